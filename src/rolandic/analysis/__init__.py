@@ -1,0 +1,1 @@
+"""Physiology as numbers: ERSP, patterns, contributions. No drawing."""

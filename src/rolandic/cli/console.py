@@ -1,0 +1,29 @@
+"""The terminal: results on standard output, notes and progress on standard error."""
+
+import logging
+import os
+import warnings
+
+from rich.console import Console
+
+# Users' labels may hold brackets and colons, which rich would read as markup and emoji.
+output = Console(markup=False, emoji=False, highlight=False)
+messages = Console(stderr=True, markup=False, emoji=False, highlight=False)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warning = record.levelno >= logging.WARNING
+        text = f"{record.levelname.lower()}: " * warning + record.getMessage()
+        messages.print(text, style="yellow" if warning else None, soft_wrap=True)
+
+
+def start_logging() -> None:
+    """Show our own log. Libraries' warnings are for developers: ROLANDIC_DEBUG=1 shows them."""
+    logger = logging.getLogger("rolandic")
+    logger.handlers = [_Handler()]
+    logger.propagate = False
+    debug = bool(os.environ.get("ROLANDIC_DEBUG"))
+    logger.setLevel(logging.DEBUG if debug else logging.INFO)
+    if not debug:
+        warnings.simplefilter("ignore")

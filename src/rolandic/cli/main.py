@@ -1,0 +1,78 @@
+"""The `rolandic` command. It imports a subcommand only when that one runs, so help is instant."""
+
+import argparse
+import errno
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from rolandic import __version__
+from rolandic.common.errors import UserError
+
+COMMANDS = {
+    "benchmark": "score models on a dataset under a protocol; -m sweeps",
+    "train": "fit one model on all chosen trials and save it",
+    "analyze": "show the physiology: ERSP, spectra, scalp maps",
+    "report": "compare finished runs in one page",
+    "export": "write a saved model as one ONNX file",
+    "predict": "decode a recording",
+    "stream": "decode a live LSL stream",
+    "replay": "play a recording as LSL streams",
+    "inspect": "show a recording's channels, events and problems",
+    "list": "list the datasets, tasks, models and other choices",
+}
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    commands = "\n".join(f"  {name:<11}{summary}" for name, summary in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="rolandic",
+        usage="rolandic COMMAND [arguments]",
+        description="Train, compare and ship decoders of arm and hand movement from EEG and ECoG."
+        f"\n\ncommands:\n{commands}",
+        epilog="Start with `rolandic benchmark`, which needs no data.\n"
+        "`rolandic COMMAND --help` shows a command's options.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"rolandic {__version__}")
+    parser.add_argument("command", nargs="?", choices=COMMANDS, help=argparse.SUPPRESS)
+    return parser
+
+
+def _explain(error: OSError) -> UserError:
+    cause = f"{error.filename}: {error.strerror}." if error.filename else f"{error}."
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return UserError(cause, "Free some space and run the command again; saved work is kept.")
+    return UserError(cause, "Check the path and its permissions.")
+
+
+def _fail(error: UserError) -> int:
+    print("error: " + str(error).replace("\n", "\n       "), file=sys.stderr)
+    return _BAD_INPUT
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    parser = _parser()
+    command = parser.parse_args(arguments[:1]).command
+    if command is None:
+        parser.print_help()
+        return 0
+    try:
+        from rolandic.cli.console import start_logging
+
+        start_logging()
+        return int(importlib.import_module(f"rolandic.cli.{command}_command").main(arguments[1:]))
+    except UserError as error:
+        return _fail(error)
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        return _fail(_explain(error))
+    except KeyboardInterrupt:
+        print("\ninterrupted. Saved work is kept; the same command resumes.", file=sys.stderr)
+        return _INTERRUPTED

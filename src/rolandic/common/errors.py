@@ -1,0 +1,60 @@
+"""The error that stands for bad input, and helpers that word it."""
+
+import difflib
+import shlex
+from collections.abc import Iterable
+
+
+class UserError(Exception):
+    """Bad input. The command line prints it without a traceback."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(cause, remedy)
+        self.cause = cause
+        self.remedy = remedy
+
+    def __str__(self) -> str:
+        return f"{self.cause}\n{self.remedy}".strip()
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """'a, b, c', cut short after `most` items."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def unknown(what: str, name: object, choices: Iterable[object]) -> UserError:
+    """The error for a name that is not among the choices, with the nearest one."""
+    known = [str(choice) for choice in choices]
+    nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.7)
+    hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
+    return UserError(f"unknown {what} '{name}'.", f"{hint}Choose from: {listing(known, 30)}.")
+
+
+def missing_extra(package: str, extra: str) -> UserError:
+    """The error for an optional dependency that is not installed."""
+    return UserError(
+        f"this needs {package}, which is not installed.",
+        f"Install rolandic with its '{extra}' extra: pip install '.[{extra}]' in the checkout.",
+    )
+
+
+def override(key: str, value: object) -> str:
+    """An option as it can be pasted into a shell, whatever characters the value holds."""
+    return shlex.quote(f"{key}={literal(value)}")
+
+
+def literal(value: object) -> str:
+    """A value in the command line's syntax. Quoted text is never interpreted."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{literal(k)}:{literal(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(literal(item) for item in value) + "]"
+    if value is None:
+        return "null"
+    if not isinstance(value, str):
+        return str(value).lower()
+    if value and all(char.isalnum() or char in "_-./" for char in value):
+        return value
+    return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'

@@ -1,0 +1,1 @@
+"""From a source to recordings, and from recordings to trials."""

@@ -1,0 +1,77 @@
+"""Channel names as amplifiers spell them, matched to the 10-05 montage."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache
+
+import mne
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError, listing
+from rolandic.common.text import folded
+
+_OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
+_DECORATED = re.compile(
+    r"(?:eeg[ _:.-]*)?(.+?)(?:[ _:-]+(?:ref|le|ar|avg|av|car|a1|a2|m1|m2|a1a2))?[. ]*"
+)
+_SENSORIMOTOR = re.compile(r"(FC|C|CP)[1-6z]")
+_FRONTAL = re.compile(r"(Fp|AF)([0-9]+|z)|F(7|8|9|10)")
+
+
+@cache
+def standard_montage() -> mne.channels.DigMontage:
+    # MNE 1.13 renamed this montage.
+    renamed = "colin27_1005" in mne.channels.get_builtin_montages()
+    return mne.channels.make_standard_montage("colin27_1005" if renamed else "standard_1005")
+
+
+@cache
+def scalp_positions() -> dict[str, Array]:
+    """Each standard channel's (x, y, z) in metres: x to the right ear, y to the nose."""
+    return dict(standard_montage().get_positions()["ch_pos"])
+
+
+@cache
+def _spellings() -> dict[str, str]:
+    return {name.casefold(): name for name in standard_montage().ch_names}
+
+
+def standard_name(name: str) -> str:
+    """`C3..`, `EEG C3-REF` and `c3` become C3, and T3 becomes T7. Other names stay."""
+    match = _DECORATED.fullmatch(folded(name))
+    core = match[1] if match else ""
+    return _spellings().get(_OLD_NAMES.get(core, core), name.strip())
+
+
+def standard_names(names: Sequence[str]) -> tuple[str, ...]:
+    """Standard spellings, except where two channels would end up with the same one."""
+    spelled = [standard_name(name) for name in names]
+    counts = Counter(spelled)
+    return tuple(new if counts[new] == 1 else old for old, new in zip(names, spelled, strict=True))
+
+
+def find_channels(
+    wanted: Sequence[str], present: Sequence[str], where: str, remedy: str = ""
+) -> list[int]:
+    """The index in `present` of each wanted channel, in any spelling."""
+    exact = {name: index for index, name in enumerate(present)}
+    loose = {folded(name): index for index, name in enumerate(standard_names(present))}
+    found = [exact.get(name, loose.get(folded(standard_name(name)))) for name in wanted]
+    if missing := [name for name, index in zip(wanted, found, strict=True) if index is None]:
+        raise UserError(
+            f"{where} lacks {len(missing)} channel(s): {listing(missing, 256)}. "
+            f"It has {listing(present)}.",
+            remedy or "Check the names with `rolandic inspect`.",
+        )
+    return [index for index in found if index is not None]
+
+
+def sensorimotor(names: Sequence[str]) -> tuple[str, ...]:
+    """The FC, C and CP rows: 21 channels of a 64-channel cap."""
+    return tuple(name for name in names if _SENSORIMOTOR.fullmatch(name))
+
+
+def frontal(names: Sequence[str]) -> tuple[str, ...]:
+    """The channels nearest the eyes."""
+    return tuple(name for name in names if _FRONTAL.fullmatch(name))

@@ -1,0 +1,66 @@
+"""One recording as every source hands it over."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from rolandic.common.arrays import Array
+
+BRAIN_KINDS = ("eeg", "ecog")
+
+
+@dataclass(frozen=True)
+class Event:
+    onset: float  # of the marker, in seconds from the first sample
+    label: str  # what it means, such as left_hand
+    marker: str | None = None  # what the file calls it, such as T1, where that differs
+    aliases: tuple[str, ...] = ()  # other names that `task.classes` may use, such as its code
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Continuous movement, on the signal's clock but at its own rate."""
+
+    names: tuple[str, ...]
+    times: Array  # (samples,) seconds from the signal's first sample
+    values: Array  # (samples, names), NaN where tracking was lost
+
+
+@dataclass(frozen=True)
+class Recording:
+    signal: Array  # float32 (channels, samples); microvolts for every kind but misc
+    sfreq: float
+    channels: tuple[str, ...]  # unique, spelled as `channels.standard_names` does
+    kinds: tuple[str, ...]  # MNE's channel types: eeg, ecog, eog, emg, dbs, misc...
+    origin: str  # how messages name it, such as S03/run2.edf
+    events: tuple[Event, ...] = ()
+    subject: str = "1"
+    session: str = "1"
+    run: str = "1"
+    cue_delay: float = 0.0  # seconds from each marker to its cue
+    window: tuple[float, float] | None = None  # the dataset's own trial, from the cue
+    breaks: tuple[int, ...] = ()  # samples that do not follow on from the one before
+    bads: tuple[str, ...] = ()  # channels that the source marks as bad
+    targets: Targets | None = None
+    day: float | None = None  # days since the subject's first session, where known
+    positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # on an ECoG grid
+    notes: tuple[str, ...] = ()  # what the user should hear about how it was read
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.signal.shape[1])
+
+    def channels_of(self, *kinds: str) -> tuple[str, ...]:
+        pairs = zip(self.channels, self.kinds, strict=True)
+        return tuple(name for name, kind in pairs if kind in kinds)
+
+    def stretches(self) -> list[slice]:
+        """The runs of samples with no break and no NaN. Filters and windows stay inside one."""
+        finite = np.ones(self.n_samples, bool)
+        for channel in self.signal:
+            finite &= np.isfinite(channel)
+        changes = np.flatnonzero(finite[1:] != finite[:-1]) + 1
+        edges = sorted({0, *self.breaks, *changes.tolist(), self.n_samples})
+        return [slice(start, stop) for start, stop in pairwise(edges) if finite[start]]

@@ -1,0 +1,83 @@
+"""Where recordings come from: the contract that every dataset keeps."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import pandas as pd
+from pydantic import PositiveFloat
+
+from rolandic.common.errors import UserError, listing
+from rolandic.common.plugins import find_plugin
+from rolandic.common.settings import Settings, Text, Texts
+from rolandic.common.text import same_name
+from rolandic.data.recording import Recording
+from rolandic.data.task import Task
+
+
+class Source(Settings):
+    """A dataset. Its fields are the `dataset.*` options."""
+
+    simulated: ClassVar[bool] = False
+
+    source: str  # the module in `data/sources` that reads it
+    name: Text  # the `dataset` column of the results
+    subjects: Texts | None = None
+    sessions: Texts | None = None
+    runs: Texts | None = None
+    scale: PositiveFloat = 1.0  # the loader multiplies the signal by this, to mend declared units
+
+    @abstractmethod
+    def available_subjects(self) -> list[str]:
+        """Every subject, in natural order."""
+
+    @abstractmethod
+    def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
+        """The chosen sessions and runs in the order of recording, read one at a time."""
+
+    @abstractmethod
+    def fingerprint(self, subject: str, task: Task) -> str:
+        """A digest of the content behind `recordings`, found without reading the signals.
+
+        The options are keyed apart from this, so a simulator returns just a version.
+        """
+
+    def participants(self) -> pd.DataFrame | None:
+        """Facts about the subjects, with a text column `subject`, where the dataset has them."""
+        return None
+
+    def chosen_subjects(self) -> list[str]:
+        return choose(self.subjects, self.available_subjects(), "subject", self.name)
+
+    def content_options(self) -> dict[str, Any]:
+        """The options that shape one subject's recordings. Adding a subject changes none."""
+        ignored = {"subjects", "n_subjects", "root"}
+        return {key: value for key, value in self.as_json().items() if key not in ignored}
+
+
+def choose(
+    wanted: Sequence[str] | None, present: Sequence[str], what: str, where: str
+) -> list[str]:
+    """The subjects, sessions or runs that the user asked for, in the dataset's order."""
+    if wanted is None:
+        return list(present)
+    chosen: set[str] = set()
+    for name in wanted:
+        matches = [name] if name in present else [one for one in present if same_name(name, one)]
+        if not matches:
+            raise UserError(
+                f"{where} has no {what} '{name}'. It has {listing(present)}.",
+                f"Choose among those with dataset.{what}s.",
+            )
+        chosen.update(matches)
+    if not chosen:
+        raise UserError(f"dataset.{what}s is empty.", f"Name a {what}, or leave the option out.")
+    return [name for name in present if name in chosen]
+
+
+def open_source(options: Mapping[str, Any]) -> Source:
+    """The source that a dataset config describes."""
+    kind: type[Source] = find_plugin(
+        "rolandic.data.sources", str(options.get("source")), "SOURCE", "dataset source"
+    )
+    return kind.parse(options, "dataset")

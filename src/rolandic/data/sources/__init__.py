@@ -1,0 +1,1 @@
+"""One module for each `source` that a dataset config can name."""

@@ -1,0 +1,112 @@
+"""The examples that decoders learn from: cued trials, or windows along a trajectory."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rolandic.common.arrays import Array, Indices
+from rolandic.data.layout import Layout
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class SlidingWindows:
+    """Overlapping windows that are copied only when indexed; all at once they would not fit."""
+
+    signal: Array  # (chans, samples)
+    starts: Indices
+    n_times: int
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, rows: Indices | slice) -> Array:
+        every_window = sliding_window_view(self.signal, self.n_times, axis=1).swapaxes(0, 1)
+        return np.ascontiguousarray(every_window[self.starts[rows]])
+
+
+@dataclass(frozen=True)
+class Intake:
+    """The way from an amplifier's channels to a decoder's window, as a saved model records it."""
+
+    channels: tuple[str, ...]  # read from the amplifier; EOG too, where cleaning needs it
+    cleaning: Array | None = None  # (layout channels, these channels): reference, EOG and ICA
+    markers: Mapping[str, Sequence[str]] = field(default_factory=dict)  # class: its file labels
+    cue_delay: float = 0.0
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Preprocessed examples in the order that they were recorded."""
+
+    windows: Array | SlidingWindows  # float32 (trials, chans, times) in microvolts, read-only
+    targets: Array  # int64 (trials,) into layout.outputs, or float32 (trials, outputs)
+    meta: pd.DataFrame  # subject, session, run, onset, and whatever the task adds
+    layout: Layout
+    intake: Intake | None = None
+    positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    @classmethod
+    def from_arrays(cls, windows: Array, targets: Array, layout: Layout) -> Self:
+        """One run of one subject."""
+        onsets = np.arange(len(targets)) * layout.n_times / layout.sfreq
+        meta = pd.DataFrame({"subject": "1", "session": "1", "run": "1", "onset": onsets})
+        return cls(np.asarray(windows, np.float32), np.asarray(targets), meta, layout)
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def remember(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Compute something once for all models that run on these trials.
+
+        `relabelled` copies share it, so a value that depends on the targets needs them in its key.
+        """
+        if key not in self._memo:
+            self._memo[key] = compute()
+        value: Value = self._memo[key]
+        return value
+
+    def relabelled(self, targets: Array) -> Self:
+        return replace(self, targets=targets)
+
+    def take(self, rows: Indices) -> Self:
+        windows: Array | SlidingWindows
+        if isinstance(self.windows, SlidingWindows):
+            windows = replace(self.windows, starts=self.windows.starts[rows])
+        else:
+            windows = self.windows[rows]
+        meta = self.meta.iloc[rows].reset_index(drop=True)
+        return replace(self, windows=windows, targets=self.targets[rows], meta=meta, _memo={})
+
+
+def join_windows(parts: Sequence[Array | SlidingWindows]) -> Array | SlidingWindows:
+    if len(parts) == 1:
+        return parts[0]
+    sliding = [part for part in parts if isinstance(part, SlidingWindows)]
+    if not sliding:
+        return np.concatenate([part[:] for part in parts])
+    offsets = np.cumsum([0, *(part.signal.shape[1] for part in sliding[:-1])])
+    return SlidingWindows(
+        np.concatenate([part.signal for part in sliding], axis=1),
+        np.concatenate([part.starts + at for part, at in zip(sliding, offsets, strict=True)]),
+        sliding[0].n_times,
+    )
+
+
+def concatenate(parts: Sequence[Trials]) -> Trials:
+    """Trials of the same layout, one after another. The first part's intake is kept."""
+    return replace(
+        parts[0],
+        windows=join_windows([part.windows for part in parts]),
+        targets=np.concatenate([part.targets for part in parts]),
+        meta=pd.concat([part.meta for part in parts], ignore_index=True),
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        _memo={},
+    )

@@ -1,0 +1,76 @@
+"""Band-pass filters that run on each window alone, and so export exactly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rolandic.common.arrays import Array
+from rolandic.data.layout import Layout
+from rolandic.signal.block_filter import BlockFilter, block_filter
+from rolandic.signal.filters import Band, butterworth, check_band
+
+# Denormal numbers are slow, and entries this small change no float32 result.
+_NEGLIGIBLE = 1e-20
+
+
+class WindowFilter(nn.Module):
+    """A bank of recursive filters, each started from rest on the window minus its mean.
+
+    (batch, bands or 1, signals, times) -> (batch, bands, signals, times). Every band needs the same
+    number of sections. With `zero_phase` each runs forwards, then backwards.
+    """
+
+    within: Tensor
+    to_state: Tensor
+    carry: Tensor
+    from_state: Tensor
+
+    def __init__(self, bank: Sequence[Array], n_times: int, *, zero_phase: bool = False) -> None:
+        super().__init__()
+        self.n_bands, self.n_times, self.zero_phase = len(bank), n_times, zero_phase
+        self.block = 32 if n_times <= 512 else 64 if n_times <= 2048 else 128
+        self.n_blocks = -(-n_times // self.block)
+        filters = [block_filter(sections, self.block, self.n_blocks) for sections in bank]
+        for name, matrices in zip(BlockFilter._fields, zip(*filters, strict=True), strict=True):
+            stacked = np.stack(matrices)
+            stacked[np.abs(stacked) < _NEGLIGIBLE] = 0
+            self.register_buffer(name, torch.from_numpy(stacked).float(), persistent=False)
+
+    def forward(self, windows: Tensor) -> Tensor:
+        n_signals = windows.shape[2]
+        centred = windows - windows.mean(dim=-1, keepdim=True)
+        rows = centred.transpose(0, 1).flatten(1, 2)
+        filtered = self._causal(rows)
+        if self.zero_phase:
+            filtered = self._causal(filtered.flip(-1)).flip(-1)
+        return filtered.reshape(self.n_bands, -1, n_signals, self.n_times).transpose(0, 1)
+
+    def _causal(self, rows: Tensor) -> Tensor:
+        """(bands or 1, rows, times) -> (bands, rows, times)."""
+        padded = nn.functional.pad(rows, (0, self.n_blocks * self.block - self.n_times))
+        blocks = padded.reshape(rows.shape[0], -1, self.block)
+        order = self.to_state.shape[-1]
+        ends = (blocks @ self.to_state).reshape(self.n_bands, -1, self.n_blocks * order)
+        starts = (ends @ self.carry).reshape(self.n_bands, -1, order)
+        output = blocks @ self.within + starts @ self.from_state
+        return output.reshape(self.n_bands, -1, self.n_blocks * self.block)[..., : self.n_times]
+
+
+class BandPass(nn.Module):
+    """The band that a model was designed for: (batch, signals, times), in and out.
+
+    It does nothing where preprocessing has already narrowed the signal to that band.
+    """
+
+    def __init__(self, layout: Layout, band: Band | None, order: int = 4) -> None:
+        super().__init__()
+        self.filter: WindowFilter | None = None
+        if band is not None and not layout.lies_within(band):
+            check_band(*band, layout.sfreq, "the model's band")
+            sections = butterworth(*band, layout.sfreq, order)
+            self.filter = WindowFilter([sections], layout.n_times, zero_phase=True)
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return windows if self.filter is None else self.filter(windows[:, None])[:, 0]

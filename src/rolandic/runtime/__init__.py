@@ -1,0 +1,1 @@
+"""Saved models, ONNX, prediction and live streams."""

@@ -1,0 +1,1 @@
+"""Pure array functions: filters, resampling, covariance, artefact removal."""

@@ -1,0 +1,1 @@
+"""Lightning modules that fit decoders, by gradient or in closed form."""

@@ -1,0 +1,52 @@
+"""What goes into a fit and what comes out, whichever way the model learns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import PositiveInt
+
+from rolandic.common.settings import Settings
+from rolandic.data.trials import Trials
+from rolandic.models.decoder import Decoder, Pool, Split
+
+
+class TrainerOptions(Settings):
+    """The `trainer.*` options."""
+
+    accelerator: str = "cpu"
+    devices: int | list[int] | str = 1
+    precision: str | int = "32-true"
+    fast: bool = True  # false trains the plain twins
+    max_epochs: PositiveInt | None = None  # caps each stage of every network
+
+
+@dataclass(frozen=True)
+class FitJob:
+    """Several fits of one model on parts of the same trials."""
+
+    build: Callable[[], Decoder]  # a new unfitted decoder; draws on torch's global generator
+    trials: Trials
+    splits: Sequence[Split]
+    trainer: TrainerOptions = field(default_factory=TrainerOptions)
+    pool: Pool | None = None
+    checkpoint: Path | None = None  # a file in which to save progress, and to resume from
+    on_progress: Callable[[str], None] = lambda status: None
+
+
+@dataclass(frozen=True)
+class Fit:
+    decoder: Decoder  # on the CPU, in eval mode
+    seconds: float  # this fit's share of the job's wall time
+    epochs: int = 0  # in both stages
+    validation_score: float | None = None  # higher is better; set where the split has validation
+    # epoch, stage (1 or 2), train_loss, train_accuracy, validation_loss, validation_accuracy
+    curve: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True)
+class Fits:
+    fits: list[Fit]  # one for each split
+    shared: Any = None  # what a closed-form decoder prepared

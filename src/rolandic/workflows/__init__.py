@@ -1,0 +1,1 @@
+"""The commands' work from plain settings, without Hydra."""
