@@ -1,0 +1,85 @@
+"""What we refuse to read, and the guard around other people's parsers."""
+
+import stat
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rolandic.common.errors import UserError
+
+MAX_CHANNELS = 4096
+MAX_VALUES = 2 * 10**9  # channels x samples: 8 GB as float32
+MAX_EVENTS = 10**6
+MAX_UNPACKED_BYTES = 8 * 10**9
+MAX_TABLE_BYTES = 10**8  # events and participants
+# Signals pack to between a half and a twentieth of their size; a bomb to a thousandth.
+MAX_PACKING_RATIO = 100
+_ALWAYS_UNPACKED_BYTES = 10**8
+_SPLIT = "If it is a real recording, save it in shorter parts or with fewer channels."
+
+
+def check_size(origin: str, n_channels: int, n_samples: int) -> None:
+    """Call it with what a file holds, before the memory is allocated."""
+    if n_channels > MAX_CHANNELS:
+        raise UserError(
+            f"{origin} has {n_channels:,} channels; the limit is {MAX_CHANNELS:,}.", _SPLIT
+        )
+    if int(n_channels) * int(n_samples) > MAX_VALUES:
+        raise UserError(
+            f"{origin} has {n_channels:,} channels of {n_samples:,} samples; the limit is "
+            f"{MAX_VALUES:,} samples over all channels.",
+            _SPLIT,
+        )
+
+
+def check_event_count(origin: str, n_events: int) -> None:
+    if n_events > MAX_EVENTS:
+        raise UserError(
+            f"{origin} has {n_events:,} events; the limit is {MAX_EVENTS:,}.",
+            "Put the trials' cues in a table beside the recording, as NAME_events.csv.",
+        )
+
+
+def check_unpacked(path: Path, n_bytes: int, most: int = MAX_UNPACKED_BYTES) -> None:
+    """Refuse a compressed file that unpacks to more than a real one would."""
+    size = path.stat().st_size
+    limit = min(most, max(_ALWAYS_UNPACKED_BYTES, MAX_PACKING_RATIO * size))
+    if n_bytes > limit:
+        raise UserError(
+            f"{path} unpacks to {n_bytes / 1e6:,.0f} MB or more; the limit for a file of "
+            f"{size / 1e6:,.1f} MB is {limit / 1e6:,.0f} MB.",
+            "If it is real data, save it without compression, or in parts.",
+        )
+
+
+def require_file(path: Path) -> None:
+    """A regular file with something in it: reading a pipe or a device would never end."""
+    if not path.exists():
+        raise UserError(f"{path} does not exist.", "Check the path.")
+    status = path.stat()
+    if not stat.S_ISREG(status.st_mode):
+        raise UserError(f"{path} is not a file.", "Name one file.")
+    if not status.st_size:
+        raise UserError(f"{path} is empty.", "Copy or export it again.")
+
+
+@contextmanager
+def parsing(origin: object, what: str) -> Iterator[None]:
+    """Around a library's parser, which may raise anything at all on a damaged file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (UserError, PermissionError):
+        raise
+    except ImportError as error:
+        raise UserError(
+            f"reading {origin} needs a package that is not installed: {error}",
+            "Install it with pip.",
+        ) from error
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise UserError(
+            f"{origin} cannot be read as {what}: {reason}.",
+            "It may be damaged, cut short or of another format. Copy or export it again.",
+        ) from error

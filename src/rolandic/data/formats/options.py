@@ -1,0 +1,72 @@
+"""The options that settle what a file leaves in doubt."""
+
+import codecs
+import shlex
+from typing import Literal
+
+from pydantic import Field, PositiveFloat, field_validator
+
+from rolandic.common.errors import override
+from rolandic.common.settings import Settings, Text, Texts
+
+Axis = Literal["trials", "channels", "times"]
+
+
+class ReadOptions(Settings):
+    """Each is `dataset.NAME` for benchmark, train and analyze, and `--NAME` elsewhere."""
+
+    sfreq: PositiveFloat | None = Field(
+        None, description="sampling rate in Hz, for tables, arrays and XDF"
+    )
+    units: Literal["V", "mV", "uV", "nV"] | None = Field(
+        None, description="unit of the signal, where the file declares none"
+    )
+    scale: PositiveFloat = Field(1.0, description="factor that mends wrongly declared units")
+    channel_names: Texts | None = Field(None, description="names for the channels, in order")
+    markers: Text | None = Field(
+        None, description="the channel, column, stream or array that holds the labels"
+    )
+    onset_unit: Literal["seconds", "milliseconds", "samples"] | None = Field(
+        None, description="unit of the onsets in an events table"
+    )
+    cue_delay: float = Field(0.0, description="seconds from each marker to its cue")
+    encoding: str | None = Field(None, description="code page of text that is not Unicode")
+    decimal: Literal["point", "comma"] | None = Field(None, description="decimal mark in tables")
+    stream: Text | None = Field(None, description="the XDF stream that holds the signal")
+    array: Text | None = Field(None, description="the NPZ or MAT array that holds the signal")
+    axes: tuple[Axis, ...] | None = Field(None, description="the order of that array's axes")
+    tmin: float | None = Field(
+        None, description="time from the cue of the first sample of ready-cut trials"
+    )
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_code_page(cls, encoding: str | None) -> str | None:
+        try:
+            "".encode(encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError("is not a known text encoding, such as cp1252") from None
+        return encoding and codecs.lookup(encoding).name
+
+    @field_validator("axes")
+    @classmethod
+    def _each_once(cls, axes: tuple[Axis, ...] | None) -> tuple[Axis, ...] | None:
+        if axes and sorted(axes) not in (["channels", "times"], ["channels", "times", "trials"]):
+            raise ValueError("must name channels, times and, if there are any, trials, once each")
+        return axes
+
+
+DEFAULTS = ReadOptions()
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def setting(name: str, value: object) -> str:
+    """A reading option in both of its spellings, for a message."""
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    return (
+        f"{override(f'dataset.{name}', value)} "
+        f"(for inspect, predict and replay: {flag(name)}={shlex.quote(text)})"
+    )
