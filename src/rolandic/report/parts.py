@@ -8,6 +8,11 @@ from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
 class Paragraph:
     text: str
     warning: bool = False
@@ -21,11 +26,12 @@ class Chart:
 
 @dataclass(frozen=True)
 class Table:
-    frame: pd.DataFrame
+    frame: pd.DataFrame  # its index is not shown
     caption: str
+    folded: bool = False  # closed until the reader opens it
 
 
-Part = Paragraph | Chart | Table
+Part = Heading | Paragraph | Chart | Table
 
 
 @dataclass(frozen=True)

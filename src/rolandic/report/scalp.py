@@ -1,0 +1,80 @@
+"""Scalp maps from channel names."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import mne
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import listing
+from rolandic.data.channels import scalp_positions, standard_montage, standard_name
+from rolandic.report.parts import Paragraph
+from rolandic.report.style import DIVERGING
+
+_FEWEST_CHANNELS = 4
+
+
+def _placed(channels: Sequence[str]) -> dict[str, int]:
+    """The standard name and the index of each channel that has a position."""
+    names = map(standard_name, channels)
+    return {name: index for index, name in enumerate(names) if name in scalp_positions()}
+
+
+def can_map(channels: Sequence[str]) -> bool:
+    return len(_placed(channels)) >= _FEWEST_CHANNELS
+
+
+def position_notes(channels: Sequence[str]) -> list[Paragraph]:
+    """What to tell the reader about channels that a map cannot show; empty if there are none."""
+    placed = _placed(channels).values()
+    unplaced = listing(name for index, name in enumerate(channels) if index not in placed)
+    if not can_map(channels):
+        text = (
+            f"No scalp maps: they need {_FEWEST_CHANNELS} channels with 10-05 names such as C3, "
+            f"and the data has {len(placed)}."
+        )
+        return [Paragraph(text + f" Without a position: {unplaced}." * bool(unplaced), True)]
+    return [Paragraph(f"Not on the maps, for want of a position: {unplaced}.")] if unplaced else []
+
+
+@cache
+def _info(names: tuple[str, ...]) -> mne.Info:
+    return mne.create_info(list(names), 1.0, "eeg").set_montage(standard_montage(), verbose="error")
+
+
+def draw_scalp(
+    axes: Axes,
+    values: Array,
+    channels: Sequence[str],
+    limit: float | None = None,
+    marked: Array | None = None,
+) -> AxesImage | None:
+    """Map `values` (channels,) from -limit to limit, nose up, with a dot on `marked` (channels,).
+
+    Channels without a position or a finite value are left out. Returns the image, for a colour
+    bar, or None where too few remain.
+    """
+    values = np.asarray(values, dtype=float)
+    placed = {name: row for name, row in _placed(channels).items() if np.isfinite(values[row])}
+    if len(placed) < _FEWEST_CHANNELS:
+        axes.set_axis_off()
+        axes.text(0.5, 0.5, "no map", ha="center", va="center", transform=axes.transAxes)
+        return None
+    rows = list(placed.values())
+    limit = limit or float(np.abs(values[rows]).max()) or 1.0
+    image, _ = mne.viz.plot_topomap(
+        values[rows],
+        _info(tuple(placed)),
+        axes=axes,
+        cmap=DIVERGING,
+        vlim=(-limit, limit),
+        mask=None if marked is None else np.asarray(marked, dtype=bool)[rows],
+        mask_params={"markersize": 3, "markeredgewidth": 0.6},
+        contours=0,
+        res=48,
+        show=False,
+    )
+    return image

@@ -1,0 +1,132 @@
+"""Figures that look alike, suit colour-blind readers and treat every label as plain text."""
+
+import io
+import math
+import re
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_svg import FigureCanvasSVG
+from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import LogFormatter, NullFormatter, StrMethodFormatter
+
+PAGE_WIDTH = 10.0  # inches; a wider figure is shrunk to fit
+# Okabe and Ito's palette without its yellow, which is faint on white.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+GREY = "#767676"
+SEQUENTIAL, DIVERGING = "Blues", "RdBu_r"
+_MARKERS = "os^DvPX<>*h"
+_DASHES = ("-", "--", "-.", ":")
+_RC: dict[Any, Any] = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "grid.color": "#e6e6e6",
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+    "text.parse_math": False,
+    "text.usetex": False,
+    # The browser sets the text, so it can show scripts that matplotlib's font lacks.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "rolandic",
+    "svg.image_inline": True,
+}
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.0, 3.4), **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `size` inches and its axes, row by row. `options` go to `Figure.subplots`."""
+    with matplotlib.rc_context(_RC):
+        figure = Figure(figsize=size, dpi=130, layout="constrained")
+        return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+
+
+def panels(
+    count: int, size: tuple[float, float] = (3.2, 2.8), **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """`count` axes of `size` inches each, in as many rows as the page's width asks for."""
+    rows = math.ceil(count / max(1, int(PAGE_WIDTH // size[0])))
+    columns = math.ceil(count / rows)
+    figure, axes = new_figure(rows, columns, (size[0] * columns, size[1] * rows), **options)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def points(index: int) -> dict[str, Any]:
+    """Keywords of `Axes.plot` for the markers of a series, told apart by shape as well."""
+    return {"color": colour(index), "marker": _MARKERS[index % len(_MARKERS)], "linestyle": ""}
+
+
+def line(index: int) -> dict[str, Any]:
+    """Keywords of `Axes.plot` for the line of a series, told apart by dashes as well."""
+    return {"color": colour(index), "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def wrapped(text: object, width: int = 28, lines: int = 3) -> str:
+    """A label on a few lines. A longer one loses its middle: names differ at their ends."""
+    label, room = str(text), width * lines
+    if len(label) > room:
+        label = f"{label[: room // 2 - 1]}…{label[-(room // 2 - 1) :]}"
+    return "\n".join(textwrap.wrap(label, width))
+
+
+def legend(figure: Figure, axes: Axes) -> None:
+    """The labelled series of `axes`, above the figure, where they hide no data."""
+    handles, labels = axes.get_legend_handles_labels()
+    if labels:
+        labels = [wrapped(label, 44) for label in labels]
+        entry_inches = 0.7 + 0.075 * min(44, max(map(len, labels)))
+        columns = max(1, int(figure.get_figwidth() / entry_inches))
+        figure.legend(
+            handles, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize=9
+        )
+        figure.set_figheight(figure.get_figheight() + 0.22 * math.ceil(len(labels) / columns))
+
+
+def name_ticks(axes: Axes, names: Sequence[object]) -> None:
+    """Name the x positions 0, 1, ... without overlap: turned where need be, then thinned."""
+    labels = [wrapped(name, 18, 1) for name in names]
+    inches = 0.9 * axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
+    upright = len(labels) * (max(map(len, labels)) + 1) * 0.075 <= inches
+    step = 1 if upright else math.ceil(len(labels) * 0.13 / inches)
+    axes.set_xticks(range(0, len(labels), step), labels[::step], rotation=0 if upright else 90)
+    axes.set_xlim(-0.6, len(labels) - 0.4)
+
+
+def svg(figure: Figure) -> str:
+    with matplotlib.rc_context(_RC), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"(?s)Glyph \d+|Matplotlib currently does not support")
+        for artist in figure.findobj():
+            _prepare(artist)
+        drawing = io.StringIO()
+        blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        FigureCanvasSVG(figure).print_svg(drawing, metadata=blank)
+    return _NOT_XML.sub("\ufffd", drawing.getvalue())
+
+
+def _prepare(artist: object) -> None:
+    if isinstance(artist, Text):
+        artist.set_parse_math(False)
+        artist.set_usetex(False)
+    elif isinstance(artist, QuadMesh):
+        artist.set_rasterized(True)
+    elif isinstance(artist, Axis) and isinstance(artist.get_major_formatter(), LogFormatter):
+        # The default labels of a log axis are mathtext.
+        artist.set_major_formatter(StrMethodFormatter("{x:g}"))
+        artist.set_minor_formatter(NullFormatter())
