@@ -1,0 +1,67 @@
+"""The time courses of the cortical sources, in microvolts at the scalp."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rolandic.common.arrays import Array
+from rolandic.data.simulation.paradigm import Movement, Schedule
+from rolandic.data.simulation.person import Person
+from rolandic.data.simulation.waves import Waves
+
+PACE = 0.5  # Hz, of a paced movement
+VISUAL_SOURCES = ("PO3", "PO4")
+_MU, _BETA, _ALPHA = 24.0, 15.0, 10.0
+_SLOW_POTENTIAL, _PACED_POTENTIAL = 22.0, 1.0
+_LESSER_RHYTHM = 0.35
+_TRIAL_SPREAD = 0.3
+
+
+def source_sites(movements: Mapping[str, Movement]) -> tuple[str, ...]:
+    motor = [site for one in movements.values() for site in (*one.desynchronises, one.paces)]
+    return tuple(dict.fromkeys([*filter(None, motor), *VISUAL_SOURCES]))
+
+
+def cortical_courses(
+    movements: Mapping[str, Movement],
+    schedule: Schedule,
+    person: Person,
+    effect: float,
+    waves: Waves,
+) -> Array:
+    """(sources, samples) in the order of `source_sites`."""
+    trials = [movements[label] for label in schedule.labels]
+    strength = effect * person.skill
+    courses = []
+    for site in source_sites(movements):
+        if site in VISUAL_SOURCES:
+            courses.append(_ALPHA * waves.rhythm(person.mu - 0.5, 0.7))
+            continue
+        # Imagery is unsteady: this spread, more than the noise, is what limits the accuracy.
+        depths = np.array([trial.desynchronises.get(site, 0.0) for trial in trials])
+        depths = strength * depths + min(effect, 1) * waves.rng.normal(
+            0, _TRIAL_SPREAD, len(trials)
+        )
+        paced = strength * np.array([trial.paces == site for trial in trials])
+        courses.append(
+            _motor_course(schedule, depths, person, waves)
+            + _PACED_POTENTIAL * schedule.course(paced, paced_position(schedule))
+        )
+    return np.array(courses, np.float32)
+
+
+def paced_position(schedule: Schedule) -> Array:
+    """(samples of one trial,): where the arm is, between -1 and 1."""
+    return np.asarray(schedule.plateau * np.sin(2 * np.pi * PACE * schedule.trial_times))
+
+
+def _motor_course(schedule: Schedule, depths: Array, person: Person, waves: Waves) -> Array:
+    """Mu and beta that fall during each trial, over a negative movement-related potential."""
+    peak = np.exp(-(((schedule.trial_times - person.peak_time) / 0.45) ** 2) / 2)
+    fall = schedule.course(depths, schedule.plateau * (0.5 + 0.7 * peak))
+    shares = (_LESSER_RHYTHM, 1.0) if person.prefers_beta else (1.0, _LESSER_RHYTHM)
+    mu_level, beta_level = 0.15 * waves.slow(2, 8.0)
+    mu = _MU * waves.rhythm(person.mu, 0.9) * np.exp(mu_level - shares[0] * fall)
+    beta = _BETA * waves.rhythm(person.beta, 1.5) * np.exp(beta_level - shares[1] * fall)
+    potential = np.exp(-(((schedule.trial_times - 0.6) / 0.18) ** 2) / 2)
+    return np.asarray(mu + beta - _SLOW_POTENTIAL * schedule.course(depths, potential))

@@ -1,0 +1,91 @@
+"""How sources in the cortex and in the eyes reach the electrodes."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import mne
+import numpy as np
+
+from rolandic.common.arrays import Array
+from rolandic.data.channels import scalp_positions
+
+_RADIUS = 0.09
+_CORTEX = 0.72  # of the radius
+_EYES = np.array([[-0.032, 0.07, -0.03], [0.032, 0.07, -0.03]])
+_EYE_MUSCLES = _EYES * (1.4, 0.9, 1.0)
+_SHIFT = 0.012  # metres by which a person's source typically misses the textbook's
+_TILT = 0.2
+
+
+@cache
+def _directions() -> dict[str, Array]:
+    """The unit vector from the middle of the head to each 10-05 site."""
+    positions = scalp_positions()
+    middle = np.mean([positions[name] for name in ("T7", "T8", "Fpz", "Oz")], axis=0)
+    return {name: (at - middle) / np.linalg.norm(at - middle) for name, at in positions.items()}
+
+
+def _directions_of(sites: Sequence[str]) -> Array:
+    return np.array([_directions()[site] for site in sites])
+
+
+@cache
+def _cortex() -> Array:
+    """The directions (dipoles, 3) of the sources: one under each site on the upper head."""
+    directions = np.unique(_directions_of(list(_directions())), axis=0)
+    return directions[directions[:, 2] > -0.15]
+
+
+@cache
+def _sphere() -> mne.bem.ConductorModel:
+    return mne.make_sphere_model((0.0, 0.0, 0.0), _RADIUS, verbose="error")
+
+
+@cache
+def _lead_field(sites: tuple[str, ...]) -> Array:
+    """(sites, dipoles, 3), from MNE's four-layer sphere."""
+    names = [str(index) for index in range(len(sites))]
+    electrodes = dict(zip(names, _RADIUS * _directions_of(sites), strict=True))
+    info = mne.create_info(names, 1.0, "eeg")
+    info.set_montage(mne.channels.make_dig_montage(electrodes, coord_frame="head"), verbose="error")
+    dipoles = {"rr": _CORTEX * _RADIUS * _cortex(), "nn": _cortex()}
+    space = mne.setup_volume_source_space(pos=dipoles, verbose="error")
+    forward = mne.make_forward_solution(info, None, space, _sphere(), meg=False, verbose="error")
+    return np.asarray(forward["sol"]["data"]).reshape(len(sites), -1, 3)
+
+
+def cortical_pattern(sites: tuple[str, ...], under: str, rng: np.random.Generator) -> Array:
+    """(sites,): a patch of cortex near the site `under`, about 1 right above it."""
+    centre = _directions()[under] + rng.normal(0, _SHIFT / _RADIUS / np.sqrt(3), 3)
+    weights = np.exp(60 * (_cortex() @ centre / np.linalg.norm(centre) - 1))
+    moments = weights[:, None] * (_cortex() + rng.normal(0, _TILT, 3)) / weights.sum()
+    field = _lead_field(sites)
+    right_above = np.einsum("sdk,dk->sd", field, _cortex()).max()
+    return np.asarray(np.einsum("sdk,dk->s", field, moments) / right_above)
+
+
+def background_mixing(sites: tuple[str, ...], rng: np.random.Generator) -> Array:
+    """(sites, sites): turns unit noise into what all dipoles, each with its own, would give."""
+    moments = (_cortex() + rng.normal(0, 0.5, _cortex().shape)) * rng.lognormal(
+        0, 0.3, (len(_cortex()), 1)
+    )
+    patterns = np.einsum("sdk,dk->sd", _lead_field(sites), moments)
+    patterns -= 0.5 * patterns.mean(axis=0)  # the reference picks up part of what all share
+    covariance = patterns @ patterns.T
+    covariance /= covariance.diagonal().mean()
+    return np.linalg.cholesky(covariance + 0.01 * np.eye(len(sites)))
+
+
+def _dipole_field(sites: Sequence[str], place: Array, moment: Array) -> Array:
+    """(sites,) in a uniform conductor: the eyes lie outside the skull, and so outside the sphere."""
+    offsets = _RADIUS * _directions_of(sites) - place
+    distances = np.sqrt((offsets**2).sum(axis=1) + 0.03**2)
+    return np.asarray(offsets @ moment / distances**3 * 0.05**2)
+
+
+def eye_patterns(sites: Sequence[str]) -> Array:
+    """(sites, 5): gaze to the right, gaze upwards, a blink, and each eye's outer muscle."""
+    moments = np.array([[1.0, 0, 0], [0, 0, 1], [0, 0.5, 0.9]])
+    both_eyes = [sum(_dipole_field(sites, eye, moment) for eye in _EYES) for moment in moments]
+    muscles = [_dipole_field(sites, at, at / np.linalg.norm(at)) for at in _EYE_MUSCLES]
+    return np.column_stack([*both_eyes, *muscles])

@@ -1,0 +1,129 @@
+"""The dataset behind every EEG simulator. A subclass only says what its classes do."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, ClassVar, Literal
+from zlib import crc32
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+from rolandic.common.arrays import Array
+from rolandic.common.settings import Texts
+from rolandic.data.recording import Event, Recording
+from rolandic.data.simulation import head
+from rolandic.data.simulation.artefacts import amplifier_noise, eye_courses
+from rolandic.data.simulation.cortex import cortical_courses, source_sites
+from rolandic.data.simulation.montages import montage_channels
+from rolandic.data.simulation.paradigm import Movement, Schedule
+from rolandic.data.simulation.person import Person
+from rolandic.data.simulation.questionnaires import answers
+from rolandic.data.simulation.waves import Waves
+from rolandic.data.source import Source, choose
+from rolandic.data.task import Task
+
+_VERSION = "1"  # raise it whenever the same options give other signals
+_EOG_SITES = ("AF10", "AF9", "Fpz")  # beside the right eye, beside the left, above the nose
+_BRAIN_IN_EOG = 0.3
+_BACKGROUND = 12.0  # microvolts
+_EXECUTED_GAIN = 1.5
+_DAYS_BETWEEN_SESSIONS = 7.0
+
+Strength = Annotated[float, Field(ge=0, le=10)]
+Seconds = Annotated[float, Field(ge=0, le=60)]
+
+
+class Simulator(Source):
+    simulated: ClassVar[bool] = True
+    movements: ClassVar[Mapping[str, Movement]]
+    settling: ClassVar[float] = 0.0  # seconds from the cue to the start of the default window
+
+    n_subjects: PositiveInt = 3
+    n_sessions: PositiveInt = 1
+    n_runs: PositiveInt = 5
+    n_trials: PositiveInt = 50  # of each class in a session; half as many when executed
+    movement: Literal["imagined", "executed"] = "imagined"
+    effect: Strength = 1.0
+    eye_effect: Strength = 0.0
+    montage: Texts = Field(("cap21",), min_length=1)
+    n_eog: int = Field(3, ge=0, le=len(_EOG_SITES))
+    sfreq: float = Field(128.0, ge=64, le=5000)
+    duration: float = Field(3.0, ge=1, le=60)
+    rest: tuple[Seconds, Seconds] = (3.5, 4.5)
+    mains: PositiveFloat = 50.0
+    seed: NonNegativeInt = 0
+
+    def available_subjects(self) -> list[str]:
+        return _numbered(self.n_subjects)
+
+    def fingerprint(self, subject: str, task: Task) -> str:
+        return _VERSION
+
+    def planted(self, subject: str) -> Person:
+        """The subject's band and time. The place of each class is in `movements`."""
+        return Person.draw(int(subject), self.duration, self._rng(subject, "person"))
+
+    def participants(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            {"subject": one, **answers(self.planted(one), self.movements, self._rng(one, "form"))}
+            for one in self.chosen_subjects()
+        )
+
+    def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
+        n_trials = self.n_trials if self.movement == "imagined" else (self.n_trials + 1) // 2
+        shares = np.array_split(np.arange(n_trials), min(self.n_runs, n_trials))
+        for session in choose(self.sessions, _numbered(self.n_sessions), "session", self.name):
+            for run in choose(self.runs, _numbered(len(shares)), "run", self.name):
+                yield self._recording(subject, session, run, len(shares[int(run) - 1]))
+
+    def _rng(self, *names: str) -> np.random.Generator:
+        """A stream of its own for each part, so that no option changes an unrelated one."""
+        return np.random.default_rng(
+            [self.seed, *(crc32(name.encode()) for name in (self.source, *names))]
+        )
+
+    def _recording(self, subject: str, session: str, run: str, n_trials: int) -> Recording:
+        rng = self._rng(subject, session, run, self.movement)
+        labels = list(self.movements) * n_trials
+        schedule = Schedule.draw(labels, self.duration, self.rest, self.sfreq, rng)
+        waves = Waves(schedule.n_samples, self.sfreq, rng)
+        eeg = montage_channels(self.montage)
+        n_chans = len(eeg) + self.n_eog
+        effect = self.effect * (_EXECUTED_GAIN if self.movement == "executed" else 1)
+        sources = np.vstack(
+            [
+                cortical_courses(self.movements, schedule, self.planted(subject), effect, waves),
+                waves.pink(n_chans),
+                eye_courses(self.movements, schedule, self.eye_effect, waves),
+            ]
+        )
+        signal = self._mixing(eeg, subject, session) @ sources
+        signal += amplifier_noise(n_chans, self.mains, waves)
+        return Recording(
+            signal,
+            self.sfreq,
+            channels=(*eeg, *(f"EOG{number}" for number in _numbered(self.n_eog))),
+            kinds=("eeg",) * len(eeg) + ("eog",) * self.n_eog,
+            origin=f"{self.name} subject {subject}, session {session}, run {run}",
+            events=tuple(map(Event, (schedule.cues / self.sfreq).tolist(), schedule.labels)),
+            subject=subject,
+            session=session,
+            run=run,
+            window=(self.settling, self.duration - self.settling / 2),
+            day=(int(session) - 1) * _DAYS_BETWEEN_SESSIONS,
+        )
+
+    def _mixing(self, eeg: tuple[str, ...], subject: str, session: str) -> Array:
+        """(channels, sources): the cortical sources, the background, then the eyes."""
+        sites = (*eeg, *_EOG_SITES[: self.n_eog])
+        anatomy = self._rng(subject, "anatomy")
+        rhythms = [head.cortical_pattern(sites, at, anatomy) for at in source_sites(self.movements)]
+        brain = np.column_stack([*rhythms, _BACKGROUND * head.background_mixing(sites, anatomy)])
+        brain[len(eeg) :] *= _BRAIN_IN_EOG
+        # The cap never sits the same way twice.
+        contact = self._rng(subject, session, "cap").lognormal(0, 0.04, (len(sites), 1))
+        return np.asarray(contact * np.hstack([brain, head.eye_patterns(sites)]), np.float32)
+
+
+def _numbered(count: int) -> list[str]:
+    return [str(number) for number in range(1, count + 1)]
