@@ -1,0 +1,114 @@
+"""FBCNet: a filter bank, spatial filters, and the variance of each filtered signal."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from scipy import signal
+from torch import Tensor, nn
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
+from rolandic.data.layout import Layout
+from rolandic.models.network import Auto, Network, Recipe, Share, by_goal
+from rolandic.models.window_filter import WindowFilter
+from rolandic.signal.filters import Band, check_band
+
+Bands = Annotated[tuple[Band, ...], Field(min_length=1)]
+
+EEG_BANDS = tuple((float(low), low + 4.0) for low in range(4, 40, 4))
+_ECOG_EDGES = (4.0, 8.0, 16.0, 30.0, 60.0, 90.0, 120.0, 160.0, 200.0)
+ECOG_BANDS = tuple(zip(_ECOG_EDGES[:-1], _ECOG_EDGES[1:], strict=True))
+VARIANCE_FLOOR = 1e-6
+
+
+def chebyshev(band: Band, sfreq: float, order: int, stop_db: float, transition: float) -> Array:
+    """Sections (order, 6) of a type II band-pass that stops `transition` Hz outside `band`."""
+    check_band(*band, sfreq, "bands")
+    edges = (band[0] - transition, band[1] + transition)
+    if edges[0] <= 0 or edges[1] >= sfreq / 2:
+        raise UserError(
+            f"the band {band[0]:g}-{band[1]:g} Hz stops at {edges[0]:g} and {edges[1]:g} Hz, which "
+            f"must lie between 0 and the Nyquist frequency, {sfreq / 2:g} Hz.",
+            "Change the model's `bands`, or narrow its `transition`.",
+        )
+    return np.asarray(signal.cheby2(order, stop_db, edges, "bandpass", fs=sfreq, output="sos"))
+
+
+class FBCNet(Network):
+    """The defaults are the optimised network of the within-limb study."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        bands: Bands | Auto = "auto",
+        filter_order: Annotated[int, Field(ge=1, le=8)] = 4,
+        stop_db: PositiveFloat = 30.0,
+        transition: PositiveFloat = 2.0,
+        n_filters: PositiveInt = 4,
+        activation: Literal["elu", "swish"] = "elu",
+        n_windows: PositiveInt | Auto = "auto",
+        log_variance: bool | Auto = "auto",
+        spatial_max_norm: PositiveFloat = 2.0,
+        linear_max_norm: PositiveFloat = 0.5,
+        lr: PositiveFloat = 1e-3,
+        batch_size: PositiveInt = 16,
+        patience: PositiveInt | Auto = "auto",
+        max_epochs: PositiveInt | Auto = "auto",
+        refit_epochs: NonNegativeInt | Auto = "auto",
+        validation_share: Share = 0.2,
+    ) -> None:
+        recipe = Recipe(
+            lr,
+            batch_size,
+            patience=by_goal(layout, patience, 200, 3),
+            max_epochs=by_goal(layout, max_epochs, 1500, 15),
+            refit_epochs=by_goal(layout, refit_epochs, 600, 3),
+            validation_share=validation_share,
+        )
+        super().__init__(layout, recipe)
+        reachable = tuple(band for band in ECOG_BANDS if band[1] + transition < layout.sfreq / 2)
+        self.bands = by_goal(layout, bands, EEG_BANDS, reachable or ECOG_BANDS)
+        self.n_filters = n_filters
+        self.n_windows = by_goal(layout, n_windows, 1, 5)
+        self.log_variance = by_goal(layout, log_variance, False, True)
+        self.window_length = layout.n_times // self.n_windows
+        if self.window_length < 2:
+            raise UserError(
+                f"n_windows is {self.n_windows}, but a trial has only {layout.n_times} samples.",
+                "Lower n_windows, or widen task.window.",
+            )
+        self.notes += layout.empty_band_notes(self.bands)
+        self.sections = [
+            chebyshev(band, layout.sfreq, filter_order, stop_db, transition) for band in self.bands
+        ]
+        n_signals = len(self.bands) * n_filters
+        self.bank = WindowFilter(self.sections, layout.n_times)
+        self.spatial = nn.Linear(layout.n_chans, n_signals, bias=False)  # the norm has the bias
+        self.norm = nn.BatchNorm1d(n_signals)
+        self.activation = nn.ELU() if activation == "elu" else nn.SiLU()
+        self.head = nn.Linear(n_signals * self.n_windows, layout.n_outputs)
+        self.max_norms = {"spatial.weight": spatial_max_norm, "head.weight": linear_max_norm}
+        self.constrain()
+
+    def sources(self, windows: Tensor) -> Tensor:
+        """Each spatial filter's signal in its band: (batch, bands * filters, times)."""
+        # Both steps are linear, and a few mixtures are cheaper to filter than every channel.
+        mixtures = self.spatial.weight @ (windows - windows.mean(dim=-1, keepdim=True))
+        by_band = mixtures.unflatten(1, (len(self.bands), self.n_filters))
+        return self.bank(by_band).flatten(1, 2)
+
+    def scores(self, windows: Tensor) -> Tensor:
+        signals = self.activation(self.norm(self.sources(windows)))
+        # Samples that fill no window are dropped from the start, where the filters still settle.
+        kept = signals[..., -self.n_windows * self.window_length :]
+        pieces = kept.unflatten(-1, (self.n_windows, self.window_length))
+        deviations = pieces - pieces.mean(dim=-1, keepdim=True)
+        variance = (deviations * deviations).mean(dim=-1)
+        if self.log_variance:
+            variance = torch.log(variance.clamp_min(VARIANCE_FLOOR))
+        return self.head(variance.flatten(1))
+
+
+DECODER = FBCNet

@@ -1,0 +1,95 @@
+"""What the decoders that learn by gradient have in common."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, TypeVar
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from rolandic.common.arrays import Array
+from rolandic.data.layout import Goal, Layout
+from rolandic.data.trials import SlidingWindows
+from rolandic.models.decoder import Decoder
+
+if TYPE_CHECKING:
+    from rolandic.models.fast.twin import Twin
+
+Auto = Literal["auto"]
+Share = Annotated[float, Field(gt=0, lt=1)]
+Value = TypeVar("Value")
+
+
+def by_goal(layout: Layout, option: Value | Auto, classes: Value, coordinates: Value) -> Value:
+    """The option's value, where `auto` stands for one that suits the task."""
+    if isinstance(option, str):
+        return classes if layout.goal == "classes" else coordinates
+    return option
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a network is trained: Adam, in two stages with a reset between them."""
+
+    lr: float
+    batch_size: int
+    patience: int  # stage 1 ends this many epochs after its best...
+    max_epochs: int  # ...or after this many in all
+    refit_epochs: int  # the most that stage 2 may take
+    validation_share: float
+
+
+class Network(Decoder):
+    """A decoder trained by gradient. A subclass defines `scores`."""
+
+    goals: ClassVar[tuple[Goal, ...]] = ("classes", "coordinates")
+    target_mean: Tensor
+    target_scale: Tensor
+
+    def __init__(self, layout: Layout, recipe: Recipe) -> None:
+        super().__init__(layout)
+        self.recipe = recipe
+        self.max_norms: dict[str, float] = {}  # a weight's name: the longest that its rows may be
+        if layout.goal == "coordinates":
+            self.register_buffer("target_mean", torch.zeros(layout.n_outputs))
+            self.register_buffer("target_scale", torch.ones(layout.n_outputs))
+
+    def scores(self, windows: Tensor) -> Tensor:
+        """What the loss sees: logits, or standardised coordinates."""
+        raise NotImplementedError
+
+    def forward(self, windows: Tensor) -> Tensor:
+        scores = self.scores(windows)
+        if self.layout.goal == "classes":
+            return scores
+        return scores * self.target_scale + self.target_mean
+
+    @staticmethod
+    def fast_twins(
+        networks: Sequence["Network"], windows: Array | SlidingWindows
+    ) -> "Sequence[Twin] | None":
+        """Compiled twins that train these networks in place, where the family has them."""
+        return None
+
+    @torch.no_grad()
+    def constrain(self) -> None:
+        """Apply the max-norms. Training calls this after each step, so `forward` exports."""
+        for name, longest in self.max_norms.items():
+            self.get_parameter(name).renorm_(p=2, dim=0, maxnorm=longest)
+
+    def calibrate(self, targets: Array) -> None:
+        """Take the scale of the coordinates from these training targets."""
+        if self.layout.goal == "coordinates":
+            spread = torch.from_numpy(targets.std(axis=0, dtype=float))
+            self.target_mean.copy_(torch.from_numpy(targets.mean(axis=0, dtype=float)))
+            self.target_scale.copy_(spread.where(spread > 0, 1.0))
+
+    def standardised(self, targets: Array) -> Array:
+        """Targets as `scores` should match them."""
+        if self.layout.goal == "classes":
+            return targets.astype("int64")
+        mean, scale = (
+            part.cpu().double().numpy() for part in (self.target_mean, self.target_scale)
+        )
+        return ((targets - mean) / scale).astype("float32")
