@@ -1,0 +1,24 @@
+# @package _global_
+# Simulated ECoG of left, right and two-armed reaches: two 32-channel grids, sessions weeks apart
+defaults:
+  - override /task: trajectory
+  - override /model: pls
+  - override /protocol: blocked_kfold
+  - override /preprocess: ecog_bimanual
+
+dataset:
+  source: sim_ecog
+  name: sim_ecog
+  subjects: null
+  sessions: null
+  runs: null
+  scale: 1.0
+  n_subjects: 1
+  n_sessions: 2
+  duration: 300  # seconds a session
+  days_apart: 24
+  drift: 1.0
+  shared_mapping: false  # true: two arms are the sum of each alone
+  n_bad_channels: 2
+  mains: 60
+  seed: 0

@@ -1,0 +1,8 @@
+# Trajectories: one PLS regression on a wavelet scalogram
+pls:
+  family: pls
+  n_components: null  # null: inner folds choose, up to max_components
+  max_components: 100
+  band: [10, 110]
+  n_frequencies: 10
+  n_lags: 5
