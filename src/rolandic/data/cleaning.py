@@ -1,14 +1,23 @@
 """Spatial cleaning. Every step is linear, so together they are one matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.common.errors import UserError
+from rolandic.data.components import EYE_BAND, Components, find_components
 from rolandic.data.preprocess import Preprocess
 from rolandic.data.recording import Recording
 from rolandic.data.task import Cuts
+from rolandic.data.unscored import find_unscored
+from rolandic.signal.artefacts import regression_weights
+
+_NO_EOG = (
+    "There are no EOG channels, so preprocess.eog_regression is skipped. "
+    "preprocess.ica.enabled=true can remove eye artefacts without them."
+)
 
 
 @dataclass(frozen=True)
@@ -16,13 +25,52 @@ class Cleaning:
     matrix: Array | None  # (outputs, the recordings' channels); None where nothing changes
     spent: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # fitted on: not scored
     notes: tuple[str, ...] = ()
+    components: Components | None = None
 
 
 def fit_cleaning(
     recordings: Sequence[Recording], cuts: Cuts, outputs: Sequence[str], preprocess: Preprocess
 ) -> Cleaning:
-    """The map from the unfiltered recordings' channels (`outputs`, then EOG) to `outputs`."""
-    matrix = np.eye(len(outputs), len(recordings[0].channels))
+    """The map from the unfiltered recordings' channels (`outputs`, then EOG) to `outputs`.
+
+    The order is ICA, EOG regression, reference. No sample of a scored trial has a say in it.
+    """
+    cleaning = _remove_artefacts(recordings, cuts, outputs, preprocess)
+    matrix = cleaning.matrix
+    if matrix is None:
+        matrix = np.eye(len(outputs), len(recordings[0].channels))
     if preprocess.reference == "average":
+        if len(outputs) < 2:
+            raise UserError(
+                f"an average reference would leave nothing of the only channel, {outputs[0]}.",
+                "Set preprocess.reference=recorded.",
+            )
         matrix = matrix - matrix.mean(axis=0)
-    return Cleaning(None if np.array_equal(matrix, np.eye(len(outputs))) else matrix)
+    unchanged = np.array_equal(matrix, np.eye(len(outputs)))
+    return replace(cleaning, matrix=None if unchanged else matrix)
+
+
+def _remove_artefacts(
+    recordings: Sequence[Recording], cuts: Cuts, outputs: Sequence[str], preprocess: Preprocess
+) -> Cleaning:
+    first, n_outputs = recordings[0], len(outputs)
+    regress = preprocess.eog_regression and len(first.channels) > n_outputs
+    notes = [_NO_EOG] if preprocess.eog_regression and not regress else []
+    if not (regress or preprocess.ica.enabled):
+        return Cleaning(None, notes=tuple(notes))
+
+    unscored = find_unscored(recordings, cuts)
+    if unscored.n_spent:
+        notes.append(
+            f"There is little signal between trials, so the first {unscored.n_spent} of "
+            f"{len(cuts.starts)} fit the artefact removal and are not scored."
+        )
+    matrix, components = np.eye(n_outputs, len(first.channels)), None
+    if preprocess.ica.enabled:
+        components = find_components(unscored, outputs, first.subject, preprocess.ica)
+        matrix = components.matrix @ matrix
+        notes += components.notes
+    if regress:
+        slow = unscored.in_band(EYE_BAND)
+        matrix[:, n_outputs:] = -regression_weights(matrix @ slow, slow[n_outputs:])
+    return Cleaning(matrix, np.arange(unscored.n_spent), tuple(notes), components)

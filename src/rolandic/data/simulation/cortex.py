@@ -11,10 +11,12 @@ from rolandic.data.simulation.waves import Waves
 
 PACE = 0.5  # Hz, of a paced movement
 VISUAL_SOURCES = ("PO3", "PO4")
-_MU, _BETA, _ALPHA = 24.0, 15.0, 10.0
-_SLOW_POTENTIAL, _PACED_POTENTIAL = 22.0, 1.0
-_LESSER_RHYTHM = 0.35
-_TRIAL_SPREAD = 0.3
+_ALPHA = 10.0
+_SLOW_POTENTIAL, _PACED_POTENTIAL = 22.0, 1.6
+# The amplitudes of mu and beta at rest, and each one's share of the desynchronisation.
+_MU_LEADS = ((22.0, 9.0), (1.0, 0.4))
+_BETA_LEADS = ((11.0, 17.0), (0.4, 1.0))
+_TRIAL_SPREAD = 0.38
 
 
 def source_sites(movements: Mapping[str, Movement]) -> tuple[str, ...]:
@@ -39,9 +41,8 @@ def cortical_courses(
             continue
         # Imagery is unsteady: this spread, more than the noise, is what limits the accuracy.
         depths = np.array([trial.desynchronises.get(site, 0.0) for trial in trials])
-        depths = strength * depths + min(effect, 1) * waves.rng.normal(
-            0, _TRIAL_SPREAD, len(trials)
-        )
+        spread = min(effect, 1) * _TRIAL_SPREAD
+        depths = strength * depths + spread * waves.rng.standard_normal(len(trials))
         paced = strength * np.array([trial.paces == site for trial in trials])
         courses.append(
             _motor_course(schedule, depths, person, waves)
@@ -59,9 +60,8 @@ def _motor_course(schedule: Schedule, depths: Array, person: Person, waves: Wave
     """Mu and beta that fall during each trial, over a negative movement-related potential."""
     peak = np.exp(-(((schedule.trial_times - person.peak_time) / 0.45) ** 2) / 2)
     fall = schedule.course(depths, schedule.plateau * (0.5 + 0.7 * peak))
-    shares = (_LESSER_RHYTHM, 1.0) if person.prefers_beta else (1.0, _LESSER_RHYTHM)
-    mu_level, beta_level = 0.15 * waves.slow(2, 8.0)
-    mu = _MU * waves.rhythm(person.mu, 0.9) * np.exp(mu_level - shares[0] * fall)
-    beta = _BETA * waves.rhythm(person.beta, 1.5) * np.exp(beta_level - shares[1] * fall)
-    potential = np.exp(-(((schedule.trial_times - 0.6) / 0.18) ** 2) / 2)
-    return np.asarray(mu + beta - _SLOW_POTENTIAL * schedule.course(depths, potential))
+    amplitudes, shares = _BETA_LEADS if person.prefers_beta else _MU_LEADS
+    rhythms = np.array([waves.rhythm(person.mu, 0.9), waves.rhythm(person.beta, 1.5)])
+    envelopes = np.exp(0.08 * waves.slow(2, 8.0) - np.outer(shares, fall))
+    potential = _SLOW_POTENTIAL * np.exp(-(((schedule.trial_times - 0.6) / 0.18) ** 2) / 2)
+    return np.asarray(amplitudes @ (rhythms * envelopes) - schedule.course(depths, potential))

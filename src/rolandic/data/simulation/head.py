@@ -9,7 +9,7 @@ import numpy as np
 from rolandic.common.arrays import Array
 from rolandic.data.channels import scalp_positions
 
-_RADIUS = 0.09
+RADIUS = 0.09
 _CORTEX = 0.72  # of the radius
 _EYES = np.array([[-0.032, 0.07, -0.03], [0.032, 0.07, -0.03]])
 _EYE_MUSCLES = _EYES * (1.4, 0.9, 1.0)
@@ -38,25 +38,34 @@ def _cortex() -> Array:
 
 @cache
 def _sphere() -> mne.bem.ConductorModel:
-    return mne.make_sphere_model((0.0, 0.0, 0.0), _RADIUS, verbose="error")
+    return mne.make_sphere_model((0.0, 0.0, 0.0), RADIUS, verbose="error")
+
+
+def sphere_potentials(electrodes: Array, dipoles: Array) -> Array:
+    """The lead field (electrodes, dipoles, 3) of MNE's four-layer sphere, up to one factor.
+
+    MNE's own solver spends seconds on compiling, far longer than a whole simulation takes.
+    """
+    at = electrodes[:, None, :]
+    field = np.zeros((len(electrodes), len(dipoles), 3))
+    # Berg and Scherg: in a layered sphere a dipole looks like three in a uniform one.
+    for depth, weight in zip(_sphere()["mu"], _sphere()["lambda"], strict=True):
+        offsets = at - depth * dipoles
+        distances = np.linalg.norm(offsets, axis=-1, keepdims=True)
+        along = (at * offsets).sum(axis=-1, keepdims=True)
+        surface = (at / RADIUS + offsets / distances) / (RADIUS * distances + along)
+        field += weight * (2 * offsets / distances**3 + surface)
+    return field
 
 
 @cache
 def _lead_field(sites: tuple[str, ...]) -> Array:
-    """(sites, dipoles, 3), from MNE's four-layer sphere."""
-    names = [str(index) for index in range(len(sites))]
-    electrodes = dict(zip(names, _RADIUS * _directions_of(sites), strict=True))
-    info = mne.create_info(names, 1.0, "eeg")
-    info.set_montage(mne.channels.make_dig_montage(electrodes, coord_frame="head"), verbose="error")
-    dipoles = {"rr": _CORTEX * _RADIUS * _cortex(), "nn": _cortex()}
-    space = mne.setup_volume_source_space(pos=dipoles, verbose="error")
-    forward = mne.make_forward_solution(info, None, space, _sphere(), meg=False, verbose="error")
-    return np.asarray(forward["sol"]["data"]).reshape(len(sites), -1, 3)
+    return sphere_potentials(RADIUS * _directions_of(sites), _CORTEX * RADIUS * _cortex())
 
 
 def cortical_pattern(sites: tuple[str, ...], under: str, rng: np.random.Generator) -> Array:
     """(sites,): a patch of cortex near the site `under`, about 1 right above it."""
-    centre = _directions()[under] + rng.normal(0, _SHIFT / _RADIUS / np.sqrt(3), 3)
+    centre = _directions()[under] + rng.normal(0, _SHIFT / RADIUS / np.sqrt(3), 3)
     weights = np.exp(60 * (_cortex() @ centre / np.linalg.norm(centre) - 1))
     moments = weights[:, None] * (_cortex() + rng.normal(0, _TILT, 3)) / weights.sum()
     field = _lead_field(sites)
@@ -66,9 +75,7 @@ def cortical_pattern(sites: tuple[str, ...], under: str, rng: np.random.Generato
 
 def background_mixing(sites: tuple[str, ...], rng: np.random.Generator) -> Array:
     """(sites, sites): turns unit noise into what all dipoles, each with its own, would give."""
-    moments = (_cortex() + rng.normal(0, 0.5, _cortex().shape)) * rng.lognormal(
-        0, 0.3, (len(_cortex()), 1)
-    )
+    moments = _cortex() + rng.normal(0, 0.5, _cortex().shape)
     patterns = np.einsum("sdk,dk->sd", _lead_field(sites), moments)
     patterns -= 0.5 * patterns.mean(axis=0)  # the reference picks up part of what all share
     covariance = patterns @ patterns.T
@@ -77,8 +84,8 @@ def background_mixing(sites: tuple[str, ...], rng: np.random.Generator) -> Array
 
 
 def _dipole_field(sites: Sequence[str], place: Array, moment: Array) -> Array:
-    """(sites,) in a uniform conductor: the eyes lie outside the skull, and so outside the sphere."""
-    offsets = _RADIUS * _directions_of(sites) - place
+    """(sites,) in a uniform conductor: the eyes lie outside the sphere's skull."""
+    offsets = RADIUS * _directions_of(sites) - place
     distances = np.sqrt((offsets**2).sum(axis=1) + 0.03**2)
     return np.asarray(offsets @ moment / distances**3 * 0.05**2)
 

@@ -1,0 +1,68 @@
+"""Linear separation of artefacts: regression, and Infomax ICA."""
+
+from typing import NamedTuple
+
+import mne
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from rolandic.common.arrays import Array
+
+_RANK_TOLERANCE = 1e-7  # of the largest eigenvalue; float32 rounding lies below it
+_MOST_SAMPLES = 20_000
+_BLOCKS = 50
+
+
+class Decomposition(NamedTuple):
+    """Components in the order of the variance that they explain."""
+
+    filters: Array  # (components, chans): signal to sources of unit variance
+    patterns: Array  # (chans, components): sources back to signal
+
+
+def regression_weights(signal: Array, references: Array) -> Array:
+    """(chans, refs): how much of each reference (refs, times) is in `signal` (chans, times)."""
+    inverse = np.linalg.pinv(references @ references.T, _RANK_TOLERANCE, hermitian=True)
+    return np.asarray(signal @ references.T @ inverse)
+
+
+def multiple_correlation(signal: Array, references: Array) -> Array:
+    """(chans,): each channel's correlation with its best mixture of the references."""
+    explained = regression_weights(signal, references) @ references
+    return np.asarray(explained.std(axis=1) / np.maximum(signal.std(axis=1), 1e-12))
+
+
+def infomax_ica(signal: Array, n_components: int) -> Decomposition:
+    """Unmix high-passed (chans, times) into as many components as its rank allows, at most."""
+    samples = signal[:, :: -(-signal.shape[1] // _MOST_SAMPLES)].astype(np.float64)
+    samples -= samples.mean(axis=1, keepdims=True)
+    # Infomax amplifies rounding errors, so its sums must not depend on the number of cores.
+    with threadpool_limits(1):
+        filters = _whitener(samples, n_components)
+        if len(filters) > 1:
+            filters = _rotation(filters @ samples) @ filters
+    filters = filters / (filters @ samples).std(axis=1, keepdims=True)
+    patterns = np.linalg.pinv(filters)
+    order = np.argsort(-np.linalg.norm(patterns, axis=0))
+    return Decomposition(filters[order], patterns[:, order])
+
+
+def _whitener(samples: Array, n_components: int) -> Array:
+    """(components, chans): the leading principal components, scaled to unit variance."""
+    variances, axes = np.linalg.eigh(samples @ samples.T / samples.shape[1])
+    kept = np.flatnonzero(variances > _RANK_TOLERANCE * variances[-1])[::-1][:n_components]
+    return np.asarray((axes[:, kept] / np.sqrt(variances[kept])).T)
+
+
+def _rotation(white: Array) -> Array:
+    # Blinks and muscles are super-Gaussian, so the slower extended algorithm would add nothing.
+    return np.asarray(
+        mne.preprocessing.infomax(
+            white.T,
+            block=max(32, white.shape[1] // _BLOCKS),
+            w_change=1e-7,
+            extended=False,
+            random_state=0,
+            verbose="error",
+        )
+    )
