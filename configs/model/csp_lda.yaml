@@ -4,3 +4,9 @@ csp_lda:
   band: [8, 32]
   n_filters: 6
   classifier: lda
+  kernel: gaussian
+  c: 1.0
+  window: null
+  segment: null
+  feedback: null
+  decide_on: segment

@@ -6,3 +6,7 @@ csp_svm:
   classifier: svm
   kernel: gaussian
   c: 1.0
+  window: null
+  segment: null
+  feedback: null
+  decide_on: segment

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.arrays import Array
+from rolandic.data.layout import Layout
 from rolandic.signal.filters import Band
 
 
@@ -40,3 +41,18 @@ def pattern_table(
             "weight": patterns_of(np.stack(list(filters.values())), covariance).ravel(),
         }
     )
+
+
+def class_pattern_table(
+    layout: Layout, band: Band | None, filters: Array, class_covariances: Array
+) -> pd.DataFrame:
+    """The pattern of the filter that each class suppresses most: CSP's first and last, for two.
+
+    `filters` is (filters, signals) and `class_covariances` (classes, signals, signals). Signals
+    beyond the layout's channels, such as delayed copies, are left out of the patterns.
+    """
+    power = np.sum(class_covariances @ filters.T * filters.T, axis=1)
+    shares = power / np.maximum(power.sum(axis=0), np.finfo(power.dtype).tiny)
+    weakest = dict(zip(layout.outputs, filters[shares.argmin(axis=1)], strict=True))
+    covariance = class_covariances.mean(axis=0)[:, : layout.n_chans]
+    return pattern_table(layout.channels, band, weakest, covariance)

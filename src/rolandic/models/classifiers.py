@@ -1,6 +1,7 @@
 """Classifiers for the features of closed-form decoders. They are solved, then run in torch.
 
-Each maps float64 features (batch, n_features) to logits (batch, n_classes).
+Each maps float64 features (..., trials, features) to logits (..., trials, classes). Leading
+dimensions in `fit` are separate problems with the same targets, such as the bands of a search.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,9 @@ from torch import Tensor, nn
 
 Kernel = Literal["gaussian", "linear"]
 # Enough to solve for features that repeat one another, and too little to change any others.
-_RIDGE = 1e-9
+_RIDGE = 1e-6
+# Features are near one in size, so a smaller spread is rounding, which must not be magnified.
+_LEAST_SPREAD = 1e-6
 
 
 class Classifier(nn.Module):
@@ -23,30 +26,18 @@ class Classifier(nn.Module):
             self.register_buffer(name, torch.empty(0))
 
     def fit(self, features: Tensor, targets: Tensor) -> None:
-        """Learn from (trials, n_features) and (trials,). Every class must occur."""
+        """Learn from the features and their classes (trials,). Every class must occur."""
         raise NotImplementedError
 
 
-def lda_weights(features: Tensor, targets: Tensor, n_classes: int) -> tuple[Tensor, Tensor]:
-    """Many discriminants at once: (..., trials, features) -> (..., features, classes) and a bias
-    (..., 1, classes). A class without trials is never the answer."""
-    members = nn.functional.one_hot(targets, n_classes).to(features.dtype)
-    counts = members.sum(dim=0)
-    centre = features.mean(dim=-2, keepdim=True)
-    centred = features - centre
-    means = (members / counts.clamp_min(1)).T @ centred
-    residuals = centred - members @ means
-    scatter = residuals.mT @ residuals / len(targets)
-    variances = scatter.diagonal(dim1=-2, dim2=-1)
-    variances += _RIDGE * (variances + centred.square().mean(dim=-2)) + 1e-30
-    weight = torch.linalg.solve(scatter, means.mT)
-    priors = (counts / len(targets)).clamp_min(1e-30).log()
-    return weight, priors - ((means / 2 + centre).mT * weight).sum(dim=-2, keepdim=True)
+def _both_sides(margin: Tensor) -> Tensor:
+    """The second class's margin (..., 1) as two logits (..., 2)."""
+    return torch.cat([-margin, margin], dim=-1) / 2
 
 
-class LinearClassifier(Classifier):
-    weight: Tensor  # (features, classes)
-    bias: Tensor  # (1, classes)
+class _Linear(Classifier):
+    weight: Tensor  # (..., features, classes)
+    bias: Tensor  # (..., 1, classes)
 
     def __init__(self, n_classes: int) -> None:
         super().__init__(n_classes, "weight", "bias")
@@ -55,16 +46,25 @@ class LinearClassifier(Classifier):
         return features @ self.weight + self.bias
 
 
-class Lda(LinearClassifier):
+class Lda(_Linear):
     """Linear discriminant analysis, with the classes' frequencies as priors."""
 
     def fit(self, features: Tensor, targets: Tensor) -> None:
-        weight, self.bias = lda_weights(features, targets, self.n_classes)
-        self.weight = weight.contiguous()
+        members = nn.functional.one_hot(targets, self.n_classes).to(features.dtype)
+        counts = members.sum(dim=0).clamp_min(1e-30)
+        centre = features.mean(dim=-2, keepdim=True)
+        centred = features - centre
+        means = (members / counts).T @ centred
+        residuals = centred - members @ means
+        scatter = residuals.mT @ residuals / len(targets)
+        scatter += torch.diag_embed(_RIDGE * centred.square().mean(dim=-2) + _LEAST_SPREAD**2)
+        self.weight = torch.linalg.solve(scatter, means.mT).contiguous()
+        offsets = ((means / 2 + centre).mT * self.weight).sum(dim=-2, keepdim=True)
+        self.bias = (counts / len(targets)).log() - offsets
 
 
-class Logistic(LinearClassifier):
-    """Logistic regression with scikit-learn's L2 penalty."""
+class Logistic(_Linear):
+    """Logistic regression with scikit-learn's L2 penalty, one problem at a time."""
 
     def __init__(self, n_classes: int, c: float = 1.0) -> None:
         super().__init__(n_classes)
@@ -84,38 +84,33 @@ class Logistic(LinearClassifier):
         self.weight, self.bias = weight, bias.contiguous()
 
 
-def _both_sides(margin: Tensor) -> Tensor:
-    """The second class's margin (n, 1) as two logits (n, 2)."""
-    return torch.cat([-margin, margin], dim=1) / 2
-
-
-def _squared_distances(features: Tensor, others: Tensor) -> Tensor:
-    lengths = features.square().sum(dim=1, keepdim=True) + others.square().sum(dim=1)
-    return lengths - 2 * features @ others.T
-
-
 class _ByExample(Classifier):
-    """Compares standardised features with training trials that it keeps."""
+    """Tells two classes apart by comparing standardised features with training trials."""
 
     mean: Tensor
     scale: Tensor
-    examples: Tensor  # (examples, features)
+    examples: Tensor  # (..., examples, features)
     weight: Tensor  # what each example counts for
 
     def __init__(self, *learned: str) -> None:
         super().__init__(2, "mean", "scale", "examples", "weight", *learned)
 
-    def learn_scale(self, features: Tensor) -> Tensor:
-        self.mean = features.mean(dim=0)
-        self.scale = (features - self.mean).square().mean(dim=0).sqrt().clamp_min(1e-6)
-        return self.standardised(features)
+    def keep_examples(self, features: Tensor) -> None:
+        self.mean = features.mean(dim=-2, keepdim=True)
+        self.scale = features.std(dim=-2, keepdim=True, correction=0).clamp_min(_LEAST_SPREAD)
+        self.examples = ((features - self.mean) / self.scale).contiguous()
 
-    def standardised(self, features: Tensor) -> Tensor:
-        return (features - self.mean) / self.scale
+    def products(self, features: Tensor) -> Tensor:
+        return (features - self.mean) / self.scale @ self.examples.transpose(-2, -1)
+
+    def squared_distances(self, features: Tensor) -> Tensor:
+        own = ((features - self.mean) / self.scale).square().sum(dim=-1, keepdim=True)
+        theirs = self.examples.square().sum(dim=-1).unsqueeze(-2)
+        return own + theirs - 2 * self.products(features)
 
 
 class Svm(_ByExample):
-    """A support vector machine for two classes. Its logit is the margin, which is uncalibrated."""
+    """A support vector machine. Its logit is the margin, which is not calibrated."""
 
     bias: Tensor
 
@@ -123,45 +118,50 @@ class Svm(_ByExample):
         super().__init__("bias")
         self.kernel, self.c = kernel, c
 
-    def _similarity(self, points: Tensor, examples: Tensor) -> Tensor:
-        if self.kernel == "linear":
-            return points @ examples.T
-        return (_squared_distances(points, examples) / -examples.shape[1]).exp()
-
     def fit(self, features: Tensor, targets: Tensor) -> None:
         from sklearn import config_context
         from sklearn.svm import SVC
 
-        points = self.learn_scale(features)
+        self.keep_examples(features)
+        *problems, n_trials, n_features = features.shape
+        weight, bias = (
+            features.new_zeros(*problems, n_trials, 1),
+            features.new_zeros(*problems, 1, 1),
+        )
         kernel = "rbf" if self.kernel == "gaussian" else "linear"
         solver = SVC(C=self.c, kernel=kernel, gamma="auto", random_state=0)
         # A band search fits thousands of small problems, which cost less than the checks.
         with config_context(assume_finite=True, skip_parameter_validation=True):
-            solver.fit(points.numpy(), targets.numpy())
-        self.examples = torch.from_numpy(solver.support_vectors_)
-        self.weight = torch.from_numpy(solver.dual_coef_[0])
-        self.bias = torch.from_numpy(solver.intercept_)
+            for index, points in enumerate(self.examples.view(-1, n_trials, n_features).numpy()):
+                solver.fit(points, targets.numpy())
+                weight.view(-1, n_trials).numpy()[index, solver.support_] = solver.dual_coef_[0]
+                bias.view(-1).numpy()[index] = solver.intercept_[0]
+        self.weight, self.bias = weight, bias
 
     def forward(self, features: Tensor) -> Tensor:
-        similarity = self._similarity(self.standardised(features), self.examples)
-        return _both_sides(similarity @ self.weight[:, None] + self.bias)
+        if self.kernel == "linear":
+            similarity = self.products(features)
+        else:
+            similarity = (self.squared_distances(features) / -int(features.shape[-1])).exp()
+        return _both_sides(similarity @ self.weight + self.bias)
 
 
 class NearestNeighbours(_ByExample):
-    """The vote of the nearest training trials, for two classes. A tie goes to the nearer side."""
+    """The vote of the nearest training trials. A tie goes to the nearest of all."""
 
     def __init__(self, n_neighbours: int = 5) -> None:
         super().__init__()
         self.n_neighbours = n_neighbours
 
     def fit(self, features: Tensor, targets: Tensor) -> None:
-        self.examples, self.weight = self.learn_scale(features), targets.double()
+        self.keep_examples(features)
+        self.weight = targets.double()
 
     def forward(self, features: Tensor) -> Tensor:
-        distances = _squared_distances(self.standardised(features), self.examples)
-        count = min(self.n_neighbours, len(self.examples))
-        votes = self.weight[distances.topk(count, dim=1, largest=False).indices]
-        second = votes.sum(dim=1, keepdim=True) + votes[:, :1] / 2
+        count = min(self.n_neighbours, int(self.weight.shape[0]))
+        nearest = self.squared_distances(features).topk(count, dim=-1, largest=False).indices
+        votes = self.weight[nearest]
+        second = votes.sum(dim=-1, keepdim=True) + votes[..., :1] / 2
         # Half a vote more for each side keeps a unanimous logit finite.
         return _both_sides(((second + 0.5) / (count + 1 - second)).log())
 
@@ -173,22 +173,21 @@ class OneAgainstOne(Classifier):
 
     def __init__(self, n_classes: int, for_pair: Callable[[], Classifier]) -> None:
         super().__init__(n_classes)
-        self.pairs = list(combinations(range(n_classes), 2))
-        self.members = [for_pair() for _ in self.pairs]
-        self.duels = nn.ModuleList(self.members)
+        self.pairs = {pair: for_pair() for pair in combinations(range(n_classes), 2)}
+        self.duels = nn.ModuleList(self.pairs.values())
         one_hot = torch.eye(n_classes, dtype=torch.float64)
         sides = torch.stack([one_hot[second] - one_hot[first] for first, second in self.pairs])
         self.register_buffer("sides", sides, persistent=False)
 
     def fit(self, features: Tensor, targets: Tensor) -> None:
-        for (first, second), member in zip(self.pairs, self.members, strict=True):
-            rows = (targets == first) | (targets == second)
-            member.fit(features[rows], (targets[rows] == second).long())
+        for (first, second), duel in self.pairs.items():
+            rows = ((targets == first) | (targets == second)).nonzero()[:, 0]
+            duel.fit(features.index_select(-2, rows), (targets[rows] == second).long())
 
     def forward(self, features: Tensor) -> Tensor:
         logits = [duel(features) for duel in self.duels]
         if len(logits) == 1:
             return logits[0]
-        margins = torch.stack([pair[:, 1] - pair[:, 0] for pair in logits], dim=1)
+        margins = torch.cat([pair[..., 1:] - pair[..., :1] for pair in logits], dim=-1)
         wins, lead = margins.sign() @ self.sides / 2, margins @ self.sides
         return wins + lead / (3 * (lead.abs() + 1))

@@ -1,12 +1,28 @@
-"""Common spatial patterns, solved from the classes' covariances, many problems at a time."""
+"""Common spatial patterns from the classes' mean covariances, many problems at a time.
+
+Each takes (..., classes, chans, chans) and gives (..., filters, chans). More than two classes make
+a problem for each class against the rest, whose filters follow one another.
+"""
 
 import torch
 from torch import Tensor
 
 from rolandic.models.covariance import POWER_FLOOR, identity_like, mean_eigenvalue
 
+# Covariances are kept in float32, whose rounding can turn a zero eigenvalue negative.
+_LEAST_TIKHONOV = 1e-5
 
-def generalised_eigh(numerator: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor]:
+
+def _own_and_rest(means: Tensor) -> Tensor:
+    """(..., classes, n, n) -> (..., problems, 2, n, n)."""
+    n_classes = means.shape[-3]
+    if n_classes == 2:
+        return means.unsqueeze(-4)
+    rest = (means.sum(dim=-3, keepdim=True) - means) / (n_classes - 1)
+    return torch.stack([means, rest], dim=-3)
+
+
+def _generalised_eigh(numerator: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor]:
     """Rising ratios (..., n) of two powers, and the filters (..., n, n) that give them, as rows."""
     root = torch.linalg.cholesky(denominator)
     whitener = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
@@ -15,27 +31,23 @@ def generalised_eigh(numerator: Tensor, denominator: Tensor) -> tuple[Tensor, Te
 
 
 def csp_filters(means: Tensor, n_filters: int) -> Tensor:
-    """Two classes' covariances (2, chans, chans) -> the filters that differ most between them.
+    """The filters whose power differs most, at either end, best first. No mean may be singular."""
+    own, rest = _own_and_rest(means).unbind(-3)
+    shares, filters = _generalised_eigh(rest, own + rest)
+    best = (shares - 0.5).abs().argsort(descending=True, stable=True)[..., :n_filters]
+    return filters.take_along_dim(best[..., None], dim=-2).flatten(-3, -2)
 
-    They run from the most power in the first class to the most in the second.
+
+def tikhonov_filters(means: Tensor, n_pairs: int, tikhonov: float) -> Tensor:
+    """The `n_pairs` filters with the most power in a class, then those with the most in the rest.
+
+    `tikhonov` is a share of the mean eigenvalue. It is added to the denominator, so each end has
+    its own eigenproblem, and directions without signal come last at both.
     """
-    shares, filters = generalised_eigh(means[1], means.sum(dim=0))
-    return filters[(shares - 0.5).abs().argsort(descending=True)[:n_filters].sort().values]
-
-
-def contrast_filters(sums: Tensor, counts: Tensor, n_pairs: int, tikhonov: float) -> Tensor:
-    """Tikhonov-regularised CSP of each class against the rest; two classes make one problem.
-
-    Summed covariances (..., classes, chans, chans) of `counts` (classes,) trials ->
-    (..., problems, 2, n_pairs, chans): the filters for the class, then for the rest, best first.
-    `tikhonov` is a share of the mean eigenvalue. It penalises the denominator, so each end has its
-    own eigenproblem, and directions without signal come last at both.
-    """
-    n_problems = 1 if len(counts) == 2 else len(counts)
-    own, sizes = sums[..., :n_problems, :, :], counts[:n_problems, None, None]
-    rest = (sums.sum(dim=-3, keepdim=True) - own) / (counts.sum() - sizes)
-    sides = torch.stack([own / sizes, rest], dim=-3)
+    sides = _own_and_rest(means)
     level = mean_eigenvalue(sides.mean(dim=-3, keepdim=True))
-    penalty = (tikhonov * level + POWER_FLOOR) * identity_like(sides)
-    _, filters = generalised_eigh(sides, sides.flip(-3) + penalty)
-    return filters[..., -n_pairs:, :].flip(-2)
+    penalty = (max(tikhonov, _LEAST_TIKHONOV) * level + POWER_FLOOR) * identity_like(sides)
+    _, filters = _generalised_eigh(sides, sides.flip(-3) + penalty)
+    # With few channels the two ends would meet, and repeat each other.
+    kept = min(n_pairs, max(1, means.shape[-1] // 2))
+    return filters[..., -kept:, :].flip(-2).flatten(-4, -2)

@@ -1,0 +1,80 @@
+"""The power of spatial filters in the bands of a bank, for the decoders that search one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from rolandic.data.layout import Layout
+from rolandic.data.trials import Trials
+from rolandic.models.covariance import covariance, floored_log
+from rolandic.models.decoder import in_batches
+from rolandic.models.window_filter import WindowFilter
+from rolandic.signal.filters import Band, butterworth, check_band
+
+
+@dataclass(frozen=True)
+class Bank:
+    """Causal Butterworth band-passes, and the samples in which their power is measured."""
+
+    bands: tuple[Band, ...]
+    order: int
+    start: int
+    stop: int
+
+    def check(self, layout: Layout, option: str) -> list[str]:
+        """Refuse bands that the data cannot hold, and give the notes on those that it lacks."""
+        for band in self.bands:
+            check_band(*band, layout.sfreq, option)
+        return layout.empty_band_notes(self.bands)
+
+    def window_filter(self, indices: Sequence[int], sfreq: float) -> WindowFilter:
+        """It takes windows that are cut at `stop`: a causal filter needs nothing later."""
+        sections = [butterworth(*self.bands[index], sfreq, self.order) for index in indices]
+        return WindowFilter(sections, self.stop)
+
+    def covariances(self, trials: Trials) -> list[Tensor]:
+        """Float32 (trials, chans, chans) for each band, computed once for all models and folds."""
+
+        def in_band(index: int) -> Tensor:
+            band_pass = self.window_filter([index], trials.layout.sfreq)
+            return in_batches(
+                lambda x: covariance(band_pass(x[:, None, :, : self.stop])[:, 0, :, self.start :]),
+                trials.windows,
+            )
+
+        return trials.remember(self, lambda: [in_band(index) for index in range(len(self.bands))])
+
+
+class BandPower(nn.Module):
+    """Windows (batch, chans, times) -> float64 log power (batch, bands x filters).
+
+    Linear steps commute, so the spatial filters run first, and only their few outputs are
+    band-passed, each in the band chosen for it.
+    """
+
+    chosen: Tensor  # (bands,) indices into the bank, which may repeat
+    filters: Tensor  # (bands, filters, chans)
+
+    def __init__(self, bank: Bank, sfreq: float) -> None:
+        super().__init__()
+        self.bank, self.sfreq = bank, sfreq
+        self.register_buffer("chosen", torch.empty(0))
+        self.register_buffer("filters", torch.empty(0))
+        self.register_load_state_dict_post_hook(BandPower._assemble)
+
+    def adopt(self, chosen: Tensor, filters: Tensor) -> None:
+        self.chosen, self.filters = chosen, filters.contiguous()
+        self._assemble()
+
+    def _assemble(self, *_: object) -> None:
+        self.band_pass = self.bank.window_filter(self.chosen.tolist(), self.sfreq)
+
+    def forward(self, windows: Tensor) -> Tensor:
+        n_bands, n_filters, _ = map(int, self.filters.shape)
+        sources = self.filters.flatten(0, 1) @ windows[..., : self.bank.stop].double()
+        centred = (sources - sources.mean(dim=-1, keepdim=True)).float()
+        in_band = self.band_pass(centred.reshape(-1, n_bands, n_filters, self.bank.stop))
+        power = in_band[..., self.bank.start :].var(dim=-1, unbiased=False)
+        return floored_log(power.double()).flatten(1)

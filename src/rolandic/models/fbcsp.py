@@ -1,0 +1,103 @@
+"""Filter-bank CSP: CSP in each band, the most informative features of all bands, and an SVM."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import pandas as pd
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from torch import Tensor, nn
+
+from rolandic.analysis.patterns import band_name, class_pattern_table
+from rolandic.common.arrays import Indices
+from rolandic.data.layout import Layout
+from rolandic.data.trials import Trials
+from rolandic.models.band_power import BandPower, Bank
+from rolandic.models.classifiers import Kernel, OneAgainstOne, Svm
+from rolandic.models.covariance import class_means, log_power
+from rolandic.models.decoder import ClosedFormDecoder, ScoredFold, Split, in_batches
+from rolandic.models.selection import targets_of
+from rolandic.models.spatial_filters import tikhonov_filters
+from rolandic.signal.filters import Band
+
+_NINE_BANDS = tuple((low, low + 4.0) for low in range(4, 40, 4))
+_ORDER = 4
+_GRID_POINTS = 64
+
+
+def mutual_information(features: Tensor, targets: Tensor) -> Tensor:
+    """Of each feature with the class, in nats, from Parzen densities: (trials, n) -> (n,)."""
+    standard = (features - features.mean(dim=0)) / features.std(dim=0).clamp_min(1e-12)
+    width = (4 / (3 * len(features))) ** 0.2  # Silverman's rule
+    grid = torch.linspace(-4, 4, _GRID_POINTS, dtype=features.dtype)
+    members = nn.functional.one_hot(targets).to(features.dtype).T
+    information = []
+    for feature in standard.T:
+        joint = members @ (-0.5 * ((feature[:, None] - grid) / width).square()).softmax(dim=1)
+        joint /= len(features)
+        independent = joint.sum(dim=0) * joint.sum(dim=1, keepdim=True)
+        information.append((joint.xlogy(joint) - joint.xlogy(independent)).sum())
+    return torch.stack(information)
+
+
+class Fbcsp(ClosedFormDecoder):
+    def __init__(
+        self,
+        layout: Layout,
+        bands: Annotated[tuple[Band, ...], Field(min_length=1, max_length=128)] = _NINE_BANDS,
+        n_pairs: PositiveInt = 2,
+        n_features: PositiveInt = 8,
+        tikhonov: NonNegativeFloat = 0.01,
+        kernel: Kernel = "gaussian",
+        c: PositiveFloat = 1.0,
+    ) -> None:
+        super().__init__(layout)
+        self.n_pairs, self.n_features, self.tikhonov = n_pairs, n_features, tikhonov
+        self.bank = Bank(tuple(bands), _ORDER, 0, layout.n_times)
+        self.notes += self.bank.check(layout, "bands")
+        self.power = BandPower(self.bank, layout.sfreq)
+        self.head = OneAgainstOne(layout.n_outputs, lambda: Svm(kernel, c))
+
+    def prepare(self, trials: Trials, splits: Sequence[Split]) -> Trials:
+        self.bank.covariances(trials)
+        return trials
+
+    def _solve(self, trials: Trials, train: Indices) -> tuple[Tensor, Tensor]:
+        """Filters (bands, filters, chans) and the class means (bands, classes, chans, chans)."""
+        targets, bank = targets_of(trials), self.bank.covariances(trials)
+        means = torch.cat([class_means(covariances, targets, [train]) for covariances in bank])
+        return tikhonov_filters(means, self.n_pairs, self.tikhonov), means
+
+    def fit(self, shared: Trials, trials: Trials, split: Split) -> None:
+        filters, _ = self._solve(trials, split.train)
+        by_band = map(log_power, self.bank.covariances(trials), filters)
+        features, targets = (
+            torch.cat(list(by_band), dim=1)[split.train],
+            targets_of(trials)[split.train],
+        )
+        ranks = mutual_information(features, targets).argsort(descending=True, stable=True)
+        best = ranks[: self.n_features]
+        bands = best // filters.shape[1]
+        self.power.adopt(bands, filters.flatten(0, 1)[best, None])
+        self.head.fit(features[:, best], targets)
+        self.selected["band"] = band_name(self.bank.bands[int(bands[0])])
+
+    def features(self, windows: Tensor) -> Tensor:
+        return self.power(windows)
+
+    def decide(self, features: Tensor) -> Tensor:
+        return self.head(features).float()
+
+    def score(self, shared: Trials, rows: Indices) -> Tensor:
+        return in_batches(self, shared.windows, rows)
+
+    def tables(
+        self, trials: Trials, folds: Sequence[ScoredFold], shared: Trials
+    ) -> dict[str, pd.DataFrame]:
+        filters, means = (part.numpy() for part in self._solve(trials, folds[0].train))
+        by_band = zip(self.bank.bands, filters, means, strict=True)
+        parts = [class_pattern_table(self.layout, *band) for band in by_band]
+        return {"patterns": pd.concat(parts, ignore_index=True)}
+
+
+DECODER = Fbcsp
