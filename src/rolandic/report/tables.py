@@ -1,4 +1,4 @@
-"""A table's cells as a reader sees them, and the same as LaTeX."""
+"""A table as a reader sees it, and the same as LaTeX."""
 
 import re
 
@@ -25,6 +25,11 @@ _LATEX_ESCAPES = str.maketrans(
 
 def is_number(column: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def without_constant(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
+    """The table without those of the named columns that say the same in every row."""
+    return frame.drop(columns=[n for n in names if n in frame and frame[n].nunique() <= 1])
 
 
 def _cell(value: object, whole: bool) -> str:

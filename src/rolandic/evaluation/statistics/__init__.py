@@ -1,0 +1,1 @@
+"""Tests, effect sizes and the verdict, from the tables of finished runs."""

@@ -1,0 +1,121 @@
+"""Scores that may be compared: those of one dataset, task and metric."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from rolandic.common.text import natural_key
+from rolandic.evaluation.run import Run
+from rolandic.evaluation.statistics.labels import labelled_results
+
+# Two scores are a pair only where all of these are equal.
+_CELL = ["source", "task", "subject", "session", "protocol", "split"]
+_METRIC_NAMES = {"roc_auc": "AUC", "f1": "F1", "r2": "R²", "rmse": "RMSE"}
+
+
+def unit_of(rows: pd.DataFrame) -> str:
+    """The unit of a test. Folds and seeds share their trials, so they are never one."""
+    return "subject" if rows["subject"].nunique() > 1 else "session"
+
+
+class Cohort:
+    """Rows of `labelled_results` with one metric, averaged over seeds to a score for each unit."""
+
+    def __init__(self, name: str, rows: pd.DataFrame) -> None:
+        self.name = name
+        self.rows = rows
+        self.unit = unit_of(rows)
+        self.source: str = rows["source"].iloc[0]
+        self.metric: str = rows["metric"].iloc[0]
+        self.metric_name = _METRIC_NAMES.get(self.metric, self.metric.replace("_", " "))
+        self.sign = -1 if self.metric.startswith("rmse") else 1  # times a score: more is better
+
+    def by_unit(self, column: str, unit: str | None = None) -> pd.DataFrame:
+        """A column's means as (units, labels)."""
+        means = self.rows.groupby([unit or self.unit, "label"], sort=False)[column].mean()
+        return means.unstack().loc[lambda table: sorted(table.index, key=natural_key)]
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        return self.by_unit("score")
+
+    @cached_property
+    def _cells(self) -> pd.DataFrame:
+        return self.rows.groupby([*_CELL, "label"], sort=False)["score"].mean().unstack()
+
+    @cached_property
+    def _coverage(self) -> dict[str, bytes]:
+        present = self._cells.notna().to_numpy().T
+        return dict(zip(self._cells.columns, map(np.ndarray.tobytes, present), strict=True))
+
+    def same_splits(self, labels: Sequence[str]) -> bool:
+        return len({self._coverage[label] for label in labels}) <= 1
+
+    def matched(self, labels: Sequence[str]) -> pd.DataFrame:
+        """Scores (units, labels) from only the splits that all of the labels have."""
+        if self.same_splits(labels):
+            return self.scores[list(labels)].dropna()
+        return self._cells[list(labels)].dropna().groupby(self.unit).mean()
+
+    @cached_property
+    def entries(self) -> pd.DataFrame:
+        """What each label stands for, best first, with the variants last."""
+        facts = self.rows.drop_duplicates("label").set_index("label")
+        contenders = facts.index[facts["variant"] == ""]
+        means = self.scores.mean()
+        # A model must not lead just because it failed on the hard subjects.
+        if len(shared := self.matched(list(contenders))) > 1:
+            means.update(shared.mean())
+        order = facts.assign(last=facts["variant"] != "", behind=-self.sign * means)
+        return facts.loc[order.sort_values(["last", "behind"], kind="stable").index]
+
+    @cached_property
+    def contenders(self) -> list[str]:
+        """The labels that can win, best first: no control and no optimistic variant."""
+        return list(self.entries.index[self.entries["variant"] == ""])
+
+    @property
+    def chance(self) -> float:
+        """What guessing scores on average; NaN for a metric that has no such level."""
+        if self.metric in ("accuracy", "balanced_accuracy"):
+            return float(1 / self.rows["n_classes"].max())
+        return {"roc_auc": 0.5, "kappa": 0.0, "r": 0.0}.get(self.metric, np.nan)
+
+    def ranks(self) -> pd.DataFrame:
+        """Each contender's rank (units, contenders) on shared splits; 1 is best, ties share."""
+        return (self.sign * self.matched(self.contenders)).rank(axis=1, ascending=False)
+
+
+def cohorts_of(runs: Sequence[Run]) -> list[Cohort]:
+    rows = labelled_results(runs)
+    if rows.empty:
+        return []
+    tasks = rows.groupby("source")["task"].nunique()
+    metrics = rows.groupby(["source", "task"])["metric"].nunique()
+    cohorts = []
+    for (source, task, metric), part in rows.groupby(["source", "task", "metric"], sort=False):
+        name = f"{source}:{task}" if tasks[source] > 1 else source
+        cohorts.append(Cohort(f"{name} ({metric})" if metrics[source, task] > 1 else name, part))
+    return cohorts
+
+
+def same_subjects(cohorts: Sequence[Cohort]) -> list[list[Cohort]]:
+    """The cohorts in groups that are the tasks of one dataset, under one metric."""
+    groups: dict[tuple[str, str], list[Cohort]] = {}
+    for cohort in cohorts:
+        groups.setdefault((cohort.source, cohort.metric), []).append(cohort)
+    return list(groups.values())
+
+
+def over_tasks(cohorts: Sequence[Cohort]) -> list[Cohort]:
+    """One cohort for a dataset's tasks where they have the same models: a subject counts once."""
+    merged = []
+    for tasks in same_subjects(cohorts):
+        if len(tasks) > 1 and len({frozenset(task.contenders) for task in tasks}) == 1:
+            name = f"{tasks[0].source}, averaged over {len(tasks)} tasks"
+            merged.append(Cohort(name, pd.concat([task.rows for task in tasks])))
+        else:
+            merged.extend(tasks)
+    return merged

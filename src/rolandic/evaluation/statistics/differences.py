@@ -1,0 +1,139 @@
+"""How two samples of scores differ: an estimate, an effect size and the tests."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from rolandic.common.arrays import Array
+from rolandic.evaluation.statistics.significance import (
+    ALPHA,
+    ROUNDING,
+    normality_p,
+    sign_flip_tails,
+    two_sided,
+    varies,
+    wilcoxon_p,
+)
+
+_UPPER = 1 - ALPHA / 2
+
+
+class Estimate(NamedTuple):
+    """A value and its 95 % interval, which is NaN where the data gives none."""
+
+    value: float
+    low: float = np.nan
+    high: float = np.nan
+
+
+@dataclass(frozen=True)
+class Difference:
+    """First minus second. P-values are two-sided, and NaN where a side has only one unit."""
+
+    paired: bool
+    sizes: tuple[int, int]
+    mean: Estimate
+    effect: Estimate = Estimate(np.nan)  # Cohen's d; of the differences, where paired
+    normality_p: float = np.nan
+    t_p: float = np.nan
+    rank_p: float = np.nan
+    permutation_p: float = np.nan
+
+    @property
+    def normal(self) -> bool:
+        return self.normality_p >= ALPHA
+
+    @property
+    def p(self) -> float:
+        """The t-test's where the scores pass for normal, else the rank test's."""
+        return self.t_p if self.normal else self.rank_p
+
+    @property
+    def test(self) -> str:
+        if np.isnan(self.p):
+            return "none"
+        if self.paired:
+            return "paired t" if self.normal else "Wilcoxon"
+        return "Welch" if self.normal else "Mann-Whitney"
+
+
+def around(value: float, margin: float) -> Estimate:
+    return Estimate(float(value), float(value - margin), float(value + margin))
+
+
+def mean_of(values: Array) -> Estimate:
+    """The mean of the values that are not NaN, with Student's interval."""
+    known = values[~np.isnan(values)]
+    if len(known) < 2:
+        return Estimate(float(known[0]) if len(known) else np.nan)
+    error = known.std(ddof=1) / np.sqrt(len(known))
+    return around(known.mean(), special.stdtrit(len(known) - 1, _UPPER) * error)
+
+
+def subtract(first: Array, second: Array) -> Array:
+    differences = first - second
+    return np.where(np.abs(differences) < ROUNDING, 0.0, differences)
+
+
+def _without_spread(mean: float) -> tuple[Estimate, float]:
+    """The limits of the effect size and of the t-test's p."""
+    if abs(mean) < ROUNDING:
+        return Estimate(0.0), 1.0
+    return Estimate(float(np.copysign(np.inf, mean))), 0.0
+
+
+def _effect(t: float, freedom: int, scale: float) -> Estimate:
+    """Cohen's d = t * scale, with the interval that inverts the non-central t distribution."""
+    low, high = special.nctdtrinc(freedom, [_UPPER, 1 - _UPPER], t) * scale
+    return Estimate(float(t * scale), float(low), float(high))
+
+
+def paired(first: Array, second: Array) -> Difference:
+    """Compare the scores (units,) of the same units."""
+    differences, count = subtract(first, second), len(first)
+    mean = mean_of(differences)
+    if count < 2:
+        return Difference(True, (count, count), mean)
+    effect, t_p = _without_spread(mean.value)
+    if varies(differences):
+        t = mean.value / differences.std(ddof=1) * np.sqrt(count)
+        effect, t_p = _effect(t, count - 1, count**-0.5), 2 * special.stdtr(count - 1, -abs(t))
+    return Difference(
+        paired=True,
+        sizes=(count, count),
+        mean=mean,
+        effect=effect,
+        normality_p=normality_p(differences),
+        t_p=float(t_p),
+        rank_p=wilcoxon_p(differences),
+        permutation_p=two_sided(sign_flip_tails(differences)),
+    )
+
+
+def unpaired(first: Array, second: Array) -> Difference:
+    """Compare two samples as independent ones."""
+    sizes = len(first), len(second)
+    mean = Estimate(float(first.mean() - second.mean()))
+    if min(sizes) < 2:
+        return Difference(False, sizes, mean)
+    residuals = np.concatenate([first - first.mean(), second - second.mean()])
+    effect, t_p = _without_spread(mean.value)
+    if varies(residuals):
+        shares = np.array([first.var(ddof=1), second.var(ddof=1)]) / sizes
+        freedom = shares.sum() ** 2 / (shares**2 / np.subtract(sizes, 1)).sum()
+        error, scale = np.sqrt(shares.sum()), np.sqrt(1 / sizes[0] + 1 / sizes[1])
+        t_p = 2 * special.stdtr(freedom, -abs(mean.value) / error)
+        mean = around(mean.value, special.stdtrit(freedom, _UPPER) * error)
+        effect = _effect(mean.value / residuals.std(ddof=2) / scale, sum(sizes) - 2, scale)
+    all_equal = not varies(np.concatenate([first, second]))
+    return Difference(
+        paired=False,
+        sizes=sizes,
+        mean=mean,
+        effect=effect,
+        normality_p=normality_p(residuals),
+        t_p=float(t_p),
+        rank_p=1.0 if all_equal else float(stats.mannwhitneyu(first, second).pvalue),
+    )

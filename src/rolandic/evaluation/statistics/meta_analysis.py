@@ -1,0 +1,114 @@
+"""MOABB's meta-analysis across datasets (Jayaram and Barachant, 2018).
+
+It is written out because importing MOABB takes longer than the whole report.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from rolandic.common.arrays import Array
+from rolandic.evaluation.statistics.cohorts import Cohort, over_tasks
+from rolandic.evaluation.statistics.differences import (
+    Difference,
+    Estimate,
+    around,
+    paired,
+    subtract,
+)
+from rolandic.evaluation.statistics.pairwise import pairs_to_test
+from rolandic.evaluation.statistics.significance import (
+    ALPHA,
+    holm,
+    sign_flip_tails,
+    two_sided,
+    wilcoxon_p,
+)
+
+_FEWEST_FOR_WILCOXON = 20
+
+
+@dataclass(frozen=True)
+class Combined:
+    """`first` against `second`, on each dataset where their scores are pairs."""
+
+    first: str
+    second: str
+    datasets: Mapping[str, Difference]
+    effect: Estimate
+    tails: tuple[float, float]  # one-sided p: that the first is better, and that the second is
+    corrected_p: float = np.nan  # two-sided
+
+    @property
+    def subjects(self) -> int:
+        return sum(difference.sizes[0] for difference in self.datasets.values())
+
+    @property
+    def significant(self) -> bool:
+        return self.corrected_p < ALPHA and self.tails[0] < self.tails[1]
+
+
+def _tails(differences: Array) -> Array:
+    """MOABB's one-sided p-values, kept inside (0, 1), where Stouffer's z is finite."""
+    if len(differences) < _FEWEST_FOR_WILCOXON:
+        return np.minimum(sign_flip_tails(differences), 1 - max(2.0 ** -len(differences), 1e-4))
+    half = wilcoxon_p(differences) / 2
+    tails = (half, 1 - half) if differences.mean() >= 0 else (1 - half, half)
+    return np.clip(tails, np.nextafter(0, 1), np.nextafter(1, 0))
+
+
+def combine(first: str, second: str, scores: Mapping[str, Array]) -> Combined:
+    """Pool each dataset's scores (subjects, 2), weighted by the root of its number of subjects."""
+    datasets = {name: paired(*both.T) for name, both in scores.items()}
+    sizes = np.array([len(both) for both in scores.values()])
+    effects = np.array([difference.effect.value for difference in datasets.values()])
+    weights = np.sqrt(sizes) / np.sqrt(sizes).sum()
+    z_scores = special.ndtri([_tails(subtract(*both.T)) for both in scores.values()])
+    better, worse = special.ndtr(weights @ z_scores / np.linalg.norm(weights))
+    # A difference without spread has an infinite effect size, and so no interval.
+    with np.errstate(invalid="ignore"):
+        error = np.sqrt(weights**2 @ ((1 + effects**2 / 2) / sizes))
+        effect = around(weights @ effects, special.ndtri(1 - ALPHA / 2) * error)
+    return Combined(first, second, datasets, effect, (float(better), float(worse)))
+
+
+def _independent(cohorts: Sequence[Cohort]) -> list[Cohort]:
+    """Each dataset's cohort with the most models, so that no subject counts twice."""
+    chosen: dict[str, Cohort] = {}
+    for cohort in sorted(over_tasks(cohorts), key=lambda cohort: -len(cohort.contenders)):
+        if cohort.unit == "subject" and len(cohort.contenders) > 1:
+            chosen.setdefault(cohort.source, cohort)
+    return list(chosen.values())
+
+
+def _best_first(cohorts: Sequence[Cohort]) -> list[str]:
+    """The models on several datasets, by their lead over the others there."""
+    means = pd.DataFrame([one.sign * one.scores[one.contenders].mean() for one in cohorts])
+    means = means.dropna(axis=1, thresh=2)
+    leads = means.sub(means.mean(axis=1), axis=0).mean()
+    return list(leads.sort_values(ascending=False, kind="stable").index)
+
+
+def meta_analysis(cohorts: Sequence[Cohort]) -> list[Combined]:
+    """The pairs of models that several datasets can compare, the better one first."""
+    datasets = _independent(cohorts)
+    if len(datasets) < 2:
+        return []
+    pairs, untested = pairs_to_test(_best_first(datasets))
+    family = []
+    for pair in pairs:
+        scores = {
+            cohort.name: cohort.sign * both.to_numpy()
+            for cohort in datasets
+            if set(pair) <= set(cohort.contenders) and len(both := cohort.matched(pair)) > 1
+        }
+        if len(scores) > 1:
+            found = combine(*pair, scores)
+            if found.effect.value < 0:
+                found = combine(*pair[::-1], {name: both[:, ::-1] for name, both in scores.items()})
+            family.append(found)
+    p_values = holm([two_sided(one.tails) for one in family], untested)
+    return [replace(one, corrected_p=float(p)) for one, p in zip(family, p_values, strict=True)]

@@ -1,0 +1,55 @@
+"""Families of comparisons as tables."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from rolandic.evaluation.statistics.pairwise import Comparison
+from rolandic.report.parts import Table
+from rolandic.report.tables import without_constant
+
+Family = tuple[Mapping[str, str], Sequence[Comparison]]  # where it was made, and its comparisons
+_TESTS = {"t_p": "t", "rank_p": "rank", "permutation_p": "permutation"}
+
+
+def _summary(one: Comparison) -> dict[str, Any]:
+    difference = one.difference
+    return {
+        "n": difference.sizes[0] if difference.paired else "{} and {}".format(*difference.sizes),
+        **dict(zip(("difference", "95 % low", "95 % high"), difference.mean, strict=True)),
+        **dict(zip(("Cohen's d", "d low", "d high"), difference.effect, strict=True)),
+        "test": difference.test,
+        "p, Holm": one.corrected_p,
+        "note": one.caveat,
+    }
+
+
+def _every_test(one: Comparison) -> dict[str, Any]:
+    row = {"paired": one.difference.paired, "normality p": one.difference.normality_p}
+    for field, test in _TESTS.items():
+        row[f"{test} p"] = getattr(one.difference, field)
+        row[f"{test} p, Holm"] = one.corrected[field]
+    return row
+
+
+def comparison_tables(families: Iterable[Family], caption: str) -> list[Table]:
+    """A table of the differences and a folded one of every test; none without comparisons."""
+    found = [(where, one) for where, family in families for one in family]
+    if not found:
+        return []
+    names = pd.DataFrame([{**where, "first": c.first, "second": c.second} for where, c in found])
+    names = without_constant(names, "dataset")
+    summary = pd.DataFrame([_summary(one) for _, one in found])
+    if not summary["note"].any():
+        del summary["note"]
+    tests = pd.DataFrame([_every_test(one) for _, one in found])
+    return [
+        Table(names.join(summary), caption),
+        Table(
+            names.join(tests),
+            "Every test of those differences: Kolmogorov-Smirnov for normality, then t, rank "
+            "(Wilcoxon; Mann-Whitney where not paired) and permutation, all two-sided",
+            folded=True,
+        ),
+    ]

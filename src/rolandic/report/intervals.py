@@ -1,0 +1,69 @@
+"""Estimates with their intervals, one to a row."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rolandic.evaluation.statistics.differences import Estimate, mean_of
+from rolandic.report.style import GREY, colour, new_figure, wrapped
+
+MOST_ROWS = 24
+_MOST_DOTS = 200  # in a row; more would show nothing new
+
+
+def rows_figure(names: list[str], columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """Axes with the first name at the top, at y = 0."""
+    labels = [wrapped(name, 44, 2) for name in names]
+    row_inches = 0.42 if any("\n" in label for label in labels) else 0.32
+    size = (
+        5.5 + 1.5 * columns + 0.03 * min(44, max(map(len, labels))),
+        0.8 + row_inches * len(names),
+    )
+    figure, axes = new_figure(1, columns, size, sharey=True)
+    axes[0].set_yticks(range(len(names)), labels)
+    axes[0].set_ylim(len(names) - 0.4, -0.6)
+    for panel in axes:
+        panel.grid(axis="x")
+    return figure, axes
+
+
+def interval_figure(
+    estimates: Mapping[str, Estimate], quantity: str, reference: float = 0.0
+) -> tuple[Figure, Axes]:
+    """The first rows' estimates, with a dashed line at `reference` unless it is NaN."""
+    names = list(estimates)[:MOST_ROWS]
+    values, lows, highs = np.array([estimates[name] for name in names]).T
+    figure, (axes,) = rows_figure(names)
+    if np.isfinite(reference):
+        axes.axvline(reference, color=GREY, linestyle="--", linewidth=1)
+    axes.hlines(range(len(names)), lows, highs, color="black", linewidth=1.6, zorder=3)
+    axes.plot(values, range(len(names)), "D", color="black", markersize=6, zorder=4)
+    axes.set_xlabel(quantity)
+    return figure, axes
+
+
+def means_figure(scores: pd.DataFrame, quantity: str, reference: float) -> Figure:
+    """Each column of (units, names) as dots, with its mean and the mean's interval."""
+    shown = scores.iloc[:, :MOST_ROWS]
+    estimates = {str(name): mean_of(column.to_numpy()) for name, column in shown.items()}
+    figure, axes = interval_figure(estimates, quantity, reference)
+    jitter = np.random.default_rng(0)
+    for row, (_, column) in enumerate(shown.items()):
+        values = np.sort(column.dropna())
+        if len(values) > _MOST_DOTS:
+            values = np.quantile(values, np.linspace(0, 1, _MOST_DOTS), method="nearest")
+        heights = row + jitter.uniform(-0.27, 0.27, len(values))
+        axes.plot(values, heights, "o", color=colour(0), alpha=0.5, markersize=4, markeredgewidth=0)
+    # The interval of two or three scores can be so wide that it would squeeze them to a point.
+    low, high = np.nanmin([*shown.min(), reference]), np.nanmax([*shown.max(), reference])
+    room = max(0.25 * (high - low), 0.02)
+    axes.set_xlim(np.clip(axes.get_xlim(), low - room, high + room))
+    return figure
+
+
+def shown_of(total: int, shown: int = MOST_ROWS) -> str:
+    """What to add to a caption where a figure leaves some out."""
+    return f" The first {shown} of {total} are drawn." if total > shown else ""

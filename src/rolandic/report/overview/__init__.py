@@ -1,0 +1,1 @@
+"""The sections that span all runs of a report. Those about one run are in `sections`."""

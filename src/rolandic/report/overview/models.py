@@ -1,0 +1,148 @@
+"""The models against each other: tests, paired scatter plots, ranks and cost."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from rolandic.evaluation.statistics.cohorts import Cohort, over_tasks
+from rolandic.evaluation.statistics.pairwise import (
+    MOST_FOR_ALL_PAIRS,
+    MOST_RIVALS,
+    Comparison,
+    compare_models,
+)
+from rolandic.evaluation.statistics.significance import friedman_p
+from rolandic.evaluation.statistics.verdict import cohort_verdict
+from rolandic.report.comparison_tables import comparison_tables
+from rolandic.report.intervals import interval_figure, shown_of
+from rolandic.report.overview.scores import MOST_DRAWN
+from rolandic.report.parts import Chart, Heading, Paragraph, Part, Table
+from rolandic.report.style import GREY, legend, new_figure, panels, points, wrapped
+from rolandic.report.tables import without_constant
+
+_MOST_SCATTERS, _MOST_NAMED = 6, 11
+_FEWEST_FOR_RANK_TESTS = 6  # two-sided, five units reach 2 / 2**5 at best
+
+
+def parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
+    averaged = [cohort for cohort in over_tasks(cohorts) if cohort not in cohorts]
+    compared = {c: compare_models(c) for c in [*cohorts, *averaged] if len(c.contenders) > 1}
+    if not compared:
+        return
+    yield from _method(compared)
+    yield from comparison_tables(
+        (({"dataset": cohort.name}, family) for cohort, family in compared.items()),
+        "Differences between models: by how much the first is better than the second",
+    )
+    yield from _ranks(list(compared))
+    for cohort in [cohort for cohort in compared if cohort not in averaged][:MOST_DRAWN]:
+        if len(cohorts) > 1:
+            yield Heading(cohort.name)
+            yield Paragraph(cohort_verdict(cohort, compared[cohort]))
+        yield _differences(cohort, compared[cohort])
+        yield from _scatter_plots(cohort, compared[cohort])
+        yield from _against_time(cohort)
+
+
+def _method(compared: dict[Cohort, list[Comparison]]) -> Iterator[Paragraph]:
+    units = " or the ".join(sorted({cohort.unit for cohort in compared}))
+    yield Paragraph(
+        f"The unit of each test is the {units}, never the fold. The t-test decides where the "
+        "differences pass Kolmogorov-Smirnov's test of normality, and the rank test elsewhere. "
+        "P-values are corrected by Holm's method over a dataset's pairs; intervals are not. "
+        "Controls and optimistic variants take no part."
+    )
+    if any(len(cohort.contenders) > MOST_FOR_ALL_PAIRS for cohort in compared):
+        yield Paragraph(
+            f"Among more than {MOST_FOR_ALL_PAIRS} models, only the best is tested, against at "
+            f"most {MOST_RIVALS} others. The correction still counts every pair."
+        )
+    everything = [one for family in compared.values() for one in family]
+    if not all(one.difference.paired for one in everything):
+        yield Paragraph(
+            "Some scores come from different subjects, splits or protocols, so they are not "
+            "pairs. Their means are compared as independent samples (Welch's or Mann-Whitney's "
+            "test), and a difference may come from the subjects or the protocol, not the model.",
+            warning=True,
+        )
+    if any(one.difference.paired and one.caveat for one in everything):
+        yield Paragraph(
+            "Some models lack scores that others have. Each such pair is compared on only the "
+            "subjects, sessions and splits that both have; the rest are left out of its tests.",
+            warning=True,
+        )
+    if any(1 < min(one.difference.sizes) < _FEWEST_FOR_RANK_TESTS for one in everything):
+        yield Paragraph(
+            f"With fewer than {_FEWEST_FOR_RANK_TESTS} units, normality cannot really be checked "
+            "and no paired rank or permutation test can reach 0.05. Take any win as provisional."
+        )
+
+
+def _ranks(cohorts: Sequence[Cohort]) -> Iterator[Part]:
+    tables = []
+    for cohort in cohorts:
+        ranks = cohort.ranks()
+        if ranks.empty:
+            yield Paragraph(f"No ranks on {cohort.name}: no split is common to all its models.")
+            continue
+        columns = {
+            "dataset": cohort.name,
+            "model": ranks.columns,
+            "mean rank": ranks.mean(),
+            "times best": ranks.eq(ranks.min(axis=1), axis=0).sum(),
+            "of": len(ranks),
+            "Friedman p": friedman_p(ranks.to_numpy()),
+        }
+        tables.append(pd.DataFrame(columns).sort_values("mean rank", kind="stable"))
+    if tables:
+        table = without_constant(pd.concat(tables).dropna(axis=1, how="all"), "dataset")
+        yield Table(table, "Ranks, on the splits that all models have: 1 is best, and ties share")
+
+
+def _differences(cohort: Cohort, family: Sequence[Comparison]) -> Chart:
+    estimates = {f"{one.first} over {one.second}": one.difference.mean for one in family}
+    figure, _ = interval_figure(estimates, f"advantage in {cohort.metric_name}")
+    return Chart(figure, "Mean differences and their 95 % intervals." + shown_of(len(family)))
+
+
+def _scatter_plots(cohort: Cohort, family: Sequence[Comparison]) -> Iterator[Chart]:
+    leader = family[0].first
+    pairs = [c for c in family if c.difference.paired and leader in (c.first, c.second)]
+    if not pairs:
+        return
+    figure, all_axes = panels(min(len(pairs), _MOST_SCATTERS), (2.5, 2.5))
+    for axes, one in zip(all_axes, pairs, strict=False):
+        both = cohort.matched([one.second, one.first]).to_numpy()
+        room = 0.06 * np.ptp(both) + 0.01
+        limits = both.min() - room, both.max() + room
+        axes.plot(limits, limits, color=GREY, linewidth=1)
+        axes.plot(*both.T, markersize=4, alpha=0.7, **points(0))
+        axes.set(xlim=limits, ylim=limits)
+        axes.set(xlabel=wrapped(one.second, 22), ylabel=wrapped(one.first, 22))
+        axes.locator_params(nbins=4)
+    yield Chart(
+        figure,
+        f"Paired {cohort.metric_name}, a dot for each {cohort.unit}. On the line the two are equal."
+        + shown_of(len(pairs), _MOST_SCATTERS),
+    )
+
+
+def _against_time(cohort: Cohort) -> Iterator[Chart]:
+    seconds = cohort.by_unit("time").mean()[cohort.contenders]
+    seconds, scores = seconds[seconds > 0], cohort.scores.mean()
+    if seconds.empty:
+        return
+    figure, (axes,) = new_figure(size=(7.5, 2.7))
+    for index, label in enumerate(seconds.index[:_MOST_NAMED]):
+        axes.plot(seconds[label], scores[label], label=label, markersize=8, **points(index))
+    if len(rest := seconds.index[_MOST_NAMED:]):
+        axes.plot(seconds[rest], scores[rest], ".", color=GREY, label="the others", zorder=1)
+    if seconds.max() > 20 * seconds.min():
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    axes.set(xlabel="seconds to train one fold", ylabel=cohort.metric_name)
+    axes.margins(0.1)
+    axes.grid()
+    legend(figure, axes)
+    yield Chart(figure, "Mean score against training time.")

@@ -1,0 +1,119 @@
+"""How the scores were obtained."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from rolandic.common.errors import listing, literal
+from rolandic.evaluation.run import Run
+from rolandic.evaluation.statistics.cohorts import Cohort
+from rolandic.report.parts import Paragraph, Part, Table
+from rolandic.report.tables import without_constant
+
+PROTOCOLS = {
+    "within_session": "Each session's trials are shuffled into stratified folds, as in MOABB. "
+    "Shuffled folds flatter a model where the signal drifts; chronological, blocked_kfold and "
+    "cross_session keep the order of time.",
+    "repeated_kfold": "Each session's trials are shuffled into stratified folds several times. "
+    "Shuffled folds flatter a model where the signal drifts; chronological and blocked_kfold "
+    "keep the order of time.",
+    "leave_one_out": "Each trial is scored by a model trained on all others of its session. Its "
+    "neighbours in time are among them, which flatters a model where the signal drifts.",
+    "blocked_kfold": "Each session is cut into blocks that are contiguous in time. Each is scored "
+    "by a model trained on the rest, except for a gap around the block.",
+    "chronological": "The first half of a subject's trials is cross-validated, and the model with "
+    "the best validation score is tested once on the second half.",
+    "cross_session": "Each session is scored by a model trained on the subject's other sessions.",
+    "first_session": "A model trained on the subject's first session scores each later one.",
+    "cross_subject": "Each subject is scored by a model trained on the other subjects only.",
+    "transfer": "The shuffled folds of within_session, but a model may also learn from the other "
+    "subjects' labelled trials. Those that do are marked.",
+}
+_VARIANTS = {
+    "optimistic": "Scores marked :optimistic chose their band, delay or segment on the test folds, "
+    "as some papers do. They are too high, and take no part in the verdict.",
+    "eog": "Scores marked :eog are controls that see only the eye channels. They take no part in "
+    "the verdict.",
+    "first_session": "Scores marked :first_session come from the first session's model. They "
+    "take no part in the verdict.",
+}
+
+
+def _values(cohorts: Sequence[Cohort], column: str) -> list[Any]:
+    return list(dict.fromkeys(value for c in cohorts for value in c.rows[column].unique() if value))
+
+
+def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
+    """What changes the meaning of every score on the page."""
+    found = []
+    if simulated := dict.fromkeys(c.source for c in cohorts if c.rows["simulated"].any()):
+        found.append(
+            f"Simulated data ({listing(simulated)}): these scores say nothing about real people "
+            "and reproduce no study."
+        )
+    if shuffled := [run.name for run in runs if dict(_options(run.config)).get("task.shuffle")]:
+        found.append(f"The labels were shuffled ({listing(shuffled)}): expect chance.")
+    if _values(cohorts, "uses_pool"):
+        found.append(
+            "A model marked 'uses other subjects' also learned from other subjects' labelled "
+            "trials, which the unmarked ones did not see."
+        )
+    return found
+
+
+def score_notes(cohorts: Sequence[Cohort]) -> Iterator[Paragraph]:
+    """The protocols and variants behind the scores, named and explained."""
+    for name in _values(cohorts, "protocol"):
+        yield Paragraph(f"Protocol: {name}. {PROTOCOLS.get(name, '')}")
+    for variant in _values(cohorts, "variant"):
+        if variant in _VARIANTS:
+            yield Paragraph(_VARIANTS[variant], warning=variant == "optimistic")
+
+
+def _options(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from _options(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _side_by_side(trees: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    """Options as rows, and runs as columns."""
+    columns = {
+        name: {key: literal(value) for key, value in _options(tree)} for name, tree in trees.items()
+    }
+    return pd.DataFrame(columns).reset_index(names="name", allow_duplicates=True)
+
+
+def _design(cohort: Cohort) -> pd.DataFrame:
+    rows = cohort.rows.assign(dataset=cohort.name)
+    groups = rows.groupby(["run", "dataset", "task", "protocol"], sort=False)
+    table = groups[["subject", "session", "seed"]].nunique().add_suffix("s")
+    sizes = {"channels": "channels", "samples": "training trials", "test_trials": "tested trials"}
+    for column, heading in sizes.items():
+        if column in rows:
+            low, high = groups[column].min(), groups[column].max()
+            table[heading] = low.map("{:g}".format) + high.map(" to {:g}".format).where(
+                high > low, ""
+            )
+    return table.reset_index()
+
+
+def parts(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> Iterator[Part]:
+    if cohorts:
+        design = pd.concat(map(_design, cohorts))
+        yield Table(without_constant(design, "run"), "What was scored")
+    options = _side_by_side({run.name: run.config for run in runs})
+    differing = options[options.iloc[:, 1:].nunique(axis=1) > 1]
+    if len(differing):
+        yield Table(differing, "The options in which the runs differ")
+    if len(options):
+        yield Table(options, "All options", folded=True)
+    machines = {
+        run.name: {key: run.environment.get(key, {}) for key in ("versions", "hardware")}
+        for run in runs
+    }
+    if len(environment := _side_by_side(machines)):
+        yield Table(environment, "Versions and hardware", folded=True)

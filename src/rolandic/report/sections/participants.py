@@ -1,0 +1,91 @@
+"""Questionnaire scores: their correlation with accuracy, and the classes' rated difficulty."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from rolandic.evaluation.run import Run
+from rolandic.evaluation.statistics.cohorts import cohorts_of
+from rolandic.evaluation.statistics.pairwise import compare_conditions
+from rolandic.evaluation.statistics.participants import correlate, measures
+from rolandic.evaluation.statistics.significance import holm, normality_p
+from rolandic.report.comparison_tables import comparison_tables
+from rolandic.report.intervals import shown_of
+from rolandic.report.parts import Chart, Paragraph, Part, Section, Table
+from rolandic.report.style import panels, points, wrapped
+from rolandic.report.tables import without_constant
+
+ORDER = 90
+_MOST_DRAWN, _MOST_MODELS = 4, 12
+_DIFFICULTY = "difficulty_"
+
+
+def section(run: Run) -> Section | None:
+    participants = run.table("participants")
+    if participants.empty:
+        return None
+    answers = measures(participants)
+    if answers.columns.empty:
+        return None
+    summary = {
+        "measure": answers.columns,
+        "subjects": answers.count(),
+        "mean": answers.mean(),
+        "SD": answers.std(),
+        "normality p": answers.apply(lambda column: normality_p(column.dropna().to_numpy())),
+    }
+    ratings = answers.filter(regex=f"^{_DIFFICULTY}")
+    ratings.columns = [name.removeprefix(_DIFFICULTY) for name in ratings]
+    parts: list[Part] = [
+        Table(
+            pd.DataFrame(summary),
+            "The participants. The laterality index is 100 (R - L) / (R + L); kinaesthetic "
+            "imagery is the mean of its items; normality is by Kolmogorov-Smirnov",
+        ),
+        Table(answers.reset_index(), "Each participant's scores", folded=True),
+        *_correlations(run, answers),
+        *comparison_tables(
+            [({}, compare_conditions(ratings))], "Difficulty rating of the first minus the second"
+        ),
+    ]
+    return Section("Participants", parts)
+
+
+def _correlations(run: Run, answers: pd.DataFrame) -> Iterator[Part]:
+    outcomes = {}
+    for cohort in cohorts_of([run]):
+        by_accuracy = cohort.rows["accuracy"].notna().any()
+        scores = cohort.by_unit("accuracy" if by_accuracy else "score", "subject")
+        quantity = "accuracy" if by_accuracy else cohort.metric_name
+        for model in cohort.contenders[:_MOST_MODELS]:
+            outcomes[cohort.name, model, quantity] = scores[model].reindex(answers.index)
+    rows = [
+        {"dataset": dataset, "model": model, "of": quantity, "with": name, **_row(values, scores)}
+        for (dataset, model, quantity), scores in outcomes.items()
+        for name, values in answers.items()
+    ]
+    table = pd.DataFrame(rows)
+    if table.empty or table["p"].isna().all():
+        yield Paragraph("No correlations: they need three scored subjects whose answers differ.")
+        return
+    table["p, Holm"] = holm(table.pop("p").to_numpy())
+    yield Table(
+        without_constant(table, "dataset"),
+        "Correlations. Pearson's decides where both variables pass for normal, and Spearman's "
+        "elsewhere; Holm's correction is over the whole table",
+    )
+    (dataset, model, quantity), scores = next(iter(outcomes.items()))
+    figure, all_axes = panels(min(answers.shape[1], _MOST_DRAWN), (2.5, 2.4), sharey=True)
+    for axes, (name, values) in zip(all_axes, answers.items(), strict=False):
+        axes.plot(values, scores, markersize=4, **points(0))
+        axes.set_xlabel(wrapped(name, 24))
+        axes.locator_params(nbins=4)
+    all_axes[0].set_ylabel(quantity)
+    caption = f"{model} on {dataset} against each measure, a dot for each subject."
+    yield Chart(figure, caption + shown_of(answers.shape[1], _MOST_DRAWN))
+
+
+def _row(values: pd.Series, scores: pd.Series) -> dict[str, object]:
+    found = correlate(values.to_numpy(), scores.to_numpy(dtype=float))
+    headings = ("n", "normality p", "Pearson r", "Pearson p", "Spearman r", "Spearman p")
+    return dict(zip(headings, found, strict=True)) | {"test": found.test, "p": found.p}
