@@ -1,6 +1,7 @@
 """The error that stands for bad input, and helpers that word it."""
 
 import difflib
+import re
 import shlex
 from collections.abc import Iterable
 
@@ -55,6 +56,8 @@ def literal(value: object) -> str:
         return "null"
     if not isinstance(value, str):
         return str(value).lower()
-    if value and all(char.isalnum() or char in "_-./" for char in value):
+    # Bare, these would be read back as something other than the same text.
+    misread = re.fullmatch(r"null|true|false|[-.0-9]*[.e][-.0-9e]*|-0", value, re.IGNORECASE)
+    if value and not misread and all(char.isalnum() or char in "_-./" for char in value):
         return value
     return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Mapping
+from typing import Any
 
 
 def folded(text: str) -> str:
@@ -21,3 +23,21 @@ def same_name(wanted: str, name: str) -> bool:
     """Whether `wanted` picks `name`: the same text, or a number and a name with it (3 and S03)."""
     numbers = re.findall(r"[0-9]+", name)
     return folded(wanted) in (folded(name), folded(numbers[0]) if len(numbers) == 1 else None)
+
+
+def map_texts(function: Callable[[str], str], value: Any) -> Any:
+    """`function` on every text value in nested lists and mappings."""
+    if isinstance(value, Mapping):
+        return {key: map_texts(function, item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [map_texts(function, item) for item in value]
+    return function(value) if isinstance(value, str) else value
+
+
+def escape_interpolations(value: Any) -> Any:
+    """Keep `${...}` as text where OmegaConf reads the value."""
+    return map_texts(lambda text: re.sub(r"(\\*)\$\{", r"\1\1\\${", text), value)
+
+
+def unescape_interpolations(value: Any) -> Any:
+    return map_texts(lambda text: re.sub(r"(\\*)\1\\\$\{", r"\1${", text), value)

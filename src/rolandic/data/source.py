@@ -46,7 +46,7 @@ class Source(Settings):
         """Facts about the subjects, with a text column `subject`, where the dataset has them."""
         return None
 
-    def chosen_subjects(self) -> list[str]:
+    def chosen_subjects(self, task: Task | None = None) -> list[str]:
         return choose(self.subjects, self.available_subjects(), "subject", self.name)
 
     def content_options(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import yaml
 
 from rolandic.common.csv_files import read_csv
 from rolandic.common.errors import UserError
+from rolandic.common.text import unescape_interpolations
 
 FORMAT_VERSION = 1
 # Every table that a unit writes starts with these columns.
@@ -56,4 +57,4 @@ def open_run(folder: Path) -> Run:
             f"{folder} is not a whole run folder: {error}",
             "Run its benchmark again; finished units are reused.",
         ) from None
-    return Run(folder.resolve().name, tables, config, environment)
+    return Run(folder.resolve().name, tables, unescape_interpolations(config), environment)

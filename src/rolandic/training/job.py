@@ -6,21 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from pydantic import PositiveInt
 
-from rolandic.common.settings import Settings
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Decoder, Pool, Split
-
-
-class TrainerOptions(Settings):
-    """The `trainer.*` options."""
-
-    accelerator: str = "cpu"
-    devices: int | list[int] | str = 1
-    precision: str | int = "32-true"
-    fast: bool = True  # false trains the plain twins
-    max_epochs: PositiveInt | None = None  # caps each stage of every network
+from rolandic.training.options import TrainerOptions
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,32 @@
+# A dataset may choose its own task, model, protocol and preprocessing, so it comes after them.
+defaults:
+  - _self_
+  - task: left_right
+  - preprocess: causal
+  - model: [fbcnet, eegnet, csp_lda]
+  - protocol: within_session
+  - trainer: cpu
+  - logger: csv
+  - dataset: sim_bimanual
+  - experiment: null
+
+out: null # by default a folder under runs/ that is named after the options
+seed: 0
+metric: null # the `score` column: ROC AUC for two classes, accuracy for more, r for trajectories
+participants: null # a table of questionnaire scores, to correlate with accuracy
+physiology: false # also write what `rolandic analyze` would, into out/physiology
+dry_run: false
+
+task:
+  classes: null # a list of event labels, or a mapping from class names to labels
+  targets: null # the channels or markers that hold a trajectory
+  window: null # [start, stop] in seconds from the cue
+  shuffle: false
+
+controls:
+  eog: false
+  permutations: 0
+  first_session: false
+
+search:
+  subjects: null # those that hydra/sweeper=optuna may see; the others score its choice

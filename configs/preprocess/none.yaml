@@ -1,0 +1,2 @@
+# No filter on the continuous signal
+band: [null, null]

@@ -1,0 +1,2 @@
+# Train on the first session, test on each later one
+name: first_session

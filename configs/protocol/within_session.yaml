@@ -1,0 +1,3 @@
+# MOABB's shuffled, stratified folds inside each session
+name: within_session
+n_folds: 5

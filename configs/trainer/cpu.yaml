@@ -1,0 +1,2 @@
+# Train on the CPU, on the fast paths
+accelerator: cpu

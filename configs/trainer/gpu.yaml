@@ -1,0 +1,2 @@
+# Train networks on one GPU, on the plain path
+accelerator: gpu

@@ -1,0 +1,172 @@
+"""Hydra's launchers and its Optuna sweeper, driving our jobs."""
+
+import logging
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.callbacks import Callbacks
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobReturn, JobStatus
+from hydra.types import HydraContext
+from omegaconf import DictConfig, OmegaConf, flag_override
+
+from rolandic.cli.composer import Composer
+from rolandic.cli.console import start_logging
+from rolandic.cli.values import parse_value
+from rolandic.common.errors import UserError, missing_extra
+from rolandic.common.text import escape_interpolations
+from rolandic.evaluation.store import UnitStore
+from rolandic.workflows.jobs import Job, Launch, Progress, run_here
+
+log = logging.getLogger(__name__)
+_PLUGINS = {
+    "joblib": "hydra_joblib_launcher",
+    "submitit": "hydra_submitit_launcher",
+    "optuna": "hydra_optuna_sweeper",
+}
+
+
+def require_plugins(hydra_overrides: Sequence[str]) -> None:
+    for argument in hydra_overrides:
+        key, _, choice = argument.partition("=")
+        plugin = _PLUGINS.get(choice.split("_")[0]) if key.startswith("hydra/") else None
+        if plugin and not (find_spec("hydra_plugins") and find_spec(f"hydra_plugins.{plugin}")):
+            raise missing_extra(plugin.replace("_", "-"), "sweeps")
+
+
+def uses_optuna(master: DictConfig) -> bool:
+    return "optuna" in master.hydra.sweeper._target_
+
+
+def _context(master: DictConfig) -> HydraContext:
+    HydraConfig.instance().set_config(master)
+    return HydraContext(GlobalHydra.instance().config_loader(), Callbacks(master))
+
+
+@dataclass(frozen=True)
+class _Worker:
+    """Hydra's task function. The jobs travel inside it, already planned."""
+
+    jobs: Sequence[Job]
+    store: UnitStore
+
+    def __call__(self, config: DictConfig) -> None:
+        start_logging()
+        run_here([self.jobs[config.job]], self.store, Progress())
+
+
+def hydra_launch(composer: Composer, master: DictConfig, hydra_overrides: Sequence[str]) -> Launch:
+    """How the chosen `hydra/launcher` runs jobs."""
+    if master.hydra.launcher._target_.endswith("BasicLauncher"):
+        return run_here
+
+    def launch(jobs: Sequence[Job], store: UnitStore, progress: Progress) -> None:
+        folder = escape_interpolations(str((store.out / "jobs").absolute()))
+        quoted = '"' + folder.replace('"', '\\"') + '"'
+        own = [
+            f"hydra.sweep.dir={quoted}",
+            "hydra.sweep.subdir=.",
+            "hydra.output_subdir=null",
+            "hydra/hydra_logging=none",
+            "hydra/job_logging=none",
+        ]
+        config = composer.with_hydra_node({}, own)
+        with flag_override(config, ["readonly", "struct"], False):
+            config.hydra.launcher = master.hydra.launcher
+        worker = _Worker(jobs, UnitStore(store.out.absolute()))
+        launcher = Plugins.instance().instantiate_launcher(_context(config), worker, config)
+        with _Watcher(jobs, store, progress):
+            _launch(launcher, len(jobs), store)
+
+    return launch
+
+
+def _launch(launcher: Any, n_jobs: int, store: UnitStore) -> None:
+    """A job that dies leaves its units unfinished, which the run then reports as failures."""
+    try:
+        for returned in launcher.launch(
+            [[f"+job={job}"] for job in range(n_jobs)], initial_job_idx=0
+        ):
+            returned.return_value  # noqa: B018 (raises what the job raised)
+    except OSError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split()[:60])
+        if 'Could not detect "srun"' in cause:
+            raise UserError(
+                "hydra/launcher=submitit_slurm finds no Slurm on this machine.",
+                "Run on the cluster's login node, or use hydra/launcher=joblib.",
+            ) from None
+        log.warning("not every job finished (logs: %s): %s", store.out / "jobs", cause)
+
+
+class _Watcher(threading.Thread):
+    """Advances the progress bar as other processes finish units."""
+
+    def __init__(self, jobs: Sequence[Job], store: UnitStore, progress: Progress) -> None:
+        super().__init__(daemon=True)
+        self.waiting = [unit for job in jobs for unit in job]
+        self.store, self.progress, self.stop = store, progress, threading.Event()
+
+    def __enter__(self) -> None:
+        self.start()
+
+    def __exit__(self, *exception: object) -> None:
+        self.stop.set()
+        self.join()
+
+    def run(self) -> None:
+        stopped = False
+        while not stopped:
+            stopped = self.stop.wait(1.0)
+            for unit in list(self.waiting):
+                failed = self.store.failure(unit.key) is not None
+                if failed or self.store.path(unit.key).exists():
+                    self.waiting.remove(unit)
+                    outcome = "failed" if failed else "done"
+                    self.progress.advance(f"subject {unit.subject} {unit.model}: {outcome}")
+
+
+Evaluate = Callable[[Sequence[Mapping[str, Any]]], Sequence[float]]
+
+
+@dataclass(frozen=True)
+class _TrialLauncher:
+    """Stands where the sweeper expects a launcher, so that one trial can be many jobs."""
+
+    evaluate: Evaluate
+
+    def launch(self, trials: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
+        pairs = [[argument.partition("=") for argument in trial] for trial in trials]
+        points = [{key: parse_value(text) for key, _, text in trial} for trial in pairs]
+        # Optuna cannot take NaN; a failed setting ranks below all others.
+        merits = [-math.inf if math.isnan(merit) else merit for merit in self.evaluate(points)]
+        return [JobReturn(status=JobStatus.COMPLETED, _return_value=merit) for merit in merits]
+
+
+def run_optuna(
+    master: DictConfig, space: Mapping[str, str], evaluate: Evaluate, seed: int, folder: Path
+) -> None:
+    """With a seeded sampler, a restarted search asks for the same trials, and finds them done."""
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    folder.mkdir(parents=True, exist_ok=True)
+    with flag_override(master.hydra, ["readonly", "struct"], False):
+        master.hydra.sweep.dir = escape_interpolations(str(folder))
+        master.hydra.sweeper.direction = "maximize"
+        master.hydra.sweeper.params = None
+        if OmegaConf.select(master, "hydra.sweeper.sampler.seed", default=0) is None:
+            master.hydra.sweeper.sampler.seed = seed
+    sweeper: Any = Plugins.instance().instantiate_sweeper(
+        config=master, hydra_context=_context(master), task_function=lambda config: None
+    )
+    sweeper.sweeper.launcher = _TrialLauncher(evaluate)
+    sweeper.sweep([f"{key}={text}" for key, text in space.items()])

@@ -1,0 +1,112 @@
+"""One `rolandic benchmark` command: a single run, a grid or a search."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from rolandic.cli.composer import Composer
+from rolandic.cli.hydra_app import show_config
+from rolandic.cli.launchers import hydra_launch, require_plugins, run_optuna, uses_optuna
+from rolandic.cli.overrides import Overrides
+from rolandic.cli.progress import TerminalProgress
+from rolandic.cli.summary import print_outcome, print_units
+from rolandic.common.errors import UserError
+from rolandic.evaluation.store import UnitStore
+from rolandic.workflows.benchmark import Workbench, out_folder, run_benchmarks
+from rolandic.workflows.options import Benchmark
+from rolandic.workflows.planning import plan
+from rolandic.workflows.presets import preset, preset_files
+from rolandic.workflows.search import Search, check_searchable, split_subjects
+
+_SOME_UNITS_FAILED = 1
+
+
+class Sweep:
+    def __init__(self, composer: Composer, overrides: Overrides) -> None:
+        self.composer, self.overrides = composer, overrides
+        require_plugins(overrides.hydra)
+        self.master = composer.with_hydra_node(overrides.fixed, overrides.hydra)
+        if uses_optuna(self.master) and not overrides.multirun:
+            raise UserError("hydra/sweeper=optuna searches only in a sweep.", "Add -m.")
+        for key, text in (self.master.hydra.sweeper.params or {}).items():
+            if overrides.multirun and key not in (*overrides.fixed, *overrides.swept):
+                overrides.add(f"{key}={text}")
+
+    def show(self, part: str) -> int:
+        if part == "hydra":
+            print(OmegaConf.to_yaml({"hydra": self.master.hydra}), end="")
+        else:
+            show_config(self.composer.config(self.overrides.fixed))
+        return 0
+
+    def run(self) -> int:
+        return self._search() if uses_optuna(self.master) else self._grid()
+
+    def _benchmarks(self, points: Sequence[Mapping[str, Any]]) -> list[Benchmark]:
+        configs = [self.composer.config({**self.overrides.fixed, **point}) for point in points]
+        # Where `model` itself is swept, one model's options mean nothing at the others' points.
+        chosen = {name for one in configs for name in _chosen_models(one)}
+        for config in configs:
+            for name in chosen - _chosen_models(config):
+                config["model"].pop(name, None)
+        return [
+            Benchmark.parse(config, point) for config, point in zip(configs, points, strict=True)
+        ]
+
+    def _workbench(self, store: UnitStore) -> Workbench:
+        launch = hydra_launch(self.composer, self.master, self.overrides.hydra)
+        return Workbench(store, launch, TerminalProgress())
+
+    def _grid(self) -> int:
+        benchmarks = self._benchmarks(self.overrides.grid())
+        store = UnitStore(out_folder(benchmarks))
+        if benchmarks[0].options.dry_run:
+            print_units(plan(benchmarks), store)
+            return 0
+        outcome = run_benchmarks(benchmarks, self._workbench(store))
+        print_outcome(outcome)
+        return _SOME_UNITS_FAILED if len(outcome.tables["failures"]) else 0
+
+    def _search(self) -> int:
+        (base,) = self._benchmarks([{}])
+        space = self.overrides.swept or self._shipped_space(base)
+        check_searchable(list(space))
+        searched, unseen = split_subjects(base)
+        store = UnitStore(out_folder([base], salt=space))
+        if base.options.dry_run:
+            print(f"{self.master.hydra.sweeper.n_trials} trials on subjects {', '.join(searched)}:")
+            print(*(f"  {key}={text}" for key, text in space.items()), sep="\n")
+            print(f"The best is then scored on subjects {', '.join(unseen)}.")
+            return 0
+        search = Search(self._workbench(store))
+        run_optuna(
+            self.master,
+            space,
+            lambda points: search.evaluate(self._benchmarks(points)),
+            base.options.seed,
+            store.folder,
+        )
+        outcome = search.finish()
+        print_outcome(outcome)
+        return _SOME_UNITS_FAILED if len(outcome.tables["failures"]) else 0
+
+    def _shipped_space(self, base: Benchmark) -> dict[str, str]:
+        space = {
+            f"model.{model}.{option}": text
+            for model in base.models
+            if model in preset_files("search_space")
+            for option, text in preset("search_space", model).items()
+        }
+        if not (space := {k: v for k, v in space.items() if k not in self.overrides.fixed}):
+            raise UserError(
+                "there is nothing to search.",
+                "Choose model=fbcnet, which has a search space, or give one such as "
+                "'model.csp_lda.n_filters=range(2,10,2)'.",
+            )
+        return space
+
+
+def _chosen_models(config: Mapping[str, Any]) -> set[str]:
+    models = config.get("model") or {}
+    return {name for name, own in models.items() if isinstance(own, Mapping) and "family" in own}

@@ -1,0 +1,94 @@
+"""PhysioNet's motor movement and imagery, where T1 and T2 mean different things in each run."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+from rolandic.data.class_task import ClassTask
+from rolandic.data.moabb_access import data_root, missing_files, open_dataset
+from rolandic.data.recording import Event, Recording
+from rolandic.data.source import choose
+from rolandic.data.sources.moabb import MoabbSource
+from rolandic.data.task import Task
+
+log = logging.getLogger(__name__)
+
+_SUBJECTS = range(1, 110)
+_ONE_FIST = {"imagined": (4, 8, 12), "executed": (3, 7, 11)}
+_FISTS_OR_FEET = {"imagined": (6, 10, 14), "executed": (5, 9, 13)}
+_MARKERS = {"rest": "T0", "left_hand": "T1", "right_hand": "T2", "hands": "T1", "feet": "T2"}
+
+
+class PhysionetSource(MoabbSource):
+    """Reads only the runs that the task needs, and plans without importing MOABB."""
+
+    movement: Literal["imagined", "executed"] = "imagined"  # unless `runs` says which
+
+    def available_subjects(self) -> list[str]:
+        return [str(subject) for subject in _SUBJECTS]
+
+    def chosen_subjects(self, task: Task | None = None) -> list[str]:
+        everyone = super().chosen_subjects(task)
+        if self.subjects is not None:
+            return everyone
+        on_disk = [one for one in everyone if all(map(Path.is_file, self._paths(one, task)))]
+        if on_disk and on_disk != everyone:
+            log.info(
+                "Using the %d of PhysioNet's %d subjects whose runs are on disk; "
+                "dataset.subjects chooses others.",
+                len(on_disk),
+                len(everyone),
+            )
+        return on_disk or everyone
+
+    def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
+        dataset, runs = self._dataset(task)
+        # MOABB numbers the runs from 0 in the order in which it read them.
+        raws = dict(zip(runs, self._raws(dataset, subject)["0"].values(), strict=True))
+        for run in sorted(raws):
+            yield self._recording(dataset, raws.pop(run), subject, "0", str(run))
+
+    def _runs(self, task: Task | None) -> list[int]:
+        if self.sessions not in (("1",), None):
+            choose(self.sessions, ["0"], "session", self.name)
+        if self.runs is not None:
+            return [
+                int(run)
+                for run in choose(self.runs, list(map(str, range(3, 15))), "run", self.name)
+            ]
+
+        def needs(*labels: str) -> bool:
+            events = [Event(0, label) for label in labels]
+            return isinstance(task, ClassTask) and any(task.class_of(e) is not None for e in events)
+
+        runs = list(_FISTS_OR_FEET[self.movement]) if needs("hands", "feet") else []
+        if needs("left_hand", "right_hand") or not runs:
+            runs += _ONE_FIST[self.movement]
+        return sorted(runs)
+
+    def _dataset(self, task: Task) -> tuple[Any, list[int]]:
+        dataset, runs = open_dataset(self.name, self.options), self._runs(task)
+        dataset.hand_runs = [run for run in runs if any(run in own for own in _ONE_FIST.values())]
+        dataset.feet_runs = [run for run in runs if run not in dataset.hand_runs]
+        return dataset, dataset.hand_runs + dataset.feet_runs
+
+    def _paths(self, subject: str, task: Task | None) -> list[Path]:
+        name = f"S{int(subject):03d}"
+        folder = data_root(self.root, "EEGBCI") / "MNE-eegbci-data/files/eegmmidb/1.0.0" / name
+        return [folder / f"{name}R{run:02d}.edf" for run in self._runs(task)]
+
+    def _files(self, subject: str, task: Task) -> list[Path]:
+        paths = self._paths(subject, task)
+        if missing := [path for path in paths if not path.is_file()]:
+            if not self.download:
+                what = f"subject {subject} of {self.name} (such as {missing[0].name})"
+                raise missing_files(what, missing[0].parent, "dataset.download is false")
+            self._raws(self._dataset(task)[0], subject)
+        return paths
+
+    def _marker(self, dataset: Any, label: str) -> str:
+        return _MARKERS[label]
+
+
+SOURCE = PhysionetSource

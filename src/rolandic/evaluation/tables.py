@@ -1,0 +1,96 @@
+"""A scored session as the rows of the run's tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rolandic.common.storage import digest
+from rolandic.evaluation.metrics import chance_accuracy, measure
+from rolandic.evaluation.scoring import Scored, TestedFold
+from rolandic.models.decoder import Decoder, ScoredFold
+
+Tables = dict[str, pd.DataFrame]
+
+
+def session_tables(
+    scored: Scored, folds: Sequence[TestedFold], metric: str, template: Decoder
+) -> Tables:
+    """results, folds, predictions, curves, and whatever the model adds."""
+    tables = {
+        "results": pd.DataFrame([_result_row(scored, folds, metric)]),
+        "folds": pd.DataFrame([_fold_row(scored, fold, metric) for fold in folds]),
+        "predictions": _predictions(scored, folds),
+    }
+    curves = [f.fit.curve.assign(fold=f.number) for f in folds if f.fit.curve is not None]
+    if curves:
+        tables["curves"] = pd.concat(curves, ignore_index=True)
+    explained = [ScoredFold(fold.fit.decoder, fold.train, fold.test) for fold in folds]
+    return tables | template.tables(scored.trials, explained, scored.shared)
+
+
+def _summary(
+    scored: Scored, folds: Sequence[TestedFold], metrics: dict[str, float], metric: str
+) -> dict[str, Any]:
+    trials = scored.trials
+    tested = np.unique(np.concatenate([fold.test for fold in folds]))
+    row: dict[str, Any] = {
+        "score": metrics[metric],
+        "metric": metric,
+        "time": float(np.mean([fold.fit.seconds for fold in folds])),
+        "samples": round(np.mean([len(fold.train) for fold in folds])),
+        "channels": trials.layout.n_chans,
+        "test_trials": len(tested),
+        **metrics,
+    }
+    if trials.layout.goal == "classes":
+        row["chance_accuracy"] = chance_accuracy(trials.targets[tested])
+        row["n_classes"] = trials.layout.n_outputs
+    return row
+
+
+def _result_row(scored: Scored, folds: Sequence[TestedFold], metric: str) -> dict[str, Any]:
+    meta, targets = scored.trials.meta, scored.trials.targets
+    row = _summary(scored, folds, scored.metrics(folds), metric)
+    if "day" in meta:
+        row["day"] = float(meta["day"].iloc[folds[0].test[0]])
+    # Equal for two models that were tested on the same trials in the same folds.
+    runs, onsets = meta["run"].to_numpy(), meta["onset"].to_numpy().round(1)
+    labelled = scored.trials.layout.goal == "classes"
+    row["split"] = digest(
+        [
+            [runs[f.test].tolist(), onsets[f.test].tolist(), targets[f.test].tolist() * labelled]
+            for f in folds
+        ]
+    )[:12]
+    return row
+
+
+def _fold_row(scored: Scored, fold: TestedFold, metric: str) -> dict[str, Any]:
+    metrics = measure(scored.trials.targets[fold.test], fold.answers, scored.trials.layout)
+    return {
+        "fold": fold.number,
+        **_summary(scored, [fold], metrics, metric),
+        "train_trials": len(fold.train),
+        "epochs": fold.fit.epochs,
+        "fit_seconds": fold.fit.seconds,
+        **{f"selected_{name}": value for name, value in fold.fit.decoder.selected.items()},
+    }
+
+
+def _predictions(scored: Scored, folds: Sequence[TestedFold]) -> pd.DataFrame:
+    trials, names = scored.trials, scored.trials.layout.outputs
+    rows = np.concatenate([fold.test for fold in folds])
+    answers = np.concatenate([fold.answers for fold in folds])
+    meta = trials.meta.iloc[rows].drop(columns=["subject", "day"], errors="ignore")
+    columns = {"fold": np.concatenate([np.full(len(fold.test), fold.number) for fold in folds])}
+    columns |= {name: meta[name].to_numpy() for name in meta}
+    if trials.layout.goal == "classes":
+        columns["label"] = np.array(names)[trials.targets[rows]]
+        columns["prediction"] = np.array(names)[answers.argmax(axis=1)]
+        columns |= {f"p_{name}": answers[:, index] for index, name in enumerate(names)}
+    else:
+        for prefix, values in (("true", trials.targets[rows]), ("predicted", answers)):
+            columns |= {f"{prefix}_{name}": values[:, index] for index, name in enumerate(names)}
+    return pd.DataFrame(columns)
