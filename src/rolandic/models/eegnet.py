@@ -68,7 +68,9 @@ class EEGNet(Network):
         def norm(n_signals: int) -> nn.BatchNorm2d:
             return nn.BatchNorm2d(n_signals, eps=NORM_EPS, momentum=norm_momentum)
 
-        n_signals = n_temporal * depth
+        self.n_signals = n_signals = n_temporal * depth
+        self.depth, self.n_pointwise = depth, n_pointwise
+        self.n_taps, self.dropout = kernel_length, dropout
         self.band_pass = BandPass(layout, by_goal(layout, band, EEG_BAND, None))
         layers = OrderedDict[str, nn.Module](
             temporal=_along_time(1, n_temporal, kernel_length),

@@ -1,5 +1,6 @@
 """FBCNet: a filter bank, spatial filters, and the variance of each filtered signal."""
 
+from itertools import pairwise
 from typing import Annotated, Literal
 
 import numpy as np
@@ -19,7 +20,7 @@ Bands = Annotated[tuple[Band, ...], Field(min_length=1)]
 
 EEG_BANDS = tuple((float(low), low + 4.0) for low in range(4, 40, 4))
 _ECOG_EDGES = (4.0, 8.0, 16.0, 30.0, 60.0, 90.0, 120.0, 160.0, 200.0)
-ECOG_BANDS = tuple(zip(_ECOG_EDGES[:-1], _ECOG_EDGES[1:], strict=True))
+ECOG_BANDS = tuple(pairwise(_ECOG_EDGES))
 VARIANCE_FLOOR = 1e-6
 
 

@@ -1,8 +1,7 @@
 """What the decoders that learn by gradient have in common."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, TypeVar
+from typing import Annotated, ClassVar, Literal, TypeVar
 
 import torch
 from pydantic import Field
@@ -10,11 +9,7 @@ from torch import Tensor
 
 from rolandic.common.arrays import Array
 from rolandic.data.layout import Goal, Layout
-from rolandic.data.trials import SlidingWindows
 from rolandic.models.decoder import Decoder
-
-if TYPE_CHECKING:
-    from rolandic.models.fast.twin import Twin
 
 Auto = Literal["auto"]
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -64,13 +59,6 @@ class Network(Decoder):
         if self.layout.goal == "classes":
             return scores
         return scores * self.target_scale + self.target_mean
-
-    @staticmethod
-    def fast_twins(
-        networks: Sequence["Network"], windows: Array | SlidingWindows
-    ) -> "Sequence[Twin] | None":
-        """Compiled twins that train these networks in place, where the family has them."""
-        return None
 
     @torch.no_grad()
     def constrain(self) -> None:

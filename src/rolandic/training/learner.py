@@ -17,10 +17,9 @@ Snapshot = dict[str, Array]
 class Learner(Protocol):
     """One network with its optimiser."""
 
-    network: Network
     targets: Array  # of all trials, as the scores should match them
 
-    def learn(self, batches: Sequence[Indices], seed: int) -> Array:
+    def learn(self, batches: Sequence[Indices], random: np.random.Generator) -> Array:
         """Take a step on each batch. Returns the scores that the steps saw, (trials, outputs)."""
 
     def score(self, batches: Sequence[Indices]) -> Array:
@@ -30,6 +29,9 @@ class Learner(Protocol):
         """A copy of the weights, the running statistics and the optimiser's state."""
 
     def restore(self, snapshot: Mapping[str, Array]) -> None: ...
+
+    def state_dict(self) -> Mapping[str, Tensor]:
+        """The network's, as trained so far."""
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Array]) -> Snapshot:
@@ -67,8 +69,9 @@ class TorchLearner:
         self.optimiser, self.backward = optimiser, backward
         self.loss = nn.CrossEntropyLoss() if trials.layout.goal == "classes" else nn.MSELoss()
 
-    def learn(self, batches: Sequence[Indices], seed: int) -> Array:
-        torch.manual_seed(seed)
+    def learn(self, batches: Sequence[Indices], random: np.random.Generator) -> Array:
+        # Torch draws its noise from a global generator, which other folds have used since.
+        torch.manual_seed(int(random.integers(2**63)))
         self.network.train()
         return np.concatenate([self._step(rows) for rows in batches])
 
@@ -89,6 +92,9 @@ class TorchLearner:
         indices = {name.partition("/")[0] for name in adam}
         state = {int(index): _to_tensors(under(index, adam)) for index in indices}
         self.optimiser.load_state_dict(self.optimiser.state_dict() | {"state": state})
+
+    def state_dict(self) -> Mapping[str, Tensor]:
+        return self.network.state_dict()
 
     def _scores(self, rows: Indices) -> Tensor:
         weight = next(self.network.parameters())

@@ -105,7 +105,14 @@ def _suits_fast_path(options: TrainerOptions) -> bool:
 
 
 def _fast_learners(job: FitJob, networks: Sequence[Network]) -> list[Learner]:
-    return []
+    if not _suits_fast_path(job.trainer):
+        return []
+    from rolandic.models.fast.choice import twins_of
+    from rolandic.training.twin_learner import TwinLearner
+
+    with one_thread_each():
+        twins = twins_of(networks, job.trials.windows)
+    return [TwinLearner(twin, job.trials.targets) for twin in twins]
 
 
 def _untrained(job: FitJob, split: Split) -> Network:
@@ -118,7 +125,7 @@ def _untrained(job: FitJob, split: Split) -> Network:
 def _result(job: FitJob, fold: TwoStages, split: Split, seconds: float) -> Fit:
     # A new decoder is free of the device, precision and memory layout that training used.
     decoder = _untrained(job, split)
-    decoder.load_state_dict(fold.learner.network.state_dict())
+    decoder.load_state_dict(fold.learner.state_dict())
     score = None if split.validation is None else fold.progress.best_merit
     return Fit(decoder.eval(), seconds, fold.epochs, score, fold.curve())
 

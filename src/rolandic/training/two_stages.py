@@ -7,7 +7,7 @@ the others were at the end of stage 1.
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +66,8 @@ class TwoStages:
         self.learner, self.recipe = learner, recipe
         self.training, self.validation = set_aside(trials, split, recipe.validation_share)
         self.everything = np.sort(split.train)
-        self.random = np.random.default_rng([split.seed, 1])
+        # Apart, so that the batches are the same however much noise a learner draws.
+        self.order, self.noise = (np.random.default_rng([split.seed, use]) for use in (1, 2))
         self.progress = Progress()
         self.best: Snapshot = {}
 
@@ -98,12 +99,13 @@ class TwoStages:
 
     def state(self) -> tuple[dict[str, Any], Snapshot]:
         """All that `resume` needs, as JSON data and arrays."""
-        facts = {"progress": asdict(self.progress), "random": self.random.bit_generator.state}
+        generators = [self.order.bit_generator.state, self.noise.bit_generator.state]
+        facts = {"progress": vars(self.progress), "generators": generators}
         return facts, prefixed("now", self.learner.snapshot()) | prefixed("best", self.best)
 
     def resume(self, facts: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         self.progress = Progress(**facts["progress"])
-        self.random.bit_generator.state = facts["random"]
+        self.order.bit_generator.state, self.noise.bit_generator.state = facts["generators"]
         self.best = under("best", arrays)
         self.learner.restore(under("now", arrays))
 
@@ -119,11 +121,11 @@ class TwoStages:
         return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     def _learn(self, rows: Indices) -> Quality:
-        shuffled, size = self.random.permutation(rows), self.recipe.batch_size
+        shuffled, size = self.order.permutation(rows), self.recipe.batch_size
         if len(rows) > size and len(rows) % size == 1:
             # A last batch of one would break a norm across trials; that trial sits this epoch out.
             shuffled = shuffled[:-1]
-        scores = self.learner.learn(self._batches(shuffled), self.random.bit_generator.random_raw())
+        scores = self.learner.learn(self._batches(shuffled), self.noise)
         return quality(scores, self.learner.targets[shuffled])
 
     def _evaluate(self, rows: Indices) -> Quality:

@@ -1,0 +1,151 @@
+"""What compiled twins share: a network's numbers, rearranged for vector arithmetic."""
+
+import math
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rolandic.common.arrays import Array, Indices
+from rolandic.models.fast.compiling import brief_kernel
+from rolandic.models.fast.nonlinear import Mode
+from rolandic.models.fast.vectors import LANES, if_less, load, sqrt, store, zeros
+from rolandic.models.network import Network
+
+_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
+_RENORM_EPS = 1e-7  # as in torch.renorm
+
+
+def n_vectors(count: int) -> int:
+    return -(-count // LANES)
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Float32 that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    memory = np.zeros(size + LANES, np.float32)
+    start = -memory.ctypes.data // memory.itemsize % LANES
+    return memory[start : start + size].reshape(shape)
+
+
+def in_lanes(array: Array) -> Array:
+    """(..., signals, n) -> (..., groups, n, LANES), padded with zeros."""
+    *outer, n_signals, n = array.shape
+    padded = np.zeros((*outer, n_vectors(n_signals) * LANES, n), array.dtype)
+    padded[..., :n_signals, :] = array
+    return np.ascontiguousarray(padded.reshape(*outer, -1, LANES, n).swapaxes(-1, -2))
+
+
+def norm_state(tensors: Mapping[str, Array], name: str) -> Array:
+    """A batch norm's numbers, (signals, 4), in the order that `nonlinear` expects."""
+    parts = ("weight", "bias", "running_mean", "running_var")
+    return np.stack([tensors[f"{name}.{part}"] for part in parts], axis=1)
+
+
+def read_only(array: Array) -> Array:
+    """numba would compile again for each kind of array, so inputs all become this kind."""
+    view = np.ascontiguousarray(array, np.float32).view()
+    view.flags.writeable = False
+    return view
+
+
+class Scratch(threading.local):
+    """Working arrays, one set for each thread, however many folds there are."""
+
+    def __init__(self, allocate: Callable[[], Any]) -> None:
+        self.arrays = allocate()
+
+
+@brief_kernel
+def limit_lanes(weights: Array, longest: float) -> None:
+    """Max-norm on each signal's weights (groups, inputs, LANES)."""
+    for g in range(len(weights)):
+        squares = zeros(1)
+        for i in range(weights.shape[1]):
+            squares += load(weights, (g, i), 1) * load(weights, (g, i), 1)
+        length = sqrt(squares)
+        factor = if_less(longest, length, longest / (length + _RENORM_EPS), 1.0)
+        for i in range(weights.shape[1]):
+            store(weights, (g, i), factor * load(weights, (g, i), 1))
+
+
+@brief_kernel
+def limit_rows(weights: Array, longest: float) -> None:
+    """Max-norm on each row of a matrix."""
+    for row in weights:
+        squares = 0.0
+        for weight in row:
+            squares += weight * weight
+        if squares > longest**2:
+            for i in range(len(row)):
+                row[i] *= longest / (math.sqrt(squares) + _RENORM_EPS)
+
+
+class Twin:
+    """Computes what a network does, with hand-written gradients, on one thread.
+
+    `values` holds the weights and running statistics, and `gradient` has the same layout.
+    `weights` and `slopes` are the parts of those two, as `arrange` names them.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        norm = next(layer for layer in network.modules() if isinstance(layer, _NORMS))
+        self._modes = [Mode(training, norm.momentum or 0.0, norm.eps) for training in (False, True)]
+        state = network.state_dict()
+        self._tensors = {k: v.numpy() for k, v in state.items() if v.is_floating_point()}
+        # Arranging the numbers' positions, counted from 1, shows where each goes. 0 is padding.
+        sizes = [tensor.size for tensor in self._tensors.values()]
+        parts = self.arrange(self._split(np.arange(1, sum(sizes) + 1)))
+        padded = [np.pad(part.ravel(), (0, -part.size % LANES)) for part in parts]
+        self._origin = np.concatenate(padded)
+        self.values = self._gather(self._tensors)
+        self.gradient = aligned_zeros(len(self.values))
+        learned = dict(network.named_parameters())
+        self.is_learned = self._gather(
+            {name: np.full(tensor.size, name in learned) for name, tensor in self._tensors.items()}
+        )
+        starts = np.cumsum([0, *map(len, padded[:-1])])
+        spans = [(slice(at, at + p.size), p.shape) for at, p in zip(starts, parts, strict=True)]
+        self.weights, self.slopes = (
+            parts._make(flat[span].reshape(shape) for span, shape in spans)
+            for flat in (self.values, self.gradient)
+        )
+
+    def arrange(self, tensors: Mapping[str, Array]) -> Any:
+        """The `state_dict` as a named tuple of arrays in the kernels' layout."""
+        raise NotImplementedError
+
+    def forward(self, rows: Indices, noise: np.random.Generator | None) -> Array:
+        """Scores (rows, outputs): in training mode, or without `noise` in eval mode."""
+        raise NotImplementedError
+
+    def backward(self, upstream: Array) -> None:
+        """Add to `gradient`, given that by the scores of this thread's latest forward pass."""
+        raise NotImplementedError
+
+    def constrain(self) -> None:
+        raise NotImplementedError
+
+    def mode(self, noise: np.random.Generator | None) -> Mode:
+        return self._modes[noise is not None]
+
+    def named(self, flat: Array) -> dict[str, Tensor]:
+        """`values` or `gradient` under the names, and in the shapes, of the `state_dict`."""
+        plain = np.zeros(1 + sum(tensor.size for tensor in self._tensors.values()), np.float32)
+        plain[self._origin] = flat
+        return {name: torch.from_numpy(array) for name, array in self._split(plain[1:]).items()}
+
+    def _split(self, flat: Array) -> dict[str, Array]:
+        ends = np.cumsum([tensor.size for tensor in self._tensors.values()])
+        pieces = zip(self._tensors.items(), np.split(flat, ends[:-1]), strict=True)
+        return {name: piece.reshape(tensor.shape) for (name, tensor), piece in pieces}
+
+    def _gather(self, tensors: Mapping[str, Array]) -> Array:
+        plain = np.concatenate([np.zeros(1), *(tensor.ravel() for tensor in tensors.values())])
+        flat = aligned_zeros(len(self._origin))
+        flat[:] = plain[self._origin]
+        return flat

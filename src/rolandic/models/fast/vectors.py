@@ -1,0 +1,225 @@
+"""Explicit vector arithmetic for numba kernels, which LLVM maps onto any processor's registers.
+
+A block is a few rows of `LANES` float32 numbers. Blocks combine with `+ - * /`; a single row or a
+number is repeated to fit. The arrays that blocks live in are contiguous with a last axis of
+`LANES`, which an index leaves out.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_LANE_NUMBERS = ir.VectorType(ir.IntType(32), LANES)
+
+# An intrinsic takes the types of its arguments and returns a signature with a code generator.
+_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic(prefer_literal=True)
+
+
+class Block(types.Type):
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+        super().__init__(f"Block{rows}")
+
+
+@register_model(Block)
+class _BlockModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, block: Block) -> None:
+        super().__init__(manager, block, ir.ArrayType(_VECTOR, block.rows))
+
+
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _LANE_NUMBERS(None))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(function, arguments, **flags)
+
+
+def _rows(context: Any, builder: Any, value: Any, kind: Any, count: int) -> list[Any]:
+    if isinstance(kind, Block):
+        return [builder.extract_value(value, row % kind.rows) for row in range(count)]
+    return [_splat(builder, context.cast(builder, value, kind, types.float32))] * count
+
+
+class _Place:
+    """The first two arguments of an intrinsic: an array and an index into it."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder, self.kind = context, builder, signature.args[0]
+        self.array = context.make_array(self.kind)(context, builder, values[0])
+        self.shape = cgutils.unpack_tuple(builder, self.array.shape)
+        parts = zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True)
+        self.index = [context.cast(builder, part, kind, types.intp) for part, kind in parts]
+
+    def moved(self, axis: int, steps: int) -> Any:
+        return self.builder.add(self.index[axis], cgutils.intp_t(steps))
+
+    def is_inside(self, axis: int, steps: int) -> Any:
+        return self.builder.icmp_signed("<", self.moved(axis, steps), self.shape[axis])
+
+    def pointer(self, index: list[Any]) -> Any:
+        return cgutils.get_item_pointer(self.context, self.builder, self.kind, self.array, index)
+
+    def row(self, number: int) -> Any:
+        first = self.pointer([*self.index, cgutils.intp_t(0)])
+        vectors = self.builder.bitcast(first, _VECTOR.as_pointer())
+        return self.builder.gep(vectors, [cgutils.intp_t(number)])
+
+
+@_intrinsic
+def zeros(typing: Any, rows: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.pack_array(builder, [_VECTOR(None)] * rows.literal_value)
+
+    return Block(rows.literal_value)(rows), generate
+
+
+@_intrinsic
+def load(typing: Any, array: Any, index: Any, rows: Any) -> Any:
+    """Successive rows from `index` on. All of them must exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = _Place(context, builder, signature, values)
+        loaded = [builder.load(place.row(n), align=4) for n in range(rows.literal_value)]
+        return cgutils.pack_array(builder, loaded)
+
+    return Block(rows.literal_value)(array, index, rows), generate
+
+
+@_intrinsic
+def spread(typing: Any, array: Any, index: Any, rows: Any, axis: Any) -> Any:
+    """Successive numbers along `axis` of any array, each filling a row. The last one repeats."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place, along = _Place(context, builder, signature, values), axis.literal_value
+        last, filled = builder.sub(place.shape[along], cgutils.intp_t(1)), []
+        for n in range(rows.literal_value):
+            at = list(place.index)
+            at[along] = builder.select(place.is_inside(along, n), place.moved(along, n), last)
+            filled.append(_splat(builder, builder.load(place.pointer(at))))
+        return cgutils.pack_array(builder, filled)
+
+    return Block(rows.literal_value)(array, index, rows, axis), generate
+
+
+def _writer(*, adding: bool) -> Any:
+    @_intrinsic
+    def write(typing: Any, array: Any, index: Any, block: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            place = _Place(context, builder, signature, values)
+            for n, row in enumerate(_rows(context, builder, values[2], block, block.rows)):
+                inside = place.is_inside(len(index) - 1, n) if n else cgutils.true_bit
+                with builder.if_then(inside, likely=True):
+                    new = builder.fadd(builder.load(place.row(n), align=4), row) if adding else row
+                    builder.store(new, place.row(n), align=4)
+
+        return types.none(array, index, block), generate
+
+    return write
+
+
+# Both take (array, index, block), and drop the rows that fall beyond the array.
+store = _writer(adding=False)
+add_to = _writer(adding=True)
+
+
+@_intrinsic
+def store_sums(typing: Any, array: Any, index: Any, block: Any) -> Any:
+    """Write the sum of each row's lanes to successive numbers of an array, from `index` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = _Place(context, builder, signature, values)
+        name, zero = f"llvm.vector.reduce.fadd.v{LANES}f32", ir.FloatType()(-0.0)
+        for n, row in enumerate(_rows(context, builder, values[2], block, block.rows)):
+            total = _call(builder, name, ir.FloatType(), zero, row, fastmath=("reassoc",))
+            builder.store(total, place.pointer([*place.index[:-1], place.moved(-1, n)]))
+
+    return types.none(array, index, block), generate
+
+
+@_intrinsic
+def prefetch(typing: Any, array: Any, row: Any) -> Any:
+    """Ask for a row, counted through the whole array, in cache. It need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [values[1]])
+        for_reading, second_level, as_data = map(ir.IntType(32), (0, 2, 1))
+        arguments = builder.bitcast(address, cgutils.voidptr_t), for_reading, second_level, as_data
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), *arguments)
+
+    return types.none(array, types.intp), generate
+
+
+@_intrinsic
+def sum_rows(typing: Any, block: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, *others = _rows(context, builder, values[0], block, block.rows)
+        for row in others:
+            total = builder.fadd(total, row)
+        return cgutils.pack_array(builder, [total])
+
+    return Block(1)(block), generate
+
+
+def _row_by_row(combine: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
+    count = max(kind.rows for kind in kinds if isinstance(kind, Block))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, kinds, strict=True)
+        operands = [_rows(context, builder, value, kind, count) for value, kind in pairs]
+        combined = [combine(builder, *row) for row in zip(*operands, strict=True)]
+        return cgutils.pack_array(builder, combined)
+
+    return Block(count)(*kinds), generate
+
+
+@_intrinsic
+def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    def choose(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+    return _row_by_row(choose, (left, right, then, otherwise))
+
+
+@_intrinsic
+def sqrt(typing: Any, block: Any) -> Any:
+    def root(builder: Any, row: Any) -> Any:
+        return _call(builder, f"llvm.sqrt.v{LANES}f32", _VECTOR, row)
+
+    return _row_by_row(root, (block,))
+
+
+def _define(symbol: Any, instruction: Callable[..., Any]) -> None:
+    """Teach numba an operator. Lowering it directly compiles much faster than an overload."""
+
+    @type_callable(symbol)
+    def result_type(typing: Any) -> Any:
+        def infer(left: Any, right: Any) -> Block | None:
+            rows = [kind.rows for kind in (left, right) if isinstance(kind, Block)]
+            return Block(max(rows)) if rows else None
+
+        return infer
+
+    @lower_builtin(symbol, Block, Block)
+    @lower_builtin(symbol, Block, types.Number)
+    @lower_builtin(symbol, types.Number, Block)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _row_by_row(instruction, signature.args)[1](context, builder, signature, values)
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.iadd, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
