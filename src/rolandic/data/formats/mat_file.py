@@ -18,7 +18,7 @@ _MAX_PARTS = 10 * MAX_EVENTS  # EEGLAB stores each field of each event as an arr
 
 
 def load_mat(path: Path) -> dict[str, Any]:
-    """The variables: arrays squeezed and in MATLAB's axis order, structs as dicts, cells as lists."""
+    """Arrays come squeezed and in MATLAB's axis order, structs as dicts, and cells as lists."""
     from pymatreader import read_mat
 
     check_mat(path)

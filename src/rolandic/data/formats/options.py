@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import Field, PositiveFloat, field_validator
 
-from rolandic.common.errors import override
+from rolandic.common.errors import UserError, override
 from rolandic.common.settings import Settings, Text, Texts
 
 Axis = Literal["trials", "channels", "times"]
@@ -69,4 +69,11 @@ def setting(name: str, value: object) -> str:
     return (
         f"{override(f'dataset.{name}', value)} "
         f"(for inspect, predict and replay: {flag(name)}={shlex.quote(text)})"
+    )
+
+
+def missing_rate(origin: object, doubt: str = "") -> UserError:
+    return UserError(
+        f"{origin} does not give its sampling rate.{doubt}",
+        f"Give it in Hz, as in {setting('sfreq', 250)}",
     )

@@ -1,0 +1,175 @@
+"""From Contents to a Recording: names, kinds, units, and which events count."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from rolandic.common.errors import UserError, listing
+from rolandic.common.text import folded
+from rolandic.data.channels import standard_names
+from rolandic.data.checks import typical_amplitude
+from rolandic.data.formats.cells import is_number, tidy
+from rolandic.data.formats.channel_kinds import channel_kind, is_undeclared
+from rolandic.data.formats.contents import Contents
+from rolandic.data.formats.options import ReadOptions, setting
+from rolandic.data.formats.triggers import is_trigger, trigger_events
+from rolandic.data.formats.units import microvolts_per
+from rolandic.data.recording import BRAIN_KINDS, Event, Recording
+
+_RATES = (1e-3, 1e6)
+_LARGEST_IN_VOLTS = 2e-3  # no scalp or cortical signal is this small in microvolts
+
+
+def check_contents(origin: str, contents: Contents) -> None:
+    if not _RATES[0] <= contents.sfreq <= _RATES[1]:
+        raise UserError(
+            f"{origin} has a sampling rate of {contents.sfreq:g} Hz, which cannot be right.",
+            f"Export it again; for tables and arrays give the rate, as in {setting('sfreq', 250)}",
+        )
+    if not contents.signal.size:
+        raise UserError(f"{origin} holds no samples of any signal.", "Copy or export it again.")
+
+
+def take_triggers(contents: Contents, options: ReadOptions) -> None:
+    """Turn the trigger channels that are still among the signals into events."""
+    kept = []
+    for row, name in enumerate(contents.names):
+        if contents.kinds.get(row) == "stim" or is_trigger(name, options):
+            events = trigger_events(contents.signal[row], contents.sfreq, contents.notes)
+            contents.events[name] = events
+        else:
+            contents.signal[len(kept)] = contents.signal[row]
+            kept.append(row)
+    contents.signal = contents.signal[: len(kept)]
+    contents.names = [contents.names[row] for row in kept]
+    contents.units = [contents.units[row] for row in kept]
+    contents.kinds = {
+        new: contents.kinds[old] for new, old in enumerate(kept) if old in contents.kinds
+    }
+    contents.bads = {new for new, old in enumerate(kept) if old in contents.bads}
+
+
+def own_events(origin: str, contents: Contents, options: ReadOptions) -> dict[str, list[Event]]:
+    """The file's events by source: all of them, or those that the user chose."""
+    if options.markers is not None:
+        wanted = folded(options.markers)
+        chosen = {
+            name: events
+            for name, events in contents.events.items()
+            if wanted in (folded(name), folded(name.rpartition(".")[2]))
+        }
+        if not chosen:
+            raise UserError(
+                f"{origin} has no markers named '{options.markers}'. "
+                f"It has {listing([*contents.events, *contents.names])}.",
+                f"Name one of those: {setting('markers', next(iter(contents.events), 'NAME'))}",
+            )
+        return chosen
+    sources = {name: events for name, events in contents.events.items() if events}
+    coded = [name for name in sources if any(map(is_number, {e.label for e in sources[name]}))]
+    if len(coded) > 1:
+        contents.notes.append(
+            f"has codes in {listing(coded)}, so each is labelled NAME/code. "
+            f"To use only one: {setting('markers', coded[0])}"
+        )
+        for name in coded:
+            sources[name] = [
+                Event(event.onset, f"{name}/{event.label}", aliases=(event.label, *event.aliases))
+                for event in sources[name]
+            ]
+    return sources
+
+
+def assemble(origin: str, contents: Contents, options: ReadOptions) -> Recording:
+    """The Recording without its events. Takes over the signal of `contents`."""
+    names = _unique([tidy(name) for name in contents.names], contents.notes)
+    kinds = _kinds(names, contents)
+    if options.channel_names is not None:
+        names = _unique(_renamed(origin, names, kinds, options.channel_names), contents.notes)
+        kinds = _kinds(names, contents)
+    channels = standard_names(names)
+    breaks = sorted({sample for sample in contents.breaks if 0 < sample < contents.n_samples})
+    if breaks and not contents.window:
+        contents.notes.append(f"has {len(breaks)} gap(s) or seam(s), which no trial may cross.")
+    recording = Recording(
+        contents.signal,
+        float(contents.sfreq),
+        channels,
+        tuple(kinds),
+        origin,
+        cue_delay=options.cue_delay,
+        window=contents.window,
+        breaks=tuple(breaks),
+        bads=tuple(channels[row] for row in sorted(contents.bads)),
+    )
+    _settle_units(recording, contents, options)
+    return recording
+
+
+def _kinds(names: list[str], contents: Contents) -> list[str]:
+    pairs = enumerate(zip(names, contents.units, strict=True))
+    kinds = [contents.kinds.get(row) or channel_kind(name, unit) for row, (name, unit) in pairs]
+    if set(kinds) == {"misc"} and not contents.kinds:
+        # Names such as EXG1 mean spare inputs only beside a cap.
+        return ["eeg"] * len(kinds)
+    return kinds
+
+
+def _unique(names: list[str], notes: list[str]) -> list[str]:
+    """Repeats are numbered as MNE numbers them."""
+    names = [name or f"ch{row + 1}" for row, name in enumerate(names)]
+    counts, seen, unique = Counter(names), Counter[str](), []
+    for name in names:
+        new = name
+        while counts[name] > 1 and new in counts:
+            new = f"{name}-{seen[name]}"
+            seen[name] += 1
+        unique.append(new)
+    if seen:
+        notes.append(f"repeats the channel names {listing(seen)}; they are numbered -0, -1...")
+    return unique
+
+
+def _renamed(origin: str, names: list[str], kinds: list[str], new: tuple[str, ...]) -> list[str]:
+    """New names for all channels, or for the brain channels alone."""
+    brain = [row for row, kind in enumerate(kinds) if kind in BRAIN_KINDS]
+    if len(new) not in (len(names), len(brain)):
+        raise UserError(
+            f"{origin} has {len(brain)} brain channels ({len(names)} in all), but {len(new)} "
+            "names are given.",
+            f"Give one for each, in order: {setting('channel_names', ['C3', 'Cz', 'C4'])}",
+        )
+    given = dict(enumerate(new) if len(new) == len(names) else zip(brain, new, strict=True))
+    return [given.get(row, name) for row, name in enumerate(names)]
+
+
+def _settle_units(recording: Recording, contents: Contents, options: ReadOptions) -> None:
+    """Bring the channels that declare no voltage to microvolts, in place."""
+    rows = [
+        row
+        for row, unit in enumerate(contents.units)
+        if recording.kinds[row] != "misc" and microvolts_per(unit) is None
+    ]
+    if not rows:
+        if options.units and options.units.replace("u", "µ") not in contents.units:
+            contents.notes.append(
+                f"declares its own units, so they stand. To mend them: {setting('scale', 1000)}"
+            )
+        return
+    unit = options.units
+    if unit is None:
+        silent = tuple(kind if row in rows else "misc" for row, kind in enumerate(recording.kinds))
+        amplitude = math.nan
+        if options.scale == 1 and set(silent) & set(BRAIN_KINDS):
+            amplitude = typical_amplitude(replace(recording, kinds=silent))
+        unit = "V" if amplitude < _LARGEST_IN_VOLTS else "uV"
+        named = [contents.units[row] for row in rows if not is_undeclared(contents.units[row])]
+        contents.notes.append(
+            f"declares {f'the unknown unit {named[0]!r}' if named else 'no unit'}; taken as "
+            f"{'volts, as its amplitude suggests' if unit == 'V' else 'microvolts'}. "
+            f"To say otherwise: {setting('units', 'mV')}"
+        )
+    for row in rows:
+        recording.signal[row] *= np.float32(microvolts_per(unit) or 1.0)

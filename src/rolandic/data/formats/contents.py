@@ -1,0 +1,61 @@
+"""What each format's reader hands over, before units, names and events are settled."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rolandic.common.arrays import Array
+from rolandic.data.class_task import DEFAULT_WINDOW
+from rolandic.data.recording import Event
+
+
+@dataclass
+class Contents:
+    format: str  # as `inspect` names it
+    signal: Array  # float32 (channels, samples): microvolts where `units` is a voltage
+    sfreq: float
+    names: list[str]
+    units: list[str]  # as declared; empty where the file is silent
+    kinds: dict[int, str] = field(default_factory=dict)  # of the rows whose type is declared
+    bads: set[int] = field(default_factory=set)
+    events: dict[str, list[Event]] = field(default_factory=dict)  # by source, such as annotations
+    times: Array | None = None  # (samples,) seconds on the file's own clock, where it has one
+    breaks: list[int] = field(default_factory=list)
+    window: tuple[float, float] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.signal.shape[1])
+
+    @property
+    def duration(self) -> float:
+        return self.n_samples / self.sfreq
+
+    def mark_trials(self, n_times: int, tmin: float) -> Array:
+        """Declare the signal to be trials laid end to end. Returns each one's cue in seconds."""
+        starts = np.arange(0, self.n_samples, n_times)
+        first = round(tmin * self.sfreq)
+        cues = (starts - first) / self.sfreq
+        tmin, tmax = first / self.sfreq, (first + n_times - 1) / self.sfreq
+        start, stop = max(tmin, DEFAULT_WINDOW[0]), min(tmax, DEFAULT_WINDOW[1])
+        self.window = (start, stop) if start < stop else (tmin, tmax)
+        self.breaks = starts[1:].tolist()
+        self.notes.append(
+            f"holds {len(starts)} ready-cut trials of {tmin:g} to {tmax:g} s, of which "
+            f"{self.window[0]:g}-{self.window[1]:g} s is used unless task.window says otherwise."
+        )
+        return cues
+
+
+def end_to_end(trials: Array) -> Array:
+    """(trials, channels, times) -> float32 (channels, trials * times)."""
+    return np.array(trials.swapaxes(0, 1), np.float32, order="C").reshape(trials.shape[1], -1)
+
+
+def numbered_channels(count: int) -> list[str]:
+    return [f"ch{number}" for number in range(1, count + 1)]
+
+
+def cut_short(seconds: float) -> str:
+    return f"is cut short; read up to its last whole record ({seconds:g} s)."

@@ -1,0 +1,148 @@
+"""Subjects, sessions and runs from the names of folders and files."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rolandic.common.errors import UserError, listing, override
+from rolandic.data.formats.cells import tidy
+from rolandic.data.formats.suffixes import bare_name
+
+_FIELDS = ("subject", "session", "run")
+
+
+def _token(bids_key: str, words: str) -> re.Pattern[str]:
+    """BIDS's `key-value` yields the value; a word with a number is kept whole."""
+    bids = rf"(?<![a-z0-9]){bids_key}-(?P<value>[^\W_]+)"
+    return re.compile(rf"{bids}|(?<![a-z])(?:{words})[-_ ]?[0-9]+", re.I)
+
+
+_SUBJECT = _token("sub", "subject|subj|sub|sbj|participant|patient|pat|vp")
+_SHORT_SUBJECT = _token("sub", "s|p")
+_SESSION = _token("ses", "session|sess|ses|day|visit|week")
+_RUN = _token("run", "run|block|part|r")
+_SESSION_FOLDER = re.compile(r"(openbci)?session.*|\d{4}-?\d\d-?\d\d.*", re.I)
+_PLAIN_FOLDER = re.compile(r"i?eeg|ecog|raw|(raw_?)?data|recordings|[ebgx]df|csv|mat|fif", re.I)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A recording's place in a dataset."""
+
+    path: Path
+    origin: str  # from the dataset's root
+    subject: str
+    session: str
+    run: str
+
+
+def name_by_pattern(root: Path, files: Sequence[Path], pattern: str) -> list[Entry]:
+    """The files that match a pattern such as `{subject}/day{session}_*.edf`."""
+    expression, entries = _compile(pattern), []
+    for file in files:
+        origin = file.relative_to(root).as_posix()
+        bare = origin.removesuffix(file.name) + bare_name(file)
+        if match := expression.fullmatch(origin) or expression.fullmatch(bare):
+            names = {"subject": _own_name(root), "session": "1", "run": bare_name(file)}
+            entries.append(Entry(file, origin, **names | match.groupdict()))
+    if not entries:
+        raise UserError(
+            f"dataset.pattern matches none of the recordings in {root}: "
+            f"{listing((file.relative_to(root).as_posix() for file in files), 5)}.",
+            "It must cover the whole path below dataset.root; * stands for any text in a name.",
+        )
+    return _distinct(entries)
+
+
+def name_by_habit(root: Path, files: Sequence[Path]) -> list[Entry]:
+    """By words such as `sub-01`, `S01`, `session2` and `run3`, or else by the folders' depth."""
+    paths = [file.relative_to(root) for file in files]
+    parts = [
+        [*(name for name in path.parts[:-1] if not _PLAIN_FOLDER.fullmatch(name)), bare_name(path)]
+        for path in paths
+    ]
+    subjects = _subjects(root, parts)
+    entries = []
+    for file, path, names, subject in zip(files, paths, parts, subjects, strict=True):
+        folders = [name for name in names[:-1] if subject not in name and not _RUN.fullmatch(name)]
+        session = _find(_SESSION, names) or " ".join(folders) or "1"
+        run = _find(_RUN, names[::-1]) or names[-1]
+        entries.append(Entry(file, path.as_posix(), subject, session, run))
+    return _distinct(entries)
+
+
+def _find(token: re.Pattern[str], names: Sequence[str]) -> str | None:
+    matches = (match for name in names if (match := token.search(name)))
+    return next((match["value"] or match[0] for match in matches), None)
+
+
+def _own_name(root: Path) -> str:
+    return root.resolve().name or "1"
+
+
+def _subjects(root: Path, parts: Sequence[Sequence[str]]) -> list[str]:
+    own = _find(_SUBJECT, [_own_name(root)]) or _find(_SHORT_SUBJECT, [_own_name(root)])
+    loose = _loose_subjects(root, [names[-1] for names in parts])
+    subjects, holders = [], defaultdict(set)
+    for names in parts:
+        folders = [
+            name
+            for name in names[:-1]
+            if not (_SESSION.match(name) or _SESSION_FOLDER.fullmatch(name) or _RUN.fullmatch(name))
+        ]
+        subject = _find(_SUBJECT, names)
+        if subject is None and (subject := _find(_SHORT_SUBJECT, [*folders, names[-1]])):
+            holders[subject].update(name for name in folders[:1] if subject not in name)
+        subjects.append(subject or own or next(iter(folders), None) or loose[names[-1]])
+    for subject, folders_above in holders.items():
+        if len(folders_above) > 1:
+            raise UserError(
+                f"{root} has '{subject}' under {listing(sorted(folders_above))}; it may be one "
+                "subject, or a session of each.",
+                "Say which, as in " + override("dataset.pattern", "{subject}/{session}/{run}"),
+            )
+    return subjects
+
+
+def _loose_subjects(root: Path, names: Sequence[str]) -> dict[str, str]:
+    """For files in no subject's folder: `ann_run1` is Ann's; `run1` and `rec1` are the root's."""
+    rests = {name: _RUN.sub("", _SESSION.sub("", name)).strip(" _-.") for name in names}
+    words = {re.sub(r"[\W\d_]", "", rest).casefold() for rest in rests.values()}
+    is_one_series = len(names) > 1 and len(words) == 1 and len(next(iter(words))) > 1
+    return {
+        name: _own_name(root) if is_one_series or not rest else rest for name, rest in rests.items()
+    }
+
+
+def _distinct(entries: Sequence[Entry]) -> list[Entry]:
+    """Runs that would share a name take their file's name, or else its path."""
+    named = [
+        replace(entry, **{field: tidy(getattr(entry, field)) or "_" for field in _FIELDS})
+        for entry in entries
+    ]
+    for longer in (lambda entry: bare_name(entry.path), lambda entry: entry.origin):
+        counts = Counter((entry.subject, entry.session, entry.run) for entry in named)
+        named = [
+            replace(e, run=tidy(longer(e))) if counts[e.subject, e.session, e.run] > 1 else e
+            for e in named
+        ]
+    return named
+
+
+def _compile(pattern: str) -> re.Pattern[str]:
+    pieces, seen = [], set()
+    for piece in re.split(r"(\{\w*\}|\*\*/|\*+)", pattern.replace("\\", "/")):
+        if piece[1:-1] in _FIELDS and piece[0] == "{":
+            field = piece[1:-1]
+            pieces.append(f"(?P={field})" if field in seen else f"(?P<{field}>[^/]+?)")
+            seen.add(field)
+        elif re.fullmatch(r"\{\w*\}", piece):
+            raise UserError(
+                f"dataset.pattern has the field {piece}.", "Use {subject}, {session}, {run} and *."
+            )
+        else:
+            wildcard = "(?:.*/)?" if piece == "**/" else "[^/]*"
+            pieces.append(wildcard if piece.startswith("*") else re.escape(piece))
+    return re.compile("".join(pieces), re.I)

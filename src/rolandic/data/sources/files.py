@@ -1,0 +1,44 @@
+"""A lab's own recordings: one file, or a folder of them."""
+
+import logging
+from pathlib import Path
+
+from rolandic.common.errors import UserError, listing, override
+from rolandic.common.settings import Text
+from rolandic.data.file_source import FileSource
+from rolandic.data.formats.folder import candidate_files, without_strays
+from rolandic.data.formats.naming import Entry, name_by_habit, name_by_pattern
+from rolandic.data.formats.suffixes import FOLDER_FORMATS, READERS, header_of, suffix_of
+
+log = logging.getLogger(__name__)
+
+
+class Files(FileSource):
+    pattern: Text | None = None  # such as {subject}/{session}/run{run}.edf
+
+    def find_entries(self, root: Path) -> list[Entry]:
+        if not root.is_dir() or suffix_of(root) in FOLDER_FORMATS:
+            root, files = root.parent, [header_of(root)]
+        elif not (files := candidate_files(root)):
+            raise UserError(
+                f"{root} holds no recording.",
+                f"Point dataset.root at files that end in {listing(READERS, len(READERS))}.",
+            )
+        if self.pattern:
+            return name_by_pattern(root, files, self.pattern)
+        files, skipped = without_strays(files)
+        if skipped:
+            reasons = (f"{file.relative_to(root)} ({why})" for file, why in skipped.items())
+            log.warning("Passed over %s. dataset.pattern chooses the files.", listing(reasons, 6))
+        entries = name_by_habit(root, files)
+        log.info(
+            "Found %d recording(s) of %d subject(s); %s is subject %s, session %s, run %s. "
+            "If that is wrong, give a pattern such as %s",
+            *(len(entries), len({entry.subject for entry in entries}), entries[0].origin),
+            *(entries[0].subject, entries[0].session, entries[0].run),
+            override("dataset.pattern", "{subject}/{session}/{run}"),
+        )
+        return entries
+
+
+SOURCE = Files
