@@ -1,0 +1,62 @@
+"""Accuracy and kappa along the trial, and in the period that would drive online feedback."""
+
+import pandas as pd
+
+from rolandic.evaluation.run import Run
+from rolandic.evaluation.statistics.controls import SCREEN
+from rolandic.report.decoding import draw_curves, mark_chance, without_controls
+from rolandic.report.parts import Chart, Heading, Paragraph, Part, Section, Table
+from rolandic.report.style import GREY, legend, new_figure
+from rolandic.report.tables import without_constant
+
+ORDER = 55
+_SUBJECT = ["dataset", "task", "pipeline", "subject"]
+
+
+def section(run: Run) -> Section | None:
+    course = run.table("time_course")
+    if course.empty:
+        return None
+    parts: list[Part] = [
+        Paragraph(
+            "Each fold's classifier is trained on the one segment with the best kappa, and then "
+            "applied to every segment of its test trials. The peak of a curve is itself a choice "
+            "made on test trials, so quote the scores above instead."
+        ),
+        *(
+            _chart(run, str(dataset), rows)
+            for dataset, rows in course.groupby("dataset", sort=False)
+        ),
+    ]
+    if not (feedback := without_controls(run, "feedback")).empty:
+        parts += [Heading("The online step"), _feedback_table(run, feedback)]
+    return Section("Accuracy against time", parts)
+
+
+def _chart(run: Run, dataset: str, rows: pd.DataFrame) -> Chart:
+    figure, (accuracy, kappa) = new_figure(1, 2, (9.4, 2.8))
+    for axes, score in ((accuracy, "accuracy"), (kappa, "kappa")):
+        draw_curves(axes, rows, "time", score)
+        axes.set_xlabel("seconds from the cue")
+    mark_chance(accuracy, run, dataset)
+    kappa.axhline(0, color=GREY, linewidth=1)
+    legend(figure, accuracy)
+    return Chart(
+        figure, f"{dataset}: means over subjects. Faint lines are the first model's subjects."
+    )
+
+
+def _feedback_table(run: Run, feedback: pd.DataFrame) -> Table:
+    periods = feedback.groupby([*_SUBJECT, "start", "stop"], sort=False)["accuracy"].mean()
+    offline = run.results.groupby(_SUBJECT)["accuracy"].mean()
+    table = periods.reset_index(name="in the period").join(offline.rename("offline"), on=_SUBJECT)
+    caption = (
+        "The accuracy of the unchanged classifier, with its output averaged from start to stop "
+        "seconds after the cue. These are the same held-out trials, not a later session"
+    )
+    if not (screened := table[table["task"] == "left_right"]).empty:
+        passed = screened.groupby(["pipeline", "subject"])["offline"].max() > SCREEN
+        table = table.join(passed.rename("goes online"), on=["pipeline", "subject"])
+        caption += f". A subject goes online above {100 * SCREEN:.0f} % on left against right"
+    table = table.drop(columns="task").rename(columns={"pipeline": "model"})
+    return Table(without_constant(table, "dataset"), caption)
