@@ -1,5 +1,5 @@
 # @package _global_
-# Simulated ECoG of left, right and two-armed reaches: two 32-channel grids, sessions weeks apart
+# Simulated ECoG of left, right and two-armed reaches: two 32-channel grids, 4 sessions in 4 months
 defaults:
   - override /task: trajectory
   - override /model: pls
@@ -14,9 +14,9 @@ dataset:
   runs: null
   scale: 1.0
   n_subjects: 1
-  n_sessions: 2
+  n_sessions: 4
   duration: 300  # seconds a session
-  days_apart: 24
+  days: 120  # from the first session to the last
   drift: 1.0
   shared_mapping: false  # true: two arms are the sum of each alone
   n_bad_channels: 2

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from rolandic.common.arrays import Array
 from rolandic.data.recording import Targets
@@ -15,7 +16,7 @@ _REST = np.array([-90.0, 120.0, -150.0, 90.0, 120.0, -150.0])
 _NEAREST, _FARTHEST = (-130.0, 120.0, -60.0), (130.0, 240.0, 180.0)
 _ARMS_USED = ((1, 0), (0, 1), (1, 1))
 _REST_SECONDS, _TRAVEL_SECONDS, _HOLD_SECONDS = (0.8, 2.0), (0.4, 0.6), (0.3, 0.8)
-_TRACKER_NOISE = 0.5
+_SWAY, _SWAY_SECONDS, _TRACKER_NOISE = 18.0, 1.5, 0.5
 _SECONDS_BETWEEN_GAPS, _GAP_SECONDS = 90, 0.6
 
 
@@ -28,7 +29,7 @@ class Reaches:
     @classmethod
     def draw(cls, duration: float, rng: np.random.Generator) -> Self:
         times = np.arange(round(duration * RATE) + 1) / RATE
-        offsets, effort = np.zeros((len(times), 6)), np.zeros((len(times), 2))
+        offsets, effort = _sway(times, rng), np.zeros((len(times), 2))
         start = 0.0
         while start < duration:
             for used in rng.permutation(_ARMS_USED):
@@ -38,7 +39,7 @@ class Reaches:
                 during = slice(*np.searchsorted(times, [start, stop]))
                 phase = np.minimum(times[during] - start, stop - times[during]) / travel
                 goal = rng.uniform(_NEAREST, _FARTHEST, (2, 3)) * used[:, None]
-                offsets[during] = np.outer(_minimum_jerk(phase), goal)
+                offsets[during] += np.outer(_minimum_jerk(phase), goal)
                 effort[during] = np.outer(_minimum_jerk(3 * phase), used)
                 start = stop
         return cls(times, offsets, effort)
@@ -50,6 +51,12 @@ class Reaches:
             first, arm = rng.integers(len(values) // 10, len(values) * 9 // 10), rng.integers(2)
             values[first : first + round(_GAP_SECONDS * RATE), 3 * arm : 3 * arm + 3] = np.nan
         return Targets(AXES, self.times, values)
+
+
+def _sway(times: Array, rng: np.random.Generator) -> Array:
+    """(samples, 6): an arm at rest is never quite still."""
+    knots = np.arange(0, times[-1] + _SWAY_SECONDS, _SWAY_SECONDS)
+    return np.asarray(PchipInterpolator(knots, rng.normal(0, _SWAY, (len(knots), 6)))(times))
 
 
 def _minimum_jerk(phase: Array) -> Array:

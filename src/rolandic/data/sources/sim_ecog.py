@@ -23,9 +23,9 @@ class SimulatedEcog(Source):
     simulated: ClassVar[bool] = True
 
     n_subjects: PositiveInt = 1
-    n_sessions: PositiveInt = 2
+    n_sessions: PositiveInt = 4
     duration: float = Field(300.0, ge=10, le=7200)  # seconds a session
-    days_apart: float = Field(24.0, gt=0, le=365)
+    days: float = Field(120.0, gt=0, le=3650)  # from the first session to the last
     drift: float = Field(1.0, ge=0, le=10)
     shared_mapping: bool = False
     n_bad_channels: int = Field(2, ge=0, le=16)
@@ -45,7 +45,7 @@ class SimulatedEcog(Source):
             yield self._recording(subject, session)
 
     def _recording(self, subject: str, session: str) -> Recording:
-        day = (int(session) - 1) * self.days_apart
+        day = round(self.days * (int(session) - 1) / max(1, self.n_sessions - 1), 1)
         anatomy = np.random.default_rng([self.seed, int(subject), 0])
         first, last = (Cortex.draw(anatomy, shared_mapping=self.shared_mapping) for _ in range(2))
         cortex = first.turned_towards(last, min(np.pi / 2, self.drift * _TURN_A_DAY * day))

@@ -1,0 +1,21 @@
+# @package _global_
+# NeuroTycho food tracking: monkey ECoG with both wrists, from your own download
+defaults:
+  - override /task: trajectory
+  - override /model: pls
+  - override /protocol: blocked_kfold
+  - override /preprocess: ecog_bimanual
+
+dataset:
+  source: neurotycho
+  name: neurotycho
+  root: null  # one session's folder, or a folder of them
+  subjects: null
+  sessions: null
+  runs: null
+  scale: 1.0
+  markers: [LSHO, LELB, LWRI, RSHO, RELB, RWRI]  # the order of MotionData
+  bad_channels: []  # numbers; their files may be missing
+
+preprocess:
+  mains: 50

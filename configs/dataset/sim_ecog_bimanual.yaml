@@ -1,0 +1,24 @@
+# @package _global_
+# Simulated ECoG for the ecog_bimanual study: 8 sessions of 5 minutes in 4 months
+defaults:
+  - override /task: trajectory
+  - override /model: pls
+  - override /protocol: blocked_kfold
+  - override /preprocess: ecog_bimanual
+
+dataset:
+  source: sim_ecog
+  name: sim_ecog_bimanual
+  subjects: null
+  sessions: null
+  runs: null
+  scale: 1.0
+  n_subjects: 1
+  n_sessions: 8
+  duration: 300  # seconds a session
+  days: 120  # from the first session to the last
+  drift: 1.0
+  shared_mapping: false  # true: two arms are the sum of each alone
+  n_bad_channels: 2
+  mains: 60
+  seed: 0

@@ -1,0 +1,31 @@
+"""How well the first stage of a two-stage decoder tells the movement states."""
+
+from rolandic.evaluation.run import Run
+from rolandic.report.parts import Section, Table
+from rolandic.report.tables import without_constant
+
+ORDER = 61
+
+
+def section(run: Run) -> Section | None:
+    if (scores := run.table("state_scores")).empty:
+        return None
+    keys = ["dataset", "protocol", "subject", "pipeline", "problem"]
+    sessions = scores.groupby([*keys, "session"], sort=False).mean(numeric_only=True)
+    summary = sessions.groupby(keys, sort=False).agg(
+        **{
+            "sessions": ("accuracy", "size"),
+            "accuracy": ("accuracy", "mean"),
+            "accuracy SD": ("accuracy", "std"),
+            "commonest state": ("chance_accuracy", "mean"),
+            "F1": ("f1", "mean"),
+            "F1 SD": ("f1", "std"),
+        }
+    )
+    table = summary.dropna(axis="columns", how="all").reset_index()
+    caption = (
+        "The state classifier on held-out windows, over sessions. F1 is the mean over states; "
+        "always naming the commonest state would give that column's accuracy"
+    )
+    table = without_constant(table, "dataset", "protocol").rename(columns={"pipeline": "model"})
+    return Section("Movement states", [Table(table, caption)])

@@ -1,0 +1,159 @@
+"""Predicted over observed trajectories, and each decoder's scores by axis."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from rolandic.data.arm_states import STILL
+from rolandic.evaluation.run import Run
+from rolandic.evaluation.statistics.trajectories import STUDY_ALPHA, axis_tests
+from rolandic.report import style
+from rolandic.report.parts import Chart, Paragraph, Part, Section, Table
+from rolandic.report.subject_groups import (
+    axis_names,
+    by_subject,
+    drawn,
+    not_drawn,
+    without_first_session_control,
+)
+
+ORDER = 60
+_SECONDS = 30
+_MOST_AXES, _MOST_MODELS = 8, 4
+_STATE_COLOURS = {
+    STILL: "#e6e6e6",
+    "left": style.colour(2),
+    "right": style.colour(4),
+    "both": style.colour(3),
+    "moving": style.colour(5),
+}
+
+
+def section(run: Run) -> Section | None:
+    results = without_first_session_control(run.results)
+    if not axis_names(results):
+        return None
+    subjects = by_subject(results.dropna(subset="rmse"), "protocol")
+    parts: list[Part] = []
+    for name, rows in drawn(subjects):
+        parts += [*_course(run, rows, name), *_scores(rows, name)]
+    return Section("Trajectories", [*parts, *not_drawn(subjects, "results")])
+
+
+def _excerpt(table: pd.DataFrame, session: pd.Series) -> pd.DataFrame:
+    """The first seconds of one session, for every model."""
+    if table.empty:
+        return table
+    keys = ["dataset", "subject", "protocol", "seed", "session"]
+    rows = without_first_session_control(table[(table[keys] == session[keys]).all(axis="columns")])
+    if rows.empty:
+        return rows
+    rows = rows[rows["run"] == rows["run"].iloc[0]]
+    return rows[rows["onset"] <= rows["onset"].min() + _SECONDS]
+
+
+def _course(run: Run, results: pd.DataFrame, name: str) -> Iterator[Chart]:
+    session = results.iloc[0]
+    if (predictions := _excerpt(run.table("predictions"), session)).empty:
+        return
+    models = list(predictions.groupby("pipeline", sort=False))[:_MOST_MODELS]
+    names = axis_names(results)[:_MOST_AXES]
+    strips = _state_strips(models[0][1], _excerpt(run.table("states"), session))
+    heights = [1.0 if len(names) > 2 else 2.0] * len(names) + [0.3 * len(strips)]
+    figure, axes = style.new_figure(
+        len(heights), 1, (style.PAGE_WIDTH, sum(heights) + 0.8), sharex=True, height_ratios=heights
+    )
+    for panel, axis in zip(axes, names, strict=False):
+        for index, (model, rows) in enumerate(models):
+            course = _with_gaps(rows, f"predicted_{axis}")
+            panel.plot(*course, color=style.colour(index), linewidth=0.9, label=model)
+        observed = _with_gaps(models[0][1], f"true_{axis}")
+        panel.plot(*observed, color="black", linewidth=1.3, label="observed")
+        panel.set_ylabel(style.wrapped(axis, 12, 2), fontsize=9)
+    _draw_states(axes[-1], strips)
+    style.legend(figure, axes[0])
+    yield Chart(
+        figure,
+        f"The first {_SECONDS} s of held-out predictions in session {session['session']} of "
+        f"{name}, with the movement states beneath.",
+    )
+
+
+def _with_gaps(rows: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """Times and values, with a break in the line wherever windows were left out."""
+    times, values = rows["onset"].to_numpy(), rows[column].to_numpy()
+    gaps = np.flatnonzero(np.diff(times) > 1.5 * rows["onset"].diff().median()) + 1
+    return np.insert(times, gaps, np.nan), np.insert(values, gaps, np.nan)
+
+
+def _state_strips(predictions: pd.DataFrame, states: pd.DataFrame) -> dict[str, pd.Series]:
+    """The state at each onset: as observed, and as each classifier decoded it."""
+    if states.empty:
+        return {"observed": predictions.set_index("onset")["state"]}
+    models = list(states.set_index("onset").groupby("pipeline", sort=False))[:_MOST_MODELS]
+    return {"observed": models[0][1]["state"]} | {str(m): rows["decoded"] for m, rows in models}
+
+
+def _draw_states(axes: Axes, strips: dict[str, pd.Series]) -> None:
+    handles = {}
+    for row, states in enumerate(strips.values()):
+        times = states.index.to_series()
+        step = times.diff().median()
+        spells = ((states != states.shift()) | (times.diff() > 1.5 * step)).cumsum()
+        for state, ink in _STATE_COLOURS.items():
+            spans = times[states == state].groupby(spells[states == state]).agg(["min", "max"])
+            if len(spans):
+                bars = [(start - step / 2, stop - start + step) for start, stop in spans.to_numpy()]
+                handles[state] = axes.broken_barh(bars, (row - 0.4, 0.8), facecolor=ink)
+    axes.set_yticks(range(len(strips)), [style.wrapped(name, 20, 1) for name in strips])
+    axes.set_ylim(len(strips) - 0.5, -0.5)
+    axes.set_xlabel("Time (s)")
+    axes.figure.legend(
+        handles.values(), handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9
+    )
+
+
+def _scores(results: pd.DataFrame, name: str) -> Iterator[Part]:
+    names = axis_names(results)
+    sessions = results.groupby(["pipeline", "session"], sort=False)
+    metrics = {
+        label: sessions[[f"{metric}_{axis}" for axis in names]].mean().set_axis(names, axis=1)
+        for metric, label in (("r", "r"), ("r2", "R²"), ("rmse", "RMSE"))
+    }
+    tests = axis_tests(metrics["r"])
+    yield _axis_chart(metrics["r"], tests, name)
+    means = {k: v.groupby("pipeline", sort=False).mean().stack() for k, v in metrics.items()}
+    table = pd.DataFrame(means).rename_axis(["model", "axis"]).reset_index()
+    yield Table(table, f"Scores by axis for {name}; RMSE is in the targets' units", folded=True)
+    if len(tests):
+        yield Table(
+            tests.rename(columns={"low": "95 % from", "high": "to"}),
+            f"The first model's r minus the second's for {name}: paired t-tests over sessions",
+        )
+    elif results["pipeline"].nunique() > 1:
+        yield Paragraph(f"The tests by axis pair sessions, and {name} has only one.")
+
+
+def _axis_chart(r: pd.DataFrame, tests: pd.DataFrame, name: str) -> Chart:
+    figure, (axes,) = style.new_figure()
+    models = r.groupby("pipeline", sort=False)
+    places, width = np.arange(r.shape[1]), 0.6 / len(models)
+    for index, (model, rows) in enumerate(models):
+        shift = (index - (len(models) - 1) / 2) * width
+        axes.errorbar(places + shift, rows.mean(), rows.sem(), label=model, **style.points(index))
+    for axis in tests.loc[tests["Bonferroni p"] < STUDY_ALPHA, "axis"].unique():
+        place = r.columns.get_loc(axis)
+        axes.text(place, 0.93, "*", ha="center", fontsize=14, transform=axes.get_xaxis_transform())
+    axes.axhline(0, color=style.GREY, linewidth=0.8)
+    axes.set_ylim(top=1.1)
+    axes.set_ylabel("Pearson r")
+    axes.grid(axis="y")
+    style.name_ticks(axes, list(r.columns))
+    style.legend(figure, axes)
+    return Chart(
+        figure,
+        f"r by axis for {name}: the mean over sessions and its standard error. A star marks a "
+        f"difference between models at a Bonferroni-corrected p < {STUDY_ALPHA}.",
+    )

@@ -1,0 +1,40 @@
+"""The rows of a trajectory run, a subject at a time."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from rolandic.report.parts import Paragraph
+
+FIRST_SESSION = "first_session"
+_MOST_DRAWN = 4
+
+
+def axis_names(results: pd.DataFrame) -> list[str]:
+    """The coordinates that these rows score."""
+    scored = results.dropna(axis="columns", how="all")
+    return [name.removeprefix("rmse_") for name in scored if name.startswith("rmse_")]
+
+
+def without_first_session_control(table: pd.DataFrame) -> pd.DataFrame:
+    if table.empty:
+        return table
+    return table[~table["pipeline"].str.contains(f":{FIRST_SESSION}", regex=False)]
+
+
+def by_subject(table: pd.DataFrame, *others: str) -> list[tuple[str, pd.DataFrame]]:
+    """Each subject's rows under a name, split further where the datasets or `others` differ."""
+    keys = [key for key in ("dataset", *others) if table[key].nunique() > 1]
+    return [
+        (", ".join([f"subject {subject}", *map(str, rest)]), rows)
+        for (subject, *rest), rows in table.groupby(["subject", *keys], sort=False)
+    ]
+
+
+def drawn(groups: list[tuple[str, pd.DataFrame]]) -> list[tuple[str, pd.DataFrame]]:
+    return groups[:_MOST_DRAWN]
+
+
+def not_drawn(groups: list[tuple[str, pd.DataFrame]], table: str) -> Iterator[Paragraph]:
+    if len(groups) > _MOST_DRAWN:
+        yield Paragraph(f"The first {_MOST_DRAWN} of {len(groups)} are drawn; {table}.csv has all.")
