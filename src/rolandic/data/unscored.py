@@ -10,7 +10,8 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.recording import Recording
 from rolandic.data.task import Cuts
-from rolandic.signal.filters import Band, apply_filter, butterworth
+from rolandic.signal.artefacts import band_limited
+from rolandic.signal.filters import Band
 
 # Seconds: of one piece that can still be filtered, and of all pieces together.
 _SHORTEST_PIECE = 0.75
@@ -26,10 +27,7 @@ class Unscored:
 
     def in_band(self, band: Band) -> Array:
         """(chans, times). Each piece is filtered alone, so that no trial rings into it."""
-        low, high = band
-        sections = butterworth(low, high if high < self.sfreq / 2 else None, self.sfreq)
-        filtered = [apply_filter(piece, sections, zero_phase=True) for piece in self.pieces]
-        return np.concatenate(filtered, axis=1, dtype=np.float64)
+        return np.hstack([band_limited(piece, band, self.sfreq) for piece in self.pieces])
 
 
 def find_unscored(recordings: Sequence[Recording], cuts: Cuts) -> Unscored:

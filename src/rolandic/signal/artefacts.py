@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import mne
 import numpy as np
+from scipy import fft
 from threadpoolctl import threadpool_limits
 
 from rolandic.common.arrays import Array
+from rolandic.signal.filters import Band
 
 _RANK_TOLERANCE = 1e-7  # of the largest eigenvalue; float32 rounding lies below it
 _MOST_SAMPLES = 20_000
@@ -18,6 +20,14 @@ class Decomposition(NamedTuple):
 
     filters: Array  # (components, chans): signal to sources of unit variance
     patterns: Array  # (chans, components): sources back to signal
+
+
+def band_limited(piece: Array, band: Band, sfreq: float) -> Array:
+    """A short (chans, times) with only `band` left. The cosine transform mirrors its edges."""
+    spectrum = fft.dct(piece.astype(np.float64))
+    frequencies = np.arange(piece.shape[1]) * sfreq / (2 * piece.shape[1])
+    spectrum[:, (frequencies < band[0]) | (frequencies > band[1])] = 0
+    return np.asarray(fft.idct(spectrum))
 
 
 def regression_weights(signal: Array, references: Array) -> Array:
@@ -56,13 +66,12 @@ def _whitener(samples: Array, n_components: int) -> Array:
 
 def _rotation(white: Array) -> Array:
     # Blinks and muscles are super-Gaussian, so the slower extended algorithm would add nothing.
-    return np.asarray(
-        mne.preprocessing.infomax(
+    with mne.use_log_level("error"):
+        rotation = mne.preprocessing.infomax(
             white.T,
             block=max(32, white.shape[1] // _BLOCKS),
             w_change=1e-7,
             extended=False,
             random_state=0,
-            verbose="error",
         )
-    )
+    return np.asarray(rotation)

@@ -1,0 +1,31 @@
+# A dataset may choose its own task and preprocessing, so it comes after them. The model,
+# protocol, trainer and logger are not used; they are here because datasets and experiments set them.
+defaults:
+  - _self_
+  - task: left_right
+  - preprocess: causal
+  - model: null
+  - protocol: null
+  - trainer: null
+  - logger: null
+  - dataset: sim_bimanual
+  - experiment: null
+
+out: null # by default runs/DATASET-physiology
+seed: 0
+
+task:
+  classes: null # a list of event labels, or a mapping from class names to labels
+  window: null # [start, stop] in seconds from the cue
+  shuffle: false
+
+analysis:
+  frequencies: [3, 45] # a Morlet wavelet at every hertz
+  n_cycles: 3
+  baseline: [-1.5, -0.5] # seconds from the cue
+  window: null # of the scalp maps; by default from 0.5 s to the end of the trial
+  bands: {mu: [8, 12], beta: [13, 30], gamma: [30, 40]}
+  channel: null # of the course and the spectrum; by default C3
+  executed: true # add executed movement, where the dataset has it
+  n_bootstraps: 5000
+  alpha: 0.05 # the false discovery rate

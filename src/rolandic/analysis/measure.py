@@ -1,0 +1,75 @@
+"""From a source to one subject's power by class."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from rolandic.analysis.physiology_options import AnalysisOptions
+from rolandic.analysis.plan import make_plan
+from rolandic.analysis.power import ClassPower, class_powers
+from rolandic.common.arrays import Array
+from rolandic.data.class_task import ClassTask
+from rolandic.data.cleaning import Cleaning, fit_cleaning
+from rolandic.data.components import Components
+from rolandic.data.conform import conform
+from rolandic.data.preprocess import Preprocess, filtered_signal
+from rolandic.data.recording import Recording
+from rolandic.data.source import Source
+
+
+@dataclass(frozen=True)
+class Measured:
+    powers: dict[str, ClassPower]  # by class
+    components: pd.DataFrame  # ICA's, a row for each component and channel
+    notes: tuple[str, ...]
+
+
+def measure(
+    source: Source,
+    subject: str,
+    task: ClassTask,
+    preprocess: Preprocess,
+    options: AnalysisOptions,
+    rng: np.random.Generator,
+) -> Measured:
+    """`preprocess.band` is not applied: it suits a decoder, and would hide most of the spectrum."""
+    conformed = conform(source.recordings(subject, task), preprocess, source.scale, ())
+    recordings, channels = conformed.recordings, conformed.decoded
+    sfreq = recordings[0].sfreq
+    cuts = task.cut(recordings)
+    notes = [*conformed.notes, *cuts.notes]
+    if task.shuffle:
+        cuts = replace(cuts, targets=task.shuffled(cuts.targets, rng))
+        notes.append("The classes are shuffled (task.shuffle), so they should not differ.")
+    plan = make_plan(recordings, cuts, channels, options)
+    cleaning = fit_cleaning(recordings, cuts, channels, preprocess)
+    signals = _cleaned(recordings, cleaning, preprocess.changed(band=(None, None)))
+    return Measured(
+        class_powers(signals, sfreq, cuts, plan, options.n_cycles),
+        _component_table(cleaning.components, channels),
+        (*notes, *cleaning.notes, *plan.notes),
+    )
+
+
+def _cleaned(
+    recordings: list[Recording], cleaning: Cleaning, preprocess: Preprocess
+) -> Iterator[Array]:
+    for recording in recordings:
+        notches = preprocess.sections(recording.sfreq)
+        signal = filtered_signal(recording, notches, zero_phase=preprocess.zero_phase)
+        yield signal if cleaning.matrix is None else cleaning.matrix.astype(np.float32) @ signal
+
+
+def _component_table(components: Components | None, channels: tuple[str, ...]) -> pd.DataFrame:
+    if components is None:
+        return pd.DataFrame()
+    return pd.DataFrame(
+        [
+            (number, components.removed.get(number, ""), channel, weight)
+            for number, pattern in enumerate(components.decomposition.patterns.T)
+            for channel, weight in zip(channels, pattern, strict=True)
+        ],
+        columns=["component", "removed", "channel", "pattern"],
+    )

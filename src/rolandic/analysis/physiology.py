@@ -1,0 +1,134 @@
+"""The tables of an analysis, gathered a subject at a time so that memory stays level."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+import pandas as pd
+
+from rolandic.analysis.differences import (
+    CONTRAST,
+    Condition,
+    group_differences,
+    subject_differences,
+)
+from rolandic.analysis.physiology_options import AnalysisOptions
+from rolandic.analysis.plan import Plan
+from rolandic.analysis.power import ClassPower, band_change
+from rolandic.analysis.wavelets import decibels
+from rolandic.common.arrays import Array
+
+WHO = ["level", "subject", "n_subjects"]
+CONDITION = ["movement", "label"]
+ERSP_KEYS = [*CONDITION, "channel", "frequency"]
+# The keys and the values of each table that has rows for subjects and for their mean.
+_AVERAGED = {
+    "bands": ([*CONDITION, "channel", "band"], ["ersp_db"]),
+    "course": ([*CONDITION, "channel", "band", "time"], ["ersp_db", "power_db"]),
+    "spectrum": ([*CONDITION, "channel", "frequency"], ["power_db"]),
+}
+COLUMNS = {
+    **{name: [*WHO, *keys, *values] for name, (keys, values) in _AVERAGED.items()},
+    "differences": [
+        *(*WHO, *CONTRAST, "channel", "band"),
+        *("difference_db", "p", "p_fdr", "significant"),
+    ],
+    "trials": ["subject", *CONDITION, "n_trials", "window_start", "window_stop"],
+    "components": ["subject", "component", "removed", "channel", "pattern"],
+    "notes": ["subject", "note"],
+    "failures": ["subject", "reason"],
+}
+
+
+def subject_rng(seed: int, subject: str) -> np.random.Generator:
+    """A subject's random numbers do not depend on who else is analysed."""
+    return np.random.default_rng([seed, crc32(subject.encode(errors="replace"))])
+
+
+class Physiology:
+    def __init__(self, options: AnalysisOptions, seed: int) -> None:
+        self._options, self._seed = options, seed
+        self._parts: dict[str, list[pd.DataFrame]] = {name: [] for name in COLUMNS}
+        self._ersp = _RunningMean()
+
+    def add_rows(self, name: str, subject: str, rows: pd.DataFrame | Mapping[str, Any]) -> None:
+        table = pd.DataFrame(rows)
+        self._parts[name].append(table.assign(level="subject", subject=subject, n_subjects=1))
+
+    def add_subject(self, subject: str, powers: Mapping[Condition, ClassPower]) -> None:
+        for condition, power in powers.items():
+            for name, rows in _class_tables(power):
+                self.add_rows(name, subject, rows.assign(**condition._asdict()))
+            if (ersp := power.ersp()) is not None:
+                self._ersp.add(condition, _ersp_table(ersp, condition, power.plan))
+        rng = subject_rng(self._seed, subject)
+        for rows in subject_differences(powers, self._options, rng):
+            self.add_rows("differences", subject, rows)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table of `COLUMNS`, group rows first; and `ersp`, with a column for each time."""
+        tables = {name: _joined(parts, name) for name, parts in self._parts.items()}
+        rng = np.random.default_rng(self._seed)
+        group = {name: [_mean(tables[name], *layout)] for name, layout in _AVERAGED.items()}
+        group["differences"] = list(group_differences(tables["differences"], self._options, rng))
+        for name, parts in group.items():
+            marked = [part.assign(level="group", subject="") for part in parts]
+            tables[name] = _joined([*marked, tables[name]], name)
+        return {**tables, "ersp": self._ersp.table()}
+
+
+class _RunningMean:
+    """Each condition's mean ERSP over the subjects who have that channel, frequency and time."""
+
+    def __init__(self) -> None:
+        self._sums: dict[Condition, tuple[pd.DataFrame, pd.DataFrame]] = {}
+
+    def add(self, condition: Condition, ersp: pd.DataFrame) -> None:
+        total, count = ersp, ersp.notna().astype(float)
+        if before := self._sums.get(condition):
+            total, count = before[0].add(total, fill_value=0), before[1].add(count, fill_value=0)
+        self._sums[condition] = total, count
+
+    def table(self) -> pd.DataFrame:
+        if not self._sums:
+            return pd.DataFrame(columns=ERSP_KEYS)
+        means = pd.concat([total / count for total, count in self._sums.values()])
+        return means.sort_index(axis=1).reset_index()
+
+
+def _ersp_table(ersp: Array, condition: Condition, plan: Plan) -> pd.DataFrame:
+    keys = [[condition.movement], [condition.label], plan.channels, plan.frequencies]
+    rows = ersp.transpose(0, 2, 1).reshape(-1, len(plan.times))
+    return pd.DataFrame(rows, pd.MultiIndex.from_product(keys, names=ERSP_KEYS), plan.times)
+
+
+def _class_tables(power: ClassPower) -> Iterator[tuple[str, pd.DataFrame]]:
+    plan = power.plan
+    start, stop = plan.window or (np.nan, np.nan)
+    trials = {"n_trials": power.n_trials, "window_start": start, "window_stop": stop}
+    yield "trials", pd.DataFrame([trials])
+    if power.bands is not None and plan.baseline:
+        cells = pd.MultiIndex.from_product([plan.channels, plan.bands], names=["channel", "band"])
+        change = band_change(power.bands.mean(axis=0))
+        yield "bands", cells.to_frame(index=False).assign(ersp_db=change.ravel())
+    if plan.channel is None or power.spectrum is None:
+        return
+    where = {"channel": plan.channels[plan.channel]}
+    spectrum = {"frequency": plan.frequencies, "power_db": decibels(power.spectrum)}
+    yield "spectrum", pd.DataFrame(where | spectrum)
+    for band, weights in plan.bands.items():
+        course = power.mean[plan.channel] @ weights
+        at_rest = course[plan.during(plan.baseline)].mean() if plan.baseline else np.nan
+        values = {"ersp_db": decibels(course, at_rest), "power_db": decibels(course)}
+        yield "course", pd.DataFrame({**where, "band": band, "time": plan.times, **values})
+
+
+def _joined(parts: list[pd.DataFrame], name: str) -> pd.DataFrame:
+    filled = [part[COLUMNS[name]] for part in parts if len(part)]
+    return pd.concat(filled, ignore_index=True) if filled else pd.DataFrame(columns=COLUMNS[name])
+
+
+def _mean(table: pd.DataFrame, keys: list[str], values: list[str]) -> pd.DataFrame:
+    grouped = table.groupby(keys, sort=False)
+    return grouped[values].mean().assign(n_subjects=grouped.size()).reset_index()

@@ -1,0 +1,102 @@
+"""The power of one subject's trials by class, taken a trial at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.signal import welch
+
+from rolandic.analysis.plan import Plan
+from rolandic.analysis.wavelets import Wavelets, decibels
+from rolandic.common.arrays import Array
+from rolandic.data.task import Cuts
+
+
+@dataclass(frozen=True)
+class ClassPower:
+    """One class of one subject, in µV²/Hz."""
+
+    plan: Plan
+    n_trials: int
+    mean: Array  # (chans, times, frequencies)
+    bands: Array | None  # (trials, chans, bands, 2): in the window, and in the baseline or 1
+    spectrum: Array | None  # (frequencies,) of the whole trial at the chosen channel
+
+    def ersp(self) -> Array | None:
+        """(chans, times, frequencies) in dB from the baseline: ten times MNE's `logratio`."""
+        if self.plan.baseline is None:
+            return None
+        at_rest = self.mean[:, self.plan.during(self.plan.baseline)].mean(axis=1, keepdims=True)
+        return decibels(self.mean, at_rest)
+
+
+def band_change(mean_bands: Array) -> Array:
+    """dB from the baseline, given a mean (..., 2) over trials of `ClassPower.bands`."""
+    return decibels(mean_bands[..., 0], mean_bands[..., 1])
+
+
+@dataclass
+class _Totals:
+    n_trials: int = 0
+    power: Array = field(default_factory=lambda: np.zeros(1))
+    bands: list[Array] = field(default_factory=list)
+    spectra: list[Array] = field(default_factory=list)
+
+
+def class_powers(
+    signals: Iterable[Array], sfreq: float, cuts: Cuts, plan: Plan, n_cycles: float
+) -> dict[str, ClassPower]:
+    """`signals` holds each recording's cleaned (chans, samples)."""
+    wavelets = Wavelets(plan.frequencies, n_cycles, sfreq)
+    totals = defaultdict[int, _Totals](_Totals)
+    for trial, signal in _trials(signals, cuts, plan):
+        total = totals[cuts.targets[trial]]
+        power = _trial_power(signal, trial, sfreq, plan, wavelets)
+        total.n_trials += 1
+        total.power = total.power + power
+        if plan.window and plan.bands:
+            total.bands.append(_band_power(power, plan))
+        if plan.channel is not None:
+            start = cuts.starts[trial]
+            total.spectra.append(signal[plan.channel, start : start + cuts.n_times].copy())
+    return {
+        cuts.outputs[target]: ClassPower(
+            plan,
+            total.n_trials,
+            total.power / total.n_trials,
+            np.array(total.bands) if total.bands else None,
+            _spectrum(np.array(total.spectra), sfreq, plan.frequencies) if total.spectra else None,
+        )
+        for target, total in sorted(totals.items())
+    }
+
+
+def _trials(signals: Iterable[Array], cuts: Cuts, plan: Plan) -> Iterator[tuple[int, Array]]:
+    for index, signal in enumerate(signals):
+        for trial in np.flatnonzero((cuts.recording == index) & plan.usable):
+            yield int(trial), signal
+
+
+def _trial_power(signal: Array, trial: int, sfreq: float, plan: Plan, wavelets: Wavelets) -> Array:
+    """The wavelets see the real signal around the trial, as far as it is unbroken."""
+    first, end = plan.limits[trial]
+    moments = np.clip(plan.cues[trial] + np.round(plan.times * sfreq).astype(int), first, end - 1)
+    start, stop = max(first, moments[0] - wavelets.reach), moments[-1] + wavelets.reach + 1
+    return wavelets.power(signal[:, start : min(stop, end)], moments - start)
+
+
+def _band_power(power: Array, plan: Plan) -> Array:
+    weights = np.column_stack(list(plan.bands.values())).astype(np.float32)
+    means = [
+        power[:, plan.during(span)].mean(axis=1) @ weights
+        if span
+        else np.ones((len(power), len(plan.bands)), np.float32)
+        for span in (plan.window, plan.baseline)
+    ]
+    return np.stack(means, axis=-1)
+
+
+def _spectrum(trials: Array, sfreq: float, frequencies: Array) -> Array:
+    found, density = welch(trials, sfreq, nperseg=min(round(sfreq), trials.shape[1]))
+    return np.asarray(np.interp(frequencies, found, density.mean(axis=0)))

@@ -1,0 +1,109 @@
+"""The subjects of an analysis, each with imagined and, where it exists, executed movement."""
+
+import logging
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import pandas as pd
+
+from rolandic.analysis.differences import Condition
+from rolandic.analysis.measure import Measured, measure
+from rolandic.analysis.physiology import Physiology, subject_rng
+from rolandic.analysis.physiology_options import AnalysisOptions
+from rolandic.common.errors import UserError
+from rolandic.data.class_task import ClassTask
+from rolandic.data.preprocess import Preprocess
+from rolandic.data.source import Source
+
+_NOT_ON_DISK = (
+    "Some subjects have no executed movement on disk. "
+    "One analysis with dataset.movement=executed downloads it."
+)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Study:
+    source: Source
+    task: ClassTask
+    preprocess: Preprocess
+    options: AnalysisOptions
+    seed: int
+    _said: set[str] = field(default_factory=set)
+
+    @cached_property
+    def fingerprints(self) -> dict[str, dict[str, str] | UserError]:
+        """Each subject's data by movement, or why there is none."""
+        found: dict[str, dict[str, str] | UserError] = {}
+        for subject in self.source.chosen_subjects(self.task):
+            try:
+                found[subject] = own = {self._movement: self.source.fingerprint(subject, self.task)}
+            except UserError as error:
+                found[subject] = error
+                continue
+            if self._executed:
+                with suppress(UserError):
+                    own["executed"] = self._executed.fingerprint(subject, self.task)
+        return found
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """A subject who cannot be read goes into `failures`, unless all do."""
+        physiology, errors = Physiology(self.options, self.seed), []
+        for number, subject in enumerate(self.fingerprints, 1):
+            log.info("Analysing subject %s (%d of %d)", subject, number, len(self.fingerprints))
+            try:
+                self._add(physiology, subject)
+            except UserError as error:
+                errors.append(UserError(*error.args))  # without the frames that hold the signal
+                if len(errors) == len(self.fingerprints):
+                    raise errors[0] from None
+                log.error("subject %s is left out: %s", subject, error.cause)
+                physiology.add_rows("failures", subject, {"reason": [" ".join(error.args)]})
+        return physiology.tables()
+
+    @property
+    def _movement(self) -> str:
+        # Runs that are chosen by number may hold either movement.
+        return "" if self.source.runs else getattr(self.source, "movement", "")
+
+    @cached_property
+    def _executed(self) -> Source | None:
+        """Nobody asked for these recordings by name, so they never start a download."""
+        if not (self.options.executed and self._movement == "imagined"):
+            return None
+        source = self.source.changed(movement="executed")
+        return source.changed(download=False) if hasattr(source, "download") else source
+
+    def _add(self, physiology: Physiology, subject: str) -> None:
+        if isinstance(movements := self.fingerprints[subject], UserError):
+            raise UserError(*movements.args)
+        main = self._measure(self.source, subject, self.preprocess)
+        powers = {Condition(self._movement, name): one for name, one in main.powers.items()}
+        notes = list(main.notes)
+        if self._executed and "executed" not in movements:
+            notes.append(_NOT_ON_DISK)
+        elif self._executed:
+            # Components that are chosen by number belong to the imagined runs.
+            automatic = self.preprocess.changed(ica=self.preprocess.ica.changed(exclude=None))
+            try:
+                beside = self._measure(self._executed, subject, automatic)
+                powers |= {Condition("executed", name): one for name, one in beside.powers.items()}
+                notes += [f"Executed: {note}" for note in beside.notes if note not in main.notes]
+            except UserError as error:
+                notes.append(f"Executed movement is left out: {error.cause}")
+        self._say(notes)
+        physiology.add_rows("notes", subject, {"note": list(dict.fromkeys(notes))})
+        physiology.add_rows("components", subject, main.components)
+        physiology.add_subject(subject, powers)
+
+    def _measure(self, source: Source, subject: str, preprocess: Preprocess) -> Measured:
+        rng = subject_rng(self.seed, subject)
+        return measure(source, subject, self.task, preprocess, self.options, rng)
+
+    def _say(self, notes: list[str]) -> None:
+        for note in notes:
+            if note not in self._said:
+                self._said.add(note)
+                log.warning(note)

@@ -1,0 +1,90 @@
+"""The page of an analysis."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from rolandic.analysis.physiology_options import AnalysisOptions
+from rolandic.common.errors import listing
+from rolandic.report.page import failure_note, write_page
+from rolandic.report.parts import Paragraph, Part, Section, Table
+from rolandic.report.physiology.channel import channel_curves
+from rolandic.report.physiology.conditions import by_condition, group_rows
+from rolandic.report.physiology.ersp import ersp_maps
+from rolandic.report.physiology.maps import band_maps, component_maps, difference_maps
+
+Tables = Mapping[str, pd.DataFrame]
+
+
+def write_physiology(
+    path: Path, tables: Tables, options: AnalysisOptions, dataset: str, simulated: bool
+) -> None:
+    window = _window_text(tables["trials"])
+    channel = next(iter(tables["spectrum"]["channel"]), None)
+    curves = channel_curves(tables["course"], tables["spectrum"], str(channel), options)
+    contents = [
+        ("Scalp maps", "bands", band_maps(tables["bands"], options, window)),
+        ("Differences", "differences", difference_maps(tables["differences"], options, window)),
+        ("Course and spectrum", "spectrum", curves),
+        ("ERSP", "ersp", ersp_maps(tables["ersp"], channel)),
+    ]
+    if len(tables["components"]):
+        contents.append(("ICA", "components", component_maps(tables["components"])))
+    contents.append(("Data and notes", "trials", _data(tables, options)))
+    sections = [_section(title, tables[name], parts) for title, name, parts in contents]
+    notices = ["Simulated data: these effects were planted, not found in people."] * simulated
+    if len(failed := tables["failures"]["subject"]):
+        notices.append(
+            f"Left out, for the reasons under Data and notes: subject {listing(failed)}."
+        )
+    write_page(path, f"Physiology of {dataset}", sections, verdict(tables), notices)
+
+
+def _section(title: str, table: pd.DataFrame, parts: Iterator[Part]) -> Section:
+    if table.empty:
+        return Section(title, [Paragraph("Left out; Data and notes says why.", warning=True)])
+    try:
+        return Section(title, list(parts))
+    except Exception as error:
+        return Section(title, [failure_note(title, error)])
+
+
+def _window_text(trials: pd.DataFrame) -> str:
+    return f"from {trials['window_start'].min():.3g} to {trials['window_stop'].max():.3g} s"
+
+
+def verdict(tables: Tables) -> str:
+    """The finding in a sentence."""
+    count = tables["trials"]["subject"].nunique()
+    opening = f"{count} subject{'s' * (count != 1)}."
+    if (bands := group_rows(tables["bands"])).empty:
+        return opening
+    band, movement = bands[["band", "movement"]].iloc[0]
+    first = bands[(bands["band"] == band) & (bands["movement"] == movement)]
+    lowest = {
+        name: rows.loc[rows["ersp_db"].idxmin()] for name, rows in by_condition(first).items()
+    }
+    places = (
+        f"{row['channel']} for {name} ({row['ersp_db']:+.1f} dB)" for name, row in lowest.items()
+    )
+    return f"{opening} Against the baseline, {band} power is lowest at {listing(places)}."
+
+
+def _data(tables: Tables, options: AnalysisOptions) -> Iterator[Part]:
+    baseline = "{:g} to {:g} s".format(*options.baseline) if options.baseline else "not set"
+    yield Paragraph(
+        f"Morlet wavelets of {options.n_cycles:g} cycles. Power is averaged over trials and "
+        f"divided by its mean in the baseline ({baseline}); the decibels are then averaged over "
+        "subjects. The cleaning and notch of preprocess are applied, and its band is not."
+    )
+    for note, rows in tables["notes"].groupby("note", sort=False):
+        yield Paragraph(f"Subject {listing(rows['subject'])}: {note}")
+    for subject, reason in tables["failures"].itertuples(index=False):
+        yield Paragraph(f"Subject {subject} is left out: {reason}", warning=True)
+    counts = {
+        name: rows.set_index("subject")["n_trials"].astype("Int64")
+        for name, rows in by_condition(tables["trials"]).items()
+    }
+    table = pd.DataFrame(counts).reindex(tables["trials"]["subject"].unique())
+    yield Table(table.reset_index(allow_duplicates=True), "Trials", folded=len(table) > 12)

@@ -1,0 +1,115 @@
+"""`rolandic analyze`: the physiology of a dataset, as one page and as tables."""
+
+import json
+import logging
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from rolandic import __version__
+from rolandic.analysis.physiology_options import AnalysisOptions
+from rolandic.analysis.study import Study
+from rolandic.common.csv_files import write_csv
+from rolandic.common.errors import UserError
+from rolandic.common.storage import digest, file_digest, write_text
+from rolandic.data.class_task import ClassTask
+from rolandic.data.preprocess import Preprocess
+from rolandic.data.source import open_source
+from rolandic.workflows.options import RunOptions
+from rolandic.workflows.pieces import tasks_from
+
+FORMAT_VERSION = 1
+_GROUPS = (
+    *("dataset", "task", "preprocess", "analysis"),
+    *("model", "protocol", "controls", "trainer", "logger", "search"),  # a benchmark's: not used
+)
+
+log = logging.getLogger(__name__)
+
+
+def analyze(config: Mapping[str, Any]) -> Path:
+    """Write the page and the tables into `config["out"]`, and return the page's path.
+
+    A benchmark's config will do. A subject who cannot be read is listed in failures.csv.
+    """
+    run = RunOptions.parse({k: v for k, v in config.items() if k not in _GROUPS}, "")
+    study = Study(
+        open_source(config["dataset"]),
+        _all_classes(config),
+        Preprocess.parse(config["preprocess"], "preprocess"),
+        AnalysisOptions.parse(_analysis_options(config), "analysis"),
+        run.seed,
+    )
+    stem = re.sub(r"\W+", "_", study.source.name)
+    out = Path(run.out or f"runs/{stem}-physiology").expanduser()
+    if (out / "results.csv").exists():
+        raise UserError(
+            f"{out} holds a benchmark, whose report this would overwrite.", "Choose another out."
+        )
+    recorded = {
+        "dataset": study.source.as_json(),
+        "task": config["task"],
+        "preprocess": study.preprocess.as_json(),
+        "analysis": study.options.as_json(),
+        "seed": study.seed,
+    }
+    inputs = digest([__version__, str(recorded), str(study.fingerprints)])
+    finding = _finished(out, inputs) or _write(study, out, recorded, inputs)
+    log.info("%s%s", finding, " The data is simulated." * study.source.simulated)
+    return out / "report.html"
+
+
+def _analysis_options(config: Mapping[str, Any]) -> Mapping[str, Any]:
+    if not isinstance(options := config.get("analysis") or {}, Mapping):
+        raise UserError("analysis is a group of options.", "Set one, as in analysis.channel=C4.")
+    return options
+
+
+def _all_classes(config: Mapping[str, Any]) -> ClassTask:
+    """One task with the classes of all the chosen ones."""
+    tasks = [task for task in tasks_from(config) if isinstance(task, ClassTask)]
+    if not tasks:
+        raise UserError(
+            "analyze compares cued classes, and this task is a trajectory.",
+            "Choose a task with classes, or name events with 'task.classes=[a,b]'.",
+        )
+    classes = {name: labels for task in tasks for name, labels in task.classes.items()}
+    return ClassTask.parse({**tasks[0].as_json(), "classes": classes}, "task")
+
+
+def _finished(out: Path, inputs: str) -> str | None:
+    """The finding of the analysis in `out`, if it is this one, whole and without failures."""
+    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+        before = json.loads((out / "environment.json").read_text("utf-8"))
+        files = before["files"].items()
+        intact = all(file_digest(out / Path(name).name) == known for name, known in files)
+        if intact and before["inputs"] == inputs and not before["n_failures"]:
+            return str(before["finding"])
+    return None
+
+
+def _write(study: Study, out: Path, recorded: Mapping[str, Any], inputs: str) -> str:
+    from rolandic.report.physiology.page import verdict, write_physiology
+
+    out.mkdir(parents=True, exist_ok=True)
+    tables, source = study.tables(), study.source
+    for name, table in tables.items():
+        write_csv(out / f"{name}.csv", table.round(3) if name == "ersp" else table)
+    write_text(out / "config.yaml", yaml.safe_dump(recorded, sort_keys=False, allow_unicode=True))
+    write_physiology(out / "report.html", tables, study.options, source.name, source.simulated)
+    names = ["report.html", "config.yaml", *(f"{name}.csv" for name in tables)]
+    environment = {
+        "format_version": FORMAT_VERSION,
+        "rolandic": __version__,
+        "simulated": source.simulated,
+        "finding": verdict(tables),
+        "n_failures": len(tables["failures"]),
+        "inputs": inputs,
+        "files": {name: file_digest(out / name) for name in names},
+    }
+    write_text(out / "environment.json", json.dumps(environment, indent=2))
+    return verdict(tables)
