@@ -1,0 +1,63 @@
+"""The arguments that the commands which run a saved model have in common."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from rolandic.common.errors import UserError
+
+
+def path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def positive(text: str) -> float:
+    try:
+        if 0 < (number := float(text)) < math.inf:
+            return number
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"'{text}' is not a number above zero")
+
+
+def name(text: str) -> str:
+    if not text.strip():
+        raise argparse.ArgumentTypeError("the name is empty")
+    return text
+
+
+def _pair(text: str) -> tuple[str, str]:
+    marker, _, meaning = text.rpartition("=")
+    if not (marker and meaning):
+        raise argparse.ArgumentTypeError(f"'{text}' is not MARKER=CLASS, such as T1=left_hand")
+    return marker, meaning
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=path, metavar="MODEL", help="a saved folder or an ONNX file")
+    parser.add_argument(
+        "--step",
+        type=positive,
+        metavar="SECONDS",
+        help="time between sliding windows (default: 0.1, or a trajectory's own step)",
+    )
+    parser.add_argument(
+        "--label",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="MARKER=CLASS",
+        help="what a marker means here; give one for each, as they replace the model's markers",
+    )
+
+
+def check_table_path(out: Path, inputs: Sequence[Path]) -> None:
+    """Refuse, before any work, an `--out` that cannot be written or would destroy an input."""
+    if out.is_dir():
+        raise UserError(f"--out is {out}, which is a folder.", "Name a file, such as decoded.csv.")
+    if out.exists() and any(one.exists() and out.samefile(one) for one in inputs):
+        raise UserError(f"--out is {out}, which this command reads.", "Name another file.")
+    if out.suffix.lower() not in (".csv", ".txt", ""):
+        raise UserError(f"--out is {out}, but the output is CSV.", "End its name in .csv.")
+    out.parent.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,1 @@
+"""Decoding a Lab Streaming Layer stream as it arrives."""

@@ -1,0 +1,46 @@
+"""The CSV file of a live session. It grows as the session runs, so a crash loses little."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from rolandic.common.csv_files import csv_text
+from rolandic.runtime.live.decoder import Decision
+from rolandic.runtime.manifest import Manifest
+from rolandic.runtime.tables import answer_table
+
+_FLUSH_SECONDS = 0.5
+
+
+class DecisionLog:
+    """The file appears, or replaces an earlier one, with the first decision."""
+
+    def __init__(self, path: Path, manifest: Manifest) -> None:
+        self._path, self._manifest = path, manifest
+        self._waiting: list[Decision] = []
+        self._flushed_at = time.monotonic()
+        self.rows = 0
+
+    def add(self, decisions: list[Decision]) -> None:
+        self._waiting += decisions
+        if time.monotonic() > self._flushed_at + _FLUSH_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        made, self._waiting, self._flushed_at = self._waiting, [], time.monotonic()
+        if not made:
+            return
+        table = answer_table(
+            self._manifest,
+            np.array([one.onset for one in made]),
+            np.stack([one.answer for one in made]),
+            [one.cue.label if one.cue else None for one in made],
+        )
+        table.insert(1, "lsl_time", [one.stamp for one in made], allow_duplicates=True)
+        table.insert(2, "kind", ["trial" if one.cue else "window" for one in made], True)
+        header = csv_text(table[:0]) if self.rows else ""
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._path.open("a" if self.rows else "w", encoding="utf-8", newline="") as file:
+            file.write(csv_text(table).removeprefix(header))
+        self.rows += len(made)

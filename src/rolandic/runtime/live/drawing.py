@@ -1,0 +1,106 @@
+"""Large letters and thick bars, made of terminal cells so that they read from a distance."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from pyfiglet import figlet_format
+from rich.text import Text
+
+from rolandic.common.arrays import Array
+from rolandic.common.text import folded
+
+_FULL, _EMPTY, _TRACK_STYLE = "█", "░", "bright_black"
+_LETTER_ROWS = 5
+_WORDS = {"left": "left", "right": "right", "both": "up"}
+
+
+@lru_cache(maxsize=64)
+def _letters(text: str) -> tuple[str, ...]:
+    drawable = all(char.isascii() and (char.isalnum() or char in " %-.") for char in text)
+    rows = figlet_format(text, "ansi_regular", width=10_000).splitlines() if drawable else []
+    return tuple(rows[:_LETTER_ROWS])
+
+
+def big_text(text: str, width: int, style: str) -> list[Text]:
+    """Five rows, in block letters where the font and the width allow; one row at width 0."""
+    if not width:
+        return [Text(text.upper(), style)]
+    rows = _letters(text)
+    if len(rows) == _LETTER_ROWS and len(rows[0].rstrip()) <= width:
+        return [Text(row, style) for row in rows]
+    return [Text(text.upper() * (row == _LETTER_ROWS // 2), style) for row in range(_LETTER_ROWS)]
+
+
+def directions(classes: Sequence[str]) -> dict[str, str]:
+    """Direction -> class, for up to three. As in the study, both hands point up."""
+    placed: dict[str, str] = {}
+    for name in classes:
+        for word, direction in _WORDS.items():
+            if word in folded(name) and name not in placed.values():
+                placed.setdefault(direction, name)
+    free = [direction for direction in _WORDS.values() if direction not in placed]
+    return placed | dict(zip(free, [n for n in classes if n not in placed.values()], strict=False))
+
+
+def _arm(length: int, share: float, colour: str, *, leftwards: bool = False) -> Text:
+    filled = round(length * float(np.clip(share, 0, 1)))
+    pieces = [(_FULL * filled, colour), (_EMPTY * (length - filled), _TRACK_STYLE)]
+    return Text.assemble(*(pieces[::-1] if leftwards else pieces))
+
+
+def class_bar(
+    classes: Sequence[str], probabilities: Array | None, width: int, height: int, colour: str
+) -> list[Text]:
+    """One bar that grows from the centre towards the leading class, from chance to certainty."""
+    shown = np.zeros(len(classes)) if probabilities is None else probabilities
+    if len(classes) > len(_WORDS):
+        figures = [f"{share:.0%}" for share in shown]
+        return level_bars(classes, shown, figures, width, height, colour=colour)
+    placed, leader = directions(classes), classes[shown.argmax()]
+    lead = (shown.max() * len(classes) - 1) / (len(classes) - 1)
+    share = {side: lead * (name == leader) for side, name in placed.items()}
+    hub = width // 8 if "up" in placed else 2
+    reach = (width - hub) // 2
+
+    def arm(side: str) -> Text:
+        if side not in placed:
+            return Text(" " * reach)
+        return _arm(reach, share[side], colour, leftwards=side == "left")
+
+    thickness = max(1, height // 4 if "up" in placed else height - 1)
+    rows = [Text.assemble(arm("left"), _FULL * hub, arm("right")) for _ in range(thickness)]
+    left, right = (placed.get(side, "") for side in ("left", "right"))
+    rows.append(Text(f"{left:<{reach + hub}}{right:>{reach}}", "bold"))
+    if "up" not in placed:
+        return rows
+    tall = max(1, height - len(rows) - 1)
+    column = [_arm(hub, row < round(tall * share["up"]), colour) for row in reversed(range(tall))]
+    return [Text(placed["up"], "bold"), *column, *rows]
+
+
+def level_bars(
+    names: Sequence[str],
+    shares: Array,
+    figures: Sequence[str],
+    width: int,
+    height: int,
+    *,
+    signed: bool = False,
+    colour: str = "bright_cyan",
+) -> list[Text]:
+    """A bar for each name. `shares` lie in 0 to 1, or in -1 to 1 about a centre if `signed`."""
+    margin = min(max(map(len, names)), width // 4) + 1
+    length = max(2, width - margin - 11)
+    pitch = max(1, min(height // len(names), 6))
+    thickness = max(1, pitch - 1)
+    rows = []
+    for name, share, figure in zip(names, shares, figures, strict=True):
+        bar = _arm(length // 2 if signed else length, share, colour)
+        if signed:
+            bar = Text.assemble(_arm(length // 2, -share, colour, leftwards=True), "│", bar)
+        for row in range(thickness):
+            left, right = (name[: margin - 1], figure) if row == thickness // 2 else ("", "")
+            rows.append(Text.assemble((f"{left:<{margin}}", "bold"), bar, (f"{right:>10}", "bold")))
+        rows += [Text() for _ in range(pitch - thickness)]
+    return rows

@@ -1,0 +1,157 @@
+"""Threads that find an LSL stream, drain it into a queue and find it again when it drops."""
+
+import queue
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mne_lsl import lsl
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError, listing
+from rolandic.runtime.live.amplifier import Description
+from rolandic.runtime.live.lsl import DECISIONS_TYPE, quieten_liblsl
+
+SILENCE_SECONDS = 2.0
+_SEARCH_SECONDS, _CONNECT_SECONDS, _POLL_SECONDS = 0.6, 10.0, 0.005
+_SAMPLES_AT_ONCE = 256
+# LSL clocks count from each computer's start, so two that agree this well are the same one.
+_SAME_CLOCK = 0.05
+_MARKER_TYPES = ("markers", "marker", "annotations", "events")
+_BRAIN_TYPES = ("eeg", "ecog", "ieeg")
+
+
+@dataclass(frozen=True)
+class Samples:
+    values: Array  # (times, channels)
+    stamps: Array  # on the sender's clock...
+    clock_offset: float  # ...to which this is added to get ours
+
+
+@dataclass(frozen=True)
+class Marker:
+    text: str
+    stamp: float  # on our clock
+
+
+@dataclass(frozen=True)
+class MarkersFound:
+    name: str
+
+
+@dataclass(frozen=True)
+class Dropped:
+    name: str
+    is_signal: bool
+
+
+Message = Description | Samples | Marker | MarkersFound | Dropped | Exception
+
+
+class _Listener(threading.Thread):
+    is_signal: bool
+
+    def __init__(self, wanted: str | None, messages: "queue.Queue[Message]") -> None:
+        super().__init__(daemon=True)
+        quieten_liblsl()
+        self.wanted, self._messages = wanted, messages
+        self.seen: list[str] = []  # the streams on the network at the last search
+        self.stopping = threading.Event()
+
+    def run(self) -> None:
+        try:
+            while not self.stopping.is_set():
+                streams = sorted(lsl.resolve_streams(_SEARCH_SECONDS), key=lambda one: one.name)
+                self.seen = [one.name for one in streams if one.stype != DECISIONS_TYPE]
+                if (chosen := self._choose(streams)) is not None:
+                    self._follow(chosen)
+        except Exception as error:  # raised again by whoever reads the queue
+            self._send(error)
+
+    def _follow(self, stream: Any) -> None:
+        # liblsl's own recovery would hide the drop, and assume that the channels are unchanged.
+        inlet = lsl.StreamInlet(stream, recover=False)
+        with suppress(RuntimeError, TimeoutError):
+            inlet.time_correction(_CONNECT_SECONDS)  # only the first one takes time
+            inlet.open_stream(_CONNECT_SECONDS)
+            self._drain(inlet, inlet.get_sinfo(_CONNECT_SECONDS))
+        if not self.stopping.is_set():
+            self._send(Dropped(stream.name, self.is_signal))
+
+    def _send(self, message: Message) -> None:
+        while not self.stopping.is_set():
+            with suppress(queue.Full):
+                return self._messages.put(message, timeout=0.1)
+
+    def _choose(self, streams: list[Any]) -> Any:
+        raise NotImplementedError
+
+    def _drain(self, inlet: lsl.StreamInlet, info: Any) -> None:
+        raise NotImplementedError
+
+
+def _clock_offset(inlet: lsl.StreamInlet) -> float:
+    offset = float(inlet.time_correction(_CONNECT_SECONDS))
+    return 0.0 if abs(offset) < _SAME_CLOCK else offset
+
+
+class SignalListener(_Listener):
+    is_signal = True
+
+    def _choose(self, streams: list[Any]) -> Any:
+        signals = [one for one in streams if one.sfreq > 0 and one.dtype != "string"]
+        if self.wanted is not None:
+            return next((one for one in signals if one.name == self.wanted), None)
+        brain = [one for one in signals if one.stype.lower() in _BRAIN_TYPES or not one.stype]
+        if len(brain) > 1:
+            raise UserError(
+                f"several streams carry brain signals: {listing(one.name for one in brain)}.",
+                "Choose one with --name.",
+            )
+        # After a drop, only the same stream is accepted, and never a neighbour's amplifier.
+        self.wanted = brain[0].name if brain else None
+        return brain[0] if brain else None
+
+    def _drain(self, inlet: lsl.StreamInlet, info: Any) -> None:
+        names, units = info.get_channel_names(), info.get_channel_units()
+        self._send(Description(info.name, info.sfreq, info.n_channels, names, units))
+        heard = time.monotonic()
+        while not self.stopping.is_set():
+            values, stamps = inlet.pull_chunk(_POLL_SECONDS, _SAMPLES_AT_ONCE)
+            if len(stamps):
+                # The inlet reuses its buffers.
+                self._send(Samples(np.array(values), stamps.copy(), _clock_offset(inlet)))
+                heard = time.monotonic()
+            elif time.monotonic() > heard + SILENCE_SECONDS:
+                # A pulled cable closes no connection, but the stream stops answering searches.
+                if info.uid not in [one.uid for one in lsl.resolve_streams(_SEARCH_SECONDS)]:
+                    return
+                heard = time.monotonic()
+
+
+class MarkerListener(_Listener):
+    is_signal = False
+
+    def _choose(self, streams: list[Any]) -> Any:
+        if self.wanted is not None:
+            return next((one for one in streams if one.name == self.wanted), None)
+        return next((one for one in streams if one.stype.lower() in _MARKER_TYPES), None)
+
+    def _drain(self, inlet: lsl.StreamInlet, info: Any) -> None:
+        self._send(MarkersFound(info.name))
+        # mne-lsl's player gives each annotation a channel, which is not zero when it occurs.
+        names = info.get_channel_names() if info.stype == "annotations" else None
+        while not self.stopping.is_set():
+            with suppress(UnicodeDecodeError):
+                sample, stamp = inlet.pull_sample(timeout=0.1)
+                if stamp is not None:
+                    self._send(Marker(_marker_text(sample, names), stamp + _clock_offset(inlet)))
+
+
+def _marker_text(sample: Any, one_hot_names: list[str] | None) -> str:
+    if one_hot_names and isinstance(sample, np.ndarray):
+        return one_hot_names[int(np.abs(sample).argmax())]
+    return str(sample[0])

@@ -1,0 +1,188 @@
+"""A live session: what to do with each thing that the streams deliver."""
+
+import logging
+import math
+import queue
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from rolandic.common.errors import UserError, listing
+from rolandic.data.recording import Event
+from rolandic.runtime.cues import CueReader
+from rolandic.runtime.live.amplifier import Amplifier, Description
+from rolandic.runtime.live.decision_log import DecisionLog
+from rolandic.runtime.live.decoder import Decision, LiveDecoder
+from rolandic.runtime.live.feedback import Feedback
+from rolandic.runtime.live.gaps import MAX_GAP
+from rolandic.runtime.live.listeners import (
+    SILENCE_SECONDS,
+    Dropped,
+    Marker,
+    MarkerListener,
+    MarkersFound,
+    Message,
+    Samples,
+    SignalListener,
+)
+from rolandic.runtime.live.lsl import END_MARKER, Publisher
+from rolandic.runtime.saved_model import SavedModel
+
+log = logging.getLogger(__name__)
+
+_MOST_QUEUED = 1024
+_FRAME_SECONDS = 0.05
+
+
+@dataclass(frozen=True)
+class StreamOptions:
+    """The flags of `rolandic stream`."""
+
+    out: Path
+    name: str | None = None
+    marker_stream: str | None = None
+    publish: str = "rolandic"
+    step: float | None = None
+    labels: Mapping[str, str] | None = None
+    channel_names: Sequence[str] | None = None
+    units: str | None = None
+    max_gap: float = MAX_GAP
+    wait: float = 30.0
+    duration: float = math.inf
+
+
+class Session:
+    def __init__(self, model: SavedModel, options: StreamOptions) -> None:
+        self._manifest, self._options = model.manifest, options
+        self._decoder = LiveDecoder(model, options.step or model.manifest.step, options.max_gap)
+        self._cues = CueReader(model.manifest, options.labels)
+        self._log = DecisionLog(options.out, model.manifest)
+        self._publisher = Publisher(model.manifest, options.publish)
+        self.feedback = Feedback(model.manifest)
+        self._amplifier: Amplifier | None = None
+        self._heard_at = time.monotonic()
+        self._clock_offset, self._newest_stamp, self._end_stamp = 0.0, -math.inf, math.inf
+        self._receiving = self._behind = False
+
+    def run(self, on_frame: Callable[[], None] = lambda: None) -> None:
+        """Decode until the end marker, the duration, too long a silence, or Ctrl-C."""
+        messages: queue.Queue[Message] = queue.Queue(_MOST_QUEUED)
+        signal = SignalListener(self._options.name, messages)
+        listeners = [signal, MarkerListener(self._options.marker_stream, messages)]
+        for listener in listeners:
+            listener.start()
+        try:
+            with suppress(KeyboardInterrupt):
+                self._loop(messages, on_frame)
+                if self._amplifier is None:
+                    raise self._not_found(signal.seen)
+            self._deliver(self._decoder.close())
+        finally:
+            for listener in listeners:
+                listener.stopping.set()
+            self._log.flush()
+            for listener in listeners:
+                listener.join(SILENCE_SECONDS)
+
+    def summary(self) -> str:
+        seconds, problems = self._decoder.seconds, self._decoder.problems
+        where = f", logged in {self._options.out}" if self._log.rows else ""
+        lines = [f"{self._log.rows} decisions on {seconds:.1f} s of signal{where}."]
+        if self.feedback.tally.trials:
+            lines.append(f"At the cues: {self.feedback.tally}.")
+        if problems:
+            lines.append(f"Problems: {listing(f'{kind}: {n}' for kind, n in problems.items())}.")
+        return "\n".join(lines)
+
+    def _loop(self, messages: "queue.Queue[Message]", on_frame: Callable[[], None]) -> None:
+        drawn_at = -math.inf
+        while not self._finished():
+            try:
+                self._handle(messages.get(timeout=_FRAME_SECONDS))
+            except queue.Empty:
+                if self._waited_in_vain():
+                    return
+            if messages.qsize() > _MOST_QUEUED / 4 and not self._behind:
+                self._behind = True
+                log.warning("Decoding lags behind the stream; try an ONNX file or a longer --step.")
+            if time.monotonic() > drawn_at + _FRAME_SECONDS:
+                deciding = self._receiving and self._decoder.deciding
+                self.feedback.advance(self._decoder.seconds, self._decoder.problems, deciding)
+                on_frame()
+                drawn_at = time.monotonic()
+
+    def _finished(self) -> bool:
+        ended = self._newest_stamp + self._clock_offset >= self._end_stamp
+        return ended or self._decoder.seconds >= self._options.duration
+
+    def _waited_in_vain(self) -> bool:
+        self._log.flush()
+        silence = time.monotonic() - self._heard_at
+        if silence > SILENCE_SECONDS and self._end_stamp < math.inf:
+            return True
+        if silence > SILENCE_SECONDS and self._receiving:
+            self._receiving = False
+            log.warning(f"No samples have arrived for {SILENCE_SECONDS:g} s.")
+        if silence > self._options.wait and self._amplifier is not None:
+            log.warning(f"The signal has not come back in {self._options.wait:g} s (--wait).")
+        return silence > self._options.wait
+
+    def _handle(self, message: Message) -> None:
+        match message:
+            case Samples():
+                self._take_samples(message)
+            case Marker():
+                self._take_marker(message)
+            case Description():
+                self._connect(message)
+            case MarkersFound(name):
+                log.info(f"Reading markers from '{name}'.")
+                self.feedback.has_markers = True
+            case Dropped(name, is_signal=False):
+                log.warning(f"The marker stream '{name}' has dropped.")
+            case Dropped(name):
+                self._receiving = False
+                self._deliver(self._decoder.interrupt())
+                self._decoder.report("dropped streams", f"The stream '{name}' dropped")
+            case Exception():
+                raise message
+
+    def _connect(self, stream: Description) -> None:
+        log.info(f"Reading '{stream.name}': {stream.n_channels} channels at {stream.sfreq:g} Hz.")
+        names, units = self._options.channel_names, self._options.units
+        self._amplifier = Amplifier(self._manifest, stream, names, units)
+        self._decoder.connect(stream.sfreq)
+        self._heard_at, self.feedback.source = time.monotonic(), stream.name
+
+    def _take_samples(self, samples: Samples) -> None:
+        assert self._amplifier is not None  # a listener describes a stream before draining it
+        self._deliver(
+            self._decoder.push(self._amplifier.microvolts(samples.values), samples.stamps)
+        )
+        self._clock_offset, self._newest_stamp = samples.clock_offset, samples.stamps[-1]
+        self._heard_at, self._receiving = time.monotonic(), True
+
+    def _take_marker(self, marker: Marker) -> None:
+        if marker.text == END_MARKER:
+            self._end_stamp = marker.stamp
+        elif (cue := self._cues.read(Event(0.0, marker.text))) is not None:
+            self.feedback.show_cue(cue)
+            self._deliver(self._decoder.mark(marker.stamp - self._clock_offset, cue))
+
+    def _deliver(self, decisions: list[Decision]) -> None:
+        for decision in decisions:
+            self._publisher.publish(decision)
+            self.feedback.take(decision)
+        self._log.add(decisions)
+
+    def _not_found(self, seen: Sequence[str]) -> UserError:
+        name = self._options.name
+        wanted = "of type EEG or ECoG" if name is None else f"with a steady rate named '{name}'"
+        return UserError(
+            f"no LSL stream {wanted} appeared in {self._options.wait:g} s. "
+            f"The streams on the network: {listing(seen) or 'none'}.",
+            "Start the amplifier or `rolandic replay RECORDING`. --name chooses any stream, and "
+            "--wait waits longer.",
+        )

@@ -1,0 +1,57 @@
+"""One unbroken stretch of a live signal: resampled, filtered and remembered for a while."""
+
+import math
+
+import numpy as np
+
+from rolandic.common.arrays import Array
+from rolandic.runtime.live.history import History
+from rolandic.runtime.manifest import Manifest
+from rolandic.signal.streaming import StreamingFilter, StreamingResampler
+
+# A marker may arrive this long after its trial has ended.
+MEMORY_SECONDS = 30
+
+
+class Stretch:
+    """`signal` numbers its samples at the model's rate, from the start of the session."""
+
+    def __init__(self, manifest: Manifest, sfreq: float, onset: float) -> None:
+        self._sfreq, self._onset = sfreq, onset
+        n_chans = len(manifest.channels)
+        self._resampler = StreamingResampler(n_chans, sfreq, manifest.sfreq)
+        self._filter = StreamingFilter(manifest.filter.cascade)
+        seconds = MEMORY_SECONDS + manifest.n_times / manifest.sfreq
+        first = round(onset * manifest.sfreq)
+        self.signal = History(n_chans, math.ceil(seconds * manifest.sfreq), np.float32, first)
+        self._stamps = History(1, math.ceil(seconds * sfreq), np.float64)
+
+    def push(self, samples: Array, stamps: Array) -> None:
+        """At most a few seconds of (channels, times) in microvolts, with their timestamps."""
+        self._stamps.append(stamps[None])
+        self.signal.append(self._filter.push(self._resampler.push(samples)))
+
+    def finish(self) -> None:
+        self.signal.append(self._filter.push(self._resampler.finish()))
+
+    @property
+    def end(self) -> float:
+        """Seconds from the session's first sample to the sample that would come next."""
+        return self._onset + self._stamps.stop / self._sfreq
+
+    @property
+    def newest_stamp(self) -> float:
+        return float(self._stamps.between(self._stamps.stop - 1, self._stamps.stop)[0, 0])
+
+    def onset_of(self, stamp: float) -> float:
+        """Seconds from the session's first sample, by the nearest sample: clocks drift."""
+        stamps = self._stamps.between(self._stamps.first, self._stamps.stop)[0]
+        nearest = int(np.abs(stamps - stamp).argmin())
+        counted = self._onset + (self._stamps.first + nearest) / self._sfreq
+        # Without the timestamps' rounding errors, a cue halfway between two samples falls on the
+        # same one as in a file.
+        return round(counted + float(stamp - stamps[nearest]), 9)
+
+    def stamp_of(self, onset: float) -> float:
+        """The inverse of `onset_of`, for recent moments."""
+        return self.newest_stamp + onset - (self.end - 1 / self._sfreq)

@@ -1,0 +1,207 @@
+"""Everything between the amplifier and the answer, as versioned JSON."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, JsonValue, ValidationError, model_validator
+
+from rolandic import __version__
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
+from rolandic.common.settings import Settings
+from rolandic.data.layout import Goal, Layout
+
+FORMAT, FORMAT_VERSION = "rolandic-model", 1
+RESTORE_IT = "Use an intact copy, or make it again with `rolandic train` or `rolandic export`."
+# The limits lie far beyond real use. They keep a small file from claiming much memory.
+_MOST_VALUES_IN_A_WINDOW = 2**24
+_LARGEST_COUNT = 10**6
+_LONGEST_LIST = 4096
+
+
+def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
+    if len(set(names)) < len(names):
+        raise ValueError("holds a name twice")
+    return names
+
+
+def _modest(options: Any) -> Any:
+    if isinstance(options, dict | list):
+        if len(options) > _LONGEST_LIST:
+            raise ValueError("holds an implausibly long list")
+        for option in options.values() if isinstance(options, dict) else options:
+            _modest(option)
+    elif isinstance(options, int) and abs(options) > _LARGEST_COUNT:
+        raise ValueError(f"holds a count above {_LARGEST_COUNT}")
+    return options
+
+
+Names = Annotated[
+    tuple[str, ...], Field(min_length=1, max_length=_LONGEST_LIST), AfterValidator(_distinct)
+]
+Options = Annotated[dict[str, JsonValue], AfterValidator(_modest)]
+Seconds = Annotated[float, Field(ge=-3600, le=3600)]
+
+
+class ContinuousFilter(Settings):
+    """What runs on the continuous signal before windows are cut."""
+
+    sections: tuple[tuple[float, float, float, float, float, float], ...] = Field(max_length=256)
+    zero_phase: bool
+
+    @model_validator(mode="after")
+    def _stable(self) -> Self:
+        if any(a0 != 1 or not abs(a1) - 1 < a2 < 1 for *_, a0, a1, a2 in self.sections):
+            raise ValueError("is not a stable filter")
+        return self
+
+    @property
+    def cascade(self) -> Array:
+        """(sections, 6), as SciPy takes them."""
+        return np.array(self.sections, np.float64).reshape(-1, 6)
+
+
+class Recipe(Settings):
+    """What `build_decoder` needs beyond the window."""
+
+    name: str
+    config: Options
+    channels: Names  # after cleaning
+    passband: tuple[float | None, float | None]
+
+
+class Estimate(Settings):
+    """Scores on trials that each fit had not seen."""
+
+    method: str
+    test_trials: int
+    scores: dict[str, float]
+
+
+class Training(Settings):
+    """Where the model came from."""
+
+    dataset: str
+    simulated: bool
+    subjects: tuple[str, ...]
+    trials: int
+    seed: int
+    scale: float = Field(gt=0)  # dataset.scale
+    task: Options
+    preprocess: Options
+    selected: dict[str, str] = Field(default_factory=dict)
+    base: str | None = None  # the digest of the model that this one was calibrated from
+    notes: tuple[str, ...] = ()
+    estimate: Estimate | None = None
+
+
+class Manifest(Settings):
+    format: Literal["rolandic-model"] = "rolandic-model"
+    format_version: Literal[1] = 1
+    rolandic_version: str = __version__
+    channels: Names  # the rows of a window, as the amplifier names them
+    unit: Literal["uV"] = "uV"
+    sfreq: float = Field(ge=1, le=100_000)
+    filter: ContinuousFilter
+    n_times: int = Field(ge=1, le=2**17)
+    tmin: Seconds  # of a window's first sample, from the cue or the moment being decoded
+    goal: Goal
+    outputs: Names
+    markers: dict[str, tuple[str, ...]]  # each class, and its labels in the training files
+    cue_delay: Seconds  # from a marker to its cue
+    step: float = Field(gt=0, le=3600)  # seconds between sliding windows
+    model: Recipe
+    training: Training
+    digest: str = Field("0" * 64, pattern=r"^[0-9a-f]{64}$")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.n_times * max(len(self.channels), self.layout.n_chans) > _MOST_VALUES_IN_A_WINDOW:
+            raise ValueError("the window is implausibly large")
+        if not set(self.markers) <= set(self.outputs):
+            raise ValueError("the markers name a class that the model lacks")
+        return self
+
+    @property
+    def layout(self) -> Layout:
+        """The window as the decoder sees it, after cleaning."""
+        shared = self.model_dump(include={"sfreq", "n_times", "outputs", "goal", "tmin"})
+        return Layout(channels=self.model.channels, passband=self.model.passband, **shared)
+
+    @property
+    def first_sample(self) -> int:
+        """Of a window, counted from its cue."""
+        return round(self.tmin * self.sfreq)
+
+    @property
+    def columns(self) -> list[str]:
+        """The outputs' names in tables and streams."""
+        return [f"p_{name}" if self.goal == "classes" else name for name in self.outputs]
+
+    def sliding_starts(self, first: int, stop: int, step: float) -> range:
+        """The sliding windows between two samples, on one grid for the whole recording."""
+        stride, origin = max(1, round(step * self.sfreq)), max(0, self.first_sample)
+        earliest = max(first, origin)
+        return range(earliest + (origin - earliest) % stride, stop - self.n_times + 1, stride)
+
+    def sealed(self, payload: bytes) -> Self:
+        """With the digest of itself and of the weights or graph that it describes."""
+        return self.changed(digest=_digest(self.as_json(), payload))
+
+    def text(self) -> str:
+        return json.dumps(self.as_json(), indent=1) + "\n"
+
+
+def _digest(fields: dict[str, Any], payload: bytes) -> str:
+    described = json.dumps({**fields, "digest": ""}, sort_keys=True)
+    return hashlib.sha256(described.encode() + payload).hexdigest()
+
+
+def first_problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    reason = problem["msg"].removeprefix("Value error, ")
+    return f"{'.'.join(map(str, problem['loc']))}: {reason}".removeprefix(": ")
+
+
+def parse_manifest(text: str | bytes, where: Path) -> Manifest:
+    try:
+        fields = json.loads(text)
+    except (ValueError, RecursionError):
+        raise UserError(
+            f"{where} is damaged: its manifest is not whole JSON.", RESTORE_IT
+        ) from None
+    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+        raise not_a_model(where, "another program wrote its manifest")
+    version = fields.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise UserError(
+            f"{where} comes from a newer rolandic: it has model format version {version}, and "
+            f"rolandic {__version__} reads up to {FORMAT_VERSION}.",
+            "Upgrade rolandic.",
+        )
+    try:
+        return Manifest.model_validate_json(text, strict=True)
+    except ValidationError as error:
+        raise UserError(
+            f"{where} has an edited or damaged manifest ({first_problem(error)}).", RESTORE_IT
+        ) from None
+
+
+def verify(text: str | bytes, payload: bytes, where: Path) -> None:
+    """Refuse a parsed manifest's `text`, or its payload, if either has changed since `sealed`."""
+    fields = json.loads(text)
+    if fields.get("digest") != _digest(fields, payload):
+        raise UserError(
+            f"{where} was edited, truncated or damaged after it was saved: its checksum differs.",
+            RESTORE_IT,
+        )
+
+
+def not_a_model(where: Path, reason: str) -> UserError:
+    return UserError(
+        f"{where} is not a rolandic model: {reason}.",
+        "Give the `out` folder of `rolandic train`, or a file from `rolandic export`.",
+    )

@@ -1,0 +1,85 @@
+"""The self-describing ONNX file: sealing it, checking it and running it, all without torch."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import onnx
+import onnxruntime
+from google.protobuf.message import DecodeError, Message
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
+from rolandic.runtime.manifest import RESTORE_IT, Manifest, not_a_model, parse_manifest, verify
+
+METADATA_KEY, INPUT = "rolandic", "windows"
+_ONLY_FATAL_LOGS = 4
+
+
+class OnnxGraph:
+    """Runs on one thread: a window is too small to share, and the amplifier needs a core too."""
+
+    def __init__(self, content: bytes) -> None:
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.log_severity_level = _ONLY_FATAL_LOGS
+        self._session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+
+    def answer(self, windows: Array) -> Array:
+        answers: Array = self._session.run(None, {INPUT: windows})[0]
+        return answers
+
+    def fits(self, manifest: Manifest) -> bool:
+        inputs, outputs = self._session.get_inputs(), self._session.get_outputs()
+        window = (INPUT, "tensor(float)", [len(manifest.channels), manifest.n_times])
+        takes = [(one.name, one.type, one.shape[1:]) for one in inputs] == [window]
+        return takes and [one.shape[1:] for one in outputs] == [[len(manifest.outputs)]]
+
+
+def sealed_bytes(model: onnx.ModelProto, manifest: Manifest) -> bytes:
+    """The file's content: the graph, with the manifest and their digest in its metadata."""
+    sealed = manifest.sealed(_without_metadata(model))
+    onnx.helper.set_model_props(model, {METADATA_KEY: sealed.text()})
+    return bytes(model.SerializeToString(deterministic=True))
+
+
+def _without_metadata(model: onnx.ModelProto) -> bytes:
+    model.ClearField("metadata_props")
+    return bytes(model.SerializeToString(deterministic=True))
+
+
+def _parts(message: Message) -> Iterator[Message]:
+    """A protobuf message and all that it holds, however deep."""
+    yield message
+    for field, value in message.ListFields():
+        if field.message_type is not None:
+            for part in [value] if isinstance(value, Message) else value:
+                yield from _parts(part)
+
+
+def _require_self_contained(model: onnx.ModelProto, path: Path) -> None:
+    for part in _parts(model):
+        if isinstance(part, onnx.TensorProto) and (part.external_data or part.data_location):
+            raise not_a_model(path, "it refers to external data in other files")
+        if isinstance(part, onnx.NodeProto) and part.domain not in ("", "ai.onnx"):
+            raise not_a_model(path, "it uses operators from outside the ONNX standard")
+
+
+def read_onnx(path: Path) -> tuple[Manifest, OnnxGraph]:
+    content = path.read_bytes()
+    try:
+        model = onnx.ModelProto.FromString(content)
+    except DecodeError:
+        raise not_a_model(path, "it is truncated or damaged, or is no ONNX file") from None
+    text = {entry.key: entry.value for entry in model.metadata_props}.get(METADATA_KEY)
+    if text is None:
+        raise not_a_model(path, f"it has no manifest under the metadata key '{METADATA_KEY}'")
+    manifest = parse_manifest(text, path)
+    _require_self_contained(model, path)
+    verify(text, _without_metadata(model), path)
+    try:
+        graph = OnnxGraph(content)
+    except Exception as error:  # onnxruntime's errors share no base class
+        raise UserError(f"onnxruntime cannot run {path}: {error}", RESTORE_IT) from None
+    if not graph.fits(manifest):
+        raise UserError(f"the graph in {path} does not fit its manifest.", RESTORE_IT)
+    return manifest, graph
