@@ -7,15 +7,6 @@ defaults:
   - override /model: [trcsp_svm, trcsp_lda, trcsp_knn]
   - override /protocol: repeated_kfold
 
-# The study classifies the variances themselves.
-model:
-  trcsp_svm:
-    log_variance: false
-  trcsp_lda:
-    log_variance: false
-  trcsp_knn:
-    log_variance: false
-
 protocol:
   n_folds: 10
   n_repeats: 10

@@ -5,4 +5,4 @@ plane_regression:
   pace: 0.5
   n_lags: 3
   lag: 0.06
-  ridge: 0.01
+  ridge: 0.1

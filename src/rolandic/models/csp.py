@@ -1,6 +1,7 @@
 """Common spatial patterns in one band, as pyRiemann computes them, with LDA or an SVM."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -40,6 +41,10 @@ class Csp(TimedCsp):
             feedback=feedback,
             decide_on=decide_on,
         )
+
+    @classmethod
+    def has_choices(cls, options: Mapping[str, Any]) -> bool:
+        return options.get("segment") is not None
 
     def solve(self, means: Tensor, n_filters: int) -> Tensor:
         """More than two classes are diagonalised jointly, as in MOABB's baseline."""

@@ -49,7 +49,7 @@ class PlaneRegression(ClosedFormDecoder):
         pace: PositiveFloat = 0.5,
         n_lags: Annotated[int, Field(ge=1, le=32)] = 3,
         lag: PositiveFloat = 0.06,
-        ridge: PositiveFloat = 0.01,
+        ridge: PositiveFloat = 0.1,
     ) -> None:
         super().__init__(layout)
         self.n_lags, self.ridge, self.step = n_lags, ridge, max(1, round(lag * layout.sfreq))

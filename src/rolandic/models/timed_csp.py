@@ -67,15 +67,12 @@ class TimedCsp(SelectingDecoder):
         self.window = layout.span(window, "window") if window else slice(0, layout.n_times)
         self.timeline = Timeline(layout, self.window, segment, feedback) if segment else None
         self.decide_on, self.choice_is_fixed = decide_on, False
+        self.selects = len(bands) > 1 or len(lags) > 1 or segment is not None
         self.min_trials_per_class = INNER_FOLDS if self.selects else 2
         self.register_buffer("chosen_bands", torch.empty(0))
         self.register_buffer("chosen_lag", torch.tensor([lags[0]]))
         self.register_buffer("chosen_segment", torch.tensor([0]))
         self.register_buffer("filters", torch.empty(0))
-
-    @property
-    def selects(self) -> bool:
-        return len(self.bands) > 1 or len(self.lags) > 1 or self.timeline is not None
 
     def solve(self, means: Tensor, n_filters: int) -> Tensor:
         """Class means (sets, classes, signals, signals) -> filters (sets, filters, signals)."""

@@ -94,12 +94,9 @@ class Trcsp(SelectingDecoder):
             "knn": lambda: NearestNeighbours(n_neighbours),
         }
         self.head = OneAgainstOne(layout.n_outputs, for_pair[classifier])
+        self.selects = len(self.bank.bands) > 1
         self.fixed_band = None if self.selects else 0
         self.min_trials_per_class = INNER_FOLDS if self.selects else 2
-
-    @property
-    def selects(self) -> bool:
-        return len(self.bank.bands) > 1
 
     def prepare(self, trials: Trials, splits: Sequence[Split]) -> Trials:
         self.bank.covariances(trials)
