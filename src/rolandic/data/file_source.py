@@ -50,7 +50,7 @@ class FileSource(Source, ReadOptions):
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
         originals: dict[str, Entry] = {}
         for entry in self.chosen_entries(subject):
-            recording = read_file(entry.path, self, entry.origin).recording
+            recording = self.read(entry)
             notes = recording.notes
             if (original := originals.setdefault(_content(entry), entry)) != entry:
                 notes += (
@@ -60,6 +60,9 @@ class FileSource(Source, ReadOptions):
             yield replace(
                 recording, subject=subject, session=entry.session, run=entry.run, notes=notes
             )
+
+    def read(self, entry: Entry) -> Recording:
+        return read_file(entry.path, self, entry.origin).recording
 
     def fingerprint(self, subject: str, task: Task) -> str:
         entries = self.chosen_entries(subject)

@@ -10,7 +10,7 @@ from rolandic.common.errors import listing
 from rolandic.data.checks import PLAUSIBLE_AMPLITUDE, faulty_channels, typical_amplitude
 from rolandic.data.recording import BRAIN_KINDS, Recording
 
-_CLIPPED_SHARE = 0.002  # of the samples, in runs at the channel's very limit
+_CLIPPED_SHARE = 0.002  # of a channel's samples
 _NOISY_TIMES_MEDIAN = 4.0
 _MAINS_TIMES_NEIGHBOURS = 10.0  # in power
 _MOST_SECONDS = 120  # spread over the recording; spectra need no more
@@ -68,11 +68,14 @@ def assess(recording: Recording) -> Quality:
 
 
 def _clipped_share(samples: Array) -> float:
-    """A peak touches the extreme once; a saturated amplifier stays there."""
-    at_limit = (samples == samples.max()) | (samples == samples.min())
-    held = at_limit[2:] & (samples[2:] == samples[1:-1]) & (samples[2:] == samples[:-2])
-    brushed = np.count_nonzero(at_limit) / len(samples)
-    return float(brushed) if held.any() else 0.0
+    """Values thin out towards a signal's extremes, but pile up at an amplifier's limits."""
+    n_clipped = 0
+    for values in (samples, -samples):
+        at_limit = values == values.max()
+        next_level = values.max(where=~at_limit, initial=-np.inf)
+        if at_limit.sum() > 5 * np.count_nonzero(values == next_level):
+            n_clipped += int(at_limit.sum())
+    return n_clipped / len(samples)
 
 
 def _spectrum(samples: Array, length: int) -> Array:

@@ -7,16 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from rolandic.common.errors import UserError, listing
-from rolandic.common.text import folded
 from rolandic.data.channels import standard_names
 from rolandic.data.checks import typical_amplitude
-from rolandic.data.formats.cells import is_number, tidy
+from rolandic.data.formats.cells import tidy
 from rolandic.data.formats.channel_kinds import channel_kind, is_undeclared
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.options import ReadOptions, setting
 from rolandic.data.formats.triggers import is_trigger, trigger_events
 from rolandic.data.formats.units import microvolts_per
-from rolandic.data.recording import BRAIN_KINDS, Event, Recording
+from rolandic.data.recording import BRAIN_KINDS, Recording
 
 _RATES = (1e-3, 1e6)
 _LARGEST_IN_VOLTS = 2e-3  # no scalp or cortical signal is this small in microvolts
@@ -49,37 +48,6 @@ def take_triggers(contents: Contents, options: ReadOptions) -> None:
         new: contents.kinds[old] for new, old in enumerate(kept) if old in contents.kinds
     }
     contents.bads = {new for new, old in enumerate(kept) if old in contents.bads}
-
-
-def own_events(origin: str, contents: Contents, options: ReadOptions) -> dict[str, list[Event]]:
-    """The file's events by source: all of them, or those that the user chose."""
-    if options.markers is not None:
-        wanted = folded(options.markers)
-        chosen = {
-            name: events
-            for name, events in contents.events.items()
-            if wanted in (folded(name), folded(name.rpartition(".")[2]))
-        }
-        if not chosen:
-            raise UserError(
-                f"{origin} has no markers named '{options.markers}'. "
-                f"It has {listing([*contents.events, *contents.names])}.",
-                f"Name one of those: {setting('markers', next(iter(contents.events), 'NAME'))}",
-            )
-        return chosen
-    sources = {name: events for name, events in contents.events.items() if events}
-    coded = [name for name in sources if any(map(is_number, {e.label for e in sources[name]}))]
-    if len(coded) > 1:
-        contents.notes.append(
-            f"has codes in {listing(coded)}, so each is labelled NAME/code. "
-            f"To use only one: {setting('markers', coded[0])}"
-        )
-        for name in coded:
-            sources[name] = [
-                Event(event.onset, f"{name}/{event.label}", aliases=(event.label, *event.aliases))
-                for event in sources[name]
-            ]
-    return sources
 
 
 def assemble(origin: str, contents: Contents, options: ReadOptions) -> Recording:

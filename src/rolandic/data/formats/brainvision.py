@@ -9,7 +9,7 @@ from rolandic.common.errors import UserError
 from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, check_size, parsing, require_file
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.raw_contents import add_annotations, raw_contents
+from rolandic.data.formats.raw_contents import raw_contents
 from rolandic.data.formats.suffixes import sibling
 from rolandic.data.recording import Event
 
@@ -48,7 +48,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
             found = mne.read_annotations(markers, sfreq=contents.sfreq)
         events = [Event(float(note["onset"]), str(note["description"])) for note in found]
         is_cut |= any(event.onset > contents.duration for event in events)
-        add_annotations(path, contents, events)
+        contents.add_annotations(path, events)
     elif entries.get("markerfile"):
         contents.notes.append(f"lacks its marker file, {entries['markerfile']}.")
     if is_cut:

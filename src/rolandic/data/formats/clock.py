@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from rolandic.common.arrays import Array
 from rolandic.data.formats.contents import Contents
@@ -27,15 +28,20 @@ def read_clock(stamps: Array, seconds_per: float | None, sfreq: float | None) ->
 
     With no unit, steps of exactly 1 may count samples as well as milliseconds.
     """
-    if len(stamps) < 2 or not np.isfinite(stamps).all():
+    known = np.flatnonzero(np.isfinite(stamps))
+    if len(known) < max(2, 0.9 * len(stamps)):
         return None
+    if len(known) < len(stamps):
+        stamps = make_interp_spline(known, stamps[known], k=1)(np.arange(len(stamps)))
     steps = np.diff(stamps)
     low, high = np.quantile(steps, [0.1, 0.9], method="lower")
     is_steady = 0 < high <= 2.01 * low
     # Wireless amplifiers stamp samples in bursts, as they arrive.
     longest = 2.5 * high if is_steady else 100 * abs(steps.mean())
     is_gap = (steps > longest) | (steps < (0 if is_steady else -longest))
-    step = float(steps[~is_gap].mean()) if not is_gap.all() else 0.0
+    breaks = (np.flatnonzero(is_gap) + 1).tolist()
+    times = stamps if is_steady else _smoothed(stamps, breaks)
+    step = float(np.diff(times)[~is_gap].mean()) if not is_gap.all() else 0.0
     if not step > 0:
         return None
     if seconds_per is None and (low, high) == (1, 1):
@@ -45,14 +51,12 @@ def read_clock(stamps: Array, seconds_per: float | None, sfreq: float | None) ->
         seconds_per = next(fitting, None)
     if seconds_per is None:
         return None
-    breaks = (np.flatnonzero(is_gap) + 1).tolist()
+    # Stamps are rounded, so a rate that is whole to within their precision is taken as whole.
+    rounding = (1 + len(breaks)) * (high - low) / step / len(steps)
+    slack = min(0.01, 1e-4 + rounding) if is_steady else 2e-3
     rate = 1 / (step * seconds_per)
-    slack = (1e-4 if is_steady else 2e-3) + (1 + len(breaks)) * (high - low + 1e-9) / step / len(
-        steps
-    )
-    rate = float(round(rate)) if abs(rate - np.round(rate)) <= rate * min(slack, 0.01) else rate
-    times = stamps * seconds_per
-    return Clock(float(f"{rate:.7g}"), times if is_steady else _smoothed(times, breaks), breaks)
+    rate = np.round(rate) if abs(rate - np.round(rate)) <= rate * slack else rate
+    return Clock(float(f"{rate:.7g}"), times * seconds_per, breaks)
 
 
 def _smoothed(times: Array, breaks: list[int]) -> Array:

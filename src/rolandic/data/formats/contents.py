@@ -1,12 +1,20 @@
 """What each format's reader hands over, before units, names and events are settled."""
 
+import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain, repeat
+from pathlib import Path
 
 import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.data.class_task import DEFAULT_WINDOW
+from rolandic.data.formats.limits import check_event_count
 from rolandic.data.recording import Event
+
+_SEAM = re.compile(r"(bad |edge )?boundary|new segment/?|bad_acq_skip", re.I)
 
 
 @dataclass
@@ -31,6 +39,29 @@ class Contents:
     @property
     def duration(self) -> float:
         return self.n_samples / self.sfreq
+
+    def add_annotations(
+        self, path: Path, events: Sequence[Event], durations: Sequence[float] = ()
+    ) -> None:
+        self.events["annotations"] = self.without_seams(path, events, durations)
+
+    def without_seams(
+        self, path: Path, events: Sequence[Event], durations: Sequence[float] = ()
+    ) -> list[Event]:
+        """The real events. Those that mark where two pieces were joined become breaks."""
+        check_event_count(str(path), len(events))
+        kept = []
+        for event, duration in zip(events, chain(durations, repeat(0.0)), strict=False):
+            if not _SEAM.fullmatch(event.label):
+                kept.append(event)
+                continue
+            # EEGLAB puts a boundary half-way between two samples.
+            self.breaks.append(math.ceil(event.onset * self.sfreq - 0.25))
+            if duration * self.sfreq > 1:
+                self.breaks.append(round((event.onset + duration) * self.sfreq))
+        if n_bad := sum(event.label.lower().startswith(("bad_", "bad ")) for event in kept):
+            self.notes.append(f"marks {n_bad} span(s) as bad; trials in them are still used.")
+        return kept
 
     def mark_trials(self, n_times: int, tmin: float) -> Array:
         """Declare the signal to be trials laid end to end. Returns each one's cue in seconds."""

@@ -14,7 +14,7 @@ from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.encoding import text_encoding
 from rolandic.data.formats.limits import check_size
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.raw_contents import add_annotations, check_raw, raw_contents
+from rolandic.data.formats.raw_contents import check_raw, raw_contents
 from rolandic.data.formats.triggers import biosemi_events, is_trigger, trigger_events
 from rolandic.data.recording import Event
 
@@ -40,6 +40,13 @@ class _Header:
         return np.array(
             [cell.split("\0")[0].replace(",", ".") for cell in self.channels[field]], float
         )
+
+    def calibration(self, row: int) -> tuple[float, float]:
+        """The step and offset from a channel's stored numbers to its values."""
+        fields = ("low", "high", "digital_low", "digital_high")
+        low, high, digital_low, digital_high = (self.numbers(field)[row] for field in fields)
+        step = ((high - low) or 1) / ((digital_high - digital_low) or 1)
+        return step, low - digital_low * step
 
     @property
     def n_bytes(self) -> int:
@@ -67,10 +74,11 @@ def read(path: Path, options: ReadOptions) -> Contents:
         raw.load_data(verbose="error")
 
     def read_trigger(index: int, values: Array, notes: list[str]) -> list[Event]:
-        if header.is_bdf and raw.ch_names[index].casefold() == "status":
-            is_digital = raw.ch_names[index] in slow
-            status = values if is_digital else _status_codes(values, header, rows[index])
-            return biosemi_events(status, raw.info["sfreq"], notes)
+        name, (step, offset) = raw.ch_names[index], header.calibration(rows[index])
+        if header.is_bdf and name in slow:
+            values = values * step + offset  # MNE leaves the BDF triggers that it holds unscaled
+        if header.is_bdf and name.casefold() == "status":
+            return biosemi_events(_status_codes(values, step, offset), raw.info["sfreq"], notes)
         return trigger_events(values, raw.info["sfreq"], notes)
 
     units = [header.channels["unit"][row] for row in rows]
@@ -125,17 +133,13 @@ def _open(path: Path, header: _Header, slow_triggers: list[str]) -> mne.io.BaseR
     return raw.set_annotations(None)
 
 
-def _status_codes(values: Array, header: _Header, row: int) -> Array:
+def _status_codes(values: Array, step: float, offset: float) -> Array:
     """Exporters scale codes like any signal; amplifiers write bits, whatever range they declare."""
-    low, high, digital_low, digital_high = (
-        header.numbers(field)[row] for field in ("low", "high", "digital_low", "digital_high")
-    )
-    step = ((high - low) or 1) / ((digital_high - digital_low) or 1)
     levels = np.unique(values)
     whole = np.round(levels)
     if len(set(whole)) == len(levels) and np.abs(levels - whole).max() <= abs(step):
         return values
-    return (values - low) / step + digital_low
+    return (values - offset) / step
 
 
 def _read_annotations(
@@ -166,4 +170,4 @@ def _read_annotations(
         contents.times = np.add.outer(np.array(starts) - first, within).ravel()
         is_gap = np.abs(np.diff(starts) - header.record_seconds) > 1 / contents.sfreq
         contents.breaks += ((np.flatnonzero(is_gap) + 1) * per_record).tolist()
-    add_annotations(path, contents, on_sample_clock(events, contents))
+    contents.add_annotations(path, on_sample_clock(events, contents))

@@ -16,7 +16,6 @@ from rolandic.data.formats.labels import label_text
 from rolandic.data.formats.limits import check_size
 from rolandic.data.formats.mat_file import load_mat
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.raw_contents import add_annotations
 from rolandic.data.formats.suffixes import sibling
 from rolandic.data.mne_raw import VOLTAGE_KINDS
 from rolandic.data.recording import Event
@@ -65,7 +64,7 @@ def struct_contents(path: Path, eeg: dict[str, Any]) -> Contents:
         cues = contents.mark_trials(n_times, float(eeg["xmin"]))
         contents.events["trials"] = _trial_events(events, cues, contents.sfreq)
     else:
-        add_annotations(path, contents, events)
+        contents.add_annotations(path, events)
     if contents.n_samples < n_times * n_trials:
         contents.notes.append(cut_short(contents.duration))
     return contents

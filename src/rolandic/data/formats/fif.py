@@ -1,6 +1,5 @@
 """MNE's own FIF files, continuous or epoched."""
 
-import re
 import shutil
 import struct
 import tempfile
@@ -16,6 +15,7 @@ from rolandic.data.formats.contents import Contents, cut_short, end_to_end
 from rolandic.data.formats.limits import check_size
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.raw_contents import raw_contents
+from rolandic.data.formats.suffixes import sibling
 from rolandic.data.mne_raw import VOLTAGE_KINDS
 from rolandic.data.recording import Event
 
@@ -26,14 +26,17 @@ class _Survey(NamedTuple):
     whole_bytes: int  # up to the end of the last whole tag
     is_cut: bool
     has_epochs: bool
-    is_split: bool
+    next_file: str  # where MNE split a long recording
 
 
 def parts(path: Path) -> list[Path]:
-    """`NAME-1.fif` and so on, where MNE split a long recording."""
-    later = re.compile(re.escape(path.stem) + r"-\d+\.fif")
-    found = sorted(file for file in path.parent.iterdir() if later.fullmatch(file.name))
-    return found if found and _survey(path).is_split else []
+    """The files that carry on from this one."""
+    chain = [path]
+    while not is_gzip(chain[-1]) and (following := sibling(path, _survey(chain[-1]).next_file)):
+        if following in chain:
+            raise ValueError("its parts refer to each other in a circle")
+        chain.append(following)
+    return chain[1:]
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
@@ -52,6 +55,8 @@ def read(path: Path, options: ReadOptions) -> Contents:
                 shutil.copyfile(path, file := copy)
             with file.open("rb+") as mended:
                 mended.truncate(survey.whole_bytes)
+        if survey.next_file and not parts(path):
+            raise ValueError(f"it lacks its next part, {Path(survey.next_file).name}")
         raw = mne.io.read_raw_fif(file, allow_maxshield="yes", verbose="error")
         contents = raw_contents(path, raw, "FIF", options)
     if survey.is_cut:
@@ -61,7 +66,8 @@ def read(path: Path, options: ReadOptions) -> Contents:
 
 def _survey(path: Path) -> _Survey:
     """Walk the tags as MNE will, which would follow a loop for ever and trust any size."""
-    size, position, depth, blocks, kinds = path.stat().st_size, 0, 0, set(), set()
+    size, position, depth, blocks = path.stat().st_size, 0, 0, set()
+    role, next_file = 0, ""
     with path.open("rb") as file:
         while len(tag := file.read(_TAG.size)) == _TAG.size:
             kind, _, n_bytes, following = _TAG.unpack(tag)
@@ -70,15 +76,18 @@ def _survey(path: Path) -> _Survey:
                 raise ValueError("its tags are not those of a FIF file")
             if end > size:
                 break
-            kinds.add(kind)
             depth += (kind == FIFF.FIFF_BLOCK_START) - (kind == FIFF.FIFF_BLOCK_END)
             if kind == FIFF.FIFF_BLOCK_START:
                 blocks.add(int.from_bytes(file.read(4), "big"))
+            elif kind == FIFF.FIFF_REF_ROLE:
+                role = int.from_bytes(file.read(4), "big")
+            elif kind == FIFF.FIFF_REF_FILE_NAME and role == FIFF.FIFFV_ROLE_NEXT_FILE:
+                next_file = file.read(n_bytes).decode("latin-1")
             position = file.seek(following if following > 0 else end)
             if following < 0:
                 break
     has_epochs = FIFF.FIFFB_MNE_EPOCHS in blocks
-    return _Survey(min(position, size), depth > 0, has_epochs, FIFF.FIFF_REF_FILE_NAME in kinds)
+    return _Survey(min(position, size), depth > 0, has_epochs, next_file)
 
 
 def _epochs(path: Path, file: Path) -> Contents:

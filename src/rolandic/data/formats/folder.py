@@ -22,7 +22,7 @@ _SIDE_FILE = re.compile(
     r"(.*_(events|channels|electrodes|scans|sessions)|participants|readme.*|licen[cs]e.*)\.\w+"
     r"|.*[-_](ica|ave|cov|trans|fwd|inv|eve|annot|proj|info|tfr)\.fif(\.gz)?"
 )
-_GENERAL_PURPOSE = (".csv", ".tsv", ".txt", ".npz", ".npy", ".mat", ".dat", ".data")
+GENERAL_PURPOSE = (".csv", ".tsv", ".txt", ".npz", ".npy", ".mat", ".dat", ".data")
 _HEAD_BYTES, _FEWEST_ROWS, _FEWEST_BYTES = 2**18, 500, 20_000
 
 
@@ -49,7 +49,7 @@ def without_strays(files: list[Path]) -> tuple[list[Path], dict[Path, str]]:
     skipped = {
         file: "too small or wordy to be a signal"
         for file in files
-        if suffix_of(file) in _GENERAL_PURPOSE and not _may_be_signal(file)
+        if suffix_of(file) in GENERAL_PURPOSE and not _may_be_signal(file)
     }
     if len(skipped) == len(files):
         skipped = {}

@@ -1,5 +1,6 @@
 """What we refuse to read, and the guard around other people's parsers."""
 
+import math
 import stat
 import warnings
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ MAX_CHANNELS = 4096
 MAX_VALUES = 2 * 10**9  # channels x samples: 8 GB as float32
 MAX_EVENTS = 10**6
 MAX_UNPACKED_BYTES = 8 * 10**9
+MAX_TEXT_BYTES = 20 * 10**9  # signals as text
 MAX_TABLE_BYTES = 10**8  # events and participants
 # Signals pack to between a half and a twentieth of their size; a bomb to a thousandth.
 MAX_PACKING_RATIO = 100
@@ -53,7 +55,7 @@ def check_unpacked(path: Path, n_bytes: int, most: int = MAX_UNPACKED_BYTES) -> 
         )
 
 
-def require_file(path: Path) -> None:
+def require_file(path: Path, most_bytes: float = math.inf) -> None:
     """A regular file with something in it: reading a pipe or a device would never end."""
     if not path.exists():
         raise UserError(f"{path} does not exist.", "Check the path.")
@@ -62,6 +64,12 @@ def require_file(path: Path) -> None:
         raise UserError(f"{path} is not a file.", "Name one file.")
     if not status.st_size:
         raise UserError(f"{path} is empty.", "Copy or export it again.")
+    if status.st_size > most_bytes:
+        raise UserError(
+            f"{path} has {status.st_size / 1e6:,.0f} MB; the limit for its kind of file is "
+            f"{most_bytes / 1e6:,.0f} MB.",
+            "Check that it is the right file, or save it in parts.",
+        )
 
 
 @contextmanager

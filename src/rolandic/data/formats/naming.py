@@ -20,7 +20,7 @@ def _token(bids_key: str, words: str) -> re.Pattern[str]:
 
 
 _SUBJECT = _token("sub", "subject|subj|sub|sbj|participant|patient|pat|vp")
-_SHORT_SUBJECT = _token("sub", "s|p")
+_SHORT_SUBJECT = _token("sub", "s|p(?!300)")
 _SESSION = _token("ses", "session|sess|ses|day|visit|week")
 _RUN = _token("run", "run|block|part|r")
 _SESSION_FOLDER = re.compile(r"(openbci)?session.*|\d{4}-?\d\d-?\d\d.*", re.I)
@@ -66,7 +66,8 @@ def name_by_habit(root: Path, files: Sequence[Path]) -> list[Entry]:
     subjects = _subjects(root, parts)
     entries = []
     for file, path, names, subject in zip(files, paths, parts, subjects, strict=True):
-        folders = [name for name in names[:-1] if subject not in name and not _RUN.fullmatch(name)]
+        own = (subject, f"sub-{subject}")
+        folders = [name for name in names[:-1] if name not in own and not _RUN.fullmatch(name)]
         session = _find(_SESSION, names) or " ".join(folders) or "1"
         run = _find(_RUN, names[::-1]) or names[-1]
         entries.append(Entry(file, path.as_posix(), subject, session, run))
@@ -76,6 +77,10 @@ def name_by_habit(root: Path, files: Sequence[Path]) -> list[Entry]:
 def _find(token: re.Pattern[str], names: Sequence[str]) -> str | None:
     matches = (match for name in names if (match := token.search(name)))
     return next((match["value"] or match[0] for match in matches), None)
+
+
+def _is_of(subject: str, folder: str) -> bool:
+    return subject in (folder, _find(_SUBJECT, [folder]), _find(_SHORT_SUBJECT, [folder]))
 
 
 def _own_name(root: Path) -> str:
@@ -94,7 +99,7 @@ def _subjects(root: Path, parts: Sequence[Sequence[str]]) -> list[str]:
         ]
         subject = _find(_SUBJECT, names)
         if subject is None and (subject := _find(_SHORT_SUBJECT, [*folders, names[-1]])):
-            holders[subject].update(name for name in folders[:1] if subject not in name)
+            holders[subject].update(name for name in folders[:1] if not _is_of(subject, name))
         subjects.append(subject or own or next(iter(folders), None) or loose[names[-1]])
     for subject, folders_above in holders.items():
         if len(folders_above) > 1:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from rolandic.common.errors import UserError, listing
 from rolandic.data.conform import scaled
-from rolandic.data.formats.assemble import assemble, check_contents, own_events, take_triggers
+from rolandic.data.formats.assemble import assemble, check_contents, take_triggers
 from rolandic.data.formats.bids_sidecars import apply_channels, find_sidecars, grid_positions
 from rolandic.data.formats.contents import Contents
+from rolandic.data.formats.event_sources import own_events
 from rolandic.data.formats.events_table import find_events_table, read_events_table
 from rolandic.data.formats.labels import tidy_events
 from rolandic.data.formats.limits import parsing, require_file
@@ -110,7 +111,7 @@ def _events(
     table = find_events_table(path) or sidecars.get("events")
     if table is None:
         return own_events(origin, contents, options)
-    events = read_events_table(table, contents, options)
+    events = contents.without_seams(table, read_events_table(table, contents, options))
     if not sidecars and (n_own := sum(map(len, contents.events.values()))):
         contents.notes.append(f"its table {table.name} wins over its own {n_own} event(s).")
     return {table.name: events}

@@ -39,6 +39,8 @@ def read_participants(path: Path, options: ReadOptions = DEFAULTS) -> pd.DataFra
             f"{path} has more than one row for subject {listing(dict.fromkeys(repeated))}.",
             "Keep one row for each subject.",
         )
+    if not counts:
+        raise UserError(f"{path} lists no subject.", "Add a row for each, or leave the file out.")
     columns = {"subject": pd.Series(subjects, dtype=str)}
     for index, header in enumerate(table.header):
         if header and index != key:

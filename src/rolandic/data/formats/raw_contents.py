@@ -1,6 +1,5 @@
 """From what MNE has opened to Contents."""
 
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,14 +8,12 @@ import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.data.formats.contents import Contents
-from rolandic.data.formats.limits import check_event_count, check_size, check_unpacked
+from rolandic.data.formats.limits import check_size, check_unpacked
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.triggers import COMPOSITE_TRIGGERS, is_trigger, trigger_events
 from rolandic.data.formats.units import microvolts_per
 from rolandic.data.mne_raw import VOLTAGE_KINDS, annotation_events, read_signal
 from rolandic.data.recording import Event
-
-_SEAM = re.compile(r"(bad |edge )?boundary|new segment/?|bad_acq_skip", re.I)
 
 TriggerReader = Callable[[int, Array, list[str]], list[Event]]  # (channel, values, notes)
 
@@ -61,7 +58,7 @@ def raw_contents(
         kinds={row: kinds[pick] for row, pick in enumerate(picks) if kinds[pick] != "eeg"},
         bads={row for row, pick in enumerate(picks) if raw.ch_names[pick] in raw.info["bads"]},
     )
-    add_annotations(path, contents, annotation_events(raw), raw.annotations.duration)
+    contents.add_annotations(path, annotation_events(raw), raw.annotations.duration)
     composite = [index for index in triggers if raw.ch_names[index] in COMPOSITE_TRIGGERS]
     for index in triggers if options.markers else composite[:1] or triggers:
         gain = 1.0 if kinds[index] == "stim" else declared[index][1]
@@ -74,20 +71,3 @@ def raw_contents(
             else trigger_events(values, sfreq, contents.notes)
         )
     return contents
-
-
-def add_annotations(
-    path: Path, contents: Contents, events: Sequence[Event], durations: Sequence[float] = ()
-) -> None:
-    """Those that mark where two pieces were joined become breaks; the others are events."""
-    check_event_count(str(path), len(events))
-    kept = contents.events["annotations"] = []
-    for index, event in enumerate(events):
-        if not _SEAM.fullmatch(event.label):
-            kept.append(event)
-            continue
-        contents.breaks.append(int(np.ceil(event.onset * contents.sfreq - 0.25)))
-        if len(durations) and durations[index] * contents.sfreq > 1:
-            contents.breaks.append(round((event.onset + durations[index]) * contents.sfreq))
-    if n_bad := sum(event.label.lower().startswith("bad") for event in kept):
-        contents.notes.append(f"marks {n_bad} span(s) as bad; trials in them are still used.")

@@ -85,7 +85,7 @@ def _pieces(
         held = None
         for piece in reader:
             piece.index += layout.n_skipped + 1
-            piece = _data_rows(path, piece, width)
+            piece = _data_rows(path, piece, layout)
             if len(piece):
                 if held is not None:
                     yield held, False
@@ -94,10 +94,11 @@ def _pieces(
             yield held, True
 
 
-def _data_rows(path: Path, piece: pd.DataFrame, width: int) -> pd.DataFrame:
-    first = piece[0]
-    if not pd.api.types.is_numeric_dtype(first):
-        piece = piece[~first.astype(str).str.match(r"%|#(?![A-Z/0]+[!?]?$)|[\s\x00\x1a]+$")]
+def _data_rows(path: Path, piece: pd.DataFrame, layout: SignalLayout) -> pd.DataFrame:
+    width = len(layout.names)
+    if not pd.api.types.is_numeric_dtype(piece[0]):
+        is_comment = piece[0].astype(str).str.match(r"[%#]|[\s\x1a]+$")
+        piece = piece[~(is_comment & piece[layout.numeric[-1]].isna())]
     if piece[0].hasnans:
         piece = piece.dropna(how="all")
     if (line := piece[width].first_valid_index()) is not None:

@@ -18,7 +18,7 @@ from rolandic.data.formats.cells import (
     split_line,
 )
 from rolandic.data.formats.encoding import file_encoding
-from rolandic.data.formats.limits import MAX_CHANNELS
+from rolandic.data.formats.limits import MAX_CHANNELS, MAX_TEXT_BYTES, require_file
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.units import is_unit, split_unit
 
@@ -52,6 +52,7 @@ class SignalLayout:
 
 
 def find_layout(path: Path, options: ReadOptions, notes: list[str]) -> SignalLayout:
+    require_file(path, MAX_TEXT_BYTES)
     encoding = file_encoding(path, options, notes)
     with path.open(encoding=encoding, errors="replace") as file:
         head = file.read(_HEAD_CHARACTERS)

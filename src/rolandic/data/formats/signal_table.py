@@ -10,11 +10,12 @@ import pandas as pd
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.formats.cells import header_key, is_blank, number
+from rolandic.data.formats.channel_kinds import is_electrode
 from rolandic.data.formats.clock import Clock, read_clock
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.labels import label_text
 from rolandic.data.formats.openbci import is_openbci, with_openbci_columns
-from rolandic.data.formats.options import ReadOptions, missing_rate
+from rolandic.data.formats.options import ReadOptions, missing_rate, setting
 from rolandic.data.formats.signal_columns import Columns, read_columns
 from rolandic.data.formats.signal_layout import SignalLayout, find_layout
 from rolandic.data.formats.triggers import change_events, is_trigger
@@ -97,13 +98,14 @@ def _roles(path: Path, layout: SignalLayout, options: ReadOptions, notes: list[s
     trials = [column for column in named(_TRIAL) if column not in markers]
     taken = {*markers, *times, *trials, *named(_BOOKKEEPING)}
     rest = [column for column, name in enumerate(names) if name and column not in taken]
-    # A channel that is NaN at first is still a channel; an empty column of remarks is not.
-    starts_as_nan = {
-        c for row in layout.sample for c, cell in enumerate(row) if cell.lower() == "nan"
-    }
-    channels = [column for column in rest if column in layout.numeric or column in starts_as_nan]
+    # A channel that is missing at first is still a channel; an empty column of remarks is not.
+    nans = {i for row in layout.sample for i, cell in enumerate(row) if cell.lower() == "nan"}
+    channels = [c for c in rest if c in layout.numeric or c in nans or is_electrode(names[c])]
     if ignored := [names[column] for column in rest if column not in channels]:
-        notes.append(f"ignores columns that hold no numbers: {listing(ignored)}.")
+        notes.append(
+            f"ignores columns that hold no numbers: {listing(ignored)}. "
+            f"If one holds the events: {setting('markers', ignored[0])}"
+        )
     if not channels:
         raise UserError(
             f"{path} has no column of signal. It has {listing(filter(None, names))}.",
@@ -156,19 +158,17 @@ def _is_ready_cut(clock: Clock) -> bool:
 
 
 def _marker_events(cells: pd.Series, trials: pd.Series | None, contents: Contents) -> list[Event]:
-    """An event where the marker changes, or a new trial keeps the one before.
+    """An event where the marker changes, or where a new trial keeps the one before.
 
-    Zero means no marker, unless empty cells already do.
+    Zero means no marker, unless empty cells do, or each trial has one label throughout.
     """
     codes, found = pd.factorize(cells)
+    is_new = np.diff(codes if trials is None else pd.factorize(trials)[0]) != 0
+    is_by_trial = trials is not None and not np.diff(codes)[~is_new].any()
+    zero_counts = is_by_trial or (codes < 0).mean() > 0.05
     labels = [label_text(cell) for cell in found]
-    is_sparse = 2 * int((codes < 0).sum()) > len(codes)
-    idle = [is_blank(label) or (number(label) == 0 and not is_sparse) for label in labels]
-    choices = np.array([*np.where(idle, "", labels).tolist(), ""], object)
-    values: Array = choices[codes]
+    kept = ["" if is_blank(text) or (text == "0" and not zero_counts) else text for text in labels]
+    values: Array = np.array([*kept, ""], object)[codes]
+    repeats = np.flatnonzero(is_new & (values[1:] == values[:-1]) & (values[1:] != "")) + 1
     events = change_events(values, "", contents.sfreq, contents.notes)
-    if trials is not None and not is_sparse:
-        is_new = np.diff(pd.factorize(trials)[0]) != 0
-        repeats = np.flatnonzero(is_new & (values[1:] == values[:-1]) & (values[1:] != "")) + 1
-        events += [Event(row / contents.sfreq, values[row]) for row in repeats.tolist()]
-    return events
+    return events + [Event(row / contents.sfreq, values[row]) for row in repeats.tolist()]

@@ -71,12 +71,7 @@ def read_table(
     path: Path, options: ReadOptions, is_header: Callable[[list[str]], bool]
 ) -> Table | None:
     """The table below the first row that is a header, under any separator or on any sheet."""
-    require_file(path)
-    if path.stat().st_size > MAX_TABLE_BYTES:
-        raise UserError(
-            f"{path} is larger than the limit for a table, {MAX_TABLE_BYTES // 10**6} MB.",
-            "Check that it is the right file.",
-        )
+    require_file(path, MAX_TABLE_BYTES)
     notes: list[str] = []
     with parsing(path, "a table"):
         grids = _sheets(path) if zipfile.is_zipfile(path) else _splittings(path, options, notes)

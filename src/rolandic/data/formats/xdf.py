@@ -3,6 +3,7 @@
 import io
 import logging
 import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,12 @@ from rolandic.data.formats.archives import gunzip, is_gzip
 from rolandic.data.formats.clock import on_sample_clock
 from rolandic.data.formats.contents import Contents, cut_short, numbered_channels
 from rolandic.data.formats.labels import label_text
-from rolandic.data.formats.limits import check_event_count, check_size, check_unpacked
+from rolandic.data.formats.limits import (
+    MAX_UNPACKED_BYTES,
+    check_event_count,
+    check_size,
+    require_file,
+)
 from rolandic.data.formats.options import ReadOptions, missing_rate, setting
 from rolandic.data.formats.units import microvolts_per
 from rolandic.data.mne_raw import VOLTAGE_KINDS
@@ -48,9 +54,12 @@ def _load(path: Path) -> tuple[list[Stream], bool]:
     import pyxdf
 
     if is_gzip(path):
-        gunzip(path, content := io.BytesIO())
+        with tempfile.TemporaryFile() as unpacked:
+            gunzip(path, unpacked)
+            unpacked.seek(0)
+            content = io.BytesIO(unpacked.read())
     else:
-        check_unpacked(path, path.stat().st_size)
+        require_file(path, MAX_UNPACKED_BYTES)
         content = io.BytesIO(path.read_bytes())
     size = content.seek(0, io.SEEK_END)
     whole_bytes = content.truncate(_whole_bytes(path, content, size))

@@ -37,7 +37,7 @@ class Bids(FileSource):
         for path in paths:
             file, run = Path(path.fpath), path.run or "1"
             if places[path.subject, path.session, path.run] > 1:
-                parts = (path.task, path.acquisition, path.processing, path.split, path.run)
+                parts = (path.task, path.acquisition, path.processing, path.run)
                 run = "-".join(filter(None, parts))
             origin = file.relative_to(root).as_posix()
             entries.append(Entry(file, origin, path.subject, path.session or "1", run))
@@ -73,7 +73,8 @@ class Bids(FileSource):
         if self.tasks is None and len(tasks) > 1:
             example = override("dataset.tasks", tasks[:1])
             log.warning("Pooling the BIDS tasks %s. To choose: %s", listing(tasks), example)
-        return [path for path in paths if (path.task or "") in tasks]
+        # The first part of a split FIF file brings the others with it.
+        return [p for p in paths if (p.task or "") in tasks and p.split in (None, "1", "01")]
 
     def _days(self, subject: str) -> dict[str, float]:
         """Each session's days since the first, from the scans tables."""

@@ -6,9 +6,10 @@ from pathlib import Path
 from rolandic.common.errors import UserError, listing, override
 from rolandic.common.settings import Text
 from rolandic.data.file_source import FileSource
-from rolandic.data.formats.folder import candidate_files, without_strays
+from rolandic.data.formats.folder import GENERAL_PURPOSE, candidate_files, without_strays
 from rolandic.data.formats.naming import Entry, name_by_habit, name_by_pattern
 from rolandic.data.formats.suffixes import FOLDER_FORMATS, READERS, header_of, suffix_of
+from rolandic.data.recording import Recording
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,15 @@ class Files(FileSource):
             override("dataset.pattern", "{subject}/{session}/{run}"),
         )
         return entries
+
+    def read(self, entry: Entry) -> Recording:
+        try:
+            return super().read(entry)
+        except UserError as error:
+            if len(self.entries) == 1 or suffix_of(entry.path) not in GENERAL_PURPOSE:
+                raise
+            hint = "If it is no recording, move it, or choose the files with dataset.pattern."
+            raise UserError(error.cause, f"{error.remedy}\n{hint}") from error
 
 
 SOURCE = Files
