@@ -32,6 +32,7 @@ def results(scores, first_subject=1, **columns):
             "simulated": False,
             "uses_pool": "transfer" in pipeline,
             "n_classes": 2,
+            "test_trials": 45,
             "split": "s",
             "accuracy": score,
             "balanced_accuracy": score,

@@ -13,7 +13,7 @@ from rolandic.evaluation.statistics.verdict import verdict
 from rolandic.report import sections
 from rolandic.report.overview import controls, datasets, models, problems, scores, setup
 from rolandic.report.page import failure_note, write_page
-from rolandic.report.parts import Paragraph, Part, Section
+from rolandic.report.parts import Link, Paragraph, Part, Section
 
 _MOST_DETAILED = 4  # runs
 
@@ -32,6 +32,7 @@ def write_report(runs: Sequence[Run], path: Path) -> str:
         _guarded("Controls", lambda: controls.parts(cohorts)),
         _guarded("Online screen", lambda: controls.online_screen(cohorts)),
         *_details(runs),
+        Section("Physiology", _physiology_link(runs, path)),
         _guarded("Notes", lambda: problems.notes(runs)),
         _guarded("Set-up", lambda: setup.parts(runs, cohorts)),
     ]
@@ -55,6 +56,15 @@ def _scores(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> Iterator[Part]:
     yield from setup.score_notes(cohorts)
     yield from (Paragraph(text, warning=True) for text in problems.confound_warnings(runs))
     yield from scores.parts(cohorts)
+
+
+def _physiology_link(runs: Sequence[Run], path: Path) -> list[Link]:
+    in_own_folder = len(runs) == 1 and path.with_name("results.csv").exists()
+    if in_own_folder and runs[0].config.get("physiology"):
+        return [
+            Link("ERSP, spectra and scalp maps, on a page of their own", "physiology/report.html")
+        ]
+    return []
 
 
 def _guarded(title: str, make: Callable[[], Iterable[Part]]) -> Section:

@@ -18,9 +18,9 @@ def _summary(one: Comparison) -> dict[str, Any]:
     return {
         "n": difference.sizes[0] if difference.paired else "{} and {}".format(*difference.sizes),
         **dict(zip(("difference", "95 % low", "95 % high"), difference.mean, strict=True)),
-        **dict(zip(("Cohen's d", "d low", "d high"), difference.effect, strict=True)),
-        "test": difference.test,
         "p, Holm": one.corrected_p,
+        "test": difference.test,
+        **dict(zip(("Cohen's d", "d low", "d high"), difference.effect, strict=True)),
         "note": one.caveat,
     }
 

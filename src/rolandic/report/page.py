@@ -12,7 +12,7 @@ import jinja2
 from rolandic import __version__
 from rolandic.common.csv_files import csv_text
 from rolandic.common.storage import write_text
-from rolandic.report.parts import Chart, Heading, Paragraph, Part, Section, Table
+from rolandic.report.parts import Chart, Heading, Link, Paragraph, Part, Section, Table
 from rolandic.report.style import svg
 from rolandic.report.tables import cells, is_number, latex_text
 
@@ -56,6 +56,8 @@ def _view(part: Part) -> dict[str, Any]:
             return {"kind": "heading", "text": part.text}
         case Paragraph():
             return {"kind": "paragraph", "text": part.text, "warning": part.warning}
+        case Link():
+            return {"kind": "link", "text": part.text, "page": part.page}
         case Table():
             return _table_view(part)
         case Chart():

@@ -19,6 +19,12 @@ class Paragraph:
 
 
 @dataclass(frozen=True)
+class Link:
+    text: str
+    page: str  # another of our pages, relative to this one
+
+
+@dataclass(frozen=True)
 class Chart:
     figure: Figure
     caption: str
@@ -31,7 +37,7 @@ class Table:
     folded: bool = False  # closed until the reader opens it
 
 
-Part = Heading | Paragraph | Chart | Table
+Part = Heading | Paragraph | Link | Chart | Table
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ PAGE_WIDTH = 10.0  # inches; a wider figure is shrunk to fit
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
 GREY = "#767676"
 SEQUENTIAL, DIVERGING = "Blues", "RdBu_r"
+_DEFAULT_WIDTH = 0.775  # of a figure, that matplotlib gives its axes
 _MARKERS = "os^DvPX<>*h"
 _DASHES = ("-", "--", "-.", ":")
 _RC: dict[Any, Any] = {
@@ -40,6 +41,7 @@ _RC: dict[Any, Any] = {
     "svg.hashsalt": "rolandic",
     "svg.image_inline": True,
 }
+_UNNAMED = re.compile(r"(_child\d+|_container\d+|_nolegend_)?")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -88,9 +90,10 @@ def wrapped(text: object, width: int = 28, lines: int = 3) -> str:
 
 def legend(figure: Figure, axes: Axes) -> None:
     """The labelled series of `axes`, above the figure, where they hide no data."""
-    handles, labels = axes.get_legend_handles_labels()
-    if labels:
-        labels = [wrapped(label, 44) for label in labels]
+    # matplotlib's own list would also drop a user's name that starts with an underscore.
+    series = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
+    handles = [one for one in series if not _UNNAMED.fullmatch(str(one.get_label() or ""))]
+    if labels := [wrapped(one.get_label(), 44) for one in handles]:
         entry_inches = 0.7 + 0.075 * min(44, max(map(len, labels)))
         columns = max(1, int(figure.get_figwidth() / entry_inches))
         figure.legend(
@@ -102,7 +105,9 @@ def legend(figure: Figure, axes: Axes) -> None:
 def name_ticks(axes: Axes, names: Sequence[object]) -> None:
     """Name the x positions 0, 1, ... without overlap: turned where need be, then thinned."""
     labels = [wrapped(name, 18, 1) for name in names]
-    inches = 0.9 * axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
+    # The layout has not run yet: take the panel's share of the figure, less room for the y axis.
+    width = axes.figure.bbox.width / axes.figure.dpi
+    inches = max(1.0, width * axes.get_position().width / _DEFAULT_WIDTH - 0.8)
     upright = len(labels) * (max(map(len, labels)) + 1) * 0.075 <= inches
     step = 1 if upright else math.ceil(len(labels) * 0.13 / inches)
     axes.set_xticks(range(0, len(labels), step), labels[::step], rotation=0 if upright else 90)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from rolandic.evaluation.statistics.cohorts import Cohort
 from rolandic.evaluation.statistics.differences import paired
-from rolandic.evaluation.statistics.significance import ALPHA, ROUNDING
+from rolandic.evaluation.statistics.significance import ALPHA, ROUNDING, holm
 
 SCREEN = 0.7  # the accuracy above which a subject goes on to online use
 
@@ -18,13 +18,13 @@ class EyeControl:
     """A model's accuracy on the EOG channels, beside that on the EEG."""
 
     label: str
-    p: float  # one-sided, that the control is above chance over all subjects
+    p: float  # that the control's mean is above chance, corrected over the cohort's controls
     subjects: list[str]  # in whom the control beats chance
     clean: pd.Series  # the model's accuracy in those who beat chance on EEG but not on EOG
 
     @property
     def flagged(self) -> bool:
-        return self.p <= ALPHA
+        return self.p < ALPHA
 
 
 def above(cohort: Cohort, level: float | pd.DataFrame) -> pd.DataFrame:
@@ -37,41 +37,47 @@ def above_chance(cohort: Cohort) -> pd.DataFrame:
     return above(cohort, cohort.by_unit("chance_accuracy", "subject"))
 
 
+def without_variant(pipeline: str, variant: str) -> str:
+    """`csp_lda:eog,n_filters=2` becomes `csp_lda:n_filters=2`."""
+    return pipeline.replace(f":{variant},", ":", 1).removesuffix(f":{variant}")
+
+
 def plain_twins(cohort: Cohort) -> dict[str, str]:
     """The label of the model that each variant varies, where that was scored too."""
-    entries = list(cohort.entries[["run", "protocol", "pipeline", "variant"]].itertuples())
-    plain = {(e.run, e.protocol, e.pipeline): e.Index for e in entries if not e.variant}
+    entries = list(cohort.entries[["run", "pipeline", "variant"]].itertuples())
+    plain = {(e.run, e.pipeline): e.Index for e in entries if not e.variant}
     wanted = {
-        e.Index: (e.run, e.protocol, e.pipeline.replace(f":{e.variant}", "", 1))
-        for e in entries
-        if e.variant
+        e.Index: (e.run, without_variant(e.pipeline, e.variant)) for e in entries if e.variant
     }
     return {label: plain[twin] for label, twin in wanted.items() if twin in plain}
 
 
-def _mean_above_chance_p(cohort: Cohort, label: str) -> float:
-    n_classes = cohort.entries.at[label, "n_classes"]
-    column, chance = ("balanced_accuracy", 1 / n_classes) if n_classes > 1 else ("r", 0.0)
-    if column not in cohort.rows:
-        return np.nan
-    values = cohort.by_unit(column)[label].dropna().to_numpy()
-    difference = paired(values, np.full(len(values), chance))
-    return difference.p / 2 if difference.mean.value > 0 else 1 - difference.p / 2
+def _above_chance_p(cohort: Cohort, label: str) -> float:
+    """One-sided: that the mean balanced accuracy is above chance, or the mean r above zero."""
+    rows = cohort.rows[cohort.rows["label"] == label]
+    chance = 1 / rows["n_classes"].max()
+    if np.isnan(chance):
+        correlations = rows.groupby(cohort.unit)["r"].mean().dropna().to_numpy()
+        found = paired(correlations, np.zeros(len(correlations)))
+        return found.p / 2 if found.mean.value > 0 else 1 - found.p / 2
+    sessions = rows.groupby(["subject", "session"])[["balanced_accuracy", "test_trials"]].mean()
+    scores = sessions.groupby(cohort.unit)["balanced_accuracy"].mean()
+    trials = sessions.groupby(cohort.unit)["test_trials"].sum()
+    # Counting trials alone understates how cross-validated scores scatter, and so can a few units.
+    binomial = np.sqrt(chance * (1 - chance) * (1 / trials).sum()) / len(scores)
+    return float(special.ndtr((chance - scores.mean()) / np.fmax(binomial, scores.sem())))
 
 
 def eye_controls(cohort: Cohort) -> list[EyeControl]:
-    """A control is flagged when its mean is above chance, or more subjects are than luck gives."""
     labels = cohort.entries.index[cohort.entries["variant"] == "eog"]
     if labels.empty:
         return []
     accuracy, beats = cohort.by_unit("accuracy", "subject"), above_chance(cohort)
+    p_values = holm([_above_chance_p(cohort, label) for label in labels])
     twins, controls = plain_twins(cohort), []
-    for label in labels:
-        scored = accuracy[label].notna()
-        by_count = stats.binom.sf(beats[label].sum() - 1, scored.sum(), ALPHA)
-        p = np.fmin(round(by_count, 12), _mean_above_chance_p(cohort, label))
+    for label, p in zip(labels, p_values, strict=True):
         clean = pd.Series(dtype=float)
         if twin := twins.get(label):
-            clean = accuracy.loc[beats[twin] & scored & ~beats[label], twin]
+            clean = accuracy.loc[beats[twin] & accuracy[label].notna() & ~beats[label], twin]
         controls.append(EyeControl(label, float(p), list(beats.index[beats[label]]), clean))
     return controls

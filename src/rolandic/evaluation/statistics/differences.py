@@ -28,6 +28,9 @@ class Estimate(NamedTuple):
     high: float = np.nan
 
 
+_UNKNOWN = Estimate(np.nan)
+
+
 @dataclass(frozen=True)
 class Difference:
     """First minus second. P-values are two-sided, and NaN where a side has only one unit."""
@@ -35,7 +38,7 @@ class Difference:
     paired: bool
     sizes: tuple[int, int]
     mean: Estimate
-    effect: Estimate = Estimate(np.nan)  # Cohen's d; of the differences, where paired
+    effect: Estimate = _UNKNOWN  # Cohen's d; of the differences, where paired
     normality_p: float = np.nan
     t_p: float = np.nan
     rank_p: float = np.nan

@@ -7,23 +7,28 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from rolandic.common.errors import UserError, listing
 from rolandic.evaluation.run import Run
 
 POOL_MARK = " (uses other subjects)"
+_NEEDED = ("dataset", "subject", "pipeline", "score")
 # What a table in MOABB's columns lacks.
 _DEFAULTS = {
     **dict.fromkeys(("task", "session", "protocol", "seed", "variant"), ""),
     **dict.fromkeys(("simulated", "uses_pool"), False),
-    **dict.fromkeys(("time", "n_classes", "accuracy", "chance_accuracy"), np.nan),
+    **dict.fromkeys(("time", "n_classes", "test_trials"), np.nan),
+    **dict.fromkeys(("accuracy", "balanced_accuracy", "chance_accuracy", "r"), np.nan),
     "metric": "score",
 }
 
 
 def with_pool_marked(run: Run) -> Run:
     """The run with a mark, in every table, on the models that learn from other subjects."""
-    if "uses_pool" not in run.results:
+    if not {"uses_pool", "pipeline"} <= set(run.results):
         return run
     pooled = run.results.loc[run.results["uses_pool"].eq(True), "pipeline"].unique()
+    if not len(pooled):
+        return run
     names = {"pipeline": {name: name + POOL_MARK for name in pooled}}
     return replace(run, tables={name: table.replace(names) for name, table in run.tables.items()})
 
@@ -36,8 +41,21 @@ def with_distinct_names(runs: Sequence[Run]) -> list[Run]:
     ]
 
 
+def _checked(run: Run) -> pd.DataFrame:
+    remedy = "Run its benchmark again; finished units are reused."
+    if missing := [name for name in _NEEDED if name not in run.results]:
+        raise UserError(
+            f"results.csv of {run.name} lacks the column(s) {listing(missing)}.", remedy
+        )
+    try:
+        return run.results.astype({"score": float})
+    except ValueError:
+        cause = f"results.csv of {run.name} has a score that is not a number."
+        raise UserError(cause, remedy) from None
+
+
 def _completed(run: Run) -> pd.DataFrame:
-    rows = run.results
+    rows = _checked(run)
     rows = rows.assign(**{name: value for name, value in _DEFAULTS.items() if name not in rows})
     rows = rows.fillna({name: value for name, value in _DEFAULTS.items() if value == ""})
     rows = rows.astype(dict.fromkeys(("dataset", "task", "subject", "session", "pipeline"), str))
@@ -73,7 +91,7 @@ def labelled_results(runs: Sequence[Run]) -> pd.DataFrame:
     if not tables:
         return pd.DataFrame()
     rows = pd.concat(tables, ignore_index=True)
-    rows = rows[np.isfinite(rows["score"].astype(float))]
+    rows = rows[np.isfinite(rows["score"])]
     rows = rows.assign(label=rows["pipeline"])
     other_options = rows.groupby("label")["options"].transform("nunique") > 1
     rows = rows.assign(label=_told_apart(rows, "run", other_options))

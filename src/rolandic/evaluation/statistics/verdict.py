@@ -20,12 +20,17 @@ def p_text(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
 
 
+def _number(value: float) -> str:
+    """Three decimals, or four where an interval's end would look like zero."""
+    return f"{value:.4f}" if 0 < abs(value) < 0.0005 else f"{value:z.3f}"
+
+
 def _evidence(estimate: Estimate, p: float, units: str, caveat: str = "") -> str:
     parts = [units]
     if not math.isnan(p):
         parts.insert(0, p_text(p))
     if math.isfinite(estimate.low):
-        parts.insert(0, f"95 % interval {estimate.low:z.3f} to {estimate.high:z.3f}")
+        parts.insert(0, f"95 % interval {_number(estimate.low)} to {_number(estimate.high)}")
     return f"({', '.join(parts)}{f'; {caveat}' if caveat else ''})"
 
 
@@ -34,12 +39,12 @@ def _margin(one: Comparison | Combined, cohort: Cohort | None) -> str:
     if isinstance(one, Combined):
         units = f"{one.subjects} subjects in {len(one.datasets)} datasets"
         evidence = _evidence(one.effect, one.corrected_p, units)
-        return f"{one.effect.value:z.2f} standard deviations {evidence}"
+        return f"{_number(one.effect.value)} standard deviations {evidence}"
     assert cohort is not None
     difference, (size, other_size) = one.difference, one.difference.sizes
     units = f"{size} and " * (not difference.paired) + counted(other_size, cohort.unit)
     evidence = _evidence(difference.mean, one.corrected_p, units, one.caveat)
-    return f"{difference.mean.value:z.3f} {cohort.metric_name} {evidence}"
+    return f"{_number(difference.mean.value)} {cohort.metric_name} {evidence}"
 
 
 def _outcome(family: Sequence[Comparison] | Sequence[Combined], cohort: Cohort | None) -> str:
@@ -82,7 +87,7 @@ def cohort_verdict(cohort: Cohort, comparisons: Sequence[Comparison]) -> str:
     evidence = _evidence(mean, math.nan, counted(len(scores), cohort.unit))
     chance = "" if math.isnan(cohort.chance) else f", where chance is {cohort.chance:.2f}"
     return (
-        f"{model} scores {mean.value:z.3f} {cohort.metric_name} {evidence}{chance}; "
+        f"{model} scores {_number(mean.value)} {cohort.metric_name} {evidence}{chance}; "
         "there is no other model to compare it with."
     )
 

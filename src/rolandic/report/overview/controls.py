@@ -42,7 +42,7 @@ def _eyes(cohorts: Sequence[Cohort]) -> Iterator[Part]:
             "dataset": cohort.name,
             "control": control.label,
             "mean score": cohort.scores[control.label].mean(),
-            "p": control.p,
+            "p, Holm": control.p,
             "beats chance": control.flagged,
             "subjects above chance on EOG": listing(control.subjects, _MOST_LISTED) or "none",
             "subjects above chance on EEG only": listing(control.clean.index, _MOST_LISTED)
@@ -58,14 +58,15 @@ def _eyes(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     if warnings := eye_warnings(cohorts):
         yield Paragraph(warnings[0], warning=True)
     else:
-        yield Paragraph(
-            "Over all subjects, no EOG control is shown to be above chance. By luck alone, up to "
-            "one subject in twenty is."
-        )
+        suspects = any(row["subjects above chance on EOG"] != "none" for row in rows)
+        text = "Over all subjects, no EOG control is shown to be above chance."
+        text += " In single subjects one is, as luck gives in one of twenty." * suspects
+        yield Paragraph(text, warning=suspects)
     yield Table(
         without_constant(pd.DataFrame(rows), "dataset"),
         "Each model on the EOG channels alone (on frontal ones where there are none). The p is "
-        "the smaller of two: that of the mean, and that of the number of subjects above chance",
+        "for the mean over subjects; a subject is above chance where guessing would score as "
+        "well less than 5 % of the time",
     )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 from rolandic.common.errors import listing
 from rolandic.common.text import natural_key
 from rolandic.evaluation.run import Run
+from rolandic.evaluation.statistics.verdict import counted
 from rolandic.report.parts import Part, Table
 from rolandic.report.tables import without_constant
 
@@ -67,6 +68,6 @@ def confound_warnings(runs: Sequence[Run]) -> list[str]:
         return []
     confounded = rows[rows["note"].str.contains(_CONFOUND, regex=False)]
     return [
-        f"{dataset}, subjects {_names(part['subject'])}: {part['note'].iloc[0]}"
+        f"{dataset}, {counted(part['subject'].nunique(), 'subject')}: {part['note'].iloc[0]}"
         for dataset, part in confounded.groupby("dataset", sort=False)
     ]

@@ -68,7 +68,7 @@ def _correlations(run: Run, answers: pd.DataFrame) -> Iterator[Part]:
     if table.empty or table["p"].isna().all():
         yield Paragraph("No correlations: they need three scored subjects whose answers differ.")
         return
-    table["p, Holm"] = holm(table.pop("p").to_numpy())
+    table = table.assign(p=holm(table["p"].to_numpy())).rename(columns={"p": "p, Holm"})
     yield Table(
         without_constant(table, "dataset"),
         "Correlations. Pearson's decides where both variables pass for normal, and Spearman's "
@@ -88,4 +88,4 @@ def _correlations(run: Run, answers: pd.DataFrame) -> Iterator[Part]:
 def _row(values: pd.Series, scores: pd.Series) -> dict[str, object]:
     found = correlate(values.to_numpy(), scores.to_numpy(dtype=float))
     headings = ("n", "normality p", "Pearson r", "Pearson p", "Spearman r", "Spearman p")
-    return dict(zip(headings, found, strict=True)) | {"test": found.test, "p": found.p}
+    return {"p": found.p, "test": found.test} | dict(zip(headings, found, strict=True))

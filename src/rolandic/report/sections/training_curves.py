@@ -59,5 +59,6 @@ def _chart(curve: pd.DataFrame) -> Chart:
     return Chart(
         figure,
         f"{fit['pipeline']} on {fit['dataset']}: the fit of median length (subject "
-        f"{fit['subject']}, session {fit['session']}, fold {fit['fold']}). curves.csv has them all.",
+        f"{fit['subject']}, session {fit['session']}, fold {fit['fold']}). "
+        "All are in curves.csv.",
     )
