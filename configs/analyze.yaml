@@ -3,7 +3,7 @@
 defaults:
   - _self_
   - task: left_right
-  - preprocess: causal
+  - preprocess: cleaned
   - model: null
   - protocol: null
   - trainer: null

@@ -11,6 +11,7 @@ from scipy.stats import false_discovery_control
 from rolandic.analysis.bootstrap import paired_test, trial_test
 from rolandic.analysis.physiology_options import AnalysisOptions
 from rolandic.analysis.power import ClassPower, band_change
+from rolandic.analysis.wavelets import decibels
 from rolandic.common.arrays import Array
 
 CONTRAST = ["movement", "label", "minus_movement", "minus_label"]
@@ -34,8 +35,12 @@ def subject_differences(
             continue
         if _measures(first) != _measures(second):
             continue
-        change = band_change(first.bands.mean(axis=0)) - band_change(second.bands.mean(axis=0))
-        p = trial_test(first.bands, second.bands, band_change, options.n_bootstraps, rng)
+        # Classes that alternate in the same runs share their baseline, which then cancels.
+        # Each one's own would only add noise.
+        shared = name.movement == other.movement and first.recordings == second.recordings
+        statistic = _window_power if shared else band_change
+        change = statistic(first.bands.mean(axis=0)) - statistic(second.bands.mean(axis=0))
+        p = trial_test(first.bands, second.bands, statistic, options.n_bootstraps, rng)
         cells = pd.MultiIndex.from_product(_measures(first)[:2], names=["channel", "band"])
         yield _table((*name, *other), cells, change, p, options.alpha)
 
@@ -51,6 +56,10 @@ def group_differences(
             p = paired_test(changes, options.n_bootstraps, rng)
             table = _table(contrast, values.dropna().index, changes.mean(axis=0), p, options.alpha)
             yield table.assign(n_subjects=len(changes))
+
+
+def _window_power(mean_bands: Array) -> Array:
+    return decibels(mean_bands[..., 0])
 
 
 def _measures(power: ClassPower) -> tuple[tuple[str, ...], list[str], bool]:

@@ -10,6 +10,7 @@ from rolandic.analysis.physiology_options import AnalysisOptions
 from rolandic.analysis.plan import make_plan
 from rolandic.analysis.power import ClassPower, class_powers
 from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
 from rolandic.data.class_task import ClassTask
 from rolandic.data.cleaning import Cleaning, fit_cleaning
 from rolandic.data.components import Components
@@ -44,7 +45,10 @@ def measure(
         cuts = replace(cuts, targets=task.shuffled(cuts.targets, rng))
         notes.append("The classes are shuffled (task.shuffle), so they should not differ.")
     plan = make_plan(recordings, cuts, channels, options)
-    cleaning = fit_cleaning(recordings, cuts, channels, preprocess)
+    try:
+        cleaning = fit_cleaning(recordings, cuts, channels, preprocess)
+    except UserError as error:
+        cleaning = Cleaning(None, notes=(f"Analysed without cleaning: {' '.join(error.args)}",))
     signals = _cleaned(recordings, cleaning, preprocess.changed(band=(None, None)))
     return Measured(
         class_powers(signals, sfreq, cuts, plan, options.n_cycles),

@@ -21,7 +21,7 @@ from rolandic.common.arrays import Array
 
 WHO = ["level", "subject", "n_subjects"]
 CONDITION = ["movement", "label"]
-ERSP_KEYS = [*CONDITION, "channel", "frequency"]
+ERSP_KEYS = ["n_subjects", *CONDITION, "channel", "frequency"]
 # The keys and the values of each table that has rows for subjects and for their mean.
 _AVERAGED = {
     "bands": ([*CONDITION, "channel", "band"], ["ersp_db"]),
@@ -94,13 +94,15 @@ class _RunningMean:
         if not self._sums:
             return pd.DataFrame(columns=ERSP_KEYS)
         means = pd.concat([total / count for total, count in self._sums.values()])
-        return means.sort_index(axis=1).reset_index()
+        counts = pd.concat([count.max(axis=1) for _, count in self._sums.values()])
+        keys = means.index.to_frame(index=False).assign(n_subjects=counts.to_numpy(int))
+        return keys[ERSP_KEYS].join(means.sort_index(axis=1).reset_index(drop=True))
 
 
 def _ersp_table(ersp: Array, condition: Condition, plan: Plan) -> pd.DataFrame:
     keys = [[condition.movement], [condition.label], plan.channels, plan.frequencies]
     rows = ersp.transpose(0, 2, 1).reshape(-1, len(plan.times))
-    return pd.DataFrame(rows, pd.MultiIndex.from_product(keys, names=ERSP_KEYS), plan.times)
+    return pd.DataFrame(rows, pd.MultiIndex.from_product(keys, names=ERSP_KEYS[1:]), plan.times)
 
 
 def _class_tables(power: ClassPower) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -19,6 +19,7 @@ class ClassPower:
 
     plan: Plan
     n_trials: int
+    recordings: frozenset[int]  # those that hold its trials
     mean: Array  # (chans, times, frequencies)
     bands: Array | None  # (trials, chans, bands, 2): in the window, and in the baseline or 1
     spectrum: Array | None  # (frequencies,) of the whole trial at the chosen channel
@@ -64,6 +65,7 @@ def class_powers(
         cuts.outputs[target]: ClassPower(
             plan,
             total.n_trials,
+            frozenset(cuts.recording[cuts.targets == target].tolist()),
             total.power / total.n_trials,
             np.array(total.bands) if total.bands else None,
             _spectrum(np.array(total.spectra), sfreq, plan.frequencies) if total.spectra else None,

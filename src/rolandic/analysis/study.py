@@ -17,8 +17,8 @@ from rolandic.data.preprocess import Preprocess
 from rolandic.data.source import Source
 
 _NOT_ON_DISK = (
-    "Some subjects have no executed movement on disk. "
-    "One analysis with dataset.movement=executed downloads it."
+    "Executed movement is left out where it is not on disk; "
+    "an analysis with dataset.movement=executed downloads it."
 )
 
 log = logging.getLogger(__name__)
@@ -93,7 +93,7 @@ class Study:
                 notes += [f"Executed: {note}" for note in beside.notes if note not in main.notes]
             except UserError as error:
                 notes.append(f"Executed movement is left out: {error.cause}")
-        self._say(notes)
+        self._say(subject, notes)
         physiology.add_rows("notes", subject, {"note": list(dict.fromkeys(notes))})
         physiology.add_rows("components", subject, main.components)
         physiology.add_subject(subject, powers)
@@ -102,8 +102,9 @@ class Study:
         rng = subject_rng(self.seed, subject)
         return measure(source, subject, self.task, preprocess, self.options, rng)
 
-    def _say(self, notes: list[str]) -> None:
+    def _say(self, subject: str, notes: list[str]) -> None:
+        """Each note once, for the first subject that it concerns; the page names them all."""
         for note in notes:
             if note not in self._said:
                 self._said.add(note)
-                log.warning(note)
+                log.warning("subject %s: %s", subject, note)

@@ -14,6 +14,7 @@ from rolandic.data.task import Cuts
 from rolandic.data.unscored import find_unscored
 from rolandic.signal.artefacts import regression_weights
 
+_FEW_CHANNELS = 8
 _NO_EOG = (
     "There are no EOG channels, so preprocess.eog_regression is skipped. "
     "preprocess.ica.enabled=true can remove eye artefacts without them."
@@ -36,7 +37,7 @@ def fit_cleaning(
     The order is ICA, EOG regression, reference. No sample of a scored trial has a say in it.
     """
     cleaning = _remove_artefacts(recordings, cuts, outputs, preprocess)
-    matrix = cleaning.matrix
+    matrix, notes = cleaning.matrix, cleaning.notes
     if matrix is None:
         matrix = np.eye(len(outputs), len(recordings[0].channels))
     if preprocess.reference == "average":
@@ -46,8 +47,13 @@ def fit_cleaning(
                 "Set preprocess.reference=recorded.",
             )
         matrix = matrix - matrix.mean(axis=0)
+        if len(outputs) < _FEW_CHANNELS:
+            notes += (
+                f"The average of only {len(outputs)} channels mixes them into one another; "
+                "preprocess.reference=recorded keeps them apart.",
+            )
     unchanged = np.array_equal(matrix, np.eye(len(outputs)))
-    return replace(cleaning, matrix=None if unchanged else matrix)
+    return replace(cleaning, matrix=None if unchanged else matrix, notes=notes)
 
 
 def _remove_artefacts(

@@ -15,6 +15,7 @@ from rolandic.signal.artefacts import Decomposition, infomax_ica, multiple_corre
 EYE_BAND = (1.0, 7.0)
 _FIT_BAND = (1.0, 45.0)
 _RHYTHM_BAND, _MUSCLE_BAND = (7.0, 22.0), (30.0, 45.0)  # equally wide, so powers compare
+_MOST_MUSCLES = 0.25  # of the components; in a noisy recording, the cortex's own rise too
 
 
 @dataclass(frozen=True)
@@ -86,4 +87,5 @@ def _muscles(unscored: Unscored, filters: Array) -> list[int]:
         (filters @ unscored.in_band(band)[: filters.shape[1]]).var(axis=1)
         for band in (_RHYTHM_BAND, _MUSCLE_BAND)
     )
-    return [int(number) for number in np.flatnonzero(high > low)]
+    steepest = np.argsort(low / high)[: int(_MOST_MUSCLES * len(filters))]
+    return [int(number) for number in steepest if high[number] > low[number]]

@@ -15,7 +15,9 @@ AXES = tuple(f"{arm}_{axis}" for arm in ("left", "right") for axis in "xyz")
 _REST = np.array([-90.0, 120.0, -150.0, 90.0, 120.0, -150.0])
 _NEAREST, _FARTHEST = (-130.0, 120.0, -60.0), (130.0, 240.0, 180.0)
 _ARMS_USED = ((1, 0), (0, 1), (1, 1))
-_REST_SECONDS, _TRAVEL_SECONDS, _HOLD_SECONDS = (0.8, 2.0), (0.4, 0.6), (0.3, 0.8)
+_TRAVEL_SECONDS, _HOLD_SECONDS = (0.4, 0.6), (0.3, 0.8)
+# Rests vary widely: reaches to a steady beat would still match a shifted copy of themselves.
+_SHORTEST_REST, _MEAN_EXTRA_REST = 0.4, 1.1
 _SWAY, _SWAY_SECONDS, _TRACKER_NOISE = 18.0, 1.5, 0.5
 _SECONDS_BETWEEN_GAPS, _GAP_SECONDS = 90, 0.6
 
@@ -33,7 +35,7 @@ class Reaches:
         start = 0.0
         while start < duration:
             for used in rng.permutation(_ARMS_USED):
-                start += rng.uniform(*_REST_SECONDS)
+                start += _SHORTEST_REST + rng.exponential(_MEAN_EXTRA_REST)
                 travel = rng.uniform(*_TRAVEL_SECONDS)
                 stop = start + 2 * travel + rng.uniform(*_HOLD_SECONDS)
                 during = slice(*np.searchsorted(times, [start, stop]))

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from rolandic.analysis.physiology import CONDITION
-from rolandic.common.arrays import Array
 
 
 def group_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -15,16 +14,29 @@ def by_condition(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Each condition's rows under its name, with a class's movements side by side."""
     classes = list(table["label"].unique())
     groups = sorted(table.groupby(CONDITION, sort=False), key=lambda one: classes.index(one[0][1]))
-    if table["movement"].nunique() == 1:
-        return {label: rows for (_, label), rows in groups}
-    return {f"{label}, {movement}": rows for (movement, label), rows in groups}
+    mixed = table["movement"].nunique() > 1
+    return {
+        label + f", {movement}" * mixed + fewer_subjects(rows, table): rows
+        for (movement, label), rows in groups
+    }
 
 
-def subject_count(rows: pd.DataFrame) -> str:
-    count = int(rows["n_subjects"].max())
+def subject_count(count: int) -> str:
     return f"{count} subject{'s' * (count != 1)}"
 
 
-def colour_limit(values: Array) -> float:
+def fewer_subjects(rows: pd.DataFrame, table: pd.DataFrame) -> str:
+    """A remark for the name of `rows`, where they rest on fewer subjects than others in `table`."""
+    if "n_subjects" not in table or rows["n_subjects"].max() == table["n_subjects"].max():
+        return ""
+    return f" ({subject_count(int(rows['n_subjects'].max()))})"
+
+
+def steadiest(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows that rest on the most subjects. The noisier rest should not set a colour scale."""
+    return table[table["n_subjects"] == table["n_subjects"].max()]
+
+
+def colour_limit(values: pd.DataFrame | pd.Series) -> float:
     """A bound for a symmetric colour scale that a few outliers do not stretch."""
-    return max(0.1, float(np.nanpercentile(np.abs(values), 99.5)))
+    return max(0.1, float(np.nanpercentile(np.abs(values.to_numpy(float)), 99.5)))

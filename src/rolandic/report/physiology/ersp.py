@@ -14,7 +14,7 @@ from rolandic.analysis.physiology import ERSP_KEYS
 from rolandic.common.arrays import Array
 from rolandic.data.channels import scalp_positions
 from rolandic.report.parts import Chart, Part
-from rolandic.report.physiology.conditions import by_condition, colour_limit
+from rolandic.report.physiology.conditions import by_condition, colour_limit, steadiest
 from rolandic.report.style import DIVERGING, PAGE_WIDTH, new_figure, panels, wrapped
 
 _LONGEST_ROW = 11
@@ -24,16 +24,18 @@ _GAP, _NAME_ROOM = 0.08, 0.4  # of a tile's width, and of its height
 
 
 def ersp_maps(ersp: pd.DataFrame, channel: str | None) -> Iterator[Part]:
+    values = ersp.columns.drop(ERSP_KEYS)
     conditions = {
-        name: rows.drop(columns=ERSP_KEYS[:2]).set_index(ERSP_KEYS[2:])
+        name: rows.set_index(["channel", "frequency"])[values]
         for name, rows in by_condition(ersp).items()
     }
     close_ups = {
         name: rows.loc[channel] for name, rows in conditions.items() if channel in rows.index
     }
     if close_ups:
-        yield Chart(_close_up(close_ups), f"ERSP at {channel}. The cue is at 0 s.")
-    limit = colour_limit(ersp.drop(columns=ERSP_KEYS).to_numpy(float))
+        limit = colour_limit(steadiest(ersp[ersp["channel"] == channel])[values])
+        yield Chart(_close_up(close_ups, limit), f"ERSP at {channel}. The cue is at 0 s.")
+    limit = colour_limit(steadiest(ersp)[values])
     for name, rows in conditions.items():
         frequencies = rows.index.get_level_values("frequency")
         caption = (
@@ -58,9 +60,8 @@ def _image(axes: Axes, values: Array, extent: Sequence[float], limit: float) -> 
     )
 
 
-def _close_up(conditions: dict[str, pd.DataFrame]) -> Figure:
+def _close_up(conditions: dict[str, pd.DataFrame], limit: float) -> Figure:
     """Each table is (frequencies, times)."""
-    limit = colour_limit(pd.concat(conditions.values()).to_numpy(float))
     figure, axes = panels(len(conditions), size=(4.0, 2.4), sharey=True)
     for panel, (name, values) in zip(axes, conditions.items(), strict=True):
         times, frequencies = values.columns, values.index

@@ -13,7 +13,9 @@ from rolandic.report.parts import Chart, Paragraph, Part, Table
 from rolandic.report.physiology.conditions import (
     by_condition,
     colour_limit,
+    fewer_subjects,
     group_rows,
+    steadiest,
     subject_count,
 )
 from rolandic.report.scalp import can_map, draw_scalp, position_notes
@@ -26,14 +28,14 @@ _SMALL_GROUP = 8
 
 def band_maps(bands: pd.DataFrame, options: AnalysisOptions, window: str) -> Iterator[Part]:
     rows = group_rows(bands)
-    columns = {f"{name}\n{subject_count(part)}": part for name, part in by_condition(rows).items()}
+    columns = by_condition(rows)
     yield from position_notes(_channels(rows))
     caption = f"Band power {window}, in dB from the baseline. Blue is desynchronisation."
     yield from _map_grids(columns, "ersp_db", options, caption)
     numbers = pd.DataFrame(
         {
             f"{band}: {name}": cells.set_index("channel")["ersp_db"]
-            for name, part in by_condition(rows).items()
+            for name, part in columns.items()
             for band, cells in part.groupby("band", sort=False)
         }
     )
@@ -45,7 +47,8 @@ def difference_maps(table: pd.DataFrame, options: AnalysisOptions, window: str) 
         f"Band power {window}, one condition minus another. A white dot marks a channel where "
         f"{options.n_bootstraps:,} bootstrap samples give a false discovery rate of at most "
         f"{options.alpha:g}, over all channels and bands of that comparison. A subject's test "
-        "resamples trials, and the group's resamples subjects."
+        "resamples trials, and the group's resamples subjects. Classes from the same runs share "
+        "one baseline; other conditions are each measured from their own."
     )
     group, subjects = group_rows(table), table[table["level"] == "subject"]
     if len(group):
@@ -55,8 +58,9 @@ def difference_maps(table: pd.DataFrame, options: AnalysisOptions, window: str) 
                 "passes the group's test. See each subject's own.",
                 warning=True,
             )
-        columns = {f"{name}\n{subject_count(rows)}": rows for name, rows in _contrasts(group)}
-        yield from _map_grids(columns, "difference_db", options, "The group's differences.")
+        columns = {name + fewer_subjects(rows, group): rows for name, rows in _contrasts(group)}
+        caption = f"The mean differences of {subject_count(int(group['n_subjects'].max()))}."
+        yield from _map_grids(columns, "difference_db", options, caption)
     first = subjects["subject"].iloc[0]
     own = dict(_contrasts(subjects[subjects["subject"] == first]))
     caption = f"The differences of subject {first}; dataset.subjects chooses another."
@@ -108,7 +112,8 @@ def _map_grids(
         return
     if len(drawn) < len(columns):
         caption += f" The first {len(drawn)} of {len(columns)} are drawn; the CSV file has all."
-    limits = everything.groupby("band", sort=False)[value].apply(colour_limit)
+    bands = everything.groupby("band", sort=False)
+    limits = {band: colour_limit(steadiest(rows)[value]) for band, rows in bands}
     for first in range(0, len(drawn), _MAPS_IN_A_ROW):
         some = drawn[first : first + _MAPS_IN_A_ROW]
         size = (min(1.5 * len(some) + 1.2, 10), 1.45 * len(limits) + 0.7)
@@ -120,8 +125,7 @@ def _map_grids(
                 marked = cells.get("significant")
                 draw_scalp(panel, cells[value].to_numpy(), list(cells["channel"]), limit, marked)
                 if number == 0:
-                    title = "\n".join(wrapped(text, 17) for text in name.splitlines())
-                    panel.set_title(title, fontsize=9)
+                    panel.set_title(wrapped(name, 17, 4), fontsize=9)
             low, high = options.bands[band]
             row[0].set_ylabel(f"{wrapped(band, 16, 1)}\n{low:g}-{high:g} Hz", fontsize=9)
             scale = ScalarMappable(CenteredNorm(0, limit), DIVERGING)

@@ -10,7 +10,7 @@ from rolandic.common.errors import listing
 from rolandic.report.page import failure_note, write_page
 from rolandic.report.parts import Paragraph, Part, Section, Table
 from rolandic.report.physiology.channel import channel_curves
-from rolandic.report.physiology.conditions import by_condition, group_rows
+from rolandic.report.physiology.conditions import by_condition, group_rows, subject_count
 from rolandic.report.physiology.ersp import ersp_maps
 from rolandic.report.physiology.maps import band_maps, component_maps, difference_maps
 
@@ -56,8 +56,7 @@ def _window_text(trials: pd.DataFrame) -> str:
 
 def verdict(tables: Tables) -> str:
     """The finding in a sentence."""
-    count = tables["trials"]["subject"].nunique()
-    opening = f"{count} subject{'s' * (count != 1)}."
+    opening = f"{subject_count(tables['trials']['subject'].nunique())}."
     if (bands := group_rows(tables["bands"])).empty:
         return opening
     band, movement = bands[["band", "movement"]].iloc[0]
