@@ -49,6 +49,7 @@ def places(source):
         {"ann/monday/a.edf": "ann|monday|a", "bob/b.edf": "bob|1|b"},
         {"day1/S01.edf": "S01|day1|S01", "day2/S01.edf": "S01|day2|S01"},
         {"ann_run1.edf": "ann|1|run1", "bob_run1.edf": "bob|1|run1"},
+        {"study/v1/S1/a.edf": "S1|1|a", "study/v1/S2/a.edf": "S2|1|a"},
         {"ann.edf": "ann|1|ann", "bob.edf": "bob|1|bob"},
         {"run1.edf": "lab|1|run1", "run2.edf": "lab|1|run2"},
         {"rec1.edf": "lab|1|rec1", "rec2.edf": "lab|1|rec2"},

@@ -15,9 +15,11 @@ from rolandic.data.formats.triggers import change_events, trigger_events
 from rolandic.data.formats.variables import Variables, is_numeric, is_text
 from rolandic.data.recording import Event
 
-_LABELS = ("y", "labels", "label", "classlabel", "classlabels", "targets", "target", "events")
-_LABELS += ("trialinfo", "conditions", "condition", "markers", "marker", "stim", "trigger", "trig")
-_LABELS += ("class", "classes")
+_LABELS = (
+    *("y", "labels", "label", "classlabel", "classlabels", "targets", "target", "events"),
+    *("trialinfo", "conditions", "condition", "markers", "marker", "stim", "trigger", "trig"),
+    *("class", "classes"),
+)
 _CLASS_NAMES = ("classnames", "labelnames", "classes", "targetnames")
 _ONSETS = ("onset", "onsets", "trial", "pos", "latency", "latencies")
 

@@ -18,10 +18,14 @@ from rolandic.data.formats.units import microvolts_per
 from rolandic.data.formats.variables import Variables, is_numeric, is_text, last_part
 
 _SIGNAL = ("x", "data", "eeg", "signal", "signals", "trials", "trial", "epochs", "eegdata", "cnt")
-_RATE = ("sfreq", "fs", "srate", "samplingrate", "samplerate", "samplingfrequency", "fsample")
-_RATE += ("samplingfreq", "rate", "sr")
-_CHANNELS = ("chnames", "channelnames", "channels", "channellabels", "chans", "channames", "chan")
-_CHANNELS += ("clab", "electrodes", "chlabels", "label", "labels")
+_RATE = (
+    *("sfreq", "fs", "srate", "samplingrate", "samplerate", "samplingfrequency", "fsample"),
+    *("samplingfreq", "rate", "sr"),
+)
+_CHANNELS = (
+    *("chnames", "channelnames", "channels", "channellabels", "chans", "channames", "chan"),
+    *("clab", "electrodes", "chlabels", "label", "labels"),
+)
 _TIMES = ("times", "time", "t")
 
 

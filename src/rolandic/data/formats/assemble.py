@@ -33,7 +33,7 @@ def check_contents(origin: str, contents: Contents) -> None:
 
 def take_triggers(contents: Contents, options: ReadOptions) -> None:
     """Turn the trigger channels that are still among the signals into events."""
-    kept = []
+    kept: list[int] = []
     for row, name in enumerate(contents.names):
         if contents.kinds.get(row) == "stim" or is_trigger(name, options):
             events = trigger_events(contents.signal[row], contents.sfreq, contents.notes)

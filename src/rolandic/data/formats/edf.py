@@ -104,6 +104,8 @@ def _read_header(path: Path) -> _Header:
         check_size(str(path), n_channels, 0)
         if path.stat().st_size < 256 * (1 + n_channels):
             raise ValueError(f"it ends inside its header, which claims {n_channels} channels")
+        if int(start[184:192]) != 256 * (1 + n_channels):
+            raise ValueError(f"its header's length does not fit its {n_channels} channels")
         channels = {
             field: [file.read(width).strip().decode("latin-1") for _ in range(n_channels)]
             for field, width in _FIELDS.items()

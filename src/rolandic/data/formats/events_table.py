@@ -19,11 +19,15 @@ from rolandic.data.formats.units import is_unit, seconds_per, split_unit
 from rolandic.data.recording import Event
 
 _SAMPLE = ("sample", "samples", "sample_index", "sample_number")
-_ONSET = ("onset", "onsets", "onset_time", "time", "start", "start_time", "timestamp", "latency")
-_ONSET += ("seconds", "t", *_SAMPLE)
+_ONSET = (
+    *("onset", "onsets", "onset_time", "time", "start", "start_time", "timestamp", "latency"),
+    *("seconds", "t", *_SAMPLE),
+)
 _CODE = ("value", "code", "event_code", "event_id", "trigger")
-_LABEL = ("label", "labels", "trial_type", "class", "condition", "description", "annotation")
-_LABEL += ("event", "event_type", "event_name", "marker", "cue", "stimulus", "type", *_CODE)
+_LABEL = (
+    *("label", "labels", "trial_type", "class", "condition", "description", "annotation"),
+    *("event", "event_type", "event_name", "marker", "cue", "stimulus", "type", *_CODE),
+)
 _NEVER_LABEL = ("duration", "offset", "end", "stop", "index", "trial", *_ONSET)
 _FAR_PAST_THE_END = 5  # times the recording's length; one that was cut short is seldom so short
 

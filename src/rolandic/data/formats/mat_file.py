@@ -101,7 +101,8 @@ class _Variable:
 
     def check_matrix(self, n_bytes: int) -> None:
         """SciPy trusts types and shapes: a wrong one crashes it or makes it fill the memory."""
-        stop, parts, n_matrices = self.position + n_bytes, [], 0
+        stop, n_matrices = self.position + n_bytes, 0
+        parts: list[tuple[int, bytes]] = []  # each element's size, and its first bytes
         while self.position < stop:
             tag = self.read(8)
             kind, size = self.numbers(tag)

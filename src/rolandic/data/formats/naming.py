@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 
 from rolandic.common.errors import UserError, listing, override
@@ -64,10 +65,13 @@ def name_by_habit(root: Path, files: Sequence[Path]) -> list[Entry]:
         for path in paths
     ]
     subjects = _subjects(root, parts)
+    n_shared = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*parts, strict=False))))
     entries = []
     for file, path, names, subject in zip(files, paths, parts, subjects, strict=True):
         own = (subject, f"sub-{subject}")
-        folders = [name for name in names[:-1] if name not in own and not _RUN.fullmatch(name)]
+        # What lies above every subject's folder is no session.
+        below = names[n_shared:-1] if set(own) & set(names[n_shared:-1]) else names[:-1]
+        folders = [name for name in below if name not in own and not _RUN.fullmatch(name)]
         session = _find(_SESSION, names) or " ".join(folders) or "1"
         run = _find(_RUN, names[::-1]) or names[-1]
         entries.append(Entry(file, path.as_posix(), subject, session, run))
@@ -90,7 +94,8 @@ def _own_name(root: Path) -> str:
 def _subjects(root: Path, parts: Sequence[Sequence[str]]) -> list[str]:
     own = _find(_SUBJECT, [_own_name(root)]) or _find(_SHORT_SUBJECT, [_own_name(root)])
     loose = _loose_subjects(root, [names[-1] for names in parts])
-    subjects, holders = [], defaultdict(set)
+    subjects = []
+    holders: dict[str, set[str]] = defaultdict(set)  # the folders above each S1 or P1
     for names in parts:
         folders = [
             name
@@ -124,8 +129,8 @@ def _loose_subjects(root: Path, names: Sequence[str]) -> dict[str, str]:
 def _distinct(entries: Sequence[Entry]) -> list[Entry]:
     """Runs that would share a name take their file's name, or else its path."""
     named = [
-        replace(entry, **{field: tidy(getattr(entry, field)) or "_" for field in _FIELDS})
-        for entry in entries
+        Entry(e.path, e.origin, *(tidy(name) or "_" for name in (e.subject, e.session, e.run)))
+        for e in entries
     ]
     for longer in (lambda entry: bare_name(entry.path), lambda entry: entry.origin):
         counts = Counter((entry.subject, entry.session, entry.run) for entry in named)

@@ -16,27 +16,37 @@ class ReadOptions(Settings):
     """Each is `dataset.NAME` for benchmark, train and analyze, and `--NAME` elsewhere."""
 
     sfreq: PositiveFloat | None = Field(
-        None, description="sampling rate in Hz, for tables, arrays and XDF"
+        default=None, description="sampling rate in Hz, for tables, arrays and XDF"
     )
     units: Literal["V", "mV", "uV", "nV"] | None = Field(
-        None, description="unit of the signal, where the file declares none"
+        default=None, description="unit of the signal, where the file declares none"
     )
-    scale: PositiveFloat = Field(1.0, description="factor that mends wrongly declared units")
-    channel_names: Texts | None = Field(None, description="names for the channels, in order")
+    scale: PositiveFloat = Field(
+        default=1.0, description="factor that mends wrongly declared units"
+    )
+    channel_names: Texts | None = Field(
+        default=None, description="names for the channels, in order"
+    )
     markers: Text | None = Field(
-        None, description="the channel, column, stream or array that holds the labels"
+        default=None, description="the channel, column, stream or array that holds the labels"
     )
     onset_unit: Literal["seconds", "milliseconds", "samples"] | None = Field(
-        None, description="unit of the onsets in an events table"
+        default=None, description="unit of the onsets in an events table"
     )
-    cue_delay: float = Field(0.0, description="seconds from each marker to its cue")
-    encoding: str | None = Field(None, description="code page of text that is not Unicode")
-    decimal: Literal["point", "comma"] | None = Field(None, description="decimal mark in tables")
-    stream: Text | None = Field(None, description="the XDF stream that holds the signal")
-    array: Text | None = Field(None, description="the NPZ or MAT array that holds the signal")
-    axes: tuple[Axis, ...] | None = Field(None, description="the order of that array's axes")
+    cue_delay: float = Field(default=0.0, description="seconds from each marker to its cue")
+    encoding: str | None = Field(default=None, description="code page of text that is not Unicode")
+    decimal: Literal["point", "comma"] | None = Field(
+        default=None, description="decimal mark in tables"
+    )
+    stream: Text | None = Field(default=None, description="the XDF stream that holds the signal")
+    array: Text | None = Field(
+        default=None, description="the NPZ or MAT array that holds the signal"
+    )
+    axes: tuple[Axis, ...] | None = Field(
+        default=None, description="the order of that array's axes"
+    )
     tmin: float | None = Field(
-        None, description="time from the cue of the first sample of ready-cut trials"
+        default=None, description="time from the cue of the first sample of ready-cut trials"
     )
 
     @field_validator("encoding")

@@ -94,7 +94,8 @@ def _header(rows: Iterator[Row], is_header: Callable[[list[str]], bool]) -> list
 
 
 def _body(path: Path, header: list[str], rows: Iterator[Row], separator: str) -> list[Row]:
-    body, n_cells = [], 0
+    body: list[Row] = []
+    n_cells = 0
     for line, cells in rows:
         n_cells += max(len(cells), len(header))
         if n_cells > _MOST_CELLS or len(body) > MAX_EVENTS:
