@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import PositiveFloat, field_validator, model_validator
+from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing, override
@@ -30,7 +30,7 @@ class _Windows(NamedTuple):
 class TrajectoryTask(Task):
     goal: ClassVar[Goal] = "coordinates"
 
-    targets: Texts | None = None  # channels, or some of the dataset's own targets
+    targets: Texts | None = Field(None, min_length=1)  # channels, or some of the dataset's targets
     window: tuple[float, float] = (-0.5, 0.0)  # from the moment being decoded, both ends included
     step: PositiveFloat = 0.05
     highpass: PositiveFloat | None = None  # Hz, on the targets

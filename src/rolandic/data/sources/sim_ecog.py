@@ -13,7 +13,7 @@ from rolandic.data.simulation.waves import Waves
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
 
-_VERSION = "1"  # raise it whenever the same options give other signals
+_VERSION = "2"  # raise it whenever the same options give other signals
 _SFREQ = 1000.0
 _TURN_A_DAY, _GAIN_A_DAY = 0.003, 0.001  # radians of tuning; spread of each contact's log gain
 _LOOSE_CONTACT = 600.0  # microvolts of noise

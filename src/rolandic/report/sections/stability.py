@@ -8,6 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from rolandic.evaluation.run import Run
+from rolandic.evaluation.statistics.controls import without_variant
 from rolandic.evaluation.statistics.trajectories import trend
 from rolandic.report import style
 from rolandic.report.parts import Chart, Part, Section, Table
@@ -62,7 +63,7 @@ def _courses(results: pd.DataFrame, days: pd.Series) -> Courses:
     for (pipeline, protocol), rows in results.groupby(["pipeline", "protocol"], sort=False):
         table = rows.groupby("session", sort=False)[list(columns)].mean().rename(columns=columns)
         table = table.loc[days[table.index].sort_values(kind="stable").index]
-        model = str(pipeline).replace(f":{FIRST_SESSION}", "")
+        model = without_variant(str(pipeline), FIRST_SESSION)
         carried = protocol == FIRST_SESSION or model != pipeline
         courses[_CHANGE if carried else _OWN][model] = table
     for model, table in courses[_CHANGE].items():

@@ -1,0 +1,118 @@
+"""Ten minutes of 63 ECoG channels: the scalogram, a PLS fit, the whole comparison, a live step."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from mne.time_frequency import tfr_array_morlet
+from sklearn.cross_decomposition import PLSRegression
+
+from rolandic.cli.hydra_app import compose_command
+from rolandic.common.arrays import Array
+from rolandic.common.threads import available_cores
+from rolandic.data.loader import TrialLoader
+from rolandic.data.preprocess import Preprocess
+from rolandic.data.source import open_source
+from rolandic.data.trials import Trials
+from rolandic.models.cross_products import TrainingRows
+from rolandic.models.pls import Pls
+from rolandic.models.pls_solver import fit_pls
+from rolandic.runtime.export import export
+from rolandic.runtime.live.decoder import LiveDecoder
+from rolandic.runtime.saved_model import load
+from rolandic.signal.wavelets import DEVIATIONS_IN_A_SEGMENT
+from rolandic.training.lightning import one_thread_each
+from rolandic.workflows.pieces import tasks_from
+from rolandic.workflows.train import train
+from speed import Row, Usage, run_command, seconds, speed_up
+
+_MINUTES, _COMPONENTS, _STEP = 10, 100, 50  # the step in samples, which are milliseconds
+
+
+def _session(minutes: float) -> list[str]:
+    options = {"n_sessions": 1, "n_bad_channels": 1, "duration": 60 * minutes}
+    return ["dataset=sim_ecog", *(f"dataset.{name}={value}" for name, value in options.items())]
+
+
+def comparison(minutes: float) -> Usage:
+    """The study's command on one session, from the simulation to the report."""
+    study = ["experiment=ecog_bimanual", *_session(minutes), "controls.first_session=false"]
+    with tempfile.TemporaryDirectory() as scratch:
+        return run_command("benchmark", *study, f"out={Path(scratch) / 'run'}")
+
+
+def _scalogram(trials: Trials, signal: Array) -> Row:
+    scalogram, sfreq = Pls(trials.layout).scalogram, trials.layout.sfreq
+    frequencies = scalogram.frequencies
+    cycles = 2 * np.pi * frequencies * scalogram.segment / sfreq / DEVIATIONS_IN_A_SEGMENT
+
+    def peer(samples: Array) -> None:
+        options = {"decim": _STEP, "output": "power", "n_jobs": available_cores()}
+        tfr_array_morlet(samples[None], sfreq, frequencies, cycles, verbose="error", **options)
+
+    peer(signal[:, :1000])  # starts its workers
+    theirs = seconds(lambda: peer(signal))
+    with one_thread_each():
+        ours = np.median([seconds(lambda: scalogram.of_all(trials.windows)[:]) for _ in range(3)])
+    method = "63 channels x 10 minutes; the same 10 wavelets every 50 ms; each on all cores"
+    return speed_up("Scalogram, against MNE's Morlet transform", float(ours), theirs, 30, method)
+
+
+def _pls(trials: Trials) -> Row:
+    features, counts = Pls(trials.layout).scalogram.of_all(trials.windows)[:], []
+
+    def fit() -> None:
+        data = TrainingRows(features, trials.targets, np.arange(len(trials)))
+        counts.append(fit_pls(data, data.rows, _COMPONENTS, _COMPONENTS)[0].n_components)
+
+    ours = seconds(fit)
+    theirs = seconds(lambda: PLSRegression(_COMPONENTS).fit(features, trials.targets))
+    method = (
+        f"{features.shape[0]:,} x {features.shape[1]:,} features, standardising included; "
+        f"{counts[0]} components in float32 against {_COMPONENTS} in its float64"
+    )
+    return speed_up("PLS fit, against scikit-learn", ours, theirs, 20, method)
+
+
+def _live_step(signal: Array) -> Row:
+    # The weights' values do not change the time, so a moment's training will do.
+    options = [*_session(0.5), "model=two_stage_pls", "model.two_stage_pls.n_components=2"]
+    config = compose_command("train", [*options, "protocol.n_folds=2"])
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, _ = train(config | {"out": str(Path(scratch) / "model")})
+        export(folder, Path(scratch) / "model.onnx")
+        model = load(Path(scratch) / "model.onnx")
+    decoder = LiveDecoder(model, model.manifest.step)
+    decoder.connect(model.manifest.sfreq)
+
+    def step(first: int) -> float:
+        stamps = (first + np.arange(_STEP)) / model.manifest.sfreq
+        return seconds(lambda: decoder.push(signal[:, first : first + _STEP], stamps))
+
+    times = [step(first) for first in range(0, min(signal.shape[1], 2000 * _STEP), _STEP)]
+    median, slow = np.percentile(times[50:], [50, 99]) * 1e3
+    return Row(
+        "One live step of two_stage_pls",
+        f"median {median:.2f} ms, 99th percentile {slow:.2f} ms",
+        "median under 5 of its 50 ms",
+        bool(median < 5),
+        "63 channels: filters, scalogram and both stages, from ONNX; without LSL's transport",
+    )
+
+
+def measure() -> Iterator[Row]:
+    usage = comparison(_MINUTES)
+    yield Row(
+        "10-fold comparison of pls and two_stage_pls",
+        f"{usage.seconds:.0f} s, {usage.peak_gb:.1f} GB",
+        "240 s, 4 GB",
+        usage.seconds < 240 and usage.peak_gb < 4,
+        "63 channels x 10 minutes, up to 300 components; the whole command, with an empty cache",
+    )
+    config = compose_command("benchmark", _session(_MINUTES))
+    preprocess = Preprocess.parse(config["preprocess"], "preprocess")
+    trials = TrialLoader(open_source(config["dataset"]), *tasks_from(config), preprocess).load("1")
+    yield _scalogram(trials, trials.windows.signal)
+    yield _pls(trials)
+    yield _live_step(trials.windows.signal)
