@@ -2,10 +2,10 @@
 # protocol, trainer and logger are not used; they are here because datasets and experiments set them.
 defaults:
   - _self_
-  - task: left_right
   - preprocess: cleaned
   - model: null
   - protocol: null
+  - task: left_right
   - trainer: null
   - logger: null
   - dataset: sim_bimanual

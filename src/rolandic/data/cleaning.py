@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
@@ -36,7 +37,11 @@ def fit_cleaning(
 
     The order is ICA, EOG regression, reference. No sample of a scored trial has a say in it.
     """
-    cleaning = _remove_artefacts(recordings, cuts, outputs, preprocess)
+    cleaning = Cleaning(None)
+    if preprocess.needs_eog:
+        # Infomax amplifies rounding errors, so its sums must not depend on the number of cores.
+        with threadpool_limits(1):
+            cleaning = _remove_artefacts(recordings, cuts, outputs, preprocess)
     matrix, notes = cleaning.matrix, cleaning.notes
     if matrix is None:
         matrix = np.eye(len(outputs), len(recordings[0].channels))

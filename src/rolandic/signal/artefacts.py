@@ -5,7 +5,6 @@ from typing import NamedTuple
 import mne
 import numpy as np
 from scipy import fft
-from threadpoolctl import threadpool_limits
 
 from rolandic.common.arrays import Array
 from rolandic.signal.filters import Band
@@ -46,11 +45,9 @@ def infomax_ica(signal: Array, n_components: int) -> Decomposition:
     """Unmix high-passed (chans, times) into as many components as its rank allows, at most."""
     samples = signal[:, :: -(-signal.shape[1] // _MOST_SAMPLES)].astype(np.float64)
     samples -= samples.mean(axis=1, keepdims=True)
-    # Infomax amplifies rounding errors, so its sums must not depend on the number of cores.
-    with threadpool_limits(1):
-        filters = _whitener(samples, n_components)
-        if len(filters) > 1:
-            filters = _rotation(filters @ samples) @ filters
+    filters = _whitener(samples, n_components)
+    if len(filters) > 1:
+        filters = _rotation(filters @ samples) @ filters
     filters = filters / (filters @ samples).std(axis=1, keepdims=True)
     patterns = np.linalg.pinv(filters)
     order = np.argsort(-np.linalg.norm(patterns, axis=0))

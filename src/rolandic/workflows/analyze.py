@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from threadpoolctl import threadpool_limits
 
 from rolandic import __version__
 from rolandic.analysis.physiology_options import AnalysisOptions
@@ -96,7 +97,8 @@ def _write(study: Study, out: Path, recorded: Mapping[str, Any], inputs: str) ->
     from rolandic.report.physiology.page import verdict, write_physiology
 
     out.mkdir(parents=True, exist_ok=True)
-    tables, source = study.tables(), study.source
+    with threadpool_limits(1):  # the same sums on any number of cores
+        tables, source = study.tables(), study.source
     for name, table in tables.items():
         write_csv(out / f"{name}.csv", table.round(3) if name == "ersp" else table)
     write_text(out / "config.yaml", yaml.safe_dump(recorded, sort_keys=False, allow_unicode=True))

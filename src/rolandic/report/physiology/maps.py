@@ -50,6 +50,7 @@ def difference_maps(table: pd.DataFrame, options: AnalysisOptions, window: str) 
         "resamples trials, and the group's resamples subjects. Classes from the same runs share "
         "one baseline; other conditions are each measured from their own."
     )
+    yield from position_notes(_channels(table))
     group, subjects = group_rows(table), table[table["level"] == "subject"]
     if len(group):
         if group["n_subjects"].min() < _SMALL_GROUP:

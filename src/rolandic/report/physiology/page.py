@@ -1,5 +1,6 @@
 """The page of an analysis."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -13,6 +14,9 @@ from rolandic.report.physiology.channel import channel_curves
 from rolandic.report.physiology.conditions import by_condition, group_rows, subject_count
 from rolandic.report.physiology.ersp import ersp_maps
 from rolandic.report.physiology.maps import band_maps, component_maps, difference_maps
+from rolandic.report.scalp import position_notes
+
+log = logging.getLogger(__name__)
 
 Tables = Mapping[str, pd.DataFrame]
 
@@ -38,6 +42,9 @@ def write_physiology(
         notices.append(
             f"Left out, for the reasons under Data and notes: subject {listing(failed)}."
         )
+    mapped = [*tables["bands"]["channel"], *tables["differences"]["channel"]]
+    for note in position_notes(list(dict.fromkeys(mapped))) if mapped else ():
+        log.warning(note.text)
     write_page(path, f"Physiology of {dataset}", sections, verdict(tables), notices)
 
 
