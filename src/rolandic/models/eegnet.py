@@ -8,17 +8,25 @@ from torch import Tensor, nn
 
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
-from rolandic.models.network import Auto, Network, Recipe, Share, by_goal
+from rolandic.models.network import (
+    EEG_BAND,
+    Auto,
+    Count,
+    Network,
+    Recipe,
+    Share,
+    by_goal,
+    epoch_limits,
+)
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
-EEG_BAND = (4.0, 40.0)
 FIRST_POOL, SECOND_POOL = 4, 8
 SEPARABLE_LENGTH = 16
 NORM_EPS = 1e-3
 
 
-def convolved_length(n_times: int, kernel_length: int) -> int:
+def _convolved_length(n_times: int, kernel_length: int) -> int:
     """Half a kernel of padding on each side adds a sample where the kernel's length is even."""
     return n_times + 1 - kernel_length % 2
 
@@ -34,10 +42,10 @@ class EEGNet(Network):
         self,
         layout: Layout,
         band: Band | Auto | None = "auto",
-        n_temporal: PositiveInt = 8,
-        depth: PositiveInt = 2,
-        n_pointwise: PositiveInt = 16,
-        kernel_length: PositiveInt = 64,
+        n_temporal: Count = 8,
+        depth: Annotated[int, Field(ge=1, le=32)] = 2,
+        n_pointwise: Count = 16,
+        kernel_length: Annotated[int, Field(ge=1, le=2048)] = 64,
         dropout: Annotated[float, Field(ge=0, lt=1)] = 0.25,
         norm_momentum: Share = 0.1,
         spatial_max_norm: PositiveFloat = 1.0,
@@ -48,17 +56,13 @@ class EEGNet(Network):
         refit_epochs: NonNegativeInt | Auto = "auto",
         validation_share: Share = 0.2,
     ) -> None:
-        recipe = Recipe(
-            lr,
-            batch_size,
-            patience=by_goal(layout, patience, 100, 3),
-            max_epochs=by_goal(layout, max_epochs, 500, 15),
-            refit_epochs=by_goal(layout, refit_epochs, 200, 3),
-            validation_share=validation_share,
+        patience, max_epochs, refit_epochs = epoch_limits(
+            layout, (patience, max_epochs, refit_epochs), for_classes=(100, 500, 200)
         )
+        recipe = Recipe(lr, batch_size, patience, max_epochs, refit_epochs, validation_share)
         super().__init__(layout, recipe)
-        pooled = convolved_length(layout.n_times, kernel_length) // FIRST_POOL
-        n_steps = convolved_length(pooled, SEPARABLE_LENGTH) // SECOND_POOL
+        pooled = _convolved_length(layout.n_times, kernel_length) // FIRST_POOL
+        n_steps = _convolved_length(pooled, SEPARABLE_LENGTH) // SECOND_POOL
         if n_steps == 0:
             raise UserError(
                 f"a trial of {layout.n_times} samples is too short for EEGNet's pooling.",

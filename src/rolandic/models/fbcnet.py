@@ -1,27 +1,34 @@
 """FBCNet: a filter bank, spatial filters, and the variance of each filtered signal."""
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, cast
 
 import numpy as np
+import pandas as pd
 import torch
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from scipy import signal
 from torch import Tensor, nn
 
+from rolandic.analysis.patterns import pattern_table
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
-from rolandic.models.network import Auto, Network, Recipe, Share, by_goal
+from rolandic.data.trials import Trials
+from rolandic.models.covariance import covariance
+from rolandic.models.decoder import ScoredFold, in_batches
+from rolandic.models.network import Auto, Count, Network, Recipe, Share, by_goal, epoch_limits
 from rolandic.models.window_filter import WindowFilter
 from rolandic.signal.filters import Band, check_band
 
-Bands = Annotated[tuple[Band, ...], Field(min_length=1)]
+Bands = Annotated[tuple[Band, ...], Field(min_length=1, max_length=64)]
 
 EEG_BANDS = tuple((float(low), low + 4.0) for low in range(4, 40, 4))
 _ECOG_EDGES = (4.0, 8.0, 16.0, 30.0, 60.0, 90.0, 120.0, 160.0, 200.0)
 ECOG_BANDS = tuple(pairwise(_ECOG_EDGES))
 VARIANCE_FLOOR = 1e-6
+_TRIALS_FOR_PATTERNS = 100
 
 
 def chebyshev(band: Band, sfreq: float, order: int, stop_db: float, transition: float) -> Array:
@@ -47,9 +54,9 @@ class FBCNet(Network):
         filter_order: Annotated[int, Field(ge=1, le=8)] = 4,
         stop_db: PositiveFloat = 30.0,
         transition: PositiveFloat = 2.0,
-        n_filters: PositiveInt = 4,
+        n_filters: Count = 4,
         activation: Literal["elu", "swish"] = "elu",
-        n_windows: PositiveInt | Auto = "auto",
+        n_windows: Count | Auto = "auto",
         log_variance: bool | Auto = "auto",
         spatial_max_norm: PositiveFloat = 2.0,
         linear_max_norm: PositiveFloat = 0.5,
@@ -60,14 +67,10 @@ class FBCNet(Network):
         refit_epochs: NonNegativeInt | Auto = "auto",
         validation_share: Share = 0.2,
     ) -> None:
-        recipe = Recipe(
-            lr,
-            batch_size,
-            patience=by_goal(layout, patience, 200, 3),
-            max_epochs=by_goal(layout, max_epochs, 1500, 15),
-            refit_epochs=by_goal(layout, refit_epochs, 600, 3),
-            validation_share=validation_share,
+        patience, max_epochs, refit_epochs = epoch_limits(
+            layout, (patience, max_epochs, refit_epochs), for_classes=(200, 1500, 600)
         )
+        recipe = Recipe(lr, batch_size, patience, max_epochs, refit_epochs, validation_share)
         super().__init__(layout, recipe)
         reachable = tuple(band for band in ECOG_BANDS if band[1] + transition < layout.sfreq / 2)
         self.bands = by_goal(layout, bands, EEG_BANDS, reachable or ECOG_BANDS)
@@ -110,6 +113,31 @@ class FBCNet(Network):
         if self.log_variance:
             variance = torch.log(variance.clamp_min(VARIANCE_FLOOR))
         return self.head(variance.flatten(1))
+
+    @torch.no_grad()
+    def tables(
+        self, trials: Trials, folds: Sequence[ScoredFold], shared: Any
+    ) -> dict[str, pd.DataFrame]:
+        """The first fold's scalp patterns by band, the most influential filter first."""
+        layout, fold = self.layout, folds[0]
+        kept = [i for i, band in enumerate(self.bands) if not layout.empty_band_notes([band])]
+        if layout.goal != "classes" or not kept:
+            return {}
+        fitted = cast(FBCNet, fold.decoder)
+        rows = fold.train[:: -(-len(fold.train) // _TRIALS_FOR_PATTERNS)]
+        covariances = in_batches(self._covariances, trials.windows, rows).mean(dim=0).numpy()
+        filters = fitted.spatial.weight.unflatten(0, (len(self.bands), -1)).numpy()
+        influence = fitted.head.weight.var(dim=0).view(*filters.shape[:2], -1).sum(dim=-1).numpy()
+
+        def table(i: int) -> pd.DataFrame:
+            ranked = filters[i, np.argsort(-influence[i], kind="stable")]
+            named = {str(rank): weights for rank, weights in enumerate(ranked, start=1)}
+            return pattern_table(layout.channels, self.bands[i], named, covariances[i])
+
+        return {"patterns": pd.concat([table(i) for i in kept], ignore_index=True)}
+
+    def _covariances(self, windows: Tensor) -> Tensor:
+        return covariance(self.bank(windows[:, None]))
 
 
 DECODER = FBCNet

@@ -1,5 +1,6 @@
 """What the decoders that learn by gradient have in common."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal, TypeVar
 
@@ -12,8 +13,13 @@ from rolandic.data.layout import Goal, Layout
 from rolandic.models.decoder import Decoder
 
 Auto = Literal["auto"]
+Count = Annotated[int, Field(ge=1, le=512)]  # bounded, because a saved model may set it
 Share = Annotated[float, Field(gt=0, lt=1)]
 Value = TypeVar("Value")
+
+EEG_BAND = (4.0, 40.0)
+# A trajectory gives thousands of overlapping windows, so one epoch is many steps.
+_EPOCHS_FOR_COORDINATES = (3, 15, 3)
 
 
 def by_goal(layout: Layout, option: Value | Auto, classes: Value, coordinates: Value) -> Value:
@@ -33,6 +39,14 @@ class Recipe:
     max_epochs: int  # ...or after this many in all
     refit_epochs: int  # the most that stage 2 may take
     validation_share: float
+
+
+def epoch_limits(
+    layout: Layout, options: Sequence[int | Auto], for_classes: Sequence[int]
+) -> list[int]:
+    """A recipe's patience, max_epochs and refit_epochs."""
+    choices = zip(options, for_classes, _EPOCHS_FOR_COORDINATES, strict=True)
+    return [by_goal(layout, *choice) for choice in choices]
 
 
 class Network(Decoder):

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.signal.block_filter import BlockFilter, block_filter
 from rolandic.signal.filters import Band, butterworth, check_band
 
 # Denormal numbers are slow, and entries this small change no float32 result.
 _NEGLIGIBLE = 1e-20
+_MOST_ENTRIES = 2**27
 
 
 class WindowFilter(nn.Module):
@@ -32,6 +34,11 @@ class WindowFilter(nn.Module):
         self.n_bands, self.n_times, self.zero_phase = len(bank), n_times, zero_phase
         self.block = 32 if n_times <= 512 else 64 if n_times <= 2048 else 128
         self.n_blocks = -(-n_times // self.block)
+        if len(bank) * (self.n_blocks * 2 * len(bank[0])) ** 2 > _MOST_ENTRIES:
+            raise UserError(
+                f"a window of {n_times} samples is too long for the model's own filters.",
+                "Shorten task.window, or lower the rate with preprocess.resample.",
+            )
         filters = [block_filter(sections, self.block, self.n_blocks) for sections in bank]
         for name, matrices in zip(BlockFilter._fields, zip(*filters, strict=True), strict=True):
             stacked = np.stack(matrices)

@@ -35,7 +35,7 @@ def _seal(facts: str, arrays: Snapshot) -> str:
     return digest([facts, _digest_of_arrays(arrays[name] for name in sorted(arrays))])
 
 
-def training_key(job: FitJob, untrained: Network) -> str:
+def training_key(job: FitJob, untrained: Network, *, fast: bool) -> str:
     """Differs between any two trainings that could end differently."""
     windows = job.trials.windows
     arrays = [windows.signal, windows.starts] if isinstance(windows, SlidingWindows) else [windows]
@@ -47,7 +47,7 @@ def training_key(job: FitJob, untrained: Network) -> str:
         [int(split.seed), split.train.tolist(), np.asarray(split.validation).tolist()]
         for split in job.splits
     ]
-    model = [repr(untrained), asdict(untrained.recipe), untrained.max_norms]
+    model = [repr(untrained), asdict(untrained.recipe), untrained.max_norms, fast]
     return digest([_VERSION, model, job.trainer.as_json(), splits, _digest_of_arrays(arrays)])
 
 

@@ -15,9 +15,10 @@ from rolandic.common.threads import map_in_threads
 from rolandic.models.decoder import Split
 from rolandic.models.network import Network, Recipe
 from rolandic.training.checkpoint import Checkpoint, training_key
-from rolandic.training.job import Fit, FitJob, Fits, TrainerOptions
+from rolandic.training.job import Fit, FitJob, Fits
 from rolandic.training.learner import Learner, TorchLearner
 from rolandic.training.lightning import make_trainer, one_thread_each, run_steps
+from rolandic.training.options import TrainerOptions
 from rolandic.training.two_stages import TwoStages
 
 # Lightning's own work for a step takes longer than an epoch of a small network. The clock decides
@@ -29,16 +30,18 @@ CHECKPOINT_SECONDS = 3.0
 class NetworkFit(pl.LightningModule):
     """With `fast` learners the folds run side by side; without, in turn on Lightning's device."""
 
-    def __init__(
-        self, job: FitJob, networks: Sequence[Network], checkpoint: Checkpoint | None
-    ) -> None:
+    def __init__(self, job: FitJob, networks: Sequence[Network]) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.job, self.checkpoint, self.saved_at = job, checkpoint, -math.inf
+        self.job, self.saved_at = job, -math.inf
         self.recipe = _capped(networks[0].recipe, job.trainer.max_epochs)
         self.fast = _fast_learners(job, networks)
         self.plain = nn.ModuleList([] if self.fast else networks)
         self.folds: list[TwoStages] = []
+        self.checkpoint: Checkpoint | None = None
+        if job.checkpoint:
+            key = training_key(job, networks[0], fast=bool(self.fast))
+            self.checkpoint = Checkpoint(job.checkpoint, key)
 
     def configure_optimizers(self) -> Any:
         return [torch.optim.Adam(net.parameters(), self.recipe.lr) for net in self.plain] or None
@@ -107,12 +110,10 @@ def _suits_fast_path(options: TrainerOptions) -> bool:
 def _fast_learners(job: FitJob, networks: Sequence[Network]) -> list[Learner]:
     if not _suits_fast_path(job.trainer):
         return []
-    from rolandic.models.fast.choice import twins_of
-    from rolandic.training.twin_learner import TwinLearner
+    from rolandic.training.twin_learner import twin_learners
 
     with one_thread_each():
-        twins = twins_of(networks, job.trials.windows)
-    return [TwinLearner(twin, job.trials.targets) for twin in twins]
+        return twin_learners(networks, job.trials)
 
 
 def _untrained(job: FitJob, split: Split) -> Network:
@@ -134,10 +135,7 @@ def fit_networks(job: FitJob) -> Fits:
     """Train a network for each split. The caller's random state is left as it was."""
     started = time.perf_counter()
     with torch.random.fork_rng(devices=[]):
-        networks = [_untrained(job, split) for split in job.splits]
-        path = job.checkpoint
-        checkpoint = Checkpoint(path, training_key(job, networks[0])) if path else None
-        module = NetworkFit(job, networks, checkpoint)
+        module = NetworkFit(job, [_untrained(job, split) for split in job.splits])
         with one_thread_each() if module.fast else nullcontext():
             run_steps(module, module.steps(), job.trainer)
         per_epoch = (time.perf_counter() - started) / sum(fold.epochs for fold in module.folds)

@@ -1,17 +1,24 @@
 """Training a compiled twin: the loss and Adam as torch computes them, without its overhead."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from torch import Tensor
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.data.trials import Trials
+from rolandic.models.eegnet import EEGNet
 from rolandic.models.fast.compiling import brief_kernel
+from rolandic.models.fast.eegnet import eegnet_twins
+from rolandic.models.fast.fbcnet import fbcnet_twins
 from rolandic.models.fast.twin import Twin
-from rolandic.training.learner import Snapshot
+from rolandic.models.fbcnet import FBCNet
+from rolandic.models.network import Network
+from rolandic.training.learner import Learner, Snapshot
 
 _BETA_1, _BETA_2, _EPS = 0.9, 0.999, 1e-8
+_TWINS: dict[type, Callable[..., Sequence[Twin]]] = {FBCNet: fbcnet_twins, EEGNet: eegnet_twins}
 
 
 @brief_kernel
@@ -80,3 +87,10 @@ class TwinLearner:
         gradient = np.empty_like(scores)
         _cross_entropy_gradient(scores, self.targets, rows, gradient)
         return gradient
+
+
+def twin_learners(networks: Sequence[Network], trials: Trials) -> list[Learner]:
+    """A learner for each of these networks of one design; none if their family has no twin."""
+    make_twins = _TWINS.get(type(networks[0]))
+    twins = make_twins(networks, trials.windows) if make_twins else []
+    return [TwinLearner(twin, trials.targets) for twin in twins]

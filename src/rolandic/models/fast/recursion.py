@@ -38,10 +38,10 @@ def rotations(filters: Sequence[Array]) -> Array:
 
 
 @part
-def recurse(source: Array, filters: Array, g: int, backwards: bool, out: Array) -> None:
-    """Filter (times, LANES) from rest with a group's filters. Backwards is the gradient."""
+def recurse(source: Array, filters: Array, g: int, step: int, out: Array) -> None:
+    """Filter a line from rest with a group's filters. A `step` of -1 gives the gradient."""
     n_times = len(source)
-    first, step = (n_times - 1, -1) if backwards else (0, 1)
+    first = 0 if step > 0 else n_times - 1
     for p in range(0, filters.shape[2], _AT_ONCE):
         pole_real = load(filters, (_POLE_REAL, g, p), _AT_ONCE)
         pole_imag = load(filters, (_POLE_IMAG, g, p), _AT_ONCE)
@@ -62,7 +62,7 @@ def recurse(source: Array, filters: Array, g: int, backwards: bool, out: Array) 
 
 @part
 def remove_mean(values: Array) -> None:
-    """Centre (times, LANES). This is its own gradient."""
+    """Centre a line. This is its own gradient."""
     total = zeros(1)
     for t in range(len(values)):
         total += load(values, (t,), 1)

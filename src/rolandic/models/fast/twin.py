@@ -1,8 +1,7 @@
 """What compiled twins share: a network's numbers, rearranged for vector arithmetic."""
 
 import math
-import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.models.fast.batch_norm import Mode
 from rolandic.models.fast.compiling import brief_kernel
-from rolandic.models.fast.nonlinear import Mode
+from rolandic.models.fast.layout import aligned_zeros, in_lanes
 from rolandic.models.fast.vectors import LANES, if_less, load, sqrt, store, zeros
 from rolandic.models.network import Network
 
@@ -19,44 +19,17 @@ _NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
 _RENORM_EPS = 1e-7  # as in torch.renorm
 
 
-def n_vectors(count: int) -> int:
-    return -(-count // LANES)
-
-
-def aligned_zeros(*shape: int) -> Array:
-    """Float32 that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    memory = np.zeros(size + LANES, np.float32)
-    start = -memory.ctypes.data // memory.itemsize % LANES
-    return memory[start : start + size].reshape(shape)
-
-
-def in_lanes(array: Array) -> Array:
-    """(..., signals, n) -> (..., groups, n, LANES), padded with zeros."""
-    *outer, n_signals, n = array.shape
-    padded = np.zeros((*outer, n_vectors(n_signals) * LANES, n), array.dtype)
-    padded[..., :n_signals, :] = array
-    return np.ascontiguousarray(padded.reshape(*outer, -1, LANES, n).swapaxes(-1, -2))
-
-
 def norm_state(tensors: Mapping[str, Array], name: str) -> Array:
-    """A batch norm's numbers, (signals, 4), in the order that `nonlinear` expects."""
+    """A batch norm's numbers, (signals, 4), in the order that `batch_norm` expects."""
     parts = ("weight", "bias", "running_mean", "running_var")
     return np.stack([tensors[f"{name}.{part}"] for part in parts], axis=1)
 
 
-def read_only(array: Array) -> Array:
-    """numba would compile again for each kind of array, so inputs all become this kind."""
-    view = np.ascontiguousarray(array, np.float32).view()
-    view.flags.writeable = False
-    return view
-
-
-class Scratch(threading.local):
-    """Working arrays, one set for each thread, however many folds there are."""
-
-    def __init__(self, allocate: Callable[[], Any]) -> None:
-        self.arrays = allocate()
+def head_weights(tensors: Mapping[str, Array], n_signals: int) -> tuple[Array, Array]:
+    """The last layer's weights (outputs, features), for features in lanes, and its bias."""
+    weights = tensors["head.weight"]
+    by_signal = weights.reshape(len(weights), n_signals, -1)
+    return in_lanes(by_signal).reshape(len(weights), -1), tensors["head.bias"]
 
 
 @brief_kernel
@@ -88,7 +61,7 @@ class Twin:
     """Computes what a network does, with hand-written gradients, on one thread.
 
     `values` holds the weights and running statistics, and `gradient` has the same layout.
-    `weights` and `slopes` are the parts of those two, as `arrange` names them.
+    `weights` and `by_weights` are the parts of those two, as `arrange` names them.
     """
 
     def __init__(self, network: Network) -> None:
@@ -110,7 +83,7 @@ class Twin:
         )
         starts = np.cumsum([0, *map(len, padded[:-1])])
         spans = [(slice(at, at + p.size), p.shape) for at, p in zip(starts, parts, strict=True)]
-        self.weights, self.slopes = (
+        self.weights, self.by_weights = (
             parts._make(flat[span].reshape(shape) for span, shape in spans)
             for flat in (self.values, self.gradient)
         )
@@ -124,7 +97,7 @@ class Twin:
         raise NotImplementedError
 
     def backward(self, upstream: Array) -> None:
-        """Add to `gradient`, given that by the scores of this thread's latest forward pass."""
+        """Fill `gradient`, which must be zero, for this thread's latest forward pass."""
         raise NotImplementedError
 
     def constrain(self) -> None:

@@ -39,12 +39,6 @@ def _splat(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, first, _LANE_NUMBERS(None))
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -> Any:
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, kind, name)
-    return builder.call(function, arguments, **flags)
-
-
 def _rows(context: Any, builder: Any, value: Any, kind: Any, count: int) -> list[Any]:
     if isinstance(kind, Block):
         return [builder.extract_value(value, row % kind.rows) for row in range(count)]
@@ -71,9 +65,12 @@ class _Place:
         return cgutils.get_item_pointer(self.context, self.builder, self.kind, self.array, index)
 
     def row(self, number: int) -> Any:
-        first = self.pointer([*self.index, cgutils.intp_t(0)])
-        vectors = self.builder.bitcast(first, _VECTOR.as_pointer())
-        return self.builder.gep(vectors, [cgutils.intp_t(number)])
+        """Counted in whole vectors, so that LLVM can see which rows are neighbours."""
+        builder, offset = self.builder, cgutils.intp_t(0)
+        for length, position in zip(self.shape[:-1], self.index, strict=True):
+            offset = builder.add(builder.mul(offset, length), position)
+        vectors = builder.bitcast(self.array.data, _VECTOR.as_pointer())
+        return builder.gep(vectors, [builder.add(offset, cgutils.intp_t(number))])
 
 
 @_intrinsic
@@ -134,34 +131,6 @@ add_to = _writer(adding=True)
 
 
 @_intrinsic
-def store_sums(typing: Any, array: Any, index: Any, block: Any) -> Any:
-    """Write the sum of each row's lanes to successive numbers of an array, from `index` on."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        place = _Place(context, builder, signature, values)
-        name, zero = f"llvm.vector.reduce.fadd.v{LANES}f32", ir.FloatType()(-0.0)
-        for n, row in enumerate(_rows(context, builder, values[2], block, block.rows)):
-            total = _call(builder, name, ir.FloatType(), zero, row, fastmath=("reassoc",))
-            builder.store(total, place.pointer([*place.index[:-1], place.moved(-1, n)]))
-
-    return types.none(array, index, block), generate
-
-
-@_intrinsic
-def prefetch(typing: Any, array: Any, row: Any) -> Any:
-    """Ask for a row, counted through the whole array, in cache. It need not exist."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data = context.make_array(array)(context, builder, values[0]).data
-        address = builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [values[1]])
-        for_reading, second_level, as_data = map(ir.IntType(32), (0, 2, 1))
-        arguments = builder.bitcast(address, cgutils.voidptr_t), for_reading, second_level, as_data
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), *arguments)
-
-    return types.none(array, types.intp), generate
-
-
-@_intrinsic
 def sum_rows(typing: Any, block: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         total, *others = _rows(context, builder, values[0], block, block.rows)
@@ -195,7 +164,8 @@ def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> An
 @_intrinsic
 def sqrt(typing: Any, block: Any) -> Any:
     def root(builder: Any, row: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.v{LANES}f32", _VECTOR, row)
+        kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [row])
 
     return _row_by_row(root, (block,))
 
