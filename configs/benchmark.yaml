@@ -1,10 +1,10 @@
-# A dataset may choose its own task, model, protocol and preprocessing, so it comes after them.
+# A task, dataset or experiment may choose from the groups above it in this list.
 defaults:
   - _self_
-  - task: left_right
   - preprocess: causal
   - model: [fbcnet, eegnet, csp_lda]
   - protocol: within_session
+  - task: left_right
   - trainer: cpu
   - logger: csv
   - dataset: sim_bimanual
@@ -15,6 +15,7 @@ seed: 0
 metric: null # the `score` column: ROC AUC for two classes, accuracy for more, r for trajectories
 participants: null # a table of questionnaire scores, to correlate with accuracy
 physiology: false # also write what `rolandic analyze` would, into out/physiology
+analysis: {} # that page's options
 dry_run: false
 
 task:

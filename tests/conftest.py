@@ -1,5 +1,6 @@
 import logging
 import os
+import socket
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,3 +62,19 @@ def rolandic(capsys, tmp_path, monkeypatch):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def _no_other_hosts(monkeypatch):
+    """Every name lookup but loopback's fails, as on a machine without a network."""
+    resolve = socket.getaddrinfo
+
+    def loopback_only(host, *arguments, **options):
+        if host not in ("localhost", "127.0.0.1", "::1", None):
+            raise socket.gaierror(socket.EAI_NONAME, "tests have no network")
+        return resolve(host, *arguments, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+    for name in ("http_proxy", "https_proxy", "all_proxy"):
+        monkeypatch.delenv(name, raising=False)
+        monkeypatch.delenv(name.upper(), raising=False)

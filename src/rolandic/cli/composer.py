@@ -15,7 +15,15 @@ from yaml import YAMLError
 
 from rolandic.common.errors import UserError, literal, unknown
 from rolandic.common.text import escape_interpolations
-from rolandic.workflows.presets import CONFIGS, GROUPS, preset_files, read_model_file
+from rolandic.workflows.presets import (
+    CONFIGS,
+    GROUPS,
+    as_names,
+    is_model_file,
+    preset_files,
+    read_model_file,
+    unchosen_presets,
+)
 
 _ONE_OR_A_LIST = ("model", "task")
 
@@ -43,8 +51,10 @@ class Composer:
         config = self.with_hydra_node(chosen, ())
         OmegaConf.set_struct(config, False)
         del config["hydra"]
-        for name in _names(chosen.get("model", [])):
-            if _is_file(name):
+        for name in unchosen_presets(config.get("model") or {}):
+            del config.model[name]
+        for name in as_names(chosen.get("model", [])):
+            if is_model_file(name):
                 config.merge_with({"model": escape_interpolations(read_model_file(Path(name)))})
         for key, value in chosen.items():
             if key not in GROUPS:
@@ -56,7 +66,7 @@ class Composer:
         if value is None and group == "experiment":
             return "~experiment"
         known = [name for folder in self.folders for name in preset_files(group, folder)]
-        names = [name for name in _names(value) if not (group == "model" and _is_file(name))]
+        names = [name for name in as_names(value) if not (group == "model" and is_model_file(name))]
         for name in names:
             if name not in known:
                 raise unknown(group, name, known)
@@ -65,14 +75,6 @@ class Composer:
         if len(names) != 1:
             raise UserError(f"{group} takes one choice.", f"Sweep several with -m {group}=a,b.")
         return f"{group}={names[0]}"
-
-
-def _names(value: Any) -> list[str]:
-    return [str(name) for name in (value if isinstance(value, list) else [value])]
-
-
-def _is_file(name: str) -> bool:
-    return name.endswith((".yaml", ".yml"))
 
 
 @contextmanager

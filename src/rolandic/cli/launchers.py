@@ -26,19 +26,12 @@ from rolandic.evaluation.store import UnitStore
 from rolandic.workflows.jobs import Job, Launch, Progress, run_here
 
 log = logging.getLogger(__name__)
-_PLUGINS = {
-    "joblib": "hydra_joblib_launcher",
-    "submitit": "hydra_submitit_launcher",
-    "optuna": "hydra_optuna_sweeper",
-}
 
 
 def require_plugins(hydra_overrides: Sequence[str]) -> None:
-    for argument in hydra_overrides:
-        key, _, choice = argument.partition("=")
-        plugin = _PLUGINS.get(choice.split("_")[0]) if key.startswith("hydra/") else None
-        if plugin and not (find_spec("hydra_plugins") and find_spec(f"hydra_plugins.{plugin}")):
-            raise missing_extra(plugin.replace("_", "-"), "sweeps")
+    wanted = "hydra/sweeper=optuna" in hydra_overrides
+    if wanted and find_spec("hydra_plugins.hydra_optuna_sweeper") is None:
+        raise missing_extra("hydra-optuna-sweeper", "optuna")
 
 
 def uses_optuna(master: DictConfig) -> bool:
@@ -62,7 +55,7 @@ class _Worker:
         run_here([self.jobs[config.job]], self.store, Progress())
 
 
-def hydra_launch(composer: Composer, master: DictConfig, hydra_overrides: Sequence[str]) -> Launch:
+def hydra_launch(composer: Composer, master: DictConfig) -> Launch:
     """How the chosen `hydra/launcher` runs jobs."""
     if master.hydra.launcher._target_.endswith("BasicLauncher"):
         return run_here

@@ -1,5 +1,8 @@
 """A progress bar on a terminal, and a line for each finished unit in a log."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
 from rich import progress as bars
 
 from rolandic.cli.console import messages
@@ -21,11 +24,13 @@ class TerminalProgress(Progress):
         )
         self.task = self.bar.add_task("", status="")
 
-    def begin(self, stage: str, total: int) -> None:
-        self.bar.reset(self.task, total=total, description=stage, status="")
-        self.bar.start()
+    @contextmanager
+    def stage(self, name: str, total: int) -> Iterator[None]:
+        self.bar.reset(self.task, total=total, description=name, status="")
         if self.bar.disable:
-            messages.print(f"{stage.capitalize()} {total} unit(s)...")
+            messages.print(f"{name.capitalize()} {total} unit(s)...")
+        with nullcontext() if self.bar.disable else self.bar:
+            yield
 
     def working(self, status: str) -> None:
         self.bar.update(self.task, status=status)
@@ -35,7 +40,3 @@ class TerminalProgress(Progress):
         if finished and self.bar.disable:
             task = self.bar.tasks[0]
             messages.print(f"[{task.completed:.0f}/{task.total:.0f}] {finished}", soft_wrap=True)
-
-    def end(self) -> None:
-        if not self.bar.disable:
-            self.bar.stop()

@@ -13,11 +13,12 @@ from rolandic.cli.progress import TerminalProgress
 from rolandic.cli.summary import print_outcome, print_units
 from rolandic.common.errors import UserError
 from rolandic.evaluation.store import UnitStore
-from rolandic.workflows.benchmark import Workbench, out_folder, run_benchmarks
+from rolandic.workflows.benchmark import out_folder, run_benchmarks
 from rolandic.workflows.options import Benchmark
 from rolandic.workflows.planning import plan
 from rolandic.workflows.presets import preset, preset_files
 from rolandic.workflows.search import Search, check_searchable, split_subjects
+from rolandic.workflows.workbench import Workbench
 
 _SOME_UNITS_FAILED = 1
 
@@ -55,7 +56,7 @@ class Sweep:
         ]
 
     def _workbench(self, store: UnitStore) -> Workbench:
-        launch = hydra_launch(self.composer, self.master, self.overrides.hydra)
+        launch = hydra_launch(self.composer, self.master)
         return Workbench(store, launch, TerminalProgress())
 
     def _grid(self) -> int:

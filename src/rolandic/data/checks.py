@@ -26,6 +26,11 @@ def typical_amplitude(recording: Recording) -> float:
     return float(np.median(usable)) if usable.size else math.nan
 
 
+def mending_factor(amplitude: float) -> float:
+    """The power of 1,000 that brings an amplitude nearest to that of EEG."""
+    return float(1000.0 ** round(math.log(_USUAL_AMPLITUDE / amplitude, 1000)))
+
+
 def check_amplitude(
     recording: Recording, scale: float = 1.0, option: str = "dataset.scale"
 ) -> None:
@@ -34,11 +39,10 @@ def check_amplitude(
     low, high = PLAUSIBLE_AMPLITUDE
     if not (amplitude < low or amplitude > high):
         return
-    factor = 1000.0 ** round(math.log(_USUAL_AMPLITUDE / amplitude, 1000))
     raise UserError(
         f"{recording.origin} has a typical amplitude of {amplitude:.3g} microvolts, where brain "
         "signals have 1 to 1,000. Its declared units are probably wrong.",
-        f"Try: {option}={scale * factor:g}",
+        f"Try: {option}={scale * mending_factor(amplitude):g}",
     )
 
 

@@ -1,11 +1,13 @@
 """From a subject's conformed recordings to trials: clean, filter and cut."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
 from rolandic.data.cleaning import fit_cleaning
 from rolandic.data.conform import Conformed
 from rolandic.data.layout import Layout
@@ -24,7 +26,11 @@ def extract_trials(conformed: Conformed, task: Task, preprocess: Preprocess) -> 
     )
     positions = {n: xy for n, xy in recordings[0].positions.items() if n in conformed.decoded}
     sections = preprocess.sections(sfreq)
-    cuts = task.cut(recordings)
+    try:
+        cuts = task.cut(recordings)
+    except UserError as error:
+        # How the files were read, such as one that was cut short, may be the explanation.
+        raise UserError("\n".join([error.cause, *conformed.notes[:3]]), error.remedy) from None
     cleaning = fit_cleaning(recordings, cuts, conformed.decoded, preprocess)
     scored = np.setdiff1d(np.arange(len(cuts.starts)), cleaning.spent)
 
@@ -57,6 +63,10 @@ def extract_trials(conformed: Conformed, task: Task, preprocess: Preprocess) -> 
     targets = cuts.targets[scored]
     notes = (*conformed.notes, *cuts.notes, *cleaning.notes, *_run_confounds(meta, targets, layout))
     intake = Intake(channels, cleaning.matrix, cuts.markers, cue_delay)
+    if cleaning.matrix is not None and not cleaning.matrix[:, layout.n_chans :].any():
+        # The EOG only helped to choose ICA components, so a saved model can do without it.
+        needed = cleaning.matrix[:, : layout.n_chans]
+        intake = replace(intake, channels=layout.channels, cleaning=needed)
     return Trials(
         join_windows(parts), targets, meta, layout, intake, positions, tuple(dict.fromkeys(notes))
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class Contestant:
     pool: Pool | None = None
     optimistic: bool = False
     on_progress: Callable[[str], None] = lambda status: None
+    checkpoint: Path | None = None
 
     def build(self, layout: Layout) -> Decoder:
         return build_decoder(self.name, self.config, layout)
@@ -62,10 +64,13 @@ class Scored:
         return sessions
 
     def metrics(self, folds: Sequence[TestedFold]) -> dict[str, float]:
-        """The folds' mean, as in MOABB; or of their trials pooled, if one lacks a class."""
+        """The folds' mean, as in MOABB; or of their trials pooled, where a fold is too narrow.
+
+        A fold that lacks a class has no AUC, and a block in which an arm rests has no r.
+        """
         layout = self.trials.layout
         truths = [self.trials.targets[fold.test] for fold in folds]
-        if layout.goal == "classes" and any(len(set(t)) < layout.n_outputs for t in truths):
+        if layout.goal == "coordinates" or any(len(set(t)) < layout.n_outputs for t in truths):
             answers = np.concatenate([fold.answers for fold in folds])
             return measure(np.concatenate(truths), answers, layout)
         each = [measure(t, fold.answers, layout) for t, fold in zip(truths, folds, strict=True)]
@@ -102,7 +107,8 @@ def cross_validate(block: Block, contestant: Contestant) -> Scored:
         splits,
         contestant.trainer,
         contestant.pool,
-        on_progress=contestant.on_progress,
+        contestant.checkpoint,
+        contestant.on_progress,
     )
     optimistic_on = [(fold.train, fold.test) for fold in block.folds]
     fitted = fit_decoders(job, optimistic_on if contestant.optimistic else None)

@@ -113,9 +113,9 @@ class ClosedFormDecoder(Decoder):
 class SelectingDecoder(ClosedFormDecoder):
     """A decoder whose `fit` chooses a band, delay or segment by inner folds."""
 
-    @property
-    def selects(self) -> bool:
-        """False where the options leave nothing to choose."""
+    @classmethod
+    def has_choices(cls, options: Mapping[str, Any]) -> bool:
+        """False where a model config's options leave nothing to choose."""
         return True
 
     def select_optimistically(

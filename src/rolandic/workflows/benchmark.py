@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,9 @@ from rolandic.common.errors import UserError
 from rolandic.common.storage import digest, file_digest, write_text
 from rolandic.evaluation.run import Run, open_run
 from rolandic.evaluation.store import UnitStore
-from rolandic.workflows.jobs import Launch, Progress, as_jobs, checked, run_here
 from rolandic.workflows.options import Benchmark
 from rolandic.workflows.participants import participants_table
-from rolandic.workflows.planning import Entry, plan
+from rolandic.workflows.planning import plan
 from rolandic.workflows.run_folder import (
     describe_environment,
     merged_tables,
@@ -27,6 +26,7 @@ from rolandic.workflows.run_folder import (
     write_run,
 )
 from rolandic.workflows.tracking import track_benchmarks
+from rolandic.workflows.workbench import Workbench
 
 log = logging.getLogger(__name__)
 
@@ -36,71 +36,6 @@ class Outcome:
     out: Path
     tables: Mapping[str, pd.DataFrame]
     verdict: str
-
-
-@dataclass(frozen=True)
-class Workbench:
-    """Where units run, and where their results are kept."""
-
-    store: UnitStore
-    launch: Launch = run_here
-    progress: Progress = field(default_factory=Progress)
-
-    def complete(self, entries: Sequence[Entry]) -> list[Entry]:
-        """Run what the store lacks. Returns the entries to report, those that failed included."""
-        pending = [one for one in entries if not (one.unit and self.store.is_done(one.unit.key))]
-        if len(pending) < len(entries):
-            log.info("Reusing %d of %d units.", len(entries) - len(pending), len(entries))
-        examined = self._to_examine(pending)
-        verdicts = dict(zip(map(id, examined), checked(examined, self.progress), strict=True))
-        waiting = {id(verdicts.get(id(one), one)) for one in pending}
-        entries = _without_hopeless([verdicts.get(id(one), one) for one in entries])
-        jobs = as_jobs(one for one in entries if id(one) in waiting and not one.error)
-        if jobs:
-            units = [unit for job in jobs for unit in job]
-            for unit in units:
-                self.store.forget_failure(unit.key)
-            self.progress.begin("fitting", len(units))
-            try:
-                self.launch(jobs, self.store, self.progress)
-            finally:
-                self.progress.end()
-        return entries
-
-    def _to_examine(self, pending: Sequence[Entry]) -> list[Entry]:
-        """With a launcher, loading belongs in the jobs; two subjects still reveal a bad option."""
-        found = [entry for entry in pending if entry.unit is not None]
-        if self.launch is run_here:
-            return found
-        first = list(dict.fromkeys(entry.identity["subject"] for entry in found))[:2]
-        return [entry for entry in found if entry.identity["subject"] in first]
-
-
-def _without_hopeless(entries: Sequence[Entry]) -> list[Entry]:
-    """Stop where a model fails for every subject, or for two in the same words: an option is at
-    fault. A control in that state is only dropped. Other failures are announced."""
-    pipelines: dict[tuple[str, str], list[Entry]] = {}
-    for entry in entries:
-        pipelines.setdefault((entry.identity["dataset"], entry.identity["pipeline"]), []).append(
-            entry
-        )
-    dropped = set()
-    for name, members in pipelines.items():
-        first = members[0].error
-        if first is None:
-            continue
-        about_an_option = first.cause.startswith(("model.", "unknown ", "Lightning"))
-        if about_an_option or all(member.error for member in members):
-            if members[0].traits["variant"] not in ("eog", "first_session"):
-                raise first
-            log.warning("%s is left out: %s", name[1], first.cause)
-            dropped.add(name)
-    kept = [e for e in entries if (e.identity["dataset"], e.identity["pipeline"]) not in dropped]
-    for subject, error in dict.fromkeys(
-        (e.identity["subject"], str(e.error)) for e in kept if e.error
-    ):
-        log.warning("subject %s fails: %s", subject, error)
-    return kept
 
 
 def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None) -> Path:

@@ -1,8 +1,8 @@
-"""Running units: a check before any training, then jobs that each hold one subject's units."""
+"""Jobs, each of which runs one subject's units."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from rolandic.common.errors import UserError
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from rolandic.evaluation.unit_runner import UnitRunner
 
 log = logging.getLogger(__name__)
-_MOST_NOTES = 12
 
 Job = Sequence[Unit]
 
@@ -22,62 +21,32 @@ Job = Sequence[Unit]
 class Progress:
     """Hears how a run is going. This one ignores it."""
 
-    def begin(self, stage: str, total: int) -> None: ...
+    @contextmanager
+    def stage(self, name: str, total: int) -> Iterator[None]:
+        yield
 
     def working(self, status: str) -> None: ...
 
     def advance(self, finished: str = "") -> None: ...
 
-    def end(self) -> None: ...
-
 
 Launch = Callable[[Sequence[Job], UnitStore, Progress], None]
 
 
-def _new_runner() -> "UnitRunner":
+def new_runner() -> "UnitRunner":
     # Torch and Lightning take seconds to import, and a finished run needs neither.
     from rolandic.evaluation.unit_runner import UnitRunner
 
     return UnitRunner()
 
 
-def _as_user_error(error: Exception) -> UserError:
+def as_user_error(error: Exception) -> UserError:
     if isinstance(error, UserError):
         return error
     log.debug("the unit raised", exc_info=error)
     if isinstance(error, MemoryError):
         return UserError("out of memory.", "Choose fewer sessions or channels, or resample.")
     return UserError(f"{type(error).__name__}: {error}", "ROLANDIC_DEBUG=1 shows where it arose.")
-
-
-def checked(entries: Sequence[Entry], progress: Progress) -> list[Entry]:
-    """The entries again, with an error on each that cannot run. Their trials are now cached."""
-    if not entries:
-        return []
-    progress.begin("loading", len(entries))
-    runner, result = _new_runner(), []
-    notes: set[str] = set()
-    for entry in entries:
-        try:
-            if entry.unit is not None:
-                progress.working(f"subject {entry.unit.subject}")
-                _tell(runner.check(entry.unit), notes)
-            result.append(entry)
-        except Exception as error:
-            result.append(replace(entry, error=_as_user_error(error)))
-        progress.advance()
-    progress.end()
-    return result
-
-
-def _tell(notes: Iterable[str], told: set[str]) -> None:
-    for note in notes:
-        if note not in told:
-            told.add(note)
-            if len(told) <= _MOST_NOTES:
-                log.info("note: %s", note)
-            elif len(told) == _MOST_NOTES + 1:
-                log.info("note: there are more notes; notes.csv will hold them all.")
 
 
 def as_jobs(entries: Iterable[Entry]) -> list[Job]:
@@ -93,7 +62,7 @@ def as_jobs(entries: Iterable[Entry]) -> list[Job]:
 
 def run_here(jobs: Sequence[Job], store: UnitStore, progress: Progress) -> None:
     """Run the jobs in this process. One unit's failure is recorded and costs no other."""
-    runner = _new_runner()
+    runner = new_runner()
     for unit in (unit for job in jobs for unit in job):
         title = f"subject {unit.subject} {unit.model}"
         progress.working(title)
@@ -110,7 +79,7 @@ def _run(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: Progress,
     try:
         tables = runner.run(unit, lambda status: progress.working(f"{title}, {status}"))
     except Exception as error:
-        store.record_failure(unit.key, str(_as_user_error(error)))
+        store.record_failure(unit.key, str(as_user_error(error)))
         return "failed"
     store.save(unit.key, tables)
     results = tables["results"]

@@ -46,7 +46,7 @@ _CHECKED_GROUPS: dict[str, type[Settings]] = {
     "trainer": TrainerOptions,
     "search": SearchOptions,
 }
-_OTHER_GROUPS = ("dataset", "task", "model", "logger")
+_OTHER_GROUPS = ("dataset", "task", "model", "logger", "analysis")
 
 
 def with_defaults(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 from rolandic.common.errors import UserError, literal
@@ -27,6 +28,11 @@ class Entry:
     points: tuple[int, ...] = ()  # the benchmarks of the sweep that ask for it
 
     @property
+    def pipeline(self) -> tuple[str, str]:
+        """What the entry shares with those of the other subjects and seeds."""
+        return self.identity["dataset"], self.identity["pipeline"]
+
+    @property
     def title(self) -> str:
         return "{dataset} subject {subject} {pipeline} seed {seed}".format_map(self.identity)
 
@@ -48,72 +54,83 @@ def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[En
     return list(entries.values())
 
 
-def _task_entries(
-    benchmark: Benchmark, loader: TrialLoader, dataset: str, searching: bool
-) -> Iterator[Entry]:
-    subjects = benchmark.source.chosen_subjects(loader.task)
-    variants = list(_variants(benchmark, loader))
-    keys = {variant: _data_keys(own, subjects) for variant, own, _ in variants}
-    for subject in subjects:
-        for variant, own_loader, protocol in variants:
-            found = {name: key for name, key in keys[variant].items() if isinstance(key, str)}
-            for model, config in benchmark.models.items():
-                if variant == "optimistic" and not _selects(config):
-                    if benchmark.protocol.selection == "both":
-                        continue
-                    label, own_protocol = "", protocol.changed(selection="nested")
-                else:
-                    label, own_protocol = variant, protocol
-                swept = _options_that_reach(model, benchmark.swept)
-                identity = {
-                    "dataset": dataset,
-                    "task": loader.task.name,
-                    "subject": subject,
-                    "pipeline": _pipeline(model, label, swept),
-                    "protocol": protocol.name,
-                    "seed": benchmark.options.seed,
-                    **swept,
-                }
-                traits = {"model": model, "variant": label, "simulated": loader.source.simulated}
-                if isinstance(key := keys[variant][subject], UserError):
-                    yield Entry(identity, traits, None, key)
-                    continue
-                unit = Unit(
-                    loader=own_loader,
-                    subject=subject,
-                    model=model,
-                    model_config=config,
-                    protocol=own_protocol,
-                    seed=benchmark.options.seed,
-                    data_key=key,
-                    pool=found if _uses_others(protocol, config) else {},
-                    metric=benchmark.options.metric,
-                    permutations=0 if label else benchmark.controls.permutations,
-                    trainer=benchmark.trainer,
-                    searching=searching,
-                )
-                yield Entry(identity, traits, unit)
+@dataclass(frozen=True)
+class _Variant:
+    """One way to run one model: plainly, or as a control."""
+
+    model: str
+    label: str
+    loader: TrialLoader
+    protocol: Protocol
 
 
-def _variants(
-    benchmark: Benchmark, loader: TrialLoader
-) -> Iterator[tuple[str, TrialLoader, Protocol]]:
-    """The ways in which each model is run: plainly, and as each control that is switched on."""
+def _variants(benchmark: Benchmark, loader: TrialLoader) -> Iterator[_Variant]:
     selection = benchmark.protocol.selection
     nested = benchmark.protocol.changed(selection="nested")
     bare = nested.changed(calibration_trials=())
-    if selection != "optimistic":
-        yield "", loader, nested
-    if selection != "nested":
-        yield "optimistic", loader, bare.changed(selection="optimistic")
-    if benchmark.controls.first_session and nested.name != "first_session":
-        yield "first_session", loader, Protocol(name="first_session")
+    for model, config in benchmark.models.items():
+        optimistic = selection != "nested" and _selects(config)
+        if selection == "both" or not optimistic:
+            yield _Variant(model, "", loader, nested)
+        if optimistic:
+            yield _Variant(model, "optimistic", loader, bare.changed(selection="optimistic"))
+        if benchmark.controls.first_session and nested.name != "first_session":
+            yield _Variant(model, "first_session", loader, Protocol(name="first_session"))
     if benchmark.controls.eog:
         # Cleaning would remove the very signal that this control looks for.
         eyes = loader.preprocess.changed(
             channels=("eyes",), reference="recorded", eog_regression=False, ica=IcaOptions()
         )
-        yield "eog", replace(loader, preprocess=eyes), bare
+        eye_loader = replace(loader, preprocess=eyes)
+        yield from (_Variant(model, "eog", eye_loader, bare) for model in benchmark.models)
+
+
+def _task_entries(
+    benchmark: Benchmark, loader: TrialLoader, dataset: str, searching: bool
+) -> Iterator[Entry]:
+    subjects = benchmark.source.chosen_subjects(loader.task)
+    variants = list(_variants(benchmark, loader))
+    loaders = {id(variant.loader): variant.loader for variant in variants}
+    keys = {name: _data_keys(own, subjects) for name, own in loaders.items()}
+    for subject, variant in product(subjects, variants):
+        swept = _options_that_reach(variant.model, benchmark.swept)
+        identity = {
+            "dataset": dataset,
+            "task": loader.task.name,
+            "subject": subject,
+            "pipeline": _pipeline(variant.model, variant.label, swept),
+            "protocol": variant.protocol.name,
+            "seed": benchmark.options.seed,
+            **swept,
+        }
+        simulated = loader.source.simulated
+        traits = {"model": variant.model, "variant": variant.label, "simulated": simulated}
+        own_keys = keys[id(variant.loader)]
+        if isinstance(error := own_keys[subject], UserError):
+            yield Entry(identity, traits, None, error)
+        else:
+            found = {name: key for name, key in own_keys.items() if isinstance(key, str)}
+            yield Entry(identity, traits, _unit(benchmark, variant, subject, found, searching))
+
+
+def _unit(
+    benchmark: Benchmark, variant: _Variant, subject: str, keys: dict[str, str], searching: bool
+) -> Unit:
+    config = benchmark.models[variant.model]
+    return Unit(
+        loader=variant.loader,
+        subject=subject,
+        model=variant.model,
+        model_config=config,
+        protocol=variant.protocol,
+        seed=benchmark.options.seed,
+        data_key=keys[subject],
+        pool=keys if _uses_others(variant.protocol, config) else {},
+        metric=benchmark.options.metric,
+        permutations=0 if variant.label else benchmark.controls.permutations,
+        trainer=benchmark.trainer,
+        searching=searching,
+    )
 
 
 def _data_keys(loader: TrialLoader, subjects: Sequence[str]) -> dict[str, str | UserError]:
@@ -152,7 +169,8 @@ def _family(config: Mapping[str, Any]) -> Any:
 def _selects(config: Mapping[str, Any]) -> bool:
     from rolandic.models.decoder import SelectingDecoder
 
-    return issubclass(_family(config), SelectingDecoder)
+    family = _family(config)
+    return issubclass(family, SelectingDecoder) and family.has_choices(config)
 
 
 def _uses_others(protocol: Protocol, config: Mapping[str, Any]) -> bool:

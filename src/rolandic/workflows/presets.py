@@ -1,5 +1,6 @@
 """The shipped configs, read without Hydra."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +34,25 @@ def preset(group: str, name: str) -> dict[str, Any]:
     return dict(content.get(name if group in ("model", "task") else group, content))
 
 
+def is_model_file(choice: str) -> bool:
+    return choice.endswith((".yaml", ".yml"))
+
+
+def as_names(choice: Any) -> list[str]:
+    """One choice from a group, or several, as a list."""
+    return [str(name) for name in (choice if isinstance(choice, list | tuple) else [choice])]
+
+
 def summary(path: Path) -> str:
     """A config's first comment."""
     lines = path.read_text("utf-8").splitlines()
     comments = (line.lstrip("# ") for line in lines if line.startswith("#"))
     return next((comment for comment in comments if not comment.startswith("@package")), "")
+
+
+def unchosen_presets(models: Mapping[str, Any]) -> list[str]:
+    """The shipped models that an experiment has options for, but that the user has left out."""
+    return [name for name in preset_files("model") if "family" not in models.get(name, ["family"])]
 
 
 def read_model_file(path: Path) -> dict[str, Any]:

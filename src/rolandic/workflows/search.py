@@ -10,10 +10,11 @@ import pandas as pd
 from rolandic.common.errors import UserError, literal, override
 from rolandic.data.source import choose
 from rolandic.evaluation.protocols import Controls
-from rolandic.workflows.benchmark import Outcome, Workbench, run_benchmarks
+from rolandic.workflows.benchmark import Outcome, run_benchmarks
 from rolandic.workflows.options import Benchmark
 from rolandic.workflows.planning import plan
 from rolandic.workflows.run_folder import merged_tables
+from rolandic.workflows.workbench import Workbench
 
 log = logging.getLogger(__name__)
 _SEARCHABLE = ("model.", "preprocess", "trainer.", "task.window")
@@ -81,25 +82,26 @@ class Search:
     def _run_together(self, benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
         """One launch for all keeps a cluster busy, but a bad setting must not stop the rest."""
         narrowed = [_on_search_data(benchmark) for benchmark in benchmarks]
-        for batch in ([narrowed], [[one] for one in narrowed])[: 1 + (len(narrowed) > 1)]:
-            failed = False
-            for together in batch:
-                try:
-                    self.bench.complete(plan(together, searching=_in_first_half(together[0])))
-                except UserError as error:
-                    self._errors.append(error)
-                    failed = True
-            if not failed:
-                break
+        if not self._completes(narrowed) and len(narrowed) > 1:
+            for benchmark in narrowed:
+                self._completes([benchmark])
         return narrowed
+
+    def _completes(self, benchmarks: Sequence[Benchmark]) -> bool:
+        try:
+            self.bench.complete(plan(benchmarks, searching=_in_first_half(benchmarks[0])))
+        except UserError as error:
+            self._errors.append(error)
+            return False
+        return True
 
     def _merit(self, benchmark: Benchmark) -> float:
         entries = plan([benchmark], searching=_in_first_half(benchmark))
         tables = merged_tables(entries, self.bench.store)
-        if len(tables["failures"]):
-            self._errors.append(UserError(f"every trial failed: {tables['failures']['reason'][0]}"))
+        results, failures = tables["results"], tables["failures"]
+        if results.empty:
+            self._errors.append(UserError(f"every trial failed: {failures['reason'][0]}"))
             return math.nan
-        results = tables["results"]
         self._sign = -1 if results["metric"][0] == "rmse" else 1
         return self._sign * float(results.groupby("subject")["score"].mean().mean())
 

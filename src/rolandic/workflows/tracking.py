@@ -116,24 +116,25 @@ def _wandb_run(
     if not offline and not _has_credentials():
         log.warning("wandb is not logged in, so this run stays offline. `wandb login` mends that.")
         offline = True
-    quiet = {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true", "WANDB_CONSOLE": "off"}
-    with mock.patch.dict(os.environ, quiet | {"WANDB_MODE": "offline" if offline else "online"}):
+    # The client would otherwise report its own errors to its makers, even offline.
+    with mock.patch.dict(os.environ, WANDB_ERROR_REPORTING="false"):
         import wandb
         from pytorch_lightning.loggers import WandbLogger
 
-        logger = WandbLogger(
+        run = wandb.init(
             name=title,
-            save_dir=folder,
-            offline=offline,
+            dir=folder,
+            mode="offline" if offline else "online",
             project=options.project,
             entity=options.entity,
             group=options.group or folder.resolve().name,
             tags=list(options.tags),
+            reinit="create_new",
+            settings=wandb.Settings(silent=True, console="off", init_timeout=30),
         )
-        try:
+        with run:
+            logger = WandbLogger(experiment=run, offline=offline)
             logger.log_hyperparams(dict(config))
             yield logger
-            if offline:
-                log.info("Upload with: wandb sync %s", Path(logger.experiment.dir).parent)
-        finally:
-            wandb.teardown()
+            where = f"upload it with: wandb sync {Path(run.dir).parent}" if offline else run.url
+            log.info("Logged to wandb; %s", where)

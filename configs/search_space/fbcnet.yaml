@@ -1,0 +1,6 @@
+# What hydra/sweeper=optuna tries for fbcnet unless the command gives its own space
+n_filters: choice(2, 4, 8, 16)
+lr: tag(log, interval(0.0003, 0.005))
+activation: choice(elu, swish)
+log_variance: choice(false, true)
+n_windows: choice(1, 2, 4)

@@ -1,0 +1,195 @@
+import errno
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from rolandic.cli.main import main
+from rolandic.common.csv_files import read_csv
+from rolandic.evaluation.unit_runner import UnitRunner
+from tests.support.spine import QUICK, scores, unit_stamps
+
+SWEEP = ("benchmark", "-m", *QUICK, "model=[csp_lda,fbcnet]", "trainer.max_epochs=5", "seed=0,1")
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    out = tmp_path_factory.mktemp("undisturbed")
+    assert main([*SWEEP, f"out={out}"]) == 0
+    return out
+
+
+def assert_same_answers(one, other):
+    pd.testing.assert_series_equal(scores(one), scores(other), check_exact=True)
+    assert (one / "predictions.csv").read_bytes() == (other / "predictions.csv").read_bytes()
+
+
+def test_swept_options_name_only_the_models_that_they_reach(rolandic, tmp_path):
+    rolandic(
+        "benchmark",
+        "-m",
+        *QUICK,
+        "model=csp_lda,tangent_lr",
+        "model.csp_lda.n_filters=2,4",
+        "out=r",
+    )
+    results = read_csv(tmp_path / "r/results.csv").fillna(0)
+    assert len(results) == len(unit_stamps(tmp_path / "r")) == 6
+    assert dict(zip(results["pipeline"], results["model.csp_lda.n_filters"], strict=True)) == {
+        "csp_lda:n_filters=2": 2,
+        "csp_lda:n_filters=4": 4,
+        "tangent_lr": 0,
+    }
+
+
+@pytest.mark.parametrize(
+    ("first", "change", "reused", "units"),
+    [
+        ("seed=0", "seed=0,1", 2, 4),
+        ("seed=0", "model=[csp_lda,tangent_lr]", 2, 4),
+        ("seed=0", "dataset.n_subjects=3", 2, 3),
+        ("seed=0", "model.csp_lda.n_filters=4", 0, 2),
+        ("seed=0", "preprocess.order=3", 0, 2),
+        ("seed=0", "task.shuffle=true", 0, 2),
+        ("protocol=cross_subject", "dataset.n_subjects=3", 0, 3),
+    ],
+)
+def test_only_what_is_new_or_depends_on_it_runs(rolandic, first, change, reused, units):
+    rolandic("benchmark", *QUICK, first, "out=r")
+    listed = rolandic("benchmark", "-m", *QUICK, first, change, "out=r", "--dry-run").out
+    assert f"{reused} of {units} units are done" in listed
+    assert listed.count("to run") == units - reused
+
+
+def test_a_finished_run_is_not_touched_and_needs_no_torch(undisturbed):
+    before = unit_stamps(undisturbed), (undisturbed / "report.html").stat().st_mtime_ns
+    script = (
+        "import sys; from rolandic.cli.main import main; main(); sys.exit('torch' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, *SWEEP, f"out={undisturbed}"], check=True)
+    assert (unit_stamps(undisturbed), (undisturbed / "report.html").stat().st_mtime_ns) == before
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_a_killed_sweep_on_real_subjects_resumes_and_repeats_nothing(rolandic, real_data, tmp_path):
+    command = [
+        *("benchmark", "-m", "dataset=physionet_mi", f"dataset.root={real_data / 'mne_data'}"),
+        *("dataset.subjects=[1,2,3]", "model=[csp_lda,fbcnet]", "trainer.max_epochs=5", "seed=0,1"),
+    ]
+    rolandic(*command, "out=whole")
+    finished, chance = {}, random.Random(0)
+    for blow in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
+        process = subprocess.Popen(
+            [sys.executable, "-m", "rolandic", *command, "out=r"],
+            stderr=subprocess.PIPE,
+            text=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        )
+        while unit_stamps(tmp_path / "r") == finished and process.poll() is None:
+            time.sleep(0.01)
+        time.sleep(chance.uniform(0, 0.2))
+        process.send_signal(blow)
+        assert "Traceback" not in process.communicate()[1]
+        assert process.returncode == (130 if blow == signal.SIGINT else -blow)
+        assert finished.items() < (finished := unit_stamps(tmp_path / "r")).items()
+    assert rolandic(*command, "out=r").status == 0
+    assert finished.items() <= unit_stamps(tmp_path / "r").items()
+    assert_same_answers(tmp_path / "r", tmp_path / "whole")
+
+
+def test_a_full_disk_and_a_damaged_unit_are_survived(rolandic, undisturbed, tmp_path, monkeypatch):
+    write = Path.write_bytes
+
+    def until_full(path, content):
+        if len(unit_stamps(tmp_path / "r")) < 3:
+            return write(path, content)
+        write(path, content[:10])
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", until_full)
+        outcome = rolandic(*SWEEP, "out=r")
+    assert (outcome.status, "Free some space" in outcome.err) == (2, True)
+    damaged = next(tmp_path.glob("r/units/*.json.gz"))
+    damaged.write_bytes(damaged.read_bytes()[:-20])
+    assert "Reusing 2 " in rolandic(*SWEEP, "out=r").err
+    assert_same_answers(tmp_path / "r", undisturbed)
+
+
+def test_a_unit_that_crashes_is_reported_and_tried_again(rolandic, tmp_path, monkeypatch):
+    run = UnitRunner.run
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            UnitRunner, "run", lambda s, unit, on: run(s, unit) if unit.subject == "2" else 1 / 0
+        )
+        assert rolandic("benchmark", *QUICK, "out=r").status == 1
+    assert "ZeroDivisionError" in read_csv(tmp_path / "r/failures.csv")["reason"][0]
+    assert rolandic("benchmark", *QUICK, "out=r").status == 0
+    assert read_csv(tmp_path / "r/failures.csv").empty
+
+
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
+        ["hydra/launcher=submitit_local", "seed=0"],
+    ],
+)
+def test_launchers_give_the_sequential_answers(rolandic, undisturbed, tmp_path, launcher):
+    out = tmp_path / "résumé [1]"
+    assert rolandic(*SWEEP, *launcher, f"out={out}").status == 0
+    launched = unit_stamps(out)
+    rolandic(*SWEEP, f"out={out}")
+    assert len(launched) >= 4
+    assert launched.items() <= unit_stamps(out).items()
+    assert_same_answers(out, undisturbed)
+
+
+def test_two_commands_share_a_folder_and_a_cache(undisturbed, tmp_path, monkeypatch):
+    monkeypatch.setenv("ROLANDIC_CACHE", str(tmp_path / "cache"))
+    command = [sys.executable, "-m", "rolandic", *SWEEP, f"out={tmp_path / 'r'}"]
+    twins = [subprocess.Popen(command, stderr=subprocess.PIPE, text=True) for _ in range(2)]
+    logs = "".join(twin.communicate()[1] for twin in twins)
+    assert [twin.returncode for twin in twins] == [0, 0]
+    assert logs.count(": roc_auc") == 8
+    assert_same_answers(tmp_path / "r", undisturbed)
+
+
+def test_wandb_gets_a_run_for_each_point_in_one_group(rolandic, tmp_path):
+    pytest.importorskip("wandb")
+    for _ in range(2):
+        assert rolandic(*SWEEP, "logger=wandb", "out=my_sweep").status == 0
+    runs = list(tmp_path.glob("my_sweep/wandb/offline-run-*"))
+    assert len(runs) == 2
+    seeds = set()
+    for run in runs:
+        log = next(run.glob("*.wandb")).read_bytes()
+        for text in (b"my_sweep", b"fbcnet/validation_loss", b"n_filters", b"score/sim_bimanual"):
+            assert text in log
+        table = json.loads(next(run.glob("files/media/table/*.json")).read_text())
+        seeds.add(tuple(row[table["columns"].index("seed")] for row in table["data"]))
+    assert seeds == {(0,) * 4, (1,) * 4}
+
+
+def test_wandb_keeps_a_trained_model_and_never_asks_for_a_login(rolandic, tmp_path, monkeypatch):
+    pytest.importorskip("wandb")
+    monkeypatch.delenv("WANDB_API_KEY", raising=False)
+    monkeypatch.setenv("NETRC", str(tmp_path / "absent"))
+    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
+    outcome = rolandic("train", *QUICK, "logger=wandb", "logger.offline=false", "out=saved")
+    assert (outcome.status, "stays offline" in outcome.err) == (0, True)
+    assert b"manifest.json" in next(tmp_path.glob("wandb/offline-run-*/*.wandb")).read_bytes()
+
+
+def test_a_wandb_failure_costs_no_result(rolandic, tmp_path, monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("wandb"), "init", lambda **options: 1 / 0)
+    outcome = rolandic("benchmark", *QUICK, "logger=wandb", "out=r")
+    assert (outcome.status, "wandb failed" in outcome.err) == (0, True)
+    assert len(scores(tmp_path / "r")) == 2

@@ -1,0 +1,85 @@
+"""What every model config must do, whatever its family."""
+
+from dataclasses import replace
+from functools import cache
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+import torch
+
+from rolandic.data.loader import TrialLoader
+from rolandic.evaluation.scoring import Contestant, cross_validate
+from rolandic.evaluation.splitters import Block, Fold
+from rolandic.models.registry import decoder_class
+from rolandic.training.options import TrainerOptions
+from rolandic.workflows.composition import compose_config
+from rolandic.workflows.options import Benchmark
+from rolandic.workflows.presets import preset, preset_files
+from tests.support.spine import rhythm_trials
+
+MODELS = [name for name in preset_files("model") if name != "braindecode" or find_spec(name)]
+CLASSIFIERS = [n for n in MODELS if "classes" in decoder_class(preset("model", n)["family"]).goals]
+
+
+@cache
+def simulated(dataset, **options):
+    chosen = {"dataset": dataset, **{f"dataset.{key}": value for key, value in options.items()}}
+    run = Benchmark.parse(compose_config("benchmark", chosen))
+    return TrialLoader(run.source, run.tasks[0], run.preprocess).load("1")
+
+
+def trials_for(model, n_classes=2, n_trials=36):
+    if model == "plane_regression":
+        return simulated("sim_plane", n_trials=12, montage="cap21")
+    trials = rhythm_trials(n_trials, n_classes)
+    if model in CLASSIFIERS:
+        return trials
+    power = trials.windows[:, :2].std(axis=-1)
+    layout = trials.layout.changed(goal="coordinates", sfreq=500, tmin=-0.51)
+    return replace(trials, targets=power, layout=layout)
+
+
+def fitted(model, trials, n_test, epochs=3):
+    rows = np.arange(len(trials))
+    block = Block(trials, [Fold(rows[:-n_test], rows[-n_test:])], "1")
+    contestant = Contestant(
+        model, preset("model", model), trainer=TrainerOptions(max_epochs=epochs)
+    )
+    return cross_validate(block, contestant).folds[0]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_changing_the_test_trials_changes_nothing_that_was_fitted(model):
+    trials = trials_for(model)
+    windows, targets = trials.windows.copy(), trials.targets.copy()
+    windows[-6:] = 7 * windows[-6:, ::-1] + 100
+    targets[-6:] = 1 - targets[-6:]
+    other = replace(trials, windows=windows, targets=targets, _memo={})
+    before, after = (fitted(model, one, 6).fit.decoder.state_dict() for one in (trials, other))
+    assert before
+    torch.testing.assert_close(after, before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_module_gives_the_scored_answers_one_window_at_a_time(model):
+    trials = trials_for(model, n_classes=3)
+    fold = fitted(model, trials, 3)
+    with torch.no_grad():
+        rows = [fold.fit.decoder(torch.from_numpy(trials.windows[[row]])) for row in fold.test]
+    scores = torch.cat(rows).double()
+    assert scores.shape == (3, trials.layout.n_outputs)
+    answers = scores.softmax(dim=1) if model in CLASSIFIERS else scores
+    np.testing.assert_allclose(answers, fold.answers, atol=1e-3)
+
+
+@pytest.mark.parametrize("model", [name for name in CLASSIFIERS if name != "plane_regression"])
+def test_a_clear_effect_is_learned_and_shuffled_labels_are_not(model):
+    trials = trials_for(model, n_classes=3, n_trials=360)
+    real = fitted(model, trials, 300, epochs=40)
+    assert np.mean(real.answers.argmax(axis=1) == trials.targets[real.test]) > 0.6
+    labels = np.random.default_rng(1).permutation(trials.targets)
+    control = fitted(model, trials.relabelled(labels), 300, epochs=10)
+    assert np.mean(control.answers.argmax(axis=1) == labels[control.test]) == pytest.approx(
+        1 / 3, abs=0.09
+    )
