@@ -38,7 +38,7 @@ def find_components(
     """ICA of `channels`, which come first in the signal. Any rows after them are EOG."""
     decomposition = infomax_ica(unscored.in_band(_FIT_BAND)[: len(channels)], options.n_components)
     count = len(decomposition.filters)
-    notes = []
+    notes: list[str] = []
     if (chosen := options.excluded_for(subject)) is None:
         slow = unscored.in_band(EYE_BAND)
         witnesses, notes = _eye_witnesses(slow, channels)

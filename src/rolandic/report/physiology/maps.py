@@ -130,7 +130,7 @@ def _map_grids(
             low, high = options.bands[band]
             row[0].set_ylabel(f"{wrapped(band, 16, 1)}\n{low:g}-{high:g} Hz", fontsize=9)
             scale = ScalarMappable(CenteredNorm(0, limit), DIVERGING)
-            figure.colorbar(scale, ax=row, label="dB", shrink=0.8, aspect=12)
+            figure.colorbar(scale, ax=row, label="dB", shrink=0.8, aspect=12, extend="both")
         yield Chart(figure, caption)
 
 

@@ -68,12 +68,17 @@ def verdict(tables: Tables) -> str:
         return opening
     band, movement = bands[["band", "movement"]].iloc[0]
     first = bands[(bands["band"] == band) & (bands["movement"] == movement)]
-    lowest = {
-        name: rows.loc[rows["ersp_db"].idxmin()] for name, rows in by_condition(first).items()
+    changes = {
+        name: rows.set_index("channel")["ersp_db"] for name, rows in by_condition(first).items()
     }
-    places = (
-        f"{row['channel']} for {name} ({row['ersp_db']:+.1f} dB)" for name, row in lowest.items()
-    )
+    if all({"C3", "C4"} <= set(change.index) for change in changes.values()):
+        pairs = (
+            f"{one['C3']:+.1f} and {one['C4']:+.1f} dB for {name}" for name, one in changes.items()
+        )
+        return (
+            f"{opening} Over the hand areas, C3 and C4, {band} power changes by {listing(pairs)}."
+        )
+    places = (f"{one.idxmin()} for {name} ({one.min():+.1f} dB)" for name, one in changes.items())
     return f"{opening} Against the baseline, {band} power is lowest at {listing(places)}."
 
 
