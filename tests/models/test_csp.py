@@ -1,7 +1,13 @@
+import io
+import warnings
+
 import mne
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from onnxruntime import InferenceSession
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
 from scipy.linalg import eigh
@@ -10,6 +16,7 @@ from sklearn.feature_selection import mutual_info_classif
 from sklearn.pipeline import make_pipeline
 
 from rolandic.common.errors import UserError
+from rolandic.models.band_views import view_sources
 from rolandic.models.covariance import class_means, covariance, log_power
 from rolandic.models.fbcsp import mutual_information
 from rolandic.models.spatial_filters import csp_filters, tikhonov_filters
@@ -143,3 +150,26 @@ def test_bad_options_are_named(name, options, message):
 def test_emptied_bands_are_noted():
     (note,) = unfitted("fbcsp_svm", layout_of(passband=(8, 32))).notes
     assert "empties 4-8, 32-36, 36-40 Hz" in note
+
+
+@given(st.integers(0, 12), st.integers(0, 20), st.integers(1, 10))
+def test_delaying_the_sources_equals_appending_delayed_channels(lag, start, size):
+    rng, samples = np.random.default_rng(0), slice(start, start + size)
+    signals = rng.normal(size=(2, 3, 30))
+    delayed = np.pad(signals, [(0, 0), (0, 0), (lag, 0)])[..., :30]
+    appended = np.concatenate([signals, delayed], axis=1) if lag else signals
+    filters = rng.normal(size=(4, appended.shape[1]))
+    sources = view_sources(torch.from_numpy(signals), lag, torch.from_numpy(filters), samples)
+    np.testing.assert_allclose(sources, (filters @ appended)[..., samples])
+
+
+@pytest.mark.parametrize("decide_on", ["segment", "feedback"])
+def test_a_decoder_of_segments_exports(decide_on):
+    trials, graph = rhythm_trials(3), io.BytesIO()
+    decoder = fitted("cspb_lda", trials, **TIMED, decide_on=decide_on)
+    windows = torch.from_numpy(trials.windows)
+    free = {"input_names": ["x"], "dynamic_axes": {"x": {0: "batch"}}}
+    with warnings.catch_warnings(action="ignore"):
+        torch.onnx.export(decoder, (windows[:2],), graph, dynamo=False, **free)
+    (scores,) = InferenceSession(graph.getvalue()).run(None, {"x": trials.windows})
+    np.testing.assert_allclose(scores, decoder(windows), atol=1e-4)

@@ -1,7 +1,8 @@
 """The power of spatial filters in the bands of a bank, for the decoders that search one."""
 
-from collections.abc import Sequence
+import copy
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,11 @@ from rolandic.models.covariance import covariance, floored_log
 from rolandic.models.decoder import in_batches
 from rolandic.models.window_filter import WindowFilter
 from rolandic.signal.filters import Band, butterworth, check_band
+
+
+@lru_cache(maxsize=64)
+def _designed(band: Band, sfreq: float, order: int, n_times: int) -> WindowFilter:
+    return WindowFilter([butterworth(*band, sfreq, order)], n_times)
 
 
 @dataclass(frozen=True)
@@ -29,16 +35,15 @@ class Bank:
             check_band(*band, layout.sfreq, option)
         return layout.empty_band_notes(self.bands)
 
-    def window_filter(self, indices: Sequence[int], sfreq: float) -> WindowFilter:
+    def window_filter(self, index: int, sfreq: float) -> WindowFilter:
         """It takes windows that are cut at `stop`: a causal filter needs nothing later."""
-        sections = [butterworth(*self.bands[index], sfreq, self.order) for index in indices]
-        return WindowFilter(sections, self.stop)
+        return copy.deepcopy(_designed(self.bands[index], sfreq, self.order, self.stop))
 
     def covariances(self, trials: Trials) -> list[Tensor]:
         """Float32 (trials, chans, chans) for each band, computed once for all models and folds."""
 
         def in_band(index: int) -> Tensor:
-            band_pass = self.window_filter([index], trials.layout.sfreq)
+            band_pass = self.window_filter(index, trials.layout.sfreq)
             return in_batches(
                 lambda x: covariance(band_pass(x[:, None, :, : self.stop])[:, 0, :, self.start :]),
                 trials.windows,
@@ -69,12 +74,14 @@ class BandPower(nn.Module):
         self._assemble()
 
     def _assemble(self, *_: object) -> None:
-        self.band_pass = self.bank.window_filter(self.chosen.tolist(), self.sfreq)
+        chosen = self.chosen.tolist()
+        self.band_passes = nn.ModuleList(self.bank.window_filter(i, self.sfreq) for i in chosen)
 
     def forward(self, windows: Tensor) -> Tensor:
         n_bands, n_filters, _ = map(int, self.filters.shape)
         sources = self.filters.flatten(0, 1) @ windows[..., : self.bank.stop].double()
         centred = (sources - sources.mean(dim=-1, keepdim=True)).float()
-        in_band = self.band_pass(centred.reshape(-1, n_bands, n_filters, self.bank.stop))
+        by_band = centred.reshape(-1, n_bands, n_filters, self.bank.stop).split(1, dim=1)
+        in_band = torch.cat([f(x) for f, x in zip(self.band_passes, by_band, strict=True)], dim=1)
         power = in_band[..., self.bank.start :].var(dim=-1, unbiased=False)
         return floored_log(power.double()).flatten(1)

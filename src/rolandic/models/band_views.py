@@ -1,34 +1,43 @@
 """Trials as CSP sees them: in one band, and with a delayed copy appended as extra channels."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor, nn
 
+from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.covariance import oas_covariance
 from rolandic.models.decoder import in_batches
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
+_designed = lru_cache(maxsize=32)(BandPass)
 
-def _delayed(signals: Tensor, lag: int) -> Tensor:
-    return nn.functional.pad(signals[..., :-lag], (lag, 0))
+
+def band_pass(layout: Layout, band: Band | None) -> BandPass:
+    """A copy, because designing the filter again would cost as much as a fold's fit."""
+    return copy.deepcopy(_designed(layout, band))
 
 
 def view_covariance(signals: Tensor, lag: int, window: slice) -> Tensor:
     """(trials, chans, times) -> (trials, n, n), where n is twice chans unless `lag` is zero."""
     if lag:
-        signals = torch.cat([signals, _delayed(signals, lag)], dim=1)
+        signals = torch.cat([signals, nn.functional.pad(signals[..., :-lag], (lag, 0))], dim=1)
     return oas_covariance(signals[..., window])
 
 
-def view_sources(signals: Tensor, lag: int, filters: Tensor) -> Tensor:
-    """The output (trials, filters, times) of filters (filters, n) on that view."""
+def view_sources(signals: Tensor, lag: int, filters: Tensor, samples: slice) -> Tensor:
+    """The output (trials, filters, samples) of filters (filters, n) on that view."""
     weights, n_chans = filters.to(signals.dtype), int(signals.shape[1])
-    sources = weights[:, :n_chans] @ signals
-    return sources + _delayed(weights[:, n_chans:] @ signals, lag) if lag else sources
+    sources = weights[:, :n_chans] @ signals[..., samples]
+    if not 0 < lag < samples.stop:
+        return sources
+    earlier = weights[:, n_chans:] @ signals[..., max(samples.start - lag, 0) : samples.stop - lag]
+    return sources + nn.functional.pad(earlier, (max(lag - samples.start, 0), 0))
 
 
 @dataclass(frozen=True)
@@ -45,7 +54,7 @@ def band_views(
     """Computed once for all the models and labellings that ask for the same."""
 
     def compute() -> BandViews:
-        filtered = in_batches(BandPass(trials.layout, band), trials.windows)
+        filtered = in_batches(band_pass(trials.layout, band), trials.windows)
 
         def covariances(lag: int) -> Tensor:
             return in_batches(lambda x: view_covariance(x, lag, window).float(), filtered.numpy())

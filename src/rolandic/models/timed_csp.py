@@ -14,14 +14,13 @@ from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.models.band_views import BandViews, band_views, view_covariance, view_sources
+from rolandic.models.band_views import BandViews, band_pass, band_views, view_covariance
 from rolandic.models.classifiers import Classifier
 from rolandic.models.covariance import class_means, log_power
 from rolandic.models.decoder import ScoredFold, SelectingDecoder, Split, in_batches
 from rolandic.models.selection import INNER_FOLDS, Folds, held_out, inner_folds, targets_of
 from rolandic.models.spatial_filters import csp_filters
 from rolandic.models.timeline import Period, Timeline
-from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band, check_band
 
 DecideOn = Literal["segment", "feedback"]
@@ -111,7 +110,7 @@ class TimedCsp(SelectingDecoder):
 
     def features(self, windows: Tensor) -> Tensor:
         """(batch, the periods that decide, features)."""
-        signals = [band_pass(windows) for band_pass in self.band_passes]
+        signals = [in_band(windows) for in_band in self.band_passes]
         if self.timeline is None:
             covariances = [view_covariance(x, self.lag, self.window) for x in signals]
             return self._window_power(covariances)[:, None]
@@ -148,8 +147,7 @@ class TimedCsp(SelectingDecoder):
             parts = []
             for view in self._chosen_views(shared):
                 filters = self._filters(view, targets, trains).flatten(0, 1)
-                sources = view_sources(view.signals, self.lag, filters)
-                power = timeline.log_power(sources, timeline.candidates)
+                power = timeline.log_power(view.signals, self.lag, filters, timeline.candidates)
                 parts.append(power.unflatten(-1, (len(trains), -1)).permute(2, 1, 0, 3))
             return torch.cat(parts, dim=-1)
 
@@ -159,7 +157,7 @@ class TimedCsp(SelectingDecoder):
     def _assemble(self) -> None:
         """Build what follows from the choices, so that `forward` computes nothing else."""
         bands = [self.bands[index] for index in self.chosen_bands.tolist()]
-        self.band_passes = nn.ModuleList(BandPass(self.layout, band) for band in bands)
+        self.band_passes = nn.ModuleList(band_pass(self.layout, band) for band in bands)
         self.lag, index = int(self.chosen_lag), int(self.chosen_segment)
         self.segment = slice(index, index + 1)
         if len(self.bands) > 1:
@@ -179,8 +177,10 @@ class TimedCsp(SelectingDecoder):
         return torch.cat([log_power(x, self.filters[i]) for i, x in enumerate(covariances)], dim=1)
 
     def _segment_power(self, timeline: Timeline, signals: Sequence[Tensor], part: slice) -> Tensor:
-        sources = (view_sources(x, self.lag, self.filters[i]) for i, x in enumerate(signals))
-        return torch.cat([timeline.log_power(band, part) for band in sources], dim=-1)
+        bands = enumerate(signals)
+        return torch.cat(
+            [timeline.log_power(x, self.lag, self.filters[i], part) for i, x in bands], -1
+        )
 
     def _patterns(self, shared: Shared, targets: Tensor, train: Indices) -> pd.DataFrame:
         parts = []

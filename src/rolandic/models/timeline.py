@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
+from rolandic.models.band_views import view_sources
 from rolandic.models.selection import HeldOut
 
 Period = tuple[float, float]  # seconds from the cue
@@ -50,14 +51,11 @@ class Timeline:
             int(first), int(np.searchsorted(self.starts + self.size, samples.stop, "right"))
         )
 
-    def samples(self, segments: slice) -> slice:
-        starts = self.starts[segments]
-        return slice(int(starts[0]), int(starts[-1]) + self.size)
-
-    def log_power(self, sources: Tensor, segments: slice) -> Tensor:
-        """Band-passed (trials, sources, times) -> float64 (trials, segments, sources)."""
-        shape = (-1, int(sources.shape[1]), len(self.starts[segments]), self.size)
-        power = sources[..., self.samples(segments)].square().reshape(shape).mean(dim=-1)
+    def log_power(self, signals: Tensor, lag: int, filters: Tensor, segments: slice) -> Tensor:
+        """Band-passed signals (trials, chans, times) -> float64 (trials, segments, filters)."""
+        starts = self.starts[segments].tolist()
+        sources = view_sources(signals, lag, filters, slice(starts[0], starts[-1] + self.size))
+        power = sources.square().reshape(-1, int(filters.shape[0]), len(starts), self.size).mean(-1)
         return power.double().clamp_min(_SILENCE).log().transpose(1, 2)
 
     def tables(self, logits: Sequence[Tensor], truth: Tensor) -> dict[str, pd.DataFrame]:
