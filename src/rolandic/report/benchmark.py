@@ -9,6 +9,7 @@ from rolandic.common.errors import listing
 from rolandic.evaluation.run import Run
 from rolandic.evaluation.statistics.cohorts import Cohort, cohorts_of
 from rolandic.evaluation.statistics.labels import with_distinct_names, with_pool_marked
+from rolandic.evaluation.statistics.meta_analysis import meta_analysis
 from rolandic.evaluation.statistics.verdict import verdict
 from rolandic.report import sections
 from rolandic.report.overview import controls, datasets, models, problems, scores, setup
@@ -22,11 +23,12 @@ def write_report(runs: Sequence[Run], path: Path) -> str:
     """Write the page and return its verdict."""
     runs = [with_pool_marked(run) for run in with_distinct_names(runs)]
     cohorts = cohorts_of(runs)
-    answer = verdict(cohorts)
+    combined = meta_analysis(cohorts)
+    answer = verdict(cohorts, combined)
     page = [
         _guarded("Scores", lambda: _scores(runs, cohorts)),
         _guarded("Failures", lambda: problems.failures(runs)),
-        _guarded("Across datasets", lambda: datasets.across_datasets(cohorts)),
+        _guarded("Across datasets", lambda: datasets.across_datasets(cohorts, combined)),
         _guarded("Comparisons", lambda: models.parts(cohorts)),
         _guarded("Between tasks", lambda: datasets.between_tasks(cohorts)),
         _guarded("Controls", lambda: controls.parts(cohorts)),

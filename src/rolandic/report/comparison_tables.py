@@ -48,8 +48,8 @@ def comparison_tables(families: Iterable[Family], caption: str) -> list[Table]:
         Table(names.join(summary), caption),
         Table(
             names.join(tests),
-            "Every test of those differences: Kolmogorov-Smirnov for normality, then t, rank "
-            "(Wilcoxon; Mann-Whitney where not paired) and permutation, all two-sided",
+            "Every test: normality (Kolmogorov-Smirnov), t, rank (Wilcoxon or Mann-Whitney), "
+            "permutation",
             folded=True,
         ),
     ]

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rolandic.common.arrays import Array
 from rolandic.evaluation.statistics.differences import Estimate, mean_of
 from rolandic.report.style import GREY, colour, new_figure, wrapped
 
@@ -57,11 +58,15 @@ def means_figure(scores: pd.DataFrame, quantity: str, reference: float) -> Figur
             values = np.quantile(values, np.linspace(0, 1, _MOST_DOTS), method="nearest")
         heights = row + jitter.uniform(-0.27, 0.27, len(values))
         axes.plot(values, heights, "o", color=colour(0), alpha=0.5, markersize=4, markeredgewidth=0)
-    # The interval of two or three scores can be so wide that it would squeeze them to a point.
-    low, high = np.nanmin([*shown.min(), reference]), np.nanmax([*shown.max(), reference])
-    room = max(0.25 * (high - low), 0.02)
-    axes.set_xlim(np.clip(axes.get_xlim(), low - room, high + room))
+    axes.set_xlim(near_scores(axes.get_xlim(), np.append(shown, reference)))
     return figure
+
+
+def near_scores(limits: tuple[float, float], scores: Array) -> tuple[float, float]:
+    """Axis limits, narrowed: the interval of two or three scores can squeeze them to a point."""
+    low, high = np.nanmin(scores), np.nanmax(scores)
+    room = max(0.25 * (high - low), 0.02)
+    return max(limits[0], low - room), min(limits[1], high + room)
 
 
 def shown_of(total: int, shown: int = MOST_ROWS) -> str:

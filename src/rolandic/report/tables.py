@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+_BLANKS = re.compile(r"[\s\x00-\x1f]+")
 _LATEX_ESCAPES = str.maketrans(
     {char: f"\\{char}" for char in "&%$#_{}"}
     | {
@@ -54,7 +55,7 @@ def cells(frame: pd.DataFrame) -> list[tuple[str, ...]]:
 
 
 def _escaped(text: object) -> str:
-    return re.sub(r"[\s\x00-\x1f]+", " ", str(text)).translate(_LATEX_ESCAPES)
+    return _BLANKS.sub(" ", str(text)).translate(_LATEX_ESCAPES)
 
 
 def latex_text(frame: pd.DataFrame, caption: str) -> str:

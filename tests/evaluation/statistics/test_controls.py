@@ -15,7 +15,7 @@ def eye_control(eeg, eog, **columns):
     return control
 
 
-@pytest.mark.parametrize("eog", [[0.9], [0.7, 0.95], [0.54, 0.58] * 15])
+@pytest.mark.parametrize("eog", [[0.9], [0.7, 0.95], [0.54, 0.58] * 15, [0.8] * 6 + [0.45] * 24])
 def test_eyes_that_carry_the_class_are_flagged(eog):
     assert eye_control([0.8] * len(eog), eog).flagged
 

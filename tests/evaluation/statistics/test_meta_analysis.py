@@ -32,8 +32,8 @@ def test_it_equals_moabbs(sizes, tolerance, rounded):
         expected = p_values.at[one.first, one.second], p_values.at[one.second, one.first]
         assert one.tails == pytest.approx(expected, abs=tolerance)
         assert one.effect.value == pytest.approx(effects.at[one.first, one.second])
-        for name, difference in one.datasets.items():
-            assert difference.effect.value == pytest.approx(each[name, one.first, one.second])
+        for name, effect in one.effects.items():
+            assert effect.value == pytest.approx(each[name, one.first, one.second])
 
 
 def test_a_dataset_without_pairs_is_left_out():

@@ -3,13 +3,15 @@ import pytest
 from scipy import stats
 
 from rolandic.evaluation.statistics.cohorts import cohorts_of
+from rolandic.evaluation.statistics.meta_analysis import meta_analysis
 from rolandic.evaluation.statistics.pairwise import compare_models
 from rolandic.evaluation.statistics.verdict import verdict
 from tests.support.runs import noisy, results, run_of
 
 
 def said(*runs):
-    return verdict(cohorts_of(runs))
+    cohorts = cohorts_of(runs)
+    return verdict(cohorts, meta_analysis(cohorts))
 
 
 def only_comparison(*runs):

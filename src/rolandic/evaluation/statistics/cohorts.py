@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from rolandic.common.arrays import Array
 from rolandic.common.text import natural_key
 from rolandic.evaluation.run import Run
 from rolandic.evaluation.statistics.labels import labelled_results
@@ -58,6 +59,17 @@ class Cohort:
         if self.same_splits(labels):
             return self.scores[list(labels)].dropna()
         return self._cells[list(labels)].dropna().groupby(self.unit).mean()
+
+    @cached_property
+    def _columns(self) -> dict[str, Array]:
+        return dict(zip(self.scores.columns, self.scores.to_numpy().T, strict=True))
+
+    def pairs(self, first: str, second: str) -> Array:
+        """`matched` for two labels, as (2, units). Large sweeps ask this thousands of times."""
+        if not self.same_splits([first, second]):
+            return self.matched([first, second]).to_numpy().T
+        both = np.stack([self._columns[first], self._columns[second]])
+        return both[:, ~np.isnan(both[0])]
 
     @cached_property
     def entries(self) -> pd.DataFrame:

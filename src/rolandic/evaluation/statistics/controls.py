@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from rolandic.evaluation.statistics.cohorts import Cohort
 from rolandic.evaluation.statistics.differences import paired
@@ -18,7 +18,7 @@ class EyeControl:
     """A model's accuracy on the EOG channels, beside that on the EEG."""
 
     label: str
-    p: float  # that the control's mean is above chance, corrected over the cohort's controls
+    p: float  # that it is above chance, corrected over all the tests of the cohort's controls
     subjects: list[str]  # in whom the control beats chance
     clean: pd.Series  # the model's accuracy in those who beat chance on EEG but not on EOG
 
@@ -73,7 +73,10 @@ def eye_controls(cohort: Cohort) -> list[EyeControl]:
     if labels.empty:
         return []
     accuracy, beats = cohort.by_unit("accuracy", "subject"), above_chance(cohort)
-    p_values = holm([_above_chance_p(cohort, label) for label in labels])
+    # Eyes that give the class away in a few subjects hardly move the mean, so count them too.
+    by_count = stats.binom.sf(beats[labels].sum() - 1, accuracy[labels].count(), ALPHA)
+    by_mean = [_above_chance_p(cohort, label) for label in labels]
+    p_values = np.fmin(*holm([*by_count, *by_mean]).reshape(2, -1))
     twins, controls = plain_twins(cohort), []
     for label, p in zip(labels, p_values, strict=True):
         clean = pd.Series(dtype=float)

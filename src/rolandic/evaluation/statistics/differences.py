@@ -93,23 +93,28 @@ def _effect(t: float, freedom: int, scale: float) -> Estimate:
     return Estimate(float(t * scale), float(low), float(high))
 
 
+def paired_t(differences: Array) -> tuple[Estimate, float]:
+    """The effect size and the t-test's p."""
+    count = len(differences)
+    if not varies(differences):
+        return _without_spread(differences.mean())
+    t = differences.mean() / differences.std(ddof=1) * np.sqrt(count)
+    return _effect(t, count - 1, count**-0.5), float(2 * special.stdtr(count - 1, -abs(t)))
+
+
 def paired(first: Array, second: Array) -> Difference:
     """Compare the scores (units,) of the same units."""
     differences, count = subtract(first, second), len(first)
-    mean = mean_of(differences)
     if count < 2:
-        return Difference(True, (count, count), mean)
-    effect, t_p = _without_spread(mean.value)
-    if varies(differences):
-        t = mean.value / differences.std(ddof=1) * np.sqrt(count)
-        effect, t_p = _effect(t, count - 1, count**-0.5), 2 * special.stdtr(count - 1, -abs(t))
+        return Difference(True, (count, count), mean_of(differences))
+    effect, t_p = paired_t(differences)
     return Difference(
         paired=True,
         sizes=(count, count),
-        mean=mean,
+        mean=mean_of(differences),
         effect=effect,
         normality_p=normality_p(differences),
-        t_p=float(t_p),
+        t_p=t_p,
         rank_p=wilcoxon_p(differences),
         permutation_p=two_sided(sign_flip_tails(differences)),
     )

@@ -12,13 +12,7 @@ from scipy import special
 
 from rolandic.common.arrays import Array
 from rolandic.evaluation.statistics.cohorts import Cohort, over_tasks
-from rolandic.evaluation.statistics.differences import (
-    Difference,
-    Estimate,
-    around,
-    paired,
-    subtract,
-)
+from rolandic.evaluation.statistics.differences import Estimate, around, paired_t, subtract
 from rolandic.evaluation.statistics.pairwise import pairs_to_test
 from rolandic.evaluation.statistics.significance import (
     ALPHA,
@@ -37,14 +31,15 @@ class Combined:
 
     first: str
     second: str
-    datasets: Mapping[str, Difference]
+    sizes: Mapping[str, int]  # each dataset's subjects
+    effects: Mapping[str, Estimate]
     effect: Estimate
     tails: tuple[float, float]  # one-sided p: that the first is better, and that the second is
     corrected_p: float = np.nan  # two-sided
 
     @property
     def subjects(self) -> int:
-        return sum(difference.sizes[0] for difference in self.datasets.values())
+        return sum(self.sizes.values())
 
     @property
     def significant(self) -> bool:
@@ -60,19 +55,19 @@ def _tails(differences: Array) -> Array:
     return np.clip(tails, np.nextafter(0, 1), np.nextafter(1, 0))
 
 
-def combine(first: str, second: str, scores: Mapping[str, Array]) -> Combined:
-    """Pool each dataset's scores (subjects, 2), weighted by the root of its number of subjects."""
-    datasets = {name: paired(*both.T) for name, both in scores.items()}
-    sizes = np.array([len(both) for both in scores.values()])
-    effects = np.array([difference.effect.value for difference in datasets.values()])
-    weights = np.sqrt(sizes) / np.sqrt(sizes).sum()
-    z_scores = special.ndtri([_tails(subtract(*both.T)) for both in scores.values()])
+def _combine(first: str, second: str, differences: Mapping[str, Array]) -> Combined:
+    """Pool each dataset's differences, weighted by the root of its number of subjects."""
+    sizes = {name: len(values) for name, values in differences.items()}
+    effects = {name: paired_t(values)[0] for name, values in differences.items()}
+    n, d = np.array([(sizes[name], effects[name].value) for name in differences]).T
+    weights = np.sqrt(n) / np.sqrt(n).sum()
+    z_scores = special.ndtri([_tails(values) for values in differences.values()])
     better, worse = special.ndtr(weights @ z_scores / np.linalg.norm(weights))
     # A difference without spread has an infinite effect size, and so no interval.
     with np.errstate(invalid="ignore"):
-        error = np.sqrt(weights**2 @ ((1 + effects**2 / 2) / sizes))
-        effect = around(weights @ effects, special.ndtri(1 - ALPHA / 2) * error)
-    return Combined(first, second, datasets, effect, (float(better), float(worse)))
+        error = np.sqrt(weights**2 @ ((1 + d**2 / 2) / n))
+        effect = around(weights @ d, special.ndtri(1 - ALPHA / 2) * error)
+    return Combined(first, second, sizes, effects, effect, (float(better), float(worse)))
 
 
 def _independent(cohorts: Sequence[Cohort]) -> list[Cohort]:
@@ -99,16 +94,17 @@ def meta_analysis(cohorts: Sequence[Cohort]) -> list[Combined]:
         return []
     pairs, untested = pairs_to_test(_best_first(datasets))
     family = []
-    for pair in pairs:
-        scores = {
-            cohort.name: cohort.sign * both.to_numpy()
+    for first, second in pairs:
+        differences = {
+            cohort.name: cohort.sign * subtract(*cohort.pairs(first, second))
             for cohort in datasets
-            if set(pair) <= set(cohort.contenders) and len(both := cohort.matched(pair)) > 1
+            if first in cohort.contenders and second in cohort.contenders
         }
-        if len(scores) > 1:
-            found = combine(*pair, scores)
+        differences = {name: values for name, values in differences.items() if len(values) > 1}
+        if len(differences) > 1:
+            found = _combine(first, second, differences)
             if found.effect.value < 0:
-                found = combine(*pair[::-1], {name: both[:, ::-1] for name, both in scores.items()})
+                found = _combine(second, first, {name: -v for name, v in differences.items()})
             family.append(found)
     p_values = holm([two_sided(one.tails) for one in family], untested)
     return [replace(one, corrected_p=float(p)) for one, p in zip(family, p_values, strict=True)]

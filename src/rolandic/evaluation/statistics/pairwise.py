@@ -57,12 +57,12 @@ def pairs_to_test(best_first: Sequence[str]) -> tuple[list[tuple[str, str]], int
 
 def compare(cohort: Cohort, first: str, second: str) -> Comparison:
     """By how much `first` is better than `second`."""
-    both = cohort.sign * cohort.matched([first, second]).to_numpy()
+    both = cohort.sign * cohort.pairs(first, second)
     if cohort.same_splits([first, second]):
-        return Comparison(first, second, paired(*both.T))
-    if len(both) > 1:
+        return Comparison(first, second, paired(*both))
+    if both.shape[1] > 1:
         caveat = f"paired on only the {cohort.unit}s and splits that both have"
-        return Comparison(first, second, paired(*both.T), caveat)
+        return Comparison(first, second, paired(*both), caveat)
     one, other = (cohort.sign * cohort.scores[label].dropna() for label in (first, second))
     if cohort.entries.at[first, "protocol"] != cohort.entries.at[second, "protocol"]:
         differing = "protocols"

@@ -1,6 +1,7 @@
 """P-values that are defined for any scores, ties and identical ones included."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 from scipy import special, stats
@@ -28,10 +29,15 @@ def normality_p(values: Array) -> float:
     return float(stats.kstwo.sf(distance, count))
 
 
+@cache
+def _all_flips(count: int) -> Array:
+    return (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(float)
+
+
 def _flips(count: int) -> Iterator[Array]:
     """Blocks (draws, count) of 0 and 1: every pattern, or none flipped and a fixed sample."""
     if count <= _MOST_EXACT:
-        yield np.arange(2**count)[:, None] >> np.arange(count) & 1
+        yield _all_flips(count)
         return
     yield np.zeros((1, count))
     generator = np.random.default_rng(0)

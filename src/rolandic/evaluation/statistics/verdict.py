@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from rolandic.common.errors import listing
 from rolandic.evaluation.statistics.cohorts import Cohort, over_tasks
 from rolandic.evaluation.statistics.differences import Estimate, mean_of
-from rolandic.evaluation.statistics.meta_analysis import Combined, meta_analysis
+from rolandic.evaluation.statistics.meta_analysis import Combined
 from rolandic.evaluation.statistics.pairwise import Comparison, compare_models
 
 _MOST_NAMED = 3
@@ -37,7 +37,7 @@ def _evidence(estimate: Estimate, p: float, units: str, caveat: str = "") -> str
 def _margin(one: Comparison | Combined, cohort: Cohort | None) -> str:
     """By how much the first leads, and on what evidence."""
     if isinstance(one, Combined):
-        units = f"{one.subjects} subjects in {len(one.datasets)} datasets"
+        units = f"{one.subjects} subjects in {len(one.sizes)} datasets"
         evidence = _evidence(one.effect, one.corrected_p, units)
         return f"{_number(one.effect.value)} standard deviations {evidence}"
     assert cohort is not None
@@ -107,10 +107,10 @@ def _separate_verdicts(cohorts: Sequence[Cohort]) -> str:
     return " ".join(texts)
 
 
-def verdict(cohorts: Sequence[Cohort]) -> str:
+def verdict(cohorts: Sequence[Cohort], combined: Sequence[Combined]) -> str:
+    """From the meta-analysis where there is one, else from each dataset."""
     if not cohorts:
         return "There is no verdict, because nothing was scored."
-    combined = meta_analysis(cohorts)
     text = _outcome(combined, None) if combined else _separate_verdicts(cohorts)
     simulated = [cohort.rows["simulated"].any() for cohort in cohorts]
     if any(simulated):

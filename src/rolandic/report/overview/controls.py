@@ -60,13 +60,15 @@ def _eyes(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     else:
         suspects = any(row["subjects above chance on EOG"] != "none" for row in rows)
         text = "Over all subjects, no EOG control is shown to be above chance."
-        text += " In single subjects one is, as luck gives in one of twenty." * suspects
+        text += (
+            " It is in the subjects below, but no more often than luck could explain." * suspects
+        )
         yield Paragraph(text, warning=suspects)
     yield Table(
         without_constant(pd.DataFrame(rows), "dataset"),
         "Each model on the EOG channels alone (on frontal ones where there are none). The p is "
-        "for the mean over subjects; a subject is above chance where guessing would score as "
-        "well less than 5 % of the time",
+        "that of the mean, or of the number of subjects above chance if smaller. A subject is "
+        "above chance where guessing would score as well less than 5 % of the time",
     )
 
 

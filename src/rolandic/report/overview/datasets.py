@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from rolandic.evaluation.statistics.cohorts import Cohort, same_subjects
-from rolandic.evaluation.statistics.meta_analysis import meta_analysis
+from rolandic.evaluation.statistics.meta_analysis import Combined
 from rolandic.evaluation.statistics.pairwise import compare_conditions
 from rolandic.evaluation.statistics.significance import two_sided
 from rolandic.report.comparison_tables import Family, comparison_tables
@@ -15,8 +15,7 @@ from rolandic.report.parts import Chart, Paragraph, Part, Table
 _MOST_FORESTS, _MOST_MODELS = 3, 12
 
 
-def across_datasets(cohorts: Sequence[Cohort]) -> Iterator[Part]:
-    family = meta_analysis(cohorts)
+def across_datasets(cohorts: Sequence[Cohort], family: Sequence[Combined]) -> Iterator[Part]:
     if not family:
         if len({cohort.source for cohort in cohorts}) > 1:
             yield Paragraph("No meta-analysis: no two models have paired scores on two datasets.")
@@ -31,7 +30,7 @@ def across_datasets(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         {
             "first": one.first,
             "second": one.second,
-            "datasets": len(one.datasets),
+            "datasets": len(one.sizes),
             "subjects": one.subjects,
             **dict(zip(("Cohen's d", "95 % low", "95 % high"), one.effect, strict=True)),
             "one-sided p": one.tails[0],
@@ -43,7 +42,7 @@ def across_datasets(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     yield Table(pd.DataFrame(rows), "Combined differences between models")
     for one in family[:_MOST_FORESTS]:
         effects = {"all datasets": one.effect} | {
-            f"{name} (n = {found.sizes[0]})": found.effect for name, found in one.datasets.items()
+            f"{name} (n = {one.sizes[name]})": effect for name, effect in one.effects.items()
         }
         yield Chart(
             interval_figure(effects, "standardised difference")[0],

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rolandic.evaluation.statistics.cohorts import Cohort, over_tasks
+from rolandic.evaluation.statistics.differences import mean_of
 from rolandic.evaluation.statistics.pairwise import (
     MOST_FOR_ALL_PAIRS,
     MOST_RIVALS,
@@ -15,10 +16,10 @@ from rolandic.evaluation.statistics.pairwise import (
 from rolandic.evaluation.statistics.significance import friedman_p
 from rolandic.evaluation.statistics.verdict import cohort_verdict
 from rolandic.report.comparison_tables import comparison_tables
-from rolandic.report.intervals import interval_figure, shown_of
+from rolandic.report.intervals import interval_figure, near_scores, shown_of
 from rolandic.report.overview.scores import MOST_DRAWN
 from rolandic.report.parts import Chart, Heading, Paragraph, Part, Table
-from rolandic.report.style import GREY, legend, new_figure, panels, points, wrapped
+from rolandic.report.style import GREY, colour, legend, new_figure, panels, points, wrapped
 from rolandic.report.tables import without_constant
 
 _MOST_SCATTERS, _MOST_NAMED = 6, 11
@@ -113,11 +114,11 @@ def _scatter_plots(cohort: Cohort, family: Sequence[Comparison]) -> Iterator[Cha
         return
     figure, all_axes = panels(min(len(pairs), _MOST_SCATTERS), (2.5, 2.5))
     for axes, one in zip(all_axes, pairs, strict=False):
-        both = cohort.matched([one.second, one.first]).to_numpy()
+        both = cohort.pairs(one.second, one.first)
         room = 0.06 * np.ptp(both) + 0.01
         limits = both.min() - room, both.max() + room
         axes.plot(limits, limits, color=GREY, linewidth=1)
-        axes.plot(*both.T, markersize=4, alpha=0.7, **points(0))
+        axes.plot(*both, markersize=4, alpha=0.7, **points(0))
         axes.set(xlim=limits, ylim=limits)
         axes.set(xlabel=wrapped(one.second, 22), ylabel=wrapped(one.first, 22))
         axes.locator_params(nbins=4)
@@ -135,7 +136,9 @@ def _against_time(cohort: Cohort) -> Iterator[Chart]:
         return
     figure, (axes,) = new_figure(size=(7.5, 2.7))
     for index, label in enumerate(seconds.index[:_MOST_NAMED]):
-        axes.plot(seconds[label], scores[label], label=label, markersize=8, **points(index))
+        mean = mean_of(cohort.scores[label].to_numpy())
+        axes.vlines(seconds[label], mean.low, mean.high, colour(index), alpha=0.5)
+        axes.plot(seconds[label], mean.value, label=label, markersize=8, **points(index))
     if len(rest := seconds.index[_MOST_NAMED:]):
         axes.plot(seconds[rest], scores[rest], ".", color=GREY, label="the others", zorder=1)
     if seconds.max() > 20 * seconds.min():
@@ -143,6 +146,7 @@ def _against_time(cohort: Cohort) -> Iterator[Chart]:
         axes.minorticks_off()
     axes.set(xlabel="seconds to train one fold", ylabel=cohort.metric_name)
     axes.margins(0.1)
+    axes.set_ylim(near_scores(axes.get_ylim(), cohort.scores[cohort.contenders].to_numpy()))
     axes.grid()
     legend(figure, axes)
-    yield Chart(figure, "Mean score against training time.")
+    yield Chart(figure, "Mean score, with its 95 % interval, against training time.")

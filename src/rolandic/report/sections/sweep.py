@@ -16,7 +16,7 @@ from rolandic.report.style import legend, line, name_ticks, new_figure, points, 
 from rolandic.report.tables import without_constant
 
 ORDER = 10
-_MOST_SERIES = 7
+_MOST_SERIES, _MOST_TESTED = 7, 24
 
 
 def section(run: Run) -> Section | None:
@@ -54,9 +54,11 @@ def _effect_parts(option: str, effects: Sequence[Effect]) -> Iterator[Part]:
     yield Table(means, f"Mean score by {option}")
     families = [
         (dict(places.iloc[index]), compare_models(effect.cohort))
-        for index, effect in enumerate(effects)
+        for index, effect in enumerate(effects[:_MOST_TESTED])
     ]
-    yield from comparison_tables(families, f"By how much the first {option} is the better one")
+    caption = f"By how much the first {option} is the better one"
+    caption += f", for the first {_MOST_TESTED} models and datasets" * (len(effects) > _MOST_TESTED)
+    yield from comparison_tables(families, caption)
 
 
 def _chart(option: str, names: Sequence[str], tables: Sequence[pd.DataFrame]) -> Chart:
