@@ -13,7 +13,6 @@ import numpy as np
 from . import Row
 
 CHANNELS, SFREQ, MINUTES = 64, 1000, (6, 60)
-NOISE = 0.15  # growth in step with the file measures a little above or below it
 # Runs in a new process, and leaves the imports out so that they cannot hide the growth.
 READ = """
 import sys, threading, time, psutil
@@ -86,7 +85,7 @@ def measure() -> Iterator[Row]:
             yield Row(
                 f"Reading {kind}, 6 to 60 minutes: {what}",
                 f"{ratio:.1f}x ({short[index] * scale:.3g} to {long[index] * scale:.3g} {unit})",
-                f"the file's {growth:.1f}x, to within {NOISE:.0%}",
-                bool(ratio <= growth * (1 + NOISE)),
+                f"at most {growth:.1f}x",
+                bool(ratio <= growth),
                 method,
             )

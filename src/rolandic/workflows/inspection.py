@@ -79,8 +79,8 @@ def _task_options(recording: Recording, *, may_have_targets: bool) -> tuple[list
     fewest = _fewest_trials(recording, classes)
     if fewest < _FEWEST_TRIALS:
         lacks.append(
-            f"The rarest of {listing(classes)} has {fewest} whole trial(s), too few to score. Point dataset.root "
-            "at a folder with more runs, or shorten task.window."
+            f"The rarest of {listing(classes)} has {fewest} whole trial(s), too few to score. "
+            "Point dataset.root at a folder with more runs, or shorten task.window."
         )
     elif fewest < _USUAL_FOLDS:
         words.append(f"protocol.n_folds={fewest}")

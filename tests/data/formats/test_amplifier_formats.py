@@ -67,6 +67,12 @@ def test_edf_annotations_in_latin_1(tmp_path):
     assert open_recording(path).events[1].label == "Stöße"
 
 
+def test_edf_channel_names_in_utf_8(tmp_path):
+    path = written(tmp_path, "run.edf")
+    path.write_bytes(path.read_bytes().replace(b"Cz  ", "Цз".encode(), 1))
+    assert open_recording(path).channels == ("C3", "Цз", "C4")
+
+
 def test_discontinuous_edf_keeps_events_with_their_samples(tmp_path):
     content = written(tmp_path, "run.edf").read_bytes().replace(b"EDF+C", b"EDF+D")
     for second in range(10, 21):

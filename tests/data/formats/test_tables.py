@@ -173,6 +173,15 @@ def test_a_broken_events_table_names_the_line(events, content, message):
         events(content)
 
 
+def test_a_table_beside_ready_cut_trials_labels_them_in_order(tmp_path):
+    path = written(tmp_path, "run.npz")
+    (tmp_path / "run_events.csv").write_text("onset,label\n9,b\n1,a\n20,c\n300,d\n")
+    assert event_pairs(open_recording(path)) == [(0, "a"), (4.01, "b"), (8.02, "c"), (12.03, "d")]
+    (tmp_path / "run_events.csv").write_text("onset,label\n1,a\n")
+    with pytest.raises(UserError, match="1 events for 4 ready-cut trials"):
+        open_recording(path)
+
+
 def test_two_events_tables_are_not_chosen_between(events):
     events("onset,label\n1,a\n")
     with pytest.raises(UserError, match="2 events tables"):

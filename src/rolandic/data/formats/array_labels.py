@@ -46,11 +46,13 @@ def find_labels(
     return next(iter(likely), None)
 
 
-def trial_events(variables: Variables, name: str, cues: Array, notes: list[str]) -> list[Event]:
+def trial_events(
+    variables: Variables, name: str, cues: list[float], notes: list[str]
+) -> list[Event]:
     codes = _codes(variables, name, notes)
     if len(codes) != len(cues):
         raise variables.doubt(f"has {len(cues)} trials but {len(codes)} labels", "markers", [])
-    return _named(variables, list(map(Event, cues.tolist(), map(label_text, codes))), notes)
+    return _named(variables, list(map(Event, cues, map(label_text, codes))), notes)
 
 
 def continuous_events(

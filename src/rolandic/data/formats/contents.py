@@ -30,6 +30,7 @@ class Contents:
     times: Array | None = None  # (samples,) seconds on the file's own clock, where it has one
     breaks: list[int] = field(default_factory=list)
     window: tuple[float, float] | None = None
+    cues: list[float] = field(default_factory=list)  # of ready-cut trials, in seconds
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -63,11 +64,11 @@ class Contents:
             self.notes.append(f"marks {n_bad} span(s) as bad; trials in them are still used.")
         return kept
 
-    def mark_trials(self, n_times: int, tmin: float) -> Array:
-        """Declare the signal to be trials laid end to end. Returns each one's cue in seconds."""
+    def mark_trials(self, n_times: int, tmin: float) -> list[float]:
+        """Declare the signal to be trials laid end to end. Returns their `cues`."""
         starts = np.arange(0, self.n_samples, n_times)
         first = round(tmin * self.sfreq)
-        cues = (starts - first) / self.sfreq
+        self.cues = ((starts - first) / self.sfreq).tolist()
         tmin, tmax = first / self.sfreq, (first + n_times - 1) / self.sfreq
         start, stop = max(tmin, DEFAULT_WINDOW[0]), min(tmax, DEFAULT_WINDOW[1])
         self.window = (start, stop) if start < stop else (tmin, tmax)
@@ -76,7 +77,7 @@ class Contents:
             f"holds {len(starts)} ready-cut trials of {tmin:g} to {tmax:g} s, of which "
             f"{self.window[0]:g}-{self.window[1]:g} s is used unless task.window says otherwise."
         )
-        return cues
+        return self.cues
 
 
 def end_to_end(trials: Array) -> Array:

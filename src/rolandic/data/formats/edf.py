@@ -85,6 +85,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     declared = [(_MICRO_SIGNS.sub("µ", unit), _MNE_GAINS.get(unit, 1.0)) for unit in units]
     name = "BDF" if header.is_bdf else "EDF"
     contents = raw_contents(path, raw, name, options, declared, read_trigger)
+    contents.names = [_as_utf8(name) for name in contents.names]
     _read_annotations(path, header, n_records, contents, options)
     if rest or n_records < header.claimed_records:
         contents.notes.append(cut_short(contents.duration))
@@ -122,6 +123,14 @@ def _read_header(path: Path) -> _Header:
             "Export it again.",
         )
     return header
+
+
+def _as_utf8(label: str) -> str:
+    """Labels should be ASCII and MNE reads them as Latin-1, but some programs write UTF-8."""
+    try:
+        return label.encode("latin-1").decode()
+    except UnicodeError:
+        return label
 
 
 def _open(path: Path, header: _Header, slow_triggers: list[str]) -> mne.io.BaseRaw:

@@ -103,14 +103,14 @@ def _signal(path: Path, data: Any, n_channels: int, record: int) -> Array:
     return np.ascontiguousarray(np.reshape(data, (n_channels, -1), order="F"), np.float32)
 
 
-def _trial_events(events: list[Event], cues: Array, sfreq: float) -> list[Event]:
+def _trial_events(events: list[Event], cues: list[float], sfreq: float) -> list[Event]:
     """The events that the epochs were cut at, and those of other kinds.
 
     A long epoch also holds its neighbours' cues, which would count those trials twice.
     """
-    at_cue = set(np.round(cues * sfreq).tolist())
+    at_cue = {round(cue * sfreq) for cue in cues}
     locked = [event for event in events if round(event.onset * sfreq) in at_cue]
     if not locked and len(events) == len(cues):
-        return [Event(cue, event.label) for cue, event in zip(cues.tolist(), events, strict=True)]
+        return [Event(cue, event.label) for cue, event in zip(cues, events, strict=True)]
     labels = {event.label for event in locked}
     return locked + [event for event in events if event.label not in labels]

@@ -70,7 +70,15 @@ def read_events_table(path: Path, contents: Contents, options: ReadOptions) -> l
         contents.notes.append(f"its table {path.name} lists no events.")
         return []
     events = [Event(float(onsets[row]), labels[row], aliases=codes[row]) for row in whole]
-    return in_seconds(events, unit, str(path), contents, options)
+    if not contents.cues:
+        return in_seconds(events, unit, str(path), contents, options)
+    # The time between ready-cut trials is gone, so only the order of the onsets means anything.
+    if len(events) != len(contents.cues):
+        raise UserError(
+            f"{path} has {len(events)} events for {len(contents.cues)} ready-cut trials.",
+            "Give it one row for each trial, or move it away.",
+        )
+    return _moved(sorted(events, key=lambda event: event.onset), np.array(contents.cues))
 
 
 def in_seconds(

@@ -110,6 +110,6 @@ def _epochs(path: Path, file: Path) -> Contents:
     labels = {code: label for label, code in epochs.event_id.items()}
     contents.events["trials"] = [
         Event(cue, labels[code], aliases=() if labels[code].isdigit() else (str(code),))
-        for cue, code in zip(cues.tolist(), epochs.events[:, 2].tolist(), strict=True)
+        for cue, code in zip(cues, epochs.events[:, 2].tolist(), strict=True)
     ]
     return contents

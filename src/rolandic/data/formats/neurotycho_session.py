@@ -49,7 +49,8 @@ def session_files(folder: Path, channels: Collection[int]) -> list[Path]:
 
 def _times(variables: dict[str, Any], name: str, path: Path) -> Array:
     times = numbers(variables, name, path, n_axes=1).astype(np.float64)
-    if len(times) < 2 or not np.isfinite(times).all() or not (np.diff(times) > 0).all():
+    steps = np.diff(times)
+    if not (len(steps) and np.isfinite(steps).all() and steps.min() >= 0 and np.median(steps) > 0):
         raise UserError(f"{name} in {path} is not a rising series of times.", _UNPACK_AGAIN)
     return times
 

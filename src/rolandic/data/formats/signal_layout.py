@@ -134,7 +134,7 @@ def _header(
             continue
         bare = [cell.strip("()[]-") for cell in cells]
         n_units = sum(map(is_unit, bare))
-        if not any(bare) or (not unit_row and 2 * n_units >= sum(map(bool, bare))):
+        if not any(bare) or (not unit_row and 2 * n_units > sum(map(bool, bare))):
             unit_row = bare
             continue
         is_whole = len(cells) > numeric[-1] and (separator != " " or len(cells) == width)

@@ -69,7 +69,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
         cues = contents.mark_trials(clock.breaks[0], float(clock.times[0]))
         for name, cells in labels.items():
             firsts = cells.groupby(cells.index // clock.breaks[0]).first().fillna("")
-            contents.events[name] = list(map(Event, cues.tolist(), map(label_text, firsts)))
+            contents.events[name] = list(map(Event, cues, map(label_text, firsts)))
         return contents
     if clock:
         contents.times, contents.breaks = clock.times, clock.breaks
