@@ -1,45 +1,33 @@
 """From a saved model to one ONNX file that is checked against torch."""
 
-import io
-import warnings
 from pathlib import Path
 
 import numpy as np
-import onnx
-import torch
 from scipy import signal
 
-from rolandic import __version__
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.common.storage import write_bytes
+from rolandic.runtime.exporters import EXPORTERS, onnx_graph
 from rolandic.runtime.manifest import Manifest
 from rolandic.runtime.model_folder import read_folder
-from rolandic.runtime.onnx_file import INPUT, OnnxGraph, sealed_bytes
+from rolandic.runtime.onnx_file import OnnxGraph, sealed_bytes
 from rolandic.runtime.pipeline import Pipeline
 from rolandic.signal.filters import apply_filter
 
 TOLERANCE = 1e-4
-_OPSET = 18
 _PROBE_MICROVOLTS = np.geomspace(3, 100, 12)
 _STILL_USABLE = "Nothing was written. The saved folder still works with `predict` and `stream`."
 
 
 def export(folder: Path, out: Path, *, overwrite: bool = False) -> float:
     """Write the file, and return its largest difference from torch."""
-    manifest, pipeline = read_folder(folder)
-    probes = _probe_windows(manifest)
-    try:
-        content = sealed_bytes(_trace(pipeline, manifest, probes[:2]), manifest)
-        graph = OnnxGraph(content)
-        # Other batch sizes than the traced one show that it is free.
-        exported = np.concatenate([graph.answer(probes[:1]), graph.answer(probes[1:])])
-    except Exception as error:  # neither torch nor onnxruntime has one type for these
-        reason = str(error).strip().partition("\n")[0]
-        raise UserError(f"{manifest.model.name} does not export: {reason}", _STILL_USABLE) from None
-    difference = _checked_difference(exported, pipeline.answer(probes), manifest)
     if out.is_dir():
         raise UserError(f"--out is {out}, which is a folder.", "Name a file, such as model.onnx.")
+    manifest, pipeline = read_folder(folder)
+    probes = _probe_windows(manifest)
+    content, exported = _converted(pipeline, manifest, probes)
+    difference = _checked_difference(exported, pipeline.answer(probes), manifest)
     if out.exists() and not overwrite and out.read_bytes() not in (b"", content):
         raise UserError(
             f"{out} exists and holds something else.", "Choose another --out, or add --overwrite."
@@ -57,30 +45,17 @@ def _probe_windows(manifest: Manifest) -> Array:
     return apply_filter(rows, manifest.filter.cascade, zero_phase=False).reshape(shape)
 
 
-def _trace(pipeline: Pipeline, manifest: Manifest, example: Array) -> onnx.ModelProto:
-    output = "probabilities" if manifest.goal == "classes" else "coordinates"
-    file = io.BytesIO()
-    # The tracer is ten times faster than torch.export, and records no paths or stack traces.
-    # Its warnings are about what might not generalise, which `export` tests.
-    with warnings.catch_warnings(action="ignore"), torch.no_grad():
-        torch.onnx.export(
-            pipeline,
-            (torch.from_numpy(example),),
-            file,  # type: ignore[arg-type]
-            dynamo=False,
-            opset_version=_OPSET,
-            input_names=[INPUT],
-            output_names=[output],
-            dynamic_axes={INPUT: {0: "batch"}, output: {0: "batch"}},
-        )
-    model = onnx.ModelProto.FromString(file.getvalue())
-    model.producer_name, model.producer_version = "rolandic", __version__
-    # The tracer loses track of the number of outputs after a reshape.
-    shape = ["batch", len(manifest.outputs)]
-    model.graph.output[0].CopyFrom(
-        onnx.helper.make_tensor_value_info(output, onnx.TensorProto.FLOAT, shape)
-    )
-    return model
+def _converted(pipeline: Pipeline, manifest: Manifest, probes: Array) -> tuple[bytes, Array]:
+    """The file's content from the first exporter that copes, and its answers on the probes."""
+    for exporter in EXPORTERS:
+        try:
+            content = sealed_bytes(onnx_graph(exporter, pipeline, probes[:2]), manifest)
+            graph = OnnxGraph(content)
+            # Other batch sizes than the example's show that it is free.
+            return content, np.concatenate([graph.answer(probes[:1]), graph.answer(probes[1:])])
+        except Exception as error:  # neither torch nor onnxruntime has one type for these
+            reason = str(error).strip().partition("\n")[0]
+    raise UserError(f"{manifest.model.name} does not export: {reason}", _STILL_USABLE)
 
 
 def _checked_difference(exported: Array, expected: Array, manifest: Manifest) -> float:

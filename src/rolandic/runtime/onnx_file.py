@@ -47,17 +47,17 @@ def _without_metadata(model: onnx.ModelProto) -> bytes:
     return bytes(model.SerializeToString(deterministic=True))
 
 
-def _parts(message: Message) -> Iterator[Message]:
+def all_parts(message: Message) -> Iterator[Message]:
     """A protobuf message and all that it holds, however deep."""
     yield message
     for field, value in message.ListFields():
         if field.message_type is not None:
             for part in [value] if isinstance(value, Message) else value:
-                yield from _parts(part)
+                yield from all_parts(part)
 
 
 def _require_self_contained(model: onnx.ModelProto, path: Path) -> None:
-    for part in _parts(model):
+    for part in all_parts(model):
         if isinstance(part, onnx.TensorProto) and (part.external_data or part.data_location):
             raise not_a_model(path, "it refers to external data in other files")
         if isinstance(part, onnx.NodeProto) and part.domain not in ("", "ai.onnx"):

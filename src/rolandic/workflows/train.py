@@ -4,32 +4,27 @@ import logging
 import re
 import shutil
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import Field, ValidationError
+from pydantic import Field
 
-from rolandic import __version__
 from rolandic.common.errors import UserError, listing, override
 from rolandic.common.settings import Settings, Text
-from rolandic.common.storage import digest, write_text
-from rolandic.data.layout import Layout
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocess import Preprocess
 from rolandic.data.source import open_source
 from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.scoring import Contestant
-from rolandic.models.decoder import Decoder, Split
+from rolandic.models.decoder import Decoder
+from rolandic.models.registry import decoder_class
 from rolandic.runtime.manifest import Estimate, Manifest
 from rolandic.runtime.model_folder import check_destination, write_folder
 from rolandic.runtime.pipeline import Pipeline, require_savable
-from rolandic.training.fit import fit_decoders
-from rolandic.training.job import Fit, FitJob
+from rolandic.training.fit import predict_rows
 from rolandic.training.options import TrainerOptions
-from rolandic.workflows.estimate import estimate_score
+from rolandic.workflows.calibrate import calibration_plan, pretraining_plan
+from rolandic.workflows.fitting import Fitting
 from rolandic.workflows.options import LoggerOptions, RunOptions
 from rolandic.workflows.pieces import models_from, tasks_from
 from rolandic.workflows.presets import GROUPS
@@ -63,27 +58,27 @@ def train(
     trainer = TrainerOptions.parse(config["trainer"], "trainer")
     LoggerOptions.parse(config["logger"], "logger")
     loader, name, model_config = _choices(config, options.seed)
-    out = _destination(options.out, loader, name)
+    out = _destination(options.out, loader, "calibrated" if options.init else name)
     check_destination(out, overwrite=options.overwrite)
 
     on_progress("loading")
-    plan = plain_plan(loader, loader.source.chosen_subjects(loader.task), name, model_config)
+    plan = _plan(options, loader, name, model_config, trainer)
     for note in (*plan.trials.notes, *plan.notes):
         log.warning(note)
     manifest = describe(plan, loader, options.seed)
     if manifest.filter.zero_phase:
         log.warning("These filters are zero-phase, so the model will not run live.")
 
-    fitting = _Fitting(plan, trainer, options.seed, out / _PROGRESS, on_progress)
+    fitting = Fitting(plan, trainer, options.seed, out / _PROGRESS, on_progress)
     estimate = plan.estimate or fitting.estimate(protocol)
     fit = fitting.final()
+    _require_finite(fit.decoder, plan)
     for note in fit.decoder.notes:
         log.warning(f"{plan.name}: {note}")
 
     # Another training may have finished in the same folder meanwhile.
     check_destination(out, overwrite=options.overwrite)
     pipeline = Pipeline(fit.decoder, plan.trials.intake and plan.trials.intake.cleaning)
-    _require_finite(pipeline, plan)
     manifest = write_folder(out, _with_outcome(manifest, fit.decoder, estimate), pipeline)
     shutil.rmtree(out / _PROGRESS, ignore_errors=True)
     track_training(config, out, fit)
@@ -96,6 +91,21 @@ def _choices(config: Mapping[str, Any], seed: int) -> tuple[TrialLoader, str, di
     require_savable(name, models[name]["family"])
     preprocess = Preprocess.parse(config["preprocess"], "preprocess")
     return TrialLoader(open_source(config["dataset"]), task, preprocess, seed), name, models[name]
+
+
+def _plan(
+    options: TrainOptions,
+    loader: TrialLoader,
+    name: str,
+    model_config: Mapping[str, Any],
+    trainer: TrainerOptions,
+) -> Plan:
+    subjects = loader.source.chosen_subjects(loader.task)
+    if options.init is not None:
+        return calibration_plan(Path(options.init).expanduser(), loader, subjects, model_config)
+    plan = plain_plan(loader, subjects, name, model_config)
+    pretrains = decoder_class(model_config["family"]).uses_pool
+    return pretraining_plan(plan, trainer, options.seed) if pretrains else plan
 
 
 def _only_one(group: str, names: Collection[str]) -> str:
@@ -115,62 +125,8 @@ def _destination(out: str | None, loader: TrialLoader, model: str) -> Path:
     return Path("checkpoints", re.sub(r"[^\w-]+", "_", words)[:80])
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Planned(Contestant):
-    plan: Plan
-
-    def build(self, layout: Layout) -> Decoder:
-        return self.plan.build()
-
-
-@dataclass(frozen=True)
-class _Fitting:
-    """Both fits keep their progress in `folder`, so that the same command resumes."""
-
-    plan: Plan
-    trainer: TrainerOptions
-    seed: int
-    folder: Path
-    on_progress: Callable[[str], None]
-
-    def estimate(self, protocol: Protocol) -> Estimate:
-        plan = self.plan
-        options = [self.seed, self.trainer.as_json(), protocol.as_json()]
-        kept = self.folder / f"estimate-{digest([__version__, plan.key, options])}.json"
-        with suppress(OSError, ValidationError):
-            estimate = Estimate.model_validate_json(kept.read_bytes())
-            log.info("Resuming: the cross-validation had finished.")
-            return estimate
-        contestant = _Planned(
-            plan.name,
-            plan.model_config,
-            self.seed,
-            self.trainer,
-            plan.pool,
-            on_progress=self._begin("cross-validating"),
-            checkpoint=self.folder / "folds.safetensors",
-            plan=plan,
-        )
-        estimate = estimate_score(plan.trials, contestant, protocol)
-        write_text(kept, estimate.model_dump_json())
-        return estimate
-
-    def final(self) -> Fit:
-        plan, checkpoint = self.plan, self.folder / "final.safetensors"
-        splits = [Split(np.arange(len(plan.trials)), self.seed)]
-        report = self._begin("fitting")
-        job = FitJob(plan.build, plan.trials, splits, self.trainer, plan.pool, checkpoint, report)
-        return fit_decoders(job).fits[0]
-
-    def _begin(self, stage: str) -> Callable[[str], None]:
-        unit = "trials" if self.plan.trials.layout.goal == "classes" else "windows"
-        log.info(f"{stage.capitalize()} {self.plan.name} on {len(self.plan.trials)} {unit}.")
-        self.on_progress(stage)
-        return lambda status: self.on_progress(f"{stage}: {status}")
-
-
-def _require_finite(pipeline: Pipeline, plan: Plan) -> None:
-    if not all(value.isfinite().all() for value in pipeline.parameters()):
+def _require_finite(decoder: Decoder, plan: Plan) -> None:
+    if not np.isfinite(predict_rows(decoder, plan.trials, np.arange(1))).all():
         raise UserError(
             f"the training of {plan.name} diverged, so nothing was saved.",
             "Lower its learning rate, and look for saturated stretches with `rolandic inspect`.",

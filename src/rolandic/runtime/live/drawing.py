@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 from pyfiglet import figlet_format
+from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
 from rolandic.common.arrays import Array
@@ -71,7 +72,7 @@ def class_bar(
     thickness = max(1, height // 4 if "up" in placed else height - 1)
     rows = [Text.assemble(arm("left"), _FULL * hub, arm("right")) for _ in range(thickness)]
     left, right = (placed.get(side, "") for side in ("left", "right"))
-    rows.append(Text(f"{left:<{reach + hub}}{right:>{reach}}", "bold"))
+    rows.append(Text(left + " " * (2 * reach + hub - cell_len(left + right)) + right, "bold"))
     if "up" not in placed:
         return rows
     tall = max(1, height - len(rows) - 1)
@@ -90,7 +91,7 @@ def level_bars(
     colour: str = "bright_cyan",
 ) -> list[Text]:
     """A bar for each name. `shares` lie in 0 to 1, or in -1 to 1 about a centre if `signed`."""
-    margin = min(max(map(len, names)), width // 4) + 1
+    margin = min(max(map(cell_len, names)), width // 4) + 1
     length = max(2, width - margin - 11)
     pitch = max(1, min(height // len(names), 6))
     thickness = max(1, pitch - 1)
@@ -100,7 +101,8 @@ def level_bars(
         if signed:
             bar = Text.assemble(_arm(length // 2, -share, colour, leftwards=True), "│", bar)
         for row in range(thickness):
-            left, right = (name[: margin - 1], figure) if row == thickness // 2 else ("", "")
-            rows.append(Text.assemble((f"{left:<{margin}}", "bold"), bar, (f"{right:>10}", "bold")))
+            left, right = (name, figure) if row == thickness // 2 else ("", "")
+            label = set_cell_size(left, margin)
+            rows.append(Text.assemble((label, "bold"), bar, (f"{right:>10}", "bold")))
         rows += [Text() for _ in range(pitch - thickness)]
     return rows

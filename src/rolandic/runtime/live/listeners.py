@@ -13,10 +13,10 @@ from mne_lsl import lsl
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.runtime.live.amplifier import Description
-from rolandic.runtime.live.lsl import DECISIONS_TYPE, quieten_liblsl
+from rolandic.runtime.live.lsl import DECISIONS_TYPE, configure_liblsl
 
 SILENCE_SECONDS = 2.0
-_SEARCH_SECONDS, _CONNECT_SECONDS, _POLL_SECONDS = 0.6, 10.0, 0.005
+_SEARCH_SECONDS, _CONNECT_SECONDS, _POLL_SECONDS = 1.0, 10.0, 0.005
 _SAMPLES_AT_ONCE = 256
 # LSL clocks count from each computer's start, so two that agree this well are the same one.
 _SAME_CLOCK = 0.05
@@ -56,7 +56,7 @@ class _Listener(threading.Thread):
 
     def __init__(self, wanted: str | None, messages: "queue.Queue[Message]") -> None:
         super().__init__(daemon=True)
-        quieten_liblsl()
+        configure_liblsl()
         self.wanted, self._messages = wanted, messages
         self.seen: list[str] = []  # the streams on the network at the last search
         self.stopping = threading.Event()

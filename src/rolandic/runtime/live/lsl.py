@@ -1,7 +1,10 @@
 """Our conventions on the Lab Streaming Layer, and the streams that we publish."""
 
 import os
+import re
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -13,21 +16,30 @@ from rolandic.runtime.manifest import Manifest
 
 END_MARKER = "rolandic:end"
 DECISIONS_TYPE = "Decisions"
-_USERS_CONFIGS = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+_LINGER_SECONDS = 0.5
+_CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
 
 
 @cache
-def quieten_liblsl() -> None:
-    """liblsl logs straight to the terminal. A user's own configuration is never replaced."""
-    configured = any(Path(path).expanduser().exists() for path in _USERS_CONFIGS)
-    if not (configured or "LSLAPICFG" in os.environ) and lsl.library_version() >= 117:
-        lsl.set_config_content("[log]\nlevel = -3\n")
+def configure_liblsl() -> None:
+    """The user's own lsl_api.cfg, with two additions unless it says otherwise.
+
+    liblsl logs straight to the terminal. And without a network to multicast on, it finds only the
+    newest stream on this computer, unless the computer is named as a peer.
+    """
+    places = (Path(path).expanduser() for path in (os.environ.get("LSLAPICFG", ""), *_CONFIG_FILES))
+    content = next((path.read_text("utf-8", "replace") for path in places if path.is_file()), "")
+    for section, key, value in (("log", "level", "-3"), ("lab", "KnownPeers", "{127.0.0.1}")):
+        if not re.search(rf"^\s*{key}\s*=", content, re.MULTILINE):
+            content += f"\n[{section}]\n{key} = {value}\n"
+    with suppress(NotImplementedError):  # an older liblsl reads the file by itself
+        lsl.set_config_content(content)
 
 
 def stream_info(
     name: str, kind: str, channels: Sequence[str], sfreq: float = 0, dtype: str = "float32"
 ) -> lsl.StreamInfo:
-    quieten_liblsl()
+    configure_liblsl()
     info = lsl.StreamInfo(name, kind, len(channels), sfreq, dtype, source_id=name)
     info.set_channel_names(list(channels))
     return info
@@ -42,9 +54,15 @@ class Publisher:
                 stream_info(f"{name}-{suffix}", DECISIONS_TYPE, manifest.columns)
             )
 
+        # The main stream comes last, as the one that others find where there is no network.
+        self._trials = outlet("trials") if manifest.goal == "classes" else None
         self._windows = outlet("decisions")
-        self._trials = outlet("trials") if manifest.goal == "classes" else self._windows
 
     def publish(self, decision: Decision) -> None:
-        outlet = self._windows if decision.cue is None else self._trials
+        outlet = self._trials if decision.cue and self._trials else self._windows
         outlet.push_sample(np.asarray(decision.answer))
+
+    def linger(self) -> None:
+        """Closing an outlet discards whatever is still on its way."""
+        if any(outlet and outlet.has_consumers for outlet in (self._trials, self._windows)):
+            time.sleep(_LINGER_SECONDS)

@@ -83,6 +83,7 @@ class Session:
             for listener in listeners:
                 listener.stopping.set()
             self._log.flush()
+            self._publisher.linger()
             for listener in listeners:
                 listener.join(SILENCE_SECONDS)
 

@@ -1,0 +1,114 @@
+"""One FBCNet decision from the ONNX file and on the live path, and memory over a live hour."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+from braindecode.models import FBCNet
+from speed import Row, seconds, speed_up
+
+from rolandic.cli.hydra_app import compose_command
+from rolandic.common.arrays import Array
+from rolandic.runtime.cues import Cue
+from rolandic.runtime.export import export
+from rolandic.runtime.live.amplifier import Amplifier, Description
+from rolandic.runtime.live.decision_log import DecisionLog
+from rolandic.runtime.live.decoder import Decision, LiveDecoder
+from rolandic.runtime.saved_model import SavedModel, load
+from rolandic.training.lightning import one_thread_each
+from rolandic.workflows.train import train
+
+# The weights' values do not change the time, so a moment's training will do.
+_TRAINING = (
+    *("dataset=sim_within_limb", "dataset.n_subjects=1", "dataset.n_trials=10", "model=fbcnet"),
+    *("trainer.max_epochs=1", "trainer.fast=false", "protocol.n_folds=2"),
+)
+_STEP, _HOUR, _TRIAL_EVERY = 0.1, 36_000, 80  # seconds; steps; steps
+
+
+def _times(function: Callable[[], object], repeats: int) -> Array:
+    """Seconds for each call, after fifty that warm up and fill the live window."""
+    return np.array([seconds(function) for _ in range(50 + repeats)])[50:]
+
+
+def _latency(what: str, times: Array, method: str) -> Row:
+    median, slow = np.percentile(times, [50, 99]) * 1e3
+    return Row(what, f"median {median:.2f} ms, 99th percentile {slow:.2f} ms", method=method)
+
+
+def _against_braindecode(model: SavedModel) -> Iterator[Row]:
+    layout = model.manifest.layout
+    window = np.random.default_rng(0).normal(0, 10, (1, layout.n_chans, layout.n_times))
+    window = window.astype(np.float32)
+    peer = FBCNet(
+        n_chans=layout.n_chans,
+        n_outputs=layout.n_outputs,
+        n_times=layout.n_times,
+        sfreq=layout.sfreq,
+        n_bands=9,
+        n_filters_spat=4,
+        temporal_layer="VarLayer",
+        stride_factor=1,
+    ).eval()
+    with one_thread_each(), torch.inference_mode():
+        theirs = _times(lambda: peer(torch.from_numpy(window)), 200)
+        ours = _times(lambda: model.answer(window), 2000)
+    size = f"{layout.n_chans} channels x {layout.n_times} samples, 9 bands x 4 filters, one thread"
+    method = f"medians; {size}; each with its own default filter bank"
+    what = "One FBCNet decision from ONNX, against braindecode"
+    yield speed_up(what, float(np.median(ours)), float(np.median(theirs)), 5, method)
+    yield _latency("One FBCNet decision from ONNX", ours, size)
+    yield _latency("One decision of braindecode's FBCNet", theirs, size)
+
+
+def _live_step(model: SavedModel, sfreq: float) -> Callable[[], list[Decision]]:
+    """A function that feeds the next tenth of a second, now and then with a cue."""
+    manifest, steps = model.manifest, count()
+    channels, size = manifest.channels, round(_STEP * sfreq)
+    stream = Description("speed", sfreq, len(channels), channels, ["uV"] * len(channels))
+    amplifier, decoder = Amplifier(manifest, stream), LiveDecoder(model, _STEP)
+    decoder.connect(sfreq)
+    chunks = np.random.default_rng(0).normal(0, 10, (97, size, len(channels))).astype(np.float32)
+
+    def step() -> list[Decision]:
+        number = next(steps)
+        stamps = (number * size + np.arange(size)) / sfreq
+        if number % _TRIAL_EVERY == 0:
+            decoder.mark(stamps[0], Cue("cue", manifest.outputs[0]))
+        return decoder.push(amplifier.microvolts(chunks[number % len(chunks)]), stamps)
+
+    return step
+
+
+def _memory(model: SavedModel, out: Path) -> Row:
+    step, log = _live_step(model, model.manifest.sfreq), DecisionLog(out, model.manifest)
+    resident = []
+    for steps in (_HOUR // 6, _HOUR - _HOUR // 6):
+        for _ in range(steps):
+            log.add(step())
+        log.flush()
+        resident.append(psutil.Process().memory_info().rss / 1e6)
+    growth = resident[1] - resident[0]
+    method = f"resident memory at 60 minutes less that at 10; {log.rows} decisions, all logged"
+    return Row("Memory over a streamed hour", f"{growth:+.1f} MB", "under 5 MB", growth < 5, method)
+
+
+def measure() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as scratch:
+        home = Path(scratch)
+        folder, _ = train(compose_command("train", _TRAINING) | {"out": str(home / "model")})
+        export(folder, home / "model.onnx")
+        model = load(home / "model.onnx")
+        yield from _against_braindecode(model)
+        for sfreq in (model.manifest.sfreq, 1000.0):
+            yield _latency(
+                f"One live decision, amplifier at {sfreq:g} Hz",
+                _times(_live_step(model, sfreq), 2000),
+                "from a 0.1 s chunk to its decision: units, gap check, any resampling, filter, "
+                "ONNX; without LSL's transport",
+            )
+        yield _memory(model, home / "log.csv")

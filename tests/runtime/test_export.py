@@ -1,0 +1,124 @@
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+
+from rolandic.common.errors import UserError
+from rolandic.data.class_task import ClassTask
+from rolandic.data.layout import Layout
+from rolandic.data.loader import TrialLoader
+from rolandic.data.preprocess import Preprocess
+from rolandic.data.sources.sim_bimanual import SOURCE
+from rolandic.data.trials import Trials
+from rolandic.models.decoder import Split
+from rolandic.models.registry import build_decoder, decoder_class
+from rolandic.runtime import export as exporting
+from rolandic.runtime.model_folder import write_folder
+from rolandic.runtime.pipeline import Pipeline, require_savable
+from rolandic.runtime.saved_model import load
+from rolandic.training.fit import fit_decoders, predict_rows
+from rolandic.training.job import FitJob
+from rolandic.training.options import TrainerOptions
+from rolandic.workflows.presets import preset, preset_files
+from rolandic.workflows.training_manifest import describe
+from rolandic.workflows.training_plan import Plan
+from tests.support.deployment import CHANNELS
+
+MODELS = [
+    (name, goal)
+    for name in preset_files("model")
+    for goal in decoder_class(preset("model", name)["family"]).goals
+]
+LOADER = TrialLoader(
+    SOURCE(source="sim_bimanual", name="noise"),
+    ClassTask(name="t", classes=["a", "b"]),
+    Preprocess(),
+)
+
+
+def noise_trials(goal):
+    rng = np.random.default_rng(0)
+    if goal == "classes":
+        window = {"sfreq": 128, "n_times": 513, "outputs": ("left_hand", "right_hand")}
+        targets = np.arange(30) % 2
+    else:
+        window = {"sfreq": 500, "n_times": 251, "tmin": -0.5, "outputs": ("left_x", "right_x")}
+        targets = 100 * rng.normal(size=(120, 2)).astype(np.float32)
+    layout = Layout(channels=CHANNELS, goal=goal, **window)
+    windows = 10 * rng.normal(size=(len(targets), layout.n_chans, layout.n_times))
+    return Trials.from_arrays(windows, targets, layout)
+
+
+@pytest.mark.parametrize(("name", "goal"), MODELS)
+def test_every_model_gives_the_same_answers_after_save_load_and_export(name, goal, tmp_path):
+    config, trials = preset("model", name), noise_trials(goal)
+    if not decoder_class(config["family"]).savable:
+        with pytest.raises(UserError, match="cannot be saved"):
+            require_savable(name, config["family"])
+        return
+    plan = Plan(name, config, trials, lambda: build_decoder(name, config, trials.layout), "")
+    rows = np.arange(len(trials))
+    job = FitJob(plan.build, trials, [Split(rows[6:], 0)], TrainerOptions(max_epochs=1, fast=False))
+    decoder = fit_decoders(job).fits[0].decoder
+    expected = predict_rows(decoder, trials, rows[:6])
+
+    write_folder(tmp_path / "model", describe(plan, LOADER, 0), Pipeline(decoder, None))
+    exporting.export(tmp_path / "model", tmp_path / "model.onnx")
+    tolerance = 1e-4 * max(1, np.abs(expected).max())
+    for path in ("model", "model.onnx"):
+        answers = load(tmp_path / path).answer(trials.windows[:6])
+        np.testing.assert_allclose(answers, expected, atol=tolerance, rtol=0)
+    assert not re.search(rb"site-packages|pipeline\.py", (tmp_path / "model.onnx").read_bytes())
+
+
+def test_the_file_describes_itself_and_leaks_no_path(files):
+    session = onnxruntime.InferenceSession(files.onnx)
+    (windows,), (output,) = session.get_inputs(), session.get_outputs()
+    assert (windows.type, windows.shape) == ("tensor(float)", ["batch", 8, 257])
+    assert output.shape == ["batch", 2]
+    manifest = json.loads(session.get_modelmeta().custom_metadata_map["rolandic"])
+    assert (manifest["channels"], manifest["unit"]) == (list(CHANNELS), "uV")
+    assert np.shape(manifest["filter"]["sections"]) == (2, 6)
+    onnx.checker.check_model(files.onnx, full_check=True)
+    for private in (str(files.root.parent), "site-packages", ".py"):
+        assert private.encode() not in files.onnx.read_bytes()
+
+
+def test_the_reference_is_inside_the_graph(model):
+    rng = np.random.default_rng(0)
+    windows, common = 10 * rng.normal(size=(4, 8, 257)), 30 * rng.normal(size=(4, 1, 257))
+    probabilities = model.predict_proba(windows)
+    np.testing.assert_allclose(model.predict_proba(windows + common), probabilities, atol=1e-4)
+
+
+def test_the_consumer_in_the_docs_runs_as_written(files, model, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "deploy.md").read_text("utf-8")
+    (code,) = [one for one in re.findall(r"```python\n(.*?)```", page, re.S) if "onnxrun" in one]
+    assert len(code.splitlines()) <= 10
+    assert set(re.findall(r"import (\w+)", code)) == {"json", "numpy", "onnxruntime"}
+    monkeypatch.chdir(files.onnx.parent)
+    exec(code, names := {})
+    np.testing.assert_allclose(names["answers"], model.predict_proba(names["windows"]), atol=1e-6)
+    assert "left_hand" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("fault", [lambda p: p[:, ::-1] * 0.9, lambda p: np.maximum(p, 9e-5)])
+def test_a_graph_that_differs_from_torch_is_not_written(rolandic, files, monkeypatch, fault):
+    answer = exporting.OnnxGraph.answer
+    monkeypatch.setattr(exporting.OnnxGraph, "answer", lambda *given: fault(answer(*given)))
+    outcome = rolandic("export", files.folder, "--out", "model.onnx")
+    assert outcome.status == 2
+    assert "differs from torch" in outcome.err
+    assert not Path("model.onnx").exists()
+
+
+def test_export_repeats_exactly_and_replaces_another_file_only_when_asked(rolandic, files):
+    Path("model.onnx").write_text("an earlier model")
+    assert "--overwrite" in rolandic("export", files.folder, "--out", "model.onnx").err
+    assert rolandic("export", files.folder, "--out", "model.onnx", "--overwrite").status == 0
+    assert Path("model.onnx").read_bytes() == files.onnx.read_bytes()
+    assert rolandic("export", files.folder, "--out", "model.onnx").status == 0
