@@ -55,18 +55,21 @@ def _to_tensors(arrays: Mapping[str, Array]) -> dict[str, Tensor]:
 
 
 class TorchLearner:
-    """Autograd and torch's Adam, for any network on any device."""
+    """Autograd and torch's Adam, for any network on any device.
+
+    `descend` takes the optimiser one step down a loss.
+    """
 
     def __init__(
         self,
         network: Network,
         trials: Trials,
         optimiser: torch.optim.Optimizer,
-        backward: Callable[[Tensor], None] = Tensor.backward,
+        descend: Callable[[Tensor], None],
     ) -> None:
         self.network, self.windows = network, trials.windows
         self.targets = network.standardised(trials.targets)
-        self.optimiser, self.backward = optimiser, backward
+        self.optimiser, self.descend = optimiser, descend
         self.loss = nn.CrossEntropyLoss() if trials.layout.goal == "classes" else nn.MSELoss()
 
     def learn(self, batches: Sequence[Indices], random: np.random.Generator) -> Array:
@@ -102,9 +105,7 @@ class TorchLearner:
 
     def _step(self, rows: Indices) -> Array:
         scores = self._scores(rows)
-        self.backward(self.loss(scores, torch.from_numpy(self.targets[rows]).to(scores.device)))
-        self.optimiser.step()
-        self.optimiser.zero_grad()
+        self.descend(self.loss(scores, torch.from_numpy(self.targets[rows]).to(scores.device)))
         self.network.constrain()
         # One Lightning step spans many of these, and autocast would keep its first weights.
         torch.clear_autocast_cache()

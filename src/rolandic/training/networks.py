@@ -5,11 +5,12 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import pytorch_lightning as pl
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from rolandic.common.threads import map_in_threads
 from rolandic.models.decoder import Split
@@ -79,11 +80,19 @@ class NetworkFit(pl.LightningModule):
 
     def _plain_learners(self) -> list[Learner]:
         found = self.optimizers()
-        optimisers: list[Any] = found if isinstance(found, list) else [found]
+        wrapped: list[Any] = found if isinstance(found, list) else [found]
+        # State that is loaded into Lightning's wrapper never reaches the optimiser inside it.
         return [
-            TorchLearner(cast(Network, network), self.job.trials, optimiser, self.manual_backward)
-            for network, optimiser in zip(self.plain, optimisers, strict=True)
+            TorchLearner(
+                cast(Network, net), self.job.trials, w.optimizer, partial(self._descend, w)
+            )
+            for net, w in zip(self.plain, wrapped, strict=True)
         ]
+
+    def _descend(self, optimiser: torch.optim.Optimizer, loss: Tensor) -> None:
+        self.manual_backward(loss)
+        optimiser.step()
+        optimiser.zero_grad()
 
     def _record(self) -> None:
         left, total = len(self._unfinished()), len(self.folds)

@@ -70,7 +70,7 @@ class TwinLearner:
     def state_dict(self) -> dict[str, Tensor]:
         state = self.twin.network.state_dict()
         counters = {k: v + self.n_steps for k, v in state.items() if not v.is_floating_point()}
-        return self.twin.named(self.twin.values) | counters
+        return state | counters | self.twin.named(self.twin.values)
 
     def _step(self, rows: Indices, random: np.random.Generator) -> Array:
         twin = self.twin

@@ -68,8 +68,12 @@ class Twin:
         self.network = network
         norm = next(layer for layer in network.modules() if isinstance(layer, _NORMS))
         self._modes = [Mode(training, norm.momentum or 0.0, norm.eps) for training in (False, True)]
-        state = network.state_dict()
-        self._tensors = {k: v.numpy() for k, v in state.items() if v.is_floating_point()}
+        # The network's own buffers, unlike its layers', are fixed before training.
+        self._tensors = {
+            name: tensor.numpy()
+            for name, tensor in network.state_dict().items()
+            if tensor.is_floating_point() and "." in name
+        }
         # Arranging the numbers' positions, counted from 1, shows where each goes. 0 is padding.
         sizes = [tensor.size for tensor in self._tensors.values()]
         parts = self.arrange(self._split(np.arange(1, sum(sizes) + 1)))
