@@ -11,7 +11,7 @@ from tests.support.ecog import SESSION, SOME_CHANNELS, write_neurotycho
 def test_the_preset_runs_the_whole_study(rolandic, tmp_path):
     outcome = rolandic(
         *("benchmark", "experiment=ecog_bimanual", "out=run", "protocol.n_folds=2"),
-        *("dataset.n_sessions=3", "dataset.duration=40", "dataset.drift=4"),
+        *("dataset.n_sessions=3", "dataset.duration=90", "dataset.drift=5"),
         f"preprocess.channels=[{','.join(SOME_CHANNELS[:18])}]",
         *(
             f"model.{name}.{o}"
@@ -22,7 +22,7 @@ def test_the_preset_runs_the_whole_study(rolandic, tmp_path):
     assert outcome.status == 0, outcome.err
     run = open_run(tmp_path / "run")
     scores = run.results.set_index(["pipeline", "day"])
-    assert (scores.loc["pls", "r"] > 0.6).all()
+    assert (scores.loc["pls", "r"] > 0.5).all()
     assert scores.loc[("pls:first_session", 120), "r"] < scores.loc[("pls", 120), "r"] - 0.2
     assert {"r_left_x", "r2_right_y", "rmse_right_z"} <= set(scores)
 

@@ -149,9 +149,9 @@ def _picked(recording: Recording, names: tuple[str, ...]) -> Targets:
 
 
 def _untracked(recording: Recording, targets: Targets) -> UserError:
-    seen = np.isfinite(targets.values).any(axis=0)
-    if not seen.all():
-        return _unusable(targets.names, ~seen, f"never tracked in {recording.origin}")
+    unseen = np.count_nonzero(np.isfinite(targets.values), axis=0) < 2
+    if unseen.any():
+        return _unusable(targets.names, unseen, f"never tracked in {recording.origin}")
     return UserError(
         f"{recording.origin}: no window of the signal (0 to "
         f"{recording.n_samples / recording.sfreq:g} s) ends while every target is tracked "

@@ -86,6 +86,11 @@ def test_a_missing_file_is_named(folder, name):
         load(folder)
 
 
+def test_an_extract_of_a_few_channels_loads_with_a_note(tmp_path):
+    name = SESSION.format(20100705, "B").replace("ECoG4", "ECoG64")
+    assert "only its first 4 channels" in load(write_neurotycho(tmp_path / name)).notes[0]
+
+
 def test_a_channel_marked_as_bad_needs_no_file(folder):
     (folder / "ECoG_ch2.mat").unlink()
     trials = load(folder, bad_channels=[2])

@@ -44,6 +44,11 @@ class _Session:
             return cls(folder, match["subject"], match["session"], recorded)
         return cls(folder, "1", folder.name, recorded)
 
+    @property
+    def stated_channels(self) -> int:
+        """As in ECoG64; 0 where the folder's name does not say."""
+        return int(match[1]) if (match := _CHANNEL_COUNT.search(self.folder.name)) else 0
+
 
 class NeuroTycho(Source):
     root: Text | None = None
@@ -66,6 +71,7 @@ class NeuroTycho(Source):
             self._files(session)
             clock, count = files.read_clock(session.folder), self._n_channels(session)
             times, tracks = files.read_motion(session.folder, self.markers, clock)
+            extract = f"{session.folder.name} has files for only its first {count} channels."
             yield Recording(
                 files.read_signal(session.folder, count, self.bad_channels, len(clock.times)),
                 clock.sfreq,
@@ -78,6 +84,7 @@ class NeuroTycho(Source):
                 bads=tuple(f"ch{number}" for number in self.bad_channels),
                 targets=_relative_to_body(times, tracks, bool(getattr(task, "targets", None))),
                 day=self._day(session),
+                notes=(extract,) if count < session.stated_channels else (),
             )
 
     def _all_sessions(self) -> list[_Session]:
@@ -114,11 +121,13 @@ class NeuroTycho(Source):
         return (session.recorded - min(dates)).days if session.recorded else None
 
     def _n_channels(self, session: _Session) -> int:
-        """From the folder's name, or else the subject's other sessions: the last may be missing."""
-        if stated := _CHANNEL_COUNT.search(session.folder.name):
-            return int(stated[1])
-        folders = [one.folder for one in self._sessions_of(session.subject)]
-        return max((n for folder in folders for n in files.channel_numbers(folder)), default=0)
+        """Also from the folder's name or the other sessions, as the last file may be missing."""
+        folders = [session.folder]
+        if not session.stated_channels:
+            folders = [one.folder for one in self._sessions_of(session.subject)]
+        highest = max((n for folder in folders for n in files.channel_numbers(folder)), default=0)
+        # Half of the stated channels or fewer is an extract, not a loss.
+        return max(highest, session.stated_channels * (2 * highest > session.stated_channels))
 
     def _files(self, session: _Session) -> list[Path]:
         numbers = range(1, self._n_channels(session) + 1)

@@ -95,6 +95,7 @@ def _places(channels: pd.Index, positions: pd.DataFrame) -> tuple[pd.DataFrame, 
 def _grid_chart(tests: dict[str, pd.DataFrame], positions: pd.DataFrame) -> Chart:
     places, meaning = _places(next(iter(tests.values())).index, positions)
     points = places.to_numpy(float)
+    xs, ys = points.T
     distances = np.abs(points[:, None] - points).max(axis=-1)
     pitch = distances[distances > 0].min() if distances.any() else 1.0
     low, high = points.min(axis=0) - pitch / 2, points.max(axis=0) + pitch / 2
@@ -105,7 +106,7 @@ def _grid_chart(tests: dict[str, pd.DataFrame], positions: pd.DataFrame) -> Char
     for axes, (state, found) in zip(panels, tests.items(), strict=True):
         percent = 100 * found["share"][places.index]
         squares = axes.scatter(
-            *points.T, side**2, percent, marker="s", cmap=style.SEQUENTIAL, vmin=0, vmax=top
+            xs, ys, side**2, percent, marker="s", cmap=style.SEQUENTIAL, vmin=0, vmax=top
         )
         above = (found["p"] < STUDY_ALPHA) & (found["share"] > found["even share"])
         for channel, (x, y) in zip(places.index, points, strict=True):
@@ -115,9 +116,10 @@ def _grid_chart(tests: dict[str, pd.DataFrame], positions: pd.DataFrame) -> Char
             axes.text(x, y, text, ha="center", va="center", fontsize=6, color=ink)
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         axes.set_title(f"state: {state}", fontsize=10)
-        axes.set_axis_off()
+        axes.set(xticks=[], yticks=[])
+        axes.spines[:].set_visible(True)
     figure.colorbar(squares, ax=panels, label="Share (%)", shrink=0.7)
-    return Chart(figure, f"Contributions by channel, {meaning}. A star marks one above even.")
+    return Chart(figure, f"Contributions by channel, {meaning}. A star: significantly above even.")
 
 
 def _margin_chart(tests: dict[str, dict[str, pd.DataFrame]]) -> Chart:

@@ -10,7 +10,7 @@ ORDER = 61
 def section(run: Run) -> Section | None:
     if (scores := run.table("state_scores")).empty:
         return None
-    keys = ["dataset", "protocol", "subject", "pipeline", "problem"]
+    keys = ["dataset", "subject", "pipeline", "problem"]
     sessions = scores.groupby([*keys, "session"], sort=False).mean(numeric_only=True)
     summary = sessions.groupby(keys, sort=False).agg(
         **{
@@ -27,5 +27,5 @@ def section(run: Run) -> Section | None:
         "The state classifier on held-out windows, over sessions. F1 is the mean over states; "
         "always naming the commonest state would give that column's accuracy"
     )
-    table = without_constant(table, "dataset", "protocol").rename(columns={"pipeline": "model"})
+    table = without_constant(table, "dataset").rename(columns={"pipeline": "model"})
     return Section("Movement states", [Table(table, caption)])

@@ -76,7 +76,7 @@ def _course(run: Run, results: pd.DataFrame, name: str) -> Iterator[Chart]:
     style.legend(figure, axes[0])
     yield Chart(
         figure,
-        f"The first {_SECONDS} s of held-out predictions in session {session['session']} of "
+        f"Held-out predictions at the start of session {session['session']} of "
         f"{name}, with the movement states beneath.",
     )
 
