@@ -1,10 +1,10 @@
 # A dataset may choose its own task, model, protocol and preprocessing, so it comes after them.
 defaults:
   - _self_
-  - task: left_right
   - preprocess: causal
   - model: fbcnet
   - protocol: within_session # of the estimate that the model carries
+  - task: left_right
   - trainer: cpu
   - logger: csv
   - dataset: sim_bimanual

@@ -56,7 +56,7 @@ class CueReader:
             self._mentioned.add(marker)
             log.warning(
                 f"'{marker}' stood for {' and '.join(sorted(names))} in different training files, "
-                "so its trials are decoded but not scored. Say what each marker means here with "
-                "--label MARKER=CLASS."
+                "so its trials are decoded but not scored, and other markers may mislead too. "
+                "Say what each one means here with --label MARKER=CLASS."
             )
         return Cue(marker, None)

@@ -18,7 +18,7 @@ _HEADLINES = {
 def describe_estimate(estimate: Estimate) -> str:
     scores = estimate.scores
     found = [wording.format(scores[name]) for name, wording in _HEADLINES.items() if name in scores]
-    return f"{', '.join(found)} ({estimate.method}; {estimate.test_trials} test trials)"
+    return f"{', '.join(found)} ({estimate.method}; n = {estimate.test_trials})"
 
 
 def _plain(text: str) -> str:
@@ -30,9 +30,8 @@ def _filters(manifest: Manifest) -> str:
     if not manifest.filter.sections:
         return "none"
     low, high = manifest.model.passband
-    band = f"{low or 0:g}-{high or manifest.sfreq / 2:g} Hz"
-    if mains := manifest.training.preprocess.get("mains"):
-        band += f", notch at {mains} Hz"
+    edges = {"high-pass": low, "low-pass": high, "notch": manifest.training.preprocess.get("mains")}
+    band = listing(f"{kind} at {edge} Hz" for kind, edge in edges.items() if edge)
     timing = "zero phase, so it cannot" if manifest.filter.zero_phase else "causal, so it can"
     return f"{band}; {timing} run live"
 

@@ -62,10 +62,10 @@ def write_folder(folder: Path, manifest: Manifest, pipeline: "Pipeline") -> Mani
 
 
 def read_folder(folder: Path) -> tuple[Manifest, "Pipeline"]:
+    if folder.is_file():
+        raise UserError(f"{folder} is a file.", "This needs the `out` folder of `rolandic train`.")
     if not (folder / MANIFEST).is_file():
         reason = f"it holds no {MANIFEST}" if folder.is_dir() else "there is no such folder"
-        if folder.is_file():
-            reason = "it is a file, and this needs a model's folder"
         raise not_a_model(folder, reason)
     text = (folder / MANIFEST).read_bytes()
     manifest = parse_manifest(text, folder)

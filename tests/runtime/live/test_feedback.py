@@ -73,5 +73,5 @@ def test_a_broken_window_takes_the_bar_down(model):
 def test_every_output_is_named_and_the_display_fits(model, goal, outputs, size):
     manifest = model.manifest.changed(goal=goal, outputs=outputs)
     lines = screen(running(manifest, np.eye(len(outputs))[0]), *size)
-    assert len(lines) < size[1]
+    assert len(lines) == size[1]
     assert all(name in "".join(lines) for name in outputs)

@@ -56,6 +56,7 @@ class LiveDecoder:
         self._cues: deque[tuple[float, Cue]] = deque()
         self._last_stamp: float | None = None
         self._in_nan = False
+        self._reported_at: dict[str, float] = {}
         self.seconds = 0.0  # from the first sample to the end of the newest
         self.problems = Counter[str]()
 
@@ -107,7 +108,10 @@ class LiveDecoder:
 
     def report(self, kind: str, what: str) -> None:
         self.problems[kind] += 1
-        log.warning(f"{what} at {self.seconds:.1f} s; no decision until a whole window follows.")
+        # A failing electrode would otherwise flood the terminal.
+        if self.seconds >= self._reported_at.get(kind, -math.inf) + 1:
+            self._reported_at[kind] = self.seconds
+            log.warning(f"{what} at {self.seconds:.1f} s; waiting for a whole window.")
 
     @property
     def deciding(self) -> bool:

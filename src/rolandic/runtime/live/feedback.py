@@ -59,11 +59,12 @@ class Feedback:
             self._answer = None
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        width, height = options.max_width, console.height - 1
+        width, height = options.max_width, console.height
         if self._manifest.goal == "classes":
             lines = self._class_lines(width, height - 1)
         else:
             lines = self._coordinate_lines(width, height - 1)
+        lines += [Text() for _ in range(height - 1 - len(lines))]
         for line in (*lines, self._status()):
             line.no_wrap, line.overflow = True, "crop"
             line.align("center", width)

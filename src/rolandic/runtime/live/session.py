@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _MOST_QUEUED = 1024
 _FRAME_SECONDS = 0.05
+_STRAGGLER_SECONDS = 5.0  # for samples that the end marker has overtaken
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class Session:
     def _waited_in_vain(self) -> bool:
         self._log.flush()
         silence = time.monotonic() - self._heard_at
-        if silence > SILENCE_SECONDS and self._end_stamp < math.inf:
+        if silence > _STRAGGLER_SECONDS and self._end_stamp < math.inf:
             return True
         if silence > SILENCE_SECONDS and self._receiving:
             self._receiving = False
@@ -167,7 +168,7 @@ class Session:
 
     def _take_marker(self, marker: Marker) -> None:
         if marker.text == END_MARKER:
-            self._end_stamp = marker.stamp
+            self._end_stamp, self._heard_at = marker.stamp, time.monotonic()
         elif (cue := self._cues.read(Event(0.0, marker.text))) is not None:
             self.feedback.show_cue(cue)
             self._deliver(self._decoder.mark(marker.stamp - self._clock_offset, cue))
