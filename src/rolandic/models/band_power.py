@@ -1,16 +1,19 @@
 """The power of spatial filters in the bands of a bank, for the decoders that search one."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import torch
 from torch import Tensor, nn
 
+from rolandic.common.arrays import Indices
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
+from rolandic.models.classifiers import Classifier
 from rolandic.models.covariance import covariance, floored_log
-from rolandic.models.decoder import in_batches
+from rolandic.models.decoder import ClosedFormDecoder, Split, in_batches
 from rolandic.models.window_filter import WindowFilter
 from rolandic.signal.filters import Band, butterworth, check_band
 
@@ -85,3 +88,24 @@ class BandPower(nn.Module):
         in_band = torch.cat([f(x) for f, x in zip(self.band_passes, by_band, strict=True)], dim=1)
         power = in_band[..., self.bank.start :].var(dim=-1, unbiased=False)
         return floored_log(power.double()).flatten(1)
+
+
+class BankDecoder(ClosedFormDecoder):
+    """Classifies band power. Folds share the trials, which remember the bank's covariances."""
+
+    def __init__(self, layout: Layout, bank: Bank, head: Classifier) -> None:
+        super().__init__(layout)
+        self.bank, self.power, self.head = bank, BandPower(bank, layout.sfreq), head
+
+    def prepare(self, trials: Trials, splits: Sequence[Split]) -> Trials:
+        self.bank.covariances(trials)
+        return trials
+
+    def features(self, windows: Tensor) -> Tensor:
+        return self.power(windows)
+
+    def decide(self, features: Tensor) -> Tensor:
+        return self.head(features).float()
+
+    def score(self, shared: Trials, rows: Indices) -> Tensor:
+        return in_batches(self, shared.windows, rows)

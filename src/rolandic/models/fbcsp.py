@@ -12,10 +12,10 @@ from rolandic.analysis.patterns import band_name, class_pattern_table
 from rolandic.common.arrays import Indices
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.models.band_power import BandPower, Bank
+from rolandic.models.band_power import Bank, BankDecoder
 from rolandic.models.classifiers import Kernel, OneAgainstOne, Svm
 from rolandic.models.covariance import class_means, log_power
-from rolandic.models.decoder import ClosedFormDecoder, ScoredFold, Split, in_batches
+from rolandic.models.decoder import ScoredFold, Split
 from rolandic.models.selection import targets_of
 from rolandic.models.spatial_filters import tikhonov_filters
 from rolandic.signal.filters import Band
@@ -40,7 +40,7 @@ def mutual_information(features: Tensor, targets: Tensor) -> Tensor:
     return torch.stack(information)
 
 
-class Fbcsp(ClosedFormDecoder):
+class Fbcsp(BankDecoder):
     def __init__(
         self,
         layout: Layout,
@@ -51,16 +51,10 @@ class Fbcsp(ClosedFormDecoder):
         kernel: Kernel = "gaussian",
         c: PositiveFloat = 1.0,
     ) -> None:
-        super().__init__(layout)
+        bank = Bank(tuple(bands), _ORDER, 0, layout.n_times)
+        super().__init__(layout, bank, OneAgainstOne(layout.n_outputs, lambda: Svm(kernel, c)))
         self.n_pairs, self.n_features, self.tikhonov = n_pairs, n_features, tikhonov
-        self.bank = Bank(tuple(bands), _ORDER, 0, layout.n_times)
         self.notes += self.bank.check(layout, "bands")
-        self.power = BandPower(self.bank, layout.sfreq)
-        self.head = OneAgainstOne(layout.n_outputs, lambda: Svm(kernel, c))
-
-    def prepare(self, trials: Trials, splits: Sequence[Split]) -> Trials:
-        self.bank.covariances(trials)
-        return trials
 
     def _solve(self, trials: Trials, train: Indices) -> tuple[Tensor, Tensor]:
         """Filters (bands, filters, chans) and the class means (bands, classes, chans, chans)."""
@@ -81,15 +75,6 @@ class Fbcsp(ClosedFormDecoder):
         self.power.adopt(bands, filters.flatten(0, 1)[best, None])
         self.head.fit(features[:, best], targets)
         self.selected["band"] = band_name(self.bank.bands[int(bands[0])])
-
-    def features(self, windows: Tensor) -> Tensor:
-        return self.power(windows)
-
-    def decide(self, features: Tensor) -> Tensor:
-        return self.head(features).float()
-
-    def score(self, shared: Trials, rows: Indices) -> Tensor:
-        return in_batches(self, shared.windows, rows)
 
     def tables(
         self, trials: Trials, folds: Sequence[ScoredFold], shared: Trials

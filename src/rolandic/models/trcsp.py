@@ -15,10 +15,10 @@ from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.models.band_power import BandPower, Bank
+from rolandic.models.band_power import Bank, BankDecoder
 from rolandic.models.classifiers import Classifier, Lda, NearestNeighbours, OneAgainstOne, Svm
 from rolandic.models.covariance import class_means, log_power, log_power_by_set
-from rolandic.models.decoder import ScoredFold, SelectingDecoder, Split, in_batches
+from rolandic.models.decoder import ScoredFold, SelectingDecoder, Split
 from rolandic.models.selection import INNER_FOLDS, Folds, held_out, inner_folds, targets_of
 from rolandic.models.spatial_filters import tikhonov_filters
 from rolandic.models.timeline import Period
@@ -66,7 +66,7 @@ class _Features:
         return features
 
 
-class Trcsp(SelectingDecoder):
+class Trcsp(BankDecoder, SelectingDecoder):
     def __init__(
         self,
         layout: Layout,
@@ -82,25 +82,19 @@ class Trcsp(SelectingDecoder):
         c: PositiveFloat = 1.0,
         n_neighbours: PositiveInt = 15,
     ) -> None:
-        super().__init__(layout)
-        self.n_pairs, self.tikhonov, self.log_variance = n_pairs, tikhonov, log_variance
         span = layout.span(window, "window") if window else _middle(layout)
-        self.bank = Bank(sliding_bands(search, band_width, band_step), order, span.start, span.stop)
-        self.notes += self.bank.check(layout, "search")
-        self.power = BandPower(self.bank, layout.sfreq)
+        bank = Bank(sliding_bands(search, band_width, band_step), order, span.start, span.stop)
         for_pair: dict[str, Callable[[], Classifier]] = {
             "lda": lambda: Lda(2),
             "svm": lambda: Svm("gaussian", c),
             "knn": lambda: NearestNeighbours(n_neighbours),
         }
-        self.head = OneAgainstOne(layout.n_outputs, for_pair[classifier])
+        super().__init__(layout, bank, OneAgainstOne(layout.n_outputs, for_pair[classifier]))
+        self.n_pairs, self.tikhonov, self.log_variance = n_pairs, tikhonov, log_variance
+        self.notes += self.bank.check(layout, "search")
         self.selects = len(self.bank.bands) > 1
         self.fixed_band = None if self.selects else 0
         self.min_trials_per_class = INNER_FOLDS if self.selects else 2
-
-    def prepare(self, trials: Trials, splits: Sequence[Split]) -> Trials:
-        self.bank.covariances(trials)
-        return trials
 
     def _solve(self, covariances: Tensor, targets: Tensor, trains: Sequence[Indices]) -> Tensor:
         means = class_means(covariances, targets, trains)
@@ -141,12 +135,6 @@ class Trcsp(SelectingDecoder):
 
     def features(self, windows: Tensor) -> Tensor:
         return self._scaled(self.power(windows))
-
-    def decide(self, features: Tensor) -> Tensor:
-        return self.head(features).float()
-
-    def score(self, shared: Trials, rows: Indices) -> Tensor:
-        return in_batches(self, shared.windows, rows)
 
     def tables(
         self, trials: Trials, folds: Sequence[ScoredFold], shared: Trials
