@@ -19,7 +19,7 @@ from rolandic.report.subject_groups import (
 )
 
 ORDER = 62
-_MARGINS = {"frequency": "Frequency (Hz)", "band": "Band (Hz)", "lag": "Lag (s)"}
+_MARGINS = {"frequency": "frequency (Hz)", "band": "band (Hz)", "lag": "lag (s)"}
 _CHANNELS_IN_A_ROW = 8
 _FEWEST_SESSIONS = 8  # with fewer, Wilcoxon's p cannot fall below STUDY_ALPHA
 
@@ -118,7 +118,7 @@ def _grid_chart(tests: dict[str, pd.DataFrame], positions: pd.DataFrame) -> Char
         axes.set_title(f"state: {state}", fontsize=10)
         axes.set(xticks=[], yticks=[])
         axes.spines[:].set_visible(True)
-    figure.colorbar(squares, ax=panels, label="Share (%)", shrink=0.7)
+    figure.colorbar(squares, ax=panels, label="share (%)", shrink=0.6)
     return Chart(figure, f"Contributions by channel, {meaning}. A star: significantly above even.")
 
 
@@ -137,6 +137,6 @@ def _margin_chart(tests: dict[str, dict[str, pd.DataFrame]]) -> Chart:
             style.name_ticks(axes, [name.removesuffix(" Hz") for name in found.index])
         axes.set_xlabel(label)
         axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
-    panels[0].set_ylabel("Share (%)")
+    panels[0].set_ylabel("share (%)")
     style.legend(figure, panels[0])
     return Chart(figure, "Contributions by frequency, band and lag. A filled mark is significant.")

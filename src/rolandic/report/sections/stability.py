@@ -35,7 +35,7 @@ def _parts(run: Run, results: pd.DataFrame, name: str) -> Iterator[Part]:
     dated = "day" in results and results["day"].notna().all()
     if not dated:
         results = results.assign(day=pd.factorize(results["session"])[0] + 1)
-    days, unit = results.groupby("session")["day"].first(), "Day" if dated else "Session"
+    days, unit = results.groupby("session")["day"].first(), "day" if dated else "session"
     courses = _courses(results, days)
     yield _course_chart(courses, days, unit, name)
     rows = [
@@ -79,7 +79,7 @@ def _course_chart(courses: Courses, days: pd.Series, unit: str, name: str) -> Ch
             look = style.points(order.index(model)) | style.line(order.index(model))
             axes.plot(days[table.index], table["mean"], label=model, **look)
         axes.axhline(0, color=style.GREY, linewidth=0.8)
-        axes.set(xlabel=unit, ylabel=f"Mean {quantity}")
+        axes.set(xlabel=unit, ylabel=f"mean {quantity}")
         axes.set_title(_TITLES[quantity], fontsize=10)
         axes.grid(axis="y")
     style.legend(figure, panels[0])
@@ -102,6 +102,6 @@ def _spectrum_chart(spectra: pd.DataFrame, days: pd.Series, unit: str, name: str
     scale = ScalarMappable(Normalize(days.min(), days.max()))
     for session, levels in spectra.iterrows():
         axes.plot(levels.index, levels, color=scale.to_rgba(days[session]), linewidth=1)
-    axes.set(xlabel="Frequency (Hz)", ylabel="Power (dB re 1 µV²/Hz)")
+    axes.set(xlabel="frequency (Hz)", ylabel="power (dB re 1 µV²/Hz)")
     figure.colorbar(scale, ax=axes, label=unit)
     return Chart(figure, f"Each session's spectrum after preprocessing, over {name}'s channels.")

@@ -109,7 +109,7 @@ def _draw_states(axes: Axes, strips: dict[str, pd.Series]) -> None:
                 handles[state] = axes.broken_barh(bars, (row - 0.4, 0.8), facecolor=ink)
     axes.set_yticks(range(len(strips)), [style.wrapped(name, 20, 1) for name in strips])
     axes.set_ylim(len(strips) - 0.5, -0.5)
-    axes.set_xlabel("Time (s)")
+    axes.set_xlabel("time (s)")
     axes.figure.legend(
         handles.values(), handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9
     )
