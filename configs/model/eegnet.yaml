@@ -2,7 +2,7 @@
 eegnet:
   family: eegnet
   # `auto` follows the task. The comments give its value for classes, then for coordinates.
-  band: auto # [4, 40]; null, which is all that preprocessing leaves
+  band: auto # [4, 40]; [8, 200]. With null, all that preprocessing leaves
   n_temporal: 8 # F1
   depth: 2 # D
   n_pointwise: 16 # F2

@@ -52,7 +52,13 @@ def test_it_equals_braindecodes_with_the_same_weights(n_times):
 def test_it_filters_to_its_own_band_unless_preprocessing_has():
     assert network("eegnet", layout_of(passband=(0.5, None))).band_pass.filter is not None
     assert network("eegnet", layout_of(passband=(8, 32))).band_pass.filter is None
-    assert network("eegnet", layout_of(goal="coordinates")).band_pass.filter is None
+    assert network("eegnet", layout_of(), band=None).band_pass.filter is None
+
+
+def test_a_trajectory_keeps_its_high_gamma():
+    model = network("eegnet", layout_of(n_times=500, sfreq=1000, goal="coordinates"))
+    tone = torch.sin(2 * torch.pi * 100 * torch.arange(500) / 1000)[None, None]
+    assert model.band_pass(tone).std().item() == pytest.approx(0.5**0.5, rel=0.05)
 
 
 def test_a_window_too_short_to_pool_is_refused():

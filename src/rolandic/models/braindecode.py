@@ -13,7 +13,7 @@ from rolandic.common.errors import UserError, missing_extra, unknown
 from rolandic.data.channels import standard_montage
 from rolandic.data.layout import Layout
 from rolandic.models.foreign_network import ForeignNetwork, sizes_for
-from rolandic.models.network import EEG_BAND, Auto, Recipe, Share, by_goal, epoch_limits
+from rolandic.models.network import Auto, Recipe, Share, epoch_limits, own_band
 from rolandic.signal.filters import Band
 
 # A saved model names its architecture, and opening one must not reach the network.
@@ -87,8 +87,7 @@ class Braindecode(ForeignNetwork):
         keywords = _keywords(kind, options or {}) | sizes_for(kind, layout)
         if needs_channels:
             keywords["chs_info"] = _channel_info(layout)
-        own_band = by_goal(layout, band, EEG_BAND, None)
-        super().__init__(layout, recipe, own_band, kind.__name__, kind, keywords)
+        super().__init__(layout, recipe, own_band(layout, band), kind.__name__, kind, keywords)
         self._take_over_max_norms()
 
     def _take_over_max_norms(self) -> None:

@@ -9,14 +9,13 @@ from torch import Tensor, nn
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.models.network import (
-    EEG_BAND,
     Auto,
     Count,
     Network,
     Recipe,
     Share,
-    by_goal,
     epoch_limits,
+    own_band,
 )
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
@@ -75,7 +74,7 @@ class EEGNet(Network):
         self.n_signals = n_signals = n_temporal * depth
         self.depth, self.n_pointwise = depth, n_pointwise
         self.n_taps, self.dropout = kernel_length, dropout
-        self.band_pass = BandPass(layout, by_goal(layout, band, EEG_BAND, None))
+        self.band_pass = BandPass(layout, own_band(layout, band))
         layers = OrderedDict[str, nn.Module](
             temporal=_along_time(1, n_temporal, kernel_length),
             temporal_norm=norm(n_temporal),

@@ -28,6 +28,7 @@ EEG_BANDS = tuple((float(low), low + 4.0) for low in range(4, 40, 4))
 _ECOG_EDGES = (4.0, 8.0, 16.0, 30.0, 60.0, 90.0, 120.0, 160.0, 200.0)
 ECOG_BANDS = tuple(pairwise(_ECOG_EDGES))
 VARIANCE_FLOOR = 1e-6
+_SHORTEST_WINDOW = 8  # samples
 _TRIALS_FOR_PATTERNS = 100
 
 
@@ -78,9 +79,10 @@ class FBCNet(Network):
         self.n_windows = by_goal(layout, n_windows, 1, 5)
         self.log_variance = by_goal(layout, log_variance, False, True)
         self.window_length = layout.n_times // self.n_windows
-        if self.window_length < 2:
+        if self.window_length < _SHORTEST_WINDOW:
             raise UserError(
-                f"n_windows is {self.n_windows}, but a trial has only {layout.n_times} samples.",
+                f"n_windows is {self.n_windows} and each needs {_SHORTEST_WINDOW} samples, but a "
+                f"trial has only {layout.n_times} samples.",
                 "Lower n_windows, or widen task.window.",
             )
         self.notes += layout.empty_band_notes(self.bands)

@@ -11,13 +11,13 @@ from torch import Tensor
 from rolandic.common.arrays import Array
 from rolandic.data.layout import Goal, Layout
 from rolandic.models.decoder import Decoder
+from rolandic.signal.filters import Band
 
 Auto = Literal["auto"]
 Count = Annotated[int, Field(ge=1, le=512)]  # bounded, because a saved model may set it
 Share = Annotated[float, Field(gt=0, lt=1)]
 Value = TypeVar("Value")
 
-EEG_BAND = (4.0, 40.0)
 # A trajectory gives thousands of overlapping windows, so one epoch is many steps.
 _EPOCHS_FOR_COORDINATES = (3, 15, 3)
 
@@ -27,6 +27,11 @@ def by_goal(layout: Layout, option: Value | Auto, classes: Value, coordinates: V
     if isinstance(option, str):
         return classes if layout.goal == "classes" else coordinates
     return option
+
+
+def own_band(layout: Layout, option: Band | Auto | None) -> Band | None:
+    """The band of a network on raw signals. ECoG's slow waves would drown its high gamma."""
+    return by_goal(layout, option, (4.0, 40.0), (8.0, min(200.0, 0.45 * layout.sfreq)))
 
 
 @dataclass(frozen=True)

@@ -73,11 +73,12 @@ class BandPass(nn.Module):
 
     def __init__(self, layout: Layout, band: Band | None, order: int = 4) -> None:
         super().__init__()
+        self.sections: Array | None = None
         self.filter: WindowFilter | None = None
         if band is not None and not layout.lies_within(band):
             check_band(*band, layout.sfreq, "the model's band")
-            sections = butterworth(*band, layout.sfreq, order)
-            self.filter = WindowFilter([sections], layout.n_times, zero_phase=True)
+            self.sections = butterworth(*band, layout.sfreq, order)
+            self.filter = WindowFilter([self.sections], layout.n_times, zero_phase=True)
 
     def forward(self, windows: Tensor) -> Tensor:
         return windows if self.filter is None else self.filter(windows[:, None])[:, 0]

@@ -14,8 +14,16 @@ from rolandic.models.fast.batch_norm import new_stage
 from rolandic.models.fast.compiling import brief_kernel
 from rolandic.models.fast.eegnet_kernels import Weights, Work
 from rolandic.models.fast.eegnet_layers import new_convolution
-from rolandic.models.fast.folded_norm import lag_moments, new_folding
-from rolandic.models.fast.layout import Scratch, aligned_zeros, in_lanes, n_vectors, read_only
+from rolandic.models.fast.folded_norm import average, lag_moments, new_folding
+from rolandic.models.fast.layout import (
+    Scratch,
+    aligned_zeros,
+    batch_of,
+    in_lanes,
+    n_vectors,
+    read_only,
+)
+from rolandic.models.fast.recursion import rotations
 from rolandic.models.fast.twin import Twin, head_weights, limit_lanes, norm_state
 from rolandic.models.fast.vectors import LANES
 
@@ -23,37 +31,37 @@ MOMENTS_BUDGET = 2**29  # bytes; beyond it, each batch computes its own
 
 
 class Inputs:
-    """Band-passed windows and their lag moments, prepared once for all folds where they fit."""
+    """What all folds share: the windows, and the lag moments of their band.
+
+    Trials are band-passed once. A trajectory's windows would not fit in memory, so there the
+    kernels pass the mixtures through `filters` instead.
+    """
 
     def __init__(self, network: EEGNet, windows: Array | SlidingWindows) -> None:
-        self.band_pass, self.n_taps, self.windows = network.band_pass, network.n_taps, windows
-        self.passed: Array | None = None
-        self.moments: Array | None = None
-        if len(windows) * 4 * self.n_taps**2 <= MOMENTS_BUDGET:
-            self.moments = in_batches(self._moments_of_raw, windows).numpy()
+        self.band_pass, self.n_taps, self.raw = network.band_pass, network.n_taps, windows
+        fits = len(windows) * 4 * self.n_taps**2 <= MOMENTS_BUDGET
+        self.moments = in_batches(self._moments, windows).numpy() if fits else None
+        self.windows, self.filters = windows, np.empty((0, 0, 0, LANES), np.float32)
+        sections = self.band_pass.sections
         if not isinstance(windows, SlidingWindows):
-            unchanged = self.band_pass.filter is None
-            self.passed = read_only(windows if unchanged else in_batches(self.band_pass, windows))
+            passed = windows if sections is None else in_batches(self.band_pass, windows).numpy()
+            self.windows = read_only(passed)
+        elif sections is not None:
+            self.filters = rotations([sections] * LANES)
 
-    def take(self, rows: Indices, training: bool) -> tuple[Array, Array, Indices]:
-        """Windows (trials, 1, chans, times), their moments, and where `rows` lie in both."""
-        if self.passed is not None and self.moments is not None:
-            return self.passed[:, None], self.moments, rows
-        passed = read_only(self.band_pass(torch.from_numpy(self.windows[rows])).numpy())
-        if self.moments is not None:
-            moments = self.moments[rows]
-        else:
-            moments = self._moments(passed if training else passed[:0])
-        return passed[:, None], moments, np.arange(len(rows))
+    def average_moments(self, rows: Indices, out: Array) -> None:
+        moments = self.moments
+        if moments is None:
+            moments = self._moments(torch.from_numpy(self.raw[rows])).numpy()
+            rows = np.arange(len(rows))
+        average(moments.reshape(len(moments), -1), rows, out.reshape(-1))
 
-    def _moments_of_raw(self, windows: torch.Tensor) -> torch.Tensor:
-        return torch.from_numpy(self._moments(read_only(self.band_pass(windows).numpy())))
-
-    def _moments(self, passed: Array) -> Array:
-        (n_trials, n_chans, n_times), n_taps = passed.shape, self.n_taps
+    def _moments(self, windows: torch.Tensor) -> torch.Tensor:
+        (n_trials, n_chans, n_times), n_taps = windows.shape, self.n_taps
         moments = np.empty((n_trials, n_taps + 1, n_taps), np.float32)
-        lag_moments(passed, np.zeros((n_chans, n_times + n_taps // 2 * 2), np.float32), moments)
-        return moments.reshape(n_trials, (n_taps + 1) * n_taps)
+        padded = np.zeros((n_chans, n_times + n_taps // 2 * 2), np.float32)
+        lag_moments(read_only(self.band_pass(windows).numpy()), padded, moments)
+        return torch.from_numpy(moments)
 
 
 class EEGNetTwin(Twin):
@@ -84,10 +92,11 @@ class EEGNetTwin(Twin):
         work, mode = self.scratch.arrays, self.mode(noise)
         _draw_dropout(work.first_kept[: len(rows)], FIRST_POOL, self.network.dropout, noise)
         _draw_dropout(work.second_kept[: len(rows)], SECOND_POOL, self.network.dropout, noise)
-        windows, moments, rows = self.inputs.take(rows, mode.training)
-        self.scratch.batch = windows, rows
+        if mode.training:
+            self.inputs.average_moments(rows, work.folding.moments)
+        windows, rows = self.scratch.batch = batch_of(self.inputs.windows, rows)
         scores = np.empty((len(rows), len(self.weights.bias)), np.float32)
-        eegnet_kernels.forward(windows, moments, rows, self.weights, mode, work, scores)
+        eegnet_kernels.forward(windows, rows, self.weights, mode, work, scores)
         return scores
 
     def backward(self, upstream: Array) -> None:
@@ -112,7 +121,7 @@ def _keep(draws: Array, threshold: int, factor: float, kept: Array) -> None:
         kept[i] = factor if draws[i] >= threshold else 0
 
 
-def _allocate(network: EEGNet, size: int) -> Work:
+def _allocate(network: EEGNet, size: int, filters: Array) -> Work:
     n_groups, n_out_groups = n_vectors(network.n_signals), n_vectors(network.n_pointwise)
     temporal = new_convolution(size, n_groups, network.layout.n_times, network.n_taps)
     depthwise = new_convolution(size, n_groups, temporal.n_out // FIRST_POOL, SEPARABLE_LENGTH)
@@ -129,6 +138,8 @@ def _allocate(network: EEGNet, size: int) -> Work:
         transposed=aligned_zeros(n_groups, n_out_groups * LANES, LANES),
         by_pointwise=aligned_zeros(n_out_groups, depthwise.n_out, LANES),
         by_mixture=aligned_zeros(temporal.n_times, LANES),
+        spare=aligned_zeros(temporal.n_times, LANES),
+        filters=filters,
         depth=network.depth,
         n_signals=network.n_signals,
     )
@@ -136,6 +147,6 @@ def _allocate(network: EEGNet, size: int) -> Work:
 
 def eegnet_twins(networks: Sequence[EEGNet], windows: Array | SlidingWindows) -> list[EEGNetTwin]:
     first = networks[0]
-    inputs = Inputs(first, windows)
-    scratch = Scratch(lambda: _allocate(first, min(first.recipe.batch_size, len(windows))))
+    inputs, size = Inputs(first, windows), min(first.recipe.batch_size, len(windows))
+    scratch = Scratch(lambda: _allocate(first, size, inputs.filters))
     return [EEGNetTwin(network, inputs, scratch) for network in networks]

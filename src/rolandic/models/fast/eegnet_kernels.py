@@ -19,6 +19,7 @@ from rolandic.models.fast.compiling import kernel
 from rolandic.models.fast.eegnet_layers import (
     Convolution,
     add_shift,
+    band_pass,
     convolution_gradient,
     input_line,
     multiply,
@@ -27,8 +28,9 @@ from rolandic.models.fast.eegnet_layers import (
     transpose,
     upstream_line,
 )
-from rolandic.models.fast.folded_norm import Folding, average_moments, fold_norm, unfold_gradient
+from rolandic.models.fast.folded_norm import Folding, fold_norm, unfold_gradient
 from rolandic.models.fast.linear import correlate, head, head_gradient, mix, mix_gradient
+from rolandic.models.fast.recursion import remove_mean
 
 
 class Weights(NamedTuple):
@@ -55,30 +57,27 @@ class Work(NamedTuple):
     transposed: Array  # the pointwise weights
     by_pointwise: Array  # (groups) lines: one trial's gradient by that layer's output
     by_mixture: Array  # a line
+    spare: Array  # another
+    filters: Array  # of the band-pass; empty if the windows have been through it
     depth: int
     n_signals: int
 
 
 @kernel
 def forward(
-    windows: Array,
-    moments: Array,
-    rows: Indices,
-    weights: Weights,
-    mode: Mode,
-    work: Work,
-    scores: Array,
+    windows: Array, rows: Indices, weights: Weights, mode: Mode, work: Work, scores: Array
 ) -> None:
-    """`windows` is (trials, 1, chans, times), and `moments` theirs, flattened."""
+    """`windows` is (trials, 1, chans, times). In training, `work.folding` has their moments."""
     n, folding, first, second = len(rows), work.folding, work.first, work.second
-    if mode.training:
-        average_moments(moments, rows, folding.moments.reshape(-1))
     count = n * windows.shape[2] * work.temporal.n_out
     fold_norm(weights.temporal, weights.temporal_norm, mode, count, folding)
     for b in range(n):
         for g in range(len(weights.spatial)):
-            line = first.values[b, g]
-            mix(windows[rows[b]], weights.spatial[g], input_line(work.temporal, b, g))
+            mixture, line = input_line(work.temporal, b, g), first.values[b, g]
+            mix(windows[rows[b]], weights.spatial[g], mixture)
+            if work.filters.size:
+                remove_mean(mixture)
+                band_pass(mixture, work.filters, work.spare)
             correlate(work.temporal.inputs[b, g], folding.taps[g], line)
             add_shift(g, weights.spatial, weights.temporal_norm, folding.used, line)
             tally(line, first.tallies[b, g])
@@ -124,6 +123,9 @@ def backward(
             layer, line = work.temporal, work.by_mixture
             line_gradient(b, g, weights.spatial_norm, first, upstream_line(layer))
             convolution_gradient(layer, b, g, folding.taps[g], gradient.temporal[g], line)
+            if work.filters.size:
+                band_pass(line, work.filters, work.spare)
+                remove_mean(line)
             mix_gradient(windows[rows[b]], line, gradient.spatial[g])
     by_taps, by_norm = gradient.temporal, gradient.temporal_norm
     unfold_gradient(weights.temporal, weights.temporal_norm, folding, by_taps, by_norm)

@@ -7,8 +7,9 @@ from rolandic.models.fast.activations import elu
 from rolandic.models.fast.batch_norm import Stage, coefficients
 from rolandic.models.fast.compiling import part
 from rolandic.models.fast.layout import aligned_zeros
-from rolandic.models.fast.linear import ROWS, correlate
-from rolandic.models.fast.vectors import LANES, add_to, load, store, zeros
+from rolandic.models.fast.linear import correlate
+from rolandic.models.fast.recursion import BACKWARDS, FORWARDS, recurse
+from rolandic.models.fast.vectors import LANES, ROWS, add_to, load, store, zeros
 
 
 class Convolution(NamedTuple):
@@ -52,6 +53,13 @@ def convolution_gradient(
         add_to(by_taps, (k,), load(layer.taps, (k,), 1))
         store(layer.taps, (k,), load(taps, (len(taps) - 1 - k,), 1))
     correlate(layer.upstream, layer.taps, by_input)
+
+
+@part
+def band_pass(line: Array, filters: Array, scratch: Array) -> None:
+    """Filter a line forwards and backwards, in place. This is its own gradient."""
+    recurse(line, filters, 0, FORWARDS, scratch)
+    recurse(scratch, filters, 0, BACKWARDS, line)
 
 
 @part

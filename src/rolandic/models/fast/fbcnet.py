@@ -10,7 +10,14 @@ from rolandic.data.trials import SlidingWindows
 from rolandic.models.fast import fbcnet_kernels
 from rolandic.models.fast.batch_norm import new_stage
 from rolandic.models.fast.fbcnet_kernels import Design, Weights, Work
-from rolandic.models.fast.layout import Scratch, aligned_zeros, in_lanes, n_vectors, read_only
+from rolandic.models.fast.layout import (
+    Scratch,
+    aligned_zeros,
+    batch_of,
+    in_lanes,
+    n_vectors,
+    read_only,
+)
 from rolandic.models.fast.recursion import rotations
 from rolandic.models.fast.twin import Twin, head_weights, limit_lanes, limit_rows, norm_state
 from rolandic.models.fast.vectors import LANES
@@ -29,11 +36,8 @@ class FBCNetTwin(Twin):
         return Weights(in_lanes(spatial), in_lanes(norm), *head_weights(tensors, len(spatial)))
 
     def forward(self, rows: Indices, noise: np.random.Generator | None) -> Array:
-        windows, mode = self.windows, self.mode(noise)
-        if isinstance(windows, SlidingWindows):
-            windows, rows = read_only(windows[rows]), np.arange(len(rows))
-        windows, work = windows[:, None], self.scratch.arrays
-        self.scratch.batch = windows, rows
+        work, mode = self.scratch.arrays, self.mode(noise)
+        windows, rows = self.scratch.batch = batch_of(self.windows, rows)
         scores = np.empty((len(rows), len(self.weights.bias)), np.float32)
         fbcnet_kernels.forward(windows, rows, self.design, self.weights, mode, work, scores)
         return scores

@@ -7,8 +7,6 @@ from memory would, and it needs no memory to keep them.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from rolandic.common.arrays import Array, Indices
 from rolandic.models.fast.activations import elu, swish
 from rolandic.models.fast.batch_norm import (
@@ -22,11 +20,9 @@ from rolandic.models.fast.batch_norm import (
 )
 from rolandic.models.fast.compiling import kernel, part
 from rolandic.models.fast.linear import head, head_gradient, mix, mix_gradient
-from rolandic.models.fast.recursion import recurse, remove_mean
+from rolandic.models.fast.recursion import BACKWARDS, FORWARDS, recurse, remove_mean
 from rolandic.models.fast.vectors import load, store, zeros
 from rolandic.models.fbcnet import VARIANCE_FLOOR
-
-_FORWARDS, _BACKWARDS = np.array([1, -1], np.int32)
 
 
 class Weights(NamedTuple):
@@ -91,7 +87,7 @@ def forward(
         for g in range(n_groups):
             mix(windows[rows[b]], weights.spatial[g], work.line)
             remove_mean(work.line)
-            recurse(work.line, design.filters, g, _FORWARDS, stage.values[b, g])
+            recurse(work.line, design.filters, g, FORWARDS, stage.values[b, g])
             tally(stage.values[b, g], stage.tallies[b, g])
     measure(len(rows), weights.norm, mode, stage)
     features = stage.pieces.reshape(work.factors.shape)
@@ -122,6 +118,6 @@ def backward(
     for b in range(len(rows)):
         for g in range(len(weights.norm)):
             line_gradient(b, g, weights.norm, work.stage, work.other_line)
-            recurse(work.other_line, design.filters, g, _BACKWARDS, work.line)
+            recurse(work.other_line, design.filters, g, BACKWARDS, work.line)
             remove_mean(work.line)
             mix_gradient(windows[rows[b]], work.line, gradient.spatial[g])

@@ -17,10 +17,9 @@ from rolandic.models.fast.batch_norm import (
     adopt_statistics,
     coefficients,
 )
-from rolandic.models.fast.compiling import kernel, part
+from rolandic.models.fast.compiling import brief_kernel, kernel, part
 from rolandic.models.fast.layout import aligned_zeros
-from rolandic.models.fast.linear import ROWS
-from rolandic.models.fast.vectors import LANES, load, spread, store, zeros
+from rolandic.models.fast.vectors import LANES, ROWS, load, spread_clipped, store, zeros
 
 
 class Folding(NamedTuple):
@@ -79,8 +78,8 @@ def lag_moments(windows: Array, padded: Array, out: Array) -> None:
                 out[trial, j, k] = entry / (n_chans * n_out)
 
 
-@part
-def average_moments(each: Array, rows: Indices, out: Array) -> None:
+@brief_kernel
+def average(each: Array, rows: Indices, out: Array) -> None:
     """The mean of `each[rows]`, where each trial's moments are flattened."""
     share = np.float32(1 / len(rows))
     for i in range(len(out)):
@@ -101,9 +100,9 @@ def fold_norm(taps: Array, norm: Array, mode: Mode, count: int, folding: Folding
             for k in range(n_taps):
                 mean += load(taps, (g, k), 1) * moments[n_taps, k]
             for j in range(0, n_taps, ROWS):
-                total = 0.0 - mean * spread(moments, (n_taps, j), ROWS, 1)
+                total = 0.0 - mean * spread_clipped(moments, (n_taps, j), ROWS, 1)
                 for k in range(n_taps):
-                    total += load(taps, (g, k), 1) * spread(moments, (k, j), ROWS, 1)
+                    total += load(taps, (g, k), 1) * spread_clipped(moments, (k, j), ROWS, 1)
                 store(pull, (g, j), total)
             for k in range(n_taps):
                 variance += load(taps, (g, k), 1) * load(pull, (g, k), 1)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rolandic.common.arrays import Array
+from rolandic.common.arrays import Array, Indices
+from rolandic.data.trials import SlidingWindows
 from rolandic.models.fast.vectors import LANES
 
 
@@ -36,6 +37,13 @@ def read_only(array: Array) -> Array:
     view = np.ascontiguousarray(array, np.float32).view()
     view.flags.writeable = False
     return view
+
+
+def batch_of(windows: Array | SlidingWindows, rows: Indices) -> tuple[Array, Indices]:
+    """An array (trials, 1, chans, times), and where `rows` lie in it."""
+    if isinstance(windows, SlidingWindows):
+        return read_only(windows[rows])[:, None], np.arange(len(rows))
+    return windows[:, None], rows
 
 
 class Scratch(threading.local):

@@ -7,17 +7,16 @@ so the kernels take each through as many layers as they can. Weights are (inputs
 
 from rolandic.common.arrays import Array
 from rolandic.models.fast.compiling import part
-from rolandic.models.fast.vectors import add_to, load, spread, store, zeros
-
-ROWS = 8  # sums in flight: enough to keep two multipliers busy
+from rolandic.models.fast.vectors import ROWS, add_to, load, spread, spread_clipped, store, zeros
 
 
 @part
 def mix(inputs: Array, weights: Array, out: Array) -> None:
     """A line of weighted sums of the channels of `inputs`, which is (parts, chans, times)."""
     n_parts, n_chans, n_times = inputs.shape
-    for t in range(0, n_times, ROWS):
-        total = zeros(ROWS)
+    assert n_times >= ROWS
+    for first in range(0, n_times, ROWS):
+        t, total = min(first, n_times - ROWS), zeros(ROWS)  # the last block overlaps
         for p in range(n_parts):
             for c in range(n_chans):
                 total += load(weights, (p * n_chans + c,), 1) * spread(inputs, (p, c, t), ROWS, 2)
@@ -29,11 +28,12 @@ def mix_gradient(inputs: Array, upstream: Array, gradient: Array) -> None:
     """Add the gradient of `mix` by its weights."""
     n_parts, n_chans, n_times = inputs.shape
     for p in range(n_parts):
+        of_part = gradient[p * n_chans : (p + 1) * n_chans]
         for c in range(0, n_chans, ROWS):
             total = zeros(ROWS)
             for t in range(n_times):
-                total += load(upstream, (t,), 1) * spread(inputs, (p, c, t), ROWS, 1)
-            add_to(gradient, (p * n_chans + c,), total)
+                total += load(upstream, (t,), 1) * spread_clipped(inputs, (p, c, t), ROWS, 1)
+            add_to(of_part, (c,), total)
 
 
 @part

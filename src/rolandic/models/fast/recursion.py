@@ -13,6 +13,7 @@ from rolandic.models.fast.compiling import part
 from rolandic.models.fast.twin import in_lanes
 from rolandic.models.fast.vectors import load, store, sum_rows, zeros
 
+FORWARDS, BACKWARDS = np.array([1, -1])  # a plain int would be compiled in, once for each
 _AT_ONCE = 4
 _POLE_REAL, _POLE_IMAG, _RESIDUE_REAL, _RESIDUE_IMAG, _DIRECT = range(5)
 
@@ -39,7 +40,7 @@ def rotations(filters: Sequence[Array]) -> Array:
 
 @part
 def recurse(source: Array, filters: Array, g: int, step: int, out: Array) -> None:
-    """Filter a line from rest with a group's filters. A `step` of -1 gives the gradient."""
+    """Filter a line from rest with a group's filters. A `step` BACKWARDS gives the gradient."""
     n_times = len(source)
     first = 0 if step > 0 else n_times - 1
     for p in range(0, filters.shape[2], _AT_ONCE):

@@ -10,11 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
+# Sums in flight: enough to keep the multipliers busy, and few enough to stay in registers.
+ROWS = 8 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 6
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _LANE_NUMBERS = ir.VectorType(ir.IntType(32), LANES)
 
@@ -93,20 +96,28 @@ def load(typing: Any, array: Any, index: Any, rows: Any) -> Any:
     return Block(rows.literal_value)(array, index, rows), generate
 
 
-@_intrinsic
-def spread(typing: Any, array: Any, index: Any, rows: Any, axis: Any) -> Any:
-    """Successive numbers along `axis` of any array, each filling a row. The last one repeats."""
+def _spreader(*, clipped: bool) -> Any:
+    @_intrinsic
+    def read(typing: Any, array: Any, index: Any, rows: Any, axis: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            place, along = _Place(context, builder, signature, values), axis.literal_value
+            last, filled = builder.sub(place.shape[along], cgutils.intp_t(1)), []
+            for n in range(rows.literal_value):
+                at = list(place.index)
+                inside = place.is_inside(along, n) if clipped else cgutils.true_bit
+                at[along] = builder.select(inside, place.moved(along, n), last)
+                filled.append(_splat(builder, builder.load(place.pointer(at))))
+            return cgutils.pack_array(builder, filled)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place, along = _Place(context, builder, signature, values), axis.literal_value
-        last, filled = builder.sub(place.shape[along], cgutils.intp_t(1)), []
-        for n in range(rows.literal_value):
-            at = list(place.index)
-            at[along] = builder.select(place.is_inside(along, n), place.moved(along, n), last)
-            filled.append(_splat(builder, builder.load(place.pointer(at))))
-        return cgutils.pack_array(builder, filled)
+        return Block(rows.literal_value)(array, index, rows, axis), generate
 
-    return Block(rows.literal_value)(array, index, rows, axis), generate
+    return read
+
+
+# Both take (array, index, rows, axis): successive numbers along an axis of any array, each filling
+# a row. For `spread` all of them must exist; `spread_clipped` repeats the last that does.
+spread = _spreader(clipped=False)
+spread_clipped = _spreader(clipped=True)
 
 
 def _writer(*, adding: bool) -> Any:
