@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rolandic.common.arrays import Indices
+from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.data.trials import SlidingWindows, Trials
 from rolandic.models.decoder import Split
@@ -37,7 +37,7 @@ def _stratified(trials: Trials, split: Split, share: float) -> Indices:
     return np.sort(np.concatenate(parts))
 
 
-def _overlapping(windows: SlidingWindows, rows: Indices, others: Indices) -> Indices:
+def _overlapping(windows: SlidingWindows, rows: Indices, others: Indices) -> Array:
     """Which of `rows` share samples with any of `others`."""
     starts, other_starts = windows.starts[rows], np.sort(windows.starts[others])
     first = np.searchsorted(other_starts, starts - windows.n_times, side="right")

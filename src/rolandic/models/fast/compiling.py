@@ -22,13 +22,12 @@ _SOURCES = digest([file.read_text("utf-8") for file in sorted(_PACKAGE.glob("*.p
 
 def part(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _compiled(function, no_cpython_wrapper=True)
 
 
 def inlined(function: Function) -> Function:
     """The same for a few instructions in an inner loop."""
-    options = {"no_cpython_wrapper": True, "forceinline": True, **_OPTIONS}
-    return cast(Function, numba.njit(**options)(function))
+    return _compiled(function, no_cpython_wrapper=True, forceinline=True)
 
 
 def kernel(function: Function) -> Function:
@@ -44,6 +43,10 @@ def brief_kernel(function: Function) -> Function:
 def _cached(function: Function, *, nogil: bool) -> Function:
     function.__qualname__ += f"_{_SOURCES[:8]}"  # names the files of the cache
     try:
-        return cast(Function, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
+        return _compiled(function, nogil=nogil, cache=True)
     except RuntimeError:  # there is no folder that numba may write to
-        return cast(Function, numba.njit(nogil=nogil, **_OPTIONS)(function))
+        return _compiled(function, nogil=nogil)
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))

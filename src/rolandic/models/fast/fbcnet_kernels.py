@@ -90,7 +90,7 @@ def forward(
             recurse(work.line, design.filters, g, FORWARDS, stage.values[b, g])
             tally(stage.values[b, g], stage.tallies[b, g])
     measure(len(rows), weights.norm, mode, stage)
-    features = stage.pieces.reshape(work.factors.shape)
+    features = stage.pieces.reshape(len(work.factors), -1)
     for b in range(len(rows)):
         for g in range(n_groups):
             _variances(b, g, weights.norm, design.uses_swish, work)
@@ -112,7 +112,7 @@ def backward(
     work: Work,
     gradient: Weights,
 ) -> None:
-    features = work.stage.pieces.reshape(work.factors.shape)
+    features = work.stage.pieces.reshape(len(work.factors), -1)
     head_gradient(features, weights.head, upstream, work.factors, gradient.head, gradient.bias)
     norm_gradient(len(rows), work.stage, gradient.norm)
     for b in range(len(rows)):

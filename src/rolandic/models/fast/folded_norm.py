@@ -35,7 +35,7 @@ def new_folding(n_groups: int, n_taps: int) -> Folding:
 
 
 @part
-def _dot(left: Array, right: Array) -> float:
+def _dot(left: Array, right: Array) -> np.float32:
     total = np.float32(0)
     for i in range(len(left)):
         total += left[i] * right[i]

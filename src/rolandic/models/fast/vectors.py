@@ -16,8 +16,9 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
+_FEATURES = config.CPU_FEATURES or get_host_cpu_features()  # type: ignore[attr-defined]
 # Sums in flight: enough to keep the multipliers busy, and few enough to stay in registers.
-ROWS = 8 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 6
+ROWS = 8 if "+avx512f" in _FEATURES else 6
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _LANE_NUMBERS = ir.VectorType(ir.IntType(32), LANES)
 
