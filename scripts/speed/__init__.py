@@ -48,14 +48,16 @@ def seconds(function: Callable[[], object]) -> float:
 def real_data() -> Path:
     if not (folder := os.environ.get("ROLANDIC_TEST_DATA")):
         raise Skipped("ROLANDIC_TEST_DATA is not set")
-    return Path(folder)
+    return Path(folder).absolute()
 
 
 def run_python(*arguments: object) -> Usage:
     """Wall time and peak resident memory of a new Python process with its children."""
     peak, started = 0, time.perf_counter()
     with tempfile.TemporaryFile() as log:
-        process = psutil.Popen([sys.executable, *map(str, arguments)], stdout=log, stderr=log)
+        command = [sys.executable, *map(str, arguments)]
+        # From scripts/, so that `-m speed.CASE` finds a case.
+        process = psutil.Popen(command, stdout=log, stderr=log, cwd=Path(__file__).parents[1])
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]

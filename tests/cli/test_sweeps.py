@@ -98,7 +98,8 @@ def test_a_killed_sweep_on_real_subjects_resumes_and_repeats_nothing(rolandic, r
         process.send_signal(blow)
         assert "Traceback" not in process.communicate()[1]
         assert process.returncode == (130 if blow == signal.SIGINT else -blow)
-        assert finished.items() < (finished := unit_stamps(tmp_path / "r")).items()
+        assert finished.items() < unit_stamps(tmp_path / "r").items()
+        finished = unit_stamps(tmp_path / "r")
     assert rolandic(*command, "out=r").status == 0
     assert finished.items() <= unit_stamps(tmp_path / "r").items()
     assert_same_answers(tmp_path / "r", tmp_path / "whole")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
-from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -39,7 +39,8 @@ class Composer:
     def with_hydra_node(self, chosen: Mapping[str, Any], hydra: Sequence[str]) -> DictConfig:
         """The chosen groups' files merged, with Hydra's own settings."""
         choices = [self._choice(group, chosen[group]) for group in GROUPS if group in chosen]
-        arguments = (*choices, *hydra)
+        own_folders = ",".join(hydra_text(f"file://{folder}") for folder in self.folders[1:])
+        arguments = (*choices, f"hydra.searchpath=[{own_folders}]", *hydra)
         if arguments not in self._composed:
             self._composed[arguments] = compose(
                 self.command, list(arguments), return_hydra_config=True
@@ -77,6 +78,11 @@ class Composer:
         return f"{group}={names[0]}"
 
 
+def hydra_text(text: str) -> str:
+    """Text as a value in Hydra's own override grammar."""
+    return QuotedString(escape_interpolations(text), Quote.double).with_quotes()
+
+
 @contextmanager
 def composing(command: str, config_dir: Path | None = None) -> Iterator[Composer]:
     """Start Hydra on our configs and the user's, and put its errors in our words."""
@@ -86,22 +92,9 @@ def composing(command: str, config_dir: Path | None = None) -> Iterator[Composer
         )
     try:
         with initialize_config_dir(str(CONFIGS), job_name="rolandic", version_base="1.3"):
-            if config_dir is not None:
-                search_path = GlobalHydra.instance().config_loader().get_search_path()
-                search_path.append("command-line", f"file://{config_dir.absolute()}")
-                _reload_sources()
             yield Composer(command, config_dir)
     except MissingMandatoryValue as error:
         raise UserError(f"{error.full_key} is not set.", f"Add {error.full_key}=...") from None
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         cause = " ".join(str(error).split("Config search path")[0].split()[:80])
         raise UserError(cause, f"`rolandic {command} --help` shows the options.") from None
-
-
-def _reload_sources() -> None:
-    """Hydra reads its search path only when it is created, so create it again."""
-    from hydra._internal.hydra import Hydra
-
-    search_path = GlobalHydra.instance().config_loader().get_search_path()
-    GlobalHydra.instance().clear()
-    Hydra.create_main_hydra2("rolandic", search_path)

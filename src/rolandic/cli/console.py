@@ -14,7 +14,7 @@ messages = Console(stderr=True, markup=False, emoji=False, highlight=False)
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         warning = record.levelno >= logging.WARNING
-        text = f"{record.levelname.lower()}: " * warning + record.getMessage()
+        text = f"{record.levelname.lower()}: " * warning + self.format(record)
         messages.print(text, style="yellow" if warning else None, soft_wrap=True)
 
 

@@ -17,7 +17,7 @@ from hydra.core.utils import JobReturn, JobStatus
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf, flag_override
 
-from rolandic.cli.composer import Composer
+from rolandic.cli.composer import Composer, hydra_text
 from rolandic.cli.console import start_logging
 from rolandic.cli.values import parse_value
 from rolandic.common.errors import UserError, missing_extra
@@ -61,10 +61,8 @@ def hydra_launch(composer: Composer, master: DictConfig) -> Launch:
         return run_here
 
     def launch(jobs: Sequence[Job], store: UnitStore, progress: Progress) -> None:
-        folder = escape_interpolations(str((store.out / "jobs").absolute()))
-        quoted = '"' + folder.replace('"', '\\"') + '"'
         own = [
-            f"hydra.sweep.dir={quoted}",
+            f"hydra.sweep.dir={hydra_text(str(store.out.absolute() / 'jobs'))}",
             "hydra.sweep.subdir=.",
             "hydra.output_subdir=null",
             "hydra/hydra_logging=none",
@@ -124,7 +122,7 @@ class _Watcher(threading.Thread):
                 if failed or self.store.path(unit.key).exists():
                     self.waiting.remove(unit)
                     outcome = "failed" if failed else "done"
-                    self.progress.advance(f"subject {unit.subject} {unit.model}: {outcome}")
+                    self.progress.advance(f"{unit.title}: {outcome}")
 
 
 Evaluate = Callable[[Sequence[Mapping[str, Any]]], Sequence[float]]

@@ -1,5 +1,6 @@
 """What a benchmark prints when it ends."""
 
+import re
 from collections.abc import Sequence
 
 import pandas as pd
@@ -63,10 +64,15 @@ def _scores(dataset: str, results: pd.DataFrame, failures: pd.DataFrame) -> Tabl
         cells = [_mean_and_spread(means[name]) for name in means]
         cells += [str(len(means)), f"{rows['time'].mean():.2f}" if len(rows) else "-"]
         cells += [str((failures["pipeline"] == pipeline).sum())] * bool(len(failures))
-        table.add_row(pipeline + " *" * bool(pooled), *cells)
+        table.add_row(_breakable(pipeline) + " *" * bool(pooled), *cells)
         if pooled:
             table.caption = "* also learned from the other subjects"
     return table
+
+
+def _breakable(pipeline: str) -> str:
+    """A long name folds between its options, not inside one."""
+    return re.sub(r"([:,])(?=[\w.]+=)", r"\1 ", pipeline) if len(pipeline) > 24 else pipeline
 
 
 def _mean_and_spread(values: pd.Series) -> str:

@@ -147,7 +147,9 @@ class ClassTask(Task):
         present = listing(f"'{label}' ({count})" for label, count in sorted(counts.items()))
         raise UserError(
             f"{where} has no events named {missing[0]}. It has {present}.",
-            f"Try: {override('task.classes', likely_classes(counts))}",
+            f"Try: {override('task.classes', likely_classes(counts))}"
+            if len(counts) > 1
+            else "A task needs two classes: add the other class's recordings to dataset.root.",
         )
 
 
@@ -156,4 +158,7 @@ def likely_classes(counts: Counter[str]) -> list[str]:
     idle = ("t0", "rest", "boundary", "bad", "edge", "new segment", "fixation", "baseline")
     active = [label for label, _ in counts.most_common() if not folded(label).startswith(idle)]
     ranked = active if len(active) > 1 else [label for label, _ in counts.most_common()]
+    # A marker of every trial's start, such as GDF's 768, is as frequent as all classes together.
+    if len(ranked) > 2 and counts[ranked[0]] >= 1.8 * counts[ranked[1]] <= 3.6 * counts[ranked[2]]:
+        ranked = ranked[1:]
     return sorted(label for label in ranked[:4] if 2 * counts[label] >= counts[ranked[:2][-1]])

@@ -19,6 +19,7 @@ RESULT_VERSION = 1
 class Unit:
     """Plain data, so that it can be planned without torch and sent to another machine."""
 
+    title: str  # for the progress log; no part of the key
     loader: TrialLoader
     subject: str
     model: str

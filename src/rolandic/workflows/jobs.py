@@ -64,20 +64,16 @@ def run_here(jobs: Sequence[Job], store: UnitStore, progress: Progress) -> None:
     """Run the jobs in this process. One unit's failure is recorded and costs no other."""
     runner = new_runner()
     for unit in (unit for job in jobs for unit in job):
-        title = f"subject {unit.subject} {unit.model}"
-        progress.working(title)
+        progress.working(unit.title)
         with store.claim(unit.key):
-            outcome = (
-                "done elsewhere"
-                if store.is_done(unit.key)
-                else _run(runner, unit, store, progress, title)
-            )
-        progress.advance(f"{title}: {outcome}")
+            done = store.is_done(unit.key)
+            outcome = "done elsewhere" if done else _run(runner, unit, store, progress)
+        progress.advance(f"{unit.title}: {outcome}")
 
 
-def _run(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: Progress, title: str) -> str:
+def _run(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: Progress) -> str:
     try:
-        tables = runner.run(unit, lambda status: progress.working(f"{title}, {status}"))
+        tables = runner.run(unit, lambda status: progress.working(f"{unit.title}, {status}"))
     except Exception as error:
         store.record_failure(unit.key, str(as_user_error(error)))
         return "failed"

@@ -110,14 +110,23 @@ def _task_entries(
             yield Entry(identity, traits, None, error)
         else:
             found = {name: key for name, key in own_keys.items() if isinstance(key, str)}
-            yield Entry(identity, traits, _unit(benchmark, variant, subject, found, searching))
+            unit = _unit(benchmark, variant, subject, found, _title(benchmark, identity))
+            yield Entry(identity, traits, replace(unit, searching=searching))
+
+
+def _title(benchmark: Benchmark, identity: Mapping[str, Any]) -> str:
+    """Just enough to tell the unit from the run's others."""
+    varied = {*benchmark.swept, *["task"] * (len(benchmark.tasks) > 1)}
+    more = [f"{name}={identity[name]}" for name in ("dataset", "task", "seed") if name in varied]
+    return " ".join(["subject", identity["subject"], identity["pipeline"], *more])
 
 
 def _unit(
-    benchmark: Benchmark, variant: _Variant, subject: str, keys: dict[str, str], searching: bool
+    benchmark: Benchmark, variant: _Variant, subject: str, keys: dict[str, str], title: str
 ) -> Unit:
     config = benchmark.models[variant.model]
     return Unit(
+        title=title,
         loader=variant.loader,
         subject=subject,
         model=variant.model,
@@ -129,7 +138,6 @@ def _unit(
         metric=benchmark.options.metric,
         permutations=0 if variant.label else benchmark.controls.permutations,
         trainer=benchmark.trainer,
-        searching=searching,
     )
 
 

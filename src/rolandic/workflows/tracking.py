@@ -123,7 +123,7 @@ def _wandb_run(
 
         run = wandb.init(
             name=title,
-            dir=folder,
+            dir=folder.absolute(),
             mode="offline" if offline else "online",
             project=options.project,
             entity=options.entity,
