@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 from rolandic.report import page as page_module
@@ -86,6 +88,26 @@ def test_a_run_in_which_everything_failed(report):
 )
 def test_thin_results_give_a_whole_page(report, table):
     assert "nan" not in report(run_of(table)).text.split()
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 2**32))
+def test_any_mix_of_runs_gives_a_whole_page(report, seed):
+    generator = np.random.default_rng(seed)
+
+    def table(dataset, task):
+        names = generator.permutation(["a", "b", "a:eog", "b:optimistic", "a_transfer"])[:3]
+        scores = generator.choice([0.5, 0.75, 1, np.nan], (3, generator.integers(1, 5)))
+        scores[0, 0] = 0.5
+        choices = {"split": "sst", "session": "01", "protocol": ["transfer", "cross_session"]}
+        columns = {name: generator.choice(list(values)) for name, values in choices.items()}
+        return results(dict(zip(names, scores, strict=True)), dataset=dataset, task=task, **columns)
+
+    def run(name):
+        places = generator.choice(["u", "v"], (generator.integers(1, 4), 2))
+        return run_of(*(table(*place) for place in places), name=name, swept=["task", "protocol"])
+
+    assert "nan" not in report(run("one"), run("two")).text.split()
 
 
 def test_a_section_that_fails_does_not_lose_the_page(report, monkeypatch, caplog):

@@ -20,8 +20,8 @@ def _summary(one: Comparison) -> dict[str, Any]:
         **dict(zip(("difference", "95 % low", "95 % high"), difference.mean, strict=True)),
         "p, Holm": one.corrected_p,
         "test": difference.test,
-        **dict(zip(("Cohen's d", "d low", "d high"), difference.effect, strict=True)),
         "note": one.caveat,
+        **dict(zip(("Cohen's d", "d low", "d high"), difference.effect, strict=True)),
     }
 
 

@@ -15,19 +15,15 @@ MOST_ROWS = 24
 _MOST_DOTS = 200  # in a row; more would show nothing new
 
 
-def rows_figure(names: list[str], columns: int = 1) -> tuple[Figure, list[Axes]]:
+def _rows_figure(names: list[str]) -> tuple[Figure, Axes]:
     """Axes with the first name at the top, at y = 0."""
-    labels = [wrapped(name, 44, 2) for name in names]
-    row_inches = 0.42 if any("\n" in label for label in labels) else 0.32
-    size = (
-        5.5 + 1.5 * columns + 0.03 * min(44, max(map(len, labels))),
-        0.8 + row_inches * len(names),
-    )
-    figure, axes = new_figure(1, columns, size, sharey=True)
-    axes[0].set_yticks(range(len(names)), labels)
-    axes[0].set_ylim(len(names) - 0.4, -0.6)
-    for panel in axes:
-        panel.grid(axis="x")
+    labels = [wrapped(name, 48, 3) for name in names]
+    row_inches = 0.3 + 0.14 * max(label.count("\n") for label in labels)
+    width = 7 + 0.04 * min(48, max(map(len, labels)))
+    figure, (axes,) = new_figure(size=(width, 0.8 + row_inches * len(names)))
+    axes.set_yticks(range(len(names)), labels)
+    axes.set_ylim(len(names) - 0.4, -0.6)
+    axes.grid(axis="x")
     return figure, axes
 
 
@@ -37,7 +33,7 @@ def interval_figure(
     """The first rows' estimates, with a dashed line at `reference` unless it is NaN."""
     names = list(estimates)[:MOST_ROWS]
     values, lows, highs = np.array([estimates[name] for name in names]).T
-    figure, (axes,) = rows_figure(names)
+    figure, axes = _rows_figure(names)
     if np.isfinite(reference):
         axes.axvline(reference, color=GREY, linestyle="--", linewidth=1)
     axes.hlines(range(len(names)), lows, highs, color="black", linewidth=1.6, zorder=3)
@@ -57,7 +53,8 @@ def means_figure(scores: pd.DataFrame, quantity: str, reference: float) -> Figur
         if len(values) > _MOST_DOTS:
             values = np.quantile(values, np.linspace(0, 1, _MOST_DOTS), method="nearest")
         heights = row + jitter.uniform(-0.27, 0.27, len(values))
-        axes.plot(values, heights, "o", color=colour(0), alpha=0.5, markersize=4, markeredgewidth=0)
+        size = 6 if len(values) < 12 else 4
+        axes.plot(values, heights, "o", color=colour(0), alpha=0.55, markersize=size, mew=0)
     axes.set_xlim(near_scores(axes.get_xlim(), np.append(shown, reference)))
     return figure
 

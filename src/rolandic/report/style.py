@@ -14,6 +14,7 @@ from matplotlib.axis import Axis
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
 from matplotlib.ticker import LogFormatter, NullFormatter, StrMethodFormatter
 
@@ -30,7 +31,7 @@ _RC: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.edgecolor": GREY,
     "axes.axisbelow": True,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "grid.color": "#e6e6e6",
     "xtick.labelsize": 9,
     "ytick.labelsize": 9,
@@ -80,18 +81,23 @@ def line(index: int) -> dict[str, Any]:
     return {"color": colour(index), "linestyle": _DASHES[index % len(_DASHES)]}
 
 
+class _NameWrapper(textwrap.TextWrapper):
+    # A sweep's names have no spaces: `fbcnet:n_filters=8,lr=0.01`.
+    wordsep_re = re.compile(r"(\s+|(?<=[:,=]))")
+
+
 def wrapped(text: object, width: int = 28, lines: int = 3) -> str:
     """A label on a few lines. A longer one loses its middle: names differ at their ends."""
     label, room = str(text), width * lines
     if len(label) > room:
         label = f"{label[: room // 2 - 1]}…{label[-(room // 2 - 1) :]}"
-    return "\n".join(textwrap.wrap(label, width))
+    return "\n".join(_NameWrapper(width).wrap(label))
 
 
 def legend(figure: Figure, axes: Axes) -> None:
     """The labelled series of `axes`, above the figure, where they hide no data."""
     # matplotlib's own list would also drop a user's name that starts with an underscore.
-    series = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
+    series: list[Any] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
     handles = [one for one in series if not _UNNAMED.fullmatch(str(one.get_label() or ""))]
     if labels := [wrapped(one.get_label(), 44) for one in handles]:
         entry_inches = 0.7 + 0.075 * min(44, max(map(len, labels)))

@@ -40,9 +40,10 @@ def _cell(value: object, whole: bool) -> str:
         return "yes" if value else "no"
     if not isinstance(value, float | np.floating):
         return str(value)
-    if whole or abs(value) >= 1000:
+    size = abs(float(value))
+    if whole or size >= 1000:
         return f"{value:.0f}"
-    return f"{value:.1e}" if 0 < abs(value) < 0.001 else f"{value:.3f}"
+    return f"{value:.1e}" if 0 < size < 0.001 else f"{value:.3f}"
 
 
 def cells(frame: pd.DataFrame) -> list[tuple[str, ...]]:

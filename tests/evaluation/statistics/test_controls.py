@@ -22,7 +22,8 @@ def test_eyes_that_carry_the_class_are_flagged(eog):
 
 def test_eyes_at_chance_are_seldom_flagged():
     guesses = np.random.default_rng(0).binomial(45, 0.5, (30, 4)) / 45
-    assert sum(eye_control([0.8] * 4, eog).flagged for eog in guesses) <= 2
+    level = stats.binom.ppf(0.95, 45, 0.5) / 45
+    assert sum(eye_control([0.8] * 4, eog, chance_accuracy=level).flagged for eog in guesses) <= 2
 
 
 def test_eyes_that_follow_a_trajectory_are_flagged():

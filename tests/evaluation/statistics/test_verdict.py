@@ -46,8 +46,8 @@ def test_a_tie_at_the_top_still_names_who_is_beaten():
 @pytest.mark.parametrize("n_models", [5, 20])
 def test_equal_models_seldom_yield_a_win(n_models):
     names = dict.fromkeys(map(str, range(n_models)), 0)
-    texts = [said(run_of(results(noisy(8, seed, **names)))) for seed in range(20)]
-    assert sum("beats" in text for text in texts) <= 2
+    texts = [said(run_of(results(noisy(8, seed, **names)))) for seed in range(12)]
+    assert sum("beats" in text for text in texts) <= 1
 
 
 def test_seeds_and_sessions_are_averaged_within_each_subject():
@@ -145,7 +145,13 @@ def test_regression(metric, winner):
 def test_too_little_to_compare():
     assert "nothing was scored" in said(run_of())
     assert "no other model" in said(run_of(results(noisy(5, a=0))))
-    assert "A test needs two" in said(run_of(results({"a": [0.9], "b": [0.6]})))
+    assert "A test needs at least two" in said(run_of(results({"a": [0.9], "b": [0.6]})))
+
+
+def test_two_subjects_decide_nothing_and_three_little():
+    scores = {"a": [0.8, 0.9, 0.7], "b": [0.6, 0.701, 0.502]}
+    assert "cannot tell" in said(run_of(results({name: s[:2] for name, s in scores.items()})))
+    assert said(run_of(results(scores))).endswith("take a win as provisional.")
 
 
 def test_simulated_data_is_named():

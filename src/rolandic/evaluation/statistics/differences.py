@@ -46,7 +46,8 @@ class Difference:
 
     @property
     def normal(self) -> bool:
-        return self.normality_p >= ALPHA
+        # Any two values pass for normal, and two that are nearly equal would prove anything.
+        return min(self.sizes) > 2 and self.normality_p >= ALPHA
 
     @property
     def p(self) -> float:

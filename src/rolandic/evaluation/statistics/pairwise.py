@@ -87,6 +87,5 @@ def compare_conditions(values: pd.DataFrame) -> list[Comparison]:
     """The columns of (units, conditions) against each other, paired by unit."""
     pairs, untested = pairs_to_test(list(values.columns))
     shared = {pair: values[list(pair)].dropna().to_numpy(dtype=float) for pair in pairs}
-    return corrected(
-        (Comparison(*pair, paired(*both.T)) for pair, both in shared.items() if len(both)), untested
-    )
+    family = [Comparison(*pair, paired(*both.T)) for pair, both in shared.items() if len(both) > 1]
+    return corrected(family, untested)

@@ -10,6 +10,7 @@ from rolandic.common.arrays import Array
 
 ALPHA = 0.05
 ROUNDING = 1e-12  # scores that differ by less are equal
+FEWEST_FOR_RANK_TESTS = 6  # two-sided, five units reach 2 / 2**5 at best
 _MOST_EXACT = 13  # units; SciPy and MOABB enumerate every sign up to the same number
 _RANDOM_BLOCKS, _BLOCK = 10, 1000
 

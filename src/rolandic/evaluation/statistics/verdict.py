@@ -8,6 +8,7 @@ from rolandic.evaluation.statistics.cohorts import Cohort, over_tasks
 from rolandic.evaluation.statistics.differences import Estimate, mean_of
 from rolandic.evaluation.statistics.meta_analysis import Combined
 from rolandic.evaluation.statistics.pairwise import Comparison, compare_models
+from rolandic.evaluation.statistics.significance import FEWEST_FOR_RANK_TESTS
 
 _MOST_NAMED = 3
 
@@ -73,12 +74,18 @@ def _outcome(family: Sequence[Comparison] | Sequence[Combined], cohort: Cohort |
     return text
 
 
+def _size_warning(family: Sequence[Comparison], unit: str) -> str:
+    fewest = min(family[0].difference.sizes)
+    if fewest < 2:
+        return " A test needs at least two subjects or sessions."
+    if fewest < FEWEST_FOR_RANK_TESTS and any(one.significant for one in family):
+        return f" With so few {unit}s, take a win as provisional."
+    return ""
+
+
 def cohort_verdict(cohort: Cohort, comparisons: Sequence[Comparison]) -> str:
     if comparisons:
-        untestable = math.isnan(comparisons[0].difference.p)
-        return (
-            _outcome(comparisons, cohort) + " A test needs two subjects or sessions." * untestable
-        )
+        return _outcome(comparisons, cohort) + _size_warning(comparisons, cohort.unit)
     if not cohort.contenders:
         return "No model can win: every score is a control's or an optimistic one."
     (model,) = cohort.contenders

@@ -24,7 +24,7 @@ def eye_warnings(cohorts: Sequence[Cohort]) -> list[str]:
         if control.flagged
     ]
     text = (
-        f"The EOG control beats chance ({listing(flagged, 4)}): eye movements carry the answer, "
+        f"The EOG control beats chance ({listing(flagged, 4)}): the eye channels carry the answer, "
         "so the EEG scores may come from the eyes too."
     )
     return [text] if flagged else []

@@ -13,7 +13,7 @@ from rolandic.evaluation.statistics.pairwise import (
     Comparison,
     compare_models,
 )
-from rolandic.evaluation.statistics.significance import friedman_p
+from rolandic.evaluation.statistics.significance import FEWEST_FOR_RANK_TESTS, friedman_p
 from rolandic.evaluation.statistics.verdict import cohort_verdict
 from rolandic.report.comparison_tables import comparison_tables
 from rolandic.report.intervals import interval_figure, near_scores, shown_of
@@ -23,7 +23,6 @@ from rolandic.report.style import GREY, colour, legend, new_figure, panels, poin
 from rolandic.report.tables import without_constant
 
 _MOST_SCATTERS, _MOST_NAMED = 6, 11
-_FEWEST_FOR_RANK_TESTS = 6  # two-sided, five units reach 2 / 2**5 at best
 
 
 def parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
@@ -73,9 +72,9 @@ def _method(compared: dict[Cohort, list[Comparison]]) -> Iterator[Paragraph]:
             "subjects, sessions and splits that both have; the rest are left out of its tests.",
             warning=True,
         )
-    if any(1 < min(one.difference.sizes) < _FEWEST_FOR_RANK_TESTS for one in everything):
+    if any(1 < min(one.difference.sizes) < FEWEST_FOR_RANK_TESTS for one in everything):
         yield Paragraph(
-            f"With fewer than {_FEWEST_FOR_RANK_TESTS} units, normality cannot really be checked "
+            f"With fewer than {FEWEST_FOR_RANK_TESTS} units, normality cannot really be checked "
             "and no paired rank or permutation test can reach 0.05. Take any win as provisional."
         )
 
@@ -112,7 +111,7 @@ def _scatter_plots(cohort: Cohort, family: Sequence[Comparison]) -> Iterator[Cha
     pairs = [c for c in family if c.difference.paired and leader in (c.first, c.second)]
     if not pairs:
         return
-    figure, all_axes = panels(min(len(pairs), _MOST_SCATTERS), (2.5, 2.5))
+    figure, all_axes = panels(min(len(pairs), _MOST_SCATTERS), (3.0, 2.8))
     for axes, one in zip(all_axes, pairs, strict=False):
         both = cohort.pairs(one.second, one.first)
         room = 0.06 * np.ptp(both) + 0.01
@@ -120,7 +119,7 @@ def _scatter_plots(cohort: Cohort, family: Sequence[Comparison]) -> Iterator[Cha
         axes.plot(limits, limits, color=GREY, linewidth=1)
         axes.plot(*both, markersize=4, alpha=0.7, **points(0))
         axes.set(xlim=limits, ylim=limits)
-        axes.set(xlabel=wrapped(one.second, 22), ylabel=wrapped(one.first, 22))
+        axes.set(xlabel=wrapped(one.second, 26), ylabel=wrapped(one.first, 26))
         axes.locator_params(nbins=4)
     yield Chart(
         figure,
@@ -135,7 +134,7 @@ def _against_time(cohort: Cohort) -> Iterator[Chart]:
     if seconds.empty:
         return
     figure, (axes,) = new_figure(size=(7.5, 2.7))
-    for index, label in enumerate(seconds.index[:_MOST_NAMED]):
+    for index, label in enumerate(sorted(seconds.index[:_MOST_NAMED])):
         mean = mean_of(cohort.scores[label].to_numpy())
         axes.vlines(seconds[label], mean.low, mean.high, colour(index), alpha=0.5)
         axes.plot(seconds[label], mean.value, label=label, markersize=8, **points(index))

@@ -29,7 +29,7 @@ def _grouped(rows: pd.DataFrame, text: str) -> pd.DataFrame:
     groups = rows.groupby(rows[text].str.replace(_NUMBER, "#", regex=True), sort=False)
     others = groups[text].nunique() - 1
     wording = groups[text].first() + others.map(lambda n: f" ({n} more like it)" * bool(n))
-    columns = {text: wording, "subjects": groups["subject"].agg(_names)}
+    columns = {text: wording, "for subjects": groups["subject"].agg(_names)}
     for name, heading in (("pipeline", "models"), ("dataset", "datasets"), ("run", "runs")):
         if name in rows and (rows[name].nunique() > 1 or (text == "reason" and name == "pipeline")):
             columns[heading] = groups[name].agg(_names)

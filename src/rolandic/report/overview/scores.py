@@ -103,6 +103,8 @@ def _by_unit(cohort: Cohort) -> Chart:
     scores = cohort.scores[labels].dropna(how="all").sort_values(baseline, kind="stable")
     figure, (axes,) = new_figure(size=(min(PAGE_WIDTH, 6 + 0.15 * len(scores)), 3.2))
     size = float(np.clip(45 / np.sqrt(len(scores)), 1.5, 7))
+    # By name, so that a model keeps its colour from one figure to the next.
+    labels.sort(key=lambda label: (label not in cohort.contenders, label))
     for index, label in enumerate(labels):
         # Side by side, so that equal scores do not hide each other.
         positions = np.arange(len(scores)) + 0.4 * ((index + 0.5) / len(labels) - 0.5)

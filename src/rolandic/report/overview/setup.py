@@ -64,9 +64,11 @@ def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
 
 def score_notes(cohorts: Sequence[Cohort]) -> Iterator[Paragraph]:
     """The protocols and variants behind the scores, named and explained."""
+    variants = _values(cohorts, "variant")
     for name in _values(cohorts, "protocol"):
-        yield Paragraph(f"Protocol: {name}. {PROTOCOLS.get(name, '')}")
-    for variant in _values(cohorts, "variant"):
+        if name not in variants:
+            yield Paragraph(f"Protocol: {name}. {PROTOCOLS.get(name, '')}")
+    for variant in variants:
         if variant in _VARIANTS:
             yield Paragraph(_VARIANTS[variant], warning=variant == "optimistic")
 

@@ -1,5 +1,6 @@
 """Confusion matrices, and each class's true-positive rate."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,6 +17,7 @@ from rolandic.report.tables import without_constant
 
 ORDER = 20
 _MOST_DRAWN, _MOST_TESTED = 12, 100
+_VARIANT = re.compile(r":(eog|optimistic|first_session)\b")
 
 
 def section(run: Run) -> Section | None:
@@ -27,6 +29,8 @@ def section(run: Run) -> Section | None:
     groups = list(trials.groupby(["dataset", "pipeline"], sort=False))
     if not groups:
         return None
+    # Where there are too many to draw, the controls and optimistic variants give way.
+    groups.sort(key=lambda group: bool(_VARIANT.search(group[0][1])))
     several = trials["dataset"].nunique() > 1
     matrices, rates, families = {}, [], list[Family]()
     for (dataset, model), rows in groups[:_MOST_TESTED]:
@@ -36,8 +40,7 @@ def section(run: Run) -> Section | None:
         by_unit = _true_positive_rates(rows).reindex(columns=counts.index)
         summary = {"class": counts.index, "mean": by_unit.mean(), "SD": by_unit.std()}
         rates.append(pd.DataFrame(where | summary).join(counts.add_prefix("predicted ")))
-        if len(by_unit) > 1:
-            families.append((where, compare_conditions(by_unit)))
+        families.append((where, compare_conditions(by_unit)))
     parts: list[Part] = [
         _confusion_chart(dict(list(matrices.items())[:_MOST_DRAWN]), len(groups)),
         Table(

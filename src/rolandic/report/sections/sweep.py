@@ -12,11 +12,11 @@ from rolandic.evaluation.statistics.sweep_effects import Effect, effects_of
 from rolandic.report.comparison_tables import comparison_tables
 from rolandic.report.intervals import shown_of
 from rolandic.report.parts import Chart, Heading, Paragraph, Part, Section, Table
-from rolandic.report.style import legend, line, name_ticks, new_figure, points, wrapped
+from rolandic.report.style import colour, legend, line, name_ticks, new_figure, points, wrapped
 from rolandic.report.tables import without_constant
 
 ORDER = 10
-_MOST_SERIES, _MOST_TESTED = 7, 24
+_MOST_SERIES, _MOST_TESTED, _CROWDED = 7, 24, 60
 
 
 def section(run: Run) -> Section | None:
@@ -67,9 +67,9 @@ def _chart(option: str, names: Sequence[str], tables: Sequence[pd.DataFrame]) ->
     figure, (axes,) = new_figure(size=(7.5, 2.9))
     for index, (name, table) in enumerate(zip(names, shown, strict=False)):
         positions = values.get_indexer(table["value"]) + 0.3 * ((index + 0.5) / len(shown) - 0.5)
-        style = points(index) | line(index)
+        style = points(index) | (line(index) if len(values) < _CROWDED else {"markersize": 2})
         axes.plot(positions, table["mean"], label=name, **style)
-        axes.vlines(positions, table["95 % low"], table["95 % high"], style["color"], alpha=0.5)
+        axes.vlines(positions, table["95 % low"], table["95 % high"], colour(index), alpha=0.3)
     axes.set(xlabel=wrapped(option, 60), ylabel=", ".join(pd.concat(shown)["metric"].unique()))
     axes.grid(axis="y")
     name_ticks(axes, list(values))
