@@ -72,6 +72,13 @@ def test_subjects_with_other_channels_and_rates_are_averaged_by_name(monkeypatch
     np.testing.assert_allclose(both[1.0]["C4"], (first[1.0]["C4"] + second[1.0]["C4"]) / 2)
 
 
+def test_a_cleaning_that_cannot_be_fitted_is_left_out():
+    source = simulator(**SMALL | {"n_eog": 1}, n_subjects=1)
+    tables = tables_of(source, {"channels": ["C3"], "eog_regression": True, "reference": "average"})
+    assert tables["notes"]["note"][0].startswith("Analysed without cleaning")
+    assert set(tables["ersp"]["channel"]) == {"C3"}
+
+
 def test_real_subjects_lose_more_mu_opposite_the_imagined_hand(real_data):
     options = {"root": str(real_data / "mne_data"), "download": False, "subjects": [*range(1, 11)]}
     source = open_source(preset("dataset", "physionet_mi") | options)

@@ -48,7 +48,9 @@ def measure(
     try:
         cleaning = fit_cleaning(recordings, cuts, channels, preprocess)
     except UserError as error:
-        cleaning = Cleaning(None, notes=(f"Analysed without cleaning: {' '.join(error.args)}",))
+        without_eog = np.eye(len(channels), len(recordings[0].channels))
+        note = f"Analysed without cleaning: {' '.join(error.args)}"
+        cleaning = Cleaning(without_eog, notes=(note,))
     signals = _cleaned(recordings, cleaning, preprocess.changed(band=(None, None)))
     return Measured(
         class_powers(signals, sfreq, cuts, plan, options.n_cycles),

@@ -73,8 +73,8 @@ def _remove_artefacts(
     unscored = find_unscored(recordings, cuts)
     if unscored.n_spent:
         notes.append(
-            f"There is little signal between trials, so the first {unscored.n_spent} of "
-            f"{len(cuts.starts)} fit the artefact removal and are not scored."
+            f"There is little signal between trials, so the cleaning also learns from the first "
+            f"{unscored.n_spent} of {len(cuts.starts)}, and decoders do not get those."
         )
     matrix, components = np.eye(n_outputs, len(first.channels)), None
     if preprocess.ica.enabled:

@@ -22,7 +22,7 @@ from rolandic.data.simulation.waves import Waves
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
 
-_VERSION = "2"  # raise it whenever the same options give other signals
+_VERSION = "3"  # raise it whenever the same options give other signals
 _EOG_SITES = ("AF10", "AF9", "Fpz")  # beside the right eye, beside the left, above the nose
 _BRAIN_IN_EOG = 0.3
 _BACKGROUND = 12.0  # microvolts

@@ -65,7 +65,7 @@ def verdict(tables: Tables) -> str:
     """The finding in a sentence."""
     opening = f"{subject_count(tables['trials']['subject'].nunique())}."
     if (bands := group_rows(tables["bands"])).empty:
-        return opening
+        return f"{opening} Some analyses are left out; the notes say why."
     band, movement = bands[["band", "movement"]].iloc[0]
     first = bands[(bands["band"] == band) & (bands["movement"] == movement)]
     changes = {
