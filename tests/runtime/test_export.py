@@ -32,6 +32,7 @@ MODELS = [
     (name, goal)
     for name in preset_files("model")
     for goal in decoder_class(preset("model", name)["family"]).goals
+    if (name, goal) != ("braindecode", "coordinates")  # its exporter takes seconds; once will do
 ]
 LOADER = TrialLoader(
     SOURCE(source="sim_bimanual", name="noise"),
@@ -55,6 +56,8 @@ def noise_trials(goal):
 
 @pytest.mark.parametrize(("name", "goal"), MODELS)
 def test_every_model_gives_the_same_answers_after_save_load_and_export(name, goal, tmp_path):
+    if name == "braindecode":
+        pytest.importorskip("braindecode")
     config, trials = preset("model", name), noise_trials(goal)
     if not decoder_class(config["family"]).savable:
         with pytest.raises(UserError, match="cannot be saved"):

@@ -65,7 +65,7 @@ def onnx_graph(exporter: Exporter, pipeline: Pipeline, example: Array) -> onnx.M
             part.ClearField(field)
     model.producer_name, model.producer_version = "rolandic", __version__
     # The tracer loses track of the number of outputs after a reshape.
-    shape = ["batch", layout.n_outputs]
+    shape: list[str | int] = ["batch", layout.n_outputs]
     model.graph.output[0].CopyFrom(
         onnx.helper.make_tensor_value_info(output, onnx.TensorProto.FLOAT, shape)
     )

@@ -78,7 +78,7 @@ def train(
 
     # Another training may have finished in the same folder meanwhile.
     check_destination(out, overwrite=options.overwrite)
-    pipeline = Pipeline(fit.decoder, plan.trials.intake and plan.trials.intake.cleaning)
+    pipeline = Pipeline(fit.decoder, plan.trials.intake.cleaning if plan.trials.intake else None)
     manifest = write_folder(out, _with_outcome(manifest, fit.decoder, estimate), pipeline)
     shutil.rmtree(out / _PROGRESS, ignore_errors=True)
     track_training(config, out, fit)

@@ -1,5 +1,7 @@
 """The manifest of a model that is about to be trained."""
 
+import json
+
 from pydantic import ValidationError
 
 from rolandic.common.errors import UserError
@@ -20,7 +22,7 @@ def describe(plan: Plan, loader: TrialLoader, seed: int) -> Manifest:
         **layout.model_dump(include={"sfreq", "n_times", "tmin", "goal", "outputs"}),
         "channels": intake.channels,
         "filter": {"sections": sections, "zero_phase": preprocess.zero_phase and bool(sections)},
-        "markers": intake.markers,
+        "markers": dict(intake.markers),
         "cue_delay": intake.cue_delay,
         "step": getattr(loader.task, "step", _STEP_FOR_CLASSES),
         "model": {
@@ -42,7 +44,9 @@ def describe(plan: Plan, loader: TrialLoader, seed: int) -> Manifest:
         },
     }
     try:
-        return Manifest.model_validate(fields)
+        # A file name that is not valid Unicode may have found its way into a note.
+        text = json.dumps(fields, ensure_ascii=False).encode(errors="replace")
+        return Manifest.model_validate_json(text)
     except ValidationError as error:
         raise UserError(
             f"a saved model cannot hold these options ({first_problem(error)}).",

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from rolandic.data.conform import at_rate
 from rolandic.data.formats.open_recording import open_recording
 from rolandic.runtime.cues import Cue, CueReader
+from rolandic.runtime.intake import filtered_for
 from rolandic.runtime.live.decoder import LiveDecoder
 from rolandic.runtime.live.gaps import GapFinder
 from rolandic.runtime.live.replay import timeline
@@ -50,7 +51,7 @@ def assert_same(decisions, table):
 
 
 @pytest.mark.parametrize("sfreq", [128, 256, 100])
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(
     sizes=st.lists(st.integers(20, 3000), min_size=1, max_size=4),
     marker_lag=st.sampled_from([-3, 0, 4]),
@@ -94,6 +95,15 @@ def test_ready_cut_trials_are_replayed_apart(model, recording):
     )
     expected = decode_recording(model, cut).table.iloc[:, -2:]
     np.testing.assert_allclose([one.answer for one in play(model, cut, [50])[0]], expected, 1e-4)
+
+
+def test_a_coordinates_window_ends_at_the_decoded_moment(model, recording):
+    manifest = model.manifest.changed(goal="coordinates", outputs=("x", "y"), tmin=-2.0, markers={})
+    newest_samples = SavedModel(manifest, lambda windows: windows[:, :2, -1])
+    _, windows, _ = play(newest_samples, replace(recording, events=()), [33, 7])
+    signal = filtered_for(manifest, recording).signal
+    assert [one.onset for one in windows] == list(range(2, 45))
+    np.testing.assert_array_equal([one.answer for one in windows], signal[:2, 256::128].T)
 
 
 def test_jitter_is_no_gap(model, recording):

@@ -75,7 +75,8 @@ class LiveDecoder:
         """Take (the model's channels, times) in microvolts, with a timestamp for each sample."""
         if not len(stamps):
             return []
-        lost, finite = self._gaps.lost_before(stamps), np.isfinite(samples).all(axis=0)
+        lost = self._gaps.lost_before(stamps)
+        finite = np.asarray(np.isfinite(samples).all(axis=0))
         # Pieces of a second at most cannot push an undecided window out of the history.
         edges = {*range(0, len(stamps), math.ceil(self._sfreq)), len(stamps)}
         edges.update(np.flatnonzero(lost).tolist(), (np.flatnonzero(np.diff(finite)) + 1).tolist())

@@ -58,7 +58,7 @@ def class_bar(
     if len(classes) > len(_WORDS):
         figures = [f"{share:.0%}" for share in shown]
         return level_bars(classes, shown, figures, width, height, colour=colour)
-    placed, leader = directions(classes), classes[shown.argmax()]
+    placed, leader = directions(classes), classes[int(shown.argmax())]
     lead = (shown.max() * len(classes) - 1) / (len(classes) - 1)
     share = {side: lead * (name == leader) for side, name in placed.items()}
     hub = width // 8 if "up" in placed else 2
