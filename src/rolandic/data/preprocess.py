@@ -14,7 +14,7 @@ from rolandic.signal.filters import apply_filter, butterworth, check_band, notch
 
 class Preprocess(Settings):
     band: tuple[float | None, float | None] = (None, None)  # Butterworth; null leaves a side open
-    order: int = Field(4, ge=1, le=12)
+    order: int = Field(default=4, ge=1, le=12)
     zero_phase: bool = False
     mains: PositiveFloat | None = None  # notch this frequency...
     harmonics: PositiveInt = 1  # ...and its multiples up to this one

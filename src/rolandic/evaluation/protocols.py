@@ -21,7 +21,7 @@ ProtocolName = Literal[
 
 class Protocol(Settings):
     name: ProtocolName = "within_session"
-    n_folds: int = Field(5, ge=2)
+    n_folds: int = Field(default=5, ge=2)
     n_repeats: PositiveInt = 1
     gap: NonNegativeFloat = 0.0  # seconds kept clear between a test block and training windows
     selection: Literal["nested", "optimistic", "both"] = "nested"

@@ -115,7 +115,7 @@ def cross_validate(block: Block, contestant: Contestant) -> Scored:
 
     numbers: Sequence[int] = range(len(splits))
     if block.folds[0].validation is not None:
-        numbers = [int(np.argmax([fit.validation_score for fit in fitted.fits]))]
+        numbers = [int(np.argmax([fit.validation_score or 0.0 for fit in fitted.fits]))]
     tested = []
     for number in numbers:
         fold, fit = block.folds[number], fitted.fits[number]

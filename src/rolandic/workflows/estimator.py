@@ -1,7 +1,7 @@
 """Any of our models as a scikit-learn estimator, for MOABB's evaluations and for pipelines."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import mne
 import numpy as np
@@ -20,7 +20,7 @@ from rolandic.training.fit import fit_decoders, predict_rows
 from rolandic.training.job import FitJob
 from rolandic.workflows.presets import preset
 
-Windows = Array | mne.BaseEpochs
+Windows: TypeAlias = Array | mne.BaseEpochs
 
 
 class _Estimator(BaseEstimator):

@@ -32,7 +32,7 @@ class RunOptions(Settings):
     """The options that belong to no group."""
 
     out: Text | None = None
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     metric: str | None = None
     participants: Text | None = None
     physiology: bool = False

@@ -68,7 +68,7 @@ class Workbench:
 def _viable(entries: Sequence[Entry]) -> list[Entry]:
     """Stop where a model can run on no subject; a control in that state is only dropped."""
     sound = {entry.pipeline for entry in entries if entry.error is None}
-    warnings = {}
+    warnings: dict[str, None] = {}
     for entry in entries:
         if entry.error is None:
             continue
