@@ -1,4 +1,4 @@
-"""What each ingredient of fbcnet_transfer adds on PhysioNet, as a Markdown table.
+"""What each ingredient of fbcnet_transfer adds on PhysioNet, as Markdown tables.
 
     python scripts/transfer_ablation.py $HOME/mne_data
 
@@ -30,8 +30,11 @@ from rolandic.training.fit import predict_rows
 from rolandic.workflows.pieces import tasks_from
 from rolandic.workflows.presets import preset
 
-MODEL, SEED, WHOLE = "fbcnet_transfer", 42, "the whole model"
+Variants = Iterator[tuple[str, list[float]]]  # a name, and each subject's AUC
+
+MODEL, SEED = "fbcnet_transfer", 42
 SILENCED = {
+    "the whole model": [],
     "without the own model": ["own"],
     "without the sustained view": ["sustained"],
     "without the whole-window view": ["whole"],
@@ -43,13 +46,12 @@ CHANGED = {
     "shrinkage": 1,
     "smoothing": 0,
     "filter_noise": 0,
-    "n_seeds": 2,
 }
 
 
 def load_subjects(root: str, n_subjects: int) -> dict[str, Trials]:
-    options = ["dataset=physionet_mi", "dataset.download=false", "preprocess=moabb"]
-    config = compose_command("benchmark", [*options, f"dataset.root={literal(root)}"])
+    choices = ["dataset=physionet_mi", "dataset.download=false", "preprocess=moabb"]
+    config = compose_command("benchmark", [*choices, f"dataset.root={literal(root)}"])
     (task,) = tasks_from(config)
     source = open_source(config["dataset"])
     loader = TrialLoader(source, task, Preprocess.parse(config["preprocess"], "preprocess"))
@@ -90,35 +92,49 @@ def auc(scored: Scored, silenced: Sequence[str] = ()) -> float:
     return scored.metrics(folds)["roc_auc"]
 
 
-def variants(data: Mapping[str, Trials]) -> Iterator[tuple[str, list[float]]]:
-    pool = Pool(tuple(data), None, data.__getitem__, SEED)
+def parts_and_controls(data: Mapping[str, Trials], pool: Pool) -> Variants:
     fitted = list(each_subject(data, pool))
-    for name, silenced in ({WHOLE: []} | SILENCED).items():
+    for name, silenced in SILENCED.items():
         yield name, [auc(scored, silenced) for scored in fitted]
     yield "a pool of pure noise", list(map(auc, each_subject(data, noise_pool(data))))
     rng = np.random.default_rng(SEED)
     shuffled = {name: one.relabelled(rng.permutation(one.targets)) for name, one in data.items()}
     yield "the subject's labels shuffled", list(map(auc, each_subject(shuffled, pool)))
+
+
+def options(data: Mapping[str, Trials], pool: Pool) -> Variants:
+    """Each needs its own pretraining, so they start from the smallest ensemble."""
+    small = {"n_seeds": 2}
+    yield "`n_seeds=2`", list(map(auc, each_subject(data, pool, small)))
     for option, value in CHANGED.items():
-        scores = map(auc, each_subject(data, pool, {option: value}))
-        yield f"`{option}={literal(value)}`", list(scores)
+        scores = map(auc, each_subject(data, pool, small | {option: value}))
+        yield f"and `{option}={literal(value)}`", list(scores)
+
+
+def print_table(subjects: Sequence[str], variants: Variants) -> None:
+    """Each variant's means, and how it differs from the first."""
+    odd = np.array([int(subject) % 2 == 1 for subject in subjects])
+    scores = pd.DataFrame()
+    print("\n| Variant | Odd subjects | Even subjects | All | Change ± standard error |")
+    print("|---|---|---|---|---|")
+    for name, values in variants:
+        scores[name] = values
+        column, change = scores[name], scores[name] - scores.iloc[:, 0]
+        means = " | ".join(f"{part.mean():.3f}" for part in (column[odd], column[~odd], column))
+        print(f"| {name} | {means} | {change.mean():+.3f} ± {change.sem():.3f} |", flush=True)
 
 
 def main() -> None:
+    tables = {"parts": parts_and_controls, "options": options}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("root", help="MNE's download folder, with the recordings in it")
     parser.add_argument("--subjects", type=int, default=30, help="how many, from the first")
+    parser.add_argument("--only", choices=tables, help="one of the two tables")
     arguments = parser.parse_args()
     data = load_subjects(arguments.root, arguments.subjects)
-    odd = np.array([int(subject) % 2 == 1 for subject in data])
-    scores = pd.DataFrame()
-    print("| Variant | Odd subjects | Even subjects | All | Change ± standard error |")
-    print("|---|---|---|---|---|")
-    for name, values in variants(data):
-        scores[name] = values
-        column, change = scores[name], scores[name] - scores[WHOLE]
-        means = " | ".join(f"{part.mean():.3f}" for part in (column[odd], column[~odd], column))
-        print(f"| {name} | {means} | {change.mean():+.3f} ± {change.sem():.3f} |", flush=True)
+    pool = Pool(tuple(data), None, data.__getitem__, SEED)
+    for name in [arguments.only] if arguments.only else tables:
+        print_table(pool.subjects, tables[name](data, pool))
 
 
 if __name__ == "__main__":

@@ -65,7 +65,7 @@ def _figure(means: pd.DataFrame, metric: str) -> Figure:
     # The interval of two or three subjects can be so wide that it would flatten the curves.
     low, high = means["value"].min(), means["value"].max()
     room = max(0.5 * (high - low), 0.1)
-    axes.set_ylim(np.clip(axes.get_ylim(), low - room, high + room))
+    axes.set_ylim(*np.clip(axes.get_ylim(), low - room, high + room))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="calibration trials", ylabel=metric)
     axes.grid()
