@@ -51,6 +51,13 @@ def real_data() -> Path:
     return Path(folder).absolute()
 
 
+def physionet(n_subjects: int) -> list[str]:
+    """The options that choose the first PhysioNet subjects."""
+    root, subjects = real_data() / "mne_data", f"range(1,{n_subjects + 1})"
+    options = {"root": root, "download": "false", "subjects": subjects}
+    return ["dataset=physionet_mi", *(f"dataset.{key}={value}" for key, value in options.items())]
+
+
 def run_python(*arguments: object) -> Usage:
     """Wall time and peak resident memory of a new Python process with its children."""
     peak, started = 0, time.perf_counter()

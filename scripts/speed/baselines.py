@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from speed import Row, real_data, run_command, run_python, speed_up
+from speed import Row, physionet, real_data, run_command, run_python, speed_up
 
 SUBJECTS = range(1, 31)
 
@@ -17,13 +17,7 @@ def measure() -> Iterator[Row]:
     root = real_data() / "mne_data"
     with tempfile.TemporaryDirectory() as folder:
         ours = run_command(
-            *(
-                "benchmark",
-                "dataset=physionet_mi",
-                f"dataset.root={root}",
-                "dataset.download=false",
-            ),
-            *(f"dataset.subjects={list(SUBJECTS)}", "model=[csp_lda,tangent_lr]"),
+            *("benchmark", *physionet(len(SUBJECTS)), "model=[csp_lda,tangent_lr]"),
             *("preprocess=moabb", "seed=42", f"out={folder}/ours"),
         )
         peer = run_python("-m", "speed.baselines", root, folder)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
 
-from speed import Row, real_data, run_command
+from speed import Row, physionet, run_command
 
 
 def measure() -> Iterator[Row]:
@@ -18,16 +18,8 @@ def measure() -> Iterator[Row]:
         method = "nothing cached, kernels compiled on the way"
         yield Row("Default benchmark", f"{waited:.0f} s", "under 120 s", waited < 120, method)
 
-        sweep = (
-            *(
-                "benchmark",
-                "-m",
-                "dataset=physionet_mi",
-                f"dataset.root={real_data() / 'mne_data'}",
-            ),
-            *("dataset.subjects=[1,2,3,4]", "model=[fbcnet,csp_lda]", "seed=0,1,2"),
-            f"out={folder}/sweep",
-        )
+        options = (*physionet(4), "model=[fbcnet,csp_lda]", "seed=0,1,2", f"out={folder}/sweep")
+        sweep = ("benchmark", "-m", *options)
         first, again = run_command(*sweep).seconds, run_command(*sweep).seconds
         yield Row(
             "A finished sweep, run again",

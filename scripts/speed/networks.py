@@ -19,7 +19,7 @@ from rolandic.models.decoder import Split
 from rolandic.models.registry import build_decoder
 from rolandic.training.fit import fit_decoders
 from rolandic.training.job import FitJob
-from speed import Row, real_data, run_command, seconds, speed_up
+from speed import Row, physionet, run_command, seconds, speed_up
 
 SHAPES = {"30 x 1000": (30, 1000, 250.0), "64 x 481": (64, 481, 160.0)}
 N_TRIALS, N_FOLDS, N_EPOCHS, BATCH = 100, 10, 60, 16
@@ -110,10 +110,8 @@ def _ten_folds(shape: str) -> Iterator[Row]:
 def _whole_command() -> Row:
     with tempfile.TemporaryDirectory() as out:
         usage = run_command(
-            *("benchmark", "dataset=physionet_mi", f"dataset.root={real_data() / 'mne_data'}"),
-            *("dataset.download=false", "dataset.subjects=range(1,9)", "task=left_right"),
-            *("model=fbcnet", "protocol=within_session", "preprocess=moabb", "seed=42"),
-            f"out={out}",
+            *("benchmark", *physionet(8), "model=fbcnet", "protocol=within_session"),
+            *("preprocess=moabb", "seed=42", f"out={out}"),
         )
         folds, curves = (read_csv(Path(out) / f"{name}.csv") for name in ("folds", "curves"))
     epochs = curves.merge(folds[["subject", "fold", "train_trials"]], on=["subject", "fold"])

@@ -11,7 +11,7 @@ import yaml
 from rolandic.cli.main import COMMANDS
 from rolandic.workflows.presets import CONFIGS, GROUPS, preset_files
 
-_EXAMPLES = {
+EXAMPLES = {
     "benchmark": (
         "",
         "dataset=physionet_mi 'dataset.subjects=[1,2,3]' 'model=[fbcnet,csp_lda]' out=runs/first",
@@ -40,7 +40,7 @@ def _epilog(command: str) -> str:
         for group in GROUPS
         if group in used
     ]
-    examples = [f"  rolandic {command} {example}".rstrip() for example in _EXAMPLES[command]]
+    examples = [f"  rolandic {command} {example}".rstrip() for example in EXAMPLES[command]]
     return "\n".join(
         ["groups (`rolandic list` describes each choice):", *groups, "", "examples:", *examples]
     )

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, get_type_hints
 
 from pydantic import create_model
@@ -18,6 +19,7 @@ def decoder_class(family: str) -> type[Decoder]:
     return found
 
 
+@cache
 def _options_of(kind: type[Decoder]) -> type[Settings]:
     """The keywords of a decoder's constructor, as settings that check them."""
     hints = get_type_hints(kind.__init__, include_extras=True)
@@ -29,17 +31,23 @@ def _options_of(kind: type[Decoder]) -> type[Settings]:
     return create_model("Options", __base__=Settings, **fields)
 
 
-def build_decoder(name: str, config: Mapping[str, Any], layout: Layout) -> Decoder:
-    """An unfitted decoder from a model config: its `family` and that family's options."""
+def checked_options(name: str, config: Mapping[str, Any]) -> dict[str, Any]:
+    """A model config as its family's keywords."""
     options = dict(config)
     kind = decoder_class(str(options.pop("family", None)))
+    return dict(_options_of(kind).parse(options, f"model.{name}"))
+
+
+def build_decoder(name: str, config: Mapping[str, Any], layout: Layout) -> Decoder:
+    """An unfitted decoder from a model config: its `family` and that family's options."""
+    kind = decoder_class(str(config.get("family")))
     if layout.goal not in kind.goals:
         raise UserError(
             f"{name} decodes {' and '.join(kind.goals)}, but this task has {layout.goal}.",
             "`rolandic list model` shows the others.",
         )
-    checked = _options_of(kind).parse(options, f"model.{name}")
+    options = checked_options(name, config)
     try:
-        return kind(layout, **dict(checked))
+        return kind(layout, **options)
     except UserError as error:
         raise UserError(f"{name}: {error.cause}", error.remedy) from None
