@@ -41,6 +41,8 @@ def ensure(extra: str) -> None:
         [PYTHON, "-m", "pip", "install", "--editable", f"{ROOT}[{extra}]"],
         "Check the network and the free space (7 GB), then run this again.",
     )
+    # pip leaves an editable package uncompiled.
+    subprocess.call([PYTHON, "-m", "compileall", "-q", ROOT / "src"])
     stamps[0].write_text(wanted)
 
 

@@ -9,6 +9,10 @@ from hypothesis import HealthCheck, settings
 
 from rolandic.cli.main import main
 
+# Workers that each spin up a thread pool for every core slow one another several times over.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.update(MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY="PASSIVE")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -62,6 +66,17 @@ def rolandic(capsys, tmp_path, monkeypatch):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Skip the page, which takes longer than a small benchmark's fits."""
+
+    def blank_page(runs, path):
+        path.write_text("")
+        return ""
+
+    monkeypatch.setattr("rolandic.report.benchmark.write_report", blank_page)
 
 
 @pytest.fixture(autouse=True)

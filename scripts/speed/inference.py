@@ -9,7 +9,6 @@ import numpy as np
 import psutil
 import torch
 from braindecode.models import FBCNet
-from speed import Row, seconds, speed_up
 
 from rolandic.cli.hydra_app import compose_command
 from rolandic.common.arrays import Array
@@ -21,6 +20,7 @@ from rolandic.runtime.live.decoder import Decision, LiveDecoder
 from rolandic.runtime.saved_model import SavedModel, load
 from rolandic.training.lightning import one_thread_each
 from rolandic.workflows.train import train
+from speed import Row, seconds, speed_up
 
 # The weights' values do not change the time, so a moment's training will do.
 _TRAINING = (

@@ -41,6 +41,7 @@ def test_the_run_folder_holds_what_recomputes_its_scores(rolandic, tmp_path):
     assert "fbcnet" in (tmp_path / "r/report.html").read_text("utf-8")
 
 
+@pytest.mark.usefixtures("no_report")
 def test_the_baselines_give_moabbs_scores(rolandic, real_data, tmp_path):
     rolandic(
         *("benchmark", "dataset=physionet_mi", f"dataset.root={real_data / 'mne_data'}"),
@@ -60,6 +61,7 @@ def test_the_baselines_give_moabbs_scores(rolandic, real_data, tmp_path):
         ("leave_one_out", ["1", "2"], 40, 19),
     ],
 )
+@pytest.mark.usefixtures("no_report")
 def test_each_protocol_scores_its_sessions(
     rolandic, tmp_path, protocol, sessions, n_folds, train_trials
 ):
@@ -101,6 +103,7 @@ def test_the_permutation_test_tells_an_effect_from_none(rolandic, tmp_path):
     assert without > 1 / 20
 
 
+@pytest.mark.usefixtures("no_report")
 def test_transfer_leaves_other_models_as_they_are_and_adds_their_curve(rolandic, tmp_path):
     for protocol in ("within_session", "transfer"):
         rolandic("benchmark", *QUICK, f"protocol={protocol}", f"out={protocol}")

@@ -34,11 +34,13 @@ def test_the_best_setting_is_scored_once_on_other_subjects(rolandic, tmp_path, s
     assert unit_stamps(tmp_path / "r") == before
 
 
+@pytest.mark.usefixtures("no_report")
 def test_under_chronological_the_search_sees_first_halves(rolandic, seen):
     assert rolandic(*SEARCH, SPACE, "protocol=chronological", "dataset.n_trials=20").status == 0
     assert (set(seen[:-2]), seen[-2:]) == ({("1", 20), ("2", 20)}, [("1", 40), ("2", 40)])
 
 
+@pytest.mark.usefixtures("no_report")
 def test_fbcnet_has_a_ready_space(rolandic, tmp_path):
     options = ("model=fbcnet", "trainer.max_epochs=2", "hydra.sweeper.n_trials=2")
     assert rolandic(*SEARCH, *options, "search.subjects=1").status == 0

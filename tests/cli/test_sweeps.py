@@ -61,6 +61,7 @@ def test_swept_options_name_only_the_models_that_they_reach(rolandic, tmp_path):
         ("protocol=cross_subject", "dataset.n_subjects=3", 0, 3),
     ],
 )
+@pytest.mark.usefixtures("no_report")
 def test_only_what_is_new_or_depends_on_it_runs(rolandic, first, change, reused, units):
     rolandic("benchmark", *QUICK, first, "out=r")
     listed = rolandic("benchmark", "-m", *QUICK, first, change, "out=r", "--dry-run").out
@@ -78,6 +79,7 @@ def test_a_finished_run_is_not_touched_and_needs_no_torch(undisturbed):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+@pytest.mark.usefixtures("no_report")
 def test_a_killed_sweep_on_real_subjects_resumes_and_repeats_nothing(rolandic, real_data, tmp_path):
     command = [
         *("benchmark", "-m", "dataset=physionet_mi", f"dataset.root={real_data / 'mne_data'}"),
@@ -105,6 +107,7 @@ def test_a_killed_sweep_on_real_subjects_resumes_and_repeats_nothing(rolandic, r
     assert_same_answers(tmp_path / "r", tmp_path / "whole")
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_full_disk_and_a_damaged_unit_are_survived(rolandic, undisturbed, tmp_path, monkeypatch):
     write = Path.write_bytes
 
@@ -143,6 +146,7 @@ def test_a_unit_that_crashes_is_reported_and_tried_again(rolandic, tmp_path, mon
         ["hydra/launcher=submitit_local", "seed=0"],
     ],
 )
+@pytest.mark.usefixtures("no_report")
 def test_launchers_give_the_sequential_answers(rolandic, undisturbed, tmp_path, launcher):
     out = tmp_path / "résumé [1]"
     assert rolandic(*SWEEP, *launcher, f"out={out}").status == 0
@@ -163,6 +167,7 @@ def test_two_commands_share_a_folder_and_a_cache(undisturbed, tmp_path, monkeypa
     assert_same_answers(tmp_path / "r", undisturbed)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_wandb_gets_a_run_for_each_point_in_one_group(rolandic, tmp_path):
     pytest.importorskip("wandb")
     for _ in range(2):
@@ -189,6 +194,7 @@ def test_wandb_keeps_a_trained_model_and_never_asks_for_a_login(rolandic, tmp_pa
     assert b"manifest.json" in next(tmp_path.glob("wandb/offline-run-*/*.wandb")).read_bytes()
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_wandb_failure_costs_no_result(rolandic, tmp_path, monkeypatch):
     monkeypatch.setattr(pytest.importorskip("wandb"), "init", lambda **options: 1 / 0)
     outcome = rolandic("benchmark", *QUICK, "logger=wandb", "out=r")

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.support.manual import ROOT, commands, listed_files
 from tests.support.spine import scores
 
@@ -23,6 +25,7 @@ assert main(["export", "train", "--out", "model.onnx"]) == 0
 """
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_pipeline_outside_the_checkout_joins_through_one_config(rolandic):
     for name in ("my_models.py", "mdm.yaml"):
         Path(name).write_text(listed_files(PAGE)[name])

@@ -76,7 +76,7 @@ def test_the_module_gives_the_scored_answers_one_window_at_a_time(model):
 @pytest.mark.parametrize("model", [name for name in CLASSIFIERS if name != "plane_regression"])
 def test_a_clear_effect_is_learned_and_shuffled_labels_are_not(model):
     trials = trials_for(model, n_classes=3, n_trials=360)
-    real = fitted(model, trials, 300, epochs=150)
+    real = fitted(model, trials, 300, epochs=15 if model == "braindecode" else 150)
     assert np.mean(real.answers.argmax(axis=1) == trials.targets[real.test]) > 0.6
     labels = np.random.default_rng(1).permutation(trials.targets)
     control = fitted(model, trials.relabelled(labels), 300, epochs=10)

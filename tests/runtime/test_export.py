@@ -27,6 +27,7 @@ from rolandic.workflows.presets import preset, preset_files
 from rolandic.workflows.training_manifest import describe
 from rolandic.workflows.training_plan import Plan
 from tests.support.deployment import CHANNELS
+from tests.support.manual import code_blocks
 
 MODELS = [
     (name, goal)
@@ -99,8 +100,7 @@ def test_the_reference_is_inside_the_graph(model):
 
 
 def test_the_consumer_in_the_docs_runs_as_written(files, model, monkeypatch, capsys):
-    page = (Path(__file__).parents[2] / "docs" / "deploy.md").read_text("utf-8")
-    (code,) = [one for one in re.findall(r"```python\n(.*?)```", page, re.S) if "onnxrun" in one]
+    (code,) = [one for one in code_blocks("docs/deploy.md", "python") if "onnxruntime" in one]
     assert len(code.splitlines()) <= 10
     assert set(re.findall(r"import (\w+)", code)) == {"json", "numpy", "onnxruntime"}
     monkeypatch.chdir(files.onnx.parent)

@@ -97,6 +97,7 @@ def test_our_models_run_inside_moabbs_evaluation(real_data, tmp_path, monkeypatc
     assert 0 < found["net"] <= 1
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_users_models_join_through_one_config_file(rolandic, tmp_path):
     (tmp_path / "lab/model").mkdir(parents=True)
     (code := tmp_path / "lab/own.py").write_text(OWN_MODELS)

@@ -1,7 +1,9 @@
 """The `rolandic` command. It imports a subcommand only when that one runs, so help is instant."""
 
 import argparse
+import atexit
 import errno
+import gc
 import importlib
 import os
 import sys
@@ -53,6 +55,12 @@ def _fail(error: UserError) -> int:
     return _BAD_INPUT
 
 
+def _collect_garbage_less() -> None:
+    """Importing torch makes a million lasting objects, and scanning them again costs seconds."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     parser = _parser()
@@ -60,6 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command is None:
         parser.print_help()
         return 0
+    _collect_garbage_less()
     try:
         from rolandic.cli.console import start_logging
 

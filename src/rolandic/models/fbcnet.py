@@ -1,6 +1,7 @@
 """FBCNet: a filter bank, spatial filters, and the variance of each filtered signal."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, Any, Literal, cast
 
@@ -32,6 +33,7 @@ _SHORTEST_WINDOW = 8  # samples
 _TRIALS_FOR_PATTERNS = 100
 
 
+@lru_cache(256)  # every fold builds the same bank
 def chebyshev(band: Band, sfreq: float, order: int, stop_db: float, transition: float) -> Array:
     """Sections (order, 6) of a type II band-pass that stops `transition` Hz outside `band`."""
     check_band(*band, sfreq, "bands")

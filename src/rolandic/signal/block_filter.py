@@ -5,6 +5,7 @@ output is a product with the impulse response; all that earlier blocks contribut
 the filter's state, which is only a few numbers wide. The result is exact.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ class BlockFilter(NamedTuple):
     from_state: Array  # (order, block): the state at a block's start to its output
 
 
-def _state_space(sections: Array) -> tuple[Array, Array, Array, float]:
+@lru_cache(256)  # every fold builds the same filters
+def _state_space(sections: tuple[tuple[float, ...], ...]) -> tuple[Array, Array, Array, float]:
     """A, B, C and D of the cascade, in a basis that is safe in float32."""
     a, b, c, d = np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0
     for b0, b1, b2, _, a1, a2 in sections:
@@ -40,7 +42,7 @@ def _state_space(sections: Array) -> tuple[Array, Array, Array, float]:
 
 def block_filter(sections: Array, block: int, n_blocks: int) -> BlockFilter:
     """The matrices that equal `sosfilt(sections, x)` from rest on `block * n_blocks` samples."""
-    a, b, c, d = _state_space(sections)
+    a, b, c, d = _state_space(tuple(map(tuple, sections)))
     order = len(b)
     powers = [np.eye(order)]
     for _ in range(block):

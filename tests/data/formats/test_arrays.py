@@ -30,7 +30,7 @@ def labels_of(recording):
     return [event.label for event in recording.events]
 
 
-@pytest.mark.parametrize("order", permutations(range(3)))
+@pytest.mark.parametrize("order", list(permutations(range(3))))
 def test_axes_in_any_order(read, order):
     recording = read({"eeg": TRIALS.transpose(order), "labels": CODES[:, None], "Fs": [[100]]})
     np.testing.assert_array_equal(recording.signal, np.hstack(TRIALS))

@@ -14,6 +14,7 @@ from tests.support.formats import WRITERS, written
 MEANINGS = {"T1": "left", "T2": "right"}
 
 
+@pytest.mark.usefixtures("no_report")
 def test_csp_lda_predicts_the_same_from_every_format(rolandic, real_data, tmp_path):
     root = tmp_path / "lab"
     for run in (4, 8, 12):

@@ -42,6 +42,7 @@ def test_a_dataset_without_pairs_is_left_out():
     assert {one.subjects for one in meta_analysis(cohorts)} == {13}
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_benchmarks_results_go_through_moabb_unchanged(rolandic, tmp_path):
     matplotlib.use("agg")
     from matplotlib import pyplot

@@ -57,7 +57,8 @@ def _checked(run: Run) -> pd.DataFrame:
 def _completed(run: Run) -> pd.DataFrame:
     rows = _checked(run)
     rows = rows.assign(**{name: value for name, value in _DEFAULTS.items() if name not in rows})
-    rows = rows.fillna({name: value for name, value in _DEFAULTS.items() if value == ""})
+    texts = [name for name, value in _DEFAULTS.items() if value == ""]
+    rows[texts] = rows[texts].astype(object).fillna("")
     rows = rows.astype(dict.fromkeys(("dataset", "task", "subject", "session", "pipeline"), str))
     model = rows.get("model", rows["pipeline"])
     # Without a record of the splits, only one run's rows are known to share them.

@@ -40,7 +40,7 @@ def section(run: Run) -> Section | None:
 
 def _repeats(results: pd.DataFrame) -> pd.Series:
     """The variants of models that also ran plain, whose maps would be much the same."""
-    plain = results["variant"].fillna("") == ""
+    plain = results["variant"].isna() | (results["variant"] == "")
     return results.loc[~plain & results["model"].isin(results.loc[plain, "model"]), "pipeline"]
 
 
