@@ -11,6 +11,11 @@ ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 _OLDEST = (3, 11)
+_ONE_EPOCH = """
+import sys, numpy, rolandic
+model = rolandic.Classifier(sys.argv[1], sfreq=128, options={"max_epochs": 1, "refit_epochs": 0})
+model.fit(numpy.random.default_rng(0).normal(0, 10, (20, 4, 128)), [0, 1] * 10)
+"""
 
 
 def _base_python() -> str:
@@ -27,6 +32,18 @@ def _step(command: list, remedy: str) -> None:
         sys.exit(f"error: the set-up of {VENV} failed. {remedy}")
 
 
+def _compile() -> None:
+    """Do now what would slow the first run. If it fails, that run does it or says why."""
+    print("Compiling the networks' kernels.", file=sys.stderr)
+    subprocess.call([PYTHON, "-m", "compileall", "-q", ROOT / "src"])
+    fits = [
+        subprocess.Popen([PYTHON, "-c", _ONE_EPOCH, model], stderr=subprocess.DEVNULL)
+        for model in ("fbcnet", "eegnet")
+    ]
+    for fit in fits:
+        fit.wait()
+
+
 def ensure(extra: str) -> None:
     """Install the checkout with an extra, unless this very pyproject.toml has been already."""
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
@@ -41,8 +58,7 @@ def ensure(extra: str) -> None:
         [PYTHON, "-m", "pip", "install", "--editable", f"{ROOT}[{extra}]"],
         "Check the network and the free space (7 GB), then run this again.",
     )
-    # pip leaves an editable package uncompiled.
-    subprocess.call([PYTHON, "-m", "compileall", "-q", ROOT / "src"])
+    _compile()
     stamps[0].write_text(wanted)
 
 

@@ -13,7 +13,7 @@ dataset:
   n_subjects: 3
   n_sessions: 1
   n_runs: 5
-  n_trials: 50  # of each class in a session; half as many when executed
+  n_trials: 30  # of each class in a session; half as many when executed
   movement: imagined  # or executed
   effect: 1.0  # how strongly the cortex shows the class; 0 is not at all
   eye_effect: 0.0  # how strongly the eyes show it

@@ -47,7 +47,11 @@ def training_key(job: FitJob, untrained: Network, *, fast: bool) -> str:
         [int(split.seed), split.train.tolist(), np.asarray(split.validation).tolist()]
         for split in job.splits
     ]
-    model = [repr(untrained), asdict(untrained.recipe), untrained.max_norms, fast]
+    model = [repr(untrained), asdict(untrained.recipe), untrained.max_norms]
+    if fast:
+        from rolandic.models.fast.vectors import LANES
+
+        model.append(LANES)  # orders the saved weights, and depends on the processor
     return digest([_VERSION, model, job.trainer.as_json(), splits, _digest_of_arrays(arrays)])
 
 

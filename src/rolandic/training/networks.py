@@ -24,7 +24,7 @@ from rolandic.training.two_stages import TwoStages
 
 # Lightning's own work for a step takes longer than an epoch of a small network. The clock decides
 # only when a fold computes, never what.
-STEP_SECONDS = 0.25
+STEP_SECONDS = 1.0
 CHECKPOINT_SECONDS = 3.0
 
 

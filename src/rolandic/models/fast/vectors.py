@@ -15,10 +15,11 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
 _FEATURES = config.CPU_FEATURES or get_host_cpu_features()  # type: ignore[attr-defined]
+# Vectors wider than the registers would push a recursive filter's state out into memory.
+LANES = 16 if "+avx512f" in _FEATURES else 8
 # Sums in flight: enough to keep the multipliers busy, and few enough to stay in registers.
-ROWS = 8 if "+avx512f" in _FEATURES else 6
+ROWS = 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _LANE_NUMBERS = ir.VectorType(ir.IntType(32), LANES)
 
