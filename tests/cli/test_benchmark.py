@@ -77,6 +77,7 @@ def test_each_protocol_scores_its_sessions(
     assert (len(folds), set(folds["train_trials"])) == (2 * n_folds, {train_trials})
 
 
+@pytest.mark.usefixtures("no_report")
 def test_variants_and_tasks_get_names_of_their_own(rolandic, tmp_path):
     rolandic(
         *("benchmark", *QUICK, "dataset.subjects=1", "model=[csp_lda,trcsp_lda]", "out=r"),

@@ -1,4 +1,5 @@
 import shlex
+from itertools import zip_longest
 from pathlib import Path
 
 import pytest
@@ -68,8 +69,12 @@ def test_a_label_is_never_interpolated():
 @pytest.mark.parametrize("command", ["benchmark", "train"])
 def test_python_composes_every_preset_as_hydra_does(command):
     given_anyway = {"dataset.name": "named", "dataset.root": "folder"}
-    groups = GROUPS if command == "benchmark" else ("experiment",)
-    choices = [{group: name} for group in groups for name in preset_files(group)]
+    # These two choose from the other groups, so each goes alone; the others go together.
+    alone = ("dataset", "experiment") if command == "benchmark" else ("experiment",)
+    choices = [{group: name} for group in alone for name in preset_files(group)]
+    if command == "benchmark":
+        others = [[(g, name) for name in preset_files(g)] for g in GROUPS if g not in alone]
+        choices += [dict(filter(None, row)) for row in zip_longest(*others)]
     choices.append({"experiment": "bimanual_pairs", "dataset": "ma2020", "model": ["fbcnet"]})
     with composing(command) as composer:
         for choice in choices:

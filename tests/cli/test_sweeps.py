@@ -14,6 +14,7 @@ import pytest
 from rolandic.cli.main import main
 from rolandic.common.csv_files import read_csv
 from rolandic.evaluation.unit_runner import UnitRunner
+from tests.support.processes import start
 from tests.support.spine import QUICK, scores, unit_stamps
 
 SWEEP = ("benchmark", "-m", *QUICK, "model=[csp_lda,fbcnet]", "trainer.max_epochs=5", "seed=0,1")
@@ -88,18 +89,14 @@ def test_a_killed_sweep_on_real_subjects_resumes_and_repeats_nothing(rolandic, r
     rolandic(*command, "out=whole")
     finished, chance = {}, random.Random(0)
     for blow in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
-        process = subprocess.Popen(
-            [sys.executable, "-m", "rolandic", *command, "out=r"],
-            stderr=subprocess.PIPE,
-            text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-        )
-        while unit_stamps(tmp_path / "r") == finished and process.poll() is None:
+        process = start([*command, "out=r"], tmp_path / "log")
+        while unit_stamps(tmp_path / "r") == finished and process.is_alive():
             time.sleep(0.01)
         time.sleep(chance.uniform(0, 0.2))
-        process.send_signal(blow)
-        assert "Traceback" not in process.communicate()[1]
-        assert process.returncode == (130 if blow == signal.SIGINT else -blow)
+        os.kill(process.pid, blow)
+        process.join()
+        assert "Traceback" not in (tmp_path / "log").read_text()
+        assert process.exitcode == (130 if blow == signal.SIGINT else -blow)
         assert finished.items() < unit_stamps(tmp_path / "r").items()
         finished = unit_stamps(tmp_path / "r")
     assert rolandic(*command, "out=r").status == 0
@@ -127,6 +124,7 @@ def test_a_full_disk_and_a_damaged_unit_are_survived(rolandic, undisturbed, tmp_
     assert_same_answers(tmp_path / "r", undisturbed)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_unit_that_crashes_is_reported_and_tried_again(rolandic, tmp_path, monkeypatch):
     run = UnitRunner.run
     with monkeypatch.context() as patch:
@@ -159,11 +157,12 @@ def test_launchers_give_the_sequential_answers(rolandic, undisturbed, tmp_path, 
 
 def test_two_commands_share_a_folder_and_a_cache(undisturbed, tmp_path, monkeypatch):
     monkeypatch.setenv("ROLANDIC_CACHE", str(tmp_path / "cache"))
-    command = [sys.executable, "-m", "rolandic", *SWEEP, f"out={tmp_path / 'r'}"]
-    twins = [subprocess.Popen(command, stderr=subprocess.PIPE, text=True) for _ in range(2)]
-    logs = "".join(twin.communicate()[1] for twin in twins)
-    assert [twin.returncode for twin in twins] == [0, 0]
-    assert logs.count(": roc_auc") == 8
+    twins = [start([*SWEEP, f"out={tmp_path / 'r'}"], tmp_path / "log") for _ in range(2)]
+    for twin in twins:
+        twin.join()
+    log = (tmp_path / "log").read_text()
+    assert [twin.exitcode for twin in twins] == [0, 0], log
+    assert log.count(": roc_auc") == 8
     assert_same_answers(tmp_path / "r", undisturbed)
 
 

@@ -12,8 +12,8 @@ Numbers = Annotated[tuple[NonNegativeInt, ...], OneOrMore]
 
 class IcaOptions(Settings):
     enabled: bool = False
-    n_components: int = Field(20, ge=2)  # at most; what lies outside them is kept as it is
-    threshold: float = Field(0.6, gt=0, le=1)  # correlation with the eyes that marks an artefact
+    n_components: int = Field(default=20, ge=2)  # at most; what lies outside them is kept
+    threshold: float = Field(default=0.6, gt=0, le=1)  # an artefact's correlation with the eyes
     exclude: dict[Text, Numbers] | Numbers | None = None  # replaces the automatic choice
 
     def excluded_for(self, subject: str) -> tuple[int, ...] | None:

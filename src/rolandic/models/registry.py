@@ -20,8 +20,9 @@ def decoder_class(family: str) -> type[Decoder]:
 
 
 @cache
-def _options_of(kind: type[Decoder]) -> type[Settings]:
+def _options_of(family: str) -> type[Settings]:
     """The keywords of a decoder's constructor, as settings that check them."""
+    kind = decoder_class(family)
     hints = get_type_hints(kind.__init__, include_extras=True)
     fields: dict[str, Any] = {
         name: (hints[name], ... if parameter.default is parameter.empty else parameter.default)
@@ -34,8 +35,8 @@ def _options_of(kind: type[Decoder]) -> type[Settings]:
 def checked_options(name: str, config: Mapping[str, Any]) -> dict[str, Any]:
     """A model config as its family's keywords."""
     options = dict(config)
-    kind = decoder_class(str(options.pop("family", None)))
-    return dict(_options_of(kind).parse(options, f"model.{name}"))
+    family = str(options.pop("family", None))
+    return dict(_options_of(family).parse(options, f"model.{name}"))
 
 
 def build_decoder(name: str, config: Mapping[str, Any], layout: Layout) -> Decoder:

@@ -35,7 +35,8 @@ def _state_space(sections: tuple[tuple[float, ...], ...]) -> tuple[Array, Array,
     # doubling the horizon, because the covariance itself is too ill-conditioned to factor.
     root, power = b[None], a
     for _ in range(20):
-        root, power = np.linalg.qr(np.vstack([root, root @ power.T]), mode="r"), power @ power
+        root = np.asarray(np.linalg.qr(np.vstack([root, root @ power.T]), mode="r"))
+        power = power @ power
     basis = root.T
     return np.linalg.solve(basis, a @ basis), np.linalg.solve(basis, b), c @ basis, d
 

@@ -47,7 +47,7 @@ def training_key(job: FitJob, untrained: Network, *, fast: bool) -> str:
         [int(split.seed), split.train.tolist(), np.asarray(split.validation).tolist()]
         for split in job.splits
     ]
-    model = [repr(untrained), asdict(untrained.recipe), untrained.max_norms]
+    model: list[object] = [repr(untrained), asdict(untrained.recipe), untrained.max_norms]
     if fast:
         from rolandic.models.fast.vectors import LANES
 

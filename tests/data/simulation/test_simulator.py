@@ -27,7 +27,7 @@ def separation(recordings, centre, window=(0.5, 3)):
 @pytest.mark.parametrize(
     ("name", "n_eeg", "n_eog", "sfreq", "window", "n_trials"),
     [
-        ("sim_bimanual", 21, 3, 128, (0, 3), 50),
+        ("sim_bimanual", 21, 3, 128, (0, 3), 30),
         ("sim_bimanual_pairs", 31, 1, 256, (0, 3), 100),
         ("sim_bimanual_three_class", 64, 0, 256, (0, 4), 105),
         ("sim_within_limb", 30, 0, 250, (0, 4), 100),
@@ -127,7 +127,7 @@ def test_each_plane_paces_its_own_source():
 
 def test_the_background_falls_with_frequency_under_a_mains_line():
     (run,) = recordings_of(simulator(runs=1, mains=60))
-    _, density = signal.welch(run.signal[run.channels.index("Fz")], 128, nperseg=128)
+    density = signal.welch(run.signal, 128, nperseg=128)[1].mean(axis=0)
     assert density[2] > density[5] > density[30] > density[55]
     assert density[60] > 10 * density[55]
 

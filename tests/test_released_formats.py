@@ -1,0 +1,60 @@
+"""What a released version stored still opens, and gives the answers that it gave then."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rolandic as api
+from rolandic.common.csv_files import read_csv
+from rolandic.evaluation.run import FORMAT_VERSION, open_run
+from rolandic.evaluation.store import UnitStore
+from tests.support.pages import Page
+
+FIXTURES = Path(__file__).parent / "fixtures"
+VERSIONS = sorted(FIXTURES.glob("v*"))
+MODELS = sorted(manifest.parent for manifest in FIXTURES.glob("v*/models/*/manifest.json"))
+
+
+def named(path):
+    return path.relative_to(FIXTURES).as_posix()
+
+
+def assert_stored_answers(path, answers):
+    model, stored = api.load(path), np.load(answers)
+    decode = model.predict_proba if model.manifest.goal == "classes" else model.predict
+    np.testing.assert_allclose(decode(stored["windows"]), stored["answers"], rtol=1e-3, atol=1e-4)
+    assert model.manifest.training.simulated
+
+
+def test_every_format_version_has_its_fixtures():
+    assert [folder.name for folder in VERSIONS] == [f"v{n + 1}" for n in range(FORMAT_VERSION)]
+    assert {folder.parents[1] for folder in MODELS} == set(VERSIONS)
+
+
+@pytest.mark.parametrize("folder", MODELS, ids=named)
+def test_a_saved_model_answers_as_it_did(folder):
+    assert_stored_answers(folder, folder.with_suffix(".npz"))
+
+
+@pytest.mark.parametrize("version", VERSIONS, ids=named)
+def test_an_export_answers_as_it_did_and_so_does_a_new_one(version, tmp_path):
+    saved = version / "models" / "fbcnet"
+    for path in (version / "fbcnet.onnx", api.export(saved, tmp_path / "new.onnx")):
+        assert_stored_answers(path, saved.with_suffix(".npz"))
+
+
+@pytest.mark.parametrize("version", VERSIONS, ids=named)
+def test_a_run_folder_opens_whole_and_is_reported(version, rolandic):
+    folder = shutil.copytree(version / "run", Path("run"))
+    run = open_run(folder)
+    assert set(run.tables) == {path.stem for path in folder.glob("*.csv")}
+    units = [UnitStore(folder).load(path.name.split(".")[0]) for path in folder.glob("units/*.gz")]
+    assert sorted(unit["results"]["score"].item() for unit in units) == pytest.approx(
+        sorted(read_csv(folder / "results.csv")["score"])
+    )
+    assert rolandic("report", folder, "--out", "page.html").status == 0
+    text = Page(Path("page.html")).text
+    assert "could not be made" not in text
+    assert all(name in text for name in ("fbcnet", "csp_lda", "simulated", "Scalp patterns"))
