@@ -13,12 +13,18 @@ _SERIES_FROM, _SERIES_TERMS = 0.6, 20
 # Newton's error is about the square of its last step, here the steps' root-mean-square eigenvalue.
 _LAST_STEP = 0.1
 _MOST_STEPS = 30
+_FLOAT32_RESOLVES = 1e-4  # of the largest eigenvalue
 
 
 def on_eigenvalues(function: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
     """A function of symmetric matrices (..., n, n). ONNX cannot hold it."""
     values, vectors = torch.linalg.eigh(matrices)
     return (vectors * function(values)[..., None, :]) @ vectors.mT
+
+
+def whiten(covariances: Tensor, whitener: Tensor) -> Tensor:
+    """W C W' for symmetric (trials, n, n), as two tall products, which beat many small ones."""
+    return (covariances @ whitener.T).mT.contiguous() @ whitener.T
 
 
 def _square_root(matrices: Tensor, smallest: float) -> Tensor:
@@ -51,33 +57,46 @@ def matrix_log(matrices: Tensor) -> Tensor:
     return trace.log() * identity - power * series
 
 
+def _rough_log_spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Log eigenvalues and eigenvectors, in float32 wherever that resolves the smallest."""
+    values, vectors = torch.linalg.eigh(matrices.float())
+    if (values[:, 0] < _FLOAT32_RESOLVES * values[:, -1]).any():
+        values, vectors = torch.linalg.eigh(matrices)
+    return values.clamp_min(1e-30).log(), vectors
+
+
+def rough_log(matrices: Tensor) -> Tensor:
+    """The logarithm of (trials, n, n), closely enough to fit on, in about half the time."""
+    logs, vectors = _rough_log_spectrum(matrices)
+    return ((vectors * logs[:, None, :]) @ vectors.mT).to(matrices.dtype)
+
+
 def _newton_step(whitened: Tensor) -> Tensor:
     """The move from the identity towards the mean of (trials, n, n), by conjugate gradients."""
-    values, vectors = torch.linalg.eigh(whitened)
-    logs = values.clamp_min(1e-300).log()
+    logs, vectors = _rough_log_spectrum(whitened)
     half_gaps = ((logs[:, :, None] - logs[:, None, :]) / 2).abs().clamp_min(1e-8)
     curvature = half_gaps / half_gaps.tanh()
     residual = ((vectors * logs[:, None, :]) @ vectors.mT).mean(dim=0)
     step, direction = torch.zeros_like(residual), residual
     size = residual.square().sum()
-    enough = max(1e-4 * float(size), 1e-20)
+    enough = max(1e-4 * float(size), 1e-14)
     while size > enough:
         bent = (vectors @ (curvature * (vectors.mT @ direction @ vectors)) @ vectors.mT).mean(dim=0)
         length = size / (direction * bent).sum()
         step, residual = step + length * direction, residual - length * bent
         size, previous = residual.square().sum(), size
         direction = residual + size / previous * direction
-    return step
+    return step.to(whitened.dtype)
 
 
 def mean_whitener(covariances: Tensor) -> Tensor:
     """(trials, n, n) -> W (n, n), such that the Riemannian mean of W C W' is the identity."""
     # Start midway between the arithmetic and harmonic means, which enclose the Riemannian one.
     whitener = on_eigenvalues(torch.rsqrt, covariances.mean(dim=0))
-    inverses = torch.linalg.inv(whitener @ covariances @ whitener.T)
+    inverses = torch.linalg.inv(whiten(covariances, whitener))
     whitener = on_eigenvalues(lambda values: values**0.25, inverses.mean(dim=0)) @ whitener
     for _ in range(_MOST_STEPS):
-        step = _newton_step(whitener @ covariances @ whitener.T)
+        step = _newton_step(whiten(covariances, whitener))
         size = float(step.square().sum() / len(step)) ** 0.5
         whitener = torch.linalg.matrix_exp(-step / (2 * max(size, 1))) @ whitener
         if size < _LAST_STEP:

@@ -10,7 +10,7 @@ from rolandic.data.trials import Trials
 from rolandic.models.classifiers import Logistic
 from rolandic.models.covariance import oas_covariance
 from rolandic.models.decoder import ClosedFormDecoder, Split
-from rolandic.models.riemann import matrix_log, mean_whitener, on_eigenvalues
+from rolandic.models.riemann import matrix_log, mean_whitener, on_eigenvalues, rough_log, whiten
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
@@ -30,23 +30,19 @@ class TangentSpace(ClosedFormDecoder):
     def features(self, windows: Tensor) -> Tensor:
         return oas_covariance(self.band_pass(windows))
 
-    def _whitened(self, covariances: Tensor) -> Tensor:
-        return self.whitener @ covariances @ self.whitener.T
-
-    def _tangent_vectors(self, covariances: Tensor) -> Tensor:
-        """As in `decide`, by eigendecomposition, which is faster but does not export."""
-        return on_eigenvalues(torch.log, self._whitened(covariances)).flatten(1)
-
     def fit(self, shared: Tensor, trials: Trials, split: Split) -> None:
         covariances = shared[split.train]
         self.whitener = mean_whitener(covariances)
-        self.head.fit(self._tangent_vectors(covariances), torch.tensor(trials.targets[split.train]))
+        vectors = rough_log(whiten(covariances, self.whitener)).flatten(1)
+        self.head.fit(vectors, torch.tensor(trials.targets[split.train]))
 
     def decide(self, features: Tensor) -> Tensor:
-        return self.head(matrix_log(self._whitened(features)).flatten(1)).float()
+        return self.head(matrix_log(whiten(features, self.whitener)).flatten(1)).float()
 
     def score(self, shared: Tensor, rows: Indices) -> Tensor:
-        return self.head(self._tangent_vectors(shared[rows])).float()
+        """As `decide`, by eigendecomposition, which is faster but does not export."""
+        logarithms = on_eigenvalues(torch.log, whiten(shared[rows], self.whitener))
+        return self.head(logarithms.flatten(1)).float()
 
 
 DECODER = TangentSpace

@@ -121,7 +121,10 @@ class TimedCsp(SelectingDecoder):
         return self.head(features).mean(dim=1).float()
 
     def score(self, shared: Shared, rows: Indices) -> Tensor:
-        return in_batches(self, shared.trials.windows, rows)
+        if self.timeline is not None:
+            return in_batches(self, shared.trials.windows, rows)
+        covariances = [view.covariances[self.lag][rows] for view in self._chosen_views(shared)]
+        return self.decide(self._window_power(covariances)[:, None])
 
     def tables(
         self, trials: Trials, folds: Sequence[ScoredFold], shared: Shared

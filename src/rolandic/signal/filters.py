@@ -5,6 +5,7 @@ from scipy import signal
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
+from rolandic.common.threads import map_in_threads
 
 Band = tuple[float, float]
 _NOTCH_QUALITY = 30
@@ -55,8 +56,8 @@ def apply_filter(samples: Array, sections: Array, *, zero_phase: bool) -> Array:
     if not len(sections) or not samples.size:
         return samples.astype(np.float32)
     filtered = np.empty(samples.shape, np.float32)
-    # A few channels at a time keep the float64 copies of a long recording small.
-    for first in range(0, len(samples), _CHANNELS_AT_ONCE):
+
+    def fill(first: int) -> None:
         rows = slice(first, first + _CHANNELS_AT_ONCE)
         part = samples[rows].astype(np.float64)
         if zero_phase:
@@ -65,4 +66,7 @@ def apply_filter(samples: Array, sections: Array, *, zero_phase: bool) -> Array:
         else:
             state = settled_state(sections, part[:, 0])
             filtered[rows] = signal.sosfilt(sections, part, zi=state)[0]
+
+    # A few channels at a time keep the float64 copies of a long recording small.
+    map_in_threads(fill, range(0, len(samples), _CHANNELS_AT_ONCE))
     return filtered

@@ -74,8 +74,8 @@ class Contents:
         self.window = (start, stop) if start < stop else (tmin, tmax)
         self.breaks = starts[1:].tolist()
         self.notes.append(
-            f"holds {len(starts)} ready-cut trials of {tmin:g} to {tmax:g} s, of which "
-            f"{self.window[0]:g}-{self.window[1]:g} s is used unless task.window says otherwise."
+            f"holds {len(starts)} ready-cut trials of {tmin:g} to {tmax:g} s. For a new model, "
+            f"task.window defaults to {self.window[0]:g}-{self.window[1]:g} s."
         )
         return self.cues
 

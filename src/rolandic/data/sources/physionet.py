@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
+import mne
+
 from rolandic.data.class_task import ClassTask
 from rolandic.data.moabb_access import data_root, missing_files, open_dataset
 from rolandic.data.recording import Event, Recording
@@ -44,6 +46,9 @@ class PhysionetSource(MoabbSource):
 
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
         dataset, runs = self._dataset(task)
+        paths = dict(zip(self._runs(task), self._files(subject, task), strict=True))
+        # MOABB would also rename the channels and give them a montage: half its time, and unused.
+        dataset._load_one_run = lambda _, run: mne.io.read_raw_edf(paths[run], preload=True)
         # MOABB numbers the runs from 0 in the order in which it read them.
         raws = dict(zip(runs, self._raws(dataset, subject)["0"].values(), strict=True))
         for run in sorted(raws):
