@@ -9,6 +9,7 @@ from scipy.io import savemat
 
 from rolandic.common.errors import UserError
 from rolandic.data.loader import TrialLoader
+from rolandic.data.mne_raw import from_raw
 from rolandic.data.moabb_access import open_dataset
 from rolandic.workflows.composition import compose_config
 from rolandic.workflows.options import Benchmark
@@ -32,6 +33,34 @@ def test_each_preset_finds_its_classes_in_moabb(preset, interval, tmp_path):
     assert list(dataset.interval) == interval
     for labels in loader.task.classes.values():
         assert len(set(labels) & set(dataset.event_id)) == 1
+
+
+@pytest.mark.parametrize(("subject", "runs"), [("1", list(range(4, 15, 2))), ("88", [4])])
+def test_physionet_recordings_are_those_of_moabbs_loader(real_data, subject, runs):
+    ours = loader_for("physionet_mi", real_data / "mne_data", runs=runs, sfreq=None)
+    dataset = open_dataset("PhysionetMI", {})
+    dataset.hand_runs = [run for run in runs if run % 4 == 0]
+    dataset.feet_runs = [run for run in runs if run % 4]
+    raws = ours.source._raws(dataset, subject)["0"].values()
+    theirs = dict(zip(dataset.hand_runs + dataset.feet_runs, raws, strict=True))
+    for recording in ours.source.recordings(subject, ours.task):
+        expected = from_raw(theirs.pop(int(recording.run)), "MOABB")
+        assert recording.channels == expected.channels
+        np.testing.assert_array_equal(recording.signal, expected.signal)
+        ours_at, theirs_at = (
+            [(round(event.onset * one.sfreq), event.label) for event in one.events]
+            for one in (recording, expected)
+        )
+        assert ours_at == theirs_at
+    assert not theirs
+
+
+def test_a_damaged_physionet_file_is_named(tmp_path):
+    folder = tmp_path / "MNE-eegbci-data/files/eegmmidb/1.0.0/S001"
+    folder.mkdir(parents=True)
+    (folder / "S001R04.edf").write_text("<html>")
+    with pytest.raises(UserError, match=r"cannot read .*S001R04\.edf"):
+        loader_for("physionet_mi", tmp_path, runs=[4]).load("1")
 
 
 def test_physionet_trials_are_moabbs(real_data, monkeypatch):

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
+from unittest import mock
 
 import pytorch_lightning as pl
 import torch
@@ -13,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 from rolandic.common.errors import UserError
 from rolandic.training.job import TrainerOptions
+
+_FIND_CALLBACKS = "pytorch_lightning.trainer.connectors.callback_connector._load_external_callbacks"
 
 
 @cache
@@ -53,7 +56,8 @@ def make_trainer(options: TrainerOptions, **settings: Any) -> pl.Trainer:
 
     precision: Any = options.precision
     try:
-        with _quiet():
+        # Searching every installed package for callbacks takes longer than some fits.
+        with _quiet(), mock.patch(_FIND_CALLBACKS, return_value=[], create=True):
             trainer = pl.Trainer(
                 accelerator=options.accelerator,
                 devices=options.devices,

@@ -1,7 +1,7 @@
 """Any of MOABB's motor-imagery datasets, through MOABB's own loaders."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -51,7 +51,9 @@ class MoabbSource(Source):
         runs = choose(self.runs, every_run, "run", where)
         for session in chosen:
             for run in [run for run in sessions[session] if run in runs]:
-                yield self._recording(dataset, sessions[session].pop(run), subject, session, run)
+                raw = sessions[session].pop(run)
+                events = _events(dataset, raw)
+                yield self._recording(raw, events, dataset.interval, subject, session, run)
 
     def _call(self, action: Callable[[], Result], subject: str) -> Result:
         return call_moabb(action, f"subject {subject} of {self.name}", self.root, self.download)
@@ -78,21 +80,16 @@ class MoabbSource(Source):
     def _session_name(self, key: str) -> str:
         return re.sub(r"^[0-9]+", lambda number: str(int(number[0]) + self.first_session), key)
 
-    def _marker(self, dataset: Any, label: str) -> str:
-        """What the dataset's own files call the event."""
-        return str(dataset.event_id[label])
-
     def _recording(
-        self, dataset: Any, raw: mne.io.BaseRaw, subject: str, session: str, run: str
+        self,
+        raw: mne.io.BaseRaw,
+        events: tuple[Event, ...],
+        interval: Sequence[float],
+        subject: str,
+        session: str,
+        run: str,
     ) -> Recording:
-        # MOABB has moved each annotation from its marker to the start of the imagery.
-        delay, end = (float(time) for time in dataset.interval)
-        shift = int(delay * raw.info["sfreq"]) / raw.info["sfreq"]
-        events = tuple(
-            Event(event.onset - shift, event.label, self._marker(dataset, event.label))
-            for event in annotation_events(raw)
-            if event.label in dataset.event_id
-        )
+        delay, end = map(float, interval)
         recording = from_raw(
             raw,
             f"{self.name} subject {subject}, session {session}, run {run}",
@@ -107,6 +104,16 @@ class MoabbSource(Source):
             return recording
         note = f"Resampled from {recording.sfreq:g} to {self.sfreq:g} Hz."
         return replace(at_rate(recording, self.sfreq), notes=(note,))
+
+
+def _events(dataset: Any, raw: mne.io.BaseRaw) -> tuple[Event, ...]:
+    # MOABB has moved each annotation from its marker to the start of the imagery.
+    shift = int(dataset.interval[0] * raw.info["sfreq"]) / raw.info["sfreq"]
+    return tuple(
+        Event(event.onset - shift, event.label, str(dataset.event_id[event.label]))
+        for event in annotation_events(raw)
+        if event.label in dataset.event_id
+    )
 
 
 def _files_in(found: Any) -> list[Path]:

@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import mne
 
+from rolandic.common.errors import UserError
 from rolandic.data.class_task import ClassTask
+from rolandic.data.mne_raw import annotation_events
 from rolandic.data.moabb_access import data_root, missing_files, open_dataset
 from rolandic.data.recording import Event, Recording
 from rolandic.data.source import choose
@@ -19,11 +21,17 @@ log = logging.getLogger(__name__)
 _SUBJECTS = range(1, 110)
 _ONE_FIST = {"imagined": (4, 8, 12), "executed": (3, 7, 11)}
 _FISTS_OR_FEET = {"imagined": (6, 10, 14), "executed": (5, 9, 13)}
-_MARKERS = {"rest": "T0", "left_hand": "T1", "right_hand": "T2", "hands": "T1", "feet": "T2"}
+_ONE_FIST_RUNS = {run for runs in _ONE_FIST.values() for run in runs}
+_ONE_FIST_LABELS = {"T0": "rest", "T1": "left_hand", "T2": "right_hand"}
+_FISTS_OR_FEET_LABELS = {"T0": "rest", "T1": "hands", "T2": "feet"}
+_INTERVAL = (0.0, 3.0)
 
 
 class PhysionetSource(MoabbSource):
-    """Reads only the runs that the task needs, and plans without importing MOABB."""
+    """MOABB downloads the runs that the task needs, and MNE reads them.
+
+    The trials equal those of MOABB's loader, which takes seconds to import and is slower to read.
+    """
 
     movement: Literal["imagined", "executed"] = "imagined"  # unless `runs` says which
 
@@ -45,14 +53,21 @@ class PhysionetSource(MoabbSource):
         return on_disk or everyone
 
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
-        dataset, runs = self._dataset(task)
-        paths = dict(zip(self._runs(task), self._files(subject, task), strict=True))
-        # MOABB would also rename the channels and give them a montage: half its time, and unused.
-        dataset._load_one_run = lambda _, run: mne.io.read_raw_edf(paths[run], preload=True)
-        # MOABB numbers the runs from 0 in the order in which it read them.
-        raws = dict(zip(runs, self._raws(dataset, subject)["0"].values(), strict=True))
-        for run in sorted(raws):
-            yield self._recording(dataset, raws.pop(run), subject, "0", str(run))
+        for run, path in zip(self._runs(task), self._files(subject, task), strict=True):
+            labels = _ONE_FIST_LABELS if run in _ONE_FIST_RUNS else _FISTS_OR_FEET_LABELS
+            try:
+                raw = mne.io.read_raw_edf(path, verbose="error")
+                events = tuple(
+                    Event(event.onset, labels[event.label], event.label)
+                    for event in annotation_events(raw)
+                    if event.label in labels and event.onset > 0  # as MOABB: no opening rest
+                )
+                recording = self._recording(raw, events, _INTERVAL, subject, "0", str(run))
+            except Exception as error:  # MNE raises many types on a damaged file
+                raise UserError(
+                    f"cannot read {path}: {error}", "Delete it, so that it is downloaded again."
+                ) from None
+            yield recording
 
     def _runs(self, task: Task | None) -> list[int]:
         if self.sessions not in (("1",), None):
@@ -72,11 +87,11 @@ class PhysionetSource(MoabbSource):
             runs += _ONE_FIST[self.movement]
         return sorted(runs)
 
-    def _dataset(self, task: Task) -> tuple[Any, list[int]]:
+    def _download(self, subject: str, task: Task) -> None:
         dataset, runs = open_dataset(self.name, self.options), self._runs(task)
-        dataset.hand_runs = [run for run in runs if any(run in own for own in _ONE_FIST.values())]
-        dataset.feet_runs = [run for run in runs if run not in dataset.hand_runs]
-        return dataset, dataset.hand_runs + dataset.feet_runs
+        dataset.hand_runs = [run for run in runs if run in _ONE_FIST_RUNS]
+        dataset.feet_runs = [run for run in runs if run not in _ONE_FIST_RUNS]
+        self._raws(dataset, subject)
 
     def _paths(self, subject: str, task: Task | None) -> list[Path]:
         name = f"S{int(subject):03d}"
@@ -89,11 +104,8 @@ class PhysionetSource(MoabbSource):
             if not self.download:
                 what = f"subject {subject} of {self.name} (such as {missing[0].name})"
                 raise missing_files(what, missing[0].parent, "dataset.download is false")
-            self._raws(self._dataset(task)[0], subject)
+            self._download(subject, task)
         return paths
-
-    def _marker(self, dataset: Any, label: str) -> str:
-        return _MARKERS[label]
 
 
 SOURCE = PhysionetSource
