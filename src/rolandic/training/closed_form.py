@@ -13,7 +13,7 @@ from rolandic.common.arrays import Indices
 from rolandic.common.threads import available_cores, map_in_threads
 from rolandic.models.decoder import ClosedFormDecoder, SelectingDecoder, Split
 from rolandic.training.job import Fit, FitJob, Fits, TrainerOptions
-from rolandic.training.lightning import one_thread_each, run_steps
+from rolandic.training.lightning import one_thread_each, release, run_steps
 
 _FOLDS_PER_CORE_AND_STEP = 4
 
@@ -74,4 +74,5 @@ def fit_closed_form(
         run_steps(module, steps, TrainerOptions())
     seconds = (time.perf_counter() - started) / len(folds)
     fits = [Fit(decoder, seconds, validation_score=score) for decoder, score in module.solved]
+    release(module)
     return Fits(fits, shared)

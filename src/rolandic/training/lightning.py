@@ -90,3 +90,11 @@ def run_steps(
         except SystemExit:
             # Lightning turns Ctrl-C and SIGTERM into a bare exit; callers must see the interrupt.
             raise KeyboardInterrupt from None
+
+
+def release(module: pl.LightningModule) -> None:
+    """Empty a module that has done its work.
+
+    Its Trainer holds it in a cycle, which would keep a subject's data until Python next collects.
+    """
+    vars(module).clear()

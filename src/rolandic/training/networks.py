@@ -18,7 +18,7 @@ from rolandic.models.network import Network, Recipe
 from rolandic.training.checkpoint import Checkpoint, training_key
 from rolandic.training.job import Fit, FitJob, Fits
 from rolandic.training.learner import Learner, TorchLearner
-from rolandic.training.lightning import make_trainer, one_thread_each, run_steps
+from rolandic.training.lightning import make_trainer, one_thread_each, release, run_steps
 from rolandic.training.options import TrainerOptions
 from rolandic.training.two_stages import TwoStages
 
@@ -149,4 +149,6 @@ def fit_networks(job: FitJob) -> Fits:
             run_steps(module, module.steps(), job.trainer)
         per_epoch = (time.perf_counter() - started) / sum(fold.epochs for fold in module.folds)
         pairs = zip(module.folds, job.splits, strict=True)
-        return Fits([_result(job, fold, split, per_epoch * fold.epochs) for fold, split in pairs])
+        fits = [_result(job, fold, split, per_epoch * fold.epochs) for fold, split in pairs]
+    release(module)
+    return Fits(fits)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from rolandic.evaluation.store import UnitStore
+from rolandic.workflows.head_start import loading_ahead
 from rolandic.workflows.jobs import Launch, Progress, as_jobs, as_user_error, new_runner, run_here
 from rolandic.workflows.planning import Entry
 
@@ -41,8 +42,11 @@ class Workbench:
     def _checked(self, pending: Mapping[int, Entry]) -> dict[int, Entry]:
         """With an error on each entry that cannot run. The others' trials are now cached."""
         result, sound = dict(pending), set()
-        with self.progress.stage("loading", len(pending)):
+        here = [entry.unit for entry in pending.values() if entry.unit and self.launch is run_here]
+        # The fork comes first, because the progress bar has a thread.
+        with loading_ahead(here) as catch_up, self.progress.stage("loading", len(pending)):
             runner = new_runner()
+            catch_up()
             for index, entry in pending.items():
                 # With a launcher, loading belongs in the jobs; one subject clears the options.
                 if entry.unit and (self.launch is run_here or entry.pipeline not in sound):
