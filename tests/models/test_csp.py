@@ -16,6 +16,7 @@ from sklearn.feature_selection import mutual_info_classif
 from sklearn.pipeline import make_pipeline
 
 from rolandic.common.errors import UserError
+from rolandic.data.trials import Trials
 from rolandic.models.band_views import view_sources
 from rolandic.models.covariance import class_means, covariance, log_power
 from rolandic.models.fbcsp import mutual_information
@@ -111,6 +112,15 @@ def test_patterns_peak_where_each_class_desynchronises(name):
         patterns = patterns[patterns["band"] == "8-12 Hz"]
     peaks = patterns[patterns["weight"] == 1].groupby("component")["channel"].first()
     assert peaks.to_dict() == {"a": "C3", "b": "C4", "c": "Cz"}
+
+
+def test_fbcsp_prefers_a_weak_rhythm_to_noise_that_it_can_overfit():
+    few = rhythm_trials(n_trials=40, depth=0.4)
+    noise = np.random.default_rng(1).normal(0, 5, (40, 40, few.layout.n_times))
+    layout = layout_of(channels=(*few.layout.channels, *(f"E{number}" for number in range(40))))
+    trials = Trials.from_arrays(np.hstack([few.windows, noise]), few.targets, layout)
+    decoder = fitted("fbcsp_svm", trials, bands=[[8, 12], [24, 28], [32, 36]])
+    assert decoder.selected["band"] == "8-12 Hz"
 
 
 def test_mutual_information_is_close_to_scikit_learns():

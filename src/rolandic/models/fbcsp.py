@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Annotated
 
+import numpy as np
 import pandas as pd
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
@@ -16,7 +17,7 @@ from rolandic.models.band_power import Bank, BankDecoder
 from rolandic.models.classifiers import Kernel, OneAgainstOne, Svm
 from rolandic.models.covariance import class_means, log_power
 from rolandic.models.decoder import ScoredFold, Split
-from rolandic.models.selection import targets_of
+from rolandic.models.selection import INNER_FOLDS, inner_folds, targets_of
 from rolandic.models.spatial_filters import tikhonov_filters
 from rolandic.signal.filters import Band
 
@@ -55,6 +56,7 @@ class Fbcsp(BankDecoder):
         super().__init__(layout, bank, OneAgainstOne(layout.n_outputs, lambda: Svm(kernel, c)))
         self.n_pairs, self.n_features, self.tikhonov = n_pairs, n_features, tikhonov
         self.notes += self.bank.check(layout, "bands")
+        self.min_trials_per_class = INNER_FOLDS
 
     def _solve(self, trials: Trials, train: Indices) -> tuple[Tensor, Tensor]:
         """Filters (bands, filters, chans) and the class means (bands, classes, chans, chans)."""
@@ -62,14 +64,23 @@ class Fbcsp(BankDecoder):
         means = torch.cat([class_means(covariances, targets, [train]) for covariances in bank])
         return tikhonov_filters(means, self.n_pairs, self.tikhonov), means
 
+    def _features(self, trials: Trials, filters: Tensor) -> Tensor:
+        return torch.cat(list(map(log_power, self.bank.covariances(trials), filters)), dim=1)
+
+    def _information(self, trials: Trials, split: Split) -> Tensor:
+        """Measured on held-out trials: on its own, CSP separates even a band of pure noise."""
+        folds, parts = inner_folds(trials, split), []
+        for train, held_out in folds:
+            features = self._features(trials, self._solve(trials, train)[0])
+            parts.append(features[held_out] - features[train].mean(dim=0))
+        rows = np.concatenate([held_out for _, held_out in folds])
+        return mutual_information(torch.cat(parts), targets_of(trials)[rows])
+
     def fit(self, shared: Trials, trials: Trials, split: Split) -> None:
         filters, _ = self._solve(trials, split.train)
-        by_band = map(log_power, self.bank.covariances(trials), filters)
-        features, targets = (
-            torch.cat(list(by_band), dim=1)[split.train],
-            targets_of(trials)[split.train],
-        )
-        ranks = mutual_information(features, targets).argsort(descending=True, stable=True)
+        features = self._features(trials, filters)[split.train]
+        targets = targets_of(trials)[split.train]
+        ranks = self._information(trials, split).argsort(descending=True, stable=True)
         best = ranks[: self.n_features]
         bands = best // filters.shape[1]
         self.power.adopt(bands, filters.flatten(0, 1)[best, None])
