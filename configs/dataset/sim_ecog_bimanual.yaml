@@ -1,5 +1,5 @@
 # @package _global_
-# Simulated ECoG for the ecog_bimanual study: 8 sessions of 5 minutes in 4 months
+# Simulated ECoG for the ecog_bimanual study: 8 sessions of about 200 reaches in 4 months
 defaults:
   - override /task: trajectory
   - override /model: pls
@@ -15,7 +15,7 @@ dataset:
   scale: 1.0
   n_subjects: 1
   n_sessions: 8
-  duration: 300  # seconds a session
+  duration: 600  # seconds a session
   days: 120  # from the first session to the last
   drift: 1.0
   shared_mapping: false  # true: two arms are the sum of each alone
