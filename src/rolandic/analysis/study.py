@@ -107,4 +107,4 @@ class Study:
         for note in notes:
             if note not in self._said:
                 self._said.add(note)
-                log.warning("subject %s: %s", subject, note)
+                log.info("note: subject %s: %s", subject, note)
