@@ -56,9 +56,13 @@ def noise_trials(goal):
 
 
 @pytest.mark.parametrize(("name", "goal"), MODELS)
-def test_every_model_gives_the_same_answers_after_save_load_and_export(name, goal, tmp_path):
+def test_every_model_gives_the_same_answers_after_save_load_and_export(
+    name, goal, tmp_path, monkeypatch
+):
     if name == "braindecode":
         pytest.importorskip("braindecode")
+    else:  # ours must not need the slow exporter
+        monkeypatch.setattr(exporting, "EXPORTERS", exporting.EXPORTERS[:1])
     config, trials = preset("model", name), noise_trials(goal)
     if not decoder_class(config["family"]).savable:
         with pytest.raises(UserError, match="cannot be saved"):

@@ -63,6 +63,8 @@ def faulty(model, path):
         for event in recording.events:
             if samples[0] <= event.onset * 128 <= samples[-1]:
                 markers.push_sample([event.label], origin + event.onset)
+        # The signal comes all at once, and a marker that trails the next break would be skipped.
+        time.sleep(3)
         for chunk in np.split(samples, [2, 9, 300, 311, 2000]):
             outlet.push_chunk(volts[chunk], origin + chunk / 128)
         if samples[-1] == len(volts) - 1:

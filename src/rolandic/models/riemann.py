@@ -24,7 +24,7 @@ def on_eigenvalues(function: Callable[[Tensor], Tensor], matrices: Tensor) -> Te
 
 def whiten(covariances: Tensor, whitener: Tensor) -> Tensor:
     """W C W' for symmetric (trials, n, n), as two tall products, which beat many small ones."""
-    return (covariances @ whitener.T).mT.contiguous() @ whitener.T
+    return (covariances @ whitener.T).transpose(-2, -1).contiguous() @ whitener.T
 
 
 def _square_root(matrices: Tensor, smallest: float) -> Tensor:
