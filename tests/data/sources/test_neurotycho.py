@@ -86,9 +86,10 @@ def test_a_missing_file_is_named(folder, name):
         load(folder)
 
 
-def test_an_extract_of_a_few_channels_loads_with_a_note(tmp_path):
-    name = SESSION.format(20100705, "B").replace("ECoG4", "ECoG64")
-    assert "only its first 4 channels" in load(write_neurotycho(tmp_path / name)).notes[0]
+def test_an_extract_of_a_few_channels_loads_with_a_note(folder):
+    assert not any("only its first" in note for note in load(folder).notes)
+    extract = folder.rename(folder.with_name(folder.name.replace("ECoG4", "ECoG64")))
+    assert "only its first 4 channels" in load(extract).notes[0]
 
 
 def test_a_channel_marked_as_bad_needs_no_file(folder):

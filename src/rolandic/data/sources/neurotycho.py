@@ -59,10 +59,11 @@ class NeuroTycho(Source):
         return sorted({session.subject for session in self._all_sessions()}, key=natural_key)
 
     def fingerprint(self, subject: str, task: Task) -> str:
+        # The folder's name gives the number of channels to expect, and stands in the notes.
         return digest(
             [
-                [session.name, self._day(session), *map(file_digest, self._files(session))]
-                for session in self._chosen_sessions(subject)
+                [one.folder.name, one.name, self._day(one), *map(file_digest, self._files(one))]
+                for one in self._chosen_sessions(subject)
             ]
         )
 
