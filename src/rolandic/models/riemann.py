@@ -16,10 +16,14 @@ _MOST_STEPS = 30
 _FLOAT32_RESOLVES = 1e-4  # of the largest eigenvalue
 
 
+def _from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors * values[..., None, :]) @ vectors.mT
+
+
 def on_eigenvalues(function: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
     """A function of symmetric matrices (..., n, n). ONNX cannot hold it."""
     values, vectors = torch.linalg.eigh(matrices)
-    return (vectors * function(values)[..., None, :]) @ vectors.mT
+    return _from_spectrum(function(values), vectors)
 
 
 def whiten(covariances: Tensor, whitener: Tensor) -> Tensor:
@@ -67,8 +71,7 @@ def _rough_log_spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def rough_log(matrices: Tensor) -> Tensor:
     """The logarithm of (trials, n, n), closely enough to fit on, in about half the time."""
-    logs, vectors = _rough_log_spectrum(matrices)
-    return ((vectors * logs[:, None, :]) @ vectors.mT).to(matrices.dtype)
+    return _from_spectrum(*_rough_log_spectrum(matrices)).to(matrices.dtype)
 
 
 def _newton_step(whitened: Tensor) -> Tensor:
@@ -76,7 +79,7 @@ def _newton_step(whitened: Tensor) -> Tensor:
     logs, vectors = _rough_log_spectrum(whitened)
     half_gaps = ((logs[:, :, None] - logs[:, None, :]) / 2).abs().clamp_min(1e-8)
     curvature = half_gaps / half_gaps.tanh()
-    residual = ((vectors * logs[:, None, :]) @ vectors.mT).mean(dim=0)
+    residual = _from_spectrum(logs, vectors).mean(dim=0)
     step, direction = torch.zeros_like(residual), residual
     size = residual.square().sum()
     enough = max(1e-4 * float(size), 1e-14)
