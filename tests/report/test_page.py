@@ -62,11 +62,6 @@ def test_latex_escapes_everything_that_it_would_read():
     ]
 
 
-def test_rounding_error_reads_as_zero_but_a_tiny_p_does_not():
-    frame = pd.DataFrame({"difference": [-3.7e-17, 0.5], "p, Holm": [3.7e-17, 0.5]})
-    assert cells(frame)[0] == ("0.000", "3.7e-17")
-
-
 def test_cells_are_rounded_for_reading():
     frame = pd.DataFrame({"n": [3.0, np.nan], "p": [0.12345, 2e-7], "flag": [True, False]})
     assert cells(frame) == [("3", "0.123", "yes"), ("", "2.0e-07", "no")]

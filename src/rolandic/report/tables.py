@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 
 _BLANKS = re.compile(r"[\s\x00-\x1f]+")
-_P_VALUE = re.compile(r"(?<![a-z])p(?![a-z])")
-_ROUNDING_ERROR = 1e-14  # a difference of equal means, which should read as zero
 _LATEX_ESCAPES = str.maketrans(
     {char: f"\\{char}" for char in "&%$#_{}"}
     | {
@@ -51,9 +49,7 @@ def _cell(value: object, whole: bool) -> str:
 def cells(frame: pd.DataFrame) -> list[tuple[str, ...]]:
     """The rows as text, with numbers rounded."""
     columns = []
-    for name, column in frame.items():
-        if pd.api.types.is_float_dtype(column) and not _P_VALUE.search(str(name)):
-            column = column.mask(column.abs() < _ROUNDING_ERROR, 0.0)
+    for _, column in frame.items():
         whole = is_number(column) and bool((column.dropna().round() == column.dropna()).all())
         columns.append([_cell(value, whole) for value in column])
     return list(zip(*columns, strict=True))

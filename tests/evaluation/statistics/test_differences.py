@@ -77,6 +77,12 @@ def test_rounding_error_is_no_difference():
     assert paired(np.full(30, 0.1 + 0.2), np.full(30, 0.3)).p == 1
 
 
+@pytest.mark.parametrize("compare", [paired, unpaired])
+def test_equal_means_differ_by_exactly_zero(compare):
+    found = compare(np.array([0.1, 0.2, 0.3]), np.array([0.2, 0.4, 0.0]) + 2e-16)
+    assert (found.mean.value, found.effect.value) == (0, 0)
+
+
 def test_the_same_lead_in_two_subjects_proves_nothing():
     found = paired(np.array([0.7, 0.8]), np.array([0.65, 0.75]))
     assert (found.test, found.p) == ("Wilcoxon", 0.5)

@@ -63,6 +63,11 @@ class Difference:
         return "Welch" if self.normal else "Mann-Whitney"
 
 
+def _exact_zero(value: float) -> float:
+    """Equal means differ by rounding error, which would be reported as 3.7e-17."""
+    return 0.0 if abs(value) < ROUNDING else float(value)
+
+
 def around(value: float, margin: float) -> Estimate:
     return Estimate(float(value), float(value - margin), float(value + margin))
 
@@ -72,8 +77,8 @@ def mean_of(values: Array) -> Estimate:
     known = values[~np.isnan(values)]
     if len(known) < 2:
         return Estimate(float(known[0]) if len(known) else np.nan)
-    error = known.std(ddof=1) / np.sqrt(len(known))
-    return around(known.mean(), special.stdtrit(len(known) - 1, _UPPER) * error)
+    error = _exact_zero(known.std(ddof=1)) / np.sqrt(len(known))
+    return around(_exact_zero(known.mean()), special.stdtrit(len(known) - 1, _UPPER) * error)
 
 
 def subtract(first: Array, second: Array) -> Array:
@@ -99,7 +104,7 @@ def paired_t(differences: Array) -> tuple[Estimate, float]:
     count = len(differences)
     if not varies(differences):
         return _without_spread(differences.mean())
-    t = differences.mean() / differences.std(ddof=1) * np.sqrt(count)
+    t = _exact_zero(differences.mean()) / differences.std(ddof=1) * np.sqrt(count)
     return _effect(t, count - 1, count**-0.5), float(2 * special.stdtr(count - 1, -abs(t)))
 
 
@@ -124,7 +129,7 @@ def paired(first: Array, second: Array) -> Difference:
 def unpaired(first: Array, second: Array) -> Difference:
     """Compare two samples as independent ones."""
     sizes = len(first), len(second)
-    mean = Estimate(float(first.mean() - second.mean()))
+    mean = Estimate(_exact_zero(first.mean() - second.mean()))
     if min(sizes) < 2:
         return Difference(False, sizes, mean)
     residuals = np.concatenate([first - first.mean(), second - second.mean()])

@@ -64,7 +64,7 @@ def _summary(cohort: Cohort) -> pd.DataFrame:
         f"{cohort.unit}s": scores.count(),
         "metric": cohort.metric_name,
         "mean": means,
-        "SD": scores.std(),
+        "SD": scores.std().round(12),  # equal scores spread by rounding error
         "95 % low": lows,
         "95 % high": highs,
         "chance": cohort.chance,

@@ -38,7 +38,7 @@ def section(run: Run) -> Section | None:
         counts = _counts(rows, order)
         matrices[model, dataset if several else ""] = counts
         by_unit = _true_positive_rates(rows).reindex(columns=counts.index)
-        summary = {"class": counts.index, "mean": by_unit.mean(), "SD": by_unit.std()}
+        summary = {"class": counts.index, "mean": by_unit.mean(), "SD": by_unit.std().round(12)}
         rates.append(pd.DataFrame(where | summary).join(counts.add_prefix("predicted ")))
         families.append((where, compare_conditions(by_unit)))
     parts: list[Part] = [
