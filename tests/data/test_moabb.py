@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+from unittest import mock
 
 import mne
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.io import savemat
 from rolandic.common.errors import UserError
 from rolandic.data.loader import TrialLoader
 from rolandic.data.mne_raw import from_raw
-from rolandic.data.moabb_access import open_dataset
+from rolandic.data.moabb_access import call_moabb, open_dataset
 from rolandic.workflows.composition import compose_config
 from rolandic.workflows.options import Benchmark
 
@@ -61,6 +62,19 @@ def test_a_damaged_physionet_file_is_named(tmp_path):
     (folder / "S001R04.edf").write_text("<html>")
     with pytest.raises(UserError, match=r"cannot read .*S001R04\.edf"):
         loader_for("physionet_mi", tmp_path, runs=[4]).load("1")
+
+
+@pytest.mark.parametrize("error", [MemoryError, PermissionError])
+def test_a_sound_file_is_not_blamed_for_the_machine(error, tmp_path, monkeypatch):
+    folder = tmp_path / "MNE-eegbci-data/files/eegmmidb/1.0.0/S001"
+    folder.mkdir(parents=True)
+    (folder / "S001R04.edf").touch()
+    refuse = mock.Mock(side_effect=error)
+    monkeypatch.setattr(mne.io, "read_raw_edf", refuse)
+    with pytest.raises(error):
+        loader_for("physionet_mi", tmp_path, runs=[4]).load("1")
+    with pytest.raises(error):
+        call_moabb(refuse, "subject 1", str(tmp_path), download=False)
 
 
 def test_physionet_trials_are_moabbs(real_data, monkeypatch):

@@ -2,7 +2,6 @@
 
 import argparse
 import atexit
-import errno
 import gc
 import importlib
 import os
@@ -10,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from rolandic import __version__
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, from_system
 
 COMMANDS = {
     "benchmark": "score models on a dataset under a protocol; -m sweeps",
@@ -43,13 +42,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _explain(error: OSError) -> UserError:
-    cause = f"{error.filename}: {error.strerror}." if error.filename else f"{error}."
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return UserError(cause, "Free some space and run the command again; saved work is kept.")
-    return UserError(cause, "Check the path and its permissions.")
-
-
 def _fail(error: UserError) -> int:
     print("error: " + str(error).replace("\n", "\n       "), file=sys.stderr)
     return _BAD_INPUT
@@ -80,8 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has had enough. Python would complain again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except OSError as error:
-        return _fail(_explain(error))
+    except (OSError, MemoryError) as error:
+        return _fail(from_system(error))
     except KeyboardInterrupt:
         print("\ninterrupted. Saved work is kept; the same command resumes.", file=sys.stderr)
         return _INTERRUPTED

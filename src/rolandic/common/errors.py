@@ -1,6 +1,7 @@
 """The error that stands for bad input, and helpers that word it."""
 
 import difflib
+import errno
 import re
 import shlex
 from collections.abc import Iterable
@@ -39,6 +40,16 @@ def missing_extra(package: str, extra: str) -> UserError:
         f"this needs {package}, which is not installed.",
         f"Install rolandic with its '{extra}' extra: pip install '.[{extra}]' in the checkout.",
     )
+
+
+def from_system(error: OSError | MemoryError) -> UserError:
+    """The error for what the machine refused."""
+    if isinstance(error, MemoryError):
+        return UserError("out of memory.", "Choose fewer sessions or channels, or resample.")
+    cause = f"{error.filename}: {error.strerror}." if error.filename else f"{error}."
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return UserError(cause, "Free some space and run the command again; saved work is kept.")
+    return UserError(cause, "Check the path and its permissions.")
 
 
 def override(key: str, value: object) -> str:

@@ -15,6 +15,7 @@ from rolandic.common.errors import UserError, unknown
 
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")
+NOT_DAMAGE = (MemoryError, PermissionError)  # no reason to tell anyone to delete a file
 
 
 class _WouldDownload(BaseException):
@@ -59,6 +60,8 @@ def call_moabb(action: Callable[[], Result], what: str, root: str | None, downlo
                     return action()
         except _WouldDownload:
             pass
+        except NOT_DAMAGE:
+            raise
         except Exception as error:
             raise UserError(
                 f"MOABB cannot read {what} in {folder}: {error}",
@@ -70,6 +73,8 @@ def call_moabb(action: Callable[[], Result], what: str, root: str | None, downlo
         try:
             folder.mkdir(parents=True, exist_ok=True)
             return action()
+        except NOT_DAMAGE:
+            raise
         except Exception as error:
             raise missing_files(
                 what, folder, f"the download failed ({type(error).__name__})"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, from_system
 from rolandic.evaluation.store import UnitStore
 from rolandic.evaluation.unit import Unit
 from rolandic.workflows.planning import Entry
@@ -44,8 +44,8 @@ def as_user_error(error: Exception) -> UserError:
     if isinstance(error, UserError):
         return error
     log.debug("the unit raised", exc_info=error)
-    if isinstance(error, MemoryError):
-        return UserError("out of memory.", "Choose fewer sessions or channels, or resample.")
+    if isinstance(error, OSError | MemoryError):
+        return from_system(error)
     return UserError(f"{type(error).__name__}: {error}", "ROLANDIC_DEBUG=1 shows where it arose.")
 
 

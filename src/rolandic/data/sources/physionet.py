@@ -10,7 +10,7 @@ import mne
 from rolandic.common.errors import UserError
 from rolandic.data.class_task import ClassTask
 from rolandic.data.mne_raw import annotation_events
-from rolandic.data.moabb_access import data_root, missing_files, open_dataset
+from rolandic.data.moabb_access import NOT_DAMAGE, data_root, missing_files, open_dataset
 from rolandic.data.recording import Event, Recording
 from rolandic.data.source import choose
 from rolandic.data.sources.moabb import MoabbSource
@@ -63,6 +63,8 @@ class PhysionetSource(MoabbSource):
                     if event.label in labels and event.onset > 0  # as MOABB: no opening rest
                 )
                 recording = self._recording(raw, events, _INTERVAL, subject, "0", str(run))
+            except NOT_DAMAGE:
+                raise
             except Exception as error:  # MNE raises many types on a damaged file
                 raise UserError(
                     f"cannot read {path}: {error}", "Delete it, so that it is downloaded again."
