@@ -20,6 +20,11 @@ def _path(key: str) -> Path:
     return cache_folder() / "trials" / f"{key}.npz"
 
 
+def is_cached(key: str) -> bool:
+    """Whether there is an entry, which may yet prove damaged."""
+    return _path(key).is_file()
+
+
 def store_trials(key: str, trials: Trials) -> None:
     """A cache that cannot be written costs time, never the run."""
     assert trials.intake is not None

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from rolandic.common.threads import available_cores
+from rolandic.data.trial_cache import is_cached
 from rolandic.evaluation.unit import Unit
 
 
@@ -34,7 +35,8 @@ def loading_ahead(units: Iterable[Unit]) -> Iterator[Callable[[], None]]:
             for unit in {unit.data_key: unit for unit in units}.values():
                 if select.select([watched], [], [], 0)[0]:
                     break
-                unit.loader.load(unit.subject)
+                if not is_cached(unit.data_key):
+                    unit.loader.load(unit.subject)
         finally:
             os._exit(0)
     os.close(watched)
