@@ -14,6 +14,7 @@ defaults:
 
 out: null # by default a folder under runs/ that is named after the options
 init: null # a saved base, to score as the start of every fit
+accept: [] # the risks that you knowingly take, such as drift
 seed: 0
 metric: null # the `score` column: ROC AUC for two classes, accuracy for more, r for trajectories
 participants: null # a table of questionnaire scores, to correlate with accuracy

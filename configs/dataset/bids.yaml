@@ -4,7 +4,7 @@ dataset:
   source: bids
   name: bids
   root: null
-  tasks: null  # the task- part of the file names; null pools them all
+  tasks: null  # the task- part of the file names; null reads them all
   datatype: null  # eeg or ieeg, where the dataset has both
   subjects: null
   sessions: null

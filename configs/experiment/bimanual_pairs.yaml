@@ -18,6 +18,8 @@ model:
     segment: 0.125
     feedback: [0.5, 1]
 
+preprocess:
+  after_cue: 0 # the study's trials start at the cue
 protocol:
   selection: both
 

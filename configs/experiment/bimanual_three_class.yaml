@@ -7,6 +7,8 @@ defaults:
   - override /model: [trcsp_svm, trcsp_lda, trcsp_knn]
   - override /protocol: repeated_kfold
 
+preprocess:
+  after_cue: 0 # the study's trials start at the cue
 protocol:
   n_folds: 10
   n_repeats: 10

@@ -7,6 +7,8 @@ defaults:
   - override /model: [csp_svm, fbcsp_svm, fbcnet]
   - override /protocol: chronological
 
+preprocess:
+  after_cue: 0 # the study's trials start at the cue
 protocol:
   n_folds: 10
 

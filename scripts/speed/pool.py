@@ -15,6 +15,7 @@ import psutil
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.config.options import TrainingRun
+from rolandic.data.cohort import CohortLoader
 from rolandic.data.loader import TrialLoader
 from rolandic.data.trials import Trials, concatenate
 from speed import Row, physionet
@@ -55,7 +56,7 @@ def _train(model: str, copies: int) -> int:
             time.sleep(0.02)
 
     threading.Thread(target=watch, daemon=True).start()
-    trials = concatenate(loader.load_together(names))
+    trials = concatenate(CohortLoader.of(loader, names).load_all())
     pipeline = Pipeline(model, run.models[model], 0, run.trainer)
     fit_decoders(pipeline.job(trials, [Split(np.arange(len(trials)), 0)]))
     return peak

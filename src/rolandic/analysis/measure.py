@@ -18,6 +18,7 @@ from rolandic.data.preprocessing.options import Preprocess, filtered_signal
 from rolandic.data.recording import Recording
 from rolandic.data.source import Source
 from rolandic.data.tasks.class_task import ClassTask
+from rolandic.data.tasks.default_window import whole_trials
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def measure(
     conformed = conform(source.recordings(subject, task), preprocess, source.scale, ())
     recordings, channels = conformed.recordings, conformed.decoded
     sfreq = recordings[0].sfreq
-    cuts = task.cut(recordings)
+    cuts = whole_trials(task, recordings, preprocess)
     notes = [*conformed.notes, *cuts.notes]
     if task.shuffle:
         cuts = replace(cuts, targets=task.shuffled(cuts.targets, rng))

@@ -17,6 +17,7 @@ from rolandic.config.members import with_members
 from rolandic.config.presets import preset
 from rolandic.data.channels import standard_names
 from rolandic.data.epochs import epochs_intake
+from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import training_day
@@ -87,7 +88,13 @@ class _Estimator(BaseEstimator):
         # What `rolandic.save` records about the trials, without their signal.
         self.training_day_ = training_day(self.decoder_, replace(trials, intake=intake))
         self.trained_on_ = Trials(
-            windows[:0].copy(), targets, trials.meta, layout, intake, notes=tuple(notes)
+            windows[:0].copy(),
+            targets,
+            trials.meta,
+            layout,
+            intake,
+            notes=tuple(notes),
+            fingerprint=Fingerprint.of_trials(windows, layout.channels, layout.sfreq),
         )
         return self
 

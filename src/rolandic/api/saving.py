@@ -16,16 +16,20 @@ from rolandic.api.estimators import Classifier, Regressor
 from rolandic.common.errors import UserError, listing
 from rolandic.config.presets import preset
 from rolandic.data.epochs import SIMULATED_EPOCHS
+from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.trials import Intake, Trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.models.decoder import Decoder
+from rolandic.models.network import Network
 from rolandic.models.networks.foreign_network import ForeignNetwork
 from rolandic.runtime.inference_module import InferenceModule, rebuild, require_savable
-from rolandic.runtime.manifest import Manifest, new_manifest
+from rolandic.runtime.manifest import History, Manifest, new_manifest
 from rolandic.runtime.model_folder import check_destination, write_folder
 from rolandic.runtime.own_network import needs_graph, without_paths
+from rolandic.training.networks import require_sound
+from rolandic.workflows.provenance import FROM_PYTHON, Start, history_of_trials
 
 log = logging.getLogger(__name__)
 
@@ -81,6 +85,8 @@ def save(
     manifest, notes = _manifest(fitted, preprocess)
     inference = InferenceModule(decoder, trials.cleaning if trials else None)
     _require_answers(inference, manifest)
+    if fitted.data is not None and isinstance(decoder, Network):
+        require_sound(decoder, fitted.data.trials, np.asarray(fitted.data.batches.rows))
     if fitted.data is not None:
         day = training_day(decoder, fitted.data.trials, np.asarray(fitted.data.batches.rows))
     else:
@@ -199,7 +205,8 @@ def _manifest(fitted: _Fitted, given: str | Mapping[str, Any] | None) -> tuple[M
             "passband": layout.passband,
         },
         "training": {
-            "dataset": "data given in Python",
+            "dataset": FROM_PYTHON,
+            "history": _history(fitted).as_json(),
             "simulated": SIMULATED_EPOCHS in earlier,
             "subjects": trials.meta["subject"].unique().tolist() if trials else [],
             "trials": len(trials.meta) if trials else 0,
@@ -212,6 +219,22 @@ def _manifest(fitted: _Fitted, given: str | Mapping[str, Any] | None) -> tuple[M
         },
     }
     return new_manifest(fields), notes
+
+
+def _history(fitted: _Fitted) -> History:
+    """The trials that it is said to have learned from, and what its given weights had seen."""
+    if (trials := fitted.trials) is None:
+        return History(complete=False)
+    if trials.fingerprint is None:
+        layout, windows = trials.layout, trials.windows[:]
+        trials = replace(
+            trials, fingerprint=Fingerprint.of_trials(windows, layout.channels, layout.sfreq)
+        )
+    try:
+        start = Start.of(fitted.decoder.config).history
+    except UserError:  # its weights' file, or the object that it was copied from, has gone
+        start = History(complete=False)
+    return start.joined(history_of_trials(trials))
 
 
 def _plain(value: Any) -> Any:

@@ -1,12 +1,13 @@
 """The config of `benchmark` or `train` as checked objects."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from pydantic import Field
 
 from rolandic.common.errors import UserError, listing, override
+from rolandic.common.risks import RISKS, Accepted
 from rolandic.common.settings import Settings, Text, Texts
 from rolandic.config.choices import models_from, tasks_from
 from rolandic.config.presets import GROUPS
@@ -43,6 +44,11 @@ class RunOptions(Settings):
         default=None,
         description="A saved model to start from: `train` calibrates it, and `benchmark` scores "
         "it as the start of every fit.",
+    )
+    accept: Accepted = Field(
+        default=(),
+        description="The risks that you knowingly take, where a command would refuse or correct: "
+        f"{listing(f'`{name}`' for name in RISKS)}. The report and the model card then name them.",
     )
     seed: int = Field(
         default=0,
@@ -120,7 +126,16 @@ class Experiment:
     logger: LoggerOptions
 
     def loader(self, task: Task) -> TrialLoader:
-        return TrialLoader(self.source, task, self.preprocess, self.options.seed)
+        seed, accept = self.options.seed, self.options.accept
+        return TrialLoader(self.source, task, self.preprocess, seed, accept=accept)
+
+
+def suited_to_model(loader: TrialLoader, config: Mapping[str, Any]) -> TrialLoader:
+    """A model whose own `window` starts earlier than the default one gets the whole trial."""
+    match config.get("window"):
+        case [int() | float() as start, _] if start < loader.preprocess.after_cue:
+            return replace(loader, preprocess=loader.preprocess.changed(after_cue=0.0))
+    return loader
 
 
 def _shared_fields(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -148,16 +163,22 @@ class Benchmark(Experiment):
     swept: Mapping[str, Any]  # this point's value of each swept option
     controls: Controls
     search: SearchOptions
+    dataset_name: str  # in the results, where two datasets of a sweep may not share one
+    model_names: Mapping[str, str] = field(default_factory=dict)  # likewise, where they differ
+    unscored: tuple[str, ...] = ()  # subjects who are only learned from, since a search saw them
 
     @classmethod
     def parse(cls, config: Mapping[str, Any], swept: Mapping[str, Any] | None = None) -> Self:
+        options = BenchmarkOptions.parse(_without(config, _SECTIONS), "")
+        shared = _shared_fields(config)
         return cls(
-            options=BenchmarkOptions.parse(_without(config, _SECTIONS), ""),
+            options=options,
             config=with_defaults(config),
+            dataset_name=shared["source"].name,
             swept=swept or {},
             controls=Controls.parse(config["controls"], "controls"),
             search=SearchOptions.parse(config["search"], "search"),
-            **_shared_fields(config),
+            **shared,
         )
 
 

@@ -54,7 +54,8 @@ def trials_from_epochs(epochs: mne.BaseEpochs, targets: Any = None) -> Trials:
     )
     intake, unrepeated = epochs_intake(epochs, layout, windows, values)
     meta = _meta(epochs, windows)
-    return Trials(windows, values, meta, layout, intake, notes=(*notes, *unrepeated)).take(rows)
+    trials = Trials(windows, values, meta, layout, intake, notes=(*notes, *unrepeated))
+    return trials.take(rows)
 
 
 def epochs_intake(

@@ -1,6 +1,6 @@
 """A subject's preprocessed trials, from the cache where it has them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import cast
@@ -11,15 +11,18 @@ from rolandic.common.arrays import Array
 from rolandic.common.code_digest import code_digest
 from rolandic.common.errors import UserError
 from rolandic.common.storage import digest
+from rolandic.data.conditions import require_one_condition
+from rolandic.data.fingerprints import Fingerprint, traces
 from rolandic.data.preprocessing.cleaning_options import IcaOptions
-from rolandic.data.preprocessing.conform import conform, shared_names, usual_rate
+from rolandic.data.preprocessing.conform import conform
 from rolandic.data.preprocessing.extract import extract_trials
-from rolandic.data.preprocessing.options import Preprocess
+from rolandic.data.preprocessing.options import CUE_SECONDS, Preprocess
+from rolandic.data.recording import Recording
 from rolandic.data.source import Source
-from rolandic.data.splitting.overlap import Overlap, class_blocks
+from rolandic.data.splitting.overlap import Overlap, single_class_groups
 from rolandic.data.splitting.period import TrainingPeriod
 from rolandic.data.task import Task
-from rolandic.data.tasks.cue_parts import CUE_SECONDS, Part, late_part, on_same_cues
+from rolandic.data.tasks.cue_parts import Part, late_part, on_same_cues
 from rolandic.data.trial_cache import cached_trials, is_cached, store_trials
 from rolandic.data.trials import Trials
 from rolandic.data.windows import ArrayFile, StoredWindows
@@ -33,6 +36,7 @@ class TrialLoader:
     seed: int = 0  # of the shuffle, where the task asks for one
     period: TrainingPeriod | None = None  # all that ICA and EOG regression may learn from
     part: Part | None = None  # of each trial, for the cue control
+    accept: tuple[str, ...] = ()  # the risks that the user takes
 
     def without_cleaning(self) -> "TrialLoader":
         """Without the steps that learn from the signal."""
@@ -53,12 +57,15 @@ class TrialLoader:
                 self.preprocess.as_json(),
                 *([astuple(self.period)] if self.period else []),
                 *([self.part] if self.part else []),
+                *{"conditions"} & set(self.accept),
             ]
         )
 
     def load(self, subject: str, *, on_disk: bool = False) -> Trials:
         """With `on_disk`, the windows stay in the cache, if that can be written, until indexed."""
         trials = self._unshuffled(subject, self.key(subject), on_disk)
+        if "eyes" in self.accept:
+            trials = replace(trials, eog=None)
         if not self.task.shuffle:
             return trials
         rng = np.random.default_rng([self.seed, int(digest(subject), 16)])
@@ -78,15 +85,26 @@ class TrialLoader:
     def _extracted(self, subject: str) -> Trials:
         if self.part is not None:
             return self._part(subject)
-        recordings = self.source.recordings(subject, self.task)
+        source, as_read = self.source, []
+
+        def recordings() -> Iterator[Recording]:
+            # The fingerprint is taken before any option has had a say.
+            for recording in source.recordings(subject, self.task):
+                as_read.append(traces(recording))
+                yield recording
+
         targets = getattr(self.task, "targets", None) or ()
-        conformed = conform(recordings, self.preprocess, self.source.scale, targets)
-        return extract_trials(conformed, self.task, self.preprocess, self.period)
+        keep_eog = self.task.goal == "classes" and not self.preprocess.as_moabb
+        conformed = conform(recordings(), self.preprocess, source.scale, targets, keep_eog=keep_eog)
+        require_one_condition(as_read, self.task, source.recordings_chosen_by, self.accept)
+        fingerprint = Fingerprint.of(as_read)
+        return extract_trials(conformed, self.task, self.preprocess, self.period, fingerprint)
 
     def _part(self, subject: str) -> Trials:
         if self.task.goal != "classes":
             raise UserError("a trajectory has no cue.", "Leave controls.cue out.")
         plain = replace(self, part=None, task=self.task.changed(shuffle=False))
+        plain = replace(plain, accept=tuple(set(self.accept) - {"eyes"}))  # the cache serves both
         if self.part == "late":
             return late_part(plain.load(subject))
         early = replace(plain, task=plain.task.changed(window=(0.0, CUE_SECONDS)))
@@ -103,76 +121,17 @@ class TrialLoader:
         windows = self._unshuffled(subject, key, on_disk=True).windows
         return windows.parts[0] if isinstance(windows, StoredWindows) else windows[:]
 
-    def cohort(self, subjects: Sequence[str], *, skip_broken: bool = False) -> "CohortLoader":
-        """Settle the channels and rate at which these subjects can be pooled."""
-        layouts, notes = {}, []
-        for subject in subjects:
-            try:
-                layouts[subject] = self.load(subject).layout
-            except UserError as error:
-                if not skip_broken:
-                    raise
-                notes.append(f"Subject {subject} is left out of the pool: {error.cause}")
-        if not layouts:
-            raise UserError(" ".join(notes[:1]), "Mend that subject's recordings.")
-        channels = shared_names([one.channels for one in layouts.values()], "subjects", notes)
-        if not channels:
-            raise UserError(
-                "the subjects have no channel in common.",
-                "Choose subjects with the same montage through dataset.subjects.",
-            )
-        sfreq = usual_rate(layout.sfreq for layout in layouts.values())
-        pooled = replace(
-            self, preprocess=self.preprocess.changed(channels=channels, resample=sfreq)
-        )
-        loaders = {}
-        for subject, layout in layouts.items():
-            if layout.sfreq != sfreq:
-                notes.append(f"Subject {subject}: resampled from {layout.sfreq:g} to {sfreq:g} Hz.")
-            fits = (layout.channels, layout.sfreq) == (channels, sfreq)
-            loaders[subject] = self if fits else pooled
-        return CohortLoader(loaders, tuple(notes))
-
-    def load_together(self, subjects: Sequence[str]) -> list[Trials]:
-        """Each subject's trials, with the same layout."""
-        cohort = self.cohort(subjects)
-        return cohort.load_all()
-
-
-@dataclass(frozen=True)
-class CohortLoader:
-    """Subjects whose trials load with the same channels and rate."""
-
-    loaders: dict[str, TrialLoader]
-    notes: tuple[str, ...]
-
-    def load(self, subject: str, *, on_disk: bool = False) -> Trials:
-        trials = self.loaders[subject].load(subject, on_disk=on_disk)
-        return replace(trials, notes=(*trials.notes, *self.notes))
-
-    def load_all(self) -> list[Trials]:
-        """Several subjects' windows stay on disk."""
-        parts = [self.load(subject, on_disk=len(self.loaders) > 1) for subject in self.loaders]
-        for subject, part in zip(self.loaders, parts, strict=True):
-            if part.layout != parts[0].layout:
-                raise UserError(
-                    f"subject {subject}'s trials differ from the first subject's in their length "
-                    "or their targets.",
-                    "Give all subjects the same task.window or task.targets.",
-                )
-        return parts
-
 
 def shuffled(trials: Trials, task: Task, rng: np.random.Generator) -> Trials:
     """The same signal with each session's targets shuffled.
 
-    Blocks of overlapping trials stay whole: with labels that changed inside them, scores would
+    Blocks of one class stay whole: with labels that changed inside them, scores would
     scatter less than real ones do, and a permutation test's p would be too small.
     """
     targets = trials.targets.copy()
     overlapping = task.goal == "classes" and Overlap.of(trials).exists
     for rows in trials.meta.groupby(["subject", "session"], sort=False).indices.values():
-        if overlapping and (groups := class_blocks(trials, rows)) is not None:
+        if overlapping and (groups := single_class_groups(trials, rows)) is not None:
             firsts = rows[np.unique(groups, return_index=True)[1]]
             targets[rows] = task.shuffled(targets[firsts], rng)[groups]
         else:

@@ -11,6 +11,7 @@ import numpy as np
 from rolandic.common.arrays import Array
 
 BRAIN_KINDS = ("eeg", "ecog")
+IMPLANT_KINDS = ("ecog", "seeg", "dbs")
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,9 @@ class Recording:
     date: datetime | None = None  # when it began, where the file says so
     flat_spans: tuple[tuple[float, float], ...] = ()  # in seconds: found dead, and set to NaN
     locations: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # x, y, z in metres
+    cued: bool = True  # false where the events only say where each stored trial begins
+    in_order: bool = True  # false where trials may have been cut and stored again, class by class
+    condition: str | None = None  # such as imagined or executed, where the source knows it
 
     @property
     def n_samples(self) -> int:

@@ -19,6 +19,7 @@ class Source(Settings):
     """A dataset. Its fields are the `dataset.*` options."""
 
     simulated: ClassVar[bool] = False
+    recordings_chosen_by: ClassVar[str] = "dataset.sessions or dataset.runs"
 
     source: str = Field(description="The reader; the preset sets it.")
     name: Text = Field(
@@ -55,6 +56,10 @@ class Source(Settings):
 
     def participants(self) -> pd.DataFrame | None:
         """Facts about the subjects, with a text column `subject`, where the dataset has them."""
+        return None
+
+    def public_name(self) -> str | None:
+        """What everybody calls a published dataset, whose subjects are the same people for all."""
         return None
 
     def chosen_subjects(self, task: Task | None = None) -> list[str]:

@@ -2,8 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -29,9 +29,20 @@ class Cuts:
     markers: dict[str, list[str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
+    def without(self, rows: Indices) -> Self:
+        kept = np.setdiff1d(np.arange(len(self.starts)), rows)
+        return replace(
+            self,
+            recording=self.recording[kept],
+            starts=self.starts[kept],
+            targets=self.targets[kept],
+            meta=self.meta.iloc[kept],
+        )
+
 
 class Task(Settings):
     goal: ClassVar[Goal]
+    one_for_each_cue: ClassVar[bool] = False  # else its examples slide along the signal
 
     name: str
     shuffle: bool = Field(

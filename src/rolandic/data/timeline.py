@@ -60,9 +60,8 @@ def _of_subject(loader: TrialLoader, subject: str, trials: Trials) -> list[RunTi
     assert intake is not None
     # A pool may have narrowed the channels and changed the rate.
     preprocess = loader.preprocess.changed(channels=layout.channels, resample=layout.sfreq)
-    conformed = conform(
-        loader.source.recordings(subject, task), preprocess, loader.source.scale, ()
-    )
+    recordings = loader.source.recordings(subject, task)
+    conformed = conform(recordings, preprocess, loader.source.scale, (), keep_eog=True)
     origin = max(0, round(layout.tmin * layout.sfreq))
     stride = max(1, round(task.commands.step * layout.sfreq))
     timelines = []

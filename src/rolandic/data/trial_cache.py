@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.storage import atomic_path, cache_folder
+from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Layout
-from rolandic.data.trials import Intake, Trials
+from rolandic.data.trials import Eog, Intake, Trials
 from rolandic.data.windows import ArrayFile, SlidingWindows, StoredWindows, file_stamp
 
 log = logging.getLogger(__name__)
@@ -31,6 +32,7 @@ def is_cached(key: str) -> bool:
 def store_trials(key: str, trials: Trials) -> None:
     """A cache that cannot be written costs time, never the run."""
     assert trials.intake is not None
+    assert trials.fingerprint is not None
     header = {
         "key": key,
         "layout": trials.layout.as_json(),
@@ -39,15 +41,21 @@ def store_trials(key: str, trials: Trials) -> None:
         "positions": {name: list(map(float, xy)) for name, xy in trials.positions.items()},
         "notes": trials.notes,
         "span": trials.span,
+        "implanted": trials.implanted,
+        "eog": trials.eog and trials.eog.channels,
+        "recordings": trials.fingerprint.recordings,
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
         "targets": trials.targets,
+        "marks": trials.fingerprint.marks,
     }
     if isinstance(trials.windows, SlidingWindows):
         arrays |= {"signal": trials.windows.signal, "starts": trials.windows.starts}
     else:
         arrays["windows"] = np.ascontiguousarray(trials.windows[:])
+    if trials.eog is not None:
+        arrays["eog"] = trials.eog.windows
     if trials.intake.cleaning is not None:
         arrays["cleaning"] = trials.intake.cleaning
     try:
@@ -105,4 +113,7 @@ def _unpack(key: str, arrays: dict[str, Any]) -> Trials:
         {name: tuple(xy) for name, xy in header["positions"].items()},
         tuple(header["notes"]),
         span=header["span"],
+        eog=Eog(tuple(header["eog"]), arrays["eog"]) if header["eog"] else None,
+        implanted=header["implanted"],
+        fingerprint=Fingerprint(arrays["marks"], tuple(map(tuple, header["recordings"]))),
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Layout
 from rolandic.data.windows import SlidingWindows as SlidingWindows
 from rolandic.data.windows import Windows, join_windows, take_windows
@@ -26,6 +27,17 @@ class Intake:
 
 
 @dataclass(frozen=True)
+class Eog:
+    """The EOG beside some trials. No decoder reads it, but a fit may have its share removed."""
+
+    channels: tuple[str, ...]
+    windows: Array  # float32 (trials, channels, times), filtered like the trials
+
+    def of(self, rows: Indices | slice, times: slice = slice(None)) -> Self:
+        return replace(self, windows=self.windows[rows][..., times])
+
+
+@dataclass(frozen=True)
 class Trials:
     """Preprocessed examples in the order that they were recorded."""
 
@@ -38,6 +50,9 @@ class Trials:
     notes: tuple[str, ...] = ()
     _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
     span: int = 0  # where the windows are parts of longer trials, the samples in those
+    eog: Eog | None = None
+    implanted: bool = False  # the channels are contacts of an implant, and so this person's own
+    fingerprint: Fingerprint | None = None  # of one subject's recordings
 
     @classmethod
     def from_arrays(cls, windows: Array, targets: Array, layout: Layout) -> Self:
@@ -78,7 +93,8 @@ class Trials:
     def take(self, rows: Indices) -> Self:
         windows = take_windows(self.windows, rows)
         meta = self.meta.iloc[rows].reset_index(drop=True)
-        return replace(self, windows=windows, targets=self.targets[rows], meta=meta, _memo={})
+        targets, eog = self.targets[rows], self.eog and self.eog.of(rows)
+        return replace(self, windows=windows, targets=targets, meta=meta, eog=eog, _memo={})
 
 
 def concatenate(parts: Sequence[Trials]) -> Trials:
@@ -90,4 +106,16 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
         meta=pd.concat([part.meta for part in parts], ignore_index=True),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         _memo={},
+        eog=_shared_eog([part.eog for part in parts]),
+        fingerprint=parts[0].fingerprint if len(parts) == 1 else None,
     )
+
+
+def _shared_eog(parts: Sequence[Eog | None]) -> Eog | None:
+    """The channels that every part has, if there are any."""
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts):
+        return None
+    names = [name for name in known[0].channels if all(name in one.channels for one in known)]
+    picked = [one.windows[:, [one.channels.index(name) for name in names]] for one in known]
+    return Eog(tuple(names), np.concatenate(picked)) if names else None

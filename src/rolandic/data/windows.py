@@ -117,7 +117,21 @@ class StoredWindows:
         return out.reshape(np.shape(self.places[rows]) + self.shape[1:])
 
 
-Windows = Array | SlidingWindows | StoredWindows
+@dataclass(frozen=True, eq=False)
+class ChosenRows:
+    """Some rows of any other windows, which stay unread until they are indexed."""
+
+    _windows: "Windows"
+    _rows: Indices
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, rows: Indices | slice) -> Array:
+        return self._windows[self._rows[rows]]
+
+
+Windows = Array | SlidingWindows | StoredWindows | ChosenRows
 
 
 def take_windows(windows: Windows, rows: Indices) -> Windows:
@@ -126,7 +140,7 @@ def take_windows(windows: Windows, rows: Indices) -> Windows:
         return replace(windows, starts=windows.starts[rows])
     if isinstance(windows, StoredWindows):
         return replace(windows, owners=windows.owners[rows], places=windows.places[rows])
-    return windows[rows]
+    return windows[rows] if isinstance(windows, np.ndarray) else ChosenRows(windows, rows)
 
 
 def join_windows(parts: Sequence[Windows]) -> Windows:

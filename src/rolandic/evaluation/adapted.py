@@ -57,11 +57,11 @@ def with_adaptation(scored: Scored, step: float | None = None) -> Scored:
 
     `step` gives the seconds between windows that are not cued, and whose classes do not even out.
     """
-    trials, folds = scored.trials, []
-    days: dict[int, TrainingDay | None] = {}
+    folds, days = [], dict[int, TrainingDay | None]()
     for fold in scored.folds:
+        trials, shared = scored.seen_by(fold)
         if fold.number not in days:
-            days[fold.number] = training_day(fold.fit.decoder, trials, fold.train, scored.shared)
+            days[fold.number] = training_day(fold.fit.decoder, trials, fold.train, shared)
         adapter = adapter_of(fold.fit.decoder, days[fold.number], step)
         predictions = np.empty_like(fold.predictions)
         with one_thread_each():

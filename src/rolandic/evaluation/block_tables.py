@@ -50,9 +50,10 @@ def block_tables(
             tables |= {f"{ADAPTED}:{name}": table for name, table in own.items()}
         tables["results"]["kind"] = template.kind
         notes = [f"{unit.model}: {note}" for fold in folds for note in fold.fit.decoder.notes]
-        tables["notes"] = pd.DataFrame({"note": notes})
+        tables["notes"] = pd.DataFrame({"note": [*scored.trials.notes, *notes]})
         if save_fold:
-            tables["folds"]["model_folder"] = [save_fold(scored.trials, one, rule) for one in folds]
+            saved = [save_fold(scored.seen_by(one)[0], one, rule) for one in folds]
+            tables["folds"]["model_folder"] = saved
         if sizes:
             whole = tables["results"][["samples", "score"]]
             tables["learning_curve"] = whole.rename(columns={"samples": "calibration_trials"})

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, listing
+from rolandic.common.risks import how_to_accept
 from rolandic.data.loader import TrialLoader
+from rolandic.data.splitting.confounds import BLOCK, lone_classes
 from rolandic.data.splitting.folds import Pair
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.splitting.period import TrainingPeriod
@@ -16,6 +18,9 @@ from rolandic.data.trials import Trials
 from rolandic.evaluation.protocols import Protocol
 
 LEFT_OUT = "no trial that overlaps a tested one is trained on"
+BLOCKS_KEPT_WHOLE = (
+    "The classes go with runs or blocks of trials, so each of those stays on one side of a split."
+)
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,35 @@ class Request:
 
     def block(self, pairs: Sequence[Pair], change: str | None = None) -> Block:
         notes = [f"Some trials share samples, so {change}."] if change else []
+        if change and BLOCK in self.trials.meta:
+            notes = [BLOCKS_KEPT_WHOLE]
         return Block(self.trials, [Fold(*pair) for pair in pairs], notes=tuple(notes))
+
+
+def testable(request: Request, accept: Sequence[str]) -> Request:
+    """Refuse trials in which a class fills a single block, unless that risk is accepted."""
+    trials = request.trials
+    blocks = Overlap.of(trials).blocks
+    if blocks is None or not (lone := lone_classes(blocks, trials.targets)):
+        return request
+    if "drift" not in accept:
+        raise UserError(
+            f"in {request.where}, all trials of {listing(trials.layout.outputs[k] for k in lone)} "
+            "come from one run or block, so drift cannot be told from the class.",
+            "Add recordings until each class has at least two runs or blocks. "
+            + how_to_accept("drift", accept),
+        )
+    mixed = trials.remember(
+        "without blocks", lambda: replace(trials, meta=trials.meta.drop(columns=BLOCK), _memo={})
+    )
+    return replace(request, trials=mixed.relabelled(trials.targets))
+
+
+def days_of(trials: Trials) -> pd.Series:
+    """What each trial is held out with: its day where several are known, or else its session."""
+    days = trials.meta.get("day")
+    known = days is not None and days.notna().all() and days.nunique() > 1
+    return days if known else trials.meta["session"]
 
 
 def hold_out(request: Request, masks: Sequence[Array]) -> Block:
@@ -58,7 +91,7 @@ def hold_out(request: Request, masks: Sequence[Array]) -> Block:
     pairs = [(overlap.apart(train, test), test) for train, test in whole]
     if not all(len(train) for train, _ in pairs):
         raise UserError(
-            f"{request.where}: every training trial shares samples with a test trial.",
+            f"{request.where}: every training trial shares samples or a block with a test trial.",
             "Remove recordings that are copies of others, or shorten task.window.",
         )
     changed = any(len(a) != len(b) for (a, _), (b, _) in zip(whole, pairs, strict=True))
@@ -92,6 +125,8 @@ def _moved(block: Block, cleaned: Trials) -> Block:
         Fold(moved(f.train), moved(f.test), None if f.validation is None else moved(f.validation))
         for f in block.folds
     ]
+    if BLOCK not in block.trials.meta:  # drift was accepted
+        cleaned = replace(cleaned, meta=cleaned.meta.drop(columns=BLOCK, errors="ignore"))
     return replace(
         block,
         trials=cleaned.relabelled(block.trials.targets[origins]),

@@ -8,7 +8,7 @@ import pandas as pd
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.trials import Trials
-from rolandic.evaluation.blocks import Block, Request, hold_out
+from rolandic.evaluation.blocks import Block, Request, days_of, hold_out
 
 _CHOOSE = "Choose others with protocol.test_sessions or protocol.test_runs."
 
@@ -47,9 +47,11 @@ def _named(column: pd.Series, names: tuple[str, ...], where: str) -> Array:
 
 
 def _latest(trials: Trials) -> tuple[Array, str]:
-    """The fewest last sessions, or else runs, that leave every class on both sides."""
-    for noun, columns in (("session", ["session"]), ("run", ["session", "run"])):
-        numbers = trials.meta.groupby(columns, sort=False).ngroup().to_numpy()
+    """The fewest last days, sessions or else runs that leave every class on both sides."""
+    meta, days = trials.meta, days_of(trials)
+    by_day = [("day", [days])] * (days.nunique() < meta["session"].nunique())
+    for noun, columns in (*by_day, ("session", ["session"]), ("run", ["session", "run"])):
+        numbers = meta.groupby(columns, sort=False).ngroup().to_numpy()
         for count in range(1, numbers.max() + 1):
             tested = numbers > numbers.max() - count
             if not (_lacking(trials, tested) or _lacking(trials, ~tested)):

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
+from rolandic.data.preprocessing.eyes import each_without_eyes, eye_groups, without_eyes
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.evaluation.blocks import Block, Fold
 from rolandic.evaluation.metrics import measure
-from rolandic.models.decoder import Decoder, Pool, Split
+from rolandic.models.decoder import ClosedFormDecoder, Decoder, Pool, Split
 from rolandic.models.network import Network
 from rolandic.models.registry import build_decoder
 from rolandic.models.transfer.front_end import behind_front_end
@@ -75,6 +77,7 @@ class TestedFold:
     test: Indices
     fit: Fit
     predictions: Array  # (test, outputs) probabilities or coordinates
+    eyes: Array | None = None  # the filter that removed them for this fit, if one did
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,13 @@ class Scored:
     trials: Trials
     folds: list[TestedFold]
     shared: Any
+    with_eog: Trials | None = None  # where the folds differ in how they removed the eyes
+
+    def seen_by(self, fold: TestedFold) -> tuple[Trials, Any]:
+        """The trials as this fold's fit saw them, and the features that go with them, if any."""
+        if self.with_eog is None:
+            return self.trials, self.shared
+        return without_eyes(self.with_eog, fold.eyes), None
 
     def by_session(self) -> dict[str, list[TestedFold]]:
         sessions: dict[str, list[TestedFold]] = {}
@@ -127,7 +137,7 @@ def check_training_sets(block: Block, decoder: Decoder, name: str) -> None:
     for fold in _fitted_folds(block, decoder):
         rows = fold.train
         if fold.validation is not None:
-            rows = Overlap.of(trials).apart(rows, fold.validation)
+            rows = Overlap.among(trials, rows).apart(rows, fold.validation)
         counts = trials.class_counts(rows)
         if counts.min() < decoder.min_trials_per_class:
             raise UserError(
@@ -156,26 +166,40 @@ def cross_validate(block: Block, pipeline: Pipeline) -> Scored:
     splits = [
         Split(fold.train, fold_seed(pipeline.seed, fold), fold.validation) for fold in block.folds
     ]
-    optimistic_on = [(fold.train, fold.test) for fold in block.folds]
-    fitted = fit_models(
-        pipeline.job(trials, splits), optimistic_on if pipeline.optimistic else None
-    )
+    optimistic_on = [(fold.train, fold.test) for fold in block.folds] * pipeline.optimistic
+    groups, tested, shared = eye_groups(trials, [fold.train for fold in block.folds]), [], None
+    for part, (eyes, indices) in enumerate(groups):
+        own = without_eyes(trials, eyes)
+        job = pipeline.job(own, [splits[index] for index in indices])
+        if part and job.checkpoint:
+            job = replace(job, checkpoint=job.checkpoint.with_stem(f"{job.checkpoint.stem}-{part}"))
+        fitted = fit_models(job, optimistic_on or None)
+        fits, shared = list(zip(indices, fitted.fits, strict=True)), fitted.shared
+        if block.folds[0].validation is not None:
+            fits = [max(fits, key=lambda pair: pair[1].validation_score or 0.0)]
+        for index, fit in fits:
+            number, fold = block.first_number + index, block.folds[index]
+            for session, rows in _test_rows_by_session(block, fold).items():
+                predictions = predict_rows(fit.decoder, own, rows, shared)
+                _require_finite(predictions, pipeline.name, number)
+                tested.append(TestedFold(number, session, fold.train, rows, fit, predictions, eyes))
+    if len(groups) == 1:
+        return Scored(own, tested, shared)
+    # The tables that explain the fits show each trial as it was tested.
+    tested.sort(key=lambda fold: fold.number)
+    shown = each_without_eyes(trials, [(fold.eyes, fold.test) for fold in tested])
+    if isinstance(template := pipeline.build(trials.layout), ClosedFormDecoder):
+        with torch.no_grad():
+            shared = template.prepare(shown, splits)
+    return Scored(shown, tested, shared, trials)
 
-    numbers: Sequence[int] = range(len(splits))
-    if block.folds[0].validation is not None:
-        numbers = [int(np.argmax([fit.validation_score or 0.0 for fit in fitted.fits]))]
-    tested = []
-    for index in numbers:
-        number, fold, fit = block.first_number + index, block.folds[index], fitted.fits[index]
-        for session, rows in _test_rows_by_session(block, fold).items():
-            predictions = predict_rows(fit.decoder, trials, rows, fitted.shared)
-            if not np.isfinite(predictions).all():
-                raise UserError(
-                    f"{pipeline.name} gave NaN or infinite scores in fold {number}.",
-                    "Look for dead or saturated stretches with `rolandic inspect`.",
-                )
-            tested.append(TestedFold(number, session, fold.train, rows, fit, predictions))
-    return Scored(trials, tested, fitted.shared)
+
+def _require_finite(predictions: Array, name: str, fold: int) -> None:
+    if not np.isfinite(predictions).all():
+        raise UserError(
+            f"{name} gave NaN or infinite scores in fold {fold}.",
+            "Look for dead or saturated stretches with `rolandic inspect`.",
+        )
 
 
 def fold_seed(seed: int, fold: Fold) -> int:

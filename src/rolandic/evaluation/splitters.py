@@ -8,11 +8,21 @@ import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
+from rolandic.data.cohort import PERSON
 from rolandic.data.loader import TrialLoader
 from rolandic.data.splitting.folds import equally_balanced, stratified_folds
-from rolandic.data.splitting.overlap import Overlap, class_blocks
+from rolandic.data.splitting.overlap import Overlap, single_class_groups
 from rolandic.data.trials import Trials
-from rolandic.evaluation.blocks import LEFT_OUT, Block, Fold, Request, cleaned_in_training, hold_out
+from rolandic.evaluation.blocks import (
+    LEFT_OUT,
+    Block,
+    Fold,
+    Request,
+    cleaned_in_training,
+    days_of,
+    hold_out,
+    testable,
+)
 from rolandic.evaluation.commands.last_run import last_run
 from rolandic.evaluation.holdout import holdout
 from rolandic.evaluation.protocols import Protocol
@@ -46,13 +56,15 @@ def blocks(
             "sides of a split.",
             f"Use one of {listing(name for name, one in SPLITTERS.items() if one.coordinates)}.",
         )
+    accept = loader.accept if loader else ()
     if splitter.scope == "session":
         for session, part in _sessions(trials).items():
             where = f"subject {subject}, session {session}"
-            block = splitter.split(Request(protocol, part, subject, seed, where))
+            block = splitter.split(testable(Request(protocol, part, subject, seed, where), accept))
             yield replace(block, session=session)
         return
-    block = splitter.split(Request(protocol, trials, subject, seed, f"subject {subject}"))
+    request = Request(protocol, trials, subject, seed, f"subject {subject}")
+    block = splitter.split(testable(request, accept) if splitter.scope == "subject" else request)
     if loader is not None and cleans_by_fold(protocol, loader):
         yield from cleaned_in_training(block, loader)
     else:
@@ -70,7 +82,8 @@ def search_block(
     (outer,) = blocks(protocol, trials, subject, seed, loader)
     half = outer.trials.take(outer.folds[0].train)
     where = f"the first half of subject {subject}"
-    inner = _stratified(Request(protocol, half, subject, seed, where), strict=False)
+    request = Request(protocol, half, subject, seed, where)
+    inner = _stratified(testable(request, loader.accept if loader else ()), strict=False)
     return replace(inner, session=outer.session)
 
 
@@ -93,6 +106,12 @@ def _require_trials(request: Request, labels: Array, *, strict: bool) -> None:
     """`strict` wants every class in every fold."""
     layout, n_folds = request.trials.layout, request.protocol.n_folds
     counts = np.bincount(labels, minlength=layout.n_outputs)
+    if strict and not counts.all():
+        raise UserError(
+            f"{request.where} has no trial of {layout.outputs[counts.argmin()]}.",
+            "Leave that session out with dataset.sessions. If each class has sessions of its own, "
+            "use protocol=holdout, which tests on whole sessions.",
+        )
     if (enough := counts.min() if strict else counts.max()) < n_folds:
         found = listing(f"{n} of {name}" for name, n in zip(layout.outputs, counts, strict=True))
         fewer = f"Set protocol.n_folds={enough}, or add" if enough >= 2 else "Add"
@@ -115,7 +134,7 @@ def _stratified(request: Request, *, strict: bool = True) -> Block:
 def _leave_one_out(request: Request) -> Block:
     trials, rows = request.trials, np.arange(len(request.trials))
     overlap = Overlap.of(trials)
-    if overlap.exists and (groups := class_blocks(trials, rows)) is not None:
+    if overlap.exists and (groups := single_class_groups(trials, rows)) is not None:
         trains = [rows[groups != group] for group in groups]
         change = "each is tested by a model that saw none of its block of overlapping trials"
     else:
@@ -160,8 +179,8 @@ def _chronological(request: Request) -> Block:
 
 
 def _each_session(request: Request) -> list[Array]:
-    """A mask for each session, in the order of recording."""
-    sessions = request.trials.meta["session"]
+    """A mask for each session, in the order of recording. Those of one day go together."""
+    sessions = days_of(request.trials)
     if sessions.nunique() < 2:
         other = "within_session" if request.trials.layout.goal == "classes" else "blocked_kfold"
         raise UserError(
@@ -180,7 +199,11 @@ def _first_session(request: Request) -> Block:
 
 
 def _cross_subject(request: Request) -> Block:
-    return hold_out(request, [(request.trials.meta["subject"] == request.subject).to_numpy()])
+    meta = request.trials.meta
+    own = (meta["subject"] == request.subject).to_numpy()
+    people = meta.get(PERSON, meta["subject"])
+    block = hold_out(request, [people.isin(people[own]).to_numpy()])
+    return replace(block, folds=[replace(block.folds[0], test=np.flatnonzero(own))])
 
 
 _SHUFFLED = Splitter(_stratified, "session", ("n_folds", "n_repeats"), coordinates=False)

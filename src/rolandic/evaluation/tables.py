@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.storage import digest
-from rolandic.data.splitting.overlap import SOURCE_START
+from rolandic.data.cohort import PERSON
+from rolandic.data.splitting.overlap import SPLITTING_COLUMNS
 from rolandic.evaluation.metrics import chance_accuracy, measure
 from rolandic.evaluation.scoring import Scored, TestedFold
 from rolandic.models.decoder import Decoder, ScoredFold
@@ -57,15 +58,16 @@ def _summary(
 
 
 def _result_row(scored: Scored, folds: Sequence[TestedFold], metric: str) -> dict[str, Any]:
-    meta, targets = scored.trials.meta, scored.trials.targets
+    meta, targets, layout = scored.trials.meta, scored.trials.targets, scored.trials.layout
     row = _summary(scored, folds, scored.metrics(folds), metric)
     decoder = folds[0].fit.decoder
     row["architecture"] = architecture_of(decoder) or decoder.config.get("family")
+    row["tmin"], row["tmax"] = round(layout.tmin, 3), round(layout.tmax, 3)
     if "day" in meta:
         row["day"] = float(meta["day"].iloc[folds[0].test[0]])
     # Equal for two models that were tested on the same trials in the same folds.
     runs, onsets = meta["run"].to_numpy(), meta["onset"].to_numpy().round(1)
-    labelled = scored.trials.layout.goal == "classes"
+    labelled = layout.goal == "classes"
     row["split"] = digest(
         [
             [runs[f.test].tolist(), onsets[f.test].tolist(), targets[f.test].tolist() * labelled]
@@ -91,7 +93,8 @@ def _predictions(scored: Scored, folds: Sequence[TestedFold]) -> pd.DataFrame:
     trials, names = scored.trials, scored.trials.layout.outputs
     rows = np.concatenate([fold.test for fold in folds])
     predictions = np.concatenate([fold.predictions for fold in folds])
-    meta = trials.meta.iloc[rows].drop(columns=["subject", "day", SOURCE_START], errors="ignore")
+    inner = ["subject", "day", PERSON, *SPLITTING_COLUMNS]
+    meta = trials.meta.iloc[rows].drop(columns=inner, errors="ignore")
     columns = {"fold": np.concatenate([np.full(len(fold.test), fold.number) for fold in folds])}
     columns |= {name: meta[name].to_numpy() for name in meta}
     if trials.layout.goal == "classes":

@@ -45,6 +45,7 @@ class Unit:
             {
                 "data": self.data_key,
                 "shuffle": self.loader.task.shuffle,
+                "accept": [risk for risk in self.loader.accept if risk in ("drift", "eyes")],
                 "pool": list(self.pool.items()),
                 "model": dict(self.model_config),
                 "code": model_code(

@@ -9,8 +9,9 @@ import pandas as pd
 
 from rolandic.common.errors import UserError
 from rolandic.common.storage import digest
-from rolandic.data.loader import CohortLoader, shuffled
-from rolandic.data.splitting.overlap import subjects_sharing_signal
+from rolandic.data.cohort import CohortLoader
+from rolandic.data.loader import shuffled
+from rolandic.data.preprocessing.eyes import EYES_REMOVED, eye_filter, eye_groups, without_eyes
 from rolandic.data.trials import Trials, concatenate
 from rolandic.evaluation.block_tables import SaveFold, block_tables
 from rolandic.evaluation.blocks import Block
@@ -39,13 +40,15 @@ class UnitRunner:
         decoder = Pipeline(unit.model, unit.model_config, base=unit.base).build(trials.layout)
         if isinstance(decoder, Network):
             decoder.notes += recipe_notes(decoder)
-        notes = [*self._copies_in_pool(unit), *idle_protocol_options(unit.protocol)]
+        notes = [*self._twin_notes(unit), *idle_protocol_options(unit.protocol)]
         notes += idle_pool(
             unit.protocol, unit.model, uses_pool=decoder.uses_pool or bool(unit.base)
         )
         for block in _blocks(self._in_cohort(unit), trials):
             check_training_sets(block, decoder, unit.model)
             notes += [*block.notes, *block.trials.notes]
+            if eye_groups(block.trials, [block.folds[0].train])[0][0] is not None:
+                notes.append(EYES_REMOVED)
         return list(dict.fromkeys([*notes, *(f"{unit.model}: {note}" for note in decoder.notes)]))
 
     def run(
@@ -97,6 +100,7 @@ class UnitRunner:
             by_fold,
             tuple(unit.pool.items()),
             unit.loader.seed if unit.loader.task.shuffle else None,
+            unit.loader.accept,
         )
         if unit.pool and unit.subject not in self._cohort(unit)[0].loaders:
             unit.loader.load(unit.subject)  # raises the reason why it was left out
@@ -120,28 +124,26 @@ class UnitRunner:
             return unit
         return replace(unit, loader=self._cohort(unit)[0].loaders[unit.subject])
 
-    def _copies_in_pool(self, unit: Unit) -> list[str]:
-        if not (unit.protocol.pool and unit.pool):
-            return []
-        cohort, memo = self._cohort(unit)
-        if "copies" not in memo:
-            memo["copies"] = subjects_sharing_signal(concatenate(cohort.load_all()))
+    def _twin_notes(self, unit: Unit) -> list[str]:
+        twins = self._cohort(unit)[0].twins(unit.subject) if unit.pool else []
         return [
-            f"Subject {unit.subject}'s trials are also in the pool, as subject {other}'s, so the "
-            "scores of models that use the pool are too high. Leave one out with dataset.subjects."
-            for other in memo["copies"].get(unit.subject, ())
+            f"Subject {twin} holds a recording of subject {unit.subject}, so neither is learned "
+            "from when the other is tested."
+            for twin in twins
         ]
 
     def _cohort(self, unit: Unit) -> tuple[CohortLoader, dict[Hashable, Any]]:
-        key = digest([list(unit.pool.items()), unit.loader.task.shuffle, unit.seed])
+        key = digest(
+            [list(unit.pool.items()), unit.loader.task.shuffle, unit.seed, unit.loader.accept]
+        )
         if key not in self._cohorts:
-            cohort = unit.loader.cohort(list(unit.pool), skip_broken=True)
+            cohort = CohortLoader.of(unit.loader, list(unit.pool), skip_broken=True)
             self._cohorts = {key: (cohort, {})}
-        if len(self._cohorts[key][0].loaders) < 2:
+        if len(set(self._cohorts[key][0].people.values())) < 2:
             pooled = unit.protocol.pool and unit.protocol.name != "transfer"
             option = "protocol.pool" if pooled else f"protocol={unit.protocol.name}"
             raise UserError(
-                f"{option} needs at least two usable subjects.",
+                f"{option} needs at least two usable subjects who share no recording.",
                 "Add subjects with dataset.subjects, or use protocol=within_session.",
             )
         return self._cohorts[key]
@@ -160,9 +162,12 @@ class UnitRunner:
             # A shuffle is a control on the scored subject; the pool keeps its labels.
             loader = cohort.loaders[subject]
             labelled = replace(loader, task=loader.task.changed(shuffle=False))
-            return labelled.load(subject, on_disk=True)
+            trials = labelled.load(subject, on_disk=True)
+            return without_eyes(trials, eye_filter(trials, np.arange(len(trials))))
 
-        return Pool(tuple(cohort.loaders), unit.subject, load, unit.seed, memo, load_any)
+        twins = cohort.twins(unit.subject)
+        subjects = tuple(name for name in cohort.loaders if name not in twins)
+        return Pool(subjects, unit.subject, load, unit.seed, memo, load_any)
 
 
 def _blocks(unit: Unit, trials: Trials) -> Iterator[Block]:

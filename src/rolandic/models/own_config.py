@@ -10,6 +10,7 @@ from rolandic.common.user_code import given_factory, require_users_config
 CODE_KEYS = ("factory", "_target_")
 _OURS = ("family", "band", "weights")
 _HUB = "hf://"
+MANIFEST = "manifest.json"  # of a saved model
 _SAFETENSORS, _PICKLED, _CONFIG = "model.safetensors", "pytorch_model.bin", "config.json"
 
 
@@ -107,6 +108,15 @@ def weight_files(source: str) -> WeightFiles:
         held = listing(file.name for file in found) or f"no safetensors file and no {_PICKLED}"
         raise UserError(f"weights is the folder {source}, which holds {held}.", "Name one file.")
     return WeightFiles(found[0], path / _CONFIG if (path / _CONFIG).is_file() else None)
+
+
+def saved_model_of(weights: object) -> Path | None:
+    """The folder of the saved model whose weights these are, if they are one's."""
+    if not isinstance(weights, str | Path) or str(weights).startswith(_HUB):
+        return None
+    file = weight_files(str(weights)).tensors
+    is_ours = file.match("weights-*.safetensors") and file.with_name(MANIFEST).is_file()
+    return file.parent if is_ours else None
 
 
 def _from_the_hub(source: str) -> WeightFiles:

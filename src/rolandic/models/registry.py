@@ -14,8 +14,9 @@ from rolandic.models.decoder import Decoder
 from rolandic.models.families import FAMILIES
 from rolandic.models.means import RECIPE_KEYS, composed
 from rolandic.models.network import Network
-from rolandic.models.own_config import as_torch_module
+from rolandic.models.own_config import as_torch_module, saved_model_of
 from rolandic.models.transfer.front_end import with_front_end
+from rolandic.models.transfer.network_weights import started_from_saved
 from rolandic.models.transfer.options import TransferOptions
 
 
@@ -64,6 +65,14 @@ def checked_options(name: str, config: Mapping[str, Any]) -> dict[str, Any]:
 def build_decoder(name: str, config: Mapping[str, Any], layout: Layout) -> Decoder:
     """An unfitted decoder from a model config: its `family` and that family's options."""
     config = as_torch_module(config, (*RECIPE_KEYS, *TransferOptions.model_fields))
+    folder = None if "base_layout" in config else saved_model_of(config.get("weights"))
+    decoder = folder and started_from_saved(partial(_built, name), config, folder, layout)
+    decoder = decoder or _built(name, config, layout)
+    decoder.config = config
+    return decoder
+
+
+def _built(name: str, config: Mapping[str, Any], layout: Layout) -> Decoder:
     kind = decoder_class(str(config.get("family")))
     if layout.goal not in kind.goals:
         raise UserError(

@@ -16,7 +16,7 @@ from rolandic.data.layout import Goal, Layout
 from rolandic.evaluation.commands.detector import CommandRule
 from rolandic.signal.training_day import TrainingDay
 
-FORMAT, FORMAT_VERSION = "rolandic-model", 2
+FORMAT, FORMAT_VERSION = "rolandic-model", 3
 RESTORE_IT = "Use an intact copy, or make it again with `rolandic train` or `rolandic export`."
 # The limits lie far beyond real use. They keep a small file from claiming much memory.
 _MOST_VALUES_IN_A_WINDOW = 2**24
@@ -91,6 +91,22 @@ class Estimate(Settings):
     scores: dict[str, float]
 
 
+class History(Settings):
+    """Whom a model has learned from, itself or through the weights that it started from."""
+
+    marks: tuple[Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")], ...] = ()  # of their recordings
+    people: tuple[str, ...] = ()  # as DATASET/SUBJECT, where the dataset is a public one
+    digests: tuple[str, ...] = ()  # the `fingerprints` of a forebear of format 2
+    complete: bool = True  # false where some of its weights are of unknown origin
+
+    def joined(self, other: Self) -> Self:
+        lists = {
+            name: tuple(sorted({*getattr(self, name), *getattr(other, name)}))
+            for name in ("marks", "people", "digests")
+        }
+        return self.changed(**lists, complete=self.complete and other.complete)
+
+
 class Training(Settings):
     """Where the model came from."""
 
@@ -104,14 +120,16 @@ class Training(Settings):
     preprocess: Options
     selected: dict[str, str] = Field(default_factory=dict)
     base: str | None = None  # the digest of the model that this one was calibrated from
-    fingerprints: tuple[str, ...] = ()  # of the people and recordings that it or its base has seen
+    history: History | None = None  # from format 3 on; an export has none
+    fingerprints: tuple[str, ...] = ()  # what format 2 had in its place
+    accepted: tuple[str, ...] = ()  # the risks that were knowingly taken
     notes: tuple[str, ...] = ()
     estimate: Estimate | None = None
 
 
 class Manifest(Settings):
     format: Literal["rolandic-model"] = "rolandic-model"
-    format_version: Literal[1, 2] = 2  # what version 2 adds has a default
+    format_version: Literal[1, 2, 3] = 3  # what a later version adds has a default
     rolandic_version: str = __version__
     channels: Names  # the rows of a window, as the amplifier names them
     unit: Literal["uV"] = "uV"

@@ -3,6 +3,7 @@
 import re
 
 from rolandic.common.errors import listing
+from rolandic.common.risks import risk_statements
 from rolandic.common.text import folded
 from rolandic.data.tasks.self_paced_task import NAMES_OF_REST
 from rolandic.evaluation.commands.scores import describe_rates
@@ -111,6 +112,7 @@ def model_card(manifest: Manifest) -> str:
         else "No score on held-out trials was recorded. Test the model before you rely on it.",
         *_limits_at_rest(manifest),
         "This is a research tool, not a medical device.",
+        *risk_statements(training.accepted),
         *training.notes,
     ]
     lines = [

@@ -8,7 +8,7 @@ import numpy as np
 
 from rolandic.common.errors import UserError, listing, override
 from rolandic.common.storage import write_bytes, write_text
-from rolandic.models.own_config import architecture_of
+from rolandic.models.own_config import MANIFEST, architecture_of
 from rolandic.runtime.manifest import (
     FORMAT,
     RESTORE_IT,
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from rolandic.runtime.export.onnx_file import OnnxGraph
     from rolandic.runtime.inference_module import InferenceModule
 
-MANIFEST, CARD = "manifest.json", "model_card.md"
+CARD = "model_card.md"
 _ANY_WEIGHTS = f"weights-{'[0-9a-f]' * 12}.safetensors"
 _ANY_GRAPH = f"graph-{'[0-9a-f]' * 12}.onnx"
 
@@ -91,7 +91,10 @@ def _with_graph(manifest: Manifest, inference: "InferenceModule") -> tuple[Manif
 
     content, difference = checked_graph(inference, manifest, SAVED_AS_A_GRAPH)
     stored = StoredGraph(sha256=hashlib.sha256(content).hexdigest(), difference=difference)
-    spec = spec.changed(config=without_paths(spec.config))
+    # A network whose `weights` read other channels has a front end that its config does not name.
+    front = getattr(getattr(inference.decoder, "options", None), "base_layout", None)
+    config = {**spec.config, **({"base_layout": front.as_json()} if front else {})}
+    spec = spec.changed(config=without_paths(config))
     return manifest.changed(model=spec, graph=stored), content
 
 

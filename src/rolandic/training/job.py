@@ -1,12 +1,14 @@
 """What goes into a fit and what comes out, whichever way the model learns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Decoder, Pool, Split
 from rolandic.models.network import Network
@@ -26,6 +28,15 @@ class FitJob:
     checkpoint: Path | None = None  # a file in which to save progress, and to resume from
     on_progress: Callable[[str], None] = lambda status: None
     logs: Logs | None = None
+
+
+def own_part(trials: Trials, split: Split) -> tuple[Trials, Split]:
+    """The split's trials alone, and the split in their numbering. No test trial is left in them."""
+    rows = np.sort(split.train)
+    own = replace(trials.take(rows), fingerprint=None)
+    validation = None if split.validation is None else rows.searchsorted(split.validation)
+    renumbered = Split(rows.searchsorted(split.train), split.seed, validation)
+    return Overlap.of(trials).pass_on(rows, own), renumbered
 
 
 @dataclass(frozen=True)

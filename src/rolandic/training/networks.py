@@ -11,16 +11,25 @@ from typing import cast
 import numpy as np
 import torch
 
-from rolandic.common.errors import listing
+from rolandic.common.arrays import Indices
+from rolandic.common.errors import UserError, listing
+from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
 from rolandic.models.network import Network
 from rolandic.training.checkpoint import ProgressFile, training_key
 from rolandic.training.choices import freeze, recipe_of
+from rolandic.training.fit import score_rows
 from rolandic.training.job import Fit, FitJob, Fits, NetworkRun, Trained
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
 from rolandic.training.recipe.augmentation import foreign_transforms
-from rolandic.training.recipe.loss import class_weights, has_usual_loss
+from rolandic.training.recipe.loss import (
+    class_weights,
+    guessing_loss,
+    has_usual_loss,
+    is_exploded,
+    performance,
+)
 from rolandic.training.recipe.optimiser import optimiser_name
 from rolandic.training.recipe.options import Recipe
 from rolandic.training.recipe.stopping import curve_table
@@ -33,6 +42,7 @@ _OWN_TRAINING_REPLACES = (
     *("class_weights", "augment", "crop"),
 )
 _LARGEST_SHARED_BYTES = 2**28  # of trials that each worker would get a copy of
+_TRIALS_TO_CHECK = 128
 _told: set[str] = set()
 
 
@@ -56,6 +66,8 @@ def fit_networks(job: FitJob) -> Fits:
         own = [next(results) for _ in network.members]
         for member, result in zip(network.members, own, strict=True):
             member.load_state_dict(result.weights)
+            if result.curve and is_exploded(result.curve[-1][1], network.layout):
+                require_sound(member, job.trials, split.train)
         network.notes += recipe_notes(network)
         watched = split.validation is not None and recipe.stopping != "none"
         score = float(np.mean([result.best_score for result in own])) if watched else None
@@ -63,6 +75,25 @@ def fit_networks(job: FitJob) -> Fits:
         curve = curve_table(own[0].curve)
         fits.append(Fit(network.eval(), seconds, len(curve), score, curve))
     return Fits(fits)
+
+
+def require_sound(network: Network, trials: Trials, rows: Indices) -> None:
+    """Refuse a network that does far worse than guessing on its own training trials.
+
+    It is measured anew, since a user's loss has any scale and stopping may restore older weights.
+    """
+    some = rows[:: -(-len(rows) // _TRIALS_TO_CHECK)]
+    scores, truth = score_rows(network.eval(), trials, some).numpy(), trials.targets[some]
+    if network.layout.goal != "classes":
+        scores, truth = network.standardised(scores), network.standardised(truth)
+    loss = performance(scores, truth).loss
+    if is_exploded(loss, network.layout):
+        raise UserError(
+            f"training diverged: the loss on the training trials ends at {loss:.3g}, where "
+            f"guessing gives {guessing_loss(network.layout):.2g}.",
+            "Lower recipe.lr, and check that the network normalises its input, which is in "
+            "microvolts.",
+        )
 
 
 def recipe_notes(network: Network) -> list[str]:

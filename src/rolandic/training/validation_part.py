@@ -21,7 +21,7 @@ def set_aside(trials: Trials, split: Split, share: float) -> tuple[Indices, Indi
     else:
         # Neighbouring windows are nearly the same, so shuffled ones would validate nothing.
         validation = np.sort(split.train)[-max(1, round(share * len(split.train))) :]
-    training = Overlap.of(trials).apart(np.sort(split.train), validation)
+    training = Overlap.among(trials, split.train).apart(np.sort(split.train), validation)
     if not len(training) or not len(validation):
         raise UserError(
             f"{len(split.train)} training trials are too few to set some aside for early stopping.",
@@ -32,7 +32,7 @@ def set_aside(trials: Trials, split: Split, share: float) -> tuple[Indices, Indi
 
 def _stratified(trials: Trials, split: Split, share: float) -> Indices:
     """`share` of each class, but at least one trial and never all."""
-    overlap, train = Overlap.of(trials), np.sort(split.train)
+    overlap, train = Overlap.among(trials, split.train), np.sort(split.train)
     if overlap.exists and overlap.groups(train).max() + 1 < len(train):
         # Scattered trials would take most of the others out of training with them.
         rarest = np.unique(trials.targets[train], return_counts=True)[1].min()

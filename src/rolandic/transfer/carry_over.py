@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 from weakref import WeakKeyDictionary
 
@@ -16,9 +17,9 @@ from rolandic.models.network import Network
 from rolandic.models.registry import build_decoder
 from rolandic.models.transfer.front_end import WithFrontEnd, behind_front_end
 from rolandic.models.transfer.montage import what_is_lacking
+from rolandic.models.transfer.network_weights import class_numbers, network_carried_over
 from rolandic.models.transfer.options import BaseLayout
 from rolandic.models.transfer.pool_decoder import PoolDecoder
-from rolandic.transfer.network_weights import network_carried_over
 from rolandic.transfer.saved_base import SavedBase
 
 Classes = Sequence[int | None]  # the base's number for each new class
@@ -39,7 +40,8 @@ def carried_over(base: SavedBase, layout: Layout) -> Decoder:
                 f"the base decodes {base.layout.goal}, but this task has {layout.goal}.",
                 "Choose another base, or train without init.",
             )
-        former, classes = restored(base), base.class_numbers(layout.outputs)
+        former = restored(base)
+        classes = class_numbers(base.layout.outputs, base.labels, layout.outputs, base.new_labels)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)  # for the layers that start anew
             built[layout] = _carried(base.name, former, layout, classes)
@@ -99,7 +101,9 @@ def _carried(name: str, former: Decoder, layout: Layout, classes: Classes) -> De
     if isinstance(inner, PoolDecoder):
         decoder = _closed_form(name, inner, layout, shared, classes)
     else:
-        decoder = network_carried_over(name, former, layout, shared, classes)
+        decoder = network_carried_over(
+            partial(build_decoder, name), former, layout, shared, classes
+        )
     if len(shared) < len(known):
         decoder.notes.append(
             f"The recording has {len(shared)} of the base's {len(known)} channels; "

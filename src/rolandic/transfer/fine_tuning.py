@@ -85,10 +85,7 @@ def _seen_by(decoder: Decoder, trials: Trials, windows: Windows, rows: Indices) 
     meta = trials.meta.iloc[rows].reset_index(drop=True)
     with one_thread_each():
         seen = Trials(held(windows), trials.targets[rows], meta, decoder.layout)
-    # Shared samples can no longer be told from the transformed signal.
-    overlap = Overlap.of(trials)
-    seen.remember("overlap", lambda: replace(overlap, axes=[axis[rows] for axis in overlap.axes]))
-    return seen
+    return Overlap.of(trials).pass_on(rows, seen)
 
 
 def _solved(

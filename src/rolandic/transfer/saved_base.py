@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from rolandic.common.text import folded
 from rolandic.data.layout import Layout
 
 Labels = Mapping[str, Sequence[str]]  # each class, and its labels in the files
@@ -19,18 +18,4 @@ class SavedBase:
     digest: str
     labels: Labels
     new_labels: Labels  # of the task that it is to serve
-
-    def class_numbers(self, outputs: Sequence[str]) -> list[int | None]:
-        """The base's number for each of `outputs`, if it has one. They match by name or label."""
-
-        def number(name: str) -> int | None:
-            spellings = [folded(one) for one in (name, *self.new_labels.get(name, ()))]
-            known = [folded(one) for one in self.layout.outputs]
-            found = [known.index(one) for one in spellings if one in known] + [
-                at
-                for at, one in enumerate(self.layout.outputs)
-                if spellings[0] in map(folded, self.labels.get(one, ()))
-            ]
-            return found[0] if found else None
-
-        return [number(name) for name in outputs]
+    history: Mapping[str, Any] = field(default_factory=dict, repr=False)  # as a manifest holds it

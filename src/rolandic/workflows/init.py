@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -18,8 +17,8 @@ from rolandic.runtime.manifest import Manifest
 from rolandic.runtime.model_folder import read_folder, read_weights
 from rolandic.training.recipe.options import layered
 from rolandic.transfer.carry_over import MAKE_A_BASE, known_channels, restored
-from rolandic.transfer.fingerprints import fingerprints
 from rolandic.transfer.saved_base import SavedBase
+from rolandic.workflows.provenance import Start
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +52,7 @@ class Init:
             digest=manifest.digest,
             labels=labels if isinstance(labels, dict) else {},  # type: ignore[arg-type]
             new_labels={},
+            history=Start.of(config, manifest).history.as_json(),
         )
         if not known_channels(restored(base)):
             raise UserError(
@@ -70,36 +70,18 @@ class Init:
             loader = replace(loader, task=task.changed(window=(layout.tmin, layout.tmax)))
         return loader, replace(self.base, new_labels=getattr(task, "classes", {}))
 
-    def has_seen(self, loader: TrialLoader, subject: str) -> bool:
-        training = self.manifest.training
-        if training.fingerprints:
-            return not fingerprints(loader, subject).isdisjoint(training.fingerprints)
-        return loader.source.name == training.dataset and subject in training.subjects
 
-
-def from_a_base(
-    benchmark: Benchmark, loader: TrialLoader
-) -> tuple[Benchmark, TrialLoader, dict[str, SavedBase]]:
+def from_a_base(benchmark: Benchmark, loader: TrialLoader) -> tuple[Benchmark, TrialLoader, Init]:
     """The benchmark of the base's model, beside any others that the user chose to compare."""
     init = Init.read(benchmark)
     loader, base = init.suited(loader)
-    seen = []
-    for subject in benchmark.source.chosen_subjects(loader.task):
-        with suppress(UserError):  # a subject who cannot be read fails in their own unit
-            seen += [subject] * init.has_seen(loader, subject)
-    if seen:
-        raise UserError(
-            f"the base has learned from subject(s) {listing(seen)}, so their scores would be too "
-            "high.",
-            "Leave them out with dataset.subjects, or use protocol=transfer without init.",
-        )
     for note in init.notes:
         log.info("note: %s", note)
     others = {name: one for name, one in benchmark.models.items() if name != init.replaces}
     if list(benchmark.models) == default_choices("benchmark", "model"):
         others = {}
     models = {base.name: dict(base.config)} | others
-    return replace(benchmark, models=models), loader, {base.name: base}
+    return replace(benchmark, models=models), loader, replace(init, base=base)
 
 
 def _model(manifest: Manifest, experiment: Experiment) -> tuple[str | None, Config, list[str]]:

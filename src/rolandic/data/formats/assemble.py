@@ -69,6 +69,7 @@ def assemble(origin: str, contents: Contents, options: ReadOptions) -> Recording
         origin,
         cue_delay=options.cue_delay,
         window=contents.window,
+        cued=contents.cued,
         breaks=tuple(breaks),
         locations=contents.locations,
         bad_spans=tuple(sorted(set(contents.bad_spans))),

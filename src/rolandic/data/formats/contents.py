@@ -30,6 +30,7 @@ class Contents:
     bad_spans: list[tuple[float, float]] = field(default_factory=list)  # in seconds
     window: tuple[float, float] | None = None
     cues: list[float] = field(default_factory=list)  # of ready-cut trials, in seconds
+    cued: bool = True  # false where those only say where each trial begins
     notes: list[str] = field(default_factory=list)
     used_options: set[str] = field(default_factory=set)  # of those that only some files heed
 
@@ -52,8 +53,12 @@ class Contents:
         self.bad_spans += marks.bad_spans
         return marks.events
 
-    def mark_trials(self, n_times: int, tmin: float) -> list[float]:
-        """Declare the signal to be trials laid end to end. Returns their `cues`."""
+    def mark_trials(self, n_times: int, tmin: float | None) -> list[float]:
+        """Declare the signal to be trials laid end to end. Returns their `cues`.
+
+        `tmin` is None where the file does not say when the cue came.
+        """
+        self.cued, tmin = tmin is not None, tmin or 0.0
         starts = np.arange(0, self.n_samples, n_times)
         first = round(tmin * self.sfreq)
         self.cues = ((starts - first) / self.sfreq).tolist()
@@ -61,10 +66,7 @@ class Contents:
         start, stop = max(tmin, DEFAULT_WINDOW[0]), min(tmax, DEFAULT_WINDOW[1])
         self.window = (start, stop) if start < stop else (tmin, tmax)
         self.breaks = starts[1:].tolist()
-        self.notes.append(
-            f"holds {len(starts)} ready-cut trials of {tmin:g} to {tmax:g} s. For a new model, "
-            f"task.window defaults to {self.window[0]:g}-{self.window[1]:g} s."
-        )
+        self.notes.append(f"holds {len(starts)} ready-cut trials of {tmin:g} to {tmax:g} s.")
         return self.cues
 
 

@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from rolandic.common.errors import UserError, listing
+from rolandic.common.errors import UserError, listing, override
 from rolandic.data.channels import find_channels, frontal, sensorimotor
 from rolandic.data.preprocessing.intake import screened, with_channels
 from rolandic.data.preprocessing.options import Preprocess
@@ -17,10 +17,14 @@ from rolandic.data.quality.health import runs_of
 from rolandic.data.recording import BRAIN_KINDS, Recording, Targets
 from rolandic.signal.resampling import rate_ratio, resample
 
+_OVER_THE_HANDS = {"C3", "C4"}
+_MOST_LOST = 0.25  # of the usual channels
+_DENSE_CAP = 10  # sensorimotor channels, among which one has stand-ins
+
 
 @dataclass(frozen=True)
 class Conformed:
-    recordings: list[Recording]  # their channels are `decoded`, then any EOG that cleaning needs
+    recordings: list[Recording]  # their channels are `decoded`, then any EOG
     decoded: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -126,6 +130,45 @@ def shared_names(lists: Sequence[Sequence[str]], owners: str, notes: list[str]) 
     return shared
 
 
+def smaller_caps(lists: Sequence[Sequence[str]]) -> dict[int, list[str]]:
+    """The lists that would cost the others much of their cap, each with the channels it lacks.
+
+    A few bad channels cost little, unless they are those over the hands in a sparse cap.
+    """
+    counts = Counter(name for names in lists for name in names)
+    usual = [name for name, count in counts.items() if 2 * count >= len(lists)]
+    lost = {name for name in usual if counts[name] < len(lists)}
+    is_dense = len(sensorimotor([name for name in usual if name not in lost])) >= _DENSE_CAP
+    if len(lost) <= _MOST_LOST * len(usual):
+        lost &= _OVER_THE_HANDS
+        if len(lost) <= is_dense:
+            return {}
+    lacking = [[name for name in usual if name not in names] for names in lists]
+    culprits = [number for number, names in enumerate(lacking) if lost & set(names)]
+    return {number: lacking[number] for number in sorted(culprits, key=lambda n: -len(lacking[n]))}
+
+
+def _with_eog(decoded: Recording, whole: Recording, preprocess: Preprocess) -> Recording:
+    """Add the sound EOG channels. Nobody asked for them, so their faults cost no trial."""
+    names = [name for name in whole.channels_of("eog") if name not in whole.bads]
+    names = [
+        name for name in names if not any(_rows_named(one, [name]) for one in preprocess.exclude)
+    ]
+    if not names or decoded.channels_of("eog"):
+        return decoded
+    faults = checks.faulty_channels(whole, names, allow_gaps=True)
+    faults |= checks.misscaled_channels(whole, names)
+    eog = with_channels(whole, [name for name in names if name not in faults])
+    rows = np.nan_to_num(eog.signal, posinf=0, neginf=0)
+    rows[:, np.isnan(decoded.signal[0])] = np.nan
+    return replace(
+        decoded,
+        signal=np.vstack([decoded.signal, rows]),
+        channels=decoded.channels + eog.channels,
+        kinds=decoded.kinds + eog.kinds,
+    )
+
+
 def usual_rate(rates: Iterable[float]) -> float:
     """The most common rate; the lowest, among equally common ones."""
     counts = Counter(rates)
@@ -133,9 +176,17 @@ def usual_rate(rates: Iterable[float]) -> float:
 
 
 def conform(
-    recordings: Iterable[Recording], preprocess: Preprocess, scale: float, targets: Sequence[str]
+    recordings: Iterable[Recording],
+    preprocess: Preprocess,
+    scale: float,
+    targets: Sequence[str],
+    *,
+    keep_eog: bool = False,
 ) -> Conformed:
-    """Each recording is shrunk as it arrives, so that only one is ever held at full size."""
+    """Each recording is shrunk as it arrives, so that only one is ever held at full size.
+
+    `keep_eog` keeps the EOG even where `preprocess` has no use for it.
+    """
     notes: list[str] = []
     kept, decoded, helpers = [], [], []
     for recording in recordings:
@@ -154,13 +205,15 @@ def conform(
                 f"{listing(recording.channels)}.",
                 "Name the channels to decode with preprocess.channels.",
             )
-        recording = screened(with_channels(recording, names + eog), notes)
+        picked = screened(with_channels(recording, names + eog), notes)
+        recording = _with_eog(picked, recording, preprocess) if keep_eog else picked
+        del picked
         if recording.bad_spans and preprocess.bad_spans == "keep":
             notes.append(f"{recording.origin}: trials in spans marked as bad are kept.")
             recording = replace(recording, bad_spans=())
         kept.append(at_rate(recording, preprocess.resample) if preprocess.resample else recording)
         decoded.append(names)
-        helpers.append(eog)
+        helpers.append(recording.channels[len(names) :])
     if not kept:
         raise UserError("no recording was chosen.", "Check dataset.sessions and dataset.runs.")
     shared = shared_names(decoded, "of a subject's recordings", notes)
@@ -169,7 +222,16 @@ def conform(
             f"the recordings of subject {kept[0].subject} have no channel in common.",
             "Choose recordings with the same montage through dataset.sessions or dataset.runs.",
         )
-    channels = shared + shared_names(helpers, "of a subject's recordings", notes)
+    if lacking := smaller_caps(decoded):
+        number, missing = next(iter(lacking.items()))
+        raise UserError(
+            f"{kept[number].origin} has no usable {listing(missing)}, which all of subject "
+            f"{kept[0].subject}'s recordings would then lose.",
+            "Leave it out with dataset.runs or dataset.sessions, or decode the channels that all "
+            f"have: {override('preprocess.channels', shared)}",
+        )
+    told = notes if preprocess.needs_eog else []
+    channels = shared + shared_names(helpers, "of a subject's recordings", told)
     sfreq = usual_rate(recording.sfreq for recording in kept)
     for index, recording in enumerate(kept):
         if rate_ratio(recording.sfreq, sfreq) != 1:

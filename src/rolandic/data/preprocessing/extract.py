@@ -1,5 +1,6 @@
 """From a subject's conformed recordings to trials: clean, filter and cut."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,83 +9,138 @@ import pandas as pd
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.common.notes import merged_notes
+from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.cleaning import fit_cleaning
 from rolandic.data.preprocessing.conform import Conformed
 from rolandic.data.preprocessing.options import Preprocess, filtered_signal
-from rolandic.data.recording import Recording
-from rolandic.data.splitting.confounds import confound_notes
-from rolandic.data.splitting.copies import source_starts, trace
-from rolandic.data.splitting.overlap import SOURCE_START, clock_starts
+from rolandic.data.recording import IMPLANT_KINDS, Recording
+from rolandic.data.splitting.confounds import BLOCK, class_blocks
+from rolandic.data.splitting.copies import copy_starts, source_starts, trace
+from rolandic.data.splitting.overlap import COPY_START, SOURCE_START, clock_starts
 from rolandic.data.splitting.period import TrainingPeriod
 from rolandic.data.task import Cuts, Task
-from rolandic.data.trials import Intake, SlidingWindows, Trials, join_windows
+from rolandic.data.tasks.default_window import after_the_cue, whole_trials
+from rolandic.data.trials import Eog, Intake, SlidingWindows, Trials, join_windows
+
+_MOABB_CUTS_BLOCKS = (
+    "The classes come from different runs or blocks, which MOABB's folds cut through, so drift can "
+    "pass for a class difference. Any preprocess but moabb keeps them whole."
+)
 
 
 def extract_trials(
-    conformed: Conformed, task: Task, preprocess: Preprocess, period: TrainingPeriod | None = None
+    conformed: Conformed,
+    task: Task,
+    preprocess: Preprocess,
+    period: TrainingPeriod | None = None,
+    fingerprint: Fingerprint | None = None,
 ) -> Trials:
     """Empties `conformed.recordings` on the way, to free each one as soon as it is cut."""
-    recordings = conformed.recordings
-    sfreq, channels, cue_delay = (
-        recordings[0].sfreq,
-        recordings[0].channels,
-        recordings[0].cue_delay,
-    )
-    positions = {n: xy for n, xy in recordings[0].positions.items() if n in conformed.decoded}
-    sections = preprocess.sections(sfreq)
+    recordings, decoded = conformed.recordings, conformed.decoded
+    first = replace(recordings[0], signal=np.empty((0, 0)))
+    sections = preprocess.sections(first.sfreq)
     try:
-        cuts = task.cut(recordings)
+        cuts = whole_trials(task, recordings, preprocess)
     except UserError as error:
         # How the files were read, such as one that was cut short, may be the explanation.
         raise UserError(
             "\n".join([error.cause, *merged_notes(conformed.notes)[:3]]), error.remedy
         ) from None
-    cleaning = fit_cleaning(recordings, cuts, conformed.decoded, preprocess, period)
-    sources = _sources(recordings, cuts) if task.goal == "classes" else None
-    scored = np.setdiff1d(np.arange(len(cuts.starts)), cleaning.spent)
+    # The response to the cue goes with the class too, so the cleaning does not learn from it.
+    cleaning = fit_cleaning(recordings, cuts, decoded, preprocess, period)
+    cuts = after_the_cue(cuts, task, first, preprocess).without(cleaning.spent)
+    meta, notes = _meta(recordings, cuts, task, fingerprint), []
+    if preprocess.as_moabb and BLOCK in meta:
+        meta, notes = meta.drop(columns=BLOCK), [_MOABB_CUTS_BLOCKS]
+    intake = _intake(first, decoded, cleaning.matrix, cuts)
 
-    origins = pd.DataFrame(
-        [(one.subject, one.session, one.run, one.day) for one in recordings],
-        columns=["subject", "session", "run", "day"],
-    ).dropna(axis="columns", how="all")
+    eog_channels = first.channels[len(decoded) :]
+    keeps_eog = bool(eog_channels) and task.goal == "classes" and not preprocess.as_moabb
     parts: list[Array | SlidingWindows] = []
+    eog = []
     for index in range(len(recordings)):
         recording = recordings.pop(0)
-        if not len(starts := cuts.starts[scored][cuts.recording[scored] == index]):
+        if not len(starts := cuts.starts[cuts.recording == index]):
             continue
         signal = filtered_signal(recording, sections, zero_phase=preprocess.zero_phase)
-        if cleaning.matrix is not None:
-            signal = cleaning.matrix.astype(np.float32) @ signal
+        if keeps_eog:
+            eog.append(SlidingWindows(signal[len(decoded) :], starts, cuts.n_times)[:])
+        signal = signal[: len(intake.channels)]
+        if intake.cleaning is not None:
+            signal = intake.cleaning.astype(np.float32) @ signal
         windows = SlidingWindows(signal, starts, cuts.n_times)
         parts.append(windows[:] if task.goal == "classes" else windows)
 
-    pieces = (origins.iloc[cuts.recording[scored]], cuts.meta.iloc[scored])
-    meta = pd.concat([piece.reset_index(drop=True) for piece in pieces], axis="columns")
-    if sources is not None and _beyond_the_clock(sources[scored], meta, sfreq, cuts.n_times):
-        meta[SOURCE_START] = sources[scored]
     layout = Layout(
-        channels=conformed.decoded,
-        sfreq=sfreq,
+        channels=decoded,
+        sfreq=first.sfreq,
         n_times=cuts.n_times,
         outputs=cuts.outputs,
         goal=task.goal,
         tmin=cuts.tmin,
         passband=preprocess.band,
     )
-    targets = cuts.targets[scored]
-    notes = (*conformed.notes, *cuts.notes, *cleaning.notes, *confound_notes(meta, targets, layout))
-    intake = Intake(channels, cleaning.matrix, cuts.markers, cue_delay)
-    if cleaning.matrix is not None and not cleaning.matrix[:, layout.n_chans :].any():
-        # The EOG only helped to choose ICA components, so a saved model can do without it.
-        needed = cleaning.matrix[:, : layout.n_chans]
-        intake = replace(intake, channels=layout.channels, cleaning=needed)
     return Trials(
-        join_windows(parts), targets, meta, layout, intake, positions, merged_notes(notes)
+        join_windows(parts),
+        cuts.targets,
+        meta,
+        layout,
+        intake,
+        {name: xy for name, xy in first.positions.items() if name in decoded},
+        merged_notes([*conformed.notes, *cuts.notes, *cleaning.notes, *notes]),
+        eog=Eog(eog_channels, np.concatenate(eog)) if keeps_eog else None,
+        implanted=bool(first.channels_of(*IMPLANT_KINDS)),
+        fingerprint=fingerprint,
     )
 
 
-def _sources(recordings: list[Recording], cuts: Cuts) -> Indices:
+def _intake(first: Recording, decoded: tuple[str, ...], matrix: Array | None, cuts: Cuts) -> Intake:
+    """A saved model reads the EOG only if the cleaning subtracts it."""
+    channels = first.channels
+    if matrix is not None and not matrix[:, len(decoded) :].any():
+        channels, matrix = decoded, matrix[:, : len(decoded)]
+        matrix = None if np.array_equal(matrix, np.eye(len(decoded))) else matrix
+    return Intake(channels, matrix, cuts.markers, first.cue_delay)
+
+
+def _meta(
+    recordings: Sequence[Recording], cuts: Cuts, task: Task, fingerprint: Fingerprint | None
+) -> pd.DataFrame:
+    """Where each example comes from, and which must stay on one side of a split."""
+    origins = pd.DataFrame(
+        [(one.subject, one.session, one.run) for one in recordings],
+        columns=["subject", "session", "run"],
+    )
+    origins = origins.assign(day=_days(recordings)).dropna(axis="columns", how="all")
+    pieces = (origins.iloc[cuts.recording], cuts.meta)
+    meta = pd.concat([piece.reset_index(drop=True) for piece in pieces], axis="columns")
+    if task.goal == "classes":
+        sources = _sources(recordings, cuts)
+        if _beyond_the_clock(sources, meta, recordings[0].sfreq, cuts.n_times):
+            meta[SOURCE_START] = sources
+    if fingerprint is not None:
+        copies = copy_starts(fingerprint, recordings, cuts.recording, cuts.starts)
+        meta = meta if copies is None else meta.assign(**{COPY_START: copies})
+    if task.one_for_each_cue:
+        blocks = class_blocks(recordings, cuts.recording, cuts.targets)
+        meta = meta if len(set(blocks)) == len(blocks) else meta.assign(**{BLOCK: blocks})
+    return meta
+
+
+def _days(recordings: Sequence[Recording]) -> list[float | None]:
+    """Each recording's days since the first session: the source's own, or else by the dates."""
+    dates = [one.date.toordinal() for one in recordings if one.date is not None]
+    if len(dates) < len(recordings) or any(one.day is not None for one in recordings):
+        return [one.day for one in recordings]
+    days = (
+        pd.Series(dates, dtype=float).groupby([one.session for one in recordings]).transform("min")
+    )
+    # Anonymised files all bear one date.
+    return list(days - days.min()) if days.nunique() > 1 else [None] * len(recordings)
+
+
+def _sources(recordings: Sequence[Recording], cuts: Cuts) -> Indices:
     """Found before filtering, which gives each ready-cut trial edges of its own."""
     places = zip(cuts.recording, cuts.starts, strict=True)
     traces = [trace(recordings[one].signal[:, at : at + cuts.n_times]) for one, at in places]

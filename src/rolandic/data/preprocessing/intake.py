@@ -4,6 +4,7 @@ Training, `predict`, `preprocess`, Epochs and arrays all pass through here. A li
 the same rule through `HealthMonitor`.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,7 +24,8 @@ TOUCH_MARKED = "touch a span marked as bad"
 KEEP_MARKED = "preprocess.bad_spans=keep uses the spans that are marked as bad."
 _MOST_WARNINGS = 3  # of one recording's dead stretches
 _FEWEST_SAMPLES = 16  # in a trial, for it to be judged by itself
-_MERE_MARKER = 0.1  # seconds: a pulse on a trigger line, which says nothing of the trial
+SHORTEST_TRIAL = 2.0  # seconds; a shorter duration is a trigger's pulse or the cue's display
+SLACK = 0.05  # seconds by which a declared duration may be off
 
 
 def with_channels(recording: Recording, names: Sequence[str]) -> Recording:
@@ -129,14 +131,18 @@ def judge_windows(recording: Recording, starts: Indices, n_times: int) -> Verdic
     return Verdicts(outside, dead, ~whole & ~outside & ~dead, whole & touch(recording.bad_spans))
 
 
+def trial_end(recording: Recording, event: Event) -> float:
+    """The seconds from the cue to the end of the trial; infinite where the file does not say."""
+    seconds = event.duration - recording.cue_delay
+    return seconds if seconds >= SHORTEST_TRIAL - SLACK else math.inf
+
+
 def outlasted(recording: Recording, events: Sequence[Event], tmax: float) -> list[str]:
     """A note on the trials that end before their window does, `tmax` seconds after the cue."""
-    end = recording.cue_delay + tmax - max(0.05, 1.5 / recording.sfreq)
-    short = [event.duration for event in events if _MERE_MARKER < event.duration < end]
+    short = [end for event in events if (end := trial_end(recording, event)) + 2 * SLACK < tmax]
     if not short:
         return []
     return [
         f"{recording.origin}: the window outlasts {len(short)} of {len(events)} trials. It ends "
-        f"{recording.cue_delay + tmax:g} s after the marker, and the shortest of them lasts "
-        f"{min(short):g} s."
+        f"{tmax:g} s after the cue, and the shortest of them after {min(short):g} s."
     ]

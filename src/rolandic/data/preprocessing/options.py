@@ -3,13 +3,15 @@
 from typing import Literal
 
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from rolandic.common.arrays import Array
 from rolandic.common.settings import Settings, Texts
 from rolandic.data.preprocessing.cleaning_options import IcaOptions
 from rolandic.data.recording import Recording
 from rolandic.signal.filters import apply_filter, butterworth, check_band, notch
+
+CUE_SECONDS = 0.6  # that the response to a cue lasts
 
 
 class Preprocess(Settings):
@@ -57,6 +59,17 @@ class Preprocess(Settings):
         default="drop",
         description="`drop` leaves out the trials that touch a span marked as bad, as MNE does, "
         "and `keep` uses them.",
+    )
+
+    after_cue: NonNegativeFloat = Field(
+        default=CUE_SECONDS,
+        description="Where the window starts without `task.window`, in seconds from the cue. The "
+        "default leaves out the response to the cue.",
+    )
+    as_moabb: bool = Field(
+        default=False,
+        description="Treat the trials as MOABB does: the window ends with the dataset's interval, "
+        "the eyes are not removed, and folds are shuffled across runs and blocks.",
     )
 
     @property

@@ -29,6 +29,9 @@ _GLOVE_STRIDE = 40  # the glove ran at 25 Hz; the files repeat its samples
 class BciCompetitionIv4(Source):
     root: Text | None = Field(default=None, description="The folder with `sub1_comp.mat`.")
 
+    def public_name(self) -> str | None:
+        return "bciciv4"
+
     def available_subjects(self) -> list[str]:
         return sorted(self._signal_files(), key=natural_key)
 

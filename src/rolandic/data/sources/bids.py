@@ -1,17 +1,19 @@
 """EEG and iEEG in the Brain Imaging Data Structure."""
 
-import logging
+import json
+import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import pandas as pd
 from pydantic import Field
 
-from rolandic.common.errors import UserError, listing, override
+from rolandic.common.errors import UserError
 from rolandic.common.settings import Texts
 from rolandic.common.storage import digest
 from rolandic.data.formats.discovery.naming import RecordingEntry
@@ -23,16 +25,17 @@ from rolandic.data.source import choose
 from rolandic.data.sources.file_source import FileSource
 from rolandic.data.task import Task
 
-log = logging.getLogger(__name__)
-
 _DATATYPES = ["eeg", "ieeg"]
 _EXTENSIONS = [".edf", ".bdf", ".vhdr", ".set", ".fif", ".mefd", ".EDF", ".BDF"]
 
 
 class Bids(FileSource):
+    recordings_chosen_by: ClassVar[str] = "dataset.tasks"
+
     tasks: Texts | None = Field(
         default=None,
-        description="The `task-` part of the file names; without it, all tasks are pooled.",
+        description="The `task-` part of the file names. Without it all are read, but a class that "
+        "occurs in several is refused.",
     )
     datatype: Literal["eeg", "ieeg"] | None = Field(
         default=None, description="`eeg` or `ieeg`, where the dataset has both."
@@ -55,6 +58,18 @@ class Bids(FileSource):
         days = self._days(subject)
         for recording in super().recordings(subject, task):
             yield replace(recording, day=days.get(recording.session))
+
+    def condition_of(self, entry: RecordingEntry) -> str | None:
+        """Tasks that the user has named together count as one."""
+        return None if self.tasks else super().condition_of(entry)
+
+    def public_name(self) -> str | None:
+        """Its DOI, less the version."""
+        with suppress(OSError, ValueError, AttributeError):
+            description = json.loads((self.root_path / "dataset_description.json").read_bytes())
+            if doi := re.search(r"10\.\d{4,}/\S+", str(description.get("DatasetDOI"))):
+                return re.sub(r"\.v[\d.]+$", "", doi[0]).casefold()
+        return None
 
     def fingerprint(self, subject: str, task: Task) -> str:
         dates = list(map(str, self._listed_dates(self.chosen_entries(subject)).values()))
@@ -79,9 +94,6 @@ class Bids(FileSource):
             raise UserError(f"{root} has both EEG and iEEG.", "Add dataset.datatype=eeg or ieeg.")
         present = sorted({path.task or "" for path in paths})
         tasks = choose(self.tasks, present, "task", str(root))
-        if self.tasks is None and len(tasks) > 1:
-            example = override("dataset.tasks", tasks[:1])
-            log.warning("Pooling the BIDS tasks %s. To choose: %s", listing(tasks), example)
         # The first part of a split FIF file brings the others with it.
         return [p for p in paths if (p.task or "") in tasks and p.split in (None, "1", "01")]
 

@@ -14,6 +14,7 @@ from rolandic.common.errors import UserError
 from rolandic.common.settings import Text
 from rolandic.common.storage import digest, file_digest
 from rolandic.common.text import natural_key
+from rolandic.data.conditions import condition_of_file
 from rolandic.data.formats.dates import recorded_at
 from rolandic.data.formats.discovery.naming import RecordingEntry
 from rolandic.data.formats.discovery.order import in_order_of_time
@@ -54,18 +55,12 @@ class FileSource(Source, ReadOptions):
         return list(dict.fromkeys(entry.subject for entry in self.entries))
 
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
-        originals: dict[str, RecordingEntry] = {}
         chosen = self.chosen_entries(subject)
         dates = self.dates(chosen)
         entries, order_notes = self._in_order(chosen, dates)
         for entry in entries:
             recording = self.read(entry, task).recording
             notes = recording.notes + (order_notes if entry is entries[0] else ())
-            if (original := originals.setdefault(self._content(entry), entry)) != entry:
-                notes += (
-                    f"{entry.origin} is a copy of {original.origin}. Trials that are both trained "
-                    "and tested on flatter every score; remove one of the two.",
-                )
             yield replace(
                 recording,
                 subject=subject,
@@ -73,7 +68,11 @@ class FileSource(Source, ReadOptions):
                 run=entry.run,
                 notes=notes,
                 date=dates[entry] or recording.date,
+                condition=self.condition_of(entry),
             )
+
+    def condition_of(self, entry: RecordingEntry) -> str | None:
+        return condition_of_file(entry.origin)
 
     def dates(self, entries: list[RecordingEntry]) -> dict[RecordingEntry, datetime | None]:
         """When each of a subject's recordings began."""

@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import ClassVar
 
 from pydantic import Field
 
@@ -19,6 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class Files(FileSource):
+    recordings_chosen_by: ClassVar[str] = "dataset.sessions, dataset.runs or dataset.pattern"
+
     pattern: Text | None = Field(
         default=None,
         description="How the paths give subjects, sessions, runs and classes, such as "

@@ -14,6 +14,7 @@ from pydantic import Field, PositiveFloat
 
 from rolandic.common.settings import Text
 from rolandic.common.storage import digest, file_digest
+from rolandic.data.conditions import EXECUTED, IMAGINED, movement_in
 from rolandic.data.formats.library_warnings import noting_warnings
 from rolandic.data.mne_raw import annotation_events, from_raw
 from rolandic.data.preprocessing.conform import at_rate
@@ -57,6 +58,9 @@ class MoabbSource(Source):
     def available_subjects(self) -> list[str]:
         return [str(subject) for subject in open_dataset(self.name, self.options).subject_list]
 
+    def public_name(self) -> str | None:
+        return self.name.replace("-", "_").casefold()
+
     def content_options(self) -> dict[str, Any]:
         return {k: v for k, v in super().content_options().items() if k != "download"}
 
@@ -75,6 +79,11 @@ class MoabbSource(Source):
         if len(sessions) < dataset.n_sessions and not self.options:
             notes.append(f"MOABB gives {len(sessions)} of its {dataset.n_sessions} sessions.")
         chosen = choose(self.sessions, list(sessions), "session", where)
+        if self.sessions is None and IMAGINED in map(movement_in, chosen):
+            executed = [name for name in chosen if movement_in(name) == EXECUTED]
+            chosen = [name for name in chosen if name not in executed]
+            notes += [f"left out {name}, which dataset.sessions can choose." for name in executed]
+        days = {self._session_name(key): day for key, day in getattr(dataset, "days", {}).items()}
         every_run = list(dict.fromkeys(run for session in chosen for run in sessions[session]))
         runs = choose(self.runs, every_run, "run", where)
         for session in chosen:
@@ -82,6 +91,8 @@ class MoabbSource(Source):
                 raw = sessions[session].pop(run)
                 events = _events(dataset, raw)
                 recording = self._recording(raw, events, dataset.interval, subject, session, run)
+                condition = movement_in(run) or movement_in(session)
+                recording = replace(recording, day=days.get(session), condition=condition)
                 yield with_notes(recording, where, notes)
                 notes = []
 
@@ -145,6 +156,8 @@ class MoabbSource(Source):
         )
         if raw.preload and not any(raw.filenames):
             recording = _within_trials(_parted_at_padding(recording), end - delay)
+            # Some loaders join ready-cut trials class by class, and leave no mark between them.
+            recording = replace(recording, in_order=False)
         if self.sfreq is None or self.sfreq == recording.sfreq:
             return recording
         note = f"Resampled from {recording.sfreq:g} to {self.sfreq:g} Hz."

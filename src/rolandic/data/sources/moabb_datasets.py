@@ -5,7 +5,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import mne
 import numpy as np
@@ -34,6 +34,9 @@ def _mark_seams(raw: mne.io.BaseRaw, onsets: Sequence[float]) -> None:
 
 class Ma2020(datasets.Ma2020):
     """MOABB holds 15 sessions at 1 kHz in memory at once: about 3 GB. Here they stay on disk."""
+
+    # Five sessions were recorded on each of a Monday, a Wednesday and a Friday.
+    days: ClassVar = {str(session): 2.0 * (session // 5) for session in range(15)}
 
     def data_path(self, subject: int, *arguments: Any, **options: Any) -> list[Path]:
         name = f"sub-{subject:03d}"

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -9,6 +10,7 @@ import mne
 from pydantic import Field
 
 from rolandic.common.errors import UserError
+from rolandic.data.conditions import EXECUTED, IMAGINED
 from rolandic.data.formats.library_warnings import noting_warnings
 from rolandic.data.mne_raw import annotation_events
 from rolandic.data.recording import Event, Recording
@@ -77,6 +79,8 @@ class PhysionetSource(MoabbSource):
                 raise UserError(
                     f"cannot read {path}: {error}", "Delete it, so that it is downloaded again."
                 ) from None
+            is_imagined = run in (*_ONE_FIST[IMAGINED], *_FISTS_OR_FEET[IMAGINED])
+            recording = replace(recording, condition=IMAGINED if is_imagined else EXECUTED)
             yield with_notes(recording, str(path.name), notes)
 
     def _runs(self, task: Task | None) -> list[int]:

@@ -1,11 +1,13 @@
 """Trials that hold the same signal although their times do not say so: duplicates and crops."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.derived_windows import mapped
+from rolandic.data.fingerprints import Fingerprint
+from rolandic.data.recording import Recording
 from rolandic.data.windows import StoredWindows, Windows
 
 _CHANNELS = 4
@@ -84,3 +86,30 @@ def _matches(steps: Array | StoredWindows) -> Iterator[tuple[int, int, int]]:
         for later, lag in zip(others[alike].tolist(), lags[alike].tolist(), strict=True):
             if np.abs(own[lag:] - steps[later][: len(own) - lag]).max() <= tolerance:
                 yield earlier, later, lag
+
+
+def copy_starts(
+    fingerprint: Fingerprint, recordings: Sequence[Recording], owners: Indices, starts: Indices
+) -> Indices | None:
+    """The trials' starts on one axis, where a recording's copies lie on top of it.
+
+    None without copies. Each trial moves with the nearest repeated mark in its own stretch.
+    """
+    later, earlier = fingerprint.copies()
+    if not len(later):
+        return None
+    sfreq = recordings[0].sfreq
+    origins = np.cumsum([0, *(one.n_samples for one in recordings)])
+    placed = origins[owners] + starts
+    for number in np.unique(later["recording"]):
+        own, breaks = later["recording"] == number, np.array(recordings[number].breaks)
+        own &= earlier["recording"] == earlier["recording"][own].min()
+        here, there = (marks["time"][own] * sfreq for marks in (later, earlier))
+        shifts = origins[earlier["recording"][own]] + there - here
+        stretches = breaks.searchsorted(here, "right")
+        for trial in np.flatnonzero(owners == number):
+            near = np.flatnonzero(stretches == breaks.searchsorted(starts[trial], "right"))
+            if len(near):
+                nearest = near[np.abs(here[near] - starts[trial]).argmin()]
+                placed[trial] = starts[trial] + round(shifts[nearest])
+    return np.asarray(placed)

@@ -1,4 +1,4 @@
-"""Folds of trials and of subjects, for protocols and inside models. None share samples."""
+"""Folds of trials and of subjects, for protocols and inside models. No two sides touch."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rolandic.common.arrays import Indices
-from rolandic.data.splitting.overlap import Overlap, class_blocks
+from rolandic.data.splitting.overlap import Overlap, single_class_groups
 from rolandic.data.trials import Trials
 
 Pair = tuple[Indices, Indices]  # training rows, held-out rows
@@ -20,16 +20,17 @@ class Folds(NamedTuple):
 def stratified_folds(
     trials: Trials, rows: Indices, n_folds: int, seed: int, n_repeats: int = 1
 ) -> Folds:
-    """scikit-learn's shuffled folds, which are MOABB's, unless some of the rows share samples."""
+    """scikit-learn's shuffled folds, which are MOABB's, unless some of the rows touch."""
     from sklearn.model_selection import RepeatedStratifiedKFold, StratifiedKFold
 
-    overlap, labels = Overlap.of(trials), trials.targets[rows]
+    overlap, labels = Overlap.among(trials, rows), trials.targets[rows]
     if not overlap.exists or (groups := overlap.groups(rows)).max() + 1 == len(rows):
         shuffled = RepeatedStratifiedKFold(n_splits=n_folds, n_repeats=n_repeats, random_state=seed)
         return Folds([(rows[train], rows[test]) for train, test in shuffled.split(rows, labels)])
 
     fewest = min(len(set(groups[labels == label])) for label in np.unique(labels))
-    if fewest >= n_folds or class_blocks(trials, rows) is not None:
+    by_design = overlap.blocks is not None or single_class_groups(trials, rows) is not None
+    if fewest >= (2 if by_design else n_folds):
         count, rng = min(n_folds, fewest), np.random.default_rng(seed)
         numbers = [_dealt(groups, labels, count, rng) for _ in range(n_repeats)]
         tests = [dealt == fold for dealt in numbers for fold in range(count)]

@@ -1,7 +1,7 @@
-"""Which trials share samples."""
+"""Which trials may not lie on both sides of a split: they share samples, or a block."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,26 +9,49 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.data.splitting.confounds import BLOCK, lone_classes
 from rolandic.data.splitting.copies import window_starts
 from rolandic.data.trials import SlidingWindows, Trials
 
-# A column of `meta`, where a subject's files repeat signal. Filtering would hide that afterwards.
-SOURCE_START = "source_start"
+# Columns of `meta`, where a subject's files repeat signal. Filtering would hide that afterwards.
+SOURCE_START = "source_start"  # by the very samples
+COPY_START = "copy_start"  # by the fingerprint, for a copy that was altered
+SPLITTING_COLUMNS = (SOURCE_START, COPY_START, BLOCK)
 
 
 @dataclass(frozen=True)
 class Overlap:
-    """Two trials share samples where, on any axis, they start less than `n_times` apart."""
+    """Two trials touch where, on any axis, they start less than `n_times` apart."""
 
-    axes: Sequence[Indices]  # each (trials,): by the clock, and by the signal that they hold
+    signal_axes: Sequence[Indices]  # each (trials,): by the clock, and by the signal that they hold
     n_times: int
+    blocks: Indices | None = None  # one more axis, on which a block's trials start together
 
     @classmethod
     def of(cls, trials: Trials) -> Self:
-        return trials.remember("overlap", lambda: cls(_axes(trials), trials.reach))
+        return trials.remember("overlap", lambda: cls(_axes(trials), trials.reach, _blocks(trials)))
+
+    @classmethod
+    def among(cls, trials: Trials, rows: Indices) -> Self:
+        """For splitting these rows. A fit's own choices may cut blocks that are too few."""
+        overlap = cls.of(trials)
+        if overlap.blocks is not None and lone_classes(overlap.blocks[rows], trials.targets[rows]):
+            return replace(overlap, blocks=None)
+        return overlap
+
+    @property
+    def axes(self) -> Sequence[Indices]:
+        return self.signal_axes if self.blocks is None else [*self.signal_axes, self.blocks]
+
+    def pass_on(self, rows: Indices, derived: Trials) -> Trials:
+        """Tell trials that were derived from these rows, whose own signal may no longer show it."""
+        blocks = None if self.blocks is None else self.blocks[rows]
+        own = replace(self, signal_axes=[axis[rows] for axis in self.signal_axes], blocks=blocks)
+        derived.remember("overlap", lambda: own)
+        return derived
 
     def touching(self, rows: Indices, others: Indices, gap: float = 0) -> Array:
-        """Which of `rows` share samples with any of `others`, or come within `gap` samples."""
+        """Which of `rows` touch any of `others`, or come within `gap` samples."""
         found, reach = np.zeros(len(rows), bool), self.n_times
         for number, axis in enumerate(self.axes):
             margin = reach + gap * (number == 0)  # only the clock's distances mean anything
@@ -42,7 +65,7 @@ class Overlap:
         return rows[~self.touching(rows, others, gap)]
 
     def groups(self, rows: Indices) -> Indices:
-        """A number from 0 for each row, equal where a chain of shared samples joins two."""
+        """A number from 0 for each row, equal where a chain of touching trials joins two."""
         from scipy.sparse import coo_array, csgraph
 
         pairs = []
@@ -76,25 +99,24 @@ def _axes(trials: Trials) -> list[Indices]:
         axes.append(trials.windows.starts)
     else:
         axes.append(window_starts(trials.windows, n_times))
-    if SOURCE_START in meta:
-        known = meta[SOURCE_START].to_numpy(float)
-        starts = np.where(np.isnan(known), np.arange(len(meta)) * n_times, known)
-        axes.append(_separated(starts, meta["subject"].factorize()[0]))
-    return axes
+    return axes + [_by_column(meta, c, n_times) for c in (SOURCE_START, COPY_START) if c in meta]
 
 
-def subjects_sharing_signal(trials: Trials) -> dict[str, list[str]]:
-    """For each subject of whose trials others hold copies, those others."""
-    groups = Overlap.of(trials).groups(np.arange(len(trials)))
-    owners = pd.DataFrame({"group": groups, "subject": trials.meta["subject"]}).drop_duplicates()
-    pairs = owners.merge(owners, on="group", suffixes=("", "_other"))
-    pairs = pairs[pairs["subject"] != pairs["subject_other"]]
-    return {
-        str(name): list(own.unique()) for name, own in pairs.groupby("subject")["subject_other"]
-    }
+def _blocks(trials: Trials) -> Indices | None:
+    if BLOCK not in trials.meta:
+        return None
+    starts = trials.meta.assign(**{BLOCK: trials.meta[BLOCK] * trials.reach})
+    return _by_column(starts, BLOCK, trials.reach)
 
 
-def class_blocks(trials: Trials, rows: Indices) -> Indices | None:
+def _by_column(meta: pd.DataFrame, column: str, n_times: int) -> Indices:
+    """Each subject's values on one axis. A subject who lacks the column has trials apart."""
+    known = meta[column].to_numpy(float)
+    starts = np.where(np.isnan(known), np.arange(len(meta)) * n_times, known)
+    return _separated(starts, meta["subject"].factorize()[0])
+
+
+def single_class_groups(trials: Trials, rows: Indices) -> Indices | None:
     """The rows' groups, if each holds one class and every class has several (a block design)."""
     groups = Overlap.of(trials).groups(rows)
     labels = np.unique(np.column_stack([groups, trials.targets[rows]]), axis=0)[:, 1]

@@ -31,6 +31,7 @@ class ClassTask(Task):
     """Classes are numbered in the order given here, never in the order of events or files."""
 
     goal: ClassVar[Goal] = "classes"
+    one_for_each_cue: ClassVar[bool] = True
     fewest_classes: ClassVar[int] = 2
 
     classes: dict[Text, Texts] = Field(
@@ -40,7 +41,7 @@ class ClassTask(Task):
     window: tuple[float, float] | None = Field(
         default=None,
         description="The start and stop in seconds from the cue, both included, as in MNE. "
-        "Without it, the dataset's own trial is taken.",
+        "Without it, the window starts at `preprocess.after_cue` and ends with the trial.",
     )
 
     @field_validator("classes", mode="before")
@@ -65,6 +66,10 @@ class ClassTask(Task):
             raise ValueError("must start before it ends")
         return window
 
+    @property
+    def has_default_window(self) -> bool:
+        return self.window is None
+
     def class_of(self, event: Event) -> int | None:
         for name in (event.label, *event.aliases):
             for number, labels in enumerate(self.classes.values()):
@@ -80,10 +85,6 @@ class ClassTask(Task):
         first, names = recordings[0], tuple(self.classes)
         tmin, tmax = self.window or first.window or DEFAULT_WINDOW
         notes = []
-        if not (self.window or first.window):
-            notes.append(
-                f"A trial is {tmin:g}-{tmax:g} s from its event; task.window changes that."
-            )
         offset = round(tmin * first.sfreq)
         n_times = round(tmax * first.sfreq) - offset + 1
         # Ready-cut trials of 4 s often stop one sample short of 4 s.

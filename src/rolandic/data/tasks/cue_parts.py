@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.errors import UserError
+from rolandic.data.preprocessing.options import CUE_SECONDS
 from rolandic.data.splitting.overlap import SOURCE_START
 from rolandic.data.trials import Trials
 
-CUE_SECONDS = 0.6
 Part = Literal["cue", "late"]
+_ALL = slice(None)
 
 
 def late_part(whole: Trials) -> Trials:
@@ -22,9 +23,11 @@ def late_part(whole: Trials) -> Trials:
     shorter = layout.changed(
         n_times=layout.n_times - first, tmin=layout.tmin + first / layout.sfreq
     )
-    return replace(
-        whole, windows=whole.windows[:][..., first:], layout=shorter, span=layout.n_times, _memo={}
+    windows, eog = (
+        whole.windows[:][..., first:],
+        whole.eog and whole.eog.of(_ALL, slice(first, None)),
     )
+    return replace(whole, windows=windows, layout=shorter, eog=eog, span=layout.n_times, _memo={})
 
 
 def on_same_cues(part: Trials, whole: Trials) -> Trials:

@@ -70,6 +70,7 @@ class SelfPacedTask(ClassTask):
     """Its trials are a few labelled windows to learn from. A `RunTimeline` scores commands."""
 
     fewest_classes: ClassVar[int] = 1
+    one_for_each_cue: ClassVar[bool] = False
 
     commands: CommandOptions = CommandOptions()
 
@@ -78,6 +79,10 @@ class SelfPacedTask(ClassTask):
         if len(self.outputs) < 2:
             raise ValueError("classes needs a movement, besides rest")
         return self
+
+    @property
+    def has_default_window(self) -> bool:
+        return False
 
     @property
     def step(self) -> float:

@@ -37,6 +37,8 @@ class Timeline:
         self.feedback = feedback
         self.fed_back = slice(0, 0)
         if feedback is not None:
+            if feedback[0] < layout.tmin < feedback[1]:  # the trial may start after the cue
+                self.feedback = feedback = round(layout.tmin, 3), feedback[1]
             self.fed_back = self._inside(layout.span(feedback, "feedback"))
             if self.fed_back.start >= self.fed_back.stop:
                 raise UserError(

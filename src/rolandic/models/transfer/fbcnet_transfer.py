@@ -211,6 +211,6 @@ class FBCNetTransfer(PoolDecoder):
 
 
 def _touching(trials: Trials, rows: Indices) -> Tensor | None:
-    if not (overlap := Overlap.of(trials)).exists:
+    if not (overlap := Overlap.among(trials, rows)).exists:
         return None
     return torch.from_numpy(np.array([overlap.touching(rows, row) for row in rows[:, None]]))

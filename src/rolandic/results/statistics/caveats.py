@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from rolandic.common.errors import listing
-from rolandic.data.tasks.cue_parts import CUE_SECONDS
+from rolandic.data.preprocessing.options import CUE_SECONDS
 from rolandic.results.statistics.cohorts import Cohort
 from rolandic.results.statistics.controls import telling_cues
 from rolandic.results.statistics.labels import unmarked

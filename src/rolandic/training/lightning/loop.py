@@ -18,7 +18,7 @@ from rolandic.data.trials import Trials
 from rolandic.models.decoder import in_batches
 from rolandic.training import checkpoint
 from rolandic.training.checkpoint import KEY, ProgressFile
-from rolandic.training.job import NetworkRun, Trained
+from rolandic.training.job import NetworkRun, Trained, own_part
 from rolandic.training.lightning.callbacks import Stopping
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.lightning.loggers import open_loggers
@@ -100,9 +100,10 @@ class LightningLoop:
         *,
         resumes: bool,
     ) -> Trained:
-        network, split, own = run.network, run.split, run.network.own_training
+        network, own = run.network, run.network.own_training
+        trials, split = own_part(self.trials, run.split)
         data = TrialsDataModule(
-            self.trials if own is None else _prepared(self.trials, run),
+            trials if own is None else _prepared(trials, run),
             batch_size=self.recipe.batch_size,
             validation_share=self.recipe.validation_share * (self.recipe.stopping != "none"),
             split=split,

@@ -77,6 +77,15 @@ def require_finite(values: Array | float) -> None:
         )
 
 
+def guessing_loss(layout: Layout) -> float:
+    """The cross-entropy of equal probabilities, or the squared error of standardised targets."""
+    return math.log(layout.n_outputs) if layout.goal == "classes" else 1.0
+
+
+def is_exploded(loss: float, layout: Layout) -> bool:
+    return loss > 10 * guessing_loss(layout)
+
+
 def performance(scores: Array, targets: Array, weights: Array | None = None) -> Performance:
     """The plain cross-entropy or squared error, which compares across recipes.
 

@@ -4,23 +4,27 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from rolandic.common.errors import UserError, literal
-from rolandic.config.options import Benchmark
+from rolandic.common.errors import UserError, listing, literal
+from rolandic.common.risks import how_to_accept
+from rolandic.config.options import Benchmark, suited_to_model
 from rolandic.config.self_paced import idle_command_options, is_self_paced
 from rolandic.config.training import idle_training_options, takes_recipe
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.cleaning_options import IcaOptions
-from rolandic.data.tasks.cue_parts import CUE_SECONDS
+from rolandic.data.preprocessing.options import CUE_SECONDS
 from rolandic.evaluation.idle_options import idle_adaptation, idle_variants
 from rolandic.evaluation.protocols import Protocol
 from rolandic.evaluation.splitters import SPLITTERS
 from rolandic.evaluation.unit import ADAPTED, Unit
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY
-from rolandic.transfer.saved_base import SavedBase
+from rolandic.workflows.provenance import Start
 from rolandic.workflows.tracking import logs_of
+
+if TYPE_CHECKING:
+    from rolandic.workflows.init import Init
 
 log = logging.getLogger(__name__)
 
@@ -39,13 +43,13 @@ def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[En
     entries: dict[tuple[Any, ...], Entry] = {}
     for point, benchmark in enumerate(benchmarks):
         for task in benchmark.tasks:
-            own, loader, bases = benchmark, benchmark.loader(task), dict[str, SavedBase]()
+            own, loader, init = benchmark, benchmark.loader(task), None
             if benchmark.options.init:
                 from rolandic.workflows.init import from_a_base
 
-                own, loader, bases = from_a_base(benchmark, loader)
-            dataset = benchmark.source.name + f":{task.name}" * several_tasks
-            for entry in _task_entries(own, loader, dataset, searching, bases):
+                own, loader, init = from_a_base(benchmark, loader)
+            dataset = benchmark.dataset_name + f":{task.name}" * several_tasks
+            for entry in _task_entries(own, loader, dataset, searching, init):
                 name = tuple(entry.identity[column] for column in IDENTITY)
                 known = entries.get(name, entry)
                 entries[name] = replace(known, points=(*known.points, point))
@@ -73,16 +77,17 @@ def _variants(benchmark: Benchmark, loader: TrialLoader) -> Iterator[_Variant]:
     adapt = benchmark.protocol.adapt and not idle_adaptation(benchmark.protocol, loader.task.goal)
     nested = benchmark.protocol.changed(selection="nested", adapt=adapt)
     bare = nested.changed(calibration_trials=(), adapt=False)
+    suited = {model: suited_to_model(loader, config) for model, config in benchmark.models.items()}
     for model, config in benchmark.models.items():
-        optimistic = selection != "nested" and _selects(config)
+        optimistic, own = selection != "nested" and _selects(config), suited[model]
         if selection == "both" or not optimistic:
-            yield _Variant(model, "", loader, nested)
+            yield _Variant(model, "", own, nested)
             if adapt:
-                yield _Variant(model, ADAPTED, loader, nested)
+                yield _Variant(model, ADAPTED, own, nested)
         if optimistic:
-            yield _Variant(model, "optimistic", loader, bare.changed(selection="optimistic"))
+            yield _Variant(model, "optimistic", own, bare.changed(selection="optimistic"))
         if benchmark.controls.first_session and nested.name != "first_session":
-            yield _Variant(model, "first_session", loader, Protocol(name="first_session"))
+            yield _Variant(model, "first_session", own, Protocol(name="first_session"))
     if benchmark.controls.cue and not is_self_paced(benchmark.config):
         # A window that starts late is its own late part, and the two then share their results.
         window = getattr(loader.task, "window", None)
@@ -95,7 +100,8 @@ def _variants(benchmark: Benchmark, loader: TrialLoader) -> Iterator[_Variant]:
             channels=("eyes",), reference="recorded", eog_regression=False, ica=IcaOptions()
         )
         eye_loader = replace(loader, preprocess=eyes)
-        yield from (_Variant(model, "eog", eye_loader, bare) for model in benchmark.models)
+        for model, config in benchmark.models.items():
+            yield _Variant(model, "eog", suited_to_model(eye_loader, config), bare)
 
 
 def _task_entries(
@@ -103,41 +109,75 @@ def _task_entries(
     loader: TrialLoader,
     dataset: str,
     searching: bool,
-    bases: Mapping[str, SavedBase],
+    init: "Init | None",
 ) -> Iterator[Entry]:
     subjects = benchmark.source.chosen_subjects(loader.task)
+    scored = [subject for subject in subjects if subject not in benchmark.unscored]
+    unreadable = _require_strangers(benchmark, loader, scored, init)
     variants = [v for v in _variants(benchmark, loader) if not searching or v.label != ADAPTED]
     loaders = {id(variant.loader): variant.loader for variant in variants}
     keys = {name: _data_keys(own, subjects) for name, own in loaders.items()}
-    for subject, variant in product(subjects, variants):
-        swept = _options_that_reach(variant.model, benchmark)
+    for subject, variant in product(scored, variants):
+        swept = options_that_reach(variant.model, benchmark)
+        name = benchmark.model_names.get(variant.model, variant.model)
         identity = {
             "dataset": dataset,
             "task": loader.task.name,
             "subject": subject,
-            "pipeline": _pipeline(variant.model, variant.label, swept),
+            "pipeline": _pipeline(name, variant, swept),
             "protocol": variant.protocol.name,
             "seed": benchmark.options.seed,
             **swept,
         }
         simulated = loader.source.simulated
-        traits = {"model": variant.model, "variant": variant.label, "simulated": simulated}
+        traits = {"model": name, "variant": variant.label, "simulated": simulated}
         own_keys = keys[id(variant.loader)]
-        if isinstance(error := own_keys[subject], UserError):
+        if isinstance(error := unreadable.get(subject, own_keys[subject]), UserError):
             yield Entry(identity, traits, None, error)
         else:
-            found = {name: key for name, key in own_keys.items() if isinstance(key, str)}
+            found = {one: key for one, key in own_keys.items() if isinstance(key, str)}
             # The adapted scores come from the plain model's fits, and so from its unit.
             fitted = replace(variant, label="") if variant.label == ADAPTED else variant
-            title = _title(
-                benchmark, identity | {"pipeline": _pipeline(fitted.model, fitted.label, swept)}
-            )
+            title = _title(benchmark, identity | {"pipeline": _pipeline(name, fitted, swept)})
             unit = _unit(benchmark, fitted, subject, found, title)
-            if base := bases.get(variant.model):
+            if init and variant.model == init.base.name:
                 # The base takes the pool's place, but not that of a protocol's own subjects.
                 everyone = SPLITTERS[variant.protocol.name].scope == "cohort"
-                unit = replace(unit, base=base, pool=unit.pool if everyone else {})
+                unit = replace(unit, base=init.base, pool=unit.pool if everyone else {})
             yield Entry(identity, traits, replace(unit, searching=searching))
+
+
+def _require_strangers(
+    benchmark: Benchmark, loader: TrialLoader, subjects: Sequence[str], init: "Init | None"
+) -> dict[str, UserError]:
+    """Refuse to score a model on people whom its starting weights may have learned from.
+
+    Returns the errors of the subjects who cannot be checked, and so cannot be scored.
+    """
+    errors = {}
+    for model, config in benchmark.models.items():
+        base = init.manifest if init and model == init.base.name else None
+        start, seen = Start.of(config, base), []
+        if not (start.history.complete or "weights" in loader.accept):
+            raise UserError(
+                f"{model} starts from weights of unknown origin, which may have learned from the "
+                "people that it would be tested on.",
+                "Only a model that rolandic trained records whom it has seen. "
+                + how_to_accept("weights", loader.accept),
+            )
+        for subject in subjects:
+            try:
+                seen += [subject] * start.has_seen(loader, subject).person
+            except UserError as error:
+                errors[subject] = error
+        if seen:
+            raise UserError(
+                f"{'the base has' if base else f'the weights of {model} have'} learned from "
+                f"subject(s) {listing(seen)}, so their scores would be too high.",
+                "Leave them out with dataset.subjects, or learn from the others with "
+                "protocol=transfer.",
+            )
+    return errors
 
 
 def _title(benchmark: Benchmark, identity: Mapping[str, Any]) -> str:
@@ -184,7 +224,7 @@ def _data_keys(loader: TrialLoader, subjects: Sequence[str]) -> dict[str, str | 
     return keys
 
 
-def _options_that_reach(model: str, benchmark: Benchmark) -> dict[str, Any]:
+def options_that_reach(model: str, benchmark: Benchmark) -> dict[str, Any]:
     """The swept options, less other models' own. Lists are written as they were typed."""
     return {
         key: literal(value) if isinstance(value, list | dict) or value is None else value
@@ -195,10 +235,11 @@ def _options_that_reach(model: str, benchmark: Benchmark) -> dict[str, Any]:
     }
 
 
-def _pipeline(model: str, variant: str, swept: Mapping[str, Any]) -> str:
-    settings = [f"{key.removeprefix(f'model.{model}.')}={value}" for key, value in swept.items()]
-    suffix = ",".join([variant] * bool(variant) + settings)
-    return f"{model}:{suffix}" if suffix else model
+def _pipeline(name: str, variant: _Variant, swept: Mapping[str, Any]) -> str:
+    own = f"model.{variant.model}."
+    settings = [f"{key.removeprefix(own)}={value}" for key, value in swept.items()]
+    suffix = ",".join([variant.label] * bool(variant.label) + settings)
+    return f"{name}:{suffix}" if suffix else name
 
 
 def _family(config: Mapping[str, Any]) -> Any:

@@ -10,11 +10,12 @@ import pandas as pd
 
 from rolandic.common.errors import UserError, listing, literal, override
 from rolandic.config.options import Benchmark
+from rolandic.config.training import takes_recipe
 from rolandic.data.source import choose
 from rolandic.evaluation.protocols import Controls
 from rolandic.results.entries import Entry, merged_tables
 from rolandic.workflows.benchmark.execution import UnitExecutor
-from rolandic.workflows.benchmark.planning import plan
+from rolandic.workflows.benchmark.planning import options_that_reach, plan
 from rolandic.workflows.benchmark.run import Outcome, run_benchmarks
 
 log = logging.getLogger(__name__)
@@ -113,8 +114,11 @@ class Search:
         chosen = int((self._sign * scores).idxmax())
         best, table = self.trials[chosen].benchmark, self._table(scores, chosen)
         log.info("Scoring trial %d's setting on unseen data.", chosen + 1)
-        unseen = best.source.changed(subjects=tuple(split_subjects(best)[1]))
-        return run_benchmarks([replace(best, source=unseen)], self.executor, {"search": table})
+        # The searched subjects are not scored, but a pool or cross_subject still learns from them.
+        searched, unseen = split_subjects(best)
+        everyone = best.source.changed(subjects=(*searched, *unseen))
+        final = replace(best, source=everyone, unscored=tuple(set(searched) - set(unseen)))
+        return run_benchmarks([final], self.executor, {"search": table})
 
     def _unusable(self) -> set[str]:
         """Subjects on whom every setting so far has failed, and who so favour none."""
@@ -162,11 +166,11 @@ def _in_first_half(benchmark: Benchmark) -> bool:
 
 def _on_search_data(benchmark: Benchmark) -> Benchmark:
     """Only the searched subjects, and only the models that the searched options reach."""
-    shared = any(not key.startswith("model.") for key in benchmark.swept)
+    # A model that shares only some of the options with another, such as the window, is a baseline.
+    reach = {name: _searched_options(name, benchmark) for name in benchmark.models}
+    own = {name: keys - set.intersection(*reach.values()) for name, keys in reach.items()}
     models = {
-        name: config
-        for name, config in benchmark.models.items()
-        if shared or any(key.startswith(f"model.{name}.") for key in benchmark.swept)
+        name: one for name, one in benchmark.models.items() if own[name] or not any(own.values())
     }
     return replace(
         benchmark,
@@ -175,3 +179,9 @@ def _on_search_data(benchmark: Benchmark) -> Benchmark:
         protocol=benchmark.protocol.changed(selection="nested", calibration_trials=(), adapt=False),
         controls=Controls(),
     )
+
+
+def _searched_options(model: str, benchmark: Benchmark) -> set[str]:
+    is_network = takes_recipe(benchmark.models[model])
+    keys = options_that_reach(model, benchmark)
+    return {key for key in keys if is_network or not key.startswith("trainer.")}

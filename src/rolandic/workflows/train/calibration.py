@@ -8,6 +8,7 @@ from rolandic.config.options import TrainingRun
 from rolandic.evaluation.scoring import Pipeline
 from rolandic.transfer.carry_over import carried_over, channels_read
 from rolandic.workflows.init import Init
+from rolandic.workflows.provenance import Start
 from rolandic.workflows.train.planning import TrainingPlan, plan_on_subjects
 
 
@@ -31,18 +32,7 @@ def calibration_plan(training: TrainingRun) -> TrainingPlan:
         channels = tuple(name for name in layout.channels if name in read)
         loader = replace(loader, preprocess=loader.preprocess.changed(channels=channels))
         layout = loader.load(subjects[0]).layout
-    if init.has_seen(loader, subjects[0]):
-        notes.append(
-            f"The base has learned from a subject {subjects[0]} of {loader.source.name}, or from "
-            "these recordings. If that is this person, the expected score is too high."
-        )
     config, seed = carried_over(base, layout).config, training.options.seed
     pipeline = Pipeline(base.name, config, seed, training.trainer, base=base)
-    plan = plan_on_subjects(pipeline, loader, subjects)
-    return replace(
-        plan,
-        key=digest([plan.key, base.digest]),
-        base=base.digest,
-        notes=tuple(notes),
-        seen=tuple(sorted({*plan.seen, *init.manifest.training.fingerprints})),
-    )
+    plan = plan_on_subjects(pipeline, loader, subjects, Start.of(config, init.manifest))
+    return replace(plan, key=digest([plan.key, base.digest]), base=base.digest, notes=tuple(notes))

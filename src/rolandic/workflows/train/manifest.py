@@ -35,7 +35,8 @@ def describe(plan: TrainingPlan, loader: TrialLoader) -> Manifest:
             "task": loader.task.as_json(),
             "preprocess": preprocess.as_json(),
             "base": plan.base,
-            "fingerprints": plan.seen,
+            "history": plan.history.as_json(),
+            "accepted": loader.accept,
             "notes": (*plan.trials.notes, *plan.notes),
         },
     }

@@ -3,7 +3,7 @@
 import logging
 import re
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +17,9 @@ from rolandic.common.storage import digest, write_text
 from rolandic.config.options import TrainingRun
 from rolandic.config.self_paced import idle_command_options
 from rolandic.config.training import check_model_options, idle_training_options
+from rolandic.data.preprocessing.eyes import EYES_REMOVED, eye_filter, without_eyes
 from rolandic.data.tasks.self_paced_task import SelfPacedTask
+from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.blocks import Fold
 from rolandic.evaluation.protocols import Protocol
@@ -35,7 +37,7 @@ from rolandic.transfer.fit import fit_models
 from rolandic.workflows.tracking import track_training
 from rolandic.workflows.train.calibration import calibration_plan
 from rolandic.workflows.train.commands import estimate_commands
-from rolandic.workflows.train.estimate import estimate_score
+from rolandic.workflows.train.estimate import NothingToTestOn, estimate_score
 from rolandic.workflows.train.manifest import describe
 from rolandic.workflows.train.planning import TrainingPlan, plan_training
 
@@ -62,18 +64,30 @@ def train(
     plan = replace(plan, pipeline=replace(plan.pipeline, logs=logs))
     for note in (*idle_command_options(config), *plan.trials.notes, *plan.notes):
         log.warning(note)
-    manifest = describe(plan, training.loader(training.tasks[0]))
+    # The estimate's folds each decide on the eyes by their own training trials.
+    final = replace(plan, trials=_without_eyes(plan.trials))
+    manifest = describe(final, plan.loader)
     require_exportable(plan.pipeline.build(plan.trials.layout), manifest)
     if manifest.filter.zero_phase:
         log.warning("These filters are zero-phase, so the model will not run live.")
 
     progress = out / ".progress"  # from which the same command resumes
+    estimate: Estimate | None = None
     if isinstance(task := plan.loader.task, SelfPacedTask):
         pipeline = _begin("cross-validating", plan, progress / "folds.ckpt", on_progress)
-        estimate, rule = estimate_commands(plan, pipeline, task.commands, training.protocol.n_folds)
+        estimate, rule = estimate_commands(
+            final, pipeline, task.commands, training.protocol.n_folds
+        )
         manifest = manifest.changed(commands=rule)
     else:
-        estimate = _estimate(plan, training.protocol, progress, on_progress)
+        try:
+            estimate = _estimate(plan, training.protocol, progress, on_progress)
+        except NothingToTestOn as reason:
+            log.warning(
+                note := f"The model carries no expected score: {reason.cause} {reason.remedy}"
+            )
+            manifest = _with_notes(manifest, [note])
+    plan = final
     fit = _fit_on_all_trials(plan, progress, on_progress)
     _require_finite(fit.decoder, plan)
     for note in fit.decoder.notes:
@@ -90,8 +104,14 @@ def train(
     manifest = manifest.changed(adaptation=training_day(fit.decoder, plan.trials))
     manifest = write_folder(out, _with_outcome(manifest, fit.decoder, estimate), module)
     shutil.rmtree(progress, ignore_errors=True)
-    track_training(logs, out, estimate.scores)
+    track_training(logs, out, estimate.scores if estimate else {})
     return out, manifest
+
+
+def _without_eyes(trials: Trials) -> Trials:
+    if (matrix := eye_filter(trials, np.arange(len(trials)))) is not None:
+        log.warning(f"{EYES_REMOVED} The model then needs the EOG channels in use.")
+    return without_eyes(trials, matrix)
 
 
 def _destination(training: TrainingRun) -> Path:
@@ -119,7 +139,7 @@ def _estimate(
         log.info("Resuming: the cross-validation had finished.")
         return estimate
     pipeline = _begin("cross-validating", plan, progress / "folds.ckpt", on_progress)
-    estimate = estimate_score(plan.trials, pipeline, protocol, plan.loader)
+    estimate = estimate_score(plan, pipeline, protocol)
     write_text(kept, estimate.model_dump_json())
     return estimate
 
@@ -153,10 +173,12 @@ def _require_finite(decoder: Decoder, plan: TrainingPlan) -> None:
         )
 
 
-def _with_outcome(manifest: Manifest, decoder: Decoder, estimate: Estimate) -> Manifest:
-    training = manifest.training.changed(
-        estimate=estimate,
-        selected={name: str(value) for name, value in decoder.selected.items()},
-        notes=(*manifest.training.notes, *decoder.notes),
-    )
-    return manifest.changed(training=training)
+def _with_outcome(manifest: Manifest, decoder: Decoder, estimate: Estimate | None) -> Manifest:
+    selected = {name: str(value) for name, value in decoder.selected.items()}
+    training = manifest.training.changed(estimate=estimate, selected=selected)
+    return _with_notes(manifest.changed(training=training), decoder.notes)
+
+
+def _with_notes(manifest: Manifest, notes: Sequence[str]) -> Manifest:
+    training = manifest.training
+    return manifest.changed(training=training.changed(notes=(*training.notes, *notes)))

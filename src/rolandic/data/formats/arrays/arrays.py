@@ -144,8 +144,8 @@ def _arranged(
     return arranged if arranged.ndim == 3 else arranged[None]
 
 
-def _timing(variables: Variables, n_times: int, options: ReadOptions) -> tuple[float, float]:
-    """The sampling rate, and the time of a trial's first sample."""
+def _timing(variables: Variables, n_times: int, options: ReadOptions) -> tuple[float, float | None]:
+    """The sampling rate, and the time of a trial's first sample from the cue, if it is stated."""
     sfreq, tmin = options.sfreq or variables.number(_RATE), variables.number(["tmin"])
     name = variables.find(
         _TIMES, lambda found: is_numeric(found) and found.shape[-1:] == (n_times,)
@@ -154,7 +154,8 @@ def _timing(variables: Variables, n_times: int, options: ReadOptions) -> tuple[f
         stamps = variables.arrays[name].reshape(-1, n_times)[0].astype(float)
         if clock := read_clock(stamps, None, sfreq):
             sfreq = sfreq or clock.sfreq
-            tmin = float(clock.times[0]) if tmin is None and stamps[0] != 1 else tmin
+            # Times that start at 0 or 1 only count from the trial's own start.
+            tmin = float(clock.times[0]) if tmin is None and stamps[0] not in (0, 1) else tmin
     if not sfreq:
         raise missing_rate(variables.path, " It has no variable named sfreq, fs or srate.")
-    return sfreq, (tmin or 0.0) if options.tmin is None else options.tmin
+    return sfreq, tmin if options.tmin is None else options.tmin

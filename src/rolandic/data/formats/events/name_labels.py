@@ -29,8 +29,10 @@ def with_label(reading: Reading, label: str, window: tuple[float, float] | None)
         step = (math.ceil((tmax - tmin) * sfreq) + 2) / sfreq
         onsets = np.arange(max(0.0, -tmin), end - tmax, step).tolist()
         note = f"is cut into {len(onsets)} trials of its class, one after another."
-        recording = replace(recording, notes=(*recording.notes, f"{recording.origin}: {note}"))
+        notes = (*recording.notes, f"{recording.origin}: {note}")
+        recording = replace(recording, notes=notes, cued=False)
     else:
         onsets = [0.0]
-        recording = replace(recording, window=(0.0, min(max(end, 1 / sfreq), DEFAULT_WINDOW[1])))
+        whole = (0.0, min(max(end, 1 / sfreq), DEFAULT_WINDOW[1]))
+        recording = replace(recording, window=whole, cued=False)
     return replace(recording, events=tuple(Event(onset, label) for onset in onsets))

@@ -67,7 +67,7 @@ def settle_time(
         )
         clock = None
     if clock and (n_times := _trial_length(clock.times, sfreq)):
-        contents.mark_trials(n_times, float(clock.times[0]))
+        contents.mark_trials(n_times, float(clock.times[0]) or None)
         return
     if clock:
         follow_stamps(contents, spread_bursts(clock.times, places, sfreq), count)

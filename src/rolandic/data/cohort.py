@@ -1,0 +1,128 @@
+"""Several subjects whose trials are learned from together."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from rolandic.common.errors import UserError, listing, override
+from rolandic.common.risks import how_to_accept
+from rolandic.data.fingerprints import same_people
+from rolandic.data.layout import Layout
+from rolandic.data.loader import TrialLoader
+from rolandic.data.preprocessing.conform import shared_names, smaller_caps, usual_rate
+from rolandic.data.tasks.class_task import ClassTask
+from rolandic.data.trials import Trials
+
+PERSON = "person"  # a column of `meta`, which is equal for subjects who hold the same recording
+_SAME_TIME = 0.05  # seconds
+
+
+@dataclass(frozen=True)
+class CohortLoader:
+    """Subjects whose trials load with the same channels, rate and window."""
+
+    loaders: dict[str, TrialLoader]
+    people: dict[str, str]  # for each subject, the first who holds one of the same recordings
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, loader: TrialLoader, subjects: Sequence[str], *, skip_broken: bool = False) -> Self:
+        """Settle how these subjects can be pooled, or refuse where they are too unlike."""
+        layouts, prints, implanted, notes = {}, {}, [], []
+        for subject in subjects:
+            try:
+                trials = loader.load(subject)
+            except UserError as error:
+                if not skip_broken:
+                    raise
+                notes.append(f"Subject {subject} is left out of the pool: {error.cause}")
+                continue
+            assert trials.fingerprint is not None
+            layouts[subject], prints[subject] = trials.layout, trials.fingerprint
+            implanted += [subject] * trials.implanted
+        if not layouts:
+            raise UserError(" ".join(notes[:1]), "Mend that subject's recordings.")
+        if implanted and len(layouts) > 1 and "implants" not in loader.accept:
+            raise UserError(
+                f"subject(s) {listing(implanted)} have implanted contacts, whose names do not "
+                "mean the same place in another person, so the subjects cannot be pooled.",
+                "Fit each subject apart, with dataset.subjects or a protocol that stays within a "
+                f"person. {how_to_accept('implants', loader.accept)}",
+            )
+        return cls(_alike(loader, layouts, notes), same_people(prints), tuple(notes))
+
+    def twins(self, subject: str) -> list[str]:
+        """The other subjects who are the same person, going by their recordings."""
+        person = self.people[subject]
+        return [name for name, own in self.people.items() if own == person and name != subject]
+
+    def each_person_once(self) -> Self:
+        """Without the subjects who hold a recording of an earlier one."""
+        notes = [
+            f"Subject {subject} holds a recording of subject {person}, and is left out."
+            for subject, person in self.people.items()
+            if subject != person
+        ]
+        loaders = {person: self.loaders[person] for person in self.people.values()}
+        return replace(self, loaders=loaders, notes=(*self.notes, *notes))
+
+    def load(self, subject: str, *, on_disk: bool = False) -> Trials:
+        trials = self.loaders[subject].load(subject, on_disk=on_disk)
+        meta = trials.meta.assign(**{PERSON: self.people[subject]})
+        return replace(trials, meta=meta, notes=(*trials.notes, *self.notes))
+
+    def load_all(self) -> list[Trials]:
+        """Several subjects' windows stay on disk."""
+        parts = [self.load(subject, on_disk=len(self.loaders) > 1) for subject in self.loaders]
+        for subject, part in zip(self.loaders, parts, strict=True):
+            if part.layout != parts[0].layout:
+                raise UserError(
+                    f"subject {subject}'s trials differ from the first subject's in their length "
+                    "or their targets.",
+                    "Give all subjects the same task.window or task.targets.",
+                )
+        return parts
+
+
+def _alike(
+    loader: TrialLoader, layouts: Mapping[str, Layout], notes: list[str]
+) -> dict[str, TrialLoader]:
+    """For each subject, a loader that gives the cohort's channels, rate and window."""
+    channels = _shared_channels(layouts, notes)
+    sfreq = usual_rate(layout.sfreq for layout in layouts.values())
+    starts, stops = zip(*((one.tmin, one.tmax) for one in layouts.values()), strict=True)
+    uneven = max(max(starts) - min(starts), max(stops) - min(stops)) > _SAME_TIME
+    if uneven and isinstance(loader.task, ClassTask) and max(starts) < min(stops):
+        loader = replace(loader, task=loader.task.changed(window=(max(starts), min(stops))))
+        notes.append(
+            f"The window is {max(starts):.2g}-{min(stops):.2g} s, which all subjects have."
+        )
+    pooled = replace(
+        loader, preprocess=loader.preprocess.changed(channels=channels, resample=sfreq)
+    )
+    loaders = {}
+    for subject, layout in layouts.items():
+        if layout.sfreq != sfreq:
+            notes.append(f"Subject {subject}: resampled from {layout.sfreq:g} to {sfreq:g} Hz.")
+        fits = (layout.channels, layout.sfreq) == (channels, sfreq)
+        loaders[subject] = loader if fits else pooled
+    return loaders
+
+
+def _shared_channels(layouts: Mapping[str, Layout], notes: list[str]) -> tuple[str, ...]:
+    subjects, caps = list(layouts), [one.channels for one in layouts.values()]
+    if not (channels := shared_names(caps, "subjects", notes)):
+        raise UserError(
+            "the subjects have no channel in common.",
+            "Choose subjects with the same montage through dataset.subjects.",
+        )
+    if not (lacking := smaller_caps(caps)):
+        return channels
+    who = listing((f"{subjects[at]} lacks {listing(names)}" for at, names in lacking.items()), 3)
+    remedies = [f"To decode only what all have: {override('preprocess.channels', channels)}"]
+    if others := [name for at, name in enumerate(subjects) if at not in lacking]:
+        remedies.insert(0, f"To leave them out: {override('dataset.subjects', others)}")
+    raise UserError(
+        f"pooling the subjects would take channels from everybody, since subject {who}.",
+        "\n".join(remedies),
+    )

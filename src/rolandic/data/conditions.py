@@ -1,0 +1,56 @@
+"""Recordings that were made under unlike conditions, and so must not be scored as one."""
+
+import re
+from collections.abc import Sequence
+
+from rolandic.common.errors import UserError
+from rolandic.common.risks import how_to_accept
+from rolandic.data.recording import Recording
+from rolandic.data.task import Task
+from rolandic.data.tasks.class_task import ClassTask
+
+IMAGINED, EXECUTED = "imagined", "executed"
+_BIDS_TASK = re.compile(r"(?<![A-Za-z0-9])task-[A-Za-z0-9]+")
+_WORDS = {
+    IMAGINED: re.compile(r"(?i:imagin|imagery)|(?<![A-Za-z])MI(?![A-Za-z])"),
+    EXECUTED: re.compile(
+        r"(?i:execut|(?<![a-z])(real|overt)(?![a-z]))|(?<![A-Za-z])ME(?![A-Za-z])"
+    ),
+}
+
+
+def movement_in(name: str) -> str | None:
+    """`imagined` or `executed`, where the name of a file, folder or session says just one."""
+    found = [movement for movement, words in _WORDS.items() if words.search(name)]
+    return found[0] if len(found) == 1 else None
+
+
+def condition_of_file(path: str) -> str | None:
+    """Its BIDS task, or else the movement that the last telling part of its path names."""
+    if tasks := _BIDS_TASK.findall(path):
+        return str(tasks[-1])
+    return next(filter(None, map(movement_in, reversed(path.split("/")))), None)
+
+
+def require_one_condition(
+    recordings: Sequence[Recording], task: Task, choice: str, accepted: Sequence[str]
+) -> None:
+    """Refuse a class whose trials come from several conditions. Each class may have its own.
+
+    `choice` names the options that choose among the source's recordings.
+    """
+    firsts: dict[int | None, Recording] = {}
+    for one in recordings:
+        if one.condition is None or "conditions" in accepted:
+            continue
+        classes: set[int | None] = {None}  # a trajectory has none
+        if isinstance(task, ClassTask):
+            classes = set(map(task.class_of, one.events)) - {None}
+        for number in classes:
+            if (first := firsts.setdefault(number, one)).condition != one.condition:
+                raise UserError(
+                    f"subject {one.subject}'s recordings are of unlike conditions, which would be "
+                    f"scored as one: {first.condition} ({first.origin}) and {one.condition} "
+                    f"({one.origin}).",
+                    f"Choose one of them with {choice}. {how_to_accept('conditions', accepted)}",
+                )

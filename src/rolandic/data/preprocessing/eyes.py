@@ -1,0 +1,179 @@
+"""Removing the eyes from the trials of a fit, where the EOG alone tells their classes.
+
+Eye movements reach the scalp by one pattern below 8 Hz, and the eye muscles by another above it.
+A regression in one band leaves the other, and can even add to it. So the patterns of both bands are
+measured, and one spatial filter over the EEG and the EOG nulls them all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy import fft, special
+
+from rolandic.common.arrays import Array, Indices
+from rolandic.data.derived_windows import mapped_rows
+from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.trials import Intake, Trials
+from rolandic.data.windows import Windows
+
+EYES_REMOVED = "The EOG alone tells the classes of the training trials, so its share is removed."
+_BANDS = ((0.0, 8.0), (8.0, 14.0), (14.0, 45.0))  # Hz: the gaze, and two for the muscles
+_ALPHA = 0.002  # that the EOG is found to tell classes which it does not
+_MOST_TRIALS = 400  # on which the patterns are measured
+_WEIGHT_OF_CLASS_MEANS = 10  # blinks are larger than a gaze that follows the class
+_CHANNELS_FOR_A_PATTERN = 4  # each pattern beyond the EOG's number costs the EEG one dimension
+_NEARLY_ALL = 0.8
+_AT_ONCE = 64  # trials
+
+
+def eye_filter(trials: Trials, rows: Indices) -> Array | None:
+    """The map (chans, chans + EOG) that removes the eyes, learned from these rows alone.
+
+    None where their EOG does not tell the classes.
+    """
+    labels = trials.targets[rows]
+    if trials.eog is None or not 1 < len(set(labels)) < len(rows) - 1:
+        return None
+    features = trials.remember("eye features", lambda: _features(trials))
+    p = {band: _p_of_best(values[rows], labels) for band, values in features.items()}
+    if not p or min(p.values()) * len(p) >= _ALPHA:
+        return None
+    slow, *fast = _BANDS
+    muscles = sorted((band for band in fast if band in p), key=p.__getitem__)[:1]
+    bands = sorted([slow] * (slow in p) + muscles, key=p.__getitem__)
+    if len(rows) > _MOST_TRIALS:
+        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_TRIALS, replace=False))
+    n_chans, n_eog = trials.layout.n_chans, len(trials.eog.channels)
+    covariances = {band: _covariance(trials, rows, band) for band in bands}
+    # A channel's covariance with the EOG is its share in what the eyes do, largest part first.
+    each = [np.linalg.svd(one[:, n_chans:], full_matrices=False)[0] for one in covariances.values()]
+    patterns = np.hstack(each)[:, : n_eog + n_chans // _CHANNELS_FOR_A_PATTERN]
+    return _nulling(patterns, covariances[max(bands)])[:n_chans]
+
+
+def eye_groups(
+    trials: Trials, training_sets: Sequence[Indices]
+) -> list[tuple[Array | None, list[int]]]:
+    """Each `eye_filter`, or None, with the numbers of the training sets that it serves.
+
+    Sets that are nearly the same, as under leave-one-out, share one from the trials that all have.
+    """
+    if trials.eog is None:
+        return [(None, list(range(len(training_sets))))]
+    alike: list[tuple[Indices, list[int]]] = []
+    for number, rows in enumerate(training_sets):
+        common = np.intersect1d(alike[-1][0], rows) if alike else rows[:0]
+        if alike and len(common) >= _NEARLY_ALL * len(rows):
+            alike[-1] = common, [*alike[-1][1], number]
+        else:
+            alike.append((np.sort(rows), [number]))
+    found = [(eye_filter(trials, rows), numbers) for rows, numbers in alike]
+    untouched = [number for matrix, numbers in found if matrix is None for number in numbers]
+    return [(None, untouched)] * bool(untouched) + [one for one in found if one[0] is not None]
+
+
+def each_without_eyes(trials: Trials, parts: Sequence[tuple[Array | None, Indices]]) -> Trials:
+    """The trials, each behind the filter of the last part that holds its row."""
+    joined, n_chans = _WithEog(trials), trials.layout.n_chans
+    choices = np.zeros(len(trials), np.int64)
+    matrices = [np.eye(n_chans, joined[:1].shape[1])]
+    for matrix, rows in parts:
+        choices[rows] = 0 if matrix is None else len(matrices)
+        matrices += [] if matrix is None else [matrix]
+    weights = np.array(matrices, np.float32)
+    windows = mapped_rows(lambda rows: weights[choices[rows]] @ joined[rows], trials.windows)
+    return _cleaned(trials, windows, trials.intake)
+
+
+def without_eyes(trials: Trials, matrix: Array | None) -> Trials:
+    """The trials behind an `eye_filter`, which their intake then repeats."""
+    if matrix is None or trials.eog is None:
+        return replace(trials, eog=None)
+    weights, n_chans = matrix.astype(np.float32), trials.layout.n_chans
+    joined = _WithEog(trials)
+    windows = mapped_rows(lambda rows: weights @ joined[rows], trials.windows)
+    intake = trials.intake or Intake(trials.layout.channels)
+    channels = tuple(dict.fromkeys([*intake.channels, *trials.eog.channels]))
+    before = np.eye(n_chans) if intake.cleaning is None else intake.cleaning
+    inputs = np.zeros((matrix.shape[1], len(channels)))
+    inputs[:n_chans, : before.shape[1]] = before
+    inputs[n_chans:] = np.eye(len(channels))[list(map(channels.index, trials.eog.channels))]
+    return _cleaned(trials, windows, replace(intake, channels=channels, cleaning=matrix @ inputs))
+
+
+def _cleaned(trials: Trials, windows: Windows, intake: Intake | None) -> Trials:
+    notes = (*trials.notes, EYES_REMOVED)
+    cleaned = replace(trials, windows=windows, intake=intake, notes=notes, eog=None, _memo={})
+    return Overlap.of(trials).pass_on(np.arange(len(trials)), cleaned)
+
+
+class _WithEog:
+    """The trials' windows with the EOG below them, joined only when they are indexed."""
+
+    def __init__(self, trials: Trials) -> None:
+        assert trials.eog is not None
+        self._windows, self._eog = trials.windows, trials.eog.windows
+
+    def __getitem__(self, rows: Indices | slice) -> Array:
+        return np.concatenate([self._windows[rows], self._eog[rows]], axis=1)
+
+
+def _in_band(windows: Array, band: tuple[float, float], sfreq: float) -> Array:
+    """The cosine coefficients (..., frequencies) of the windows within a band."""
+    frequencies = np.arange(windows.shape[-1]) * sfreq / (2 * windows.shape[-1])
+    inside = (band[0] <= frequencies) & (frequencies < band[1])
+    return np.asarray(fft.dct(windows, norm="ortho")[..., inside], np.float64)
+
+
+def _features(trials: Trials) -> dict[tuple[float, float], Array]:
+    """For each band, what each trial's own EOG shows: its power, and its slow course too."""
+    assert trials.eog is not None
+    eog, layout = trials.eog.windows, trials.layout
+    bipolar = [eog[:, one] - eog[:, other] for one, other in combinations(range(eog.shape[1]), 2)]
+    signals = np.stack([*eog.swapaxes(0, 1), *bipolar], axis=1)
+    low, high = layout.passband[0] or 0.0, layout.passband[1] or np.inf
+    features = {}
+    for band in (band for band in _BANDS if low < band[1] and band[0] < high):
+        if (parts := _in_band(signals, band, layout.sfreq)).size:
+            power = np.log(np.mean(parts**2, axis=-1, keepdims=True) + 1e-12)
+            course = parts[..., : 0 if band[0] else round(2 * layout.n_times / layout.sfreq) + 1]
+            features[band] = np.concatenate([power, course], axis=-1).reshape(len(eog), -1)
+    return features
+
+
+def _p_of_best(features: Array, labels: Indices) -> float:
+    """The p-value of the feature that differs most between the classes, corrected for all."""
+    groups = [features[labels == label] for label in np.unique(labels)]
+    within = np.sum([len(one) * one.var(axis=0) for one in groups], axis=0)
+    between = len(labels) * features.var(axis=0) - within
+    freedom = len(groups) - 1, len(labels) - len(groups)
+    ratios = (between / freedom[0]) / (within / freedom[1] + 1e-12)
+    return float(special.fdtrc(*freedom, max(ratios.max(), 0))) * features.shape[1]
+
+
+def _covariance(trials: Trials, rows: Indices, band: tuple[float, float]) -> Array:
+    """The covariance of the EEG and the EOG together, within a band."""
+    joined, labels, total = _WithEog(trials), trials.targets[rows], 0.0
+    sums: dict[int, Array] = {}
+    for start in range(0, len(rows), _AT_ONCE):
+        parts = _in_band(joined[rows[start : start + _AT_ONCE]], band, trials.layout.sfreq)
+        total += np.tensordot(parts, parts, axes=([0, 2], [0, 2]))
+        for label, part in zip(labels[start:], parts, strict=False):
+            sums[label] = sums.get(label, 0) + part
+    if band[0]:
+        return np.asarray(total)
+    mean = np.sum(list(sums.values()), axis=0) / len(rows)
+    for label, own in sums.items():
+        count = np.count_nonzero(labels == label)
+        total += _WEIGHT_OF_CLASS_MEANS * count * (own / count - mean) @ (own / count - mean).T
+    return np.asarray(total)
+
+
+def _nulling(patterns: Array, covariance: Array) -> Array:
+    """Subtract the minimum-variance estimate of the sources that have these patterns."""
+    ridge = 1e-6 * np.trace(covariance) / len(covariance) * np.eye(len(covariance))
+    weighted = np.linalg.solve(covariance + ridge, patterns)
+    filters = np.linalg.pinv(patterns.T @ weighted, hermitian=True) @ weighted.T
+    return np.asarray(np.eye(len(covariance)) - patterns @ filters)

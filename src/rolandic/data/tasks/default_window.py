@@ -1,0 +1,93 @@
+"""The window of a cued task that names none: after the response to the cue, within the trial."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rolandic.common.errors import UserError, override
+from rolandic.data.preprocessing.intake import SHORTEST_TRIAL, SLACK, trial_end
+from rolandic.data.preprocessing.options import Preprocess
+from rolandic.data.recording import Recording
+from rolandic.data.task import Cuts, Task
+from rolandic.data.tasks.class_task import DEFAULT_WINDOW, ClassTask
+
+_SHORTEST_WINDOW = 0.35  # seconds
+_SHARE_OF_SHORT_TRIALS = 0.1  # that are left out, rather than shorten all the others
+
+
+def whole_trials(task: Task, recordings: Sequence[Recording], preprocess: Preprocess) -> Cuts:
+    """Cut the task's examples. Without a window of the user's, they end with the trial."""
+    if not (isinstance(task, ClassTask) and task.has_default_window) or preprocess.as_moabb:
+        return task.cut(recordings)
+    start, usual = recordings[0].window or DEFAULT_WINDOW
+    if (stop := _end_of_trials(task, recordings)) >= usual - SLACK or stop <= start:
+        stop = usual
+    kept = [_without_short_trials(task, one, stop) for one in recordings]
+    notes = [
+        f"{one.origin}: left out {lost} trial(s) that end before the window does."
+        for one, fewer in zip(recordings, kept, strict=True)
+        if (lost := len(one.events) - len(fewer.events))
+    ]
+    if stop < usual:
+        notes.append(f"The trials end {stop:g} s after the cue, and so does the window.")
+    cuts = task.changed(window=(start, stop)).cut(kept)
+    return replace(cuts, notes=(*cuts.notes, *notes))
+
+
+def after_the_cue(cuts: Cuts, task: Task, recording: Recording, preprocess: Preprocess) -> Cuts:
+    """Leave out the response to the cue, unless the user has chosen the window."""
+    if not (isinstance(task, ClassTask) and task.has_default_window):
+        return cuts
+    sfreq, start = recording.sfreq, cuts.tmin
+    stop = start + (cuts.n_times - 1) / sfreq
+    if recording.cued and stop > 0:
+        start = max(start, preprocess.after_cue)
+    lead = round(start * sfreq) - round(cuts.tmin * sfreq)
+    if lead and stop - start < _SHORTEST_WINDOW:
+        whole = override("task.window", [round(cuts.tmin, 3), round(stop, 3)])
+        raise UserError(
+            f"the trials end {stop:.2g} s after the cue, so they hold little but the response to "
+            "the cue itself.",
+            f"Store longer trials, or choose the window yourself, as in {whole}.",
+        )
+    notes = list(cuts.notes)
+    if recording.window is None:
+        notes.append(f"A trial is {start:g}-{stop:.3g} s from its event; task.window changes that.")
+    return replace(
+        cuts,
+        starts=cuts.starts + lead,
+        n_times=cuts.n_times - lead,
+        tmin=cuts.tmin + lead / sfreq,
+        notes=tuple(notes),
+    )
+
+
+def _end_of_trials(task: ClassTask, recordings: Sequence[Recording]) -> float:
+    """The seconds from the cue that nearly all trials of every class last, as far as is known.
+
+    A trial ends when its file says so, and at the latest with the next cue.
+    """
+    ends: dict[int, list[float]] = {}
+    for recording in recordings:
+        cues = [(e, number) for e in recording.events if (number := task.class_of(e)) is not None]
+        onsets = np.array([*sorted({event.onset for event, _ in cues}), math.inf])
+        for event, number in cues:
+            pause = onsets[onsets.searchsorted(event.onset, "right")] - event.onset
+            # Ready-cut trials follow one another without any time between them.
+            follows = recording.window is None and pause >= SHORTEST_TRIAL - SLACK
+            end = min(trial_end(recording, event), pause if follows else math.inf)
+            ends.setdefault(number, []).append(end)
+    each = (sorted(own)[int(_SHARE_OF_SHORT_TRIALS * len(own))] for own in ends.values())
+    # In tenths of a second, so that jitter does not give each subject another window.
+    return float(np.floor((min(each, default=math.inf) + SLACK) * 10) / 10)
+
+
+def _without_short_trials(task: ClassTask, recording: Recording, stop: float) -> Recording:
+    events = (
+        event
+        for event in recording.events
+        if trial_end(recording, event) + 2 * SLACK >= stop or task.class_of(event) is None
+    )
+    return replace(recording, events=tuple(events))
