@@ -4,6 +4,7 @@ Only the names in `__all__` are public. Each is imported when it is first used, 
 ONNX file never loads torch.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from rolandic.training.lightning.module import DecoderModule
 
 __version__ = "0.2.0"
+
+# onnxruntime reads this when it is imported, by us or by torch. Without it, it leaves a device id.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 __all__ = [
     "Classifier",
     "DecoderModule",

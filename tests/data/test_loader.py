@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rolandic.data.cohort import CohortLoader
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import Source
@@ -77,7 +78,7 @@ def test_a_cache_that_cannot_be_written_costs_no_run(loader, tmp_path, caplog):
 
 
 def test_subjects_are_pooled_at_common_channels_and_rate(loader):
-    parts = loader.load_together(["1", "2", "3"])
+    parts = CohortLoader.of(loader, ["1", "2", "3"]).load_all()
     assert {(part.layout.channels, part.layout.sfreq) for part in parts} == {(CHANNELS[:5], 100)}
     assert "Subject 2: resampled from 80 to 100 Hz." in parts[0].notes
 

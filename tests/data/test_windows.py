@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from rolandic.common.errors import UserError
 from rolandic.data import derived_windows
+from rolandic.data.cohort import CohortLoader
 from rolandic.data.derived_windows import mapped
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
@@ -46,7 +47,7 @@ def loader(tmp_path, monkeypatch):
 @pytest.fixture
 def pool(loader):
     whole = np.concatenate([loader.load(subject).windows for subject in SUBJECTS])
-    return concatenate(loader.load_together(SUBJECTS)), whole
+    return concatenate(CohortLoader.of(loader, SUBJECTS).load_all()), whole
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=25)
@@ -95,7 +96,7 @@ def test_large_derived_windows_go_to_a_file_if_there_can_be_one(
 ):
     if not writable:
         (tmp_path / "cache").touch()
-    windows = concatenate(loader.load_together(SUBJECTS)).windows
+    windows = concatenate(CohortLoader.of(loader, SUBJECTS).load_all()).windows
     assert isinstance(mapped(np.square, windows), np.ndarray)
     monkeypatch.setattr(derived_windows, "MEMORY_BUDGET", 0)
     monkeypatch.setattr(derived_windows, "_BATCH_BYTES", 10_000)

@@ -7,6 +7,7 @@ import pytest
 
 from rolandic.common.csv_files import read_csv
 from rolandic.common.errors import UserError
+from rolandic.data.cohort import CohortLoader
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event
@@ -52,7 +53,7 @@ def test_a_part_has_the_trials_and_folds_of_the_whole(loader, part, times):
 
 
 def test_a_subject_under_two_names_is_found(loader):
-    everyone = concatenate(loader.load_together(["1", "2", "3"]))
+    everyone = concatenate(CohortLoader.of(loader, ["1", "2", "3"]).load_all())
     assert subjects_sharing_signal(everyone) == {"1": ["3"], "3": ["1"]}
 
 

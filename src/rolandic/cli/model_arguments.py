@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rolandic.common.errors import UserError
+from rolandic.common.outputs import IsOwn, require_free_file
 
 
 def path(text: str) -> Path:
@@ -57,12 +58,11 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def check_table_path(out: Path, inputs: Sequence[Path]) -> None:
-    """Refuse, before any work, an `--out` that cannot be written or would destroy an input."""
-    if out.is_dir():
-        raise UserError(f"--out is {out}, which is a folder.", "Name a file, such as decoded.csv.")
-    if out.exists() and any(one.exists() and out.samefile(one) for one in inputs):
-        raise UserError(f"--out is {out}, which this command reads.", "Name another file.")
+def check_table_path(
+    out: Path, kind: str, is_own: IsOwn, inputs: Sequence[Path], *, overwrite: bool
+) -> None:
+    """Refuse, before any work, an `--out` that cannot be written or is not ours to replace."""
+    require_free_file(out, kind, is_own, overwrite=overwrite, inputs=inputs)
     if out.suffix.lower() not in (".csv", ".txt", ""):
         raise UserError(f"--out is {out}, but the output is CSV.", "End its name in .csv.")
     out.parent.mkdir(parents=True, exist_ok=True)

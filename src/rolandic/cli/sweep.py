@@ -12,6 +12,7 @@ from rolandic.cli.progress import TerminalProgress
 from rolandic.cli.summary import print_outcome, print_units
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer
+from rolandic.config.names import told_apart
 from rolandic.config.options import Benchmark
 from rolandic.config.presets import preset, preset_files
 from rolandic.results.store import UnitStore
@@ -51,9 +52,7 @@ class Sweep:
         for config in configs:
             for name in chosen - _chosen_models(config):
                 config["model"].pop(name, None)
-        return [
-            Benchmark.parse(config, point) for config, point in zip(configs, points, strict=True)
-        ]
+        return told_apart(list(map(Benchmark.parse, configs, points)))
 
     def _executor(self, store: UnitStore) -> UnitExecutor:
         launch = hydra_launch(self.composer, self.master)

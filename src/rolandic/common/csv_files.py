@@ -1,5 +1,6 @@
 """The CSV files that we write: users' text stays text when a spreadsheet opens them."""
 
+import csv
 import re
 from pathlib import Path
 
@@ -51,3 +52,11 @@ def read_csv(path: Path) -> pd.DataFrame:
     for name in _text_columns(table):
         table[name] = table[name].map(_unguard)
     return table.rename(columns=_unguard)
+
+
+def ends_within_a_row(path: Path, n_columns: int) -> bool:
+    """Whether the file was cut off inside its last row, which pandas would fill with NaN."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 2**16))
+        last = file.read().rpartition(b"\n")[2].decode(errors="replace")
+    return bool(last.strip()) and len(next(csv.reader([last.strip()]))) < n_columns

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -34,6 +34,15 @@ def map_texts(function: Callable[[str], str], value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [map_texts(function, item) for item in value]
     return function(value) if isinstance(value, str) else value
+
+
+def flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value of nested options, under its dotted key."""
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def escape_interpolations(value: Any) -> Any:

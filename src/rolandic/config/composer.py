@@ -20,7 +20,7 @@ from yaml import YAMLError, safe_load
 
 from rolandic.common.errors import UserError, literal, unknown
 from rolandic.common.text import escape_interpolations
-from rolandic.config.moabb_files import moabb_model, require_distinct_names
+from rolandic.config.names import from_files, read_models
 from rolandic.config.presets import (
     CONFIGS,
     GROUPS,
@@ -29,7 +29,6 @@ from rolandic.config.presets import (
     default_groups,
     is_model_file,
     preset_files,
-    read_model_file,
     unchosen_presets,
 )
 from rolandic.models.own_config import as_torch_module
@@ -70,10 +69,10 @@ class Composer:
             raise UserError("The experiment's options would have no effect.", _ADD_HEADER)
         for name in unchosen_presets(config.get("model") or {}):
             del config.model[name]
-        require_distinct_names(map(Path, filter(is_model_file, as_names(chosen.get("model")))))
-        for name in as_names(chosen.get("model", [])):
-            if file := self._model_file(name):
-                config.merge_with({"model": escape_interpolations(_read_model(file))})
+        files = {name: self._model_file(name) for name in as_names(chosen.get("model", []))}
+        read = {file.expanduser().resolve(): read_models(file) for file in files.values() if file}
+        models = from_files(read, [name for name, file in files.items() if not file])
+        config.merge_with({"model": escape_interpolations(models)} if models else {})
         for group in _OBJECTS:
             for name in filter(is_model_file, as_names(chosen.get(group))):
                 config.merge_with({group: escape_interpolations(_read_objects(Path(name)))})
@@ -129,10 +128,6 @@ def _make_room_for_keywords(config: DictConfig, key: str) -> None:
     named = parent.endswith((".optimizer", ".scheduler", ".loss"))
     if named and isinstance(name := OmegaConf.select(config, parent), str):
         OmegaConf.update(config, parent, {"name": name}, merge=False)
-
-
-def _read_model(path: Path) -> dict[str, Any]:
-    return moabb_model(path) or read_model_file(path)
 
 
 def compose_config(

@@ -1,6 +1,5 @@
 """MOABB's pipeline files as model configs. Reading one imports none of what it names."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -43,14 +42,3 @@ def moabb_model(path: Path) -> dict[str, Any] | None:
         "code": code_digest(*sorted({str(step["from"]) for step in steps})),
     }
     return {str(content.get("name") or path.stem): config}
-
-
-def require_distinct_names(paths: Iterable[Path]) -> None:
-    """Two pipelines of one name would be merged into one."""
-    owners: dict[str, Path] = {}
-    for path in paths:
-        for name in moabb_model(path) or ():
-            if owners.setdefault(name, path) != path:
-                raise UserError(
-                    f"{owners[name]} and {path} are both named '{name}'.", "Change one `name`."
-                )

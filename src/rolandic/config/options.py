@@ -173,7 +173,7 @@ class Benchmark(Experiment):
         shared = _shared_fields(config)
         return cls(
             options=options,
-            config=with_defaults(config),
+            config=with_defaults(config) | {"accept": list(options.accept)},
             dataset_name=shared["source"].name,
             swept=swept or {},
             controls=Controls.parse(config["controls"], "controls"),

@@ -22,8 +22,7 @@ SaveFold = Callable[[Trials, TestedFold, CommandRule | None], str]
 def block_tables(
     unit: Unit, block: Block, pipeline: Pipeline, metric: str, save_fold: SaveFold | None
 ) -> Iterator[Tables]:
-    logs = pipeline.logs and pipeline.logs.within("session", block.session or "all")
-    scored = cross_validate(block, replace(pipeline, logs=logs))
+    scored = cross_validate(block, pipeline)
     pipeline = replace(pipeline, logs=None)
     template = pipeline.build(block.trials.layout)
     rules = fold_rules(scored, unit.loader, pipeline, unit.protocol.n_folds)

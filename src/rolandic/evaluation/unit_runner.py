@@ -69,14 +69,12 @@ class UnitRunner:
             self._pool(unit),
             unit.protocol.selection == "optimistic",
             on_progress,
-            logs=unit.logs,
             base=unit.base,
         )
-        parts = [
-            part
-            for block in _blocks(fitted, trials)
-            for part in block_tables(unit, block, pipeline, metric, save_fold)
-        ]
+        parts: list[Tables] = []
+        for number, block in enumerate(_blocks(fitted, trials), 1):
+            logs = unit.logs and unit.logs.within("session", block.session or "all", number)
+            parts += block_tables(unit, block, replace(pipeline, logs=logs), metric, save_fold)
         tables = _stacked([{"notes": pd.DataFrame({"note": notes})}, *parts])
         tables["notes"] = tables["notes"][["note"]].drop_duplicates()
         own_sessions = trials.meta.loc[trials.meta["subject"] == unit.subject, "session"]
@@ -195,7 +193,7 @@ def _permutation_p(
     sign = -1 if metric == "rmse" else 1
     observed = sign * results["score"].to_numpy()
     as_good = np.zeros(len(results))
-    quiet = replace(pipeline, on_progress=lambda status: None, logs=None)
+    quiet = replace(pipeline, on_progress=lambda status: None)
     for draw in range(unit.permutations):
         pipeline.on_progress(f"permutation {draw + 1}/{unit.permutations}")
         permuted = shuffled(trials, unit.loader.task, np.random.default_rng([unit.seed, draw]))

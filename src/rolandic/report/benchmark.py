@@ -7,7 +7,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
+from rolandic.common.disclosure import short_forms, with_short_paths
 from rolandic.common.errors import listing
+from rolandic.common.text import flattened
 from rolandic.report import sections
 from rolandic.report.overview import controls, datasets, models, problems, scores, setup
 from rolandic.report.page import failure_note, write_page
@@ -25,7 +29,7 @@ _MOST_DETAILED = 4  # runs
 
 def write_report(runs: Sequence[Run], path: Path) -> str:
     """Write the page and return its verdict."""
-    runs = [with_pool_marked(run) for run in with_distinct_names(runs)]
+    runs = [with_pool_marked(run) for run in with_distinct_names(_without_paths(runs))]
     cohorts = cohorts_of(runs)
     combined = meta_analysis(cohorts)
     answer = verdict(cohorts, combined, *commands.headlines(cohorts))
@@ -58,6 +62,32 @@ def write_report(runs: Sequence[Run], path: Path) -> str:
     shown = sorted((one for one in page if one.parts), key=lambda one: one.folded)
     write_page(path, _title(runs, cohorts, swept=swept), shown, answer, notices)
     return answer
+
+
+def _without_paths(runs: Sequence[Run]) -> list[Run]:
+    """A swept path is part of a model's name, which figures show too. Two paths stay apart."""
+    configs = [one for run in runs for one in (run.config, *run.config.get("sweep", ()))]
+    known = short_forms(value for config in configs for _, value in flattened(config))
+
+    def shortened(table: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
+        columns = [name for name in ("pipeline", "note", "reason", *swept) if name in table]
+        texts = {name: table[name].unique() for name in columns}
+        changes = {
+            name: {one: new for one in own if (new := with_short_paths(one, known)) is not one}
+            for name, own in texts.items()
+        }
+        return table.replace({name: own for name, own in changes.items() if own})
+
+    return [
+        replace(
+            run,
+            config=with_short_paths(run.config, known),
+            tables={
+                k: shortened(v, run.environment.get("swept", ())) for k, v in run.tables.items()
+            },
+        )
+        for run in runs
+    ]
 
 
 def _title(runs: Sequence[Run], cohorts: Sequence[Cohort], *, swept: bool) -> str:

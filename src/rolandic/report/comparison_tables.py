@@ -17,16 +17,17 @@ def _summary(one: Comparison) -> dict[str, Any]:
     difference = one.difference
     return {
         "n": difference.sizes[0] if difference.paired else "{} and {}".format(*difference.sizes),
-        **dict(zip(("difference", "95 % low", "95 % high"), difference.mean, strict=True)),
+        **dict(zip(("difference", "95 % low", "95 % high"), difference.estimate, strict=True)),
         "p, Holm": one.corrected_p,
         "test": difference.test,
         "note": one.caveat,
-        **dict(zip(("Cohen's d", "d low", "d high"), difference.effect, strict=True)),
     }
 
 
 def _every_test(one: Comparison) -> dict[str, Any]:
     row = {"paired": one.difference.paired, "normality p": one.difference.normality_p}
+    row["mean difference"] = one.difference.mean.value
+    row |= dict(zip(("Cohen's d", "d low", "d high"), one.difference.effect, strict=True))
     for field, test in _TESTS.items():
         row[f"{test} p"] = getattr(one.difference, field)
         row[f"{test} p, Holm"] = one.corrected[field]

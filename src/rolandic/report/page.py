@@ -11,6 +11,7 @@ import jinja2
 
 from rolandic import __version__
 from rolandic.common.csv_files import csv_text
+from rolandic.common.disclosure import with_short_paths
 from rolandic.common.storage import write_text
 from rolandic.report.parts import Chart, Folded, Heading, Link, Paragraph, Part, Section, Table
 from rolandic.report.style import svg
@@ -43,12 +44,12 @@ def write_page(
         }
         for section in sections
     ]
-    findings, _, caveats = lead.partition("\n\n")
+    findings, _, caveats = with_short_paths(lead).partition("\n\n")
     page = environment.get_template("page.html").render(
         title=title,
         findings=findings.splitlines(),
         caveats=caveats.splitlines(),
-        notices=notices,
+        notices=with_short_paths(notices),
         sections=shown,
         version=__version__,
     )
@@ -68,7 +69,8 @@ def _view(part: Part) -> dict[str, Any]:
         case Heading():
             return {"kind": "heading", "text": part.text}
         case Paragraph():
-            return {"kind": "paragraph", "text": part.text, "warning": part.warning}
+            text = with_short_paths(part.text)
+            return {"kind": "paragraph", "text": text, "warning": part.warning}
         case Link():
             return {"kind": "link", "text": part.text, "page": part.page}
         case Folded():
@@ -84,7 +86,10 @@ def _view(part: Part) -> dict[str, Any]:
 
 
 def _table_view(table: Table) -> dict[str, Any]:
-    frame = table.frame
+    frame = table.frame.copy()
+    for at, (_, column) in enumerate(table.frame.items()):
+        if not is_number(column):
+            frame.isetitem(at, column.map(with_short_paths))
     return {
         "kind": "table",
         "caption": table.caption,

@@ -1,22 +1,27 @@
 """The run folder. Its tables, config and environment are written and read only here."""
 
 import json
-from collections.abc import Mapping
+import re
+import shutil
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import yaml
 
-from rolandic.common.csv_files import read_csv, write_csv
+from rolandic.common.csv_files import ends_within_a_row, read_csv, write_csv
 from rolandic.common.errors import UserError
+from rolandic.common.outputs import require_free_names
 from rolandic.common.storage import write_text
 from rolandic.common.text import escape_interpolations, unescape_interpolations
 
 FORMAT_VERSION = 1
-UNITS, REPORT = "units", "report.html"
+UNITS, REPORT, EARLIER = "units", "report.html", "earlier"
+_CONFIG, _ENVIRONMENT = "config.yaml", "environment.json"
 # Every table that a unit writes starts with these columns.
 IDENTITY = ("dataset", "task", "subject", "pipeline", "protocol", "seed")
 _MOABB_COLUMNS = (
@@ -30,6 +35,8 @@ LEADING_COLUMNS = {
     "predictions": (*IDENTITY, "session", "fold"),
     "failures": (*IDENTITY, "reason"),
 }
+_USUAL_TABLES = (*LEADING_COLUMNS, "notes", "curves")
+_ROW = (*IDENTITY, "session")  # what a row of results stands for
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,7 @@ def table_file(folder: Path, name: str) -> Path:
 def report_inputs(folder: Path) -> list[Path]:
     """The files that a report is drawn from."""
     tables = _stored_environment(folder)["tables"]
-    return [folder / "config.yaml", *(table_file(folder, name) for name in tables)]
+    return [folder / _CONFIG, *(table_file(folder, name) for name in tables)]
 
 
 def open_run(folder: Path) -> Run:
@@ -72,8 +79,11 @@ def open_run(folder: Path) -> Run:
                 f"{folder} has run format {version}; this rolandic reads up to {FORMAT_VERSION}.",
                 "Upgrade rolandic.",
             )
-        config = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
+        config = yaml.safe_load((folder / _CONFIG).read_text("utf-8"))
+        if not isinstance(config, dict):
+            raise ValueError("its config.yaml holds no options.")
         tables = {name: read_csv(table_file(folder, name)) for name in environment["tables"]}
+        _require_every_row(folder, tables, environment)
     except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError) as error:
         raise UserError(
             f"{folder} is not a whole run folder: {error}",
@@ -82,38 +92,103 @@ def open_run(folder: Path) -> Run:
     return Run(folder.resolve().name, tables, unescape_interpolations(config), environment)
 
 
-def require_own_folder(out: Path) -> None:
+def _require_every_row(
+    folder: Path, tables: Mapping[str, pd.DataFrame], environment: Mapping[str, Any]
+) -> None:
+    """Raise a ValueError for a table that was cut short, such as by a copy that broke off."""
+    counts = dict(environment.get("rows", {}))
+    if not counts and set(_ROW) <= set(folds := tables.get("folds", pd.DataFrame())):
+        # Folders from before the rows were counted: each result has its folds.
+        counts["results"] = len(folds.drop_duplicates(list(_ROW)))
+    for name, table in tables.items():
+        file = table_file(folder, name)
+        if len(table) < counts.get(name, 0):
+            raise ValueError(f"{file.name} has {len(table)} of its {counts[name]} rows.")
+        if ends_within_a_row(file, len(table.columns)):
+            raise ValueError(f"{file.name} ends in the middle of a row.")
+
+
+def require_own_folder(out: Path, tables: Iterable[str] = _USUAL_TABLES) -> None:
     """Refuse a folder whose files we would overwrite without having written them."""
-    if out.exists() and not out.is_dir():
-        raise UserError(f"out is {out}, which is a file.", "Give out a folder.")
-    if (out / UNITS).is_dir():
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            if _stored_environment(out)["format_version"] > FORMAT_VERSION:
-                raise UserError(f"a newer rolandic wrote {out}.", "Upgrade, or choose another out.")
-        return
-    ours = [f"{name}.csv" for name in (*LEADING_COLUMNS, "participants", "notes")]
-    for name in (*ours, "config.yaml", REPORT):
-        if (out / name).exists():
-            raise UserError(
-                f"{out} holds a {name} that no benchmark wrote there.",
-                "Choose another out, so that it is not overwritten.",
-            )
+    names = [*(table_file(out, name).name for name in tables), _CONFIG, _ENVIRONMENT, REPORT]
+    try:
+        stored = _stored_environment(out)
+        if stored["format_version"] > FORMAT_VERSION:
+            raise UserError(f"a newer rolandic wrote {out}.", "Upgrade, or choose another out.")
+        own = [file.name for file in _files(out, stored["tables"])]
+    except (OSError, ValueError, KeyError, TypeError):
+        # A run whose record is damaged can still be made whole from its units.
+        is_damaged = (out / _ENVIRONMENT).exists() or (out / "folds.csv").exists()
+        own = names if is_damaged and any((out / UNITS).glob("*.json.gz")) else []
+    require_free_names(out, names, own)
+
+
+def _files(out: Path, tables: Iterable[str]) -> list[Path]:
+    return [out / _ENVIRONMENT, out / _CONFIG, out / REPORT, *(table_file(out, t) for t in tables)]
 
 
 def _stored_environment(out: Path) -> Mapping[str, Any]:
-    return dict(json.loads((out / "environment.json").read_text("utf-8")))
+    return dict(json.loads((out / _ENVIRONMENT).read_text("utf-8")))
 
 
-def write_run(out: Path, run: Run) -> None:
-    """Write the tables, config and environment, and remove tables that no longer apply."""
-    outdated: set[str] = set()
+def write_run(out: Path, run: Run) -> Path | None:
+    """Write the tables, config and environment, and remove tables that no longer apply.
+
+    A former run that this one neither extends nor renews is kept. Returns its new folder.
+    """
+    require_own_folder(out, run.tables)
+    former: list[str] = []
     with suppress(OSError, ValueError, KeyError, TypeError):
-        outdated = set(_stored_environment(out)["tables"]) - set(run.tables)
+        former = list(_stored_environment(out)["tables"])
+    kept = _set_aside(out, former) if _would_lose_results(out, run) else None
+
+    rows = {name: len(table) for name, table in run.tables.items()}
+    environment = {"format_version": FORMAT_VERSION, **run.environment, "rows": rows}
+
+    def record(tables: Iterable[str]) -> None:
+        described = {**environment, "tables": list(dict.fromkeys(tables))}
+        write_text(out / _ENVIRONMENT, json.dumps(described, indent=2, ensure_ascii=False))
+
+    record([*former, *run.tables])  # first, so that after an interruption the files count as ours
     for name, table in run.tables.items():
         write_csv(table_file(out, name), table)
     config = yaml.safe_dump(escape_interpolations(run.config), sort_keys=False, allow_unicode=True)
-    write_text(out / "config.yaml", config)
-    environment = {"format_version": FORMAT_VERSION, **run.environment, "tables": list(run.tables)}
-    write_text(out / "environment.json", json.dumps(environment, indent=2, ensure_ascii=False))
-    for name in outdated:
+    write_text(out / _CONFIG, config)
+    for name in set(former) - set(run.tables):
         table_file(out, name).unlink(missing_ok=True)
+    record(run.tables)
+    return kept
+
+
+def _would_lose_results(out: Path, run: Run) -> bool:
+    """False where the run holds every former unit, or is the same command on the same trials."""
+    if not table_file(out, "results").is_file():
+        return False
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if set(_stored_environment(out)["units"]) <= set(run.environment["units"]):
+            return False
+    with suppress(OSError, ValueError, TypeError, AttributeError, yaml.YAMLError):
+        config = unescape_interpolations(yaml.safe_load((out / _CONFIG).read_text("utf-8")))
+        former, new = (
+            set(map(tuple, table.reindex(columns=[*_ROW, "split"]).map(str).to_numpy()))
+            for table in (read_csv(table_file(out, "results")), run.results)
+        )
+        return not (former <= new and _what_is_run(config) == _what_is_run(run.config))
+    return True
+
+
+def _what_is_run(config: Mapping[str, Any]) -> str:
+    """The config as text. A module that is passed from Python has another name each time."""
+    options = {key: value for key, value in config.items() if key not in ("out", "logger")}
+    return re.sub(r"<python \w+>", "", json.dumps(options, sort_keys=True, default=str))
+
+
+def _set_aside(out: Path, tables: Iterable[str]) -> Path:
+    """Copy the run into the first free folder under `earlier`."""
+    folder = next(path for n in count(1) if not (path := out / EARLIER / str(n)).exists())
+    folder.mkdir(parents=True)
+    for file in filter(Path.is_file, _files(out, {*tables, *LEADING_COLUMNS})):
+        shutil.copy2(file, folder)
+    if (out / "physiology").is_dir():
+        shutil.copytree(out / "physiology", folder / "physiology")
+    return folder

@@ -13,6 +13,7 @@ from rolandic.evaluation.commands.detector import CommandRule, detect, evidence_
 from rolandic.evaluation.commands.scores import Evidence, describe_rates, rates
 from rolandic.runtime.cues import Cue
 from rolandic.runtime.manifest import Manifest
+from rolandic.runtime.tables import COMMAND_COLUMNS
 
 log = logging.getLogger(__name__)
 
@@ -63,4 +64,4 @@ def command_table(
         samples, targets = np.array(cued).T
         evidence = Evidence(ends, values, Attempts(samples, targets, 0 * samples), layout, rule)
         summary += f": {describe_rates(rates([evidence], rule.threshold))}"
-    return pd.DataFrame(rows, columns=["time", "prediction"]), f"{summary}."
+    return pd.DataFrame(rows, columns=COMMAND_COLUMNS), f"{summary}."

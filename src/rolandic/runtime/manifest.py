@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, JsonValue, ValidationError, model_va
 
 from rolandic import __version__
 from rolandic.common.arrays import Array
+from rolandic.common.disclosure import with_short_paths, without_names, without_private_options
 from rolandic.common.errors import UserError
 from rolandic.common.settings import Settings
 from rolandic.data.layout import Goal, Layout
@@ -183,6 +184,20 @@ class Manifest(Settings):
         stride, origin = max(1, round(step * self.sfreq)), max(0, self.first_sample)
         earliest = max(first, origin)
         return range(earliest + (origin - earliest) % stride, stop - self.n_times + 1, stride)
+
+    def anonymous(self) -> Self:
+        """Without anything about the people who gave the training data, or about their files."""
+        training = self.training
+        shared = training.changed(
+            dataset=without_names(training.dataset, training.subjects),
+            subjects=(),
+            preprocess=without_private_options(training.preprocess, "preprocess."),
+            history=None,
+            fingerprints=(),
+            notes=(),
+        )
+        model = self.model.changed(config=with_short_paths(self.model.config))
+        return self.changed(training=shared, model=model)
 
     def sealed(self, payload: bytes) -> Self:
         """With the digest of itself and of the weights or graph that it describes."""

@@ -87,8 +87,9 @@ def _facts(manifest: Manifest) -> dict[str, str]:
         "Expected score": describe_estimate(training.estimate) if training.estimate else "",
         **_command_facts(manifest),
         "Training data": f"{training.trials} {'trials' if classes else 'windows'} of "
-        f"{training.dataset}{' (simulated)' * training.simulated}, "
-        f"subject(s) {listing(training.subjects)}"
+        f"{training.dataset}{' (simulated)' * training.simulated}"
+        + f", subject(s) {listing(training.subjects)}"
+        * bool(training.subjects)
         if training.trials
         else "not recorded",
         "Started from": f"the model {training.base[:12]}" if training.base else "",

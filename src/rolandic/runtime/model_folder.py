@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rolandic.common.disclosure import with_short_paths
 from rolandic.common.errors import UserError, listing, override
 from rolandic.common.storage import write_bytes, write_text
 from rolandic.models.own_config import MANIFEST, architecture_of
 from rolandic.runtime.manifest import (
     FORMAT,
     RESTORE_IT,
+    History,
     Manifest,
     StoredGraph,
     not_a_model,
@@ -41,6 +43,11 @@ def _payloads(folder: Path) -> set[Path]:
     return {*folder.glob(_ANY_WEIGHTS), *folder.glob(_ANY_GRAPH)}
 
 
+def files_of(model: Path) -> list[Path]:
+    """The files that a saved model or an export consists of."""
+    return [model / MANIFEST, model / CARD, *_payloads(model)] if model.is_dir() else [model]
+
+
 def check_destination(folder: Path, *, overwrite: bool, in_python: bool = False) -> None:
     """Refuse to replace a model unasked, or to move in among other files."""
     another = f"{folder}-2"
@@ -68,7 +75,24 @@ def check_destination(folder: Path, *, overwrite: bool, in_python: bool = False)
 def write_folder(folder: Path, manifest: Manifest, inference: "InferenceModule") -> Manifest:
     """Save a model. Each has its own files, so writing the manifest swaps it in at once."""
     manifest, graph = _with_graph(manifest, inference)
-    weights = inference.weights()
+    model = manifest.model.changed(config=with_short_paths(manifest.model.config))
+    training = manifest.training.changed(notes=tuple(with_short_paths(manifest.training.notes)))
+    return _write(
+        folder, manifest.changed(model=model, training=training), inference.weights(), graph
+    )
+
+
+def copy_for_others(folder: Path, copy: Path) -> None:
+    """Write the model again without its subjects' names. It still knows their recordings."""
+    manifest, weights = read_weights(folder)
+    graph = _graph_path(folder, manifest).read_bytes() if manifest.graph else None
+    known, anonymous = manifest.training.history or History(complete=False), manifest.anonymous()
+    history = History(marks=known.marks, complete=known.complete and not known.digests)
+    training = anonymous.training.changed(history=history)
+    _write(copy, anonymous.changed(training=training), weights, graph)
+
+
+def _write(folder: Path, manifest: Manifest, weights: bytes, graph: bytes | None) -> Manifest:
     sealed = manifest.sealed(weights)
     files = {_weights_path(folder, sealed): weights}
     files |= {_graph_path(folder, sealed): graph} if graph else {}

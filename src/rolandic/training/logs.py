@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import ConfigDict, Field
 
+from rolandic.common.disclosure import without_names, without_private_options
 from rolandic.common.environment import with_variables
 from rolandic.common.errors import UserError, missing_extra, unknown
 from rolandic.common.settings import Settings, Text, Texts
@@ -20,6 +21,16 @@ log = logging.getLogger(__name__)
 LOGS = "logs"
 _CSV = "pytorch_lightning.loggers.CSVLogger"
 _ERROR_REPORTING = "WANDB_ERROR_REPORTING"
+# Unasked, wandb records the command line, the folder, the host's name and the git remote.
+_NOTHING_OF_THE_MACHINE: dict[str, Any] = {
+    "x_disable_meta": True,
+    "x_disable_machine_info": True,
+    "x_save_requirements": False,
+    "disable_git": True,
+    "save_code": False,
+    "host": "-",
+    "program": "rolandic",
+}
 _open_runs: dict[tuple[Path, str], Any] = {}
 
 
@@ -62,6 +73,7 @@ class Point(NamedTuple):
     folder: Path  # that holds wandb's files, and names its group
     title: str
     config: Mapping[str, Any]
+    subjects: tuple[str, ...] = ()  # wandb knows them by their place here, counted from 1
 
 
 @dataclass(frozen=True)
@@ -76,9 +88,10 @@ class Logs:
         point = self.point._replace(folder=out / self.point.folder)
         return replace(self, point=point, folder=out / self.folder)
 
-    def within(self, label: str, name: str) -> Self:
+    def within(self, label: str, name: str, number: int | None = None) -> Self:
+        """The folder goes by the `name`, and wandb by the `number` where there is one."""
         folder = self.folder / file_name(name if label in ("model", "stage") else f"{label}_{name}")
-        return replace(self, folder=folder, labels={**self.labels, label: name})
+        return replace(self, folder=folder, labels={**self.labels, label: str(number or name)})
 
 
 def wandb_run(options: LoggerOptions, point: Point) -> Any:
@@ -97,16 +110,18 @@ def wandb_run(options: LoggerOptions, point: Point) -> Any:
             offline = True
         point.folder.mkdir(parents=True, exist_ok=True)
         _open_runs[key] = wandb.init(
-            name=point.title or point.folder.resolve().name,
+            name=without_names(point.title or point.folder.resolve().name, point.subjects),
             dir=point.folder.absolute(),
-            config=dict(point.config),
+            config=without_names(without_private_options(point.config), point.subjects),
             mode="offline" if offline else "online",
             project=options.project,
             entity=options.entity,
-            group=options.group or point.folder.resolve().name,
+            group=options.group or without_names(point.folder.resolve().name, point.subjects),
             tags=list(options.tags),
             reinit="create_new",
-            settings=wandb.Settings(silent=True, console="off", init_timeout=30),
+            settings=wandb.Settings(
+                silent=True, console="off", init_timeout=30, **_NOTHING_OF_THE_MACHINE
+            ),
         )
     return _open_runs[key]
 

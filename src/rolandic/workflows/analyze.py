@@ -17,6 +17,7 @@ from rolandic.analysis.study import Study
 from rolandic.common.code_digest import code_digest
 from rolandic.common.csv_files import write_csv
 from rolandic.common.errors import UserError
+from rolandic.common.outputs import require_free_names
 from rolandic.common.storage import digest, file_digest, write_text
 from rolandic.config.choices import tasks_from
 from rolandic.config.options import BenchmarkOptions
@@ -26,6 +27,9 @@ from rolandic.data.source import open_source
 from rolandic.data.tasks.class_task import ClassTask
 
 FORMAT_VERSION = 1
+_ENVIRONMENT = "environment.json"
+# Checked before the work starts. The other tables are checked once their names are known.
+_FILES = (_ENVIRONMENT, "config.yaml", "report.html", "trials.csv", "notes.csv", "failures.csv")
 # A benchmark's config will do, so its other groups are passed over.
 _GROUPS = (*GROUPS, "analysis", "commands", "controls", "search")
 
@@ -45,12 +49,6 @@ def analyze(config: Mapping[str, Any]) -> Path:
         AnalysisOptions.parse(_analysis_options(config), "analysis"),
         run.seed,
     )
-    stem = re.sub(r"\W+", "_", study.source.name)
-    out = Path(run.out or f"runs/{stem}-physiology").expanduser()
-    if (out / "results.csv").exists():
-        raise UserError(
-            f"{out} holds a benchmark, whose report this would overwrite.", "Choose another out."
-        )
     recorded = {
         "dataset": study.source.as_json(),
         "task": config["task"],
@@ -58,6 +56,8 @@ def analyze(config: Mapping[str, Any]) -> Path:
         "analysis": study.options.as_json(),
         "seed": study.seed,
     }
+    out = Path(run.out).expanduser() if run.out else _default_folder(study.source.name, recorded)
+    require_free_names(out, _FILES, _own_files(out))
     inputs = digest(
         [
             code_digest(__name__, type(study.source).__module__, "rolandic.data"),
@@ -68,6 +68,26 @@ def analyze(config: Mapping[str, Any]) -> Path:
     finding = _finished(out, inputs) or _write(study, out, recorded, inputs)
     log.info("%s%s", finding, " The data is simulated." * study.source.simulated)
     return out / "report.html"
+
+
+def _default_folder(dataset: str, recorded: Mapping[str, Any]) -> Path:
+    """DATASET-physiology, with a digest of the options where that holds anything else."""
+    usual = Path("runs", re.sub(r"\W+", "_", dataset) + "-physiology")
+    config = usual / "config.yaml"
+    if not config.is_file() or config.read_bytes() == _config_text(recorded).encode():
+        return usual
+    return usual.with_name(f"{usual.name}-{digest(str(recorded))[:6]}")
+
+
+def _config_text(recorded: Mapping[str, Any]) -> str:
+    return str(yaml.safe_dump(recorded, sort_keys=False, allow_unicode=True))
+
+
+def _own_files(out: Path) -> list[str]:
+    """Those that an earlier analysis wrote, or was about to write."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return [_ENVIRONMENT, *json.loads((out / _ENVIRONMENT).read_text("utf-8"))["files"]]
+    return []
 
 
 def _analysis_options(config: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -92,7 +112,7 @@ def _all_classes(config: Mapping[str, Any]) -> ClassTask:
 def _finished(out: Path, inputs: str) -> str | None:
     """The finding of the analysis in `out`, if it is this one, whole and without failures."""
     with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
-        before = json.loads((out / "environment.json").read_text("utf-8"))
+        before = json.loads((out / _ENVIRONMENT).read_text("utf-8"))
         files = before["files"].items()
         intact = all(file_digest(out / Path(name).name) == known for name, known in files)
         if intact and before["inputs"] == inputs and not before["n_failures"]:
@@ -107,11 +127,15 @@ def _write(study: Study, out: Path, recorded: Mapping[str, Any], inputs: str) ->
     out.mkdir(parents=True, exist_ok=True)
     with threadpool_limits(1):  # the same sums on any number of cores
         tables, source = study.tables(), study.source
+    names = ["report.html", "config.yaml", *(f"{name}.csv" for name in tables)]
+    require_free_names(out, names, _own_files(out))
+    # Claimed first, so that the same command can finish after an interruption.
+    claim = {"format_version": FORMAT_VERSION, "files": dict.fromkeys(names, "")}
+    write_text(out / _ENVIRONMENT, json.dumps(claim))
     for name, table in tables.items():
         write_csv(out / f"{name}.csv", table.round(3) if name == "ersp" else table)
-    write_text(out / "config.yaml", yaml.safe_dump(recorded, sort_keys=False, allow_unicode=True))
+    write_text(out / "config.yaml", _config_text(recorded))
     write_physiology(out / "report.html", tables, study.options, source.name, source.simulated)
-    names = ["report.html", "config.yaml", *(f"{name}.csv" for name in tables)]
     found = finding(tables)
     environment = {
         "format_version": FORMAT_VERSION,
@@ -122,5 +146,5 @@ def _write(study: Study, out: Path, recorded: Mapping[str, Any], inputs: str) ->
         "inputs": inputs,
         "files": {name: file_digest(out / name) for name in names},
     }
-    write_text(out / "environment.json", json.dumps(environment, indent=2))
+    write_text(out / _ENVIRONMENT, json.dumps(environment, indent=2))
     return found

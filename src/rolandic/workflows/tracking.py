@@ -1,6 +1,7 @@
 """Where fits are logged, and what wandb hears once the results are saved."""
 
 import logging
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from rolandic.common.disclosure import without_names
 from rolandic.common.errors import literal
 from rolandic.common.storage import digest, write_text
 from rolandic.common.text import file_name
@@ -15,22 +17,23 @@ from rolandic.config.options import Benchmark
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY
 from rolandic.results.store import UnitStore
+from rolandic.runtime.model_folder import copy_for_others
 from rolandic.training.logs import LOGS, Logs, Point, finish_wandb_runs, wandb_run
 
 log = logging.getLogger(__name__)
 _CURVES = ["train_loss", "train_accuracy", "validation_loss", "validation_accuracy"]
 
 
-def _point(benchmark: Benchmark) -> Point:
+def _point(benchmark: Benchmark, subjects: Sequence[str]) -> Point:
     title = ",".join(f"{key}={literal(value)}" for key, value in benchmark.swept.items())
-    return Point(Path(), title, benchmark.config)
+    return Point(Path(), title, benchmark.config, tuple(subjects))
 
 
-def logs_of(benchmark: Benchmark, model: str, subject: str) -> Logs:
+def logs_of(benchmark: Benchmark, model: str, subject: str, subjects: Sequence[str]) -> Logs:
     """Where a unit's fits are logged, within the run's folder."""
-    point = _point(benchmark)
+    point = _point(benchmark, subjects)
     logs = Logs(benchmark.logger, point, Path(LOGS, file_name(point.title) if point.title else ""))
-    return logs.within("model", model).within("subject", subject)
+    return logs.within("model", model).within("subject", subject, subjects.index(subject) + 1)
 
 
 def track_benchmarks(
@@ -50,8 +53,10 @@ def track_benchmarks(
         if results.empty or stamp.exists():
             continue
         with _forgiven():
-            run = wandb_run(benchmark.logger, _point(benchmark)._replace(folder=store.out))
-            _log_summary(run, results, curves)
+            subjects = benchmark.source.chosen_subjects(benchmark.tasks[0])
+            own = _point(benchmark, subjects)._replace(folder=store.out)
+            run = wandb_run(benchmark.logger, own)
+            _log_summary(run, _anonymous(results, subjects), _anonymous(curves, subjects))
             write_text(stamp, run.name)
     finish_wandb_runs()
 
@@ -63,7 +68,9 @@ def track_training(logs: Logs, folder: Path, scores: Mapping[str, float]) -> Non
             run = wandb_run(logs.options, logs.point)
             run.summary.update(dict(scores))
             name = f"model-{digest(str(folder.resolve()))[:8]}"
-            run.log_artifact(str(folder), name=name, type="model")
+            with tempfile.TemporaryDirectory() as copy:
+                copy_for_others(folder, Path(copy))
+                run.log_artifact(copy, name=name, type="model")
         finish_wandb_runs()
 
 
@@ -71,6 +78,22 @@ def _rows(table: pd.DataFrame | None, names: set[tuple[Any, ...]]) -> pd.DataFra
     if table is None or table.empty:
         return pd.DataFrame()
     return table[pd.MultiIndex.from_frame(table[list(IDENTITY)]).isin(names)]
+
+
+def _anonymous(table: pd.DataFrame, subjects: Sequence[str]) -> pd.DataFrame:
+    """With numbers for the subjects and their sessions, whose names may be dates."""
+    if table.empty:
+        return table
+    numbered = table.assign(
+        subject=table["subject"].map({name: str(n) for n, name in enumerate(subjects, 1)}),
+        session=table.groupby("subject")["session"].transform(lambda own: own.factorize()[0] + 1),
+    )
+    texts = numbered.select_dtypes(exclude=["number", "bool"])
+    changes = {
+        name: {one: without_names(one, subjects) for one in column.dropna().unique()}
+        for name, column in texts.items()
+    }
+    return numbered.replace(changes)
 
 
 def _log_summary(run: Any, results: pd.DataFrame, curves: pd.DataFrame) -> None:

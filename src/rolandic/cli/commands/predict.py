@@ -4,6 +4,7 @@ import argparse
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from rolandic.cli.console import output
 from rolandic.cli.model_arguments import add_model_arguments, check_table_path, path
@@ -22,6 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--out", type=path, metavar="FILE.csv", help="where to write a row for each trial or window"
     )
+    parser.add_argument("--overwrite", action="store_true", help="replace another kind of file")
     parser.add_argument(
         "--slide", action="store_true", help="slide a window despite events; --step implies it"
     )
@@ -45,14 +47,23 @@ def main(argv: Sequence[str]) -> int:
     options = read_options(arguments)
 
     from rolandic.common.csv_files import write_csv
+    from rolandic.data.fingerprints import Fingerprint
     from rolandic.data.formats.open_recording import open_recording
     from rolandic.runtime.model_card import SIMULATED
+    from rolandic.runtime.model_folder import files_of
     from rolandic.runtime.predict import decode_recording
     from rolandic.runtime.saved_model import load
+    from rolandic.runtime.tables import holds_predictions
 
-    if arguments.out:
-        check_table_path(arguments.out, [arguments.model, arguments.recording])
     model = load(arguments.model)
+    if arguments.out:
+        check_table_path(
+            arguments.out,
+            "an earlier output of `predict`",
+            partial(holds_predictions, model.manifest),
+            [*files_of(arguments.model), arguments.recording],
+            overwrite=arguments.overwrite,
+        )
     recording = open_recording(arguments.recording, options)
     for note in (*[SIMULATED] * model.manifest.training.simulated, *recording.notes):
         log.warning(note)
@@ -74,5 +85,10 @@ def main(argv: Sequence[str]) -> int:
     if arguments.out:
         write_csv(arguments.out, decoded.table)
     where = f"Wrote {arguments.out}." if arguments.out else "Add --out FILE.csv to keep the rows."
-    output.print(decoded.summary, where, sep="\n", soft_wrap=True)
+    lines = [decoded.summary]
+    if (history := model.manifest.training.history) and Fingerprint.of([recording]).known_to(
+        history.marks
+    ):
+        lines.append("The model was trained on this very recording, so this is no test of it.")
+    output.print(*lines, where, sep="\n", soft_wrap=True)
     return 0

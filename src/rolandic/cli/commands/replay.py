@@ -35,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         default="drop",
         help="whether to play spans that the file marks as bad (default: leave gaps)",
     )
+    add("--network", action="store_true", help="announce the streams to other computers too")
     add_read_options(parser)
     return parser
 
@@ -50,6 +51,7 @@ def main(argv: Sequence[str]) -> int:
 
     from rolandic.data.formats.open_recording import open_recording
     from rolandic.data.quality.checks import check_amplitude
+    from rolandic.runtime.live.lsl import configure_liblsl
     from rolandic.runtime.live.replay import replay
 
     recording = open_recording(arguments.recording, options)
@@ -63,6 +65,7 @@ def main(argv: Sequence[str]) -> int:
             f"{recording.origin}: a stream cannot mark {listing(recording.bads)} as bad, so they "
             "are played as recorded, where `predict` would interpolate them."
         )
+    configure_liblsl(this_computer_only=not arguments.network)
     with suppress(KeyboardInterrupt):
         replay(recording, arguments.name, arguments.speed, arguments.wait)
     return 0

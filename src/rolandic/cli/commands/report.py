@@ -1,13 +1,14 @@
 """`rolandic report`: compare finished runs in one page."""
 
 import argparse
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from rolandic.cli.console import output
-from rolandic.common.errors import UserError
+from rolandic.common.outputs import first_bytes, require_free_file
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -20,20 +21,28 @@ def _parser() -> argparse.ArgumentParser:
         "runs", nargs="+", type=Path, metavar="RUN", help="the `out` folder of a benchmark or sweep"
     )
     parser.add_argument("--out", required=True, type=Path, metavar="FILE", help="the HTML page")
+    parser.add_argument("--overwrite", action="store_true", help="replace another kind of file")
     return parser
 
 
-def _check_target(page: Path) -> None:
-    if page.is_dir():
-        raise UserError(f"--out {page} is a folder.", f"Name a file, such as {page / 'page.html'}.")
-    if page.exists() and page.suffix.lower() in (".csv", ".json", ".yaml"):
-        raise UserError(f"--out would replace {page} with a web page.", "Name an .html file.")
+def _is_a_report(file: Path) -> bool:
+    if not re.search(rb"<title>(Benchmark|Sweep|Comparison) ", first_bytes(file)):
+        return False
+    return b"<footer>Made by rolandic " in file.read_bytes()
 
 
 def main(argv: Sequence[str]) -> int:
     arguments = _parser().parse_intermixed_args(argv)
     page = arguments.out.expanduser()
-    _check_target(page)
+    inputs = [
+        file
+        for run in arguments.runs
+        for file in run.expanduser().glob("*.*")
+        if file.suffix != ".html"
+    ]
+    require_free_file(
+        page, "an earlier report", _is_a_report, overwrite=arguments.overwrite, inputs=inputs
+    )
 
     from rolandic.report.benchmark import write_report
     from rolandic.results.run_folder import open_run

@@ -13,7 +13,6 @@ from rich.live import Live
 
 from rolandic.cli.console import messages, output
 from rolandic.cli.model_arguments import add_model_arguments, check_table_path, name, path, positive
-from rolandic.common.errors import UserError
 from rolandic.signal.timestamps import MAX_GAP
 
 if TYPE_CHECKING:
@@ -34,7 +33,7 @@ _TIMES = {
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic stream",
-        description="Decode a live LSL stream, show the feedback bar, and publish and log the "
+        description="Decode a live LSL stream, show the feedback bar, and log the "
         "decisions. Ctrl-C ends it.",
     )
     add_model_arguments(parser)
@@ -42,18 +41,24 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=path, metavar="FILE.csv", help="the log (default: runs/stream-TIME.csv)")
     add("--overwrite", action="store_true", help="replace an earlier log")
     add("--name", help="the stream to decode (default: the only one of type EEG or ECoG)")
-    add("--marker-stream", metavar="NAME", help="the cues (default: the first of type Markers)")
+    add(
+        "--marker-stream",
+        metavar="NAME",
+        help="the cues (default: the only marker stream on this computer or the amplifier's)",
+    )
     add(
         "--publish",
         type=name,
-        default="rolandic",
+        nargs="?",
+        const="rolandic",
         metavar="NAME",
-        help="publish NAME-decisions, NAME-trials and NAME-commands (default: %(default)s)",
+        help="publish NAME-decisions, NAME-trials and NAME-commands on the network; NAME is "
+        "%(const)s unless given",
     )
     add(
         "--commands",
         action="store_true",
-        help="refuse a model that gives no commands; a self-paced one always publishes them",
+        help="refuse a model that gives no commands; a self-paced one always logs them",
     )
     for flag, (default, meaning) in _TIMES.items():
         add(flag, type=positive, default=default, metavar="SECONDS", help=meaning)
@@ -100,12 +105,8 @@ def main(argv: Sequence[str]) -> int:
 
 def _log_path(chosen: Path | None, model: Path, *, overwrite: bool) -> Path:
     out = chosen or Path("runs", time.strftime("stream-%Y%m%d-%H%M%S.csv"))
-    check_table_path(out, [model])
-    if out.exists() and out.stat().st_size and not overwrite:
-        raise UserError(
-            f"{out} exists, and a live session cannot be repeated.",
-            "Choose another --out, or add --overwrite.",
-        )
+    # A live session cannot be repeated, so not even an earlier log is replaced unasked.
+    check_table_path(out, "empty", lambda file: False, [model], overwrite=overwrite)
     return out
 
 

@@ -21,10 +21,6 @@ _NO_EOG = (
     "There are no EOG channels, so preprocess.eog_regression is skipped. "
     "preprocess.ica.enabled=true can remove eye artefacts without them."
 )
-_OTHER_NUMBERS = (
-    "preprocess.ica.exclude numbers the training period's own components, which may differ from "
-    "those that `rolandic analyze` draws for all the recordings."
-)
 
 
 @dataclass(frozen=True)
@@ -87,8 +83,6 @@ def _remove_artefacts(
     unscored = find_unscored(recordings, cuts, period)
     if period is not None:
         notes.append("The cleaning is fitted on the training period only.")
-        if preprocess.ica.enabled and preprocess.ica.excluded_for(first.subject):
-            notes.append(_OTHER_NUMBERS)
     if len(unscored.spent):
         notes.append(
             f"There is little signal between trials, so the cleaning also learns from the first "
@@ -96,7 +90,12 @@ def _remove_artefacts(
         )
     matrix, components = np.eye(n_outputs, len(first.channels)), None
     if preprocess.ica.enabled:
-        components = find_components(unscored, outputs, first.subject, preprocess.ica)
+        drawn = None
+        if period is not None and preprocess.ica.excluded_for(first.subject):
+            # The user's numbers are those that `analyze` draws for all the recordings.
+            everything = find_unscored(recordings, cuts)
+            drawn = find_components(everything, outputs, first.subject, preprocess.ica)
+        components = find_components(unscored, outputs, first.subject, preprocess.ica, drawn)
         matrix = components.matrix @ matrix
         notes += components.notes
     if regress:

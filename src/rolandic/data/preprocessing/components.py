@@ -33,13 +33,24 @@ class Components:
 
 
 def find_components(
-    unscored: Unscored, channels: Sequence[str], subject: str, options: IcaOptions
+    unscored: Unscored,
+    channels: Sequence[str],
+    subject: str,
+    options: IcaOptions,
+    drawn: Components | None = None,
 ) -> Components:
-    """ICA of `channels`, which come first in the signal. Any rows after them are EOG."""
+    """ICA of `channels`, which come first in the signal. Any rows after them are EOG.
+
+    With `drawn`, it removes the components whose patterns are most like those removed there.
+    """
     decomposition = infomax_ica(unscored.in_band(_FIT_BAND)[: len(channels)], options.n_components)
     count = len(decomposition.filters)
     notes: list[str] = []
-    if (chosen := options.excluded_for(subject)) is None:
+    if drawn is not None:
+        wanted = drawn.decomposition.patterns[:, list(drawn.removed)]
+        own = decomposition.patterns / np.linalg.norm(decomposition.patterns, axis=0)
+        removed = dict.fromkeys(np.abs(wanted.T @ own).argmax(axis=1).tolist(), "as asked")
+    elif (chosen := options.excluded_for(subject)) is None:
         slow = unscored.in_band(EYE_BAND)
         witnesses, notes = _eye_witnesses(slow, channels)
         sources = decomposition.filters @ slow[: len(channels)]

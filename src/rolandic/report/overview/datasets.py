@@ -21,10 +21,11 @@ def across_datasets(cohorts: Sequence[Cohort], family: Sequence[Combined]) -> It
             yield Paragraph("No meta-analysis: no two models have paired scores on two datasets.")
         return
     yield Paragraph(
-        "MOABB's meta-analysis. Each dataset gives a standardised difference and a one-sided "
+        "MOABB's meta-analysis. Each dataset gives a one-sided "
         "p-value (by permutation below 20 subjects, else Wilcoxon's). They are combined by "
         "Stouffer's method, weighted by the square root of the number of subjects. A dataset "
-        "counts once, however many tasks it has, and only where the scores are pairs."
+        "counts once, however many tasks it has, and only where the scores are pairs. The "
+        "standardised difference is the test's z over the square root of its subjects."
     )
     rows = [
         {
@@ -32,17 +33,18 @@ def across_datasets(cohorts: Sequence[Cohort], family: Sequence[Combined]) -> It
             "second": one.second,
             "datasets": len(one.sizes),
             "subjects": one.subjects,
-            **dict(zip(("Cohen's d", "95 % low", "95 % high"), one.effect, strict=True)),
+            **dict(zip(("difference", "95 % low", "95 % high"), one.lead, strict=True)),
             "one-sided p": one.tails[0],
             "two-sided p": two_sided(one.tails),
             "p, Holm": one.corrected_p,
+            "MOABB's d": one.effect.value,
         }
         for one in family
     ]
     yield Table(pd.DataFrame(rows), "Combined differences between models")
     for one in family[:_MOST_FORESTS]:
-        effects = {"all datasets": one.effect} | {
-            f"{name} (n = {one.sizes[name]})": effect for name, effect in one.effects.items()
+        effects = {"all datasets": one.lead} | {
+            f"{name} (n = {one.sizes[name]})": effect for name, effect in one.leads.items()
         }
         yield Chart(
             interval_figure(effects, "standardised difference")[0],

@@ -51,6 +51,8 @@ def _method(compared: dict[Cohort, list[Comparison]]) -> Iterator[Paragraph]:
     yield Paragraph(
         f"The unit of each test is the {units}, never the fold. The t-test decides where the "
         "differences pass Shapiro-Wilk's test of normality, and the rank test elsewhere. "
+        "The difference and its interval are that test's own: the mean for the t-test, and Hodges "
+        "and Lehmann's typical difference for the rank test. "
         "P-values are corrected by Holm's method over a dataset's pairs; intervals are not. "
         "Controls and optimistic or adapted variants take no part."
     )
@@ -64,7 +66,7 @@ def _method(compared: dict[Cohort, list[Comparison]]) -> Iterator[Paragraph]:
     if not all(one.difference.paired for one in everything):
         yield Paragraph(
             "Some scores come from different subjects, splits or protocols, so they are not "
-            "pairs. Their means are compared as independent samples (Welch's or Mann-Whitney's "
+            "pairs. They are compared as independent samples (Welch's or Mann-Whitney's "
             "test), and a difference may come from the subjects or the protocol, not the model.",
             warning=True,
         )
@@ -103,9 +105,13 @@ def _ranks(cohorts: Sequence[Cohort]) -> Iterator[Part]:
 
 
 def _differences(cohort: Cohort, family: Sequence[Comparison]) -> Chart:
-    estimates = {f"{one.first} over {one.second}": one.difference.mean for one in family}
+    estimates = {f"{one.first} over {one.second}": one.difference.estimate for one in family}
     figure, _ = interval_figure(estimates, f"advantage in {cohort.metric_name}")
-    return Chart(figure, "Mean differences and their 95 % intervals." + shown_of(len(family)))
+    return Chart(
+        figure,
+        "The differences and their 95 % intervals, each by its deciding test."
+        + shown_of(len(family)),
+    )
 
 
 def _scatter_plots(cohort: Cohort, family: Sequence[Comparison]) -> Iterator[Chart]:

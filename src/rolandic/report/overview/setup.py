@@ -6,6 +6,8 @@ from typing import Any
 import pandas as pd
 
 from rolandic.common.errors import listing, literal
+from rolandic.common.risks import risk_statements
+from rolandic.common.text import flattened
 from rolandic.report.parts import Paragraph, Part, Table
 from rolandic.report.tables import without_constant
 from rolandic.results.run_folder import Run
@@ -13,19 +15,18 @@ from rolandic.results.statistics.cohorts import Cohort
 
 PROTOCOLS = {
     "within_session": "Each session's trials are shuffled into stratified folds, as in MOABB. "
-    "Shuffled folds flatter a model where the signal drifts; chronological, blocked_kfold and "
-    "cross_session keep the order of time.",
+    "The scores hold for that session; chronological and cross_session tell of a later time.",
     "repeated_kfold": "Each session's trials are shuffled into stratified folds several times. "
-    "Shuffled folds flatter a model where the signal drifts; chronological and blocked_kfold "
-    "keep the order of time.",
+    "The scores hold for that session; chronological and cross_session tell of a later time.",
     "leave_one_out": "Each trial is scored by a model trained on the others of its session, less "
-    "one of each other class, so that the classes' shares give nothing away. Its "
-    "neighbours in time are among them, which flatters a model where the signal drifts.",
+    "one of each other class, so that the classes' shares give nothing away. The "
+    "scores hold for that session.",
     "blocked_kfold": "Each session is cut into blocks that are contiguous in time. Each is scored "
     "by a model trained on the rest, except for a gap around the block.",
     "chronological": "Every model learns from the first half of a subject's trials and is tested "
     "once on the second. Of a network's folds, the one with the best validation score is tested.",
-    "cross_session": "Each session is scored by a model trained on the subject's other sessions.",
+    "cross_session": "Each session is scored by a model trained on the subject's other sessions, "
+    "less those of the same day.",
     "first_session": "A model trained on the subject's first session scores each later one.",
     "holdout": "A model trained on the rest of a subject's trials is tested once, on the held-out "
     "sessions or runs.",
@@ -63,8 +64,9 @@ def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
             f"Simulated data ({listing(simulated)}): these scores say nothing about real people "
             "and reproduce no study."
         )
-    if shuffled := [run.name for run in runs if dict(_options(run.config)).get("task.shuffle")]:
+    if shuffled := [run.name for run in runs if dict(flattened(run.config)).get("task.shuffle")]:
         found.append(f"The labels were shuffled ({listing(shuffled)}): expect chance.")
+    found += risk_statements({risk for run in runs for risk in run.config.get("accept") or ()})
     if _values(cohorts, "uses_pool"):
         found.append(
             "A model marked 'uses other subjects' also learned from other subjects' labelled "
@@ -84,18 +86,11 @@ def score_notes(cohorts: Sequence[Cohort]) -> Iterator[Paragraph]:
             yield Paragraph(_VARIANTS[variant], warning=variant == "optimistic")
 
 
-def _options(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            yield from _options(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
-
-
 def _side_by_side(trees: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
     """Options as rows, and runs as columns."""
     columns = {
-        name: {key: literal(value) for key, value in _options(tree)} for name, tree in trees.items()
+        name: {key: literal(value) for key, value in flattened(tree)}
+        for name, tree in trees.items()
     }
     return pd.DataFrame(columns).reset_index(names="name", allow_duplicates=True)
 

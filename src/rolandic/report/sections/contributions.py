@@ -16,7 +16,12 @@ from rolandic.report.subject_groups import (
     without_first_session_control,
 )
 from rolandic.results.run_folder import Run
-from rolandic.results.statistics.trajectories import STUDY_ALPHA, share_tests, signed_rank_p
+from rolandic.results.statistics.trajectories import (
+    STUDY_ALPHA,
+    share_tests,
+    signed_rank_lead,
+    signed_rank_p,
+)
 
 ORDER = 62
 _MARGINS = {"frequency": "frequency (Hz)", "band": "band (Hz)", "lag": "lag (s)"}
@@ -78,7 +83,8 @@ def _band_tests(shares: dict[str, pd.DataFrame], bins: pd.Series) -> pd.DataFram
     for state, bands in shares.items():
         for first, second in combinations(bands, 2):
             one, other = ((bands[band] / bins[band]).to_numpy() for band in (first, second))
-            rows.append((state, first, second, np.mean(one - other), signed_rank_p(one, other)))
+            lead, p = signed_rank_lead(one, other), signed_rank_p(one, other)
+            rows.append((state, first, second, lead, p))
     return pd.DataFrame(rows, columns=["state", "first", "second", "difference", "p"])
 
 
@@ -108,7 +114,7 @@ def _grid_chart(tests: dict[str, pd.DataFrame], positions: pd.DataFrame) -> Char
         squares = axes.scatter(
             xs, ys, side**2, percent, marker="s", cmap=style.SEQUENTIAL, vmin=0, vmax=top
         )
-        above = (found["p"] < STUDY_ALPHA) & (found["share"] > found["even share"])
+        above = (found["p"] < STUDY_ALPHA) & (found["excess"] > 0)
         for channel, (x, y) in zip(places.index, points, strict=True):
             label = style.wrapped(channel, max(4, int(side / 4)), 2) if side > 16 else ""
             ink = "white" if percent[channel] > 0.6 * top else "black"

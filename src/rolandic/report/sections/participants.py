@@ -12,7 +12,7 @@ from rolandic.report.tables import without_constant
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import cohorts_of
 from rolandic.results.statistics.pairwise import compare_conditions
-from rolandic.results.statistics.participants import correlate, measures
+from rolandic.results.statistics.participants import asked_for, correlate, measures
 from rolandic.results.statistics.scales import UNBOUNDED
 from rolandic.results.statistics.significance import holm, normality_p
 
@@ -25,7 +25,7 @@ def section(run: Run) -> Section | None:
     participants = run.table("participants")
     if participants.empty:
         return None
-    answers = measures(participants)
+    answers = measures(asked_for(participants, named=bool(run.config.get("participants"))))
     if answers.columns.empty:
         return None
     summary = {

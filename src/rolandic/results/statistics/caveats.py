@@ -21,6 +21,7 @@ def caveats(cohorts: Sequence[Cohort], named: Sequence[str], pairs: Sequence[Pai
     return [
         *_epoch_limits(rows, named),
         *dict.fromkeys(text for pair in pairs for text in _uneven(rows, pair)),
+        *dict.fromkeys(text for one in cohorts for pair in pairs for text in _unlike(one, pair)),
         *_chosen_settings(rows, named),
         *_cue_warning(cohorts),
         *_simulated(cohorts),
@@ -62,6 +63,40 @@ def _uneven(rows: pd.DataFrame, pair: Pair) -> Iterator[str]:
     )
 
 
+def _unlike(cohort: Cohort, pair: Pair) -> Iterator[str]:
+    """Every difference between the two sides that is not their models'."""
+    sides = [cohort.rows[cohort.rows["label"] == label] for label in pair]
+    if any(side.empty for side in sides):
+        return
+    if both := set.intersection(*(set(side["subject"]) for side in sides)):
+        sides = [side[side["subject"].isin(both)] for side in sides]
+    first, second = map(_conditions, sides)
+    keys = [key for key, text in first.items() if second.get(key, text) != text]
+    if "protocol" in keys:  # its options then differ as a matter of course
+        keys = [key for key in keys if not key.startswith("protocol.")]
+    if keys:
+        texts = (", ".join(side[key] for key in keys) for side in (first, second))
+        each = [f"{unmarked(label)} had {text}" for label, text in zip(pair, texts, strict=True)]
+        yield f"The two sides differ in more than the model: {each[0]}, but {each[1]}."
+
+
+def _conditions(rows: pd.DataFrame) -> dict[str, str]:
+    """In words, each thing that is known about how these rows were scored."""
+
+    def span(*columns: str) -> str:
+        values = rows[list(columns)].to_numpy(float)
+        return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max())))
+
+    found = {"protocol": f"protocol={listing(rows['protocol'].unique())}"}
+    if rows["channels"].notna().all():
+        found["channels"] = f"{span('channels')} channels"
+    if rows["tmin"].notna().all():
+        found["window"] = f"a window of {span('tmin', 'tmax')} s"
+    if rows["samples"].notna().all():
+        found["samples"] = f"{span('samples')} training trials"
+    return found | {key: f"{key}={value}" for key, value in rows["setup"].iloc[0].items()}
+
+
 def _chosen_settings(rows: pd.DataFrame, named: Sequence[str]) -> Iterator[str]:
     models = rows.drop_duplicates("label").set_index("label")["model"]
     settings = rows.groupby(["model", "source", "task", "metric"])["label"].nunique()
@@ -84,6 +119,7 @@ def _cue_warning(cohorts: Sequence[Cohort]) -> Iterator[str]:
         )
         + f" on {cohort.name}" * (len(cohorts) > 1)
         for cohort in cohorts
+        if _holds_the_cue(cohort)
         for label, subjects in telling_cues(cohort).items()
     ]
     if found:
@@ -92,6 +128,12 @@ def _cue_warning(cohorts: Sequence[Cohort]) -> Iterator[str]:
             f"({listing(found, MOST_NAMED)}), so a window that holds them may decode the response "
             "to the cue. The scores marked :late leave them out."
         )
+
+
+def _holds_the_cue(cohort: Cohort) -> bool:
+    """Whether some model's window starts early, or may: older runs do not record it."""
+    starts = cohort.rows.loc[cohort.rows["variant"] == "", "tmin"]
+    return not (starts > CUE_SECONDS - 0.02).all()
 
 
 def _simulated(cohorts: Sequence[Cohort]) -> Iterator[str]:

@@ -60,7 +60,7 @@ def _above_chance_p(cohort: Cohort, label: str) -> float:
     if np.isnan(chance):
         correlations = rows.groupby(cohort.unit)["r"].mean().dropna().to_numpy()
         found = paired(correlations, np.zeros(len(correlations)))
-        return found.p / 2 if found.mean.value > 0 else 1 - found.p / 2
+        return found.p / 2 if found.estimate.value > 0 else 1 - found.p / 2
     sessions = rows.groupby(["subject", "session"])[["balanced_accuracy", "test_trials"]].mean()
     scores = sessions.groupby(cohort.unit)["balanced_accuracy"].mean()
     trials = sessions.groupby(cohort.unit)["test_trials"].sum()

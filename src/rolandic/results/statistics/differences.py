@@ -12,7 +12,9 @@ from rolandic.results.statistics.significance import (
     ALPHA,
     ROUNDING,
     normality_p,
+    rank_sum_limit,
     sign_flip_tails,
+    signed_rank_limit,
     two_sided,
     varies,
     wilcoxon_p,
@@ -44,6 +46,7 @@ class Difference:
     t_p: float = np.nan
     rank_p: float = np.nan
     permutation_p: float = np.nan
+    shift: IntervalEstimate = _UNKNOWN  # Hodges and Lehmann's, which belongs to the rank test
 
     @property
     def normal(self) -> bool:
@@ -54,6 +57,11 @@ class Difference:
     def p(self) -> float:
         """The t-test's where the scores pass for normal, else the rank test's."""
         return self.t_p if self.normal else self.rank_p
+
+    @property
+    def estimate(self) -> IntervalEstimate:
+        """The difference as the deciding test measures it, so that it agrees with `p`."""
+        return self.mean if self.normal or np.isnan(self.p) else self.shift
 
     @property
     def test(self) -> str:
@@ -113,12 +121,39 @@ def paired_t(differences: Array) -> tuple[IntervalEstimate, float]:
     return _effect(t, count - 1, count**-0.5), float(2 * special.stdtr(count - 1, -abs(t)))
 
 
+def _shift(candidates: Array, beyond: int, p: float) -> IntervalEstimate:
+    """The median of a rank test's candidate shifts, and the range of those that it does not reject.
+
+    It rejects `beyond` of them at each end. That count ignores ties, so at zero its `p` decides.
+    """
+    ordered = np.sort(np.where(np.abs(candidates) < ROUNDING, 0.0, candidates))
+    value = _exact_zero(float(np.median(ordered)))
+    if beyond < 0:
+        return IntervalEstimate(value)
+    low, high = ordered[beyond], ordered[-1 - beyond]
+    if p >= ALPHA:
+        low, high = min(low, 0.0), max(high, 0.0)
+    elif low <= 0 <= high:
+        low, high = (
+            (ordered[ordered > 0][0], high) if value > 0 else (low, ordered[ordered < 0][-1])
+        )
+    return IntervalEstimate(value, float(low), float(high))
+
+
+def signed_rank_shift(differences: Array, p: float) -> IntervalEstimate:
+    """The typical difference according to Wilcoxon's test, which leaves out those of zero."""
+    if not len(nonzero := differences[differences != 0]):
+        return IntervalEstimate(0.0, 0.0, 0.0)
+    first, second = np.triu_indices(len(nonzero))
+    return _shift((nonzero[first] + nonzero[second]) / 2, signed_rank_limit(len(nonzero)), p)
+
+
 def paired(first: Array, second: Array, bounds: Bounds = UNBOUNDED) -> Difference:
     """Compare the scores (units,) of the same units. `bounds` are those of a score."""
     differences, count = subtract(first, second), len(first)
     if count < 2:
         return Difference(True, (count, count), mean_of(differences, bounds.of_differences))
-    effect, t_p = paired_t(differences)
+    (effect, t_p), rank_p = paired_t(differences), wilcoxon_p(differences)
     return Difference(
         paired=True,
         sizes=(count, count),
@@ -126,7 +161,8 @@ def paired(first: Array, second: Array, bounds: Bounds = UNBOUNDED) -> Differenc
         effect=effect,
         normality_p=normality_p(differences),
         t_p=t_p,
-        rank_p=wilcoxon_p(differences),
+        rank_p=rank_p,
+        shift=signed_rank_shift(differences, rank_p),
         permutation_p=two_sided(sign_flip_tails(differences)),
     )
 
@@ -147,6 +183,7 @@ def unpaired(first: Array, second: Array, bounds: Bounds = UNBOUNDED) -> Differe
         mean = around(mean.value, special.stdtrit(freedom, _UPPER) * error, bounds.of_differences)
         effect = _effect(mean.value / residuals.std(ddof=2) / scale, sum(sizes) - 2, scale)
     all_equal = not varies(np.concatenate([first, second]))
+    rank_p = 1.0 if all_equal else float(stats.mannwhitneyu(first, second).pvalue)
     return Difference(
         paired=False,
         sizes=sizes,
@@ -154,5 +191,6 @@ def unpaired(first: Array, second: Array, bounds: Bounds = UNBOUNDED) -> Differe
         effect=effect,
         normality_p=normality_p(residuals),
         t_p=float(t_p),
-        rank_p=1.0 if all_equal else float(stats.mannwhitneyu(first, second).pvalue),
+        rank_p=rank_p,
+        shift=_shift(np.subtract.outer(first, second).ravel(), rank_sum_limit(*sizes), rank_p),
     )

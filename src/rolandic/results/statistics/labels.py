@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rolandic.common.errors import UserError, listing
+from rolandic.common.errors import UserError, listing, literal
+from rolandic.common.text import flattened
 from rolandic.results.epochs import FIT, fit_lengths
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.scales import chance_levels
@@ -15,12 +16,20 @@ from rolandic.results.statistics.scales import chance_levels
 POOL_MARK = " (uses other subjects)"
 NETWORK, CLASSICAL, MIXED = "network", "classical", "mixed"  # the `kind` of a model
 _NEEDED = ("dataset", "subject", "pipeline", "score")
+_SETUP_GROUPS = ("dataset", "task", "preprocess", "protocol", "commands", "accept", "experiment")
+# The results' own columns tell of these.
+_NO_SETUP = (
+    *("dataset", "dataset.subjects", "dataset.n_subjects", "dataset.download", "task"),
+    *("protocol", "protocol.name", "protocol.pool", "protocol.selection", "protocol.adapt"),
+    "protocol.calibration_trials",
+)
 # What a table in MOABB's columns lacks.
 _DEFAULTS = {
     **dict.fromkeys(("task", "session", "protocol", "seed", "variant", "kind"), ""),
     **dict.fromkeys(("simulated", "uses_pool"), False),
     **dict.fromkeys(("time", "n_classes", "test_trials"), np.nan),
     **dict.fromkeys(("accuracy", "balanced_accuracy", "chance_accuracy", "r"), np.nan),
+    **dict.fromkeys(("channels", "samples", "tmin", "tmax"), np.nan),
     "metric": "score",
 }
 
@@ -79,12 +88,26 @@ def _completed(run: Run) -> pd.DataFrame:
         learned_from=np.where(rows["uses_pool"].eq(True), _help(run), ""),
         run=run.name,
         split=split,
+        setup=_setups(run, rows),
         options=[options.get(name, "") for name in model],
         source=[
             dataset.removesuffix(f":{task}")
             for dataset, task in zip(rows["dataset"], rows["task"], strict=True)
         ],
     )
+
+
+def _setups(run: Run, rows: pd.DataFrame) -> list[dict[str, str]]:
+    """For each row, the options that say what its model was given and how it was scored."""
+
+    def counts(key: str) -> bool:
+        return key.partition(".")[0] in _SETUP_GROUPS and key not in _NO_SETUP
+
+    shared = {key: literal(value) for key, value in flattened(run.config) if counts(key)}
+    swept = [key for key in run.environment.get("swept", ()) if key in rows and counts(key)]
+    own = rows.drop_duplicates("pipeline").set_index("pipeline", drop=False)[swept]
+    by_pipeline = {name: shared | row.map(str).to_dict() for name, row in own.iterrows()}
+    return [by_pipeline[name] for name in rows["pipeline"]]
 
 
 def _former_kinds(run: Run, rows: pd.DataFrame) -> pd.Series:

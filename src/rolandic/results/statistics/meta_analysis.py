@@ -18,6 +18,7 @@ from rolandic.results.statistics.significance import (
     ALPHA,
     holm,
     sign_flip_tails,
+    signed_ranks,
     two_sided,
     wilcoxon_p,
 )
@@ -32,8 +33,9 @@ class Combined:
     first: str
     second: str
     sizes: Mapping[str, int]  # each dataset's subjects
-    effects: Mapping[str, IntervalEstimate]
-    effect: IntervalEstimate
+    leads: Mapping[str, IntervalEstimate]  # each dataset's test as a standardised difference
+    lead: IntervalEstimate  # the same for the combined test, and so in step with its p
+    effect: IntervalEstimate  # MOABB's mean of the datasets' Cohen's d
     tails: tuple[float, float]  # one-sided p: that the first is better, and that the second is
     corrected_p: float = np.nan  # two-sided
 
@@ -43,15 +45,18 @@ class Combined:
 
     @property
     def significant(self) -> bool:
-        return self.corrected_p < ALPHA and self.tails[0] < self.tails[1]
+        return self.corrected_p < ALPHA
 
 
 def _tails(differences: Array) -> Array:
-    """MOABB's one-sided p-values, kept inside (0, 1), where Stouffer's z is finite."""
+    """MOABB's one-sided p-values, kept inside (0, 1), where Stouffer's z is finite.
+
+    MOABB points Wilcoxon's test in the direction of the mean, and this in that of the ranks.
+    """
     if len(differences) < _FEWEST_FOR_WILCOXON:
         return np.minimum(sign_flip_tails(differences), 1 - max(2.0 ** -len(differences), 1e-4))
     half = wilcoxon_p(differences) / 2
-    tails = (half, 1 - half) if differences.mean() >= 0 else (1 - half, half)
+    tails = (half, 1 - half) if signed_ranks(differences).sum() >= 0 else (1 - half, half)
     return np.clip(tails, np.nextafter(0, 1), np.nextafter(1, 0))
 
 
@@ -62,12 +67,22 @@ def _combine(first: str, second: str, differences: Mapping[str, Array]) -> Combi
     n, d = np.array([(sizes[name], effects[name].value) for name in differences]).T
     weights = np.sqrt(n) / np.sqrt(n).sum()
     z_scores = special.ndtri([_tails(values) for values in differences.values()])
-    better, worse = special.ndtr(weights @ z_scores / np.linalg.norm(weights))
+    combined = weights @ z_scores / np.linalg.norm(weights)
+    better, worse = special.ndtr(combined)
+    leads = {name: _lead(z, sizes[name]) for name, z in zip(sizes, z_scores, strict=True)}
     # A difference without spread has an infinite effect size, and so no interval.
     with np.errstate(invalid="ignore"):
         error = np.sqrt(weights**2 @ ((1 + d**2 / 2) / n))
         effect = around(weights @ d, special.ndtri(1 - ALPHA / 2) * error)
-    return Combined(first, second, sizes, effects, effect, (float(better), float(worse)))
+    tails = float(better), float(worse)
+    return Combined(first, second, sizes, leads, _lead(combined, n.sum()), effect, tails)
+
+
+def _lead(z_scores: Array, n_subjects: float) -> IntervalEstimate:
+    """A test's z over the root of its subjects, with an interval that agrees with its p."""
+    better, worse = z_scores
+    z = max(0.0, -better) if better <= worse else min(0.0, worse)
+    return around(z / np.sqrt(n_subjects), special.ndtri(1 - ALPHA / 2) / np.sqrt(n_subjects))
 
 
 def _independent(cohorts: Sequence[Cohort]) -> list[Cohort]:
@@ -107,7 +122,7 @@ def meta_analysis(cohorts: Sequence[Cohort]) -> list[Combined]:
         differences = {name: values for name, values in differences.items() if len(values) > 1}
         if len(differences) > 1:
             found = _combine(first, second, differences)
-            if found.effect.value < 0:
+            if found.tails[0] > found.tails[1]:
                 found = _combine(second, first, {name: -v for name, v in differences.items()})
             family.append(found)
     p_values = holm([two_sided(one.tails) for one in family], untested)

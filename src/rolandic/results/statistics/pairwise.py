@@ -83,11 +83,14 @@ def compare(cohort: Cohort, first: str, second: str) -> Comparison:
 
 
 def compare_models(cohort: Cohort) -> list[Comparison]:
-    """The contenders against each other, the better one first; the top two come first of all."""
+    """The contenders against each other, each pair with the one first whom its test favours.
+
+    The two with the best means come first of all.
+    """
 
     def better_first(first: str, second: str) -> Comparison:
         found = compare(cohort, first, second)
-        return compare(cohort, second, first) if found.difference.mean.value < 0 else found
+        return compare(cohort, second, first) if found.difference.estimate.value < 0 else found
 
     pairs, untested = pairs_to_test(cohort.kinds)
     return corrected((better_first(*pair) for pair in pairs), untested)

@@ -11,6 +11,12 @@ from rolandic.common.arrays import Array
 from rolandic.results.statistics.significance import ALPHA, normality_p, varies
 
 _HANDS = ["handedness_right", "handedness_left"]
+_QUESTIONNAIRES = re.compile(
+    r"handedness_(right|left)|laterality_index|kinaesthetic(_\d+)?|difficulty_.+"
+)
+_IDENTIFYING = re.compile(
+    r"(^|_)(id|mrn|dob|born|birth\w*|date|phone|zip|postcode)(_|$)|_(number|no)$"
+)
 _FEWEST_SUBJECTS = 3
 
 
@@ -31,6 +37,20 @@ class Correlation(NamedTuple):
     @property
     def p(self) -> float:
         return self.pearson_p if self.test == "Pearson" else self.spearman_p
+
+
+def asked_for(participants: pd.DataFrame, *, named: bool) -> pd.DataFrame:
+    """The columns that may go into a run: the questionnaires, and the numbers of a `named` table.
+
+    A dataset's own table may hold anything about its people, and any table their identifiers.
+    """
+    kept = [
+        name
+        for name, column in participants.items()
+        if _QUESTIONNAIRES.fullmatch(name)
+        or (named and pd.api.types.is_numeric_dtype(column) and not _IDENTIFYING.search(name))
+    ]
+    return participants[["subject", *kept]]
 
 
 def measures(participants: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """P-values that are defined for any scores, ties and identical ones included."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cache
 
@@ -12,6 +13,7 @@ ALPHA = 0.05
 ROUNDING = 1e-12  # scores that differ by less are equal
 FEWEST_FOR_RANK_TESTS = 6  # two-sided, five units reach 2 / 2**5 at best
 _MOST_EXACT = 13  # units; SciPy and MOABB enumerate every sign up to the same number
+_MOST_EXACT_LIMITS = 50  # as in SciPy's test without ties
 _RANDOM_BLOCKS, _BLOCK = 10, 1000
 
 
@@ -55,13 +57,38 @@ def two_sided(tails: tuple[float, float]) -> float:
 
 def wilcoxon_p(differences: Array) -> float:
     """The two-sided signed-rank test, as SciPy's, and 1 where every difference is zero."""
-    nonzero = differences[differences != 0]
-    if not len(nonzero):
+    if not differences.any():
         return 1.0
     if len(differences) > _MOST_EXACT:
         return float(stats.wilcoxon(differences).pvalue)
     # With ties, SciPy takes many times longer over the same enumeration.
-    return two_sided(sign_flip_tails(np.sign(nonzero) * stats.rankdata(np.abs(nonzero))))
+    return two_sided(sign_flip_tails(signed_ranks(differences)))
+
+
+def signed_ranks(differences: Array) -> Array:
+    """What Wilcoxon's test sums. Their sign is the direction in which it points."""
+    nonzero = differences[differences != 0]
+    return np.asarray(np.sign(nonzero) * stats.rankdata(np.abs(nonzero)))
+
+
+@cache
+def signed_rank_limit(count: int) -> int:
+    """The largest sum of ranks that Wilcoxon's test rejects; -1 where it can reject none."""
+    if count > _MOST_EXACT_LIMITS:
+        return _normal_limit(count * (count + 1) / 4, count * (count + 1) * (2 * count + 1) / 24)
+    chances = np.ones(1)
+    for rank in range(1, count + 1):
+        chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
+    return int(np.count_nonzero(chances.cumsum() < ALPHA / 2)) - 1
+
+
+def rank_sum_limit(size: int, other: int) -> int:
+    """The same for Mann and Whitney's U, by the normal approximation."""
+    return _normal_limit(size * other / 2, size * other * (size + other + 1) / 12)
+
+
+def _normal_limit(mean: float, variance: float) -> int:
+    return max(-1, math.floor(mean - 0.5 + stats.norm.ppf(ALPHA / 2) * math.sqrt(variance)))
 
 
 def friedman_p(scores: Array) -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from rolandic.common.arrays import Array
-from rolandic.results.statistics.differences import paired, subtract
+from rolandic.results.statistics.differences import paired, signed_rank_shift, subtract
 from rolandic.results.statistics.scales import CORRELATION
 from rolandic.results.statistics.significance import ROUNDING, varies, wilcoxon_p
 
@@ -59,9 +59,15 @@ def signed_rank_p(first: Array, second: Array) -> float:
     return wilcoxon_p(subtract(first, second)) if len(first) > 1 else np.nan
 
 
+def signed_rank_lead(first: Array, second: Array) -> float:
+    """By how much the first is typically larger, according to that test."""
+    return signed_rank_shift(subtract(first, second), 1.0).value
+
+
 def share_tests(shares: pd.DataFrame, sizes: pd.Series | None = None) -> pd.DataFrame:
     """Each column of (sessions, levels) against an even share, in proportion to `sizes`."""
     sizes = pd.Series(1, shares.columns) if sizes is None else sizes
     even = sizes[shares.columns] / sizes.sum()
     p = [signed_rank_p(shares[level].to_numpy(), even[level]) for level in shares]
-    return pd.DataFrame({"share": shares.mean(), "even share": even, "p": p})
+    excess = [signed_rank_lead(shares[level].to_numpy(), even[level]) for level in shares]
+    return pd.DataFrame({"share": shares.mean(), "even share": even, "excess": excess, "p": p})

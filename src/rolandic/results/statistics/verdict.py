@@ -51,13 +51,13 @@ def _margin(one: Tested, cohort: Cohort | None) -> str:
     """By how much the first leads, and on what evidence."""
     if isinstance(one, Combined):
         units = f"{one.subjects} subjects in {len(one.sizes)} datasets"
-        evidence = _evidence(one.effect, one.corrected_p, units)
-        return f"{_number(one.effect.value)} standard deviations {evidence}"
+        evidence = _evidence(one.lead, one.corrected_p, units)
+        return f"{_number(one.lead.value)} standard deviations {evidence}"
     assert cohort is not None
     difference, (size, other_size) = one.difference, one.difference.sizes
     units = f"{size} and " * (not difference.paired) + counted(other_size, cohort.unit)
-    evidence = _evidence(difference.mean, one.corrected_p, units, one.caveat)
-    return f"{_number(difference.mean.value)} {cohort.metric_name} {evidence}"
+    evidence = _evidence(difference.estimate, one.corrected_p, units, one.caveat)
+    return f"{_number(difference.estimate.value)} {cohort.metric_name} {evidence}"
 
 
 def _duel(one: Tested, kinds: Mapping[str, str], cohort: Cohort | None) -> str:
@@ -74,20 +74,23 @@ def _duel(one: Tested, kinds: Mapping[str, str], cohort: Cohort | None) -> str:
     return f"The data cannot tell the {first}, from the {second}: the {side} leads by {margin}."
 
 
-def _outcome(family: Sequence[Tested], cohort: Cohort | None, duel: Tested | None) -> str:
+def _outcome(
+    family: Sequence[Tested], contenders: Iterable[str], cohort: Cohort | None, duel: Tested | None
+) -> str:
     """The top two, unless the duel has told of them, and then whom else the leader beats."""
     top = family[0]
     rivals = [one for one in family[1:] if top.first in (one.first, one.second)]
     beaten = [one for one in rivals if one.first == top.first and one.significant]
     names = listing((one.second for one in beaten), MOST_NAMED)
-    unbeaten = [{one.first, one.second} - {top.first} for one in rivals if not one.significant]
+    settled = {top.first, top.second, *(one.second for one in beaten)}
+    unbeaten = [name for name in contenders if name not in settled]
     if top.significant:
         if top is not duel:
             text = f"{top.first} beats {top.second} by {_margin(top, cohort)}."
         else:
             text = f"{top.first} {'leads' if unbeaten else 'wins'}."
         text += f" It also beats {names}." * bool(beaten)
-        rest = listing((name for (name,) in unbeaten), MOST_NAMED)
+        rest = listing(unbeaten, MOST_NAMED)
         text += f" It is not shown to beat {rest}." * bool(unbeaten)
     else:
         if top is not duel:
@@ -99,6 +102,10 @@ def _outcome(family: Sequence[Tested], cohort: Cohort | None, duel: Tested | Non
             text += f" {top.first} beats {untold[0].second} by {_margin(untold[0], cohort)}"
             others = listing((one.second for one in untold[1:]), MOST_NAMED)
             text += f", and also {others}." if untold[1:] else "."
+    # The best mean can rest on a few subjects, while a rank test favours another model.
+    for one in [one for one in rivals if one.second == top.first and one.significant][:1]:
+        if one is not duel:
+            text += f" But {one.first} beats {top.first} by {_margin(one, cohort)}."
     return "Overall, " * bool(duel) + text
 
 
@@ -115,7 +122,7 @@ def _compared(family: Sequence[Tested], kinds: Mapping[str, str], cohort: Cohort
     """`kinds` holds the contenders, best first."""
     top, sides = family[0], set(best_of_each_kind(kinds))
     duel = next((one for one in family if {one.first, one.second} == sides), None)
-    overall = _outcome(family, cohort, duel)
+    overall = _outcome(family, kinds, cohort, duel)
     for label in [one for one in (top.first, top.second) if kinds.get(one) == MIXED][:1]:
         overall += f" {label} mixes networks and classical models."
     if len(family) > 1 and not math.isnan(top.corrected_p):

@@ -1,6 +1,8 @@
 """Threads that find an LSL stream, drain it into a queue and find it again when it drops."""
 
+import logging
 import queue
+import socket
 import threading
 import time
 from contextlib import suppress
@@ -19,6 +21,8 @@ from rolandic.data.formats.amplifiers.lsl_metadata import (
 )
 from rolandic.runtime.live.amplifier import Description
 from rolandic.runtime.live.lsl import DECISIONS_TYPE, configure_liblsl
+
+log = logging.getLogger(__name__)
 
 SILENCE_SECONDS = 2.0
 _SEARCH_SECONDS, _CONNECT_SECONDS, _POLL_SECONDS = 1.0, 10.0, 0.005
@@ -67,6 +71,7 @@ class _Listener(threading.Thread):
         self.wanted, self._messages = wanted, messages
         self.seen: list[str] = []  # the streams on the network at the last search
         self.stopping = threading.Event()
+        self._host: str | None = None  # of the stream that it has followed
 
     def run(self) -> None:
         try:
@@ -74,6 +79,8 @@ class _Listener(threading.Thread):
                 streams = sorted(lsl.resolve_streams(_SEARCH_SECONDS), key=lambda one: one.name)
                 self.seen = [one.name for one in streams if not _is_ours(one)]
                 if (chosen := self._choose(streams)) is not None:
+                    # After a drop, only the same stream is accepted, and never a neighbour's.
+                    self.wanted, self._host = chosen.name, chosen.hostname
                     self._follow(chosen)
         except Exception as error:  # raised again by whoever reads the queue
             self._send(error)
@@ -92,6 +99,19 @@ class _Listener(threading.Thread):
         while not self.stopping.is_set():
             with suppress(queue.Full):
                 return self._messages.put(message, timeout=0.1)
+
+    def _the_only(self, streams: list[Any], what: str, flag: str) -> Any:
+        """The one stream that fits, or None. Between several it does not guess."""
+        found = [
+            one
+            for one in streams
+            if self.wanted in (None, one.name) and self._host in (None, one.hostname)
+        ]
+        if len(found) > 1:
+            names = listing(f"{one.name} on {one.hostname}" for one in found)
+            remedy = "Give each its own name." if self.wanted else f"Choose one with {flag}."
+            raise UserError(f"several streams {what}: {names}.", remedy)
+        return found[0] if found else None
 
     def _choose(self, streams: list[Any]) -> Any:
         raise NotImplementedError
@@ -121,19 +141,15 @@ def _scaling_factors(info: Any) -> list[float]:
 class SignalListener(_Listener):
     is_signal = True
 
+    def among(self, streams: list[Any]) -> Any:
+        """The stream that it follows, or is about to."""
+        return self._choose(streams)
+
     def _choose(self, streams: list[Any]) -> Any:
         signals = [one for one in streams if one.sfreq > 0 and one.dtype != "string"]
-        if self.wanted is not None:
-            return next((one for one in signals if one.name == self.wanted), None)
-        brain = [one for one in signals if one.stype.lower() in _BRAIN_TYPES or not one.stype]
-        if len(brain) > 1:
-            raise UserError(
-                f"several streams carry brain signals: {listing(one.name for one in brain)}.",
-                "Choose one with --name.",
-            )
-        # After a drop, only the same stream is accepted, and never a neighbour's amplifier.
-        self.wanted = brain[0].name if brain else None
-        return brain[0] if brain else None
+        if self.wanted is None:
+            signals = [one for one in signals if one.stype.lower() in _BRAIN_TYPES or not one.stype]
+        return self._the_only(signals, "carry brain signals", "--name")
 
     def _drain(self, inlet: lsl.StreamInlet, info: Any) -> None:
         names, units = info.get_channel_names(), info.get_channel_units()
@@ -157,12 +173,35 @@ class SignalListener(_Listener):
 class MarkerListener(_Listener):
     is_signal = False
 
+    def __init__(
+        self, wanted: str | None, messages: "queue.Queue[Message]", signal: SignalListener
+    ) -> None:
+        super().__init__(wanted, messages)
+        self._signal, self._passed_over = signal, set[str]()
+
     def _choose(self, streams: list[Any]) -> Any:
-        if self.wanted is not None:
-            return next((one for one in streams if one.name == self.wanted), None)
-        # A decoder's own commands are named like the cues, but are none.
-        others = (one for one in streams if not _is_ours(one))
-        return next((one for one in others if one.stype.lower() in _MARKER_TYPES), None)
+        if self.wanted is None:
+            # A decoder's own commands are named like the cues, but are none.
+            cues = [s for s in streams if s.stype.lower() in _MARKER_TYPES and not _is_ours(s)]
+            streams = self._of_this_session(cues, streams)
+        return self._the_only(streams, "carry markers", "--marker-stream")
+
+    def _of_this_session(self, cues: list[Any], streams: list[Any]) -> list[Any]:
+        """Those that are named after the signal, or else come from its computer or this one."""
+        if (signal := self._signal.among(streams)) is None:
+            return []
+        near = [one for one in cues if one.hostname in (signal.hostname, socket.gethostname())]
+        for one in cues:
+            if one.name not in self._passed_over and not near:
+                self._passed_over.add(one.name)
+                log.warning(
+                    f"The markers '{one.name}' come from another computer, {one.hostname}, and are "
+                    "not read. If they are this session's, name them with --marker-stream."
+                )
+        names = {one.name for one in streams}
+        others = [one for one in near if one.name.removesuffix("-markers") in names - {one.name}]
+        own = [one for one in others if one.name == f"{signal.name}-markers"]
+        return own or [one for one in near if one.name not in {other.name for other in others}]
 
     def _drain(self, inlet: lsl.StreamInlet, info: Any) -> None:
         self._send(MarkersFound(info.name))

@@ -2,15 +2,15 @@
 
 import os
 import re
+import threading
 import time
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 from mne_lsl import lsl
 
+from rolandic.common.errors import UserError
 from rolandic.data.formats.amplifiers.lsl_metadata import COMMANDS_SOURCE
 from rolandic.runtime.live.decisions import Decision
 from rolandic.runtime.manifest import Manifest
@@ -19,22 +19,37 @@ END_MARKER = "rolandic:end"
 DECISIONS_TYPE = "Decisions"
 _LINGER_SECONDS = 0.5
 _CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+_SCOPE_SETTINGS = re.compile(r"^\s*(ResolveScope|AddressesOverride|MachineAddresses)\s*=.*", re.M)
+_configured = threading.Event()
 
 
-@cache
-def configure_liblsl() -> None:
+def configure_liblsl(*, this_computer_only: bool = False) -> None:
     """The user's own lsl_api.cfg, with two additions unless it says otherwise.
 
     liblsl logs straight to the terminal. And without a network to multicast on, it finds only the
-    newest stream on this computer, unless the computer is named as a peer.
+    newest stream on this computer, unless the computer is named as a peer. Only the first call
+    counts, since liblsl reads its settings once.
     """
+    if _configured.is_set():
+        return
+    _configured.set()
     places = (Path(path).expanduser() for path in (os.environ.get("LSLAPICFG", ""), *_CONFIG_FILES))
     content = next((path.read_text("utf-8", "replace") for path in places if path.is_file()), "")
-    for section, key, value in (("log", "level", "-3"), ("lab", "KnownPeers", "{127.0.0.1}")):
+    settings = [("log", "level", "-3"), ("lab", "KnownPeers", "{127.0.0.1}")]
+    if this_computer_only:
+        content = _SCOPE_SETTINGS.sub("", content)
+        settings.append(("multicast", "ResolveScope", "machine"))
+    for section, key, value in settings:
         if not re.search(rf"^\s*{key}\s*=", content, re.MULTILINE):
             content += f"\n[{section}]\n{key} = {value}\n"
-    with suppress(NotImplementedError):  # an older liblsl reads the file by itself
+    try:
         lsl.set_config_content(content)
+    except NotImplementedError:  # an older liblsl reads the file by itself
+        if this_computer_only:
+            raise UserError(
+                "this liblsl is too old to keep a stream on this computer.",
+                "Use the one that comes with mne-lsl, or add --network.",
+            ) from None
 
 
 def stream_info(

@@ -46,7 +46,7 @@ class StreamOptions:
     out: Path
     name: str | None = None
     marker_stream: str | None = None
-    publish: str = "rolandic"
+    publish: str | None = None
     step: float | None = None
     labels: Mapping[str, str] | None = None
     channel_names: Sequence[str] | None = None
@@ -64,7 +64,7 @@ class Session:
         self._decoder = LiveDecoder(model, step, options.max_gap, adapt=options.adapt)
         self._cues = CueReader(model.manifest, options.labels)
         self._log = DecisionLog(options.out, model.manifest)
-        self._publisher = Publisher(model.manifest, options.publish)
+        self._publisher = Publisher(model.manifest, options.publish) if options.publish else None
         rule = model.manifest.commands
         self.feedback = CommandFeedback(model.manifest, rule) if rule else Feedback(model.manifest)
         self._amplifier: Amplifier | None = None
@@ -77,7 +77,7 @@ class Session:
         """Decode until the end marker, the duration, too long a silence, or Ctrl-C."""
         messages: queue.Queue[Message] = queue.Queue(_MOST_QUEUED)
         signal = SignalListener(self._options.name, messages)
-        listeners = [signal, MarkerListener(self._options.marker_stream, messages)]
+        listeners = [signal, MarkerListener(self._options.marker_stream, messages, signal)]
         for listener in listeners:
             listener.start()
         try:
@@ -90,7 +90,8 @@ class Session:
             for listener in listeners:
                 listener.stopping.set()
             self._log.flush()
-            self._publisher.linger()
+            if self._publisher:
+                self._publisher.linger()
             for listener in listeners:
                 listener.join(SILENCE_SECONDS)
 
@@ -192,7 +193,8 @@ class Session:
 
     def _deliver(self, decisions: list[Decision]) -> None:
         for decision in decisions:
-            self._publisher.publish(decision)
+            if self._publisher:
+                self._publisher.publish(decision)
             self.feedback.take(decision)
         self._log.add(decisions)
 

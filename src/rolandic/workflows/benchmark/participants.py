@@ -10,15 +10,19 @@ from rolandic.common.errors import UserError, listing
 from rolandic.common.text import same_name
 from rolandic.config.options import Benchmark
 from rolandic.data.formats.tables.participants import read_participants
+from rolandic.results.statistics.participants import asked_for
 
 log = logging.getLogger(__name__)
 
 
 def participants_table(benchmark: Benchmark, subjects: Sequence[str]) -> pd.DataFrame | None:
-    """The user's table or else the dataset's, with `subject` spelled as in the results."""
+    """The user's table or the dataset's questionnaires, with `subject` as in the results."""
     path = benchmark.options.participants
     table = read_participants(Path(path).expanduser()) if path else benchmark.source.participants()
     if table is None:
+        return None
+    table = asked_for(table, named=bool(path))
+    if not path and len(table.columns) == 1:
         return None
     listed = [str(name) for name in table["subject"]]
     rows = {}

@@ -139,7 +139,8 @@ def _task_entries(
             # The adapted scores come from the plain model's fits, and so from its unit.
             fitted = replace(variant, label="") if variant.label == ADAPTED else variant
             title = _title(benchmark, identity | {"pipeline": _pipeline(name, fitted, swept)})
-            unit = _unit(benchmark, fitted, subject, found, title)
+            logs = logs_of(benchmark, _pipeline(name, fitted, {}), subject, subjects)
+            unit = replace(_unit(benchmark, fitted, subject, found, title), logs=logs)
             if init and variant.model == init.base.name:
                 # The base takes the pool's place, but not that of a protocol's own subjects.
                 everyone = SPLITTERS[variant.protocol.name].scope == "cohort"
@@ -205,7 +206,6 @@ def _unit(
         permutations=0 if variant.label else benchmark.controls.permutations,
         trainer=benchmark.trainer,
         save_folds=benchmark.options.save_folds,
-        logs=logs_of(benchmark, variant.model + f":{variant.label}" * bool(variant.label), subject),
     )
 
 

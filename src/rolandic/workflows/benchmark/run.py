@@ -57,6 +57,7 @@ def run_benchmarks(
     units = [e.unit for e in entries if e.unit and not executor.store.path(e.unit.key).exists()]
     check_model_options((unit.model, unit.model_config) for unit in units)
     participants = participants_table(first, [entry.identity["subject"] for entry in entries])
+    require_own_folder(out, [*["participants"] * (participants is not None), *(extra_tables or ())])
     entries = executor.complete(entries)
 
     # Under the lock, the last of several processes to finish sees all their units.
@@ -64,8 +65,11 @@ def run_benchmarks(
         tables = merged_tables(entries, executor.store) | dict(extra_tables or {})
         if participants is not None:
             tables["participants"] = participants
-        environment = describe_environment(entries, list(first.swept))
-        write_run(out, Run(out.name, tables, _shared_config(benchmarks), environment))
+        keys = dict.fromkeys(entry.unit.key for entry in entries if entry.unit)
+        done = [key for key in keys if executor.store.path(key).exists()]
+        environment = describe_environment(entries, list(first.swept)) | {"units": done}
+        if kept := write_run(out, Run(out.name, tables, _shared_config(benchmarks), environment)):
+            log.info("note: the folder held other results, which are now in %s.", kept)
         verdict = _report(executor.store)
     if first.options.physiology:
         _physiology(first, out)
@@ -90,7 +94,11 @@ def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None) -> Path:
 def _shared_config(benchmarks: Sequence[Benchmark]) -> dict[str, Any]:
     """The first point's config with every point's models, and the values that were swept."""
     config = dict(benchmarks[0].config)
-    config["model"] = {k: v for one in reversed(benchmarks) for k, v in one.models.items()}
+    config["model"] = {
+        one.model_names.get(name, name): options
+        for one in reversed(benchmarks)
+        for name, options in one.models.items()
+    }
     if benchmarks[0].swept:
         config["sweep"] = [dict(one.swept) for one in benchmarks]
     return config

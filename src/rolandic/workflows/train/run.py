@@ -60,7 +60,8 @@ def train(
     on_progress("loading")
     plan = calibration_plan(training) if options.init else plan_training(training)
     # wandb's files go beside the model, whose folder becomes its artefact.
-    logs = Logs(training.logger, Point(out.parent, out.name, config), out / LOGS)
+    point = Point(out.parent, out.name, config, tuple(plan.trials.meta["subject"].unique()))
+    logs = Logs(training.logger, point, out / LOGS)
     plan = replace(plan, pipeline=replace(plan.pipeline, logs=logs))
     for note in (*idle_command_options(config), *plan.trials.notes, *plan.notes):
         log.warning(note)

@@ -1,0 +1,79 @@
+"""What may leave with a result.
+
+Exports, saved models, pages and trackers are made to be passed on, so none holds a path of this
+machine. Exports and trackers hold no subject's name either.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rolandic.common.text import map_texts
+
+_ROOT = r"(?:~|[A-Za-z]:|\\)?[/\\]"
+_PART = r"""[^\s/\\,;'"()\[\]{}<>]+"""
+_WHOLE_PATH = re.compile(rf"{_ROOT}[^\n:]+")
+_PATH_IN_TEXT = re.compile(rf"(?<![\w.:/\\…~<)*}}]){_ROOT}(?:{_PART}[/\\]+)+({_PART})")
+# The options that only say where the data lies, and whose it is.
+_PRIVATE_OPTIONS = {
+    *("out", "participants", "dataset.root", "dataset.pattern", "dataset.subjects"),
+    *("dataset.sessions", "dataset.runs", "search.subjects", "protocol.test_sessions"),
+    *("protocol.test_runs", "preprocess.ica.exclude"),
+}
+
+
+def short_forms(values: Iterable[object]) -> dict[str, str]:
+    """For each absolute path among the values, its fewest last parts that no other one has."""
+    paths = {one for one in values if isinstance(one, str) and _WHOLE_PATH.fullmatch(one)}
+    parts = {path: re.split(r"[/\\]+", path.rstrip("/\\")) for path in paths}
+
+    def tail(own: list[str]) -> str:
+        others = [one for one in parts.values() if one != own]
+        counts = (n for n in range(1, len(own)) if all(one[-n:] != own[-n:] for one in others))
+        return "/".join(["…", *own[-next(counts, 1) :]])
+
+    return {path: tail(parts[path]) for path in sorted(paths, key=len, reverse=True)}
+
+
+def with_short_paths(value: Any, known: Mapping[str, str] | None = None) -> Any:
+    """The text, or nested texts, with only the last part of each absolute path.
+
+    `known` holds the `short_forms` of paths that may have spaces, or must stay apart.
+    """
+
+    def shortened(text: str) -> str:
+        if "/" not in text and "\\" not in text:
+            return text
+        for path, short in (known or {}).items():
+            text = text.replace(path, short)
+        if _WHOLE_PATH.fullmatch(text) and _PATH_IN_TEXT.match(text):
+            return short_forms([text])[text]
+        return _PATH_IN_TEXT.sub(r"…/\1", text)
+
+    return map_texts(shortened, value)
+
+
+def without_names(value: Any, subjects: Sequence[str]) -> Any:
+    """The text, or nested texts, without paths and with a number for each subject's name."""
+    numbers = {name.casefold(): n for n, name in enumerate(subjects, 1) if not name.isdigit()}
+    value = with_short_paths(value)
+    if not numbers:
+        return value
+    names = "|".join(map(re.escape, sorted(numbers, key=len, reverse=True)))
+    pattern = re.compile(rf"(?<![^\W_])({names})(?![^\W_])", re.IGNORECASE)
+
+    def numbered(match: re.Match[str]) -> str:
+        return f"subject{numbers.get(match[0].casefold(), '')}"
+
+    return map_texts(lambda text: pattern.sub(numbered, text), value)
+
+
+def without_private_options(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The config without the options that name files, subjects or their sessions."""
+    return {
+        key: without_private_options(value, f"{prefix}{key}.")
+        if isinstance(value, Mapping)
+        else value
+        for key, value in config.items()
+        if f"{prefix}{key}" not in _PRIVATE_OPTIONS
+    }
