@@ -11,7 +11,7 @@ defaults:
   - dataset: sim_bimanual
   - experiment: null
 
-out: null # by default runs/DATASET-physiology
+out: null # by default runs/DATASET-physiology, with a suffix if that is taken
 seed: 0
 
 task:
