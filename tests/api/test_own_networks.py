@@ -87,7 +87,7 @@ def test_a_target_config_ships_and_opens_without_its_file_or_torch(lab):
     model, exported = api.load(folder), api.load(api.export(folder, "model.onnx"))
     windows = windows_for(model)
     np.testing.assert_array_equal(model.predict_proba(windows), exported.predict_proba(windows))
-    assert (model.manifest.format_version, model.manifest.model.architecture) == (2, "MyNet")
+    assert (model.manifest.format_version, model.manifest.model.architecture) == (3, "MyNet")
     weights = safetensors.torch.load(read_weights(folder)[1])
     assert weights["decoder.networks.1.network.module.filters.weight"].shape == (5, 3, 1)
     code = "import sys, rolandic; rolandic.load('model'); assert 'torch' not in sys.modules"

@@ -12,7 +12,6 @@ from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event
 from rolandic.data.source import Source
-from rolandic.data.splitting.overlap import subjects_sharing_signal
 from rolandic.data.trials import concatenate
 from rolandic.evaluation.protocols import Protocol
 from rolandic.evaluation.splitters import blocks
@@ -53,8 +52,8 @@ def test_a_part_has_the_trials_and_folds_of_the_whole(loader, part, times):
 
 
 def test_a_subject_under_two_names_is_found(loader):
-    everyone = concatenate(CohortLoader.of(loader, ["1", "2", "3"]).load_all())
-    assert subjects_sharing_signal(everyone) == {"1": ["3"], "3": ["1"]}
+    cohort = CohortLoader.of(loader, ["1", "2", "3"])
+    assert [cohort.twins(subject) for subject in "123"] == [["3"], [], ["1"]]
 
 
 def test_only_protocols_within_a_person_take_a_pool():

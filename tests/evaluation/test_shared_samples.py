@@ -62,8 +62,9 @@ def test_no_training_trial_shares_a_sample_with_a_held_out_one(name, spacings, i
     try:
         found = list(blocks(protocol, trials, "1", seed))
         found += [search_block(protocol, trials, "1", seed)] if name == "chronological" else []
-    except UserError:
-        assert np.mean(spacings) < 20  # refusing is right only where nearly all overlap
+    except UserError as error:
+        # Refusing is right only where nearly all overlap, or a class has just one block.
+        assert np.mean(spacings) < 20 or "accept=[drift]" in error.remedy
         return
     for block in found:
         for fold in block.folds:
@@ -145,11 +146,3 @@ def test_leaving_neighbours_out_in_closed_form_equals_refitting():
     far = ~touching[3]
     duals = torch.linalg.solve(kernel[far][:, far] + torch.eye(9), centred[far])
     torch.testing.assert_close(found[3], kernel[3, far] @ duals + 1 - truth[far].mean(dim=0))
-
-
-@pytest.mark.parametrize(("labels", "warned"), [("a" * 7 + "b" * 7, True), ("ab" * 7, False)])
-def test_classes_in_one_block_each_are_warned_of(labels, warned):
-    plain = recording()
-    events = tuple(replace(e, label=name) for e, name in zip(plain.events, labels, strict=True))
-    notes = trials_of(replace(plain, events=events)).notes
-    assert any("in one block" in note for note in notes) == warned

@@ -21,6 +21,7 @@ class Eyes:
     sessions: tuple[str, ...]
     spacing: float
     scale = 1.0
+    recordings_chosen_by = ""
 
     def content_options(self):
         return repr(self)

@@ -42,7 +42,7 @@ def stop_before_work(monkeypatch):
 
     monkeypatch.setattr(argparse.ArgumentParser, "parse_args", parse)
     monkeypatch.setattr("rolandic.cli.sweep.out_folder", lambda found, **_: check_models(found))
-    monkeypatch.setattr("rolandic.cli.commands.report._check_target", accept)
+    monkeypatch.setattr("rolandic.cli.commands.report.require_free_file", accept)
     monkeypatch.setattr("rolandic.workflows.analyze.Study", accept)
     for planner in ("plan_training", "calibration_plan"):
         monkeypatch.setattr(f"rolandic.workflows.train.run.{planner}", lambda t: check_models([t]))

@@ -42,7 +42,7 @@ def test_scores_protocol_chance_and_screen(report):
     assert levels == pytest.approx([0.5, 0.64, 2], abs=0.01)
     assert list(page.table("subjects-who-pass")["subjects"]) == ["2, 3", "none"]
     assert "Protocol: within_session" in page.text
-    assert "Shuffled folds flatter" in page.text
+    assert "The scores hold for that session" in page.text
     assert page.text.index("Simulated data (lab)") < page.text.index("Protocol:")
 
 

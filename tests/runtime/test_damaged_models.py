@@ -36,7 +36,7 @@ def test_a_truncated_or_missing_part_is_noticed(copy, pattern, share):
         (lambda m: m.pop("sfreq"), "sfreq"),
         (lambda m: m.update(n_times="257"), "n_times"),
         (lambda m: m.update(_target_="some.module.Class"), "_target_"),
-        (lambda m: m.update(format_version=3, novelty=1), "newer rolandic"),
+        (lambda m: m.update(format_version=4, novelty=1), "newer rolandic"),
         (lambda m: m.update(format="other"), "not a rolandic model"),
     ],
 )

@@ -145,7 +145,7 @@ def test_a_marked_channels_noise_changes_no_answer(predict):
 
 def test_marked_trials_are_counted_or_kept_and_short_ones_noted(predict):
     raw = make_raw(9)
-    raw.annotations.duration[:3] = 1
+    raw.annotations.duration[:3] = 2
     raw.annotations.append(CUES[5] + 1, 0.5, "BAD_movement")
     outcome, table = predict(raw)
     np.testing.assert_array_equal(table["onset"], np.delete(CUES, 5))

@@ -40,7 +40,7 @@ def replayed(model, recording):
         main(["replay", str(recording), "--speed", "60"])
 
     player = in_background(listen_and_replay)
-    status = main(["stream", model, "--out", "live.csv", "--step", "1", "--wait", "60"])
+    status = main(["stream", model, "--out", "live.csv", "--step", "1", "--wait", "60", "--publish"])
     player.join()
     main(["predict", model, str(recording), "--out", "predicted.csv"])
     return {"status": status, **published}
@@ -64,7 +64,7 @@ def commanded(model, recording, *flags):
         main(["replay", str(recording), "--speed", "60"])
 
     player = in_background(listen_and_replay)
-    status = main(["stream", model, "--out", "live.csv", "--wait", "60", *flags])
+    status = main(["stream", model, "--out", "live.csv", "--wait", "60", "--publish", *flags])
     player.join()
     main(["predict", model, str(recording), "--commands", "--out", "predicted.csv", *flags])
     return {"status": status, "commands": published}

@@ -25,7 +25,7 @@ from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.networks.foreign_network import ForeignNetwork
 from rolandic.runtime.inference_module import InferenceModule, rebuild, require_savable
-from rolandic.runtime.manifest import History, Manifest, new_manifest
+from rolandic.runtime.manifest import TrainingHistory, Manifest, new_manifest
 from rolandic.runtime.model_folder import check_destination, write_folder
 from rolandic.runtime.own_network import needs_graph, without_paths
 from rolandic.training.networks import require_sound
@@ -221,10 +221,10 @@ def _manifest(fitted: _Fitted, given: str | Mapping[str, Any] | None) -> tuple[M
     return new_manifest(fields), notes
 
 
-def _history(fitted: _Fitted) -> History:
+def _history(fitted: _Fitted) -> TrainingHistory:
     """The trials that it is said to have learned from, and what its given weights had seen."""
     if (trials := fitted.trials) is None:
-        return History(complete=False)
+        return TrainingHistory(complete=False)
     if trials.fingerprint is None:
         layout, windows = trials.layout, trials.windows[:]
         trials = replace(
@@ -233,7 +233,7 @@ def _history(fitted: _Fitted) -> History:
     try:
         start = Start.of(fitted.decoder.config).history
     except UserError:  # its weights' file, or the object that it was copied from, has gone
-        start = History(complete=False)
+        start = TrainingHistory(complete=False)
     return start.joined(history_of_trials(trials))
 
 

@@ -92,7 +92,7 @@ class Estimate(Settings):
     scores: dict[str, float]
 
 
-class History(Settings):
+class TrainingHistory(Settings):
     """Whom a model has learned from, itself or through the weights that it started from."""
 
     marks: tuple[Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")], ...] = ()  # of their recordings
@@ -121,7 +121,7 @@ class Training(Settings):
     preprocess: Options
     selected: dict[str, str] = Field(default_factory=dict)
     base: str | None = None  # the digest of the model that this one was calibrated from
-    history: History | None = None  # from format 3 on; an export has none
+    history: TrainingHistory | None = None  # from format 3 on; an export has none
     fingerprints: tuple[str, ...] = ()  # what format 2 had in its place
     accepted: tuple[str, ...] = ()  # the risks that were knowingly taken
     notes: tuple[str, ...] = ()

@@ -20,11 +20,11 @@ from rolandic.data.recording import BRAIN_KINDS, Recording
 from rolandic.data.source import Source
 from rolandic.data.trials import Trials
 from rolandic.models.own_config import CODE_KEYS, saved_model_of, starting_weights, values_of
-from rolandic.runtime.manifest import History, Manifest
+from rolandic.runtime.manifest import TrainingHistory, Manifest
 from rolandic.runtime.model_folder import read_weights
 
 FROM_PYTHON = "data given in Python"  # the dataset of a model from `rolandic.save`
-_UNKNOWN = History(complete=False)
+_UNKNOWN = TrainingHistory(complete=False)
 
 
 class Seen(NamedTuple):
@@ -36,7 +36,7 @@ class Seen(NamedTuple):
 class Start:
     """What a model knows before its fit: all that its base and its given weights have learned."""
 
-    history: History
+    history: TrainingHistory
     saved: tuple[Manifest, ...]  # the models that it starts from
 
     @classmethod
@@ -46,7 +46,7 @@ class Start:
             return cls(_history_of(base), (base,))
         folders = [saved_model_of(weights) for weights in starting_weights(config)]
         saved = tuple(read_weights(folder)[0] for folder in folders if folder)
-        history = _UNKNOWN if None in folders or any(_trained_objects(config)) else History()
+        history = _UNKNOWN if None in folders or any(_trained_objects(config)) else TrainingHistory()
         for manifest in saved:
             history = history.joined(_history_of(manifest))
         return cls(history, saved)
@@ -77,28 +77,28 @@ class Start:
                 )
 
 
-def history_of_trials(trials: Trials, source: Source | None = None) -> History:
+def history_of_trials(trials: Trials, source: Source | None = None) -> TrainingHistory:
     """What a model gains by learning from one subject's trials."""
     if trials.fingerprint is None:
         return _UNKNOWN
     dataset = source and source.public_name()
     people = [f"{dataset}/{name}" for name in trials.meta["subject"].unique() if dataset]
-    return History(marks=tuple(trials.fingerprint.as_text()), people=tuple(people))
+    return TrainingHistory(marks=tuple(trials.fingerprint.as_text()), people=tuple(people))
 
 
-def _history_of(manifest: Manifest) -> History:
+def _history_of(manifest: Manifest) -> TrainingHistory:
     """A model of an earlier format has less to go by."""
     training = manifest.training
     if training.history is not None:
         return training.history
     complete = training.dataset != FROM_PYTHON and not any(starting_weights(manifest.model.config))
     if training.fingerprints:
-        return History(digests=training.fingerprints, complete=complete)
+        return TrainingHistory(digests=training.fingerprints, complete=complete)
     people = tuple(f"{training.dataset.casefold()}/{name}" for name in training.subjects)
-    return History(people=people, complete=complete)
+    return TrainingHistory(people=people, complete=complete)
 
 
-def _is_named(history: History, source: Source, subject: str) -> bool:
+def _is_named(history: TrainingHistory, source: Source, subject: str) -> bool:
     public = source.public_name()
     if public and digest([source.name, subject])[:12] in history.digests:
         return True

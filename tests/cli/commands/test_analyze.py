@@ -69,6 +69,7 @@ def test_a_window_outside_the_trial_and_absent_eog_leave_the_rest(rolandic):
 def test_a_missing_baseline_leaves_the_rest_and_no_stale_numbers(rolandic):
     Path("out").mkdir()
     Path("out/ersp.csv").write_text("an,older\nrun,here\n")
+    Path("out/environment.json").write_text('{"format_version": 1, "files": {"ersp.csv": ""}}')
     outcome = rolandic(*SMALL, "analysis.baseline=[-900,-899]", "preprocess=none")
     assert outcome.status == 0
     assert "is missing" in outcome.err
@@ -116,8 +117,8 @@ def test_bad_input_is_named(rolandic, option, message):
 
 def test_a_benchmarks_folder_is_not_overwritten(rolandic):
     Path("out").mkdir()
-    Path("out/results.csv").touch()
-    assert "holds a benchmark" in rolandic(*SMALL).err
+    Path("out/environment.json").write_text('{"format_version": 1, "tables": ["results"]}')
+    assert "did not write" in rolandic(*SMALL).err
 
 
 def test_the_config_file_shows_the_true_defaults():

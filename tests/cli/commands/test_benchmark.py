@@ -166,7 +166,7 @@ def test_one_subjects_failure_costs_no_other(rolandic, tmp_path, monkeypatch):
 
 def test_a_folder_of_other_files_is_not_overwritten(rolandic, tmp_path):
     (tmp_path / "results.csv").write_text("mine")
-    assert "no benchmark wrote" in rolandic("benchmark", *QUICK, "out=.").err
+    assert "did not write" in rolandic("benchmark", *QUICK, "out=.").err
     assert (tmp_path / "results.csv").read_text() == "mine"
 
 

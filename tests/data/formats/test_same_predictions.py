@@ -29,7 +29,7 @@ def test_csp_lda_predicts_the_same_from_every_format(rolandic, real_data, tmp_pa
     outcome = rolandic(
         *("benchmark", "dataset=files", f"dataset.root={root}", "out=run"),
         "dataset.pattern={subject}/{run}/*",
-        *("task=left_right", "model=csp_lda", "preprocess=none"),
+        *("task=left_right", "model=csp_lda", "preprocess=none", "task.window=[0,4]"),
     )
     assert outcome.status == 0, outcome.err
     predictions = read_csv(tmp_path / "run/predictions.csv").sort_values(["run", "onset"])

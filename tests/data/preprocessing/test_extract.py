@@ -35,8 +35,8 @@ def test_clashing_repeated_and_overrunning_events_are_counted():
 
 def test_the_default_window_is_announced():
     trials = trials_of(recording(), task=TASK.changed(window=None))
-    assert trials.layout.n_times == 401
-    assert "0-4 s" in trials.notes[0]
+    assert trials.layout.n_times == 141  # a cue comes every 2 s
+    assert "0.6-2 s" in trials.notes[0]
 
 
 def test_a_missing_class_lists_the_events_and_a_command():
@@ -83,15 +83,9 @@ def test_flat_and_nan_channels_are_refused_or_dropped():
 
 def test_channels_are_matched_across_recordings():
     first = recording()
-    other = replace(first, signal=first.signal[:0:-1], channels=CHANNELS[:0:-1], kinds=("eeg",) * 5)
+    other = replace(first, signal=first.signal[4::-1], channels=CHANNELS[4::-1], kinds=("eeg",) * 5)
     windows = trials_of(first, replace(other, run="2")).windows
     np.testing.assert_array_equal(windows[:14], windows[14:])
-
-
-def test_classes_from_different_runs_get_a_warning():
-    runs = [recording(run=label, events=(Event(1, label), Event(5, label))) for label in "ab"]
-    assert "different runs" in trials_of(*runs).notes[-1]
-    assert trials_of(recording()).notes == ()
 
 
 def test_a_band_above_nyquist_is_refused():

@@ -1,3 +1,4 @@
+from tests.support.spine import TASK
 from dataclasses import replace
 
 import numpy as np
@@ -35,11 +36,11 @@ def test_a_trajectory_leaves_out_marked_and_dead_windows(choice, n_marked):
     assert ("marked as bad" in " ".join(cuts.notes)) == bool(n_marked)
 
 
-@pytest.mark.parametrize(("seconds", "noted"), [(0.5, True), (1, False), (0, False), (0.02, False)])
-def test_a_window_that_outlasts_its_trials_is_noted(seconds, noted):
-    one = recording()
+@pytest.mark.parametrize(("seconds", "noted"), [(2.2, True), (3, False), (0, False), (1.25, False)])
+def test_a_window_of_the_users_that_outlasts_its_trials_is_noted(seconds, noted):
+    one, task = recording(31), TASK.changed(window=(0, 3))
     events = (*(replace(event, duration=seconds) for event in one.events[:4]), *one.events[4:])
-    notes = " ".join(trials_of(replace(one, events=events)).notes)
+    notes = " ".join(trials_of(replace(one, events=events), task=task).notes)
     assert ("the window outlasts 4 of 14 trials" in notes) == noted
 
 

@@ -111,7 +111,7 @@ def test_subjects_sessions_and_runs_are_chosen_by_number(tmp_path):
 def test_a_copied_run_is_reported(tmp_path):
     for name in ("run1.edf", "run2.edf"):
         write_edf(tmp_path / name, small_recording())
-    assert "run2.edf is a copy of run1.edf" in " ".join(load(tmp_path).notes)
+    assert "run2.edf repeats the signal of run1.edf" in " ".join(load(tmp_path).notes)
 
 
 @pytest.mark.parametrize("changed", ["run.vhdr", "run.eeg", "run.vmrk", "run_events.tsv"])
@@ -153,7 +153,7 @@ def test_events_at_one_sample_and_past_the_end_are_counted(tmp_path):
         "1 repeat",
         "2 event(s) of different classes",
         "1 trial(s) that run past",
-        "0-4 s",
+        "0.6-3 s",
     ):
         assert note in " ".join(trials.notes)
 
@@ -163,7 +163,7 @@ def test_the_window_is_measured_from_the_cue(tmp_path):
     early = tuple(replace(event, onset=event.onset - 0.75) for event in small.events)
     write_edf(tmp_path / "run.edf", replace(small, events=early))
     np.testing.assert_allclose(
-        load(tmp_path, cue_delay=0.75).windows, cut_trials(small)[0], atol=0.01
+        load(tmp_path, cue_delay=0.75).windows, cut_trials(small)[0][..., 60:], atol=0.01
     )
 
 

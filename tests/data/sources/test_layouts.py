@@ -106,7 +106,7 @@ def test_a_file_to_each_class_is_cut_into_trials_that_share_no_sample(tmp_path):
     trials = load(tmp_path, window=(0, 2), pattern="{label}", sfreq=100)
     assert np.bincount(trials.targets).tolist() == [19, 19]
     assert np.diff(trials.meta["onset"][:19]).min() > 2
-    assert "different runs" in " ".join(trials.notes)
+    assert trials.meta["block"].nunique() == 2
 
 
 def test_a_files_name_labels_its_ready_cut_trials_or_its_only_marker(tmp_path):

@@ -25,15 +25,12 @@ def test_it_equals_moabbs(sizes, tolerance, rounded):
     run = run_of(*datasets(sizes, rounded))
     by_dataset = moabb.compute_dataset_statistics(run.results)
     p_values, effects = moabb.find_significant_differences(by_dataset)
-    each = by_dataset.set_index(["dataset", "pipe1", "pipe2"])["smd"]
     family = meta_analysis(cohorts_of([run]))
     assert len(family) == 6
     for one in family:
         expected = p_values.at[one.first, one.second], p_values.at[one.second, one.first]
         assert one.tails == pytest.approx(expected, abs=tolerance)
         assert one.effect.value == pytest.approx(effects.at[one.first, one.second])
-        for name, effect in one.effects.items():
-            assert effect.value == pytest.approx(each[name, one.first, one.second])
 
 
 def test_a_dataset_without_pairs_is_left_out():

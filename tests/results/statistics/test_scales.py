@@ -46,8 +46,8 @@ def test_no_interval_leaves_its_metrics_range(metric, seed, tmp_path, monkeypatc
         least, most = (0, 1) if name.startswith("true-positive") else (low, high)
         if "difference" in table:
             least, most = least - most, most - least
-        assert table["95 % low"].min() >= least, name
-        assert table["95 % high"].max() <= most, name
+        assert not (table["95 % low"] < least).any(), name
+        assert not (table["95 % high"] > most).any(), name
     (ends,) = re.findall(r"interval (\S+) to ([^,]+),", said)[:1]
     assert all(abs(float(end)) <= high - low for end in ends)
     drawn = [

@@ -188,14 +188,13 @@ def conform(
     `keep_eog` keeps the EOG even where `preprocess` has no use for it.
     """
     notes: list[str] = []
-    kept, decoded, helpers = [], [], []
+    kept, caps, decoded, helpers = [], [], [], []
     for recording in recordings:
         notes += recording.notes
         recording = scaled(with_targets(recording, targets), scale)
         checks.check_amplitude(recording, scale)
-        names = _usable(
-            recording, _wanted_channels(recording, preprocess, notes), preprocess, notes
-        )
+        caps.append(_wanted_channels(recording, preprocess, notes))
+        names = _usable(recording, caps[-1], preprocess, notes)
         eog = [name for name in recording.channels_of("eog") if name not in names]
         eog = _usable(recording, eog, preprocess, notes) if preprocess.needs_eog else []
         if not names:
@@ -222,10 +221,10 @@ def conform(
             f"the recordings of subject {kept[0].subject} have no channel in common.",
             "Choose recordings with the same montage through dataset.sessions or dataset.runs.",
         )
-    if lacking := smaller_caps(decoded):
+    if lacking := smaller_caps(caps):  # a person's own bad channels are theirs to lose
         number, missing = next(iter(lacking.items()))
         raise UserError(
-            f"{kept[number].origin} has no usable {listing(missing)}, which all of subject "
+            f"{kept[number].origin} lacks {listing(missing)}, which all of subject "
             f"{kept[0].subject}'s recordings would then lose.",
             "Leave it out with dataset.runs or dataset.sessions, or decode the channels that all "
             f"have: {override('preprocess.channels', shared)}",

@@ -50,9 +50,11 @@ def extract_trials(
     # The response to the cue goes with the class too, so the cleaning does not learn from it.
     cleaning = fit_cleaning(recordings, cuts, decoded, preprocess, period)
     cuts = after_the_cue(cuts, task, first, preprocess).without(cleaning.spent)
-    meta, notes = _meta(recordings, cuts, task, fingerprint), []
+    notes: list[str] = []
+    meta = _meta(recordings, cuts, task, fingerprint, notes)
     if preprocess.as_moabb and BLOCK in meta:
-        meta, notes = meta.drop(columns=BLOCK), [_MOABB_CUTS_BLOCKS]
+        meta = meta.drop(columns=BLOCK)
+        notes.append(_MOABB_CUTS_BLOCKS)
     intake = _intake(first, decoded, cleaning.matrix, cuts)
 
     eog_channels = first.channels[len(decoded) :]
@@ -105,7 +107,7 @@ def _intake(first: Recording, decoded: tuple[str, ...], matrix: Array | None, cu
 
 
 def _meta(
-    recordings: Sequence[Recording], cuts: Cuts, task: Task, fingerprint: Fingerprint | None
+    recordings: Sequence[Recording], cuts: Cuts, task: Task, fingerprint: Fingerprint | None, notes: list[str]
 ) -> pd.DataFrame:
     """Where each example comes from, and which must stay on one side of a split."""
     origins = pd.DataFrame(
@@ -119,9 +121,10 @@ def _meta(
         sources = _sources(recordings, cuts)
         if _beyond_the_clock(sources, meta, recordings[0].sfreq, cuts.n_times):
             meta[SOURCE_START] = sources
-    if fingerprint is not None:
-        copies = copy_starts(fingerprint, recordings, cuts.recording, cuts.starts)
-        meta = meta if copies is None else meta.assign(**{COPY_START: copies})
+    if fingerprint is not None and len((copies := fingerprint.copies())[0]):
+        meta[COPY_START] = copy_starts(*copies, recordings, cuts.recording, cuts.starts)
+        copy, original = (recordings[marks["recording"][0]].origin for marks in copies)
+        notes.append(f"{copy} repeats the signal of {original}; no split parts a trial from its copy.")
     if task.one_for_each_cue:
         blocks = class_blocks(recordings, cuts.recording, cuts.targets)
         meta = meta if len(set(blocks)) == len(blocks) else meta.assign(**{BLOCK: blocks})

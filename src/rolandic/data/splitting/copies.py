@@ -89,15 +89,12 @@ def _matches(steps: Array | StoredWindows) -> Iterator[tuple[int, int, int]]:
 
 
 def copy_starts(
-    fingerprint: Fingerprint, recordings: Sequence[Recording], owners: Indices, starts: Indices
-) -> Indices | None:
+    later: Array, earlier: Array, recordings: Sequence[Recording], owners: Indices, starts: Indices
+) -> Indices:
     """The trials' starts on one axis, where a recording's copies lie on top of it.
 
-    None without copies. Each trial moves with the nearest repeated mark in its own stretch.
+    The marks are a fingerprint's `copies`. Each trial moves with the nearest in its own stretch.
     """
-    later, earlier = fingerprint.copies()
-    if not len(later):
-        return None
     sfreq = recordings[0].sfreq
     origins = np.cumsum([0, *(one.n_samples for one in recordings)])
     placed = origins[owners] + starts

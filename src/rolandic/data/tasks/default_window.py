@@ -30,7 +30,7 @@ def whole_trials(task: Task, recordings: Sequence[Recording], preprocess: Prepro
         for one, fewer in zip(recordings, kept, strict=True)
         if (lost := len(one.events) - len(fewer.events))
     ]
-    if stop < usual:
+    if stop < usual and recordings[0].window is not None:  # else the whole window is announced
         notes.append(f"The trials end {stop:g} s after the cue, and so does the window.")
     cuts = task.changed(window=(start, stop)).cut(kept)
     return replace(cuts, notes=(*cuts.notes, *notes))

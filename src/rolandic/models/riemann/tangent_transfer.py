@@ -114,7 +114,7 @@ class TangentTransfer(PoolDecoder):
 
     def fit(self, shared: Tensor, trials: Trials, split: Split) -> None:
         reference, centre, n_classes = self.base_reference, self.base_centre, self.layout.n_outputs
-        weight, bias = np.zeros((shared[0].numel(), n_classes)), np.zeros(n_classes)
+        weight, bias = np.zeros((shared.shape[1:].numel(), n_classes)), np.zeros(n_classes)
         if self.has_base:
             weight = self.base_weight.flatten(1).T.numpy()
         elif self.uses_pool:

@@ -11,7 +11,7 @@ from rolandic.evaluation.commands.detector import CommandRule
 from rolandic.evaluation.scoring import Pipeline, TestedFold
 from rolandic.evaluation.unit import Unit
 from rolandic.runtime.inference_module import InferenceModule
-from rolandic.runtime.manifest import History
+from rolandic.runtime.manifest import TrainingHistory
 from rolandic.runtime.model_folder import write_folder
 from rolandic.workflows.provenance import Start, history_of_trials
 from rolandic.workflows.train.manifest import describe
@@ -44,9 +44,9 @@ def save_fold(
     return folder.as_posix()
 
 
-def _history(unit: Unit, trials: Trials) -> History:
+def _history(unit: Unit, trials: Trials) -> TrainingHistory:
     """The whole recordings of the subject and the pool, and what the starting weights knew."""
-    history = History(**unit.base.history) if unit.base else Start.of(unit.model_config).history
+    history = TrainingHistory(**unit.base.history) if unit.base else Start.of(unit.model_config).history
     for subject in unit.pool or [unit.subject]:
         with suppress(UserError):  # a subject who cannot be read was not learned from
             if subject in set(trials.meta["subject"]) or unit.protocol.pool:

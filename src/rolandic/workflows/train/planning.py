@@ -16,7 +16,7 @@ from rolandic.data.trials import Intake, Trials, concatenate
 from rolandic.evaluation.scoring import Pipeline
 from rolandic.models.decoder import Pool
 from rolandic.models.registry import uses_pool
-from rolandic.runtime.manifest import History
+from rolandic.runtime.manifest import TrainingHistory
 from rolandic.workflows.provenance import Start, history_of_trials
 
 
@@ -28,7 +28,7 @@ class TrainingPlan:
     loader: TrialLoader  # lets the estimate fit a cleaning for each of its folds
     base: str | None = None  # the digest of the saved model that the fit starts from
     notes: tuple[str, ...] = ()
-    history: History = field(default_factory=History)  # of all whom the saved model will have seen
+    history: TrainingHistory = field(default_factory=TrainingHistory)  # of all whom the saved model will have seen
     unseen: Indices | None = None  # the rows that the starting weights do not know; None for all
     start_is_known: bool = True
 
