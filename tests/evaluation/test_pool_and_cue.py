@@ -12,7 +12,6 @@ from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event
 from rolandic.data.source import Source
-from rolandic.data.trials import concatenate
 from rolandic.evaluation.protocols import Protocol
 from rolandic.evaluation.splitters import blocks
 from rolandic.results.statistics.cohorts import cohorts_of

@@ -1,7 +1,6 @@
 """No split, outer or inner, has a sample on both sides."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import pytest

@@ -21,7 +21,7 @@ class Accepted(BaseException):
     """The options are sound, and the work would start."""
 
 
-def accept(*arguments):
+def accept(*arguments, **options):
     raise Accepted
 
 

@@ -40,7 +40,9 @@ def replayed(model, recording):
         main(["replay", str(recording), "--speed", "60"])
 
     player = in_background(listen_and_replay)
-    status = main(["stream", model, "--out", "live.csv", "--step", "1", "--wait", "60", "--publish"])
+    status = main(
+        ["stream", model, "--out", "live.csv", "--step", "1", "--wait", "60", "--publish"]
+    )
     player.join()
     main(["predict", model, str(recording), "--out", "predicted.csv"])
     return {"status": status, **published}

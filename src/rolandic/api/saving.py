@@ -25,7 +25,7 @@ from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.networks.foreign_network import ForeignNetwork
 from rolandic.runtime.inference_module import InferenceModule, rebuild, require_savable
-from rolandic.runtime.manifest import TrainingHistory, Manifest, new_manifest
+from rolandic.runtime.manifest import Manifest, TrainingHistory, new_manifest
 from rolandic.runtime.model_folder import check_destination, write_folder
 from rolandic.runtime.own_network import needs_graph, without_paths
 from rolandic.training.networks import require_sound

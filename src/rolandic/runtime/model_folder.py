@@ -13,9 +13,9 @@ from rolandic.models.own_config import MANIFEST, architecture_of
 from rolandic.runtime.manifest import (
     FORMAT,
     RESTORE_IT,
-    TrainingHistory,
     Manifest,
     StoredGraph,
+    TrainingHistory,
     not_a_model,
     parse_manifest,
     verify,
@@ -86,7 +86,10 @@ def copy_for_others(folder: Path, copy: Path) -> None:
     """Write the model again without its subjects' names. It still knows their recordings."""
     manifest, weights = read_weights(folder)
     graph = _graph_path(folder, manifest).read_bytes() if manifest.graph else None
-    known, anonymous = manifest.training.history or TrainingHistory(complete=False), manifest.anonymous()
+    known, anonymous = (
+        manifest.training.history or TrainingHistory(complete=False),
+        manifest.anonymous(),
+    )
     history = TrainingHistory(marks=known.marks, complete=known.complete and not known.digests)
     training = anonymous.training.changed(history=history)
     _write(copy, anonymous.changed(training=training), weights, graph)

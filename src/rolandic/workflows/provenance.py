@@ -20,7 +20,7 @@ from rolandic.data.recording import BRAIN_KINDS, Recording
 from rolandic.data.source import Source
 from rolandic.data.trials import Trials
 from rolandic.models.own_config import CODE_KEYS, saved_model_of, starting_weights, values_of
-from rolandic.runtime.manifest import TrainingHistory, Manifest
+from rolandic.runtime.manifest import Manifest, TrainingHistory
 from rolandic.runtime.model_folder import read_weights
 
 FROM_PYTHON = "data given in Python"  # the dataset of a model from `rolandic.save`
@@ -46,7 +46,9 @@ class Start:
             return cls(_history_of(base), (base,))
         folders = [saved_model_of(weights) for weights in starting_weights(config)]
         saved = tuple(read_weights(folder)[0] for folder in folders if folder)
-        history = _UNKNOWN if None in folders or any(_trained_objects(config)) else TrainingHistory()
+        history = (
+            _UNKNOWN if None in folders or any(_trained_objects(config)) else TrainingHistory()
+        )
         for manifest in saved:
             history = history.joined(_history_of(manifest))
         return cls(history, saved)

@@ -1,4 +1,3 @@
-from tests.support.spine import TASK
 from dataclasses import replace
 
 import numpy as np

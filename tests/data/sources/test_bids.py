@@ -37,7 +37,9 @@ def test_sidecars_give_types_bad_channels_events_and_days(root):
     recordings = list(source.recordings("01", TASK))
     places = [(one.session, one.run, one.day) for one in recordings]
     assert places == [("2", "1", 0), ("10", "arm", 7), ("10", "leg", 7)]
-    with pytest.raises(UserError, match=r"unlike conditions.*task-arm.*task-leg.*\n.*dataset.tasks"):
+    with pytest.raises(
+        UserError, match=r"unlike conditions.*task-arm.*task-leg.*\n.*dataset.tasks"
+    ):
         TrialLoader(source, TASK, Preprocess()).load("01")
     trials = TrialLoader(bids(root, tasks=["arm", "leg"]), TASK, Preprocess()).load("01")
     assert trials.layout.channels == ("C3", "C4")

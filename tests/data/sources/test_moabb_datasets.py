@@ -41,7 +41,8 @@ def _default_settings(monkeypatch, tmp_path):
 
 def loader(name, root, classes=HANDS, preprocess=None, **options):
     source = {"source": "moabb", "name": name, "root": str(root), "download": False} | options
-    steps = Preprocess.parse({"band": [None, None]} | (preprocess or {}), "preprocess")
+    unchanged = {"band": [None, None], "after_cue": 0, "as_moabb": True}
+    steps = Preprocess.parse(unchanged | (preprocess or {}), "preprocess")
     return TrialLoader(open_source(source), ClassTask(name="task", classes=classes), steps)
 
 

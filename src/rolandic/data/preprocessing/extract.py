@@ -107,7 +107,11 @@ def _intake(first: Recording, decoded: tuple[str, ...], matrix: Array | None, cu
 
 
 def _meta(
-    recordings: Sequence[Recording], cuts: Cuts, task: Task, fingerprint: Fingerprint | None, notes: list[str]
+    recordings: Sequence[Recording],
+    cuts: Cuts,
+    task: Task,
+    fingerprint: Fingerprint | None,
+    notes: list[str],
 ) -> pd.DataFrame:
     """Where each example comes from, and which must stay on one side of a split."""
     origins = pd.DataFrame(
@@ -124,7 +128,9 @@ def _meta(
     if fingerprint is not None and len((copies := fingerprint.copies())[0]):
         meta[COPY_START] = copy_starts(*copies, recordings, cuts.recording, cuts.starts)
         copy, original = (recordings[marks["recording"][0]].origin for marks in copies)
-        notes.append(f"{copy} repeats the signal of {original}; no split parts a trial from its copy.")
+        notes.append(
+            f"{copy} repeats the signal of {original}; no split parts a trial from its copy."
+        )
     if task.one_for_each_cue:
         blocks = class_blocks(recordings, cuts.recording, cuts.targets)
         meta = meta if len(set(blocks)) == len(blocks) else meta.assign(**{BLOCK: blocks})

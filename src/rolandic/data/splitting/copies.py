@@ -6,7 +6,6 @@ import numpy as np
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.derived_windows import mapped
-from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.recording import Recording
 from rolandic.data.windows import StoredWindows, Windows
 

@@ -46,7 +46,9 @@ def save_fold(
 
 def _history(unit: Unit, trials: Trials) -> TrainingHistory:
     """The whole recordings of the subject and the pool, and what the starting weights knew."""
-    history = TrainingHistory(**unit.base.history) if unit.base else Start.of(unit.model_config).history
+    history = (
+        TrainingHistory(**unit.base.history) if unit.base else Start.of(unit.model_config).history
+    )
     for subject in unit.pool or [unit.subject]:
         with suppress(UserError):  # a subject who cannot be read was not learned from
             if subject in set(trials.meta["subject"]) or unit.protocol.pool:
