@@ -63,8 +63,9 @@ def test_no_training_trial_shares_a_sample_with_a_held_out_one(name, spacings, i
         found += [search_block(protocol, trials, "1", seed)] if name == "chronological" else []
     except UserError as error:
         # Refusing is right only where nearly all overlap, or a class has just one block.
-        assert np.mean(spacings) < 20 or "accept=[drift]" in error.remedy
-        return
+        if np.mean(spacings) < 20 or "accept=[drift]" in error.remedy:
+            return
+        raise
     for block in found:
         for fold in block.folds:
             assert len(fold.test)

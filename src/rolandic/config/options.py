@@ -37,8 +37,8 @@ class RunOptions(Settings):
         default=None,
         description="The folder to write. Without it, `benchmark` names one under `runs/` after "
         "its options, `train` takes `checkpoints/DATASET-TASK-MODEL` and `analyze` "
-        "takes `runs/DATASET-physiology`, with a suffix if that holds another. `train` refuses a folder that holds other "
-        "files and no model.",
+        "takes `runs/DATASET-physiology`, with a suffix if that holds another. `train` refuses a "
+        "folder that holds other files and no model.",
     )
     init: Text | None = Field(
         default=None,

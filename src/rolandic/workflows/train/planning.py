@@ -28,9 +28,7 @@ class TrainingPlan:
     loader: TrialLoader  # lets the estimate fit a cleaning for each of its folds
     base: str | None = None  # the digest of the saved model that the fit starts from
     notes: tuple[str, ...] = ()
-    history: TrainingHistory = field(
-        default_factory=TrainingHistory
-    )  # of all whom the saved model will have seen
+    history: TrainingHistory = field(default_factory=TrainingHistory)  # once it is fitted
     unseen: Indices | None = None  # the rows that the starting weights do not know; None for all
     start_is_known: bool = True
 
