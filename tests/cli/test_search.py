@@ -36,6 +36,24 @@ def test_the_best_setting_is_scored_once_on_other_subjects(rolandic, tmp_path, s
 
 
 @pytest.mark.usefixtures("no_report")
+def test_a_search_is_scored_by_the_tuned_model_alone(rolandic, tmp_path):
+    searched = ("preprocess.band=[4,40],[8,30]", SPACE, "search.subjects=1")
+    scores = []
+    for models in ("csp_lda", "[csp_lda,tangent_lr]"):
+        assert rolandic(*SEARCH, *searched, f"model={models}").status == 0
+        scores.append(read_csv(tmp_path / "r/search.csv")["score"].tolist())
+    assert scores[0] == scores[1]
+
+
+@pytest.mark.usefixtures("no_report")
+def test_the_searched_subjects_are_trained_on_but_not_scored(rolandic, tmp_path):
+    people = ("protocol=cross_subject", "dataset.n_subjects=4", "search.subjects=[1,2]")
+    assert rolandic(*SEARCH, SPACE, *people).status == 0
+    results = read_csv(tmp_path / "r/results.csv")
+    assert results[["subject", "samples"]].to_numpy().tolist() == [["3", 60], ["4", 60]]
+
+
+@pytest.mark.usefixtures("no_report")
 def test_under_chronological_the_search_sees_first_halves(rolandic, seen):
     assert rolandic(*SEARCH, SPACE, "protocol=chronological", "dataset.n_trials=20").status == 0
     assert (set(seen[:-2]), seen[-2:]) == ({("1", 20), ("2", 20)}, [("1", 40), ("2", 40)])

@@ -140,12 +140,33 @@ def raw_counts(model, path):
     return {"status": main(["stream", model, *words])}
 
 
+def crowded(model, path):
+    """A neighbour's markers are on the network too, and nobody asks for the decisions."""
+    recording, published = open_recording(path), set()
+    names = ("cues", "neighbour")
+    markers = [lsl.StreamOutlet(stream_info(n, "Markers", ["m"], dtype="string")) for n in names]
+    outlet = lsl.StreamOutlet(stream_info("amp", "EEG", recording.channels, 128))
+    words = ["stream", model, "--wait", "5", "--duration", "5"]
+    unnamed = main([*words, "--out", "guessed.csv"])
+
+    def amplify():
+        markers[0].wait_for_consumers(60)
+        published.update(one.name for one in lsl.resolve_streams(1))
+        outlet.push_chunk(
+            recording.signal.T[:1280].copy(), np.arange(1280) / 128 + lsl.local_clock()
+        )
+
+    in_background(amplify)
+    status = main([*words, "--out", "live.csv", "--marker-stream", "cues"])
+    return {"status": status, "unnamed": unnamed, "published": sorted(published)}
+
+
 if __name__ == "__main__":
     if [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))]:
         sys.exit("LSL tests run only inside a network namespace.")
     configure_liblsl()
     scenario, model_path, recording_path, *more = sys.argv[1:]
-    scenarios = {one.__name__: one for one in (replayed, commanded, faulty, raw_counts)}
+    scenarios = {one.__name__: one for one in (replayed, commanded, faulty, raw_counts, crowded)}
     facts = scenarios[scenario](model_path, Path(recording_path), *more)
     heavy = {"torch", "pytorch_lightning", "hydra", "moabb"} & set(sys.modules)
     Path("facts.json").write_text(json.dumps({**facts, "imported": sorted(heavy)}))

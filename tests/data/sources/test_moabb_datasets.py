@@ -26,6 +26,8 @@ from rolandic.data.source import open_source
 from rolandic.data.sources.moabb_access import call_moabb, open_dataset
 from rolandic.data.sources.moabb_files import FOLDER_NUMBERS
 from rolandic.data.tasks.class_task import ClassTask
+from rolandic.evaluation.protocols import Protocol
+from rolandic.evaluation.splitters import blocks
 
 CHANNELS = ["C3", "Cz", "C4", "Pz"]
 HANDS = ["left_hand", "right_hand"]
@@ -46,18 +48,24 @@ def loader(name, root, classes=HANDS, preprocess=None, **options):
     return TrialLoader(open_source(source), ClassTask(name="task", classes=classes), steps)
 
 
+def default_trials(name, root, classes):
+    """The first subject's trials, under the default preprocessing."""
+    source = open_source({"source": "moabb", "name": name, "root": str(root), "download": False})
+    return TrialLoader(source, ClassTask(name="task", classes=classes), Preprocess()).load("1")
+
+
 def composed(root, **chosen):
     chosen = {"dataset.root": root, "dataset.download": False} | chosen
     run = Benchmark.parse(compose_config("benchmark", chosen))
     return TrialLoader(run.source, run.tasks[0], run.preprocess)
 
 
-def made_up(dataset, stim=False, sfreq=100):
+def made_up(dataset, stim=False, sfreq=100, seed=0):
     """Two trials of each of the first three classes, with an EOG channel."""
     labels = list(dataset.event_id)[:3] * 2
     step = round(dataset.interval[1] - min(0, dataset.interval[0])) + 3
     onsets = step * np.arange(1, len(labels) + 1)
-    signal = np.random.default_rng(0).normal(0, 1e-5, (6, (onsets[-1] + step) * sfreq))
+    signal = np.random.default_rng(seed).normal(0, 1e-5, (6, (onsets[-1] + step) * sfreq))
     signal[5] = 0
     signal[5, onsets * sfreq] = [np.ravel(dataset.event_id[label])[0] for label in labels]
     info = mne.create_info([*CHANNELS, "VEOG", "STI"], sfreq, ["eeg"] * 4 + ["eog", "stim"])
@@ -391,3 +399,21 @@ def test_another_thread_meets_no_setting_unless_the_root_differs(tmp_path, monke
     before = dict(os.environ)
     for root in (None, str(tmp_path)):
         assert call_moabb(lambda: dict(os.environ), "subject 1", root, download=False) == before
+
+
+def test_ofners_executed_session_is_not_scored_with_the_imagined_one(tmp_path, monkeypatch):
+    raw, names = made_up(datasets.Ofner2017()), ("0execution", "1imagination")
+    replace_loader(monkeypatch, datasets.Ofner2017, lambda *_: {s: {"0": raw} for s in names})
+    classes = list(datasets.Ofner2017().event_id)[:2]
+    assert set(default_trials("Ofner2017", tmp_path, classes).meta["session"]) == {names[1]}
+
+
+def test_cross_session_holds_out_ma2020s_days_whole(tmp_path, monkeypatch):
+    def sessions(dataset, subject):
+        return {str(n): {"0": made_up(dataset, seed=n)} for n in range(15)}
+
+    replace_loader(monkeypatch, type(open_dataset("Ma2020", {})), sessions)
+    trials = default_trials("Ma2020", tmp_path, ["right_hand", "right_elbow"])
+    (block,) = blocks(Protocol(name="cross_session"), trials, "1", 0)
+    tested = [sorted(set(trials.meta["session"][fold.test].map(int))) for fold in block.folds]
+    assert tested == np.arange(15).reshape(3, 5).tolist()

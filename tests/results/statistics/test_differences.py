@@ -116,3 +116,14 @@ def test_holm():
 
 def test_friedman_is_defined_when_all_models_tie():
     assert friedman_p(np.ones((5, 3))) == 1
+
+
+@given(scores(6, 40), st.sampled_from([paired, unpaired]), st.floats(-0.6, 0.6))
+def test_direction_interval_and_p_come_from_one_test(both, test, outlier):
+    first, second = both
+    first[0] += outlier
+    found = test(first, second)
+    estimate = found.estimate
+    assume(np.isfinite([found.p, estimate.low, estimate.high]).all())
+    assert estimate.low <= estimate.value <= estimate.high
+    assert (found.p < 0.05) == (estimate.low > 0 or estimate.high < 0)

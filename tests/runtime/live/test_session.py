@@ -1,6 +1,10 @@
+import re
+import threading
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pytest
 
 from rolandic.common.csv_files import read_csv
 from rolandic.data.formats.open_recording import open_recording
@@ -54,3 +58,21 @@ def test_counts_in_unix_time_with_numbered_markers(files, model, over_lsl):
     np.testing.assert_allclose(log["window"][COLUMNS], expected[COLUMNS], atol=1e-4)
     # On a busy computer the signal comes too unevenly to place a trial by.
     assert "trial" in log or "trials skipped for their clock: 1" in printed
+
+
+def test_stream_neither_guesses_its_markers_nor_publishes_unasked(files, over_lsl):
+    facts, _, printed = over_lsl("crowded", files.onnx, files.recording)
+    assert facts["published"] == ["amp", "cues", "neighbour"]
+    assert facts["unnamed"] == 2
+    assert "Choose one with --marker-stream" in printed
+
+
+@pytest.mark.parametrize(("flags", "scopes"), [([], ["machine"]), (["--network"], ["site"])])
+def test_replay_stays_on_this_computer_unless_asked(files, rolandic, monkeypatch, flags, scopes):
+    settings = []
+    Path("lsl_api.cfg").write_text("[multicast]\nResolveScope = site\n")
+    monkeypatch.setattr("mne_lsl.lsl.set_config_content", settings.append)
+    monkeypatch.setattr("rolandic.runtime.live.lsl._configured", threading.Event(), raising=False)
+    monkeypatch.setattr("rolandic.runtime.live.replay.replay", lambda *arguments: None)
+    assert rolandic("replay", files.recording, *flags).status == 0
+    assert re.findall(r"ResolveScope = (\w+)", "".join(settings)) == scopes

@@ -1,0 +1,92 @@
+"""Where the EOG alone tells the classes, no model gets to read it from the scalp."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rolandic as api
+from rolandic.common.csv_files import read_csv
+from tests.support.deployment import CHANNELS, SFREQ, save
+from tests.support.people import (
+    FILES,
+    assert_refused,
+    auc,
+    during,
+    louder,
+    noise,
+    shuffled,
+    store,
+    succeeded,
+)
+
+pytestmark = pytest.mark.usefixtures("no_report")
+REACH = np.array([1, -1, 0.5, 0, -0.5, 0.2, -0.2, 0, 4])[:, None]  # of the eyes, in each channel
+
+
+def person(seed, *, eyes_in="left_hand", n_trials=48):
+    """The eye muscles work in one class's trials."""
+    kinds = ["eeg"] * len(CHANNELS) + ["eog"]
+    raw = noise(seed, shuffled(n_trials, seed), channels=(*CHANNELS, "EOG"), kinds=kinds)
+    muscles = np.random.default_rng(seed + 100).normal(0, 2e-5, raw.n_times)
+    raw[:, :] = raw.get_data() + REACH * muscles * during(raw, eyes_in, 0, 4)
+    return raw
+
+
+def test_the_eyes_are_scored_only_on_request(rolandic):
+    store(person(0))
+    assert auc(rolandic) < 0.7
+    assert auc(rolandic, "preprocess=moabb") > 0.95
+    assert auc(rolandic, "accept=[eyes]") > 0.95
+
+
+def test_simulated_eye_movements_are_not_decoded(rolandic):
+    only_eyes = ["dataset.effect=0", "dataset.eye_effect=1", "dataset.n_subjects=2"]
+    succeeded(rolandic("benchmark", *only_eyes, "model=csp_lda", "out=r"))
+    assert read_csv(Path("r/results.csv"))["score"].mean() < 0.7
+
+
+def test_the_cortex_is_still_decoded_and_the_model_repeats_the_removal(rolandic):
+    store(louder(person(0), channels=("Cz", "Pz"), gain=1.5))
+    succeeded(rolandic("train", *FILES, "model=csp_lda", "out=m"))
+    succeeded(rolandic("export", "m", "--out", "m.onnx"))
+    # A model that read the eyes would now get every trial wrong.
+    later = louder(person(1, eyes_in="right_hand"), channels=("Cz", "Pz"), gain=1.5)
+    for model in ("m", "m.onnx"):
+        succeeded(rolandic("predict", model, save(later, Path("new_raw.fif")), "--out", "p.csv"))
+        table = read_csv(Path("p.csv"))
+        assert (table["label"] == table["prediction"]).mean() > 0.9
+    without = save(later.drop_channels("EOG"), Path("bare_raw.fif"))
+    assert_refused(rolandic("predict", "m", without), "EOG")
+
+
+def test_a_model_needs_no_eog_that_tells_nothing(rolandic):
+    store(louder(person(0, eyes_in="no trial")))
+    succeeded(rolandic("train", *FILES, "model=csp_lda", "out=m"))
+    assert api.load("m").manifest.channels == CHANNELS
+
+
+@pytest.mark.parametrize("model", ["csp_lda", "tangent_transfer"])
+def test_several_subjects_train_together_without_their_eyes(rolandic, model):
+    for seed in range(3):
+        store(person(seed, n_trials=30), f"S{seed + 1}")
+    succeeded(rolandic("train", *FILES, f"model={model}", "out=m"))
+    assert api.load("m").manifest.training.estimate.scores["roc_auc"] < 0.7
+
+
+def test_the_eog_of_one_test_trial_changes_no_other_prediction(rolandic):
+    def predictions(raw):
+        store(raw)
+        auc(rolandic)
+        return read_csv(Path("r/predictions.csv")).set_index("onset")
+
+    raw = person(0)
+    before, cue = predictions(raw), raw.annotations.onset[10]
+    within = slice(round((cue + 1) * SFREQ), round((cue + 2) * SFREQ))
+    raw[-1, within] = np.random.default_rng(0).normal(0, 2e-4, SFREQ)
+    after = predictions(raw)
+    beside = before.index[before["fold"] == before.loc[cue, "fold"]].drop(cue)
+    np.testing.assert_allclose(
+        after.loc[beside, "p_left_hand"], before.loc[beside, "p_left_hand"], atol=1e-4
+    )
+    assert not np.allclose(after["p_left_hand"], before["p_left_hand"], atol=1e-3)
