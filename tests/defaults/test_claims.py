@@ -80,3 +80,13 @@ def test_a_fit_whose_loss_explodes_fails(rolandic, command):
     assert outcome.status != 0
     assert "diverged" in outcome.err
     assert not Path("r/manifest.json").exists()
+
+
+def test_a_verdict_names_the_window_of_a_run_from_an_earlier_release(rolandic):
+    for name, version, preprocess in (("old", "0.2.0", {}), ("new", "0.3.0", {"after_cue": 0.6})):
+        config = {"task": {"window": None}, "preprocess": preprocess}
+        run = runs.run_of(runs.results(runs.noisy(6, **{name: 0})), config=config)
+        run.environment["versions"] = {"rolandic": version}
+        Path(name).mkdir()
+        runs.save(run, Path(name))
+    assert "old had preprocess.after_cue=0, rolandic=0.2.0" in verdict(rolandic, "old", "new")

@@ -28,6 +28,7 @@ ALTERATIONS = {
     "re-referenced": lambda raw: raw.set_eeg_reference(verbose="error"),
     "resampled": lambda raw: raw.resample(200, verbose="error"),
 }
+FIRST = {"dataset": "files", "dataset.root": "first"}
 SPY = """
 import sys
 
@@ -155,6 +156,15 @@ def test_weights_meet_a_recording_by_channel_name_and_rate(rolandic, sfreq):
     assert auc(rolandic, *unchanged, model="net.yaml") > 0.95
     succeeded(rolandic("train", *FILES, "model=net.yaml", *unchanged, "out=new"))
     assert "24 of 24" in succeeded(rolandic("predict", "new", "data/S1/run1_raw.fif")).out
+
+
+@pytest.mark.usefixtures("weights")
+def test_a_users_own_trainer_gets_no_weights_for_other_channels():
+    config = {"_target_": "net.py:Net", "weights": "old"}
+    layout = api.TrialsDataModule.from_epochs(api.load_epochs("S1", FIRST)).layout
+    assert api.DecoderModule(config, layout).layout.channels == CHANNELS
+    with pytest.raises(api.UserError, match="other channels"):
+        api.DecoderModule(config, layout.changed(channels=CHANNELS[::-1]))
 
 
 @pytest.mark.usefixtures("weights")

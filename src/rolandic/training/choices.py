@@ -16,6 +16,7 @@ from rolandic.models.network import Network
 from rolandic.models.networks.foreign_network import ForeignNetwork
 from rolandic.models.own_config import as_torch_module, given_model
 from rolandic.models.registry import build_decoder
+from rolandic.models.transfer.front_end import WithFrontEnd
 from rolandic.training.recipe.check import check_recipe
 from rolandic.training.recipe.options import Recipe, layered, with_recipe
 
@@ -82,6 +83,8 @@ def chosen_decoder(
                 name, given = given_model(model)
             config = with_recipe(as_torch_module({**given, **(options or {})}, RECIPE_KEYS), keys)
             decoder = build_decoder(name, config, layout)
+            if isinstance(decoder, WithFrontEnd) and config.get("weights"):
+                _require_same_input(decoder)
             if "factory" not in config and not config.get("weights"):
                 arguments |= {"model": model if isinstance(model, str) else dict(model)}
                 arguments |= {"options": dict(options or {})}
@@ -101,6 +104,17 @@ def chosen_decoder(
     check_recipe(own, layout.goal)
     freeze(decoder, own.freeze)
     return Chosen(name, decoder, own.with_defaults(config.get("family"), layout.goal), arguments)
+
+
+def _require_same_input(front: WithFrontEnd) -> None:
+    if not front.aligns:
+        known = front.decoder.layout
+        raise UserError(
+            "the weights are from other channels, another rate or other classes, and one Trainer "
+            "cannot carry them over.",
+            "Use rolandic.Classifier or `rolandic train`, or give trials with their classes, at "
+            f"{known.sfreq:g} Hz and with the channels {listing(known.channels, 256)}.",
+        )
 
 
 def _from_module(

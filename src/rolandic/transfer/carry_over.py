@@ -17,7 +17,11 @@ from rolandic.models.network import Network
 from rolandic.models.registry import build_decoder
 from rolandic.models.transfer.front_end import WithFrontEnd, behind_front_end
 from rolandic.models.transfer.montage import what_is_lacking
-from rolandic.models.transfer.network_weights import class_numbers, network_carried_over
+from rolandic.models.transfer.network_weights import (
+    class_numbers,
+    network_carried_over,
+    what_is_new,
+)
 from rolandic.models.transfer.options import BaseLayout
 from rolandic.models.transfer.pool_decoder import PoolDecoder
 from rolandic.transfer.saved_base import SavedBase
@@ -104,15 +108,7 @@ def _carried(name: str, former: Decoder, layout: Layout, classes: Classes) -> De
         decoder = network_carried_over(
             partial(build_decoder, name), former, layout, shared, classes
         )
-    if len(shared) < len(known):
-        decoder.notes.append(
-            f"The recording has {len(shared)} of the base's {len(known)} channels; "
-            "its filters are projected onto those."
-        )
-    if new := [one for one, number in zip(layout.outputs, classes, strict=True) if number is None]:
-        decoder.notes.append(
-            f"The base decodes {listing(former.layout.outputs)}, so {listing(new)} is learned anew."
-        )
+    decoder.notes += what_is_new(former.layout, known, layout, classes)
     return decoder
 
 

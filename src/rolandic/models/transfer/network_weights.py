@@ -56,6 +56,7 @@ def started_from_saved(
     former.config = {**config, **front_end}
     classes = class_numbers(before.outputs, labels, layout.outputs, {})
     new = network_carried_over(build, former, layout, shared, classes)
+    new.notes += what_is_new(before, known, layout, classes)
     new.pretrained = new.knows_the_task = False  # building it again gives the same weights
     return new
 
@@ -87,6 +88,23 @@ def class_numbers(
         return found[0] if found else None
 
     return [number(name) for name in outputs]
+
+
+def what_is_new(
+    before: Layout, known: Sequence[str], layout: Layout, classes: Sequence[int | None]
+) -> list[str]:
+    """Notes on the `known` channels that the recording lacks, and on the classes that it adds."""
+    notes = []
+    if (n_shared := len(set(known) & set(layout.channels))) < len(known):
+        notes.append(
+            f"The recording has {n_shared} of the base's {len(known)} channels; "
+            "its filters are projected onto those."
+        )
+    if new := [one for one, number in zip(layout.outputs, classes, strict=True) if number is None]:
+        notes.append(
+            f"The base decodes {listing(before.outputs)}, so {listing(new)} is learned anew."
+        )
+    return notes
 
 
 def network_carried_over(

@@ -24,8 +24,9 @@ def eye_warnings(cohorts: Sequence[Cohort]) -> list[str]:
         if control.flagged
     ]
     text = (
-        f"The EOG control beats chance ({listing(flagged, 4)}): the eye channels carry the answer, "
-        "so the EEG scores may come from the eyes too."
+        f"The EOG control beats chance ({listing(flagged, 4)}): the eye channels carry the answer. "
+        "Their share is removed from the EEG only where a note says so; any other EEG score may "
+        "come from the eyes too."
     )
     return [text] if flagged else []
 

@@ -104,6 +104,12 @@ def _setups(run: Run, rows: pd.DataFrame) -> list[dict[str, str]]:
         return key.partition(".")[0] in _SETUP_GROUPS and key not in _NO_SETUP
 
     shared = {key: literal(value) for key, value in flattened(run.config) if counts(key)}
+    if shared.get("task.window") == "null":
+        shared.setdefault("preprocess.after_cue", "0")  # as in runs from before that option
+    else:
+        shared.pop("preprocess.after_cue", None)
+    if version := run.environment.get("versions", {}).get("rolandic"):
+        shared["rolandic"] = version  # since defaults differ between releases
     swept = [key for key in run.environment.get("swept", ()) if key in rows and counts(key)]
     own = rows.drop_duplicates("pipeline").set_index("pipeline", drop=False)[swept]
     by_pipeline = {name: shared | row.map(str).to_dict() for name, row in own.iterrows()}
