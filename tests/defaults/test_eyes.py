@@ -15,6 +15,7 @@ from tests.support.people import (
     during,
     louder,
     noise,
+    results_of,
     shuffled,
     store,
     succeeded,
@@ -62,6 +63,17 @@ def test_the_cortex_is_still_decoded_and_the_model_repeats_the_removal(rolandic)
 
 def test_a_model_needs_no_eog_that_tells_nothing(rolandic):
     store(louder(person(0, eyes_in="no trial")))
+    succeeded(rolandic("train", *FILES, "model=csp_lda", "out=m"))
+    assert api.load("m").manifest.channels == CHANNELS
+
+
+def test_an_eog_that_only_picks_up_the_cortex_costs_nothing(rolandic):
+    raw = louder(person(0, eyes_in="no trial"), channels=("C3", "Pz"), gain=8)
+    rhythms = raw.copy().filter(10, 30, verbose="error")
+    raw[-1, :] = raw.get_data("EOG") + 0.12 * rhythms.get_data("C3")
+    store(raw)
+    results = results_of(rolandic, "controls.eog=true").set_index("pipeline")
+    assert results.loc["csp_lda:eog", "score"] > 0.9
     succeeded(rolandic("train", *FILES, "model=csp_lda", "out=m"))
     assert api.load("m").manifest.channels == CHANNELS
 

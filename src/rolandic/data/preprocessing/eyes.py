@@ -24,6 +24,8 @@ _ALPHA = 0.002  # that the EOG is found to tell classes which it does not
 _MOST_TRIALS = 400  # on which the patterns are measured
 _WEIGHT_OF_CLASS_MEANS = 10  # blinks are larger than a gaze that follows the class
 _CHANNELS_FOR_A_PATTERN = 4  # each pattern beyond the EOG's number costs the EEG one dimension
+# On the scalp, the eyes are at most about as large as in the EOG, and a rhythm ten times larger.
+_LARGER_ON_THE_SCALP = 4
 _NEARLY_ALL = 0.8
 _AT_ONCE = 64  # trials
 
@@ -31,16 +33,19 @@ _AT_ONCE = 64  # trials
 def eye_filter(trials: Trials, rows: Indices) -> Array | None:
     """The map (chans, chans + EOG) that removes the eyes, learned from these rows alone.
 
-    None where their EOG does not tell the classes.
+    None where their EOG does not tell the classes, or only by what it picks up from the brain.
     """
     labels = trials.targets[rows]
     if trials.eog is None or not 1 < len(set(labels)) < len(rows) - 1:
         return None
     features = trials.remember("eye features", lambda: _features(trials))
     p = {band: _p_of_best(values[rows], labels) for band, values in features.items()}
-    if not p or min(p.values()) * len(p) >= _ALPHA:
-        return None
+    telling = {band for band in p if p[band] * len(p) < _ALPHA}
     slow, *fast = _BANDS
+    cortical = {band for band in telling - {slow} if _is_from_the_brain(trials, rows, band)}
+    if telling == cortical:
+        return None
+    fast = [band for band in fast if band not in cortical]
     muscles = sorted((band for band in fast if band in p), key=p.__getitem__)[:1]
     bands = sorted([slow] * (slow in p) + muscles, key=p.__getitem__)
     if len(rows) > _MOST_TRIALS:
@@ -151,6 +156,21 @@ def _p_of_best(features: Array, labels: Indices) -> float:
     freedom = len(groups) - 1, len(labels) - len(groups)
     ratios = (between / freedom[0]) / (within / freedom[1] + 1e-12)
     return float(special.fdtrc(*freedom, max(ratios.max(), 0))) * features.shape[1]
+
+
+def _is_from_the_brain(trials: Trials, rows: Indices, band: tuple[float, float]) -> bool:
+    """Whether what differs between the classes in the EOG is far larger on the scalp."""
+    joined, n_chans = _WithEog(trials), trials.layout.n_chans
+
+    def with_eog(start: int) -> Array:
+        parts = _in_band(joined[start : start + _AT_ONCE], band, trials.layout.sfreq)
+        return np.asarray(parts @ parts[:, n_chans:].swapaxes(1, 2))
+
+    starts = range(0, len(trials), _AT_ONCE)
+    each = trials.remember(f"eog covariances {band}", lambda: np.vstack([*map(with_eog, starts)]))
+    own, labels = each[rows], trials.targets[rows]
+    changes = np.abs([own[labels == one].mean(axis=0) - own.mean(axis=0) for one in set(labels)])
+    return bool(changes[:, :n_chans].max() > _LARGER_ON_THE_SCALP * changes[:, n_chans:].max())
 
 
 def _covariance(trials: Trials, rows: Indices, band: tuple[float, float]) -> Array:
