@@ -41,6 +41,12 @@ def test_the_eyes_are_scored_only_on_request(rolandic):
     assert auc(rolandic, "accept=[eyes]") > 0.95
 
 
+def test_a_learning_curve_does_not_start_with_the_eyes(rolandic):
+    store(person(0))
+    results_of(rolandic, "protocol.calibration_trials=[4]", model="tangent_lr")
+    assert read_csv(Path("r/learning_curve.csv"))["score"].max() < 0.7
+
+
 def test_simulated_eye_movements_are_not_decoded(rolandic):
     only_eyes = ["dataset.effect=0", "dataset.eye_effect=1", "dataset.n_subjects=2"]
     succeeded(rolandic("benchmark", *only_eyes, "model=csp_lda", "out=r"))

@@ -59,7 +59,9 @@ def test_moabbs_folds_are_kept_on_request(rolandic):
 def test_runs_of_one_class_are_tested_whole(rolandic):
     for run in range(6):
         store(noise(run, [HANDS[run % 2]] * 8), run=run + 1)
-    assert results_of(rolandic)["test_trials"].item() == 48
+    row = results_of(rolandic).iloc[0]
+    # Drift alone gets five of six runs right in one of nine tries.
+    assert row[["test_trials", "effective_trials", "chance_accuracy"]].tolist() == [48, 6, 5 / 6]
     assert set(folds_in_each(lambda tested: tested["run"])) == {1}
 
 

@@ -30,7 +30,7 @@ def implanted(seed):
     return noise(seed, channels=[f"G{number}" for number in range(1, 7)], kinds="ecog")
 
 
-@pytest.mark.parametrize("command", POOLING, ids=" ".join)
+@pytest.mark.parametrize("command", [*POOLING, ("analyze",)], ids=" ".join)
 def test_two_patients_contacts_are_not_matched_by_number(rolandic, command):
     for seed in (1, 2):
         store(implanted(seed), f"S{seed}")
@@ -57,8 +57,8 @@ def test_a_patient_does_not_start_from_anothers_model(rolandic):
 def test_imagined_and_executed_movement_are_not_scored_as_one(rolandic, names):
     for seed, name in enumerate(names):
         save(noise(seed), Path("data/S1", name, "run1_raw.fif"))
-    outcome = rolandic("benchmark", *FILES, "model=csp_lda", "out=r")
-    assert_refused(outcome, "imagined", "executed", "dataset.sessions")
+    for command in ("benchmark", "train", "analyze"):
+        assert_refused(rolandic(command, *FILES), "imagined", "executed", "dataset.sessions")
     assert len(results_of(rolandic, f"dataset.sessions=[{names[0]}]")) == 1
     assert len(results_of(rolandic, "accept=[conditions]")) == 2
 

@@ -1,6 +1,6 @@
 """From a source to one subject's power by class."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +11,12 @@ from rolandic.analysis.plan import make_plan
 from rolandic.analysis.power import ClassPower, class_powers
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
+from rolandic.data.conditions import require_one_condition
 from rolandic.data.preprocessing.cleaning import Cleaning, fit_cleaning
 from rolandic.data.preprocessing.components import Components
 from rolandic.data.preprocessing.conform import conform
 from rolandic.data.preprocessing.options import Preprocess, filtered_signal
-from rolandic.data.recording import Recording
+from rolandic.data.recording import IMPLANT_KINDS, Recording
 from rolandic.data.source import Source
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.tasks.default_window import whole_trials
@@ -26,6 +27,7 @@ class Measured:
     powers: dict[str, ClassPower]  # by class
     components: pd.DataFrame  # ICA's, a row for each component and channel
     notes: tuple[str, ...]
+    implanted: bool
 
 
 def measure(
@@ -35,11 +37,13 @@ def measure(
     preprocess: Preprocess,
     options: AnalysisOptions,
     rng: np.random.Generator,
+    accepted: Sequence[str],
 ) -> Measured:
     """`preprocess.band` is not applied: it suits a decoder, and would hide most of the spectrum."""
     conformed = conform(source.recordings(subject, task), preprocess, source.scale, ())
     recordings, channels = conformed.recordings, conformed.decoded
-    sfreq = recordings[0].sfreq
+    require_one_condition(recordings, task, source.recordings_chosen_by, accepted)
+    sfreq, implanted = recordings[0].sfreq, bool(recordings[0].channels_of(*IMPLANT_KINDS))
     cuts = whole_trials(task, recordings, preprocess)
     notes = [*conformed.notes, *cuts.notes]
     if task.shuffle:
@@ -57,6 +61,7 @@ def measure(
         class_powers(signals, sfreq, cuts, plan, options.n_cycles),
         _component_table(cleaning.components, channels),
         (*notes, *cleaning.notes, *plan.notes),
+        implanted,
     )
 
 

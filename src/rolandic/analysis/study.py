@@ -13,6 +13,8 @@ from rolandic.analysis.physiology import Physiology, subject_rng
 from rolandic.analysis.physiology_options import AnalysisOptions
 from rolandic.common.errors import UserError
 from rolandic.common.notes import gist, merged_notes
+from rolandic.common.risks import risk_statements
+from rolandic.data.conditions import require_no_implants
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import Source
 from rolandic.data.tasks.class_task import ClassTask
@@ -32,6 +34,7 @@ class Study:
     preprocess: Preprocess
     options: AnalysisOptions
     seed: int
+    accept: tuple[str, ...] = ()
     _said: set[str] = field(default_factory=set)
 
     @cached_property
@@ -51,17 +54,19 @@ class Study:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """A subject who cannot be read goes into `failures`, unless all do."""
-        physiology, errors = Physiology(self.options, self.seed), []
+        physiology, errors, implanted = Physiology(self.options, self.seed), [], []
         for number, subject in enumerate(self.fingerprints, 1):
             log.info("Analysing subject %s (%d of %d)", subject, number, len(self.fingerprints))
             try:
-                self._add(physiology, subject)
+                implanted += [subject] * self._add(physiology, subject).implanted
             except UserError as error:
                 errors.append(UserError(*error.args))  # without the frames that hold the signal
                 if len(errors) == len(self.fingerprints):
                     raise errors[0] from None
                 log.error("subject %s is left out: %s", subject, error.cause)
                 physiology.add_rows("failures", subject, {"reason": [" ".join(error.args)]})
+            if len(self.fingerprints) > 1:
+                require_no_implants(implanted, self.accept)
         return physiology.tables()
 
     @property
@@ -77,12 +82,12 @@ class Study:
         source = self.source.changed(movement="executed")
         return source.changed(download=False) if hasattr(source, "download") else source
 
-    def _add(self, physiology: Physiology, subject: str) -> None:
+    def _add(self, physiology: Physiology, subject: str) -> Measured:
         if isinstance(movements := self.fingerprints[subject], UserError):
             raise UserError(*movements.args)
         main = self._measure(self.source, subject, self.preprocess)
         powers = {Condition(self._movement, name): one for name, one in main.powers.items()}
-        notes = list(main.notes)
+        notes = [*risk_statements(self.accept), *main.notes]
         if self._executed and "executed" not in movements:
             notes.append(_NOT_ON_DISK)
         elif self._executed:
@@ -98,10 +103,11 @@ class Study:
         physiology.add_rows("notes", subject, {"note": list(merged_notes(notes))})
         physiology.add_rows("components", subject, main.components)
         physiology.add_subject(subject, powers)
+        return main
 
     def _measure(self, source: Source, subject: str, preprocess: Preprocess) -> Measured:
         rng = subject_rng(self.seed, subject)
-        return measure(source, subject, self.task, preprocess, self.options, rng)
+        return measure(source, subject, self.task, preprocess, self.options, rng, self.accept)
 
     def _say(self, subject: str, notes: list[str]) -> None:
         """Each note once, for the first subject that it concerns; the page names them all."""

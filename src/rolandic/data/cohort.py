@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from rolandic.common.errors import UserError, listing, override
-from rolandic.common.risks import how_to_accept
+from rolandic.data.conditions import require_no_implants
 from rolandic.data.fingerprints import same_people
 from rolandic.data.layout import Layout
 from rolandic.data.loader import TrialLoader
@@ -42,13 +42,8 @@ class CohortLoader:
             implanted += [subject] * trials.implanted
         if not layouts:
             raise UserError(" ".join(notes[:1]), "Mend that subject's recordings.")
-        if implanted and len(layouts) > 1 and "implants" not in loader.accept:
-            raise UserError(
-                f"subject(s) {listing(implanted)} have implanted contacts, whose names do not "
-                "mean the same place in another person, so the subjects cannot be pooled.",
-                "Fit each subject apart, with dataset.subjects or a protocol that stays within a "
-                f"person. {how_to_accept('implants', loader.accept)}",
-            )
+        if len(layouts) > 1:
+            require_no_implants(implanted, loader.accept)
         return cls(_alike(loader, layouts, notes), same_people(prints), tuple(notes))
 
     def twins(self, subject: str) -> list[str]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, listing
 from rolandic.common.risks import how_to_accept
 from rolandic.data.recording import Recording
 from rolandic.data.task import Task
@@ -54,3 +54,14 @@ def require_one_condition(
                     f"({one.origin}).",
                     f"Choose one of them with {choice}. {how_to_accept('conditions', accepted)}",
                 )
+
+
+def require_no_implants(implanted: Sequence[str], accepted: Sequence[str]) -> None:
+    """Refuse to match these subjects' channels to other people's."""
+    if implanted and "implants" not in accepted:
+        raise UserError(
+            f"subject(s) {listing(implanted)} have implanted contacts, whose names do not mean "
+            "the same place in another person, so the subjects cannot be pooled.",
+            "Take each subject apart, with dataset.subjects or a benchmark's protocol that stays "
+            f"within a person. {how_to_accept('implants', accepted)}",
+        )

@@ -23,13 +23,15 @@ def learning_curve(
     folds = block.folds[:1] if block.folds[0].validation is not None else block.folds
     orders = [_calibration_order(trials, fold.train, pipeline.seed) for fold in folds]
     has_base = template.has_base or (template.uses_pool and pipeline.pool is not None)
-    rows = []
+    rows, nested = [], replace(pipeline, optimistic=False)
     for size in sorted(set(sizes)):
         from_pool_alone = size == 0 and has_base
         if not (from_pool_alone or smallest <= size < min(map(len, orders))):
             continue
         smaller = [Fold(np.sort(o[:size]), f.test) for o, f in zip(orders, folds, strict=True)]
-        scored = cross_validate(replace(block, folds=smaller), replace(pipeline, optimistic=False))
+        # A few trials cannot prove that the eyes tell the classes, but a model still reads them.
+        eyes_from = [fold.train for fold in folds] if size else None
+        scored = cross_validate(replace(block, folds=smaller), nested, eyes_from)
         for session, tested in scored.by_session().items():
             rows.append((session, size, scored.metrics(tested)[metric]))
     return pd.DataFrame(rows, columns=["session", "calibration_trials", "score"])

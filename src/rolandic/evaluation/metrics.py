@@ -43,10 +43,10 @@ def measure(truth: Array, predictions: Array, layout: Layout) -> dict[str, float
         return _coordinate_metrics(truth.astype(np.float64), predictions, layout.outputs)
 
 
-def chance_accuracy(truth: Array) -> float:
+def chance_accuracy(truth: Array, n_effective: int | None = None) -> float:
     """The accuracy that guessing exceeds at most 5 % of the time, given the commonest class."""
-    share = np.bincount(truth).max() / len(truth)
-    return float(stats.binom.ppf(0.95, len(truth), share) / len(truth))
+    share, count = np.bincount(truth).max() / len(truth), n_effective or len(truth)
+    return float(stats.binom.ppf(0.95, count, share) / count)
 
 
 def _roc_auc(positive: Array, scores: Array) -> float:

@@ -158,8 +158,13 @@ def _fitted_folds(block: Block, decoder: Decoder) -> list[Fold]:
     return block.folds
 
 
-def cross_validate(block: Block, pipeline: Pipeline) -> Scored:
-    """Fits see the training rows only; test rows are first touched after every fit has ended."""
+def cross_validate(
+    block: Block, pipeline: Pipeline, eyes_from: Sequence[Indices] | None = None
+) -> Scored:
+    """Fits see the training rows only; test rows are first touched after every fit has ended.
+
+    `eyes_from` gives each fold more rows than it trains on, in which to look for the eyes.
+    """
     trials = block.trials
     if block.folds[0].validation is not None:
         block = replace(block, folds=_fitted_folds(block, pipeline.build(trials.layout)))
@@ -167,7 +172,8 @@ def cross_validate(block: Block, pipeline: Pipeline) -> Scored:
         Split(fold.train, fold_seed(pipeline.seed, fold), fold.validation) for fold in block.folds
     ]
     optimistic_on = [(fold.train, fold.test) for fold in block.folds] * pipeline.optimistic
-    groups, tested, shared = eye_groups(trials, [fold.train for fold in block.folds]), [], None
+    groups = eye_groups(trials, eyes_from or [fold.train for fold in block.folds])
+    tested, shared = [], None
     for part, (eyes, indices) in enumerate(groups):
         own = without_eyes(trials, eyes)
         job = pipeline.job(own, [splits[index] for index in indices])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rolandic.common.storage import digest
 from rolandic.data.cohort import PERSON
-from rolandic.data.splitting.overlap import SPLITTING_COLUMNS
+from rolandic.data.splitting.overlap import SPLITTING_COLUMNS, effective_trials
 from rolandic.evaluation.metrics import chance_accuracy, measure
 from rolandic.evaluation.scoring import Scored, TestedFold
 from rolandic.models.decoder import Decoder, ScoredFold
@@ -52,7 +52,8 @@ def _summary(
         **metrics,
     }
     if trials.layout.goal == "classes":
-        row["chance_accuracy"] = chance_accuracy(trials.targets[tested])
+        row["effective_trials"] = effective_trials(trials, tested)
+        row["chance_accuracy"] = chance_accuracy(trials.targets[tested], row["effective_trials"])
         row["n_classes"] = trials.layout.n_outputs
     return row
 

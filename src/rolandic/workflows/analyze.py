@@ -48,6 +48,7 @@ def analyze(config: Mapping[str, Any]) -> Path:
         Preprocess.parse(config["preprocess"], "preprocess"),
         AnalysisOptions.parse(_analysis_options(config), "analysis"),
         run.seed,
+        tuple(risk for risk in run.accept if risk in ("conditions", "implants")),
     )
     recorded = {
         "dataset": study.source.as_json(),
@@ -55,6 +56,7 @@ def analyze(config: Mapping[str, Any]) -> Path:
         "preprocess": study.preprocess.as_json(),
         "analysis": study.options.as_json(),
         "seed": study.seed,
+        "accept": list(study.accept),
     }
     out = Path(run.out).expanduser() if run.out else _default_folder(study.source.name, recorded)
     require_free_names(out, _FILES, _own_files(out))

@@ -48,8 +48,9 @@ def test_no_interval_leaves_its_metrics_range(metric, seed, tmp_path, monkeypatc
             least, most = least - most, most - least
         assert not (table["95 % low"] < least).any(), name
         assert not (table["95 % high"] > most).any(), name
-    (ends,) = re.findall(r"interval (\S+) to ([^,]+),", said)[:1]
-    assert all(abs(float(end)) <= high - low for end in ends)
+    found = re.search(r"interval (\S+) to ([^,]+),", said)
+    assert found or "2 subjects" in said  # a rank test on two has no interval
+    assert not found or all(abs(float(end)) <= high - low for end in found.groups())
     drawn = [
         path.vertices[:, index]
         for figure in figures

@@ -122,3 +122,16 @@ def single_class_groups(trials: Trials, rows: Indices) -> Indices | None:
     labels = np.unique(np.column_stack([groups, trials.targets[rows]]), axis=0)[:, 1]
     pure = len(labels) == groups.max() + 1
     return groups if pure and np.unique(labels, return_counts=True)[1].min() > 1 else None
+
+
+def effective_trials(trials: Trials, rows: Indices) -> int:
+    """How many independent trials these rows are worth, by Kish's formula.
+
+    Drift gets all the trials of a block of one class right or wrong together.
+    """
+    if BLOCK not in trials.meta:
+        return len(rows)
+    labels = pd.Series(trials.targets[rows])
+    blocks = labels.groupby(np.asarray(_blocks(trials))[rows]).agg(["size", "nunique"])
+    squares = np.where(blocks["nunique"] == 1, blocks["size"] ** 2, blocks["size"])
+    return round(len(rows) ** 2 / squares.sum())

@@ -61,9 +61,11 @@ def _above_chance_p(cohort: Cohort, label: str) -> float:
         correlations = rows.groupby(cohort.unit)["r"].mean().dropna().to_numpy()
         found = paired(correlations, np.zeros(len(correlations)))
         return found.p / 2 if found.estimate.value > 0 else 1 - found.p / 2
-    sessions = rows.groupby(["subject", "session"])[["balanced_accuracy", "test_trials"]].mean()
+    sessions = rows.groupby(["subject", "session"])[
+        ["balanced_accuracy", "effective_trials"]
+    ].mean()
     scores = sessions.groupby(cohort.unit)["balanced_accuracy"].mean()
-    trials = sessions.groupby(cohort.unit)["test_trials"].sum()
+    trials = sessions.groupby(cohort.unit)["effective_trials"].sum()
     # Counting trials alone understates how cross-validated scores scatter, and so can a few units.
     binomial = np.sqrt(chance * (1 - chance) * (1 / trials).sum()) / len(scores)
     return float(special.ndtr((chance - scores.mean()) / np.fmax(binomial, scores.sem())))
@@ -80,13 +82,13 @@ def telling_cues(cohort: Cohort) -> dict[str, list[str]]:
     if not controls:
         return found
     rows = cohort.rows[cohort.rows["label"].isin([one.label for one in controls])]
-    columns = ["balanced_accuracy", "test_trials"]
+    columns = ["balanced_accuracy", "effective_trials"]
     sessions = rows.groupby(["label", "subject", "session"])[columns].mean()
     each = sessions.groupby(["label", "subject"]).agg(
         dict(zip(columns, ("mean", "sum"), strict=True))
     )
-    right = (each["balanced_accuracy"] * each["test_trials"]).round()
-    p = stats.binom.sf(right - 1, each["test_trials"].round(), 1 / rows["n_classes"].max())
+    right = (each["balanced_accuracy"] * each["effective_trials"]).round()
+    p = stats.binom.sf(right - 1, each["effective_trials"].round(), 1 / rows["n_classes"].max())
     in_some: dict[str, list[str]] = {}
     for label, subject in each.index[holm(p) < _ONE_SUBJECT_ALPHA]:
         in_some.setdefault(label, []).append(subject)

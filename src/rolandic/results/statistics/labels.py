@@ -80,7 +80,8 @@ def _completed(run: Run) -> pd.DataFrame:
     # Without a record of the splits, only one run's rows are known to share them.
     split = rows.get("split", run.name + rows["seed"].astype(str))
     options = {name: str(values) for name, values in run.config.get("model", {}).items()}
-    rows = rows.assign(model=model)
+    effective = rows.get("effective_trials", rows["test_trials"]).fillna(rows["test_trials"])
+    rows = rows.assign(model=model, effective_trials=effective)
     return rows.assign(
         **chance_levels(rows, run.table("predictions")),
         **_epoch_counts(run, rows),

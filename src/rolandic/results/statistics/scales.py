@@ -87,8 +87,8 @@ def chance_levels(results: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFr
             return guessing(str(metric), counts / counts.sum() * n_trials)
         return guessing(str(metric), counts)[0], np.nan
 
-    columns = ["dataset", "subject", "session", "metric", "n_classes", "test_trials"]
-    rows = results[columns].astype({"n_classes": float, "test_trials": float})
+    columns = ["dataset", "subject", "session", "metric", "n_classes", "effective_trials"]
+    rows = results[columns].astype({"n_classes": float, "effective_trials": float})
     found = [
         known.get(row) or known.setdefault(row, levels(*row))
         for row in rows.itertuples(index=False, name=None)

@@ -13,6 +13,7 @@ from rolandic.common.errors import UserError
 from rolandic.common.risks import how_to_accept
 from rolandic.data.loader import TrialLoader
 from rolandic.data.splitting.folds import subject_folds
+from rolandic.data.splitting.overlap import effective_trials
 from rolandic.data.trials import Trials
 from rolandic.evaluation.blocks import BLOCKS_KEPT_WHOLE, Block, Fold, Request, hold_out
 from rolandic.evaluation.idle_options import idle_protocol_options
@@ -75,16 +76,17 @@ def _on_trials(
         notes.append("protocol.calibration_trials has no effect on the estimate of a saved model.")
     for note in dict.fromkeys([*notes, *(note for block in parts for note in block.notes)]):
         log.warning(note)
-    each, truths = [], []
+    each, truths, n_effective = [], [], 0
     for block in parts:
         check_training_sets(block, pipeline.build(trials.layout), pipeline.name)
         scored = cross_validate(block, pipeline)
         each.append(scored.metrics(scored.folds))
         tested = np.unique(np.concatenate([fold.test for fold in scored.folds]))
         truths.append(block.trials.targets[tested])
+        n_effective += effective_trials(block.trials, tested)
     scores, truth = pd.DataFrame(each).mean().to_dict(), np.concatenate(truths)
     if trials.layout.goal == "classes":
-        scores["chance_accuracy"] = chance_accuracy(truth)
+        scores["chance_accuracy"] = chance_accuracy(truth, n_effective)
     defined = {str(name): float(score) for name, score in scores.items() if math.isfinite(score)}
     return Estimate(method=method, test_trials=len(truth), scores=defined)
 
@@ -92,11 +94,7 @@ def _on_trials(
 def _before_calibration(everyone: Trials, pipeline: Pipeline, pool: Pool) -> Estimate:
     """The mean score of subjects who are left out of the pool and give no calibration trials."""
     own_rows = everyone.meta.groupby("subject", sort=False).indices
-    folds, scores, truths = (
-        subject_folds(list(everyone.meta["subject"].unique()), _POOL_FOLDS),
-        [],
-        [],
-    )
+    folds, scores = subject_folds(list(everyone.meta["subject"].unique()), _POOL_FOLDS), []
     for held_out in folds:
         others = replace(pool, subjects=tuple(s for s in pool.subjects if s not in held_out))
         for trials in (everyone.take(own_rows[subject]) for subject in held_out):
@@ -104,12 +102,12 @@ def _before_calibration(everyone: Trials, pipeline: Pipeline, pool: Pool) -> Est
             block = Block(trials, [Fold(rows[:0], rows)], "all")
             scored = cross_validate(block, replace(pipeline, pool=others, checkpoint=None))
             scores.append(scored.metrics(scored.folds))
-            truths.append(trials.targets)
-    truth, means = np.concatenate(truths), pd.DataFrame(scores).mean().dropna().to_dict()
+    means = pd.DataFrame(scores).mean().dropna().to_dict()
+    n_effective = effective_trials(everyone, np.arange(len(everyone)))
     return Estimate(
         method=f"{len(folds)} folds of held-out subjects, before any calibration",
-        test_trials=len(truth),
-        scores={**means, "chance_accuracy": chance_accuracy(truth)},
+        test_trials=len(everyone),
+        scores={**means, "chance_accuracy": chance_accuracy(everyone.targets, n_effective)},
     )
 
 
