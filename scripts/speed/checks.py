@@ -19,7 +19,6 @@ _CHECKS = (
     "data/fingerprints.py",
     "data/preprocessing/eyes.py",
     "data/splitting/confounds.py",
-    "data/splitting/copies.py",
     "data/tasks/default_window.py",
 )
 
@@ -33,7 +32,8 @@ def _profile(arguments: list[str]) -> float:
             sys.exit(status)
 
     def is_check(function: tuple[str, int, str]) -> bool:
-        return Path(function[0]).as_posix().endswith(_CHECKS)
+        file, _, name = function
+        return Path(file).as_posix().endswith(_CHECKS) and name != "<module>"
 
     return sum(
         cumulative
