@@ -1,5 +1,7 @@
 import re
-import threading
+import subprocess
+import sys
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -67,12 +69,19 @@ def test_stream_neither_guesses_its_markers_nor_publishes_unasked(files, over_ls
     assert "Choose one with --marker-stream" in printed
 
 
-@pytest.mark.parametrize(("flags", "scopes"), [([], ["machine"]), (["--network"], ["site"])])
-def test_replay_stays_on_this_computer_unless_asked(files, rolandic, monkeypatch, flags, scopes):
-    settings = []
-    Path("lsl_api.cfg").write_text("[multicast]\nResolveScope = site\n")
-    monkeypatch.setattr("mne_lsl.lsl.set_config_content", settings.append)
-    monkeypatch.setattr("rolandic.runtime.live.lsl._configured", threading.Event(), raising=False)
-    monkeypatch.setattr("rolandic.runtime.live.replay.replay", lambda *arguments: None)
-    assert rolandic("replay", files.recording, *flags).status == 0
-    assert re.findall(r"ResolveScope = (\w+)", "".join(settings)) == scopes
+@pytest.mark.parametrize(("flags", "address"), [([], "0100007F"), (["--network"], "00000000")])
+def test_replay_is_found_only_from_this_computer_unless_asked(
+    files, namespace, tmp_path, flags, address
+):
+    """LSL's searches arrive at UDP port 16571, which is 40BB in the kernel's table."""
+    (tmp_path / "lsl_api.cfg").write_text("[multicast]\nResolveScope = site\n")
+    command = [*namespace, sys.executable, "-m", "rolandic", "replay", files.recording, *flags]
+    found = []
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as replay:
+        try:
+            while not found and replay.poll() is None:
+                time.sleep(0.5)
+                found = re.findall(r"(\w+):40BB", Path(f"/proc/{replay.pid}/net/udp").read_text())
+        finally:
+            replay.kill()
+    assert set(found) == {address}

@@ -19,7 +19,10 @@ END_MARKER = "rolandic:end"
 DECISIONS_TYPE = "Decisions"
 _LINGER_SECONDS = 0.5
 _CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
-_SCOPE_SETTINGS = re.compile(r"^\s*(ResolveScope|AddressesOverride|MachineAddresses)\s*=.*", re.M)
+_OWN = "127.0.0.1"
+_SCOPE_SETTINGS = re.compile(
+    r"^\s*(ResolveScope|ListenAddress|AddressesOverride|MachineAddresses)\s*=.*", re.MULTILINE
+)
 _configured = threading.Event()
 
 
@@ -35,10 +38,11 @@ def configure_liblsl(*, this_computer_only: bool = False) -> None:
     _configured.set()
     places = (Path(path).expanduser() for path in (os.environ.get("LSLAPICFG", ""), *_CONFIG_FILES))
     content = next((path.read_text("utf-8", "replace") for path in places if path.is_file()), "")
-    settings = [("log", "level", "-3"), ("lab", "KnownPeers", "{127.0.0.1}")]
+    settings = [("log", "level", "-3"), ("lab", "KnownPeers", f"{{{_OWN}}}")]
     if this_computer_only:
         content = _SCOPE_SETTINGS.sub("", content)
-        settings.append(("multicast", "ResolveScope", "machine"))
+        # The scope alone is not enough: the outlet would still answer others' broadcasts.
+        settings += [("multicast", "ResolveScope", "machine"), ("multicast", "ListenAddress", _OWN)]
     for section, key, value in settings:
         if not re.search(rf"^\s*{key}\s*=", content, re.MULTILINE):
             content += f"\n[{section}]\n{key} = {value}\n"
