@@ -79,7 +79,9 @@ def test_no_training_trial_shares_a_sample_with_a_held_out_one(name, spacings, i
                 inner.append(set_aside(block.trials, split, 0.2))
             with suppress(UserError):
                 inner += inner_folds(block.trials, split)
-            assert inner or np.mean(spacings) < 40
+            # Trials that overlap across classes can chain all blocks into one.
+            chained = in_a_row > 1 and min(spacings) < N_TIMES
+            assert inner or chained or np.mean(spacings) < 40
             for train, held_out in inner:
                 assert {*train, *held_out} <= set(fold.train)
                 assert not share_samples(block.trials, train, held_out)
