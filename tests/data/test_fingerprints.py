@@ -9,7 +9,7 @@ from scipy import signal
 from rolandic.data.fingerprints import Fingerprint, same_people
 from rolandic.data.formats.open_recording import open_recording
 from tests.support.simulated import ready_cut
-from tests.support.spine import recording
+from tests.support.spine import CHANNELS, recording
 
 HIGH_PASS = signal.butter(4, 0.04, "high", output="sos")
 ALTERATIONS = {
@@ -65,3 +65,24 @@ def test_real_people_are_told_apart_and_their_trials_known(real_data):
     runs["trials"] = ready_cut(replace(first, events=cues))
     people = same_people({name: Fingerprint.of([one]) for name, one in runs.items()})
     assert people == {name: name for name in runs} | {"trials": "S001R04"}
+
+
+def trials_in(band, seconds, seed):
+    """Ready-cut trials of a signal that was filtered to the band."""
+    values = recording(400, seed=seed).signal
+    if band:
+        values = signal.sosfiltfilt(signal.butter(4, band, "band", fs=100, output="sos"), values)
+    n_times = round(100 * seconds)
+    return np.stack([values[:, at : at + n_times] for at in range(100, 39000, 500)])
+
+
+@pytest.mark.parametrize("seconds", [1, 1.5, 2, 4])
+@pytest.mark.parametrize("band", [None, (8, 30), (8, 13), (0.1, 3)], ids=str)
+def test_filtered_trials_are_told_apart_and_their_copy_known(band, seconds):
+    people = {str(seed): trials_in(band, seconds, seed) for seed in range(8)}
+    people["copy"] = people["0"]
+    if band is None or (band == (8, 30) and seconds > 1):
+        shuffled = np.random.default_rng(0).permutation(people["0"])
+        people["copy"] = shuffled - shuffled.mean(axis=1, keepdims=True)
+    prints = {name: Fingerprint.of_trials(one, CHANNELS, 100) for name, one in people.items()}
+    assert same_people(prints) == {name: name for name in people} | {"copy": "0"}

@@ -41,6 +41,34 @@ def test_the_eyes_are_scored_only_on_request(rolandic):
     assert auc(rolandic, "accept=[eyes]") > 0.95
 
 
+@pytest.mark.parametrize("protocol", ["within_session", "cross_subject"])
+def test_one_recording_without_eog_does_not_let_the_eyes_back_in(rolandic, protocol):
+    for seed in range(3):
+        raw = person(seed, n_trials=30)
+        raw.info["bads"] = ["EOG"] * (seed == 2)
+        store(raw, f"S{seed * (protocol == 'cross_subject')}", run=seed + 1)
+    assert auc(rolandic, f"protocol={protocol}") < 0.7
+    succeeded(rolandic("train", *FILES, "model=csp_lda", "out=m"))
+    assert api.load("m").manifest.channels == CHANNELS
+
+
+def test_loaded_epochs_are_without_the_eyes(rolandic):
+    store(person(0))
+    epochs = api.load_epochs("S1", {"dataset": "files", "dataset.root": "data"})
+    power, left = epochs.get_data("FC3").var(axis=-1), epochs.metadata["label"] == "left_hand"
+    assert power[left].mean() == pytest.approx(power[~left].mean(), rel=0.1)
+
+
+def test_a_slow_potential_that_reaches_the_eog_is_kept(rolandic):
+    raw = person(0, eyes_in="no trial")
+    potential = 3e-5 * during(raw, "left_hand", 1, 3)
+    for channel, share in (("Cz", 1), ("EOG", 0.2)):
+        raw[channel, :] = raw.get_data(channel) + share * potential
+    store(raw)
+    succeeded(rolandic("train", *FILES, "model=csp_lda", "out=m"))
+    assert api.load("m").manifest.channels == CHANNELS
+
+
 def test_a_learning_curve_does_not_start_with_the_eyes(rolandic):
     store(person(0))
     results_of(rolandic, "protocol.calibration_trials=[4]", model="tangent_lr")

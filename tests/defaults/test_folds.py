@@ -83,6 +83,13 @@ def test_mixed_classes_keep_moabbs_folds(rolandic, labels):
     assert folds[0] == folds[1]
 
 
+def test_the_first_half_ends_with_a_run(rolandic):
+    for run in range(5):
+        store(noise(run, [HANDS[run % 2]] * 12), run=run + 1)
+    row = results_of(rolandic, "protocol=chronological").iloc[0]
+    assert (row["samples"], row["test_trials"]) == (24, 36)
+
+
 def test_ready_cut_trials_may_be_stored_by_class(rolandic):
     Path("data").mkdir()
     trials = np.random.default_rng(0).normal(0, 10, (20, 3, 200))

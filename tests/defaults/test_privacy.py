@@ -23,7 +23,7 @@ Ostrava,Xanthe O.,1983-06-07,48
 @pytest.fixture
 def patients(rolandic, tmp_path):
     """The options of a folder whose names say who was recorded, where and when."""
-    root = tmp_path / "stroke_ward" / "eeg"
+    root = tmp_path / "stroke ward" / "eeg"
     for seed, name in enumerate(NAMES):
         file = store(louder(noise(seed), gain=1.1), name, root=root)
         file.rename(file.with_name(f"{name}_{DAY}_raw.fif"))
@@ -33,6 +33,11 @@ def patients(rolandic, tmp_path):
 
 def found_in(content, *secrets):
     return [secret for secret in secrets if secret.encode() in content]
+
+
+def uploaded(run):
+    files = [*run.glob("*.wandb"), *filter(Path.is_file, run.glob("files/**/*"))]
+    return b"".join(file.read_bytes() for file in files)
 
 
 def test_an_export_names_no_person_file_or_folder(rolandic, patients, tmp_path):
@@ -46,15 +51,50 @@ def test_an_export_names_no_person_file_or_folder(rolandic, patients, tmp_path):
         assert not found_in(file.read_bytes(), tmp_path.name), file
 
 
+def test_an_export_does_not_name_the_model_that_it_started_from(rolandic, patients):
+    own_network()
+    command = ("train", *patients, "model=net.yaml", "protocol.n_folds=2")
+    succeeded(rolandic(*command, "dataset.subjects=Marwick", "out=Marwick"))
+    succeeded(rolandic(*command, "dataset.subjects=Quillon", "model.net.weights=Marwick", "out=m"))
+    succeeded(rolandic("export", "m", "--out", "m.onnx"))
+    assert not found_in(Path("m.onnx").read_bytes(), *NAMES)
+
+
+@pytest.mark.parametrize(
+    ("text", "short"),
+    [
+        ("/home/Ann Lee/ward 3/a.fif cannot be read.", "…/a.fif cannot be read."),
+        ("/home/Ann Lee/net.py:Net", "…/net.py:Net"),
+        ("See C:\\Users\\Ann Lee\\a.edf and b/c.edf", "See …/a.edf and b/c.edf"),
+        ("left / right, and 1/2 of S1/run1.edf", "left / right, and 1/2 of S1/run1.edf"),
+    ],
+)
+def test_only_the_last_part_of_a_path_is_passed_on(text, short):
+    from rolandic.common.disclosure import with_short_paths
+
+    assert with_short_paths(text) == short
+
+
+@pytest.mark.usefixtures("no_report")
+def test_wandb_does_not_learn_the_folders_of_a_sweep(rolandic):
+    pytest.importorskip("wandb")
+    for seed, name in enumerate(NAMES[:2]):
+        store(noise(seed), root=name)
+    sweep = ("-m", "dataset=files", "dataset.root=Quillon,Marwick", "model=csp_lda")
+    succeeded(rolandic("benchmark", *sweep, "logger=wandb", "out=r"))
+    runs = list(Path().rglob("offline-run-*"))
+    assert [found_in(uploaded(run), "roc_auc", *NAMES) for run in runs] == [["roc_auc"]] * 2
+
+
 def test_a_page_holds_no_path_and_only_the_columns_asked_for(rolandic, patients, tmp_path):
     def everything(*options):
         succeeded(rolandic("benchmark", *patients, "model=csp_lda", *options, "out=r"))
         page = Page(Path("r/report.html"))
         return " ".join([page.text, *(text for _, text in page.files)]).encode()
 
-    secrets = ("stroke_ward", tmp_path.name, "Zebedee", "1961-02-03")
+    secrets = ("stroke ward", tmp_path.name, "Zebedee", "1961-02-03")
     assert not found_in(everything(), *secrets, ",age")
-    named = everything(f"participants={tmp_path}/stroke_ward/eeg/participants.csv")
+    named = everything(f"participants={tmp_path}/stroke ward/eeg/participants.csv")
     assert found_in(named, *secrets, ",age") == [",age"]
 
 
@@ -66,9 +106,7 @@ def test_wandb_learns_no_name_and_no_path(rolandic, patients, tmp_path, monkeypa
     chosen = ["dataset.subjects=Quillon", "model=net.yaml", "protocol.n_folds=2"]
     succeeded(rolandic(command, *patients, *chosen, "logger=wandb", "out=r"))
     (run,) = Path().rglob("offline-run-*")
-    uploaded = [*run.glob("*.wandb"), *filter(Path.is_file, run.glob("files/**/*"))]
-    content = b"".join(file.read_bytes() for file in uploaded)
-    assert found_in(content, "train_loss", "Quillon", DAY, "stroke_ward") == ["train_loss"]
+    assert found_in(uploaded(run), "train_loss", "Quillon", DAY, "stroke ward") == ["train_loss"]
 
 
 @pytest.mark.parametrize(("chosen", "expected"), [(None, "1"), ("0", "0")])

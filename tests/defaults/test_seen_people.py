@@ -1,5 +1,6 @@
 """No model is scored on a person whom it has learned from, whatever the files are called."""
 
+import runpy
 import sys
 from pathlib import Path
 
@@ -177,6 +178,34 @@ def test_weights_of_unknown_origin_are_scored_only_on_request(rolandic):
     assert auc(rolandic, "accept=[weights]", model="net.yaml") > 0.95
     succeeded(rolandic("train", *FILES, "model=net.yaml", "out=new"))
     assert api.load("new").manifest.training.estimate is None
+
+
+@pytest.mark.parametrize("choice", [{"task.window": [1, 2]}, {"preprocess.channels": ["Cz", "Pz"]}])
+def test_a_model_from_python_that_could_not_know_its_person_is_not_scored(rolandic, choice):
+    store(noise(1))
+    own_network()
+    options = {"dataset": "files", "dataset.root": "data", **choice}
+    epochs = api.load_epochs("S1", options)
+    network = runpy.run_path("net.py")["Net"]
+    api.save(
+        api.Classifier(network, options={"max_epochs": 2}).fit(epochs, epochs.events[:, 2]), "m"
+    )
+    own_network("weights: m")
+    with pytest.raises(api.UserError, match="unknown origin"):
+        api.benchmark(options, model="net.yaml", out="r")
+
+
+def test_a_module_that_an_optimiser_has_changed_is_not_scored(rolandic):
+    store(noise(1))
+    module = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(8 * 129, 2))
+    optimiser = torch.optim.Adam(module.parameters())
+    for _ in range(20):
+        module(torch.ones(1, 8, 129)).sum().backward()
+        optimiser.step()
+        optimiser.zero_grad()
+    options = {"dataset": "files", "dataset.root": "data", "task.window": [1, 2]}
+    with pytest.raises(api.UserError, match="unknown origin"):
+        api.benchmark(options, model=module, out="r")
 
 
 def test_a_fit_is_handed_no_test_trial(rolandic, monkeypatch):

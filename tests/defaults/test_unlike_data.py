@@ -63,6 +63,12 @@ def test_imagined_and_executed_movement_are_not_scored_as_one(rolandic, names):
     assert len(results_of(rolandic, "accept=[conditions]")) == 2
 
 
+def test_real_time_is_no_real_movement(rolandic):
+    for seed, name in enumerate(["MI_calibration", "real-time_feedback"]):
+        save(noise(seed), Path("data/S1", name, "run1_raw.fif"))
+    assert len(results_of(rolandic)) == 2
+
+
 @pytest.mark.parametrize("command", POOLING, ids=" ".join)
 def test_one_smaller_cap_takes_no_channels_from_the_others(rolandic, command):
     for seed in (1, 2):

@@ -1,9 +1,11 @@
 """No command loses a file or a result of the user's."""
 
+import runpy
 from pathlib import Path
 
 import pytest
 
+import rolandic as api
 from rolandic.common.csv_files import read_csv
 from tests.support import runs
 from tests.support.people import (
@@ -11,6 +13,7 @@ from tests.support.people import (
     assert_refused,
     louder,
     noise,
+    own_network,
     results_of,
     store,
     succeeded,
@@ -80,6 +83,13 @@ class TestResults:
         before = {name: Path("r", name).read_bytes() for name in ("results.csv", "config.yaml")}
         results_of(rolandic, model="tangent_lr")
         assert {name: Path("r/earlier/1", name).read_bytes() for name in before} == before
+
+    def test_another_module_from_python_keeps_the_results_of_the_first(self, rolandic):
+        own_network()
+        options = {"dataset": "files", "dataset.root": "data", "recipe.max_epochs": 1}
+        for _ in range(2):
+            api.benchmark(options, model=runpy.run_path("net.py")["Net"](8, 2), out="r")
+        assert len(read_csv(Path("r/earlier/1/results.csv"))) == 1
 
     def test_a_run_is_repeated_and_extended_in_place(self, rolandic):
         for model in ("csp_lda", "csp_lda", "[csp_lda,tangent_lr]"):

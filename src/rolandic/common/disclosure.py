@@ -12,13 +12,16 @@ from rolandic.common.text import map_texts
 
 _ROOT = r"(?:~|[A-Za-z]:|\\)?[/\\]"
 _PART = r"""[^\s/\\,;'"()\[\]{}<>]+"""
+# A folder's name may have a few words, but none after one that ends a file's name or a sentence.
+_FOLDER = rf"""(?:(?![^\s/\\]*(?:[.:]\w*) ){_PART} ){{0,5}}{_PART}"""
 _WHOLE_PATH = re.compile(rf"{_ROOT}[^\n:]+")
-_PATH_IN_TEXT = re.compile(rf"(?<![\w.:/\\…~<)*}}]){_ROOT}(?:{_PART}[/\\]+)+({_PART})")
+_PATH_IN_TEXT = re.compile(rf"(?<![\w.:/\\…~<)*}}]){_ROOT}(?:{_FOLDER}[/\\]+)+({_PART})")
 # The options that only say where the data lies, and whose it is.
 _PRIVATE_OPTIONS = {
     *("out", "participants", "dataset.root", "dataset.pattern", "dataset.subjects"),
     *("dataset.sessions", "dataset.runs", "search.subjects", "protocol.test_sessions"),
     *("protocol.test_runs", "preprocess.ica.exclude"),
+    "init",  # a model's folder is often named after its person
 }
 
 
@@ -68,12 +71,16 @@ def without_names(value: Any, subjects: Sequence[str]) -> Any:
     return map_texts(lambda text: pattern.sub(numbered, text), value)
 
 
+def is_private(option: str) -> bool:
+    """Whether the option, by its dotted key, names files, subjects or their sessions."""
+    return option in _PRIVATE_OPTIONS or option.endswith(".weights")
+
+
 def without_private_options(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The config without the options that name files, subjects or their sessions."""
     return {
         key: without_private_options(value, f"{prefix}{key}.")
         if isinstance(value, Mapping)
         else value
         for key, value in config.items()
-        if f"{prefix}{key}" not in _PRIVATE_OPTIONS
+        if not is_private(f"{prefix}{key}")
     }

@@ -14,7 +14,8 @@ _BIDS_TASK = re.compile(r"(?<![A-Za-z0-9])task-[A-Za-z0-9]+")
 _WORDS = {
     IMAGINED: re.compile(r"(?i:imagin|imagery)|(?<![A-Za-z])MI(?![A-Za-z])"),
     EXECUTED: re.compile(
-        r"(?i:execut|(?<![a-z])(real|overt)(?![a-z]))|(?<![A-Za-z])ME(?![A-Za-z])"
+        r"(?i:execut|(?<![a-z])(real(?![\W_]*(time|data|world))|overt)(?![a-z]))"
+        r"|(?<![A-Za-z])ME(?![A-Za-z])"
     ),
 }
 

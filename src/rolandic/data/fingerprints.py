@@ -2,9 +2,12 @@
 
 A mark describes the 10-30 Hz waveform between two channels, around a peak of its envelope. A copy
 has the same marks after it was trimmed, cut into trials, re-referenced, rescaled, filtered,
-resampled or saved in another format. Marks hold only signs, so they do not give the signal back.
+resampled or saved in another format. A ready-cut trial that is too brief for such a mark gets one
+of its own, which only a copy of that very trial has. Marks hold only signs, so they do not give
+the signal back.
 """
 
+import hashlib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,8 +27,12 @@ _REACH = int(_MOMENTS[-1])
 _CENTRAL = ("C3", "C4")
 _MID_TRIAL = (1.3, 2.2)  # seconds from an event
 _SHORT = 60.0  # seconds; shorter recordings are laid end to end, which is faster
+_BRIEF = 2.0  # seconds; a trial that is shorter seldom holds all the moments around a peak
+_BITS = 64
+_FEWEST_FREQUENCIES = 11  # that a mark's 32 are worth; noise has about 16
 _MOST_KEPT = 24  # marks of one pair of channels in one recording
 _MOST_WRONG_BITS = 6
+_MOST_REPEATS = 100
 FEWEST_MATCHES = 2  # a single one could be luck, among many hours of signal
 _MARK = np.dtype([("bits", "u8"), ("recording", "i4"), ("time", "f8"), ("kept", "?")])
 
@@ -36,6 +43,7 @@ class Fingerprint:
 
     marks: Array  # each has its `bits`, `recording` and `time` in seconds, and may be `kept`
     recordings: tuple[tuple[str, str], ...]  # the session and the run of each
+    partial: bool = False  # taken from trials by which their recording may not be known
 
     @classmethod
     def of(cls, recordings: Iterable[Recording]) -> Self:
@@ -52,7 +60,9 @@ class Fingerprint:
         joined = windows.swapaxes(0, 1).reshape(n_chans, -1)
         breaks = tuple(range(n_times, n_trials * n_times, n_times))
         kinds = ("eeg",) * n_chans
-        return cls.of([Recording(joined, sfreq, tuple(channels), kinds, "", breaks=breaks)])
+        found = cls.of([Recording(joined, sfreq, tuple(channels), kinds, "", breaks=breaks)])
+        has_peaks = n_times + 1 >= _BRIEF * sfreq and len(found.kept) >= _MOST_KEPT // 4
+        return replace(found, partial=not (has_peaks and set(_CENTRAL) <= set(channels)))
 
     @property
     def kept(self) -> Array:
@@ -123,8 +133,9 @@ def _matches(first: Array, second: Array) -> tuple[Indices, Indices]:
     for shift in range(0, 64, 16):
         wanted, keys = ((bits >> np.uint64(shift)).astype(np.uint16) for bits in (first, second))
         sizes = np.bincount(keys, minlength=2**16)
-        counts = sizes[wanted]
-        starts = sizes.cumsum()[wanted] - counts.cumsum()
+        # What a signal repeats over and over tells nothing, and would make very many pairs.
+        counts = np.where(sizes > _MOST_REPEATS + 10 * sizes.mean(), 0, sizes)[wanted]
+        starts = (sizes.cumsum() - sizes)[wanted] - (counts.cumsum() - counts)
         own = np.repeat(np.arange(len(first)), counts)
         other = np.argsort(keys, kind="stable")[np.arange(len(own)) + np.repeat(starts, counts)]
         alike = np.bitwise_count(first[own] ^ second[other]) <= _MOST_WRONG_BITS
@@ -151,19 +162,23 @@ def _marks(recordings: Sequence[Recording], batch: range, row: int) -> Array:
     placed = list(zip(starts, parts, strict=True))
     seams = np.array([start + at for start, one in placed for at in (0, *one.breaks)])
     events = np.sort([start / sfreq + e.onset for start, one in placed for e in one.events])
-    times, bits = _peaks(_waveform(np.hstack([one.signal[row] for one in parts]), sfreq, seams))
+    steps = _steps(np.hstack([one.signal[row] for one in parts]), seams)
+    found = [_peaks(_waveform(steps, sfreq), seams / sfreq), _brief_trials(steps, sfreq, seams)]
+    if steps.any() and sum(len(bits) for _, bits in found) < FEWEST_MATCHES:
+        found.append(_digests(steps, sfreq))
+    times, bits = (np.concatenate(both) for both in zip(*found, strict=True))
+    n_peaks = len(found[0][0])
 
     marks = np.zeros(len(bits), _MARK)
     owners = starts.searchsorted(times * sfreq, "right") - 1
     marks["bits"], marks["recording"] = bits, batch.start + owners
     marks["time"] = times - starts[owners] / sfreq
     # A copy may hold only the trials, in another order, so marks in mid-trial are the best kept.
-    whole = ~_any_between(seams / sfreq, times - _REACH / _RATE, times + _REACH / _RATE)
-    in_trial = whole & _any_between(events, times - _MID_TRIAL[1], times - _MID_TRIAL[0])
-    choices = (np.flatnonzero(mask) for mask in (in_trial, whole))
-    best = next((rows for rows in choices if 2 * len(rows) >= _MOST_KEPT), np.arange(len(bits)))
-    spread = np.linspace(0, len(best) - 1, min(len(best), _MOST_KEPT)).round().astype(int)
-    marks["kept"][best[spread]] = True
+    in_trial = _any_between(events, times - _MID_TRIAL[1], times - _MID_TRIAL[0])[:n_peaks]
+    best = np.flatnonzero(in_trial) if 2 * in_trial.sum() >= _MOST_KEPT else np.arange(n_peaks)
+    for rows in (best, np.arange(n_peaks, len(bits))):
+        spread = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_KEPT)).round().astype(int)
+        marks["kept"][rows[spread]] = True
     return marks
 
 
@@ -171,16 +186,52 @@ def _any_between(moments: Array, starts: Array, stops: Array) -> Array:
     return np.asarray(moments.searchsorted(starts) < moments.searchsorted(stops))
 
 
-def _waveform(trace: Array, sfreq: float, seams: Indices) -> Array:
-    """The band's analytic signal at `_RATE`, with a level spectrum so that no rhythm rules it."""
+def _steps(trace: Array, seams: Indices) -> Array:
+    """The trace's slope in units of its usual one, held within limits so that no spike rules it."""
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.nan_to_num(np.diff(trace, prepend=trace[:1]), posinf=0, neginf=0)
     steps[seams[seams < len(steps)]] = 0
+    if not steps.any():
+        return np.asarray(steps)
+    return np.asarray((steps / np.median(np.abs(steps[steps != 0]))).clip(-10, 10))
+
+
+def _brief_trials(steps: Array, sfreq: float, seams: Indices) -> tuple[Array, Array]:
+    """The middle of each, and the signs of its cosine coefficients from 8 Hz upwards."""
+    lengths = np.diff(seams, append=len(steps))
+    times, bits = [np.empty(0)], [np.empty(0, np.uint64)]
+    for length in np.unique(lengths[(lengths >= _BITS) & (lengths < _BRIEF * sfreq)]):
+        starts, first = seams[lengths == length], min(round(16 * length / sfreq), length - _BITS)
+        taper = np.sin(np.pi * (np.arange(length) + 0.5) / length)
+        parts = fft.dct(steps[starts[:, None] + np.arange(length)] * taper)[:, first:][:, :_BITS]
+        # Beside a strong line or beyond a filter's edge lies only leakage, the same in everybody.
+        levels = np.abs(parts).reshape(len(parts), 8, -1).mean(axis=-1)
+        # Its signs repeat with every second coefficient, where a third of a signal's do.
+        repeats = (parts[:, 2:] * parts[:, :-2] > 0).mean(axis=1)
+        lively = (40 * levels.min(axis=1) > levels.max(axis=1)) & (repeats < 0.42)
+        lively &= lively.mean() > 0.1
+        times.append((starts[lively] + length / 2) / sfreq)
+        bits.append(_packed(parts[lively] > 0))
+    return np.concatenate(times), np.concatenate(bits)
+
+
+def _digests(steps: Array, sfreq: float) -> tuple[Array, Array]:
+    """A mark for each half of a signal that lacks the band. Only an exact copy has the same."""
+    halves = (np.packbits(half > 0).tobytes() for half in np.array_split(steps, 2))
+    bits = b"".join(hashlib.sha256(half).digest()[:8] for half in halves)
+    return np.array([0.25, 0.75]) * len(steps) / sfreq, np.frombuffer(bits, ">u8")
+
+
+def _packed(signs: Array) -> Array:
+    return np.packbits(signs.reshape(len(signs), _BITS), axis=1).view(">u8").ravel()
+
+
+def _waveform(steps: Array, sfreq: float) -> Array:
+    """The band's analytic signal at `_RATE`, with a level spectrum so that no rhythm rules it."""
     if sfreq <= 2 * _LOW + 2 or not steps.any():
         return np.zeros(1, np.complex64)
-    usual = np.median(np.abs(steps[steps != 0]))
     seconds = fft.next_fast_len(math.ceil(len(steps) / sfreq), real=True)
-    spectrum = fft.rfft((steps / usual).clip(-10, 10), round(seconds * sfreq))
+    spectrum = fft.rfft(steps, round(seconds * sfreq))
     first = round(_LOW * seconds)
     band = spectrum[first : round(_HIGH * seconds)]
     power = ndimage.uniform_filter1d(np.abs(band) ** 2, 2 * seconds + 8, output=float)
@@ -189,16 +240,21 @@ def _waveform(trace: Array, sfreq: float, seams: Indices) -> Array:
     return np.asarray(fft.ifft(level))[: round(len(steps) / sfreq * _RATE)]
 
 
-def _peaks(wave: Array) -> tuple[Array, Array]:
+def _peaks(wave: Array, seams: Array) -> tuple[Array, Array]:
     """The time of each peak of the envelope, and the bits that describe the wave around it."""
     envelope = np.abs(wave)
     peaks = np.flatnonzero(envelope == ndimage.maximum_filter1d(envelope, _RATE // 2))
     peaks = peaks[(peaks >= _REACH) & (peaks < len(wave) - _REACH)]
+    peaks = peaks[~_any_between(seams * _RATE, peaks - _REACH, peaks + _REACH)]
     around = wave[peaks[:, None] + _MOMENTS]
     # An impulse or a flat stretch looks the same in everybody.
     level = np.median(np.abs(around), axis=1)
     lively = (level > np.median(envelope) / 2) & (envelope[peaks] < 6 * level)
+    # So does a narrow band, such as a filter may have left: few of its frequencies have power.
+    power = np.abs(fft.fft(np.exp(1j * np.angle(around)))) ** 2
+    broad = power.sum(axis=1) ** 2 > _FEWEST_FREQUENCIES * (power**2).sum(axis=1)
+    # Where few are broad, those few are artefacts.
+    lively &= broad & ((broad & lively).sum() > max(lively.sum() / 3, len(peaks) / 10))
     # The phase is measured against the peak's own, which a filter may have turned.
     turned = (around * wave[peaks, None].conj())[lively]
-    signs = np.stack([turned.real > 0, turned.imag > 0], axis=-1).reshape(len(turned), 64)
-    return peaks[lively] / _RATE, np.packbits(signs, axis=1).view(">u8").ravel()
+    return peaks[lively] / _RATE, _packed(np.stack([turned.real > 0, turned.imag > 0], axis=-1))

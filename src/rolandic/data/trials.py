@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -32,6 +33,11 @@ class Eog:
 
     channels: tuple[str, ...]
     windows: Array  # float32 (trials, channels, times), filtered like the trials
+
+    @cached_property
+    def recorded(self) -> Array:
+        """Whether each trial has it. The others hold zeros."""
+        return np.asarray(self.windows.any(axis=(1, 2)))
 
     def of(self, rows: Indices | slice, times: slice = slice(None)) -> Self:
         return replace(self, windows=self.windows[rows][..., times])
@@ -106,16 +112,24 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
         meta=pd.concat([part.meta for part in parts], ignore_index=True),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         _memo={},
-        eog=_shared_eog([part.eog for part in parts]),
+        eog=_joined_eog(parts),
         fingerprint=parts[0].fingerprint if len(parts) == 1 else None,
     )
 
 
-def _shared_eog(parts: Sequence[Eog | None]) -> Eog | None:
-    """The channels that every part has, if there are any."""
-    known = [part for part in parts if part is not None]
-    if len(known) < len(parts):
+def usual_eog(caps: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    """The channels of all that have some EOG, or else of the first of them."""
+    some = [cap for cap in caps if cap] or [()]
+    return tuple(name for name in some[0] if all(name in cap for cap in some)) or tuple(some[0])
+
+
+def _joined_eog(parts: Sequence[Trials]) -> Eog | None:
+    if not (names := usual_eog([part.eog.channels if part.eog else () for part in parts])):
         return None
-    names = [name for name in known[0].channels if all(name in one.channels for one in known)]
-    picked = [one.windows[:, [one.channels.index(name) for name in names]] for one in known]
-    return Eog(tuple(names), np.concatenate(picked)) if names else None
+
+    def own(part: Trials) -> Array:
+        if part.eog and set(names) <= set(part.eog.channels):
+            return part.eog.windows[:, list(map(part.eog.channels.index, names))]
+        return np.zeros((len(part), len(names), part.layout.n_times), np.float32)
+
+    return Eog(names, np.concatenate(list(map(own, parts))))

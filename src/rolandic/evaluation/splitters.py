@@ -166,9 +166,18 @@ def _blocked(request: Request) -> Block:
     return request.block(pairs, LEFT_OUT if overlap.exists else None)
 
 
+def _middle(trials: Trials) -> int:
+    """The first row of the second half, moved to where that parts no block and no class is lost."""
+    middle, labels = len(trials) // 2, trials.targets
+    blocks = Overlap.of(trials).blocks
+    edges = [] if blocks is None else (np.flatnonzero(np.diff(blocks)) + 1).tolist()
+    nearest = sorted(edges, key=lambda row: abs(row - middle))
+    return next((row for row in nearest if set(labels[:row]) == set(labels[row:])), middle)
+
+
 def _chronological(request: Request) -> Block:
     trials, protocol = request.trials, request.protocol
-    block = hold_out(request, [np.arange(len(trials)) >= len(trials) // 2])
+    block = hold_out(request, [np.arange(len(trials)) >= _middle(trials)])
     first, second = block.folds[0].train, block.folds[0].test
     half = replace(request, where=f"the first half of {request.where}")
     _require_trials(half, trials.targets[first], strict=False)

@@ -1,7 +1,6 @@
 """The run folder. Its tables, config and environment are written and read only here."""
 
 import json
-import re
 import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -178,9 +177,9 @@ def _would_lose_results(out: Path, run: Run) -> bool:
 
 
 def _what_is_run(config: Mapping[str, Any]) -> str:
-    """The config as text. A module that is passed from Python has another name each time."""
+    """The config as text. A module from Python has another name each time, since it may differ."""
     options = {key: value for key, value in config.items() if key not in ("out", "logger")}
-    return re.sub(r"<python \w+>", "", json.dumps(options, sort_keys=True, default=str))
+    return json.dumps(options, sort_keys=True, default=str)
 
 
 def _set_aside(out: Path, tables: Iterable[str]) -> Path:

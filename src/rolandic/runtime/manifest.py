@@ -196,8 +196,8 @@ class Manifest(Settings):
             fingerprints=(),
             notes=(),
         )
-        model = self.model.changed(config=with_short_paths(self.model.config))
-        return self.changed(training=shared, model=model)
+        config = with_short_paths(without_private_options(self.model.config, "model."))
+        return self.changed(training=shared, model=self.model.changed(config=config))
 
     def sealed(self, payload: bytes) -> Self:
         """With the digest of itself and of the weights or graph that it describes."""

@@ -74,6 +74,7 @@ class Point(NamedTuple):
     title: str
     config: Mapping[str, Any]
     subjects: tuple[str, ...] = ()  # wandb knows them by their place here, counted from 1
+    public_title: str = ""  # without the values of private options
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ def wandb_run(options: LoggerOptions, point: Point) -> Any:
             offline = True
         point.folder.mkdir(parents=True, exist_ok=True)
         _open_runs[key] = wandb.init(
-            name=without_names(point.title or point.folder.resolve().name, point.subjects),
+            name=without_names(point.public_title or point.folder.resolve().name, point.subjects),
             dir=point.folder.absolute(),
             config=without_names(without_private_options(point.config), point.subjects),
             mode="offline" if offline else "online",

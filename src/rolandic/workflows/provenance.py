@@ -24,6 +24,7 @@ from rolandic.runtime.manifest import Manifest, TrainingHistory
 from rolandic.runtime.model_folder import read_weights
 
 FROM_PYTHON = "data given in Python"  # the dataset of a model from `rolandic.save`
+_MOST_CHANGES_AT_THE_START = 12
 _UNKNOWN = TrainingHistory(complete=False)
 
 
@@ -85,7 +86,8 @@ def history_of_trials(trials: Trials, source: Source | None = None) -> TrainingH
         return _UNKNOWN
     dataset = source and source.public_name()
     people = [f"{dataset}/{name}" for name in trials.meta["subject"].unique() if dataset]
-    return TrainingHistory(marks=tuple(trials.fingerprint.as_text()), people=tuple(people))
+    marks, complete = tuple(trials.fingerprint.as_text()), not trials.fingerprint.partial
+    return TrainingHistory(marks=marks, people=tuple(people), complete=complete)
 
 
 def _history_of(manifest: Manifest) -> TrainingHistory:
@@ -123,4 +125,6 @@ def _trained_objects(config: Mapping[str, Any]) -> Iterator[bool]:
             steps = (n for name, n in module.named_buffers() if name.endswith("batches_tracked"))
             # A constructor may run a batch or two through its layers, to learn their sizes.
             yield any(count > 2 for count in steps)
-            yield any(one.grad is not None for one in module.parameters())  # type: ignore[attr-defined]
+            for weight in module.parameters():  # type: ignore[attr-defined]
+                # torch counts the changes to a tensor: a few to start it, and one for each step.
+                yield weight.grad is not None or weight._version > _MOST_CHANGES_AT_THE_START

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from rolandic.common.disclosure import without_names
+from rolandic.common.disclosure import is_private, without_names
 from rolandic.common.errors import literal
 from rolandic.common.storage import digest, write_text
 from rolandic.common.text import file_name
@@ -25,8 +25,10 @@ _CURVES = ["train_loss", "train_accuracy", "validation_loss", "validation_accura
 
 
 def _point(benchmark: Benchmark, subjects: Sequence[str]) -> Point:
-    title = ",".join(f"{key}={literal(value)}" for key, value in benchmark.swept.items())
-    return Point(Path(), title, benchmark.config, tuple(subjects))
+    values = {key: literal(value) for key, value in benchmark.swept.items()}
+    title = ",".join(f"{key}={value}" for key, value in values.items())
+    public = ",".join(f"{key}={'…' if is_private(key) else one}" for key, one in values.items())
+    return Point(Path(), title, benchmark.config, tuple(subjects), public)
 
 
 def logs_of(benchmark: Benchmark, model: str, subject: str, subjects: Sequence[str]) -> Logs:
@@ -56,6 +58,13 @@ def track_benchmarks(
             subjects = benchmark.source.chosen_subjects(benchmark.tasks[0])
             own = _point(benchmark, subjects)._replace(folder=store.out)
             run = wandb_run(benchmark.logger, own)
+            if private := list(filter(is_private, benchmark.swept)):
+                # Their values are also part of the pipelines' names.
+                plain = dict(zip(results["pipeline"], _plain_names(results), strict=True))
+                results, curves = (
+                    table.replace({"pipeline": plain}).drop(columns=private, errors="ignore")
+                    for table in (results, curves)
+                )
             _log_summary(run, _anonymous(results, subjects), _anonymous(curves, subjects))
             write_text(stamp, run.name)
     finish_wandb_runs()
@@ -96,11 +105,15 @@ def _anonymous(table: pd.DataFrame, subjects: Sequence[str]) -> pd.DataFrame:
     return numbered.replace(changes)
 
 
+def _plain_names(results: pd.DataFrame) -> pd.Series:
+    return results["model"] + results["variant"].fillna("").map(lambda v: f":{v}" * bool(v))
+
+
 def _log_summary(run: Any, results: pd.DataFrame, curves: pd.DataFrame) -> None:
     """Under the models' names, which no swept option changes, so that a sweep's runs overlay."""
     import wandb
 
-    names = results["model"] + results["variant"].fillna("").map(lambda v: f":{v}" * bool(v))
+    names = _plain_names(results)
     if not curves.empty:
         model = curves["pipeline"].map(dict(zip(results["pipeline"], names, strict=True)))
         means = curves.groupby(["epoch", model])[[c for c in _CURVES if c in curves]].mean()

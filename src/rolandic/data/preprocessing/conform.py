@@ -15,6 +15,7 @@ from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.quality import checks
 from rolandic.data.quality.health import runs_of
 from rolandic.data.recording import BRAIN_KINDS, Recording, Targets
+from rolandic.data.trials import usual_eog
 from rolandic.signal.resampling import rate_ratio, resample
 
 _OVER_THE_HANDS = {"C3", "C4"}
@@ -175,6 +176,19 @@ def usual_rate(rates: Iterable[float]) -> float:
     return min(counts, key=lambda rate: (-counts[rate], rate))
 
 
+def _with_blank_eog(recording: Recording, decoded: Sequence[str], eog: Sequence[str]) -> Recording:
+    """With just these channels, and zeros for the EOG if it lacks any of that."""
+    if set(eog) <= set(recording.channels):
+        return with_channels(recording, [*decoded, *eog])
+    own = with_channels(recording, decoded)
+    return replace(
+        own,
+        signal=np.pad(own.signal, [(0, len(eog)), (0, 0)]),
+        channels=(*decoded, *eog),
+        kinds=(*own.kinds, *["eog"] * len(eog)),
+    )
+
+
 def conform(
     recordings: Iterable[Recording],
     preprocess: Preprocess,
@@ -229,11 +243,13 @@ def conform(
             "Leave it out with dataset.runs or dataset.sessions, or decode the channels that all "
             f"have: {override('preprocess.channels', shared)}",
         )
-    told = notes if preprocess.needs_eog else []
-    channels = shared + shared_names(helpers, "of a subject's recordings", told)
+    if preprocess.needs_eog:
+        eog_names = shared_names(helpers, "of a subject's recordings", notes)
+    else:
+        eog_names = usual_eog(helpers)
     sfreq = usual_rate(recording.sfreq for recording in kept)
     for index, recording in enumerate(kept):
         if rate_ratio(recording.sfreq, sfreq) != 1:
             notes.append(f"{recording.origin}: resampled from {recording.sfreq:g} to {sfreq:g} Hz.")
-        kept[index] = at_rate(with_channels(recording, channels), sfreq)
+        kept[index] = at_rate(_with_blank_eog(recording, shared, eog_names), sfreq)
     return Conformed(kept, shared, tuple(notes))

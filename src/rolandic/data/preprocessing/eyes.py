@@ -8,12 +8,14 @@ measured, and one spatial filter over the EEG and the EOG nulls them all.
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.derived_windows import mapped_rows
+from rolandic.data.layout import Layout
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Intake, Trials
 from rolandic.data.windows import Windows
@@ -24,10 +26,19 @@ _ALPHA = 0.002  # that the EOG is found to tell classes which it does not
 _MOST_TRIALS = 400  # on which the patterns are measured
 _WEIGHT_OF_CLASS_MEANS = 10  # blinks are larger than a gaze that follows the class
 _CHANNELS_FOR_A_PATTERN = 4  # each pattern beyond the EOG's number costs the EEG one dimension
-# On the scalp, the eyes are at most about as large as in the EOG, and a rhythm ten times larger.
-_LARGER_ON_THE_SCALP = 4
+# On the scalp, the eyes are at most about as large as in the EOG, and the brain many times larger.
+_LARGER_ON_THE_SCALP = 3
 _NEARLY_ALL = 0.8
 _AT_ONCE = 64  # trials
+
+Band = tuple[float, float]
+
+
+class _Sign(NamedTuple):
+    """A way in which the EOG may show the class."""
+
+    band: Band
+    kind: Literal["power", "course"]
 
 
 def eye_filter(trials: Trials, rows: Indices) -> Array | None:
@@ -35,27 +46,42 @@ def eye_filter(trials: Trials, rows: Indices) -> Array | None:
 
     None where their EOG does not tell the classes, or only by what it picks up from the brain.
     """
-    labels = trials.targets[rows]
-    if trials.eog is None or not 1 < len(set(labels)) < len(rows) - 1:
+    if trials.eog is None:
         return None
-    features = trials.remember("eye features", lambda: _features(trials))
-    p = {band: _p_of_best(values[rows], labels) for band, values in features.items()}
-    telling = {band for band in p if p[band] * len(p) < _ALPHA}
-    slow, *fast = _BANDS
-    cortical = {band for band in telling - {slow} if _is_from_the_brain(trials, rows, band)}
-    if telling == cortical:
+    rows = rows[trials.eog.recorded[rows]]
+    if not (bands := _bands_of_the_eyes(trials, rows)):
         return None
-    fast = [band for band in fast if band not in cortical]
-    muscles = sorted((band for band in fast if band in p), key=p.__getitem__)[:1]
-    bands = sorted([slow] * (slow in p) + muscles, key=p.__getitem__)
     if len(rows) > _MOST_TRIALS:
         rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_TRIALS, replace=False))
     n_chans, n_eog = trials.layout.n_chans, len(trials.eog.channels)
     covariances = {band: _covariance(trials, rows, band) for band in bands}
     # A channel's covariance with the EOG is its share in what the eyes do, largest part first.
     each = [np.linalg.svd(one[:, n_chans:], full_matrices=False)[0] for one in covariances.values()]
-    patterns = np.hstack(each)[:, : n_eog + n_chans // _CHANNELS_FOR_A_PATTERN]
-    return _nulling(patterns, covariances[max(bands)])[:n_chans]
+    patterns, covariance = np.hstack(each), covariances[max(bands)]
+    if trials.eog.recorded.all():
+        count = n_eog + n_chans // _CHANNELS_FOR_A_PATTERN
+        return _nulling(patterns[:, :count], covariance)[:n_chans]
+    # Some trials have no EOG to subtract, so the EEG alone must null the patterns.
+    alone = _nulling(patterns[:n_chans, : n_chans // 2], covariance[:n_chans, :n_chans])
+    return np.pad(alone, [(0, 0), (0, n_eog)])
+
+
+def _bands_of_the_eyes(trials: Trials, rows: Indices) -> list[Band]:
+    """The slow band and one fast one, the more telling first; none if the eyes tell nothing."""
+    labels = trials.targets[rows]
+    if not 1 < len(set(labels)) < len(rows) - 1:
+        return []
+    features = trials.remember("eye features", lambda: _features(trials))
+    p = {sign: _p_of_best(values[rows], labels) for sign, values in features.items()}
+    telling = [sign for sign in p if p[sign] * len(p) < _ALPHA]
+    of_the_eyes = {sign.band for sign in telling if not _is_from_the_brain(trials, rows, sign)}
+    if not of_the_eyes:
+        return []
+    cortical = {sign.band for sign in telling} - of_the_eyes
+    ranked = dict.fromkeys(sign.band for sign in sorted(p, key=p.__getitem__))
+    bands = [band for band in ranked if band not in cortical]
+    second_fast = [band for band in bands if band != _BANDS[0]][1:]
+    return [band for band in bands if band not in second_fast]
 
 
 def eye_groups(
@@ -100,8 +126,10 @@ def without_eyes(trials: Trials, matrix: Array | None) -> Trials:
     joined = _WithEog(trials)
     windows = mapped_rows(lambda rows: weights @ joined[rows], trials.windows)
     intake = trials.intake or Intake(trials.layout.channels)
-    channels = tuple(dict.fromkeys([*intake.channels, *trials.eog.channels]))
     before = np.eye(n_chans) if intake.cleaning is None else intake.cleaning
+    if not matrix[:, n_chans:].any():
+        return _cleaned(trials, windows, replace(intake, cleaning=matrix[:, :n_chans] @ before))
+    channels = tuple(dict.fromkeys([*intake.channels, *trials.eog.channels]))
     inputs = np.zeros((matrix.shape[1], len(channels)))
     inputs[:n_chans, : before.shape[1]] = before
     inputs[n_chans:] = np.eye(len(channels))[list(map(channels.index, trials.eog.channels))]
@@ -125,15 +153,15 @@ class _WithEog:
         return np.concatenate([self._windows[rows], self._eog[rows]], axis=1)
 
 
-def _in_band(windows: Array, band: tuple[float, float], sfreq: float) -> Array:
+def _in_band(windows: Array, band: Band, sfreq: float) -> Array:
     """The cosine coefficients (..., frequencies) of the windows within a band."""
     frequencies = np.arange(windows.shape[-1]) * sfreq / (2 * windows.shape[-1])
     inside = (band[0] <= frequencies) & (frequencies < band[1])
     return np.asarray(fft.dct(windows, norm="ortho")[..., inside], np.float64)
 
 
-def _features(trials: Trials) -> dict[tuple[float, float], Array]:
-    """For each band, what each trial's own EOG shows: its power, and its slow course too."""
+def _features(trials: Trials) -> dict[_Sign, Array]:
+    """What each trial's own EOG shows: its power in each band, and its slow course."""
     assert trials.eog is not None
     eog, layout = trials.eog.windows, trials.layout
     bipolar = [eog[:, one] - eog[:, other] for one, other in combinations(range(eog.shape[1]), 2)]
@@ -142,10 +170,15 @@ def _features(trials: Trials) -> dict[tuple[float, float], Array]:
     features = {}
     for band in (band for band in _BANDS if low < band[1] and band[0] < high):
         if (parts := _in_band(signals, band, layout.sfreq)).size:
-            power = np.log(np.mean(parts**2, axis=-1, keepdims=True) + 1e-12)
-            course = parts[..., : 0 if band[0] else round(2 * layout.n_times / layout.sfreq) + 1]
-            features[band] = np.concatenate([power, course], axis=-1).reshape(len(eog), -1)
+            features[_Sign(band, "power")] = np.log(np.mean(parts**2, axis=-1) + 1e-12)
+            if band == _BANDS[0]:
+                features[_Sign(band, "course")] = _course(parts, layout).reshape(len(eog), -1)
     return features
+
+
+def _course(slow: Array, layout: Layout) -> Array:
+    """Of the slow band's coefficients, those up to 1 Hz."""
+    return slow[..., : round(2 * layout.n_times / layout.sfreq) + 1]
 
 
 def _p_of_best(features: Array, labels: Indices) -> float:
@@ -158,22 +191,26 @@ def _p_of_best(features: Array, labels: Indices) -> float:
     return float(special.fdtrc(*freedom, max(ratios.max(), 0))) * features.shape[1]
 
 
-def _is_from_the_brain(trials: Trials, rows: Indices, band: tuple[float, float]) -> bool:
+def _is_from_the_brain(trials: Trials, rows: Indices, sign: _Sign) -> bool:
     """Whether what differs between the classes in the EOG is far larger on the scalp."""
-    joined, n_chans = _WithEog(trials), trials.layout.n_chans
+    joined, layout, n_chans = _WithEog(trials), trials.layout, trials.layout.n_chans
 
-    def with_eog(start: int) -> Array:
-        parts = _in_band(joined[start : start + _AT_ONCE], band, trials.layout.sfreq)
+    def measured(start: int) -> Array:
+        parts = _in_band(joined[start : start + _AT_ONCE], sign.band, layout.sfreq)
+        return _course(parts, layout).copy() if sign.kind == "course" else with_eog(parts)
+
+    def with_eog(parts: Array) -> Array:
         return np.asarray(parts @ parts[:, n_chans:].swapaxes(1, 2))
 
     starts = range(0, len(trials), _AT_ONCE)
-    each = trials.remember(f"eog covariances {band}", lambda: np.vstack([*map(with_eog, starts)]))
-    own, labels = each[rows], trials.targets[rows]
-    changes = np.abs([own[labels == one].mean(axis=0) - own.mean(axis=0) for one in set(labels)])
-    return bool(changes[:, :n_chans].max() > _LARGER_ON_THE_SCALP * changes[:, n_chans:].max())
+    own = trials.remember(sign, lambda: np.vstack(list(map(measured, starts))))[rows]
+    labels = trials.targets[rows]
+    changes = np.array([own[labels == one].mean(axis=0) for one in set(labels)]) - own.mean(axis=0)
+    sizes = np.abs(with_eog(changes) if sign.kind == "course" else changes)
+    return bool(sizes[:, :n_chans].max() > _LARGER_ON_THE_SCALP * sizes[:, n_chans:].max())
 
 
-def _covariance(trials: Trials, rows: Indices, band: tuple[float, float]) -> Array:
+def _covariance(trials: Trials, rows: Indices, band: Band) -> Array:
     """The covariance of the EEG and the EOG together, within a band."""
     joined, labels, total = _WithEog(trials), trials.targets[rows], 0.0
     sums: dict[int, Array] = {}

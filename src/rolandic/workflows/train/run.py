@@ -111,7 +111,8 @@ def train(
 
 def _without_eyes(trials: Trials) -> Trials:
     if (matrix := eye_filter(trials, np.arange(len(trials)))) is not None:
-        log.warning(f"{EYES_REMOVED} The model then needs the EOG channels in use.")
+        reads_eog = bool(matrix[:, trials.layout.n_chans :].any())
+        log.warning(EYES_REMOVED + " The model then needs the EOG channels in use." * reads_eog)
     return without_eyes(trials, matrix)
 
 
