@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from rolandic.common.errors import UserError
 from rolandic.data.loader import shuffled
 from rolandic.data.recording import Event
+from rolandic.data.splitting.confounds import BLOCK
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Trials, concatenate
 from rolandic.evaluation.protocols import Protocol, ProtocolName
@@ -36,6 +37,8 @@ def spaced(spacings, in_a_row, seed, n_trials=48, **names):
     events = tuple(Event(cue / 100, label) for cue, label in zip(cues, labels, strict=True))
     trials = trials_of(recording(cues[-1] // 100 + 3, seed=seed, events=events, **names))
     trials.meta["sample"] = cues + 10**6 * seed
+    if BLOCK in trials.meta:  # as if one subject's sessions had been read together
+        trials.meta[BLOCK] += 1000 * seed
     return trials
 
 

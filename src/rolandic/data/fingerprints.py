@@ -251,7 +251,7 @@ def _peaks(wave: Array, seams: Array) -> tuple[Array, Array]:
     level = np.median(np.abs(around), axis=1)
     lively = (level > np.median(envelope) / 2) & (envelope[peaks] < 6 * level)
     # So does a narrow band, such as a filter may have left: few of its frequencies have power.
-    power = np.abs(fft.fft(np.exp(1j * np.angle(around)))) ** 2
+    power = np.abs(fft.fft(around / np.abs(around).clip(1e-30))) ** 2
     broad = power.sum(axis=1) ** 2 > _FEWEST_FREQUENCIES * (power**2).sum(axis=1)
     # Where few are broad, those few are artefacts.
     lively &= broad & ((broad & lively).sum() > max(lively.sum() / 3, len(peaks) / 10))
