@@ -16,7 +16,7 @@ from rolandic.data.preprocessing.cleaning import Cleaning, fit_cleaning
 from rolandic.data.preprocessing.components import Components
 from rolandic.data.preprocessing.conform import conform
 from rolandic.data.preprocessing.options import Preprocess, filtered_signal
-from rolandic.data.recording import IMPLANT_KINDS, Recording
+from rolandic.data.recording import Recording
 from rolandic.data.source import Source
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.tasks.default_window import whole_trials
@@ -43,7 +43,7 @@ def measure(
     conformed = conform(source.recordings(subject, task), preprocess, source.scale, ())
     recordings, channels = conformed.recordings, conformed.decoded
     require_one_condition(recordings, task, source.recordings_chosen_by, accepted)
-    sfreq, implanted = recordings[0].sfreq, bool(recordings[0].channels_of(*IMPLANT_KINDS))
+    sfreq, implanted = recordings[0].sfreq, recordings[0].implanted
     cuts = whole_trials(task, recordings, preprocess)
     notes = [*conformed.notes, *cuts.notes]
     if task.shuffle:

@@ -18,7 +18,7 @@ from rolandic.config.composer import compose_config
 from rolandic.config.options import Benchmark
 from rolandic.data.channels import scalp_positions, standard_montage
 from rolandic.data.epochs import SIMULATED_EPOCHS
-from rolandic.data.preprocessing.eyes import eye_filter, without_eyes
+from rolandic.data.preprocessing.eyes import EYES_REMOVED, without_own_eyes
 from rolandic.models.own_config import given_model
 from rolandic.results.store import UnitStore
 from rolandic.workflows.benchmark.execution import UnitExecutor
@@ -161,10 +161,9 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
     task, *others = run.tasks
     if others or task.goal != "classes":
         raise UserError("load_epochs needs one task with classes.", "Choose one with `task`.")
-    trials = run.loader(task).load(run.source.chosen_subjects(task)[0])
-    if (eyes := eye_filter(trials, np.arange(len(trials)))) is not None:
+    trials = without_own_eyes(run.loader(task).load(run.source.chosen_subjects(task)[0]))
+    if EYES_REMOVED in trials.notes:
         log.warning("The EOG alone tells the classes, so its share is removed from all trials.")
-        trials = without_eyes(trials, eyes)
     layout = trials.layout
     low, high = layout.passband
     blank = mne.create_info(list(layout.channels), layout.sfreq, "eeg")

@@ -63,6 +63,10 @@ class Recording:
     def n_samples(self) -> int:
         return int(self.signal.shape[1])
 
+    @property
+    def implanted(self) -> bool:
+        return bool(self.channels_of(*IMPLANT_KINDS))
+
     def channels_of(self, *kinds: str) -> tuple[str, ...]:
         pairs = zip(self.channels, self.kinds, strict=True)
         return tuple(name for name, kind in pairs if kind in kinds)

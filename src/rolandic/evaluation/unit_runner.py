@@ -11,7 +11,11 @@ from rolandic.common.errors import UserError
 from rolandic.common.storage import digest
 from rolandic.data.cohort import CohortLoader
 from rolandic.data.loader import shuffled
-from rolandic.data.preprocessing.eyes import EYES_REMOVED, eye_filter, eye_groups, without_eyes
+from rolandic.data.preprocessing.eyes import (
+    EYES_REMOVED,
+    eye_groups,
+    without_own_eyes,
+)
 from rolandic.data.trials import Trials, concatenate
 from rolandic.evaluation.block_tables import SaveFold, block_tables
 from rolandic.evaluation.blocks import Block
@@ -160,8 +164,7 @@ class UnitRunner:
             # A shuffle is a control on the scored subject; the pool keeps its labels.
             loader = cohort.loaders[subject]
             labelled = replace(loader, task=loader.task.changed(shuffle=False))
-            trials = labelled.load(subject, on_disk=True)
-            return without_eyes(trials, eye_filter(trials, np.arange(len(trials))))
+            return without_own_eyes(labelled.load(subject, on_disk=True))
 
         twins = cohort.twins(unit.subject)
         subjects = tuple(name for name in cohort.loaders if name not in twins)

@@ -86,10 +86,8 @@ def copy_for_others(folder: Path, copy: Path) -> None:
     """Write the model again without its subjects' names. It still knows their recordings."""
     manifest, weights = read_weights(folder)
     graph = _graph_path(folder, manifest).read_bytes() if manifest.graph else None
-    known, anonymous = (
-        manifest.training.history or TrainingHistory(complete=False),
-        manifest.anonymous(),
-    )
+    known = manifest.training.history or TrainingHistory(complete=False)
+    anonymous = manifest.anonymous()
     history = TrainingHistory(marks=known.marks, complete=known.complete and not known.digests)
     training = anonymous.training.changed(history=history)
     _write(copy, anonymous.changed(training=training), weights, graph)

@@ -25,7 +25,6 @@ from rolandic.runtime.model_folder import read_weights
 
 FROM_PYTHON = "data given in Python"  # the dataset of a model from `rolandic.save`
 _MOST_CHANGES_AT_THE_START = 12
-_UNKNOWN = TrainingHistory(complete=False)
 
 
 class Seen(NamedTuple):
@@ -47,9 +46,7 @@ class Start:
             return cls(_history_of(base), (base,))
         folders = [saved_model_of(weights) for weights in starting_weights(config)]
         saved = tuple(read_weights(folder)[0] for folder in folders if folder)
-        history = (
-            _UNKNOWN if None in folders or any(_trained_objects(config)) else TrainingHistory()
-        )
+        history = TrainingHistory(complete=not (None in folders or any(_trained_objects(config))))
         for manifest in saved:
             history = history.joined(_history_of(manifest))
         return cls(history, saved)
@@ -83,7 +80,7 @@ class Start:
 def history_of_trials(trials: Trials, source: Source | None = None) -> TrainingHistory:
     """What a model gains by learning from one subject's trials."""
     if trials.fingerprint is None:
-        return _UNKNOWN
+        return TrainingHistory(complete=False)
     dataset = source and source.public_name()
     people = [f"{dataset}/{name}" for name in trials.meta["subject"].unique() if dataset]
     marks, complete = tuple(trials.fingerprint.as_text()), not trials.fingerprint.partial

@@ -14,7 +14,7 @@ from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.cleaning import fit_cleaning
 from rolandic.data.preprocessing.conform import Conformed
 from rolandic.data.preprocessing.options import Preprocess, filtered_signal
-from rolandic.data.recording import IMPLANT_KINDS, Recording
+from rolandic.data.recording import Recording
 from rolandic.data.splitting.confounds import BLOCK, class_blocks
 from rolandic.data.splitting.copies import copy_starts, source_starts, trace
 from rolandic.data.splitting.overlap import COPY_START, SOURCE_START, clock_starts
@@ -92,7 +92,7 @@ def extract_trials(
         {name: xy for name, xy in first.positions.items() if name in decoded},
         merged_notes([*conformed.notes, *cuts.notes, *cleaning.notes, *notes]),
         eog=Eog(eog_channels, np.concatenate(eog)) if keeps_eog else None,
-        implanted=bool(first.channels_of(*IMPLANT_KINDS)),
+        implanted=first.implanted,
         fingerprint=fingerprint,
     )
 

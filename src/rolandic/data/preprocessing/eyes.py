@@ -19,6 +19,7 @@ from rolandic.data.layout import Layout
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Intake, Trials
 from rolandic.data.windows import Windows
+from rolandic.signal.filters import Band
 
 EYES_REMOVED = "The EOG alone tells the classes of the training trials, so its share is removed."
 _BANDS = ((0.0, 8.0), (8.0, 14.0), (14.0, 45.0))  # Hz: the gaze, and two for the muscles
@@ -30,8 +31,6 @@ _CHANNELS_FOR_A_PATTERN = 4  # each pattern beyond the EOG's number costs the EE
 _LARGER_ON_THE_SCALP = 3
 _NEARLY_ALL = 0.8
 _AT_ONCE = 64  # trials
-
-Band = tuple[float, float]
 
 
 class _Sign(NamedTuple):
@@ -134,6 +133,11 @@ def without_eyes(trials: Trials, matrix: Array | None) -> Trials:
     inputs[:n_chans, : before.shape[1]] = before
     inputs[n_chans:] = np.eye(len(channels))[list(map(channels.index, trials.eog.channels))]
     return _cleaned(trials, windows, replace(intake, channels=channels, cleaning=matrix @ inputs))
+
+
+def without_own_eyes(trials: Trials) -> Trials:
+    """The trials behind the filter that is learned from all of them."""
+    return without_eyes(trials, eye_filter(trials, np.arange(len(trials))))
 
 
 def _cleaned(trials: Trials, windows: Windows, intake: Intake | None) -> Trials:

@@ -11,7 +11,7 @@ from rolandic.common.storage import digest
 from rolandic.config.options import TrainingRun, suited_to_model
 from rolandic.data.cohort import CohortLoader
 from rolandic.data.loader import TrialLoader
-from rolandic.data.preprocessing.eyes import eye_filter, without_eyes
+from rolandic.data.preprocessing.eyes import without_own_eyes
 from rolandic.data.trials import Intake, Trials, concatenate
 from rolandic.evaluation.scoring import Pipeline
 from rolandic.models.decoder import Pool
@@ -45,8 +45,7 @@ def plan_training(training: TrainingRun) -> TrainingPlan:
         return plan
 
     def load(subject: str) -> Trials:
-        own = plan.trials.take(rows[subject])
-        return without_eyes(own, eye_filter(own, np.arange(len(own))))
+        return without_own_eyes(plan.trials.take(rows[subject]))
 
     names = tuple(plan.trials.meta["subject"].unique())
     pool = Pool(names, None, load, pipeline.seed)
