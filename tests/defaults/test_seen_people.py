@@ -4,6 +4,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file
@@ -19,6 +20,7 @@ from tests.support.people import (
     noise,
     own_network,
     results_of,
+    shuffled,
     store,
     succeeded,
 )
@@ -94,6 +96,20 @@ def test_an_altered_copy_of_a_run_is_not_trained_on_while_it_is_tested(rolandic)
     store(noise(1).set_eeg_reference(verbose="error"), run=2)
     results_of(rolandic)
     assert set(read_csv(Path("r/predictions.csv")).groupby("onset")["fold"].nunique()) == {1}
+
+
+@pytest.mark.parametrize("n_times", [128, 256])
+def test_every_ready_cut_trial_stays_with_its_shuffled_copy(rolandic, n_times):
+    rng, labels = np.random.default_rng(0), shuffled(60)
+    trials, order = rng.normal(0, 10, (60, len(CHANNELS), n_times)), rng.permutation(60)
+    copies = (trials - trials.mean(axis=1, keepdims=True))[order]
+    Path("data/S1").mkdir(parents=True)
+    described = {"sfreq": 128, "ch_names": CHANNELS, "units": "uV"}
+    np.savez("data/S1/run1.npz", X=trials, y=labels, **described)
+    np.savez("data/S1/run2.npz", X=copies, y=labels[order], **described)
+    results_of(rolandic)
+    folds = read_csv(Path("r/predictions.csv")).sort_values("onset").groupby("run")["fold"]
+    assert folds.get_group("run1").iloc[order].tolist() == folds.get_group("run2").tolist()
 
 
 @pytest.mark.usefixtures("base")

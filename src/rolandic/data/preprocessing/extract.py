@@ -126,7 +126,7 @@ def _meta(
         if _beyond_the_clock(sources, meta, recordings[0].sfreq, cuts.n_times):
             meta[SOURCE_START] = sources
     if fingerprint is not None and len((copies := fingerprint.copies())[0]):
-        meta[COPY_START] = copy_starts(*copies, recordings, cuts.recording, cuts.starts)
+        meta[COPY_START] = copy_starts(*copies, recordings, cuts)
         copy, original = (recordings[marks["recording"][0]].origin for marks in copies)
         notes.append(
             f"{copy} repeats the signal of {original}; no split parts a trial from its copy."

@@ -6,12 +6,15 @@ import numpy as np
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.derived_windows import mapped
+from rolandic.data.fingerprints import traces
 from rolandic.data.recording import Recording
+from rolandic.data.task import Cuts
 from rolandic.data.windows import StoredWindows, Windows
 
 _CHANNELS = 4
 _AT_ONCE = 256  # trials
 _LEAST_SHARED = 16  # samples; fewer could agree by chance
+_SAME_SHAPE = 0.9  # the correlation between a trial and its altered copy
 _TOLERANCE = 1e-4  # of a typical step: the rounding that a baseline correction leaves
 
 
@@ -21,9 +24,9 @@ def trace(signal: Array) -> Array:
     return np.asarray(np.sqrt(np.arange(2.0, 2 + some.shape[-2])) @ some)
 
 
-def source_starts(traces: Array) -> Indices:
+def source_starts(mixtures: Array) -> Indices:
     """(trials, times) -> their starts on one axis, where only those that share signal meet."""
-    return _starts(np.diff(traces, axis=1), traces.shape[1])
+    return _starts(np.diff(mixtures, axis=1), mixtures.shape[1])
 
 
 def window_starts(windows: Windows, n_times: int) -> Indices:
@@ -88,24 +91,42 @@ def _matches(steps: Array | StoredWindows) -> Iterator[tuple[int, int, int]]:
 
 
 def copy_starts(
-    later: Array, earlier: Array, recordings: Sequence[Recording], owners: Indices, starts: Indices
+    later: Array, earlier: Array, recordings: Sequence[Recording], cuts: Cuts
 ) -> Indices:
     """The trials' starts on one axis, where a recording's copies lie on top of it.
 
     The marks are a fingerprint's `copies`. Each trial moves with the nearest in its own stretch.
+    One that has no mark lies on the original's trial that has its waveform, if there is one.
     """
-    sfreq = recordings[0].sfreq
+    sfreq, owners, starts = recordings[0].sfreq, cuts.recording, cuts.starts
     origins = np.cumsum([0, *(one.n_samples for one in recordings)])
     placed = origins[owners] + starts
     for number in np.unique(later["recording"]):
         own, breaks = later["recording"] == number, np.array(recordings[number].breaks)
-        own &= earlier["recording"] == earlier["recording"][own].min()
+        original = earlier["recording"][own].min()
+        own &= earlier["recording"] == original
         here, there = (marks["time"][own] * sfreq for marks in (later, earlier))
         shifts = origins[earlier["recording"][own]] + there - here
         stretches = breaks.searchsorted(here, "right")
+        unmarked = []
         for trial in np.flatnonzero(owners == number):
             near = np.flatnonzero(stretches == breaks.searchsorted(starts[trial], "right"))
             if len(near):
                 nearest = near[np.abs(here[near] - starts[trial]).argmin()]
                 placed[trial] = starts[trial] + round(shifts[nearest])
+            else:
+                unmarked.append(trial)
+        if unmarked and len(theirs := np.flatnonzero(owners == original)):
+            likeness = np.abs(
+                _shapes(recordings[number], starts[unmarked], cuts.n_times)
+                @ _shapes(recordings[original], starts[theirs], cuts.n_times).T
+            )
+            best = placed[theirs[likeness.argmax(axis=1)]]
+            placed[unmarked] = np.where(likeness.max(axis=1) > _SAME_SHAPE, best, placed[unmarked])
     return np.asarray(placed)
+
+
+def _shapes(recording: Recording, starts: Indices, n_times: int) -> Array:
+    """(trials, steps), of length 1 and the same under any reference."""
+    steps = np.diff(traces(recording).signal[0][starts[:, None] + np.arange(n_times)])
+    return np.asarray(steps / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-12))
