@@ -107,7 +107,7 @@ def chosen_decoder(
 
 
 def _require_same_input(front: WithFrontEnd) -> None:
-    if not front.aligns:
+    if front.options.base_layout and not front.aligns:
         known = front.decoder.layout
         raise UserError(
             "the weights are from other channels, another rate or other classes, and one Trainer "
