@@ -59,6 +59,17 @@ def test_loaded_epochs_are_without_the_eyes(rolandic):
     assert power[left].mean() == pytest.approx(power[~left].mean(), rel=0.1)
 
 
+def test_no_model_is_saved_that_would_forget_to_remove_the_eyes(rolandic):
+    def fitted(**more):
+        epochs = api.load_epochs("S1", {"dataset": "files", "dataset.root": "data"}, **more)
+        return api.Classifier("csp_lda").fit(epochs, epochs.metadata["label"])
+
+    store(person(0))
+    with pytest.raises(api.UserError, match="removed the eyes"):
+        api.save(fitted(), "m")
+    assert api.load(api.save(fitted(accept=["eyes"]), "m")).manifest.channels == CHANNELS
+
+
 def test_a_slow_potential_that_reaches_the_eog_is_kept(rolandic):
     raw = person(0, eyes_in="no trial")
     potential = 3e-5 * during(raw, "left_hand", 1, 3)

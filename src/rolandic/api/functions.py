@@ -17,7 +17,7 @@ from rolandic.common.errors import UserError
 from rolandic.config.composer import compose_config
 from rolandic.config.options import Benchmark
 from rolandic.data.channels import scalp_positions, standard_montage
-from rolandic.data.epochs import SIMULATED_EPOCHS
+from rolandic.data.epochs import EPOCHS_WITHOUT_EYES, SIMULATED_EPOCHS
 from rolandic.data.preprocessing.eyes import EYES_REMOVED, without_own_eyes
 from rolandic.models.own_config import given_model
 from rolandic.results.store import UnitStore
@@ -140,7 +140,7 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
     """One subject's preprocessed trials, as a benchmark with the same options sees them.
 
     Where the EOG tells the classes, the eyes are removed by one filter from all of these trials.
-    `accept=["eyes"]` leaves them in.
+    `save` refuses a model of such epochs, which `train` can make. `accept=["eyes"]` leaves them in.
 
     Parameters
     ----------
@@ -162,8 +162,10 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
     if others or task.goal != "classes":
         raise UserError("load_epochs needs one task with classes.", "Choose one with `task`.")
     trials = without_own_eyes(run.loader(task).load(run.source.chosen_subjects(task)[0]))
+    facts = [SIMULATED_EPOCHS] * run.source.simulated
     if EYES_REMOVED in trials.notes:
-        log.warning("The EOG alone tells the classes, so its share is removed from all trials.")
+        log.warning(EPOCHS_WITHOUT_EYES)
+        facts.append(EPOCHS_WITHOUT_EYES)
     layout = trials.layout
     low, high = layout.passband
     blank = mne.create_info(list(layout.channels), layout.sfreq, "eeg")
@@ -171,7 +173,7 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
     info = mne.Info(blank, highpass=low or 0.0, lowpass=high or layout.sfreq / 2)
     if set(layout.channels) <= set(scalp_positions()):
         info.set_montage(standard_montage())
-    info["description"] = SIMULATED_EPOCHS if run.source.simulated else None
+    info["description"] = " ".join(facts) or None
     samples = np.arange(len(trials)) * layout.n_times
     return mne.EpochsArray(
         trials.windows[:].astype(np.float64) * 1e-6,

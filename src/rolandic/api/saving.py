@@ -15,7 +15,7 @@ from torch import nn
 from rolandic.api.estimators import Classifier, Regressor
 from rolandic.common.errors import UserError, listing
 from rolandic.config.presets import preset
-from rolandic.data.epochs import SIMULATED_EPOCHS
+from rolandic.data.epochs import EPOCHS_WITHOUT_EYES, SIMULATED_EPOCHS
 from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.options import Preprocess
@@ -184,6 +184,12 @@ def _manifest(fitted: _Fitted, given: str | Mapping[str, Any] | None) -> tuple[M
     sections = preprocess.sections(layout.sfreq).tolist()
     intake = (trials.intake if trials else None) or Intake(layout.channels)
     earlier = trials.notes if trials else ()
+    if EPOCHS_WITHOUT_EYES in earlier:
+        raise UserError(
+            "load_epochs removed the eyes from these epochs, and a model saved from them would "
+            "not do that to a recording.",
+            'Use rolandic.train, which saves that filter too, or load them with accept=["eyes"].',
+        )
     notes += [note for note in earlier if "saved model" in note]
     if layout.channels == tuple(map(str, range(layout.n_chans))):
         notes.append("The channels have no names, so no recording or stream will match them.")

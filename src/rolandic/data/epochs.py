@@ -19,7 +19,9 @@ from rolandic.data.trials import Intake, Trials
 
 log = logging.getLogger(__name__)
 
-SIMULATED_EPOCHS = "These epochs are simulated."  # their `info["description"]`, then a note
+# What `load_epochs` writes in their `info["description"]`, which then becomes a note.
+SIMULATED_EPOCHS = "These epochs are simulated."
+EPOCHS_WITHOUT_EYES = "The EOG alone tells the classes, so its share is removed from all trials."
 _ORIGIN = "the data"
 
 
@@ -69,7 +71,8 @@ def epochs_intake(
         notes.append("The epochs were re-referenced, which the saved model does not repeat.")
     if epochs.baseline is not None:
         notes.append("The epochs were baseline-corrected, which the saved model does not repeat.")
-    notes += [SIMULATED_EPOCHS] * (epochs.info["description"] == SIMULATED_EPOCHS)
+    description = epochs.info["description"] or ""
+    notes += [fact for fact in (SIMULATED_EPOCHS, EPOCHS_WITHOUT_EYES) if fact in description]
     markers = _markers(epochs, layout.outputs, targets) if layout.goal == "classes" else {}
     return Intake(layout.channels, cleaning, markers), notes
 
