@@ -1,6 +1,6 @@
 """Adaptation at cues with only NumPy and onnxruntime. Call `decide` on each trial, in order.
 
-It answers as `rolandic predict model.onnx RECORDING --adapt` does, where the signal is whole.
+It answers as `rolandic predict model.onnx RECORDING --adapt` does, where no window is withheld.
 The manifest's `adaptation` holds these keys, whose distances are squared and affine-invariant:
 
 band           the covariance's band in Hz
@@ -50,15 +50,22 @@ def doubt(n: int) -> float:
     return np.clip(20 / n, 0.5, 1)
 
 
+def new_gain(change: ndarray) -> float:
+    gain = change.diagonal().mean()
+    return gain if abs(gain) > 2 * np.log(2.25) else 0
+
+
 def aligned(window: ndarray, tangents: list[ndarray]) -> ndarray:
     n, change = len(tangents), np.mean(tangents, axis=0)
+    gain = new_gain(change) * np.eye(len(root))
+    change -= gain
     classes = np.array(day["class_changes"])
     sizes, overlaps = (classes**2).sum(axis=(1, 2)), (classes * change).sum(axis=(1, 2))
     k = np.argmax(overlaps / np.sqrt(sizes))
     change -= (2 * doubt(n) - 1) * np.clip(overlaps[k] / sizes[k], 0, 1) * classes[k]
     chance = day["scatter"] / n + 4 * doubt(n) ** 2 * sizes.mean()
     weight = max(0, 1 - chance / np.sum(change**2)) * n / (n + 1)
-    today = root @ of_matrix(np.exp, weight * change) @ root
+    today = root @ of_matrix(np.exp, gain + weight * change) @ root
     transform = root @ of_matrix(lambda values: values**-0.5, root @ today @ root) @ root
     return np.linalg.pinv(cleaning, 1e-5) @ transform @ cleaning @ window
 
@@ -81,6 +88,7 @@ def decide(window: ndarray) -> ndarray:
     """Filtered microvolts (channels, times) -> probabilities."""
     tangent = tangent_of(window)
     alike = [one for one in past if np.sum((one[0] - tangent) ** 2) <= 10 * day["scatter"]]
+    alike = [one for one in alike if not new_gain(one[0] - tangent)]
     window = aligned(window, [tangent, *(one[0] for one in alike)])
     (answers,) = session.run(None, {"windows": window[None].astype(np.float32)})
     logits = np.log(np.maximum(answers[0], 1e-30, dtype=float))

@@ -1,6 +1,5 @@
 """Any of our models as a scikit-learn estimator, for MOABB's evaluations and for pipelines."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
@@ -12,24 +11,32 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError, listing
+from rolandic.common.errors import UserError
 from rolandic.config.members import with_members
 from rolandic.config.presets import preset
 from rolandic.data.channels import standard_names
-from rolandic.data.epochs import epochs_intake
+from rolandic.data.epochs import given_intake
 from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Goal, Layout
+from rolandic.data.preprocessing.given_trials import (
+    CheckedTrials,
+    Use,
+    array_trials,
+    brain_channels,
+    epoch_trials,
+    facts_of_epochs,
+    require_enough,
+    undecided,
+)
+from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.models.decoder import Split
 from rolandic.models.own_config import given_model
 from rolandic.models.registry import build_decoder
-from rolandic.runtime.windows import CheckedTrials, array_trials, epoch_trials, withheld
 from rolandic.training.fit import predict_rows
 from rolandic.training.job import FitJob
 from rolandic.transfer.fit import fit_models
-
-log = logging.getLogger(__name__)
 
 Windows: TypeAlias = Array | mne.BaseEpochs
 
@@ -63,19 +70,16 @@ class _Estimator(BaseEstimator):
         known = {**_recorded(X, told), "outputs": outputs, "goal": goal}
         # Later Epochs are matched to these, whatever the constructor calls their channels.
         self._input = Layout.parse(known if self._from_epochs else known | told, "")
-        windows, dead = self._checked(X)
-        if len(windows) != len(targets):
-            raise UserError(f"there are {len(windows)} trials but {len(targets)} targets.")
-        layout, intake, notes = Layout.parse(known | told, ""), None, list[str]()
-        if isinstance(X, mne.BaseEpochs):
-            intake, notes = epochs_intake(X, layout, windows, targets)
-        if dead.any():
-            windows, targets = windows[~dead], targets[~dead]
-            if len(np.unique(targets)) < (len(outputs) if goal == "classes" else 1):
-                raise UserError(
-                    "too few trials are left without those that are flat or railed.",
-                    "Leave out the channel that fails, or add trials.",
-                )
+        self._rows, layout = self._input.channels, Layout.parse(known | told, "")
+        checked = self._checked(X, "fit")
+        require_enough(checked, targets, layout)
+        kept = [layout.channels[self._rows.index(name)] for name in checked.channels]
+        self._input = self._input.changed(channels=checked.channels)
+        layout = layout.changed(channels=tuple(kept))
+        intake = given_intake(checked, targets, layout, X if self._from_epochs else None)
+        windows = checked.windows
+        if checked.dead.any():
+            windows, targets = windows[~checked.dead], targets[~checked.dead]
         model = self.model
         name, own = (
             (model, preset("model", model)) if isinstance(model, str) else given_model(model)
@@ -85,56 +89,55 @@ class _Estimator(BaseEstimator):
         everything = Split(np.arange(len(targets)), self.seed)
         job = FitJob(lambda: build_decoder(name, config, layout), trials, [everything])
         self.decoder_, self.name_ = fit_models(job).fits[0].decoder, name
-        # What `rolandic.save` records about the trials, without their signal.
-        self.training_day_ = training_day(self.decoder_, replace(trials, intake=intake))
-        self.trained_on_ = Trials(
-            windows[:0].copy(),
-            targets,
-            trials.meta,
-            layout,
-            intake,
-            notes=tuple(notes),
-            fingerprint=Fingerprint.of_trials(windows, layout.channels, layout.sfreq),
+        # What `rolandic.save` records about the trials, of which it keeps only a few.
+        trials = replace(trials, intake=intake)
+        self.training_day_ = training_day(self.decoder_, trials)
+        self.training_signal_ = training_signal(trials)
+        fingerprint = Fingerprint.of_trials(windows, layout.channels, layout.sfreq)
+        self.trained_on_ = replace(
+            trials, windows=windows[:0].copy(), fingerprint=fingerprint, _memo={}
         )
         return self
 
-    def _checked(self, X: Windows) -> CheckedTrials:
-        layout = self._input
+    def _checked(self, X: Windows, use: Use) -> CheckedTrials:
+        layout, remedy = self._input, "Filter them, or correct `passband`."
         if not isinstance(X, mne.BaseEpochs):
-            return array_trials(layout, X)
+            return array_trials(layout, X, self._rows, use, remedy)
         if not self._from_epochs:
             # What the arrays did not say, the Epochs cannot contradict.
-            names = standard_names(_names(X, exclude=()))
             if self.channels is None:
-                names = names if len(names) == layout.n_chans else standard_names(_names(X))
-                if len(names) != layout.n_chans:
+                names = brain_channels(X.info, with_marked=True)
+                names = names if len(names) == len(self._rows) else brain_channels(X.info)
+                if len(names) != len(self._rows):
                     raise UserError(
-                        f"the model was fitted on {layout.n_chans} unnamed channels, but these "
+                        f"the model was fitted on {len(self._rows)} unnamed channels, but these "
                         f"epochs have {len(names)}.",
                         "Fit it on Epochs, or pass channels=...",
                     )
-                layout = layout.changed(channels=names)
+                read = tuple(names[self._rows.index(name)] for name in layout.channels)
+                layout = layout.changed(channels=read)
             layout = layout.changed(tmin=X.tmin if self.tmin is None else self.tmin)
-        return epoch_trials(layout, X, "Filter them as the training trials were.")
+        return epoch_trials(layout, X, use, remedy)
 
     def _predictions(self, X: Windows) -> tuple[Array, Array]:
         """A row for each trial, and which trials are dead."""
         check_is_fitted(self)
-        (windows, dead), layout = self._checked(X), self.decoder_.layout
+        (windows, dead, _), layout = self._checked(X, "predict"), self.decoder_.layout
         trials = Trials.from_arrays(windows, np.zeros(len(windows)), layout)
         predictions = np.zeros((len(windows), layout.n_outputs), np.float32)
         if len(live := np.flatnonzero(~dead)):
             found = predict_rows(self.decoder_, trials, live)
             predictions = predictions.astype(found.dtype)
             predictions[live] = found
-        return withheld(predictions, dead, layout.goal), dead
+        return undecided(predictions, dead, layout.goal), dead
 
 
 class Classifier(ClassifierMixin, _Estimator):
     """Any model of classes as a scikit-learn estimator.
 
     Epochs are matched to the fitted ones by channel name, rate and time. A flat or railed trial
-    gets a warning and equal probabilities, and `fit` and `score` leave it out.
+    gets a warning and equal probabilities, and `fit` and `score` leave it out. `fit` leaves out a
+    flat channel too.
 
     Parameters
     ----------
@@ -286,25 +289,10 @@ def _score(metric: Callable[..., float], y: Any, found: Array, weights: Any, liv
     return float(metric(np.asarray(y)[live], found[live], sample_weight=weights))
 
 
-def _names(epochs: mne.BaseEpochs, exclude: str | tuple[()] = "bads") -> list[str]:
-    rows = mne.pick_types(epochs.info, eeg=True, ecog=True, exclude=exclude)
-    return [epochs.ch_names[row] for row in rows]
-
-
 def _recorded(X: Windows, told: Mapping[str, Any]) -> dict[str, Any]:
     """What the trials know about themselves."""
     if isinstance(X, mne.BaseEpochs):
-        if marked := [name for name in _names(X, exclude=()) if name in X.info["bads"]]:
-            log.warning(f"the data: left out {listing(marked)}, marked as bad.")
-        if not (names := _names(X)):
-            raise UserError("the epochs have no usable EEG or ECoG channel.", "Check their types.")
-        return {
-            "sfreq": X.info["sfreq"],
-            "channels": standard_names(names),
-            "passband": (X.info["highpass"] or None, X.info["lowpass"]),
-            "tmin": X.tmin,
-            "n_times": len(X.times),
-        }
+        return facts_of_epochs(X)
     if len(shape := np.shape(X)) != 3:
         raise UserError("trials must be shaped (trials, channels, times).")
     if "sfreq" not in told:

@@ -17,8 +17,11 @@ from rolandic.common.errors import UserError
 from rolandic.config.composer import compose_config
 from rolandic.config.options import Benchmark
 from rolandic.data.channels import scalp_positions, standard_montage
-from rolandic.data.epochs import EPOCHS_WITHOUT_EYES, SIMULATED_EPOCHS
+from rolandic.data.loader import TrialLoader
+from rolandic.data.preprocessing.earlier_steps import Loading
 from rolandic.data.preprocessing.eyes import EYES_REMOVED, without_own_eyes
+from rolandic.data.preprocessing.options import FILTER_KEYS
+from rolandic.data.trials import Trials
 from rolandic.models.own_config import given_model
 from rolandic.results.store import UnitStore
 from rolandic.workflows.benchmark.execution import UnitExecutor
@@ -140,7 +143,8 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
     """One subject's preprocessed trials, as a benchmark with the same options sees them.
 
     Where the EOG tells the classes, the eyes are removed by one filter from all of these trials.
-    `save` refuses a model of such epochs, which `train` can make. `accept=["eyes"]` leaves them in.
+    `accept=["eyes"]` leaves them in. The epochs record their filters and markers for `save`, but
+    not that filter, ICA or EOG regression: a model that repeats those comes from `train`.
 
     Parameters
     ----------
@@ -161,11 +165,10 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
     task, *others = run.tasks
     if others or task.goal != "classes":
         raise UserError("load_epochs needs one task with classes.", "Choose one with `task`.")
-    trials = without_own_eyes(run.loader(task).load(run.source.chosen_subjects(task)[0]))
-    facts = [SIMULATED_EPOCHS] * run.source.simulated
+    loader = run.loader(task)
+    trials = without_own_eyes(loader.load(run.source.chosen_subjects(task)[0]))
     if EYES_REMOVED in trials.notes:
-        log.warning(EPOCHS_WITHOUT_EYES)
-        facts.append(EPOCHS_WITHOUT_EYES)
+        log.warning("The EOG alone tells the classes, so its share is removed from all trials.")
     layout = trials.layout
     low, high = layout.passband
     blank = mne.create_info(list(layout.channels), layout.sfreq, "eeg")
@@ -173,7 +176,7 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
     info = mne.Info(blank, highpass=low or 0.0, lowpass=high or layout.sfreq / 2)
     if set(layout.channels) <= set(scalp_positions()):
         info.set_montage(standard_montage())
-    info["description"] = " ".join(facts) or None
+    info["description"] = _loading(loader, trials).description()
     samples = np.arange(len(trials)) * layout.n_times
     return mne.EpochsArray(
         trials.windows[:].astype(np.float64) * 1e-6,
@@ -183,4 +186,23 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
         event_id={name: number for number, name in enumerate(layout.outputs, 1)},
         metadata=trials.meta.assign(label=np.array(layout.outputs)[trials.targets]),
         verbose="error",
+    )
+
+
+def _loading(loader: TrialLoader, trials: Trials) -> Loading:
+    preprocess, intake = loader.preprocess, trials.intake
+    assert intake is not None
+    learned = {
+        "ICA": preprocess.ica.enabled,
+        "EOG regression": preprocess.eog_regression and intake.channels != trials.layout.channels,
+        "the removal of the eyes": EYES_REMOVED in trials.notes,
+    }
+    return Loading(
+        simulated=loader.source.simulated,
+        filters=preprocess.model_dump(include=set(FILTER_KEYS)),
+        markers={name: list(texts) for name, texts in intake.markers.items()},
+        cue_delay=intake.cue_delay,
+        scale=loader.source.scale,
+        cleaning=" and ".join(step for step, has_run in learned.items() if has_run) or None,
+        averaged=preprocess.reference == "average",
     )

@@ -3,7 +3,7 @@
 import copy
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,12 +13,13 @@ import torch
 from torch import nn
 
 from rolandic.api.estimators import Classifier, Regressor
+from rolandic.api.repeated_steps import known_filters, stand_in, stated_steps, unrepeated_steps
 from rolandic.common.errors import UserError, listing
-from rolandic.config.presets import preset
-from rolandic.data.epochs import EPOCHS_WITHOUT_EYES, SIMULATED_EPOCHS
+from rolandic.common.risks import accepted_in_python
 from rolandic.data.fingerprints import Fingerprint
-from rolandic.data.layout import Layout
+from rolandic.data.preprocessing.earlier_steps import EarlierSteps
 from rolandic.data.preprocessing.options import Preprocess
+from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Intake, Trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.models.decoder import Decoder
@@ -33,7 +34,6 @@ from rolandic.workflows.provenance import FROM_PYTHON, Start, history_of_trials
 
 log = logging.getLogger(__name__)
 
-_FILTER_KEYS = ("band", "order", "zero_phase", "mains", "harmonics")
 _STEP = 0.1  # seconds between sliding windows
 _UNFITTED = "Fit it first, or load it from a checkpoint."
 
@@ -52,9 +52,13 @@ def save(
     data: Any = None,
     *,
     preprocess: str | Mapping[str, Any] | None = None,
+    accept: Sequence[str] = (),
     overwrite: bool = False,
 ) -> Path:
     """Save a fitted model, so that it loads, exports and streams like one from `rolandic train`.
+
+    It is refused if its trials went through a step that it could not repeat on a recording, such
+    as a new reference, ICA, or a filter or baseline correction on which its answers depend.
 
     Parameters
     ----------
@@ -65,9 +69,12 @@ def save(
     data : TrialsDataModule, optional
         What a module was trained on. Without it, the one that its Trainer holds.
     preprocess : str or mapping, optional
-        The filters that ran before the epochs were cut: a preset's name, or `band`, `order`,
-        `zero_phase`, `mains` and `harmonics`. Epochs say only their passband, so without this a
-        causal Butterworth filter of that band stands in, with a warning.
+        The Butterworth and notch filters that ran before the epochs were cut: a preset's name, or
+        `band`, `order`, `zero_phase`, `mains` and `harmonics`. `{}` says that none did, and
+        `{"reference": "recorded"}` that the recordings will have the trials' reference. The epochs
+        of `load_epochs` need none of this.
+    accept : sequence of str
+        `["steps"]` saves a model that does not repeat every step. Its model card says so.
     overwrite : bool
         Whether to replace a model that is already there.
 
@@ -78,20 +85,29 @@ def save(
     """
     out = Path(folder).expanduser()
     check_destination(out, overwrite=overwrite, in_python=True)
+    stated, accepted = stated_steps(preprocess), accepted_in_python(accept, "steps")
     fitted = _fitted(model, data)
     decoder, trials = fitted.decoder.cpu(), fitted.trials
     if family := decoder.config.get("family"):
         require_savable(fitted.name, family)
-    manifest, notes = _manifest(fitted, preprocess)
-    inference = InferenceModule(decoder, trials.cleaning if trials else None)
-    _require_answers(inference, manifest)
-    if fitted.data is not None and isinstance(decoder, Network):
-        require_sound(decoder, fitted.data.trials, np.asarray(fitted.data.batches.rows))
+    steps, inference = (
+        _earlier_steps(fitted),
+        InferenceModule(decoder, trials.cleaning if trials else None),
+    )
+    _require_finite(inference, steps, fitted.name)
+    lost = _lost_steps(inference, steps, stated, accepted=bool(accepted))
+    filters = known_filters(steps, stated) or stand_in(decoder.layout)
+    manifest, notes = _manifest(fitted, steps, filters, lost)
+    _require_rebuilt(inference, manifest, steps)
     if fitted.data is not None:
-        day = training_day(decoder, fitted.data.trials, np.asarray(fitted.data.batches.rows))
+        rows = np.asarray(fitted.data.batches.rows)
+        if isinstance(decoder, Network):
+            require_sound(decoder, fitted.data.trials, rows)
+        day = training_day(decoder, fitted.data.trials, rows)
+        signal = training_signal(fitted.data.trials, rows)
     else:
-        day = getattr(model, "training_day_", None)
-    manifest = manifest.changed(adaptation=day)
+        day, signal = (getattr(model, name, None) for name in ("training_day_", "training_signal_"))
+    manifest = manifest.changed(adaptation=day, signal=signal)
     write_folder(out, manifest, inference)
     for note in notes:
         log.warning(note)
@@ -153,44 +169,39 @@ def _require_trained(module: Any) -> None:
         raise UserError(f"{module.model_name} has not been trained.", _UNFITTED)
 
 
-def _filters(layout: Layout, given: str | Mapping[str, Any] | None) -> tuple[Preprocess, list[str]]:
-    if given is not None:
-        options = preset("preprocess", given) if isinstance(given, str) else given
-        chosen = Preprocess.parse(options, "preprocess")
-        changed = chosen.model_dump(exclude_defaults=True)
-        if others := [key for key in changed if key not in _FILTER_KEYS]:
-            raise UserError(
-                f"preprocess sets {listing(others)}, but `save` records only filters.",
-                f"Give any of {listing(_FILTER_KEYS)}.",
-            )
-        return chosen, []
-    low, high = layout.passband
-    band = (low or None, high if high and high < layout.sfreq / 2 else None)
-    if not any(band):
-        return Preprocess(), []
-    note = (
-        f"The training trials were filtered to {low or 0:g}-{band[1] or layout.sfreq / 2:g} Hz "
-        "elsewhere. On recordings and streams a causal Butterworth filter of order 4 stands in, "
-        "and no notch, so predictions can differ from those on such trials. "
-        "`rolandic.save(..., preprocess=...)` records the real filters."
-    )
-    return Preprocess(band=band), [note]
+def _earlier_steps(fitted: _Fitted) -> EarlierSteps:
+    """Without the trials, noise stands in for them."""
+    if fitted.trials and fitted.trials.intake and fitted.trials.intake.earlier:
+        return fitted.trials.intake.earlier
+    layout = fitted.decoder.layout
+    noise = np.random.default_rng(0).normal(0, 10, (8, layout.n_chans, layout.n_times))
+    return EarlierSteps(noise.astype(np.float32))
 
 
-def _manifest(fitted: _Fitted, given: str | Mapping[str, Any] | None) -> tuple[Manifest, list[str]]:
+def _lost_steps(
+    inference: InferenceModule, steps: EarlierSteps, stated: Preprocess | None, *, accepted: bool
+) -> list[str]:
+    """Notes on the steps that the model does not repeat, which the user must have accepted."""
+    lost = dict(unrepeated_steps(inference.answer, inference.decoder.layout, steps, stated))
+    if lost and not accepted:
+        raise UserError(
+            f"the training trials went through {listing(lost)}. The saved model could not repeat "
+            "that, and would answer otherwise on a recording.",
+            " ".join(lost.values())
+            + ' If you will give it only trials that were prepared likewise, add accept=["steps"].',
+        )
+    return [f"The model does not repeat {step}." for step in lost]
+
+
+def _manifest(
+    fitted: _Fitted, steps: EarlierSteps, preprocess: Preprocess, lost: list[str]
+) -> tuple[Manifest, list[str]]:
     """With the notes that the user has not heard yet."""
     decoder, trials, layout = fitted.decoder, fitted.trials, fitted.decoder.layout
-    preprocess, notes = _filters(layout, given)
-    sections = preprocess.sections(layout.sfreq).tolist()
+    sections, notes = preprocess.sections(layout.sfreq).tolist(), list(lost)
     intake = (trials.intake if trials else None) or Intake(layout.channels)
-    earlier = trials.notes if trials else ()
-    if EPOCHS_WITHOUT_EYES in earlier:
-        raise UserError(
-            "load_epochs removed the eyes from these epochs, and a model saved from them would "
-            "not do that to a recording.",
-            'Use rolandic.train, which saves that filter too, or load them with accept=["eyes"].',
-        )
-    notes += [note for note in earlier if "saved model" in note]
+    if trials is None:
+        notes.append("Without `data`, the model cannot tell its training signal from noise.")
     if layout.channels == tuple(map(str, range(layout.n_chans))):
         notes.append("The channels have no names, so no recording or stream will match them.")
     if zero_phase := preprocess.zero_phase and bool(sections):
@@ -213,15 +224,16 @@ def _manifest(fitted: _Fitted, given: str | Mapping[str, Any] | None) -> tuple[M
         "training": {
             "dataset": FROM_PYTHON,
             "history": _history(fitted).as_json(),
-            "simulated": SIMULATED_EPOCHS in earlier,
+            "simulated": steps.loading.simulated,
             "subjects": trials.meta["subject"].unique().tolist() if trials else [],
             "trials": len(trials.meta) if trials else 0,
             "seed": int(fitted.seed),
-            "scale": 1.0,
+            "scale": steps.loading.scale,
+            "accepted": ["steps"] * bool(lost),
             "task": {},
             "preprocess": preprocess.as_json(),
             "selected": {name: str(value) for name, value in decoder.selected.items()},
-            "notes": list(dict.fromkeys([*earlier, *notes, *decoder.notes])),
+            "notes": list(dict.fromkeys([*notes, *decoder.notes])),
         },
     }
     return new_manifest(fields), notes
@@ -251,12 +263,15 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _require_answers(inference: InferenceModule, manifest: Manifest) -> None:
-    """Nothing is written that has diverged, or that would answer otherwise once it is loaded."""
-    shape, name = (2, len(manifest.channels), manifest.n_times), manifest.model.name
-    windows = np.random.default_rng(0).normal(0, 10, shape).astype(np.float32)
-    if not np.isfinite(answers := inference.answer(windows)).all():
+def _require_finite(inference: InferenceModule, steps: EarlierSteps, name: str) -> None:
+    if not np.isfinite(inference.answer(steps.sample[:2])).all():
         raise UserError(f"the training of {name} diverged.", "Lower its learning rate.")
+
+
+def _require_rebuilt(inference: InferenceModule, manifest: Manifest, steps: EarlierSteps) -> None:
+    """Nothing is written that would answer otherwise once it is loaded."""
+    windows, name = steps.sample[:2], manifest.model.name
+    answers = inference.answer(windows)
     if needs_graph(inference.decoder, manifest.model.config):
         return
     try:

@@ -49,6 +49,13 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         help="follow this session's signal without labels, from its past only",
     )
     parser.add_argument(
+        "--accept",
+        choices=["signal"],
+        action="append",
+        default=[],
+        help="decide also on a signal that is unlike the training signal",
+    )
+    parser.add_argument(
         "--label",
         type=_pair,
         action="append",

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
-from rolandic.common.errors import listing, override
+from rolandic.common.errors import UserError, listing, override
 from rolandic.common.settings import Texts
 
 RISKS = {
@@ -15,6 +15,9 @@ RISKS = {
     "may be scored as one",
     "implants": "different people's implanted contacts are matched by their names",
     "weights": "starting weights of unknown origin may have learned from the tested people",
+    "signal": "decisions are made on any signal, also on one that is unlike any in training",
+    "steps": "the training trials went through a step that the saved model does not repeat, so a "
+    "recording or a stream may get other answers than such trials",
 }
 
 
@@ -25,6 +28,14 @@ def _known(names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 Accepted = Annotated[Texts, AfterValidator(_known)]
+
+
+def accepted_in_python(names: Iterable[str], risk: str) -> tuple[str, ...]:
+    """The `accept` of a function that has only this risk to offer."""
+    given = (names,) if isinstance(names, str) else tuple(names)
+    if strange := [name for name in given if name != risk]:
+        raise UserError(f"accept has no risk named '{strange[0]}' here.", f"Give ['{risk}'].")
+    return given[:1]
 
 
 def how_to_accept(risk: str, accepted: Iterable[str] = ()) -> str:

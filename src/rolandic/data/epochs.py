@@ -1,6 +1,5 @@
 """`mne.Epochs` as the trials that a decoder learns from."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,20 +8,16 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.common.errors import UserError, listing
+from rolandic.common.errors import UserError
 from rolandic.data.layout import Goal, Layout
-from rolandic.data.mne_raw import channel_facts, with_projectors
-from rolandic.data.preprocessing.intake import TOUCH_DEAD, dead_in_trials, fitted_channels
-from rolandic.data.quality.checks import PLAUSIBLE_AMPLITUDE, typical_amplitude
-from rolandic.data.recording import BRAIN_KINDS, Recording
+from rolandic.data.preprocessing.earlier_steps import earlier_steps
+from rolandic.data.preprocessing.given_trials import (
+    CheckedTrials,
+    epoch_trials,
+    facts_of_epochs,
+    require_enough,
+)
 from rolandic.data.trials import Intake, Trials
-
-log = logging.getLogger(__name__)
-
-# What `load_epochs` writes in their `info["description"]`, which then becomes a note.
-SIMULATED_EPOCHS = "These epochs are simulated."
-EPOCHS_WITHOUT_EYES = "The EOG alone tells the classes, so its share is removed from all trials."
-_ORIGIN = "the data"
 
 
 def trials_from_epochs(epochs: mne.BaseEpochs, targets: Any = None) -> Trials:
@@ -33,82 +28,27 @@ def trials_from_epochs(epochs: mne.BaseEpochs, targets: Any = None) -> Trials:
     """
     if not isinstance(epochs, mne.BaseEpochs):
         raise UserError(f"this takes mne.Epochs, not a {type(epochs).__name__}.")
-    notes: list[str] = []
-    windows, channels, dead = _signal(epochs, notes)
+    facts = facts_of_epochs(epochs)
     values, outputs, goal = _targets(epochs, targets)
-    if dead.all() or (goal == "classes" and len(np.unique(values[~dead])) < len(outputs)):
-        raise UserError(
-            "too few trials are left without those that are flat or railed.",
-            "Leave out the channel that fails, or add trials.",
-        )
-    for note in notes:
-        log.warning(note)
-    info, rows = epochs.info, np.flatnonzero(~dead)
-    lowpass = info["lowpass"] if info["lowpass"] < info["sfreq"] / 2 else None
-    layout = Layout(
-        channels=channels,
-        sfreq=info["sfreq"],
-        n_times=windows.shape[2],
-        outputs=outputs,
-        goal=goal,
-        tmin=epochs.tmin,
-        passband=(info["highpass"] or None, lowpass),
-    )
-    intake, unrepeated = epochs_intake(epochs, layout, windows, values)
-    meta = _meta(epochs, windows)
-    trials = Trials(windows, values, meta, layout, intake, notes=(*notes, *unrepeated))
-    return trials.take(rows)
+    layout = Layout(**facts, outputs=outputs, goal=goal)
+    checked = epoch_trials(layout, epochs, "fit", "Correct the band in their info.")
+    require_enough(checked, values, layout)
+    layout = layout.changed(channels=checked.channels)
+    intake = given_intake(checked, values, layout, epochs)
+    trials = Trials(checked.windows, values, _meta(epochs, checked.windows), layout, intake)
+    return trials.take(np.flatnonzero(~checked.dead))
 
 
-def epochs_intake(
-    epochs: mne.BaseEpochs, layout: Layout, windows: Array, targets: Array
-) -> tuple[Intake, list[str]]:
-    """What a saved model can repeat of the way to these windows, and notes on what it cannot."""
-    sample, notes, cleaning = windows[:: max(1, len(windows) // 8)], [], None
-    if layout.n_chans > 1 and np.abs(sample.mean(axis=1)).max() < 1e-4 * sample.std():
-        cleaning = np.eye(layout.n_chans) - 1 / layout.n_chans  # the average reference
-    elif epochs.info["custom_ref_applied"]:
-        notes.append("The epochs were re-referenced, which the saved model does not repeat.")
-    if epochs.baseline is not None:
-        notes.append("The epochs were baseline-corrected, which the saved model does not repeat.")
-    description = epochs.info["description"] or ""
-    notes += [fact for fact in (SIMULATED_EPOCHS, EPOCHS_WITHOUT_EYES) if fact in description]
-    markers = _markers(epochs, layout.outputs, targets) if layout.goal == "classes" else {}
-    return Intake(layout.channels, cleaning, markers), notes
-
-
-def _signal(epochs: mne.BaseEpochs, notes: list[str]) -> tuple[Array, tuple[str, ...], Array]:
-    """The windows, their channels, and which are dead."""
-    picks, facts = channel_facts(epochs.info)
-    brain = [n for n, kind in enumerate(facts["kinds"]) if kind in BRAIN_KINDS]
-    if marked := [facts["channels"][n] for n in brain if facts["channels"][n] in facts["bads"]]:
-        notes.append(f"{_ORIGIN}: left out {listing(marked)}, marked as bad.")
-    good = [n for n in brain if facts["channels"][n] not in marked]
-    if not good:
-        raise UserError("the epochs have no usable EEG or ECoG channel.", "Check their types.")
-    if not len(epochs.drop_bad(verbose="error")):
-        raise UserError("there are no epochs.", "See their `drop_log`.")
-    volts = with_projectors(epochs).get_data([picks[n] for n in good], verbose="error")
-    windows, names = (volts * 1e6).astype(np.float32), tuple(facts["channels"][n] for n in good)
-    if broken := int((~np.isfinite(windows).all(axis=(1, 2))).sum()):
-        raise UserError(f"{broken} trial(s) hold NaN or infinite samples.", "Leave them out.")
-    joined = windows.swapaxes(0, 1).reshape(len(names), -1)
-    recording = Recording(joined, epochs.info["sfreq"], names, ("eeg",) * len(names), _ORIGIN)
-    recording = fitted_channels(recording, names, "", notes)
-    amplitude = typical_amplitude(recording)
-    if amplitude < PLAUSIBLE_AMPLITUDE[0] or amplitude > PLAUSIBLE_AMPLITUDE[1]:
-        raise UserError(
-            f"the epochs have a typical amplitude of {amplitude:.3g} microvolts, where brain "
-            "signals have 1 to 1,000.",
-            "`mne.Epochs` hold volts; rescale them.",
-        )
-    samples, faults = dead_in_trials(recording, windows.shape[2])
-    if (dead := samples.reshape(len(windows), -1).any(axis=1)).any():
-        notes.append(
-            f"{_ORIGIN}: {faults[0].describe()}; left out {dead.sum()} trial(s) that {TOUCH_DEAD}, "
-            f"at the indices {listing(np.flatnonzero(dead))}."
-        )
-    return windows, names, np.asarray(dead)
+def given_intake(
+    trials: CheckedTrials, targets: Array, layout: Layout, epochs: mne.BaseEpochs | None
+) -> Intake:
+    """What is known of the way from an amplifier to a user's own trials."""
+    steps = earlier_steps(trials.windows[~trials.dead], layout, epochs)
+    cleaning = np.eye(layout.n_chans) - 1 / layout.n_chans if steps.averaged else None
+    markers: Mapping[str, list[str]] = {}
+    if epochs is not None and layout.goal == "classes":
+        markers = _markers(epochs, layout.outputs, targets, steps.loading.markers)
+    return Intake(layout.channels, cleaning, markers, steps.loading.cue_delay, steps)
 
 
 def _targets(epochs: mne.BaseEpochs, given: Any) -> tuple[Array, tuple[str, ...], Goal]:
@@ -137,9 +77,11 @@ def _targets(epochs: mne.BaseEpochs, given: Any) -> tuple[Array, tuple[str, ...]
 
 
 def _markers(
-    epochs: mne.BaseEpochs, classes: Sequence[str], targets: Indices
+    epochs: mne.BaseEpochs, classes: Sequence[str], targets: Indices, known: Mapping[str, list[str]]
 ) -> Mapping[str, list[str]]:
-    """What marked each class's cues: an annotation at time zero, or else the event itself."""
+    """What marked each class's cues: what is `known` of its event, an annotation at time zero, or
+    else the event itself.
+    """
     names = {code: name for name, code in epochs.event_id.items()}
     near, found = 1 / epochs.info["sfreq"], {name: set[str]() for name in classes}
     marks = epochs.annotations or mne.Annotations([], [], [])
@@ -148,7 +90,9 @@ def _markers(
         texts = (texts & {names[code]}) or {one for one in texts if one[:3].lower() != "bad"}
         # An EpochsArray's codes were made up, and may mean something else on a trigger line.
         on_the_line = [] if isinstance(epochs, mne.EpochsArray) else [str(code)]
-        found[classes[target]].update(texts or [names[code], *on_the_line])
+        found[classes[target]].update(
+            known.get(names[code]) or texts or [names[code], *on_the_line]
+        )
     return {name: sorted(texts) for name, texts in found.items()}
 
 

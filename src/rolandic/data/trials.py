@@ -11,6 +11,7 @@ import pandas as pd
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Layout
+from rolandic.data.preprocessing.earlier_steps import EarlierSteps
 from rolandic.data.windows import SlidingWindows as SlidingWindows
 from rolandic.data.windows import Windows, join_windows, take_windows
 
@@ -25,6 +26,7 @@ class Intake:
     cleaning: Array | None = None  # (layout channels, these channels): reference, EOG and ICA
     markers: Mapping[str, Sequence[str]] = field(default_factory=dict)  # class: its file labels
     cue_delay: float = 0.0
+    earlier: EarlierSteps | None = None  # of trials that the user has cut
 
 
 @dataclass(frozen=True)

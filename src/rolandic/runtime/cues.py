@@ -1,7 +1,7 @@
 """Which events are cues, and of which class."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from rolandic.common.errors import UserError, listing, unknown
@@ -19,6 +19,7 @@ _MOST_UNKNOWN = 10  # markers to report; some programs number every one
 class Cue:
     marker: str
     label: str | None  # None where the marker stood for several classes
+    by_name: bool = False  # it is no marker of the training files, but bears a class's name
 
 
 class CueReader:
@@ -26,6 +27,7 @@ class CueReader:
 
     def __init__(self, manifest: Manifest, chosen: Mapping[str, str] | None = None) -> None:
         self._classes: dict[str, set[str]] = {}
+        self._names: dict[str, set[str]] = {}
         self._mentioned: set[str] = set()
         self._unknown: set[str] = set()
         self._has_classes = manifest.goal == "classes"
@@ -54,18 +56,29 @@ class CueReader:
         for name in manifest.outputs:
             labels = in_task.get(name) if isinstance(in_task, dict) else None
             for label in [name, *(labels if isinstance(labels, list) else [])]:
-                self._classes.setdefault(folded(str(label)), {name})
+                self._names.setdefault(folded(str(label)), {name})
 
     def read(self, event: Event) -> Cue | None:
-        texts = [text for text in (event.label, event.marker, *event.aliases) if text is not None]
-        # Aliases never meet aliases, or `Response/1` would pass for `Stimulus/S  1`.
         own = [text for text in (event.label, event.marker) if text is not None]
-        for known, candidates in ((self._classes, texts), (self._aliases, own)):
+        texts = [*own, *event.aliases]
+        # Aliases never meet aliases, or `Response/1` would pass for `Stimulus/S  1`.
+        for known, candidates in (self._classes, texts), (self._aliases, own), (self._names, texts):
             for text in candidates:
                 if names := known.get(folded(text)):
-                    is_clear = len(names) == 1
-                    return Cue(text, min(names)) if is_clear else self._ambiguous(text, names)
+                    if len(names) > 1:
+                        return self._ambiguous(text, names)
+                    return Cue(text, min(names), by_name=known is self._names)
         return None
+
+    def own_events(self, events: Sequence[Event]) -> tuple[Event, ...]:
+        """Where the model's own markers occur, without those that only bear a class's name.
+
+        Those mark something else, such as an instruction a second before the cue.
+        """
+        cues = [self.read(event) for event in events]
+        if all(cue is None or cue.by_name for cue in cues):
+            return tuple(events)
+        return tuple(e for e, cue in zip(events, cues, strict=True) if not (cue and cue.by_name))
 
     def read_marker(self, text: str) -> Cue | None:
         """A live marker, spelled as in a file. One that is no cue is reported the first time."""

@@ -5,12 +5,11 @@ from dataclasses import replace
 
 from rolandic.common.errors import UserError
 from rolandic.data.preprocessing.conform import at_rate, scaled
-from rolandic.data.preprocessing.intake import fitted_channels, screened
+from rolandic.data.preprocessing.intake import fitted_channels, note_resampling, screened
 from rolandic.data.preprocessing.options import filtered_signal
 from rolandic.data.quality.checks import check_amplitude
 from rolandic.data.recording import Recording
 from rolandic.runtime.manifest import Manifest
-from rolandic.signal.resampling import rate_ratio
 
 log = logging.getLogger(__name__)
 
@@ -19,27 +18,16 @@ def filtered_for(manifest: Manifest, recording: Recording, scale: float = 1.0) -
     """`scale` is the factor that the user has already applied, for messages."""
     remedy = "The model needs every channel that it was trained on; `rolandic inspect` lists them."
     notes: list[str] = []
-    picked = fitted_channels(recording, manifest.channels, remedy, notes)
+    picked = fitted_channels(
+        recording, manifest.channels, remedy, notes, as_they_are=manifest.takes_any_signal
+    )
     picked = screened(_in_microvolts(picked, scale, manifest.training.scale), notes)
     for note in notes:
         log.warning(note)
-    note_rate(recording.origin, recording.sfreq, manifest)
+    note_resampling(recording.origin, recording.sfreq, manifest.sfreq)
     picked = at_rate(picked, manifest.sfreq)
     cascade, zero_phase = manifest.filter.cascade, manifest.filter.zero_phase
     return replace(picked, signal=filtered_signal(picked, cascade, zero_phase=zero_phase))
-
-
-def note_rate(origin: str, sfreq: float, manifest: Manifest) -> None:
-    note_resampling(origin, sfreq, manifest.sfreq)
-
-
-def note_resampling(origin: str, sfreq: float, target: float) -> None:
-    """Say that a signal is resampled, and warn where that cannot restore the model's band."""
-    if rate_ratio(sfreq, target) == 1:
-        return
-    log.info(f"{origin}: resampling from {sfreq:g} Hz to the model's {target:g} Hz.")
-    if sfreq < target / 2:
-        log.warning(f"{origin} holds nothing above {sfreq / 2:g} Hz, which the model may need.")
 
 
 def _in_microvolts(recording: Recording, scale: float, scale_in_training: float) -> Recording:

@@ -14,6 +14,7 @@ from rolandic.common.disclosure import with_short_paths, without_names, without_
 from rolandic.common.errors import UserError
 from rolandic.common.settings import Settings
 from rolandic.data.layout import Goal, Layout
+from rolandic.data.quality.likeness import TrainingSignal
 from rolandic.evaluation.commands.detector import CommandRule
 from rolandic.signal.training_day import TrainingDay
 
@@ -115,6 +116,7 @@ class Training(Settings):
     simulated: bool
     subjects: tuple[str, ...]
     trials: int
+    implanted: bool = False
     seed: int
     scale: float = Field(gt=0)  # dataset.scale
     task: Options
@@ -148,6 +150,7 @@ class Manifest(Settings):
     commands: CommandRule | None = None  # of a self-paced model, whose first output is idle
     graph: StoredGraph | None = None
     adaptation: TrainingDay | None = None
+    signal: TrainingSignal | None = None  # from format 3 on
     digest: str = Field("0" * 64, pattern=r"^[0-9a-f]{64}$")
 
     @model_validator(mode="after")
@@ -161,6 +164,8 @@ class Manifest(Settings):
         day, sizes = self.adaptation, (len(self.channels), len(self.outputs))
         if day and (day.n_inputs, len(day.logit_centre)) != sizes:
             raise ValueError("its adaptation is for other channels or classes")
+        if self.signal and not self.signal.fits(len(self.channels), self.layout):
+            raise ValueError("its record of the training signal is for another window")
         return self
 
     @property
@@ -168,6 +173,11 @@ class Manifest(Settings):
         """The window as the decoder sees it, after cleaning."""
         shared = self.model_dump(include={"sfreq", "n_times", "outputs", "goal", "tmin"})
         return Layout(channels=self.model.channels, passband=self.model.passband, **shared)
+
+    @property
+    def takes_any_signal(self) -> bool:
+        """Whether the user has accepted decisions on a signal that is unlike training's."""
+        return "signal" in self.training.accepted
 
     @property
     def first_sample(self) -> int:

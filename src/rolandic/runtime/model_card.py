@@ -10,6 +10,10 @@ from rolandic.evaluation.commands.scores import describe_rates
 from rolandic.runtime.manifest import Estimate, Manifest
 
 SIMULATED = "Trained on simulated data: its scores say nothing about real recordings."
+_NO_RECORD = (
+    "This model keeps no record of its training signal, so it also decides on one that is no EEG. "
+    "Train it again to have such decisions withheld."
+)
 _AT_CUES = "Use it at cues only, or train with protocol=self_paced for commands."
 _HEADLINES = {
     "accuracy": "accuracy {:.1%}",
@@ -18,6 +22,15 @@ _HEADLINES = {
     "r": "mean r {:.3f}",
     "r2": "R² {:.3f}",
 }
+
+
+def cautions(manifest: Manifest) -> list[str]:
+    """What `predict` and `stream` say of a model before they use it."""
+    training = manifest.training
+    notes = [SIMULATED] if training.simulated else []
+    if manifest.signal is None and not manifest.takes_any_signal:
+        notes.append(_NO_RECORD)
+    return notes + risk_statements({"signal", "steps"} & set(training.accepted))
 
 
 def describe_estimate(estimate: Estimate) -> str:
@@ -97,6 +110,9 @@ def _facts(manifest: Manifest) -> dict[str, str]:
         "Window": f"{manifest.n_times} samples at {manifest.sfreq:g} Hz, {manifest.tmin:g} to "
         f"{manifest.layout.tmax:g} s from {'the cue' if classes else 'the decoded moment'}",
         "Continuous filters": _filters(manifest),
+        "Withholds decisions": "on a signal that is unlike the training signal"
+        if manifest.signal and not manifest.takes_any_signal
+        else "",
         "Adaptation": _adaptation(manifest) if classes else "",
         "Chosen by the fit": listing(f"{key} {value}" for key, value in training.selected.items()),
         "Made with": f"rolandic {manifest.rolandic_version}, seed {training.seed}",

@@ -23,8 +23,11 @@ from rolandic.runtime.manifest import Manifest
 from rolandic.runtime.saved_model import SavedModel
 from rolandic.runtime.tables import prediction_table
 from rolandic.runtime.tally import Tally
+from rolandic.runtime.withholding import UNLIKE, explain
 
 log = logging.getLogger(__name__)
+
+_ARTEFACTS = 0.05  # the share of windows that blinks and movements may cost
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ def decode_recording(
     """A `step` implies `slide`. `labels` replaces the markers that the model knows."""
     manifest = model.manifest
     reader = CueReader(manifest, labels)
+    recording = replace(recording, events=reader.own_events(recording.events))
     rule = command_rule(manifest, step) if commands else None
     every = step or manifest.step
     at_cues, sliding = (model.adapted(), model.adapted(every)) if adapt else (model, model)
@@ -136,10 +140,18 @@ def _decode(model: SavedModel, signal: Recording, starts: Indices) -> tuple[Indi
             f"window of {n_times / signal.sfreq:.4g} s to decode.",
             "Look for gaps, dead stretches and late events with `rolandic inspect`.",
         )
-    predictions = model.answer(SlidingWindows(signal.signal, starts[whole], n_times))
+    predictions, unlike = model.decide(SlidingWindows(signal.signal, starts[whole], n_times))
+    if unlike:
+        cause, remedy = explain(unlike.values(), model.manifest, model.adapting)
+        if len(unlike) == len(predictions):
+            raise UserError(f"{signal.origin} is {UNLIKE} throughout: {cause}.", remedy)
+        log.warning(
+            f"No decision on {len(unlike)} of {len(predictions)} windows, which are {UNLIKE}: "
+            f"{cause}." + f" {remedy}" * (len(unlike) > _ARTEFACTS * len(predictions))
+        )
     finite = np.isfinite(predictions).all(axis=1)
-    if not finite.all():
-        log.warning(f"Left out {np.count_nonzero(~finite)} window(s) without a finite answer.")
+    if n_broken := np.count_nonzero(~finite) - len(unlike):
+        log.warning(f"Left out {n_broken} window(s) without a finite answer.")
     return starts[whole][finite], predictions[finite]
 
 

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -11,13 +12,16 @@ from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, listing
+from rolandic.common.risks import accepted_in_python
 from rolandic.data.mne_raw import from_raw, to_raw, with_projectors
-from rolandic.data.trials import SlidingWindows
+from rolandic.data.preprocessing.given_trials import Use, array_trials, epoch_trials, undecided
+from rolandic.data.quality.likeness import SignalCheck, Unlike
+from rolandic.data.windows import Windows, take_windows
 from rolandic.runtime.intake import filtered_for
 from rolandic.runtime.manifest import Manifest, not_a_model
 from rolandic.runtime.model_folder import MANIFEST, read_folder
-from rolandic.runtime.windows import array_trials, epoch_trials, withheld
+from rolandic.runtime.withholding import UNLIKE, explain
 from rolandic.signal.adaptation import Adapter
 
 log = logging.getLogger(__name__)
@@ -25,12 +29,18 @@ log = logging.getLogger(__name__)
 _VALUES_IN_A_BATCH = 2**19
 
 
+class Decided(NamedTuple):
+    answers: Array  # (windows, outputs)
+    unlike: dict[int, Unlike]  # the windows that were withheld, and why
+
+
 class SavedModel:
     """A trained decoder, as `load` returns it.
 
     Like the ONNX graph, it starts at the window: the continuous filters must have run, as they
-    have in trials cut from `preprocess(raw)`. A trial with a flat or railed stretch gets a warning,
-    and equal probabilities or NaN coordinates.
+    have in trials cut from `preprocess(raw)`. A trial that has a flat or railed stretch, or
+    whose signal is unlike the training signal, gets a warning and no decision: equal probabilities,
+    the class `""`, or NaN coordinates.
 
     Attributes
     ----------
@@ -38,8 +48,13 @@ class SavedModel:
         Its `channels`, `sfreq`, `n_times`, `tmin`, `goal` and `outputs`, and how it was trained.
     """
 
+    adapting = False
+
     def __init__(self, manifest: Manifest, engine: Callable[[Array], Array]) -> None:
         self.manifest = manifest
+        self._check = None
+        if manifest.signal is not None and not manifest.takes_any_signal:
+            self._check = SignalCheck(manifest.signal, adapting=self.adapting)
         self._engine = engine
         self._told = False
 
@@ -67,10 +82,10 @@ class SavedModel:
         array
             Class names `(n_trials,)`, or coordinates `(n_trials, n_outputs)`.
         """
-        predictions = self._answer_trials(trials, channels)
+        predictions, left_out = self._decide_trials(trials, channels)
         if self.manifest.goal == "coordinates":
             return predictions
-        return np.array(self.manifest.outputs)[predictions.argmax(axis=1)]
+        return np.where(left_out, "", np.array(self.manifest.outputs)[predictions.argmax(axis=1)])
 
     def predict_proba(
         self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None = None
@@ -91,7 +106,7 @@ class SavedModel:
         """
         if self.manifest.goal == "coordinates":
             raise UserError("this model decodes coordinates, not classes.", "Use predict.")
-        return self._answer_trials(trials, channels)
+        return self._decide_trials(trials, channels)[0]
 
     def adapted(self, step: float | None = None) -> "SavedModel":
         """A model that follows one session without labels. This one stays as it is.
@@ -128,8 +143,8 @@ class SavedModel:
     def preprocess(self, raw: mne.io.BaseRaw) -> mne.io.RawArray:
         """A copy of `raw` with the model's channels, rate and continuous filters.
 
-        It keeps the clock, annotations and montage. Projectors are applied, marked channels are
-        interpolated, and dead stretches are annotated as bad.
+        It keeps the clock, annotations and montage. Projectors are applied, flat and marked
+        channels are interpolated, and dead stretches are annotated as bad.
 
         Parameters
         ----------
@@ -139,7 +154,7 @@ class SavedModel:
         recording = filtered_for(self.manifest, from_raw(with_projectors(raw), "the recording"))
         return to_raw(recording, raw, self.manifest.model.passband)
 
-    def answer(self, windows: Array | SlidingWindows) -> Array:
+    def answer(self, windows: Windows) -> Array:
         """Probabilities or coordinates (windows, outputs) for float32 windows, unchecked."""
         manifest = self.manifest
         size = max(1, _VALUES_IN_A_BATCH // (len(manifest.channels) * manifest.n_times))
@@ -148,22 +163,44 @@ class SavedModel:
             predictions[start : start + size] = self._engine(windows[start : start + size])
         return predictions
 
-    def _answer_trials(
-        self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
-    ) -> Array:
-        layout = self.manifest.layout.changed(channels=self.manifest.channels)
-        if isinstance(trials, mne.BaseEpochs):
-            remedy = "Cut them from `model.preprocess(raw)` for the same answers as in training."
-            windows, dead = epoch_trials(layout, trials, remedy)
-        else:
-            windows, dead = array_trials(layout, trials, channels)
-        return withheld(self._answer_checked(windows, dead), dead, layout.goal)
+    def decide(self, windows: Windows) -> Decided:
+        """`answer` for the windows that are like the training signal, and NaN for the others."""
+        unlike = self._check(windows) if self._check else {}
+        if not unlike:
+            return Decided(self.answer(windows), unlike)
+        answers = np.full((len(windows), len(self.manifest.outputs)), np.nan, np.float32)
+        sound = np.delete(np.arange(len(windows)), list(unlike))
+        answers[sound] = self.answer(take_windows(windows, sound))
+        return Decided(answers, unlike)
 
-    def _answer_checked(self, windows: Array, dead: Array) -> Array:
-        return self.answer(windows)
+    def _decide_trials(
+        self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
+    ) -> tuple[Array, Array]:
+        """A row for each trial, and which trials have no decision."""
+        manifest = self.manifest
+        layout = manifest.layout.changed(channels=manifest.channels)
+        use: Use = "as_they_are" if manifest.takes_any_signal else "predict"
+        remedy = "Cut them from `model.preprocess(raw)` for the same answers as in training."
+        if isinstance(trials, mne.BaseEpochs):
+            windows, dead, _ = epoch_trials(layout, trials, use, remedy)
+        else:
+            windows, dead, _ = array_trials(layout, trials, channels, use, remedy)
+        live, left_out = np.flatnonzero(~dead), dead.copy()
+        answers = np.zeros((len(windows), layout.n_outputs), np.float32)
+        answers[live], unlike = self.decide(windows[live])
+        if unlike:
+            left_out[rows := live[list(unlike)]] = True
+            cause, remedy = explain(unlike.values(), manifest, self.adapting, in_python=True)
+            log.warning(
+                f"No decision on {len(rows)} trial(s), at the indices {listing(rows)}, whose "
+                f"signal is {UNLIKE}: {cause}. {remedy}"
+            )
+        return undecided(answers, left_out, layout.goal), left_out
 
 
 class _AdaptedModel(SavedModel):
+    adapting = True
+
     def __init__(self, plain: SavedModel, step: float | None) -> None:
         manifest = plain.manifest
         super().__init__(
@@ -174,39 +211,46 @@ class _AdaptedModel(SavedModel):
     def adapted(self, step: float | None = None) -> SavedModel:
         return self._plain.adapted(step)
 
-    def answer(self, windows: Array | SlidingWindows) -> Array:
+    def answer(self, windows: Windows) -> Array:
         # On such small matrices, threads that wait for each other cost many milliseconds.
         with self._pools.limit(limits=1):
             return super().answer(windows)
 
-    def _answer_checked(self, windows: Array, dead: Array) -> Array:
-        answers = np.zeros((len(windows), len(self.manifest.outputs)), np.float32)
-        answers[~dead] = self.answer(windows[~dead])
-        return answers
 
-
-def load(path: str | os.PathLike[str]) -> SavedModel:
+def load(path: str | os.PathLike[str], *, accept: Sequence[str] = ()) -> SavedModel:
     """Open a saved model of any release. No code of the file's is run.
 
     Parameters
     ----------
     path : path
         A folder from `train` or `save`, or an ONNX file from `export`, which needs no torch.
+    accept : sequence of str
+        `["signal"]` has it decide on any signal, also on one that is unlike the training signal.
 
     Returns
     -------
     SavedModel
         The decoder.
     """
-    where = Path(path).expanduser()
+    accepted = accepted_in_python(accept, "signal")
+    manifest, engine = _opened(Path(path).expanduser())
+    if accepted:
+        training = manifest.training
+        manifest = manifest.changed(
+            training=training.changed(accepted=(*training.accepted, *accepted))
+        )
+    return SavedModel(manifest, engine)
+
+
+def _opened(where: Path) -> tuple[Manifest, Callable[[Array], Array]]:
     if not where.exists():
         raise not_a_model(where, "there is no such file or folder")
     if where.is_dir():
         manifest, inference = read_folder(where)
-        return SavedModel(manifest, inference.answer)
+        return manifest, inference.answer
     if where.name == MANIFEST or where.suffix == ".safetensors":
         raise not_a_model(where, "it is at most one part of a model's folder")
     from rolandic.runtime.export.onnx_file import read_onnx
 
     manifest, graph = read_onnx(where)
-    return SavedModel(manifest, graph.answer)
+    return manifest, graph.answer

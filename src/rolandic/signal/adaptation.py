@@ -17,6 +17,7 @@ from rolandic.signal.training_day import (
 _MEMORY = 100  # windows
 _ALIKE = 10  # scatters; two ordinary windows lie about 2 apart
 _ONE_CLASS_RUN = 20  # trials
+_NEW_GAIN = 2 * math.log(2.25)  # in power; no class or chance changes all channels so much
 
 
 class Adapter:
@@ -50,6 +51,7 @@ class Adapter:
             self._tangents = np.zeros((_MEMORY, covariance.size))
             self._sizes = np.zeros(_MEMORY)  # their squared norms
             self._tangent = np.zeros(covariance.size)  # of the window in hand
+            self._identity = np.eye(len(covariance)).ravel()  # the tangent of a change of gain
             self._cleaning = np.array(day.cleaning, np.float32) if day.cleaning else None
             if self._cleaning is not None:
                 self._uncleaning = np.linalg.pinv(self._cleaning.astype(float), 1e-5)
@@ -88,9 +90,14 @@ class Adapter:
         tangent = on_eigenvalues(np.log, self._whitener @ covariance @ self._whitener).ravel()
         past, self._tangent = self._tangents[:n_kept], tangent
         distances = self._sizes[:n_kept] - 2 * (past @ tangent) + tangent @ tangent
-        alike = np.asarray(distances <= _ALIKE * day.scatter)
+        diagonal = slice(None, None, len(covariance) + 1)
+        gains = past[:, diagonal].mean(axis=1) - tangent[diagonal].mean()
+        alike = np.asarray((distances <= _ALIKE * day.scatter) & (np.abs(gains) <= _NEW_GAIN))
         count = int(alike.sum()) + 1
-        change = self._unexplained((alike @ past + tangent) / count, count, day.scatter)
+        mean = (alike @ past + tangent) / count
+        gain = mean[diagonal].mean()
+        new_gain = self._identity * gain * (abs(gain) > _NEW_GAIN)
+        change = new_gain + self._unexplained(mean - new_gain, count, day.scatter)
         self._transform = (
             self._alignment(change.reshape(covariance.shape)) if change.any() else None
         )

@@ -49,13 +49,13 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.common.csv_files import write_csv
     from rolandic.data.fingerprints import Fingerprint
     from rolandic.data.formats.open_recording import open_recording
-    from rolandic.runtime.model_card import SIMULATED
+    from rolandic.runtime.model_card import cautions
     from rolandic.runtime.model_folder import files_of
     from rolandic.runtime.predict import decode_recording
     from rolandic.runtime.saved_model import load
     from rolandic.runtime.tables import holds_predictions
 
-    model = load(arguments.model)
+    model = load(arguments.model, accept=arguments.accept)
     if arguments.out:
         check_table_path(
             arguments.out,
@@ -65,7 +65,7 @@ def main(argv: Sequence[str]) -> int:
             overwrite=arguments.overwrite,
         )
     recording = open_recording(arguments.recording, options)
-    for note in (*[SIMULATED] * model.manifest.training.simulated, *recording.notes):
+    for note in (*cautions(model.manifest), *recording.notes):
         log.warning(note)
     # The events of ready-cut trials are the cues themselves.
     if "cue_delay" not in options.model_fields_set and recording.window is None:

@@ -4,6 +4,7 @@ Training, `predict`, `preprocess`, Epochs and arrays all pass through here. A li
 the same rule through `HealthMonitor`.
 """
 
+import logging
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -12,12 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.common.errors import listing
+from rolandic.common.errors import UserError, listing, override
 from rolandic.data.channels import find_channels
-from rolandic.data.preprocessing.interpolation import interpolated
-from rolandic.data.quality.checks import faulty_channels
+from rolandic.data.preprocessing.interpolation import find_mending
+from rolandic.data.quality.checks import still_channels
 from rolandic.data.quality.health import FLAT, Fault, blanked, find_dead, runs_of
 from rolandic.data.recording import Event, Recording
+from rolandic.signal.resampling import rate_ratio
+
+log = logging.getLogger(__name__)
 
 TOUCH_DEAD = f"touch a {FLAT} stretch"
 TOUCH_MARKED = "touch a span marked as bad"
@@ -37,29 +41,47 @@ def with_channels(recording: Recording, names: Sequence[str]) -> Recording:
 
 
 def fitted_channels(
-    recording: Recording, wanted: Sequence[str], remedy: str, notes: list[str]
+    recording: Recording,
+    wanted: Sequence[str],
+    remedy: str,
+    notes: list[str],
+    *,
+    as_they_are: bool = False,
 ) -> Recording:
-    """The channels that a fitted model reads, by name. It cannot do without a bad one."""
+    """The channels that a fitted model reads, by name. It cannot do without any of them.
+
+    So one that is flat or marked as bad is interpolated, or else refused. `as_they_are` leaves
+    flat ones alone, and refuses none.
+    """
     origin = recording.origin
     rows = find_channels(wanted, recording.channels, origin, remedy)
     names = [recording.channels[row] for row in rows]
-    if marked := [name for name in names if name in recording.bads]:
-        recording = interpolated(recording, names)
-        left = [name for name in marked if name in recording.bads]
-        outcomes = {
-            "interpolated from the other channels": [name for name in marked if name not in left],
-            "decoded all the same, for want of positions or neighbours to interpolate from": left,
-        }
-        notes += [
-            f"{origin}: the model uses {listing(channels)}, marked as bad; {outcome}."
-            for outcome, channels in outcomes.items()
-            if channels
-        ]
-    picked = with_channels(recording, names)
-    if faults := faulty_channels(picked, names, allow_gaps=True):
-        described = listing(f"{name} ({fault})" for name, fault in faults.items())
-        notes.append(f"{origin} has faulty channels that the model uses: {described}.")
-    return picked
+    faults = {name: "marked as bad" for name in names if name in recording.bads}
+    if not as_they_are:
+        faults |= dict.fromkeys(still_channels(with_channels(recording, names)), "flat")
+    mending = find_mending(recording, list(faults), names) if faults else None
+    mended = mending.channels if mending else []
+    if not as_they_are and (left := [name for name in faults if name not in mended]):
+        raise UserError(
+            f"{origin}: the model needs {listing(f'{name} ({faults[name]})' for name in left)}, "
+            "and there are too few sound neighbours on a scalp cap to interpolate from.",
+            f"Train a model without, by adding {override('preprocess.exclude', left)}. If a "
+            "marked channel is sound, clear its mark.",
+        )
+    if mending:
+        described = listing(f"{name} ({faults[name]})" for name in mended)
+        notes.append(f"{origin}: {described} interpolated from the other channels.")
+        recording = mending.applied_to(recording)
+    return with_channels(recording, names)
+
+
+def note_resampling(origin: str, sfreq: float, target: float) -> None:
+    """Say that a signal is resampled, and warn where that cannot restore the model's band."""
+    if rate_ratio(sfreq, target) == 1:
+        return
+    log.info(f"{origin}: resampling from {sfreq:g} Hz to the model's {target:g} Hz.")
+    if sfreq < target / 2:
+        log.warning(f"{origin} holds nothing above {sfreq / 2:g} Hz, which the model may need.")
 
 
 def screened(recording: Recording, notes: list[str]) -> Recording:

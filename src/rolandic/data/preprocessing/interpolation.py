@@ -1,7 +1,9 @@
-"""Channels that are marked as bad, estimated from their neighbours by MNE's spherical splines."""
+"""Flat and marked channels, estimated from their neighbours by MNE's spherical splines."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -12,25 +14,40 @@ from rolandic.data.quality.checks import faulty_channels
 from rolandic.data.quality.health import find_dead
 from rolandic.data.recording import Recording
 
-_FEWEST_NEIGHBOURS = 4
+_FEWEST_DONORS, _FEWEST_NEIGHBOURS = 4, 3
+_NEAR = 0.085  # metres: a little more than from one electrode of the 10-20 system to the next
 
 
-def interpolated(recording: Recording, used: Sequence[str]) -> Recording:
-    """Mend the marked ones among `used` that have a position. They are then no longer `bads`."""
-    marked = [name for name in used if name in recording.bads]
+class Mending(NamedTuple):
+    channels: list[str]
+    donors: list[str]
+    weights: Array  # (channels, donors)
+
+    def applied_to(self, recording: Recording) -> Recording:
+        """The mended channels are then no longer `bads`."""
+        signal = recording.signal.copy()
+        signal[_rows(recording, self.channels)] = (
+            self.weights @ signal[_rows(recording, self.donors)]
+        )
+        bads = tuple(name for name in recording.bads if name not in self.channels)
+        return replace(recording, signal=signal, bads=bads)
+
+
+def find_mending(recording: Recording, bad: Sequence[str], used: Sequence[str]) -> Mending | None:
+    """How to estimate those of the `bad` channels that have sound neighbours on a scalp cap."""
     eeg = recording.channels_of("eeg")
     # Standard places first, so that a file and an MNE object give the same answer.
-    known = scalp_positions() if set(marked) <= set(scalp_positions()) else recording.locations
+    known = scalp_positions() if set(bad) <= set(scalp_positions()) else recording.locations
     places = {name: np.asarray(known[name]) for name in eeg if name in known}
-    mended = [name for name in marked if name in places]
-    donors = _sound(recording, [n for n in places if n not in recording.bads], used)
-    if not mended or len(donors) < _FEWEST_NEIGHBOURS:
-        return recording
-    signal = recording.signal.copy()
-    weights = _weights(mended, donors, places, _centre(known))
-    signal[_rows(recording, mended)] = weights @ signal[_rows(recording, donors)]
-    bads = tuple(name for name in recording.bads if name not in mended)
-    return replace(recording, signal=signal, bads=bads)
+    others = [name for name in places if name not in (*bad, *recording.bads)]
+    donors = _sound(recording, others, [name for name in used if name not in bad])
+    if len(donors) < _FEWEST_DONORS:
+        return None
+    apart = {n: [math.dist(places[n], places[d]) for d in donors] for n in bad if n in places}
+    mended = [name for name in apart if sorted(apart[name])[_FEWEST_NEIGHBOURS - 1] <= _NEAR]
+    if not mended:
+        return None
+    return Mending(mended, donors, _weights(mended, donors, places, _centre(known)))
 
 
 def _rows(recording: Recording, names: Sequence[str]) -> list[int]:
@@ -45,7 +62,7 @@ def _sound(recording: Recording, names: Sequence[str], used: Sequence[str]) -> l
         return find_dead(signal, recording.sfreq, channels, recording.breaks).dead
 
     faulty = faulty_channels(recording, names, allow_gaps=True)
-    lost_anyway = dead([name for name in used if name not in recording.bads])
+    lost_anyway = dead(used)
     return [
         name
         for name in names

@@ -12,6 +12,7 @@ from rolandic.data.recording import Recording
 from rolandic.signal.filters import apply_filter, butterworth, check_band, notch
 
 CUE_SECONDS = 0.6  # that the response to a cue lasts
+FILTER_KEYS = ("band", "order", "zero_phase", "mains", "harmonics")
 
 
 class Preprocess(Settings):

@@ -14,6 +14,8 @@ from rolandic.data.recording import BRAIN_KINDS, Recording
 PLAUSIBLE_AMPLITUDE = (0.1, 10_000.0)
 _USUAL_AMPLITUDE = 20.0
 _MOSTLY_MISSING = 0.2
+_HARDLY_EVER = 0.1
+_LEAST_SPREAD = 1e-8  # microvolts: what a filter's rounding leaves of a constant
 
 
 def _spreads(recording: Recording, rows: list[int], n_pieces: int) -> Array:
@@ -86,6 +88,15 @@ def faulty_channels(
         elif np.ptp(samples[finite] if missing else samples) == 0:
             faults[name] = "flat"
     return faults
+
+
+def still_channels(recording: Recording) -> list[str]:
+    """The channels that are flat, railed or NaN nearly all the time that others are not."""
+    rows = list(range(len(recording.channels)))
+    moving = _spreads(recording, rows, 50) > _LEAST_SPREAD
+    if not len(moving := moving[moving.any(axis=1)]):
+        return []
+    return [recording.channels[row] for row in rows if moving[:, row].mean() < _HARDLY_EVER]
 
 
 def dying_channels(recording: Recording, channels: Sequence[str]) -> dict[str, str]:

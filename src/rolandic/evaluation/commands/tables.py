@@ -8,7 +8,9 @@ import pandas as pd
 
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
+from rolandic.common.risks import how_to_accept
 from rolandic.data.loader import TrialLoader
+from rolandic.data.quality.likeness import training_signal
 from rolandic.data.tasks.self_paced_task import SelfPacedTask
 from rolandic.data.timeline import RunTimeline, timelines_of, trial_starts
 from rolandic.data.trials import Trials
@@ -64,9 +66,13 @@ def with_commands(
     """A session's tables with the rates of its one fold, and with the tables behind them."""
     timelines, layout = _timelines(loader, trials, fold.test, fold.train), trials.layout
     day = training_day(fold.fit.decoder, trials, fold.train) if adapt else None
-    parts = [evidence_on(fold.fit.decoder, one, layout, rule, day) for one in timelines]
+    signal = None if "signal" in loader.accept else training_signal(trials, fold.train)
+    parts = [evidence_on(fold.fit.decoder, one, layout, rule, day, signal) for one in timelines]
     if not any(len(part.ends) for part in parts):
-        raise UserError("the test holds no whole window to decide on.", "Add recordings.")
+        raise UserError(
+            "the test holds no whole window that is like the training signal.",
+            f"Add recordings. {how_to_accept('signal', loader.accept)}",
+        )
     found = rates(parts, rule.threshold) | {"threshold": rule.threshold}
     luck = found["false_per_minute"], np.ptp(rule.attempt), layout.n_outputs - 1
     found["random_hit_rate"] = float(random_hit_rate(*luck))

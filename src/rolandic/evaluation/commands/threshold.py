@@ -10,6 +10,7 @@ import numpy as np
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
+from rolandic.data.quality.likeness import SignalCheck, TrainingSignal
 from rolandic.data.splitting.folds import subject_folds
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.tasks.self_paced_task import CommandOptions
@@ -39,9 +40,17 @@ def evidence_on(
     layout: Layout,
     options: CommandOptions,
     day: TrainingDay | None = None,
+    signal: TrainingSignal | None = None,
 ) -> Evidence:
-    """With the training `day`, it adapts. As in use, a window without a finite answer is broken."""
+    """With the training `day`, it adapts. As in use, a window that is unlike the training `signal`
+    or has no finite answer gives none.
+    """
+    if signal is not None:
+        timeline = _like_training(timeline, signal, adapting=day is not None)
     windows = timeline.windows
+    if not len(windows):
+        nothing = np.empty((0, layout.n_outputs - 1))
+        return Evidence(timeline.ends, nothing, timeline.attempts, layout, options)
     with one_thread_each():
         if day is None:
             answers = in_batches(decoder, windows).double().softmax(dim=1).numpy()
@@ -51,6 +60,14 @@ def evidence_on(
     values = evidence_of(answers)
     finite = np.isfinite(values).all(axis=1)
     return Evidence(timeline.ends[finite], values[finite], timeline.attempts, layout, options)
+
+
+def _like_training(timeline: RunTimeline, signal: TrainingSignal, *, adapting: bool) -> RunTimeline:
+    # A timeline's windows are cleaned already.
+    windows, check = timeline.windows, SignalCheck(signal.changed(cleaning=None), adapting=adapting)
+    return replace(
+        timeline, windows=replace(windows, starts=np.delete(windows.starts, list(check(windows))))
+    )
 
 
 def find_threshold(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from rolandic.common.errors import UserError
 from rolandic.common.text import file_name
+from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.commands.detector import CommandRule
@@ -39,7 +40,9 @@ def save_fold(
     )
     module = InferenceModule(fold.fit.decoder, trials.cleaning)
     day = training_day(fold.fit.decoder, trials, fold.train)
-    manifest = describe(plan, unit.loader).changed(adaptation=day, commands=rule)
+    manifest = describe(plan, unit.loader).changed(
+        adaptation=day, signal=training_signal(learned), commands=rule
+    )
     write_folder(out / folder, manifest, module)
     return folder.as_posix()
 

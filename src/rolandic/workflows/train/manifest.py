@@ -30,6 +30,7 @@ def describe(plan: TrainingPlan, loader: TrialLoader) -> Manifest:
             "simulated": source.simulated,
             "subjects": plan.trials.meta["subject"].unique().tolist(),
             "trials": len(plan.trials),
+            "implanted": plan.trials.implanted,
             "seed": plan.pipeline.seed,
             "scale": source.scale,
             "task": loader.task.as_json(),

@@ -18,6 +18,7 @@ from rolandic.config.options import TrainingRun
 from rolandic.config.self_paced import idle_command_options
 from rolandic.config.training import check_model_options, idle_training_options
 from rolandic.data.preprocessing.eyes import EYES_REMOVED, eye_filter, without_eyes
+from rolandic.data.quality.likeness import training_signal
 from rolandic.data.tasks.self_paced_task import SelfPacedTask
 from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import training_day
@@ -102,7 +103,8 @@ def train(
     # Another training may have finished in the same folder meanwhile.
     _check_destination(out, overwrite=options.overwrite)
     module = InferenceModule(fit.decoder, plan.trials.cleaning)
-    manifest = manifest.changed(adaptation=training_day(fit.decoder, plan.trials))
+    day = training_day(fit.decoder, plan.trials)
+    manifest = manifest.changed(adaptation=day, signal=training_signal(plan.trials))
     manifest = write_folder(out, _with_outcome(manifest, fit.decoder, estimate), module)
     shutil.rmtree(progress, ignore_errors=True)
     track_training(logs, out, estimate.scores if estimate else {})

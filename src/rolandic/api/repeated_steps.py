@@ -1,0 +1,125 @@
+"""Which of its trials' earlier steps a model from Python repeats, and whether that is enough."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError, listing
+from rolandic.config.presets import preset
+from rolandic.data.layout import Layout
+from rolandic.data.preprocessing.earlier_steps import EarlierSteps, SlowStep
+from rolandic.data.preprocessing.options import FILTER_KEYS, Preprocess
+from rolandic.signal.filters import apply_filter
+
+_KEYS = (*FILTER_KEYS, "reference")
+_MOST_IN_LOG_ODDS = 0.3  # which moves no probability by more than 0.075
+_MOST_IN_COORDINATES = 0.1  # of their spread
+_ELECTRODE_OFFSET = 1000.0  # microvolts
+_SLOW_STEPS: dict[SlowStep, tuple[str, str]] = {
+    "baseline": ("a baseline correction", "Cut the epochs with baseline=None."),
+    "detrending": ("detrending", "Cut the epochs with detrend=None."),
+    "high-pass": (
+        "a high-pass filter that they do not name",
+        'Name that Butterworth filter, as in preprocess={"band": [8, 30]}, or fit on unfiltered '
+        "trials.",
+    ),
+}
+
+
+def stated_steps(given: str | Mapping[str, Any] | None) -> Preprocess | None:
+    """What the user says of the filters and the reference."""
+    if given is None:
+        return None
+    options = preset("preprocess", given) if isinstance(given, str) else given
+    chosen = Preprocess.parse(options, "preprocess")
+    changed = chosen.model_dump(exclude_defaults=True, exclude={"after_cue", "as_moabb"})
+    if others := [key for key in changed if key not in _KEYS]:
+        raise UserError(
+            f"preprocess sets {listing(others)}, but `save` records only filters.",
+            f"Give any of {listing(_KEYS)}.",
+        )
+    if chosen.reference == "average":
+        raise UserError(
+            "`save` finds the average reference of the model's channels by itself.",
+            "Leave `reference` out of preprocess.",
+        )
+    return chosen
+
+
+def known_filters(steps: EarlierSteps, stated: Preprocess | None) -> Preprocess | None:
+    """The filters that have run, as the user or `load_epochs` says."""
+    if stated is not None and stated.model_fields_set != {"reference"}:
+        return stated
+    if steps.loading.filters is not None:
+        return Preprocess.parse(steps.loading.filters, "preprocess")
+    return None
+
+
+def stand_in(layout: Layout) -> Preprocess:
+    """A causal filter of the trials' band."""
+    low, high = layout.passband
+    return Preprocess(band=(low or None, high if high and high < layout.sfreq / 2 else None))
+
+
+def unrepeated_steps(
+    answer: Callable[[Array], Array], layout: Layout, steps: EarlierSteps, stated: Preprocess | None
+) -> Iterator[tuple[str, str]]:
+    """Each step without which a recording would get other answers, in words and with a remedy.
+
+    A step in time is tried: it is left out only where the model's answers do not depend on it.
+    """
+    if steps.rereferenced and not (stated and "reference" in stated.model_fields_set):
+        yield (
+            "a new reference, which MNE does not name",
+            "Keep the recorded reference, or take the average of just the model's channels. If "
+            'your recordings have that reference, add preprocess={"reference": "recorded"}.',
+        )
+    if steps.cleaning:
+        yield (
+            steps.cleaning,
+            "Fit with rolandic.train, which saves its own ICA and removal of the eyes, or fit on "
+            "trials without that step.",
+        )
+    sample, known = steps.sample, known_filters(steps, stated)
+    before, (low, high) = answer(sample), (known or stand_in(layout)).band
+    if known is None and _differ(before, answer(_filtered_again(sample, layout)), layout):
+        yield (
+            f"a filter of {low or 0:g}-{high or layout.sfreq / 2:g} Hz of unknown design",
+            f'If it was a Butterworth filter, name it, as in preprocess={{"band": {[low, high]}, '
+            '"zero_phase": True}, and if the amplifier did the filtering, add preprocess={}. '
+            "Otherwise fit on unfiltered trials: the built-in models filter for themselves.",
+        )
+    for step in steps.slow:
+        undone = sample + _slow_waves(sample, step, layout.sfreq, high_passed=bool(low))
+        if not (step == "high-pass" and known) and _differ(before, answer(undone), layout):
+            yield _SLOW_STEPS[step]
+
+
+def _filtered_again(sample: Array, layout: Layout) -> Array:
+    """What a causal filter of their band does to trials, which is about the error of using it."""
+    n_times = sample.shape[2]
+    rows = np.pad(sample.reshape(-1, n_times), [(0, 0), (n_times, 0)], mode="reflect")
+    filtered = apply_filter(rows, stand_in(layout).sections(layout.sfreq), zero_phase=False)
+    return np.ascontiguousarray(filtered[:, n_times:]).reshape(sample.shape)
+
+
+def _slow_waves(sample: Array, step: SlowStep, sfreq: float, *, high_passed: bool) -> Array:
+    """About what the step has taken out of each trial."""
+    random, spread = np.random.default_rng(0), sample.std(axis=2, keepdims=True)
+    offset, size = random.normal(size=(2, *spread.shape))
+    waves = offset * (spread if high_passed else _ELECTRODE_OFFSET)
+    if step == "detrending":
+        waves = waves + size * spread * np.linspace(-1, 1, sample.shape[2])
+    elif step == "high-pass":
+        waves = waves + 2 * size * spread * np.sin(2 * np.pi * np.arange(sample.shape[2]) / sfreq)
+    return np.asarray(waves, np.float32)
+
+
+def _differ(before: Array, after: Array, layout: Layout) -> bool:
+    if layout.goal == "coordinates":
+        return not (np.abs(after - before).mean(0) <= _MOST_IN_COORDINATES * before.std(0)).all()
+    # A fit is sure of its own trials, so only the odds show what a doubtful one would suffer.
+    changes = np.log(after.clip(1e-30)) - np.log(before.clip(1e-30))
+    return not np.ptp(changes, axis=1).mean() <= _MOST_IN_LOG_ODDS

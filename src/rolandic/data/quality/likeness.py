@@ -1,0 +1,236 @@
+"""What a model's training signal was like, and whether a new window is like it.
+
+Five measures describe a window, and each has limits that were learned from the training windows.
+A verdict depends on its own window alone, and takes only operations that ONNX has: a Fourier
+transform, matrix products, logarithms, means and extremes.
+"""
+
+import math
+from functools import lru_cache
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+from scipy import fft
+
+from rolandic.common.arrays import Array, Indices
+from rolandic.common.settings import Settings
+from rolandic.data.layout import Layout
+from rolandic.data.trials import Trials
+from rolandic.data.windows import Windows
+from rolandic.signal.training_day import Matrix, inverse_root
+
+_BAND = (6.0, 36.0)  # Hz: above blinks and drift, and below the mains
+_PARTS = 4  # of the band, so that a single line or rhythm does not decide
+_FLOOR = 1e-6  # of the mean power, for a channel that is flat
+_AT_ONCE = 32  # windows
+_RIDGE = 0.01  # makes room for an average reference or ICA
+
+# Factors on the amplitude.
+_QUIETER, _LOUDER = 2.7, 3.25  # than any training run; artefacts only ever add
+_OTHER_PEOPLE = 1.4  # what a model of several people adds to every margin, since it will meet more
+_FOLLOWED = 2.5  # what adaptation adds to that
+_BEYOND_TRAINING = 3.0  # for the other measures, from the range of the training windows
+_RARE = 0.01  # the share of training windows beyond each end of that range
+
+# An amplifier without a head gives noise that is each channel's own, or shared through the
+# reference. These are the shared part's amplitude over the own one's, the measure that may tell
+# such noise from the training windows, and the least factor that must stay between the two.
+_NOISES = (
+    (0.0, "roughness", 1.15),
+    (0.0, "whiteness", 1.15),
+    (1.0, "whiteness", 1.4),
+    (30.0, "roughness", 1.3),
+)
+_NOISE_WINDOWS, _NOISE_DEVIATIONS = 48, 4.5
+_MOST_WINDOWS, _FEWEST_WINDOWS, _MOST_VALUES = 400, 64, 2**23  # that describe the training signal
+
+Number = Annotated[float, Field(ge=-1e6, le=1e6)]
+
+
+class Measures(NamedTuple):
+    """Natural logarithms of amplitudes, against the training signal's."""
+
+    level: Number  # of all channels together
+    roughness: Number  # of what neighbouring channels do not share
+    whiteness: Number  # the same, times the band's upper half over its lower half
+    loudest: Number  # of the loudest channel over the level
+    quietest: Number
+
+
+class TrainingSignal(Settings):
+    """What a saved model keeps of its training windows, to know others by."""
+
+    edges: tuple[Annotated[int, Field(ge=0)], ...] = Field(min_length=3, max_length=_PARTS + 1)
+    cleaning: Matrix | None = None  # (cleaned channels, input channels), as within the model
+    amplitudes: Matrix  # (cleaned channels, parts): the usual ones, as logarithms of microvolts
+    whitener: Matrix  # undoes the usual correlation between the cleaned channels
+    lowest: Measures
+    highest: Measures
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        size, n_parts = len(self.amplitudes), len(self.edges) - 1
+        shapes = [np.shape(self.amplitudes), np.shape(self.whitener)]
+        if shapes != [(size, n_parts), (size, size)] or np.diff(self.edges).min() < 1:
+            raise ValueError("its matrices do not fit one another or its band")
+        if self.cleaning is not None and len(self.cleaning) != size:
+            raise ValueError("its cleaning does not fit its channels")
+        return self
+
+    def fits(self, n_inputs: int, layout: Layout) -> bool:
+        shape = np.shape(self.cleaning or self.whitener)
+        return shape == (layout.n_chans, n_inputs) and self.edges[-1] <= layout.n_times // 2 + 1
+
+
+class Unlike(NamedTuple):
+    """The measure by which a window lies farthest outside its limits."""
+
+    measure: str
+    factor: float  # its amplitude over the training signal's
+    channel: int  # the one that stands out most
+
+
+class SignalCheck:
+    """With `adapting`, it admits the changes of gain that adaptation follows."""
+
+    def __init__(self, signal: TrainingSignal, *, adapting: bool = False) -> None:
+        self._edges, self._usual = signal.edges, np.array(signal.amplitudes, np.float32)
+        self._whitener = np.array(signal.whitener, np.float32)
+        self._cleaning = None if signal.cleaning is None else np.array(signal.cleaning, np.float32)
+        gains = adapting * math.log(_FOLLOWED) * np.array(Measures(1, 0, 0, 1, 1))
+        self._lowest, self._highest = signal.lowest - gains, signal.highest + gains
+
+    def __call__(self, windows: Windows) -> dict[int, Unlike]:
+        """The rows of (windows, input channels, times) that are unlike training, and why."""
+        return {
+            start + row: why
+            for start in range(0, len(windows), _AT_ONCE)
+            for row, why in self._judge(windows[start : start + _AT_ONCE]).items()
+        }
+
+    def _judge(self, windows: Array) -> dict[int, Unlike]:
+        amplitudes, shapes = _spectra(windows, self._edges, self._cleaning)
+        found, channels = _measures(amplitudes - self._usual, shapes, self._whitener)
+        excess = np.maximum(self._lowest - found, found - self._highest)
+        verdicts = {}
+        for row in np.flatnonzero(~(excess <= 0).all(axis=1)).tolist():
+            # The level explains the most, so it is named wherever it is off.
+            worst = 0 if excess[row, 0] > 0 else int(excess[row].argmax())
+            measure = Measures._fields[worst]
+            channel = channels[row].argmin() if measure == "quietest" else channels[row].argmax()
+            verdicts[row] = Unlike(measure, math.exp(found[row, worst]), int(channel))
+        return verdicts
+
+
+def training_signal(trials: Trials, rows: Indices | None = None) -> TrainingSignal | None:
+    """Describe the rows that a model was fitted on. None where a window is too short to tell."""
+    layout, cleaning = trials.layout, trials.cleaning
+    if (edges := _edges(layout)) is None:
+        return None
+    rows = np.arange(len(trials)) if rows is None else np.sort(rows)
+    most = np.clip(
+        _MOST_VALUES // (layout.n_chans * layout.n_times), _FEWEST_WINDOWS, _MOST_WINDOWS
+    )
+    if len(rows) > most:
+        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    amplitudes, shapes = _spectra(np.asarray(trials.windows[rows], np.float32), edges)
+    usual = np.median(amplitudes, axis=0).astype(float).round(4)
+    joined = shapes.swapaxes(0, 1).reshape(len(usual), -1).astype(float)
+    whitener = inverse_root(joined @ joined.T / len(rows) + _RIDGE * np.eye(len(usual))).round(4)
+
+    def measured(windows: Array) -> Array:
+        amplitudes, shapes = _spectra(windows, edges, cleaning)
+        return _measures(amplitudes - usual, shapes, whitener)[0]
+
+    n_inputs = layout.n_chans if cleaning is None else cleaning.shape[1]
+    shape = (_NOISE_WINDOWS, 1 + n_inputs, layout.n_times)
+    white = np.random.default_rng(0).standard_normal(shape, np.float32)
+    noises = {one: measured(white[:, 1:] + one * white[:, :1]) for one in {n[0] for n in _NOISES}}
+    found = _measures(amplitudes - usual, shapes, whitener)[0]
+    lowest, highest = _limits(found, trials.meta.iloc[rows], noises)
+    return TrainingSignal(
+        edges=edges,
+        cleaning=None if cleaning is None else np.asarray(cleaning, float).round(7).tolist(),
+        amplitudes=usual.tolist(),
+        whitener=whitener.tolist(),
+        lowest=Measures(*lowest.round(4).tolist()),
+        highest=Measures(*highest.round(4).tolist()),
+    )
+
+
+def _limits(found: Array, meta: pd.DataFrame, noises: dict[float, Array]) -> tuple[Array, Array]:
+    """Wide margins around the training windows' measures, narrowed where that shuts out noise."""
+    more = math.log(_OTHER_PEOPLE) * (meta["subject"].nunique() > 1)
+    low, high = np.quantile(found, [_RARE, 1 - _RARE], axis=0)
+    margin = math.log(_BEYOND_TRAINING) + more
+    lowest, highest = low - margin, high + margin
+
+    runs = meta.groupby(["subject", "session", "run"]).indices.values()
+    levels = [np.median(found[rows, 0]) for rows in runs]
+    lowest[0] = min(min(levels) - math.log(_QUIETER) - more, low[0])
+    highest[0] = max(max(levels) + math.log(_LOUDER) + more, high[0])
+
+    for shared, measure, room in _NOISES:
+        noise, at = noises[shared], Measures._fields.index(measure)
+        spread = _NOISE_DEVIATIONS * noise.std(axis=0)
+        least, most = noise.mean(axis=0) - spread, noise.mean(axis=0) + spread
+        if (least[1:] >= highest[1:]).any():
+            continue  # it is shut out already, at any amplitude
+        gap = math.log(room) + more * bool(shared)
+        if least[at] > high[at] + gap:
+            highest[at] = least[at]
+        elif most[at] < low[at] - gap:
+            lowest[at] = max(lowest[at], most[at])
+    return lowest, highest
+
+
+def _edges(layout: Layout) -> tuple[int, ...] | None:
+    """The Fourier coefficients at which the parts of the band begin, and the one after the last."""
+    n_times, sfreq, passband = layout.n_times, layout.sfreq, layout.passband
+    low, high = passband[0] or 0.0, min(passband[1] or math.inf, 0.45 * sfreq)
+    for start, stop in (max(low, _BAND[0]), min(high, _BAND[1])), (low, high):
+        first, last = max(1, round(start * n_times / sfreq)), int(stop * n_times / sfreq)
+        if (count := last + 1 - first) >= 4:
+            n_parts = _PARTS if count >= 3 * _PARTS else 2
+            return tuple(first + count * part // n_parts for part in range(n_parts + 1))
+    return None
+
+
+def _spectra(
+    windows: Array, edges: tuple[int, ...], cleaning: Array | None = None
+) -> tuple[Array, Array]:
+    """The log amplitudes (windows, channels, parts), and the coefficients without them.
+
+    Each channel's coefficients then have a length of one, so their products are correlations.
+    """
+    tapered = (windows - windows.mean(axis=2, keepdims=True)) * _taper(windows.shape[2])
+    # Real and imaginary parts stand side by side.
+    values = np.ascontiguousarray(fft.rfft(tapered)[..., edges[0] : edges[-1]]).view(tapered.dtype)
+    values = values if cleaning is None else cleaning @ values
+    sizes = 2 * np.diff(edges)
+    with np.errstate(all="ignore"):
+        powers = np.add.reduceat(values**2, sizes.cumsum() - sizes, axis=2)
+        powers += _FLOOR * powers.mean(axis=1, keepdims=True) + 1e-30
+        return np.log(powers) / 2, values / np.sqrt(len(sizes) * powers).repeat(sizes, axis=2)
+
+
+def _measures(changes: Array, shapes: Array, whitener: Array) -> tuple[Array, Array]:
+    """(windows, measures), and each channel's amplitude over the level (windows, channels)."""
+    with np.errstate(all="ignore"):
+        parts, half = changes.mean(axis=1), changes.shape[2] // 2
+        channels = (changes - parts[:, None]).mean(axis=2)
+        # An artefact or a rhythm changes one part of the band, and a gain changes all.
+        level = np.median(parts, axis=1)
+        slope = parts[:, half:].mean(axis=1) - parts[:, :half].mean(axis=1)
+        roughness = np.log(((whitener @ shapes) ** 2).sum(axis=2) + _FLOOR).mean(axis=1) / 2
+    columns = [level, roughness, roughness + slope, channels.max(axis=1), channels.min(axis=1)]
+    return np.column_stack(columns), channels
+
+
+@lru_cache(4)
+def _taper(n_times: int) -> Array:
+    hann = np.sin(np.pi * (np.arange(n_times) + 0.5) / n_times) ** 2
+    # Scaled so that the squares of the coefficients add up to the signal's power.
+    return np.asarray(hann / np.sqrt(n_times * (hann @ hann) / 2), np.float32)
