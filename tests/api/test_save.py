@@ -29,7 +29,7 @@ def cut(raw):
 @pytest.fixture
 def epochs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return cut(make_raw(1).filter(4, 40, verbose="error"))
+    return cut(make_raw(1))
 
 
 def fitted(model, epochs, **recipe):
@@ -51,15 +51,13 @@ def probabilities(module, data):
     return module.eval()(torch.tensor(data.trials.windows)).softmax(dim=1)
 
 
-def test_the_manuals_example_decodes_a_recording(epochs, rolandic, caplog, monkeypatch):
+def test_the_manuals_example_decodes_a_recording(epochs, rolandic, monkeypatch):
     monkeypatch.setattr(api, "load_epochs", lambda subject: epochs)
     (code,) = code_blocks("docs/training.md", "python")
     exec(code, names := {})
     folder = names["folder"]
     assert_ships(folder, epochs, probabilities(names["module"], names["data"]))
     card = (folder / "model_card.md").read_text()
-    assert "stands in" in caplog.text
-    assert "stands in" in card
     assert "No score on held-out trials" in card
     model = api.load(folder)
     assert CueReader(model.manifest).markers == ["T1", "T2"]
@@ -97,7 +95,7 @@ def test_a_regressor_keeps_its_units(epochs):
     np.testing.assert_allclose(api.load(folder).predict(epochs), regressor.predict(epochs), 1e-4)
 
 
-def test_given_filters_and_an_average_reference_are_repeated_on_a_recording(epochs, caplog):
+def test_given_filters_and_an_average_reference_are_repeated_on_a_recording(epochs):
     raw, iir = make_raw(1), {"order": 2, "ftype": "butter", "output": "sos"}
     ready = raw.copy().filter(4, 40, method="iir", iir_params=iir, phase="forward", verbose="error")
     epochs = cut(ready.set_eeg_reference(verbose="error"))
@@ -105,7 +103,6 @@ def test_given_filters_and_an_average_reference_are_repeated_on_a_recording(epoc
     model = api.load(api.save(module, "model", data, preprocess={"band": [4, 40], "order": 2}))
     found = model.predict_proba(cut(model.preprocess(raw)))
     np.testing.assert_allclose(found, probabilities(module, data), atol=1e-3)
-    assert "stands in" not in caplog.text
 
 
 def test_a_model_is_replaced_only_when_asked_and_leaves_nothing_behind(epochs):

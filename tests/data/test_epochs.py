@@ -51,7 +51,7 @@ def test_a_table_of_targets_names_the_coordinates():
 @pytest.mark.parametrize(
     ("factor", "targets", "message"),
     [
-        (1e6, None, "hold volts"),
+        (1e6, None, "Epochs` in volts"),
         (np.nan, None, "NaN"),
         (1, [0, 1], "12 epochs"),
         (1, [0] * 12, "one class"),

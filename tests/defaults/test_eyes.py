@@ -65,7 +65,7 @@ def test_no_model_is_saved_that_would_forget_to_remove_the_eyes(rolandic):
         return api.Classifier("csp_lda").fit(epochs, epochs.metadata["label"])
 
     store(person(0))
-    with pytest.raises(api.UserError, match="removed the eyes"):
+    with pytest.raises(api.UserError, match="removal of the eyes"):
         api.save(fitted(), "m")
     assert api.load(api.save(fitted(accept=["eyes"]), "m")).manifest.channels == CHANNELS
 

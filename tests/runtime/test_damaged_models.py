@@ -66,7 +66,13 @@ def config(**options):
         (config(family="eegnet", n_temporal=10**6), "cannot be rebuilt"),
         (lambda m: m.update(n_times=10**9), "n_times"),
         (lambda m: m["channels"].pop(), "adaptation is for other channels"),
-        (lambda m: m.update(adaptation=None, channels=m["channels"][1:]), "cannot be rebuilt"),
+        (lambda m: m.update(adaptation=None, channels=m["channels"][1:]), "another window"),
+        (lambda m: m["signal"]["amplitudes"].pop(), "do not fit"),
+        (lambda m: m["signal"].update(edges=[1, 2, 3, 4, 10**6]), "another window"),
+        (
+            lambda m: m.update(adaptation=None, signal=None, channels=m["channels"][1:]),
+            "cannot be rebuilt",
+        ),
         (lambda m: m["filter"].update(sections=[[1, 0, 0, 1, -3, 0.5]]), "stable"),
     ],
 )
@@ -125,7 +131,7 @@ def use_a_custom_operator(graph, manifest):
 
 
 def describe_another_window(graph, manifest):
-    return sealed_bytes(graph, manifest.changed(n_times=100))
+    return sealed_bytes(graph, manifest.changed(n_times=100, signal=None))
 
 
 def drop_the_manifest(graph, manifest):

@@ -43,7 +43,7 @@ def test_an_estimator_keeps_its_channels_when_others_are_marked(caplog):
     expected = classifier.predict_proba(test)
     test.apply_function(lambda row: row * 100, picks="FC3")
     np.testing.assert_allclose(classifier.predict_proba(test), expected, atol=1e-6)
-    assert "uses FC3, marked as bad; interpolated" in caplog.text
+    assert "FC3 (marked as bad) interpolated" in caplog.text
 
 
 def test_dead_trials_are_neither_fitted_nor_scored():
@@ -100,7 +100,7 @@ def test_a_marked_channel_is_interpolated_as_mne_does(model, caplog):
     raw = make_raw(9).set_montage("standard_1005")
     raw.apply_function(lambda row: row * 100, picks="C3").info["bads"] = ["C3"]
     ours = model.preprocess(raw)
-    assert "uses C3, marked as bad; interpolated" in caplog.text
+    assert "C3 (marked as bad) interpolated" in caplog.text
     theirs = model.preprocess(raw.copy().interpolate_bads(origin=(0, 0.01, 0.04)))
     assert np.corrcoef(ours.get_data("C3"), theirs.get_data("C3"))[0, 1] > 0.98
     assert (ours.info["bads"], raw.info["bads"]) == ([], ["C3"])

@@ -140,7 +140,7 @@ def test_a_marked_channels_noise_changes_no_answer(predict):
     _, expected = predict(raw)
     outcome, table = predict(raw.apply_function(lambda row: row * 50, picks=["C3"]))
     np.testing.assert_allclose(table[COLUMNS], expected[COLUMNS], atol=1e-6)
-    assert "uses C3, marked as bad; interpolated" in outcome.err
+    assert "C3 (marked as bad) interpolated" in outcome.err
 
 
 def test_marked_trials_are_counted_or_kept_and_short_ones_noted(predict):

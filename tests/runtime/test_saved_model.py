@@ -46,9 +46,9 @@ def test_epochs_at_another_rate_are_converted(model, raw, expected):
     np.testing.assert_allclose(probabilities, expected[model.manifest.columns], atol=0.02)
 
 
-def test_unfiltered_epochs_get_a_warning(model, raw, caplog):
-    model.predict(cut(raw))
-    assert "model.preprocess(raw)" in caplog.text
+def test_unfiltered_epochs_are_refused(model, raw):
+    with pytest.raises(UserError, match=r"model\.preprocess\(raw\)"):
+        model.predict(cut(raw))
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_unfiltered_epochs_get_a_warning(model, raw, caplog):
 )
 def test_trials_that_do_not_fit_are_refused(model, raw, spoil, message):
     with pytest.raises(UserError, match=message):
-        model.predict(spoil(cut(raw)))
+        model.predict(spoil(cut(model.preprocess(raw))))
 
 
 def test_a_path_that_is_no_model_is_refused(files, tmp_path):

@@ -103,6 +103,8 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_every_way_in_leaves_the_same_trials_and_says_the_same(fault, way, model, tmp_path, caplog):
     spoil, lost, words = FAULTS[fault]
+    if (fault, way) == ("wakes late", live):
+        lost = [1]  # a stream cannot know that C4 will wake, and interpolates it until it does
     raw = spoil(make_raw(9))
     recording = open_recording(save(raw, tmp_path / "faulty_raw.fif"))
     classifier()

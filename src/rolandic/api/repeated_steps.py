@@ -12,9 +12,11 @@ from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.earlier_steps import EarlierSteps, SlowStep
 from rolandic.data.preprocessing.options import FILTER_KEYS, Preprocess
 from rolandic.signal.filters import apply_filter
+from rolandic.signal.training_day import logits_of
 
 _KEYS = (*FILTER_KEYS, "reference")
-_MOST_IN_LOG_ODDS = 0.3  # which moves no probability by more than 0.075
+# The change in the log odds that does no harm: at least, as a share of their size, and at most.
+_LOG_ODDS = (0.08, 0.025, 0.3)
 _MOST_IN_COORDINATES = 0.1  # of their spread
 _ELECTRODE_OFFSET = 1000.0  # microvolts
 _SLOW_STEPS: dict[SlowStep, tuple[str, str]] = {
@@ -121,5 +123,6 @@ def _differ(before: Array, after: Array, layout: Layout) -> bool:
     if layout.goal == "coordinates":
         return not (np.abs(after - before).mean(0) <= _MOST_IN_COORDINATES * before.std(0)).all()
     # A fit is sure of its own trials, so only the odds show what a doubtful one would suffer.
-    changes = np.log(after.clip(1e-30)) - np.log(before.clip(1e-30))
-    return not np.ptp(changes, axis=1).mean() <= _MOST_IN_LOG_ODDS
+    logits, (least, share, most) = logits_of(before), _LOG_ODDS
+    allowed = min(least + share * np.ptp(logits, axis=1).mean(), most)
+    return not np.ptp(logits_of(after) - logits, axis=1).mean() <= allowed

@@ -99,7 +99,7 @@ def _markers(
 def _cue_times(epochs: mne.BaseEpochs) -> Array:
     # After resampling, events still count the recording's samples; MNE keeps that rate private.
     rate = getattr(epochs, "_raw_sfreq", epochs.info["sfreq"])
-    return np.asarray(epochs.events[:, 0] / float(rate))
+    return np.asarray(epochs.events[:, 0] / np.ravel(rate)[0])
 
 
 def _meta(epochs: mne.BaseEpochs, windows: Array) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """What a model's training signal was like, and whether a new window is like it.
 
-Five measures describe a window, and each has limits that were learned from the training windows.
+Six measures describe a window, and each has limits that were learned from the training windows.
 A verdict depends on its own window alone, and takes only operations that ONNX has: a Fourier
 transform, matrix products, logarithms, means and extremes.
 """
@@ -40,6 +40,7 @@ _RARE = 0.01  # the share of training windows beyond each end of that range
 _NOISES = (
     (0.0, "roughness", 1.15),
     (0.0, "whiteness", 1.15),
+    (1.0, "bare_roughness", 1.2),
     (1.0, "whiteness", 1.4),
     (30.0, "roughness", 1.3),
 )
@@ -54,9 +55,13 @@ class Measures(NamedTuple):
 
     level: Number  # of all channels together
     roughness: Number  # of what neighbouring channels do not share
-    whiteness: Number  # the same, times the band's upper half over its lower half
+    bare_roughness: Number  # the same, without what all share through the reference
+    whiteness: Number  # the roughness, times the band's upper half over its lower half
     loudest: Number  # of the loudest channel over the level
     quietest: Number
+
+
+_OF_THE_PATTERN = [Measures._fields.index(name) for name in ("roughness", "bare_roughness")]
 
 
 class TrainingSignal(Settings):
@@ -65,22 +70,23 @@ class TrainingSignal(Settings):
     edges: tuple[Annotated[int, Field(ge=0)], ...] = Field(min_length=3, max_length=_PARTS + 1)
     cleaning: Matrix | None = None  # (cleaned channels, input channels), as within the model
     amplitudes: Matrix  # (cleaned channels, parts): the usual ones, as logarithms of microvolts
-    whitener: Matrix  # undoes the usual correlation between the cleaned channels
+    # They undo the usual correlation between the cleaned channels, as they are and less their mean.
+    whiteners: tuple[Matrix, Matrix]
     lowest: Measures
     highest: Measures
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
         size, n_parts = len(self.amplitudes), len(self.edges) - 1
-        shapes = [np.shape(self.amplitudes), np.shape(self.whitener)]
-        if shapes != [(size, n_parts), (size, size)] or np.diff(self.edges).min() < 1:
+        shapes = [np.shape(self.amplitudes), np.shape(self.whiteners)]
+        if shapes != [(size, n_parts), (2, size, size)] or np.diff(self.edges).min() < 1:
             raise ValueError("its matrices do not fit one another or its band")
         if self.cleaning is not None and len(self.cleaning) != size:
             raise ValueError("its cleaning does not fit its channels")
         return self
 
     def fits(self, n_inputs: int, layout: Layout) -> bool:
-        shape = np.shape(self.cleaning or self.whitener)
+        shape = np.shape(self.cleaning or self.whiteners[0])
         return shape == (layout.n_chans, n_inputs) and self.edges[-1] <= layout.n_times // 2 + 1
 
 
@@ -97,9 +103,9 @@ class SignalCheck:
 
     def __init__(self, signal: TrainingSignal, *, adapting: bool = False) -> None:
         self._edges, self._usual = signal.edges, np.array(signal.amplitudes, np.float32)
-        self._whitener = np.array(signal.whitener, np.float32)
+        self._whiteners = np.array(signal.whiteners, np.float32)
         self._cleaning = None if signal.cleaning is None else np.array(signal.cleaning, np.float32)
-        gains = adapting * math.log(_FOLLOWED) * np.array(Measures(1, 0, 0, 1, 1))
+        gains = adapting * math.log(_FOLLOWED) * np.array(Measures(1, 0, 0, 0, 1, 1))
         self._lowest, self._highest = signal.lowest - gains, signal.highest + gains
 
     def __call__(self, windows: Windows) -> dict[int, Unlike]:
@@ -112,7 +118,7 @@ class SignalCheck:
 
     def _judge(self, windows: Array) -> dict[int, Unlike]:
         amplitudes, shapes = _spectra(windows, self._edges, self._cleaning)
-        found, channels = _measures(amplitudes - self._usual, shapes, self._whitener)
+        found, channels = _measures(amplitudes - self._usual, shapes, self._whiteners)
         excess = np.maximum(self._lowest - found, found - self._highest)
         verdicts = {}
         for row in np.flatnonzero(~(excess <= 0).all(axis=1)).tolist():
@@ -137,24 +143,25 @@ def training_signal(trials: Trials, rows: Indices | None = None) -> TrainingSign
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
     amplitudes, shapes = _spectra(np.asarray(trials.windows[rows], np.float32), edges)
     usual = np.median(amplitudes, axis=0).astype(float).round(4)
-    joined = shapes.swapaxes(0, 1).reshape(len(usual), -1).astype(float)
-    whitener = inverse_root(joined @ joined.T / len(rows) + _RIDGE * np.eye(len(usual))).round(4)
+    joined = shapes.swapaxes(1, 2).reshape(2, len(usual), -1)
+    correlations = joined @ joined.swapaxes(1, 2) / len(rows)
+    whiteners = inverse_root(correlations + _RIDGE * np.eye(len(usual))).round(4)
 
     def measured(windows: Array) -> Array:
         amplitudes, shapes = _spectra(windows, edges, cleaning)
-        return _measures(amplitudes - usual, shapes, whitener)[0]
+        return _measures(amplitudes - usual, shapes, whiteners)[0]
 
     n_inputs = layout.n_chans if cleaning is None else cleaning.shape[1]
     shape = (_NOISE_WINDOWS, 1 + n_inputs, layout.n_times)
     white = np.random.default_rng(0).standard_normal(shape, np.float32)
     noises = {one: measured(white[:, 1:] + one * white[:, :1]) for one in {n[0] for n in _NOISES}}
-    found = _measures(amplitudes - usual, shapes, whitener)[0]
+    found = _measures(amplitudes - usual, shapes, whiteners)[0]
     lowest, highest = _limits(found, trials.meta.iloc[rows], noises)
     return TrainingSignal(
         edges=edges,
         cleaning=None if cleaning is None else np.asarray(cleaning, float).round(7).tolist(),
         amplitudes=usual.tolist(),
-        whitener=whitener.tolist(),
+        whiteners=whiteners.tolist(),
         lowest=Measures(*lowest.round(4).tolist()),
         highest=Measures(*highest.round(4).tolist()),
     )
@@ -169,18 +176,19 @@ def _limits(found: Array, meta: pd.DataFrame, noises: dict[float, Array]) -> tup
 
     runs = meta.groupby(["subject", "session", "run"]).indices.values()
     levels = [np.median(found[rows, 0]) for rows in runs]
-    lowest[0] = min(min(levels) - math.log(_QUIETER) - more, low[0])
-    highest[0] = max(max(levels) + math.log(_LOUDER) + more, high[0])
+    # People differ in their level more than in anything else.
+    lowest[0] = min(min(levels) - math.log(_QUIETER) - 2 * more, low[0])
+    highest[0] = max(max(levels) + math.log(_LOUDER) + 2 * more, high[0])
 
     for shared, measure, room in _NOISES:
         noise, at = noises[shared], Measures._fields.index(measure)
         spread = _NOISE_DEVIATIONS * noise.std(axis=0)
         least, most = noise.mean(axis=0) - spread, noise.mean(axis=0) + spread
-        if (least[1:] >= highest[1:]).any():
-            continue  # it is shut out already, at any amplitude
+        if (least >= highest)[_OF_THE_PATTERN].any():
+            continue  # it is shut out already, whatever its amplitude and spectrum
         gap = math.log(room) + more * bool(shared)
         if least[at] > high[at] + gap:
-            highest[at] = least[at]
+            highest[at] = min(highest[at], least[at])
         elif most[at] < low[at] - gap:
             lowest[at] = max(lowest[at], most[at])
     return lowest, highest
@@ -203,30 +211,35 @@ def _spectra(
 ) -> tuple[Array, Array]:
     """The log amplitudes (windows, channels, parts), and the coefficients without them.
 
-    Each channel's coefficients then have a length of one, so their products are correlations.
+    The coefficients (references, windows, channels, values) are under the recorded reference and
+    under the average one. Each channel's have a length of one, so their products are correlations.
     """
     tapered = (windows - windows.mean(axis=2, keepdims=True)) * _taper(windows.shape[2])
     # Real and imaginary parts stand side by side.
     values = np.ascontiguousarray(fft.rfft(tapered)[..., edges[0] : edges[-1]]).view(tapered.dtype)
     values = values if cleaning is None else cleaning @ values
+    values = np.stack([values, values - values.mean(axis=1, keepdims=True)])
     sizes = 2 * np.diff(edges)
     with np.errstate(all="ignore"):
-        powers = np.add.reduceat(values**2, sizes.cumsum() - sizes, axis=2)
-        powers += _FLOOR * powers.mean(axis=1, keepdims=True) + 1e-30
-        return np.log(powers) / 2, values / np.sqrt(len(sizes) * powers).repeat(sizes, axis=2)
+        powers = np.add.reduceat(values**2, sizes.cumsum() - sizes, axis=-1)
+        powers += _FLOOR * powers[0].mean(axis=1, keepdims=True) + 1e-30
+        return np.log(powers[0]) / 2, values / np.sqrt(len(sizes) * powers).repeat(sizes, axis=-1)
 
 
-def _measures(changes: Array, shapes: Array, whitener: Array) -> tuple[Array, Array]:
+def _measures(changes: Array, shapes: Array, whiteners: Array) -> tuple[Array, Array]:
     """(windows, measures), and each channel's amplitude over the level (windows, channels)."""
     with np.errstate(all="ignore"):
         parts, half = changes.mean(axis=1), changes.shape[2] // 2
         channels = (changes - parts[:, None]).mean(axis=2)
-        # An artefact or a rhythm changes one part of the band, and a gain changes all.
-        level = np.median(parts, axis=1)
+        # An artefact or a rhythm changes one part of the band and a gain all, so the median counts.
+        level = np.sort(parts, axis=1)[:, half - 1 : half + 1].mean(axis=1)
         slope = parts[:, half:].mean(axis=1) - parts[:, :half].mean(axis=1)
-        roughness = np.log(((whitener @ shapes) ** 2).sum(axis=2) + _FLOOR).mean(axis=1) / 2
-    columns = [level, roughness, roughness + slope, channels.max(axis=1), channels.min(axis=1)]
-    return np.column_stack(columns), channels
+        unshared = ((whiteners[:, None] @ shapes) ** 2).sum(axis=-1)
+        roughness, bare_roughness = np.log(unshared + _FLOOR).mean(axis=-1) / 2
+    extremes = channels.max(axis=1), channels.min(axis=1)
+    return np.column_stack(
+        [level, roughness, bare_roughness, roughness + slope, *extremes]
+    ), channels
 
 
 @lru_cache(4)

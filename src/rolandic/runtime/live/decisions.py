@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rolandic.common.arrays import Array
+from rolandic.data.quality.likeness import Unlike
 from rolandic.evaluation.commands.detector import CommandDetector, evidence_of
 from rolandic.runtime.commands import command_rule
 from rolandic.runtime.cues import Cue
@@ -34,11 +35,16 @@ class Decider:
             rule = command_rule(model.manifest, step)
             self._detector = CommandDetector(rule, model.manifest.layout)
 
-    def decide(self, stretch: Stretch, start: int, cue: Cue | None) -> Decision | None:
-        """None where the answer is not finite. Sliding windows come in the order of time."""
+    def decide(self, stretch: Stretch, start: int, cue: Cue | None) -> Decision | Unlike | None:
+        """The decision, or why it is withheld, or None where the answer is not finite.
+
+        Sliding windows come in the order of time.
+        """
         manifest, end = self._manifest, start + self._manifest.n_times
         window = np.ascontiguousarray(stretch.signal.between(start, end)[None])
-        answer = (self._at_cues if cue else self._sliding).answer(window)[0]
+        (answer,), unlike = (self._at_cues if cue else self._sliding).decide(window)
+        if unlike:
+            return unlike[0]
         if not np.isfinite(answer).all():
             return None
         command = None
