@@ -142,3 +142,10 @@ def test_a_declared_rate_wins_and_one_lost_sample_ends_a_stretch(read):
     table = stamped(np.delete(ROWS / 249.9, 800)).to_csv(index=False)
     recording = read("Sampling rate: 250\n" + table)
     assert (recording.sfreq, recording.breaks) == (250, (800,))
+
+
+def test_a_fault_in_a_table_of_rows_is_placed_in_the_file_itself(read):
+    table = pd.DataFrame(EEG[:2], ["C3", "C4"]).astype(object)
+    table.iloc[1, 700] = "oops"
+    with pytest.raises(UserError, match=r"run\.csv, column 702: 'oops' in the row C4"):
+        read(text(table, index=True), sfreq=250)

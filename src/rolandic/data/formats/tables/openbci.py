@@ -3,7 +3,6 @@
 import re
 from dataclasses import replace
 
-from rolandic.data.formats.contents import numbered_channels
 from rolandic.data.formats.tables.signal_layout import SignalLayout
 
 _BOARD_SIZES = (16, 8, 4)  # Cyton with Daisy, Cyton, Ganglion
@@ -16,16 +15,12 @@ def is_openbci(layout: SignalLayout) -> bool:
 
 def with_openbci_columns(layout: SignalLayout) -> SignalLayout:
     """The layout with every column named, the EEG in microvolts, and no spare columns."""
-    if any(name.lower().startswith("exg") for name in layout.names):
-        names = layout.names
-        is_eeg = [name.lower().startswith("exg") for name in names]
-    else:
-        names = _old_names(layout)
-        is_eeg = [name.startswith("ch") for name in names]
+    is_named = any(name.lower().startswith("exg") for name in layout.names)
+    names, prefix = (layout.names, "exg") if is_named else (_old_names(layout), "ch")
     return replace(
         layout,
         names=["index" if _SPARE.match(name) else name for name in names],
-        units=["µV" if flag else "" for flag in is_eeg],
+        units=["µV" if name.lower().startswith(prefix) else "" for name in names],
     )
 
 
@@ -39,7 +34,7 @@ def _old_names(layout: SignalLayout) -> list[str]:
     if n_eeg >= n_numbers:
         raise ValueError(f"it claims {n_eeg} channels but holds {max(0, n_numbers - 1)}")
     auxiliary = [f"aux{number}" for number in range(1, n_numbers - n_eeg)]
-    names = ["index", *numbered_channels(n_eeg), *auxiliary]
+    names = ["index", *(f"ch{number + 1}" for number in range(n_eeg)), *auxiliary]
     return names + [
         "timestamp" if c in layout.numeric else "index" for c in range(n_numbers, width)
     ]

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,8 @@ from rolandic.data.formats.events.marker_columns import (
 )
 from rolandic.data.formats.limits import MAX_TEXT_BYTES, require_file
 from rolandic.data.formats.options import ReadOptions, setting
-from rolandic.data.formats.tables.channel_rows import read_rows, row_layout
+from rolandic.data.formats.tables.cells import header_key
+from rolandic.data.formats.tables.channel_rows import as_columns, row_separator
 from rolandic.data.formats.tables.column_roles import ColumnRoles, roles_by_name
 from rolandic.data.formats.tables.column_values import CLOCK, COUNTER
 from rolandic.data.formats.tables.column_verdict import Verdict, judge_columns
@@ -26,7 +28,7 @@ from rolandic.data.formats.tables.openbci import is_openbci, with_openbci_column
 from rolandic.data.formats.tables.signal_columns import Columns, read_columns
 from rolandic.data.formats.tables.signal_layout import SignalLayout, find_layout, first_lines
 from rolandic.data.formats.tables.signal_timing import TimeColumn, best_count, settle_time
-from rolandic.data.formats.units import microvolts_per, seconds_per
+from rolandic.data.formats.units import seconds_per
 from rolandic.data.recording import Event
 
 
@@ -44,9 +46,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     contents = Contents(name, columns.signal, math.nan, [], [], notes=notes, used_options=used)
     contents.names = [roles.names[column] for column in columns.channels]
     contents.units = [layout.units[column] for column in columns.channels]
-    contents.kinds = {
-        row: verdict.kinds[c] for row, c in enumerate(columns.channels) if c in verdict.kinds
-    }
+    contents.kinds = {row: "misc" for row, c in enumerate(columns.channels) if c in verdict.taken}
     counters = [*roles.counters, *verdict.taken_for(COUNTER)] if not own_rows else []
     count = best_count([columns.values(column) for column in counters], contents)
     time = _time_column(layout, roles, columns, verdict)
@@ -56,19 +56,14 @@ def read(path: Path, options: ReadOptions) -> Contents:
         if headset.electrodes and not options.channel_names:
             note += f" To name its electrodes: {setting('channel_names', headset.electrodes)}"
         notes.append(note)
-    for column in (roles.find("eeginterpolated"), roles.find("interpolated")):
-        if (
-            column is not None
-            and column in roles.channels
-            and (n_filled := np.sum(columns.values(column) > 0))
-        ):
+    for column in roles.channels:
+        is_flag = header_key(roles.names[column]) in ("eeginterpolated", "interpolated")
+        if is_flag and (n_filled := np.sum(columns.values(column) > 0)):
             notes.append(f"lost {n_filled:,} samples, which its recorder filled by interpolation.")
     _read_events(path, roles, columns, contents, options)
     for source, found in own_rows.items():
         contents.events[source] = [Event(row / contents.sfreq, label) for row, label in found]
-    _keep_channels(contents, [columns.channels.index(column) for column in roles.channels])
-    for channel, unit in zip(contents.signal, contents.units, strict=True):
-        channel *= microvolts_per(unit) or 1.0
+    contents.keep_rows([columns.channels.index(column) for column in roles.channels])
     return contents
 
 
@@ -78,14 +73,23 @@ def _load(
     require_file(path, MAX_TEXT_BYTES)
     encoding = file_encoding(path, options, notes)
     lines = first_lines(path, encoding)
-    layout = row_layout(path, lines, encoding, options)
-    used.update(["axes"] if layout else [])
-    if layout and options.axes != ("times", "channels"):
-        if not options.axes:
-            other = setting("axes", ["times", "channels"])
-            notes.append(f"is read with a channel in each row. To say otherwise: {other}")
-        roles = roles_by_name(path, layout, options)
-        return layout, roles, read_rows(path, layout, roles)
+    separator = row_separator(path, lines, encoding, options)
+    used.update(["axes"] if separator else [])
+    if not separator or options.axes == ("times", "channels"):
+        return _read_table(path, encoding, lines, options, notes)
+    if not options.axes:
+        other = setting("axes", ["times", "channels"])
+        notes.append(f"is read with a channel in each row. To say otherwise: {other}")
+    with as_columns(path, encoding, separator) as turned:
+        head = first_lines(turned, "utf-8")
+        layout, roles, columns = _read_table(turned, "utf-8", head, options, notes)
+    title = "\n".join(line for line in lines if 4 * len(line) < max(map(len, lines)))
+    return replace(layout, preamble=title), roles, columns
+
+
+def _read_table(
+    path: Path, encoding: str, lines: list[str], options: ReadOptions, notes: list[str]
+) -> tuple[SignalLayout, ColumnRoles, Columns]:
     layout = find_layout(path, lines, encoding, options)
     layout = with_openbci_columns(layout) if is_openbci(layout) else layout
     roles = roles_by_name(path, layout, options)
@@ -115,11 +119,9 @@ def _without_event_rows(
 def _time_column(
     layout: SignalLayout, roles: ColumnRoles, columns: Columns, verdict: Verdict
 ) -> TimeColumn | None:
-    found = [c for c in (*roles.clocks, *verdict.taken_for(CLOCK)) if c in columns.exact]
     # A column named otherwise that merely rises, such as a position, says nothing of time.
-    found = [
-        c for c in found if c in roles.clocks or _may_be_time(layout.names[c], columns.exact[c])
-    ]
+    more = [c for c in verdict.taken_for(CLOCK) if _may_be_time(layout.names[c], columns.values(c))]
+    found = [column for column in (*roles.clocks, *more) if column in columns.exact]
     if not found:
         return None
     column, name = found[0], roles.names[found[0]]
@@ -152,14 +154,3 @@ def _read_events(
             contents.events[name] = stimulation_events(cells, dates, durations, contents)
         else:
             contents.events[name] = marker_events(name, cells, trials, contents)
-
-
-def _keep_channels(contents: Contents, rows: list[int]) -> None:
-    for new, old in enumerate(rows):
-        contents.signal[new] = contents.signal[old]
-    contents.signal = contents.signal[: len(rows)]
-    contents.names = [contents.names[row] for row in rows]
-    contents.units = [contents.units[row] for row in rows]
-    contents.kinds = {
-        new: contents.kinds[old] for new, old in enumerate(rows) if old in contents.kinds
-    }
