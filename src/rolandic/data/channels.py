@@ -67,6 +67,14 @@ def find_channels(
     return [index for index in found if index is not None]
 
 
+def picked_by(wanted: str, names: Sequence[str]) -> list[str]:
+    """`left` picks left_x, left_y and `left (mm)`, unless one has just that name."""
+    starts = tuple(folded(wanted) + mark for mark in ("_", " (", "(", " [", "["))
+    return [name for name in names if folded(name) == folded(wanted)] or [
+        name for name in names if folded(name).startswith(starts)
+    ]
+
+
 def sensorimotor(names: Sequence[str]) -> tuple[str, ...]:
     """The FC, C and CP rows: 21 channels of a 64-channel cap."""
     return tuple(name for name in names if _SENSORIMOTOR.fullmatch(name))

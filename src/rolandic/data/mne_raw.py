@@ -1,6 +1,8 @@
 """From MNE's objects to a Recording, and back."""
 
+import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import mne
@@ -8,20 +10,22 @@ import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.data.channels import standard_names
+from rolandic.data.formats.channel_kinds import channel_kinds
 from rolandic.data.preprocessing.marks import read_marks
 from rolandic.data.quality.health import runs_of
 from rolandic.data.recording import Event, Recording
 
 VOLTAGE_KINDS = ("eeg", "ecog", "seeg", "dbs", "eog", "emg", "ecg")
+_WITHOUT_TYPES = (".edf", ".bdf", ".gdf", ".eeg", ".dat", ".cnt")
 _VALUES_AT_ONCE = 2**23
 
 Signal = TypeVar("Signal", bound=mne.io.BaseRaw | mne.BaseEpochs)
 
 
-def annotation_events(raw: mne.io.BaseRaw) -> tuple[Event, ...]:
-    marks = raw.annotations
+def annotation_events(source: mne.io.BaseRaw | mne.Annotations) -> tuple[Event, ...]:
+    marks, start = getattr(source, "annotations", source), getattr(source, "first_time", 0.0)
     return tuple(
-        Event(float(onset - raw.first_time), str(label).strip(), duration=float(seconds))
+        Event(float(onset - start), str(label).strip(), duration=float(seconds))
         for onset, label, seconds in zip(
             marks.onset, marks.description, marks.duration, strict=True
         )
@@ -39,16 +43,32 @@ def read_signal(raw: mne.io.BaseRaw, picks: Sequence[int], scales: Sequence[floa
     return signal
 
 
-def channel_facts(info: mne.Info) -> tuple[list[int], dict[str, Any]]:
+def declared_types(info: mne.Info, picks: Sequence[int], *, has_types: bool) -> dict[int, str]:
+    """By their place in `picks`. Where a format has no types, MNE calls every channel EEG."""
+    types = info.get_channel_types()
+    return {row: types[pick] for row, pick in enumerate(picks) if has_types or types[pick] != "eeg"}
+
+
+def mne_units(info: mne.Info) -> list[str]:
+    return ["V" if kind in VOLTAGE_KINDS else "" for kind in info.get_channel_types()]
+
+
+def channel_facts(
+    info: mne.Info, origin: str = "the data", *, has_types: bool = True
+) -> tuple[list[int], dict[str, Any]]:
     """The rows of every channel but the triggers, and the Recording's fields that describe them."""
-    kinds = info.get_channel_types()
-    picks = [index for index, kind in enumerate(kinds) if kind != "stim"]
-    channels = standard_names([info.ch_names[index] for index in picks])
+    picks = [index for index, kind in enumerate(info.get_channel_types()) if kind != "stim"]
+    names, units = ([every[pick] for pick in picks] for every in (info.ch_names, mne_units(info)))
+    notes: list[str] = []
+    kinds = channel_kinds(names, units, declared_types(info, picks, has_types=has_types), notes)
+    channels = standard_names(names)
     entries = dict(zip(channels, (info["chs"][index] for index in picks), strict=True))
     places = {name: entry["loc"][:3] for name, entry in entries.items()}
     return picks, {
         "channels": channels,
-        "kinds": tuple(kinds[index] for index in picks),
+        "kinds": tuple(kinds),
+        "gains": {name: 1e6 if unit else 1.0 for name, unit in zip(channels, units, strict=True)},
+        "notes": tuple(f"{origin}: {note}" for note in notes),
         "bads": tuple(name for name, entry in entries.items() if entry["ch_name"] in info["bads"]),
         "locations": {
             name: tuple(xyz.tolist()) for name, xyz in places.items() if np.abs(xyz).sum() > 0
@@ -67,8 +87,8 @@ def with_projectors(signal: Signal) -> Signal:
 
 def from_raw(raw: mne.io.BaseRaw, origin: str, **fields: Any) -> Recording:
     """Every channel but the triggers, in microvolts. `fields` are set on the Recording."""
-    picks, facts = channel_facts(raw.info)
-    scales = [1e6 if kind in VOLTAGE_KINDS else 1.0 for kind in facts["kinds"]]
+    picks, facts = channel_facts(raw.info, origin, has_types=_has_types(raw))
+    scales = list(facts["gains"].values())
     sfreq = float(raw.info["sfreq"])
     marks = read_marks(annotation_events(raw), sfreq)
     facts |= {
@@ -78,6 +98,15 @@ def from_raw(raw: mne.io.BaseRaw, origin: str, **fields: Any) -> Recording:
         "date": raw.info["meas_date"],
     }
     return Recording(read_signal(raw, picks, scales), sfreq, origin=origin, **facts | fields)
+
+
+def _has_types(raw: mne.io.BaseRaw) -> bool:
+    """Whether somebody chose to call its channels EEG. BIDS does so beside any format."""
+    files = [Path(name) for name in raw.filenames if name]
+    return all(
+        file.suffix.lower() not in _WITHOUT_TYPES or re.fullmatch(r"sub-.+_i?eeg", file.stem)
+        for file in files
+    )
 
 
 def to_raw(
@@ -101,7 +130,7 @@ def to_raw(
         sfreq=sfreq,
         projs=[],  # Epochs would apply them again, to fewer channels than they were made for
     )
-    scales = np.array([[1e-6 if kind in VOLTAGE_KINDS else 1.0] for kind in recording.kinds])
+    scales = np.array([[1 / facts["gains"][name]] for name in recording.channels])
     signal, missing = recording.signal * scales, np.isnan(recording.signal[0])
     flat = np.zeros_like(missing)
     for start, stop in recording.in_samples(recording.flat_spans):

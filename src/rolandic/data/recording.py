@@ -34,7 +34,7 @@ class Targets:
 
 @dataclass(frozen=True)
 class Recording:
-    signal: Array  # float32 (channels, samples); microvolts for every kind but misc
+    signal: Array  # float32 (channels, samples); microvolts for every voltage
     sfreq: float
     channels: tuple[str, ...]  # unique, spelled as `channels.standard_names` does
     kinds: tuple[str, ...]  # MNE's channel types: eeg, ecog, eog, emg, dbs, misc...
@@ -58,6 +58,7 @@ class Recording:
     cued: bool = True  # false where the events only say where each stored trial begins
     in_order: bool = True  # false where trials may have been cut and stored again, class by class
     condition: str | None = None  # such as imagined or executed, where the source knows it
+    gains: Mapping[str, float] = field(default_factory=dict)  # from the file's unit to `signal`
 
     @property
     def n_samples(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rolandic.common.errors import UserError, listing
 from rolandic.data.channels import standard_names
-from rolandic.data.formats.channel_kinds import channel_kind, is_undeclared
+from rolandic.data.formats.channel_kinds import channel_kind, channel_kinds, is_undeclared
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.events.triggers import is_trigger, trigger_events
 from rolandic.data.formats.options import ReadOptions, setting
@@ -39,24 +39,17 @@ def take_triggers(contents: Contents, options: ReadOptions) -> None:
             events = trigger_events(contents.signal[row], contents.sfreq, contents.notes)
             contents.events[name] = events
         else:
-            contents.signal[len(kept)] = contents.signal[row]
             kept.append(row)
-    contents.signal = contents.signal[: len(kept)]
-    contents.names = [contents.names[row] for row in kept]
-    contents.units = [contents.units[row] for row in kept]
-    contents.kinds = {
-        new: contents.kinds[old] for new, old in enumerate(kept) if old in contents.kinds
-    }
-    contents.bads = {new for new, old in enumerate(kept) if old in contents.bads}
+    contents.keep_rows(kept)
 
 
 def assemble(origin: str, contents: Contents, options: ReadOptions) -> Recording:
     """The Recording without its events. Takes over the signal of `contents`."""
     names = _unique([tidy(name) for name in contents.names], contents.notes)
-    kinds = _kinds(names, contents)
     if options.channel_names is not None:
+        kinds = channel_kinds(names, contents.units, contents.kinds, [])
         names = _unique(_renamed(origin, names, kinds, options.channel_names), contents.notes)
-        kinds = _kinds(names, contents)
+    kinds = channel_kinds(names, contents.units, contents.kinds, contents.notes)
     channels = standard_names(names)
     breaks = sorted({sample for sample in contents.breaks if 0 < sample < contents.n_samples})
     if breaks and not contents.window:
@@ -75,17 +68,11 @@ def assemble(origin: str, contents: Contents, options: ReadOptions) -> Recording
         bad_spans=tuple(sorted(set(contents.bad_spans))),
         bads=tuple(channels[row] for row in sorted(contents.bads)),
     )
-    _settle_units(recording, contents, options)
-    return recording
-
-
-def _kinds(names: list[str], contents: Contents) -> list[str]:
-    pairs = enumerate(zip(names, contents.units, strict=True))
-    kinds = [contents.kinds.get(row) or channel_kind(name, unit) for row, (name, unit) in pairs]
-    if set(kinds) == {"misc"} and not contents.kinds:
-        # Names such as EXG1 mean spare inputs only beside a cap.
-        return ["eeg"] * len(kinds)
-    return kinds
+    gains = dict(zip(channels, _gains(recording, contents, options), strict=True))
+    for samples, gain in zip(recording.signal, gains.values(), strict=True):
+        if gain != 1:
+            samples *= np.float32(gain)
+    return replace(recording, gains=gains)
 
 
 def _unique(names: list[str], notes: list[str]) -> list[str]:
@@ -116,19 +103,19 @@ def _renamed(origin: str, names: list[str], kinds: list[str], new: tuple[str, ..
     return [given.get(row, name) for row, name in enumerate(names)]
 
 
-def _settle_units(recording: Recording, contents: Contents, options: ReadOptions) -> None:
-    """Bring the channels that declare no voltage to microvolts, in place."""
-    rows = [
-        row
-        for row, unit in enumerate(contents.units)
-        if recording.kinds[row] != "misc" and microvolts_per(unit) is None
-    ]
+def _gains(recording: Recording, contents: Contents, options: ReadOptions) -> list[float]:
+    """What brings each channel to microvolts; 1 for those that are no voltage."""
+    gains = [microvolts_per(unit) or 1.0 for unit in contents.units]
+    # A stray channel beside a cap may be an electrode after all, in the cap's unit.
+    named = dict(enumerate(map(channel_kind, recording.channels, contents.units))) | contents.kinds
+    rows = [row for row, kind in enumerate(recording.kinds) if {kind, named[row]} != {"misc"}]
+    rows = [row for row in rows if microvolts_per(contents.units[row]) is None]
     if not rows:
         if options.units and options.units.replace("u", "µ") not in contents.units:
             contents.notes.append(
                 f"declares its own units, so they stand. To mend them: {setting('scale', 1000)}"
             )
-        return
+        return gains
     unit = options.units
     if unit is None:
         silent = tuple(kind if row in rows else "misc" for row, kind in enumerate(recording.kinds))
@@ -136,11 +123,10 @@ def _settle_units(recording: Recording, contents: Contents, options: ReadOptions
         if options.scale == 1 and set(silent) & set(BRAIN_KINDS):
             amplitude = typical_amplitude(replace(recording, kinds=silent))
         unit = "V" if amplitude < _LARGEST_IN_VOLTS else "uV"
-        named = [contents.units[row] for row in rows if not is_undeclared(contents.units[row])]
+        odd = [contents.units[row] for row in rows if not is_undeclared(contents.units[row])]
         contents.notes.append(
-            f"declares {f'the unknown unit {named[0]!r}' if named else 'no unit'}; taken as "
+            f"declares {f'the unknown unit {odd[0]!r}' if odd else 'no unit'}; taken as "
             f"{'volts, as its amplitude suggests' if unit == 'V' else 'microvolts'}. "
             f"To say otherwise: {setting('units', 'mV')}"
         )
-    for row in rows:
-        recording.signal[row] *= np.float32(microvolts_per(unit) or 1.0)
+    return [microvolts_per(unit) or 1.0 if row in rows else gain for row, gain in enumerate(gains)]

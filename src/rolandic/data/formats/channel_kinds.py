@@ -1,14 +1,17 @@
-"""What kind of signal a channel carries, where its file does not say."""
+"""The one rule that says which channels are the brain's, whatever their source."""
 
 import re
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
+from rolandic.common.errors import listing
 from rolandic.common.text import folded
 from rolandic.data.channels import scalp_positions, standard_name
 from rolandic.data.formats.units import microvolts_per
+from rolandic.data.recording import BRAIN_KINDS
 
 _BY_NAME = {
-    "eog": r".*eog.*",
+    "eog": r".*eog.*|[hv]eo[lru]?",
     "ecog": r"ecog.*",
     "seeg": r"seeg.*",
     "dbs": r"(dbs|lfp).*",
@@ -21,6 +24,10 @@ _BY_NAME = {
     r"|[xyz]|[xyz]_dir|.*_[xyz]|exg[1-8]",
 }
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _BY_NAME.items()}
+_TYPES = {kind: kind for kind in ("eeg", "stim", *_BY_NAME)} | {"aux": "misc", "acc": "misc"}
+_OVER_A_TYPE = ("eog", "emg", "ecg", "ecog")  # programs type all that they record as EEG
+_OF_A_CAP = re.compile(r".*(eeg|ecog)|(cb|sp|pg)[12]\b")  # labelled, or beyond the 10-05 system
+_MOVEMENT = re.compile(r"v[xyz]|.*(veloc|speed|angle|position).*")
 _NO_UNIT = ("", "n/a", "na", "none", "unknown", "?", "-", "a.u.", "au", "raw", "counts")
 
 
@@ -34,7 +41,7 @@ def is_electrode(name: str) -> bool:
 
 
 @lru_cache(maxsize=2**12)
-def channel_kind(name: str, unit: str) -> str:
+def channel_kind(name: str, unit: str = "") -> str:
     """EEG, unless the name or a unit that is no voltage says otherwise."""
     if is_electrode(name):
         return "eeg"
@@ -42,3 +49,47 @@ def channel_kind(name: str, unit: str) -> str:
         return "misc"
     plain = folded(name)
     return next((kind for kind, pattern in _PATTERNS.items() if pattern.fullmatch(plain)), "eeg")
+
+
+def file_types(words: Sequence[str]) -> dict[int, str]:
+    """The rows that a file's own words type. Any other word, such as a maker's, says nothing."""
+    return {row: _TYPES[folded(word)] for row, word in enumerate(words) if folded(word) in _TYPES}
+
+
+def channel_kinds(
+    names: Sequence[str], units: Sequence[str], types: Mapping[int, str], notes: list[str]
+) -> list[str]:
+    """Each channel's kind. `types` has the rows that the file itself types, as EEG too."""
+    kinds = [channel_kind(name, unit) for name, unit in zip(names, units, strict=True)]
+    for row, kind in types.items():
+        named = channel_kind(names[row])
+        kinds[row] = named if kind in BRAIN_KINDS and named in _OVER_A_TYPE else kind
+    untyped = [row for row in range(len(names)) if row not in types]
+    if not set(kinds) & set(BRAIN_KINDS):  # names such as EXG1 mean spare inputs only beside a cap
+        for row in [r for r in untyped if set(kinds) == {"misc"} or "exg" in folded(names[r])]:
+            kinds[row] = "eeg"
+    brain = {row: folded(names[row]) for row, kind in enumerate(kinds) if kind in BRAIN_KINDS}
+    for row in _strays(brain, types):
+        kinds[row] = "misc"
+    others = [row for row in untyped if kinds[row] == "misc"]
+    others += [row for row in types if kinds[row] not in (types[row], *BRAIN_KINDS)]
+    if listed := listing((f"{names[row]} ({kinds[row]})" for row in others), 40):
+        notes.append(f"decodes {listed} only on request, through preprocess.channels.")
+    return kinds
+
+
+def _strays(names: Mapping[int, str], types: Mapping[int, str]) -> list[int]:
+    """The untyped rows that are named for a movement, or unlike a cap of standard names."""
+    cap = {name for row, name in names.items() if row in types or _is_of_a_cap(name)}
+    rest = {row: name for row, name in names.items() if name not in cap}
+    # A numbered cap, such as BioSemi's A1 to D32, has a few standard names by chance.
+    if len(cap) <= max(1, sum(name[-1:].isdigit() for name in rest.values())):
+        return [row for row, name in rest.items() if _MOVEMENT.fullmatch(name)]
+    series = {name.rstrip("0123456789") for name in cap}  # C7 follows on from C6
+    return [row for row, name in rest.items() if name.rstrip("0123456789") not in series]
+
+
+def _is_of_a_cap(name: str) -> bool:
+    """Whether it is labelled as EEG, or begins with an electrode as the derivation C3-P3 does."""
+    first = re.search(r"[a-z]+\d*h?", name)
+    return is_electrode(name) or bool(_OF_A_CAP.match(name) or (first and is_electrode(first[0])))

@@ -16,11 +16,11 @@ from rolandic.data.tasks.class_task import DEFAULT_WINDOW
 @dataclass
 class Contents:
     format: str  # as `inspect` names it
-    signal: Array  # float32 (channels, samples): microvolts where `units` is a voltage
+    signal: Array  # float32 (channels, samples): each in its own unit
     sfreq: float
-    names: list[str]
+    names: list[str]  # those that are empty become ch1, ch2 and so on
     units: list[str]  # as declared; empty where the file is silent
-    kinds: dict[int, str] = field(default_factory=dict)  # of the rows whose type is declared
+    kinds: dict[int, str] = field(default_factory=dict)  # of the rows that the file types
     locations: dict[str, tuple[float, ...]] = field(default_factory=dict)  # by standard name
     bads: set[int] = field(default_factory=set)
     events: dict[str, list[Event]] = field(default_factory=dict)  # by source, such as annotations
@@ -34,6 +34,9 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     used_options: set[str] = field(default_factory=set)  # of those that only some files heed
 
+    def __post_init__(self) -> None:
+        self.names = [name or f"ch{number}" for number, name in enumerate(self.names, 1)]
+
     @property
     def n_samples(self) -> int:
         return int(self.signal.shape[1])
@@ -41,6 +44,16 @@ class Contents:
     @property
     def duration(self) -> float:
         return self.n_samples / self.sfreq
+
+    def keep_rows(self, rows: Sequence[int]) -> None:
+        """Drop the other channels, without a copy of the signal. `rows` rise."""
+        for new, old in enumerate(rows):
+            self.signal[new] = self.signal[old]
+        self.signal = self.signal[: len(rows)]
+        self.names = [self.names[row] for row in rows]
+        self.units = [self.units[row] for row in rows]
+        self.kinds = {new: self.kinds[old] for new, old in enumerate(rows) if old in self.kinds}
+        self.bads = {new for new, old in enumerate(rows) if old in self.bads}
 
     def add_annotations(self, path: Path, events: Sequence[Event]) -> None:
         self.events["annotations"] = self.take_marks(path, events)
@@ -73,10 +86,6 @@ class Contents:
 def end_to_end(trials: Array) -> Array:
     """(trials, channels, times) -> float32 (channels, trials * times)."""
     return np.array(trials.swapaxes(0, 1), np.float32, order="C").reshape(trials.shape[1], -1)
-
-
-def numbered_channels(count: int) -> list[str]:
-    return [f"ch{number}" for number in range(1, count + 1)]
 
 
 def cut_short(seconds: float) -> str:

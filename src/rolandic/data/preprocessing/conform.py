@@ -9,7 +9,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from rolandic.common.errors import UserError, listing, override
-from rolandic.data.channels import find_channels, frontal, sensorimotor
+from rolandic.data.channels import find_channels, frontal, picked_by, sensorimotor
 from rolandic.data.preprocessing.intake import screened, with_channels
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.quality import checks
@@ -58,20 +58,24 @@ def at_rate(recording: Recording, sfreq: float) -> Recording:
 
 
 def with_targets(recording: Recording, names: Sequence[str]) -> Recording:
-    """Move the named channels out of the signal, so that they are decoded and never read."""
+    """Move the named channels out of the signal, back in the units that their file gave them."""
     if not names or recording.targets is not None:
         return recording
+    names = [name for wanted in names for name in picked_by(wanted, recording.channels) or [wanted]]
     rows = find_channels(names, recording.channels, recording.origin, "Correct task.targets.")
+    rows = list(dict.fromkeys(rows))
     moved = tuple(recording.channels[row] for row in rows)
+    gains = np.array([recording.gains.get(name, 1.0) for name in moved], np.float32)
     times = np.arange(recording.n_samples) / recording.sfreq
-    recording = replace(recording, targets=Targets(moved, times, recording.signal[rows].T))
+    recording = replace(recording, targets=Targets(moved, times, recording.signal[rows].T / gains))
     return with_channels(recording, [name for name in recording.channels if name not in moved])
 
 
 def scaled(recording: Recording, scale: float) -> Recording:
     if scale == 1:
         return recording
-    return replace(recording, signal=recording.signal * np.float32(scale))
+    gains = {name: recording.gains.get(name, 1.0) * scale for name in recording.channels}
+    return replace(recording, signal=recording.signal * np.float32(scale), gains=gains)
 
 
 def _wanted_channels(recording: Recording, preprocess: Preprocess, notes: list[str]) -> list[str]:

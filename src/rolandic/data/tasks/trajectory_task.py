@@ -11,7 +11,7 @@ from pydantic import Field, PositiveFloat, field_validator, model_validator
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing, override
 from rolandic.common.settings import Texts
-from rolandic.common.text import folded
+from rolandic.data.channels import picked_by, standard_name
 from rolandic.data.layout import Goal
 from rolandic.data.preprocessing.intake import KEEP_MARKED, TOUCH_DEAD, TOUCH_MARKED, judge_windows
 from rolandic.data.recording import BRAIN_KINDS, Recording, Targets
@@ -93,12 +93,9 @@ class TrajectoryTask(Task):
         )
 
     def _chosen_names(self, recording: Recording) -> tuple[str, ...]:
-        """`left` picks left_x, left_y and left_z, unless a target has just that name."""
         present, chosen = _targets_of(recording).names, []
         for wanted in self.targets or present:
-            matches = [name for name in present if folded(name) == folded(wanted)] or [
-                name for name in present if folded(name).startswith(f"{folded(wanted)}_")
-            ]
+            matches = picked_by(wanted, present) or picked_by(standard_name(wanted), present)
             if not matches:
                 raise UserError(
                     f"{recording.origin} has no target '{wanted}'. It has {listing(present, 30)}.",

@@ -12,11 +12,10 @@ import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.common.text import folded
-from rolandic.data.formats.contents import Contents, cut_short, numbered_channels
+from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.events.triggers import trigger_events
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, check_size
 from rolandic.data.formats.options import ReadOptions, missing_rate
-from rolandic.data.formats.units import microvolts_per
 
 _TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
 _CUE_STATES = ("stimuluscode", "targetcode")  # of stimulus presentation, and of the cursor task
@@ -26,7 +25,7 @@ _QUANTITY = re.compile(r"([-+]?[\d.]+(?:e[-+]?\d+)?)(.*)", re.I)
 _FRAMES_AT_ONCE = 2**14
 
 
-def read(path: Path, options: ReadOptions) -> Contents:
+def read(path: Path, options: ReadOptions, most_samples: int | None = None) -> Contents:
     with path.open("rb") as file:
         sizes = dict(re.findall(r"(\w+)= *(\S+)", file.readline(1024).decode("latin-1").lower()))
         n_header, n_channels = int(sizes["headerlen"]), int(sizes["sourcech"])
@@ -43,21 +42,16 @@ def read(path: Path, options: ReadOptions) -> Contents:
     check_size(str(path), n_channels, n_samples)
     if not n_samples:
         raise ValueError("it holds no whole record")
-    frames = np.memmap(path, frame, "r", n_header, (n_samples,))
+    frames = np.memmap(path, frame, "r", n_header, (n_samples,))[:most_samples]
 
     parameters = {name: text.split("//")[0] for name, text in _PARAMETER.findall(header)}
     if "SamplingRate" not in parameters:
         raise missing_rate(path)
     rate, prefix = _quantity(parameters["SamplingRate"].split()[0])
-    names = _items(parameters.get("ChannelNames", "0"))
-    signal, unit = _calibrated(frames["signal"], parameters)
-    contents = Contents(
-        "BCI2000",
-        signal,
-        rate * (1000 if prefix.startswith("k") else 1),
-        [*names, *numbered_channels(n_channels)[len(names) :]][:n_channels],
-        [unit] * n_channels,
-    )
+    rate *= 1000 if prefix.startswith("k") else 1
+    names = [*_items(parameters.get("ChannelNames", "0")), *[""] * n_channels][:n_channels]
+    signal, units = _calibrated(frames["signal"], parameters)
+    contents = Contents("BCI2000", signal, rate, names, units)
     for name, *place in _STATE.findall(header):
         if folded(name) in (*_CUE_STATES, folded(options.markers or "")):
             values = _state(frames["states"], *map(int, place))
@@ -81,21 +75,21 @@ def _quantity(text: str) -> tuple[float, str]:
     return float(match[1]), match[2]
 
 
-def _calibrated(counts: Array, parameters: dict[str, str]) -> tuple[Array, str]:
+def _calibrated(counts: Array, parameters: dict[str, str]) -> tuple[Array, list[str]]:
     """(count - offset) x gain, which is in microvolts unless it names a unit."""
     n_channels = counts.shape[1]
     gains, offsets = (
         [_quantity(item) for item in _items(parameters.get(name, "0")) if item]
         for name in ("SourceChGain", "SourceChOffset")
     )
-    factors = [gain * (microvolts_per(unit.replace("mu", "u")) or 1.0) for gain, unit in gains]
-    factor = np.array([*factors, *[1.0] * n_channels][:n_channels])
+    gains = [*gains, *[(1.0, "n/a")] * n_channels][:n_channels]
+    factor = np.array([value for value, _ in gains])
     offset = np.array([*(value for value, _ in offsets), *[0.0] * n_channels][:n_channels])
     signal = np.empty(counts.shape[::-1], np.float32)
     for start in range(0, len(counts), _FRAMES_AT_ONCE):
         part = slice(start, start + _FRAMES_AT_ONCE)
         signal[:, part] = ((counts[part] - offset) * factor).T
-    return signal, "µV" if len(gains) >= n_channels else ""
+    return signal, [unit.replace("mu", "µ") or "µV" for _, unit in gains]
 
 
 def _state(states: Array, n_bits: int, byte: int, bit: int) -> Array:

@@ -11,7 +11,8 @@ from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, check_size, parsing, require_file
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.suffixes import sibling
-from rolandic.data.recording import Event
+from rolandic.data.formats.tables.encoding import decoded
+from rolandic.data.mne_raw import annotation_events
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 _MNE_GAINS = {"V": 1.0, "mV": 1e-3, "µV": 1e-6, "uV": 1e-6, "nV": 1e-9, "µS": 1e-6, "uS": 1e-6}
@@ -46,10 +47,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     if markers:
         with parsing(markers, "BrainVision markers"):
             found = mne.read_annotations(markers, sfreq=contents.sfreq)
-        events = [
-            Event(float(one["onset"]), str(one["description"]), duration=float(one["duration"]))
-            for one in found
-        ]
+        events = annotation_events(found)
         is_cut |= any(event.onset > contents.duration for event in events)
         contents.add_annotations(path, events)
     elif entries.get("markerfile"):
@@ -63,13 +61,9 @@ def _entries(path: Path) -> dict[str, str]:
     """The header's `key=value` lines, with keys in lower case."""
     with path.open("rb") as file:
         content = file.read(MAX_TABLE_BYTES // 10).split(b"[Coordinates]")[0]
-    try:
-        text = content.decode()
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    entries = {}
-    for key, value in reversed(re.findall(r"(?m)^(\w+) *=(.*)", text)):
-        entries[key.lower()] = value.strip()
+    text = decoded(content, "utf-8") or content.decode("latin-1")
+    pairs = re.findall(r"(?m)^(\w+) *[=:](.*)", text)
+    entries = {key.lower(): value.strip() for key, value in reversed(pairs)}
     if "numberofchannels" not in entries:
         raise UserError(f"{path} is not a whole BrainVision header.", "Copy or export it again.")
     return entries
@@ -87,7 +81,7 @@ def _is_cut(data: Path, entries: dict[str, str], n_channels: int) -> bool:
         return False
     frame_bytes = n_channels * _SAMPLE_BYTES[entries["binaryformat"]]
     n_samples, rest = divmod(data.stat().st_size, frame_bytes)
-    return bool(rest) or n_samples < int(entries.get("datapoints") or 0)
+    return bool(rest) or n_samples < float(entries.get("datapoints") or 0)
 
 
 def _unit(entry: str) -> str:

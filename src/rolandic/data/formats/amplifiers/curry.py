@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from rolandic.common.errors import UserError
+from rolandic.data.formats.channel_kinds import channel_kind
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, check_size, require_file
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.suffixes import bare_name, sibling
-from rolandic.data.formats.units import microvolts_per
 from rolandic.data.recording import Event
 
 _PARTS = (".cdt.dpa", ".cdt.dpo", ".dap", ".rs3", ".cdt.cef", ".cdt.ceo", ".cef", ".ceo")
@@ -48,7 +48,6 @@ def read(path: Path, options: ReadOptions) -> Contents:
     signal = np.ascontiguousarray(data.reshape(-1, info["channels"]).T)
     labels = next((texts[suffix] for suffix in _WITH_LABELS if suffix in texts), "")
     names, units, kinds = _channels(header, labels, found["labels"])
-    signal *= np.array([[microvolts_per(unit) or 1.0] for unit in units], np.float32)
     contents = Contents("Curry", signal, float(info["samplingfreq"]), names, units, kinds)
     if info["trials"] > 1:
         tmin = float(_value(header, "Trigger_?Offset_?Usec") or 0) / 1e6
@@ -100,12 +99,12 @@ def _channels(
     header: str, labels: str, fallback: list[str]
 ) -> tuple[list[str], list[str], dict[int, str]]:
     """Names, units and types in the file's order. A listed reference may not be stored."""
-    units, kinds = [], []
+    units, is_other = [], []
     groups = re.findall(r"^DEVICE_PARAMETERS(\w*) START(.*?)^DEVICE_PARAM", header, re.M | re.S)
     for group, text in groups:
         count = min(int(_value(text, "Num_?Chan_?This_?Group") or 0), 2 * len(fallback))
         units += [_value(text, "Data_?Unit")] * count
-        kinds += ["misc" if group else ""] * count
+        is_other += [bool(group)] * count
     names, places = _lists(labels, "LABELS"), list(map(int, _lists(header, "CHAN_IN_FILE")))
     rows = list(range(len(fallback)))
     if len(names) == len(places) > len(rows) == np.count_nonzero(places):
@@ -113,14 +112,10 @@ def _channels(
     elif len(names) != len(rows):
         names = fallback
     if len(units) != len(names):
-        units = kinds = [""] * len(names)
-    # The eye, muscle and trigger channels among the "others" are known by their names.
-    others = {
-        new: "misc"
-        for new, row in enumerate(rows)
-        if kinds[row] and not re.search("eo|e[mck]g|trig", names[row], re.I)
-    }
-    others |= {new: "eog" for new, row in enumerate(rows) if names[row].upper() in ("VEO", "HEO")}
+        units, is_other = [""] * len(names), [False] * len(names)
+    # The eye and muscle channels among the "others" are known by their names.
+    named = [is_other[row] and channel_kind(names[row]) for row in rows]
+    others = {row: "misc" if kind == "eeg" else kind for row, kind in enumerate(named) if kind}
     return [names[row] for row in rows], [units[row] for row in rows], others
 
 

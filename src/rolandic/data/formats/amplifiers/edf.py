@@ -1,7 +1,6 @@
 """EDF, EDF+ and BDF. MNE reads the samples; the header and annotations say what it passes over."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,18 +9,17 @@ import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
-from rolandic.data.formats.amplifiers.raw_contents import check_raw, raw_contents
+from rolandic.data.formats.amplifiers.raw_contents import (
+    check_raw,
+    raw_contents,
+    without_annotations,
+)
 from rolandic.data.formats.clock import on_sample_clock
 from rolandic.data.formats.contents import Contents, cut_short
-from rolandic.data.formats.events.triggers import (
-    biosemi_events,
-    is_trigger,
-    mark_biosemi_state,
-    trigger_events,
-)
+from rolandic.data.formats.events.triggers import biosemi_events, is_trigger, trigger_events
 from rolandic.data.formats.limits import check_size
-from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.tables.encoding import text_encoding
+from rolandic.data.formats.options import ReadOptions, setting
+from rolandic.data.formats.tables.encoding import decoded, text_encoding
 from rolandic.data.recording import Event
 
 _FIELDS = {
@@ -45,9 +43,7 @@ class _Header:
     channels: dict[str, list[str]]  # each of _FIELDS, for every channel
 
     def numbers(self, field: str) -> Array:
-        return np.array(
-            [cell.split("\0")[0].replace(",", ".") for cell in self.channels[field]], float
-        )
+        return np.array([_field(cell).replace(",", ".") for cell in self.channels[field]], float)
 
     def calibration(self, row: int) -> tuple[float, float]:
         """The step and offset from a channel's stored numbers to its values."""
@@ -67,7 +63,7 @@ class _Header:
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
-    header = _read_header(path)
+    header = _read_header(path, options)
     labels, counts = header.channels["label"], header.numbers("samples")
     rows = [row for row, label in enumerate(labels) if label not in _ANNOTATIONS]
     n_records, rest = divmod(path.stat().st_size - header.n_bytes, int(header.record_edges[-1]))
@@ -75,30 +71,30 @@ def read(path: Path, options: ReadOptions) -> Contents:
         raise ValueError("it holds no whole record of any signal")
     check_size(str(path), len(rows), n_records * int(counts[rows].max()))
     slow = [labels[row] for row in rows if counts[row] < counts[rows].max()]
-    raw = _open(path, header, [label for label in slow if is_trigger(label, options)])
+    # MNE rounds a trigger's 0.9999 down to 0, so it gets only those that need holding at a level.
+    held = [label for label in slow if is_trigger(label, options)]
+    # Latin-1 lets any bytes through; the annotations are decoded below.
+    reader = mne.io.read_raw_bdf if header.is_bdf else mne.io.read_raw_edf
+    raw = without_annotations(reader, path, stim_channel=held or None, encoding="latin1")
     if slow:
         # Read piece by piece, the slower channels would be resampled with seams.
         check_raw(path, raw)
         raw.load_data(verbose="error")
 
-    statuses: list[Array] = []
-
-    def read_trigger(index: int, values: Array, notes: list[str]) -> list[Event]:
+    def read_trigger(index: int, values: Array, contents: Contents) -> list[Event]:
         name, (step, offset) = raw.ch_names[index], header.calibration(rows[index])
         if header.is_bdf and name in slow:
             values = values * step + offset  # MNE leaves the BDF triggers that it holds unscaled
         if header.is_bdf and name.casefold() == "status":
-            statuses.append(_status_codes(values, step, offset))
-            return biosemi_events(statuses[-1], raw.info["sfreq"], notes)
-        return trigger_events(values, raw.info["sfreq"], notes)
+            return biosemi_events(_status_codes(values, step, offset), contents)
+        return trigger_events(values, contents.sfreq, contents.notes)
 
     units = [header.channels["unit"][row] for row in rows]
-    declared = [(_MICRO_SIGNS.sub("µ", unit), _MNE_GAINS.get(unit, 1.0)) for unit in units]
+    declared = [(_MICRO_SIGNS.sub("µ", _field(unit)), _MNE_GAINS.get(unit, 1.0)) for unit in units]
     name = "BDF" if header.is_bdf else "EDF"
     contents = raw_contents(path, raw, name, options, declared, read_trigger)
-    for status in statuses:
-        mark_biosemi_state(status, contents)
-    contents.names = [_as_utf8(name) for name in contents.names]
+    # Labels should be ASCII and MNE reads them as Latin-1, but some programs write UTF-8.
+    contents.names = [decoded(name.encode("latin-1"), "utf-8") or name for name in contents.names]
     _read_annotations(path, header, n_records, contents, options)
     if rest or n_records < header.claimed_records:
         contents.notes.append(cut_short(contents.duration))
@@ -109,54 +105,42 @@ def read(path: Path, options: ReadOptions) -> Contents:
     return contents
 
 
-def _read_header(path: Path) -> _Header:
+def _field(text: str) -> str:
+    """Programs in C end a field with NUL, and leave anything at all after it."""
+    return text.split("\0")[0].strip()
+
+
+def _read_header(path: Path, options: ReadOptions) -> _Header:
+    """As in MNE, the suffix tells EDF from BDF: the version field may hold anything."""
     with path.open("rb") as file:
-        start = file.read(256).decode("latin-1").replace("\0", " ")
-        if start[:1] not in ("0", "\xff") or not start[252:].strip().isdecimal():
+        start = file.read(256).decode("latin-1")
+        if not (count := _field(start[252:]).lstrip("+")).isdecimal():
             raise ValueError("it does not start with an EDF or BDF header")
-        n_channels = int(start[252:])
-        check_size(str(path), n_channels, 0)
+        check_size(str(path), n_channels := int(count), 0)
         if path.stat().st_size < 256 * (1 + n_channels):
             raise ValueError(f"it ends inside its header, which claims {n_channels} channels")
-        if int(start[184:192]) != 256 * (1 + n_channels):
+        if int(_field(start[184:192])) != 256 * (1 + n_channels):
             raise ValueError(f"its header's length does not fit its {n_channels} channels")
         channels = {
             field: [file.read(width).strip().decode("latin-1") for _ in range(n_channels)]
             for field, width in _FIELDS.items()
         }
-    has_gaps = start[192:197] in ("EDF+D", "BDF+D")
-    header = _Header(
-        start[0] != "0", has_gaps, int(start[236:244]), float(start[244:252]), channels
-    )
+    is_bdf, has_gaps = path.suffix.lower() == ".bdf", start[192:197] in ("EDF+D", "BDF+D")
+    n_records, seconds = int(_field(start[236:244])), float(_field(start[244:252]))
+    header = _Header(is_bdf, has_gaps, n_records, seconds or 1.0, channels)
     if not n_channels or not (header.numbers("samples") >= 1).all():
         raise ValueError("its header gives a channel no samples")
-    if not 0 < header.record_seconds < np.inf:
+    is_whole = path.stat().st_size == header.n_bytes + n_records * header.record_edges[-1]
+    if not is_whole and (_field(start[:8]) == "0" if is_bdf else start[0] == "\xff"):
+        right = "edf" if is_bdf else "bdf"
+        raise UserError(f"{path} is in fact {right.upper()}.", f"Rename it to end in .{right}.")
+    assumed = int(header.numbers("samples")[0])
+    if not 0 < seconds < np.inf and (seconds or options.sfreq != assumed):
         raise UserError(
-            f"{path} has no sampling rate: its records last {header.record_seconds:g} s.",
-            "Export it again.",
+            f"{path} has no sampling rate: its records last {seconds:g} s.",
+            f"Export it again, or confirm that they last 1 s: {setting('sfreq', assumed)}",
         )
     return header
-
-
-def _as_utf8(label: str) -> str:
-    """Labels should be ASCII and MNE reads them as Latin-1, but some programs write UTF-8."""
-    try:
-        return label.encode("latin-1").decode()
-    except UnicodeError:
-        return label
-
-
-def _open(path: Path, header: _Header, slow_triggers: list[str]) -> mne.io.BaseRaw:
-    # MNE rounds a trigger's 0.9999 down to 0, so it gets only those that need holding at a level.
-    # Latin-1 lets any bytes through; the annotations are decoded below.
-    reader = mne.io.read_raw_bdf if header.is_bdf else mne.io.read_raw_edf
-    if path.suffix.lower() != (".bdf" if header.is_bdf else ".edf"):
-        right = "bdf" if header.is_bdf else "edf"
-        raise UserError(f"{path} is in fact {right.upper()}.", f"Rename it to end in .{right}.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Omitted \d+ annotation")
-        raw = reader(path, stim_channel=slow_triggers or None, encoding="latin1", verbose="warning")
-    return raw.set_annotations(None)
 
 
 def _status_codes(values: Array, step: float, offset: float) -> Array:

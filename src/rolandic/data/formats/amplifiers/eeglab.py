@@ -13,13 +13,13 @@ import numpy as np
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.formats.arrays.mat_file import load_mat
-from rolandic.data.formats.contents import Contents, cut_short, numbered_channels
+from rolandic.data.formats.channel_kinds import file_types
+from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.limits import check_size
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.suffixes import sibling
 from rolandic.data.formats.tables.cells import number
-from rolandic.data.mne_raw import VOLTAGE_KINDS
 from rolandic.data.recording import Event
 
 _NUMERIC_BOUNDARY = "-99"  # where the types of events are numbers
@@ -46,18 +46,14 @@ def struct_contents(path: Path, eeg: dict[str, Any]) -> Contents:
     check_size(str(path), n_channels, 0)
     signal = _signal(path, eeg["data"], n_channels, n_times, n_trials)
     names = [label_text(name) for name in _field(eeg.get("chanlocs"), "labels")]
-    types = [label_text(kind).lower() for kind in _field(eeg.get("chanlocs"), "type")]
+    types = [label_text(kind) for kind in _field(eeg.get("chanlocs"), "type")]
     contents = Contents(
         "EEGLAB epochs" if n_trials > 1 else "EEGLAB",
         signal,
         float(eeg["srate"]),
-        names if len(names) == n_channels else numbered_channels(n_channels),
+        names if len(names) == n_channels else [""] * n_channels,
         units=["µV"] * n_channels,
-        kinds={
-            row: kind
-            for row, kind in enumerate(types[:n_channels])
-            if kind in (*VOLTAGE_KINDS, "misc", "stim") and kind != "eeg"
-        },
+        kinds=file_types(types[:n_channels]),
     )
     labels, latencies = (_field(eeg.get("event"), name) for name in ("type", "latency"))
     lengths = _field(eeg.get("event"), "duration") or [0] * len(labels)

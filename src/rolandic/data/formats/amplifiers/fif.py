@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import mne
-import numpy as np
 from mne.io.constants import FIFF
 
 from rolandic.common.errors import listing
@@ -17,7 +16,7 @@ from rolandic.data.formats.contents import Contents, cut_short, end_to_end
 from rolandic.data.formats.limits import check_size
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.suffixes import sibling
-from rolandic.data.mne_raw import VOLTAGE_KINDS, channel_facts, with_projectors
+from rolandic.data.mne_raw import channel_facts, declared_types, mne_units, with_projectors
 from rolandic.data.recording import Event
 
 _TAG = struct.Struct(">iIii")  # kind, type, size, next
@@ -104,21 +103,17 @@ def _projector_notes(info: mne.Info) -> list[str]:
 def _epochs(path: Path, file: Path) -> Contents:
     epochs = mne.read_epochs(file, proj=False, preload=False, verbose="warning")
     check_size(str(path), len(epochs.ch_names), len(epochs.events) * len(epochs.times))
-    picked = {i: kind for i, kind in enumerate(epochs.get_channel_types()) if kind != "stim"}
-    names, kinds = [epochs.ch_names[index] for index in picked], list(picked.values())
-    notes, epochs = _projector_notes(epochs.info), with_projectors(epochs)
-    trials = epochs.get_data(list(picked), verbose="error")
-    trials *= np.array([[1e6 if kind in VOLTAGE_KINDS else 1.0] for kind in kinds])
+    picks, facts = channel_facts(epochs.info)
     contents = Contents(
         "FIF epochs",
-        end_to_end(trials),
+        end_to_end(with_projectors(epochs).get_data(picks, verbose="error")),
         float(epochs.info["sfreq"]),
-        names,
-        units=["V" if kind in VOLTAGE_KINDS else "" for kind in kinds],
-        kinds={row: kind for row, kind in enumerate(kinds) if kind != "eeg"},
-        bads={row for row, name in enumerate(names) if name in epochs.info["bads"]},
-        locations=channel_facts(epochs.info)[1]["locations"],
-        notes=notes,
+        [epochs.ch_names[pick] for pick in picks],
+        [unit for row, unit in enumerate(mne_units(epochs.info)) if row in picks],
+        declared_types(epochs.info, picks, has_types=True),
+        facts["locations"],
+        bads=set(map(facts["channels"].index, facts["bads"])),
+        notes=_projector_notes(epochs.info),
     )
     cues = contents.mark_trials(len(epochs.times), epochs.tmin)
     labels = {code: label for label, code in epochs.event_id.items()}

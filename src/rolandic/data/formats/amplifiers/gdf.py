@@ -3,7 +3,6 @@
 import shutil
 import struct
 import tempfile
-import warnings
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from rolandic.data.formats.amplifiers.raw_contents import raw_contents
+from rolandic.data.formats.amplifiers.raw_contents import raw_contents, without_annotations
 from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.events.gdf_codes import by_the_standard
 from rolandic.data.formats.limits import check_event_count, check_size
@@ -72,19 +71,19 @@ def read(path: Path, options: ReadOptions) -> Contents:
     events_at = header.n_bytes + n_records * header.record_bytes
     table = None if is_cut else _event_table(path, events_at, header.version)
     plain = header.for_mne(n_records)
-    if table and plain == header.start + header.fields:
-        contents = _signal(path, path, header, options)
-    else:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            mended = Path(folder, "mended.gdf")
-            with path.open("rb") as source, mended.open("wb") as file:
-                file.write(plain)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        is_plain = table and plain == header.start + header.fields
+        file = path if is_plain else Path(folder, "mended.gdf")
+        if not is_plain:
+            with path.open("rb") as source, file.open("wb") as mended:
+                mended.write(plain)
                 source.seek(header.n_bytes)
-                shutil.copyfileobj(source, file)
-                file.seek(len(plain) + n_records * header.record_bytes)
-                file.write(_NO_EVENTS)
-                file.truncate()
-            contents = _signal(path, mended, header, options)
+                shutil.copyfileobj(source, mended)
+                mended.seek(len(plain) + n_records * header.record_bytes)
+                mended.write(_NO_EVENTS)
+                mended.truncate()
+        raw = without_annotations(mne.io.read_raw_gdf, file, stim_channel=None)
+        contents = raw_contents(path, raw, "GDF", options, header.units())
     rate, rows = table or (0.0, [])
     rate = rate if 0 < rate < np.inf else contents.sfreq
     events = [Event((at - 1) / rate, str(code), duration=span / rate) for at, code, span in rows]
@@ -100,7 +99,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
 def _read_header(path: Path) -> _GdfHeader:
     with path.open("rb") as file:
         start = file.read(256)
-        if start[:3] != b"GDF":
+        if start[:3].upper() != b"GDF":
             raise ValueError("it does not start with a GDF header")
         is_old = (version := float(start[4:8])) < 1.9
         (n_channels,) = struct.unpack_from("<I" if is_old else "<H", start, _N_CHANNELS_AT)
@@ -140,10 +139,3 @@ def _event_table(path: Path, at: int, version: float) -> tuple[float, list[list[
         np.frombuffer(body, "<u4", count, 8 * count) if has_lengths else np.zeros(count, int),
     ]
     return rate, np.column_stack(columns).tolist()
-
-
-def _signal(origin: Path, file: Path, header: _GdfHeader, options: ReadOptions) -> Contents:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Omitted \d+ annotation")
-        raw = mne.io.read_raw_gdf(file, stim_channel=None, verbose="warning")
-    return raw_contents(origin, raw.set_annotations(None), "GDF", options, header.units())

@@ -1,7 +1,9 @@
 """From what MNE has opened to Contents."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
@@ -11,11 +13,17 @@ from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.events.triggers import COMPOSITE_TRIGGERS, is_trigger, trigger_events
 from rolandic.data.formats.limits import check_size, check_unpacked
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.units import microvolts_per
-from rolandic.data.mne_raw import VOLTAGE_KINDS, annotation_events, read_signal
+from rolandic.data.mne_raw import annotation_events, declared_types, mne_units, read_signal
 from rolandic.data.recording import Event
 
-TriggerReader = Callable[[int, Array, list[str]], list[Event]]  # (channel, values, notes)
+TriggerReader = Callable[[int, Array, Contents], list[Event]]  # of a channel and its values
+
+
+def without_annotations(reader: Callable[..., Any], path: Path, **options: Any) -> mne.io.BaseRaw:
+    """For the formats whose events we read ourselves, so that MNE loses none."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Omitted \d+ annotation")
+        return reader(path, verbose="warning", **options).set_annotations(None)
 
 
 def check_raw(path: Path, raw: mne.io.BaseRaw) -> None:
@@ -35,27 +43,25 @@ def raw_contents(
     format_name: str,
     options: ReadOptions,
     declared: Sequence[tuple[str, float]] | None = None,
-    read_trigger: TriggerReader | None = None,
+    read_trigger: TriggerReader = lambda _, codes, c: trigger_events(codes, c.sfreq, c.notes),
 ) -> Contents:
     """`declared` has each channel's unit in the file, and the gain that MNE gave it."""
     check_raw(path, raw)
     kinds, sfreq = raw.get_channel_types(), float(raw.info["sfreq"])
-    declared = declared or [("V" if kind in VOLTAGE_KINDS else "", 1.0) for kind in kinds]
+    declared = declared or [(unit, 1.0) for unit in mne_units(raw.info)]
     triggers = [
         index
         for index, name in enumerate(raw.ch_names)
         if kinds[index] == "stim" or is_trigger(name, options)
     ]
     picks = [index for index in range(len(kinds)) if index not in triggers]
-    scales = [(microvolts_per(declared[pick][0]) or 1.0) / declared[pick][1] for pick in picks]
     contents = Contents(
         format_name,
-        read_signal(raw, picks, scales),
+        read_signal(raw, picks, [1 / declared[pick][1] for pick in picks]),
         sfreq,
         names=[raw.ch_names[pick] for pick in picks],
         units=[declared[pick][0] for pick in picks],
-        # MNE calls every channel EEG unless it knows better.
-        kinds={row: kinds[pick] for row, pick in enumerate(picks) if kinds[pick] != "eeg"},
+        kinds=declared_types(raw.info, picks, has_types=format_name == "FIF"),
         bads={row for row, pick in enumerate(picks) if raw.ch_names[pick] in raw.info["bads"]},
     )
     contents.add_annotations(path, annotation_events(raw))
@@ -65,9 +71,5 @@ def raw_contents(
         values = raw.get_data([index], verbose="error")[0] / gain
         if kinds[index] != "stim" and 0 < np.abs(values).max() < 0.1:
             values *= 1e6  # codes that a converter took for microvolts
-        contents.events[raw.ch_names[index]] = (
-            read_trigger(index, values, contents.notes)
-            if read_trigger
-            else trigger_events(values, sfreq, contents.notes)
-        )
+        contents.events[raw.ch_names[index]] = read_trigger(index, values, contents)
     return contents

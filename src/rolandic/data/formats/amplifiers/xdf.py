@@ -17,8 +17,9 @@ from rolandic.data.formats.amplifiers.lsl_metadata import (
     scaling_factor,
 )
 from rolandic.data.formats.archives import gunzip, is_gzip
+from rolandic.data.formats.channel_kinds import channel_kind, file_types
 from rolandic.data.formats.clock import follow_stamps, on_sample_clock
-from rolandic.data.formats.contents import Contents, cut_short, numbered_channels
+from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.limits import (
     MAX_UNPACKED_BYTES,
@@ -27,8 +28,6 @@ from rolandic.data.formats.limits import (
     require_file,
 )
 from rolandic.data.formats.options import ReadOptions, missing_rate, setting
-from rolandic.data.formats.units import microvolts_per
-from rolandic.data.mne_raw import VOLTAGE_KINDS
 from rolandic.data.recording import Event
 
 _STREAM_HEADER, _SAMPLES = 2, 3
@@ -147,10 +146,9 @@ def _is_annotations(stream: Stream) -> bool:
 
 def _is_markers(stream: Stream) -> bool:
     info = stream["info"]
-    is_sparse = not _rate(stream) and _text(info, "channel_count") == "1"
-    is_named = not _rate(stream) and "marker" in folded(_text(info, "type"))
-    is_named = is_named or _is_annotations(stream)
-    return _text(info, "channel_format") == "string" or is_sparse or is_named
+    is_sparse = _text(info, "channel_count") == "1" or "marker" in folded(_text(info, "type"))
+    is_coded = (is_sparse and not _rate(stream)) or _is_annotations(stream)
+    return _text(info, "channel_format") == "string" or is_coded
 
 
 def _signal_stream(path: Path, streams: list[Stream], options: ReadOptions) -> Stream:
@@ -191,21 +189,13 @@ def _signal_contents(path: Path, stream: Stream, options: ReadOptions) -> Conten
         raise missing_rate(path, f" Its stream '{_text(info, 'name')}' is irregular.")
     signal = np.array(stream["time_series"].T, np.float32, order="C")
     channels = _channels(stream) or [None] * len(signal)
-    numbered = numbered_channels(len(signal))
-    units = [_text(channel, "unit") for channel in channels]
+    names, units, types = ([_text(c, key) for c in channels] for key in ("label", "unit", "type"))
     for row, channel in enumerate(channels):
-        factor = scaling_factor(_text(channel, "scaling_factor"), stream["time_series"].dtype)
-        signal[row] *= np.float32(factor * (microvolts_per(units[row]) or 1.0))
-    types = [folded(_text(channel, "type") or _text(info, "type")) for channel in channels]
-    contents = Contents(
-        "XDF",
-        signal,
-        sfreq,
-        [_text(channel, "label") or name for channel, name in zip(channels, numbered, strict=True)],
-        units,
-        kinds={row: kind for row, kind in enumerate(types) if kind in VOLTAGE_KINDS[1:]}
-        | {row: "misc" for row, kind in enumerate(types) if kind in ("aux", "acc", "misc")},
-        used_options={"stream"},
-    )
+        signal[row] *= scaling_factor(_text(channel, "scaling_factor"), stream["time_series"].dtype)
+    # Programs write EEG on a whole stream, also on its counter or its spare input.
+    whole = "" if folded(whole := _text(info, "type")) == "eeg" else whole
+    kinds = file_types([kind or whole for kind in types])
+    kinds = {r: k for r, k in kinds.items() if k != "eeg" or channel_kind(names[r]) != "misc"}
+    contents = Contents("XDF", signal, sfreq, names, units, kinds, used_options={"stream"})
     follow_stamps(contents, stream["time_stamps"])
     return contents

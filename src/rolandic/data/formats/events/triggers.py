@@ -1,6 +1,7 @@
 """Events from a trigger channel or a marker column."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _TRIGGER = re.compile(
 )
 # Neuromag's composite channels repeat what its single lines say.
 COMPOSITE_TRIGGERS = ("STI101", "STI 014")
-_NEW_EPOCH, _CMS_IN_RANGE = 1 << 16, 1 << 20  # bits of BioSemi's status channel
+_NEW_EPOCH, _CMS_IN_RANGE, _BATTERY_LOW = 1 << 16, 1 << 20, 1 << 22  # of BioSemi's status
 _LONGEST_SWITCH = 2  # samples, each at another code
 
 
@@ -38,26 +39,26 @@ def trigger_events(values: Array, sfreq: float, notes: list[str]) -> list[Event]
     return change_events(np.round(levels), 0.0, sfreq, notes)
 
 
-def biosemi_events(status: Array, sfreq: float, notes: list[str]) -> list[Event]:
+def biosemi_events(status: Array, contents: Contents) -> list[Event]:
     """The low 16 bits are triggers, the rest the amplifier's state. Unplugged inputs stay high."""
-    codes = np.round(status).astype(np.int64) & 0xFFFF
-    if stuck := int(np.bitwise_and.reduce(codes)) & 0xFF00:
+    bits, notes = np.round(status).astype(np.int64), contents.notes
+    _mark_state(bits, contents)
+    if stuck := int(np.bitwise_and.reduce(bits)) & 0xFF00:
         notes.append(f"its trigger codes are read without the bits that are always on ({stuck}).")
-    events = change_events(codes - stuck, 0, sfreq, notes)
-    if not stuck:
-        return events
-    return [Event(e.onset, e.label, aliases=(str(int(e.label) + stuck),)) for e in events]
+    events = change_events((bits & 0xFFFF) - stuck, 0, contents.sfreq, notes)
+    return [replace(e, aliases=(str(int(e.label) + stuck),) * bool(stuck)) for e in events]
 
 
-def mark_biosemi_state(status: Array, contents: Contents) -> None:
+def _mark_state(bits: Array, contents: Contents) -> None:
     """The amplifier flags where it resumed after a pause, and while its CMS was in range."""
-    bits = np.round(status).astype(np.int64)
-    is_resumed, is_in_range = bits & _NEW_EPOCH > 0, bits & _CMS_IN_RANGE > 0
-    if not is_in_range.any():
-        return  # another maker's file, whose high bits mean something else
-    contents.breaks += (np.flatnonzero(is_resumed[1:] & ~is_resumed[:-1]) + 1).tolist()
-    sfreq = contents.sfreq
-    contents.bad_spans += [(start / sfreq, stop / sfreq) for start, stop in runs_of(~is_in_range)]
+    is_in_range, flips, sfreq = bits & _CMS_IN_RANGE > 0, bits[1:] ^ bits[:-1], contents.sfreq
+    # A flag changes by itself, but the high bits of another maker's code change with its others.
+    is_code = flips[flips >> 16 != 0] & ~(_NEW_EPOCH | _CMS_IN_RANGE | _BATTERY_LOW) != 0
+    if 2 * is_code.sum() >= len(is_code) and is_in_range.mean() < 0.5:
+        return
+    contents.breaks += (np.flatnonzero(flips & bits[1:] & _NEW_EPOCH) + 1).tolist()
+    if is_in_range.any():
+        contents.bad_spans += [(at / sfreq, stop / sfreq) for at, stop in runs_of(~is_in_range)]
 
 
 def change_events(values: Array, idle: object, sfreq: float, notes: list[str]) -> list[Event]:

@@ -38,7 +38,6 @@ _MOST_LABELS = 64
 class Verdict(NamedTuple):
     headset: Headset | None
     taken: dict[int, str]  # what each column that is not EEG is taken for
-    kinds: dict[int, str]  # of the channels whose names would give another
 
     def taken_for(self, what: str) -> list[int]:
         return [column for column, found in self.taken.items() if found == what]
@@ -60,8 +59,8 @@ def judge_columns(
         notes.append("has no header; its columns of numbers are named ch1, ch2 and so on.")
     taken = _not_eeg(layout.names, layout.units, columns, looks)
     if headset:
-        others = [column for column in looks if column not in headset.eeg]
-        taken = {c: taken.get(c, OTHER) for c in others if _is_eeg_or_misc(layout, c)}
+        others = [c for c in looks if channel_kind(layout.names[c]) in ("eeg", "misc")]
+        taken = {c: taken.get(c, OTHER) for c in others if c not in headset.eeg}
     wanted = folded(options.markers or "")
     if chosen := [column for column in looks if folded(roles.names[column]) == wanted]:
         roles.markers += chosen
@@ -70,17 +69,11 @@ def judge_columns(
     if len(names := options.channel_names or ()) == len(roles.channels):
         named = {c for c, name in zip(roles.channels, names, strict=True) if is_electrode(name)}
         taken = {column: what for column, what in taken.items() if column not in named}
-    if not (eeg := [column for column in roles.channels if column not in taken]):
+    if not set(roles.channels) - set(taken):
         raise no_signal(path, roles.names)
-    kinds = dict.fromkeys(taken, "misc")
-    kinds |= {c: "eeg" for c in eeg if channel_kind(layout.names[c], layout.units[c]) == "misc"}
 
-    texts = [
-        c
-        for c in roles.remarks
-        if (c not in columns.text or columns.text[c].notna().any())
-        and channel_kind(layout.names[c], "") != "misc"
-    ]
+    texts = [c for c in roles.remarks if c not in columns.text or columns.text[c].notna().any()]
+    texts = [column for column in texts if channel_kind(layout.names[column]) != "misc"]
     candidates = [] if roles.markers else _label_columns(roles, columns, taken, layout.names)
     if headset and (own := headset.marker) is not None and not roles.markers:
         # People leave the maker's marker column unused, and append their own.
@@ -95,11 +88,7 @@ def judge_columns(
     if shown and not is_openbci(layout):
         shown |= dict.fromkeys(roles.clocks, CLOCK) | dict.fromkeys(roles.counters, COUNTER)
         notes.append(_note(roles, shown, candidates))
-    return Verdict(headset, taken, kinds)
-
-
-def _is_eeg_or_misc(layout: SignalLayout, column: int) -> bool:
-    return channel_kind(layout.names[column], "") in ("eeg", "misc")
+    return Verdict(headset, taken)
 
 
 def _looks(roles: ColumnRoles, columns: Columns) -> dict[int, str]:
@@ -147,7 +136,7 @@ def _not_eeg(
         is_amid = bool(live) and live[0] < column < live[-1]
         is_dead = look in (CONSTANT, SLOW) or (look == CODES and np.any(values % 1 > 0))
         is_placed = is_amid and (look != CONSTANT or not np.nanmax(np.abs(values)))
-        is_named = _names_electrode(given[column]) or channel_kind(given[column], "") != "eeg"
+        is_named = _names_electrode(given[column]) or channel_kind(given[column]) != "eeg"
         if not (is_dead and (is_named or is_placed or not live)):
             taken[column] = look
     return taken
@@ -159,9 +148,7 @@ def _label_columns(
     """The columns that may hold the classes: a few words or codes, each held for a while."""
     found, repeating = [], []
     for column in [*(c for c in taken if taken[c] == CODES), *roles.remarks]:
-        if channel_kind(given[column], "") == "misc" or (
-            column in roles.remarks and column not in columns.text
-        ):
+        if channel_kind(given[column]) == "misc" or column not in (*taken, *columns.text):
             continue
         codes, labels = pd.factorize(columns.cells(column), use_na_sentinel=False)
         n_changes = np.count_nonzero(np.diff(codes))

@@ -81,16 +81,16 @@ def file_encoding(path: Path, options: ReadOptions, notes: list[str]) -> str:
 
 def text_encoding(text: bytes, origin: str, options: ReadOptions, notes: list[str]) -> str:
     """UTF-8, the user's choice, or the only code page in which the text looks like words."""
-    if _decoded(text, "utf-8") is not None:
+    if decoded(text, "utf-8") is not None:
         return "utf-8"
     if options.encoding:
-        if _decoded(text, options.encoding) is None:
+        if decoded(text, options.encoding) is None:
             raise UserError(
                 f"{origin} is not {options.encoding} text.",
                 f"Save it as UTF-8, or name another code page: {setting('encoding', 'cp1252')}",
             )
         return options.encoding
-    readings = {page: found for page in _CODE_PAGES if (found := _decoded(text, page))}
+    readings = {page: found for page in _CODE_PAGES if (found := decoded(text, page))}
     likely = [page for page, found in readings.items() if _CODE_PAGES[page](found)]
     if len(likely) == 1 or likely[:2] == ["cp1252", "cp1251"]:
         notes.append(
@@ -106,7 +106,7 @@ def text_encoding(text: bytes, origin: str, options: ReadOptions, notes: list[st
     )
 
 
-def _decoded(text: bytes, encoding: str) -> str | None:
+def decoded(text: bytes, encoding: str) -> str | None:
     try:
         return text.decode(encoding)
     except UnicodeError:

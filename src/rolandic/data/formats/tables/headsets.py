@@ -41,6 +41,7 @@ class _Board(NamedTuple):
 _BOARDS = (
     _Board("Cyton", 22, 8, 9, (250, 1000, 500, 2000)),
     _Board("Cyton and Daisy", 30, 16, 9, (125, 250, 1000, 500, 2000)),
+    _Board("synthetic board", 30, 16, 13, (250,)),
     _Board("Ganglion", 13, 4, 3, (200,)),
     _Board("Ganglion and WiFi", 23, 4, 9, (1600, 200, 400, 800)),
     _Board("Muse", 6, 4, 0, (256,), _MUSE_ELECTRODES),
