@@ -38,11 +38,11 @@ def gunzip(path: Path, target: IO[bytes]) -> None:
             target.write(block)
 
 
-def load_numpy(path: Path) -> dict[str, Array | None]:
+def load_numpy(path: Path, npy_name: str = "data") -> dict[str, Array | None]:
     """The arrays of an NPZ or NPY file. One that needs unpickling is None."""
     if path.suffix.lower() == ".npy":
         with path.open("rb") as file:
-            return {"data": _array(path, file, path.stat().st_size)}
+            return {npy_name: _array(path, file, path.stat().st_size)}
     check_zip(path)
     arrays = {}
     with zipfile.ZipFile(path) as archive:

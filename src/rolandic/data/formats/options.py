@@ -54,6 +54,9 @@ class ReadOptions(Settings):
     tmin: float | None = Field(
         default=None, description="time from the cue of the first sample of ready-cut trials"
     )
+    first_code: int | None = Field(
+        default=None, description="the code of the first of the class names in NPZ and MAT arrays"
+    )
 
     @field_validator("encoding")
     @classmethod

@@ -9,6 +9,8 @@ import scipy.io
 from rolandic.common.errors import UserError
 from rolandic.data.formats.open_recording import open_recording
 from rolandic.data.formats.options import ReadOptions
+from rolandic.data.preprocessing.conform import with_targets
+from rolandic.data.tasks.trajectory_task import TrajectoryTask
 from tests.support.formats import cut_trials, event_pairs, small_recording
 
 SMALL = small_recording()
@@ -111,3 +113,80 @@ def test_fieldtrip_struct(tmp_path):
     recording = open_recording(tmp_path / "run.mat")
     np.testing.assert_array_equal(recording.signal, np.hstack(TRIALS))
     assert (recording.channels, labels_of(recording)) == (SMALL.channels, ["1", "2", "1", "2"])
+
+
+FLEX = np.sin(np.outer(np.arange(SMALL.n_samples), [0.01, 0.02])) * 300 + 1500
+
+
+@pytest.mark.parametrize(
+    ("name", "array", "targets"),
+    [
+        ("flex", FLEX.astype("u2"), ("flex_1", "flex_2")),
+        ("flex", FLEX.T, ("flex_1", "flex_2")),
+        ("y", FLEX, ("y_1", "y_2")),
+        ("target", FLEX[:, 0], ("target",)),
+    ],
+)
+def test_an_array_beside_the_signal_can_be_the_target(read, name, array, targets):
+    times = np.arange(SMALL.n_samples) / 100
+    recording = read({"data": SMALL.signal.T / 1000, "times": times, name: array}, units="mV")
+    assert (recording.channels_of("misc"), recording.events) == (targets, ())
+    moved = with_targets(recording, [name])
+    np.testing.assert_allclose(moved.signal, SMALL.signal, rtol=1e-5)
+    np.testing.assert_allclose(moved.targets.values, FLEX[:, : len(targets)], atol=1)
+    assert TrajectoryTask(name="task", targets=[name]).cut([moved]).outputs == targets
+
+
+CLASSES = ["left", "right", "feet"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "names"),
+    [
+        (CODES - 1, ["left", "right"]),
+        (CODES + 1, ["right", "feet"]),
+        (np.eye(3)[CODES], ["right", "feet"]),
+    ],
+)
+def test_a_run_may_lack_a_class(read, labels, names):
+    assert labels_of(read({"X": TRIALS, "y": labels, "fs": 100, "classes": CLASSES})) == names * 2
+
+
+def test_codes_that_may_count_from_0_or_from_1_are_asked_about(read):
+    arrays = {"X": TRIALS, "y": CODES, "fs": 100, "class_names": CLASSES}
+    with pytest.raises(UserError, match=r"run\.\w+ names .* from 0 or from 1.\n.*first_code"):
+        read(arrays)
+    assert labels_of(read(arrays, first_code=0)) == ["right", "feet"] * 2
+    assert labels_of(read(arrays, first_code=1)) == ["left", "right"] * 2
+
+
+def bnci_run(codes, rejected=(), fs=100):
+    trials = np.arange(len(codes))
+    return {
+        "X": SMALL.signal.T,
+        "trial": (101 + 500 * trials[:, None]).astype("i4"),
+        "y": np.array(codes, "u1")[:, None],
+        "fs": fs,
+        "classes": np.array(CLASSES, object),
+        "artifacts": np.isin(trials, rejected).astype("u1")[:, None],
+        "gender": "f",
+    }
+
+
+def test_bncis_cell_of_runs(tmp_path):
+    runs = [bnci_run([]), bnci_run([1, 2, 3]), bnci_run([2, 1, 2], rejected=[1])]
+    scipy.io.savemat(tmp_path / "A01T.mat", {"data": np.array(runs, object)})
+    recording = open_recording(tmp_path / "A01T.mat")
+    np.testing.assert_array_equal(recording.signal, np.tile(SMALL.signal, 2))
+    assert [event.onset for event in recording.events] == [1, 6, 11, 22, 27, 32]
+    assert labels_of(recording) == [*CLASSES, "right", "left", "right"]
+    assert (recording.breaks, recording.bad_spans) == ((2100,), ((27, 31.99),))
+    assert "1 run(s) without trials" in " ".join(recording.notes)
+
+
+def test_bncis_single_run_and_unlike_runs(tmp_path):
+    scipy.io.savemat(path := tmp_path / "S01.mat", {"data": bnci_run([1, 2])})
+    assert event_pairs(open_recording(path)) == [(1, "left"), (6, "right")]
+    scipy.io.savemat(path, {"data": np.array([bnci_run([1]), bnci_run([2], fs=50)], object)})
+    with pytest.raises(UserError, match="unlike rates"):
+        open_recording(path)

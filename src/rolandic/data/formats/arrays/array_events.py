@@ -18,10 +18,6 @@ def is_toolbox_table(variables: Variables, name: str) -> bool:
     return is_numeric(array) and (is_biosig or is_openvibe)
 
 
-def toolbox_table(variables: Variables) -> str | None:
-    return next((name for name in variables.arrays if is_toolbox_table(variables, name)), None)
-
-
 def toolbox_events(variables: Variables, name: str, contents: Contents) -> list[Event]:
     array, struct = variables.arrays[name], name.removesuffix("TYP")
     if last_part(name) == "stims":

@@ -6,11 +6,7 @@ import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
-from rolandic.data.formats.arrays.array_events import (
-    is_toolbox_table,
-    toolbox_events,
-    toolbox_table,
-)
+from rolandic.data.formats.arrays.array_events import is_toolbox_table, toolbox_events
 from rolandic.data.formats.arrays.variables import Variables, is_numeric, is_text
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.events.events_table import in_seconds
@@ -35,13 +31,15 @@ def find_labels(
     """The name of the array of labels."""
     if options.markers:
         return variables.chosen(options.markers, "markers")
-    if variables.arrays[signal].ndim == 2 and (name := toolbox_table(variables)):
-        return name
+    shape = variables.arrays[signal].shape
+    tables = [name for name in variables.arrays if is_toolbox_table(variables, name)]
+    if len(shape) == 2 and tables:
+        return tables[0]
     others = {n: a for n, a in variables.arrays.items() if n not in (signal, channels) and a.ndim}
+    others = {n: a for n, a in others.items() if not _is_trajectory(a, shape)}
     if name := replace(variables, arrays=others).find(_LABELS, lambda array: array.ndim <= 2):
         return name
     variables.require_readable(_LABELS)
-    shape = variables.arrays[signal].shape
     likely = [
         name
         for name, array in others.items()
@@ -53,13 +51,21 @@ def find_labels(
     return next(iter(likely), None)
 
 
+def _is_trajectory(array: Array, signal: tuple[int, ...]) -> bool:
+    """Whether it gives each sample of a continuous signal several numbers, or a fraction."""
+    is_beside = len(signal) == 2 and max(signal) in array.shape and is_numeric(array)
+    return is_beside and (array.ndim > 1 or bool(np.mean(array % 1 > 0) > 0.5))
+
+
 def trial_events(
-    variables: Variables, name: str, cues: list[float], notes: list[str]
+    variables: Variables, name: str, contents: Contents, options: ReadOptions
 ) -> list[Event]:
-    codes = _codes(variables, name, notes)
+    codes, cues = _codes(variables, name, contents.notes), contents.cues
     if len(codes) != len(cues):
         raise variables.doubt(f"has {len(cues)} trials but {len(codes)} labels", "markers", [])
-    return _named(variables, list(map(Event, cues, map(label_text, codes))), notes)
+    if variables.arrays[name].ndim == 2 and not _is_mne_events(variables.arrays[name]):
+        options = options.changed(first_code=0)  # one-hot
+    return named(variables, list(map(Event, cues, map(label_text, codes))), contents, options)
 
 
 def continuous_events(
@@ -89,9 +95,8 @@ def continuous_events(
             "Add an array `onsets`, or save the trials with three axes.",
         )
     events = list(map(Event, onsets.astype(float).tolist(), map(label_text, codes)))
-    return _named(
-        variables, in_seconds(events, unit, str(variables.path), contents, options), notes
-    )
+    events = in_seconds(events, unit, str(variables.path), contents, options)
+    return named(variables, events, contents, options)
 
 
 def _is_mne_events(array: Array) -> bool:
@@ -115,14 +120,25 @@ def _codes(variables: Variables, name: str, notes: list[str]) -> Array:
     )
 
 
-def _named(variables: Variables, events: list[Event], notes: list[str]) -> list[Event]:
-    """Codes 0, 1, ... or 1, 2, ... under their names, where the file lists as many."""
-    codes = {event.label for event in events}
-    found = variables.find(_CLASS_NAMES, lambda a: is_text(a) and a.shape == (len(codes),))
-    for first in (0, 1) if found else ():
-        numbered = enumerate(variables.arrays[found or ""], first)
-        names = {str(code): label_text(name) for code, name in numbered}
-        if set(names) == codes:
-            notes.append(f"names its classes {listing(f'{c}: {n}' for c, n in names.items())}.")
-            return [Event(e.onset, names[e.label], aliases=(e.label,)) for e in events]
-    return events
+def named(
+    variables: Variables, events: list[Event], contents: Contents, options: ReadOptions
+) -> list[Event]:
+    """Codes 0, 1, ... or 1, 2, ... under the names that the file lists. A run may lack some."""
+    found = variables.find(_CLASS_NAMES, lambda a: is_text(a) and a.shape == (len(set(a.flat)),))
+    if not found:
+        return events
+    contents.used_options.add("first_code")
+    codes, classes = {event.label for event in events}, variables.arrays[found]
+    firsts = (0, 1) if options.first_code is None else (options.first_code,)
+    readings = [{str(c): label_text(name) for c, name in enumerate(classes, n)} for n in firsts]
+    if not (fitting := [names for names in readings if codes <= set(names) or len(firsts) == 1]):
+        return events
+    if len(fitting) > 1:
+        raise UserError(
+            f"{variables.path} names the classes {listing(classes)}, but has only the codes "
+            f"{listing(sorted(codes))}, which may count from 0 or from 1.",
+            f"Give the first class's code, 0 or 1: {setting('first_code', 1)}",
+        )
+    (names,) = fitting
+    contents.notes.append(f"names its classes {listing(f'{c}: {n}' for c, n in names.items())}.")
+    return [Event(e.onset, names.get(e.label, e.label), aliases=(e.label,)) for e in events]

@@ -3,11 +3,14 @@
 from itertools import permutations
 from pathlib import Path
 
+import numpy as np
+
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.formats.amplifiers import eeglab
 from rolandic.data.formats.archives import load_numpy
 from rolandic.data.formats.arrays.array_labels import continuous_events, trial_events
+from rolandic.data.formats.arrays.bnci import bnci_runs, read_runs
 from rolandic.data.formats.arrays.descriptions import channel_names, labels_within_or_beside
 from rolandic.data.formats.arrays.mat_file import load_mat
 from rolandic.data.formats.arrays.variables import (
@@ -18,12 +21,12 @@ from rolandic.data.formats.arrays.variables import (
     split_of,
 )
 from rolandic.data.formats.clock import read_clock
-from rolandic.data.formats.contents import Contents, end_to_end, numbered_channels
+from rolandic.data.formats.contents import Contents, end_to_end
 from rolandic.data.formats.events.label_files import companions
 from rolandic.data.formats.events.labels import label_text
+from rolandic.data.formats.events.triggers import is_trigger
 from rolandic.data.formats.limits import check_size
 from rolandic.data.formats.options import ReadOptions, missing_rate, setting
-from rolandic.data.formats.units import microvolts_per
 
 _SIGNAL = ("x", "data", "eeg", "signal", "signals", "trials", "trial", "epochs", "eegdata", "cnt")
 _RATE = (
@@ -44,6 +47,8 @@ def read(path: Path, options: ReadOptions) -> Contents:
     if eeglab.is_eeglab(struct := nested.get("EEG", nested)) and isinstance(struct, dict):
         return eeglab.struct_contents(path, struct)
     variables = Variables.of(path, nested)
+    if not options.array and (runs := bnci_runs(variables)):
+        return read_runs(variables, runs, options)
     notes = [f"ignores '{lost}', which holds objects." for lost in variables.unreadable]
     name = _signal_name(variables, options, notes)
     variables, array = variables.near(name), variables.arrays[name]
@@ -59,12 +64,11 @@ def read(path: Path, options: ReadOptions) -> Contents:
     unit_name = variables.find(("unit", "units"), lambda found: is_text(found) and found.size == 1)
     unit = label_text(variables.arrays[unit_name].item()) if unit_name else ""
     signal = end_to_end(array)
-    signal *= microvolts_per(unit) or 1.0
     contents = Contents(
         "MATLAB arrays" if is_matlab else "NumPy arrays",
         signal,
         sfreq,
-        names if len(names) == len(signal) else numbered_channels(len(signal)),
+        names if len(names) == len(signal) else [""] * len(signal),
         [unit] * len(signal),
         notes=notes,
         used_options={"array", "axes"},
@@ -74,12 +78,33 @@ def read(path: Path, options: ReadOptions) -> Contents:
         contents.bads = {row for row, channel in enumerate(contents.names) if channel in bads}
     if variables.arrays[name].ndim == 3:
         contents.used_options.add("tmin")
-        cues = contents.mark_trials(array.shape[2], tmin)
-        if labels:
-            contents.events[source] = trial_events(variables, labels, cues, notes)
-    elif labels:
-        contents.events[source] = continuous_events(variables, labels, contents, options)
+        contents.mark_trials(array.shape[2], tmin)
+    else:
+        _add_readings(variables, (name, labels), contents, options)
+    if labels:
+        read_events = trial_events if contents.cues else continuous_events
+        contents.events[source] = read_events(variables, labels, contents, options)
     return contents
+
+
+def _add_readings(
+    variables: Variables, taken: tuple[str | None, ...], contents: Contents, options: ReadOptions
+) -> None:
+    """The other arrays with a value for each sample become channels, which can be targets."""
+    parts, n_samples = [contents.signal], contents.n_samples
+    for name, array in variables.arrays.items():
+        short = name.rpartition(".")[2]
+        is_other = name in taken or last_part(name) in _TIMES or is_trigger(short, options)
+        if is_other or not is_numeric(array) or array.ndim > 2 or n_samples not in array.shape:
+            continue
+        parts.append(rows := np.atleast_2d(array.T if len(array) == n_samples else array))
+        for number in range(1, len(rows) + 1):
+            contents.kinds[len(contents.names)] = "misc"
+            contents.names.append(f"{short}_{number}" if array.ndim == 2 else short)
+            contents.units.append("")
+    if len(parts) > 1:
+        check_size(str(variables.path), len(contents.names), n_samples)
+        contents.signal = np.concatenate(parts, dtype=np.float32)
 
 
 def _signal_name(variables: Variables, options: ReadOptions, notes: list[str]) -> str:

@@ -21,14 +21,6 @@ def load_mat(path: Path) -> dict[str, Any]:
     """Arrays come squeezed and in MATLAB's axis order, structs as dicts, and cells as lists."""
     from pymatreader import read_mat
 
-    check_mat(path)
-    with parsing(path, "a MATLAB file"):
-        variables = read_mat(str(path))
-    return {name: value for name, value in variables.items() if not name.startswith("__")}
-
-
-def check_mat(path: Path) -> None:
-    """Refuse a file that unpacks past the limit, or whose headers claim more than it holds."""
     require_file(path)
     with parsing(path, "a MATLAB file"), path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
@@ -39,9 +31,12 @@ def check_mat(path: Path) -> None:
             _check_hdf5(path)
         else:
             _check_version_5(path, file, order)
+        variables = read_mat(str(path))
+    return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
 def _check_hdf5(path: Path) -> None:
+    """Refuse a file that unpacks past the limit, or that reaches into other files."""
     import h5py
 
     with h5py.File(path, "r") as file:

@@ -12,17 +12,11 @@ from rolandic.common.errors import UserError, listing
 _REMEDY = "Check that the file is the dataset's own, and unchanged."
 
 
-def variable(variables: Mapping[str, Any], name: str, path: Path) -> Any:
-    if name not in variables:
-        raise UserError(
-            f"{path} has no variable {name}. It has {listing(variables) or 'none'}.", _REMEDY
-        )
-    return variables[name]
-
-
 def numbers(variables: Mapping[str, Any], name: str, path: Path, n_axes: int) -> Array:
     """A vector (`n_axes` 1) or a matrix (2) of real numbers."""
-    value = variable(variables, name, path)
+    if (value := variables.get(name)) is None:
+        present = listing(variables) or "none"
+        raise UserError(f"{path} has no variable {name}. It has {present}.", _REMEDY)
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf" or value.ndim != n_axes:
         shape = "vector" if n_axes == 1 else "matrix"
         raise UserError(f"{name} in {path} is not a {shape} of numbers.", _REMEDY)

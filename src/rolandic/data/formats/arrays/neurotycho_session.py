@@ -10,7 +10,7 @@ import numpy as np
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.formats.arrays.mat_file import load_mat
-from rolandic.data.formats.arrays.mat_variables import numbers, variable
+from rolandic.data.formats.arrays.mat_variables import numbers
 from rolandic.data.formats.limits import check_size
 
 TIME_FILE, MOTION_FILE = "ECoG_time.mat", "Motion.mat"
@@ -90,7 +90,7 @@ def read_motion(
     """Seconds from the first ECoG sample (frames,), and each marker's (frames, 3), NaN if lost."""
     path = folder / MOTION_FILE
     variables = load_mat(path)
-    times, cells = _times(variables, "MotionTime", path), variable(variables, "MotionData", path)
+    times, cells = _times(variables, "MotionTime", path), variables.get("MotionData")
     cells = [cells] if isinstance(cells, np.ndarray) and cells.ndim < 3 else cells
     if not isinstance(cells, list) or len(cells) != len(markers):
         found = f"{len(cells)} markers" if isinstance(cells, list) else "no cell array of markers"

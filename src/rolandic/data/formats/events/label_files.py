@@ -79,12 +79,8 @@ def companions(path: Path) -> list[Path]:
 def load_variables(file: Path) -> dict[str, Any]:
     """A file of arrays, or of text with a label on each line, perhaps under a heading."""
     require_file(file, MAX_TABLE_BYTES)
-    if suffix_of(file) == ".mat":
-        return load_mat(file)
-    if suffix_of(file) == ".npy":
-        return {"labels": load_numpy(file)["data"]}
-    if suffix_of(file) == ".npz":
-        return load_numpy(file)
+    if suffix_of(file) in _ARRAYS:
+        return load_mat(file) if suffix_of(file) == ".mat" else load_numpy(file, "labels")
     lines = [line for line in file.read_text("utf-8-sig", "replace").splitlines() if line.strip()]
     rows = [re.split(r"[,;\t]", line) for line in lines]
     cells = [label_text(cell) for cell in (rows[0] if len(rows) == 1 else [r[-1] for r in rows])]
