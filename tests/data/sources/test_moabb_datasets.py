@@ -22,6 +22,7 @@ from rolandic.config.composer import compose_config
 from rolandic.config.options import Benchmark
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
+from rolandic.data.recording import Event
 from rolandic.data.source import open_source
 from rolandic.data.sources.moabb_access import call_moabb, open_dataset
 from rolandic.data.sources.moabb_files import FOLDER_NUMBERS
@@ -417,3 +418,50 @@ def test_cross_session_holds_out_ma2020s_days_whole(tmp_path, monkeypatch):
     (block,) = blocks(Protocol(name="cross_session"), trials, "1", 0)
     tested = [sorted(set(trials.meta["session"][fold.test].map(int))) for fold in block.folds]
     assert tested == np.arange(15).reshape(3, 5).tolist()
+
+
+def test_channels_that_moabb_types_as_eeg_may_be_muscles_or_eyes(tmp_path, monkeypatch):
+    raw = made_up(datasets.Jeong2020()).rename_channels({"Pz": "EMG_1", "VEOG": "vEOG_U"})
+    raw.set_channel_types({"vEOG_U": "eeg"})
+    replace_loader(monkeypatch, datasets.Jeong2020, lambda *_: {"0": {"0": raw}})
+    trials = default_trials("Jeong2020", tmp_path, ["reach_forward", "reach_backward"])
+    assert (trials.layout.channels, trials.eog.channels) == (("C3", "Cz", "C4"), ("vEOG_U",))
+
+
+@pytest.mark.parametrize(
+    ("name", "n_hand", "n_elbow"),
+    [("Ma2020", 1, 1), ("Tavakolan2017", 1, 1), ("Ofner2017", 2, 2), ("Yi2025", 1, 1)],
+)
+def test_hand_against_elbow_fits_the_public_datasets(tmp_path, name, n_hand, n_elbow):
+    task = composed(tmp_path, dataset="moabb", task="hand_elbow", **{"dataset.name": name}).task
+    found = {label: task.class_of(Event(0, label)) for label in open_dataset(name, {}).event_id}
+    for number, (joint, count) in enumerate([("hand", n_hand), ("elbow", n_elbow)]):
+        assert [joint in label for label in found if found[label] == number] == [True] * count
+
+
+@pytest.mark.parametrize("applies_gain", [True, False])
+@pytest.mark.parametrize(
+    ("name", "file"), [("Tavakolan2017", "P01/Se0{}.DAT"), ("Zhang2017", "extracted/H1/R{}.dat")]
+)
+def test_a_bci2000_files_gain_counts_once(tmp_path, monkeypatch, name, file, applies_gain):
+    gain, counts = 0.0238419, np.random.default_rng(0).normal(0, 420, (2000, 3)).astype("<f4")
+    header = "BCI2000V= 1.1 HeaderLen= 256 SourceCh= 3 StatevectorLen= 0 DataFormat= float32\n"
+    header += f"Source float SamplingRate= 100\nSource list SourceChGain= 3 {gain} {gain} {gain}\n"
+    for number in range(1, 5):
+        path = tmp_path / f"MNE-{name.lower()}-data" / file.format(number)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(header.encode().ljust(256) + counts.tobytes())
+    # BCI2kReader gives microvolts. Were it to give counts, MOABB's own gain would be right.
+    library = mock.Mock()
+    library.BCI2kReader.return_value = mock.Mock(
+        signals=counts.T * (gain if applies_gain else 1),
+        states={"StimulusCode": np.repeat([0, 1, 0, 2, 0], 400)[None]},
+        samplingrate=100,
+        parameters={"SourceChGain": [str(gain)] * 3},
+    )
+    monkeypatch.setitem(sys.modules, "BCI2kReader.BCI2kReader", library)
+    source = open_source(
+        {"source": "moabb", "name": name, "root": str(tmp_path), "download": False}
+    )
+    recording = next(source.recordings("1", ClassTask(name="task", classes=HANDS)))
+    np.testing.assert_allclose(recording.signal, gain * counts.T, rtol=1e-4)

@@ -12,9 +12,13 @@ import numpy as np
 from moabb import datasets
 from moabb.datasets.download import get_dataset_path, nemar_store
 
+from rolandic.data.formats.amplifiers import bci2000
+from rolandic.data.formats.options import DEFAULTS
+from rolandic.data.formats.units import microvolts_per
 from rolandic.data.quality.checks import PLAUSIBLE_AMPLITUDE
 
 Sessions = dict[str, dict[str, mne.io.BaseRaw]]
+_SAMPLES_COMPARED = 5000
 
 
 def _on_disk(kind: Any, code: str, folder: Path, pattern: str) -> list[Path]:
@@ -128,6 +132,37 @@ class Nieto2022(datasets.Nieto2022):
         if session is None:
             return [self.data_path(subject, one, **options) for one in (1, 2, 3)]
         return super().data_path(subject, session=session, **options)
+
+
+def _calibrated(raw: mne.io.BaseRaw, file: str) -> mne.io.BaseRaw:
+    """At the scale of its BCI2000 file, whose gain both MOABB and BCI2kReader apply.
+
+    The error is measured on the first samples, so nothing changes once either of them is mended.
+    """
+    start = bci2000.read(Path(file), DEFAULTS, _SAMPLES_COMPARED)
+    loaded = raw.get_data("eeg", stop=start.n_samples, units="uV").std(axis=1)
+    stored = start.signal.std(axis=1, dtype=float) * [microvolts_per(u) or 1 for u in start.units]
+    if loaded.any():
+        factor = stored[: len(loaded)].sum() / loaded.sum()
+        raw.apply_function(lambda samples: samples * factor, picks="eeg")
+    return raw
+
+
+class Tavakolan2017(datasets.Tavakolan2017):
+    """MOABB applies the amplifier's gain a second time."""
+
+    def _read_bci2000_dat(self, dat_path: str) -> mne.io.BaseRaw:
+        return _calibrated(super()._read_bci2000_dat(dat_path), dat_path)
+
+
+class Zhang2017(datasets.Zhang2017):
+    """MOABB applies the amplifier's gain a second time."""
+
+    def _get_single_subject_data(self, subject: int) -> Sessions:
+        sessions: Sessions = super()._get_single_subject_data(subject)
+        for raw, file in zip(_runs(sessions), sorted(self.data_path(subject)), strict=True):
+            _calibrated(raw, file)
+        return sessions
 
 
 class Kumar2024(datasets.Kumar2024):
