@@ -22,3 +22,4 @@ dataset:
   array: null
   axes: null
   tmin: null
+  first_code: null

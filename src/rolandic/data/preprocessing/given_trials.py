@@ -13,7 +13,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.channels import standard_names
 from rolandic.data.layout import Goal, Layout
-from rolandic.data.mne_raw import VOLTAGE_KINDS, channel_facts, with_projectors
+from rolandic.data.mne_raw import channel_facts, with_projectors
 from rolandic.data.preprocessing.intake import (
     TOUCH_DEAD,
     dead_in_trials,
@@ -54,6 +54,8 @@ def brain_channels(info: mne.Info, *, with_marked: bool = False) -> tuple[str, .
 def facts_of_epochs(epochs: mne.BaseEpochs) -> dict[str, Any]:
     """The fields of a Layout that epochs know: their good brain channels, rate, band and times."""
     info, good = epochs.info, brain_channels(epochs.info)
+    for note in channel_facts(info, ORIGIN)[1]["notes"]:
+        log.warning(note)
     if marked := [name for name in brain_channels(info, with_marked=True) if name not in good]:
         log.warning(f"{ORIGIN}: left out {listing(marked)}, marked as bad.")
     if not good:
@@ -96,7 +98,7 @@ def epoch_trials(layout: Layout, epochs: mne.BaseEpochs, use: Use, remedy: str) 
     """The model's channels and window in microvolts, at its rate. Time zero is the cue."""
     picks, facts = channel_facts(epochs.info)
     trials = with_projectors(epochs).get_data(picks, verbose="error")
-    trials = trials * np.array([[1e6 if kind in VOLTAGE_KINDS else 1] for kind in facts["kinds"]])
+    trials = trials * np.array([[gain] for gain in facts["gains"].values()])
     sfreq, n_given = float(epochs.info["sfreq"]), trials.shape[-1]
     note_resampling(ORIGIN, sfreq, layout.sfreq)
     start = _window_start(layout, epochs)
