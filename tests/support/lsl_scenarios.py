@@ -140,6 +140,39 @@ def raw_counts(model, path):
     return {"status": main(["stream", model, *words])}
 
 
+def clocks_apart(model, path):
+    """In real time, markers are stamped 5 s ahead of the signal, and one is not UTF-8."""
+    recording = open_recording(path)
+    samples = np.ascontiguousarray(recording.signal.T)
+
+    def amplify():
+        markers = lsl.StreamOutlet(stream_info("cues", "Markers", ["marker"], dtype="string"))
+        outlet = lsl.StreamOutlet(stream_info("amp", "EEG", recording.channels, 128))
+        outlet.wait_for_consumers(60)
+        markers.wait_for_consumers(60)
+        time.sleep(1)
+        origin = lsl.local_clock()
+        for start in range(0, 768, 8):
+            time.sleep(max(0, origin + (start + 7) / 128 - lsl.local_clock()))
+            outlet.push_chunk(
+                samples[start : start + 8], origin + np.arange(start, start + 8) / 128
+            )
+            if start == 128:
+                markers.push_sample([Latin1("Rücken")])
+            if start == 256:
+                markers.push_sample(["T1"], lsl.local_clock() + 5)
+        time.sleep(3)
+
+    in_background(amplify)
+    words = ["--out", "live.csv", "--wait", "60", "--duration", "6", "--units", "uV"]
+    return {"status": main(["stream", model, *words])}
+
+
+class Latin1(str):
+    def encode(self, *_):
+        return super().encode("latin-1")
+
+
 def crowded(model, path):
     """A neighbour's markers are on the network too, and nobody asks for the decisions."""
     recording, published = open_recording(path), set()
@@ -166,7 +199,8 @@ if __name__ == "__main__":
         sys.exit("LSL tests run only inside a network namespace.")
     configure_liblsl()
     scenario, model_path, recording_path, *more = sys.argv[1:]
-    scenarios = {one.__name__: one for one in (replayed, commanded, faulty, raw_counts, crowded)}
+    known = (replayed, commanded, faulty, raw_counts, clocks_apart, crowded)
+    scenarios = {one.__name__: one for one in known}
     facts = scenarios[scenario](model_path, Path(recording_path), *more)
     heavy = {"torch", "pytorch_lightning", "hydra", "moabb"} & set(sys.modules)
     Path("facts.json").write_text(json.dumps({**facts, "imported": sorted(heavy)}))

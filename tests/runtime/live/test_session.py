@@ -46,6 +46,7 @@ def test_faults_of_a_real_stream_are_survived_and_reported(files, over_lsl):
     for begins, ends in ((6.5, 6.5), (13, 14), (24, 25)):
         assert not ((starts <= ends) & (starts + 2 >= begins)).any()
     assert starts.max() > 42
+    assert re.search(r"dropped \((its connection was closed|it no longer answers)", printed)
     assert facts["absent"] == 2
     assert "no LSL stream with a steady rate named 'none'" in printed
 
@@ -60,6 +61,15 @@ def test_counts_in_unix_time_with_numbered_markers(files, model, over_lsl):
     np.testing.assert_allclose(log["window"][COLUMNS], expected[COLUMNS], atol=1e-4)
     # On a busy computer the signal comes too unevenly to place a trial by.
     assert "trial" in log or "trials skipped for their clock: 1" in printed
+
+
+def test_markers_stamped_ahead_or_in_another_encoding_misplace_no_trial(files, over_lsl):
+    _, log, printed = over_lsl("clocks_apart", files.onnx, files.recording)
+    assert "not UTF-8, such as b'R\\xfccken'" in printed
+    assert "different clocks" in printed
+    # On a busy computer the signal comes too unevenly to place a trial by.
+    if "trials skipped for their clock: 1" not in printed:
+        np.testing.assert_allclose(log["trial"]["onset"], [2.05], atol=0.5)
 
 
 def test_stream_neither_guesses_its_markers_nor_publishes_unasked(files, over_lsl):

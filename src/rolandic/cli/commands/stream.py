@@ -65,6 +65,12 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--cue-delay", type=float, metavar="SECONDS", help="marker to cue (default: as in training)"
     )
+    add(
+        "--place-by",
+        choices=("stamp", "arrival"),
+        help="what places a marker in the signal (default: its stamp, while the clocks agree)",
+    )
+    add("--sfreq", type=positive, metavar="HZ", help="in place of the stream's own rate")
     add("--units", choices=("V", "mV", "uV", "nV"), help="in place of the stream's own")
     add(
         "--channel-names",

@@ -57,9 +57,17 @@ class MarkersFound:
 class Dropped:
     name: str
     is_signal: bool
+    cause: str
 
 
-Message = Description | Samples | Marker | MarkersFound | Dropped | Exception
+@dataclass(frozen=True)
+class Unreadable:
+    """A marker that is not UTF-8."""
+
+    content: bytes
+
+
+Message = Description | Samples | Marker | MarkersFound | Unreadable | Dropped | Exception
 
 
 class _Listener(threading.Thread):
@@ -86,14 +94,25 @@ class _Listener(threading.Thread):
             self._send(error)
 
     def _follow(self, stream: Any) -> None:
-        # liblsl's own recovery would hide the drop, and assume that the channels are unchanged.
-        inlet = lsl.StreamInlet(stream, recover=False)
-        with suppress(RuntimeError, TimeoutError):
+        try:
+            # liblsl's own recovery would hide the drop, and assume that the channels are unchanged.
+            inlet = lsl.StreamInlet(stream, recover=False)
             inlet.time_correction(_CONNECT_SECONDS)  # only the first one takes time
             inlet.open_stream(_CONNECT_SECONDS)
             self._drain(inlet, inlet.get_sinfo(_CONNECT_SECONDS))
+            cause = "it no longer answers"
+        except TimeoutError:
+            cause = f"it did not answer in {_CONNECT_SECONDS:g} s, which a firewall may cause"
+        except RuntimeError as error:
+            # mne-lsl does not export the class by which it tells a lost stream from other faults.
+            if type(error).__name__ != "LostError":
+                raise UserError(
+                    f"the stream '{stream.name}' cannot be read: {error}",
+                    "Check the program that sends it, and start both again.",
+                ) from error
+            cause = "its connection was closed"
         if not self.stopping.is_set():
-            self._send(Dropped(stream.name, self.is_signal))
+            self._send(Dropped(stream.name, self.is_signal, cause))
 
     def _send(self, message: Message) -> None:
         while not self.stopping.is_set():
@@ -208,11 +227,14 @@ class MarkerListener(_Listener):
         # mne-lsl's player gives each annotation a channel, which is not zero when it occurs.
         names = info.get_channel_names() if info.stype == "annotations" else None
         while not self.stopping.is_set():
-            with suppress(UnicodeDecodeError):
+            try:
                 sample, stamp = inlet.pull_sample(timeout=0.1)
-                if stamp is not None:
-                    text, arrived = _marker_text(sample, names), lsl.local_clock()
-                    self._send(Marker(text, stamp + _clock_offset(inlet), arrived))
+            except UnicodeDecodeError as error:
+                self._send(Unreadable(error.object))
+                continue
+            if stamp is not None:
+                text, arrived = _marker_text(sample, names), lsl.local_clock()
+                self._send(Marker(text, stamp + _clock_offset(inlet), arrived))
 
 
 def _marker_text(sample: Any, one_hot_names: list[str] | None) -> str:

@@ -6,11 +6,11 @@ import queue
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rolandic.common.errors import UserError, listing
-from rolandic.runtime.cues import CueReader
+from rolandic.runtime.cues import Cue, CueReader
 from rolandic.runtime.live.amplifier import Amplifier, Description
 from rolandic.runtime.live.command_feedback import CommandFeedback
 from rolandic.runtime.live.decision_log import DecisionLog
@@ -26,6 +26,7 @@ from rolandic.runtime.live.listeners import (
     Message,
     Samples,
     SignalListener,
+    Unreadable,
 )
 from rolandic.runtime.live.lsl import END_MARKER, Publisher
 from rolandic.runtime.live.marker_clock import MarkerClock
@@ -51,6 +52,8 @@ class StreamOptions:
     labels: Mapping[str, str] | None = None
     channel_names: Sequence[str] | None = None
     units: str | None = None
+    sfreq: float | None = None
+    place_by: str | None = None
     max_gap: float = MAX_GAP
     wait: float = 30.0
     duration: float = math.inf
@@ -69,7 +72,7 @@ class Session:
         self.feedback = CommandFeedback(model.manifest, rule) if rule else Feedback(model.manifest)
         self._amplifier: Amplifier | None = None
         self._heard_at = time.monotonic()
-        self._clock = MarkerClock()
+        self._clock = MarkerClock[Cue](options.place_by)
         self._clock_offset, self._end_stamp = 0.0, math.inf
         self._receiving = self._behind = False
 
@@ -85,6 +88,7 @@ class Session:
                 self._loop(messages, on_frame)
                 if self._amplifier is None:
                     raise self._not_found(signal.seen)
+            self._place_cues(final=True)
             self._deliver(self._decoder.close())
         finally:
             for listener in listeners:
@@ -153,16 +157,23 @@ class Session:
             case MarkersFound(name):
                 log.info(f"Reading markers from '{name}'.")
                 self.feedback.has_markers = True
-            case Dropped(name, is_signal=False):
-                log.warning(f"The marker stream '{name}' has dropped.")
-            case Dropped(name):
+            case Unreadable(content):
+                self._decoder.problems["unreadable markers"] += 1
+                if self._decoder.problems["unreadable markers"] == 1:
+                    log.warning(f"Ignoring markers that are not UTF-8, such as {content[:40]!r}.")
+            case Dropped(name, is_signal=False, cause=cause):
+                log.warning(f"The marker stream '{name}' has dropped: {cause}.")
+            case Dropped(name, cause=cause):
                 self._receiving = False
+                self._place_cues(final=True)
                 self._deliver(self._decoder.interrupt())
-                self._decoder.report("dropped streams", f"The stream '{name}' dropped")
+                self._decoder.report("dropped streams", f"The stream '{name}' dropped ({cause})")
             case Exception():
                 raise message
 
     def _connect(self, stream: Description) -> None:
+        stream = replace(stream, sfreq=self._options.sfreq or stream.sfreq)
+        self._clock.forget_signal()
         log.info(f"Reading '{stream.name}': {stream.n_channels} channels at {stream.sfreq:g} Hz.")
         names, units = self._options.channel_names, self._options.units
         self._amplifier = Amplifier(self._manifest, stream, names, units)
@@ -176,6 +187,7 @@ class Session:
         )
         self._clock_offset = samples.clock_offset
         self._clock.hear(self._decoder.timing.newest + self._clock_offset, samples.arrived)
+        self._place_cues()
         self._heard_at, self._receiving = time.monotonic(), True
 
     def _take_marker(self, marker: Marker) -> None:
@@ -184,8 +196,12 @@ class Session:
             self._heard_at = time.monotonic()
         elif (cue := self._cues.read_marker(marker.text)) is not None:
             self.feedback.show_cue(cue)
-            after_fault = bool(self._decoder.timing.faults - {"rate"})
-            stamp = self._clock.place(marker.stamp, marker.arrived, after_fault=after_fault)
+            self._clock.take(marker.stamp, marker.arrived, cue)
+            self._place_cues()
+
+    def _place_cues(self, *, final: bool = False) -> None:
+        after_fault = bool(self._decoder.timing.faults)
+        for stamp, cue in self._clock.placed(after_fault=after_fault, final=final):
             if stamp is None:
                 self._decoder.problems["trials skipped for their clock"] += 1
             else:
