@@ -44,7 +44,7 @@ def read(stamps, size):
 def test_loss_is_told_from_jitter_however_the_stamps_come(style, seed, size, n_lost):
     stamps = np.delete(STYLES[style](np.random.default_rng(seed)), slice(3000, 3000 + n_lost))
     reader, times, jumps = read(stamps, size)
-    assert (len(times), reader.unstamped, reader.other_rate) == (len(stamps), None, None)
+    assert (len(times), reader.unstamped) == (len(stamps), None)
     # A chunk that is late just before a loss cannot be told from it.
     assert np.all(np.abs(np.flatnonzero(jumps) - 3000) <= 30)
     assert jumps.sum() == pytest.approx(n_lost / SFREQ, abs=0.12 if n_lost else 0)

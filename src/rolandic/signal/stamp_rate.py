@@ -1,10 +1,11 @@
-"""The sampling rate behind time stamps, for a file that declares none."""
+"""The sampling rate behind time stamps, where none is declared or the declared one is wrong."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rolandic.common.arrays import Array
+from rolandic.signal.steady_clock import MOST_DRIFT
 
 USUAL_RATES = np.array(
     [100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 2000, 2048, 4000]
@@ -12,12 +13,27 @@ USUAL_RATES = np.array(
 _WINDOW = 256  # samples, over which the jitter of stamps averages out
 _LONGEST_DELAY, _LONGEST_BURST = 25, 200  # samples
 _MOST_LOST = 1.18  # under 60 / 50, so that the two mains frequencies cannot be confused
+UNITS = (1.0, 1e-3, 1e-6, 1e-9)  # of time columns, in seconds
+_COMMON_TICKS = (1e-4, 1e-7, 2**-15)  # of devices' clocks, in seconds
+_TICKS = (*_COMMON_TICKS, 1e-2, 1e-5, 1e-8, 2**-10, 2**-16)
+# Three decades, so that only one of the units can fit.
+_LOWEST_RATE, _HIGHEST_RATE = 20, 20_000
+_LIKELY_RATES = (60, 10_000)  # Hz
+DRIFT = 0.01  # between an amplifier's clock and a computer's, that is not worth a word
+_N_SPANS = 8
+_STEADY, _FAR_OFF = 0.002, 0.09  # as shares of a rate
+_LONGEST_WANDER, _LONGEST_PACKET, _SOUND_SECONDS = 0.6, 1.1, 10.0  # seconds
 
 
 class Step(NamedTuple):
     size: float  # from one sample to the next, in the stamps' own unit
     doubt: float  # as a share of it
     is_even: bool  # whether the stamps were counted out, rather than read off a clock
+
+
+class OtherRate(NamedTuple):
+    sfreq: float
+    is_clear: bool  # that the declared rate is wrong, by more than clocks drift
 
 
 def stamp_step(stamps: Array, places: Array) -> Step | None:
@@ -49,6 +65,9 @@ def _step_of_bursts(stamps: Array, places: Array) -> Step | None:
         return None
     elapsed, counted = np.diff(stamps[ends]), np.diff(places[ends])
     is_usual = np.abs(elapsed) <= 20 * np.median(np.abs(elapsed))
+    if np.mean(elapsed < 0) > 0.01:
+        # Stamps that run back within each burst make up for it in a long step, which is no pause.
+        is_usual |= np.abs(elapsed) <= width * rough
     times, counts = (np.r_[0, part[is_usual].cumsum()] for part in (elapsed, counted))
     span = max(1, min(len(times) // 2, round(_WINDOW * len(times) / counts[-1])))
     elapsed, counted = times[span:] - times[:-span], counts[span:] - counts[:-span]
@@ -58,6 +77,91 @@ def _step_of_bursts(stamps: Array, places: Array) -> Step | None:
     if not (size := elapsed[kept].sum() / counted[kept].sum()) > 0:
         return None
     return Step(float(size), float(min(0.05, 2e-3 + 4 * np.median(excess) / times[-1])), False)
+
+
+def unit_of_stamps(
+    stamps: Array, step: Step, sfreq: float | None, signal: Array | None
+) -> float | None:
+    """Return the seconds in a unit of stamps that name none, or None where that is in doubt.
+
+    Devices also count in ticks, such as tenths of a millisecond. Read in the nearest ordinary
+    unit, those give an unlikely rate, or put the mains line in the wrong place.
+    """
+    rates = {unit: 1 / (step.size * unit) for unit in (*UNITS, *_TICKS)}
+    if step.is_even and abs(step.size - 1) < 0.01:
+        return 1 / sfreq if sfreq else None  # they may count samples as well as milliseconds
+    unit = next((one for one in UNITS if _LOWEST_RATE <= rates[one] < _HIGHEST_RATE), None)
+    if sfreq:
+        fitting = [one for one in (unit, *_TICKS) if one and abs(rates[one] / sfreq - 1) < DRIFT]
+        is_near = unit and 0.5 < rates[unit] / sfreq < 1.1  # losses lower the rate
+        return fitting[0] if fitting and not is_near else unit
+    if unit is None or (unit == 1 and rates[unit] <= _LIKELY_RATES[1]):
+        return unit
+    slack = max(step.doubt, 1e-3)
+    rate, rivals = rates[unit], {tick: usual_rate_near(rates[tick], slack) for tick in _TICKS}
+    others = {one for one in rivals.values() if one and abs(one / rate - 1) > 0.1}
+    is_doubtful = any(_shows_mains(signal, one) for one in others)
+    if not usual_rate_near(rate, slack) and not _LIKELY_RATES[0] <= rate <= 1000:
+        is_coarse = step.size < 1 and not np.any(stamps % 1)
+        is_doubtful |= is_coarse or any(rivals[tick] for tick in _COMMON_TICKS)
+        is_doubtful |= not _LIKELY_RATES[0] <= rate <= _LIKELY_RATES[1]
+    return unit if not is_doubtful or _shows_mains(signal, rate) else None
+
+
+def _shows_mains(signal: Array | None, sfreq: float) -> bool:
+    """Return whether a sharp line lies at 50 or 60 Hz, if the signal has this rate."""
+    width = round(2 * sfreq)  # for bins of half a hertz
+    if signal is None or not len(signal) or not 248 <= width <= min(signal.shape[1], 2**15):
+        return False
+    n_times = min(signal.shape[1], 2**15) // width * width
+    pieces = np.nan_to_num(np.diff(signal[:16, :n_times], prepend=signal[:16, :1]))
+    power = (np.abs(np.fft.rfft(pieces.reshape(-1, width) * np.hanning(width))) ** 2).mean(axis=0)
+    around = {at: np.r_[power[at - 8 : at - 2], power[at + 3 : at + 9]] for at in (100, 120)}
+    return any(power[at] > 10 * near.max() for at, near in around.items())
+
+
+def other_rate(stamps: Array, sfreq: float) -> OtherRate | None:
+    """Return the rate that the stamps steadily show, if it is not `sfreq` and no loss explains it.
+
+    Wander and backlogs are not steady, and losses leave the usual sample or packet its time.
+    """
+    places = np.flatnonzero(np.isfinite(stamps) & (stamps != 0))
+    if (width := len(places) // _N_SPANS) < 8 or len(places) < 0.9 * len(stamps):
+        return None
+    stamps, places = stamps[places], places[: width * _N_SPANS]
+    lag = (stamps[: len(places)] - stamps[0]) * sfreq - places  # in samples
+    # A few thousand samples of each span tell its median.
+    spans = lag.reshape(_N_SPANS, width)[:, :: 1 + width // 4096]
+    slopes = np.diff(np.median(spans, axis=1)) / width
+    slope = float(np.median(slopes))
+    is_steady = np.abs(slopes - slope) < abs(slope) / 4
+    if abs(slope) <= DRIFT or slope < -0.9 or is_steady.sum() < _N_SPANS - 3:
+        return None
+    slope = float(slopes[is_steady].mean())
+    scatter = np.ptp((lag - slope * places).reshape(_N_SPANS, width), axis=1).max()
+    if abs(slope) * len(lag) < min(10 * scatter + 2, _LONGEST_WANDER * sfreq):
+        return None
+    if slope > 0 and _is_through_losses(stamps, lag, slope, sfreq):
+        return None
+    # An amplifier keeps its rate closely. A program that paces itself only roughly has no true one.
+    least = MOST_DRIFT if np.median(np.abs(slopes - slope)) < _STEADY else _FAR_OFF
+    return OtherRate(sfreq / (1 + slope), abs(slope) > least)
+
+
+def _is_through_losses(stamps: Array, lag: Array, slope: float, sfreq: float) -> bool:
+    """Return whether the lag's slope is missing from the ordinary sample and packet."""
+    steps, step = np.diff(lag), stamp_step(stamps, np.arange(len(stamps)))
+    if abs(np.median(steps) - slope) < slope / 4:
+        return False
+    if step and step.is_even and step.size * sfreq - 1 > 0.6 * slope:
+        return False
+    ends = np.flatnonzero(steps > min(0.5, np.quantile(steps, 0.999) / 2))
+    sizes = np.diff(ends)
+    if len(sizes) < 2 or np.median(sizes) > _LONGEST_PACKET * sfreq:
+        return True
+    if np.mean(np.abs(steps[ends] - np.maximum(steps[ends].round(), 1)) < 0.2) > 0.9:
+        return True  # whole samples are missing from even stamps
+    return bool(np.median(np.diff(lag[ends]) / sizes) < 0.6 * slope)
 
 
 def usual_rate_near(rate: float, slack: float) -> float | None:
@@ -92,6 +196,18 @@ def rate_of_packets(times: Array, arriving: float) -> float | None:
         return None
     rate = np.median(sizes) / intervals[is_next].mean()
     return usual_rate_near(rate, 0.005) if rate > arriving else None
+
+
+def rate_of_sound_part(times: Array, arriving: float) -> float | None:
+    """Return the usual rate, above that of all samples, which a good part of the stamps keeps."""
+    width = round(_SOUND_SECONDS * arriving)
+    if (n_spans := len(times) // max(width, 1)) < 5:
+        return None
+    elapsed = np.diff(np.median(times[: n_spans * width].reshape(n_spans, width), axis=1))
+    for rate in USUAL_RATES[(arriving < USUAL_RATES) & (arriving * _MOST_LOST > USUAL_RATES)]:
+        if np.sum(np.abs(elapsed * rate / width - 1) < 0.005) >= max(2, n_spans / 6):
+            return float(rate)
+    return None
 
 
 def spread_bursts(times: Array, places: Array, sfreq: float) -> Array:

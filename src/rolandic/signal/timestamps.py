@@ -1,56 +1,89 @@
-"""What a signal's time stamps show: jitter, lost samples, or a fault of the clock.
+"""What a signal's time stamps show: wander, lost samples, or a fault of the clock.
 
-A sample's lag is its stamp less the time that counting samples gives it. A late delivery raises
-the lag until the backlog has come; lost samples raise it for good. Files and streams are judged
-by the same causal reader, which holds samples back while it cannot tell.
+A sample's lag is its stamp less the time that counting samples gives it. Late delivery raises the
+lag for a while, and lost samples raise it for good. So the reader follows the lag's floor, its
+lowest value in each second. Where the lag leaves the floor, by a step or by creeping away, the
+samples are held back until it returns or until patience ends. Files and streams are judged by this
+one reader, and its verdicts do not depend on how the stamps are cut into chunks.
 """
 
 import math
+from collections import deque
+from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
 from rolandic.common.arrays import Array
+from rolandic.signal.steady_clock import SteadyClock
 
 MAX_GAP = 0.1  # seconds of loss that jitter may hide
-PATIENCE = 2.0  # seconds in which late stamps must catch up
-_LONGEST_BACKLOG = 30.0  # seconds
+_PATIENCE, _LONG_PATIENCE = 2, 8  # seconds for a late lag to return, and for a wandering one
+_CREEP, _WANDER = 0.3, 0.55  # seconds over the floor: what is in doubt, and what is no wander
+_MEMORY, _RECENT = 15, 5  # seconds of floors
+_LONGEST_BACKLOG, _LONGEST_BURST, _MOST_JITTER = 30.0, 0.25, 1.0  # seconds
 _ROUNDING = 0.01  # samples
-_ENOUGH_FALLS = 8  # of the lag, to know how large the jitter is
-_RATE_ERROR, _RATE_SECONDS = 0.01, 10.0
+_COARSEST_DIGIT = 0.0025  # seconds by which stamps in milliseconds may seem to vary
 
 
 class Timed(NamedTuple):
-    times: Array  # the stamps, with the late and the missing ones replaced by counting
+    times: Array  # of the samples on the stamps' clock, without the wander
     jumps: Array  # seconds lost before each sample; negative where the clock jumped back
 
 
+class _Rise(NamedTuple):
+    """A lag that has left its floor."""
+
+    at: int
+    floor: float
+    jitter: float
+    drift: float = 0.0  # of the floor, for each sample
+
+
 class StampReader:
-    def __init__(self, sfreq: float, max_gap: float = MAX_GAP, patience: float = PATIENCE) -> None:
-        self._sfreq, self._max_gap, self._patience = sfreq, max_gap, patience
-        self._period = 1 / sfreq
-        self._times = np.empty(0)  # the stretch's recent past, then the samples held back
-        self._n_past = 0
-        self._jitter = 0.0
+    def __init__(self, sfreq: float, max_gap: float = MAX_GAP) -> None:
+        self._period, self._second, self._max_gap = 1 / sfreq, max(2, round(sfreq)), max_gap
+        self._clock = SteadyClock(sfreq)
+        self._n_seen, self._origin = 0, math.nan
         self._last_given, self._n_counted = math.nan, 0
-        self._steps, self._elapsed = 0, 0.0  # within stretches
-        self.newest = math.nan  # the time of the last sample, held back or not
+        # The recent past, then the samples held back.
+        self._lag, self._steps, self._jumps = np.empty(0), np.empty(0), np.empty(0)
+        self._held = np.empty(0)  # their stamps
+        # Places in those arrays: the stretch's start, the current second's, and the first unjudged.
+        self._begun = self._second_begun = self._next = 0
+        self._floors: deque[float] = deque(maxlen=_MEMORY)
+        self._jitters: deque[float] = deque(maxlen=_MEMORY)
+        self._losing = 0  # seconds for which a creeping loss is expected to go on
+        self._speed_varies = False
+        self.newest = math.nan  # the stamp of the last sample, held back or not
         self.unstamped: str | None = None  # what is wrong, once stamps have had to be made up
-        self.other_rate: float | None = None  # what the stamps show, if not the declared rate
 
     def push(self, stamps: Array) -> Timed:
-        """The verdict on the oldest samples that have none yet, which may be fewer or more."""
-        self._times = np.concatenate([self._times, self._filled(np.asarray(stamps, float))])
+        """Return the verdict on the oldest samples that have none yet, be they fewer or more."""
+        if not len(given := np.asarray(stamps, float)):
+            return Timed(given, given)
+        stamps = self._filled(given)
+        if not self._n_seen:
+            self._origin = float(stamps[0])
+        lag = stamps - self._origin - (self._n_seen + np.arange(len(stamps))) * self._period
+        self._n_seen += len(stamps)
+        before = np.concatenate([self._lag[-1:] if len(self._lag) else lag[:1], lag[:-1]])
+        self._steps = np.concatenate([self._steps, lag - before])
+        self._lag = np.concatenate([self._lag, lag])
+        self._jumps = np.concatenate([self._jumps, np.zeros(len(lag))])
+        if stamps is not given:
+            # The stamp that a burst shares may be any of its samples', so it is kept for all.
+            stamps = np.where(np.abs(stamps - given) < _LONGEST_BURST, given, stamps)
+        self._held = np.concatenate([self._held, stamps])
         return self._release(final=False)
 
     def finish(self) -> Timed:
-        """The verdict on the samples held back, since no more will follow them."""
+        """Return the verdict on the samples held back, since no more will follow them."""
         return self._release(final=True)
 
     def _filled(self, stamps: Array) -> Array:
         """Count on from the last stamp where one is repeated, zero or not a number."""
-        if not len(stamps):
-            return stamps
         missing = ~np.isfinite(stamps) | (stamps == 0)
         counted = missing | (stamps == np.append(self._last_given, stamps[:-1]))
         self._last_given = float(stamps[-1])
@@ -60,9 +93,9 @@ class StampReader:
             before = -self._period if math.isnan(self.newest) else self.newest
             stamps = np.append(stamps, before)[anchor] + (index - anchor) * self._period
             run = index - anchor + self._n_counted * (anchor < 0)
-            is_long = run * self._period > PATIENCE
+            is_long = run * self._period > _PATIENCE
             # A clock may well start at zero, and the samples of a burst may share a stamp.
-            if (missing & (is_long | (np.abs(stamps) > PATIENCE))).any():
+            if (missing & (is_long | (np.abs(stamps) > _PATIENCE))).any():
                 self.unstamped = "are zero or missing"
             elif is_long.any():
                 self.unstamped = "stand still"
@@ -73,89 +106,211 @@ class StampReader:
         return stamps
 
     def _release(self, *, final: bool) -> Timed:
-        times, first = self._times, self._n_past
-        jumps, stop, begun, settled = np.zeros(len(times)), len(times), 0, first
-        memory = math.ceil(PATIENCE * self._sfreq)
-        steps = np.diff(times, prepend=math.nan)
-        is_odd = np.abs(steps[first:] - self._period) > self._tolerance(self._jitter)
-        for at in (first + np.flatnonzero(is_odd)).tolist():
-            if at < settled or abs(steps[at] - self._period) <= self._tolerance(self._jitter):
-                continue
-            if (verdict := self._judge(max(begun, at - memory), at, final=final)) is None:
-                stop = at
-                break
-            settled, jumps[at] = verdict
-            begun = at if jumps[at] else begun
-        self._measure(times[max(first - 1, 0) : stop], jumps[max(first, 1) : stop], final=final)
-        kept = max(begun, stop - memory)
-        self._times, self._n_past = times[kept:], stop - kept
-        return Timed(times[first:stop], jumps[first:stop])
+        first = self._next
+        while self._next < len(self._lag) and self._advance(final=final):
+            while self._second_begun + self._second <= self._next:
+                self._close_second()
+        jumps = self._jumps[first : self._next]
+        stamps, self._held = self._held[: len(jumps)], self._held[len(jumps) :]
+        times = np.empty(len(jumps))
+        for start, stop in pairwise(sorted({0, *jumps.nonzero()[0].tolist(), len(jumps)})):
+            if jumps[start]:
+                self._clock = SteadyClock(1 / self._period)
+            times[start:stop] = self._clock.push(stamps[start:stop])
+        old = max(0, self._next - _PATIENCE * self._second - 1)
+        self._lag, self._steps, self._jumps = self._lag[old:], self._steps[old:], self._jumps[old:]
+        self._begun, self._second_begun = max(0, self._begun - old), self._second_begun - old
+        self._next -= old
+        return Timed(times, jumps)
+
+    def _close_second(self) -> None:
+        start, stop = self._second_begun, self._second_begun + self._second
+        self._floors.append(float(self._lag[start:stop].min()))
+        self._jitters.append(self._jitter_between(start, stop))
+        self._second_begun, self._losing = stop, max(0, self._losing - 1)
+
+    def _jitter_between(self, start: int, stop: int) -> float:
+        """Return the lag's greatest fall. Losses only raise it, so they do not count as jitter."""
+        start = max(start - 1, self._begun)
+        if stop - start < 2 or self._steps[start + 1 : stop].min() > -self._period / 2:
+            return 0.0
+        return min(float(_falls(self._lag[start:stop]).max()), _MOST_JITTER)
 
     def _tolerance(self, jitter: Array | float) -> Array:
-        """The lasting rise of the lag that counts as a loss. Even stamps show a single sample."""
+        """Return the lasting rise that is a loss. With even stamps, that is a single sample."""
         half = self._period / 2
         loose = np.minimum(np.maximum(3 * jitter, self._max_gap / 5), self._max_gap)
         return np.asarray(np.maximum(half, loose * (jitter > half)))
 
-    def _judge(self, since: int, at: int, *, final: bool) -> tuple[int, float] | None:
-        """The first sample left to judge, and the jump before `at`. None: too early to say."""
-        times, period = self._times, self._period
-        step = float(times[at] - times[at - 1] - period)
-        # A backlog comes all at once, so it is the stamps that measure the patience.
-        most = math.ceil((self._patience + min(abs(step), _LONGEST_BACKLOG)) * self._sfreq)
-        ahead = times[at : at + most]
-        overdue = np.flatnonzero(ahead > ahead[0] + self._patience)
-        is_whole = len(overdue) > 0 or len(ahead) == most
-        ahead = ahead[: overdue[0]] if len(overdue) else ahead
-        lag = times[since : at + len(ahead)] - times[at - 1]
-        lag -= np.arange(since - at + 1, len(ahead) + 1) * period
-        past, lag = lag[: at - since], lag[at - since :] - lag[: at - since].min()
-        if self._is_jitter(step, past, float(lag[0])):
-            self._jitter = max(self._jitter, abs(step))
-            return at + 1, 0.0
-        if step > 0:
-            falls = np.maximum(np.maximum.accumulate(lag) - lag, self._jitter)
-            caught_up = lag <= self._tolerance(falls)
-        else:
-            caught_up = lag >= -self._max_gap
-        if caught_up.any():
-            length = int(caught_up.argmax())
-            times[at : at + length] = times[at - 1] + np.arange(1, length + 1) * period
-            self._jitter = max(self._jitter, abs(step))
-            return at + length + 1, 0.0
-        if not (is_whole or final):
-            return None
-        if not is_whole and 0 < step <= 1.5 * self._jitter:
-            return at + 1, 0.0  # the stream ended on a chunk about as late as others were
-        if len(ahead) > _ENOUGH_FALLS and (usual := np.median(np.diff(ahead))) > 1.25 * period:
-            self._period = float(usual)  # no loss takes the same from every step
-            return at, 0.0
-        return at + 1, float(min(lag.min(), step)) if step > 0 else step
+    def _floor(self) -> float:
+        """Return the usual floor. A few seconds can raise it, but only many can lower it."""
+        floors = list(self._floors) or [-math.inf]
+        return max(median(floors), median(floors[-_RECENT:]))
 
-    def _is_jitter(self, step: float, past: Array, lag: float) -> bool:
-        """Whether the stretch's past is enough to take a step for jitter, without waiting."""
-        is_known = len(past) >= PATIENCE * self._sfreq
-        if step < 0:
-            # The first samples of a stretch may have been late themselves.
-            return lag >= -(self._max_gap if is_known else max(self._max_gap, PATIENCE / 2))
-        if step > self._max_gap:
-            return False
-        if step <= self._tolerance(float(np.ptp(past))):
+    def _advance(self, *, final: bool) -> bool:
+        """Judge the next samples of the current second. Return False where it is too early."""
+        start, stop = self._next, min(self._second_begun + self._second, len(self._lag))
+        if start == self._second_begun and self._floors:
+            limit = self._max_gap if self._losing else max(_CREEP, self._max_gap)
+            if self._floors[-1] > (floor := median(self._floors)) + limit:
+                return self._judge_creep(start, floor, limit, final)
+        steps = self._steps[start:stop]
+        is_odd = np.abs(steps) > self._period / 2
+        if is_odd.any() and any(list(self._jitters)[-_PATIENCE:]):
+            tolerance = float(self._tolerance(max(self._jitters)))
+            is_odd &= (steps > tolerance / 2) & (self._lag[start:stop] > self._floor() + tolerance)
+            is_odd |= steps < -self._max_gap
+        if not is_odd[first := int(is_odd.argmax())]:
+            self._next = stop
             return True
-        samples = step / self._period
-        if not self._jitter and (is_known or abs(samples - round(samples)) <= _ROUNDING):
-            return False
-        return bool(np.count_nonzero(np.diff(past) < -_ROUNDING * self._period) < _ENOUGH_FALLS)
+        self._next = at = start + first
+        if steps[first] < 0:
+            return self._judge_fall(at, final)
+        if rise := self._rise_at(at):
+            return self._judge_step(rise, final)
+        self._next += 1
+        return True
 
-    def _measure(self, times: Array, jumps: Array, *, final: bool) -> None:
-        steps = np.diff(times)[jumps == 0]
-        self._steps += len(steps)
-        self._elapsed += float(steps.sum())
-        if self._elapsed <= 0 or not (final or self._steps >= _RATE_SECONDS * self._sfreq):
-            return
-        error = abs(self._steps / self._sfreq - self._elapsed)
-        doubt = min(2 * self._jitter, PATIENCE / 4) + 1 / self._sfreq
-        self.other_rate = None
-        if error > _RATE_ERROR * self._elapsed + doubt:
-            self.other_rate = self._steps / self._elapsed
-            self._period = 1 / self.other_rate
+    def _rise_at(self, at: int) -> _Rise | None:
+        """Return what the lag has stepped up from, or None if the step is only jitter."""
+        since, step = max(self._begun, at - _PATIENCE * self._second), float(self._steps[at])
+        past, jitter = self._steps[since + 1 : at], max(self._jitters, default=0.0)
+        noise = float(past.max() - past.min()) / self._period if len(past) else 0.0
+        samples = step / self._period
+        is_whole = abs(samples - round(samples)) <= noise + _ROUNDING
+        if noise < 10 * _ROUNDING and is_whole:
+            jitter = 0.0  # the stamps are counted out again, whatever they did earlier
+        else:
+            jitter = max(jitter, self._jitter_between(since, at))
+            jitter = jitter or self._max_gap / 3 * self._is_paced_by_software()
+        if not jitter:
+            drift = float(past.mean()) if len(past) >= self._second and noise < 1 else 0.0
+            return _Rise(at, float(self._lag[at - 1]), 0.0, drift)
+        floor = max(self._floor(), float(self._lag[max(since, at - self._second) : at].min()))
+        return _Rise(at, floor, jitter) if step > self._tolerance(jitter) / 2 else None
+
+    def _is_paced_by_software(self) -> bool:
+        """Return whether the stamps' speed has ever varied. Then hiccups stay, with no loss."""
+        speeds = np.diff(list(self._floors)[2:])
+        if len(speeds) and np.ptp(speeds) > max(0.4 * self._period, _COARSEST_DIGIT):
+            self._speed_varies = True
+        return self._speed_varies
+
+    def _ahead(self, at: int, patience: float) -> tuple[Array, bool]:
+        """Return the lags that follow within the patience, and whether all of them have come."""
+        # A backlog comes all at once, so it is the stamps that measure the patience.
+        most = math.ceil((patience + min(abs(self._steps[at]), _LONGEST_BACKLOG)) / self._period)
+        lag = self._lag[at : at + most]
+        is_overdue = lag + np.arange(len(lag)) * self._period > lag[0] + patience
+        if is_overdue[stop := int(is_overdue.argmax())]:
+            return lag[:stop], True
+        return lag, len(lag) == most
+
+    def _resume_at_first(self, is_back: Array) -> bool:
+        if is_back[first := int(is_back.argmax())]:
+            self._next += first + 1
+        return bool(is_back[first])
+
+    def _judge_step(self, rise: _Rise, final: bool) -> bool:
+        at, floor, is_young = rise.at, rise.floor, len(self._jitters) < _RECENT
+        for patience in (_PATIENCE, _LONG_PATIENCE):
+            lag, is_complete = self._ahead(at, patience)
+            excess = lag - floor - rise.drift * np.arange(1, len(lag) + 1)
+            jitters = np.maximum(np.maximum.accumulate(_falls(excess)), rise.jitter)
+            tolerances = self._tolerance(jitters)
+            is_back = excess <= tolerances
+            if is_young:
+                is_back |= self._may_be_first_jitter(at, excess, jitters)
+            if self._resume_at_first(is_back):
+                return True
+            if not (is_complete or final):
+                return False
+            floors = self._floors_of(excess)
+            is_slight = bool(excess.min() <= 3 * rise.jitter)
+            is_even = jitters[-1] <= self._period / 2
+            if is_even or not (is_slight or abs(floors[-1] - floors[0]) > tolerances[-1]):
+                break
+        jump = min(floors[0], median(floors))
+        if (is_slight and not is_complete and not self._losing) or jump < 0.75 * self._period:
+            self._next += 1  # the stream ended within its wander, or rounded stamps slipped
+        elif is_even:
+            self._cut(at, jump, floor + jump)
+        else:
+            n_unsettled = int((excess <= jump + tolerances[-1]).argmax())
+            self._cut_within(rise, jump, n_unsettled, len(lag) if is_slight else 0)
+            if floors[-1] - floors[0] > _CREEP:
+                self._losing = _LONG_PATIENCE
+        return True
+
+    def _may_be_first_jitter(self, at: int, excess: Array, jitters: Array) -> Array:
+        """A stream's first samples may have been early, and each chunk later than the last."""
+        since = max(0, at - _PATIENCE * self._second)
+        past = np.abs(self._steps[since:at]) / self._period
+        steps = self._steps[at : at + len(excess)] / self._period
+        noise = 2 * past[past < 0.5].max(initial=0) + _ROUNDING
+        is_uneven = (np.abs(steps) > 0.5) & (np.abs(steps - steps.round()) > noise)
+        slack = np.where(jitters > self._period / 2, jitters + self._tolerance(jitters), 0)
+        return np.asarray((excess <= slack) | (is_uneven & (excess <= self._max_gap)))
+
+    def _cut_within(self, rise: _Rise, jump: float, n_unsettled: int, n_slight: int) -> None:
+        """Cut where a loss may lie: as the lag left its floor, and at a greater step after that."""
+        at, near = rise.at, min(self._second // 2 + 1, n_slight)
+        later = int(self._steps[at : at + max(n_unsettled + 1, near)].argmax())
+        if not later or self._steps[at + later] <= rise.jitter:
+            self._cut(at, jump, rise.floor + jump)
+        elif later < near:
+            self._next += later  # ordinary jitter came just before the loss
+        else:
+            self._jumps[at] = jump / 2
+            self._cut(at + later, jump / 2, rise.floor + jump)
+
+    def _judge_creep(self, at: int, floor: float, limit: float, final: bool) -> bool:
+        lag, is_complete = self._ahead(at, _LONG_PATIENCE)
+        excess = lag - floor
+        if self._resume_at_first(excess <= limit):
+            return True
+        if not (is_complete or final):
+            return False
+        is_far = self._floors_of(excess)[-1] > (_WANDER if is_complete else _MOST_JITTER)
+        if self._losing or is_far:
+            self._cut(at, float(excess.min()), float(lag.min()))
+            self._losing = _LONG_PATIENCE
+        else:
+            # A step among these samples is still judged, but the floor has moved.
+            self._floors = deque([self._floors[-1]] * _RECENT, _MEMORY)
+        return True
+
+    def _judge_fall(self, at: int, final: bool) -> bool:
+        """Tell a clock that was set back from the end of a delay, and from an early stamp."""
+        step = float(self._steps[at])
+        if step < -self._max_gap - self._period:
+            lowest = float(self._lag[max(self._begun, at - self._second) : at].min())
+            # The first samples of a stream may have been late themselves.
+            slack = max(self._jitters) if len(self._jitters) >= _PATIENCE else _MOST_JITTER
+            floor = min([lowest, *list(self._floors)[-_RECENT:]]) - max(slack, self._max_gap)
+            lag, is_complete = self._ahead(at, _PATIENCE)
+            if self._resume_at_first(lag >= floor):
+                return True
+            if not (is_complete or final):
+                return False
+            self._cut(at, step, self._floors_of(lag)[0])
+        else:
+            self._next += 1
+        return True
+
+    def _floors_of(self, lag: Array) -> list[float]:
+        """Return the lowest lag in each second. A last part of a second joins the one before."""
+        starts = np.arange(0, max(1, len(lag) - self._second + 1), self._second)
+        if len(starts) == 1 and len(lag) > self._second:
+            starts = np.array([0, len(lag) // 2])
+        return list(np.minimum.reduceat(lag, starts).tolist())
+
+    def _cut(self, at: int, jump: float, floor: float) -> None:
+        """Begin a new stretch."""
+        self._jumps[at] = jump
+        self._begun, self._second_begun, self._next = at, at, at + 1
+        self._floors = deque([floor] * 2, _MEMORY)
+
+
+def _falls(lag: Array) -> Array:
+    return np.asarray(np.maximum.accumulate(lag) - lag)

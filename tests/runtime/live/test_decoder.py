@@ -140,8 +140,7 @@ def test_chunks_that_arrive_late_change_no_decision(model, recording, size, late
         (lambda t: np.where(t > CLOCK + 20, t - 5, t), "jumped back by 5 s"),
         (lambda t: np.minimum(t, CLOCK + 20), "stand still"),
         (lambda t: 0 * t, "are zero"),
-        (lambda t: CLOCK + 2 * (t - CLOCK), "declares 128 Hz, but its time stamps show 64.0 Hz"),
-        (lambda t: CLOCK + (t - CLOCK) / 2, "declares 128 Hz, but its time stamps show 256.0 Hz"),
+        (lambda t: CLOCK + (t - CLOCK) / 1.02, "but its time stamps show 130.6 Hz"),
     ],
 )
 def test_a_fault_of_the_clock_is_named_once(model, recording, clock, words, caplog):

@@ -23,7 +23,7 @@ from rolandic.signal.timestamps import MAX_GAP, Timed
 log = logging.getLogger(__name__)
 
 _MOST_WAITING_CUES = 256
-_STALE_SECONDS = 0.25
+_STALE_SECONDS = 0.6  # more than stamps wander
 _PROBLEMS = {FLAT: "flat or railed stretches", MISSING: "runs of NaN"}
 
 

@@ -27,7 +27,7 @@ class Stretch:
         self._stamps = History(1, math.ceil(seconds * sfreq), np.float64)
 
     def push(self, samples: Array, stamps: Array) -> None:
-        """At most a few seconds of (channels, times) in microvolts, with their timestamps."""
+        """At most a few seconds of (channels, times) in microvolts, with their steady times."""
         self._stamps.append(stamps[None])
         self.signal.append(self._filter.push(self._resampler.push(samples)))
 
@@ -54,16 +54,15 @@ class Stretch:
         return cue + manifest.first_sample
 
     def onset_of(self, stamp: float) -> float:
-        """Seconds from the session's first sample, by the samples nearby: stamps jitter."""
+        """Return the seconds from the session's first sample to a moment on the stream's clock."""
         stamps = self._stamps.between(self._stamps.first, self._stamps.stop)[0]
-        nearest = int(np.abs(stamps - stamp).argmin())
-        counted = self._onset + (self._stamps.first + nearest) / self._sfreq
-        reach = min(round(self._sfreq / 2), nearest, len(stamps) - 1 - nearest)
-        nearby = stamps[nearest - reach : nearest + reach + 1] - stamps[nearest]
-        early = float(np.median(nearby - np.arange(-reach, reach + 1) / self._sfreq))
+        before = max(int(stamps.searchsorted(stamp, "right")) - 1, 0)
+        is_within = stamps[0] <= stamp < stamps[-1]
+        period = stamps[before + 1] - stamps[before] if is_within else 1 / self._sfreq
+        place = self._stamps.first + before + float((stamp - stamps[before]) / period)
         # Without the timestamps' rounding errors, a cue halfway between two samples falls on the
         # same one as in a file.
-        return round(counted + float(stamp - stamps[nearest]) - early, 9)
+        return round(self._onset + place / self._sfreq, 9)
 
     def stamp_of(self, onset: float) -> float:
         """The inverse of `onset_of`, for recent moments."""

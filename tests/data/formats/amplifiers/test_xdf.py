@@ -71,9 +71,13 @@ def test_stamps_that_catch_up_are_no_break(read):
         (TIMES, CUES + 1.7e9, "another clock", []),
         (0 * TIMES, CUES, "are zero", []),
         (np.minimum(TIMES, 5020), CUES, "stand still", [5, 18, 40, 55]),
-        (TIMES - 5 * (TIMES >= 5020), CUES - [0, 0, 5, 5], "jumps back", [5, 40, 55]),
         (TIMES - 4000 * (TIMES >= 5020), CUES - [0, 0, 4000, 4000], "jumps back", [5, 18, 40, 55]),
-        (2 * TIMES, 2 * CUES, "show 50.0 Hz", [5, 18, 40, 55]),
+        (TIMES - 4000 * (TIMES >= 5020), CUES, "jumps back", [5, 18, 40, 55]),
+        (TIMES - 5 * (TIMES >= 5020), CUES, "fit two places", [5]),
+        (TIMES - 5 * (TIMES >= 5020), CUES - [0, 0, 5, 5], "fit two places", [5]),
+        (TIMES - 30 * (TIMES >= 5020), CUES - [0, 0, 30, 30], "fit two places", [55]),
+        (2 * TIMES, 2 * CUES, "show 50.0 Hz", [10, 36, 80, 110]),
+        (1.02 * TIMES, 1.02 * CUES, "show 98.0 Hz", [5, 18, 40, 55]),
     ],
 )
 def test_faults_of_the_clocks_are_named(read, signal, cues, words, expected):

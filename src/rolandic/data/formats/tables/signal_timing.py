@@ -13,15 +13,17 @@ from rolandic.data.formats.options import missing_rate, setting
 from rolandic.data.formats.tables.headsets import Headset
 from rolandic.signal.counters import Count, read_counter
 from rolandic.signal.stamp_rate import (
+    DRIFT,
     rate_of_mains,
     rate_of_packets,
+    rate_of_sound_part,
     spread_bursts,
     usual_rate_near,
 )
 
 _FITTING = (0.74, 1.1)  # the stamps' rate over the true one: losses lower it
+_CORRECTABLE = (0.2, 5.0)  # further from a declared rate, the stamps have another unit
 _SHORTEST_TELLING = 3.0  # seconds; a few bursts of stamps give only a rough rate
-_DRIFT = 0.01  # between an amplifier's clock and a computer's
 
 
 class TimeColumn(NamedTuple):
@@ -46,22 +48,24 @@ def settle_time(
     count: Count | None,
     stated: float | None,
     headset: Headset | None,
+    is_declared: bool = False,
 ) -> None:
     """Give `contents` its rate, times and breaks; or its trials, if time starts again for each."""
     places = np.arange(contents.n_samples) + (count.lost.cumsum() if count else 0)
-    usual = headset.rates[0] if headset and headset.has_usual_rate else None
-    clock = column and read_clock(column.stamps, column.seconds_per, stated or usual, places)
-    if stated:
-        contents.sfreq = stated
-    elif clock and column:
-        contents.sfreq = _known_rate(path, clock, headset) or _found_rate(clock, column, contents)
-    elif usual:
-        contents.sfreq = usual
+    expected = stated or (headset.rates[0] if headset and headset.has_usual_rate else None)
+    eeg = [row for row in range(len(contents.names)) if contents.kinds.get(row) != "misc"]
+    signal = contents.signal[eeg[:16], : 2**15]
+    clock = column and read_clock(column.stamps, column.seconds_per, expected, places, signal)
+    if clock and column and not stated:
+        known = _known_rate(path, clock, headset)
+        contents.sfreq = known or _found_rate(clock, column, signal, contents.notes)
+    elif expected:
+        contents.sfreq = expected
     else:
-        doubt = " Its column '{}' is uneven, or may count samples as well as time."
+        doubt = " Its column '{}' is uneven, or may count samples or ticks of any length."
         raise missing_rate(path, doubt.format(column.name) if column else "")
     sfreq = contents.sfreq
-    if clock and not _fits(clock.sfreq, sfreq):
+    if clock and not _fits(clock.sfreq, sfreq, _CORRECTABLE if is_declared else _FITTING):
         contents.notes.append(
             f"is read at {sfreq:g} Hz, though its times suggest {clock.sfreq:g} Hz."
         )
@@ -70,14 +74,15 @@ def settle_time(
         contents.mark_trials(n_times, float(clock.times[0]) or None)
         return
     if clock:
-        follow_stamps(contents, spread_bursts(clock.times, places, sfreq), count)
+        times = spread_bursts(clock.times, places, sfreq)
+        follow_stamps(contents, times, count, is_declared=is_declared)
     elif count and count.lost.any():
         follow_stamps(contents, places / sfreq, count)
     contents.breaks += count.restarts if count else []
 
 
-def _fits(stamped: float, sfreq: float) -> bool:
-    return _FITTING[0] <= stamped / sfreq <= _FITTING[1]
+def _fits(stamped: float, sfreq: float, limits: tuple[float, float] = _FITTING) -> bool:
+    return limits[0] <= stamped / sfreq <= limits[1]
 
 
 def _known_rate(path: Path, clock: Clock, headset: Headset | None) -> float | None:
@@ -93,28 +98,27 @@ def _known_rate(path: Path, clock: Clock, headset: Headset | None) -> float | No
     if not clock.is_even and np.ptp(clock.times) < _SHORTEST_TELLING:
         likely = (rate for rate in headset.rates if 0.6 < clock.sfreq / rate < 1.6)
         return next(likely, headset.rates[0])
-    near = [rate for rate in headset.rates if abs(clock.sfreq / rate - 1) <= _DRIFT]
+    near = [rate for rate in headset.rates if abs(clock.sfreq / rate - 1) <= DRIFT]
     return next(iter(near + [rate for rate in headset.rates if _fits(clock.sfreq, rate)]), None)
 
 
-def _found_rate(clock: Clock, column: TimeColumn, contents: Contents) -> float:
+def _found_rate(clock: Clock, column: TimeColumn, signal: Array, notes: list[str]) -> float:
     """Samples arrive more slowly than they were taken when some are lost on the way."""
     rate, witness = clock.sfreq, ""
     if not clock.is_even and not usual_rate_near(rate, 0):
-        eeg = [row for row in range(len(contents.names)) if contents.kinds.get(row) != "misc"]
-        if found := rate_of_mains(contents.signal[eeg[:16], : 2**15], rate):
+        if found := rate_of_mains(signal, rate):
             rate, witness = found, "its mains line shows"
         elif found := rate_of_packets(clock.times, rate):
             rate, witness = found, "the spacing of its packets shows"
         else:
-            rate = usual_rate_near(rate, _DRIFT) or rate
+            rate = usual_rate_near(rate, DRIFT) or rate_of_sound_part(clock.times, rate) or rate
     if witness:
-        contents.notes.append(
+        notes.append(
             f"is read at {rate:g} Hz, as {witness}, though only {clock.sfreq:.1f} samples a second "
             f"arrived. To say otherwise: {setting('sfreq', round(clock.sfreq))}"
         )
     elif not column.seconds_per:
-        contents.notes.append(f"its column '{column.name}' gives a sampling rate of {rate:g} Hz.")
+        notes.append(f"its column '{column.name}' gives a sampling rate of {rate:g} Hz.")
     return rate
 
 
