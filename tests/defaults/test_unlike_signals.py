@@ -14,6 +14,7 @@ import rolandic as api
 from rolandic.common.csv_files import read_csv
 from rolandic.data.channels import scalp_positions
 from rolandic.data.formats.open_recording import open_recording
+from rolandic.runtime.cues import CueReader
 from rolandic.runtime.live.amplifier import Amplifier, Description
 from rolandic.runtime.live.decoder import LiveDecoder
 from tests.support.deployment import CHANNELS, SFREQ, save
@@ -277,3 +278,15 @@ def test_on_real_recordings_noise_gives_no_command_and_eeg_is_hardly_withheld(ro
         white = np.random.default_rng(0).normal(0, microvolts * 1e-6, (15, 60 * 125))
         raw = mne.io.RawArray(white, info, verbose="error")
         assert_refused(predict(rolandic, "m", raw, "--commands", "--adapt"), "unlike")
+
+
+def test_live_a_class_name_gives_way_to_the_markers_of_training(cued):
+    model, raw = api.load(cued), like_eeg(2)
+    model.manifest = model.manifest.changed(markers={HANDS[0]: ("11",), HANDS[1]: ("12",)})
+    decoder, reader, trials = LiveDecoder(model, 10.0), CueReader(model.manifest), []
+    markers = {1: HANDS[0], 2: "11", 6: HANDS[1], 7: "12"}
+    for second, chunk in enumerate(np.split(raw.get_data(stop=12 * SFREQ, units="uV"), 12, axis=1)):
+        if second in markers:
+            trials += decoder.mark(100.0 + second, reader.read_marker(markers[second]))
+        trials += decoder.push(chunk.astype(np.float32), 100 + second + np.arange(SFREQ) / SFREQ)
+    assert [one.onset for one in trials if one.cue] == [2, 7]

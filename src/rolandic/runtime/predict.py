@@ -92,7 +92,8 @@ def _find_cues(recording: Recording, reader: CueReader) -> dict[int, Cue]:
 
 def _at_cues(model: SavedModel, signal: Recording, cues: Mapping[int, Cue]) -> Decoded:
     manifest = model.manifest
-    starts, predictions = _decode(model, signal, np.array(list(cues)) + manifest.first_sample)
+    offset = manifest.first_sample
+    starts, predictions = _decode(model, signal, np.array(list(cues)) + offset, offset)
     samples = starts - manifest.first_sample
     labels = [cues[sample].label for sample in samples]
     table = prediction_table(manifest, samples / manifest.sfreq, predictions, labels)
@@ -122,10 +123,12 @@ def _commands(
     return Decoded(*command_table(model.manifest, rule, starts, predictions, cues))
 
 
-def _decode(model: SavedModel, signal: Recording, starts: Indices) -> tuple[Indices, Array]:
+def _decode(
+    model: SavedModel, signal: Recording, starts: Indices, offset: int = 0
+) -> tuple[Indices, Array]:
     """The predictions for those windows that are whole, with their starts."""
     n_times = model.manifest.n_times
-    verdicts = judge_windows(signal, starts, n_times)
+    verdicts = judge_windows(signal, starts, n_times, offset)
     reasons = {
         TOUCH_DEAD: verdicts.dead,
         "cross a gap, NaN or an end of the file": verdicts.outside | verdicts.broken,

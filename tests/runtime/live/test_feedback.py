@@ -57,7 +57,7 @@ def test_a_broken_window_takes_the_bar_down(model):
     feedback.advance(3, {"gaps": 1}, deciding=False)
     shown = "\n".join(screen(feedback))
     assert "███" not in shown
-    assert "NO WHOLE WINDOW | amp | 3 s | gaps: 1" in shown
+    assert "NO DECISION | amp | 3 s | gaps: 1" in shown
 
 
 @pytest.mark.parametrize("size", [(80, 24), (40, 12), (200, 60)])

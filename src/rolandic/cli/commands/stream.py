@@ -88,11 +88,11 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.runtime.commands import command_rule
     from rolandic.runtime.live.decoder import require_causal
     from rolandic.runtime.live.session import Session, StreamOptions
-    from rolandic.runtime.model_card import SIMULATED
+    from rolandic.runtime.model_card import cautions
     from rolandic.runtime.saved_model import load
 
     source = arguments.pop("model")
-    model = load(source)
+    model = load(source, accept=arguments.pop("accept"))
     require_causal(model.manifest)
     if arguments.pop("commands"):
         command_rule(model.manifest)
@@ -101,8 +101,8 @@ def main(argv: Sequence[str]) -> int:
             parser.error("--cue-delay is not a finite number")
         model.manifest = model.manifest.changed(cue_delay=cue_delay)
     out = _log_path(arguments.pop("out"), source, overwrite=arguments.pop("overwrite"))
-    if model.manifest.training.simulated:
-        log.warning(SIMULATED)
+    for note in cautions(model.manifest):
+        log.warning(note)
     session = Session(model, StreamOptions(out, labels=dict(arguments.pop("label")), **arguments))
     _run(session)
     output.print(session.summary(), soft_wrap=True)

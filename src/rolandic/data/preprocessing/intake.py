@@ -136,12 +136,17 @@ class Verdicts(NamedTuple):
         return np.asarray(~np.logical_or.reduce(self))
 
 
-def judge_windows(recording: Recording, starts: Indices, n_times: int) -> Verdicts:
+def judge_windows(recording: Recording, starts: Indices, n_times: int, offset: int = 0) -> Verdicts:
+    """`offset` counts the samples from a window's cue to its start."""
     stops = starts + n_times
     outside = (starts < 0) | (stops > recording.n_samples)
     whole = np.zeros(len(starts), bool)
     for part in recording.stretches():
         whole |= (part.start <= starts) & (stops <= part.stop)
+    if recording.window is None:
+        # Samples that are lost between a cue and its window would shift the window.
+        before = np.searchsorted(recording.breaks, [starts - offset, starts], "right")
+        whole &= before[0] == before[1]
 
     def touch(spans: Iterable[tuple[float, float]]) -> Array:
         touched = np.zeros(len(starts), bool)

@@ -130,7 +130,7 @@ class ClassTask(Task):
                 cue = round((event.onset + recording.cue_delay) * recording.sfreq)
                 by_sample.setdefault(cue, []).append((number, event))
         samples = sorted(by_sample)
-        verdicts = judge_windows(recording, np.array(samples, np.int64) + offset, n_times)
+        verdicts = judge_windows(recording, np.array(samples, np.int64) + offset, n_times, offset)
         reasons = {
             "run past the start or end of the file": verdicts.outside,
             TOUCH_DEAD: verdicts.dead,

@@ -11,6 +11,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.quality.health import FLAT, MISSING
 from rolandic.data.quality.health_monitor import Checked, HealthMonitor
+from rolandic.data.quality.likeness import Unlike
 from rolandic.runtime.cues import Cue
 from rolandic.runtime.live.decisions import Decider, Decision
 from rolandic.runtime.live.marker_clock import OTHER_CLOCK
@@ -18,12 +19,14 @@ from rolandic.runtime.live.stretch import MEMORY_SECONDS, Stretch
 from rolandic.runtime.live.timing import Timing
 from rolandic.runtime.manifest import Manifest
 from rolandic.runtime.saved_model import SavedModel
+from rolandic.runtime.withholding import UNLIKE, explain
 from rolandic.signal.timestamps import MAX_GAP, Timed
 
 log = logging.getLogger(__name__)
 
 _MOST_WAITING_CUES = 256
 _STALE_SECONDS = 0.6  # more than stamps wander
+_REMIND_SECONDS = 30  # between two warnings that decisions are withheld
 _PROBLEMS = {FLAT: "flat or railed stretches", MISSING: "runs of NaN"}
 
 
@@ -48,7 +51,10 @@ class LiveDecoder:
     ) -> None:
         require_causal(model.manifest)
         self._decider, self._manifest = Decider(model, step, adapt=adapt), model.manifest
-        self._step, self._max_gap = step, max_gap
+        self._step, self._max_gap, self._adapt = step, max_gap, adapt
+        self._is_withholding = self._knows_the_markers = False
+        self._gaps: deque[float] = deque(maxlen=_MOST_WAITING_CUES)  # the last stamp before each
+        self._last_stamp = math.nan  # of the samples that have been let through
         self._sfreq = model.manifest.sfreq
         self.timing = Timing(self._manifest, self._sfreq, max_gap)
         self._stretch: Stretch | None = None
@@ -70,7 +76,15 @@ class LiveDecoder:
         self._sfreq, self.timing = sfreq, Timing(self._manifest, sfreq, self._max_gap)
 
     def mark(self, stamp: float, cue: Cue) -> list[Decision]:
-        """Take a marker, before or after the samples that it belongs to."""
+        """Take a marker, before or after the samples that it belongs to.
+
+        Once a marker of the training files has come, those that only bear a class's name are none.
+        """
+        if not (cue.by_name or self._knows_the_markers):
+            self._knows_the_markers = True
+            self._cues.clear()
+        if cue.by_name and self._knows_the_markers:
+            return []
         self._cues.append((stamp, cue))
         if len(self._cues) > _MOST_WAITING_CUES:
             self._skip(*self._cues.popleft())
@@ -95,11 +109,11 @@ class LiveDecoder:
 
     @property
     def deciding(self) -> bool:
-        """Whether the newest window is whole, and no later samples are in doubt."""
+        """Whether the newest window has a decision, and no later samples are in doubt."""
         stretch = self._stretch
         if stretch is None or self.timing.newest - stretch.newest_stamp > _STALE_SECONDS:
             return False
-        return stretch.has_window
+        return stretch.has_window and not self._is_withholding
 
     def _take_timed(self, samples: Array, timed: Timed) -> list[Decision]:
         stamps, jumps = timed
@@ -111,13 +125,16 @@ class LiveDecoder:
                 n_lost = round(jump * self._sfreq)
                 self.report("gaps", f"A gap of {jump:.3g} s ({n_lost:,} samples) in the signal")
                 self.seconds += n_lost / self._sfreq
+                self._gaps.append(self._last_stamp)
             elif jump < 0:
                 self._ended.clear()
+                self._gaps.clear()
                 self.report("clock jumps", f"The signal's time stamps jumped back by {-jump:.3g} s")
             elif not math.isnan(self._dropped_at):
                 n_lost = round((stamps[0] - self._dropped_at) * self._sfreq) - 1
                 self.seconds += max(n_lost, 0) / self._sfreq
                 self._dropped_at = math.nan
+            self._last_stamp = float(stamps[stop - 1])
             decisions += self._take(self._health.push(samples[:, start:stop], stamps[start:stop]))
         return decisions
 
@@ -171,7 +188,7 @@ class LiveDecoder:
                 if stretch is self._stretch and stamp > stretch.newest_stamp:
                     continue
                 start = stretch.trial_start(stamp)
-                if start < stretch.signal.first:
+                if start < stretch.signal.first or self._has_gap_after(stamp):
                     self._skip(stamp, cue)
                 elif start + self._manifest.n_times <= stretch.signal.stop:
                     decisions += self._decide(stretch, start, cue)
@@ -181,10 +198,32 @@ class LiveDecoder:
                 break
         return decisions
 
+    def _has_gap_after(self, marker: float) -> bool:
+        """Whether a gap parts its cue from its window. A file loses such a trial too."""
+        cue = marker + self._manifest.cue_delay
+        return any(cue <= before < cue + self._manifest.tmin for before in self._gaps)
+
     def _decide(self, stretch: Stretch, start: int, cue: Cue | None) -> list[Decision]:
-        if (decision := self._decider.decide(stretch, start, cue)) is None:
+        decision = self._decider.decide(stretch, start, cue)
+        if cue is None:
+            self._is_withholding = isinstance(decision, Unlike)
+        if isinstance(decision, Unlike):
+            self._withhold(decision, cue)
+        elif decision is None:
             self.problems["windows without a finite answer"] += 1
-        return [decision] if decision else []
+        return [decision] if isinstance(decision, Decision) else []
+
+    def _withhold(self, unlike: Unlike, cue: Cue | None) -> None:
+        kind = f"{'trials' if cue else 'windows'} {UNLIKE}"
+        self.problems[kind] += 1
+        if cue or self.seconds >= self._reported_at.get(kind, -math.inf) + _REMIND_SECONDS:
+            self._reported_at[kind] = self.seconds
+            cause, remedy = explain([unlike], self._manifest, self._adapt)
+            what = f"on a trial of '{cue.marker}'" if cue else f"at {self.seconds:.1f} s"
+            log.warning(
+                f"No decision {what}, since the signal is {UNLIKE}: {cause}."
+                + f" {remedy}" * (cue is None)
+            )
 
     def _skip(self, stamp: float, cue: Cue) -> None:
         self.problems["skipped trials"] += 1

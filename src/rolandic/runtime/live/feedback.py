@@ -105,5 +105,5 @@ class Feedback:
         parts += ["SIMULATED training data"] * self._manifest.training.simulated
         parts += [listing(f"{kind}: {count}" for kind, count in self._problems.items())]
         if self._answer is None:
-            return Text(" | ".join(filter(None, ["NO WHOLE WINDOW", *parts])), "bold reverse red")
+            return Text(" | ".join(filter(None, ["NO DECISION", *parts])), "bold reverse red")
         return Text(" | ".join(filter(None, [*parts, "Ctrl-C ends"])), "dim")

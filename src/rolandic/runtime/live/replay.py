@@ -1,6 +1,7 @@
 """Playing a recording and its markers as LSL streams."""
 
 import logging
+import math
 import time
 from collections import deque
 
@@ -21,13 +22,14 @@ _MARKER_GRACE, _LINGER = 5.0, 2.0  # seconds for a consumer to find the markers,
 def timeline(recording: Recording) -> tuple[Array, list[tuple[float, str]]]:
     """Each sample's time and each marker's (time, text), in seconds from the first sample."""
     breaks, samples = np.array(recording.breaks), np.arange(recording.n_samples)
-    times = samples / recording.sfreq + _PAUSE_AT_A_BREAK * breaks.searchsorted(samples, "right")
     # A marker moves with its trial, which need not hold the cue itself.
     lead = recording.window[0] if recording.window else 0.0
+    pause = _PAUSE_AT_A_BREAK + max(0.0, math.ceil(lead - 0.9))  # so that such a cue falls in it
+    times = samples / recording.sfreq + pause * breaks.searchsorted(samples, "right")
     markers = []
     for event in recording.events:
         pauses = breaks.searchsorted(round((event.onset + lead) * recording.sfreq), "right")
-        markers.append((event.onset + _PAUSE_AT_A_BREAK * int(pauses), event.marker or event.label))
+        markers.append((event.onset + pause * int(pauses), event.marker or event.label))
     return times, sorted(markers)
 
 

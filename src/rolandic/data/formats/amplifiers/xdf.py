@@ -197,5 +197,5 @@ def _signal_contents(path: Path, stream: Stream, options: ReadOptions) -> Conten
     kinds = file_types([kind or whole for kind in types])
     kinds = {r: k for r, k in kinds.items() if k != "eeg" or channel_kind(names[r]) != "misc"}
     contents = Contents("XDF", signal, sfreq, names, units, kinds, used_options={"stream"})
-    follow_stamps(contents, stream["time_stamps"])
+    follow_stamps(contents, stream["time_stamps"], is_declared=not options.sfreq)
     return contents

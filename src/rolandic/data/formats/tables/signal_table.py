@@ -50,7 +50,8 @@ def read(path: Path, options: ReadOptions) -> Contents:
     counters = [*roles.counters, *verdict.taken_for(COUNTER)] if not own_rows else []
     count = best_count([columns.values(column) for column in counters], contents)
     time = _time_column(layout, roles, columns, verdict)
-    settle_time(path, contents, time, count, options.sfreq or layout.declared_rate, verdict.headset)
+    stated = options.sfreq or layout.declared_rate
+    settle_time(path, contents, time, count, stated, verdict.headset, stated != options.sfreq)
     if headset := verdict.headset:
         note = f"has the columns that {headset.name} writes, and is read at {contents.sfreq:g} Hz."
         if headset.electrodes and not options.channel_names:
