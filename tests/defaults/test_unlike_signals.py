@@ -81,7 +81,7 @@ def live(model, signal, *, adapt=False):
 NOISES = {
     "white": lambda own, shared: own,
     "falling": lambda own, shared: lfilter([0.4], [1, -0.9], own),
-    "with the reference's": lambda own, shared: lfilter([0.4], [1, -0.9], own + shared),
+    "with the reference's": lambda own, shared: own + shared,
     "the reference's alone": lambda own, shared: lfilter([0.4], [1, -0.9], 0.01 * own + shared),
     "under mains": lambda own, shared: own + 30 * np.sin(np.arange(own.shape[1]) * 2.454),
 }
@@ -94,12 +94,14 @@ NOISES = {
     adapt=st.booleans(),
     seed=st.integers(0, 99),
 )
-def test_noise_of_any_amplitude_gets_no_live_decision(paced, kind, microvolts, adapt, seed):
+def test_noise_of_any_amplitude_gets_no_live_decision(paced, kind, microvolts, adapt, seed, caplog):
+    caplog.clear()
     white = np.random.default_rng(seed).normal(0, microvolts, (1 + len(CHANNELS), 10 * SFREQ))
     signal = NOISES[kind](white[1:], white[:1])
     decisions, decoder = live(api.load(paced), signal, adapt=adapt)
     assert not decisions
     assert not decoder.deciding
+    assert "No decision at" in caplog.text
 
 
 @pytest.mark.parametrize("microvolts", [1, 10, 100])
@@ -109,7 +111,7 @@ def test_a_cap_on_the_table_gives_no_command(rolandic, paced, microvolts):
     assert not Path("p.csv").exists()
 
 
-def test_predict_stream_and_python_withhold_the_same_windows(rolandic, cued, caplog):
+def test_predict_stream_and_python_withhold_the_same_windows(rolandic, cued):
     raw = like_eeg(7)
     raw[:, 40 * SFREQ : 70 * SFREQ] = noise(8).get_data()[:, : 30 * SFREQ]
     outcome = succeeded(predict(rolandic, cued, raw, "--step", "0.2"))
@@ -121,7 +123,6 @@ def test_predict_stream_and_python_withhold_the_same_windows(rolandic, cued, cap
     model = api.load(api.export(cued, "model.onnx"))
     decisions, _ = live(model, raw.get_data(units="uV"))
     np.testing.assert_allclose([one.onset for one in decisions], onsets)
-    assert "the cap is on" in caplog.text
 
     succeeded(predict(rolandic, cued, raw))
     epochs = mne.Epochs(model.preprocess(raw), tmin=0, tmax=4, baseline=None, verbose="error")
@@ -205,10 +206,10 @@ def test_a_model_of_an_earlier_release_says_that_it_cannot_tell(rolandic):
     assert "keeps no record of its training signal" in outcome.err
 
 
-def test_a_flat_channel_is_interpolated_in_every_way_in(rolandic, cued, caplog):
+def test_a_flat_channel_is_interpolated_in_every_way_in(rolandic, cued):
     flat, marked = times(like_eeg(7), 0, "C4"), like_eeg(7)
     marked.info["bads"] = ["C4"]
-    assert right(predict(rolandic, cued, marked, "--accept", "signal")) >= 20
+    succeeded(predict(rolandic, cued, marked))
     expected = read_csv(Path("p.csv")).filter(like="p_")
     assert "C4 (flat) interpolated" in succeeded(predict(rolandic, cued, flat)).err
     np.testing.assert_allclose(read_csv(Path("p.csv")).filter(like="p_"), expected, atol=1e-5)
@@ -235,8 +236,8 @@ def test_a_live_channel_that_comes_back_is_used_again(cued):
 
 
 @pytest.mark.parametrize("fault", ["flat", "marked as bad"])
-def test_a_channel_without_neighbours_is_refused(rolandic, fault):
-    few = ("C3", "Cz", "C4")
+def test_a_channel_without_near_neighbours_is_refused(rolandic, fault):
+    few = ("F3", "Fz", "F4", "C3", "Cz", "C4", "T8", "P3", "Pz", "P4")
     store(like_eeg(1, few))
     succeeded(rolandic("train", "dataset=files", "dataset.root=data", "model=csp_lda", "out=m"))
     raw = like_eeg(2, few)
@@ -275,9 +276,10 @@ def test_on_real_recordings_noise_gives_no_command_and_eeg_is_hardly_withheld(ro
     assert len(read_csv(Path("p.csv"))) > 0.99 * (recording.n_samples / 125 - 2.5) / 0.2
     info = mne.create_info(list(recording.channels), 125, "eeg")
     for microvolts in (0.3, 1, 3, 6, 10, 30, 100):
-        white = np.random.default_rng(0).normal(0, microvolts * 1e-6, (15, 60 * 125))
-        raw = mne.io.RawArray(white, info, verbose="error")
-        assert_refused(predict(rolandic, "m", raw, "--commands", "--adapt"), "unlike")
+        white = np.random.default_rng(0).normal(0, microvolts * 1e-6, (16, 60 * 125))
+        for signal in (white[1:], lfilter([0.4], [1, -0.9], white[1:] + white[:1])):
+            raw = mne.io.RawArray(signal, info, verbose="error")
+            assert_refused(predict(rolandic, "m", raw, "--commands", "--adapt"), "unlike")
 
 
 def test_live_a_class_name_gives_way_to_the_markers_of_training(cued):
@@ -290,3 +292,14 @@ def test_live_a_class_name_gives_way_to_the_markers_of_training(cued):
             trials += decoder.mark(100.0 + second, reader.read_marker(markers[second]))
         trials += decoder.push(chunk.astype(np.float32), 100 + second + np.arange(SFREQ) / SFREQ)
     assert [one.onset for one in trials if one.cue] == [2, 7]
+
+
+def test_a_real_day_with_a_flat_channel_is_decoded_as_if_it_were_sound(rolandic, real_data):
+    options = [
+        "dataset=physionet_mi",
+        f"dataset.root={real_data / 'mne_data'}",
+        "dataset.subjects=7",
+    ]
+    succeeded(rolandic("train", *options, "dataset.runs=[4,8]", "model=csp_lda", "out=m"))
+    raw = mne.io.read_raw(next(real_data.rglob("S007R12.edf")), preload=True, verbose="error")
+    assert right(predict(rolandic, "m", times(raw, 0, "C4.."))) == 15

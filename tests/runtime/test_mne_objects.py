@@ -38,12 +38,12 @@ def test_an_estimator_matches_epochs_by_name_rate_and_time():
 
 def test_an_estimator_keeps_its_channels_when_others_are_marked(caplog):
     train, test = cut(filtered(1)), cut(filtered(9))
-    train.info["bads"], test.info["bads"] = ["Pz"], ["FC3"]
+    train.info["bads"], test.info["bads"] = ["Pz"], ["C3"]
     classifier = fitted(train)
     expected = classifier.predict_proba(test)
-    test.apply_function(lambda row: row * 100, picks="FC3")
+    test.apply_function(lambda row: row * 100, picks="C3")
     np.testing.assert_allclose(classifier.predict_proba(test), expected, atol=1e-6)
-    assert "FC3 (marked as bad) interpolated" in caplog.text
+    assert "C3 (marked as bad) interpolated" in caplog.text
 
 
 def test_dead_trials_are_neither_fitted_nor_scored():

@@ -15,7 +15,7 @@ import numpy as np
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing, override
 from rolandic.data.channels import find_channels
-from rolandic.data.preprocessing.interpolation import find_mending
+from rolandic.data.preprocessing.interpolation import NEAR, find_mending
 from rolandic.data.quality.checks import still_channels
 from rolandic.data.quality.health import FLAT, Fault, blanked, find_dead, runs_of
 from rolandic.data.recording import Event, Recording
@@ -51,7 +51,7 @@ def fitted_channels(
     """The channels that a fitted model reads, by name. It cannot do without any of them.
 
     So one that is flat or marked as bad is interpolated, or else refused. `as_they_are` leaves
-    flat ones alone, and refuses none.
+    flat ones alone, interpolates marked ones from any distance, and refuses none.
     """
     origin = recording.origin
     rows = find_channels(wanted, recording.channels, origin, remedy)
@@ -59,14 +59,15 @@ def fitted_channels(
     faults = {name: "marked as bad" for name in names if name in recording.bads}
     if not as_they_are:
         faults |= dict.fromkeys(still_channels(with_channels(recording, names)), "flat")
-    mending = find_mending(recording, list(faults), names) if faults else None
+    near = math.inf if as_they_are else NEAR
+    mending = find_mending(recording, list(faults), names, near) if faults else None
     mended = mending.channels if mending else []
     if not as_they_are and (left := [name for name in faults if name not in mended]):
         raise UserError(
             f"{origin}: the model needs {listing(f'{name} ({faults[name]})' for name in left)}, "
-            "and there are too few sound neighbours on a scalp cap to interpolate from.",
+            f"and interpolation takes two sound scalp channels within {100 * NEAR:g} cm.",
             f"Train a model without, by adding {override('preprocess.exclude', left)}. If a "
-            "marked channel is sound, clear its mark.",
+            "marked channel is sound, clear its mark. With a saved model, --accept signal goes on.",
         )
     if mending:
         described = listing(f"{name} ({faults[name]})" for name in mended)

@@ -14,8 +14,10 @@ from rolandic.data.quality.checks import faulty_channels
 from rolandic.data.quality.health import find_dead
 from rolandic.data.recording import Recording
 
-_FEWEST_DONORS, _FEWEST_NEIGHBOURS = 4, 3
-_NEAR = 0.085  # metres: a little more than from one electrode of the 10-20 system to the next
+_FEWEST_DONORS, _FEWEST_NEIGHBOURS = 4, 2
+# Metres, as in a cap of 32 channels. From those of the 10-20 system, which lie 6 to 7 cm apart, an
+# estimate lacks so much that a decoder can fall to chance and still be sure of its answers.
+NEAR = 0.055
 
 
 class Mending(NamedTuple):
@@ -33,7 +35,9 @@ class Mending(NamedTuple):
         return replace(recording, signal=signal, bads=bads)
 
 
-def find_mending(recording: Recording, bad: Sequence[str], used: Sequence[str]) -> Mending | None:
+def find_mending(
+    recording: Recording, bad: Sequence[str], used: Sequence[str], near: float = NEAR
+) -> Mending | None:
     """How to estimate those of the `bad` channels that have sound neighbours on a scalp cap."""
     eeg = recording.channels_of("eeg")
     # Standard places first, so that a file and an MNE object give the same answer.
@@ -44,7 +48,7 @@ def find_mending(recording: Recording, bad: Sequence[str], used: Sequence[str]) 
     if len(donors) < _FEWEST_DONORS:
         return None
     apart = {n: [math.dist(places[n], places[d]) for d in donors] for n in bad if n in places}
-    mended = [name for name in apart if sorted(apart[name])[_FEWEST_NEIGHBOURS - 1] <= _NEAR]
+    mended = [name for name in apart if sorted(apart[name])[_FEWEST_NEIGHBOURS - 1] <= near]
     if not mended:
         return None
     return Mending(mended, donors, _weights(mended, donors, places, _centre(known)))
