@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.abc
+import importlib.machinery
 import importlib.util
 import os
 import sys
@@ -59,11 +60,16 @@ def _parts(factory: str) -> tuple[str, str]:
     return where, name
 
 
+def _is_file(where: str) -> bool:
+    """Whether the first part of a factory names a file rather than a module."""
+    return where.lower().endswith(".py")
+
+
 def source_file(factory: str) -> Path:
     """The file that defines the factory."""
     where, _ = _parts(factory)
     origin: str | None = where
-    if not where.endswith(".py"):
+    if not _is_file(where):
         top = Path.cwd() / where.partition(".")[0]
         if (top.is_dir() or top.with_suffix(".py").is_file()) and str(top.parent) not in sys.path:
             sys.path.append(str(top.parent))  # as under `python -m`, but behind what is installed
@@ -80,7 +86,7 @@ def source_file(factory: str) -> Path:
 def code_root(factory: str) -> str | Path:
     """Where `code_digest` starts to follow the factory's imports."""
     where, file = _parts(factory)[0], source_file(factory)
-    return file if where.endswith(".py") else where
+    return file if _is_file(where) else where
 
 
 def load_factory(factory: str) -> Callable[..., Any]:
@@ -95,7 +101,7 @@ def load_factory(factory: str) -> Callable[..., Any]:
     where, name = _parts(factory)
     path = source_file(factory)
     try:
-        module = _run_file(path) if where.endswith(".py") else importlib.import_module(where)
+        module = _run_file(path) if _is_file(where) else importlib.import_module(where)
     except Exception as error:
         raise UserError(f"{path} fails on import: {error!r}.", "Correct that file.") from None
     found: Callable[..., Any] | None = getattr(module, name, None)
@@ -135,7 +141,8 @@ class _UserFiles(importlib.abc.MetaPathFinder):
         file = Path(os.fsdecode(bytes.fromhex(fullname.split("_")[-2])))
         if str(file.parent) not in sys.path:
             sys.path.append(str(file.parent))  # for the files beside it that it imports
-        return importlib.util.spec_from_file_location(fullname, file)
+        loader = importlib.machinery.SourceFileLoader(fullname, str(file))  # also for NET.PY
+        return importlib.util.spec_from_file_location(fullname, file, loader=loader)
 
 
 __path__: list[str] = []  # users' files are imported as this module's submodules

@@ -117,7 +117,7 @@ def _read_objects(path: Path) -> dict[str, Any]:
     objects = {path.stem: content} if "_target_" in content else content
     for config in (one for one in objects.values() if isinstance(one, dict)):
         file, _, name = str(config.get("_target_")).rpartition(":")
-        if file.endswith(".py") and (beside := path.expanduser().parent / file).is_file():
+        if file.lower().endswith(".py") and (beside := path.expanduser().parent / file).is_file():
             config["_target_"] = f"{beside.absolute()}:{name}"
     return objects
 

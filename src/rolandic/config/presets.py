@@ -44,7 +44,7 @@ def _defaults(command: str) -> list[dict[str, Any]]:
 
 
 def is_model_file(choice: str) -> bool:
-    return choice.endswith((".yaml", ".yml"))
+    return choice.lower().endswith((".yaml", ".yml"))
 
 
 def as_names(choice: Any) -> list[str]:

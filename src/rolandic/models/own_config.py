@@ -78,7 +78,7 @@ def found_beside(config: Any, folder: Path, key: str = "") -> Any:
         return str((folder / config).absolute())
     if key in CODE_KEYS and isinstance(config, str):
         where, _, name = config.rpartition(":" if ":" in config else ".")
-        file = folder / (where if where.endswith(".py") else f"{where}.py")
+        file = folder / (where if where.lower().endswith(".py") else f"{where}.py")
         if file.is_file():
             return f"{file.absolute()}:{name}"
     return config
@@ -103,7 +103,7 @@ def weight_files(source: str) -> WeightFiles:
             f"Correct the path. A checkpoint on the Hugging Face Hub is written {_HUB}OWNER/NAME.",
         )
     usual = [path / name for name in (_SAFETENSORS, _PICKLED) if (path / name).is_file()]
-    found = usual[:1] or sorted(path.glob("*.safetensors"))
+    found = usual[:1] or sorted(f for f in path.iterdir() if f.suffix.lower() == ".safetensors")
     if len(found) != 1:
         held = listing(file.name for file in found) or f"no safetensors file and no {_PICKLED}"
         raise UserError(f"weights is the folder {source}, which holds {held}.", "Name one file.")

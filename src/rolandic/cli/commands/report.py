@@ -38,7 +38,7 @@ def main(argv: Sequence[str]) -> int:
         file
         for run in arguments.runs
         for file in run.expanduser().glob("*.*")
-        if file.suffix != ".html"
+        if file.suffix.lower() != ".html"
     ]
     require_free_file(
         page, "an earlier report", _is_a_report, overwrite=arguments.overwrite, inputs=inputs
