@@ -1,5 +1,6 @@
 """Preprocessed trials on disk: one NumPy archive each, whose checksums reveal damage."""
 
+import errno
 import json
 import logging
 import struct
@@ -78,8 +79,13 @@ def cached_trials(key: str, *, on_disk: bool = False) -> Trials | None:
             return trials
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except Exception:  # damage surfaces as zip, zlib, JSON, key and value errors alike
-        log.warning("rebuilding the damaged cache entry %s.", _path(key))
+    except MemoryError:
+        raise
+    except Exception as error:  # damage surfaces as zip, zlib, JSON, key and value errors alike
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            log.warning("cannot read the cache entry %s (%s).", _path(key), error.strerror)
+        else:
+            log.warning("rebuilding the damaged cache entry %s.", _path(key))
         return None
 
 
