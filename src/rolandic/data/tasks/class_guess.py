@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -40,7 +41,7 @@ class ClassGuess(NamedTuple):
 def guess_classes(runs: Sequence[Sequence[Event]]) -> ClassGuess:
     """Known cues first, then words for movements, then events that come equally often."""
     onsets, names = defaultdict(list), {}
-    for number, events in enumerate(runs):
+    for number, events in enumerate(_by_type(runs)):
         for event in events:
             if not event.label.casefold().startswith("bad"):
                 onsets[event.label].append(number * _APART + event.onset)
@@ -93,6 +94,19 @@ def guess_classes(runs: Sequence[Sequence[Event]]) -> ClassGuess:
     best = max(groups, key=len)
     is_sure = len(best) <= _MOST_CLASSES and sum(len(g) >= len(best) for g in groups) == 1
     return guess(best[:_MOST_CLASSES], possible, is_sure=is_sure and len(counts) <= _MOST_LABELS)
+
+
+def _by_type(runs: Sequence[Sequence[Event]]) -> Sequence[Sequence[Event]]:
+    """Where BIDS's trial types name the classes, `left/1` and `left/2` are both `left`."""
+    types = {
+        event.label: kind if kind in event.aliases else event.label
+        for events in runs
+        for event in events
+        if class_words(kind := event.label.partition("/")[0])
+    }
+    if len(set(types.values())) < 2:
+        return runs
+    return [[replace(e, label=types.get(e.label, e.label)) for e in events] for events in runs]
 
 
 def _meaning(names: Sequence[str]) -> str:

@@ -12,6 +12,7 @@ from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Recording
 from rolandic.data.task import Cuts, Task
 from rolandic.data.tasks.class_task import DEFAULT_WINDOW, ClassTask
+from rolandic.data.tasks.unused_events import notes_on_unused, require_events
 
 _SHORTEST_WINDOW = 0.35  # seconds
 _SHARE_OF_SHORT_TRIALS = 0.1  # that are left out, rather than shorten all the others
@@ -19,8 +20,15 @@ _SHARE_OF_SHORT_TRIALS = 0.1  # that are left out, rather than shorten all the o
 
 def whole_trials(task: Task, recordings: Sequence[Recording], preprocess: Preprocess) -> Cuts:
     """Cut the task's examples. Without a window of the user's, they end with the trial."""
-    if not (isinstance(task, ClassTask) and task.has_default_window) or preprocess.as_moabb:
+    if not isinstance(task, ClassTask):
         return task.cut(recordings)
+    require_events(task, recordings)
+    is_default = task.has_default_window and not preprocess.as_moabb
+    cuts = _to_the_trials_end(task, recordings) if is_default else task.cut(recordings)
+    return replace(cuts, notes=(*cuts.notes, *notes_on_unused(task, recordings)))
+
+
+def _to_the_trials_end(task: ClassTask, recordings: Sequence[Recording]) -> Cuts:
     start, usual = recordings[0].window or DEFAULT_WINDOW
     if (stop := _end_of_trials(task, recordings)) >= usual - SLACK or stop <= start:
         stop = usual
