@@ -2,9 +2,11 @@
 
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from logging.handlers import BufferingHandler
 
 # A warning that is not listed here is shown: it may mean lost or altered samples.
 _HARMLESS = re.compile(
@@ -27,47 +29,32 @@ _HARMLESS = re.compile(
     ),
     re.I,
 )
+# A skipped file counts, whatever harmless words its path or its error holds.
+_LOSS = re.compile(r"Failed to load|Missing(?! (chan|coord))|Download failed|Not found")
 _MOST = 10
-
-
-class _Collector(logging.Handler):
-    def __init__(self, messages: list[str]) -> None:
-        super().__init__(logging.WARNING)
-        self.messages = messages
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(record.getMessage())
 
 
 @contextmanager
 def noting_warnings(notes: list[str], logger: str | None = None) -> Iterator[None]:
     """Add the warnings that may bear on a result to `notes`, with those that `logger` logs."""
     messages: list[str] = []
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        if logger is None:
-            yield
-        else:
-            with _diverted(logging.getLogger(logger), _Collector(messages)):
-                yield
+    diverted = _diverted(logging.getLogger(logger), messages) if logger else nullcontext()
+    with warnings.catch_warnings(record=True, action="always") as caught, diverted:
+        yield
     messages += [
         str(one.message) for one in caught if issubclass(one.category, RuntimeWarning | UserWarning)
     ]
     texts = dict.fromkeys(" ".join(message.split()) for message in messages)
-    kept = [text for text in texts if _is_loss(text) or not _HARMLESS.search(text)]
+    kept = [text for text in texts if _LOSS.match(text) or not _HARMLESS.search(text)]
     notes += [f"its reader warns: {text[:300]}" for text in kept[:_MOST]]
     if len(kept) > _MOST:
         notes.append(f"its reader gives {len(kept) - _MOST} more warning(s).")
 
 
-def _is_loss(text: str) -> bool:
-    """A skipped file counts, whatever harmless words its path or its error holds."""
-    return bool(
-        re.match(r"Failed to load|Missing(?! (chan|coord))|Download failed|Not found", text)
-    )
-
-
 @contextmanager
-def _diverted(logger: logging.Logger, handler: logging.Handler) -> Iterator[None]:
+def _diverted(logger: logging.Logger, messages: list[str]) -> Iterator[None]:
+    handler = BufferingHandler(sys.maxsize)
+    handler.setLevel(logging.WARNING)
     level, propagates = logger.level, logger.propagate
     logger.setLevel(logging.WARNING)
     logger.propagate = False
@@ -75,6 +62,7 @@ def _diverted(logger: logging.Logger, handler: logging.Handler) -> Iterator[None
     try:
         yield
     finally:
+        messages += [record.getMessage() for record in handler.buffer]
         logger.removeHandler(handler)
         logger.setLevel(level)
         logger.propagate = propagates

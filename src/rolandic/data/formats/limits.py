@@ -1,7 +1,7 @@
 """What we refuse to read, and the guard around other people's parsers."""
 
+import errno
 import math
-import stat
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +18,9 @@ MAX_TABLE_BYTES = 10**8  # events and participants
 # Signals pack to between a half and a twentieth of their size; a bomb to a thousandth.
 MAX_PACKING_RATIO = 100
 _ALWAYS_UNPACKED_BYTES = 10**8
+# How the stand-ins of git-annex and Git LFS start, and annex links that were copied as text.
+_POINTERS = (b"annex/objects/", b"git/annex/objects/", b"version https://git-lfs")
+_SHORTAGES = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE, errno.ENOSPC)
 _SPLIT = "If it is a real recording, save it in shorter parts or with fewer channels."
 
 
@@ -55,13 +58,30 @@ def check_unpacked(path: Path, n_bytes: int, most: int = MAX_UNPACKED_BYTES) -> 
         )
 
 
+def is_unfetched(path: Path) -> bool:
+    """Whether it is a link to nothing, or a few lines that stand for a file kept elsewhere."""
+    if not path.exists():
+        return path.is_symlink()
+    is_small = path.is_file() and path.stat().st_size < 1024
+    return is_small and path.read_bytes().lstrip(b"./").startswith(_POINTERS)
+
+
+def require_fetched(path: Path) -> None:
+    if is_unfetched(path):
+        raise UserError(
+            f"{path} is only a link or pointer to content that is not here.",
+            "Fetch it with `datalad get` or `git lfs pull`, or restore what it links to.",
+        )
+
+
 def require_file(path: Path, most_bytes: float = math.inf) -> None:
     """A regular file with something in it: reading a pipe or a device would never end."""
+    require_fetched(path)
     if not path.exists():
         raise UserError(f"{path} does not exist.", "Check the path.")
-    status = path.stat()
-    if not stat.S_ISREG(status.st_mode):
+    if not path.is_file():
         raise UserError(f"{path} is not a file.", "Name one file.")
+    status = path.stat()
     if not status.st_size:
         raise UserError(f"{path} is empty.", "Copy or export it again.")
     if status.st_size > most_bytes:
@@ -72,13 +92,20 @@ def require_file(path: Path, most_bytes: float = math.inf) -> None:
         )
 
 
+def is_machines_fault(error: BaseException | None) -> bool:
+    """Whether memory, file handles or the disk gave out, even if a library has wrapped that."""
+    is_short = isinstance(error, OSError) and error.errno in _SHORTAGES
+    is_short |= isinstance(error, MemoryError)
+    return is_short or (error is not None and is_machines_fault(error.__cause__))
+
+
 @contextmanager
 def parsing(origin: object, what: str) -> Iterator[None]:
     """Around a library's parser, which may raise anything at all on a damaged file."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except (UserError, PermissionError):
+    except UserError:
         raise
     except ImportError as error:
         raise UserError(
@@ -88,6 +115,12 @@ def parsing(origin: object, what: str) -> Iterator[None]:
     except Exception as error:
         reason = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
         remedy = "It may be damaged, cut short or of another format. Copy or export it again."
-        if isinstance(error, NotImplementedError | AssertionError):
+        if isinstance(error, MemoryError):
+            reason, remedy = "out of memory", f"Close other programs. {_SPLIT}"
+        elif is_machines_fault(error):
+            remedy = "Check this machine's memory, disk and limit on open files, and try again."
+        elif isinstance(error, PermissionError | FileNotFoundError):
+            remedy = "Check that the file is there, and that you may read it."
+        elif isinstance(error, NotImplementedError | AssertionError):
             remedy = "Its reader does not know this variant of the format. Export it as EDF or BDF."
         raise UserError(f"{origin} cannot be read as {what}: {reason}.", remedy) from error

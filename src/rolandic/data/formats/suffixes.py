@@ -1,9 +1,11 @@
 """Which file names stand for recordings, and which reader takes each."""
 
+import os
+import re
 from pathlib import Path
 
 from rolandic.common.errors import UserError, listing
-from rolandic.data.formats.siblings import files_named
+from rolandic.data.formats.siblings import files_starting
 
 # In order of preference, where a folder has one recording in several formats.
 READERS = {
@@ -30,12 +32,22 @@ _HEADERS = {
     **dict.fromkeys((".dpa", ".dpo"), ("",)),  # Curry's NAME.cdt.dpa
     **dict.fromkeys((".cef", ".ceo", ".dap", ".rs3"), (".dat", "")),
 }
+_CONVERSIONS = {
+    ".ov": "In OpenViBE Designer, connect a Generic stream reader to a GDF file writer or a CSV "
+    "File Writer, with both the signal and the stimulations, and play the scenario.",
+    ".easy": "In Neuroelectrics' NIC, export it as EDF+, or use the .nedf file of the recording.",
+    ".hdf5 .h5": "Export it as EDF, as g.tec's software can, or save its arrays with numpy.savez.",
+    ".nwb": "Read its ElectricalSeries with pynwb, and save the arrays with numpy.savez.",
+    ".xlsx .xls .ods": "Save the sheet that holds the signal as CSV.",
+    ".zip .gz .tar .tgz .7z .rar": "Unpack it, and name what it held.",
+    ".fdt .vmrk": "Keep it beside its header, a .set or .vhdr file of the same name.",
+}
 
 
 def suffix_of(path: Path) -> str:
     """In lower case, with `.fif.gz` as one."""
-    double = "".join(path.suffixes[-2:]).lower()
-    return double if double in READERS else path.suffix.lower()
+    name = path.name.lower()
+    return name[-7:] if name.endswith((".fif.gz", ".xdf.gz")) else path.suffix.lower()
 
 
 def bare_name(path: Path) -> str:
@@ -49,7 +61,8 @@ def sibling(path: Path, *names: str) -> Path | None:
     """
     for name in names:
         wanted = name.replace("\\", "/").rpartition("/")[2]
-        if found := files_named(path.parent, wanted):
+        starting = files_starting(path.parent, wanted) if wanted else []
+        if found := [file for file in starting if file.name.casefold() == wanted.casefold()]:
             return next((file for file in found if file.name == wanted), found[0])
     return None
 
@@ -57,7 +70,9 @@ def sibling(path: Path, *names: str) -> Path | None:
 def header_of(path: Path) -> Path:
     """The file to open for this one: `run1.vhdr` for `run1.eeg`."""
     names = [bare_name(path) + suffix for suffix in _HEADERS.get(suffix_of(path), ())]
-    return (sibling(path, *names) if names and path.is_file() else None) or path
+    if neuracle := re.fullmatch(r"(.*)evt(.*\.bdf)", path.name, re.I):
+        names = [neuracle.expand(r"\1data\2")]
+    return (sibling(path, *names) if names and os.path.lexists(path) else None) or path
 
 
 def starts_with(path: Path, *signatures: bytes) -> bool:
@@ -79,13 +94,9 @@ def reader_of(path: Path) -> str | None:
 
 def unreadable(path: Path) -> UserError:
     """The error for a file that no reader takes."""
-    if suffix_of(path) == ".ov":
-        return UserError(
-            f"{path} is in OpenViBE's own format, which only OpenViBE reads.",
-            "In OpenViBE Designer, connect a Generic stream reader to a GDF file writer or a CSV "
-            "File Writer, with both the signal and the stimulations, and play the scenario.",
-        )
+    ways = (way for suffixes, way in _CONVERSIONS.items() if suffix_of(path) in suffixes.split())
     return UserError(
         f"{path} is not a kind of file that can be read as a recording.",
-        f"These are: {listing(READERS, len(READERS))}.",
+        next(ways, "Export it from the program that made it, in a format that can be read.")
+        + f"\nThe formats go by their suffixes. These are: {listing(READERS, len(READERS))}.",
     )

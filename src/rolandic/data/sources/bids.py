@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import pandas as pd
 from pydantic import Field
@@ -16,17 +17,18 @@ from pydantic import Field
 from rolandic.common.errors import UserError
 from rolandic.common.settings import Texts
 from rolandic.common.storage import digest
-from rolandic.data.formats.discovery.naming import RecordingEntry
-from rolandic.data.formats.limits import parsing
-from rolandic.data.formats.suffixes import bare_name
+from rolandic.data.formats.discovery.bids_sidecars import bids_levels, entities, sidecar
+from rolandic.data.formats.discovery.folder import candidate_files, without_strays
+from rolandic.data.formats.discovery.naming import RecordingEntry, distinct
+from rolandic.data.formats.open_recording import Reading
+from rolandic.data.formats.suffixes import READERS, bare_name, suffix_of
 from rolandic.data.formats.tables.table import read_table
 from rolandic.data.recording import Recording
 from rolandic.data.source import choose
-from rolandic.data.sources.file_source import FileSource
+from rolandic.data.sources.file_source import FileSource, may_be_data
 from rolandic.data.task import Task
 
-_DATATYPES = ["eeg", "ieeg"]
-_EXTENSIONS = [".edf", ".bdf", ".vhdr", ".set", ".fif", ".mefd", ".EDF", ".BDF"]
+_RUN_ENTITIES = ("task", "acquisition", "processing", "run", "recording", "split")
 
 
 class Bids(FileSource):
@@ -42,22 +44,44 @@ class Bids(FileSource):
     )
 
     def find_entries(self, root: Path) -> list[RecordingEntry]:
-        paths = self._chosen_paths(root)
-        places = Counter((path.subject, path.session, path.run) for path in paths)
+        from mne_bids import get_entities_from_fname
+
+        files, skipped = self._search(root)
+        names = {file: get_entities_from_fname(file.name, on_error="ignore") for file in files}
+        present = sorted({name["task"] or "" for name in names.values()})
+        tasks = choose(self.tasks, present, "task", str(root))
         entries = []
-        for path in paths:
-            file, run = Path(path.fpath), path.run or "1"
-            if places[path.subject, path.session, path.run] > 1:
-                parts = (path.task, path.acquisition, path.processing, path.run)
-                run = "-".join(filter(None, parts))
-            origin = file.relative_to(root).as_posix()
-            entries.append(RecordingEntry(file, origin, path.subject, path.session or "1", run))
-        return entries
+        for file in (file for file in files if (names[file]["task"] or "") in tasks):
+            path = file.relative_to(root)
+            subject, session = (folder.partition("-")[2] for folder in path.parts[:2])
+            run = names[file]["run"] or "1"
+            entries.append(RecordingEntry(file, path.as_posix(), subject, session, run))
+        used = {entry.origin.partition("/")[0] for entry in entries}
+        unused = [folder for folder in sorted(root.glob("sub-*")) if folder.name not in used]
+        self.pass_over(root, skipped | dict.fromkeys(unused, "no recording to read is there"))
+        places = Counter((entry.subject, entry.session, entry.run) for entry in entries)
+        return distinct(
+            [
+                replace(e, run="-".join(filter(None, map(names[e.path].get, _RUN_ENTITIES))))
+                if places[e.subject, e.session, e.run] > 1
+                else e
+                for e in entries
+            ]
+        )
 
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
         days = self._days(subject)
         for recording in super().recordings(subject, task):
             yield replace(recording, day=days.get(recording.session))
+
+    def read(self, entry: RecordingEntry, task: Task | None = None) -> Reading:
+        later = {one for one in entities(entry.path) if one.startswith("split-")} - {"split-1"}
+        if later and (table := sidecar(entry.path, "events")) and not later <= entities(table):
+            raise UserError(
+                f"{entry.origin} continues another file, from whose start {table.name} counts.",
+                "Join the parts, or give each a table of its own.",
+            )
+        return super().read(entry, task)
 
     def condition_of(self, entry: RecordingEntry) -> str | None:
         """Tasks that the user has named together count as one."""
@@ -75,53 +99,58 @@ class Bids(FileSource):
         dates = list(map(str, self._listed_dates(self.chosen_entries(subject)).values()))
         return digest([super().fingerprint(subject, task), self._days(subject), dates])
 
-    def _chosen_paths(self, root: Path) -> list[Any]:
-        import mne_bids
-
-        kinds = [self.datatype] if self.datatype else _DATATYPES
-        with parsing(root, "a BIDS dataset"):
-            paths = mne_bids.find_matching_paths(
-                root, datatypes=kinds, suffixes=kinds, extensions=_EXTENSIONS, ignore_nosub=True
-            )
-        if not paths:
+    def _search(self, root: Path) -> tuple[list[Path], dict[Path, str]]:
+        """The recordings, whether they can be read or not, and why other files are passed over."""
+        kinds = [self.datatype] if self.datatype else ["eeg", "ieeg"]
+        found = [file for one in sorted(root.glob("sub-*/")) for file in candidate_files(one)]
+        named = [file for file in found if file.parent.name in kinds and bids_levels(file)]
+        files = [file for file in named if suffix_of(file) != ".json"]
+        if not files:
             raise UserError(
                 f"{root} has no BIDS recordings, such as sub-01/{kinds[0]}/"
                 f"sub-01_task-move_{kinds[0]}.edf.",
                 "Point dataset.root at the folder that holds the sub-* folders, or use "
                 "dataset=files.",
             )
-        if len({path.datatype for path in paths}) > 1:
+        if len({file.parent.name for file in files}) > 1:
             raise UserError(f"{root} has both EEG and iEEG.", "Add dataset.datatype=eeg or ieeg.")
-        present = sorted({path.task or "" for path in paths})
-        tasks = choose(self.tasks, present, "task", str(root))
-        # The first part of a split FIF file brings the others with it.
-        return [p for p in paths if (p.task or "") in tasks and p.split in (None, "1", "01")]
+        skipped = without_strays([file for file in files if suffix_of(file) in READERS])[1]
+        for file in sorted(set(named).difference(files)):
+            if not any(entities(file) <= entities(one) for one in files):
+                skipped[file] = "the recording that it describes is missing"
+        for file in (file for file in found if not bids_levels(file)):
+            is_signal = suffix_of(file) in READERS.keys() - {".tsv"} or "eeg." in file.name
+            is_near = file.parent.name.startswith(("sub-", "ses-", *kinds))
+            if file.name.startswith(("ses-", *kinds)) and not file.suffix:
+                skipped[file] = "it cannot be listed"
+            elif is_signal and is_near and may_be_data(file):
+                skipped[file] = "not named or placed as BIDS asks"
+        return [file for file in files if file not in skipped], skipped
 
     def dates(self, entries: list[RecordingEntry]) -> dict[RecordingEntry, datetime | None]:
         # Anonymisation shifts the tables' dates and the headers' apart, so they are never mixed.
         listed = self._listed_dates(entries)
         return listed if any(listed.values()) else super().dates(entries)
 
+    def days_by(self, entries: list[RecordingEntry]) -> list[datetime | None]:
+        # The headers often bear the time of the conversion to BIDS.
+        return list(self._listed_dates(entries).values())
+
     def _listed_dates(self, entries: list[RecordingEntry]) -> dict[RecordingEntry, datetime | None]:
         """From the scans tables, or else from the subject's table of sessions."""
-        scans = {
-            folder: self._times(folder, "scans", "filename")
-            for folder in {entry.path.parents[1] for entry in entries}
-        }
-        sessions = {
-            folder: self._times(folder, "sessions", "session_id")
-            for folder in {one.parent for one in scans if one.name.startswith("ses-")}
-        }
-        dates = {}
-        for entry in entries:
-            folder = entry.path.parents[1]
-            of_session = sessions.get(folder.parent, {}).get(folder.name)
-            dates[entry] = scans[folder].get(bare_name(entry.path)) or of_session
-        return dates
+        times, known = cache(self._times), self._table_dates
+        for path in (entry.path for entry in entries if entry.path not in known):
+            of_run = times(sidecar(path, "scans"), "filename").get(bare_name(path))
+            sessions = times(sidecar(path, "sessions"), "session_id")
+            known[path] = of_run or sessions.get(path.parents[1].name)
+        return {entry: known[entry.path] for entry in entries}
 
-    def _times(self, folder: Path, suffix: str, key: str) -> dict[str, datetime | None]:
-        files = sorted(folder.glob(f"sub-*_{suffix}.tsv"))
-        if not (files and (table := read_table(files[0], self, lambda row: "acq_time" in row))):
+    @cached_property
+    def _table_dates(self) -> dict[Path, datetime | None]:
+        return {}
+
+    def _times(self, file: Path | None, key: str) -> dict[str, datetime | None]:
+        if not (file and (table := read_table(file, self, lambda row: "acq_time" in row))):
             return {}
         times = pd.Series(table.named("acq_time"), dtype=str)
         parsed = pd.to_datetime(times, format="ISO8601", errors="coerce", utc=True)
@@ -133,11 +162,6 @@ class Bids(FileSource):
 
     def _days(self, subject: str) -> dict[str, float]:
         """Each session's days since the first, from the tables."""
-        listed = self._listed_dates([entry for entry in self.entries if entry.subject == subject])
-        days: dict[str, int] = {}
-        for entry, date in listed.items():
-            if date:
-                days[entry.session] = min(
-                    date.toordinal(), days.get(entry.session, date.toordinal())
-                )
-        return {name: float(day - min(days.values())) for name, day in days.items()}
+        listed = self._listed_dates(self.entries_of(subject))
+        dated = sorted((date.toordinal(), entry.session) for entry, date in listed.items() if date)
+        return {session: float(day - dated[0][0]) for day, session in reversed(dated)}

@@ -1,7 +1,10 @@
 """What the sources that read a lab's own folder have in common."""
 
+import logging
+import os
+import re
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
@@ -10,14 +13,14 @@ from pathlib import Path
 import pandas as pd
 from pydantic import Field
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Text
 from rolandic.common.storage import digest, file_digest
-from rolandic.common.text import natural_key
+from rolandic.common.text import natural_key, same_name
 from rolandic.data.conditions import condition_of_file
 from rolandic.data.formats.dates import recorded_at
 from rolandic.data.formats.discovery.naming import RecordingEntry
-from rolandic.data.formats.discovery.order import in_order_of_time
+from rolandic.data.formats.discovery.order import days_of, in_order_of_time
 from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.events.name_labels import with_label
 from rolandic.data.formats.open_recording import Reading, files_behind, read_file
@@ -26,6 +29,18 @@ from rolandic.data.formats.tables.participants import participants_in
 from rolandic.data.recording import Recording
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
+
+log = logging.getLogger(__name__)
+
+_DOCUMENT = re.compile(
+    r"\.(json|md|pdf|docx?|pptx?|html|png|jpe?g|svg|mp4|wav|py|ipynb|m|ya?ml|log|ini|db)$"
+    r"|^(readme|licen[cs]e|changes|makefile)",
+    re.I,
+)
+
+
+def may_be_data(path: Path) -> bool:
+    return not _DOCUMENT.search(path.name)
 
 
 class FileSource(Source, ReadOptions):
@@ -44,15 +59,50 @@ class FileSource(Source, ReadOptions):
         return path
 
     @cached_property
-    def entries(self) -> list[RecordingEntry]:
-        """In natural order."""
-        return sorted(
+    def _by_subject(self) -> dict[str, list[RecordingEntry]]:
+        """In natural order, and with the sessions that their names give."""
+        found: dict[str, list[RecordingEntry]] = {}
+        for entry in sorted(
             self.find_entries(self.root_path),
             key=lambda entry: list(map(natural_key, (entry.subject, entry.session, entry.run))),
-        )
+        ):
+            found.setdefault(entry.subject, []).append(entry)
+        return found
+
+    @cached_property
+    def entries(self) -> list[RecordingEntry]:
+        """In natural order."""
+        return [entry for subject in self._by_subject for entry in self.entries_of(subject)]
+
+    def entries_of(self, subject: str) -> list[RecordingEntry]:
+        """Where nothing names a subject's sessions, each day of recording is one."""
+        entries = self._by_subject.get(subject, [])
+        if len(entries) < 2 or any(entry.session for entry in entries):
+            return [replace(entry, session=entry.session or "1") for entry in entries]
+        pairs = zip(entries, days_of(self.days_by(entries)), strict=True)
+        entries = [replace(entry, session=day) for entry, day in pairs]
+        return sorted(entries, key=lambda entry: natural_key(entry.session))
 
     def available_subjects(self) -> list[str]:
-        return list(dict.fromkeys(entry.subject for entry in self.entries))
+        return list(self._by_subject)
+
+    def pass_over(self, root: Path, reasons: Mapping[Path, str]) -> None:
+        """Name what is not read. A folder that is closed or gone may hold a chosen subject."""
+        for path in reasons:
+            parts = [part.removeprefix("sub-") for part in path.relative_to(root).parts]
+            is_chosen = any(
+                same_name(one, part) for one in self.subjects or parts for part in parts
+            )
+            is_closed = path.is_dir() and not os.access(path, os.R_OK | os.X_OK)
+            if is_chosen and (is_closed or (not path.suffix and not path.exists())):
+                raise UserError(
+                    f"{path} may hold recordings, but "
+                    + ("you have no permission to read it." if is_closed else "links to nothing."),
+                    "Make it readable, move it away, or name the others in dataset.subjects.",
+                )
+        for why in dict.fromkeys(reasons.values()):
+            names = (path.relative_to(root) for path in reasons if reasons[path] == why)
+            log.warning("Passed over %s: %s.", listing(names), why)
 
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
         chosen = self.chosen_entries(subject)
@@ -67,7 +117,7 @@ class FileSource(Source, ReadOptions):
                 session=entry.session,
                 run=entry.run,
                 notes=notes,
-                date=dates[entry] or recording.date,
+                date=dates[entry],
                 condition=self.condition_of(entry),
             )
 
@@ -76,7 +126,17 @@ class FileSource(Source, ReadOptions):
 
     def dates(self, entries: list[RecordingEntry]) -> dict[RecordingEntry, datetime | None]:
         """When each of a subject's recordings began."""
-        return {entry: recorded_at(entry.path) for entry in entries}
+        known = self._header_dates
+        known |= {e.path: recorded_at(e.path) for e in entries if e.path not in known}
+        return {entry: known[entry.path] for entry in entries}
+
+    def days_by(self, entries: list[RecordingEntry]) -> list[datetime | None]:
+        """The dates that may divide a subject's runs into sessions."""
+        return list(self.dates(entries).values())
+
+    @cached_property
+    def _header_dates(self) -> dict[Path, datetime | None]:
+        return {}
 
     def _in_order(
         self, entries: list[RecordingEntry], dates: dict[RecordingEntry, datetime | None]
@@ -107,14 +167,16 @@ class FileSource(Source, ReadOptions):
         return reading._replace(recording=recording, event_sources=("its name",))
 
     def fingerprint(self, subject: str, task: Task) -> str:
-        entries = self.chosen_entries(subject)
+        # The dates that may name sessions are part of the content, so they need not be read.
+        is_whole = self.sessions is None and self.runs is None
+        entries = self._by_subject.get(subject, []) if is_whole else self.chosen_entries(subject)
         return digest([[e.origin, e.session, e.run, self._content(e)] for e in entries])
 
     def participants(self) -> pd.DataFrame | None:
         return participants_in(self.root_path, self) if self.root_path.is_dir() else None
 
     def chosen_entries(self, subject: str) -> list[RecordingEntry]:
-        entries = [entry for entry in self.entries if entry.subject == subject]
+        entries = self.entries_of(subject)
         where = f"subject {subject}"
         present = list(dict.fromkeys(entry.session for entry in entries))
         sessions = choose(self.sessions, present, "session", where)

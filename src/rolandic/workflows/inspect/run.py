@@ -1,16 +1,17 @@
 """What `rolandic inspect` finds out, and the benchmark command that follows from it."""
 
+import os
 import re
-from collections import Counter
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rolandic.common.errors import listing, override
+from rolandic.common.errors import UserError, listing, override
 from rolandic.common.notes import gist, merged_notes
 from rolandic.common.text import natural_key
-from rolandic.data.formats.discovery.bids_sidecars import bids_root
-from rolandic.data.formats.discovery.class_names import label_pattern
-from rolandic.data.formats.discovery.naming import RecordingEntry
+from rolandic.data.formats.discovery.bids_sidecars import bids_levels
+from rolandic.data.formats.discovery.doubts import label_pattern
+from rolandic.data.formats.discovery.naming import RecordingEntry, name_by_habit
 from rolandic.data.formats.discovery.patterns import pattern_option
 from rolandic.data.formats.events.labels import common_spellings
 from rolandic.data.formats.limits import require_file
@@ -22,8 +23,10 @@ from rolandic.data.quality.findings import SignalQuality, assess
 from rolandic.data.recording import Recording
 from rolandic.data.sources.bids import Bids
 from rolandic.data.sources.file_source import FileSource
-from rolandic.data.sources.files import Files
+from rolandic.data.sources.files import ONE_PERSON, Files, are_only_numbered
 from rolandic.data.tasks.class_guess import ClassGuess, guess_classes
+from rolandic.data.tasks.class_task import ClassTask
+from rolandic.data.tasks.unused_events import notes_on_unused, require_events
 from rolandic.workflows.inspect.signal_options import mend_signal
 from rolandic.workflows.inspect.suggestion import Suggestion, suggest_classes
 from rolandic.workflows.inspect.survey import Survey, survey_runs
@@ -66,6 +69,8 @@ def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -
     quality = assess(reading.recording)
 
     suggestion, doubts = _task(source, survey, guess, known, reading.recording)
+    if not pattern and source.source == "files" and is_folder:
+        pattern = _check_people(path, entries, suggestion, doubts)
     mend_signal(suggestion, survey, quality, options.scale)
     settings = {"pattern": pattern} if pattern else {}
     settings |= options.model_dump(exclude_defaults=True)
@@ -85,6 +90,45 @@ def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -
     return Inspection(reading, quality, listed, suggestion.lacks, doubts, remarks, command)
 
 
+def _check_people(
+    root: Path, entries: list[RecordingEntry], suggestion: Suggestion, doubts: list[str]
+) -> str | None:
+    """Say how files that are only numbered are read. Returns the pattern that their dates show."""
+    files = [entry.path for entry in entries]
+    suffix = files[0].suffix if len({file.suffix for file in files}) == 1 else ""
+    if are_only_numbered(entries):
+        doubts.append(
+            "Each file is taken for a subject. If they are one person's runs, add "
+            f"{pattern_option(ONE_PERSON + suffix)}; each day is then a session."
+        )
+    elif len({e.subject for e in entries}) == 1 and are_only_numbered(name_by_habit(root, files)):
+        suggestion.remarks.append(
+            "By their dates, the files are one person's runs, and each day is a session. If each "
+            f"is another person, use {pattern_option('{subject}' + suffix)}"
+        )
+        return ONE_PERSON + suffix
+    return None
+
+
+def _check_runs(source: FileSource, survey: Survey, suggestion: Suggestion) -> None:
+    """Add what the benchmark would say of runs without trials and of stray labels."""
+    task = ClassTask.parse(
+        {"name": "suggested", "classes": suggestion.options["task.classes"]}, "task"
+    )
+    subjects = defaultdict(list)
+    for run in survey.runs:
+        named = replace(run.recording, run=run.entry.run, condition=source.condition_of(run.entry))
+        subjects[run.entry.subject].append(named)
+    notes = []
+    for recordings in subjects.values():
+        try:
+            require_events(task, recordings)
+            notes += notes_on_unused(task, recordings)
+        except UserError as error:
+            suggestion.lacks.append(f"{error.cause} {error.remedy}")
+    suggestion.remarks += merged_notes(notes)[:_MOST_REMARKS]
+
+
 def _on_other_runs(survey: Survey, shown: Recording) -> list[str]:
     said = set(map(gist, shown.notes))
     notes = [note for run in survey.runs for note in run.recording.notes if gist(note) not in said]
@@ -97,7 +141,7 @@ def _on_other_runs(survey: Survey, shown: Recording) -> list[str]:
 
 def _source(path: Path, options: ReadOptions, pattern: str | None) -> FileSource:
     given = {**options.model_dump(exclude_defaults=True), "root": str(path)}
-    if not pattern and (path / "dataset_description.json").exists():
+    if not pattern and os.path.lexists(path / "dataset_description.json"):
         return Bids(source="bids", name="bids", **given)
     return Files(source="files", name="files", pattern=pattern, **given)
 
@@ -144,9 +188,10 @@ def _task(
             "name the right ones in task.classes."
         )
         suggestion = suggest_classes(survey, source.entries, known or guess.classes)
+        _check_runs(source, survey, suggestion)
         return suggestion, [] if guess.is_sure else [doubt]
     targets = shown.channels_of("misc")
-    if targets and (bids_root(source.entries[0].path) or shown.channels_of("ecog")):
+    if targets and (bids_levels(source.entries[0].path) or shown.channels_of("ecog")):
         options = {"task": "trajectory", "task.targets": targets}
         return Suggestion(options | {"model": "pls", "protocol": "blocked_kfold"}), []
     lack = f"It has {'only one kind of event' if guess.classes else 'no events'}. "

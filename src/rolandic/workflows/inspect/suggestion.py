@@ -125,7 +125,8 @@ def _choose_folds(
             suggestion.lacks.append(
                 f"The rarest of {listing(suggestion.options['task.classes'])} has {most} whole "
                 "trial(s) in a session, too few to score. Point dataset.root at a folder with more "
-                "runs, or join short sessions by a pattern without {session}."
+                "runs, or join short sessions by a pattern in which {session} is the same for all, "
+                "as when it ends in .{session} for the suffix."
             )
         return
     if reasons:

@@ -1,6 +1,7 @@
-"""The files that BIDS keeps beside a recording. mne-bids finds them; our tables read them."""
+"""The files that BIDS keeps beside a recording or above it, and what they say of it."""
 
 import json
+import os
 import re
 from pathlib import Path
 
@@ -8,54 +9,73 @@ import numpy as np
 
 from rolandic.common.errors import UserError, listing
 from rolandic.common.text import folded
+from rolandic.data.formats.channel_kinds import is_undeclared
 from rolandic.data.formats.contents import Contents
-from rolandic.data.formats.limits import parsing
+from rolandic.data.formats.limits import require_fetched
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.tables.cells import number
+from rolandic.data.formats.siblings import files_starting
+from rolandic.data.formats.tables.cells import is_blank, number
 from rolandic.data.formats.tables.table import TextTable, find_column, read_table
+from rolandic.data.formats.units import microvolts_per
 
-_SIDECARS = ("channels", "events", "electrodes")
+_PLACE = re.compile(r"/sub-[^/]+(/ses-[^/]+)?/i?eeg/sub-[^/]+_i?eeg\.\w+(\.gz)?$")
+SIDECARS = ("channels.tsv", "events.tsv", "electrodes.tsv", "eeg.json", "ieeg.json")
 _KINDS = {
     **{kind: kind for kind in ("eeg", "ecog", "seeg", "dbs", "eog", "emg", "ecg")},
     **{"heog": "eog", "veog": "eog", "trig": "stim"},
 }
 
 
-def bids_root(path: Path) -> Path | None:
-    """The dataset that a recording belongs to, if it is named and placed as BIDS asks."""
-    if not re.fullmatch(r"sub-.+_i?eeg\.\w+", path.name):
-        return None
-    folders = path.absolute().parents
-    subjects = [folder for folder in folders[1:3] if folder.name.startswith("sub-")]
-    return subjects[0].parent if subjects and folders[0].name in ("eeg", "ieeg") else None
+def bids_levels(path: Path) -> list[Path]:
+    """The folders from a dataset's top down to a recording that is named and placed as it asks."""
+    # Links are not followed, since git-annex keeps the content elsewhere.
+    whole = os.path.normpath(path.absolute()) if path.name.startswith("sub-") else ""
+    place = _PLACE.search(whole.replace(os.sep, "/"))
+    return list(Path(whole).parents[: place[0].count("/")])[::-1] if place else []
 
 
-def find_sidecars(path: Path) -> dict[str, Path]:
-    """A recording's JSON file, and the tables that apply to it, inherited ones too."""
-    if (root := bids_root(path)) is None:
-        return {}
-    import mne_bids
+def entities(path: Path) -> set[str]:
+    """The parts of a name before its suffix. Indices are numbers, so run-01 is run-1."""
+    parts = re.sub(r"(_run-|_split-)0+\B", r"\1", f"_{path.name.casefold()}").split("_")[1:-1]
+    # Electrodes name the space of their coordinates, which a recording never does.
+    return {part for part in parts if not part.startswith("space-")}
 
-    with parsing(path, "part of a BIDS dataset"):
-        located = mne_bids.get_bids_path_from_fname(path.absolute(), check=False, verbose="error")
-        located.update(root=root, check=False)
-        found = {
-            name: located.find_matching_sidecar(name, ".tsv", on_error="ignore")
-            for name in _SIDECARS
-        }
-    if path.with_suffix(".json").is_file():
-        found["description"] = path.with_suffix(".json")
-    return {name: Path(file) for name, file in found.items() if file}
+
+def applying_to(path: Path, *kinds: str) -> list[Path]:
+    """The files of these kinds that have only the recording's entities, from the top down.
+
+    mne-bids' search also takes files with entities that the recording lacks.
+    """
+    own, found = entities(path), []
+    for folder in bids_levels(path):
+        files = [f for f in files_starting(folder, "") if f.name.lower().split("_")[-1] in kinds]
+        # BIDS allows one of a kind at each level. Of several, the most specific is meant.
+        found += sorted((f for f in files if entities(f) <= own), key=lambda f: len(entities(f)))
+    return found
+
+
+def sidecar(path: Path, kind: str) -> Path | None:
+    """A recording's table of this kind. Of several, only the lowest counts."""
+    files = applying_to(path, f"{kind}.tsv")
+    for file in files:
+        if file.parent == files[-1].parent and not entities(file) <= entities(files[-1]):
+            raise UserError(
+                f"{file} and {files[-1].name} both apply to {path.name}.",
+                "Give the right one all the entities of the recording's name.",
+            )
+    return files[-1] if files else None
 
 
 def apply_description(path: Path, contents: Contents) -> None:
-    """Take the seams of a recording that its JSON file calls epoched or discontinuous."""
-    try:
-        described = json.loads(path.read_bytes())
-        kind, seconds = described.get("RecordingType"), described.get("EpochLength")
-    except (ValueError, AttributeError, RecursionError):
-        contents.notes.append(f"ignores {path.name}, which is not valid JSON.")
-        return
+    """Take the seams of a recording that its JSON files call epoched or discontinuous."""
+    described: dict[str, object] = {}
+    for file in applying_to(path, path.stem.rpartition("_")[2] + ".json"):
+        require_fetched(file)
+        try:
+            described |= {**json.loads(file.read_bytes())}
+        except (ValueError, TypeError, RecursionError):
+            contents.notes.append(f"ignores {file.name}, which is not valid JSON.")
+    kind, seconds = described.get("RecordingType"), described.get("EpochLength")
     if kind not in ("epoched", "discontinuous") or contents.breaks or len(contents.cues) == 1:
         return
     length = round((number(str(seconds)) or 0) * contents.sfreq) if kind == "epoched" else 0
@@ -63,37 +83,44 @@ def apply_description(path: Path, contents: Contents) -> None:
     if fitting := [n for n in (length, length + 1) if n > 1 and not contents.n_samples % n]:
         contents.breaks += range(fitting[0], contents.n_samples, fitting[0])
     else:
-        contents.notes.append(f"is {kind}, says {path.name}, but nothing marks its seams.")
+        contents.notes.append(f"is {kind}, says its JSON file, but nothing marks its seams.")
 
 
 def apply_channels(path: Path, contents: Contents, options: ReadOptions) -> None:
-    """Take the channels' types, and which are bad, from channels.tsv."""
-    table = _by_name(path, options)
+    """Take the channels' types, which are bad, and the units that the data file lacks."""
+    if (table := _table(path, "channels", options)) is None:
+        return
     contents.used_options.add("encoding")
     rows = {folded(name): row for row, name in enumerate(contents.names)}
-    missing = []
-    for name, kind, status in zip(*map(table.named, ("name", "type", "status")), strict=True):
-        if (row := rows.get(folded(name))) is None:
-            missing += [name] * (name not in contents.events and folded(kind) != "trig")
+    missing = {}  # and whether it would matter under another name
+    columns = map(table.named, ("name", "type", "status", "units"))
+    for name, kind, status, unit in zip(*columns, strict=True):
+        if (row := rows.pop(folded(name), None)) is None:
+            if name not in contents.events and folded(kind) != "trig":
+                missing[name] = folded(status) == "bad" or folded(kind).endswith(("emg", "eog"))
             continue
-        if kind:
+        if not is_blank(kind):
             contents.kinds[row] = _KINDS.get(folded(kind), "misc")
         if folded(status) == "bad":
             contents.bads.add(row)
-    if missing and len(missing) == len(table.rows):
+        if is_undeclared(contents.units[row]) and not is_undeclared(unit) and not options.units:
+            contents.units[row] = unit
+            contents.signal[row] *= np.float32(microvolts_per(unit) or 1.0)
+    if rows and missing and (len(missing) == len(table.rows) or any(missing.values())):
         raise UserError(
-            f"{path} lists {listing(missing)}, but its recording has {listing(contents.names)}.",
+            f"{table.path} lists {listing(missing)}, but the signal has {listing(contents.names)}.",
             "Give the channels the same names in both.",
         )
     if missing:
-        contents.notes.append(f"lacks channels that {path.name} lists: {listing(missing)}.")
+        contents.notes.append(f"lacks channels that {table.path.name} lists: {listing(missing)}.")
 
 
 def grid_positions(
     path: Path, channels: tuple[str, ...], options: ReadOptions
 ) -> dict[str, tuple[float, float]]:
     """These electrodes in the plane that fits them best, in the table's own unit."""
-    table = _by_name(path, options)
+    if not channels or (table := _table(path, "electrodes", options)) is None:
+        return {}
     points = {
         name: [number(x), number(y), number(z) or 0.0]
         for name, x, y, z in zip(*map(table.named, ("name", "x", "y", "z")), strict=True)
@@ -108,8 +135,9 @@ def grid_positions(
     return {name: (x, y) for name, (x, y) in zip(points, centred[:, :2].tolist(), strict=True)}
 
 
-def _by_name(path: Path, options: ReadOptions) -> TextTable:
-    table = read_table(path, options, lambda cells: find_column(cells, ["name"]) is not None)
-    if table is None:
-        raise UserError(f"{path} has no column `name`.", "Add it, as BIDS requires.")
-    return table
+def _table(path: Path, kind: str, options: ReadOptions) -> TextTable | None:
+    if (file := sidecar(path, kind)) is None:
+        return None
+    if table := read_table(file, options, lambda cells: find_column(cells, ["name"]) is not None):
+        return table
+    raise UserError(f"{file} has no column `name`.", "Add it, as BIDS requires.")

@@ -8,11 +8,11 @@ from itertools import takewhile
 from pathlib import Path
 
 from rolandic.common.errors import UserError, listing
-from rolandic.data.formats.discovery.class_names import SUBJECT_WORDS
-from rolandic.data.formats.discovery.doubts import check_subjects, doubt_of_folders
-from rolandic.data.formats.discovery.patterns import compile_pattern, match_path
+from rolandic.data.formats.discovery.doubts import SUBJECT_WORDS, check_subjects, label_pattern
+from rolandic.data.formats.discovery.patterns import compile_pattern, match_path, pattern_option
 from rolandic.data.formats.suffixes import bare_name
 from rolandic.data.formats.tables.cells import tidy
+from rolandic.data.tasks.class_words import class_words
 
 
 def _token(bids_key: str, words: str) -> re.Pattern[str]:
@@ -36,7 +36,7 @@ class RecordingEntry:
     path: Path
     origin: str  # from the dataset's root
     subject: str
-    session: str
+    session: str  # empty where nothing names it, until the source has looked at the dates
     run: str
     label: str | None = None  # the class of all its trials, where its name gives one
 
@@ -46,7 +46,7 @@ def name_by_pattern(root: Path, files: Sequence[Path], pattern: str) -> list[Rec
     expression, entries, own_name = compile_pattern(pattern), [], _own_name(root)
     for file in files:
         if match := match_path(expression, path := file.relative_to(root)):
-            names = {"subject": own_name, "session": "1", "run": bare_name(file)}
+            names = {"subject": own_name, "session": "", "run": bare_name(file)}
             fields = match.groupdict()
             if label := fields.get("label"):
                 fields["label"] = label = label.removesuffix(file.name.removeprefix(names["run"]))
@@ -59,7 +59,7 @@ def name_by_pattern(root: Path, files: Sequence[Path], pattern: str) -> list[Rec
             f"{listing((file.relative_to(root).as_posix() for file in files), 5)}.",
             "It must cover the whole path below dataset.root; * stands for any text in a name.",
         )
-    return _distinct(entries)
+    return distinct(entries)
 
 
 def name_by_habit(root: Path, files: Sequence[Path]) -> list[RecordingEntry]:
@@ -70,7 +70,8 @@ def name_by_habit(root: Path, files: Sequence[Path]) -> list[RecordingEntry]:
         for path in paths
     ]
     subjects = _subjects(root, paths, parts)
-    check_subjects(root, paths, subjects)
+    if len(files) > 1:
+        check_subjects(root, paths, subjects)
     n_shared = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*parts, strict=False))))
     entries = []
     for file, path, names, subject in zip(files, paths, parts, subjects, strict=True):
@@ -78,10 +79,10 @@ def name_by_habit(root: Path, files: Sequence[Path]) -> list[RecordingEntry]:
         # What lies above every subject's folder is no session.
         below = names[n_shared:-1] if set(own) & set(names[n_shared:-1]) else names[:-1]
         folders = [name for name in below if name not in own and not _RUN.fullmatch(name)]
-        session = _find(_SESSION, names) or " ".join(folders) or "1"
+        session = _find(_SESSION, names) or " ".join(folders)
         run = _find(_RUN, names[::-1]) or names[-1]
         entries.append(RecordingEntry(file, path.as_posix(), subject, session, run))
-    return _distinct(entries)
+    return distinct(entries)
 
 
 def _find(token: re.Pattern[str], names: Sequence[str]) -> str | None:
@@ -89,8 +90,8 @@ def _find(token: re.Pattern[str], names: Sequence[str]) -> str | None:
     return next((match["value"] or match[0] for match in matches), None)
 
 
-def _is_of(subject: str, folder: str) -> bool:
-    return subject in (folder, _find(_SUBJECT, [folder]), _find(_SHORT_SUBJECT, [folder]))
+def _subject_in(name: str) -> str | None:
+    return _find(_SUBJECT, [name]) or _find(_SHORT_SUBJECT, [name])
 
 
 def _own_name(root: Path) -> str:
@@ -98,7 +99,7 @@ def _own_name(root: Path) -> str:
 
 
 def _subjects(root: Path, paths: Sequence[Path], parts: Sequence[Sequence[str]]) -> list[str]:
-    own = _find(_SUBJECT, [_own_name(root)]) or _find(_SHORT_SUBJECT, [_own_name(root)])
+    own = _subject_in(_own_name(root))
     loose = _loose_subjects(root, [names[-1] for names in parts])
     subjects = []
     holders: dict[str, set[str]] = defaultdict(set)  # the folders above each S1 or P1
@@ -110,11 +111,16 @@ def _subjects(root: Path, paths: Sequence[Path], parts: Sequence[Sequence[str]])
         ]
         subject = _find(_SUBJECT, names)
         if subject is None and (subject := _find(_SHORT_SUBJECT, [*folders, names[-1]])):
-            holders[subject].update(name for name in folders[:1] if not _is_of(subject, name))
+            holders[subject].update(one for one in folders[:1] if _subject_in(one) != subject)
         subjects.append(subject or own or next(iter(folders), None) or loose[names[-1]])
-    for subject, folders_above in holders.items():
-        if len(folders_above) > 1:
-            raise doubt_of_folders(root, paths, subject, folders_above)
+    for subject, above in holders.items():
+        if len(above) > 1:
+            pattern = label_pattern(paths) if all(map(class_words, above)) else None
+            raise UserError(
+                f"{root} has '{subject}' under {listing(sorted(above))}; it may be one subject, or "
+                "a session of each.",
+                f"Say which, as in {pattern_option(pattern or '{subject}/{session}/{run}')}",
+            )
     return subjects
 
 
@@ -129,14 +135,10 @@ def _loose_subjects(root: Path, names: Sequence[str]) -> dict[str, str]:
     return {name: own if is_one_series or not rest else rest for name, rest in rests.items()}
 
 
-def _tidy(name: str) -> str:
-    return tidy(name) or "_"
-
-
-def _distinct(entries: Sequence[RecordingEntry]) -> list[RecordingEntry]:
+def distinct(entries: Sequence[RecordingEntry]) -> list[RecordingEntry]:
     """Runs that would share a name add their label, or else take their file's name or path."""
     named = [
-        replace(e, subject=_tidy(e.subject), session=_tidy(e.session), run=_tidy(e.run))
+        replace(e, subject=tidy(e.subject) or "_", session=tidy(e.session), run=tidy(e.run) or "_")
         for e in entries
     ]
     longer_names: list[Callable[[RecordingEntry], str]] = [
@@ -145,9 +147,9 @@ def _distinct(entries: Sequence[RecordingEntry]) -> list[RecordingEntry]:
         lambda entry: entry.origin,
     ]
     for longer in longer_names:
-        counts = Counter((entry.subject, entry.session, entry.run) for entry in named)
+        counts = Counter(places := [(e.subject, e.session or "1", e.run) for e in named])
         named = [
-            replace(e, run=tidy(longer(e))) if counts[e.subject, e.session, e.run] > 1 else e
-            for e in named
+            replace(e, run=tidy(longer(e))) if counts[place] > 1 else e
+            for e, place in zip(named, places, strict=True)
         ]
     return named

@@ -1,8 +1,9 @@
 """The order in which sessions and runs were recorded."""
 
 import re
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 from itertools import pairwise
 
 from rolandic.common.errors import listing
@@ -10,10 +11,24 @@ from rolandic.common.text import same_name
 
 # Files stamped closer together than this bear the time of their conversion.
 _LEAST_APART = timedelta(seconds=5)
+_NIGHT = timedelta(hours=6)  # runs on either side of midnight are closer than this
 _DEPENDENTS = {
     "session": "first_session and results over time depend",
     "run": "chronological and blocked_kfold depend",
 }
+
+
+def days_of(dates: Sequence[datetime | None]) -> list[str]:
+    """Each run's day of recording, counted from 1. All are 1 unless the dates tell days apart."""
+    known = sorted(filter(None, dates))
+    firsts = known[:1]
+    for early, late in pairwise(known):
+        if late - early < _LEAST_APART and late.time() != time():  # some headers hold only the day
+            return ["1"] * len(dates)
+        if late - early > _NIGHT and late.date() != firsts[-1].date():
+            firsts.append(late)
+    unknown = "undated" if len(firsts) > 1 else "1"
+    return [str(bisect_right(firsts, date)) if date else unknown for date in dates]
 
 
 def in_order_of_time(
@@ -26,7 +41,8 @@ def in_order_of_time(
     names = list(dates)
     if len(names) < 2:
         return names, None
-    assumed = _as_declared(names, declared) if declared else names
+    listed = (n for one in declared or () for n in names if same_name(one, n))
+    assumed = list(dict.fromkeys([*listed, *names]))
     known = {name: date for name in assumed if (date := dates[name])}
     by_date = sorted(known, key=known.__getitem__)
     steps = pairwise(known[name] for name in by_date)
@@ -50,15 +66,6 @@ def in_order_of_time(
         f"{stated}, by name, as no dates tell them apart; {_DEPENDENTS[what]} on it. "
         f"If they were recorded in another order, list them so in dataset.{what}s."
     )
-
-
-def _as_declared(names: Sequence[str], declared: Sequence[str]) -> list[str]:
-    def place(name: str) -> int:
-        if name in declared:
-            return declared.index(name)
-        return next(index for index, wanted in enumerate(declared) if same_name(wanted, name))
-
-    return sorted(names, key=place)
 
 
 def _is_numbered(names: Sequence[str]) -> bool:

@@ -1,7 +1,7 @@
 """The language of `dataset.pattern`."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from shlex import quote
 
@@ -31,15 +31,25 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
     return re.compile("".join(pieces), re.I)
 
 
-def choice_field(name: str, choices: Iterable[str]) -> str:
-    """`{name:a|b}`, the longest first, since the first that matches wins."""
-    return f"{{{name}:{'|'.join(sorted(set(choices), key=lambda one: (-len(one), one)))}}}"
-
-
 def match_path(expression: re.Pattern[str], path: Path) -> re.Match[str] | None:
     """A pattern may leave out the suffix."""
     bare = path.with_name(bare_name(path)).as_posix()
     return expression.fullmatch(path.as_posix()) or expression.fullmatch(bare)
+
+
+def first_fitting(
+    patterns: Sequence[str], field: str, paths: Sequence[Path], values: Sequence[str]
+) -> str | None:
+    """The first pattern that gives each path its value, with the values listed if need be."""
+    # The longest come first, since the first that matches wins.
+    choices = "|".join(sorted(set(values), key=lambda one: (-len(one), one)))
+    listed = [one.replace(f"{{{field}}}", f"{{{field}:{choices}}}") for one in patterns]
+    for pattern in (*patterns, *listed):
+        expression = compile_pattern(pattern)
+        matches = (match_path(expression, path) for path in paths)
+        if all(m and m[field] == value for m, value in zip(matches, values, strict=True)):
+            return pattern
+    return None
 
 
 def pattern_option(pattern: str) -> str:

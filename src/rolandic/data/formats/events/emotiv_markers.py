@@ -11,8 +11,7 @@ import pandas as pd
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, require_file
-from rolandic.data.formats.siblings import files_named
-from rolandic.data.formats.suffixes import bare_name
+from rolandic.data.formats.suffixes import bare_name, sibling
 from rolandic.data.formats.tables.cells import is_number
 from rolandic.data.formats.tables.table import TextTable
 from rolandic.data.recording import Event
@@ -21,22 +20,19 @@ _STREAMS = re.compile(r"(\.(md|pm|bp|mc|fe))+$")  # that an export holds besides
 _JSON_ENDINGS = (".json", "cortex.marker.json", ".marker.json")
 
 
-def _stem(recording: Path) -> str:
-    return _STREAMS.sub("", bare_name(recording))
+def _beside(recording: Path, ending: str) -> Path | None:
+    return sibling(recording, _STREAMS.sub("", bare_name(recording)) + ending)
 
 
 def marker_files(recording: Path) -> list[Path]:
-    names = (_stem(recording) + ending for ending in _JSON_ENDINGS)
-    return [file for name in names for file in files_named(recording.parent, name)]
+    return [file for ending in _JSON_ENDINGS if (file := _beside(recording, ending))]
 
 
 def interval_markers(recording: Path) -> Path | None:
     """The table is written even when there are no markers, and is then only a header."""
-    for table in files_named(recording.parent, f"{_stem(recording)}_intervalMarker.csv"):
-        with table.open("rb") as file:
-            if len(file.read(4096).strip().splitlines()) > 1:
-                return table
-    return None
+    table = _beside(recording, "_intervalMarker.csv")
+    is_empty = table and table.is_file() and len(table.read_bytes().strip().splitlines()) < 2
+    return None if is_empty else table
 
 
 def with_plain_header(table: TextTable, contents: Contents) -> TextTable:
@@ -74,12 +70,10 @@ def indexed_events(recording: Path, indices: pd.Series, contents: Contents) -> l
     names, values = (
         [label_text(m.get(key, "")) for m in found.values()] for key in ("label", "value")
     )
-    if _are_labels(names, values):
-        return [
-            Event(row / contents.sfreq, name, aliases=(value,))
-            for row, name, value in zip(found, names, values, strict=True)
-        ]
+    is_named = _are_labels(names, values)
     return [
-        Event(row / contents.sfreq, value or name)
+        Event(row / contents.sfreq, name, aliases=(value,))
+        if is_named
+        else Event(row / contents.sfreq, value or name)
         for row, name, value in zip(found, names, values, strict=True)
     ]

@@ -58,7 +58,8 @@ def _without_echoes(contents: Contents) -> dict[str, list[Event]]:
         codes = {sample(event): event.label for event in contents.events[name]}
         for other, events in kept.items():
             labels = {sample(event): event.label for event in events}
-            if all(at in labels and _is_code_of(codes[at], labels[at]) for at in codes):
+            others = {(codes[at], labels.get(at)) for at in codes if labels.get(at) != codes[at]}
+            if all(label and is_number(code) and not is_number(label) for code, label in others):
                 kept[other] = [
                     replace(e, aliases=(*e.aliases, code))
                     if (code := codes.get(sample(e), e.label)) != e.label
@@ -69,7 +70,3 @@ def _without_echoes(contents: Contents) -> dict[str, list[Event]]:
         else:
             kept[name] = contents.events[name]
     return kept
-
-
-def _is_code_of(code: str, label: str) -> bool:
-    return code == label or (is_number(code) and not is_number(label))

@@ -11,10 +11,11 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.formats.clock import on_sample_clock
 from rolandic.data.formats.contents import Contents
+from rolandic.data.formats.discovery.bids_sidecars import sidecar
 from rolandic.data.formats.events.emotiv_markers import interval_markers, with_plain_header
+from rolandic.data.formats.events.labels import typed_labels
 from rolandic.data.formats.options import ReadOptions, setting
-from rolandic.data.formats.siblings import files_named
-from rolandic.data.formats.suffixes import bare_name
+from rolandic.data.formats.suffixes import bare_name, sibling
 from rolandic.data.formats.tables.cells import header_key, is_blank, is_number, number
 from rolandic.data.formats.tables.table import TABLE_SUFFIXES, TextTable, find_column, read_table
 from rolandic.data.formats.units import is_unit, seconds_per, split_unit
@@ -39,10 +40,9 @@ _FAR_PAST_THE_END = 5  # times the recording's length; one that was cut short is
 
 def find_events_table(recording: Path) -> Path | None:
     """`NAME_events.csv`, `.tsv` or `.xlsx`, in any letter case; BIDS drops `_eeg` from NAME."""
-    name = bare_name(recording).casefold()
-    for stem in (name, re.sub(r"_i?eeg$", "", name)):
-        names = (f"{stem}_events{suffix}" for suffix in TABLE_SUFFIXES)
-        found = sorted(file for name in names for file in files_named(recording.parent, name))
+    name = bare_name(recording)
+    for stem in dict.fromkeys([name, re.sub(r"(?i)_i?eeg$", "", name)]):
+        found = [f for end in TABLE_SUFFIXES if (f := sibling(recording, f"{stem}_events{end}"))]
         if len(found) > 1:
             raise UserError(
                 f"{recording} has {len(found)} events tables: {listing(f.name for f in found)}.",
@@ -50,7 +50,7 @@ def find_events_table(recording: Path) -> Path | None:
             )
         if found:
             return found[0]
-    return interval_markers(recording)
+    return sidecar(recording, "events") or interval_markers(recording)
 
 
 def read_events_table(path: Path, contents: Contents, options: ReadOptions) -> list[Event]:
@@ -216,10 +216,10 @@ def _labels(
         )
     columns = columns or others
     filled = [column for column in columns if not all(map(is_blank, table.cells(column)))]
-    labels = table.cells((filled or columns)[0])
-    labels = [
-        label if label.casefold() == "none" or not is_blank(label) else "" for label in labels
-    ]
+    cells = table.cells(chosen := (filled or columns)[0])
+    labels = [cell if cell.casefold() == "none" or not is_blank(cell) else "" for cell in cells]
+    if not wanted and chosen == table.find(["trial_type"]) and table.find(["value"]) is not None:
+        return typed_labels(labels, table.named("value"))
     code_column = None if wanted else table.find(_CODE)
     codes = labels if code_column is None else table.cells(code_column)
     return labels, [

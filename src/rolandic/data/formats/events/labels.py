@@ -1,16 +1,18 @@
 """Event labels: one spelling for each, and the codes by which a task may also name them."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from rolandic.common.text import folded
-from rolandic.data.formats.tables.cells import tidy
+from rolandic.data.formats.tables.cells import is_blank, tidy
+from rolandic.data.preprocessing.marks import JOIN
 from rolandic.data.recording import Event
 
 _BRAINVISION_TYPE = re.compile(r"(?:stimulus|response|comment|event|marker|optic)/(.+)", re.I)
 _BRAINVISION_CODE = re.compile(r"([A-Z]) *([0-9]{1,5})")
+_MOST_VALUES = 12  # of one trial type; more of them count its trials or stimuli
 
 
 def label_text(value: object) -> str:
@@ -39,11 +41,38 @@ def aliases_of(label: str) -> tuple[str, ...]:
     return tuple(name for name in dict.fromkeys(names) if name != label)
 
 
+def typed_labels(kinds: list[str], cells: list[str]) -> tuple[list[str], list[tuple[str, ...]]]:
+    """Labels and aliases from BIDS's columns `trial_type` and `value`.
+
+    As in mne-bids, a type with several values is `cue/11`. It is also `cue`, and `11` if no other
+    type has that name or value.
+    """
+    rows = [(k, "" if is_blank(c) else label_text(c)) for k, c in zip(kinds, cells, strict=True)]
+    values, owners = defaultdict(set), defaultdict(set, {kind: {kind} for kind in kinds})
+    for kind, value in rows:
+        values[kind].add(value)
+        owners[value].add(kind)
+    counts, labels, aliases = Counter(kinds), [], []
+    for kind, value in rows:
+        names = [kind, f"{kind}/{value}"] if kind and value else [kind]
+        if JOIN.fullmatch(value):
+            names = [value]
+        elif 1 < len(values[kind]) <= min(counts[kind] / 2, _MOST_VALUES) and not JOIN.match(kind):
+            names.reverse()
+        if value and len(owners[value] - {""}) == 1:
+            names += [*aliases_of(value), value]
+        labels.append(names[0])
+        aliases.append(tuple(name for name in names if name != names[0]))
+    return labels, aliases
+
+
 def tidy_events(events: Sequence[Event]) -> tuple[Event, ...]:
     """In order of time, with their common spellings and their aliases."""
     texts = {label: label_text(label) for label in {event.label for event in events}}
     spelling = common_spellings(texts[event.label] for event in events)
-    aliases = {label: aliases_of(label) for label in spelling.values()}
+    # `typed_labels` has already judged which aliases a label such as `response/left` may have.
+    typed = {texts[one.label] for one in events if one.label.partition("/")[0] in one.aliases}
+    aliases = {label: () if label in typed else aliases_of(label) for label in spelling.values()}
     return tuple(
         replace(event, label=label, aliases=(*event.aliases, *aliases[label]))
         for event in sorted(events, key=lambda event: event.onset)

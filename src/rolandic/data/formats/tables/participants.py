@@ -11,6 +11,7 @@ from rolandic.common.errors import UserError, listing
 from rolandic.common.text import folded
 from rolandic.data.formats.events.labels import common_spellings
 from rolandic.data.formats.options import DEFAULTS, ReadOptions
+from rolandic.data.formats.suffixes import sibling
 from rolandic.data.formats.tables.cells import is_blank, is_number, number
 from rolandic.data.formats.tables.table import TABLE_SUFFIXES, TextTable, find_column, read_table
 
@@ -54,9 +55,8 @@ def read_participants(path: Path, options: ReadOptions = DEFAULTS) -> pd.DataFra
 
 def participants_in(folder: Path, options: ReadOptions) -> pd.DataFrame | None:
     """The table `participants.csv`, `.tsv` or `.xlsx` of a dataset's folder, if it has one."""
-    names = [f"participants{suffix}" for suffix in TABLE_SUFFIXES]
-    found = sorted(path for path in folder.glob("*") if path.name.lower() in names)
-    return read_participants(found[0], options) if found else None
+    found = sibling(folder / "participants", *(f"participants{end}" for end in TABLE_SUFFIXES))
+    return read_participants(found, options) if found else None
 
 
 def _values(table: TextTable, column: int, options: ReadOptions) -> pd.Series:

@@ -78,22 +78,15 @@ def read_table(
         grids = _sheets(path) if zipfile.is_zipfile(path) else _splittings(path, options, notes)
         lone = None
         for separator, rows in grids:
-            header = _header(rows, is_header)
+            top = (cells for _, cells in islice(rows, _MOST_TITLE_ROWS) if any(cells))
+            header = next((one for one in top if len(one) <= MAX_CHANNELS and is_header(one)), None)
             # One cell alone is more likely a title, or a row under the wrong separator.
             if header and (len(header) > 1 or not lone):
-                lone = TextTable(
-                    path, header, _body(path, header, rows, separator), separator, notes
-                )
+                body = _body(path, header, rows, separator)
+                lone = TextTable(path, header, body, separator, notes)
                 if len(header) > 1:
                     break
         return lone
-
-
-def _header(rows: Iterator[Row], is_header: Callable[[list[str]], bool]) -> list[str] | None:
-    for _, cells in islice(rows, _MOST_TITLE_ROWS):
-        if len(cells) <= MAX_CHANNELS and any(cells) and is_header(cells):
-            return cells
-    return None
 
 
 def _body(path: Path, header: list[str], rows: Iterator[Row], separator: str) -> list[Row]:
@@ -144,9 +137,5 @@ def _sheets(path: Path) -> Iterator[tuple[str, Iterator[Row]]]:
     book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # the declared size may be a million empty rows
-        cells = ([_cell_text(value) for value in row] for row in sheet.values)
+        cells = (["" if one is None else tidy(str(one)) for one in row] for row in sheet.values)
         yield "", enumerate(cells, 1)
-
-
-def _cell_text(value: object) -> str:
-    return "" if value is None else tidy(str(value))
