@@ -115,7 +115,8 @@ def test_the_table_gives_the_unit_that_the_file_lacks(root, declared, factor):
 
 
 def test_a_trial_type_with_several_values(root):
-    events(root / "events.tsv", *((1 + 5 * n, 4, "cue", 11 + n % 2) for n in range(4)))
+    kinds = ("Cue", "cue", "cue", "cue")
+    events(root / "events.tsv", *((1 + 5 * n, 4, kinds[n], 11 + n % 2) for n in range(4)))
     assert [one.label for one in open_recording(root / RUN).events] == ["cue/11", "cue/12"] * 2
     for classes in (("cue/11", "cue/12"), ("11", "12")):
         assert load(root, classes).targets.tolist() == [0, 1, 0, 1]

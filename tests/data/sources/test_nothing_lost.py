@@ -16,14 +16,12 @@ from hypothesis import strategies as st
 
 from rolandic.common.errors import UserError
 from rolandic.common.user_code import load_factory
-from rolandic.config.presets import is_model_file
 from rolandic.data.formats.open_recording import files_behind, open_recording
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event
 from rolandic.data.source import open_source
 from rolandic.data.tasks.class_task import ClassTask
-from rolandic.data.tasks.default_window import whole_trials
 from tests.support.formats import event_pairs, small_recording, write_edf, write_xdf, written
 
 SILENT = replace(small_recording(seed=9), events=())
@@ -112,16 +110,16 @@ def test_a_word_that_all_runs_share_marks_no_baseline(tmp_path):
         load(tmp_path)
 
 
-def notes_beside(classes, other, count):
+def notes_beside(root, classes, other, count):
     small = small_recording(classes, n_trials=8)
     extra = tuple(Event(2.0 + 5 * n, other) for n in range(count))
-    cuts = whole_trials(task(classes), [replace(small, events=small.events + extra)], Preprocess())
-    return [note for note in cuts.notes if "nearly" in note]
+    write_edf(root / "S1/run1.edf", replace(small, events=small.events + extra))
+    return [note for note in load(root, classes).notes if "nearly" in note]
 
 
 @pytest.mark.parametrize("stray", ["right.", "'right'", "rigth", "righ", "riight", "rigjt"])
-def test_a_stray_label_is_named_with_the_option_that_uses_it(stray):
-    (note,) = notes_beside(("left", "right"), stray, 1)
+def test_a_stray_label_is_named_with_the_option_that_uses_it(tmp_path, stray):
+    (note,) = notes_beside(tmp_path, ("left", "right"), stray, 1)
     assert shlex.split(note.partition("add ")[2])[0].startswith("task.classes={left:[left],right:[")
     assert f"'{stray}' (1)" in note
 
@@ -140,8 +138,8 @@ def test_a_stray_label_is_named_with_the_option_that_uses_it(stray):
         ("up", "down", "op"),
     ],
 )
-def test_another_label_is_no_stray(labels, count):
-    assert not notes_beside(labels[:2], labels[2], count)
+def test_another_label_is_no_stray(tmp_path, labels, count):
+    assert not notes_beside(tmp_path, labels[:2], labels[2], count)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +171,6 @@ def test_a_single_file_opens_whatever_its_name(rolandic, tmp_path):
 
 def test_a_model_file_in_upper_case(rolandic, tmp_path):
     (tmp_path / "my_net.YAML").write_text("family: eegnet\n")
-    assert is_model_file("my_net.YAML")
     assert "my_net:" in rolandic("benchmark", "model=my_net.YAML", "--cfg", "job").out
 
 

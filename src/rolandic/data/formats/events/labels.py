@@ -47,12 +47,13 @@ def typed_labels(kinds: list[str], cells: list[str]) -> tuple[list[str], list[tu
     As in mne-bids, a type with several values is `cue/11`. It is also `cue`, and `11` if no other
     type has that name or value.
     """
+    kinds = list(map(common_spellings(kinds).__getitem__, kinds))
     rows = [(k, "" if is_blank(c) else label_text(c)) for k, c in zip(kinds, cells, strict=True)]
     values, owners = defaultdict(set), defaultdict(set, {kind: {kind} for kind in kinds})
     for kind, value in rows:
         values[kind].add(value)
         owners[value].add(kind)
-    counts, labels, aliases = Counter(kinds), [], []
+    counts, found = Counter(kinds), []
     for kind, value in rows:
         names = [kind, f"{kind}/{value}"] if kind and value else [kind]
         if JOIN.fullmatch(value):
@@ -61,9 +62,8 @@ def typed_labels(kinds: list[str], cells: list[str]) -> tuple[list[str], list[tu
             names.reverse()
         if value and len(owners[value] - {""}) == 1:
             names += [*aliases_of(value), value]
-        labels.append(names[0])
-        aliases.append(tuple(name for name in names if name != names[0]))
-    return labels, aliases
+        found.append(list(dict.fromkeys(names)))
+    return [names[0] for names in found], [tuple(names[1:]) for names in found]
 
 
 def tidy_events(events: Sequence[Event]) -> tuple[Event, ...]:
