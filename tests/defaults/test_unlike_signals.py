@@ -27,7 +27,7 @@ def like_eeg(seed, channels=CHANNELS):
     """Its power falls with frequency, and neighbouring channels share most of it."""
     raw = noise(seed, channels=channels)
     places = np.array([scalp_positions()[name] for name in channels])
-    spread = np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 0.05)
+    spread = np.exp(-((np.linalg.norm(places[:, None] - places, axis=2) / 0.07) ** 2))
     rhythm = 6e-6 * np.sin(2 * np.pi * 11 * raw.times)
     raw[:, :] = lfilter([0.5], [1, -0.8], raw.get_data())
     raw[["C3", "C4"], :] = raw.get_data(["C3", "C4"]) + np.array([rhythm, np.roll(rhythm, 3)])
@@ -81,7 +81,7 @@ def live(model, signal, *, adapt=False):
 NOISES = {
     "white": lambda own, shared: own,
     "falling": lambda own, shared: lfilter([0.4], [1, -0.9], own),
-    "with the reference's": lambda own, shared: own + shared,
+    "with the reference's": lambda own, shared: lfilter([0.4], [1, -0.9], own + shared),
     "the reference's alone": lambda own, shared: lfilter([0.4], [1, -0.9], 0.01 * own + shared),
     "under mains": lambda own, shared: own + 30 * np.sin(np.arange(own.shape[1]) * 2.454),
 }

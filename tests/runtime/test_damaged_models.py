@@ -159,3 +159,21 @@ def test_a_foreign_onnx_file_is_refused(rolandic, files, model, tmp_path, spoil,
     outcome = rolandic("predict", "model.onnx", files.recording, "--out", "decoded.csv")
     assert outcome.status == 2
     assert message in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (RuntimeError("DefaultCPUAllocator: can't allocate memory"), "out of memory"),
+        (OSError(24, "Too many open files"), "limit on open files"),
+    ],
+)
+def test_a_shortage_of_the_machine_is_not_called_damage(files, rolandic, monkeypatch, error, words):
+    def fail(content):
+        raise error
+
+    monkeypatch.setattr("safetensors.torch.load", fail)
+    outcome = rolandic("predict", files.folder, files.recording)
+    assert outcome.status
+    assert words in outcome.err
+    assert "intact copy" not in outcome.err

@@ -6,6 +6,8 @@ import re
 import shlex
 from collections.abc import Iterable
 
+_SHORTAGES = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE)
+
 
 class UserError(Exception):
     """Bad input. The command line prints it without a traceback.
@@ -50,6 +52,30 @@ def missing_extra(package: str, extra: str) -> UserError:
     )
 
 
+def is_machines_fault(error: BaseException | None) -> bool:
+    """Whether memory, file handles or the disk gave out, even if a library has wrapped that."""
+    if error is None:
+        return False
+    is_short = isinstance(error, OSError) and error.errno in (*_SHORTAGES, errno.ENOSPC)
+    return is_short or _is_out_of_memory(error) or is_machines_fault(error.__cause__)
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    """torch and onnxruntime say so only in the words of an ordinary error."""
+    is_said = re.search(r"can't allocate memory|bad_alloc|Failed to allocate", str(error))
+    return isinstance(error, MemoryError) or bool(is_said)
+
+
+def raise_unless_damage(error: BaseException) -> None:
+    """Call it before a file is blamed, since a machine's fault is no reason to replace one."""
+    if isinstance(error, PermissionError):
+        raise error
+    if is_machines_fault(error):
+        while error.__cause__ is not None and is_machines_fault(error.__cause__):
+            error = error.__cause__
+        raise error if isinstance(error, OSError) else MemoryError()
+
+
 def from_system(error: OSError | MemoryError) -> UserError:
     """The error for what the machine refused."""
     if isinstance(error, MemoryError):
@@ -57,6 +83,8 @@ def from_system(error: OSError | MemoryError) -> UserError:
     cause = f"{error.filename}: {error.strerror}." if error.filename else f"{error}."
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return UserError(cause, "Free some space and run the command again; saved work is kept.")
+    if error.errno in _SHORTAGES:
+        return UserError(cause, "Check this machine's memory, disk and limit on open files.")
     return UserError(cause, "Check the path and its permissions.")
 
 

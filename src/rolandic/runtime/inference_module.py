@@ -66,7 +66,7 @@ class _Budget(TorchFunctionMode):
         if func in _FACTORIES:
             self.left -= func(*args, **{**kwargs, "device": "meta"}).nbytes
             if self.left < 0:
-                raise MemoryError("its options ask for far more memory than its weights fill")
+                raise ValueError("its options ask for far more memory than its weights fill")
         return func(*args, **kwargs)
 
 

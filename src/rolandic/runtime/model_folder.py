@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rolandic.common.disclosure import with_short_paths
-from rolandic.common.errors import UserError, listing, override
+from rolandic.common.errors import UserError, listing, override, raise_unless_damage
 from rolandic.common.storage import write_bytes, write_text
 from rolandic.models.own_config import MANIFEST, architecture_of
 from rolandic.runtime.manifest import (
@@ -155,6 +155,7 @@ def read_folder(folder: Path) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
         if engine.answer(window.astype(np.float32)).shape != (1, len(manifest.outputs)):
             raise ValueError("its weights give another number of outputs than its manifest")
     except Exception as error:  # options that do not fit the weights fail in many ways
+        raise_unless_damage(error)
         cause = error.cause if isinstance(error, UserError) else " ".join(str(error).split())[:300]
         raise UserError(
             f"{folder} cannot be rebuilt: {cause}",

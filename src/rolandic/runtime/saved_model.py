@@ -248,7 +248,7 @@ def _opened(where: Path) -> tuple[Manifest, Callable[[Array], Array]]:
     if where.is_dir():
         manifest, inference = read_folder(where)
         return manifest, inference.answer
-    if where.name == MANIFEST or where.suffix == ".safetensors":
+    if where.name == MANIFEST or where.suffix.lower() == ".safetensors":
         raise not_a_model(where, "it is at most one part of a model's folder")
     from rolandic.runtime.export.onnx_file import read_onnx
 

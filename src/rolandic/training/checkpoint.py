@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from rolandic.common.errors import raise_unless_damage
 from rolandic.common.storage import digest, write_bytes
 from rolandic.data.trials import SlidingWindows
 from rolandic.models.code import model_code
@@ -64,7 +65,8 @@ class ProgressFile:
                 if archive.testzip() is not None:
                     raise ValueError("a checksum differs")
             state = dict(torch.load(self.path, map_location="cpu", weights_only=True))
-        except Exception:  # damage surfaces as zip, pickle and runtime errors alike
+        except Exception as error:  # damage surfaces as zip, pickle and runtime errors alike
+            raise_unless_damage(error)
             log.warning("%s is damaged, so training starts again.", self.path)
             return None
         if state.get(KEY) != self.key:

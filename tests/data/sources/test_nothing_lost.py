@@ -22,7 +22,14 @@ from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event
 from rolandic.data.source import open_source
 from rolandic.data.tasks.class_task import ClassTask
-from tests.support.formats import event_pairs, small_recording, write_edf, write_xdf, written
+from tests.support.formats import (
+    WRITERS,
+    event_pairs,
+    small_recording,
+    write_edf,
+    write_xdf,
+    written,
+)
 
 SILENT = replace(small_recording(seed=9), events=())
 
@@ -203,6 +210,8 @@ def test_neuracles_events_go_to_the_part_of_their_time(tmp_path):
     for name in ("data.bdf", "evt.bdf"):
         assert event_pairs(open_recording(folder / name)) == event_pairs(small)
     assert folder / "evt.bdf" in files_behind(folder / "data.1.bdf")
+    (folder / "evt.bdf").rename(folder / "EVT.BDF")
+    assert event_pairs(open_recording(folder / "data.bdf")) == event_pairs(small)
 
 
 def write_dated(path, moment, recording=None):
@@ -301,3 +310,14 @@ def test_a_sound_cache_entry_is_not_called_damaged(root, monkeypatch, caplog):
     with pytest.raises(MemoryError):
         load(root)
     assert "damaged" not in caplog.text
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_opens_under_names_in_upper_case(tmp_path, name):
+    path = written(tmp_path, name, small_recording())
+    expected = open_recording(path)
+    for file in list(path.parent.iterdir()):
+        file.rename(file.with_name(file.name.upper()))
+    found = open_recording(path.with_name(path.name.upper()))
+    np.testing.assert_array_equal(found.signal, expected.signal)
+    assert event_pairs(found) == event_pairs(expected)

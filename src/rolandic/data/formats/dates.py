@@ -7,10 +7,10 @@ from pathlib import Path
 
 import mne
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, is_machines_fault
 from rolandic.data.formats.amplifiers import brainvision, fif, other_mne
 from rolandic.data.formats.archives import is_gzip
-from rolandic.data.formats.limits import is_machines_fault, parsing, require_file
+from rolandic.data.formats.limits import parsing, require_file
 from rolandic.data.formats.suffixes import reader_of
 
 # What an unset clock, EDF+ and MNE's anonymisation write instead of a date.

@@ -1,13 +1,12 @@
 """What we refuse to read, and the guard around other people's parsers."""
 
-import errno
 import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, is_machines_fault
 
 MAX_CHANNELS = 4096
 MAX_VALUES = 2 * 10**9  # channels x samples: 8 GB as float32
@@ -20,7 +19,6 @@ MAX_PACKING_RATIO = 100
 _ALWAYS_UNPACKED_BYTES = 10**8
 # How the stand-ins of git-annex and Git LFS start, and annex links that were copied as text.
 _POINTERS = (b"annex/objects/", b"git/annex/objects/", b"version https://git-lfs")
-_SHORTAGES = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE, errno.ENOSPC)
 _SPLIT = "If it is a real recording, save it in shorter parts or with fewer channels."
 
 
@@ -90,13 +88,6 @@ def require_file(path: Path, most_bytes: float = math.inf) -> None:
             f"{most_bytes / 1e6:,.0f} MB.",
             "Check that it is the right file, or save it in parts.",
         )
-
-
-def is_machines_fault(error: BaseException | None) -> bool:
-    """Whether memory, file handles or the disk gave out, even if a library has wrapped that."""
-    is_short = isinstance(error, OSError) and error.errno in _SHORTAGES
-    is_short |= isinstance(error, MemoryError)
-    return is_short or (error is not None and is_machines_fault(error.__cause__))
 
 
 @contextmanager

@@ -32,7 +32,17 @@ from rolandic.data.preprocessing.conform import scaled
 from rolandic.data.recording import Event, Recording
 
 # The other options act on every file, or have a note of their own.
-_SELECTIVE = ("markers", "onset_unit", "encoding", "decimal", "stream", "array", "axes", "tmin")
+_SELECTIVE = (
+    "markers",
+    "onset_unit",
+    "encoding",
+    "decimal",
+    "stream",
+    "array",
+    "axes",
+    "tmin",
+    "first_code",
+)
 
 
 class Reading(NamedTuple):

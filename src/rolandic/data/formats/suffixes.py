@@ -2,6 +2,10 @@
 
 import os
 import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from rolandic.common.errors import UserError, listing
@@ -73,6 +77,16 @@ def header_of(path: Path) -> Path:
     if neuracle := re.fullmatch(r"(.*)evt(.*\.bdf)", path.name, re.I):
         names = [neuracle.expand(r"\1data\2")]
     return (sibling(path, *names) if names and os.path.lexists(path) else None) or path
+
+
+@contextmanager
+def in_lower_case(path: Path) -> Iterator[Path]:
+    """The file, or a copy of it under a suffix in lower case, on which MNE insists."""
+    if path.suffix.islower():
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(shutil.copyfile(path, Path(folder, path.name.lower())))
 
 
 def starts_with(path: Path, *signatures: bytes) -> bool:

@@ -187,8 +187,9 @@ def _limits(found: Array, meta: pd.DataFrame, noises: dict[float, Array]) -> tup
         if (least >= highest)[_OF_THE_PATTERN].any():
             continue  # it is shut out already, whatever its amplitude and spectrum
         gap = math.log(room) + more * bool(shared)
-        if least[at] > high[at] + gap:
-            highest[at] = min(highest[at], least[at])
+        if (spare := least[at] - high[at] - gap) > 0:
+            # Real noise is not quite this one, so the limit keeps clear of it where it can.
+            highest[at] = min(highest[at], least[at] - spare / 4)
         elif most[at] < low[at] - gap:
             lowest[at] = max(lowest[at], most[at])
     return lowest, highest

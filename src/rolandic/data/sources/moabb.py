@@ -12,6 +12,7 @@ import mne
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from rolandic.common.errors import raise_unless_damage
 from rolandic.common.settings import Text
 from rolandic.common.storage import digest, file_digest
 from rolandic.data.conditions import EXECUTED, IMAGINED, movement_in
@@ -23,7 +24,6 @@ from rolandic.data.quality.health import runs_of
 from rolandic.data.recording import Event, Recording
 from rolandic.data.source import Source, choose
 from rolandic.data.sources.moabb_access import (
-    NOT_DAMAGE,
     call_moabb,
     fill_mirror,
     open_dataset,
@@ -122,9 +122,8 @@ class MoabbSource(Source):
                     steps = _keeping_seams(dataset)
                     (sessions,) = dataset.get_data([int(subject)], process_pipeline=steps).values()
                     return dict(sessions)
-                except NOT_DAMAGE:
-                    raise
                 except Exception as error:
+                    raise_unless_damage(error)
                     failure = error
             # Some loaders only log why they skip each file, and then raise that there is none.
             raise RuntimeError("; ".join([str(failure), *heard])) from failure

@@ -14,11 +14,10 @@ from typing import Any, TypeVar
 import mne
 
 from rolandic.common.environment import with_variables
-from rolandic.common.errors import UserError, unknown
+from rolandic.common.errors import UserError, raise_unless_damage, unknown
 
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")
-NOT_DAMAGE = (MemoryError, PermissionError)  # no reason to tell anyone to delete a file
 _LICENCE = re.compile(r"accept=True")
 _MISSING_TOOL = re.compile(
     r"pip install|conda install|No module named|could not be imported|extraction tool", re.I
@@ -113,9 +112,8 @@ def call_moabb(
                     return action()
         except _WouldDownload:
             pass
-        except NOT_DAMAGE:
-            raise
         except Exception as error:
+            raise_unless_damage(error)
             raise unreadable(f"MOABB cannot read {what} in {folder}: {error}") from None
         if not download:
             raise missing_files(what, folder, "dataset.download is false")
@@ -123,9 +121,8 @@ def call_moabb(
         try:
             fetch()
             return action()
-        except NOT_DAMAGE:
-            raise
         except Exception as error:
+            raise_unless_damage(error)
             if _LICENCE.search(text := str(error)) or _MISSING_TOOL.search(text):
                 raise unreadable(f"MOABB cannot read {what} in {folder}: {text}") from None
             why = f"the download failed ({type(error).__name__}: {text[:300]})"

@@ -9,14 +9,14 @@ from typing import Literal
 import mne
 from pydantic import Field
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, raise_unless_damage
 from rolandic.data.conditions import EXECUTED, IMAGINED
 from rolandic.data.formats.library_warnings import noting_warnings
 from rolandic.data.mne_raw import annotation_events
 from rolandic.data.recording import Event, Recording
 from rolandic.data.source import choose
 from rolandic.data.sources.moabb import MoabbSource, with_notes
-from rolandic.data.sources.moabb_access import NOT_DAMAGE, data_root, missing_files, open_dataset
+from rolandic.data.sources.moabb_access import data_root, missing_files, open_dataset
 from rolandic.data.task import Task
 from rolandic.data.tasks.class_task import ClassTask
 
@@ -73,9 +73,8 @@ class PhysionetSource(MoabbSource):
                     if event.label in labels and event.onset > 0  # as MOABB: no opening rest
                 )
                 recording = self._recording(raw, events, _INTERVAL, subject, "0", str(run))
-            except NOT_DAMAGE:
-                raise
             except Exception as error:  # MNE raises many types on a damaged file
+                raise_unless_damage(error)
                 raise UserError(
                     f"cannot read {path}: {error}", "Delete it, so that it is downloaded again."
                 ) from None

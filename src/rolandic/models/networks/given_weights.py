@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from rolandic.common.errors import UserError, listing
+from rolandic.common.errors import UserError, listing, raise_unless_damage
 
 _FORMATS = "Give a safetensors file, a state dict from torch.save, or a Lightning checkpoint."
 _PARAMETRIZED = re.compile(r"parametrizations\.(\w+)\.original$")
@@ -25,7 +25,8 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
         state = torch.load(path, map_location="cpu", weights_only=True)
     except OSError:
         raise
-    except Exception:  # damage surfaces as zip, pickle and runtime errors alike
+    except Exception as error:  # damage surfaces as zip, pickle and runtime errors alike
+        raise_unless_damage(error)
         raise UserError(
             f"{path} is damaged, or holds objects that only running code could restore.", _FORMATS
         ) from None

@@ -8,7 +8,7 @@ import onnxruntime
 from google.protobuf.message import DecodeError, Message
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, raise_unless_damage
 from rolandic.runtime.manifest import RESTORE_IT, Manifest, not_a_model, parse_manifest, verify
 
 METADATA_KEY, INPUT = "rolandic", "windows"
@@ -101,6 +101,7 @@ def _started(content: bytes, manifest: Manifest, path: Path) -> OnnxGraph:
     try:
         graph = OnnxGraph(content)
     except Exception as error:  # onnxruntime's errors share no base class
+        raise_unless_damage(error)
         raise UserError(f"onnxruntime cannot run {path}: {error}", RESTORE_IT) from None
     if not graph.fits(manifest):
         raise UserError(f"the graph in {path} does not fit its manifest.", RESTORE_IT)

@@ -10,7 +10,7 @@ from rolandic.data.formats.amplifiers.raw_contents import raw_contents
 from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, check_size, parsing, require_file
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.suffixes import sibling
+from rolandic.data.formats.suffixes import in_lower_case, sibling
 from rolandic.data.formats.tables.encoding import decoded
 from rolandic.data.mne_raw import annotation_events
 
@@ -33,20 +33,21 @@ def read(path: Path, options: ReadOptions) -> Contents:
     require_file(data)
     n_channels = int(entries["numberofchannels"])
     check_size(str(path), n_channels, 0)
-    is_cut = _is_cut(data, entries, n_channels + (path.suffix == ".ahdr"))
+    is_cut = _is_cut(data, entries, n_channels + (path.suffix.lower() == ".ahdr"))
     if is_cut and entries.get("dataorientation") == "VECTORIZED":
         raise UserError(
             f"{data} is cut short. It stores one channel after another, so the last ones are lost.",
             "Copy or export it again.",
         )
-    overrides = {"data_fname": data.name, "marker_fname": False}
-    raw = mne.io.read_raw_brainvision(path, overrides=overrides, verbose="warning")
+    overrides = {"data_fname": data.absolute(), "marker_fname": False}
+    with in_lower_case(path) as header:
+        raw = mne.io.read_raw_brainvision(header, overrides=overrides, verbose="warning")
     units = [_unit(entries.get(f"ch{row + 1}", "")) for row in range(len(raw.ch_names))]
     declared = [(unit, _MNE_GAINS.get(unit, 1.0)) for unit in units]
     contents = raw_contents(path, raw, "BrainVision", options, declared)
     if markers:
-        with parsing(markers, "BrainVision markers"):
-            found = mne.read_annotations(markers, sfreq=contents.sfreq)
+        with parsing(markers, "BrainVision markers"), in_lower_case(markers) as file:
+            found = mne.read_annotations(file, sfreq=contents.sfreq)
         events = annotation_events(found)
         is_cut |= any(event.onset > contents.duration for event in events)
         contents.add_annotations(path, events)

@@ -16,7 +16,6 @@ from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.siblings import files_starting
 from rolandic.data.formats.tables.cells import is_blank, number
 from rolandic.data.formats.tables.table import TextTable, find_column, read_table
-from rolandic.data.formats.units import microvolts_per
 
 _PLACE = re.compile(r"/sub-[^/]+(/ses-[^/]+)?/i?eeg/sub-[^/]+_i?eeg\.\w+(\.gz)?$")
 SIDECARS = ("channels.tsv", "events.tsv", "electrodes.tsv", "eeg.json", "ieeg.json")
@@ -105,7 +104,6 @@ def apply_channels(path: Path, contents: Contents, options: ReadOptions) -> None
             contents.bads.add(row)
         if is_undeclared(contents.units[row]) and not is_undeclared(unit) and not options.units:
             contents.units[row] = unit
-            contents.signal[row] *= np.float32(microvolts_per(unit) or 1.0)
     if rows and missing and (len(missing) == len(table.rows) or any(missing.values())):
         raise UserError(
             f"{table.path} lists {listing(missing)}, but the signal has {listing(contents.names)}.",

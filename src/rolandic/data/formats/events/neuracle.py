@@ -9,7 +9,7 @@ from rolandic.common.errors import UserError
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.dates import edf_start
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, parsing, require_file
-from rolandic.data.formats.suffixes import sibling
+from rolandic.data.formats.suffixes import in_lower_case, sibling
 from rolandic.data.recording import Event
 
 _SIGNAL = re.compile(r"(.*)data(\.\d+)?(.*\.bdf)", re.I)  # a pause starts data.1.bdf
@@ -29,8 +29,8 @@ def add_neuracle_events(path: Path, contents: Contents) -> None:
         return
     file, first = files
     require_file(file, MAX_TABLE_BYTES)
-    with parsing(file, "Neuracle's events"):
-        found = mne.read_annotations(file, encoding="latin1")
+    with parsing(file, "Neuracle's events"), in_lower_case(file) as plain:
+        found = mne.read_annotations(plain, encoding="latin1")
         start = (edf_start(path) - edf_start(first)).total_seconds() if first != path else 0
     if first != path and start <= 0:
         raise UserError(
