@@ -29,6 +29,7 @@ _RIDGE = 0.01  # makes room for an average reference or ICA
 
 # Factors on the amplitude.
 _QUIETER, _LOUDER = 2.7, 3.25  # than any training run; artefacts only ever add
+_LOW_ROOM, _HIGH_ROOM = 1.5, 1.2  # from the training windows' own range, where that is wider
 _OTHER_PEOPLE = 1.4  # what a model of several people adds to every margin, since it will meet more
 _FOLLOWED = 2.5  # what adaptation adds to that
 _BEYOND_TRAINING = 3.0  # for the other measures, from the range of the training windows
@@ -177,8 +178,8 @@ def _limits(found: Array, meta: pd.DataFrame, noises: dict[float, Array]) -> tup
     runs = meta.groupby(["subject", "session", "run"]).indices.values()
     levels = [np.median(found[rows, 0]) for rows in runs]
     # People differ in their level more than in anything else.
-    lowest[0] = min(min(levels) - math.log(_QUIETER) - 2 * more, low[0])
-    highest[0] = max(max(levels) + math.log(_LOUDER) + 2 * more, high[0])
+    lowest[0] = min(min(levels) - math.log(_QUIETER) - 2 * more, low[0] - math.log(_LOW_ROOM))
+    highest[0] = max(max(levels) + math.log(_LOUDER) + 2 * more, high[0] + math.log(_HIGH_ROOM))
 
     for shared, measure, room in _NOISES:
         noise, at = noises[shared], Measures._fields.index(measure)
