@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -43,6 +43,12 @@ def seconds(function: Callable[[], object]) -> float:
     started = time.perf_counter()
     function()
     return time.perf_counter() - started
+
+
+def require_decisions(problems: Mapping[str, int], steps: int) -> None:
+    """A live step that gives no decision skips the model, so its time would flatter."""
+    if sum(problems.values()) > steps / 100:
+        raise RuntimeError(f"in {steps} live steps: {dict(problems)}")
 
 
 def real_data() -> Path:

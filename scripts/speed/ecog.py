@@ -25,7 +25,7 @@ from rolandic.runtime.saved_model import load
 from rolandic.signal.wavelets import DEVIATIONS_IN_A_SEGMENT
 from rolandic.training.threads import one_thread_each
 from rolandic.workflows.train.run import train
-from speed import Row, Usage, run_command, seconds, speed_up
+from speed import Row, Usage, require_decisions, run_command, seconds, speed_up
 
 _MINUTES, _COMPONENTS, _STEP = 10, 100, 50  # the step in samples, which are milliseconds
 
@@ -91,6 +91,7 @@ def _live_step(signal: Array) -> Row:
         return seconds(lambda: decoder.push(signal[:, first : first + _STEP], stamps))
 
     times = [step(first) for first in range(0, min(signal.shape[1], 2000 * _STEP), _STEP)]
+    require_decisions(decoder.problems, len(times))
     median, slow = np.percentile(times[50:], [50, 99]) * 1e3
     return Row(
         "One live step of two_stage_pls",

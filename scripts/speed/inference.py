@@ -1,7 +1,7 @@
 """One FBCNet decision from the ONNX file and on the live path, and memory over a live hour."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from pathlib import Path
 
@@ -12,6 +12,10 @@ from braindecode.models import FBCNet
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.common.arrays import Array
+from rolandic.config.choices import tasks_from
+from rolandic.data.preprocessing.conform import at_rate
+from rolandic.data.preprocessing.intake import with_channels
+from rolandic.data.source import open_source
 from rolandic.runtime.cues import Cue
 from rolandic.runtime.export.conversion import export
 from rolandic.runtime.live.amplifier import Amplifier, Description
@@ -21,7 +25,7 @@ from rolandic.runtime.live.decoder import LiveDecoder
 from rolandic.runtime.saved_model import SavedModel, load
 from rolandic.training.threads import one_thread_each
 from rolandic.workflows.train.run import train
-from speed import Row, seconds, speed_up
+from speed import Row, require_decisions, seconds, speed_up
 
 # The weights' values do not change the time, so a moment's training will do.
 _TRAINING = (
@@ -67,10 +71,18 @@ def _against_braindecode(model: SavedModel) -> Iterator[Row]:
     yield _latency("One decision of braindecode's FBCNet", theirs, size)
 
 
+def _simulated(channels: Sequence[str], sfreq: float) -> Array:
+    """(times, channels): the first training run, as an amplifier at this rate would send it."""
+    config = compose_command("train", _TRAINING)
+    run = next(open_source(config["dataset"]).recordings("1", *tasks_from(config)))
+    return np.ascontiguousarray(at_rate(with_channels(run, channels), sfreq).signal.T)
+
+
 def _live_step(model: SavedModel, sfreq: float) -> Callable[[], list[Decision]]:
     """A function that feeds the next tenth of a second, now and then with a cue.
 
-    A self-paced model gives its commands, and adapts.
+    The signal is the simulated one that the model learned from, since a window of noise would
+    never reach the network. A self-paced model gives its commands, and adapts.
     """
     manifest, steps = model.manifest, count()
     channels, size = manifest.channels, round(_STEP * sfreq)
@@ -80,13 +92,15 @@ def _live_step(model: SavedModel, sfreq: float) -> Callable[[], list[Decision]]:
         LiveDecoder(model, _STEP, adapt=manifest.commands is not None),
     )
     decoder.connect(sfreq)
-    chunks = np.random.default_rng(0).normal(0, 10, (97, size, len(channels))).astype(np.float32)
+    signal = _simulated(channels, sfreq)
+    chunks = signal[: len(signal) // size * size].reshape(-1, size, len(channels))
 
     def step() -> list[Decision]:
         number = next(steps)
         stamps = (number * size + np.arange(size)) / sfreq
         if number % _TRIAL_EVERY == 0:
             decoder.mark(stamps[0], Cue("cue", manifest.outputs[0]))
+        require_decisions(decoder.problems, number)
         return decoder.push(amplifier.microvolts(chunks[number % len(chunks)]), stamps)
 
     return step

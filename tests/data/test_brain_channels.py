@@ -184,3 +184,19 @@ def test_the_option_units_leaves_targets_alone(tmp_path):
     moved = with_targets(recording, ["EMG", "pull"])
     np.testing.assert_allclose(moved.targets.values.T, signal[3:], 1e-5)
     np.testing.assert_allclose(moved.signal, SMALL.signal, 1e-5)
+
+
+@pytest.mark.parametrize("moving", [numbered("glove", 14), ("hand_vel", "Wrist flex")])
+@pytest.mark.parametrize("cap", [CAP, numbered("ch", 8)])
+def test_a_movement_is_not_decoded_however_many_channels_it_has(tmp_path, cap, moving):
+    assert kinds_in_npz(tmp_path, (*cap, *moving)) == ("eeg",) * len(cap) + ("misc",) * len(moving)
+
+
+def test_runs_with_a_target_in_different_units_take_the_first_ones(tmp_path):
+    runs = []
+    for unit, factor in (("V", 1), ("mV", 1000)):
+        signal = edfio.EdfSignal(factor * FORCE, 100, label="force", physical_dimension=unit)
+        write_edf(tmp_path / f"{unit}.edf", SMALL, [signal])
+        runs.append(open_recording(tmp_path / f"{unit}.edf"))
+    for kept in conform(runs, Preprocess(), 2.0, ["force"]).recordings:
+        np.testing.assert_allclose(kept.targets.values[:, 0], FORCE, 1e-3)

@@ -169,3 +169,10 @@ def test_every_fit_leaves_out_a_flat_channel():
     of_arrays.fit(epochs.get_data(units="uV"), epochs.events[:, 2])
     for trials in (new, new.get_data(units="uV")):
         np.testing.assert_allclose(of_arrays.predict_proba(trials), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("stated", [{"mains": 50}, "causal", {"band": [8, None]}])
+def test_naming_one_filter_does_not_excuse_another(stated):
+    classifier = fitted(cut(make_raw(1).filter(8, 15, verbose="error")), Waveform)
+    with pytest.raises(api.UserError, match="filter of 8-15 Hz"):
+        api.save(classifier, "m", preprocess=stated)

@@ -14,6 +14,12 @@ import rolandic as api
 from rolandic.common.csv_files import read_csv
 from rolandic.data.channels import scalp_positions
 from rolandic.data.formats.open_recording import open_recording
+from rolandic.data.mne_raw import from_raw
+from rolandic.data.preprocessing.conform import conform
+from rolandic.data.preprocessing.extract import extract_trials
+from rolandic.data.preprocessing.options import Preprocess
+from rolandic.data.quality.likeness import training_signal
+from rolandic.data.tasks.class_task import ClassTask
 from rolandic.runtime.cues import CueReader
 from rolandic.runtime.live.amplifier import Amplifier, Description
 from rolandic.runtime.live.decoder import LiveDecoder
@@ -303,3 +309,35 @@ def test_a_real_day_with_a_flat_channel_is_decoded_as_if_it_were_sound(rolandic,
     succeeded(rolandic("train", *options, "dataset.runs=[4,8]", "model=csp_lda", "out=m"))
     raw = mne.io.read_raw(next(real_data.rglob("S007R12.edf")), preload=True, verbose="error")
     assert right(predict(rolandic, "m", times(raw, 0, "C4.."))) == 15
+
+
+def test_an_average_reference_does_not_hide_a_dead_electrode(rolandic):
+    store(like_eeg(1))
+    options = ["dataset=files", "dataset.root=data", "preprocess.reference=average"]
+    succeeded(rolandic("train", *options, "model=csp_lda", "out=m"))
+    raw = like_eeg(2)
+    assert right(predict(rolandic, "m", raw)) >= 20
+    raw["C4", :] = noise(3).get_data("C4") / 20
+    assert_refused(predict(rolandic, "m", raw), "C4", "smaller")
+
+
+def test_a_model_of_several_people_serves_another_and_withholds_noise(rolandic, real_data):
+    options = ["dataset=bids", f"dataset.root={real_data / 'grasp'}", "dataset.runs=[1]"]
+    options += ["dataset.subjects=[02,03,04,09]", "task.classes=[OVTK_GDF_Right,OVTK_GDF_Tongue]"]
+    succeeded(rolandic("train", *options, "model=tangent_lr", "out=m"))
+    (file,) = (real_data / "grasp").glob("sub-05/eeg/*run-4_eeg.edf")
+    assert "Decoded 40 trials" in succeeded(rolandic("predict", "m", file)).out
+    model = api.load("m")
+    white = np.random.default_rng(0).normal(0, 3, (50, 16, model.manifest.n_times))
+    assert set(model.predict(white[:, 1:] + white[:, :1])) == {""}
+
+
+def test_held_out_trials_have_no_say_in_the_check():
+    recording = from_raw(like_eeg(1), "run")
+    task = ClassTask(name="hands", classes=["left_hand", "right_hand"])
+    preprocess = Preprocess(band=(8, 32), reference="average")
+    trials = extract_trials(conform([recording], preprocess, 1.0, ()), task, preprocess)
+    assert training_signal(trials).uncleaned is not None
+    half = np.arange(len(trials) // 2)
+    assert training_signal(trials, half).uncleaned is None
+    assert training_signal(trials.take(half)).uncleaned is None

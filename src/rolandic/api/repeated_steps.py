@@ -50,19 +50,23 @@ def stated_steps(given: str | Mapping[str, Any] | None) -> Preprocess | None:
     return chosen
 
 
-def known_filters(steps: EarlierSteps, stated: Preprocess | None) -> Preprocess | None:
-    """The filters that have run, as the user or `load_epochs` says."""
-    if stated is not None and stated.model_fields_set != {"reference"}:
-        return stated
-    if steps.loading.filters is not None:
-        return Preprocess.parse(steps.loading.filters, "preprocess")
-    return None
+def continuous_filters(
+    layout: Layout, steps: EarlierSteps, stated: Preprocess | None
+) -> tuple[Preprocess, Preprocess]:
+    """The filters that the model will run, and the part of them that only stands in.
 
-
-def stand_in(layout: Layout) -> Preprocess:
-    """A causal filter of the trials' band."""
-    low, high = layout.passband
-    return Preprocess(band=(low or None, high if high and high < layout.sfreq / 2 else None))
+    A Butterworth filter stands in for each edge of the trials' band that no known filter explains.
+    """
+    known, said = stated or Preprocess(), stated.model_fields_set if stated else set()
+    if stated is not None and not any(stated.band) and (not said or "band" in said):
+        return stated, Preprocess()  # the user says that only the amplifier has filtered
+    if steps.loading.filters is not None and "band" not in said:
+        own = known.model_dump(include=said & set(FILTER_KEYS))
+        known = Preprocess.parse(steps.loading.filters | own, "preprocess")
+    (low, high), (known_low, known_high) = layout.passband, known.band
+    low = low if low and low > 1.01 * (known_low or 0) else None
+    high = high if high and 1.01 * high < (known_high or layout.sfreq / 2) else None
+    return known.changed(band=(low or known_low, high or known_high)), Preprocess(band=(low, high))
 
 
 def unrepeated_steps(
@@ -84,9 +88,9 @@ def unrepeated_steps(
             "Fit with rolandic.train, which saves its own ICA and removal of the eyes, or fit on "
             "trials without that step.",
         )
-    sample, known = steps.sample, known_filters(steps, stated)
-    before, (low, high) = answer(sample), (known or stand_in(layout)).band
-    if known is None and _differ(before, answer(_filtered_again(sample, layout)), layout):
+    sample, (filters, stand_in) = steps.sample, continuous_filters(layout, steps, stated)
+    before, (low, high) = answer(sample), filters.band
+    if _differ(before, answer(_filtered_again(sample, stand_in.sections(layout.sfreq))), layout):
         yield (
             f"a filter of {low or 0:g}-{high or layout.sfreq / 2:g} Hz of unknown design",
             f'If it was a Butterworth filter, name it, as in preprocess={{"band": {[low, high]}, '
@@ -95,15 +99,16 @@ def unrepeated_steps(
         )
     for step in steps.slow:
         undone = sample + _slow_waves(sample, step, layout.sfreq, high_passed=bool(low))
-        if not (step == "high-pass" and known) and _differ(before, answer(undone), layout):
+        is_named = step == "high-pass" and (low or (stated and not stated.model_fields_set))
+        if not is_named and _differ(before, answer(undone), layout):
             yield _SLOW_STEPS[step]
 
 
-def _filtered_again(sample: Array, layout: Layout) -> Array:
+def _filtered_again(sample: Array, sections: Array) -> Array:
     """What a causal filter of their band does to trials, which is about the error of using it."""
     n_times = sample.shape[2]
     rows = np.pad(sample.reshape(-1, n_times), [(0, 0), (n_times, 0)], mode="reflect")
-    filtered = apply_filter(rows, stand_in(layout).sections(layout.sfreq), zero_phase=False)
+    filtered = apply_filter(rows, sections, zero_phase=False)
     return np.ascontiguousarray(filtered[:, n_times:]).reshape(sample.shape)
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from rolandic.api.estimators import Classifier, Regressor
-from rolandic.api.repeated_steps import known_filters, stand_in, stated_steps, unrepeated_steps
+from rolandic.api.repeated_steps import continuous_filters, stated_steps, unrepeated_steps
 from rolandic.common.errors import UserError, listing
 from rolandic.common.risks import accepted_in_python
 from rolandic.data.fingerprints import Fingerprint
@@ -96,7 +96,7 @@ def save(
     )
     _require_finite(inference, steps, fitted.name)
     lost = _lost_steps(inference, steps, stated, accepted=bool(accepted))
-    filters = known_filters(steps, stated) or stand_in(decoder.layout)
+    filters, _ = continuous_filters(decoder.layout, steps, stated)
     manifest, notes = _manifest(fitted, steps, filters, lost)
     _require_rebuilt(inference, manifest, steps)
     if fitted.data is not None:

@@ -48,7 +48,7 @@ def given_intake(
     markers: Mapping[str, list[str]] = {}
     if epochs is not None and layout.goal == "classes":
         markers = _markers(epochs, layout.outputs, targets, steps.loading.markers)
-    return Intake(layout.channels, cleaning, markers, steps.loading.cue_delay, steps)
+    return Intake(layout.channels, cleaning, markers, steps.loading.cue_delay, earlier=steps)
 
 
 def _targets(epochs: mne.BaseEpochs, given: Any) -> tuple[Array, tuple[str, ...], Goal]:

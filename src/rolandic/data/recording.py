@@ -58,6 +58,7 @@ class Recording:
     cued: bool = True  # false where the events only say where each stored trial begins
     in_order: bool = True  # false where trials may have been cut and stored again, class by class
     condition: str | None = None  # such as imagined or executed, where the source knows it
+    tabled: bool = False  # its events come from a table beside its file
     gains: Mapping[str, float] = field(default_factory=dict)  # from the file's unit to `signal`
 
     @property

@@ -26,6 +26,7 @@ class Intake:
     cleaning: Array | None = None  # (layout channels, these channels): reference, EOG and ICA
     markers: Mapping[str, Sequence[str]] = field(default_factory=dict)  # class: its file labels
     cue_delay: float = 0.0
+    levels: Mapping[str, float] = field(default_factory=dict)  # of the channels, before cleaning
     earlier: EarlierSteps | None = None  # of trials that the user has cut
 
 
@@ -102,7 +103,11 @@ class Trials:
         windows = take_windows(self.windows, rows)
         meta = self.meta.iloc[rows].reset_index(drop=True)
         targets, eog = self.targets[rows], self.eog and self.eog.of(rows)
-        return replace(self, windows=windows, targets=targets, meta=meta, eog=eog, _memo={})
+        # The levels may have been measured on the rows that are left out, such as test trials.
+        intake = self.intake and replace(self.intake, levels={})
+        return replace(
+            self, windows=windows, targets=targets, meta=meta, intake=intake, eog=eog, _memo={}
+        )
 
 
 def concatenate(parts: Sequence[Trials]) -> Trials:

@@ -215,6 +215,27 @@ def test_a_run_without_its_table_is_refused_and_another_task_is_not(root):
         load(root)
 
 
+def test_a_runs_own_markers_do_not_excuse_its_lost_table(root):
+    own = small_recording()
+    triggers = tuple(replace(event, label="trigger") for event in own.events)
+    for seed, name in enumerate((RUN, RUN.replace("run-01", "run-02"))):
+        write_edf(root / name, replace(small_recording(seed=seed), events=triggers))
+    rows = [(event.onset, 4, event.label, "n/a") for event in own.events]
+    events(root / RUN.replace("eeg.edf", "events.tsv"), *rows)
+    with pytest.raises(UserError, match=r"run-02_eeg\.edf: has no events of the task"):
+        load(root)
+
+
+def test_a_recording_that_only_the_scans_table_lists_is_named(root):
+    names = [RUN.removeprefix("sub-01/ses-a/").replace("run-01", f"run-0{run}") for run in (1, 2)]
+    rows = [(name, "n/a") for name in (*names, "anat/sub-01_T1w.nii")]
+    table(root / "sub-01/ses-a/sub-01_ses-a_scans.tsv", ("filename", "acq_time"), *rows)
+    (note,) = [note for note in load(root).notes if "scans.tsv" in note]
+    assert names[1] in note
+    assert names[0] not in note
+    assert "T1w" not in note
+
+
 def test_runs_of_different_days_without_session_folders(tmp_path):
     names = [f"eeg/sub-01_task-mi_run-{run}_eeg.edf" for run in (1, 2, 3)]
     for name in names:

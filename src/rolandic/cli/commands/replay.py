@@ -63,8 +63,9 @@ def main(argv: Sequence[str]) -> int:
     if recording.bads:
         log.warning(
             f"{recording.origin}: a stream cannot mark {listing(recording.bads)} as bad, so they "
-            "are played as recorded, where `predict` would interpolate them."
+            "are played as flat, which `stream` treats as `predict` treats the mark."
         )
+        recording.signal[[recording.channels.index(name) for name in recording.bads]] = 0
     configure_liblsl(this_computer_only=not arguments.network)
     with suppress(KeyboardInterrupt):
         replay(recording, arguments.name, arguments.speed, arguments.wait)

@@ -27,7 +27,10 @@ _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _BY_NAME.items()}
 _TYPES = {kind: kind for kind in ("eeg", "stim", *_BY_NAME)} | {"aux": "misc", "acc": "misc"}
 _OVER_A_TYPE = ("eog", "emg", "ecg", "ecog")  # programs type all that they record as EEG
 _OF_A_CAP = re.compile(r".*(eeg|ecog)|(cb|sp|pg)[12]\b")  # labelled, or beyond the 10-05 system
-_MOVEMENT = re.compile(r"v[xyz]|.*(veloc|speed|angle|position).*")
+_MOVEMENT = re.compile(
+    r"v[xyz]|.*(veloc|speed|angle|position|glove|finger|thumb|wrist|elbow|joint|torque|cursor).*"
+    r"|(.*[^a-z])?(vel|pos|flex|kin|mocap|joystick)([^a-z].*)?"
+)
 _NO_UNIT = ("", "n/a", "na", "none", "unknown", "?", "-", "a.u.", "au", "raw", "counts")
 
 

@@ -71,10 +71,29 @@ def with_targets(recording: Recording, names: Sequence[str]) -> Recording:
     return with_channels(recording, [name for name in recording.channels if name not in moved])
 
 
+def _in_one_unit(recording: Recording, first: Recording) -> Recording:
+    """With its targets in the first recording's units, where one has mV for the other's V."""
+    if recording.targets is None or first.targets is None:
+        return recording
+    values = recording.targets.values.copy()
+    for column, name in enumerate(recording.targets.names):
+        factor = recording.gains.get(name, 1.0) / first.gains.get(name, 1.0)
+        if factor != 1 and name in first.targets.names:
+            # A file that declares no unit has no factor either, so the sizes must bear it out.
+            wanted = np.nanstd(first.targets.values[:, first.targets.names.index(name)])
+            own = np.nanstd(values[:, column])
+            is_nearer = (
+                wanted and own and abs(np.log(own * factor / wanted)) < abs(np.log(own / wanted))
+            )
+            values[:, column] *= factor if is_nearer else 1
+    return replace(recording, targets=replace(recording.targets, values=values))
+
+
 def scaled(recording: Recording, scale: float) -> Recording:
     if scale == 1:
         return recording
-    gains = {name: recording.gains.get(name, 1.0) * scale for name in recording.channels}
+    own = {name: recording.gains.get(name, 1.0) * scale for name in recording.channels}
+    gains = {**recording.gains, **own}
     return replace(recording, signal=recording.signal * np.float32(scale), gains=gains)
 
 
@@ -206,10 +225,12 @@ def conform(
     `keep_eog` keeps the EOG even where `preprocess` has no use for it.
     """
     notes: list[str] = []
-    kept, caps, decoded, helpers = [], [], [], []
+    kept: list[Recording] = []
+    caps, decoded, helpers = [], [], []
     for recording in recordings:
         notes += recording.notes
         recording = scaled(with_targets(recording, targets), scale)
+        recording = _in_one_unit(recording, kept[0]) if kept else recording
         checks.check_amplitude(recording, scale)
         caps.append(_wanted_channels(recording, preprocess, notes))
         names = _usable(recording, caps[-1], preprocess, notes)

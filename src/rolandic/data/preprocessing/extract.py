@@ -14,6 +14,7 @@ from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.cleaning import fit_cleaning
 from rolandic.data.preprocessing.conform import Conformed
 from rolandic.data.preprocessing.options import Preprocess, filtered_signal
+from rolandic.data.quality.likeness import channel_levels
 from rolandic.data.recording import Recording
 from rolandic.data.splitting.confounds import BLOCK, class_blocks
 from rolandic.data.splitting.copies import copy_starts, source_starts, trace
@@ -23,6 +24,7 @@ from rolandic.data.task import Cuts, Task
 from rolandic.data.tasks.default_window import after_the_cue, whole_trials
 from rolandic.data.trials import Eog, Intake, SlidingWindows, Trials, join_windows
 
+_WINDOWS_FOR_LEVELS = 16
 _MOABB_CUTS_BLOCKS = (
     "The classes come from different runs or blocks, which MOABB's folds cut through, so drift can "
     "pass for a class difference. Any preprocess but moabb keeps them whole."
@@ -59,21 +61,7 @@ def extract_trials(
 
     eog_channels = first.channels[len(decoded) :]
     keeps_eog = bool(eog_channels) and task.goal == "classes" and not preprocess.as_moabb
-    parts: list[Array | SlidingWindows] = []
-    eog = []
-    for index in range(len(recordings)):
-        recording = recordings.pop(0)
-        if not len(starts := cuts.starts[cuts.recording == index]):
-            continue
-        signal = filtered_signal(recording, sections, zero_phase=preprocess.zero_phase)
-        if keeps_eog:
-            eog.append(SlidingWindows(signal[len(decoded) :], starts, cuts.n_times)[:])
-        signal = signal[: len(intake.channels)]
-        if intake.cleaning is not None:
-            signal = intake.cleaning.astype(np.float32) @ signal
-        windows = SlidingWindows(signal, starts, cuts.n_times)
-        parts.append(windows[:] if task.goal == "classes" else windows)
-
+    may_be_cleaned = keeps_eog or intake.cleaning is not None  # a fit may yet remove the eyes
     layout = Layout(
         channels=decoded,
         sfreq=first.sfreq,
@@ -83,6 +71,25 @@ def extract_trials(
         tmin=cuts.tmin,
         passband=preprocess.band,
     )
+    parts: list[Array | SlidingWindows] = []
+    eog = []
+    for index in range(len(recordings)):
+        recording = recordings.pop(0)
+        if not len(starts := cuts.starts[cuts.recording == index]):
+            continue
+        signal = filtered_signal(recording, sections, zero_phase=preprocess.zero_phase)
+        if keeps_eog:
+            eog.append(SlidingWindows(signal[len(decoded) :], starts, cuts.n_times)[:])
+        if may_be_cleaned and not parts:
+            some = starts[:: 1 + len(starts) // _WINDOWS_FOR_LEVELS]
+            before = SlidingWindows(signal[: len(decoded)], some, cuts.n_times)[:]
+            intake = replace(intake, levels=channel_levels(before, layout))
+        signal = signal[: len(intake.channels)]
+        if intake.cleaning is not None:
+            signal = intake.cleaning.astype(np.float32) @ signal
+        windows = SlidingWindows(signal, starts, cuts.n_times)
+        parts.append(windows[:] if task.goal == "classes" else windows)
+
     return Trials(
         join_windows(parts),
         cuts.targets,

@@ -73,6 +73,8 @@ class TrainingSignal(Settings):
     amplitudes: Matrix  # (cleaned channels, parts): the usual ones, as logarithms of microvolts
     # They undo the usual correlation between the cleaned channels, as they are and less their mean.
     whiteners: tuple[Matrix, Matrix]
+    # Where there is a cleaning: each channel's amplitude before it, against the others'.
+    uncleaned: tuple[Number, ...] | None = None
     lowest: Measures
     highest: Measures
 
@@ -82,7 +84,7 @@ class TrainingSignal(Settings):
         shapes = [np.shape(self.amplitudes), np.shape(self.whiteners)]
         if shapes != [(size, n_parts), (2, size, size)] or np.diff(self.edges).min() < 1:
             raise ValueError("its matrices do not fit one another or its band")
-        if self.cleaning is not None and len(self.cleaning) != size:
+        if any(len(one) != size for one in (self.cleaning, self.uncleaned) if one is not None):
             raise ValueError("its cleaning does not fit its channels")
         return self
 
@@ -106,6 +108,7 @@ class SignalCheck:
         self._edges, self._usual = signal.edges, np.array(signal.amplitudes, np.float32)
         self._whiteners = np.array(signal.whiteners, np.float32)
         self._cleaning = None if signal.cleaning is None else np.array(signal.cleaning, np.float32)
+        self._uncleaned = signal.uncleaned if signal.cleaning else None
         gains = adapting * math.log(_FOLLOWED) * np.array(Measures(1, 0, 0, 0, 1, 1))
         self._lowest, self._highest = signal.lowest - gains, signal.highest + gains
 
@@ -118,15 +121,22 @@ class SignalCheck:
         }
 
     def _judge(self, windows: Array) -> dict[int, Unlike]:
-        amplitudes, shapes = _spectra(windows, self._edges, self._cleaning)
+        values = _coefficients(windows, self._edges)
+        amplitudes, shapes = _spectra(values, self._edges, self._cleaning)
         found, channels = _measures(amplitudes - self._usual, shapes, self._whiteners)
+        quietest = channels
+        if self._uncleaned is not None:
+            # An average reference fills a dead electrode's row with the others' signal.
+            before = _against_others(values[:, : len(self._uncleaned)]) - self._uncleaned
+            quietest = np.minimum(channels, before)
+            found[:, Measures._fields.index("quietest")] = quietest.min(axis=1)
         excess = np.maximum(self._lowest - found, found - self._highest)
         verdicts = {}
         for row in np.flatnonzero(~(excess <= 0).all(axis=1)).tolist():
             # The level explains the most, so it is named wherever it is off.
             worst = 0 if excess[row, 0] > 0 else int(excess[row].argmax())
             measure = Measures._fields[worst]
-            channel = channels[row].argmin() if measure == "quietest" else channels[row].argmax()
+            channel = quietest[row].argmin() if measure == "quietest" else channels[row].argmax()
             verdicts[row] = Unlike(measure, math.exp(found[row, worst]), int(channel))
         return verdicts
 
@@ -137,24 +147,25 @@ def training_signal(trials: Trials, rows: Indices | None = None) -> TrainingSign
     if (edges := _edges(layout)) is None:
         return None
     rows = np.arange(len(trials)) if rows is None else np.sort(rows)
+    uncleaned = _uncleaned(trials) if len(rows) == len(trials) else None  # as in `Trials.take`
     most = np.clip(
         _MOST_VALUES // (layout.n_chans * layout.n_times), _FEWEST_WINDOWS, _MOST_WINDOWS
     )
     if len(rows) > most:
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    amplitudes, shapes = _spectra(np.asarray(trials.windows[rows], np.float32), edges)
+    amplitudes, shapes = _spectra(_coefficients(trials.windows[rows], edges), edges)
     usual = np.median(amplitudes, axis=0).astype(float).round(4)
     joined = shapes.swapaxes(1, 2).reshape(2, len(usual), -1)
     correlations = joined @ joined.swapaxes(1, 2) / len(rows)
     whiteners = inverse_root(correlations + _RIDGE * np.eye(len(usual))).round(4)
 
-    def measured(windows: Array) -> Array:
-        amplitudes, shapes = _spectra(windows, edges, cleaning)
+    def measured(values: Array) -> Array:
+        amplitudes, shapes = _spectra(values, edges, cleaning)
         return _measures(amplitudes - usual, shapes, whiteners)[0]
 
     n_inputs = layout.n_chans if cleaning is None else cleaning.shape[1]
     shape = (_NOISE_WINDOWS, 1 + n_inputs, layout.n_times)
-    white = np.random.default_rng(0).standard_normal(shape, np.float32)
+    white = _coefficients(np.random.default_rng(0).standard_normal(shape, np.float32), edges)
     noises = {one: measured(white[:, 1:] + one * white[:, :1]) for one in {n[0] for n in _NOISES}}
     found = _measures(amplitudes - usual, shapes, whiteners)[0]
     lowest, highest = _limits(found, trials.meta.iloc[rows], noises)
@@ -163,9 +174,26 @@ def training_signal(trials: Trials, rows: Indices | None = None) -> TrainingSign
         cleaning=None if cleaning is None else np.asarray(cleaning, float).round(7).tolist(),
         amplitudes=usual.tolist(),
         whiteners=whiteners.tolist(),
+        uncleaned=uncleaned,
         lowest=Measures(*lowest.round(4).tolist()),
         highest=Measures(*highest.round(4).tolist()),
     )
+
+
+def channel_levels(windows: Array, layout: Layout) -> dict[str, float]:
+    """Each channel's usual log amplitude against the others', in windows before any cleaning."""
+    if (edges := _edges(layout)) is None:
+        return {}
+    levels = np.median(_against_others(_coefficients(windows, edges)), axis=0)
+    return dict(zip(layout.channels, levels.astype(float).round(4).tolist(), strict=True))
+
+
+def _uncleaned(trials: Trials) -> tuple[float, ...] | None:
+    intake, names = trials.intake, trials.layout.channels
+    if intake is None or intake.cleaning is None or not set(names) <= set(intake.levels):
+        return None
+    is_in_order = intake.channels[: len(names)] == names
+    return tuple(intake.levels[name] for name in names) if is_in_order else None
 
 
 def _limits(found: Array, meta: pd.DataFrame, noises: dict[float, Array]) -> tuple[Array, Array]:
@@ -187,7 +215,8 @@ def _limits(found: Array, meta: pd.DataFrame, noises: dict[float, Array]) -> tup
         least, most = noise.mean(axis=0) - spread, noise.mean(axis=0) + spread
         if (least >= highest)[_OF_THE_PATTERN].any():
             continue  # it is shut out already, whatever its amplitude and spectrum
-        gap = math.log(room) + more * bool(shared)
+        # Other people may have another reference, which changes only the measures that keep it.
+        gap = math.log(room) + more * (bool(shared) and measure != "bare_roughness")
         if (spare := least[at] - high[at] - gap) > 0:
             # Real noise is not quite this one, so the limit keeps clear of it where it can.
             highest[at] = min(highest[at], least[at] - spare / 4)
@@ -208,17 +237,27 @@ def _edges(layout: Layout) -> tuple[int, ...] | None:
     return None
 
 
+def _coefficients(windows: Array, edges: tuple[int, ...]) -> Array:
+    """The band's Fourier coefficients, with their real and imaginary parts side by side."""
+    tapered = (windows - windows.mean(axis=2, keepdims=True)) * _taper(windows.shape[2])
+    return np.ascontiguousarray(fft.rfft(tapered)[..., edges[0] : edges[-1]]).view(tapered.dtype)
+
+
+def _against_others(values: Array) -> Array:
+    """Each channel's log amplitude less the mean of all, from its coefficients."""
+    powers = (values**2).sum(axis=2)
+    amplitudes = np.log(powers + _FLOOR * powers.mean(axis=1, keepdims=True) + 1e-30) / 2
+    return np.asarray(amplitudes - amplitudes.mean(axis=1, keepdims=True))
+
+
 def _spectra(
-    windows: Array, edges: tuple[int, ...], cleaning: Array | None = None
+    values: Array, edges: tuple[int, ...], cleaning: Array | None = None
 ) -> tuple[Array, Array]:
     """The log amplitudes (windows, channels, parts), and the coefficients without them.
 
     The coefficients (references, windows, channels, values) are under the recorded reference and
     under the average one. Each channel's have a length of one, so their products are correlations.
     """
-    tapered = (windows - windows.mean(axis=2, keepdims=True)) * _taper(windows.shape[2])
-    # Real and imaginary parts stand side by side.
-    values = np.ascontiguousarray(fft.rfft(tapered)[..., edges[0] : edges[-1]]).view(tapered.dtype)
     values = values if cleaning is None else cleaning @ values
     values = np.stack([values, values - values.mean(axis=1, keepdims=True)])
     sizes = 2 * np.diff(edges)

@@ -1,6 +1,7 @@
 """EEG and iEEG in the Brain Imaging Data Structure."""
 
 import json
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from typing import ClassVar, Literal
 import pandas as pd
 from pydantic import Field
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Texts
 from rolandic.common.storage import digest
 from rolandic.data.formats.discovery.bids_sidecars import bids_levels, entities, sidecar
@@ -70,9 +71,23 @@ class Bids(FileSource):
         )
 
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
-        days = self._days(subject)
+        days, notes = self._days(subject), self._absent_scans(subject)
         for recording in super().recordings(subject, task):
-            yield replace(recording, day=days.get(recording.session))
+            yield replace(
+                recording, day=days.get(recording.session), notes=(*recording.notes, *notes)
+            )
+            notes = []
+
+    def _absent_scans(self, subject: str) -> list[str]:
+        """Notes on the recordings that the subject's scans tables list, but that are not there."""
+        entries, notes = self.entries_of(subject), []
+        for file in sorted({found for one in entries if (found := sidecar(one.path, "scans"))}):
+            table = read_table(file, self, lambda row: "filename" in row)
+            listed = table.named("filename") if table else ()
+            own = [name for name in listed if name.startswith(("eeg/", "ieeg/"))]
+            if absent := [name for name in own if not os.path.lexists(file.parent / name)]:
+                notes.append(f"{file.name} lists {listing(absent)}, which the dataset lacks.")
+        return notes
 
     def read(self, entry: RecordingEntry, task: Task | None = None) -> Reading:
         later = {one for one in entities(entry.path) if one.startswith("split-")} - {"split-1"}

@@ -26,6 +26,7 @@ from rolandic.data.formats.events.name_labels import with_label
 from rolandic.data.formats.open_recording import Reading, files_behind, read_file
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.tables.participants import participants_in
+from rolandic.data.formats.tables.table import TABLE_SUFFIXES
 from rolandic.data.recording import Recording
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
@@ -109,7 +110,7 @@ class FileSource(Source, ReadOptions):
         dates = self.dates(chosen)
         entries, order_notes = self._in_order(chosen, dates)
         for entry in entries:
-            recording = self.read(entry, task).recording
+            recording, _, _, sources, _ = self.read(entry, task)
             notes = recording.notes + (order_notes if entry is entries[0] else ())
             yield replace(
                 recording,
@@ -118,6 +119,7 @@ class FileSource(Source, ReadOptions):
                 run=entry.run,
                 notes=notes,
                 date=dates[entry],
+                tabled=any(name.lower().endswith(TABLE_SUFFIXES) for name in sources),
                 condition=self.condition_of(entry),
             )
 

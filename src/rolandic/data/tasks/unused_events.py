@@ -26,13 +26,20 @@ _SHORTEST_WORD = 4  # shorter words are often one letter apart by design
 def require_events(task: ClassTask, recordings: Sequence[Recording]) -> None:
     """Refuse a file that has no events beside files that have trials, unless it needs none."""
     fellows = [one for one in recordings if _has_trials(task, one)]
-    lacking = [one for one in recordings if not _marked(one) and not _needs_none(one, fellows)]
+    # Where the trials come from tables, a file's own markers are no sign that it needs none.
+    by_table = all(one.tabled for one in fellows)
+    lacking = [
+        one
+        for one in recordings
+        if not _marked(one) or (by_table and not one.tabled and not _has_trials(task, one))
+        if not _needs_none(one, fellows)
+    ]
     if fellows and lacking:
         others = list(dict.fromkeys(one.run for one in fellows))
         is_plain = len(others) <= _MOST_RUNS and not any(one.run in others for one in lacking)
         option = override("dataset.runs", others) if is_plain else _CHOICES
         raise UserError(
-            f"{listing(one.origin for one in lacking)}: has no events, though "
+            f"{listing(one.origin for one in lacking)}: has no events of the task, though "
             f"{fellows[0].origin} has trials.",
             f"Put its table of events beside it, as NAME_events.tsv, or leave it out with {option}",
         )

@@ -120,7 +120,10 @@ class Amplifier:
     def _mend(self, samples: Array, mending: Mending) -> None:
         rows, donors = (list(map(self._names.index, one)) for one in mending[:2])
         if (np.abs(samples[rows] - self._flat_values) > 0).any():
-            log.info(f"{self._origin}: {listing(mending.channels)} no longer flat.")
+            log.warning(
+                f"{self._origin}: {listing(mending.channels)} no longer flat. One sample counts as "
+                "NaN, so that decoding starts afresh with the true signal."
+            )
             self._mending, self._unchecked = None, []
             samples[rows, 0] = np.nan  # so that no filter or window joins the two signals
         else:

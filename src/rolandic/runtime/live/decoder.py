@@ -228,7 +228,8 @@ class LiveDecoder:
     def _skip(self, stamp: float, cue: Cue) -> None:
         self.problems["skipped trials"] += 1
         cause = "its window did not arrive whole"
-        if (distance := abs(stamp - self.timing.newest)) > OTHER_CLOCK:
+        distance = max(stamp - self.timing.newest, self.timing.newest - self.seconds - stamp)
+        if distance > OTHER_CLOCK:
             cause = f"it is stamped {distance:,.0f} s away from the signal's clock"
         log.warning(f"Skipped a trial of '{cue.marker}': {cause}.")
 
