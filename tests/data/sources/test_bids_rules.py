@@ -229,8 +229,12 @@ def test_a_runs_own_markers_do_not_excuse_its_lost_table(root):
 def test_a_recording_that_only_the_scans_table_lists_is_named(root):
     names = [RUN.removeprefix("sub-01/ses-a/").replace("run-01", f"run-0{run}") for run in (1, 2)]
     rows = [(name, "n/a") for name in (*names, "anat/sub-01_T1w.nii")]
+    without_table = load(root)
     table(root / "sub-01/ses-a/sub-01_ses-a_scans.tsv", ("filename", "acq_time"), *rows)
-    (note,) = [note for note in load(root).notes if "scans.tsv" in note]
+    trials = load(root)
+    np.testing.assert_array_equal(trials.windows, without_table.windows)
+    np.testing.assert_array_equal(trials.targets, without_table.targets)
+    (note,) = [note for note in trials.notes if "scans.tsv" in note]
     assert names[1] in note
     assert names[0] not in note
     assert "T1w" not in note

@@ -112,7 +112,8 @@ class Bids(FileSource):
 
     def fingerprint(self, subject: str, task: Task) -> str:
         dates = list(map(str, self._listed_dates(self.chosen_entries(subject)).values()))
-        return digest([super().fingerprint(subject, task), self._days(subject), dates])
+        from_tables = [self._days(subject), dates, self._absent_scans(subject)]
+        return digest([super().fingerprint(subject, task), *from_tables])
 
     def _search(self, root: Path) -> tuple[list[Path], dict[Path, str]]:
         """The recordings, whether they can be read or not, and why other files are passed over."""
