@@ -90,7 +90,8 @@ def unrepeated_steps(
         )
     sample, (filters, stand_in) = steps.sample, continuous_filters(layout, steps, stated)
     before, (low, high) = answer(sample), filters.band
-    if _differ(before, answer(_filtered_again(sample, stand_in.sections(layout.sfreq))), layout):
+    sections = stand_in.sections(layout.sfreq)
+    if len(sections) and _differ(before, answer(_filtered_again(sample, sections)), layout):
         yield (
             f"a filter of {low or 0:g}-{high or layout.sfreq / 2:g} Hz of unknown design",
             f'If it was a Butterworth filter, name it, as in preprocess={{"band": {[low, high]}, '

@@ -108,7 +108,9 @@ class SignalCheck:
         self._edges, self._usual = signal.edges, np.array(signal.amplitudes, np.float32)
         self._whiteners = np.array(signal.whiteners, np.float32)
         self._cleaning = None if signal.cleaning is None else np.array(signal.cleaning, np.float32)
-        self._uncleaned = signal.uncleaned if signal.cleaning else None
+        self._uncleaned = (
+            np.array(signal.uncleaned) if signal.cleaning and signal.uncleaned else None
+        )
         gains = adapting * math.log(_FOLLOWED) * np.array(Measures(1, 0, 0, 0, 1, 1))
         self._lowest, self._highest = signal.lowest - gains, signal.highest + gains
 

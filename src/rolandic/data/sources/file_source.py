@@ -110,7 +110,8 @@ class FileSource(Source, ReadOptions):
         dates = self.dates(chosen)
         entries, order_notes = self._in_order(chosen, dates)
         for entry in entries:
-            recording, _, _, sources, _ = self.read(entry, task)
+            reading = self.read(entry, task)
+            recording, sources = reading.recording, reading.event_sources
             notes = recording.notes + (order_notes if entry is entries[0] else ())
             yield replace(
                 recording,

@@ -31,8 +31,7 @@ def require_events(task: ClassTask, recordings: Sequence[Recording]) -> None:
     lacking = [
         one
         for one in recordings
-        if not _marked(one) or (by_table and not one.tabled and not _has_trials(task, one))
-        if not _needs_none(one, fellows)
+        if (not _marked(one) or (by_table and not one.tabled)) and not _needs_none(one, fellows)
     ]
     if fellows and lacking:
         others = list(dict.fromkeys(one.run for one in fellows))
