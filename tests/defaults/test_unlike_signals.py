@@ -231,6 +231,19 @@ def test_a_flat_channel_is_interpolated_in_every_way_in(rolandic, cued):
     np.testing.assert_allclose(answers, read_csv(Path("p.csv")).filter(like="p_")[-500:], atol=1e-3)
 
 
+def test_the_replay_of_a_marked_channel_is_decoded_as_its_file_is(rolandic, cued, monkeypatch):
+    marked, played = times(like_eeg(7), 5, "C4"), []
+    marked.info["bads"] = ["C4"]
+    marked.save("marked_raw.fif", verbose="error")
+    monkeypatch.setattr("rolandic.runtime.live.lsl.configure_liblsl", lambda **_: None)
+    monkeypatch.setattr("rolandic.runtime.live.replay.replay", lambda one, *_: played.append(one))
+    assert "played as flat" in succeeded(rolandic("replay", "marked_raw.fif")).err
+    succeeded(predict(rolandic, cued, marked, "--step", "0.2"))
+    decisions, _ = live(api.load(cued), played[0].signal)
+    answers = [one.answer for one in decisions[-500:]]
+    np.testing.assert_allclose(answers, read_csv(Path("p.csv")).filter(like="p_")[-500:], atol=1e-3)
+
+
 def test_a_live_channel_that_comes_back_is_used_again(cued):
     signal = like_eeg(7).get_data(stop=40 * SFREQ, units="uV")
     whole, _ = live(api.load(cued), signal)
