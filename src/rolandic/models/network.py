@@ -72,6 +72,24 @@ class Network(Decoder):
         """Windows that have passed `own_filter` -> logits, or standardised coordinates."""
         raise NotImplementedError
 
+    def scores_and_features(self, windows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `scores`, and the features (batch, features) that the last layer made them from.
+
+        The last layer is the last one with weights that runs.
+        """
+        inputs: list[Tensor] = []
+        layers = [layer for layer in self.modules() if list(layer.parameters(recurse=False))]
+        hooks = [
+            layer.register_forward_pre_hook(lambda _, given: inputs.append(given[0]))
+            for layer in layers
+        ]
+        try:
+            scores = self.scores(windows)
+        finally:
+            for hook in hooks:
+                hook.remove()
+        return scores, (inputs[-1] if inputs else scores).flatten(1)
+
     def forward(self, windows: Tensor) -> Tensor:
         scores = self.scores(self.own_filter(windows))
         if self.layout.goal == "classes":
