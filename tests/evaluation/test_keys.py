@@ -13,13 +13,13 @@ from rolandic.common import code_digest
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.models.code import model_code
-from tests.support.manual import ROOT
+from tests.support.manual import ROOT, write_files
 from tests.support.spine import TASK
 
 PRINT_KEYS = """
 from rolandic.models.code import model_code
 for family in ("csp", "tangent"):
-    print(model_code({"family": family}, "rolandic.evaluation.unit_runner"))
+    print(model_code({"family": family}))
 
 from rolandic.config.options import Preprocess, open_source, tasks_from, TrialLoader
 (task,) = tasks_from({"task": {"classes": ["left_hand", "right_hand"]}})
@@ -41,9 +41,9 @@ def test_an_edit_changes_the_keys_of_just_what_it_computes(tmp_path):
 
     csp, tangent, trials = keys_after_editing()
     assert keys_after_editing("style.py", "verdict.py", "feedback.py") == [csp, tangent, trials]
-    same, changed, _ = keys_after_editing("tangent.py")
-    assert (same, changed != tangent) == (csp, True)
-    assert not {csp, changed} & set(keys_after_editing("metrics.py"))
+    edited = keys_after_editing("tangent.py")
+    assert not {csp, tangent} & set(edited)
+    assert not set(edited[:2]) & set(keys_after_editing("metrics.py"))
     assert keys_after_editing()[2] == trials != keys_after_editing("edf.py")[2]
 
 
@@ -59,17 +59,33 @@ def test_an_edit_to_an_outside_source_changes_the_key_of_its_trials(tmp_path, mo
     assert loader.key("1") != before
 
 
-@pytest.mark.parametrize("factory", ["{}/pack/net.py:Net", "pack.net:Net"])
-def test_an_edit_to_what_a_users_model_imports_changes_its_key(factory, tmp_path, monkeypatch):
-    (tmp_path / "pack").mkdir()
-    files = {"__init__": "", "net": "from .layers import (\n  Layer,\n)", "layers": "", "notes": ""}
-    for name, text in files.items():
-        (tmp_path / f"pack/{name}.py").write_text(text)
+PROJECT = {
+    "net.py": "from layers.blocks import (\n  Block,\n)\nimport importlib\n"
+    "heads = importlib.import_module('heads')",
+    "heads.py": "",
+    "layers/blocks.py": "from .norms import Norm",
+    "layers/norms.py": "",
+    "plots.py": "import net",
+}
+
+
+def project_key(folder, **changes):
+    write_files(PROJECT | changes, folder)
+    return model_code({"family": "torch_module", "factory": f"{folder}/net.py:Net"})
+
+
+@pytest.mark.parametrize("edited", PROJECT)
+def test_a_key_follows_the_content_of_the_files_that_a_network_uses(edited, tmp_path):
+    before = project_key(tmp_path / "here")
+    after = project_key(tmp_path / "moved", **{edited: PROJECT[edited] + "\nEDITED = True"})
+    assert (after == before) == (edited == "plots.py")
+
+
+def test_an_edit_to_a_package_on_the_path_changes_the_key(tmp_path, monkeypatch):
+    write_files({"pack/__init__.py": "", "pack/net.py": "", "pack/layers.py": ""}, tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    config = {"family": "torch_module", "factory": factory.format(tmp_path)}
+    config = {"family": "torch_module", "factory": "pack.net:Net"}
     before = model_code(config)
-    Path(tmp_path, "pack/notes.py").write_text("unused = 1")
-    assert model_code(config) == before
     Path(tmp_path, "pack/layers.py").write_text("Layer = 1")
     assert model_code(config) != before
 
@@ -79,9 +95,9 @@ def test_an_edit_to_what_a_users_model_imports_changes_its_key(factory, tmp_path
 )
 def test_a_new_release_of_a_library_that_computes_changes_the_key(library, counts, monkeypatch):
     def key():
-        code_digest._release.cache_clear()
-        code_digest._our_digest.cache_clear()
-        return model_code({"family": "csp"}, "rolandic.evaluation.unit_runner")
+        code_digest._version.cache_clear()
+        code_digest.our_code.cache_clear()
+        return model_code({"family": "csp"})
 
     version = metadata.version
     with monkeypatch.context() as patch:

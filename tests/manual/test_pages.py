@@ -35,21 +35,12 @@ def test_the_citation_names_this_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == rolandic.__version__
 
 
-def test_a_simulator_tells_what_it_planted():
-    (code,) = code_blocks("docs/simulators.md", "python")
-    exec(code, names := {})
-    assert names["person"].frequency == pytest.approx(19.62, abs=0.01)
-
-
 def test_no_python_block_is_left_without_a_test():
-    """The released manual's blocks are run as its examples, and listed files with their page."""
-    released = (ROOT / "tests/fixtures/manual_v1").glob("*.txt")
-    run = {block for page in released for block in code_blocks(page, "python")}
+    """Listed files are run with their page, and the others in test_python_examples or test_save."""
     others = [
-        page.name
+        page.stem
         for page in PAGES
         for block in code_blocks(page, "python")
-        if block not in run and block.partition("\n")[2] not in listed_files(page).values()
+        if block.partition("\n")[2] not in listed_files(page).values()
     ]
-    # Here, and in tests/api/test_save.py.
-    assert others == ["simulators.md", "training.md"]
+    assert others == [*["deploy"] * 2, *["python"] * 2, "simulators", "statistics", "training"]

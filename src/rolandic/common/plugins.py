@@ -1,7 +1,6 @@
-"""Classes by name: our own, those of installed packages, and those dropped into the checkout."""
+"""Classes by name: our own, and those that installed packages add through entry points."""
 
 import importlib
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -38,8 +37,6 @@ class Registry:
     what: str
     built_in: Mapping[str, str]
     group: str  # of entry points
-    package: str
-    attribute: str  # a module in `package` that sets this is registered under its own name
 
     def module(self, name: str) -> str:
         return self._target(name).partition(":")[0].strip()
@@ -65,7 +62,7 @@ class Registry:
     def _target(self, name: str) -> str:
         if name in self.built_in:
             return self.built_in[name]
-        added = [*self._dropped_in(), *installed(self.group)]
+        added = installed(self.group)
         targets = [target for known, target in added if known == name]
         if len(targets) > 1:
             raise UserError(
@@ -76,14 +73,3 @@ class Registry:
             error = unknown(self.what, name, sorted({*self.built_in, *dict(added)}))
             raise UserError(f"{error.cause} If a package adds it, install that.", error.remedy)
         return targets[0]
-
-    def _dropped_in(self) -> list[tuple[str, str]]:
-        folder = package_folder(self.package) or Path()
-        files = {file.stem: file for file in folder.glob("[!_]*.py")}
-        files |= {file.parent.name: file for file in folder.glob("*/__init__.py")}
-        sets_it = re.compile(rf"^(?:from .* )?{self.attribute}\b".encode(), re.MULTILINE)
-        return [
-            (name, f"{self.package}.{name}:{self.attribute}")
-            for name, file in files.items()
-            if sets_it.search(file.read_bytes())
-        ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from rolandic.common.code_digest import code_digest
+from rolandic.common.code_digest import users_code
 from rolandic.common.errors import UserError
 
 
@@ -39,6 +39,6 @@ def moabb_model(path: Path) -> dict[str, Any] | None:
         "pipeline": steps,
         "paradigms": content.get("paradigms") or [],
         "param_grid": content.get("param_grid"),
-        "code": code_digest(*sorted({str(step["from"]) for step in steps})),
+        "code": users_code(*sorted({str(step["from"]) for step in steps})),
     }
     return {str(content.get("name") or path.stem): config}

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from rolandic.common.arrays import Array
-from rolandic.common.code_digest import code_digest
+from rolandic.common.code_digest import TRIALS, our_code, users_code
 from rolandic.common.errors import UserError
 from rolandic.common.storage import digest
 from rolandic.data.conditions import require_one_condition
@@ -48,7 +48,8 @@ class TrialLoader:
         task = {k: v for k, v in self.task.as_json().items() if k not in ("name", "shuffle")}
         return digest(
             [
-                code_digest("rolandic.data", type(self.source).__module__),
+                our_code(*TRIALS),
+                users_code(type(self.source).__module__),
                 self.source.content_options(),
                 self.source.fingerprint(subject, self.task),
                 subject,

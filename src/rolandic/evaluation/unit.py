@@ -48,9 +48,7 @@ class Unit:
                 "accept": [risk for risk in self.loader.accept if risk in ("drift", "eyes")],
                 "pool": list(self.pool.items()),
                 "model": dict(self.model_config),
-                "code": model_code(
-                    {**self.model_config, "trainer": trainer}, "rolandic.evaluation.unit_runner"
-                ),
+                "code": model_code({**self.model_config, "trainer": trainer}),
                 "protocol": self.protocol.as_json(),
                 "seed": self.seed,
                 "metric": self.metric,

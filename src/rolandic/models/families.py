@@ -30,8 +30,6 @@ FAMILIES = Registry(
     "model family",
     _NETWORKS | _CLOSED_FORM | {"ensemble": "rolandic.models.ensemble:Ensemble"},
     group="rolandic.models",
-    package="rolandic.models",
-    attribute="DECODER",
 )
 
 

@@ -32,7 +32,7 @@ class CropMean(Network):
     """A network for short windows, read at crops that overlap by half or more."""
 
     def __init__(self, layout: Layout, network: Network) -> None:
-        super().__init__(layout, network.defaults, band=network.band)
+        super().__init__(layout, band=network.band)
         self.network, self.notes = network, network.notes
         length = network.layout.n_times
         count = min(_MOST_CROPS, math.ceil(2 * (layout.n_times - length) / length) + 1)
@@ -53,7 +53,7 @@ class SeedMean(Network):
 
     def __init__(self, networks: Sequence[Network]) -> None:
         first = networks[0]
-        super().__init__(first.layout, first.defaults, band=first.band)
+        super().__init__(first.layout, band=first.band)
         self.networks, self.notes = nn.ModuleList(networks), first.notes
 
     @property

@@ -1,6 +1,6 @@
 """What the decoders that learn by gradient have in common."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 import torch
@@ -31,12 +31,6 @@ def own_band(layout: Layout, option: Band | Auto | None) -> Band | None:
     return by_goal(layout, option, (4.0, 40.0), (8.0, min(200.0, 0.45 * layout.sfreq)))
 
 
-def Recipe(*values: Any, **named: Any) -> dict[str, Any]:
-    """A network's `defaults`, as families written for rolandic 0.1 give them."""
-    keys = ("lr", "batch_size", "patience", "max_epochs", "refit_epochs", "validation_share")
-    return dict(zip(keys, values, strict=False)) | named
-
-
 class Network(Decoder):
     """A decoder trained by gradient. A subclass defines `scores`.
 
@@ -44,8 +38,6 @@ class Network(Decoder):
     ----------
     layout : Layout
         What the windows and the outputs are like.
-    defaults : mapping, optional
-        Recipe keys that hold where the user chooses nothing else.
     band : (float, float), optional
         A zero-phase band-pass in front of `scores`. Training applies it once to each trial.
     """
@@ -56,11 +48,8 @@ class Network(Decoder):
     target_mean: Tensor
     target_scale: Tensor
 
-    def __init__(
-        self, layout: Layout, defaults: Mapping[str, Any] | None = None, *, band: Band | None = None
-    ) -> None:
+    def __init__(self, layout: Layout, *, band: Band | None = None) -> None:
         super().__init__(layout)
-        self.defaults = dict(defaults or {})
         self.band, self.own_filter = band, BandPass(layout, band)
         self.max_norms: dict[str, float] = {}  # a weight's name: the longest that its rows may be
         self.crop_starts: Sequence[int] = ()  # where `core` reads, if it reads less than all

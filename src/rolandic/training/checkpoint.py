@@ -42,7 +42,7 @@ def training_key(job: FitJob, untrained: Network, loop: object) -> str:
         [int(split.seed), split.train.tolist(), np.asarray(split.validation).tolist()]
         for split in job.splits
     ]
-    code = model_code({**untrained.config, "trainer": job.trainer.as_json()}, "rolandic.training")
+    code = model_code({**untrained.config, "trainer": job.trainer.as_json()})
     model = [repr(untrained.config), untrained.layout.as_json(), code, loop]
     return digest([model, job.trainer.as_json(), splits, content.hexdigest()])
 

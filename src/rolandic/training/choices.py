@@ -18,7 +18,7 @@ from rolandic.models.own_config import as_torch_module, given_model
 from rolandic.models.registry import build_decoder
 from rolandic.models.transfer.front_end import WithFrontEnd
 from rolandic.training.recipe.check import check_recipe
-from rolandic.training.recipe.options import Recipe, layered, with_recipe
+from rolandic.training.recipe.options import Recipe, with_recipe
 
 log = logging.getLogger(__name__)
 
@@ -32,10 +32,7 @@ class Chosen(NamedTuple):
 
 def recipe_of(network: Network) -> Recipe:
     """What its config says, over the defaults of its family."""
-    config = {
-        **network.config,
-        "recipe": layered(network.defaults, network.config.get("recipe") or {}),
-    }
+    config = network.config
     return Recipe.of(config).with_defaults(config.get("family"), network.layout.goal)
 
 

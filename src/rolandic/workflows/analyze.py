@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from rolandic import __version__
 from rolandic.analysis.physiology_options import AnalysisOptions
 from rolandic.analysis.study import Study
-from rolandic.common.code_digest import code_digest
+from rolandic.common.code_digest import TRIALS, our_code, users_code
 from rolandic.common.csv_files import write_csv
 from rolandic.common.errors import UserError
 from rolandic.common.outputs import require_free_names
@@ -62,7 +62,8 @@ def analyze(config: Mapping[str, Any]) -> Path:
     require_free_names(out, _FILES, _own_files(out))
     inputs = digest(
         [
-            code_digest(__name__, type(study.source).__module__, "rolandic.data"),
+            our_code(*TRIALS, "analysis", "report"),
+            users_code(type(study.source).__module__),
             str(recorded),
             str(study.fingerprints),
         ]

@@ -17,6 +17,4 @@ SOURCES = Registry(
         "sim_within_limb": "rolandic.data.sources.sim_within_limb:SimulatedWithinLimb",
     },
     group="rolandic.sources",
-    package="rolandic.data.sources",
-    attribute="SOURCE",
 )

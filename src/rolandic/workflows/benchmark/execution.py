@@ -15,7 +15,6 @@ from rolandic.workflows.benchmark.launch import (
     new_runner,
     run_here,
 )
-from rolandic.workflows.benchmark.prefetching import prefetching
 
 log = logging.getLogger(__name__)
 _MOST_NOTES = 12
@@ -50,11 +49,8 @@ class UnitExecutor:
     def _checked(self, pending: Mapping[int, Entry]) -> dict[int, Entry]:
         """With an error on each entry that cannot run. The others' trials are now cached."""
         result, sound = dict(pending), set()
-        here = [entry.unit for entry in pending.values() if entry.unit and self.launch is run_here]
-        # The fork comes first, because the progress bar has a thread.
-        with prefetching(here) as catch_up, self.progress.stage("loading", len(pending)):
+        with self.progress.stage("loading", len(pending)):
             runner = new_runner()
-            catch_up()
             for index, entry in pending.items():
                 # With a launcher, loading belongs in the jobs; one subject clears the options.
                 if entry.unit and (self.launch is run_here or entry.pipeline not in sound):

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from rolandic.common.code_digest import code_digest
+from rolandic.common.code_digest import FITS, our_code
 from rolandic.common.errors import UserError
 from rolandic.common.storage import digest, file_digest, write_text
 from rolandic.config.options import Benchmark
@@ -107,7 +107,8 @@ def _shared_config(benchmarks: Sequence[Benchmark]) -> dict[str, Any]:
 def _report(store: UnitStore) -> str:
     """Draw the report, unless the one there was drawn from the same files."""
     page, stamp = store.out / REPORT, store.folder / "report.json"
-    key = digest([code_digest("rolandic.report"), *map(file_digest, report_inputs(store.out))])
+    code = our_code(*FITS, "results", "report")
+    key = digest([code, *map(file_digest, report_inputs(store.out))])
     with suppress(OSError, ValueError, KeyError):
         drawn = json.loads(stamp.read_text("utf-8"))
         if (drawn["inputs"], drawn["page"]) == (key, file_digest(page)):

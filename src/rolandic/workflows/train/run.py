@@ -136,7 +136,7 @@ def _estimate(
     plan: TrainingPlan, protocol: Protocol, progress: Path, on_progress: OnProgress
 ) -> Estimate:
     options = [plan.pipeline.seed, plan.pipeline.trainer.as_json(), protocol.as_json()]
-    code = model_code({**plan.pipeline.config, "trainer": options[1]}, __name__)
+    code = model_code({**plan.pipeline.config, "trainer": options[1]})
     kept = progress / f"estimate-{digest([code, plan.key, options])}.json"
     with suppress(OSError, ValidationError):
         estimate = Estimate.model_validate_json(kept.read_bytes())

@@ -1,67 +1,20 @@
-"""The Python examples of the released manual still run as they stood."""
+"""The manual's Python examples run as they stand."""
 
-import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import rolandic as package
 from rolandic.config.presets import preset
-from tests.support.manual import ROOT, code_blocks, commands, listed_files, write_files
-from tests.support.spine import scores
-
-SMALL = ["dataset.n_subjects=1", "dataset.n_trials=20", "dataset.effect=3"]
-DROPPED_SOURCE = """
-from rolandic.data.sources.sim_bimanual import SimulatedBimanual
-
-SOURCE = SimulatedBimanual
-"""
-USE_THE_CHECKOUT = f"""
-import sys
-import rolandic
-from rolandic.cli.main import main
-from rolandic.models.network import Network
-from rolandic.models.riemann import matrix_log
-from rolandic.models.window_filter import WindowFilter
-
-assert rolandic.__file__.startswith(sys.argv[1])
-for command in ("benchmark", "train"):
-    options = ["model=channel_power", "dataset.source=dropped", *{SMALL}, "out=" + command]
-    assert main([command, *options]) == 0
-assert main(["export", "train", "--out", "model.onnx"]) == 0
-"""
+from tests.support.manual import code_blocks
 
 pytestmark = pytest.mark.usefixtures("rolandic", "no_report")
 
 
-def page(name):
-    return f"tests/fixtures/manual_v1/{name}.txt"
-
-
 def run_example(name, number=0):
-    exec(code_blocks(page(name), "python")[number], names := {})
+    exec(code_blocks(f"docs/{name}.md", "python")[number], names := {})
     return names
-
-
-def test_a_pipeline_joins_through_one_config(rolandic, tmp_path):
-    write_files(listed_files(page("extending")), tmp_path)
-    (command,) = commands(page("extending"))
-    assert rolandic(*command, *SMALL).status == 0
-    assert scores(Path("runs/mdm")).xs("mdm", level="pipeline").item() > 0.7
-
-
-def test_modules_dropped_into_the_checkout_are_a_family_and_a_source(tmp_path):
-    for folder in ("src", "configs"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    source = {"src/rolandic/data/sources/dropped.py": DROPPED_SOURCE}
-    write_files(listed_files(page("extending")) | source, tmp_path)
-    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "src")}
-    subprocess.run([sys.executable, "-c", USE_THE_CHECKOUT, tmp_path], env=environment, check=True)
-    assert scores(tmp_path / "benchmark").item() > 0.7
-    assert (tmp_path / "model.onnx").is_file()
 
 
 def test_a_simulator_tells_what_it_planted():
