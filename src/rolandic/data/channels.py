@@ -51,13 +51,18 @@ def standard_names(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(new if counts[new] == 1 else old for old, new in zip(names, spelled, strict=True))
 
 
+def match_channels(wanted: Sequence[str], present: Sequence[str]) -> list[int | None]:
+    """Return the index in `present` of each wanted channel, in any spelling, or else None."""
+    exact = {name: index for index, name in enumerate(present)}
+    loose = {folded(name): index for index, name in enumerate(standard_names(present))}
+    return [exact.get(name, loose.get(folded(standard_name(name)))) for name in wanted]
+
+
 def find_channels(
     wanted: Sequence[str], present: Sequence[str], where: str, remedy: str = ""
 ) -> list[int]:
-    """The index in `present` of each wanted channel, in any spelling."""
-    exact = {name: index for index, name in enumerate(present)}
-    loose = {folded(name): index for index, name in enumerate(standard_names(present))}
-    found = [exact.get(name, loose.get(folded(standard_name(name)))) for name in wanted]
+    """Return the index in `present` of each wanted channel, and refuse if any is missing."""
+    found = match_channels(wanted, present)
     if missing := [name for name, index in zip(wanted, found, strict=True) if index is None]:
         raise UserError(
             f"{where} lacks {len(missing)} channel(s): {listing(missing, 256)}. "

@@ -39,12 +39,13 @@ class CohortLoader:
                 continue
             assert trials.fingerprint is not None
             layouts[subject], prints[subject] = trials.layout, trials.fingerprint
-            implanted += [subject] * trials.implanted
+            if trials.implanted:
+                implanted.append(subject)
         if not layouts:
             raise UserError(" ".join(notes[:1]), "Mend that subject's recordings.")
         if len(layouts) > 1:
             require_no_implants(implanted, loader.accept)
-        return cls(_alike(loader, layouts, notes), same_people(prints), tuple(notes))
+        return cls(_matching_loaders(loader, layouts, notes), same_people(prints), tuple(notes))
 
     def twins(self, subject: str) -> list[str]:
         """The other subjects who are the same person, going by their recordings."""
@@ -79,7 +80,7 @@ class CohortLoader:
         return parts
 
 
-def _alike(
+def _matching_loaders(
     loader: TrialLoader, layouts: Mapping[str, Layout], notes: list[str]
 ) -> dict[str, TrialLoader]:
     """For each subject, a loader that gives the cohort's channels, rate and window."""

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -66,12 +67,25 @@ class Recording:
         return int(self.signal.shape[1])
 
     @property
+    def trial_length(self) -> int | None:
+        """The samples between breaks, if those are evenly spaced, as in trials laid end to end."""
+        lengths = set(np.diff([0, *self.breaks, self.n_samples]).tolist())
+        return lengths.pop() if self.breaks and len(lengths) == 1 else None
+
+    @property
     def implanted(self) -> bool:
         return bool(self.channels_of(*IMPLANT_KINDS))
 
     def channels_of(self, *kinds: str) -> tuple[str, ...]:
         pairs = zip(self.channels, self.kinds, strict=True)
         return tuple(name for name, kind in pairs if kind in kinds)
+
+    def rows_of(self, names: Iterable[str]) -> list[int]:
+        return [self.channels.index(name) for name in names]
+
+    def noting(self, notes: Iterable[str]) -> Self:
+        """Return the recording with further notes for the user."""
+        return replace(self, notes=(*self.notes, *notes))
 
     def stretches(self) -> list[slice]:
         """The runs of samples with no break and no NaN. Filters and windows stay inside one."""

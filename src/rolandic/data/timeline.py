@@ -1,17 +1,19 @@
 """A recording as a decoder meets it in use: every window in turn, and the attempts among them."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.conform import conform
 from rolandic.data.preprocessing.intake import judge_windows, with_channels
 from rolandic.data.preprocessing.options import filtered_signal
 from rolandic.data.tasks.self_paced_task import Attempts, SelfPacedTask
 from rolandic.data.trials import SlidingWindows, Trials
+
+if TYPE_CHECKING:
+    from rolandic.data.loader import TrialLoader
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,13 @@ def trial_starts(trials: Trials) -> Indices:
     return np.asarray(np.rint(seconds * trials.layout.sfreq), np.int64)
 
 
-def timelines_of(loader: TrialLoader, trials: Trials) -> list[RunTimeline]:
+def timelines_of(loader: "TrialLoader", trials: Trials) -> list[RunTimeline]:
     """The recordings that these trials were cut from, filtered and cleaned just as they are."""
     subjects = trials.meta["subject"].unique()
     return [one for subject in subjects for one in _of_subject(loader, subject, trials)]
 
 
-def _of_subject(loader: TrialLoader, subject: str, trials: Trials) -> list[RunTimeline]:
+def _of_subject(loader: "TrialLoader", subject: str, trials: Trials) -> list[RunTimeline]:
     task, layout, intake = loader.task, trials.layout, trials.intake
     assert isinstance(task, SelfPacedTask)
     assert intake is not None

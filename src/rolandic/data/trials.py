@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ import pandas as pd
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Layout
-from rolandic.data.preprocessing.earlier_steps import EarlierSteps
 from rolandic.data.windows import SlidingWindows as SlidingWindows
 from rolandic.data.windows import Windows, join_windows, take_windows
+
+if TYPE_CHECKING:
+    from rolandic.data.preprocessing.earlier_steps import EarlierSteps
 
 Value = TypeVar("Value")
 
@@ -27,7 +29,7 @@ class Intake:
     markers: Mapping[str, Sequence[str]] = field(default_factory=dict)  # class: its file labels
     cue_delay: float = 0.0
     levels: Mapping[str, float] = field(default_factory=dict)  # of the channels, before cleaning
-    earlier: EarlierSteps | None = None  # of trials that the user has cut
+    earlier: "EarlierSteps | None" = None  # of trials that the user has cut
 
 
 @dataclass(frozen=True)

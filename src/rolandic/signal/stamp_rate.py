@@ -113,11 +113,17 @@ def _shows_mains(signal: Array | None, sfreq: float) -> bool:
     width = round(2 * sfreq)  # for bins of half a hertz
     if signal is None or not len(signal) or not 248 <= width <= min(signal.shape[1], 2**15):
         return False
-    n_times = min(signal.shape[1], 2**15) // width * width
-    pieces = np.nan_to_num(np.diff(signal[:16, :n_times], prepend=signal[:16, :1]))
-    power = (np.abs(np.fft.rfft(pieces.reshape(-1, width) * np.hanning(width))) ** 2).mean(axis=0)
+    power = _mean_power(signal, width, width)
     around = {at: np.r_[power[at - 8 : at - 2], power[at + 3 : at + 9]] for at in (100, 120)}
     return any(power[at] > 10 * near.max() for at, near in around.items())
+
+
+def _mean_power(signal: Array, width: int, n_fft: int) -> Array:
+    """Return the spectrum of the signal's slope, averaged over early pieces of `width` samples."""
+    n_times = min(signal.shape[1], 2**15) // width * width
+    pieces = np.nan_to_num(np.diff(signal[:16, :n_times], prepend=signal[:16, :1]))
+    spectra = np.fft.rfft(pieces.reshape(-1, width) * np.hanning(width), n_fft)
+    return np.asarray((np.abs(spectra) ** 2).mean(axis=0))
 
 
 def other_rate(stamps: Array, sfreq: float) -> OtherRate | None:
@@ -171,12 +177,9 @@ def usual_rate_near(rate: float, slack: float) -> float | None:
 
 def rate_of_mains(signal: Array, arriving: float) -> float | None:
     """The usual rate that puts the signal's line at 50 or 60 Hz, if samples arrive at a lower."""
-    n_times = min(signal.shape[1], 2**15) // _WINDOW * _WINDOW
-    if not n_times or not len(signal):
+    if signal.shape[1] < _WINDOW or not len(signal):
         return None
-    pieces = np.nan_to_num(np.diff(signal[:16, :n_times], prepend=signal[:16, :1]))
-    pieces = pieces.reshape(-1, _WINDOW) * np.hanning(_WINDOW)
-    power = (np.abs(np.fft.rfft(pieces, 4 * _WINDOW)) ** 2).mean(axis=0)
+    power = _mean_power(signal, _WINDOW, 4 * _WINDOW)
     seen = np.fft.rfftfreq(4 * _WINDOW, 1 / arriving)
     band = np.flatnonzero((seen > 50 / _MOST_LOST) & (seen < 61))
     if not len(band) or not power[band].max() > 5 * np.median(power[band]):

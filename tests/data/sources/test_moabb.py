@@ -45,7 +45,7 @@ def test_physionet_recordings_are_those_of_moabbs_loader(real_data, subject, run
     dataset = open_dataset("PhysionetMI", {})
     dataset.hand_runs = [run for run in runs if run % 4 == 0]
     dataset.feet_runs = [run for run in runs if run % 4]
-    raws = ours.source._raws(dataset, subject)["0"].values()
+    raws = ours.source._raws(dataset, subject, [])["0"].values()
     theirs = dict(zip(dataset.hand_runs + dataset.feet_runs, raws, strict=True))
     for recording in ours.source.recordings(subject, ours.task):
         expected = from_raw(theirs.pop(int(recording.run)), "MOABB")

@@ -1,7 +1,7 @@
 """Spatial cleaning. Every step is linear, so together they are one matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -43,62 +43,49 @@ def fit_cleaning(
     The order is ICA, EOG regression, reference. No sample of a scored trial has a say in it,
     nor any outside `period`.
     """
-    cleaning = Cleaning(None)
-    if preprocess.needs_eog:
-        # Infomax amplifies rounding errors, so its sums must not depend on the number of cores.
-        with threadpool_limits(1):
-            cleaning = _remove_artefacts(recordings, cuts, outputs, preprocess, period)
-    matrix, notes = cleaning.matrix, cleaning.notes
-    if matrix is None:
-        matrix = np.eye(len(outputs), len(recordings[0].channels))
-    if preprocess.reference == "average":
-        if len(outputs) < 2:
-            raise UserError(
-                f"an average reference would leave nothing of the only channel, {outputs[0]}.",
-                "Set preprocess.reference=recorded.",
-            )
-        matrix = matrix - matrix.mean(axis=0)
-        if len(outputs) < _FEW_CHANNELS:
-            notes += (
-                f"The average of only {len(outputs)} channels mixes them into one another; "
-                "preprocess.reference=recorded keeps them apart.",
-            )
-    unchanged = np.array_equal(matrix, np.eye(len(outputs)))
-    return replace(cleaning, matrix=None if unchanged else matrix, notes=notes)
-
-
-def _remove_artefacts(
-    recordings: Sequence[Recording],
-    cuts: Cuts,
-    outputs: Sequence[str],
-    preprocess: Preprocess,
-    period: TrainingPeriod | None = None,
-) -> Cleaning:
     first, n_outputs = recordings[0], len(outputs)
     regress = preprocess.eog_regression and len(first.channels) > n_outputs
     notes = [_NO_EOG] if preprocess.eog_regression and not regress else []
-    if not (regress or preprocess.ica.enabled):
-        return Cleaning(None, notes=tuple(notes))
-
-    unscored = find_unscored(recordings, cuts, period)
-    if period is not None:
-        notes.append("The cleaning is fitted on the training period only.")
-    if len(unscored.spent):
-        notes.append(
-            f"There is little signal between trials, so the cleaning also learns from the first "
-            f"{len(unscored.spent)} of {len(cuts.starts)}, and decoders do not get those."
-        )
     matrix, components = np.eye(n_outputs, len(first.channels)), None
-    if preprocess.ica.enabled:
-        drawn = None
-        if period is not None and preprocess.ica.excluded_for(first.subject):
-            # The user's numbers are those that `analyze` draws for all the recordings.
-            everything = find_unscored(recordings, cuts)
-            drawn = find_components(everything, outputs, first.subject, preprocess.ica)
-        components = find_components(unscored, outputs, first.subject, preprocess.ica, drawn)
-        matrix = components.matrix @ matrix
-        notes += components.notes
-    if regress:
-        slow = unscored.in_band(EYE_BAND)
-        matrix[:, n_outputs:] = -regression_weights(matrix @ slow, slow[n_outputs:])
-    return Cleaning(matrix, unscored.spent, tuple(notes), components)
+    spent = np.empty(0, np.int64)
+    if regress or preprocess.ica.enabled:
+        unscored = find_unscored(recordings, cuts, period)
+        if period is not None:
+            notes.append("The cleaning is fitted on the training period only.")
+        if len(spent := unscored.spent):
+            notes.append(
+                f"There is little signal between trials, so the cleaning also learns from the "
+                f"first {len(spent)} of {len(cuts.starts)}, and decoders do not get those."
+            )
+        # Infomax amplifies rounding errors, so its sums must not depend on the number of cores.
+        with threadpool_limits(1):
+            if (ica := preprocess.ica).enabled:
+                drawn = None
+                if period is not None and ica.excluded_for(first.subject):
+                    # The user's numbers are those that `analyze` draws for all the recordings.
+                    everything = find_unscored(recordings, cuts)
+                    drawn = find_components(everything, outputs, first.subject, ica)
+                components = find_components(unscored, outputs, first.subject, ica, drawn)
+                matrix = components.matrix @ matrix
+                notes += components.notes
+            if regress:
+                slow = unscored.in_band(EYE_BAND)
+                matrix[:, n_outputs:] = -regression_weights(matrix @ slow, slow[n_outputs:])
+    if preprocess.reference == "average":
+        matrix = _average_referenced(matrix, outputs, notes)
+    unchanged = np.array_equal(matrix, np.eye(n_outputs))
+    return Cleaning(None if unchanged else matrix, spent, tuple(notes), components)
+
+
+def _average_referenced(matrix: Array, outputs: Sequence[str], notes: list[str]) -> Array:
+    if len(outputs) < 2:
+        raise UserError(
+            f"an average reference would leave nothing of the only channel, {outputs[0]}.",
+            "Set preprocess.reference=recorded.",
+        )
+    if len(outputs) < _FEW_CHANNELS:
+        notes.append(
+            f"The average of only {len(outputs)} channels mixes them into one another; "
+            "preprocess.reference=recorded keeps them apart."
+        )
+    return np.asarray(matrix - matrix.mean(axis=0))

@@ -8,8 +8,9 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing, override
-from rolandic.data.channels import find_channels, frontal, picked_by, sensorimotor
+from rolandic.data.channels import find_channels, frontal, match_channels, picked_by, sensorimotor
 from rolandic.data.preprocessing.intake import screened, with_channels
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.quality import checks
@@ -117,11 +118,7 @@ def _usable(
     recording: Recording, names: Sequence[str], preprocess: Preprocess, notes: list[str]
 ) -> list[str]:
     """Those of `names` that are not excluded, marked bad or faulty."""
-    excluded = {
-        recording.channels[row]
-        for name in preprocess.exclude
-        for row in _rows_named(name, recording.channels)
-    }
+    excluded = _excluded(recording.channels, preprocess)
     if marked := [name for name in names if name in recording.bads and name not in excluded]:
         notes.append(f"{recording.origin}: left out {listing(marked)}, marked as bad.")
     kept = [name for name in names if name not in excluded and name not in marked]
@@ -130,20 +127,22 @@ def _usable(
     faults = checks.misscaled_channels(recording, kept) | faults
     if drop:
         faults |= checks.dying_channels(recording, [name for name in kept if name not in faults])
+    if faults and not drop:
+        raise UserError(
+            f"{recording.origin} has unusable channels: {checks.described(faults)}.",
+            "Add preprocess.bad_channels=drop to leave out such channels, and the trials with NaN; "
+            f"or {override('preprocess.exclude', [*preprocess.exclude, *faults])}",
+        )
     if faults:
-        if not drop:
-            raise checks.refuse_faults(recording, faults, preprocess.exclude)
-        described = listing(f"{name} ({fault})" for name, fault in faults.items())
-        notes.append(f"{recording.origin}: left out {described}.")
+        notes.append(f"{recording.origin}: left out {checks.described(faults)}.")
     return [name for name in kept if name not in faults]
 
 
-def _rows_named(name: str, channels: Sequence[str]) -> list[int]:
+def _excluded(channels: Sequence[str], preprocess: Preprocess) -> set[str]:
     # One exclusion list serves all subjects, so a name may be absent from some.
-    try:
-        return find_channels([name], channels, "")
-    except UserError:
-        return []
+    return {
+        channels[row] for row in match_channels(preprocess.exclude, channels) if row is not None
+    }
 
 
 def shared_names(lists: Sequence[Sequence[str]], owners: str, notes: list[str]) -> tuple[str, ...]:
@@ -175,9 +174,7 @@ def smaller_caps(lists: Sequence[Sequence[str]]) -> dict[int, list[str]]:
 def _with_eog(decoded: Recording, whole: Recording, preprocess: Preprocess) -> Recording:
     """Add the sound EOG channels. Nobody asked for them, so their faults cost no trial."""
     names = [name for name in whole.channels_of("eog") if name not in whole.bads]
-    names = [
-        name for name in names if not any(_rows_named(one, [name]) for one in preprocess.exclude)
-    ]
+    names = [name for name in names if not _excluded([name], preprocess)]
     if not names or decoded.channels_of("eog"):
         return decoded
     faults = checks.faulty_channels(whole, names, allow_gaps=True)
@@ -185,12 +182,13 @@ def _with_eog(decoded: Recording, whole: Recording, preprocess: Preprocess) -> R
     eog = with_channels(whole, [name for name in names if name not in faults])
     rows = np.nan_to_num(eog.signal, posinf=0, neginf=0)
     rows[:, np.isnan(decoded.signal[0])] = np.nan
-    return replace(
-        decoded,
-        signal=np.vstack([decoded.signal, rows]),
-        channels=decoded.channels + eog.channels,
-        kinds=decoded.kinds + eog.kinds,
-    )
+    return _eog_appended(decoded, eog.channels, rows)
+
+
+def _eog_appended(recording: Recording, names: Sequence[str], rows: Array) -> Recording:
+    channels, kinds = (*recording.channels, *names), recording.kinds + ("eog",) * len(names)
+    signal = np.vstack([recording.signal, rows])
+    return replace(recording, signal=signal, channels=channels, kinds=kinds)
 
 
 def usual_rate(rates: Iterable[float]) -> float:
@@ -203,13 +201,8 @@ def _with_blank_eog(recording: Recording, decoded: Sequence[str], eog: Sequence[
     """With just these channels, and zeros for the EOG if it lacks any of that."""
     if set(eog) <= set(recording.channels):
         return with_channels(recording, [*decoded, *eog])
-    own = with_channels(recording, decoded)
-    return replace(
-        own,
-        signal=np.pad(own.signal, [(0, len(eog)), (0, 0)]),
-        channels=(*decoded, *eog),
-        kinds=(*own.kinds, *["eog"] * len(eog)),
-    )
+    zeros = np.zeros((len(eog), recording.n_samples), recording.signal.dtype)
+    return _eog_appended(with_channels(recording, decoded), eog, zeros)
 
 
 def conform(
@@ -226,7 +219,7 @@ def conform(
     """
     notes: list[str] = []
     kept: list[Recording] = []
-    caps, decoded, helpers = [], [], []
+    caps, decoded, eog_caps = [], [], []
     for recording in recordings:
         notes += recording.notes
         recording = scaled(with_targets(recording, targets), scale)
@@ -251,7 +244,7 @@ def conform(
             recording = replace(recording, bad_spans=())
         kept.append(at_rate(recording, preprocess.resample) if preprocess.resample else recording)
         decoded.append(names)
-        helpers.append(recording.channels[len(names) :])
+        eog_caps.append(recording.channels[len(names) :])
     if not kept:
         raise UserError("no recording was chosen.", "Check dataset.sessions and dataset.runs.")
     shared = shared_names(decoded, "of a subject's recordings", notes)
@@ -269,9 +262,9 @@ def conform(
             f"have: {override('preprocess.channels', shared)}",
         )
     if preprocess.needs_eog:
-        eog_names = shared_names(helpers, "of a subject's recordings", notes)
+        eog_names = shared_names(eog_caps, "of a subject's recordings", notes)
     else:
-        eog_names = usual_eog(helpers)
+        eog_names = usual_eog(eog_caps)
     sfreq = usual_rate(recording.sfreq for recording in kept)
     for index, recording in enumerate(kept):
         if rate_ratio(recording.sfreq, sfreq) != 1:

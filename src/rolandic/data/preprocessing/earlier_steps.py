@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -35,17 +36,15 @@ class Loading(Settings):
     cleaning: str | None = None  # a spatial step that the epochs do not hold, in words
 
     def description(self) -> str:
-        record = json.dumps(self.model_dump(exclude_defaults=True))
-        return "These epochs are simulated. " * self.simulated + f"rolandic.load_epochs {record}"
+        record = f"rolandic.load_epochs {json.dumps(self.model_dump(exclude_defaults=True))}"
+        return f"These epochs are simulated. {record}" if self.simulated else record
 
     @classmethod
     def of(cls, info: mne.Info) -> "Loading":
-        if not (found := _RECORD.search(info["description"] or "")):
-            return cls()
-        try:
-            return cls.model_validate_json(found[1])
-        except ValidationError:
-            return cls()
+        if found := _RECORD.search(info["description"] or ""):
+            with suppress(ValidationError):
+                return cls.model_validate_json(found[1])
+        return cls()
 
 
 @dataclass(frozen=True)
@@ -66,13 +65,12 @@ def earlier_steps(windows: Array, layout: Layout, epochs: mne.BaseEpochs | None)
     cleaning, rereferenced = loading.cleaning, False
     slow: list[SlowStep] = []
     if epochs is not None:
-        projectors = [one["desc"] for one in epochs.info["projs"]]
-        references = [name for name in projectors if "average" in name.casefold()]
-        is_new = epochs.info["custom_ref_applied"] or references or loading.averaged
+        others = [one for one in epochs.info["projs"] if "average" not in one["desc"].casefold()]
+        has_average = len(others) < len(epochs.info["projs"])
+        is_new = epochs.info["custom_ref_applied"] or has_average or loading.averaged
         rereferenced = bool(is_new) and not averaged
-        if any(
-            _acts_on(one, epochs) for one in epochs.info["projs"] if one["desc"] not in references
-        ):
+        # Files of MEG with EEG hold projectors for the MEG alone.
+        if any(set(one["data"]["col_names"]) & set(epochs.ch_names) for one in others):
             cleaning = "MNE's projectors"
         if epochs.baseline is not None:
             slow.append("baseline")
@@ -92,11 +90,6 @@ def _still_true(loading: Loading, layout: Layout) -> Loading:
     recorded = low or 0.0, min(high or nyquist, nyquist)
     found = layout.passband[0] or 0.0, min(layout.passband[1] or nyquist, nyquist)
     return loading if np.allclose(recorded, found) else loading.changed(filters=None)
-
-
-def _acts_on(projector: mne.Projection, epochs: mne.BaseEpochs) -> bool:
-    """Files of MEG with EEG hold projectors for the MEG alone."""
-    return not set(projector["data"]["col_names"]).isdisjoint(epochs.ch_names)
 
 
 def _lost_dimensions(sample: Array) -> int:

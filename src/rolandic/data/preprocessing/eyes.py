@@ -33,7 +33,7 @@ _NEARLY_ALL = 0.8
 _AT_ONCE = 64  # trials
 
 
-class _Sign(NamedTuple):
+class _Feature(NamedTuple):
     """A way in which the EOG may show the class."""
 
     band: Band
@@ -101,19 +101,19 @@ def eye_groups(
             alike.append((np.sort(rows), [number]))
     found = [(eye_filter(trials, rows), numbers) for rows, numbers in alike]
     untouched = [number for matrix, numbers in found if matrix is None for number in numbers]
-    return [(None, untouched)] * bool(untouched) + [one for one in found if one[0] is not None]
+    filtered = [one for one in found if one[0] is not None]
+    return [(None, untouched), *filtered] if untouched else filtered
 
 
 def each_without_eyes(trials: Trials, parts: Sequence[tuple[Array | None, Indices]]) -> Trials:
     """The trials, each behind the filter of the last part that holds its row."""
-    joined, n_chans = _WithEog(trials), trials.layout.n_chans
     choices = np.zeros(len(trials), np.int64)
-    matrices = [np.eye(n_chans, joined[:1].shape[1])]
+    matrices = [np.eye(trials.layout.n_chans, _with_eog(trials, slice(1)).shape[1])]
     for matrix, rows in parts:
         choices[rows] = 0 if matrix is None else len(matrices)
         matrices += [] if matrix is None else [matrix]
     weights = np.array(matrices, np.float32)
-    windows = mapped_rows(lambda rows: weights[choices[rows]] @ joined[rows], trials.windows)
+    windows = mapped_rows(lambda at: weights[choices[at]] @ _with_eog(trials, at), trials.windows)
     return _cleaned(trials, windows, trials.intake)
 
 
@@ -122,8 +122,7 @@ def without_eyes(trials: Trials, matrix: Array | None) -> Trials:
     if matrix is None or trials.eog is None:
         return replace(trials, eog=None)
     weights, n_chans = matrix.astype(np.float32), trials.layout.n_chans
-    joined = _WithEog(trials)
-    windows = mapped_rows(lambda rows: weights @ joined[rows], trials.windows)
+    windows = mapped_rows(lambda rows: weights @ _with_eog(trials, rows), trials.windows)
     intake = trials.intake or Intake(trials.layout.channels)
     before = np.eye(n_chans) if intake.cleaning is None else intake.cleaning
     if not matrix[:, n_chans:].any():
@@ -146,15 +145,10 @@ def _cleaned(trials: Trials, windows: Windows, intake: Intake | None) -> Trials:
     return Overlap.of(trials).pass_on(np.arange(len(trials)), cleaned)
 
 
-class _WithEog:
-    """The trials' windows with the EOG below them, joined only when they are indexed."""
-
-    def __init__(self, trials: Trials) -> None:
-        assert trials.eog is not None
-        self._windows, self._eog = trials.windows, trials.eog.windows
-
-    def __getitem__(self, rows: Indices | slice) -> Array:
-        return np.concatenate([self._windows[rows], self._eog[rows]], axis=1)
+def _with_eog(trials: Trials, rows: Indices | slice) -> Array:
+    """Return these trials' windows, with the EOG as further channels."""
+    assert trials.eog is not None
+    return np.concatenate([trials.windows[rows], trials.eog.windows[rows]], axis=1)
 
 
 def _in_band(windows: Array, band: Band, sfreq: float) -> Array:
@@ -164,7 +158,7 @@ def _in_band(windows: Array, band: Band, sfreq: float) -> Array:
     return np.asarray(fft.dct(windows, norm="ortho")[..., inside], np.float64)
 
 
-def _features(trials: Trials) -> dict[_Sign, Array]:
+def _features(trials: Trials) -> dict[_Feature, Array]:
     """What each trial's own EOG shows: its power in each band, and its slow course."""
     assert trials.eog is not None
     eog, layout = trials.eog.windows, trials.layout
@@ -174,9 +168,9 @@ def _features(trials: Trials) -> dict[_Sign, Array]:
     features = {}
     for band in (band for band in _BANDS if low < band[1] and band[0] < high):
         if (parts := _in_band(signals, band, layout.sfreq)).size:
-            features[_Sign(band, "power")] = np.log(np.mean(parts**2, axis=-1) + 1e-12)
+            features[_Feature(band, "power")] = np.log(np.mean(parts**2, axis=-1) + 1e-12)
             if band == _BANDS[0]:
-                features[_Sign(band, "course")] = _course(parts, layout).reshape(len(eog), -1)
+                features[_Feature(band, "course")] = _course(parts, layout).reshape(len(eog), -1)
     return features
 
 
@@ -195,31 +189,31 @@ def _p_of_best(features: Array, labels: Indices) -> float:
     return float(special.fdtrc(*freedom, max(ratios.max(), 0))) * features.shape[1]
 
 
-def _is_from_the_brain(trials: Trials, rows: Indices, sign: _Sign) -> bool:
+def _is_from_the_brain(trials: Trials, rows: Indices, sign: _Feature) -> bool:
     """Whether what differs between the classes in the EOG is far larger on the scalp."""
-    joined, layout, n_chans = _WithEog(trials), trials.layout, trials.layout.n_chans
+    layout, n_chans = trials.layout, trials.layout.n_chans
 
     def measured(start: int) -> Array:
-        parts = _in_band(joined[start : start + _AT_ONCE], sign.band, layout.sfreq)
-        return _course(parts, layout).copy() if sign.kind == "course" else with_eog(parts)
+        parts = _in_band(_with_eog(trials, slice(start, start + _AT_ONCE)), sign.band, layout.sfreq)
+        return _course(parts, layout).copy() if sign.kind == "course" else by_eog(parts)
 
-    def with_eog(parts: Array) -> Array:
+    def by_eog(parts: Array) -> Array:
         return np.asarray(parts @ parts[:, n_chans:].swapaxes(1, 2))
 
     starts = range(0, len(trials), _AT_ONCE)
     own = trials.remember(sign, lambda: np.vstack(list(map(measured, starts))))[rows]
     labels = trials.targets[rows]
     changes = np.array([own[labels == one].mean(axis=0) for one in set(labels)]) - own.mean(axis=0)
-    sizes = np.abs(with_eog(changes) if sign.kind == "course" else changes)
+    sizes = np.abs(by_eog(changes) if sign.kind == "course" else changes)
     return bool(sizes[:, :n_chans].max() > _LARGER_ON_THE_SCALP * sizes[:, n_chans:].max())
 
 
 def _covariance(trials: Trials, rows: Indices, band: Band) -> Array:
     """The covariance of the EEG and the EOG together, within a band."""
-    joined, labels, total = _WithEog(trials), trials.targets[rows], 0.0
+    sfreq, labels, total = trials.layout.sfreq, trials.targets[rows], 0.0
     sums: dict[int, Array] = {}
     for start in range(0, len(rows), _AT_ONCE):
-        parts = _in_band(joined[rows[start : start + _AT_ONCE]], band, trials.layout.sfreq)
+        parts = _in_band(_with_eog(trials, rows[start : start + _AT_ONCE]), band, sfreq)
         total += np.tensordot(parts, parts, axes=([0, 2], [0, 2]))
         for label, part in zip(labels[start:], parts, strict=False):
             sums[label] = sums.get(label, 0) + part

@@ -16,7 +16,7 @@ from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing, override
 from rolandic.data.channels import find_channels
 from rolandic.data.preprocessing.interpolation import NEAR, find_mending
-from rolandic.data.quality.checks import still_channels
+from rolandic.data.quality.checks import described, still_channels
 from rolandic.data.quality.health import FLAT, Fault, blanked, find_dead, runs_of
 from rolandic.data.recording import Event, Recording
 from rolandic.signal.resampling import rate_ratio
@@ -35,7 +35,7 @@ SLACK = 0.05  # seconds by which a declared duration may be off
 def with_channels(recording: Recording, names: Sequence[str]) -> Recording:
     if tuple(names) == recording.channels:
         return recording
-    rows = [recording.channels.index(name) for name in names]
+    rows = recording.rows_of(names)
     kinds = tuple(recording.kinds[row] for row in rows)
     return replace(recording, signal=recording.signal[rows], channels=tuple(names), kinds=kinds)
 
@@ -62,16 +62,16 @@ def fitted_channels(
     near = math.inf if as_they_are else NEAR
     mending = find_mending(recording, list(faults), names, near) if faults else None
     mended = mending.channels if mending else []
-    if not as_they_are and (left := [name for name in faults if name not in mended]):
+    if not as_they_are and (left := {n: faults[n] for n in faults if n not in mended}):
         raise UserError(
-            f"{origin}: the model needs {listing(f'{name} ({faults[name]})' for name in left)}, "
+            f"{origin}: the model needs {described(left)}, "
             f"and interpolation takes two sound scalp channels within {100 * NEAR:g} cm.",
-            f"Train a model without, by adding {override('preprocess.exclude', left)}. If a "
+            f"Train a model without, by adding {override('preprocess.exclude', [*left])}. If a "
             "marked channel is sound, clear its mark. With a saved model, --accept signal goes on.",
         )
     if mending:
-        described = listing(f"{name} ({faults[name]})" for name in mended)
-        notes.append(f"{origin}: {described} interpolated from the other channels.")
+        which = described({name: faults[name] for name in mended})
+        notes.append(f"{origin}: {which} interpolated from the other channels.")
         recording = mending.applied_to(recording)
     return with_channels(recording, names)
 
@@ -88,9 +88,8 @@ def note_resampling(origin: str, sfreq: float, target: float) -> None:
 def screened(recording: Recording, notes: list[str]) -> Recording:
     """With NaN wherever a channel is dead. It precedes resampling and filters, which hide that."""
     sfreq, breaks = recording.sfreq, recording.breaks
-    lengths = set(np.diff([0, *breaks, recording.n_samples]))
-    if recording.window and breaks and len(lengths) == 1:  # ready-cut trials
-        dead, faults = dead_in_trials(recording, breaks[0])
+    if recording.window and (n_times := recording.trial_length):
+        dead, faults = dead_in_trials(recording, n_times)
     else:
         dead, faults, _ = find_dead(recording.signal, sfreq, recording.channels, breaks)
     if not faults:

@@ -28,9 +28,8 @@ class Mending(NamedTuple):
     def applied_to(self, recording: Recording) -> Recording:
         """The mended channels are then no longer `bads`."""
         signal = recording.signal.copy()
-        signal[_rows(recording, self.channels)] = (
-            self.weights @ signal[_rows(recording, self.donors)]
-        )
+        donors = signal[recording.rows_of(self.donors)]
+        signal[recording.rows_of(self.channels)] = self.weights @ donors
         bads = tuple(name for name in recording.bads if name not in self.channels)
         return replace(recording, signal=signal, bads=bads)
 
@@ -54,15 +53,11 @@ def find_mending(
     return Mending(mended, donors, _weights(mended, donors, places, _centre(known)))
 
 
-def _rows(recording: Recording, names: Sequence[str]) -> list[int]:
-    return [recording.channels.index(name) for name in names]
-
-
 def _sound(recording: Recording, names: Sequence[str], used: Sequence[str]) -> list[str]:
     """A channel that the model does not use must not bring a dead stretch of its own."""
 
     def dead(channels: Sequence[str]) -> Array:
-        signal = recording.signal[_rows(recording, channels)]
+        signal = recording.signal[recording.rows_of(channels)]
         return find_dead(signal, recording.sfreq, channels, recording.breaks).dead
 
     faulty = faulty_channels(recording, names, allow_gaps=True)

@@ -37,12 +37,14 @@ def read_marks(events: Iterable[Event], sfreq: float) -> Marks:
         label, stop = event.label.strip(), event.onset + event.duration
         if _DROPOUT.fullmatch(label):
             marks.breaks.extend([round(event.onset * sfreq), round(stop * sfreq)])
-            marks.bad_spans.extend([(event.onset, stop)] * bool(event.duration))
+            if event.duration:
+                marks.bad_spans.append((event.onset, stop))
         elif JOIN.fullmatch(label):
             # EEGLAB puts a boundary half-way between two samples, and its duration is what was
             # cut out.
             marks.breaks.append(math.ceil(event.onset * sfreq - 0.25))
         else:
-            marks.bad_spans.extend([(event.onset, stop)] * bool(_BAD.match(label)))
+            if _BAD.match(label):
+                marks.bad_spans.append((event.onset, stop))
             marks.events.append(event)
     return marks

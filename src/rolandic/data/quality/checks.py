@@ -1,12 +1,12 @@
 """Faults in a signal that must be settled before anything is fitted."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError, listing, override
+from rolandic.common.errors import UserError, listing
 from rolandic.data.quality.health import find_dead
 from rolandic.data.recording import BRAIN_KINDS, Recording
 
@@ -60,8 +60,7 @@ def check_amplitude(
 
 def misscaled_channels(recording: Recording, channels: Sequence[str]) -> dict[str, str]:
     """The channels whose units cannot be right, though those of most brain channels are."""
-    rows = [recording.channels.index(name) for name in channels]
-    rows = [row for row in rows if recording.kinds[row] != "misc"]
+    rows = [row for row in recording.rows_of(channels) if recording.kinds[row] != "misc"]
     spreads = _spreads(recording, rows, 9)
     low, high = PLAUSIBLE_AMPLITUDE
     # A loose electrode may pass `high` and a reference is all but still, and neither is misscaled.
@@ -115,12 +114,6 @@ def dying_channels(recording: Recording, channels: Sequence[str]) -> dict[str, s
     }
 
 
-def refuse_faults(
-    recording: Recording, faults: dict[str, str], excluded: Sequence[str]
-) -> UserError:
-    described = listing(f"{name} ({fault})" for name, fault in faults.items())
-    return UserError(
-        f"{recording.origin} has unusable channels: {described}.",
-        "Add preprocess.bad_channels=drop to leave out such channels, and the trials with NaN; "
-        f"or {override('preprocess.exclude', [*excluded, *faults])}",
-    )
+def described(faults: Mapping[str, str]) -> str:
+    """Return channels with their faults for a message, as in `C3 (flat), C4 (marked as bad)`."""
+    return listing(f"{name} ({fault})" for name, fault in faults.items())

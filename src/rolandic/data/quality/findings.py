@@ -61,16 +61,15 @@ def assess(recording: Recording) -> SignalQuality:
     usable = {n: recording.signal[recording.channels.index(n)] for n in brain if n not in unusable}
     shares = {name: _clipped_share(samples) for name, samples in usable.items()}
     clipped = {name: share for name, share in shares.items() if share > _CLIPPED_SHARE}
-    length, dead = round(recording.sfreq), _dead_stretches(recording)
-    if not usable or not 8 <= length <= recording.n_samples:
-        return SignalQuality(typical_amplitude(recording), unusable, clipped, dead=dead)
-    power = np.array([_spectrum(samples, length) for samples in usable.values()])
-    spreads = np.sqrt(power[:, 2:].sum(axis=1))
-    ratios = dict(zip(usable, spreads / max(np.median(spreads), 1e-30), strict=True))
-    noisy = {name: float(ratio) for name, ratio in ratios.items() if ratio > _NOISY_TIMES_MEDIAN}
-    return SignalQuality(
-        typical_amplitude(recording), unusable, clipped, noisy, _mains(power), dead
-    )
+    length, noisy, mains = round(recording.sfreq), {}, {}
+    if usable and 8 <= length <= recording.n_samples:
+        power = np.array([_spectrum(samples, length) for samples in usable.values()])
+        spreads = np.sqrt(power[:, 2:].sum(axis=1))
+        ratios = zip(usable, spreads / max(np.median(spreads), 1e-30), strict=True)
+        noisy = {name: float(ratio) for name, ratio in ratios if ratio > _NOISY_TIMES_MEDIAN}
+        mains = _mains(power)
+    dead = _dead_stretches(recording)
+    return SignalQuality(typical_amplitude(recording), unusable, clipped, noisy, mains, dead)
 
 
 def _dead_stretches(recording: Recording) -> tuple[str, ...]:
@@ -78,7 +77,7 @@ def _dead_stretches(recording: Recording) -> tuple[str, ...]:
     brain = [name for name in recording.channels_of(*BRAIN_KINDS) if name not in recording.bads]
     faulty = faulty_channels(recording, brain, allow_gaps=True)
     names = [name for name in brain if name not in faulty]
-    signal, sfreq = recording.signal[list(map(recording.channels.index, names))], recording.sfreq
+    signal, sfreq = recording.signal[recording.rows_of(names)], recording.sfreq
     dead, faults, _ = find_dead(signal, sfreq, names, recording.breaks)
     stops = [stop for _, stop in runs_of(dead)]
     return tuple(

@@ -175,9 +175,10 @@ class Simulator(Source):
         """(channels, sources): the cortical sources, the background, then the eyes."""
         sites = (*eeg, *_EOG_SITES[: self.n_eog])
         anatomy = self._rng(subject, "anatomy")
-        day, later = self._rng(subject, session, "day"), session != "1"
-        turn = head.cap_turn(later * self.cap_shift / 1000, day)
-        levels = head.background_levels(later * self.background_change, day)
+        day = self._rng(subject, session, "day")
+        change = 0 if session == "1" else 1  # the first session is what the others depart from
+        turn = head.cap_turn(change * self.cap_shift / 1000, day)
+        levels = head.background_levels(change * self.background_change, day)
         rhythms = [
             head.cortical_pattern(sites, at, anatomy, turn) for at in source_sites(self.movements)
         ]
@@ -186,7 +187,7 @@ class Simulator(Source):
         brain[len(eeg) :] *= _BRAIN_IN_EOG
         # The cap never sits the same way twice.
         contact = self._rng(subject, session, "cap").lognormal(0, 0.04, (len(sites), 1))
-        contact *= day.lognormal(0, later * self.gain_change, contact.shape)
+        contact *= day.lognormal(0, change * self.gain_change, contact.shape)
         return np.asarray(contact * np.hstack([brain, head.eye_patterns(sites)]), np.float32)
 
 

@@ -29,7 +29,8 @@ class Waves:
 
     def rhythm(self, frequency: float, width: float) -> Array:
         """(samples,) that waxes and wanes; `width` is the peak's standard deviation in Hz."""
-        return np.asarray(self._shaped(_bell(self._frequencies() - frequency, width), 1)[0])
+        bell = np.exp(-(((self._frequencies() - frequency) / width) ** 2) / 4)
+        return np.asarray(self._shaped(bell, 1)[0])
 
     def slow(self, count: int, seconds: float) -> Array:
         """(count, samples) that wander over about that many seconds."""
@@ -51,7 +52,3 @@ class Waves:
         spectrum = self.rng.standard_normal((count, 2 * len(gains)), np.float32).view(np.complex64)
         spectrum *= (gains * length / (2 * np.linalg.norm(gains))).astype(np.float32)
         return np.asarray(fft.irfft(spectrum, length)[:, : self.n_samples])
-
-
-def _bell(offsets: Array, width: float) -> Array:
-    return np.asarray(np.exp(-((offsets / width) ** 2) / 4))

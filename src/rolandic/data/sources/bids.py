@@ -10,7 +10,7 @@ from dataclasses import replace
 from datetime import datetime
 from functools import cache, cached_property
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import pandas as pd
 from pydantic import Field
@@ -30,6 +30,13 @@ from rolandic.data.sources.file_source import FileSource, may_be_data
 from rolandic.data.task import Task
 
 _RUN_ENTITIES = ("task", "acquisition", "processing", "run", "recording", "split")
+
+
+class _Listed(NamedTuple):
+    """What the tables of scans and of sessions say of one recording."""
+
+    date: datetime | None
+    absent: str | None  # a note on the other recordings in its scans table that are missing
 
 
 class Bids(FileSource):
@@ -73,21 +80,8 @@ class Bids(FileSource):
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
         days, notes = self._days(subject), self._absent_scans(subject)
         for recording in super().recordings(subject, task):
-            yield replace(
-                recording, day=days.get(recording.session), notes=(*recording.notes, *notes)
-            )
+            yield replace(recording, day=days.get(recording.session)).noting(notes)
             notes = []
-
-    def _absent_scans(self, subject: str) -> list[str]:
-        """Notes on the recordings that the subject's scans tables list, but that are not there."""
-        entries, notes = self.entries_of(subject), []
-        for file in sorted({found for one in entries if (found := sidecar(one.path, "scans"))}):
-            table = read_table(file, self, lambda row: "filename" in row)
-            listed = table.named("filename") if table else ()
-            own = [name for name in listed if name.startswith(("eeg/", "ieeg/"))]
-            if absent := [name for name in own if not os.path.lexists(file.parent / name)]:
-                notes.append(f"{file.name} lists {listing(absent)}, which the dataset lacks.")
-        return notes
 
     def read(self, entry: RecordingEntry, task: Task | None = None) -> Reading:
         later = {one for one in entities(entry.path) if one.startswith("split-")} - {"split-1"}
@@ -111,7 +105,7 @@ class Bids(FileSource):
         return None
 
     def fingerprint(self, subject: str, task: Task) -> str:
-        dates = list(map(str, self._listed_dates(self.chosen_entries(subject)).values()))
+        dates = list(map(str, self.days_by(self.chosen_entries(subject))))
         from_tables = [self._days(subject), dates, self._absent_scans(subject)]
         return digest([super().fingerprint(subject, task), *from_tables])
 
@@ -145,39 +139,51 @@ class Bids(FileSource):
 
     def dates(self, entries: list[RecordingEntry]) -> dict[RecordingEntry, datetime | None]:
         # Anonymisation shifts the tables' dates and the headers' apart, so they are never mixed.
-        listed = self._listed_dates(entries)
+        listed = dict(zip(entries, self.days_by(entries), strict=True))
         return listed if any(listed.values()) else super().dates(entries)
 
     def days_by(self, entries: list[RecordingEntry]) -> list[datetime | None]:
         # The headers often bear the time of the conversion to BIDS.
-        return list(self._listed_dates(entries).values())
-
-    def _listed_dates(self, entries: list[RecordingEntry]) -> dict[RecordingEntry, datetime | None]:
-        """From the scans tables, or else from the subject's table of sessions."""
-        times, known = cache(self._times), self._table_dates
-        for path in (entry.path for entry in entries if entry.path not in known):
-            of_run = times(sidecar(path, "scans"), "filename").get(bare_name(path))
-            sessions = times(sidecar(path, "sessions"), "session_id")
-            known[path] = of_run or sessions.get(path.parents[1].name)
-        return {entry: known[entry.path] for entry in entries}
-
-    @cached_property
-    def _table_dates(self) -> dict[Path, datetime | None]:
-        return {}
-
-    def _times(self, file: Path | None, key: str) -> dict[str, datetime | None]:
-        if not (file and (table := read_table(file, self, lambda row: "acq_time" in row))):
-            return {}
-        times = pd.Series(table.named("acq_time"), dtype=str)
-        parsed = pd.to_datetime(times, format="ISO8601", errors="coerce", utc=True)
-        return {
-            bare_name(Path(name)): time.to_pydatetime(warn=False)
-            for name, time in zip(table.named(key), parsed, strict=True)
-            if pd.notna(time)
-        }
+        return [listed.date for listed in self._listed(entries)]
 
     def _days(self, subject: str) -> dict[str, float]:
-        """Each session's days since the first, from the tables."""
-        listed = self._listed_dates(self.entries_of(subject))
-        dated = sorted((date.toordinal(), entry.session) for entry, date in listed.items() if date)
+        """Return each session's days since the first, from the tables."""
+        entries = self.entries_of(subject)
+        listed = zip(entries, self.days_by(entries), strict=True)
+        dated = sorted((date.toordinal(), entry.session) for entry, date in listed if date)
         return {session: float(day - dated[0][0]) for day, session in reversed(dated)}
+
+    def _absent_scans(self, subject: str) -> list[str]:
+        """Return notes on the recordings that the scans tables list, but that are not there."""
+        return sorted({one.absent for one in self._listed(self.entries_of(subject)) if one.absent})
+
+    def _listed(self, entries: list[RecordingEntry]) -> list[_Listed]:
+        """Look each recording up in its scans table, or else in the subject's table of sessions."""
+        read, known = cache(self._read_times), self._looked_up
+        for path in (entry.path for entry in entries if entry.path not in known):
+            of_runs, absent = read(sidecar(path, "scans"), "filename")
+            of_sessions, _ = read(sidecar(path, "sessions"), "session_id")
+            date = of_runs.get(bare_name(path)) or of_sessions.get(path.parents[1].name)
+            known[path] = _Listed(date, absent)
+        return [known[entry.path] for entry in entries]
+
+    @cached_property
+    def _looked_up(self) -> dict[Path, _Listed]:
+        return {}
+
+    def _read_times(self, file: Path | None, key: str) -> tuple[dict[str, datetime], str | None]:
+        """Return a table's times by its column `key`, and a note on listed files that are gone."""
+        table = file and read_table(file, self, lambda row: "acq_time" in row or "filename" in row)
+        if not table:
+            return {}, None
+        names, texts = table.named(key), pd.Series(table.named("acq_time"), dtype=str)
+        parsed = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+        times = {
+            bare_name(Path(name)): time.to_pydatetime(warn=False)
+            for name, time in zip(names, parsed, strict=True)
+            if pd.notna(time)
+        }
+        own = [name for name in names if name.startswith(("eeg/", "ieeg/"))]
+        if absent := [name for name in own if not os.path.lexists(table.path.parent / name)]:
+            return times, f"{table.path.name} lists {listing(absent)}, which the dataset lacks."
+        return times, None

@@ -111,16 +111,13 @@ class FileSource(Source, ReadOptions):
         entries, order_notes = self._in_order(chosen, dates)
         for entry in entries:
             reading = self.read(entry, task)
-            recording, sources = reading.recording, reading.event_sources
-            notes = recording.notes + (order_notes if entry is entries[0] else ())
             yield replace(
-                recording,
+                reading.recording.noting(order_notes if entry is entries[0] else ()),
                 subject=subject,
                 session=entry.session,
                 run=entry.run,
-                notes=notes,
                 date=dates[entry],
-                tabled=any(name.lower().endswith(TABLE_SUFFIXES) for name in sources),
+                tabled=any(name.lower().endswith(TABLE_SUFFIXES) for name in reading.event_sources),
                 condition=self.condition_of(entry),
             )
 

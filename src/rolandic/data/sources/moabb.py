@@ -34,6 +34,7 @@ from rolandic.data.sources.moabb_files import subject_files
 from rolandic.data.task import Task
 
 Result = TypeVar("Result")
+Sessions = dict[str, dict[str, mne.io.BaseRaw]]  # each session's runs, as MOABB gives them
 
 
 class MoabbSource(Source):
@@ -93,7 +94,7 @@ class MoabbSource(Source):
                 recording = self._recording(raw, events, dataset.interval, subject, session, run)
                 condition = movement_in(run) or movement_in(session)
                 recording = replace(recording, day=days.get(session), condition=condition)
-                yield with_notes(recording, where, notes)
+                yield recording.noting(f"{where}: {note}" for note in notes)
                 notes = []
 
     def _call(self, action: Callable[[], Result], dataset: Any, subject: str) -> Result:
@@ -111,13 +112,11 @@ class MoabbSource(Source):
         found = self._call(lambda: dataset.data_path(int(subject)), dataset, subject)
         return subject_files(found, dataset.code, int(subject))
 
-    def _raws(
-        self, dataset: Any, subject: str, notes: list[str] | None = None
-    ) -> dict[str, dict[str, mne.io.BaseRaw]]:
-        heard = [] if notes is None else notes
+    def _raws(self, dataset: Any, subject: str, notes: list[str]) -> Sessions:
+        """Load a subject with MOABB, and add its warnings to `notes`."""
 
-        def read() -> dict[str, dict[str, mne.io.BaseRaw]]:
-            with mne.use_log_level("warning"), noting_warnings(heard, "moabb"):
+        def read() -> Sessions:
+            with mne.use_log_level("warning"), noting_warnings(notes, "moabb"):
                 try:
                     steps = _keeping_seams(dataset)
                     (sessions,) = dataset.get_data([int(subject)], process_pipeline=steps).values()
@@ -126,7 +125,7 @@ class MoabbSource(Source):
                     raise_unless_damage(error)
                     failure = error
             # Some loaders only log why they skip each file, and then raise that there is none.
-            raise RuntimeError("; ".join([str(failure), *heard])) from failure
+            raise RuntimeError("; ".join([str(failure), *notes])) from failure
 
         return self._call(read, dataset, subject)
 
@@ -160,11 +159,7 @@ class MoabbSource(Source):
         if self.sfreq is None or self.sfreq == recording.sfreq:
             return recording
         note = f"Resampled from {recording.sfreq:g} to {self.sfreq:g} Hz."
-        return replace(at_rate(recording, self.sfreq), notes=(*recording.notes, note))
-
-
-def with_notes(recording: Recording, where: str, notes: Sequence[str]) -> Recording:
-    return replace(recording, notes=(*recording.notes, *(f"{where}: {note}" for note in notes)))
+        return at_rate(recording, self.sfreq).noting([note])
 
 
 def _by_number(keys: Iterable[str]) -> list[str]:
@@ -189,9 +184,7 @@ def _parted_at_padding(recording: Recording) -> Recording:
 def _within_trials(recording: Recording, seconds: float) -> Recording:
     """Where trials lie end to end, MOABB's interval may end on the next one's first sample."""
     n_times = round(seconds * recording.sfreq)
-    if not recording.breaks or set(np.diff([0, *recording.breaks, recording.n_samples])) != {
-        n_times
-    }:
+    if recording.trial_length != n_times:
         return recording
     return replace(recording, window=(0.0, (n_times - 1) / recording.sfreq))
 

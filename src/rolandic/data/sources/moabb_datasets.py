@@ -3,7 +3,6 @@
 `_get_single_subject_data` is the method that MOABB asks every dataset to write.
 """
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -16,8 +15,8 @@ from rolandic.data.formats.amplifiers import bci2000
 from rolandic.data.formats.options import DEFAULTS
 from rolandic.data.formats.units import microvolts_per
 from rolandic.data.quality.checks import PLAUSIBLE_AMPLITUDE
+from rolandic.data.sources.moabb import Sessions
 
-Sessions = dict[str, dict[str, mne.io.BaseRaw]]
 _SAMPLES_COMPARED = 5000
 
 
@@ -30,10 +29,6 @@ def _on_disk(kind: Any, code: str, folder: Path, pattern: str) -> list[Path]:
 
 def _runs(sessions: Sessions) -> list[mne.io.BaseRaw]:
     return [raw for runs in sessions.values() for raw in runs.values()]
-
-
-def _mark_seams(raw: mne.io.BaseRaw, onsets: Sequence[float]) -> None:
-    raw.annotations.append(onsets, 0, "BAD boundary")
 
 
 class Ma2020(datasets.Ma2020):
@@ -103,7 +98,7 @@ class Stieger2021(datasets.Stieger2021):
         for raw in _runs(sessions):
             marks = raw.annotations
             cues = marks.onset[[("triallength" in extras) for extras in marks.extras]]
-            _mark_seams(raw, list(cues - 2))  # each trial was stored from 2 s before its cue
+            marks.append(cues - 2, 0, "BAD boundary")  # each was stored from 2 s before its cue
         return sessions
 
 
@@ -115,7 +110,7 @@ class _EndToEnd:
         for raw in _runs(sessions):
             onsets = raw.annotations.onset
             if len(onsets) and onsets[0] == 0:
-                _mark_seams(raw, list(onsets[1:]))
+                raw.annotations.append(onsets[1:], 0, "BAD boundary")
         return sessions
 
 

@@ -135,7 +135,8 @@ class NeuroTycho(Source):
             folders = [one.folder for one in self._sessions_of(session.subject)]
         highest = max((n for folder in folders for n in files.channel_numbers(folder)), default=0)
         # Half of the stated channels or fewer is an extract, not a loss.
-        return max(highest, session.stated_channels * (2 * highest > session.stated_channels))
+        is_extract = 2 * highest <= session.stated_channels
+        return highest if is_extract else max(highest, session.stated_channels)
 
     def _files(self, session: _Session) -> list[Path]:
         numbers = range(1, self._n_channels(session) + 1)

@@ -15,7 +15,7 @@ from rolandic.data.formats.library_warnings import noting_warnings
 from rolandic.data.mne_raw import annotation_events
 from rolandic.data.recording import Event, Recording
 from rolandic.data.source import choose
-from rolandic.data.sources.moabb import MoabbSource, with_notes
+from rolandic.data.sources.moabb import MoabbSource
 from rolandic.data.sources.moabb_access import data_root, missing_files, open_dataset
 from rolandic.data.task import Task
 from rolandic.data.tasks.class_task import ClassTask
@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _CODE, _DEPOSIT = "PhysionetMotorImagery", "on004362"  # MOABB's and its mirror's names for it
 _SUBJECTS = range(1, 110)
+_TASK_RUNS = [str(run) for run in range(3, 15)]  # the first two are baselines
 _ONE_FIST = {"imagined": (4, 8, 12), "executed": (3, 7, 11)}
 _FISTS_OR_FEET = {"imagined": (6, 10, 14), "executed": (5, 9, 13)}
 _ONE_FIST_RUNS = {run for runs in _ONE_FIST.values() for run in runs}
@@ -80,16 +81,13 @@ class PhysionetSource(MoabbSource):
                 ) from None
             is_imagined = run in (*_ONE_FIST[IMAGINED], *_FISTS_OR_FEET[IMAGINED])
             recording = replace(recording, condition=IMAGINED if is_imagined else EXECUTED)
-            yield with_notes(recording, str(path.name), notes)
+            yield recording.noting(f"{path.name}: {note}" for note in notes)
 
     def _runs(self, task: Task | None) -> list[int]:
         if self.sessions not in (("1",), None):
             choose(self.sessions, ["0"], "session", self.name)
         if self.runs is not None:
-            return [
-                int(run)
-                for run in choose(self.runs, list(map(str, range(3, 15))), "run", self.name)
-            ]
+            return list(map(int, choose(self.runs, _TASK_RUNS, "run", self.name)))
 
         def needs(*labels: str) -> bool:
             events = [Event(0, label) for label in labels]

@@ -77,6 +77,14 @@ class ClassTask(Task):
                     return number
         return None
 
+    def cues(self, recording: Recording) -> list[tuple[int, int, Event]]:
+        """Return the cue's sample, the class and the event, for each event of a class."""
+        return [
+            (round((event.onset + recording.cue_delay) * recording.sfreq), number, event)
+            for event in recording.events
+            if (number := self.class_of(event)) is not None
+        ]
+
     def shuffled(self, targets: Array, rng: np.random.Generator) -> Array:
         return rng.permutation(targets)
 
@@ -102,11 +110,12 @@ class ClassTask(Task):
                 markers[names[number]].add(event.marker or event.label)
         table = pd.DataFrame(rows, columns=["recording", "start", "target", "onset"])
         if lost := [name for name in names if not markers[name]]:
+            remedy = "Choose a task.window that lies inside the recorded signal."
+            is_marked = any(recording.bad_spans for recording in recordings)
             raise UserError(
                 f"subject {first.subject} has no usable trial of {listing(lost)} for the window "
                 f"{tmin:g} to {tmax:g} s. {' '.join(notes[-3:])}",
-                "Choose a task.window that lies inside the recorded signal."
-                + f" {KEEP_MARKED}" * any(recording.bad_spans for recording in recordings),
+                f"{remedy} {KEEP_MARKED}" if is_marked else remedy,
             )
         return Cuts(
             recording=table["recording"].to_numpy(np.int64),
@@ -125,10 +134,8 @@ class ClassTask(Task):
     ) -> tuple[list[tuple[int, int, Event]], Counter[str]]:
         """(sample, class, event) of each whole and unambiguous trial; and why others are not."""
         by_sample: dict[int, list[tuple[int, Event]]] = {}
-        for event in recording.events:
-            if (number := self.class_of(event)) is not None:
-                cue = round((event.onset + recording.cue_delay) * recording.sfreq)
-                by_sample.setdefault(cue, []).append((number, event))
+        for cue, number, event in self.cues(recording):
+            by_sample.setdefault(cue, []).append((number, event))
         samples = sorted(by_sample)
         verdicts = judge_windows(recording, np.array(samples, np.int64) + offset, n_times, offset)
         reasons = {

@@ -79,9 +79,9 @@ def _end_of_trials(task: ClassTask, recordings: Sequence[Recording]) -> float:
     """
     ends: dict[int, list[float]] = {}
     for recording in recordings:
-        cues = [(e, number) for e in recording.events if (number := task.class_of(e)) is not None]
-        onsets = np.array([*sorted({event.onset for event, _ in cues}), math.inf])
-        for event, number in cues:
+        cues = task.cues(recording)
+        onsets = np.array([*sorted({event.onset for *_, event in cues}), math.inf])
+        for _, number, event in cues:
             pause = onsets[onsets.searchsorted(event.onset, "right")] - event.onset
             # Ready-cut trials follow one another without any time between them.
             follows = recording.window is None and pause >= SHORTEST_TRIAL - SLACK

@@ -93,12 +93,12 @@ class SelfPacedTask(ClassTask):
         return IDLE, *(name for name in self.classes if folded(name) not in NAMES_OF_REST)
 
     def attempts(self, recording: Recording) -> Attempts:
-        names, found = list(self.classes), {}
-        for event in recording.events:
-            number = self.class_of(event)
-            if number is not None and names[number] in self.outputs[1:]:
-                cue = round((event.onset + recording.cue_delay) * recording.sfreq)
-                found[cue, self.outputs.index(names[number])] = event.duration
+        names = list(self.classes)
+        found = {
+            (cue, self.outputs.index(names[number])): event.duration
+            for cue, number, event in self.cues(recording)
+            if names[number] in self.outputs[1:]
+        }
         pairs = np.array(sorted(found), np.int64).reshape(-1, 2)
         return Attempts(pairs[:, 0], pairs[:, 1], np.array([found[key] for key in sorted(found)]))
 

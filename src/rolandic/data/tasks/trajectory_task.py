@@ -112,10 +112,10 @@ class TrajectoryTask(Task):
         verdicts = judge_windows(recording, starts, n_times)
         whole = verdicts.usable
         if not whole.any():
+            remedy = "Shorten task.window, or leave this recording out."
             raise UserError(
                 f"{recording.origin} has no unbroken {n_times / recording.sfreq:g} s of signal.",
-                "Shorten task.window, or leave this recording out."
-                + f" {KEEP_MARKED}" * bool(verdicts.marked.any()),
+                f"{remedy} {KEEP_MARKED}" if verdicts.marked.any() else remedy,
             )
         targets = _picked(recording, names)
         positions, tracked = sample_targets(targets, (starts - offset) / recording.sfreq)
