@@ -21,14 +21,12 @@ _FRONTAL = re.compile(r"(Fp|AF)([0-9]+|z)|F(7|8|9|10)")
 
 @cache
 def standard_montage() -> mne.channels.DigMontage:
-    # MNE 1.13 renamed this montage.
-    renamed = "colin27_1005" in mne.channels.get_builtin_montages()
-    return mne.channels.make_standard_montage("colin27_1005" if renamed else "standard_1005")
+    return mne.channels.make_standard_montage("colin27_1005")
 
 
 @cache
 def scalp_positions() -> dict[str, Array]:
-    """Each standard channel's (x, y, z) in metres: x to the right ear, y to the nose."""
+    """Return each standard channel's (x, y, z) in metres: x to the right ear, y to the nose."""
     return dict(standard_montage().get_positions()["ch_pos"])
 
 
@@ -38,14 +36,14 @@ def _spellings() -> dict[str, str]:
 
 
 def standard_name(name: str) -> str:
-    """`C3..`, `EEG C3-REF`, `RAW_C3` and `c3` become C3, and T3 becomes T7. Other names stay."""
+    """Return the 10-05 spelling, if any: C3 for `C3..`, `EEG C3-REF` or `c3`, and T7 for T3."""
     match = _DECORATED.fullmatch(folded(name))
     core = match[1] if match else ""
     return _spellings().get(_OLD_NAMES.get(core, core), name.strip())
 
 
 def standard_names(names: Sequence[str]) -> tuple[str, ...]:
-    """Standard spellings, except where two channels would end up with the same one."""
+    """Return the standard spellings, except where two channels would get the same one."""
     spelled = [standard_name(name) for name in names]
     counts = Counter(spelled)
     return tuple(new if counts[new] == 1 else old for old, new in zip(names, spelled, strict=True))
@@ -73,7 +71,7 @@ def find_channels(
 
 
 def picked_by(wanted: str, names: Sequence[str]) -> list[str]:
-    """`left` picks left_x, left_y and `left (mm)`, unless one has just that name."""
+    """Return the names that `wanted` picks: its equal, or else left_x or `left (mm)` for `left`."""
     starts = tuple(folded(wanted) + mark for mark in ("_", " (", "(", " [", "["))
     return [name for name in names if folded(name) == folded(wanted)] or [
         name for name in names if folded(name).startswith(starts)
@@ -81,10 +79,10 @@ def picked_by(wanted: str, names: Sequence[str]) -> list[str]:
 
 
 def sensorimotor(names: Sequence[str]) -> tuple[str, ...]:
-    """The FC, C and CP rows: 21 channels of a 64-channel cap."""
+    """Return the names in the FC, C and CP rows: 21 channels of a 64-channel cap."""
     return tuple(name for name in names if _SENSORIMOTOR.fullmatch(name))
 
 
 def frontal(names: Sequence[str]) -> tuple[str, ...]:
-    """The channels nearest the eyes."""
+    """Return the channels nearest the eyes."""
     return tuple(name for name in names if _FRONTAL.fullmatch(name))

@@ -48,12 +48,12 @@ class CohortLoader:
         return cls(_matching_loaders(loader, layouts, notes), same_people(prints), tuple(notes))
 
     def twins(self, subject: str) -> list[str]:
-        """The other subjects who are the same person, going by their recordings."""
+        """Return the other subjects who are the same person, going by their recordings."""
         person = self.people[subject]
         return [name for name, own in self.people.items() if own == person and name != subject]
 
     def each_person_once(self) -> Self:
-        """Without the subjects who hold a recording of an earlier one."""
+        """Return the cohort without the subjects who hold a recording of an earlier one."""
         notes = [
             f"Subject {subject} holds a recording of subject {person}, and is left out."
             for subject, person in self.people.items()
@@ -68,7 +68,7 @@ class CohortLoader:
         return replace(trials, meta=meta, notes=(*trials.notes, *self.notes))
 
     def load_all(self) -> list[Trials]:
-        """Several subjects' windows stay on disk."""
+        """Load every subject. If there are several, their windows stay on disk."""
         parts = [self.load(subject, on_disk=len(self.loaders) > 1) for subject in self.loaders]
         for subject, part in zip(self.loaders, parts, strict=True):
             if part.layout != parts[0].layout:
@@ -83,7 +83,7 @@ class CohortLoader:
 def _matching_loaders(
     loader: TrialLoader, layouts: Mapping[str, Layout], notes: list[str]
 ) -> dict[str, TrialLoader]:
-    """For each subject, a loader that gives the cohort's channels, rate and window."""
+    """Return a loader for each subject that gives the cohort's channels, rate and window."""
     channels = _shared_channels(layouts, notes)
     sfreq = usual_rate(layout.sfreq for layout in layouts.values())
     starts, stops = zip(*((one.tmin, one.tmax) for one in layouts.values()), strict=True)

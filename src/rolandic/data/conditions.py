@@ -21,13 +21,13 @@ _WORDS = {
 
 
 def movement_in(name: str) -> str | None:
-    """`imagined` or `executed`, where the name of a file, folder or session says just one."""
+    """Return `imagined` or `executed`, if a file's or session's name says just one of them."""
     found = [movement for movement, words in _WORDS.items() if words.search(name)]
     return found[0] if len(found) == 1 else None
 
 
 def condition_of_file(path: str) -> str | None:
-    """Its BIDS task, or else the movement that the last telling part of its path names."""
+    """Return a file's BIDS task, or else the last kind of movement that its path names."""
     if tasks := _BIDS_TASK.findall(path):
         return str(tasks[-1])
     return next(filter(None, map(movement_in, reversed(path.split("/")))), None)

@@ -21,7 +21,7 @@ from rolandic.data.trials import Intake, Trials
 
 
 def trials_from_epochs(epochs: mne.BaseEpochs, targets: Any = None) -> Trials:
-    """The good EEG and ECoG channels in microvolts, without the trials that are flat or railed.
+    """Return the good EEG and ECoG channels in microvolts, without flat or railed trials.
 
     `targets` are class labels (n_epochs,), or coordinates: a table or floats. Without them,
     `event_id` names the classes.
@@ -42,7 +42,7 @@ def trials_from_epochs(epochs: mne.BaseEpochs, targets: Any = None) -> Trials:
 def given_intake(
     trials: CheckedTrials, targets: Array, layout: Layout, epochs: mne.BaseEpochs | None
 ) -> Intake:
-    """What is known of the way from an amplifier to a user's own trials."""
+    """Reconstruct the steps that led from the amplifier to trials that the user has cut."""
     steps = earlier_steps(trials.windows[~trials.dead], layout, epochs)
     cleaning = np.eye(layout.n_chans) - 1 / layout.n_chans if steps.averaged else None
     markers: Mapping[str, list[str]] = {}
@@ -79,8 +79,9 @@ def _targets(epochs: mne.BaseEpochs, given: Any) -> tuple[Array, tuple[str, ...]
 def _markers(
     epochs: mne.BaseEpochs, classes: Sequence[str], targets: Indices, known: Mapping[str, list[str]]
 ) -> Mapping[str, list[str]]:
-    """What marked each class's cues: what is `known` of its event, an annotation at time zero, or
-    else the event itself.
+    """Return the markers of each class's cues, by which a saved model finds them in a file.
+
+    They are those `known` for the event, else the annotations at time zero, else its own name.
     """
     names = {code: name for name, code in epochs.event_id.items()}
     near, found = 1 / epochs.info["sfreq"], {name: set[str]() for name in classes}
@@ -119,7 +120,7 @@ def _meta(epochs: mne.BaseEpochs, windows: Array) -> pd.DataFrame:
 
 
 def _overlap_is_real(starts: Indices, windows: Array) -> bool:
-    """Made-up events, such as 0, 1, 2, claim an overlap that the signal does not have."""
+    """Return whether trials share signal where their events say so. Made-up events may not."""
     order, n_times = np.argsort(starts, kind="stable"), windows.shape[2]
     shifts = np.diff(starts[order])
     alike = []

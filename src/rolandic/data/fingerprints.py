@@ -55,7 +55,7 @@ class Fingerprint:
 
     @classmethod
     def of_trials(cls, windows: Array, channels: Sequence[str], sfreq: float) -> Self:
-        """Take it from trials (trials, chans, times) whose recording is not at hand."""
+        """Take the fingerprint of trials (trials, chans, times) whose recording is not at hand."""
         n_trials, n_chans, n_times = windows.shape
         joined = windows.swapaxes(0, 1).reshape(n_chans, -1)
         breaks = tuple(range(n_times, n_trials * n_times, n_times))
@@ -66,15 +66,15 @@ class Fingerprint:
 
     @property
     def kept(self) -> Array:
-        """The few marks by which others know these recordings."""
+        """The few marks that are stored, and compared with those of other recordings."""
         return np.asarray(self.marks["bits"][self.marks["kept"]])
 
     def as_text(self) -> list[str]:
-        """The kept marks, as a saved model stores them."""
+        """Return the kept marks in hexadecimal, as a saved model stores them."""
         return [f"{bits:016x}" for bits in self.kept.tolist()]
 
     def known_to(self, stored: Iterable[str]) -> set[tuple[str, str]]:
-        """The recordings that a model with these stored marks has learned from."""
+        """Return the recordings that a model with these stored marks has learned from."""
         known = np.array([int(text, 16) for text in stored], np.uint64)
         found = np.unique(_matches(known, self.marks["bits"])[1])
         if len(found) < FEWEST_MATCHES:
@@ -82,7 +82,7 @@ class Fingerprint:
         return {self.recordings[number] for number in self.marks["recording"][found]}
 
     def copies(self) -> tuple[Array, Array]:
-        """The marks that repeat one of an earlier recording, and those earlier marks."""
+        """Return the marks that repeat one of an earlier recording, and those earlier marks."""
         later, earlier = (self.marks[at] for at in _matches(*[self.marks["bits"]] * 2))
         pairs = np.stack([later["recording"], earlier["recording"]])
         _, pair, counts = np.unique(pairs, axis=1, return_inverse=True, return_counts=True)
@@ -91,7 +91,7 @@ class Fingerprint:
 
 
 def same_people(prints: Mapping[str, Fingerprint]) -> dict[str, str]:
-    """For each subject, the first one who is linked to them by a recording that both hold."""
+    """Map each subject to the first one who is linked to them by shared recordings."""
     from scipy.sparse import csgraph
 
     kept, every = [one.kept for one in prints.values()], [one.marks for one in prints.values()]
@@ -108,7 +108,7 @@ def same_people(prints: Mapping[str, Fingerprint]) -> dict[str, str]:
 
 
 def traces(recording: Recording) -> Recording:
-    """The recording reduced to two differences between channels, which no reference changes.
+    """Reduce a recording to two differences between channels, which no reference changes.
 
     One pair is chosen by name and one by position, for copies that were reordered or renamed.
     """
@@ -125,7 +125,7 @@ def traces(recording: Recording) -> Recording:
 
 
 def _matches(first: Array, second: Array) -> tuple[Indices, Indices]:
-    """The places in two arrays of bits that describe the same moment of the same signal.
+    """Return the indices of the marks in two arrays that describe the same moment of a signal.
 
     Only marks that agree in a whole quarter of their bits are compared, which keeps this fast.
     """
@@ -145,7 +145,7 @@ def _matches(first: Array, second: Array) -> tuple[Indices, Indices]:
 
 
 def _batches(recordings: Sequence[Recording]) -> Iterator[range]:
-    """Neighbours of one rate that together are no longer short."""
+    """Group consecutive recordings of one rate, until each group lasts `_SHORT` seconds."""
     first, n_samples = 0, 0
     for stop, one in enumerate(recordings, 1):
         n_samples += one.n_samples
@@ -156,7 +156,7 @@ def _batches(recordings: Sequence[Recording]) -> Iterator[range]:
 
 
 def _marks(recordings: Sequence[Recording], batch: range, row: int) -> Array:
-    """The marks of one trace along a batch of recordings."""
+    """Return the marks of one trace along a batch of recordings."""
     parts = recordings[batch.start : batch.stop]
     sfreq, starts = parts[0].sfreq, np.cumsum([0, *(one.n_samples for one in parts[:-1])])
     placed = list(zip(starts, parts, strict=True))
@@ -187,7 +187,7 @@ def _any_between(moments: Array, starts: Array, stops: Array) -> Array:
 
 
 def _steps(trace: Array, seams: Indices) -> Array:
-    """The trace's slope in units of its usual one, held within limits so that no spike rules it."""
+    """Return a trace's slope over its median size, clipped so that no spike dominates."""
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.nan_to_num(np.diff(trace, prepend=trace[:1]), posinf=0, neginf=0)
     steps[seams[seams < len(steps)]] = 0
@@ -197,7 +197,7 @@ def _steps(trace: Array, seams: Indices) -> Array:
 
 
 def _brief_trials(steps: Array, sfreq: float, seams: Indices) -> tuple[Array, Array]:
-    """The middle of each, and the signs of its cosine coefficients from 8 Hz upwards."""
+    """Return the time and bits of each brief trial's mark: the signs of its DCT from 8 Hz up."""
     lengths = np.diff(seams, append=len(steps))
     times, bits = [np.empty(0)], [np.empty(0, np.uint64)]
     for length in np.unique(lengths[(lengths >= _BITS) & (lengths < _BRIEF * sfreq)]):
@@ -216,7 +216,7 @@ def _brief_trials(steps: Array, sfreq: float, seams: Indices) -> tuple[Array, Ar
 
 
 def _digests(steps: Array, sfreq: float) -> tuple[Array, Array]:
-    """A mark for each half of a signal that lacks the band. Only an exact copy has the same."""
+    """Hash each half of a signal that lacks the band. Only an exact copy gets the same marks."""
     halves = (np.packbits(half > 0).tobytes() for half in np.array_split(steps, 2))
     bits = b"".join(hashlib.sha256(half).digest()[:8] for half in halves)
     return np.array([0.25, 0.75]) * len(steps) / sfreq, np.frombuffer(bits, ">u8")
@@ -227,7 +227,7 @@ def _packed(signs: Array) -> Array:
 
 
 def _waveform(steps: Array, sfreq: float) -> Array:
-    """The band's analytic signal at `_RATE`, with a level spectrum so that no rhythm rules it."""
+    """Return the band's analytic signal at `_RATE`, whitened so that no rhythm dominates."""
     if sfreq <= 2 * _LOW + 2 or not steps.any():
         return np.zeros(1, np.complex64)
     seconds = fft.next_fast_len(math.ceil(len(steps) / sfreq), real=True)
@@ -241,7 +241,7 @@ def _waveform(steps: Array, sfreq: float) -> Array:
 
 
 def _peaks(wave: Array, seams: Array) -> tuple[Array, Array]:
-    """The time of each peak of the envelope, and the bits that describe the wave around it."""
+    """Return the time of each peak of the envelope, and the bits of the wave around it."""
     envelope = np.abs(wave)
     peaks = np.flatnonzero(envelope == ndimage.maximum_filter1d(envelope, _RATE // 2))
     peaks = peaks[(peaks >= _REACH) & (peaks < len(wave) - _REACH)]

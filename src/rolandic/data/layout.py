@@ -41,7 +41,7 @@ class Layout(Settings):
         return low is not None and high is not None and band[0] <= low and high <= band[1]
 
     def empty_band_notes(self, bands: Sequence[Band]) -> list[str]:
-        """A note on the bands of a filter bank that preprocessing has emptied, if any."""
+        """Return a note on the bands of a filter bank that preprocessing has emptied, if any."""
         low, high = self.passband[0] or 0.0, self.passband[1] or self.sfreq / 2
         empty = [f"{start:g}-{stop:g}" for start, stop in bands if stop <= low or start >= high]
         if not empty:
@@ -49,7 +49,7 @@ class Layout(Settings):
         return [f"preprocessing keeps {low:g}-{high:g} Hz, which empties {listing(empty)} Hz."]
 
     def span(self, window: tuple[float, float], option: str) -> slice:
-        """The samples between two times from the cue."""
+        """Return the samples between two times from the cue. An error names `option`."""
         start, stop = (round((time - self.tmin) * self.sfreq) for time in window)
         if not 0 <= start < stop <= self.n_times:
             raise UserError(

@@ -33,7 +33,7 @@ def annotation_events(source: mne.io.BaseRaw | mne.Annotations) -> tuple[Event, 
 
 
 def read_signal(raw: mne.io.BaseRaw, picks: Sequence[int], scales: Sequence[float]) -> Array:
-    """float32 (picks, samples), read in pieces because MNE's float64 would triple the memory."""
+    """Read float32 (picks, samples) in pieces, since MNE's float64 would triple the memory."""
     signal = np.empty((len(picks), raw.n_times), np.float32)
     step = _VALUES_AT_ONCE // max(1, len(picks))
     for start in range(0, raw.n_times if picks else 0, step):
@@ -44,7 +44,7 @@ def read_signal(raw: mne.io.BaseRaw, picks: Sequence[int], scales: Sequence[floa
 
 
 def declared_types(info: mne.Info, picks: Sequence[int], *, has_types: bool) -> dict[int, str]:
-    """By their place in `picks`. Where a format has no types, MNE calls every channel EEG."""
+    """Return the types by index into `picks`. Without `has_types`, EEG is only MNE's default."""
     types = info.get_channel_types()
     return {row: types[pick] for row, pick in enumerate(picks) if has_types or types[pick] != "eeg"}
 
@@ -56,7 +56,7 @@ def mne_units(info: mne.Info) -> list[str]:
 def channel_facts(
     info: mne.Info, origin: str = "the data", *, has_types: bool = True
 ) -> tuple[list[int], dict[str, Any]]:
-    """The rows of every channel but the triggers, and the Recording's fields that describe them."""
+    """Return the rows of all channels but triggers, and the Recording's fields about them."""
     picks = [index for index, kind in enumerate(info.get_channel_types()) if kind != "stim"]
     names, units = ([every[pick] for pick in picks] for every in (info.ch_names, mne_units(info)))
     notes: list[str] = []
@@ -77,7 +77,7 @@ def channel_facts(
 
 
 def with_projectors(signal: Signal) -> Signal:
-    """With its projectors applied, as MNE does when it cuts epochs. The original is left alone."""
+    """Return a copy with the projectors applied, as MNE's epochs have; or `signal` if done."""
     if all(projector["active"] for projector in signal.info["projs"]):
         return signal
     with mne.use_log_level("error"):
@@ -86,7 +86,7 @@ def with_projectors(signal: Signal) -> Signal:
 
 
 def from_raw(raw: mne.io.BaseRaw, origin: str, **fields: Any) -> Recording:
-    """Every channel but the triggers, in microvolts. `fields` are set on the Recording."""
+    """Convert every channel but the triggers to microvolts. `fields` are set on the Recording."""
     picks, facts = channel_facts(raw.info, origin, has_types=_has_types(raw))
     scales = list(facts["gains"].values())
     sfreq = float(raw.info["sfreq"])
@@ -101,7 +101,7 @@ def from_raw(raw: mne.io.BaseRaw, origin: str, **fields: Any) -> Recording:
 
 
 def _has_types(raw: mne.io.BaseRaw) -> bool:
-    """Whether somebody chose to call its channels EEG. BIDS does so beside any format."""
+    """Return whether the files declare channel types. BIDS does so beside any format."""
     files = [Path(name) for name in raw.filenames if name]
     return all(
         file.suffix.lower() not in _WITHOUT_TYPES or re.fullmatch(r"sub-.+_i?eeg", file.stem)
@@ -112,7 +112,7 @@ def _has_types(raw: mne.io.BaseRaw) -> bool:
 def to_raw(
     recording: Recording, source: mne.io.BaseRaw, band: tuple[float | None, float | None]
 ) -> mne.io.RawArray:
-    """What `source` has become by filtering to `band`, on its clock and with its annotations.
+    """Convert a recording filtered to `band` back to MNE, with `source`'s clock and annotations.
 
     Stretches that cannot be decoded are annotated as bad, so that MNE cuts no epoch from them.
     """
@@ -151,7 +151,7 @@ def to_raw(
 
 
 def _annotations(source: mne.io.BaseRaw, names: dict[str, str]) -> mne.Annotations:
-    """Timed from the first sample, and tied only to the channels that remain, by their `names`."""
+    """Return the annotations, timed from the first sample and tied only to the kept `names`."""
     old = source.annotations
     return mne.Annotations(
         old.onset - source.first_time,

@@ -88,7 +88,7 @@ class Recording:
         return replace(self, notes=(*self.notes, *notes))
 
     def stretches(self) -> list[slice]:
-        """The runs of samples with no break and no NaN. Filters and windows stay inside one."""
+        """Return the runs of samples with no break or NaN. Filters and windows stay inside one."""
         with np.errstate(invalid="ignore", over="ignore"):
             finite = np.isfinite(self.signal.sum(axis=0))
         changes = np.flatnonzero(finite[1:] != finite[:-1]) + 1
@@ -96,7 +96,7 @@ class Recording:
         return [slice(start, stop) for start, stop in pairwise(edges) if finite[start]]
 
     def unmarked_stretches(self) -> list[slice]:
-        """`stretches` without the spans that are marked as bad."""
+        """Return the `stretches` without the spans that are marked as bad."""
         parts = [(part.start, part.stop) for part in self.stretches()]
         for first, last in self.in_samples(self.bad_spans):
             sides = [((start, min(stop, first)), (max(start, last), stop)) for start, stop in parts]
@@ -104,7 +104,7 @@ class Recording:
         return [slice(start, stop) for start, stop in parts]
 
     def in_samples(self, spans: Iterable[tuple[float, float]]) -> list[tuple[int, int]]:
-        """Spans in seconds as the samples that they touch, which is how MNE rejects epochs."""
+        """Convert spans in seconds to the samples that they touch, as MNE does to reject epochs."""
         slack = 0.01  # of a sample: files round their onsets
         return [
             (math.floor(start * self.sfreq + slack), math.ceil(stop * self.sfreq - slack))

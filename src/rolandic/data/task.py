@@ -58,4 +58,4 @@ class Task(Settings):
 
     @abstractmethod
     def shuffled(self, targets: Array, rng: np.random.Generator) -> Array:
-        """One session's targets, no longer related to its signal."""
+        """Return one session's targets, rearranged so that they no longer match its signal."""

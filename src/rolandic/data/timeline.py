@@ -10,7 +10,8 @@ from rolandic.data.preprocessing.conform import conform
 from rolandic.data.preprocessing.intake import judge_windows, with_channels
 from rolandic.data.preprocessing.options import filtered_signal
 from rolandic.data.tasks.self_paced_task import Attempts, SelfPacedTask
-from rolandic.data.trials import SlidingWindows, Trials
+from rolandic.data.trials import Trials
+from rolandic.data.windows import SlidingWindows
 
 if TYPE_CHECKING:
     from rolandic.data.loader import TrialLoader
@@ -30,12 +31,12 @@ class RunTimeline:
         return self.windows.starts + self.windows.n_times
 
     def between(self, start: float, stop: float) -> Self:
-        """With only the windows that lie between two samples."""
+        """Return the timeline with only the windows that lie between two samples."""
         starts = self.windows.starts[(self.windows.starts >= start) & (self.ends <= stop)]
         return replace(self, windows=replace(self.windows, starts=starts))
 
     def rows_touching(self, trials: Trials) -> Array:
-        """Which of the trials share signal with it."""
+        """Return a mask of the trials that share signal with this timeline's windows."""
         if not len(self.windows):
             return np.zeros(len(trials), bool)
         names = trials.meta[["subject", "session", "run"]]
@@ -45,13 +46,13 @@ class RunTimeline:
 
 
 def trial_starts(trials: Trials) -> Indices:
-    """Each trial's first sample in its recording."""
+    """Return each trial's first sample in its recording."""
     seconds = trials.meta["onset"].to_numpy(float) + trials.layout.tmin
     return np.asarray(np.rint(seconds * trials.layout.sfreq), np.int64)
 
 
 def timelines_of(loader: "TrialLoader", trials: Trials) -> list[RunTimeline]:
-    """The recordings that these trials were cut from, filtered and cleaned just as they are."""
+    """Return the recordings that these trials were cut from, filtered and cleaned alike."""
     subjects = trials.meta["subject"].unique()
     return [one for subject in subjects for one in _of_subject(loader, subject, trials)]
 

@@ -26,12 +26,12 @@ def _path(key: str) -> Path:
 
 
 def is_cached(key: str) -> bool:
-    """Whether there is an entry, which may yet prove damaged."""
+    """Return whether there is an entry, which may yet prove damaged."""
     return _path(key).is_file()
 
 
 def store_trials(key: str, trials: Trials) -> None:
-    """A cache that cannot be written costs time, never the run."""
+    """Write the trials to the cache. If that fails, warn and go on."""
     assert trials.intake is not None
     assert trials.fingerprint is not None
     header = {
@@ -67,7 +67,7 @@ def store_trials(key: str, trials: Trials) -> None:
 
 
 def cached_trials(key: str, *, on_disk: bool = False) -> Trials | None:
-    """With `on_disk`, cued trials are checked, and then left to be read when they are indexed."""
+    """Return the entry, unless absent or damaged. With `on_disk`, its windows are read lazily."""
     try:
         with _path(key).open("rb") as file, np.load(file) as archive:
             trials = _unpack(key, dict(archive))
@@ -90,7 +90,7 @@ def cached_trials(key: str, *, on_disk: bool = False) -> Trials | None:
 
 
 def _end_of(name: str, archive: zipfile.ZipFile, file: IO[bytes]) -> int:
-    """Where a member ends. It follows 30 bytes, which end in the lengths of two more fields."""
+    """Return the offset of a zip member's end. Its 30-byte header ends in two fields' lengths."""
     member = archive.getinfo(name)
     if member.compress_type != zipfile.ZIP_STORED:
         raise ValueError("the entry is compressed")

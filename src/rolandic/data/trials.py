@@ -67,7 +67,7 @@ class Trials:
 
     @classmethod
     def from_arrays(cls, windows: Array, targets: Array, layout: Layout) -> Self:
-        """One run of one subject."""
+        """Wrap arrays as the consecutive trials of one run of one subject."""
         onsets = np.arange(len(targets)) * layout.n_times / layout.sfreq
         meta = pd.DataFrame({"subject": "1", "session": "1", "run": "1", "onset": onsets})
         return cls(np.asarray(windows, np.float32), np.asarray(targets), meta, layout)
@@ -85,7 +85,7 @@ class Trials:
         return self.intake.cleaning if self.intake else None
 
     def class_counts(self, rows: Indices) -> Indices:
-        """(outputs,): how many of these trials each class has."""
+        """Return how many of these rows each class has."""
         return np.bincount(self.targets[rows], minlength=self.layout.n_outputs)
 
     def remember(self, key: Hashable, compute: Callable[[], Value]) -> Value:
@@ -113,7 +113,7 @@ class Trials:
 
 
 def concatenate(parts: Sequence[Trials]) -> Trials:
-    """Trials of the same layout, one after another. The first part's intake is kept."""
+    """Join trials of the same layout, one after another. The first part's intake is kept."""
     return replace(
         parts[0],
         windows=join_windows([part.windows for part in parts]),
@@ -127,7 +127,7 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
 
 
 def usual_eog(caps: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """The channels of all that have some EOG, or else of the first of them."""
+    """Return the EOG channels shared by all caps that have any, or else the first such cap's."""
     some = [cap for cap in caps if cap] or [()]
     return tuple(name for name in some[0] if all(name in cap for cap in some)) or tuple(some[0])
 

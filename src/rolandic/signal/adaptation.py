@@ -21,7 +21,7 @@ _NEW_GAIN = 2 * math.log(2.25)  # in power; no class or chance changes all chann
 
 
 class Adapter:
-    """Stands around any model of classes for one session, and takes its windows in order.
+    """Wraps a classifier for one session, and adapts to its windows as they come in order.
 
     An answer depends on its own window and on earlier ones alone. Of those, only the ones that
     resemble it count, so an artefact or a dead stretch leaves no trace in clean windows' answers.
@@ -57,7 +57,7 @@ class Adapter:
                 self._uncleaning = np.linalg.pinv(self._cleaning.astype(float), 1e-5)
 
     def __call__(self, windows: Array) -> Array:
-        """(windows, chans, times) -> probabilities (windows, classes)."""
+        """Return the probabilities (windows, classes) for (windows, chans, times)."""
         return np.array([self._answer(window) for window in windows])
 
     def _answer(self, window: Array) -> Array:
@@ -80,7 +80,7 @@ class Adapter:
         return np.asarray(odds / odds.sum())
 
     def _follow(self, window: Array) -> Array | None:
-        """Align for this window. Which remembered ones resemble it; None if it is dead."""
+        """Update the alignment. Return a mask of similar past windows, or None for a dead one."""
         day, n_kept = self._day, min(self._kept, _MEMORY)
         if day is None:
             return np.ones(n_kept, bool) if np.ptp(window, axis=1).any() else None
@@ -104,7 +104,7 @@ class Adapter:
         return alike
 
     def _unexplained(self, change: Array, count: int, scatter: float) -> Array:
-        """The mean tangent of `count` windows, less what a run of one class or chance explains."""
+        """Return the part of a mean tangent that neither chance nor a run of one class explains."""
         classes, doubt = self._class_changes, self._doubt(count)
         sizes = (classes**2).sum(axis=1) + 1e-12
         nearest = np.argmax(classes @ change / np.sqrt(sizes))
@@ -116,8 +116,7 @@ class Adapter:
         return np.asarray(weight * change)
 
     def _alignment(self, change: Array) -> Array:
-        """The symmetric map from today's covariance to the training day's. Of all such maps, it
-        is the one that undoes a change of gains exactly."""
+        """Return the symmetric map from today's covariance to training's, which undoes gains."""
         root = self._root
         today = root @ on_eigenvalues(np.exp, change) @ root
         transform = root @ inverse_root(root @ today @ root) @ root
@@ -126,7 +125,7 @@ class Adapter:
         return np.asarray(transform, np.float32)
 
     def _doubt(self, count: int) -> float:
-        """From 1 down to a half: how well so many windows might be of one class."""
+        """Return how plausibly `count` windows are all of one class, from 1 down to a half."""
         return 1.0 if self._step else min(1.0, max(0.5, _ONE_CLASS_RUN / count))
 
     def _output_shift(self, logits: Array) -> Array | float:

@@ -22,7 +22,7 @@ class Decomposition(NamedTuple):
 
 
 def band_limited(piece: Array, band: Band, sfreq: float) -> Array:
-    """A short (chans, times) with only `band` left. The cosine transform mirrors its edges."""
+    """Keep only `band` of a short (chans, times), by a cosine transform to mirror its edges."""
     spectrum = fft.dct(piece.astype(np.float64))
     frequencies = np.arange(piece.shape[1]) * sfreq / (2 * piece.shape[1])
     spectrum[:, (frequencies < band[0]) | (frequencies > band[1])] = 0
@@ -30,13 +30,13 @@ def band_limited(piece: Array, band: Band, sfreq: float) -> Array:
 
 
 def regression_weights(signal: Array, references: Array) -> Array:
-    """(chans, refs): how much of each reference (refs, times) is in `signal` (chans, times)."""
+    """Return the weights (chans, refs) of references (refs, times) in `signal` (chans, times)."""
     inverse = np.linalg.pinv(references @ references.T, _RANK_TOLERANCE, hermitian=True)
     return np.asarray(signal @ references.T @ inverse)
 
 
 def multiple_correlation(signal: Array, references: Array) -> Array:
-    """(chans,): each channel's correlation with its best mixture of the references."""
+    """Return each channel's correlation with its best mixture of the references."""
     explained = regression_weights(signal, references) @ references
     return np.asarray(explained.std(axis=1) / np.maximum(signal.std(axis=1), 1e-12))
 
@@ -55,7 +55,7 @@ def infomax_ica(signal: Array, n_components: int) -> Decomposition:
 
 
 def _whitener(samples: Array, n_components: int) -> Array:
-    """(components, chans): the leading principal components, scaled to unit variance."""
+    """Return the leading principal components (components, chans), scaled to unit variance."""
     variances, axes = np.linalg.eigh(samples @ samples.T / samples.shape[1])
     kept = np.flatnonzero(variances > _RANK_TOLERANCE * variances[-1])[::-1][:n_components]
     return np.asarray((axes[:, kept] / np.sqrt(variances[kept])).T)

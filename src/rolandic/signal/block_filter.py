@@ -24,7 +24,7 @@ class BlockFilter(NamedTuple):
 
 
 def _state_space(sections: Sections) -> tuple[Array, Array, Array, float]:
-    """A, B, C and D of the cascade, in a basis that is safe in float32."""
+    """Return A, B, C and D of the cascade, in a basis that is safe in float32."""
     a, b, c, d = np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0
     for b0, b1, b2, _, a1, a2 in sections:
         gain = np.array([b1 - a1 * b0, b2 - a2 * b0])
@@ -43,7 +43,7 @@ def _state_space(sections: Sections) -> tuple[Array, Array, Array, float]:
 
 
 def block_filter(sections: Array, block: int, n_blocks: int) -> BlockFilter:
-    """The matrices that equal `sosfilt(sections, x)` from rest on `block * n_blocks` samples."""
+    """Return the matrices that equal `sosfilt` from rest on `block * n_blocks` samples."""
     return _block_filter(tuple(map(tuple, sections)), block, n_blocks)
 
 

@@ -19,7 +19,7 @@ class Count(NamedTuple):
 
 
 def read_counter(values: Array) -> Count | None:
-    """None if these are no counts. They may wrap, go in twos, or stand for a whole packet."""
+    """Decode a counter that may wrap, go in twos or count packets. Return None if it is none."""
     steps = np.diff(values.astype(np.float64))
     moves = np.flatnonzero(steps)
     if len(moves) < _FEWEST_STEPS or np.any(values % 1 != 0):
@@ -40,6 +40,6 @@ def read_counter(values: Array) -> Count | None:
 
 
 def _commonest(values: Array) -> tuple[float, float]:
-    """The commonest value, the lowest among equals, and its share."""
+    """Return the commonest value, the lowest among equals, and its share."""
     found, counts = np.unique(values, return_counts=True)
     return float(found[counts.argmax()]), float(counts.max() / len(values))

@@ -29,7 +29,7 @@ def check_band(low: float | None, high: float | None, sfreq: float, option: str)
 
 
 def butterworth(low: float | None, high: float | None, sfreq: float, order: int = 4) -> Array:
-    """Sections (n, 6) of a band-, high- or low-pass; none where both edges are open."""
+    """Design the sections (n, 6) of a band-, high- or low-pass; none if both edges are open."""
     if low is None and high is None:
         return np.empty((0, 6))
     kind = "lowpass" if low is None else "highpass" if high is None else "bandpass"
@@ -38,12 +38,12 @@ def butterworth(low: float | None, high: float | None, sfreq: float, order: int 
 
 
 def notch(frequency: float, sfreq: float) -> Array:
-    """One section (1, 6) that removes a narrow line."""
+    """Design one section (1, 6) that removes a narrow line."""
     return np.concatenate(signal.iirnotch(frequency, _NOTCH_QUALITY, fs=sfreq))[None]
 
 
 def settled_state(sections: Array, first_sample: Array) -> Array:
-    """The state (sections, chans, 2) of a filter that has always seen `first_sample` (chans,).
+    """Return the state (sections, chans, 2) of a filter that has always seen `first_sample`.
 
     Starting there keeps an amplifier's offset from ringing through the first seconds.
     """

@@ -10,12 +10,12 @@ from rolandic.common.arrays import Array
 
 
 def rate_ratio(sfreq: float, target: float) -> Fraction:
-    """target / sfreq as a fraction. The cap bounds the filter's length for a rate like 499.97."""
+    """Return target / sfreq as a fraction, capped to bound the filter for a rate like 499.97."""
     return Fraction(target / sfreq).limit_denominator(20_000)
 
 
 def resample(samples: Array, sfreq: float, target: float) -> Array:
-    """(chans, times) -> float32 (chans, times * target / sfreq), with no delay."""
+    """Resample (chans, times) to float32 (chans, times * target / sfreq), with no delay."""
     ratio = rate_ratio(sfreq, target)
     if ratio == 1:
         return samples

@@ -37,7 +37,7 @@ class OtherRate(NamedTuple):
 
 
 def stamp_step(stamps: Array, places: Array) -> Step | None:
-    """`places` numbers the samples, skipping those known to be lost. Gaps do not count."""
+    """Estimate the step between stamps, gaps aside. `places` skips samples known to be lost."""
     steps = np.diff(stamps) / np.diff(places)
     low, high = np.quantile(steps, [0.1, 0.9], method="lower")
     catches_up = (steps < low / 2.01) & (steps > -_LONGEST_DELAY * high)
@@ -57,7 +57,7 @@ def stamp_step(stamps: Array, places: Array) -> Step | None:
 
 
 def _step_of_bursts(stamps: Array, places: Array) -> Step | None:
-    """Wireless amplifiers are stamped as their packets arrive: late, and many at once."""
+    """Estimate the step where samples are stamped as their packets arrive, many at once."""
     width = max(1, min(_WINDOW // 2, len(stamps) // 2))
     rough = max(np.median(stamps[width:] - stamps[:-width]) / width, 0) or np.ptp(stamps) / width
     ends = np.flatnonzero(np.abs(np.diff(stamps)) > rough / 2)
@@ -176,7 +176,7 @@ def usual_rate_near(rate: float, slack: float) -> float | None:
 
 
 def rate_of_mains(signal: Array, arriving: float) -> float | None:
-    """The usual rate that puts the signal's line at 50 or 60 Hz, if samples arrive at a lower."""
+    """Return the usual rate that puts the mains line at 50 or 60 Hz, where samples were lost."""
     if signal.shape[1] < _WINDOW or not len(signal):
         return None
     power = _mean_power(signal, _WINDOW, 4 * _WINDOW)
@@ -189,7 +189,7 @@ def rate_of_mains(signal: Array, arriving: float) -> float | None:
 
 
 def rate_of_packets(times: Array, arriving: float) -> float | None:
-    """The usual rate at which packets of one size follow each other, where none is missing."""
+    """Return the usual rate that equal packets imply, judged where none is missing."""
     starts = _burst_starts(times, arriving)[1:]
     sizes, intervals = np.diff(starts), np.diff(times[starts])
     if len(sizes) < 10 or np.mean(sizes == np.median(sizes)) < 0.95:

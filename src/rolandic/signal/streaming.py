@@ -45,7 +45,7 @@ class StreamingResampler:
         self._received = self._sent = 0
 
     def _design(self) -> Array:
-        """SciPy's polyphase filter as (up, width): each phase's weights, oldest sample first."""
+        """Return SciPy's polyphase filter (up, width): each phase's weights, oldest first."""
         cutoff = 1 / max(self._up, self._down)
         taps = self._up * signal.firwin(2 * self._reach + 1, cutoff, window=("kaiser", 5.0))
         padded = np.pad(taps, (0, self._width * self._up - len(taps)))
@@ -61,7 +61,7 @@ class StreamingResampler:
         return self._emit(math.ceil((self._received * self._up - self._reach) / self._down))
 
     def finish(self) -> Array:
-        """The outputs still owed at the end of the stretch, as if its last sample stayed."""
+        """Return the outputs still owed at the end of the stretch, as if its last sample stayed."""
         total = math.ceil(self._received * self._up / self._down)
         if not total:
             return np.empty((len(self._held), 0), np.float32)

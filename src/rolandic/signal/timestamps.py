@@ -21,7 +21,7 @@ from rolandic.signal.steady_clock import SteadyClock
 MAX_GAP = 0.1  # seconds of loss that jitter may hide
 _PATIENCE, _LONG_PATIENCE = 2, 8  # seconds for a late lag to return, and for a wandering one
 _CREEP, _WANDER = 0.3, 0.55  # seconds over the floor: what is in doubt, and what is no wander
-_MEMORY, _RECENT = 15, 5  # seconds of floors
+_N_FLOORS, _RECENT = 15, 5  # seconds whose floors are remembered, and those that are recent
 _LONGEST_BACKLOG, _LONGEST_BURST, _MOST_JITTER = 30.0, 0.25, 1.0  # seconds
 _ROUNDING = 0.01  # samples
 _COARSEST_DIGIT = 0.0025  # seconds by which stamps in milliseconds may seem to vary
@@ -52,15 +52,15 @@ class StampReader:
         self._held = np.empty(0)  # their stamps
         # Places in those arrays: the stretch's start, the current second's, and the first unjudged.
         self._begun = self._second_begun = self._next = 0
-        self._floors: deque[float] = deque(maxlen=_MEMORY)
-        self._jitters: deque[float] = deque(maxlen=_MEMORY)
+        self._floors: deque[float] = deque(maxlen=_N_FLOORS)
+        self._jitters: deque[float] = deque(maxlen=_N_FLOORS)
         self._losing = 0  # seconds for which a creeping loss is expected to go on
         self._speed_varies = False
         self.newest = math.nan  # the stamp of the last sample, held back or not
         self.unstamped: str | None = None  # what is wrong, once stamps have had to be made up
 
     def push(self, stamps: Array) -> Timed:
-        """Return the verdict on the oldest samples that have none yet, be they fewer or more."""
+        """Take stamps, and return the times and jumps of the samples that can be judged by now."""
         if not len(given := np.asarray(stamps, float)):
             return Timed(given, given)
         stamps = self._filled(given)
@@ -137,7 +137,7 @@ class StampReader:
         return min(float(_falls(self._lag[start:stop]).max()), _MOST_JITTER)
 
     def _tolerance(self, jitter: Array | float) -> Array:
-        """Return the lasting rise that is a loss. With even stamps, that is a single sample."""
+        """Return how far the lag must rise for a loss: with regular stamps, by half a sample."""
         half = self._period / 2
         loose = np.minimum(np.maximum(3 * jitter, self._max_gap / 5), self._max_gap)
         return np.asarray(np.maximum(half, loose * (jitter > half)))
@@ -243,7 +243,7 @@ class StampReader:
         return True
 
     def _may_be_first_jitter(self, at: int, excess: Array, jitters: Array) -> Array:
-        """A stream's first samples may have been early, and each chunk later than the last."""
+        """Mark the rises that may be jitter in a stream too young for its jitter to be known."""
         since = max(0, at - _PATIENCE * self._second)
         past = np.abs(self._steps[since:at]) / self._period
         steps = self._steps[at : at + len(excess)] / self._period
@@ -277,7 +277,7 @@ class StampReader:
             self._losing = _LONG_PATIENCE
         else:
             # A step among these samples is still judged, but the floor has moved.
-            self._floors = deque([self._floors[-1]] * _RECENT, _MEMORY)
+            self._floors = deque([self._floors[-1]] * _RECENT, _N_FLOORS)
         return True
 
     def _judge_fall(self, at: int, final: bool) -> bool:
@@ -309,7 +309,7 @@ class StampReader:
         """Begin a new stretch."""
         self._jumps[at] = jump
         self._begun, self._second_begun, self._next = at, at, at + 1
-        self._floors = deque([floor] * 2, _MEMORY)
+        self._floors = deque([floor] * 2, _N_FLOORS)
 
 
 def _falls(lag: Array) -> Array:

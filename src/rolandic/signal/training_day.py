@@ -20,7 +20,7 @@ _STEPS_TO_THE_MEAN = 3
 
 
 class TrainingDay(Settings):
-    """Distances between covariances are affine-invariant, and squared."""
+    """The covariance and logit statistics of training. Distances are Riemannian, and squared."""
 
     band: tuple[Size, Size]  # Hz
     cleaning: Matrix | None = None  # (cleaned channels, input channels), as within the model
@@ -50,7 +50,7 @@ class TrainingDay(Settings):
 
 
 def on_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
-    """A function of symmetric matrices (..., n, n), such as their logarithm."""
+    """Apply a function, such as the logarithm, to symmetric matrices (..., n, n)."""
     values, vectors = np.linalg.eigh(matrices)
     return np.asarray((vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2))
 
@@ -60,7 +60,7 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def band_covariance(window: Array, band: tuple[float, float], sfreq: float) -> Array | None:
-    """(chans, times) -> (chans, chans), or None where the window is flat or not finite."""
+    """Return a window's covariance within a band, or None if it is flat or not finite."""
     n_chans, n_times = window.shape
     low, high = (round(edge * n_times / sfreq) for edge in band)
     with np.errstate(all="ignore"):
@@ -78,7 +78,7 @@ def _taper(n_times: int) -> Array:
 
 
 def logits_of(probabilities: Array) -> Array:
-    """(..., classes), with a mean of zero over the classes."""
+    """Return the logits (..., classes), with a mean of zero over the classes."""
     logits = np.log(np.maximum(probabilities, _LEAST_PROBABILITY, dtype=float))
     return np.asarray(logits - logits.mean(axis=-1, keepdims=True))
 
@@ -90,7 +90,7 @@ def describe_day(
     band: tuple[float, float],
     cleaning: Array | None = None,
 ) -> TrainingDay:
-    """From each training window's `band_covariance`, the model's answer to it, and its class."""
+    """Summarise training from each window's `band_covariance`, probabilities and class."""
     mean = covariances.mean(axis=0)
     for _ in range(_STEPS_TO_THE_MEAN):
         root = on_eigenvalues(np.sqrt, mean)

@@ -9,7 +9,7 @@ DEVIATIONS_IN_A_SEGMENT = 5
 
 
 def morlet_bank(frequencies: Array, n_samples: int, sfreq: float) -> Array:
-    """Complex wavelets (frequencies, n_samples) under one envelope, blind to an offset.
+    """Return complex wavelets (frequencies, n_samples) under one envelope, blind to an offset.
 
     A sinusoid a few bandwidths above zero comes out with its own amplitude.
     """

@@ -38,7 +38,7 @@ def fit_cleaning(
     preprocess: Preprocess,
     period: TrainingPeriod | None = None,
 ) -> Cleaning:
-    """The map from the unfiltered recordings' channels (`outputs`, then EOG) to `outputs`.
+    """Fit the matrix from the unfiltered recordings' channels (`outputs`, then EOG) to `outputs`.
 
     The order is ICA, EOG regression, reference. No sample of a scored trial has a say in it,
     nor any outside `period`.
@@ -54,7 +54,7 @@ def fit_cleaning(
             notes.append("The cleaning is fitted on the training period only.")
         if len(spent := unscored.spent):
             notes.append(
-                f"There is little signal between trials, so the cleaning also learns from the "
+                "There is little signal between trials, so the cleaning also learns from the "
                 f"first {len(spent)} of {len(cuts.starts)}, and decoders do not get those."
             )
         # Infomax amplifies rounding errors, so its sums must not depend on the number of cores.

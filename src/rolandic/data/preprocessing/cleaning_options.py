@@ -35,7 +35,7 @@ class IcaOptions(Settings):
     )
 
     def excluded_for(self, subject: str) -> tuple[int, ...] | None:
-        """The components that the user wants removed; None leaves the choice to us."""
+        """Return the components that the user wants removed, or None for the automatic choice."""
         if not isinstance(self.exclude, dict):
             return self.exclude
         named = (numbers for name, numbers in self.exclude.items() if same_name(name, subject))

@@ -26,7 +26,7 @@ class Components:
 
     @property
     def matrix(self) -> Array:
-        """(chans, chans): subtracts the artefacts and leaves all else."""
+        """The matrix (chans, chans) that subtracts the artefacts and leaves all else."""
         filters, patterns = self.decomposition
         numbers = list(self.removed)
         return np.asarray(np.eye(len(patterns)) - patterns[:, numbers] @ filters[numbers])
@@ -39,7 +39,7 @@ def find_components(
     options: IcaOptions,
     drawn: Components | None = None,
 ) -> Components:
-    """ICA of `channels`, which come first in the signal. Any rows after them are EOG.
+    """Run ICA on `channels`, the signal's first rows, and choose the artefacts. EOG rows follow.
 
     With `drawn`, it removes the components whose patterns are most like those removed there.
     """
@@ -52,10 +52,10 @@ def find_components(
         removed = dict.fromkeys(np.abs(wanted.T @ own).argmax(axis=1).tolist(), "as asked")
     elif (chosen := options.excluded_for(subject)) is None:
         slow = unscored.in_band(EYE_BAND)
-        witnesses, notes = _eye_witnesses(slow, channels)
+        references, notes = _eye_signals(slow, channels)
         sources = decomposition.filters @ slow[: len(channels)]
         removed = dict.fromkeys(_muscles(unscored, decomposition.filters), "muscle or noise")
-        eyes = np.flatnonzero(multiple_correlation(sources, witnesses) >= options.threshold)
+        eyes = np.flatnonzero(multiple_correlation(sources, references) >= options.threshold)
         removed |= dict.fromkeys(eyes.tolist(), "eyes")
     elif max(chosen, default=0) >= count:
         raise UserError(
@@ -76,8 +76,8 @@ def find_components(
     return Components(decomposition, removed, tuple(notes))
 
 
-def _eye_witnesses(signal: Array, channels: Sequence[str]) -> tuple[Array, list[str]]:
-    """Signals (n, times) that show the eyes, and a note where they are not EOG."""
+def _eye_signals(signal: Array, channels: Sequence[str]) -> tuple[Array, list[str]]:
+    """Return signals (n, times) that show the eyes, and a note if they are not the EOG."""
     if len(eog := signal[len(channels) :]):
         return eog, []
     if not (near := frontal(channels)):
@@ -91,7 +91,7 @@ def _eye_witnesses(signal: Array, channels: Sequence[str]) -> tuple[Array, list[
 
 
 def _muscles(unscored: Unscored, filters: Array) -> list[int]:
-    """The components whose power rises with frequency, as no cortical source's does."""
+    """Return the components whose power rises with frequency, as no cortical source's does."""
     if unscored.sfreq / 2 <= _MUSCLE_BAND[1]:
         return []
     low, high = (

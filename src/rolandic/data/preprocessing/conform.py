@@ -32,7 +32,7 @@ class Conformed:
 
 
 def at_rate(recording: Recording, sfreq: float) -> Recording:
-    """Piece by piece, so that nothing leaks across a seam or out of a dead stretch."""
+    """Resample piece by piece, so that nothing leaks across a seam or out of a dead stretch."""
     ratio = rate_ratio(recording.sfreq, sfreq)
     if ratio == 1:
         return replace(recording, sfreq=sfreq)
@@ -73,7 +73,7 @@ def with_targets(recording: Recording, names: Sequence[str]) -> Recording:
 
 
 def _in_one_unit(recording: Recording, first: Recording) -> Recording:
-    """With its targets in the first recording's units, where one has mV for the other's V."""
+    """Convert the targets to the first recording's units, where one has mV and the other V."""
     if recording.targets is None or first.targets is None:
         return recording
     values = recording.targets.values.copy()
@@ -117,7 +117,7 @@ def _wanted_channels(recording: Recording, preprocess: Preprocess, notes: list[s
 def _usable(
     recording: Recording, names: Sequence[str], preprocess: Preprocess, notes: list[str]
 ) -> list[str]:
-    """Those of `names` that are not excluded, marked bad or faulty."""
+    """Return those of `names` that are not excluded, marked as bad or faulty."""
     excluded = _excluded(recording.channels, preprocess)
     if marked := [name for name in names if name in recording.bads and name not in excluded]:
         notes.append(f"{recording.origin}: left out {listing(marked)}, marked as bad.")
@@ -146,7 +146,7 @@ def _excluded(channels: Sequence[str], preprocess: Preprocess) -> set[str]:
 
 
 def shared_names(lists: Sequence[Sequence[str]], owners: str, notes: list[str]) -> tuple[str, ...]:
-    """The channels that every list has, in the first one's order."""
+    """Return the channels that every list has, in the first one's order, and note the others."""
     shared = tuple(name for name in lists[0] if all(name in names for names in lists))
     if lost := dict.fromkeys(name for names in lists for name in names if name not in shared):
         notes.append(f"Left out {listing(lost)}: not usable in all {owners}.")
@@ -154,7 +154,7 @@ def shared_names(lists: Sequence[Sequence[str]], owners: str, notes: list[str]) 
 
 
 def smaller_caps(lists: Sequence[Sequence[str]]) -> dict[int, list[str]]:
-    """The lists that would cost the others much of their cap, each with the channels it lacks.
+    """Find the lists that lack too much of the usual cap: each one's index, and what it lacks.
 
     A few bad channels cost little, unless they are those over the hands in a sparse cap.
     """
@@ -192,13 +192,13 @@ def _eog_appended(recording: Recording, names: Sequence[str], rows: Array) -> Re
 
 
 def usual_rate(rates: Iterable[float]) -> float:
-    """The most common rate; the lowest, among equally common ones."""
+    """Return the most common rate, or the lowest among equally common ones."""
     counts = Counter(rates)
     return min(counts, key=lambda rate: (-counts[rate], rate))
 
 
 def _with_blank_eog(recording: Recording, decoded: Sequence[str], eog: Sequence[str]) -> Recording:
-    """With just these channels, and zeros for the EOG if it lacks any of that."""
+    """Keep just these channels. If the recording lacks any of the EOG, all of it is zeros."""
     if set(eog) <= set(recording.channels):
         return with_channels(recording, [*decoded, *eog])
     zeros = np.zeros((len(eog), recording.n_samples), recording.signal.dtype)
@@ -213,9 +213,10 @@ def conform(
     *,
     keep_eog: bool = False,
 ) -> Conformed:
-    """Each recording is shrunk as it arrives, so that only one is ever held at full size.
+    """Give the recordings the same channels, rate and units, and blank their dead stretches.
 
-    `keep_eog` keeps the EOG even where `preprocess` has no use for it.
+    Each is shrunk as it arrives, so that only one is ever held at full size. `keep_eog` keeps the
+    EOG even where `preprocess` has no use for it.
     """
     notes: list[str] = []
     kept: list[Recording] = []

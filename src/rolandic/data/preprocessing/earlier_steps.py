@@ -58,7 +58,7 @@ class EarlierSteps:
 
 
 def earlier_steps(windows: Array, layout: Layout, epochs: mne.BaseEpochs | None) -> EarlierSteps:
-    """From the windows (trials, channels, times), and from the epochs that they are, if any."""
+    """Infer the steps from the windows (trials, channels, times), and from their epochs if any."""
     sample = windows[:: -(-len(windows) // _SAMPLE_SIZE)].copy()
     averaged = layout.n_chans > 1 and np.abs(sample.mean(axis=1)).max() < 1e-4 * sample.std()
     loading = Loading() if epochs is None else _still_true(Loading.of(epochs.info), layout)
@@ -84,7 +84,7 @@ def earlier_steps(windows: Array, layout: Layout, epochs: mne.BaseEpochs | None)
 
 
 def _still_true(loading: Loading, layout: Layout) -> Loading:
-    """Epochs that were filtered again have gone through more than their record says."""
+    """Drop the recorded filters if the epochs have been filtered again since they were loaded."""
     low, high = (loading.filters or {}).get("band", (None, None))
     nyquist = layout.sfreq / 2
     recorded = low or 0.0, min(high or nyquist, nyquist)

@@ -22,7 +22,8 @@ from rolandic.data.splitting.overlap import COPY_START, SOURCE_START, clock_star
 from rolandic.data.splitting.period import TrainingPeriod
 from rolandic.data.task import Cuts, Task
 from rolandic.data.tasks.default_window import after_the_cue, whole_trials
-from rolandic.data.trials import Eog, Intake, SlidingWindows, Trials, join_windows
+from rolandic.data.trials import Eog, Intake, Trials
+from rolandic.data.windows import SlidingWindows, join_windows
 
 _WINDOWS_FOR_LEVELS = 16
 _MOABB_CUTS_BLOCKS = (
@@ -38,7 +39,7 @@ def extract_trials(
     period: TrainingPeriod | None = None,
     fingerprint: Fingerprint | None = None,
 ) -> Trials:
-    """Empties `conformed.recordings` on the way, to free each one as soon as it is cut."""
+    """Clean, filter and cut the recordings. It empties `conformed.recordings` to save memory."""
     recordings, decoded = conformed.recordings, conformed.decoded
     first = replace(recordings[0], signal=np.empty((0, 0)))
     sections = preprocess.sections(first.sfreq)
@@ -105,7 +106,7 @@ def extract_trials(
 
 
 def _intake(first: Recording, decoded: tuple[str, ...], matrix: Array | None, cuts: Cuts) -> Intake:
-    """A saved model reads the EOG only if the cleaning subtracts it."""
+    """Describe what a saved model reads. That includes the EOG only if the cleaning uses it."""
     channels = first.channels
     if matrix is not None and not matrix[:, len(decoded) :].any():
         channels, matrix = decoded, matrix[:, : len(decoded)]
@@ -120,7 +121,7 @@ def _meta(
     fingerprint: Fingerprint | None,
     notes: list[str],
 ) -> pd.DataFrame:
-    """Where each example comes from, and which must stay on one side of a split."""
+    """Tabulate where each example comes from, and which must stay on one side of a split."""
     origins = pd.DataFrame(
         [(one.subject, one.session, one.run) for one in recordings],
         columns=["subject", "session", "run"],
@@ -130,7 +131,7 @@ def _meta(
     meta = pd.concat([piece.reset_index(drop=True) for piece in pieces], axis="columns")
     if task.goal == "classes":
         sources = _sources(recordings, cuts)
-        if _beyond_the_clock(sources, meta, recordings[0].sfreq, cuts.n_times):
+        if _has_hidden_overlap(sources, meta, recordings[0].sfreq, cuts.n_times):
             meta[SOURCE_START] = sources
     if fingerprint is not None and len((copies := fingerprint.copies())[0]):
         meta[COPY_START] = copy_starts(*copies, recordings, cuts)
@@ -145,7 +146,7 @@ def _meta(
 
 
 def _days(recordings: Sequence[Recording]) -> list[float | None]:
-    """Each recording's days since the first session: the source's own, or else by the dates."""
+    """Return each recording's days since the first session, from the source or else the dates."""
     dates = [one.date.toordinal() for one in recordings if one.date is not None]
     if len(dates) < len(recordings) or any(one.day is not None for one in recordings):
         return [one.day for one in recordings]
@@ -157,14 +158,14 @@ def _days(recordings: Sequence[Recording]) -> list[float | None]:
 
 
 def _sources(recordings: Sequence[Recording], cuts: Cuts) -> Indices:
-    """Found before filtering, which gives each ready-cut trial edges of its own."""
+    """Find the trials that share signal. Filtering would hide that, so this comes before it."""
     places = zip(cuts.recording, cuts.starts, strict=True)
     traces = [trace(recordings[one].signal[:, at : at + cuts.n_times]) for one, at in places]
     return source_starts(np.array(traces))
 
 
-def _beyond_the_clock(sources: Indices, meta: pd.DataFrame, sfreq: float, n_times: int) -> bool:
-    """Whether some trials share signal that their onsets do not account for."""
+def _has_hidden_overlap(sources: Indices, meta: pd.DataFrame, sfreq: float, n_times: int) -> bool:
+    """Return whether some trials share signal that their onsets do not account for."""
     order = np.argsort(sources, kind="stable")
     steps = np.diff(sources[order])
     close = steps < n_times

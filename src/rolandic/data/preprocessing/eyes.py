@@ -41,7 +41,7 @@ class _Feature(NamedTuple):
 
 
 def eye_filter(trials: Trials, rows: Indices) -> Array | None:
-    """The map (chans, chans + EOG) that removes the eyes, learned from these rows alone.
+    """Learn the matrix (chans, chans + EOG) that removes the eyes, from these rows alone.
 
     None where their EOG does not tell the classes, or only by what it picks up from the brain.
     """
@@ -66,7 +66,7 @@ def eye_filter(trials: Trials, rows: Indices) -> Array | None:
 
 
 def _bands_of_the_eyes(trials: Trials, rows: Indices) -> list[Band]:
-    """The slow band and one fast one, the more telling first; none if the eyes tell nothing."""
+    """Return the slow band and a fast one, the more telling first, if the eyes tell the class."""
     labels = trials.targets[rows]
     if not 1 < len(set(labels)) < len(rows) - 1:
         return []
@@ -86,7 +86,7 @@ def _bands_of_the_eyes(trials: Trials, rows: Indices) -> list[Band]:
 def eye_groups(
     trials: Trials, training_sets: Sequence[Indices]
 ) -> list[tuple[Array | None, list[int]]]:
-    """Each `eye_filter`, or None, with the numbers of the training sets that it serves.
+    """Return each `eye_filter`, or None, with the numbers of the training sets that it serves.
 
     Sets that are nearly the same, as under leave-one-out, share one from the trials that all have.
     """
@@ -106,7 +106,7 @@ def eye_groups(
 
 
 def each_without_eyes(trials: Trials, parts: Sequence[tuple[Array | None, Indices]]) -> Trials:
-    """The trials, each behind the filter of the last part that holds its row."""
+    """Clean each trial with the filter of the last part that holds its row."""
     choices = np.zeros(len(trials), np.int64)
     matrices = [np.eye(trials.layout.n_chans, _with_eog(trials, slice(1)).shape[1])]
     for matrix, rows in parts:
@@ -118,7 +118,7 @@ def each_without_eyes(trials: Trials, parts: Sequence[tuple[Array | None, Indice
 
 
 def without_eyes(trials: Trials, matrix: Array | None) -> Trials:
-    """The trials behind an `eye_filter`, which their intake then repeats."""
+    """Apply an `eye_filter` to the trials, and add it to their intake for a saved model."""
     if matrix is None or trials.eog is None:
         return replace(trials, eog=None)
     weights, n_chans = matrix.astype(np.float32), trials.layout.n_chans
@@ -135,7 +135,7 @@ def without_eyes(trials: Trials, matrix: Array | None) -> Trials:
 
 
 def without_own_eyes(trials: Trials) -> Trials:
-    """The trials behind the filter that is learned from all of them."""
+    """Clean the trials with the filter that is learned from all of them."""
     return without_eyes(trials, eye_filter(trials, np.arange(len(trials))))
 
 
@@ -152,14 +152,14 @@ def _with_eog(trials: Trials, rows: Indices | slice) -> Array:
 
 
 def _in_band(windows: Array, band: Band, sfreq: float) -> Array:
-    """The cosine coefficients (..., frequencies) of the windows within a band."""
+    """Return the cosine coefficients (..., frequencies) of the windows within a band."""
     frequencies = np.arange(windows.shape[-1]) * sfreq / (2 * windows.shape[-1])
     inside = (band[0] <= frequencies) & (frequencies < band[1])
     return np.asarray(fft.dct(windows, norm="ortho")[..., inside], np.float64)
 
 
 def _features(trials: Trials) -> dict[_Feature, Array]:
-    """What each trial's own EOG shows: its power in each band, and its slow course."""
+    """Measure each trial's EOG: its power in each band, and its slow course."""
     assert trials.eog is not None
     eog, layout = trials.eog.windows, trials.layout
     bipolar = [eog[:, one] - eog[:, other] for one, other in combinations(range(eog.shape[1]), 2)]
@@ -175,12 +175,12 @@ def _features(trials: Trials) -> dict[_Feature, Array]:
 
 
 def _course(slow: Array, layout: Layout) -> Array:
-    """Of the slow band's coefficients, those up to 1 Hz."""
+    """Keep those of the slow band's coefficients that lie below 1 Hz."""
     return slow[..., : round(2 * layout.n_times / layout.sfreq) + 1]
 
 
 def _p_of_best(features: Array, labels: Indices) -> float:
-    """The p-value of the feature that differs most between the classes, corrected for all."""
+    """Return the lowest p-value of the features' F-tests, with Bonferroni's correction."""
     groups = [features[labels == label] for label in np.unique(labels)]
     within = np.sum([len(one) * one.var(axis=0) for one in groups], axis=0)
     between = len(labels) * features.var(axis=0) - within
@@ -190,7 +190,7 @@ def _p_of_best(features: Array, labels: Indices) -> float:
 
 
 def _is_from_the_brain(trials: Trials, rows: Indices, sign: _Feature) -> bool:
-    """Whether what differs between the classes in the EOG is far larger on the scalp."""
+    """Return whether the class difference that the EOG shows is far larger on the scalp."""
     layout, n_chans = trials.layout, trials.layout.n_chans
 
     def measured(start: int) -> Array:
@@ -209,7 +209,7 @@ def _is_from_the_brain(trials: Trials, rows: Indices, sign: _Feature) -> bool:
 
 
 def _covariance(trials: Trials, rows: Indices, band: Band) -> Array:
-    """The covariance of the EEG and the EOG together, within a band."""
+    """Return the covariance of the EEG and the EOG together, within a band."""
     sfreq, labels, total = trials.layout.sfreq, trials.targets[rows], 0.0
     sums: dict[int, Array] = {}
     for start in range(0, len(rows), _AT_ONCE):
@@ -227,7 +227,7 @@ def _covariance(trials: Trials, rows: Indices, band: Band) -> Array:
 
 
 def _nulling(patterns: Array, covariance: Array) -> Array:
-    """Subtract the minimum-variance estimate of the sources that have these patterns."""
+    """Return the matrix that subtracts these patterns' sources, estimated by minimum variance."""
     ridge = 1e-6 * np.trace(covariance) / len(covariance) * np.eye(len(covariance))
     weighted = np.linalg.solve(covariance + ridge, patterns)
     filters = np.linalg.pinv(patterns.T @ weighted, hermitian=True) @ weighted.T

@@ -52,7 +52,7 @@ def brain_channels(info: mne.Info, *, with_marked: bool = False) -> tuple[str, .
 
 
 def facts_of_epochs(epochs: mne.BaseEpochs) -> dict[str, Any]:
-    """The fields of a Layout that epochs know: their good brain channels, rate, band and times."""
+    """Return the Layout's fields that epochs give: good brain channels, rate, band and times."""
     info, good = epochs.info, brain_channels(epochs.info)
     for note in channel_facts(info, ORIGIN)[1]["notes"]:
         log.warning(note)
@@ -75,7 +75,7 @@ def facts_of_epochs(epochs: mne.BaseEpochs) -> dict[str, Any]:
 def array_trials(
     layout: Layout, trials: ArrayLike, channels: Sequence[str] | None, use: Use, remedy: str
 ) -> CheckedTrials:
-    """`layout` has the channels that the model reads; `channels` names the rows, if others.
+    """Check an array and pick the layout's channels. `channels` names its rows, if they differ.
 
     `remedy` says how to filter the trials, should they need it.
     """
@@ -95,7 +95,7 @@ def array_trials(
 
 
 def epoch_trials(layout: Layout, epochs: mne.BaseEpochs, use: Use, remedy: str) -> CheckedTrials:
-    """The model's channels and window in microvolts, at its rate. Time zero is the cue."""
+    """Cut the model's channels and window, in microvolts and at its rate. Time zero is the cue."""
     picks, facts = channel_facts(epochs.info)
     trials = with_projectors(epochs).get_data(picks, verbose="error")
     trials = trials * np.array([[gain] for gain in facts["gains"].values()])
@@ -127,7 +127,7 @@ def require_enough(checked: CheckedTrials, targets: Array, layout: Layout) -> No
 
 
 def undecided(predictions: Array, rows: Array, goal: Goal) -> Array:
-    """Every trial needs a row, so these get equal probabilities, or NaN for coordinates."""
+    """Blank the predictions of the masked rows: equal probabilities, or NaN for coordinates."""
     if not rows.any():
         return predictions
     predictions = predictions.copy()
@@ -136,7 +136,7 @@ def undecided(predictions: Array, rows: Array, goal: Goal) -> Array:
 
 
 def _joined(trials: Array) -> Array:
-    """(trials, channels, times) -> float32 (channels, trials * times)."""
+    """Lay (trials, channels, times) end to end, as float32 (channels, trials * times)."""
     joined = np.array(trials.swapaxes(0, 1), np.float32, order="C")
     return joined.reshape(trials.shape[1], trials.shape[0] * trials.shape[2])
 
@@ -144,7 +144,7 @@ def _joined(trials: Array) -> Array:
 def _checked(
     layout: Layout, trials: Recording, use: Use, n_times: int, seen: slice = slice(None)
 ) -> CheckedTrials:
-    """Of `trials` that lie end to end. The model sees only `seen` of each one's `n_times`."""
+    """Check trials of `n_times` that lie end to end. Only the part `seen` of each is judged."""
     names, notes = layout.channels, list[str]()
     if not trials.n_samples:
         return CheckedTrials(
@@ -174,7 +174,7 @@ def _checked(
 
 
 def _check_units(windows: Array, use: Use) -> None:
-    """A fit takes what a file may hold. A fitted model refuses only volts here."""
+    """Refuse trials that look like volts, and for a fit any other implausible amplitude."""
     spreads = windows.std(axis=-1)
     # What a filter leaves of a dead signal is far smaller than any signal in volts.
     moving = spreads[spreads > 1e-9]
@@ -196,7 +196,7 @@ def _check_units(windows: Array, use: Use) -> None:
 
 
 def _window_start(layout: Layout, epochs: mne.BaseEpochs) -> int:
-    """The window's first sample in each epoch, at the model's rate."""
+    """Return the window's first sample in each epoch, at the model's rate."""
     n_times = resample(np.zeros((1, len(epochs.times))), epochs.info["sfreq"], layout.sfreq).size
     start = round(layout.tmin * layout.sfreq) - round(epochs.tmin * layout.sfreq)
     # An EpochsArray starts at zero unless it is told otherwise, so that says nothing of the cue.
@@ -214,7 +214,7 @@ def _window_start(layout: Layout, epochs: mne.BaseEpochs) -> int:
 def _require_filtered(
     layout: Layout, trials: CheckedTrials, epochs: mne.BaseEpochs | None, remedy: str
 ) -> None:
-    """Epochs that were cut from a recording say their band. Of others, the power must show it."""
+    """Refuse trials that lack the model's filter, going by the epochs' info or else the power."""
     low, high = layout.passband[0] or 0.0, layout.passband[1] or layout.sfreq / 2
     too_low = epochs is not None and epochs.info["highpass"] < low / 2
     too_high = epochs is not None and min(epochs.info["lowpass"], layout.sfreq / 2) > 1.5 * high
@@ -233,7 +233,7 @@ def _require_filtered(
 
 
 def _share_outside(trials: CheckedTrials, sfreq: float, slow: float, fast: float) -> float:
-    """The typical channel's share of power below `slow` and above `fast` Hz."""
+    """Return the typical channel's share of power below `slow` and above `fast` Hz."""
     live = np.flatnonzero(~trials.dead)
     if not len(live) or (not slow and fast == np.inf):
         return 0.0

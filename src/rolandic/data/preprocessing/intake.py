@@ -48,7 +48,7 @@ def fitted_channels(
     *,
     as_they_are: bool = False,
 ) -> Recording:
-    """The channels that a fitted model reads, by name. It cannot do without any of them.
+    """Pick the channels that a fitted model reads, by name. It cannot do without any of them.
 
     So one that is flat or marked as bad is interpolated, or else refused. `as_they_are` leaves
     flat ones alone, interpolates marked ones from any distance, and refuses none.
@@ -86,7 +86,7 @@ def note_resampling(origin: str, sfreq: float, target: float) -> None:
 
 
 def screened(recording: Recording, notes: list[str]) -> Recording:
-    """With NaN wherever a channel is dead. It precedes resampling and filters, which hide that."""
+    """Set the signal to NaN wherever a channel is dead, before resampling or filters hide that."""
     sfreq, breaks = recording.sfreq, recording.breaks
     if recording.window and (n_times := recording.trial_length):
         dead, faults = dead_in_trials(recording, n_times)
@@ -104,7 +104,7 @@ def screened(recording: Recording, notes: list[str]) -> Recording:
 
 
 def dead_in_trials(trials: Recording, n_times: int) -> tuple[Array, list[Fault]]:
-    """The dead samples of trials that lie end to end, whose own ends are no file's padding."""
+    """Find the dead samples of trials that lie end to end, and the faults behind them."""
     dead, faults, _ = find_dead(trials.signal, trials.sfreq, trials.channels)
     by_trial = dead.reshape(-1, n_times)
     if n_times < _FEWEST_SAMPLES:
@@ -137,7 +137,7 @@ class Verdicts(NamedTuple):
 
 
 def judge_windows(recording: Recording, starts: Indices, n_times: int, offset: int = 0) -> Verdicts:
-    """`offset` counts the samples from a window's cue to its start."""
+    """Say which windows are unusable, and why. `offset` is the samples from cue to start."""
     stops = starts + n_times
     outside = (starts < 0) | (stops > recording.n_samples)
     whole = np.zeros(len(starts), bool)
@@ -159,13 +159,13 @@ def judge_windows(recording: Recording, starts: Indices, n_times: int, offset: i
 
 
 def trial_end(recording: Recording, event: Event) -> float:
-    """The seconds from the cue to the end of the trial; infinite where the file does not say."""
+    """Return the seconds from the cue to the trial's end, or infinity if the file does not say."""
     seconds = event.duration - recording.cue_delay
     return seconds if seconds >= SHORTEST_TRIAL - SLACK else math.inf
 
 
 def outlasted(recording: Recording, events: Sequence[Event], tmax: float) -> list[str]:
-    """A note on the trials that end before their window does, `tmax` seconds after the cue."""
+    """Return a note on the trials that end before the window does, at `tmax` s from the cue."""
     short = [end for event in events if (end := trial_end(recording, event)) + 2 * SLACK < tmax]
     if not short:
         return []

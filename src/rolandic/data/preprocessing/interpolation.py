@@ -26,7 +26,7 @@ class Mending(NamedTuple):
     weights: Array  # (channels, donors)
 
     def applied_to(self, recording: Recording) -> Recording:
-        """The mended channels are then no longer `bads`."""
+        """Replace the channels by their estimates, and take them off the recording's `bads`."""
         signal = recording.signal.copy()
         donors = signal[recording.rows_of(self.donors)]
         signal[recording.rows_of(self.channels)] = self.weights @ donors
@@ -37,7 +37,7 @@ class Mending(NamedTuple):
 def find_mending(
     recording: Recording, bad: Sequence[str], used: Sequence[str], near: float = NEAR
 ) -> Mending | None:
-    """How to estimate those of the `bad` channels that have sound neighbours on a scalp cap."""
+    """Work out how to interpolate those `bad` channels that have sound neighbours on the scalp."""
     eeg = recording.channels_of("eeg")
     # Standard places first, so that a file and an MNE object give the same answer.
     known = scalp_positions() if set(bad) <= set(scalp_positions()) else recording.locations
@@ -54,7 +54,7 @@ def find_mending(
 
 
 def _sound(recording: Recording, names: Sequence[str], used: Sequence[str]) -> list[str]:
-    """A channel that the model does not use must not bring a dead stretch of its own."""
+    """Return the channels fit to interpolate from: sound, and dead only where `used` ones are."""
 
     def dead(channels: Sequence[str]) -> Array:
         signal = recording.signal[recording.rows_of(channels)]
@@ -70,7 +70,7 @@ def _sound(recording: Recording, names: Sequence[str], used: Sequence[str]) -> l
 
 
 def _centre(places: Mapping[str, Sequence[float] | Array]) -> Array:
-    """Of the sphere that fits the places best."""
+    """Return the centre of the sphere that fits the places best."""
     points = np.array(list(places.values()))
     terms = np.c_[2 * points, np.ones(len(points))]
     return np.asarray(np.linalg.lstsq(terms, (points**2).sum(axis=1), rcond=None)[0][:3])
@@ -79,7 +79,7 @@ def _centre(places: Mapping[str, Sequence[float] | Array]) -> Array:
 def _weights(
     mended: list[str], donors: list[str], places: Mapping[str, Array], centre: Array
 ) -> Array:
-    """(mended, donors). Interpolation is linear, so MNE shows them when given an identity."""
+    """Return the weights (mended, donors), by having MNE interpolate an identity matrix."""
     names = donors + mended
     info = mne.create_info(names, 1.0, "eeg")
     positions = {name: places[name] - centre for name in names}

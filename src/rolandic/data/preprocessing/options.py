@@ -61,7 +61,6 @@ class Preprocess(Settings):
         description="`drop` leaves out the trials that touch a span marked as bad, as MNE does, "
         "and `keep` uses them.",
     )
-
     after_cue: NonNegativeFloat = Field(
         default=CUE_SECONDS,
         description="Where the window starts without `task.window`, in seconds from the cue. The "
@@ -78,7 +77,7 @@ class Preprocess(Settings):
         return self.eog_regression or self.ica.enabled
 
     def sections(self, sfreq: float) -> Array:
-        """All continuous filters as one cascade (sections, 6)."""
+        """Return all continuous filters as one cascade (sections, 6)."""
         check_band(*self.band, sfreq, "preprocess.band")
         cascade = [butterworth(*self.band, sfreq, self.order)]
         if self.mains:
@@ -89,7 +88,7 @@ class Preprocess(Settings):
 
 
 def filtered_signal(recording: Recording, sections: Array, *, zero_phase: bool) -> Array:
-    """(channels, samples), each stretch filtered alone, NaN between them."""
+    """Filter each stretch alone, and return (channels, samples) with NaN between them."""
     stretches = recording.stretches()
     if stretches == [slice(0, recording.n_samples)]:
         return apply_filter(recording.signal, sections, zero_phase=zero_phase)

@@ -27,14 +27,14 @@ class Unscored:
     spent: Indices  # the first trials, which are among the pieces and so must not be scored
 
     def in_band(self, band: Band) -> Array:
-        """(chans, times). Each piece is filtered alone, so that no trial rings into it."""
+        """Filter each piece alone, so that no trial rings into it, and join them (chans, times)."""
         return np.hstack([band_limited(piece, band, self.sfreq) for piece in self.pieces])
 
 
 def find_unscored(
     recordings: Sequence[Recording], cuts: Cuts, period: TrainingPeriod | None = None
 ) -> Unscored:
-    """The unmarked pauses between trials; where those are too few, the first trials as well."""
+    """Collect the unmarked pauses between trials, and the first trials if those are too few."""
     sfreq = recordings[0].sfreq
     stops = [period.n_samples(one) if period else one.n_samples for one in recordings]
     stretches = [
@@ -75,7 +75,7 @@ def _gaps(stretch: slice, starts: Array, n_times: int) -> list[tuple[int, int]]:
 
 
 def _thinned(pieces: list[Array], n_samples: int) -> list[Array]:
-    """Pieces from all over the recordings that add up to about `n_samples`."""
+    """Choose pieces from all over the recordings that add up to about `n_samples`."""
     longest = n_samples // 10
     short = [
         part for piece in pieces for part in np.array_split(piece, piece.shape[1] // longest + 1, 1)

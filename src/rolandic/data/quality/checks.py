@@ -19,7 +19,7 @@ _LEAST_SPREAD = 1e-8  # microvolts: what a filter's rounding leaves of a constan
 
 
 def _spreads(recording: Recording, rows: list[int], n_pieces: int) -> Array:
-    """(pieces, rows): the spread within half-second pieces, which drift spares."""
+    """Return the SD (pieces, rows) within half-second pieces, which drift hardly affects."""
     length = min(recording.n_samples, max(2, round(recording.sfreq / 2)))
     starts = np.linspace(0, recording.n_samples - length, n_pieces).astype(int)
     pieces = np.stack([recording.signal[rows, start : start + length] for start in starts])
@@ -28,7 +28,7 @@ def _spreads(recording: Recording, rows: list[int], n_pieces: int) -> Array:
 
 
 def typical_amplitude(recording: Recording) -> float:
-    """The median spread of the brain channels."""
+    """Return the median spread of the brain channels."""
     rows = [row for row, kind in enumerate(recording.kinds) if kind in BRAIN_KINDS]
     return _median(_spreads(recording, rows, 50))
 
@@ -39,7 +39,7 @@ def _median(spreads: Array) -> float:
 
 
 def mending_factor(amplitude: float) -> float:
-    """The power of 1,000 that brings an amplitude nearest to that of EEG."""
+    """Return the power of 1,000 that brings an amplitude nearest to that of EEG."""
     return float(1000.0 ** round(math.log(_USUAL_AMPLITUDE / amplitude, 1000)))
 
 
@@ -59,7 +59,7 @@ def check_amplitude(
 
 
 def misscaled_channels(recording: Recording, channels: Sequence[str]) -> dict[str, str]:
-    """The channels whose units cannot be right, though those of most brain channels are."""
+    """Return the channels whose units cannot be right, though most brain channels' are."""
     rows = [row for row in recording.rows_of(channels) if recording.kinds[row] != "misc"]
     spreads = _spreads(recording, rows, 9)
     low, high = PLAUSIBLE_AMPLITUDE
@@ -76,7 +76,7 @@ def misscaled_channels(recording: Recording, channels: Sequence[str]) -> dict[st
 def faulty_channels(
     recording: Recording, channels: Sequence[str], *, allow_gaps: bool
 ) -> dict[str, str]:
-    """The channels that are flat or hold NaN, each with its fault."""
+    """Return the channels that are flat or hold NaN, each with its fault."""
     faults = {}
     for name in channels:
         samples = recording.signal[recording.channels.index(name)]
@@ -90,7 +90,7 @@ def faulty_channels(
 
 
 def still_channels(recording: Recording) -> list[str]:
-    """The channels that are flat, railed or NaN nearly all the time that others are not."""
+    """Return the channels that are flat, railed or NaN nearly whenever others are not."""
     rows = list(range(len(recording.channels)))
     moving = _spreads(recording, rows, 50) > _LEAST_SPREAD
     if not len(moving := moving[moving.any(axis=1)]):
@@ -99,7 +99,7 @@ def still_channels(recording: Recording) -> list[str]:
 
 
 def dying_channels(recording: Recording, channels: Sequence[str]) -> dict[str, str]:
-    """The channels that are dead for much of the time that the others are not."""
+    """Return the channels that are dead for much of the time that the others are not."""
     dead = {
         name: find_dead(recording.signal[row : row + 1], recording.sfreq, [name]).dead
         for row, name in enumerate(recording.channels)

@@ -73,7 +73,7 @@ def assess(recording: Recording) -> SignalQuality:
 
 
 def _dead_stretches(recording: Recording) -> tuple[str, ...]:
-    """In the channels that training would use, and whose NaN is not reported already."""
+    """Describe each flat or railed stretch in the channels that training would use."""
     brain = [name for name in recording.channels_of(*BRAIN_KINDS) if name not in recording.bads]
     faulty = faulty_channels(recording, brain, allow_gaps=True)
     names = [name for name in brain if name not in faulty]
@@ -89,7 +89,7 @@ def _dead_stretches(recording: Recording) -> tuple[str, ...]:
 
 
 def _clipped_share(samples: Array) -> float:
-    """Values thin out towards a signal's extremes, but pile up at an amplifier's limits."""
+    """Return the share of samples that pile up at an extreme, as at an amplifier's limits."""
     n_clipped = 0
     for values in (samples, -samples):
         at_limit = values == values.max()
@@ -100,7 +100,7 @@ def _clipped_share(samples: Array) -> float:
 
 
 def _spectrum(samples: Array, length: int) -> Array:
-    """Power in steps of 1 Hz: the median over seconds, which a few artefacts do not move."""
+    """Return the power in steps of 1 Hz, as a median over seconds to resist artefacts."""
     seconds = samples[: len(samples) // length * length].reshape(-1, length)
     chosen = seconds[:: max(1, len(seconds) // _MOST_SECONDS)].astype(np.float64)
     _, power = signal.periodogram(chosen, window="hann", detrend="linear")
@@ -108,7 +108,7 @@ def _spectrum(samples: Array, length: int) -> Array:
 
 
 def _mains(power: Array) -> dict[int, float]:
-    """(channels, Hz) -> the mains lines that stand out in the median channel."""
+    """Return the decibels of the mains lines that stand out in the power (channels, Hz)."""
     peaks = {}
     for hertz in (50, 60):
         if hertz + 3 < power.shape[1]:

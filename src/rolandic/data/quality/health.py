@@ -33,7 +33,7 @@ class Fault(NamedTuple):
     delay: float = 0.0  # seconds that it took to notice
 
     def warning(self, seconds: float) -> str:
-        """`seconds` is the time of `sample`, from the first sample."""
+        """Word the fault for the user. `seconds` is the time of `sample` in the recording."""
         return (
             f"{self.describe()} from {max(seconds - self.delay, 0):.1f} s; "
             "windows that touch this stretch are left out."
@@ -67,7 +67,7 @@ def find_dead(
 def judge(
     signal: Array, sfreq: float, channels: Sequence[str], spared: Sequence[int] = ()
 ) -> Health:
-    """One unbroken piece. The rows in `spared` may stand still."""
+    """Find the dead samples of one unbroken piece. The rows in `spared` may stand still."""
     n_padding = _padding(signal, sfreq)
     signal = signal[:, : signal.shape[1] - n_padding]
     with np.errstate(invalid="ignore", over="ignore"):
@@ -95,17 +95,17 @@ def judge(
 
 
 def memory(sfreq: float) -> int:
-    """The number of past samples on which a verdict can depend."""
+    """Return the number of past samples on which a verdict can depend."""
     return _samples(PADDING_SECONDS, sfreq) + _NOTICED_AFTER
 
 
 def blanked(signal: Array, dead: Array) -> Array:
-    """With NaN where it is dead, which ends a stretch for every filter and window."""
+    """Put NaN where the signal is dead, which ends a stretch for every filter and window."""
     return np.where(dead, np.float32(np.nan), signal) if dead.any() else signal
 
 
 def runs_of(mask: Array) -> list[tuple[int, int]]:
-    """(start, stop) of each run of True."""
+    """Return the start and stop of each run of True."""
     if not mask.any():
         return []
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
@@ -113,7 +113,7 @@ def runs_of(mask: Array) -> list[tuple[int, int]]:
 
 
 def _unmoved(signal: Array) -> list[int]:
-    """The rows in which no sample differs from the one before."""
+    """Return the rows in which no sample differs from the one before."""
     rows = np.arange(len(signal))
     for length in (_NOTICED_AFTER, signal.shape[1]):  # the first few samples settle most rows
         with np.errstate(invalid="ignore"):
@@ -124,7 +124,7 @@ def _unmoved(signal: Array) -> list[int]:
 def _flat_channels(
     signal: Array, sfreq: float, spared: Sequence[int]
 ) -> tuple[dict[int, Array], int]:
-    """Where single rows are dead, and the first sample of a standstill that may yet prove so."""
+    """Return where single rows are dead, and the start of a standstill too short to judge yet."""
     n_flat, n_railed = _samples(FLAT_SECONDS, sfreq), _samples(RAILED_SECONDS, sfreq)
     flat, settled = {}, signal.shape[1]
     for row in _suspects(signal, n_railed):
@@ -140,7 +140,7 @@ def _flat_channels(
 
 
 def _suspects(signal: Array, n_least: int) -> list[int]:
-    """The rows that may stand still for `n_least` samples, or do so at the end. Reads few."""
+    """Find cheaply the rows that may stand still for `n_least` samples, or do so at the end."""
 
     def odd_steps(samples: Array) -> Array:
         steps = np.abs(np.diff(samples))
@@ -153,7 +153,7 @@ def _suspects(signal: Array, n_least: int) -> list[int]:
 
 
 def _standing(samples: Array) -> tuple[Array, Array]:
-    """Whether the samples up to each one hold one value or two rails, and whether they leap."""
+    """Mark the samples that end a standstill or a series of leaps between rails, and the latter."""
     # An ordinary step stands in for those that are unknown.
     steps = np.nan_to_num(np.abs(np.diff(samples, prepend=np.nan)), nan=1.0, posinf=1.0)
     past = {"size": _NOTICED_AFTER - 1, "origin": (_NOTICED_AFTER - 2) // 2, "mode": "nearest"}
@@ -164,7 +164,7 @@ def _standing(samples: Array) -> tuple[Array, Array]:
 
 
 def _frozen(signal: Array) -> Array:
-    """The samples at which every channel is zero, or every channel repeats its last value."""
+    """Mark the samples at which every channel is zero, or every channel repeats its last value."""
     frozen = np.zeros(signal.shape[1], bool)
     if not signal.size:
         return frozen
@@ -178,7 +178,7 @@ def _frozen(signal: Array) -> Array:
 
 
 def _padding(signal: Array, sfreq: float) -> int:
-    """The number of frozen samples at the end; none, if they are too many for padding."""
+    """Count the frozen samples at the end. Return 0 if they are too many to be padding."""
     most = math.ceil(PADDING_SECONDS * sfreq) - 1
     if not _frozen(signal[:, -2:])[-1:].any():
         return 0

@@ -16,7 +16,7 @@ class Checked(NamedTuple):
 
 
 class HealthMonitor:
-    """A signal that moves comes straight back, so no decision on it waits for later samples.
+    """Finds the dead stretches of a live stream, as `find_dead` would however the chunks fall.
 
     While it stands still, samples are held, for a second at most, until they prove sound or dead.
     A channel that has not moved yet may still do so, and so it is dead, as it then is in a file.
@@ -34,7 +34,7 @@ class HealthMonitor:
         return self._release(everything=False)
 
     def finish(self) -> Checked:
-        """The samples that are still held. Call it at a gap and at the end; `push` may follow."""
+        """Release the samples still held. Call it at a gap and at the end; `push` may follow."""
         rest = self._release(everything=True)
         self._recent = self._recent[:, :0]
         return rest

@@ -102,7 +102,7 @@ class Unlike(NamedTuple):
 
 
 class SignalCheck:
-    """With `adapting`, it admits the changes of gain that adaptation follows."""
+    """Finds windows unlike the training signal. `adapting` allows for larger changes of gain."""
 
     def __init__(self, signal: TrainingSignal, *, adapting: bool = False) -> None:
         self._edges, self._usual = signal.edges, np.array(signal.amplitudes, np.float32)
@@ -115,7 +115,7 @@ class SignalCheck:
         self._lowest, self._highest = signal.lowest - gains, signal.highest + gains
 
     def __call__(self, windows: Windows) -> dict[int, Unlike]:
-        """The rows of (windows, input channels, times) that are unlike training, and why."""
+        """Return the rows of (windows, input channels, times) that are unlike training, and why."""
         return {
             start + row: why
             for start in range(0, len(windows), _AT_ONCE)
@@ -183,7 +183,7 @@ def training_signal(trials: Trials, rows: Indices | None = None) -> TrainingSign
 
 
 def channel_levels(windows: Array, layout: Layout) -> dict[str, float]:
-    """Each channel's usual log amplitude against the others', in windows before any cleaning."""
+    """Return each channel's median log amplitude against the others', before any cleaning."""
     if (edges := _edges(layout)) is None:
         return {}
     levels = np.median(_against_others(_coefficients(windows, edges)), axis=0)
@@ -199,7 +199,7 @@ def _uncleaned(trials: Trials) -> tuple[float, ...] | None:
 
 
 def _limits(found: Array, meta: pd.DataFrame, noises: dict[float, Array]) -> tuple[Array, Array]:
-    """Wide margins around the training windows' measures, narrowed where that shuts out noise."""
+    """Set wide limits around the training windows' measures, and narrow them to shut out noise."""
     more = math.log(_OTHER_PEOPLE) * (meta["subject"].nunique() > 1)
     low, high = np.quantile(found, [_RARE, 1 - _RARE], axis=0)
     margin = math.log(_BEYOND_TRAINING) + more
@@ -228,7 +228,7 @@ def _limits(found: Array, meta: pd.DataFrame, noises: dict[float, Array]) -> tup
 
 
 def _edges(layout: Layout) -> tuple[int, ...] | None:
-    """The Fourier coefficients at which the parts of the band begin, and the one after the last."""
+    """Return the Fourier bins at which the band's parts begin, and the one after the last."""
     n_times, sfreq, passband = layout.n_times, layout.sfreq, layout.passband
     low, high = passband[0] or 0.0, min(passband[1] or math.inf, 0.45 * sfreq)
     for start, stop in (max(low, _BAND[0]), min(high, _BAND[1])), (low, high):
@@ -240,13 +240,13 @@ def _edges(layout: Layout) -> tuple[int, ...] | None:
 
 
 def _coefficients(windows: Array, edges: tuple[int, ...]) -> Array:
-    """The band's Fourier coefficients, with their real and imaginary parts side by side."""
+    """Return the band's Fourier coefficients, with real and imaginary parts side by side."""
     tapered = (windows - windows.mean(axis=2, keepdims=True)) * _taper(windows.shape[2])
     return np.ascontiguousarray(fft.rfft(tapered)[..., edges[0] : edges[-1]]).view(tapered.dtype)
 
 
 def _against_others(values: Array) -> Array:
-    """Each channel's log amplitude less the mean of all, from its coefficients."""
+    """Return each channel's log amplitude less the mean of all, from its coefficients."""
     powers = (values**2).sum(axis=2)
     amplitudes = np.log(powers + _FLOOR * powers.mean(axis=1, keepdims=True) + 1e-30) / 2
     return np.asarray(amplitudes - amplitudes.mean(axis=1, keepdims=True))
@@ -255,7 +255,7 @@ def _against_others(values: Array) -> Array:
 def _spectra(
     values: Array, edges: tuple[int, ...], cleaning: Array | None = None
 ) -> tuple[Array, Array]:
-    """The log amplitudes (windows, channels, parts), and the coefficients without them.
+    """Return the log amplitudes (windows, channels, parts), and the normalised coefficients.
 
     The coefficients (references, windows, channels, values) are under the recorded reference and
     under the average one. Each channel's have a length of one, so their products are correlations.
@@ -270,7 +270,7 @@ def _spectra(
 
 
 def _measures(changes: Array, shapes: Array, whiteners: Array) -> tuple[Array, Array]:
-    """(windows, measures), and each channel's amplitude over the level (windows, channels)."""
+    """Return (windows, measures), and each channel's amplitude over the level (windows, chans)."""
     with np.errstate(all="ignore"):
         parts, half = changes.mean(axis=1), changes.shape[2] // 2
         channels = (changes - parts[:, None]).mean(axis=2)

@@ -17,7 +17,7 @@ _SENSOR, _DRIFT, _MAINS = 1.5, 15.0, 4.0
 def eye_courses(
     movements: Mapping[str, Movement], schedule: CueSchedule, eye_effect: float, waves: Waves
 ) -> Array:
-    """(5, samples) in the order of `head.eye_patterns`."""
+    """Draw the eyes' time courses (5, samples), in the order of `eye_patterns`."""
     trials = [movements[label] for label in schedule.labels]
     shape = paced_position(schedule) if trials[0].paces else schedule.plateau
     looks = eye_effect * np.array([trial.gaze for trial in trials])
@@ -30,7 +30,7 @@ def eye_courses(
 
 
 def _glances(waves: Waves) -> Array:
-    """(2, samples): the gaze jumps and holds."""
+    """Draw a gaze (2, samples) that jumps and holds."""
     jumps = waves.moments(per_second=0.5)
     targets = waves.rng.laplace(size=(2, len(jumps) + 1))
     held = targets[:, np.searchsorted(jumps, np.arange(waves.n_samples))]
@@ -45,7 +45,7 @@ def _blinks(waves: Waves) -> Array:
 
 
 def amplifier_noise(n_chans: int, mains: float, waves: Waves) -> Array:
-    """(chans, samples): each electrode's own noise and drift, and the mains."""
+    """Draw each electrode's own noise, drift and mains hum (chans, samples)."""
     noise = _SENSOR * waves.white(n_chans) + _DRIFT * waves.slow(n_chans, 20.0)
     if mains < waves.sfreq / 2:
         hum = np.sin(2 * np.pi * mains * waves.times + waves.rng.uniform(0, 2 * np.pi))

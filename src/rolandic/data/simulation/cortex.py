@@ -31,7 +31,7 @@ def cortical_courses(
     effect: float,
     waves: Waves,
 ) -> Array:
-    """(sources, samples) in the order of `source_sites`."""
+    """Draw the cortical time courses (sources, samples), in the order of `source_sites`."""
     trials = [movements[label] for label in schedule.labels]
     strength = effect * person.skill
     courses = []
@@ -52,14 +52,14 @@ def cortical_courses(
 
 
 def paced_position(schedule: CueSchedule) -> Array:
-    """(samples of one trial,): where the arm is, between -1 and 1."""
+    """Return the arm's position, between -1 and 1, at each sample of one trial."""
     return np.asarray(schedule.plateau * np.sin(2 * np.pi * PACE * schedule.trial_times))
 
 
 def _motor_course(
     schedule: CueSchedule, depths: Array, person: SimulatedPerson, waves: Waves
 ) -> Array:
-    """Mu and beta that fall during each trial, over a negative movement-related potential."""
+    """Draw mu and beta that fall during each trial, over a negative movement potential."""
     peak = np.exp(-(((schedule.trial_times - person.peak_time) / 0.45) ** 2) / 2)
     fall = schedule.course(depths, schedule.plateau * (0.5 + 0.7 * peak))
     amplitudes, shares = _BETA_LEADS if person.prefers_beta else _MU_LEADS

@@ -61,7 +61,7 @@ class Cortex:
         )
 
     def signal(self, reaches: Reaches, mains: float, waves: Waves) -> Array:
-        """float32 (channels, samples) in microvolts, made a channel at a time to save memory."""
+        """Draw float32 (channels, samples) in microvolts, a channel at a time to save memory."""
         both = reaches.effort.min(axis=1)
         moving = dict(zip(("left", "right"), reaches.effort.T, strict=True))
         ahead = waves.times + _LEAD
@@ -90,7 +90,7 @@ def _background(waves: Waves) -> Array:
 
 
 def _tuning(rng: np.random.Generator) -> Array:
-    """(channels, 6): each arm's channels prefer directions that cover its space evenly."""
+    """Draw the tuning (channels, 6). Each arm's channels prefer evenly spread directions."""
     tuning = np.zeros((len(CHANNELS), 6))
     for first, arm in ((0, "left"), (3, "right")):
         rows = [CHANNELS.index(name) for name in PLANTED[arm]]

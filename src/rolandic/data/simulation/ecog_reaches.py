@@ -47,7 +47,7 @@ class Reaches:
         return cls(times, offsets, effort)
 
     def tracked(self, rng: np.random.Generator) -> Targets:
-        """What the tracker reports: noisy, and now and then it loses a wrist."""
+        """Return the positions as a tracker reports them: noisy, and at times without a wrist."""
         values = _REST + self.offsets + rng.normal(0, _TRACKER_NOISE, self.offsets.shape)
         for _ in range(1 + int(self.times[-1] // _SECONDS_BETWEEN_GAPS)):
             first, arm = rng.integers(len(values) // 10, len(values) * 9 // 10), rng.integers(2)
@@ -56,7 +56,7 @@ class Reaches:
 
 
 def _sway(times: Array, rng: np.random.Generator) -> Array:
-    """(samples, 6): an arm at rest is never quite still."""
+    """Draw the slow sway (samples, 6) of arms at rest."""
     knots = np.arange(0, times[-1] + _SWAY_SECONDS, _SWAY_SECONDS)
     return np.asarray(PchipInterpolator(knots, rng.normal(0, _SWAY, (len(knots), 6)))(times))
 

@@ -22,7 +22,7 @@ Turn = tuple[float, ...] | None  # of the cap about the middle of the head, as a
 
 @cache
 def _directions() -> dict[str, Array]:
-    """The unit vector from the middle of the head to each 10-05 site."""
+    """Return the unit vector from the middle of the head to each 10-05 site."""
     positions = scalp_positions()
     middle = np.mean([positions[name] for name in ("T7", "T8", "Fpz", "Oz")], axis=0)
     return {name: (at - middle) / np.linalg.norm(at - middle) for name, at in positions.items()}
@@ -34,7 +34,7 @@ def _directions_of(sites: Sequence[str]) -> Array:
 
 @cache
 def _cortex() -> Array:
-    """The directions (dipoles, 3) of the sources: one under each site on the upper head."""
+    """Return the sources' directions (dipoles, 3): one under each site on the upper head."""
     directions = np.unique(_directions_of(list(_directions())), axis=0)
     return directions[directions[:, 2] > -0.15]
 
@@ -45,7 +45,7 @@ def _sphere() -> mne.bem.ConductorModel:
 
 
 def sphere_potentials(electrodes: Array, dipoles: Array) -> Array:
-    """The lead field (electrodes, dipoles, 3) of MNE's four-layer sphere, up to one factor.
+    """Return the lead field (electrodes, dipoles, 3) of MNE's four-layer sphere, up to a factor.
 
     MNE's own solver spends seconds on compiling, far longer than a whole simulation takes.
     """
@@ -70,7 +70,7 @@ def _lead_field(sites: tuple[str, ...], turn: Turn = None) -> Array:
 
 
 def cap_turn(metres: float, rng: np.random.Generator) -> Turn:
-    """Slides the top of the cap so far, in a random direction."""
+    """Draw the rotation that slides the top of the cap by `metres`, in a random direction."""
     angle, heading = metres / RADIUS, rng.uniform(0, 2 * np.pi)
     return (angle * np.cos(heading), angle * np.sin(heading), 0.0) if metres else None
 
@@ -78,7 +78,7 @@ def cap_turn(metres: float, rng: np.random.Generator) -> Turn:
 def cortical_pattern(
     sites: tuple[str, ...], under: str, rng: np.random.Generator, turn: Turn = None
 ) -> Array:
-    """(sites,): a patch of cortex near the site `under`, about 1 right above it."""
+    """Draw the scalp pattern of a patch of cortex near the site `under`. Its peak is about 1."""
     centre = _directions()[under] + rng.normal(0, _SHIFT / RADIUS / np.sqrt(3), 3)
     weights = np.exp(60 * (_cortex() @ centre / np.linalg.norm(centre) - 1))
     moments = weights[:, None] * (_cortex() + rng.normal(0, _TILT, 3)) / weights.sum()
@@ -87,7 +87,7 @@ def cortical_pattern(
 
 
 def background_levels(spread: float, rng: np.random.Generator) -> Array:
-    """(dipoles,): factors whose logarithms have the SD `spread`, and are alike among neighbours."""
+    """Draw a gain for each dipole, alike among neighbours, whose logarithm has the SD `spread`."""
     nearness = np.exp(10 * (_cortex() @ _cortex().T - 1))
     levels = nearness @ rng.standard_normal(len(nearness)) / np.linalg.norm(nearness, axis=1)
     return np.asarray(np.exp(spread * levels))
@@ -96,7 +96,7 @@ def background_levels(spread: float, rng: np.random.Generator) -> Array:
 def background_mixing(
     sites: tuple[str, ...], rng: np.random.Generator, turn: Turn = None, levels: Array | float = 1.0
 ) -> Array:
-    """(sites, sites): turns unit noise into what all dipoles, each with its own, would give."""
+    """Return the matrix (sites, sites) that turns unit noise into that of independent dipoles."""
     moments = _cortex() + rng.normal(0, 0.5, _cortex().shape)
     patterns = np.einsum("sdk,dk->sd", _lead_field(sites, turn), moments)
     patterns -= 0.5 * patterns.mean(axis=0)  # the reference picks up part of what all share
@@ -107,14 +107,14 @@ def background_mixing(
 
 
 def _dipole_field(sites: Sequence[str], place: Array, moment: Array) -> Array:
-    """(sites,) in a uniform conductor: the eyes lie outside the sphere's skull."""
+    """Return a dipole's field at the sites, in a uniform conductor: no skull covers the eyes."""
     offsets = RADIUS * _directions_of(sites) - place
     distances = np.sqrt((offsets**2).sum(axis=1) + 0.03**2)
     return np.asarray(offsets @ moment / distances**3 * 0.05**2)
 
 
 def eye_patterns(sites: Sequence[str]) -> Array:
-    """(sites, 5): gaze to the right, gaze upwards, a blink, and each eye's outer muscle."""
+    """Return the patterns (sites, 5) of gaze right, gaze up, a blink, and each outer muscle."""
     moments = np.array([[1.0, 0, 0], [0, 0, 1], [0, 0.5, 0.9]])
     both_eyes = [sum(_dipole_field(sites, eye, moment) for eye in _EYES) for moment in moments]
     muscles = [_dipole_field(sites, at, at / np.linalg.norm(at)) for at in _EYE_MUSCLES]

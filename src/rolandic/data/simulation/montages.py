@@ -56,7 +56,7 @@ _MONTAGES = {
 
 
 def montage_channels(montage: Sequence[str]) -> tuple[str, ...]:
-    """The channels of one named montage, or a list of 10-05 names in their standard spelling."""
+    """Return a named montage's channels, or a list of 10-05 names in their standard spelling."""
     if len(montage) == 1:
         if montage[0] not in _MONTAGES:
             raise unknown("dataset.montage", montage[0], _MONTAGES)

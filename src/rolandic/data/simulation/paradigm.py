@@ -47,12 +47,12 @@ class CueSchedule:
 
     @property
     def plateau(self) -> Array:
-        """(samples of one trial,): rises to 1 after the reaction time, and falls at the end."""
+        """A trial's envelope, which rises to 1 after the reaction time and falls at the end."""
         times = self.trial_times
         return np.asarray(np.clip(np.minimum(times - _ONSET, times[-1] - times) / _RISE, 0, 1))
 
     def course(self, sizes: Array, shape: Array) -> Array:
-        """(samples,): `shape` after each cue, times that trial's size; zero between trials."""
+        """Return a run's samples: `shape` times the trial's size after each cue, and else zero."""
         course = np.zeros(self.n_samples)
         course[self.cues[:, None] + np.arange(len(shape))] = sizes[:, None] * shape
         return course

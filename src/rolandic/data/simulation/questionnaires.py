@@ -13,7 +13,7 @@ _HANDEDNESS_POINTS = 20  # ten activities, two points each
 def answers(
     person: SimulatedPerson, classes: Iterable[str], rng: np.random.Generator
 ) -> dict[str, int]:
-    """Vivid imagery goes with skill; handedness and the ratings of difficulty go with nothing."""
+    """Draw a subject's row of the participants table. Only vivid imagery goes with skill."""
 
     def rating(mean: float) -> int:
         return int(np.clip(round(rng.normal(mean, 0.8)), 1, 5))

@@ -118,7 +118,7 @@ class Simulator(Source):
         return _VERSION
 
     def planted(self, subject: str) -> SimulatedPerson:
-        """The subject's band and time. The place of each class is in `movements`."""
+        """Return the subject's band, time and skill. The place of each class is in `movements`."""
         return SimulatedPerson.draw(int(subject), self.duration, self._rng(subject, "person"))
 
     def participants(self) -> pd.DataFrame:
@@ -135,7 +135,7 @@ class Simulator(Source):
                 yield self._recording(subject, session, run, len(shares[int(run) - 1]))
 
     def _rng(self, *names: str) -> np.random.Generator:
-        """A stream of its own for each part, so that no option changes an unrelated one."""
+        """Return a generator of its own for each part, so no option changes an unrelated one."""
         return np.random.default_rng(
             [self.seed, *(crc32(name.encode()) for name in (self.source, *names))]
         )
@@ -172,7 +172,7 @@ class Simulator(Source):
         )
 
     def _mixing(self, eeg: tuple[str, ...], subject: str, session: str) -> Array:
-        """(channels, sources): the cortical sources, the background, then the eyes."""
+        """Return the mixing (channels, sources) of the cortex, the background and then the eyes."""
         sites = (*eeg, *_EOG_SITES[: self.n_eog])
         anatomy = self._rng(subject, "anatomy")
         day = self._rng(subject, session, "day")

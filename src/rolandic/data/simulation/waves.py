@@ -24,23 +24,23 @@ class Waves:
         return self.rng.standard_normal((count, self.n_samples), np.float32)
 
     def pink(self, count: int) -> Array:
-        """(count, samples) whose power falls as 1/f."""
+        """Draw noise (count, samples) whose power falls as 1/f."""
         return self._shaped(np.maximum(self._frequencies(), 0.3) ** -0.6, count)
 
     def rhythm(self, frequency: float, width: float) -> Array:
-        """(samples,) that waxes and wanes; `width` is the peak's standard deviation in Hz."""
+        """Draw a rhythm that waxes and wanes. `width` is the SD of its spectral peak in Hz."""
         bell = np.exp(-(((self._frequencies() - frequency) / width) ** 2) / 4)
         return np.asarray(self._shaped(bell, 1)[0])
 
     def slow(self, count: int, seconds: float) -> Array:
-        """(count, samples) that wander over about that many seconds."""
+        """Draw courses (count, samples) that wander over about that many seconds."""
         knots = np.arange(0, self.times[-1] + 2 * seconds, seconds)
         times = self.times
         levels = self.rng.standard_normal((count, len(knots)))
         return np.array([np.interp(times, knots, row) for row in levels], np.float32)
 
     def moments(self, per_second: float) -> Array:
-        """The rising sample numbers of events that come at random."""
+        """Draw the sample numbers of events that come at random, in rising order."""
         count = self.rng.poisson(per_second * self.n_samples / self.sfreq)
         return np.sort(self.rng.integers(self.n_samples, size=count))
 

@@ -70,7 +70,7 @@ class BciCompetitionIv4(Source):
         raise UserError(f"{root} holds no file such as sub1_comp.mat.", remedy)
 
     def _glove_files(self, subject: str) -> dict[str, Path]:
-        """The file with the finger positions of each chosen session."""
+        """Return the file with the finger positions of each chosen session."""
         choose(self.runs, ["1"], "run", self.name)
         path = self._signal_files()[subject]
         paths = {"train": path, "test": path.with_name(f"sub{subject}_testlabels.mat")}

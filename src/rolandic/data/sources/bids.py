@@ -93,11 +93,11 @@ class Bids(FileSource):
         return super().read(entry, task)
 
     def condition_of(self, entry: RecordingEntry) -> str | None:
-        """Tasks that the user has named together count as one."""
+        """Return the recording's BIDS task. Tasks that the user has named together count as one."""
         return None if self.tasks else super().condition_of(entry)
 
     def public_name(self) -> str | None:
-        """Its DOI, less the version."""
+        """Return the dataset's DOI without its version."""
         with suppress(OSError, ValueError, AttributeError):
             description = json.loads((self.root_path / "dataset_description.json").read_bytes())
             if doi := re.search(r"10\.\d{4,}/\S+", str(description.get("DatasetDOI"))):
@@ -110,7 +110,7 @@ class Bids(FileSource):
         return digest([super().fingerprint(subject, task), *from_tables])
 
     def _search(self, root: Path) -> tuple[list[Path], dict[Path, str]]:
-        """The recordings, whether they can be read or not, and why other files are passed over."""
+        """Return the recordings, readable or not, and why other files are passed over."""
         kinds = [self.datatype] if self.datatype else ["eeg", "ieeg"]
         found = [file for one in sorted(root.glob("sub-*/")) for file in candidate_files(one)]
         named = [file for file in found if file.parent.name in kinds and bids_levels(file)]

@@ -49,7 +49,7 @@ class FileSource(Source, ReadOptions):
 
     @abstractmethod
     def find_entries(self, root: Path) -> list[RecordingEntry]:
-        """Every recording below `root`, which exists."""
+        """Return every recording below `root`, which exists."""
 
     @property
     def root_path(self) -> Path:
@@ -61,7 +61,7 @@ class FileSource(Source, ReadOptions):
 
     @cached_property
     def _by_subject(self) -> dict[str, list[RecordingEntry]]:
-        """In natural order, and with the sessions that their names give."""
+        """Each subject's recordings in natural order, with the sessions that their names give."""
         found: dict[str, list[RecordingEntry]] = {}
         for entry in sorted(
             self.find_entries(self.root_path),
@@ -72,11 +72,11 @@ class FileSource(Source, ReadOptions):
 
     @cached_property
     def entries(self) -> list[RecordingEntry]:
-        """In natural order."""
+        """All subjects' recordings, in natural order."""
         return [entry for subject in self._by_subject for entry in self.entries_of(subject)]
 
     def entries_of(self, subject: str) -> list[RecordingEntry]:
-        """Where nothing names a subject's sessions, each day of recording is one."""
+        """Return a subject's recordings. If nothing names the sessions, each day is one."""
         entries = self._by_subject.get(subject, [])
         if len(entries) < 2 or any(entry.session for entry in entries):
             return [replace(entry, session=entry.session or "1") for entry in entries]
@@ -88,7 +88,7 @@ class FileSource(Source, ReadOptions):
         return list(self._by_subject)
 
     def pass_over(self, root: Path, reasons: Mapping[Path, str]) -> None:
-        """Name what is not read. A folder that is closed or gone may hold a chosen subject."""
+        """Warn of the paths that are not read. Refuse if a chosen subject's may be unreadable."""
         for path in reasons:
             parts = [part.removeprefix("sub-") for part in path.relative_to(root).parts]
             is_chosen = any(
@@ -125,13 +125,13 @@ class FileSource(Source, ReadOptions):
         return condition_of_file(entry.origin)
 
     def dates(self, entries: list[RecordingEntry]) -> dict[RecordingEntry, datetime | None]:
-        """When each of a subject's recordings began."""
+        """Return when each of a subject's recordings began."""
         known = self._header_dates
         known |= {e.path: recorded_at(e.path) for e in entries if e.path not in known}
         return {entry: known[entry.path] for entry in entries}
 
     def days_by(self, entries: list[RecordingEntry]) -> list[datetime | None]:
-        """The dates that may divide a subject's runs into sessions."""
+        """Return the dates that may divide a subject's runs into sessions."""
         return list(self.dates(entries).values())
 
     @cached_property
@@ -141,7 +141,7 @@ class FileSource(Source, ReadOptions):
     def _in_order(
         self, entries: list[RecordingEntry], dates: dict[RecordingEntry, datetime | None]
     ) -> tuple[list[RecordingEntry], tuple[str, ...]]:
-        """In the order of recording, with notes on how it was found."""
+        """Sort the entries by time of recording. Also return notes on how the order was found."""
         sessions: dict[str, dict[str, RecordingEntry]] = {}
         for entry in entries:
             sessions.setdefault(entry.session, {})[entry.run] = entry

@@ -28,7 +28,7 @@ _CHANGE_OF_CAP = timedelta(minutes=20)  # two people's recordings start further 
 
 
 def are_only_numbered(entries: list[RecordingEntry]) -> bool:
-    """Whether each file passes for a subject by nothing more than a number in its name."""
+    """Return whether each file passes for a subject by nothing more than a number in its name."""
     return len({entry.subject for entry in entries}) == len(entries) > 1 and all(
         entry.origin.startswith(entry.subject)
         and "/" not in entry.origin

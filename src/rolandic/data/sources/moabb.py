@@ -163,12 +163,12 @@ class MoabbSource(Source):
 
 
 def _by_number(keys: Iterable[str]) -> list[str]:
-    """MOABB starts the name of each session and run with its place in time, as in 1test."""
+    """Sort MOABB's names of sessions or runs by their leading number, as in 1test."""
     return sorted(keys, key=lambda key: int(re.split(r"[^0-9]", key)[0] or 0))
 
 
 def _parted_at_padding(recording: Recording) -> Recording:
-    """MOABB joins ready-cut trials with zeros between them. Each trial becomes a stretch."""
+    """Put breaks at the zeros that MOABB lays between ready-cut trials."""
     zeros = np.asarray(~recording.signal.any(axis=0))
     pads = [(start, stop) for start, stop in runs_of(zeros) if stop - start > 1]
     if len(pads) < max(2, len(recording.events) - 1):
@@ -182,7 +182,7 @@ def _parted_at_padding(recording: Recording) -> Recording:
 
 
 def _within_trials(recording: Recording, seconds: float) -> Recording:
-    """Where trials lie end to end, MOABB's interval may end on the next one's first sample."""
+    """Shorten the window where it would end on the first sample of the next ready-cut trial."""
     n_times = round(seconds * recording.sfreq)
     if recording.trial_length != n_times:
         return recording
@@ -190,7 +190,7 @@ def _within_trials(recording: Recording, seconds: float) -> Recording:
 
 
 def _keeping_seams(dataset: Any) -> Any:
-    """MOABB's own steps drop every annotation but the bad ones, so seams are renamed first."""
+    """Return MOABB's default steps, after one that renames seams so that those keep them."""
     from sklearn.preprocessing import FunctionTransformer
 
     def rename(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:

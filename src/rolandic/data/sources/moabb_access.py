@@ -26,7 +26,7 @@ _OFFLINE = ContextVar("offline", default=False)
 
 
 class _WouldDownload(BaseException):
-    """Not an Exception, so that no downloader retries, or stores an empty list of files."""
+    """Stops a download. As no Exception, it is not retried or stored as an empty list of files."""
 
 
 def _refuse_lookups(event: str, arguments: tuple[Any, ...]) -> None:
@@ -41,7 +41,7 @@ def _watch_lookups() -> None:
 
 @contextmanager
 def _offline() -> Iterator[None]:
-    """MOABB has no offline mode. This stops its first lookup of a host, in this thread only.
+    """Stop the first lookup of a host in this thread, since MOABB has no offline mode.
 
     Python's audit hook replaces no function, and does nothing outside this context.
     """
@@ -54,7 +54,7 @@ def _offline() -> Iterator[None]:
 
 
 def data_root(root: str | None, sign: str = "") -> Path:
-    """`dataset.root`, or else where MNE keeps the dataset."""
+    """Return `dataset.root`, or else the folder where MNE keeps the dataset."""
     configured = mne.get_config(f"MNE_DATASETS_{sign}_PATH") or mne.get_config("MNE_DATA")
     return Path(root or configured or "~/mne_data").expanduser().absolute()
 
@@ -130,7 +130,7 @@ def call_moabb(
 
 
 def unreadable(cause: str) -> UserError:
-    """The remedy goes by MOABB's words, since its loaders raise or log any type of error."""
+    """Return an error whose remedy suits MOABB's message, since the error's type says nothing."""
     remedy = "If a file is damaged, delete it so that it is downloaded again."
     if _LICENCE.search(cause):
         remedy = "Read the dataset's licence. To accept it, add: +dataset.options.accept=true"
@@ -162,7 +162,7 @@ def with_mirror(dataset: Any, subject: int) -> Iterator[None]:
 
 
 def fill_mirror(dataset: Any, subject: int) -> None:
-    """As MOABB's download provider says: the mirror, the original host, or one after the other."""
+    """Download a subject from MOABB's mirror, unless its provider is set to the original host."""
     from moabb.datasets.download import NemarDownloadError
     from moabb.utils import get_download_provider
 
@@ -185,7 +185,7 @@ def missing_files(what: str, folder: Path, why: str) -> UserError:
 
 
 def open_dataset(name: str, options: Mapping[str, Any]) -> Any:
-    """One of MOABB's motor-imagery datasets, by class name in any case and with - or _."""
+    """Open one of MOABB's motor-imagery datasets, by class name in any case and with - or _."""
     from moabb import datasets
     from moabb.datasets.base import BaseDataset
 
@@ -196,16 +196,18 @@ def open_dataset(name: str, options: Mapping[str, Any]) -> Any:
         for key, value in vars(datasets).items()
         if isinstance(value, type) and issubclass(value, BaseDataset)
     }
-    spelled = {key.casefold(): key for key in classes}.get(name.replace("-", "_").casefold())
-    if spelled is None:
+    class_name = {key.casefold(): key for key in classes}.get(name.replace("-", "_").casefold())
+    if class_name is None:
         raise unknown("MOABB dataset", name, classes)
     try:
-        dataset = classes[spelled](**options)
+        dataset = classes[class_name](**options)
     except (TypeError, ValueError) as error:
-        raise UserError(f"MOABB's {spelled} refuses: {error}", "Correct dataset.options.") from None
+        raise UserError(
+            f"MOABB's {class_name} refuses: {error}", "Correct dataset.options."
+        ) from None
     if dataset.paradigm != "imagery":
         raise UserError(
-            f"{spelled} is a {dataset.paradigm} dataset.", "Choose a motor-imagery dataset.name."
+            f"{class_name} is a {dataset.paradigm} dataset.", "Choose a motor-imagery dataset.name."
         )
     # Keeps the EOG, which cleaning and the eye control need.
     dataset.return_all_modalities = True

@@ -21,7 +21,7 @@ _SAMPLES_COMPARED = 5000
 
 
 def _on_disk(kind: Any, code: str, folder: Path, pattern: str) -> list[Path]:
-    """Files by name, in the dataset's own folder or else anywhere in the mirror's store."""
+    """Find the files in the dataset's own folder, or else anywhere in the mirror's store."""
     stored = nemar_store(code, kind.nemar_id).rglob(pattern) if kind.nemar_id else ()
     found = {path.name: path for path in (*sorted(stored), *folder.glob(pattern))}
     return [found[name] for name in sorted(found)]
@@ -130,7 +130,7 @@ class Nieto2022(datasets.Nieto2022):
 
 
 def _calibrated(raw: mne.io.BaseRaw, file: str) -> mne.io.BaseRaw:
-    """At the scale of its BCI2000 file, whose gain both MOABB and BCI2kReader apply.
+    """Rescale `raw` to match its BCI2000 file, whose gain both MOABB and BCI2kReader apply.
 
     The error is measured on the first samples, so nothing changes once either of them is mended.
     """

@@ -14,7 +14,7 @@ FOLDER_NUMBERS = {
 
 
 def subject_files(found: Any, code: str, subject: int) -> list[Path]:
-    """MOABB's `data_path` returns a file, a folder, or nested lists of them."""
+    """List a subject's files, from the file, folder or nested lists that `data_path` returns."""
     if isinstance(found, dict):
         found = list(found.values())
     if isinstance(found, list | tuple):
@@ -35,7 +35,7 @@ def _number_in(name: str) -> int | None:
 
 
 def _own_folders(whole: Path, number: int) -> list[Path]:
-    """The subject's folders, where `whole` is the folder of the whole dataset."""
+    """Return the subject's folders within `whole`, the folder of the whole dataset."""
     own = []
     for parent, folders, _ in os.walk(whole):
         own += [Path(parent, name) for name in folders if _number_in(name) == number]

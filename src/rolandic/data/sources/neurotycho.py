@@ -46,7 +46,7 @@ class _Session:
 
     @property
     def stated_channels(self) -> int:
-        """As in ECoG64; 0 where the folder's name does not say."""
+        """The number of channels in the folder's name, as in ECoG64, or else 0."""
         return int(match[1]) if (match := _CHANNEL_COUNT.search(self.folder.name)) else 0
 
 
@@ -129,7 +129,7 @@ class NeuroTycho(Source):
         return (session.recorded - min(dates)).days if session.recorded else None
 
     def _n_channels(self, session: _Session) -> int:
-        """Also from the folder's name or the other sessions, as the last file may be missing."""
+        """Count the channels. The last file may be missing, so names and other sessions count."""
         folders = [session.folder]
         if not session.stated_channels:
             folders = [one.folder for one in self._sessions_of(session.subject)]
@@ -150,7 +150,7 @@ def _is_session(folder: Path) -> bool:
 
 
 def _relative_to_body(times: Array, tracks: dict[str, Array], every_marker: bool) -> Targets:
-    """The wrists, or every marker, measured from midway between the shoulders."""
+    """Return the wrists' tracks, or every marker's, from midway between the shoulders."""
     shoulders = [tracks[name] for name in _SHOULDERS if name in tracks]
     wanted = [name for name in tracks if every_marker or name in _WRISTS]
     if not shoulders or not wanted:

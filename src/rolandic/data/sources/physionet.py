@@ -110,7 +110,7 @@ class PhysionetSource(MoabbSource):
         self._call(complete, dataset, subject)
 
     def _stored(self) -> dict[str, Path]:
-        """The runs in the store of MOABB's mirror, by name."""
+        """Return the runs in the store of MOABB's mirror, by file name."""
         store = data_root(self.root, _CODE.upper()) / "NEMAR" / _DEPOSIT / "sourcedata"
         return {path.name: path for path in store.rglob("S???R??.edf")}
 

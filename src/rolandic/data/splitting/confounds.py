@@ -19,7 +19,7 @@ _MOST_CHANGES = 2 / 3  # of those in a random order; with more, a streak tells l
 
 
 def class_blocks(recordings: Sequence[Recording], owners: Indices, targets: Indices) -> Indices:
-    """A number for each trial, which is equal for those that must stay together.
+    """Return a number for each trial, which is equal for those that must stay together.
 
     `owners` gives each trial's recording. The trials are in their order of time.
     """
@@ -43,7 +43,7 @@ def class_blocks(recordings: Sequence[Recording], owners: Indices, targets: Indi
 
 
 def lone_classes(blocks: Indices, targets: Indices) -> list[int]:
-    """The classes whose several trials all lie in one block, which no split can then test."""
+    """Return the classes whose several trials all lie in one block, so no split can test them."""
     return [
         int(label)
         for label in np.unique(targets)
@@ -52,7 +52,7 @@ def lone_classes(blocks: Indices, targets: Indices) -> list[int]:
 
 
 def _within_session(runs: Indices, labels: Indices, ordered: Array) -> Indices:
-    """For each trial, the row at which its block begins."""
+    """Return the row at which each trial's block begins."""
     rows = np.arange(len(labels))
     run_starts = np.diff(runs, prepend=-1) != 0
     streaks = rows
@@ -70,7 +70,7 @@ def _within_session(runs: Indices, labels: Indices, ordered: Array) -> Indices:
 
 
 def _cross_table(runs: Indices, labels: Indices) -> tuple[Array, Indices]:
-    """The trials (runs, classes) of those that occur, and each trial's row in it."""
+    """Return the counts of trials (runs, classes), and each trial's row in that table."""
     rows, columns = (np.unique(values, return_inverse=True)[1] for values in (runs, labels))
     table = np.zeros((rows.max() + 1, columns.max() + 1))
     np.add.at(table, (rows, columns), 1)
@@ -78,7 +78,7 @@ def _cross_table(runs: Indices, labels: Indices) -> tuple[Array, Indices]:
 
 
 def _go_together(runs: Indices, labels: Indices) -> bool:
-    """Whether the runs differ in their classes by more than luck (Pearson's chi-squared test)."""
+    """Return whether the runs differ in their classes beyond chance, by a chi-squared test."""
     table, _ = _cross_table(runs, labels)
     expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
     freedom = (len(table) - 1) * (table.shape[1] - 1)
@@ -87,7 +87,7 @@ def _go_together(runs: Indices, labels: Indices) -> bool:
 
 
 def _in_streaks(runs: Indices, labels: Indices) -> bool:
-    """Whether the class changes far less often than by luck (Wald and Wolfowitz's runs test)."""
+    """Return whether the class changes far less often than by chance (Wald and Wolfowitz)."""
     if not len(labels):
         return False
     table, _ = _cross_table(runs, labels)

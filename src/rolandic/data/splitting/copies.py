@@ -19,18 +19,18 @@ _TOLERANCE = 1e-4  # of a typical step: the rounding that a baseline correction 
 
 
 def trace(signal: Array) -> Array:
-    """(..., chans, times) -> (..., times): a mixture of a few channels, which stands for all."""
+    """Mix a few channels of (..., chans, times) into one trace (..., times) that stands for all."""
     some = signal[..., :: -(-signal.shape[-2] // _CHANNELS), :]
     return np.asarray(np.sqrt(np.arange(2.0, 2 + some.shape[-2])) @ some)
 
 
 def source_starts(mixtures: Array) -> Indices:
-    """(trials, times) -> their starts on one axis, where only those that share signal meet."""
+    """Place traces (trials, times) on one axis, where only those that share signal overlap."""
     return _starts(np.diff(mixtures, axis=1), mixtures.shape[1])
 
 
 def window_starts(windows: Windows, n_times: int) -> Indices:
-    """The same for whole windows, of which only a few are in memory at a time."""
+    """Do as `source_starts` for whole windows, with only a few in memory at a time."""
     return _starts(mapped(lambda batch: np.diff(trace(batch), axis=1), windows), n_times)
 
 
@@ -63,7 +63,7 @@ def _lags_from(root: int, links: list[list[tuple[int, int]]]) -> dict[int, int]:
 
 
 def _matches(steps: Array | StoredWindows) -> Iterator[tuple[int, int, int]]:
-    """(earlier, later, lag) where `later` begins `lag` samples into `earlier` and goes on alike."""
+    """Yield (earlier, later, lag) wherever `later` repeats `earlier` from sample `lag` on."""
     n_lags = steps.shape[1] - _LEAST_SHARED + 1
     if n_lags < 1 or len(steps) < 2:
         return
@@ -93,7 +93,7 @@ def _matches(steps: Array | StoredWindows) -> Iterator[tuple[int, int, int]]:
 def copy_starts(
     later: Array, earlier: Array, recordings: Sequence[Recording], cuts: Cuts
 ) -> Indices:
-    """The trials' starts on one axis, where a recording's copies lie on top of it.
+    """Place the trials on one axis, where a recording's copies lie on top of the original.
 
     The marks are a fingerprint's `copies`. Each trial moves with the nearest in its own stretch.
     One that has no mark lies on the original's trial that has its waveform, if there is one.
@@ -127,6 +127,6 @@ def copy_starts(
 
 
 def _shapes(recording: Recording, starts: Indices, n_times: int) -> Array:
-    """(trials, steps), of length 1 and the same under any reference."""
+    """Return each trial's waveform as a unit vector, which is the same under any reference."""
     steps = np.diff(traces(recording).signal[0][starts[:, None] + np.arange(n_times)])
     return np.asarray(steps / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-12))

@@ -20,7 +20,7 @@ class Folds(NamedTuple):
 def stratified_folds(
     trials: Trials, rows: Indices, n_folds: int, seed: int, n_repeats: int = 1
 ) -> Folds:
-    """scikit-learn's shuffled folds, which are MOABB's, unless some of the rows touch."""
+    """Return scikit-learn's shuffled folds, as MOABB does, but keep touching trials together."""
     from sklearn.model_selection import RepeatedStratifiedKFold, StratifiedKFold
 
     overlap, labels = Overlap.among(trials, rows), trials.targets[rows]
@@ -32,7 +32,7 @@ def stratified_folds(
     by_design = overlap.blocks is not None or single_class_groups(trials, rows) is not None
     if fewest >= (2 if by_design else n_folds):
         count, rng = min(n_folds, fewest), np.random.default_rng(seed)
-        numbers = [_dealt(groups, labels, count, rng) for _ in range(n_repeats)]
+        numbers = [_assign_folds(groups, labels, count, rng) for _ in range(n_repeats)]
         tests = [dealt == fold for dealt in numbers for fold in range(count)]
         if all(set(labels[test]) == set(labels) == set(labels[~test]) for test in tests):
             return Folds(
@@ -48,13 +48,14 @@ def stratified_folds(
 
 
 def subject_folds(subjects: Sequence[str], n_folds: int) -> list[Sequence[str]]:
-    """The subjects that each fold holds out."""
+    """Return the subjects that each fold holds out."""
     return [subjects[fold::n_folds] for fold in range(min(n_folds, len(subjects)))]
 
 
-def _dealt(groups: Indices, labels: Indices, n_folds: int, rng: np.random.Generator) -> Indices:
-    """Each row's fold. Large groups go first, each to the fold with the least of its classes."""
-
+def _assign_folds(
+    groups: Indices, labels: Indices, n_folds: int, rng: np.random.Generator
+) -> Indices:
+    """Return each row's fold. Large groups go first, each to the fold that lacks its classes."""
     counts = np.zeros((groups.max() + 1, labels.max() + 1))
     np.add.at(counts, (groups, labels), 1)
     shares, drawn = counts / counts.sum(axis=0).clip(1), rng.permutation(len(counts))
@@ -66,7 +67,7 @@ def _dealt(groups: Indices, labels: Indices, n_folds: int, rng: np.random.Genera
 
 
 def equally_balanced(trials: Trials, pairs: Sequence[Pair]) -> list[Pair]:
-    """The folds, less a few training trials, so that all train on the same number of each class.
+    """Drop a few training trials, so that all folds train on the same number of each class.
 
     Otherwise a class is rarest in training just when it is tested, and scores fall below chance.
     """

@@ -11,7 +11,8 @@ import pandas as pd
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.splitting.confounds import BLOCK, lone_classes
 from rolandic.data.splitting.copies import window_starts
-from rolandic.data.trials import SlidingWindows, Trials
+from rolandic.data.trials import Trials
+from rolandic.data.windows import SlidingWindows
 
 # Columns of `meta`, where a subject's files repeat signal. Filtering would hide that afterwards.
 SOURCE_START = "source_start"  # by the very samples
@@ -33,7 +34,7 @@ class Overlap:
 
     @classmethod
     def among(cls, trials: Trials, rows: Indices) -> Self:
-        """For splitting these rows. A fit's own choices may cut blocks that are too few."""
+        """Return the overlap for splitting these rows, without blocks if a class has only one."""
         overlap = cls.of(trials)
         if overlap.blocks is not None and lone_classes(overlap.blocks[rows], trials.targets[rows]):
             return replace(overlap, blocks=None)
@@ -44,14 +45,14 @@ class Overlap:
         return self.signal_axes if self.blocks is None else [*self.signal_axes, self.blocks]
 
     def pass_on(self, rows: Indices, derived: Trials) -> Trials:
-        """Tell trials that were derived from these rows, whose own signal may no longer show it."""
+        """Hand this overlap to trials derived from these rows, whose signal may not show it."""
         blocks = None if self.blocks is None else self.blocks[rows]
         own = replace(self, signal_axes=[axis[rows] for axis in self.signal_axes], blocks=blocks)
         derived.remember("overlap", lambda: own)
         return derived
 
     def touching(self, rows: Indices, others: Indices, gap: float = 0) -> Array:
-        """Which of `rows` touch any of `others`, or come within `gap` samples."""
+        """Return a mask of the `rows` that touch any of `others`, or come within `gap` samples."""
         found, reach = np.zeros(len(rows), bool), self.n_times
         for number, axis in enumerate(self.axes):
             margin = reach + gap * (number == 0)  # only the clock's distances mean anything
@@ -61,11 +62,11 @@ class Overlap:
         return found
 
     def apart(self, rows: Indices, others: Indices, gap: float = 0) -> Indices:
-        """Those of `rows` that do not touch `others`."""
+        """Return those of `rows` that do not touch `others`."""
         return rows[~self.touching(rows, others, gap)]
 
     def groups(self, rows: Indices) -> Indices:
-        """A number from 0 for each row, equal where a chain of touching trials joins two."""
+        """Number the rows from 0, equally wherever a chain of touching trials joins two."""
         from scipy.sparse import coo_array, csgraph
 
         pairs = []
@@ -83,7 +84,7 @@ class Overlap:
 
 
 def clock_starts(meta: pd.DataFrame, sfreq: float) -> Indices:
-    """The trials' onsets in samples, on an axis where the recordings lie far apart."""
+    """Return the trials' onsets in samples, on an axis where the recordings lie far apart."""
     runs = meta.groupby(["subject", "session", "run"], sort=False, dropna=False).ngroup()
     return _separated(np.rint(meta["onset"].to_numpy(float) * sfreq), runs.to_numpy())
 
@@ -110,14 +111,14 @@ def _blocks(trials: Trials) -> Indices | None:
 
 
 def _by_column(meta: pd.DataFrame, column: str, n_times: int) -> Indices:
-    """Each subject's values on one axis. A subject who lacks the column has trials apart."""
+    """Place each subject's values of a column on one axis. Trials without one touch no other."""
     known = meta[column].to_numpy(float)
     starts = np.where(np.isnan(known), np.arange(len(meta)) * n_times, known)
     return _separated(starts, meta["subject"].factorize()[0])
 
 
 def single_class_groups(trials: Trials, rows: Indices) -> Indices | None:
-    """The rows' groups, if each holds one class and every class has several (a block design)."""
+    """Return the rows' groups in a block design: each has one class, and each class several."""
     groups = Overlap.of(trials).groups(rows)
     labels = np.unique(np.column_stack([groups, trials.targets[rows]]), axis=0)[:, 1]
     pure = len(labels) == groups.max() + 1
@@ -125,7 +126,7 @@ def single_class_groups(trials: Trials, rows: Indices) -> Indices | None:
 
 
 def effective_trials(trials: Trials, rows: Indices) -> int:
-    """How many independent trials these rows are worth, by Kish's formula.
+    """Return how many independent trials these rows are worth, by Kish's formula.
 
     Drift gets all the trials of a block of one class right or wrong together.
     """

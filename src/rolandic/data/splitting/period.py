@@ -16,7 +16,7 @@ class TrainingPeriod:
 
     @classmethod
     def of(cls, trials: Trials, train: Indices, test: Indices) -> Self:
-        """The sessions and runs of the training trials, up to a run's first test trial."""
+        """Return the training trials' sessions and runs, each run up to its first test trial."""
         trained, tested = trials.meta.iloc[train], trials.meta.iloc[test]
         starts = tested.groupby(["session", "run"])["onset"].min() + trials.layout.tmin
         stops, shared = starts.to_dict(), set(tested["session"])
@@ -27,7 +27,7 @@ class TrainingPeriod:
         )
 
     def n_samples(self, recording: Recording) -> int:
-        """How much of the recording, from its start, lies in the period."""
+        """Return how many samples of the recording, from its start, lie in the period."""
         for session, run, stop in self.runs:
             if (session, run) == (recording.session, recording.run):
                 return recording.n_samples if stop is None else round(stop * recording.sfreq)

@@ -21,7 +21,7 @@ _SIDES = [
 
 
 def arms(names: Sequence[str]) -> list[list[int]]:
-    """The targets of the left arm and of the right; all as one where the names do not tell."""
+    """Return the left arm's targets and the right's, or one group if the names do not tell."""
     left, right = ([i for i, name in enumerate(names) if side.search(name)] for side in _SIDES)
     everything = list(range(len(names)))
     return [left, right] if left and right and sorted(left + right) == everything else [everything]
@@ -32,7 +32,7 @@ def state_names(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def velocities(positions: Array, meta: pd.DataFrame) -> Array:
-    """(rows, targets) a second, from neighbouring rows only: never across a gap or a run's end."""
+    """Return the change a second (rows, targets), never measured across a gap or a run's end."""
     steps = np.diff(meta["onset"].to_numpy(float))
     runs = meta[[name for name in ("subject", "session", "run") if name in meta]].to_numpy()
     joined = (steps > 0) & (runs[1:] == runs[:-1]).all(axis=1)
@@ -45,7 +45,7 @@ def velocities(positions: Array, meta: pd.DataFrame) -> Array:
 
 
 def _lengths(vectors: Array, groups: list[list[int]]) -> Array:
-    """(rows, targets) -> (rows, arms)."""
+    """Return the length of each arm's part of the vectors: (rows, targets) -> (rows, arms)."""
     return np.column_stack([np.linalg.norm(vectors[:, arm], axis=1) for arm in groups])
 
 
@@ -67,7 +67,7 @@ class StateRule:
         distance_threshold: float = DEFAULT_THRESHOLD,
         speed_threshold: float = DEFAULT_THRESHOLD,
     ) -> Self:
-        """The thresholds are shares of a full movement of the more active arm.
+        """Fit the limits. The thresholds are shares of the more active arm's full movement.
 
         Limits of its own would turn the tremor of an arm that never moves into movement.
         """
@@ -83,7 +83,7 @@ class StateRule:
         return cls(groups, rest, distance_threshold * reach, speed_threshold * pace)
 
     def label(self, positions: Array, meta: pd.DataFrame) -> Indices:
-        """Each row's index into `state_names`."""
+        """Return each row's index into `state_names`."""
         far = _lengths(positions - self.rest, self.arms) > self.distance
         fast = _lengths(velocities(positions, meta), self.arms) > self.speed
         return np.asarray((far | fast) @ 2 ** np.arange(len(self.arms)), np.int64)

@@ -39,7 +39,7 @@ class ClassGuess(NamedTuple):
 
 
 def guess_classes(runs: Sequence[Sequence[Event]]) -> ClassGuess:
-    """Known cues first, then words for movements, then events that come equally often."""
+    """Guess the classes: by known cues, else words for movements, else equally frequent events."""
     onsets, names = defaultdict(list), {}
     for number, events in enumerate(_by_type(runs)):
         for event in events:
@@ -53,8 +53,8 @@ def guess_classes(runs: Sequence[Sequence[Event]]) -> ClassGuess:
     def guess(labels: list[str], candidates: list[str], *, is_sure: bool) -> ClassGuess:
         # A cue of the standard goes by its meaning, and the classes by the order of their codes.
         labels = sorted(labels, key=natural_key)
-        spoken = [_meaning(names[label]) for label in labels]
-        classes = spoken if len(set(spoken)) == len(labels) else labels
+        meanings = [_class_name(names[label]) for label in labels]
+        classes = meanings if len(set(meanings)) == len(labels) else labels
         is_sure &= len(labels) == len(counts) or min(map(counts.__getitem__, labels), default=0) > 1
         return ClassGuess(classes, is_sure, Counter({one: counts[one] for one in candidates}))
 
@@ -97,7 +97,7 @@ def guess_classes(runs: Sequence[Sequence[Event]]) -> ClassGuess:
 
 
 def _by_type(runs: Sequence[Sequence[Event]]) -> Sequence[Sequence[Event]]:
-    """Where BIDS's trial types name the classes, `left/1` and `left/2` are both `left`."""
+    """Relabel `left/1` and `left/2` as `left`, where BIDS's trial types name the classes."""
     types = {
         event.label: kind if kind in event.aliases else event.label
         for events in runs
@@ -109,7 +109,7 @@ def _by_type(runs: Sequence[Sequence[Event]]) -> Sequence[Sequence[Event]]:
     return [[replace(e, label=types.get(e.label, e.label)) for e in events] for events in runs]
 
 
-def _meaning(names: Sequence[str]) -> str:
+def _class_name(names: Sequence[str]) -> str:
     codes = [name for name in names if name.isdecimal() and _KNOWN_CUE.fullmatch(name)]
     if not codes or not names[0].endswith(codes[0]):
         return names[0]
@@ -122,20 +122,20 @@ def _is_bookkeeping(label: str) -> bool:
 
 
 def _could_be_trials(label: str, times: Array) -> bool:
-    """Not an end of something, nor a tick that comes too fast for a movement."""
+    """Return False for a label that ends something, or that comes too fast for a movement."""
     if class_words(label) and _ENDINGS & set(words_in(label)):
         return False
     return len(times) < 2 or bool(np.median(np.diff(times)) >= _SHORTEST_TRIAL)
 
 
 def _common(labels: list[str], counts: Counter[str]) -> list[str]:
-    """Without those far rarer than the second most frequent, such as a baseline's."""
+    """Drop the labels that are far rarer than the second most frequent, such as a baseline's."""
     second = sorted((counts[label] for label in labels), reverse=True)[:2][-1:]
     return [label for label in labels if 4 * counts[label] > second[0]]
 
 
 def _without_echoes(labels: list[str], times: dict[str, Array]) -> list[str]:
-    """Of two labels that go in pairs, the earlier stays."""
+    """Drop each label that regularly comes just after another one."""
 
     def follows(later: str, earlier: str) -> bool:
         own, other = times[later], times[earlier]
@@ -156,7 +156,7 @@ def _without_echoes(labels: list[str], times: dict[str, Array]) -> list[str]:
 
 
 def _equally_frequent(labels: list[str], counts: Counter[str]) -> list[list[str]]:
-    """Groups of two or more. The labels come most frequent first."""
+    """Group the labels, most frequent first, by their counts. Lone ones are dropped."""
     groups: list[list[str]] = []
     for label in labels:
         if groups and counts[label] >= _ALIKE * counts[groups[-1][0]]:
@@ -167,7 +167,7 @@ def _equally_frequent(labels: list[str], counts: Counter[str]) -> list[list[str]
 
 
 def _is_shuffled(labels: list[str], times: dict[str, Array]) -> bool:
-    """Classes are drawn at random, where the phases of a trial keep their order."""
+    """Return whether the labels come in random order, as classes do and a trial's phases do not."""
     order = [label for _, label in sorted((at, one) for one in labels for at in times[one])]
     steps = Counter(pairwise(order))
     return sum(n for _, n in steps.most_common(len(labels))) < 0.8 * steps.total()

@@ -132,7 +132,7 @@ class ClassTask(Task):
     def _usable_cues(
         self, recording: Recording, offset: int, n_times: int
     ) -> tuple[list[tuple[int, int, Event]], Counter[str]]:
-        """(sample, class, event) of each whole and unambiguous trial; and why others are not."""
+        """Return the `cues` of whole and unambiguous trials, and count the others by reason."""
         by_sample: dict[int, list[tuple[int, Event]]] = {}
         for cue, number, event in self.cues(recording):
             by_sample.setdefault(cue, []).append((number, event))

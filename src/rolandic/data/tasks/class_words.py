@@ -12,7 +12,7 @@ _MOVEMENTS = {
 
 
 def words_in(name: str) -> list[str]:
-    """`LeftHand_01` has left and hand."""
+    """Split a name into lower-case words: left and hand for `LeftHand_01`."""
     return [word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
 
 

@@ -31,7 +31,7 @@ def late_part(whole: Trials) -> Trials:
 
 
 def on_same_cues(part: Trials, whole: Trials) -> Trials:
-    """`part` without the trials that `whole` lacks, so that both fall into the same folds."""
+    """Drop the trials of `part` that `whole` lacks, so that both fall into the same folds."""
     own, others = (
         pd.MultiIndex.from_frame(one.meta[["session", "run", "onset"]]) for one in (part, whole)
     )

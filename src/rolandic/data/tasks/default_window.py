@@ -73,7 +73,7 @@ def after_the_cue(cuts: Cuts, task: Task, recording: Recording, preprocess: Prep
 
 
 def _end_of_trials(task: ClassTask, recordings: Sequence[Recording]) -> float:
-    """The seconds from the cue that nearly all trials of every class last, as far as is known.
+    """Return the seconds from the cue that nearly all trials of every class are known to last.
 
     A trial ends when its file says so, and at the latest with the next cue.
     """

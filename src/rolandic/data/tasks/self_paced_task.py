@@ -130,7 +130,7 @@ class SelfPacedTask(ClassTask):
         )
 
     def _offsets(self, sfreq: float, n_times: int) -> Indices:
-        """From a cue to the windows that teach its movement: those that can still begin a hit."""
+        """Return the samples from a cue to its training windows, which can still begin a hit."""
         start, stop = self.commands.attempt
         last = round((stop - self.commands.dwell) * sfreq) - n_times
         first = min(round(start * sfreq), last)
@@ -139,7 +139,7 @@ class SelfPacedTask(ClassTask):
     def _labelled(
         self, recording: Recording, offsets: Indices, n_times: int
     ) -> tuple[Indices, Indices]:
-        """The starts and targets of one recording's windows, in the order of time."""
+        """Return the starts and targets of one recording's windows, in the order of time."""
         (cues, targets, durations), sfreq = self.attempts(recording), recording.sfreq
         moving, labels = (cues[:, None] + offsets).ravel(), targets.repeat(len(offsets))
         _, inverse, counts = np.unique(moving, return_inverse=True, return_counts=True)

@@ -13,7 +13,7 @@ _HIGHPASS_ORDER = 2
 
 
 def sample_targets(targets: Targets, moments: Array) -> tuple[Array, Array]:
-    """The targets (moments, names), interpolated; and whether all were tracked at each moment.
+    """Interpolate the targets (moments, names), and mark the moments when all were tracked.
 
     A track may be NaN between its samples, as a slow sensor stored at the signal's rate is.
     """

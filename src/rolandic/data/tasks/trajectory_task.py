@@ -61,7 +61,7 @@ class TrajectoryTask(Task):
         return self
 
     def shuffled(self, targets: Array, rng: np.random.Generator) -> Array:
-        """Shifted in time by a quarter to three quarters, which keeps the movements whole."""
+        """Shift the targets by a quarter to three quarters, which keeps the movements whole."""
         return np.roll(targets, round(rng.uniform(0.25, 0.75) * len(targets)), axis=0)
 
     def cut(self, recordings: Sequence[Recording]) -> Cuts:

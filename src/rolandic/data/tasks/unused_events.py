@@ -45,7 +45,7 @@ def require_events(task: ClassTask, recordings: Sequence[Recording]) -> None:
 
 
 def notes_on_unused(task: ClassTask, recordings: Sequence[Recording]) -> list[str]:
-    """At most one note on the runs without trials, and one on labels that are nearly a class."""
+    """Return notes on the runs without trials, and on labels that are nearly a class."""
     notes = []
     # A self-paced task learns idle time from such runs.
     unused = [one for one in recordings if task.one_for_each_cue and not _has_trials(task, one)]
@@ -72,12 +72,12 @@ def _has_trials(task: ClassTask, recording: Recording) -> bool:
 
 
 def _marked(recording: Recording) -> list[Event]:
-    """The events but for those that mark bad signal."""
+    """Return the events, except those that mark bad signal."""
     return [one for one in recording.events if not re.match(r"(\w+/)?bad", one.label, re.I)]
 
 
 def _needs_none(recording: Recording, fellows: Sequence[Recording]) -> bool:
-    """Whether it is plainly no run of the task, or is not the user's file to give a table."""
+    """Return whether it may lack events: it is plainly no run of the task, or no user's file."""
     origin = recording.origin
     # A word that the runs of the task have too, as in MIvsRest, says nothing.
     words = set(words_in(origin)).difference(*(words_in(one.origin) for one in fellows))
@@ -91,7 +91,7 @@ def _needs_none(recording: Recording, fellows: Sequence[Recording]) -> bool:
 
 
 def _strays(task: ClassTask, recordings: Sequence[Recording]) -> dict[str, str]:
-    """The class that each stray label seems to mean."""
+    """Map each label that looks like a misspelt class to that class."""
     counts = Counter(event.label for one in recordings for event in one.events)
     examples = {event.label: event for one in recordings for event in one.events}
     classes = {label: task.class_of(event) for label, event in examples.items()}
@@ -111,7 +111,7 @@ def _strays(task: ClassTask, recordings: Sequence[Recording]) -> dict[str, str]:
 
 
 def _is_near(text: str, label: str, *, is_slip: bool) -> bool:
-    """Whether they differ only in punctuation or, for a slip, by one typing error in a word."""
+    """Return whether they differ only in punctuation or, with `is_slip`, by one typing error."""
     if re.findall(r"(?:^-)?\d+", text) != re.findall(r"(?:^-)?\d+", label):
         return False
     bare, wanted = (re.sub(r"[\W_]", "", folded(one)) for one in (text, label))
@@ -127,7 +127,7 @@ def _is_near(text: str, label: str, *, is_slip: bool) -> bool:
 
 
 def _is_typo(text: str, meant: str) -> bool:
-    """One letter too many, too few, wrong or swapped. Another first letter makes another word."""
+    """Return whether one letter is extra, missing, swapped or, after the first, wrong."""
     at = next((n for n, (a, b) in enumerate(zip(text, meant, strict=False)) if a != b), None)
     if at is None:
         return abs(len(text) - len(meant)) == 1
