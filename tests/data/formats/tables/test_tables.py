@@ -27,7 +27,7 @@ PARTICIPANTS = [["subject", "Age in years", "hand"], ["01", 23.5, "Fuß"], ["02"
 STYLES = st.fixed_dictionaries(
     {
         "marks": st.sampled_from([",.", ";.", ";,", "\t.", "\t,"]),
-        "encoding": st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+        "encoding": st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
         "ending": st.sampled_from(["\n", "\r\n", "\r"]),
         "title": st.sampled_from(
             [[], [["Motor study, day 2"], []], [["# exported"], ["Lab", "3"]]]
@@ -104,21 +104,47 @@ def test_workbooks(events, tmp_path):
     assert read_participants(tmp_path / "people.xlsx").to_numpy().tolist() == PARTICIPANTS[1:]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("label", ["é", "côté", "µV", "°C", "Ñ", "€"])
+def test_a_few_accents_are_read_rightly(events, label, encoding):
+    recording = events(f"1,{label}\n6,{label}\n".encode(encoding))
+    assert event_pairs(recording) == [(1, label), (6, label)]
+    assert ("read as cp1252" in " ".join(recording.notes)) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_an_accent_far_into_a_signal_table(tmp_path, encoding):
+    rows = [f"{row % 13},{row % 11},{'Fuß' if row == 200_000 else ''}" for row in range(200_100)]
+    (tmp_path / "run.csv").write_text("\n".join(["C3,C4,marker", *rows]), encoding)
+    recording = open_recording(tmp_path / "run.csv", ReadOptions(sfreq=100))
+    assert event_pairs(recording) == [(2000, "Fuß")]
+
+
 @pytest.mark.parametrize(
     ("labels", "encoding"),
-    [(["левая", "правая"], "cp1251"), (["左手", "右手"], "gbk"), (["ひだり", "右手"], "cp932")],
+    [
+        (["левая", "правая"], "cp1251"),
+        (["左手", "右手"], "gbk"),
+        (["ひだり", "右手"], "cp932"),
+        (["왼손", "오른손"], "cp949"),
+        (["left", "right"], "utf-16-le"),
+        (["left", "Fuß"], "utf-16-be"),
+    ],
 )
-def test_other_alphabets_in_legacy_code_pages(events, labels, encoding):
-    recording = events(f"onset,label\n1,{labels[0]}\n6,{labels[1]}\n".encode(encoding))
-    assert [event.label for event in recording.events] == labels
-    assert f"read as {encoding}" in " ".join(recording.notes)
+def test_the_option_names_any_other_encoding(events, labels, encoding):
+    text = f"onset,label\n1,{labels[0]}\n6,{labels[1]}\n"
+    try:
+        said = " ".join(events(text.encode(encoding)).notes)
+    except UserError as error:
+        said = str(error)
+    assert "dataset.encoding" in said
+    for content in (text.encode(encoding), text.encode()):  # Unicode files may lie beside it
+        assert [event.label for event in events(content, encoding=encoding).events] == labels
 
 
-def test_a_doubtful_code_page_is_settled_by_the_option(events):
-    content = "onset,label\n1,왼손\n6,오른손\n".encode("cp949")
-    with pytest.raises(UserError, match=r"As cp949 it has '왼손'(.|\n)*dataset.encoding"):
-        events(content)
-    assert event_pairs(events(content, encoding="cp949")) == [(1, "왼손"), (6, "오른손")]
+def test_a_wrong_encoding_is_refused(events):
+    with pytest.raises(UserError, match="is not gbk text"):
+        events("onset,label\n1,Fuß\n".encode("cp1252"), encoding="gbk")
 
 
 @pytest.mark.parametrize(
