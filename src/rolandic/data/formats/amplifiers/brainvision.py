@@ -1,6 +1,7 @@
 """BrainVision: a header, a data file and a marker file."""
 
 import re
+import tempfile
 from pathlib import Path
 
 import mne
@@ -56,6 +57,23 @@ def read(path: Path, options: ReadOptions) -> Contents:
     if is_cut:
         contents.notes.append(cut_short(contents.duration))
     return contents
+
+
+def read_info(path: Path) -> mne.Info:
+    """Return MNE's reading of the header, with the date that the first markers give."""
+    require_file(path)
+    data, markers = _parts(path, entries := _entries(path))
+    if data is None or markers is None:
+        raise ValueError("it lacks its data file or its marker file")
+    check_size(str(path), int(entries["numberofchannels"]), 0)
+    with markers.open("rb") as file:
+        first_lines = b"".join(file.readlines(2**13))
+    with tempfile.TemporaryDirectory() as folder, in_lower_case(path) as header:
+        # MNE seeks the date in the system's encoding, and fails on markers in another.
+        copy = Path(folder, "start.vmrk")
+        copy.write_bytes(first_lines.decode("ascii", "ignore").encode())
+        overrides = {"data_fname": data.absolute(), "marker_fname": copy}
+        return mne.io.read_raw_brainvision(header, overrides=overrides, verbose="error").info
 
 
 def _entries(path: Path) -> dict[str, str]:

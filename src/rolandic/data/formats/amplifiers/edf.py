@@ -1,5 +1,6 @@
 """EDF, EDF+ and BDF. MNE reads the samples; the header and annotations say what it passes over."""
 
+import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,7 +40,7 @@ class _Header:
     is_bdf: bool
     has_gaps: bool
     claimed_records: int
-    record_seconds: float
+    claimed_seconds: float  # of a record
     channels: dict[str, list[str]]  # each of _FIELDS, for every channel
 
     def numbers(self, field: str) -> Array:
@@ -53,6 +54,10 @@ class _Header:
         return step, low - digital_low * step
 
     @property
+    def record_seconds(self) -> float:
+        return self.claimed_seconds or 1.0
+
+    @property
     def n_bytes(self) -> int:
         return 256 * (1 + len(self.channels["label"]))
 
@@ -63,7 +68,8 @@ class _Header:
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
-    header = _read_header(path, options)
+    header = _read_header(path)
+    _check_record_length(path, header, options)
     labels, counts = header.channels["label"], header.numbers("samples")
     rows = [row for row, label in enumerate(labels) if label not in _ANNOTATIONS]
     n_records, rest = divmod(path.stat().st_size - header.n_bytes, int(header.record_edges[-1]))
@@ -105,12 +111,21 @@ def read(path: Path, options: ReadOptions) -> Contents:
     return contents
 
 
+def read_info(path: Path) -> mne.Info:
+    """Return MNE's reading of the header. It gets one record, or it would read all annotations."""
+    header = _read_header(path)
+    reader = mne.io.read_raw_bdf if header.is_bdf else mne.io.read_raw_edf
+    with path.open("rb") as file:
+        start = file.read(min(header.n_bytes + header.record_edges[-1], path.stat().st_size))
+    return reader(io.BytesIO(start), preload=True, encoding="latin1", verbose="error").info
+
+
 def _field(text: str) -> str:
     """Programs in C end a field with NUL, and leave anything at all after it."""
     return text.split("\0")[0].strip()
 
 
-def _read_header(path: Path, options: ReadOptions) -> _Header:
+def _read_header(path: Path) -> _Header:
     """As in MNE, the suffix tells EDF from BDF: the version field may hold anything."""
     with path.open("rb") as file:
         start = file.read(256).decode("latin-1")
@@ -127,20 +142,23 @@ def _read_header(path: Path, options: ReadOptions) -> _Header:
         }
     is_bdf, has_gaps = path.suffix.lower() == ".bdf", start[192:197] in ("EDF+D", "BDF+D")
     n_records, seconds = int(_field(start[236:244])), float(_field(start[244:252]))
-    header = _Header(is_bdf, has_gaps, n_records, seconds or 1.0, channels)
+    header = _Header(is_bdf, has_gaps, n_records, seconds, channels)
     if not n_channels or not (header.numbers("samples") >= 1).all():
         raise ValueError("its header gives a channel no samples")
     is_whole = path.stat().st_size == header.n_bytes + n_records * header.record_edges[-1]
     if not is_whole and (_field(start[:8]) == "0" if is_bdf else start[0] == "\xff"):
         right = "edf" if is_bdf else "bdf"
         raise UserError(f"{path} is in fact {right.upper()}.", f"Rename it to end in .{right}.")
-    assumed = int(header.numbers("samples")[0])
+    return header
+
+
+def _check_record_length(path: Path, header: _Header, options: ReadOptions) -> None:
+    seconds, assumed = header.claimed_seconds, int(header.numbers("samples")[0])
     if not 0 < seconds < np.inf and (seconds or options.sfreq != assumed):
         raise UserError(
             f"{path} has no sampling rate: its records last {seconds:g} s.",
             f"Export it again, or confirm that they last 1 s: {setting('sfreq', assumed)}",
         )
-    return header
 
 
 def _status_codes(values: Array, step: float, offset: float) -> Array:

@@ -1,5 +1,6 @@
 """GDF 1 and 2. MNE reads the samples; the header and the events say what it passes over."""
 
+import io
 import shutil
 import struct
 import tempfile
@@ -13,7 +14,7 @@ import numpy as np
 from rolandic.data.formats.amplifiers.raw_contents import raw_contents, without_annotations
 from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.events.gdf_codes import by_the_standard
-from rolandic.data.formats.limits import check_event_count, check_size
+from rolandic.data.formats.limits import check_event_count, check_size, require_file
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.recording import Event
 
@@ -94,6 +95,17 @@ def read(path: Path, options: ReadOptions) -> Contents:
             cut_short(contents.duration) + " Its events, which come last, are lost."
         )
     return contents
+
+
+def read_info(path: Path) -> mne.Info:
+    """Return MNE's reading of the header, which is first mended as for reading the signal."""
+    require_file(path)
+    header = _read_header(path)
+    with path.open("rb") as file:
+        file.seek(header.n_bytes)
+        record = file.read(min(header.record_bytes, path.stat().st_size))
+    start = io.BytesIO(header.for_mne(1) + record + _NO_EVENTS)
+    return mne.io.read_raw_gdf(start, stim_channel=None, preload=True, verbose="error").info
 
 
 def _read_header(path: Path) -> _GdfHeader:

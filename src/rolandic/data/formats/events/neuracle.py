@@ -6,8 +6,8 @@ from pathlib import Path
 import mne
 
 from rolandic.common.errors import UserError
+from rolandic.data.formats.amplifiers.edf import read_info
 from rolandic.data.formats.contents import Contents
-from rolandic.data.formats.dates import edf_start
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, parsing, require_file
 from rolandic.data.formats.suffixes import in_lower_case, sibling
 from rolandic.data.recording import Event
@@ -31,7 +31,9 @@ def add_neuracle_events(path: Path, contents: Contents) -> None:
     require_file(file, MAX_TABLE_BYTES)
     with parsing(file, "Neuracle's events"), in_lower_case(file) as plain:
         found = mne.read_annotations(plain, encoding="latin1")
-        start = (edf_start(path) - edf_start(first)).total_seconds() if first != path else 0
+        start = 0.0
+        if first != path:
+            start = (read_info(path)["meas_date"] - read_info(first)["meas_date"]).total_seconds()
     if first != path and start <= 0:
         raise UserError(
             f"{path} bears no later time than {first.name}, so its events cannot be placed.",
