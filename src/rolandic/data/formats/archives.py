@@ -17,7 +17,7 @@ _BLOCK = 2**20
 
 
 def check_zip(path: Path, most: int = MAX_UNPACKED_BYTES) -> None:
-    """`zipfile` inflates no more of a member than its entry declares, so the entries bound it."""
+    """Refuse a zip file whose entries declare too much. `zipfile` never inflates more."""
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
     if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
@@ -39,7 +39,7 @@ def gunzip(path: Path, target: IO[bytes]) -> None:
 
 
 def load_numpy(path: Path, npy_name: str = "data") -> dict[str, Array | None]:
-    """The arrays of an NPZ or NPY file. One that needs unpickling is None."""
+    """Return the arrays of an NPZ or NPY file, with None for any that needs unpickling."""
     if path.suffix.lower() == ".npy":
         with path.open("rb") as file:
             return {npy_name: _array(path, file, path.stat().st_size)}

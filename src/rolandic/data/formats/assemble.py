@@ -17,12 +17,12 @@ from rolandic.data.formats.units import microvolts_per
 from rolandic.data.quality.checks import typical_amplitude
 from rolandic.data.recording import BRAIN_KINDS, Recording
 
-_RATES = (1e-3, 1e6)
+_PLAUSIBLE_RATES = (1e-3, 1e6)
 _LARGEST_IN_VOLTS = 2e-3  # no scalp or cortical signal is this small in microvolts
 
 
 def check_contents(origin: str, contents: Contents) -> None:
-    if not _RATES[0] <= contents.sfreq <= _RATES[1]:
+    if not _PLAUSIBLE_RATES[0] <= contents.sfreq <= _PLAUSIBLE_RATES[1]:
         raise UserError(
             f"{origin} has a sampling rate of {contents.sfreq:g} Hz, which cannot be right.",
             f"Export it again; for tables and arrays give the rate, as in {setting('sfreq', 250)}",
@@ -44,7 +44,7 @@ def take_triggers(contents: Contents, options: ReadOptions) -> None:
 
 
 def assemble(origin: str, contents: Contents, options: ReadOptions) -> Recording:
-    """The Recording without its events. Takes over the signal of `contents`."""
+    """Return the Recording, still without events. The signal is scaled in place."""
     names = _unique([tidy(name) for name in contents.names], contents.notes)
     if options.channel_names is not None:
         kinds = channel_kinds(names, contents.units, contents.kinds, [])
@@ -76,7 +76,7 @@ def assemble(origin: str, contents: Contents, options: ReadOptions) -> Recording
 
 
 def _unique(names: list[str], notes: list[str]) -> list[str]:
-    """Repeats are numbered as MNE numbers them."""
+    """Return the names with any repeats numbered, as MNE numbers them."""
     names = [name or f"ch{row + 1}" for row, name in enumerate(names)]
     counts, seen, unique = Counter(names), Counter[str](), []
     for name in names:
@@ -91,7 +91,7 @@ def _unique(names: list[str], notes: list[str]) -> list[str]:
 
 
 def _renamed(origin: str, names: list[str], kinds: list[str], new: tuple[str, ...]) -> list[str]:
-    """New names for all channels, or for the brain channels alone."""
+    """Return the names with `new` in place of all of them, or of the brain channels' alone."""
     brain = [row for row, kind in enumerate(kinds) if kind in BRAIN_KINDS]
     if len(new) not in (len(names), len(brain)):
         raise UserError(
@@ -104,7 +104,7 @@ def _renamed(origin: str, names: list[str], kinds: list[str], new: tuple[str, ..
 
 
 def _gains(recording: Recording, contents: Contents, options: ReadOptions) -> list[float]:
-    """What brings each channel to microvolts; 1 for those that are no voltage."""
+    """Return the factor that brings each channel to microvolts, or 1 if it is no voltage."""
     gains = [microvolts_per(unit) or 1.0 for unit in contents.units]
     # A stray channel beside a cap may be an electrode after all, in the cap's unit.
     named = dict(enumerate(map(channel_kind, recording.channels, contents.units))) | contents.kinds

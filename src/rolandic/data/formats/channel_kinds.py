@@ -45,7 +45,7 @@ def is_electrode(name: str) -> bool:
 
 @lru_cache(maxsize=2**12)
 def channel_kind(name: str, unit: str = "") -> str:
-    """EEG, unless the name or a unit that is no voltage says otherwise."""
+    """Return a channel's kind: EEG, unless its name or its unit says otherwise."""
     if is_electrode(name):
         return "eeg"
     if not is_undeclared(unit) and microvolts_per(unit) is None:
@@ -55,14 +55,14 @@ def channel_kind(name: str, unit: str = "") -> str:
 
 
 def file_types(words: Sequence[str]) -> dict[int, str]:
-    """The rows that a file's own words type. Any other word, such as a maker's, says nothing."""
+    """Return the kind of each row whose declared type we know. Other words are ignored."""
     return {row: _TYPES[folded(word)] for row, word in enumerate(words) if folded(word) in _TYPES}
 
 
 def channel_kinds(
     names: Sequence[str], units: Sequence[str], types: Mapping[int, str], notes: list[str]
 ) -> list[str]:
-    """Each channel's kind. `types` has the rows that the file itself types, as EEG too."""
+    """Return each channel's kind. `types` holds the kinds that the file declares, by row."""
     kinds = [channel_kind(name, unit) for name, unit in zip(names, units, strict=True)]
     for row, kind in types.items():
         named = channel_kind(names[row])
@@ -82,7 +82,7 @@ def channel_kinds(
 
 
 def _strays(names: Mapping[int, str], types: Mapping[int, str]) -> list[int]:
-    """The untyped rows that are named for a movement, or unlike a cap of standard names."""
+    """Return the untyped rows that are named for a movement, or unlike the cap's electrodes."""
     cap = {name for row, name in names.items() if row in types or _is_of_a_cap(name)}
     rest = {row: name for row, name in names.items() if name not in cap}
     # A numbered cap, such as BioSemi's A1 to D32, has a few standard names by chance.

@@ -35,7 +35,7 @@ class Clock(NamedTuple):
 
 
 def unix_unit(stamp: float) -> float | None:
-    """Seconds per unit, if this is a Unix time between 2001 and 2064."""
+    """Return the seconds per unit of a stamp, if it is a Unix time between 2001 and 2064."""
     return next((unit for unit in UNITS if 1e9 <= stamp * unit < 3e9), None)
 
 
@@ -46,7 +46,7 @@ def read_clock(
     places: Array | None = None,
     signal: Array | None = None,
 ) -> Clock | None:
-    """What a column of times says, or None where it does not tell the rate.
+    """Return the rate and the times in seconds that a column of stamps shows, if it tells them.
 
     `places` numbers the samples where some are known to be lost. The mains line of the `signal`
     helps to judge a column that names no unit.
@@ -130,7 +130,7 @@ def on_sample_clock(events: Sequence[Event], contents: Contents) -> list[Event]:
     samples, places, set_back = np.zeros(len(events), int), np.zeros(len(events), int), 0.0
     for start, stop in pairwise([0, *resets, n_samples]):
         set_back += clock[start - 1] + 1 / contents.sfreq - clock[start] if start else 0
-        for shift in {0.0, set_back * may_run_on}:
+        for shift in {0.0, set_back if may_run_on else 0.0}:
             times = np.maximum.accumulate(clock[start:stop])
             found = _samples_at(onsets - shift, times, np.array(breaks) - start, contents.sfreq)
             samples[found >= 0] = start + found[found >= 0]

@@ -46,7 +46,7 @@ class Contents:
         return self.n_samples / self.sfreq
 
     def keep_rows(self, rows: Sequence[int]) -> None:
-        """Drop the other channels, without a copy of the signal. `rows` rise."""
+        """Keep only these channels, without copying the signal. `rows` must be in rising order."""
         for new, old in enumerate(rows):
             self.signal[new] = self.signal[old]
         self.signal = self.signal[: len(rows)]
@@ -59,7 +59,7 @@ class Contents:
         self.events["annotations"] = self.take_marks(path, events)
 
     def take_marks(self, path: Path, events: Sequence[Event]) -> list[Event]:
-        """The events but for seams, which become breaks. Spans marked as bad are noted too."""
+        """Record the seams and bad spans that the events mark, and return all but the seams."""
         check_event_count(str(path), len(events))
         marks = read_marks(events, self.sfreq)
         self.breaks += marks.breaks
@@ -84,7 +84,7 @@ class Contents:
 
 
 def end_to_end(trials: Array) -> Array:
-    """(trials, channels, times) -> float32 (channels, trials * times)."""
+    """Lay (trials, channels, times) end to end, as float32 (channels, trials * times)."""
     return np.array(trials.swapaxes(0, 1), np.float32, order="C").reshape(trials.shape[1], -1)
 
 

@@ -23,7 +23,7 @@ _SPLIT = "If it is a real recording, save it in shorter parts or with fewer chan
 
 
 def check_size(origin: str, n_channels: int, n_samples: int) -> None:
-    """Call it with what a file holds, before the memory is allocated."""
+    """Refuse a signal that is too large. Call it before the memory is allocated."""
     if n_channels > MAX_CHANNELS:
         raise UserError(
             f"{origin} has {n_channels:,} channels; the limit is {MAX_CHANNELS:,}.", _SPLIT
@@ -73,7 +73,7 @@ def require_fetched(path: Path) -> None:
 
 
 def require_file(path: Path, most_bytes: float = math.inf) -> None:
-    """A regular file with something in it: reading a pipe or a device would never end."""
+    """Refuse anything but a regular, non-empty file. Reading a pipe or device might never end."""
     require_fetched(path)
     if not path.exists():
         raise UserError(f"{path} does not exist.", "Check the path.")
@@ -92,7 +92,7 @@ def require_file(path: Path, most_bytes: float = math.inf) -> None:
 
 @contextmanager
 def parsing(origin: object, what: str) -> Iterator[None]:
-    """Around a library's parser, which may raise anything at all on a damaged file."""
+    """Turn whatever a parser raises on a damaged file into a UserError that names the file."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

@@ -56,13 +56,13 @@ class Reading(NamedTuple):
 
 
 def open_recording(path: Path, options: ReadOptions = DEFAULTS) -> Recording:
-    """The signal in microvolts, with its events. Callers show the `notes`."""
+    """Return a file's signal in microvolts, with its events. The caller shows its `notes`."""
     recording = scaled(read_file(path, options).recording, options.scale)
     return replace(recording, date=recorded_at(header_of(Path(path).expanduser())))
 
 
 def read_file(path: Path, options: ReadOptions, origin: str | None = None) -> Reading:
-    """Like `open_recording`, but `options.scale` is left to the caller."""
+    """Read a file as `open_recording` does, but leave `options.scale` to the caller."""
     path = header_of(Path(path).expanduser())
     origin = origin or str(path)
     if not (is_folder := path.is_dir() and suffix_of(path) in FOLDER_FORMATS):
@@ -109,7 +109,7 @@ def read_file(path: Path, options: ReadOptions, origin: str | None = None) -> Re
 
 
 def own_parts(path: Path) -> list[Path]:
-    """The other files of the same recording, such as BrainVision's data and markers."""
+    """Return the other files of the same recording, such as BrainVision's data and markers."""
     require_fetched(path)
     if path.is_dir():
         return sorted(file for file in path.rglob("*") if not file.is_dir())
@@ -120,7 +120,7 @@ def own_parts(path: Path) -> list[Path]:
 
 
 def files_behind(path: Path, options: ReadOptions = DEFAULTS) -> list[Path]:
-    """Every file that shapes what `read_file` returns."""
+    """Return every file that the result of `read_file` depends on."""
     files = [path, *own_parts(path), *bids_sidecars.applying_to(path, *bids_sidecars.SIDECARS)]
     beside = [find_events_table(path), *event_files(path), named_file(path, options)]
     return [file for file in dict.fromkeys([*files, *beside]) if file and file.is_file()]
@@ -131,7 +131,7 @@ def _namesakes(path: Path) -> list[Path]:
 
 
 def _reader(path: Path) -> ModuleType:
-    """The module with `read(path, options)` and, if the format has several files, `parts(path)`."""
+    """Return the format's module, with its `read` and, if it has several files, its `parts`."""
     if (name := reader_of(path)) is None:
         raise unreadable(path)
     package = {"arrays": "arrays", "signal_table": "tables"}.get(name, "amplifiers")
@@ -141,7 +141,7 @@ def _reader(path: Path) -> ModuleType:
 def _events(
     path: Path, origin: str, labels: Path | None, contents: Contents, options: ReadOptions
 ) -> dict[str, list[Event]]:
-    """The events by source. A file of `labels`, or a table beside it, wins over the file's own."""
+    """Return the events by source. A file of `labels` or a table replaces the file's own."""
     if (table := find_events_table(path)) is None:
         add_neuracle_events(path, contents)
     # Marks count whichever source gives the trials. Ready-cut trials have only labels.

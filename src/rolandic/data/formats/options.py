@@ -83,7 +83,7 @@ def flag(name: str) -> str:
 
 
 def setting(name: str, value: object) -> str:
-    """A reading option in both of its spellings, for a message."""
+    """Return how to set a reading option, as a Hydra override and as a flag, for a message."""
     text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
     return (
         f"{override(f'dataset.{name}', value)} "

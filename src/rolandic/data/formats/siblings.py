@@ -1,4 +1,4 @@
-"""The files beside a recording. A folder is listed once, however many recordings it holds."""
+"""The files beside a recording."""
 
 import os
 import sys
@@ -12,7 +12,7 @@ _SETTLED_SECONDS = 2
 
 
 def files_starting(folder: Path, prefix: str) -> list[Path]:
-    """The files whose names start so, in any letter case."""
+    """Return the folder's files whose names start with `prefix`, in any letter case."""
     status, wanted = folder.stat(), prefix.casefold()
     is_settled = abs(time.time() - status.st_mtime) > _SETTLED_SECONDS
     listed = _listing if is_settled else _listing.__wrapped__
@@ -21,6 +21,7 @@ def files_starting(folder: Path, prefix: str) -> list[Path]:
     return [file for _, file in files[start:stop]]
 
 
+# Each recording seeks dozens of names in any letter case, so listing anew would be quadratic.
 @lru_cache(maxsize=64)
 def _listing(folder: Path, inode: int, changed_at: int) -> list[tuple[str, Path]]:
     with os.scandir(folder) as entries:

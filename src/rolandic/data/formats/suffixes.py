@@ -49,7 +49,7 @@ _CONVERSIONS = {
 
 
 def suffix_of(path: Path) -> str:
-    """In lower case, with `.fif.gz` as one."""
+    """Return the suffix in lower case. `.fif.gz` and `.xdf.gz` count as one suffix."""
     name = path.name.lower()
     return name[-7:] if name.endswith((".fif.gz", ".xdf.gz")) else path.suffix.lower()
 
@@ -59,9 +59,9 @@ def bare_name(path: Path) -> str:
 
 
 def sibling(path: Path, *names: str) -> Path | None:
-    """The first of these files in the same folder. A header cannot point anywhere else.
+    """Return the first of these files that lies beside `path`. Folders in `names` are ignored.
 
-    Letter case is ignored, as it was where a file written on Windows came from.
+    Letter case is ignored too, as it is on Windows, where many headers were written.
     """
     for name in names:
         wanted = name.replace("\\", "/").rpartition("/")[2]
@@ -72,7 +72,7 @@ def sibling(path: Path, *names: str) -> Path | None:
 
 
 def header_of(path: Path) -> Path:
-    """The file to open for this one: `run1.vhdr` for `run1.eeg`."""
+    """Return the file by which this one is opened, such as `run1.vhdr` for `run1.eeg`."""
     names = [bare_name(path) + suffix for suffix in _HEADERS.get(suffix_of(path), ())]
     if neuracle := re.fullmatch(r"(.*)evt(.*\.bdf)", path.name, re.I):
         names = [neuracle.expand(r"\1data\2")]
@@ -81,7 +81,7 @@ def header_of(path: Path) -> Path:
 
 @contextmanager
 def in_lower_case(path: Path) -> Iterator[Path]:
-    """The file, or a copy of it under a suffix in lower case, on which MNE insists."""
+    """Yield the file, or a copy of it if its suffix is not in lower case, as MNE demands."""
     if path.suffix.islower():
         yield path
         return
@@ -97,7 +97,7 @@ def starts_with(path: Path, *signatures: bytes) -> bool:
 
 
 def reader_of(path: Path) -> str | None:
-    """The module that reads this file. Many programs end their files in .dat."""
+    """Return the name of the module that reads this file, or None if there is none."""
     suffix = suffix_of(path)
     if suffix == ".dat" and starts_with(path, b"BCI2000V=", b"HeaderLen="):
         return "bci2000"

@@ -18,7 +18,7 @@ _SUFFIXED = re.compile(r"(.*?\S)(?:[_ ]in)?[_ /](\w{2,}|[sS])")
 
 
 def microvolts_per(unit: str) -> float | None:
-    """None for anything that is not a voltage."""
+    """Return the microvolts in one of this unit, or None if it is not a voltage."""
     match = _VOLTAGE.fullmatch(folded(unit))
     return _MICROVOLTS.get(match[1], 1.0) if match else None
 
@@ -32,7 +32,7 @@ def is_unit(text: str) -> bool:
 
 
 def split_unit(header: str) -> tuple[str, str]:
-    """`C3 (uV)` and `onset_ms` as a name and a unit."""
+    """Split a header such as `C3 (uV)` or `onset_ms` into a name and a unit."""
     plain = " ".join(header.replace("\uff08", "(").replace("\uff09", ")").split())
     match = len(plain) < 200 and (_BRACKETED.fullmatch(plain) or _SUFFIXED.fullmatch(plain))
     return (match[1], match[2]) if match and is_unit(match[2]) else (plain, "")

@@ -62,7 +62,7 @@ def read(path: Path, options: ReadOptions, most_samples: int | None = None) -> C
 
 
 def _items(text: str) -> list[str]:
-    """A list starts with its length, or with its items' labels in braces. `%` is empty."""
+    """Return the items of a list, which starts with its length or with labels in braces."""
     labelled = re.match(r"\s*[{\[]([^}\]]*)[}\]](.*)", text, re.S)
     words = [str(len(labelled[1].split())), *labelled[2].split()] if labelled else text.split()
     count = int(words[0]) if words and words[0].isdecimal() else 0
@@ -76,7 +76,7 @@ def _quantity(text: str) -> tuple[float, str]:
 
 
 def _calibrated(counts: Array, parameters: dict[str, str]) -> tuple[Array, list[str]]:
-    """(count - offset) x gain, which is in microvolts unless it names a unit."""
+    """Return (count - offset) x gain, and each channel's unit: microvolts unless one is named."""
     n_channels = counts.shape[1]
     gains, offsets = (
         [_quantity(item) for item in _items(parameters.get(name, "0")) if item]
@@ -93,7 +93,7 @@ def _calibrated(counts: Array, parameters: dict[str, str]) -> tuple[Array, list[
 
 
 def _state(states: Array, n_bits: int, byte: int, bit: int) -> Array:
-    """One state's value at each sample; its lowest bit comes first."""
+    """Return one state's value at each sample. Its lowest bit is stored first."""
     if n_bits > 32 or bit > 7:
         raise ValueError("its header has a state that does not fit in 32 bits")
     values = np.zeros(len(states), np.int64)

@@ -77,7 +77,7 @@ def read_info(path: Path) -> mne.Info:
 
 
 def _entries(path: Path) -> dict[str, str]:
-    """The header's `key=value` lines, with keys in lower case."""
+    """Return the header's `key=value` lines, with keys in lower case."""
     with path.open("rb") as file:
         content = file.read(MAX_TABLE_BYTES // 10).split(b"[Coordinates]")[0]
     text = decoded(content, "utf-8") or content.decode("latin-1")
@@ -89,7 +89,7 @@ def _entries(path: Path) -> dict[str, str]:
 
 
 def _parts(path: Path, entries: dict[str, str]) -> tuple[Path | None, Path | None]:
-    """Renamed files still hold their old names, which by now may belong to another recording."""
+    """Return the data and marker files. Namesakes come first, as renamed headers keep old names."""
     marker_suffix = path.suffix[:2] + "mrk"
     data = sibling(path, f"{path.stem}.eeg", entries.get("datafile", ""), f"{path.stem}.dat")
     return data, sibling(path, path.stem + marker_suffix, entries.get("markerfile", ""))
@@ -104,5 +104,5 @@ def _is_cut(data: Path, entries: dict[str, str], n_channels: int) -> bool:
 
 
 def _unit(entry: str) -> str:
-    """From `name,reference,resolution,unit`; the format's default is microvolts."""
+    """Return the unit in `name,reference,resolution,unit`. The default is microvolts."""
     return "".join(entry.split(",")[3:4]).replace("Â", "") or "µV"

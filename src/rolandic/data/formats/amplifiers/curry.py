@@ -57,7 +57,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
         return contents
     remarks = [*map(str.strip, found["annotations"]), *[""] * len(found["events"])]
     events = [
-        Event(float(sample) / contents.sfreq, str(int(code)), aliases=(remark,) * bool(remark))
+        Event(float(sample) / contents.sfreq, str(int(code)), aliases=(remark,) if remark else ())
         for (sample, code, *_), remark in zip(found["events"], remarks, strict=False)
     ]
     contents.add_annotations(path, events)
@@ -65,13 +65,13 @@ def read(path: Path, options: ReadOptions) -> Contents:
 
 
 def _value(text: str, key: str) -> str:
-    """Curry 6 writes NUM_SAMPLES where later versions write NumSamples."""
+    """Return a value from the header. Curry 6 writes NUM_SAMPLES, later versions NumSamples."""
     match = re.search(rf"\b{key}[ \t]*=[ \t]*(\S+)", text, re.I)
     return match[1] if match else ""
 
 
 def _check(path: Path, header: str) -> None:
-    """The reader allocates what the header claims."""
+    """Refuse a missing or impossible header, since the reader allocates whatever that claims."""
     if not header:
         raise UserError(
             f"{path} lacks its header, {path.name}.dpa or .dpo.", "Keep Curry's files together."
@@ -90,7 +90,7 @@ def _check(path: Path, header: str) -> None:
 
 
 def _lists(text: str, name: str) -> list[str]:
-    """The rows of a list, over all groups of channels."""
+    """Return the rows of one of the header's lists, over all groups of channels."""
     lists = re.findall(rf"^{name}\w* START_LIST.*\n((?:(?!.*END_LIST).*\n)*)", text, re.M)
     return [row.strip() for rows in lists for row in rows.splitlines()]
 
@@ -98,7 +98,7 @@ def _lists(text: str, name: str) -> list[str]:
 def _channels(
     header: str, labels: str, fallback: list[str]
 ) -> tuple[list[str], list[str], dict[int, str]]:
-    """Names, units and types in the file's order. A listed reference may not be stored."""
+    """Return names, units and types in the file's order, without a reference that is not stored."""
     units, is_other = [], []
     groups = re.findall(r"^DEVICE_PARAMETERS(\w*) START(.*?)^DEVICE_PARAM", header, re.M | re.S)
     for group, text in groups:
@@ -121,7 +121,7 @@ def _channels(
 
 @contextmanager
 def _unlogged() -> Iterator[None]:
-    """The reader logs to the root logger, and gives it a handler unless it has one."""
+    """Silence curryreader, which logs to the root logger and would give that a handler."""
     root, handler = logging.getLogger(), logging.NullHandler()
 
     def is_foreign(record: logging.LogRecord) -> bool:

@@ -47,7 +47,7 @@ class _Header:
         return np.array([_field(cell).replace(",", ".") for cell in self.channels[field]], float)
 
     def calibration(self, row: int) -> tuple[float, float]:
-        """The step and offset from a channel's stored numbers to its values."""
+        """Return the step and offset that turn a channel's stored numbers into its values."""
         fields = ("low", "high", "digital_low", "digital_high")
         low, high, digital_low, digital_high = (self.numbers(field)[row] for field in fields)
         step = ((high - low) or 1) / ((digital_high - digital_low) or 1)
@@ -121,12 +121,12 @@ def read_info(path: Path) -> mne.Info:
 
 
 def _field(text: str) -> str:
-    """Programs in C end a field with NUL, and leave anything at all after it."""
+    """Return a header field up to its first NUL, after which programs in C leave anything."""
     return text.split("\0")[0].strip()
 
 
 def _read_header(path: Path) -> _Header:
-    """As in MNE, the suffix tells EDF from BDF: the version field may hold anything."""
+    """Read and check the header. As in MNE, the suffix tells EDF from BDF."""
     with path.open("rb") as file:
         start = file.read(256).decode("latin-1")
         if not (count := _field(start[252:]).lstrip("+")).isdecimal():
@@ -162,7 +162,7 @@ def _check_record_length(path: Path, header: _Header, options: ReadOptions) -> N
 
 
 def _status_codes(values: Array, step: float, offset: float) -> Array:
-    """Exporters scale codes like any signal; amplifiers write bits, whatever range they declare."""
+    """Return a Status channel's codes, which exporters scale but amplifiers store unscaled."""
     levels = np.unique(values)
     whole = np.round(levels)
     if len(set(whole)) == len(levels) and np.abs(levels - whole).max() <= abs(step):
@@ -173,7 +173,7 @@ def _status_codes(values: Array, step: float, offset: float) -> Array:
 def _read_annotations(
     path: Path, header: _Header, n_records: int, contents: Contents, options: ReadOptions
 ) -> None:
-    """MNE's own are shifted after a gap in EDF+D, and lost past the end of a cut file."""
+    """Add the annotations. MNE shifts them after a gap, and loses those past a cut file's end."""
     edges = header.record_edges.tolist()
     rows = [row for row, label in enumerate(header.channels["label"]) if label in _ANNOTATIONS]
     starts, found = [], []

@@ -82,7 +82,7 @@ def struct_contents(path: Path, eeg: dict[str, Any]) -> Contents:
 
 
 def _rejected(reject: Any, n_trials: int) -> list[int]:
-    """The epochs that are marked for rejection, by hand or by any of EEGLAB's tests."""
+    """Return the epochs that are marked for rejection, by hand or by any of EEGLAB's tests."""
     fields = reject.items() if isinstance(reject, dict) else ()
     flags = [np.ravel(value) for name, value in fields if name in _REJECTIONS]
     return np.flatnonzero(np.any([f for f in flags if f.size == n_trials], axis=0)).tolist()
@@ -97,7 +97,7 @@ def _struct(path: Path) -> dict[str, Any]:
 
 
 def _field(structs: Any, name: str) -> list[Any]:
-    """One field of every element of a struct array, however many elements it has."""
+    """Return one field of every element of a struct array, however many elements it has."""
     if isinstance(structs, list):
         return [struct.get(name, "") for struct in structs]
     values = structs.get(name, []) if isinstance(structs, dict) else []
@@ -105,7 +105,7 @@ def _field(structs: Any, name: str) -> list[Any]:
 
 
 def _signal(path: Path, data: Any, n_channels: int, n_times: int, n_trials: int) -> Array:
-    """(channels, samples) of as many whole records (samples, or epochs) as there are."""
+    """Return (channels, samples), up to the last whole sample or epoch."""
     if isinstance(data, str):
         file = _data_file(path, data)
         if file is None:
@@ -125,12 +125,12 @@ def _signal(path: Path, data: Any, n_channels: int, n_times: int, n_trials: int)
 
 
 def _data_file(path: Path, name: str) -> Path | None:
-    """A dataset that was renamed still holds its data file's old name."""
+    """Find the data file. A namesake comes first, as a renamed dataset keeps the old `name`."""
     return sibling(path, f"{path.stem}.fdt", name, f"{path.stem}.dat")
 
 
 def _by_channel(file: Path, n_channels: int, n_samples: int, n_claimed: int) -> Array:
-    """The old .dat holds one channel after another, so a part of it is of no use."""
+    """Read an old .dat file, which holds one channel after another and so must be whole."""
     if n_samples < n_claimed:
         raise ValueError(f"{file.name} is cut short")
     return np.fromfile(file, "<f4", n_claimed * n_channels).reshape(n_channels, -1)

@@ -30,7 +30,7 @@ class _Survey(NamedTuple):
 
 
 def parts(path: Path) -> list[Path]:
-    """The files that carry on from this one."""
+    """Return the files that continue this one, where MNE split a long recording."""
     chain = [path]
     while not is_gzip(chain[-1]) and (following := sibling(path, _survey(chain[-1]).next_file)):
         if following in chain:
@@ -69,7 +69,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
 
 
 def _survey(path: Path) -> _Survey:
-    """Walk the tags as MNE will, which would follow a loop for ever and trust any size."""
+    """Check the file's tags before MNE does, which would follow a loop and trust any size."""
     size, position, depth, blocks = path.stat().st_size, 0, 0, set()
     role, next_file = 0, ""
     with path.open("rb") as file:
@@ -95,7 +95,7 @@ def _survey(path: Path) -> _Survey:
 
 
 def _projector_notes(info: mne.Info) -> list[str]:
-    """A file keeps its projectors apart from its samples; MNE applies them when it cuts trials."""
+    """Return a note on the projectors that are yet to be applied to the samples, if any are."""
     waiting = [projector["desc"] for projector in info["projs"] if not projector["active"]]
     return [f"its projectors are applied, as in MNE: {listing(waiting)}."] if waiting else []
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from rolandic.data.formats.amplifiers.raw_contents import raw_contents, without_annotations
 from rolandic.data.formats.contents import Contents, cut_short
-from rolandic.data.formats.events.gdf_codes import by_the_standard
+from rolandic.data.formats.events.gdf_codes import interpret_gdf_codes
 from rolandic.data.formats.limits import check_event_count, check_size, require_file
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.recording import Event
@@ -37,7 +37,7 @@ class _GdfHeader:
         return len(self.fields) // 256
 
     def units(self) -> list[tuple[str, float]]:
-        """Each channel's unit, and the gain that MNE gives it."""
+        """Return each channel's unit, and the gain that MNE gives it."""
         count, is_old = self.n_channels, self.version < 1.9
         texts = np.frombuffer(self.fields, "S8" if is_old else "S6", count, 96 * count)
         units = [text.split(b"\0")[0].decode("latin-1").strip() for text in texts]
@@ -48,7 +48,7 @@ class _GdfHeader:
         return [_UNIT_CODES.get(code, ("" if code else unit, 1.0)) for code, unit in pairs]
 
     def for_mne(self, n_records: int) -> bytes:
-        """Without a third block or text that is not ASCII, and with a fraction as its duration."""
+        """Return a header that MNE reads: no third block, ASCII text, a fractional duration."""
         start = bytearray(self.start)
         struct.pack_into("<q", start, _N_RECORDS_AT, n_records)
         if self.version >= 1.9:
@@ -89,7 +89,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     rate = rate if 0 < rate < np.inf else contents.sfreq
     events = [Event((at - 1) / rate, str(code), duration=span / rate) for at, code, span in rows]
     events = contents.take_marks(path, sorted(events, key=lambda event: event.onset))
-    contents.events["annotations"] = by_the_standard(events, contents)
+    contents.events["annotations"] = interpret_gdf_codes(events, contents)
     if is_cut or (table is None and size > events_at):
         contents.notes.append(
             cut_short(contents.duration) + " Its events, which come last, are lost."
@@ -130,7 +130,7 @@ def _read_header(path: Path) -> _GdfHeader:
 
 
 def _event_table(path: Path, at: int, version: float) -> tuple[float, list[list[int]]] | None:
-    """The table's own rate, and rows of position (from 1), code and length; None unless whole."""
+    """Return the table's rate and its rows of (position from 1, code, length), if it is whole."""
     with path.open("rb") as file:
         file.seek(at)
         if len(head := file.read(8)) < 8 or head[0] not in (1, 3, 5, 7):

@@ -12,7 +12,7 @@ COMMANDS_SOURCE = "rolandic:commands:"  # begins the source_id of a stream of ou
 
 
 def scaling_factor(declared: str, dtype: DTypeLike) -> float:
-    """From a channel's values to its unit. Only counts need it: floats are already scaled."""
+    """Return the factor from a channel's values to its unit. Floats are already scaled."""
     try:
         factor = float(declared.replace(",", "."))
     except ValueError:
@@ -21,5 +21,5 @@ def scaling_factor(declared: str, dtype: DTypeLike) -> float:
 
 
 def marker_label(values: Iterable[object]) -> str:
-    """A marker of one or several channels, of text or numbers."""
+    """Return one label for a marker of one or several channels, of text or numbers."""
     return "/".join(filter(None, map(label_text, values)))

@@ -13,7 +13,7 @@ _N_CHANNELS_AT, _N_SAMPLES_AT, _EVENTS_AT = 370, 864, 886
 _LARGE = 2 * 10**9  # bytes; from here on, the header's place of the events has overflowed
 
 
-def open_raw(path: Path, verbose: str) -> mne.io.BaseRaw:
+def open_neuroscan(path: Path, verbose: str) -> mne.io.BaseRaw:
     size = path.stat().st_size
     with path.open("rb") as file:
         setup = file.read(_SETUP_BYTES)
@@ -43,7 +43,7 @@ def open_raw(path: Path, verbose: str) -> mne.io.BaseRaw:
 
 
 def _bytes_per_sample(words: np.ndarray, n_channels: int) -> int:
-    """In 32 bits, the upper half of each sample hardly moves while the lower half does."""
+    """Return 4 if every second 16-bit word hardly moves, as a sample's upper half does, else 2."""
     frames = words[: len(words) // (2 * n_channels) * 2 * n_channels].reshape(-1, n_channels, 2)
     if len(frames) < 2:
         return 2

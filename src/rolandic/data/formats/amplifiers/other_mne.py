@@ -6,7 +6,7 @@ from pathlib import Path
 import mne
 
 from rolandic.common.errors import UserError, missing_extra
-from rolandic.data.formats.amplifiers import neuroscan
+from rolandic.data.formats.amplifiers.neuroscan import open_neuroscan
 from rolandic.data.formats.amplifiers.raw_contents import raw_contents
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.options import ReadOptions
@@ -23,13 +23,13 @@ def read(path: Path, options: ReadOptions) -> Contents:
 
 
 def open_raw(path: Path, verbose: str) -> mne.io.BaseRaw:
-    """The header alone. Makers share suffixes, so the content chooses the reader."""
+    """Open a file without loading it. Makers share suffixes, so its content chooses the reader."""
     suffix = suffix_of(path)
     if suffix == ".cnt" and starts_with(path, b"RIFF", b"RF64"):
         _require("antio", path)
         return mne.io.read_raw_ant(path, verbose=verbose)
     if suffix == ".cnt":
-        return neuroscan.open_raw(path, verbose)
+        return open_neuroscan(path, verbose)
     if suffix == ".eeg" and starts_with(path, b"Version 3"):
         raise UserError(
             f"{path} holds Neuroscan's epochs, which cannot be read.",

@@ -20,14 +20,14 @@ TriggerReader = Callable[[int, Array, Contents], list[Event]]  # of a channel an
 
 
 def without_annotations(reader: Callable[..., Any], path: Path, **options: Any) -> mne.io.BaseRaw:
-    """For the formats whose events we read ourselves, so that MNE loses none."""
+    """Open a file with MNE and drop its annotations, for formats whose events we read."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"Omitted \d+ annotation")
         return reader(path, verbose="warning", **options).set_annotations(None)
 
 
 def check_raw(path: Path, raw: mne.io.BaseRaw) -> None:
-    """Before any sample is read: within the limits, and no more than the files can hold."""
+    """Refuse a signal that is past the limits, or larger than its files could hold."""
     check_size(str(path), len(raw.ch_names), raw.n_times)
     files = [Path(name) for name in raw.filenames if name and Path(name).is_file()]
     if files and not path.is_dir():
@@ -45,7 +45,7 @@ def raw_contents(
     declared: Sequence[tuple[str, float]] | None = None,
     read_trigger: TriggerReader = lambda _, codes, c: trigger_events(codes, c.sfreq, c.notes),
 ) -> Contents:
-    """`declared` has each channel's unit in the file, and the gain that MNE gave it."""
+    """Read the signal and events. `declared` has each channel's unit, and MNE's gain for it."""
     check_raw(path, raw)
     kinds, sfreq = raw.get_channel_types(), float(raw.info["sfreq"])
     declared = declared or [(unit, 1.0) for unit in mne_units(raw.info)]

@@ -86,7 +86,7 @@ def _load(path: Path) -> tuple[list[Stream], bool]:
 
 
 def _whole_bytes(path: Path, file: io.BytesIO, size: int) -> int:
-    """Where the last chunk ends that holds what it claims. pyxdf allocates by the claims."""
+    """Return where the last whole chunk ends, since pyxdf allocates whatever a chunk claims."""
     file.seek(0)
     if file.read(4) != b"XDF:":
         raise ValueError("it does not start with XDF:")
@@ -114,7 +114,7 @@ def _whole_bytes(path: Path, file: io.BytesIO, size: int) -> int:
 
 
 def _count(file: io.BytesIO) -> int:
-    """XDF's integer of variable length; -1 where there is none."""
+    """Read one of XDF's integers of variable length, or return -1 if there is none."""
     width = int.from_bytes(file.read(1))
     return int.from_bytes(file.read(width), "little") if width in (1, 4, 8) else -1
 
@@ -132,7 +132,7 @@ def _rate(stream: Stream) -> float:
 
 
 def _channels(stream: Stream) -> list[Any]:
-    """Each channel's description, or none unless all have one."""
+    """Return each channel's description, or an empty list unless all have one."""
     info = stream["info"]
     lists = [found for desc in _children(info, "desc") for found in _children(desc, "channels")]
     channels = [channel for found in lists for channel in _children(found, "channel")]

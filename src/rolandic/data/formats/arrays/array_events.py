@@ -4,7 +4,7 @@ import numpy as np
 
 from rolandic.data.formats.arrays.variables import Variables, is_numeric, last_part
 from rolandic.data.formats.contents import Contents
-from rolandic.data.formats.events.gdf_codes import by_the_standard
+from rolandic.data.formats.events.gdf_codes import interpret_gdf_codes
 from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.limits import check_event_count
 from rolandic.data.recording import Event
@@ -33,4 +33,4 @@ def toolbox_events(variables: Variables, name: str, contents: Contents) -> list[
     check_event_count(str(variables.path), len(codes))
     rows = sorted(zip(onsets.tolist(), map(label_text, codes), lengths.tolist(), strict=True))
     events = [Event(onset, code, duration=length) for onset, code, length in rows]
-    return by_the_standard(contents.take_marks(variables.path, events), contents)
+    return interpret_gdf_codes(contents.take_marks(variables.path, events), contents)

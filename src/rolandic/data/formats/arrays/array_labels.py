@@ -28,7 +28,7 @@ _ONSETS = ("onset", "onsets", "trial", "pos", "latency", "latencies")
 def find_labels(
     variables: Variables, signal: str, channels: str | None, options: ReadOptions, notes: list[str]
 ) -> str | None:
-    """The name of the array of labels."""
+    """Return the name of the array of labels, if there is one."""
     if options.markers:
         return variables.chosen(options.markers, "markers")
     shape = variables.arrays[signal].shape
@@ -65,13 +65,15 @@ def trial_events(
         raise variables.doubt(f"has {len(cues)} trials but {len(codes)} labels", "markers", [])
     if variables.arrays[name].ndim == 2 and not _is_mne_events(variables.arrays[name]):
         options = options.changed(first_code=0)  # one-hot
-    return named(variables, list(map(Event, cues, map(label_text, codes))), contents, options)
+    return with_class_names(
+        variables, list(map(Event, cues, map(label_text, codes))), contents, options
+    )
 
 
 def continuous_events(
     variables: Variables, name: str, contents: Contents, options: ReadOptions
 ) -> list[Event]:
-    """From a label for each sample, rows of (onset, ..., code), or a second array of onsets."""
+    """Return events from a label per sample, rows of (onset, ..., code), or an array of onsets."""
     array, notes = variables.arrays[name], contents.notes
     if is_toolbox_table(variables, name):
         return toolbox_events(variables, name, contents)
@@ -96,7 +98,7 @@ def continuous_events(
         )
     events = list(map(Event, onsets.astype(float).tolist(), map(label_text, codes)))
     events = in_seconds(events, unit, str(variables.path), contents, options)
-    return named(variables, events, contents, options)
+    return with_class_names(variables, events, contents, options)
 
 
 def _is_mne_events(array: Array) -> bool:
@@ -105,7 +107,7 @@ def _is_mne_events(array: Array) -> bool:
 
 
 def _codes(variables: Variables, name: str, notes: list[str]) -> Array:
-    """One label for each row, also from one-hot rows and from MNE's events."""
+    """Return one label for each row, also from one-hot rows and from MNE's events."""
     array = np.atleast_1d(variables.arrays[name])
     if array.ndim == 1:
         return array
@@ -120,10 +122,10 @@ def _codes(variables: Variables, name: str, notes: list[str]) -> Array:
     )
 
 
-def named(
+def with_class_names(
     variables: Variables, events: list[Event], contents: Contents, options: ReadOptions
 ) -> list[Event]:
-    """Codes 0, 1, ... or 1, 2, ... under the names that the file lists. A run may lack some."""
+    """Replace codes 0, 1, ... or 1, 2, ... by the class names that the file lists, if any."""
     found = variables.find(_CLASS_NAMES, lambda a: is_text(a) and a.shape == (len(set(a.flat)),))
     if not found:
         return events

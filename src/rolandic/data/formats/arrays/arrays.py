@@ -90,7 +90,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
 def _add_readings(
     variables: Variables, taken: tuple[str | None, ...], contents: Contents, options: ReadOptions
 ) -> None:
-    """The other arrays with a value for each sample become channels, which can be targets."""
+    """Add the other arrays with a value for each sample as channels, which can be targets."""
     parts, n_samples = [contents.signal], contents.n_samples
     for name, array in variables.arrays.items():
         short = name.rpartition(".")[2]
@@ -144,7 +144,7 @@ def _arranged(
     options: ReadOptions,
     notes: list[str],
 ) -> Array:
-    """As (trials, channels, times); a continuous signal is one trial."""
+    """Return the array as (trials, channels, times). A continuous signal is one trial."""
     wanted = ("trials", "channels", "times")[-array.ndim :]
     orders = [dict(zip(order, array.shape, strict=True)) for order in permutations(wanted)]
     if options.axes:
@@ -155,7 +155,7 @@ def _arranged(
         orders = [sizes for sizes in orders if n_labels in (None, sizes.get("trials", n_labels))]
         problem = "could have its axes in more than one order"
         if not orders:
-            counts = [f"{n_labels} labels"] * bool(n_labels) + [f"{n_names} names"] * bool(n_names)
+            counts = [f"{n} {of}" for n, of in ((n_labels, "labels"), (n_names, "names")) if n]
             problem = f"does not fit its {' and '.join(counts)}"
         elif len(orders) > 1:
             orders = [sizes for sizes in orders if sizes["times"] == max(array.shape)] or orders
@@ -170,7 +170,7 @@ def _arranged(
 
 
 def _timing(variables: Variables, n_times: int, options: ReadOptions) -> tuple[float, float | None]:
-    """The sampling rate, and the time of a trial's first sample from the cue, if it is stated."""
+    """Return the sampling rate, and the time of a trial's start from its cue, if it is stated."""
     sfreq, tmin = options.sfreq or variables.number(_RATE), variables.number(["tmin"])
     name = variables.find(
         _TIMES, lambda found: is_numeric(found) and found.shape[-1:] == (n_times,)

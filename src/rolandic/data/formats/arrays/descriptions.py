@@ -19,7 +19,7 @@ _CHANNELS = (
 
 
 def channel_names(variables: Variables, signal: Array, options: ReadOptions) -> str | None:
-    """FieldTrip's `label` names channels, others' names trials; only channels never repeat."""
+    """Return the name of the array of channel names. `label` is that only if it never repeats."""
     name = variables.find(
         _CHANNELS,
         lambda found: (
@@ -32,7 +32,7 @@ def channel_names(variables: Variables, signal: Array, options: ReadOptions) -> 
 def labels_within_or_beside(
     variables: Variables, signal: str, options: ReadOptions, notes: list[str]
 ) -> tuple[Variables, str | None, str]:
-    """The variables with those of a file beside, the array of labels, and what to call it."""
+    """Return the variables with a companion file's, the labels' name, and their source's name."""
     path, array = variables.path, variables.arrays[signal]
     if named := named_file(path, options):
         beside, labels = _read_beside(variables, signal, named)
@@ -50,12 +50,13 @@ def labels_within_or_beside(
             notes.append(f"ignores {file.name}, which cannot be read as its labels or header.")
             continue
         joined = replace(variables, arrays=variables.arrays | beside)
-        if not beside or (labels and not _fits(joined, labels, array)):
+        if not beside or (labels and not _labels_fit(joined, labels, array)):
             notes.append(f"ignores {file.name}, which holds no labels that fit it.")
             continue
         notes.append(f"is read together with {file.name}.")
         variables = joined
-        found += [(labels, file.name)] * bool(labels)
+        if labels:
+            found.append((labels, file.name))
     if len(found) > 1:
         raise UserError(
             f"{path} may be labelled by {listing(name for _, name in found)}.",
@@ -67,7 +68,7 @@ def labels_within_or_beside(
 def _read_beside(
     variables: Variables, signal: str, file: Path
 ) -> tuple[dict[str, Array], str | None]:
-    """The file's arrays under its name, and the one among them that holds labels."""
+    """Return a companion file's arrays, prefixed with its name, and the name of its labels."""
     with parsing(file, f"the labels or header of {variables.path.name}"):
         arrays = Variables.of(file, load_variables(file)).near("").arrays
     beside = {f"{file.name}.{name}": array for name, array in arrays.items()}
@@ -76,8 +77,8 @@ def _read_beside(
     return beside, find_labels(theirs, signal, channels, DEFAULTS, [])
 
 
-def _fits(variables: Variables, name: str, signal: Array) -> bool:
-    """One label for each trial or sample, or a table of events."""
+def _labels_fit(variables: Variables, name: str, signal: Array) -> bool:
+    """Whether the array has one label for each trial or sample, or is a table of events."""
     labels = variables.arrays[name]
     if signal.ndim == 3:
         return len(labels) in signal.shape

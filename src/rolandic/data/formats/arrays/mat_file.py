@@ -18,7 +18,7 @@ _MAX_PARTS = 10 * MAX_EVENTS  # EEGLAB stores each field of each event as an arr
 
 
 def load_mat(path: Path) -> dict[str, Any]:
-    """Arrays come squeezed and in MATLAB's axis order, structs as dicts, and cells as lists."""
+    """Return a MAT file's variables: arrays squeezed, structs as dicts, and cells as lists."""
     from pymatreader import read_mat
 
     require_file(path)
@@ -95,7 +95,7 @@ class _Variable:
         return struct.unpack(f"{self.order}{len(content) // 4}I", content)
 
     def check_matrix(self, n_bytes: int) -> None:
-        """SciPy trusts types and shapes: a wrong one crashes it or makes it fill the memory."""
+        """Refuse wrong types and shapes, which would crash SciPy or make it fill the memory."""
         stop, n_matrices = self.position + n_bytes, 0
         parts: list[tuple[int, bytes]] = []  # each element's size, and its first bytes
         while self.position < stop:

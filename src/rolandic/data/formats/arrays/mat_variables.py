@@ -13,7 +13,7 @@ _REMEDY = "Check that the file is the dataset's own, and unchanged."
 
 
 def numbers(variables: Mapping[str, Any], name: str, path: Path, n_axes: int) -> Array:
-    """A vector (`n_axes` 1) or a matrix (2) of real numbers."""
+    """Return a variable that must be a vector (`n_axes` 1) or a matrix (2) of real numbers."""
     if (value := variables.get(name)) is None:
         present = listing(variables) or "none"
         raise UserError(f"{path} has no variable {name}. It has {present}.", _REMEDY)

@@ -31,7 +31,7 @@ def channel_numbers(folder: Path) -> list[int]:
 
 
 def session_files(folder: Path, channels: Collection[int]) -> list[Path]:
-    """The files that will be read. A missing one is an error that says what it holds."""
+    """Return the files that will be read, or raise an error that says which one is missing."""
     for name, content in ((MOTION_FILE, "the movement to decode"), (TIME_FILE, "the ECoG's clock")):
         if not (folder / name).is_file():
             raise UserError(f"{folder} lacks {name}, which holds {content}.", _UNPACK_AGAIN)
@@ -69,7 +69,7 @@ def read_clock(folder: Path) -> SessionClock:
 
 
 def read_signal(folder: Path, n_channels: int, skipped: Collection[int], n_samples: int) -> Array:
-    """(channels, samples) in microvolts; zeros for the skipped channel numbers."""
+    """Return (channels, samples) in microvolts, with zeros for the skipped channel numbers."""
     check_size(str(folder), n_channels, n_samples)
     signal = np.zeros((n_channels, n_samples), np.float32)
     for number in sorted(set(range(1, n_channels + 1)) - set(skipped)):
@@ -87,7 +87,7 @@ def read_signal(folder: Path, n_channels: int, skipped: Collection[int], n_sampl
 def read_motion(
     folder: Path, markers: Sequence[str], clock: SessionClock
 ) -> tuple[Array, dict[str, Array]]:
-    """Seconds from the first ECoG sample (frames,), and each marker's (frames, 3), NaN if lost."""
+    """Return each frame's seconds from the ECoG's start, and each marker's (frames, 3) track."""
     path = folder / MOTION_FILE
     variables = load_mat(path)
     times, cells = _times(variables, "MotionTime", path), variables.get("MotionData")

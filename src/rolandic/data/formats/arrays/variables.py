@@ -31,7 +31,7 @@ class Variables:
         return cls(path, arrays, [name for name in found if name not in arrays])
 
     def near(self, name: str) -> "Variables":
-        """Those nearest to `name` first, and none from another element of a list of structs."""
+        """Return the variables, those in the struct of `name` first, without other list items'."""
         kept = [other for other in self.arrays if name.startswith(other[: other.rfind(".") + 1])]
         kept.sort(key=lambda other: -other.count("."))
         others = sorted(self.arrays, key=lambda other: other.count("."))
@@ -41,7 +41,7 @@ class Variables:
         return Variables(self.path, {other: self.arrays[other] for other in kept}, self.unreadable)
 
     def find(self, names: Sequence[str], fits: Callable[[Array], bool]) -> str | None:
-        """The variable with the earliest of these names that fits."""
+        """Return the name of the variable that fits and has the earliest of these names."""
         fitting = {name: last_part(name) for name, array in self.arrays.items() if fits(array)}
         return next((name for key in names for name in fitting if fitting[name] == key), None)
 
@@ -50,7 +50,7 @@ class Variables:
         return number(label_text(self.arrays[name].item())) if name else None
 
     def chosen(self, wanted: str, option: str) -> str:
-        """The variable that the user named."""
+        """Return the full name of the variable that the user named."""
         if wanted in self.arrays:
             return wanted
         self.require_readable([last_part(wanted)])
@@ -79,13 +79,13 @@ def _key(name: str) -> str:
 
 
 def last_part(name: str) -> str:
-    """Without its struct, and without the word that tells x_train from x_test."""
+    """Return a variable's name without its struct, and without `train` or `test`."""
     key = _key(name)
     return key if key == "trainingvec" else _SPLIT.sub("", key) or key
 
 
 def split_of(name: str) -> str:
-    """`train`, `test` or `val` where the name says so, else nothing."""
+    """Return `train`, `test` or `val` if the name says so, and otherwise an empty string."""
     found = _SPLIT.search(_key(name))
     return (found[1] or found[2]) if found and last_part(name) != "trainingvec" else ""
 

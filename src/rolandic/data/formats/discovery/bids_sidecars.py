@@ -26,7 +26,7 @@ _KINDS = {
 
 
 def bids_levels(path: Path) -> list[Path]:
-    """The folders from a dataset's top down to a recording that is named and placed as it asks."""
+    """Return the folders from a BIDS dataset's root down to the recording, or none outside BIDS."""
     # Links are not followed, since git-annex keeps the content elsewhere.
     whole = os.path.normpath(path.absolute()) if path.name.startswith("sub-") else ""
     place = _PLACE.search(whole.replace(os.sep, "/"))
@@ -34,7 +34,7 @@ def bids_levels(path: Path) -> list[Path]:
 
 
 def entities(path: Path) -> set[str]:
-    """The parts of a name before its suffix. Indices are numbers, so run-01 is run-1."""
+    """Return the `key-value` parts of a BIDS file name, with run-01 written as run-1."""
     parts = re.sub(r"(_run-|_split-)0+\B", r"\1", f"_{path.name.casefold()}").split("_")[1:-1]
     # Electrodes name the space of their coordinates, which a recording never does.
     return {part for part in parts if not part.startswith("space-")}
@@ -54,7 +54,7 @@ def applying_to(path: Path, *kinds: str) -> list[Path]:
 
 
 def sidecar(path: Path, kind: str) -> Path | None:
-    """A recording's table of this kind. Of several, only the lowest counts."""
+    """Return the recording's table of this kind. Of several, the nearest to it counts."""
     files = applying_to(path, f"{kind}.tsv")
     for file in files:
         if file.parent == files[-1].parent and not entities(file) <= entities(files[-1]):
@@ -66,7 +66,7 @@ def sidecar(path: Path, kind: str) -> Path | None:
 
 
 def apply_description(path: Path, contents: Contents) -> None:
-    """Take the seams of a recording that its JSON files call epoched or discontinuous."""
+    """Add the breaks of a recording that its JSON files call epoched or discontinuous."""
     described: dict[str, object] = {}
     for file in applying_to(path, path.stem.rpartition("_")[2] + ".json"):
         require_fetched(file)
@@ -86,7 +86,7 @@ def apply_description(path: Path, contents: Contents) -> None:
 
 
 def apply_channels(path: Path, contents: Contents, options: ReadOptions) -> None:
-    """Take the channels' types, which are bad, and the units that the data file lacks."""
+    """Apply channels.tsv: each channel's type and status, and any unit that the file lacks."""
     if (table := _table(path, "channels", options)) is None:
         return
     contents.used_options.add("encoding")
@@ -116,7 +116,7 @@ def apply_channels(path: Path, contents: Contents, options: ReadOptions) -> None
 def grid_positions(
     path: Path, channels: tuple[str, ...], options: ReadOptions
 ) -> dict[str, tuple[float, float]]:
-    """These electrodes in the plane that fits them best, in the table's own unit."""
+    """Return the electrodes' positions in the plane that fits them best, in the table's unit."""
     if not channels or (table := _table(path, "electrodes", options)) is None:
         return {}
     points = {

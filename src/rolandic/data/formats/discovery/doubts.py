@@ -12,10 +12,10 @@ from rolandic.data.tasks.class_words import class_words
 
 SUBJECT_WORDS = "subject|subj|sub|sbj|participant|patient|pat|vp|user|person|volunteer|proband"
 NUMBERED_SUBJECT = re.compile(rf"({SUBJECT_WORDS}|s|p)[-_ ]?\d+", re.I)
-_SESSION = re.compile(r"(session|sess|ses|day).*|\d{4}-?\d\d-?\d\d.*", re.I)
+_SESSION_NAME = re.compile(r"(session|sess|ses|day).*|\d{4}-?\d\d-?\d\d.*", re.I)
 _DATED = re.compile(r"\d{4}-?\d\d-?\d\d[-_ T.:\d]*?[-_ ]+([^\W\d_][^/]*|\d{3,4})/[^/]+")
 _LETTERED = re.compile(r"(?i:sub(?:j|ject)?)[_ ]?[A-Z](?![a-z])")
-_HEAD = re.compile(r"[A-Z]\d\d(?=\d\d[TE]$)|[^\W\d_]+\d*")  # the first as in B0103T
+_LEADING_WORD = re.compile(r"[A-Z]\d\d(?=\d\d[TE]$)|[^\W\d_]+\d*")  # the first as in B0103T
 _CONDITION = re.compile(
     r"(train|test|calib|eval|valid|online|offline|imag|exec|real|base)[a-z]*|pre|post|m[ie]|eeg|raw",
     re.I,
@@ -46,7 +46,7 @@ def check_subjects(root: Path, paths: Sequence[Path], subjects: Sequence[str]) -
 
 
 def label_pattern(paths: Sequence[Path]) -> str | None:
-    """With `{label}` where the names most look like classes; None where nothing does."""
+    """Return a pattern with `{label}` where the names most look like classes, if any do."""
     shape = Counter((len(path.parts), suffix_of(path)) for path in paths).most_common(1)[0][0]
     paths = [path for path in paths if (len(path.parts), suffix_of(path)) == shape]
     # A row holds a path's folders and then the words of its name, with what separates them.
@@ -59,29 +59,31 @@ def label_pattern(paths: Sequence[Path]) -> str | None:
         at: [one if at < name_at else one.rstrip("0123456789") or one for one in columns[at]]
         for at in range(0, min(len(columns), name_at + 12), 2)
     }
-    likely = [at for at in labels if any(_evidence(labels[at]))]
-    for at in sorted(likely, key=lambda at: _evidence(labels[at]), reverse=True):
-        label = "{label}" + "*" * (labels[at] != list(columns[at]))
-        pattern = _fields(columns, name_at, at).replace("{label}", label)
-        pattern = re.sub(r"\*[-_. *]*$", "*", pattern + "*" * (len(set(map(len, rows))) > 1))
+    likely = [at for at in labels if any(_class_evidence(labels[at]))]
+    for at in sorted(likely, key=lambda at: _class_evidence(labels[at]), reverse=True):
+        label = "{label}" if labels[at] == list(columns[at]) else "{label}*"
+        pattern = _pattern_of(columns, name_at, at).replace("{label}", label)
+        if len(set(map(len, rows))) > 1:
+            pattern += "*"
+        pattern = re.sub(r"\*[-_. *]*$", "*", pattern)
         if found := first_fitting([pattern + shape[1]], "label", paths, labels[at]):
             return found
     return None
 
 
-def _evidence(values: Sequence[str]) -> tuple[int, bool]:
-    """Words for classes count first, and then that each name comes again and again."""
+def _class_evidence(values: Sequence[str]) -> tuple[int, bool]:
+    """Rank names as classes: first by how many are words for classes, then by repetition."""
     counts = Counter(value.casefold() for value in values)
-    is_taken = any(NUMBERED_SUBJECT.fullmatch(one) or _SESSION.match(one) for one in counts)
+    is_taken = any(NUMBERED_SUBJECT.fullmatch(one) or _SESSION_NAME.match(one) for one in counts)
     are_words = all(re.search(r"[^\W\d]", one) for one in counts)
     if is_taken or not are_words or not 1 < len(counts) <= _MOST_CLASSES:
         return 0, False
     n_words = sum(bool(class_words(value)) for value in counts)
-    return n_words * (n_words > 1), min(counts.values()) > 3
+    return n_words if n_words > 1 else 0, min(counts.values()) > 3
 
 
-def _fields(columns: Sequence[Sequence[str]], name_at: int, label_at: int) -> str:
-    """The folders that vary give subjects and sessions, or else a word of the name the subject."""
+def _pattern_of(columns: Sequence[Sequence[str]], name_at: int, label_at: int) -> str:
+    """Return a pattern that takes subjects and sessions from the parts of the paths that vary."""
     numbered = [all(map(NUMBERED_SUBJECT.fullmatch, values)) for values in columns]
     pattern = ""
     for at, values in enumerate(columns):
@@ -91,7 +93,7 @@ def _fields(columns: Sequence[Sequence[str]], name_at: int, label_at: int) -> st
             fields = [values[0] if at % 2 else "{label}"]
         elif at >= name_at:
             fields = ["{subject}"] if numbered[at] or (is_person and not any(numbered)) else []
-        elif all(map(_SESSION.match, values)):
+        elif all(map(_SESSION_NAME.match, values)):
             fields = ["{session}"]
         else:
             fields = ["{subject}", "{session}"] if varies else []
@@ -115,7 +117,7 @@ def _classes(paths: Sequence[Path], subjects: Sequence[str]) -> Doubt:
 
 
 def _shared_token(paths: Sequence[Path], subjects: Sequence[str]) -> Doubt:
-    """The s1 of SubA_s1 and SubC_s1 is a session, though s1 alone is a subject."""
+    """Doubt a subject that may be a session, such as the s1 of SubA_s1 and SubC_s1."""
     before: dict[str, set[str]] = defaultdict(set)
     for path, subject in zip(paths, subjects, strict=True):
         start, is_in_name, _ = bare_name(path).partition(subject)
@@ -127,12 +129,14 @@ def _shared_token(paths: Sequence[Path], subjects: Sequence[str]) -> Doubt:
     for subject, starts in before.items():
         if len(starts) > 1 or any(map(_LETTERED.match, starts)):
             problem = f"has '{subject}' after {listing(sorted(starts))}, so it may be a session."
-            return problem, _subject_pattern(paths, [_head(bare_name(path)) for path in paths])
+            return problem, _subject_pattern(
+                paths, [_leading_word(bare_name(path)) for path in paths]
+            )
     return None
 
 
 def _dated_folders(paths: Sequence[Path], subjects: Sequence[str]) -> Doubt:
-    """2021-12-21_ann/raw.fif and 2021-12-22_bob/raw.fif."""
+    """Doubt a subject whose folders may name several, as 2021-12-21_ann and 2021-12-22_bob do."""
     endings = {path: found[1] for path in paths if (found := _DATED.fullmatch(path.as_posix()))}
     for subject in dict.fromkeys(subjects) if endings else ():
         pairs = zip(paths, subjects, strict=True)
@@ -144,21 +148,21 @@ def _dated_folders(paths: Sequence[Path], subjects: Sequence[str]) -> Doubt:
 
 
 def _shared_start(paths: Sequence[Path], subjects: Sequence[str]) -> Doubt:
-    """A01T and A01E, or ann_calm and ann_tired beside bob_calm."""
+    """Doubt subjects that may be one person, such as A01T and A01E, or ann_calm and ann_tired."""
     groups: dict[str, set[str]] = defaultdict(set)
     for path, subject in zip(paths, subjects, strict=True):
         is_loose = bare_name(path).startswith(subject) and subject not in path.parts[:-1]
         if is_loose and not NUMBERED_SUBJECT.fullmatch(subject):
-            groups[_head(subject)].add(subject)
+            groups[_leading_word(subject)].add(subject)
     for head, names in groups.items():
         rests = [name.removeprefix(head).strip("-_. ") for name in names]
         # One word before every name, as in mi_ann and mi_bob, is the study's.
         is_person = len(groups) > 1 or head[-1:].isdigit() or all(map(_CONDITION.match, rests))
         if len(names) > 1 and is_person:
             problem = f"has {listing(sorted(names), 4)}, which may all be of one subject, {head}."
-            return problem, _subject_pattern(paths, list(map(_head, subjects)))
+            return problem, _subject_pattern(paths, list(map(_leading_word, subjects)))
     return None
 
 
-def _head(name: str) -> str:
-    return found[0] if (found := _LETTERED.match(name) or _HEAD.match(name)) else name
+def _leading_word(name: str) -> str:
+    return found[0] if (found := _LETTERED.match(name) or _LEADING_WORD.match(name)) else name

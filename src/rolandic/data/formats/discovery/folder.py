@@ -37,7 +37,7 @@ _HEAD_BYTES, _FEWEST_ROWS, _FEWEST_BYTES = 2**18, 500, 20_000
 
 
 def candidate_files(root: Path) -> list[Path]:
-    """What lies below `root` and is no part of a recording beside it, in natural order.
+    """Return the files below `root` in natural order, without the parts of other recordings.
 
     That includes files which no reader takes, and folders that cannot be listed.
     """
@@ -58,7 +58,7 @@ def candidate_files(root: Path) -> list[Path]:
 
 
 def without_strays(files: list[Path]) -> tuple[list[Path], dict[Path, str]]:
-    """The recordings, and why each of the other files is passed over."""
+    """Return the files that are recordings, and why each of the others is passed over."""
     skipped = {
         file: "too small or wordy to be a signal, unless dataset.pattern chooses it"
         for file in files
@@ -88,7 +88,7 @@ def _plain_name(file: Path) -> Path:
 
 
 def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
-    """Follows links, but never round in a circle, and keeps out of our own run folders."""
+    """Yield the files below a folder, following links but skipping our own run folders."""
     try:
         entries = sorted(folder.iterdir(), key=lambda entry: natural_key(entry.name))
         is_ours = seen and (folder / "environment.json").exists()
@@ -104,7 +104,7 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
 
 
 def _may_be_signal(file: Path) -> bool:
-    """Notes, logs of behaviour and electrode positions share their suffixes with signals."""
+    """Whether the file may be a signal, rather than notes, a log or electrode positions."""
     if is_unfetched(file) or not os.access(file, os.R_OK):
         return True  # reading it then says what is wrong
     if not file.is_file() or reader_of(file) != "signal_table":

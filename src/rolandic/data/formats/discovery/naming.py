@@ -16,7 +16,7 @@ from rolandic.data.tasks.class_words import class_words
 
 
 def _token(bids_key: str, words: str) -> re.Pattern[str]:
-    """BIDS's `key-value` yields the value; a word with a number is kept whole."""
+    """Return a regex for the value of BIDS's `key-value`, or for one of `words` with a number."""
     bids = rf"(?<![a-z0-9]){bids_key}-(?P<value>[^\W_]+)"
     return re.compile(rf"{bids}|(?<![a-z])(?:{words})[-_ ]?[0-9]+", re.I)
 
@@ -42,7 +42,7 @@ class RecordingEntry:
 
 
 def name_by_pattern(root: Path, files: Sequence[Path], pattern: str) -> list[RecordingEntry]:
-    """The files that match a pattern such as `{subject}/day{session}_*.edf`."""
+    """Name the files that match a pattern such as `{subject}/day{session}_*.edf`."""
     expression, entries, own_name = compile_pattern(pattern), [], _own_name(root)
     for file in files:
         if match := match_path(expression, path := file.relative_to(root)):
@@ -63,7 +63,7 @@ def name_by_pattern(root: Path, files: Sequence[Path], pattern: str) -> list[Rec
 
 
 def name_by_habit(root: Path, files: Sequence[Path]) -> list[RecordingEntry]:
-    """By words such as `sub-01`, `S01`, `session2` and `run3`, or else by the folders' depth."""
+    """Name the files by words such as `sub-01`, `session2` and `run3`, or else by their folders."""
     paths = [file.relative_to(root) for file in files]
     parts = [
         [*(name for name in path.parts[:-1] if not _PLAIN_FOLDER.fullmatch(name)), bare_name(path)]
@@ -125,7 +125,7 @@ def _subjects(root: Path, paths: Sequence[Path], parts: Sequence[Sequence[str]])
 
 
 def _loose_subjects(root: Path, names: Sequence[str]) -> dict[str, str]:
-    """For files in no subject's folder: `ann_run1` is Ann's; `run1` and `rec1` are the root's."""
+    """Return a subject for each file name: ann for `ann_run1`, and the root's name for `run1`."""
     rests = {name: _RUN.sub("", _SESSION.sub("", name)).strip(" _-.") for name in names}
     words = {re.sub(r"[\W\d_]", "", rest).casefold() for rest in rests.values()}
     is_one_series = len(names) > 1 and len(words) == 1 and len(next(iter(words))) > 1
@@ -136,7 +136,7 @@ def _loose_subjects(root: Path, names: Sequence[str]) -> dict[str, str]:
 
 
 def distinct(entries: Sequence[RecordingEntry]) -> list[RecordingEntry]:
-    """Runs that would share a name add their label, or else take their file's name or path."""
+    """Return the entries with unique run names, by adding the label, file name or path."""
     named = [
         replace(e, subject=tidy(e.subject) or "_", session=tidy(e.session), run=tidy(e.run) or "_")
         for e in entries

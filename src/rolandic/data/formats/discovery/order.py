@@ -19,7 +19,7 @@ _DEPENDENTS = {
 
 
 def days_of(dates: Sequence[datetime | None]) -> list[str]:
-    """Each run's day of recording, counted from 1. All are 1 unless the dates tell days apart."""
+    """Return each run's day of recording, from 1. All are 1 unless the dates tell days apart."""
     known = sorted(filter(None, dates))
     firsts = known[:1]
     for early, late in pairwise(known):
@@ -34,9 +34,9 @@ def days_of(dates: Sequence[datetime | None]) -> list[str]:
 def in_order_of_time(
     dates: Mapping[str, datetime | None], declared: Sequence[str] | None, what: str
 ) -> tuple[list[str], str | None]:
-    """By date, else as the user lists them, else by name; and a note if that may surprise.
+    """Return the sessions or runs in order, and a note if that order may surprise.
 
-    `dates` has the sessions or runs in natural order.
+    Their dates decide, or else the user's `declared` list, or else their natural order in `dates`.
     """
     names = list(dates)
     if len(names) < 2:

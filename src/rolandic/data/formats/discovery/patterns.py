@@ -13,7 +13,7 @@ _FIELD = re.compile(r"\{(\w*)(?::([^{}]+))?\}")
 
 
 def compile_pattern(pattern: str) -> re.Pattern[str]:
-    """`{run}` is any text within a name, and `{run:a|b}` one of these."""
+    """Return a pattern's regex. `{run}` is any text within a name, and `{run:a|b}` is a or b."""
     pieces, seen = [], set()
     for piece in re.split(r"(\{\w*(?::[^{}]+)?\}|\*\*/|\*+)", pattern.replace("\\", "/")):
         if not (field := _FIELD.fullmatch(piece)):
@@ -32,7 +32,7 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
 
 
 def match_path(expression: re.Pattern[str], path: Path) -> re.Match[str] | None:
-    """A pattern may leave out the suffix."""
+    """Match a path with or without its suffix, which a pattern may leave out."""
     bare = path.with_name(bare_name(path)).as_posix()
     return expression.fullmatch(path.as_posix()) or expression.fullmatch(bare)
 
@@ -40,7 +40,7 @@ def match_path(expression: re.Pattern[str], path: Path) -> re.Match[str] | None:
 def first_fitting(
     patterns: Sequence[str], field: str, paths: Sequence[Path], values: Sequence[str]
 ) -> str | None:
-    """The first pattern that gives each path its value, with the values listed if need be."""
+    """Return the first pattern that gives each path its value, listing the values if need be."""
     # The longest come first, since the first that matches wins.
     choices = "|".join(sorted(set(values), key=lambda one: (-len(one), one)))
     listed = [one.replace(f"{{{field}}}", f"{{{field}:{choices}}}") for one in patterns]
@@ -53,5 +53,5 @@ def first_fitting(
 
 
 def pattern_option(pattern: str) -> str:
-    """In both of its spellings, for a message."""
+    """Return how to set the pattern, as a Hydra override and as a flag, for a message."""
     return f"{override('dataset.pattern', pattern)} (for inspect: --pattern={quote(pattern)})"

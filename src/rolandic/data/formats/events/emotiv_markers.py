@@ -29,14 +29,14 @@ def marker_files(recording: Path) -> list[Path]:
 
 
 def interval_markers(recording: Path) -> Path | None:
-    """The table is written even when there are no markers, and is then only a header."""
+    """Return the table of intervals, unless it is only a header, as without any markers."""
     table = _beside(recording, "_intervalMarker.csv")
     is_empty = table and table.is_file() and len(table.read_bytes().strip().splitlines()) < 2
     return None if is_empty else table
 
 
 def with_plain_header(table: TextTable, contents: Contents) -> TextTable:
-    """Of an interval table's two times and two labels, leave the right ones to be found."""
+    """Rename those of an interval table's two times and two labels that must not be used."""
     if any(table.find([name]) is None for name in ("latency", "type", "marker_value")):
         return table
     unused = ["timestamp"] if contents.times is None or contents.times[0] < 1e9 else []
@@ -56,7 +56,7 @@ def _are_labels(names: Sequence[str], values: Sequence[str]) -> bool:
 
 
 def indexed_events(recording: Path, indices: pd.Series, contents: Contents) -> list[Event]:
-    """An event at the first row of each `MarkerIndex` that the JSON file explains."""
+    """Return an event at the first row of each `MarkerIndex` that the JSON file explains."""
     markers: dict[str, dict[str, object]] = {}
     for path in marker_files(recording):
         require_file(path, MAX_TABLE_BYTES)

@@ -11,7 +11,7 @@ from rolandic.data.recording import Event
 
 
 def own_events(origin: str, contents: Contents, options: ReadOptions) -> dict[str, list[Event]]:
-    """The file's events by source: all of them, or those that the user chose."""
+    """Return the file's events by source: all of them, or those that the user chose."""
     if options.markers is not None:
         contents.used_options.add("markers")
         wanted = folded(options.markers)
@@ -27,7 +27,7 @@ def own_events(origin: str, contents: Contents, options: ReadOptions) -> dict[st
                 f"Name one of those: {setting('markers', next(iter(contents.events), 'NAME'))}",
             )
         return chosen
-    sources = _without_echoes(contents)
+    sources = _without_repeated_sources(contents)
     coded = [name for name in sources if _has_codes(sources[name])]
     if len(coded) > 1:
         contents.notes.append(
@@ -46,8 +46,8 @@ def _has_codes(events: list[Event]) -> bool:
     return any(map(is_number, {event.label for event in events}))
 
 
-def _without_echoes(contents: Contents) -> dict[str, list[Event]]:
-    """A source that only repeats another's events, as codes, becomes their aliases."""
+def _without_repeated_sources(contents: Contents) -> dict[str, list[Event]]:
+    """Return the events by source. One that repeats another's as codes becomes their aliases."""
 
     def sample(event: Event) -> float:
         return round(event.onset * contents.sfreq, 0)

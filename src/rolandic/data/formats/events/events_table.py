@@ -39,7 +39,7 @@ _FAR_PAST_THE_END = 5  # times the recording's length; one that was cut short is
 
 
 def find_events_table(recording: Path) -> Path | None:
-    """`NAME_events.csv`, `.tsv` or `.xlsx`, in any letter case; BIDS drops `_eeg` from NAME."""
+    """Find `NAME_events.csv`, `.tsv` or `.xlsx` in any letter case, or BIDS's or Emotiv's."""
     name = bare_name(recording)
     for stem in dict.fromkeys([name, re.sub(r"(?i)_i?eeg$", "", name)]):
         found = [f for end in TABLE_SUFFIXES if (f := sibling(recording, f"{stem}_events{end}"))]
@@ -54,7 +54,7 @@ def find_events_table(recording: Path) -> Path | None:
 
 
 def read_events_table(path: Path, contents: Contents, options: ReadOptions) -> list[Event]:
-    """The events, in seconds from the first sample. Adds to the notes of `contents`."""
+    """Return the events, in seconds from the first sample. Adds to the notes of `contents`."""
     table = with_plain_header(_open(path, options), contents)
     contents.used_options.update(["encoding", "decimal"] if table.separator else ["decimal"])
     column = table.find(_ONSET) or 0
@@ -128,7 +128,7 @@ def in_seconds(
 
 
 def _counted_samples(table: TextTable, name: str, counts: Array, contents: Contents) -> Array:
-    """The sample at which the signal's counter shows each count; NaN where it never does."""
+    """Return the sample at which the signal's counter shows each count, or NaN if none does."""
     if contents.counter is None:
         raise UserError(
             f"{table.path} gives its onsets as '{name}', but the recording has no column Counter "
@@ -177,7 +177,7 @@ def _onsets(table: TextTable, column: int, options: ReadOptions) -> Array:
 def _durations(
     table: TextTable, onsets: Array, onset_unit: str, contents: Contents, options: ReadOptions
 ) -> Array:
-    """In seconds, from a column of durations or of ends. Without a unit they share the onsets'."""
+    """Return seconds from a column of durations or ends, whose unit defaults to the onsets'."""
     if (column := table.find((*_DURATION, *_END))) is None:
         return np.zeros(len(onsets))
     cells = table.cells(column)
@@ -196,7 +196,7 @@ def _durations(
 def _labels(
     table: TextTable, onset: int, contents: Contents, options: ReadOptions
 ) -> tuple[list[str], list[tuple[str, ...]]]:
-    """Each row's label, and its code where the table has both."""
+    """Return each row's label, and its code where the table has both."""
     # `markers` may name a trigger channel, for the recordings that have no table.
     wanted = options.markers if options.markers not in contents.events else None
     contents.used_options.update(["markers"] if wanted else [])

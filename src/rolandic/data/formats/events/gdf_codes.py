@@ -11,12 +11,12 @@ _TRIAL_START, _REJECTED, _NEW_SEGMENT = "768", "1023", "32766"
 _ARTEFACTS = {str(code) for code in range(0x101, 0x10A)}  # eyes, muscles, a failing electrode...
 
 
-def by_the_standard(events: list[Event], contents: Contents) -> list[Event]:
+def interpret_gdf_codes(events: list[Event], contents: Contents) -> list[Event]:
     """Give the standard's codes their meaning: cues, new segments, artefacts, rejected trials."""
     trials = [event for event in events if event.label == _TRIAL_START]
     starts = [trial.onset for trial in trials]
     cues = [event.onset for event in events if event.label in _CUES]
-    meant = []
+    interpreted = []
     for event in events:
         n_begun = bisect_right(starts, event.onset)
         if event.label == _NEW_SEGMENT:
@@ -33,5 +33,5 @@ def by_the_standard(events: list[Event], contents: Contents) -> list[Event]:
             end = starts[n_begun - 1] + trials[n_begun - 1].duration if n_begun else 0.0
             duration = max(0.0, end - event.onset) if n_begun else event.duration
             event = replace(event, aliases=(_CUES[event.label],), duration=duration)
-        meant.append(event)
-    return meant
+        interpreted.append(event)
+    return interpreted

@@ -26,13 +26,13 @@ _ARRAYS, _TEXTS = (".mat", ".npy", ".npz"), (".txt", ".csv", ".tsv")
 _SIGNAL_WORD = re.compile(r"(?<![a-z])(x|s|data|eeg|signals?|epochs|trials)(?![a-z])", re.I)
 _LABEL_WORDS = ("y", "label", "labels", "targets", "classes", "h", "hdr", "header")
 _FOR_ANY_SIGNAL = ("y", "label", "labels", "classlabels", "true_labels", "trainingvec", "hdr")
-_ONSET = re.compile(rb"onset|latency|sample|time|start", re.I)
+_ONSET_WORD = re.compile(rb"onset|latency|sample|time|start", re.I)
 _SMALLER = 4  # times; s1.mat and h1.mat of like size are two people
 _UNKNOWN_CUE = "783"  # in GDF, where a competition withholds the class
 
 
 def named_file(path: Path, options: ReadOptions) -> Path | None:
-    """The file that `markers` names. `{name}` in it stands for the recording's own name."""
+    """Return the file that `markers` names, if any. `{name}` stands for the recording's name."""
     if not options.markers or suffix_of(Path(options.markers)) not in (*_ARRAYS, *_TEXTS):
         return None
     name = options.markers.replace("{name}", bare_name(path))
@@ -51,11 +51,11 @@ def has_onsets(file: Path) -> bool:
         return False
     with file.open("rb") as text:
         header = text.readline(4096).replace(b"\0", b"")
-    return bool(re.search(rb"[,;\t]", header) and _ONSET.search(header))
+    return bool(re.search(rb"[,;\t]", header) and _ONSET_WORD.search(header))
 
 
 def companions(path: Path) -> list[Path]:
-    """The small files whose names tie them to these arrays, as y_train.npy to X_train.npy."""
+    """Return the small files whose names tie them to this one, as y_train.npy to X_train.npy."""
     name = bare_name(path)
     own = [f"{name}_{word}" for word in _LABEL_WORDS] + [
         name[: found.start()] + word + name[found.end() :]
@@ -77,7 +77,7 @@ def companions(path: Path) -> list[Path]:
 
 
 def load_variables(file: Path) -> dict[str, Any]:
-    """A file of arrays, or of text with a label on each line, perhaps under a heading."""
+    """Load a file of arrays, or of text with a label on each line, perhaps under a heading."""
     require_file(file, MAX_TABLE_BYTES)
     if suffix_of(file) in _ARRAYS:
         return load_mat(file) if suffix_of(file) == ".mat" else load_numpy(file, "labels")
@@ -91,7 +91,7 @@ def load_variables(file: Path) -> dict[str, Any]:
 
 
 def labelled_events(path: Path, file: Path, contents: Contents) -> list[Event]:
-    """The file's labels, in order, on the recording's samples, trials or cues that are as many."""
+    """Give the file's labels to the samples, trials or cues, whichever are as many as they."""
     arrays = Variables.of(file, load_variables(file)).arrays
     vectors = [array for array in arrays.values() if array.ndim == 1]
     if len(vectors) != 1:
@@ -116,7 +116,7 @@ def labelled_events(path: Path, file: Path, contents: Contents) -> list[Event]:
     cue = _UNKNOWN_CUE if _UNKNOWN_CUE in fitting else fitting[0]
     if not contents.cues:
         others = [label for label in fitting if label != cue]
-        doubt = f" If the cue is {listing(others)}, set dataset.cue_delay." * bool(others)
+        doubt = f" If the cue is {listing(others)}, set dataset.cue_delay." if others else ""
         contents.notes.append(f"{file.name} labels its events '{cue}'.{doubt}")
     cues = sorted((event for event in events if event.label == cue), key=lambda e: e.onset)
     return [replace(e, label=label, aliases=()) for e, label in zip(cues, labels, strict=True)]

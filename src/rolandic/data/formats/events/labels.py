@@ -16,13 +16,13 @@ _MOST_VALUES = 12  # of one trial type; more of them count its trials or stimuli
 
 
 def label_text(value: object) -> str:
-    """A label from any kind of cell or array; 1.0 is 1."""
+    """Return any cell or array element as a label, with 1.0 written as 1."""
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", tidy(text))
 
 
 def common_spellings(labels: Iterable[str]) -> dict[str, str]:
-    """For each label, the commonest of those that differ from it only in case and spaces."""
+    """Map each label to the commonest of those that differ from it only in case and spaces."""
     counts = Counter(labels)
     commonest: dict[str, str] = {}
     for label, _ in counts.most_common():
@@ -31,7 +31,7 @@ def common_spellings(labels: Iterable[str]) -> dict[str, str]:
 
 
 def aliases_of(label: str) -> tuple[str, ...]:
-    """`Stimulus/S  1` is also `S  1`, `S1` and `1`. A response is never a bare code."""
+    """Return a label's other names, such as `S  1`, `S1` and `1` for `Stimulus/S  1`."""
     typed = _BRAINVISION_TYPE.fullmatch(label)
     description = typed[1].strip() if typed else label
     names = [description]
@@ -67,7 +67,7 @@ def typed_labels(kinds: list[str], cells: list[str]) -> tuple[list[str], list[tu
 
 
 def tidy_events(events: Sequence[Event]) -> tuple[Event, ...]:
-    """In order of time, with their common spellings and their aliases."""
+    """Return the events in order of time, with their commonest spellings and their aliases."""
     texts = {label: label_text(label) for label in {event.label for event in events}}
     spelling = common_spellings(texts[event.label] for event in events)
     # `typed_labels` has already judged which aliases a label such as `response/left` may have.

@@ -7,7 +7,7 @@ import pandas as pd
 
 from rolandic.common.arrays import Array
 from rolandic.data.formats.contents import Contents
-from rolandic.data.formats.events.gdf_codes import by_the_standard
+from rolandic.data.formats.events.gdf_codes import interpret_gdf_codes
 from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.events.triggers import change_events
 from rolandic.data.formats.tables.cells import header_key, is_blank, number
@@ -20,7 +20,7 @@ _SHORTEST_STATE = 0.25  # seconds
 def marker_events(
     name: str, cells: pd.Series, trials: pd.Series | None, contents: Contents
 ) -> list[Event]:
-    """An event where the marker changes, or where a new trial keeps the one before.
+    """Return an event where the marker changes, or where a new trial keeps the one before.
 
     Zero means no marker, unless empty cells do, or the column gives each sample's class.
     """
@@ -38,7 +38,7 @@ def marker_events(
 
 
 def cell_label(cell: object) -> str:
-    """Numbers that were held as float32 get back the digits that the file had."""
+    """Return a cell as a label. A float32 gets back the digits that the file had."""
     is_fraction = isinstance(cell, float | np.floating) and not float(cell).is_integer()
     return label_text(f"{cell:.7g}" if is_fraction else cell)
 
@@ -53,7 +53,7 @@ def _is_held(codes: Array, labels: list[str], sfreq: float) -> bool:
 def stimulation_events(
     codes: pd.Series, dates: pd.Series | None, durations: pd.Series | None, contents: Contents
 ) -> list[Event]:
-    """OpenViBE joins a row's events with colons, and dates each, as it may lie between rows."""
+    """Return OpenViBE's events. A row joins several with colons, each with its own time."""
     events = []
     for row, cell in codes.dropna().items():
         found = str(cell).split(":")
@@ -62,7 +62,7 @@ def stimulation_events(
             delay = 0.0 if time is None or contents.times is None else time - contents.times[row]
             onset = round(row + delay * contents.sfreq, 3) / contents.sfreq
             events.append(Event(float(onset), label_text(code), duration=length or 0.0))
-    return by_the_standard(sorted(events, key=lambda event: event.onset), contents)
+    return interpret_gdf_codes(sorted(events, key=lambda event: event.onset), contents)
 
 
 def _listed(column: pd.Series | None, row: int, count: int) -> list[float | None]:

@@ -13,9 +13,9 @@ _LONGEST_TRIAL = 30.0  # seconds; a longer file holds its class throughout
 
 
 def with_label(reading: Reading, label: str, window: tuple[float, float] | None) -> Recording:
-    """The label on each ready-cut trial or cue; else on one trial, or on a row of them.
+    """Return the recording with this label on each of its ready-cut trials or cues.
 
-    `window` is the task's, if it has one.
+    Without any, a short file is one trial, and a long one is cut into trials of `window`.
     """
     recording = reading.recording
     sfreq, events = recording.sfreq, recording.events

@@ -16,7 +16,7 @@ _SIGNAL = re.compile(r"(.*)data(\.\d+)?(.*\.bdf)", re.I)  # a pause starts data.
 
 
 def event_files(path: Path) -> list[Path]:
-    """The file of a recording's events, and the file from whose start their onsets count."""
+    """Return the file of a recording's events, and the file from whose start their onsets count."""
     if not (name := _SIGNAL.fullmatch(path.name)):
         return []
     events, first = (sibling(path, name[1] + word + name[3]) for word in ("evt", "data"))
@@ -24,7 +24,7 @@ def event_files(path: Path) -> list[Path]:
 
 
 def add_neuracle_events(path: Path, contents: Contents) -> None:
-    """Each part takes the events of its own time, as in Neuracle's reader."""
+    """Add the events that fall within this part of the recording, as Neuracle's reader does."""
     if not (files := event_files(path)):
         return
     file, first = files

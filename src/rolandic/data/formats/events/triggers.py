@@ -33,24 +33,24 @@ def is_trigger(name: str, options: ReadOptions) -> bool:
 
 
 def trigger_events(values: Array, sfreq: float, notes: list[str]) -> list[Event]:
-    """An event wherever the value changes to one other than zero."""
+    """Return an event wherever the value changes to one other than zero."""
     levels = np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0)
     # A format's resolution turns code 2 into 1.9998; a photodiode's noise is rounded away.
     return change_events(np.round(levels), 0.0, sfreq, notes)
 
 
 def biosemi_events(status: Array, contents: Contents) -> list[Event]:
-    """The low 16 bits are triggers, the rest the amplifier's state. Unplugged inputs stay high."""
+    """Return the events in the low 16 bits of BioSemi's status, less the bits that are stuck."""
     bits, notes = np.round(status).astype(np.int64), contents.notes
     _mark_state(bits, contents)
     if stuck := int(np.bitwise_and.reduce(bits)) & 0xFF00:
         notes.append(f"its trigger codes are read without the bits that are always on ({stuck}).")
     events = change_events((bits & 0xFFFF) - stuck, 0, contents.sfreq, notes)
-    return [replace(e, aliases=(str(int(e.label) + stuck),) * bool(stuck)) for e in events]
+    return [replace(e, aliases=(str(int(e.label) + stuck),)) for e in events] if stuck else events
 
 
 def _mark_state(bits: Array, contents: Contents) -> None:
-    """The amplifier flags where it resumed after a pause, and while its CMS was in range."""
+    """Add breaks where the amplifier resumed, and bad spans where its CMS was out of range."""
     is_in_range, flips, sfreq = bits & _CMS_IN_RANGE > 0, bits[1:] ^ bits[:-1], contents.sfreq
     # A flag changes by itself, but the high bits of another maker's code change with its others.
     is_code = flips[flips >> 16 != 0] & ~(_NEW_EPOCH | _CMS_IN_RANGE | _BATTERY_LOW) != 0
@@ -62,7 +62,7 @@ def _mark_state(bits: Array, contents: Contents) -> None:
 
 
 def change_events(values: Array, idle: object, sfreq: float, notes: list[str]) -> list[Event]:
-    """An event at the start of each run of equal values that are not `idle`."""
+    """Return an event at the start of each run of equal values that are not `idle`."""
     starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
     is_event = values[starts] != idle
     if is_event.sum() > MAX_EVENTS:
@@ -88,7 +88,7 @@ def change_events(values: Array, idle: object, sfreq: float, notes: list[str]) -
 
 
 def _glitches(levels: Array, is_event: Array, is_brief: Array) -> list[int]:
-    """The one-sample levels that a port shows while its lines switch to or from a held code.
+    """Find the one-sample levels that a port shows while its lines switch between codes.
 
     Pulses that stand alone, or that leave the trigger where it was, are real.
     """

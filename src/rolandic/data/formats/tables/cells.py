@@ -43,7 +43,7 @@ def dialect(separator: str) -> dict[str, Any]:
 
 
 def tidy(text: str) -> str:
-    """Without stray spaces, or the control characters that a terminal would obey."""
+    """Return the text without stray spaces, or control characters that a terminal would obey."""
     if not text.isprintable():
         text = _COLOUR_CODE.sub("", text)
         # Joiners are part of the spelling in Persian and Indic scripts.
@@ -52,7 +52,7 @@ def tidy(text: str) -> str:
 
 
 def is_comment(line: str) -> bool:
-    """A row that starts with a spreadsheet's error is still a row."""
+    """Whether the line is a comment. One that starts with an error such as #N/A is a row."""
     text = line.lstrip('" ')
     return text.startswith(COMMENT_MARKS) and not _SHEET_ERROR.match(text)
 
@@ -63,12 +63,12 @@ def is_blank(cell: str) -> bool:
 
 @lru_cache(maxsize=2**12)
 def header_key(header: str) -> str:
-    """`Trial Type`, `trialType` and `trial_type` are all trialtype."""
+    """Return a header's plain form: trialtype for `Trial Type`, `trialType` or `trial_type`."""
     return re.sub(r"[\W_]+", "", folded(header))
 
 
 def number(cell: str, decimal: str = ".") -> float | None:
-    """The finite number in a cell, if it holds one."""
+    """Return the finite number in a cell, if it holds one."""
     if _PLAIN[decimal].fullmatch(cell):
         return value if math.isfinite(value := float(cell.replace(",", "."))) else None
     text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip()
@@ -81,7 +81,7 @@ def number(cell: str, decimal: str = ".") -> float | None:
 
 
 def is_sample(cell: str) -> bool:
-    """A number, or the NaN that stands for a missing one."""
+    """Whether the cell is a number, or the NaN that stands for a missing one."""
     return is_number(cell) or cell.lower() == "nan"
 
 
@@ -92,7 +92,7 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str], separator: str, origin: str, options: ReadOptions) -> str:
-    """The mark under which more cells are numbers. `1,250` alone does not tell."""
+    """Return the decimal mark under which more cells are numbers. `1,250` alone does not tell."""
     if options.decimal:
         return "," if options.decimal == "comma" else "."
     cells = list(cells)

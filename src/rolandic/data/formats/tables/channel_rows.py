@@ -10,7 +10,7 @@ from rolandic.common.errors import UserError
 from rolandic.data.formats.limits import MAX_CHANNELS, check_size
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.formats.tables.cells import SEPARATORS, is_comment, is_sample, split_line
-from rolandic.data.formats.tables.signal_columns import count_lines
+from rolandic.data.formats.tables.signal_layout import count_lines
 
 _FEWEST_SAMPLES = 100  # in a row, for the shape alone to tell
 _FEWEST_CELLS = 9  # in a row, for it to be no title
@@ -18,7 +18,7 @@ _START = 2000  # characters of a line that show what it is
 
 
 def row_separator(path: Path, lines: list[str], encoding: str, options: ReadOptions) -> str | None:
-    """What separates the samples, if the rows are far fewer than the columns and hold numbers."""
+    """Return the separator if the table seems to have a row for each channel, else None."""
     is_asked = options.axes == ("channels", "times")
     longest = max(lines, key=len)
     widths = {s: len(longest.split()) if s == " " else longest.count(s) + 1 for s in SEPARATORS}
@@ -32,31 +32,31 @@ def row_separator(path: Path, lines: list[str], encoding: str, options: ReadOpti
 
 
 def _lines(path: Path, encoding: str, separator: str) -> Iterator[tuple[int, str]]:
-    """The lines of samples with their numbers, without comments and the title above them."""
+    """Yield each line of samples with its number, skipping comments and any title."""
     has_begun = False
     with path.open(encoding=encoding, errors="replace") as file:
-        for number, line in enumerate(file, 1):
+        for line_number, line in enumerate(file, 1):
             if not line.strip(" \t,;|\n\x1a") or is_comment(line):
                 continue
             has_begun = (
                 has_begun or sum(map(bool, split_line(line[:_START], separator))) >= _FEWEST_CELLS
             )
             if has_begun:
-                yield number, line.rstrip("\n")
+                yield line_number, line.rstrip("\n")
 
 
 @contextmanager
 def as_columns(path: Path, encoding: str, separator: str) -> Iterator[Path]:
-    """A copy in UTF-8 with a column for each row. What is wrong in it is said of the original."""
+    """Yield a transposed copy in UTF-8. Errors about it are reworded to describe the original."""
     rows: list[io.BytesIO] = []  # with a cell on each line, which takes far less memory than a list
-    for number, line in _lines(path, encoding, separator):
+    for line_number, line in _lines(path, encoding, separator):
         cells = "\n".join(line.split()) if separator == " " else line.replace(separator, "\n")
         count = cells.count("\n") + 1
         if not rows:
             width = count - (not cells.rpartition("\n")[2].strip())
         if count < width or (count > width and cells.rstrip().count("\n") >= width):
             raise UserError(
-                f"{path}, line {number}: {count:,} samples, but {width:,} above.",
+                f"{path}, line {line_number}: {count:,} samples, but {width:,} above.",
                 "With a row for each channel, all rows need the same length.",
             )
         rows.append(io.BytesIO(cells.replace('"', "").encode() + b"\n"))

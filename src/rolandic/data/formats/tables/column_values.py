@@ -25,7 +25,7 @@ def may_count(values: Array) -> bool:
 
 
 def _is_rising(steps: Array) -> bool:
-    """Counters wrap and stamps jitter, but a signal falls about as often as it rises."""
+    """Whether the steps mostly rise, as a clock's or counter's do but a signal's do not."""
     n_rises, n_falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     if n_rises < _FEWEST_RISES:
         return bool(n_rises == len(steps) > 2 and steps.max() <= 2.01 * steps.min())
@@ -63,12 +63,12 @@ def look_of(values: Array) -> str:
 
 
 def _is_rail(level: float) -> bool:
-    """A converter's limit in microvolts is large, and no round number as a code would be."""
+    """Whether a level may be a converter's limit: large, and not a round number as codes are."""
     return _LOWEST_RAIL <= abs(level) < 1e7 and (not level.is_integer() or abs(level) > 2**16)
 
 
 def motion_rows(signals: Sequence[Array]) -> list[int]:
-    """Three in a row that add up to gravity, far quieter than the rest, and a gyroscope's three."""
+    """Return the three quiet signals that add up to gravity, with a gyroscope's three, if any."""
     if len(signals) < 4 or len(signals[0]) < _FEWEST_ROWS:
         return []
     heads = np.nan_to_num(np.array([values[:2000] for values in signals], float))
@@ -82,7 +82,7 @@ def motion_rows(signals: Sequence[Array]) -> list[int]:
 
 
 def rises_evenly(values: Array, width: int = 30) -> bool:
-    """Whether most runs of this many rows do, as in the usual first column of time or index."""
+    """Whether most runs of `width` rows rise by even steps, as a column of time or index does."""
     steps = np.diff(values[: 100 * width])
     width = min(width, len(steps))
     if width < 3:

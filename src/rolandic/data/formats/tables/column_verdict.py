@@ -51,7 +51,7 @@ def judge_columns(
     options: ReadOptions,
     notes: list[str],
 ) -> Verdict:
-    """Completes `roles`. What is not EEG stays a channel, for targets and for saved models."""
+    """Decide which columns are not EEG, and complete `roles`. Those still become channels."""
     looks = _looks(roles, columns)
     headset = known_headset(roles, columns, looks)
     _name_channels(roles, columns, looks)
@@ -92,7 +92,7 @@ def judge_columns(
 
 
 def _looks(roles: ColumnRoles, columns: Columns) -> dict[int, str]:
-    """What each channel's values look like. An electrode is one whatever they are."""
+    """Return what each channel's values look like. A named electrode always counts as a signal."""
     looks = {
         c: SIGNAL if is_electrode(roles.names[c]) else look_of(columns.values(c))
         for c in roles.channels
@@ -120,7 +120,7 @@ def _names_electrode(name: str) -> bool:
 def _not_eeg(
     given: list[str], units: list[str], columns: Columns, looks: dict[int, str]
 ) -> dict[int, str]:
-    """What each channel that is no electrode is taken for. `given` has the file's own names."""
+    """Return what each channel that is not EEG is taken for. `given` has the file's own names."""
     others = [c for c in looks if channel_kind(given[c], units[c]) == "misc"]
     if not any(looks[c] == SIGNAL for c in set(looks) - set(others)):
         # Names such as EXG1 mean spare inputs only beside a cap.
@@ -145,7 +145,7 @@ def _not_eeg(
 def _label_columns(
     roles: ColumnRoles, columns: Columns, taken: dict[int, str], given: list[str]
 ) -> list[int]:
-    """The columns that may hold the classes: a few words or codes, each held for a while."""
+    """Return the columns that may hold the classes: a few words or codes, each held a while."""
     found, repeating = [], []
     for column in [*(c for c in taken if taken[c] == CODES), *roles.remarks]:
         if channel_kind(given[column]) == "misc" or column not in (*taken, *columns.text):

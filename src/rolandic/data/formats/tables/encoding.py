@@ -3,8 +3,6 @@
 import re
 from pathlib import Path
 
-from charset_normalizer import from_bytes
-
 from rolandic.common.errors import UserError
 from rolandic.data.formats.options import ReadOptions, setting
 
@@ -28,6 +26,8 @@ def file_encoding(path: Path, options: ReadOptions, notes: list[str]) -> str:
 
 def text_encoding(text: bytes, origin: str, options: ReadOptions, notes: list[str]) -> str:
     """Return the text's form of Unicode, or else the user's encoding, or else Windows-1252."""
+    from charset_normalizer import from_bytes
+
     # A table has too few words to tell code pages apart by their language. The library therefore
     # weighs only the first two bytes, where a NUL rules out UTF-16 without a byte-order mark.
     match = from_bytes(

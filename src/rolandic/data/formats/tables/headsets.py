@@ -51,7 +51,7 @@ _BOARDS = (
 
 
 def known_headset(roles: ColumnRoles, columns: Columns, looks: dict[int, str]) -> Headset | None:
-    """Call it before the unnamed columns get their names."""
+    """Return the headset that writes such columns. Call it before unnamed columns get names."""
     # pandas heads unnamed columns 0, 1, 2...
     if all(re.fullmatch(r"\d*", roles.names[column]) for column in roles.channels):
         first = roles.channels[0]
@@ -77,7 +77,7 @@ def _by_names(roles: ColumnRoles) -> Headset | None:
 
 
 def _by_order(places: dict[int, int], columns: Columns, looks: dict[int, str]) -> Headset | None:
-    """`places` has the column at each place of the maker's layout; columns of text are absent."""
+    """Recognise a headset by its order of columns. `places` maps its positions to our columns."""
 
     def look(place: int) -> str:
         return looks[places[place]] if place in places else ""

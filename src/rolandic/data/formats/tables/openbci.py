@@ -14,7 +14,7 @@ def is_openbci(layout: SignalLayout) -> bool:
 
 
 def with_openbci_columns(layout: SignalLayout) -> SignalLayout:
-    """The layout with every column named, the EEG in microvolts, and no spare columns."""
+    """Return the layout with every column named, the EEG in microvolts, and no spare columns."""
     is_named = any(name.lower().startswith("exg") for name in layout.names)
     names, prefix = (layout.names, "exg") if is_named else (_old_names(layout), "ch")
     return replace(
@@ -25,7 +25,7 @@ def with_openbci_columns(layout: SignalLayout) -> SignalLayout:
 
 
 def _old_names(layout: SignalLayout) -> list[str]:
-    """A counter, the EEG, three or more auxiliary columns, and then up to two of time."""
+    """Name an old file's columns: a counter, the EEG, auxiliary inputs, and up to two of time."""
     width = len(layout.names)
     n_numbers = next((column for column in range(width) if column not in layout.numeric), width)
     declared = re.search(r"number of channels\W+(\d{1,3})", layout.preamble, re.I)

@@ -24,7 +24,7 @@ _SUBJECT = (
 
 
 def read_participants(path: Path, options: ReadOptions = DEFAULTS) -> pd.DataFrame:
-    """A row for each subject: `subject` as text, lower-case headers, and numbers as numbers."""
+    """Return a row for each subject, with `subject` as text and the headers in lower case."""
     table = read_table(path, options, lambda cells: find_column(cells, _SUBJECT) is not None)
     if table is None or (key := table.find(_SUBJECT)) is None:
         raise UserError(
@@ -54,7 +54,7 @@ def read_participants(path: Path, options: ReadOptions = DEFAULTS) -> pd.DataFra
 
 
 def participants_in(folder: Path, options: ReadOptions) -> pd.DataFrame | None:
-    """The table `participants.csv`, `.tsv` or `.xlsx` of a dataset's folder, if it has one."""
+    """Read `participants.csv`, `.tsv` or `.xlsx` in a dataset's folder, if it has one."""
     found = sibling(folder / "participants", *(f"participants{end}" for end in TABLE_SUFFIXES))
     return read_participants(found, options) if found else None
 

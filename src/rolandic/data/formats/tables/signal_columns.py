@@ -23,7 +23,7 @@ from rolandic.data.formats.tables.cells import (
 )
 from rolandic.data.formats.tables.column_roles import ColumnRoles
 from rolandic.data.formats.tables.column_values import may_count
-from rolandic.data.formats.tables.signal_layout import SignalLayout
+from rolandic.data.formats.tables.signal_layout import SignalLayout, count_lines
 
 _CELLS_AT_ONCE, _ROWS_COMPARED = 2**20, 4
 _MISSING = [*BLANKS, "NaN", "NA", "N/A", "#N/A"]
@@ -48,7 +48,7 @@ class Columns:
         return pd.Series(self.values(column))
 
     def without(self, is_dropped: Array) -> "Columns":
-        """Without these rows. Takes over the signal."""
+        """Return the columns without these rows. The signal is changed in place."""
         kept = np.flatnonzero(~is_dropped)
         for channel in self.signal:
             channel[: len(kept)] = channel[kept]
@@ -70,14 +70,14 @@ def read_columns(path: Path, layout: SignalLayout, roles: ColumnRoles) -> Column
             piece = piece.iloc[:-1]
         rows = slice(n_rows, n_rows := n_rows + len(piece))
         for row, column in enumerate(roles.channels):
-            signal[row, rows] = values = numbers(path, layout, piece[column])
+            signal[row, rows] = values = _numbers(path, layout, piece[column])
             if not rows.start and may_count(values):
                 exact[column] = np.empty(n_lines)
             if column in exact:
                 exact[column][rows] = values
         for column in roles.clocks[:1]:
             is_date, cells = column not in layout.numeric, piece[column]
-            exact[column][rows] = _dates(cells) if is_date else numbers(path, layout, cells)
+            exact[column][rows] = _dates(cells) if is_date else _numbers(path, layout, cells)
         for column in roles.counters:
             exact[column][rows] = pd.to_numeric(piece[column], errors="coerce")
         for column in list(texts):
@@ -95,13 +95,8 @@ def read_columns(path: Path, layout: SignalLayout, roles: ColumnRoles) -> Column
     )
 
 
-def count_lines(path: Path, encoding: str) -> int:
-    with path.open(encoding=encoding, errors="replace") as file:
-        return 1 + sum(block.count("\n") for block in iter(lambda: file.read(2**20), ""))
-
-
 class _WithTabs(io.TextIOBase):
-    """pandas's fast parser takes separators of one character only."""
+    """A file whose ", " separators read as tabs, since pandas's fast parser needs one character."""
 
     def __init__(self, file: TextIO) -> None:
         self._file = file
@@ -114,7 +109,7 @@ class _WithTabs(io.TextIOBase):
 def _pieces(
     path: Path, layout: SignalLayout, text: Sequence[int]
 ) -> Iterator[tuple[pd.DataFrame, bool]]:
-    """Rows indexed by their line, without the empty ones, and whether they are the last."""
+    """Yield blocks of non-empty rows, indexed by line number, and whether each is the last."""
     width = len(layout.names)
     with path.open(encoding=layout.encoding, errors="replace") as file:
         for _ in range(layout.n_skipped):
@@ -180,7 +175,7 @@ def _ends_badly(piece: pd.DataFrame, layout: SignalLayout, roles: ColumnRoles) -
 
 
 def _cell_number(cell: object, decimal: str) -> float | None:
-    """NaN for a missing value; None for text."""
+    """Return a cell's number, NaN if it is missing, or None if it is text."""
     if isinstance(cell, int | float):
         return float(cell)
     text = tidy(str(cell))
@@ -188,7 +183,7 @@ def _cell_number(cell: object, decimal: str) -> float | None:
     return np.nan if is_blank(text) or is_infinite else number(text, decimal)
 
 
-def numbers(path: Path, layout: SignalLayout, cells: pd.Series) -> Array:
+def _numbers(path: Path, layout: SignalLayout, cells: pd.Series) -> Array:
     if pd.api.types.is_numeric_dtype(cells):
         return np.asarray(cells.to_numpy(np.float64))
     values = [_cell_number(cell, layout.decimal) for cell in cells]
@@ -204,7 +199,7 @@ def numbers(path: Path, layout: SignalLayout, cells: pd.Series) -> Array:
 
 
 def _dates(cells: pd.Series) -> Array:
-    """Seconds from ISO dates or times of day; NaN from anything else."""
+    """Return the seconds of ISO dates or times of day, and NaN for anything else."""
     text = cells.astype(str).str.strip().str.replace(r"^(?=\d\d:)", "1970-01-01 ", regex=True)
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
     return np.asarray((dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds(), np.float64)

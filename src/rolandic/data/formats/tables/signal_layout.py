@@ -69,6 +69,11 @@ def first_lines(path: Path, encoding: str) -> list[str]:
     return lines
 
 
+def count_lines(path: Path, encoding: str) -> int:
+    with path.open(encoding=encoding, errors="replace") as file:
+        return 1 + sum(block.count("\n") for block in iter(lambda: file.read(2**20), ""))
+
+
 def find_layout(path: Path, lines: list[str], encoding: str, options: ReadOptions) -> SignalLayout:
     filled = [line for line in lines if line.strip(" \t,;|") and not is_comment(line)]
     separator, sample, numeric = _separate(
@@ -97,7 +102,7 @@ def find_layout(path: Path, lines: list[str], encoding: str, options: ReadOption
 
 
 def _separate(path: Path, lines: Sequence[str]) -> tuple[str, list[list[str]], list[int]]:
-    """The separator, the rows, and the columns that hold numbers."""
+    """Return the separator, the rows that it gives, and the columns that hold numbers."""
     text = "\n".join(lines)
     is_spaced = SPACED_COMMA in text and re.search(r"\d,\d+, -?\d+,\d", text)
     for separator in [SPACED_COMMA] if is_spaced else filter(text.__contains__, SEPARATORS):
@@ -123,7 +128,7 @@ def _numeric_columns(rows: Sequence[Sequence[str]]) -> list[int]:
 def _first_sample(
     lines: Sequence[str], separator: str, sample: Sequence[Sequence[str]], numeric: Sequence[int]
 ) -> int | None:
-    """The first line with about as many numbers as the later ones."""
+    """Return the index of the first line with about as many numbers as the later ones."""
     if not numeric:
         return None
     usual = median_low(sum(is_sample(c) for c in row) for row in sample[::3])
@@ -147,7 +152,7 @@ def _first_sample(
 def _header(
     path: Path, above: Sequence[str], separator: str, width: int, numeric: Sequence[int]
 ) -> tuple[list[str], list[str]]:
-    """Each column's name and unit, from the nearest full rows above the numbers."""
+    """Return each column's name and unit, from the nearest full rows above the numbers."""
     unit_row: list[str] = []
     for line in reversed(above):
         cells = split_line(line.lstrip("#% "), separator)

@@ -103,7 +103,7 @@ def _read_table(
 def _without_event_rows(
     roles: ColumnRoles, columns: Columns, options: ReadOptions
 ) -> tuple[Columns, dict[str, list[tuple[int, str]]]]:
-    """Mind Monitor gives each event a row without samples. Returns the sample after each."""
+    """Remove the rows that Mind Monitor gives to events, and return each event's next sample."""
     if (column := roles.find("elements")) not in roles.markers or column is None:
         return columns, {}
     cells = columns.text[column]

@@ -33,7 +33,7 @@ class TimeColumn(NamedTuple):
 
 
 def best_count(counters: list[Array], contents: Contents) -> Count | None:
-    """The amplifier's counter rather than a program's index. Keeps one that events can cite."""
+    """Return the likeliest amplifier's count, and store one that never wraps in `contents`."""
     counts = [(count, values) for values in counters if (count := read_counter(values))]
     counts.sort(key=lambda pair: (pair[0].wraps, pair[0].lost.any(), pair[1][0] != 0))
     if rising := [values for count, values in counts if not (count.wraps or count.restarts)]:
@@ -103,7 +103,7 @@ def _known_rate(path: Path, clock: Clock, headset: Headset | None) -> float | No
 
 
 def _found_rate(clock: Clock, column: TimeColumn, signal: Array, notes: list[str]) -> float:
-    """Samples arrive more slowly than they were taken when some are lost on the way."""
+    """Return the amplifier's rate, which is above the stamps' rate if samples were lost."""
     rate, witness = clock.sfreq, ""
     if not clock.is_even and not usual_rate_near(rate, 0):
         if found := rate_of_mains(signal, rate):
@@ -123,7 +123,7 @@ def _found_rate(clock: Clock, column: TimeColumn, signal: Array, notes: list[str
 
 
 def _trial_length(times: Array, sfreq: float) -> int | None:
-    """Where time starts again for each trial, as in MNE's tables of epochs."""
+    """Return the samples in a trial if time restarts for each, as in MNE's tables of epochs."""
     n_times = int(np.argmax(np.diff(times) < 0)) + 1
     if n_times < 2 or len(times) % n_times:
         return None

@@ -53,7 +53,7 @@ class TextTable:
         return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
 
     def named(self, name: str) -> list[str]:
-        """A column's cells, all empty if the table lacks it."""
+        """Return a column's cells, which are all empty if the table lacks it."""
         column = self.find([name])
         return [""] * len(self.rows) if column is None else self.cells(column)
 
@@ -62,7 +62,7 @@ class TextTable:
 
 
 def find_column(header: Sequence[str], names: Sequence[str]) -> int | None:
-    """The column with the earliest of these names, in any spelling and with any unit."""
+    """Return the column with the earliest of these names, in any spelling and with any unit."""
     keys = [(header_key(cell), header_key(split_unit(cell)[0])) for cell in header]
     matches = (i for name in names for i, both in enumerate(keys) if header_key(name) in both)
     return next(matches, None)
@@ -71,7 +71,7 @@ def find_column(header: Sequence[str], names: Sequence[str]) -> int | None:
 def read_table(
     path: Path, options: ReadOptions, is_header: Callable[[list[str]], bool]
 ) -> TextTable | None:
-    """The table below the first row that is a header, under any separator or on any sheet."""
+    """Return the table below the first header row, trying each separator or each sheet."""
     require_file(path, MAX_TABLE_BYTES)
     notes: list[str] = []
     with parsing(path, "a table"):
