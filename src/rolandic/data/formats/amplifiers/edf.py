@@ -1,6 +1,5 @@
 """EDF, EDF+ and BDF. MNE reads the samples; the header and annotations say what it passes over."""
 
-import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.formats.amplifiers.raw_contents import (
     check_raw,
+    info_of,
     raw_contents,
     without_annotations,
 )
@@ -114,10 +114,9 @@ def read(path: Path, options: ReadOptions) -> Contents:
 def read_info(path: Path) -> mne.Info:
     """Return MNE's reading of the header. It gets one record, or it would read all annotations."""
     header = _read_header(path)
-    reader = mne.io.read_raw_bdf if header.is_bdf else mne.io.read_raw_edf
     with path.open("rb") as file:
         start = file.read(min(header.n_bytes + header.record_edges[-1], path.stat().st_size))
-    return reader(io.BytesIO(start), preload=True, encoding="latin1", verbose="error").info
+    return info_of(start, path.suffix, encoding="latin1")
 
 
 def _field(text: str) -> str:

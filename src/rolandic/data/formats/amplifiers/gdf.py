@@ -1,6 +1,5 @@
 """GDF 1 and 2. MNE reads the samples; the header and the events say what it passes over."""
 
-import io
 import shutil
 import struct
 import tempfile
@@ -11,7 +10,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from rolandic.data.formats.amplifiers.raw_contents import raw_contents, without_annotations
+from rolandic.data.formats.amplifiers.raw_contents import info_of, raw_contents, without_annotations
 from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.events.gdf_codes import interpret_gdf_codes
 from rolandic.data.formats.limits import check_event_count, check_size, require_file
@@ -104,8 +103,7 @@ def read_info(path: Path) -> mne.Info:
     with path.open("rb") as file:
         file.seek(header.n_bytes)
         record = file.read(min(header.record_bytes, path.stat().st_size))
-    start = io.BytesIO(header.for_mne(1) + record + _NO_EVENTS)
-    return mne.io.read_raw_gdf(start, stim_channel=None, preload=True, verbose="error").info
+    return info_of(header.for_mne(1) + record + _NO_EVENTS, ".gdf", stim_channel=None)
 
 
 def _read_header(path: Path) -> _GdfHeader:

@@ -1,5 +1,6 @@
 """From what MNE has opened to Contents."""
 
+import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -24,6 +25,13 @@ def without_annotations(reader: Callable[..., Any], path: Path, **options: Any) 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"Omitted \d+ annotation")
         return reader(path, verbose="warning", **options).set_annotations(None)
+
+
+def info_of(start: bytes, suffix: str, **options: Any) -> mne.Info:
+    """Return what MNE finds in the start of a file. From memory it would load the samples too."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        (file := Path(folder, f"start{suffix.lower()}")).write_bytes(start)
+        return mne.io.read_raw(file, verbose="error", **options).info
 
 
 def check_raw(path: Path, raw: mne.io.BaseRaw) -> None:
