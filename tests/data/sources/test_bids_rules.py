@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 from rolandic.common.errors import UserError
 from rolandic.data.formats.open_recording import files_behind, open_recording
+from rolandic.data.formats.tables.table import read_table
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import open_source
@@ -250,3 +252,13 @@ def test_runs_of_different_days_without_session_folders(tmp_path):
     (tmp_path / "dataset_description.json").write_text(json.dumps({"Name": "days"}))
     found = bids(tmp_path).recordings("01", task())
     assert [(one.session, one.day) for one in found] == [("1", 0), ("1", 0), ("2", 3)]
+
+
+def test_a_scans_table_is_read_once(root, monkeypatch):
+    scans = root / "sub-01/ses-a/sub-01_ses-a_scans.tsv"
+    row = (RUN.removeprefix("sub-01/ses-a/"), "2020-01-02T10:00:00")
+    table(scans, ("filename", "acq_time"), row)
+    spy = Mock(wraps=read_table)
+    monkeypatch.setattr("rolandic.data.sources.bids.read_table", spy)
+    load(root)
+    assert [call.args[0] for call in spy.call_args_list] == [scans]
