@@ -27,7 +27,7 @@ PARTICIPANTS = [["subject", "Age in years", "hand"], ["01", 23.5, "Fuß"], ["02"
 STYLES = st.fixed_dictionaries(
     {
         "marks": st.sampled_from([",.", ";.", ";,", "\t.", "\t,"]),
-        "encoding": st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+        "encoding": st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
         "ending": st.sampled_from(["\n", "\r\n", "\r"]),
         "title": st.sampled_from(
             [[], [["Motor study, day 2"], []], [["# exported"], ["Lab", "3"]]]
@@ -131,13 +131,9 @@ def test_an_accent_far_into_a_signal_table(tmp_path, encoding):
         (["left", "Fuß"], "utf-16-be"),
     ],
 )
-def test_the_option_names_any_other_encoding(events, labels, encoding):
+def test_other_encodings_are_recognised_and_can_be_named(events, labels, encoding):
     text = f"onset,label\n1,{labels[0]}\n6,{labels[1]}\n"
-    try:
-        said = " ".join(events(text.encode(encoding)).notes)
-    except UserError as error:
-        said = str(error)
-    assert "dataset.encoding" in said
+    assert [event.label for event in events(text.encode(encoding)).events] == labels
     for content in (text.encode(encoding), text.encode()):  # Unicode files may lie beside it
         assert [event.label for event in events(content, encoding=encoding).events] == labels
 
