@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 from rolandic.common.arrays import Array
 from rolandic.report.style import GREY, colour, new_figure, wrapped
-from rolandic.results.statistics.differences import IntervalEstimate, mean_of
-from rolandic.results.statistics.scales import Bounds
+from rolandic.results.statistics.differences import Bounds, IntervalEstimate, mean_of
 
 MOST_ROWS = 24
 _MOST_DOTS = 200  # in a row; more would show nothing new

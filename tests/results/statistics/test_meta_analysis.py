@@ -30,7 +30,7 @@ def test_it_equals_moabbs(sizes, tolerance, rounded):
     for one in family:
         expected = p_values.at[one.first, one.second], p_values.at[one.second, one.first]
         assert one.tails == pytest.approx(expected, abs=tolerance)
-        assert one.effect.value == pytest.approx(effects.at[one.first, one.second])
+        assert one.effect == pytest.approx(effects.at[one.first, one.second])
 
 
 def test_a_dataset_without_pairs_is_left_out():

@@ -37,7 +37,7 @@ def across_datasets(cohorts: Sequence[Cohort], family: Sequence[Combined]) -> It
             "one-sided p": one.tails[0],
             "two-sided p": two_sided(one.tails),
             "p, Holm": one.corrected_p,
-            "MOABB's d": one.effect.value,
+            "MOABB's d": one.effect,
         }
         for one in family
     ]

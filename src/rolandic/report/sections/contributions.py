@@ -16,12 +16,7 @@ from rolandic.report.subject_groups import (
     without_first_session_control,
 )
 from rolandic.results.run_folder import Run
-from rolandic.results.statistics.trajectories import (
-    STUDY_ALPHA,
-    share_tests,
-    signed_rank_lead,
-    signed_rank_p,
-)
+from rolandic.results.statistics.trajectories import STUDY_ALPHA, share_tests, signed_rank_test
 
 ORDER = 62
 _MARGINS = {"frequency": "frequency (Hz)", "band": "band (Hz)", "lag": "lag (s)"}
@@ -83,8 +78,7 @@ def _band_tests(shares: dict[str, pd.DataFrame], bins: pd.Series) -> pd.DataFram
     for state, bands in shares.items():
         for first, second in combinations(bands, 2):
             one, other = ((bands[band] / bins[band]).to_numpy() for band in (first, second))
-            lead, p = signed_rank_lead(one, other), signed_rank_p(one, other)
-            rows.append((state, first, second, lead, p))
+            rows.append((state, first, second, *signed_rank_test(one, other)))
     return pd.DataFrame(rows, columns=["state", "first", "second", "difference", "p"])
 
 

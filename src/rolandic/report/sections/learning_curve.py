@@ -12,8 +12,8 @@ from rolandic.report.intervals import shown_of
 from rolandic.report.parts import Chart, Part, Section, Table
 from rolandic.report.style import colour, legend, line, new_figure, points
 from rolandic.results.run_folder import Run
-from rolandic.results.statistics.differences import mean_of
-from rolandic.results.statistics.scales import Bounds, bounds_of, metric_name
+from rolandic.results.statistics.differences import Bounds, mean_of
+from rolandic.results.statistics.scales import bounds_of, metric_name
 
 ORDER = 40
 

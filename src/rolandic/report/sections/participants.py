@@ -11,9 +11,9 @@ from rolandic.report.style import panels, points, wrapped
 from rolandic.report.tables import without_constant
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import cohorts_of
+from rolandic.results.statistics.differences import UNBOUNDED
 from rolandic.results.statistics.pairwise import compare_conditions
 from rolandic.results.statistics.participants import asked_for, correlate, measures
-from rolandic.results.statistics.scales import UNBOUNDED
 from rolandic.results.statistics.significance import holm, normality_p
 
 ORDER = 90

@@ -1,5 +1,7 @@
 """How two samples of scores differ: an estimate, an effect size and the tests."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +9,6 @@ import numpy as np
 from scipy import special, stats
 
 from rolandic.common.arrays import Array
-from rolandic.results.statistics.scales import UNBOUNDED, Bounds
 from rolandic.results.statistics.significance import (
     ALPHA,
     ROUNDING,
@@ -23,6 +24,20 @@ from rolandic.results.statistics.significance import (
 _UPPER = 1 - ALPHA / 2
 
 
+class Bounds(NamedTuple):
+    """The least and the most that a quantity can be."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def of_differences(self) -> "Bounds":
+        return Bounds(self.low - self.high, self.high - self.low)
+
+
+UNBOUNDED = Bounds()
+
+
 class IntervalEstimate(NamedTuple):
     """A value and its 95 % interval, which is NaN where the data gives none."""
 
@@ -36,7 +51,7 @@ _UNKNOWN = IntervalEstimate(np.nan)
 
 @dataclass(frozen=True)
 class Difference:
-    """First minus second. P-values are two-sided, and NaN where a side has only one unit."""
+    """The first sample minus the second. P-values are two-sided, and NaN for a single unit."""
 
     paired: bool
     sizes: tuple[int, int]
@@ -55,7 +70,7 @@ class Difference:
 
     @property
     def p(self) -> float:
-        """The t-test's where the scores pass for normal, else the rank test's."""
+        """The t-test's p-value where the scores pass for normal, and otherwise the rank test's."""
         return self.t_p if self.normal else self.rank_p
 
     @property
@@ -73,19 +88,19 @@ class Difference:
 
 
 def _exact_zero(value: float) -> float:
-    """Equal means differ by rounding error, which would be reported as 3.7e-17."""
+    """Return zero for a mere rounding error, which would be reported as 3.7e-17."""
     return 0.0 if abs(value) < ROUNDING else float(value)
 
 
 def around(value: float, margin: float, bounds: Bounds = UNBOUNDED) -> IntervalEstimate:
-    """The true value lies within the bounds, so an interval that ends there covers it as often."""
+    """Return `value` with an interval of `margin` on either side, cut at the bounds."""
     return IntervalEstimate(
         float(value), *np.clip([value - margin, value + margin], *bounds).tolist()
     )
 
 
 def mean_of(values: Array, bounds: Bounds) -> IntervalEstimate:
-    """The mean of the values that are not NaN, with Student's interval, cut at the bounds."""
+    """Return the mean of the values that are not NaN, with Student's interval in the bounds."""
     known = values[~np.isnan(values)]
     if len(known) < 2:
         return IntervalEstimate(float(known[0]) if len(known) else np.nan)
@@ -99,32 +114,27 @@ def subtract(first: Array, second: Array) -> Array:
     return np.where(np.abs(differences) < ROUNDING, 0.0, differences)
 
 
-def _without_spread(mean: float) -> tuple[IntervalEstimate, float]:
-    """The limits of the effect size and of the t-test's p."""
-    if abs(mean) < ROUNDING:
-        return IntervalEstimate(0.0), 1.0
-    return IntervalEstimate(float(np.copysign(np.inf, mean))), 0.0
+def cohens_d(mean: float, deviation: float) -> float:
+    """Return the mean in standard deviations, which is zero or infinite where nothing varies."""
+    if not _exact_zero(mean):
+        return 0.0
+    return float(mean / deviation) if _exact_zero(deviation) else math.copysign(math.inf, mean)
 
 
-def _effect(t: float, freedom: int, scale: float) -> IntervalEstimate:
-    """Cohen's d = t * scale, with the interval that inverts the non-central t distribution."""
-    low, high = special.nctdtrinc(freedom, [_UPPER, 1 - _UPPER], t) * scale
-    return IntervalEstimate(float(t * scale), float(low), float(high))
-
-
-def paired_t(differences: Array) -> tuple[IntervalEstimate, float]:
-    """The effect size and the t-test's p."""
-    count = len(differences)
-    if not varies(differences):
-        return _without_spread(differences.mean())
-    t = _exact_zero(differences.mean()) / differences.std(ddof=1) * np.sqrt(count)
-    return _effect(t, count - 1, count**-0.5), float(2 * special.stdtr(count - 1, -abs(t)))
+def _effect(mean: float, deviation: float, freedom: int, scale: float) -> IntervalEstimate:
+    """Return Cohen's d, which is t * `scale`, with the interval from the non-central t."""
+    d = cohens_d(mean, deviation)
+    if not _exact_zero(deviation):
+        return IntervalEstimate(d)
+    low, high = special.nctdtrinc(freedom, [_UPPER, 1 - _UPPER], d / scale) * scale
+    return IntervalEstimate(d, float(low), float(high))
 
 
 def _shift(candidates: Array, beyond: int, p: float) -> IntervalEstimate:
-    """The median of a rank test's candidate shifts, and the range of those that it does not reject.
+    """Return the median of a rank test's candidate shifts, and the range that it accepts.
 
-    It rejects `beyond` of them at each end. That count ignores ties, so at zero its `p` decides.
+    The test rejects `beyond` candidates at each end. That count ignores ties, so the test's `p`
+    decides whether the range includes zero.
     """
     ordered = np.sort(np.where(np.abs(candidates) < ROUNDING, 0.0, candidates))
     value = _exact_zero(float(np.median(ordered)))
@@ -141,7 +151,7 @@ def _shift(candidates: Array, beyond: int, p: float) -> IntervalEstimate:
 
 
 def signed_rank_shift(differences: Array, p: float) -> IntervalEstimate:
-    """The typical difference according to Wilcoxon's test, which leaves out those of zero."""
+    """Return the typical difference according to Wilcoxon's test, which leaves out zeros."""
     if not len(nonzero := differences[differences != 0]):
         return IntervalEstimate(0.0, 0.0, 0.0)
     first, second = np.triu_indices(len(nonzero))
@@ -151,14 +161,18 @@ def signed_rank_shift(differences: Array, p: float) -> IntervalEstimate:
 def paired(first: Array, second: Array, bounds: Bounds = UNBOUNDED) -> Difference:
     """Compare the scores (units,) of the same units. `bounds` are those of a score."""
     differences, count = subtract(first, second), len(first)
+    mean = mean_of(differences, bounds.of_differences)
     if count < 2:
-        return Difference(True, (count, count), mean_of(differences, bounds.of_differences))
-    (effect, t_p), rank_p = paired_t(differences), wilcoxon_p(differences)
+        return Difference(True, (count, count), mean)
+    t_p = 0.0 if mean.value else 1.0  # its limits, as the spread vanishes
+    if mean.value and varies(differences):
+        t_p = float(stats.ttest_1samp(differences, 0).pvalue)
+    rank_p = wilcoxon_p(differences)
     return Difference(
         paired=True,
         sizes=(count, count),
-        mean=mean_of(differences, bounds.of_differences),
-        effect=effect,
+        mean=mean,
+        effect=_effect(mean.value, differences.std(ddof=1), count - 1, count**-0.5),
         normality_p=normality_p(differences),
         t_p=t_p,
         rank_p=rank_p,
@@ -174,21 +188,21 @@ def unpaired(first: Array, second: Array, bounds: Bounds = UNBOUNDED) -> Differe
     if min(sizes) < 2:
         return Difference(False, sizes, mean)
     residuals = np.concatenate([first - first.mean(), second - second.mean()])
-    effect, t_p = _without_spread(mean.value)
+    t_p = 0.0 if mean.value else 1.0  # its limits, as the spread vanishes
     if varies(residuals):
-        shares = np.array([first.var(ddof=1), second.var(ddof=1)]) / sizes
-        freedom = shares.sum() ** 2 / (shares**2 / np.subtract(sizes, 1)).sum()
-        error, scale = np.sqrt(shares.sum()), np.sqrt(1 / sizes[0] + 1 / sizes[1])
-        t_p = 2 * special.stdtr(freedom, -abs(mean.value) / error)
-        mean = around(mean.value, special.stdtrit(freedom, _UPPER) * error, bounds.of_differences)
-        effect = _effect(mean.value / residuals.std(ddof=2) / scale, sum(sizes) - 2, scale)
+        # SciPy warns of a sample without spread, though the other's is enough for the test.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            welch = stats.ttest_ind(first, second, equal_var=False)
+        low, high = welch.confidence_interval(1 - ALPHA)
+        t_p, mean = welch.pvalue, around(mean.value, (high - low) / 2, bounds.of_differences)
+    scale = math.sqrt(1 / sizes[0] + 1 / sizes[1])
     all_equal = not varies(np.concatenate([first, second]))
     rank_p = 1.0 if all_equal else float(stats.mannwhitneyu(first, second).pvalue)
     return Difference(
         paired=False,
         sizes=sizes,
         mean=mean,
-        effect=effect,
+        effect=_effect(mean.value, residuals.std(ddof=2), sum(sizes) - 2, scale),
         normality_p=normality_p(residuals),
         t_p=float(t_p),
         rank_p=rank_p,

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from rolandic.common.arrays import Array
 from rolandic.results.statistics.cohorts import Cohort, over_tasks
-from rolandic.results.statistics.differences import IntervalEstimate, around, paired_t, subtract
+from rolandic.results.statistics.differences import IntervalEstimate, around, cohens_d, subtract
 from rolandic.results.statistics.pairwise import pairs_to_test
 from rolandic.results.statistics.significance import (
     ALPHA,
@@ -35,7 +35,7 @@ class Combined:
     sizes: Mapping[str, int]  # each dataset's subjects
     leads: Mapping[str, IntervalEstimate]  # each dataset's test as a standardised difference
     lead: IntervalEstimate  # the same for the combined test, and so in step with its p
-    effect: IntervalEstimate  # MOABB's mean of the datasets' Cohen's d
+    effect: float  # MOABB's mean of the datasets' Cohen's d
     tails: tuple[float, float]  # one-sided p: that the first is better, and that the second is
     corrected_p: float = np.nan  # two-sided
 
@@ -49,7 +49,7 @@ class Combined:
 
 
 def _tails(differences: Array) -> Array:
-    """MOABB's one-sided p-values, kept inside (0, 1), where Stouffer's z is finite.
+    """Return MOABB's one-sided p-values, kept inside (0, 1) so that Stouffer's z is finite.
 
     MOABB points Wilcoxon's test in the direction of the mean, and this in that of the ranks.
     """
@@ -61,32 +61,28 @@ def _tails(differences: Array) -> Array:
 
 
 def _combine(first: str, second: str, differences: Mapping[str, Array]) -> Combined:
-    """Pool each dataset's differences, weighted by the root of its number of subjects."""
+    """Pool the datasets by Stouffer's method, weighted by the roots of their sizes."""
     sizes = {name: len(values) for name, values in differences.items()}
-    effects = {name: paired_t(values)[0] for name, values in differences.items()}
-    n, d = np.array([(sizes[name], effects[name].value) for name in differences]).T
-    weights = np.sqrt(n) / np.sqrt(n).sum()
-    z_scores = special.ndtri([_tails(values) for values in differences.values()])
-    combined = weights @ z_scores / np.linalg.norm(weights)
-    better, worse = special.ndtr(combined)
-    leads = {name: _lead(z, sizes[name]) for name, z in zip(sizes, z_scores, strict=True)}
-    # A difference without spread has an infinite effect size, and so no interval.
-    with np.errstate(invalid="ignore"):
-        error = np.sqrt(weights**2 @ ((1 + d**2 / 2) / n))
-        effect = around(weights @ d, special.ndtri(1 - ALPHA / 2) * error)
-    tails = float(better), float(worse)
-    return Combined(first, second, sizes, leads, _lead(combined, n.sum()), effect, tails)
+    weights = np.sqrt(list(sizes.values()))
+    tails = np.array([_tails(values) for values in differences.values()])
+    better, worse = (stats.combine_pvalues(tail, "stouffer", weights) for tail in tails.T)
+    each = zip(sizes, -special.ndtri(tails), strict=True)
+    leads = {name: _lead(*z_scores, sizes[name]) for name, z_scores in each}
+    lead = _lead(better.statistic, worse.statistic, sum(sizes.values()))
+    effects = [cohens_d(values.mean(), values.std(ddof=1)) for values in differences.values()]
+    with np.errstate(invalid="ignore"):  # differences without spread have infinite effect sizes
+        effect = float(np.average(effects, weights=weights))
+    return Combined(first, second, sizes, leads, lead, effect, (better.pvalue, worse.pvalue))
 
 
-def _lead(z_scores: Array, n_subjects: float) -> IntervalEstimate:
-    """A test's z over the root of its subjects, with an interval that agrees with its p."""
-    better, worse = z_scores
-    z = max(0.0, -better) if better <= worse else min(0.0, worse)
+def _lead(z_better: float, z_worse: float, n_subjects: int) -> IntervalEstimate:
+    """Turn the z of two one-sided tests into a standardised difference that agrees with them."""
+    z = max(0.0, z_better) if z_better >= z_worse else min(0.0, -z_worse)
     return around(z / np.sqrt(n_subjects), special.ndtri(1 - ALPHA / 2) / np.sqrt(n_subjects))
 
 
 def _independent(cohorts: Sequence[Cohort]) -> list[Cohort]:
-    """Each dataset's cohort with the most models, so that no subject counts twice."""
+    """Return each dataset's cohort with the most models, so that no subject counts twice."""
     chosen: dict[str, Cohort] = {}
     for cohort in sorted(over_tasks(cohorts), key=lambda cohort: -len(cohort.contenders)):
         if cohort.unit == "subject" and len(cohort.contenders) > 1:
@@ -95,7 +91,7 @@ def _independent(cohorts: Sequence[Cohort]) -> list[Cohort]:
 
 
 def best_first(cohorts: Sequence[Cohort]) -> dict[str, str]:
-    """The models on several datasets with their kinds, by their lead over the others there."""
+    """Return the kind of each model that is on several datasets, ordered by its mean lead."""
     cohorts = _independent(cohorts)
     kinds = {label: kind for cohort in cohorts for label, kind in cohort.kinds.items()}
     means = pd.DataFrame([one.sign * one.scores[one.contenders].mean() for one in cohorts])
@@ -107,7 +103,7 @@ def best_first(cohorts: Sequence[Cohort]) -> dict[str, str]:
 
 
 def meta_analysis(cohorts: Sequence[Cohort]) -> list[Combined]:
-    """The pairs of models that several datasets can compare, the better one first."""
+    """Compare each pair of models that share several datasets, with the better one first."""
     datasets = _independent(cohorts)
     if len(datasets) < 2:
         return []

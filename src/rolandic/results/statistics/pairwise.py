@@ -8,9 +8,8 @@ from itertools import combinations
 import pandas as pd
 
 from rolandic.results.statistics.cohorts import Cohort
-from rolandic.results.statistics.differences import Difference, paired, unpaired
+from rolandic.results.statistics.differences import Bounds, Difference, paired, unpaired
 from rolandic.results.statistics.labels import CLASSICAL, NETWORK
-from rolandic.results.statistics.scales import Bounds
 from rolandic.results.statistics.significance import ALPHA, holm
 
 MOST_FOR_ALL_PAIRS = 12

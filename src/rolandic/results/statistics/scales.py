@@ -1,28 +1,14 @@
 """Each metric's name and range, and what guessing scores in it."""
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from rolandic.common.arrays import Array
+from rolandic.results.statistics.differences import UNBOUNDED, Bounds
 from rolandic.results.statistics.significance import ALPHA
 
-
-class Bounds(NamedTuple):
-    """The least and the most that a quantity can be."""
-
-    low: float = -math.inf
-    high: float = math.inf
-
-    @property
-    def of_differences(self) -> "Bounds":
-        return Bounds(self.low - self.high, self.high - self.low)
-
-
-UNBOUNDED, SHARE, CORRELATION = Bounds(), Bounds(0.0, 1.0), Bounds(-1.0, 1.0)
+SHARE, CORRELATION = Bounds(0.0, 1.0), Bounds(-1.0, 1.0)
 _SHARES = ("accuracy", "balanced_accuracy", "roc_auc", "sensitivity", "specificity", "f1")
 _BOUNDS = dict.fromkeys(_SHARES, SHARE) | {
     "kappa": CORRELATION,

@@ -22,10 +22,11 @@ def varies(values: Array) -> bool:
 
 
 def normality_p(values: Array) -> float:
-    """Shapiro-Wilk's. Any two values pass, as it needs three."""
+    """Return Shapiro-Wilk's p-value. Any two values pass, since the test needs three."""
     if not varies(values):
         return np.nan
-    return float(stats.shapiro(stats.zscore(values)).pvalue) if len(values) > 2 else 1.0
+    standardised = (values - values.mean()) / values.std()
+    return float(stats.shapiro(standardised).pvalue) if len(values) > 2 else 1.0
 
 
 @cache
@@ -34,7 +35,7 @@ def _all_flips(count: int) -> Array:
 
 
 def _flips(count: int) -> Iterator[Array]:
-    """Blocks (draws, count) of 0 and 1: every pattern, or none flipped and a fixed sample."""
+    """Yield blocks (draws, count) in which 1 flips a sign: all patterns, or a fixed sample."""
     if count <= _MOST_EXACT:
         yield _all_flips(count)
         return
@@ -46,7 +47,8 @@ def _flips(count: int) -> Iterator[Array]:
 
 
 def sign_flip_tails(differences: Array) -> tuple[float, float]:
-    """One-sided permutation p-values: for a mean above zero, and for one below."""
+    """Return the one-sided permutation p-values for a mean above zero, and for one below."""
+    # SciPy's permutation_test takes 15 to 250 times as long, and a report may need thousands.
     flipped = np.concatenate([flips @ differences for flips in _flips(len(differences))])
     return float(np.mean(flipped <= ROUNDING)), float(np.mean(flipped >= -ROUNDING))
 
@@ -56,7 +58,7 @@ def two_sided(tails: tuple[float, float]) -> float:
 
 
 def wilcoxon_p(differences: Array) -> float:
-    """The two-sided signed-rank test, as SciPy's, and 1 where every difference is zero."""
+    """Return the two-sided p-value of the signed-rank test, or 1 if all differences are zero."""
     if not differences.any():
         return 1.0
     if len(differences) > _MOST_EXACT:
@@ -66,14 +68,14 @@ def wilcoxon_p(differences: Array) -> float:
 
 
 def signed_ranks(differences: Array) -> Array:
-    """What Wilcoxon's test sums. Their sign is the direction in which it points."""
+    """Return the ranks of the sizes of the differences that are not zero, with their signs."""
     nonzero = differences[differences != 0]
     return np.asarray(np.sign(nonzero) * stats.rankdata(np.abs(nonzero)))
 
 
 @cache
 def signed_rank_limit(count: int) -> int:
-    """The largest sum of ranks that Wilcoxon's test rejects; -1 where it can reject none."""
+    """Return the largest sum of ranks that Wilcoxon's test rejects, or -1 if it rejects none."""
     if count > _MOST_EXACT_LIMITS:
         return _normal_limit(count * (count + 1) / 4, count * (count + 1) * (2 * count + 1) / 24)
     chances = np.ones(1)
@@ -83,7 +85,7 @@ def signed_rank_limit(count: int) -> int:
 
 
 def rank_sum_limit(size: int, other: int) -> int:
-    """The same for Mann and Whitney's U, by the normal approximation."""
+    """Return the largest U that Mann and Whitney's test rejects, by the normal approximation."""
     return _normal_limit(size * other / 2, size * other * (size + other + 1) / 12)
 
 
@@ -92,7 +94,7 @@ def _normal_limit(mean: float, variance: float) -> int:
 
 
 def friedman_p(scores: Array) -> float:
-    """Whether any of the columns of (units, models) ranks above another."""
+    """Return the p-value of Friedman's test that the columns of (units, models) rank alike."""
     if len(scores) < 2 or scores.shape[1] < 3:
         return np.nan
     if not np.ptp(scores, axis=1).any():
@@ -101,7 +103,7 @@ def friedman_p(scores: Array) -> float:
 
 
 def holm(p_values: Sequence[float] | Array, untested: int = 0) -> Array:
-    """Holm's corrected p-values. NaN stays NaN; `untested` further hypotheses count as p = 1."""
+    """Correct by Holm's method. NaN stays NaN; `untested` further hypotheses count as p = 1."""
     raw = np.asarray(p_values, dtype=float)
     order = np.argsort(raw)[: np.isfinite(raw).sum()]
     factors = len(order) + untested - np.arange(len(order))

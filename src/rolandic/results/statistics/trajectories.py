@@ -1,6 +1,6 @@
 """The ECoG study's tests. Their unit is a session of one subject."""
 
-from itertools import combinations, permutations
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import stats
 from rolandic.common.arrays import Array
 from rolandic.results.statistics.differences import paired, signed_rank_shift, subtract
 from rolandic.results.statistics.scales import CORRELATION
-from rolandic.results.statistics.significance import ROUNDING, varies, wilcoxon_p
+from rolandic.results.statistics.significance import varies, wilcoxon_p
 
 STUDY_ALPHA = 0.01
 _MOST_EXACT = 8  # sessions; with so few, the t approximation gives a perfect trend p = 0
@@ -22,7 +22,7 @@ class Trend(NamedTuple):
 
 
 def axis_tests(scores: pd.DataFrame) -> pd.DataFrame:
-    """Paired t-tests of each two models on each axis, Bonferroni-corrected for them all.
+    """Compare each two models on each axis by paired t-tests, with Bonferroni's correction.
 
     `scores` has the index (pipeline, session) and a column of r for each axis.
     """
@@ -39,7 +39,7 @@ def axis_tests(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def trend(days: Array, values: Array) -> Trend:
-    """Spearman's test, two-sided; NaN with fewer than three values or a single day."""
+    """Run Spearman's two-sided test. It gives NaN for fewer than three values or a single day."""
     known = np.isfinite(days) & np.isfinite(values)
     days, values = days[known], values[known]
     if len(days) < 3 or not varies(days):
@@ -48,26 +48,28 @@ def trend(days: Array, values: Array) -> Trend:
         return Trend(0.0, 1.0)
     rho, p = stats.spearmanr(days, values)
     if len(days) <= _MOST_EXACT:
-        first, second = stats.zscore(stats.rankdata([days, values], axis=1), axis=1)
-        every_rho = np.array(list(permutations(first))) @ second / len(days)
-        p = np.mean(np.abs(every_rho) >= abs(rho) - ROUNDING)
+        # The product of the centred ranks is proportional to rho, and has no rounding error.
+        first, second = stats.rankdata([days, values], axis=1) - (len(days) + 1) / 2
+        p = stats.permutation_test(
+            (first,),
+            lambda ranks, axis: np.abs(ranks @ second),
+            permutation_type="pairings",
+            n_resamples=np.inf,
+            alternative="greater",
+        ).pvalue
     return Trend(float(rho), float(p))
 
 
-def signed_rank_p(first: Array, second: Array) -> float:
-    """Wilcoxon's test over sessions; NaN for a single one."""
-    return wilcoxon_p(subtract(first, second)) if len(first) > 1 else np.nan
-
-
-def signed_rank_lead(first: Array, second: Array) -> float:
-    """By how much the first is typically larger, according to that test."""
-    return signed_rank_shift(subtract(first, second), 1.0).value
+def signed_rank_test(first: Array, second: Array) -> tuple[float, float]:
+    """Return the first's typical lead and Wilcoxon's p-value, which is NaN for one session."""
+    differences = subtract(first, second)
+    p = wilcoxon_p(differences) if len(differences) > 1 else np.nan
+    return signed_rank_shift(differences, p).value, p
 
 
 def share_tests(shares: pd.DataFrame, sizes: pd.Series | None = None) -> pd.DataFrame:
-    """Each column of (sessions, levels) against an even share, in proportion to `sizes`."""
+    """Test each column of (sessions, levels) against a share in proportion to its size."""
     sizes = pd.Series(1, shares.columns) if sizes is None else sizes
     even = sizes[shares.columns] / sizes.sum()
-    p = [signed_rank_p(shares[level].to_numpy(), even[level]) for level in shares]
-    excess = [signed_rank_lead(shares[level].to_numpy(), even[level]) for level in shares]
+    excess, p = np.transpose([signed_rank_test(shares[k].to_numpy(), even[k]) for k in shares])
     return pd.DataFrame({"share": shares.mean(), "even share": even, "excess": excess, "p": p})
