@@ -61,6 +61,57 @@ def test_passes_may_overlap_and_gradients_accumulate(pair):
     assert_same(plain, kernels.network)
 
 
+# Signals that fill no whole vector, with one feature for each and with several.
+DESIGNS = [
+    ("fbcnet", {}),
+    ("fbcnet", {"n_filters": 3, "n_windows": 3, "log_variance": True}),
+    ("eegnet", {"dropout": 0}),
+    ("eegnet", {"dropout": 0, "n_pointwise": 19}),
+]
+
+
+@pytest.mark.parametrize(("family", "options"), DESIGNS)
+@pytest.mark.parametrize("used", [[0], [1], [0, 1]], ids=["scores", "features", "both"])
+def test_features_and_their_gradients_are_the_modules(family, options, used):
+    torch.manual_seed(0)
+    plain = network(family, layout_of(), **options).train()
+    kernels, found = KernelScores(copy.deepcopy(plain)), []
+    for source, net in ((plain, plain), (kernels, kernels.network)):
+        # The second pass overwrites the working arrays of the first.
+        passes = [source.scores_and_features(windows_of(size, size)) for size in (5, 3)]
+        torch.manual_seed(1)
+        loss = sum((torch.randn(one[i].shape) * one[i]).sum() for one in passes for i in used)
+        loss.backward()
+        if 0 not in used:  # the module gives the head no gradient, and the kernels give it zeros
+            assert all(p.grad is None or not p.grad.any() for p in net.head.parameters())
+            net.head.zero_grad()
+        with torch.no_grad():
+            net.eval()
+            found.append([*passes, source.scores_and_features(windows_of(7))])
+    assert all(by_kernels(output) for output in passes[0])
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-4)
+    assert_same(plain, kernels.network)
+
+
+def test_features_are_what_the_head_reads_after_dropout():
+    kernels = KernelScores(network("eegnet", layout_of(), dropout=0.5).train())
+    scores, features = kernels.scores_and_features(windows_of(4))
+    again = kernels.network.head(features)
+    assert (features == 0).any()
+    torch.testing.assert_close(again, scores)
+    weight = kernels.network.layers.spatial.weight
+    found = [torch.autograd.grad(x.sum(), weight, retain_graph=True) for x in (scores, again)]
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-5)
+
+
+def test_the_module_gives_the_features_where_the_kernels_cannot(pair):
+    plain, kernels = pair
+    windows = windows_of(4).requires_grad_()
+    found = kernels.scores_and_features(windows)
+    assert not by_kernels(found[1])
+    torch.testing.assert_close(found, plain.scores_and_features(windows))
+
+
 def first_norm(net):
     return next(layer for layer in net.modules() if hasattr(layer, "running_mean"))
 

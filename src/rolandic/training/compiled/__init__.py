@@ -1,1 +1,1 @@
-"""Compiled networks of our networks: the same arithmetic as the torch modules, for the CPU."""
+"""FBCNet and EEGNet as numba kernels: the torch modules' arithmetic, faster on a CPU."""

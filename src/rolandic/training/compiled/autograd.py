@@ -11,13 +11,16 @@ from rolandic.common.arrays import Array
 from rolandic.models.network import Network
 from rolandic.training.compiled.compile import compile_networks
 from rolandic.training.compiled.inputs import batch_of
-from rolandic.training.compiled.network import NORMS, CompiledNetwork
+from rolandic.training.compiled.network import NO_GRADIENT, NORMS, CompiledNetwork
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
 class KernelScores:
-    """`network.scores` on its current weights, by the kernels wherever they give the same."""
+    """Computes `network.scores` on the network's current weights, by the kernels.
+
+    Wherever the kernels would not give the same result, the torch module computes it.
+    """
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -30,30 +33,41 @@ class KernelScores:
         return self.__dict__ | {"_compiled": None}
 
     def __call__(self, windows: Tensor) -> Tensor:
+        outputs = self._by_kernels(windows, with_features=False)
+        return outputs[0] if outputs else self.network.scores(windows)
+
+    def scores_and_features(self, windows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what `network.scores_and_features` does. Gradients flow back through both."""
+        outputs = self._by_kernels(windows, with_features=True)
+        return outputs or self.network.scores_and_features(windows)
+
+    def _by_kernels(self, windows: Tensor, *, with_features: bool) -> Any:
+        """Return the tuple of outputs, or None if the kernels cannot compute it."""
         network = self.network
         learned = dict(network.named_parameters())
         if not self._suits(windows, list(learned.values())):
-            return network.scores(windows)
+            return None
         if self._compiled is None:
             (self._compiled,) = compile_networks([network], np.empty(0), 0, network.own_filter)
         tensors = dict(chain(learned.items(), network.named_buffers()))
-        step = _Step(self._compiled, tensors, list(learned), training=network.training)
-        scores: Tensor = _Function.apply(step, windows, *learned.values())  # type: ignore[no-untyped-call]
+        step = _Step(self._compiled, tensors, list(learned))
+        outputs = _Function.apply(step, with_features, windows, *learned.values())
         if network.training:
             for name, value in self._compiled.named(self._compiled.values).items():
                 if name not in learned:
                     tensors[name].copy_(value)
             for norm in self._norms:
                 norm.get_buffer("num_batches_tracked").add_(1)
-        return scores
+        return outputs
 
     def _current_settings(self) -> list[object]:
-        """What a compiled network reads only once."""
+        """Return the layers and settings that a compiled network reads only once."""
         layers = list(self.network.modules())[1:]
         norms = [(n.momentum, n.eps, n.track_running_stats) for n in layers if isinstance(n, NORMS)]
         return [*layers, *norms, *(layer.p for layer in layers if isinstance(layer, nn.Dropout))]
 
     def _suits(self, windows: Tensor, parameters: list[Tensor]) -> bool:
+        """Return whether the kernels would compute what the module does for these windows."""
         training, layout = self.network.training, self.network.layout
         tracks = torch.is_grad_enabled()
         return (
@@ -61,7 +75,7 @@ class KernelScores:
             and len(windows) > 0
             and all(t.is_cpu and t.dtype == torch.float32 for t in (windows, *parameters))
             and not torch.is_autocast_enabled("cpu")
-            and not (torch.jit.is_tracing() or torch.compiler.is_compiling())  # type: ignore[attr-defined,no-untyped-call]
+            and not (torch.jit.is_tracing() or torch.compiler.is_compiling())
             and not (tracks and windows.requires_grad)
             and (training or not (tracks and any(p.requires_grad for p in parameters)))
             and all(layer.training == training for layer in self._layers)
@@ -71,21 +85,16 @@ class KernelScores:
 
 
 class _Step:
-    """One forward pass, which can be repeated if another has taken its working arrays."""
+    """One forward pass. It is repeated if a later pass has overwritten its working arrays."""
 
     def __init__(
-        self,
-        compiled: CompiledNetwork,
-        tensors: dict[str, Tensor],
-        learned: list[str],
-        *,
-        training: bool,
+        self, compiled: CompiledNetwork, tensors: dict[str, Tensor], learned: list[str]
     ) -> None:
-        self.compiled, self.learned, self.training = compiled, learned, training
+        self.compiled, self.learned, self.training = compiled, learned, compiled.network.training
         self.values = compiled.flat(
             {name: tensor.detach().numpy() for name, tensor in tensors.items()}
         )
-        drops = training and getattr(compiled.network, "dropout", 0.0) > 0
+        drops = self.training and getattr(compiled.network, "dropout", 0.0) > 0
         self.seed = int(torch.randint(2**62, ())) if drops else 0
 
     def forward(self, windows: Tensor) -> Array:
@@ -96,12 +105,17 @@ class _Step:
         self.batch = self.compiled.scratch.batch
         return scores
 
-    def backward(self, windows: Tensor, upstream: Tensor) -> list[Tensor]:
+    def backward(
+        self, windows: Tensor, upstream: Tensor, by_features: Tensor | None = None
+    ) -> list[Tensor]:
         compiled = self.compiled
         if compiled.scratch.batch is not self.batch:
             self.forward(windows)
         compiled.gradient[:] = 0
-        compiled.backward(np.ascontiguousarray(upstream.numpy()))
+        direct = (
+            NO_GRADIENT if by_features is None else compiled.arrange_features(by_features.numpy())
+        )
+        compiled.backward(np.ascontiguousarray(upstream.numpy()), direct)
         compiled.scratch.batch = None  # the backward pass writes over what it reads
         gradients = compiled.named(compiled.gradient)
         return [gradients[name] for name in self.learned]
@@ -109,12 +123,17 @@ class _Step:
 
 class _Function(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, step: _Step, windows: Tensor, *parameters: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, step: _Step, with_features: bool, windows: Tensor, *parameters: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.step = step
         ctx.save_for_backward(windows)
-        return torch.from_numpy(step.forward(windows))
+        scores = torch.from_numpy(step.forward(windows))
+        if with_features:
+            return scores, torch.from_numpy(step.compiled.features(len(windows)))
+        return (scores,)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *ctx.step.backward(*ctx.saved_tensors, upstream)
+    def backward(ctx: Any, *by_outputs: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, None, *ctx.step.backward(*ctx.saved_tensors, *by_outputs)

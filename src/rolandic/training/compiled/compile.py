@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 
+from rolandic.data.windows import Windows
 from rolandic.models.network import Network
 from rolandic.models.networks.eegnet import EEGNet
 from rolandic.models.networks.fbcnet import FBCNet
 from rolandic.models.window_filter import BandPass
 from rolandic.training.compiled.eegnet import compiled_eegnets
 from rolandic.training.compiled.fbcnet import compiled_fbcnets
-from rolandic.training.compiled.inputs import Inputs, LazyWindows
+from rolandic.training.compiled.inputs import Inputs
 from rolandic.training.compiled.network import CompiledNetwork
 
 _COMPILERS: dict[type, Callable[..., Sequence[CompiledNetwork]]] = {
@@ -18,14 +19,14 @@ _COMPILERS: dict[type, Callable[..., Sequence[CompiledNetwork]]] = {
 
 
 def has_kernels(network: object) -> bool:
-    """A subclass has none, because it may compute something else."""
+    """Return whether the network has kernels. A subclass has none, as it may compute otherwise."""
     return type(network) in _COMPILERS
 
 
 def compile_networks(
-    networks: Sequence[Network], windows: LazyWindows, batch_size: int, own_filter: BandPass
+    networks: Sequence[Network], windows: Windows, batch_size: int, own_filter: BandPass
 ) -> list[CompiledNetwork]:
-    """These networks of one design in compiled form, sharing the unfiltered `windows`.
+    """Compile networks of one design, which then share the unfiltered `windows`.
 
     The windows may be longer than the networks' own. `own_filter` is for their full length.
     """

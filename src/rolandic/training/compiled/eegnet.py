@@ -8,11 +8,15 @@ from rolandic.common.arrays import Array, Indices
 from rolandic.data.trials import SlidingWindows
 from rolandic.models.networks.eegnet import FIRST_POOL, SECOND_POOL, SEPARABLE_LENGTH, EEGNet
 from rolandic.training.compiled.inputs import Inputs, batch_of, is_plain
-from rolandic.training.compiled.kernels import eegnet_kernels
 from rolandic.training.compiled.kernels.assembly import Batch
 from rolandic.training.compiled.kernels.batch_norm import new_stage
 from rolandic.training.compiled.kernels.compiling import brief_kernel
-from rolandic.training.compiled.kernels.eegnet_kernels import EEGNetWeights, EEGNetWork
+from rolandic.training.compiled.kernels.eegnet_kernels import (
+    EEGNetWeights,
+    EEGNetWork,
+    backward_pass,
+    forward_pass,
+)
 from rolandic.training.compiled.kernels.eegnet_layers import new_convolution
 from rolandic.training.compiled.kernels.folded_norm import blend, new_folding
 from rolandic.training.compiled.kernels.lag_moments import lag_moments, new_lags
@@ -25,6 +29,7 @@ from rolandic.training.compiled.kernels.layout import (
 )
 from rolandic.training.compiled.kernels.vectors import LANES
 from rolandic.training.compiled.network import (
+    NO_GRADIENT,
     CompiledNetwork,
     head_weights,
     limit_lanes,
@@ -37,11 +42,11 @@ _NO_FILTERS = np.empty((0, 0, 0, LANES), np.float32)
 
 
 class Moments:
-    """The lag moments of batches. All folds share those that are kept for single trials."""
+    """Computes the lag moments of batches, from those of single trials where these are kept."""
 
     def __init__(self, network: EEGNet, inputs: Inputs) -> None:
         n_times, n_taps, n_trials = network.layout.n_times, network.n_taps, len(inputs.windows)
-        self.scratch = Scratch(lambda _: new_lags(n_times, n_taps), 0)
+        self.scratch = Scratch(lambda _: new_lags(n_times, n_taps))
         self.kept: Array | None = None
         # A pool of trials may have any size; a trajectory's windows are of one recording.
         bounded = inputs.is_small or isinstance(inputs.windows, SlidingWindows)
@@ -54,7 +59,7 @@ class Moments:
             self.kept = kept.reshape(n_trials, -1)
 
     def measure(self, batch: Batch, trials: Indices | None, out: Array) -> None:
-        """`trials` are the pool's rows from which the batch was drawn, if it was."""
+        """Write the batch's moments to `out`. `trials` are its rows in the inputs, if known."""
         windows, rows, made = batch
         if len(made) == len(rows):
             self._compute(made, out)
@@ -67,7 +72,7 @@ class Moments:
             self._compute(windows if is_all else read_only(windows[rows]), out)
 
     def _compute(self, windows: Array, out: Array) -> None:
-        lag_moments(windows.reshape(-1, windows.shape[2]), self.scratch.for_batch(0), out)
+        lag_moments(windows.reshape(-1, windows.shape[2]), self.scratch.for_batch(), out)
 
 
 class CompiledEEGNet(CompiledNetwork):
@@ -99,21 +104,18 @@ class CompiledEEGNet(CompiledNetwork):
         # Where no moments are missing, a few mixtures are cheaper to filter than many channels.
         is_cheaper = inputs.filters_each_batch and self.network.n_signals < inputs.shape[0]
         if is_plain(draw) and is_cheaper and not must_measure:
-            return self._scores(
-                batch_of(inputs.windows[draw.rows]), noise, draw.rows, inputs.filters
-            )
-        return self._scores(inputs.batch(draw, copy_all=must_measure), noise, draw.rows)
+            unfiltered = batch_of(inputs.windows[draw.rows])
+            return self.forward_batch(unfiltered, noise, draw.rows, inputs.filters)
+        return self.forward_batch(inputs.batch(draw, copy_all=must_measure), noise, draw.rows)
 
-    def forward_batch(self, batch: Batch, noise: np.random.Generator | None) -> Array:
-        return self._scores(batch, noise)
-
-    def _scores(
+    def forward_batch(
         self,
         batch: Batch,
         noise: np.random.Generator | None,
         trials: Indices | None = None,
         filters: Array | None = None,
     ) -> Array:
+        """Return the scores. `filters` is the band-pass, if the batch has not been through it."""
         size = len(batch.rows)
         work, mode = self.scratch.for_batch(size), self.mode(noise)
         if mode.training:
@@ -123,18 +125,22 @@ class CompiledEEGNet(CompiledNetwork):
         filters = _NO_FILTERS if filters is None else filters
         self.scratch.batch = batch, filters
         scores = np.empty((size, len(self.weights.bias)), np.float32)
-        eegnet_kernels.forward(batch, filters, self.weights, mode, work, scores)
+        forward_pass(batch, filters, self.weights, mode, work, scores)
         return scores
 
-    def backward(self, upstream: Array) -> None:
+    def features_in_lanes(self) -> Array:
+        return self.scratch.arrays.second.pieces
+
+    def backward(self, upstream: Array, by_features: Array = NO_GRADIENT) -> None:
         (batch, filters), work = self.scratch.batch, self.scratch.arrays
-        eegnet_kernels.backward(batch, filters, self.weights, upstream, work, self.by_weights)
+        backward_pass(batch, filters, self.weights, upstream, by_features, work, self.by_weights)
 
     def constrain(self) -> None:
         limit_lanes(self.weights.spatial, self.network.max_norms["layers.spatial.weight"])
 
 
 def _draw_dropout(kept: Array, width: int, rate: float, noise: np.random.Generator | None) -> None:
+    """Fill `kept` with dropout's factors, each divided by the `width` of the pooling."""
     if noise is None:
         kept.fill(1 / width)
         return

@@ -8,18 +8,20 @@ from torch import nn
 from rolandic.common.arrays import Array
 from rolandic.models.networks.fbcnet import FBCNet
 from rolandic.training.compiled.inputs import Inputs
-from rolandic.training.compiled.kernels import fbcnet_kernels
 from rolandic.training.compiled.kernels.assembly import Batch
 from rolandic.training.compiled.kernels.batch_norm import new_stage
 from rolandic.training.compiled.kernels.fbcnet_kernels import (
     FBCNetDesign,
     FBCNetWeights,
     FBCNetWork,
+    backward_pass,
+    forward_pass,
 )
 from rolandic.training.compiled.kernels.layout import Scratch, aligned_zeros, in_lanes, n_vectors
 from rolandic.training.compiled.kernels.recursion import resonators
 from rolandic.training.compiled.kernels.vectors import LANES
 from rolandic.training.compiled.network import (
+    NO_GRADIENT,
     CompiledNetwork,
     head_weights,
     limit_lanes,
@@ -45,12 +47,17 @@ class CompiledFBCNet(CompiledNetwork):
         work, mode = self.scratch.for_batch(len(batch.rows)), self.mode(noise)
         self.scratch.batch = batch
         scores = np.empty((len(batch.rows), len(self.weights.bias)), np.float32)
-        fbcnet_kernels.forward(batch, self.design, self.weights, mode, work, scores)
+        forward_pass(batch, self.design, self.weights, mode, work, scores)
         return scores
 
-    def backward(self, upstream: Array) -> None:
+    def features_in_lanes(self) -> Array:
+        return self.scratch.arrays.stage.pieces
+
+    def backward(self, upstream: Array, by_features: Array = NO_GRADIENT) -> None:
         batch, work = self.scratch.batch, self.scratch.arrays
-        fbcnet_kernels.backward(batch, self.design, self.weights, upstream, work, self.by_weights)
+        backward_pass(
+            batch, self.design, self.weights, upstream, by_features, work, self.by_weights
+        )
 
     def constrain(self) -> None:
         limit_lanes(self.weights.spatial, self.network.max_norms["spatial.weight"])

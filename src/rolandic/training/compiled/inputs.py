@@ -1,10 +1,9 @@
 """From a plan for a batch to the samples that the kernels read."""
 
-from typing import Protocol
-
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.data.windows import Windows
 from rolandic.models.window_filter import BandPass
 from rolandic.training.compiled.kernels.assembly import Batch, Plan, assemble, filter_signals
 from rolandic.training.compiled.kernels.layout import Scratch, aligned_zeros, read_only
@@ -13,42 +12,34 @@ from rolandic.training.compiled.kernels.vectors import LANES
 from rolandic.training.draw import Draw, piece_edges
 
 COPY_BUDGET = 2**26  # bytes; trials beyond it are read and filtered batch by batch
-AT_ONCE = 32  # trials
+_TRIALS_AT_ONCE = 32
 
 
-class LazyWindows(Protocol):
-    """Trials (trials, chans, times): an array, or anything that reads them on demand."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, rows: Indices, /) -> Array: ...
-
-
-def batch_of(windows: Array, rows: Indices | None = None) -> Batch:
-    """These rows as they are; by default, all of them."""
+def batch_of(windows: Array) -> Batch:
+    """Return a batch that holds all of these windows as they are."""
     shared = read_only(windows)
-    return Batch(shared, np.arange(len(shared)) if rows is None else rows, shared[:0])
+    return Batch(shared, np.arange(len(shared)), shared[:0])
 
 
 class Inputs:
-    """The trials that all folds share. A batch lasts until its thread asks for the next."""
+    """The trials that all folds share. A batch is valid until its thread asks for the next."""
 
-    def __init__(self, windows: LazyWindows, own_filter: BandPass, n_times: int) -> None:
+    def __init__(self, windows: Windows, own_filter: BandPass, n_times: int) -> None:
         self.windows, self.n_times, sections = windows, n_times, own_filter.sections
         self.filters = None if sections is None else resonators([sections] * LANES)
         self.shape = windows[np.arange(1)].shape[1:] if len(windows) else (0, n_times)
         n_chans, length = self.shape
-        self._lines = Scratch(lambda _: aligned_zeros(2, length, LANES), 0)
-        self._passed = Scratch(lambda size: aligned_zeros(size, n_chans, length), 0)
-        self._assembled = Scratch(lambda size: aligned_zeros(size, n_chans, n_times), 0)
+        self._lines = Scratch(lambda _: aligned_zeros(2, length, LANES))
+        self._passed = Scratch(lambda size: aligned_zeros(size, n_chans, length))
+        self._assembled = Scratch(lambda size: aligned_zeros(size, n_chans, n_times))
         self.is_small = 4 * len(windows) * n_chans * length <= COPY_BUDGET
         self._ready: Array | None = None
         if sections is None and isinstance(windows, np.ndarray) and _needs_no_copy(windows):
             self._ready = read_only(windows)
         elif self.is_small:
             ready = np.empty((len(windows), n_chans, length), np.float32)
-            for first in range(0, len(windows), AT_ONCE):
-                rows = np.arange(first, min(first + AT_ONCE, len(windows)))
+            for first in range(0, len(windows), _TRIALS_AT_ONCE):
+                rows = np.arange(first, min(first + _TRIALS_AT_ONCE, len(windows)))
                 ready[rows] = self.filtered(rows).windows
             self._ready = read_only(ready)
 
@@ -57,18 +48,19 @@ class Inputs:
         return self._ready is None and self.filters is not None
 
     def filtered(self, rows: Indices) -> Batch:
+        """Return these trials after the network's own band-pass."""
         if self._ready is not None:
             return Batch(self._ready, rows, self._ready[:0])
         raw = batch_of(self.windows[rows])
         if self.filters is None:
             return raw
         out, length = self._passed.for_batch(len(rows))[: len(rows)], self.shape[1]
-        signals, lines = raw.windows.reshape(-1, length), self._lines.for_batch(0)
+        signals, lines = raw.windows.reshape(-1, length), self._lines.for_batch()
         filter_signals(signals, self.filters, lines, out.reshape(-1, length))
         return batch_of(out)
 
     def batch(self, draw: Draw, *, copy_all: bool = False) -> Batch:
-        """What `assembled` defines. Trials that the plan leaves alone are not copied."""
+        """Return the batch that `assembled` defines, copying only the trials that change."""
         batch = self.filtered(draw.rows)
         if is_plain(draw):
             return batch
@@ -96,6 +88,7 @@ class Inputs:
 
 
 def is_plain(draw: Draw) -> bool:
+    """Return whether the draw takes its trials without any augmentation."""
     return all(step is None for step in draw[1:])
 
 

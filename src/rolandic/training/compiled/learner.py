@@ -28,7 +28,11 @@ def _cross_entropy(
     smoothing: float,
     gradient: Array,
 ) -> tuple[float, int]:
-    """The loss and the number of right trials. Without mixup, `shares` is empty."""
+    """Fill `gradient`, and return the loss and the number of correctly classified trials.
+
+    With mixup, a trial is `shares` of the class `own`, and the rest of `other`. Without it,
+    `shares` is empty.
+    """
     n_trials, n_classes = scores.shape
     total, loss, n_right = 0.0, 0.0, 0
     for b in range(n_trials):
@@ -66,6 +70,8 @@ def _adam(values: Array, gradient: Array, mask: Array, moments: Array, rates: Ar
 
 
 class Learner:
+    """Trains a compiled network with Adam or AdamW, one batch at a time."""
+
     def __init__(
         self,
         compiled: CompiledNetwork,
@@ -81,21 +87,16 @@ class Learner:
         )
         self._betas, self._eps = keywords.get("betas", _BETAS), keywords.get("eps", _EPS)
         self._decoupled = optimiser_name(recipe) == "AdamW"
-        usual = _ADAMW_DECAY * self._decoupled
+        usual = _ADAMW_DECAY if self._decoupled else 0.0
         self._decay = usual if recipe.weight_decay is None else recipe.weight_decay
         self._clip, self._by_value = options.gradient_clip_val, options.gradient_clip_algorithm
-        learned = {name for name, weight in network.named_parameters() if weight.requires_grad}
-        self._mask = compiled.flat(
-            {
-                name: np.full(one.shape, name in learned)
-                for name, one in compiled.named(compiled.values).items()
-            }
-        )
+        learned = [name for name, weight in network.named_parameters() if weight.requires_grad]
+        self._mask = compiled.flat(dict.fromkeys(learned, 1))
 
     def step(
         self, draw: Draw, labels: Labels, scheduled: dict[str, Any], noise: np.random.Generator
     ) -> tuple[float, float]:
-        """The batch's loss, and the number of its trials that were right."""
+        """Learn from one batch. Return its loss and the number of correctly classified trials."""
         compiled = self.compiled
         scores = compiled.forward(draw, noise)
         loss, n_right, gradient = self._loss(scores, labels)
@@ -104,14 +105,9 @@ class Learner:
         lr, (first, second) = scheduled["lr"], scheduled.get("betas", self._betas)
         decay = (0, lr * self._decay) if self._decoupled else (self._decay, 0)
         corrected = (lr / (1 - first**self.n_steps), (1 - second**self.n_steps) ** -0.5)
-        rates = (*corrected, self._eps, 1 - first, 1 - second, *decay, self._clipping())
-        _adam(
-            compiled.values,
-            compiled.gradient,
-            self._mask,
-            self.moments,
-            np.array(rates, np.float32),
-        )
+        numbers = (*corrected, self._eps, 1 - first, 1 - second, *decay, self._clipping())
+        rates = np.array(numbers, np.float32)
+        _adam(compiled.values, compiled.gradient, self._mask, self.moments, rates)
         compiled.constrain()
         return loss, n_right
 
@@ -131,7 +127,7 @@ class Learner:
         return loss, n_right, gradient
 
     def _clipping(self) -> float:
-        """The factor that the gradient still needs."""
+        """Clip the gradient by value in place, or return the factor that clips its norm."""
         if not self._clip:
             return 1.0
         gradient = self.compiled.gradient

@@ -19,17 +19,18 @@ from rolandic.training.compiled.kernels.vectors import LANES, if_less, load, sqr
 from rolandic.training.draw import Draw
 
 NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
+NO_GRADIENT = np.empty((0, 0), np.float32)
 _RENORM_EPS = 1e-7  # as in torch.renorm
 
 
 def norm_state(tensors: Mapping[str, Array], name: str) -> Array:
-    """A batch norm's numbers, (signals, 4), in the order that `batch_norm` expects."""
+    """Return a batch norm's numbers, (signals, 4), in the order that the kernels expect."""
     parts = ("weight", "bias", "running_mean", "running_var")
     return np.stack([tensors[f"{name}.{part}"] for part in parts], axis=1)
 
 
 def head_weights(tensors: Mapping[str, Array], n_signals: int) -> tuple[Array, Array]:
-    """The last layer's weights (outputs, features), for features in lanes, and its bias."""
+    """Return the last layer's weights (outputs, features), for features in lanes, and its bias."""
     weights = tensors["head.weight"]
     by_signal = weights.reshape(len(weights), n_signals, -1)
     return in_lanes(by_signal).reshape(len(weights), -1), tensors["head.bias"]
@@ -37,7 +38,7 @@ def head_weights(tensors: Mapping[str, Array], n_signals: int) -> tuple[Array, A
 
 @brief_kernel
 def limit_lanes(weights: Array, longest: float) -> None:
-    """Max-norm on each signal's weights (groups, inputs, LANES)."""
+    """Apply a max-norm to each signal's weights, which are (groups, inputs, LANES)."""
     for g in range(len(weights)):
         squares = zeros(1)
         for i in range(weights.shape[1]):
@@ -50,7 +51,7 @@ def limit_lanes(weights: Array, longest: float) -> None:
 
 @brief_kernel
 def limit_rows(weights: Array, longest: float) -> None:
-    """Max-norm on each row of a matrix."""
+    """Apply a max-norm to each row of a matrix."""
     for row in weights:
         squares = 0.0
         for weight in row:
@@ -82,6 +83,8 @@ class CompiledNetwork:
         parts = self.arrange(self._split(np.arange(1, sum(sizes) + 1)))
         padded = [np.pad(part.ravel(), (0, -part.size % LANES)) for part in parts]
         self._origin = np.concatenate(padded)
+        # The head's weights are arranged like the features, so they show where each feature goes.
+        self._feature_places = parts.head[0].argsort()[-self._tensors["head.weight"].shape[1] :]
         self.values = self.flat(self._tensors)
         self.gradient = aligned_zeros(len(self.values))
         self.is_learned = self.flat({name: 1 for name, _ in network.named_parameters()})
@@ -96,19 +99,36 @@ class CompiledNetwork:
         )
 
     def arrange(self, tensors: Mapping[str, Array]) -> Any:
-        """The `state_dict` as a named tuple of arrays in the kernels' layout."""
+        """Return the `state_dict` as a named tuple of arrays in the kernels' layout."""
         raise NotImplementedError
 
     def forward(self, draw: Draw, noise: np.random.Generator | None) -> Array:
-        """Scores (rows, outputs): in training mode, or without `noise` in eval mode."""
+        """Return the scores (rows, outputs) in training mode, or in eval mode without `noise`."""
         return self.forward_batch(self.inputs.batch(draw), noise)
 
     def forward_batch(self, batch: Batch, noise: np.random.Generator | None) -> Array:
-        """The same for a batch that has been assembled."""
+        """Return the scores of a batch that has already been assembled."""
         raise NotImplementedError
 
-    def backward(self, upstream: Array) -> None:
-        """Fill `gradient`, which must be zero, for this thread's latest forward pass."""
+    def features_in_lanes(self) -> Array:
+        """Return the working array (batch, groups, pieces, LANES) that the head reads."""
+        raise NotImplementedError
+
+    def features(self, size: int) -> Array:
+        """Return the features of this thread's latest forward pass, in the torch module's order."""
+        return self.features_in_lanes()[:size].reshape(size, -1).take(self._feature_places, axis=1)
+
+    def arrange_features(self, features: Array) -> Array:
+        """Put (batch, features) from the torch module's order into the kernels'."""
+        arranged = np.zeros((len(features), self.weights.head.shape[1]), np.float32)
+        arranged[:, self._feature_places] = features
+        return arranged
+
+    def backward(self, upstream: Array, by_features: Array = NO_GRADIENT) -> None:
+        """Fill `gradient`, which must be zero, for this thread's latest forward pass.
+
+        `upstream` is the gradient by the scores, and `by_features` that by the arranged features.
+        """
         raise NotImplementedError
 
     def constrain(self) -> None:
@@ -118,7 +138,7 @@ class CompiledNetwork:
         return self._modes[noise is not None]
 
     def named(self, flat: Array) -> dict[str, Tensor]:
-        """`values` or `gradient` under the names, and in the shapes, of the `state_dict`."""
+        """Return `values` or `gradient` with the names and shapes of the `state_dict`."""
         plain = np.zeros(1 + sum(tensor.size for tensor in self._tensors.values()), np.float32)
         plain[self._origin] = flat
         return {name: torch.from_numpy(array) for name, array in self._split(plain[1:]).items()}
@@ -129,7 +149,7 @@ class CompiledNetwork:
         return {name: piece.reshape(tensor.shape) for (name, tensor), piece in pieces}
 
     def flat(self, named: Mapping[str, Any]) -> Array:
-        """The inverse of `named`. A number fills its tensor, and a missing name stands for 0."""
+        """Undo `named`. A number fills its whole tensor, and a missing name stands for 0."""
         parts = [
             np.broadcast_to(named.get(k, 0), v.shape).ravel() for k, v in self._tensors.items()
         ]

@@ -8,7 +8,7 @@ from rolandic.training.compiled.kernels.vectors import if_less, multiply_add
 
 @inlined
 def _expm1(z: Any) -> Any:
-    """exp(z) - 1 for z <= 0, to float32 precision: a short series for z / 32, doubled 5 times."""
+    """Return exp(z) - 1 for z <= 0 in float32, by a short series for z / 32, doubled 5 times."""
     z = if_less(z, -20.0, -20.0, z)
     e = multiply_add(z, 1 / (24 * 32**4), 1 / (6 * 32**3))
     e = z * multiply_add(z, multiply_add(z, e, 1 / (2 * 32**2)), 1 / 32)

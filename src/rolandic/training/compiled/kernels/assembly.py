@@ -18,6 +18,8 @@ from rolandic.training.compiled.kernels.vectors import LANES, load, store
 
 
 class Plan(NamedTuple):
+    """A `Draw` with every step filled in, in the form that `assemble` reads."""
+
     sources: Indices  # (batch, pieces)
     edges: Indices
     orders: Indices  # (batch, chans)
@@ -36,7 +38,7 @@ class Batch(NamedTuple):
 
 @inlined
 def window_of(batch: Batch, b: int) -> Array:
-    """(1, chans, times), as `mix` takes it."""
+    """Return the window at place `b` as (1, chans, times), which is what `mix` takes."""
     row = batch.rows[b]
     return batch.made[~row : ~row + 1] if row < 0 else batch.windows[row : row + 1]
 
@@ -71,7 +73,7 @@ def assemble(windows: Array, plan: Plan, places: Indices, out: Array) -> None:
 
 @kernel
 def filter_signals(signals: Array, filters: Array, lines: Array, out: Array) -> None:
-    """`BandPass` on (signals, times)."""
+    """Apply a `BandPass` to (signals, times), with two `lines` to work in."""
     line, n_times = lines[0], signals.shape[1]
     assert n_times >= LANES
     for s in range(0, len(signals), LANES):

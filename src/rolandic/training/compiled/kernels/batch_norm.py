@@ -14,7 +14,7 @@ from rolandic.training.compiled.kernels.vectors import LANES, load, sqrt, store,
 # The rows of a norm's state, (groups, 4, LANES)...
 GAIN, BIAS, RUNNING_MEAN, RUNNING_VARIANCE = range(4)
 # ...and of `used`, which has the same shape and holds what the current step has found.
-MEAN, INVERSE_DEVIATION, _LEVEL, _TILT = range(4)
+MEAN, INVERSE_DEVIATION, _LEVEL, _TILT = range(4)  # the last two are for `line_gradient`
 
 
 class Mode(NamedTuple):
@@ -48,6 +48,7 @@ def new_stage(size: int, n_groups: int, n_times: int, start: int, width: int, co
 @part
 def tally(line: Array, out: Array) -> None:
     # Sums of distances from a typical value do not cancel, whatever the signal's offset.
+    """Write a line's mean and variance to `out`."""
     typical, totals, powers = load(line, (len(line) // 2,), 1), zeros(4), zeros(4)
     whole = len(line) - len(line) % 4
     for t in range(0, whole, 4):
@@ -97,14 +98,14 @@ def measure(n_trials: int, norm: Array, mode: Mode, stage: Stage) -> None:
 
 @inlined
 def coefficients(norm: Array, used: Array, g: int) -> tuple[Any, Any, Any]:
-    """The norm gives (value - mean) * scale + bias."""
+    """Return the mean, scale and bias with which the norm gives (value - mean) * scale + bias."""
     scale = load(norm, (g, GAIN), 1) * load(used, (g, INVERSE_DEVIATION), 1)
     return load(used, (g, MEAN), 1), scale, load(norm, (g, BIAS), 1)
 
 
 @part
 def norm_gradient(n_trials: int, stage: Stage, gradient: Array) -> None:
-    """The gradient by the gain and the bias, once `pieces` holds the factors."""
+    """Write the gradient by the gain and the bias. `stage.pieces` must hold the factors."""
     count = n_trials * stage.values.shape[2]
     for g in range(len(gradient)):
         by_bias, by_scale = zeros(1), zeros(1)
@@ -122,7 +123,7 @@ def norm_gradient(n_trials: int, stage: Stage, gradient: Array) -> None:
 
 @part
 def line_gradient(b: int, g: int, norm: Array, stage: Stage, out: Array) -> None:
-    """The gradient by one line of values, after `norm_gradient`."""
+    """Write the gradient by one line of values. `norm_gradient` must have run."""
     mean, scale, _ = coefficients(norm, stage.used, g)
     level, tilt = load(stage.used, (g, _LEVEL), 1), load(stage.used, (g, _TILT), 1)
     n_pieces, n_times = stage.pieces.shape[2], stage.values.shape[2]

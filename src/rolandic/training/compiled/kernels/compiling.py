@@ -10,6 +10,7 @@ import numba
 from numba.core import event
 
 from rolandic.common.storage import digest
+from rolandic.training import compiled
 
 log = logging.getLogger(__name__)
 
@@ -21,19 +22,19 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _SILENCE_SECONDS = 10
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(compiled.__file__).parent
 # numba watches only a kernel's own file, so an update to a layer would leave its callers stale.
 _SOURCES = digest([file.read_text("utf-8") for file in sorted(_PACKAGE.rglob("*.py"))])
 
 
 class _Notice(event.Listener):
-    """Explains the wait. A kernel that is loaded from the cache raises no such event."""
+    """Tells the user why compiling takes time. A kernel from the cache raises no such event."""
 
     said_at: float | None = None
 
     def on_start(self, compiling: Any) -> None:
         module = compiling.data["dispatcher"].py_func.__module__
-        if not module.startswith(__package__):
+        if not module.startswith(compiled.__name__):
             return
         if self.said_at is None:
             log.info("Compiling the kernels for this processor: about a minute, and only once.")
@@ -52,12 +53,12 @@ event.register("numba:compile", _Notice())
 
 def part(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return _compiled(function, no_cpython_wrapper=True)
+    return _jit(function, no_cpython_wrapper=True)
 
 
 def inlined(function: Function) -> Function:
-    """The same for a few instructions in an inner loop."""
-    return _compiled(function, no_cpython_wrapper=True, forceinline=True)
+    """Compile a few instructions that are inlined into the inner loop of a kernel."""
+    return _jit(function, no_cpython_wrapper=True, forceinline=True)
 
 
 def kernel(function: Function) -> Function:
@@ -66,17 +67,17 @@ def kernel(function: Function) -> Function:
 
 
 def brief_kernel(function: Function) -> Function:
-    """The same for one that ends sooner than another thread could take over."""
+    """Compile a function that Python calls, and that is too brief to release the GIL for."""
     return _cached(function, nogil=False)
 
 
 def _cached(function: Function, *, nogil: bool) -> Function:
     function.__qualname__ += f"_{_SOURCES[:8]}"  # names the files of the cache
     try:
-        return _compiled(function, nogil=nogil, cache=True)
+        return _jit(function, nogil=nogil, cache=True)
     except RuntimeError:  # there is no folder that numba may write to
-        return _compiled(function, nogil=nogil)
+        return _jit(function, nogil=nogil)
 
 
-def _compiled(function: Function, **options: Any) -> Function:
+def _jit(function: Function, **options: Any) -> Function:
     return cast(Function, numba.njit(**_OPTIONS, **options)(function))

@@ -24,7 +24,7 @@ from rolandic.training.compiled.kernels.eegnet_layers import (
     input_line,
     multiply,
     pool,
-    share,
+    sum_over_copies,
     transpose,
     upstream_line,
 )
@@ -70,7 +70,7 @@ class EEGNetWork(NamedTuple):
 
 
 @kernel
-def forward(
+def forward_pass(
     batch: Batch,
     filters: Array,
     weights: EEGNetWeights,
@@ -78,7 +78,7 @@ def forward(
     work: EEGNetWork,
     scores: Array,
 ) -> None:
-    """In training, `work.folding` has the batch's moments.
+    """Write the batch's scores. In training, `work.folding` must hold the batch's moments.
 
     `filters` is the band-pass, or empty if the windows have been through it.
     """
@@ -111,18 +111,19 @@ def forward(
 
 
 @kernel
-def backward(
+def backward_pass(
     batch: Batch,
     filters: Array,
     weights: EEGNetWeights,
     upstream: Array,
+    by_features: Array,
     work: EEGNetWork,
     gradient: EEGNetWeights,
 ) -> None:
     n, folding, first, second = len(batch.rows), work.folding, work.first, work.second
     features = second.pieces.reshape(len(second.pieces), -1)
     kept = work.second_kept.reshape(len(features), -1)
-    head_gradient(features, weights.head, upstream, kept, gradient.head, gradient.bias)
+    head_gradient(features, weights.head, upstream, by_features, kept, gradient.head, gradient.bias)
     norm_gradient(n, second, gradient.separable_norm)
     transpose(weights.pointwise, work.transposed)
     for b in range(n):
@@ -147,5 +148,5 @@ def backward(
             mix_gradient(window_of(batch, b), line, gradient.spatial[g])
     by_taps, by_norm = gradient.temporal, gradient.temporal_norm
     unfold_gradient(weights.temporal, weights.temporal_norm, folding, by_taps, by_norm)
-    share(by_taps, work.depth, work.n_signals)
-    share(by_norm, work.depth, work.n_signals)
+    sum_over_copies(by_taps, work.depth, work.n_signals)
+    sum_over_copies(by_norm, work.depth, work.n_signals)

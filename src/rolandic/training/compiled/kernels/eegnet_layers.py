@@ -55,7 +55,7 @@ def upstream_line(layer: Convolution) -> Array:
 def convolution_gradient(
     layer: Convolution, b: int, g: int, taps: Array, by_taps: Array, by_input: Array
 ) -> None:
-    """From `upstream_line`, add to the gradient by the taps and write that by the input."""
+    """Add to the gradient by the taps and write that by the input, from `upstream_line`."""
     correlate(layer.inputs[b, g], upstream_line(layer), layer.taps)
     for k in range(len(taps)):
         add_to(by_taps, (k,), load(layer.taps, (k,), 1))
@@ -65,7 +65,7 @@ def convolution_gradient(
 
 @part
 def add_shift(g: int, spatial: Array, norm: Array, used: Array, line: Array) -> None:
-    """The first norm shifts every channel alike, and a spatial filter sums those shifts."""
+    """Add the first norm's shift, which is alike in all channels, as a spatial filter sums it."""
     total = zeros(1)
     for c in range(spatial.shape[1]):
         total += load(spatial, (g, c), 1)
@@ -76,7 +76,7 @@ def add_shift(g: int, spatial: Array, norm: Array, used: Array, line: Array) -> 
 
 @part
 def pool(b: int, g: int, norm: Array, stage: Stage, kept: Array, out: Array) -> None:
-    """Norm, ELU, and each piece's sum times its entry in `kept`."""
+    """Apply the norm and ELU, and write each piece's sum times its entry in `kept`."""
     mean, scale, bias = coefficients(norm, stage.used, g)
     for p in range(len(out)):
         total, slopes, products = zeros(1), zeros(1), zeros(1)
@@ -100,14 +100,14 @@ def multiply(line: Array, factors: Array) -> None:
 
 @part
 def transpose(weights: Array, out: Array) -> None:
-    """A `mix`'s weights -> those that carry its gradient back."""
+    """Turn the weights of a `mix` into those that carry its gradient back."""
     for i in range(weights.shape[1]):
         for o in range(out.shape[1]):
             out[i // LANES, o, i % LANES] = weights[o // LANES, i, o % LANES]
 
 
 @part
-def share(gradient: Array, depth: int, n_signals: int) -> None:
+def sum_over_copies(gradient: Array, depth: int, n_signals: int) -> None:
     """Give each of a temporal filter's `depth` copies the sum of their gradients."""
     for k in range(gradient.shape[1]):
         for first in range(0, n_signals, depth):

@@ -56,8 +56,10 @@ _BLOCK = 4  # samples at once, because an activation is a long chain of operatio
 
 
 @inlined
-def _deviate(values: Any, level: Any, slopes: Any, centred: Any) -> tuple[Any, Any, Any, Any]:
-    """The variance's slopes for a block, and the block's part of three sums."""
+def _variance_terms(
+    values: Any, level: Any, slopes: Any, centred: Any
+) -> tuple[Any, Any, Any, Any]:
+    """Return the variance's slopes for a block, and the block's part of three sums."""
     deviations = values - level
     slopes = deviations * slopes
     return slopes, sum_rows(deviations * deviations), sum_rows(slopes), sum_rows(slopes * centred)
@@ -65,7 +67,7 @@ def _deviate(values: Any, level: Any, slopes: Any, centred: Any) -> tuple[Any, A
 
 @part
 def _variances(b: int, g: int, norm: Array, uses_swish: bool, work: FBCNetWork) -> None:
-    """One line's variances, with slopes that still lack the factor 2 / width."""
+    """Write one line's variances, and their slopes, which still lack the factor 2 / width."""
     stage, width, line, other_line = work.stage, work.stage.width, work.line, work.other_line
     mean, scale, bias = coefficients(norm, stage.used, g)
     values, out = stage.values[b, g], stage.slopes[b, g]
@@ -80,13 +82,13 @@ def _variances(b: int, g: int, norm: Array, uses_swish: bool, work: FBCNetWork) 
         whole, level = first + width - width % 2, mean_of(line[first : first + width])
         squares, slopes, products = zeros(1), zeros(1), zeros(1)
         for t in range(first, whole, 2):
-            pair, square, slope, product = _deviate(
+            pair, square, slope, product = _variance_terms(
                 load(line, (t,), 2), level, load(other_line, (t,), 2), load(values, (t,), 2) - mean
             )
             store(out, (t,), pair)
             squares, slopes, products = squares + square, slopes + slope, products + product
         for t in range(whole, first + width):
-            last, square, slope, product = _deviate(
+            last, square, slope, product = _variance_terms(
                 load(line, (t,), 1), level, load(other_line, (t,), 1), load(values, (t,), 1) - mean
             )
             store(out, (t,), last)
@@ -97,7 +99,7 @@ def _variances(b: int, g: int, norm: Array, uses_swish: bool, work: FBCNetWork) 
 
 
 @kernel
-def forward(
+def forward_pass(
     batch: Batch,
     design: FBCNetDesign,
     weights: FBCNetWeights,
@@ -127,16 +129,19 @@ def forward(
 
 
 @kernel
-def backward(
+def backward_pass(
     batch: Batch,
     design: FBCNetDesign,
     weights: FBCNetWeights,
     upstream: Array,
+    by_features: Array,
     work: FBCNetWork,
     gradient: FBCNetWeights,
 ) -> None:
     features = work.stage.pieces.reshape(len(work.factors), -1)
-    head_gradient(features, weights.head, upstream, work.factors, gradient.head, gradient.bias)
+    head_gradient(
+        features, weights.head, upstream, by_features, work.factors, gradient.head, gradient.bias
+    )
     norm_gradient(len(batch.rows), work.stage, gradient.norm)
     for b in range(len(batch.rows)):
         for g in range(len(weights.norm)):

@@ -42,7 +42,7 @@ def new_folding(n_groups: int, n_taps: int) -> Folding:
 
 @brief_kernel
 def blend(each: Array, rows: Indices, n_others: int, out: Array) -> None:
-    """Add the trials `each[rows]` to `out`, the mean of `n_others`. Moments are flattened."""
+    """Turn `out`, the mean moments of `n_others` trials, into the mean with `each[rows]` too."""
     share = np.float32(1 / (len(rows) + n_others))
     for i in range(len(out)):
         out[i] = share * n_others * out[i] if n_others else 0

@@ -45,6 +45,7 @@ def new_lags(n_times: int, n_taps: int) -> Lags:
 
 @part
 def _add_ends(signals: Array, first: int, half: int, lags: Lags) -> None:
+    """Add the sums and products of the first and last samples of 2 * LANES signals."""
     ends, sums, products = lags.ends, lags.end_sums, lags.products
     n_times, width, count = signals.shape[1], ends.shape[2], min(2 * LANES, len(signals) - first)
     for end in range(2):
@@ -86,7 +87,7 @@ def _clear(flat: Array) -> None:
 
 @kernel
 def lag_moments(signals: Array, lags: Lags, out: Array) -> None:
-    """(signals, times) -> (taps + 1, taps): the mean products of lags, then the lags' means."""
+    """Write the mean products of the signals' lags, then the lags' means: (taps + 1, taps)."""
     n_taps, width, products = out.shape[1], lags.ends.shape[2], lags.products
     half, totals = n_taps // 2, zeros(1)
     _clear(products.reshape(-1))

@@ -16,7 +16,7 @@ def n_vectors(count: int) -> int:
 
 
 def aligned_zeros(*shape: int) -> Array:
-    """Float32 that starts on a cache line, so that no vector straddles two."""
+    """Return float32 zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape)
     memory = np.zeros(size + LANES, np.float32)
     start = -memory.ctypes.data // memory.itemsize % LANES
@@ -24,7 +24,7 @@ def aligned_zeros(*shape: int) -> Array:
 
 
 def in_lanes(array: Array) -> Array:
-    """(..., signals, n) -> (..., groups, n, LANES), padded with zeros."""
+    """Arrange (..., signals, n) as (..., groups, n, LANES), padded with zeros."""
     *outer, n_signals, n = array.shape
     padded = np.zeros((*outer, n_vectors(n_signals) * LANES, n), array.dtype)
     padded[..., :n_signals, :] = array
@@ -32,7 +32,7 @@ def in_lanes(array: Array) -> Array:
 
 
 def read_only(array: Array) -> Array:
-    """numba would compile again for each kind of array, so inputs all become this kind."""
+    """Return the array as read-only, contiguous float32. Another kind would compile again."""
     view = np.ascontiguousarray(array, np.float32).view()
     view.flags.writeable = False
     return view
@@ -41,12 +41,13 @@ def read_only(array: Array) -> Array:
 class Scratch(threading.local):
     """Working arrays, one set for each thread, however many folds there are."""
 
-    def __init__(self, allocate: Callable[[int], Any], size: int) -> None:
+    def __init__(self, allocate: Callable[[int], Any], size: int = 0) -> None:
         self.allocate, self.size = allocate, size
         self.arrays: Any = None
         self.batch: Any = None  # what the latest forward pass read
 
-    def for_batch(self, size: int) -> Any:
+    def for_batch(self, size: int = 0) -> Any:
+        """Return this thread's arrays, allocated anew if they are too small for `size` trials."""
         if self.arrays is None or size > self.size:
             self.size = max(size, self.size)
             self.arrays = self.allocate(self.size)

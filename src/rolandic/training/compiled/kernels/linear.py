@@ -34,7 +34,7 @@ def _mixed(inputs: Array, weights: Array, g: int, t: int) -> Any:
 
 @part
 def mix(inputs: Array, weights: Array, out: Array, start: int) -> None:
-    """Weighted sums of the channels of `inputs`, (parts, chans, times), in each group's line."""
+    """Write weighted sums of the channels of `inputs` (parts, chans, times) to each group."""
     n_times = inputs.shape[2]
     assert n_times >= ROWS
     for first in range(0, n_times, ROWS):
@@ -61,7 +61,7 @@ def mix_gradient(inputs: Array, upstream: Array, gradient: Array) -> None:
 
 @part
 def correlate(padded: Array, taps: Array, out: Array) -> None:
-    """out[t] = the sum of taps[k] * padded[t + k], where `padded` has ROWS rows to spare.
+    """Set out[t] to the sum of taps[k] * padded[t + k]. `padded` must have ROWS rows to spare.
 
     This is a convolution layer, and with the right arguments both of its gradients.
     """
@@ -78,7 +78,7 @@ def correlate(padded: Array, taps: Array, out: Array) -> None:
 
 @part
 def head(features: Array, weights: Array, bias: Array, scores: Array) -> None:
-    """(batch, features), (outputs, features) -> (batch, outputs)."""
+    """Apply the last layer: (batch, features), (outputs, features) -> (batch, outputs)."""
     for b in range(len(scores)):
         for o in range(len(bias)):
             total = bias[o]
@@ -92,11 +92,15 @@ def head_gradient(
     features: Array,
     weights: Array,
     upstream: Array,
+    by_features: Array,
     factors: Array,
     by_weights: Array,
     by_bias: Array,
 ) -> None:
-    """Add to the head's gradients, and replace the features with theirs times `factors`."""
+    """Add to the head's gradients, and overwrite `features` with their gradient times `factors`.
+
+    `by_features` is a gradient that reaches the features directly. It may have no rows.
+    """
     for b in range(len(upstream)):
         for o in range(len(by_bias)):
             by_bias[o] += upstream[b, o]
@@ -106,3 +110,6 @@ def head_gradient(
                 by_weights[o, f] += upstream[b, o] * features[b, f]
                 total += upstream[b, o] * weights[o, f]
             features[b, f] = total * factors[b, f]
+    for b in range(len(by_features)):
+        for f in range(weights.shape[1]):
+            features[b, f] += by_features[b, f] * factors[b, f]

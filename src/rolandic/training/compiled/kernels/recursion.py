@@ -30,7 +30,7 @@ _DAMPING, _PULL, _OF_LEVEL, _OF_CHANGE, _DIRECT = range(5)
 
 @lru_cache(256)  # many signals share a filter
 def _fractions(sections: tuple[tuple[float, ...], ...]) -> Array:
-    """The five rows named above, with a column for each real pole or conjugate pair."""
+    """Return the five coefficients named above, for each real pole or conjugate pair."""
     roots, poles, gain = signal.sos2zpk(np.array(sections))
     gaps = poles[:, None] - poles + np.eye(len(poles))
     residues = gain * np.prod(poles[:, None] - roots, axis=1) / np.prod(gaps, axis=1)
@@ -45,7 +45,7 @@ def _fractions(sections: tuple[tuple[float, ...], ...]) -> Array:
 
 
 def resonators(filters: Sequence[Array]) -> Array:
-    """Each signal's sections -> (5, groups, poles, LANES), for `recurse`."""
+    """Convert each signal's sections to the (5, groups, poles, LANES) that `recurse` takes."""
     each = [_fractions(tuple(map(tuple, sections))) for sections in filters]
     n_poles = -(-max(one.shape[1] for one in each) // _AT_ONCE) * _AT_ONCE
     padded = [np.pad(one, ((0, 0), (0, n_poles - one.shape[1]))) for one in each]
@@ -58,7 +58,7 @@ def recurse(
 ) -> tuple[Any, Any]:
     """Filter a line less `offset` from rest. Returns the result's mean and mean square.
 
-    A `step` BACKWARDS gives the gradient.
+    With BACKWARDS as the `step`, this is the filter's gradient.
     """
     n_times, total, squares = len(source), zeros(1), zeros(1)
     first = 0 if step > 0 else n_times - 1

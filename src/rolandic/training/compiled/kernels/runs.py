@@ -15,7 +15,7 @@ def _run_at(place: Place, index: list[Any]) -> Any:
 
 @operation
 def load_run(typing: Any, array: Any, index: Any) -> Any:
-    """A row of the LANES numbers from `index` on. All of them must exist."""
+    """Load the LANES numbers from `index` on as one row. All of them must exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place = Place(context, builder, signature, values)
@@ -35,7 +35,7 @@ def store_run(typing: Any, array: Any, index: Any, row: Any) -> Any:
 
 @operation
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Ask for a place that will soon be read. It need not exist."""
+    """Ask the processor to fetch a place that will soon be read. It need not exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         place, number = Place(context, builder, signature, values), ir.IntType(32)
@@ -54,7 +54,7 @@ def _tile(place: Place) -> list[Any]:
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Swap the off-diagonal quarters, then those within each quarter, and so on."""
+    """Transpose LANES rows by swapping the off-diagonal quarters, then those within each."""
     kind, gap = ir.VectorType(ir.IntType(32), LANES), LANES // 2
     while gap:
         low = kind([LANES + i - gap if i & gap else i for i in range(LANES)])
@@ -69,7 +69,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 @operation
 def load_tile(typing: Any, signals: Any, index: Any) -> Any:
-    """LANES rows of a line, from (signals, times). Lanes beyond the last signal repeat it."""
+    """Load LANES rows of a line from (signals, times). Lanes beyond the last signal repeat it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         runs = _tile(Place(context, builder, signature, values))
@@ -81,7 +81,7 @@ def load_tile(typing: Any, signals: Any, index: Any) -> Any:
 
 @operation
 def store_tile(typing: Any, signals: Any, index: Any, block: Any) -> Any:
-    """The inverse of `load_tile`."""
+    """Store a block in (signals, times), as the inverse of `load_tile`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         runs = _tile(Place(context, builder, signature, values))

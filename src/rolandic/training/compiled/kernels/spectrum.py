@@ -35,7 +35,7 @@ class Spectrum(NamedTuple):
 
 
 def new_spectrum(least: int) -> Spectrum:
-    """For signals that are padded with zeros to the next power of two."""
+    """Allocate the arrays for signals of `least` samples, padded to the next power of two."""
     n_bits = max(4, (least - 1).bit_length())
     length, frequencies = 2**n_bits, np.zeros(1, np.intp)
     for radix in [4] * (n_bits // 2) + [2] * (n_bits % 2):
@@ -60,7 +60,7 @@ def _store_turned(z: Array, at: int, real: Any, imag: Any, turns: Array, j: int,
 
 @inlined
 def _butterfly(z: Array, at: int, gap: int) -> tuple[Any, ...]:
-    """The transform of four numbers, as real and imaginary parts in turn."""
+    """Return the transform of four numbers, as real and imaginary parts in turn."""
     ar, ai = load(z, (0, at), 1), load(z, (1, at), 1)
     br, bi = load(z, (0, at + gap), 1), load(z, (1, at + gap), 1)
     cr, ci = load(z, (0, at + 2 * gap), 1), load(z, (1, at + 2 * gap), 1)
@@ -121,7 +121,7 @@ def add_signals(signals: Array, first: int, spectrum: Spectrum) -> Any:
 
 @part
 def take_autocorrelation(spectrum: Spectrum, out: Array) -> None:
-    """The circular autocorrelation of all signals so far, at the first lags. Clears `power`."""
+    """Write the first lags of the circular autocorrelation of all signals, and clear `power`."""
     power, folded, length = spectrum.power, spectrum.folded, len(spectrum.power)
     for f in range(len(folded)):
         folded[f] = 0

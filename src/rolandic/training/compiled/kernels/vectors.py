@@ -70,7 +70,7 @@ class Place:
         return cgutils.get_item_pointer(self.context, self.builder, self.kind, self.array, index)
 
     def row(self, number: int) -> Any:
-        """Counted in whole vectors, so that LLVM can see which rows are neighbours."""
+        """Return a pointer to a row, counted in whole vectors so that LLVM sees its neighbours."""
         builder, offset = self.builder, cgutils.intp_t(0)
         for length, position in zip(self.shape[:-1], self.index, strict=True):
             offset = builder.add(builder.mul(offset, length), position)
@@ -88,7 +88,7 @@ def zeros(typing: Any, rows: Any) -> Any:
 
 @operation
 def load(typing: Any, array: Any, index: Any, rows: Any) -> Any:
-    """Successive rows from `index` on. All of them must exist."""
+    """Load successive rows from `index` on. All of them must exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place = Place(context, builder, signature, values)
@@ -184,7 +184,7 @@ def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> An
 
 @operation
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
-    """For sums whose order decides how long a loop waits, which LLVM must leave as it is."""
+    """Return left * right + addend as one step, which LLVM cannot reorder into a slower chain."""
     return _row_by_row(_llvm("fmuladd"), (left, right, addend))
 
 
