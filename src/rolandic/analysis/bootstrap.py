@@ -16,7 +16,7 @@ def trial_test(
     n_bootstraps: int,
     rng: np.random.Generator,
 ) -> Array:
-    """Two-sided p-values for `statistic(first's mean) - statistic(second's mean)`.
+    """Return two-sided p-values for `statistic(first's mean) - statistic(second's mean)`.
 
     Both are (trials, ...). If they do not differ, either could be drawn from the two together.
     """
@@ -31,7 +31,7 @@ def trial_test(
 
 
 def paired_test(differences: Array, n_bootstraps: int, rng: np.random.Generator) -> Array:
-    """Two-sided p-values for the mean of `differences` (subjects, ...) against zero.
+    """Return two-sided p-values for the mean of `differences` (subjects, ...) against zero.
 
     It resamples the t statistic. Resampled means alone would call any three subjects who agree
     in sign significant.
@@ -47,13 +47,13 @@ def paired_test(differences: Array, n_bootstraps: int, rng: np.random.Generator)
 
 
 def _standardised(moments: Array) -> Array:
-    """The mean over the standard deviation, from the means (..., 2) of x and x²."""
+    """Return the mean over the standard deviation, from the means (..., 2) of x and x²."""
     mean, square = moments[..., 0], moments[..., 1]
     return np.asarray(mean / np.sqrt(np.maximum(square - mean**2, 1e-20)))
 
 
 def _resampled_means(pool: Array, size: int, count: int, rng: np.random.Generator) -> Array:
-    """(count, ...): each the mean of `size` rows of `pool`, drawn with replacement."""
+    """Return `count` means, each of `size` rows of `pool` that are drawn with replacement."""
     picks = rng.integers(len(pool), size=(count, size)) + len(pool) * np.arange(count)[:, None]
     weights = np.bincount(picks.ravel(), minlength=count * len(pool)).reshape(count, -1) / size
     return np.tensordot(weights.astype(pool.dtype), pool, 1)

@@ -28,7 +28,7 @@ class Condition(NamedTuple):
 def subject_differences(
     powers: Mapping[Condition, ClassPower], options: AnalysisOptions, rng: np.random.Generator
 ) -> Iterator[pd.DataFrame]:
-    """Each pair of classes within a movement, and the two movements within a class."""
+    """Test each pair of classes within a movement, and the two movements within a class."""
     for (name, first), (other, second) in combinations(powers.items(), 2):
         related = name.movement == other.movement or name.label == other.label
         if not related or first.bands is None or second.bands is None:
@@ -48,7 +48,7 @@ def subject_differences(
 def group_differences(
     subjects: pd.DataFrame, options: AnalysisOptions, rng: np.random.Generator
 ) -> Iterator[pd.DataFrame]:
-    """The same contrasts over the subjects who have them, at the channels that they share."""
+    """Test each contrast over the subjects who have it, at the channels that they share."""
     for contrast, rows in subjects.groupby(CONTRAST, sort=False):
         values = rows.pivot_table("difference_db", ["channel", "band"], "subject", sort=False)
         changes = values.dropna().to_numpy(float).T
@@ -69,7 +69,7 @@ def _measures(power: ClassPower) -> tuple[tuple[str, ...], list[str], bool]:
 def _table(
     contrast: tuple[str, ...], cells: pd.Index, change: Array, p: Array, alpha: float
 ) -> pd.DataFrame:
-    """One contrast. The false discovery rate is held over all its channels and bands."""
+    """Return one contrast's rows, with the false discovery rate held over all of them."""
     adjusted = false_discovery_control(p.ravel())
     return cells.to_frame(index=False).assign(
         **dict(zip(CONTRAST, contrast, strict=True)),

@@ -39,7 +39,7 @@ def measure(
     rng: np.random.Generator,
     accepted: Sequence[str],
 ) -> Measured:
-    """`preprocess.band` is not applied: it suits a decoder, and would hide most of the spectrum."""
+    """Measure a subject's power by class, without the decoder's band-pass, `preprocess.band`."""
     conformed = conform(source.recordings(subject, task), preprocess, source.scale, ())
     recordings, channels = conformed.recordings, conformed.decoded
     require_one_condition(recordings, task, source.recordings_chosen_by, accepted)

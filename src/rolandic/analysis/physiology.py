@@ -46,7 +46,7 @@ COLUMNS = {
 
 
 def subject_rng(seed: int, subject: str) -> np.random.Generator:
-    """A subject's random numbers do not depend on who else is analysed."""
+    """Return a generator for the subject that does not depend on who else is analysed."""
     return np.random.default_rng([seed, crc32(subject.encode(errors="replace"))])
 
 
@@ -71,7 +71,7 @@ class Physiology:
             self.add_rows("differences", subject, rows)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table of `COLUMNS`, group rows first; and `ersp`, with a column for each time."""
+        """Return the tables of `COLUMNS`, group rows first, and `ersp`, by time."""
         tables = {name: _joined(parts, name) for name, parts in self._parts.items()}
         rng = np.random.default_rng(self._seed)
         group = {name: [_mean(tables[name], *layout)] for name, layout in _AVERAGED.items()}
@@ -133,7 +133,7 @@ def _class_tables(power: ClassPower) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def _course(trials: Array, plan: AnalysisPlan) -> pd.DataFrame:
-    """From one band's power (trials, times) at one channel."""
+    """Return the mean course of one band's power (trials, times), with its standard errors."""
     at_rest = np.full((len(trials), 1), np.nan)
     if plan.baseline:
         at_rest = trials[:, plan.during(plan.baseline)].mean(axis=1, keepdims=True)

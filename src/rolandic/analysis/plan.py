@@ -23,7 +23,7 @@ Span = tuple[float, float]
 
 @dataclass(frozen=True)
 class AnalysisPlan:
-    """A part that is None, or has no bands, cannot be measured."""
+    """What to measure in one subject. A part that is None or has no bands cannot be measured."""
 
     channels: tuple[str, ...]
     channel: int | None  # of the course and the spectrum
@@ -85,21 +85,18 @@ def _limits(recordings: Sequence[Recording], cuts: Cuts) -> Indices:
 
 
 def _times(trial: Span, baseline: Span) -> Array:
-    """The same moments at any sampling rate, so that subjects can be averaged."""
-    first, last = (round(time * _MOMENTS_PER_SECOND, 6) for time in _hull(trial, baseline))
+    """Return moments that are the same at any sampling rate, so subjects can be averaged."""
+    ends = min(trial[0], baseline[0]), max(trial[1], baseline[1])
+    first, last = (round(time * _MOMENTS_PER_SECOND, 6) for time in ends)
     if math.floor(last) <= math.ceil(first):
         raise UserError("the trial is too short to analyse.", "Widen task.window.")
     return np.arange(math.ceil(first), math.floor(last) + 1) / _MOMENTS_PER_SECOND
 
 
-def _hull(first: Span, second: Span) -> Span:
-    return min(first[0], second[0]), max(first[1], second[1])
-
-
 def _baseline(
     span: Span | None, recorded: Array, targets: Array, notes: list[str]
 ) -> tuple[Span | None, Array]:
-    """The baseline and the trials that have it; `recorded` (trials, 2) is in s from the cue."""
+    """Return the baseline and which trials have it. `recorded` (trials, 2) is in seconds."""
     every_trial = np.ones(len(recorded), bool)
     if span is None:
         notes.append(f"analysis.baseline is not set. {_WITHOUT_BASELINE}")
@@ -188,7 +185,7 @@ def _opposite(name: str, channels: Sequence[str]) -> int | None:
 
 
 def _nearest(place: Array, channels: Sequence[str]) -> int | None:
-    """The channel nearest a place, among those over the same hemisphere."""
+    """Return the channel nearest to a place, among those over the same hemisphere."""
     known = scalp_positions()
     distances = {
         index: float(np.linalg.norm(known[name] - place))

@@ -26,7 +26,7 @@ class ClassPower:
     spectrum: Array | None  # (frequencies,) of the whole trial at the chosen channel
 
     def ersp(self) -> Array | None:
-        """(chans, times, frequencies) in dB from the baseline: ten times MNE's `logratio`."""
+        """Return the change from the baseline in dB, as (chans, times, frequencies)."""
         if self.plan.baseline is None:
             return None
         at_rest = self.mean[:, self.plan.during(self.plan.baseline)].mean(axis=1, keepdims=True)
@@ -34,12 +34,12 @@ class ClassPower:
 
 
 def band_change(mean_bands: Array) -> Array:
-    """dB from the baseline, given a mean (..., 2) over trials of `ClassPower.bands`."""
+    """Return the dB from the baseline, given a mean (..., 2) of `ClassPower.bands`."""
     return decibels(mean_bands[..., 0], mean_bands[..., 1])
 
 
 def decibel_error(power: Array, baseline: Array | None = None) -> Array:
-    """The standard error of the trials' mean power in dB, or of its change from their baseline.
+    """Return the standard error in dB of the mean power, or of its change from the baseline.
 
     `power` is (trials, times) and `baseline` (trials, 1). This is the delta method.
     """
@@ -64,7 +64,7 @@ class _Totals:
 def class_powers(
     signals: Iterable[Array], sfreq: float, cuts: Cuts, plan: AnalysisPlan, n_cycles: float
 ) -> dict[str, ClassPower]:
-    """`signals` holds each recording's cleaned (chans, samples)."""
+    """Return each class's power. `signals` holds each recording's cleaned (chans, samples)."""
     wavelets = Wavelets(plan.frequencies, n_cycles, sfreq)
     totals = defaultdict[int, _Totals](_Totals)
     for trial, signal in _trials(signals, cuts, plan):
@@ -104,7 +104,7 @@ def _trials(
 def _trial_power(
     signal: Array, trial: int, sfreq: float, plan: AnalysisPlan, wavelets: Wavelets
 ) -> Array:
-    """The wavelets see the real signal around the trial, as far as it is unbroken."""
+    """Return one trial's power. The wavelets also see the unbroken signal around the trial."""
     first, end = plan.limits[trial]
     moments = np.clip(plan.cues[trial] + np.round(plan.times * sfreq).astype(int), first, end - 1)
     start, stop = max(first, moments[0] - wavelets.reach), moments[-1] + wavelets.reach + 1

@@ -35,7 +35,7 @@ class Study:
     options: AnalysisOptions
     seed: int
     accept: tuple[str, ...] = ()
-    _said: set[str] = field(default_factory=set)
+    _logged: set[str] = field(default_factory=set)
 
     @cached_property
     def fingerprints(self) -> dict[str, dict[str, str] | UserError]:
@@ -53,12 +53,13 @@ class Study:
         return found
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """A subject who cannot be read goes into `failures`, unless all do."""
+        """Analyse all subjects. One who cannot be read goes into `failures`, unless all do."""
         physiology, errors, implanted = Physiology(self.options, self.seed), [], []
         for number, subject in enumerate(self.fingerprints, 1):
             log.info("Analysing subject %s (%d of %d)", subject, number, len(self.fingerprints))
             try:
-                implanted += [subject] * self._add(physiology, subject).implanted
+                if self._add(physiology, subject).implanted:
+                    implanted.append(subject)
             except UserError as error:
                 errors.append(UserError(*error.args))  # without the frames that hold the signal
                 if len(errors) == len(self.fingerprints):
@@ -76,7 +77,7 @@ class Study:
 
     @cached_property
     def _executed(self) -> Source | None:
-        """Nobody asked for these recordings by name, so they never start a download."""
+        """The source of executed movement. Nobody asked for it, so it starts no download."""
         if not (self.options.executed and self._movement == "imagined"):
             return None
         source = self.source.changed(movement="executed")
@@ -99,7 +100,7 @@ class Study:
                 notes += [f"Executed: {note}" for note in beside.notes if note not in main.notes]
             except UserError as error:
                 notes.append(f"Executed movement is left out: {error.cause}")
-        self._say(subject, notes)
+        self._log_notes(subject, notes)
         physiology.add_rows("notes", subject, {"note": list(merged_notes(notes))})
         physiology.add_rows("components", subject, main.components)
         physiology.add_subject(subject, powers)
@@ -109,9 +110,9 @@ class Study:
         rng = subject_rng(self.seed, subject)
         return measure(source, subject, self.task, preprocess, self.options, rng, self.accept)
 
-    def _say(self, subject: str, notes: list[str]) -> None:
-        """Each note once, for the first subject that it concerns; the page names them all."""
+    def _log_notes(self, subject: str, notes: list[str]) -> None:
+        """Log each note once, for the first subject that it concerns. The page names them all."""
         for note in merged_notes(notes):
-            if gist(note) not in self._said:
-                self._said.add(gist(note))
+            if gist(note) not in self._logged:
+                self._logged.add(gist(note))
                 log.info("note: subject %s: %s", subject, note)

@@ -19,7 +19,7 @@ class Wavelets:
         self._matrix = (np.vstack([padded.real, padded.imag]).T / np.sqrt(sfreq)).astype(np.float32)
 
     def power(self, signal: Array, moments: Indices) -> Array:
-        """(chans, samples) in µV -> (chans, moments, frequencies) in µV²/Hz, zero-padded."""
+        """Return µV²/Hz (chans, moments, frequencies) from µV (chans, samples), zero-padded."""
         centred = (signal - signal.mean(axis=1, keepdims=True)).astype(np.float32)
         padded = np.pad(centred, ((0, 0), (self.reach, self.reach)))
         windows = sliding_window_view(padded, len(self._matrix), axis=1)

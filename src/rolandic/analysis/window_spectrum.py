@@ -12,7 +12,7 @@ _HIGHEST = 200.0  # Hz
 
 
 def window_spectrum(trials: Trials, rows: Indices) -> pd.DataFrame:
-    """`frequency` and `power_db` (re 1 µV²/Hz): the mean level of the preprocessed channels.
+    """Return the channels' mean spectrum, as `frequency` and `power_db` (re 1 µV²/Hz).
 
     It is estimated from a hundred of the windows, evenly spread.
     """

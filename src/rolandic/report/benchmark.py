@@ -1,10 +1,8 @@
 """The page of one or more benchmark runs."""
 
-import importlib
-import math
-import pkgutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
@@ -12,11 +10,31 @@ import pandas as pd
 from rolandic.common.disclosure import short_forms, with_short_paths
 from rolandic.common.errors import listing
 from rolandic.common.text import flattened
-from rolandic.report import sections
-from rolandic.report.overview import controls, datasets, models, problems, scores, setup
+from rolandic.report.overview.controls import control_parts, eye_warnings, online_screen
+from rolandic.report.overview.datasets import across_datasets, between_tasks
+from rolandic.report.overview.models import comparison_parts
+from rolandic.report.overview.problems import failure_parts, note_parts, problem_warnings
+from rolandic.report.overview.scores import score_parts
+from rolandic.report.overview.setup import data_warnings, score_notes, setup_parts
 from rolandic.report.page import failure_note, write_page
 from rolandic.report.parts import Link, Paragraph, Part, Section
-from rolandic.report.sections import commands
+from rolandic.report.sections import (
+    classes,
+    commands,
+    contributions,
+    participants,
+    stability,
+    states,
+    training_curves,
+    trajectories,
+)
+from rolandic.report.sections.choices import choices_section
+from rolandic.report.sections.learning_curve import learning_curve_section
+from rolandic.report.sections.patterns import patterns_section
+from rolandic.report.sections.search import search_section
+from rolandic.report.sections.sweep import sweep_section
+from rolandic.report.sections.time_course import time_course_section
+from rolandic.report.sections.window_length import window_length_section
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import Cohort, cohorts_of
 from rolandic.results.statistics.labels import with_distinct_names, with_pool_marked
@@ -39,33 +57,26 @@ def write_report(runs: Sequence[Run], path: Path) -> str:
     brief = swept or (len(runs) == 1 and not runs[0].table("search").empty)
     page = [
         *opening,
-        _guarded("Scores", lambda: _scores(cohorts), folded=swept),
-        _guarded("Failures", lambda: problems.failures(runs)),
-        _guarded(
-            "Across datasets", lambda: datasets.across_datasets(cohorts, combined), folded=brief
-        ),
-        _guarded("Comparisons", lambda: models.parts(cohorts), folded=brief),
-        _guarded("Between tasks", lambda: datasets.between_tasks(cohorts), folded=brief),
-        _guarded("Controls", lambda: controls.parts(cohorts), folded=brief),
+        _guarded("Scores", chain(score_notes(cohorts), score_parts(cohorts)), folded=swept),
+        _guarded("Failures", failure_parts(runs)),
+        _guarded("Across datasets", across_datasets(cohorts, combined), folded=brief),
+        _guarded("Comparisons", comparison_parts(cohorts), folded=brief),
+        _guarded("Between tasks", between_tasks(cohorts), folded=brief),
+        _guarded("Controls", control_parts(cohorts), folded=brief),
         *(replace(one, folded=one.folded or brief or len(runs) > 1) for one in details),
         Section("Physiology", _physiology_link(runs, path)),
-        _guarded("Notes", lambda: problems.notes(runs), folded=brief),
-        _guarded("Online screen", lambda: controls.online_screen(cohorts), folded=True),
-        _guarded("Set-up", lambda: setup.parts(runs, cohorts), folded=len(runs) == 1),
+        _guarded("Notes", note_parts(runs), folded=brief),
+        _guarded("Online screen", online_screen(cohorts), folded=True),
+        _guarded("Set-up", setup_parts(runs, cohorts), folded=len(runs) == 1),
     ]
-    notices = [
-        *setup.data_warnings(runs, cohorts),
-        *controls.eye_warnings(cohorts),
-        *problems.confound_warnings(runs),
-        *problems.failure_warnings(runs),
-    ]
+    notices = [*data_warnings(runs, cohorts), *eye_warnings(cohorts), *problem_warnings(runs)]
     shown = sorted((one for one in page if one.parts), key=lambda one: one.folded)
     write_page(path, _title(runs, cohorts, swept=swept), shown, answer, notices)
     return answer
 
 
 def _without_paths(runs: Sequence[Run]) -> list[Run]:
-    """A swept path is part of a model's name, which figures show too. Two paths stay apart."""
+    """Shorten the paths in the configs and in models' names, keeping different ones apart."""
     configs = [one for run in runs for one in (run.config, *run.config.get("sweep", ()))]
     known = short_forms(value for config in configs for _, value in flattened(config))
 
@@ -94,13 +105,8 @@ def _title(runs: Sequence[Run], cohorts: Sequence[Cohort], *, swept: bool) -> st
     if len(runs) > 1:
         return f"Comparison of {listing((run.name for run in runs), 4)}"
     sources = listing(dict.fromkeys(cohort.source for cohort in cohorts), 4)
-    kind = "Sweep" if swept else "Benchmark"
-    return f"{kind} “{runs[0].name}”" + f" on {sources}" * bool(sources)
-
-
-def _scores(cohorts: Sequence[Cohort]) -> Iterator[Part]:
-    yield from setup.score_notes(cohorts)
-    yield from scores.parts(cohorts)
+    title = f"{'Sweep' if swept else 'Benchmark'} “{runs[0].name}”"
+    return f"{title} on {sources}" if sources else title
 
 
 def _physiology_link(runs: Sequence[Run], path: Path) -> list[Link]:
@@ -112,36 +118,52 @@ def _physiology_link(runs: Sequence[Run], path: Path) -> list[Link]:
     return []
 
 
-def _guarded(title: str, make: Callable[[], Iterable[Part]], *, folded: bool = False) -> Section:
+def _guarded(title: str, parts: Iterator[Part], *, folded: bool = False) -> Section:
+    """Make a section from a generator of parts. If that fails, the section says so."""
     try:
-        return Section(title, list(make()), folded)
+        return Section(title, list(parts), folded)
     except Exception as error:
         return Section(title, [failure_note(f"The section '{title}'", error)])
 
 
 def _details(runs: Sequence[Run]) -> tuple[list[Section], list[Section]]:
-    """The sections about single runs: those that open the page, and the others."""
+    """Return the sections about single runs: those that open the page, and the others."""
     opening, details = list[Section](), list[Section]()
     for run in runs[:_MOST_DETAILED]:
-        for order, section in _run_sections(run):
-            named = replace(section, title=section.title + f": {run.name}" * (len(runs) > 1))
-            (opening if order < 0 and len(runs) == 1 else details).append(named)
+        for section in _run_sections(run):
+            if len(runs) > 1:
+                details.append(replace(section, title=f"{section.title}: {run.name}"))
+            else:
+                (opening if section.opens_page else details).append(section)
     if rest := [run.name for run in runs[_MOST_DETAILED:]]:
         text = f"The details of {listing(rest)} are in the report.html of each."
         details.append(Section("Other runs", [Paragraph(text)]))
     return opening, details
 
 
-def _run_sections(run: Run) -> list[tuple[float, Section]]:
-    """What each module of `report.sections` has to say, by their ORDER; failures last."""
-    found = []
-    for module in pkgutil.iter_modules(sections.__path__):
+def _run_sections(run: Run) -> list[Section]:
+    """Return the sections for which the run has data, in their order, with any failures last."""
+    makers = {
+        "Sweep": sweep_section,
+        "Search": search_section,
+        "Commands": commands.section,
+        "Classes": classes.section,
+        "Training curves": training_curves.section,
+        "Learning curve": learning_curve_section,
+        "Choices": choices_section,
+        "Patterns": patterns_section,
+        "Time course": time_course_section,
+        "Window length": window_length_section,
+        "Trajectories": trajectories.section,
+        "States": states.section,
+        "Contributions": contributions.section,
+        "Stability": stability.section,
+        "Participants": participants.section,
+    }
+    made, failed = [], []
+    for title, make in makers.items():
         try:
-            maker = importlib.import_module(f"{sections.__name__}.{module.name}")
-            if section := maker.section(run):
-                found.append((maker.ORDER, section))
+            made.append(make(run))
         except Exception as error:
-            title = module.name.replace("_", " ").capitalize()
-            note = failure_note(f"The section '{title}'", error)
-            found.append((math.inf, Section(title, [note])))
-    return sorted(found, key=lambda pair: pair[0])
+            failed.append(Section(title, [failure_note(f"The section '{title}'", error)]))
+    return [*filter(None, made), *failed]

@@ -35,7 +35,7 @@ def _every_test(one: Comparison) -> dict[str, Any]:
 
 
 def comparison_tables(families: Iterable[Family], caption: str) -> list[Table]:
-    """A table of the differences and a folded one of every test; none without comparisons."""
+    """Return a table of the differences and a folded one of every test, if there are any."""
     found = [(where, one) for where, family in families for one in family]
     if not found:
         return []

@@ -16,7 +16,7 @@ _MOST_DOTS = 200  # in a row; more would show nothing new
 
 
 def _rows_figure(names: list[str]) -> tuple[Figure, Axes]:
-    """Axes with the first name at the top, at y = 0."""
+    """Return a figure with a row for each name, the first at the top, at y = 0."""
     labels = [wrapped(name, 48, 3) for name in names]
     row_inches = 0.3 + 0.14 * max(label.count("\n") for label in labels)
     width = 7 + 0.04 * min(48, max(map(len, labels)))
@@ -30,7 +30,7 @@ def _rows_figure(names: list[str]) -> tuple[Figure, Axes]:
 def interval_figure(
     estimates: Mapping[str, IntervalEstimate], quantity: str, reference: float = 0.0
 ) -> tuple[Figure, Axes]:
-    """The first rows' estimates, with a dashed line at `reference` unless it is NaN."""
+    """Draw the first estimates, with a dashed line at `reference` unless it is NaN."""
     names = list(estimates)[:MOST_ROWS]
     values, lows, highs = np.array([estimates[name] for name in names]).T
     figure, axes = _rows_figure(names)
@@ -43,7 +43,7 @@ def interval_figure(
 
 
 def means_figure(scores: pd.DataFrame, quantity: str, reference: float, bounds: Bounds) -> Figure:
-    """Each column of (units, names) as dots, with its mean and the mean's interval."""
+    """Draw each column of (units, names) as dots, with its mean and the mean's interval."""
     shown = scores.iloc[:, :MOST_ROWS]
     estimates = {str(name): mean_of(column.to_numpy(), bounds) for name, column in shown.items()}
     figure, axes = interval_figure(estimates, quantity, reference)
@@ -60,12 +60,12 @@ def means_figure(scores: pd.DataFrame, quantity: str, reference: float, bounds: 
 
 
 def near_scores(limits: tuple[float, float], scores: Array) -> tuple[float, float]:
-    """Axis limits, narrowed: the interval of two or three scores can squeeze them to a point."""
+    """Narrow an axis to the scores, which a wide interval could squeeze to a point."""
     low, high = np.nanmin(scores), np.nanmax(scores)
     room = max(0.25 * (high - low), 0.02)
     return max(limits[0], low - room), min(limits[1], high + room)
 
 
 def shown_of(total: int, shown: int = MOST_ROWS) -> str:
-    """What to add to a caption where a figure leaves some out."""
+    """Return the sentence to add to a caption if the figure leaves something out."""
     return f" The first {shown} of {total} are drawn." if total > shown else ""

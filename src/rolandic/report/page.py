@@ -25,9 +25,9 @@ _MOST_ROWS_SHOWN = 300
 def write_page(
     path: Path, title: str, sections: Sequence[Section], lead: str = "", notices: Sequence[str] = ()
 ) -> None:
-    """`lead` opens the page, a paragraph for each line; those after an empty one are caveats.
+    """Write the page. Each line of `lead` is a paragraph, and a caveat after an empty line.
 
-    `notices` follow it, for what a reader must not miss.
+    `notices` follow the lead, and hold what a reader must not miss.
     """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("rolandic.report"),
@@ -36,21 +36,14 @@ def write_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    shown = [
-        {
-            "title": section.title,
-            "folded": section.folded,
-            "parts": [_view(part) for part in section.parts],
-        }
-        for section in sections
-    ]
     findings, _, caveats = with_short_paths(lead).partition("\n\n")
     page = environment.get_template("page.html").render(
         title=title,
         findings=findings.splitlines(),
         caveats=caveats.splitlines(),
         notices=with_short_paths(notices),
-        sections=shown,
+        sections=sections,
+        view=_view,
         version=__version__,
     )
     write_text(path, page)
@@ -65,16 +58,12 @@ def failure_note(what: str, error: Exception) -> Paragraph:
 
 
 def _view(part: Part) -> dict[str, Any]:
+    """Return what the template needs in order to show a part."""
     match part:
-        case Heading():
-            return {"kind": "heading", "text": part.text}
+        case Heading() | Link() | Folded():
+            return {"kind": type(part).__name__.lower(), **vars(part)}
         case Paragraph():
-            text = with_short_paths(part.text)
-            return {"kind": "paragraph", "text": text, "warning": part.warning}
-        case Link():
-            return {"kind": "link", "text": part.text, "page": part.page}
-        case Folded():
-            return {"kind": "fold", "caption": part.caption, "parts": list(map(_view, part.parts))}
+            return {**vars(part), "kind": "paragraph", "text": with_short_paths(part.text)}
         case Table():
             return _table_view(part)
         case Chart():

@@ -53,3 +53,4 @@ class Section:
     title: str
     parts: Sequence[Part]
     folded: bool = False
+    opens_page: bool = False  # it stands before the scores, on the page of a single run

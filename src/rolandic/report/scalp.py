@@ -19,7 +19,7 @@ _WHOLE_HEAD = 0.13  # metres that a cap spans at least, both from ear to ear and
 
 
 def _placed(channels: Sequence[str]) -> dict[str, int]:
-    """The standard name and the index of each channel that has a position."""
+    """Map the standard name of each channel that has a position to its index."""
     names = map(standard_name, channels)
     return {name: index for index, name in enumerate(names) if name in scalp_positions()}
 
@@ -29,7 +29,7 @@ def can_map(channels: Sequence[str]) -> bool:
 
 
 def position_notes(channels: Sequence[str]) -> list[Paragraph]:
-    """What to tell the reader about channels that a map cannot show; empty if there are none."""
+    """Return a note on the channels that a map cannot show, if there are any."""
     placed = _placed(channels).values()
     unplaced = listing(name for index, name in enumerate(channels) if index not in placed)
     if not can_map(channels):
@@ -37,7 +37,7 @@ def position_notes(channels: Sequence[str]) -> list[Paragraph]:
             f"No scalp maps: they need {_FEWEST_CHANNELS} channels with 10-05 names such as C3, "
             f"and the data has {len(placed)}."
         )
-        return [Paragraph(text + f" Without a position: {unplaced}." * bool(unplaced), True)]
+        return [Paragraph(f"{text} Without a position: {unplaced}." if unplaced else text, True)]
     return [Paragraph(f"Not on the maps, for want of a position: {unplaced}.")] if unplaced else []
 
 

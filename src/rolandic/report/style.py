@@ -49,7 +49,7 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.0, 3.4), **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure of `size` inches and its axes, row by row. `options` go to `Figure.subplots`."""
+    """Return a figure of `size` inches and its axes, row by row. `options` go to `subplots`."""
     with matplotlib.rc_context(_RC):
         figure = Figure(figsize=size, dpi=130, layout="constrained")
         return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
@@ -58,7 +58,7 @@ def new_figure(
 def panels(
     count: int, size: tuple[float, float] = (3.2, 2.8), **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """`count` axes of `size` inches each, in as many rows as the page's width asks for."""
+    """Return a figure with `count` axes of `size` inches, in as many rows as the page needs."""
     rows = math.ceil(count / max(1, int(PAGE_WIDTH // size[0])))
     columns = math.ceil(count / rows)
     figure, axes = new_figure(rows, columns, (size[0] * columns, size[1] * rows), **options)
@@ -87,7 +87,7 @@ class _NameWrapper(textwrap.TextWrapper):
 
 
 def wrapped(text: object, width: int = 28, lines: int = 3) -> str:
-    """A label on a few lines. A longer one loses its middle: names differ at their ends."""
+    """Wrap a label on a few lines. A long one loses its middle, as names differ at the ends."""
     label, room = str(text), width * lines
     if len(label) > room:
         label = f"{label[: room // 2 - 1]}…{label[-(room // 2 - 1) :]}"
@@ -95,7 +95,7 @@ def wrapped(text: object, width: int = 28, lines: int = 3) -> str:
 
 
 def legend(figure: Figure, axes: Axes) -> None:
-    """The labelled series of `axes`, above the figure, where they hide no data."""
+    """Add a legend for the series of `axes` above the figure, where it hides no data."""
     # matplotlib's own list would also drop a user's name that starts with an underscore.
     series: list[Any] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
     handles = [one for one in series if not _UNNAMED.fullmatch(str(one.get_label() or ""))]

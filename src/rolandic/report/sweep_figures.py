@@ -24,7 +24,7 @@ def _short(option: str, model: str) -> str:
 
 
 def curves(grids: Sequence[Grid], others: pd.DataFrame) -> Chart:
-    """Grids of the same single option. `others` are the settings that the sweep leaves alone."""
+    """Draw grids of the same single option, with the `others` that it leaves alone as levels."""
     shown, (option,), cohort = grids[:_MOST_SERIES], grids[0].options, grids[0].cohort
     values = pd.Index(in_order(pd.concat(grid.settings[option] for grid in shown)))
     figure, (axes,) = style.new_figure(size=(7.5, 2.9))
@@ -48,7 +48,7 @@ def curves(grids: Sequence[Grid], others: pd.DataFrame) -> Chart:
 
 
 def heat_maps(grids: Sequence[Grid]) -> Chart:
-    """Grids of two options each, on one colour scale."""
+    """Draw grids of two options each, on one colour scale."""
     shown, cohort = grids[:_MOST_MAPS], grids[0].cohort
     sizes = np.max([sorted(grid.settings[grid.options].nunique()) for grid in shown], axis=0)
     size = min(8.5, 2.4 + 0.75 * sizes[1]), min(6.0, 1.3 + 0.5 * sizes[0])
@@ -58,12 +58,13 @@ def heat_maps(grids: Sequence[Grid]) -> Chart:
     # Differences in the third decimal should not look like night and day.
     room = max(0.0, 0.05 * max(abs(low), abs(high), 1e-9) - (high - low)) / 2
     scale = Normalize(*np.clip([low - room, high + room], *cohort.bounds))
-    colours = style.SEQUENTIAL + "_r" * (cohort.sign < 0)
+    colours = style.SEQUENTIAL if cohort.sign > 0 else f"{style.SEQUENTIAL}_r"
     for axes, grid in zip(all_axes, shown, strict=True):
         _heat_map(axes, grid, scale, colours, everything["n"].max())
     figure.colorbar(all_axes[0].images[0], ax=all_axes, label=cohort.metric_name, aspect=12)
     caption = f"Mean {cohort.metric_name} of each setting. Darker is better; the best has a frame."
-    caption += f" A star: some {cohort.unit}s have no score." * (everything["n"].nunique() > 1)
+    if everything["n"].nunique() > 1:
+        caption += f" A star: some {cohort.unit}s have no score."
     return Chart(figure, caption + shown_of(len(grids), _MOST_MAPS))
 
 
@@ -77,11 +78,8 @@ def _heat_map(axes: Axes, grid: Grid, scale: Normalize, colours: str, n_units: i
     )
     axes.imshow(means, cmap=colours, norm=scale, aspect="auto", interpolation="none")
     for (row, column), mean in np.ndenumerate(means) if len(columns) <= _MOST_WRITTEN else ():
-        text = (
-            "no score"
-            if np.isnan(mean)
-            else f"{mean:.3f}" + "*" * int(counts[row, column] < n_units)
-        )
+        star = "*" if counts[row, column] < n_units else ""
+        text = "no score" if np.isnan(mean) else f"{mean:.3f}{star}"
         dark = grid.cohort.sign * (float(scale(mean)) - 0.5) > 0.1
         axes.text(column, row, text, ha="center", va="center", color="white" if dark else "black")
     best = settings.iloc[0]
@@ -100,7 +98,7 @@ def _heat_map(axes: Axes, grid: Grid, scale: Normalize, colours: str, n_units: i
 
 
 def option_panels(grid: Grid) -> Chart:
-    """A small panel for each option, each with every setting in it."""
+    """Draw a small panel for each option, each with every setting in it."""
     options, settings = grid.options[:_MOST_PANELS], grid.settings
     figure, all_axes = style.panels(len(options), (3.2, 2.4), sharey=True)
     jitter = np.random.default_rng(0).uniform(-0.12, 0.12, len(settings))
@@ -118,6 +116,6 @@ def option_panels(grid: Grid) -> Chart:
         axes.grid(axis="y")
     all_axes[0].set_ylabel(grid.cohort.metric_name)
     style.legend(figure, all_axes[0])
-    caption = f"Mean {grid.cohort.metric_name} of each setting"
-    caption += f" of {grid.title}" * bool(grid.title) + ", against each of its options."
+    setting = f"setting of {grid.title}" if grid.title else "setting"
+    caption = f"Mean {grid.cohort.metric_name} of each {setting}, against each of its options."
     return Chart(figure, caption + shown_of(len(grid.options), _MOST_PANELS))

@@ -29,7 +29,7 @@ def is_number(column: pd.Series) -> bool:
 
 
 def without_constant(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
-    """The table without those of the named columns that say the same in every row."""
+    """Drop those of the named columns that say the same in every row."""
     return frame.drop(columns=[n for n in names if n in frame and frame[n].nunique() <= 1])
 
 
@@ -47,7 +47,7 @@ def _cell(value: object, whole: bool) -> str:
 
 
 def cells(frame: pd.DataFrame) -> list[tuple[str, ...]]:
-    """The rows as text, with numbers rounded."""
+    """Return the rows as text, with numbers rounded."""
     columns = []
     for _, column in frame.items():
         whole = is_number(column) and bool((column.dropna().round() == column.dropna()).all())
@@ -60,7 +60,7 @@ def _escaped(text: object) -> str:
 
 
 def latex_text(frame: pd.DataFrame, caption: str) -> str:
-    """A `table` environment that needs no package."""
+    """Return the table as a LaTeX `table` environment that needs no package."""
     header, *body = (
         " & ".join(map(_escaped, row)) + r" \\" for row in [frame.columns, *cells(frame)]
     )

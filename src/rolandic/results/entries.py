@@ -38,7 +38,7 @@ class Entry:
 
 
 def merged_tables(entries: Sequence[Entry], store: UnitStore) -> dict[str, pd.DataFrame]:
-    """Each table of the entries' units, labelled and stacked. Those with no result are failures."""
+    """Label and stack the tables of the entries' units. A unit without a result is a failure."""
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in LEADING_COLUMNS}
     for entry in entries:
         tables = store.load(entry.unit.key) if entry.unit and not entry.error else None
@@ -67,7 +67,7 @@ def _epoch_limit(unit: Unit, goal: Goal) -> int | None:
 
 
 def _first_network(config: Mapping[str, Any]) -> Mapping[str, Any] | None:
-    """An ensemble's curves are those of this member."""
+    """Return the config of the first network, whose curves stand for a whole ensemble."""
     if config.get("family") == "ensemble":
         return next(filter(None, map(_first_network, member_configs(config["members"]))), None)
     return config if is_network(str(config.get("family", "torch_module"))) else None

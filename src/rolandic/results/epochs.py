@@ -18,7 +18,7 @@ def goal_of(metric: object) -> Goal:
 
 
 def epoch_limit(config: Mapping[str, Any], cap: int | None, goal: Goal) -> int | None:
-    """The epoch that ends the first stage before the recipe would. `cap` is the trainer's.
+    """Return the epoch at which a limit cuts the first stage short. `cap` is the trainer's.
 
     A recipe without early stopping is meant to run to its end, so only `cap` cuts it short.
     """
@@ -32,7 +32,7 @@ def epoch_limit(config: Mapping[str, Any], cap: int | None, goal: Goal) -> int |
 
 
 def fit_lengths(run: Run) -> pd.DataFrame:
-    """A row for each fit that has a curve: `FIT`, `stage 1`, `stage 2`, `limit` and `at limit`."""
+    """Return a row for each curve: `FIT`, `stage 1`, `stage 2`, `limit` and `at limit`."""
     curves = run.table("curves")
     if curves.empty:
         return pd.DataFrame(columns=[*FIT, "stage 1", "stage 2", "limit", "at limit"])

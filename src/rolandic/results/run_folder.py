@@ -27,7 +27,7 @@ _MOABB_COLUMNS = (
     *("score", "time", "samples", "subject", "session", "channels", "n_sessions"),
     *("dataset", "pipeline", "task", "protocol", "seed", "metric"),
 )
-# Of the tables that every run has.
+# The first columns of the tables that every run has.
 LEADING_COLUMNS = {
     "results": _MOABB_COLUMNS,
     "folds": (*_MOABB_COLUMNS, "fold", "train_trials", "test_trials", "epochs", "fit_seconds"),
@@ -48,7 +48,7 @@ class Run:
     environment: Mapping[str, Any]  # with `swept`, the options that are columns of the results
 
     def table(self, name: str) -> pd.DataFrame:
-        """The table, or an empty one where the run has none."""
+        """Return the table, or an empty one if the run has none."""
         return self.tables.get(name, pd.DataFrame())
 
     @property
@@ -61,7 +61,7 @@ def table_file(folder: Path, name: str) -> Path:
 
 
 def report_inputs(folder: Path) -> list[Path]:
-    """The files that a report is drawn from."""
+    """Return the files that a report is drawn from."""
     tables = _stored_environment(folder)["tables"]
     return [folder / _CONFIG, *(table_file(folder, name) for name in tables)]
 
@@ -160,7 +160,7 @@ def write_run(out: Path, run: Run) -> Path | None:
 
 
 def _would_lose_results(out: Path, run: Run) -> bool:
-    """False where the run holds every former unit, or is the same command on the same trials."""
+    """Return whether `run` neither holds all former units nor repeats the former command."""
     if not table_file(out, "results").is_file():
         return False
     with suppress(OSError, ValueError, KeyError, TypeError):
@@ -172,12 +172,12 @@ def _would_lose_results(out: Path, run: Run) -> bool:
             set(map(tuple, table.reindex(columns=[*_ROW, "split"]).map(str).to_numpy()))
             for table in (read_csv(table_file(out, "results")), run.results)
         )
-        return not (former <= new and _what_is_run(config) == _what_is_run(run.config))
+        return not (former <= new and _config_text(config) == _config_text(run.config))
     return True
 
 
-def _what_is_run(config: Mapping[str, Any]) -> str:
-    """The config as text. A module from Python has another name each time, since it may differ."""
+def _config_text(config: Mapping[str, Any]) -> str:
+    """Return the config as text, without the options that change no result."""
     options = {key: value for key, value in config.items() if key not in ("out", "logger")}
     return json.dumps(options, sort_keys=True, default=str)
 

@@ -82,5 +82,5 @@ class UnitStore:
 
 
 def _plain(value: object) -> object:
-    """NumPy scalars and pandas' missing values, for JSON."""
+    """Convert a NumPy scalar, or a missing value of pandas, for JSON."""
     return value.item() if hasattr(value, "item") else None

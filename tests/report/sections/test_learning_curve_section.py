@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from rolandic.report.sections.learning_curve import section
+from rolandic.report.sections.learning_curve import learning_curve_section
 from tests.support.runs import results, run_of
 
 CURVES = [
@@ -17,7 +17,7 @@ def test_each_point_is_a_mean_over_subjects_and_their_last_points_make_one():
     columns = ["dataset", "pipeline", "subject", "session", "calibration_trials", "score"]
     curves = pd.DataFrame(rows, columns=columns)
     run = run_of(results({"transfer": [0.9, 0.7], "csp": [0.6, 0.7]}), learning_curve=curves)
-    chart, table = section(run).parts
+    chart, table = learning_curve_section(run).parts
     transfer, csp = chart.figure.axes[0].lines
     assert list(transfer.get_xdata()) == [0, 8, 35]
     assert list(transfer.get_ydata()) == pytest.approx([0.65, 0.75, 0.8])
@@ -27,4 +27,4 @@ def test_each_point_is_a_mean_over_subjects_and_their_last_points_make_one():
 
 
 def test_a_run_without_a_curve_has_no_section():
-    assert section(run_of(results({"csp": [0.6]}))) is None
+    assert learning_curve_section(run_of(results({"csp": [0.6]}))) is None

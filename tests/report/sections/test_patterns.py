@@ -3,7 +3,7 @@ import pandas as pd
 
 from rolandic.analysis.patterns import pattern_table
 from rolandic.report.parts import Chart
-from rolandic.report.sections.patterns import section
+from rolandic.report.sections.patterns import patterns_section
 from tests.support.runs import results, run_of
 
 
@@ -15,13 +15,13 @@ def run_with(channels, scores):
 
 def test_maps_are_drawn_once_for_each_model_with_the_best_subject_first():
     scores = {name: [0.6, 0.9] for name in ("csp_lda", "csp_lda:eog", "csp_lda:optimistic")}
-    parts = section(run_with(["C3", "C4", "Cz", "Pz", "mine"], scores)).parts
+    parts = patterns_section(run_with(["C3", "C4", "Cz", "Pz", "mine"], scores)).parts
     (chart,) = [part for part in parts if isinstance(part, Chart)]
     assert [axes.get_title() for axes in chart.figure.axes] == ["2\n8-12 Hz", "1\n8-12 Hz"]
     assert "mine" in parts[1].text
 
 
 def test_channels_without_positions_get_a_message_instead_of_maps():
-    (message,) = section(run_with(list("vwxyz"), {"csp_lda": [0.7]})).parts
+    (message,) = patterns_section(run_with(list("vwxyz"), {"csp_lda": [0.7]})).parts
     assert message.warning
     assert "No scalp maps" in message.text

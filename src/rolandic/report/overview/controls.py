@@ -8,7 +8,7 @@ from rolandic.common.errors import listing
 from rolandic.report.comparison_tables import comparison_tables
 from rolandic.report.parts import Heading, Paragraph, Part, Table
 from rolandic.report.tables import without_constant
-from rolandic.results.statistics.cohorts import Cohort
+from rolandic.results.statistics.cohorts import Cohort, on_cohort
 from rolandic.results.statistics.controls import SCREEN, above, eye_controls, plain_versions
 from rolandic.results.statistics.pairwise import compare, corrected
 from rolandic.results.statistics.significance import ALPHA, holm
@@ -18,7 +18,7 @@ _MOST_LISTED = 120
 
 def eye_warnings(cohorts: Sequence[Cohort]) -> list[str]:
     flagged = [
-        control.label + f" on {cohort.name}" * (len(cohorts) > 1)
+        control.label + on_cohort(cohort, cohorts)
         for cohort in cohorts
         for control in eye_controls(cohort)
         if control.flagged
@@ -31,7 +31,7 @@ def eye_warnings(cohorts: Sequence[Cohort]) -> list[str]:
     return [text] if flagged else []
 
 
-def parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
+def control_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     yield from _eyes(cohorts)
     yield from _variants(cohorts)
     yield from _permutations(cohorts)
@@ -61,9 +61,8 @@ def _eyes(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     else:
         suspects = any(row["subjects above chance on EOG"] != "none" for row in rows)
         text = "Over all subjects, no EOG control is shown to be above chance."
-        text += (
-            " It is in the subjects below, but no more often than luck could explain." * suspects
-        )
+        if suspects:
+            text += " It is in the subjects below, but no more often than luck could explain."
         yield Paragraph(text, warning=suspects)
     yield Table(
         without_constant(pd.DataFrame(rows), "dataset"),

@@ -66,8 +66,8 @@ def _task_families(tasks: Sequence[Cohort]) -> Iterator[Family]:
         yield where, compare_conditions(pd.DataFrame(scores), tasks[0].bounds)
 
 
-def between_tasks(cohorts: Sequence[Cohort]) -> list[Table]:
-    return comparison_tables(
+def between_tasks(cohorts: Sequence[Cohort]) -> Iterator[Part]:
+    yield from comparison_tables(
         (one for tasks in same_subjects(cohorts) if tasks[1:] for one in _task_families(tasks)),
         "Each model's score on the first task minus that on the second, paired by subject (by "
         "session for one subject). Only tasks with equally many classes are compared",

@@ -12,7 +12,6 @@ from rolandic.report.parts import Chart, Folded, Heading, Paragraph, Part, Table
 from rolandic.report.style import GREY, colour, legend, new_figure, panels, points, wrapped
 from rolandic.report.tables import without_constant
 from rolandic.results.statistics.cohorts import Cohort, over_tasks
-from rolandic.results.statistics.differences import mean_of
 from rolandic.results.statistics.pairwise import (
     MOST_FOR_ALL_PAIRS,
     MOST_RIVALS,
@@ -25,7 +24,7 @@ from rolandic.results.statistics.verdict import cohort_verdict
 _MOST_SCATTERS, _MOST_NAMED = 6, 11
 
 
-def parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
+def comparison_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     averaged = [cohort for cohort in over_tasks(cohorts) if cohort not in cohorts]
     compared = {c: compare_models(c) for c in [*cohorts, *averaged] if len(c.contenders) > 1}
     if not compared:
@@ -142,10 +141,10 @@ def _against_time(cohort: Cohort) -> Iterator[Chart]:
     if seconds.empty:
         return
     figure, (axes,) = new_figure(size=(7.5, 2.7))
-    for index, label in enumerate(sorted(seconds.index[:_MOST_NAMED])):
-        mean = mean_of(cohort.scores[label].to_numpy(), cohort.bounds)
-        axes.vlines(seconds[label], mean.low, mean.high, colour(index), alpha=0.5)
-        axes.plot(seconds[label], mean.value, label=label, markersize=8, **points(index))
+    named = cohort.means(sorted(seconds.index[:_MOST_NAMED]))
+    for index, (label, mean, low, high) in enumerate(named.itertuples()):
+        axes.vlines(seconds[label], low, high, colour(index), alpha=0.5)
+        axes.plot(seconds[label], mean, label=label, markersize=8, **points(index))
     if len(rest := seconds.index[_MOST_NAMED:]):
         axes.plot(seconds[rest], scores[rest], ".", color=GREY, label="the others", zorder=1)
     if seconds.max() > 20 * seconds.min():

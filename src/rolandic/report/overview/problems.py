@@ -25,10 +25,10 @@ def _names(values: pd.Series) -> str:
 
 
 def _grouped(rows: pd.DataFrame, text: str) -> pd.DataFrame:
-    """A row for each text. Texts that differ only in their numbers share the first one's."""
+    """Return a row for each text. Texts that differ only in their numbers share one."""
     groups = rows.groupby(rows[text].str.replace(_NUMBER, "#", regex=True), sort=False)
     others = groups[text].nunique() - 1
-    wording = groups[text].first() + others.map(lambda n: f" ({n} more like it)" * bool(n))
+    wording = groups[text].first() + others.map(lambda n: f" ({n} more like it)" if n else "")
     columns = {text: wording, "for subjects": groups["subject"].agg(_names)}
     for name, heading in (("pipeline", "models"), ("dataset", "datasets"), ("run", "runs")):
         if name in rows and (rows[name].nunique() > 1 or (text == "reason" and name == "pipeline")):
@@ -45,29 +45,23 @@ def _tables(rows: pd.DataFrame, text: str, caption: str) -> Iterator[Table]:
         yield Table(each, f"Every {text} as it was written", folded=True)
 
 
-def failures(runs: Sequence[Run]) -> Iterator[Part]:
+def failure_parts(runs: Sequence[Run]) -> Iterator[Part]:
     if len(rows := _stacked(runs, "failures")):
         yield from _tables(rows, "reason", "The units that failed, and why")
 
 
-def notes(runs: Sequence[Run]) -> Iterator[Part]:
+def note_parts(runs: Sequence[Run]) -> Iterator[Part]:
     if len(rows := _stacked(runs, "notes")):
         yield from _tables(rows, "note", "What was noticed in the data and the fits")
 
 
-def failure_warnings(runs: Sequence[Run]) -> list[str]:
-    if not len(rows := _stacked(runs, "failures")):
-        return []
-    text = "1 unit failed and has" if len(rows) == 1 else f"{len(rows)} units failed and have"
-    return [f"{text} no score. The reasons are under Failures."]
-
-
-def confound_warnings(runs: Sequence[Run]) -> list[str]:
-    """The note that drift can pass for a class difference, which belongs beside the verdict."""
-    if not len(rows := _stacked(runs, "notes")):
-        return []
-    confounded = rows[rows["note"].str.contains(_CONFOUND)]
-    return [
-        f"{dataset}, {counted(part['subject'].nunique(), 'subject')}: {part['note'].iloc[0]}"
-        for dataset, part in confounded.groupby("dataset", sort=False)
-    ]
+def problem_warnings(runs: Sequence[Run]) -> Iterator[str]:
+    """Yield what belongs beside the verdict: drift that can pass for a class, and failures."""
+    if len(rows := _stacked(runs, "notes")):
+        confounded = rows[rows["note"].str.contains(_CONFOUND)]
+        for dataset, own in confounded.groupby("dataset", sort=False):
+            subjects = counted(own["subject"].nunique(), "subject")
+            yield f"{dataset}, {subjects}: {own['note'].iloc[0]}"
+    if count := len(_stacked(runs, "failures")):
+        text = "1 unit failed and has" if count == 1 else f"{count} units failed and have"
+        yield f"{text} no score. The reasons are under Failures."

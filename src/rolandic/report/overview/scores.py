@@ -10,7 +10,6 @@ from rolandic.report.parts import Chart, Heading, Paragraph, Part, Table
 from rolandic.report.style import GREY, PAGE_WIDTH, legend, name_ticks, new_figure, points
 from rolandic.report.tables import without_constant
 from rolandic.results.statistics.cohorts import Cohort
-from rolandic.results.statistics.differences import mean_of
 from rolandic.results.statistics.significance import ROUNDING
 
 MOST_DRAWN = 4  # datasets with figures of their own
@@ -30,7 +29,7 @@ _METRICS = (
 )
 
 
-def parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
+def score_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     if not cohorts:
         return
     summary = pd.concat(map(_summary, cohorts), ignore_index=True).dropna(axis=1, how="all")
@@ -57,9 +56,7 @@ def parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
 
 def _summary(cohort: Cohort) -> pd.DataFrame:
     scores = cohort.scores[cohort.entries.index]
-    means, lows, highs = np.array(
-        [mean_of(column, cohort.bounds) for column in scores.to_numpy().T]
-    ).T
+    means = cohort.means(scores.columns)
     limits = cohort.by_unit("luck", "subject")
     above = (cohort.by_unit("score", "subject") > limits + ROUNDING).sum()
     kinds = cohort.entries["variant"].replace(_VARIANTS)
@@ -69,10 +66,9 @@ def _summary(cohort: Cohort) -> pd.DataFrame:
         "kind": kinds.mask(kinds == "", cohort.entries["kind"].replace("", "model")),
         f"{cohort.unit}s": scores.count(),
         "metric": cohort.metric_name,
-        "mean": means,
+        "mean": means["mean"],
         "SD": scores.std().round(12),  # equal scores spread by rounding error
-        "95 % low": lows,
-        "95 % high": highs,
+        **means[["95 % low", "95 % high"]],
         "chance": cohort.by_unit("chance").mean(),
         _LUCK: limits.mean(),
         "subjects above it": above.where(limits.notna().any()),

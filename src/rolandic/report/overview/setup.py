@@ -57,7 +57,7 @@ def _values(cohorts: Sequence[Cohort], column: str) -> list[Any]:
 
 
 def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
-    """What changes the meaning of every score on the page."""
+    """Return a warning for each thing that changes the meaning of every score on the page."""
     found = []
     if simulated := dict.fromkeys(c.source for c in cohorts if c.rows["simulated"].any()):
         found.append(
@@ -76,7 +76,7 @@ def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
 
 
 def score_notes(cohorts: Sequence[Cohort]) -> Iterator[Paragraph]:
-    """The protocols and variants behind the scores, named and explained."""
+    """Name and explain the protocols and variants behind the scores."""
     variants = _values(cohorts, "variant")
     for name in _values(cohorts, "protocol"):
         if name not in variants:
@@ -87,7 +87,7 @@ def score_notes(cohorts: Sequence[Cohort]) -> Iterator[Paragraph]:
 
 
 def _side_by_side(trees: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-    """Options as rows, and runs as columns."""
+    """Return a table with a row for each option and a column for each run."""
     columns = {
         name: {key: literal(value) for key, value in flattened(tree)}
         for name, tree in trees.items()
@@ -103,13 +103,12 @@ def _design(cohort: Cohort) -> pd.DataFrame:
     for column, heading in sizes.items():
         if column in rows:
             low, high = groups[column].min(), groups[column].max()
-            table[heading] = low.map("{:g}".format) + high.map(" to {:g}".format).where(
-                high > low, ""
-            )
+            upper = high.map(" to {:g}".format).where(high > low, "")
+            table[heading] = low.map("{:g}".format) + upper
     return table.reset_index()
 
 
-def parts(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> Iterator[Part]:
+def setup_parts(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> Iterator[Part]:
     if cohorts:
         design = pd.concat(map(_design, cohorts))
         yield Table(without_constant(design, "run"), "What was scored")

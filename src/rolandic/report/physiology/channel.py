@@ -18,7 +18,7 @@ _DENSITY = "dB of 1 µV²/Hz"
 def course_curves(
     course: pd.DataFrame, opposite: pd.DataFrame, options: AnalysisOptions
 ) -> Iterator[Part]:
-    """A movement that fewer subjects made is folded away, since its noise would hide the rest."""
+    """Draw band power over time. A noisier movement, made by fewer subjects, is folded away."""
     sides = [_first_channel(table) for table in (course, opposite) if len(table)]
     main = [rows[rows["movement"].isin(steadiest(sides[0])["movement"])] for rows in sides]
     yield _course_chart(main, options)
@@ -27,7 +27,7 @@ def course_curves(
 
 
 def _course_chart(sides: list[pd.DataFrame], options: AnalysisOptions) -> Chart:
-    """A row for each band, with the left hemisphere on the left."""
+    """Draw a row for each band, with the left hemisphere on the left."""
     titles = [str(rows["channel"].iloc[0]) for rows in sides]
     if len(sides) == 2:
         if scalp_positions()[titles[0]][0] > 0:
@@ -53,7 +53,7 @@ def _course_chart(sides: list[pd.DataFrame], options: AnalysisOptions) -> Chart:
     return Chart(
         figure,
         f"Band power by class, in {'dB from the baseline' if relative else _DENSITY}. A shaded "
-        f"band is one standard error on either side of the mean, {_over(sides[0])}.",
+        f"band is one standard error on either side of the mean, {_error_source(sides[0])}.",
     )
 
 
@@ -67,25 +67,25 @@ def spectrum_curves(spectrum: pd.DataFrame) -> Iterator[Part]:
 
 
 def _first_channel(table: pd.DataFrame) -> pd.DataFrame:
-    """The group's rows. Subjects with other montages may have other channels."""
+    """Return the group's rows at the first channel, since other montages may bring others."""
     return group_rows(table[table["channel"] == table["channel"].iloc[0]])
 
 
-def _over(rows: pd.DataFrame) -> str:
+def _error_source(rows: pd.DataFrame) -> str:
     if rows["n_subjects"].max() == 1:
         return "over trials"
-    return "over subjects" + " (over trials for one subject)" * int(rows["n_subjects"].min() == 1)
+    if rows["n_subjects"].min() == 1:
+        return "over subjects (over trials for one subject)"
+    return "over subjects"
 
 
 def _curves(axes: Axes, table: pd.DataFrame, x: str, y: str) -> None:
-    """A colour for each class; the second movement is dashed."""
+    """Draw each class in its own colour, with the second movement dashed."""
     classes, movements = (list(table[name].unique()) for name in ("label", "movement"))
     for name, rows in by_condition(table).items():
         rows = rows.sort_values(x)
-        ink, main = (
-            colour(classes.index(rows["label"].iloc[0])),
-            rows["movement"].iloc[0] == movements[0],
-        )
+        ink = colour(classes.index(rows["label"].iloc[0]))
+        main = rows["movement"].iloc[0] == movements[0]
         # Matplotlib hides a label that starts with an underscore.
         axes.plot(rows[x], rows[y], "-" if main else "--", label=f" {name}", color=ink, lw=1.2)
         if ERRORS[y] in rows:

@@ -12,28 +12,28 @@ def group_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def by_condition(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Each condition's rows under its name, with a class's movements side by side."""
+    """Return each condition's rows under its name, with a class's movements side by side."""
     classes = list(table["label"].unique())
     groups = sorted(table.groupby(CONDITION, sort=False), key=lambda one: classes.index(one[0][1]))
     mixed = table["movement"].nunique() > 1
     return {
-        label + f", {movement}" * mixed + fewer_subjects(rows, table): rows
+        (f"{label}, {movement}" if mixed else label) + fewer_subjects(rows, table): rows
         for (movement, label), rows in groups
     }
 
 
 def fewer_subjects(rows: pd.DataFrame, table: pd.DataFrame) -> str:
-    """A remark for the name of `rows`, where they rest on fewer subjects than others in `table`."""
+    """Return a remark for the name of `rows` if other rows of `table` have more subjects."""
     if "n_subjects" not in table or rows["n_subjects"].max() == table["n_subjects"].max():
         return ""
     return f" ({counted(int(rows['n_subjects'].max()), 'subject')})"
 
 
 def steadiest(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows that rest on the most subjects. The noisier rest should not set a colour scale."""
+    """Return the rows with the most subjects. The noisier rest should not set a colour scale."""
     return table[table["n_subjects"] == table["n_subjects"].max()]
 
 
 def colour_limit(values: pd.DataFrame | pd.Series) -> float:
-    """A bound for a symmetric colour scale that a few outliers do not stretch."""
+    """Return a bound for a symmetric colour scale that a few outliers do not stretch."""
     return max(0.1, float(np.nanpercentile(np.abs(values.to_numpy(float)), 99.5)))

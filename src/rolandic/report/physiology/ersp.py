@@ -61,7 +61,7 @@ def _image(axes: Axes, values: Array, extent: Sequence[float], limit: float) -> 
 
 
 def _close_up(conditions: dict[str, pd.DataFrame], limit: float) -> Figure:
-    """Each table is (frequencies, times)."""
+    """Draw each condition's table (frequencies, times) in a panel of its own."""
     figure, axes = panels(len(conditions), size=(4.0, 2.4), sharey=True)
     for panel, (name, values) in zip(axes, conditions.items(), strict=True):
         times, frequencies = values.columns, values.index
@@ -74,7 +74,7 @@ def _close_up(conditions: dict[str, pd.DataFrame], limit: float) -> Figure:
 
 
 def _cap(ersp: pd.DataFrame, name: str, limit: float) -> Figure:
-    """All tiles form one image, because an axes for each would take seconds to draw."""
+    """Draw each channel as a tile of one image, since separate axes would take seconds."""
     rows = _cap_rows(list(ersp.index.unique("channel")))
     longest = max(map(len, rows))
     inches = min(1.15, (PAGE_WIDTH - 1) / longest)
@@ -107,7 +107,7 @@ def _cap(ersp: pd.DataFrame, name: str, limit: float) -> Figure:
 
 
 def _cap_rows(channels: list[str]) -> list[list[str]]:
-    """The cap's rows from front to back, each from left to right; then channels with no place."""
+    """Sort the channels into the cap's rows, front to back, with the unplaced ones last."""
     positions = scalp_positions()
     named: dict[str, list[str]] = {}
     for name in sorted(positions.keys() & channels, key=lambda one: positions[one][0]):

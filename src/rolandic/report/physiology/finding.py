@@ -13,7 +13,7 @@ _HAND_AREAS = ("C3", "C4")
 
 
 def finding(tables: Mapping[str, pd.DataFrame]) -> str:
-    """Whether and where the classes differ; then, on a second line, the change from rest."""
+    """Say whether and where the classes differ, and on a second line the change from rest."""
     lines = [*_difference(tables["differences"]), *_change(group_rows(tables["bands"]))]
     return "\n".join(lines) or "Nothing could be compared; the notes say why."
 

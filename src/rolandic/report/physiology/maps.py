@@ -92,12 +92,13 @@ def _channels(rows: pd.DataFrame) -> list[str]:
 
 
 def _contrasts(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    """Those between classes first, then those between imagined and executed movement."""
+    """Return each contrast's name and rows: first between classes, then between movements."""
     mixed = len({*table["movement"], *table["minus_movement"]}) > 1
     within, across = [], []
     for (movement, label, other_movement, other), rows in table.groupby(CONTRAST, sort=False):
         if movement == other_movement:
-            within.append((f"{label} - {other}" + f", {movement}" * mixed, rows))
+            name = f"{label} - {other}"
+            within.append((f"{name}, {movement}" if mixed else name, rows))
         else:
             across.append((f"{label}, {movement} - {other_movement}", rows))
     return within + across
@@ -106,7 +107,7 @@ def _contrasts(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 def _map_grids(
     columns: Mapping[str, pd.DataFrame], value: str, options: AnalysisOptions, caption: str
 ) -> Iterator[Chart]:
-    """A row of maps for each band, with one colour scale, and a column for each of `columns`."""
+    """Draw a row of maps for each band, on one colour scale, and a column for each table."""
     drawn = list(columns.items())[:_MOST_COLUMNS]
     everything = pd.concat(rows for _, rows in drawn)
     if not can_map(_channels(everything)):

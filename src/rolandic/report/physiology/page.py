@@ -40,7 +40,9 @@ def write_physiology(
         contents.append(("ICA", "components", component_maps(tables["components"])))
     contents.append(("Data and notes", "trials", _data(tables, options)))
     sections = [_section(title, tables[name], parts) for title, name, parts in contents]
-    notices = ["Simulated data: these effects were planted, not found in people."] * simulated
+    notices = []
+    if simulated:
+        notices.append("Simulated data: these effects were planted, not found in people.")
     if len(failed := tables["failures"]["subject"]):
         notices.append(
             f"Left out, for the reasons under Data and notes: subject {listing(failed)}."

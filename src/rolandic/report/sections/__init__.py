@@ -1,1 +1,1 @@
-"""The sections of a benchmark's report, one a module."""
+"""The sections about a single run. `report.benchmark` lists them in their order."""

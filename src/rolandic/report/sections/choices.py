@@ -10,16 +10,15 @@ from rolandic.report.style import SEQUENTIAL, name_ticks, panels, wrapped
 from rolandic.report.tables import without_constant
 from rolandic.results.run_folder import Run
 
-ORDER = 45
 _CHOICES = {
     "selected_band": "band",
     "selected_delay": "delay (s)",
     "selected_segment": "segment (s)",
 }
-_MOST_DRAWN = 6
+_MOST_BAND_CHARTS = 6
 
 
-def section(run: Run) -> Section | None:
+def choices_section(run: Run) -> Section | None:
     folds = without_controls(run, "folds")
     choices = [name for name in _CHOICES if name in folds]
     if not choices:
@@ -49,10 +48,8 @@ def _most_common(folds: pd.DataFrame, choices: list[str]) -> pd.DataFrame:
             row = {"dataset": dataset, "model": model, "subject": subject}
             for name in choices:
                 for choice, share in fits[name].value_counts(normalize=True).head(1).items():
-                    row |= {
-                        _CHOICES[name]: choice,
-                        f"{name.removeprefix('selected_')}: share": share,
-                    }
+                    row[_CHOICES[name]] = choice
+                    row[f"{name.removeprefix('selected_')}: share"] = share
             rows.append(row)
     return pd.DataFrame(rows)
 
@@ -62,7 +59,7 @@ def _band_chart(folds: pd.DataFrame) -> list[Chart]:
     groups = list(nested.groupby(["dataset", "pipeline"], sort=False))
     if not groups:
         return []
-    drawn, several = groups[:_MOST_DRAWN], folds["dataset"].nunique() > 1
+    drawn, several = groups[:_MOST_BAND_CHARTS], folds["dataset"].nunique() > 1
     most_bands = max(own["selected_band"].nunique() for _, own in drawn)
     figure, all_axes = panels(len(drawn), (3.3 if len(drawn) > 2 else 5, 1.3 + 0.17 * most_bands))
     for axes, ((dataset, model), own) in zip(all_axes, drawn, strict=True):
@@ -72,6 +69,7 @@ def _band_chart(folds: pd.DataFrame) -> list[Chart]:
         axes.set_yticks(range(len(shares)), list(shares.index))
         name_ticks(axes, list(shares))
         axes.set_xlabel("subject")
-        axes.set_title(wrapped(model) + f"\n{wrapped(dataset, 30)}" * several, fontsize=9)
+        title = f"{wrapped(model)}\n{wrapped(dataset, 30)}" if several else wrapped(model)
+        axes.set_title(title, fontsize=9)
     caption = "The share of folds that chose each band, from none (white) to all (dark blue)."
-    return [Chart(figure, caption + shown_of(len(groups), _MOST_DRAWN))]
+    return [Chart(figure, caption + shown_of(len(groups), _MOST_BAND_CHARTS))]

@@ -16,7 +16,6 @@ from rolandic.results.statistics.cohorts import unit_of
 from rolandic.results.statistics.pairwise import compare_conditions
 from rolandic.results.statistics.scales import SHARE
 
-ORDER = 20
 _MOST_DRAWN, _MOST_TESTED = 12, 100
 _VARIANT = re.compile(r":(eog|cue|late|optimistic|adapted|first_session)\b")
 
@@ -42,14 +41,14 @@ def section(run: Run) -> Section | None:
         summary = {"class": counts.index, "mean": by_unit.mean(), "SD": by_unit.std().round(12)}
         rates.append(pd.DataFrame(where | summary).join(counts.add_prefix("predicted ")))
         families.append((where, compare_conditions(by_unit, SHARE)))
+    caption = (
+        "True-positive rates by class, over subjects (sessions for one subject), and the "
+        "counts of the confusion matrices"
+    )
+    if len(groups) > _MOST_TESTED:
+        caption += f", for the first {_MOST_TESTED} models"
     tables: list[Part] = [
-        Table(
-            without_constant(pd.concat(rates), "dataset"),
-            "True-positive rates by class, over subjects (sessions for one subject), and the "
-            "counts of the confusion matrices"
-            + f", for the first {_MOST_TESTED} models"
-            * (len(groups) > _MOST_TESTED),
-        ),
+        Table(without_constant(pd.concat(rates), "dataset"), caption),
         *comparison_tables(families, "True-positive rate of the first class minus the second's"),
     ]
     chart = _confusion_chart(dict(list(matrices.items())[:_MOST_DRAWN]), len(groups))
@@ -57,7 +56,7 @@ def section(run: Run) -> Section | None:
 
 
 def _counts(rows: pd.DataFrame, order: list[str]) -> pd.DataFrame:
-    """(true, predicted), with the classes in the task's order."""
+    """Return the confusion matrix (true, predicted), with the classes in the task's order."""
     counts = rows.groupby(["label", "prediction"]).size().unstack(fill_value=0)
     present = [*counts.index, *counts.columns]
     classes = [name for name in dict.fromkeys([*order, *present]) if name in present]
@@ -65,7 +64,7 @@ def _counts(rows: pd.DataFrame, order: list[str]) -> pd.DataFrame:
 
 
 def _true_positive_rates(rows: pd.DataFrame) -> pd.DataFrame:
-    """(units, classes)."""
+    """Return the share of each class that was recognised, as (units, classes)."""
     hits = rows["label"] == rows["prediction"]
     return hits.groupby([rows[unit_of(rows)], rows["label"]]).mean().unstack()
 

@@ -14,10 +14,10 @@ from rolandic.report.decoding import MOST_CURVES, without_controls
 from rolandic.report.intervals import shown_of
 from rolandic.report.parts import Chart, Paragraph, Part, Section, Table
 from rolandic.report.style import GREY, PAGE_WIDTH, colour, legend, line, new_figure, points
+from rolandic.report.subject_groups import rows_like
 from rolandic.results.run_folder import Run
-from rolandic.results.statistics.cohorts import Cohort
+from rolandic.results.statistics.cohorts import Cohort, on_cohort
 
-ORDER = 5
 _MOST_HEADLINES = 3
 _HEADINGS = {
     "hit_rate": "attempts caught",
@@ -36,14 +36,14 @@ _METHOD = (
 
 
 def headlines(cohorts: Sequence[Cohort]) -> Iterator[str]:
-    """For the verdict: what the leading model's score comes to in use."""
+    """Yield a sentence for the verdict on how the leading model's commands fare in use."""
     for cohort in cohorts[:_MOST_HEADLINES]:
         if "hit_rate" in cohort.rows and cohort.contenders:
             best = cohort.contenders[0]
             rows = cohort.rows[cohort.rows["label"] == best]
             means = rows.groupby("subject")[list(_HEADINGS)].mean().mean()
             if text := describe_rates({name: float(means[name]) for name in _HEADINGS}):
-                yield f"The commands of {best}{f' on {cohort.name}' * (len(cohorts) > 1)}: {text}."
+                yield f"The commands of {best}{on_cohort(cohort, cohorts)}: {text}."
 
 
 def section(run: Run) -> Section | None:
@@ -78,7 +78,7 @@ def _parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
 
 
 def _at_rates(curve: pd.DataFrame, rates: Array) -> pd.DataFrame:
-    """One unit's curve at each rate: the lowest threshold before the first to exceed it."""
+    """Read one unit's curve at the lowest threshold that keeps to each false-command rate."""
     curve = curve.sort_values("threshold", ascending=False)
     reached = curve["false_per_minute"].fillna(0).cummax().to_numpy()
     found = curve.iloc[(np.searchsorted(reached, rates, side="right") - 1).clip(0)]
@@ -88,9 +88,8 @@ def _at_rates(curve: pd.DataFrame, rates: Array) -> pd.DataFrame:
 def _trade_off(curves: pd.DataFrame, means: pd.DataFrame) -> Figure:
     figure, (caught, delay) = new_figure(1, 2, (PAGE_WIDTH, 3.6), sharex=True)
     rates = np.linspace(0, max(3.0, 1.5 * means["false_per_minute"].fillna(0).max()), 61)
-    for index, (model, own) in enumerate(
-        list(curves.groupby("pipeline", sort=False))[:MOST_CURVES]
-    ):
+    models = list(curves.groupby("pipeline", sort=False))
+    for index, (model, own) in enumerate(models[:MOST_CURVES]):
         units = {key: _at_rates(unit, rates) for key, unit in own.groupby(_UNIT[2:], dropna=False)}
         mean = pd.concat(units).groupby(level=[0, -1]).mean().groupby(level=1).mean()
         result = means.loc[str(model)]
@@ -110,26 +109,17 @@ def _trade_off(curves: pd.DataFrame, means: pd.DataFrame) -> Figure:
     return figure
 
 
-def _rows_of(table: pd.DataFrame, unit: pd.Series) -> pd.DataFrame:
-    return table[(table[_UNIT] == unit[_UNIT]).all(axis="columns")]
-
-
 def _timeline(run: Run, unit: pd.Series) -> Chart:
-    stretch = _rows_of(run.table("command_timeline"), unit).dropna(axis="columns", how="all")
+    stretch = rows_like(run.table("command_timeline"), unit, _UNIT).dropna(axis=1, how="all")
     figure, (axes,) = new_figure(size=(PAGE_WIDTH, 3.0))
     _draw_evidence(axes, stretch)
     axes.axhline(unit["threshold"], color="black", linestyle="--", linewidth=1, label="threshold")
-    if len(commands := run.table("commands")):
-        commands = _rows_of(commands, unit)
-        shown = (commands["run"] == stretch["run"].iloc[0]) & (
-            commands["time"] <= stretch["time"].max()
-        )
-        for outcome, own in commands[shown].groupby("outcome"):
+    if len(commands := rows_like(run.table("commands"), unit, _UNIT)):
+        commands = commands[commands["run"] == stretch["run"].iloc[0]]
+        for outcome, own in commands[commands["time"] <= stretch["time"].max()].groupby("outcome"):
             marker, ink = _MARKS[str(outcome)]
-            heights = np.full(len(own), 1.08)
-            axes.plot(
-                own["time"], heights, marker, color=ink, markersize=8, label=f"command: {outcome}"
-            )
+            heights, label = np.full(len(own), 1.08), f"command: {outcome}"
+            axes.plot(own["time"], heights, marker, color=ink, markersize=8, label=label)
     axes.set(xlabel="seconds into the run", ylabel="probability", ylim=(0, 1.15), xmargin=0.005)
     legend(figure, axes)
     return Chart(

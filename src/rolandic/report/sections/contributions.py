@@ -13,12 +13,12 @@ from rolandic.report.subject_groups import (
     by_subject,
     drawn,
     not_drawn,
+    rows_like,
     without_first_session_control,
 )
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.trajectories import STUDY_ALPHA, share_tests, signed_rank_test
 
-ORDER = 62
 _MARGINS = {"frequency": "frequency (Hz)", "band": "band (Hz)", "lag": "lag (s)"}
 _CHANNELS_IN_A_ROW = 8
 _FEWEST_SESSIONS = 8  # with fewer, Wilcoxon's p cannot fall below STUDY_ALPHA
@@ -44,7 +44,7 @@ def section(run: Run) -> Section | None:
 
 
 def _shares(rows: pd.DataFrame, by: str) -> dict[str, pd.DataFrame]:
-    """(sessions, levels) for each state."""
+    """Return a table of shares (sessions, levels) for each state."""
     return {
         str(state): part.pivot_table("share", "session", by, sort=False)
         for state, part in rows[rows["by"] == by].groupby("state", sort=False)
@@ -60,10 +60,7 @@ def _parts(rows: pd.DataFrame, positions: pd.DataFrame) -> Iterator[Part]:
         }
         for by in ("channel", *_MARGINS)
     }
-    if len(positions):
-        keys = ["dataset", "subject"]
-        positions = positions[(positions[keys] == rows.iloc[0][keys]).all(axis="columns")]
-    yield _grid_chart(tests["channel"], positions)
+    yield _grid_chart(tests["channel"], rows_like(positions, rows.iloc[0], ["dataset", "subject"]))
     yield _margin_chart(tests)
     every = pd.concat({by: pd.concat(found) for by, found in tests.items()})
     table = every.rename_axis(["by", "state", "level"]).reset_index().astype({"level": str})
@@ -83,7 +80,7 @@ def _band_tests(shares: dict[str, pd.DataFrame], bins: pd.Series) -> pd.DataFram
 
 
 def _places(channels: pd.Index, positions: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """Each channel's x and y, and how to read them."""
+    """Return each channel's x and y, and a phrase for the caption that explains them."""
     if len(positions) and set(channels) <= set(positions["channel"]):
         known = positions.drop_duplicates("channel").set_index("channel")
         return known.loc[channels, ["x", "y"]], "on the electrode grid; bad channels are blank"
@@ -112,7 +109,7 @@ def _grid_chart(tests: dict[str, pd.DataFrame], positions: pd.DataFrame) -> Char
         for channel, (x, y) in zip(places.index, points, strict=True):
             label = style.wrapped(channel, max(4, int(side / 4)), 2) if side > 16 else ""
             ink = "white" if percent[channel] > 0.6 * top else "black"
-            text = label + "*" * bool(above[channel])
+            text = f"{label}*" if above[channel] else label
             axes.text(x, y, text, ha="center", va="center", fontsize=6, color=ink)
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         axes.set_title(f"state: {state}", fontsize=10)

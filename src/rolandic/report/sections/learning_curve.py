@@ -15,21 +15,21 @@ from rolandic.results.run_folder import Run
 from rolandic.results.statistics.differences import Bounds, mean_of
 from rolandic.results.statistics.scales import bounds_of, metric_name
 
-ORDER = 40
 
-
-def section(run: Run) -> Section | None:
+def learning_curve_section(run: Run) -> Section | None:
     curves = without_controls(run, "learning_curve")
     if curves.empty:
         return None
     by_dataset = curves.groupby("dataset", sort=False)
-    parts = [part for name, rows in by_dataset for part in _parts(run, str(name), rows)]
+    parts = [
+        part for name, rows in by_dataset for part in _learning_curve_parts(run, str(name), rows)
+    ]
     return Section("Learning curve: how many trials are needed?", parts)
 
 
-def _parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
+def _learning_curve_parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
     metric = str(run.results.loc[run.results["dataset"] == dataset, "metric"].iloc[0])
-    means = _means(rows, bounds_of(metric))
+    means = _learning_points(rows, bounds_of(metric))
     caption = (
         f"{dataset}: each fold is fitted on a part of its training trials and scored on the same "
         "test trials; the last point uses them all. Means over subjects, with 95 % intervals."
@@ -37,7 +37,7 @@ def _parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
     if (means["trials"] == 0).any():
         caption += " At 0, a model has seen no trial of the subject, labelled or not."
     yield Chart(
-        _figure(means, metric_name(metric)),
+        _learning_figure(means, metric_name(metric)),
         caption + shown_of(means["model"].nunique(), MOST_CURVES),
     )
     table = means.rename(
@@ -46,8 +46,8 @@ def _parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
     yield Table(table, f"{dataset}: the learning curve's values.", folded=True)
 
 
-def _means(rows: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
-    """model, trials, subjects, and the mean's value, low and high."""
+def _learning_points(rows: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
+    """Return the points of each model's curve: the mean over subjects, with its interval."""
     # People have different numbers of trials in all. Their last points make one, at the median.
     units = [name for name in ("pipeline", "subject", "session", "seed") if name in rows]
     sizes = rows["calibration_trials"]
@@ -62,7 +62,7 @@ def _means(rows: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["model", "trials", "subjects", "value", "low", "high"])
 
 
-def _figure(means: pd.DataFrame, metric: str) -> Figure:
+def _learning_figure(means: pd.DataFrame, metric: str) -> Figure:
     figure, (axes,) = new_figure()
     for index, (model, curve) in enumerate(list(means.groupby("model", sort=False))[:MOST_CURVES]):
         axes.plot(curve["trials"], curve["value"], label=model, **points(index) | line(index))

@@ -16,7 +16,6 @@ from rolandic.results.statistics.pairwise import compare_conditions
 from rolandic.results.statistics.participants import asked_for, correlate, measures
 from rolandic.results.statistics.significance import holm, normality_p
 
-ORDER = 90
 _MOST_DRAWN, _MOST_MODELS = 4, 12
 _DIFFICULTY = "difficulty_"
 

@@ -7,7 +7,6 @@ from rolandic.report.parts import Chart, Paragraph, Part, Section
 from rolandic.report.style import new_figure, wrapped
 from rolandic.results.run_folder import Run
 
-ORDER = 50
 _MOST_CHARTS, _MOST_SUBJECTS, _MOST_BANDS, _MOST_COMPONENTS = 6, 8, 12, 4
 _CHOSEN_BANDS = 2  # a model with more is a filter bank
 _INTRODUCTION = (
@@ -20,7 +19,7 @@ _INTRODUCTION = (
 )
 
 
-def section(run: Run) -> Section | None:
+def patterns_section(run: Run) -> Section | None:
     patterns = without_controls(run, "patterns")
     if patterns.empty:
         return None
@@ -32,19 +31,19 @@ def section(run: Run) -> Section | None:
     shown = patterns[~patterns["pipeline"].isin(_repeats(run.results))]
     groups = [rows for _, rows in shown.groupby(["dataset", "pipeline"], sort=False)]
     parts: list[Part] = [Paragraph(_INTRODUCTION), *position_notes(channels)]
-    parts += [_chart(run, rows) for rows in groups[:_MOST_CHARTS]]
+    parts += [_pattern_chart(run, rows) for rows in groups[:_MOST_CHARTS]]
     if len(groups) > _MOST_CHARTS:
         parts.append(Paragraph(f"The first {_MOST_CHARTS} of {len(groups)} models are drawn."))
     return Section("Scalp patterns", parts)
 
 
 def _repeats(results: pd.DataFrame) -> pd.Series:
-    """The variants of models that also ran plain, whose maps would be much the same."""
+    """Return the variants of models that also ran plain, whose maps would be much the same."""
     plain = results["variant"].isna() | (results["variant"] == "")
     return results.loc[~plain & results["model"].isin(results.loc[plain, "model"]), "pipeline"]
 
 
-def _chart(run: Run, rows: pd.DataFrame) -> Chart:
+def _pattern_chart(run: Run, rows: pd.DataFrame) -> Chart:
     dataset, model = rows.iloc[0][["dataset", "pipeline"]]
     fits = _best_fits(run, rows)
     if fits[0]["band"].nunique() > _CHOSEN_BANDS:
@@ -62,7 +61,7 @@ def _chart(run: Run, rows: pd.DataFrame) -> Chart:
 
 
 def _best_fits(run: Run, rows: pd.DataFrame) -> list[pd.DataFrame]:
-    """Each subject's rows from its best session and seed, the best subject first."""
+    """Return each subject's rows from its best session and seed, the best subject first."""
     key = ["dataset", "pipeline", "subject", "session", "seed"]
     scored = rows.merge(run.results[[*key, "score"]].drop_duplicates(key), on=key)
     ranked = scored.sort_values("score", ascending=False, kind="stable")

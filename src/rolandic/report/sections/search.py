@@ -8,12 +8,11 @@ from rolandic.report.style import name_ticks, panels, points, wrapped
 from rolandic.report.tables import is_number
 from rolandic.results.run_folder import Run
 
-ORDER = -1
-_MOST_DRAWN = 9
+_MOST_PANELS = 9
 _NO_OPTIONS = ("trial", "score", "chosen", "failed_subjects", "failure")
 
 
-def section(run: Run) -> Section | None:
+def search_section(run: Run) -> Section | None:
     trials = run.table("search")
     if trials.empty:
         return None
@@ -26,7 +25,7 @@ def section(run: Run) -> Section | None:
     )
     parts: list[Part] = [
         Paragraph(f"Chosen of {len(trials)} trials: {setting or 'none'}."),
-        _chart(trials, ["trial", *options], chosen),
+        _search_chart(trials, ["trial", *options], chosen),
         Paragraph(
             "These scores chose the setting, so they are not test scores and the best of them is "
             "too high. The verdict and the other sections use data that the search never saw.",
@@ -34,11 +33,11 @@ def section(run: Run) -> Section | None:
         ),
         Table(trials.dropna(axis="columns", how="all"), "The trials of the search", folded=True),
     ]
-    return Section("Search", parts)
+    return Section("Search", parts, opens_page=True)
 
 
-def _chart(trials: pd.DataFrame, names: list[str], chosen: pd.Series) -> Chart:
-    figure, all_axes = panels(min(len(names), _MOST_DRAWN), (3.2, 2.5), sharey=True)
+def _search_chart(trials: pd.DataFrame, names: list[str], chosen: pd.Series) -> Chart:
+    figure, all_axes = panels(min(len(names), _MOST_PANELS), (3.2, 2.5), sharey=True)
     for axes, name in zip(all_axes, names, strict=False):
         values = trials[name]
         if not is_number(values):
@@ -54,4 +53,4 @@ def _chart(trials: pd.DataFrame, names: list[str], chosen: pd.Series) -> Chart:
         axes.grid(axis="y")
     all_axes[0].set_ylabel("search score")
     caption = "Each trial's score against its options; the square is the chosen trial."
-    return Chart(figure, caption + shown_of(len(names), _MOST_DRAWN))
+    return Chart(figure, caption + shown_of(len(names), _MOST_PANELS))

@@ -9,12 +9,18 @@ from matplotlib.colors import Normalize
 
 from rolandic.report import style
 from rolandic.report.parts import Chart, Part, Section, Table
-from rolandic.report.subject_groups import FIRST_SESSION, axis_names, by_subject, drawn, not_drawn
+from rolandic.report.subject_groups import (
+    FIRST_SESSION,
+    axis_names,
+    by_subject,
+    drawn,
+    not_drawn,
+    rows_like,
+)
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.controls import without_variant
 from rolandic.results.statistics.trajectories import trend
 
-ORDER = 63
 _OWN, _CHANGE = "r", "change in r"
 _TITLES = {_OWN: "Each session's own score", _CHANGE: "The first session's model"}
 
@@ -84,16 +90,14 @@ def _course_chart(courses: Courses, days: pd.Series, unit: str, name: str) -> Ch
         axes.grid(axis="y")
     style.legend(figure, panels[0])
     baseline = "the first session's own r" if _OWN in courses else "the earliest session tested"
-    change = f" The change is measured from {baseline}." * (_CHANGE in courses)
+    change = f" The change is measured from {baseline}." if _CHANGE in courses else ""
     return Chart(figure, f"r over the sessions of {name}, averaged over axes.{change}")
 
 
 def _spectra(table: pd.DataFrame, subject: pd.Series, days: pd.Series) -> pd.DataFrame:
-    """(sessions, frequencies) in dB."""
-    if table.empty:
-        return table
-    keys = ["dataset", "subject"]
-    rows = table[(table[keys] == subject[keys]).all(axis="columns")]
+    """Return the subject's power in dB, as (sessions, frequencies)."""
+    if (rows := rows_like(table, subject, ["dataset", "subject"])).empty:
+        return rows
     return rows[rows["session"].isin(days.index)].pivot_table("power_db", "session", "frequency")
 
 

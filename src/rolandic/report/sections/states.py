@@ -4,8 +4,6 @@ from rolandic.report.parts import Section, Table
 from rolandic.report.tables import without_constant
 from rolandic.results.run_folder import Run
 
-ORDER = 61
-
 
 def section(run: Run) -> Section | None:
     if (scores := run.table("state_scores")).empty:

@@ -9,7 +9,6 @@ from rolandic.report.tables import without_constant
 from rolandic.results.epochs import FIT, fit_lengths
 from rolandic.results.run_folder import Run
 
-ORDER = 30
 _MOST_DRAWN = 4
 _STAGES = (
     "Stage 1 trains until the validation score stops improving, or to the epoch limit. The reset "

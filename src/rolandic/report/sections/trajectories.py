@@ -14,12 +14,12 @@ from rolandic.report.subject_groups import (
     by_subject,
     drawn,
     not_drawn,
+    rows_like,
     without_first_session_control,
 )
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.trajectories import STUDY_ALPHA, axis_tests
 
-ORDER = 60
 _SECONDS = 30
 _MOST_AXES, _MOST_MODELS = 8, 4
 _STATE_COLOURS = {
@@ -43,11 +43,9 @@ def section(run: Run) -> Section | None:
 
 
 def _excerpt(table: pd.DataFrame, session: pd.Series) -> pd.DataFrame:
-    """The first seconds of one session, for every model."""
-    if table.empty:
-        return table
+    """Return every model's rows from the first seconds of one session."""
     keys = ["dataset", "subject", "protocol", "seed", "session"]
-    rows = without_first_session_control(table[(table[keys] == session[keys]).all(axis="columns")])
+    rows = without_first_session_control(rows_like(table, session, keys))
     if rows.empty:
         return rows
     rows = rows[rows["run"] == rows["run"].iloc[0]]
@@ -82,14 +80,14 @@ def _course(run: Run, results: pd.DataFrame, name: str) -> Iterator[Chart]:
 
 
 def _with_gaps(rows: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """Times and values, with a break in the line wherever windows were left out."""
+    """Return times and values, with NaN to break the line wherever windows were left out."""
     times, values = rows["onset"].to_numpy(), rows[column].to_numpy()
     gaps = np.flatnonzero(np.diff(times) > 1.5 * rows["onset"].diff().median()) + 1
     return np.insert(times, gaps, np.nan), np.insert(values, gaps, np.nan)
 
 
 def _state_strips(predictions: pd.DataFrame, states: pd.DataFrame) -> dict[str, pd.Series]:
-    """The state at each onset: as observed, and as each classifier decoded it."""
+    """Return the state at each onset, as observed and as each classifier decoded it."""
     if states.empty:
         return {"observed": predictions.set_index("onset")["state"]}
     models = list(states.set_index("onset").groupby("pipeline", sort=False))[:_MOST_MODELS]

@@ -2,23 +2,22 @@
 
 import pandas as pd
 
-from rolandic.report.decoding import draw_curves, mark_chance
 from rolandic.report.parts import Chart, Section
+from rolandic.report.sections.time_course import draw_curves, mark_chance
 from rolandic.report.style import legend, new_figure
 from rolandic.results.run_folder import Run
 
-ORDER = 57
 
-
-def section(run: Run) -> Section | None:
+def window_length_section(run: Run) -> Section | None:
     lengths = run.table("window_length")
     if lengths.empty:
         return None
-    charts = [_chart(run, str(name), rows) for name, rows in lengths.groupby("dataset", sort=False)]
+    by_dataset = lengths.groupby("dataset", sort=False)
+    charts = [_window_length_chart(run, str(name), rows) for name, rows in by_dataset]
     return Section("Accuracy against window length", charts)
 
 
-def _chart(run: Run, dataset: str, rows: pd.DataFrame) -> Chart:
+def _window_length_chart(run: Run, dataset: str, rows: pd.DataFrame) -> Chart:
     figure, (axes,) = new_figure()
     draw_curves(axes, rows, "seconds", "accuracy")
     mark_chance(axes, run, dataset)

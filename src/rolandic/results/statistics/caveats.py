@@ -6,7 +6,7 @@ import pandas as pd
 
 from rolandic.common.errors import listing
 from rolandic.data.preprocessing.options import CUE_SECONDS
-from rolandic.results.statistics.cohorts import Cohort
+from rolandic.results.statistics.cohorts import Cohort, on_cohort
 from rolandic.results.statistics.controls import telling_cues
 from rolandic.results.statistics.labels import unmarked
 
@@ -15,13 +15,15 @@ Pair = tuple[str, str]
 
 
 def caveats(cohorts: Sequence[Cohort], named: Sequence[str], pairs: Sequence[Pair]) -> list[str]:
-    """`named` are the labels that the verdict names, and `pairs` those that it compares."""
+    """Return the caveats on a verdict that names the labels `named` and compares `pairs`."""
     rows = pd.concat([cohort.rows for cohort in cohorts])
     rows = rows[rows["variant"] == ""]
     return [
         *_epoch_limits(rows, named),
-        *dict.fromkeys(text for pair in pairs for text in _uneven(rows, pair)),
-        *dict.fromkeys(text for one in cohorts for pair in pairs for text in _unlike(one, pair)),
+        *dict.fromkeys(text for pair in pairs for text in _one_sided_pool(rows, pair)),
+        *dict.fromkeys(
+            text for one in cohorts for pair in pairs for text in _unequal_conditions(one, pair)
+        ),
         *_chosen_settings(rows, named),
         *_cue_warning(cohorts),
         *_simulated(cohorts),
@@ -48,7 +50,7 @@ def _epoch_limits(rows: pd.DataFrame, named: Sequence[str]) -> Iterator[str]:
     yield text
 
 
-def _uneven(rows: pd.DataFrame, pair: Pair) -> Iterator[str]:
+def _one_sided_pool(rows: pd.DataFrame, pair: Pair) -> Iterator[str]:
     sources = {label: rows.loc[rows["label"] == label, "learned_from"].max() for label in pair}
     without, helped = sorted(pair, key=sources.__getitem__)
     if sources[without] or not sources[helped]:
@@ -63,8 +65,8 @@ def _uneven(rows: pd.DataFrame, pair: Pair) -> Iterator[str]:
     )
 
 
-def _unlike(cohort: Cohort, pair: Pair) -> Iterator[str]:
-    """Every difference between the two sides that is not their models'."""
+def _unequal_conditions(cohort: Cohort, pair: Pair) -> Iterator[str]:
+    """Yield a sentence on whatever differs between the two sides besides their models."""
     sides = [cohort.rows[cohort.rows["label"] == label] for label in pair]
     if any(side.empty for side in sides):
         return
@@ -81,7 +83,7 @@ def _unlike(cohort: Cohort, pair: Pair) -> Iterator[str]:
 
 
 def _conditions(rows: pd.DataFrame) -> dict[str, str]:
-    """In words, each thing that is known about how these rows were scored."""
+    """Describe each thing that is known about how these rows were scored."""
 
     def span(*columns: str) -> str:
         values = rows[list(columns)].to_numpy(float)
@@ -111,17 +113,13 @@ def _chosen_settings(rows: pd.DataFrame, named: Sequence[str]) -> Iterator[str]:
 
 
 def _cue_warning(cohorts: Sequence[Cohort]) -> Iterator[str]:
-    found = [
-        (
-            f"{label} in subject {listing(subjects, MOST_NAMED)}"
-            if subjects
-            else f"{label} scores {cohort.scores[label].mean():.3f}"
-        )
-        + f" on {cohort.name}" * (len(cohorts) > 1)
-        for cohort in cohorts
-        if _holds_the_cue(cohort)
-        for label, subjects in telling_cues(cohort).items()
-    ]
+    found = []
+    for cohort in filter(_holds_the_cue, cohorts):
+        for label, subjects in telling_cues(cohort).items():
+            text = f"{label} scores {cohort.scores[label].mean():.3f}"
+            if subjects:
+                text = f"{label} in subject {listing(subjects, MOST_NAMED)}"
+            found.append(text + on_cohort(cohort, cohorts))
     if found:
         yield (
             f"Warning: the first {CUE_SECONDS} s after the cue alone tell the classes "
@@ -131,7 +129,7 @@ def _cue_warning(cohorts: Sequence[Cohort]) -> Iterator[str]:
 
 
 def _holds_the_cue(cohort: Cohort) -> bool:
-    """Whether some model's window starts early, or may: older runs do not record it."""
+    """Return whether a model's window may start at the cue. Older runs do not record it."""
     starts = cohort.rows.loc[cohort.rows["variant"] == "", "tmin"]
     return not (starts > CUE_SECONDS - 0.02).all()
 

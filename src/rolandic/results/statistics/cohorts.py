@@ -9,15 +9,17 @@ import pandas as pd
 from rolandic.common.arrays import Array
 from rolandic.common.text import natural_key
 from rolandic.results.run_folder import Run
+from rolandic.results.statistics.differences import mean_of
 from rolandic.results.statistics.labels import labelled_results
 from rolandic.results.statistics.scales import bounds_of, metric_name
 
+SCORE = ["mean", "95 % low", "95 % high"]
 # Two scores are a pair only where all of these are equal.
 _CELL = ["source", "task", "subject", "session", "protocol", "split"]
 
 
 def unit_of(rows: pd.DataFrame) -> str:
-    """The unit of a test. Folds and seeds share their trials, so they are never one."""
+    """Return the unit of a test. Folds and seeds share their trials, so they are never units."""
     return "subject" if rows["subject"].nunique() > 1 else "session"
 
 
@@ -35,13 +37,18 @@ class Cohort:
         self.sign = -1 if self.metric.startswith("rmse") else 1  # times a score: more is better
 
     def by_unit(self, column: str, unit: str | None = None) -> pd.DataFrame:
-        """A column's means as (units, labels)."""
+        """Return the means of a column as a table (units, labels)."""
         means = self.rows.groupby([unit or self.unit, "label"], sort=False)[column].mean()
         return means.unstack().loc[lambda table: sorted(table.index, key=natural_key)]
 
     @cached_property
     def scores(self) -> pd.DataFrame:
         return self.by_unit("score")
+
+    def means(self, labels: Sequence[str]) -> pd.DataFrame:
+        """Return each label's mean score and its interval, in the columns `SCORE`."""
+        found = [mean_of(self._columns[label], self.bounds) for label in labels]
+        return pd.DataFrame(found, labels, SCORE)
 
     @cached_property
     def _cells(self) -> pd.DataFrame:
@@ -56,7 +63,7 @@ class Cohort:
         return len({self._coverage[label] for label in labels}) <= 1
 
     def matched(self, labels: Sequence[str]) -> pd.DataFrame:
-        """Scores (units, labels) from only the splits that all of the labels have."""
+        """Return the scores (units, labels) from only the splits that all of the labels have."""
         if self.same_splits(labels):
             return self.scores[list(labels)].dropna()
         return self._cells[list(labels)].dropna().groupby(self.unit).mean()
@@ -66,7 +73,7 @@ class Cohort:
         return dict(zip(self.scores.columns, self.scores.to_numpy().T, strict=True))
 
     def pairs(self, first: str, second: str) -> Array:
-        """`matched` for two labels, as (2, units). Large sweeps ask this thousands of times."""
+        """Return `matched` for two labels as an array (2, units), fast enough for large sweeps."""
         if not self.same_splits([first, second]):
             return self.matched([first, second]).to_numpy().T
         both = np.stack([self._columns[first], self._columns[second]])
@@ -100,7 +107,7 @@ class Cohort:
         return float(self.rows.groupby(self.unit)["chance"].mean().mean())
 
     def ranks(self) -> pd.DataFrame:
-        """Each contender's rank (units, contenders) on shared splits; 1 is best, ties share."""
+        """Rank the contenders in each unit, on their shared splits. 1 is best, and ties share."""
         return (self.sign * self.matched(self.contenders)).rank(axis=1, ascending=False)
 
 
@@ -118,7 +125,7 @@ def cohorts_of(runs: Sequence[Run]) -> list[Cohort]:
 
 
 def same_subjects(cohorts: Sequence[Cohort]) -> list[list[Cohort]]:
-    """The cohorts in groups that are the tasks of one dataset, under one metric."""
+    """Group the cohorts that are the tasks of one dataset, under one metric."""
     groups: dict[tuple[str, str], list[Cohort]] = {}
     for cohort in cohorts:
         groups.setdefault((cohort.source, cohort.metric), []).append(cohort)
@@ -126,7 +133,7 @@ def same_subjects(cohorts: Sequence[Cohort]) -> list[list[Cohort]]:
 
 
 def over_tasks(cohorts: Sequence[Cohort]) -> list[Cohort]:
-    """One cohort for a dataset's tasks where they have the same models: a subject counts once."""
+    """Merge a dataset's tasks where they have the same models, so that a subject counts once."""
     merged = []
     for tasks in same_subjects(cohorts):
         if len(tasks) > 1 and len({frozenset(task.contenders) for task in tasks}) == 1:
@@ -135,3 +142,8 @@ def over_tasks(cohorts: Sequence[Cohort]) -> list[Cohort]:
         else:
             merged.extend(tasks)
     return merged
+
+
+def on_cohort(cohort: Cohort, cohorts: Sequence[Cohort]) -> str:
+    """Return " on NAME" for a sentence, or nothing if there is no other cohort."""
+    return f" on {cohort.name}" if len(cohorts) > 1 else ""

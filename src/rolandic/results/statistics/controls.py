@@ -15,7 +15,7 @@ _ONE_SUBJECT_ALPHA = 0.01  # strict, since cross-validated scores scatter more t
 
 
 @dataclass(frozen=True)
-class EyeControl:
+class Control:
     """A model's accuracy on the EOG channels or on the cue's response, beside its usual one."""
 
     label: str
@@ -29,12 +29,12 @@ class EyeControl:
 
 
 def above(cohort: Cohort, level: float | pd.DataFrame) -> pd.DataFrame:
-    """Whether the accuracy of each (subject, label) exceeds a level."""
+    """Return whether the accuracy of each (subject, label) exceeds a level."""
     return cohort.by_unit("accuracy", "subject") > level + ROUNDING
 
 
 def above_chance(cohort: Cohort) -> pd.DataFrame:
-    """Whether it exceeds the accuracy that guessing exceeds 5 % of the time."""
+    """Return whether each (subject, label) beats what guessing exceeds 5 % of the time."""
     return above(cohort, cohort.by_unit("chance_accuracy", "subject"))
 
 
@@ -44,7 +44,7 @@ def without_variant(pipeline: str, variant: str) -> str:
 
 
 def plain_versions(cohort: Cohort) -> dict[str, str]:
-    """The label of the model that each variant varies, where that was scored too."""
+    """Map each variant's label to that of its plain model, where that was scored too."""
     entries = list(cohort.entries[["run", "pipeline", "variant"]].itertuples())
     plain = {(e.run, e.pipeline): e.Index for e in entries if not e.variant}
     wanted = {
@@ -53,49 +53,47 @@ def plain_versions(cohort: Cohort) -> dict[str, str]:
     return {label: plain[version] for label, version in wanted.items() if version in plain}
 
 
+def _accuracy_and_trials(rows: pd.DataFrame, by: list[str]) -> tuple[pd.Series, pd.Series]:
+    """Return each group's mean balanced accuracy, and the sum of its sessions' trials."""
+    sessions = rows.groupby(["label", "subject", "session"])
+    groups = sessions[["balanced_accuracy", "effective_trials"]].mean().groupby(by)
+    return groups["balanced_accuracy"].mean(), groups["effective_trials"].sum()
+
+
 def _above_chance_p(cohort: Cohort, label: str) -> float:
-    """One-sided: that the mean balanced accuracy is above chance, or the mean r above zero."""
+    """Return the one-sided p that the mean balanced accuracy beats chance, or r beats zero."""
     rows = cohort.rows[cohort.rows["label"] == label]
     chance = 1 / rows["n_classes"].max()
     if np.isnan(chance):
         correlations = rows.groupby(cohort.unit)["r"].mean().dropna().to_numpy()
         found = paired(correlations, np.zeros(len(correlations)))
         return found.p / 2 if found.estimate.value > 0 else 1 - found.p / 2
-    sessions = rows.groupby(["subject", "session"])[
-        ["balanced_accuracy", "effective_trials"]
-    ].mean()
-    scores = sessions.groupby(cohort.unit)["balanced_accuracy"].mean()
-    trials = sessions.groupby(cohort.unit)["effective_trials"].sum()
+    scores, trials = _accuracy_and_trials(rows, [cohort.unit])
     # Counting trials alone understates how cross-validated scores scatter, and so can a few units.
     binomial = np.sqrt(chance * (1 - chance) * (1 / trials).sum()) / len(scores)
     return float(special.ndtr((chance - scores.mean()) / np.fmax(binomial, scores.sem())))
 
 
-def eye_controls(cohort: Cohort) -> list[EyeControl]:
+def eye_controls(cohort: Cohort) -> list[Control]:
     return _against_chance(cohort, "eog")
 
 
 def telling_cues(cohort: Cohort) -> dict[str, list[str]]:
-    """The cue controls that beat chance, each with its subjects where it does so only in some."""
+    """Return the cue controls that beat chance, with the subjects if only some of them do."""
     controls = _against_chance(cohort, "cue")
     found: dict[str, list[str]] = {one.label: [] for one in controls if one.flagged}
     if not controls:
         return found
     rows = cohort.rows[cohort.rows["label"].isin([one.label for one in controls])]
-    columns = ["balanced_accuracy", "effective_trials"]
-    sessions = rows.groupby(["label", "subject", "session"])[columns].mean()
-    each = sessions.groupby(["label", "subject"]).agg(
-        dict(zip(columns, ("mean", "sum"), strict=True))
-    )
-    right = (each["balanced_accuracy"] * each["effective_trials"]).round()
-    p = stats.binom.sf(right - 1, each["effective_trials"].round(), 1 / rows["n_classes"].max())
+    scores, trials = _accuracy_and_trials(rows, ["label", "subject"])
+    p = stats.binom.sf((scores * trials).round() - 1, trials.round(), 1 / rows["n_classes"].max())
     in_some: dict[str, list[str]] = {}
-    for label, subject in each.index[holm(p) < _ONE_SUBJECT_ALPHA]:
+    for label, subject in scores.index[holm(p) < _ONE_SUBJECT_ALPHA]:
         in_some.setdefault(label, []).append(subject)
     return found or in_some
 
 
-def _against_chance(cohort: Cohort, variant: str) -> list[EyeControl]:
+def _against_chance(cohort: Cohort, variant: str) -> list[Control]:
     labels = cohort.entries.index[cohort.entries["variant"] == variant]
     if labels.empty:
         return []
@@ -109,5 +107,5 @@ def _against_chance(cohort: Cohort, variant: str) -> list[EyeControl]:
         clean = pd.Series(dtype=float)
         if version := versions.get(label):
             clean = accuracy.loc[beats[version] & accuracy[label].notna() & ~beats[label], version]
-        controls.append(EyeControl(label, float(p), list(beats.index[beats[label]]), clean))
+        controls.append(Control(label, float(p), list(beats.index[beats[label]]), clean))
     return controls

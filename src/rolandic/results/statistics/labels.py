@@ -17,7 +17,7 @@ POOL_MARK = " (uses other subjects)"
 NETWORK, CLASSICAL, MIXED = "network", "classical", "mixed"  # the `kind` of a model
 _NEEDED = ("dataset", "subject", "pipeline", "score")
 _SETUP_GROUPS = ("dataset", "task", "preprocess", "protocol", "commands", "accept", "experiment")
-# The results' own columns tell of these.
+# These options are left out of the set-up, since the results have columns for them.
 _NO_SETUP = (
     *("dataset", "dataset.subjects", "dataset.n_subjects", "dataset.download", "task"),
     *("protocol", "protocol.name", "protocol.pool", "protocol.selection", "protocol.adapt"),
@@ -39,7 +39,7 @@ def unmarked(label: str) -> str:
 
 
 def with_pool_marked(run: Run) -> Run:
-    """The run with a mark, in every table, on the models that learn from other subjects."""
+    """Return the run with a mark, in every table, on models that learn from other subjects."""
     if not {"uses_pool", "pipeline"} <= set(run.results):
         return run
     pooled = run.results.loc[run.results["uses_pool"].eq(True), "pipeline"].unique()
@@ -57,7 +57,7 @@ def with_distinct_names(runs: Sequence[Run]) -> list[Run]:
     ]
 
 
-def _checked(run: Run) -> pd.DataFrame:
+def _checked_results(run: Run) -> pd.DataFrame:
     remedy = "Run its benchmark again; finished units are reused."
     if missing := [name for name in _NEEDED if name not in run.results]:
         raise UserError(
@@ -70,8 +70,8 @@ def _checked(run: Run) -> pd.DataFrame:
         raise UserError(cause, remedy) from None
 
 
-def _completed(run: Run) -> pd.DataFrame:
-    rows = _checked(run)
+def _completed_results(run: Run) -> pd.DataFrame:
+    rows = _checked_results(run)
     rows = rows.assign(**{name: value for name, value in _DEFAULTS.items() if name not in rows})
     texts = [name for name, value in _DEFAULTS.items() if value == ""]
     rows[texts] = rows[texts].astype(object).fillna("")
@@ -86,7 +86,7 @@ def _completed(run: Run) -> pd.DataFrame:
         **chance_levels(rows, run.table("predictions")),
         **_epoch_counts(run, rows),
         kind=rows["kind"].mask(rows["kind"] == "", _former_kinds(run, rows)),
-        learned_from=np.where(rows["uses_pool"].eq(True), _help(run), ""),
+        learned_from=np.where(rows["uses_pool"].eq(True), _other_source(run), ""),
         run=run.name,
         split=split,
         setup=_setups(run, rows),
@@ -99,7 +99,7 @@ def _completed(run: Run) -> pd.DataFrame:
 
 
 def _setups(run: Run, rows: pd.DataFrame) -> list[dict[str, str]]:
-    """For each row, the options that say what its model was given and how it was scored."""
+    """Return, for each row, the options that say what its model got and how it was scored."""
 
     def counts(key: str) -> bool:
         return key.partition(".")[0] in _SETUP_GROUPS and key not in _NO_SETUP
@@ -118,7 +118,7 @@ def _setups(run: Run, rows: pd.DataFrame) -> list[dict[str, str]]:
 
 
 def _former_kinds(run: Run, rows: pd.DataFrame) -> pd.Series:
-    """Rolandic 0.1 recorded no kind. Its networks are the models that took epochs."""
+    """Infer the models' kinds for rolandic 0.1, whose networks are those that took epochs."""
     folds, configs = run.table("folds"), run.config.get("model", {})
     if "epochs" not in folds:
         return rows["kind"]
@@ -127,8 +127,8 @@ def _former_kinds(run: Run, rows: pd.DataFrame) -> pd.Series:
     return trained.map({True: NETWORK, False: CLASSICAL}).mask(rows["model"].isin(mixed), MIXED)
 
 
-def _help(run: Run) -> str:
-    """What `uses_pool` stands for in this run."""
+def _other_source(run: Run) -> str:
+    """Return what the models marked `uses_pool` also learned from: a pool or a saved base."""
     if not run.config.get("init"):
         return "pool"
     protocol = run.config.get("protocol", {})
@@ -137,7 +137,7 @@ def _help(run: Run) -> str:
 
 
 def _epoch_counts(run: Run, rows: pd.DataFrame) -> pd.DataFrame:
-    """Each row's fits by gradient, how many of them a limit ended, and that limit."""
+    """Return each row's number of network fits, how many reached the limit, and that limit."""
     keys = [name for name in FIT if name != "fold"]
     fits = fit_lengths(run).astype({"at limit": float, "limit": float})
     counts = fits.groupby([fits[key].map(str) for key in keys]).agg(
@@ -147,18 +147,18 @@ def _epoch_counts(run: Run, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _told_apart(rows: pd.DataFrame, by: str, clash: pd.Series | bool = False) -> pd.Series:
-    """The labels, with the value of `by` added where one label has several on the same data."""
+    """Return the labels, with `by` added to those that have several values on the same data."""
     several = rows.groupby(["source", "task", "label"])[by].transform("nunique") > 1
     ambiguous = rows["label"].isin(rows.loc[several | clash, "label"])
     return rows["label"].mask(ambiguous, rows["label"] + " [" + rows[by] + "]")
 
 
 def labelled_results(runs: Sequence[Run]) -> pd.DataFrame:
-    """The scored rows, with `run`, `source` (the dataset without its task) and `label`.
+    """Return the scored rows, with `run`, `source` (the dataset less its task) and `label`.
 
     Runs share a label only where they score a model with the same options on different data.
     """
-    tables = [_completed(run) for run in runs if len(run.results)]
+    tables = [_completed_results(run) for run in runs if len(run.results)]
     if not tables:
         return pd.DataFrame()
     rows = pd.concat(tables, ignore_index=True)

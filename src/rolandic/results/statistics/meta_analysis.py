@@ -67,7 +67,7 @@ def _combine(first: str, second: str, differences: Mapping[str, Array]) -> Combi
     tails = np.array([_tails(values) for values in differences.values()])
     better, worse = (stats.combine_pvalues(tail, "stouffer", weights) for tail in tails.T)
     each = zip(sizes, -special.ndtri(tails), strict=True)
-    leads = {name: _lead(*z_scores, sizes[name]) for name, z_scores in each}
+    leads = {name: _lead(z[0], z[1], sizes[name]) for name, z in each}
     lead = _lead(better.statistic, worse.statistic, sum(sizes.values()))
     effects = [cohens_d(values.mean(), values.std(ddof=1)) for values in differences.values()]
     with np.errstate(invalid="ignore"):  # differences without spread have infinite effect sizes

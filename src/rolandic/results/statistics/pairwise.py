@@ -46,15 +46,16 @@ def corrected(comparisons: Iterable[Comparison], untested: int = 0) -> list[Comp
 
 
 def best_of_each_kind(kinds: Mapping[str, str]) -> list[str]:
-    """The first network and the first classical model, in the order in which they stand."""
+    """Return the first network and the first classical model, in the order of `kinds`."""
     firsts = {kind: label for label, kind in reversed(list(kinds.items()))}
     return [label for label in kinds if label in (firsts.get(NETWORK), firsts.get(CLASSICAL))]
 
 
 def pairs_to_test(kinds: Mapping[str, str]) -> tuple[list[tuple[str, str]], int]:
-    """Every pair, or among many only the leader's and the verdict's; and the number left out.
+    """Return the pairs to test, and the number of pairs that are left out.
 
-    `kinds` is in order, best first. The data chose that order, so a correction counts every pair.
+    `kinds` holds the models, best first. Among many, only the leader's pairs and the verdict's are
+    tested. Since the data chose those, a correction must still count every pair.
     """
     best_first = list(kinds)
     if len(best_first) <= MOST_FOR_ALL_PAIRS:
@@ -65,7 +66,7 @@ def pairs_to_test(kinds: Mapping[str, str]) -> tuple[list[tuple[str, str]], int]
 
 
 def compare(cohort: Cohort, first: str, second: str) -> Comparison:
-    """By how much `first` is better than `second`."""
+    """Test by how much `first` is better than `second`."""
     both = cohort.sign * cohort.pairs(first, second)
     if cohort.same_splits([first, second]):
         return Comparison(first, second, paired(both[0], both[1], cohort.bounds))
@@ -82,9 +83,9 @@ def compare(cohort: Cohort, first: str, second: str) -> Comparison:
 
 
 def compare_models(cohort: Cohort) -> list[Comparison]:
-    """The contenders against each other, each pair with the one first whom its test favours.
+    """Compare the contenders in pairs, each led by the model that its test favours.
 
-    The two with the best means come first of all.
+    The first pair is that of the two best means.
     """
 
     def better_first(first: str, second: str) -> Comparison:
@@ -96,7 +97,7 @@ def compare_models(cohort: Cohort) -> list[Comparison]:
 
 
 def compare_conditions(values: pd.DataFrame, bounds: Bounds) -> list[Comparison]:
-    """The columns of (units, conditions) against each other, paired by unit."""
+    """Compare each two columns of (units, conditions), paired by unit."""
     pairs, untested = pairs_to_test(dict.fromkeys(values.columns, ""))
     shared = {pair: values[list(pair)].dropna().to_numpy(dtype=float) for pair in pairs}
     family = [

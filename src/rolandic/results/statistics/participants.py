@@ -40,7 +40,7 @@ class Correlation(NamedTuple):
 
 
 def asked_for(participants: pd.DataFrame, *, named: bool) -> pd.DataFrame:
-    """The columns that may go into a run: the questionnaires, and the numbers of a `named` table.
+    """Keep only the questionnaires, and also the other numbers if the user `named` the table.
 
     A dataset's own table may hold anything about its people, and any table their identifiers.
     """
@@ -54,7 +54,7 @@ def asked_for(participants: pd.DataFrame, *, named: bool) -> pd.DataFrame:
 
 
 def measures(participants: pd.DataFrame) -> pd.DataFrame:
-    """The numbers (subjects, measures), with raw counts and items replaced by their scores."""
+    """Return the numbers (subjects, measures), with scores in place of raw counts and items."""
     answers = participants.drop_duplicates("subject").set_index("subject")
     numbers = answers.apply(pd.to_numeric, errors="coerce").astype(float)
     numbers = numbers.where(np.isfinite(numbers)).dropna(axis=1, how="all")
@@ -70,7 +70,7 @@ def measures(participants: pd.DataFrame) -> pd.DataFrame:
 
 
 def correlate(first: Array, second: Array) -> Correlation:
-    """Over the subjects who have both; without a result where they are too few or all alike."""
+    """Correlate over the subjects who have both values, unless they are too few or all alike."""
     known = ~np.isnan(first + second)
     first, second = first[known], second[known]
     if len(first) < _FEWEST_SUBJECTS or not (varies(first) and varies(second)):

@@ -28,9 +28,9 @@ def metric_name(metric: str) -> str:
 
 
 def guessing(metric: str, counts: Array) -> tuple[float, float]:
-    """What guessing scores on test trials (classes,): on average, and at most in 95 % of tries.
+    """Return the mean score of guessing, and the level that it exceeds 5 % of the time.
 
-    The second is NaN where always naming one class would exceed any such level.
+    `counts` holds each class's test trials. The level is NaN if naming one class can beat it.
     """
     n_classes, total = len(counts), counts.sum()
     even, shares = 1 / n_classes, counts / total
@@ -56,7 +56,7 @@ def guessing(metric: str, counts: Array) -> tuple[float, float]:
 
 
 def chance_levels(results: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFrame:
-    """`chance` and `luck`, the two levels of `guessing`, for each row in its own metric."""
+    """Return the two levels of `guessing`, as `chance` and `luck`, in each row's own metric."""
     counted = _class_counts(predictions)
     known: dict[tuple[object, ...], tuple[float, float]] = {}
 
@@ -92,7 +92,7 @@ def chance_levels(results: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFr
 
 
 def _class_counts(predictions: pd.DataFrame) -> dict[tuple[object, ...], Array]:
-    """Each session's predictions by true class, in the task's order."""
+    """Count each session's predictions by true class, in the task's order."""
     keys = ["dataset", "subject", "session"]
     if not {*keys, "label"} <= set(predictions):
         return {}
@@ -104,7 +104,7 @@ def _class_counts(predictions: pd.DataFrame) -> dict[tuple[object, ...], Array]:
 
 
 def _spread(results: pd.DataFrame) -> pd.Series:
-    """The RMSE of always predicting the mean, which R² is measured against."""
+    """Return the RMSE of always predicting the mean, which R² is measured against."""
     axes = [name.removeprefix("rmse_") for name in results if name.startswith("rmse_")]
     each = {
         axis: results[f"rmse_{axis}"] / np.sqrt(1 - results[f"r2_{axis}"])

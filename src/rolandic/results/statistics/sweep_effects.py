@@ -21,7 +21,7 @@ def value_text(value: object) -> str:
 
 
 def in_order(values: pd.Series) -> list[str]:
-    """Each value once, by size or else by name."""
+    """Return the distinct values, sorted as numbers if they all are, and otherwise by name."""
     values = values.drop_duplicates()
     numbers = pd.to_numeric(values, errors="coerce")
     if numbers.notna().all():
@@ -30,7 +30,7 @@ def in_order(values: pd.Series) -> list[str]:
 
 
 def effects_of(option: str, results: pd.DataFrame) -> Iterator[Effect]:
-    """From `labelled_results`: the effect on each dataset and model where the option varies."""
+    """Yield the option's effect on each dataset and model of `labelled_results`."""
     rows = results[results["variant"] == ""].dropna(subset=option)
     rows = rows.assign(label=rows[option].map(value_text))
     held = {"source": "dataset", "task": "task", "model": "model", "metric": "metric"}

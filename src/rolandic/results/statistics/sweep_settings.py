@@ -7,12 +7,10 @@ import pandas as pd
 
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import Cohort
-from rolandic.results.statistics.differences import mean_of
 from rolandic.results.statistics.sweep_effects import value_text
 
 # These choose what is scored, as in any benchmark, and tune nothing.
 _NO_SETTINGS = ("seed", "model", "dataset", "task", "dataset.name", "task.name")
-SCORE = ["mean", "95 % low", "95 % high"]
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class Grid:
 
 
 def varied_options(run: Run) -> list[str]:
-    """The swept options that have several values in the results."""
+    """Return the swept options that have several values in the results."""
     swept = run.environment.get("swept", ())
     return [name for name in swept if name in run.results and run.results[name].nunique() > 1]
 
@@ -34,16 +32,15 @@ def tuned_options(run: Run) -> list[str]:
 
 
 def settings_of(cohort: Cohort, options: Sequence[str]) -> pd.DataFrame:
-    """By label, best first: `model`, the options as text ("" if not its own), `SCORE` and `n`."""
-    entries, scores = cohort.entries.loc[cohort.contenders], cohort.scores[cohort.contenders]
-    means = [mean_of(column, cohort.bounds) for column in scores.to_numpy().T]
+    """Return the settings, best first: `model`, each option (or ""), `SCORE` and `n`."""
+    entries = cohort.entries.loc[cohort.contenders]
     values = entries[list(options)].map(lambda value: "" if pd.isna(value) else value_text(value))
-    table = entries[["model"]].join(values).join(pd.DataFrame(means, entries.index, SCORE))
-    return table.assign(n=scores.count())
+    table = entries[["model"]].join(values).join(cohort.means(cohort.contenders))
+    return table.assign(n=cohort.scores.count())
 
 
 def grids_of(cohort: Cohort, options: Sequence[str], *, model_swept: bool) -> Iterator[Grid]:
-    """One for each model; or, where `model` was swept, for all that have the same options."""
+    """Yield a grid for each model. Where `model` was swept, those of equal options share one."""
     settings = settings_of(cohort, options)
     by_options: dict[tuple[str, ...], list[str]] = {}
     for model, own in settings.groupby("model"):

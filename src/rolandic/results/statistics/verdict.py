@@ -26,46 +26,48 @@ class _Answer:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
-def p_text(p: float) -> str:
+def _p_text(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
 
 
 def _number(value: float) -> str:
-    """Three decimals, or four where an interval's end would look like zero."""
+    """Format with three decimals, or with four where an interval's end would look like zero."""
     return f"{value:.4f}" if 0 < abs(value) < 0.0005 else f"{value:z.3f}"
 
 
 def _evidence(estimate: IntervalEstimate, p: float, units: str, caveat: str = "") -> str:
     parts = [units]
     if not math.isnan(p):
-        parts.insert(0, p_text(p))
+        parts.insert(0, _p_text(p))
     if math.isfinite(estimate.low):
         parts.insert(0, f"95 % interval {_number(estimate.low)} to {_number(estimate.high)}")
     return f"({', '.join(parts)}{f'; {caveat}' if caveat else ''})"
 
 
 def _margin(one: Tested, cohort: Cohort | None) -> str:
-    """By how much the first leads, and on what evidence."""
+    """Say by how much the first leads, and on what evidence."""
     if isinstance(one, Combined):
         units = f"{one.subjects} subjects in {len(one.sizes)} datasets"
         evidence = _evidence(one.lead, one.corrected_p, units)
         return f"{_number(one.lead.value)} standard deviations {evidence}"
     assert cohort is not None
     difference, (size, other_size) = one.difference, one.difference.sizes
-    units = f"{size} and " * (not difference.paired) + counted(other_size, cohort.unit)
+    units = counted(other_size, cohort.unit)
+    if not difference.paired:
+        units = f"{size} and {units}"
     evidence = _evidence(difference.estimate, one.corrected_p, units, one.caveat)
     return f"{_number(difference.estimate.value)} {cohort.metric_name} {evidence}"
 
 
 def _duel(one: Tested, kinds: Mapping[str, str], cohort: Cohort | None) -> str:
-    """The best network against the best classical model."""
+    """Say how the best network fares against the best classical model."""
 
     def title(label: str) -> str:
         several = list(kinds.values()).count(kinds[label]) > 1
-        return f"{'best ' * several}{_NOUNS[kinds[label]]}, {label}"
+        return f"{'best ' if several else ''}{_NOUNS[kinds[label]]}, {label}"
 
     first, second, margin = title(one.first), title(one.second), _margin(one, cohort)
     if one.significant:
@@ -77,11 +79,10 @@ def _duel(one: Tested, kinds: Mapping[str, str], cohort: Cohort | None) -> str:
 def _outcome(
     family: Sequence[Tested], contenders: Iterable[str], cohort: Cohort | None, duel: Tested | None
 ) -> str:
-    """The top two, unless the duel has told of them, and then whom else the leader beats."""
+    """Say how the top two compare, unless `duel` said so, and whom else the leader beats."""
     top = family[0]
     rivals = [one for one in family[1:] if top.first in (one.first, one.second)]
     beaten = [one for one in rivals if one.first == top.first and one.significant]
-    names = listing((one.second for one in beaten), MOST_NAMED)
     settled = {top.first, top.second, *(one.second for one in beaten)}
     unbeaten = [name for name in contenders if name not in settled]
     if top.significant:
@@ -89,37 +90,38 @@ def _outcome(
             text = f"{top.first} beats {top.second} by {_margin(top, cohort)}."
         else:
             text = f"{top.first} {'leads' if unbeaten else 'wins'}."
-        text += f" It also beats {names}." * bool(beaten)
-        rest = listing(unbeaten, MOST_NAMED)
-        text += f" It is not shown to beat {rest}." * bool(unbeaten)
+        if beaten:
+            text += f" It also beats {listing((one.second for one in beaten), MOST_NAMED)}."
+        if unbeaten:
+            text += f" It is not shown to beat {listing(unbeaten, MOST_NAMED)}."
     else:
         if top is not duel:
             text = f"{'the' if duel else 'The'} data cannot tell {top.first} from {top.second}: "
             text += f"the first leads by {_margin(top, cohort)}."
         else:
             text = f"{top.first} leads, but no model wins."
-        if untold := [one for one in beaten if one is not duel]:
-            text += f" {top.first} beats {untold[0].second} by {_margin(untold[0], cohort)}"
-            others = listing((one.second for one in untold[1:]), MOST_NAMED)
-            text += f", and also {others}." if untold[1:] else "."
+        if unstated := [one for one in beaten if one is not duel]:
+            text += f" {top.first} beats {unstated[0].second} by {_margin(unstated[0], cohort)}"
+            others = listing((one.second for one in unstated[1:]), MOST_NAMED)
+            text += f", and also {others}." if unstated[1:] else "."
     # The best mean can rest on a few subjects, while a rank test favours another model.
     for one in [one for one in rivals if one.second == top.first and one.significant][:1]:
         if one is not duel:
             text += f" But {one.first} beats {top.first} by {_margin(one, cohort)}."
-    return "Overall, " * bool(duel) + text
+    return f"Overall, {text}" if duel else text
 
 
 def _marked_once(lines: Sequence[str], labels: Iterable[str]) -> list[str]:
-    """A model that has a pool carries the mark only where it is first named."""
+    """Keep the mark of a model that has a pool only where the model is first named."""
     text = "\0".join(lines)
     for label in (one for one in labels if POOL_MARK in one):
         first, *later = re.split(rf"(?<![^\s\0]){re.escape(label)}", text)
-        text = first + label * bool(later) + unmarked(label).join(later)
+        text = first + label + unmarked(label).join(later) if later else first
     return text.split("\0")
 
 
 def _compared(family: Sequence[Tested], kinds: Mapping[str, str], cohort: Cohort | None) -> _Answer:
-    """`kinds` holds the contenders, best first."""
+    """Put a family of tests into words. `kinds` holds the contenders, best first."""
     top, sides = family[0], set(best_of_each_kind(kinds))
     duel = next((one for one in family if {one.first, one.second} == sides), None)
     overall = _outcome(family, kinds, cohort, duel)
@@ -127,11 +129,11 @@ def _compared(family: Sequence[Tested], kinds: Mapping[str, str], cohort: Cohort
         overall += f" {label} mixes networks and classical models."
     if len(family) > 1 and not math.isnan(top.corrected_p):
         overall += " P-values are corrected for multiple comparisons."
-    told = [top] if duel is None else [duel, top]
+    stated = [top] if duel is None else [duel, top]
     return _Answer(
         _marked_once([overall] if duel is None else [_duel(duel, kinds, cohort), overall], kinds),
-        [name for one in told for name in (one.first, one.second)],
-        [(one.first, one.second) for one in told],
+        [name for one in stated for name in (one.first, one.second)],
+        [(one.first, one.second) for one in stated],
     )
 
 
@@ -144,7 +146,7 @@ def _size_warning(family: Sequence[Comparison], unit: str) -> str:
     return ""
 
 
-def _on_cohort(cohort: Cohort, comparisons: Sequence[Comparison]) -> _Answer:
+def _cohort_answer(cohort: Cohort, comparisons: Sequence[Comparison]) -> _Answer:
     if comparisons:
         answer = _compared(comparisons, cohort.kinds, cohort)
         answer.lines[-1] += _size_warning(comparisons, cohort.unit)
@@ -165,12 +167,12 @@ def _on_cohort(cohort: Cohort, comparisons: Sequence[Comparison]) -> _Answer:
 
 
 def cohort_verdict(cohort: Cohort, comparisons: Sequence[Comparison]) -> str:
-    return " ".join(_on_cohort(cohort, comparisons).lines)
+    return " ".join(_cohort_answer(cohort, comparisons).lines)
 
 
 def _separately(cohorts: Sequence[Cohort]) -> _Answer:
     merged = over_tasks(cohorts)
-    each = {one: _on_cohort(one, compare_models(one)) for one in merged[:MOST_NAMED]}
+    each = {one: _cohort_answer(one, compare_models(one)) for one in merged[:MOST_NAMED]}
     if len(cohorts) == 1:
         return each[merged[0]]
     lines = [f"On {cohort.name}: {' '.join(answer.lines)}" for cohort, answer in each.items()]
@@ -186,7 +188,7 @@ def _separately(cohorts: Sequence[Cohort]) -> _Answer:
 
 
 def verdict(cohorts: Sequence[Cohort], combined: Sequence[Combined], *more: str) -> str:
-    """From the meta-analysis where there is one, else from each dataset.
+    """Return the verdict, from the meta-analysis if there is one, and else from each dataset.
 
     Each finding has a line, and so has each of `more`. Any caveats follow an empty line.
     """
