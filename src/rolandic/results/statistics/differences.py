@@ -164,17 +164,19 @@ def paired(first: Array, second: Array, bounds: Bounds = UNBOUNDED) -> Differenc
     mean = mean_of(differences, bounds.of_differences)
     if count < 2:
         return Difference(True, (count, count), mean)
+    deviation = differences.std(ddof=1)
     t_p = 0.0 if mean.value else 1.0  # its limits, as the spread vanishes
-    if mean.value and varies(differences):
-        t_p = float(stats.ttest_1samp(differences, 0).pvalue)
+    if varies(differences):
+        # Welch's test against a constant zero equals ttest_1samp, whose checks slow a large report.
+        _, t_p = stats.ttest_ind_from_stats(mean.value, deviation, count, 0, 0, 2, equal_var=False)
     rank_p = wilcoxon_p(differences)
     return Difference(
         paired=True,
         sizes=(count, count),
         mean=mean,
-        effect=_effect(mean.value, differences.std(ddof=1), count - 1, count**-0.5),
+        effect=_effect(mean.value, deviation, count - 1, count**-0.5),
         normality_p=normality_p(differences),
-        t_p=t_p,
+        t_p=float(t_p),
         rank_p=rank_p,
         shift=signed_rank_shift(differences, rank_p),
         permutation_p=two_sided(sign_flip_tails(differences)),
