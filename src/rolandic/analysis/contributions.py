@@ -9,20 +9,21 @@ from rolandic.common.arrays import Array
 
 # The study's bands are 10-15, 16-30, 32-60 and 61-110 Hz. The edges here close their gaps.
 _BAND_EDGES = (9.5, 15.5, 31.0, 60.5, 110.5)
-BANDS = ("under 10 Hz", "10-15 Hz", "16-30 Hz", "32-60 Hz", "61-110 Hz", "over 110 Hz")
+_BAND_NAMES = ("under 10 Hz", "10-15 Hz", "16-30 Hz", "32-60 Hz", "61-110 Hz", "over 110 Hz")
 
 
 def band_of(frequencies: Array) -> Array:
-    return np.asarray(np.array(BANDS)[np.digitize(frequencies, _BAND_EDGES)])
+    return np.asarray(np.array(_BAND_NAMES)[np.digitize(frequencies, _BAND_EDGES)])
 
 
 def contribution_table(
     weights: Array, states: Sequence[str], lags: Array, channels: Sequence[str], frequencies: Array
 ) -> pd.DataFrame:
-    """Shares of the summed absolute weights (folds, states, lags, chans, frequencies, outputs).
+    """Return how the absolute weights are shared among channels, frequencies, bands and lags.
 
-    A row has a `state`, a `share`, and in `by` the name of the one other column that it fills:
-    `channel`, `frequency`, `band` or `lag`. For each state and `by`, the shares add up to 1.
+    `weights` is (folds, states, lags, chans, frequencies, outputs). A row has a `state`, a `share`,
+    and in `by` the name of the one other column that it fills: `channel`, `frequency`, `band` or
+    `lag`. For each state and `by`, the shares add up to 1.
     """
     sizes = np.abs(weights).sum(axis=-1, dtype=np.float64)
     totals = sizes.sum(axis=(2, 3, 4), keepdims=True)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.arrays import Array
-from rolandic.data.layout import Layout
 from rolandic.signal.filters import Band
 
 
@@ -19,7 +18,7 @@ def band_name(band: Band | None) -> str:
 
 
 def patterns_of(filters: Array, covariance: Array) -> Array:
-    """(filters, chans), (chans, chans) -> (filters, chans), each with its largest entry at +1."""
+    """Return the patterns (filters, chans) of these filters, each with its largest entry at +1."""
     patterns = np.asarray(filters, np.float64) @ np.asarray(covariance, np.float64)
     peaks = np.take_along_axis(patterns, np.abs(patterns).argmax(axis=1)[:, None], axis=1)
     return patterns / np.where(peaks == 0, 1, peaks)
@@ -28,7 +27,7 @@ def patterns_of(filters: Array, covariance: Array) -> Array:
 def pattern_table(
     channels: Sequence[str], band: Band | None, filters: dict[str, Array], covariance: Array
 ) -> pd.DataFrame:
-    """Rows of the `patterns` table (band, component, channel, weight) for one band.
+    """Return one band's rows of the `patterns` table: band, component, channel and weight.
 
     `filters` maps each component's name to its weights (chans,), and `covariance` is the mean
     over the training trials in that band.
@@ -41,18 +40,3 @@ def pattern_table(
             "weight": patterns_of(np.stack(list(filters.values())), covariance).ravel(),
         }
     )
-
-
-def class_pattern_table(
-    layout: Layout, band: Band | None, filters: Array, class_covariances: Array
-) -> pd.DataFrame:
-    """The pattern of the filter that each class suppresses most: CSP's first and last, for two.
-
-    `filters` is (filters, signals) and `class_covariances` (classes, signals, signals). Signals
-    beyond the layout's channels, such as delayed copies, are left out of the patterns.
-    """
-    power = np.sum(class_covariances @ filters.T * filters.T, axis=1)
-    shares = power / np.maximum(power.sum(axis=0), np.finfo(power.dtype).tiny)
-    weakest = dict(zip(layout.outputs, filters[shares.argmin(axis=1)], strict=True))
-    covariance = class_covariances.mean(axis=0)[:, : layout.n_chans]
-    return pattern_table(layout.channels, band, weakest, covariance)

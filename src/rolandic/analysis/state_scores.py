@@ -6,7 +6,7 @@ from rolandic.data.tasks.arm_states import STILL
 
 
 def state_scores(observed: pd.Series, decoded: pd.Series) -> pd.DataFrame:
-    """Accuracy and macro F1 among all states, and for moving against still."""
+    """Return the accuracy and macro F1 among all states, and for moving against still."""
     from sklearn.metrics import f1_score
 
     problems = {

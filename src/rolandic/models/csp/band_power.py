@@ -33,17 +33,17 @@ class Bank:
     stop: int
 
     def check(self, layout: Layout, option: str) -> list[str]:
-        """Refuse bands that the data cannot hold, and give the notes on those that it lacks."""
+        """Refuse bands that the sampling rate cannot hold, and return notes on the empty ones."""
         for band in self.bands:
             check_band(*band, layout.sfreq, option)
         return layout.empty_band_notes(self.bands)
 
     def window_filter(self, index: int, sfreq: float) -> WindowFilter:
-        """It takes windows that are cut at `stop`: a causal filter needs nothing later."""
+        """Return a band's filter, for windows cut at `stop`: being causal, it needs no more."""
         return copy.deepcopy(_designed(self.bands[index], sfreq, self.order, self.stop))
 
     def covariances(self, trials: Trials) -> list[Tensor]:
-        """Float32 (trials, chans, chans) for each band, computed once for all models and folds."""
+        """Return each band's float32 (trials, chans, chans), computed once for all models."""
 
         def in_band(index: int) -> Tensor:
             band_pass = self.window_filter(index, trials.layout.sfreq)
@@ -56,7 +56,7 @@ class Bank:
 
 
 class BandPower(nn.Module):
-    """Windows (batch, chans, times) -> float64 log power (batch, bands x filters).
+    """Turns windows (batch, chans, times) into float64 log power (batch, bands x filters).
 
     Linear steps commute, so the spatial filters run first, and only their few outputs are
     band-passed, each in the band chosen for it.

@@ -19,19 +19,19 @@ _designed = lru_cache(maxsize=32)(BandPass)
 
 
 def band_pass(layout: Layout, band: Band | None) -> BandPass:
-    """A copy, because designing the filter again would cost as much as a fold's fit."""
+    """Return a copy of a cached filter: designing it again would cost as much as a fold's fit."""
     return copy.deepcopy(_designed(layout, band))
 
 
 def view_covariance(signals: Tensor, lag: int, window: slice) -> Tensor:
-    """(trials, chans, times) -> (trials, n, n), where n is twice chans unless `lag` is zero."""
+    """Return each trial's covariance, with delayed copies as more channels unless `lag` is 0."""
     if lag:
         signals = torch.cat([signals, nn.functional.pad(signals[..., :-lag], (lag, 0))], dim=1)
     return oas_covariance(signals[..., window])
 
 
 def view_sources(signals: Tensor, lag: int, filters: Tensor, samples: slice) -> Tensor:
-    """The output (trials, filters, samples) of filters (filters, n) on that view."""
+    """Return the output (trials, filters, samples) of filters on the channels and their copies."""
     weights, n_chans = filters.to(signals.dtype), int(signals.shape[1])
     sources = weights[:, :n_chans] @ signals[..., samples]
     if not 0 < lag < samples.stop:
@@ -51,7 +51,7 @@ class BandViews:
 def band_views(
     trials: Trials, band: Band | None, lags: Sequence[int], window: slice, *, signals: bool
 ) -> BandViews:
-    """Computed once for all the models and labellings that ask for the same."""
+    """Return the trials' views in a band, computed once for all models and labellings."""
 
     def compute() -> BandViews:
         filtered = in_batches(band_pass(trials.layout, band), trials.windows)

@@ -64,7 +64,7 @@ class Csp(TimedCsp):
         return options.get("segment") is not None
 
     def solve(self, means: Tensor, n_filters: int) -> Tensor:
-        """More than two classes are diagonalised jointly, as in MOABB's baseline."""
+        """Return the filters. Three or more classes are diagonalised jointly, as in MOABB."""
         if self.layout.n_outputs == 2 or self.layout.n_chans == 1:
             return super().solve(means, n_filters)
         from pyriemann.spatialfilters import CSP

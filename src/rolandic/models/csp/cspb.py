@@ -70,7 +70,7 @@ class Cspb(TimedCsp):
         )
 
     def choose_view(self, shared: Shared, targets: Tensor, folds: Folds) -> tuple[list[int], int]:
-        """By accuracy on the whole window, which is far less noisy than on any one segment."""
+        """Choose by accuracy on the whole window, which is far less noisy than on one segment."""
         indices = range(len(self.bands))
         options = list(product([*combinations(indices, 1), *combinations(indices, 2)], self.lags))
         if len(options) == 1:
@@ -90,7 +90,7 @@ class Cspb(TimedCsp):
 
 
 def _side_by_side(options: Sequence[Sequence[Tensor]]) -> Tensor:
-    """Each option's parts (sets, trials, features) -> (sets, options, trials, most features).
+    """Join each option's parts (sets, trials, features) into (sets, options, trials, features).
 
     Shorter options are padded with zeros, which LDA gives no weight.
     """

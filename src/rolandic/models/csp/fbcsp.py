@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
-import pandas as pd
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from rolandic.analysis.patterns import band_name, class_pattern_table
+from rolandic.analysis.model_tables import Tables, class_patterns
+from rolandic.analysis.patterns import band_name
 from rolandic.common.arrays import Indices
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
@@ -27,14 +27,14 @@ _GRID_POINTS = 64
 
 
 def mutual_information(features: Tensor, targets: Tensor) -> Tensor:
-    """Of each feature with the class, in nats, from Parzen densities: (trials, n) -> (n,)."""
+    """Return each feature's mutual information with the class, in nats, from Parzen densities."""
     standard = (features - features.mean(dim=0)) / features.std(dim=0).clamp_min(1e-12)
     width = (4 / (3 * len(features))) ** 0.2  # Silverman's rule
     grid = torch.linspace(-4, 4, _GRID_POINTS, dtype=features.dtype)
-    members = nn.functional.one_hot(targets).to(features.dtype).T
+    in_class = nn.functional.one_hot(targets).to(features.dtype).T
     information = []
     for feature in standard.T:
-        joint = members @ (-0.5 * ((feature[:, None] - grid) / width).square()).softmax(dim=1)
+        joint = in_class @ (-0.5 * ((feature[:, None] - grid) / width).square()).softmax(dim=1)
         joint /= len(features)
         independent = joint.sum(dim=0) * joint.sum(dim=1, keepdim=True)
         information.append((joint.xlogy(joint) - joint.xlogy(independent)).sum())
@@ -77,7 +77,7 @@ class Fbcsp(BankDecoder):
         self.min_trials_per_class = INNER_FOLDS
 
     def _solve(self, trials: Trials, train: Indices) -> tuple[Tensor, Tensor]:
-        """Filters (bands, filters, chans) and the class means (bands, classes, chans, chans)."""
+        """Return the filters (bands, filters, chans) and each band's mean covariance by class."""
         targets, bank = targets_of(trials), self.bank.covariances(trials)
         means = torch.cat([class_means(covariances, targets, [train]) for covariances in bank])
         return tikhonov_filters(means, self.n_pairs, self.tikhonov), means
@@ -86,12 +86,15 @@ class Fbcsp(BankDecoder):
         return torch.cat(list(map(log_power, self.bank.covariances(trials), filters)), dim=1)
 
     def _information(self, trials: Trials, split: Split) -> Tensor:
-        """Measured on held-out trials: on its own, CSP separates even a band of pure noise."""
+        """Return each feature's information about the class, measured on held-out trials.
+
+        On its own training trials, CSP separates the classes even in a band of pure noise.
+        """
         folds, parts = inner_folds(trials, split), []
-        for train, held_out in folds:
+        for train, test in folds:
             features = self._features(trials, self._solve(trials, train)[0])
-            parts.append(features[held_out] - features[train].mean(dim=0))
-        rows = np.concatenate([held_out for _, held_out in folds])
+            parts.append(features[test] - features[train].mean(dim=0))
+        rows = np.concatenate([test for _, test in folds])
         return mutual_information(torch.cat(parts), targets_of(trials)[rows])
 
     def fit(self, shared: Trials, trials: Trials, split: Split) -> None:
@@ -105,10 +108,6 @@ class Fbcsp(BankDecoder):
         self.head.fit(features[:, best], targets)
         self.selected["band"] = band_name(self.bank.bands[int(bands[0])])
 
-    def tables(
-        self, trials: Trials, folds: Sequence[ScoredFold], shared: Trials
-    ) -> dict[str, pd.DataFrame]:
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Trials) -> Tables:
         filters, means = (part.numpy() for part in self._solve(trials, folds[0].train))
-        by_band = zip(self.bank.bands, filters, means, strict=True)
-        parts = [class_pattern_table(self.layout, *band) for band in by_band]
-        return {"patterns": pd.concat(parts, ignore_index=True)}
+        return class_patterns(self.layout, zip(self.bank.bands, filters, means, strict=True))

@@ -1,8 +1,4 @@
-"""Common spatial patterns from the classes' mean covariances, many problems at a time.
-
-Each takes (..., classes, chans, chans) and gives (..., filters, chans). More than two classes make
-a problem for each class against the rest, whose filters follow one another.
-"""
+"""Common spatial patterns from the classes' mean covariances, many problems at a time."""
 
 import torch
 from torch import Tensor
@@ -14,7 +10,7 @@ _LEAST_TIKHONOV = 1e-5
 
 
 def _own_and_rest(means: Tensor) -> Tensor:
-    """(..., classes, n, n) -> (..., problems, 2, n, n)."""
+    """Pair each class's mean with the others': (..., classes, n, n) -> (..., problems, 2, n, n)."""
     n_classes = means.shape[-3]
     if n_classes == 2:
         return means.unsqueeze(-4)
@@ -23,7 +19,7 @@ def _own_and_rest(means: Tensor) -> Tensor:
 
 
 def _generalised_eigh(numerator: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor]:
-    """Rising ratios (..., n) of two powers, and the filters (..., n, n) that give them, as rows."""
+    """Return the rising ratios (..., n) of two powers, and their filters (..., n, n) as rows."""
     root = torch.linalg.cholesky(denominator)
     whitener = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
     # Once whitened, the problem is well conditioned, and float32 is a third faster.
@@ -32,7 +28,11 @@ def _generalised_eigh(numerator: Tensor, denominator: Tensor) -> tuple[Tensor, T
 
 
 def csp_filters(means: Tensor, n_filters: int) -> Tensor:
-    """The filters whose power differs most, at either end, best first. No mean may be singular."""
+    """Return the filters whose power differs most between the classes, best first.
+
+    `means` is (..., classes, chans, chans), none singular, and the result (..., filters, chans).
+    With more than two classes, the filters of each class against the rest follow one another.
+    """
     own, rest = _own_and_rest(means).unbind(-3)
     shares, filters = _generalised_eigh(rest, own + rest)
     best = (shares - 0.5).abs().argsort(descending=True, stable=True)[..., :n_filters]
@@ -40,10 +40,11 @@ def csp_filters(means: Tensor, n_filters: int) -> Tensor:
 
 
 def tikhonov_filters(means: Tensor, n_pairs: int, tikhonov: float) -> Tensor:
-    """The `n_pairs` filters with the most power in a class, then those with the most in the rest.
+    """Return the `n_pairs` filters with the most power in a class, then those for the rest.
 
-    `tikhonov` is a share of the mean eigenvalue. It is added to the denominator, so each end has
-    its own eigenproblem, and directions without signal come last at both.
+    The shapes are those of `csp_filters`. `tikhonov` is a share of the mean eigenvalue. It is added
+    to the denominator, so each end has its own eigenproblem, and directions without signal come
+    last at both.
     """
     sides = _own_and_rest(means)
     level = mean_eigenvalue(sides.mean(dim=-3, keepdim=True))

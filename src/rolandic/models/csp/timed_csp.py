@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Literal, cast
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from rolandic.analysis.patterns import band_name, class_pattern_table
+from rolandic.analysis.model_tables import Tables, class_patterns
+from rolandic.analysis.patterns import band_name
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
@@ -88,11 +88,11 @@ class TimedCsp(SelectingDecoder):
         self.register_buffer("filters", torch.empty(0))
 
     def solve(self, means: Tensor, n_filters: int) -> Tensor:
-        """Class means (sets, classes, signals, signals) -> filters (sets, filters, signals)."""
+        """Return the filters (sets, filters, n) for the class means (sets, classes, n, n)."""
         return csp_filters(means, n_filters)
 
     def choose_view(self, shared: Shared, targets: Tensor, folds: Folds) -> tuple[list[int], int]:
-        """The bands, as indices, and the lag to use."""
+        """Return the indices of the bands to use, and the lag."""
         return [0], self.lags[0]
 
     def prepare(self, trials: Trials, splits: Sequence[Split]) -> Shared:
@@ -123,7 +123,7 @@ class TimedCsp(SelectingDecoder):
         self._assemble()
 
     def features(self, windows: Tensor) -> Tensor:
-        """(batch, the periods that decide, features)."""
+        """Return the log power as (batch, the periods that decide, features)."""
         signals = [in_band(windows) for in_band in self.band_passes]
         if self.timeline is None:
             covariances = [view_covariance(x, self.lag, self.window) for x in signals]
@@ -140,11 +140,9 @@ class TimedCsp(SelectingDecoder):
         covariances = [view.covariances[self.lag][rows] for view in self._chosen_views(shared)]
         return self.decide(self._window_power(covariances)[:, None])
 
-    def tables(
-        self, trials: Trials, folds: Sequence[ScoredFold], shared: Shared
-    ) -> dict[str, pd.DataFrame]:
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Shared) -> Tables:
         targets, fitted = targets_of(trials), [cast(TimedCsp, fold.decoder) for fold in folds]
-        tables = {"patterns": fitted[0]._patterns(shared, targets, folds[0].train)}
+        tables = fitted[0]._patterns(shared, targets, folds[0].train)
         if self.timeline is None:
             return tables
         logits, everywhere = [], slice(None)
@@ -199,12 +197,10 @@ class TimedCsp(SelectingDecoder):
             [timeline.log_power(x, self.lag, self.filters[i], part) for i, x in bands], -1
         )
 
-    def _patterns(self, shared: Shared, targets: Tensor, train: Indices) -> pd.DataFrame:
-        parts = []
+    def _patterns(self, shared: Shared, targets: Tensor, train: Indices) -> Tables:
+        by_band = []
         for index in self.chosen_bands.tolist():
             means = class_means(shared.views[index].covariances[self.lag], targets, [train])
-            every_filter, band = self.solve(means, means.shape[-1])[0], self.bands[index]
-            parts.append(
-                class_pattern_table(self.layout, band, every_filter.numpy(), means[0].numpy())
-            )
-        return pd.concat(parts, ignore_index=True)
+            every_filter = self.solve(means, means.shape[-1])[0]
+            by_band.append((self.bands[index], every_filter.numpy(), means[0].numpy()))
+        return class_patterns(self.layout, by_band)

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
+from rolandic.analysis.model_tables import Tables, feedback_accuracy, time_course
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.models.csp.band_views import view_sources
@@ -54,21 +54,18 @@ class Timeline:
         )
 
     def log_power(self, signals: Tensor, lag: int, filters: Tensor, segments: slice) -> Tensor:
-        """Band-passed signals (trials, chans, times) -> float64 (trials, segments, filters)."""
+        """Return the float64 log power (trials, segments, filters) of band-passed signals."""
         starts = self.starts[segments].tolist()
         sources = view_sources(signals, lag, filters, slice(starts[0], starts[-1] + self.size))
         power = sources.square().reshape(-1, int(filters.shape[0]), len(starts), self.size).mean(-1)
         return power.double().clamp_min(_SILENCE).log().transpose(1, 2)
 
-    def tables(self, logits: Sequence[Tensor], truth: Tensor) -> dict[str, pd.DataFrame]:
-        """Scores against time, from each fold's logits (test trials, all segments, classes)."""
+    def tables(self, logits: Sequence[Tensor], truth: Tensor) -> Tables:
+        """Return scores against time, from each fold's logits (trials, segments, classes)."""
         by_segment = torch.cat(list(logits)).transpose(0, 1)
         course = HeldOut(by_segment, truth)
-        scores = {"accuracy": course.accuracy.numpy(), "kappa": course.kappa.numpy()}
-        tables = {"time_course": pd.DataFrame({"time": self.times, **scores})}
+        tables = time_course(self.times, course.accuracy.numpy(), course.kappa.numpy())
         if self.feedback is not None:
             online = HeldOut(by_segment[self.fed_back].mean(dim=0, keepdim=True), truth)
-            start, stop = self.feedback
-            row = {"start": start, "stop": stop, "accuracy": online.accuracy.numpy()}
-            tables["feedback"] = pd.DataFrame(row)
+            tables |= feedback_accuracy(*self.feedback, online.accuracy.item())
         return tables

@@ -5,12 +5,12 @@ import statistics
 from collections.abc import Callable, Hashable, Sequence
 from typing import Annotated, Literal, cast
 
-import pandas as pd
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from rolandic.analysis.patterns import band_name, class_pattern_table
+from rolandic.analysis.model_tables import Tables, class_patterns
+from rolandic.analysis.patterns import band_name
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
@@ -52,9 +52,11 @@ def _middle(layout: Layout) -> slice:
     return slice((layout.n_times - size) // 2, (layout.n_times + size) // 2)
 
 
-class _Features:
-    """The features of a search by training set, which the three classifiers share, within a
-    budget. Another labelling or other options start it afresh."""
+class _SearchCache:
+    """Keeps the features of a band search for each training set, for all three classifiers.
+
+    Its size is bounded. Another `owner`, which stands for the labels and options, empties it.
+    """
 
     def __init__(self) -> None:
         self.owner: Hashable = None
@@ -146,7 +148,7 @@ class Trcsp(BankDecoder, SelectingDecoder):
             return torch.stack(power, dim=1).float()
 
         def by_band(trains: Sequence[Indices]) -> Tensor:
-            known = trials.remember(_Features, _Features)
+            known = trials.remember(_SearchCache, _SearchCache)
             return self._scaled(known.get(owner, trains, lambda: search(trains)))
 
         scores = held_out(self.head, by_band, targets, folds)
@@ -170,10 +172,8 @@ class Trcsp(BankDecoder, SelectingDecoder):
     def features(self, windows: Tensor) -> Tensor:
         return self._scaled(self.power(windows))
 
-    def tables(
-        self, trials: Trials, folds: Sequence[ScoredFold], shared: Trials
-    ) -> dict[str, pd.DataFrame]:
-        """The patterns of a fold that chose the most common band."""
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Trials) -> Tables:
+        """Return the patterns of a fold that chose the most common band."""
         powers = [cast(Trcsp, fold.decoder).power for fold in folds]
         chosen = [int(power.chosen) for power in powers]
         band = statistics.mode(chosen)
@@ -181,4 +181,4 @@ class Trcsp(BankDecoder, SelectingDecoder):
         covariances = self.bank.covariances(trials)[band]
         means = class_means(covariances, targets_of(trials), [folds[typical].train])[0].numpy()
         filters = powers[typical].filters[0].numpy()
-        return {"patterns": class_pattern_table(self.layout, self.bank.bands[band], filters, means)}
+        return class_patterns(self.layout, [(self.bank.bands[band], filters, means)])

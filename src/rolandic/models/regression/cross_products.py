@@ -31,7 +31,7 @@ class CrossProducts:
 
     @property
     def means(self) -> tuple[Array, Array]:
-        """Of the features and of the targets."""
+        """The means of the features and of the targets."""
         means = self.matrix[-1, :-1] / max(1, self.count)
         return means[: self.n_features], means[self.n_features :]
 
@@ -55,7 +55,7 @@ class TrainingRows:
         # Measured from the first row, the squares are too small to lose the variance.
         origin = self._raw(rows[:1])[0]
         sums = np.zeros((2, len(origin)))
-        for part in _pieces(rows):
+        for part in row_batches(rows):
             table = self._raw(part)
             table -= origin
             sums[0] += table.sum(axis=0, dtype=np.float64)
@@ -71,9 +71,9 @@ class TrainingRows:
         columns = [features, self.targets[rows], np.ones((len(rows), 1))]
         return np.hstack(columns, dtype=features.dtype)
 
-    def tables(self, rows: Indices) -> Iterator[Array]:
-        """[features, targets, 1] of those rows, a few thousand at a time."""
-        for part in _pieces(rows):
+    def batches(self, rows: Indices) -> Iterator[Array]:
+        """Yield the standardised [features, targets, 1] of these rows, a few thousand at a time."""
+        for part in row_batches(rows):
             table = self._raw(part)
             table -= self.mean
             table /= self.scale
@@ -81,10 +81,10 @@ class TrainingRows:
 
     def products(self, rows: Indices) -> CrossProducts:
         matrix = np.zeros((len(self.mean),) * 2, self.mean.dtype)
-        for table in self.tables(rows):
+        for table in self.batches(rows):
             matrix += table.T @ table
         return CrossProducts(matrix, self.n_features)
 
 
-def _pieces(rows: Indices) -> list[Indices]:
-    return [rows[first : first + _ROWS_AT_ONCE] for first in range(0, len(rows), _ROWS_AT_ONCE)]
+def row_batches(rows: Indices, size: int = _ROWS_AT_ONCE) -> list[Indices]:
+    return [rows[first : first + size] for first in range(0, len(rows), size)]

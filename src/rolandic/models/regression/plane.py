@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Annotated, cast
 
 import numpy as np
-import pandas as pd
 import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
 
+from rolandic.analysis.model_tables import Tables, accuracy_by_length
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
@@ -29,7 +29,7 @@ def _centred(signals: Tensor) -> Tensor:
 
 
 def correlation(decoded: Tensor, position: Tensor) -> Tensor:
-    """Pearson's r of (batch, planes, times) with (times,) -> (batch, planes)."""
+    """Return Pearson's r (batch, planes) of `decoded` (batch, planes, times) with `position`."""
     decoded, position = _centred(decoded), _centred(position)
     squares = decoded.square().sum(dim=-1) * position.square().sum()
     return (decoded * position).sum(dim=-1) / (squares + POWER_FLOOR**2).sqrt()
@@ -94,11 +94,11 @@ class PlaneRegression(ClosedFormDecoder):
             self.notes.append(f"a trial of {seconds:g} s holds less than one cycle at {pace:g} Hz.")
 
     def features(self, windows: Tensor) -> Tensor:
-        """(batch, chans, a sample every `lag`), which loses nothing of so low a band."""
+        """Band-pass the windows and keep a sample every `lag`, enough for so low a band."""
         return self.band_pass(windows)[..., :: self.step].double()
 
     def _lagged(self, features: Tensor) -> Tensor:
-        """-> (batch, lags x chans, times): each moment with those before it."""
+        """Stack each moment with those before it, as (batch, lags x chans, times)."""
         n_times = len(self.elapsed)
         return torch.cat([features[..., i : i + n_times] for i in range(self.n_lags)], dim=1)
 
@@ -115,24 +115,22 @@ class PlaneRegression(ClosedFormDecoder):
         self.weight = torch.linalg.solve(gram + penalty, cross).T.contiguous()
 
     def decoded(self, features: Tensor) -> Tensor:
-        """The position along each plane: (batch, planes, times)."""
+        """Return the position along each plane, as (batch, planes, times)."""
         return self.weight @ self._lagged(features)
 
     def decide(self, features: Tensor) -> Tensor:
         return correlation(self.decoded(features), self.position).float()
 
-    def tables(
-        self, trials: Trials, folds: Sequence[ScoredFold], shared: Tensor
-    ) -> dict[str, pd.DataFrame]:
-        """Accuracy when only the first seconds of each test trial are correlated."""
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Tensor) -> Tables:
+        """Return the accuracy when only the first seconds of each test trial are correlated."""
         decoded = torch.cat(
             [cast(PlaneRegression, f.decoder).decoded(shared[f.test]) for f in folds]
         )
         truth = trials.targets[np.concatenate([fold.test for fold in folds])]
-        whole, rows = (self.layout.n_times - 1) / self.layout.sfreq, []
+        whole, accuracies = (self.layout.n_times - 1) / self.layout.sfreq, {}
         for seconds in [*range(1, math.ceil(whole)), whole]:
             count = int(np.searchsorted(self.elapsed, seconds, "right"))
             if count >= _FEWEST_SAMPLES:
                 planes = correlation(decoded[..., :count], self.position[:count]).argmax(dim=1)
-                rows.append({"seconds": seconds, "accuracy": np.mean(planes.numpy() == truth)})
-        return {"window_length": pd.DataFrame(rows)}
+                accuracies[seconds] = np.mean(planes.numpy() == truth)
+        return accuracy_by_length(accuracies)

@@ -4,24 +4,24 @@ from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-import pandas as pd
 import torch
 from pydantic import Field
 from torch import Tensor
 
 from rolandic.analysis.contributions import contribution_table
+from rolandic.analysis.model_tables import Tables
 from rolandic.analysis.window_spectrum import window_spectrum
 from rolandic.common.arrays import Indices
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import ClosedFormDecoder, ScoredFold, Split
-from rolandic.models.regression.cross_products import TrainingRows
+from rolandic.models.regression.cross_products import TrainingRows, row_batches
 from rolandic.models.regression.pls_solver import Regression, fit_pls
 from rolandic.models.regression.scalogram import Features, Scalogram
 from rolandic.signal.filters import Band
 
-_ROWS_AT_ONCE = 2048
+_ROWS_TO_SCORE_AT_ONCE = 2048
 
 BinCount = Annotated[int, Field(ge=1, le=100)]
 ComponentCount = Annotated[int, Field(ge=1, le=5000)]
@@ -75,7 +75,7 @@ class Pls(ClosedFormDecoder):
 
     @property
     def states(self) -> tuple[str, ...]:
-        """What each regression is for."""
+        """The names of the movement states, each of which has its own regression."""
         return ("all",)
 
     def features(self, windows: Tensor) -> Tensor:
@@ -109,9 +109,7 @@ class Pls(ClosedFormDecoder):
     def score(self, shared: Features, rows: Indices) -> Tensor:
         return torch.cat([self.decide(batch) for batch in feature_batches(shared, rows)])
 
-    def tables(
-        self, trials: Trials, folds: Sequence[ScoredFold], shared: Any
-    ) -> dict[str, pd.DataFrame]:
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
         weights = np.stack([fold.decoder.get_buffer("weight").numpy() for fold in folds])
         scalogram = self.scalogram
         contributions = contribution_table(
@@ -126,5 +124,4 @@ class Pls(ClosedFormDecoder):
 
 
 def feature_batches(features: Features, rows: Indices) -> Iterator[Tensor]:
-    for first in range(0, len(rows), _ROWS_AT_ONCE):
-        yield torch.from_numpy(features[rows[first : first + _ROWS_AT_ONCE]])
+    return (torch.from_numpy(features[part]) for part in row_batches(rows, _ROWS_TO_SCORE_AT_ONCE))

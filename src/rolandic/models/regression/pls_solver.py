@@ -13,21 +13,20 @@ _INNER_FOLDS = 3
 _INNER_GAP = 20  # rows: twice as many as share samples with a window, at the default step
 
 
-class PlsComponents(NamedTuple):
-    rotations: Array  # (components, features): centred features to scores
-    loadings: Array  # (components, targets): scores to centred targets
-
-
 class Regression(NamedTuple):
-    """Standardised features -> targets in their own units."""
+    """A linear map from standardised features to targets in their own units."""
 
     weight: Array  # (features, targets)
     bias: Array  # (targets,)
     n_components: int
 
 
-def pls_components(xx: Array, xy: Array, most: int) -> PlsComponents:
-    """Up to `most` components of centred X'X and X'Y; fewer once only rounding is left to fit."""
+def pls_components(xx: Array, xy: Array, most: int) -> tuple[Array, Array]:
+    """Return up to `most` components of centred X'X and X'Y, until only rounding is left to fit.
+
+    The rotations (components, features) turn centred features into scores, and the loadings
+    (components, targets) turn scores into centred targets.
+    """
     rounding = 100 * np.finfo(xx.dtype).eps
     least_covariance, least_variance = rounding * np.linalg.norm(xy), rounding * xx.diagonal().max()
     rotations, x_loadings = np.empty((2, most, len(xx)), xx.dtype)
@@ -46,10 +45,10 @@ def pls_components(xx: Array, xy: Array, most: int) -> PlsComponents:
         loadings[done] = residual @ rotation / variance
         residual -= np.outer(loadings[done], image)
         done += 1
-    return PlsComponents(rotations[:done], loadings[:done])
+    return rotations[:done], loadings[:done]
 
 
-def _components(products: CrossProducts, most: int) -> PlsComponents:
+def _components(products: CrossProducts, most: int) -> tuple[Array, Array]:
     rank = min(products.count - 1, products.n_features)
     return pls_components(*products.centred, max(0, min(most, rank)))
 
@@ -57,7 +56,7 @@ def _components(products: CrossProducts, most: int) -> PlsComponents:
 def fit_pls(
     data: TrainingRows, rows: Indices, n_components: int | None, max_components: int
 ) -> tuple[Regression, CrossProducts]:
-    """PLS on some of the training rows. Without `n_components`, inner folds choose it."""
+    """Fit PLS to some of the training rows. Without `n_components`, inner folds choose it."""
     if n_components is None:
         blocks = np.array_split(rows, _INNER_FOLDS)
         parts = [data.products(block) for block in blocks]
@@ -76,7 +75,7 @@ def fit_pls(
 def _best_count(
     data: TrainingRows, blocks: list[Indices], parts: list[CrossProducts], most: int
 ) -> int:
-    """The number of components with the least squared error on held-out contiguous blocks."""
+    """Return the number of components with the least squared error on held-out blocks."""
     errors = np.zeros(most)
     for index, block in enumerate(blocks):
         others = reduce(add, parts[:index] + parts[index + 1 :])
@@ -87,7 +86,7 @@ def _best_count(
         held_out = block[gap : len(block) - gap]
         if data.overlap is not None:
             held_out = data.overlap.apart(held_out, np.setdiff1d(np.concatenate(blocks), block))
-        for table in data.tables(held_out):
+        for table in data.batches(held_out):
             scores = rotations @ (table[:, : data.n_features] - feature_mean).T
             residual = table[:, data.n_features : -1] - target_mean
             for count in range(most):

@@ -11,17 +11,17 @@ from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import SlidingWindows
 from rolandic.data.windows import Windows
+from rolandic.models.covariance import floored_log
 from rolandic.models.decoder import in_batches
 from rolandic.signal.filters import Band, check_band
 from rolandic.signal.wavelets import morlet_bank
 
 _SHORTEST_SEGMENT = 8
-_POWER_FLOOR = 1e-12  # keeps a flat channel from producing -inf
 
 
 @dataclass(frozen=True)
 class SharedSegments:
-    """The features of overlapping windows, with each segment stored once and not once a lag."""
+    """The features of overlapping windows, in which a segment that they share is stored once."""
 
     amplitudes: Array  # (segments, chans, frequencies)
     segments: Indices  # (windows, lags)
@@ -35,7 +35,7 @@ Features = Array | SharedSegments
 
 
 class Scalogram(nn.Module):
-    """Log amplitudes: (batch, chans, times) -> (batch, lags x chans x frequencies).
+    """Turns (batch, chans, times) into log amplitudes (batch, lags x chans x frequencies).
 
     The window is cut into one segment for each lag, oldest first, and each wavelet spans one
     segment. No wavelet reaches outside the window, so there is no padding and no look ahead.
@@ -62,9 +62,9 @@ class Scalogram(nn.Module):
         self.register_buffer("wavelets", parts.float().contiguous(), persistent=False)
 
     def log_amplitudes(self, segments: Tensor) -> Tensor:
-        """(..., segment) -> (..., frequencies)."""
+        """Return the log amplitudes (..., frequencies) of segments (..., samples)."""
         squares, count = (segments @ self.wavelets).square(), len(self.frequencies)
-        return (squares[..., :count] + squares[..., count:]).clamp_min(_POWER_FLOOR).log() / 2
+        return floored_log(squares[..., :count] + squares[..., count:]) / 2
 
     def forward(self, windows: Tensor) -> Tensor:
         n_lags, n_chans, _ = self.shape
@@ -72,7 +72,7 @@ class Scalogram(nn.Module):
         return self.log_amplitudes(segments).transpose(1, 2).reshape(-1, self.n_features)
 
     def of_all(self, windows: Windows) -> Features:
-        """`forward` on every window. A segment that several windows share is transformed once."""
+        """Return the features of every window, transforming each shared segment only once."""
         if not isinstance(windows, SlidingWindows):
             return in_batches(self, windows).numpy()
         starts = windows.starts[:, None] + self.first + self.segment * np.arange(self.shape[0])

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import Annotated, Any, Literal, cast
 
 import numpy as np
-import pandas as pd
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from rolandic.analysis.state_scores import state_scores
+from rolandic.analysis.model_tables import Tables, state_tables
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.layout import Layout
 from rolandic.data.tasks.arm_states import DEFAULT_THRESHOLD, StateRule, state_names
@@ -115,7 +114,7 @@ class TwoStagePls(Pls):
         self._fit_classifier(scatter, np.stack(means), counts)
 
     def _fit_classifier(self, scatter: Array, means: Array, counts: Array) -> None:
-        """LDA from the scatter within states, shrunk towards the identity."""
+        """Fit LDA to the scatter within states, shrunk towards the identity."""
         covariance = torch.from_numpy(scatter).mul_((1 - self.shrinkage) / counts.sum())
         covariance.diagonal().add_(self.shrinkage)
         centres = torch.from_numpy(means).T
@@ -128,20 +127,13 @@ class TwoStagePls(Pls):
         batches = map(self.standardised, feature_batches(features, rows))
         return torch.cat([self.state_logits(batch).argmax(dim=1) for batch in batches]).numpy()
 
-    def tables(
-        self, trials: Trials, folds: Sequence[ScoredFold], shared: Any
-    ) -> dict[str, pd.DataFrame]:
-        features, names, parts = self.prepare(trials, []), np.array(self.states), []
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
+        features, names = self.prepare(trials, []), np.array(self.states)
+        observed, decoded = [], []
         for fold in folds:
             decoder, meta = cast(TwoStagePls, fold.decoder), trials.meta.iloc[fold.test]
-            observed = decoder.rule.label(trials.targets[fold.test], meta)
-            decoded = decoder.decoded_states(features, fold.test)
-            parts.append(
-                meta[["run", "onset"]].assign(state=names[observed], decoded=names[decoded])
-            )
-        states = pd.concat(parts, ignore_index=True)
-        return {
-            **super().tables(trials, folds, shared),
-            "states": states,
-            "state_scores": state_scores(states["state"], states["decoded"]),
-        }
+            observed.append(names[decoder.rule.label(trials.targets[fold.test], meta)])
+            decoded.append(names[decoder.decoded_states(features, fold.test)])
+        tested = trials.meta.iloc[np.concatenate([fold.test for fold in folds])]
+        states = state_tables(tested, np.concatenate(observed), np.concatenate(decoded))
+        return super().tables(trials, folds, shared) | states
