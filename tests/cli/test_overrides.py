@@ -43,6 +43,32 @@ def test_a_suggested_option_reads_back_as_the_same_text(classes):
         assert list(map(str, found)) == classes
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["recipe.augment=" + "[" * 600 + "]" * 600], "20 levels"),
+        (["recipe.loss=" + "{a:" * 600 + "1" + "}" * 600], "20 levels"),
+        (["hydra.launcher.setup=" + "[" * 600 + "]" * 600], "20 levels"),
+        (["seed=" + "sort(" * 600 + "1,2" + ")" * 600], "20 levels"),
+        (["a." * 600 + "b=1"], "20 levels"),
+        (["dataset.subjects=range(1,1000000000)"], "more than 10,000"),
+        (["seed=shuffle(range(1,1000000000))"], "more than 10,000"),
+        (["recipe.lr=range(0,inf,0.1)"], "more than 10,000"),
+        (["seed=range(0,5,0)"], "no list of values"),
+        (["a=range(1000)", "b=range(1000)", "c=range(1000)"], "1,000,000,000 settings"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_what_is_too_deep_or_too_large_is_refused(arguments, message):
+    with pytest.raises(UserError, match=message):
+        parse_overrides(arguments, multirun=True).grid()
+
+
+def test_the_limits_themselves_are_allowed():
+    arguments = ["seed=range(10000)", "a=" + "[" * 20 + "]" * 20, "b='" + "[" * 99 + "]'"]
+    assert len(parse_overrides(arguments, multirun=True).grid()) == 10_000
+
+
 def test_a_sweep_is_the_product_of_its_values():
     overrides = parse_overrides(["a=[8,12],[8,30]", "seed=range(2)", "b=1"], multirun=True)
     assert overrides.grid() == [

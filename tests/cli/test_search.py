@@ -1,11 +1,14 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
+from hydra.core.config_store import ConfigStore
 
 from rolandic.common.csv_files import read_csv
 from rolandic.evaluation import block_tables
 from tests.support.spine import QUICK, unit_stamps
 
-pytest.importorskip("optuna")
+optuna = pytest.importorskip("optuna")
 SEARCH = ("benchmark", "-m", *QUICK, "hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "out=r")
 SPACE = "model.csp_lda.n_filters=range(2,12,2)"
 
@@ -93,6 +96,70 @@ def test_a_setting_that_fails_on_one_subject_cannot_win_on_the_others(rolandic, 
     assert wide["failure"].str.contains("Hz").all()
 
 
+def tried(rolandic, *options):
+    outcome = rolandic(*SEARCH, "search.subjects=1", *options)
+    assert outcome.status == 0, outcome.err
+    return read_csv(Path("r/search.csv"))["model.csp_lda.n_filters"].tolist()
+
+
+@pytest.mark.parametrize("sampler", ["tpe", "random", "nsgaii", "grid"])
+@pytest.mark.usefixtures("no_report")
+def test_a_seed_decides_the_trials_and_more_of_them_continue_a_search(rolandic, sampler):
+    options = (SPACE, f"hydra/sweeper/sampler={sampler}")
+    first = tried(rolandic, *options)
+    assert tried(rolandic, *options, "hydra.sweeper.n_trials=5")[:4] == first
+    assert tried(rolandic, *options, "hydra.sweeper.sampler.seed=7") != first
+
+
+@pytest.mark.usefixtures("no_report")
+def test_the_grid_sampler_tries_each_value_of_params_once(rolandic):
+    space = "hydra.sweeper.params={model.csp_lda.n_filters:'range(2,8,2)'}"
+    assert sorted(tried(rolandic, space, "hydra/sweeper/sampler=grid")) == [2, 4, 6]
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_database_gets_each_trial_once_and_steers_nothing(rolandic):
+    url = f"sqlite:///{Path('r/search.db').absolute().as_posix()}"
+    stored = (f"hydra.sweeper.storage='{url}'", "hydra.sweeper.sampler.n_startup_trials=2")
+    first = tried(rolandic, SPACE, *stored)
+    longer = tried(rolandic, SPACE, *stored, "hydra.sweeper.n_trials=6")
+    trials = optuna.load_study(study_name="r", storage=url).trials
+    assert longer[:4] == first
+    assert [trial.params["model.csp_lda.n_filters"] for trial in trials] == longer
+    other = (*SEARCH, "search.subjects=1", "model.csp_lda.n_filters=2,4", *stored)
+    assert "holds another search" in rolandic(*other).err
+    assert rolandic(*other, "hydra.sweeper.study_name=second").status == 0
+
+
+def test_our_configs_win_over_those_of_hydras_plugin(rolandic):
+    store = ConfigStore.instance()
+    store.store("optuna", {"defaults": [{"sampler": "tpe"}], "n_trials": 3}, "hydra/sweeper")
+    store.store("tpe", {"consider_prior": True}, "hydra/sweeper/sampler")
+    shown = rolandic("benchmark", "-m", "hydra/sweeper=optuna", "--cfg", "hydra").out
+    assert "n_trials: 20" in shown
+    assert "consider_prior" not in shown
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("range(2,8,2)", {2, 4, 6}),
+        ("range(6,0,-2)", {2, 4, 6}),
+        ("range(0.1,0.35,0.1)", {0.1, 0.2, 0.3}),
+        ("int(interval(1,3))", {1, 2, 3}),
+        ("elu,null,true", {"elu", None, True}),
+        ("shuffle(1,0.5)", {1, 0.5}),
+    ],
+)
+def test_the_space_holds_the_values_that_were_typed(text, values):
+    from rolandic.cli.search_space import SearchSpace
+
+    space = SearchSpace({"a": text})
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
+    drawn = [space.setting(study.ask(space.distributions).params)["a"] for _ in range(50)]
+    assert set(drawn) == values
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -101,6 +168,16 @@ def test_a_setting_that_fails_on_one_subject_cannot_win_on_the_others(rolandic, 
         (["seed=0,1", "search.subjects=1"], "seed cannot be searched"),
         (["search.subjects=1"], "nothing to search"),
         (["model.csp_lda.filters=2,4", "search.subjects=1"], "unknown option"),
+        ([SPACE, "hydra.sweeper.direction=minimize"], "metric=NAME"),
+        ([SPACE, "hydra.sweeper.n_trial=2"], "Did you mean 'hydra.sweeper.n_trials'"),
+        ([SPACE, "hydra.sweeper.n_jobs=0"], "hydra.sweeper.n_jobs"),
+        ([SPACE, "hydra.sweeper.n_trials=1000000000"], "10000"),
+        ([SPACE, "hydra.sweeper.sampler.sed=1"], "'sed'"),
+        ([SPACE, "hydra.sweeper.study_name=mine"], "Add hydra.sweeper.storage"),
+        ([SPACE, "search.subjects=1", "hydra.sweeper.storage=search.db"], "cannot be opened"),
+        (["recipe.lr=interval(0.1,1)", "hydra/sweeper/sampler=grid"], "cannot try every value"),
+        (["recipe.lr=tag(log,interval(0,1))"], "above zero"),
+        (["recipe.lr=tag(log,range(1,9))"], "no logarithmic scale"),
     ],
 )
 def test_an_unsound_search_is_refused(rolandic, options, message):

@@ -70,14 +70,17 @@ def show_config(config: Any) -> None:
 
 
 def compose_command(command: str, argv: Sequence[str]) -> dict[str, Any]:
-    """The resolved config of a command that does not sweep."""
+    """Return the resolved config of a command that does not sweep."""
     arguments = command_parser(command).parse_intermixed_args(argv)
 
+    from rolandic.cli.hydra_options import check_hydra_options
     from rolandic.cli.overrides import parse_overrides
-    from rolandic.config.composer import compose_config
+    from rolandic.config.composer import composing
 
-    chosen = parse_overrides(arguments.overrides).fixed
-    config = compose_config(command, chosen, arguments.config_dir)
+    overrides = parse_overrides(arguments.overrides)
+    with composing(command, arguments.config_dir) as composer:
+        check_hydra_options(composer, overrides)
+        config = composer.config(overrides.fixed)
     if arguments.cfg:
         show_config(config)
         raise SystemExit(0)

@@ -1,49 +1,27 @@
-"""Hydra's launchers and its Optuna sweeper, driving our jobs."""
+"""Running a benchmark's jobs through one of Hydra's launchers."""
 
 import logging
-import math
 import threading
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
 from hydra.types import HydraContext
-from omegaconf import DictConfig, OmegaConf, flag_override
+from omegaconf import DictConfig, flag_override
 
 from rolandic.cli.console import start_logging
-from rolandic.cli.values import parse_value
-from rolandic.common.errors import UserError, missing_extra
-from rolandic.common.text import escape_interpolations
+from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer, hydra_text
 from rolandic.results.store import UnitStore
 from rolandic.training.logs import finish_wandb_runs
 from rolandic.workflows.benchmark.launch import Job, Launch, RunProgress, run_here
 
 log = logging.getLogger(__name__)
-
-
-def require_plugins(hydra_overrides: Sequence[str]) -> None:
-    wanted = "hydra/sweeper=optuna" in hydra_overrides
-    if wanted and find_spec("hydra_plugins.hydra_optuna_sweeper") is None:
-        raise missing_extra("hydra-optuna-sweeper", "optuna")
-
-
-def uses_optuna(master: DictConfig) -> bool:
-    return "optuna" in master.hydra.sweeper._target_
-
-
-def _context(master: DictConfig) -> HydraContext:
-    HydraConfig.instance().set_config(master)
-    no_callbacks: Any = Callback()
-    return HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
 
 
 @dataclass(frozen=True)
@@ -59,9 +37,9 @@ class _Worker:
         finish_wandb_runs()
 
 
-def hydra_launch(composer: Composer, master: DictConfig) -> Launch:
-    """How the chosen `hydra/launcher` runs jobs."""
-    if master.hydra.launcher._target_.endswith("BasicLauncher"):
+def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch:
+    """Return the function that runs jobs through the launcher that `chosen` describes."""
+    if chosen._target_.endswith("BasicLauncher"):
         return run_here
 
     def launch(jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> None:
@@ -74,9 +52,12 @@ def hydra_launch(composer: Composer, master: DictConfig) -> Launch:
         ]
         config = composer.with_hydra_node({}, own)
         with flag_override(config, ["readonly", "struct"], False):
-            config.hydra.launcher = master.hydra.launcher
+            config.hydra.launcher = chosen
         worker = _Worker(jobs, UnitStore(store.out.absolute()))
-        launcher = Plugins.instance().instantiate_launcher(_context(config), worker, config)
+        HydraConfig.instance().set_config(config)
+        no_callbacks: Any = Callback()
+        context = HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
+        launcher = Plugins.instance().instantiate_launcher(context, worker, config)
         with _Watcher(jobs, store, progress):
             _launch(launcher, len(jobs), store)
 
@@ -84,7 +65,7 @@ def hydra_launch(composer: Composer, master: DictConfig) -> Launch:
 
 
 def _launch(launcher: Any, n_jobs: int, store: UnitStore) -> None:
-    """A job that dies leaves its units unfinished, which the run then reports as failures."""
+    """Run the jobs. One that dies leaves its units unfinished, to be reported as failures."""
     try:
         for returned in launcher.launch(
             [[f"+job={job}"] for job in range(n_jobs)], initial_job_idx=0
@@ -105,7 +86,7 @@ def _launch(launcher: Any, n_jobs: int, store: UnitStore) -> None:
 
 
 def _submitted_jobs(error: Exception) -> list[Any]:
-    """Hydra's Submitit launcher stops waiting at the first dead job, while the others run on.
+    """Return the jobs that still run after Hydra's Submitit launcher has met a dead one.
 
     It has no public way to its jobs, so they are taken from the frame that raised.
     """
@@ -140,44 +121,3 @@ class _Watcher(threading.Thread):
                     self.waiting.remove(unit)
                     outcome = "failed" if failed else "done"
                     self.progress.advance(f"{unit.title}: {outcome}")
-
-
-Evaluate = Callable[[Sequence[Mapping[str, Any]]], Sequence[float]]
-
-
-@dataclass(frozen=True)
-class _TrialLauncher:
-    """Stands where the sweeper expects a launcher, so that one trial can be many jobs."""
-
-    evaluate: Evaluate
-
-    def launch(self, trials: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
-        pairs = [[argument.partition("=") for argument in trial] for trial in trials]
-        points = [{key: parse_value(text) for key, _, text in trial} for trial in pairs]
-        jobs = [JobReturn(status=JobStatus.COMPLETED) for _ in points]
-        for job, score in zip(jobs, self.evaluate(points), strict=True):
-            # Optuna cannot take NaN; a failed setting ranks below all others.
-            job.return_value = -math.inf if math.isnan(score) else score
-        return jobs
-
-
-def run_optuna(
-    master: DictConfig, space: Mapping[str, str], evaluate: Evaluate, seed: int, folder: Path
-) -> None:
-    """With a seeded sampler, a restarted search asks for the same trials, and finds them done."""
-    import optuna
-
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    folder.mkdir(parents=True, exist_ok=True)
-    with flag_override(master.hydra, ["readonly", "struct"], False):
-        master.hydra.sweep.dir = escape_interpolations(str(folder))
-        master.hydra.sweeper.direction = "maximize"
-        master.hydra.sweeper.params = None
-        if OmegaConf.select(master, "hydra.sweeper.sampler.seed", default=0) is None:
-            master.hydra.sweeper.sampler.seed = seed
-    sweeper: Any = Plugins.instance().instantiate_sweeper(
-        config=master, hydra_context=_context(master), task_function=lambda config: None
-    )
-    # Hydra takes launchers only from `hydra_plugins`, so there is no public way to hand one over.
-    sweeper.sweeper.launcher = _TrialLauncher(evaluate)
-    sweeper.sweep([f"{key}={text}" for key, text in space.items()])

@@ -1,19 +1,23 @@
 """Sort a command's `key=value` arguments into fixed options, swept ones and Hydra's own."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import RangeSweep, Sweep
 from hydra.errors import HydraException
 
-from rolandic.cli.values import parse_value, split_outside_brackets, unquoted
-from rolandic.common.errors import UserError, override
+from rolandic.cli.values import MOST_LEVELS, parse_value, split_outside_brackets, too_deep, unquoted
+from rolandic.common.errors import UserError, listing, override
 
-_PATHS = ("out", "init", "participants", "dataset.root", "dataset.pattern")
+MOST_VALUES = 10_000  # in a range, in a grid, and among a search's trials
+HYDRA_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")  # other names for `out`
+_PATHS = ("out", *HYDRA_FOLDERS, "init", "participants", "dataset.root", "dataset.pattern")
 # These choose recordings, so several values always mean all of them.
 _SELECTIONS = ("dataset.subjects", "dataset.sessions", "dataset.runs", "search.subjects")
 _SWEEP_FUNCTION = re.compile(r"(range|choice|interval|tag|sort|shuffle|int|float)\(.*\)")
@@ -25,7 +29,7 @@ class Overrides:
     multirun: bool = False
     fixed: dict[str, Any] = field(default_factory=dict)
     swept: dict[str, str] = field(default_factory=dict)  # as typed, such as 2,4 or interval(0,1)
-    hydra: list[str] = field(default_factory=list)
+    hydra: dict[str, str] = field(default_factory=dict)  # each whole argument, by its key
 
     def add(self, argument: str) -> None:
         written, equals, text = argument.partition("=")
@@ -36,12 +40,14 @@ class Overrides:
                 "'model=[fbcnet,csp_lda]'.",
             )
         key = match[1]
-        if re.match("hydra[./]", key):
-            self.hydra.append(argument)
+        if key.count(".") >= MOST_LEVELS:
+            raise too_deep(key)
+        pieces = split_outside_brackets(text, ",")
+        if re.match("hydra[./]", key) and key not in HYDRA_FOLDERS:
+            self.hydra[key] = argument
             return
         self.fixed.pop(key, None)
         self.swept.pop(key, None)
-        pieces = split_outside_brackets(text, ",")
         several = bool(_SWEEP_FUNCTION.fullmatch(text)) or (len(pieces) > 1 and all(pieces))
         if key in _PATHS and not (several and self._sweeps_paths(key, text)):
             self.fixed[key] = _path(text)
@@ -59,9 +65,10 @@ class Overrides:
             )
 
     def grid(self) -> list[dict[str, Any]]:
-        """Every combination of the swept values; one empty one where nothing is swept."""
-        values = [alternatives(key, text) for key, text in self.swept.items()]
-        return [dict(zip(self.swept, point, strict=True)) for point in product(*values)]
+        """Return every combination of the swept values, or one empty one if nothing is swept."""
+        values = {key: alternatives(key, text) for key, text in self.swept.items()}
+        require_modest_grid(values)
+        return [dict(zip(values, point, strict=True)) for point in product(*values.values())]
 
     def _sweeps_paths(self, key: str, text: str) -> bool:
         return self.multirun and key == "dataset.root" and not Path(text).expanduser().exists()
@@ -71,7 +78,34 @@ def parse_overrides(arguments: Sequence[str], *, multirun: bool = False) -> Over
     overrides = Overrides(multirun)
     for argument in arguments:
         overrides.add(argument)
+    if folders := {k: overrides.fixed.pop(k) for k in HYDRA_FOLDERS if k in overrides.fixed}:
+        overrides.fixed["out"] = output_folder({"out": overrides.fixed.get("out"), **folders})
     return overrides
+
+
+def output_folder(names: Mapping[str, Any]) -> str | None:
+    """Return the one folder that `out` and Hydra's two options for it agree on."""
+    given = {key: str(name) for key, name in names.items() if name is not None}
+    if len({Path(name).expanduser().resolve() for name in given.values()}) > 1:
+        raise UserError(
+            f"{' and '.join(f'{key}={name}' for key, name in given.items())} disagree.",
+            "Each names the output folder, so give only one.",
+        )
+    for key in HYDRA_FOLDERS:
+        if "${" in given.get(key, ""):
+            raise UserError(
+                f"{key}={given[key]} would not be interpolated.",
+                "Write the folder's name out, so that the same command can resume in it.",
+            )
+    return next(iter(given.values()), None)
+
+
+def require_modest_grid(values: Mapping[str, Sequence[Any]]) -> None:
+    if (size := math.prod(map(len, values.values()))) > MOST_VALUES:
+        raise UserError(
+            f"sweeping {listing(values)} gives {size:,} settings; the limit is {MOST_VALUES:,}.",
+            "Sweep fewer values, or let hydra/sweeper=optuna sample among them.",
+        )
 
 
 def _path(text: str) -> str | None:
@@ -82,19 +116,42 @@ def _path(text: str) -> str | None:
     return str(Path(path).expanduser()) if path == "~" or path.startswith("~/") else path
 
 
-def alternatives(key: str, text: str) -> list[Any]:
-    """The values of `2,4,8`, `range(1,31)` or another of Hydra's sweeps."""
+def parse_sweep(key: str, text: str) -> Sweep | None:
+    """Return Hydra's reading of a sweep function such as `range(1,31)`, or None for other text."""
     if not _SWEEP_FUNCTION.fullmatch(text):
+        return None
+    try:
+        sweep = OverridesParser.create().parse_override(f"value={text}").value()
+    except HydraException:
+        sweep = None
+    if not isinstance(sweep, Sweep):
+        raise _no_values(key, text)
+    return sweep
+
+
+def alternatives(key: str, text: str) -> list[Any]:
+    """Return the values of `2,4,8`, `range(1,31)` or another of Hydra's sweeps."""
+    if (sweep := parse_sweep(key, text)) is None:
         read = _path if key in _PATHS else parse_value
         return [read(piece) for piece in split_outside_brackets(text, ",")]
     try:
-        sweep = OverridesParser.create().parse_override(f"value={text}")
-        found = [parse_value(value) for value in sweep.sweep_string_iterator()]
-    except HydraException:
+        numbers = sweep.range() if isinstance(sweep, RangeSweep) else ()
+        if next(islice(numbers, MOST_VALUES, None), None) is not None:
+            raise UserError(
+                f"{key}={text} has more than {MOST_VALUES:,} values.",
+                "Narrow the range, or take a larger step.",
+            )
+        values = OverridesParser.create().parse_override(f"value={text}").sweep_string_iterator()
+        found = [parse_value(value) for value in values]
+    except (HydraException, ValueError, ArithmeticError):  # as for a step of zero, or NaN
         found = []
     if not found:
-        raise UserError(
-            f"{key}={text} gives no list of values.",
-            "List them, or use range(start,stop); interval(...) needs hydra/sweeper=optuna.",
-        )
+        raise _no_values(key, text)
     return found
+
+
+def _no_values(key: str, text: str) -> UserError:
+    return UserError(
+        f"{key}={text} gives no list of values.",
+        "List them, or use range(start,stop); interval(...) needs hydra/sweeper=optuna.",
+    )

@@ -6,7 +6,8 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from rolandic.cli.config_arguments import show_config
-from rolandic.cli.launchers import hydra_launch, require_plugins, run_optuna, uses_optuna
+from rolandic.cli.hydra_options import sweep_config, uses_optuna
+from rolandic.cli.launchers import hydra_launch
 from rolandic.cli.overrides import Overrides
 from rolandic.cli.progress import TerminalProgress
 from rolandic.cli.summary import print_outcome, print_units
@@ -27,23 +28,17 @@ _SOME_UNITS_FAILED = 1
 class Sweep:
     def __init__(self, composer: Composer, overrides: Overrides) -> None:
         self.composer, self.overrides = composer, overrides
-        require_plugins(overrides.hydra)
-        self.master = composer.with_hydra_node(overrides.fixed, overrides.hydra)
-        if uses_optuna(self.master) and not overrides.multirun:
-            raise UserError("hydra/sweeper=optuna searches only in a sweep.", "Add -m.")
-        for key, text in (self.master.hydra.sweeper.params or {}).items():
-            if overrides.multirun and key not in (*overrides.fixed, *overrides.swept):
-                overrides.add(f"{key}={text}")
+        self.hydra = sweep_config(composer, overrides)
 
     def show(self, part: str) -> int:
         if part == "hydra":
-            print(OmegaConf.to_yaml({"hydra": self.master.hydra}), end="")
+            print(OmegaConf.to_yaml({"hydra": self.hydra}), end="")
         else:
             show_config(self.composer.config(self.overrides.fixed))
         return 0
 
     def run(self) -> int:
-        return self._search() if uses_optuna(self.master) else self._grid()
+        return self._search() if uses_optuna(self.hydra.sweeper) else self._grid()
 
     def _benchmarks(self, points: Sequence[Mapping[str, Any]]) -> list[Benchmark]:
         configs = [self.composer.config({**self.overrides.fixed, **point}) for point in points]
@@ -55,7 +50,7 @@ class Sweep:
         return told_apart(list(map(Benchmark.parse, configs, points)))
 
     def _executor(self, store: UnitStore) -> UnitExecutor:
-        launch = hydra_launch(self.composer, self.master)
+        launch = hydra_launch(self.composer, self.hydra.launcher)
         return UnitExecutor(store, launch, TerminalProgress())
 
     def _grid(self) -> int:
@@ -69,24 +64,21 @@ class Sweep:
         return _SOME_UNITS_FAILED if len(outcome.tables["failures"]) else 0
 
     def _search(self) -> int:
+        from rolandic.cli.optuna_sweeper import OptunaSweeper  # needs the extra
+
         (base,) = self._benchmarks([{}])
         space = self.overrides.swept or self._shipped_space(base)
         check_searchable(list(space))
+        sweeper = OptunaSweeper(self.hydra.sweeper, space, base.options.seed)
         searched, unseen = split_subjects(base)
         store = UnitStore(out_folder([base], salt=space))
         if base.options.dry_run:
-            print(f"{self.master.hydra.sweeper.n_trials} trials on subjects {', '.join(searched)}:")
+            print(f"{sweeper.n_trials} trials on subjects {', '.join(searched)}:")
             print(*(f"  {key}={text}" for key, text in space.items()), sep="\n")
             print(f"The best is then scored on subjects {', '.join(unseen)}.")
             return 0
         search = Search(self._executor(store))
-        run_optuna(
-            self.master,
-            space,
-            lambda points: search.evaluate(self._benchmarks(points)),
-            base.options.seed,
-            store.folder,
-        )
+        sweeper.run(lambda points: search.evaluate(self._benchmarks(points)), store.out)
         outcome = search.finish()
         print_outcome(outcome)
         return _SOME_UNITS_FAILED if len(outcome.tables["failures"]) else 0

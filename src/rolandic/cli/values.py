@@ -7,6 +7,9 @@ needs no quotes for an accent, a tilde, a space or a bracket, and `${...}` is ne
 import re
 from typing import Any
 
+from rolandic.common.errors import UserError
+
+MOST_LEVELS = 20  # of nesting, in a value or in a dotted key
 _QUOTED = re.compile(r"""\s*(["'])((?:\\.|(?!\1).)*)\1\s*""", re.DOTALL)
 _INTEGER = re.compile(r"[+-]?(0|[1-9][0-9]{0,30})")
 _REAL = re.compile(r"[+-]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
@@ -15,6 +18,7 @@ _CLOSING = {"[": "]", "{": "}", "(": ")"}
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """Split at each separator that lies outside all brackets and quotes."""
     pieces, start, index = [], 0, 0
     waiting: list[str] = []
     while index < len(text):
@@ -25,6 +29,8 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
             continue
         if char in _CLOSING and _CLOSING[char] in text[index:]:
             waiting.append(_CLOSING[char])
+            if len(waiting) > MOST_LEVELS:
+                raise too_deep(text)
         elif waiting and char == waiting[-1]:
             waiting.pop()
         elif char == separator and not waiting:
@@ -34,14 +40,21 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
     return [*pieces, text[start:]]
 
 
+def too_deep(text: str) -> UserError:
+    return UserError(
+        f"'{text[:40]}...' is nested more than {MOST_LEVELS} levels deep.",
+        "No option needs that. Put quotes around a value that is meant as text.",
+    )
+
+
 def unquoted(text: str) -> str | None:
-    """The text inside a pair of quotes, if that is all there is."""
+    """Return what is inside the quotes, or None unless the whole text is quoted."""
     quoted = _QUOTED.fullmatch(text)
     return re.sub(r"""\\([\\"'])""", r"\1", quoted[2]) if quoted else None
 
 
 def parse_value(text: str) -> Any:
-    """Anything that is no number, keyword, list or mapping is text."""
+    """Return the number, keyword, list or mapping that the text spells, or else the text."""
     if (inside := unquoted(text)) is not None:
         return inside
     text = text.strip()

@@ -52,6 +52,19 @@ def test_the_cue_and_the_accuracy_against_chance_are_shown_large(model):
         assert all(row.plain.strip() in shown for row in big_text(text, 80, ""))
 
 
+@pytest.mark.parametrize(("width", "dot"), [(80, "██"), (50, "█")])
+def test_block_letters_are_as_large_as_the_width_allows(width, dot):
+    rows = [row.plain for row in big_text("right hand", width, "")]
+    assert len(rows) == 5
+    assert all(width / 2 < len(row) <= width for row in rows)
+    assert rows[1].split()[0] == dot
+
+
+@pytest.mark.parametrize(("text", "width"), [("right hand", 20), ("左手", 80)])
+def test_what_block_letters_cannot_show_is_plain_text(text, width):
+    assert [row.plain for row in big_text(text, width, "")] == ["", "", text.upper(), "", ""]
+
+
 def test_a_broken_window_takes_the_bar_down(model):
     feedback = running(model.manifest, [0.0, 1.0])
     feedback.advance(3, {"gaps": 1}, deciding=False)

@@ -1,10 +1,8 @@
 """Large letters and thick bars, made of terminal cells so that they read from a distance."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
-from pyfiglet import figlet_format
 from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
@@ -14,27 +12,50 @@ from rolandic.common.text import folded
 _FULL, _EMPTY, _TRACK_STYLE = "█", "░", "bright_black"
 _LETTER_ROWS = 5
 _WORDS = {"left": "left", "right": "right", "both": "up"}
-
-
-@lru_cache(maxsize=64)
-def _letters(text: str) -> tuple[str, ...]:
-    drawable = all(char.isascii() and (char.isalnum() or char in " %-.") for char in text)
-    rows = figlet_format(text, "ansi_regular", width=10_000).splitlines() if drawable else []
-    return tuple(rows[:_LETTER_ROWS])
+# Each key lists its characters. Their shapes stand side by side below it, parted by spaces.
+_FONT = {
+    "ABCDEFGHIJKLMNOPQRST": """
+        ### ##. ### ##. ### ### #### #.# ### ..# #..# #.. #...# #..# ### ### ###. ### ### ###
+        #.# #.# #.. #.# #.. #.. #... #.# .#. ..# #.#. #.. ##.## ##.# #.# #.# #.#. #.# #.. .#.
+        ### ##. #.. #.# ##. ##. #.## ### .#. ..# ##.. #.. #.#.# #.## #.# ### #.#. ##. ### .#.
+        #.# #.# #.. #.# #.. #.. #..# #.# .#. #.# #.#. #.. #...# #..# #.# #.. #.#. #.# ..# .#.
+        #.# ##. ### ##. ### #.. #### #.# ### ### #..# ### #...# #..# ### #.. #### #.# ### .#.
+    """,
+    "UVWXYZ0123456789%-. ": """
+        #.# #.# #...# #.# #.# ### ### .#. ### ### #.# ### ### ### ### ### ##..# ... . .
+        #.# #.# #...# #.# #.# ..# #.# ##. ..# ..# #.# #.. #.. ..# #.# #.# ##.#. ... . .
+        #.# #.# #.#.# .#. .#. .#. #.# .#. ### .## ### ##. ### ..# ### ### ..#.. ### . .
+        #.# #.# ##.## #.# .#. #.. #.# .#. #.. ..# ..# ..# #.# ..# #.# ..# .#.## ... . .
+        ### .#. #...# #.# .#. ### ### ### ### ### ..# ##. ### ..# ### ### #..## ... # .
+    """,
+}
+_SHAPES = {
+    char: shape
+    for chars, picture in _FONT.items()
+    for char, *shape in zip(chars, *map(str.split, picture.strip().splitlines()), strict=True)
+}
 
 
 def big_text(text: str, width: int, style: str) -> list[Text]:
-    """Five rows, in block letters where the font and the width allow; one row at width 0."""
+    """Return five rows, in block letters where the font and the width allow, or one at width 0."""
+    text = text.upper().replace("_", " ")
     if not width:
-        return [Text(text.upper(), style)]
-    rows = _letters(text)
-    if len(rows) == _LETTER_ROWS and len(rows[0].rstrip()) <= width:
-        return [Text(row, style) for row in rows]
-    return [Text(text.upper() * (row == _LETTER_ROWS // 2), style) for row in range(_LETTER_ROWS)]
+        return [Text(text, style)]
+    if all(char in _SHAPES for char in text):
+        # A cell is twice as tall as it is wide, so two cells make a square dot.
+        for dot, gap in ((2, 2), (2, 1), (1, 1)):
+            cells = {ord("#"): _FULL * dot, ord("."): " " * dot}
+            rows = [
+                (" " * gap).join(_SHAPES[char][row] for char in text).translate(cells)
+                for row in range(_LETTER_ROWS)
+            ]
+            if len(rows[0]) <= width:
+                return [Text(row, style) for row in rows]
+    return [Text(text if row == _LETTER_ROWS // 2 else "", style) for row in range(_LETTER_ROWS)]
 
 
 def directions(classes: Sequence[str]) -> dict[str, str]:
-    """Direction -> class, for up to three. As in the study, both hands point up."""
+    """Return the class that each direction stands for. A class of both hands points up."""
     placed: dict[str, str] = {}
     for name in classes:
         for word, direction in _WORDS.items():
@@ -53,7 +74,7 @@ def _arm(length: int, share: float, colour: str, *, leftwards: bool = False) -> 
 def class_bar(
     classes: Sequence[str], probabilities: Array | None, width: int, height: int, colour: str
 ) -> list[Text]:
-    """One bar that grows from the centre towards the leading class, from chance to certainty."""
+    """Draw one bar that grows from the centre (chance) towards the leading class."""
     shown = np.zeros(len(classes)) if probabilities is None else probabilities
     if len(classes) > len(_WORDS):
         figures = [f"{share:.0%}" for share in shown]
@@ -90,7 +111,7 @@ def level_bars(
     signed: bool = False,
     colour: str | Sequence[str] = "bright_cyan",
 ) -> list[Text]:
-    """A bar for each name. `shares` lie in 0 to 1, or in -1 to 1 about a centre if `signed`."""
+    """Draw a bar for each name. `shares` lie in 0 to 1, or in -1 to 1 if `signed`."""
     margin, length = _margin_and_length(names, width)
     colours = [colour] * len(names) if isinstance(colour, str) else colour
     pitch = max(1, min(height // len(names), 6))
@@ -116,7 +137,7 @@ def threshold_bars(
     width: int,
     height: int,
 ) -> list[Text]:
-    """`level_bars` with a line at the share `mark`. A bar that has passed it turns green."""
+    """Draw `level_bars` with a line at the share `mark`. A bar that has passed it turns green."""
     margin, length = _margin_and_length(names, width)
     at, rows = margin + round(length * mark), []
     colours = ["bright_green" if share > mark else "bright_cyan" for share in shares]

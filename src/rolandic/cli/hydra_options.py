@@ -1,0 +1,179 @@
+"""Hydra's own options, `hydra.*`: each one takes effect, or is refused with what to use instead.
+
+Rolandic uses Hydra to compose configs and to launch jobs, but keeps its own folders and logs. So
+only the launcher's options, the sweeper's and the name of the output folder have any meaning.
+"""
+
+import logging
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from importlib.util import find_spec
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from rolandic.cli.overrides import HYDRA_FOLDERS, Overrides, output_folder
+from rolandic.cli.values import parse_value
+from rolandic.common.errors import UserError, missing_extra, unknown
+from rolandic.config.composer import Composer
+
+log = logging.getLogger(__name__)
+
+_OF_A_SWEEP = re.compile(r"hydra[./](launcher|sweeper)\b")
+_PARAMS = re.compile(r"hydra\.sweeper\.params\b")
+_FILLED_IN_BY_HYDRA = ("hydra.runtime.", "hydra.overrides.", "hydra.job.override_dirname")
+_REMEDIES = {
+    "mode": "Sweep with -m.",
+    "searchpath": "Name your own configs' folder with --config-dir.",
+    "verbose|job_logging|hydra_logging": "ROLANDIC_DEBUG=1 shows more of the log.",
+    "job.name": "A Slurm job is named by hydra.launcher.name.",
+    "job.env_": "Set the variable in the shell, or for Slurm in hydra.launcher.setup.",
+    "run|sweep|output|job.chdir": "All output goes to the folder that `out` names.",
+}
+
+
+def check_hydra_options(composer: Composer, overrides: Overrides) -> None:
+    """Refuse the options that nothing would read, and take `out` from a file's `hydra.run.dir`."""
+    _forget_optuna_plugin()
+    in_files = _set_in_files(composer, overrides)
+    folders = {key: in_files.pop(key) for key in HYDRA_FOLDERS if key in in_files}
+    if len(folders) > 1:  # as in Hydra, one is for sweeps and the other for single runs
+        del folders["hydra.run.dir" if overrides.multirun else "hydra.sweep.dir"]
+    if folders and "out" not in overrides.fixed:
+        out = composer.with_hydra_node(overrides.fixed, ()).out
+        overrides.fixed["out"] = output_folder({"out": out, **folders})
+    for key in (*overrides.hydra, *in_files):
+        if not _OF_A_SWEEP.match(key):
+            found = (text for start, text in _REMEDIES.items() if re.match(start, key[6:]))
+            raise UserError(f"{key} would have no effect.", f"Leave it out. {next(found, '')}")
+    if composer.command == "benchmark":
+        return
+    reason = f"{composer.command} has no launcher or sweeper"
+    if overrides.hydra:
+        raise UserError(
+            f"{next(iter(overrides.hydra))} would have no effect: {reason}.",
+            "Leave it out. Those belong to `rolandic benchmark`.",
+        )
+    if in_files:  # an experiment may serve several commands
+        log.info(f"The config's `hydra` options are not used: {reason}.")
+
+
+def sweep_config(composer: Composer, overrides: Overrides) -> DictConfig:
+    """Return Hydra's config with a checked launcher and sweeper, whose `params` join the sweep."""
+    check_hydra_options(composer, overrides)
+    words = [
+        # With ++, Hydra takes any key, so that the checks below can name the right ones.
+        word if "/" in key else f"++{word.lstrip('+')}"
+        for key, word in overrides.hydra.items()
+        if not _PARAMS.match(key)
+    ]
+    config = composer.with_hydra_node(overrides.fixed, words).hydra
+    _check_launcher(config.launcher, overrides)
+    _check_sweeper(config.sweeper, overrides)
+    for key, text in _params(config.sweeper, overrides).items():
+        if not overrides.multirun:
+            raise UserError("hydra.sweeper.params is read only in a sweep.", "Add -m.")
+        if key not in (*overrides.fixed, *overrides.swept):
+            overrides.add(f"{key}={text}")
+    return config
+
+
+def uses_optuna(sweeper: DictConfig) -> bool:
+    return "optuna" in sweeper._target_
+
+
+def _check_launcher(launcher: DictConfig, overrides: Overrides) -> None:
+    if not is_dataclass(schema := OmegaConf.get_type(launcher)):
+        return
+    known = [field.name for field in fields(schema) if field.name != "_target_"]
+    for name in (str(name) for name in launcher if name not in (*known, "_target_")):
+        if not known:
+            raise UserError(
+                f"hydra.launcher.{name} would have no effect, since the jobs run in sequence.",
+                "Choose hydra/launcher=joblib or hydra/launcher=submitit_slurm.",
+            )
+        # Submitit reads more keywords than Hydra lists, and checks those itself.
+        is_added = overrides.hydra.get(f"hydra.launcher.{name}", "").startswith("+")
+        if not (is_added and "submitit" in launcher._target_):
+            raise unknown("option of hydra.launcher", name, known)
+    if "joblib" in launcher._target_ and launcher.backend not in (None, "loky"):
+        raise UserError("Hydra's joblib launcher always uses loky.", "Leave out its `backend`.")
+
+
+def _check_sweeper(sweeper: DictConfig, overrides: Overrides) -> None:
+    if uses_optuna(sweeper):
+        if find_spec("optuna") is None:
+            raise missing_extra("optuna", "optuna")
+        if not overrides.multirun:
+            raise UserError("hydra/sweeper=optuna searches only in a sweep.", "Add -m.")
+        if sweeper.direction != "maximize":
+            raise UserError(
+                f"hydra.sweeper.direction={sweeper.direction} would have no effect: a search seeks "
+                "the better score, which is the lower one only for RMSE.",
+                "Leave it out, and choose the score with metric=NAME.",
+            )
+    elif not sweeper._target_.endswith("BasicSweeper"):
+        raise unknown("hydra/sweeper", sweeper._target_, ("basic", "optuna"))
+    else:
+        for name, value in sweeper.items():
+            if name not in ("_target_", "params") and value is not None:
+                raise UserError(
+                    f"hydra.sweeper.{name!s} would have no effect, since every combination runs.",
+                    "Leave it out, or search with hydra/sweeper=optuna.",
+                )
+
+
+def _params(sweeper: DictConfig, overrides: Overrides) -> dict[str, Any]:
+    """Return `hydra.sweeper.params` by dotted key, with the command line's on top of a file's.
+
+    Those on the command line are read here, since Hydra cannot add them to its basic sweeper.
+    """
+    config: Any = OmegaConf.to_container(sweeper, resolve=True)
+    params = dict(_leaves(config["params"] or {}))
+    for key, word in overrides.hydra.items():
+        if not (match := _PARAMS.match(key)):
+            continue
+        value = parse_value(word.partition("=")[2])
+        if option := key[match.end() + 1 :]:
+            params[option] = value
+        elif isinstance(value, dict):
+            params.update(_leaves(value))
+        else:
+            raise UserError(f"{word} is no mapping.", "Write {KEY:'VALUES'}.")
+    return params
+
+
+def _set_in_files(composer: Composer, overrides: Overrides) -> dict[str, Any]:
+    """Return the `hydra.*` values that the user's own config files change."""
+    if len(composer.folders) == 1:  # ours set none, which spares composing twice
+        return {}
+    changed, usual = (
+        dict(_leaves(OmegaConf.to_container(composer.with_hydra_node(chosen, ()).hydra), "hydra."))
+        for chosen in (overrides.fixed, {})
+    )
+    return {
+        key: value
+        for key, value in changed.items()
+        if value != usual.get(key) and not key.startswith(_FILLED_IN_BY_HYDRA)
+    }
+
+
+def _leaves(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value of a nested mapping under its dotted key."""
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _forget_optuna_plugin() -> None:
+    """Drop hydra-optuna-sweeper's schemas, which Hydra would apply to our files of the same names.
+
+    The store has no method that removes an entry.
+    """
+    sweepers = ConfigStore.instance().repo["hydra"]["sweeper"]
+    for name in ("optuna.yaml", "sampler"):
+        sweepers.pop(name, None)
