@@ -15,13 +15,14 @@ messages = Console(stderr=True, markup=False, emoji=False, highlight=False)
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        warning = record.levelno >= logging.WARNING
-        text = f"{record.levelname.lower()}: " * warning + self.format(record)
-        messages.print(text, style="yellow" if warning else None, soft_wrap=True)
+        text, style = self.format(record), None
+        if record.levelno >= logging.WARNING:
+            text, style = f"{record.levelname.lower()}: {text}", "yellow"
+        messages.print(text, style=style, soft_wrap=True)
 
 
 def _replace_unwritable() -> None:
-    """Redirected output takes the system's encoding, which may lack µ or a subject's name."""
+    """Print ? for what the output's encoding lacks, such as µ or a letter of a subject's name."""
     for stream in (sys.stdout, sys.stderr):
         if not isinstance(stream, io.TextIOWrapper):
             continue

@@ -85,7 +85,8 @@ def _events(recording: Recording) -> list[str]:
     if len(labels) > _MOST_ROWS:
         labels.sort(key=lambda label: -counts[label])
     return [
-        f"{counts[label]:>5}  {label[:_LONGEST_LABEL]}{'...' * (len(label) > _LONGEST_LABEL)}"
+        f"{counts[label]:>5}  {label[:_LONGEST_LABEL]}"
+        + ("..." if len(label) > _LONGEST_LABEL else "")
         + (f"  (or {aliases[label][-1]})" if aliases[label] else "")
         for label in labels
     ]

@@ -48,7 +48,7 @@ def _fail(error: UserError) -> int:
 
 
 def _collect_garbage_less() -> None:
-    """Importing torch makes a million lasting objects, and scanning them again costs seconds."""
+    """Collect garbage seldom: scanning the million objects that torch imports costs seconds."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 

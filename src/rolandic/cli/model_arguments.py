@@ -28,6 +28,10 @@ def name(text: str) -> str:
     return text
 
 
+def names(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
+
+
 def _pair(text: str) -> tuple[str, str]:
     marker, _, meaning = text.rpartition("=")
     if not (marker and meaning):

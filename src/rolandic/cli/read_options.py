@@ -3,6 +3,7 @@
 import argparse
 from typing import Literal, get_args, get_origin
 
+from rolandic.cli.model_arguments import names
 from rolandic.common.errors import UserError
 from rolandic.data.formats.options import ReadOptions, flag
 
@@ -25,7 +26,7 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
 
 def read_options(arguments: argparse.Namespace) -> ReadOptions:
     given = {
-        name: [item.strip() for item in value.split(",")] if name in _LISTS else value
+        name: names(value) if name in _LISTS else value
         for name in ReadOptions.model_fields
         if (value := getattr(arguments, f"read_{name}")) is not None
     }

@@ -46,20 +46,18 @@ def print_outcome(outcome: Outcome) -> None:
 
 
 def _scores(dataset: str, run: Run) -> Table:
-    """Each pipeline's mean and standard deviation over subjects."""
+    """Return the table of each pipeline's mean and standard deviation over subjects."""
     results, failures = (t[t["dataset"] == dataset] for t in (run.results, run.table("failures")))
     metric = " / ".join(results["metric"].unique()) or "score"
     # Beside the rates of commands, spreads and times would not fit a terminal of 80 columns.
     brief = "hit_rate" in results
     others = _COMMAND_RATES if brief else ("accuracy", "r2")
     beside = [n for n in others if n in results and n != metric and results[n].notna().any()]
-    headers = [
-        metric,
-        *beside,
-        "subjects",
-        *["fit (s)"] * (not brief),
-        *["failed"] * bool(len(failures)),
-    ]
+    headers = [metric, *beside, "subjects"]
+    if not brief:
+        headers.append("fit (s)")
+    if len(failures):
+        headers.append("failed")
     simulated = " (simulated data)" if len(results) and results["simulated"].any() else ""
     protocols = ", ".join(dict.fromkeys([*results["protocol"], *failures["protocol"]]))
     table = Table(
@@ -74,14 +72,14 @@ def _scores(dataset: str, run: Run) -> Table:
     for pipeline in dict.fromkeys([*results["pipeline"], *failures["pipeline"]]):
         rows = results[results["pipeline"] == pipeline]
         means = rows.groupby("subject")[["score", *beside]].mean()
-        pooled = len(rows) and rows["uses_pool"].any()
-        cells = [
-            *(_mean_and_spread(means[name], spread=not brief) for name in means),
-            str(len(means)),
-        ]
-        cells += [f"{rows['time'].mean():.2f}" if len(rows) else "-"] * (not brief)
-        cells += [str((failures["pipeline"] == pipeline).sum())] * bool(len(failures))
-        table.add_row(_breakable(pipeline) + " *" * bool(pooled), *cells)
+        cells = {name: _mean_and_spread(means[name], spread=not brief) for name in beside} | {
+            metric: _mean_and_spread(means["score"], spread=not brief),
+            "subjects": str(len(means)),
+            "fit (s)": f"{rows['time'].mean():.2f}" if len(rows) else "-",
+            "failed": str((failures["pipeline"] == pipeline).sum()),
+        }
+        star = " *" if len(rows) and rows["uses_pool"].any() else ""
+        table.add_row(_breakable(pipeline) + star, *(cells[header] for header in headers))
     table.caption = _caption(dataset, run, spread=not brief)
     return table
 
@@ -90,16 +88,16 @@ def _caption(dataset: str, run: Run, *, spread: bool) -> str:
     results = run.results[run.results["dataset"] == dataset]
     if results.empty:
         return ""
-    lines = ["± is the SD over subjects."] * (spread and results["subject"].nunique() > 1)
+    lines = ["± is the SD over subjects."] if spread and results["subject"].nunique() > 1 else []
     for cohort in cohorts_of([replace(run, tables={**run.tables, "results": results})]):
         if not math.isnan(cohort.chance):
             lines.append(f"Chance is {cohort.chance:.2f} {cohort.metric_name}.")
-    pooled = ["* also learned from other subjects"] * bool(results["uses_pool"].any())
-    return "\n".join([" ".join(lines), *pooled]).strip()
+    pooled = "\n* also learned from other subjects" if results["uses_pool"].any() else ""
+    return (" ".join(lines) + pooled).strip()
 
 
 def _breakable(pipeline: str) -> str:
-    """A long name folds between its options, not inside one."""
+    """Put spaces between the options in a long name, so that it folds there."""
     return re.sub(r"([:,])(?=[\w.]+=)", r"\1 ", pipeline) if len(pipeline) > 24 else pipeline
 
 

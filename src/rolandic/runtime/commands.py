@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def command_rule(manifest: Manifest, step: float | None = None) -> CommandRule:
-    """The model's rule, for a decision every `step` seconds."""
+    """Return the model's rule for commands, at a decision every `step` seconds."""
     if (rule := manifest.commands) is None:
         raise UserError(
             "this model has no idle state and no threshold, so it would give commands while the "
@@ -48,7 +48,7 @@ def command_table(
     predictions: Array,
     cues: Mapping[int, Cue],
 ) -> tuple[pd.DataFrame, str]:
-    """A row for each command of a recording's whole windows, and how they compare with its cues."""
+    """Return a table of the commands, and a sentence on how they compare with the cues."""
     layout, ends, values = manifest.layout, starts + manifest.n_times, evidence_of(predictions)
     rows = [
         (end / manifest.sfreq, manifest.outputs[target])

@@ -23,7 +23,10 @@ class Cue:
 
 
 class CueReader:
-    """Knows each class by its labels in the training files and in the task, or by `chosen`."""
+    """Tells which class an event cues, by the labels that the model was trained on.
+
+    `chosen` maps markers to classes, and replaces those labels.
+    """
 
     def __init__(self, manifest: Manifest, chosen: Mapping[str, str] | None = None) -> None:
         self._classes: dict[str, set[str]] = {}
@@ -33,13 +36,13 @@ class CueReader:
         self._has_classes = manifest.goal == "classes"
         self.markers = sorted({text for texts in manifest.markers.values() for text in texts})
         if chosen:
-            if manifest.goal != "classes":
+            if not self._has_classes:
                 raise UserError("--label names classes, but this model decodes coordinates.")
             if unknown_names := set(chosen.values()) - set(manifest.outputs):
                 raise unknown("class in --label", min(unknown_names), manifest.outputs)
             self._classes = {folded(marker): {name} for marker, name in chosen.items()}
             self.markers = list(chosen)
-        elif manifest.goal == "classes":
+        elif self._has_classes:
             self._learn(manifest)
         self._aliases: dict[str, set[str]] = {}
         for marker in self.markers:
@@ -71,9 +74,9 @@ class CueReader:
         return None
 
     def own_events(self, events: Sequence[Event]) -> tuple[Event, ...]:
-        """Where the model's own markers occur, without those that only bear a class's name.
+        """Drop the events that only bear a class's name, if the model's own markers occur too.
 
-        Those mark something else, such as an instruction a second before the cue.
+        Such events then mark something else, such as an instruction a second before the cue.
         """
         cues = [self.read(event) for event in events]
         if all(cue is None or cue.by_name for cue in cues):
@@ -81,13 +84,13 @@ class CueReader:
         return tuple(e for e, cue in zip(events, cues, strict=True) if not (cue and cue.by_name))
 
     def read_marker(self, text: str) -> Cue | None:
-        """A live marker, spelled as in a file. One that is no cue is reported the first time."""
+        """Return the cue of a live marker. One that is no cue is reported the first time."""
         label = label_text(text)
         cue = self.read(Event(0.0, label, aliases=aliases_of(label)))
         is_new = folded(label) not in self._unknown and len(self._unknown) < _MOST_UNKNOWN
         if cue is None and label and is_new and self._has_classes:
             self._unknown.add(folded(label))
-            more = " Further ones are not reported." * (len(self._unknown) == _MOST_UNKNOWN)
+            more = " Further ones are not reported." if len(self._unknown) == _MOST_UNKNOWN else ""
             log.warning(
                 f"Ignoring the marker '{label}': the model's cues are {listing(self.markers)}. "
                 f"--label MARKER=CLASS names others.{more}"

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 
 def filtered_for(manifest: Manifest, recording: Recording, scale: float = 1.0) -> Recording:
-    """`scale` is the factor that the user has already applied, for messages."""
+    """Return the recording as the model takes it. `scale` is what the user has already applied."""
     remedy = "The model needs every channel that it was trained on; `rolandic inspect` lists them."
     notes: list[str] = []
     picked = fitted_channels(
@@ -31,7 +31,7 @@ def filtered_for(manifest: Manifest, recording: Recording, scale: float = 1.0) -
 
 
 def _in_microvolts(recording: Recording, scale: float, scale_in_training: float) -> Recording:
-    """A file whose units are wrong in the same way as the training files' is mended likewise."""
+    """Check the amplitude, and apply the training files' scale if that makes it plausible."""
     try:
         check_amplitude(recording, scale, "--scale")
     except UserError as refusal:

@@ -14,7 +14,6 @@ from rolandic.data.preprocessing.conform import with_targets
 from rolandic.data.preprocessing.intake import TOUCH_DEAD, TOUCH_MARKED, judge_windows, outlasted
 from rolandic.data.recording import Recording
 from rolandic.data.trials import SlidingWindows
-from rolandic.evaluation.commands.detector import CommandRule
 from rolandic.evaluation.metrics import measure
 from rolandic.runtime.commands import command_rule, command_table
 from rolandic.runtime.cues import Cue, CueReader
@@ -47,7 +46,10 @@ def decode_recording(
     labels: Mapping[str, str] | None = None,
     scale: float = 1.0,
 ) -> Decoded:
-    """A `step` implies `slide`. `labels` replaces the markers that the model knows."""
+    """Decode at the recording's cues, or in a sliding window if it has none or `slide` is set.
+
+    A `step` implies `slide`. `labels` replaces the markers that the model knows.
+    """
     manifest = model.manifest
     reader = CueReader(manifest, labels)
     recording = replace(recording, events=reader.own_events(recording.events))
@@ -56,11 +58,19 @@ def decode_recording(
     at_cues, sliding = (model.adapted(), model.adapted(every)) if adapt else (model, model)
     signal = filtered_for(manifest, recording, scale)
     if rule is not None:
-        return _commands(sliding, signal, rule, _find_cues(signal, reader))
+        cues = _find_cues(signal, reader)
+        grid = manifest.sliding_starts(0, signal.n_samples, rule.step)
+        starts, predictions = _decode(sliding, signal, np.array(grid, np.int64))
+        return Decoded(*command_table(manifest, rule, starts, predictions, cues))
     if manifest.commands is not None:
         log.info("This model is self-paced; --commands gives its commands.")
     if manifest.goal == "coordinates":
-        return _trajectory(model, signal, recording, every)
+        decoded = _sliding(model, signal, every)
+        # Most recordings that are decoded have no tracked movement to compare with.
+        with suppress(UserError):
+            correlations = _correlations(manifest, signal, recording, decoded.table, every)
+            return replace(decoded, summary=f"{decoded.summary}\n{correlations}")
+        return decoded
     if slide or step:
         return _sliding(sliding, signal, every)
     if cues := _find_cues(signal, reader):
@@ -77,7 +87,7 @@ def decode_recording(
 
 
 def _find_cues(recording: Recording, reader: CueReader) -> dict[int, Cue]:
-    """Each cue by its sample. One that two classes claim has no label."""
+    """Return the cues by their samples. Where two classes coincide, the cue has no label."""
     cues: dict[int, Cue] = {}
     for event in recording.events:
         if (cue := reader.read(event)) is None:
@@ -115,18 +125,10 @@ def _sliding(model: SavedModel, signal: Recording, step: float) -> Decoded:
     return Decoded(table, f"Decoded {len(table)} sliding windows, one every {every:.3g} s.")
 
 
-def _commands(
-    model: SavedModel, signal: Recording, rule: CommandRule, cues: Mapping[int, Cue]
-) -> Decoded:
-    grid = model.manifest.sliding_starts(0, signal.n_samples, rule.step)
-    starts, predictions = _decode(model, signal, np.array(grid, np.int64))
-    return Decoded(*command_table(model.manifest, rule, starts, predictions, cues))
-
-
 def _decode(
     model: SavedModel, signal: Recording, starts: Indices, offset: int = 0
 ) -> tuple[Indices, Array]:
-    """The predictions for those windows that are whole, with their starts."""
+    """Return the starts and predictions of the windows that can be decoded; warn of the rest."""
     n_times = model.manifest.n_times
     verdicts = judge_windows(signal, starts, n_times, offset)
     reasons = {
@@ -148,9 +150,10 @@ def _decode(
         cause, remedy = explain(unlike.values(), model.manifest, model.adapting)
         if len(unlike) == len(predictions):
             raise UserError(f"{signal.origin} is {UNLIKE} throughout: {cause}.", remedy)
+        advice = f" {remedy}" if len(unlike) > _ARTEFACTS * len(predictions) else ""
         log.warning(
             f"No decision on {len(unlike)} of {len(predictions)} windows, which are {UNLIKE}: "
-            f"{cause}." + f" {remedy}" * (len(unlike) > _ARTEFACTS * len(predictions))
+            f"{cause}.{advice}"
         )
     finite = np.isfinite(predictions).all(axis=1)
     if n_broken := np.count_nonzero(~finite) - len(unlike):
@@ -158,19 +161,10 @@ def _decode(
     return starts[whole][finite], predictions[finite]
 
 
-def _trajectory(model: SavedModel, signal: Recording, original: Recording, step: float) -> Decoded:
-    decoded = _sliding(model, signal, step)
-    # Most recordings that are decoded have no tracked movement to compare with.
-    with suppress(UserError):
-        correlations = _correlations(model.manifest, signal, original, decoded.table, step)
-        return replace(decoded, summary=f"{decoded.summary}\n{correlations}")
-    return decoded
-
-
 def _correlations(
     manifest: Manifest, signal: Recording, original: Recording, table: pd.DataFrame, step: float
 ) -> str:
-    """Pearson r with the recording's own targets, prepared by the task as in training."""
+    """Return a sentence on Pearson r with the recording's targets, prepared as in training."""
     from rolandic.data.tasks.trajectory_task import TrajectoryTask
 
     task = TrajectoryTask.parse({**manifest.training.task, "step": step}, "task")

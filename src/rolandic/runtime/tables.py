@@ -21,7 +21,7 @@ def prediction_table(
     predictions: Array,
     labels: Sequence[str | None] | None = None,
 ) -> pd.DataFrame:
-    """`onset`, then `label`, `prediction` and `p_CLASS`, or a column for each coordinate."""
+    """Return the table of `onset`, `label`, `prediction` and `p_CLASS`, or of the coordinates."""
     leading: dict[str, object] = {"onset": onsets}
     if manifest.goal == "classes":
         if labels is not None:
@@ -32,7 +32,7 @@ def prediction_table(
 
 
 def holds_predictions(manifest: Manifest, file: Path) -> bool:
-    """Whether `predict` wrote the file, going by its columns and its line ending.
+    """Return whether `predict` wrote the file, going by its columns and its line ending.
 
     A live log has more columns, and so has a table that the user added to.
     """

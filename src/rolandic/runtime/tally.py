@@ -25,7 +25,7 @@ class Tally:
 
     @property
     def chance(self) -> float:
-        """The accuracy that guessing exceeds at most 5 % of the time."""
+        """Return the accuracy that guessing exceeds at most 5 % of the time."""
         return chance_accuracy(np.array(self._truth))
 
     def __str__(self) -> str:

@@ -15,7 +15,7 @@ _CAP = "Check that the cap is on, and that its reference and ground have contact
 def explain(
     verdicts: Collection[Unlike], manifest: Manifest, adapting: bool, *, in_python: bool = False
 ) -> tuple[str, str]:
-    """The commonest cause among some withheld windows, and its remedy."""
+    """Return the commonest cause among some withheld windows, and its remedy."""
     measure = Counter(one.measure for one in verdicts).most_common(1)[0][0]
     alike = [one for one in verdicts if one.measure == measure]
     factor = float(np.median([one.factor for one in alike]))

@@ -20,6 +20,7 @@ from rolandic.data.trials import Trials
 from rolandic.evaluation.scoring import Pipeline
 from rolandic.models.decoder import ClosedFormDecoder, Split
 from rolandic.models.registry import decoder_class
+from rolandic.runtime.export import checked_graph as checking
 from rolandic.runtime.export import conversion as exporting
 from rolandic.runtime.inference_module import InferenceModule, require_savable
 from rolandic.runtime.model_folder import write_folder
@@ -66,7 +67,7 @@ def test_every_model_gives_the_same_answers_after_save_load_and_export(
     if name == "braindecode":
         pytest.importorskip("braindecode")
     else:  # ours must not need the slow exporter
-        monkeypatch.setattr(exporting, "EXPORTERS", exporting.EXPORTERS[:1])
+        monkeypatch.setattr(checking, "EXPORTERS", checking.EXPORTERS[:1])
     config, trials = preset("model", name), noise_trials(goal)
     if not decoder_class(config["family"]).savable:
         with pytest.raises(UserError, match="cannot be saved"):

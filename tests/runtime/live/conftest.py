@@ -1,13 +1,25 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from rolandic.common.csv_files import read_csv
+from rolandic.runtime.saved_model import load
+from tests.support.deployment import deployed
+from tests.support.manual import ROOT
 
-SCENARIOS = Path(__file__).parents[2] / "support" / "lsl_scenarios.py"
+SCENARIOS = ROOT / "tests" / "support" / "lsl_scenarios.py"
+
+
+@pytest.fixture(scope="session")
+def files(tmp_path_factory):
+    return deployed(tmp_path_factory.getbasetemp())
+
+
+@pytest.fixture(scope="session")
+def model(files):
+    return load(files.onnx)
 
 
 @pytest.fixture

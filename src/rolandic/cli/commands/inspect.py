@@ -2,9 +2,9 @@
 
 import argparse
 from collections.abc import Sequence
-from pathlib import Path
 
 from rolandic.cli.console import output
+from rolandic.cli.model_arguments import path
 from rolandic.cli.read_options import add_read_options, read_options
 
 
@@ -15,7 +15,7 @@ def _parser() -> argparse.ArgumentParser:
         "command that would benchmark it.",
     )
     parser.add_argument(
-        "recording", type=Path, metavar="RECORDING", help="a file, or a folder of recordings"
+        "recording", type=path, metavar="RECORDING", help="a file, or a folder of recordings"
     )
     parser.add_argument(
         "--pattern",
@@ -32,8 +32,7 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.cli.inspection_text import inspection_lines
     from rolandic.workflows.inspect.run import inspect_path
 
-    path, options = arguments.recording.expanduser(), read_options(arguments)
-    inspection = inspect_path(path, options, arguments.pattern)
+    inspection = inspect_path(arguments.recording, read_options(arguments), arguments.pattern)
     for line in inspection_lines(inspection):
         output.print(line, soft_wrap=True)
     return 0

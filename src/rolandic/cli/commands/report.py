@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rolandic.cli.console import output
+from rolandic.cli.model_arguments import path
 from rolandic.common.outputs import first_bytes, require_free_file
 
 
@@ -18,9 +19,9 @@ def _parser() -> argparse.ArgumentParser:
         epilog="example: rolandic report runs/first runs/second --out comparison.html",
     )
     parser.add_argument(
-        "runs", nargs="+", type=Path, metavar="RUN", help="the `out` folder of a benchmark or sweep"
+        "runs", nargs="+", type=path, metavar="RUN", help="the `out` folder of a benchmark or sweep"
     )
-    parser.add_argument("--out", required=True, type=Path, metavar="FILE", help="the HTML page")
+    parser.add_argument("--out", required=True, type=path, metavar="FILE", help="the HTML page")
     parser.add_argument("--overwrite", action="store_true", help="replace another kind of file")
     return parser
 
@@ -33,13 +34,8 @@ def _is_a_report(file: Path) -> bool:
 
 def main(argv: Sequence[str]) -> int:
     arguments = _parser().parse_intermixed_args(argv)
-    page = arguments.out.expanduser()
-    inputs = [
-        file
-        for run in arguments.runs
-        for file in run.expanduser().glob("*.*")
-        if file.suffix.lower() != ".html"
-    ]
+    page = arguments.out
+    inputs = [f for run in arguments.runs for f in run.glob("*.*") if f.suffix.lower() != ".html"]
     require_free_file(
         page, "an earlier report", _is_a_report, overwrite=arguments.overwrite, inputs=inputs
     )
@@ -48,7 +44,7 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.results.run_folder import open_run
 
     # A folder that is named twice would be compared with itself.
-    folders = {path.expanduser().resolve(): path.expanduser() for path in arguments.runs}
+    folders = {run.resolve(): run for run in arguments.runs}
     counts = Counter(folder.name for folder in folders)
     runs = [
         replace(

@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING
 from rich.live import Live
 
 from rolandic.cli.console import messages, output
-from rolandic.cli.model_arguments import add_model_arguments, check_table_path, name, path, positive
+from rolandic.cli.model_arguments import (
+    add_model_arguments,
+    check_table_path,
+    name,
+    names,
+    path,
+    positive,
+)
 from rolandic.signal.timestamps import MAX_GAP
 
 if TYPE_CHECKING:
@@ -23,10 +30,7 @@ log = logging.getLogger(__name__)
 _TIMES = {
     "--duration": (math.inf, "end after this much signal"),
     "--wait": (30.0, "end when no signal has come for this long (default: %(default)g)"),
-    "--max-gap": (
-        MAX_GAP,
-        "the longest loss that jitter may hide (default: %(default)g)",
-    ),
+    "--max-gap": (MAX_GAP, "the longest loss that jitter may hide (default: %(default)g)"),
 }
 
 
@@ -74,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--units", choices=("V", "mV", "uV", "nV"), help="in place of the stream's own")
     add(
         "--channel-names",
-        type=lambda text: [part.strip() for part in text.split(",")],
+        type=names,
         metavar="A,B,C",
         help="all of the stream's channels in order, in place of its own names",
     )
@@ -100,20 +104,17 @@ def main(argv: Sequence[str]) -> int:
         if not math.isfinite(cue_delay):
             parser.error("--cue-delay is not a finite number")
         model.manifest = model.manifest.changed(cue_delay=cue_delay)
-    out = _log_path(arguments.pop("out"), source, overwrite=arguments.pop("overwrite"))
+    out = arguments.pop("out") or Path("runs", time.strftime("stream-%Y%m%d-%H%M%S.csv"))
+    # A live session cannot be repeated, so not even an earlier log is replaced unasked.
+    check_table_path(
+        out, "empty", lambda file: False, [source], overwrite=arguments.pop("overwrite")
+    )
     for note in cautions(model.manifest):
         log.warning(note)
     session = Session(model, StreamOptions(out, labels=dict(arguments.pop("label")), **arguments))
     _run(session)
     output.print(session.summary(), soft_wrap=True)
     return 0
-
-
-def _log_path(chosen: Path | None, model: Path, *, overwrite: bool) -> Path:
-    out = chosen or Path("runs", time.strftime("stream-%Y%m%d-%H%M%S.csv"))
-    # A live session cannot be repeated, so not even an earlier log is replaced unasked.
-    check_table_path(out, "empty", lambda file: False, [model], overwrite=overwrite)
-    return out
 
 
 def _run(session: "Session") -> None:

@@ -24,8 +24,9 @@ def main(argv: Sequence[str]) -> int:
         lines.append(f"Cross-validated: {describe_estimate(training.estimate)}.")
     if manifest.commands is not None:
         lines.append(f"Commands: {describe_rates(manifest.commands.expected)}.")
-    lines += [SIMULATED] * training.simulated
-    flags = "--commands " * (manifest.commands is not None) + "--out decoded.csv"
+    if training.simulated:
+        lines.append(SIMULATED)
+    flags = "--out decoded.csv" if manifest.commands is None else "--commands --out decoded.csv"
     lines.append(f"Next: rolandic predict {shlex.quote(str(out))} RECORDING {flags}")
     output.print("\n".join(lines), soft_wrap=True)
     return 0

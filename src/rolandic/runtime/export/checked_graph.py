@@ -1,7 +1,6 @@
 """A module's ONNX graph, from the first exporter whose graph answers as torch does."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import signal
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
-from rolandic.runtime.export.exporters import EXPORTERS, Exporter, onnx_graph
+from rolandic.runtime.export.exporters import EXPORTERS, onnx_graph
 from rolandic.runtime.export.onnx_file import OnnxGraph, outside_parts
 from rolandic.runtime.inference_module import InferenceModule
 from rolandic.runtime.manifest import Manifest
@@ -29,15 +28,13 @@ class CheckedGraph(NamedTuple):
     difference: float  # the largest from torch
 
 
-def checked_graph(
-    inference: InferenceModule, manifest: Manifest, remedy: str, exporters: Sequence[Exporter] = ()
-) -> CheckedGraph:
-    """Raises a UserError that names what prevents it."""
+def checked_graph(inference: InferenceModule, manifest: Manifest, remedy: str) -> CheckedGraph:
+    """Return the first graph that answers as torch does, or raise a UserError that says why not."""
     probes, name = _probe_windows(inference, manifest), manifest.model.name
     expected = inference.answer(probes)
     errors: list[Exception] = []
     differences: list[float] = []
-    for exporter in exporters or EXPORTERS:
+    for exporter in EXPORTERS:
         try:
             model = onnx_graph(exporter, inference, probes[:2])
             if reason := outside_parts(model):
@@ -71,7 +68,7 @@ def checked_graph(
 
 
 def _obstacle(errors: list[Exception]) -> str:
-    """The last exporter knows the most operations, so its word counts first."""
+    """Return why the export failed. The last exporter knows most operations, so it is preferred."""
     for error in reversed(errors):
         if found := _OPERATION.search(str(error)):
             tracers = _OPERATION.search(str(errors[0]))
@@ -81,7 +78,7 @@ def _obstacle(errors: list[Exception]) -> str:
 
 
 def _probe_windows(inference: InferenceModule, manifest: Manifest) -> Array:
-    """Noise with the falling spectrum and the amplitudes of brain signals, filtered like them."""
+    """Return noise with the spectrum and amplitudes of brain signals, filtered like them."""
     layout, cleaning = inference.decoder.layout, inference.cleaning
     n_chans = layout.n_chans if cleaning is None else cleaning.shape[1]
     shape = (len(_PROBE_MICROVOLTS), n_chans, layout.n_times)
@@ -92,7 +89,7 @@ def _probe_windows(inference: InferenceModule, manifest: Manifest) -> Array:
 
 
 def _compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[float, bool]:
-    """The largest difference, and whether the two agree."""
+    """Return the largest difference, and whether the two agree."""
     if exported.shape != expected.shape:
         raise ValueError("its graph is tied to one batch size")
     # Coordinates may be in any unit, so large ones are held to the tolerance relatively.

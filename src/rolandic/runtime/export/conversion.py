@@ -7,7 +7,6 @@ import onnx
 from rolandic.common.outputs import require_free_file
 from rolandic.common.storage import write_bytes
 from rolandic.runtime.export.checked_graph import checked_graph
-from rolandic.runtime.export.exporters import EXPORTERS
 from rolandic.runtime.export.onnx_file import OnnxGraph, sealed_bytes
 from rolandic.runtime.model_folder import files_of, read_folder
 
@@ -21,7 +20,7 @@ def export(folder: Path, out: Path, *, overwrite: bool = False) -> float:
         assert manifest.graph is not None
         graph, difference = engine.content, manifest.graph.difference
     else:
-        graph, difference = checked_graph(engine, manifest, _STILL_USABLE, EXPORTERS)
+        graph, difference = checked_graph(engine, manifest, _STILL_USABLE)
     content = sealed_bytes(
         onnx.ModelProto.FromString(graph), manifest.anonymous().changed(graph=None)
     )

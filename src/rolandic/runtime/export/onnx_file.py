@@ -16,7 +16,7 @@ _ONLY_FATAL_LOGS = 4
 
 
 class OnnxGraph:
-    """Runs on one thread: a window is too small to share, and the amplifier needs a core too."""
+    """Runs a graph, on one thread: a window is too small to share, and the amplifier needs one."""
 
     def __init__(self, content: bytes) -> None:
         options = onnxruntime.SessionOptions()
@@ -37,7 +37,7 @@ class OnnxGraph:
 
 
 def sealed_bytes(model: onnx.ModelProto, manifest: Manifest) -> bytes:
-    """The file's content: the graph, with the manifest and their digest in its metadata."""
+    """Return the file's content: the graph, with the manifest and their digest in its metadata."""
     sealed = manifest.sealed(_without_metadata(model))
     onnx.helper.set_model_props(model, {METADATA_KEY: sealed.text()})
     return bytes(model.SerializeToString(deterministic=True))
@@ -49,7 +49,7 @@ def _without_metadata(model: onnx.ModelProto) -> bytes:
 
 
 def all_parts(message: Message) -> Iterator[Message]:
-    """A protobuf message and all that it holds, however deep."""
+    """Yield a protobuf message and all that it holds, however deep."""
     yield message
     for field, value in message.ListFields():
         if field.message_type is not None:
@@ -58,7 +58,7 @@ def all_parts(message: Message) -> Iterator[Message]:
 
 
 def outside_parts(model: onnx.ModelProto) -> str | None:
-    """Why the graph is not self-contained, if it is not."""
+    """Return why the graph is not self-contained, or None if it is."""
     for part in all_parts(model):
         if isinstance(part, onnx.TensorProto) and (part.external_data or part.data_location):
             return "it refers to external data in other files"
@@ -80,7 +80,7 @@ def read_onnx(path: Path) -> tuple[Manifest, OnnxGraph]:
 
 
 def open_graph(content: bytes, manifest: Manifest, path: Path) -> OnnxGraph:
-    """The graph that a model's folder holds in place of code."""
+    """Check and start the graph that a model's folder holds in place of code."""
     _require_self_contained(_parsed(content, path), path)
     return _started(content, manifest, path)
 

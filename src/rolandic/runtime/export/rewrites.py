@@ -18,7 +18,7 @@ def _renorm(input: Tensor, p: float, dim: int, maxnorm: float) -> Tensor:
 
 
 def _padded_by_hand(convolve: Callable[..., Tensor], arguments: Sequence[Any]) -> Tensor:
-    """onnxruntime has no `same` padding for a dilated kernel."""
+    """Pad and then convolve, since onnxruntime has no `same` padding for a dilated kernel."""
     signal, weight, bias, stride, _, dilation, groups = arguments
     spans = np.multiply([int(size) - 1 for size in weight.shape[2:]], dilation).tolist()
     sides = [side for span in reversed(spans) for side in (span // 2, span - span // 2)]
@@ -26,7 +26,7 @@ def _padded_by_hand(convolve: Callable[..., Tensor], arguments: Sequence[Any]) -
 
 
 class _Substitutes(TorchFunctionMode):
-    """While any such mode is on, torch also leaves its fused transformer layers aside."""
+    """Replaces what ONNX lacks. Any such mode also turns torch's fused transformer layers off."""
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -54,7 +54,7 @@ class Rewritten(nn.Module):
 
 
 def for_any_batch(model: onnx.ModelProto) -> onnx.ModelProto:
-    """A graph for one window, made to scan a batch. Tracing often freezes the batch size."""
+    """Make a graph for one window loop over a batch, since tracing often freezes its size."""
     graph = model.graph
     (one,), (answer,) = graph.input, graph.output
     window = [size.dim_value for size in one.type.tensor_type.shape.dim[1:]]

@@ -40,9 +40,10 @@ def _microvolts_per(unit: str | None) -> float | None:
 
 
 class Amplifier:
-    """`names` and `unit` replace what the stream declares.
+    """Picks a model's channels from a stream by name, and turns them into microvolts.
 
-    A channel that is flat from the start is interpolated, as in a file, for as long as it stays so.
+    `names` and `unit` replace what the stream declares. A channel that is flat from the start is
+    interpolated, as in a file, for as long as it stays so.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class Amplifier:
         note_resampling(f"The stream '{stream.name}'", stream.sfreq, manifest.sfreq)
 
     def microvolts(self, values: Array) -> Array:
-        """(times, the stream's channels) -> float32 (the model's channels, times)."""
+        """Turn (times, the stream's channels) into float32 (the model's channels, times)."""
         with np.errstate(over="ignore"):
             samples = (values.T * self._scales).astype(np.float32)
         if self._mending is not None:
@@ -91,7 +92,7 @@ class Amplifier:
         return samples[self._rows]
 
     def _check(self, signal: Array) -> None:
-        """Look at the first live second, before the first decision."""
+        """Check the units and find flat channels in the first second, before any decision."""
         # A grid's contacts may bear the names of scalp electrodes, such as C3.
         kind = "ecog" if self._manifest.training.implanted else "eeg"
         whole = Recording(signal, self._sfreq, self._names, (kind,) * len(signal), self._origin)

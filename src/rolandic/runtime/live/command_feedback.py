@@ -23,6 +23,8 @@ _LOG_ODDS_TO_THE_MARK = 5.0
 
 
 class CommandFeedback(Feedback):
+    """The display of a self-paced model: evidence that rises towards the threshold."""
+
     def __init__(self, manifest: Manifest, rule: CommandRule) -> None:
         super().__init__(manifest)
         self._rule = rule
@@ -30,7 +32,7 @@ class CommandFeedback(Feedback):
         self._command, self._command_at = "", -math.inf
 
     def take(self, decision: Decision) -> None:
-        """The accuracy at the cues is not shown: it would say nothing of the time between them."""
+        """Show a decision. Trials are not scored, since that says nothing of the time between."""
         if decision.cue is None:
             self._answer = decision.answer
         if decision.command is not None:
@@ -39,12 +41,12 @@ class CommandFeedback(Feedback):
             log.info(f"{decision.time:8.1f} s  command {decision.command}")
 
     def _class_lines(self, width: int, height: int) -> list[Text]:
-        movements, big = self._manifest.outputs[1:], width * (height >= ROWS_FOR_BIG_TEXT)
+        movements, big = self._manifest.outputs[1:], width if height >= ROWS_FOR_BIG_TEXT else 0
         evidence = np.zeros(len(movements)) if self._answer is None else evidence_of(self._answer)
         fresh = self._seconds - self._command_at <= _COMMAND_LINGERS
-        top = [*big_text(self._asked_for(self._cue).replace("_", " "), big, "bold"), Text()]
+        top = [*big_text(self._asked_for(self._cue), big, "bold"), Text()]
         bottom = [
-            *big_text(self._command.replace("_", " ") * fresh, big, "bold bright_green"),
+            *big_text(self._command if fresh else "", big, "bold bright_green"),
             Text(f"{self.n_commands} command(s); threshold {self._rule.threshold:.1%}"),
         ]
         figures = ["" if self._answer is None else f"{value:.0%}" for value in evidence]
@@ -57,6 +59,6 @@ class CommandFeedback(Feedback):
         return (cue.label or cue.marker) if cue and lasts else ""
 
     def _shares(self, evidence: Array) -> Array:
-        """In log odds, or a threshold such as 0.999 would leave nothing to see."""
+        """Return the bars' lengths, in log odds so that a threshold of 0.999 leaves room to see."""
         *odds, bar = logit(np.clip([*evidence, self._rule.threshold], 1e-15, 1 - 1e-15))
         return np.asarray(_MARK * (1 + (np.array(odds) - bar) / _LOG_ODDS_TO_THE_MARK))

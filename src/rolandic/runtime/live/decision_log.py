@@ -14,7 +14,10 @@ _FLUSH_SECONDS = 0.5
 
 
 class DecisionLog:
-    """The file appears, or replaces an earlier one, with the first decision."""
+    """Appends decisions to a CSV file as they come, so that a crash loses little.
+
+    The file appears, or replaces an earlier one, only with the first decision.
+    """
 
     def __init__(self, path: Path, manifest: Manifest) -> None:
         self._path, self._manifest = path, manifest
@@ -31,12 +34,11 @@ class DecisionLog:
         waiting, self._waiting, self._flushed_at = self._waiting, [], time.monotonic()
         if not waiting:
             return
-        # A command has a row of its own, after that of the window which completed it.
-        rows = [
-            (one, kind)
-            for one in waiting
-            for kind in ["trial" if one.cue else "window", *["command"] * bool(one.command)]
-        ]
+        rows = []
+        for one in waiting:
+            rows.append((one, "trial" if one.cue else "window"))
+            if one.command:  # it has a row of its own, after the window that completed it
+                rows.append((one, "command"))
         made = [one for one, _ in rows]
         table = prediction_table(
             self._manifest,

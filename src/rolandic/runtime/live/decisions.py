@@ -24,7 +24,7 @@ class Decision:
 
 
 class Decider:
-    """It keeps what one session's decisions pass on to the next."""
+    """Decides on whole windows, and keeps the state of adaptation and of commands between them."""
 
     def __init__(self, model: SavedModel, step: float, *, adapt: bool = False) -> None:
         self._manifest = model.manifest
@@ -36,9 +36,9 @@ class Decider:
             self._detector = CommandDetector(rule, model.manifest.layout)
 
     def decide(self, stretch: Stretch, start: int, cue: Cue | None) -> Decision | Unlike | None:
-        """The decision, or why it is withheld, or None where the answer is not finite.
+        """Return the decision, or why it is withheld, or None if the answer is not finite.
 
-        Sliding windows come in the order of time.
+        Sliding windows must come in the order of time.
         """
         manifest, end = self._manifest, start + self._manifest.n_times
         window = np.ascontiguousarray(stretch.signal.between(start, end)[None])

@@ -78,7 +78,7 @@ class LiveDecoder:
     def mark(self, stamp: float, cue: Cue) -> list[Decision]:
         """Take a marker, before or after the samples that it belongs to.
 
-        Once a marker of the training files has come, those that only bear a class's name are none.
+        Once a marker of the training files has come, one that only bears a class's name is ignored.
         """
         if not (cue.by_name or self._knows_the_markers):
             self._knows_the_markers = True
@@ -88,15 +88,15 @@ class LiveDecoder:
         self._cues.append((stamp, cue))
         if len(self._cues) > _MOST_WAITING_CUES:
             self._skip(*self._cues.popleft())
-        return self._trials()
+        return self._decide_trials()
 
     def push(self, samples: Array, stamps: Array) -> list[Decision]:
         """Take (the model's channels, times) in microvolts, with a timestamp for each sample."""
         return self._take_timed(*self.timing.push(samples, stamps))
 
     def interrupt(self) -> list[Decision]:
-        """The stream has ended: the decisions that its last samples allow."""
-        return self._take_timed(*self.timing.finish()) + self._seam()
+        """End the stream, and return the decisions that its last samples allow."""
+        return self._take_timed(*self.timing.finish()) + self._break_signal()
 
     def close(self) -> list[Decision]:
         decisions = self.interrupt()
@@ -109,7 +109,7 @@ class LiveDecoder:
 
     @property
     def deciding(self) -> bool:
-        """Whether the newest window has a decision, and no later samples are in doubt."""
+        """Return whether the newest window has a decision, and no later samples are in doubt."""
         stretch = self._stretch
         if stretch is None or self.timing.newest - stretch.newest_stamp > _STALE_SECONDS:
             return False
@@ -120,7 +120,7 @@ class LiveDecoder:
         decisions = []
         for start, stop in pairwise(sorted({0, *np.flatnonzero(jumps).tolist(), len(stamps)})):
             if jump := float(jumps[start]):
-                decisions += self._seam()
+                decisions += self._break_signal()
             if jump > 0:
                 n_lost = round(jump * self._sfreq)
                 self.report("gaps", f"A gap of {jump:.3g} s ({n_lost:,} samples) in the signal")
@@ -135,10 +135,12 @@ class LiveDecoder:
                 self.seconds += max(n_lost, 0) / self._sfreq
                 self._dropped_at = math.nan
             self._last_stamp = float(stamps[stop - 1])
-            decisions += self._take(self._health.push(samples[:, start:stop], stamps[start:stop]))
+            decisions += self._take_checked(
+                self._health.push(samples[:, start:stop], stamps[start:stop])
+            )
         return decisions
 
-    def _take(self, checked: Checked) -> list[Decision]:
+    def _take_checked(self, checked: Checked) -> list[Decision]:
         samples, stamps, faults = checked
         for fault in faults:
             warning = fault.warning(self.seconds + fault.sample / self._sfreq)
@@ -160,11 +162,11 @@ class LiveDecoder:
                 self._next_start = self._stretch.signal.first
             self._stretch.push(samples[:, start:stop], stamps[start:stop])
             self.seconds = self._stretch.end
-            decisions += self._slide(self._stretch) + self._trials()
+            decisions += self._slide(self._stretch) + self._decide_trials()
         return decisions
 
-    def _seam(self) -> list[Decision]:
-        return self._take(self._health.finish()) + self._end_stretch()
+    def _break_signal(self) -> list[Decision]:
+        return self._take_checked(self._health.finish()) + self._end_stretch()
 
     def _end_stretch(self) -> list[Decision]:
         stretch, self._stretch = self._stretch, None
@@ -173,7 +175,7 @@ class LiveDecoder:
         stretch.finish()
         if stretch.has_window:
             self._ended.append(stretch)
-        return self._slide(stretch) + self._trials()
+        return self._slide(stretch) + self._decide_trials()
 
     def _slide(self, stretch: Stretch) -> list[Decision]:
         starts = self._manifest.sliding_starts(self._next_start, stretch.signal.stop, self._step)
@@ -181,7 +183,7 @@ class LiveDecoder:
             self._next_start = starts[-1] + 1
         return [made for start in starts for made in self._decide(stretch, start, None)]
 
-    def _trials(self) -> list[Decision]:
+    def _decide_trials(self) -> list[Decision]:
         decisions = []
         for stamp, cue in list(self._cues):
             for stretch in filter(None, [*self._ended, self._stretch]):
@@ -199,7 +201,7 @@ class LiveDecoder:
         return decisions
 
     def _has_gap_after(self, marker: float) -> bool:
-        """Whether a gap parts its cue from its window. A file loses such a trial too."""
+        """Return whether a gap lies between a cue and its window."""
         cue = marker + self._manifest.cue_delay
         return any(cue <= before < cue + self._manifest.tmin for before in self._gaps)
 
@@ -220,10 +222,8 @@ class LiveDecoder:
             self._reported_at[kind] = self.seconds
             cause, remedy = explain([unlike], self._manifest, self._adapt)
             what = f"on a trial of '{cue.marker}'" if cue else f"at {self.seconds:.1f} s"
-            log.warning(
-                f"No decision {what}, since the signal is {UNLIKE}: {cause}."
-                + f" {remedy}" * (cue is None)
-            )
+            advice = "" if cue else f" {remedy}"
+            log.warning(f"No decision {what}, since the signal is {UNLIKE}: {cause}.{advice}")
 
     def _skip(self, stamp: float, cue: Cue) -> None:
         self.problems["skipped trials"] += 1

@@ -53,7 +53,7 @@ class Feedback:
         )
 
     def advance(self, seconds: float, problems: Mapping[str, int], deciding: bool) -> None:
-        """A bar from before a break would be a stale decision, so it is taken down."""
+        """Move the clock on. While nothing is decided, the bar is taken down, since it is stale."""
         self._seconds, self._problems = seconds, problems
         if not deciding:
             self._answer = None
@@ -83,7 +83,7 @@ class Feedback:
         cue = self._cue if 0 <= elapsed <= self._manifest.layout.tmax + _CUE_LINGERS else None
         headline = (cue.label or cue.marker) if cue else "" if self.has_markers else leader or ""
         big = width if height >= ROWS_FOR_BIG_TEXT else 0
-        top = [*big_text(headline.replace("_", " "), big, "bold"), Text()]
+        top = [*big_text(headline, big, "bold"), Text()]
         bottom = self._accuracy_lines(big) if self.has_markers else []
         on_cue = None if cue is None or cue.label is None else cue.label == leader
         colour = {None: "bright_cyan", True: "bright_green", False: "bright_yellow"}[on_cue]
@@ -102,7 +102,8 @@ class Feedback:
         if self.source is None:
             return Text("Waiting for a stream. Ctrl-C ends.", "bold")
         parts = [self.source, f"{self._seconds:.0f} s"]
-        parts += ["SIMULATED training data"] * self._manifest.training.simulated
+        if self._manifest.training.simulated:
+            parts.append("SIMULATED training data")
         parts += [listing(f"{kind}: {count}" for kind, count in self._problems.items())]
         if self._answer is None:
             return Text(" | ".join(filter(None, ["NO DECISION", *parts])), "bold reverse red")

@@ -7,7 +7,7 @@ from rolandic.common.arrays import Array
 
 
 class History:
-    """Samples are addressed by their number since the first one; the last `keep` are held."""
+    """Holds the last `keep` samples of a signal, addressed by their number since its start."""
 
     def __init__(self, n_rows: int, keep: int, dtype: DTypeLike, first: int = 0) -> None:
         self._keep = keep
@@ -15,7 +15,7 @@ class History:
         self.first = self.stop = first
 
     def append(self, samples: Array) -> None:
-        """(rows, at most `keep` samples)."""
+        """Add samples of shape (rows, times), at most `keep` at once."""
         if self.stop - self.first + samples.shape[1] > self._values.shape[1]:
             self._values[:, : self._keep] = self.between(self.stop - self._keep, self.stop)
             self.first = self.stop - self._keep
@@ -23,5 +23,5 @@ class History:
         self.between(self.stop - samples.shape[1], self.stop)[:] = samples
 
     def between(self, start: int, stop: int) -> Array:
-        """A view, valid until the next `append`."""
+        """Return a view of these samples, which is valid until the next `append`."""
         return self._values[:, start - self.first : stop - self.first]

@@ -86,7 +86,7 @@ class _Listener(threading.Thread):
             while not self.stopping.is_set():
                 streams = sorted(lsl.resolve_streams(_SEARCH_SECONDS), key=lambda one: one.name)
                 self.seen = [one.name for one in streams if not _is_ours(one)]
-                if (chosen := self._choose(streams)) is not None:
+                if (chosen := self.choose(streams)) is not None:
                     # After a drop, only the same stream is accepted, and never a neighbour's.
                     self.wanted, self._host = chosen.name, chosen.hostname
                     self._follow(chosen)
@@ -120,7 +120,7 @@ class _Listener(threading.Thread):
                 return self._messages.put(message, timeout=0.1)
 
     def _the_only(self, streams: list[Any], what: str, flag: str) -> Any:
-        """The one stream that fits, or None. Between several it does not guess."""
+        """Return the one stream that fits, or None if there is none. Several are an error."""
         found = [
             one
             for one in streams
@@ -132,7 +132,8 @@ class _Listener(threading.Thread):
             raise UserError(f"several streams {what}: {names}.", remedy)
         return found[0] if found else None
 
-    def _choose(self, streams: list[Any]) -> Any:
+    def choose(self, streams: list[Any]) -> Any:
+        """Return the stream to follow, or None if it is not there yet."""
         raise NotImplementedError
 
     def _drain(self, inlet: lsl.StreamInlet, info: Any) -> None:
@@ -160,11 +161,7 @@ def _scaling_factors(info: Any) -> list[float]:
 class SignalListener(_Listener):
     is_signal = True
 
-    def among(self, streams: list[Any]) -> Any:
-        """The stream that it follows, or is about to."""
-        return self._choose(streams)
-
-    def _choose(self, streams: list[Any]) -> Any:
+    def choose(self, streams: list[Any]) -> Any:
         signals = [one for one in streams if one.sfreq > 0 and one.dtype != "string"]
         if self.wanted is None:
             signals = [one for one in signals if one.stype.lower() in _BRAIN_TYPES or not one.stype]
@@ -198,7 +195,7 @@ class MarkerListener(_Listener):
         super().__init__(wanted, messages)
         self._signal, self._passed_over = signal, set[str]()
 
-    def _choose(self, streams: list[Any]) -> Any:
+    def choose(self, streams: list[Any]) -> Any:
         if self.wanted is None:
             # A decoder's own commands are named like the cues, but are none.
             cues = [s for s in streams if s.stype.lower() in _MARKER_TYPES and not _is_ours(s)]
@@ -206,8 +203,8 @@ class MarkerListener(_Listener):
         return self._the_only(streams, "carry markers", "--marker-stream")
 
     def _of_this_session(self, cues: list[Any], streams: list[Any]) -> list[Any]:
-        """Those that are named after the signal, or else come from its computer or this one."""
-        if (signal := self._signal.among(streams)) is None:
+        """Return the marker streams named after the signal, or else from its host or this one."""
+        if (signal := self._signal.choose(streams)) is None:
             return []
         near = [one for one in cues if one.hostname in (signal.hostname, socket.gethostname())]
         for one in cues:

@@ -27,7 +27,7 @@ _configured = threading.Event()
 
 
 def configure_liblsl(*, this_computer_only: bool = False) -> None:
-    """The user's own lsl_api.cfg, with two additions unless it says otherwise.
+    """Give liblsl the user's lsl_api.cfg, with two additions unless that says otherwise.
 
     liblsl logs straight to the terminal. And without a network to multicast on, it finds only the
     newest stream on this computer, unless the computer is named as a peer. Only the first call
@@ -71,7 +71,7 @@ def stream_info(
 
 
 class Publisher:
-    """NAME-decisions carries each sliding window's answer, and NAME-trials each trial's.
+    """Sends each sliding window's answer on NAME-decisions, and each trial's on NAME-trials.
 
     A self-paced model's commands are the markers of NAME-commands.
     """
@@ -99,7 +99,7 @@ class Publisher:
             self._commands.push_sample([decision.command])
 
     def linger(self) -> None:
-        """Closing an outlet discards whatever is still on its way."""
+        """Wait a moment for consumers, since closing an outlet discards what is on its way."""
         outlets = self._commands, self._trials, self._windows
         if any(outlet and outlet.has_consumers for outlet in outlets):
             time.sleep(_LINGER_SECONDS)

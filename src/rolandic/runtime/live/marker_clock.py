@@ -25,7 +25,10 @@ _REMEDY = "Have both programs stamp with LSL's local_clock()."
 
 
 class MarkerClock(Generic[T]):
-    """`place_by` is "stamp" or "arrival" where the user has said which of them is right."""
+    """Places markers on the signal's clock: by their stamps, or by arrival if the clocks differ.
+
+    `place_by` is "stamp" or "arrival" where the user has said which of them is right.
+    """
 
     def __init__(self, place_by: str | None = None) -> None:
         self._place_by = place_by
@@ -68,7 +71,7 @@ class MarkerClock(Generic[T]):
         return placed
 
     def end(self, stamp: float, arrived: float) -> float:
-        """The time on the signal's clock up to which a marker that ends the session waits."""
+        """Return the time on the signal's clock at which an end marker ends the session."""
         if not self._chunks:
             return stamp
         lead, is_live = self._signal_lead(arrived)

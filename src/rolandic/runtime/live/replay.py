@@ -20,7 +20,7 @@ _MARKER_GRACE, _LINGER = 5.0, 2.0  # seconds for a consumer to find the markers,
 
 
 def timeline(recording: Recording) -> tuple[Array, list[tuple[float, str]]]:
-    """Each sample's time and each marker's (time, text), in seconds from the first sample."""
+    """Return each sample's time and each marker's (time, text), in seconds from the start."""
     breaks, samples = np.array(recording.breaks), np.arange(recording.n_samples)
     # A marker moves with its trial, which need not hold the cue itself.
     lead = recording.window[0] if recording.window else 0.0
@@ -34,7 +34,7 @@ def timeline(recording: Recording) -> tuple[Array, list[tuple[float, str]]]:
 
 
 def played_samples(recording: Recording) -> Indices:
-    """All but those in spans that are marked as bad, which a consumer then sees as gaps."""
+    """Return the samples outside the spans marked as bad, which a consumer then sees as gaps."""
     played = np.ones(recording.n_samples, bool)
     for start, stop in recording.in_samples(recording.bad_spans):
         played[max(start, 0) : max(stop, start + 1, 0)] = False
@@ -43,7 +43,7 @@ def played_samples(recording: Recording) -> Indices:
 
 
 def replay(recording: Recording, name: str, speed: float, wait: float) -> None:
-    """Timestamps follow the recording's own clock at any `speed`, and so do the decisions."""
+    """Play a recording and its markers. At any `speed`, the timestamps follow its own clock."""
     marker_outlet = lsl.StreamOutlet(
         stream_info(f"{name}-markers", "Markers", ["marker"], dtype="string")
     )

@@ -14,7 +14,10 @@ MEMORY_SECONDS = 30
 
 
 class Stretch:
-    """`signal` numbers its samples at the model's rate, from the start of the session."""
+    """An unbroken stretch of a live signal: resampled, filtered and remembered for a while.
+
+    `signal` numbers its samples at the model's rate, from the start of the session.
+    """
 
     def __init__(self, manifest: Manifest, sfreq: float, onset: float) -> None:
         self._manifest, self._sfreq, self._onset = manifest, sfreq, onset
@@ -27,7 +30,7 @@ class Stretch:
         self._stamps = History(1, math.ceil(seconds * sfreq), np.float64)
 
     def push(self, samples: Array, stamps: Array) -> None:
-        """At most a few seconds of (channels, times) in microvolts, with their steady times."""
+        """Add at most a few seconds of (channels, times) in microvolts, with their steady times."""
         self._stamps.append(stamps[None])
         self.signal.append(self._filter.push(self._resampler.push(samples)))
 
@@ -36,7 +39,7 @@ class Stretch:
 
     @property
     def end(self) -> float:
-        """Seconds from the session's first sample to the sample that would come next."""
+        """Return the seconds from the session's first sample to the sample that would come next."""
         return self._onset + self._stamps.stop / self._sfreq
 
     @property
@@ -48,7 +51,7 @@ class Stretch:
         return self.signal.stop - self.signal.first >= self._manifest.n_times
 
     def trial_start(self, stamp: float) -> int:
-        """The first sample of the window that belongs to a marker."""
+        """Return the first sample of the window that belongs to a marker."""
         manifest = self._manifest
         cue = round((self.onset_of(stamp) + manifest.cue_delay) * manifest.sfreq)
         return cue + manifest.first_sample
@@ -65,5 +68,5 @@ class Stretch:
         return round(self._onset + place / self._sfreq, 9)
 
     def stamp_of(self, onset: float) -> float:
-        """The inverse of `onset_of`, for recent moments."""
+        """Return the time on the stream's clock of a recent onset, as the inverse of `onset_of`."""
         return self.newest_stamp + onset - (self.end - 1 / self._sfreq)

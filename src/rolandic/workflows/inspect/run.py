@@ -25,10 +25,9 @@ from rolandic.data.sources.bids import Bids
 from rolandic.data.sources.file_source import FileSource
 from rolandic.data.sources.files import ONE_PERSON, Files, are_only_numbered
 from rolandic.data.tasks.class_guess import ClassGuess, guess_classes
-from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.tasks.unused_events import notes_on_unused, require_events
 from rolandic.workflows.inspect.signal_options import mend_signal
-from rolandic.workflows.inspect.suggestion import Suggestion, suggest_classes
+from rolandic.workflows.inspect.suggestion import Suggestion, class_task, suggest_classes
 from rolandic.workflows.inspect.survey import Survey, survey_runs
 
 _MOST_REMARKS = 5
@@ -93,7 +92,7 @@ def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -
 def _check_people(
     root: Path, entries: list[RecordingEntry], suggestion: Suggestion, doubts: list[str]
 ) -> str | None:
-    """Say how files that are only numbered are read. Returns the pattern that their dates show."""
+    """Note whether numbered files are people or runs; return a pattern if dates show runs."""
     files = [entry.path for entry in entries]
     suffix = files[0].suffix if len({file.suffix for file in files}) == 1 else ""
     if are_only_numbered(entries):
@@ -112,9 +111,7 @@ def _check_people(
 
 def _check_runs(source: FileSource, survey: Survey, suggestion: Suggestion) -> None:
     """Add what the benchmark would say of runs without trials and of stray labels."""
-    task = ClassTask.parse(
-        {"name": "suggested", "classes": suggestion.options["task.classes"]}, "task"
-    )
+    task = class_task(suggestion.options["task.classes"])
     subjects = defaultdict(list)
     for run in survey.runs:
         named = replace(run.recording, run=run.entry.run, condition=source.condition_of(run.entry))
@@ -147,7 +144,7 @@ def _source(path: Path, options: ReadOptions, pattern: str | None) -> FileSource
 
 
 def _physionet(entries: list[RecordingEntry]) -> tuple[str, dict[str, str]] | None:
-    """The pattern for the first of its tasks that is there, and that task's classes."""
+    """For PhysioNet's files, return the pattern and classes of the first task that is there."""
     matches = [_PHYSIONET_FILE.fullmatch(entry.path.name) for entry in entries]
     present = {match[1] for match in matches if match}
     for runs, classes in _PHYSIONET_TASKS if all(matches) else ():
@@ -180,7 +177,7 @@ def _task(
     known: dict[str, str] | None,
     shown: Recording,
 ) -> tuple[Suggestion, list[str]]:
-    """The options that choose a task and a model, and the doubts about them."""
+    """Return the options that choose a task and a model, and the doubts about them."""
     if len(guess.classes) > 1:
         doubt = (
             "It cannot tell which events are the classes. The candidates are "

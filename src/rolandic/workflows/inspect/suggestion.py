@@ -31,10 +31,14 @@ class Suggestion:
     remarks: list[str] = field(default_factory=list)  # why it has an option
 
 
+def class_task(classes: list[str] | dict[str, str]) -> ClassTask:
+    return ClassTask.parse({"name": "suggested", "classes": classes}, "task")
+
+
 def suggest_classes(
     survey: Survey, entries: Sequence[RecordingEntry], classes: list[str] | dict[str, str]
 ) -> Suggestion:
-    task = ClassTask.parse({"name": "suggested", "classes": classes}, "task")
+    task = class_task(classes)
     suggestion = Suggestion({"task.classes": classes})
     cues = [
         [(event, k) for event in run.recording.events if (k := task.class_of(event)) is not None]
@@ -46,15 +50,15 @@ def suggest_classes(
     suggestion.options["model"] = "csp_lda"
     counts: dict[tuple[str, str], Counter[int]] = defaultdict(Counter)
     for run, found in zip(survey.runs, cues, strict=True):
-        counts[run.entry.subject, run.entry.session].update(_whole(run, found, window))
+        counts[run.entry.subject, run.entry.session].update(_kept_classes(run, found, window))
     fewest = {key: min(n[k] for k in range(len(classes))) for key, n in counts.items() if n}
     _choose_folds(suggestion, survey, entries, fewest)
     _fit_band(suggestion, min(run.recording.sfreq for run in survey.runs))
     return suggestion
 
 
-def _whole(run: RunOutline, cues: Cues, window: Window) -> list[int]:
-    """The class of each trial that would be kept."""
+def _kept_classes(run: RunOutline, cues: Cues, window: Window) -> list[int]:
+    """Return the class of each trial that would be kept."""
     sfreq, delay = run.recording.sfreq, run.recording.cue_delay
     at_sample = defaultdict(set)
     for event, number in cues:
@@ -67,7 +71,7 @@ def _whole(run: RunOutline, cues: Cues, window: Window) -> list[int]:
 
 
 def _window(runs: Sequence[RunOutline], cues: Sequence[Cues]) -> Window:
-    """The usual one, unless it outlasts the trials, runs into the next class or loses many."""
+    """Return the usual window, shortened if it outlasts trials, meets the next or loses many."""
     own = [run.recording.window or DEFAULT_WINDOW for run in runs]
     # Files of one trial differ a little in length.
     start, stop = max(w[0] for w in own), sorted(w[1] for w in own)[len(own) // 20]
@@ -84,7 +88,10 @@ def _window(runs: Sequence[RunOutline], cues: Sequence[Cues]) -> Window:
             stop = max(start + _SHORTEST_WINDOW, math.floor(limit * 10) / 10)
     stops = [stop, *(shorter for shorter in (3.0, 2.0, 1.0, 0.5) if start < shorter < stop)]
     kept = [
-        sum(len(_whole(run, found, (start, end))) for run, found in zip(runs, cues, strict=True))
+        sum(
+            len(_kept_classes(run, found, (start, end)))
+            for run, found in zip(runs, cues, strict=True)
+        )
         for end in stops
     ]
     return start, next(end for end, n in zip(stops, kept, strict=True) if n >= 0.7 * max(kept))
@@ -96,7 +103,7 @@ def _choose_folds(
     entries: Sequence[RecordingEntry],
     fewest: dict[tuple[str, str], int],
 ) -> None:
-    """Every session is split by itself. Subjects or sessions that would fail are left out."""
+    """Set the number of folds, and leave out the subjects or sessions that would fail."""
     subjects = list(dict.fromkeys(entry.subject for entry in entries))
     is_alone = len(subjects) == 1
 

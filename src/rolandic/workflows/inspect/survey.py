@@ -51,7 +51,7 @@ class Survey:
 
 
 def survey_runs(source: FileSource) -> Survey:
-    entries = _within_reason(source.entries)
+    entries = _sampled(source.entries)
     survey = Survey(n_unread=len(source.entries) - len(entries))
     for entry in entries:
         try:
@@ -64,8 +64,11 @@ def survey_runs(source: FileSource) -> Survey:
     return survey
 
 
-def _within_reason(entries: list[RecordingEntry]) -> list[RecordingEntry]:
-    """Whole subjects, spread over the folder; of one that is too large, runs of every label."""
+def _sampled(entries: list[RecordingEntry]) -> list[RecordingEntry]:
+    """Return the recordings to read: all of them, or whole subjects spread over a large folder.
+
+    Of a subject who alone is too large, some runs of every label are kept.
+    """
     some = entries[:: math.ceil(len(entries) / 20)]
     size = sum(map(_n_bytes, some)) / len(some)
     most = int(np.clip(_MOST_BYTES / max(size, 1), 4, _MOST_FILES))
