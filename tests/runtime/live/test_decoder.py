@@ -1,6 +1,8 @@
 import pickle
+import shutil
 from dataclasses import replace
 from itertools import cycle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -188,7 +190,8 @@ def test_the_decoders_state_does_not_grow_over_an_hour(model):
     assert not live.problems
 
 
-def test_a_zero_phase_model_is_refused_with_the_option_that_retrains_it(rolandic, copy):
+def test_a_zero_phase_model_is_refused_with_the_option_that_retrains_it(rolandic, files):
+    copy = shutil.copytree(files.folder, Path("copy"))
     edit_manifest(copy, lambda manifest: manifest["filter"].update(zero_phase=True), reseal=True)
     outcome = rolandic("stream", copy)
     assert outcome.status == 2
