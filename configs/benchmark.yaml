@@ -5,7 +5,7 @@ defaults:
   - model: [fbcnet, eegnet, csp_lda]
   - protocol: within_session
   - task: left_right
-  - recipe: paper
+  - recipe: null # each network's own, which is `paper` unless its preset says otherwise
   - trainer: cpu
   - callbacks: []
   - logger: csv

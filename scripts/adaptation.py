@@ -19,9 +19,9 @@ from rolandic.config.options import Benchmark
 from rolandic.data.channels import scalp_positions
 from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import with_adaptation
-from rolandic.evaluation.scoring import Pipeline, Scored, cross_validate
-from rolandic.evaluation.splitters import blocks
-from rolandic.training.fit import predict_rows
+from rolandic.evaluation.scoring import Scored, cross_validate
+from rolandic.models.decoder import predict_rows
+from rolandic.training.fit import FitContext
 
 DATA = os.environ.get("ROLANDIC_TEST_DATA", "")
 GRASP = [
@@ -76,8 +76,8 @@ def measure(case: str, model: str, size: float) -> Iterator[dict[str, float]]:
     same_day = replace(loader, source=loader.source.changed(**_SAME_DAY)) if simulated else loader
     for number, subject in enumerate(loader.source.chosen_subjects(loader.task)):
         trials, rng = same_day.load(subject), np.random.default_rng(number)
-        (block,) = blocks(benchmark.protocol, trials, subject, 0)
-        scored = cross_validate(block, Pipeline(model, benchmark.models[model]))
+        (block,) = benchmark.protocol.blocks(trials, subject, 0)
+        scored = cross_validate(block, FitContext(benchmark.models[model]))
         test, channels = block.folds[0].test, trials.layout.channels
         # The filters are linear, so changing the trials is the same as changing the recording.
         changes = (day_change(channels, size, rng) @ trials.windows[:] for _ in range(_DRAWS))

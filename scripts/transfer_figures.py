@@ -21,6 +21,8 @@ from speed import physionet, real_data, run_command, seconds
 from rolandic.cli.config_arguments import compose_command
 from rolandic.config.options import Benchmark
 from rolandic.data.trials import Trials
+from rolandic.training.fit import FitContext
+from rolandic.workflows.train import train
 
 SETTINGS = ["seed=42", "task.window=[0.6,4]"]
 TRANSFER = [*SETTINGS, "protocol=transfer", "protocol.calibration_trials=[]"]
@@ -56,9 +58,8 @@ def shuffled(data: list[str], out: Path) -> Iterator[str]:
 
 def noise(data: list[str], out: Path) -> Iterator[str]:
     """No command takes a pool of noise, so this runs the protocol's folds itself."""
-    from rolandic.evaluation.scoring import Pipeline, cross_validate
-    from rolandic.evaluation.splitters import blocks
-    from rolandic.models.decoder import Pool
+    from rolandic.evaluation.scoring import cross_validate
+    from rolandic.models.pool import Pool
 
     words = [*data, *TRANSFER, "model=[ensemble,tangent_lr]"]
     run = Benchmark.parse(compose_command("benchmark", words))
@@ -74,9 +75,9 @@ def noise(data: list[str], out: Path) -> Iterator[str]:
     for model, config in run.models.items():
         each = []
         for subject in subjects:
-            pipeline = Pipeline(model, config, seed, pool=replace(pool, target=subject))
-            for block in blocks(run.protocol, loader.load(subject), subject, seed):
-                scored = cross_validate(block, pipeline)
+            context = FitContext(config, seed, pool=replace(pool, target=subject))
+            for block in run.protocol.blocks(loader.load(subject), subject, seed):
+                scored = cross_validate(block, context)
                 each.append(scored.metrics(scored.folds)["roc_auc"])
         yield f"{model}: mean AUC {np.mean(each):.3f}"
 
@@ -94,7 +95,6 @@ def cost(data: list[str], out: Path) -> Iterator[str]:
 
 def calibration(data: list[str], out: Path) -> Iterator[str]:
     from rolandic import load
-    from rolandic.workflows.train.run import train
 
     run = Benchmark.parse(compose_command("benchmark", data))
     *others, last = run.source.chosen_subjects(run.tasks[0])

@@ -7,6 +7,8 @@ eegnet_transfer:
   n_pointwise: 16
   kernel_length: 32 # samples, after resampling
   dropout: 0.4
+  norm_momentum: 0.1
+  spatial_max_norm: 1
   resample: 125 # Hz; a lower rate stays as it is
   align: true
   pretrain: true
@@ -16,6 +18,7 @@ eegnet_transfer:
     lr: 5.0e-3
     augment: [recombine, mirror]
   steps_per_trial: 1.5 # of the fine-tuning, unless the recipe gets a length
+  even_batches: true # unless you choose a batch_size
   recipe:
     lr: 4.0e-3
     batch_size: 32

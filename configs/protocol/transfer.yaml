@@ -2,3 +2,4 @@
 name: transfer
 n_folds: 5
 calibration_trials: [0, 8, 16, 24]
+pool: true

@@ -8,24 +8,22 @@ from typing import Any
 import yaml
 
 from rolandic.analysis.physiology_options import AnalysisOptions
-from rolandic.common.presets import CONFIGS, preset, preset_files
 from rolandic.common.settings import Settings
 from rolandic.config.options import BenchmarkOptions, SearchOptions, TrainOptions
-from rolandic.config.presets import GROUPS, default_choices, summary
+from rolandic.config.presets import CONFIGS, GROUPS, default_choices, preset, preset_files, summary
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import Source
 from rolandic.data.sources.registry import SOURCES
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.tasks.self_paced_task import CommandOptions
 from rolandic.data.tasks.trajectory_task import TrajectoryTask
-from rolandic.evaluation.protocols import Controls, Protocol
-from rolandic.models.families import FAMILIES
-from rolandic.models.registry import decoder_class
-from rolandic.models.transfer.options import TransferOptions
+from rolandic.evaluation.protocols import Protocol
+from rolandic.evaluation.variants import Controls
+from rolandic.models.config import FAMILIES, RETIRED_FAMILIES, TransferOptions, family_class
+from rolandic.models.recipe import Recipe
 from rolandic.training.logs import LoggerOptions
 from rolandic.training.options import TrainerOptions
 from rolandic.training.recipe.augmentation import _OURS as AUGMENTATIONS
-from rolandic.training.recipe.options import Recipe
 
 from .docstrings import Undocumented, sections
 from .flags import flag_blocks
@@ -170,7 +168,7 @@ def _choices(group: str, opening: str) -> Blocks:
 
 
 def _group(group: str, kind: type[Settings], opening: str) -> Blocks:
-    (first,) = default_choices("benchmark", group)
+    (first,) = default_choices("benchmark", group) or ["paper"]  # a recipe's own defaults
     options = of_settings(kind)
     usual = under(preset(group, first), options)
     rows = []
@@ -271,7 +269,7 @@ def _models() -> Blocks:
     for name in _files("model"):
         values = preset("model", name)
         family = values.pop("family")
-        options = under(values, of_decoder(decoder_class(family)))
+        options = under(values, of_decoder(family_class(family)))
         first, usual = firsts.setdefault(family, (name, options))
         more = {key: value for key, value in values.items() if key not in options}
         changed = _differences(options, usual) | _dotted(more)
@@ -284,8 +282,8 @@ def _models() -> Blocks:
         if changed:
             rows = [(f"`{key}`", f"`{typed(value)}`") for key, value in changed.items()]
             yield table((f"`model.{name}.`", "Is set to"), rows)
-    for family in sorted(FAMILIES.built_in.keys() - firsts.keys()):
-        kind = decoder_class(family)
+    for family in sorted(FAMILIES.built_in.keys() - {*firsts, *RETIRED_FAMILIES}):
+        kind = family_class(family)
         yield f"### {family}"
         yield paragraph(f"{sections(kind)['']} It has no preset; a model file names it.")
         yield _option_table("model.NAME", of_decoder(kind))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from rolandic.common.settings import Settings
-from rolandic.training.recipe.options import Named
+from rolandic.models.recipe import Named
 
 from .docstrings import Undocumented, entries, sections
 

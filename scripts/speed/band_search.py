@@ -12,17 +12,19 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import train_test_split
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.config.models import model_in_python
 from rolandic.config.presets import preset
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import open_source
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.trials import Trials
-from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.scoring import Pipeline, cross_validate
-from rolandic.evaluation.splitters import Block, blocks
+from rolandic.evaluation.blocks import Block
+from rolandic.evaluation.scoring import cross_validate
+from rolandic.evaluation.splitters import RepeatedKFold
 from rolandic.models.selection import INNER_FOLDS
 from rolandic.signal.filters import Band, butterworth
+from rolandic.training.fit import FitContext
 
 from . import Row, seconds, speed_up
 
@@ -39,8 +41,8 @@ def _subject() -> Trials:
 
 def _ours(block: Block, *, optimistic: bool) -> float:
     fresh = replace(block, trials=block.trials.take(np.arange(len(block.trials))))  # no memory
-    model = Pipeline("trcsp_lda", preset("model", "trcsp_lda"), optimistic=optimistic)
-    return seconds(lambda: cross_validate(fresh, model))
+    model = FitContext(model_in_python("trcsp_lda", {}))
+    return seconds(lambda: cross_validate(replace(fresh, chooses_on_test=optimistic), model))
 
 
 def _middle_in_band(trials: Trials, band: Band) -> Array:
@@ -76,8 +78,8 @@ def _peer(block: Block) -> tuple[float, float, float]:
 
 
 def measure() -> Iterator[Row]:
-    protocol = Protocol(name="repeated_kfold", n_folds=10, n_repeats=10)
-    block = next(blocks(protocol, _subject(), "1", 0))
+    protocol = RepeatedKFold(n_folds=10, n_repeats=10)
+    block = next(protocol.blocks(_subject(), "1", 0))
     with mne.use_log_level("error"):
         filtering, outer, inner = _peer(block)
     n_folds = len(block.folds)

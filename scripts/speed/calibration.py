@@ -11,9 +11,8 @@ from rolandic.cli.config_arguments import compose_command
 from rolandic.common.errors import literal
 from rolandic.config.options import TrainingRun
 from rolandic.models.decoder import Split
-from rolandic.transfer.fit import fit_models
-from rolandic.workflows.train.calibration import calibration_plan
-from rolandic.workflows.train.run import train
+from rolandic.training.fit import FitContext
+from rolandic.workflows.train import train
 from speed import Row, real_data, run_command, seconds
 
 _REPEATS = 5
@@ -31,12 +30,13 @@ def measure() -> Iterator[Row]:
 
         places = [f"init={literal(str(base))}", f"out={literal(str(person))}"]
         options = [*dataset, "dataset.subjects=[30]", *places]
-        training = TrainingRun.parse(compose_command("train", options))
-        training.loader(training.tasks[0]).load("30")
+        config = compose_command("train", options)
 
         def calibrate() -> None:
-            plan = calibration_plan(training)
-            fit_models(plan.pipeline.job(plan.trials, [Split(np.arange(len(plan.trials)), 0)]))
+            training = TrainingRun.parse(config)
+            loader, saved = training.init.suited(training.loader(training.tasks[0]))
+            trials = loader.load("30")
+            FitContext(saved.config, base=saved).fit(trials, [Split(np.arange(len(trials)), 0)])
 
         taken = statistics.median(seconds(calibrate) for _ in range(_REPEATS))
         yield Row(

@@ -11,20 +11,21 @@ from sklearn.cross_decomposition import PLSRegression
 from rolandic.cli.config_arguments import compose_command
 from rolandic.common.arrays import Array
 from rolandic.common.threads import available_cores
-from rolandic.config.choices import tasks_from
+from rolandic.config.options import tasks_from
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import open_source
 from rolandic.data.trials import Trials
+from rolandic.evaluation.protocols import Protocol
 from rolandic.models.regression.cross_products import TrainingRows
 from rolandic.models.regression.pls import Pls
 from rolandic.models.regression.pls_solver import fit_pls
+from rolandic.models.threads import one_thread_each
 from rolandic.runtime.export.conversion import export
 from rolandic.runtime.live.decoder import LiveDecoder
 from rolandic.runtime.saved_model import load
 from rolandic.signal.wavelets import DEVIATIONS_IN_A_SEGMENT
-from rolandic.training.threads import one_thread_each
-from rolandic.workflows.train.run import train
+from rolandic.workflows.train import train
 from speed import Row, Usage, require_decisions, run_command, seconds, speed_up
 
 _MINUTES, _COMPONENTS, _STEP = 10, 100, 50  # the step in samples, which are milliseconds
@@ -78,9 +79,10 @@ def _pls(trials: Trials) -> Row:
 def _live_step(signal: Array) -> Row:
     # The weights' values do not change the time, so a moment's training will do.
     options = [*_session(0.5), "model=two_stage_pls", "model.two_stage_pls.n_components=2"]
-    config = compose_command("train", [*options, "protocol.n_folds=2"])
     with tempfile.TemporaryDirectory() as scratch:
-        folder, _ = train(config | {"out": str(Path(scratch) / "model")})
+        folder, _ = train(
+            compose_command("train", [*options, "protocol.n_folds=2", f"out={scratch}/model"])
+        )
         export(folder, Path(scratch) / "model.onnx")
         model = load(Path(scratch) / "model.onnx")
     decoder = LiveDecoder(model, model.manifest.step)
@@ -113,7 +115,9 @@ def measure() -> Iterator[Row]:
     )
     config = compose_command("benchmark", _session(_MINUTES))
     preprocess = Preprocess.parse(config["preprocess"], "preprocess")
-    trials = TrialLoader(open_source(config["dataset"]), *tasks_from(config), preprocess).load("1")
+    trials = TrialLoader(
+        open_source(config["dataset"]), *tasks_from(config, Protocol()), preprocess
+    ).load("1")
     yield _scalogram(trials, trials.windows.signal)
     yield _pls(trials)
     yield _live_step(trials.windows.signal)

@@ -12,10 +12,12 @@ from braindecode.models import FBCNet
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.common.arrays import Array
-from rolandic.config.choices import tasks_from
+from rolandic.config.options import tasks_from
 from rolandic.data.preprocessing.conform import at_rate
 from rolandic.data.preprocessing.intake import with_channels
 from rolandic.data.source import open_source
+from rolandic.evaluation.protocols import Protocol
+from rolandic.models.threads import one_thread_each
 from rolandic.runtime.cues import Cue
 from rolandic.runtime.export.conversion import export
 from rolandic.runtime.live.amplifier import Amplifier, Description
@@ -23,8 +25,7 @@ from rolandic.runtime.live.decision_log import DecisionLog
 from rolandic.runtime.live.decisions import Decision
 from rolandic.runtime.live.decoder import LiveDecoder
 from rolandic.runtime.saved_model import SavedModel, load
-from rolandic.training.threads import one_thread_each
-from rolandic.workflows.train.run import train
+from rolandic.workflows.train import train
 from speed import Row, require_decisions, seconds, speed_up
 
 # The weights' values do not change the time, so a moment's training will do.
@@ -74,7 +75,7 @@ def _against_braindecode(model: SavedModel) -> Iterator[Row]:
 def _simulated(channels: Sequence[str], sfreq: float) -> Array:
     """(times, channels): the first training run, as an amplifier at this rate would send it."""
     config = compose_command("train", _TRAINING)
-    run = next(open_source(config["dataset"]).recordings("1", *tasks_from(config)))
+    run = next(open_source(config["dataset"]).recordings("1", *tasks_from(config, Protocol())))
     return np.ascontiguousarray(at_rate(with_channels(run, channels), sfreq).signal.T)
 
 
@@ -123,9 +124,7 @@ def _memory(model: SavedModel, out: Path) -> Row:
 
 
 def _exported(home: Path, *options: str) -> SavedModel:
-    folder, _ = train(
-        compose_command("train", [*_TRAINING, *options]) | {"out": str(home / "model")}
-    )
+    folder, _ = train(compose_command("train", [*_TRAINING, *options, f"out={home / 'model'}"]))
     export(folder, home / "model.onnx")
     return load(home / "model.onnx")
 

@@ -39,9 +39,8 @@ class _Copies(TrialLoader):
 
 def _train(model: str, copies: int) -> int:
     """The peak in bytes, from loading to the end of one epoch in each stage."""
-    from rolandic.evaluation.scoring import Pipeline
     from rolandic.models.decoder import Split
-    from rolandic.training.fit import fit_decoders
+    from rolandic.training.fit import FitContext
 
     options = [*physionet(_SUBJECTS), f"model={model}", "trainer.max_epochs=1"]
     run = TrainingRun.parse(compose_command("train", options))
@@ -57,8 +56,7 @@ def _train(model: str, copies: int) -> int:
 
     threading.Thread(target=watch, daemon=True).start()
     trials = concatenate(CohortLoader.of(loader, names).load_all())
-    pipeline = Pipeline(model, run.models[model], 0, run.trainer)
-    fit_decoders(pipeline.job(trials, [Split(np.arange(len(trials)), 0)]))
+    FitContext(run.model, 0, run.trainer).fit(trials, [Split(np.arange(len(trials)), 0)])
     return peak
 
 

@@ -1,3 +1,4 @@
+from .api.decoder_module import DecoderModule as DecoderModule
 from .api.estimators import Classifier as Classifier
 from .api.estimators import Regressor as Regressor
 from .api.functions import benchmark as benchmark
@@ -8,6 +9,5 @@ from .api.saving import save as save
 from .common.errors import UserError as UserError
 from .runtime.saved_model import load as load
 from .training.lightning.data_module import TrialsDataModule as TrialsDataModule
-from .training.lightning.module import DecoderModule as DecoderModule
 
 __version__: str

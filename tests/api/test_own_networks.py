@@ -15,10 +15,11 @@ from torch import nn
 import rolandic as api
 from rolandic.common.errors import UserError
 from rolandic.config.composer import compose_config
-from rolandic.models.code import model_code
+from rolandic.config.options import TrainingRun
 from rolandic.runtime.model_folder import read_weights
 from tests.support.deployment import edit_manifest
 from tests.support.manual import listed_files, write_files
+from tests.support.spine import config_of
 
 SMALL = {"dataset.n_subjects": 1, "dataset.n_trials": 10, "protocol.n_folds": 2}
 SMALL |= {"trainer.max_epochs": 1, "preprocess.channels": ["C3", "Cz", "C4"]}
@@ -103,17 +104,18 @@ def test_nested_code_and_given_weights_are_in_the_key(lab):
     (lab / "start.pt").write_bytes(b"one")
     (lab / "lit.yaml").write_text(LIGHTNING_CONFIG + "weights: start.pt\n")
     config = compose_config("train", {"model": "lab/lit.yaml"})["model"]["lit"]
-    keys = {model_code(config)}
+    keys = {config_of(config).key}
     for name in ("start.pt", "my_net.py", "lit.py"):
         (lab / name).write_text((lab / name).read_text() + "\n# edited")
-        keys.add(model_code(config))
+        keys.add(config_of(config).key)
     assert len(keys) == 4
 
 
 def test_a_preset_may_be_a_bare_target_config(lab):
     shutil.copytree(lab, "configs/model")
-    config = compose_config("train", {"model": "my_net"}, Path("configs"))["model"]
-    assert (config["my_net"]["options"], config["my_net"]["lr"]) == ({"hidden": 16}, 0.01)
+    config = compose_config("train", {"model": "my_net"}, Path("configs"))
+    model = TrainingRun.parse(config).model
+    assert (model.options["options"], model.recipe.lr) == ({"hidden": 16}, 0.01)
 
 
 @pytest.mark.usefixtures("lab", "no_report")
@@ -128,7 +130,7 @@ def test_a_class_or_a_module_joins_a_benchmark_and_is_left_as_it_was():
 
 @pytest.mark.usefixtures("lab")
 def test_a_network_that_cannot_export_is_refused_before_training(monkeypatch, capfd):
-    monkeypatch.setattr("rolandic.workflows.train.run._estimate", None)
+    monkeypatch.setattr("rolandic.workflows.train._with_estimate", None)
     with pytest.raises(UserError, match=r"does not export.*eig"):
         api.train(SMALL, model=Spectral, out="model")
     assert not Path("model").exists()

@@ -5,7 +5,7 @@ import pytest
 from hydra.core.config_store import ConfigStore
 
 from rolandic.common.csv_files import read_csv
-from rolandic.evaluation import block_tables
+from rolandic.evaluation import unit_runner
 from tests.support.spine import QUICK, unit_stamps
 
 optuna = pytest.importorskip("optuna")
@@ -16,13 +16,13 @@ SPACE = "model.csp_lda.n_filters=range(2,12,2)"
 @pytest.fixture
 def seen(monkeypatch):
     """The subject and the number of trials of each cross-validation, in order."""
-    calls, cross_validate = [], block_tables.cross_validate
+    calls, cross_validate = [], unit_runner.cross_validate
 
     def spy(block, pipeline):
         calls.append((block.trials.meta["subject"][0], len(block.trials)))
         return cross_validate(block, pipeline)
 
-    monkeypatch.setattr(block_tables, "cross_validate", spy)
+    monkeypatch.setattr(unit_runner, "cross_validate", spy)
     return calls
 
 

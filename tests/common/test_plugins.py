@@ -8,9 +8,10 @@ from rolandic.common import plugins
 from rolandic.common.errors import UserError
 from rolandic.data.source import Source
 from rolandic.data.sources.registry import SOURCES
+from rolandic.models import config
+from rolandic.models.config import FAMILIES
 from rolandic.models.decoder import Decoder
-from rolandic.models.families import FAMILIES, is_network
-from rolandic.models.network import Network
+from tests.support.spine import config_of
 
 
 @pytest.fixture
@@ -27,14 +28,14 @@ def install(monkeypatch):
 def test_the_tables_name_real_classes():
     assert all(SOURCES.load(name, Source) for name in SOURCES.built_in)
     for family in FAMILIES.built_in:
-        assert is_network(family) == issubclass(FAMILIES.load(family, Decoder), Network)
+        assert (family in config._NETWORKS) == FAMILIES.load(family, Decoder).takes_recipe
 
 
 def test_looking_up_a_family_imports_no_torch():
     script = (
-        "import sys; from rolandic.models import code, families; "
-        "code.model_code({'family': 'csp'}); "
-        "sys.exit(not families.is_network('eegnet') or 'torch' in sys.modules)"
+        "import sys; from rolandic.models.config import parse_model; "
+        "model = parse_model('eegnet', {'family': 'eegnet'}); "
+        "sys.exit(not (model.key and model.takes_recipe) or 'torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
@@ -48,7 +49,7 @@ def test_only_a_registered_name_is_a_family(name):
 def test_a_package_adds_a_family_but_replaces_none_of_ours(install):
     eegnet = FAMILIES.built_in["eegnet"]
     install(("mine", eegnet), ("csp", eegnet))
-    assert is_network("mine")
+    assert config_of({"family": "mine"}).takes_recipe
     assert FAMILIES.load("csp", Decoder).__name__ == "Csp"
 
 

@@ -76,7 +76,7 @@ def test_pythons_values_become_plain_data():
 @pytest.mark.parametrize("experiment", preset_files("experiment"))
 def test_every_experiment_composes(experiment):
     config = compose_config("benchmark", {"experiment": experiment})
-    assert all("family" in model for model in Benchmark.parse(config).models.values())
+    assert all(model.family for model in Benchmark.parse(config).models.values())
 
 
 def test_an_experiments_options_for_a_model_that_is_left_out_are_dropped():

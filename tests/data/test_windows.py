@@ -13,15 +13,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from rolandic.common.errors import UserError
-from rolandic.data import derived_windows
 from rolandic.data.cohort import CohortLoader
-from rolandic.data.derived_windows import mapped
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import Source
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import concatenate
-from rolandic.data.windows import StoredWindows, join_windows
+from rolandic.data.windows import StoredWindows, join_windows, mapped
 from tests.support.spine import TASK, recording
 
 SUBJECTS = ["1", "2", "3"]
@@ -98,8 +96,8 @@ def test_large_derived_windows_go_to_a_file_if_there_can_be_one(
         (tmp_path / "cache").touch()
     windows = concatenate(CohortLoader.of(loader, SUBJECTS).load_all()).windows
     assert isinstance(mapped(np.square, windows), np.ndarray)
-    monkeypatch.setattr(derived_windows, "MEMORY_BUDGET", 0)
-    monkeypatch.setattr(derived_windows, "_BATCH_BYTES", 10_000)
+    monkeypatch.setattr("rolandic.data.windows.MEMORY_BUDGET", 0)
+    monkeypatch.setattr("rolandic.data.windows._BATCH_BYTES", 10_000)
     squares = mapped(np.square, windows)
     assert isinstance(squares, StoredWindows) == isinstance(windows, StoredWindows) == writable
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(squares))[:], windows[:] ** 2)
@@ -110,8 +108,8 @@ def test_large_derived_windows_go_to_a_file_if_there_can_be_one(
 
 def test_copies_are_found_without_reading_the_pool_at_once(pool, monkeypatch):
     trials, _ = pool
-    monkeypatch.setattr(derived_windows, "MEMORY_BUDGET", 0)
-    monkeypatch.setattr(derived_windows, "_BATCH_BYTES", 10_000)
+    monkeypatch.setattr("rolandic.data.windows.MEMORY_BUDGET", 0)
+    monkeypatch.setattr("rolandic.data.windows._BATCH_BYTES", 10_000)
     twice = concatenate([trials, replace(trials, meta=trials.meta.assign(session="again"))])
     tracemalloc.start()
     overlap, peak = Overlap.of(twice), tracemalloc.get_traced_memory()[1]

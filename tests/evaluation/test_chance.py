@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rolandic.config.presets import preset
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.evaluation import scoring
 from rolandic.evaluation.metrics import METRICS
-from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.scoring import Pipeline, Scored, TestedFold, cross_validate
-from rolandic.evaluation.splitters import SPLITTERS, blocks
-from tests.support.spine import CHANNELS, rhythm_trials
+from rolandic.evaluation.protocols import PROTOCOLS
+from rolandic.evaluation.scoring import Scored, TestedFold, cross_validate
+from rolandic.training.fit import FitContext
+from tests.support.spine import CHANNELS, config_of, protocol_of, rhythm_trials
 
 LAYOUT = Layout(channels=CHANNELS[:3], sfreq=100, n_times=100, outputs=("a", "b"))
 
@@ -32,15 +31,15 @@ def noise(seed, overlapping):
 
 
 @pytest.mark.parametrize("overlapping", [False, True])
-@pytest.mark.parametrize("name", SPLITTERS)
+@pytest.mark.parametrize("name", PROTOCOLS.built_in)
 def test_without_an_effect_every_metric_is_at_chance(name, overlapping):
     # Strong regularisation lets the classes' shares in training decide; weak learns shared samples.
-    model = Pipeline("m", preset("model", "tangent_lr") | {"c": 100 if overlapping else 0.01})
+    model = FitContext(config_of("tangent_lr", c=100 if overlapping else 0.01))
     rows, seed = [], 0
     while len(rows) < (6 if name == "leave_one_out" else 16):
         trials, seed = noise(seed, overlapping), seed + 1
         own = trials if name == "cross_subject" else trials.take(np.arange(64))
-        for block in blocks(Protocol(name=name, n_folds=4), own, "1", seed):
+        for block in protocol_of(name, n_folds=4).blocks(own, "1", seed):
             scored = cross_validate(block, model)
             rows += [scored.metrics(folds) for folds in scored.by_session().values()]
     table = pd.DataFrame(rows)
@@ -54,7 +53,7 @@ def test_without_an_effect_every_metric_is_at_chance(name, overlapping):
 @pytest.mark.parametrize("name", ["leave_one_out", "blocked_kfold"])
 def test_no_fold_gives_its_test_classes_away_by_its_training_counts(name):
     trials = noise(0, overlapping=False).take(np.arange(32))
-    (block,) = blocks(Protocol(name=name), trials, "1", 0)
+    (block,) = protocol_of(name).blocks(trials, "1", 0)
     assert len({tuple(np.bincount(trials.targets[fold.train])) for fold in block.folds}) == 1
 
 
@@ -62,8 +61,8 @@ def test_answering_the_training_mean_follows_no_trajectory():
     rng, trials = np.random.default_rng(0), noise(0, overlapping=False).take(np.arange(32))
     course = np.linspace(0, 100, 32, dtype=np.float32)[:, None]
     layout = LAYOUT.changed(goal="coordinates", outputs=("x",))
-    (block,) = blocks(
-        Protocol(name="blocked_kfold"), replace(trials, targets=course, layout=layout), "1", 0
+    (block,) = protocol_of("blocked_kfold").blocks(
+        replace(trials, targets=course, layout=layout), "1", 0
     )
     folds = [
         TestedFold(
@@ -71,12 +70,12 @@ def test_answering_the_training_mean_follows_no_trajectory():
         )
         for k, f in enumerate(block.folds)
     ]
-    assert abs(Scored(block.trials, folds, None).metrics(folds)["r"]) < 0.4
+    assert abs(Scored(block.trials, folds, None, None).metrics(folds)["r"]) < 0.4
 
 
 def test_chronological_fits_a_solver_on_the_whole_first_half():
-    trials, model = rhythm_trials(60), Pipeline("m", preset("model", "csp_lda"))
-    (block,) = blocks(Protocol(name="chronological"), trials, "1", 0)
+    trials, model = rhythm_trials(60), FitContext(config_of("csp_lda"))
+    (block,) = protocol_of("chronological").blocks(trials, "1", 0)
     (found,) = cross_validate(block, model).folds
     whole = replace(block, folds=[scoring.Fold(np.arange(30), np.arange(30, 60))])
     np.testing.assert_allclose(found.predictions, cross_validate(whole, model).folds[0].predictions)

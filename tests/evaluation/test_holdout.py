@@ -4,16 +4,14 @@ import numpy as np
 import pytest
 
 from rolandic.common.errors import UserError
-from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.splitters import blocks
-from tests.support.spine import rhythm_trials
+from tests.support.spine import protocol_of, rhythm_trials
 
 
 def held_out(sessions, runs, goal="classes", **options):
     trials = rhythm_trials(24, sessions=sessions)
     trials.meta["run"] = [f"0{1 + i * sessions * runs // 24 % runs}" for i in range(24)]
     trials = replace(trials, layout=trials.layout.changed(goal=goal))
-    (block,) = blocks(Protocol(name="holdout", **options), trials, "1", 0)
+    (block,) = protocol_of("holdout", **options).blocks(trials, "1", 0)
     (fold,) = block.folds
     assert sorted([*fold.train, *fold.test]) == list(range(24))
     return list(fold.test), " ".join(block.notes)

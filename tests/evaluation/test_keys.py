@@ -12,17 +12,16 @@ import pytest
 from rolandic.common import code_digest
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
-from rolandic.models.code import model_code
 from tests.support.manual import ROOT, write_files
-from tests.support.spine import TASK
+from tests.support.spine import TASK, config_of
 
 PRINT_KEYS = """
-from rolandic.models.code import model_code
+from rolandic.models.config import parse_model
 for family in ("csp", "tangent"):
-    print(model_code({"family": family}))
+    print(parse_model("model", {"family": family}).key)
 
-from rolandic.config.options import Preprocess, open_source, tasks_from, TrialLoader
-(task,) = tasks_from({"task": {"classes": ["left_hand", "right_hand"]}})
+from rolandic.config.options import Preprocess, Protocol, open_source, tasks_from, TrialLoader
+(task,) = tasks_from({"task": {"classes": ["left_hand", "right_hand"]}}, Protocol())
 source = open_source({"source": "sim_bimanual", "name": "simulated"})
 print(TrialLoader(source, task, Preprocess()).key("1"))
 """
@@ -71,7 +70,7 @@ PROJECT = {
 
 def project_key(folder, **changes):
     write_files(PROJECT | changes, folder)
-    return model_code({"family": "torch_module", "factory": f"{folder}/net.py:Net"})
+    return config_of({"family": "torch_module", "factory": f"{folder}/net.py:Net"}).key
 
 
 @pytest.mark.parametrize("edited", PROJECT)
@@ -85,9 +84,9 @@ def test_an_edit_to_a_package_on_the_path_changes_the_key(tmp_path, monkeypatch)
     write_files({"pack/__init__.py": "", "pack/net.py": "", "pack/layers.py": ""}, tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     config = {"family": "torch_module", "factory": "pack.net:Net"}
-    before = model_code(config)
+    before = config_of(config).key
     Path(tmp_path, "pack/layers.py").write_text("Layer = 1")
-    assert model_code(config) != before
+    assert config_of(config).key != before
 
 
 @pytest.mark.parametrize(
@@ -97,7 +96,7 @@ def test_a_new_release_of_a_library_that_computes_changes_the_key(library, count
     def key():
         code_digest._version.cache_clear()
         code_digest.our_code.cache_clear()
-        return model_code({"family": "csp"})
+        return config_of({"family": "csp"}).key
 
     version = metadata.version
     with monkeypatch.context() as patch:

@@ -12,12 +12,10 @@ from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event
 from rolandic.data.source import Source
-from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.splitters import blocks
 from rolandic.results.statistics.cohorts import cohorts_of
 from rolandic.results.statistics.verdict import verdict
 from tests.support.runs import results, run_of
-from tests.support.spine import QUICK, TASK, recording
+from tests.support.spine import QUICK, TASK, protocol_of, recording
 
 
 class Blocks(Source):
@@ -46,7 +44,7 @@ def loader(tmp_path, monkeypatch):
 def test_a_part_has_the_trials_and_folds_of_the_whole(loader, part, times):
     whole, own = loader.load("1"), replace(loader, part=part).load("1")
     np.testing.assert_array_equal(own.windows, whole.windows[..., times])
-    (first,), (second,) = (blocks(Protocol(n_folds=3), one, "1", 0) for one in (whole, own))
+    (first,), (second,) = (protocol_of(n_folds=3).blocks(one, "1", 0) for one in (whole, own))
     assert [list(f.test) for f in first.folds] == [list(f.test) for f in second.folds]
 
 
@@ -56,9 +54,9 @@ def test_a_subject_under_two_names_is_found(loader):
 
 
 def test_only_protocols_within_a_person_take_a_pool():
-    assert Protocol(name="transfer").pool
+    assert protocol_of("transfer").pool
     with pytest.raises(UserError, match="stays within a person"):
-        Protocol.parse({"name": "cross_subject", "pool": True}, "protocol")
+        protocol_of("cross_subject", pool=True)
 
 
 @pytest.mark.usefixtures("no_report")

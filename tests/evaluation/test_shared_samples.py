@@ -14,13 +14,12 @@ from rolandic.data.recording import Event
 from rolandic.data.splitting.confounds import BLOCK
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Trials, concatenate
-from rolandic.evaluation.protocols import Protocol, ProtocolName
-from rolandic.evaluation.splitters import SPLITTERS, blocks, search_block
+from rolandic.evaluation.protocols import PROTOCOLS
 from rolandic.models.decoder import Split
 from rolandic.models.selection import inner_folds
-from rolandic.models.transfer.own_model import _left_out_together
+from rolandic.models.transfer.former_fbcnet import _left_out_together
 from rolandic.training.validation_part import set_aside
-from tests.support.spine import TASK, recording, rhythm_trials, trials_of
+from tests.support.spine import TASK, protocol_of, recording, rhythm_trials, trials_of
 
 N_TIMES = 101
 # In samples; 100 shares exactly one, and 101 none.
@@ -47,11 +46,7 @@ def share_samples(trials, rows, others):
     return bool((np.abs(starts[rows, None] - starts[others]) < N_TIMES).any())
 
 
-def test_every_protocol_has_a_splitter():
-    assert set(SPLITTERS) == set(ProtocolName.__args__)
-
-
-@pytest.mark.parametrize("name", SPLITTERS)
+@pytest.mark.parametrize("name", PROTOCOLS.built_in)
 @settings(max_examples=15)
 @given(SPACINGS, st.sampled_from([1, 4]), st.integers(0, 99))
 def test_no_training_trial_shares_a_sample_with_a_held_out_one(name, spacings, in_a_row, seed):
@@ -60,13 +55,15 @@ def test_no_training_trial_shares_a_sample_with_a_held_out_one(name, spacings, i
         spaced(spacings, in_a_row, seed + k, 48 - 16 * k, subject=subject, session=session)
         for k, (subject, session) in enumerate(owners)
     ]
-    trials, protocol = concatenate(parts), Protocol(name=name, n_folds=3)
+    trials, protocol = concatenate(parts), protocol_of(name, n_folds=3)
     try:
-        found = list(blocks(protocol, trials, "1", seed))
-        found += [search_block(protocol, trials, "1", seed)] if name == "chronological" else []
+        found = list(protocol.blocks(trials, "1", seed))
+        found += [protocol.search_block(trials, "1", seed)] if protocol.has_search_data else []
     except UserError as error:
         # Refusing is right only where nearly all overlap, or a class has just one block.
         if np.mean(spacings) < 20 or "accept=[drift]" in error.remedy:
+            return
+        if name == "splitter" and "stays clear of the tested" in error.cause:  # it knows no blocks
             return
         raise
     for block in found:
@@ -92,13 +89,13 @@ def test_no_training_trial_shares_a_sample_with_a_held_out_one(name, spacings, i
 
 @pytest.mark.parametrize(("spacing", "noted"), [(100, True), (101, False)])
 def test_the_notes_say_when_folds_were_changed(spacing, noted):
-    (block,) = blocks(Protocol(), spaced([spacing], 1, 0), "1", 0)
+    (block,) = protocol_of().blocks(spaced([spacing], 1, 0), "1", 0)
     assert any("share samples" in note for note in block.notes) == noted
 
 
 def test_blocks_of_markers_stay_whole_in_folds_and_in_shuffles():
     trials = spaced([300, 50, 50, 50], 4, 0)
-    (block,) = blocks(Protocol(), trials, "1", 0)
+    (block,) = protocol_of().blocks(trials, "1", 0)
     assert sorted(np.concatenate([fold.test for fold in block.folds])) == list(range(48))
     assert all(not set(fold.train // 4) & set(fold.test // 4) for fold in block.folds)
     targets = shuffled(trials, TASK, np.random.default_rng(0)).targets
@@ -125,14 +122,14 @@ def test_duplicated_arrays_stay_on_one_side():
     trials = rhythm_trials(20)
     twice = np.tile(np.arange(20), 2)
     doubled = Trials.from_arrays(trials.windows[twice], trials.targets[twice], trials.layout)
-    for fold in next(blocks(Protocol(), doubled, "1", 0)).folds:
+    for fold in next(protocol_of().blocks(doubled, "1", 0)).folds:
         assert not set(fold.train % 20) & set(fold.test % 20)
 
 
 def test_a_session_that_copies_another_is_refused():
     trials = trials_of(recording(session="1"), recording(session="2"))
     with pytest.raises(UserError, match="copies"):
-        list(blocks(Protocol(name="cross_session"), trials, "1", 0))
+        list(protocol_of("cross_session").blocks(trials, "1", 0))
 
 
 def test_flat_trials_are_no_copies():

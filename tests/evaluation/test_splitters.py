@@ -6,13 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rolandic.common.errors import UserError
-from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.splitters import blocks, search_block
-from tests.support.spine import rhythm_trials
+from tests.support.spine import protocol_of, rhythm_trials
 
 
 def split(trials, name, seed=0, **options):
-    return list(blocks(Protocol(name=name, **options), trials, "1", seed))
+    return list(protocol_of(name, **options).blocks(trials, "1", seed))
 
 
 def test_within_session_folds_are_moabbs():
@@ -44,7 +42,7 @@ def test_chronological_validates_in_the_first_half_and_tests_on_the_second():
     (block,) = split(trials, "chronological", n_folds=10)
     assert sorted(np.concatenate([fold.validation for fold in block.folds])) == list(range(30))
     assert {(fold.train.max(), fold.test.min()) for fold in block.folds} == {(29, 30)}
-    assert len(search_block(Protocol(name="chronological"), trials, "1", 0).trials) == 30
+    assert len(protocol_of("chronological").search_block(trials, "1", 0).trials) == 30
 
 
 def test_first_session_trains_on_the_first_alone():

@@ -9,9 +9,7 @@ from rolandic.common.csv_files import read_csv
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event
-from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.splitters import blocks
-from tests.support.spine import CHANNELS, QUICK, TASK, recording
+from tests.support.spine import CHANNELS, QUICK, TASK, protocol_of, recording
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ def test_eog_weights_come_from_the_training_period(name, sessions, weights, spac
         spacing = 2  # five spent trials alone would be too little signal
     loader = TrialLoader(Eyes(sessions, spacing), TASK, Preprocess(eog_regression=True))
     trials = loader.without_cleaning().load("1")
-    found = list(blocks(Protocol(name=name), trials, "1", 0, loader))
+    found = list(protocol_of(name).blocks(trials, "1", 0, loader))
     fitted = [-block.trials.intake.cleaning[0, -1] for block in found]
     assert fitted == pytest.approx(weights, abs=0.03)
     for block in found:  # any trials that the cleaning spends are training trials

@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from rolandic.cli.config_arguments import EXAMPLES
-from rolandic.models.registry import checked_options
 from tests.support.manual import PAGES, commands, listed_files, write_files
 
 SHOWN = [
@@ -27,8 +26,7 @@ def accept(*arguments, **options):
 
 def check_models(benchmarks, *more):
     for benchmark in benchmarks:
-        for name, config in benchmark.models.items():
-            checked_options(name, config)
+        benchmark.checked()
     raise Accepted
 
 
@@ -44,8 +42,8 @@ def stop_before_work(monkeypatch):
     monkeypatch.setattr("rolandic.cli.sweep.out_folder", lambda found, **_: check_models(found))
     monkeypatch.setattr("rolandic.cli.commands.report.require_free_file", accept)
     monkeypatch.setattr("rolandic.workflows.analyze.Study", accept)
-    for planner in ("plan_training", "calibration_plan"):
-        monkeypatch.setattr(f"rolandic.workflows.train.run.{planner}", lambda t: check_models([t]))
+    monkeypatch.setattr("rolandic.workflows.train._new_model", accept)
+    monkeypatch.setattr("rolandic.config.init.Init.read", accept)
 
 
 @pytest.mark.parametrize("words", SHOWN, ids=lambda words: " ".join(words)[:70])

@@ -36,7 +36,7 @@ def test_the_classifier_runs_in_moabbs_evaluation(real_data, tmp_path, monkeypat
     monkeypatch.setenv("MNE_DATA", str(real_data / "mne_data"))
     monkeypatch.setenv("MOABB_DOWNLOAD_PROVIDER", "upstream")
     brief = {**preset("model", "fbcnet"), "max_epochs": 2, "refit_epochs": 1}
-    monkeypatch.setattr("rolandic.api.estimators.preset", lambda group, name: brief)
+    monkeypatch.setattr("rolandic.config.models.preset", lambda group, name: brief)
     run_example("python", 1)
     assert {line.split()[1] for line in capsys.readouterr().out.splitlines()[-2:]} == {"1", "2"}
 

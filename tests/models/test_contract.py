@@ -12,14 +12,15 @@ from rolandic.config.composer import compose_config
 from rolandic.config.options import Benchmark
 from rolandic.config.presets import preset, preset_files
 from rolandic.data.loader import TrialLoader
-from rolandic.evaluation.scoring import Pipeline, cross_validate
-from rolandic.evaluation.splitters import Block, Fold
-from rolandic.models.registry import decoder_class
+from rolandic.evaluation.blocks import Block, Fold
+from rolandic.evaluation.scoring import cross_validate
+from rolandic.models.config import family_class
+from rolandic.training.fit import FitContext
 from rolandic.training.options import TrainerOptions
-from tests.support.spine import rhythm_trials
+from tests.support.spine import config_of, rhythm_trials
 
 MODELS = [name for name in preset_files("model") if name != "braindecode" or find_spec(name)]
-CLASSIFIERS = [n for n in MODELS if "classes" in decoder_class(preset("model", n)["family"]).goals]
+CLASSIFIERS = [n for n in MODELS if "classes" in family_class(preset("model", n)["family"]).goals]
 
 
 @cache
@@ -43,8 +44,8 @@ def trials_for(model, n_classes=2, n_trials=36):
 def fitted(model, trials, n_test, epochs=3):
     rows = np.arange(len(trials))
     block = Block(trials, [Fold(rows[:-n_test], rows[-n_test:])], "1")
-    pipeline = Pipeline(model, preset("model", model), trainer=TrainerOptions(max_epochs=epochs))
-    return cross_validate(block, pipeline).folds[0]
+    context = FitContext(config_of(model), options=TrainerOptions(max_epochs=epochs))
+    return cross_validate(block, context).folds[0]
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -9,11 +9,11 @@ from sklearn.model_selection import GridSearchCV, StratifiedKFold
 
 from rolandic.common.errors import UserError
 from rolandic.config.composer import compose_config
-from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.scoring import Pipeline, cross_validate
-from rolandic.evaluation.splitters import blocks
+from rolandic.config.options import TrainingRun
+from rolandic.evaluation.scoring import cross_validate
 from rolandic.models.moabb_pipeline import assembled
-from tests.support.spine import rhythm_trials
+from rolandic.training.fit import FitContext
+from tests.support.spine import protocol_of, rhythm_trials
 
 POWER = {"name": "LogVariance", "from": "moabb.pipelines.features"}
 SVM = {"name": "SVC", "from": "sklearn.svm", "parameters": {"kernel": "linear"}}
@@ -33,14 +33,13 @@ def model(tmp_path, monkeypatch):
     def read(steps, paradigm="MotorImagery", **more):
         content = {"name": "Power + SVM 0.1", "paradigms": [paradigm], "pipeline": steps, **more}
         (file := tmp_path / "mine.yml").write_text(yaml.safe_dump(content))
-        ((name, config),) = compose_config("benchmark", {"model": str(file)})["model"].items()
-        return Pipeline(name, config)
+        return FitContext(TrainingRun.parse(compose_config("train", {"model": str(file)})).model)
 
     return read
 
 
 def scored(pipeline):
-    (block,) = blocks(Protocol(n_folds=2), rhythm_trials(), "1", 0)
+    (block,) = protocol_of(n_folds=2).blocks(rhythm_trials(), "1", 0)
     return cross_validate(block, pipeline)
 
 
@@ -56,7 +55,7 @@ def scored(pipeline):
 def test_steps_get_the_arrays_epochs_or_bands_that_they_need(model, steps, paradigm, grid):
     pipeline = model([*steps, SVM], paradigm, param_grid=grid)
     found = scored(pipeline)
-    assert pipeline.name == "Power + SVM 0.1"
+    assert pipeline.model.name == "Power + SVM 0.1"
     assert found.metrics(found.folds)["roc_auc"] > 0.9
 
 
@@ -72,9 +71,9 @@ def test_the_grid_is_searched_as_moabb_does_on_training_trials(model):
 
 def test_an_edit_to_a_steps_code_changes_the_config(model, tmp_path):
     steps = [{"name": "Volts", "from": "own_moabb_steps"}, SVM]
-    before = model(steps).config
+    before = model(steps).model.key
     (tmp_path / "own_moabb_steps.py").write_text(OWN_STEPS + "# edited")
-    assert model(steps).config != before
+    assert model(steps).model.key != before
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import pytest
 
 from rolandic.results.epochs import epoch_limit
+from tests.support.spine import config_of
 
 
 @pytest.mark.parametrize(
@@ -15,4 +16,4 @@ from rolandic.results.epochs import epoch_limit
     ],
 )
 def test_a_limit_is_what_ends_a_training_before_its_recipe_would(config, cap, limit):
-    assert epoch_limit({"family": "fbcnet", **config}, cap, "classes") == limit
+    assert epoch_limit(config_of("fbcnet", **config), cap, "classes") == limit

@@ -6,14 +6,15 @@ import pytest
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
-from rolandic.config.choices import tasks_from
+from rolandic.config.options import tasks_from
 from rolandic.data.formats.open_recording import open_recording
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import open_source
+from rolandic.evaluation.protocols import Protocol
+from rolandic.models.decoder import predict_rows
 from rolandic.runtime.model_folder import read_folder
 from rolandic.runtime.predict import decode_recording
-from rolandic.training.fit import predict_rows
 from tests.support.deployment import CHANNELS, CUES, edit_manifest, make_raw, save, training_options
 
 COLUMNS = ["p_left_hand", "p_right_hand"]
@@ -33,7 +34,7 @@ def test_predict_gives_the_answers_of_training(predict, files):
     config = compose_command("train", training_options(files.root))
     preprocess = Preprocess.parse(config["preprocess"], "preprocess")
     source = open_source(config["dataset"])
-    trials = TrialLoader(source, tasks_from(config)[0], preprocess).load("S1")
+    trials = TrialLoader(source, tasks_from(config, Protocol())[0], preprocess).load("S1")
     expected = predict_rows(read_folder(files.folder)[1].decoder, trials, np.arange(12))
     for model in (files.folder, files.onnx):
         outcome, table = predict(make_raw(1), model=model)

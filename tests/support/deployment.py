@@ -11,7 +11,7 @@ import numpy as np
 from rolandic.cli.config_arguments import compose_command
 from rolandic.runtime.export.conversion import export
 from rolandic.runtime.manifest import _digest
-from rolandic.workflows.train.run import train
+from rolandic.workflows.train import train
 
 CHANNELS = ("FC3", "FC4", "C3", "Cz", "C4", "CP3", "CP4", "Pz")
 SFREQ = 128

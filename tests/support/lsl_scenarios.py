@@ -9,10 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from mne_lsl import lsl
 
 from rolandic.cli.main import main
 from rolandic.data.formats.open_recording import open_recording
-from rolandic.runtime.live.lsl import END_MARKER, configure_liblsl, lsl, stream_info
+from rolandic.runtime.live.lsl import END_MARKER, configure_liblsl, stream_info
 
 
 def in_background(function, *arguments):

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 
 from rolandic.data.layout import Layout
-from rolandic.data.trials import SlidingWindows, Trials
+from rolandic.data.trials import Trials
+from rolandic.data.windows import SlidingWindows
 from rolandic.models.decoder import Split
-from rolandic.models.registry import build_decoder
-from rolandic.training.fit import fit_decoders
-from rolandic.training.job import FitJob
+from rolandic.training.fit import FitContext
 from rolandic.training.options import TrainerOptions
+from tests.support.spine import config_of
 
 SHORT = {"patience": 2, "max_epochs": 4, "refit_epochs": 2}
 
@@ -47,18 +47,15 @@ def trajectory_trials(n_windows=400):
 
 
 def network(family, layout, **options):
-    return build_decoder(family, {"family": family, **options}, layout)
+    return config_of({"family": family}, **options).build(layout)
 
 
 def train(family, trials, splits=None, trainer=None, job=None, **options):
     """A `Fit` for each split; by default one, on the first three quarters of the trials."""
     splits = splits or [Split(np.arange(len(trials) * 3 // 4), seed=1)]
-
-    def build():
-        return network(family, trials.layout, **(SHORT | options))
-
-    settings = TrainerOptions(**(trainer or {}))
-    return fit_decoders(FitJob(build, trials, splits, settings, **(job or {}))).fits
+    config = config_of({"family": family}, **SHORT | options)
+    context = FitContext(config, options=TrainerOptions(**(trainer or {})), **(job or {}))
+    return context.fit(trials, splits).fits
 
 
 def assert_same_fit(one, other):

@@ -8,12 +8,11 @@ import torch
 from scipy.signal import sosfiltfilt
 from sklearn.model_selection import StratifiedKFold
 
-from rolandic.config.presets import preset
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import ScoredFold, Split
-from rolandic.models.registry import build_decoder
 from rolandic.signal.filters import butterworth
+from tests.support.spine import config_of
 
 CHANNELS = ("C3", "C4", "Cz", "F3", "F4", "P3", "P4", "Pz")
 SFREQ = 96
@@ -44,7 +43,7 @@ def with_windows(trials, windows):
 
 
 def unfitted(name, layout, **options):
-    return build_decoder(name, preset("model", name) | options, layout)
+    return config_of(name, **options).build(layout)
 
 
 def fitted(name, trials, train=None, **options):

@@ -7,7 +7,7 @@ import numpy as np
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.runtime.export.conversion import export
-from rolandic.workflows.train.run import train
+from rolandic.workflows.train import train
 from tests.support.deployment import CHANNELS, CLASSES, SFREQ, Deployed, save
 
 CUES = 6 + 12.0 * np.arange(8)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.csv_files import read_csv
+from rolandic.config.models import model_in_python
 from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.conform import conform
 from rolandic.data.preprocessing.extract import extract_trials
@@ -11,6 +12,7 @@ from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event, Recording
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.trials import Trials
+from rolandic.evaluation.protocols import Protocol
 
 QUICK = ("dataset.n_subjects=2", "dataset.n_trials=10", "model=csp_lda")
 CHANNELS = ("C3", "Cz", "C4", "FC3", "FC4", "Pz")
@@ -54,3 +56,16 @@ def scores(folder) -> pd.Series:
 def unit_stamps(folder):
     """When each finished unit was written."""
     return {path.name: path.stat().st_mtime_ns for path in folder.glob("units/*.json.gz")}
+
+
+def protocol_of(name="within_session", **options):
+    if name == "splitter":
+        options.setdefault(
+            "splitter", {"_target_": "sklearn.model_selection.StratifiedKFold", "n_splits": 4}
+        )
+    return Protocol.chosen({"name": name, **options})
+
+
+def config_of(model, **options):
+    """The config of a preset's name or of a mapping, with these options on top."""
+    return model_in_python(model, options)

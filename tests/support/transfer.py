@@ -3,24 +3,22 @@
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from rolandic.config.members import with_members
-from rolandic.config.presets import preset
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.evaluation.scoring import Pipeline
-from rolandic.models.decoder import Pool, Split
-from rolandic.models.transfer.fbcnet_transfer import FBCNetTransfer
-from rolandic.training.fit import predict_rows
-from rolandic.training.job import FitJob
-from rolandic.transfer.fit import fit_models
+from rolandic.models.decoder import Split, predict_rows
+from rolandic.models.pool import Pool
+from rolandic.training.fit import FitContext
+from tests.support.spine import config_of
 
 CHANNELS = ("FC3", "FC4", "C3", "Cz", "C4", "CP3", "CP4", "Pz")
 QUIETENS = {"left_hand": "C4", "right_hand": "C3", "both_hands": "Cz", "hand": "C3", "elbow": "Cz"}
 HANDS = ("left_hand", "right_hand")
-SMALL = {"bands": ((8.0, 13.0), (13.0, 24.0)), "n_filters": 2, "n_seeds": 2, "epochs": 6}
 QUICK = {
     "eegnet_transfer": {"band": [4, 30], "pretraining": {"max_steps": 200, "lr": 0.01}},
-    "fbcnet_transfer": {**SMALL, "bands": [[8, 13], [13, 24]]},
+    "fbcnet_transfer": {
+        "bands": [[8, 13], [13, 24]],
+        "pretraining": {"max_steps": 100, "lr": 0.01},
+    },
 }
 
 
@@ -45,36 +43,15 @@ def pool_of(n_people=6, **options):
     return Pool(tuple(map(str, range(n_people))), None, load, seed=0)
 
 
-def fitted(trials, n_train, pool, **options):
-    """The model after calibration on the first trials."""
-
-    def build():
-        return FBCNetTransfer(trials.layout, **SMALL | options)
-
-    job = FitJob(build, trials, [Split(np.arange(n_train), 0)], pool=pool)
-    return fit_models(job).fits[0].decoder
-
-
-def predictions(decoder, trials, first=0):
-    rows = np.arange(first, len(trials))
-    return predict_rows(decoder, trials, rows, decoder.prepare(trials, []))
-
-
-def auc(decoder, trials, first=0):
-    probabilities = predictions(decoder, trials, first)
-    scores = probabilities[:, 1] if trials.layout.n_outputs == 2 else probabilities
-    return roc_auc_score(trials.targets[first:], scores, multi_class="ovr")
-
-
 def quick(name, **options):
     """A preset's config, with a short pretraining."""
     own = QUICK if name == "ensemble" and "members" not in options else QUICK.get(name, {})
-    return with_members(name, {**preset("model", name), **own, **options})
+    return config_of(name, **own | options)
 
 
 def fitted_model(config, trials, n_train, pool=None, base=None):
-    pipeline = Pipeline("model", config, pool=pool, base=base)
-    return fit_models(pipeline.job(trials, [Split(np.arange(n_train), 0)])).fits[0].decoder
+    context = FitContext(config, pool=pool, base=base)
+    return context.fit(trials, [Split(np.arange(n_train), 0)]).fits[0].decoder
 
 
 def model_auc(decoder, trials, first=0):

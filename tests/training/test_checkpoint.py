@@ -1,13 +1,13 @@
 import contextlib
 import itertools
 import logging
+import math
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from rolandic.models.decoder import Split
-from rolandic.training import checkpoint
 from rolandic.training.compiled import loop
 from rolandic.training.recipe.stopping import Stages
 from tests.support.networks import assert_same_fit, class_trials, train
@@ -34,7 +34,7 @@ def test_an_interrupted_training_ends_as_an_undisturbed_one(
     undisturbed, reports, epochs = train(family, TRIALS, SPLITS, trainer, **keys), [], []
     ticks, end_epoch = itertools.count(step=0.6 * loop.TURN_SECONDS), Stages.end_epoch
     monkeypatch.setattr(loop, "time", SimpleNamespace(monotonic=ticks.__next__))
-    monkeypatch.setattr(checkpoint, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("rolandic.training.job.CHECKPOINT_SECONDS", -math.inf)
     monkeypatch.setattr(Stages, "end_epoch", lambda *given: epochs.append(end_epoch(*given)))
 
     def interrupt_now_and_then(status):

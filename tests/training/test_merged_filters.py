@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.profiler import profile
 
+from rolandic.api.decoder_module import DecoderModule
 from rolandic.data.layout import Layout
-from rolandic.training.lightning.module import DecoderModule
 from rolandic.training.merged_filters import MergedFilterScores
 
 SIZES = st.tuples(*[st.sampled_from([1, 3, 5])] * 2)

@@ -8,9 +8,9 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from rolandic.api.decoder_module import DecoderModule
 from rolandic.common.errors import UserError
 from rolandic.training.lightning.data_module import TrialsDataModule
-from rolandic.training.lightning.module import DecoderModule
 from tests.support.networks import class_trials, train, trajectory_trials
 
 TRIALS = class_trials()
@@ -92,7 +92,7 @@ def test_a_users_lightning_module_trains_by_its_own_steps(tmp_path):
     keys = {"stopping": "none", "max_epochs": 2, "batch_size": 12, "lr": 0.5}
     (fit,) = train("torch_module", TRIALS, factory=f"{tmp_path}/own.py:Own", **keys)
     assert fit.decoder.module.bias.tolist() == [6, 6]
-    assert any("lr has no effect" in note for note in fit.decoder.notes)
+    assert "recipe.lr" in fit.decoder.unused_options()
 
 
 @pytest.mark.parametrize("keywords", [{"fast_dev_run": True}, {"max_steps": 2}])

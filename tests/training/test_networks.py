@@ -1,3 +1,4 @@
+import time
 from dataclasses import replace
 from threading import Event
 from types import SimpleNamespace
@@ -9,16 +10,13 @@ from joblib.externals.loky import get_reusable_executor
 
 from rolandic.common import threads
 from rolandic.common.errors import UserError
-from rolandic.models.decoder import Split
-from rolandic.training import networks
+from rolandic.models.decoder import Split, predict_rows
+from rolandic.models.recipe import Recipe
 from rolandic.training.compiled import loop
 from rolandic.training.compiled.learner import Learner
-from rolandic.training.fit import predict_rows
-from rolandic.training.job import NetworkRun
+from rolandic.training.job import NetworkRun, TrainingJob
 from rolandic.training.lightning import side_by_side
-from rolandic.training.lightning.loop import LightningLoop
 from rolandic.training.options import TrainerOptions
-from rolandic.training.recipe.options import Recipe
 from tests.support.networks import assert_same_fit, class_trials, train, trajectory_trials
 
 families = pytest.mark.parametrize("family", ["fbcnet", "eegnet"])
@@ -108,7 +106,7 @@ def test_compiling_is_no_part_of_a_fits_time(monkeypatch):
         return step(*arguments)
 
     monkeypatch.setattr(Learner, "step", slow_at_first)
-    monkeypatch.setattr(networks.time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     monkeypatch.setattr(loop, "_warm", set())
     assert 0 < train("fbcnet", class_trials())[0].seconds < 1000
 
@@ -120,7 +118,7 @@ def test_folds_in_worker_processes_end_as_they_would_here(monkeypatch):
     here = train("eegnet", trials, splits, {"fast": False})
     monkeypatch.setattr(side_by_side, "WORTH_A_WORKER_SECONDS", 0)
     # This process holds back its first fold until the worker has trained one.
-    delegated, plain = Event(), LightningLoop.train
+    delegated, plain = Event(), side_by_side.train_in_lightning
     submit = get_reusable_executor(1, timeout=120).submit
 
     def hand_over(work, loop, *more):
@@ -131,7 +129,9 @@ def test_folds_in_worker_processes_end_as_they_would_here(monkeypatch):
 
     workers = SimpleNamespace(submit=hand_over)
     monkeypatch.setattr(side_by_side, "get_reusable_executor", lambda *_, **__: workers)
-    monkeypatch.setattr(LightningLoop, "train", lambda *a: delegated.wait(300) and plain(*a))
+    monkeypatch.setattr(
+        side_by_side, "train_in_lightning", lambda *a: delegated.wait(300) and plain(*a)
+    )
     for one, other in zip(here, train("eegnet", trials, splits, {"fast": False}), strict=True):
         assert_same_fit(one, other)
 
@@ -142,6 +142,6 @@ def test_folds_in_worker_processes_end_as_they_would_here(monkeypatch):
 def test_folds_share_the_cores_if_their_steps_are_small_or_their_job_is_long(width, epochs, pays):
     trials = class_trials()
     network = torch.nn.Conv1d(trials.layout.n_chans, width, 1)
-    job = LightningLoop(trials, Recipe(stopping="none", max_epochs=epochs), TrainerOptions())
+    job = TrainingJob(trials, Recipe(stopping="none", max_epochs=epochs), TrainerOptions())
     runs = [NetworkRun("fold", network, Split(np.arange(36), seed)) for seed in range(4)]
     assert side_by_side.sharing_pays(job, runs) == pays

@@ -9,18 +9,17 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rolandic.api.decoder_module import DecoderModule
 from rolandic.common.errors import UserError
 from rolandic.models.decoder import Split
-from rolandic.models.means import RECIPE_KEYS
+from rolandic.models.recipe import Recipe
 from rolandic.training.batches import Batches
 from rolandic.training.draw import assembled
+from rolandic.training.fit import why_lightning
 from rolandic.training.lightning.data_module import TrialsDataModule
-from rolandic.training.lightning.module import DecoderModule
-from rolandic.training.networks import why_lightning
 from rolandic.training.options import TrainerOptions
 from rolandic.training.recipe.augmentation import Augmentation
 from rolandic.training.recipe.check import check_recipe
-from rolandic.training.recipe.options import Recipe, with_recipe
 from rolandic.training.recipe.schedule import Schedule
 from tests.support.networks import class_trials, network, train, trajectory_trials
 
@@ -39,14 +38,14 @@ COMPILED = [
     {"warmup": 0.5},
     {"scheduler": {"name": "StepLR", "step_size": 1}},
     {"scheduler": "OneCycleLR"},
-    {"scheduler": {"ReduceLROnPlateau": {"patience": 0, "threshold": 0.9}}},
+    {"scheduler": {"name": "ReduceLROnPlateau", "patience": 0, "threshold": 0.9}},
     {"max_steps": 5},
     {"label_smoothing": 0.2},
     {"class_weights": "balanced"},
     {"class_weights": [1, 5], "label_smoothing": 0.2, "augment": ["mixup"]},
     {"augment": ["recombine"]},
     {"augment": ["mirror"]},
-    {"augment": ["mirror", "recombine", {"mixup": {"alpha": 1}}], "crop": 0.5},
+    {"augment": ["mirror", "recombine", {"name": "mixup", "alpha": 1}], "crop": 0.5},
     {"crop": 0.5},
     {"average": 2},
     {"freeze": ["spatial"]},
@@ -159,13 +158,6 @@ def test_cosine_warms_up_and_decays_to_nothing():
     assert (rates[55], rates[-1]) == pytest.approx((0.5, 0), abs=1e-3)
 
 
-def test_the_more_specific_choice_wins():
-    model = {"family": "eegnet", "recipe": {"lr": 1, "max_steps": 9, "batch_size": 4}, "lr": 3}
-    recipe = Recipe.of(with_recipe(model, {"lr": 2, "max_epochs": 5}))
-    assert (recipe.lr, recipe.max_epochs, recipe.max_steps, recipe.batch_size) == (3, 5, None, 4)
-    assert set(RECIPE_KEYS) == {"recipe", *Recipe.model_fields}
-
-
 @pytest.mark.parametrize(
     ("keys", "goal", "message"),
     [
@@ -175,7 +167,7 @@ def test_the_more_specific_choice_wins():
         ({"scheduler": "StepLR"}, "classes", "step_size"),
         ({"loss": "huber"}, "classes", "loss for classes"),
         ({"augment": "recombine"}, "coordinates", "only for classes"),
-        ({"augment": {"mixup": {"alfa": 1}}}, "classes", "Did you mean"),
+        ({"augment": {"name": "mixup", "alfa": 1}}, "classes", "Did you mean"),
         ({"class_weights": "balanced"}, "coordinates", "only for classes"),
     ],
 )
@@ -187,7 +179,7 @@ def test_an_impossible_recipe_is_refused(keys, goal, message):
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 1)), min_size=1, max_size=20))
 def test_recombined_pieces_come_from_the_same_person_and_class(trials):
     people, labels = np.array(trials).T
-    recipe = Recipe(augment={"recombine": {"probability": 1}})
+    recipe = Recipe(augment={"name": "recombine", "probability": 1})
     draw, _ = Augmentation(recipe, TRIALS.layout, 96, [0]).plan(
         np.arange(len(labels)), labels, people
     )
@@ -196,7 +188,7 @@ def test_recombined_pieces_come_from_the_same_person_and_class(trials):
 
 
 def test_mirror_swaps_channels_and_classes_or_says_why_not():
-    recipe = Recipe(augment={"mirror": {"probability": 1}})
+    recipe = Recipe(augment={"name": "mirror", "probability": 1})
     draw, labels = Augmentation(recipe, TRIALS.layout, 96, [0]).plan(*[np.arange(2)] * 3)
     assert (list(draw.mirror_order), list(labels.own)) == ([1, 0, 2], [1, 0])
     (note,) = Augmentation(recipe, class_trials().layout, 96, [0]).notes

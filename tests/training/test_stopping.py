@@ -3,8 +3,8 @@
 import pytest
 import torch
 
+from rolandic.models.recipe import Recipe
 from rolandic.training.recipe.loss import Performance
-from rolandic.training.recipe.options import Recipe
 from rolandic.training.recipe.stopping import Stages, curve_table
 
 
@@ -62,7 +62,7 @@ def test_it_resets_to_the_earliest_best_and_stops_at_the_last_training_loss():
         ({"stopping": "none", "max_epochs": 7}, 7, 7),
         ({"stopping": "none", "max_steps": 2}, 2, 2),
         ({"stopping": "none", "max_epochs": 7, "average": 3}, 7, 6),
-        ({"stopping": "none", "max_epochs": 8, "average": True}, 8, 7.5),
+        ({"stopping": "none", "max_epochs": 8, "average": 0.25}, 8, 7.5),
     ],
 )
 def test_each_way_of_stopping_leaves_its_weights(keys, epochs, last_weight):

@@ -7,10 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rolandic.data.trials import concatenate
-from rolandic.models.registry import build_decoder
+from rolandic.data.windows import Joined, held
 from rolandic.models.transfer.resampler import Resampler, resampled_length
-from rolandic.transfer.fine_tuning import aligned
-from rolandic.transfer.windows import Joined, held
 from tests.support.transfer import fitted_model, model_auc, person, quick
 
 LAYOUT = person(0).layout
@@ -24,8 +22,8 @@ def sessions(*parts):
 def test_each_session_comes_out_white_whatever_its_gain():
     loud = person(1)
     trials = sessions(person(0), replace(loud, windows=30 * loud.windows))
-    template = build_decoder("csp", quick("csp_lda", align=True), LAYOUT)
-    front, seen = aligned(template, trials, np.arange(80))
+    template = quick("csp_lda", align=True).build(LAYOUT)
+    front, seen = template._aligned(trials, np.arange(80))
     for rows in (np.arange(40), np.arange(40, 80)):
         covariance = front.covariances(torch.from_numpy(seen[rows])).mean(dim=0)
         np.testing.assert_allclose(covariance, np.eye(LAYOUT.n_chans), atol=0.2)

@@ -8,11 +8,10 @@ import torch
 from sklearn.metrics import log_loss
 
 from rolandic.common.errors import UserError
-from rolandic.models.registry import build_decoder, uses_pool
-from rolandic.training.fit import predict_rows
+from rolandic.models.decoder import predict_rows
 from tests.support.transfer import fitted_model, model_auc, person, pool_of, quick
 
-PRESETS = ["eegnet_transfer", "tangent_transfer", "ensemble"]
+PRESETS = ["eegnet_transfer", "fbcnet_transfer", "tangent_transfer", "ensemble"]
 POOL = pool_of(4)  # whose bases the tests share
 
 
@@ -32,7 +31,7 @@ def test_test_trials_change_no_alignment_augmentation_or_ensemble_weight(name):
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_base_ignores_its_subject_though_others_learn_from_them_beside_it(name, monkeypatch):
-    monkeypatch.setattr("rolandic.transfer.pool.available_cores", lambda: 2)
+    monkeypatch.setattr("rolandic.models.pool.available_cores", lambda: 2)
     short = {"band": [4, 30], "pretraining": {"max_steps": 5, "augment": ["recombine", "mirror"]}}
     config = quick(
         name, **{"eegnet_transfer": short, "ensemble": {"eegnet_transfer": short}}.get(name, {})
@@ -74,8 +73,8 @@ def test_an_ensemble_takes_any_members_and_tells_its_kind():
     ensemble = fitted_model(config, trials, 45)
     assert list(ensemble.selected) == ["weight_tangent_lr", "weight_tangent_lr_2", "weight_mine"]
     assert model_auc(ensemble, trials, 45) > 0.9
-    assert (ensemble.kind, uses_pool(config)) == ("classical", False)
-    assert build_decoder("ensemble", quick("ensemble"), trials.layout).kind == "mixed"
+    assert (ensemble.kind, config.uses_pool) == ("classical", False)
+    assert quick("ensemble").build(trials.layout).kind == "mixed"
 
 
 def test_pretrain_reaches_the_tangent_model_and_can_be_switched_off():
@@ -83,10 +82,10 @@ def test_pretrain_reaches_the_tangent_model_and_can_be_switched_off():
     assert (
         model_auc(fitted_model(quick("tangent_lr", pretrain=True), trials, 0, POOL), trials) > 0.9
     )
-    for name in [*PRESETS, "fbcnet_transfer"]:
+    for name in PRESETS:
         config = quick(name, pretrain=False)
-        assert not uses_pool(config)
-        assert not build_decoder(name, config, trials.layout).uses_pool
+        assert not config.uses_pool
+        assert not config.build(trials.layout).uses_pool
 
 
 @pytest.mark.parametrize(
@@ -103,4 +102,4 @@ def test_pretrain_reaches_the_tangent_model_and_can_be_switched_off():
 )
 def test_what_has_no_meaning_is_refused(name, options, message):
     with pytest.raises(UserError, match=message):
-        build_decoder(name, quick(name, **options), person(0).layout)
+        quick(name, **options).build(person(0).layout)

@@ -12,7 +12,7 @@ import torch
 from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
 from rolandic.runtime.saved_model import load
-from rolandic.workflows.train.run import train
+from rolandic.workflows.train import train
 from tests.support.deployment import CLASSES, make_raw, save
 
 SHORT = "pretraining.max_steps=150"
@@ -21,7 +21,7 @@ MODELS = {
     "tangent_transfer": [],
     "ensemble": [
         f"model.ensemble.eegnet_transfer.{SHORT}",
-        *(f"model.ensemble.fbcnet_transfer.{one}" for one in ("n_seeds=2", "epochs=4")),
+        f"model.ensemble.fbcnet_transfer.{SHORT}",
     ],
 }
 OWN_NETWORK = """
@@ -98,7 +98,7 @@ def test_an_ensemble_serves_other_classes_and_its_own_members_read_every_channel
     assert "Oz" in manifest.channels
     assert manifest.training.estimate.scores["roc_auc"] > 0.8
     assert [member["family"] for member in manifest.model.config["members"]] == [
-        *("eegnet", "fbcnet_transfer", "tangent")
+        *("eegnet", "fbcnet", "tangent")
     ]
 
 

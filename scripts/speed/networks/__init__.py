@@ -13,15 +13,14 @@ from typing import Any
 import numpy as np
 import pytorch_lightning as pl
 
+from rolandic.api.decoder_module import DecoderModule
 from rolandic.common.csv_files import read_csv
+from rolandic.config.models import model_in_python
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
-from rolandic.models.registry import build_decoder
-from rolandic.training.fit import fit_decoders
-from rolandic.training.job import FitJob
+from rolandic.training.fit import FitContext
 from rolandic.training.lightning.data_module import TrialsDataModule
-from rolandic.training.lightning.module import DecoderModule
 from speed import Row, physionet, run_command, seconds, speed_up
 from speed.networks.peers import (
     BATCH,
@@ -44,9 +43,7 @@ PEER_METHOD = "braindecode's time is scaled up from its median epoch"
 def _fit(
     model: Mapping[str, Any], recipe: Mapping[str, Any], trials: Trials, splits: Sequence[Split]
 ) -> None:
-    config = {**model, "recipe": recipe}
-    build = partial(build_decoder, model["family"], config, trials.layout)
-    fit_decoders(FitJob(build, trials, splits))
+    FitContext(model_in_python(model, {}, recipe)).fit(trials, splits)
 
 
 def _default_fit(family: str, trials: Trials, n_epochs: int) -> None:

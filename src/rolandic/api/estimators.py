@@ -12,8 +12,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
-from rolandic.config.members import with_members
-from rolandic.config.presets import preset
+from rolandic.config.models import model_in_python, warn_of_unused
 from rolandic.data.channels import standard_names
 from rolandic.data.epochs import given_intake
 from rolandic.data.fingerprints import Fingerprint
@@ -31,12 +30,8 @@ from rolandic.data.preprocessing.given_trials import (
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import training_day
-from rolandic.models.decoder import Split
-from rolandic.models.own_config import given_model
-from rolandic.models.registry import build_decoder
-from rolandic.training.fit import predict_rows
-from rolandic.training.job import FitJob
-from rolandic.transfer.fit import fit_models
+from rolandic.models.decoder import Split, predict_rows
+from rolandic.training.fit import FitContext
 
 Windows: TypeAlias = Array | mne.BaseEpochs
 
@@ -80,15 +75,16 @@ class _Estimator(BaseEstimator):
         windows = checked.windows
         if checked.dead.any():
             windows, targets = windows[~checked.dead], targets[~checked.dead]
-        model = self.model
-        name, own = (
-            (model, preset("model", model)) if isinstance(model, str) else given_model(model)
+        config = model_in_python(self.model, self.options or {})
+        trials, context = (
+            Trials.from_arrays(windows, targets, layout),
+            FitContext(config, self.seed),
         )
-        config = with_members(name, {**own, **(self.options or {})})
-        trials = Trials.from_arrays(windows, targets, layout)
+        untrained = context.build(layout)
+        warn_of_unused(untrained)
         everything = Split(np.arange(len(targets)), self.seed)
-        job = FitJob(lambda: build_decoder(name, config, layout), trials, [everything])
-        self.decoder_, self.name_ = fit_models(job).fits[0].decoder, name
+        self.decoder_ = context.fit(trials, [everything], untrained).fits[0].decoder
+        self.name_ = config.name
         # What `rolandic.save` records about the trials, of which it keeps only a few.
         trials = replace(trials, intake=intake)
         self.training_day_ = training_day(self.decoder_, trials)

@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.errors import UserError
-from rolandic.config.composer import compose_config
+from rolandic.common.user_code import given_factory
+from rolandic.config.composer import Config, compose_config
 from rolandic.config.options import Benchmark
 from rolandic.data.channels import scalp_positions, standard_montage
 from rolandic.data.loader import TrialLoader
@@ -31,9 +32,11 @@ log = logging.getLogger(__name__)
 Options = Mapping[str, Any] | None
 
 
-def _composed(command: str, options: Options, more: Mapping[str, Any]) -> dict[str, Any]:
-    """`model` may also hold torch modules and their classes, each named after its class."""
+def _composed(command: str, options: Options, more: Mapping[str, Any]) -> Config:
+    """`model` may also hold torch modules and their classes, and `protocol` be a splitter."""
     chosen = {**(options or {}), **more}
+    if hasattr(splitter := chosen.get("protocol"), "get_n_splits"):
+        chosen["protocol"] = {"_target_": given_factory(splitter)}
     models = chosen.get("model")
     models = models if isinstance(models, list | tuple) else [models]
     given: dict[str, Any] = {}
@@ -61,7 +64,7 @@ def benchmark(options: Options = None, /, **more: Any) -> pd.DataFrame:
         The command line's options by their dotted keys, such as `{"recipe.lr": 0.01}`.
     **more
         Those whose keys have no dot. `model` takes a name, a model file, a torch module or its
-        class, or a list of these.
+        class, or a list of these. `protocol` also takes one of scikit-learn's splitters.
 
     Returns
     -------
@@ -106,9 +109,9 @@ def train(options: Options = None, /, **more: Any) -> Path:
     --------
     >>> train({"dataset.subjects": [1]}, model="csp_lda", out="checkpoints/s01")
     """
-    from rolandic.workflows.train import run
+    from rolandic.workflows.train import train as train_and_save
 
-    return run.train(_composed("train", options, more))[0]
+    return train_and_save(_composed("train", options, more))[0]
 
 
 def export(

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from rolandic.api.estimators import Classifier, Regressor
 from rolandic.api.repeated_steps import continuous_filters, stated_steps, unrepeated_steps
 from rolandic.common.errors import UserError, listing
 from rolandic.common.risks import accepted_in_python
+from rolandic.config.models import checked
 from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.preprocessing.earlier_steps import EarlierSteps
 from rolandic.data.preprocessing.options import Preprocess
@@ -29,8 +30,8 @@ from rolandic.runtime.inference_module import InferenceModule, rebuild, require_
 from rolandic.runtime.manifest import Manifest, TrainingHistory, new_manifest
 from rolandic.runtime.model_folder import check_destination, write_folder
 from rolandic.runtime.own_network import needs_graph, without_paths
-from rolandic.training.networks import require_sound
-from rolandic.workflows.provenance import FROM_PYTHON, Start, history_of_trials
+from rolandic.runtime.provenance import FROM_PYTHON, Start, history_of_trials
+from rolandic.training.fit import require_sound
 
 log = logging.getLogger(__name__)
 
@@ -88,8 +89,7 @@ def save(
     stated, accepted = stated_steps(preprocess), accepted_in_python(accept, "steps")
     fitted = _fitted(model, data)
     decoder, trials = fitted.decoder.cpu(), fitted.trials
-    if family := decoder.config.get("family"):
-        require_savable(fitted.name, family)
+    require_savable(fitted.name, type(decoder.behind_front_end))
     steps, inference = (
         _earlier_steps(fitted),
         InferenceModule(decoder, trials.cleaning if trials else None),
@@ -101,8 +101,8 @@ def save(
     _require_rebuilt(inference, manifest, steps)
     if fitted.data is not None:
         rows = np.asarray(fitted.data.batches.rows)
-        if isinstance(decoder, Network):
-            require_sound(decoder, fitted.data.trials, rows)
+        if decoder.takes_recipe:
+            require_sound(cast(Network, decoder), fitted.data.trials, rows)
         day = training_day(decoder, fitted.data.trials, rows)
         signal = training_signal(fitted.data.trials, rows)
     else:
@@ -124,8 +124,8 @@ def _fitted(model: Any, data: Any) -> _Fitted:
             f"a {type(model).__name__} cannot be saved.",
             "Give a fitted DecoderModule, Classifier, Regressor or torch module.",
         )
+    from rolandic.api.decoder_module import DecoderModule
     from rolandic.training.lightning.data_module import TrialsDataModule
-    from rolandic.training.lightning.module import DecoderModule
 
     if not isinstance(data, TrialsDataModule | None):
         raise UserError(f"data is a {type(data).__name__}.", "Give the model's TrialsDataModule.")
@@ -181,7 +181,7 @@ def _earlier_steps(fitted: _Fitted) -> EarlierSteps:
 def _lost_steps(
     inference: InferenceModule, steps: EarlierSteps, stated: Preprocess | None, *, accepted: bool
 ) -> list[str]:
-    """Notes on the steps that the model does not repeat, which the user must have accepted."""
+    """Return notes on the steps that the model does not repeat, if the user accepts that."""
     lost = dict(unrepeated_steps(inference.answer, inference.decoder.layout, steps, stated))
     if lost and not accepted:
         raise UserError(
@@ -196,7 +196,7 @@ def _lost_steps(
 def _manifest(
     fitted: _Fitted, steps: EarlierSteps, preprocess: Preprocess, lost: list[str]
 ) -> tuple[Manifest, list[str]]:
-    """With the notes that the user has not heard yet."""
+    """Return the manifest, and the notes that the user has not heard yet."""
     decoder, trials, layout = fitted.decoder, fitted.trials, fitted.decoder.layout
     sections, notes = preprocess.sections(layout.sfreq).tolist(), list(lost)
     intake = (trials.intake if trials else None) or Intake(layout.channels)
@@ -206,7 +206,8 @@ def _manifest(
         notes.append("The channels have no names, so no recording or stream will match them.")
     if zero_phase := preprocess.zero_phase and bool(sections):
         notes.append("These filters are zero-phase, so the model will not run live.")
-    config = decoder.config
+    as_graph = needs_graph(decoder)
+    config = (decoder.config if as_graph else checked(decoder.config)).as_dict(layout.goal)
     fields = {
         **layout.model_dump(include={"sfreq", "n_times", "tmin", "goal", "outputs"}),
         "channels": intake.channels,
@@ -217,7 +218,7 @@ def _manifest(
         "step": _STEP,
         "model": {
             "name": fitted.name,
-            "config": without_paths(config) if needs_graph(decoder, config) else _plain(config),
+            "config": without_paths(config) if as_graph else _plain(config),
             "channels": layout.channels,
             "passband": layout.passband,
         },
@@ -229,7 +230,7 @@ def _manifest(
             "trials": len(trials.meta) if trials else 0,
             "seed": int(fitted.seed),
             "scale": steps.loading.scale,
-            "accepted": ["steps"] * bool(lost),
+            "accepted": ["steps"] if lost else [],
             "task": {},
             "preprocess": preprocess.as_json(),
             "selected": {name: str(value) for name, value in decoder.selected.items()},
@@ -240,7 +241,7 @@ def _manifest(
 
 
 def _history(fitted: _Fitted) -> TrainingHistory:
-    """The trials that it is said to have learned from, and what its given weights had seen."""
+    """Return the trials that it has learned from, and what its given weights had seen."""
     if (trials := fitted.trials) is None:
         return TrainingHistory(complete=False)
     if trials.fingerprint is None:
@@ -272,7 +273,7 @@ def _require_rebuilt(inference: InferenceModule, manifest: Manifest, steps: Earl
     """Nothing is written that would answer otherwise once it is loaded."""
     windows, name = steps.sample[:2], manifest.model.name
     answers = inference.answer(windows)
-    if needs_graph(inference.decoder, manifest.model.config):
+    if needs_graph(inference.decoder):
         return
     try:
         again = rebuild(manifest, inference.weights()).answer(windows)

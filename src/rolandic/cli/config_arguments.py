@@ -2,14 +2,18 @@
 
 import argparse
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 
 from rolandic.cli.main import COMMANDS
+from rolandic.common.errors import UserError
 from rolandic.config.presets import CONFIGS, default_groups, preset_files
+
+if TYPE_CHECKING:
+    from rolandic.config.composer import Config
 
 EXAMPLES = {
     "benchmark": (
@@ -63,14 +67,14 @@ def command_parser(command: str) -> argparse.ArgumentParser:
     return parser
 
 
-def show_config(config: Any) -> None:
-    from rolandic.config.options import with_defaults
-
-    print(yaml.safe_dump(with_defaults(config), sort_keys=False, allow_unicode=True), end="")
+def show_config(resolved: Mapping[str, Any]) -> None:
+    print(yaml.safe_dump(dict(resolved), sort_keys=False, allow_unicode=True), end="")
 
 
-def compose_command(command: str, argv: Sequence[str]) -> dict[str, Any]:
-    """Return the resolved config of a command that does not sweep."""
+def compose_command(
+    command: str, argv: Sequence[str], resolved: "Callable[[Config], Mapping[str, Any]]" = dict
+) -> "Config":
+    """Return the config of a command that does not sweep. `--cfg job` shows it `resolved`."""
     arguments = command_parser(command).parse_intermixed_args(argv)
 
     from rolandic.cli.hydra_options import check_hydra_options
@@ -80,8 +84,10 @@ def compose_command(command: str, argv: Sequence[str]) -> dict[str, Any]:
     overrides = parse_overrides(arguments.overrides)
     with composing(command, arguments.config_dir) as composer:
         check_hydra_options(composer, overrides)
+        if arguments.cfg == "hydra":
+            raise UserError(f"{command} has no launcher or sweeper to show.", "Use --cfg job.")
         config = composer.config(overrides.fixed)
     if arguments.cfg:
-        show_config(config)
+        show_config(resolved(config))
         raise SystemExit(0)
     return config

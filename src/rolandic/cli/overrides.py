@@ -12,8 +12,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import RangeSweep, Sweep
 from hydra.errors import HydraException
 
-from rolandic.cli.values import MOST_LEVELS, parse_value, split_outside_brackets, too_deep, unquoted
+from rolandic.cli.values import parse_value, split_outside_brackets, unquoted
 from rolandic.common.errors import UserError, listing, override
+from rolandic.config.presets import MOST_LEVELS, too_deep
 
 MOST_VALUES = 10_000  # in a range, in a grid, and among a search's trials
 HYDRA_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")  # other names for `out`
@@ -41,7 +42,7 @@ class Overrides:
             )
         key = match[1]
         if key.count(".") >= MOST_LEVELS:
-            raise too_deep(key)
+            raise too_deep(f"'{key[:40]}...'")
         pieces = split_outside_brackets(text, ",")
         if re.match("hydra[./]", key) and key not in HYDRA_FOLDERS:
             self.hydra[key] = argument

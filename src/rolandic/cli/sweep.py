@@ -13,9 +13,11 @@ from rolandic.cli.progress import TerminalProgress
 from rolandic.cli.summary import print_outcome, print_units
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer
+from rolandic.config.models import describes_a_model
 from rolandic.config.names import told_apart
-from rolandic.config.options import Benchmark
+from rolandic.config.options import Benchmark, review_options
 from rolandic.config.presets import preset, preset_files
+from rolandic.results.entries import keys_read_by
 from rolandic.results.store import UnitStore
 from rolandic.workflows.benchmark.execution import UnitExecutor
 from rolandic.workflows.benchmark.planning import plan
@@ -34,7 +36,7 @@ class Sweep:
         if part == "hydra":
             print(OmegaConf.to_yaml({"hydra": self.hydra}), end="")
         else:
-            show_config(self.composer.config(self.overrides.fixed))
+            show_config(self._benchmarks([self._first_point()])[0].checked().resolved)
         return 0
 
     def run(self) -> int:
@@ -49,6 +51,9 @@ class Sweep:
                 config["model"].pop(name, None)
         return told_apart(list(map(Benchmark.parse, configs, points)))
 
+    def _first_point(self) -> Mapping[str, Any]:
+        return {} if uses_optuna(self.hydra.sweeper) else self.overrides.grid()[0]
+
     def _executor(self, store: UnitStore) -> UnitExecutor:
         launch = hydra_launch(self.composer, self.hydra.launcher)
         return UnitExecutor(store, launch, TerminalProgress())
@@ -57,7 +62,9 @@ class Sweep:
         benchmarks = self._benchmarks(self.overrides.grid())
         store = UnitStore(out_folder(benchmarks))
         if benchmarks[0].options.dry_run:
-            print_units(plan(benchmarks), store)
+            entries = plan(benchmarks)
+            review_options(benchmarks, keys_read_by(entries), benchmarks[0].swept)
+            print_units(entries, store)
             return 0
         outcome = run_benchmarks(benchmarks, self._executor(store))
         print_outcome(outcome)
@@ -101,4 +108,4 @@ class Sweep:
 
 def _chosen_models(config: Mapping[str, Any]) -> set[str]:
     models = config.get("model") or {}
-    return {name for name, own in models.items() if isinstance(own, Mapping) and "family" in own}
+    return {name for name, own in models.items() if describes_a_model(own)}

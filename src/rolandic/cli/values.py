@@ -7,9 +7,8 @@ needs no quotes for an accent, a tilde, a space or a bracket, and `${...}` is ne
 import re
 from typing import Any
 
-from rolandic.common.errors import UserError
+from rolandic.config.presets import MOST_LEVELS, too_deep
 
-MOST_LEVELS = 20  # of nesting, in a value or in a dotted key
 _QUOTED = re.compile(r"""\s*(["'])((?:\\.|(?!\1).)*)\1\s*""", re.DOTALL)
 _INTEGER = re.compile(r"[+-]?(0|[1-9][0-9]{0,30})")
 _REAL = re.compile(r"[+-]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
@@ -30,7 +29,7 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
         if char in _CLOSING and _CLOSING[char] in text[index:]:
             waiting.append(_CLOSING[char])
             if len(waiting) > MOST_LEVELS:
-                raise too_deep(text)
+                raise too_deep(f"'{text[:40]}...'")
         elif waiting and char == waiting[-1]:
             waiting.pop()
         elif char == separator and not waiting:
@@ -38,13 +37,6 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
             start = index + 1
         index += 1
     return [*pieces, text[start:]]
-
-
-def too_deep(text: str) -> UserError:
-    return UserError(
-        f"'{text[:40]}...' is nested more than {MOST_LEVELS} levels deep.",
-        "No option needs that. Put quotes around a value that is meant as text.",
-    )
 
 
 def unquoted(text: str) -> str | None:

@@ -49,12 +49,15 @@ def users_code(*roots: str | Path) -> str:
     installed = {name: _installed_files(name) for name in modules if _is_installed(name)}
     waiting += [file for name in modules - set(installed) for file in _files_of(name, [])]
     contents: dict[Path, str] = {}
+    followed: set[tuple[str, Path]] = set()
     while waiting:
         if (file := waiting.pop()) in contents:
             continue
         contents[file] = _content(file)
         lines = _LINES_THAT_NAME_CODE.findall(file.read_text("utf-8", errors="replace"))
-        for name in set(_FIRST_NAMES.findall(" ".join(lines))):
+        names = {(name, file.parent) for name in _FIRST_NAMES.findall(" ".join(lines))} - followed
+        followed |= names
+        for name, _ in names:
             waiting += _files_of(name, [file.parent, *folders])
             if _is_installed(name):
                 installed.setdefault(name, _version(_distribution(name)))
@@ -87,7 +90,9 @@ def _places_of(name: str) -> list[Path]:
         return []
     with suppress(ImportError, ValueError):
         if spec := find_spec(name):
-            return [Path(one) for one in spec.submodule_search_locations or [spec.origin] if one]
+            return [
+                Path(one) for one in (*(spec.submodule_search_locations or ()), spec.origin) if one
+            ]
     return []
 
 

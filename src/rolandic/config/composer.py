@@ -16,28 +16,41 @@ from hydra.errors import HydraException
 from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
-from yaml import YAMLError, safe_load
+from yaml import YAMLError
 
 from rolandic.common.errors import UserError, literal, unknown
+from rolandic.common.origins import Origins
 from rolandic.common.text import escape_interpolations
-from rolandic.config.names import from_files, read_models
+from rolandic.config.models import describes_a_model, read_models
+from rolandic.config.names import from_files
 from rolandic.config.presets import (
     CONFIGS,
     GROUPS,
     as_names,
     config_folders,
     default_groups,
-    is_model_file,
+    is_config_file,
     preset_files,
-    unchosen_presets,
+    read_config_file,
+    require_modest,
+    too_deep,
 )
-from rolandic.models.own_config import as_torch_module
-from rolandic.training.recipe.options import Recipe
+from rolandic.models.own_config import found_beside
 
 _OBJECTS = ("callbacks", "logger")  # groups of `_target_` configs, which a file may hold too
 _ONE_AT_A_TIME = threading.RLock()
 _UNNESTED = re.compile(rb"\A(?!#\s*@package).*?^(_target_|family):", re.MULTILINE | re.DOTALL)
 _ADD_HEADER = "Make `# @package _global_` the first line of the experiment's file."
+
+
+class Config(dict[str, Any]):
+    """A command's config as plain data, which also knows what the user has written."""
+
+    def __init__(
+        self, values: Mapping[str, Any], typed: Mapping[str, Any], files: Iterable[str] = ()
+    ) -> None:
+        super().__init__(values)
+        self.origins = Origins(typed, frozenset(files))
 
 
 class Composer:
@@ -50,7 +63,7 @@ class Composer:
         self._composed: dict[tuple[str, ...], DictConfig] = {}
 
     def with_hydra_node(self, chosen: Mapping[str, Any], hydra: Sequence[str]) -> DictConfig:
-        """The chosen groups' files merged, with Hydra's own settings."""
+        """Return the chosen groups' files merged, with Hydra's own settings."""
         choices = [self._choice(group, chosen[group]) for group in GROUPS if group in chosen]
         own_folders = ",".join(hydra_text(f"file://{folder}") for folder in self.folders[1:])
         arguments = (*choices, f"hydra.searchpath=[{own_folders}]", *hydra)
@@ -60,35 +73,38 @@ class Composer:
             )
         return copy.deepcopy(self._composed[arguments])
 
-    def config(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
-        """The resolved config as plain data. Unknown keys are left for the settings to refuse."""
+    def config(self, chosen: Mapping[str, Any]) -> Config:
+        """Return the merged config. Unknown keys are left for the settings to refuse."""
         config = self.with_hydra_node(chosen, ())
         OmegaConf.set_struct(config, False)
         del config["hydra"]
         if config.get("experiment"):  # where Hydra puts the keys of a file without that header
             raise UserError("The experiment's options would have no effect.", _ADD_HEADER)
-        for name in unchosen_presets(config.get("model") or {}):
-            del config.model[name]
+        for name, options in list((config.get("model") or {}).items()):
+            # An experiment has options for all its models, also those that the user has left out.
+            if name in preset_files("model") and not describes_a_model(options):
+                del config.model[name]
         files = {name: self._model_file(name) for name in as_names(chosen.get("model", []))}
         read = {file.expanduser().resolve(): read_models(file) for file in files.values() if file}
         models = from_files(read, [name for name, file in files.items() if not file])
         config.merge_with({"model": escape_interpolations(models)} if models else {})
         for group in _OBJECTS:
-            for name in filter(is_model_file, as_names(chosen.get(group))):
+            for name in filter(is_config_file, as_names(chosen.get(group))):
                 config.merge_with({group: escape_interpolations(_read_objects(Path(name)))})
+        if _is_own_protocol(chosen.get("protocol")):
+            config.protocol = escape_interpolations(_own_protocol(chosen["protocol"]))
         for key, value in chosen.items():
             if key not in GROUPS:
                 _make_room_for_keywords(config, key)
                 OmegaConf.update(config, key, escape_interpolations(value), merge=False)
         plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        for name, model in (plain.get("model") or {}).items():
-            if isinstance(model, Mapping):
-                plain["model"][name] = as_torch_module(model, ("recipe", *Recipe.model_fields))
-        return dict(plain)
+        # An ensemble's members are mostly presets, whose values the user has not written.
+        own = (f"model.{name}" for name, model in models.items() if "members" not in model)
+        return Config(plain, chosen, own)
 
     def _model_file(self, name: str) -> Path | None:
-        """A user's file, or a preset that does not nest its options under its name."""
-        if is_model_file(name):
+        """Return a user's file, or a preset that does not nest its options under its name."""
+        if is_config_file(name):
             return Path(name)
         file = preset_files("model", self.folders).get(name)
         return file if file and _UNNESTED.search(file.read_bytes()) else None
@@ -96,8 +112,12 @@ class Composer:
     def _choice(self, group: str, value: Any) -> str:
         if value is None and group == "experiment":
             return "~experiment"
+        if value is None and group == "recipe":
+            return "~recipe"
+        if group == "protocol" and _is_own_protocol(value):
+            value = "within_session"  # which is replaced once the files are merged
         known, files = preset_files(group, self.folders), group in ("model", *_OBJECTS)
-        names = [name for name in as_names(value) if not (files and is_model_file(name))]
+        names = [name for name in as_names(value) if not (files and is_config_file(name))]
         names = [name for name in names if not (group == "model" and self._model_file(name))]
         for name in names:
             if name not in known:
@@ -111,15 +131,24 @@ class Composer:
 
 
 def _read_objects(path: Path) -> dict[str, Any]:
-    content = safe_load(path.expanduser().read_text("utf-8-sig"))
+    content = read_config_file(path)
     if not isinstance(content, dict):
         raise UserError(f"{path} describes nothing.", "Give it a `_target_` and its keywords.")
     objects = {path.stem: content} if "_target_" in content else content
-    for config in (one for one in objects.values() if isinstance(one, dict)):
-        file, _, name = str(config.get("_target_")).rpartition(":")
-        if file.lower().endswith(".py") and (beside := path.expanduser().parent / file).is_file():
-            config["_target_"] = f"{beside.absolute()}:{name}"
-    return objects
+    return dict(found_beside(objects, path.expanduser().parent))
+
+
+def _is_own_protocol(choice: Any) -> bool:
+    return isinstance(choice, Mapping) or (isinstance(choice, str) and is_config_file(choice))
+
+
+def _own_protocol(choice: Mapping[str, Any] | str) -> Mapping[str, Any]:
+    """Return the `protocol.*` options in a file or a mapping. A `_target_` is a splitter."""
+    if isinstance(choice, str):
+        path = Path(choice).expanduser()
+        if not isinstance(choice := found_beside(read_config_file(path), path.parent), Mapping):
+            raise UserError(f"{path} describes no protocol.", "Give it a splitter's `_target_`.")
+    return {"name": "splitter", "splitter": choice} if "_target_" in choice else choice
 
 
 def _make_room_for_keywords(config: DictConfig, key: str) -> None:
@@ -132,14 +161,16 @@ def _make_room_for_keywords(config: DictConfig, key: str) -> None:
 
 def compose_config(
     command: str, options: Mapping[str, Any], config_dir: Path | None = None
-) -> dict[str, Any]:
+) -> Config:
     """`options` are the command line's: a group's choice, or a value under its dotted key."""
+    for key, value in options.items():
+        require_modest(value, key)
     with composing(command, config_dir) as composer:
         return composer.config(_plain(options))
 
 
 def _plain(value: Any) -> Any:
-    """Paths, ranges, NumPy values and a caller's own config nodes as plain data."""
+    """Return paths, ranges, NumPy values and a caller's own config nodes as plain data."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
@@ -151,7 +182,7 @@ def _plain(value: Any) -> Any:
 
 
 def hydra_text(text: str) -> str:
-    """Text as a value in Hydra's own override grammar."""
+    """Return text as a value in Hydra's own override grammar."""
     return QuotedString(escape_interpolations(text), Quote.double).with_quotes()
 
 
@@ -165,6 +196,8 @@ def composing(command: str, config_dir: Path | None = None) -> Iterator[Composer
     try:
         with _borrowed_hydra():
             yield Composer(command, config_dir)
+    except RecursionError:
+        raise too_deep("one of the configs") from None
     except MissingMandatoryValue as error:
         raise UserError(f"{error.full_key} is not set.", f"Add {error.full_key}=...") from None
     except (HydraException, OmegaConfBaseException, YAMLError) as error:

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rolandic.common.errors import literal
-from rolandic.config.moabb_files import moabb_model
-from rolandic.config.presets import as_names, is_model_file, read_model_file
+from rolandic.config.models import read_models
+from rolandic.config.presets import as_names, is_config_file
 
 if TYPE_CHECKING:
     from rolandic.config.options import Benchmark
 
 
 def from_files(files: Mapping[Path, Mapping[str, Any]], presets: Sequence[str]) -> dict[str, Any]:
-    """The models of several files. One whose name is taken twice gets its folder's before it."""
+    """Return the models of several files. A name that is taken twice gets its folder's as well."""
     counts = Counter([*presets, *(name for models in files.values() for name in models)])
     named: dict[str, Any] = {}
     for file, models in files.items():
@@ -26,7 +26,7 @@ def from_files(files: Mapping[Path, Mapping[str, Any]], presets: Sequence[str]) 
 
 
 def told_apart(benchmarks: "Sequence[Benchmark]") -> "list[Benchmark]":
-    """A sweep's points, with new names where two choices of `model` or `dataset` share one."""
+    """Return a sweep's points, renamed where two choices of `model` or `dataset` share a name."""
     points = list(benchmarks)
     choices = [(one.dataset_name, literal(one.swept.get("dataset"))) for one in points]
     for at, (name, choice) in enumerate(choices):
@@ -48,9 +48,9 @@ def told_apart(benchmarks: "Sequence[Benchmark]") -> "list[Benchmark]":
 
 
 def _source(name: str, benchmark: "Benchmark") -> Path | None:
-    """The swept file that a model comes from; None for a preset, or if `model` is not swept."""
+    """Return the swept file that a model comes from, if it comes from one."""
     chosen = as_names(benchmark.swept.get("model"))
-    files = [Path(one).expanduser().resolve() for one in chosen if is_model_file(one)]
+    files = [Path(one).expanduser().resolve() for one in chosen if is_config_file(one)]
     own = [file for file in files if name in read_models(file)]
     return None if name in chosen or not own else own[0]
 
@@ -62,8 +62,3 @@ def _after_its_file(name: str, file: Path) -> str:
 def _free(name: str, *taken: Mapping[str, Any]) -> str:
     names = (name, *(f"{name}_{number}" for number in range(2, sum(map(len, taken)) + 3)))
     return next(one for one in names if not any(one in some for some in taken))
-
-
-def read_models(file: Path) -> dict[str, Any]:
-    """A file's models by name, in MOABB's form or ours."""
-    return moabb_model(file) or read_model_file(file)

@@ -1,25 +1,42 @@
-"""The config of `benchmark` or `train` as checked objects."""
+"""The config of `benchmark` or `train`, parsed once into typed options.
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+An option has had no effect if the user gave it and no part of the plan reads it. `review_options`
+says so, or refuses it.
+"""
+
+import logging
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from importlib.util import find_spec
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field
 
-from rolandic.common.errors import UserError, listing, override
+from rolandic.common.errors import UserError, listing, missing_extra, override, unknown
 from rolandic.common.risks import RISKS, Accepted
 from rolandic.common.settings import Settings, Text, Texts
-from rolandic.config.choices import models_from, tasks_from
-from rolandic.config.presets import GROUPS
-from rolandic.config.training import logger_from, trainer_from, with_recipes
+from rolandic.config.composer import Config
+from rolandic.config.models import check_recipes, checked, models_from, run_recipe, with_defaults
+from rolandic.config.presets import GROUPS, as_names, default_choices
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import Source, open_source
 from rolandic.data.task import Task
-from rolandic.data.tasks.self_paced_task import CommandOptions
-from rolandic.evaluation.protocols import Controls, Protocol
+from rolandic.evaluation.protocols import Protocol
+from rolandic.evaluation.variants import Controls
+from rolandic.models.config import ModelConfig
 from rolandic.training.logs import LoggerOptions
 from rolandic.training.options import TrainerOptions
+
+if TYPE_CHECKING:
+    from rolandic.config.init import Init
+
+log = logging.getLogger(__name__)
+
+_SHARED_TASK_OPTIONS = ("classes", "targets", "window", "shuffle")
 
 
 class SearchOptions(Settings):
@@ -88,71 +105,78 @@ class TrainOptions(RunOptions):
     )
 
 
-_CHECKED_GROUPS: dict[str, type[Settings]] = {
-    "preprocess": Preprocess,
+_SETTINGS: dict[str, type[Settings]] = {
     "protocol": Protocol,
-    "commands": CommandOptions,
     "controls": Controls,
     "trainer": TrainerOptions,
     "search": SearchOptions,
 }
-_SECTIONS = {*GROUPS, *_CHECKED_GROUPS, "analysis"}
+SECTIONS = {*GROUPS, *_SETTINGS, "commands", "analysis"}
 # An experiment preset may set these, but they concern only a benchmark.
-_IDLE_IN_TRAINING = {"metric", "participants", "physiology"}
-
-
-def with_defaults(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The config with every option of its groups spelled out."""
-    filled = {
-        group: kind.parse(config[group], group).as_json()
-        for group, kind in _CHECKED_GROUPS.items()
-        if isinstance(config.get(group), Mapping)
-    }
-    return {**config, **filled}
+_FOR_BENCHMARKS = ("metric", "participants", "physiology")
+# Every plan reads these groups. Whether it reads the others depends on its models and protocol.
+_ALWAYS_READ = ("dataset", "task", "preprocess", "logger", "experiment")
 
 
 @dataclass(frozen=True)
 class Experiment:
     """What `benchmark` and `train` both plan from: the data, the models and how they are fitted."""
 
-    config: Mapping[str, Any]
+    config: Config
     options: RunOptions
     source: Source
     tasks: list[Task]
     preprocess: Preprocess
-    models: dict[str, dict[str, Any]]
+    models: dict[str, ModelConfig]
     protocol: Protocol
     trainer: TrainerOptions
     logger: LoggerOptions
+    init: "Init | None"  # the base, whose model is the first of `models`
+    asked: frozenset[str]  # the keys by which the user asks for something
 
     def loader(self, task: Task) -> TrialLoader:
         seed, accept = self.options.seed, self.options.accept
         return TrialLoader(self.source, task, self.preprocess, seed, accept=accept)
 
+    def checked(self) -> Self:
+        """Refuse a wrong option of any model's family, which may take torch's import."""
+        for model in self.models.values():
+            checked(model)
+        return self
 
-def suited_to_model(loader: TrialLoader, config: Mapping[str, Any]) -> TrialLoader:
-    """A model whose own `window` starts earlier than the default one gets the whole trial."""
-    match config.get("window"):
-        case [int() | float() as start, _] if start < loader.preprocess.after_cue:
-            return replace(loader, preprocess=loader.preprocess.changed(after_cue=0.0))
-    return loader
+    @cached_property
+    def resolved(self) -> dict[str, Any]:
+        """The config with every value that the run uses spelled out."""
+        goal = self.tasks[0].goal
+        spelled = {
+            "dataset": self.source.as_json(),
+            "preprocess": self.preprocess.as_json(),
+            "model": {name: with_defaults(one).as_dict(goal) for name, one in self.models.items()},
+            "protocol": self.protocol.as_json(),
+            "trainer": self.trainer.as_json(),
+            "accept": list(self.options.accept),
+        }
+        return {**self.config, **spelled}
 
+    def keys_read(self) -> set[str]:
+        """Return the user's keys that are read whichever models and folds the plan holds."""
+        origins = self.config.origins
+        keys = origins.within(
+            *_ALWAYS_READ, *self.protocol.groups, *type(self.options).model_fields
+        )
+        unread = [f"preprocess.{name}" for name in self.preprocess.unread()]
+        return (keys | {"model", "controls"}) - origins.within(*self.protocol.replaces, *unread)
 
-def _shared_fields(config: Mapping[str, Any]) -> dict[str, Any]:
-    tasks, trainer = tasks_from(config), trainer_from(config)
-    return {
-        "preprocess": Preprocess.parse(config["preprocess"], "preprocess"),
-        "protocol": Protocol.parse(config["protocol"], "protocol"),
-        "trainer": trainer,
-        "source": open_source(config["dataset"]),
-        "tasks": tasks,
-        "models": with_recipes(models_from(config), config, {task.goal for task in tasks}),
-        "logger": logger_from(config),
-    }
+    def keys_of_model(
+        self, model: ModelConfig, *, pool: bool, unused: Collection[str] = ()
+    ) -> set[str]:
+        """Return the user's keys that the fits of this model read."""
+        training = self.config.origins.within("trainer", "callbacks") if model.takes_recipe else ()
+        return model.keys_read(pool=pool, unused=unused).union(training)
 
-
-def _without(config: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
-    return {key: value for key, value in config.items() if key not in keys}
+    def typed_within(self, keys: Collection[str]) -> set[str]:
+        """Return these keys, and the typed ones below those that name an option."""
+        return self.config.origins.within(*(key for key in keys if "." in key)) | set(keys)
 
 
 @dataclass(frozen=True)
@@ -168,18 +192,20 @@ class Benchmark(Experiment):
     unscored: tuple[str, ...] = ()  # subjects who are only learned from, since a search saw them
 
     @classmethod
-    def parse(cls, config: Mapping[str, Any], swept: Mapping[str, Any] | None = None) -> Self:
-        options = BenchmarkOptions.parse(_without(config, _SECTIONS), "")
-        shared = _shared_fields(config)
+    def parse(cls, config: Config, swept: Mapping[str, Any] | None = None) -> Self:
+        options = BenchmarkOptions.parse(_without(config, SECTIONS), "")
+        shared = _shared_fields(config, options, "benchmark")
         return cls(
-            options=options,
-            config=with_defaults(config) | {"accept": list(options.accept)},
             dataset_name=shared["source"].name,
             swept=swept or {},
             controls=Controls.parse(config["controls"], "controls"),
             search=SearchOptions.parse(config["search"], "search"),
             **shared,
         )
+
+    def keys_read(self) -> set[str]:
+        pages = self.config.origins.within("analysis") if self.options.physiology else set()
+        return super().keys_read() | pages
 
 
 @dataclass(frozen=True)
@@ -189,16 +215,151 @@ class TrainingRun(Experiment):
     options: TrainOptions
 
     @classmethod
-    def parse(cls, config: Mapping[str, Any]) -> Self:
-        options = TrainOptions.parse(_without(config, _SECTIONS | _IDLE_IN_TRAINING), "")
-        training = cls(config=config, options=options, **_shared_fields(config))
+    def parse(cls, config: Config) -> Self:
+        options = TrainOptions.parse(_without(config, {*SECTIONS, *_FOR_BENCHMARKS}), "")
+        training = cls(**_shared_fields(config, options, "train"))
         _require_one("task", [task.name for task in training.tasks])
         _require_one("model", training.models)
         return training
 
     @property
-    def model(self) -> str:
-        return next(iter(self.models))
+    def model(self) -> ModelConfig:
+        return next(iter(self.models.values()))
+
+
+def review_options(
+    experiments: Sequence[Experiment],
+    read: Collection[str],
+    swept: Collection[str] = (),
+    *,
+    tell: bool = True,
+) -> list[str]:
+    """Refuse a swept option that nothing reads, since its rows would differ only in name.
+
+    Return a note on each other such option, and with `tell` also log it.
+    """
+    asked = set().union(*(one.asked - one.keys_read() for one in experiments))
+    models = listing(dict.fromkeys(name for one in experiments for name in one.models))
+    protocols = listing(dict.fromkeys(one.protocol.name for one in experiments))
+    notes = []
+    for key in sorted(asked - set(read)):
+        note = (
+            f"{key} has no effect: with the other options as they are, nothing reads it for "
+            f"{models} under protocol={protocols}."
+        )
+        if key in swept:
+            raise UserError(note, "Leave it out of the sweep. `--cfg job` shows the values in use.")
+        notes.append(note)
+    for note in notes if tell else ():
+        log.warning(note)
+    return notes
+
+
+def tasks_from(config: Mapping[str, Any], protocol: Protocol) -> list[Task]:
+    """Return the chosen presets' tasks, unless `task.classes` describes another."""
+    options = config["task"]
+    presets = {k: v for k, v in options.items() if k not in _SHARED_TASK_OPTIONS}
+    for name, value in presets.items():
+        if not isinstance(value, Mapping):
+            raise unknown("option", f"task.{name}", [f"task.{k}" for k in _SHARED_TASK_OPTIONS])
+    given = {k: options[k] for k in _SHARED_TASK_OPTIONS if options.get(k) is not None}
+    trajectories = {k: v for k, v in presets.items() if v.get("goal") == "coordinates"}
+    if "classes" in given:
+        classes = given["classes"]
+        name = "-".join(map(str, classes)) if isinstance(classes, list | dict) else "classes"
+        return [protocol.task({"name": name, **given}, config)]
+    if "targets" in given and not trajectories:
+        raise UserError("task.targets is set, but the task has classes.", "Add task=trajectory.")
+    if not presets:
+        raise UserError("no task is chosen.", "Add task=left_right, or 'task.classes=[a,b]'.")
+    return [protocol.task({"name": name, **own, **given}, config) for name, own in presets.items()]
+
+
+def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[str, Any]:
+    protocol = Protocol.chosen(_section(config, "protocol", "protocol=within_session"))
+    tasks, models = tasks_from(config, protocol), models_from(config, config.origins)
+    asked = {key for key, value in config.origins.typed.items() if _asks(key, value, command)}
+    asked = asked.union(*(model.keys_given() for model in models.values()))
+    init = None
+    if options.init:
+        from rolandic.config.init import Init
+
+        init = Init.read(Path(options.init), models, run_recipe(config, config.origins))
+        compares = "model" in config.origins.typed or list(models) != default_choices(
+            command, "model"
+        )
+        others = _without(models, [init.replaces]) if compares and command == "benchmark" else {}
+        models = {init.base.config.name: init.base.config} | others
+    for model, goal in product(models.values(), {task.goal for task in tasks}):
+        check_recipes(model, goal)
+    return {
+        "config": config,
+        "options": options,
+        "preprocess": Preprocess.parse(config["preprocess"], "preprocess"),
+        "protocol": protocol,
+        "trainer": _trainer_from(config),
+        "source": open_source(config["dataset"]),
+        "tasks": tasks,
+        "models": models,
+        "logger": _logger_from(config),
+        "init": init,
+        "asked": frozenset(asked),
+    }
+
+
+def _asks(key: str, value: Any, command: str) -> bool:
+    """Whether a typed option asks for something. A default, such as `adapt=false`, does not."""
+    group, _, name = key.partition(".")
+    if not name:
+        return bool(value) and as_names(value) != default_choices(command, group)
+    known = _SETTINGS[group].model_fields.get(name) if group in _SETTINGS else None
+    return known is None or (tuple(value) if isinstance(value, list) else value) != known.default
+
+
+def _without(config: Mapping[str, Any], keys: Collection[str | None]) -> dict[str, Any]:
+    return {key: value for key, value in config.items() if key not in keys}
+
+
+def _section(config: Mapping[str, Any], group: str, example: str) -> Mapping[str, Any]:
+    if not isinstance(section := config.get(group) or {}, Mapping):
+        raise UserError(f"{group} is a group of options.", f"Choose from it, as in {example}.")
+    return section
+
+
+def _trainer_from(config: Mapping[str, Any]) -> TrainerOptions:
+    given = dict(config["trainer"])
+    callbacks = {
+        k: v for k, v in _section(config, "callbacks", "callbacks=lr_monitor").items() if v
+    }
+    for name, callback in callbacks.items():
+        if not (isinstance(callback, Mapping) and "_target_" in callback):
+            raise UserError(
+                f"callbacks.{name} has no `_target_`.", f"Choose it with callbacks={name}."
+            )
+    given["callbacks"] = [*(given.get("callbacks") or ()), *callbacks.values()]
+    options = TrainerOptions.parse(given, "trainer")
+    if options.more_keywords or options.why_lightning():
+        from rolandic.training.lightning.trainer import make_trainer
+
+        make_trainer(options)
+    return options
+
+
+def _logger_from(config: Mapping[str, Any]) -> LoggerOptions:
+    options = LoggerOptions.parse(_section(config, "logger", "logger=csv"), "logger")
+    targets = [str(one["_target_"]) for one in options.lightning.values()]
+    if any(target.endswith("TensorBoardLogger") for target in targets) and not (
+        find_spec("tensorboard") or find_spec("tensorboardX")
+    ):
+        raise missing_extra("TensorBoard", "tensorboard")
+    if options.name == "wandb" and not find_spec("wandb"):
+        log.warning("there will be no wandb run: %s", missing_extra("wandb", "wandb"))
+    if not options.only_csv and targets:
+        from rolandic.training.lightning.loggers import check_logger
+
+        for one in options.lightning.values():
+            check_logger(one)
+    return options
 
 
 def _require_one(group: str, names: Collection[str]) -> None:

@@ -1,17 +1,19 @@
-"""The config groups, and the model files that users give in place of a preset."""
+"""The config groups and their presets, and the reading of a user's own config files."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import yaml
 
-from rolandic.common.errors import UserError
-from rolandic.common.presets import CONFIGS, preset_files
-from rolandic.common.presets import config_folders as config_folders
-from rolandic.common.presets import preset as preset
-from rolandic.models.own_config import found_beside
+from rolandic.common.errors import UserError, unknown
+from rolandic.common.plugins import installed, package_folder
 
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the configs inside the package; a checkout keeps them at its top.
+CONFIGS = (
+    _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
+)
 # Each is a folder of configs. A new group takes a line here.
 GROUPS: dict[str, Literal["one", "several"]] = {
     "dataset": "one",
@@ -26,15 +28,51 @@ GROUPS: dict[str, Literal["one", "several"]] = {
     "experiment": "one",
 }
 
+# Both lie far beyond real use, and well within what Hydra can work through.
+MOST_LEVELS, _MOST_VALUES = 20, 100_000
+
+
+class _Loader(yaml.SafeLoader):
+    """MOABB's pipeline files also hold tuples."""
+
+
+_Loader.add_constructor(
+    "tag:yaml.org,2002:python/tuple",
+    lambda loader, node: loader.construct_sequence(node),  # type: ignore[arg-type]
+)
+
+
+def config_folders() -> list[Path]:
+    """Return our folder, then those of installed packages. Of two like names, the first counts."""
+    folders = (package_folder(package) for _, package in installed("rolandic.configs"))
+    return [CONFIGS, *filter(None, folders)]
+
+
+def preset_files(group: str, folders: Sequence[Path] = ()) -> dict[str, Path]:
+    """Return a group's configs by name, in these folders or else in all."""
+    files: dict[str, Path] = {}
+    for folder in folders or config_folders():
+        for path in sorted((folder / group).glob("*.yaml")):
+            files.setdefault(path.stem, path)
+    return files
+
+
+def preset(group: str, name: str) -> dict[str, Any]:
+    """Return a preset's options, without the name or group that they are nested under."""
+    if name not in (files := preset_files(group)):
+        raise unknown(group, name, files)
+    content: Any = yaml.safe_load(files[name].read_text("utf-8")) or {}
+    return dict(content.get(name if group in ("model", "task") else group, content))
+
 
 def default_groups(command: str) -> list[str]:
-    """The groups in the `defaults` of a command's own config."""
+    """Return the groups in the `defaults` of a command's own config."""
     named = {group for entry in _defaults(command) for group in entry}
     return [group for group in GROUPS if group in named]
 
 
 def default_choices(command: str, group: str) -> list[str]:
-    """What a command's own config chooses from a group."""
+    """Return what a command's own config chooses from a group."""
     return [name for entry in _defaults(command) for name in as_names(entry.get(group))]
 
 
@@ -43,47 +81,52 @@ def _defaults(command: str) -> list[dict[str, Any]]:
     return [entry for entry in defaults if isinstance(entry, dict)]
 
 
-def is_model_file(choice: str) -> bool:
+def is_config_file(choice: str) -> bool:
     return choice.lower().endswith((".yaml", ".yml"))
 
 
 def as_names(choice: Any) -> list[str]:
-    """One choice from a group, or several, as a list."""
+    """Return one choice from a group, or several, as a list."""
     if choice is None:
         return []
     return [str(name) for name in (choice if isinstance(choice, list | tuple) else [choice])]
 
 
 def summary(path: Path) -> str:
-    """A config's first comment."""
+    """Return a config's first comment."""
     lines = path.read_text("utf-8").splitlines()
     comments = (line.lstrip("# ") for line in lines if line.startswith("#"))
     return next((comment for comment in comments if not comment.startswith("@package")), "")
 
 
-def unchosen_presets(models: Mapping[str, Any]) -> list[str]:
-    """The shipped models that an experiment has options for, but that the user has left out."""
-    return [
-        name
-        for name in preset_files("model")
-        if name in models and not describes_a_model(models[name])
-    ]
-
-
-def describes_a_model(content: Any) -> bool:
-    return isinstance(content, Mapping) and ("family" in content or "_target_" in content)
-
-
-def read_model_file(path: Path) -> dict[str, Any]:
-    """A user's model config, by name. Its code and weights are looked for beside it."""
-    path = path.expanduser()
+def read_config_file(path: Path) -> Any:
+    """Return the content of a user's YAML file."""
     try:
-        content = yaml.safe_load(path.read_text("utf-8-sig"))
+        content = yaml.load(path.expanduser().read_text("utf-8-sig"), _Loader)
+    except RecursionError:
+        raise too_deep(str(path)) from None
     except (yaml.YAMLError, ValueError) as error:
         raise UserError(f"{path} is not valid YAML: {error}", "Correct that file.") from None
-    models = {path.stem: content} if describes_a_model(content) else content
-    if not isinstance(models, dict) or not all(isinstance(one, dict) for one in models.values()):
-        raise UserError(
-            f"{path} describes no model.", "Give it a `_target_` or a `family`, and their options."
-        )
-    return dict(found_beside(models, path.parent))
+    require_modest(content, str(path))
+    return content
+
+
+def require_modest(content: Any, where: str) -> None:
+    """Refuse a config that is too deep or too large, which YAML's aliases make in a few lines."""
+    waiting, count = [(content, 0)], 0
+    while waiting:
+        value, depth = waiting.pop()
+        if depth > MOST_LEVELS:
+            raise too_deep(where)
+        if isinstance(value, Mapping | list | tuple | range):
+            if (count := count + len(value)) > _MOST_VALUES:
+                raise UserError(f"{where} holds over {_MOST_VALUES:,} values.", "Shorten it.")
+            items = value.values() if isinstance(value, Mapping) else value
+            waiting += [(item, depth + 1) for item in items]
+
+
+def too_deep(where: str) -> UserError:
+    return UserError(
+        f"{where} is nested more than {MOST_LEVELS} levels deep.",
+        "No option needs that. Put quotes around a value that is meant as text.",
+    )

@@ -1,8 +1,12 @@
 """Windows that are read only when indexed, because all at once they would not fit in memory."""
 
+import logging
 import os
+import tempfile
 import threading
-from collections.abc import Callable, Sequence
+import typing
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -14,8 +18,23 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
+from rolandic.common.storage import cache_folder
 
+log = logging.getLogger(__name__)
+
+IN_MEMORY = 2**29  # the bytes that `held` keeps in memory
+MEMORY_BUDGET = 2**25  # the same for `mapped`, which has a file to turn to
+_AT_ONCE = 64  # windows
+_BATCH_BYTES = 2**22
 _RESTORING = threading.Lock()
+
+
+class Windows(typing.Protocol):
+    """An array (trials, chans, times), or anything that gives one for the rows that are indexed."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: Any, /) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -121,7 +140,7 @@ class StoredWindows:
 class ChosenRows:
     """Some rows of any other windows, which stay unread until they are indexed."""
 
-    _windows: "Windows"
+    _windows: Windows
     _rows: Indices
 
     def __len__(self) -> int:
@@ -131,11 +150,54 @@ class ChosenRows:
         return self._windows[self._rows[rows]]
 
 
-Windows = Array | SlidingWindows | StoredWindows | ChosenRows
+@dataclass(frozen=True, eq=False)
+class Mapped:
+    """What `function` makes of other windows. It must treat each window by itself."""
+
+    function: Callable[[Array], Array]
+    windows: Windows
+
+    def __len__(self) -> int:
+        return len(self.windows)
+
+    def __getitem__(self, rows: Indices | slice) -> Array:
+        return self.function(self.windows[rows])
+
+
+class Joined:
+    """Any windows, one part after another."""
+
+    def __init__(self, parts: Sequence[Windows]) -> None:
+        self.parts, self.starts = parts, np.cumsum([0, *map(len, parts)])
+        self.one = parts[0][np.arange(1)]
+
+    def __len__(self) -> int:
+        return int(self.starts[-1])
+
+    def __getitem__(self, rows: Indices | slice) -> Array:
+        chosen = np.arange(len(self))[rows]
+        owners = self.starts.searchsorted(chosen, side="right") - 1
+        windows = np.empty((len(chosen), *self.one.shape[1:]), np.float32)
+        for owner in np.unique(owners):
+            own = owners == owner
+            windows[own] = self.parts[owner][chosen[own] - self.starts[owner]]
+        return windows
+
+
+def held(windows: Windows, n_bytes: int = IN_MEMORY) -> Windows:
+    """Return the windows as an array if that takes at most `n_bytes`, and else as they are."""
+    one = windows[np.arange(1)]
+    if len(windows) * one.nbytes > n_bytes:
+        return windows
+    array = np.empty((len(windows), *one.shape[1:]), np.float32)
+    for start in range(0, len(array), _AT_ONCE):
+        rows = np.arange(start, min(start + _AT_ONCE, len(array)))
+        array[rows] = windows[rows]
+    return array
 
 
 def take_windows(windows: Windows, rows: Indices) -> Windows:
-    """These rows, still unread where the windows are."""
+    """Return these rows, which stay unread if the windows are."""
     if isinstance(windows, SlidingWindows):
         return replace(windows, starts=windows.starts[rows])
     if isinstance(windows, StoredWindows):
@@ -163,3 +225,64 @@ def join_windows(parts: Sequence[Windows]) -> Windows:
         np.concatenate([part.starts + at for part, at in zip(sliding, offsets, strict=True)]),
         sliding[0].n_times,
     )
+
+
+def mapped(function: Callable[[Array], Array], windows: Windows) -> Array | StoredWindows:
+    """Compute `function(windows)` once, in memory while small and else in a temporary file.
+
+    It is called a batch at a time, so it must treat each window by itself.
+    """
+    return mapped_rows(lambda rows: function(windows[rows]), windows)
+
+
+def mapped_rows(function: Callable[[Indices], Array], windows: Windows) -> Array | StoredWindows:
+    """Do the same for a function of the rows, such as one that treats each person differently."""
+    rows = np.arange(len(windows))
+    first = np.asarray(function(rows[:1]))
+    size = max(1, _BATCH_BYTES // max(1, first.nbytes, windows[rows[:1]].nbytes))
+    shape = (len(rows), *first.shape[1:])
+
+    def batches() -> Iterator[tuple[int, Array]]:
+        for start in range(0, len(rows), size):
+            yield start, np.ascontiguousarray(function(rows[start : start + size]), first.dtype)
+
+    if len(rows) * first.nbytes > MEMORY_BUDGET:
+        try:
+            file = _temporary(shape, first)
+            with file.path.open("wb") as written:
+                written.writelines(batch.data for _, batch in batches())
+                written.flush()
+                file.stamp = file_stamp(written.fileno())
+            return StoredWindows.of(file)
+        except OSError as error:
+            log.warning(
+                "cannot write a temporary file (%s), so these trials stay in memory; "
+                "ROLANDIC_CACHE names the folder.",
+                error.strerror,
+            )
+    result = np.empty(shape, first.dtype)
+    for start, batch in batches():
+        result[start : start + size] = batch
+    return result
+
+
+def _temporary(shape: tuple[int, ...], like: Array) -> ArrayFile:
+    """Return an empty file that lasts as long as the result. /tmp is often memory, so not there."""
+    (folder := cache_folder() / "scratch").mkdir(parents=True, exist_ok=True)
+    descriptor, name = tempfile.mkstemp(dir=folder)
+    path, link = Path(name), Path(f"/proc/{os.getpid()}/fd/{descriptor}")
+    with suppress(OSError):
+        # Without a name, the file goes even if this process is killed.
+        if link.samefile(path):
+            path.unlink()
+            path = link
+    file = ArrayFile(path, 0, shape, like.dtype, ())
+    weakref.finalize(file, _remove, descriptor, Path(name), os.getpid())
+    return file
+
+
+def _remove(descriptor: int, path: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        os.close(descriptor)
+        with suppress(OSError):
+            path.unlink()

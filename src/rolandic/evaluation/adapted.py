@@ -9,11 +9,10 @@ import torch
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.trials import Trials
 from rolandic.evaluation.scoring import Scored
-from rolandic.models.decoder import Decoder
+from rolandic.models.decoder import Decoder, predict_rows
+from rolandic.models.threads import one_thread_each
 from rolandic.signal.adaptation import Adapter
 from rolandic.signal.training_day import RHYTHMS, TrainingDay, band_covariance, describe_day
-from rolandic.training.fit import predict_rows
-from rolandic.training.threads import one_thread_each
 
 _MOST_TRIALS = 400
 
@@ -21,7 +20,7 @@ _MOST_TRIALS = 400
 def training_day(
     decoder: Decoder, trials: Trials, rows: Indices | None = None, shared: Any = None
 ) -> TrainingDay | None:
-    """Of the rows that `decoder` was fitted on. None where there is nothing to adapt to."""
+    """Return the covariance and logit statistics of the training trials, if there are any."""
     layout, band = trials.layout, _band(decoder)
     rows = np.arange(len(trials)) if rows is None else np.sort(rows)
     if layout.goal != "classes":
@@ -43,7 +42,7 @@ def training_day(
 
 
 def adapter_of(decoder: Decoder, day: TrainingDay | None, step: float | None = None) -> Adapter:
-    """For the windows of trials, which are cleaned already."""
+    """Return an adapter for the windows of trials, which are cleaned already."""
 
     @torch.no_grad()
     def answer(windows: Array) -> Array:
@@ -53,7 +52,7 @@ def adapter_of(decoder: Decoder, day: TrainingDay | None, step: float | None = N
 
 
 def with_adaptation(scored: Scored, step: float | None = None) -> Scored:
-    """The same fits, each following a session's test trials in the order of their recording.
+    """Score the same fits again, while each follows its test trials in the order of recording.
 
     `step` gives the seconds between windows that are not cued, and whose classes do not even out.
     """
@@ -72,10 +71,10 @@ def with_adaptation(scored: Scored, step: float | None = None) -> Scored:
 
 
 def _band(decoder: Decoder) -> tuple[float, float]:
-    """Mu and beta, as far as the model sees them; else whatever it does see."""
+    """Return the mu and beta range as far as the model sees it, or else the band that it sees."""
     layout = decoder.layout
     low, high = layout.passband[0] or 0.0, min(layout.passband[1] or np.inf, layout.sfreq / 2)
-    match decoder.config.get("band"):
+    match decoder.config.options.get("band"):
         case [int() | float() as start, int() | float() as stop] if start < high and stop > low:
             low, high = max(low, start), min(high, stop)
     rhythms = max(low, RHYTHMS[0]), min(high, RHYTHMS[1])

@@ -1,4 +1,4 @@
-"""Trials with their folds."""
+"""Trials with their folds, and the guards that every protocol's folds pass."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,6 @@ from rolandic.data.splitting.folds import Pair
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.splitting.period import TrainingPeriod
 from rolandic.data.trials import Trials
-from rolandic.evaluation.protocols import Protocol
 
 LEFT_OUT = "no trial that overlaps a tested one is trained on"
 BLOCKS_KEPT_WHOLE = (
@@ -39,19 +38,21 @@ class Block:
     session: str | None = None  # the name that its scores go by; else each test trial's own
     notes: tuple[str, ...] = ()  # how the folds differ from the protocol's usual ones
     first_number: int = 0  # of its folds
+    pool: tuple[str, ...] | None = None  # all that is left of the pool, where it holds the tested
+    chooses_on_test: bool = False  # a model makes its choices on the test folds, as some papers do
 
 
 @dataclass(frozen=True)
 class Request:
-    """What a splitter is asked to split."""
+    """What a protocol is asked to split."""
 
-    protocol: Protocol
     trials: Trials
     subject: str
     seed: int
     where: str  # how messages name these trials
 
     def block(self, pairs: Sequence[Pair], change: str | None = None) -> Block:
+        """`change` says how overlapping trials have made these folds differ from the usual ones."""
         notes = [f"Some trials share samples, so {change}."] if change else []
         if change and BLOCK in self.trials.meta:
             notes = [BLOCKS_KEPT_WHOLE]
@@ -78,14 +79,14 @@ def testable(request: Request, accept: Sequence[str]) -> Request:
 
 
 def days_of(trials: Trials) -> pd.Series:
-    """What each trial is held out with: its day where several are known, or else its session."""
+    """Return what each trial is held out with: its day if several are known, or its session."""
     days = trials.meta.get("day")
     known = days is not None and days.notna().all() and days.nunique() > 1
     return days if known else trials.meta["session"]
 
 
 def hold_out(request: Request, masks: Sequence[Array]) -> Block:
-    """A fold for each mask of test trials, which trains on all that do not touch them."""
+    """Return a fold for each mask of test trials, which trains on all that do not touch them."""
     overlap = Overlap.of(request.trials)
     whole = [(np.flatnonzero(~mask), np.flatnonzero(mask)) for mask in masks]
     pairs = [(overlap.apart(train, test), test) for train, test in whole]
@@ -99,7 +100,7 @@ def hold_out(request: Request, masks: Sequence[Array]) -> Block:
 
 
 def cleaned_in_training(block: Block, loader: TrialLoader) -> Iterator[Block]:
-    """The block again for each test set, with ICA and EOG weights from its training period."""
+    """Yield the block for each test set, with ICA and EOG weights from its training period."""
     trials, subject = block.trials, str(block.trials.meta["subject"].iloc[0])
     validated = block.folds[0].validation is not None
     for number, folds in enumerate([block.folds] if validated else [[f] for f in block.folds]):
@@ -109,7 +110,7 @@ def cleaned_in_training(block: Block, loader: TrialLoader) -> Iterator[Block]:
 
 
 def _moved(block: Block, cleaned: Trials) -> Block:
-    """The same folds and targets on `cleaned`, which lacks any trials that the cleaning spent."""
+    """Return the same folds on `cleaned`, which lacks any trials that the cleaning has spent."""
     old, new = (
         pd.MultiIndex.from_frame(one.meta[["session", "run", "onset"]])
         for one in (block.trials, cleaned)

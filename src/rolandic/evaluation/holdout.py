@@ -1,6 +1,7 @@
 """The competitions' split: train on the rest, and test once on some sessions or runs."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -9,27 +10,42 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.trials import Trials
 from rolandic.evaluation.blocks import Block, Request, days_of, hold_out
+from rolandic.evaluation.protocols import Protocol, Scope
 
 _CHOOSE = "Choose others with protocol.test_sessions or protocol.test_runs."
 
 
-def holdout(request: Request) -> Block:
-    trials, protocol, notes = request.trials, request.protocol, []
-    if protocol.test_sessions or protocol.test_runs:
-        tested = np.ones(len(trials), bool)
-        for column, names in (("session", protocol.test_sessions), ("run", protocol.test_runs)):
-            if names:
-                tested[tested] = _named(trials.meta.loc[tested, column], names, request.where)
-    else:
-        tested, what = _latest(trials)
-        notes.append(
-            f"protocol=holdout tests on {what}; protocol.test_sessions or .test_runs changes that."
-        )
-    for part, rows in (("train", ~tested), ("test", tested)):
-        if lacking := _lacking(trials, rows):
-            raise UserError(f"{request.where} is left with {lacking} to {part} on.", _CHOOSE)
-    block = hold_out(request, [tested])
-    return replace(block, notes=(*notes, *block.notes))
+class Holdout(Protocol):
+    description = (
+        "A model trained on the rest of a subject's trials is tested once, on the held-out "
+        "sessions or runs."
+    )
+    reads: ClassVar[tuple[str, ...]] = ("test_sessions", "test_runs")
+
+    name: str = "holdout"
+
+    @property
+    def scope(self) -> Scope:
+        return "subject"
+
+    def split(self, request: Request) -> Block:
+        trials, notes = request.trials, []
+        if self.test_sessions or self.test_runs:
+            tested = np.ones(len(trials), bool)
+            for column, names in (("session", self.test_sessions), ("run", self.test_runs)):
+                if names:
+                    tested[tested] = _named(trials.meta.loc[tested, column], names, request.where)
+        else:
+            tested, what = _latest(trials)
+            notes.append(
+                f"protocol=holdout tests on {what}; protocol.test_sessions or .test_runs "
+                "changes that."
+            )
+        for part, rows in (("train", ~tested), ("test", tested)):
+            if lacking := _lacking(trials, rows):
+                raise UserError(f"{request.where} is left with {lacking} to {part} on.", _CHOOSE)
+        block = hold_out(request, [tested])
+        return replace(block, notes=(*notes, *block.notes))
 
 
 def _named(column: pd.Series, names: tuple[str, ...], where: str) -> Array:
@@ -47,9 +63,9 @@ def _named(column: pd.Series, names: tuple[str, ...], where: str) -> Array:
 
 
 def _latest(trials: Trials) -> tuple[Array, str]:
-    """The fewest last days, sessions or else runs that leave every class on both sides."""
+    """Return the fewest last days, sessions or else runs that leave every class on both sides."""
     meta, days = trials.meta, days_of(trials)
-    by_day = [("day", [days])] * (days.nunique() < meta["session"].nunique())
+    by_day = [("day", [days])] if days.nunique() < meta["session"].nunique() else []
     for noun, columns in (*by_day, ("session", ["session"]), ("run", ["session", "run"])):
         numbers = meta.groupby(columns, sort=False).ngroup().to_numpy()
         for count in range(1, numbers.max() + 1):

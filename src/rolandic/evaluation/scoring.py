@@ -1,9 +1,7 @@
 """Fit a model on a block's folds and collect its predictions on their test trials."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,57 +10,14 @@ import torch
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
-from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.eyes import each_without_eyes, eye_groups, without_eyes
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.evaluation.blocks import Block, Fold
 from rolandic.evaluation.metrics import measure
-from rolandic.models.decoder import ClosedFormDecoder, Decoder, Pool, Split
-from rolandic.models.network import Network
-from rolandic.models.registry import build_decoder
-from rolandic.models.transfer.front_end import behind_front_end
-from rolandic.training.fit import predict_rows
-from rolandic.training.job import Fit, FitJob, TrainerOptions
-from rolandic.training.logs import Logs
-from rolandic.training.recipe.options import Recipe
-from rolandic.transfer.carry_over import carried_over
-from rolandic.transfer.fit import fit_models
-from rolandic.transfer.saved_base import SavedBase
-
-
-@dataclass(frozen=True)
-class Pipeline:
-    """A model, with all that it needs to be fitted on any trials."""
-
-    name: str
-    config: Mapping[str, Any]
-    seed: int = 0
-    trainer: TrainerOptions = field(default_factory=TrainerOptions)
-    pool: Pool | None = None
-    optimistic: bool = False
-    on_progress: Callable[[str], None] = lambda status: None
-    checkpoint: Path | None = None
-    logs: Logs | None = None
-    base: SavedBase | None = None  # every fit starts from it
-
-    def build(self, layout: Layout) -> Decoder:
-        if self.base is not None:
-            return carried_over(self.base, layout)
-        return build_decoder(self.name, self.config, layout)
-
-    def job(self, trials: Trials, splits: Sequence[Split]) -> FitJob:
-        build = partial(self.build, trials.layout)
-        return FitJob(
-            build,
-            trials,
-            splits,
-            self.trainer,
-            self.pool,
-            self.checkpoint,
-            self.on_progress,
-            self.logs,
-        )
+from rolandic.models.config import ModelConfig
+from rolandic.models.decoder import Decoder, Fit, Split, predict_rows
+from rolandic.training.fit import FitContext
 
 
 @dataclass(frozen=True)
@@ -85,10 +40,11 @@ class Scored:
     trials: Trials
     folds: list[TestedFold]
     shared: Any
+    decoder: Decoder  # unfitted, but with its base
     with_eog: Trials | None = None  # where the folds differ in how they removed the eyes
 
     def seen_by(self, fold: TestedFold) -> tuple[Trials, Any]:
-        """The trials as this fold's fit saw them, and the features that go with them, if any."""
+        """Return the trials as this fold's fit saw them, and their shared features, if any."""
         if self.with_eog is None:
             return self.trials, self.shared
         return without_eyes(self.with_eog, fold.eyes), None
@@ -100,9 +56,9 @@ class Scored:
         return sessions
 
     def metrics(self, folds: Sequence[TestedFold]) -> dict[str, float]:
-        """The folds' mean, as in MOABB; or of their trials pooled, where a fold is too narrow.
+        """Return the mean of the folds' scores, as MOABB does, or the score of their trials pooled.
 
-        A fold that lacks a class has no AUC, and a block in which an arm rests has no r.
+        Trials are pooled for a trajectory, and where a fold lacks a class and so has no AUC.
         """
         layout = self.trials.layout
         truths = [self.trials.targets[fold.test] for fold in folds]
@@ -129,12 +85,12 @@ class Scored:
         return found | {name: centred[name] for name in defined}
 
 
-def check_training_sets(block: Block, decoder: Decoder, name: str) -> None:
+def check_training_sets(block: Block, decoder: Decoder) -> None:
     """Refuse folds that leave the model too few trials of some class."""
-    trials = block.trials
+    trials, name = block.trials, decoder.config.name
     if trials.layout.goal != "classes":
         return
-    for fold in _fitted_folds(block, decoder):
+    for fold in _fitted_folds(block, decoder.config):
         rows = fold.train
         if fold.validation is not None:
             rows = Overlap.among(trials, rows).apart(rows, fold.validation)
@@ -148,56 +104,83 @@ def check_training_sets(block: Block, decoder: Decoder, name: str) -> None:
             )
 
 
-def _fitted_folds(block: Block, decoder: Decoder) -> list[Fold]:
+def _fitted_folds(block: Block, model: ModelConfig) -> list[Fold]:
     """For a model that does not stop early, folds that differ in their validation are one fit."""
     first = block.folds[0]
-    inner = behind_front_end(decoder)
-    stops_early = isinstance(inner, Network) and Recipe.of(decoder.config).stopping != "none"
-    if first.validation is not None and not stops_early:
+    if first.validation is not None and not model.stops_early:
         return [Fold(first.train, first.test)]
     return block.folds
 
 
 def cross_validate(
-    block: Block, pipeline: Pipeline, eyes_from: Sequence[Indices] | None = None
+    block: Block, context: FitContext, eyes_from: Sequence[Indices] | None = None
 ) -> Scored:
-    """Fits see the training rows only; test rows are first touched after every fit has ended.
+    """Fit the model on each fold's training rows, and only then predict its test rows.
 
     `eyes_from` gives each fold more rows than it trains on, in which to look for the eyes.
     """
-    trials = block.trials
-    if block.folds[0].validation is not None:
-        block = replace(block, folds=_fitted_folds(block, pipeline.build(trials.layout)))
-    splits = [
-        Split(fold.train, fold_seed(pipeline.seed, fold), fold.validation) for fold in block.folds
-    ]
-    optimistic_on = [(fold.train, fold.test) for fold in block.folds] * pipeline.optimistic
-    groups = eye_groups(trials, eyes_from or [fold.train for fold in block.folds])
-    tested, shared = [], None
+    trials, folds = block.trials, _fitted_folds(block, context.model)
+    if block.pool is not None and context.pool is not None:
+        context = replace(context, pool=replace(context.pool, subjects=block.pool), checkpoint=None)
+    splits = [Split(fold.train, fold_seed(context.seed, fold), fold.validation) for fold in folds]
+    groups = eye_groups(trials, eyes_from or [fold.train for fold in folds])
+    tested = []
     for part, (eyes, indices) in enumerate(groups):
-        own = without_eyes(trials, eyes)
-        job = pipeline.job(own, [splits[index] for index in indices])
-        if part and job.checkpoint:
-            job = replace(job, checkpoint=job.checkpoint.with_stem(f"{job.checkpoint.stem}-{part}"))
-        fitted = fit_models(job, optimistic_on or None)
-        fits, shared = list(zip(indices, fitted.fits, strict=True)), fitted.shared
-        if block.folds[0].validation is not None:
+        own, decoder = without_eyes(trials, eyes), context.build(trials.layout)
+        if block.chooses_on_test:
+            decoder.choose_on([(fold.train, fold.test) for fold in folds])
+        fitting = context.part(str(part), logged=True) if part else context
+        fitted = fitting.fit(own, [splits[index] for index in indices], decoder)
+        fits = list(zip(indices, fitted.fits, strict=True))
+        if folds[0].validation is not None:
             fits = [max(fits, key=lambda pair: pair[1].validation_score or 0.0)]
         for index, fit in fits:
-            number, fold = block.first_number + index, block.folds[index]
+            number, fold = block.first_number + index, folds[index]
             for session, rows in _test_rows_by_session(block, fold).items():
-                predictions = predict_rows(fit.decoder, own, rows, shared)
-                _require_finite(predictions, pipeline.name, number)
+                predictions = predict_rows(fit.decoder, own, rows, fitted.shared)
+                _require_finite(predictions, context.model.name, number)
                 tested.append(TestedFold(number, session, fold.train, rows, fit, predictions, eyes))
     if len(groups) == 1:
-        return Scored(own, tested, shared)
+        return Scored(own, tested, fitted.shared, decoder)
+
     # The tables that explain the fits show each trial as it was tested.
     tested.sort(key=lambda fold: fold.number)
     shown = each_without_eyes(trials, [(fold.eyes, fold.test) for fold in tested])
-    if isinstance(template := pipeline.build(trials.layout), ClosedFormDecoder):
-        with torch.no_grad():
-            shared = template.prepare(shown, splits)
-    return Scored(shown, tested, shared, trials)
+    decoder = context.build(trials.layout)
+    with torch.no_grad():
+        return Scored(shown, tested, decoder.prepare(shown, splits), decoder, trials)
+
+
+def learning_curve(
+    block: Block, context: FitContext, decoder: Decoder, sizes: Sequence[int], metric: str
+) -> pd.DataFrame:
+    """Score the block's own test folds after each number of trials that the model can take."""
+    trials = block.trials
+    smallest = decoder.min_trials_per_class * trials.layout.n_outputs
+    # Folds that only differ in their validation part would repeat each other here.
+    folds = block.folds[:1] if block.folds[0].validation is not None else block.folds
+    orders = [_calibration_order(trials, fold.train, context.seed) for fold in folds]
+    rows = []
+    for size in sorted(set(sizes)):
+        from_pool_alone = size == 0 and decoder.has_base
+        if not (from_pool_alone or smallest <= size < min(map(len, orders))):
+            continue
+        smaller = [Fold(np.sort(o[:size]), f.test) for o, f in zip(orders, folds, strict=True)]
+        # A few trials cannot prove that the eyes tell the classes, but a model still reads them.
+        eyes_from = [fold.train for fold in folds] if size else None
+        scored = cross_validate(replace(block, folds=smaller), context, eyes_from)
+        for session, tested in scored.by_session().items():
+            rows.append((session, size, scored.metrics(tested)[metric]))
+    return pd.DataFrame(rows, columns=["session", "calibration_trials", "score"])
+
+
+def _calibration_order(trials: Trials, train: Indices, seed: int) -> Indices:
+    """Classes take turns, so that every prefix is balanced. A trajectory stays in order."""
+    if trials.layout.goal != "classes":
+        return train
+    drawn = np.random.default_rng(seed).permutation(train)
+    labels = pd.Series(trials.targets[drawn])
+    return drawn[np.argsort(labels.groupby(labels).cumcount().to_numpy(), kind="stable")]
 
 
 def _require_finite(predictions: Array, name: str, fold: int) -> None:
@@ -209,7 +192,7 @@ def _require_finite(predictions: Array, name: str, fold: int) -> None:
 
 
 def fold_seed(seed: int, fold: Fold) -> int:
-    """From the fold's own rows, so that it is the same whichever folds are fitted beside it."""
+    """Derive a seed from the fold's own rows, so that the folds beside it do not matter."""
     rows = fold.train if fold.validation is None else fold.validation
     return int(np.random.SeedSequence([seed, len(rows), int(rows @ rows)]).generate_state(1)[0])
 

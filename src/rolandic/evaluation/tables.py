@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rolandic.analysis.model_tables import Tables
 from rolandic.common.storage import digest
 from rolandic.data.cohort import PERSON
 from rolandic.data.splitting.overlap import SPLITTING_COLUMNS, effective_trials
 from rolandic.evaluation.metrics import chance_accuracy, measure
 from rolandic.evaluation.scoring import Scored, TestedFold
-from rolandic.models.decoder import Decoder, ScoredFold
-from rolandic.models.own_config import architecture_of
-
-Tables = dict[str, pd.DataFrame]
+from rolandic.models.decoder import ScoredFold
 
 
 def score_tables(scored: Scored, folds: Sequence[TestedFold], metric: str) -> Tables:
@@ -25,16 +23,14 @@ def score_tables(scored: Scored, folds: Sequence[TestedFold], metric: str) -> Ta
     }
 
 
-def session_tables(
-    scored: Scored, folds: Sequence[TestedFold], metric: str, template: Decoder
-) -> Tables:
-    """results, folds, predictions, curves, and whatever the model adds."""
+def session_tables(scored: Scored, folds: Sequence[TestedFold], metric: str) -> Tables:
+    """Return the results, folds, predictions and curves, and whatever tables the model adds."""
     tables = score_tables(scored, folds, metric)
     curves = [f.fit.curve.assign(fold=f.number) for f in folds if f.fit.curve is not None]
     if curves:
         tables["curves"] = pd.concat(curves, ignore_index=True)
     explained = [ScoredFold(fold.fit.decoder, fold.train, fold.test) for fold in folds]
-    return tables | template.tables(scored.trials, explained, scored.shared)
+    return tables | scored.decoder.tables(scored.trials, explained, scored.shared)
 
 
 def _summary(
@@ -62,7 +58,7 @@ def _result_row(scored: Scored, folds: Sequence[TestedFold], metric: str) -> dic
     meta, targets, layout = scored.trials.meta, scored.trials.targets, scored.trials.layout
     row = _summary(scored, folds, scored.metrics(folds), metric)
     decoder = folds[0].fit.decoder
-    row["architecture"] = architecture_of(decoder) or decoder.config.get("family")
+    row["architecture"] = decoder.architecture_name or decoder.config.family
     row["tmin"], row["tmax"] = round(layout.tmin, 3), round(layout.tmax, 3)
     if "day" in meta:
         row["day"] = float(meta["day"].iloc[folds[0].test[0]])

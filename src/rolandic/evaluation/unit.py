@@ -3,17 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rolandic.common.storage import digest
 from rolandic.data.loader import TrialLoader
 from rolandic.evaluation.protocols import Protocol
-from rolandic.models.code import model_code
+from rolandic.evaluation.variants import PLAIN, Variant
+from rolandic.models.config import ModelConfig
+from rolandic.models.own_config import by_content
 from rolandic.training.logs import Logs
 from rolandic.training.options import TrainerOptions
-from rolandic.transfer.saved_base import SavedBase
 
-ADAPTED = "adapted"  # the variant; among a unit's tables, its own are named `adapted:results`, ...
+if TYPE_CHECKING:
+    from rolandic.models.transfer.saved_base import SavedBase
 
 
 @dataclass(frozen=True)
@@ -23,37 +25,37 @@ class Unit:
     title: str  # for the progress log; no part of the key
     loader: TrialLoader
     subject: str
-    model: str
-    model_config: Mapping[str, Any]
+    model: ModelConfig
     protocol: Protocol
     seed: int
     data_key: str  # of the subject's trials
     pool: Mapping[str, str] = field(default_factory=dict)  # the data keys of all that it may use
+    variant: Variant = PLAIN
     metric: str | None = None
     permutations: int = 0
     trainer: TrainerOptions = field(default_factory=TrainerOptions)
-    searching: bool = False  # under chronological: score inside the first half
+    searching: bool = False  # it scores the protocol's `search_block`
     save_folds: bool = False
-    base: SavedBase | None = None  # `init`, from which every fit starts
+    base: "SavedBase | None" = None  # `init`, from which every fit starts
     logs: Logs | None = None  # with folders from the run's own; no part of the key
 
     @cached_property
     def key(self) -> str:
         """A digest of everything that the result depends on, and of nothing else."""
-        trainer = self.trainer.as_json()
+        protocol = self.protocol.model_dump(mode="json", exclude={"selection"})
         return digest(
             {
                 "data": self.data_key,
                 "shuffle": self.loader.task.shuffle,
                 "accept": [risk for risk in self.loader.accept if risk in ("drift", "eyes")],
                 "pool": list(self.pool.items()),
-                "model": dict(self.model_config),
-                "code": model_code({**self.model_config, "trainer": trainer}),
-                "protocol": self.protocol.as_json(),
+                "model": self.model.key,
+                "protocol": by_content(protocol),
+                "chooses_on_test": self.variant.chooses_on_test,
                 "seed": self.seed,
                 "metric": self.metric,
                 "permutations": self.permutations,
-                "trainer": trainer,
+                "trainer": self.model.takes_recipe and self.trainer.key,
                 "save_folds": self.save_folds,
                 "base": self.base and self.base.digest,
                 "searching": self.searching,

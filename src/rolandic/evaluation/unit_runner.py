@@ -1,12 +1,13 @@
-"""Check and compute units."""
+"""Computing a unit: its trials, its folds, and its rows of the run's tables."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from rolandic.analysis.model_tables import Tables
 from rolandic.common.errors import UserError
 from rolandic.common.storage import digest
 from rolandic.data.cohort import CohortLoader
@@ -17,17 +18,28 @@ from rolandic.data.preprocessing.eyes import (
     without_own_eyes,
 )
 from rolandic.data.trials import Trials, concatenate
-from rolandic.evaluation.block_tables import SaveFold, block_tables
+from rolandic.evaluation.adapted import with_adaptation
 from rolandic.evaluation.blocks import Block
-from rolandic.evaluation.idle_options import idle_pool, idle_protocol_options
 from rolandic.evaluation.metrics import headline_metric
-from rolandic.evaluation.scoring import Pipeline, check_training_sets, cross_validate
-from rolandic.evaluation.splitters import SPLITTERS, blocks, cleans_by_fold, search_block
-from rolandic.evaluation.tables import Tables
+from rolandic.evaluation.scoring import (
+    TestedFold,
+    check_training_sets,
+    cross_validate,
+    learning_curve,
+)
+from rolandic.evaluation.tables import score_tables, session_tables
 from rolandic.evaluation.unit import Unit
-from rolandic.models.decoder import Pool
-from rolandic.models.network import Network
-from rolandic.training.networks import recipe_notes
+from rolandic.evaluation.variants import ADAPTED
+from rolandic.models.pool import Pool
+from rolandic.training.fit import FitContext, OnProgress
+
+# Saves a fold's model with these further fields of its manifest, and returns its folder.
+SaveFold = Callable[[Trials, TestedFold, dict[str, Any]], str]
+
+
+class CheckedUnit(NamedTuple):
+    notes: list[str]
+    unused: set[str]  # the model's options that have no effect on these trials
 
 
 class UnitRunner:
@@ -37,57 +49,53 @@ class UnitRunner:
         self._held: tuple[Hashable, Trials] | None = None
         self._cohorts: dict[str, tuple[CohortLoader, dict[Hashable, Any]]] = {}
 
-    def check(self, unit: Unit) -> list[str]:
-        """Raise what would stop the unit, without fitting. Returns the notes known so far."""
-        trials = self._trials(unit)
+    def check(self, unit: Unit) -> CheckedUnit:
+        """Raise what would stop the unit, without fitting."""
+        trials, context = self._trials(unit), FitContext(unit.model, unit.seed, base=unit.base)
         headline_metric(unit.metric, trials.layout)
-        decoder = Pipeline(unit.model, unit.model_config, base=unit.base).build(trials.layout)
-        if isinstance(decoder, Network):
-            decoder.notes += recipe_notes(decoder)
-        notes = [*self._twin_notes(unit), *idle_protocol_options(unit.protocol)]
-        notes += idle_pool(
-            unit.protocol, unit.model, uses_pool=decoder.uses_pool or bool(unit.base)
-        )
+        decoder, name = context.build(trials.layout), unit.model.name
+        notes = self._twin_notes(unit)
+        if unit.protocol.pool and not (decoder.uses_pool or unit.base):
+            notes.append(f"{name} does not use the pool of other subjects.")
         for block in _blocks(self._in_cohort(unit), trials):
-            check_training_sets(block, decoder, unit.model)
+            check_training_sets(block, decoder)
             notes += [*block.notes, *block.trials.notes]
             if eye_groups(block.trials, [block.folds[0].train])[0][0] is not None:
                 notes.append(EYES_REMOVED)
-        return list(dict.fromkeys([*notes, *(f"{unit.model}: {note}" for note in decoder.notes)]))
+        notes += [f"{name}: {note}" for note in decoder.check_fit(context)]
+        return CheckedUnit(list(dict.fromkeys(notes)), decoder.unused_options())
 
     def run(
         self,
         unit: Unit,
-        on_progress: Callable[[str], None] = lambda status: None,
+        on_progress: OnProgress = lambda status: None,
         save_fold: SaveFold | None = None,
     ) -> Tables:
-        """The unit's rows of each table, without the columns that name the unit."""
-        notes = self.check(unit)
+        """Return the unit's rows of each table, without the columns that name the unit."""
+        notes = self.check(unit).notes
         trials, fitted = self._trials(unit), self._in_cohort(unit)
         metric = headline_metric(unit.metric, trials.layout)
-        pipeline = Pipeline(
+        context = FitContext(
             unit.model,
-            unit.model_config,
             unit.seed,
             unit.trainer,
             self._pool(unit),
-            unit.protocol.selection == "optimistic",
-            on_progress,
-            base=unit.base,
+            unit.base,
+            on_progress=on_progress,
         )
         parts: list[Tables] = []
         for number, block in enumerate(_blocks(fitted, trials), 1):
             logs = unit.logs and unit.logs.within("session", block.session or "all", number)
-            parts += block_tables(unit, block, replace(pipeline, logs=logs), metric, save_fold)
+            parts += _block_tables(unit, block, replace(context, logs=logs), metric, save_fold)
         tables = _stacked([{"notes": pd.DataFrame({"note": notes})}, *parts])
         tables["notes"] = tables["notes"][["note"]].drop_duplicates()
         own_sessions = trials.meta.loc[trials.meta["subject"] == unit.subject, "session"]
         for name in [name for name in tables if name.rpartition(":")[2] in ("results", "folds")]:
             tables[name] = tables[name].assign(
-                n_sessions=own_sessions.nunique(), uses_pool=bool(pipeline.pool or unit.base)
+                n_sessions=own_sessions.nunique(), uses_pool=bool(context.pool or unit.base)
             )
         if unit.permutations:
-            p_values = _permutation_p(fitted, trials, pipeline, tables["results"], metric)
+            p_values = _permutation_p(fitted, trials, context, tables["results"], metric)
             tables["results"]["permutation_p"] = p_values
         if trials.positions:
             rows = [(name, x, y) for name, (x, y) in trials.positions.items()]
@@ -95,8 +103,8 @@ class UnitRunner:
         return tables
 
     def _trials(self, unit: Unit) -> Trials:
-        everyone = SPLITTERS[unit.protocol.name].scope == "cohort"
-        by_fold = cleans_by_fold(unit.protocol, unit.loader)
+        everyone = unit.protocol.scope == "cohort"
+        by_fold = unit.protocol.cleans_by_fold(unit.loader)
         key = (
             None if everyone else unit.data_key,
             by_fold,
@@ -121,7 +129,7 @@ class UnitRunner:
         return self._held[1]
 
     def _in_cohort(self, unit: Unit) -> Unit:
-        """With a loader that gives the pool's channels and rate, for a cleaning by fold."""
+        """Return the unit with a loader that gives the pool's channels and rate."""
         if not unit.pool:
             return unit
         return replace(unit, loader=self._cohort(unit)[0].loaders[unit.subject])
@@ -142,8 +150,9 @@ class UnitRunner:
             cohort = CohortLoader.of(unit.loader, list(unit.pool), skip_broken=True)
             self._cohorts = {key: (cohort, {})}
         if len(set(self._cohorts[key][0].people.values())) < 2:
-            pooled = unit.protocol.pool and unit.protocol.name != "transfer"
-            option = "protocol.pool" if pooled else f"protocol={unit.protocol.name}"
+            option = f"protocol={unit.protocol.name}"
+            if unit.protocol.pool and not unit.protocol.pools_by_default():
+                option = "protocol.pool"
             raise UserError(
                 f"{option} needs at least two usable subjects who share no recording.",
                 "Add subjects with dataset.subjects, or use protocol=within_session.",
@@ -172,9 +181,51 @@ class UnitRunner:
 
 
 def _blocks(unit: Unit, trials: Trials) -> Iterator[Block]:
-    if unit.searching:
-        return iter([search_block(unit.protocol, trials, unit.subject, unit.seed, unit.loader)])
-    return blocks(unit.protocol, trials, unit.subject, unit.seed, unit.loader)
+    request = trials, unit.subject, unit.seed, unit.loader
+    protocol, on_test = unit.protocol, unit.variant.chooses_on_test
+    blocks = [protocol.search_block(*request)] if unit.searching else protocol.blocks(*request)
+    return (replace(block, chooses_on_test=on_test) for block in blocks)
+
+
+def _block_tables(
+    unit: Unit, block: Block, context: FitContext, metric: str, save_fold: SaveFold | None
+) -> Iterator[Tables]:
+    """Fit and score a block, and yield the tables of each session that it tests."""
+    scored, name = cross_validate(block, context), unit.model.name
+    context = replace(context, logs=None)
+    extras = unit.protocol.extras(scored, unit.loader, context)
+    if sizes := unit.protocol.calibration_trials:
+        curve = learning_curve(block, context, scored.decoder, sizes, metric)
+        yield {"learning_curve": curve}
+        if skipped := sorted(set(sizes) - set(curve["calibration_trials"])):
+            note = (
+                f"{name}: the learning curve leaves out protocol.calibration_trials={skipped}, "
+                "since the model needs more trials or a fold has no more."
+            )
+            yield {"notes": pd.DataFrame({"note": [note]})}
+    adapts = unit.protocol.adapt and not unit.searching
+    adapted = with_adaptation(scored, extras.step) if adapts else None
+    for session, folds in scored.by_session().items():
+        tables = extras.tables(session_tables(scored, folds, metric), folds[0], adapt=False)
+        if adapted:
+            own = score_tables(adapted, adapted.by_session()[session], metric)
+            own = extras.tables(own, folds[0], adapt=True)
+            tables |= {f"{ADAPTED.name}:{key}": table for key, table in own.items()}
+        tables["results"]["kind"] = scored.decoder.kind
+        notes = [f"{name}: {note}" for fold in folds for note in fold.fit.decoder.notes]
+        tables["notes"] = pd.DataFrame({"note": [*scored.trials.notes, *notes]})
+        if save_fold:
+            tables["folds"]["model_folder"] = [
+                save_fold(scored.seen_by(fold)[0], fold, extras.manifest_fields(fold))
+                for fold in folds
+            ]
+        if sizes:
+            whole = tables["results"][["samples", "score"]]
+            tables["learning_curve"] = whole.rename(columns={"samples": "calibration_trials"})
+        for table in tables.values():
+            if "session" not in table:
+                table.insert(0, "session", session)
+        yield tables
 
 
 def _stacked(parts: Sequence[Tables]) -> Tables:
@@ -190,15 +241,15 @@ def _stacked(parts: Sequence[Tables]) -> Tables:
 
 
 def _permutation_p(
-    unit: Unit, trials: Trials, pipeline: Pipeline, results: pd.DataFrame, metric: str
+    unit: Unit, trials: Trials, context: FitContext, results: pd.DataFrame, metric: str
 ) -> list[float]:
-    """For each row of `results`: how often the whole procedure does as well on shuffled targets."""
+    """Return, for each row of `results`, how often shuffled targets score as well."""
     sign = -1 if metric == "rmse" else 1
     observed = sign * results["score"].to_numpy()
     as_good = np.zeros(len(results))
-    quiet = replace(pipeline, on_progress=lambda status: None)
+    quiet = replace(context, on_progress=lambda status: None)
     for draw in range(unit.permutations):
-        pipeline.on_progress(f"permutation {draw + 1}/{unit.permutations}")
+        context.on_progress(f"permutation {draw + 1}/{unit.permutations}")
         permuted = shuffled(trials, unit.loader.task, np.random.default_rng([unit.seed, draw]))
         scores = []
         for block in _blocks(unit, permuted):

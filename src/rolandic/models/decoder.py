@@ -1,21 +1,48 @@
-"""The contract that every model keeps."""
+"""The contract that every model keeps.
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+A model is a torch module from windows to scores. It also says how it is fitted (`learn`),
+pretrained (`pretrain`) and carried to a new person (`take_base`), so nothing else in rolandic has
+to know which model it holds.
+"""
+
+import copy
+import time
+import typing
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from rolandic.common.arrays import Indices
-from rolandic.common.threads import map_in_threads
+from rolandic.analysis.model_tables import Tables
+from rolandic.common.arrays import Array, Indices
+from rolandic.common.errors import UserError, listing
+from rolandic.common.threads import available_cores, map_in_threads
 from rolandic.data.layout import Goal, Layout
+from rolandic.data.splitting.folds import Pair
+from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Trials
-from rolandic.data.windows import Windows
+from rolandic.data.windows import ChosenRows
+from rolandic.models.config import ModelConfig
+from rolandic.models.pool import Pool
+from rolandic.models.recipe import Recipe
+from rolandic.models.threads import in_batches, one_thread_each
 
-_VALUES_IN_A_BATCH = 2**19
+if TYPE_CHECKING:
+    from rolandic.models.network import Network
+
+# For each class of a new task, its number among a base's classes, if the base knows it.
+ClassNumbers = Sequence[int | None]
+
+NO_POOL = (
+    "no other subjects' trials were at hand, so this is the subject's own model alone. "
+    "They come with protocol=transfer, or with init=BASE in `rolandic train`."
+)
+_FOLDS_PER_CORE_AND_TURN = 4
 
 
 @dataclass(frozen=True)
@@ -28,16 +55,19 @@ class Split:
 
 
 @dataclass(frozen=True)
-class Pool:
-    """Other subjects' trials, for a model that `uses_pool`."""
+class Fit:
+    decoder: "Decoder"  # on the CPU, in eval mode
+    seconds: float  # this fit's share of the job's wall time
+    epochs: int = 0  # in both stages
+    validation_score: float | None = None  # higher is better; set where the split has validation
+    # epoch, stage (1 or 2), train_loss, train_accuracy, validation_loss, validation_accuracy
+    curve: pd.DataFrame | None = None
 
-    subjects: tuple[str, ...]  # all of the run's subjects, in order...
-    target: str | None  # ...among them the one being scored, which `load` refuses
-    load: Callable[[str], Trials]
-    seed: int
-    memo: dict[Hashable, Any] = field(default_factory=dict)  # shared by pools of the same data
-    # Only for the bases of other subjects, which are learned beside the target's.
-    load_target: Callable[[str], Trials] | None = None
+
+@dataclass(frozen=True)
+class Fits:
+    fits: list[Fit]  # one for each split
+    shared: Any = None  # what a closed-form decoder prepared
 
 
 @dataclass(frozen=True)
@@ -47,6 +77,32 @@ class ScoredFold:
     decoder: "Decoder"
     train: Indices
     test: Indices
+
+
+class Trainer(typing.Protocol):
+    """What a model is handed to fit itself with: the run's training loops, hardware and logs."""
+
+    @property
+    def key(self) -> str:
+        """A digest of the trainer's options, for results that are kept and shared."""
+
+    def train(
+        self,
+        build: Callable[[], "Network"],
+        trials: Trials,
+        splits: Sequence[Split],
+        recipe: Recipe,
+    ) -> list[Fit]:
+        """Train one network from `build` on each split, with that split's seed."""
+
+    def check(self, network: "Network", recipe: Recipe) -> list[str]:
+        """Refuse a recipe that cannot train the network, and return notes on one that can."""
+
+    def tell(self, status: str) -> None:
+        """Show the user how far the fit has come."""
+
+    def part(self, name: str, title: str = "", *, logged: bool = False) -> "Trainer":
+        """Return the trainer for one part of the work, which keeps its progress under `name`."""
 
 
 class Decoder(nn.Module):
@@ -59,38 +115,137 @@ class Decoder(nn.Module):
 
     goals: ClassVar[tuple[Goal, ...]] = ("classes",)
     kind: str = "classical"  # or "network" or "mixed"; a column of results.csv
-    uses_pool: bool = False
+    uses_pool: bool = False  # whether `pretrain` is called where there is a pool
+    n_groups: ClassVar[int] = 10  # of subjects who share a base
     can_pretrain: ClassVar[bool] = False  # whether it takes `pretrain=true`
+    takes_recipe: ClassVar[bool] = False  # whether it takes recipe keys, as `config.recipe`
     savable: ClassVar[bool] = True  # false where rebuilding it would run the user's code
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
         self.layout = layout
-        self.config: Mapping[str, Any] = {}  # the model config that it was built from
+        self.config = ModelConfig()  # the one that it was built from
         self.notes: list[str] = []  # for the log and the report
         self.selected: dict[str, str | float] = {}  # what the fit chose: columns of folds.csv
+        self.unused: set[str] = set()  # its options that the others leave without effect
         self.min_trials_per_class = 2  # that a fit needs
 
+    # Fitting
+
+    def learn(self, trials: Trials, split: Split, trainer: Trainer) -> None:
+        """Fit this decoder to `trials`, which hold nothing but the split's training trials.
+
+        A decoder that has a base may get no trials at all. torch's generator is seeded.
+        """
+        raise UserError(
+            f"{type(self).__name__} does not say how it is fitted.",
+            "Give it a method `learn`, or subclass ClosedFormDecoder or Network.",
+        )
+
+    def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
+        """Return a fitted copy for each split. Override it where the splits can share work."""
+        fits = []
+        for number, split in enumerate(splits):
+            started, decoder = time.perf_counter(), copy.deepcopy(self)
+            with torch.random.fork_rng(devices=[]), one_thread_each():
+                torch.manual_seed(split.seed)
+                decoder.learn(*own_part(trials, split), trainer.part(str(number)))
+            fits.append(Fit(decoder.eval(), time.perf_counter() - started))
+            trainer.tell(f"fold {len(fits)}/{len(splits)}")
+        return Fits(fits)
+
+    def prepare(self, trials: Trials, splits: Sequence[Split]) -> Any:
+        """Return what the fits on these splits share, if anything."""
+        return None
+
+    def check_fit(self, trainer: Trainer) -> list[str]:
+        """Refuse what would stop a fit, before any starts, and return the notes known so far."""
+        inner = [note for _, part in _decoders_within(self) for note in part.check_fit(trainer)]
+        return list(dict.fromkeys([*self.notes, *inner]))
+
     @classmethod
-    def wants_pool(cls, config: Mapping[str, Any]) -> bool:
-        """`uses_pool` of the decoder that this model config would build."""
-        return cls.uses_pool if config.get("pretrain") is None else bool(config["pretrain"])
+    def has_choices(cls, options: Mapping[str, Any]) -> bool:
+        """Whether a fit with these options chooses something, such as a band, on inner folds."""
+        return False
+
+    def choose_on(self, folds: Sequence[Pair]) -> None:
+        """Make that choice on these (train, test) folds instead, as some papers do."""
+        for _, part in _decoders_within(self):
+            part.choose_on(folds)
+
+    # Learning from other people
 
     @classmethod
     def with_pretraining(cls, layout: Layout, **options: Any) -> "Decoder":
-        """What `pretrain=true` builds from the model's options."""
+        """Return what `pretrain=true` builds from the model's options."""
         return cls(layout, **options)
+
+    def pretrain(self, pool: Pool, trainer: Trainer) -> None:
+        """Learn a base from the pool's other subjects. Every later fit starts from it."""
 
     @property
     def has_base(self) -> bool:
         """Whether it has learned from other people, and so can decide before any calibration."""
         return False
 
-    def tables(
-        self, trials: Trials, folds: Sequence[ScoredFold], shared: Any
-    ) -> dict[str, pd.DataFrame]:
-        """Tidy tables about the folds of one session; each name becomes a CSV file of the run."""
+    def base_scores(self, trials: Trials, rows: Indices) -> Tensor | None:
+        """Return the base's own scores, where they show how well the fitted model will do."""
+        return None
+
+    @property
+    def base_channels(self) -> tuple[str, ...]:
+        """The channels that a saved decoder can start from; none where it holds no base."""
+        return self.layout.channels if self.has_base else ()
+
+    def carried_over(self, layout: Layout, classes: ClassNumbers) -> "Decoder":
+        """Return an unfitted decoder for another recording that starts from this saved one.
+
+        A front end gives it the channels and the rate that it knows, and `take_base` does the rest.
+        """
+        from rolandic.models.transfer.front_end import behind_new_front_end
+
+        return behind_new_front_end(self, layout, classes)
+
+    def take_base(self, former: Self, classes: ClassNumbers) -> None:
+        """Start from a saved decoder of the same config, channels and rate."""
+        before, layout = former.layout, self.layout
+        if list(classes) != list(range(before.n_outputs)) or layout.n_times != before.n_times:
+            raise UserError(
+                f"the base needs the classes {listing(before.outputs)}, in that order, and its "
+                f"window of {before.tmin:g} to {before.tmax:g} s.",
+                "Name those classes in task.classes, and leave task.window out.",
+            )
+        self.restore(former.state_dict())
+
+    # Describing and saving
+
+    @property
+    def behind_front_end(self) -> "Decoder":
+        """The decoder itself, without any front end."""
+        return self
+
+    @property
+    def channels_read(self) -> set[str]:
+        """Those of its layout's channels that its scores depend on."""
+        return set(self.layout.channels)
+
+    @property
+    def architecture_name(self) -> str | None:
+        """The names of the networks within it that come from braindecode or from the user."""
+        names = dict.fromkeys(part.architecture_name for _, part in _decoders_within(self))
+        return "+".join(filter(None, names)) or None
+
+    def unused_options(self) -> set[str]:
+        return self.unused.union(*(part.unused_options() for _, part in _decoders_within(self)))
+
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
+        """Return tables about the folds of one session. Each name becomes a CSV file of the run."""
         return {}
+
+    @classmethod
+    def can_be_saved(cls) -> bool:
+        """Whether its config can rebuild it, or an ONNX graph can stand in for it."""
+        return cls.savable
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         """Take the `state_dict` of a fitted copy."""
@@ -104,15 +259,6 @@ class Decoder(nn.Module):
         self.load_state_dict(state)
 
 
-def _decoders_within(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Decoder]]:
-    """The outermost ones, each with the prefix of its keys in the `state_dict`."""
-    for name, child in module.named_children():
-        if isinstance(child, Decoder):
-            yield f"{prefix}{name}.", child
-        else:
-            yield from _decoders_within(child, f"{prefix}{name}.")
-
-
 class ClosedFormDecoder(Decoder):
     """A decoder that is solved, not trained. Its features are computed once for all folds.
 
@@ -120,7 +266,7 @@ class ClosedFormDecoder(Decoder):
     """
 
     def features(self, windows: Tensor) -> Tensor:
-        """What each window yields by itself, before anything is learned."""
+        """Return what each window yields by itself, before anything is learned."""
         raise NotImplementedError
 
     def fit(self, shared: Any, trials: Trials, split: Split) -> None:
@@ -128,55 +274,102 @@ class ClosedFormDecoder(Decoder):
         raise NotImplementedError
 
     def decide(self, features: Tensor) -> Tensor:
-        """Features -> scores."""
+        """Return the scores for these features."""
         raise NotImplementedError
 
     def forward(self, windows: Tensor) -> Tensor:
         return self.decide(self.features(windows))
 
     def prepare(self, trials: Trials, splits: Sequence[Split]) -> Any:
-        """What the folds share. Override it together with `score` to share more than features."""
+        """Return what the folds share. Override it with `score` to share more than features."""
         return in_batches(self.features, trials.windows)
 
     def score(self, shared: Any, rows: Indices) -> Tensor:
-        """The same as `forward` on those trials."""
+        """Return the same as `forward` would on those trials."""
         return self.decide(shared[rows])
+
+    def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
+        started, size = time.perf_counter(), _FOLDS_PER_CORE_AND_TURN * available_cores()
+        decoders: list[Decoder] = []
+        with one_thread_each():
+            Overlap.of(trials)  # once, before the threads ask for it
+            solve = partial(self._solved, shared := self._shared(trials, splits), trials)
+            for start in range(0, len(splits), size):
+                decoders += map_in_threads(solve, splits[start : start + size])
+                trainer.tell(f"fold {len(decoders)}/{len(splits)}")
+        seconds = (time.perf_counter() - started) / len(decoders)
+        return Fits([Fit(decoder, seconds) for decoder in decoders], shared)
+
+    @torch.no_grad()
+    def _shared(self, trials: Trials, splits: Sequence[Split]) -> Any:
+        return self.prepare(trials, splits)
+
+    @torch.no_grad()
+    def _solved(self, shared: Any, trials: Trials, split: Split) -> Decoder:
+        """A validation part is learned from too, since a network also ends by learning from it."""
+        decoder = copy.deepcopy(self)
+        if type(self).prepare is ClosedFormDecoder.prepare:  # then `shared` has a row for each
+            shared = shared[np.sort(split.train)]
+            unread = ChosenRows(trials.windows, np.arange(len(trials)))
+            trials, split = own_part(replace(trials, windows=unread), split)
+        decoder.fit(shared, trials, split)
+        return decoder.eval()
 
 
 class SelectingDecoder(ClosedFormDecoder):
     """A decoder whose `fit` chooses a band, delay or segment by inner folds."""
 
+    _chosen_on: Sequence[Pair] = ()
+
     @classmethod
     def has_choices(cls, options: Mapping[str, Any]) -> bool:
-        """False where a model config's options leave nothing to choose."""
         return True
 
-    def select_optimistically(
-        self, shared: Any, trials: Trials, folds: Sequence[tuple[Indices, Indices]]
-    ) -> None:
-        """Fix the choice that scores best on these (train, test) folds, as some papers do."""
+    def choose_on(self, folds: Sequence[Pair]) -> None:
+        self._chosen_on = folds
+
+    def select_optimistically(self, shared: Any, trials: Trials, folds: Sequence[Pair]) -> None:
+        """Fix the choice that scores best on these (train, test) folds."""
         raise NotImplementedError
+
+    @torch.no_grad()
+    def _shared(self, trials: Trials, splits: Sequence[Split]) -> Any:
+        shared, folds = self.prepare(trials, splits), self._chosen_on
+        if folds:
+            self._chosen_on = ()  # the fits' copies have no use for them
+            self.select_optimistically(shared, trials, folds)
+        return shared
+
+
+def own_part(trials: Trials, split: Split) -> tuple[Trials, Split]:
+    """Return the split's trials alone, with no test trial, and the split in their numbering."""
+    rows = np.sort(split.train)
+    own = replace(trials.take(rows), fingerprint=None)
+    validation = None if split.validation is None else rows.searchsorted(split.validation)
+    renumbered = Split(rows.searchsorted(split.train), split.seed, validation)
+    return Overlap.of(trials).pass_on(rows, own), renumbered
 
 
 @torch.no_grad()
-def in_batches(
-    function: Callable[[Tensor], Tensor],
-    windows: Windows,
-    rows: Indices | None = None,
-) -> Tensor:
-    """`function` over some or all windows, on the CPU, a few at a time to bound the memory."""
-    chosen = np.arange(len(windows)) if rows is None else rows
-    size = max(1, _VALUES_IN_A_BATCH // windows[chosen[:1]].size)
+def score_rows(decoder: Decoder, trials: Trials, rows: Indices, shared: object = None) -> Tensor:
+    """Return logits or coordinates (rows, outputs), from the fit's features if it has any."""
+    with one_thread_each():
+        if isinstance(decoder, ClosedFormDecoder) and shared is not None:
+            return decoder.score(shared, rows)
+        return in_batches(decoder, trials.windows, rows)
 
-    @torch.no_grad()
-    def compute(start: int) -> Tensor:
-        return function(torch.from_numpy(windows[chosen[start : start + size]]))
 
-    def fill(start: int) -> None:
-        result[start : start + size] = compute(start)
+def predict_rows(decoder: Decoder, trials: Trials, rows: Indices, shared: object = None) -> Array:
+    """Return class probabilities or coordinates (rows, outputs)."""
+    # In float64, confident trials keep their order instead of all rounding to 1.
+    scores = score_rows(decoder, trials, rows, shared).double()
+    return (scores.softmax(dim=1) if trials.layout.goal == "classes" else scores).numpy()
 
-    first = compute(0)
-    result = first.new_empty(len(chosen), *first.shape[1:])
-    result[:size] = first
-    map_in_threads(fill, range(size, len(chosen), size))
-    return result
+
+def _decoders_within(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Decoder]]:
+    """Yield the outermost decoders in a module, each with its prefix in the `state_dict`."""
+    for name, child in module.named_children():
+        if isinstance(child, Decoder):
+            yield f"{prefix}{name}.", child
+        else:
+            yield from _decoders_within(child, f"{prefix}{name}.")

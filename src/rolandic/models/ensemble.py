@@ -1,18 +1,34 @@
-"""Several models as one: the weighted sum of their logits."""
+"""Several models as one: the weighted sum of their logits, with weights from held-out trials."""
 
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, cast
+import copy
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, Any, Self, cast
 
+import numpy as np
 import torch
 from pydantic import Field
+from scipy.optimize import minimize
+from scipy.special import log_softmax
+from scipy.stats import rankdata
 from torch import Tensor, nn
 
+from rolandic.common.arrays import Array, Indices
+from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
-from rolandic.models.decoder import Decoder
-from rolandic.models.families import member_configs
-from rolandic.models.registry import build_decoder, decoder_class, uses_pool
+from rolandic.data.splitting.folds import Pair, stratified_folds, subject_folds
+from rolandic.data.trials import Trials
+from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, Split, Trainer, score_rows
+from rolandic.models.pool import Pool
 
-Configs = Annotated[tuple[dict[str, Any] | str, ...], Field(min_length=1, max_length=32)]
+_INNER_FOLDS = 3
+# With fewer trials, a base's own logits tell as well how its fine-tuned network will do.
+_TRIALS_THAT_OUTWEIGH_A_BASE = 200
+_NO_LOGITS = np.empty(0)  # of a split without inner folds
+_EQUAL_WEIGHTS = "there are too few trials to weigh the members, so they count equally."
+_LEAST_SHARE = 0.05  # keeps a member's ranking of trials where the few at hand speak against it
+_SPREAD_OF_A_MEMBER, _SPREAD_OF_THE_TEMPERATURE = 0.4, 0.5
 
 
 class Ensemble(Decoder):
@@ -22,31 +38,21 @@ class Ensemble(Decoder):
     ----------
     members
         Each is a preset's name, a model file, or a model config with a `name`.
-        `model.ensemble.MEMBER.KEY` sets an option of one.
-    align
-        Where it is given, it goes to every member that takes it.
-    pretrain
-        The same for pretraining.
+        `model.ensemble.MEMBER.KEY` sets an option of one. A transfer option of the ensemble, such
+        as `align`, goes to every member, and `pretrain` to each that takes it.
     """
 
     can_pretrain = True
+
     weights: Tensor  # (members,); a member whose weight is zero has not been fitted
 
     def __init__(
-        self,
-        layout: Layout,
-        members: Configs,
-        align: bool | None = None,
-        pretrain: bool | None = None,
+        self, layout: Layout, members: Annotated[tuple[Any, ...], Field(max_length=32)]
     ) -> None:
         super().__init__(layout)
-        given = member_configs(members)
-        configs = [_own_config(member, align, pretrain) for member in given]
-        self.names = [str(member.get("name", member.get("family"))) for member in given]
+        self.names = [member.name for member in members]
         self.models = nn.ModuleList()
-        self.set_members(
-            [build_decoder(*one, layout) for one in zip(self.names, configs, strict=True)]
-        )
+        self._set_members([member.build(layout) for member in members])
         self.uses_pool = any(member.uses_pool for member in self.members)
         self.min_trials_per_class = max(member.min_trials_per_class for member in self.members)
         kinds = {member.kind for member in self.members}
@@ -55,44 +61,224 @@ class Ensemble(Decoder):
         self.voting = list(range(len(members)))
         self.register_load_state_dict_post_hook(_find_voters)  # type: ignore[no-untyped-call]
 
-    @classmethod
-    def wants_pool(cls, config: Mapping[str, Any]) -> bool:
-        pretrain, members = config.get("pretrain"), member_configs(config["members"])
-        return any(uses_pool(_own_config(member, None, pretrain)) for member in members)
-
     @property
     def members(self) -> list[Decoder]:
         return cast(list[Decoder], list(self.models))
-
-    @property
-    def has_base(self) -> bool:
-        return any(member.has_base for member in self.members)
-
-    def set_members(self, members: Sequence[Decoder]) -> None:
-        self.models = nn.ModuleList(members)
-        named = zip(self.names, members, strict=True)
-        self.notes = [f"its member {name}: {note}" for name, one in named for note in one.notes]
-
-    def set_weights(self, weights: Tensor) -> None:
-        self.weights = weights.float()
-        named = zip(self.names, weights.tolist(), strict=True)
-        self.selected = {f"weight_{name}": round(weight, 3) for name, weight in named}
-        _find_voters(self)
 
     def forward(self, windows: Tensor) -> Tensor:
         parts = [self.weights[at] * self.models[at](windows).float() for at in self.voting]
         return torch.stack(parts).sum(dim=0)
 
+    def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
+        """Fit each member, and weigh them on inner folds. Without trials, only bases vote."""
+        started, splits = time.perf_counter(), [Split(one.train, one.seed) for one in splits]
+        weighed = len(self.members) > 1
+        folds = [self._inner_folds(trials, split) if weighed else [] for split in splits]
+        # Loggers name a fit by its fold, so only one member's epochs can be logged.
+        logged = next((member for member in self.members if member.kind == "network"), None)
+        fitted, logits = [], []
+        for at, (name, member) in enumerate(self._named):
+            own = trainer.part(f"{at}", name, logged=member is logged)
+            fitted.append(_fitted(member, trials, splits, own))
+            inner = trainer.part(f"{at}-inner", name)
+            logits.append(_held_out_logits(member, trials, splits, folds, inner))
+
+        seconds, fits = (time.perf_counter() - started) / len(splits), []
+        for number, (split, inner_folds) in enumerate(zip(splits, folds, strict=True)):
+            parts = [each[number] for each in fitted]
+            ensemble = self._of_fits(parts)
+            weights = np.array([part is not None for part in parts]) / sum(map(bool, parts))
+            if inner_folds:
+                held_out = np.nan_to_num(np.stack([each[number] for each in logits], axis=1))
+                weights = ensemble_weights(held_out, trials.targets[_tested(inner_folds)])
+            elif weighed and len(split.train):
+                ensemble.notes.append(_EQUAL_WEIGHTS)
+            ensemble._set_weights(torch.from_numpy(weights))
+            curve = next((part.curve for part in parts if part and part.curve is not None), None)
+            epochs = 0 if curve is None else len(curve)
+            fits.append(Fit(ensemble.eval(), seconds, epochs, None, curve))
+        return Fits(fits)
+
+    def check_fit(self, trainer: Trainer) -> list[str]:
+        return [_about(name, note) for name, one in self._named for note in one.check_fit(trainer)]
+
+    def pretrain(self, pool: Pool, trainer: Trainer) -> None:
+        for member in self.members:
+            if member.uses_pool and not member.has_base:
+                member.pretrain(pool, trainer)
+        self._set_members(self.members)
+
+    @property
+    def has_base(self) -> bool:
+        return any(member.has_base for member in self.members)
+
+    @property
+    def base_channels(self) -> tuple[str, ...]:
+        each = (self.members[at].base_channels for at in self.voting)
+        return tuple(dict.fromkeys(name for known in each for name in known))
+
+    def carried_over(self, layout: Layout, classes: ClassNumbers) -> Decoder:
+        """A member that holds no base, or none that suits, learns from the person alone."""
+        members, refusals = [], []
+        for at, member in enumerate(self.members):
+            notes = []
+            if at in self.voting and member.base_channels:
+                try:
+                    members.append(member.carried_over(layout, classes))
+                    continue
+                except UserError as error:
+                    refusals.append(error)
+                    notes.append(f"it starts without its base, since {error.cause}")
+            members.append(member.config.with_transfer(base_layout=None).build(layout))
+            members[-1].notes += notes
+        if refusals and not any(member.has_base for member in members):
+            raise refusals[0]
+        config = replace(self.config, members=tuple(member.config for member in members))
+        ensemble = cast(Ensemble, config.build(layout))
+        ensemble._set_members(members)
+        return ensemble
+
+    @property
+    def channels_read(self) -> set[str]:
+        return {name for member in self.members for name in member.channels_read}
+
+    def unused_options(self) -> set[str]:
+        return {f"{name}.{key}" for name, one in self._named for key in one.unused_options()}
+
+    @property
+    def _named(self) -> list[tuple[str, Decoder]]:
+        return list(zip(self.names, self.members, strict=True))
+
+    def _set_members(self, members: Sequence[Decoder]) -> None:
+        self.models = nn.ModuleList(members)
+        self.config = replace(self.config, members=tuple(member.config for member in members))
+        self.notes = [_about(name, note) for name, member in self._named for note in member.notes]
+
+    def _set_weights(self, weights: Tensor) -> None:
+        self.weights = weights.float()
+        named = zip(self.names, weights.tolist(), strict=True)
+        self.selected = {f"weight_{name}": round(weight, 3) for name, weight in named}
+        _find_voters(self)
+
+    def _of_fits(self, fits: Sequence[Fit | None]) -> Self:
+        ensemble = copy.deepcopy(self, {id(self.models): nn.ModuleList()})
+        pairs = zip(fits, self.members, strict=True)
+        ensemble._set_members([fit.decoder if fit else copy.deepcopy(one) for fit, one in pairs])
+        return ensemble
+
+    def _inner_folds(self, trials: Trials, split: Split) -> Sequence[Pair]:
+        """Return folds of the training trials or their subjects, unless a member gets too few."""
+        rows, folds = np.sort(split.train), []
+        subjects = trials.meta["subject"].iloc[rows]
+        if subjects.nunique() > 1:
+            groups = subject_folds(list(subjects.unique()), _INNER_FOLDS)
+            masks = (subjects.isin(group).to_numpy() for group in groups)
+            folds = [(rows[~tested], rows[tested]) for tested in masks]
+        elif trials.class_counts(rows).min() >= _INNER_FOLDS:
+            folds = stratified_folds(trials, rows, _INNER_FOLDS, split.seed % 2**32).pairs
+        fewest = min((trials.class_counts(train).min() for train, _ in folds), default=0)
+        return folds if fewest >= self.min_trials_per_class else []
+
 
 def _find_voters(ensemble: Ensemble, _keys: object = None) -> None:
-    """As plain numbers, since an exported graph cannot branch on the weights."""
+    """The voters are kept as plain numbers, since a graph cannot branch on the weights."""
     ensemble.voting = ensemble.weights.nonzero()[:, 0].tolist()
 
 
-def _own_config(member: Mapping[str, Any], align: bool | None, pretrain: Any) -> dict[str, Any]:
-    config = {key: value for key, value in member.items() if key != "name"}
-    if align is not None:
-        config["align"] = align
-    if pretrain is not None and decoder_class(str(config.get("family"))).can_pretrain:
-        config["pretrain"] = pretrain
-    return config
+def _about(member: str, note: str) -> str:
+    return f"its member {member}: {note}"
+
+
+def _fitted(
+    member: Decoder, trials: Trials, splits: Sequence[Split], trainer: Trainer
+) -> list[Fit | None]:
+    """Return the member's fit for each split, or None where it has neither trials nor a base."""
+    able = [split for split in splits if len(split.train) or member.has_base]
+    fits = iter(member.fit_splits(trials, able, trainer).fits if able else ())
+    return [next(fits) if len(split.train) or member.has_base else None for split in splits]
+
+
+def _tested(folds: Sequence[Pair]) -> Indices:
+    return np.concatenate([test for _, test in folds])
+
+
+def _held_out_logits(
+    member: Decoder,
+    trials: Trials,
+    splits: Sequence[Split],
+    folds: Sequence[Sequence[Pair]],
+    trainer: Trainer,
+) -> list[Array]:
+    """Return each split's logits for its `_tested` trials, from fits that have not seen them."""
+    if not any(folds):
+        return [_NO_LOGITS] * len(folds)
+    if max(len(split.train) for split in splits) < _TRIALS_THAT_OUTWEIGH_A_BASE:
+        found = [_base_logits(member, trials, _tested(own)) if own else _NO_LOGITS for own in folds]
+        if all(logits is not None for logits in found):
+            return cast(list[Array], found)
+    inner = [
+        Split(train, split.seed + 1 + number)
+        for split, own in zip(splits, folds, strict=True)
+        for number, (train, _) in enumerate(own)
+    ]
+    fitted = member.fit_splits(trials, inner, trainer)
+    decoders = (fit.decoder for fit in fitted.fits)
+    each = [
+        [score_rows(next(decoders), trials, test, fitted.shared) for _, test in own]
+        for own in folds
+    ]
+    return [torch.cat(parts).double().numpy() if parts else _NO_LOGITS for parts in each]
+
+
+def _base_logits(member: Decoder, trials: Trials, rows: Indices) -> Array | None:
+    """Return the base's logits without their offset, which fine-tuning removes at once."""
+    if (scores := member.base_scores(trials, rows)) is None:
+        return None
+    logits, targets = scores.double().numpy(), trials.targets[rows]
+    means = [logits[targets == label].mean(axis=0) for label in np.unique(targets)]
+    return np.asarray(logits - np.mean(means, axis=0))
+
+
+def ensemble_weights(member_logits: Array, targets: Array) -> Array:
+    """Return a weight for each member, from held-out logits (trials, members, classes).
+
+    How well a member ranks the trials sets its share. A regression then corrects the shares as far
+    as the trials allow, so that the weighted sum is calibrated.
+    """
+    logits = member_logits - member_logits.mean(axis=2, keepdims=True)
+    skills = np.array([2 * _roc_auc(own, targets) - 1 for own in logits.swapaxes(0, 1)])
+    # Few trials tell little, so the shares then stay near each other.
+    shares = (skills.clip(min=0) + 2 / np.sqrt(len(targets))) ** 2
+    # An overconfident member would rule the sum whatever its share.
+    usual = shares / shares.sum() / np.sqrt(logits.var(axis=0).mean(axis=1)).clip(min=1)
+    spreads = _SPREAD_OF_A_MEMBER, _SPREAD_OF_THE_TEMPERATURE
+    return np.asarray(usual * most_probable_shares(logits * usual[:, None], targets, *spreads))
+
+
+def most_probable_shares(
+    logits: Array, targets: Array, spread: float, together: float = 0
+) -> Array:
+    """Return a factor for each part of the logits (trials, parts, classes), by logistic regression.
+
+    Under its normal prior, each factor strays from 1 by `spread`, and all alike by `together`.
+    """
+    precision = np.linalg.inv(spread**2 * np.eye(logits.shape[1]) + together**2)
+    truth = np.eye(logits.shape[2])[targets]
+
+    def objective(shares: Array) -> tuple[float, Array]:
+        logs, pull = log_softmax(shares @ logits, axis=1), precision @ (shares - 1)
+        loss = -float((logs * truth).sum()) + float((shares - 1) @ pull) / 2
+        return loss, np.einsum("npc,nc->p", logits, np.exp(logs) - truth) + pull
+
+    start, bounds = np.ones(logits.shape[1]), [(_LEAST_SHARE, None)] * logits.shape[1]
+    return np.asarray(minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds).x)
+
+
+def _roc_auc(logits: Array, targets: Array) -> float:
+    """Return the mean over the classes, each against the rest."""
+    ranks = rankdata(logits, axis=0)
+    gaps = [
+        ranks[targets == label, label].mean() - ranks[targets != label, label].mean()
+        for label in np.unique(targets)
+    ]
+    return 0.5 + float(np.mean(gaps)) / len(targets)

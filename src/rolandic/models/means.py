@@ -1,30 +1,22 @@
 """Networks whose scores are a mean: over crops of a trial, or over several seeds."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 import torch
-from pydantic import PositiveFloat
 from torch import Tensor, nn
 
+from rolandic.analysis.model_tables import Tables
 from rolandic.common.errors import UserError
-from rolandic.common.settings import Settings
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.models.decoder import Decoder, ScoredFold
-from rolandic.models.network import Count, Network
+from rolandic.models.decoder import ScoredFold
+from rolandic.models.network import Network
+from rolandic.models.recipe import Recipe
 
-# A network's config may hold these beside its architecture's options. training/recipe reads them.
-RECIPE_KEYS = (
-    *("recipe", "optimizer", "lr", "weight_decay", "scheduler", "warmup", "stopping"),
-    *("max_epochs", "max_steps", "patience", "refit_epochs", "validation_share", "batch_size"),
-    *("loss", "label_smoothing", "class_weights", "augment", "crop", "average", "n_models"),
-    "freeze",
-)
 _MOST_CROPS = 16
 
 
@@ -63,36 +55,28 @@ class SeedMean(Network):
     def scores(self, windows: Tensor) -> Tensor:
         return torch.stack([member.scores(windows) for member in self.members]).mean(dim=0)
 
-    def tables(
-        self, trials: Trials, folds: Sequence[ScoredFold], shared: Any
-    ) -> dict[str, pd.DataFrame]:
-        """Those of the first seed."""
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
+        """Return the tables of the first seed."""
         firsts = [replace(one, decoder=cast(SeedMean, one.decoder).members[0]) for one in folds]
         return self.members[0].tables(trials, firsts, shared)
 
 
-class _Shape(Settings):
-    crop: PositiveFloat | None = None
-    n_models: Count = 1
-
-
-def composed(
-    make: Callable[[Layout], Decoder], layout: Layout, config: Mapping[str, Any]
-) -> Decoder:
-    """The network that `make` builds, within the means that its recipe asks for."""
-    given = {**(config.get("recipe") or {}), **config}
-    shape = _Shape.parse({key: given[key] for key in _Shape.model_fields if key in given}, "recipe")
-    length = round(shape.crop * layout.sfreq) if shape.crop else layout.n_times
-    if not 1 < length <= layout.n_times and shape.crop:
+def composed(make: Callable[[Layout], Network], layout: Layout, recipe: Recipe) -> Network:
+    """Return the network that `make` builds, within the means that its recipe asks for."""
+    length = round(recipe.crop * layout.sfreq) if recipe.crop else layout.n_times
+    if recipe.crop and not 1 < length <= layout.n_times:
         raise UserError(
-            f"crop is {shape.crop:g} s, but a trial lasts {layout.n_times / layout.sfreq:.3g} s.",
+            f"crop is {recipe.crop:g} s, but a trial lasts {layout.n_times / layout.sfreq:.3g} s.",
             "Choose a crop within that, or widen task.window.",
         )
 
     def member() -> Network:
         if length == layout.n_times:
-            return cast(Network, make(layout))
-        return CropMean(layout, cast(Network, make(layout.changed(n_times=length))))
+            return make(layout)
+        network = make(layout.changed(n_times=length))
+        if network.own_training is not None:
+            raise UserError("it trains by its own steps, which take no crop.", "Leave crop out.")
+        return CropMean(layout, network)
 
-    members = [member() for _ in range(shape.n_models)]
+    members = [member() for _ in range(recipe.n_models)]
     return SeedMean(members) if len(members) > 1 else members[0]

@@ -81,6 +81,7 @@ class MoabbPipeline(SklearnPipeline):
         super().__init__(layout, f"{__name__}:assembled", {"steps": pipeline}, band)
         self.param_grid = param_grid
         if self.has_bank:
+            self.unused.add("band")
             if layout.sfreq <= 2 * _BANK[-1][1]:
                 raise UserError(f"its bank needs more than {layout.sfreq:g} Hz.", "Resample less.")
             self.notes.append("its bank filters each trial, where MOABB's filters the recording.")

@@ -1,15 +1,25 @@
 """What the decoders that learn by gradient have in common."""
 
-from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, Literal, TypeVar
+import copy
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
 
+import numpy as np
+import pandas as pd
 import torch
 from pydantic import Field
 from torch import Tensor
 
 from rolandic.common.arrays import Array
+from rolandic.common.errors import listing
 from rolandic.data.layout import Goal, Layout
-from rolandic.models.decoder import Decoder
+from rolandic.data.trials import Trials
+from rolandic.data.windows import Joined, held
+from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, Split, Trainer
+from rolandic.models.pool import Group, Pool
+from rolandic.models.recipe import Recipe
+from rolandic.models.threads import one_thread_each
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
@@ -17,17 +27,21 @@ Auto = Literal["auto"]
 Count = Annotated[int, Field(ge=1, le=512)]  # bounded, because a saved model may set it
 Share = Annotated[float, Field(gt=0, lt=1)]
 Value = TypeVar("Value")
+State = Mapping[str, Tensor]
+
+# The fewest and the most steps that `steps_per_trial` may come to.
+_STEPS_FROM_A_BASE, _STEPS_FROM_NOTHING = (50, 600), (400, 2000)
 
 
 def by_goal(layout: Layout, option: Value | Auto, classes: Value, coordinates: Value) -> Value:
-    """The option's value, where `auto` stands for one that suits the task."""
+    """Return the option's value, where `auto` stands for one that suits the task."""
     if isinstance(option, str):
         return classes if layout.goal == "classes" else coordinates
     return option
 
 
 def own_band(layout: Layout, option: Band | Auto | None) -> Band | None:
-    """The band of a network on raw signals. ECoG's slow waves would drown its high gamma."""
+    """Return the band of a network on raw signals. ECoG's slow waves would drown its gamma."""
     return by_goal(layout, option, (4.0, 40.0), (8.0, min(200.0, 0.45 * layout.sfreq)))
 
 
@@ -45,6 +59,8 @@ class Network(Decoder):
     goals: ClassVar[tuple[Goal, ...]] = ("classes", "coordinates")
     kind = "network"
     can_pretrain = True
+    takes_recipe = True
+    n_groups = 6
     target_mean: Tensor
     target_scale: Tensor
 
@@ -53,6 +69,9 @@ class Network(Decoder):
         self.band, self.own_filter = band, BandPass(layout, band)
         self.max_norms: dict[str, float] = {}  # a weight's name: the longest that its rows may be
         self.crop_starts: Sequence[int] = ()  # where `core` reads, if it reads less than all
+        self.starts_from_base = False  # it has a base's weights
+        self.knows_the_task = False  # and those include its last layer
+        self.built_from = self.config, layout  # these give the same network with new weights
         if layout.goal == "coordinates":
             self.register_buffer("target_mean", torch.zeros(layout.n_outputs))
             self.register_buffer("target_scale", torch.ones(layout.n_outputs))
@@ -121,7 +140,7 @@ class Network(Decoder):
             network.target_scale.copy_(spread.where(spread > 0, 1.0))
 
     def standardised(self, targets: Array) -> Array:
-        """Targets as `scores` should match them."""
+        """Return the targets in the units of `scores`."""
         if self.layout.goal == "classes":
             return targets.astype("int64")
         mean, scale = (
@@ -129,5 +148,134 @@ class Network(Decoder):
         )
         return ((targets - mean) / scale).astype("float32")
 
+    @property
+    def training_recipe(self) -> Recipe:
+        """Its config's recipe, with the epochs that are usual for its family."""
+        return (self.config.recipe or Recipe()).with_defaults(self.config.family, self.layout.goal)
+
+    def check_fit(self, trainer: Trainer) -> list[str]:
+        return [*self.notes, *trainer.check(self, self.training_recipe)]
+
+    def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
+        """Train all splits side by side. One without trials leaves the base as it is."""
+        learning, fits = [split for split in splits if len(split.train)], []
+        if learning:
+            start = (
+                partial(copy.deepcopy, self) if self.starts_from_base else self._with_new_weights
+            )
+            recipe = self._recipe_for(max(len(split.train) for split in learning))
+            fits = trainer.train(start, trials, learning, recipe)
+        return Fits(
+            [
+                fits.pop(0) if len(one.train) else Fit(copy.deepcopy(self).eval(), 0)
+                for one in splits
+            ]
+        )
+
+    def pretrain(self, pool: Pool, trainer: Trainer) -> None:
+        config = self.config.for_pretraining()
+        recipe = (config.recipe or Recipe()).with_defaults(config.family, self.layout.goal)
+
+        def learn(groups: Sequence[Group]) -> list[State]:
+            """The groups train side by side, as the splits of one set of trials."""
+            own = trainer.part(config.key[:8], f"pretraining on {len(groups[0].sources)} subjects")
+            own.tell("loading")
+            with one_thread_each():
+                trials = _together({one: pool.source_trials(one) for one in pool.sources(groups)})
+            splits = [
+                Split(
+                    np.flatnonzero(trials.meta["subject"].isin(group.sources)),
+                    int(np.random.SeedSequence([pool.seed, group.number]).generate_state(1)[0]),
+                )
+                for group in groups
+            ]
+            fits = own.train(self._with_new_weights, trials, splits, recipe)
+            return [fit.decoder.state_dict() for fit in fits]
+
+        key = (config.key, self.layout, trainer.key)
+        if (weights := pool.shared_base(key, self.n_groups, learn)) is not None:
+            self.load_state_dict(weights)
+            self.starts_from_base = self.knows_the_task = True
+
+    @property
+    def has_base(self) -> bool:
+        return self.starts_from_base
+
+    @property
+    def base_channels(self) -> tuple[str, ...]:
+        """Any trained network is a base, even one that has learned from a single person."""
+        return self.layout.channels
+
+    def take_base(self, former: Self, classes: ClassNumbers) -> None:
+        """Layers whose shapes differ start anew, and so do the outputs of classes that are new."""
+        saved, state = former.state_dict(), self.state_dict()
+        if list(classes) != list(range(former.layout.n_outputs)):
+            config, layout = self.built_from
+            more = layout.changed(outputs=tuple(map(str, range(layout.n_outputs + 1))))
+            wider = config.build(more).behind_front_end.state_dict()
+            saved = dict(saved) | _outputs_in_order(saved, state, wider, classes)
+        fitting = {
+            key: saved[key] for key in state if key in saved and _alike(saved[key], state[key])
+        }
+        self.load_state_dict(state | fitting)
+        if anew := [key for key in state if key not in fitting]:
+            self.notes.append(
+                f"The window's length is not the base's, so {listing(anew, 4)} starts anew."
+            )
+        self.starts_from_base, self.knows_the_task = True, not anew and None not in classes
+
+    @classmethod
+    def can_be_saved(cls) -> bool:
+        return True
+
+    def _with_new_weights(self) -> "Network":
+        config, layout = self.built_from
+        return cast(Network, config.build(layout).behind_front_end)
+
+    def _recipe_for(self, n_trials: int) -> Recipe:
+        """Return the recipe with the length that `steps_per_trial` gives, unless it has its own."""
+        recipe, transfer = self.config.recipe or Recipe(), self.config.transfer
+        if transfer.steps_per_trial and not recipe.has_length:
+            steps = np.clip(transfer.steps_per_trial * n_trials, *_STEPS_FROM_A_BASE)
+            if not self.starts_from_base:
+                steps = np.clip(2 * transfer.steps_per_trial * n_trials, *_STEPS_FROM_NOTHING)
+            recipe = recipe.changed(max_steps=round(steps))
+            if transfer.even_batches:
+                # With so few steps, a last batch of a few trials would be a large share of them.
+                n_batches = max(1, round(n_trials / recipe.batch_size))
+                recipe = recipe.changed(batch_size=-(-n_trials // n_batches))
+        return recipe.with_defaults(self.config.family, self.layout.goal)
+
     def _networks(self) -> list["Network"]:
         return [part for part in self.modules() if isinstance(part, Network)]
+
+
+def _together(people: dict[str, Trials]) -> Trials:
+    parts = list(people.values())
+    metas = [trials.meta.assign(subject=name) for name, trials in people.items()]
+    return Trials(
+        held(Joined([part.windows for part in parts])),
+        np.concatenate([part.targets for part in parts]),
+        pd.concat(metas, ignore_index=True),
+        parts[0].layout,
+    )
+
+
+def _alike(first: object, second: object) -> bool:
+    return getattr(first, "shape", None) == getattr(second, "shape", None)
+
+
+def _outputs_in_order(
+    saved: State, fresh: State, wider: State, classes: ClassNumbers
+) -> dict[str, Tensor]:
+    """Return the tensors that grow with the classes, with the saved part of each known class."""
+    changed = {}
+    for key, tensor in fresh.items():
+        if _alike(tensor, wider.get(key, tensor)):
+            continue
+        changed[key] = tensor = tensor.clone()
+        axis = next(at for at, size in enumerate(tensor.shape) if size != wider[key].shape[at])
+        for new, old in enumerate(classes if tensor.shape[axis] == len(classes) else ()):
+            if old is not None and _alike(saved[key].select(axis, old), tensor.select(axis, new)):
+                tensor.select(axis, new).copy_(saved[key].select(axis, old))
+    return changed

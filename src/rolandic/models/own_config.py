@@ -1,31 +1,18 @@
 """Model configs that name a user's own code and weights. Nothing here needs torch."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rolandic.common.code_digest import users_code
 from rolandic.common.errors import UserError, listing
-from rolandic.common.user_code import given_factory, require_users_config
+from rolandic.common.user_code import code_root, given_factory, is_given, require_users_config
 
 CODE_KEYS = ("factory", "_target_")
-_OURS = ("family", "band", "weights")
 _HUB = "hf://"
 MANIFEST = "manifest.json"  # of a saved model
 _SAFETENSORS, _PICKLED, _CONFIG = "model.safetensors", "pytorch_model.bin", "config.json"
-
-
-def as_torch_module(config: Mapping[str, Any], recipe_keys: Collection[str]) -> dict[str, Any]:
-    """A `_target_` config in the words of the family `torch_module`. Others stay as they are."""
-    if "_target_" not in config:
-        return dict(config)
-    # A LightningModule's `optimizer: {_target_: ...}` is its own keyword, and no recipe's.
-    kept = {
-        key: value
-        for key, value in config.items()
-        if key in _OURS or (key in recipe_keys and not any(values_of(value, "_target_")))
-    }
-    options = {key: value for key, value in config.items() if key not in kept}
-    return {"family": "torch_module", "factory": options.pop("_target_"), "options": options} | kept
 
 
 def given_model(source: Any) -> tuple[str, dict[str, Any]]:
@@ -39,15 +26,8 @@ def given_model(source: Any) -> tuple[str, dict[str, Any]]:
     return factory.rpartition(":")[2], {"_target_": factory}
 
 
-def architecture_of(decoder: Any) -> str | None:
-    """The `architecture` of each network within it that comes from braindecode or the user."""
-    parts = (part for part in decoder.modules() if hasattr(part, "own_training"))
-    names = dict.fromkeys(getattr(part, "architecture", None) for part in parts)
-    return "+".join(filter(None, names)) or None
-
-
 def values_of(config: Any, *keys: str) -> Iterator[str]:
-    """The texts under these keys, at any depth."""
+    """Yield the texts under these keys, at any depth."""
     if isinstance(config, Mapping):
         for key, value in config.items():
             yield from (
@@ -58,14 +38,21 @@ def values_of(config: Any, *keys: str) -> Iterator[str]:
             yield from values_of(item, *keys)
 
 
-def starting_weights(config: Any) -> Iterator[str]:
-    """The `weights` of the model and of any model within it, but no keyword of a user's class."""
+def by_content(config: Any, key: str = "") -> Any:
+    """Return the config with a digest of the code in place of each path that leads to code."""
     if isinstance(config, Mapping):
-        if isinstance(config.get("weights"), str | Path) and "family" in config:
-            yield str(config["weights"])
-        config = list(config.values())
-    for item in config if isinstance(config, list | tuple) else ():
-        yield from starting_weights(item)
+        return {name: by_content(value, name) for name, value in config.items()}
+    if isinstance(config, list | tuple):
+        return [by_content(item) for item in config]
+    if key in CODE_KEYS and isinstance(config, str) and not is_given(config):
+        root = code_root(config)
+        return [root.name if isinstance(root, Path) else root, name_of(config), users_code(root)]
+    return config
+
+
+def name_of(factory: str) -> str:
+    """Return the class or function that a factory names, without its file or module."""
+    return re.split(r"[:.]", factory)[-1]
 
 
 def found_beside(config: Any, folder: Path, key: str = "") -> Any:

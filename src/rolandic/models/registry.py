@@ -1,34 +1,63 @@
-"""A model as data: enough to build it again, with no class path."""
+"""Building a decoder from its config. A config names a registered family, never a class path."""
 
 import inspect
-from collections.abc import Mapping
+import json
+from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any, get_type_hints
+from pathlib import Path
+from typing import Any, cast, get_type_hints
 
 from pydantic import create_model
+from pydantic_core import to_jsonable_python
 
 from rolandic.common.errors import UserError
 from rolandic.common.settings import Settings
 from rolandic.data.layout import Layout
+from rolandic.models.config import ModelConfig, TransferOptions, family_class
 from rolandic.models.decoder import Decoder
-from rolandic.models.families import FAMILIES
-from rolandic.models.means import RECIPE_KEYS, composed
+from rolandic.models.means import composed
 from rolandic.models.network import Network
-from rolandic.models.own_config import as_torch_module, saved_model_of
+from rolandic.models.networks.given_weights import read_tensors
+from rolandic.models.own_config import MANIFEST, saved_model_of, weight_files
+from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.front_end import with_front_end
-from rolandic.models.transfer.network_weights import started_from_saved
-from rolandic.models.transfer.options import TransferOptions
+from rolandic.models.transfer.montage import ClassLabels, class_numbers, require_channels
+
+_MATCHED = ("channels", "sfreq", "outputs")
+_FRONT_END = ("align", "resample", "base_layout")
 
 
-def decoder_class(family: str) -> type[Decoder]:
-    found: type[Decoder] = FAMILIES.load(family, Decoder)
-    return found
+def build_decoder(config: ModelConfig, layout: Layout) -> Decoder:
+    """Return an unfitted decoder. Its first weights come from torch's global generator."""
+    folder = None if config.transfer.base_layout else saved_model_of(config.options.get("weights"))
+    decoder = (folder and _from_saved_weights(config, folder, layout)) or _built(config, layout)
+    if isinstance(decoder.behind_front_end, Network):
+        decoder.behind_front_end.built_from = config, layout
+    return decoder
+
+
+def completed(config: ModelConfig) -> ModelConfig:
+    """Return the config with its family's defaults filled in. It refuses a wrong option."""
+    _keywords(config)
+    fields = _options_of(config.family).model_fields.items()
+    defaults = {
+        name: to_jsonable_python(field.default, serialize_unknown=True)
+        for name, field in fields
+        if not field.is_required() and name != "recipe"
+    }
+    members = tuple(map(completed, config.members))
+    filled = replace(config, options={**defaults, **config.options}, members=members)
+    with suppress(UserError):  # a default that its own annotation would refuse stays unsaid
+        _keywords(filled)
+        return filled
+    return replace(config, members=members)
 
 
 @cache
 def _options_of(family: str) -> type[Settings]:
-    """The keywords of a decoder's constructor, as settings that check them."""
-    kind = decoder_class(family)
+    """Return the keywords of a family's constructor, as settings that check them."""
+    kind = family_class(family)
     hints = get_type_hints(kind.__init__, include_extras=True)
     fields: dict[str, Any] = {
         name: (hints[name], ... if parameter.default is parameter.empty else parameter.default)
@@ -38,71 +67,81 @@ def _options_of(family: str) -> type[Settings]:
     return create_model("Options", __base__=Settings, **fields)
 
 
-def _transfer_keys(family: str) -> set[str]:
-    """A family that has an option of the same name keeps it."""
-    return set(TransferOptions.model_fields) - set(_options_of(family).model_fields)
+def _keywords(config: ModelConfig) -> dict[str, Any]:
+    kind, options = _options_of(config.family), dict(config.options)
+    if config.members:
+        options["members"] = config.members
+    if config.recipe and "recipe" in kind.model_fields:
+        options["recipe"] = config.recipe.chosen()
+    return dict(kind.parse(options, f"model.{config.name}"))
 
 
-def uses_pool(config: Mapping[str, Any]) -> bool:
-    """Whether the model learns from other subjects where a protocol offers them."""
-    return decoder_class(str(config.get("family"))).wants_pool(config)
-
-
-def checked_options(name: str, config: Mapping[str, Any]) -> dict[str, Any]:
-    """A model config as its family's keywords."""
-    options = as_torch_module(config, (*RECIPE_KEYS, *TransferOptions.model_fields))
-    family = str(options.pop("family", None))
-    if issubclass(decoder_class(family), Network):
-        own = _options_of(family).model_fields
-        keys = {key: options.pop(key) for key in RECIPE_KEYS if key in options and key not in own}
-        if "recipe" in own:
-            options["recipe"] = {**(options.get("recipe") or {}), **keys}
-    for key in _transfer_keys(family):
-        options.pop(key, None)
-    return dict(_options_of(family).parse(options, f"model.{name}"))
-
-
-def build_decoder(name: str, config: Mapping[str, Any], layout: Layout) -> Decoder:
-    """An unfitted decoder from a model config: its `family` and that family's options."""
-    config = as_torch_module(config, (*RECIPE_KEYS, *TransferOptions.model_fields))
-    folder = None if "base_layout" in config else saved_model_of(config.get("weights"))
-    decoder = folder and started_from_saved(partial(_built, name), config, folder, layout)
-    decoder = decoder or _built(name, config, layout)
-    decoder.config = config
-    return decoder
-
-
-def _built(name: str, config: Mapping[str, Any], layout: Layout) -> Decoder:
-    kind = decoder_class(str(config.get("family")))
+def _built(config: ModelConfig, layout: Layout) -> Decoder:
+    kind, name, pretrain = family_class(config.family), config.name, config.transfer.pretrain
     if layout.goal not in kind.goals:
         raise UserError(
             f"{name} decodes {' and '.join(kind.goals)}, but this task has {layout.goal}.",
             "`rolandic list model` shows the others.",
         )
-    options = checked_options(name, config)
-    given = {key: config[key] for key in _transfer_keys(str(config["family"])) if key in config}
-    transfer = TransferOptions.parse(given, f"model.{name}")
-    if transfer.pretrain and not kind.can_pretrain:
+    if pretrain and not kind.can_pretrain:
         raise UserError(
             f"{name} cannot be pretrained: it has no weights to start from.",
             "Networks and tangent_lr take pretrain=true. protocol=cross_subject trains any model "
             "on other subjects.",
         )
+    constructor: Any = kind.with_pretraining if pretrain else kind
+    construct = partial(constructor, **_keywords(config))
 
     def make(inner: Layout) -> Decoder:
-        build = partial(kind.with_pretraining if transfer.pretrain else kind, **options)
-        made = composed(build, inner, config) if issubclass(kind, Network) else build(inner)
-        made.config = config
+        if issubclass(kind, Network):
+            made: Decoder = composed(construct, inner, config.recipe or Recipe())
+        else:
+            made = construct(inner)
+        made.config = replace(config, members=made.config.members)
+        if pretrain is not None:
+            made.uses_pool = pretrain
         return made
 
     try:
-        decoder = with_front_end(make, layout, transfer)
+        return with_front_end(make, layout, config.transfer)
     except UserError as error:
         raise UserError(f"{name}: {error.cause}", error.remedy) from None
-    decoder.config = config
-    return decoder
 
 
-def rebuilt(decoder: Decoder) -> Decoder:
-    """An unfitted decoder of the same config; it draws on torch's global generator."""
-    return build_decoder(str(decoder.config.get("family")), decoder.config, decoder.layout)
+def _from_saved_weights(config: ModelConfig, folder: Path, layout: Layout) -> Decoder | None:
+    """Return the network whose `weights` are a saved model's, behind the front end that they need.
+
+    It is None where the saved model read the very same channels and rate, and had these outputs.
+    """
+    before, front_end, labels = _saved_input(folder)
+    if not front_end and all(getattr(before, key) == getattr(layout, key) for key in _MATCHED):
+        return None
+    as_saved = config.with_transfer(**dict.fromkeys(_FRONT_END) | front_end)
+    former = _built(as_saved, before.changed(goal=layout.goal))
+    former.config = config.with_transfer(**front_end)
+    if former is not former.behind_front_end:
+        tensors = read_tensors(weight_files(str(folder)).tensors)
+        for name, buffer in list(former.named_buffers(recurse=False)):
+            setattr(former, name, tensors.get(f"decoder.{name}", buffer))
+    require_channels(former.base_channels, layout, "its weights", "leave weights out")
+    new = former.carried_over(layout, class_numbers(before.outputs, labels, layout.outputs, {}))
+    network = cast(Network, new.behind_front_end)
+    network.starts_from_base = network.knows_the_task = (
+        False  # building it again gives the same weights
+    )
+    return new
+
+
+def _saved_input(folder: Path) -> tuple[Layout, dict[str, Any], ClassLabels]:
+    """Return what a saved model read, the options of its front end, and its classes' labels."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        model, labels = manifest["model"], manifest["training"]["task"].get("classes")
+        window = {key: manifest[key] for key in ("sfreq", "n_times", "outputs", "goal", "tmin")}
+        layout = Layout(channels=model["channels"], passband=model["passband"], **window)
+        keys = [key for key in _FRONT_END if model["config"].get(key)]
+        transfer = TransferOptions(**{key: model["config"][key] for key in keys})
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise UserError(f"{folder / MANIFEST} is damaged.", "Use an intact copy.") from None
+    front_end = {key: getattr(transfer, key) for key in keys}
+    return layout, front_end, labels if isinstance(labels, dict) else {}

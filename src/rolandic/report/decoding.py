@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from rolandic.evaluation.variants import VARIANTS
 from rolandic.results.run_folder import Run
 
 MOST_CURVES = 7
@@ -12,5 +13,6 @@ def without_controls(run: Run, table: str) -> pd.DataFrame:
     rows, results = run.table(table), run.results
     if rows.empty:
         return rows
-    controls = results.loc[results["variant"].isin(["eog", "cue", "late"]), "pipeline"]
+    others = [variant.name for variant in VARIANTS if variant.has_own_trials]
+    controls = results.loc[results["variant"].isin(others), "pipeline"]
     return rows[~rows["pipeline"].isin(controls)]

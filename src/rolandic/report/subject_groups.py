@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from rolandic.evaluation.variants import FIRST_SESSION, Variant
 from rolandic.report.parts import Paragraph
 
-FIRST_SESSION = "first_session"
 _MOST_DRAWN = 4
 
 
@@ -19,7 +19,7 @@ def axis_names(results: pd.DataFrame) -> list[str]:
 def without_first_session_control(table: pd.DataFrame) -> pd.DataFrame:
     if table.empty:
         return table
-    return table[~table["pipeline"].str.contains(f":{FIRST_SESSION}", regex=False)]
+    return table[table["pipeline"].map(Variant.of_pipeline) != FIRST_SESSION]
 
 
 def by_subject(table: pd.DataFrame, *others: str) -> list[tuple[str, pd.DataFrame]]:

@@ -7,9 +7,8 @@ from typing import Any
 import pandas as pd
 
 from rolandic.common.errors import UserError
-from rolandic.data.layout import Goal
-from rolandic.evaluation.unit import ADAPTED, Unit
-from rolandic.models.families import is_network, member_configs
+from rolandic.evaluation.unit import Unit
+from rolandic.evaluation.variants import Variant
 from rolandic.results.epochs import epoch_limit, goal_of
 from rolandic.results.run_folder import IDENTITY, LEADING_COLUMNS
 from rolandic.results.store import UnitStore
@@ -26,6 +25,7 @@ class Entry:
     unit: Unit | None  # None where the subject's data cannot be found
     error: UserError | None = None
     points: tuple[int, ...] = ()  # the benchmarks of the sweep that ask for it
+    reads: frozenset[str] = frozenset()  # the user's keys that its result depends on
 
     @property
     def pipeline(self) -> tuple[str, str]:
@@ -37,18 +37,25 @@ class Entry:
         return "{dataset} subject {subject} {pipeline} seed {seed}".format_map(self.identity)
 
 
+def keys_read_by(entries: Sequence[Entry]) -> set[str]:
+    return {key for entry in entries for key in entry.reads}
+
+
 def merged_tables(entries: Sequence[Entry], store: UnitStore) -> dict[str, pd.DataFrame]:
     """Label and stack the tables of the entries' units. A unit without a result is a failure."""
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in LEADING_COLUMNS}
     for entry in entries:
         tables = store.load(entry.unit.key) if entry.unit and not entry.error else None
         if tables is not None:
-            own = ADAPTED if entry.traits.get("variant") == ADAPTED else ""
+            variant = Variant.named(entry.traits.get("variant"))
+            own = variant.name if variant.shares_fits else ""
             names = ((*name.rpartition(":"), table) for name, table in tables.items())
             tables = {name: table for part, _, name, table in names if part == own}
             if entry.unit and "curves" in tables:
                 goal = goal_of(tables["results"]["metric"].iloc[0])
-                tables["folds"]["epoch_limit"] = _epoch_limit(entry.unit, goal)
+                tables["folds"]["epoch_limit"] = epoch_limit(
+                    entry.unit.model, entry.unit.trainer.max_epochs, goal
+                )
         else:
             reason = entry.error or (entry.unit and store.failure(entry.unit.key)) or _UNFINISHED
             tables = {"failures": pd.DataFrame({"reason": [" ".join(str(reason).split())]})}
@@ -59,18 +66,6 @@ def merged_tables(entries: Sequence[Entry], store: UnitStore) -> dict[str, pd.Da
                 table = table.drop(columns=labels.columns, errors="ignore")
                 parts.setdefault(name, []).append(pd.concat([labels, table], axis="columns"))
     return {name: _stack(name, found) for name, found in parts.items()}
-
-
-def _epoch_limit(unit: Unit, goal: Goal) -> int | None:
-    config = _first_network(unit.model_config) or unit.model_config
-    return epoch_limit(config, unit.trainer.max_epochs, goal)
-
-
-def _first_network(config: Mapping[str, Any]) -> Mapping[str, Any] | None:
-    """Return the config of the first network, whose curves stand for a whole ensemble."""
-    if config.get("family") == "ensemble":
-        return next(filter(None, map(_first_network, member_configs(config["members"]))), None)
-    return config if is_network(str(config.get("family", "torch_module"))) else None
 
 
 def _stack(name: str, parts: list[pd.DataFrame]) -> pd.DataFrame:

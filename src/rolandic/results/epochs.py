@@ -1,14 +1,15 @@
 """How long each network trained, and whether a limit ended it."""
 
-from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
 
 import pandas as pd
 
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Goal
+from rolandic.models.config import ModelConfig
+from rolandic.models.recipe import Recipe
+from rolandic.models.stored_config import stored_config
 from rolandic.results.run_folder import Run
-from rolandic.training.recipe.options import Recipe
 
 FIT = ["dataset", "pipeline", "subject", "session", "seed", "fold"]
 
@@ -17,15 +18,14 @@ def goal_of(metric: object) -> Goal:
     return "coordinates" if metric in ("r", "r2", "rmse") else "classes"
 
 
-def epoch_limit(config: Mapping[str, Any], cap: int | None, goal: Goal) -> int | None:
+def epoch_limit(model: ModelConfig, cap: int | None, goal: Goal) -> int | None:
     """Return the epoch at which a limit cuts the first stage short. `cap` is the trainer's.
 
     A recipe without early stopping is meant to run to its end, so only `cap` cuts it short.
     """
-    try:
-        recipe = Recipe.of(config).with_defaults(config.get("family"), goal)
-    except UserError:
-        return cap  # a family with options of its own under these names
+    # An ensemble's curves are those of its first network.
+    network = next((leaf for leaf in model.leaves if leaf.recipe), model)
+    recipe = (network.recipe or Recipe()).with_defaults(network.family, goal)
     if recipe.stopping == "none":
         return cap if cap and cap < (recipe.max_epochs or cap + 1) else None
     return min(filter(None, (recipe.max_epochs, cap)), default=None)
@@ -58,5 +58,7 @@ def _limits(run: Run) -> dict[str, float | None]:
         cap = row.get("trainer.max_epochs", run.config.get("trainer", {}).get("max_epochs"))
         cap = pd.to_numeric(cap, errors="coerce")
         goal = goal_of(row["metric"])
-        limits[row["pipeline"]] = epoch_limit(config, int(cap) if pd.notna(cap) else None, goal)
+        with suppress(UserError):  # such as a family whose package is not installed
+            model = stored_config(row["model"], config)
+            limits[row["pipeline"]] = epoch_limit(model, int(cap) if pd.notna(cap) else None, goal)
     return dict(limits)

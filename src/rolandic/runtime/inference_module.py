@@ -12,8 +12,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.common.user_code import as_data_only
 from rolandic.models.decoder import Decoder
-from rolandic.models.network import Network
-from rolandic.models.registry import build_decoder, decoder_class
+from rolandic.models.stored_config import stored_config
 from rolandic.runtime.manifest import Manifest
 
 _DECODER, _CLEANING = "decoder.", "cleaning"
@@ -70,13 +69,8 @@ class _Budget(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def require_savable(name: str, family: object) -> None:
-    """Refuse what a family's name already rules out."""
-    require_torch(name, decoder_class(str(family)))
-
-
-def require_torch(name: str, kind: type[Decoder]) -> None:
-    if not kind.savable and not issubclass(kind, Network):
+def require_savable(name: str, kind: type[Decoder]) -> None:
+    if not kind.can_be_saved():
         raise UserError(
             f"{name} cannot be saved: rebuilding it would run code that its config names, and "
             "only a torch network can be kept as a graph.",
@@ -85,7 +79,7 @@ def require_torch(name: str, kind: type[Decoder]) -> None:
 
 
 def rebuild(manifest: Manifest, weights: bytes) -> InferenceModule:
-    """The module whose `weights()` these are."""
+    """Return the module whose `weights()` these are."""
     spec = manifest.model
     state = safetensors.torch.load(weights)
     cleaning = state.pop(_CLEANING, None)
@@ -95,6 +89,6 @@ def rebuild(manifest: Manifest, weights: bytes) -> InferenceModule:
         torch.random.fork_rng(devices=[]),
         _Budget(4 * len(weights) + _SPARE_BYTES),
     ):
-        decoder = build_decoder(spec.name, spec.config, manifest.layout)
+        decoder = stored_config(spec.name, spec.config).build(manifest.layout)
     decoder.restore({name.removeprefix(_DECODER): value for name, value in state.items()})
     return InferenceModule(decoder, cleaning)

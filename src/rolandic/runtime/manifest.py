@@ -69,7 +69,7 @@ class ContinuousFilter(Settings):
 
 
 class ModelSpec(Settings):
-    """What `build_decoder` needs beyond the window."""
+    """What rebuilds the decoder, together with the window."""
 
     name: str
     config: Options
@@ -121,6 +121,7 @@ class Training(Settings):
     scale: float = Field(gt=0)  # dataset.scale
     task: Options
     preprocess: Options
+    trainer: Options = Field(default_factory=dict)  # those of its options that shaped a network
     selected: dict[str, str] = Field(default_factory=dict)
     base: str | None = None  # the digest of the model that this one was calibrated from
     history: TrainingHistory | None = None  # from format 3 on; an export has none

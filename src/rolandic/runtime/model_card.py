@@ -1,10 +1,11 @@
 """The short page that tells a reader what a saved model is and how far to trust it."""
 
 import re
+from typing import Any
 
-from rolandic.common.errors import listing
+from rolandic.common.errors import listing, literal
 from rolandic.common.risks import risk_statements
-from rolandic.common.text import folded
+from rolandic.common.text import flattened, folded
 from rolandic.data.tasks.self_paced_task import NAMES_OF_REST
 from rolandic.evaluation.commands.scores import describe_rates
 from rolandic.runtime.manifest import Estimate, Manifest
@@ -92,6 +93,11 @@ def _limits_at_rest(manifest: Manifest) -> list[str]:
 
 def _facts(manifest: Manifest) -> dict[str, str]:
     training, classes = manifest.training, manifest.goal == "classes"
+    data = f"{training.trials} {'trials' if classes else 'windows'} of {training.dataset}"
+    if training.simulated:
+        data += " (simulated)"
+    if training.subjects:
+        data += f", subject(s) {listing(training.subjects)}"
     markers = [f"{name} ({listing(texts)})" for name, texts in manifest.markers.items()]
     return {
         "Classes (markers)" if classes else "Coordinates": listing(markers or manifest.outputs, 64),
@@ -99,12 +105,7 @@ def _facts(manifest: Manifest) -> dict[str, str]:
         "Saved as": "an ONNX graph, beside its weights" if manifest.graph else "",
         "Expected score": describe_estimate(training.estimate) if training.estimate else "",
         **_command_facts(manifest),
-        "Training data": f"{training.trials} {'trials' if classes else 'windows'} of "
-        f"{training.dataset}{' (simulated)' * training.simulated}"
-        + f", subject(s) {listing(training.subjects)}"
-        * bool(training.subjects)
-        if training.trials
-        else "not recorded",
+        "Training data": data if training.trials else "not recorded",
         "Started from": f"the model {training.base[:12]}" if training.base else "",
         "Channels": f"{len(manifest.channels)}, in microvolts: {listing(manifest.channels, 256)}",
         "Window": f"{manifest.n_times} samples at {manifest.sfreq:g} Hz, {manifest.tmin:g} to "
@@ -118,6 +119,19 @@ def _facts(manifest: Manifest) -> dict[str, str]:
         "Made with": f"rolandic {manifest.rolandic_version}, seed {training.seed}",
         "Digest": manifest.digest,
     }
+
+
+def _options(manifest: Manifest) -> list[tuple[str, Any]]:
+    """Return the options that the fit used, with an ensemble's under its members' names."""
+
+    def by_name(config: Any) -> dict[str, Any]:
+        own = {key: value for key, value in config.items() if key not in ("name", "members")}
+        is_ensemble = config.get("family") == "ensemble"
+        return (
+            own | {one["name"]: by_name(one) for one in config["members"]} if is_ensemble else own
+        )
+
+    return list(flattened(by_name(manifest.model.config) | {"trainer": manifest.training.trainer}))
 
 
 def model_card(manifest: Manifest) -> str:
@@ -134,10 +148,13 @@ def model_card(manifest: Manifest) -> str:
     ]
     lines = [
         f"# {_plain(manifest.model.name)}\n",
-        *[f"**{SIMULATED}**\n"] * training.simulated,
+        *([f"**{SIMULATED}**\n"] if training.simulated else []),
         "| | |\n|---|---|",
         *(f"| {name} | {_plain(fact)} |" for name, fact in _facts(manifest).items() if fact),
         "\n## Limits and notes\n",
         *(f"- {_plain(limit)}" for limit in limits),
+        "\n## Options\n",
+        "| Option | Value |\n|---|---|",
+        *(f"| {_plain(key)} | {_plain(literal(value))} |" for key, value in _options(manifest)),
     ]
     return "\n".join(lines) + "\n"

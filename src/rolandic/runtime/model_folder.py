@@ -9,7 +9,7 @@ import numpy as np
 from rolandic.common.disclosure import with_short_paths
 from rolandic.common.errors import UserError, listing, override, raise_unless_damage
 from rolandic.common.storage import write_bytes, write_text
-from rolandic.models.own_config import MANIFEST, architecture_of
+from rolandic.models.own_config import MANIFEST
 from rolandic.runtime.manifest import (
     FORMAT,
     RESTORE_IT,
@@ -109,17 +109,14 @@ def _write(folder: Path, manifest: Manifest, weights: bytes, graph: bytes | None
 def _with_graph(manifest: Manifest, inference: "InferenceModule") -> tuple[Manifest, bytes | None]:
     from rolandic.runtime.own_network import SAVED_AS_A_GRAPH, needs_graph, without_paths
 
-    spec = manifest.model.changed(architecture=architecture_of(inference.decoder))
-    if not needs_graph(inference.decoder, spec.config):
+    spec = manifest.model.changed(architecture=inference.decoder.architecture_name)
+    if not needs_graph(inference.decoder):
         return manifest.changed(model=spec, graph=None), None
     from rolandic.runtime.export.checked_graph import checked_graph
 
     content, difference = checked_graph(inference, manifest, SAVED_AS_A_GRAPH)
     stored = StoredGraph(sha256=hashlib.sha256(content).hexdigest(), difference=difference)
-    # A network whose `weights` read other channels has a front end that its config does not name.
-    front = getattr(getattr(inference.decoder, "options", None), "base_layout", None)
-    config = {**spec.config, **({"base_layout": front.as_json()} if front else {})}
-    spec = spec.changed(config=without_paths(config))
+    spec = spec.changed(config=without_paths(spec.config))
     return manifest.changed(model=spec, graph=stored), content
 
 

@@ -13,7 +13,7 @@ from rolandic.common.errors import UserError, listing
 from rolandic.data.preprocessing.conform import with_targets
 from rolandic.data.preprocessing.intake import TOUCH_DEAD, TOUCH_MARKED, judge_windows, outlasted
 from rolandic.data.recording import Recording
-from rolandic.data.trials import SlidingWindows
+from rolandic.data.windows import SlidingWindows
 from rolandic.evaluation.metrics import measure
 from rolandic.runtime.commands import command_rule, command_table
 from rolandic.runtime.cues import Cue, CueReader

@@ -18,9 +18,10 @@ from rolandic.data.mne_raw import from_raw, to_raw, with_projectors
 from rolandic.data.preprocessing.given_trials import Use, array_trials, epoch_trials, undecided
 from rolandic.data.quality.likeness import SignalCheck, Unlike
 from rolandic.data.windows import Windows, take_windows
+from rolandic.models.own_config import MANIFEST
 from rolandic.runtime.intake import filtered_for
 from rolandic.runtime.manifest import Manifest, not_a_model
-from rolandic.runtime.model_folder import MANIFEST, read_folder
+from rolandic.runtime.model_folder import read_folder
 from rolandic.runtime.withholding import UNLIKE, explain
 from rolandic.signal.adaptation import Adapter
 

@@ -24,7 +24,6 @@ class Batches(DistributedSampler[Indices]):
         self.rows, self.size, self._targets = rows, size, trials.targets
         self.people: Indices = trials.meta["subject"].factorize()[0]
         self.keeps_donors_together = False
-        self.latest: list[Indices] = []
         self._random = np.random.default_rng([seed, 1])
 
     def __len__(self) -> int:
@@ -37,8 +36,7 @@ class Batches(DistributedSampler[Indices]):
         if self.num_replicas > 1:
             share = max(1, len(shuffled) // self.num_replicas)
             shuffled = np.roll(shuffled, -self.rank * share)
-        self.latest = in_order(shuffled[: self._n_trials()], self.size)
-        yield from self.latest
+        yield from in_order(shuffled[: self._n_trials()], self.size)
 
     def state(self) -> str:
         return json.dumps(self._random.bit_generator.state)

@@ -1,41 +1,260 @@
-"""Fitting a network or a closed-form decoder on its own trials. `transfer.fit` takes any model."""
+"""Fitting any model: the context that it is handed, and which loop trains its networks."""
 
-from collections.abc import Sequence
+import copy
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Self
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import nn
 
-from rolandic.common.arrays import Array, Indices
+from rolandic.common.arrays import Indices
+from rolandic.common.errors import UserError, listing, unknown
+from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.models.decoder import ClosedFormDecoder, Decoder, in_batches
-from rolandic.training.closed_form import fit_closed_form
-from rolandic.training.job import FitJob, Fits
-from rolandic.training.threads import one_thread_each
+from rolandic.models.config import ModelConfig
+from rolandic.models.decoder import Decoder, Fit, Fits, Split, score_rows
+from rolandic.models.network import Network
+from rolandic.models.pool import Pool
+from rolandic.models.recipe import Recipe
+from rolandic.models.transfer.saved_base import SavedBase
+from rolandic.training.job import NetworkRun, Trained, TrainingJob
+from rolandic.training.logs import Logs
+from rolandic.training.objective import augmentation_for
+from rolandic.training.options import TrainerOptions
+from rolandic.training.recipe.augmentation import foreign_transforms
+from rolandic.training.recipe.loss import (
+    class_weights,
+    guessing_loss,
+    has_usual_loss,
+    is_exploded,
+    performance,
+)
+from rolandic.training.recipe.optimiser import optimiser_name
+from rolandic.training.recipe.stopping import curve_table
+
+log = logging.getLogger(__name__)
+
+_LARGEST_SHARED_BYTES = 2**28  # of trials that each worker would get a copy of
+_TRIALS_TO_CHECK = 128
+_announced: set[str] = set()
+
+OnProgress = Callable[[str], None]
 
 
-def fit_decoders(
-    job: FitJob, optimistic_on: Sequence[tuple[Indices, Indices]] | None = None
-) -> Fits:
-    """One fitted decoder for each of the job's splits."""
-    template = job.build()
-    if not isinstance(template, ClosedFormDecoder):
-        from rolandic.training.networks import fit_networks
+@dataclass(frozen=True)
+class FitContext:
+    """A model with all that it needs to be fitted. It is the `Trainer` that the model is handed."""
 
-        return fit_networks(job)
-    return fit_closed_form(template, job, optimistic_on)
+    model: ModelConfig
+    seed: int = 0
+    options: TrainerOptions = field(default_factory=TrainerOptions)
+    pool: Pool | None = None
+    base: SavedBase | None = None  # every fit starts from it
+    logs: Logs | None = None
+    checkpoint: Path | None = None  # a file in which to save progress, and to resume from
+    on_progress: OnProgress = lambda status: None
+
+    def build(self, layout: Layout) -> Decoder:
+        """Return the unfitted decoder. The caller's random state is left as it was."""
+        if self.base is not None:
+            return self.base.carried_over(layout)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.seed)
+            return self.model.build(layout)
+
+    def fit(self, trials: Trials, splits: Sequence[Split], decoder: Decoder | None = None) -> Fits:
+        """Pretrain the decoder if it uses the pool, and return a fitted copy for each split."""
+        decoder = decoder or self.build(trials.layout)
+        if decoder.uses_pool and self.pool is not None:
+            if not decoder.has_base:
+                decoder.pretrain(self.pool, self)
+            if decoder.has_base and self.pool.target is None:
+                splits = [_to_calibrate_on(trials, split) for split in splits]
+        return decoder.fit_splits(trials, splits, self)
+
+    def train(
+        self, build: Callable[[], Network], trials: Trials, splits: Sequence[Split], recipe: Recipe
+    ) -> list[Fit]:
+        """Train a network on each split. The caller's random state is left as it was."""
+        with torch.random.fork_rng(devices=[]):
+            networks = [_untrained(build, trials, split) for split in splits]
+            reason = why_lightning(networks[0].members[0], recipe, self.options)
+            copies = bool(reason or recipe.freeze)
+            runs = [
+                run
+                for fold, (network, split) in enumerate(zip(networks, splits, strict=True))
+                for run in _runs(fold, network, split, recipe, copies=copies)
+            ]
+            _announce_loop(runs[0].network, reason, self.options)
+            loop = self._lightning_loop if reason else self._compiled_loop
+            train = loop(TrainingJob(trials, recipe, self.options, self.logs), runs)
+            started, trained = time.perf_counter(), train()
+        an_epoch = (time.perf_counter() - started) / max(1, sum(len(one.curve) for one in trained))
+
+        results, fits = iter(trained), []
+        for network, split in zip(networks, splits, strict=True):
+            own = [next(results) for _ in network.members]
+            for member, result in zip(network.members, own, strict=True):
+                member.load_state_dict(result.weights)
+                if result.curve and is_exploded(result.curve[-1][1], network.layout):
+                    require_sound(member, trials, split.train)
+            network.notes += self.check(network, recipe)
+            watched = split.validation is not None and recipe.held_out_share
+            score = float(np.mean([result.best_score for result in own])) if watched else None
+            seconds = an_epoch * sum(len(result.curve) for result in own)
+            curve = curve_table(own[0].curve)
+            fits.append(Fit(network.eval(), seconds, len(curve), score, curve))
+        return fits
+
+    def check(self, network: Network, recipe: Recipe) -> list[str]:
+        class_weights(recipe, network.layout, np.zeros(1, np.int64))
+        if recipe.freeze:
+            freeze(copy.deepcopy(network), recipe.freeze)
+        return augmentation_for(network, recipe, 0).notes
+
+    def tell(self, status: str) -> None:
+        self.on_progress(status)
+
+    def part(self, name: str, title: str = "", *, logged: bool = False) -> Self:
+        file = self.checkpoint and self.checkpoint.with_stem(f"{self.checkpoint.stem}-{name}")
+        tell = (lambda status: self.tell(f"{title}: {status}")) if title else self.on_progress
+        return replace(self, checkpoint=file, logs=self.logs if logged else None, on_progress=tell)
+
+    @property
+    def key(self) -> str:
+        return self.options.key
+
+    def _compiled_loop(
+        self, job: TrainingJob, runs: list[NetworkRun]
+    ) -> Callable[[], list[Trained]]:
+        """Load all that the loop needs, which is no part of a fit's time, and return the loop."""
+        from rolandic.training.compiled.kernels.vectors import LANES
+        from rolandic.training.compiled.loop import train_compiled, warm_up
+
+        warm_up(job, runs[0])
+        if job.logs:
+            import_module("rolandic.training.lightning.loggers")
+        # The lanes order the saved weights, and depend on the processor.
+        return partial(train_compiled, job.resumable(self.checkpoint, runs, LANES), runs, self.tell)
+
+    def _lightning_loop(
+        self, job: TrainingJob, runs: list[NetworkRun]
+    ) -> Callable[[], list[Trained]]:
+        """Do the same for Lightning's loop."""
+        from rolandic.training.lightning.side_by_side import train_in_turn, train_side_by_side
+
+        options, layout = job.options, job.trials.layout
+        torch.optim.SGD(runs[0].network.parameters())  # the first one loads much of torch
+        if options.fast and options.accelerator == "cpu" and _has_kernels(runs[0].network):
+            from rolandic.training.compiled.loop import warm_up
+
+            warm_up(job, runs[0])
+        # A worker keeps the working directory that it was started in.
+        job = replace(job, logs=job.logs and job.logs.placed_in(Path.cwd()))
+        small = 4 * len(job.trials) * layout.n_chans * layout.n_times <= _LARGEST_SHARED_BYTES
+        unwatched = not options.why_lightning() and (job.logs is None or job.logs.options.only_csv)
+        loop = train_side_by_side if small and unwatched else train_in_turn
+        return partial(loop, job.resumable(self.checkpoint, runs, "plain"), runs, self.tell)
 
 
-@torch.no_grad()
-def score_rows(decoder: Decoder, trials: Trials, rows: Indices, shared: object = None) -> Tensor:
-    """Logits or coordinates (rows, outputs), from the fit's features if it has any."""
-    with one_thread_each():
-        if isinstance(decoder, ClosedFormDecoder) and shared is not None:
-            return decoder.score(shared, rows)
-        return in_batches(decoder, trials.windows, rows)
+def why_lightning(network: Network, recipe: Recipe, options: TrainerOptions) -> str | None:
+    """Return why the compiled loop cannot train this network, if it cannot."""
+    if not options.fast:
+        return "trainer.fast is false"
+    if not _has_kernels(network):
+        return "it has no compiled kernels"
+    if optimiser_name(recipe) not in ("Adam", "AdamW"):
+        return f"its optimiser is {optimiser_name(recipe)}"
+    if keywords := set(recipe.optimizer.keywords) - {"betas", "eps"}:
+        return f"its optimiser has {listing(sorted(keywords))}"
+    if not has_usual_loss(recipe, network.layout.goal):
+        return "it has another loss"
+    if transforms := foreign_transforms(recipe):
+        return f"it is augmented by {transforms[0].name}"
+    return options.why_lightning()
 
 
-def predict_rows(decoder: Decoder, trials: Trials, rows: Indices, shared: object = None) -> Array:
-    """Class probabilities or coordinates (rows, outputs)."""
-    # In float64, confident trials keep their order instead of all rounding to 1.
-    scores = score_rows(decoder, trials, rows, shared).double()
-    return (scores.softmax(dim=1) if trials.layout.goal == "classes" else scores).numpy()
+def require_sound(network: Network, trials: Trials, rows: Indices) -> None:
+    """Refuse a network that does far worse than guessing on its own training trials.
+
+    It is measured anew, since a user's loss has any scale and stopping may restore older weights.
+    """
+    some = rows[:: -(-len(rows) // _TRIALS_TO_CHECK)]
+    scores, truth = score_rows(network.eval(), trials, some).numpy(), trials.targets[some]
+    if network.layout.goal != "classes":
+        scores, truth = network.standardised(scores), network.standardised(truth)
+    loss = performance(scores, truth).loss
+    if is_exploded(loss, network.layout):
+        raise UserError(
+            f"training diverged: the loss on the training trials ends at {loss:.3g}, where "
+            f"guessing gives {guessing_loss(network.layout):.2g}.",
+            "Lower recipe.lr, and check that the network normalises its input, which is in "
+            "microvolts.",
+        )
+
+
+def freeze(network: nn.Module, layers: tuple[str, ...]) -> None:
+    """Hold the weights of each layer that has one of these names, at any depth."""
+    paths = {f".{name}.": weight for name, weight in network.named_parameters()}
+    for layer in layers:
+        if not (held := [weight for path, weight in paths.items() if f".{layer}." in path]):
+            known = dict.fromkeys(part for path in paths for part in path.split(".")[1:-2])
+            raise unknown("layer in recipe.freeze", layer, known)
+        for weight in held:
+            weight.requires_grad_(False)
+    if layers and not any(weight.requires_grad for weight in paths.values()):
+        raise UserError(f"recipe.freeze holds every layer: {listing(layers)}.", "Leave one out.")
+
+
+def _to_calibrate_on(trials: Trials, split: Split) -> Split:
+    """Several subjects are the pool itself, and then there is nobody to calibrate to."""
+    several = trials.meta["subject"].iloc[split.train].nunique() > 1
+    return Split(split.train[:0], split.seed) if several else split
+
+
+def _untrained(build: Callable[[], Network], trials: Trials, split: Split) -> Network:
+    torch.manual_seed(split.seed)
+    network = build()
+    network.fit_target_scale(trials.targets[split.train])
+    return network
+
+
+def _runs(
+    fold: int, network: Network, split: Split, recipe: Recipe, *, copies: bool
+) -> list[NetworkRun]:
+    """With `copies`, the fitted decoder stays free of the device and precision of training."""
+    runs = []
+    for number, member in enumerate(network.members):
+        seed = int(np.random.SeedSequence([split.seed, number]).generate_state(1)[0])
+        own = replace(split, seed=seed) if number else split
+        member = (copy.deepcopy(member) if copies else member).train()
+        member.config = network.config
+        freeze(member, recipe.freeze)
+        name = f"fold_{fold}_seed_{number}" if number else f"fold_{fold}"
+        runs.append(NetworkRun(name, member, own))
+    return runs
+
+
+def _has_kernels(network: Network) -> bool:
+    from rolandic.training.compiled.compile import has_kernels
+
+    return has_kernels(network.core)
+
+
+def _announce_loop(network: Network, reason: str | None, options: TrainerOptions) -> None:
+    name = type(network.core).__name__
+    text = f"{name} trains in the compiled loop, which supports all of its options."
+    if reason:
+        kernels = options.fast and options.is_float32_on_cpu and _has_kernels(network)
+        where = "Lightning's loop, on the kernels" if kernels else "Lightning's loop"
+        text = f"{name} trains in {where}: {reason}."
+    if text not in _announced:
+        _announced.add(text)
+        log.info(text)

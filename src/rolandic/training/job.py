@@ -1,58 +1,45 @@
-"""What goes into a fit and what comes out, whichever way the model learns."""
+"""What both training loops are given and hand back, and the file from which they resume."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+import hashlib
+import io
+import logging
+import time
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
+import torch
 
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.common.errors import raise_unless_damage
+from rolandic.common.storage import digest, write_bytes
 from rolandic.data.trials import Trials
-from rolandic.models.decoder import Decoder, Pool, Split
+from rolandic.data.windows import SlidingWindows
+from rolandic.models.decoder import Split
 from rolandic.models.network import Network
+from rolandic.models.recipe import Recipe
+from rolandic.training.batches import in_order
 from rolandic.training.logs import Logs
 from rolandic.training.options import TrainerOptions
 
+log = logging.getLogger(__name__)
 
-@dataclass(frozen=True)
-class FitJob:
-    """Several fits of one model on parts of the same trials."""
-
-    build: Callable[[], Decoder]  # a new unfitted decoder; draws on torch's global generator
-    trials: Trials
-    splits: Sequence[Split]
-    trainer: TrainerOptions = field(default_factory=TrainerOptions)
-    pool: Pool | None = None
-    checkpoint: Path | None = None  # a file in which to save progress, and to resume from
-    on_progress: Callable[[str], None] = lambda status: None
-    logs: Logs | None = None
+CHECKPOINT_SECONDS = 3.0
+KEY = "rolandic_key"
 
 
-def own_part(trials: Trials, split: Split) -> tuple[Trials, Split]:
-    """The split's trials alone, and the split in their numbering. No test trial is left in them."""
-    rows = np.sort(split.train)
-    own = replace(trials.take(rows), fingerprint=None)
-    validation = None if split.validation is None else rows.searchsorted(split.validation)
-    renumbered = Split(rows.searchsorted(split.train), split.seed, validation)
-    return Overlap.of(trials).pass_on(rows, own), renumbered
+def is_time_to_save(saved_at: float) -> bool:
+    return time.monotonic() >= saved_at + CHECKPOINT_SECONDS
 
 
-@dataclass(frozen=True)
-class Fit:
-    decoder: Decoder  # on the CPU, in eval mode
-    seconds: float  # this fit's share of the job's wall time
-    epochs: int = 0  # in both stages
-    validation_score: float | None = None  # higher is better; set where the split has validation
-    # epoch, stage (1 or 2), train_loss, train_accuracy, validation_loss, validation_accuracy
-    curve: pd.DataFrame | None = None
+class NetworkRun(NamedTuple):
+    """One network to train: a fold, or one of a fold's seeds."""
 
-
-@dataclass(frozen=True)
-class Fits:
-    fits: list[Fit]  # one for each split
-    shared: Any = None  # what a closed-form decoder prepared
+    name: str
+    network: Network
+    split: Split
 
 
 class Trained(NamedTuple):
@@ -63,9 +50,64 @@ class Trained(NamedTuple):
     best_score: float  # on the validation part, in stage 1
 
 
-class NetworkRun(NamedTuple):
-    """One network to train: a fold, or one of a fold's seeds."""
+@dataclass(frozen=True)
+class ProgressFile:
+    """The progress of a training as tensors and plain data, from which it resumes exactly."""
 
-    name: str
-    network: Network
-    split: Split
+    path: Path
+    key: str
+
+    def write(self, state: Mapping[str, Any]) -> None:
+        torch.save({**state, KEY: self.key}, content := io.BytesIO())
+        write_bytes(self.path, content.getvalue())
+
+    def read(self) -> dict[str, Any] | None:
+        """Return the saved state, if this very training saved one."""
+        if not self.path.exists():
+            return None
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                if archive.testzip() is not None:
+                    raise ValueError("a checksum differs")
+            state = dict(torch.load(self.path, map_location="cpu", weights_only=True))
+        except Exception as error:  # damage surfaces as zip, pickle and runtime errors alike
+            raise_unless_damage(error)
+            log.warning("%s is damaged, so training starts again.", self.path)
+            return None
+        if state.get(KEY) != self.key:
+            log.warning("%s is from other data or options, so training starts again.", self.path)
+            return None
+        return state
+
+
+@dataclass(frozen=True)
+class TrainingJob:
+    """What the networks of one training share. It can be sent to another process."""
+
+    trials: Trials
+    recipe: Recipe
+    options: TrainerOptions
+    logs: Logs | None = None
+    checkpoint: ProgressFile | None = None
+
+    def resumable(self, path: Path | None, runs: Sequence[NetworkRun], loop: object) -> Self:
+        """Return the job with a progress file that no other training would take for its own."""
+        if path is None:
+            return self
+        content, windows, first = hashlib.sha256(), self.trials.windows, runs[0].network
+        if isinstance(windows, SlidingWindows):
+            content.update(np.ascontiguousarray(windows.signal).data)
+            content.update(windows.starts.tobytes())
+        else:
+            for rows in in_order(np.arange(len(windows)), 64):
+                content.update(np.ascontiguousarray(windows[rows]).data)
+        content.update(self.trials.targets.tobytes())
+        for tensor in (*first.parameters(), *first.buffers()):
+            content.update(tensor.detach().double().numpy().tobytes())
+        splits = [
+            [int(split.seed), split.train.tolist(), np.asarray(split.validation).tolist()]
+            for _, _, split in runs
+        ]
+        model = [first.config.key, first.layout.as_json(), self.recipe.as_json(), loop]
+        key = digest([model, self.options.key, splits, content.hexdigest()])
+        return replace(self, checkpoint=ProgressFile(path.absolute(), key))

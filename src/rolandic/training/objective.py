@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rolandic.common.arrays import Array, Indices
+from rolandic.common.arrays import Array
 from rolandic.models.network import Network
+from rolandic.models.recipe import Recipe
 from rolandic.training.draw import assembled
 from rolandic.training.merged_filters import MergedFilterScores
 from rolandic.training.recipe.augmentation import Augmentation, Labels
 from rolandic.training.recipe.loss import build_loss, class_weights
-from rolandic.training.recipe.options import Recipe
 
 
 def augmentation_for(network: Network, recipe: Recipe, seed: int) -> Augmentation:
@@ -37,12 +37,11 @@ class Objective:
         self._loss = build_loss(self._recipe, layout.goal, weights)
 
     def training(
-        self, windows: Tensor, targets: Tensor, people: Indices | None
+        self, windows: Tensor, targets: Tensor, subjects: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """The loss and, for classes, the accuracy. Each of several seeds has its own loss."""
+        """Return the loss and, for classes, the accuracy. Each seed has its own loss."""
         network, rows = self._network, np.arange(len(windows))
-        if people is None or len(people) != len(rows):
-            people = 0 * rows
+        people = 0 * rows if subjects is None else subjects.cpu().numpy()
         standard = network.standardised(targets.cpu().numpy())
         draw, labels = self.augmentation.plan(rows, standard, people)
         cores = [member.core for member in network.members]
@@ -57,7 +56,7 @@ class Objective:
         return total.mean(), (chosen == torch.as_tensor(labels.own).to(chosen)).float().mean()
 
     def evaluating(self, windows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores, and the targets as they should match them."""
+        """Return the scores, and the targets in the same units."""
         network = self._network
         filtered = network.own_filter(windows)
         scores = self._scores(network, filtered)

@@ -6,6 +6,8 @@ from typing import Any, Literal
 from pydantic import ConfigDict, Field, NonNegativeFloat, PositiveInt
 
 from rolandic.common.settings import Settings
+from rolandic.common.storage import digest
+from rolandic.models.own_config import by_content
 
 _FLOAT32 = (32, "32-true")
 # Keywords that change nothing in what the compiled loop computes.
@@ -52,6 +54,11 @@ class TrainerOptions(Settings):
         return dict(self.model_extra or {})
 
     @property
+    def key(self) -> str:
+        """A digest of the options, and of the code of any callbacks."""
+        return digest(by_content(self.as_json()))
+
+    @property
     def is_float32_on_cpu(self) -> bool:
         return self.accelerator == "cpu" and self.precision in _FLOAT32
 
@@ -65,7 +72,7 @@ class TrainerOptions(Settings):
         return None
 
     def why_lightning(self) -> str | None:
-        """What among these options only Lightning's loop can do."""
+        """Return what among these options only Lightning's loop can do."""
         if self.callbacks:
             return "it has callbacks"
         usual = {"accelerator": ("cpu",), "devices": (1, "1", "auto"), "precision": _FLOAT32}

@@ -19,29 +19,53 @@ from rolandic.common.csv_files import write_csv
 from rolandic.common.errors import UserError
 from rolandic.common.outputs import require_free_names
 from rolandic.common.storage import digest, file_digest, write_text
-from rolandic.config.choices import tasks_from
-from rolandic.config.options import BenchmarkOptions
-from rolandic.config.presets import GROUPS
+from rolandic.config.composer import Config
+from rolandic.config.options import SECTIONS, BenchmarkOptions, tasks_from
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import open_source
 from rolandic.data.tasks.class_task import ClassTask
+from rolandic.evaluation.protocols import Protocol
 
 FORMAT_VERSION = 1
 _ENVIRONMENT = "environment.json"
 # Checked before the work starts. The other tables are checked once their names are known.
 _FILES = (_ENVIRONMENT, "config.yaml", "report.html", "trials.csv", "notes.csv", "failures.csv")
-# A benchmark's config will do, so its other groups are passed over.
-_GROUPS = (*GROUPS, "analysis", "commands", "controls", "search")
 
 log = logging.getLogger(__name__)
 
 
-def analyze(config: Mapping[str, Any]) -> Path:
+def analyze(config: Config) -> Path:
     """Write the page and the tables into `config["out"]`, and return the page's path.
 
     A benchmark's config will do. A subject who cannot be read is listed in failures.csv.
     """
-    run = BenchmarkOptions.parse({k: v for k, v in config.items() if k not in _GROUPS}, "")
+    study, recorded = plan_study(config)
+    for key in sorted(
+        config.origins.typed.keys() - config.origins.within(*recorded, "out", "experiment")
+    ):
+        log.warning("%s has no effect: an analysis does not read it.", key)
+    out = (
+        Path(str(config["out"])).expanduser()
+        if config["out"]
+        else _default_folder(study.source.name, recorded)
+    )
+    require_free_names(out, _FILES, _own_files(out))
+    inputs = digest(
+        [
+            our_code(*TRIALS, "analysis", "report"),
+            users_code(type(study.source).__module__),
+            str(recorded),
+            str(study.fingerprints),
+        ]
+    )
+    finding = _finished(out, inputs) or _write(study, out, recorded, inputs)
+    log.info(f"{finding} The data is simulated." if study.source.simulated else finding)
+    return out / "report.html"
+
+
+def plan_study(config: Mapping[str, Any]) -> tuple[Study, dict[str, Any]]:
+    """Return the study, and every option that it uses."""
+    run = BenchmarkOptions.parse({k: v for k, v in config.items() if k not in SECTIONS}, "")
     study = Study(
         open_source(config["dataset"]),
         _all_classes(config),
@@ -58,23 +82,11 @@ def analyze(config: Mapping[str, Any]) -> Path:
         "seed": study.seed,
         "accept": list(study.accept),
     }
-    out = Path(run.out).expanduser() if run.out else _default_folder(study.source.name, recorded)
-    require_free_names(out, _FILES, _own_files(out))
-    inputs = digest(
-        [
-            our_code(*TRIALS, "analysis", "report"),
-            users_code(type(study.source).__module__),
-            str(recorded),
-            str(study.fingerprints),
-        ]
-    )
-    finding = _finished(out, inputs) or _write(study, out, recorded, inputs)
-    log.info("%s%s", finding, " The data is simulated." * study.source.simulated)
-    return out / "report.html"
+    return study, recorded
 
 
 def _default_folder(dataset: str, recorded: Mapping[str, Any]) -> Path:
-    """DATASET-physiology, with a digest of the options where that holds anything else."""
+    """Return DATASET-physiology, with a digest of the options if that holds anything else."""
     usual = Path("runs", re.sub(r"\W+", "_", dataset) + "-physiology")
     config = usual / "config.yaml"
     if not config.is_file() or config.read_bytes() == _config_text(recorded).encode():
@@ -87,7 +99,7 @@ def _config_text(recorded: Mapping[str, Any]) -> str:
 
 
 def _own_files(out: Path) -> list[str]:
-    """Those that an earlier analysis wrote, or was about to write."""
+    """Return the files that an earlier analysis wrote, or was about to write."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         return [_ENVIRONMENT, *json.loads((out / _ENVIRONMENT).read_text("utf-8"))["files"]]
     return []
@@ -100,9 +112,9 @@ def _analysis_options(config: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _all_classes(config: Mapping[str, Any]) -> ClassTask:
-    """One task with the classes of all the chosen ones."""
-    cued = {**config, "protocol": None}  # also those of a self-paced benchmark
-    tasks = [task for task in tasks_from(cued) if isinstance(task, ClassTask)]
+    """Return one task with the classes of all the chosen ones."""
+    cued = tasks_from(config, Protocol())  # also for a self-paced benchmark
+    tasks = [task for task in cued if isinstance(task, ClassTask)]
     if not tasks:
         raise UserError(
             "analyze compares cued classes, and this task is a trajectory.",
@@ -113,7 +125,7 @@ def _all_classes(config: Mapping[str, Any]) -> ClassTask:
 
 
 def _finished(out: Path, inputs: str) -> str | None:
-    """The finding of the analysis in `out`, if it is this one, whole and without failures."""
+    """Return the finding in `out`, if it is of this analysis, whole and without failures."""
     with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         before = json.loads((out / _ENVIRONMENT).read_text("utf-8"))
         files = before["files"].items()

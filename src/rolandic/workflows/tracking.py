@@ -28,11 +28,11 @@ def _point(benchmark: Benchmark, subjects: Sequence[str]) -> Point:
     values = {key: literal(value) for key, value in benchmark.swept.items()}
     title = ",".join(f"{key}={value}" for key, value in values.items())
     public = ",".join(f"{key}={'…' if is_private(key) else one}" for key, one in values.items())
-    return Point(Path(), title, benchmark.config, tuple(subjects), public)
+    return Point(Path(), title, benchmark.resolved, tuple(subjects), public)
 
 
 def logs_of(benchmark: Benchmark, model: str, subject: str, subjects: Sequence[str]) -> Logs:
-    """Where a unit's fits are logged, within the run's folder."""
+    """Return where a unit's fits are logged, within the run's folder."""
     point = _point(benchmark, subjects)
     logs = Logs(benchmark.logger, point, Path(LOGS, file_name(point.title) if point.title else ""))
     return logs.within("model", model).within("subject", subject, subjects.index(subject) + 1)
@@ -44,7 +44,7 @@ def track_benchmarks(
     tables: Mapping[str, pd.DataFrame],
     store: UnitStore,
 ) -> None:
-    """One wandb run for each point of a sweep, in one group. A resumed sweep repeats none."""
+    """Log one wandb run for each point of a sweep, in one group. A resumed sweep repeats none."""
     if benchmarks[0].logger.name != "wandb":
         return
     for point, benchmark in enumerate(benchmarks):
@@ -71,7 +71,7 @@ def track_benchmarks(
 
 
 def track_training(logs: Logs, folder: Path, scores: Mapping[str, float]) -> None:
-    """The saved model's estimate, and the model itself as an artefact."""
+    """Log the saved model's estimate, and the model itself as an artefact."""
     if logs.options.name == "wandb":
         with _forgiven():
             run = wandb_run(logs.options, logs.point)
@@ -90,7 +90,7 @@ def _rows(table: pd.DataFrame | None, names: set[tuple[Any, ...]]) -> pd.DataFra
 
 
 def _anonymous(table: pd.DataFrame, subjects: Sequence[str]) -> pd.DataFrame:
-    """With numbers for the subjects and their sessions, whose names may be dates."""
+    """Return the table with numbers for subjects and sessions, whose names may be dates."""
     if table.empty:
         return table
     numbered = table.assign(
@@ -106,11 +106,11 @@ def _anonymous(table: pd.DataFrame, subjects: Sequence[str]) -> pd.DataFrame:
 
 
 def _plain_names(results: pd.DataFrame) -> pd.Series:
-    return results["model"] + results["variant"].fillna("").map(lambda v: f":{v}" * bool(v))
+    return results["model"] + results["variant"].fillna("").map(lambda v: v and f":{v}")
 
 
 def _log_summary(run: Any, results: pd.DataFrame, curves: pd.DataFrame) -> None:
-    """Under the models' names, which no swept option changes, so that a sweep's runs overlay."""
+    """Log under the models' names, which no swept option changes, so that the runs overlay."""
     import wandb
 
     names = _plain_names(results)

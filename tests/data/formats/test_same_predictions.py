@@ -8,7 +8,7 @@ import pytest
 from rolandic.common.csv_files import read_csv
 from rolandic.data.channels import sensorimotor
 from rolandic.data.formats.open_recording import open_recording
-from rolandic.data.preprocessing.conform import with_channels
+from rolandic.data.preprocessing.intake import with_channels
 from tests.support.formats import WRITERS, written
 
 MEANINGS = {"T1": "left", "T2": "right"}

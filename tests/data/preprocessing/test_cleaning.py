@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 from rolandic.common.errors import UserError
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.cleaning import fit_cleaning
-from rolandic.data.preprocessing.conform import with_channels
+from rolandic.data.preprocessing.intake import with_channels
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.simulation.head import cortical_pattern, eye_patterns
 from rolandic.data.simulation.montages import montage_channels

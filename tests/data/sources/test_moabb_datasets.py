@@ -27,8 +27,7 @@ from rolandic.data.source import open_source
 from rolandic.data.sources.moabb_access import call_moabb, open_dataset
 from rolandic.data.sources.moabb_files import FOLDER_NUMBERS
 from rolandic.data.tasks.class_task import ClassTask
-from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.splitters import blocks
+from tests.support.spine import protocol_of
 
 CHANNELS = ["C3", "Cz", "C4", "Pz"]
 HANDS = ["left_hand", "right_hand"]
@@ -415,7 +414,7 @@ def test_cross_session_holds_out_ma2020s_days_whole(tmp_path, monkeypatch):
 
     replace_loader(monkeypatch, type(open_dataset("Ma2020", {})), sessions)
     trials = default_trials("Ma2020", tmp_path, ["right_hand", "right_elbow"])
-    (block,) = blocks(Protocol(name="cross_session"), trials, "1", 0)
+    (block,) = protocol_of("cross_session").blocks(trials, "1", 0)
     tested = [sorted(set(trials.meta["session"][fold.test].map(int))) for fold in block.folds]
     assert tested == np.arange(15).reshape(3, 5).tolist()
 

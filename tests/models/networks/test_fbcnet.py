@@ -4,12 +4,10 @@ import torch
 from scipy import signal
 
 from rolandic.common.errors import UserError
-from rolandic.config.presets import preset
 from rolandic.models.decoder import ScoredFold
-from rolandic.models.registry import build_decoder
-from rolandic.training.choices import recipe_of
-from rolandic.training.recipe.options import Recipe
+from rolandic.models.recipe import Recipe
 from tests.support.networks import class_trials, layout_of, network, train
+from tests.support.spine import config_of
 
 
 def test_it_computes_the_papers_network():
@@ -29,9 +27,9 @@ def test_it_computes_the_papers_network():
 
 
 def test_the_config_is_the_studys_recipe():
-    model = build_decoder("fbcnet", preset("model", "fbcnet"), layout_of())
+    model = config_of("fbcnet").build(layout_of())
     assert (
-        recipe_of(model).as_json()
+        model.training_recipe.as_json()
         == Recipe(patience=200, max_epochs=1500, refit_epochs=600).as_json()
     )
     assert (Recipe().lr, Recipe().batch_size, Recipe().validation_share) == (1e-3, 16, 0.2)
@@ -42,9 +40,9 @@ def test_the_config_is_the_studys_recipe():
 @pytest.mark.parametrize(("sfreq", "top"), [(1000, 200), (250, 120)])
 def test_a_trajectory_gets_high_gamma_and_few_epochs(sfreq, top):
     layout = layout_of(n_times=250, sfreq=sfreq, goal="coordinates")
-    model = build_decoder("fbcnet", preset("model", "fbcnet"), layout)
+    model = config_of("fbcnet").build(layout)
     assert model.bands[-1][1] == top
-    assert recipe_of(model).max_epochs <= 20
+    assert model.training_recipe.max_epochs <= 20
 
 
 def test_it_names_the_bands_that_preprocessing_empties():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from mne.time_frequency import morlet, tfr_array_morlet
 
 from rolandic.common.errors import UserError
-from rolandic.data.trials import SlidingWindows
+from rolandic.data.windows import SlidingWindows
 from rolandic.models.regression.scalogram import Scalogram
 from tests.support.ecog import layout
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
-from rolandic.models.transfer.analytic_bank import AnalyticBank, frame_times
+from rolandic.models.transfer.former_fbcnet import AnalyticBank, frame_times
 
 
 def layout_at(sfreq, seconds=3):

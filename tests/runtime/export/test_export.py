@@ -8,8 +8,6 @@ import onnxruntime
 import pytest
 import torch
 
-from rolandic.common.errors import UserError
-from rolandic.config.members import with_members
 from rolandic.config.presets import preset, preset_files
 from rolandic.data.layout import Layout
 from rolandic.data.loader import TrialLoader
@@ -17,26 +15,25 @@ from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.sources.sim_bimanual import SimulatedBimanual
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.trials import Trials
-from rolandic.evaluation.scoring import Pipeline
-from rolandic.models.decoder import ClosedFormDecoder, Split
-from rolandic.models.registry import decoder_class
+from rolandic.models.config import family_class
+from rolandic.models.decoder import ClosedFormDecoder, Split, predict_rows
 from rolandic.runtime.export import checked_graph as checking
 from rolandic.runtime.export import conversion as exporting
-from rolandic.runtime.inference_module import InferenceModule, require_savable
+from rolandic.runtime.inference_module import InferenceModule
+from rolandic.runtime.manifest import TrainingHistory
 from rolandic.runtime.model_folder import write_folder
 from rolandic.runtime.saved_model import load
-from rolandic.training.fit import predict_rows
+from rolandic.training.fit import FitContext
 from rolandic.training.options import TrainerOptions
-from rolandic.transfer.fit import fit_models
-from rolandic.workflows.train.manifest import describe
-from rolandic.workflows.train.planning import TrainingPlan
+from rolandic.workflows.manifests import describe
 from tests.support.deployment import CHANNELS
 from tests.support.manual import code_blocks
+from tests.support.spine import config_of
 
 MODELS = [
     (name, goal)
     for name in preset_files("model")
-    for goal in decoder_class(preset("model", name)["family"]).goals
+    for goal in family_class(preset("model", name)["family"]).goals
     if (name, goal) != ("braindecode", "coordinates")  # its exporter takes seconds; once will do
     and (goal == "classes" or not preset("model", name).get("align"))
 ]
@@ -68,37 +65,32 @@ def test_every_model_gives_the_same_answers_after_save_load_and_export(
         pytest.importorskip("braindecode")
     else:  # ours must not need the slow exporter
         monkeypatch.setattr(checking, "EXPORTERS", checking.EXPORTERS[:1])
-    config, trials = preset("model", name), noise_trials(goal)
-    if not decoder_class(config["family"]).savable:
-        with pytest.raises(UserError, match="cannot be saved"):
-            require_savable(name, config["family"])
-        return
-    assert_ships(name, config, trials, tmp_path)
+    assert_ships(config_of(name), noise_trials(goal), tmp_path)
 
 
 def test_every_solved_model_ships_aligned_and_as_a_member_of_an_ensemble(tmp_path):
-    kinds = {name: decoder_class(preset("model", name)["family"]) for name, _ in MODELS}
+    kinds = {name: family_class(preset("model", name)["family"]) for name, _ in MODELS}
     solved = [
         name
         for name, goal in MODELS
         if goal == "classes" and issubclass(kinds[name], ClosedFormDecoder)
     ]
     assert {"csp_lda", "fbcsp_svm", "tangent_lr"} <= set(solved)
-    config = with_members("ensemble", {"family": "ensemble", "members": solved, "align": True})
+    config = config_of("ensemble", members=solved, align=True)
     trials = noise_trials("classes")
-    assert_ships("ensemble", config, trials, tmp_path, equal_weights=True)
+    assert_ships(config, trials, tmp_path, equal_weights=True)
 
 
-def assert_ships(name, config, trials, tmp_path, equal_weights=False):
-    pipeline = Pipeline(name, config, trainer=TrainerOptions(max_epochs=1, fast=False))
-    plan, rows = TrainingPlan(pipeline, trials, "", LOADER), np.arange(len(trials))
-    job = pipeline.job(trials, [Split(rows[6:], 0)])
-    decoder = fit_models(job).fits[0].decoder
+def assert_ships(config, trials, tmp_path, equal_weights=False):
+    context = FitContext(config, options=TrainerOptions(max_epochs=1, fast=False))
+    rows = np.arange(len(trials))
+    decoder = context.fit(trials, [Split(rows[6:], 0)]).fits[0].decoder
     if equal_weights:  # a member without a vote would not be run
-        decoder.set_weights(torch.full_like(decoder.weights, 1 / len(decoder.weights)))
+        decoder._set_weights(torch.full_like(decoder.weights, 1 / len(decoder.weights)))
     expected = predict_rows(decoder, trials, rows[:6])
 
-    write_folder(tmp_path / "model", describe(plan, LOADER), InferenceModule(decoder, None))
+    manifest = describe(config, context, trials, LOADER, TrainingHistory(), ())
+    write_folder(tmp_path / "model", manifest, InferenceModule(decoder, None))
     exporting.export(tmp_path / "model", tmp_path / "model.onnx")
     tolerance = 1e-4 * max(1, np.abs(expected).max())
     for path in ("model", "model.onnx"):

@@ -3,7 +3,7 @@ import pytest
 from rich.console import Console
 
 from rolandic.runtime.cues import Cue
-from rolandic.runtime.live.decoder import Decision
+from rolandic.runtime.live.decisions import Decision
 from rolandic.runtime.live.drawing import big_text, class_bar, directions
 from rolandic.runtime.live.feedback import Feedback
 

@@ -3,7 +3,7 @@ import pytest
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.runtime.saved_model import load
-from rolandic.workflows.train.run import train
+from rolandic.workflows.train import train
 from tests.support.deployment import CLASSES, make_raw, save
 
 
@@ -17,7 +17,7 @@ def base(tmp_path_factory):
     for subject in range(1, 7):
         for run in (1, 2):
             save(make_raw(10 * subject + run), home / f"S{subject}" / f"run{run}_raw.fif")
-    small = [f"model.fbcnet_transfer.{one}" for one in ("n_seeds=2", "epochs=6", "n_filters=2")]
+    small = ["model.fbcnet_transfer.pretraining.max_steps=100", "protocol.n_folds=2"]
     more = ["model=fbcnet_transfer", *small, "task.window=[0,2.5]", f"out={home}-model"]
     return train(compose_command("train", options(home, *more)))[0]
 
@@ -35,7 +35,7 @@ def test_a_base_is_scored_on_held_out_subjects_and_calibrated_to_nobody(base):
     training = load(base).manifest.training
     assert training.estimate.test_trials == training.trials == 144
     assert training.estimate.scores["roc_auc"] > 0.9
-    assert float(training.selected["weight_own"]) == 0
+    assert training.estimate.method == "2 folds of held-out subjects, before any calibration"
 
 
 def test_another_rate_and_other_channels_calibrate_and_export(rolandic, calibrate, base):
@@ -47,7 +47,6 @@ def test_another_rate_and_other_channels_calibrate_and_export(rolandic, calibrat
     assert manifest.channels == ("C4", "Cz", "C3", "CP3")
     assert manifest.training.base == load(base).manifest.digest
     assert manifest.training.estimate.scores["roc_auc"] > 0.9
-    assert float(manifest.training.selected["weight_whole"]) > 0
     notes = " ".join(manifest.training.notes)
     assert "4 of the base's 8 channels" in notes
     assert "does not know Oz" in notes
@@ -69,10 +68,13 @@ def test_classes_in_another_order_keep_their_meaning(calibrate):
     ("change", "more", "message"),
     [
         (lambda raw: raw.pick(["Cz", "Pz"]), [], "motor cortex"),
-        (lambda raw: raw.pick(["FC3", "C3", "CP3"]), [], "FC4, C4, CP4"),
-        (lambda raw: raw.resample(60), [], "more than 64 Hz"),
-        (lambda raw: raw, ["task.classes={hand:[T1],elbow:[T2]}"], "decodes left_hand, right_hand"),
-        (lambda raw: raw, ["task.window=[-1.5,-0.5]"], "outside the base's"),
+        (lambda raw: raw, ["recipe.crop=1"], "recipe.crop cannot change crop"),
+        (lambda raw: raw, ["recipe.n_models=3"], "recipe.n_models cannot change n_models"),
+        (
+            lambda raw: raw,
+            ["model=fbcnet_transfer", "model.fbcnet_transfer.n_filters=8"],
+            "were trained with n_filters=4",
+        ),
     ],
 )
 def test_what_cannot_work_is_refused(calibrate, tmp_path, change, more, message):
@@ -89,6 +91,6 @@ def test_init_takes_one_person(calibrate, tmp_path):
 
 def test_one_subject_gives_an_own_model_which_is_no_base(rolandic, calibrate, tmp_path):
     path = save(make_raw(6), tmp_path / "alone_raw.fif")
-    outcome = rolandic("train", *options(path, "model=fbcnet_transfer", "out=own"))
+    outcome = rolandic("train", *options(path, "model=tangent_transfer", "out=own"))
     assert "own model alone" in outcome.err
     assert "holds no base" in calibrate(make_raw(7), init="own").err

@@ -6,7 +6,7 @@ import pytest
 from rolandic.cli.config_arguments import compose_command
 from rolandic.runtime import model_folder
 from rolandic.runtime.saved_model import load
-from rolandic.workflows.train.run import train
+from rolandic.workflows.train import train
 from tests.support.deployment import deployed, training_options
 from tests.support.spine import scores as run_scores
 
@@ -100,7 +100,7 @@ def test_what_cannot_become_one_model_is_refused(rolandic, options, message):
 
 
 def test_an_interrupted_training_resumes_to_the_same_model(files, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("rolandic.training.checkpoint.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("rolandic.training.job.CHECKPOINT_SECONDS", 0)
     caplog.set_level("INFO", "rolandic")
 
     def run(out, stop_at="never"):

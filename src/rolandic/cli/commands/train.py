@@ -1,19 +1,29 @@
 """`rolandic train`."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.cli.console import output
 
 
+def _resolved(config: Any) -> Mapping[str, Any]:
+    from rolandic.config.options import TrainingRun
+
+    return TrainingRun.parse(config).checked().resolved
+
+
 def main(argv: Sequence[str]) -> int:
-    config = compose_command("train", argv)
+    config = compose_command("train", argv, _resolved)
 
     from rolandic.cli.progress import TerminalProgress
     from rolandic.evaluation.commands.scores import describe_rates
     from rolandic.runtime.model_card import SIMULATED, describe_estimate
-    from rolandic.workflows.train.run import train
+
+    pass
+
+    from rolandic.workflows.train import train
 
     progress = TerminalProgress()
     with progress.stage("training", None):

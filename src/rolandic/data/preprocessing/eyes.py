@@ -14,11 +14,10 @@ import numpy as np
 from scipy import fft, special
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.data.derived_windows import mapped_rows
 from rolandic.data.layout import Layout
 from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Intake, Trials
-from rolandic.data.windows import Windows
+from rolandic.data.windows import Windows, mapped_rows
 from rolandic.signal.filters import Band
 
 EYES_REMOVED = "The EOG alone tells the classes of the training trials, so its share is removed."

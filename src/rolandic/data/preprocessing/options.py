@@ -72,6 +72,13 @@ class Preprocess(Settings):
         "the eyes are not removed, and folds are shuffled across runs and blocks.",
     )
 
+    def unread(self) -> set[str]:
+        """Return the keys that the other options leave without effect."""
+        unread = set() if self.ica.enabled else {"ica.n_components", "ica.threshold", "ica.exclude"}
+        if not self.mains:
+            unread.add("harmonics")
+        return unread if any(self.band) else unread | {"order"}
+
     @property
     def needs_eog(self) -> bool:
         return self.eog_regression or self.ica.enabled

@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.data.derived_windows import mapped
 from rolandic.data.fingerprints import traces
 from rolandic.data.recording import Recording
 from rolandic.data.task import Cuts
-from rolandic.data.windows import StoredWindows, Windows
+from rolandic.data.windows import StoredWindows, Windows, mapped
 
 _CHANNELS = 4
 _AT_ONCE = 256  # trials

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from rolandic.analysis.model_tables import Tables
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.common.risks import how_to_accept
@@ -18,52 +20,64 @@ from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.commands.detector import CommandRule
 from rolandic.evaluation.commands.scores import Evidence, falling_thresholds, random_hit_rate, rates
 from rolandic.evaluation.commands.threshold import evidence_on, find_threshold
-from rolandic.evaluation.scoring import Pipeline, Scored, TestedFold
-from rolandic.evaluation.tables import Tables
+from rolandic.evaluation.protocols import Extras
+from rolandic.evaluation.scoring import Scored, TestedFold
+from rolandic.training.fit import FitContext
 
 _POINTS_OF_A_CURVE = 60
 _SHOWN_SECONDS = 120  # of the timeline, from the start of the test
 
 
-def fold_rules(
-    scored: Scored, loader: TrialLoader, pipeline: Pipeline, n_folds: int
-) -> dict[int, CommandRule]:
-    """By number, the rule that each fold's own training signal gives. Other tasks have none."""
-    if not isinstance(loader.task, SelfPacedTask):
-        return {}
-    trials, options, rules = scored.trials, loader.task.commands, {}
-    for fold in scored.folds:
-        if fold.number not in rules:
-            timelines = _timelines(loader, trials, fold.train, fold.test)
-            found = find_threshold(trials, fold.train, timelines, pipeline, options, n_folds)
-            rules[fold.number] = found.rule
-    return rules
+class CommandExtras(Extras):
+    """The rule that each fold's own training signal gives, and the commands that follow from it."""
+
+    def __init__(
+        self, scored: Scored, loader: TrialLoader, context: FitContext, n_folds: int
+    ) -> None:
+        self._trials = trials = scored.trials
+        self._loader = loader
+        options = cast(SelfPacedTask, loader.task).commands
+        self.step = options.window / 2
+        self._rules: dict[int, CommandRule] = {}
+        for fold in scored.folds:
+            if fold.number not in self._rules:
+                timelines = _timelines(loader, trials, fold.train, fold.test)
+                found = find_threshold(trials, fold.train, timelines, context, options, n_folds)
+                self._rules[fold.number] = found.rule
+
+    def tables(self, tables: Tables, fold: TestedFold, *, adapt: bool) -> Tables:
+        rule = self._rules[fold.number]
+        return _with_commands(tables, self._trials, fold, self._loader, rule, adapt=adapt)
+
+    def manifest_fields(self, fold: TestedFold) -> dict[str, Any]:
+        return {"commands": self._rules[fold.number]}
 
 
 def _timelines(
     loader: TrialLoader, trials: Trials, rows: Indices, others: Indices
 ) -> list[RunTimeline]:
-    """The recordings of `rows`. Of one that `others` share, only the span of `rows`."""
+    """Return the recordings of `rows`. One that `others` share is cut to the span of `rows`."""
     starts, found = trial_starts(trials), []
     for timeline in trials.remember("timelines", lambda: timelines_of(loader, trials)):
         touching = timeline.rows_touching(trials)
         own = starts[rows[touching[rows]]]
         if len(own) and touching[others].any():
             timeline = timeline.between(own.min(), own.max() + trials.layout.n_times)
-        found += [timeline] * bool(len(own) and len(timeline.windows))
+        if len(own) and len(timeline.windows):
+            found.append(timeline)
     return found
 
 
-def with_commands(
+def _with_commands(
     tables: Tables,
     trials: Trials,
     fold: TestedFold,
     loader: TrialLoader,
     rule: CommandRule,
     *,
-    adapt: bool = False,
+    adapt: bool,
 ) -> Tables:
-    """A session's tables with the rates of its one fold, and with the tables behind them."""
+    """Add the rates of a session's one fold to its tables, and the tables behind those rates."""
     timelines, layout = _timelines(loader, trials, fold.test, fold.train), trials.layout
     day = training_day(fold.fit.decoder, trials, fold.train) if adapt else None
     signal = None if "signal" in loader.accept else training_signal(trials, fold.train)

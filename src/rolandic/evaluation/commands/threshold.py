@@ -1,29 +1,33 @@
 """The threshold, from training signal that each fit has not seen."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
+from rolandic.data.preprocessing.eyes import eye_filter, without_eyes
 from rolandic.data.quality.likeness import SignalCheck, TrainingSignal
 from rolandic.data.splitting.folds import subject_folds
 from rolandic.data.splitting.overlap import Overlap
-from rolandic.data.tasks.self_paced_task import CommandOptions
-from rolandic.data.timeline import RunTimeline
+from rolandic.data.tasks.self_paced_task import CommandOptions, SelfPacedTask
+from rolandic.data.timeline import RunTimeline, timelines_of
 from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import adapter_of
 from rolandic.evaluation.blocks import Block, Fold
 from rolandic.evaluation.commands.detector import CommandRule, evidence_of
 from rolandic.evaluation.commands.scores import Evidence, chosen_rule
-from rolandic.evaluation.scoring import Pipeline, Scored, cross_validate
-from rolandic.models.decoder import Decoder, in_batches
+from rolandic.evaluation.estimate import Estimated, EstimateRequest, NothingToTestOn
+from rolandic.evaluation.scoring import Scored, cross_validate
+from rolandic.models.decoder import Decoder
+from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.signal.training_day import TrainingDay
-from rolandic.training.threads import one_thread_each
+from rolandic.training.fit import FitContext
 
 Parts = Sequence[RunTimeline]
 
@@ -42,8 +46,10 @@ def evidence_on(
     day: TrainingDay | None = None,
     signal: TrainingSignal | None = None,
 ) -> Evidence:
-    """With the training `day`, it adapts. As in use, a window that is unlike the training `signal`
-    or has no finite answer gives none.
+    """Return the decoder's evidence for each movement along a timeline.
+
+    With the training `day`, the decoder adapts. As in use, a window gives no evidence if it is
+    unlike the training `signal`, or has no finite answer.
     """
     if signal is not None:
         timeline = _like_training(timeline, signal, adapting=day is not None)
@@ -74,16 +80,16 @@ def find_threshold(
     trials: Trials,
     rows: Indices,
     timelines: Parts,
-    pipeline: Pipeline,
+    context: FitContext,
     options: CommandOptions,
     n_folds: int,
 ) -> Thresholded:
-    """From the training `rows` and their `timelines`, each part of which is held out in turn."""
-    fewest = pipeline.build(trials.layout).min_trials_per_class
+    """Choose the threshold on the training `timelines`, each part of which is held out in turn."""
+    fewest = context.build(trials.layout).min_trials_per_class
     for what, groups in _ways_to_hold_out(timelines, n_folds):
         folds = [_fold(trials, rows, group) for group in groups]
         if len(folds) > 1 and all(_can_be_fitted(trials, fold, fewest) for fold in folds):
-            scored = _cross_validate(trials, folds, pipeline)
+            scored = _cross_validate(trials, folds, context)
             parts = [
                 evidence_on(fold.fit.decoder, timeline, trials.layout, options)
                 for fold, group in zip(scored.folds, groups, strict=True)
@@ -96,8 +102,30 @@ def find_threshold(
     )
 
 
+def estimate_commands(request: EstimateRequest, n_folds: int) -> Estimated:
+    """Return a saved model's rule and its score on single windows, both from held-out signal."""
+    try:
+        unseen = request.testable_rows()
+    except NothingToTestOn as reason:
+        raise UserError(f"the model can get no threshold: {reason.cause}", reason.remedy) from None
+    rows, options = (
+        np.arange(len(request.trials)),
+        cast(SelfPacedTask, request.loader.task).commands,
+    )
+    trials = without_eyes(request.trials, eye_filter(request.trials, rows))
+    every = timelines_of(request.loader, trials)
+    timelines = [one for one in every if one.rows_touching(trials)[unseen].any()]
+    rule, scored, method = find_threshold(
+        trials, rows, timelines, request.context, options, n_folds
+    )
+    auc = scored.metrics(scored.folds)["roc_auc"]
+    scores = {"roc_auc": float(auc)} if math.isfinite(auc) else {}
+    tested = sum(len(fold.test) for fold in scored.folds)
+    return Estimated(method, tested, scores | rule.expected, {"commands": rule})
+
+
 def _ways_to_hold_out(timelines: Parts, n_folds: int) -> Iterator[tuple[str, list[Parts]]]:
-    """The most like a new recording comes first."""
+    """Yield the ways to split the timelines, the most like a new recording first."""
     if len(subjects := list(dict.fromkeys(one.subject for one in timelines))) > 1:
         folds = subject_folds(subjects, n_folds)
         yield "subjects", [[one for one in timelines if one.subject in fold] for fold in folds]
@@ -110,7 +138,7 @@ def _ways_to_hold_out(timelines: Parts, n_folds: int) -> Iterator[tuple[str, lis
 
 
 def _pieces(timeline: RunTimeline, count: int) -> list[RunTimeline]:
-    """Each begins a window before a cue, so that no attempt is cut in two."""
+    """Cut a timeline just before cues, so that no attempt is cut in two."""
     first, last = timeline.windows.starts[0], timeline.ends[-1]
     edges, cues = np.linspace(first, last, count + 1), timeline.attempts.cues
     if len(cues := cues[(first < cues) & (cues < last)]) >= count:
@@ -127,14 +155,14 @@ def _can_be_fitted(trials: Trials, fold: Fold, fewest: int) -> bool:
     return bool(len(fold.test) and trials.class_counts(fold.train).min() >= fewest)
 
 
-def _cross_validate(trials: Trials, folds: list[Fold], pipeline: Pipeline) -> Scored:
-    pool = pipeline.pool
-    if pool is None or pool.target is not None:
-        return cross_validate(Block(trials, folds, "all"), pipeline)
+def _cross_validate(trials: Trials, folds: list[Fold], context: FitContext) -> Scored:
+    if context.pool is None or context.pool.target is not None:
+        return cross_validate(Block(trials, folds, "all"), context)
     # These subjects are the pool itself, which must lose those who are held out.
-    tested = []
+    each = []
     for number, fold in enumerate(folds):
-        others = replace(pool, subjects=tuple(trials.meta["subject"].iloc[fold.train].unique()))
-        block = Block(trials, [fold], "all", first_number=number)
-        tested += cross_validate(block, replace(pipeline, pool=others, checkpoint=None)).folds
-    return Scored(trials, tested, None)
+        pool = tuple(trials.meta["subject"].iloc[fold.train].unique())
+        each.append(
+            cross_validate(Block(trials, [fold], "all", first_number=number, pool=pool), context)
+        )
+    return replace(each[0], trials=trials, folds=[fold for one in each for fold in one.folds])

@@ -13,7 +13,8 @@ from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.classifiers import FeatureClassifier
 from rolandic.models.covariance import covariance, floored_log
-from rolandic.models.decoder import ClosedFormDecoder, Split, in_batches
+from rolandic.models.decoder import ClosedFormDecoder, Split
+from rolandic.models.threads import in_batches
 from rolandic.models.window_filter import WindowFilter
 from rolandic.signal.filters import Band, butterworth, check_band
 

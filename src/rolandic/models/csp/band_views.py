@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.covariance import oas_covariance
-from rolandic.models.decoder import in_batches
+from rolandic.models.threads import in_batches
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 

@@ -58,6 +58,8 @@ class Csp(TimedCsp):
             feedback=feedback,
             decide_on=decide_on,
         )
+        if classifier == "lda":
+            self.unused |= {"kernel", "c"}
 
     @classmethod
     def has_choices(cls, options: Mapping[str, Any]) -> bool:

@@ -19,8 +19,9 @@ from rolandic.models.covariance import class_means, log_power
 from rolandic.models.csp.band_views import BandViews, band_pass, band_views, view_covariance
 from rolandic.models.csp.spatial_filters import csp_filters
 from rolandic.models.csp.timeline import Period, Timeline
-from rolandic.models.decoder import ScoredFold, SelectingDecoder, Split, in_batches
+from rolandic.models.decoder import ScoredFold, SelectingDecoder, Split
 from rolandic.models.selection import INNER_FOLDS, Folds, held_out, inner_folds, targets_of
+from rolandic.models.threads import in_batches
 from rolandic.signal.filters import Band, check_band
 
 DecideOn = Literal["segment", "feedback"]

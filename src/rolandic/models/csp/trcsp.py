@@ -128,6 +128,8 @@ class Trcsp(BankDecoder, SelectingDecoder):
         super().__init__(layout, bank, OneAgainstOne(layout.n_outputs, for_pair[classifier]))
         self.n_pairs, self.tikhonov, self.log_variance = n_pairs, tikhonov, log_variance
         self.notes += self.bank.check(layout, "search")
+        readers = {"c": "svm", "n_neighbours": "knn"}
+        self.unused = {option for option, reader in readers.items() if reader != classifier}
         self.selects = len(self.bank.bands) > 1
         self.fixed_band = None if self.selects else 0
         self.min_trials_per_class = INNER_FOLDS if self.selects else 2

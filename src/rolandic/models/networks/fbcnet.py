@@ -6,20 +6,20 @@ from itertools import pairwise
 from typing import Annotated, Any, Literal, cast
 
 import numpy as np
-import pandas as pd
 import torch
 from pydantic import Field, PositiveFloat
 from scipy import signal
 from torch import Tensor, nn
 
-from rolandic.analysis.patterns import pattern_table
+from rolandic.analysis.model_tables import Tables, filter_bank_patterns
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.covariance import covariance
-from rolandic.models.decoder import ScoredFold, in_batches
+from rolandic.models.decoder import ScoredFold
 from rolandic.models.network import Auto, Count, Network, by_goal
+from rolandic.models.threads import in_batches
 from rolandic.models.window_filter import WindowFilter
 from rolandic.signal.filters import Band, check_band
 
@@ -136,10 +136,8 @@ class FBCNet(Network):
         return self.head(variance.flatten(1))
 
     @torch.no_grad()
-    def tables(
-        self, trials: Trials, folds: Sequence[ScoredFold], shared: Any
-    ) -> dict[str, pd.DataFrame]:
-        """The first fold's scalp patterns by band, the most influential filter first."""
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
+        """Return the first fold's scalp patterns by band, the most influential filter first."""
         layout, fold = self.layout, folds[0]
         kept = [i for i, band in enumerate(self.bands) if not layout.empty_band_notes([band])]
         if layout.goal != "classes" or not kept:
@@ -149,13 +147,10 @@ class FBCNet(Network):
         covariances = in_batches(self._covariances, trials.windows, rows).mean(dim=0).numpy()
         filters = fitted.spatial.weight.unflatten(0, (len(self.bands), -1)).numpy()
         influence = fitted.head.weight.var(dim=0).view(*filters.shape[:2], -1).sum(dim=-1).numpy()
-
-        def table(i: int) -> pd.DataFrame:
-            ranked = filters[i, np.argsort(-influence[i], kind="stable")]
-            named = {str(rank): weights for rank, weights in enumerate(ranked, start=1)}
-            return pattern_table(layout.channels, self.bands[i], named, covariances[i])
-
-        return {"patterns": pd.concat([table(i) for i in kept], ignore_index=True)}
+        bands = [self.bands[i] for i in kept]
+        return filter_bank_patterns(
+            layout.channels, bands, filters[kept], influence[kept], covariances[kept]
+        )
 
     def _covariances(self, windows: Tensor) -> Tensor:
         return covariance(self.bank(windows[:, None]))

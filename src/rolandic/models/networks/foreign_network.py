@@ -28,6 +28,12 @@ _HARMLESS = re.compile(
     re.IGNORECASE,
 )
 
+# A LightningModule's own steps and optimisers take the place of these.
+_OWN_TRAINING_REPLACES = (
+    *("optimizer", "lr", "weight_decay", "scheduler", "warmup", "loss", "label_smoothing"),
+    *("class_weights", "augment"),
+)
+
 
 class ForeignNetwork(Network):
     """`factory(**keywords)` gives the module, which then takes the tensors in `weights`."""
@@ -53,11 +59,14 @@ class ForeignNetwork(Network):
             # braindecode's Labram learns the channels' names only when it is called.
             self._asks_for_names = "ch_names" in parameters_of(self.module.forward)
             self._try_out()
+        if self.own_training is not None:
+            self.notes.append("it trains by its own steps and optimisers.")
+            self.unused = {f"recipe.{key}" for key in _OWN_TRAINING_REPLACES}
         if weights is not None:
             self.notes += start_from(self.module, weights)
 
     @property
-    def architecture(self) -> str:
+    def architecture_name(self) -> str:
         return self._name
 
     @property

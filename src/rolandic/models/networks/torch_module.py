@@ -1,7 +1,6 @@
 """A user's own torch module, trained like our networks."""
 
 import copy
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from rolandic.models.networks.data_keywords import (
     without_position,
 )
 from rolandic.models.networks.foreign_network import ForeignNetwork
-from rolandic.models.own_config import weight_files
+from rolandic.models.own_config import name_of, weight_files
 from rolandic.signal.filters import Band
 
 _HYDRAS_OWN = ("_convert_", "_recursive_")
@@ -52,7 +51,7 @@ class TorchModule(ForeignNetwork):
         weights: str | Path | None = None,
         recipe: dict[str, Any] | None = None,
     ) -> None:
-        source, name, options = load_factory(factory), re.split(r"[:.]", factory)[-1], options or {}
+        source, name, options = load_factory(factory), name_of(factory), options or {}
         file = weight_files(str(weights)).tensors if weights else None
         if isinstance(source, nn.Module):
             if options:
@@ -65,20 +64,24 @@ class TorchModule(ForeignNetwork):
         named = parameters_of(source) if hasattr(source, "training_step") else {}
         taken = {key: value for key, value in (recipe or {}).items() if key in named}
         channels = channels_for(source, layout)
-        keywords = channels | taken | _told(options, layout) | sizes_for(source, layout)
+        keywords = (
+            channels | taken | _with_data_keywords(options, layout) | sizes_for(source, layout)
+        )
         super().__init__(layout, band, name, lambda: _called(source, keywords), {}, file)
-        self.taken_recipe_keys = tuple(taken)
+        self.unused -= {f"recipe.{key}" for key in taken}
         if unplaced := without_position(channels, layout):
             self.notes.append(f"{name} gets NaN as the position of {listing(unplaced)}.")
 
 
-def _told(config: Any, layout: Layout) -> Any:
-    """The config, in which each `_target_` also gets what it asks to know about the data."""
+def _with_data_keywords(config: Any, layout: Layout) -> Any:
+    """Return the config, in which each `_target_` also gets what it asks to know about the data."""
     if isinstance(config, list):
-        return [_told(item, layout) for item in config]
+        return [_with_data_keywords(item, layout) for item in config]
     if not isinstance(config, Mapping):
         return config
-    keywords = {k: _told(value, layout) for k, value in config.items() if k not in _HYDRAS_OWN}
+    keywords = {
+        k: _with_data_keywords(value, layout) for k, value in config.items() if k not in _HYDRAS_OWN
+    }
     if "_target_" not in config or "_args_" in config:
         return keywords
     make = load_factory(str(config["_target_"]))

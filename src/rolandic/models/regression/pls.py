@@ -63,6 +63,8 @@ class Pls(ClosedFormDecoder):
     ) -> None:
         super().__init__(layout)
         self.n_components, self.max_components = n_components, max_components
+        if n_components is not None:
+            self.unused.add("max_components")
         self.scalogram = Scalogram(layout, band, n_frequencies, n_lags)
         half = (band[1] - band[0]) / max(1, n_frequencies - 1) / 2
         bins = [(max(0, round(f - half)), round(f + half)) for f in self.scalogram.frequencies]

@@ -9,10 +9,9 @@ from torch import Tensor, nn
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
-from rolandic.data.trials import SlidingWindows
-from rolandic.data.windows import Windows
+from rolandic.data.windows import SlidingWindows, Windows
 from rolandic.models.covariance import floored_log
-from rolandic.models.decoder import in_batches
+from rolandic.models.threads import in_batches
 from rolandic.signal.filters import Band, check_band
 from rolandic.signal.wavelets import morlet_bank
 

@@ -105,3 +105,8 @@ def mean_whitener(covariances: Tensor) -> Tensor:
         if size < _LAST_STEP:
             break
     return whitener
+
+
+def exact_log(matrices: Tensor) -> Tensor:
+    """Return the same as `matrix_log`, sooner, but in a way that does not export."""
+    return on_eigenvalues(torch.log, matrices)

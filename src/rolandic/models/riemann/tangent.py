@@ -13,9 +13,9 @@ from rolandic.models.classifiers import Logistic
 from rolandic.models.covariance import oas_covariance
 from rolandic.models.decoder import ClosedFormDecoder, Decoder, Split
 from rolandic.models.riemann.geometry import (
+    exact_log,
     matrix_log,
     mean_whitener,
-    on_eigenvalues,
     rough_log,
     whiten,
 )
@@ -65,5 +65,5 @@ class TangentSpace(ClosedFormDecoder):
 
     def score(self, shared: Tensor, rows: Indices) -> Tensor:
         """As `decide`, by eigendecomposition, which is faster but does not export."""
-        logarithms = on_eigenvalues(torch.log, whiten(shared[rows], self.whitener))
+        logarithms = exact_log(whiten(shared[rows], self.whitener))
         return self.head(logarithms.flatten(1)).float()

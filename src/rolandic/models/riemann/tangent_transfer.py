@@ -11,11 +11,14 @@ from scipy.special import log_softmax
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.common.threads import map_in_threads
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.covariance import oas_covariance
-from rolandic.models.decoder import Split, in_batches
-from rolandic.models.riemann.geometry import matrix_log
+from rolandic.models.decoder import NO_POOL, ClassNumbers, Split, Trainer
+from rolandic.models.pool import Group, Pool
+from rolandic.models.riemann.geometry import exact_log, matrix_log
+from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.models.transfer.alignment import (
     SHRINKAGE,
     channel_link,
@@ -23,8 +26,7 @@ from rolandic.models.transfer.alignment import (
     session_references,
     typical_covariance,
 )
-from rolandic.models.transfer.own_model import exact_log
-from rolandic.models.transfer.pool_decoder import NO_POOL, Descent, PoolDecoder
+from rolandic.models.transfer.front_end import SelfAligning
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
@@ -47,7 +49,7 @@ class _TangentBase(NamedTuple):
     centre: Tensor
 
 
-class TangentTransfer(PoolDecoder):
+class TangentTransfer(SelfAligning):
     """Logistic regression on aligned log covariances, which starts from the pool's weights.
 
     Parameters
@@ -77,7 +79,6 @@ class TangentTransfer(PoolDecoder):
     ) -> None:
         super().__init__(layout)
         self.bands, self.c, self.pool_c = bands, c / layout.n_chans, pool_c / layout.n_chans
-        self.design = (layout, bands, pool_c)
         self.band_passes = nn.ModuleList(BandPass(layout, band) for band in bands)
         self.notes += layout.empty_band_notes([band for band in bands if band])
         for name in ("base_weight", "base_reference", "base_centre", "alignment", "weight", "bias"):
@@ -87,11 +88,23 @@ class TangentTransfer(PoolDecoder):
     def has_base(self) -> bool:
         return self.base_weight.dim() > 1
 
-    def summary(self, trials: Trials) -> _Centred:
+    def pretrain(self, pool: Pool, trainer: Trainer) -> None:
+        key = repr((type(self), self.layout, self.bands))
+
+        def learn(groups: Sequence[Group]) -> list[_TangentBase]:
+            trainer.tell(f"pretraining on {len(groups[0].sources)} subjects")
+            with one_thread_each():
+                people = [[pool.summary(s, key, self._summary) for s in g.sources] for g in groups]
+                return map_in_threads(self._learned_base, people)
+
+        if (base := pool.shared_base((key, self.pool_c), self.n_groups, learn)) is not None:
+            self._set_base(base)
+
+    def _summary(self, trials: Trials) -> _Centred:
         person = _centred(in_batches(self.features, trials.windows), trials, np.arange(len(trials)))
         return person._replace(vectors=person.vectors.astype(np.float32))
 
-    def learn_base(self, people: Sequence[_Centred], seed: int, descent: Descent) -> _TangentBase:
+    def _learned_base(self, people: Sequence[_Centred]) -> _TangentBase:
         vectors, targets, references, centres = zip(*people, strict=True)
         truth = np.eye(self.layout.n_outputs)[np.concatenate(targets)]
         weight, _ = _logistic(np.concatenate(vectors), truth, 0 * truth, self.pool_c)
@@ -99,15 +112,15 @@ class TangentTransfer(PoolDecoder):
         maps = torch.from_numpy(weight).T.reshape(-1, *centre.shape)
         return _TangentBase(maps, typical_covariance(torch.stack(references)), centre)
 
-    def take_base(self, base: _TangentBase) -> None:
+    def _set_base(self, base: _TangentBase) -> None:
         self.base_weight, self.base_reference, self.base_centre = base
 
-    def carry_over(self, former: Self, kept: Sequence[int], classes: Sequence[int | None]) -> None:
+    def project_base(self, former: Self, kept: Sequence[int], classes: ClassNumbers) -> None:
         link, rows = channel_link(former.base_reference, kept, SHRINKAGE), list(kept)
         known = link.mT @ former.base_weight @ link
         weight = torch.stack([0 * known[0] if one is None else known[one] for one in classes])
         reference = former.base_reference[:, rows][:, :, rows]
-        self.take_base(_TangentBase(weight, reference, link.mT @ former.base_centre @ link))
+        self._set_base(_TangentBase(weight, reference, link.mT @ former.base_centre @ link))
 
     def features(self, windows: Tensor) -> Tensor:
         return torch.stack([oas_covariance(band(windows)) for band in self.band_passes], dim=1)
@@ -155,7 +168,7 @@ def _centred(covariances: Tensor, trials: Trials, rows: Indices) -> _Centred:
 
 
 def _logistic(vectors: Array, truth: Array, offsets: Array, c: float) -> tuple[Array, Array]:
-    """The weights and the intercept to add to the logits `offsets`, which scikit-learn cannot."""
+    """Fit weights and an intercept on top of the logits `offsets`, which scikit-learn cannot."""
 
     def objective(flat: Array) -> tuple[float, Array]:
         both = flat.reshape(-1, truth.shape[1])

@@ -1,1 +1,1 @@
-"""Decoders that learn from other people: a front end for any model, and `fbcnet_transfer`."""
+"""What lets any model start from other people, and work on another recording."""

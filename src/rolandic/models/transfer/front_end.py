@@ -1,28 +1,88 @@
 """A linear front end for any decoder: another rate, another montage, and Euclidean alignment."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing
 from rolandic.data.layout import Layout
+from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.trials import Trials
+from rolandic.data.windows import IN_MEMORY, Joined, Mapped, Windows, held
+from rolandic.models.config import BaseLayout, TransferOptions
 from rolandic.models.covariance import covariance
-from rolandic.models.decoder import Decoder
+from rolandic.models.decoder import (
+    NO_POOL,
+    ClassNumbers,
+    ClosedFormDecoder,
+    Decoder,
+    Fits,
+    Split,
+    Trainer,
+    score_rows,
+)
 from rolandic.models.network import Network
-from rolandic.models.transfer.alignment import SHRINKAGE, euclidean_alignment
-from rolandic.models.transfer.montage import mirror_order, why_no_mirror
-from rolandic.models.transfer.options import TransferOptions
-from rolandic.models.transfer.pool_decoder import PoolDecoder
+from rolandic.models.pool import Pool
+from rolandic.models.threads import in_batches, one_thread_each
+from rolandic.models.transfer.alignment import (
+    SHRINKAGE,
+    channel_link,
+    euclidean_alignment,
+    session_references,
+    typical_covariance,
+)
+from rolandic.models.transfer.montage import (
+    interpolation,
+    mirror_order,
+    require_channels,
+    what_is_new,
+    why_no_mirror,
+)
 from rolandic.models.transfer.resampler import Resampler, resampled_length
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
 _RHYTHMS = (4.0, 40.0)  # what alignment measures, for a model that has no band of its own
+_ROUNDING = 2  # samples by which one window may differ at two rates
+_SEVERAL_PEOPLE = (
+    "a person who gives no training trials is aligned by the others' mean covariance, since test "
+    "trials are never used."
+)
+
+
+class _Source(NamedTuple):
+    """One subject of the pool, as the decoder behind a front end reads them."""
+
+    trials: Trials
+    reference: Tensor | None  # the covariance of their typical session
+
+
+@dataclass(frozen=True)
+class _Projected:
+    """Some `rows` of the signals, each behind the spatial matrix of its session."""
+
+    signals: Windows
+    rows: Indices
+    matrices: Tensor  # (sessions, channels out, channels in)
+    sessions: Indices  # one for each of `rows`
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: Indices | slice) -> Array:
+        signals = torch.from_numpy(self.signals[self.rows[rows]])
+        return (self.matrices[torch.tensor(self.sessions[rows])] @ signals).numpy()
 
 
 class WithFrontEnd(Decoder):
-    """`decoder` reads `spatial @ signals(windows)`. A network in here can start from a base."""
+    """`decoder` reads `spatial @ signals(windows)`, and is fitted and pretrained on just that."""
 
     link: Tensor  # (the decoder's channels, the shared ones): estimates those that are missing
     reference: Tensor  # the covariance that the alignment undoes; empty without one
@@ -31,12 +91,10 @@ class WithFrontEnd(Decoder):
     def __init__(self, layout: Layout, decoder: Decoder, options: TransferOptions) -> None:
         super().__init__(layout)
         inner, base = decoder.layout, options.base_layout
-        self.decoder, self.options, self.kind = decoder, options, decoder.kind
+        self.decoder, self.config, self.kind = decoder, decoder.config, decoder.kind
         self.notes, self.min_trials_per_class = decoder.notes, decoder.min_trials_per_class
-        self.uses_pool = bool(options.pretrain) and isinstance(decoder, Network)
-        self.aligns = bool(options.align) and not isinstance(decoder, PoolDecoder)
-        self.pretrained = False  # the network has a base's weights
-        self.knows_the_task = False  # and those include its last layer
+        self.uses_pool = decoder.uses_pool
+        self.aligns = bool(options.align) and not isinstance(decoder, SelfAligning)
         self.shared = base.shared if base else layout.channels
         if lacking := [name for name in self.shared if name not in layout.channels]:
             raise UserError(f"its base_layout reads {listing(lacking)}, which the data lack.")
@@ -49,17 +107,8 @@ class WithFrontEnd(Decoder):
         self.register_buffer("spatial", self.link.clone())
         self.register_buffer("reference", torch.empty(0))
 
-    @property
-    def has_base(self) -> bool:
-        return self.pretrained or self.decoder.has_base
-
-    @property
-    def changes_nothing(self) -> bool:
-        same_channels = self.decoder.layout.channels == self.shared == self.layout.channels
-        return same_channels and self.resampler.matrix is None and not self.aligns
-
     def signals(self, windows: Tensor) -> Tensor:
-        """The shared channels at the decoder's rate."""
+        """Return the shared channels at the decoder's rate."""
         signals: Tensor = self.resampler(windows[:, self.picks])
         return signals
 
@@ -80,34 +129,235 @@ class WithFrontEnd(Decoder):
         mirrored: Tensor = self.decoder(aligned[:, self.mirror])
         return (scores + mirrored[:, [1, 0]]) / 2
 
+    def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
+        """Align a copy to each split's training trials, and fit the decoder behind it."""
+        fronts, parts = zip(*(self._aligned(trials, split.train) for split in splits), strict=True)
+        if not self.aligns:
+            seen = trials if self._changes_nothing else self._seen(trials, parts[0], parts[0].rows)
+            fits = self.decoder.fit_splits(seen, splits, trainer).fits
+        elif self.decoder.takes_recipe:
+            fits = self.decoder.fit_splits(*self._stacked(trials, splits, parts), trainer).fits
+        else:
+            fits = [
+                copy.deepcopy(self.decoder)
+                .fit_splits(self._seen(trials, part, part.rows), [split], trainer)
+                .fits[0]
+                for part, split in zip(parts, splits, strict=True)
+            ]
+        for front, fit in zip(fronts, fits, strict=True):
+            front.decoder, front.selected = fit.decoder, fit.decoder.selected
+            lacks_pool = [NO_POOL] if self.uses_pool and not self.has_base else []
+            front.notes = list(dict.fromkeys([*front.notes, *fit.decoder.notes, *lacks_pool]))
+        return Fits(
+            [replace(fit, decoder=one.eval()) for one, fit in zip(fronts, fits, strict=True)]
+        )
+
+    def pretrain(self, pool: Pool, trainer: Trainer) -> None:
+        """The decoder learns from people who are each aligned by themselves."""
+        key = (self.layout, self.decoder.layout, self.aligns, repr(self.measured.sections))
+        make = partial(self._as_source, IN_MEMORY // len(pool.subjects))
+
+        def source(subject: str) -> _Source:
+            return pool.summary(subject, key, make)
+
+        self.decoder.pretrain(pool.seen_through(key, lambda name: source(name).trials), trainer)
+        if self.aligns and self.has_base:
+            sources = pool.group(self.decoder.n_groups, pool.target).sources
+            references: Any = [source(name).reference for name in sources]
+            self.align_to(typical_covariance(torch.stack(references)))
+
+    @property
+    def has_base(self) -> bool:
+        return self.decoder.has_base
+
+    def base_scores(self, trials: Trials, rows: Indices) -> Tensor | None:
+        if isinstance(self.decoder, Network) and self.decoder.knows_the_task:
+            return score_rows(self._aligned(trials, rows)[0], trials, rows)
+        return None
+
+    @property
+    def base_channels(self) -> tuple[str, ...]:
+        return self.shared if self.decoder.base_channels else ()
+
+    def carried_over(self, layout: Layout, classes: ClassNumbers) -> Decoder:
+        if isinstance(self.decoder, SelfAligning):  # its front end has only picked channels
+            return self.decoder.carried_over(layout, classes)
+        return behind_new_front_end(self, layout, classes)
+
+    @property
+    def behind_front_end(self) -> Decoder:
+        return self.decoder
+
+    @property
+    def channels_read(self) -> set[str]:
+        return set(self.shared)
+
+    @property
+    def _changes_nothing(self) -> bool:
+        same_channels = self.decoder.layout.channels == self.shared == self.layout.channels
+        return same_channels and self.resampler.matrix is None
+
+    def _aligned(self, trials: Trials, train: Indices) -> tuple[Self, _Projected]:
+        """Return a copy that is aligned to the rows `train`, and all trials as it projects them.
+
+        Each training session has its own alignment. Any other trial gets the typical one.
+        """
+        front, sessions = copy.deepcopy(self).eval(), np.zeros(len(trials), np.intp)
+        with one_thread_each():
+            signals, matrices = self._signals_of(trials), front.spatial[None]
+            if front.aligns and len(train):
+                covariances = self._covariances_of(trials, signals)[train]
+                references, numbers = session_references(covariances, trials, train)
+                front.align_to(typical_covariance(references))
+                matrices = front.spatial_for(references[[0, *range(len(references))]])
+                matrices[0], sessions[train] = front.spatial, numbers + 1
+                if trials.meta["subject"].iloc[train].nunique() > 1:
+                    front.notes.append(_SEVERAL_PEOPLE)
+        return front, _Projected(signals, np.arange(len(trials)), matrices, sessions)
+
+    def _stacked(
+        self, trials: Trials, splits: Sequence[Split], parts: Sequence[_Projected]
+    ) -> tuple[Trials, list[Split]]:
+        """Stack the splits' own aligned training trials, so that they can train side by side."""
+        own, renumbered, start = [], [], 0
+        for part, split in zip(parts, splits, strict=True):
+            rows, watched = np.sort(split.train), split.validation
+            own.append(replace(part, rows=rows, sessions=part.sessions[rows]))
+            watched = None if watched is None else start + rows.searchsorted(watched)
+            renumbered.append(Split(start + np.arange(len(rows)), split.seed, watched))
+            start += len(rows)
+        if not start:
+            return trials, renumbered
+        rows = np.concatenate([part.rows for part in own])
+        return self._seen(trials, Joined([part for part in own if len(part)]), rows), renumbered
+
+    def _seen(self, trials: Trials, windows: Windows, rows: Indices) -> Trials:
+        """Return these rows of the trials with the windows that the decoder reads."""
+        meta = trials.meta.iloc[rows].reset_index(drop=True)
+        with one_thread_each():
+            seen = Trials(held(windows), trials.targets[rows], meta, self.decoder.layout)
+        return Overlap.of(trials).pass_on(rows, seen)
+
+    def _as_source(self, n_bytes: int, trials: Trials) -> _Source:
+        trials = replace(trials, _memo={})  # what is derived here should not outlive this call
+        rows, reference = np.arange(len(trials)), None
+        with one_thread_each():
+            windows = self._signals_of(trials, n_bytes)
+            if self.aligns:
+                covariances = self._covariances_of(trials, windows)
+                references, sessions = session_references(covariances, trials, rows)
+                projected = _Projected(windows, rows, self.spatial_for(references), sessions)
+                windows, reference = held(projected, n_bytes), typical_covariance(references)
+        return _Source(Trials(windows, trials.targets, trials.meta, self.decoder.layout), reference)
+
+    def _signals_of(self, trials: Trials, n_bytes: int = IN_MEMORY) -> Windows:
+        if self.shared == self.layout.channels and self.resampler.matrix is None:
+            return trials.windows
+        key = ("signals", self.shared, self.decoder.layout.sfreq, self.decoder.layout.n_times)
+        signals = Mapped(self._signals_of_array, trials.windows)
+        return trials.remember(key, lambda: held(signals, n_bytes))
+
+    def _signals_of_array(self, windows: Array) -> Array:
+        return self.signals(torch.tensor(windows)).numpy()
+
+    def _covariances_of(self, trials: Trials, signals: Windows) -> Tensor:
+        """Return each trial's own covariance, so that no trial tells of another."""
+        key = ("covariances", self.shared, self.decoder.layout, repr(self.measured.sections))
+        return trials.remember(key, lambda: in_batches(self.covariances, signals))
+
+
+class SelfAligning(ClosedFormDecoder):
+    """A decoder that aligns each person by itself, and projects its base onto their channels."""
+
+    uses_pool = True
+    can_pretrain = True
+
+    bands: Sequence[Band | None]  # that it reads
+
+    @property
+    def needs_both_sides(self) -> bool:
+        """Whether its base compares the hemispheres."""
+        return False
+
+    def project_base(self, former: Any, kept: Sequence[int], classes: ClassNumbers) -> None:
+        """Take the base of `former`, which has this decoder's channels at the places `kept`."""
+        raise NotImplementedError
+
+    def carried_over(self, layout: Layout, classes: ClassNumbers) -> Decoder:
+        known = self.layout.channels
+        require_channels(known, layout, both_sides=self.needs_both_sides)
+        highest = max((band[1] for band in self.bands if band), default=0)
+        if highest >= layout.sfreq / 2:
+            raise UserError(
+                f"the base reads up to {highest:g} Hz, which a recording at {layout.sfreq:g} Hz "
+                "cannot hold.",
+                f"Record at more than {2 * highest:g} Hz, or pretrain with lower bands.",
+            )
+        shared = tuple(name for name in layout.channels if name in known)
+        read = BaseLayout(
+            channels=shared, shared=shared, sfreq=layout.sfreq, n_times=layout.n_times
+        )
+        config = self.config.with_transfer(base_layout=None if shared == layout.channels else read)
+        new = config.build(layout)
+        cast(SelfAligning, new.behind_front_end).project_base(
+            self, [known.index(name) for name in shared], classes
+        )
+        new.notes += what_is_new(self.layout, known, layout, classes)
+        return new
+
 
 def with_front_end(
     make: Callable[[Layout], Decoder], layout: Layout, options: TransferOptions
 ) -> Decoder:
-    """The decoder that `make` builds, behind a front end if the options call for one."""
+    """Return the decoder that `make` builds, behind a front end if the options call for one."""
     if options.align and layout.goal != "classes":
         raise UserError(
             "align has a meaning only for classes, and this task has coordinates.", "Leave it out."
         )
     decoder = make(_inner_layout(layout, options))
-    tuning = [key for key in ("pretraining", "steps_per_trial") if getattr(options, key)]
-    if tuning and not isinstance(decoder, Network):
-        raise UserError(f"{listing(tuning)} is an option of networks.", "Leave it out.")
-    if isinstance(decoder, PoolDecoder):
+    needed = any(dict(options).values())
+    if isinstance(decoder, SelfAligning):
         if options.resample or options.mirror_average:
             raise UserError("it takes neither resample nor mirror_average.", "Leave them out.")
-        if options.align is False:
-            decoder.notes.append("align=false has no effect, since it aligns each person itself.")
-        decoder.uses_pool = options.pretrain is not False
+        decoder.unused |= set() if options.align else {"align"}
         needed = options.base_layout is not None
-    else:
-        needed = any(dict(options).values())
+    if options.resample and options.resample >= layout.sfreq:
+        decoder.unused.add("resample")
+    if options.mirror_average and why_no_mirror(decoder.layout):
+        decoder.unused.add("mirror_average")
     return WithFrontEnd(layout, decoder, options) if needed else decoder
 
 
-def behind_front_end(decoder: Decoder) -> Decoder:
-    """The decoder itself, if it has no front end."""
-    return decoder.decoder if isinstance(decoder, WithFrontEnd) else decoder
+def behind_new_front_end(former: Decoder, layout: Layout, classes: ClassNumbers) -> Decoder:
+    """Return a decoder that starts from `former`, behind a front end that gives it its old input.
+
+    Channels that the recording lacks are estimated from those that it has.
+    """
+    known, before = former.base_channels, former.behind_front_end.layout
+    require_channels(known, layout)
+    length = resampled_length(layout, before.sfreq)
+    read = BaseLayout(
+        channels=before.channels,
+        shared=tuple(name for name in known if name in layout.channels),
+        sfreq=before.sfreq,
+        n_times=before.n_times if abs(length - before.n_times) <= _ROUNDING else length,
+    )
+    new = cast(WithFrontEnd, former.config.with_transfer(base_layout=read).build(layout))
+    new.decoder.take_base(former.behind_front_end, classes)
+    new.notes += what_is_new(former.layout, known, layout, classes)
+
+    front = former if isinstance(former, WithFrontEnd) else None
+    kept, link = [known.index(name) for name in read.shared], torch.eye(len(known))
+    if front and front.aligns:
+        if len(kept) < len(known):
+            link = channel_link(front.reference, kept, SHRINKAGE).float()
+        new.link = front.link @ link
+        new.align_to(front.reference[kept][:, kept])
+    else:
+        link = interpolation(known, kept).float()
+        new.link = front.link @ link if front else link
+        new.spatial = new.link.clone()
+    return new
 
 
 def _inner_layout(layout: Layout, options: TransferOptions) -> Layout:

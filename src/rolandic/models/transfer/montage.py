@@ -1,16 +1,19 @@
-"""What the names of channels and classes tell about the scalp."""
+"""What the names of channels and classes tell about the scalp, and how two recordings meet."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import listing
+from rolandic.common.errors import UserError, listing
+from rolandic.common.text import folded
 from rolandic.data.channels import scalp_positions, sensorimotor, standard_names
 from rolandic.data.layout import Layout
+
+ClassLabels = Mapping[str, Sequence[str]]  # each class, and its labels in the files
 
 _SIDE = re.compile(r"(?<![a-z])(left|right)(?![a-z])")
 _LEFT, _RIGHT = tuple("135"), tuple("246")
@@ -18,12 +21,12 @@ _REACH, _NOISE = 0.07, 0.02  # metres over which EEG stays alike; the share that
 
 
 def mirrored_name(channel: str) -> str:
-    """C3 for C4 and C4 for C3. A name without a number lies on the midline."""
+    """Return C3 for C4, and C4 for C3. A name without a number lies on the midline."""
     return re.sub(r"[0-9]+", lambda n: str(int(n[0]) + (1 if int(n[0]) % 2 else -1)), channel)
 
 
 def why_no_mirror(layout: Layout) -> str | None:
-    """None where mirroring the montage swaps the two classes."""
+    """Return why mirroring the montage does not swap the two classes, or None if it does."""
     sideless = {_SIDE.sub("", name.casefold()) for name in layout.outputs}
     if layout.n_outputs != 2 or len(sideless) != 1:
         return "the classes are not the left and right of one movement"
@@ -31,7 +34,7 @@ def why_no_mirror(layout: Layout) -> str | None:
 
 
 def why_lopsided(channels: Sequence[str]) -> str | None:
-    """None where mirroring the montage gives the same channels in another order."""
+    """Return why mirroring the montage does not give the same channels, or None if it does."""
     names = standard_names(channels)
     placed = scalp_positions().keys() & names
     if lonely := [name for name in names if not {name, mirrored_name(name)} <= placed]:
@@ -71,8 +74,25 @@ def interpolation(channels: Sequence[str], kept: Sequence[int]) -> Tensor:
     return torch.from_numpy(matrix)
 
 
-def what_is_lacking(shared: Sequence[str], known: Sequence[str], *, both_sides: bool) -> str | None:
-    """What a base on the channels `known` needs beyond `shared`, to show what it has learned."""
+def require_channels(
+    known: Sequence[str],
+    layout: Layout,
+    what: str = "the base",
+    instead: str = "train without init",
+    *,
+    both_sides: bool = False,
+) -> None:
+    """Refuse a recording with too few of the `known` channels to show what a base has learned."""
+    if lack := _lacking([name for name in layout.channels if name in known], known, both_sides):
+        raise UserError(
+            f"{what} cannot work on these channels: that needs {lack}, and the recording has "
+            f"{listing(layout.channels, 24)}.",
+            f"The known channels are {listing(known, 256)}. Record with more of those, or "
+            f"{instead}.",
+        )
+
+
+def _lacking(shared: Sequence[str], known: Sequence[str], both_sides: bool) -> str | None:
     if not (motor := sensorimotor(known)):
         return None if 2 * len(shared) >= len(known) else "at least half of its channels"
     for side in [_LEFT, _RIGHT] if both_sides else [(*_LEFT, *_RIGHT)]:
@@ -80,3 +100,36 @@ def what_is_lacking(shared: Sequence[str], known: Sequence[str], *, both_sides: 
         if needed and not set(needed) & set(shared):
             return f"one over the motor cortex ({listing(needed, 18)})"
     return None if len(shared) >= min(2, len(known)) else "at least two of its channels"
+
+
+def class_numbers(
+    known: Sequence[str], labels: ClassLabels, outputs: Sequence[str], new_labels: ClassLabels
+) -> list[int | None]:
+    """Return each output's number among `known`, if it has one. They match by name or label."""
+    names = [folded(one) for one in known]
+
+    def number(name: str) -> int | None:
+        spellings = [folded(one) for one in (name, *new_labels.get(name, ()))]
+        found = [names.index(one) for one in spellings if one in names] + [
+            at for at, one in enumerate(known) if spellings[0] in map(folded, labels.get(one, ()))
+        ]
+        return found[0] if found else None
+
+    return [number(name) for name in outputs]
+
+
+def what_is_new(
+    before: Layout, known: Sequence[str], layout: Layout, classes: Sequence[int | None]
+) -> list[str]:
+    """Return notes on the `known` channels that the recording lacks, and on its new classes."""
+    notes = []
+    if (n_shared := len(set(known) & set(layout.channels))) < len(known):
+        notes.append(
+            f"The recording has {n_shared} of the base's {len(known)} channels; "
+            "its filters are projected onto those."
+        )
+    if new := [one for one, number in zip(layout.outputs, classes, strict=True) if number is None]:
+        notes.append(
+            f"The base decodes {listing(before.outputs)}, so {listing(new)} is learned anew."
+        )
+    return notes

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from rolandic.common.errors import listing
+from rolandic.evaluation.protocols import Protocol
 from rolandic.report.comparison_tables import comparison_tables
 from rolandic.report.parts import Heading, Paragraph, Part, Table
 from rolandic.report.tables import without_constant
@@ -119,7 +120,7 @@ def _permutations(cohorts: Sequence[Cohort]) -> Iterator[Part]:
 def online_screen(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     rows = []
     for cohort in cohorts:
-        if (cohort.rows["protocol"] == "self_paced").any():
+        if not all(Protocol.named(name).is_cued for name in cohort.rows["protocol"].unique()):
             continue  # most of its windows are idle, so doing nothing would pass
         passed, scored = above(cohort, SCREEN), cohort.by_unit("accuracy", "subject").count()
         rows += [

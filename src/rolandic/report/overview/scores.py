@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from rolandic.evaluation.variants import Variant
 from rolandic.report.intervals import means_figure, shown_of
 from rolandic.report.parts import Chart, Heading, Paragraph, Part, Table
 from rolandic.report.style import GREY, PAGE_WIDTH, legend, name_ticks, new_figure, points
@@ -15,14 +16,6 @@ from rolandic.results.statistics.significance import ROUNDING
 MOST_DRAWN = 4  # datasets with figures of their own
 _MOST_SERIES, _MOST_COLUMNS = 7, 12
 _LUCK = "chance limit"
-_VARIANTS = {
-    "eog": "EOG control",
-    "cue": "cue control",
-    "late": "after the cue",
-    "optimistic": "optimistic",
-    "adapted": "adapted without labels",
-    "first_session": "first-session control",
-}
 _METRICS = (
     *("accuracy", "balanced_accuracy", "roc_auc", "kappa", "sensitivity", "specificity", "f1"),
     *("r", "r2", "rmse"),
@@ -59,7 +52,7 @@ def _summary(cohort: Cohort) -> pd.DataFrame:
     means = cohort.means(scores.columns)
     limits = cohort.by_unit("luck", "subject")
     above = (cohort.by_unit("score", "subject") > limits + ROUNDING).sum()
-    kinds = cohort.entries["variant"].replace(_VARIANTS)
+    kinds = cohort.entries["variant"].map(lambda name: Variant.named(name).title)
     columns = {
         "dataset": cohort.name,
         "model": scores.columns,

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from rolandic.common.text import natural_key
+from rolandic.evaluation.variants import Variant
 from rolandic.report.decoding import without_controls
 from rolandic.report.intervals import shown_of
 from rolandic.report.parts import Chart, Paragraph, Part, Section, Table
@@ -55,7 +56,7 @@ def _most_common(folds: pd.DataFrame, choices: list[str]) -> pd.DataFrame:
 
 
 def _band_chart(folds: pd.DataFrame) -> list[Chart]:
-    nested = folds[~folds["pipeline"].str.contains(":optimistic")]
+    nested = folds[[not Variant.of_pipeline(name).chooses_on_test for name in folds["pipeline"]]]
     groups = list(nested.groupby(["dataset", "pipeline"], sort=False))
     if not groups:
         return []

@@ -1,11 +1,11 @@
 """Confusion matrices, and each class's true-positive rate."""
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from rolandic.evaluation.variants import PLAIN, Variant
 from rolandic.report.comparison_tables import Family, comparison_tables
 from rolandic.report.intervals import shown_of
 from rolandic.report.parts import Chart, Folded, Part, Section, Table
@@ -17,7 +17,6 @@ from rolandic.results.statistics.pairwise import compare_conditions
 from rolandic.results.statistics.scales import SHARE
 
 _MOST_DRAWN, _MOST_TESTED = 12, 100
-_VARIANT = re.compile(r":(eog|cue|late|optimistic|adapted|first_session)\b")
 
 
 def section(run: Run) -> Section | None:
@@ -30,7 +29,7 @@ def section(run: Run) -> Section | None:
     if not groups:
         return None
     # Where there are too many to draw, the controls and optimistic variants give way.
-    groups.sort(key=lambda group: bool(_VARIANT.search(group[0][1])))
+    groups.sort(key=lambda group: Variant.of_pipeline(group[0][1]) is not PLAIN)
     several = trials["dataset"].nunique() > 1
     matrices, rates, families = {}, [], list[Family]()
     for (dataset, model), rows in groups[:_MOST_TESTED]:

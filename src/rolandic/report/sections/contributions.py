@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rolandic.analysis.contributions import band_of
+from rolandic.evaluation.protocols import Protocol
 from rolandic.report import style
 from rolandic.report.parts import Chart, Heading, Paragraph, Part, Section, Table
 from rolandic.report.subject_groups import (
@@ -37,7 +38,7 @@ def section(run: Run) -> Section | None:
     ]
     groups = by_subject(table, "protocol", "pipeline")
     for name, rows in drawn(groups):
-        if rows["protocol"].iloc[0] != "blocked_kfold":
+        if not Protocol.named(rows["protocol"].iloc[0]).tests_own_stretches:
             rows = rows.assign(session="all")  # their models share training data: no test
         parts += [Heading(name[0].upper() + name[1:]), *_parts(rows, run.table("positions"))]
     return Section("Contributions", [*parts, *not_drawn(groups, "contributions")])

@@ -7,16 +7,11 @@ import pandas as pd
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
+from rolandic.evaluation.protocols import Protocol
+from rolandic.evaluation.variants import FIRST_SESSION
 from rolandic.report import style
 from rolandic.report.parts import Chart, Part, Section, Table
-from rolandic.report.subject_groups import (
-    FIRST_SESSION,
-    axis_names,
-    by_subject,
-    drawn,
-    not_drawn,
-    rows_like,
-)
+from rolandic.report.subject_groups import axis_names, by_subject, drawn, not_drawn, rows_like
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.controls import without_variant
 from rolandic.results.statistics.trajectories import trend
@@ -69,8 +64,8 @@ def _courses(results: pd.DataFrame, days: pd.Series) -> Courses:
     for (pipeline, protocol), rows in results.groupby(["pipeline", "protocol"], sort=False):
         table = rows.groupby("session", sort=False)[list(columns)].mean().rename(columns=columns)
         table = table.loc[days[table.index].sort_values(kind="stable").index]
-        model = without_variant(str(pipeline), FIRST_SESSION)
-        carried = protocol == FIRST_SESSION or model != pipeline
+        model = without_variant(str(pipeline), FIRST_SESSION.name)
+        carried = Protocol.named(protocol).carries_one_model or model != pipeline
         courses[_CHANGE if carried else _OWN][model] = table
     for model, table in courses[_CHANGE].items():
         courses[_CHANGE][model] = table - courses[_OWN].get(model, table).iloc[0]

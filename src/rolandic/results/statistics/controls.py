@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from rolandic.evaluation.variants import CUE, EOG
 from rolandic.results.statistics.cohorts import Cohort
 from rolandic.results.statistics.differences import paired
 from rolandic.results.statistics.significance import ALPHA, ROUNDING, holm
@@ -75,12 +76,12 @@ def _above_chance_p(cohort: Cohort, label: str) -> float:
 
 
 def eye_controls(cohort: Cohort) -> list[Control]:
-    return _against_chance(cohort, "eog")
+    return _against_chance(cohort, EOG.name)
 
 
 def telling_cues(cohort: Cohort) -> dict[str, list[str]]:
     """Return the cue controls that beat chance, with the subjects if only some of them do."""
-    controls = _against_chance(cohort, "cue")
+    controls = _against_chance(cohort, CUE.name)
     found: dict[str, list[str]] = {one.label: [] for one in controls if one.flagged}
     if not controls:
         return found

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rolandic.common.errors import UserError, listing, literal
 from rolandic.common.text import flattened
+from rolandic.evaluation.protocols import Protocol
 from rolandic.results.epochs import FIT, fit_lengths
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.scales import chance_levels
@@ -132,7 +133,7 @@ def _other_source(run: Run) -> str:
     if not run.config.get("init"):
         return "pool"
     protocol = run.config.get("protocol", {})
-    pooled = protocol.get("pool") or protocol.get("name") == "transfer"
+    pooled = protocol.get("pool", Protocol.named(protocol.get("name")).pools_by_default())
     return "pool or base" if pooled else "base"
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 
 from rolandic.common.arrays import Array
+from rolandic.evaluation.protocols import Protocol
 from rolandic.results.statistics.differences import UNBOUNDED, Bounds
 from rolandic.results.statistics.significance import ALPHA
 
@@ -82,11 +83,12 @@ def chance_levels(results: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFr
     table = pd.DataFrame(found, results.index, ["chance", "luck"])
     exact = results["metric"].eq("accuracy") & results["chance_accuracy"].notna()
     luck = table["luck"].mask(exact, results["chance_accuracy"])
+    uncued = [name for name in results["protocol"].unique() if not Protocol.named(name).is_cued]
     return pd.DataFrame(
         {
             "chance": table["chance"].mask(results["metric"].eq("rmse"), _spread(results)),
-            # Its windows overlap, so they are fewer trials than they seem.
-            "luck": luck.mask(results["protocol"].eq("self_paced")),
+            # Windows that follow no cues overlap, so they are fewer trials than they seem.
+            "luck": luck.mask(results["protocol"].isin(uncued)),
         }
     )
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.data.trials import SlidingWindows
+from rolandic.data.windows import SlidingWindows
 from rolandic.models.networks.eegnet import FIRST_POOL, SECOND_POOL, SEPARABLE_LENGTH, EEGNet
 from rolandic.training.compiled.inputs import Inputs, batch_of, is_plain
 from rolandic.training.compiled.kernels.assembly import Batch

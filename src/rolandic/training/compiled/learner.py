@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.models.recipe import Recipe
 from rolandic.training.compiled.kernels.compiling import brief_kernel
 from rolandic.training.compiled.network import CompiledNetwork
 from rolandic.training.draw import Draw
 from rolandic.training.options import TrainerOptions
 from rolandic.training.recipe.augmentation import Labels
 from rolandic.training.recipe.optimiser import optimiser_name
-from rolandic.training.recipe.options import Recipe
 
 _BETAS, _EPS, _ADAMW_DECAY, _CLIP_EPS = (0.9, 0.999), 1e-8, 0.01, 1e-6
 _NO_SHARES = np.empty(0, np.float32)

@@ -1,9 +1,9 @@
-"""The compiled loop: what `DecoderModule` does under a Trainer, with the folds side by side."""
+"""The compiled loop: what `NetworkModule` does under a Trainer, with the folds side by side."""
 
 import logging
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,25 +13,28 @@ import torch
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.threads import map_in_threads
 from rolandic.models.decoder import Split
-from rolandic.training import checkpoint
+from rolandic.models.recipe import Recipe
+from rolandic.models.threads import one_thread_each
 from rolandic.training.batches import Batches, in_order
-from rolandic.training.checkpoint import ProgressFile
 from rolandic.training.compiled.compile import compile_networks
 from rolandic.training.compiled.learner import Learner
 from rolandic.training.compiled.network import CompiledNetwork
 from rolandic.training.draw import Draw
-from rolandic.training.job import FitJob, NetworkRun, Trained
+from rolandic.training.job import (
+    NetworkRun,
+    Trained,
+    TrainingJob,
+    is_time_to_save,
+)
 from rolandic.training.objective import augmentation_for
 from rolandic.training.recipe.loss import Performance, class_weights, performance, require_finite
-from rolandic.training.recipe.options import Recipe
 from rolandic.training.recipe.schedule import Schedule
 from rolandic.training.recipe.stopping import Stages, Weights, epoch_metrics, epoch_status
-from rolandic.training.threads import one_thread_each
 from rolandic.training.validation_part import set_aside
 
 log = logging.getLogger(__name__)
 
-# Folds take turns on the cores. The clock decides only when a fold computes, never what.
+# Folds take turns on the cores. Timing decides when a fold computes, and never what.
 TURN_SECONDS = 1.0
 _warm: set[tuple[type, bool]] = set()
 
@@ -39,24 +42,21 @@ _warm: set[tuple[type, bool]] = set()
 class CompiledFit:
     """All randomness comes from the split's seed, so no other fold can affect this one."""
 
-    def __init__(
-        self, job: FitJob, run: NetworkRun, compiled: CompiledNetwork, recipe: Recipe
-    ) -> None:
-        trials, split, self._network = job.trials, run.split, run.network
-        share = recipe.validation_share * (recipe.stopping != "none")
-        self._training, self._validation = set_aside(trials, split, share)
+    def __init__(self, job: TrainingJob, run: NetworkRun, compiled: CompiledNetwork) -> None:
+        trials, recipe, split, self._network = job.trials, job.recipe, run.split, run.network
+        self._training, self._validation = set_aside(trials, split, recipe.held_out_share)
         self._everything, self._targets = (
             np.sort(split.train),
             run.network.standardised(trials.targets),
         )
         self._weights = class_weights(recipe, trials.layout, trials.targets[self._training])
         self._batches = Batches(trials, self._training, recipe.batch_size, split.seed)
-        self._recipe = recipe = recipe.with_length(len(self._batches), job.trainer.max_epochs)
+        self._recipe = recipe = recipe.with_length(len(self._batches), job.options.max_epochs)
         self._augmentation = augmentation_for(run.network, recipe, split.seed)
         self._batches.keeps_donors_together = self._augmentation.needs_donors
         steps = min((recipe.max_epochs or 0) * len(self._batches), recipe.max_steps or math.inf)
         self._schedule = Schedule(recipe, steps, recipe.max_epochs or 0)
-        self._learner = Learner(compiled, recipe, job.trainer, self._weights)
+        self._learner = Learner(compiled, recipe, job.options, self._weights)
         self._noise = np.random.default_rng([split.seed, 2])
         self._loggers: list[Any] = []
         if job.logs:
@@ -153,32 +153,35 @@ class CompiledFit:
         return np.asarray(np.mean(crops, axis=0))
 
 
-def _fits(job: FitJob, runs: Sequence[NetworkRun], recipe: Recipe) -> list[CompiledFit]:
+def _fits(job: TrainingJob, runs: Sequence[NetworkRun]) -> list[CompiledFit]:
     cores, own_filter = [run.network.core for run in runs], runs[0].network.own_filter
-    compiled_networks = compile_networks(cores, job.trials.windows, recipe.batch_size, own_filter)
+    compiled_networks = compile_networks(
+        cores, job.trials.windows, job.recipe.batch_size, own_filter
+    )
     return [
-        CompiledFit(job, run, compiled, recipe)
+        CompiledFit(job, run, compiled)
         for run, compiled in zip(runs, compiled_networks, strict=True)
     ]
 
 
-def warm_up(job: FitJob, run: NetworkRun, recipe: Recipe) -> None:
+def warm_up(job: TrainingJob, run: NetworkRun) -> None:
     """Load or compile the kernels, which is no part of a fit's time."""
+    recipe = job.recipe
     if (kind := (type(run.network.core), bool(recipe.augment))) not in _warm:
         few = job.trials.take(run.split.train[:4])
         keys = {"stopping": "none", "max_steps": 1, "batch_size": recipe.batch_size}
         brief = Recipe.parse(keys | {"augment": "mixup" if recipe.augment else None}, "recipe")
         run = run._replace(split=Split(np.arange(len(few)), 0))
         with one_thread_each():
-            _fits(replace(job, trials=few, logs=None), [run], brief)[0].run_epoch()
+            _fits(replace(job, trials=few, recipe=brief, logs=None), [run])[0].run_epoch()
         _warm.add(kind)
 
 
 def train_compiled(
-    job: FitJob, runs: Sequence[NetworkRun], recipe: Recipe, file: ProgressFile | None
+    job: TrainingJob, runs: Sequence[NetworkRun], tell: Callable[[str], None]
 ) -> list[Trained]:
     with one_thread_each():
-        fits, saved_at = _fits(job, runs, recipe), -math.inf
+        fits, file, saved_at = _fits(job, runs), job.checkpoint, -math.inf
         if file and (saved := file.read()):
             for fit, state in zip(fits, saved["fits"], strict=True):
                 fit.resume(state)
@@ -187,12 +190,12 @@ def train_compiled(
             # Those furthest behind go first, so that all cores stay busy until the end.
             _take_turns(sorted(waiting, key=lambda fit: len(fit.stages.curve)))
             n_done = sum(fit.stages.done for fit in fits)
-            due = time.monotonic() >= saved_at + checkpoint.CHECKPOINT_SECONDS
+            due = is_time_to_save(saved_at)
             if file and (due or n_done == len(fits)):
                 file.write({"fits": [fit.state() for fit in fits]})
                 saved_at = time.monotonic()
             longest = max((fit.stages.curve for fit in waiting), key=len)
-            job.on_progress(f"{epoch_status(longest)}, {n_done}/{len(fits)} folds done")
+            tell(f"{epoch_status(longest)}, {n_done}/{len(fits)} folds done")
     return [fit.result() for fit in fits]
 
 

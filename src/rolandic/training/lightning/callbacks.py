@@ -11,9 +11,9 @@ import torch
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.models.network import Network
+from rolandic.models.recipe import Recipe
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.recipe.loss import Performance, class_weights, performance, require_finite
-from rolandic.training.recipe.options import Recipe
 from rolandic.training.recipe.stopping import Stages, Weights
 
 

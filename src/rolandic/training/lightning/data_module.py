@@ -1,6 +1,7 @@
 """Trials as a LightningDataModule."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import mne
@@ -19,29 +20,58 @@ from rolandic.training.batches import Batches, in_order
 from rolandic.training.validation_part import set_aside
 
 
-class _Batches(Dataset[tuple[Tensor, Tensor]]):
+@dataclass
+class TrialBatch:
+    """Some trials, and whose they are. It unpacks as `(windows, targets)`.
+
+    Lightning moves all its tensors to the device.
+    """
+
+    windows: Tensor
+    targets: Tensor
+    subjects: Tensor  # int64 (batch,), counted from 0 in the order of the trials
+    sessions: Tensor  # likewise; no two subjects share a number
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.windows, self.targets)[index]
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.windows, self.targets))
+
+
+class _Batches(Dataset[Any]):
     """Indexed by a whole batch of rows at once, which is read only then."""
 
     def __init__(self, trials: Trials) -> None:
         self.trials = trials
+        self.owners = [
+            torch.tensor(trials.meta.groupby(columns, sort=False, dropna=False).ngroup().to_numpy())
+            for columns in (["subject"], ["subject", "session"])
+        ]
 
     def __len__(self) -> int:
         return len(self.trials)
 
-    def __getitem__(self, rows: int | Indices) -> tuple[Tensor, Tensor]:
+    def __getitem__(self, rows: int | Indices) -> TrialBatch | tuple[Tensor, Tensor]:
         batch = np.atleast_1d(rows)
         windows = torch.from_numpy(self.trials.windows[batch])
         kind = torch.int64 if self.trials.layout.goal == "classes" else torch.float32
         targets = torch.tensor(self.trials.targets[batch], dtype=kind)
-        return (windows, targets) if np.ndim(rows) else (windows[0], targets[0])
+        if not np.ndim(rows):
+            return windows[0], targets[0]
+        return TrialBatch(windows, targets, *(numbers[batch] for numbers in self.owners))
 
 
 class TrialsDataModule(pl.LightningDataModule):
     """Trials in batches `(windows, targets)`, with a validation part set aside.
 
     `windows` is float32 `(batch, n_chans, n_times)` in microvolts. `targets` is int64 `(batch,)`,
-    an index into `layout.outputs`, or float32 `(batch, n_outputs)` for coordinates. No training
-    trial shares a sample with a validation trial.
+    an index into `layout.outputs`, or float32 `(batch, n_outputs)` for coordinates. A batch's
+    `subjects` and `sessions` number whose trials it holds. No training trial shares a sample with a
+    validation trial.
 
     Parameters
     ----------
@@ -77,6 +107,7 @@ class TrialsDataModule(pl.LightningDataModule):
                 "Give a batch_size of at least 1, and a share from 0 to below 1.",
             )
         self.trials, self.num_workers = trials, num_workers
+        self._dataset = _Batches(trials)
         self.split = split or Split(np.arange(len(trials)), seed)
         self.training_rows, self.validation_rows = set_aside(trials, self.split, validation_share)
         self.batches = Batches(trials, self.training_rows, batch_size, self.split.seed)
@@ -145,7 +176,7 @@ class TrialsDataModule(pl.LightningDataModule):
     def _loader(self, sampler: Any) -> DataLoader[Any]:
         # With a generator of its own, a loader leaves the one that dropout draws from alone.
         return DataLoader(
-            _Batches(self.trials),
+            self._dataset,
             batch_size=None,
             sampler=sampler,
             num_workers=self.num_workers,

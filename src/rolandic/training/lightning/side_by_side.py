@@ -14,8 +14,8 @@ from joblib.externals.loky import get_reusable_executor
 from torch.utils.flop_counter import FlopCounterMode
 
 from rolandic.common.threads import available_cores
-from rolandic.training.job import NetworkRun, Trained
-from rolandic.training.lightning.loop import LightningLoop
+from rolandic.training.job import NetworkRun, Trained, TrainingJob
+from rolandic.training.lightning.loop import train_in_lightning
 
 # A worker takes seconds to start, so only a training that has lasted this long calls for one.
 WORTH_A_WORKER_SECONDS = 4.0
@@ -27,12 +27,12 @@ _last_started = [-float("inf")]
 
 
 def _train(
-    loop: LightningLoop, run: NetworkRun, threads: int, say: Callable[[str], None] | None = None
+    job: TrainingJob, run: NetworkRun, threads: int, say: Callable[[str], None] | None = None
 ) -> Trained:
     before = torch.get_num_threads()
     torch.set_num_threads(threads)
     try:
-        return loop.train(run, say)
+        return train_in_lightning(job, run, say)
     finally:
         torch.set_num_threads(before)
 
@@ -48,16 +48,16 @@ def _arrive(run: NetworkRun) -> None:
     """Unpickling the run makes a worker import all that it needs."""
 
 
-def sharing_pays(loop: LightningLoop, runs: Sequence[NetworkRun]) -> bool:
-    """Judged by counting, not by the clock, because a fold's threads decide how it rounds."""
-    recipe, layout, n_trials = loop.recipe, loop.trials.layout, len(runs[0].split.train)
+def sharing_pays(job: TrainingJob, runs: Sequence[NetworkRun]) -> bool:
+    """Count operations and not seconds, because a fold's threads decide how it rounds."""
+    recipe, layout, n_trials = job.recipe, job.trials.layout, len(runs[0].split.train)
     with (
         torch.no_grad(),
         torch.random.fork_rng(devices=[]),
         FlopCounterMode(display=False) as count,
     ):
         copy.deepcopy(runs[0].network).eval()(torch.ones(1, layout.n_chans, layout.n_times))
-    limits = recipe.with_length(-(-n_trials // recipe.batch_size), loop.options.max_epochs)
+    limits = recipe.with_length(-(-n_trials // recipe.batch_size), job.options.max_epochs)
     epochs = limits.max_epochs or 1
     if recipe.stopping != "none" and recipe.patience:
         epochs = min(epochs, 2 * recipe.patience)
@@ -68,16 +68,30 @@ def sharing_pays(loop: LightningLoop, runs: Sequence[NetworkRun]) -> bool:
     )
 
 
+def train_in_turn(
+    job: TrainingJob, runs: Sequence[NetworkRun], say: Callable[[str], None]
+) -> list[Trained]:
+    """Train the folds one after another, for callbacks, devices and loggers that need that."""
+    trained: list[Trained] = []
+
+    def status(text: str) -> None:
+        say(f"{text}, {len(trained)}/{len(runs)} folds done")
+
+    for run in runs:
+        trained.append(train_in_lightning(job, run, status))
+    return trained
+
+
 def train_side_by_side(
-    loop: LightningLoop, runs: Sequence[NetworkRun], say: Callable[[str], None]
+    job: TrainingJob, runs: Sequence[NetworkRun], say: Callable[[str], None]
 ) -> list[Trained]:
     """Whole rounds of folds share the cores, and those left over have them all in turn.
 
-    Each fold's threads are fixed beforehand. The clock decides only where it runs, never its bits.
+    Timing chooses the process. Thread counts are fixed beforehand, so results are reproducible.
     """
     cores = min(available_cores(), torch.get_num_threads())
     width = min(cores, len(runs))
-    shared = len(runs) // width * width if width > 1 and sharing_pays(loop, runs) else 0
+    shared = len(runs) // width * width if width > 1 and sharing_pays(job, runs) else 0
     waiting, results, over = deque(range(shared)), dict[int, Trained](), Event()
 
     def status(text: str) -> None:
@@ -100,14 +114,14 @@ def train_side_by_side(
         while waiting and not wait([arrival], timeout=0.05).done:
             pass
         while (index := take()) is not None:
-            results[index] = workers.submit(_train, loop, runs[index], cores // width).result()
+            results[index] = workers.submit(_train, job, runs[index], cores // width).result()
         _last_started[0] = time.monotonic()
 
     with ThreadPoolExecutor(width) as pool:
         others = [pool.submit(elsewhere) for _ in range(width - 1)]
         try:
             while (index := take()) is not None:
-                results[index] = _train(loop, runs[index], cores // width, status)
+                results[index] = _train(job, runs[index], cores // width, status)
         except BaseException:
             waiting.clear()
             if shared and any(other.running() for other in others):
@@ -118,5 +132,5 @@ def train_side_by_side(
     for other in others:
         other.result()
     for index in range(shared, len(runs)):
-        results[index] = _train(loop, runs[index], cores, status)
+        results[index] = _train(job, runs[index], cores, status)
     return [results[index] for index in range(len(runs))]

@@ -15,10 +15,10 @@ from rolandic.common.errors import UserError, listing, missing_extra, unknown
 from rolandic.common.settings import Settings, Texts
 from rolandic.data.channels import scalp_positions, standard_names
 from rolandic.data.layout import Layout
+from rolandic.models.recipe import Named, Recipe
 from rolandic.models.transfer.montage import mirror_order, why_lopsided
 from rolandic.training.draw import Draw
 from rolandic.training.recipe.lookup import built, spelled, subclasses_in
-from rolandic.training.recipe.options import Named, Recipe
 
 _SIDE = re.compile(r"(?<![a-z])(left|right)(?![a-z])")
 

@@ -5,6 +5,7 @@ from torch import nn
 
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Goal, Layout
+from rolandic.models.recipe import Recipe
 from rolandic.training.recipe.augmentation import (
     braindecode_transform,
     foreign_transforms,
@@ -12,7 +13,6 @@ from rolandic.training.recipe.augmentation import (
 )
 from rolandic.training.recipe.loss import build_loss
 from rolandic.training.recipe.optimiser import stand_in_optimiser
-from rolandic.training.recipe.options import Recipe
 from rolandic.training.recipe.schedule import Schedule
 
 # Fast enough for any band that a transform may be given.

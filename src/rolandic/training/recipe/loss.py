@@ -10,8 +10,8 @@ from torch import nn
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.layout import Goal, Layout
+from rolandic.models.recipe import Recipe
 from rolandic.training.recipe.lookup import built, spelled
-from rolandic.training.recipe.options import Recipe
 
 # The first of each goal is its default.
 _LOSSES: dict[Goal, tuple[type[nn.Module], ...]] = {

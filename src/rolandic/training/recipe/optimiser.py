@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, optim
 
 from rolandic.common.errors import UserError
+from rolandic.models.recipe import Recipe
 from rolandic.training.recipe.lookup import built, spelled, subclasses_in
-from rolandic.training.recipe.options import Recipe
 
 _OPTIMISERS = subclasses_in(optim, optim.Optimizer)
 

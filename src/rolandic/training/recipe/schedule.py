@@ -7,9 +7,9 @@ from typing import Any
 from torch.optim import Optimizer, lr_scheduler
 
 from rolandic.common.errors import UserError, unknown
+from rolandic.models.recipe import Recipe
 from rolandic.training.recipe.lookup import built, spelled, subclasses_in
 from rolandic.training.recipe.optimiser import stand_in_optimiser
-from rolandic.training.recipe.options import Recipe
 
 _NEED_CODE = ("LambdaLR", "MultiplicativeLR", "SequentialLR", "ChainedScheduler")
 _SCHEDULERS = {"constant": None, "cosine": None} | {

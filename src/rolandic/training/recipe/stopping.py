@@ -14,8 +14,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from rolandic.models.recipe import Recipe
 from rolandic.training.recipe.loss import Performance
-from rolandic.training.recipe.options import Recipe
 
 _CURVE = ("stage", "train_loss", "train_accuracy", "validation_loss", "validation_accuracy")
 Weights = dict[str, Tensor]

@@ -1,10 +1,14 @@
 """Bring a plan to its end: reuse what is done, check the rest before any training, then run it."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+from rolandic.common.errors import UserError
 from rolandic.common.notes import gist
+from rolandic.evaluation.unit import Unit
+from rolandic.evaluation.variants import Variant
 from rolandic.results.entries import Entry
 from rolandic.results.store import UnitStore
 from rolandic.workflows.benchmark.launch import (
@@ -18,7 +22,8 @@ from rolandic.workflows.benchmark.launch import (
 
 log = logging.getLogger(__name__)
 _MOST_NOTES = 12
-_CONTROLS = ("eog", "cue", "late", "first_session")
+
+Review = Callable[[set[str]], object]
 
 
 @dataclass(frozen=True)
@@ -30,38 +35,58 @@ class UnitExecutor:
     progress: RunProgress = field(default_factory=RunProgress)
     _told: set[str] = field(default_factory=set)
 
-    def complete(self, entries: Sequence[Entry]) -> list[Entry]:
-        """Run what the store lacks. Returns the entries to report, those that failed included."""
+    def complete(self, entries: Sequence[Entry], review: Review | None = None) -> list[Entry]:
+        """Run what the store lacks, and return the entries to report, failed ones included.
+
+        Before any fit, `review` gets the user's keys that the entries read.
+        """
         done = {one.unit.key for one in entries if one.unit and self.store.is_done(one.unit.key)}
         pending = {i: one for i, one in enumerate(entries) if one.unit and one.unit.key not in done}
         if done:
             log.info("Reusing %d finished unit(s).", len(done))
-        pending = self._checked(pending) if pending else {}
-        entries = _viable([pending.get(index, entry) for index, entry in enumerate(entries)])
+        pending, ignored = self._checked(pending, entries) if pending else ({}, {})
+        viable = _viable([pending.get(index, entry) for index, entry in enumerate(entries)])
+        if review:
+            review({key for one in entries for key in one.reads - ignored.get(one.pipeline, set())})
         jobs = as_jobs(entry for entry in pending.values() if entry.error is None)
         if units := [unit for job in jobs for unit in job]:
             for unit in units:
                 self.store.forget_failure(unit.key)
             with self.progress.stage("fitting", len(units)):
                 self.launch(jobs, self.store, self.progress)
-        return entries
+        return viable
 
-    def _checked(self, pending: Mapping[int, Entry]) -> dict[int, Entry]:
-        """With an error on each entry that cannot run. The others' trials are now cached."""
-        result, sound = dict(pending), set()
+    def _checked(
+        self, pending: Mapping[int, Entry], entries: Sequence[Entry]
+    ) -> tuple[dict[int, Entry], dict[tuple[str, str], set[str]]]:
+        """Return the pending entries, with an error on each that cannot run.
+
+        Also return, for each pipeline, the user's keys that its built model has no use for.
+        """
+        result, runner = dict(pending), new_runner()
+        ignored: dict[tuple[str, str], set[str]] = {}
+
+        def check(entry: Entry, unit: Unit) -> list[str]:
+            notes, unused = runner.check(unit)
+            keys = unit.model.keys_read(pool=True) - unit.model.keys_read(pool=True, unused=unused)
+            ignored[entry.pipeline] = keys & ignored.get(entry.pipeline, keys)
+            return notes
+
         with self.progress.stage("loading", len(pending)):
-            runner = new_runner()
             for index, entry in pending.items():
                 # With a launcher, loading belongs in the jobs; one subject clears the options.
-                if entry.unit and (self.launch is run_here or entry.pipeline not in sound):
+                if entry.unit and (self.launch is run_here or entry.pipeline not in ignored):
                     self.progress.working(f"subject {entry.unit.subject}")
                     try:
-                        self._tell(runner.check(entry.unit))
-                        sound.add(entry.pipeline)
+                        self._tell(check(entry, entry.unit))
                     except Exception as error:
                         result[index] = replace(entry, error=as_user_error(error))
                 self.progress.advance()
-        return result
+        for entry in entries if any(ignored.values()) else ():
+            if entry.unit and entry.pipeline not in ignored:  # a finished one may ignore them too
+                with suppress(UserError):
+                    check(entry, entry.unit)
+        return result, ignored
 
     def _tell(self, notes: Iterable[str]) -> None:
         for note in notes:
@@ -74,7 +99,7 @@ class UnitExecutor:
 
 
 def _viable(entries: Sequence[Entry]) -> list[Entry]:
-    """Stop where a model can run on no subject; a control in that state is only dropped."""
+    """Stop where a model can run on no subject. A control in that state is only dropped."""
     sound = {entry.pipeline for entry in entries if entry.error is None}
     warnings: dict[str, None] = {}
     for entry in entries:
@@ -82,7 +107,7 @@ def _viable(entries: Sequence[Entry]) -> list[Entry]:
             continue
         if entry.pipeline in sound:
             warnings[f"subject {entry.identity['subject']} fails: {entry.error}"] = None
-        elif entry.traits["variant"] in _CONTROLS:
+        elif Variant.named(entry.traits["variant"]).is_control:
             warnings[f"{entry.identity['pipeline']} is left out: {entry.error.cause}"] = None
         else:
             raise entry.error

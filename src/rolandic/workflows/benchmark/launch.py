@@ -52,7 +52,7 @@ def as_user_error(error: Exception) -> UserError:
 
 
 def as_jobs(entries: Iterable[Entry]) -> list[Job]:
-    """One job for each subject at each point of the sweep."""
+    """Return one job for each subject at each point of the sweep."""
     jobs: dict[tuple[int, str], list[Unit]] = {}
     seen = set()
     for entry in entries:
@@ -77,7 +77,7 @@ def _run(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: RunProgre
     try:
         save = None
         if unit.save_folds:
-            from rolandic.workflows.benchmark.fold_models import save_fold
+            from rolandic.workflows.manifests import save_fold
 
             save = partial(save_fold, store.out, unit)
         placed = replace(unit, logs=unit.logs and unit.logs.placed_in(store.out))

@@ -1,39 +1,31 @@
 """From benchmarks to units, each with the names that its rows go by."""
 
-import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain, product
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from itertools import product
+from typing import Any
 
 from rolandic.common.errors import UserError, listing, literal
 from rolandic.common.risks import how_to_accept
-from rolandic.config.options import Benchmark, suited_to_model
-from rolandic.config.self_paced import idle_command_options, is_self_paced
-from rolandic.config.training import idle_training_options, takes_recipe
+from rolandic.config.options import Benchmark
 from rolandic.data.loader import TrialLoader
-from rolandic.data.preprocessing.cleaning_options import IcaOptions
-from rolandic.data.preprocessing.options import CUE_SECONDS
-from rolandic.evaluation.idle_options import idle_adaptation, idle_variants
-from rolandic.evaluation.protocols import Protocol
-from rolandic.evaluation.splitters import SPLITTERS
-from rolandic.evaluation.unit import ADAPTED, Unit
+from rolandic.data.task import Task
+from rolandic.evaluation.unit import Unit
+from rolandic.evaluation.variants import PLAIN, VARIANTS, Setup, Variant
+from rolandic.models.config import ModelConfig
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY
-from rolandic.workflows.provenance import Start
+from rolandic.runtime.provenance import Start
 from rolandic.workflows.tracking import logs_of
-
-if TYPE_CHECKING:
-    from rolandic.workflows.init import Init
-
-log = logging.getLogger(__name__)
 
 # Sweeping these gives rows that other columns already tell apart.
 _SELF_NAMING = ("seed", "model", "dataset", "task")
+# An option of these groups names only the rows of the models that it reaches.
+_FOR_SOME_MODELS = ("model", "recipe", "trainer", "callbacks")
 
 
 def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[Entry]:
-    """Every entry once, those of one subject together so that they share its trials."""
+    """Return every entry once, those of one subject together so that they share its trials."""
     if benchmarks[0].trainer.launched_rank is not None:
         raise UserError(
             "several processes were started for one benchmark, which only `train` can use.",
@@ -43,121 +35,116 @@ def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[En
     entries: dict[tuple[Any, ...], Entry] = {}
     for point, benchmark in enumerate(benchmarks):
         for task in benchmark.tasks:
-            own, loader, init = benchmark, benchmark.loader(task), None
-            if benchmark.options.init:
-                from rolandic.workflows.init import from_a_base
-
-                own, loader, init = from_a_base(benchmark, loader)
-            dataset = benchmark.dataset_name + f":{task.name}" * several_tasks
-            for entry in _task_entries(own, loader, dataset, searching, init):
-                name = tuple(entry.identity[column] for column in IDENTITY)
-                known = entries.get(name, entry)
-                entries[name] = replace(known, points=(*known.points, point))
-    idle = (idle_variants(one.protocol, one.controls, one.models, _selects) for one in benchmarks)
-    unadapted = (idle_adaptation(b.protocol, task.goal) for b in benchmarks for task in b.tasks)
-    untrained = idle_training_options([one.models for one in benchmarks], benchmarks[0].config)
-    commands = (idle_command_options(one.config) for one in benchmarks)
-    for note in dict.fromkeys(chain(*idle, *unadapted, untrained, *commands)):
-        log.info("note: %s", note)
+            name = benchmark.dataset_name
+            dataset = f"{name}:{task.name}" if several_tasks else name
+            for entry in _task_entries(benchmark, task, dataset, searching):
+                identity = tuple(entry.identity[column] for column in IDENTITY)
+                known = entries.get(identity, entry)
+                points, reads = (*known.points, point), known.reads | entry.reads
+                entries[identity] = replace(known, points=points, reads=reads)
     return list(entries.values())
 
 
-@dataclass(frozen=True)
-class _Variant:
-    """One way to run one model: plainly, or as a control."""
-
-    model: str
-    label: str
-    loader: TrialLoader
-    protocol: Protocol
-
-
-def _variants(benchmark: Benchmark, loader: TrialLoader) -> Iterator[_Variant]:
-    selection = benchmark.protocol.selection
-    adapt = benchmark.protocol.adapt and not idle_adaptation(benchmark.protocol, loader.task.goal)
-    nested = benchmark.protocol.changed(selection="nested", adapt=adapt)
-    bare = nested.changed(calibration_trials=(), adapt=False)
-    suited = {model: suited_to_model(loader, config) for model, config in benchmark.models.items()}
-    for model, config in benchmark.models.items():
-        optimistic, own = selection != "nested" and _selects(config), suited[model]
-        if selection == "both" or not optimistic:
-            yield _Variant(model, "", own, nested)
-            if adapt:
-                yield _Variant(model, ADAPTED, own, nested)
-        if optimistic:
-            yield _Variant(model, "optimistic", own, bare.changed(selection="optimistic"))
-        if benchmark.controls.first_session and nested.name != "first_session":
-            yield _Variant(model, "first_session", own, Protocol(name="first_session"))
-    if benchmark.controls.cue and not is_self_paced(benchmark.config):
-        # A window that starts late is its own late part, and the two then share their results.
-        window = getattr(loader.task, "window", None)
-        late = loader if window and window[0] >= CUE_SECONDS else replace(loader, part="late")
-        for label, own in (("cue", replace(loader, part="cue")), ("late", late)):
-            yield from (_Variant(model, label, own, bare) for model in benchmark.models)
-    if benchmark.controls.eog:
-        # Cleaning would remove the very signal that this control looks for.
-        eyes = loader.preprocess.changed(
-            channels=("eyes",), reference="recorded", eog_regression=False, ica=IcaOptions()
-        )
-        eye_loader = replace(loader, preprocess=eyes)
-        for model, config in benchmark.models.items():
-            yield _Variant(model, "eog", suited_to_model(eye_loader, config), bare)
+def options_that_reach(model: ModelConfig, benchmark: Benchmark) -> dict[str, Any]:
+    """Return the swept options, less those of other models. Lists stay as they were typed."""
+    own = model.keys_given() | benchmark.keys_of_model(model, pool=True)
+    return {
+        key: literal(value) if isinstance(value, list | dict) or value is None else value
+        for key, value in benchmark.swept.items()
+        if key not in _SELF_NAMING and (key in own or key.split(".")[0] not in _FOR_SOME_MODELS)
+    }
 
 
 def _task_entries(
-    benchmark: Benchmark,
-    loader: TrialLoader,
-    dataset: str,
-    searching: bool,
-    init: "Init | None",
+    benchmark: Benchmark, task: Task, dataset: str, searching: bool
 ) -> Iterator[Entry]:
+    loader, base = benchmark.loader(task), None
+    if benchmark.init:
+        loader, base = benchmark.init.suited(loader)
     subjects = benchmark.source.chosen_subjects(loader.task)
     scored = [subject for subject in subjects if subject not in benchmark.unscored]
-    unreadable = _require_strangers(benchmark, loader, scored, init)
-    variants = [v for v in _variants(benchmark, loader) if not searching or v.label != ADAPTED]
-    loaders = {id(variant.loader): variant.loader for variant in variants}
-    keys = {name: _data_keys(own, subjects) for name, own in loaders.items()}
-    for subject, variant in product(scored, variants):
-        swept = options_that_reach(variant.model, benchmark)
-        name = benchmark.model_names.get(variant.model, variant.model)
+    unreadable = _require_strangers(benchmark, loader, scored)
+    setups = [one for one in _setups(benchmark, loader) if not (searching and one[0].shares_fits)]
+    loaders = {id(setup.loader): setup.loader for _, setup in setups}
+    data_keys = {number: _data_keys(own, subjects) for number, own in loaders.items()}
+    for subject, (variant, setup) in product(scored, setups):
+        model, protocol, keys = setup.model, setup.protocol, data_keys[id(setup.loader)]
+        swept = options_that_reach(model, benchmark)
+        name = benchmark.model_names.get(model.name, model.name)
         identity = {
             "dataset": dataset,
             "task": loader.task.name,
             "subject": subject,
-            "pipeline": _pipeline(name, variant, swept),
-            "protocol": variant.protocol.name,
+            "pipeline": _pipeline(name, model, variant, swept),
+            "protocol": protocol.name,
             "seed": benchmark.options.seed,
             **swept,
         }
-        simulated = loader.source.simulated
-        traits = {"model": name, "variant": variant.label, "simulated": simulated}
-        own_keys = keys[id(variant.loader)]
-        if isinstance(error := unreadable.get(subject, own_keys[subject]), UserError):
-            yield Entry(identity, traits, None, error)
-        else:
-            found = {one: key for one, key in own_keys.items() if isinstance(key, str)}
-            # The adapted scores come from the plain model's fits, and so from its unit.
-            fitted = replace(variant, label="") if variant.label == ADAPTED else variant
-            title = _title(benchmark, identity | {"pipeline": _pipeline(name, fitted, swept)})
-            logs = logs_of(benchmark, _pipeline(name, fitted, {}), subject, subjects)
-            unit = replace(_unit(benchmark, fitted, subject, found, title), logs=logs)
-            if init and variant.model == init.base.name:
-                # The base takes the pool's place, but not that of a protocol's own subjects.
-                everyone = SPLITTERS[variant.protocol.name].scope == "cohort"
-                unit = replace(unit, base=init.base, pool=unit.pool if everyone else {})
-            yield Entry(identity, traits, replace(unit, searching=searching))
+        traits = {"model": name, "variant": variant.name, "simulated": loader.source.simulated}
+        # The base takes the pool's place, but not that of a protocol's own subjects.
+        own_base = base if base and model is base.config else None
+        pooled = protocol.pool and not own_base and model.uses_pool
+        reads = _keys_read(benchmark, variant, setup, pooled)
+        if isinstance(error := unreadable.get(subject, keys[subject]), UserError):
+            yield Entry(identity, traits, None, error, reads=reads)
+            continue
+        found = {one: key for one, key in keys.items() if isinstance(key, str)}
+        fitted = PLAIN if variant.shares_fits else variant
+        unit = Unit(
+            title=_title(benchmark, identity | {"pipeline": _pipeline(name, model, fitted, swept)}),
+            loader=setup.loader,
+            subject=subject,
+            model=model,
+            protocol=protocol,
+            seed=benchmark.options.seed,
+            data_key=found[subject],
+            pool=found if pooled or protocol.scope == "cohort" else {},
+            variant=fitted,
+            metric=benchmark.options.metric or benchmark.protocol.default_metric,
+            permutations=benchmark.controls.permutations if fitted is PLAIN else 0,
+            trainer=benchmark.trainer,
+            searching=searching,
+            save_folds=benchmark.options.save_folds,
+            base=own_base,
+            logs=logs_of(benchmark, _pipeline(name, model, fitted, {}), subject, subjects),
+        )
+        yield Entry(identity, traits, unit, reads=reads)
+
+
+def _setups(benchmark: Benchmark, loader: TrialLoader) -> Iterator[tuple[Variant, Setup]]:
+    """Yield each model's variants, in an order that keeps those of the same trials together."""
+    models = benchmark.models.values()
+    pairs = [(one, model) for model in models for one in VARIANTS if not one.has_own_trials]
+    pairs += [(one, model) for one in VARIANTS if one.has_own_trials for model in models]
+    for variant, model in pairs:
+        if setup := variant.setup(Setup(model, loader, benchmark.protocol), benchmark.controls):
+            yield variant, setup
+
+
+def _keys_read(
+    benchmark: Benchmark, variant: Variant, setup: Setup, pooled: bool
+) -> frozenset[str]:
+    """Return the user's keys that an entry's result depends on."""
+    keys = {*setup.protocol.keys_read(), variant.option}
+    if variant is PLAIN:
+        keys |= {"controls.permutations", "protocol.calibration_trials"}
+    if pooled:
+        keys.add("protocol.pool")
+    return frozenset(
+        benchmark.typed_within(keys) | benchmark.keys_of_model(setup.model, pool=pooled)
+    )
 
 
 def _require_strangers(
-    benchmark: Benchmark, loader: TrialLoader, subjects: Sequence[str], init: "Init | None"
+    benchmark: Benchmark, loader: TrialLoader, subjects: Sequence[str]
 ) -> dict[str, UserError]:
     """Refuse to score a model on people whom its starting weights may have learned from.
 
     Returns the errors of the subjects who cannot be checked, and so cannot be scored.
     """
-    errors = {}
+    errors, init = {}, benchmark.init
     for model, config in benchmark.models.items():
-        base = init.manifest if init and model == init.base.name else None
+        base = init.manifest if init and config is init.base.config else None
         start, seen = Start.of(config, base), []
         if not (start.history.complete or "weights" in loader.accept):
             raise UserError(
@@ -168,7 +155,8 @@ def _require_strangers(
             )
         for subject in subjects:
             try:
-                seen += [subject] * start.has_seen(loader, subject).person
+                if start.has_seen(loader, subject).person:
+                    seen.append(subject)
             except UserError as error:
                 errors[subject] = error
         if seen:
@@ -182,36 +170,10 @@ def _require_strangers(
 
 
 def _title(benchmark: Benchmark, identity: Mapping[str, Any]) -> str:
-    """Just enough to tell the unit from the run's others."""
-    varied = {*benchmark.swept, *["task"] * (len(benchmark.tasks) > 1)}
+    """Return just enough to tell the unit from the run's others."""
+    varied = {*benchmark.swept, *(["task"] if len(benchmark.tasks) > 1 else [])}
     more = [f"{name}={identity[name]}" for name in ("dataset", "task", "seed") if name in varied]
     return " ".join(["subject", identity["subject"], identity["pipeline"], *more])
-
-
-def _unit(
-    benchmark: Benchmark, variant: _Variant, subject: str, keys: dict[str, str], title: str
-) -> Unit:
-    config = benchmark.models[variant.model]
-    return Unit(
-        title=title,
-        loader=variant.loader,
-        subject=subject,
-        model=variant.model,
-        model_config=config,
-        protocol=variant.protocol,
-        seed=benchmark.options.seed,
-        data_key=keys[subject],
-        pool=keys if _uses_others(variant.protocol, config) else {},
-        metric=benchmark.options.metric or _default_metric(benchmark),
-        permutations=0 if variant.label else benchmark.controls.permutations,
-        trainer=benchmark.trainer,
-        save_folds=benchmark.options.save_folds,
-    )
-
-
-def _default_metric(benchmark: Benchmark) -> str | None:
-    """Against an idle state, accuracy would mostly tell how much of the signal is idle."""
-    return "roc_auc" if is_self_paced(benchmark.config) else None
 
 
 def _data_keys(loader: TrialLoader, subjects: Sequence[str]) -> dict[str, str | UserError]:
@@ -224,38 +186,8 @@ def _data_keys(loader: TrialLoader, subjects: Sequence[str]) -> dict[str, str | 
     return keys
 
 
-def options_that_reach(model: str, benchmark: Benchmark) -> dict[str, Any]:
-    """The swept options, less other models' own. Lists are written as they were typed."""
-    return {
-        key: literal(value) if isinstance(value, list | dict) or value is None else value
-        for key, value in benchmark.swept.items()
-        if key not in _SELF_NAMING
-        and (not key.startswith("recipe") or takes_recipe(benchmark.models[model]))
-        and (not key.startswith("model.") or key.startswith(f"model.{model}."))
-    }
-
-
-def _pipeline(name: str, variant: _Variant, swept: Mapping[str, Any]) -> str:
-    own = f"model.{variant.model}."
+def _pipeline(name: str, model: ModelConfig, variant: Variant, swept: Mapping[str, Any]) -> str:
+    own = f"model.{model.name}."
     settings = [f"{key.removeprefix(own)}={value}" for key, value in swept.items()]
-    suffix = ",".join([variant.label] * bool(variant.label) + settings)
+    suffix = ",".join(filter(None, [variant.name, *settings]))
     return f"{name}:{suffix}" if suffix else name
-
-
-def _family(config: Mapping[str, Any]) -> Any:
-    # This imports torch, which most plans, and so most resumed runs, can do without.
-    from rolandic.models.registry import decoder_class
-
-    return decoder_class(str(config["family"]))
-
-
-def _selects(config: Mapping[str, Any]) -> bool:
-    from rolandic.models.decoder import SelectingDecoder
-
-    family = _family(config)
-    return issubclass(family, SelectingDecoder) and family.has_choices(config)
-
-
-def _uses_others(protocol: Protocol, config: Mapping[str, Any]) -> bool:
-    everyone = SPLITTERS[protocol.name].scope == "cohort"
-    return everyone or (protocol.pool and bool(_family(config).wants_pool(config)))

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ import pandas as pd
 from rolandic.common.code_digest import FITS, our_code
 from rolandic.common.errors import UserError
 from rolandic.common.storage import digest, file_digest, write_text
-from rolandic.config.options import Benchmark
-from rolandic.config.training import check_model_options
-from rolandic.results.entries import merged_tables
+from rolandic.config.composer import Config
+from rolandic.config.models import checked
+from rolandic.config.options import Benchmark, review_options
+from rolandic.results.entries import keys_read_by, merged_tables
 from rolandic.results.environment import describe_environment
 from rolandic.results.run_folder import (
     REPORT,
@@ -49,22 +51,29 @@ class Outcome:
 def run_benchmarks(
     benchmarks: Sequence[Benchmark],
     executor: UnitExecutor,
-    extra_tables: Mapping[str, pd.DataFrame] | None = None,
+    search_table: pd.DataFrame | None = None,
 ) -> Outcome:
     """Compute what is missing, then write the run folder for all the benchmarks together."""
     first, out = benchmarks[0], executor.store.out
     entries = plan(benchmarks)
+    extra_tables = {} if search_table is None else {"search": search_table}
+    review = None if extra_tables else partial(review_options, benchmarks, swept=first.swept)
     units = [e.unit for e in entries if e.unit and not executor.store.path(e.unit.key).exists()]
-    check_model_options((unit.model, unit.model_config) for unit in units)
+    for model in {unit.model.key: unit.model for unit in units}.values():
+        checked(model)
+    if review:  # what the plan already shows is refused before any data is loaded
+        review(keys_read_by(entries), tell=False)
+    for note in first.init.notes if first.init else ():
+        log.info("note: %s", note)
     participants = participants_table(first, [entry.identity["subject"] for entry in entries])
-    require_own_folder(out, [*["participants"] * (participants is not None), *(extra_tables or ())])
-    entries = executor.complete(entries)
+    if participants is not None:
+        extra_tables["participants"] = participants
+    require_own_folder(out, list(extra_tables))
+    entries = executor.complete(entries, review)
 
     # Under the lock, the last of several processes to finish sees all their units.
     with executor.store.claim("merge"):
-        tables = merged_tables(entries, executor.store) | dict(extra_tables or {})
-        if participants is not None:
-            tables["participants"] = participants
+        tables = merged_tables(entries, executor.store) | extra_tables
         keys = dict.fromkeys(entry.unit.key for entry in entries if entry.unit)
         done = [key for key in keys if executor.store.path(key).exists()]
         environment = describe_environment(entries, list(first.swept)) | {"units": done}
@@ -78,13 +87,17 @@ def run_benchmarks(
 
 
 def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None) -> Path:
-    """`out`, or a name that only the same options lead to again."""
+    """Return `out`, or a name that only the same options lead to again."""
     first = benchmarks[0]
     if first.options.out is not None:
         out = Path(first.options.out).expanduser()
     else:
         ignored = {"dry_run": None, "logger": None}
-        key = digest([salt, *(str({**one.config, **ignored}) for one in benchmarks)])
+        # A project that is moved whole finds its run again.
+        configs = [str({**one.config, **ignored}) for one in benchmarks]
+        key = digest(
+            [salt, *(config.replace(repr(str(Path.cwd()))[1:-1], "") for config in configs)]
+        )
         name = re.sub(r"[^\w-]+", "_", first.source.name)[:40]
         out = Path("runs") / f"{name}-{key[:6]}"
     require_own_folder(out)
@@ -92,12 +105,12 @@ def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None) -> Path:
 
 
 def _shared_config(benchmarks: Sequence[Benchmark]) -> dict[str, Any]:
-    """The first point's config with every point's models, and the values that were swept."""
-    config = dict(benchmarks[0].config)
+    """Return the first point's config with every point's models, and the swept values."""
+    config = dict(benchmarks[0].resolved)
     config["model"] = {
         one.model_names.get(name, name): options
         for one in reversed(benchmarks)
-        for name, options in one.models.items()
+        for name, options in one.resolved["model"].items()
     }
     if benchmarks[0].swept:
         config["sweep"] = [dict(one.swept) for one in benchmarks]
@@ -124,6 +137,6 @@ def _physiology(benchmark: Benchmark, out: Path) -> None:
     from rolandic.workflows.analyze import analyze
 
     try:
-        analyze({**benchmark.config, "out": str(out / "physiology")})
+        analyze(Config({**benchmark.config, "out": str(out / "physiology")}, {}))
     except UserError as error:
         log.warning("there is no physiology page: %s", error)

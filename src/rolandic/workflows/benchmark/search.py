@@ -9,11 +9,10 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from rolandic.common.errors import UserError, listing, literal, override
-from rolandic.config.options import Benchmark
-from rolandic.config.training import takes_recipe
+from rolandic.config.options import Benchmark, review_options
 from rolandic.data.source import choose
-from rolandic.evaluation.protocols import Controls
-from rolandic.results.entries import Entry, merged_tables
+from rolandic.evaluation.variants import Controls
+from rolandic.results.entries import Entry, keys_read_by, merged_tables
 from rolandic.workflows.benchmark.execution import UnitExecutor
 from rolandic.workflows.benchmark.planning import options_that_reach, plan
 from rolandic.workflows.benchmark.run import Outcome, run_benchmarks
@@ -23,10 +22,10 @@ _SEARCHABLE = ("model.", "preprocess", "recipe", "trainer.", "task.window")
 
 
 def split_subjects(benchmark: Benchmark) -> tuple[list[str], list[str]]:
-    """The subjects that the search sees, and those that score its choice."""
+    """Return the subjects that the search sees, and those that score its choice."""
     source, wanted = benchmark.source, benchmark.search.subjects
     everyone = source.chosen_subjects(benchmark.tasks[0])
-    if wanted is None and benchmark.protocol.name == "chronological":
+    if wanted is None and benchmark.protocol.has_search_data:
         return everyone, everyone
     if wanted is None:
         raise UserError(
@@ -69,7 +68,7 @@ class _Tried:
         return self.results["score"].astype(float).groupby(self.results["subject"]).mean()
 
     def score(self, unusable: Set[str] = frozenset()) -> float:
-        """The subjects' mean; NaN after any failure, since the easy ones alone would flatter it."""
+        """Return the subjects' mean, or NaN after a failure, since the rest would flatter it."""
         if self.failed - unusable:
             return math.nan
         return float(self.scores.drop(list(unusable), errors="ignore").mean())
@@ -80,18 +79,22 @@ class Search:
     executor: UnitExecutor
     trials: list[_Tried] = field(default_factory=list)
     _errors: list[UserError] = field(default_factory=list)
+    _read: set[str] = field(default_factory=set)  # the user's keys that some setting has read
     _sign: int = 1
 
     def evaluate(self, benchmarks: Sequence[Benchmark]) -> list[float]:
-        """Each setting's mean score, higher being better; NaN where it failed on some subject."""
+        """Return each setting's mean score, higher being better, or NaN if it failed anywhere."""
+        self._read |= keys_read_by(plan([_on_search_data(one) for one in benchmarks]))
+        if not any(key in self._read | benchmarks[0].keys_read() for key in benchmarks[0].swept):
+            review_options(benchmarks, self._read, benchmarks[0].swept, tell=False)
         new = list(map(self._tried, benchmarks, self._run_together(benchmarks)))
         first = len(self.trials) + 1
         self.trials += new
         scores = [tried.score(self._unusable()) for tried in new]
         for number, (tried, score) in enumerate(zip(new, scores, strict=True), first):
             setting = " ".join(f"{k}={literal(v)}" for k, v in tried.benchmark.swept.items())
-            failed = f"; it failed on subject {listing(sorted(tried.failed))}" * bool(tried.failed)
-            log.info("trial %d: %.3f with %s%s", number, score, setting, failed)
+            failed = tried.failed and f"; it failed on subject {listing(sorted(tried.failed))}"
+            log.info("trial %d: %.3f with %s%s", number, score, setting, failed or "")
         return [self._sign * score for score in scores]
 
     def finish(self) -> Outcome:
@@ -118,10 +121,12 @@ class Search:
         searched, unseen = split_subjects(best)
         everyone = best.source.changed(subjects=(*searched, *unseen))
         final = replace(best, source=everyone, unscored=tuple(set(searched) - set(unseen)))
-        return run_benchmarks([final], self.executor, {"search": table})
+        read = self._read | keys_read_by(plan([final])) | best.config.origins.within("search")
+        review_options([tried.benchmark for tried in self.trials], read)
+        return run_benchmarks([final], self.executor, table)
 
     def _unusable(self) -> set[str]:
-        """Subjects on whom every setting so far has failed, and who so favour none."""
+        """Return the subjects on whom every setting has failed, and who so favour none."""
         return set.intersection(*(tried.failed for tried in self.trials))
 
     def _table(self, scores: pd.Series, chosen: int | None = None) -> pd.DataFrame:
@@ -143,7 +148,7 @@ class Search:
         return [self._completed(benchmark) for benchmark in narrowed]
 
     def _completed(self, benchmark: Benchmark) -> list[Entry]:
-        """The setting's entries, each with the reason if it could not run."""
+        """Return the setting's entries, each with the reason if it could not run."""
         entries = plan([benchmark], searching=_in_first_half(benchmark))
         if all(entry.unit and self.executor.store.is_done(entry.unit.key) for entry in entries):
             return entries
@@ -165,9 +170,11 @@ def _in_first_half(benchmark: Benchmark) -> bool:
 
 
 def _on_search_data(benchmark: Benchmark) -> Benchmark:
-    """Only the searched subjects, and only the models that the searched options reach."""
+    """Keep only the searched subjects, and the models that the searched options reach."""
     # A model that shares only some of the options with another, such as the window, is a baseline.
-    reach = {name: _searched_options(name, benchmark) for name in benchmark.models}
+    reach = {
+        name: set(options_that_reach(one, benchmark)) for name, one in benchmark.models.items()
+    }
     own = {name: keys - set.intersection(*reach.values()) for name, keys in reach.items()}
     models = {
         name: one for name, one in benchmark.models.items() if own[name] or not any(own.values())
@@ -179,9 +186,3 @@ def _on_search_data(benchmark: Benchmark) -> Benchmark:
         protocol=benchmark.protocol.changed(selection="nested", calibration_trials=(), adapt=False),
         controls=Controls(),
     )
-
-
-def _searched_options(model: str, benchmark: Benchmark) -> set[str]:
-    is_network = takes_recipe(benchmark.models[model])
-    keys = options_that_reach(model, benchmark)
-    return {key for key in keys if is_network or not key.startswith("trainer.")}

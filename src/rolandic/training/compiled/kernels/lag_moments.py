@@ -43,7 +43,7 @@ def new_lags(n_times: int, n_taps: int) -> Lags:
     return Lags(spectrum, n_wrapped, ends, sums, products, totals, np.zeros(n_taps))
 
 
-@part
+@inlined  # as a call, it rounds otherwise once the kernel comes from the cache
 def _add_ends(signals: Array, first: int, half: int, lags: Lags) -> None:
     """Add the sums and products of the first and last samples of 2 * LANES signals."""
     ends, sums, products = lags.ends, lags.end_sums, lags.products

@@ -1,0 +1,219 @@
+"""Any model by its name, config or module, as a LightningModule for the user's own Trainer."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rolandic.common.errors import UserError, listing, unknown
+from rolandic.config.models import model_in_python, warn_of_unused
+from rolandic.config.presets import preset
+from rolandic.data.layout import Layout
+from rolandic.data.trials import Trials
+from rolandic.models.decoder import Decoder, Split
+from rolandic.models.means import composed
+from rolandic.models.networks.foreign_network import ForeignNetwork
+from rolandic.models.recipe import Recipe
+from rolandic.training.fit import FitContext, freeze
+from rolandic.training.lightning.module import AnyBatch, NetworkModule
+from rolandic.training.recipe.check import check_recipe
+
+log = logging.getLogger(__name__)
+
+ModelChoice = str | Mapping[str, Any] | nn.Module
+
+
+class DecoderModule(NetworkModule):
+    """A decoder with its recipe, for any `Trainer`.
+
+    A batch is `(windows, targets)`, as `TrialsDataModule` gives it. The module logs `train_loss`,
+    `val_loss` and, for classes, `train_accuracy` and `val_accuracy`. The Trainer decides when to
+    stop and a schedule spans its length, unless the recipe sets `stopping` or a length of its own.
+    A closed-form model, such as CSP, is solved in one epoch.
+
+    Parameters
+    ----------
+    model : str, mapping or torch.nn.Module
+        A model's name, a model config, or a module from `(batch, n_chans, n_times)` in microvolts
+        to logits or standardised coordinates `(batch, n_outputs)`.
+    layout : Layout
+        What the trials are like: `data.layout`.
+    recipe : str or mapping, optional
+        A preset's name, or the `recipe.*` keys.
+    options : mapping, optional
+        The model's own options, such as `{"n_filters": 8}`.
+    seed : int, optional
+        Of the first weights and the augmentation. Without it, torch's generator decides.
+    fast : bool
+        Whether the compiled kernels compute FBCNet and EEGNet on a CPU, and other networks'
+        filters over time and channels run as 1-D convolutions.
+
+    Attributes
+    ----------
+    decoder : torch.nn.Module
+        From windows to logits, or to coordinates in the targets' units.
+
+    References
+    ----------
+    Mane et al. (2021), for FBCNet and `stopping="two_stage"`; Lawhern et al. (2018), for EEGNet.
+    """
+
+    def __init__(
+        self,
+        model: ModelChoice,
+        layout: Layout | Mapping[str, Any],
+        recipe: str | Mapping[str, Any] | None = None,
+        *,
+        options: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        fast: bool = True,
+    ) -> None:
+        layout = Layout.model_validate(layout)
+        seed = int(torch.randint(2**31, ())) if seed is None else seed
+        keys = preset("recipe", recipe) if isinstance(recipe, str) else dict(recipe or {})
+        keys = Recipe.parse(keys, "recipe").model_dump(mode="json", exclude_unset=True)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            decoder = _decoder(model, layout, keys, dict(options or {}))
+        super().__init__(decoder, _recipe(decoder, keys), seed, fast=fast)
+        self.model_name = decoder.config.name
+        warn_of_unused(decoder)
+        for key in (
+            () if isinstance(recipe, str) else {"batch_size", "validation_share"} & set(keys)
+        ):
+            log.warning("the recipe's %s is not read here; TrialsDataModule takes it.", key)
+
+        # A checkpoint holds what builds the same again, unless that would name code or files.
+        arguments: dict[str, Any] = {"layout": layout.as_json(), "recipe": keys}
+        if isinstance(model, str | Mapping) and not decoder.config.names_files:
+            arguments["model"] = model if isinstance(model, str) else dict(model)
+            arguments["options"] = dict(options or {})
+        self.save_hyperparameters({**arguments, "seed": seed, "fast": fast})
+
+        # A decoder that takes no recipe is solved in one epoch, with no optimiser.
+        self.automatic_optimization = decoder.takes_recipe
+        self._seen: list[AnyBatch] = []
+        self._solved = False
+        if decoder.takes_recipe:
+            _ = self._objective  # refuses an augmentation or a loss that cannot work
+
+    def training_step(self, batch: AnyBatch, batch_idx: int = 0) -> Tensor | None:
+        if self.automatic_optimization:
+            return super().training_step(batch, batch_idx)
+        self._solve_step(batch)
+        return None
+
+    def validation_step(self, batch: AnyBatch, batch_idx: int = 0) -> Tensor | None:
+        can_answer = self.automatic_optimization or self._solved
+        return super().validation_step(batch, batch_idx) if can_answer else None
+
+    def configure_optimizers(self) -> Any:
+        if self.automatic_optimization:
+            return super().configure_optimizers()
+        # Checkpoints wait for an optimiser's step, though there is nothing to descend.
+        return torch.optim.SGD([torch.zeros((), requires_grad=True)])
+
+    def on_train_start(self) -> None:
+        self._seen, self._solved = [], False
+        if self.automatic_optimization:
+            super().on_train_start()
+
+    def on_train_epoch_end(self) -> None:
+        super().on_train_epoch_end()
+        self.trainer.should_stop |= not self.automatic_optimization
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.automatic_optimization:
+            super().on_save_checkpoint(checkpoint)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self._solved = True
+
+    def _scores_and_targets(self, batch: AnyBatch) -> tuple[Tensor, Tensor]:
+        if self.automatic_optimization:
+            return super()._scores_and_targets(batch)
+        return self(batch[0]), batch[1]
+
+    def _solve_step(self, batch: AnyBatch) -> None:
+        """Solve once all training trials are known: at once from our data module, else last."""
+        if (data := self._data()) is not None:
+            trials, split = data.trials, Split(data.training_rows, self._seed)
+        else:
+            self._seen.append(batch)
+            if not self.trainer.is_last_batch:
+                return
+            parts = (torch.cat(part).cpu().numpy() for part in zip(*self._seen, strict=True))
+            trials, self._seen = Trials.from_arrays(next(parts), next(parts), self.layout), []
+            split = Split(np.arange(len(trials)), self._seed)
+        if not self._solved:
+            context = FitContext(self.decoder.config, self._seed)
+            fitted = context.fit(trials, [split], self.decoder.cpu()).fits[0].decoder
+            self.decoder, self._solved = fitted.to(self.device), True
+        with torch.no_grad():
+            self._score("train", batch)
+        self.optimizers().step()  # type: ignore[union-attr]
+
+
+def _decoder(
+    model: ModelChoice, layout: Layout, recipe: dict[str, Any], options: dict[str, Any]
+) -> Decoder:
+    if isinstance(model, nn.Module):
+        return _from_module(model, layout, recipe, options)
+    decoder = model_in_python(model, options, recipe).build(layout)
+    if decoder.behind_front_end is decoder and not decoder.config.members:
+        return decoder
+    transfer, known = decoder.config.transfer, decoder.behind_front_end.layout
+    if transfer.base_layout and decoder.config.starting_weights and not transfer.align:
+        raise UserError(
+            "the weights are from other channels, another rate or other classes, and one Trainer "
+            "cannot carry them over.",
+            "Use rolandic.Classifier or `rolandic train`, or give trials with their classes, at "
+            f"{known.sfreq:g} Hz and with the channels {listing(known.channels, 256)}.",
+        )
+    raise UserError(
+        f"{decoder.config.name} is aligned, pretrained or combined around its training, which one "
+        "Trainer cannot do.",
+        "Use rolandic.Classifier or `rolandic train`, or leave out align and pretrain.",
+    )
+
+
+def _from_module(
+    module: nn.Module, layout: Layout, recipe: dict[str, Any], options: dict[str, Any]
+) -> Decoder:
+    """The module itself is trained, and no copy of it."""
+    name, chosen = type(module).__name__, Recipe.parse(recipe, "recipe")
+    if isinstance(module, Decoder):
+        decoder = module
+    else:
+        for key in set(options) - {"band"}:
+            raise unknown("option of a module that is already built", key, ["band"])
+        if chosen.n_models > 1:
+            raise UserError("n_models needs a model that can be built anew.", "Give a config.")
+        band = options.get("band")
+        decoder = composed(
+            lambda part: ForeignNetwork(part, band, name, lambda: module, {}), layout, chosen
+        )
+    decoder.config = replace(
+        decoder.config, name=name, recipe=chosen if decoder.takes_recipe else None
+    )
+    return decoder
+
+
+def _recipe(decoder: Decoder, keys: Mapping[str, Any]) -> Recipe:
+    """Under the user's Trainer, nothing stops a training unless the recipe asks for that."""
+    config, recipe = decoder.config, decoder.config.recipe
+    if recipe is None:
+        if keys:
+            raise UserError(f"{config.name} is solved in closed form, so it takes no recipe.")
+        return Recipe(stopping="none")
+    if "stopping" not in recipe.model_fields_set:
+        recipe = recipe.changed(stopping="none")
+    check_recipe(recipe, decoder.layout.goal)
+    freeze(decoder, recipe.freeze)
+    decoder.config = replace(config, recipe=recipe)
+    return recipe.with_defaults(config.family, decoder.layout.goal)

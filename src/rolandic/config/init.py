@@ -1,0 +1,84 @@
+"""`init=BASE`, for `train` and `benchmark`: a saved model as the start of new fits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+from rolandic.common.errors import UserError, listing
+from rolandic.common.origins import Layer
+from rolandic.data.loader import TrialLoader
+from rolandic.models.config import ModelConfig
+from rolandic.models.stored_config import stored_config
+from rolandic.models.transfer.saved_base import SavedBase
+from rolandic.runtime.manifest import Manifest
+from rolandic.runtime.model_folder import read_folder, read_weights
+from rolandic.runtime.provenance import Start
+
+_MAKE_A_BASE = (
+    "Give the `out` folder of `rolandic train` with a network, or with model=ensemble or "
+    "tangent_transfer on many subjects."
+)
+
+
+@dataclass(frozen=True)
+class Init:
+    manifest: Manifest
+    base: SavedBase
+    replaces: str | None  # the chosen model that stands for the base's, if one does
+
+    @classmethod
+    def read(cls, folder: Path, models: Mapping[str, ModelConfig], run: Layer) -> Self:
+        """`models` are those that the user has chosen, and `run` holds the `recipe.*` options."""
+        if (folder := folder.expanduser()).is_file():
+            raise UserError(f"init is {folder}, which is a file.", _MAKE_A_BASE)
+        read_folder(folder)  # rebuilds it as data alone, or refuses it
+        manifest, weights = read_weights(folder)
+        name, config = _continued(manifest, models, run)
+        labels = manifest.training.task.get("classes")
+        base = SavedBase(
+            config=config,
+            layout=manifest.layout,
+            weights=weights,
+            digest=manifest.digest,
+            labels=labels if isinstance(labels, dict) else {},  # type: ignore[arg-type]
+            new_labels={},
+            history=Start.of(config, manifest).history.as_json(),
+        )
+        if not base.restored().base_channels:
+            raise UserError(
+                f"init is {folder}, which holds no base: it is {manifest.model.name}, trained on "
+                f"subject(s) {listing(manifest.training.subjects)}.",
+                _MAKE_A_BASE,
+            )
+        return cls(manifest, base, name)
+
+    @property
+    def notes(self) -> list[str]:
+        simulated = self.manifest.training.simulated
+        return ["The base was trained on simulated data."] if simulated else []
+
+    def suited(self, loader: TrialLoader) -> tuple[TrialLoader, SavedBase]:
+        """Return the loader with the base's window unless it has one, and the base for its task."""
+        task, layout = loader.task, self.base.layout
+        if layout.goal == "classes" and getattr(task, "window", ()) is None:
+            loader = replace(loader, task=task.changed(window=(layout.tmin, layout.tmax)))
+        return loader, replace(self.base, new_labels=getattr(task, "classes", {}))
+
+
+def _continued(
+    manifest: Manifest, models: Mapping[str, ModelConfig], run: Layer
+) -> tuple[str | None, ModelConfig]:
+    """Return the chosen model that stands for the base's, and the config to go on with."""
+    saved = stored_config(manifest.model.name, manifest.model.config)
+    name = saved.name if saved.name in models else None
+    if manifest.graph is None:
+        return name, saved.continued(run, models.get(saved.name))
+    # A saved model never names code, so the user's config takes the place of its own.
+    name = name or next((key for key, one in models.items() if one.family == saved.family), None)
+    if name is None or not models[name].names_files:
+        raise UserError(
+            f"the base is {saved.name}, a network of your own, whose code no saved model holds.",
+            "Name it again as when it was trained, as in model=my_net.yaml.",
+        )
+    return name, replace(models[name].behind_front_ends_of(saved), name=saved.name)

@@ -1,0 +1,90 @@
+"""`protocol=self_paced`: commands from a continuous signal, against a learned idle state."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rolandic.common.errors import UserError
+from rolandic.data.loader import TrialLoader
+from rolandic.data.task import Task
+from rolandic.data.tasks.self_paced_task import CommandOptions, SelfPacedTask
+from rolandic.evaluation.blocks import Block, Request, hold_out
+from rolandic.evaluation.holdout import Holdout
+from rolandic.evaluation.protocols import Extras
+
+if TYPE_CHECKING:
+    from rolandic.evaluation.estimate import Estimated, EstimateRequest
+    from rolandic.evaluation.scoring import Scored
+    from rolandic.training.fit import FitContext
+
+_TESTED_SHARE = 0.25  # of the only run
+_ONE_RUN = "A subject who has one run with attempts is tested on its last quarter."
+
+
+class SelfPaced(Holdout):
+    description = (
+        "Each subject's last run, unless others are named, is scored by a model of the movements "
+        "and of idle time that was trained on the rest. These scores are of single windows; the "
+        "section on self-paced commands shows what they come to in use."
+    )
+    reads = ("n_folds", "test_sessions", "test_runs")
+    replaces = ("task.window",)
+    groups = ("commands",)
+    # Against an idle state, accuracy would mostly tell how much of the signal is idle.
+    default_metric = "roc_auc"
+    suits_trajectories = False
+    is_cued = False
+    fits_saved_model_as_a_fold = True
+
+    name: str = "self_paced"
+
+    def split(self, request: Request) -> Block:
+        """Test on the last run that holds attempts, and on any that follow it."""
+        if self.test_sessions or self.test_runs:
+            return super().split(request)
+        trials = request.trials
+        runs = trials.meta.groupby(["session", "run"], sort=False).ngroup().to_numpy()
+        moving = np.flatnonzero(trials.targets > 0)
+        notes: tuple[str, ...] = ()
+        if runs[moving[0]] < runs[moving[-1]]:
+            tested = runs >= runs[moving[-1]]
+        else:
+            # The cut falls just after an attempt, so that none is split.
+            ends = moving[np.append(np.diff(moving) > 1, True)]
+            last_trained = ends[max(0, round((1 - _TESTED_SHARE) * len(ends)) - 1)]
+            tested, notes = np.arange(len(trials)) > min(last_trained, len(trials) - 2), (_ONE_RUN,)
+        block = hold_out(request, [tested])
+        return replace(block, notes=(*block.notes, *notes))
+
+    def task(self, options: Mapping[str, Any], config: Mapping[str, Any]) -> Task:
+        if options.get("goal", "classes") != "classes":
+            raise UserError(
+                f"protocol=self_paced gives commands, but the task {options['name']} is a "
+                "trajectory.",
+                "Choose movements with task.classes, or use protocol=blocked_kfold.",
+            )
+        if config["preprocess"].get("zero_phase"):
+            raise UserError(
+                "zero-phase filters need samples from the future, which a command cannot wait for.",
+                "Add preprocess.zero_phase=false (the same band), or preprocess=causal.",
+            )
+        if not isinstance(given := config.get("commands") or {}, Mapping):
+            raise UserError("commands is a group of options.", "Set one, as in commands.dwell=0.8.")
+        own = {key: value for key, value in options.items() if key != "goal"}
+        commands = CommandOptions.parse(given, "commands")
+        return SelfPacedTask.parse({**own, "window": None, "commands": commands}, "task")
+
+    def extras(self, scored: "Scored", loader: TrialLoader, context: "FitContext") -> Extras:
+        from rolandic.evaluation.commands.tables import CommandExtras
+
+        return CommandExtras(scored, loader, context, self.n_folds)
+
+    def estimate(self, request: "EstimateRequest") -> "Estimated":
+        from rolandic.evaluation.commands.threshold import estimate_commands
+
+        return estimate_commands(request, self.n_folds)
+
+    def estimate_reads(self, request: "EstimateRequest") -> set[str]:
+        return {"protocol", "protocol.name", "protocol.n_folds"}

@@ -1,0 +1,269 @@
+"""The cross-validated score that a saved model carries, and the protocols that only `train` has.
+
+A saved model meets new people or new days, so its estimate holds those out where the trials allow.
+"""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from rolandic.common.arrays import Indices
+from rolandic.common.errors import UserError
+from rolandic.common.risks import how_to_accept
+from rolandic.data.loader import TrialLoader
+from rolandic.data.splitting.folds import subject_folds
+from rolandic.data.splitting.overlap import effective_trials
+from rolandic.data.trials import Trials
+from rolandic.evaluation.blocks import BLOCKS_KEPT_WHOLE, Block, Fold, Request, hold_out
+from rolandic.evaluation.metrics import chance_accuracy
+from rolandic.evaluation.protocols import Protocol
+from rolandic.evaluation.scoring import check_training_sets, cross_validate
+from rolandic.evaluation.splitters import BlockedKFold, CrossSession, Transfer, WithinSession
+from rolandic.training.fit import FitContext
+
+log = logging.getLogger(__name__)
+
+_FOLDS_OF_A_BASE = 3  # unless the user chooses; each costs a pretraining
+_ALL_SEEN = "its starting weights have learned from these recordings, or from too many of them."
+_ADD_NEW_ONES = "Add a new recording to test on."
+
+
+class NothingToTestOn(UserError):
+    """The starting weights may know every trial that an estimate could be tested on."""
+
+
+@dataclass(frozen=True)
+class EstimateRequest:
+    trials: Trials  # all that the saved model learns from
+    context: FitContext
+    loader: TrialLoader  # lets the estimate fit a cleaning for each of its folds
+    unseen: Indices | None = None  # the rows that the starting weights do not know; None for all
+    start_is_known: bool = True
+    folds_are_chosen: bool = False  # by the user
+
+    def testable_rows(self) -> Indices:
+        """Return the rows that the starting weights have not learned from, or raise."""
+        if not (self.start_is_known or "weights" in self.loader.accept):
+            raise NothingToTestOn(
+                "its starting weights are of unknown origin, and may have seen these trials.",
+                how_to_accept("weights", self.loader.accept),
+            )
+        if self.unseen is not None and not len(self.unseen):
+            raise NothingToTestOn(_ALL_SEEN, _ADD_NEW_ONES)
+        return np.arange(len(self.trials)) if self.unseen is None else self.unseen
+
+
+class Estimated(NamedTuple):
+    method: str
+    test_trials: int
+    scores: dict[str, float]
+    manifest_fields: Mapping[str, Any] = MappingProxyType({})  # what else the estimate has settled
+
+
+class EstimateProtocol(Protocol):
+    """A protocol that takes the chosen one's place, where `ESTIMATES` finds that it suits."""
+
+    @classmethod
+    def suited(cls, chosen: Protocol, request: EstimateRequest) -> "Self | None":
+        raise NotImplementedError
+
+    def method(self, blocks: Sequence[Block]) -> str:
+        """Describe the folds for the model card."""
+        raise NotImplementedError
+
+    @property
+    def keys(self) -> set[str]:
+        """The keys of the user's options that it follows."""
+        return {f"protocol.{name}" for name in self.reads}
+
+
+class HeldOutSubjects(EstimateProtocol):
+    """Several subjects are held out in turn."""
+
+    reads = ("n_folds",)
+
+    @classmethod
+    def suited(cls, chosen: Protocol, request: EstimateRequest) -> Self | None:
+        several = request.trials.meta["subject"].nunique() > 1
+        return cls(n_folds=chosen.n_folds, pool=_spans_people(chosen)) if several else None
+
+    def blocks(
+        self, trials: Trials, subject: str, seed: int, loader: TrialLoader | None = None
+    ) -> Iterator[Block]:
+        masks = [trials.meta["subject"].isin(names).to_numpy() for names in self._held_out(trials)]
+        block = hold_out(Request(trials, "", seed, "the chosen subjects"), masks)
+        yield replace(block, session="all")
+
+    def method(self, blocks: Sequence[Block]) -> str:
+        return f"{_counted(blocks)} of held-out subjects"
+
+    @property
+    def keys(self) -> set[str]:
+        """A chosen protocol that spans several people asks for just what this one does."""
+        return super().keys | ({"protocol", "protocol.pool"} if self.pool else set())
+
+    def _held_out(self, trials: Trials) -> list[Sequence[str]]:
+        return subject_folds(list(trials.meta["subject"].unique()), self.n_folds)
+
+
+class BeforeCalibration(HeldOutSubjects):
+    """A base is scored on subjects who are left out of its pool and give no calibration trials."""
+
+    @classmethod
+    def suited(cls, chosen: Protocol, request: EstimateRequest) -> Self | None:
+        if request.context.pool is None:
+            return None
+        n_folds = chosen.n_folds if request.folds_are_chosen else _FOLDS_OF_A_BASE
+        return cls(n_folds=n_folds, pool=_spans_people(chosen))
+
+    def blocks(
+        self, trials: Trials, subject: str, seed: int, loader: TrialLoader | None = None
+    ) -> Iterator[Block]:
+        own_rows = trials.meta.groupby("subject", sort=False).indices
+        for held_out in self._held_out(trials):
+            pool = tuple(name for name in trials.meta["subject"].unique() if name not in held_out)
+            for own in (trials.take(own_rows[name]) for name in held_out):
+                rows = np.arange(len(own))
+                yield Block(own, [Fold(rows[:0], rows)], "all", pool=pool)
+
+    def method(self, blocks: Sequence[Block]) -> str:
+        n_folds = len({block.pool for block in blocks})
+        return f"{n_folds} folds of held-out subjects, before any calibration"
+
+
+class HeldOutDays(EstimateProtocol):
+    """Folds that mix days would promise more than a new day gives, so whole ones are held out."""
+
+    fewest: int = 2  # training trials of each class that the model needs
+
+    @classmethod
+    def suited(cls, chosen: Protocol, request: EstimateRequest) -> Self | None:
+        trials, context = request.trials, request.context
+        if chosen.scope == "subject" or trials.meta["session"].nunique() < 2:
+            return None
+        days = cls(fewest=context.build(trials.layout).min_trials_per_class)
+        return (
+            days
+            if any(days.blocks(trials, _subject(trials), context.seed, request.loader))
+            else None
+        )
+
+    def blocks(
+        self, trials: Trials, subject: str, seed: int, loader: TrialLoader | None = None
+    ) -> Iterator[Block]:
+        """Yield the folds of cross_session that have enough of every class on both sides."""
+        for block in CrossSession().blocks(trials, subject, seed, loader):
+            if folds := [fold for fold in block.folds if self._can_test(block.trials, fold)]:
+                yield replace(block, folds=folds)
+
+    def method(self, blocks: Sequence[Block]) -> str:
+        return f"{_counted(blocks)} of held-out sessions"
+
+    def _can_test(self, trials: Trials, fold: Fold) -> bool:
+        if trials.layout.goal != "classes":
+            return True
+        trained, tested = trials.class_counts(fold.train), trials.class_counts(fold.test)
+        return bool(trained.min() >= self.fewest and tested.all())
+
+
+class WithinSubject(EstimateProtocol):
+    """One subject's trials are split by the chosen protocol, or by one that suits them."""
+
+    used: Protocol
+    is_as_chosen: bool
+
+    @classmethod
+    def suited(cls, chosen: Protocol, request: EstimateRequest) -> Self:
+        trials, used = request.trials, chosen
+        classes = trials.layout.goal == "classes"
+        if chosen.scope == "cohort" or (type(chosen) in (WithinSession, Transfer)):
+            folds = chosen.model_dump(include={"n_folds", "n_repeats", "gap"})
+            used = WithinSession(**folds) if classes else BlockedKFold(**folds)
+        if classes:
+            rarest = int(np.bincount(trials.targets).min())
+            used = used.changed(n_folds=min(used.n_folds, max(2, rarest)))
+        return cls(used=used, is_as_chosen=type(used) is type(chosen))
+
+    def blocks(
+        self, trials: Trials, subject: str, seed: int, loader: TrialLoader | None = None
+    ) -> Iterator[Block]:
+        if self.used.scope == "session" and (meta := trials.meta)["session"].nunique() > 1:
+            # No session can be tested by itself, so all count as one, in which each is a run.
+            runs = meta.groupby(["session", "run"], sort=False).ngroup().astype(str)
+            trials = replace(trials, meta=meta.assign(session="all", run=runs))
+        return self.used.blocks(trials, subject, seed, loader)
+
+    def method(self, blocks: Sequence[Block]) -> str:
+        name = self.used.name
+        if type(self.used) is WithinSession:
+            name = "stratified, without overlap" if blocks[0].notes else "stratified and shuffled"
+            name = "of whole runs or blocks" if BLOCKS_KEPT_WHOLE in blocks[0].notes else name
+        return f"{_counted(blocks)}, {name}"
+
+    @property
+    def keys(self) -> set[str]:
+        return self.used.keys_read() - (set() if self.is_as_chosen else {"protocol"})
+
+
+# The first that suits is used, and the last one always does.
+ESTIMATES = (BeforeCalibration, HeldOutSubjects, HeldOutDays, WithinSubject)
+
+
+def estimating_protocol(chosen: Protocol, request: EstimateRequest) -> EstimateProtocol:
+    return next(filter(None, (kind.suited(chosen, request) for kind in ESTIMATES)))
+
+
+def estimate_score(chosen: Protocol, request: EstimateRequest) -> Estimated:
+    """Score the model on trials that neither its fits nor its starting weights have seen."""
+    rows = request.testable_rows()
+    if request.unseen is None:
+        return _cross_validated(chosen, request)
+    try:
+        found = _cross_validated(chosen, replace(request, trials=request.trials.take(rows)))
+    except UserError:  # too few are left for any split
+        raise NothingToTestOn(_ALL_SEEN, _ADD_NEW_ONES) from None
+    return found._replace(method=f"{found.method}, on what the starting weights had not seen")
+
+
+def _cross_validated(chosen: Protocol, request: EstimateRequest) -> Estimated:
+    trials, context, protocol = (
+        request.trials,
+        request.context,
+        estimating_protocol(chosen, request),
+    )
+    blocks = list(protocol.blocks(trials, _subject(trials), context.seed, request.loader))
+    for note in dict.fromkeys(note for block in blocks for note in block.notes):
+        log.warning(note)
+    each, truths, n_effective = [], [], 0
+    for block in blocks:
+        if block.pool is None:
+            check_training_sets(block, context.build(trials.layout))
+        scored = cross_validate(block, context)
+        each.append(scored.metrics(scored.folds))
+        tested = np.unique(np.concatenate([fold.test for fold in scored.folds]))
+        truths.append(block.trials.targets[tested])
+        n_effective += effective_trials(block.trials, tested)
+    scores, truth = pd.DataFrame(each).mean().to_dict(), np.concatenate(truths)
+    if trials.layout.goal == "classes":
+        scores["chance_accuracy"] = chance_accuracy(truth, n_effective)
+    defined = {str(name): float(score) for name, score in scores.items() if math.isfinite(score)}
+    return Estimated(protocol.method(blocks), len(truth), defined)
+
+
+def _spans_people(protocol: Protocol) -> bool:
+    return protocol.pool or protocol.scope == "cohort"
+
+
+def _subject(trials: Trials) -> str:
+    return str(trials.meta["subject"].iloc[0])
+
+
+def _counted(blocks: Sequence[Block]) -> str:
+    n_folds = sum(len(block.folds) for block in blocks)
+    return "1 fold" if n_folds == 1 else f"{n_folds} folds"

@@ -1,0 +1,471 @@
+"""A model's options as a typed tree, and the one place that decides which value wins.
+
+Nothing here needs torch, so a finished sweep is planned without it.
+"""
+
+import inspect
+import json
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, get_args
+
+from pydantic import Field, PositiveFloat
+
+from rolandic.common.code_digest import FITS, our_code, users_code
+from rolandic.common.errors import UserError, listing, literal
+from rolandic.common.origins import Given, Layer, Origin, Origins, keys_in, values_in
+from rolandic.common.plugins import Registry
+from rolandic.common.settings import Settings
+from rolandic.common.storage import digest, file_digest
+from rolandic.data.layout import Goal, Layout
+from rolandic.models.own_config import by_content, values_of, weight_files
+from rolandic.models.recipe import Recipe
+
+if TYPE_CHECKING:
+    from rolandic.models.decoder import Decoder
+
+_NETWORKS = {
+    "braindecode": "rolandic.models.networks.braindecode:Braindecode",
+    "eegnet": "rolandic.models.networks.eegnet:EEGNet",
+    "fbcnet": "rolandic.models.networks.fbcnet:FBCNet",
+    "torch_module": "rolandic.models.networks.torch_module:TorchModule",
+}
+_OTHERS = {
+    "csp": "rolandic.models.csp.csp:Csp",
+    "cspb": "rolandic.models.csp.cspb:Cspb",
+    "ensemble": "rolandic.models.ensemble:Ensemble",
+    "fbcnet_transfer": "rolandic.models.transfer.former_fbcnet:FormerFBCNetTransfer",
+    "fbcsp": "rolandic.models.csp.fbcsp:Fbcsp",
+    "moabb_pipeline": "rolandic.models.moabb_pipeline:MoabbPipeline",
+    "plane": "rolandic.models.regression.plane:PlaneRegression",
+    "pls": "rolandic.models.regression.pls:Pls",
+    "sklearn_pipeline": "rolandic.models.sklearn_pipeline:SklearnPipeline",
+    "tangent": "rolandic.models.riemann.tangent:TangentSpace",
+    "tangent_transfer": "rolandic.models.riemann.tangent_transfer:TangentTransfer",
+    "trcsp": "rolandic.models.csp.trcsp:Trcsp",
+    "two_stage_pls": "rolandic.models.regression.two_stage_pls:TwoStagePls",
+}
+FAMILIES = Registry("model family", _NETWORKS | _OTHERS, group="rolandic.models")
+# These open and calibrate what earlier releases stored, and no new model is made of them.
+RETIRED_FAMILIES = ("fbcnet_transfer",)
+
+_LENGTHS = ("max_epochs", "max_steps")
+_PRETRAINING = {
+    "max_steps": 2000,
+    "lr": 2e-3,
+    "batch_size": 32,
+    "scheduler": "cosine",
+    "warmup": 0.1,
+    "stopping": "none",
+}
+# These recipe keys shape a network's weights, so all stages of its life share them.
+_SHAPING = ("crop", "n_models")
+# Pretraining takes these from the model's recipe, whose other keys concern the fine-tuning alone.
+_IN_BOTH_STAGES = (
+    *("optimizer", "weight_decay", "loss", "label_smoothing", "class_weights", "augment"),
+    *_SHAPING,
+)
+_FINE_TUNING = ("steps_per_trial", "even_batches")
+_FRONT_END = ("align", "resample", "base_layout", "mirror_average", "pretrain")
+
+
+class BaseLayout(Settings):
+    """The window that a base was built for. `init` writes it into a model's config."""
+
+    channels: tuple[str, ...] = Field(min_length=1, max_length=4096)
+    shared: tuple[str, ...] = Field(min_length=1, max_length=4096)  # those that are recorded
+    sfreq: PositiveFloat
+    n_times: int = Field(ge=1, le=2**17)
+
+
+class TransferOptions(Settings):
+    """The options that any model takes beside its own."""
+
+    align: bool | None = Field(
+        default=None,
+        description="Euclidean alignment, for classes: each person and session is whitened by the "
+        "mean covariance of its training trials.",
+    )
+    pretrain: bool | None = Field(
+        default=None,
+        description="Learn from the pool, then from the person. Networks and `tangent_lr` take "
+        "it, and `false` keeps a preset from its pool.",
+    )
+    pretraining: dict[str, Any] = Field(
+        default_factory=dict,
+        description="A network's recipe keys for learning from the pool. Without them, that takes "
+        "2,000 steps of 32 trials at 0.002 on a cosine schedule.",
+    )
+    steps_per_trial: PositiveFloat | None = Field(
+        default=None,
+        description="The length of a network's fine-tuning where its recipe gives none, held "
+        "between 50 and 600 steps. Without a base it takes twice as many, between 400 "
+        "and 2,000.",
+    )
+    even_batches: bool | None = Field(
+        default=None,
+        description="Under `steps_per_trial`, adjust the batch size so that all batches are about "
+        "equally large. That is done unless you choose a `batch_size`.",
+    )
+    resample: PositiveFloat | None = Field(
+        default=None,
+        description="The highest rate, in Hz, at which the model reads a window. "
+        "`tangent_transfer` refuses it.",
+    )
+    mirror_average: bool = Field(
+        default=False,
+        description="Decide between left and right from a trial and its mirror image, where the "
+        "classes and the montage have that symmetry. `tangent_transfer` refuses it.",
+    )
+    base_layout: BaseLayout | None = Field(
+        default=None, description="The window that a base was built for; `init` fills this in."
+    )
+
+
+@dataclass(frozen=True)
+class ModelConfig:
+    """Everything that says which model is built and how it is fitted."""
+
+    name: str = ""
+    family: str = "torch_module"
+    options: Mapping[str, Any] = field(default_factory=dict)  # the family's own keywords
+    transfer: TransferOptions = field(default_factory=TransferOptions)
+    recipe: Recipe | None = None  # of a model that learns by gradient
+    pretraining: Recipe | None = None  # likewise
+    members: tuple["ModelConfig", ...] = ()  # of an ensemble
+    # The values above with their origins, under such names as `n_filters` and `recipe.lr`.
+    given: Layer = field(default_factory=dict, repr=False, compare=False)
+
+    def build(self, layout: Layout) -> "Decoder":
+        """Return an unfitted decoder. Its first weights come from torch's global generator."""
+        from rolandic.models.registry import build_decoder
+
+        return build_decoder(self, layout)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # it never changes, and every fold copies its decoder
+
+    @property
+    def leaves(self) -> list["ModelConfig"]:
+        """The model itself or, for an ensemble, all the models within it."""
+        return [leaf for member in self.members for leaf in member.leaves] or [self]
+
+    @property
+    def takes_recipe(self) -> bool:
+        return any(leaf.recipe for leaf in self.leaves)
+
+    @property
+    def stops_early(self) -> bool:
+        return bool(self.recipe and self.recipe.held_out_share)
+
+    @property
+    def uses_pool(self) -> bool:
+        """Whether it learns from other subjects where a protocol offers them."""
+        if self.members:
+            return any(member.uses_pool for member in self.members)
+        pretrain = self.transfer.pretrain
+        return family_class(self.family).uses_pool if pretrain is None else pretrain
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether its fit chooses something, such as a band, on inner folds."""
+        return family_class(self.family).has_choices(self.options)
+
+    @property
+    def starting_weights(self) -> list[str]:
+        """The files and folders of the given weights that it starts from."""
+        sources = (leaf.options.get("weights") for leaf in self.leaves)
+        return [str(source) for source in sources if source and isinstance(source, str | Path)]
+
+    @property
+    def names_files(self) -> bool:
+        """Whether building it takes the user's own code or given weights."""
+        return bool(self.starting_weights) or any("factory" in one.options for one in self.leaves)
+
+    @cached_property
+    def key(self) -> str:
+        """A digest of the options, code and given weights, wherever their files lie."""
+        options = dict(self.options)
+        if not self.members and (sources := self.starting_weights):
+            options["weights"] = [file_digest(one) for one in weight_files(sources[0]) if one]
+        return digest(
+            [
+                self.family,
+                our_code(*FITS),
+                users_code(FAMILIES.module(self.family)),
+                json.dumps(by_content(options), sort_keys=True, default=repr),
+                self.transfer.model_dump(mode="json", exclude={"pretraining"}),
+                self.recipe and by_content(self.recipe.chosen()),
+                self.transfer.pretrain and self.pretraining and self.pretraining.chosen(),
+                [[member.name, member.key] for member in self.members],
+            ]
+        )
+
+    def as_dict(self, goal: Goal) -> dict[str, Any]:
+        """Return every value that a fit uses, as plain data in the form of a model file."""
+        config = {"family": self.family, **self.options}
+        config |= self.transfer.model_dump(mode="json", exclude_defaults=True)
+        if self.members:
+            config["members"] = [{"name": one.name, **one.as_dict(goal)} for one in self.members]
+        if self.transfer.pretrain and self.pretraining:
+            config["pretraining"] = self._spelled_out(self.pretraining, goal)
+        if self.recipe:
+            config["recipe"] = self._spelled_out(self.recipe, goal)
+            if self._sets_its_own_length:
+                config["recipe"]["max_epochs"] = None
+        return config
+
+    def keys_read(self, *, pool: bool, unused: Collection[str] = ()) -> set[str]:
+        """Return the user's keys that stand behind a value which the fits read.
+
+        `unused` names the options that the built decoder has found no use for.
+        """
+        unread = set(unused)
+        for stage, recipe in (("recipe", self.recipe), ("pretraining", self.pretraining)):
+            unread |= {f"{stage}.{key}" for key in recipe.unread()} if recipe else set()
+        if not (pool and self.transfer.pretrain):
+            unread |= {name for name in self.given if name.startswith("pretraining.")}
+        if not self._sets_its_own_length:
+            unread |= set(_FINE_TUNING)
+        keys = keys_in(given for name, given in self.given.items() if name not in unread)
+        for member in self.members:
+            prefix = f"{member.name}."
+            own = [name.removeprefix(prefix) for name in unused if name.startswith(prefix)]
+            keys |= member.keys_read(pool=pool, unused=own)
+        return keys
+
+    def keys_given(self) -> set[str]:
+        """Return the user's keys that stand behind any of its values, read or not."""
+        return keys_in(self.given.values()).union(*(one.keys_given() for one in self.members))
+
+    def with_transfer(self, **changes: Any) -> Self:
+        return replace(self, transfer=self.transfer.changed(**changes))
+
+    def for_pretraining(self) -> Self:
+        """Return the config of the stage that learns from the pool, which has no fine-tuning."""
+        plain = self.with_transfer(steps_per_trial=None, even_batches=None, mirror_average=False)
+        return replace(plain, recipe=self.pretraining)
+
+    def behind_front_ends_of(self, saved: "ModelConfig") -> "ModelConfig":
+        """Return the config with the front ends that `saved` had, member by member."""
+        members = [*saved.members, *[ModelConfig()] * len(self.members)]
+        return replace(
+            self.with_transfer(**{key: getattr(saved.transfer, key) for key in _FRONT_END}),
+            members=tuple(map(ModelConfig.behind_front_ends_of, self.members, members)),
+        )
+
+    def continued(self, run: Layer, chosen: "ModelConfig | None") -> "ModelConfig":
+        """Return a saved model's config for further fits, with the recipe that the user now wants.
+
+        `run` holds the `recipe.*` options, and `chosen` is the user's config of the same model.
+        """
+        own = {k: v for k, v in chosen.given.items() if v.origin} if chosen else {}
+        named = {member.name: member for member in chosen.members} if chosen else {}
+        members = tuple(one.continued(run, named.get(one.name)) for one in self.members)
+        wanted = _layered(run, _stage(own, "recipe")) if self.recipe else {}
+        saved = self.as_dict("classes")
+        saved |= saved.get("recipe", {}) | {"members": [one.name for one in self.members]}
+        if "members" in own:
+            own["members"] = own["members"]._replace(value=list(named))
+        fixed = {k: v for k, v in own.items() if "." not in k and k not in _FINE_TUNING}
+        fixed |= {key: wanted.pop(key) for key in _SHAPING if key in wanted}
+        for key, given in fixed.items():
+            if given.origin is Origin.COMMAND and given.value != saved.get(key):
+                raise UserError(
+                    f"{listing(sorted(given.keys))} cannot change {key}: the weights of the base "
+                    f"were trained with {key}={literal(saved.get(key))}.",
+                    "Leave it out, or train a new base with it.",
+                )
+        agreeing = {key: given for key, given in fixed.items() if given.value == saved.get(key)}
+        config = replace(self, members=members, given=agreeing)
+        if self.recipe is None:
+            return config
+        recipe = _layered(_defaults(self._recipe_as_chosen()), wanted)
+        tuning = _defaults({key: getattr(self.transfer, key) for key in _FINE_TUNING})
+        tuning = _with_even_batches(tuning | {k: own[k] for k in _FINE_TUNING if k in own}, recipe)
+        return replace(
+            config.with_transfer(**values_in(tuning)),
+            recipe=Recipe.parse(values_in(recipe), "recipe"),
+            given=agreeing | tuning | _prefixed("recipe", recipe),
+        )
+
+    @property
+    def _sets_its_own_length(self) -> bool:
+        return bool(self.transfer.steps_per_trial and self.recipe and not self.recipe.has_length)
+
+    def _spelled_out(self, recipe: Recipe, goal: Goal) -> dict[str, Any]:
+        complete = recipe.with_defaults(self.family, goal)
+        return complete.model_dump(mode="json", exclude=recipe.unread())
+
+    def _recipe_as_chosen(self) -> dict[str, Any]:
+        """A saved recipe spells out the family's usual epochs, which suit only its own stopping."""
+        usual = [Recipe().with_defaults(self.family, goal).max_epochs for goal in get_args(Goal)]
+        chosen = self.recipe.chosen() if self.recipe else {}
+        if self.stops_early and chosen.get("max_epochs") in usual:
+            del chosen["max_epochs"]
+        return chosen
+
+
+def family_class(family: str) -> "type[Decoder]":
+    from rolandic.models.decoder import Decoder
+
+    kind: type[Decoder] = FAMILIES.load(family, Decoder)
+    return kind
+
+
+def parse_model(
+    name: str,
+    values: Mapping[str, Any],
+    run: Layer | None = None,
+    origins: Origins | None = None,
+) -> ModelConfig:
+    """Parse a model's config, in which an ensemble's members are spelled out as configs.
+
+    `run` holds the `recipe.*` options, which are for every network.
+    """
+    return _parsed(name, f"model.{name}", values, run or {}, origins or Origins(), {})
+
+
+def _parsed(
+    name: str, group: str, values: Mapping[str, Any], run: Layer, origins: Origins, shared: Layer
+) -> ModelConfig:
+    """`shared` holds the options that an ensemble hands to its members."""
+    own = origins.layer(group, values)
+    short_form = "_target_" in own
+    family = "torch_module" if short_form else str(values.get("family"))
+    takes_recipe, keywords = _traits(family)
+
+    def take(keys: Iterable[str]) -> Layer:
+        """A keyword of the family stays its own, and so does one with a `_target_` in it."""
+        found = [key for key in keys if key in own and key not in keywords]
+        nested = [k for k in found if short_form and any(values_of(own[k].value, "_target_"))]
+        return {key: own.pop(key) for key in found if key not in nested}
+
+    def block(key: str) -> Layer:
+        content = values_in(take([key])).get(key) or {}
+        if not isinstance(content, Mapping):
+            raise UserError(f"{group}.{key} is a group of options.", f"Set {group}.{key}.lr, say.")
+        return origins.layer(f"{group}.{key}", content)
+
+    chosen_by = {"family": own.pop("family")} if "family" in own else {}
+    if "pretrain" in shared and not family_class(family).can_pretrain:
+        shared = {key: given for key, given in shared.items() if key != "pretrain"}
+    pretraining = block("pretraining")
+    transfer = take(TransferOptions.model_fields)
+    transfer = transfer | shared | _typed(transfer)
+    if not takes_recipe and (tuning := _for_networks(transfer, pretraining)):
+        raise UserError(f"{group}.{tuning} is an option of networks.", "Leave it out.")
+
+    config = ModelConfig(name, family)
+    if family == "ensemble":
+        chosen_by["members"] = own.pop("members", Given(()))
+        members = [
+            _parsed(member, f"{group}.{member}", options, run, origins, _set_only(transfer))
+            for member, options in _named_members(chosen_by["members"].value, group)
+        ]
+        config, transfer = replace(config, members=tuple(members)), {}
+    elif takes_recipe:
+        defaults, flat = block("recipe"), take(Recipe.model_fields)
+        # The command wins over every file. Among equals the more specific choice wins, except
+        # that a model's `recipe` block only holds its defaults.
+        recipe = _layered(defaults, run, flat, _typed(run), _typed(defaults), _typed(flat))
+        config = _with_recipes(config, group, recipe, pretraining)
+        transfer = _with_even_batches(transfer, recipe)
+    if short_form:
+        own = _in_long_form(own)
+    common = values_in(transfer) | {"pretraining": values_in(pretraining)}
+    return replace(
+        config,
+        options=values_in(own),
+        transfer=TransferOptions.parse(common, group),
+        given=config.given | chosen_by | own | transfer,
+    )
+
+
+def _traits(family: str) -> tuple[bool, Collection[str]]:
+    """Return whether the family takes a recipe, and those of its keywords that ours may hide."""
+    if family in FAMILIES.built_in:
+        return family in _NETWORKS, ()
+    kind = family_class(family)
+    return kind.takes_recipe, set(inspect.signature(kind).parameters) - {"recipe"}
+
+
+def _named_members(members: Any, group: str) -> list[tuple[str, dict[str, Any]]]:
+    if not (members and all(isinstance(member, Mapping) for member in members)):
+        raise UserError(f"{group}.members must list some models.")
+    configs = [dict(member) for member in members]
+    return [(str(config.pop("name", config.get("family"))), config) for config in configs]
+
+
+def _for_networks(transfer: Layer, pretraining: Layer) -> str | None:
+    tuning = (key for key in _FINE_TUNING if key in transfer and transfer[key].value)
+    return "pretraining" if pretraining else next(tuning, None)
+
+
+def _with_recipes(config: ModelConfig, group: str, recipe: Layer, own: Layer) -> ModelConfig:
+    """`own` holds the model's `pretraining` keys."""
+    inherited = {key: given for key, given in recipe.items() if key in _IN_BOTH_STAGES}
+    pretraining = _layered(inherited, _defaults(_PRETRAINING), own)
+    tuning = Recipe.parse(values_in(recipe), group)
+    first = Recipe.parse(values_in(pretraining), f"{group}.pretraining")
+    for key in _SHAPING:
+        if getattr(first, key) != getattr(tuning, key):
+            raise UserError(
+                f"{group}.pretraining.{key} differs from the model's, but both stages train the "
+                "same weights.",
+                f"Set {group}.{key}, which holds for both.",
+            )
+    given = _prefixed("recipe", recipe) | _prefixed("pretraining", pretraining)
+    return replace(config, recipe=tuning, pretraining=first, given=given)
+
+
+def _with_even_batches(transfer: Layer, recipe: Layer) -> Layer:
+    """Batches are evened out under `steps_per_trial`, unless the user has chosen their size."""
+    stated, size = transfer.get("even_batches", Given(None)), recipe.get("batch_size", Given(None))
+    is_settled = stated.value is not None and stated.origin >= size.origin
+    if is_settled or not transfer.get("steps_per_trial", Given(None)).value:
+        return transfer
+    return transfer | {"even_batches": Given(size.origin is Origin.DEFAULT)}
+
+
+def _in_long_form(own: Layer) -> Layer:
+    """Return the keys of a `_target_` config as the options of the family `torch_module`."""
+    keywords = {key: given for key, given in own.items() if key not in ("band", "weights")}
+    factory = keywords.pop("_target_")
+    origin = max((given.origin for given in keywords.values()), default=Origin.DEFAULT)
+    options = Given(values_in(keywords), origin, frozenset(keys_in(keywords.values())))
+    ours = {key: own.get(key, Given(None)) for key in ("band", "weights")}
+    return {"factory": factory, "options": options, **ours}
+
+
+def _layered(*layers: Layer) -> Layer:
+    """Later layers win. A length replaces an earlier one, whether that is in epochs or steps."""
+    merged: Layer = {}
+    for layer in layers:
+        if any(layer[key].value for key in _LENGTHS if key in layer):
+            merged = {key: given for key, given in merged.items() if key not in _LENGTHS}
+        merged |= layer
+    return merged
+
+
+def _typed(layer: Layer) -> Layer:
+    return {key: given for key, given in layer.items() if given.origin is Origin.COMMAND}
+
+
+def _set_only(layer: Layer) -> Layer:
+    return {key: given for key, given in layer.items() if given.value is not None}
+
+
+def _defaults(values: Mapping[str, Any]) -> Layer:
+    return {key: Given(value) for key, value in values.items()}
+
+
+def _prefixed(stage: str, layer: Layer) -> Layer:
+    return {f"{stage}.{key}": given for key, given in layer.items()}
+
+
+def _stage(layer: Layer, stage: str) -> Layer:
+    prefix = f"{stage}."
+    return {key.removeprefix(prefix): one for key, one in layer.items() if key.startswith(prefix)}

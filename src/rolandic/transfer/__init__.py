@@ -1,1 +1,0 @@
-"""Learning from other people: pools, pretraining, alignment, ensembles and saved bases."""

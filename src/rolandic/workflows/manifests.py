@@ -1,0 +1,99 @@
+"""What a model from `train`, or from a benchmark's fold, records about itself when it is saved."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from rolandic.common.errors import UserError
+from rolandic.common.text import file_name
+from rolandic.config.models import checked
+from rolandic.data.loader import TrialLoader
+from rolandic.data.quality.likeness import training_signal
+from rolandic.data.trials import Intake, Trials
+from rolandic.evaluation.adapted import training_day
+from rolandic.evaluation.scoring import TestedFold
+from rolandic.evaluation.unit import Unit
+from rolandic.models.config import ModelConfig
+from rolandic.runtime.inference_module import InferenceModule
+from rolandic.runtime.manifest import Manifest, TrainingHistory, new_manifest
+from rolandic.runtime.model_folder import write_folder
+from rolandic.runtime.provenance import Start, history_of_trials
+from rolandic.training.fit import FitContext
+
+_STEP_FOR_CLASSES = 0.1  # seconds
+_SHAPE_A_NETWORK = {"max_epochs", "precision", "gradient_clip_val", "gradient_clip_algorithm"}
+
+
+def describe(
+    model: ModelConfig,
+    context: FitContext,
+    trials: Trials,
+    loader: TrialLoader,
+    history: TrainingHistory,
+    notes: Sequence[str],
+) -> Manifest:
+    """Return the manifest, checked so that no model is trained that could not be loaded again."""
+    layout, source, preprocess = trials.layout, loader.source, loader.preprocess
+    intake = trials.intake or Intake(layout.channels)
+    sections = preprocess.sections(layout.sfreq).tolist()
+    trainer = context.options.model_dump(mode="json", include=_SHAPE_A_NETWORK, exclude_none=True)
+    fields = {
+        **layout.model_dump(include={"sfreq", "n_times", "tmin", "goal", "outputs"}),
+        "channels": intake.channels,
+        "filter": {"sections": sections, "zero_phase": preprocess.zero_phase and bool(sections)},
+        "markers": dict(intake.markers),
+        "cue_delay": intake.cue_delay,
+        "step": getattr(loader.task, "step", _STEP_FOR_CLASSES),
+        "model": {
+            "name": model.name,
+            "config": checked(model).as_dict(layout.goal),
+            **layout.model_dump(include={"channels", "passband"}),
+        },
+        "training": {
+            "dataset": source.name,
+            "simulated": source.simulated,
+            "subjects": trials.meta["subject"].unique().tolist(),
+            "trials": len(trials),
+            "implanted": trials.implanted,
+            "seed": context.seed,
+            "scale": source.scale,
+            "task": loader.task.as_json(),
+            "preprocess": preprocess.as_json(),
+            "trainer": trainer if model.takes_recipe else {},
+            "base": context.base and context.base.digest,
+            "history": history.as_json(),
+            "accepted": loader.accept,
+            "notes": (*trials.notes, *notes),
+        },
+    }
+    return new_manifest(fields)
+
+
+def save_fold(
+    out: Path, unit: Unit, trials: Trials, fold: TestedFold, fields: Mapping[str, Any]
+) -> str:
+    """Save a tested fold's decoder, and return its folder within `out`."""
+    own = f"{file_name(unit.model.name)}-{file_name(unit.subject)}-{unit.key[:8]}"
+    folder = Path("folds", own, f"session_{file_name(fold.session)}_fold_{fold.number}")
+    decoder, learned = fold.fit.decoder, trials.take(fold.train)
+    context = FitContext(unit.model, unit.seed, unit.trainer, base=unit.base)
+    note = f"This is fold {fold.number} of a benchmark under {unit.protocol.name}."
+    manifest = describe(
+        decoder.config, context, learned, unit.loader, _history(unit, learned), [note]
+    )
+    day = training_day(decoder, trials, fold.train)
+    manifest = manifest.changed(adaptation=day, signal=training_signal(learned), **fields)
+    write_folder(out / folder, manifest, InferenceModule(decoder, trials.cleaning))
+    return folder.as_posix()
+
+
+def _history(unit: Unit, trials: Trials) -> TrainingHistory:
+    """Return the whole recordings of the subject and the pool, and what the start had seen."""
+    history = TrainingHistory(**unit.base.history) if unit.base else Start.of(unit.model).history
+    for subject in unit.pool or [unit.subject]:
+        with suppress(UserError):  # a subject who cannot be read was not learned from
+            if subject in set(trials.meta["subject"]) or unit.protocol.pool:
+                own = unit.loader.without_cleaning().load(subject, on_disk=True)
+                history = history.joined(history_of_trials(own, unit.loader.source))
+    return history

@@ -1,0 +1,283 @@
+"""`rolandic train`: estimate a model's score, fit it on all the chosen trials and save it."""
+
+import logging
+import re
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from rolandic.common.errors import UserError, listing, override
+from rolandic.common.storage import digest, write_text
+from rolandic.config.composer import Config
+from rolandic.config.init import Init
+from rolandic.config.models import checked
+from rolandic.config.options import TrainingRun, review_options
+from rolandic.data.cohort import CohortLoader
+from rolandic.data.loader import TrialLoader
+from rolandic.data.preprocessing.eyes import (
+    EYES_REMOVED,
+    eye_filter,
+    without_eyes,
+    without_own_eyes,
+)
+from rolandic.data.quality.likeness import training_signal
+from rolandic.data.trials import Intake, Trials, concatenate
+from rolandic.evaluation.adapted import training_day
+from rolandic.evaluation.blocks import Fold
+from rolandic.evaluation.estimate import EstimateRequest, NothingToTestOn
+from rolandic.evaluation.protocols import Protocol
+from rolandic.evaluation.scoring import fold_seed
+from rolandic.evaluation.variants import suited_to_model
+from rolandic.models.config import family_class
+from rolandic.models.decoder import Decoder, Split, predict_rows
+from rolandic.models.own_config import by_content
+from rolandic.models.pool import Pool
+from rolandic.runtime.inference_module import InferenceModule, require_savable
+from rolandic.runtime.manifest import Estimate, Manifest, TrainingHistory
+from rolandic.runtime.model_folder import check_destination, write_folder
+from rolandic.runtime.own_network import require_exportable
+from rolandic.runtime.provenance import Start, history_of_trials
+from rolandic.training.fit import FitContext, OnProgress
+from rolandic.training.logs import LOGS, Logs, Point
+from rolandic.workflows.manifests import describe
+from rolandic.workflows.tracking import track_training
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class TrainingPlan(EstimateRequest):
+    """What is about to be fitted, settled before any fitting starts."""
+
+    key: str = ""  # a digest of the data and the model, under which progress is kept
+    history: TrainingHistory = field(default_factory=TrainingHistory)  # once it is fitted
+    notes: tuple[str, ...] = ()
+
+
+def train(config: Config, on_progress: OnProgress = lambda status: None) -> tuple[Path, Manifest]:
+    """Return the folder of the saved model, and its manifest."""
+    training = TrainingRun.parse(config)
+    options, model, out = training.options, training.model, _destination(training)
+    require_savable(model.name, family_class(model.family))
+    checked(model)
+    _check_destination(out, overwrite=options.overwrite)
+
+    on_progress("loading")
+    plan = _calibration(training, training.init) if training.init else _new_model(training)
+    # wandb's files go beside the model, whose folder becomes its artefact.
+    subjects = tuple(plan.trials.meta["subject"].unique())
+    logs = Logs(
+        training.logger, Point(out.parent, out.name, training.resolved, subjects), out / LOGS
+    )
+    progress = out / ".progress"  # from which the same command resumes
+    context = replace(plan.context, logs=logs, on_progress=on_progress)
+    plan = replace(
+        plan, context=context, folds_are_chosen="protocol.n_folds" in config.origins.typed
+    )
+    untrained = context.build(plan.trials.layout)
+    untrained.check_fit(context)
+    _review_options(training, plan, untrained)
+    for note in (*plan.trials.notes, *plan.notes):
+        log.warning(note)
+    # The estimate's folds each decide on the eyes by their own training trials.
+    trials = _without_eyes(plan.trials)
+    manifest = describe(untrained.config, context, trials, plan.loader, plan.history, plan.notes)
+    require_exportable(untrained, manifest)
+    if manifest.filter.zero_phase:
+        log.warning("These filters are zero-phase, so the model will not run live.")
+
+    manifest = _with_estimate(manifest, plan, training.protocol, progress)
+    decoder = _fit_on_all_trials(plan, trials, training.protocol, progress)
+    for note in decoder.notes:
+        log.warning(f"{model.name}: {note}")
+    if training.trainer.launched_rank:
+        raise SystemExit(0)  # the first of the processes that trained together saves the model
+    if training.trainer.more_keywords.get("fast_dev_run"):
+        log.warning("trainer.fast_dev_run took a step or so, so the model is all but untrained.")
+
+    # Another training may have finished in the same folder meanwhile.
+    _check_destination(out, overwrite=options.overwrite)
+    selected = {name: str(value) for name, value in decoder.selected.items()}
+    manifest = _with_training(manifest, decoder.notes, selected=selected).changed(
+        adaptation=training_day(decoder, trials), signal=training_signal(trials)
+    )
+    manifest = write_folder(out, manifest, InferenceModule(decoder, trials.cleaning))
+    shutil.rmtree(progress, ignore_errors=True)
+    estimate = manifest.training.estimate
+    track_training(logs, out, estimate.scores if estimate else {})
+    return out, manifest
+
+
+def _new_model(training: TrainingRun) -> TrainingPlan:
+    """If the model learns from a pool, several subjects become that pool, and give a base."""
+    model = training.model
+    loader = suited_to_model(training.loader(training.tasks[0]), model)
+    context = FitContext(model, training.options.seed, training.trainer)
+    plan = _on_subjects(
+        context, loader, loader.source.chosen_subjects(loader.task), Start.of(model)
+    )
+    rows = plan.trials.meta.groupby("subject", sort=False).indices
+    if len(rows) == 1 or not model.uses_pool:
+        return plan
+
+    def load(subject: str) -> Trials:
+        return without_own_eyes(plan.trials.take(rows[subject]))
+
+    names = tuple(plan.trials.meta["subject"].unique())
+    context = replace(context, pool=Pool(names, None, load, context.seed))
+    note = (
+        f"This is a base, learned from {len(names)} subjects and calibrated to none. "
+        "`rolandic train init=ITS_FOLDER` calibrates it to a person."
+    )
+    # Each subject's eyes are removed in the pool, so the base itself reads no EOG.
+    return replace(plan, context=context, trials=replace(plan.trials, eog=None), notes=(note,))
+
+
+def _calibration(training: TrainingRun, init: Init) -> TrainingPlan:
+    """Plan one person's trials, with the base carried over to their recording."""
+    loader, base = init.suited(training.loader(training.tasks[0]))
+    subjects = loader.source.chosen_subjects(loader.task)
+    if len(subjects) > 1:
+        raise UserError(
+            f"init calibrates to one person, but {len(subjects)} are chosen: {listing(subjects)}.",
+            f"Choose one, as in {override('dataset.subjects', [subjects[0]])}.",
+        )
+    notes, layout = init.notes, loader.load(subjects[0]).layout
+    read = base.carried_over(layout).channels_read
+    if unread := [name for name in layout.channels if name not in read]:
+        notes.append(f"The base does not know {listing(unread)}, which the model leaves out.")
+        channels = tuple(name for name in layout.channels if name in read)
+        loader = replace(loader, preprocess=loader.preprocess.changed(channels=channels))
+    context = FitContext(base.config, training.options.seed, training.trainer, base=base)
+    plan = _on_subjects(context, loader, subjects, Start.of(base.config, init.manifest))
+    return replace(plan, key=digest([plan.key, base.digest]), notes=tuple(notes))
+
+
+def _on_subjects(
+    context: FitContext, loader: TrialLoader, subjects: Sequence[str], start: Start
+) -> TrainingPlan:
+    """Plan the model on the trials of all the subjects together."""
+    cohort = CohortLoader.of(loader, subjects).each_person_once()
+    parts = cohort.load_all()
+    trials = replace(concatenate(parts), intake=_shared_intake(parts))
+    data = [loader.key(subject) for subject in subjects]
+    key = digest([data, loader.task.shuffle, loader.accept, context.model.key])
+    history, known = start.history, []
+    for subject, part in zip(cohort.loaders, parts, strict=True):
+        history = history.joined(history_of_trials(part, loader.source))
+        seen = start.has_seen(loader, subject)
+        # One person's estimate is for their new recordings, and that of several for new people.
+        recordings = zip(part.meta["session"], part.meta["run"], strict=True)
+        known += [one in seen.recordings or (seen.person and len(parts) > 1) for one in recordings]
+    return TrainingPlan(
+        trials,
+        context,
+        loader,
+        key=key,
+        history=history,
+        unseen=np.flatnonzero(~np.array(known)) if any(known) else None,
+        start_is_known=start.history.complete,
+    )
+
+
+def _shared_intake(parts: Sequence[Trials]) -> Intake:
+    first, *others = (part.intake or Intake(part.layout.channels) for part in parts)
+    for other in others:
+        same_cleaning = np.array_equal(np.asarray(first.cleaning), np.asarray(other.cleaning))
+        if first.channels != other.channels or not same_cleaning:
+            raise UserError(
+                "ICA and EOG regression are fitted to each subject, but a saved model holds one "
+                "cleaning for all.",
+                "Choose one subject with dataset.subjects, or add preprocess.ica.enabled=false "
+                "preprocess.eog_regression=false.",
+            )
+    markers = {
+        name: sorted({marker for one in (first, *others) for marker in one.markers[name]})
+        for name in first.markers
+    }
+    return replace(first, markers=markers)
+
+
+def _review_options(training: TrainingRun, plan: TrainingPlan, untrained: Decoder) -> None:
+    pool, unused = plan.context.pool is not None, untrained.unused_options()
+    read = training.keys_of_model(training.model, pool=pool, unused=unused)
+    review_options([training], read | training.typed_within(training.protocol.estimate_reads(plan)))
+
+
+def _without_eyes(trials: Trials) -> Trials:
+    if (matrix := eye_filter(trials, np.arange(len(trials)))) is not None:
+        reads_eog = matrix[:, trials.layout.n_chans :].any()
+        needs = " The model then needs the EOG channels in use." if reads_eog else ""
+        log.warning(EYES_REMOVED + needs)
+    return without_eyes(trials, matrix)
+
+
+def _destination(training: TrainingRun) -> Path:
+    if training.options.out is not None:
+        return Path(training.options.out).expanduser()
+    model = "calibrated" if training.options.init else training.model.name
+    words = f"{training.source.name}-{training.tasks[0].name}-{model}"
+    return Path("checkpoints", re.sub(r"[^\w-]+", "_", words)[:80])
+
+
+def _check_destination(out: Path, *, overwrite: bool) -> None:
+    """A folder with nothing but a training's own logs is still free."""
+    if list(out.glob("[!.]*")) != [out / LOGS]:
+        check_destination(out, overwrite=overwrite)
+
+
+def _with_estimate(
+    manifest: Manifest, plan: TrainingPlan, protocol: Protocol, progress: Path
+) -> Manifest:
+    context = plan.context
+    options = [context.seed, context.key, by_content(protocol.as_json()), plan.folds_are_chosen]
+    kept = progress / f"estimate-{digest([plan.key, options])}.json"
+    with suppress(OSError, ValidationError):
+        estimate = Estimate.model_validate_json(kept.read_bytes())
+        log.info("Resuming: the cross-validation had finished.")
+        return _with_training(manifest, estimate=estimate)
+    try:
+        stage = _begin("cross-validating", plan, progress / "folds.ckpt")
+        found = protocol.estimate(replace(plan, context=stage))
+    except NothingToTestOn as reason:
+        log.warning(note := f"The model carries no expected score: {reason.cause} {reason.remedy}")
+        return _with_training(manifest, [note])
+    estimate = Estimate(method=found.method, test_trials=found.test_trials, scores=found.scores)
+    if not found.manifest_fields:
+        write_text(kept, estimate.model_dump_json())
+    return _with_training(manifest, estimate=estimate).changed(**found.manifest_fields)
+
+
+def _fit_on_all_trials(
+    plan: TrainingPlan, trials: Trials, protocol: Protocol, progress: Path
+) -> Decoder:
+    context = _begin("fitting", plan, progress / "final.ckpt")
+    rows, seed = np.arange(len(trials)), context.seed
+    if protocol.fits_saved_model_as_a_fold:
+        seed = fold_seed(seed, Fold(rows, rows[:0]))
+    decoder = context.fit(trials, [Split(rows, seed)]).fits[0].decoder
+    if not np.isfinite(predict_rows(decoder, trials, rows[:1])).all():
+        raise UserError(
+            f"the training of {context.model.name} diverged, so nothing was saved.",
+            "Lower its learning rate, and look for saturated stretches with `rolandic inspect`.",
+        )
+    return decoder
+
+
+def _begin(stage: str, plan: TrainingPlan, checkpoint: Path) -> FitContext:
+    context, unit = plan.context, "trials" if plan.trials.layout.goal == "classes" else "windows"
+    log.info(f"{stage.capitalize()} {context.model.name} on {len(plan.trials)} {unit}.")
+    context.tell(stage)
+    logs = context.logs and context.logs.within("stage", checkpoint.stem)
+    return replace(context.part("", stage), checkpoint=checkpoint, logs=logs)
+
+
+def _with_training(manifest: Manifest, notes: Sequence[str] = (), **changes: Any) -> Manifest:
+    training = manifest.training
+    return manifest.changed(training=training.changed(notes=(*training.notes, *notes), **changes))

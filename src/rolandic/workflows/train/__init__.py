@@ -1,1 +1,0 @@
-"""`rolandic train`. Start reading in `run`."""
