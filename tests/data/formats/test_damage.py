@@ -19,7 +19,7 @@ from rolandic.common.errors import UserError
 from rolandic.data.formats import limits
 from rolandic.data.formats.arrays.mat_file import load_mat
 from rolandic.data.formats.open_recording import open_recording
-from rolandic.data.formats.tables.participants import read_participants
+from rolandic.data.formats.tables.table import read_participants
 from tests.support.formats import (
     WRITERS,
     mat73,

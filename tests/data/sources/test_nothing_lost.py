@@ -296,7 +296,7 @@ def test_what_the_machine_lacks_is_no_damage(tmp_path, monkeypatch, error, cause
 
 def test_a_date_is_not_lost_to_a_failing_disk(root, monkeypatch):
     write_edf(root / "S1/run2.edf", small_recording(seed=1))
-    monkeypatch.setattr("rolandic.data.formats.dates.is_gzip", failing(SHORTAGES[3][0]))
+    monkeypatch.setattr("rolandic.data.formats.discovery.dates.is_gzip", failing(SHORTAGES[3][0]))
     with pytest.raises(UserError, match="Input/output"):
         load(root)
 

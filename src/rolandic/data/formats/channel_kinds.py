@@ -7,7 +7,7 @@ from functools import lru_cache
 from rolandic.common.errors import listing
 from rolandic.common.text import folded
 from rolandic.data.channels import scalp_positions, standard_name
-from rolandic.data.formats.units import microvolts_per
+from rolandic.data.formats.text import microvolts_per
 from rolandic.data.recording import BRAIN_KINDS
 
 _BY_NAME = {

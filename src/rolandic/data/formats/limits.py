@@ -1,11 +1,21 @@
-"""What we refuse to read, and the guard around other people's parsers."""
+"""What we refuse to read, and the guard around other people's parsers.
 
+Compressed files are opened here too, only as far as the limits allow.
+"""
+
+import gzip
+import io
 import math
 import warnings
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
+import numpy as np
+
+from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, is_machines_fault
 
 MAX_CHANNELS = 4096
@@ -20,6 +30,8 @@ _ALWAYS_UNPACKED_BYTES = 10**8
 # How the stand-ins of git-annex and Git LFS start, and annex links that were copied as text.
 _POINTERS = (b"annex/objects/", b"git/annex/objects/", b"version https://git-lfs")
 _SPLIT = "If it is a real recording, save it in shorter parts or with fewer channels."
+
+_BLOCK = 2**20
 
 
 def check_size(origin: str, n_channels: int, n_samples: int) -> None:
@@ -115,3 +127,55 @@ def parsing(origin: object, what: str) -> Iterator[None]:
         elif isinstance(error, NotImplementedError | AssertionError):
             remedy = "Its reader does not know this variant of the format. Export it as EDF or BDF."
         raise UserError(f"{origin} cannot be read as {what}: {reason}.", remedy) from error
+
+
+def check_zip(path: Path, most: int = MAX_UNPACKED_BYTES) -> None:
+    """Refuse a zip file whose entries declare too much. `zipfile` never inflates more."""
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+    if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise ValueError("it is compressed by a method other than deflate")
+    check_unpacked(path, sum(member.file_size for member in members), most)
+
+
+def is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def gunzip(path: Path, target: IO[bytes]) -> None:
+    """Unpack as much as is there; the format's own reader notices a missing end."""
+    with gzip.open(path) as packed, suppress(EOFError):
+        while block := packed.read1(_BLOCK):
+            check_unpacked(path, target.tell() + len(block))
+            target.write(block)
+
+
+def load_numpy(path: Path, npy_name: str = "data") -> dict[str, Array | None]:
+    """Return the arrays of an NPZ or NPY file, with None for any that needs unpickling."""
+    if path.suffix.lower() == ".npy":
+        with path.open("rb") as file:
+            return {npy_name: _array(path, file, path.stat().st_size)}
+    check_zip(path)
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if member.filename.endswith(".npy"):
+                with archive.open(member) as packed:
+                    arrays[member.filename[:-4]] = _array(path, packed, member.file_size)
+    return arrays
+
+
+def _array(path: Path, file: IO[bytes], n_bytes: int) -> Array | None:
+    start = io.BytesIO(file.read(2**14))
+    npy = np.lib.format
+    is_first_version = npy.read_magic(start) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    shape, _, dtype = read_header(start)
+    if dtype.hasobject:
+        return None
+    if math.prod(shape) * max(1, dtype.itemsize) > n_bytes - start.tell():
+        raise ValueError(f"an array claims the shape {shape}, which is more than it holds")
+    check_size(str(path), 1, math.prod(shape))
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)

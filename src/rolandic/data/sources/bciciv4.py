@@ -12,8 +12,7 @@ from rolandic.common.errors import UserError
 from rolandic.common.settings import Text
 from rolandic.common.storage import digest, file_digest
 from rolandic.common.text import natural_key
-from rolandic.data.formats.arrays.mat_file import load_mat
-from rolandic.data.formats.arrays.mat_variables import numbers
+from rolandic.data.formats.arrays.mat_file import load_mat, numbers
 from rolandic.data.recording import Recording, Targets
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task

@@ -21,8 +21,8 @@ from rolandic.common.storage import digest
 from rolandic.data.formats.discovery.bids_sidecars import bids_levels, entities, sidecar
 from rolandic.data.formats.discovery.folder import candidate_files, without_strays
 from rolandic.data.formats.discovery.naming import RecordingEntry, distinct
+from rolandic.data.formats.file_names import READERS, bare_name, suffix_of
 from rolandic.data.formats.open_recording import Reading
-from rolandic.data.formats.suffixes import READERS, bare_name, suffix_of
 from rolandic.data.formats.tables.table import read_table
 from rolandic.data.recording import Recording
 from rolandic.data.source import choose

@@ -18,15 +18,12 @@ from rolandic.common.settings import Text
 from rolandic.common.storage import digest, file_digest
 from rolandic.common.text import natural_key, same_name
 from rolandic.data.conditions import condition_of_file
-from rolandic.data.formats.dates import recorded_at
+from rolandic.data.formats.discovery.dates import days_of, in_order_of_time, recorded_at
 from rolandic.data.formats.discovery.naming import RecordingEntry
-from rolandic.data.formats.discovery.order import days_of, in_order_of_time
 from rolandic.data.formats.events.labels import label_text
-from rolandic.data.formats.events.name_labels import with_label
-from rolandic.data.formats.open_recording import Reading, files_behind, read_file
+from rolandic.data.formats.open_recording import Reading, files_behind, read_file, with_label
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.tables.participants import participants_in
-from rolandic.data.formats.tables.table import TABLE_SUFFIXES
+from rolandic.data.formats.tables.table import TABLE_SUFFIXES, participants_in
 from rolandic.data.recording import Recording
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task

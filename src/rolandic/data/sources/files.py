@@ -11,13 +11,23 @@ from pydantic import Field
 
 from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Text
-from rolandic.data.formats.discovery.doubts import NUMBERED_SUBJECT
+from rolandic.data.formats.discovery.dates import days_of
 from rolandic.data.formats.discovery.folder import GENERAL_PURPOSE, candidate_files, without_strays
-from rolandic.data.formats.discovery.naming import RecordingEntry, name_by_habit, name_by_pattern
-from rolandic.data.formats.discovery.order import days_of
-from rolandic.data.formats.discovery.patterns import pattern_option
+from rolandic.data.formats.discovery.naming import (
+    NUMBERED_SUBJECT,
+    RecordingEntry,
+    name_by_habit,
+    name_by_pattern,
+    pattern_option,
+)
+from rolandic.data.formats.file_names import (
+    FOLDER_FORMATS,
+    READERS,
+    header_of,
+    suffix_of,
+    unreadable,
+)
 from rolandic.data.formats.open_recording import Reading
-from rolandic.data.formats.suffixes import FOLDER_FORMATS, READERS, header_of, suffix_of, unreadable
 from rolandic.data.sources.file_source import FileSource, may_be_data
 from rolandic.data.task import Task
 

@@ -13,7 +13,7 @@ from moabb.datasets.download import get_dataset_path, nemar_store
 
 from rolandic.data.formats.amplifiers import bci2000
 from rolandic.data.formats.options import DEFAULTS
-from rolandic.data.formats.units import microvolts_per
+from rolandic.data.formats.text import microvolts_per
 from rolandic.data.quality.checks import PLAUSIBLE_AMPLITUDE
 from rolandic.data.sources.moabb import Sessions
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rolandic.common.errors import UserError, listing, override
 from rolandic.common.text import folded
-from rolandic.data.formats.suffixes import READERS, suffix_of
+from rolandic.data.formats.file_names import READERS, suffix_of
 from rolandic.data.recording import Event, Recording
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.tasks.class_words import class_words, words_in

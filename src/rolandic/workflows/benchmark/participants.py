@@ -9,7 +9,7 @@ import pandas as pd
 from rolandic.common.errors import UserError, listing
 from rolandic.common.text import same_name
 from rolandic.config.options import Benchmark
-from rolandic.data.formats.tables.participants import read_participants
+from rolandic.data.formats.tables.table import read_participants
 from rolandic.results.statistics.participants import asked_for
 
 log = logging.getLogger(__name__)

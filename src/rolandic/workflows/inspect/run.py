@@ -10,14 +10,17 @@ from rolandic.common.errors import UserError, listing, override
 from rolandic.common.notes import gist, merged_notes
 from rolandic.common.text import natural_key
 from rolandic.data.formats.discovery.bids_sidecars import bids_levels
-from rolandic.data.formats.discovery.doubts import label_pattern
-from rolandic.data.formats.discovery.naming import RecordingEntry, name_by_habit
-from rolandic.data.formats.discovery.patterns import pattern_option
+from rolandic.data.formats.discovery.naming import (
+    RecordingEntry,
+    label_pattern,
+    name_by_habit,
+    pattern_option,
+)
 from rolandic.data.formats.events.labels import common_spellings
+from rolandic.data.formats.file_names import FOLDER_FORMATS, suffix_of
 from rolandic.data.formats.limits import require_file
 from rolandic.data.formats.open_recording import Reading
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.suffixes import FOLDER_FORMATS, suffix_of
 from rolandic.data.preprocessing.conform import scaled
 from rolandic.data.quality.findings import SignalQuality, assess
 from rolandic.data.recording import Recording

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from rolandic.common.errors import UserError
 from rolandic.data.formats.open_recording import open_recording
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.tables.cells import number
-from rolandic.data.formats.tables.participants import read_participants
+from rolandic.data.formats.tables.table import read_participants
+from rolandic.data.formats.text import number
 from tests.support.formats import event_pairs, written
 
 SIGNAL = [["time", "C3", "C4", "marker"]] + [

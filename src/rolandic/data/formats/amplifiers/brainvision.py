@@ -9,10 +9,10 @@ import mne
 from rolandic.common.errors import UserError
 from rolandic.data.formats.amplifiers.raw_contents import raw_contents
 from rolandic.data.formats.contents import Contents, cut_short
+from rolandic.data.formats.file_names import in_lower_case, sibling
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, check_size, parsing, require_file
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.suffixes import in_lower_case, sibling
-from rolandic.data.formats.tables.encoding import decoded
+from rolandic.data.formats.text import decoded
 from rolandic.data.mne_raw import annotation_events
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}

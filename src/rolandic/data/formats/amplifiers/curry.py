@@ -15,9 +15,9 @@ import numpy as np
 from rolandic.common.errors import UserError
 from rolandic.data.formats.channel_kinds import channel_kind
 from rolandic.data.formats.contents import Contents
+from rolandic.data.formats.file_names import bare_name, sibling
 from rolandic.data.formats.limits import MAX_TABLE_BYTES, check_size, require_file
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.suffixes import bare_name, sibling
 from rolandic.data.recording import Event
 
 _PARTS = (".cdt.dpa", ".cdt.dpo", ".dap", ".rs3", ".cdt.cef", ".cdt.ceo", ".cef", ".ceo")

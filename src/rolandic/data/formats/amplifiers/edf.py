@@ -1,4 +1,7 @@
-"""EDF, EDF+ and BDF. MNE reads the samples; the header and annotations say what it passes over."""
+"""EDF, EDF+ and BDF. MNE reads the samples; the header and annotations say what it passes over.
+
+Neuracle keeps its events apart, in evt.bdf beside data.bdf and its further parts.
+"""
 
 import re
 from dataclasses import dataclass
@@ -18,9 +21,10 @@ from rolandic.data.formats.amplifiers.raw_contents import (
 from rolandic.data.formats.clock import on_sample_clock
 from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.events.triggers import biosemi_events, is_trigger, trigger_events
-from rolandic.data.formats.limits import check_size
+from rolandic.data.formats.file_names import in_lower_case, sibling
+from rolandic.data.formats.limits import MAX_TABLE_BYTES, check_size, parsing, require_file
 from rolandic.data.formats.options import ReadOptions, setting
-from rolandic.data.formats.tables.encoding import decoded, text_encoding
+from rolandic.data.formats.text import decoded, text_encoding
 from rolandic.data.recording import Event
 
 _FIELDS = {
@@ -33,6 +37,8 @@ _MICRO_SIGNS = re.compile("\xc2\xb5|\xce\xbc|\x83\xca|\xe6")  # UTF-8, Shift JIS
 _ANNOTATION = re.compile(
     rb"([+-]\d{1,12}\.?\d*)(?:\x15(\d{1,12}(?:\.\d{1,12})?|\.\d{1,12})?[\d.]*)?\x14([^\x00]*)"
 )
+
+_SIGNAL = re.compile(r"(.*)data(\.\d+)?(.*\.bdf)", re.I)  # a pause starts data.1.bdf
 
 
 @dataclass(frozen=True)
@@ -212,3 +218,35 @@ def _read_annotations(
         is_gap = np.abs(np.diff(starts) - header.record_seconds) > 1 / contents.sfreq
         contents.breaks += ((np.flatnonzero(is_gap) + 1) * per_record).tolist()
     contents.add_annotations(path, on_sample_clock(events, contents))
+
+
+def event_files(path: Path) -> list[Path]:
+    """Return the file of a recording's events, and the file from whose start their onsets count."""
+    if not (name := _SIGNAL.fullmatch(path.name)):
+        return []
+    events, first = (sibling(path, name[1] + word + name[3]) for word in ("evt", "data"))
+    return [events, first or events] if events else []
+
+
+def add_neuracle_events(path: Path, contents: Contents) -> None:
+    """Add the events that fall within this part of the recording, as Neuracle's reader does."""
+    if not (files := event_files(path)):
+        return
+    file, first = files
+    require_file(file, MAX_TABLE_BYTES)
+    with parsing(file, "Neuracle's events"), in_lower_case(file) as plain:
+        found = mne.read_annotations(plain, encoding="latin1")
+        start = 0.0
+        if first != path:
+            start = (read_info(path)["meas_date"] - read_info(first)["meas_date"]).total_seconds()
+    if first != path and start <= 0:
+        raise UserError(
+            f"{path} bears no later time than {first.name}, so its events cannot be placed.",
+            f"Put them in a table beside it, as {path.stem}_events.csv.",
+        )
+    events = [
+        Event(float(onset - start), str(label), duration=float(length))
+        for onset, length, label in zip(found.onset, found.duration, found.description, strict=True)
+        if 0 <= onset - start < contents.duration
+    ]
+    contents.events[file.name] = contents.take_marks(file, events)

@@ -16,10 +16,10 @@ from rolandic.data.formats.arrays.mat_file import load_mat
 from rolandic.data.formats.channel_kinds import file_types
 from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.events.labels import label_text
+from rolandic.data.formats.file_names import sibling
 from rolandic.data.formats.limits import check_size
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.suffixes import sibling
-from rolandic.data.formats.tables.cells import number
+from rolandic.data.formats.text import number
 from rolandic.data.recording import Event
 
 _NUMERIC_BOUNDARY = "-99"  # where the types of events are numbers

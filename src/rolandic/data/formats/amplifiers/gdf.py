@@ -12,7 +12,7 @@ import numpy as np
 
 from rolandic.data.formats.amplifiers.raw_contents import info_of, raw_contents, without_annotations
 from rolandic.data.formats.contents import Contents, cut_short
-from rolandic.data.formats.events.gdf_codes import interpret_gdf_codes
+from rolandic.data.formats.events.triggers import interpret_gdf_codes
 from rolandic.data.formats.limits import check_event_count, check_size, require_file
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.recording import Event

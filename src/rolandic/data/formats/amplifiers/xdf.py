@@ -16,7 +16,6 @@ from rolandic.data.formats.amplifiers.lsl_metadata import (
     marker_label,
     scaling_factor,
 )
-from rolandic.data.formats.archives import gunzip, is_gzip
 from rolandic.data.formats.channel_kinds import channel_kind, file_types
 from rolandic.data.formats.clock import follow_stamps, on_sample_clock
 from rolandic.data.formats.contents import Contents, cut_short
@@ -25,6 +24,8 @@ from rolandic.data.formats.limits import (
     MAX_UNPACKED_BYTES,
     check_event_count,
     check_size,
+    gunzip,
+    is_gzip,
     require_file,
 )
 from rolandic.data.formats.options import ReadOptions, missing_rate, setting

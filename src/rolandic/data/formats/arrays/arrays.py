@@ -1,5 +1,9 @@
-"""NPZ, NPY and MAT files: ready-cut trials, or one continuous signal."""
+"""NPZ, NPY and MAT files: ready-cut trials, one continuous signal, or BNCI Horizon's cell of runs.
 
+The arrays that describe a signal may lie in its own file, or in one beside it.
+"""
+
+from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
 
@@ -8,25 +12,27 @@ import numpy as np
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.formats.amplifiers import eeglab
-from rolandic.data.formats.archives import load_numpy
-from rolandic.data.formats.arrays.array_labels import continuous_events, trial_events
-from rolandic.data.formats.arrays.bnci import bnci_runs, read_runs
-from rolandic.data.formats.arrays.descriptions import channel_names, labels_within_or_beside
 from rolandic.data.formats.arrays.mat_file import load_mat
 from rolandic.data.formats.arrays.variables import (
     Variables,
+    continuous_events,
+    find_labels,
     is_numeric,
     is_text,
+    is_toolbox_table,
     last_part,
     split_of,
+    trial_events,
+    with_class_names,
 )
 from rolandic.data.formats.clock import read_clock
 from rolandic.data.formats.contents import Contents, end_to_end
-from rolandic.data.formats.events.label_files import companions
+from rolandic.data.formats.events.label_files import companions, load_variables, named_file
 from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.events.triggers import is_trigger
-from rolandic.data.formats.limits import check_size
-from rolandic.data.formats.options import ReadOptions, missing_rate, setting
+from rolandic.data.formats.limits import check_event_count, check_size, load_numpy, parsing
+from rolandic.data.formats.options import DEFAULTS, ReadOptions, missing_rate, setting
+from rolandic.data.recording import Event
 
 _SIGNAL = ("x", "data", "eeg", "signal", "signals", "trials", "trial", "epochs", "eegdata", "cnt")
 _RATE = (
@@ -35,6 +41,11 @@ _RATE = (
 )
 _BADS = ("bads", "badchannels", "badchans")
 _TIMES = ("times", "time", "t", "sampletime")
+
+_CHANNELS = (
+    *("chnames", "channelnames", "channels", "channellabels", "chans", "channames", "chan"),
+    *("clab", "electrodes", "chlabels", "label", "labels"),
+)
 
 
 def parts(path: Path) -> list[Path]:
@@ -184,3 +195,106 @@ def _timing(variables: Variables, n_times: int, options: ReadOptions) -> tuple[f
     if not sfreq:
         raise missing_rate(variables.path, " It has no variable named sfreq, fs or srate.")
     return sfreq, tmin if options.tmin is None else options.tmin
+
+
+def channel_names(variables: Variables, signal: Array, options: ReadOptions) -> str | None:
+    """Return the name of the array of channel names. `label` is that only if it never repeats."""
+    name = variables.find(
+        _CHANNELS,
+        lambda found: (
+            is_text(found) and found.size in signal.shape and len(set(found.flat)) == found.size
+        ),
+    ) or variables.find(_CHANNELS[:-2], lambda found: is_text(found) and found.size in signal.shape)
+    return None if name and options.markers in (name, last_part(name)) else name
+
+
+def labels_within_or_beside(
+    variables: Variables, signal: str, options: ReadOptions, notes: list[str]
+) -> tuple[Variables, str | None, str]:
+    """Return the variables with a companion file's, the labels' name, and their source's name."""
+    path, array = variables.path, variables.arrays[signal]
+    if named := named_file(path, options):
+        beside, labels = _read_beside(variables, signal, named)
+        if not (labels := labels or (next(iter(beside)) if len(beside) == 1 else None)):
+            raise UserError(f"{named} holds no labels for {path}.", "Save one for each trial.")
+        return replace(variables, arrays=variables.arrays | beside), labels, named.name
+    channels = channel_names(variables, array, options)
+    if labels := find_labels(variables, signal, channels, options, notes):
+        return variables, labels, labels
+    found = []
+    for file in companions(path):
+        try:
+            beside, labels = _read_beside(variables, signal, file)
+        except UserError:
+            notes.append(f"ignores {file.name}, which cannot be read as its labels or header.")
+            continue
+        joined = replace(variables, arrays=variables.arrays | beside)
+        if not beside or (labels and not _labels_fit(joined, labels, array)):
+            notes.append(f"ignores {file.name}, which holds no labels that fit it.")
+            continue
+        notes.append(f"is read together with {file.name}.")
+        variables = joined
+        if labels:
+            found.append((labels, file.name))
+    if len(found) > 1:
+        raise UserError(
+            f"{path} may be labelled by {listing(name for _, name in found)}.",
+            f"Name the right one, as in {setting('markers', found[0][1])}",
+        )
+    return (variables, *found[0]) if found else (variables, None, "")
+
+
+def _read_beside(
+    variables: Variables, signal: str, file: Path
+) -> tuple[dict[str, Array], str | None]:
+    """Return a companion file's arrays, prefixed with its name, and the name of its labels."""
+    with parsing(file, f"the labels or header of {variables.path.name}"):
+        arrays = Variables.of(file, load_variables(file)).near("").arrays
+    beside = {f"{file.name}.{name}": array for name, array in arrays.items()}
+    theirs = Variables(variables.path, {signal: variables.arrays[signal], **beside}, [])
+    channels = channel_names(theirs, theirs.arrays[signal], DEFAULTS)
+    return beside, find_labels(theirs, signal, channels, DEFAULTS, [])
+
+
+def _labels_fit(variables: Variables, name: str, signal: Array) -> bool:
+    """Whether the array has one label for each trial or sample, or is a table of events."""
+    labels = variables.arrays[name]
+    if signal.ndim == 3:
+        return len(labels) in signal.shape
+    is_table = is_toolbox_table(variables, name) or labels.shape[1:] in ((2,), (3,))
+    return is_table or labels.shape == (max(signal.shape),)
+
+
+def bnci_runs(variables: Variables) -> list[str]:
+    """Return the prefix of the fields of each run that has trials, such as `data.4.`."""
+    arrays = variables.arrays
+    runs = [name[:-1] for name in arrays if name.endswith(".X")]
+    runs = [run for run in runs if {f"{run}trial", f"{run}y", f"{run}fs"} <= set(arrays)]
+    for signal, onsets, codes in ([arrays[run + f] for f in ("X", "trial", "y")] for run in runs):
+        is_continuous = signal.ndim == 2 and onsets.shape == codes.shape
+        if not (is_continuous and signal.shape[1] < onsets.max() <= len(signal)):
+            return []  # another lab's fields of the same names
+    return runs
+
+
+def read_runs(variables: Variables, runs: list[str], options: ReadOptions) -> Contents:
+    """Return the runs laid end to end. In the file, onsets and classes count from 1."""
+    arrays, signals = variables.arrays, [variables.arrays[f"{run}X"].T for run in runs]
+    if len({(float(arrays[f"{run}fs"]), arrays[f"{run}X"].shape[1]) for run in runs}) > 1:
+        raise variables.doubt("has runs of unlike rates or channels", "array", [f"{runs[0]}X"])
+    signal, sfreq = np.concatenate(signals, 1, dtype=np.float32), float(arrays[f"{runs[0]}fs"])
+    check_size(str(variables.path), *signal.shape)
+    contents = Contents("BNCI", signal, sfreq, [""] * len(signal), [""] * len(signal))
+    contents.breaks = np.cumsum([0, *(part.shape[1] for part in signals)]).tolist()
+    from_one = options.changed(first_code=1)
+    found = contents.events["y"] = []
+    for run, start, stop in zip(runs, contents.breaks, contents.breaks[1:], strict=False):
+        check_event_count(str(variables.path), len(found) + arrays[f"{run}y"].size)
+        edges = (np.r_[arrays[f"{run}trial"] - 1.0 + start, stop] / sfreq).tolist()
+        events = list(map(Event, edges, map(label_text, arrays[f"{run}y"].flat)))
+        found += with_class_names(variables.near(run), events, contents, from_one)
+        for trial in np.flatnonzero(arrays.get(f"{run}artifacts", [])):
+            contents.bad_spans.append((edges[trial], edges[trial + 1] - 1 / sfreq))
+    if n_idle := sum(name.endswith(".X") for name in arrays) - len(runs):
+        contents.notes.append(f"has {n_idle} run(s) without trials, which are left out.")
+    return contents

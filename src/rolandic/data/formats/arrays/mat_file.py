@@ -1,11 +1,16 @@
-"""MATLAB files of any version, measured before a library is let loose on them."""
+"""MATLAB files of any version, whose sizes and types are checked before a library reads them."""
 
 import math
 import struct
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError, listing
 from rolandic.data.formats.limits import MAX_EVENTS, check_unpacked, parsing, require_file
 
 _HEADER_BYTES = 128
@@ -15,6 +20,8 @@ _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _COMPLEX_FLAG = 0x800
 _BLOCK = 2**20
 _MAX_PARTS = 10 * MAX_EVENTS  # EEGLAB stores each field of each event as an array
+
+_REMEDY = "Check that the file is the dataset's own, and unchanged."
 
 
 def load_mat(path: Path) -> dict[str, Any]:
@@ -143,3 +150,14 @@ def _check_version_5(path: Path, file: BinaryIO, order: str) -> None:
         check_unpacked(path, unpacked := unpacked + size)
         variable.check_matrix(size)
         file.seek(stop)
+
+
+def numbers(variables: Mapping[str, Any], name: str, path: Path, n_axes: int) -> Array:
+    """Return a variable that must be a vector (`n_axes` 1) or a matrix (2) of real numbers."""
+    if (value := variables.get(name)) is None:
+        present = listing(variables) or "none"
+        raise UserError(f"{path} has no variable {name}. It has {present}.", _REMEDY)
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf" or value.ndim != n_axes:
+        shape = "vector" if n_axes == 1 else "matrix"
+        raise UserError(f"{name} in {path} is not a {shape} of numbers.", _REMEDY)
+    return value

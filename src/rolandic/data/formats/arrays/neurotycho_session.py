@@ -9,8 +9,7 @@ import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
-from rolandic.data.formats.arrays.mat_file import load_mat
-from rolandic.data.formats.arrays.mat_variables import numbers
+from rolandic.data.formats.arrays.mat_file import load_mat, numbers
 from rolandic.data.formats.limits import check_size
 
 TIME_FILE, MOTION_FILE = "ECoG_time.mat", "Motion.mat"

@@ -11,11 +11,11 @@ from rolandic.common.errors import UserError, listing
 from rolandic.common.text import folded
 from rolandic.data.formats.channel_kinds import is_undeclared
 from rolandic.data.formats.contents import Contents
+from rolandic.data.formats.file_names import files_starting
 from rolandic.data.formats.limits import require_fetched
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.siblings import files_starting
-from rolandic.data.formats.tables.cells import is_blank, number
 from rolandic.data.formats.tables.table import TextTable, find_column, read_table
+from rolandic.data.formats.text import is_blank, number
 
 _PLACE = re.compile(r"/sub-[^/]+(/ses-[^/]+)?/i?eeg/sub-[^/]+_i?eeg\.\w+(\.gz)?$")
 SIDECARS = ("channels.tsv", "events.tsv", "electrodes.tsv", "eeg.json", "ieeg.json")

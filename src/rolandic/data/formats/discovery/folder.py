@@ -8,9 +8,7 @@ from pathlib import Path
 
 from rolandic.common.errors import UserError
 from rolandic.common.text import natural_key
-from rolandic.data.formats.limits import is_unfetched
-from rolandic.data.formats.open_recording import own_parts
-from rolandic.data.formats.suffixes import (
+from rolandic.data.formats.file_names import (
     FOLDER_FORMATS,
     READERS,
     bare_name,
@@ -18,6 +16,8 @@ from rolandic.data.formats.suffixes import (
     reader_of,
     suffix_of,
 )
+from rolandic.data.formats.limits import is_unfetched
+from rolandic.data.formats.open_recording import own_parts
 
 _IGNORED = re.compile(
     r"(\.|~\$).*|derivatives|sourcedata|__macosx|\$recycle\.bin|lost\+found|system volume .*", re.I

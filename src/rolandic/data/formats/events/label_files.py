@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from rolandic.common.errors import UserError, listing
-from rolandic.data.formats.archives import load_numpy
 from rolandic.data.formats.arrays.mat_file import load_mat
 from rolandic.data.formats.arrays.variables import Variables
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.events.triggers import change_events
-from rolandic.data.formats.limits import MAX_TABLE_BYTES, check_event_count, require_file
+from rolandic.data.formats.file_names import bare_name, files_starting, suffix_of
+from rolandic.data.formats.limits import (
+    MAX_TABLE_BYTES,
+    check_event_count,
+    load_numpy,
+    require_file,
+)
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.siblings import files_starting
-from rolandic.data.formats.suffixes import bare_name, suffix_of
-from rolandic.data.formats.tables.cells import is_number
+from rolandic.data.formats.text import is_number
 from rolandic.data.recording import Event
 
 _ARRAYS, _TEXTS = (".mat", ".npy", ".npz"), (".txt", ".csv", ".tsv")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from rolandic.common.text import folded
-from rolandic.data.formats.tables.cells import is_blank, tidy
+from rolandic.data.formats.text import is_blank, tidy
 from rolandic.data.preprocessing.marks import JOIN
 from rolandic.data.recording import Event
 

@@ -1,6 +1,10 @@
-"""The body of a signal table, read piece by piece so that memory follows the samples."""
+"""The columns of a signal table: what their names say, their values, and what those look like.
+
+The body is read piece by piece, so that memory follows the number of samples.
+"""
 
 import io
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,23 +14,113 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, listing
+from rolandic.data.formats.channel_kinds import is_electrode
+from rolandic.data.formats.clock import unix_unit
+from rolandic.data.formats.events.triggers import is_trigger
 from rolandic.data.formats.limits import check_size, check_unpacked
-from rolandic.data.formats.tables.cells import (
+from rolandic.data.formats.options import ReadOptions
+from rolandic.data.formats.tables.signal_layout import RATE_COLUMN, SignalLayout, count_lines
+from rolandic.data.formats.text import (
     BLANKS,
     SPACED_COMMA,
     SUMMARIES,
     dialect,
+    header_key,
     is_blank,
     number,
     tidy,
 )
-from rolandic.data.formats.tables.column_roles import ColumnRoles
-from rolandic.data.formats.tables.column_values import may_count
-from rolandic.data.formats.tables.signal_layout import SignalLayout, count_lines
+from rolandic.signal.counters import read_counter
+
+_TIME = re.compile(
+    r"t|(lsl|unix|elapsed|original)?(time|datetime)s?(stamps?)?(\d+hz)?|(milli)?sec(ond)?s?|ms"
+    r"|zeit|temps|tiempo|tempo|tijd|czas|время|时间|時間"
+)
+_TRIAL = re.compile(r"(trial|epoch)(id|index|number|no)?")
+_COUNTER = re.compile(
+    r"(sample|packet|row|frame)s?(index|number|no|num|id|count|counter)?|index|idx|id|n|unnamed\d+"
+    r"|(eeg)?counter"
+)
+_BOOKKEEPING = re.compile(r"subject|patient|participant|session|run|block")
+_EVENT_DETAIL = re.compile(r"event(date|duration)")
+_TIME_OF_DAY = re.compile(r"(\d{4}-\d\d-\d\d[ T])?\d\d:\d\d:\d\d\S*")
 
 _CELLS_AT_ONCE, _ROWS_COMPARED = 2**20, 4
 _MISSING = [*BLANKS, "NaN", "NA", "N/A", "#N/A"]
+
+# As a note names them.
+SIGNAL, RAILED, CLOCK, COUNTER = "signal", "railed", "time", "a count"
+CONSTANT, CODES, SLOW, MOTION = "a constant", "codes", "a slow reading", "motion"
+
+_FEWEST_ROWS, _FEWEST_RISES = 40, 8  # to tell by
+_MOST_LEVELS, _MOST_CODES = 8, 64  # in a column that changes often, and in one that does not
+_HELD = 0.25  # of the rows: EEG changes at nearly each, a slower sensor or a label at few
+_LOWEST_RAIL = 999  # microvolts; Muse's is the lowest
+_GRAVITY = (1.0, 9.81)
+
+
+@dataclass
+class ColumnRoles:
+    names: list[str]  # empty for a channel that has none yet
+    channels: list[int]  # numbers whose use their values must show
+    markers: list[int]
+    clocks: list[int]  # the best first
+    counters: list[int]
+    trial: int | None
+    details: list[int]  # of the markers
+    remarks: list[int]  # text, which may prove to be labels
+
+    @property
+    def coded(self) -> list[int]:
+        return [*self.markers, *self.details, *([] if self.trial is None else [self.trial])]
+
+    def find(self, key: str) -> int | None:
+        return next((c for c, name in enumerate(self.names) if header_key(name) == key), None)
+
+
+def roles_by_name(path: Path, layout: SignalLayout, options: ReadOptions) -> ColumnRoles:
+    names, numeric = list(layout.names), set(layout.numeric)
+    if not names[0] and any(names):
+        names[0] = "index"
+    names = [name or ("" if c in numeric else f"column{c + 1}") for c, name in enumerate(names)]
+    keys = [header_key(name) for name in names]
+
+    def named(pattern: re.Pattern[str]) -> list[int]:
+        return [c for c, key in enumerate(keys) if pattern.fullmatch(key) and c not in markers]
+
+    markers = [c for c, name in enumerate(names) if name and is_trigger(name, options)]
+    clocks = sorted(named(_TIME), key=lambda column: column not in numeric)
+    trials, counters, details = named(_TRIAL), named(_COUNTER), named(_EVENT_DETAIL)
+    taken = {*markers, *clocks, *trials, *counters, *details}
+    taken |= {*named(_BOOKKEEPING), *named(RATE_COLUMN)}
+    rest = [column for column in range(len(names)) if column not in taken]
+    # A channel that is missing at first is still a channel; an empty column of remarks is not.
+    nans = {i for row in layout.sample for i, cell in enumerate(row) if cell.lower() == "nan"}
+    nans &= {column for column, name in enumerate(layout.names) if name}
+    channels = [c for c in rest if c in numeric or c in nans or is_electrode(names[c])]
+    if not channels:
+        raise no_signal(path, names)
+    texts = sorted(set(rest) - set(channels))
+    row = layout.sample[-1] if layout.sample else []
+    dates = [c for c in texts if c < len(row) and _TIME_OF_DAY.fullmatch(row[c])]
+    return ColumnRoles(
+        names,
+        channels,
+        markers,
+        clocks + dates,
+        [column for column in counters if column in numeric],
+        next(iter(trials), None),
+        details,
+        [column for column in texts if column not in dates],
+    )
+
+
+def no_signal(path: Path, names: list[str]) -> UserError:
+    return UserError(
+        f"{path} has no column of signal. It has {listing(filter(None, names))}.",
+        "A signal table has a column for each channel and a row for each sample.",
+    )
 
 
 @dataclass(frozen=True)
@@ -203,3 +297,77 @@ def _dates(cells: pd.Series) -> Array:
     text = cells.astype(str).str.strip().str.replace(r"^(?=\d\d:)", "1970-01-01 ", regex=True)
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
     return np.asarray((dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds(), np.float64)
+
+
+def may_count(values: Array) -> bool:
+    """Whether this may be a clock or a counter, whose digits float32 would lose."""
+    return bool(len(values) and abs(values[-1]) > 1e8) or _is_rising(np.diff(values))
+
+
+def _is_rising(steps: Array) -> bool:
+    """Whether the steps mostly rise, as a clock's or counter's do but a signal's do not."""
+    n_rises, n_falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    if n_rises < _FEWEST_RISES:
+        return bool(n_rises == len(steps) > 2 and steps.max() <= 2.01 * steps.min())
+    return bool(n_falls <= n_rises / 8)
+
+
+def look_of(values: Array) -> str:
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return SIGNAL
+    steps = np.diff(values)
+    middle = float(values[len(values) // 2])
+    is_unix = unix_unit(middle) and np.ptp(values[values != 0]) < 0.01 * middle
+    if is_unix and np.count_nonzero(steps < 0) < 0.45 * len(steps):
+        return CLOCK
+    changes = np.count_nonzero(steps) / len(steps)
+    if _is_rising(steps):
+        if read_counter(values) or np.all(steps == 1):
+            return COUNTER
+        if (changes > 0.005 and np.any(values % 1 != 0)) or changes > 1 / 32:
+            return CLOCK
+    if len(values) < _FEWEST_ROWS:
+        return SIGNAL
+    if changes >= _HELD and len(np.unique(values[:1000])) > _MOST_LEVELS:
+        return SIGNAL
+    levels, counts = np.unique(values, return_counts=True)
+    if changes >= _HELD and len(levels) > _MOST_LEVELS:
+        return SIGNAL
+    if counts.argmax() in (0, len(levels) - 1) and _is_rail(float(levels[counts.argmax()])):
+        return RAILED
+    if len(levels) == 1:
+        return CONSTANT
+    is_whole = np.all(levels % 1 == 0)
+    return CODES if len(levels) <= (_MOST_CODES if is_whole else _MOST_LEVELS) else SLOW
+
+
+def _is_rail(level: float) -> bool:
+    """Whether a level may be a converter's limit: large, and not a round number as codes are."""
+    return _LOWEST_RAIL <= abs(level) < 1e7 and (not level.is_integer() or abs(level) > 2**16)
+
+
+def motion_rows(signals: Sequence[Array]) -> list[int]:
+    """Return the three quiet signals that add up to gravity, with a gyroscope's three, if any."""
+    if len(signals) < 4 or len(signals[0]) < _FEWEST_ROWS:
+        return []
+    heads = np.nan_to_num(np.array([values[:2000] for values in signals], float))
+    noise = np.abs(np.diff(heads)).mean(axis=1)
+    for first in np.flatnonzero(20 * noise[:-2] < np.quantile(noise, 0.75)).tolist():
+        length = np.linalg.norm(heads[first : first + 3], axis=0)
+        if any(np.mean(np.abs(length / gravity - 1) < 0.2) > 0.8 for gravity in _GRAVITY):
+            has_gyroscope = first > 0 and len(signals) == first + 6
+            return list(range(first, first + (6 if has_gyroscope else 3)))
+    return []
+
+
+def rises_evenly(values: Array, width: int = 30) -> bool:
+    """Whether most runs of `width` rows rise by even steps, as a column of time or index does."""
+    steps = np.diff(values[: 100 * width])
+    width = min(width, len(steps))
+    if width < 3:
+        return False
+    runs = np.lib.stride_tricks.sliding_window_view(steps, width)
+    return bool(
+        np.mean((runs.min(axis=1) > 0) & (runs.max(axis=1) <= 2.01 * runs.min(axis=1))) > 0.5
+    )

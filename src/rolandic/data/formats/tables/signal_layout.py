@@ -1,16 +1,23 @@
-"""Where the header and the numbers lie in a text file of signals, judged from its first lines."""
+"""Where the header and the numbers lie in a text file of signals, judged from its first lines.
 
+Old OpenBCI files get names for their columns, and a table with a row for each channel is
+transposed.
+"""
+
+import io
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import Path
 from statistics import median_low
 
 from rolandic.common.errors import UserError
-from rolandic.data.formats.limits import MAX_CHANNELS
+from rolandic.data.formats.limits import MAX_CHANNELS, check_size
 from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.tables.cells import (
+from rolandic.data.formats.text import (
     SEPARATORS,
     SPACED_COMMA,
     decimal_mark,
@@ -19,10 +26,11 @@ from rolandic.data.formats.tables.cells import (
     is_comment,
     is_number,
     is_sample,
+    is_unit,
     number,
     split_line,
+    split_unit,
 )
-from rolandic.data.formats.units import is_unit, split_unit
 
 _HEAD_LINES, _HEAD_CHARACTERS, _SAMPLED_ROWS = 300, 2**21, 30
 _RATE = re.compile(
@@ -33,6 +41,13 @@ _RATE = re.compile(
 RATE_COLUMN = re.compile(r"(sampl(e|ing)(rate|frequency)|sfreq|srate)(hz)?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:")
 _LISTED_NAMES = re.compile(r"\blabels: ?([^,\n]+)")  # in the title of Emotiv's TestBench
+
+_BOARD_SIZES = (16, 8, 4)  # Cyton with Daisy, Cyton, Ganglion
+_SPARE = re.compile(r"other|not used|timestamp \(formatted\)", re.I)
+
+_FEWEST_SAMPLES = 100  # in a row, for the shape alone to tell
+_FEWEST_CELLS = 9  # in a row, for it to be no title
+_START = 2000  # characters of a line that show what it is
 
 
 @dataclass(frozen=True)
@@ -176,3 +191,89 @@ def _header(
             )
         break
     return [""] * width, [""] * width
+
+
+def is_openbci(layout: SignalLayout) -> bool:
+    return "openbci raw" in layout.preamble.lower() or "EXG Channel 0" in layout.names
+
+
+def with_openbci_columns(layout: SignalLayout) -> SignalLayout:
+    """Return the layout with every column named, the EEG in microvolts, and no spare columns."""
+    is_named = any(name.lower().startswith("exg") for name in layout.names)
+    names, prefix = (layout.names, "exg") if is_named else (_old_names(layout), "ch")
+    return replace(
+        layout,
+        names=["index" if _SPARE.match(name) else name for name in names],
+        units=["µV" if name.lower().startswith(prefix) else "" for name in names],
+    )
+
+
+def _old_names(layout: SignalLayout) -> list[str]:
+    """Name an old file's columns: a counter, the EEG, auxiliary inputs, and up to two of time."""
+    width = len(layout.names)
+    n_numbers = next((column for column in range(width) if column not in layout.numeric), width)
+    declared = re.search(r"number of channels\W+(\d{1,3})", layout.preamble, re.I)
+    fitting = (size for size in _BOARD_SIZES if size < n_numbers)
+    n_eeg = int(declared[1]) if declared else next(fitting, n_numbers - 1)
+    if n_eeg >= n_numbers:
+        raise ValueError(f"it claims {n_eeg} channels but holds {max(0, n_numbers - 1)}")
+    auxiliary = [f"aux{number}" for number in range(1, n_numbers - n_eeg)]
+    names = ["index", *(f"ch{number + 1}" for number in range(n_eeg)), *auxiliary]
+    return names + [
+        "timestamp" if c in layout.numeric else "index" for c in range(n_numbers, width)
+    ]
+
+
+def row_separator(path: Path, lines: list[str], encoding: str, options: ReadOptions) -> str | None:
+    """Return the separator if the table seems to have a row for each channel, else None."""
+    is_asked = options.axes == ("channels", "times")
+    longest = max(lines, key=len)
+    widths = {s: len(longest.split()) if s == " " else longest.count(s) + 1 for s in SEPARATORS}
+    least = _FEWEST_CELLS if is_asked else _FEWEST_SAMPLES
+    if (separator := next((s for s in SEPARATORS if widths[s] >= least), None)) is None:
+        return None
+    if widths[separator] <= min(MAX_CHANNELS, (1 if is_asked else 2) * count_lines(path, encoding)):
+        return None
+    _, first = next(_lines(path, encoding, separator), (0, ""))
+    return separator if any(map(is_sample, split_line(first[:_START], separator)[1:-1])) else None
+
+
+def _lines(path: Path, encoding: str, separator: str) -> Iterator[tuple[int, str]]:
+    """Yield each line of samples with its number, skipping comments and any title."""
+    has_begun = False
+    with path.open(encoding=encoding, errors="replace") as file:
+        for line_number, line in enumerate(file, 1):
+            if not line.strip(" \t,;|\n\x1a") or is_comment(line):
+                continue
+            has_begun = (
+                has_begun or sum(map(bool, split_line(line[:_START], separator))) >= _FEWEST_CELLS
+            )
+            if has_begun:
+                yield line_number, line.rstrip("\n")
+
+
+@contextmanager
+def as_columns(path: Path, encoding: str, separator: str) -> Iterator[Path]:
+    """Yield a transposed copy in UTF-8. Errors about it are reworded to describe the original."""
+    rows: list[io.BytesIO] = []  # with a cell on each line, which takes far less memory than a list
+    for line_number, line in _lines(path, encoding, separator):
+        cells = "\n".join(line.split()) if separator == " " else line.replace(separator, "\n")
+        count = cells.count("\n") + 1
+        if not rows:
+            width = count - (not cells.rpartition("\n")[2].strip())
+        if count < width or (count > width and cells.rstrip().count("\n") >= width):
+            raise UserError(
+                f"{path}, line {line_number}: {count:,} samples, but {width:,} above.",
+                "With a row for each channel, all rows need the same length.",
+            )
+        rows.append(io.BytesIO(cells.replace('"', "").encode() + b"\n"))
+        check_size(str(path), len(rows), width)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        with (copy := Path(folder, "columns.txt")).open("wb") as file:
+            samples, mark = map(b"".join, zip(*rows, strict=False)), separator.encode()
+            file.writelines(sample.replace(b"\n", mark, len(rows) - 1) for sample in samples)
+        try:
+            yield copy
+        except UserError as error:
+            cause = error.cause.replace("the column", "the row").replace(", line", ", column")
+            raise UserError(cause.replace(str(copy), str(path)), error.remedy) from None

@@ -2,33 +2,44 @@
 
 import csv
 import io
+import logging
+import re
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from rolandic.common.errors import UserError
-from rolandic.data.formats.archives import check_zip
+import pandas as pd
+
+from rolandic.common.errors import UserError, listing
+from rolandic.common.text import folded
+from rolandic.data.formats.events.labels import common_spellings
+from rolandic.data.formats.file_names import sibling
 from rolandic.data.formats.limits import (
     MAX_CHANNELS,
     MAX_EVENTS,
     MAX_TABLE_BYTES,
+    check_zip,
     parsing,
     require_file,
 )
-from rolandic.data.formats.options import ReadOptions
-from rolandic.data.formats.tables.cells import (
+from rolandic.data.formats.options import DEFAULTS, ReadOptions
+from rolandic.data.formats.text import (
     COMMENT_MARKS,
     SEPARATORS,
     SUMMARIES,
     decimal_mark,
     dialect,
+    file_encoding,
     header_key,
+    is_blank,
+    is_number,
+    number,
+    split_unit,
     tidy,
 )
-from rolandic.data.formats.tables.encoding import file_encoding
-from rolandic.data.formats.units import split_unit
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _MOST_TITLE_ROWS = 100
@@ -36,6 +47,13 @@ _MOST_CELLS = 20 * MAX_EVENTS
 _REMARKS = (*COMMENT_MARKS, "```", "~~~")  # a table pasted from Markdown brings its fence
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
+
+log = logging.getLogger(__name__)
+
+_SUBJECT = (
+    *("subject", "participant_id", "subject_id", "participant", "patient", "patient_id"),
+    *("sub", "subj", "id"),
+)
 
 
 @dataclass(frozen=True)
@@ -139,3 +157,57 @@ def _sheets(path: Path) -> Iterator[tuple[str, Iterator[Row]]]:
         sheet.reset_dimensions()  # the declared size may be a million empty rows
         cells = (["" if one is None else tidy(str(one)) for one in row] for row in sheet.values)
         yield "", enumerate(cells, 1)
+
+
+def read_participants(path: Path, options: ReadOptions = DEFAULTS) -> pd.DataFrame:
+    """Return a row for each subject, with `subject` as text and the headers in lower case."""
+    table = read_table(path, options, lambda cells: find_column(cells, _SUBJECT) is not None)
+    if table is None or (key := table.find(_SUBJECT)) is None:
+        raise UserError(
+            f"{path} has no column that names the subjects.",
+            "Give it a header row with `subject` or `participant_id`.",
+        )
+    for note in table.notes:
+        log.warning("%s %s", path, note)
+    subjects = [re.sub(r"(?i)^sub-|(?<=\d)\.0+$", "", cell) for cell in table.cells(key)]
+    counts = Counter(folded(subject) for subject in subjects if subject)
+    if repeated := [subject for subject in subjects if counts[folded(subject)] > 1]:
+        raise UserError(
+            f"{path} has more than one row for subject {listing(dict.fromkeys(repeated))}.",
+            "Keep one row for each subject.",
+        )
+    if not counts:
+        raise UserError(f"{path} lists no subject.", "Add a row for each, or leave the file out.")
+    columns = {"subject": pd.Series(subjects, dtype=str)}
+    for index, header in enumerate(table.header):
+        if header and index != key:
+            name = re.sub(r"[ -]+", "_", folded(header))
+            if name in columns:
+                raise UserError(f"{path} has two columns named '{name}'.", "Rename one of them.")
+            columns[name] = _values(table, index, options)
+    facts = pd.DataFrame(columns)
+    return facts[facts["subject"] != ""].reset_index(drop=True)
+
+
+def participants_in(folder: Path, options: ReadOptions) -> pd.DataFrame | None:
+    """Read `participants.csv`, `.tsv` or `.xlsx` in a dataset's folder, if it has one."""
+    found = sibling(folder / "participants", *(f"participants{end}" for end in TABLE_SUFFIXES))
+    return read_participants(found, options) if found else None
+
+
+def _values(table: TextTable, column: int, options: ReadOptions) -> pd.Series:
+    cells = table.cells(column)
+    filled = [cell for cell in cells if not is_blank(cell)]
+    words = [cell for cell in filled if not is_number(cell)]
+    if 2 * len(words) >= len(filled) > 0:
+        spelling = common_spellings(filled)
+        # `None` is an answer in a column of words, as in `lesion: none`.
+        kept = {cell: cell for cell in cells if cell.casefold() == "none"} | spelling
+        return pd.Series([kept.get(cell) for cell in cells], dtype=str)
+    decimal = table.decimal(filled, options)
+    if lost := [cell for cell in filled if number(cell, decimal) is None]:
+        log.warning(
+            "%s: the column '%s' holds numbers, so these count as missing: %s.",
+            *(table.path, table.header[column], listing(lost)),
+        )
+    return pd.Series([number(cell, decimal) for cell in cells], dtype=float)

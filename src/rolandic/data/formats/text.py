@@ -1,4 +1,4 @@
-"""The cells of a table: separators, headers, blanks, and numbers in any locale."""
+"""Text as people write it: its encoding, separators, blanks, numbers in any locale, and units."""
 
 import csv
 import math
@@ -6,11 +6,19 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from rolandic.common.errors import UserError
 from rolandic.common.text import folded
 from rolandic.data.formats.options import ReadOptions, setting
+
+_UNICODE = ["utf_8", "utf_16", "utf_32"]
+# Offered a table's few words, the library would often take a lone µ or ß for one of these.
+_OTHER_ALPHABETS = ["cp1251", "gbk", "cp932", "cp949", "utf_16_le", "utf_16_be"]
+_WHOLLY_FOREIGN = re.compile(rb"[\x80-\xff]{4}|\0")
+_BLOCK_BYTES, _SAMPLE_BYTES = 2**16, 2**20
+_FOREIGN_WORD = re.compile(r"\w{0,20}[^\x00-\x7f]\w{0,20}")
 
 # The comma comes late because it may be a decimal mark.
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -27,6 +35,61 @@ _GROUPED = {
 _PLAIN = {
     mark: re.compile(rf"[+-]?(\d+([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"
 }
+
+_VOLTAGE = re.compile(r"(|m|milli|u|\u03bc|micro|n|nano) ?v(?:olts?)?")
+_MICROVOLTS = {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3, "nano": 1e-3}
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\u03bcs", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
+}
+_BRACKETED = re.compile(r"(.*\S) ?[(\[](?:in )?([^()\[\]]*)[)\]]")
+# Never a lone V: `EOG_V` is the vertical eye channel, not one in volts.
+_SUFFIXED = re.compile(r"(.*?\S)(?:[_ ]in)?[_ /](\w{2,}|[sS])")
+
+
+def file_encoding(path: Path, options: ReadOptions, notes: list[str]) -> str:
+    """Return a file's encoding, judged from its start and from the parts that are not ASCII."""
+    with path.open("rb") as file:
+        sample = file.read(_BLOCK_BYTES)
+        # The sample must not end inside a character.
+        while len(sample) < _SAMPLE_BYTES or not sample[-1:].isascii():
+            if not (block := file.read(_BLOCK_BYTES)):
+                break
+            if not (block.isascii() and sample[-1:].isascii()):
+                sample += block
+    return text_encoding(sample, str(path), options, notes)
+
+
+def text_encoding(text: bytes, origin: str, options: ReadOptions, notes: list[str]) -> str:
+    """Return the text's form of Unicode, or else the user's encoding, or else the likeliest."""
+    from charset_normalizer import from_bytes
+
+    pages = _OTHER_ALPHABETS if _WHOLLY_FOREIGN.search(text) else ["cp1252"]
+    matches = from_bytes(text, cp_isolation=[*_UNICODE, *pages], threshold=100)
+    for match in matches:
+        if match.encoding in _UNICODE and "\0" not in str(match)[:2]:
+            return "utf-8-sig" if match.encoding == "utf_8" else match.encoding
+    encoding = options.encoding or next((match.encoding for match in matches), None)
+    if not encoding or (read := decoded(text, encoding)) is None:
+        raise UserError(
+            f"{origin} is not {encoding or 'UTF-8 or cp1252'} text.",
+            f"Save it as UTF-8, or name its encoding, as in {setting('encoding', 'cp1251')}",
+        )
+    if not options.encoding and (word := _FOREIGN_WORD.search(read)):
+        notes.append(
+            f"is not UTF-8; read as {encoding}, which gives {word[0]!r}. "
+            f"If that is garbled, name the code page, as in {setting('encoding', 'cp1250')}."
+        )
+    return encoding
+
+
+def decoded(text: bytes, encoding: str) -> str | None:
+    try:
+        return text.decode(encoding)
+    except UnicodeError:
+        return None
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -110,3 +173,24 @@ def decimal_mark(cells: Iterable[str], separator: str, origin: str, options: Rea
         f"{origin} has numbers such as {doubtful[0]}, which may be {comma:g} or {point:g}.",
         f"Name the decimal mark, comma or point: {setting('decimal', 'comma')}",
     )
+
+
+def microvolts_per(unit: str) -> float | None:
+    """Return the microvolts in one of this unit, or None if it is not a voltage."""
+    match = _VOLTAGE.fullmatch(folded(unit))
+    return _MICROVOLTS.get(match[1], 1.0) if match else None
+
+
+def seconds_per(unit: str) -> float | None:
+    return _SECONDS.get(folded(unit))
+
+
+def is_unit(text: str) -> bool:
+    return bool(microvolts_per(text) or seconds_per(text)) or folded(text) in ("sample", "samples")
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """Split a header such as `C3 (uV)` or `onset_ms` into a name and a unit."""
+    plain = " ".join(header.replace("\uff08", "(").replace("\uff09", ")").split())
+    match = len(plain) < 200 and (_BRACKETED.fullmatch(plain) or _SUFFIXED.fullmatch(plain))
+    return (match[1], match[2]) if match and is_unit(match[2]) else (plain, "")

@@ -1,15 +1,21 @@
-"""Which file names stand for recordings, and which reader takes each."""
+"""Which file names stand for recordings, which reader takes each, and the files beside one."""
 
 import os
 import re
 import shutil
+import sys
 import tempfile
+import time
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 from rolandic.common.errors import UserError, listing
-from rolandic.data.formats.siblings import files_starting
+
+# Some file systems stamp changes only this finely, so a younger listing may be out of date.
+_SETTLED_SECONDS = 2
 
 # In order of preference, where a folder has one recording in several formats.
 READERS = {
@@ -46,6 +52,25 @@ _CONVERSIONS = {
     ".zip .gz .tar .tgz .7z .rar": "Unpack it, and name what it held.",
     ".fdt .vmrk": "Keep it beside its header, a .set or .vhdr file of the same name.",
 }
+
+
+def files_starting(folder: Path, prefix: str) -> list[Path]:
+    """Return the folder's files whose names start with `prefix`, in any letter case."""
+    status, wanted = folder.stat(), prefix.casefold()
+    is_settled = abs(time.time() - status.st_mtime) > _SETTLED_SECONDS
+    listed = _listing if is_settled else _listing.__wrapped__
+    files = listed(folder, status.st_ino, status.st_mtime_ns)
+    start, stop = (bisect_left(files, (wanted + end,)) for end in ("", chr(sys.maxunicode)))
+    return [file for _, file in files[start:stop]]
+
+
+# Each recording seeks dozens of names in any letter case, so listing anew would be quadratic.
+@lru_cache(maxsize=64)
+def _listing(folder: Path, inode: int, changed_at: int) -> list[tuple[str, Path]]:
+    with os.scandir(folder) as entries:
+        # A link to nothing is listed, so that it is reported rather than missed.
+        files = (one.name for one in entries if one.is_file() or not Path(one).exists())
+        return sorted((name.casefold(), folder / name) for name in files)
 
 
 def suffix_of(path: Path) -> str:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from rolandic.data.formats.dates import recorded_at
+from rolandic.data.formats.discovery.dates import recorded_at
 from tests.support.formats import small_recording, to_raw, write_gdf
 
 START = datetime(2024, 3, 5, 12, tzinfo=UTC)
