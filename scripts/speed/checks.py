@@ -18,8 +18,8 @@ _CHECKS = (
     "data/conditions.py",
     "data/fingerprints.py",
     "data/preprocessing/eyes.py",
-    "data/splitting/confounds.py",
-    "data/tasks/default_window.py",
+    "data/overlap.py",
+    "data/tasks/trial_window.py",
 )
 
 

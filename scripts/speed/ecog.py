@@ -24,7 +24,7 @@ from rolandic.models.threads import one_thread_each
 from rolandic.runtime.export.conversion import export
 from rolandic.runtime.live.decoder import LiveDecoder
 from rolandic.runtime.saved_model import load
-from rolandic.signal.wavelets import DEVIATIONS_IN_A_SEGMENT
+from rolandic.signal.filter_matrices import DEVIATIONS_IN_A_SEGMENT
 from rolandic.workflows.train import train
 from speed import Row, Usage, require_decisions, run_command, seconds, speed_up
 

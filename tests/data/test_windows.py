@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from rolandic.common.errors import UserError
 from rolandic.data.cohort import CohortLoader
 from rolandic.data.loader import TrialLoader
+from rolandic.data.overlap import Overlap
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import Source
-from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import concatenate
 from rolandic.data.windows import StoredWindows, join_windows, mapped
 from tests.support.spine import TASK, recording

@@ -48,7 +48,7 @@ def test_an_edit_changes_the_keys_of_just_what_it_computes(tmp_path):
 
 def test_an_edit_to_an_outside_source_changes_the_key_of_its_trials(tmp_path, monkeypatch):
     (file := tmp_path / "own_cap.py").write_text(
-        "from rolandic.data.sources.sim_bimanual import SimulatedBimanual\n"
+        "from rolandic.data.simulation.eeg import SimulatedBimanual\n"
         "class Cap(SimulatedBimanual): pass\n"
     )
     monkeypatch.syspath_prepend(tmp_path)

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 
 from rolandic.common.errors import UserError
 from rolandic.data.loader import shuffled
+from rolandic.data.overlap import BLOCK, Overlap
 from rolandic.data.recording import Event
-from rolandic.data.splitting.confounds import BLOCK
-from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Trials, concatenate
 from rolandic.evaluation.protocols import PROTOCOLS
 from rolandic.models.decoder import Split

@@ -15,7 +15,7 @@ PAGE = "docs/extending.md"
 SMALL = ["dataset.n_subjects=1", "dataset.n_trials=20", "dataset.effect=3"]
 A_SOURCE_TOO = {
     "my_lab/my_lab/cap.py": """
-from rolandic.data.sources.sim_bimanual import SimulatedBimanual
+from rolandic.data.simulation.eeg import SimulatedBimanual
 
 class Cap(SimulatedBimanual):
     pass

@@ -9,8 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from rolandic.signal.adaptation import Adapter
-from rolandic.signal.training_day import RHYTHMS, TrainingDay, band_covariance, describe_day
+from rolandic.signal.adaptation import RHYTHMS, Adapter, TrainingDay, band_covariance, describe_day
 
 SFREQ, N_TIMES, REST = 64.0, 128, -1
 

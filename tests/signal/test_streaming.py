@@ -3,9 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rolandic.signal.filters import apply_filter, butterworth, notch
-from rolandic.signal.resampling import resample
-from rolandic.signal.streaming import StreamingFilter, StreamingResampler
+from rolandic.signal.filters import (
+    StreamingFilter,
+    StreamingResampler,
+    apply_filter,
+    butterworth,
+    notch,
+    resample,
+)
 
 RATES = [(160, 160), (128, 160), (1000, 250), (500, 160), (125, 1000), (512.5, 250)]
 cuts = st.lists(st.integers(0, 400), max_size=12).map(sorted)

@@ -9,8 +9,7 @@ from rolandic.config.presets import preset
 from rolandic.data.layout import Layout
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
-from rolandic.data.simulation.ecog_cortex import PLANTED
-from rolandic.data.sources.sim_ecog import SimulatedEcog
+from rolandic.data.simulation.ecog import PLANTED, SimulatedEcog
 from rolandic.data.tasks.trajectory_task import TrajectoryTask
 
 TASK = TrajectoryTask(name="trajectory")

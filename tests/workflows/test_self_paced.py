@@ -6,7 +6,7 @@ import pytest
 from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
 from rolandic.config.options import Benchmark
-from rolandic.data.timeline import timelines_of, trial_starts
+from rolandic.data.tasks.self_paced_task import timelines_of, trial_starts
 from rolandic.evaluation.commands import threshold
 from rolandic.runtime.saved_model import load
 from tests.support.deployment import SFREQ, deployed

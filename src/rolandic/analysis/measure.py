@@ -12,14 +12,13 @@ from rolandic.analysis.power import ClassPower, class_powers
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.conditions import require_one_condition
-from rolandic.data.preprocessing.cleaning import Cleaning, fit_cleaning
-from rolandic.data.preprocessing.components import Components
+from rolandic.data.preprocessing.cleaning import Cleaning, Components, fit_cleaning
 from rolandic.data.preprocessing.conform import conform
 from rolandic.data.preprocessing.options import Preprocess, filtered_signal
 from rolandic.data.recording import Recording
 from rolandic.data.source import Source
 from rolandic.data.tasks.class_task import ClassTask
-from rolandic.data.tasks.default_window import whole_trials
+from rolandic.data.tasks.trial_window import whole_trials
 
 
 @dataclass(frozen=True)

@@ -14,16 +14,16 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.config.models import model_in_python, warn_of_unused
 from rolandic.data.channels import standard_names
-from rolandic.data.epochs import given_intake
 from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Goal, Layout
-from rolandic.data.preprocessing.given_trials import (
+from rolandic.data.preprocessing.epochs import (
     CheckedTrials,
     Use,
     array_trials,
     brain_channels,
     epoch_trials,
     facts_of_epochs,
+    given_intake,
     require_enough,
     undecided,
 )

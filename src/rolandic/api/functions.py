@@ -19,7 +19,7 @@ from rolandic.config.composer import Config, compose_config
 from rolandic.config.options import Benchmark
 from rolandic.data.channels import scalp_positions, standard_montage
 from rolandic.data.loader import TrialLoader
-from rolandic.data.preprocessing.earlier_steps import Loading
+from rolandic.data.preprocessing.epochs import Loading
 from rolandic.data.preprocessing.eyes import EYES_REMOVED, without_own_eyes
 from rolandic.data.preprocessing.options import FILTER_KEYS
 from rolandic.data.trials import Trials

@@ -9,10 +9,10 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.config.presets import preset
 from rolandic.data.layout import Layout
-from rolandic.data.preprocessing.earlier_steps import EarlierSteps, SlowStep
+from rolandic.data.preprocessing.epochs import EarlierSteps, SlowStep
 from rolandic.data.preprocessing.options import FILTER_KEYS, Preprocess
+from rolandic.signal.adaptation import logits_of
 from rolandic.signal.filters import apply_filter
-from rolandic.signal.training_day import logits_of
 
 _KEYS = (*FILTER_KEYS, "reference")
 # The change in the log odds that does no harm: at least, as a share of their size, and at most.

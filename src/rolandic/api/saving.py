@@ -18,7 +18,7 @@ from rolandic.common.errors import UserError, listing
 from rolandic.common.risks import accepted_in_python
 from rolandic.config.models import checked
 from rolandic.data.fingerprints import Fingerprint
-from rolandic.data.preprocessing.earlier_steps import EarlierSteps
+from rolandic.data.preprocessing.epochs import EarlierSteps
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Intake, Trials

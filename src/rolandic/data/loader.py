@@ -13,16 +13,15 @@ from rolandic.common.errors import UserError
 from rolandic.common.storage import digest
 from rolandic.data.conditions import require_one_condition
 from rolandic.data.fingerprints import Fingerprint, traces
-from rolandic.data.preprocessing.cleaning_options import IcaOptions
+from rolandic.data.folds import TrainingPeriod
+from rolandic.data.overlap import Overlap, single_class_groups
 from rolandic.data.preprocessing.conform import conform
 from rolandic.data.preprocessing.extract import extract_trials
-from rolandic.data.preprocessing.options import CUE_SECONDS, Preprocess
+from rolandic.data.preprocessing.options import CUE_SECONDS, IcaOptions, Preprocess
 from rolandic.data.recording import Recording
 from rolandic.data.source import Source
-from rolandic.data.splitting.overlap import Overlap, single_class_groups
-from rolandic.data.splitting.period import TrainingPeriod
 from rolandic.data.task import Task
-from rolandic.data.tasks.cue_parts import Part, late_part, on_same_cues
+from rolandic.data.tasks.trial_window import Part, late_part, on_same_cues
 from rolandic.data.trial_cache import cached_trials, is_cached, store_trials
 from rolandic.data.trials import Trials
 from rolandic.data.windows import ArrayFile, StoredWindows

@@ -11,9 +11,8 @@ import numpy as np
 from rolandic.common.arrays import Array
 from rolandic.data.channels import standard_names
 from rolandic.data.formats.channel_kinds import channel_kinds
-from rolandic.data.preprocessing.marks import read_marks
 from rolandic.data.quality.health import runs_of
-from rolandic.data.recording import Event, Recording
+from rolandic.data.recording import Event, Recording, read_marks
 
 VOLTAGE_KINDS = ("eeg", "ecog", "seeg", "dbs", "eog", "emg", "ecg")
 _WITHOUT_TYPES = (".edf", ".bdf", ".gdf", ".eeg", ".dat", ".cnt")

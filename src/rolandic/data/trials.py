@@ -15,7 +15,7 @@ from rolandic.data.windows import SlidingWindows as SlidingWindows
 from rolandic.data.windows import Windows, join_windows, take_windows
 
 if TYPE_CHECKING:
-    from rolandic.data.preprocessing.earlier_steps import EarlierSteps
+    from rolandic.data.preprocessing.epochs import EarlierSteps
 
 Value = TypeVar("Value")
 

@@ -11,8 +11,7 @@ from rolandic.data.trials import Trials
 from rolandic.evaluation.scoring import Scored
 from rolandic.models.decoder import Decoder, predict_rows
 from rolandic.models.threads import one_thread_each
-from rolandic.signal.adaptation import Adapter
-from rolandic.signal.training_day import RHYTHMS, TrainingDay, band_covariance, describe_day
+from rolandic.signal.adaptation import RHYTHMS, Adapter, TrainingDay, band_covariance, describe_day
 
 _MOST_TRIALS = 400
 

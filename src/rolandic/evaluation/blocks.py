@@ -9,11 +9,9 @@ import pandas as pd
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing
 from rolandic.common.risks import how_to_accept
+from rolandic.data.folds import Pair, TrainingPeriod
 from rolandic.data.loader import TrialLoader
-from rolandic.data.splitting.confounds import BLOCK, lone_classes
-from rolandic.data.splitting.folds import Pair
-from rolandic.data.splitting.overlap import Overlap
-from rolandic.data.splitting.period import TrainingPeriod
+from rolandic.data.overlap import BLOCK, Overlap, lone_classes
 from rolandic.data.trials import Trials
 
 LEFT_OUT = "no trial that overlaps a tested one is trained on"

@@ -16,9 +16,9 @@ import pandas as pd
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.common.risks import how_to_accept
+from rolandic.data.folds import subject_folds
 from rolandic.data.loader import TrialLoader
-from rolandic.data.splitting.folds import subject_folds
-from rolandic.data.splitting.overlap import effective_trials
+from rolandic.data.overlap import effective_trials
 from rolandic.data.trials import Trials
 from rolandic.evaluation.blocks import BLOCKS_KEPT_WHOLE, Block, Fold, Request, hold_out
 from rolandic.evaluation.metrics import chance_accuracy

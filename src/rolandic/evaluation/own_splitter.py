@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 
 from rolandic.common.errors import UserError
 from rolandic.common.user_code import instantiated, is_given, load_factory
-from rolandic.data.splitting.folds import Pair, equally_balanced
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.folds import Pair, equally_balanced
+from rolandic.data.overlap import Overlap
 from rolandic.evaluation.blocks import LEFT_OUT, Block, Request, days_of
 from rolandic.evaluation.protocols import Protocol, Scope
 

@@ -10,8 +10,8 @@ import torch
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
+from rolandic.data.overlap import Overlap
 from rolandic.data.preprocessing.eyes import each_without_eyes, eye_groups, without_eyes
-from rolandic.data.splitting.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.evaluation.blocks import Block, Fold
 from rolandic.evaluation.metrics import measure

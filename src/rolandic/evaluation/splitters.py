@@ -9,9 +9,9 @@ from pydantic import model_validator
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.cohort import PERSON
+from rolandic.data.folds import equally_balanced, stratified_folds
 from rolandic.data.loader import TrialLoader
-from rolandic.data.splitting.folds import equally_balanced, stratified_folds
-from rolandic.data.splitting.overlap import Overlap, single_class_groups
+from rolandic.data.overlap import Overlap, single_class_groups
 from rolandic.data.trials import Trials
 from rolandic.evaluation.blocks import LEFT_OUT, Block, Fold, Request, days_of, hold_out, testable
 from rolandic.evaluation.protocols import Protocol, Scope, session_name

@@ -9,7 +9,7 @@ import pandas as pd
 from rolandic.analysis.model_tables import Tables
 from rolandic.common.storage import digest
 from rolandic.data.cohort import PERSON
-from rolandic.data.splitting.overlap import SPLITTING_COLUMNS, effective_trials
+from rolandic.data.overlap import SPLITTING_COLUMNS, effective_trials
 from rolandic.evaluation.metrics import chance_accuracy, measure
 from rolandic.evaluation.scoring import Scored, TestedFold
 from rolandic.models.decoder import ScoredFold

@@ -12,8 +12,7 @@ from pydantic import Field, NonNegativeInt
 
 from rolandic.common.settings import Settings
 from rolandic.data.loader import TrialLoader
-from rolandic.data.preprocessing.cleaning_options import IcaOptions
-from rolandic.data.preprocessing.options import CUE_SECONDS
+from rolandic.data.preprocessing.options import CUE_SECONDS, IcaOptions
 from rolandic.evaluation.protocols import Protocol
 from rolandic.evaluation.splitters import FirstSession
 from rolandic.models.config import ModelConfig

@@ -22,9 +22,9 @@ from rolandic.analysis.model_tables import Tables
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing
 from rolandic.common.threads import available_cores, map_in_threads
+from rolandic.data.folds import Pair
 from rolandic.data.layout import Goal, Layout
-from rolandic.data.splitting.folds import Pair
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.data.windows import ChosenRows
 from rolandic.models.config import ModelConfig

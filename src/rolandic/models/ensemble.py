@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
+from rolandic.data.folds import Pair, stratified_folds, subject_folds
 from rolandic.data.layout import Layout
-from rolandic.data.splitting.folds import Pair, stratified_folds, subject_folds
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, Split, Trainer, score_rows
 from rolandic.models.pool import Pool

@@ -15,8 +15,8 @@ from torch import Tensor
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Texts
+from rolandic.data.folds import stratified_folds
 from rolandic.data.layout import Goal, Layout
-from rolandic.data.splitting.folds import stratified_folds
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
 from rolandic.models.sklearn_pipeline import SklearnPipeline

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.common.threads import map_in_threads
-from rolandic.data.splitting.folds import stratified_folds
+from rolandic.data.folds import stratified_folds
 from rolandic.data.trials import Trials
 from rolandic.models.classifiers import FeatureClassifier
 from rolandic.models.decoder import Split

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
-from rolandic.signal.block_filter import BlockFilter, block_filter
+from rolandic.signal.filter_matrices import BlockFilter, block_filter
 from rolandic.signal.filters import Band, butterworth, check_band
 
 # Denormal numbers are slow, and entries this small change no float32 result.

@@ -16,7 +16,7 @@ from rolandic.common.settings import Settings
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.quality.likeness import TrainingSignal
 from rolandic.evaluation.commands.detector import CommandRule
-from rolandic.signal.training_day import TrainingDay
+from rolandic.signal.adaptation import TrainingDay
 
 FORMAT, FORMAT_VERSION = "rolandic-model", 3
 RESTORE_IT = "Use an intact copy, or make it again with `rolandic train` or `rolandic export`."

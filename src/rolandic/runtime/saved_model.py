@@ -15,7 +15,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.risks import accepted_in_python
 from rolandic.data.mne_raw import from_raw, to_raw, with_projectors
-from rolandic.data.preprocessing.given_trials import Use, array_trials, epoch_trials, undecided
+from rolandic.data.preprocessing.epochs import Use, array_trials, epoch_trials, undecided
 from rolandic.data.quality.likeness import SignalCheck, Unlike
 from rolandic.data.windows import Windows, take_windows
 from rolandic.models.own_config import MANIFEST

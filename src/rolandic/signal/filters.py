@@ -1,4 +1,10 @@
-"""Recursive filters for continuous signals, as second-order sections in float64."""
+"""Filtering and resampling a continuous signal, whole or a chunk at a time.
+
+Filters are second-order sections in float64. Chunks give the same result as the whole signal.
+"""
+
+import math
+from fractions import Fraction
 
 import numpy as np
 from scipy import signal
@@ -70,3 +76,98 @@ def apply_filter(samples: Array, sections: Array, *, zero_phase: bool) -> Array:
     # A few channels at a time keep the float64 copies of a long recording small.
     map_in_threads(fill, range(0, len(samples), _CHANNELS_AT_ONCE))
     return filtered
+
+
+def rate_ratio(sfreq: float, target: float) -> Fraction:
+    """Return target / sfreq as a fraction, capped to bound the filter for a rate like 499.97."""
+    return Fraction(target / sfreq).limit_denominator(20_000)
+
+
+def resample(samples: Array, sfreq: float, target: float) -> Array:
+    """Resample (chans, times) to float32 (chans, times * target / sfreq), with no delay."""
+    ratio = rate_ratio(sfreq, target)
+    if ratio == 1:
+        return samples
+    result = np.empty((len(samples), math.ceil(samples.shape[1] * ratio)), np.float32)
+    for row, channel in enumerate(samples):
+        # The phases' gains differ slightly, which would turn a large offset into a tone.
+        finite = np.isfinite(channel)
+        offset = float(channel[finite.argmax()]) if finite.any() else 0.0
+        result[row] = offset + signal.resample_poly(
+            channel.astype(np.float64) - offset, ratio.numerator, ratio.denominator, padtype="edge"
+        )
+    return result
+
+
+class StreamingFilter:
+    """The causal `apply_filter` on one unbroken stretch, with its state carried along."""
+
+    def __init__(self, sections: Array) -> None:
+        self._sections = sections
+        self._state: Array | None = None
+
+    def push(self, samples: Array) -> Array:
+        """(chans, times) -> float32 (chans, times)."""
+        if not len(self._sections) or not samples.size:
+            return samples.astype(np.float32)
+        precise = samples.astype(np.float64)
+        if self._state is None:
+            self._state = settled_state(self._sections, precise[:, 0])
+        filtered, self._state = signal.sosfilt(self._sections, precise, zi=self._state)
+        return np.asarray(filtered, np.float32)
+
+
+class StreamingResampler:
+    """`resample` on one unbroken stretch.
+
+    Its filter is centred, so each output waits for ten more samples of the slower rate.
+    """
+
+    def __init__(self, n_chans: int, sfreq: float, target: float) -> None:
+        self._up, self._down = rate_ratio(sfreq, target).as_integer_ratio()
+        self._reach = 10 * max(self._up, self._down)
+        self._width = 2 * self._reach // self._up + 1
+        self._phases = np.empty(0) if self._up == self._down else self._design()
+        # Samples are held without their offset, so the time before the first one is all zeros.
+        self._held = np.zeros((n_chans, self._width))
+        self._offset = np.zeros((n_chans, 1))
+        self._received = self._sent = 0
+
+    def _design(self) -> Array:
+        """Return SciPy's polyphase filter (up, width): each phase's weights, oldest first."""
+        cutoff = 1 / max(self._up, self._down)
+        taps = self._up * signal.firwin(2 * self._reach + 1, cutoff, window=("kaiser", 5.0))
+        padded = np.pad(taps, (0, self._width * self._up - len(taps)))
+        return np.ascontiguousarray(padded.reshape(self._width, self._up)[::-1].T)
+
+    def push(self, samples: Array) -> Array:
+        """(chans, times) -> (chans, the outputs that these samples complete)."""
+        if self._up == self._down or not samples.size:
+            return samples
+        if not self._received:
+            self._offset = samples[:, :1].astype(np.float64)
+        self._take(samples - self._offset)
+        return self._emit(math.ceil((self._received * self._up - self._reach) / self._down))
+
+    def finish(self) -> Array:
+        """Return the outputs still owed at the end of the stretch, as if its last sample stayed."""
+        total = math.ceil(self._received * self._up / self._down)
+        if not total:
+            return np.empty((len(self._held), 0), np.float32)
+        self._take(np.repeat(self._held[:, -1:], self._width, axis=1))
+        return self._emit(total)
+
+    def _take(self, samples: Array) -> None:
+        self._held = np.concatenate([self._held[:, -self._width :], samples], axis=1)
+        self._received += samples.shape[1]
+
+    def _emit(self, until: int) -> Array:
+        outputs = range(self._sent, until)
+        result = np.empty((len(self._held), len(outputs)))
+        first_held = self._received - self._held.shape[1]
+        for column, output in enumerate(outputs):
+            newest, phase = divmod(output * self._down + self._reach, self._up)
+            stop = newest + 1 - first_held
+            result[:, column] = self._held[:, stop - self._width : stop] @ self._phases[phase]
+        self._sent += len(outputs)
+        return (result + self._offset).astype(np.float32)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rolandic.common.arrays import Array
-from rolandic.signal.steady_clock import MOST_DRIFT
+from rolandic.signal.timestamps import MOST_DRIFT
 
 USUAL_RATES = np.array(
     [100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 2000, 2048, 4000]

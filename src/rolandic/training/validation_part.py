@@ -4,8 +4,8 @@ import numpy as np
 
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
-from rolandic.data.splitting.folds import stratified_folds
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.folds import stratified_folds
+from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
 

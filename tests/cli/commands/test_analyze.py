@@ -9,7 +9,7 @@ from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
 from rolandic.common.errors import UserError
 from rolandic.config.presets import preset_files
-from rolandic.data.sources.sim_bimanual import SimulatedBimanual
+from rolandic.data.simulation.eeg import SimulatedBimanual
 
 SMALL = (
     *("analyze", "out=out", "dataset.n_subjects=1", "dataset.n_trials=6", "dataset.n_runs=1"),

@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score
 
 from rolandic.common.csv_files import read_csv
 from rolandic.config.presets import GROUPS, preset_files
-from rolandic.data.sources.sim_bimanual import SimulatedBimanual
+from rolandic.data.simulation.eeg import SimulatedBimanual
 from tests.support.spine import QUICK, scores
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from rolandic.common.csv_files import read_csv
-from rolandic.data.quality.findings import assess
+from rolandic.data.quality.checks import assess
 from rolandic.data.recording import Event
 from rolandic.data.tasks.class_guess import guess_classes
 from tests.support.formats import small_recording, to_frame, write_edf, written

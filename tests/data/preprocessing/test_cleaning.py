@@ -9,8 +9,7 @@ from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.cleaning import fit_cleaning
 from rolandic.data.preprocessing.intake import with_channels
 from rolandic.data.preprocessing.options import Preprocess
-from rolandic.data.simulation.head import cortical_pattern, eye_patterns
-from rolandic.data.simulation.montages import montage_channels
+from rolandic.data.simulation.head import cortical_pattern, eye_patterns, montage_channels
 from tests.support.simulated import LEFT_RIGHT, ready_cut, recordings_of, simulator
 
 EEG = montage_channels(["cap21"])

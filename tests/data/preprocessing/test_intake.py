@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from rolandic.config.presets import preset
+from rolandic.data.preprocessing.cleaning import find_unscored
 from rolandic.data.preprocessing.conform import conform
 from rolandic.data.preprocessing.options import Preprocess
-from rolandic.data.preprocessing.unscored import find_unscored
 from rolandic.data.recording import Targets
 from rolandic.data.source import open_source
 from rolandic.data.tasks.class_task import ClassTask

@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rolandic.data.quality.health import find_dead, runs_of
-from rolandic.data.quality.health_monitor import HealthMonitor
+from rolandic.data.quality.health import HealthMonitor, find_dead, runs_of
 
 SFREQ, NAMES = 160, ("C3", "Cz", "C4", "Pz")
 

@@ -1,8 +1,13 @@
 import mne
 import numpy as np
 
-from rolandic.data.simulation.head import RADIUS, cortical_pattern, eye_patterns, sphere_potentials
-from rolandic.data.simulation.montages import montage_channels
+from rolandic.data.simulation.head import (
+    RADIUS,
+    cortical_pattern,
+    eye_patterns,
+    montage_channels,
+    sphere_potentials,
+)
 
 CAP = montage_channels(["cap64"])
 

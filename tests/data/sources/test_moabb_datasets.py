@@ -24,8 +24,7 @@ from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event
 from rolandic.data.source import open_source
-from rolandic.data.sources.moabb_access import call_moabb, open_dataset
-from rolandic.data.sources.moabb_files import FOLDER_NUMBERS
+from rolandic.data.sources.moabb_access import FOLDER_NUMBERS, call_moabb, open_dataset
 from rolandic.data.tasks.class_task import ClassTask
 from tests.support.spine import protocol_of
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rolandic.data.simulation.ecog_reaches import AXES, Reaches
+from rolandic.data.simulation.ecog import AXES, Reaches
 from rolandic.data.tasks.arm_states import StateRule, arms, state_names, velocities
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from rolandic.data.simulation.ecog_cortex import PLANTED
+from rolandic.data.simulation.ecog import PLANTED
 from rolandic.evaluation.metrics import measure
 from rolandic.models.decoder import ScoredFold, Split
 from rolandic.models.regression.pls import Pls

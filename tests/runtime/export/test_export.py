@@ -12,7 +12,7 @@ from rolandic.config.presets import preset, preset_files
 from rolandic.data.layout import Layout
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
-from rolandic.data.sources.sim_bimanual import SimulatedBimanual
+from rolandic.data.simulation.eeg import SimulatedBimanual
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.trials import Trials
 from rolandic.models.config import family_class

@@ -12,7 +12,6 @@ from rolandic.common.arrays import Array
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.options import setting
 from rolandic.data.recording import Event
-from rolandic.signal.counters import Count
 from rolandic.signal.stamp_rate import (
     UNITS,
     other_rate,
@@ -20,7 +19,7 @@ from rolandic.signal.stamp_rate import (
     unit_of_stamps,
     usual_rate_near,
 )
-from rolandic.signal.timestamps import StampReader
+from rolandic.signal.timestamps import Count, StampReader
 
 _BLOCK = 2**15  # samples, which the processor's cache holds
 _SHORTEST_UNCOUNTED, _SHORTEST_RESET = 0.25, 1.0  # seconds

@@ -8,8 +8,7 @@ import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.data.formats.limits import check_event_count
-from rolandic.data.preprocessing.marks import read_marks
-from rolandic.data.recording import Event
+from rolandic.data.recording import Event, read_marks
 from rolandic.data.tasks.class_task import DEFAULT_WINDOW
 
 

@@ -17,7 +17,7 @@ from rolandic.data.quality import checks
 from rolandic.data.quality.health import runs_of
 from rolandic.data.recording import BRAIN_KINDS, Recording, Targets
 from rolandic.data.trials import usual_eog
-from rolandic.signal.resampling import rate_ratio, resample
+from rolandic.signal.filters import rate_ratio, resample
 
 _OVER_THE_HANDS = {"C3", "C4"}
 _MOST_LOST = 0.25  # of the usual channels

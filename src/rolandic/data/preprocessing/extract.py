@@ -10,18 +10,25 @@ from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.common.notes import merged_notes
 from rolandic.data.fingerprints import Fingerprint
+from rolandic.data.folds import TrainingPeriod
 from rolandic.data.layout import Layout
+from rolandic.data.overlap import (
+    BLOCK,
+    COPY_START,
+    SOURCE_START,
+    class_blocks,
+    clock_starts,
+    copy_starts,
+    source_starts,
+    trace,
+)
 from rolandic.data.preprocessing.cleaning import fit_cleaning
 from rolandic.data.preprocessing.conform import Conformed
 from rolandic.data.preprocessing.options import Preprocess, filtered_signal
 from rolandic.data.quality.likeness import channel_levels
 from rolandic.data.recording import Recording
-from rolandic.data.splitting.confounds import BLOCK, class_blocks
-from rolandic.data.splitting.copies import copy_starts, source_starts, trace
-from rolandic.data.splitting.overlap import COPY_START, SOURCE_START, clock_starts
-from rolandic.data.splitting.period import TrainingPeriod
 from rolandic.data.task import Cuts, Task
-from rolandic.data.tasks.default_window import after_the_cue, whole_trials
+from rolandic.data.tasks.trial_window import after_the_cue, whole_trials
 from rolandic.data.trials import Eog, Intake, Trials
 from rolandic.data.windows import SlidingWindows, join_windows
 

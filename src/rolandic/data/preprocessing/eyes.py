@@ -15,7 +15,7 @@ from scipy import fft, special
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.layout import Layout
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Intake, Trials
 from rolandic.data.windows import Windows, mapped_rows
 from rolandic.signal.filters import Band

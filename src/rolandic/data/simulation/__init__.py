@@ -1,1 +1,1 @@
-"""The parts that the simulated datasets share."""
+"""The simulated datasets, and the parts that they are built of."""

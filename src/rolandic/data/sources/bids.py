@@ -26,7 +26,7 @@ from rolandic.data.formats.open_recording import Reading
 from rolandic.data.formats.tables.table import read_table
 from rolandic.data.recording import Recording
 from rolandic.data.source import choose
-from rolandic.data.sources.file_source import FileSource, may_be_data
+from rolandic.data.sources.files import FileSource, may_be_data
 from rolandic.data.task import Task
 
 _RUN_ENTITIES = ("task", "acquisition", "processing", "run", "recording", "split")

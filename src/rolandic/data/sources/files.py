@@ -1,17 +1,26 @@
-"""A lab's own recordings: one file, or a folder of them."""
+"""A lab's own recordings: one file, or a folder of them. BIDS builds on the same base."""
 
 import logging
+import os
 import re
-from datetime import timedelta
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from datetime import datetime, timedelta
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import ClassVar
 
+import pandas as pd
 from pydantic import Field
 
 from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Text
-from rolandic.data.formats.discovery.dates import days_of
+from rolandic.common.storage import digest, file_digest
+from rolandic.common.text import natural_key, same_name
+from rolandic.data.conditions import condition_of_file
+from rolandic.data.formats.discovery.dates import days_of, in_order_of_time, recorded_at
 from rolandic.data.formats.discovery.folder import GENERAL_PURPOSE, candidate_files, without_strays
 from rolandic.data.formats.discovery.naming import (
     NUMBERED_SUBJECT,
@@ -20,6 +29,7 @@ from rolandic.data.formats.discovery.naming import (
     name_by_pattern,
     pattern_option,
 )
+from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.file_names import (
     FOLDER_FORMATS,
     READERS,
@@ -27,14 +37,172 @@ from rolandic.data.formats.file_names import (
     suffix_of,
     unreadable,
 )
-from rolandic.data.formats.open_recording import Reading
-from rolandic.data.sources.file_source import FileSource, may_be_data
+from rolandic.data.formats.open_recording import Reading, files_behind, read_file, with_label
+from rolandic.data.formats.options import ReadOptions
+from rolandic.data.formats.tables.table import TABLE_SUFFIXES, participants_in
+from rolandic.data.recording import Recording
+from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
 
 log = logging.getLogger(__name__)
 
+_DOCUMENT = re.compile(
+    r"\.(json|md|pdf|docx?|pptx?|html|png|jpe?g|svg|mp4|wav|py|ipynb|m|ya?ml|log|ini|db)$"
+    r"|^(readme|licen[cs]e|changes|makefile)",
+    re.I,
+)
+
 ONE_PERSON = "{run}"  # the pattern under which all files of a folder are one subject's
 _CHANGE_OF_CAP = timedelta(minutes=20)  # two people's recordings start further apart
+
+
+def may_be_data(path: Path) -> bool:
+    return not _DOCUMENT.search(path.name)
+
+
+class FileSource(Source, ReadOptions):
+    root: Text | None = Field(default=None, description="The file or folder to read.")
+
+    @abstractmethod
+    def find_entries(self, root: Path) -> list[RecordingEntry]:
+        """Return every recording below `root`, which exists."""
+
+    @property
+    def root_path(self) -> Path:
+        if not self.root:
+            raise UserError("dataset.root is not set.", "Add dataset.root=PATH to the command.")
+        if not (path := Path(self.root).expanduser()).exists():
+            raise UserError(f"dataset.root does not exist: {path}", "Check the path.")
+        return path
+
+    @cached_property
+    def _by_subject(self) -> dict[str, list[RecordingEntry]]:
+        """Each subject's recordings in natural order, with the sessions that their names give."""
+        found: dict[str, list[RecordingEntry]] = {}
+        for entry in sorted(
+            self.find_entries(self.root_path),
+            key=lambda entry: list(map(natural_key, (entry.subject, entry.session, entry.run))),
+        ):
+            found.setdefault(entry.subject, []).append(entry)
+        return found
+
+    @cached_property
+    def entries(self) -> list[RecordingEntry]:
+        """All subjects' recordings, in natural order."""
+        return [entry for subject in self._by_subject for entry in self.entries_of(subject)]
+
+    def entries_of(self, subject: str) -> list[RecordingEntry]:
+        """Return a subject's recordings. If nothing names the sessions, each day is one."""
+        entries = self._by_subject.get(subject, [])
+        if len(entries) < 2 or any(entry.session for entry in entries):
+            return [replace(entry, session=entry.session or "1") for entry in entries]
+        pairs = zip(entries, days_of(self.days_by(entries)), strict=True)
+        entries = [replace(entry, session=day) for entry, day in pairs]
+        return sorted(entries, key=lambda entry: natural_key(entry.session))
+
+    def available_subjects(self) -> list[str]:
+        return list(self._by_subject)
+
+    def pass_over(self, root: Path, reasons: Mapping[Path, str]) -> None:
+        """Warn of the paths that are not read. Refuse if a chosen subject's may be unreadable."""
+        for path in reasons:
+            parts = [part.removeprefix("sub-") for part in path.relative_to(root).parts]
+            is_chosen = any(
+                same_name(one, part) for one in self.subjects or parts for part in parts
+            )
+            is_closed = path.is_dir() and not os.access(path, os.R_OK | os.X_OK)
+            if is_chosen and (is_closed or (not path.suffix and not path.exists())):
+                raise UserError(
+                    f"{path} may hold recordings, but "
+                    + ("you have no permission to read it." if is_closed else "links to nothing."),
+                    "Make it readable, move it away, or name the others in dataset.subjects.",
+                )
+        for why in dict.fromkeys(reasons.values()):
+            names = (path.relative_to(root) for path in reasons if reasons[path] == why)
+            log.warning("Passed over %s: %s.", listing(names), why)
+
+    def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
+        chosen = self.chosen_entries(subject)
+        dates = self.dates(chosen)
+        entries, order_notes = self._in_order(chosen, dates)
+        for entry in entries:
+            reading = self.read(entry, task)
+            yield replace(
+                reading.recording.noting(order_notes if entry is entries[0] else ()),
+                subject=subject,
+                session=entry.session,
+                run=entry.run,
+                date=dates[entry],
+                tabled=any(name.lower().endswith(TABLE_SUFFIXES) for name in reading.event_sources),
+                condition=self.condition_of(entry),
+            )
+
+    def condition_of(self, entry: RecordingEntry) -> str | None:
+        return condition_of_file(entry.origin)
+
+    def dates(self, entries: list[RecordingEntry]) -> dict[RecordingEntry, datetime | None]:
+        """Return when each of a subject's recordings began."""
+        known = self._header_dates
+        known |= {e.path: recorded_at(e.path) for e in entries if e.path not in known}
+        return {entry: known[entry.path] for entry in entries}
+
+    def days_by(self, entries: list[RecordingEntry]) -> list[datetime | None]:
+        """Return the dates that may divide a subject's runs into sessions."""
+        return list(self.dates(entries).values())
+
+    @cached_property
+    def _header_dates(self) -> dict[Path, datetime | None]:
+        return {}
+
+    def _in_order(
+        self, entries: list[RecordingEntry], dates: dict[RecordingEntry, datetime | None]
+    ) -> tuple[list[RecordingEntry], tuple[str, ...]]:
+        """Sort the entries by time of recording. Also return notes on how the order was found."""
+        sessions: dict[str, dict[str, RecordingEntry]] = {}
+        for entry in entries:
+            sessions.setdefault(entry.session, {})[entry.run] = entry
+        starts = {
+            name: min(filter(None, map(dates.get, runs.values())), default=None)
+            for name, runs in sessions.items()
+        }
+        names, note = in_order_of_time(starts, self.sessions, "session")
+        ordered, notes = [], [note]
+        for runs in map(sessions.__getitem__, names):
+            run_dates = {run: dates[entry] for run, entry in runs.items()}
+            order, note = in_order_of_time(run_dates, self.runs, "run")
+            ordered += [runs[run] for run in order]
+            notes.append(note)
+        return ordered, tuple(dict.fromkeys(filter(None, notes)))
+
+    def read(self, entry: RecordingEntry, task: Task | None = None) -> Reading:
+        reading = read_file(entry.path, self, entry.origin)
+        if entry.label is None:
+            return reading
+        window = getattr(task, "window", None)
+        recording = with_label(reading, label_text(entry.label), window)
+        return reading._replace(recording=recording, event_sources=("its name",))
+
+    def fingerprint(self, subject: str, task: Task) -> str:
+        # The dates that may name sessions are part of the content, so they need not be read.
+        is_whole = self.sessions is None and self.runs is None
+        entries = self._by_subject.get(subject, []) if is_whole else self.chosen_entries(subject)
+        return digest([[e.origin, e.session, e.run, self._content(e)] for e in entries])
+
+    def participants(self) -> pd.DataFrame | None:
+        return participants_in(self.root_path, self) if self.root_path.is_dir() else None
+
+    def chosen_entries(self, subject: str) -> list[RecordingEntry]:
+        entries = self.entries_of(subject)
+        where = f"subject {subject}"
+        present = list(dict.fromkeys(entry.session for entry in entries))
+        sessions = choose(self.sessions, present, "session", where)
+        entries = [entry for entry in entries if entry.session in sessions]
+        runs = choose(self.runs, list(dict.fromkeys(entry.run for entry in entries)), "run", where)
+        wanted = set(runs)
+        return [entry for entry in entries if entry.run in wanted]
+
+    def _content(self, entry: RecordingEntry) -> str:
+        return digest([file_digest(file) for file in files_behind(entry.path, self)])
 
 
 def are_only_numbered(entries: list[RecordingEntry]) -> bool:

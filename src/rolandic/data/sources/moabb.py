@@ -19,18 +19,17 @@ from rolandic.data.conditions import EXECUTED, IMAGINED, movement_in
 from rolandic.data.formats.library_warnings import noting_warnings
 from rolandic.data.mne_raw import annotation_events, from_raw
 from rolandic.data.preprocessing.conform import at_rate
-from rolandic.data.preprocessing.marks import JOIN
 from rolandic.data.quality.health import runs_of
-from rolandic.data.recording import Event, Recording
+from rolandic.data.recording import JOIN, Event, Recording
 from rolandic.data.source import Source, choose
 from rolandic.data.sources.moabb_access import (
     call_moabb,
     fill_mirror,
     open_dataset,
+    subject_files,
     unreadable,
     with_mirror,
 )
-from rolandic.data.sources.moabb_files import subject_files
 from rolandic.data.task import Task
 
 Result = TypeVar("Result")

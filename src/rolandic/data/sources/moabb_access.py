@@ -1,4 +1,7 @@
-"""Calling MOABB without its side effects: no change to MNE's config, no needless network."""
+"""Calling MOABB and finding its files, without its side effects.
+
+MNE's config is never changed, and the network is used only for files that are missing.
+"""
 
 import logging
 import os
@@ -23,6 +26,13 @@ _MISSING_TOOL = re.compile(
     r"pip install|conda install|No module named|could not be imported|extraction tool", re.I
 )
 _OFFLINE = ContextVar("offline", default=False)
+
+_SUBJECT_FOLDER = re.compile(r"(?:s|p|sub|subj|subject)[-_ ]?([0-9]+)(?![0-9])", re.I)
+# The numbers in the folders' names, from MOABB's subject 1 on, where the two differ.
+FOLDER_NUMBERS = {
+    "Chang2025": [number for number in range(201, 231) if number not in (207, 218)],
+    "Kumar2024": [number for number in range(1, 20) if number != 10],
+}
 
 
 class _WouldDownload(BaseException):
@@ -212,3 +222,33 @@ def open_dataset(name: str, options: Mapping[str, Any]) -> Any:
     # Keeps the EOG, which cleaning and the eye control need.
     dataset.return_all_modalities = True
     return dataset
+
+
+def subject_files(found: Any, code: str, subject: int) -> list[Path]:
+    """List a subject's files, from the file, folder or nested lists that `data_path` returns."""
+    if isinstance(found, dict):
+        found = list(found.values())
+    if isinstance(found, list | tuple):
+        return [path for item in found for path in subject_files(item, code, subject)]
+    if found is None:
+        return []
+    path = Path(str(found))
+    number = FOLDER_NUMBERS[code][subject - 1] if code in FOLDER_NUMBERS else subject
+    parts = [path]
+    if _number_in(path.name) is None and (own := _own_folders(path, number)):
+        parts = [*own, *path.glob("*.txt")]  # such as a list of everyone's labels
+    return sorted(one for part in parts for one in (part, *part.rglob("*")) if one.is_file())
+
+
+def _number_in(name: str) -> int | None:
+    match = _SUBJECT_FOLDER.match(name)
+    return int(match[1]) if match else None
+
+
+def _own_folders(whole: Path, number: int) -> list[Path]:
+    """Return the subject's folders within `whole`, the folder of the whole dataset."""
+    own = []
+    for parent, folders, _ in os.walk(whole):
+        own += [Path(parent, name) for name in folders if _number_in(name) == number]
+        folders[:] = [name for name in folders if _number_in(name) is None]
+    return own

@@ -1,4 +1,4 @@
-"""Which of a recording's events are likely to be its classes, for a suggested command."""
+"""Which events are likely to be classes, going by the words for movements and by their timing."""
 
 import re
 from collections import Counter, defaultdict
@@ -12,7 +12,14 @@ import numpy as np
 from rolandic.common.arrays import Array
 from rolandic.common.text import natural_key
 from rolandic.data.recording import Event
-from rolandic.data.tasks.class_words import REST_WORDS, class_words, words_in
+
+REST_WORDS = {"rest", "idle", "relax", "neutral", "none", "nothing"}
+_MOVEMENTS = {
+    *("left", "right", "both", "hand", "hands", "foot", "feet", "tongue", "arm", "arms", "leg"),
+    *("legs", "elbow", "wrist", "fist", "fists", "finger", "thumb", "grasp", "grip", "push"),
+    *("pull", "lift", "up", "down", "forward", "backward", "flexion", "extension", "pronation"),
+    *("supination", "lefthand", "righthand", "lh", "rh"),
+}
 
 # GDF's cues, as codes and as OpenViBE names them; PhysioNet's.
 _KNOWN_CUE = re.compile(r"769|77[0-9]|780|OVTK_GDF_(Left|Right|Foot|Tongue|Up|Down|class\d+)|T[12]")
@@ -30,6 +37,15 @@ _ECHO_SECONDS, _SHORTEST_TRIAL = 0.6, 0.5
 _ALIKE = 0.75  # of the most frequent class; designs are balanced, and lose a few trials
 _MOST_CLASSES, _MOST_LABELS = 8, 60
 _APART = 1e7  # seconds between runs, on the one axis that they share here
+
+
+def words_in(name: str) -> list[str]:
+    """Split a name into lower-case words: left and hand for `LeftHand_01`."""
+    return [word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
+
+
+def class_words(name: str) -> list[str]:
+    return [word for word in words_in(name) if word in _MOVEMENTS or word in REST_WORDS]
 
 
 class ClassGuess(NamedTuple):

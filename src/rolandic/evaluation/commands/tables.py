@@ -13,8 +13,12 @@ from rolandic.common.errors import UserError
 from rolandic.common.risks import how_to_accept
 from rolandic.data.loader import TrialLoader
 from rolandic.data.quality.likeness import training_signal
-from rolandic.data.tasks.self_paced_task import SelfPacedTask
-from rolandic.data.timeline import RunTimeline, timelines_of, trial_starts
+from rolandic.data.tasks.self_paced_task import (
+    RunTimeline,
+    SelfPacedTask,
+    timelines_of,
+    trial_starts,
+)
 from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.commands.detector import CommandRule

@@ -10,13 +10,17 @@ import numpy as np
 
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
+from rolandic.data.folds import subject_folds
 from rolandic.data.layout import Layout
+from rolandic.data.overlap import Overlap
 from rolandic.data.preprocessing.eyes import eye_filter, without_eyes
 from rolandic.data.quality.likeness import SignalCheck, TrainingSignal
-from rolandic.data.splitting.folds import subject_folds
-from rolandic.data.splitting.overlap import Overlap
-from rolandic.data.tasks.self_paced_task import CommandOptions, SelfPacedTask
-from rolandic.data.timeline import RunTimeline, timelines_of
+from rolandic.data.tasks.self_paced_task import (
+    CommandOptions,
+    RunTimeline,
+    SelfPacedTask,
+    timelines_of,
+)
 from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import adapter_of
 from rolandic.evaluation.blocks import Block, Fold
@@ -26,7 +30,7 @@ from rolandic.evaluation.estimate import Estimated, EstimateRequest, NothingToTe
 from rolandic.evaluation.scoring import Scored, cross_validate
 from rolandic.models.decoder import Decoder
 from rolandic.models.threads import in_batches, one_thread_each
-from rolandic.signal.training_day import TrainingDay
+from rolandic.signal.adaptation import TrainingDay
 from rolandic.training.fit import FitContext
 
 Parts = Sequence[RunTimeline]

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.overlap import Overlap
 from rolandic.models.regression.scalogram import Features
 
 _ROWS_AT_ONCE = 4096

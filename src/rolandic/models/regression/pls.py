@@ -13,7 +13,7 @@ from rolandic.analysis.model_tables import Tables
 from rolandic.analysis.window_spectrum import window_spectrum
 from rolandic.common.arrays import Indices
 from rolandic.data.layout import Goal, Layout
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import ClosedFormDecoder, ScoredFold, Split
 from rolandic.models.regression.cross_products import TrainingRows, row_batches

@@ -12,8 +12,8 @@ from rolandic.data.layout import Layout
 from rolandic.data.windows import SlidingWindows, Windows
 from rolandic.models.covariance import floored_log
 from rolandic.models.threads import in_batches
+from rolandic.signal.filter_matrices import morlet_bank
 from rolandic.signal.filters import Band, check_band
-from rolandic.signal.wavelets import morlet_bank
 
 _SHORTEST_SEGMENT = 8
 

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing, override
 from rolandic.data.layout import Layout
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.models.covariance import identity_like
 from rolandic.models.decoder import NO_POOL, ClassNumbers, Split

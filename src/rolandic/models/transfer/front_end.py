@@ -13,7 +13,7 @@ from torch import Tensor
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing
 from rolandic.data.layout import Layout
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.data.windows import IN_MEMORY, Joined, Mapped, Windows, held
 from rolandic.models.config import BaseLayout, TransferOptions

@@ -11,8 +11,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.channels import find_channels, standard_names
 from rolandic.data.formats.text import microvolts_per
-from rolandic.data.preprocessing.intake import note_resampling, with_channels
-from rolandic.data.preprocessing.interpolation import Mending, find_mending
+from rolandic.data.preprocessing.intake import Mending, find_mending, note_resampling, with_channels
 from rolandic.data.quality.checks import check_amplitude, still_channels, typical_amplitude
 from rolandic.data.recording import Recording
 from rolandic.runtime.manifest import Manifest

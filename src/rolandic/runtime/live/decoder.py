@@ -9,8 +9,7 @@ import numpy as np
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
-from rolandic.data.quality.health import FLAT, MISSING
-from rolandic.data.quality.health_monitor import Checked, HealthMonitor
+from rolandic.data.quality.health import FLAT, MISSING, Checked, HealthMonitor
 from rolandic.data.quality.likeness import Unlike
 from rolandic.runtime.cues import Cue
 from rolandic.runtime.live.decisions import Decider, Decision

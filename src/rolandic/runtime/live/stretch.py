@@ -7,7 +7,7 @@ import numpy as np
 from rolandic.common.arrays import Array
 from rolandic.runtime.live.history import History
 from rolandic.runtime.manifest import Manifest
-from rolandic.signal.streaming import StreamingFilter, StreamingResampler
+from rolandic.signal.filters import StreamingFilter, StreamingResampler
 
 # A marker may arrive this long after its trial has ended.
 MEMORY_SECONDS = 30

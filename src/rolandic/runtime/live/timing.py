@@ -8,8 +8,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.runtime.manifest import Manifest
 from rolandic.signal.stamp_rate import other_rate
-from rolandic.signal.steady_clock import MOST_DRIFT
-from rolandic.signal.timestamps import StampReader, Timed
+from rolandic.signal.timestamps import MOST_DRIFT, StampReader, Timed
 
 log = logging.getLogger(__name__)
 

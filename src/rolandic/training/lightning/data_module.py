@@ -127,7 +127,7 @@ class TrialsDataModule(pl.LightningDataModule):
         **options
             The keywords of the class, such as `batch_size` and `validation_share`.
         """
-        from rolandic.data.epochs import trials_from_epochs
+        from rolandic.data.preprocessing.epochs import trials_from_epochs
 
         return cls(trials_from_epochs(epochs, targets), **options)
 

@@ -22,13 +22,12 @@ from rolandic.data.formats.limits import require_file
 from rolandic.data.formats.open_recording import Reading
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.preprocessing.conform import scaled
-from rolandic.data.quality.findings import SignalQuality, assess
+from rolandic.data.quality.checks import SignalQuality, assess
 from rolandic.data.recording import Recording
 from rolandic.data.sources.bids import Bids
-from rolandic.data.sources.file_source import FileSource
-from rolandic.data.sources.files import ONE_PERSON, Files, are_only_numbered
+from rolandic.data.sources.files import ONE_PERSON, Files, FileSource, are_only_numbered
 from rolandic.data.tasks.class_guess import ClassGuess, guess_classes
-from rolandic.data.tasks.unused_events import notes_on_unused, require_events
+from rolandic.data.tasks.class_task import notes_on_unused, require_events
 from rolandic.workflows.inspect.signal_options import mend_signal
 from rolandic.workflows.inspect.suggestion import Suggestion, class_task, suggest_classes
 from rolandic.workflows.inspect.survey import Survey, survey_runs

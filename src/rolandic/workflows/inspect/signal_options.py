@@ -3,8 +3,7 @@
 import numpy as np
 
 from rolandic.common.errors import listing
-from rolandic.data.quality.checks import PLAUSIBLE_AMPLITUDE, mending_factor
-from rolandic.data.quality.findings import SignalQuality
+from rolandic.data.quality.checks import PLAUSIBLE_AMPLITUDE, SignalQuality, mending_factor
 from rolandic.workflows.inspect.suggestion import Suggestion
 from rolandic.workflows.inspect.survey import Survey
 

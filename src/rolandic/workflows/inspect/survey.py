@@ -13,7 +13,7 @@ from rolandic.data.formats.open_recording import files_behind
 from rolandic.data.preprocessing.intake import screened, with_channels
 from rolandic.data.quality.checks import dying_channels, faulty_channels, typical_amplitude
 from rolandic.data.recording import BRAIN_KINDS, Recording
-from rolandic.data.sources.file_source import FileSource
+from rolandic.data.sources.files import FileSource
 
 _MOST_FILES, _MOST_BYTES = 600, 2 * 10**9
 

@@ -15,7 +15,7 @@ from shlex import quote
 from rolandic.common.errors import UserError, listing, override
 from rolandic.data.formats.file_names import bare_name, suffix_of
 from rolandic.data.formats.text import tidy
-from rolandic.data.tasks.class_words import class_words
+from rolandic.data.tasks.class_guess import class_words
 
 _SESSION_FOLDER = re.compile(r"(openbci)?session.*|\d{4}-?\d\d-?\d\d.*", re.I)
 _PLAIN_FOLDER = re.compile(r"i?eeg|ecog|raw|(raw_?)?data|recordings|[ebgx]df|csv|mat|fif", re.I)

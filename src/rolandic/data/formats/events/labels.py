@@ -7,8 +7,7 @@ from dataclasses import replace
 
 from rolandic.common.text import folded
 from rolandic.data.formats.text import is_blank, tidy
-from rolandic.data.preprocessing.marks import JOIN
-from rolandic.data.recording import Event
+from rolandic.data.recording import JOIN, Event
 
 _BRAINVISION_TYPE = re.compile(r"(?:stimulus|response|comment|event|marker|optic)/(.+)", re.I)
 _BRAINVISION_CODE = re.compile(r"([A-Z]) *([0-9]{1,5})")

@@ -31,7 +31,7 @@ from rolandic.data.formats.text import (
     number,
     tidy,
 )
-from rolandic.signal.counters import read_counter
+from rolandic.signal.timestamps import read_counter
 
 _TIME = re.compile(
     r"t|(lsl|unix|elapsed|original)?(time|datetime)s?(stamps?)?(\d+hz)?|(milli)?sec(ond)?s?|ms"

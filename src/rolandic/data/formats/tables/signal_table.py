@@ -43,7 +43,6 @@ from rolandic.data.formats.tables.signal_layout import (
 )
 from rolandic.data.formats.text import file_encoding, header_key, seconds_per
 from rolandic.data.recording import Event
-from rolandic.signal.counters import Count, read_counter
 from rolandic.signal.stamp_rate import (
     DRIFT,
     rate_of_mains,
@@ -52,6 +51,7 @@ from rolandic.signal.stamp_rate import (
     spread_bursts,
     usual_rate_near,
 )
+from rolandic.signal.timestamps import Count, read_counter
 
 _FITTING = (0.74, 1.1)  # the stamps' rate over the true one: losses lower it
 _CORRECTABLE = (0.2, 5.0)  # further from a declared rate, the stamps have another unit

@@ -1,4 +1,4 @@
-"""The dataset behind every EEG simulator. A subclass only says what its classes do."""
+"""The simulated EEG datasets. Each subclass of `Simulator` only says what its classes do."""
 
 from collections.abc import Iterator, Mapping
 from typing import Annotated, ClassVar, Literal
@@ -12,12 +12,17 @@ from rolandic.common.arrays import Array
 from rolandic.common.settings import Texts
 from rolandic.data.recording import Event, Recording
 from rolandic.data.simulation import head
-from rolandic.data.simulation.artefacts import amplifier_noise, eye_courses
-from rolandic.data.simulation.cortex import cortical_courses, source_sites
-from rolandic.data.simulation.montages import montage_channels
-from rolandic.data.simulation.paradigm import CueSchedule, Movement
-from rolandic.data.simulation.person import SimulatedPerson
-from rolandic.data.simulation.questionnaires import answers
+from rolandic.data.simulation.courses import (
+    CueSchedule,
+    Movement,
+    SimulatedPerson,
+    amplifier_noise,
+    answers,
+    cortical_courses,
+    eye_courses,
+    source_sites,
+)
+from rolandic.data.simulation.head import montage_channels
 from rolandic.data.simulation.waves import Waves
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
@@ -31,6 +36,8 @@ _DAYS_BETWEEN_SESSIONS = 7.0
 
 Strength = Annotated[float, Field(ge=0, le=10)]
 Seconds = Annotated[float, Field(ge=0, le=60)]
+
+_ARM = {"C3": 0.6, "C4": 0.2}
 
 
 class Simulator(Source):
@@ -193,3 +200,32 @@ class Simulator(Source):
 
 def _numbered(count: int) -> list[str]:
     return [str(number) for number in range(1, count + 1)]
+
+
+class SimulatedBimanual(Simulator):
+    # Both hands is not the sum: each hand area reacts no more than to one hand, and the parietal
+    # cortex joins in.
+    movements: ClassVar[Mapping[str, Movement]] = {
+        "left_hand": Movement({"C4": 0.9, "C3": 0.35}, gaze=(-1, 0)),
+        "right_hand": Movement({"C3": 0.9, "C4": 0.35}, gaze=(1, 0)),
+        "both_hands": Movement({"C3": 0.7, "C4": 0.75, "CPz": 0.7}, gaze=(0, 1)),
+    }
+
+
+class SimulatedWithinLimb(Simulator):
+    # Both lie in the left hemisphere, the elbow nearer the midline, and each stirs the other.
+    movements: ClassVar[Mapping[str, Movement]] = {
+        "hand": Movement({"C3": 0.9, "C1": 0.35, "C4": 0.2}, gaze=(0, -1)),
+        "elbow": Movement({"C1": 0.9, "C3": 0.35, "C4": 0.2}, gaze=(1, 0)),
+    }
+
+
+class SimulatedPlane(Simulator):
+    # The rhythms fall alike in both planes. Only the source of the slow potential differs.
+    movements: ClassVar[Mapping[str, Movement]] = {
+        "transverse": Movement(_ARM, gaze=(1, 0), paces="FC1"),
+        "sagittal": Movement(_ARM, gaze=(0, 1), paces="CP1"),
+    }
+    settling: ClassVar[float] = 2.0  # one period, which a filter this narrow needs
+
+    duration: float = Field(20.0, ge=5, le=60)

@@ -1,21 +1,36 @@
-"""The window of a cued task that names none: after the response to the cue, within the trial."""
+"""Which part of a cued trial is decoded.
+
+The default window starts after the response to the cue, and ends with the trial. The cue control
+scores a trial's first moments and its rest apart, to show how much that response tells.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from rolandic.common.errors import UserError, override
+from rolandic.data.overlap import SOURCE_START
 from rolandic.data.preprocessing.intake import SHORTEST_TRIAL, SLACK, trial_end
-from rolandic.data.preprocessing.options import Preprocess
+from rolandic.data.preprocessing.options import CUE_SECONDS, Preprocess
 from rolandic.data.recording import Recording
 from rolandic.data.task import Cuts, Task
-from rolandic.data.tasks.class_task import DEFAULT_WINDOW, ClassTask
-from rolandic.data.tasks.unused_events import notes_on_unused, require_events
+from rolandic.data.tasks.class_task import (
+    DEFAULT_WINDOW,
+    ClassTask,
+    notes_on_unused,
+    require_events,
+)
+from rolandic.data.trials import Trials
 
 _SHORTEST_WINDOW = 0.35  # seconds
 _SHARE_OF_SHORT_TRIALS = 0.1  # that are left out, rather than shorten all the others
+
+Part = Literal["cue", "late"]
+_ALL = slice(None)
 
 
 def whole_trials(task: Task, recordings: Sequence[Recording], preprocess: Preprocess) -> Cuts:
@@ -99,3 +114,34 @@ def _without_short_trials(task: ClassTask, recording: Recording, stop: float) ->
         if trial_end(recording, event) + 2 * SLACK >= stop or task.class_of(event) is None
     )
     return replace(recording, events=tuple(events))
+
+
+def late_part(whole: Trials) -> Trials:
+    layout = whole.layout
+    first = max(0, round(CUE_SECONDS * layout.sfreq) - round(layout.tmin * layout.sfreq))
+    if first >= layout.n_times - 1:
+        raise UserError(f"task.window ends within {CUE_SECONDS} s of the cue.", "Lengthen it.")
+    shorter = layout.changed(
+        n_times=layout.n_times - first, tmin=layout.tmin + first / layout.sfreq
+    )
+    windows, eog = (
+        whole.windows[:][..., first:],
+        whole.eog and whole.eog.of(_ALL, slice(first, None)),
+    )
+    return replace(whole, windows=windows, layout=shorter, eog=eog, span=layout.n_times, _memo={})
+
+
+def on_same_cues(part: Trials, whole: Trials) -> Trials:
+    """Drop the trials of `part` that `whole` lacks, so that both fall into the same folds."""
+    own, others = (
+        pd.MultiIndex.from_frame(one.meta[["session", "run", "onset"]]) for one in (part, whole)
+    )
+    part = part.take(np.flatnonzero(own.isin(others)))
+    if len(part) < len(whole):
+        note = f"Some trials lack their first {CUE_SECONDS} s, so the :cue control has other folds."
+        part = replace(part, notes=(*part.notes, note))
+    if SOURCE_START in whole.meta:
+        part.meta[SOURCE_START] = whole.meta[SOURCE_START].to_numpy()[others.isin(own)]
+    elif SOURCE_START in part.meta:
+        return part  # these starts are spaced for the part's own length
+    return replace(part, span=whole.layout.n_times)

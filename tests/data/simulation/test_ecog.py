@@ -1,7 +1,7 @@
 import numpy as np
 
 from rolandic.data.loader import TrialLoader
-from rolandic.data.simulation.ecog_cortex import CHANNELS, PLANTED, Cortex
+from rolandic.data.simulation.ecog import CHANNELS, PLANTED, Cortex
 from tests.support.ecog import CLEANING, TASK, simulator
 
 

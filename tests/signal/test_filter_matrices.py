@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from rolandic.signal.block_filter import block_filter
+from rolandic.signal.filter_matrices import block_filter
 from rolandic.signal.filters import butterworth
 
 

@@ -2,8 +2,7 @@ import mne
 import numpy as np
 import pytest
 
-from rolandic.signal.filters import apply_filter, butterworth, notch
-from rolandic.signal.resampling import resample
+from rolandic.signal.filters import apply_filter, butterworth, notch, resample
 
 
 def tone(hertz, sfreq, seconds=20):

@@ -1,12 +1,14 @@
-"""Folds of trials and of subjects, for protocols and inside models. No two sides touch."""
+"""Folds of trials and of subjects whose sides never touch, and the period that each trains on."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from rolandic.common.arrays import Indices
-from rolandic.data.splitting.overlap import Overlap, single_class_groups
+from rolandic.data.overlap import Overlap, single_class_groups
+from rolandic.data.recording import Recording
 from rolandic.data.trials import Trials
 
 Pair = tuple[Indices, Indices]  # training rows, held-out rows
@@ -83,3 +85,29 @@ def equally_balanced(trials: Trials, pairs: Sequence[Pair]) -> list[Pair]:
         return np.sort(np.concatenate(kept))
 
     return [(thinned(train), test) for train, test in pairs]
+
+
+@dataclass(frozen=True)
+class TrainingPeriod:
+    sessions: tuple[str, ...]  # whole ones
+    # Of sessions that are also tested: (session, run, the second at which testing starts, if any)
+    runs: tuple[tuple[str, str, float | None], ...] = ()
+
+    @classmethod
+    def of(cls, trials: Trials, train: Indices, test: Indices) -> Self:
+        """Return the training trials' sessions and runs, each run up to its first test trial."""
+        trained, tested = trials.meta.iloc[train], trials.meta.iloc[test]
+        starts = tested.groupby(["session", "run"])["onset"].min() + trials.layout.tmin
+        stops, shared = starts.to_dict(), set(tested["session"])
+        runs = dict.fromkeys(zip(trained["session"], trained["run"], strict=True))
+        return cls(
+            tuple(name for name in trained["session"].unique() if name not in shared),
+            tuple((name, run, stops.get((name, run))) for name, run in runs if name in shared),
+        )
+
+    def n_samples(self, recording: Recording) -> int:
+        """Return how many samples of the recording, from its start, lie in the period."""
+        for session, run, stop in self.runs:
+            if (session, run) == (recording.session, recording.run):
+                return recording.n_samples if stop is None else round(stop * recording.sfreq)
+        return recording.n_samples if recording.session in self.sessions else 0

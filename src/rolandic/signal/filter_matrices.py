@@ -1,8 +1,9 @@
-"""A recursive filter rewritten as a few small matrices, for windows of a fixed length.
+"""Filters as matrices, for windows of a fixed length: recursive filters and Morlet wavelets.
 
-ONNX has no recursion, and a full times x times matrix is slow. Within a block of samples the
-output is a product with the impulse response; all that earlier blocks contribute passes through
-the filter's state, which is only a few numbers wide. The result is exact.
+ONNX has no recursion, and a full times x times matrix is slow, so a recursive filter works in
+blocks. Within a block of samples the output is a product with the impulse response; all that
+earlier blocks contribute passes through the filter's state, which is only a few numbers wide. The
+result is exact.
 """
 
 from functools import lru_cache
@@ -14,6 +15,9 @@ from scipy import linalg
 from rolandic.common.arrays import Array
 
 Sections = tuple[tuple[float, ...], ...]
+
+# At 2.5 standard deviations the envelope is down to 4 %, so slow waves leak little past the cut.
+DEVIATIONS_IN_A_SEGMENT = 5
 
 
 class BlockFilter(NamedTuple):
@@ -67,3 +71,15 @@ def _block_filter(sections: Sections, block: int, n_blocks: int) -> BlockFilter:
         carry=carry.reshape(n_blocks * order, -1),
         from_state=np.stack([c @ power for power in powers[:block]], axis=1),
     )
+
+
+def morlet_bank(frequencies: Array, n_samples: int, sfreq: float) -> Array:
+    """Return complex wavelets (frequencies, n_samples) under one envelope, blind to an offset.
+
+    A sinusoid a few bandwidths above zero comes out with its own amplitude.
+    """
+    times = (np.arange(n_samples) - (n_samples - 1) / 2) / sfreq
+    envelope = np.exp(-((times * sfreq * DEVIATIONS_IN_A_SEGMENT / n_samples) ** 2) / 2)
+    envelope /= envelope.sum()
+    waves = np.exp(2j * np.pi * np.outer(frequencies, times))
+    return np.asarray(2 * envelope * (waves - (waves @ envelope)[:, None]))

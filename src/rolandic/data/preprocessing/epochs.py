@@ -1,16 +1,27 @@
-"""Arrays and `mne.Epochs` from Python users, turned into the windows that a model takes."""
+"""Trials that a Python user has cut, as arrays or `mne.Epochs`, made ready for a model.
 
+They are checked as a file's are. The steps that they went through before a fit are inferred, as
+far as those still show, so that a saved model can repeat them.
+"""
+
+import json
 import logging
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import mne
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from pydantic import ValidationError
 from scipy.signal import periodogram
 
-from rolandic.common.arrays import Array
+from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing
+from rolandic.common.settings import Settings
 from rolandic.data.channels import standard_names
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.mne_raw import channel_facts, with_projectors
@@ -23,7 +34,16 @@ from rolandic.data.preprocessing.intake import (
 )
 from rolandic.data.quality.checks import PLAUSIBLE_AMPLITUDE, still_channels
 from rolandic.data.recording import BRAIN_KINDS, Recording
-from rolandic.signal.resampling import resample
+from rolandic.data.trials import Intake, Trials
+from rolandic.signal.filters import resample
+
+# Each takes something slow out of every trial, which matters only to a model that reads that.
+SlowStep = Literal["baseline", "detrending", "high-pass"]
+
+_RECORD = re.compile(r"rolandic\.load_epochs (\{.*\})")
+_SAMPLE_SIZE = 16  # trials
+_LOST_DIMENSION = 1e-10  # of the largest variance; only arithmetic leaves so little
+_HIGH_PASSED = 0.02  # the density of power at 1-3 Hz over that at 8-30 Hz; EEG has more than 1
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +56,92 @@ ORIGIN = "the data"
 _LARGEST_IN_VOLTS = 1e-3
 _LOWEST_TELLING_EDGE = 4.0  # Hz; a trial is too short to show whether a lower high-pass has run
 _MOST_OUTSIDE = 0.25  # of the power, far outside the band of a filter that has run
+
+
+class Loading(Settings):
+    """How `load_epochs` made some epochs. It stands in their `info["description"]`."""
+
+    simulated: bool = False
+    filters: dict[str, Any] | None = None  # as `preprocess` options
+    markers: dict[str, list[str]] = {}  # noqa: RUF012 (pydantic copies it)
+    cue_delay: float = 0.0
+    scale: float = 1.0
+    averaged: bool = False
+    cleaning: str | None = None  # a spatial step that the epochs do not hold, in words
+
+    def description(self) -> str:
+        record = f"rolandic.load_epochs {json.dumps(self.model_dump(exclude_defaults=True))}"
+        return f"These epochs are simulated. {record}" if self.simulated else record
+
+    @classmethod
+    def of(cls, info: mne.Info) -> "Loading":
+        if found := _RECORD.search(info["description"] or ""):
+            with suppress(ValidationError):
+                return cls.model_validate_json(found[1])
+        return cls()
+
+
+@dataclass(frozen=True)
+class EarlierSteps:
+    sample: Array  # a few of the windows, on which a step can be tried
+    loading: Loading = field(default_factory=Loading)
+    averaged: bool = False  # they have the average reference of just these channels
+    rereferenced: bool = False  # they have another one, which MNE does not name
+    cleaning: str | None = None  # a spatial step that cannot be recovered from them, in words
+    slow: tuple[SlowStep, ...] = ()
+
+
+def earlier_steps(windows: Array, layout: Layout, epochs: mne.BaseEpochs | None) -> EarlierSteps:
+    """Infer the steps from the windows (trials, channels, times), and from their epochs if any."""
+    sample = windows[:: -(-len(windows) // _SAMPLE_SIZE)].copy()
+    averaged = layout.n_chans > 1 and np.abs(sample.mean(axis=1)).max() < 1e-4 * sample.std()
+    loading = Loading() if epochs is None else _still_true(Loading.of(epochs.info), layout)
+    cleaning, rereferenced = loading.cleaning, False
+    slow: list[SlowStep] = []
+    if epochs is not None:
+        others = [one for one in epochs.info["projs"] if "average" not in one["desc"].casefold()]
+        has_average = len(others) < len(epochs.info["projs"])
+        is_new = epochs.info["custom_ref_applied"] or has_average or loading.averaged
+        rereferenced = bool(is_new) and not averaged
+        # Files of MEG with EEG hold projectors for the MEG alone.
+        if any(set(one["data"]["col_names"]) & set(epochs.ch_names) for one in others):
+            cleaning = "MNE's projectors"
+        if epochs.baseline is not None:
+            slow.append("baseline")
+        if epochs.detrend is not None:
+            slow.append("detrending")
+    if not cleaning and (lost := _lost_dimensions(sample) - int(averaged or rereferenced)) > 0:
+        cleaning = f"a step that removed {lost} spatial dimension(s), such as ICA or interpolation"
+    if not layout.passband[0] and _lacks_slow_waves(sample, layout.sfreq):
+        slow.append("high-pass")
+    return EarlierSteps(sample, loading, bool(averaged), rereferenced, cleaning, tuple(slow))
+
+
+def _still_true(loading: Loading, layout: Layout) -> Loading:
+    """Drop the recorded filters if the epochs have been filtered again since they were loaded."""
+    low, high = (loading.filters or {}).get("band", (None, None))
+    nyquist = layout.sfreq / 2
+    recorded = low or 0.0, min(high or nyquist, nyquist)
+    found = layout.passband[0] or 0.0, min(layout.passband[1] or nyquist, nyquist)
+    return loading if np.allclose(recorded, found) else loading.changed(filters=None)
+
+
+def _lost_dimensions(sample: Array) -> int:
+    rows = (sample - sample.mean(axis=2, keepdims=True)).swapaxes(0, 1).reshape(sample.shape[1], -1)
+    if rows.shape[1] < 4 * len(rows):
+        return 0
+    variances = np.linalg.eigvalsh(rows.astype(float) @ rows.T.astype(float))
+    return int(np.sum(variances < _LOST_DIMENSION * variances[-1]))
+
+
+def _lacks_slow_waves(sample: Array, sfreq: float) -> bool:
+    frequencies, power = periodogram(sample, sfreq, "hann")
+    slow, rhythms = (
+        (low <= frequencies) & (frequencies <= high) for low, high in ((1, 3), (8, 30))
+    )
+    if not (slow.any() and rhythms.any()):
+        return False
+    return bool(np.median(power[..., slow]) < _HIGH_PASSED * np.median(power[..., rhythms]))
 
 
 class CheckedTrials(NamedTuple):
@@ -240,3 +346,114 @@ def _share_outside(trials: CheckedTrials, sfreq: float, slow: float, fast: float
     frequencies, power = periodogram(trials.windows[live[:: max(1, len(live) // 8)]], sfreq, "hann")
     outside = power[..., (frequencies < slow) | (frequencies > fast)].sum(axis=2)
     return float(np.median(outside / (power.sum(axis=2) + 1e-30)))
+
+
+def trials_from_epochs(epochs: mne.BaseEpochs, targets: Any = None) -> Trials:
+    """Return the good EEG and ECoG channels in microvolts, without flat or railed trials.
+
+    `targets` are class labels (n_epochs,), or coordinates: a table or floats. Without them,
+    `event_id` names the classes.
+    """
+    if not isinstance(epochs, mne.BaseEpochs):
+        raise UserError(f"this takes mne.Epochs, not a {type(epochs).__name__}.")
+    facts = facts_of_epochs(epochs)
+    values, outputs, goal = _targets(epochs, targets)
+    layout = Layout(**facts, outputs=outputs, goal=goal)
+    checked = epoch_trials(layout, epochs, "fit", "Correct the band in their info.")
+    require_enough(checked, values, layout)
+    layout = layout.changed(channels=checked.channels)
+    intake = given_intake(checked, values, layout, epochs)
+    trials = Trials(checked.windows, values, _meta(epochs, checked.windows), layout, intake)
+    return trials.take(np.flatnonzero(~checked.dead))
+
+
+def given_intake(
+    trials: CheckedTrials, targets: Array, layout: Layout, epochs: mne.BaseEpochs | None
+) -> Intake:
+    """Reconstruct the steps that led from the amplifier to trials that the user has cut."""
+    steps = earlier_steps(trials.windows[~trials.dead], layout, epochs)
+    cleaning = np.eye(layout.n_chans) - 1 / layout.n_chans if steps.averaged else None
+    markers: Mapping[str, list[str]] = {}
+    if epochs is not None and layout.goal == "classes":
+        markers = _markers(epochs, layout.outputs, targets, steps.loading.markers)
+    return Intake(layout.channels, cleaning, markers, steps.loading.cue_delay, earlier=steps)
+
+
+def _targets(epochs: mne.BaseEpochs, given: Any) -> tuple[Array, tuple[str, ...], Goal]:
+    if given is None:
+        codes = epochs.events[:, 2].tolist()
+        names = {code: name for name, code in epochs.event_id.items() if code in codes}
+        classes, values = list(names.values()), np.array([list(names).index(c) for c in codes])
+    else:
+        values = np.asarray(given)
+        if values.ndim not in (1, 2) or len(values) != len(epochs):
+            raise UserError(
+                f"there are {len(epochs)} epochs, but the targets have the shape {values.shape}.",
+                "Give a label or a row of coordinates for each epoch that MNE has kept.",
+            )
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            raise UserError("the targets hold NaN or infinite values.", "Leave those epochs out.")
+        if values.ndim == 2 or (values.dtype.kind == "f" and (values % 1).any()):
+            columns = values.reshape(len(values), -1).astype(np.float32)
+            axes = getattr(given, "columns", range(columns.shape[1]))
+            return columns, tuple(map(str, axes)), "coordinates"
+        labels, values = np.unique(values, return_inverse=True)
+        classes = labels.tolist()
+    if len(classes) < 2:
+        raise UserError("the trials hold only one class.", "Give epochs of at least two.")
+    return values.astype(np.int64), tuple(map(str, classes)), "classes"
+
+
+def _markers(
+    epochs: mne.BaseEpochs, classes: Sequence[str], targets: Indices, known: Mapping[str, list[str]]
+) -> Mapping[str, list[str]]:
+    """Return the markers of each class's cues, by which a saved model finds them in a file.
+
+    They are those `known` for the event, else the annotations at time zero, else its own name.
+    """
+    names = {code: name for name, code in epochs.event_id.items()}
+    near, found = 1 / epochs.info["sfreq"], {name: set[str]() for name in classes}
+    marks = epochs.annotations or mne.Annotations([], [], [])
+    for target, code, time in zip(targets, epochs.events[:, 2], _cue_times(epochs), strict=True):
+        texts = {str(marks.description[n]) for n in np.flatnonzero(abs(marks.onset - time) <= near)}
+        texts = (texts & {names[code]}) or {one for one in texts if one[:3].lower() != "bad"}
+        # An EpochsArray's codes were made up, and may mean something else on a trigger line.
+        on_the_line = [] if isinstance(epochs, mne.EpochsArray) else [str(code)]
+        found[classes[target]].update(
+            known.get(names[code]) or texts or [names[code], *on_the_line]
+        )
+    return {name: sorted(texts) for name, texts in found.items()}
+
+
+def _cue_times(epochs: mne.BaseEpochs) -> Array:
+    # After resampling, events still count the recording's samples; MNE keeps that rate private.
+    rate = getattr(epochs, "_raw_sfreq", epochs.info["sfreq"])
+    return np.asarray(epochs.events[:, 0] / np.ravel(rate)[0])
+
+
+def _meta(epochs: mne.BaseEpochs, windows: Array) -> pd.DataFrame:
+    given = pd.DataFrame() if epochs.metadata is None else epochs.metadata
+    meta = pd.DataFrame(
+        {
+            name: given[name].astype(str).to_numpy() if name in given else ["1"] * len(windows)
+            for name in ("subject", "session", "run")
+        }
+    )
+    if {"run", "onset"} <= set(given) and pd.api.types.is_numeric_dtype(given["onset"]):
+        return meta.assign(onset=given["onset"].to_numpy(float))
+    onsets, sfreq = _cue_times(epochs), epochs.info["sfreq"]
+    if not _overlap_is_real(np.rint(onsets * sfreq).astype(int), windows):
+        onsets = np.arange(len(windows)) * windows.shape[2] / sfreq
+    return meta.assign(onset=onsets)
+
+
+def _overlap_is_real(starts: Indices, windows: Array) -> bool:
+    """Return whether trials share signal where their events say so. Made-up events may not."""
+    order, n_times = np.argsort(starts, kind="stable"), windows.shape[2]
+    shifts = np.diff(starts[order])
+    alike = []
+    for pair in np.flatnonzero(shifts < n_times - 8)[:16]:
+        end = np.diff(windows[order[pair], :, shifts[pair] :])
+        start = np.diff(windows[order[pair + 1], :, : n_times - shifts[pair]])
+        alike.append(np.vdot(end, start) > 0.5 * np.linalg.norm(end) * np.linalg.norm(start))
+    return 2 * sum(alike) >= len(alike)

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from rolandic.common.errors import UserError
-from rolandic.data.epochs import trials_from_epochs
-from rolandic.data.splitting.overlap import Overlap
+from rolandic.data.overlap import Overlap
+from rolandic.data.preprocessing.epochs import trials_from_epochs
 from tests.support.deployment import CHANNELS, CUES, make_raw
 
 
