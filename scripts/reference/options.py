@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from rolandic.analysis.physiology_options import AnalysisOptions
+from rolandic.analysis.physiology.options import AnalysisOptions
 from rolandic.common.settings import Settings
 from rolandic.config.options import BenchmarkOptions, SearchOptions, TrainOptions
 from rolandic.config.presets import CONFIGS, GROUPS, default_choices, preset, preset_files, summary

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rolandic.common.csv_files import read_csv
-from rolandic.report.parts import Chart, Table
+from rolandic.report.page import Chart, Table
 from rolandic.report.sections import contributions, stability, states, trajectories
 from rolandic.results.run_folder import open_run
 from tests.support.ecog import SESSION, SOME_CHANNELS, write_neurotycho

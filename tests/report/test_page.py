@@ -8,11 +8,9 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from rolandic.report.benchmark import write_report
-from rolandic.report.page import write_page
-from rolandic.report.parts import Chart, Paragraph, Section, Table
+from rolandic.report.page import Chart, Paragraph, Section, Table, cells, latex_text, write_page
 from rolandic.report.scalp import can_map, draw_scalp, position_notes
 from rolandic.report.style import legend, name_ticks, new_figure, svg
-from rolandic.report.tables import cells, latex_text
 from tests.support.browser import chromium
 from tests.support.pages import Page
 from tests.support.runs import noisy, predictions, results, run_of

@@ -24,7 +24,7 @@ from rolandic.data.preprocessing.eyes import EYES_REMOVED, without_own_eyes
 from rolandic.data.preprocessing.options import FILTER_KEYS
 from rolandic.data.trials import Trials
 from rolandic.models.own_config import given_model
-from rolandic.results.store import UnitStore
+from rolandic.results.run_folder import UnitStore
 from rolandic.workflows.benchmark.execution import UnitExecutor
 from rolandic.workflows.benchmark.run import out_folder, run_benchmarks
 

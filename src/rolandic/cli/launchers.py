@@ -17,7 +17,7 @@ from omegaconf import DictConfig, flag_override
 from rolandic.cli.console import start_logging
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer, hydra_text
-from rolandic.results.store import UnitStore
+from rolandic.results.run_folder import UnitStore
 from rolandic.training.logs import finish_wandb_runs
 from rolandic.workflows.benchmark.launch import Job, Launch, RunProgress, run_here
 

@@ -11,9 +11,8 @@ from rich.table import Column, Table
 
 from rolandic.cli.console import messages, output
 from rolandic.results.entries import Entry
-from rolandic.results.run_folder import Run
+from rolandic.results.run_folder import Run, UnitStore
 from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.results.store import UnitStore
 from rolandic.workflows.benchmark.run import Outcome
 
 _MOST_FAILURES = 5

@@ -18,7 +18,7 @@ from rolandic.config.names import told_apart
 from rolandic.config.options import Benchmark, review_options
 from rolandic.config.presets import preset, preset_files
 from rolandic.results.entries import keys_read_by
-from rolandic.results.store import UnitStore
+from rolandic.results.run_folder import UnitStore
 from rolandic.workflows.benchmark.execution import UnitExecutor
 from rolandic.workflows.benchmark.planning import plan
 from rolandic.workflows.benchmark.run import out_folder, run_benchmarks

@@ -10,14 +10,18 @@ import pandas as pd
 from rolandic.common.disclosure import short_forms, with_short_paths
 from rolandic.common.errors import listing
 from rolandic.common.text import flattened
+from rolandic.report.overview.comparisons import across_datasets, between_tasks, comparison_parts
 from rolandic.report.overview.controls import control_parts, eye_warnings, online_screen
-from rolandic.report.overview.datasets import across_datasets, between_tasks
-from rolandic.report.overview.models import comparison_parts
-from rolandic.report.overview.problems import failure_parts, note_parts, problem_warnings
 from rolandic.report.overview.scores import score_parts
-from rolandic.report.overview.setup import data_warnings, score_notes, setup_parts
-from rolandic.report.page import failure_note, write_page
-from rolandic.report.parts import Link, Paragraph, Part, Section
+from rolandic.report.overview.setup import (
+    data_warnings,
+    failure_parts,
+    note_parts,
+    problem_warnings,
+    score_notes,
+    setup_parts,
+)
+from rolandic.report.page import Link, Paragraph, Part, Section, failure_note, write_page
 from rolandic.report.sections import (
     classes,
     commands,
@@ -28,18 +32,22 @@ from rolandic.report.sections import (
     training_curves,
     trajectories,
 )
-from rolandic.report.sections.choices import choices_section
-from rolandic.report.sections.learning_curve import learning_curve_section
-from rolandic.report.sections.patterns import patterns_section
-from rolandic.report.sections.search import search_section
-from rolandic.report.sections.sweep import sweep_section
-from rolandic.report.sections.time_course import time_course_section
-from rolandic.report.sections.window_length import window_length_section
+from rolandic.report.sections.patterns import choices_section, patterns_section
+from rolandic.report.sections.score_curves import (
+    learning_curve_section,
+    time_course_section,
+    window_length_section,
+)
+from rolandic.report.sections.tuning import search_section, sweep_section
 from rolandic.results.run_folder import Run
-from rolandic.results.statistics.cohorts import Cohort, cohorts_of
-from rolandic.results.statistics.labels import with_distinct_names, with_pool_marked
-from rolandic.results.statistics.meta_analysis import meta_analysis
-from rolandic.results.statistics.sweep_settings import tuned_options
+from rolandic.results.statistics.cohorts import (
+    Cohort,
+    cohorts_of,
+    with_distinct_names,
+    with_pool_marked,
+)
+from rolandic.results.statistics.comparisons import meta_analysis
+from rolandic.results.statistics.sweeps import tuned_options
 from rolandic.results.statistics.verdict import verdict
 
 _MOST_DETAILED = 4  # runs

@@ -11,7 +11,7 @@ from matplotlib.image import AxesImage
 from rolandic.common.arrays import Array
 from rolandic.common.errors import listing
 from rolandic.data.channels import scalp_positions, standard_montage, standard_name
-from rolandic.report.parts import Paragraph
+from rolandic.report.page import Paragraph
 from rolandic.report.style import DIVERGING
 
 _FEWEST_CHANNELS = 4

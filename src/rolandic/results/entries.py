@@ -1,19 +1,30 @@
-"""A run's entries, and their units' tables merged into the run's."""
+"""A run's entries, and the tables and the record of its environment that are made from them."""
 
+import platform
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from rolandic import __version__
 from rolandic.common.errors import UserError
+from rolandic.common.threads import available_cores
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import Variant
 from rolandic.results.epochs import epoch_limit, goal_of
-from rolandic.results.run_folder import IDENTITY, LEADING_COLUMNS
-from rolandic.results.store import UnitStore
+from rolandic.results.run_folder import IDENTITY, LEADING_COLUMNS, UnitStore
 
 _UNFINISHED = "its job ended before it finished. Run the same command again to resume."
+
+_LIBRARIES = (
+    *("torch", "pytorch-lightning", "numpy", "scipy", "numba", "scikit-learn"),
+    *("mne", "moabb", "braindecode", "hydra-core"),
+)
 
 
 @dataclass(frozen=True)
@@ -74,3 +85,33 @@ def _stack(name: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
         return pd.DataFrame(columns=leading)
     table = pd.concat(parts, ignore_index=True)
     return table[leading + [column for column in table if column not in leading]]
+
+
+def describe_environment(entries: Sequence[Entry], swept: Sequence[str]) -> dict[str, Any]:
+    versions = {"rolandic": __version__, "python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    data: dict[str, dict[str, str]] = {}
+    for entry in entries:
+        if entry.unit is not None:
+            data.setdefault(entry.identity["dataset"], {}).setdefault(
+                entry.unit.subject, entry.unit.data_key
+            )
+    return {
+        "versions": versions,
+        "hardware": {
+            "system": platform.platform(),
+            "processor": _processor(),
+            "cores": available_cores(),
+        },
+        "data_fingerprints": data,
+        "swept": list(swept),
+    }
+
+
+def _processor() -> str:
+    with suppress(OSError):
+        if named := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            return named[1]
+    return platform.processor() or platform.machine()

@@ -1,9 +1,12 @@
-"""The run folder. Its tables, config and environment are written and read only here."""
+"""The run folder: its tables, config, environment and finished units are stored only here."""
 
+import gzip
 import json
+import logging
 import shutil
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -11,11 +14,12 @@ from typing import Any
 
 import pandas as pd
 import yaml
+from filelock import FileLock
 
 from rolandic.common.csv_files import ends_within_a_row, read_csv, write_csv
 from rolandic.common.errors import UserError
 from rolandic.common.outputs import require_free_names
-from rolandic.common.storage import write_text
+from rolandic.common.storage import write_bytes, write_text
 from rolandic.common.text import escape_interpolations, unescape_interpolations
 
 FORMAT_VERSION = 1
@@ -36,6 +40,8 @@ LEADING_COLUMNS = {
 }
 _USUAL_TABLES = (*LEADING_COLUMNS, "notes", "curves")
 _ROW = (*IDENTITY, "session")  # what a row of results stands for
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -191,3 +197,71 @@ def _set_aside(out: Path, tables: Iterable[str]) -> Path:
     if (out / "physiology").is_dir():
         shutil.copytree(out / "physiology", folder / "physiology")
     return folder
+
+
+@dataclass(frozen=True)
+class UnitStore:
+    out: Path
+
+    @property
+    def folder(self) -> Path:
+        return self.out / UNITS
+
+    def path(self, key: str) -> Path:
+        return self.folder / f"{key}.json.gz"
+
+    def is_done(self, key: str) -> bool:
+        return self._content(key) is not None
+
+    def save(self, key: str, tables: Mapping[str, pd.DataFrame]) -> None:
+        columns = {name: table.to_dict("list") for name, table in tables.items()}
+        content = {"format_version": FORMAT_VERSION, "key": key, "tables": columns}
+        text = json.dumps(content, default=_plain)
+        write_bytes(self.path(key), gzip.compress(text.encode(), compresslevel=1))
+
+    def load(self, key: str) -> dict[str, pd.DataFrame] | None:
+        if (content := self._content(key)) is None:
+            return None
+        tables = json.loads(content)["tables"]
+        return {name: pd.DataFrame(columns) for name, columns in tables.items()}
+
+    def record_failure(self, key: str, reason: str) -> None:
+        write_text(self.folder / f"{key}.failed", reason)
+
+    def failure(self, key: str) -> str | None:
+        with suppress(OSError, ValueError):
+            return (self.folder / f"{key}.failed").read_text("utf-8")
+        return None
+
+    def forget_failure(self, key: str) -> None:
+        (self.folder / f"{key}.failed").unlink(missing_ok=True)
+
+    @contextmanager
+    def claim(self, name: str) -> Iterator[None]:
+        """Wait for any other process at the same work. The lock dies with its holder."""
+        (self.folder / "locks").mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.folder / "locks" / name)
+        # Some cluster file systems have no locks. Work may then be done twice, but safely.
+        with suppress(NotImplementedError):
+            lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def _content(self, key: str) -> bytes | None:
+        try:
+            content = gzip.decompress(self.path(key).read_bytes())
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (gzip.BadGzipFile, EOFError, zlib.error):
+            content = b""
+        if key.encode() not in content[:100]:
+            log.debug("%s is damaged, so its unit will run again.", self.path(key))
+            return None
+        return content
+
+
+def _plain(value: object) -> object:
+    """Convert a NumPy scalar, or a missing value of pandas, for JSON."""
+    return value.item() if hasattr(value, "item") else None

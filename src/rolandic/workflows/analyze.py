@@ -12,8 +12,8 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 from rolandic import __version__
-from rolandic.analysis.physiology_options import AnalysisOptions
-from rolandic.analysis.study import Study
+from rolandic.analysis.physiology.options import AnalysisOptions
+from rolandic.analysis.physiology.study import Study
 from rolandic.common.code_digest import TRIALS, our_code, users_code
 from rolandic.common.csv_files import write_csv
 from rolandic.common.errors import UserError
@@ -136,8 +136,7 @@ def _finished(out: Path, inputs: str) -> str | None:
 
 
 def _write(study: Study, out: Path, recorded: Mapping[str, Any], inputs: str) -> str:
-    from rolandic.report.physiology.finding import finding
-    from rolandic.report.physiology.page import write_physiology
+    from rolandic.report.physiology.page import finding, write_physiology
 
     out.mkdir(parents=True, exist_ok=True)
     with threadpool_limits(1):  # the same sums on any number of cores

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from rolandic.analysis.physiology_options import AnalysisOptions
+from rolandic.analysis.physiology.options import AnalysisOptions
 from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
 from rolandic.common.errors import UserError

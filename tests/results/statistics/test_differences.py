@@ -4,9 +4,15 @@ from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from scipy import stats
 
-from rolandic.results.statistics.differences import mean_of, paired, unpaired
+from rolandic.results.statistics.differences import (
+    friedman_p,
+    holm,
+    mean_of,
+    normality_p,
+    paired,
+    unpaired,
+)
 from rolandic.results.statistics.scales import SHARE
-from rolandic.results.statistics.significance import friedman_p, holm, normality_p
 
 
 def scores(fewest, most):

@@ -5,10 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.results.statistics.labels import with_pool_marked
-from rolandic.results.statistics.meta_analysis import meta_analysis
-from rolandic.results.statistics.pairwise import compare_models
+from rolandic.results.statistics.cohorts import cohorts_of, with_pool_marked
+from rolandic.results.statistics.comparisons import compare_models, meta_analysis
 from rolandic.results.statistics.verdict import verdict
 from tests.support.runs import noisy, results, run_of
 

@@ -6,13 +6,12 @@ import pandas as pd
 
 from rolandic.common.errors import listing
 from rolandic.evaluation.protocols import Protocol
-from rolandic.report.comparison_tables import comparison_tables
-from rolandic.report.parts import Heading, Paragraph, Part, Table
-from rolandic.report.tables import without_constant
+from rolandic.report.estimates import comparison_tables
+from rolandic.report.page import Heading, Paragraph, Part, Table, without_constant
 from rolandic.results.statistics.cohorts import Cohort, on_cohort
+from rolandic.results.statistics.comparisons import compare, corrected
 from rolandic.results.statistics.controls import SCREEN, above, eye_controls, plain_versions
-from rolandic.results.statistics.pairwise import compare, corrected
-from rolandic.results.statistics.significance import ALPHA, holm
+from rolandic.results.statistics.differences import ALPHA, holm
 
 _MOST_LISTED = 120
 

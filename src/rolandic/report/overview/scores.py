@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from rolandic.evaluation.variants import Variant
-from rolandic.report.intervals import means_figure, shown_of
-from rolandic.report.parts import Chart, Heading, Paragraph, Part, Table
+from rolandic.report.estimates import means_figure, shown_of
+from rolandic.report.page import Chart, Heading, Paragraph, Part, Table, without_constant
 from rolandic.report.style import GREY, PAGE_WIDTH, legend, name_ticks, new_figure, points
-from rolandic.report.tables import without_constant
 from rolandic.results.statistics.cohorts import Cohort
-from rolandic.results.statistics.significance import ROUNDING
+from rolandic.results.statistics.differences import ROUNDING
 
 MOST_DRAWN = 4  # datasets with figures of their own
 _MOST_SERIES, _MOST_COLUMNS = 7, 12

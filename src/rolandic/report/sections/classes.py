@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 
 from rolandic.evaluation.variants import PLAIN, Variant
-from rolandic.report.comparison_tables import Family, comparison_tables
-from rolandic.report.intervals import shown_of
-from rolandic.report.parts import Chart, Folded, Part, Section, Table
+from rolandic.report.estimates import Family, comparison_tables, shown_of
+from rolandic.report.page import Chart, Folded, Part, Section, Table, without_constant
 from rolandic.report.style import SEQUENTIAL, panels, wrapped
-from rolandic.report.tables import without_constant
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import unit_of
-from rolandic.results.statistics.pairwise import compare_conditions
+from rolandic.results.statistics.comparisons import compare_conditions
 from rolandic.results.statistics.scales import SHARE
 
 _MOST_DRAWN, _MOST_TESTED = 12, 100

@@ -10,11 +10,10 @@ from matplotlib.ticker import PercentFormatter
 
 from rolandic.common.arrays import Array
 from rolandic.evaluation.commands.scores import FALSE, HIT, REPEAT, describe_rates, random_hit_rate
-from rolandic.report.decoding import MOST_CURVES, without_controls
-from rolandic.report.intervals import shown_of
-from rolandic.report.parts import Chart, Paragraph, Part, Section, Table
+from rolandic.report.estimates import shown_of
+from rolandic.report.page import Chart, Paragraph, Part, Section, Table
+from rolandic.report.sections.rows import MOST_CURVES, rows_like, without_controls
 from rolandic.report.style import GREY, PAGE_WIDTH, colour, legend, line, new_figure, points
-from rolandic.report.subject_groups import rows_like
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import Cohort, on_cohort
 

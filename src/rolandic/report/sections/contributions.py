@@ -9,8 +9,8 @@ import pandas as pd
 from rolandic.analysis.contributions import band_of
 from rolandic.evaluation.protocols import Protocol
 from rolandic.report import style
-from rolandic.report.parts import Chart, Heading, Paragraph, Part, Section, Table
-from rolandic.report.subject_groups import (
+from rolandic.report.page import Chart, Heading, Paragraph, Part, Section, Table
+from rolandic.report.sections.rows import (
     by_subject,
     drawn,
     not_drawn,

@@ -4,17 +4,14 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from rolandic.report.comparison_tables import comparison_tables
-from rolandic.report.intervals import shown_of
-from rolandic.report.parts import Chart, Paragraph, Part, Section, Table
+from rolandic.report.estimates import comparison_tables, shown_of
+from rolandic.report.page import Chart, Paragraph, Part, Section, Table, without_constant
 from rolandic.report.style import panels, points, wrapped
-from rolandic.report.tables import without_constant
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.results.statistics.differences import UNBOUNDED
-from rolandic.results.statistics.pairwise import compare_conditions
+from rolandic.results.statistics.comparisons import compare_conditions
+from rolandic.results.statistics.differences import UNBOUNDED, holm, normality_p
 from rolandic.results.statistics.participants import asked_for, correlate, measures
-from rolandic.results.statistics.significance import holm, normality_p
 
 _MOST_DRAWN, _MOST_MODELS = 4, 12
 _DIFFICULTY = "difficulty_"

@@ -10,8 +10,8 @@ from matplotlib.colors import Normalize
 from rolandic.evaluation.protocols import Protocol
 from rolandic.evaluation.variants import FIRST_SESSION
 from rolandic.report import style
-from rolandic.report.parts import Chart, Part, Section, Table
-from rolandic.report.subject_groups import axis_names, by_subject, drawn, not_drawn, rows_like
+from rolandic.report.page import Chart, Part, Section, Table
+from rolandic.report.sections.rows import axis_names, by_subject, drawn, not_drawn, rows_like
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.controls import without_variant
 from rolandic.results.statistics.trajectories import trend

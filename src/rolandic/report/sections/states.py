@@ -1,7 +1,6 @@
 """How well the first stage of a two-stage decoder tells the movement states."""
 
-from rolandic.report.parts import Section, Table
-from rolandic.report.tables import without_constant
+from rolandic.report.page import Section, Table, without_constant
 from rolandic.results.run_folder import Run
 
 

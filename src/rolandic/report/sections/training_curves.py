@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from rolandic.report.parts import Chart, Paragraph, Part, Section, Table
+from rolandic.report.page import Chart, Paragraph, Part, Section, Table, without_constant
 from rolandic.report.style import legend, line, new_figure
-from rolandic.report.tables import without_constant
 from rolandic.results.epochs import FIT, fit_lengths
 from rolandic.results.run_folder import Run
 

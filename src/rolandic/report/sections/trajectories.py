@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from rolandic.data.tasks.arm_states import STILL
 from rolandic.report import style
-from rolandic.report.parts import Chart, Paragraph, Part, Section, Table
-from rolandic.report.subject_groups import (
+from rolandic.report.page import Chart, Paragraph, Part, Section, Table
+from rolandic.report.sections.rows import (
     axis_names,
     by_subject,
     drawn,

@@ -8,8 +8,7 @@ from scipy import special, stats
 
 from rolandic.evaluation.variants import CUE, EOG
 from rolandic.results.statistics.cohorts import Cohort
-from rolandic.results.statistics.differences import paired
-from rolandic.results.statistics.significance import ALPHA, ROUNDING, holm
+from rolandic.results.statistics.differences import ALPHA, ROUNDING, holm, paired
 
 SCREEN = 0.7  # the accuracy above which a subject goes on to online use
 _ONE_SUBJECT_ALPHA = 0.01  # strict, since cross-validated scores scatter more than a binomial

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from rolandic.common.arrays import Array
-from rolandic.results.statistics.significance import ALPHA, normality_p, varies
+from rolandic.results.statistics.differences import ALPHA, normality_p, varies
 
 _HANDS = ["handedness_right", "handedness_left"]
 _QUESTIONNAIRES = re.compile(

@@ -6,8 +6,7 @@ from scipy import special
 
 from rolandic.common.arrays import Array
 from rolandic.evaluation.protocols import Protocol
-from rolandic.results.statistics.differences import UNBOUNDED, Bounds
-from rolandic.results.statistics.significance import ALPHA
+from rolandic.results.statistics.differences import ALPHA, UNBOUNDED, Bounds
 
 SHARE, CORRELATION = Bounds(0.0, 1.0), Bounds(-1.0, 1.0)
 _SHARES = ("accuracy", "balanced_accuracy", "roc_auc", "sensitivity", "specificity", "f1")

@@ -8,9 +8,14 @@ import pandas as pd
 from scipy import stats
 
 from rolandic.common.arrays import Array
-from rolandic.results.statistics.differences import paired, signed_rank_shift, subtract
+from rolandic.results.statistics.differences import (
+    paired,
+    signed_rank_shift,
+    subtract,
+    varies,
+    wilcoxon_p,
+)
 from rolandic.results.statistics.scales import CORRELATION
-from rolandic.results.statistics.significance import varies, wilcoxon_p
 
 STUDY_ALPHA = 0.01
 _MOST_EXACT = 8  # sessions; with so few, the t approximation gives a perfect trend p = 0

@@ -10,7 +10,7 @@ from rolandic.common.notes import gist
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import Variant
 from rolandic.results.entries import Entry
-from rolandic.results.store import UnitStore
+from rolandic.results.run_folder import UnitStore
 from rolandic.workflows.benchmark.launch import (
     Launch,
     RunProgress,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from rolandic.common.errors import UserError, from_system
 from rolandic.evaluation.unit import Unit
 from rolandic.results.entries import Entry
-from rolandic.results.store import UnitStore
+from rolandic.results.run_folder import UnitStore
 
 if TYPE_CHECKING:
     from rolandic.evaluation.unit_runner import UnitRunner

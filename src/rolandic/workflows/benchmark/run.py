@@ -18,17 +18,16 @@ from rolandic.common.storage import digest, file_digest, write_text
 from rolandic.config.composer import Config
 from rolandic.config.models import checked
 from rolandic.config.options import Benchmark, review_options
-from rolandic.results.entries import keys_read_by, merged_tables
-from rolandic.results.environment import describe_environment
+from rolandic.results.entries import describe_environment, keys_read_by, merged_tables
 from rolandic.results.run_folder import (
     REPORT,
     Run,
+    UnitStore,
     open_run,
     report_inputs,
     require_own_folder,
     write_run,
 )
-from rolandic.results.store import UnitStore
 from rolandic.workflows.benchmark.execution import UnitExecutor
 from rolandic.workflows.benchmark.participants import participants_table
 from rolandic.workflows.benchmark.planning import plan

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from rolandic.report.sections.learning_curve import learning_curve_section
+from rolandic.report.sections.score_curves import learning_curve_section
 from tests.support.runs import results, run_of
 
 CURVES = [

@@ -6,10 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rolandic.analysis.physiology_options import AnalysisOptions
-from rolandic.analysis.plan import make_plan
-from rolandic.analysis.power import class_powers, decibel_error
-from rolandic.analysis.wavelets import Wavelets
+from rolandic.analysis.physiology.options import AnalysisOptions
+from rolandic.analysis.physiology.plan import make_plan
+from rolandic.analysis.physiology.power import Wavelets, class_powers, decibel_error
 from rolandic.common.errors import UserError
 from tests.support.simulated import LEFT_RIGHT, epochs, ready_cut, recordings_of, simulator
 

@@ -1,6 +1,6 @@
-"""Differences in band power between conditions, for a subject and for the group."""
+"""Bootstrap tests of band power between conditions, for a subject and for the group."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import combinations
 from typing import NamedTuple
 
@@ -8,13 +8,71 @@ import numpy as np
 import pandas as pd
 from scipy.stats import false_discovery_control
 
-from rolandic.analysis.bootstrap import paired_test, trial_test
-from rolandic.analysis.physiology_options import AnalysisOptions
-from rolandic.analysis.power import ClassPower, band_change
-from rolandic.analysis.wavelets import decibels
+from rolandic.analysis.physiology.options import AnalysisOptions
+from rolandic.analysis.physiology.power import ClassPower, band_change, decibels
 from rolandic.common.arrays import Array
 
+_AT_ONCE = 500
+
 CONTRAST = ["movement", "label", "minus_movement", "minus_label"]
+
+
+def trial_test(
+    first: Array,
+    second: Array,
+    statistic: Callable[[Array], Array],
+    n_bootstraps: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Return two-sided p-values for `statistic(first's mean) - statistic(second's mean)`.
+
+    Both are (trials, ...). If they do not differ, either could be drawn from the two together.
+    """
+    pool = np.concatenate([first, second])
+
+    def resampled(count: int) -> Array:
+        means = (_resampled_means(pool, len(part), count, rng) for part in (first, second))
+        return np.asarray(np.subtract(*map(statistic, means)))
+
+    observed = statistic(first.mean(axis=0)) - statistic(second.mean(axis=0))
+    return _p_values(observed, resampled, n_bootstraps)
+
+
+def paired_test(differences: Array, n_bootstraps: int, rng: np.random.Generator) -> Array:
+    """Return two-sided p-values for the mean of `differences` (subjects, ...) against zero.
+
+    It resamples the t statistic. Resampled means alone would call any three subjects who agree
+    in sign significant.
+    """
+    moments = np.stack([differences, differences**2], axis=-1)
+    centred = differences - differences.mean(axis=0)
+    pool = np.stack([centred, centred**2], axis=-1)
+
+    def resampled(count: int) -> Array:
+        return _standardised(_resampled_means(pool, len(pool), count, rng))
+
+    return _p_values(_standardised(moments.mean(axis=0)), resampled, n_bootstraps)
+
+
+def _standardised(moments: Array) -> Array:
+    """Return the mean over the standard deviation, from the means (..., 2) of x and x²."""
+    mean, square = moments[..., 0], moments[..., 1]
+    return np.asarray(mean / np.sqrt(np.maximum(square - mean**2, 1e-20)))
+
+
+def _resampled_means(pool: Array, size: int, count: int, rng: np.random.Generator) -> Array:
+    """Return `count` means, each of `size` rows of `pool` that are drawn with replacement."""
+    picks = rng.integers(len(pool), size=(count, size)) + len(pool) * np.arange(count)[:, None]
+    weights = np.bincount(picks.ravel(), minlength=count * len(pool)).reshape(count, -1) / size
+    return np.tensordot(weights.astype(pool.dtype), pool, 1)
+
+
+def _p_values(observed: Array, resampled: Callable[[int], Array], n_bootstraps: int) -> Array:
+    as_extreme = sum(
+        (np.abs(resampled(min(_AT_ONCE, n_bootstraps - done))) >= np.abs(observed)).sum(axis=0)
+        for done in range(0, n_bootstraps, _AT_ONCE)
+    )
+    return np.asarray((1 + as_extreme) / (1 + n_bootstraps))
 
 
 class Condition(NamedTuple):

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.results.statistics.meta_analysis import meta_analysis
+from rolandic.results.statistics.comparisons import meta_analysis
 from tests.support.runs import noisy, results, run_of
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rolandic.analysis.physiology_options import AnalysisOptions
+from rolandic.analysis.physiology.options import AnalysisOptions
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing, override
 from rolandic.data.channels import find_channels, scalp_positions

@@ -1,13 +1,26 @@
-"""The rows of a trajectory run, a subject at a time."""
+"""Picking the rows of a run that a section shows: without controls, and by subject."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
-from rolandic.evaluation.variants import FIRST_SESSION, Variant
-from rolandic.report.parts import Paragraph
+from rolandic.evaluation.variants import FIRST_SESSION, VARIANTS, Variant
+from rolandic.report.page import Paragraph
+from rolandic.results.run_folder import Run
+
+MOST_CURVES = 7
 
 _MOST_DRAWN = 4
+
+
+def without_controls(run: Run, table: str) -> pd.DataFrame:
+    """Return a table of the run without the controls, which see another signal."""
+    rows, results = run.table(table), run.results
+    if rows.empty:
+        return rows
+    others = [variant.name for variant in VARIANTS if variant.has_own_trials]
+    controls = results.loc[results["variant"].isin(others), "pipeline"]
+    return rows[~rows["pipeline"].isin(controls)]
 
 
 def axis_names(results: pd.DataFrame) -> list[str]:

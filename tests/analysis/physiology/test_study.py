@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rolandic.analysis.physiology_options import AnalysisOptions
-from rolandic.analysis.study import Study
+from rolandic.analysis.physiology.options import AnalysisOptions
+from rolandic.analysis.physiology.study import Study
 from rolandic.config.presets import preset
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import open_source
-from rolandic.report.physiology.channel import course_curves
-from rolandic.report.physiology.finding import finding
+from rolandic.report.physiology.figures import course_curves
+from rolandic.report.physiology.page import finding
 from tests.support.simulated import LEFT_RIGHT, simulator
 
 SMALL = {"montage": ["C3", "Cz", "C4"], "n_eog": 0, "n_runs": 1, "n_trials": 30, "sfreq": 64}

@@ -7,16 +7,15 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
-from rolandic.analysis.differences import (
+from rolandic.analysis.physiology.differences import (
     CONTRAST,
     Condition,
     group_differences,
     subject_differences,
 )
-from rolandic.analysis.physiology_options import AnalysisOptions
-from rolandic.analysis.plan import AnalysisPlan
-from rolandic.analysis.power import ClassPower, band_change, decibel_error
-from rolandic.analysis.wavelets import decibels
+from rolandic.analysis.physiology.options import AnalysisOptions
+from rolandic.analysis.physiology.plan import AnalysisPlan
+from rolandic.analysis.physiology.power import ClassPower, band_change, decibel_error, decibels
 from rolandic.common.arrays import Array
 
 WHO = ["level", "subject", "n_subjects"]

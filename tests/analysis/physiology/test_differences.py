@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rolandic.analysis.bootstrap import paired_test, trial_test
+from rolandic.analysis.physiology.differences import paired_test, trial_test
 
 
 @pytest.fixture

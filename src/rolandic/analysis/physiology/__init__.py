@@ -1,0 +1,1 @@
+"""What `rolandic analyze` measures. The benchmark needs none of it."""
