@@ -17,9 +17,8 @@ from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import open_source
 from rolandic.data.trials import Trials
 from rolandic.evaluation.protocols import Protocol
-from rolandic.models.regression.cross_products import TrainingRows
 from rolandic.models.regression.pls import Pls
-from rolandic.models.regression.pls_solver import fit_pls
+from rolandic.models.regression.pls_solver import TrainingRows, fit_pls
 from rolandic.models.threads import one_thread_each
 from rolandic.runtime.export.conversion import export
 from rolandic.runtime.live.decoder import LiveDecoder

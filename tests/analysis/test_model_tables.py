@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
 
-from rolandic.analysis.contributions import contribution_table
-from rolandic.analysis.model_tables import filter_bank_patterns
-from rolandic.analysis.patterns import pattern_table
+from rolandic.analysis.model_tables import contribution_table, filter_bank_patterns, pattern_table
 
 
 def test_a_pattern_shows_the_source_and_not_the_noise_that_its_filter_cancels():

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from rolandic.data.trials import Trials
-from rolandic.models.csp import trcsp
+from rolandic.models.csp import filter_bank as trcsp
 from tests.support.planted import (
     SFREQ,
     TIMED,

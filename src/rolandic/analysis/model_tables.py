@@ -1,17 +1,105 @@
-"""Tables that explain a fitted model, made from the numbers that the model hands over."""
+"""Tables that explain a fitted model, made from the numbers that the model hands over.
+
+A spatial filter's weights mostly cancel noise, so they say little about where a source lies. Its
+pattern does: it is how much of the filter's output appears in each channel (Haufe et al., 2014).
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from rolandic.analysis.patterns import pattern_table
-from rolandic.analysis.state_scores import state_scores
 from rolandic.common.arrays import Array
 from rolandic.data.layout import Layout
+from rolandic.data.tasks.arm_states import STILL
 from rolandic.signal.filters import Band
 
+# The study's bands are 10-15, 16-30, 32-60 and 61-110 Hz. The edges here close their gaps.
+_BAND_EDGES = (9.5, 15.5, 31.0, 60.5, 110.5)
+_BAND_NAMES = ("under 10 Hz", "10-15 Hz", "16-30 Hz", "32-60 Hz", "61-110 Hz", "over 110 Hz")
+
 Tables = dict[str, pd.DataFrame]  # each name becomes a CSV file of the run
+
+
+def band_name(band: Band | None) -> str:
+    return "all frequencies" if band is None else f"{band[0]:g}-{band[1]:g} Hz"
+
+
+def patterns_of(filters: Array, covariance: Array) -> Array:
+    """Return the patterns (filters, chans) of these filters, each with its largest entry at +1."""
+    patterns = np.asarray(filters, np.float64) @ np.asarray(covariance, np.float64)
+    peaks = np.take_along_axis(patterns, np.abs(patterns).argmax(axis=1)[:, None], axis=1)
+    return patterns / np.where(peaks == 0, 1, peaks)
+
+
+def pattern_table(
+    channels: Sequence[str], band: Band | None, filters: dict[str, Array], covariance: Array
+) -> pd.DataFrame:
+    """Return one band's rows of the `patterns` table: band, component, channel and weight.
+
+    `filters` maps each component's name to its weights (chans,), and `covariance` is the mean
+    over the training trials in that band.
+    """
+    return pd.DataFrame(
+        {
+            "band": band_name(band),
+            "component": np.repeat(list(filters), len(channels)),
+            "channel": list(channels) * len(filters),
+            "weight": patterns_of(np.stack(list(filters.values())), covariance).ravel(),
+        }
+    )
+
+
+def band_of(frequencies: Array) -> Array:
+    return np.asarray(np.array(_BAND_NAMES)[np.digitize(frequencies, _BAND_EDGES)])
+
+
+def contribution_table(
+    weights: Array, states: Sequence[str], lags: Array, channels: Sequence[str], frequencies: Array
+) -> pd.DataFrame:
+    """Return how the absolute weights are shared among channels, frequencies, bands and lags.
+
+    `weights` is (folds, states, lags, chans, frequencies, outputs). A row has a `state`, a `share`,
+    and in `by` the name of the one other column that it fills: `channel`, `frequency`, `band` or
+    `lag`. For each state and `by`, the shares add up to 1.
+    """
+    sizes = np.abs(weights).sum(axis=-1, dtype=np.float64)
+    totals = sizes.sum(axis=(2, 3, 4), keepdims=True)
+    shares = (sizes / np.maximum(totals, np.finfo(float).tiny)).mean(axis=0)
+    parts = []
+    for state, cube in zip(states, shares, strict=True):
+        spectral = cube.sum(axis=(0, 1))
+        bands = pd.Series(spectral).groupby(band_of(frequencies), sort=False).sum()
+        margins = {
+            "channel": (channels, cube.sum(axis=(0, 2))),
+            "frequency": (frequencies.round(3), spectral),
+            "band": (bands.index, bands.to_numpy()),
+            "lag": (lags.round(4), cube.sum(axis=(1, 2))),
+        }
+        parts += [
+            pd.DataFrame({"state": state, "by": by, by: levels, "share": share})
+            for by, (levels, share) in margins.items()
+        ]
+    return pd.concat(parts, ignore_index=True)[["state", "by", *margins, "share"]]
+
+
+def state_scores(observed: pd.Series, decoded: pd.Series) -> pd.DataFrame:
+    """Return the accuracy and macro F1 among all states, and for moving against still."""
+    from sklearn.metrics import f1_score
+
+    problems = {
+        "all states": (observed, decoded),
+        "moving against still": (observed != STILL, decoded != STILL),
+    }
+    return pd.DataFrame(
+        {
+            "problem": problem,
+            "accuracy": (truth == answer).mean(),
+            "f1": f1_score(truth, answer, average="macro", zero_division=0),
+            "chance_accuracy": truth.value_counts(normalize=True).max(),
+        }
+        for problem, (truth, answer) in problems.items()
+    )
 
 
 def class_patterns(layout: Layout, by_band: Iterable[tuple[Band | None, Array, Array]]) -> Tables:

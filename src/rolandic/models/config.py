@@ -34,18 +34,18 @@ _NETWORKS = {
 }
 _OTHERS = {
     "csp": "rolandic.models.csp.csp:Csp",
-    "cspb": "rolandic.models.csp.cspb:Cspb",
+    "cspb": "rolandic.models.csp.csp:Cspb",
     "ensemble": "rolandic.models.ensemble:Ensemble",
     "fbcnet_transfer": "rolandic.models.transfer.former_fbcnet:FormerFBCNetTransfer",
-    "fbcsp": "rolandic.models.csp.fbcsp:Fbcsp",
+    "fbcsp": "rolandic.models.csp.filter_bank:Fbcsp",
     "moabb_pipeline": "rolandic.models.moabb_pipeline:MoabbPipeline",
     "plane": "rolandic.models.regression.plane:PlaneRegression",
     "pls": "rolandic.models.regression.pls:Pls",
     "sklearn_pipeline": "rolandic.models.sklearn_pipeline:SklearnPipeline",
     "tangent": "rolandic.models.riemann.tangent:TangentSpace",
     "tangent_transfer": "rolandic.models.riemann.tangent_transfer:TangentTransfer",
-    "trcsp": "rolandic.models.csp.trcsp:Trcsp",
-    "two_stage_pls": "rolandic.models.regression.two_stage_pls:TwoStagePls",
+    "trcsp": "rolandic.models.csp.filter_bank:Trcsp",
+    "two_stage_pls": "rolandic.models.regression.pls:TwoStagePls",
 }
 FAMILIES = Registry("model family", _NETWORKS | _OTHERS, group="rolandic.models")
 # These open and calibrate what earlier releases stored, and no new model is made of them.

@@ -135,8 +135,8 @@ class FitContext:
         self, job: TrainingJob, runs: list[NetworkRun]
     ) -> Callable[[], list[Trained]]:
         """Load all that the loop needs, which is no part of a fit's time, and return the loop."""
-        from rolandic.training.compiled.kernels.vectors import LANES
         from rolandic.training.compiled.loop import train_compiled, warm_up
+        from rolandic.training.compiled.vectors import LANES
 
         warm_up(job, runs[0])
         if job.logs:
@@ -243,7 +243,7 @@ def _runs(
 
 
 def _has_kernels(network: Network) -> bool:
-    from rolandic.training.compiled.compile import has_kernels
+    from rolandic.training.compiled.torch_bridge import has_kernels
 
     return has_kernels(network.core)
 

@@ -70,8 +70,7 @@ class Objective:
         if not (self._fast and suits) or torch.is_autocast_enabled("cpu"):
             return network.scores(windows)
         if network not in self._fast_scores:
-            from rolandic.training.compiled.autograd import KernelScores
-            from rolandic.training.compiled.compile import has_kernels
+            from rolandic.training.compiled.torch_bridge import KernelScores, has_kernels
 
             self._fast_scores[network] = (
                 KernelScores(network)

@@ -18,9 +18,8 @@ from sklearn.pipeline import make_pipeline
 from rolandic.common.errors import UserError
 from rolandic.data.trials import Trials
 from rolandic.models.covariance import class_means, covariance, log_power
-from rolandic.models.csp.band_views import view_sources
-from rolandic.models.csp.fbcsp import mutual_information
-from rolandic.models.csp.spatial_filters import csp_filters, tikhonov_filters
+from rolandic.models.csp.filter_bank import mutual_information
+from rolandic.models.csp.spatial_filters import csp_filters, tikhonov_filters, view_sources
 from tests.support.planted import (
     TIMED,
     fitted,

@@ -11,10 +11,8 @@ from sklearn.cross_decomposition import PLSRegression
 from rolandic.data.preprocessing.options import filtered_signal
 from rolandic.data.windows import SlidingWindows
 from rolandic.models.decoder import Split
-from rolandic.models.regression.cross_products import TrainingRows
-from rolandic.models.regression.pls import Pls
-from rolandic.models.regression.pls_solver import fit_pls, pls_components
-from rolandic.models.regression.two_stage_pls import TwoStagePls
+from rolandic.models.regression.pls import Pls, TwoStagePls
+from rolandic.models.regression.pls_solver import TrainingRows, fit_pls, pls_components
 from rolandic.models.threads import in_batches
 from tests.support.ecog import CLEANING, TASK, simulated_trials, simulator
 

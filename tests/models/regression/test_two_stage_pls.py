@@ -8,8 +8,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from rolandic.data.simulation.ecog import PLANTED
 from rolandic.evaluation.metrics import measure
 from rolandic.models.decoder import ScoredFold, Split
-from rolandic.models.regression.pls import Pls
-from rolandic.models.regression.two_stage_pls import TwoStagePls
+from rolandic.models.regression.pls import Pls, TwoStagePls
 from tests.support.ecog import TASK, simulated_trials
 
 TRAIN, TEST = np.arange(1030, 3900), np.arange(1000)

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from rolandic.analysis.patterns import pattern_table
+from rolandic.analysis.model_tables import pattern_table
 from rolandic.report.page import Chart
 from rolandic.report.sections.patterns import patterns_section
 from tests.support.runs import results, run_of

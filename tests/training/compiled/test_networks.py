@@ -13,9 +13,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rolandic.models.networks.eegnet import FIRST_POOL, SECOND_POOL
 from rolandic.models.window_filter import BandPass
 from rolandic.training.compiled import inputs
-from rolandic.training.compiled.compile import compile_networks
-from rolandic.training.compiled.kernels.lag_moments import lag_moments, new_lags
-from rolandic.training.compiled.kernels.layout import read_only
+from rolandic.training.compiled.folded_norm import lag_moments, new_lags
+from rolandic.training.compiled.torch_bridge import compile_networks
+from rolandic.training.compiled.vectors import read_only
 from rolandic.training.draw import Draw, assembled
 from tests.support.networks import class_trials, network, trajectory_trials
 

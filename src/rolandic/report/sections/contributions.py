@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from rolandic.analysis.contributions import band_of
+from rolandic.analysis.model_tables import band_of
 from rolandic.evaluation.protocols import Protocol
 from rolandic.report import style
 from rolandic.report.page import Chart, Heading, Paragraph, Part, Section, Table

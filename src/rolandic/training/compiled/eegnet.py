@@ -1,33 +1,48 @@
-"""The compiled EEGNet: the arrays that its kernels work on."""
+"""The compiled EEGNet: its forward and backward pass, and the arrays that they work on.
+
+The spatial filters come first. The temporal and spatial convolutions commute, and 16 mixtures are
+far cheaper to filter than 8 copies of every channel. Each mixture's lane holds its own copy of its
+temporal filter and norm.
+"""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.windows import SlidingWindows
 from rolandic.models.networks.eegnet import FIRST_POOL, SECOND_POOL, SEPARABLE_LENGTH, EEGNet
-from rolandic.training.compiled.inputs import Inputs, batch_of, is_plain
-from rolandic.training.compiled.kernels.assembly import Batch
-from rolandic.training.compiled.kernels.batch_norm import new_stage
-from rolandic.training.compiled.kernels.compiling import brief_kernel
-from rolandic.training.compiled.kernels.eegnet_kernels import (
-    EEGNetWeights,
-    EEGNetWork,
-    backward_pass,
-    forward_pass,
+from rolandic.training.compiled.compiling import brief_kernel, kernel, part
+from rolandic.training.compiled.folded_norm import (
+    Folding,
+    blend,
+    fold_norm,
+    lag_moments,
+    new_folding,
+    new_lags,
+    unfold_gradient,
 )
-from rolandic.training.compiled.kernels.eegnet_layers import new_convolution
-from rolandic.training.compiled.kernels.folded_norm import blend, new_folding
-from rolandic.training.compiled.kernels.lag_moments import lag_moments, new_lags
-from rolandic.training.compiled.kernels.layout import (
-    Scratch,
-    aligned_zeros,
-    in_lanes,
-    n_vectors,
-    read_only,
+from rolandic.training.compiled.inputs import Batch, Inputs, batch_of, is_plain, window_of
+from rolandic.training.compiled.layers import (
+    Mode,
+    Stage,
+    band_pass,
+    coefficients,
+    correlate,
+    elu,
+    head,
+    head_gradient,
+    line_gradient,
+    mean_of,
+    measure,
+    mix,
+    mix_gradient,
+    new_stage,
+    norm_gradient,
+    subtract,
+    tally,
 )
-from rolandic.training.compiled.kernels.vectors import LANES
 from rolandic.training.compiled.network import (
     NO_GRADIENT,
     CompiledNetwork,
@@ -35,10 +50,234 @@ from rolandic.training.compiled.network import (
     limit_lanes,
     norm_state,
 )
+from rolandic.training.compiled.vectors import (
+    LANES,
+    ROWS,
+    Scratch,
+    add_to,
+    aligned_zeros,
+    in_lanes,
+    load,
+    n_vectors,
+    read_only,
+    store,
+    sum_rows,
+    zeros,
+)
 from rolandic.training.draw import Draw
 
 MOMENTS_BUDGET = 2**29  # bytes; beyond it, each batch computes its own
 _NO_FILTERS = np.empty((0, 0, 0, LANES), np.float32)
+
+
+class Convolution(NamedTuple):
+    """The working arrays of one convolution. Their margins stay zero."""
+
+    inputs: Array  # (batch, groups) lines that start at `before`
+    before: int
+    n_times: int
+    upstream: Array  # one line of the gradient by the output, which starts at `upstream_before`
+    upstream_before: int
+    n_out: int
+    taps: Array  # scratch
+
+
+def new_convolution(size: int, n_groups: int, n_times: int, n_taps: int) -> Convolution:
+    before = n_taps // 2
+    n_padded = n_times + 2 * before
+    inputs = aligned_zeros(size, n_groups, n_padded + ROWS, LANES)
+    upstream, taps = aligned_zeros(n_padded + ROWS, LANES), aligned_zeros(n_taps, LANES)
+    n_out = n_padded - n_taps + 1
+    return Convolution(inputs, before, n_times, upstream, n_taps - 1 - before, n_out, taps)
+
+
+@part
+def input_line(layer: Convolution, b: int, g: int) -> Array:
+    return layer.inputs[b, g, layer.before : layer.before + layer.n_times]
+
+
+@part
+def upstream_line(layer: Convolution) -> Array:
+    return layer.upstream[layer.upstream_before : layer.upstream_before + layer.n_out]
+
+
+@part
+def convolution_gradient(
+    layer: Convolution, b: int, g: int, taps: Array, by_taps: Array, by_input: Array
+) -> None:
+    """Add to the gradient by the taps and write that by the input, from `upstream_line`."""
+    correlate(layer.inputs[b, g], upstream_line(layer), layer.taps)
+    for k in range(len(taps)):
+        add_to(by_taps, (k,), load(layer.taps, (k,), 1))
+        store(layer.taps, (k,), load(taps, (len(taps) - 1 - k,), 1))
+    correlate(layer.upstream, layer.taps, by_input)
+
+
+@part
+def add_shift(g: int, spatial: Array, norm: Array, used: Array, line: Array) -> None:
+    """Add the first norm's shift, which is alike in all channels, as a spatial filter sums it."""
+    total = zeros(1)
+    for c in range(spatial.shape[1]):
+        total += load(spatial, (g, c), 1)
+    mean, scale, bias = coefficients(norm, used, g)
+    for t in range(len(line)):
+        add_to(line, (t,), total * (bias - mean * scale))
+
+
+@part
+def pool(b: int, g: int, norm: Array, stage: Stage, kept: Array, out: Array) -> None:
+    """Apply the norm and ELU, and write each piece's sum times its entry in `kept`."""
+    mean, scale, bias = coefficients(norm, stage.used, g)
+    for p in range(len(out)):
+        total, slopes, products = zeros(1), zeros(1), zeros(1)
+        for t in range(p * stage.width, (p + 1) * stage.width, FIRST_POOL):  # divides both widths
+            centred = load(stage.values, (b, g, t), FIRST_POOL) - mean
+            value, slope = elu(centred * scale + bias)
+            store(stage.slopes, (b, g, t), slope)
+            total += sum_rows(value)
+            slopes += sum_rows(slope)
+            products += sum_rows(slope * centred)
+        store(out, (p,), total * load(kept, (b, g, p), 1))
+        store(stage.sums, (b, g, 2 * p), slopes)
+        store(stage.sums, (b, g, 2 * p + 1), products)
+
+
+@part
+def multiply(line: Array, factors: Array) -> None:
+    for t in range(len(line)):
+        store(line, (t,), load(line, (t,), 1) * load(factors, (t,), 1))
+
+
+@part
+def transpose(weights: Array, out: Array) -> None:
+    """Turn the weights of a `mix` into those that carry its gradient back."""
+    for i in range(weights.shape[1]):
+        for o in range(out.shape[1]):
+            out[i // LANES, o, i % LANES] = weights[o // LANES, i, o % LANES]
+
+
+@part
+def sum_over_copies(gradient: Array, depth: int, n_signals: int) -> None:
+    """Give each of a temporal filter's `depth` copies the sum of their gradients."""
+    for k in range(gradient.shape[1]):
+        for first in range(0, n_signals, depth):
+            total = 0.0
+            for s in range(first, first + depth):
+                total += gradient[s // LANES, k, s % LANES]
+            for s in range(first, first + depth):
+                gradient[s // LANES, k, s % LANES] = total
+
+
+class EEGNetWeights(NamedTuple):
+    temporal: Array
+    temporal_norm: Array
+    spatial: Array
+    spatial_norm: Array
+    depthwise: Array
+    pointwise: Array
+    separable_norm: Array
+    head: Array
+    bias: Array
+
+
+class EEGNetWork(NamedTuple):
+    folding: Folding
+    temporal: Convolution
+    first: Stage
+    first_kept: Array  # dropout's factor for each piece, over the piece's width
+    depthwise: Convolution
+    smoothed: Array  # the depthwise convolution's output
+    second: Stage
+    second_kept: Array
+    transposed: Array  # the pointwise weights
+    by_pointwise: Array  # (groups) lines: one trial's gradient by that layer's output
+    by_mixture: Array  # a line
+    spare: Array  # another
+    depth: int
+    n_signals: int
+
+
+@kernel
+def forward_pass(
+    batch: Batch,
+    filters: Array,
+    weights: EEGNetWeights,
+    mode: Mode,
+    work: EEGNetWork,
+    scores: Array,
+) -> None:
+    """Write the batch's scores. In training, `work.folding` must hold the batch's moments.
+
+    `filters` is the band-pass, or empty if the windows have been through it.
+    """
+    n, folding, first, second = len(batch.rows), work.folding, work.first, work.second
+    count = n * batch.windows.shape[1] * work.temporal.n_out
+    fold_norm(weights.temporal, weights.temporal_norm, mode, count, folding)
+    for b in range(n):
+        mix(window_of(batch, b), weights.spatial, work.temporal.inputs[b], work.temporal.before)
+        for g in range(len(weights.spatial)):
+            mixture, line = input_line(work.temporal, b, g), first.values[b, g]
+            if filters.size:
+                band_pass(mixture, mean_of(mixture), filters, work.spare)
+            correlate(work.temporal.inputs[b, g], folding.taps[g], line)
+            add_shift(g, weights.spatial, weights.temporal_norm, folding.used, line)
+            tally(line, first.tallies[b, g])
+    measure(n, weights.spatial_norm, mode, first)
+    for b in range(n):
+        for g in range(len(weights.spatial)):
+            pooled = input_line(work.depthwise, b, g)
+            pool(b, g, weights.spatial_norm, first, work.first_kept, pooled)
+            correlate(work.depthwise.inputs[b, g], weights.depthwise[g], work.smoothed[b, g])
+        mix(work.smoothed[b].transpose(0, 2, 1), weights.pointwise, second.values[b], 0)
+        for g in range(len(weights.pointwise)):
+            tally(second.values[b, g], second.tallies[b, g])
+    measure(n, weights.separable_norm, mode, second)
+    for b in range(n):
+        for g in range(len(weights.pointwise)):
+            pool(b, g, weights.separable_norm, second, work.second_kept, second.pieces[b, g])
+    head(second.pieces.reshape(len(second.pieces), -1), weights.head, weights.bias, scores)
+
+
+@kernel
+def backward_pass(
+    batch: Batch,
+    filters: Array,
+    weights: EEGNetWeights,
+    upstream: Array,
+    by_features: Array,
+    work: EEGNetWork,
+    gradient: EEGNetWeights,
+) -> None:
+    n, folding, first, second = len(batch.rows), work.folding, work.first, work.second
+    features = second.pieces.reshape(len(second.pieces), -1)
+    kept = work.second_kept.reshape(len(features), -1)
+    head_gradient(features, weights.head, upstream, by_features, kept, gradient.head, gradient.bias)
+    norm_gradient(n, second, gradient.separable_norm)
+    transpose(weights.pointwise, work.transposed)
+    for b in range(n):
+        for g in range(len(weights.pointwise)):
+            line = work.by_pointwise[g]
+            line_gradient(b, g, weights.separable_norm, second, line)
+            mix_gradient(work.smoothed[b].transpose(0, 2, 1), line, gradient.pointwise[g])
+        for g in range(len(weights.spatial)):
+            layer, line = work.depthwise, first.pieces[b, g]
+            by_output, lines = work.by_pointwise.transpose(0, 2, 1), layer.upstream[None]
+            mix(by_output, work.transposed[g : g + 1], lines, layer.upstream_before)
+            convolution_gradient(layer, b, g, weights.depthwise[g], gradient.depthwise[g], line)
+            multiply(line, work.first_kept[b, g])
+    norm_gradient(n, first, gradient.spatial_norm)
+    for b in range(n):
+        for g in range(len(weights.spatial)):
+            layer, line = work.temporal, work.by_mixture
+            line_gradient(b, g, weights.spatial_norm, first, upstream_line(layer))
+            convolution_gradient(layer, b, g, folding.taps[g], gradient.temporal[g], line)
+            if filters.size:
+                subtract(line, band_pass(line, zeros(1), filters, work.spare))
+            mix_gradient(window_of(batch, b), line, gradient.spatial[g])
+    by_taps, by_norm = gradient.temporal, gradient.temporal_norm
+    unfold_gradient(weights.temporal, weights.temporal_norm, folding, by_taps, by_norm)
+    sum_over_copies(by_taps, work.depth, work.n_signals)
+    sum_over_copies(by_norm, work.depth, work.n_signals)
 
 
 class Moments:

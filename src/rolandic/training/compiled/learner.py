@@ -7,7 +7,7 @@ import numpy as np
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.models.recipe import Recipe
-from rolandic.training.compiled.kernels.compiling import brief_kernel
+from rolandic.training.compiled.compiling import brief_kernel
 from rolandic.training.compiled.network import CompiledNetwork
 from rolandic.training.draw import Draw
 from rolandic.training.options import TrainerOptions

@@ -16,9 +16,9 @@ from rolandic.models.decoder import Split
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import one_thread_each
 from rolandic.training.batches import Batches, in_order
-from rolandic.training.compiled.compile import compile_networks
 from rolandic.training.compiled.learner import Learner
 from rolandic.training.compiled.network import CompiledNetwork
+from rolandic.training.compiled.torch_bridge import compile_networks
 from rolandic.training.draw import Draw
 from rolandic.training.job import (
     NetworkRun,

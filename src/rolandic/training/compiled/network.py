@@ -10,12 +10,20 @@ from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
 from rolandic.models.network import Network
-from rolandic.training.compiled.inputs import Inputs
-from rolandic.training.compiled.kernels.assembly import Batch
-from rolandic.training.compiled.kernels.batch_norm import Mode
-from rolandic.training.compiled.kernels.compiling import brief_kernel
-from rolandic.training.compiled.kernels.layout import Scratch, aligned_zeros, in_lanes
-from rolandic.training.compiled.kernels.vectors import LANES, if_less, load, sqrt, store, zeros
+from rolandic.training.compiled.compiling import brief_kernel
+from rolandic.training.compiled.inputs import Batch, Inputs
+from rolandic.training.compiled.layers import Mode
+from rolandic.training.compiled.vectors import (
+    LANES,
+    Scratch,
+    aligned_zeros,
+    if_less,
+    in_lanes,
+    load,
+    sqrt,
+    store,
+    zeros,
+)
 from rolandic.training.draw import Draw
 
 NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)

@@ -1,19 +1,25 @@
-"""Explicit vector arithmetic for numba kernels, which LLVM maps onto any processor's registers.
+"""Explicit vector arithmetic for numba kernels, and arrays that are laid out for it.
 
-A block is a few rows of `LANES` float32 numbers. Blocks combine with `+ - * /`; a single row or a
-number is repeated to fit. The arrays that blocks live in are contiguous with a last axis of
-`LANES`, which an index leaves out.
+A block is a few rows of `LANES` float32 numbers, which LLVM maps onto any processor's registers.
+Blocks combine with `+ - * /`; a single row or a number is repeated to fit. The arrays that blocks
+live in are contiguous with a last axis of `LANES`, which an index leaves out. A run is a vector
+along time instead, for signals that lie one after another as a recording's do.
 """
 
+import math
 import operator
+import threading
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from rolandic.common.arrays import Array
 
 _FEATURES = config.CPU_FEATURES or get_host_cpu_features()  # type: ignore[attr-defined]
 # Vectors wider than the registers would push a recursive filter's state out into memory.
@@ -216,3 +222,129 @@ _define(operator.iadd, ir.IRBuilder.fadd)
 _define(operator.sub, ir.IRBuilder.fsub)
 _define(operator.mul, ir.IRBuilder.fmul)
 _define(operator.truediv, ir.IRBuilder.fdiv)
+
+
+def _run_at(place: Place, index: list[Any]) -> Any:
+    return place.builder.bitcast(place.pointer(index), VECTOR.as_pointer())
+
+
+@operation
+def load_run(typing: Any, array: Any, index: Any) -> Any:
+    """Load the LANES numbers from `index` on as one row. All of them must exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = Place(context, builder, signature, values)
+        return cgutils.pack_array(builder, [builder.load(_run_at(place, place.index), align=4)])
+
+    return VectorBlock(1)(array, index), generate
+
+
+@operation
+def store_run(typing: Any, array: Any, index: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = Place(context, builder, signature, values)
+        builder.store(builder.extract_value(values[2], 0), _run_at(place, place.index), align=4)
+
+    return types.none(array, index, row), generate
+
+
+@operation
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask the processor to fetch a place that will soon be read. It need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place, number = Place(context, builder, signature, values), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(place.pointer(place.index), cgutils.voidptr_t)
+        builder.call(function, [address, number(0), number(3), number(1)])  # read, keep, data
+
+    return types.none(array, index), generate
+
+
+def _tile(place: Place) -> list[Any]:
+    builder, last = place.builder, place.builder.sub(place.shape[0], cgutils.intp_t(1))
+    signals = (builder.select(place.is_inside(0, n), place.moved(0, n), last) for n in range(LANES))
+    return [_run_at(place, [signal, place.index[1]]) for signal in signals]
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Transpose LANES rows by swapping the off-diagonal quarters, then those within each."""
+    kind, gap = ir.VectorType(ir.IntType(32), LANES), LANES // 2
+    while gap:
+        low = kind([LANES + i - gap if i & gap else i for i in range(LANES)])
+        high = kind([LANES + i if i & gap else i + gap for i in range(LANES)])
+        rows = [
+            builder.shuffle_vector(rows[n & ~gap], rows[n | gap], high if n & gap else low)
+            for n in range(LANES)
+        ]
+        gap //= 2
+    return rows
+
+
+@operation
+def load_tile(typing: Any, signals: Any, index: Any) -> Any:
+    """Load LANES rows of a line from (signals, times). Lanes beyond the last signal repeat it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        runs = _tile(Place(context, builder, signature, values))
+        rows = [builder.load(run, align=4) for run in runs]
+        return cgutils.pack_array(builder, _transposed(builder, rows))
+
+    return VectorBlock(LANES)(signals, index), generate
+
+
+@operation
+def store_tile(typing: Any, signals: Any, index: Any, block: Any) -> Any:
+    """Store a block in (signals, times), as the inverse of `load_tile`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        runs = _tile(Place(context, builder, signature, values))
+        rows = _transposed(builder, [builder.extract_value(values[2], n) for n in range(LANES)])
+        for run, row in zip(runs, rows, strict=True):
+            builder.store(row, run, align=4)
+
+    return types.none(signals, index, block), generate
+
+
+def n_vectors(count: int) -> int:
+    return -(-count // LANES)
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Return float32 zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    memory = np.zeros(size + LANES, np.float32)
+    start = -memory.ctypes.data // memory.itemsize % LANES
+    return memory[start : start + size].reshape(shape)
+
+
+def in_lanes(array: Array) -> Array:
+    """Arrange (..., signals, n) as (..., groups, n, LANES), padded with zeros."""
+    *outer, n_signals, n = array.shape
+    padded = np.zeros((*outer, n_vectors(n_signals) * LANES, n), array.dtype)
+    padded[..., :n_signals, :] = array
+    return np.ascontiguousarray(padded.reshape(*outer, -1, LANES, n).swapaxes(-1, -2))
+
+
+def read_only(array: Array) -> Array:
+    """Return the array as read-only, contiguous float32. Another kind would compile again."""
+    view = np.ascontiguousarray(array, np.float32).view()
+    view.flags.writeable = False
+    return view
+
+
+class Scratch(threading.local):
+    """Working arrays, one set for each thread, however many folds there are."""
+
+    def __init__(self, allocate: Callable[[int], Any], size: int = 0) -> None:
+        self.allocate, self.size = allocate, size
+        self.arrays: Any = None
+        self.batch: Any = None  # what the latest forward pass read
+
+    def for_batch(self, size: int = 0) -> Any:
+        """Return this thread's arrays, allocated anew if they are too small for `size` trials."""
+        if self.arrays is None or size > self.size:
+            self.size = max(size, self.size)
+            self.arrays = self.allocate(self.size)
+        return self.arrays

@@ -1,5 +1,10 @@
-"""The kernels as an autograd function, for training loops that work on the torch module."""
+"""The way from a torch network to its kernels.
 
+`compile_networks` serves the compiled loop. `KernelScores` makes the kernels an autograd function,
+for training loops that work on the torch module.
+"""
+
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any
 
@@ -8,12 +13,39 @@ import torch
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
+from rolandic.data.windows import Windows
 from rolandic.models.network import Network
-from rolandic.training.compiled.compile import compile_networks
-from rolandic.training.compiled.inputs import batch_of
+from rolandic.models.networks.eegnet import EEGNet
+from rolandic.models.networks.fbcnet import FBCNet
+from rolandic.models.window_filter import BandPass
+from rolandic.training.compiled.eegnet import compiled_eegnets
+from rolandic.training.compiled.fbcnet import compiled_fbcnets
+from rolandic.training.compiled.inputs import Inputs, batch_of
 from rolandic.training.compiled.network import NO_GRADIENT, NORMS, CompiledNetwork
 
+_COMPILERS: dict[type, Callable[..., Sequence[CompiledNetwork]]] = {
+    FBCNet: compiled_fbcnets,
+    EEGNet: compiled_eegnets,
+}
+
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+
+def has_kernels(network: object) -> bool:
+    """Return whether the network has kernels. A subclass has none, as it may compute otherwise."""
+    return type(network) in _COMPILERS
+
+
+def compile_networks(
+    networks: Sequence[Network], windows: Windows, batch_size: int, own_filter: BandPass
+) -> list[CompiledNetwork]:
+    """Compile networks of one design, which then share the unfiltered `windows`.
+
+    The windows may be longer than the networks' own. `own_filter` is for their full length.
+    """
+    first = networks[0]
+    inputs = Inputs(windows, own_filter, first.layout.n_times)
+    return list(_COMPILERS[type(first)](networks, inputs, min(batch_size, len(windows))))
 
 
 class KernelScores:

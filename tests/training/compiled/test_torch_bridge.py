@@ -6,7 +6,7 @@ import pickle
 import pytest
 import torch
 
-from rolandic.training.compiled.autograd import KernelScores
+from rolandic.training.compiled.torch_bridge import KernelScores
 from tests.support.networks import layout_of, network
 
 FAMILIES = {"fbcnet": {}, "eegnet": {"dropout": 0}}

@@ -1,1 +1,0 @@
-"""The numba kernels, and how they are compiled."""
