@@ -9,8 +9,8 @@ import pytest
 
 import rolandic as api
 from rolandic.common.csv_files import read_csv
+from rolandic.deploy.manifest import FORMAT_VERSION as MODEL_VERSION
 from rolandic.results.run_folder import FORMAT_VERSION, UnitStore, open_run
-from rolandic.runtime.manifest import FORMAT_VERSION as MODEL_VERSION
 from tests.support.pages import Page
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import rolandic
-from rolandic.runtime.saved_model import SavedModel
+from rolandic.deploy.saved_model import SavedModel
 
 from .docstrings import Undocumented, entries, sections
 from .markdown import link, page, paragraph, table

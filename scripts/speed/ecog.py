@@ -16,13 +16,13 @@ from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import open_source
 from rolandic.data.trials import Trials
+from rolandic.deploy.export import export
+from rolandic.deploy.saved_model import load
 from rolandic.evaluation.protocols import Protocol
 from rolandic.models.regression.pls import Pls
 from rolandic.models.regression.pls_solver import TrainingRows, fit_pls
 from rolandic.models.threads import one_thread_each
-from rolandic.runtime.export.conversion import export
-from rolandic.runtime.live.decoder import LiveDecoder
-from rolandic.runtime.saved_model import load
+from rolandic.online.decoder import LiveDecoder
 from rolandic.signal.filter_matrices import DEVIATIONS_IN_A_SEGMENT
 from rolandic.workflows.train import train
 from speed import Row, Usage, require_decisions, run_command, seconds, speed_up

@@ -16,15 +16,14 @@ from rolandic.config.options import tasks_from
 from rolandic.data.preprocessing.conform import at_rate
 from rolandic.data.preprocessing.intake import with_channels
 from rolandic.data.source import open_source
+from rolandic.deploy.cues import Cue
+from rolandic.deploy.export import export
+from rolandic.deploy.saved_model import SavedModel, load
 from rolandic.evaluation.protocols import Protocol
 from rolandic.models.threads import one_thread_each
-from rolandic.runtime.cues import Cue
-from rolandic.runtime.export.conversion import export
-from rolandic.runtime.live.amplifier import Amplifier, Description
-from rolandic.runtime.live.decision_log import DecisionLog
-from rolandic.runtime.live.decisions import Decision
-from rolandic.runtime.live.decoder import LiveDecoder
-from rolandic.runtime.saved_model import SavedModel, load
+from rolandic.online.decoder import Decision, LiveDecoder
+from rolandic.online.session import DecisionLog
+from rolandic.online.sources import Amplifier, Description
 from rolandic.workflows.train import train
 from speed import Row, require_decisions, seconds, speed_up
 

@@ -7,7 +7,7 @@ from .api.functions import load_epochs as load_epochs
 from .api.functions import train as train
 from .api.saving import save as save
 from .common.errors import UserError as UserError
-from .runtime.saved_model import load as load
+from .deploy.saved_model import load as load
 from .training.lightning.data_module import TrialsDataModule as TrialsDataModule
 
 __version__: str

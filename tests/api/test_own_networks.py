@@ -16,7 +16,7 @@ import rolandic as api
 from rolandic.common.errors import UserError
 from rolandic.config.composer import compose_config
 from rolandic.config.options import TrainingRun
-from rolandic.runtime.model_folder import read_weights
+from rolandic.deploy.model_folder import read_weights
 from tests.support.deployment import edit_manifest
 from tests.support.manual import listed_files, write_files
 from tests.support.spine import config_of

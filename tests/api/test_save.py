@@ -10,8 +10,8 @@ import torch
 
 import rolandic as api
 from rolandic.common.errors import UserError
-from rolandic.runtime.cues import CueReader
-from rolandic.runtime.live.decoder import LiveDecoder
+from rolandic.deploy.cues import CueReader
+from rolandic.online.decoder import LiveDecoder
 from tests.api.test_own_networks import Power
 from tests.support.deployment import make_raw, save
 from tests.support.manual import code_blocks

@@ -20,12 +20,12 @@ from rolandic.config.models import model_in_python
 from rolandic.config.presets import preset, preset_files
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
+from rolandic.deploy.inference_module import InferenceModule
 from rolandic.models.config import TransferOptions, family_class
 from rolandic.models.decoder import Split, predict_rows
 from rolandic.models.own_config import given_model
 from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.saved_base import SavedBase
-from rolandic.runtime.inference_module import InferenceModule
 from rolandic.training.fit import FitContext
 from tests.support import ecog
 from tests.support.transfer import person, pool_of

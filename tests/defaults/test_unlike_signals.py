@@ -20,9 +20,9 @@ from rolandic.data.preprocessing.extract import extract_trials
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.tasks.class_task import ClassTask
-from rolandic.runtime.cues import CueReader
-from rolandic.runtime.live.amplifier import Amplifier, Description
-from rolandic.runtime.live.decoder import LiveDecoder
+from rolandic.deploy.cues import CueReader
+from rolandic.online.decoder import LiveDecoder
+from rolandic.online.sources import Amplifier, Description
 from tests.support.deployment import CHANNELS, SFREQ, save
 from tests.support.people import HANDS, assert_refused, louder, noise, store, succeeded
 
@@ -235,8 +235,8 @@ def test_the_replay_of_a_marked_channel_is_decoded_as_its_file_is(rolandic, cued
     marked, played = times(like_eeg(7), 5, "C4"), []
     marked.info["bads"] = ["C4"]
     marked.save("marked_raw.fif", verbose="error")
-    monkeypatch.setattr("rolandic.runtime.live.lsl.configure_liblsl", lambda **_: None)
-    monkeypatch.setattr("rolandic.runtime.live.replay.replay", lambda one, *_: played.append(one))
+    monkeypatch.setattr("rolandic.online.outlets.configure_liblsl", lambda **_: None)
+    monkeypatch.setattr("rolandic.online.outlets.replay", lambda one, *_: played.append(one))
     assert "played as flat" in succeeded(rolandic("replay", "marked_raw.fif")).err
     succeeded(predict(rolandic, cued, marked, "--step", "0.2"))
     decisions, _ = live(api.load(cued), played[0].signal)

@@ -9,8 +9,8 @@ import mne
 import numpy as np
 
 from rolandic.cli.config_arguments import compose_command
-from rolandic.runtime.export.conversion import export
-from rolandic.runtime.manifest import _digest
+from rolandic.deploy.export import export
+from rolandic.deploy.manifest import _digest
 from rolandic.workflows.train import train
 
 CHANNELS = ("FC3", "FC4", "C3", "Cz", "C4", "CP3", "CP4", "Pz")

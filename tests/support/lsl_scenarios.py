@@ -13,7 +13,7 @@ from mne_lsl import lsl
 
 from rolandic.cli.main import main
 from rolandic.data.formats.open_recording import open_recording
-from rolandic.runtime.live.lsl import END_MARKER, configure_liblsl, stream_info
+from rolandic.online.outlets import END_MARKER, configure_liblsl, stream_info
 
 
 def in_background(function, *arguments):

@@ -6,7 +6,7 @@ import mne
 import numpy as np
 
 from rolandic.cli.config_arguments import compose_command
-from rolandic.runtime.export.conversion import export
+from rolandic.deploy.export import export
 from rolandic.workflows.train import train
 from tests.support.deployment import CHANNELS, CLASSES, SFREQ, Deployed, save
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from rolandic.common.errors import UserError
-from rolandic.runtime.saved_model import SavedModel, load
+from rolandic.deploy.saved_model import SavedModel, load
 from tests.support.deployment import cut, deployed, make_raw, save, training_options
 from tests.support.manual import ROOT
 

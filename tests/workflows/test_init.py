@@ -11,7 +11,7 @@ import torch
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
-from rolandic.runtime.saved_model import load
+from rolandic.deploy.saved_model import load
 from rolandic.workflows.train import train
 from tests.support.deployment import CLASSES, make_raw, save
 

@@ -136,7 +136,7 @@ def export(
     Path
         The file.
     """
-    from rolandic.runtime.export import conversion
+    from rolandic.deploy import export as conversion
 
     conversion.export(Path(model).expanduser(), path := Path(out).expanduser(), overwrite=overwrite)
     return path

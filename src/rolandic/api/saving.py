@@ -22,15 +22,20 @@ from rolandic.data.preprocessing.epochs import EarlierSteps
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Intake, Trials
+from rolandic.deploy.inference_module import (
+    InferenceModule,
+    needs_graph,
+    rebuild,
+    require_savable,
+    without_paths,
+)
+from rolandic.deploy.manifest import Manifest, TrainingHistory, new_manifest
+from rolandic.deploy.model_folder import check_destination, write_folder
+from rolandic.deploy.provenance import FROM_PYTHON, Start, history_of_trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.networks.foreign_network import ForeignNetwork
-from rolandic.runtime.inference_module import InferenceModule, rebuild, require_savable
-from rolandic.runtime.manifest import Manifest, TrainingHistory, new_manifest
-from rolandic.runtime.model_folder import check_destination, write_folder
-from rolandic.runtime.own_network import needs_graph, without_paths
-from rolandic.runtime.provenance import FROM_PYTHON, Start, history_of_trials
 from rolandic.training.fit import require_sound
 
 log = logging.getLogger(__name__)

@@ -14,8 +14,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
-from rolandic.cli.overrides import HYDRA_FOLDERS, Overrides, output_folder
-from rolandic.cli.values import parse_value
+from rolandic.cli.overrides import HYDRA_FOLDERS, Overrides, output_folder, parse_value
 from rolandic.common.errors import UserError, missing_extra, unknown
 from rolandic.config.composer import Composer
 

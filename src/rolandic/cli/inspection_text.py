@@ -9,7 +9,7 @@ from rolandic.common.text import natural_key
 from rolandic.data.formats.discovery.naming import RecordingEntry
 from rolandic.data.formats.open_recording import Reading
 from rolandic.data.recording import Recording
-from rolandic.workflows.inspect.run import Inspection
+from rolandic.workflows.inspect import Inspection
 
 _MOST_ROWS, _MOST_CHANNELS, _LONGEST_LABEL = 30, 300, 60
 

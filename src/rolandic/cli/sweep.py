@@ -9,8 +9,7 @@ from rolandic.cli.config_arguments import show_config
 from rolandic.cli.hydra_options import sweep_config, uses_optuna
 from rolandic.cli.launchers import hydra_launch
 from rolandic.cli.overrides import Overrides
-from rolandic.cli.progress import TerminalProgress
-from rolandic.cli.summary import print_outcome, print_units
+from rolandic.cli.run_display import TerminalProgress, print_outcome, print_units
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer
 from rolandic.config.models import describes_a_model

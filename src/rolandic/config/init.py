@@ -8,12 +8,12 @@ from typing import Self
 from rolandic.common.errors import UserError, listing
 from rolandic.common.origins import Layer
 from rolandic.data.loader import TrialLoader
+from rolandic.deploy.manifest import Manifest
+from rolandic.deploy.model_folder import read_folder, read_weights
+from rolandic.deploy.provenance import Start
 from rolandic.models.config import ModelConfig
 from rolandic.models.stored_config import stored_config
 from rolandic.models.transfer.saved_base import SavedBase
-from rolandic.runtime.manifest import Manifest
-from rolandic.runtime.model_folder import read_folder, read_weights
-from rolandic.runtime.provenance import Start
 
 _MAKE_A_BASE = (
     "Give the `out` folder of `rolandic train` with a network, or with model=ensemble or "

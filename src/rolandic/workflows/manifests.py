@@ -11,14 +11,14 @@ from rolandic.config.models import checked
 from rolandic.data.loader import TrialLoader
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Intake, Trials
+from rolandic.deploy.inference_module import InferenceModule
+from rolandic.deploy.manifest import Manifest, TrainingHistory, new_manifest
+from rolandic.deploy.model_folder import write_folder
+from rolandic.deploy.provenance import Start, history_of_trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.scoring import TestedFold
 from rolandic.evaluation.unit import Unit
 from rolandic.models.config import ModelConfig
-from rolandic.runtime.inference_module import InferenceModule
-from rolandic.runtime.manifest import Manifest, TrainingHistory, new_manifest
-from rolandic.runtime.model_folder import write_folder
-from rolandic.runtime.provenance import Start, history_of_trials
 from rolandic.training.fit import FitContext
 
 _STEP_FOR_CLASSES = 0.1  # seconds

@@ -14,9 +14,9 @@ from rolandic.common.errors import literal
 from rolandic.common.storage import digest, write_text
 from rolandic.common.text import file_name
 from rolandic.config.options import Benchmark
+from rolandic.deploy.model_folder import copy_for_others
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY, UnitStore
-from rolandic.runtime.model_folder import copy_for_others
 from rolandic.training.logs import LOGS, Logs, Point, finish_wandb_runs, wandb_run
 
 log = logging.getLogger(__name__)

@@ -28,6 +28,10 @@ from rolandic.data.preprocessing.eyes import (
 )
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Intake, Trials, concatenate
+from rolandic.deploy.inference_module import InferenceModule, require_exportable, require_savable
+from rolandic.deploy.manifest import Estimate, Manifest, TrainingHistory
+from rolandic.deploy.model_folder import check_destination, write_folder
+from rolandic.deploy.provenance import Start, history_of_trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.blocks import Fold
 from rolandic.evaluation.estimate import EstimateRequest, NothingToTestOn
@@ -38,11 +42,6 @@ from rolandic.models.config import family_class
 from rolandic.models.decoder import Decoder, Split, predict_rows
 from rolandic.models.own_config import by_content
 from rolandic.models.pool import Pool
-from rolandic.runtime.inference_module import InferenceModule, require_savable
-from rolandic.runtime.manifest import Estimate, Manifest, TrainingHistory
-from rolandic.runtime.model_folder import check_destination, write_folder
-from rolandic.runtime.own_network import require_exportable
-from rolandic.runtime.provenance import Start, history_of_trials
 from rolandic.training.fit import FitContext, OnProgress
 from rolandic.training.logs import LOGS, Logs, Point
 from rolandic.workflows.manifests import describe

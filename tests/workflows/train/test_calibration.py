@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rolandic.cli.config_arguments import compose_command
-from rolandic.runtime.saved_model import load
+from rolandic.deploy.saved_model import load
 from rolandic.workflows.train import train
 from tests.support.deployment import CLASSES, make_raw, save
 

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from rolandic.cli.config_arguments import compose_command
-from rolandic.runtime import model_folder
-from rolandic.runtime.saved_model import load
+from rolandic.deploy import model_folder
+from rolandic.deploy.saved_model import load
 from rolandic.workflows.train import train
 from tests.support.deployment import deployed, training_options
 from tests.support.spine import scores as run_scores

@@ -23,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str]) -> int:
     arguments = _parser().parse_args(argv)
 
-    from rolandic.runtime.export.conversion import export
+    from rolandic.deploy.export import export
 
     difference = export(arguments.model, arguments.out, overwrite=arguments.overwrite)
     size = arguments.out.stat().st_size / 1e6

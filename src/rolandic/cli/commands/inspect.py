@@ -30,7 +30,7 @@ def main(argv: Sequence[str]) -> int:
     arguments = _parser().parse_args(argv)
 
     from rolandic.cli.inspection_text import inspection_lines
-    from rolandic.workflows.inspect.run import inspect_path
+    from rolandic.workflows.inspect import inspect_path
 
     inspection = inspect_path(arguments.recording, read_options(arguments), arguments.pattern)
     for line in inspection_lines(inspection):

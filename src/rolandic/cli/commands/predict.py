@@ -49,11 +49,11 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.common.csv_files import write_csv
     from rolandic.data.fingerprints import Fingerprint
     from rolandic.data.formats.open_recording import open_recording
-    from rolandic.runtime.model_card import cautions
-    from rolandic.runtime.model_folder import files_of
-    from rolandic.runtime.predict import decode_recording
-    from rolandic.runtime.saved_model import load
-    from rolandic.runtime.tables import holds_predictions
+    from rolandic.deploy.answers import holds_predictions
+    from rolandic.deploy.model_card import cautions
+    from rolandic.deploy.model_folder import files_of
+    from rolandic.deploy.predict import decode_recording
+    from rolandic.deploy.saved_model import load
 
     model = load(arguments.model, accept=arguments.accept)
     if arguments.out:

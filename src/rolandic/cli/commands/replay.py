@@ -51,8 +51,7 @@ def main(argv: Sequence[str]) -> int:
 
     from rolandic.data.formats.open_recording import open_recording
     from rolandic.data.quality.checks import check_amplitude
-    from rolandic.runtime.live.lsl import configure_liblsl
-    from rolandic.runtime.live.replay import replay
+    from rolandic.online.outlets import configure_liblsl, replay
 
     recording = open_recording(arguments.recording, options)
     for note in recording.notes:

@@ -23,7 +23,7 @@ from rolandic.cli.model_arguments import (
 from rolandic.signal.timestamps import MAX_GAP
 
 if TYPE_CHECKING:
-    from rolandic.runtime.live.session import Session
+    from rolandic.online.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -89,11 +89,11 @@ def main(argv: Sequence[str]) -> int:
     parser = _parser()
     arguments = vars(parser.parse_args(argv))
 
-    from rolandic.runtime.commands import command_rule
-    from rolandic.runtime.live.decoder import require_causal
-    from rolandic.runtime.live.session import Session, StreamOptions
-    from rolandic.runtime.model_card import cautions
-    from rolandic.runtime.saved_model import load
+    from rolandic.deploy.answers import command_rule
+    from rolandic.deploy.model_card import cautions
+    from rolandic.deploy.saved_model import load
+    from rolandic.online.decoder import require_causal
+    from rolandic.online.session import Session, StreamOptions
 
     source = arguments.pop("model")
     model = load(source, accept=arguments.pop("accept"))

@@ -17,9 +17,9 @@ def _resolved(config: Any) -> Mapping[str, Any]:
 def main(argv: Sequence[str]) -> int:
     config = compose_command("train", argv, _resolved)
 
-    from rolandic.cli.progress import TerminalProgress
+    from rolandic.cli.run_display import TerminalProgress
+    from rolandic.deploy.model_card import SIMULATED, describe_estimate
     from rolandic.evaluation.commands.scores import describe_rates
-    from rolandic.runtime.model_card import SIMULATED, describe_estimate
 
     pass
 

@@ -10,12 +10,12 @@ from rolandic.common.risks import how_to_accept
 from rolandic.config.options import Benchmark
 from rolandic.data.loader import TrialLoader
 from rolandic.data.task import Task
+from rolandic.deploy.provenance import Start
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import PLAIN, VARIANTS, Setup, Variant
 from rolandic.models.config import ModelConfig
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY
-from rolandic.runtime.provenance import Start
 from rolandic.workflows.tracking import logs_of
 
 # Sweeping these gives rows that other columns already tell apart.

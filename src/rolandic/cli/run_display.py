@@ -1,0 +1,154 @@
+"""What a run shows in the terminal: its progress while it lasts, and its scores when it ends."""
+
+import math
+import re
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+
+import pandas as pd
+from rich import box
+from rich import progress as bars
+from rich.table import Column, Table
+
+from rolandic.cli.console import messages, output
+from rolandic.results.entries import Entry
+from rolandic.results.run_folder import Run, UnitStore
+from rolandic.results.statistics.cohorts import cohorts_of
+from rolandic.workflows.benchmark.launch import RunProgress
+from rolandic.workflows.benchmark.run import Outcome
+
+_SECONDS_BETWEEN_LINES = 30
+
+_MOST_FAILURES = 5
+_COMMAND_RATES = ("hit_rate", "false_per_minute", "latency")
+
+
+class TerminalProgress(RunProgress):
+    def __init__(self) -> None:
+        self.bar = bars.Progress(
+            bars.TextColumn("{task.description}"),
+            bars.BarColumn(16),
+            bars.TaskProgressColumn("{task.completed:.0f}/{task.total:.0f}"),
+            bars.TimeElapsedColumn(),
+            bars.TextColumn("{task.fields[status]}", markup=False, table_column=Column(ratio=1)),
+            console=messages,
+            expand=True,
+            transient=True,
+            refresh_per_second=4,
+            disable=not messages.is_terminal,
+        )
+        self.task = self.bar.add_task("", status="")
+        self._printed_at = time.monotonic()
+
+    @contextmanager
+    def stage(self, name: str, total: int | None) -> Iterator[None]:
+        self.bar.remove_task(self.task)
+        self.task = self.bar.add_task(name, total=total, status="")
+        if self.bar.disable and total:
+            messages.print(f"{name.capitalize()} {total} unit(s)...")
+        with nullcontext() if self.bar.disable else self.bar:
+            yield
+
+    def working(self, status: str) -> None:
+        self.bar.update(self.task, status=status)
+        if self.bar.disable and time.monotonic() > self._printed_at + _SECONDS_BETWEEN_LINES:
+            self._print(status)
+
+    def advance(self, finished: str = "") -> None:
+        self.bar.advance(self.task)
+        if finished and self.bar.disable:
+            task = self.bar.tasks[0]
+            self._print(f"[{task.completed:.0f}/{task.total:.0f}] {finished}")
+
+    def _print(self, line: str) -> None:
+        messages.print(line, soft_wrap=True)
+        self._printed_at = time.monotonic()
+
+
+def print_units(entries: Sequence[Entry], store: UnitStore) -> None:
+    done = 0
+    for entry in entries:
+        finished = entry.unit is not None and store.is_done(entry.unit.key)
+        state = "done" if finished else "blocked" if entry.error else "to run"
+        reason = f": {entry.error.cause}" if entry.error else ""
+        output.print(f"{state:<8}{entry.title}{reason}", soft_wrap=True)
+        done += finished
+    output.print(f"{done} of {len(entries)} units are done in {store.out}", soft_wrap=True)
+
+
+def print_outcome(outcome: Outcome) -> None:
+    results, failures = outcome.tables["results"], outcome.tables["failures"]
+    for dataset in dict.fromkeys([*results["dataset"], *failures["dataset"]]):
+        output.print(_scores(dataset, Run(outcome.out.name, outcome.tables, {}, {})))
+    reasons = failures.groupby(["subject", "reason"], sort=False)["pipeline"].unique()
+    for (subject, reason), pipelines in list(reasons.items())[:_MOST_FAILURES]:
+        text = f"failed: subject {subject} ({', '.join(pipelines)}): {reason}"
+        messages.print(text, style="red", soft_wrap=True)
+    if len(reasons) > _MOST_FAILURES:
+        messages.print(f"{outcome.out / 'failures.csv'} lists every failure.", soft_wrap=True)
+    output.print(f"\n{outcome.verdict}", soft_wrap=True)
+    output.print(f"Report: {outcome.report}", soft_wrap=True)
+
+
+def _scores(dataset: str, run: Run) -> Table:
+    """Return the table of each pipeline's mean and standard deviation over subjects."""
+    results, failures = (t[t["dataset"] == dataset] for t in (run.results, run.table("failures")))
+    metric = " / ".join(results["metric"].unique()) or "score"
+    # Beside the rates of commands, spreads and times would not fit a terminal of 80 columns.
+    brief = "hit_rate" in results
+    others = _COMMAND_RATES if brief else ("accuracy", "r2")
+    beside = [n for n in others if n in results and n != metric and results[n].notna().any()]
+    headers = [metric, *beside, "subjects"]
+    if not brief:
+        headers.append("fit (s)")
+    if len(failures):
+        headers.append("failed")
+    simulated = " (simulated data)" if len(results) and results["simulated"].any() else ""
+    protocols = ", ".join(dict.fromkeys([*results["protocol"], *failures["protocol"]]))
+    table = Table(
+        Column("pipeline", overflow="fold"),
+        *(Column(header, justify="right", no_wrap=True) for header in headers),
+        title=f"\n{dataset}{simulated}, {protocols}",
+        title_justify="left",
+        caption_justify="left",
+        box=box.SIMPLE_HEAD,
+        collapse_padding=brief,
+    )
+    for pipeline in dict.fromkeys([*results["pipeline"], *failures["pipeline"]]):
+        rows = results[results["pipeline"] == pipeline]
+        means = rows.groupby("subject")[["score", *beside]].mean()
+        cells = {name: _mean_and_spread(means[name], spread=not brief) for name in beside} | {
+            metric: _mean_and_spread(means["score"], spread=not brief),
+            "subjects": str(len(means)),
+            "fit (s)": f"{rows['time'].mean():.2f}" if len(rows) else "-",
+            "failed": str((failures["pipeline"] == pipeline).sum()),
+        }
+        star = " *" if len(rows) and rows["uses_pool"].any() else ""
+        table.add_row(_breakable(pipeline) + star, *(cells[header] for header in headers))
+    table.caption = _caption(dataset, run, spread=not brief)
+    return table
+
+
+def _caption(dataset: str, run: Run, *, spread: bool) -> str:
+    results = run.results[run.results["dataset"] == dataset]
+    if results.empty:
+        return ""
+    lines = ["± is the SD over subjects."] if spread and results["subject"].nunique() > 1 else []
+    for cohort in cohorts_of([replace(run, tables={**run.tables, "results": results})]):
+        if not math.isnan(cohort.chance):
+            lines.append(f"Chance is {cohort.chance:.2f} {cohort.metric_name}.")
+    pooled = "\n* also learned from other subjects" if results["uses_pool"].any() else ""
+    return (" ".join(lines) + pooled).strip()
+
+
+def _breakable(pipeline: str) -> str:
+    """Put spaces between the options in a long name, so that it folds there."""
+    return re.sub(r"([:,])(?=[\w.]+=)", r"\1 ", pipeline) if len(pipeline) > 24 else pipeline
+
+
+def _mean_and_spread(values: pd.Series, *, spread: bool = True) -> str:
+    if values.count() < 2 or not spread:
+        return f"{values.mean():.3f}" if values.count() else "-"
+    return f"{values.mean():.3f} ± {values.std():.3f}"

@@ -1,0 +1,1 @@
+"""Saved models: their manifest and folder, export to ONNX, and decoding recordings."""

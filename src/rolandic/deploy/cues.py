@@ -1,0 +1,141 @@
+"""A session's cues: which class each event asks for, and how often the model agrees."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rolandic.common.errors import UserError, listing, unknown
+from rolandic.common.text import folded
+from rolandic.data.formats.events.labels import aliases_of, label_text
+from rolandic.data.recording import Event
+from rolandic.deploy.manifest import Manifest
+from rolandic.evaluation.metrics import chance_accuracy
+
+log = logging.getLogger(__name__)
+
+_MOST_UNKNOWN = 10  # markers to report; some programs number every one
+
+
+@dataclass(frozen=True)
+class Cue:
+    marker: str
+    label: str | None  # None where the marker stood for several classes
+    by_name: bool = False  # it is no marker of the training files, but bears a class's name
+
+
+class CueReader:
+    """Tells which class an event cues, by the labels that the model was trained on.
+
+    `chosen` maps markers to classes, and replaces those labels.
+    """
+
+    def __init__(self, manifest: Manifest, chosen: Mapping[str, str] | None = None) -> None:
+        self._classes: dict[str, set[str]] = {}
+        self._names: dict[str, set[str]] = {}
+        self._mentioned: set[str] = set()
+        self._unknown: set[str] = set()
+        self._has_classes = manifest.goal == "classes"
+        self.markers = sorted({text for texts in manifest.markers.values() for text in texts})
+        if chosen:
+            if not self._has_classes:
+                raise UserError("--label names classes, but this model decodes coordinates.")
+            if unknown_names := set(chosen.values()) - set(manifest.outputs):
+                raise unknown("class in --label", min(unknown_names), manifest.outputs)
+            self._classes = {folded(marker): {name} for marker, name in chosen.items()}
+            self.markers = list(chosen)
+        elif self._has_classes:
+            self._learn(manifest)
+        self._aliases: dict[str, set[str]] = {}
+        for marker in self.markers:
+            for alias in aliases_of(marker):
+                self._aliases.setdefault(folded(alias), set()).update(
+                    self._classes.get(folded(marker), ())
+                )
+
+    def _learn(self, manifest: Manifest) -> None:
+        for name, markers in manifest.markers.items():
+            for marker in markers:
+                self._classes.setdefault(folded(marker), set()).add(name)
+        in_task = manifest.training.task.get("classes")
+        for name in manifest.outputs:
+            labels = in_task.get(name) if isinstance(in_task, dict) else None
+            for label in [name, *(labels if isinstance(labels, list) else [])]:
+                self._names.setdefault(folded(str(label)), {name})
+
+    def read(self, event: Event) -> Cue | None:
+        own = [text for text in (event.label, event.marker) if text is not None]
+        texts = [*own, *event.aliases]
+        # Aliases never meet aliases, or `Response/1` would pass for `Stimulus/S  1`.
+        for known, candidates in (self._classes, texts), (self._aliases, own), (self._names, texts):
+            for text in candidates:
+                if names := known.get(folded(text)):
+                    if len(names) > 1:
+                        return self._ambiguous(text, names)
+                    return Cue(text, min(names), by_name=known is self._names)
+        return None
+
+    def own_events(self, events: Sequence[Event]) -> tuple[Event, ...]:
+        """Drop the events that only bear a class's name, if the model's own markers occur too.
+
+        Such events then mark something else, such as an instruction a second before the cue.
+        """
+        cues = [self.read(event) for event in events]
+        if all(cue is None or cue.by_name for cue in cues):
+            return tuple(events)
+        return tuple(e for e, cue in zip(events, cues, strict=True) if not (cue and cue.by_name))
+
+    def read_marker(self, text: str) -> Cue | None:
+        """Return the cue of a live marker. One that is no cue is reported the first time."""
+        label = label_text(text)
+        cue = self.read(Event(0.0, label, aliases=aliases_of(label)))
+        is_new = folded(label) not in self._unknown and len(self._unknown) < _MOST_UNKNOWN
+        if cue is None and label and is_new and self._has_classes:
+            self._unknown.add(folded(label))
+            more = " Further ones are not reported." if len(self._unknown) == _MOST_UNKNOWN else ""
+            log.warning(
+                f"Ignoring the marker '{label}': the model's cues are {listing(self.markers)}. "
+                f"--label MARKER=CLASS names others.{more}"
+            )
+        return cue
+
+    def _ambiguous(self, marker: str, names: set[str]) -> Cue:
+        if marker not in self._mentioned:
+            self._mentioned.add(marker)
+            log.warning(
+                f"'{marker}' stood for {' and '.join(sorted(names))} in different training files, "
+                "so its trials are decoded but not scored, and other markers may mislead too. "
+                "Say what each one means here with --label MARKER=CLASS."
+            )
+        return Cue(marker, None)
+
+
+class Tally:
+    def __init__(self, classes: tuple[str, ...]) -> None:
+        self._classes = classes
+        self._truth: list[int] = []
+        self.hits = 0
+
+    def add(self, label: str, prediction: str) -> None:
+        self._truth.append(self._classes.index(label))
+        self.hits += label == prediction
+
+    @property
+    def trials(self) -> int:
+        return len(self._truth)
+
+    @property
+    def accuracy(self) -> float:
+        return self.hits / self.trials
+
+    @property
+    def chance(self) -> float:
+        """Return the accuracy that guessing exceeds at most 5 % of the time."""
+        return chance_accuracy(np.array(self._truth))
+
+    def __str__(self) -> str:
+        return (
+            f"accuracy {self.accuracy:.1%} ({self.hits} of {self.trials} trials); "
+            f"chance reaches {self.chance:.1%}"
+        )

@@ -1,0 +1,304 @@
+"""From a saved model to one ONNX file, by the first exporter whose graph answers as torch does.
+
+torch has two exporters, and each is tried for a whole batch and for one window at a time.
+Operations that they cannot export as written are first replaced by equal ones.
+"""
+
+import io
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import onnx
+import torch
+from onnx import helper, numpy_helper
+from scipy import signal
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from rolandic import __version__
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
+from rolandic.common.outputs import require_free_file
+from rolandic.common.storage import write_bytes
+from rolandic.deploy.inference_module import InferenceModule
+from rolandic.deploy.manifest import Manifest
+from rolandic.deploy.model_folder import files_of, read_folder
+from rolandic.deploy.onnx_file import INPUT, OnnxGraph, all_parts, outside_parts, sealed_bytes
+from rolandic.signal.filters import apply_filter
+
+Exporter = Callable[[nn.Module, Tensor, str], onnx.ModelProto]
+_OPSET = 18
+
+TOLERANCE = 1e-4
+_PROBE_MICROVOLTS = np.geomspace(3, 100, 12)
+# As the two exporters and onnxruntime name what they lack.
+_OPERATION = re.compile(
+    r"(?:operator|ONNX function found for) (?:<OpOverload\(op=)?'?(?:aten|prims?)(?:::|\.)(\w+)"
+    r"|Could not find an implementation for (\w+)"
+)
+
+_STILL_USABLE = "Nothing was written. The saved folder still works with `predict` and `stream`."
+
+
+def _renorm(input: Tensor, p: float, dim: int, maxnorm: float) -> Tensor:
+    others = [axis for axis in range(input.dim()) if axis != dim % input.dim()]
+    norms = input.abs().pow(p).sum(others, keepdim=True).pow(1 / p)
+    return input * torch.where(norms > maxnorm, maxnorm / (norms + 1e-7), 1.0)
+
+
+def _padded_by_hand(convolve: Callable[..., Tensor], arguments: Sequence[Any]) -> Tensor:
+    """Pad and then convolve, since onnxruntime has no `same` padding for a dilated kernel."""
+    signal, weight, bias, stride, _, dilation, groups = arguments
+    spans = np.multiply([int(size) - 1 for size in weight.shape[2:]], dilation).tolist()
+    sides = [side for span in reversed(spans) for side in (span // 2, span - span // 2)]
+    return convolve(nn.functional.pad(signal, sides), weight, bias, stride, 0, dilation, groups)
+
+
+class _Substitutes(TorchFunctionMode):
+    """Replaces what ONNX lacks. Any such mode also turns torch's fused transformer layers off."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in (torch.renorm, Tensor.renorm):
+            return _renorm(*args, **kwargs)
+        convolves = func in (torch.conv1d, torch.conv2d, torch.conv3d) and len(args) == 7
+        if convolves and isinstance(args[4], str) and args[4] == "same" and np.max(args[5]) > 1:
+            return _padded_by_hand(func, args)
+        return func(*args, **kwargs)
+
+
+class Rewritten(nn.Module):
+    """The module, with equal operations in place of some that ONNX lacks."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module, self.training = module, module.training
+
+    def forward(self, windows: Tensor) -> Tensor:
+        with _Substitutes():
+            answers: Tensor = self.module(windows)
+        return answers
+
+
+def for_any_batch(model: onnx.ModelProto) -> onnx.ModelProto:
+    """Make a graph for one window loop over a batch, since tracing often freezes its size."""
+    graph = model.graph
+    (one,), (answer,) = graph.input, graph.output
+    window = [size.dim_value for size in one.type.tensor_type.shape.dim[1:]]
+
+    def described(name: str, shape: Sequence[str | int] | None) -> onnx.ValueInfoProto:
+        return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
+
+    inner = {name: f"scan.{name}" for name in (one.name, answer.name)}
+    _rename(graph, inner)
+    nodes = [
+        helper.make_node("Unsqueeze", ["scan.row", "scan.axis"], [inner[one.name]]),
+        *graph.node,
+        helper.make_node("Squeeze", [inner[answer.name], "scan.axis"], ["scan.answer"]),
+    ]
+    body = helper.make_graph(
+        nodes,
+        "one_window",
+        [described("scan.row", window)],
+        [described("scan.answer", [None])],  # type: ignore[list-item]
+        [*graph.initializer, numpy_helper.from_array(np.zeros(1, np.int64), "scan.axis")],
+    )
+    scan = helper.make_node("Scan", [one.name], [answer.name], body=body, num_scan_inputs=1)
+    ends = [described(one.name, ["batch", *window])], [described(answer.name, None)]
+    model.graph.CopyFrom(helper.make_graph([scan], graph.name, *ends))
+    return model
+
+
+def _rename(graph: onnx.GraphProto, names: dict[str, str]) -> None:
+    for node in graph.node:
+        for ends in (node.input, node.output):
+            ends[:] = [names.get(name, name) for name in ends]
+        for attribute in node.attribute:
+            _rename(attribute.g, names)
+
+
+def _traced(module: nn.Module, example: Tensor, output: str) -> onnx.ModelProto:
+    file = io.BytesIO()
+    torch.onnx.export(
+        module,
+        (example,),
+        file,  # type: ignore[arg-type]
+        dynamo=False,
+        opset_version=_OPSET,
+        input_names=[INPUT],
+        output_names=[output],
+        dynamic_axes={INPUT: {0: "batch"}} if len(example) > 1 else None,
+    )
+    return onnx.ModelProto.FromString(file.getvalue())
+
+
+def _captured(module: nn.Module, example: Tensor, output: str) -> onnx.ModelProto:
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    program = torch.onnx.export(
+        module,
+        (example,),
+        dynamo=True,
+        opset_version=_OPSET,
+        input_names=[INPUT],
+        output_names=[output],
+        dynamic_shapes=({0: "batch"},) if len(example) > 1 else None,
+        verbose=False,
+    )
+    assert program is not None
+    return program.model_proto
+
+
+def _singly(exporter: Exporter) -> Exporter:
+    return lambda module, example, output: for_any_batch(exporter(module, example[:1], output))
+
+
+# The tracer is ten times faster, and the first way suits our own models.
+EXPORTERS: tuple[Exporter, ...] = (_traced, _singly(_traced), _captured, _singly(_captured))
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """A failing exporter prints its whole graph, partly from C++, and has no switch for that."""
+    sys.stdout.flush()
+    with ExitStack() as stack, open(os.devnull, "w") as nowhere:  # noqa: PTH123
+        with suppress(OSError):
+            stack.callback(os.close, kept := os.dup(1))
+            stack.callback(os.dup2, kept, 1)
+            os.dup2(nowhere.fileno(), 1)
+        # The warnings are about what might not generalise, which the caller goes on to test.
+        with (
+            warnings.catch_warnings(action="ignore"),
+            redirect_stdout(io.StringIO()),
+            redirect_stderr(io.StringIO()),
+        ):
+            yield
+
+
+def onnx_graph(exporter: Exporter, inference: InferenceModule, example: Array) -> onnx.ModelProto:
+    """The graph, free of the paths and stack traces that exporters leave in it."""
+    layout = inference.decoder.layout
+    output = "probabilities" if layout.goal == "classes" else "coordinates"
+    with _silenced(), torch.no_grad():
+        model = exporter(Rewritten(inference), torch.tensor(example), output)
+    for part in all_parts(model):
+        for field in {"doc_string", "metadata_props"} & set(part.DESCRIPTOR.fields_by_name):
+            part.ClearField(field)
+    model.producer_name, model.producer_version = "rolandic", __version__
+    # The tracer loses track of the number of outputs after a reshape.
+    shape: list[str | int] = ["batch", layout.n_outputs]
+    model.graph.output[0].CopyFrom(
+        onnx.helper.make_tensor_value_info(output, onnx.TensorProto.FLOAT, shape)
+    )
+    return model
+
+
+class CheckedGraph(NamedTuple):
+    content: bytes
+    difference: float  # the largest from torch
+
+
+def checked_graph(inference: InferenceModule, manifest: Manifest, remedy: str) -> CheckedGraph:
+    """Return the first graph that answers as torch does, or raise a UserError that says why not."""
+    probes, name = _probe_windows(inference, manifest), manifest.model.name
+    expected = inference.answer(probes)
+    errors: list[Exception] = []
+    differences: list[float] = []
+    for exporter in EXPORTERS:
+        try:
+            model = onnx_graph(exporter, inference, probes[:2])
+            if reason := outside_parts(model):
+                raise ValueError(reason)
+            graph = OnnxGraph(content := model.SerializeToString(deterministic=True))
+            # Other batch sizes than the example's show that it is free.
+            found = np.concatenate([graph.answer(probes[:1]), graph.answer(probes[1:])])
+            difference, agree = _compared(found, expected, manifest)
+        except Exception as error:  # neither torch nor onnxruntime has one type for these
+            errors.append(error)
+            continue
+        if agree:
+            return CheckedGraph(content, difference)
+        differences.append(difference)
+        if len(differences) > 1:  # so it is not the batch size, and slower ways would not help
+            break
+    if differences and np.isnan(differences).all():
+        raise UserError(
+            f"{name} or its ONNX graph answers NaN on noise, so the graph cannot be checked. "
+            "Look for zero divided by zero, which ONNX also makes of atan2(0, 0).",
+            remedy,
+        )
+    if differences:
+        raise UserError(
+            f"the ONNX graph of {name} differs from torch (by {np.nanmin(differences):.2g}; at "
+            f"most {TOLERANCE:g} is allowed, and 1 % in a log-probability). A graph cannot follow "
+            "a branch on values, NumPy code, randomness, or statistics across the batch.",
+            remedy,
+        )
+    raise UserError(f"{name} does not export: {_obstacle(errors)}", remedy)
+
+
+def _obstacle(errors: list[Exception]) -> str:
+    """Return why the export failed. The last exporter knows most operations, so it is preferred."""
+    for error in reversed(errors):
+        if found := _OPERATION.search(str(error)):
+            tracers = _OPERATION.search(str(errors[0]))
+            names = dict.fromkeys(one[1] or one[2] for one in (found, tracers) if one)
+            return f"ONNX lacks the operation {' or '.join(names)}."
+    return str(errors[0]).strip().partition("\n")[0].partition("[Caused by")[0].strip()[:300]
+
+
+def _probe_windows(inference: InferenceModule, manifest: Manifest) -> Array:
+    """Return noise with the spectrum and amplitudes of brain signals, filtered like them."""
+    layout, cleaning = inference.decoder.layout, inference.cleaning
+    n_chans = layout.n_chans if cleaning is None else cleaning.shape[1]
+    shape = (len(_PROBE_MICROVOLTS), n_chans, layout.n_times)
+    white = np.random.default_rng(0).normal(size=shape)
+    noise = signal.lfilter([0.44], [1, -0.9], white) * _PROBE_MICROVOLTS[:, None, None]
+    rows = noise.reshape(-1, layout.n_times)
+    return apply_filter(rows, manifest.filter.cascade, zero_phase=False).reshape(shape)
+
+
+def _compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[float, bool]:
+    """Return the largest difference, and whether the two agree."""
+    if exported.shape != expected.shape:
+        raise ValueError("its graph is tied to one batch size")
+    # Coordinates may be in any unit, so large ones are held to the tolerance relatively.
+    difference = float(np.max(np.abs(exported - expected) / np.abs(expected).max(0).clip(min=1)))
+    agree = difference <= TOLERANCE
+    if agree and manifest.goal == "classes":
+        # Noise can drive probabilities to 0 and 1, where only their logarithms show a fault.
+        logarithms = np.log(np.clip([exported, expected], 1e-30, None))
+        agree = np.allclose(logarithms[0], logarithms[1], rtol=0.01, atol=0.01)
+    return difference, agree
+
+
+def export(folder: Path, out: Path, *, overwrite: bool = False) -> float:
+    """Write the file, and return its largest difference from torch."""
+    manifest, engine = read_folder(folder)
+    if isinstance(engine, OnnxGraph):  # checked when it was saved
+        assert manifest.graph is not None
+        graph, difference = engine.content, manifest.graph.difference
+    else:
+        graph, difference = checked_graph(engine, manifest, _STILL_USABLE)
+    content = sealed_bytes(
+        onnx.ModelProto.FromString(graph), manifest.anonymous().changed(graph=None)
+    )
+    # Another model's export may be all that is left of that model.
+    require_free_file(
+        out,
+        "this model's export",
+        lambda file: file.stat().st_size == len(content) and file.read_bytes() == content,
+        overwrite=overwrite,
+        inputs=files_of(folder),
+    )
+    write_bytes(out, content)
+    return difference

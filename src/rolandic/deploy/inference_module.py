@@ -1,0 +1,143 @@
+"""The torch module from an amplifier's window to the answer, and how it is saved and rebuilt.
+
+Its weights are safetensors. A decoder that no registered family can rebuild is saved as a graph.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
+from rolandic.common.user_code import as_data_only
+from rolandic.deploy.manifest import Manifest
+from rolandic.models.config import ModelConfig
+from rolandic.models.decoder import Decoder
+from rolandic.models.own_config import name_of
+from rolandic.models.stored_config import stored_config
+
+_DECODER, _CLEANING = "decoder.", "cleaning"
+_SPARE_BYTES = 2**28
+_FACTORIES = (
+    *(torch.empty, torch.zeros, torch.ones, torch.full, torch.eye),
+    *(torch.rand, torch.randn, torch.arange, torch.linspace),
+)
+
+SAVED_AS_A_GRAPH = (
+    "Your own network is saved as an ONNX graph, so that loading it runs no code. Write that step "
+    "in another way; `rolandic benchmark` takes the network as it is."
+)
+
+
+class InferenceModule(nn.Module):
+    """(batch, channels, times) in microvolts -> class probabilities or coordinates."""
+
+    cleaning: Tensor | None
+
+    def __init__(self, decoder: Decoder, cleaning: Array | Tensor | None) -> None:
+        super().__init__()
+        self.decoder = decoder
+        matrix = None if cleaning is None else torch.asarray(cleaning, copy=True).float()
+        self.register_buffer(_CLEANING, matrix)
+        self.eval()
+
+    def forward(self, windows: Tensor) -> Tensor:
+        scores = self.decoder(windows if self.cleaning is None else self.cleaning @ windows)
+        predictions = scores.softmax(dim=1) if self.decoder.layout.goal == "classes" else scores
+        return predictions.float()
+
+    @torch.no_grad()
+    def answer(self, windows: Array) -> Array:
+        return self(torch.tensor(windows)).numpy()
+
+    def weights(self) -> bytes:
+        # safetensors takes neither views nor tensors that share memory.
+        state = self.state_dict().items()
+        tensors = {name: value for name, value in state if isinstance(value, Tensor)}
+        return safetensors.torch.save({k: v.contiguous().clone() for k, v in tensors.items()})
+
+
+class _Budget(TorchFunctionMode):
+    """Stops a constructor before it creates tensors far larger than the weights that fill them."""
+
+    def __init__(self, n_bytes: int) -> None:
+        super().__init__()
+        self.left = n_bytes
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in _FACTORIES:
+            self.left -= func(*args, **{**kwargs, "device": "meta"}).nbytes
+            if self.left < 0:
+                raise ValueError("its options ask for far more memory than its weights fill")
+        return func(*args, **kwargs)
+
+
+def require_savable(name: str, kind: type[Decoder]) -> None:
+    if not kind.can_be_saved():
+        raise UserError(
+            f"{name} cannot be saved: rebuilding it would run code that its config names, and "
+            "only a torch network can be kept as a graph.",
+            "Choose another model; `rolandic list model` shows them.",
+        )
+
+
+def rebuild(manifest: Manifest, weights: bytes) -> InferenceModule:
+    """Return the module whose `weights()` these are."""
+    spec = manifest.model
+    state = safetensors.torch.load(weights)
+    cleaning = state.pop(_CLEANING, None)
+    # Initial weights are drawn and thrown away, which must not disturb the caller's generator.
+    with (
+        as_data_only(),
+        torch.random.fork_rng(devices=[]),
+        _Budget(4 * len(weights) + _SPARE_BYTES),
+    ):
+        decoder = stored_config(spec.name, spec.config).build(manifest.layout)
+    decoder.restore({name.removeprefix(_DECODER): value for name, value in state.items()})
+    return InferenceModule(decoder, cleaning)
+
+
+def _own_parts(decoder: Decoder) -> list[Decoder]:
+    return [part for part in decoder.modules() if isinstance(part, Decoder) and not part.savable]
+
+
+def needs_graph(decoder: Decoder) -> bool:
+    """Whether building it again from its config would take the user's code or files."""
+    return bool(_own_parts(decoder)) or decoder.config.family == ModelConfig.family
+
+
+def require_exportable(untrained: Decoder, manifest: Manifest) -> None:
+    """Refuse, before it is trained, a decoder that needs a graph and cannot have one."""
+    # The other parts may have no answer until they are fitted. Seeds of one design count once.
+    designs = {(type(part), part.architecture_name): part for part in _own_parts(untrained)}
+    for part in designs.values():
+        from rolandic.deploy.export import checked_graph
+
+        require_savable(manifest.model.name, type(part))
+        checked_graph(InferenceModule(part, None), manifest, SAVED_AS_A_GRAPH)
+
+
+def without_paths(config: Any, key: str = "") -> Any:
+    """Return the config as a record for readers, which names classes and files but no path."""
+    if isinstance(config, Mapping):
+        return {
+            "class" if name in ("factory", "_target_") else str(name): without_paths(value, name)
+            for name, value in config.items()
+        }
+    if isinstance(config, list | tuple):
+        return [without_paths(item) for item in config]
+    if config is None or isinstance(config, int | float):
+        return config
+    if not isinstance(config, str | PurePath):
+        return getattr(config, "__name__", type(config).__name__)
+    if key in ("factory", "_target_"):
+        return name_of(str(config))
+    return PurePath(config).name if PurePath(config).is_absolute() else str(config)

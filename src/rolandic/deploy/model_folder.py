@@ -1,0 +1,175 @@
+"""A saved model on disk: a manifest, safetensors weights, a model card and perhaps a graph."""
+
+import hashlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rolandic.common.disclosure import with_short_paths
+from rolandic.common.errors import UserError, listing, override, raise_unless_damage
+from rolandic.common.storage import write_bytes, write_text
+from rolandic.deploy.manifest import (
+    FORMAT,
+    RESTORE_IT,
+    Manifest,
+    StoredGraph,
+    TrainingHistory,
+    not_a_model,
+    parse_manifest,
+    verify,
+)
+from rolandic.deploy.model_card import model_card
+from rolandic.models.own_config import MANIFEST
+
+if TYPE_CHECKING:
+    from rolandic.deploy.inference_module import InferenceModule
+    from rolandic.deploy.onnx_file import OnnxGraph
+
+CARD = "model_card.md"
+_ANY_WEIGHTS = f"weights-{'[0-9a-f]' * 12}.safetensors"
+_ANY_GRAPH = f"graph-{'[0-9a-f]' * 12}.onnx"
+
+
+def _weights_path(folder: Path, manifest: Manifest) -> Path:
+    return folder / f"weights-{manifest.digest[:12]}.safetensors"
+
+
+def _graph_path(folder: Path, manifest: Manifest) -> Path:
+    return folder / f"graph-{manifest.digest[:12]}.onnx"
+
+
+def _payloads(folder: Path) -> set[Path]:
+    return {*folder.glob(_ANY_WEIGHTS), *folder.glob(_ANY_GRAPH)}
+
+
+def files_of(model: Path) -> list[Path]:
+    """The files that a saved model or an export consists of."""
+    return [model / MANIFEST, model / CARD, *_payloads(model)] if model.is_dir() else [model]
+
+
+def check_destination(folder: Path, *, overwrite: bool, in_python: bool = False) -> None:
+    """Refuse to replace a model unasked, or to move in among other files."""
+    another = f"{folder}-2"
+    elsewhere = f"Choose a new folder, such as {another if in_python else override('out', another)}"
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise UserError(
+            f"{'folder' if in_python else 'out'} is {folder}, which is a file.", f"{elsewhere}."
+        )
+    manifest, weights = folder / MANIFEST, _payloads(folder)
+    if manifest.is_file() and (weights or FORMAT.encode() in manifest.read_bytes()):
+        if not overwrite:
+            raise UserError(
+                f"{folder} already holds a model.",
+                f"{elsewhere}, or add overwrite={True if in_python else 'true'} to replace it.",
+            )
+    elif others := [path.name for path in set(folder.glob("[!.]*")) - weights]:
+        raise UserError(
+            f"{folder} is not a saved model and holds other files: {listing(sorted(others), 5)}.",
+            f"{elsewhere}.",
+        )
+
+
+def write_folder(folder: Path, manifest: Manifest, inference: "InferenceModule") -> Manifest:
+    """Save a model. Each has its own files, so writing the manifest swaps it in at once."""
+    manifest, graph = _with_graph(manifest, inference)
+    model = manifest.model.changed(config=with_short_paths(manifest.model.config))
+    training = manifest.training.changed(notes=tuple(with_short_paths(manifest.training.notes)))
+    return _write(
+        folder, manifest.changed(model=model, training=training), inference.weights(), graph
+    )
+
+
+def copy_for_others(folder: Path, copy: Path) -> None:
+    """Write the model again without its subjects' names. It still knows their recordings."""
+    manifest, weights = read_weights(folder)
+    graph = _graph_path(folder, manifest).read_bytes() if manifest.graph else None
+    known = manifest.training.history or TrainingHistory(complete=False)
+    anonymous = manifest.anonymous()
+    history = TrainingHistory(marks=known.marks, complete=known.complete and not known.digests)
+    training = anonymous.training.changed(history=history)
+    _write(copy, anonymous.changed(training=training), weights, graph)
+
+
+def _write(folder: Path, manifest: Manifest, weights: bytes, graph: bytes | None) -> Manifest:
+    sealed = manifest.sealed(weights)
+    files = {_weights_path(folder, sealed): weights}
+    files |= {_graph_path(folder, sealed): graph} if graph else {}
+    for path, content in files.items():
+        write_bytes(path, content)
+    write_text(folder / MANIFEST, sealed.text())
+    write_text(folder / CARD, model_card(sealed))
+    for former in _payloads(folder) - set(files):
+        former.unlink()
+    return sealed
+
+
+def _with_graph(manifest: Manifest, inference: "InferenceModule") -> tuple[Manifest, bytes | None]:
+    from rolandic.deploy.inference_module import SAVED_AS_A_GRAPH, needs_graph, without_paths
+
+    spec = manifest.model.changed(architecture=inference.decoder.architecture_name)
+    if not needs_graph(inference.decoder):
+        return manifest.changed(model=spec, graph=None), None
+    from rolandic.deploy.export import checked_graph
+
+    content, difference = checked_graph(inference, manifest, SAVED_AS_A_GRAPH)
+    stored = StoredGraph(sha256=hashlib.sha256(content).hexdigest(), difference=difference)
+    spec = spec.changed(config=without_paths(spec.config))
+    return manifest.changed(model=spec, graph=stored), content
+
+
+def read_weights(folder: Path) -> tuple[Manifest, bytes]:
+    """The manifest and the safetensors of its InferenceModule, both as they were saved."""
+    if folder.is_file():
+        raise UserError(f"{folder} is a file.", "This needs the `out` folder of `rolandic train`.")
+    if not (folder / MANIFEST).is_file():
+        reason = f"it holds no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+        raise not_a_model(folder, reason)
+    text = (folder / MANIFEST).read_bytes()
+    manifest = parse_manifest(text, folder)
+    path = _weights_path(folder, manifest)
+    if not path.is_file():
+        raise UserError(f"{folder} is damaged: its weights, {path.name}, are missing.", RESTORE_IT)
+    weights = path.read_bytes()
+    verify(text, weights, folder)
+    return manifest, weights
+
+
+def read_folder(folder: Path) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
+    """The manifest, and the module or graph once it has answered for one window."""
+    manifest, weights = read_weights(folder)
+    engine: InferenceModule | OnnxGraph | None = None
+    if manifest.graph is not None:
+        engine = _read_graph(folder, manifest)
+    try:
+        if engine is None:
+            from rolandic.deploy.inference_module import rebuild
+
+            engine = rebuild(manifest, weights)
+        window = np.random.default_rng(0).normal(size=(1, len(manifest.channels), manifest.n_times))
+        if engine.answer(window.astype(np.float32)).shape != (1, len(manifest.outputs)):
+            raise ValueError("its weights give another number of outputs than its manifest")
+    except Exception as error:  # options that do not fit the weights fail in many ways
+        raise_unless_damage(error)
+        cause = error.cause if isinstance(error, UserError) else " ".join(str(error).split())[:300]
+        raise UserError(
+            f"{folder} cannot be rebuilt: {cause}",
+            f"It was saved by rolandic {manifest.rolandic_version}. {RESTORE_IT}",
+        ) from None
+    return manifest, engine
+
+
+def _read_graph(folder: Path, manifest: Manifest) -> "OnnxGraph":
+    from rolandic.deploy.onnx_file import open_graph
+
+    if not (path := _graph_path(folder, manifest)).is_file():
+        raise UserError(f"{folder} is damaged: its graph, {path.name}, is missing.", RESTORE_IT)
+    content = path.read_bytes()
+    if manifest.graph is None or hashlib.sha256(content).hexdigest() != manifest.graph.sha256:
+        raise UserError(
+            f"{path} was edited, truncated or damaged after it was saved: its checksum differs.",
+            RESTORE_IT,
+        )
+    return open_graph(content, manifest, path)

@@ -1,0 +1,108 @@
+"""The self-describing ONNX file: sealing it, checking it and running it, all without torch."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import onnx
+import onnxruntime
+from google.protobuf.message import DecodeError, Message
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError, raise_unless_damage
+from rolandic.deploy.manifest import RESTORE_IT, Manifest, not_a_model, parse_manifest, verify
+
+METADATA_KEY, INPUT = "rolandic", "windows"
+_ONLY_FATAL_LOGS = 4
+
+
+class OnnxGraph:
+    """Runs a graph, on one thread: a window is too small to share, and the amplifier needs one."""
+
+    def __init__(self, content: bytes) -> None:
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.log_severity_level = _ONLY_FATAL_LOGS
+        self.content = content
+        self._session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+
+    def answer(self, windows: Array) -> Array:
+        predictions: Array = self._session.run(None, {INPUT: windows})[0]
+        return predictions
+
+    def fits(self, manifest: Manifest) -> bool:
+        inputs, outputs = self._session.get_inputs(), self._session.get_outputs()
+        window = (INPUT, "tensor(float)", [len(manifest.channels), manifest.n_times])
+        takes = [(one.name, one.type, one.shape[1:]) for one in inputs] == [window]
+        return takes and [one.shape[1:] for one in outputs] == [[len(manifest.outputs)]]
+
+
+def sealed_bytes(model: onnx.ModelProto, manifest: Manifest) -> bytes:
+    """Return the file's content: the graph, with the manifest and their digest in its metadata."""
+    sealed = manifest.sealed(_without_metadata(model))
+    onnx.helper.set_model_props(model, {METADATA_KEY: sealed.text()})
+    return bytes(model.SerializeToString(deterministic=True))
+
+
+def _without_metadata(model: onnx.ModelProto) -> bytes:
+    model.ClearField("metadata_props")
+    return bytes(model.SerializeToString(deterministic=True))
+
+
+def all_parts(message: Message) -> Iterator[Message]:
+    """Yield a protobuf message and all that it holds, however deep."""
+    yield message
+    for field, value in message.ListFields():
+        if field.message_type is not None:
+            for part in [value] if isinstance(value, Message) else value:
+                yield from all_parts(part)
+
+
+def outside_parts(model: onnx.ModelProto) -> str | None:
+    """Return why the graph is not self-contained, or None if it is."""
+    for part in all_parts(model):
+        if isinstance(part, onnx.TensorProto) and (part.external_data or part.data_location):
+            return "it refers to external data in other files"
+        if isinstance(part, onnx.NodeProto) and part.domain not in ("", "ai.onnx"):
+            return f"it uses operators from outside the ONNX standard, such as {part.op_type}"
+    return None
+
+
+def read_onnx(path: Path) -> tuple[Manifest, OnnxGraph]:
+    content = path.read_bytes()
+    model = _parsed(content, path)
+    text = {entry.key: entry.value for entry in model.metadata_props}.get(METADATA_KEY)
+    if text is None:
+        raise not_a_model(path, f"it has no manifest under the metadata key '{METADATA_KEY}'")
+    manifest = parse_manifest(text, path)
+    _require_self_contained(model, path)
+    verify(text, _without_metadata(model), path)
+    return manifest, _started(content, manifest, path)
+
+
+def open_graph(content: bytes, manifest: Manifest, path: Path) -> OnnxGraph:
+    """Check and start the graph that a model's folder holds in place of code."""
+    _require_self_contained(_parsed(content, path), path)
+    return _started(content, manifest, path)
+
+
+def _parsed(content: bytes, path: Path) -> onnx.ModelProto:
+    try:
+        return onnx.ModelProto.FromString(content)
+    except DecodeError:
+        raise not_a_model(path, "it is truncated or damaged, or is no ONNX file") from None
+
+
+def _require_self_contained(model: onnx.ModelProto, path: Path) -> None:
+    if reason := outside_parts(model):
+        raise not_a_model(path, reason)
+
+
+def _started(content: bytes, manifest: Manifest, path: Path) -> OnnxGraph:
+    try:
+        graph = OnnxGraph(content)
+    except Exception as error:  # onnxruntime's errors share no base class
+        raise_unless_damage(error)
+        raise UserError(f"onnxruntime cannot run {path}: {error}", RESTORE_IT) from None
+    if not graph.fits(manifest):
+        raise UserError(f"the graph in {path} does not fit its manifest.", RESTORE_IT)
+    return graph

@@ -1,0 +1,329 @@
+"""`rolandic.load`: a saved folder or an ONNX file, ready to decode.
+
+The model brings a recording to its own channels, units, rate and filters, just as in training. It
+withholds its decision on a signal that is unlike the training signal, and says why.
+"""
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import mne
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError, listing
+from rolandic.common.risks import accepted_in_python
+from rolandic.data.mne_raw import from_raw, to_raw, with_projectors
+from rolandic.data.preprocessing.conform import at_rate, scaled
+from rolandic.data.preprocessing.epochs import Use, array_trials, epoch_trials, undecided
+from rolandic.data.preprocessing.intake import fitted_channels, note_resampling, screened
+from rolandic.data.preprocessing.options import filtered_signal
+from rolandic.data.quality.checks import check_amplitude
+from rolandic.data.quality.likeness import SignalCheck, Unlike
+from rolandic.data.recording import Recording
+from rolandic.data.windows import Windows, take_windows
+from rolandic.deploy.manifest import Manifest, not_a_model
+from rolandic.deploy.model_folder import read_folder
+from rolandic.models.own_config import MANIFEST
+from rolandic.signal.adaptation import Adapter
+
+log = logging.getLogger(__name__)
+
+UNLIKE = "unlike the training signal"
+_CAP = "Check that the cap is on, and that its reference and ground have contact."
+
+_VALUES_IN_A_BATCH = 2**19
+
+
+def filtered_for(manifest: Manifest, recording: Recording, scale: float = 1.0) -> Recording:
+    """Return the recording as the model takes it. `scale` is what the user has already applied."""
+    remedy = "The model needs every channel that it was trained on; `rolandic inspect` lists them."
+    notes: list[str] = []
+    picked = fitted_channels(
+        recording, manifest.channels, remedy, notes, as_they_are=manifest.takes_any_signal
+    )
+    picked = screened(_in_microvolts(picked, scale, manifest.training.scale), notes)
+    for note in notes:
+        log.warning(note)
+    note_resampling(recording.origin, recording.sfreq, manifest.sfreq)
+    picked = at_rate(picked, manifest.sfreq)
+    cascade, zero_phase = manifest.filter.cascade, manifest.filter.zero_phase
+    return replace(picked, signal=filtered_signal(picked, cascade, zero_phase=zero_phase))
+
+
+def _in_microvolts(recording: Recording, scale: float, scale_in_training: float) -> Recording:
+    """Check the amplitude, and apply the training files' scale if that makes it plausible."""
+    try:
+        check_amplitude(recording, scale, "--scale")
+    except UserError as refusal:
+        if scale != 1:
+            raise
+        recording = scaled(recording, scale_in_training)
+        try:
+            check_amplitude(recording)
+        except UserError:
+            raise refusal from None
+        log.warning(f"{recording.origin}: scaled by {scale_in_training:g}, as in training.")
+    return recording
+
+
+def explain(
+    verdicts: Collection[Unlike], manifest: Manifest, adapting: bool, *, in_python: bool = False
+) -> tuple[str, str]:
+    """Return the commonest cause among some withheld windows, and its remedy."""
+    measure = Counter(one.measure for one in verdicts).most_common(1)[0][0]
+    alike = [one for one in verdicts if one.measure == measure]
+    factor = float(np.median([one.factor for one in alike]))
+    channel = manifest.model.channels[Counter(one.channel for one in alike).most_common(1)[0][0]]
+    size = f"{factor:.3g} times as large" if factor > 1 else f"{1 / factor:.3g} times smaller"
+    size += " as" if factor > 1 else " than"
+    if measure == "level":
+        cause, remedy = f"its amplitude is {size} in training", f"{_CAP} Check the units too."
+        if manifest.goal == "classes" and not adapting:
+            remedy += f" If only the gain has changed, {'adapted()' if in_python else '--adapt'}"
+            remedy += " follows it."
+    elif measure in ("loudest", "quietest"):
+        cause = f"{channel} is {size} in training, against the other channels"
+        remedy = "Mend that electrode. In a file, mark it as bad to have it interpolated."
+    elif factor > 1:
+        cause = "it looks like noise, whose channels and rhythms lack the training signal's pattern"
+        remedy = f"{_CAP} Check the channels' names and order too."
+    else:
+        cause = "its channels are far more alike, or its waves far slower, than in training"
+        remedy = f"{_CAP} Check for bridges of gel too."
+    accept = 'load(..., accept=["signal"])' if in_python else "--accept signal"
+    return cause, f"{remedy} Or train again on such a signal. {accept} decodes it all the same."
+
+
+class Decided(NamedTuple):
+    answers: Array  # (windows, outputs)
+    unlike: dict[int, Unlike]  # the windows that were withheld, and why
+
+
+class SavedModel:
+    """A trained decoder, as `load` returns it.
+
+    Like the ONNX graph, it starts at the window: the continuous filters must have run, as they
+    have in trials cut from `preprocess(raw)`. A trial that has a flat or railed stretch, or
+    whose signal is unlike the training signal, gets a warning and no decision: equal probabilities,
+    the class `""`, or NaN coordinates.
+
+    Attributes
+    ----------
+    manifest : Manifest
+        Its `channels`, `sfreq`, `n_times`, `tmin`, `goal` and `outputs`, and how it was trained.
+    """
+
+    adapting = False
+
+    def __init__(self, manifest: Manifest, engine: Callable[[Array], Array]) -> None:
+        self.manifest = manifest
+        self._check = None
+        if manifest.signal is not None and not manifest.takes_any_signal:
+            self._check = SignalCheck(manifest.signal, adapting=self.adapting)
+        self._engine = engine
+        self._told = False
+
+    def __repr__(self) -> str:
+        manifest = self.manifest
+        return (
+            f"<{manifest.model.name}: {len(manifest.channels)} channels x {manifest.n_times} "
+            f"samples at {manifest.sfreq:g} Hz -> {', '.join(manifest.outputs)}>"
+        )
+
+    def predict(
+        self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None = None
+    ) -> Array:
+        """Decode trials.
+
+        Parameters
+        ----------
+        trials : mne.Epochs or array
+            Epochs, or `(n_trials, n_chans, n_times)` in microvolts.
+        channels : sequence of str, optional
+            The names of an array's rows, where they are not `manifest.channels`.
+
+        Returns
+        -------
+        array
+            Class names `(n_trials,)`, or coordinates `(n_trials, n_outputs)`.
+        """
+        predictions, left_out = self._decide_trials(trials, channels)
+        if self.manifest.goal == "coordinates":
+            return predictions
+        return np.where(left_out, "", np.array(self.manifest.outputs)[predictions.argmax(axis=1)])
+
+    def predict_proba(
+        self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None = None
+    ) -> Array:
+        """The probability of each class.
+
+        Parameters
+        ----------
+        trials : mne.Epochs or array
+            Epochs, or `(n_trials, n_chans, n_times)` in microvolts.
+        channels : sequence of str, optional
+            The names of an array's rows, where they are not `manifest.channels`.
+
+        Returns
+        -------
+        array
+            `(n_trials, n_classes)`, in the order of `manifest.outputs`.
+        """
+        if self.manifest.goal == "coordinates":
+            raise UserError("this model decodes coordinates, not classes.", "Use predict.")
+        return self._decide_trials(trials, channels)[0]
+
+    def adapted(self, step: float | None = None) -> "SavedModel":
+        """A model that follows one session without labels. This one stays as it is.
+
+        It learns from every window that it answers, so give it each once, in the order of
+        recording, and make a new one for each session.
+
+        Parameters
+        ----------
+        step : float, optional
+            The seconds between sliding windows. Without it, the windows are cued trials.
+
+        References
+        ----------
+        He and Wu (2020), for the alignment.
+        """
+        manifest = self.manifest
+        if manifest.goal != "classes":
+            raise UserError(
+                "adaptation is for models of classes, and this one decodes coordinates.",
+                "Use it without adaptation, or recalibrate it with `rolandic train init=MODEL`.",
+            )
+        if step is not None and not 0 < step < np.inf:
+            raise UserError(f"step is {step}.", "Give the seconds between two sliding windows.")
+        if manifest.adaptation is None and not self._told:
+            self._told = True
+            log.warning(
+                "This model keeps no record of its training trials, as none of format 1 does. So "
+                "adaptation only re-centres its output at cues, and leaves sliding windows as "
+                "they are. Train it again to have its input re-aligned too."
+            )
+        return _AdaptedModel(self, step)
+
+    def preprocess(self, raw: mne.io.BaseRaw) -> mne.io.RawArray:
+        """A copy of `raw` with the model's channels, rate and continuous filters.
+
+        It keeps the clock, annotations and montage. Projectors are applied, flat and marked
+        channels are interpolated, and dead stretches are annotated as bad.
+
+        Parameters
+        ----------
+        raw : mne.io.Raw
+            A continuous recording, as it was recorded.
+        """
+        recording = filtered_for(self.manifest, from_raw(with_projectors(raw), "the recording"))
+        return to_raw(recording, raw, self.manifest.model.passband)
+
+    def answer(self, windows: Windows) -> Array:
+        """Probabilities or coordinates (windows, outputs) for float32 windows, unchecked."""
+        manifest = self.manifest
+        size = max(1, _VALUES_IN_A_BATCH // (len(manifest.channels) * manifest.n_times))
+        predictions = np.empty((len(windows), len(manifest.outputs)), np.float32)
+        for start in range(0, len(windows), size):
+            predictions[start : start + size] = self._engine(windows[start : start + size])
+        return predictions
+
+    def decide(self, windows: Windows) -> Decided:
+        """`answer` for the windows that are like the training signal, and NaN for the others."""
+        unlike = self._check(windows) if self._check else {}
+        if not unlike:
+            return Decided(self.answer(windows), unlike)
+        answers = np.full((len(windows), len(self.manifest.outputs)), np.nan, np.float32)
+        sound = np.delete(np.arange(len(windows)), list(unlike))
+        answers[sound] = self.answer(take_windows(windows, sound))
+        return Decided(answers, unlike)
+
+    def _decide_trials(
+        self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
+    ) -> tuple[Array, Array]:
+        """A row for each trial, and which trials have no decision."""
+        manifest = self.manifest
+        layout = manifest.layout.changed(channels=manifest.channels)
+        use: Use = "as_they_are" if manifest.takes_any_signal else "predict"
+        remedy = "Cut them from `model.preprocess(raw)` for the same answers as in training."
+        if isinstance(trials, mne.BaseEpochs):
+            windows, dead, _ = epoch_trials(layout, trials, use, remedy)
+        else:
+            windows, dead, _ = array_trials(layout, trials, channels, use, remedy)
+        live, left_out = np.flatnonzero(~dead), dead.copy()
+        answers = np.zeros((len(windows), layout.n_outputs), np.float32)
+        answers[live], unlike = self.decide(windows[live])
+        if unlike:
+            left_out[rows := live[list(unlike)]] = True
+            cause, remedy = explain(unlike.values(), manifest, self.adapting, in_python=True)
+            log.warning(
+                f"No decision on {len(rows)} trial(s), at the indices {listing(rows)}, whose "
+                f"signal is {UNLIKE}: {cause}. {remedy}"
+            )
+        return undecided(answers, left_out, layout.goal), left_out
+
+
+class _AdaptedModel(SavedModel):
+    adapting = True
+
+    def __init__(self, plain: SavedModel, step: float | None) -> None:
+        manifest = plain.manifest
+        super().__init__(
+            manifest, Adapter(plain._engine, manifest.adaptation, manifest.sfreq, step)
+        )
+        self._plain, self._pools = plain, ThreadpoolController().select(user_api="blas")
+
+    def adapted(self, step: float | None = None) -> SavedModel:
+        return self._plain.adapted(step)
+
+    def answer(self, windows: Windows) -> Array:
+        # On such small matrices, threads that wait for each other cost many milliseconds.
+        with self._pools.limit(limits=1):
+            return super().answer(windows)
+
+
+def load(path: str | os.PathLike[str], *, accept: Sequence[str] = ()) -> SavedModel:
+    """Open a saved model of any release. No code of the file's is run.
+
+    Parameters
+    ----------
+    path : path
+        A folder from `train` or `save`, or an ONNX file from `export`, which needs no torch.
+    accept : sequence of str
+        `["signal"]` has it decide on any signal, also on one that is unlike the training signal.
+
+    Returns
+    -------
+    SavedModel
+        The decoder.
+    """
+    accepted = accepted_in_python(accept, "signal")
+    manifest, engine = _opened(Path(path).expanduser())
+    if accepted:
+        training = manifest.training
+        manifest = manifest.changed(
+            training=training.changed(accepted=(*training.accepted, *accepted))
+        )
+    return SavedModel(manifest, engine)
+
+
+def _opened(where: Path) -> tuple[Manifest, Callable[[Array], Array]]:
+    if not where.exists():
+        raise not_a_model(where, "there is no such file or folder")
+    if where.is_dir():
+        manifest, inference = read_folder(where)
+        return manifest, inference.answer
+    if where.name == MANIFEST or where.suffix.lower() == ".safetensors":
+        raise not_a_model(where, "it is at most one part of a model's folder")
+    from rolandic.deploy.onnx_file import read_onnx
+
+    manifest, graph = read_onnx(where)
+    return manifest, graph.answer

@@ -1,1 +1,0 @@
-"""Saved models, ONNX, prediction and live streams."""

@@ -1,1 +1,0 @@
-"""Decoding a Lab Streaming Layer stream as it arrives."""

@@ -1,1 +1,0 @@
-"""`rolandic inspect`. Start reading in `run`."""
