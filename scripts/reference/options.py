@@ -21,9 +21,9 @@ from rolandic.evaluation.protocols import Protocol
 from rolandic.evaluation.variants import Controls
 from rolandic.models.config import FAMILIES, RETIRED_FAMILIES, TransferOptions, family_class
 from rolandic.models.recipe import Recipe
+from rolandic.training.augmentation import _OURS as AUGMENTATIONS
 from rolandic.training.logs import LoggerOptions
 from rolandic.training.options import TrainerOptions
-from rolandic.training.recipe.augmentation import _OURS as AUGMENTATIONS
 
 from .docstrings import Undocumented, sections
 from .flags import flag_blocks

@@ -19,10 +19,10 @@ from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import open_source
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.trials import Trials
-from rolandic.evaluation.blocks import Block
+from rolandic.evaluation.protocols import Block
 from rolandic.evaluation.scoring import cross_validate
 from rolandic.evaluation.splitters import RepeatedKFold
-from rolandic.models.selection import INNER_FOLDS
+from rolandic.models.classifiers import INNER_FOLDS
 from rolandic.signal.filters import Band, butterworth
 from rolandic.training.fit import FitContext
 

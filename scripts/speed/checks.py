@@ -14,7 +14,7 @@ from speed import Row, physionet, run_command, run_python
 
 _CHECKS = (
     "common/disclosure.py",
-    "common/outputs.py",
+    "common/storage.py",
     "data/conditions.py",
     "data/fingerprints.py",
     "data/preprocessing/eyes.py",

@@ -3,7 +3,10 @@ import pytest
 
 from rolandic.common.csv_files import read_csv
 from rolandic.report.page import Chart, Table
-from rolandic.report.sections import contributions, stability, states, trajectories
+from rolandic.report.sections.contributions import contributions_section
+from rolandic.report.sections.stability import stability_section
+from rolandic.report.sections.states import states_section
+from rolandic.report.sections.trajectories import trajectories_section
 from rolandic.results.run_folder import open_run
 from tests.support.ecog import SESSION, SOME_CHANNELS, write_neurotycho
 
@@ -26,7 +29,12 @@ def test_the_preset_runs_the_whole_study(rolandic, tmp_path):
     assert scores.loc[("pls:first_session", 120), "r"] < scores.loc[("pls", 120), "r"] - 0.2
     assert {"r_left_x", "r2_right_y", "rmse_right_z"} <= set(scores)
 
-    sections = [module.section(run) for module in (trajectories, states, contributions, stability)]
+    sections = [
+        trajectories_section(run),
+        states_section(run),
+        contributions_section(run),
+        stability_section(run),
+    ]
     parts = [part for section in sections for part in section.parts]
     assert sum(isinstance(part, Chart) for part in parts) == 8
     tables = {part.caption.split()[0]: part.frame for part in parts if isinstance(part, Table)}
@@ -49,8 +57,8 @@ def test_the_preset_runs_on_a_single_neurotycho_session(rolandic, tmp_path):
     assert outcome.status == 0, outcome.err
     run = open_run(tmp_path / "run")
     assert run.results.set_index("pipeline").loc["pls", "r_RWRI_x"] > 0.8
-    assert "no electrode positions" in contributions.section(run).parts[2].caption
-    assert stability.section(run) is None
+    assert "no electrode positions" in contributions_section(run).parts[2].caption
+    assert stability_section(run) is None
 
 
 @pytest.mark.parametrize("model", ["pls", "two_stage_pls"])

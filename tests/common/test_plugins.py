@@ -4,7 +4,7 @@ from importlib import metadata
 
 import pytest
 
-from rolandic.common import plugins
+from rolandic.common import user_code
 from rolandic.common.errors import UserError
 from rolandic.data.source import Source
 from rolandic.data.sources.registry import SOURCES
@@ -19,10 +19,10 @@ def install(monkeypatch):
     def offer(*points):
         found = [metadata.EntryPoint(name, value, "rolandic.models") for name, value in points]
         monkeypatch.setattr(metadata, "entry_points", lambda group: found)
-        plugins.installed.cache_clear()
+        user_code.installed.cache_clear()
 
     yield offer
-    plugins.installed.cache_clear()
+    user_code.installed.cache_clear()
 
 
 def test_the_tables_name_real_classes():

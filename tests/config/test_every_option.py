@@ -15,7 +15,7 @@ import torch
 from torch import nn
 
 from rolandic.common.errors import UserError
-from rolandic.common.origins import Origins
+from rolandic.common.settings import Origins
 from rolandic.config.models import model_in_python
 from rolandic.config.presets import preset, preset_files
 from rolandic.data.layout import Layout

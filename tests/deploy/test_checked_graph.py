@@ -12,7 +12,7 @@ from rolandic.deploy import export as checking
 from rolandic.deploy.inference_module import InferenceModule
 from rolandic.deploy.manifest import ContinuousFilter
 from rolandic.deploy.onnx_file import OnnxGraph
-from rolandic.models.networks.foreign_network import ForeignNetwork
+from rolandic.models.networks.foreign import ForeignNetwork
 from tests.support.networks import layout_of, network
 
 MANIFEST = SimpleNamespace(

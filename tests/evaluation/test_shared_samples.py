@@ -14,10 +14,10 @@ from rolandic.data.overlap import BLOCK, Overlap
 from rolandic.data.recording import Event
 from rolandic.data.trials import Trials, concatenate
 from rolandic.evaluation.protocols import PROTOCOLS
+from rolandic.models.classifiers import inner_folds
 from rolandic.models.decoder import Split
-from rolandic.models.selection import inner_folds
 from rolandic.models.transfer.former_fbcnet import _left_out_together
-from rolandic.training.validation_part import set_aside
+from rolandic.training.batches import set_aside
 from tests.support.spine import TASK, protocol_of, recording, rhythm_trials, trials_of
 
 N_TIMES = 101

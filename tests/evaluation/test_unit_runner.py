@@ -6,7 +6,7 @@ import pytest
 from rolandic.cli.config_arguments import compose_command
 from rolandic.config.options import Benchmark
 from rolandic.evaluation.unit_runner import UnitRunner
-from rolandic.workflows.benchmark.planning import plan
+from rolandic.workflows.planning import plan
 
 
 @pytest.mark.parametrize("model", ["csp_lda", "fbcnet"])

@@ -12,8 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
-from rolandic.models.classifiers import Lda, Logistic, NearestNeighbours, OneAgainstOne, Svm
-from rolandic.models.selection import kappa
+from rolandic.models.classifiers import Lda, Logistic, NearestNeighbours, OneAgainstOne, Svm, kappa
 
 PAIR_HEADS = {"lda": lambda: Lda(2), "svm": Svm, "knn": NearestNeighbours}
 

@@ -12,7 +12,7 @@ from rolandic.config.composer import compose_config
 from rolandic.config.options import Benchmark
 from rolandic.config.presets import preset, preset_files
 from rolandic.data.loader import TrialLoader
-from rolandic.evaluation.blocks import Block, Fold
+from rolandic.evaluation.protocols import Block, Fold
 from rolandic.evaluation.scoring import cross_validate
 from rolandic.models.config import family_class
 from rolandic.training.fit import FitContext

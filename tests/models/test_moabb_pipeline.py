@@ -11,7 +11,7 @@ from rolandic.common.errors import UserError
 from rolandic.config.composer import compose_config
 from rolandic.config.options import TrainingRun
 from rolandic.evaluation.scoring import cross_validate
-from rolandic.models.moabb_pipeline import assembled
+from rolandic.models.pipelines import assembled
 from rolandic.training.fit import FitContext
 from tests.support.spine import protocol_of, rhythm_trials
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from rolandic.data.trials import Trials
-from rolandic.models.csp import filter_bank as trcsp
+from rolandic.models.csp import filter_bank
 from tests.support.planted import (
     SFREQ,
     TIMED,
@@ -33,8 +33,8 @@ def test_trcsp_finds_the_band(name):
 
 
 def test_classifiers_share_one_search_but_labellings_do_not(monkeypatch):
-    calls, search = [], trcsp.log_power_by_set
-    monkeypatch.setattr(trcsp, "log_power_by_set", lambda *x: calls.append(1) or search(*x))
+    calls, search = [], filter_bank.log_power_by_set
+    monkeypatch.setattr(filter_bank, "log_power_by_set", lambda *x: calls.append(1) or search(*x))
     trials = rhythm_trials()
     for name in ("trcsp_lda", "trcsp_svm", "trcsp_knn"):
         fitted(name, trials, **NARROW)

@@ -8,7 +8,7 @@ import pytest
 from mne_lsl.lsl._utils import handle_error
 
 from rolandic.common.errors import UserError
-from rolandic.online import sources as listeners
+from rolandic.online import sources
 
 
 def first_message(monkeypatch, code):
@@ -21,7 +21,7 @@ def first_message(monkeypatch, code):
     monkeypatch.setattr(listeners, "lsl", fake)
     monkeypatch.setattr(listeners, "configure_liblsl", lambda: None)
     messages = queue.Queue(1)
-    listener = listeners.SignalListener(None, messages)
+    listener = sources.SignalListener(None, messages)
     listener.start()
     try:
         return messages.get(timeout=30)

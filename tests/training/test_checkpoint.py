@@ -9,7 +9,7 @@ import pytest
 
 from rolandic.models.decoder import Split
 from rolandic.training.compiled import loop
-from rolandic.training.recipe.stopping import Stages
+from rolandic.training.stopping import Stages
 from tests.support.networks import assert_same_fit, class_trials, train
 
 TRIALS = class_trials(32)

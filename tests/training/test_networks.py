@@ -13,9 +13,9 @@ from rolandic.common.errors import UserError
 from rolandic.models.decoder import Split, predict_rows
 from rolandic.models.recipe import Recipe
 from rolandic.training.compiled import loop
-from rolandic.training.compiled.learner import Learner
+from rolandic.training.compiled.loop import Learner
 from rolandic.training.job import NetworkRun, TrainingJob
-from rolandic.training.lightning import side_by_side
+from rolandic.training.lightning import loop as lightning_loop
 from rolandic.training.options import TrainerOptions
 from tests.support.networks import assert_same_fit, class_trials, train, trajectory_trials
 
@@ -50,7 +50,7 @@ def test_a_fold_depends_on_its_seed_but_not_on_its_neighbours(family, fast, monk
     trials, trainer = class_trials(), {"fast": fast}
     splits = [Split(np.arange(9, 48), 5), Split(np.arange(36), 1), Split(np.arange(36), 2)]
     # Lightning's loop would give a fold that is alone more threads, which round otherwise.
-    monkeypatch.setattr(side_by_side, "available_cores", lambda: 1)
+    monkeypatch.setattr(lightning_loop, "available_cores", lambda: 1)
     monkeypatch.setattr(threads, "available_cores", lambda: 3)
     together = train(family, trials, splits, trainer)
     monkeypatch.setattr(threads, "available_cores", lambda: 1)
@@ -113,12 +113,12 @@ def test_compiling_is_no_part_of_a_fits_time(monkeypatch):
 
 def test_folds_in_worker_processes_end_as_they_would_here(monkeypatch):
     trials, splits = class_trials(), [Split(np.arange(36), seed) for seed in range(4)]
-    monkeypatch.setattr(side_by_side, "available_cores", lambda: 2)
+    monkeypatch.setattr(lightning_loop, "available_cores", lambda: 2)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     here = train("eegnet", trials, splits, {"fast": False})
-    monkeypatch.setattr(side_by_side, "WORTH_A_WORKER_SECONDS", 0)
+    monkeypatch.setattr(lightning_loop, "WORTH_A_WORKER_SECONDS", 0)
     # This process holds back its first fold until the worker has trained one.
-    delegated, plain = Event(), side_by_side.train_in_lightning
+    delegated, plain = Event(), lightning_loop.train_in_lightning
     submit = get_reusable_executor(1, timeout=120).submit
 
     def hand_over(work, loop, *more):
@@ -128,9 +128,9 @@ def test_folds_in_worker_processes_end_as_they_would_here(monkeypatch):
         return future
 
     workers = SimpleNamespace(submit=hand_over)
-    monkeypatch.setattr(side_by_side, "get_reusable_executor", lambda *_, **__: workers)
+    monkeypatch.setattr(lightning_loop, "get_reusable_executor", lambda *_, **__: workers)
     monkeypatch.setattr(
-        side_by_side, "train_in_lightning", lambda *a: delegated.wait(300) and plain(*a)
+        lightning_loop, "train_in_lightning", lambda *a: delegated.wait(300) and plain(*a)
     )
     for one, other in zip(here, train("eegnet", trials, splits, {"fast": False}), strict=True):
         assert_same_fit(one, other)
@@ -144,4 +144,4 @@ def test_folds_share_the_cores_if_their_steps_are_small_or_their_job_is_long(wid
     network = torch.nn.Conv1d(trials.layout.n_chans, width, 1)
     job = TrainingJob(trials, Recipe(stopping="none", max_epochs=epochs), TrainerOptions())
     runs = [NetworkRun("fold", network, Split(np.arange(36), seed)) for seed in range(4)]
-    assert side_by_side.sharing_pays(job, runs) == pays
+    assert lightning_loop.sharing_pays(job, runs) == pays

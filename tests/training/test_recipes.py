@@ -13,14 +13,13 @@ from rolandic.api.decoder_module import DecoderModule
 from rolandic.common.errors import UserError
 from rolandic.models.decoder import Split
 from rolandic.models.recipe import Recipe
+from rolandic.training.augmentation import Augmentation, assembled
 from rolandic.training.batches import Batches
-from rolandic.training.draw import assembled
 from rolandic.training.fit import why_lightning
 from rolandic.training.lightning.data_module import TrialsDataModule
+from rolandic.training.objective import check_recipe
 from rolandic.training.options import TrainerOptions
-from rolandic.training.recipe.augmentation import Augmentation
-from rolandic.training.recipe.check import check_recipe
-from rolandic.training.recipe.schedule import Schedule
+from rolandic.training.recipe_parts import Schedule
 from tests.support.networks import class_trials, network, train, trajectory_trials
 
 SPLIT = Split(np.arange(41), seed=1)

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from rolandic.models.recipe import Recipe
-from rolandic.training.recipe.loss import Performance
-from rolandic.training.recipe.stopping import Stages, curve_table
+from rolandic.training.recipe_parts import Performance
+from rolandic.training.stopping import Stages, curve_table
 
 
 class Scripted:

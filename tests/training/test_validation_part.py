@@ -3,7 +3,7 @@ import pytest
 
 from rolandic.common.errors import UserError
 from rolandic.models.decoder import Split
-from rolandic.training.validation_part import set_aside
+from rolandic.training.batches import set_aside
 from tests.support.networks import class_trials, trajectory_trials
 
 TRIALS = class_trials(30)

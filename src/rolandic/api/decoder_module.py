@@ -15,12 +15,12 @@ from rolandic.config.presets import preset
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Decoder, Split
-from rolandic.models.means import composed
-from rolandic.models.networks.foreign_network import ForeignNetwork
+from rolandic.models.network import composed
+from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.models.recipe import Recipe
 from rolandic.training.fit import FitContext, freeze
 from rolandic.training.lightning.module import AnyBatch, NetworkModule
-from rolandic.training.recipe.check import check_recipe
+from rolandic.training.objective import check_recipe
 
 log = logging.getLogger(__name__)
 

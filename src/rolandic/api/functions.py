@@ -25,8 +25,7 @@ from rolandic.data.preprocessing.options import FILTER_KEYS
 from rolandic.data.trials import Trials
 from rolandic.models.own_config import given_model
 from rolandic.results.run_folder import UnitStore
-from rolandic.workflows.benchmark.execution import UnitExecutor
-from rolandic.workflows.benchmark.run import out_folder, run_benchmarks
+from rolandic.workflows.benchmark import UnitExecutor, out_folder, run_benchmarks
 
 log = logging.getLogger(__name__)
 Options = Mapping[str, Any] | None
@@ -136,9 +135,9 @@ def export(
     Path
         The file.
     """
-    from rolandic.deploy import export as conversion
+    from rolandic.deploy.export import export as export_model
 
-    conversion.export(Path(model).expanduser(), path := Path(out).expanduser(), overwrite=overwrite)
+    export_model(Path(model).expanduser(), path := Path(out).expanduser(), overwrite=overwrite)
     return path
 
 

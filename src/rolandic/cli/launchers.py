@@ -19,7 +19,7 @@ from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer, hydra_text
 from rolandic.results.run_folder import UnitStore
 from rolandic.training.logs import finish_wandb_runs
-from rolandic.workflows.benchmark.launch import Job, Launch, RunProgress, run_here
+from rolandic.workflows.benchmark import Job, Launch, RunProgress, run_here
 
 log = logging.getLogger(__name__)
 

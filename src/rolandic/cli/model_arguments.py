@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rolandic.common.errors import UserError
-from rolandic.common.outputs import IsOwn, require_free_file
+from rolandic.common.storage import IsOwn, require_free_file
 
 
 def path(text: str) -> Path:

@@ -16,8 +16,7 @@ from rolandic.cli.console import messages, output
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import Run, UnitStore
 from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.workflows.benchmark.launch import RunProgress
-from rolandic.workflows.benchmark.run import Outcome
+from rolandic.workflows.benchmark import Outcome, RunProgress
 
 _SECONDS_BETWEEN_LINES = 30
 

@@ -13,15 +13,13 @@ from rolandic.cli.run_display import TerminalProgress, print_outcome, print_unit
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer
 from rolandic.config.models import describes_a_model
-from rolandic.config.names import told_apart
-from rolandic.config.options import Benchmark, review_options
+from rolandic.config.options import Benchmark, review_options, told_apart
 from rolandic.config.presets import preset, preset_files
 from rolandic.results.entries import keys_read_by
 from rolandic.results.run_folder import UnitStore
-from rolandic.workflows.benchmark.execution import UnitExecutor
-from rolandic.workflows.benchmark.planning import plan
-from rolandic.workflows.benchmark.run import out_folder, run_benchmarks
-from rolandic.workflows.benchmark.search import Search, check_searchable, split_subjects
+from rolandic.workflows.benchmark import UnitExecutor, out_folder, run_benchmarks
+from rolandic.workflows.planning import plan
+from rolandic.workflows.search import Search, check_searchable, split_subjects
 
 _SOME_UNITS_FAILED = 1
 

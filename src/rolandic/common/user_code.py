@@ -1,4 +1,7 @@
-"""A user's own class or function, named in a config. Saved models never come through here."""
+"""Code that a config names: a registered class, or a class or function in the user's own file.
+
+A saved model can reach only the first kind.
+"""
 
 import importlib
 import importlib.abc
@@ -10,18 +13,22 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from dataclasses import dataclass
+from functools import cache, partial, reduce
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, listing, unknown
 from rolandic.common.storage import file_digest
 
 _REMEDY = "Write it as path/to/file.py:Name or package.module:Name."
 _data_only = ContextVar("data_only", default=False)
 _given: WeakValueDictionary[str, Any] = WeakValueDictionary()
 _GIVEN = "<python "
+
+__path__: list[str] = []  # users' files are imported as this module's submodules
 
 
 @contextmanager
@@ -145,5 +152,68 @@ class _UserFiles(importlib.abc.MetaPathFinder):
         return importlib.util.spec_from_file_location(fullname, file, loader=loader)
 
 
-__path__: list[str] = []  # users' files are imported as this module's submodules
 sys.meta_path.append(_UserFiles())
+
+
+@cache
+def installed(group: str) -> list[tuple[str, str]]:
+    """The name and the `module:attribute` of each entry point in a group. None is imported."""
+    from importlib import metadata
+
+    return sorted({(point.name, point.value) for point in metadata.entry_points(group=group)})
+
+
+def package_folder(package: str) -> Path | None:
+    """Where a package lies, found without running it or its parents, which may import torch."""
+    top, *inner = package.split(".")
+    spec = find_spec(top)
+    homes = (spec and spec.submodule_search_locations) or ()
+    return next((path for home in homes if (path := Path(home, *inner)).is_dir()), None)
+
+
+@dataclass(frozen=True)
+class Registry:
+    """Names for classes, each written `module:Class` so that it can be looked up unimported.
+
+    A config or a saved model only ever gives a name, so it can reach no other code.
+    """
+
+    what: str
+    built_in: Mapping[str, str]
+    group: str  # of entry points
+
+    def module(self, name: str) -> str:
+        return self._target(name).partition(":")[0].strip()
+
+    def load(self, name: str, base: type) -> Any:
+        module, _, attribute = (target := self._target(name)).partition(":")
+        try:
+            found = reduce(getattr, attribute.strip().split("."), importlib.import_module(module))
+        except Exception as error:
+            if name in self.built_in:
+                raise
+            raise UserError(
+                f"the {self.what} '{name}' is {target}, which fails to load: {error!r}.",
+                "Correct or reinstall the package that holds it.",
+            ) from None
+        if not (isinstance(found, type) and issubclass(found, base)):
+            raise UserError(
+                f"the {self.what} '{name}' is {target}, which is no {base.__name__}.",
+                f"Register a subclass of {base.__module__}.{base.__name__}.",
+            )
+        return found
+
+    def _target(self, name: str) -> str:
+        if name in self.built_in:
+            return self.built_in[name]
+        added = installed(self.group)
+        targets = [target for known, target in added if known == name]
+        if len(targets) > 1:
+            raise UserError(
+                f"the {self.what} '{name}' is registered more than once: {listing(targets)}.",
+                "Uninstall or rename all but one.",
+            )
+        if not targets:
+            error = unknown(self.what, name, sorted({*self.built_in, *dict(added)}))
+            raise UserError(f"{error.cause} If a package adds it, install that.", error.remedy)
+        return targets[0]

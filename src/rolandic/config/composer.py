@@ -19,10 +19,9 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from rolandic.common.errors import UserError, literal, unknown
-from rolandic.common.origins import Origins
+from rolandic.common.settings import Origins
 from rolandic.common.text import escape_interpolations
-from rolandic.config.models import describes_a_model, read_models
-from rolandic.config.names import from_files
+from rolandic.config.models import describes_a_model, from_files, read_models
 from rolandic.config.presets import (
     CONFIGS,
     GROUPS,

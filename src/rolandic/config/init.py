@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from rolandic.common.errors import UserError, listing
-from rolandic.common.origins import Layer
+from rolandic.common.settings import Layer
 from rolandic.data.loader import TrialLoader
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.model_folder import read_folder, read_weights

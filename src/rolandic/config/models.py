@@ -1,14 +1,15 @@
 """From the ways in which users name models (presets, files, MOABB's pipelines) to their configs."""
 
 import logging
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rolandic.common.code_digest import users_code
 from rolandic.common.errors import UserError, listing, override
-from rolandic.common.origins import Layer, Origins
+from rolandic.common.settings import Layer, Origins
 from rolandic.config.presets import (
     CONFIGS,
     is_config_file,
@@ -95,7 +96,7 @@ def check_recipes(model: ModelConfig, goal: Goal) -> None:
         recipe.require_goal(goal)
         if recipe.names_library_parts:
             # Torch takes seconds to import, and a finished sweep should not wait for that.
-            from rolandic.training.recipe.check import check_recipe
+            from rolandic.training.objective import check_recipe
 
             check_recipe(recipe, goal)
 
@@ -148,6 +149,28 @@ def read_models(path: Path) -> dict[str, Any]:
             f"{path} describes no model.", "Give it a `_target_` or a `family`, and their options."
         )
     return dict(found_beside(content, path.parent))
+
+
+def from_files(files: Mapping[Path, Mapping[str, Any]], presets: Sequence[str]) -> dict[str, Any]:
+    """Return the models of several files. A name that is taken twice gets its folder's as well."""
+    counts = Counter([*presets, *(name for models in files.values() for name in models)])
+    named: dict[str, Any] = {}
+    for file, models in files.items():
+        for name, config in models.items():
+            own = (
+                name if counts[name] == 1 else free_name(after_its_file(name, file), counts, named)
+            )
+            named[own] = config
+    return named
+
+
+def after_its_file(name: str, file: Path) -> str:
+    return f"{file.parent.name if file.stem == name else file.stem}_{name}".replace(".", "_")
+
+
+def free_name(name: str, *taken: Mapping[str, Any]) -> str:
+    names = (name, *(f"{name}_{number}" for number in range(2, sum(map(len, taken)) + 3)))
+    return next(one for one in names if not any(one in some for some in taken))
 
 
 def _moabb_pipeline(content: Values, path: Path) -> Values:

@@ -6,7 +6,7 @@ says so, or refuses it.
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib.util import find_spec
 from itertools import product
@@ -15,12 +15,21 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field
 
-from rolandic.common.errors import UserError, listing, missing_extra, override, unknown
+from rolandic.common.errors import UserError, listing, literal, missing_extra, override, unknown
 from rolandic.common.risks import RISKS, Accepted
 from rolandic.common.settings import Settings, Text, Texts
 from rolandic.config.composer import Config
-from rolandic.config.models import check_recipes, checked, models_from, run_recipe, with_defaults
-from rolandic.config.presets import GROUPS, as_names, default_choices
+from rolandic.config.models import (
+    after_its_file,
+    check_recipes,
+    checked,
+    free_name,
+    models_from,
+    read_models,
+    run_recipe,
+    with_defaults,
+)
+from rolandic.config.presets import GROUPS, as_names, default_choices, is_config_file
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.source import Source, open_source
@@ -37,6 +46,11 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _SHARED_TASK_OPTIONS = ("classes", "targets", "window", "shuffle")
+
+# An experiment preset may set these, but they concern only a benchmark.
+_FOR_BENCHMARKS = ("metric", "participants", "physiology")
+# Every plan reads these groups. Whether it reads the others depends on its models and protocol.
+_ALWAYS_READ = ("dataset", "task", "preprocess", "logger", "experiment")
 
 
 class SearchOptions(Settings):
@@ -112,10 +126,6 @@ _SETTINGS: dict[str, type[Settings]] = {
     "search": SearchOptions,
 }
 SECTIONS = {*GROUPS, *_SETTINGS, "commands", "analysis"}
-# An experiment preset may set these, but they concern only a benchmark.
-_FOR_BENCHMARKS = ("metric", "participants", "physiology")
-# Every plan reads these groups. Whether it reads the others depends on its models and protocol.
-_ALWAYS_READ = ("dataset", "task", "preprocess", "logger", "experiment")
 
 
 @dataclass(frozen=True)
@@ -355,7 +365,7 @@ def _logger_from(config: Mapping[str, Any]) -> LoggerOptions:
     if options.name == "wandb" and not find_spec("wandb"):
         log.warning("there will be no wandb run: %s", missing_extra("wandb", "wandb"))
     if not options.only_csv and targets:
-        from rolandic.training.lightning.loggers import check_logger
+        from rolandic.training.lightning.trainer import check_logger
 
         for one in options.lightning.values():
             check_logger(one)
@@ -369,3 +379,33 @@ def _require_one(group: str, names: Collection[str]) -> None:
             f"train fits one {group}, but {len(names)} are chosen: {listing(names)}.",
             f"Choose one, as in {override(group, first)}; `rolandic benchmark` compares several.",
         )
+
+
+def told_apart(benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
+    """Return a sweep's points, renamed where two choices of `model` or `dataset` share a name."""
+    points = list(benchmarks)
+    choices = [(one.dataset_name, literal(one.swept.get("dataset"))) for one in points]
+    for at, (name, choice) in enumerate(choices):
+        if any(other == name and its != choice for other, its in choices):
+            points[at] = replace(points[at], dataset_name=str(points[at].swept["dataset"]))
+
+    sources = [{name: _source(name, one) for name in one.models} for one in points]
+    taken: dict[str, None] = dict.fromkeys(name for own in sources for name in own)
+    renamed: dict[tuple[str, Path | None], str] = {}
+    for at, own in enumerate(sources):
+        for name, file in own.items():
+            clashes = any(other.get(name, file) != file for other in sources)
+            if clashes and file and (name, file) not in renamed:
+                renamed[name, file] = free_name(after_its_file(name, file), taken)
+                taken[renamed[name, file]] = None
+        names = {name: renamed[name, file] for name, file in own.items() if (name, file) in renamed}
+        points[at] = replace(points[at], model_names=names)
+    return points
+
+
+def _source(name: str, benchmark: Benchmark) -> Path | None:
+    """Return the swept file that a model comes from, if it comes from one."""
+    chosen = as_names(benchmark.swept.get("model"))
+    files = [Path(one).expanduser().resolve() for one in chosen if is_config_file(one)]
+    own = [file for file in files if name in read_models(file)]
+    return None if name in chosen or not own else own[0]

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import yaml
 
 from rolandic.common.errors import UserError, unknown
-from rolandic.common.plugins import installed, package_folder
+from rolandic.common.user_code import installed, package_folder
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; a checkout keeps them at its top.

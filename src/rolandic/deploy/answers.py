@@ -10,12 +10,18 @@ import pandas as pd
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
-from rolandic.common.outputs import first_bytes
+from rolandic.common.storage import first_bytes
 from rolandic.data.tasks.self_paced_task import Attempts
 from rolandic.deploy.cues import Cue
 from rolandic.deploy.manifest import Manifest
-from rolandic.evaluation.commands.detector import CommandRule, detect, evidence_of
-from rolandic.evaluation.commands.scores import Evidence, describe_rates, rates
+from rolandic.evaluation.commands.detector import (
+    CommandRule,
+    Evidence,
+    describe_rates,
+    detect,
+    evidence_of,
+    rates,
+)
 
 _COLUMNS_BESIDE_PROBABILITIES = (["onset", "label", "prediction"], ["onset", "prediction"])
 COMMAND_COLUMNS = ["time", "prediction"]

@@ -26,8 +26,7 @@ from torch.overrides import TorchFunctionMode
 from rolandic import __version__
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
-from rolandic.common.outputs import require_free_file
-from rolandic.common.storage import write_bytes
+from rolandic.common.storage import require_free_file, write_bytes
 from rolandic.deploy.inference_module import InferenceModule
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.model_folder import files_of, read_folder

@@ -8,7 +8,7 @@ from rolandic.common.risks import risk_statements
 from rolandic.common.text import flattened, folded
 from rolandic.data.tasks.self_paced_task import NAMES_OF_REST
 from rolandic.deploy.manifest import Estimate, Manifest
-from rolandic.evaluation.commands.scores import describe_rates
+from rolandic.evaluation.commands.detector import describe_rates
 
 SIMULATED = "Trained on simulated data: its scores say nothing about real recordings."
 _NO_RECORD = (

@@ -20,9 +20,15 @@ from rolandic.data.folds import subject_folds
 from rolandic.data.loader import TrialLoader
 from rolandic.data.overlap import effective_trials
 from rolandic.data.trials import Trials
-from rolandic.evaluation.blocks import BLOCKS_KEPT_WHOLE, Block, Fold, Request, hold_out
 from rolandic.evaluation.metrics import chance_accuracy
-from rolandic.evaluation.protocols import Protocol
+from rolandic.evaluation.protocols import (
+    BLOCKS_KEPT_WHOLE,
+    Block,
+    Fold,
+    Protocol,
+    Request,
+    hold_out,
+)
 from rolandic.evaluation.scoring import check_training_sets, cross_validate
 from rolandic.evaluation.splitters import BlockedKFold, CrossSession, Transfer, WithinSession
 from rolandic.training.fit import FitContext

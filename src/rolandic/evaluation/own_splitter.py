@@ -12,8 +12,7 @@ from rolandic.common.errors import UserError
 from rolandic.common.user_code import instantiated, is_given, load_factory
 from rolandic.data.folds import Pair, equally_balanced
 from rolandic.data.overlap import Overlap
-from rolandic.evaluation.blocks import LEFT_OUT, Block, Request, days_of
-from rolandic.evaluation.protocols import Protocol, Scope
+from rolandic.evaluation.protocols import LEFT_OUT, Block, Protocol, Request, Scope, days_of
 
 _MOST_FOLDS = 10_000
 

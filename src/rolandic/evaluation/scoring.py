@@ -13,8 +13,8 @@ from rolandic.common.errors import UserError
 from rolandic.data.overlap import Overlap
 from rolandic.data.preprocessing.eyes import each_without_eyes, eye_groups, without_eyes
 from rolandic.data.trials import Trials
-from rolandic.evaluation.blocks import Block, Fold
 from rolandic.evaluation.metrics import measure
+from rolandic.evaluation.protocols import Block, Fold
 from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import Decoder, Fit, Split, predict_rows
 from rolandic.training.fit import FitContext

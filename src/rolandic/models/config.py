@@ -15,10 +15,9 @@ from pydantic import Field, PositiveFloat
 
 from rolandic.common.code_digest import FITS, our_code, users_code
 from rolandic.common.errors import UserError, listing, literal
-from rolandic.common.origins import Given, Layer, Origin, Origins, keys_in, values_in
-from rolandic.common.plugins import Registry
-from rolandic.common.settings import Settings
+from rolandic.common.settings import Given, Layer, Origin, Origins, Settings, keys_in, values_in
 from rolandic.common.storage import digest, file_digest
+from rolandic.common.user_code import Registry
 from rolandic.data.layout import Goal, Layout
 from rolandic.models.own_config import by_content, values_of, weight_files
 from rolandic.models.recipe import Recipe
@@ -30,7 +29,7 @@ _NETWORKS = {
     "braindecode": "rolandic.models.networks.braindecode:Braindecode",
     "eegnet": "rolandic.models.networks.eegnet:EEGNet",
     "fbcnet": "rolandic.models.networks.fbcnet:FBCNet",
-    "torch_module": "rolandic.models.networks.torch_module:TorchModule",
+    "torch_module": "rolandic.models.networks.foreign:TorchModule",
 }
 _OTHERS = {
     "csp": "rolandic.models.csp.csp:Csp",
@@ -38,12 +37,12 @@ _OTHERS = {
     "ensemble": "rolandic.models.ensemble:Ensemble",
     "fbcnet_transfer": "rolandic.models.transfer.former_fbcnet:FormerFBCNetTransfer",
     "fbcsp": "rolandic.models.csp.filter_bank:Fbcsp",
-    "moabb_pipeline": "rolandic.models.moabb_pipeline:MoabbPipeline",
+    "moabb_pipeline": "rolandic.models.pipelines:MoabbPipeline",
     "plane": "rolandic.models.regression.plane:PlaneRegression",
     "pls": "rolandic.models.regression.pls:Pls",
-    "sklearn_pipeline": "rolandic.models.sklearn_pipeline:SklearnPipeline",
-    "tangent": "rolandic.models.riemann.tangent:TangentSpace",
-    "tangent_transfer": "rolandic.models.riemann.tangent_transfer:TangentTransfer",
+    "sklearn_pipeline": "rolandic.models.pipelines:SklearnPipeline",
+    "tangent": "rolandic.models.riemann:TangentSpace",
+    "tangent_transfer": "rolandic.models.riemann:TangentTransfer",
     "trcsp": "rolandic.models.csp.filter_bank:Trcsp",
     "two_stage_pls": "rolandic.models.regression.pls:TwoStagePls",
 }

@@ -1,7 +1,9 @@
-"""What the decoders that learn by gradient have in common."""
+"""The decoders that learn by gradient: what they share, and their means over crops and seeds."""
 
 import copy
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
 
@@ -9,14 +11,15 @@ import numpy as np
 import pandas as pd
 import torch
 from pydantic import Field
-from torch import Tensor
+from torch import Tensor, nn
 
+from rolandic.analysis.model_tables import Tables
 from rolandic.common.arrays import Array
-from rolandic.common.errors import listing
+from rolandic.common.errors import UserError, listing
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.trials import Trials
 from rolandic.data.windows import Joined, held
-from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, Split, Trainer
+from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, ScoredFold, Split, Trainer
 from rolandic.models.pool import Group, Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import one_thread_each
@@ -31,6 +34,8 @@ State = Mapping[str, Tensor]
 
 # The fewest and the most steps that `steps_per_trial` may come to.
 _STEPS_FROM_A_BASE, _STEPS_FROM_NOTHING = (50, 600), (400, 2000)
+
+_MOST_CROPS = 16
 
 
 def by_goal(layout: Layout, option: Value | Auto, classes: Value, coordinates: Value) -> Value:
@@ -279,3 +284,65 @@ def _outputs_in_order(
             if old is not None and _alike(saved[key].select(axis, old), tensor.select(axis, new)):
                 tensor.select(axis, new).copy_(saved[key].select(axis, old))
     return changed
+
+
+class CropMean(Network):
+    """A network for short windows, read at crops that overlap by half or more."""
+
+    def __init__(self, layout: Layout, network: Network) -> None:
+        super().__init__(layout, band=network.band)
+        self.network, self.notes = network, network.notes
+        length = network.layout.n_times
+        count = min(_MOST_CROPS, math.ceil(2 * (layout.n_times - length) / length) + 1)
+        self.crop_starts = np.linspace(0, layout.n_times - length, count).astype(int).tolist()
+
+    @property
+    def core(self) -> Network:
+        return self.network
+
+    def scores(self, windows: Tensor) -> Tensor:
+        length = self.network.layout.n_times
+        crops = [self.network.scores(windows[..., at : at + length]) for at in self.crop_starts]
+        return torch.stack(crops).mean(dim=0)
+
+
+class SeedMean(Network):
+    """Networks of one design that differ in their seeds."""
+
+    def __init__(self, networks: Sequence[Network]) -> None:
+        first = networks[0]
+        super().__init__(first.layout, band=first.band)
+        self.networks, self.notes = nn.ModuleList(networks), first.notes
+
+    @property
+    def members(self) -> list[Network]:
+        return cast(list[Network], list(self.networks))
+
+    def scores(self, windows: Tensor) -> Tensor:
+        return torch.stack([member.scores(windows) for member in self.members]).mean(dim=0)
+
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
+        """Return the tables of the first seed."""
+        firsts = [replace(one, decoder=cast(SeedMean, one.decoder).members[0]) for one in folds]
+        return self.members[0].tables(trials, firsts, shared)
+
+
+def composed(make: Callable[[Layout], Network], layout: Layout, recipe: Recipe) -> Network:
+    """Return the network that `make` builds, within the means that its recipe asks for."""
+    length = round(recipe.crop * layout.sfreq) if recipe.crop else layout.n_times
+    if recipe.crop and not 1 < length <= layout.n_times:
+        raise UserError(
+            f"crop is {recipe.crop:g} s, but a trial lasts {layout.n_times / layout.sfreq:.3g} s.",
+            "Choose a crop within that, or widen task.window.",
+        )
+
+    def member() -> Network:
+        if length == layout.n_times:
+            return make(layout)
+        network = make(layout.changed(n_times=length))
+        if network.own_training is not None:
+            raise UserError("it trains by its own steps, which take no crop.", "Leave crop out.")
+        return CropMean(layout, network)
+
+    members = [member() for _ in range(recipe.n_models)]
+    return SeedMean(members) if len(members) > 1 else members[0]

@@ -16,8 +16,7 @@ from rolandic.common.settings import Settings
 from rolandic.data.layout import Layout
 from rolandic.models.config import ModelConfig, TransferOptions, family_class
 from rolandic.models.decoder import Decoder
-from rolandic.models.means import composed
-from rolandic.models.network import Network
+from rolandic.models.network import Network, composed
 from rolandic.models.networks.given_weights import read_tensors
 from rolandic.models.own_config import MANIFEST, saved_model_of, weight_files
 from rolandic.models.recipe import Recipe

@@ -25,19 +25,19 @@ from rolandic.report.page import Link, Paragraph, Part, Section, failure_note, w
 from rolandic.report.sections import (
     classes,
     commands,
-    contributions,
     participants,
-    stability,
-    states,
     training_curves,
-    trajectories,
 )
+from rolandic.report.sections.contributions import contributions_section
 from rolandic.report.sections.patterns import choices_section, patterns_section
 from rolandic.report.sections.score_curves import (
     learning_curve_section,
     time_course_section,
     window_length_section,
 )
+from rolandic.report.sections.stability import stability_section
+from rolandic.report.sections.states import states_section
+from rolandic.report.sections.trajectories import trajectories_section
 from rolandic.report.sections.tuning import search_section, sweep_section
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import (
@@ -162,10 +162,10 @@ def _run_sections(run: Run) -> list[Section]:
         "Patterns": patterns_section,
         "Time course": time_course_section,
         "Window length": window_length_section,
-        "Trajectories": trajectories.section,
-        "States": states.section,
-        "Contributions": contributions.section,
-        "Stability": stability.section,
+        "Trajectories": trajectories_section,
+        "States": states_section,
+        "Contributions": contributions_section,
+        "Stability": stability_section,
         "Participants": participants.section,
     }
     made, failed = [], []

@@ -18,8 +18,7 @@ from filelock import FileLock
 
 from rolandic.common.csv_files import ends_within_a_row, read_csv, write_csv
 from rolandic.common.errors import UserError
-from rolandic.common.outputs import require_free_names
-from rolandic.common.storage import write_bytes, write_text
+from rolandic.common.storage import require_free_names, write_bytes, write_text
 from rolandic.common.text import escape_interpolations, unescape_interpolations
 
 FORMAT_VERSION = 1

@@ -24,20 +24,20 @@ from rolandic.models.network import Network
 from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.saved_base import SavedBase
+from rolandic.training.augmentation import foreign_transforms
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.logs import Logs
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
-from rolandic.training.recipe.augmentation import foreign_transforms
-from rolandic.training.recipe.loss import (
+from rolandic.training.recipe_parts import (
     class_weights,
     guessing_loss,
     has_usual_loss,
     is_exploded,
+    optimiser_name,
     performance,
 )
-from rolandic.training.recipe.optimiser import optimiser_name
-from rolandic.training.recipe.stopping import curve_table
+from rolandic.training.stopping import curve_table
 
 log = logging.getLogger(__name__)
 
@@ -140,7 +140,7 @@ class FitContext:
 
         warm_up(job, runs[0])
         if job.logs:
-            import_module("rolandic.training.lightning.loggers")
+            import_module("rolandic.training.lightning.trainer")
         # The lanes order the saved weights, and depend on the processor.
         return partial(train_compiled, job.resumable(self.checkpoint, runs, LANES), runs, self.tell)
 
@@ -148,7 +148,7 @@ class FitContext:
         self, job: TrainingJob, runs: list[NetworkRun]
     ) -> Callable[[], list[Trained]]:
         """Do the same for Lightning's loop."""
-        from rolandic.training.lightning.side_by_side import train_in_turn, train_side_by_side
+        from rolandic.training.lightning.loop import train_in_turn, train_side_by_side
 
         options, layout = job.options, job.trials.layout
         torch.optim.SGD(runs[0].network.parameters())  # the first one loads much of torch

@@ -7,12 +7,23 @@ import torch
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
+from rolandic.data.layout import Goal, Layout
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
-from rolandic.training.draw import assembled
+from rolandic.training.augmentation import (
+    Augmentation,
+    Labels,
+    assembled,
+    braindecode_transform,
+    foreign_transforms,
+    own_steps,
+)
 from rolandic.training.merged_filters import MergedFilterScores
-from rolandic.training.recipe.augmentation import Augmentation, Labels
-from rolandic.training.recipe.loss import build_loss, class_weights
+from rolandic.training.recipe_parts import Schedule, build_loss, class_weights, stand_in_optimiser
+
+# Fast enough for any band that a transform may be given.
+_ANY_LAYOUT = Layout(channels=("C3", "Cz", "C4"), sfreq=10_000, n_times=10_000, outputs=("a", "b"))
 
 
 def augmentation_for(network: Network, recipe: Recipe, seed: int) -> Augmentation:
@@ -88,3 +99,16 @@ class Objective:
             shares = torch.as_tensor(labels.shares, device=scores.device)[:, None]
             own = shares * own + (1 - shares) * other
         return own
+
+
+def check_recipe(recipe: Recipe, goal: Goal) -> None:
+    """Build each part that the recipe chooses, on stand-ins."""
+    recipe.require_goal(goal)
+    if recipe.optimizer != Recipe().optimizer:
+        stand_in_optimiser(recipe)
+    Schedule(recipe, 100, 10)
+    loss = build_loss(recipe, goal)
+    if "mixup" in own_steps(recipe) and isinstance(loss, nn.MultiMarginLoss):
+        raise UserError("mixup mixes labels, which MultiMarginLoss cannot take.", "Leave one out.")
+    for choice in foreign_transforms(recipe):
+        braindecode_transform(choice, _ANY_LAYOUT, np.random.RandomState(0))

@@ -17,8 +17,7 @@ from rolandic.analysis.physiology.study import Study
 from rolandic.common.code_digest import TRIALS, our_code, users_code
 from rolandic.common.csv_files import write_csv
 from rolandic.common.errors import UserError
-from rolandic.common.outputs import require_free_names
-from rolandic.common.storage import digest, file_digest, write_text
+from rolandic.common.storage import digest, file_digest, require_free_names, write_text
 from rolandic.config.composer import Config
 from rolandic.config.options import SECTIONS, BenchmarkOptions, tasks_from
 from rolandic.data.preprocessing.options import Preprocess

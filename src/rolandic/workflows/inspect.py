@@ -17,8 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from rolandic.common.errors import UserError, listing, override
-from rolandic.common.notes import gist, merged_notes
-from rolandic.common.text import natural_key
+from rolandic.common.text import gist, merged_notes, natural_key
 from rolandic.data.formats.discovery.bids_sidecars import bids_levels
 from rolandic.data.formats.discovery.naming import (
     RecordingEntry,

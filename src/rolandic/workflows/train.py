@@ -33,9 +33,8 @@ from rolandic.deploy.manifest import Estimate, Manifest, TrainingHistory
 from rolandic.deploy.model_folder import check_destination, write_folder
 from rolandic.deploy.provenance import Start, history_of_trials
 from rolandic.evaluation.adapted import training_day
-from rolandic.evaluation.blocks import Fold
 from rolandic.evaluation.estimate import EstimateRequest, NothingToTestOn
-from rolandic.evaluation.protocols import Protocol
+from rolandic.evaluation.protocols import Fold, Protocol
 from rolandic.evaluation.scoring import fold_seed
 from rolandic.evaluation.variants import suited_to_model
 from rolandic.models.config import family_class

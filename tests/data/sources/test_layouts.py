@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from rolandic.common.errors import UserError
-from rolandic.common.notes import merged_notes
+from rolandic.common.text import merged_notes
 from rolandic.data.formats.open_recording import open_recording
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.loader import TrialLoader

@@ -5,8 +5,16 @@ from hypothesis import strategies as st
 
 from rolandic.data.layout import Layout
 from rolandic.data.tasks.self_paced_task import Attempts, CommandOptions
-from rolandic.evaluation.commands.detector import CommandDetector, CommandRule, detect, evidence_of
-from rolandic.evaluation.commands.scores import Evidence, chosen_rule, random_hit_rate, rates
+from rolandic.evaluation.commands.detector import (
+    CommandDetector,
+    CommandRule,
+    Evidence,
+    chosen_rule,
+    detect,
+    evidence_of,
+    random_hit_rate,
+    rates,
+)
 
 LAYOUT = Layout(channels=("C3",), sfreq=5, n_times=10, outputs=("idle", "a", "b"))
 RULE = CommandRule(threshold=0.5)  # at 5 Hz a step is one sample, the dwell 3 and the pause 10

@@ -50,7 +50,7 @@ def _braindecode():
 
 
 def test_a_users_module_trains_reproducibly_with_its_options(monkeypatch, user_file):
-    monkeypatch.setattr("rolandic.training.lightning.side_by_side.available_cores", lambda: 1)
+    monkeypatch.setattr("rolandic.training.lightning.loop.available_cores", lambda: 1)
     trials, options = class_trials(), {"factory": f"{user_file}:small", "options": {"hidden": 7}}
     # 33 trials would leave a last batch of one, which its norm refuses.
     splits = [Split(np.arange(33), seed) for seed in (1, 2)]

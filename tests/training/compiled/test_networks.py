@@ -12,11 +12,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rolandic.models.networks.eegnet import FIRST_POOL, SECOND_POOL
 from rolandic.models.window_filter import BandPass
+from rolandic.training.augmentation import Draw, assembled
 from rolandic.training.compiled import inputs
 from rolandic.training.compiled.folded_norm import lag_moments, new_lags
 from rolandic.training.compiled.torch_bridge import compile_networks
 from rolandic.training.compiled.vectors import read_only
-from rolandic.training.draw import Draw, assembled
 from tests.support.networks import class_trials, network, trajectory_trials
 
 COMPILERS = ["fbcnet", "eegnet"]

@@ -16,8 +16,8 @@ from rolandic.analysis.physiology.power import ClassPower, class_powers
 from rolandic.analysis.physiology.tables import Physiology, subject_rng
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
-from rolandic.common.notes import gist, merged_notes
 from rolandic.common.risks import risk_statements
+from rolandic.common.text import gist, merged_notes
 from rolandic.data.conditions import require_no_implants, require_one_condition
 from rolandic.data.preprocessing.cleaning import Cleaning, Components, fit_cleaning
 from rolandic.data.preprocessing.conform import conform

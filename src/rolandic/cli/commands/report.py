@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rolandic.cli.console import output
 from rolandic.cli.model_arguments import path
-from rolandic.common.outputs import first_bytes, require_free_file
+from rolandic.common.storage import first_bytes, require_free_file
 
 
 def _parser() -> argparse.ArgumentParser:

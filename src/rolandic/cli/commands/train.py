@@ -19,7 +19,7 @@ def main(argv: Sequence[str]) -> int:
 
     from rolandic.cli.run_display import TerminalProgress
     from rolandic.deploy.model_card import SIMULATED, describe_estimate
-    from rolandic.evaluation.commands.scores import describe_rates
+    from rolandic.evaluation.commands.detector import describe_rates
 
     pass
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
-from rolandic.common.notes import merged_notes
+from rolandic.common.text import merged_notes
 from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.folds import TrainingPeriod
 from rolandic.data.layout import Layout

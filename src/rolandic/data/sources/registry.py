@@ -1,6 +1,6 @@
 """The sources that a dataset config can name."""
 
-from rolandic.common.plugins import Registry
+from rolandic.common.user_code import Registry
 
 SOURCES = Registry(
     "dataset source",

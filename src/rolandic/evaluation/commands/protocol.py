@@ -10,9 +10,8 @@ from rolandic.common.errors import UserError
 from rolandic.data.loader import TrialLoader
 from rolandic.data.task import Task
 from rolandic.data.tasks.self_paced_task import CommandOptions, SelfPacedTask
-from rolandic.evaluation.blocks import Block, Request, hold_out
-from rolandic.evaluation.holdout import Holdout
-from rolandic.evaluation.protocols import Extras
+from rolandic.evaluation.protocols import Block, Extras, Request, hold_out
+from rolandic.evaluation.splitters import Holdout
 
 if TYPE_CHECKING:
     from rolandic.evaluation.estimate import Estimated, EstimateRequest
@@ -77,7 +76,7 @@ class SelfPaced(Holdout):
         return SelfPacedTask.parse({**own, "window": None, "commands": commands}, "task")
 
     def extras(self, scored: "Scored", loader: TrialLoader, context: "FitContext") -> Extras:
-        from rolandic.evaluation.commands.tables import CommandExtras
+        from rolandic.evaluation.commands.threshold import CommandExtras
 
         return CommandExtras(scored, loader, context, self.n_folds)
 

@@ -20,7 +20,18 @@ from rolandic.common.errors import UserError
 from rolandic.common.settings import OneOrMore
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.models.classifiers import FeatureClassifier, Kernel, Lda, OneAgainstOne, Svm
+from rolandic.models.classifiers import (
+    INNER_FOLDS,
+    FeatureClassifier,
+    Folds,
+    Kernel,
+    Lda,
+    OneAgainstOne,
+    Svm,
+    held_out,
+    inner_folds,
+    targets_of,
+)
 from rolandic.models.covariance import class_means, log_power, log_power_by_set
 from rolandic.models.csp.spatial_filters import (
     BandViews,
@@ -32,7 +43,6 @@ from rolandic.models.csp.spatial_filters import (
     view_covariance,
 )
 from rolandic.models.decoder import ScoredFold, SelectingDecoder, Split
-from rolandic.models.selection import INNER_FOLDS, Folds, held_out, inner_folds, targets_of
 from rolandic.models.threads import in_batches
 from rolandic.signal.filters import Band, check_band
 

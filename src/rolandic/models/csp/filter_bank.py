@@ -23,12 +23,17 @@ from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.classifiers import (
+    INNER_FOLDS,
     FeatureClassifier,
+    Folds,
     Kernel,
     Lda,
     NearestNeighbours,
     OneAgainstOne,
     Svm,
+    held_out,
+    inner_folds,
+    targets_of,
 )
 from rolandic.models.covariance import (
     class_means,
@@ -39,7 +44,6 @@ from rolandic.models.covariance import (
 )
 from rolandic.models.csp.spatial_filters import Period, tikhonov_filters
 from rolandic.models.decoder import ClosedFormDecoder, ScoredFold, SelectingDecoder, Split
-from rolandic.models.selection import INNER_FOLDS, Folds, held_out, inner_folds, targets_of
 from rolandic.models.threads import in_batches
 from rolandic.models.window_filter import WindowFilter
 from rolandic.signal.filters import Band, butterworth, check_band

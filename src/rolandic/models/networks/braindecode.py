@@ -12,8 +12,7 @@ from torch.nn.utils import parametrize
 from rolandic.common.errors import UserError, missing_extra, unknown
 from rolandic.data.layout import Layout
 from rolandic.models.network import Auto, own_band
-from rolandic.models.networks.data_keywords import channel_info, sizes_for
-from rolandic.models.networks.foreign_network import ForeignNetwork
+from rolandic.models.networks.foreign import ForeignNetwork, channel_info, sizes_for
 from rolandic.models.own_config import weight_files
 from rolandic.signal.filters import Band
 

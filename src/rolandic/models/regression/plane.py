@@ -13,9 +13,9 @@ from rolandic.analysis.model_tables import Tables, accuracy_by_length
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
+from rolandic.models.classifiers import targets_of
 from rolandic.models.covariance import POWER_FLOOR, identity_like, mean_eigenvalue
 from rolandic.models.decoder import ClosedFormDecoder, ScoredFold, Split
-from rolandic.models.selection import targets_of
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from rolandic.common.arrays import Indices
 from rolandic.data.trials import Trials
-from rolandic.models.covariance import POWER_FLOOR, identity_like, mean_eigenvalue
-from rolandic.models.riemann.geometry import on_eigenvalues
+from rolandic.models.covariance import POWER_FLOOR, identity_like, mean_eigenvalue, on_eigenvalues
 
 SHRINKAGE = 0.02  # keeps a flat channel from being amplified without bound
 _FEWEST_IN_A_SESSION = 8

@@ -19,10 +19,9 @@ from rolandic.common.errors import UserError, listing, override
 from rolandic.data.layout import Layout
 from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
-from rolandic.models.covariance import identity_like
+from rolandic.models.covariance import exact_log, identity_like, matrix_log
 from rolandic.models.decoder import NO_POOL, ClassNumbers, Split
 from rolandic.models.ensemble import most_probable_shares
-from rolandic.models.riemann.geometry import exact_log, matrix_log
 from rolandic.models.transfer.alignment import (
     channel_link,
     euclidean_alignment,

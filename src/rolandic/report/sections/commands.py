@@ -9,7 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from rolandic.common.arrays import Array
-from rolandic.evaluation.commands.scores import FALSE, HIT, REPEAT, describe_rates, random_hit_rate
+from rolandic.evaluation.commands.detector import (
+    FALSE,
+    HIT,
+    REPEAT,
+    describe_rates,
+    random_hit_rate,
+)
 from rolandic.report.estimates import shown_of
 from rolandic.report.page import Chart, Paragraph, Part, Section, Table
 from rolandic.report.sections.rows import MOST_CURVES, rows_like, without_controls

@@ -25,7 +25,7 @@ _CHANNELS_IN_A_ROW = 8
 _FEWEST_SESSIONS = 8  # with fewer, Wilcoxon's p cannot fall below STUDY_ALPHA
 
 
-def section(run: Run) -> Section | None:
+def contributions_section(run: Run) -> Section | None:
     if (table := without_first_session_control(run.table("contributions"))).empty:
         return None
     parts: list[Part] = [

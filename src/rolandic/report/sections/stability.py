@@ -23,7 +23,7 @@ _TITLES = {_OWN: "Each session's own score", _CHANGE: "The first session's model
 Courses = dict[str, dict[str, pd.DataFrame]]
 
 
-def section(run: Run) -> Section | None:
+def stability_section(run: Run) -> Section | None:
     if not axis_names(run.results):
         return None
     subjects = by_subject(run.results.dropna(subset="rmse"))

@@ -4,7 +4,7 @@ from rolandic.report.page import Section, Table, without_constant
 from rolandic.results.run_folder import Run
 
 
-def section(run: Run) -> Section | None:
+def states_section(run: Run) -> Section | None:
     if (scores := run.table("state_scores")).empty:
         return None
     keys = ["dataset", "subject", "pipeline", "problem"]

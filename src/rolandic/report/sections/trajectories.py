@@ -31,7 +31,7 @@ _STATE_COLOURS = {
 }
 
 
-def section(run: Run) -> Section | None:
+def trajectories_section(run: Run) -> Section | None:
     results = without_first_session_control(run.results)
     if not axis_names(results):
         return None

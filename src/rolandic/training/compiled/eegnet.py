@@ -13,6 +13,7 @@ import numpy as np
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.windows import SlidingWindows
 from rolandic.models.networks.eegnet import FIRST_POOL, SECOND_POOL, SEPARABLE_LENGTH, EEGNet
+from rolandic.training.augmentation import Draw
 from rolandic.training.compiled.compiling import brief_kernel, kernel, part
 from rolandic.training.compiled.folded_norm import (
     Folding,
@@ -64,7 +65,6 @@ from rolandic.training.compiled.vectors import (
     sum_rows,
     zeros,
 )
-from rolandic.training.draw import Draw
 
 MOMENTS_BUDGET = 2**29  # bytes; beyond it, each batch computes its own
 _NO_FILTERS = np.empty((0, 0, 0, LANES), np.float32)

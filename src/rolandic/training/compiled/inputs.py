@@ -7,6 +7,7 @@ import numpy as np
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.windows import Windows
 from rolandic.models.window_filter import BandPass
+from rolandic.training.augmentation import Draw, piece_edges
 from rolandic.training.compiled.compiling import inlined, kernel
 from rolandic.training.compiled.layers import band_pass, mean_of, resonators
 from rolandic.training.compiled.vectors import (
@@ -22,7 +23,6 @@ from rolandic.training.compiled.vectors import (
     store_run,
     store_tile,
 )
-from rolandic.training.draw import Draw, piece_edges
 
 COPY_BUDGET = 2**26  # bytes; trials beyond it are read and filtered batch by batch
 _TRIALS_AT_ONCE = 32

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
 from rolandic.models.network import Network
+from rolandic.training.augmentation import Draw
 from rolandic.training.compiled.compiling import brief_kernel
 from rolandic.training.compiled.inputs import Batch, Inputs
 from rolandic.training.compiled.layers import Mode
@@ -24,7 +25,6 @@ from rolandic.training.compiled.vectors import (
     store,
     zeros,
 )
-from rolandic.training.draw import Draw
 
 NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
 NO_GRADIENT = np.empty((0, 0), np.float32)

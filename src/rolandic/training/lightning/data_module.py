@@ -16,8 +16,7 @@ from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
-from rolandic.training.batches import Batches, in_order
-from rolandic.training.validation_part import set_aside
+from rolandic.training.batches import Batches, in_order, set_aside
 
 
 @dataclass

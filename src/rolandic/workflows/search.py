@@ -13,9 +13,8 @@ from rolandic.config.options import Benchmark, review_options
 from rolandic.data.source import choose
 from rolandic.evaluation.variants import Controls
 from rolandic.results.entries import Entry, keys_read_by, merged_tables
-from rolandic.workflows.benchmark.execution import UnitExecutor
-from rolandic.workflows.benchmark.planning import options_that_reach, plan
-from rolandic.workflows.benchmark.run import Outcome, run_benchmarks
+from rolandic.workflows.benchmark import Outcome, UnitExecutor, run_benchmarks
+from rolandic.workflows.planning import options_that_reach, plan
 
 log = logging.getLogger(__name__)
 _SEARCHABLE = ("model.", "preprocess", "recipe", "trainer.", "task.window")

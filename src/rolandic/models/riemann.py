@@ -1,7 +1,7 @@
-"""Logistic regression on logarithms of aligned covariances, shrunk towards a pool's weights."""
+"""Logistic regression on logarithms of covariances, by itself or starting from other people."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,10 +14,24 @@ from rolandic.common.arrays import Array, Indices
 from rolandic.common.threads import map_in_threads
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.models.covariance import oas_covariance
-from rolandic.models.decoder import NO_POOL, ClassNumbers, Split, Trainer
+from rolandic.models.classifiers import Logistic
+from rolandic.models.covariance import (
+    exact_log,
+    matrix_log,
+    mean_whitener,
+    oas_covariance,
+    rough_log,
+    whiten,
+)
+from rolandic.models.decoder import (
+    NO_POOL,
+    ClassNumbers,
+    ClosedFormDecoder,
+    Decoder,
+    Split,
+    Trainer,
+)
 from rolandic.models.pool import Group, Pool
-from rolandic.models.riemann.geometry import exact_log, matrix_log
 from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.models.transfer.alignment import (
     SHRINKAGE,
@@ -32,6 +46,51 @@ from rolandic.signal.filters import Band
 
 Bands = Annotated[tuple[Band | None, ...], Field(min_length=1, max_length=32)]
 _BANDS = ((8.0, 13.0), (13.0, 30.0))
+
+
+class TangentSpace(ClosedFormDecoder):
+    """A trial's features are its whole logarithm, which has the length of the tangent vector.
+
+    Parameters
+    ----------
+    band
+        A Butterworth band-pass in Hz, of order 4, forward and backward within the window. It is
+        skipped if it is `null`, or where preprocessing has already narrowed the signal to it.
+    c
+        The inverse of the L2 penalty.
+    """
+
+    can_pretrain = True
+    whitener: Tensor
+
+    def __init__(self, layout: Layout, band: Band | None = (8, 32), c: PositiveFloat = 1.0) -> None:
+        super().__init__(layout)
+        self.band_pass = BandPass(layout, band)
+        self.notes += layout.empty_band_notes([band] if band else [])
+        self.register_buffer("whitener", torch.empty(0))
+        self.head = Logistic(layout.n_outputs, c)
+
+    @classmethod
+    def with_pretraining(cls, layout: Layout, **options: Any) -> Decoder:
+
+        return TangentTransfer(layout, (options["band"],), c=2 * options["c"])
+
+    def features(self, windows: Tensor) -> Tensor:
+        return oas_covariance(self.band_pass(windows))
+
+    def fit(self, shared: Tensor, trials: Trials, split: Split) -> None:
+        covariances = shared[split.train]
+        self.whitener = mean_whitener(covariances)
+        vectors = rough_log(whiten(covariances, self.whitener)).flatten(1)
+        self.head.fit(vectors, torch.tensor(trials.targets[split.train]))
+
+    def decide(self, features: Tensor) -> Tensor:
+        return self.head(matrix_log(whiten(features, self.whitener)).flatten(1)).float()
+
+    def score(self, shared: Tensor, rows: Indices) -> Tensor:
+        """As `decide`, by eigendecomposition, which is faster but does not export."""
+        logarithms = exact_log(whiten(shared[rows], self.whitener))
+        return self.head(logarithms.flatten(1)).float()
 
 
 class _Centred(NamedTuple):

@@ -8,8 +8,7 @@ from pyriemann.tangentspace import TangentSpace
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
-from rolandic.models.covariance import oas_covariance
-from rolandic.models.riemann.geometry import matrix_log, mean_whitener, on_eigenvalues
+from rolandic.models.covariance import matrix_log, mean_whitener, oas_covariance, on_eigenvalues
 from tests.support.planted import fitted, rhythm_trials
 
 

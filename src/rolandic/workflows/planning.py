@@ -1,13 +1,19 @@
-"""From benchmarks to units, each with the names that its rows go by."""
+"""From benchmarks to units, each with the names that its rows go by, and the run's participants."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from rolandic.common.errors import UserError, listing, literal
 from rolandic.common.risks import how_to_accept
+from rolandic.common.text import same_name
 from rolandic.config.options import Benchmark
+from rolandic.data.formats.tables.table import read_participants
 from rolandic.data.loader import TrialLoader
 from rolandic.data.task import Task
 from rolandic.deploy.provenance import Start
@@ -16,12 +22,15 @@ from rolandic.evaluation.variants import PLAIN, VARIANTS, Setup, Variant
 from rolandic.models.config import ModelConfig
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY
+from rolandic.results.statistics.participants import asked_for
 from rolandic.workflows.tracking import logs_of
 
 # Sweeping these gives rows that other columns already tell apart.
 _SELF_NAMING = ("seed", "model", "dataset", "task")
 # An option of these groups names only the rows of the models that it reaches.
 _FOR_SOME_MODELS = ("model", "recipe", "trainer", "callbacks")
+
+log = logging.getLogger(__name__)
 
 
 def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[Entry]:
@@ -191,3 +200,34 @@ def _pipeline(name: str, model: ModelConfig, variant: Variant, swept: Mapping[st
     settings = [f"{key.removeprefix(own)}={value}" for key, value in swept.items()]
     suffix = ",".join(filter(None, [variant.name, *settings]))
     return f"{name}:{suffix}" if suffix else name
+
+
+def participants_table(benchmark: Benchmark, subjects: Sequence[str]) -> pd.DataFrame | None:
+    """The user's table or the dataset's questionnaires, with `subject` as in the results."""
+    path = benchmark.options.participants
+    table = read_participants(Path(path).expanduser()) if path else benchmark.source.participants()
+    if table is None:
+        return None
+    table = asked_for(table, named=bool(path))
+    if not path and len(table.columns) == 1:
+        return None
+    listed = [str(name) for name in table["subject"]]
+    rows = {}
+    for subject in dict.fromkeys(subjects):
+        exact = [row for row, name in enumerate(listed) if name == subject]
+        loose = [
+            r
+            for r, name in enumerate(listed)
+            if same_name(name, subject) or same_name(subject, name)
+        ]
+        if len(found := exact or loose) == 1:
+            rows[subject] = found[0]
+    missing = [subject for subject in dict.fromkeys(subjects) if subject not in rows]
+    if path and not rows:
+        raise UserError(
+            f"{path} lists {listing(listed)}, but the run's subjects are {listing(missing)}.",
+            "Name them the same in its subject column.",
+        )
+    if path and missing:
+        log.warning("%s has no single row for subject %s.", path, listing(missing))
+    return table.iloc[list(rows.values())].assign(subject=list(rows)) if rows else None

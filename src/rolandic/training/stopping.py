@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from rolandic.models.recipe import Recipe
-from rolandic.training.recipe.loss import Performance
+from rolandic.training.recipe_parts import Performance
 
 _CURVE = ("stage", "train_loss", "train_accuracy", "validation_loss", "validation_accuracy")
 Weights = dict[str, Tensor]

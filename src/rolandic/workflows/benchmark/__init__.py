@@ -1,1 +1,0 @@
-"""`rolandic benchmark`. Start reading in `run`."""
