@@ -12,8 +12,7 @@ from rolandic.common.settings import Settings
 from rolandic.config.options import BenchmarkOptions, SearchOptions, TrainOptions
 from rolandic.config.presets import CONFIGS, GROUPS, default_choices, preset, preset_files, summary
 from rolandic.data.preprocessing.options import Preprocess
-from rolandic.data.source import Source
-from rolandic.data.sources.registry import SOURCES
+from rolandic.data.source import SOURCES, Source
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.tasks.self_paced_task import CommandOptions
 from rolandic.data.tasks.trajectory_task import TrajectoryTask

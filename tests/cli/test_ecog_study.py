@@ -4,9 +4,11 @@ import pytest
 from rolandic.common.csv_files import read_csv
 from rolandic.report.page import Chart, Table
 from rolandic.report.sections.contributions import contributions_section
-from rolandic.report.sections.stability import stability_section
-from rolandic.report.sections.states import states_section
-from rolandic.report.sections.trajectories import trajectories_section
+from rolandic.report.sections.trajectories import (
+    stability_section,
+    states_section,
+    trajectories_section,
+)
 from rolandic.results.run_folder import open_run
 from tests.support.ecog import SESSION, SOME_CHANNELS, write_neurotycho
 

@@ -152,7 +152,7 @@ def test_our_configs_win_over_those_of_hydras_plugin(rolandic):
     ],
 )
 def test_the_space_holds_the_values_that_were_typed(text, values):
-    from rolandic.cli.search_space import SearchSpace
+    from rolandic.cli.optuna_sweeper import SearchSpace
 
     space = SearchSpace({"a": text})
     study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))

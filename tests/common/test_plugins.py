@@ -6,8 +6,7 @@ import pytest
 
 from rolandic.common import user_code
 from rolandic.common.errors import UserError
-from rolandic.data.source import Source
-from rolandic.data.sources.registry import SOURCES
+from rolandic.data.source import SOURCES, Source
 from rolandic.models import config
 from rolandic.models.config import FAMILIES
 from rolandic.models.decoder import Decoder

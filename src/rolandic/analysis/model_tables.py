@@ -1,17 +1,15 @@
-"""Tables that explain a fitted model, made from the numbers that the model hands over.
-
-A spatial filter's weights mostly cancel noise, so they say little about where a source lies. Its
-pattern does: it is how much of the filter's output appears in each channel (Haufe et al., 2014).
-"""
+"""The tables that explain fitted models, from the filters and scores that they hand over."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
-from rolandic.common.arrays import Array
+from rolandic.common.arrays import Array, Indices
 from rolandic.data.layout import Layout
 from rolandic.data.tasks.arm_states import STILL
+from rolandic.data.trials import Trials
 from rolandic.signal.filters import Band
 
 # The study's bands are 10-15, 16-30, 32-60 and 61-110 Hz. The edges here close their gaps.
@@ -19,6 +17,9 @@ _BAND_EDGES = (9.5, 15.5, 31.0, 60.5, 110.5)
 _BAND_NAMES = ("under 10 Hz", "10-15 Hz", "16-30 Hz", "32-60 Hz", "61-110 Hz", "over 110 Hz")
 
 Tables = dict[str, pd.DataFrame]  # each name becomes a CSV file of the run
+
+_WINDOWS = 100
+_HIGHEST = 200.0  # Hz
 
 
 def band_name(band: Band | None) -> str:
@@ -157,3 +158,15 @@ def state_tables(meta: pd.DataFrame, observed: Array, decoded: Array) -> Tables:
     """Return the observed and the decoded state of each window in `meta`, and their scores."""
     states = meta[["run", "onset"]].assign(state=observed, decoded=decoded).reset_index(drop=True)
     return {"states": states, "state_scores": state_scores(states["state"], states["decoded"])}
+
+
+def window_spectrum(trials: Trials, rows: Indices) -> pd.DataFrame:
+    """Return the channels' mean spectrum, as `frequency` and `power_db` (re 1 µV²/Hz).
+
+    It is estimated from a hundred of the windows, evenly spread.
+    """
+    chosen = rows[:: max(1, len(rows) // _WINDOWS)]
+    frequencies, power = signal.periodogram(trials.windows[chosen], trials.layout.sfreq, "hann")
+    levels = 10 * np.log10(np.maximum(power.mean(axis=0), 1e-30)).mean(axis=0)
+    table = pd.DataFrame({"frequency": frequencies, "power_db": levels})
+    return table[(frequencies > 0) & (frequencies <= _HIGHEST)]

@@ -1,30 +1,96 @@
-"""`hydra/sweeper=optuna`: Optuna proposes settings, and is told how each one scored.
-
-The study that proposes them always starts empty, in memory. So a restarted search asks for the same
-trials and finds them done, and no stored score from other subjects can steer it.
-"""
+"""`hydra/sweeper=optuna`: the search space as it is typed, and Optuna's ask and tell over it."""
 
 import logging
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import optuna
+from hydra.core.override_parser.types import IntervalSweep, RangeSweep
 from hydra.utils import get_class
 from omegaconf import DictConfig, OmegaConf
+from optuna import distributions
 from pydantic import Field
 
-from rolandic.cli.overrides import MOST_VALUES
-from rolandic.cli.search_space import SearchSpace
-from rolandic.common.errors import UserError
+from rolandic.cli.overrides import MOST_VALUES, alternatives, parse_sweep, require_modest_grid
+from rolandic.common.errors import UserError, literal
 from rolandic.common.settings import Settings
 
 log = logging.getLogger(__name__)
 
 Evaluate = Callable[[Sequence[Mapping[str, Any]]], Sequence[float]]
+
+
+@dataclass(frozen=True)
+class _Dimension:
+    distribution: distributions.BaseDistribution
+    values: Mapping[Any, Any] | None  # by Optuna's name for each; None for an interval
+
+
+class SearchSpace:
+    """Built from each option's values as typed, such as `2,4` or `tag(log,interval(0.1,1))`."""
+
+    def __init__(self, swept: Mapping[str, str]) -> None:
+        self._dimensions = {key: _dimension(key, text) for key, text in swept.items()}
+        self.distributions = {key: one.distribution for key, one in self._dimensions.items()}
+
+    def grid(self) -> dict[str, list[Any]]:
+        """Return every value of each option, for a sampler that tries all combinations."""
+        grid = {}
+        for key, dimension in self._dimensions.items():
+            if dimension.values is None:
+                raise UserError(
+                    f"the grid sampler cannot try every value in the interval of {key}.",
+                    "List the values, use range(...), or choose hydra/sweeper/sampler=tpe.",
+                )
+            grid[key] = list(dimension.values)
+        require_modest_grid(grid)
+        return grid
+
+    def setting(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the options that a trial's parameters stand for."""
+        return {
+            key: (dimension.values or {}).get(params[key], params[key])
+            for key, dimension in self._dimensions.items()
+        }
+
+
+def _dimension(key: str, text: str) -> _Dimension:
+    sweep = parse_sweep(key, text)
+    if isinstance(sweep, IntervalSweep):
+        return _Dimension(_interval(key, text, sweep), None)
+    if sweep is not None and "log" in sweep.tags:
+        raise UserError(f"{key}={text} has no logarithmic scale.", "Use tag(log,interval(A,B)).")
+    values = alternatives(key, text)
+    if isinstance(sweep, RangeSweep):
+        step, stepped = abs(sweep.step), _numeric(*values, sweep.step)
+        if stepped is distributions.FloatDistribution:
+            # Optuna would drop the last value if rounding errors put it short of a whole step.
+            values = [float(f"{value:.12g}") for value in values]
+        return _Dimension(stepped(min(values), max(values), step=step), {v: v for v in values})
+    # Optuna stores no lists, so it chooses among texts. Sorting them undoes shuffle(...).
+    named = {literal(value): value for value in sorted(values, key=literal)}
+    return _Dimension(distributions.CategoricalDistribution(list(named)), named)
+
+
+def _interval(key: str, text: str, sweep: Any) -> distributions.BaseDistribution:
+    is_logarithmic = "log" in sweep.tags
+    if not (0 if is_logarithmic else float("-inf")) < sweep.start <= sweep.end < float("inf"):
+        raise UserError(
+            f"{key}={text} is no interval that can be searched.",
+            "Give two finite bounds, the lower one first. With tag(log,...), both are above zero.",
+        )
+    return _numeric(sweep.start, sweep.end)(sweep.start, sweep.end, log=is_logarithmic)
+
+
+def _numeric(*numbers: float) -> Any:
+    """Return the class of distribution that can hold these numbers."""
+    are_whole = all(isinstance(number, int) for number in numbers)
+    return distributions.IntDistribution if are_whole else distributions.FloatDistribution
 
 
 class SweeperOptions(Settings):

@@ -1,4 +1,4 @@
-"""Where recordings come from: the contract that every dataset keeps."""
+"""Where recordings come from: the contract that every dataset keeps, and the table of datasets."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,9 +10,26 @@ from pydantic import Field, PositiveFloat
 from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Settings, Text, Texts
 from rolandic.common.text import same_name
+from rolandic.common.user_code import Registry
 from rolandic.data.recording import Recording
-from rolandic.data.sources.registry import SOURCES
 from rolandic.data.task import Task
+
+SOURCES = Registry(
+    "dataset source",
+    {
+        "bciciv4": "rolandic.data.sources.bciciv4:BciCompetitionIv4",
+        "bids": "rolandic.data.sources.bids:Bids",
+        "files": "rolandic.data.sources.files:Files",
+        "moabb": "rolandic.data.sources.moabb:MoabbSource",
+        "neurotycho": "rolandic.data.sources.neurotycho:NeuroTycho",
+        "physionet": "rolandic.data.sources.physionet:PhysionetSource",
+        "sim_bimanual": "rolandic.data.simulation.eeg:SimulatedBimanual",
+        "sim_ecog": "rolandic.data.simulation.ecog:SimulatedEcog",
+        "sim_plane": "rolandic.data.simulation.eeg:SimulatedPlane",
+        "sim_within_limb": "rolandic.data.simulation.eeg:SimulatedWithinLimb",
+    },
+    group="rolandic.sources",
+)
 
 
 class Source(Settings):

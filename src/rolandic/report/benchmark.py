@@ -11,8 +11,7 @@ from rolandic.common.disclosure import short_forms, with_short_paths
 from rolandic.common.errors import listing
 from rolandic.common.text import flattened
 from rolandic.report.overview.comparisons import across_datasets, between_tasks, comparison_parts
-from rolandic.report.overview.controls import control_parts, eye_warnings, online_screen
-from rolandic.report.overview.scores import score_parts
+from rolandic.report.overview.scores import control_parts, eye_warnings, online_screen, score_parts
 from rolandic.report.overview.setup import (
     data_warnings,
     failure_parts,
@@ -35,9 +34,11 @@ from rolandic.report.sections.score_curves import (
     time_course_section,
     window_length_section,
 )
-from rolandic.report.sections.stability import stability_section
-from rolandic.report.sections.states import states_section
-from rolandic.report.sections.trajectories import trajectories_section
+from rolandic.report.sections.trajectories import (
+    stability_section,
+    states_section,
+    trajectories_section,
+)
 from rolandic.report.sections.tuning import search_section, sweep_section
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import (

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from rolandic.results.statistics.trajectories import axis_tests, share_tests, trend
+from rolandic.results.statistics.comparisons import axis_tests, share_tests, trend
 
 
 def test_axes_are_compared_by_paired_t_tests_with_bonferronis_correction():

@@ -18,7 +18,7 @@ def main(argv: Sequence[str]) -> int:
     config = compose_command("train", argv, _resolved)
 
     from rolandic.cli.run_display import TerminalProgress
-    from rolandic.deploy.model_card import SIMULATED, describe_estimate
+    from rolandic.deploy.model_folder import SIMULATED, describe_estimate
     from rolandic.evaluation.commands.detector import describe_rates
 
     pass

@@ -35,8 +35,7 @@ from rolandic.data.formats.file_names import (
     suffix_of,
     unreadable,
 )
-from rolandic.data.formats.library_warnings import noting_warnings
-from rolandic.data.formats.limits import parsing, require_fetched, require_file
+from rolandic.data.formats.limits import noting_warnings, parsing, require_fetched, require_file
 from rolandic.data.formats.options import DEFAULTS, ReadOptions, flag, setting
 from rolandic.data.formats.text import is_number, microvolts_per, tidy
 from rolandic.data.preprocessing.conform import scaled

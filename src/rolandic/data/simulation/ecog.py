@@ -13,7 +13,7 @@ from scipy.interpolate import PchipInterpolator
 
 from rolandic.common.arrays import Array
 from rolandic.data.recording import Recording, Targets
-from rolandic.data.simulation.waves import Waves
+from rolandic.data.simulation.courses import Waves
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
 from rolandic.signal.filters import apply_filter, butterworth

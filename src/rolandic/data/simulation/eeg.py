@@ -16,6 +16,7 @@ from rolandic.data.simulation.courses import (
     CueSchedule,
     Movement,
     SimulatedPerson,
+    Waves,
     amplifier_noise,
     answers,
     cortical_courses,
@@ -23,7 +24,6 @@ from rolandic.data.simulation.courses import (
     source_sites,
 )
 from rolandic.data.simulation.head import montage_channels
-from rolandic.data.simulation.waves import Waves
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
 

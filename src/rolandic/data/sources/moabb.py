@@ -16,7 +16,7 @@ from rolandic.common.errors import raise_unless_damage
 from rolandic.common.settings import Text
 from rolandic.common.storage import digest, file_digest
 from rolandic.data.conditions import EXECUTED, IMAGINED, movement_in
-from rolandic.data.formats.library_warnings import noting_warnings
+from rolandic.data.formats.limits import noting_warnings
 from rolandic.data.mne_raw import annotation_events, from_raw
 from rolandic.data.preprocessing.conform import at_rate
 from rolandic.data.quality.health import runs_of

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from rolandic.common.errors import UserError, raise_unless_damage
 from rolandic.data.conditions import EXECUTED, IMAGINED
-from rolandic.data.formats.library_warnings import noting_warnings
+from rolandic.data.formats.limits import noting_warnings
 from rolandic.data.mne_raw import annotation_events
 from rolandic.data.recording import Event, Recording
 from rolandic.data.source import choose

@@ -11,8 +11,7 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from rolandic.analysis.model_tables import Tables, contribution_table, state_tables
-from rolandic.analysis.window_spectrum import window_spectrum
+from rolandic.analysis.model_tables import Tables, contribution_table, state_tables, window_spectrum
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.overlap import Overlap

@@ -18,7 +18,7 @@ from rolandic.report.sections.rows import (
     without_first_session_control,
 )
 from rolandic.results.run_folder import Run
-from rolandic.results.statistics.trajectories import STUDY_ALPHA, share_tests, signed_rank_test
+from rolandic.results.statistics.comparisons import STUDY_ALPHA, share_tests, signed_rank_test
 
 _MARGINS = {"frequency": "frequency (Hz)", "band": "band (Hz)", "lag": "lag (s)"}
 _CHANNELS_IN_A_ROW = 8
