@@ -116,7 +116,7 @@ class _Estimator(BaseEstimator):
         return epoch_trials(layout, X, use, remedy)
 
     def _predictions(self, X: Windows) -> tuple[Array, Array]:
-        """A row for each trial, and which trials are dead."""
+        """Return a row for each trial, and which trials are dead."""
         check_is_fitted(self)
         (windows, dead, _), layout = self._checked(X, "predict"), self.decoder_.layout
         trials = Trials.from_arrays(windows, np.zeros(len(windows)), layout)
@@ -177,7 +177,7 @@ class Classifier(ClassifierMixin, _Estimator):
         return self._fit(X, targets, [str(name) for name in self.classes_], "classes")
 
     def predict_proba(self, X: Windows) -> Array:
-        """The probability of each class.
+        """Return the probability of each class.
 
         Parameters
         ----------
@@ -192,7 +192,7 @@ class Classifier(ClassifierMixin, _Estimator):
         return self._predictions(X)[0]
 
     def predict(self, X: Windows) -> Array:
-        """The most probable class.
+        """Return the most probable class.
 
         Parameters
         ----------
@@ -208,7 +208,7 @@ class Classifier(ClassifierMixin, _Estimator):
         return np.asarray(self.classes_[best])
 
     def score(self, X: Windows, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy on the trials that are neither flat nor railed.
+        """Return the accuracy on the trials that are neither flat nor railed.
 
         Parameters
         ----------
@@ -247,7 +247,7 @@ class Regressor(RegressorMixin, _Estimator):
         return self._fit(X, columns, [str(axis) for axis in range(columns.shape[1])], "coordinates")
 
     def predict(self, X: Windows) -> Array:
-        """The coordinates.
+        """Return the coordinates.
 
         Parameters
         ----------
@@ -262,7 +262,7 @@ class Regressor(RegressorMixin, _Estimator):
         return self._predictions(X)[0].reshape(-1, *self.target_shape_)
 
     def score(self, X: Windows, y: Any, sample_weight: Any = None) -> float:
-        """The coefficient of determination on the windows that are neither flat nor railed.
+        """Return the coefficient of determination on the windows that are neither flat nor railed.
 
         Parameters
         ----------
@@ -286,7 +286,7 @@ def _score(metric: Callable[..., float], y: Any, found: Array, weights: Any, liv
 
 
 def _recorded(X: Windows, told: Mapping[str, Any]) -> dict[str, Any]:
-    """What the trials know about themselves."""
+    """Return what the trials know about themselves."""
     if isinstance(X, mne.BaseEpochs):
         return facts_of_epochs(X)
     if len(shape := np.shape(X)) != 3:

@@ -142,7 +142,7 @@ def export(
 
 
 def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> mne.EpochsArray:
-    """One subject's preprocessed trials, as a benchmark with the same options sees them.
+    """Return one subject's preprocessed trials, as a benchmark with the same options sees them.
 
     Where the EOG tells the classes, the eyes are removed by one filter from all of these trials.
     `accept=["eyes"]` leaves them in. The epochs record their filters and markers for `save`, but

@@ -29,7 +29,7 @@ def _text_columns(table: pd.DataFrame) -> list[str]:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """The table as CSV, with an apostrophe before text that would run as a formula."""
+    """Return the table as CSV, with an apostrophe before text that would run as a formula."""
     guarded = table.copy()
     for name in _text_columns(table):
         guarded[name] = table[name].map(_guard)

@@ -26,7 +26,7 @@ _PRIVATE_OPTIONS = {
 
 
 def short_forms(values: Iterable[object]) -> dict[str, str]:
-    """For each absolute path among the values, its fewest last parts that no other one has."""
+    """Return the fewest last parts of each absolute path that tell it from the others."""
     paths = {one for one in values if isinstance(one, str) and _WHOLE_PATH.fullmatch(one)}
     parts = {path: re.split(r"[/\\]+", path.rstrip("/\\")) for path in paths}
 
@@ -39,7 +39,7 @@ def short_forms(values: Iterable[object]) -> dict[str, str]:
 
 
 def with_short_paths(value: Any, known: Mapping[str, str] | None = None) -> Any:
-    """The text, or nested texts, with only the last part of each absolute path.
+    """Return the text, or nested texts, with only the last part of each absolute path.
 
     `known` holds the `short_forms` of paths that may have spaces, or must stay apart.
     """
@@ -57,7 +57,7 @@ def with_short_paths(value: Any, known: Mapping[str, str] | None = None) -> Any:
 
 
 def without_names(value: Any, subjects: Sequence[str]) -> Any:
-    """The text, or nested texts, without paths and with a number for each subject's name."""
+    """Return the text, or nested texts, without paths and with a number for each subject's name."""
     numbers = {name.casefold(): n for n, name in enumerate(subjects, 1) if not name.isdigit()}
     value = with_short_paths(value)
     if not numbers:

@@ -30,14 +30,14 @@ class UserError(Exception):
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
-    """'a, b, c', cut short after `most` items."""
+    """Join the items with commas, and cut the list short after `most` of them."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
 
 
 def unknown(what: str, name: object, choices: Iterable[object]) -> UserError:
-    """The error for a name that is not among the choices, with the nearest one."""
+    """Return the error for a name that is not among the choices, with the nearest one."""
     known = [str(choice) for choice in choices]
     nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.7)
     hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
@@ -45,7 +45,7 @@ def unknown(what: str, name: object, choices: Iterable[object]) -> UserError:
 
 
 def missing_extra(package: str, extra: str) -> UserError:
-    """The error for an optional dependency that is not installed."""
+    """Return the error for an optional dependency that is not installed."""
     return UserError(
         f"this needs {package}, which is not installed.",
         f"Install rolandic with its '{extra}' extra: pip install '.[{extra}]' in the checkout.",
@@ -77,7 +77,7 @@ def raise_unless_damage(error: BaseException) -> None:
 
 
 def from_system(error: OSError | MemoryError) -> UserError:
-    """The error for what the machine refused."""
+    """Return the error for what the machine refused."""
     if isinstance(error, MemoryError):
         return UserError("out of memory.", "Choose fewer sessions or channels, or resample.")
     cause = f"{error.filename}: {error.strerror}." if error.filename else f"{error}."
@@ -89,12 +89,12 @@ def from_system(error: OSError | MemoryError) -> UserError:
 
 
 def override(key: str, value: object) -> str:
-    """An option as it can be pasted into a shell, whatever characters the value holds."""
+    """Return an option as it can be pasted into a shell, whatever characters the value holds."""
     return shlex.quote(f"{key}={literal(value)}")
 
 
 def literal(value: object) -> str:
-    """A value in the command line's syntax. Quoted text is never interpreted."""
+    """Return a value in the command line's syntax. Quoted text is never interpreted."""
     if isinstance(value, dict):
         return "{" + ",".join(f"{literal(k)}:{literal(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | tuple):

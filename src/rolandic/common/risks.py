@@ -31,7 +31,7 @@ Accepted = Annotated[Texts, AfterValidator(_known)]
 
 
 def accepted_in_python(names: Iterable[str], risk: str) -> tuple[str, ...]:
-    """The `accept` of a function that has only this risk to offer."""
+    """Return the `accept` of a function that has only this risk to offer."""
     given = (names,) if isinstance(names, str) else tuple(names)
     if strange := [name for name in given if name != risk]:
         raise UserError(f"accept has no risk named '{strange[0]}' here.", f"Give ['{risk}'].")
@@ -39,10 +39,10 @@ def accepted_in_python(names: Iterable[str], risk: str) -> tuple[str, ...]:
 
 
 def how_to_accept(risk: str, accepted: Iterable[str] = ()) -> str:
-    """The last sentence of a refusal."""
+    """Return the last sentence of a refusal."""
     return f"To go on in spite of this, add {override('accept', [*accepted, risk])}."
 
 
 def risk_statements(accepted: Iterable[str]) -> list[str]:
-    """What the report and the model card say about the risks that were accepted."""
+    """Return what the report and the model card say about the risks that were accepted."""
     return [f"The risk '{name}' was accepted: {RISKS[name]}." for name in RISKS if name in accepted]

@@ -47,12 +47,12 @@ def write_text(path: Path, text: str) -> None:
 
 
 def digest(value: object) -> str:
-    """A stable key for JSON data."""
+    """Return a stable key for JSON data."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
 
 
 def file_digest(path: Path) -> str:
-    """SHA-256 of a file's content, remembered until the file changes."""
+    """Return the SHA-256 of a file's content, which is remembered until the file changes."""
     stat = path.stat()
     if stat.st_size < 2**20:  # hashed sooner than its digest is looked up on disk
         return hashlib.sha256(path.read_bytes()).hexdigest()

@@ -16,14 +16,14 @@ _MOST_ALIKE = 3
 
 @lru_cache(maxsize=1024)  # the files of a folder repeat their channels' names
 def folded(text: str) -> str:
-    """A name without its letter case and stray spaces; a whole number without leading zeros."""
+    """Return a name without letter case and stray spaces, or a number without leading zeros."""
     plain = " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
     number = re.fullmatch(r"0*([0-9]+)(\.0*)?", plain)
     return number[1] if number else plain
 
 
 def natural_key(text: str) -> list[tuple[int, str]]:
-    """Sorts run2 before run10."""
+    """Return a sort key under which run2 comes before run10."""
     parts = re.split(r"([0-9]{1,18})", text.casefold())
     return [(int(part), "") if index % 2 else (-1, part) for index, part in enumerate(parts)]
 
@@ -35,7 +35,7 @@ def same_name(wanted: str, name: str) -> bool:
 
 
 def map_texts(function: Callable[[str], str], value: Any) -> Any:
-    """`function` on every text value in nested lists and mappings."""
+    """Apply `function` to every text value in nested lists and mappings."""
     if isinstance(value, Mapping):
         return {key: map_texts(function, item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -44,7 +44,7 @@ def map_texts(function: Callable[[str], str], value: Any) -> Any:
 
 
 def flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each value of nested options, under its dotted key."""
+    """Yield each value of nested options under its dotted key."""
     for key, value in tree.items():
         if isinstance(value, Mapping):
             yield from flattened(value, f"{prefix}{key}.")
@@ -62,17 +62,17 @@ def unescape_interpolations(value: Any) -> Any:
 
 
 def file_name(text: str) -> str:
-    """Anyone's text as a short name that every file system takes, and that leads nowhere else."""
+    """Turn any text into a short name that every file system takes, and that is no path."""
     return re.sub(r"[^\w=.+-]+", "_", text).strip("._")[:60] or "_"
 
 
 def gist(note: str) -> str:
-    """What a note says, whichever files it is about."""
+    """Return what a note says, whichever files it is about."""
     return match[2] if (match := _ABOUT_FILES.fullmatch(note)) else note
 
 
 def merged_notes(notes: Iterable[str]) -> tuple[str, ...]:
-    """Each note once, with its files listed. Of many that differ only in numbers, one is shown."""
+    """Return each note once, with its files. Of many that differ only in numbers, one is kept."""
     kinds: dict[tuple[bool, str], dict[str, list[str]]] = {}
     for note in dict.fromkeys(notes):
         if match := _ABOUT_FILES.fullmatch(note):

@@ -16,13 +16,13 @@ Result = TypeVar("Result")
 
 
 def available_cores() -> int:
-    """The cores that this process may use. joblib and Slurm give each job its share."""
+    """Return the cores that this process may use. joblib and Slurm give each job its share."""
     shares = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"))
     return max(1, min([int(cpu_count()), *(int(share) for share in shares if share.isdigit())]))
 
 
 def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`function` over `items`, in order. It pays where the function releases the GIL."""
+    """Apply `function` to the items, in order. It pays where the function releases the GIL."""
     todo = list(items)
     workers = min(available_cores(), len(todo))
     if workers <= 1:

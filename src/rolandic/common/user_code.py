@@ -47,7 +47,7 @@ def require_users_config(action: str) -> None:
 
 
 def given_factory(source: Any) -> str:
-    """A factory that stands for a Python object, in this process and while the object lives.
+    """Return a factory that stands for a Python object, in this process and while the object lives.
 
     Nothing tells whether two such objects compute the same, so each call gives a new key.
     """
@@ -73,7 +73,7 @@ def _is_file(where: str) -> bool:
 
 
 def source_file(factory: str) -> Path:
-    """The file that defines the factory."""
+    """Return the file that defines the factory."""
     where, _ = _parts(factory)
     origin: str | None = where
     if not _is_file(where):
@@ -91,7 +91,7 @@ def source_file(factory: str) -> Path:
 
 
 def code_root(factory: str) -> str | Path:
-    """Where `code_digest` starts to follow the factory's imports."""
+    """Return the file or module at which `users_code` starts to look for the factory's code."""
     where, file = _parts(factory)[0], source_file(factory)
     return file if _is_file(where) else where
 
@@ -118,7 +118,7 @@ def load_factory(factory: str) -> Callable[..., Any]:
 
 
 def instantiated(config: Any) -> Any:
-    """The config with each `_target_` in it built, as Hydra does; `file.py:Name` is one too."""
+    """Return the config with each `_target_` built, as Hydra does, also from `file.py:Name`."""
     if isinstance(config, list | tuple):
         return [instantiated(item) for item in config]
     if not isinstance(config, Mapping):
@@ -136,7 +136,7 @@ def instantiated(config: Any) -> Any:
 
 
 def _run_file(path: Path) -> Any:
-    """Under a name that holds the path, so that a worker process can import it as well."""
+    """Import a file under a name that holds its path, so that a worker process can as well."""
     place = os.fsencode(path.resolve()).hex()
     return importlib.import_module(f"{__name__}.file_{place}_{file_digest(path)[:16]}")
 
@@ -157,14 +157,14 @@ sys.meta_path.append(_UserFiles())
 
 @cache
 def installed(group: str) -> list[tuple[str, str]]:
-    """The name and the `module:attribute` of each entry point in a group. None is imported."""
+    """Return the name and `module:attribute` of each entry point in a group, unimported."""
     from importlib import metadata
 
     return sorted({(point.name, point.value) for point in metadata.entry_points(group=group)})
 
 
 def package_folder(package: str) -> Path | None:
-    """Where a package lies, found without running it or its parents, which may import torch."""
+    """Return where a package lies, without running it or its parents, which may import torch."""
     top, *inner = package.split(".")
     spec = find_spec(top)
     homes = (spec and spec.submodule_search_locations) or ()

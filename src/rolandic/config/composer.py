@@ -161,7 +161,7 @@ def _make_room_for_keywords(config: DictConfig, key: str) -> None:
 def compose_config(
     command: str, options: Mapping[str, Any], config_dir: Path | None = None
 ) -> Config:
-    """`options` are the command line's: a group's choice, or a value under its dotted key."""
+    """Compose a command's config from options, each a group's choice or a dotted key's value."""
     for key, value in options.items():
         require_modest(value, key)
     with composing(command, config_dir) as composer:

@@ -238,31 +238,28 @@ class TrainingRun(Experiment):
 
 
 def review_options(
-    experiments: Sequence[Experiment],
-    read: Collection[str],
-    swept: Collection[str] = (),
-    *,
-    tell: bool = True,
-) -> list[str]:
-    """Refuse a swept option that nothing reads, since its rows would differ only in name.
+    experiments: Sequence[Experiment], read: Collection[str], swept: Collection[str] = ()
+) -> None:
+    """Tell the user of each option that is not among those `read`, or refuse it if it is swept."""
+    for note in unread_options(experiments, read, swept):
+        log.warning(note)
 
-    Return a note on each other such option, and with `tell` also log it.
-    """
+
+def unread_options(
+    experiments: Sequence[Experiment], read: Collection[str], swept: Collection[str]
+) -> list[str]:
+    """Return a note on each. A swept one is refused, since its rows would differ only in name."""
     asked = set().union(*(one.asked - one.keys_read() for one in experiments))
     models = listing(dict.fromkeys(name for one in experiments for name in one.models))
     protocols = listing(dict.fromkeys(one.protocol.name for one in experiments))
-    notes = []
-    for key in sorted(asked - set(read)):
-        note = (
-            f"{key} has no effect: with the other options as they are, nothing reads it for "
-            f"{models} under protocol={protocols}."
-        )
-        if key in swept:
-            raise UserError(note, "Leave it out of the sweep. `--cfg job` shows the values in use.")
-        notes.append(note)
-    for note in notes if tell else ():
-        log.warning(note)
-    return notes
+    notes = {
+        key: f"{key} has no effect: with the other options as they are, nothing reads it for "
+        f"{models} under protocol={protocols}."
+        for key in sorted(asked - set(read))
+    }
+    for key in notes.keys() & set(swept):
+        raise UserError(notes[key], "Leave it out of the sweep. `--cfg job` shows what is in use.")
+    return list(notes.values())
 
 
 def tasks_from(config: Mapping[str, Any], protocol: Protocol) -> list[Task]:
@@ -283,6 +280,28 @@ def tasks_from(config: Mapping[str, Any], protocol: Protocol) -> list[Task]:
     if not presets:
         raise UserError("no task is chosen.", "Add task=left_right, or 'task.classes=[a,b]'.")
     return [protocol.task({"name": name, **own, **given}, config) for name, own in presets.items()]
+
+
+def told_apart(benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
+    """Return a sweep's points, renamed where two choices of `model` or `dataset` share a name."""
+    points = list(benchmarks)
+    choices = [(one.dataset_name, literal(one.swept.get("dataset"))) for one in points]
+    for at, (name, choice) in enumerate(choices):
+        if any(other == name and its != choice for other, its in choices):
+            points[at] = replace(points[at], dataset_name=str(points[at].swept["dataset"]))
+
+    sources = [{name: _source(name, one) for name in one.models} for one in points]
+    taken: dict[str, None] = dict.fromkeys(name for own in sources for name in own)
+    renamed: dict[tuple[str, Path | None], str] = {}
+    for at, own in enumerate(sources):
+        for name, file in own.items():
+            clashes = any(other.get(name, file) != file for other in sources)
+            if clashes and file and (name, file) not in renamed:
+                renamed[name, file] = free_name(after_its_file(name, file), taken)
+                taken[renamed[name, file]] = None
+        names = {name: renamed[name, file] for name, file in own.items() if (name, file) in renamed}
+        points[at] = replace(points[at], model_names=names)
+    return points
 
 
 def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[str, Any]:
@@ -379,28 +398,6 @@ def _require_one(group: str, names: Collection[str]) -> None:
             f"train fits one {group}, but {len(names)} are chosen: {listing(names)}.",
             f"Choose one, as in {override(group, first)}; `rolandic benchmark` compares several.",
         )
-
-
-def told_apart(benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
-    """Return a sweep's points, renamed where two choices of `model` or `dataset` share a name."""
-    points = list(benchmarks)
-    choices = [(one.dataset_name, literal(one.swept.get("dataset"))) for one in points]
-    for at, (name, choice) in enumerate(choices):
-        if any(other == name and its != choice for other, its in choices):
-            points[at] = replace(points[at], dataset_name=str(points[at].swept["dataset"]))
-
-    sources = [{name: _source(name, one) for name in one.models} for one in points]
-    taken: dict[str, None] = dict.fromkeys(name for own in sources for name in own)
-    renamed: dict[tuple[str, Path | None], str] = {}
-    for at, own in enumerate(sources):
-        for name, file in own.items():
-            clashes = any(other.get(name, file) != file for other in sources)
-            if clashes and file and (name, file) not in renamed:
-                renamed[name, file] = free_name(after_its_file(name, file), taken)
-                taken[renamed[name, file]] = None
-        names = {name: renamed[name, file] for name, file in own.items() if (name, file) in renamed}
-        points[at] = replace(points[at], model_names=names)
-    return points
 
 
 def _source(name: str, benchmark: Benchmark) -> Path | None:

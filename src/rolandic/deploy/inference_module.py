@@ -105,10 +105,6 @@ def rebuild(manifest: Manifest, weights: bytes) -> InferenceModule:
     return InferenceModule(decoder, cleaning)
 
 
-def _own_parts(decoder: Decoder) -> list[Decoder]:
-    return [part for part in decoder.modules() if isinstance(part, Decoder) and not part.savable]
-
-
 def needs_graph(decoder: Decoder) -> bool:
     """Whether building it again from its config would take the user's code or files."""
     return bool(_own_parts(decoder)) or decoder.config.family == ModelConfig.family
@@ -141,3 +137,7 @@ def without_paths(config: Any, key: str = "") -> Any:
     if key in ("factory", "_target_"):
         return name_of(str(config))
     return PurePath(config).name if PurePath(config).is_absolute() else str(config)
+
+
+def _own_parts(decoder: Decoder) -> list[Decoder]:
+    return [part for part in decoder.decoders() if not part.savable]

@@ -68,6 +68,123 @@ def describe_estimate(estimate: Estimate) -> str:
     return f"{', '.join(found)} ({estimate.method}; n = {estimate.test_trials})"
 
 
+def model_card(manifest: Manifest) -> str:
+    training = manifest.training
+    limits = [
+        "The score comes from other fits of the same recipe; the saved model learned from all "
+        "the trials. Expect less on another day, person or amplifier."
+        if training.estimate
+        else "No score on held-out trials was recorded. Test the model before you rely on it.",
+        *_limits_at_rest(manifest),
+        "This is a research tool, not a medical device.",
+        *risk_statements(training.accepted),
+        *training.notes,
+    ]
+    lines = [
+        f"# {_plain(manifest.model.name)}\n",
+        *([f"**{SIMULATED}**\n"] if training.simulated else []),
+        "| | |\n|---|---|",
+        *(f"| {name} | {_plain(fact)} |" for name, fact in _facts(manifest).items() if fact),
+        "\n## Limits and notes\n",
+        *(f"- {_plain(limit)}" for limit in limits),
+        "\n## Options\n",
+        "| Option | Value |\n|---|---|",
+        *(f"| {_plain(key)} | {_plain(literal(value))} |" for key, value in _options(manifest)),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def files_of(model: Path) -> list[Path]:
+    """The files that a saved model or an export consists of."""
+    return [model / MANIFEST, model / CARD, *_payloads(model)] if model.is_dir() else [model]
+
+
+def check_destination(folder: Path, *, overwrite: bool, in_python: bool = False) -> None:
+    """Refuse to replace a model unasked, or to move in among other files."""
+    another = f"{folder}-2"
+    elsewhere = f"Choose a new folder, such as {another if in_python else override('out', another)}"
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise UserError(
+            f"{'folder' if in_python else 'out'} is {folder}, which is a file.", f"{elsewhere}."
+        )
+    manifest, weights = folder / MANIFEST, _payloads(folder)
+    if manifest.is_file() and (weights or FORMAT.encode() in manifest.read_bytes()):
+        if not overwrite:
+            raise UserError(
+                f"{folder} already holds a model.",
+                f"{elsewhere}, or add overwrite={True if in_python else 'true'} to replace it.",
+            )
+    elif others := [path.name for path in set(folder.glob("[!.]*")) - weights]:
+        raise UserError(
+            f"{folder} is not a saved model and holds other files: {listing(sorted(others), 5)}.",
+            f"{elsewhere}.",
+        )
+
+
+def write_folder(folder: Path, manifest: Manifest, inference: "InferenceModule") -> Manifest:
+    """Save a model. Each has its own files, so writing the manifest swaps it in at once."""
+    manifest, graph = _with_graph(manifest, inference)
+    model = manifest.model.changed(config=with_short_paths(manifest.model.config))
+    training = manifest.training.changed(notes=tuple(with_short_paths(manifest.training.notes)))
+    return _write(
+        folder, manifest.changed(model=model, training=training), inference.weights(), graph
+    )
+
+
+def copy_for_others(folder: Path, copy: Path) -> None:
+    """Write the model again without its subjects' names. It still knows their recordings."""
+    manifest, weights = read_weights(folder)
+    graph = _graph_path(folder, manifest).read_bytes() if manifest.graph else None
+    known = manifest.training.history or TrainingHistory(complete=False)
+    anonymous = manifest.anonymous()
+    history = TrainingHistory(marks=known.marks, complete=known.complete and not known.digests)
+    training = anonymous.training.changed(history=history)
+    _write(copy, anonymous.changed(training=training), weights, graph)
+
+
+def read_weights(folder: Path) -> tuple[Manifest, bytes]:
+    """The manifest and the safetensors of its InferenceModule, both as they were saved."""
+    if folder.is_file():
+        raise UserError(f"{folder} is a file.", "This needs the `out` folder of `rolandic train`.")
+    if not (folder / MANIFEST).is_file():
+        reason = f"it holds no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+        raise not_a_model(folder, reason)
+    text = (folder / MANIFEST).read_bytes()
+    manifest = parse_manifest(text, folder)
+    path = _weights_path(folder, manifest)
+    if not path.is_file():
+        raise UserError(f"{folder} is damaged: its weights, {path.name}, are missing.", RESTORE_IT)
+    weights = path.read_bytes()
+    verify(text, weights, folder)
+    return manifest, weights
+
+
+def read_folder(folder: Path) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
+    """The manifest, and the module or graph once it has answered for one window."""
+    manifest, weights = read_weights(folder)
+    engine: InferenceModule | OnnxGraph | None = None
+    if manifest.graph is not None:
+        engine = _read_graph(folder, manifest)
+    try:
+        if engine is None:
+            from rolandic.deploy.inference_module import rebuild
+
+            engine = rebuild(manifest, weights)
+        window = np.random.default_rng(0).normal(size=(1, len(manifest.channels), manifest.n_times))
+        if engine.answer(window.astype(np.float32)).shape != (1, len(manifest.outputs)):
+            raise ValueError("its weights give another number of outputs than its manifest")
+    except Exception as error:  # options that do not fit the weights fail in many ways
+        raise_unless_damage(error)
+        cause = error.cause if isinstance(error, UserError) else " ".join(str(error).split())[:300]
+        raise UserError(
+            f"{folder} cannot be rebuilt: {cause}",
+            f"It was saved by rolandic {manifest.rolandic_version}. {RESTORE_IT}",
+        ) from None
+    return manifest, engine
+
+
 def _plain(text: str) -> str:
     """Users' names as Markdown that shows them unchanged."""
     return re.sub(r"([\\`*\[\]<>|&~]|\b_|_\b)", r"\\\1", " ".join(text.split()))
@@ -162,32 +279,6 @@ def _options(manifest: Manifest) -> list[tuple[str, Any]]:
     return list(flattened(by_name(manifest.model.config) | {"trainer": manifest.training.trainer}))
 
 
-def model_card(manifest: Manifest) -> str:
-    training = manifest.training
-    limits = [
-        "The score comes from other fits of the same recipe; the saved model learned from all "
-        "the trials. Expect less on another day, person or amplifier."
-        if training.estimate
-        else "No score on held-out trials was recorded. Test the model before you rely on it.",
-        *_limits_at_rest(manifest),
-        "This is a research tool, not a medical device.",
-        *risk_statements(training.accepted),
-        *training.notes,
-    ]
-    lines = [
-        f"# {_plain(manifest.model.name)}\n",
-        *([f"**{SIMULATED}**\n"] if training.simulated else []),
-        "| | |\n|---|---|",
-        *(f"| {name} | {_plain(fact)} |" for name, fact in _facts(manifest).items() if fact),
-        "\n## Limits and notes\n",
-        *(f"- {_plain(limit)}" for limit in limits),
-        "\n## Options\n",
-        "| Option | Value |\n|---|---|",
-        *(f"| {_plain(key)} | {_plain(literal(value))} |" for key, value in _options(manifest)),
-    ]
-    return "\n".join(lines) + "\n"
-
-
 def _weights_path(folder: Path, manifest: Manifest) -> Path:
     return folder / f"weights-{manifest.digest[:12]}.safetensors"
 
@@ -198,56 +289,6 @@ def _graph_path(folder: Path, manifest: Manifest) -> Path:
 
 def _payloads(folder: Path) -> set[Path]:
     return {*folder.glob(_ANY_WEIGHTS), *folder.glob(_ANY_GRAPH)}
-
-
-def files_of(model: Path) -> list[Path]:
-    """The files that a saved model or an export consists of."""
-    return [model / MANIFEST, model / CARD, *_payloads(model)] if model.is_dir() else [model]
-
-
-def check_destination(folder: Path, *, overwrite: bool, in_python: bool = False) -> None:
-    """Refuse to replace a model unasked, or to move in among other files."""
-    another = f"{folder}-2"
-    elsewhere = f"Choose a new folder, such as {another if in_python else override('out', another)}"
-    if not folder.exists():
-        return
-    if not folder.is_dir():
-        raise UserError(
-            f"{'folder' if in_python else 'out'} is {folder}, which is a file.", f"{elsewhere}."
-        )
-    manifest, weights = folder / MANIFEST, _payloads(folder)
-    if manifest.is_file() and (weights or FORMAT.encode() in manifest.read_bytes()):
-        if not overwrite:
-            raise UserError(
-                f"{folder} already holds a model.",
-                f"{elsewhere}, or add overwrite={True if in_python else 'true'} to replace it.",
-            )
-    elif others := [path.name for path in set(folder.glob("[!.]*")) - weights]:
-        raise UserError(
-            f"{folder} is not a saved model and holds other files: {listing(sorted(others), 5)}.",
-            f"{elsewhere}.",
-        )
-
-
-def write_folder(folder: Path, manifest: Manifest, inference: "InferenceModule") -> Manifest:
-    """Save a model. Each has its own files, so writing the manifest swaps it in at once."""
-    manifest, graph = _with_graph(manifest, inference)
-    model = manifest.model.changed(config=with_short_paths(manifest.model.config))
-    training = manifest.training.changed(notes=tuple(with_short_paths(manifest.training.notes)))
-    return _write(
-        folder, manifest.changed(model=model, training=training), inference.weights(), graph
-    )
-
-
-def copy_for_others(folder: Path, copy: Path) -> None:
-    """Write the model again without its subjects' names. It still knows their recordings."""
-    manifest, weights = read_weights(folder)
-    graph = _graph_path(folder, manifest).read_bytes() if manifest.graph else None
-    known = manifest.training.history or TrainingHistory(complete=False)
-    anonymous = manifest.anonymous()
-    history = TrainingHistory(marks=known.marks, complete=known.complete and not known.digests)
-    training = anonymous.training.changed(history=history)
-    _write(copy, anonymous.changed(training=training), weights, graph)
 
 
 def _write(folder: Path, manifest: Manifest, weights: bytes, graph: bytes | None) -> Manifest:
@@ -275,47 +316,6 @@ def _with_graph(manifest: Manifest, inference: "InferenceModule") -> tuple[Manif
     stored = StoredGraph(sha256=hashlib.sha256(content).hexdigest(), difference=difference)
     spec = spec.changed(config=without_paths(spec.config))
     return manifest.changed(model=spec, graph=stored), content
-
-
-def read_weights(folder: Path) -> tuple[Manifest, bytes]:
-    """The manifest and the safetensors of its InferenceModule, both as they were saved."""
-    if folder.is_file():
-        raise UserError(f"{folder} is a file.", "This needs the `out` folder of `rolandic train`.")
-    if not (folder / MANIFEST).is_file():
-        reason = f"it holds no {MANIFEST}" if folder.is_dir() else "there is no such folder"
-        raise not_a_model(folder, reason)
-    text = (folder / MANIFEST).read_bytes()
-    manifest = parse_manifest(text, folder)
-    path = _weights_path(folder, manifest)
-    if not path.is_file():
-        raise UserError(f"{folder} is damaged: its weights, {path.name}, are missing.", RESTORE_IT)
-    weights = path.read_bytes()
-    verify(text, weights, folder)
-    return manifest, weights
-
-
-def read_folder(folder: Path) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
-    """The manifest, and the module or graph once it has answered for one window."""
-    manifest, weights = read_weights(folder)
-    engine: InferenceModule | OnnxGraph | None = None
-    if manifest.graph is not None:
-        engine = _read_graph(folder, manifest)
-    try:
-        if engine is None:
-            from rolandic.deploy.inference_module import rebuild
-
-            engine = rebuild(manifest, weights)
-        window = np.random.default_rng(0).normal(size=(1, len(manifest.channels), manifest.n_times))
-        if engine.answer(window.astype(np.float32)).shape != (1, len(manifest.outputs)):
-            raise ValueError("its weights give another number of outputs than its manifest")
-    except Exception as error:  # options that do not fit the weights fail in many ways
-        raise_unless_damage(error)
-        cause = error.cause if isinstance(error, UserError) else " ".join(str(error).split())[:300]
-        raise UserError(
-            f"{folder} cannot be rebuilt: {cause}",
-            f"It was saved by rolandic {manifest.rolandic_version}. {RESTORE_IT}",
-        ) from None
-    return manifest, engine
 
 
 def _read_graph(folder: Path, manifest: Manifest) -> "OnnxGraph":

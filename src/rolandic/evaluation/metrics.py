@@ -25,7 +25,7 @@ METRICS = {
 
 
 def headline_metric(wanted: str | None, layout: Layout) -> str:
-    """The metric in the `score` column."""
+    """Return the metric in the `score` column."""
     if wanted is None:
         for_classes = "roc_auc" if layout.n_outputs == 2 else "accuracy"
         return for_classes if layout.goal == "classes" else "r"
@@ -35,7 +35,7 @@ def headline_metric(wanted: str | None, layout: Layout) -> str:
 
 
 def measure(truth: Array, predictions: Array, layout: Layout) -> dict[str, float]:
-    """Every metric of the goal; NaN for one that these trials cannot define."""
+    """Return every metric of the goal; NaN for one that these trials cannot define."""
     with np.errstate(invalid="ignore", divide="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Mean of empty slice")
         if layout.goal == "classes":
@@ -44,7 +44,7 @@ def measure(truth: Array, predictions: Array, layout: Layout) -> dict[str, float
 
 
 def chance_accuracy(truth: Array, n_effective: int | None = None) -> float:
-    """The accuracy that guessing exceeds at most 5 % of the time, given the commonest class."""
+    """Return the accuracy that guessing exceeds at most 5 % of the time."""
     share, count = np.bincount(truth).max() / len(truth), n_effective or len(truth)
     return float(stats.binom.ppf(0.95, count, share) / count)
 

@@ -144,32 +144,6 @@ def cleaned_in_training(block: Block, loader: TrialLoader) -> Iterator[Block]:
         yield replace(_moved(replace(block, folds=folds), cleaned), first_number=number)
 
 
-def _moved(block: Block, cleaned: Trials) -> Block:
-    """Return the same folds on `cleaned`, which lacks any trials that the cleaning has spent."""
-    old, new = (
-        pd.MultiIndex.from_frame(one.meta[["session", "run", "onset"]])
-        for one in (block.trials, cleaned)
-    )
-    origins = old.get_indexer(new)
-    if (origins < 0).any():
-        cleaned, origins = cleaned.take(np.flatnonzero(origins >= 0)), origins[origins >= 0]
-
-    def moved(rows: Indices) -> Indices:
-        return np.flatnonzero(np.isin(origins, rows))
-
-    folds = [
-        Fold(moved(f.train), moved(f.test), None if f.validation is None else moved(f.validation))
-        for f in block.folds
-    ]
-    if BLOCK not in block.trials.meta:  # drift was accepted
-        cleaned = replace(cleaned, meta=cleaned.meta.drop(columns=BLOCK, errors="ignore"))
-    return replace(
-        block,
-        trials=cleaned.relabelled(block.trials.targets[origins]),
-        folds=[fold for fold in folds if fold.validation is None or len(fold.validation)],
-    )
-
-
 class Protocol(Settings):
     """The `protocol.*` options. Each subclass is one protocol, and says how it splits."""
 
@@ -339,6 +313,32 @@ def session_name(trials: Trials) -> str:
     """Return the name that a score on all these trials goes by."""
     sessions = trials.meta["session"].unique()
     return str(sessions[0]) if len(sessions) == 1 else "all"
+
+
+def _moved(block: Block, cleaned: Trials) -> Block:
+    """Return the same folds on `cleaned`, which lacks any trials that the cleaning has spent."""
+    old, new = (
+        pd.MultiIndex.from_frame(one.meta[["session", "run", "onset"]])
+        for one in (block.trials, cleaned)
+    )
+    origins = old.get_indexer(new)
+    if (origins < 0).any():
+        cleaned, origins = cleaned.take(np.flatnonzero(origins >= 0)), origins[origins >= 0]
+
+    def moved(rows: Indices) -> Indices:
+        return np.flatnonzero(np.isin(origins, rows))
+
+    folds = [
+        Fold(moved(f.train), moved(f.test), None if f.validation is None else moved(f.validation))
+        for f in block.folds
+    ]
+    if BLOCK not in block.trials.meta:  # drift was accepted
+        cleaned = replace(cleaned, meta=cleaned.meta.drop(columns=BLOCK, errors="ignore"))
+    return replace(
+        block,
+        trials=cleaned.relabelled(block.trials.targets[origins]),
+        folds=[fold for fold in folds if fold.validation is None or len(fold.validation)],
+    )
 
 
 def _sessions(trials: Trials) -> dict[str, Trials]:

@@ -227,33 +227,6 @@ class CrossSubject(Protocol):
         return replace(block, folds=[replace(block.folds[0], test=np.flatnonzero(own))])
 
 
-def _require_trials(request: Request, n_folds: int, labels: Array, *, strict: bool) -> None:
-    layout = request.trials.layout
-    counts = np.bincount(labels, minlength=layout.n_outputs)
-    if strict and not counts.all():
-        raise UserError(
-            f"{request.where} has no trial of {layout.outputs[counts.argmin()]}.",
-            "Leave that session out with dataset.sessions. If each class has sessions of its own, "
-            "use protocol=holdout, which tests on whole sessions.",
-        )
-    if (enough := counts.min() if strict else counts.max()) < n_folds:
-        found = listing(f"{n} of {name}" for name, n in zip(layout.outputs, counts, strict=True))
-        fewer = f"Set protocol.n_folds={enough}, or add" if enough >= 2 else "Add"
-        raise UserError(
-            f"{request.where} has too few trials for {n_folds} folds: {found}.",
-            f"{fewer} recordings.",
-        )
-
-
-def _middle(trials: Trials) -> int:
-    """Return the first row of the second half, moved so that no block is cut or class lost."""
-    middle, labels = len(trials) // 2, trials.targets
-    blocks = Overlap.of(trials).blocks
-    edges = [] if blocks is None else (np.flatnonzero(np.diff(blocks)) + 1).tolist()
-    nearest = sorted(edges, key=lambda row: abs(row - middle))
-    return next((row for row in nearest if set(labels[:row]) == set(labels[row:])), middle)
-
-
 class Holdout(Protocol):
     description = (
         "A model trained on the rest of a subject's trials is tested once, on the held-out "
@@ -285,6 +258,33 @@ class Holdout(Protocol):
                 raise UserError(f"{request.where} is left with {lacking} to {part} on.", _CHOOSE)
         block = hold_out(request, [tested])
         return replace(block, notes=(*notes, *block.notes))
+
+
+def _require_trials(request: Request, n_folds: int, labels: Array, *, strict: bool) -> None:
+    layout = request.trials.layout
+    counts = np.bincount(labels, minlength=layout.n_outputs)
+    if strict and not counts.all():
+        raise UserError(
+            f"{request.where} has no trial of {layout.outputs[counts.argmin()]}.",
+            "Leave that session out with dataset.sessions. If each class has sessions of its own, "
+            "use protocol=holdout, which tests on whole sessions.",
+        )
+    if (enough := counts.min() if strict else counts.max()) < n_folds:
+        found = listing(f"{n} of {name}" for name, n in zip(layout.outputs, counts, strict=True))
+        fewer = f"Set protocol.n_folds={enough}, or add" if enough >= 2 else "Add"
+        raise UserError(
+            f"{request.where} has too few trials for {n_folds} folds: {found}.",
+            f"{fewer} recordings.",
+        )
+
+
+def _middle(trials: Trials) -> int:
+    """Return the first row of the second half, moved so that no block is cut or class lost."""
+    middle, labels = len(trials) // 2, trials.targets
+    blocks = Overlap.of(trials).blocks
+    edges = [] if blocks is None else (np.flatnonzero(np.diff(blocks)) + 1).tolist()
+    nearest = sorted(edges, key=lambda row: abs(row - middle))
+    return next((row for row in nearest if set(labels[:row]) == set(labels[row:])), middle)
 
 
 def _named(column: pd.Series, names: tuple[str, ...], where: str) -> Array:

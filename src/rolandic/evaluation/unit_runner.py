@@ -182,6 +182,24 @@ class UnitRunner:
         return Pool(subjects, unit.subject, load, unit.seed, memo, load_any)
 
 
+def score_tables(scored: Scored, folds: Sequence[TestedFold], metric: str) -> Tables:
+    return {
+        "results": pd.DataFrame([_result_row(scored, folds, metric)]),
+        "folds": pd.DataFrame([_fold_row(scored, fold, metric) for fold in folds]),
+        "predictions": _predictions(scored, folds),
+    }
+
+
+def session_tables(scored: Scored, folds: Sequence[TestedFold], metric: str) -> Tables:
+    """Return the results, folds, predictions and curves, and whatever tables the model adds."""
+    tables = score_tables(scored, folds, metric)
+    curves = [f.fit.curve.assign(fold=f.number) for f in folds if f.fit.curve is not None]
+    if curves:
+        tables["curves"] = pd.concat(curves, ignore_index=True)
+    explained = [ScoredFold(fold.fit.decoder, fold.train, fold.test) for fold in folds]
+    return tables | scored.decoder.tables(scored.trials, explained, scored.shared)
+
+
 def _blocks(unit: Unit, trials: Trials) -> Iterator[Block]:
     request = trials, unit.subject, unit.seed, unit.loader
     protocol, on_test = unit.protocol, unit.variant.chooses_on_test
@@ -259,24 +277,6 @@ def _permutation_p(
             scores += [scored.metrics(folds)[metric] for folds in scored.by_session().values()]
         as_good += ~(sign * np.array(scores) < observed - 1e-12)
     return list((as_good + 1) / (unit.permutations + 1))
-
-
-def score_tables(scored: Scored, folds: Sequence[TestedFold], metric: str) -> Tables:
-    return {
-        "results": pd.DataFrame([_result_row(scored, folds, metric)]),
-        "folds": pd.DataFrame([_fold_row(scored, fold, metric) for fold in folds]),
-        "predictions": _predictions(scored, folds),
-    }
-
-
-def session_tables(scored: Scored, folds: Sequence[TestedFold], metric: str) -> Tables:
-    """Return the results, folds, predictions and curves, and whatever tables the model adds."""
-    tables = score_tables(scored, folds, metric)
-    curves = [f.fit.curve.assign(fold=f.number) for f in folds if f.fit.curve is not None]
-    if curves:
-        tables["curves"] = pd.concat(curves, ignore_index=True)
-    explained = [ScoredFold(fold.fit.decoder, fold.train, fold.test) for fold in folds]
-    return tables | scored.decoder.tables(scored.trials, explained, scored.shared)
 
 
 def _summary(

@@ -83,7 +83,7 @@ class Variant:
 
 
 def suited_to_model(loader: TrialLoader, model: ModelConfig) -> TrialLoader:
-    """A model whose own `window` starts earlier than the default one gets the whole trial."""
+    """Give the whole trial to a model whose own `window` starts before the default one."""
     match model.options.get("window"):
         case [int() | float() as start, _] if start < loader.preprocess.after_cue:
             return replace(loader, preprocess=loader.preprocess.changed(after_cue=0.0))

@@ -46,11 +46,6 @@ class FeatureClassifier(nn.Module):
         raise NotImplementedError
 
 
-def _both_sides(margin: Tensor) -> Tensor:
-    """The second class's margin (..., 1) as two logits (..., 2)."""
-    return torch.cat([-margin, margin], dim=-1) / 2
-
-
 class _Linear(FeatureClassifier):
     weight: Tensor  # (..., features, classes)
     bias: Tensor  # (..., 1, classes)
@@ -214,7 +209,7 @@ def targets_of(trials: Trials) -> Tensor:
 
 
 def inner_folds(trials: Trials, split: Split) -> Folds:
-    """Stratified folds of the training trials, whose two sides share no sample."""
+    """Return stratified folds of the training trials, whose two sides share no sample."""
     folds = stratified_folds(trials, split.train, INNER_FOLDS, split.seed % 2**32)
     classes = set(trials.targets[split.train])
     if folds.change and any(set(trials.targets[train]) != classes for train, _ in folds.pairs):
@@ -226,7 +221,7 @@ def inner_folds(trials: Trials, split: Split) -> Folds:
 
 
 def kappa(predicted: Tensor, truth: Tensor, n_classes: int) -> Tensor:
-    """Cohen's kappa of each row of predictions: (..., trials), (trials,) -> (...)."""
+    """Return Cohen's kappa of each row of predictions: (..., trials), (trials,) -> (...)."""
     said, true = (nn.functional.one_hot(x, n_classes).double().mean(-2) for x in (predicted, truth))
     chance = said @ true
     return ((predicted == truth).double().mean(dim=-1) - chance) / (1 - chance).clamp_min(1e-12)
@@ -247,7 +242,7 @@ class HeldOut(NamedTuple):
         return kappa(self.logits.argmax(dim=-1), self.truth, self.logits.shape[-1])
 
     def best(self, scores: Tensor) -> int:
-        """The candidate with the highest score; among equals, the surest of the true classes."""
+        """Return the candidate that scores best and, among equals, is surest of the truth."""
         sureness = self.logits.softmax(dim=-1)[:, np.arange(len(self.truth)), self.truth].mean(-1)
         return int(torch.where(scores >= scores.max() - 1e-12, sureness, -1).argmax())
 
@@ -266,3 +261,8 @@ def held_out(
 
     logits = map_in_threads(classify, range(0, len(folds), _FOLDS_AT_ONCE))
     return HeldOut(torch.cat(logits, dim=1), targets[np.concatenate([test for _, test in folds])])
+
+
+def _both_sides(margin: Tensor) -> Tensor:
+    """Return the second class's margin (..., 1) as two logits (..., 2)."""
+    return torch.cat([-margin, margin], dim=-1) / 2

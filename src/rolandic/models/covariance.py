@@ -27,7 +27,7 @@ def identity_like(matrices: Tensor) -> Tensor:
 
 
 def mean_eigenvalue(matrices: Tensor) -> Tensor:
-    """(..., n, n) -> (..., 1, 1)."""
+    """Return the mean eigenvalue of matrices (..., n, n), shaped (..., 1, 1)."""
     return (matrices * identity_like(matrices)).sum(-2, keepdim=True).mean(-1, keepdim=True)
 
 
@@ -36,13 +36,13 @@ def floored_log(power: Tensor) -> Tensor:
 
 
 def covariance(signals: Tensor) -> Tensor:
-    """(..., chans, times) -> (..., chans, chans)."""
+    """Return the covariance (..., chans, chans) of signals (..., chans, times)."""
     centred = signals - signals.mean(dim=-1, keepdim=True)
     return centred @ centred.transpose(-2, -1) / int(signals.shape[-1])
 
 
 def oas_covariance(signals: Tensor) -> Tensor:
-    """Oracle approximating shrinkage, as scikit-learn's `oas`: in float64, and never singular."""
+    """Return a shrunk covariance as scikit-learn's `oas` does, in float64 and never singular."""
     n_chans, n_times = map(int, signals.shape[-2:])
     sample = covariance(signals.double())
     level = mean_eigenvalue(sample) + POWER_FLOOR
@@ -53,7 +53,7 @@ def oas_covariance(signals: Tensor) -> Tensor:
 
 
 def class_means(covariances: Tensor, targets: Tensor, trains: Sequence[Indices]) -> Tensor:
-    """Each class's mean in each training set: (trials, n, n) -> float64 (sets, classes, n, n).
+    """Return each class's mean covariance in each training set, as (sets, classes, n, n).
 
     One product with weights, zero outside the set, spares a copy of the trials for each.
     """
@@ -65,48 +65,31 @@ def class_means(covariances: Tensor, targets: Tensor, trains: Sequence[Indices])
 
 
 def log_power(covariances: Tensor, filters: Tensor) -> Tensor:
-    """(trials, chans, chans), (filters, chans) -> float64 (trials, filters)."""
+    """Return the log power (trials, filters) that filters (filters, chans) draw from each trial."""
     weights = filters.to(covariances.dtype)
     products = (weights[:, :, None] * weights[:, None, :]).flatten(1)
     return floored_log((covariances.flatten(1) @ products.T).double())
 
 
 def log_power_by_set(covariances: Tensor, filters: Tensor) -> Tensor:
-    """The same for (sets, filters, chans), in one pass over the trials: (sets, trials, filters)."""
+    """Do the same for filters (sets, filters, chans), and return (sets, trials, filters)."""
     power = log_power(covariances, filters.flatten(0, 1))
     return power.unflatten(1, filters.shape[:2]).transpose(0, 1)
 
 
-def _from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:
-    return (vectors * values[..., None, :]) @ vectors.mT
-
-
 def on_eigenvalues(function: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
-    """A function of symmetric matrices (..., n, n). ONNX cannot hold it."""
+    """Apply a function to the eigenvalues of symmetric matrices. ONNX cannot hold this."""
     values, vectors = torch.linalg.eigh(matrices)
     return _from_spectrum(function(values), vectors)
 
 
 def whiten(covariances: Tensor, whitener: Tensor) -> Tensor:
-    """W C W' for symmetric (trials, n, n), as two tall products, which beat many small ones."""
+    """Return W C W' for each C in (trials, n, n). Two tall products beat many small ones."""
     return (covariances @ whitener.T).transpose(-2, -1).contiguous() @ whitener.T
 
 
-def _square_root(matrices: Tensor, smallest: float) -> Tensor:
-    """Scaled Newton-Schulz iterations, as many as eigenvalues in [smallest, 1] need."""
-    identity = identity_like(matrices)
-    root, inverse_root, worst = matrices, identity, math.sqrt(smallest)
-    while worst < 1 - 1e-9:
-        bound = max(worst, 0.1)  # bolder scaling would fold the largest eigenvalue onto zero
-        scale = math.sqrt(3 / (1 + bound + bound**2))
-        step = 1.5 * scale * identity - 0.5 * scale**3 * (inverse_root @ root)
-        root, inverse_root = root @ step, step @ inverse_root
-        worst = 1.5 * scale * worst - 0.5 * (scale * worst) ** 3
-    return root
-
-
 def matrix_log(matrices: Tensor) -> Tensor:
-    """The logarithm of positive definite float64 matrices (..., n, n), from products alone.
+    """Return the logarithm of positive definite float64 matrices (..., n, n), from products alone.
 
     Square roots bring the eigenvalues near 1, where a short series takes over. So it exports.
     """
@@ -122,39 +105,13 @@ def matrix_log(matrices: Tensor) -> Tensor:
     return trace.log() * identity - power * series
 
 
-def _rough_log_spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Log eigenvalues and eigenvectors, in float32 wherever that resolves the smallest."""
-    values, vectors = torch.linalg.eigh(matrices.float())
-    if (values[:, 0] < _FLOAT32_RESOLVES * values[:, -1]).any():
-        values, vectors = torch.linalg.eigh(matrices)
-    return values.clamp_min(1e-30).log(), vectors
-
-
 def rough_log(matrices: Tensor) -> Tensor:
-    """The logarithm of (trials, n, n), closely enough to fit on, in about half the time."""
+    """Return the logarithm of (trials, n, n), closely enough to fit on, in about half the time."""
     return _from_spectrum(*_rough_log_spectrum(matrices)).to(matrices.dtype)
 
 
-def _newton_step(whitened: Tensor) -> Tensor:
-    """The move from the identity towards the mean of (trials, n, n), by conjugate gradients."""
-    logs, vectors = _rough_log_spectrum(whitened)
-    half_gaps = ((logs[:, :, None] - logs[:, None, :]) / 2).abs().clamp_min(1e-8)
-    curvature = half_gaps / half_gaps.tanh()
-    residual = _from_spectrum(logs, vectors).mean(dim=0)
-    step, direction = torch.zeros_like(residual), residual
-    size = residual.square().sum()
-    enough = max(1e-4 * float(size), 1e-14)
-    while size > enough:
-        bent = (vectors @ (curvature * (vectors.mT @ direction @ vectors)) @ vectors.mT).mean(dim=0)
-        length = size / (direction * bent).sum()
-        step, residual = step + length * direction, residual - length * bent
-        size, previous = residual.square().sum(), size
-        direction = residual + size / previous * direction
-    return step.to(whitened.dtype)
-
-
 def mean_whitener(covariances: Tensor) -> Tensor:
-    """(trials, n, n) -> W (n, n), such that the Riemannian mean of W C W' is the identity."""
+    """Return W, such that the Riemannian mean of W C W' over the trials is the identity."""
     # Start midway between the arithmetic and harmonic means, which enclose the Riemannian one.
     whitener = on_eigenvalues(torch.rsqrt, covariances.mean(dim=0))
     inverses = torch.linalg.inv(whiten(covariances, whitener))
@@ -171,3 +128,46 @@ def mean_whitener(covariances: Tensor) -> Tensor:
 def exact_log(matrices: Tensor) -> Tensor:
     """Return the same as `matrix_log`, sooner, but in a way that does not export."""
     return on_eigenvalues(torch.log, matrices)
+
+
+def _from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors * values[..., None, :]) @ vectors.mT
+
+
+def _square_root(matrices: Tensor, smallest: float) -> Tensor:
+    """Run as many scaled Newton-Schulz iterations as eigenvalues in [smallest, 1] need."""
+    identity = identity_like(matrices)
+    root, inverse_root, worst = matrices, identity, math.sqrt(smallest)
+    while worst < 1 - 1e-9:
+        bound = max(worst, 0.1)  # bolder scaling would fold the largest eigenvalue onto zero
+        scale = math.sqrt(3 / (1 + bound + bound**2))
+        step = 1.5 * scale * identity - 0.5 * scale**3 * (inverse_root @ root)
+        root, inverse_root = root @ step, step @ inverse_root
+        worst = 1.5 * scale * worst - 0.5 * (scale * worst) ** 3
+    return root
+
+
+def _rough_log_spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Log eigenvalues and eigenvectors, in float32 wherever that resolves the smallest."""
+    values, vectors = torch.linalg.eigh(matrices.float())
+    if (values[:, 0] < _FLOAT32_RESOLVES * values[:, -1]).any():
+        values, vectors = torch.linalg.eigh(matrices)
+    return values.clamp_min(1e-30).log(), vectors
+
+
+def _newton_step(whitened: Tensor) -> Tensor:
+    """Return the move from the identity towards the trials' mean, by conjugate gradients."""
+    logs, vectors = _rough_log_spectrum(whitened)
+    half_gaps = ((logs[:, :, None] - logs[:, None, :]) / 2).abs().clamp_min(1e-8)
+    curvature = half_gaps / half_gaps.tanh()
+    residual = _from_spectrum(logs, vectors).mean(dim=0)
+    step, direction = torch.zeros_like(residual), residual
+    size = residual.square().sum()
+    enough = max(1e-4 * float(size), 1e-14)
+    while size > enough:
+        bent = (vectors @ (curvature * (vectors.mT @ direction @ vectors)) @ vectors.mT).mean(dim=0)
+        length = size / (direction * bent).sum()
+        step, residual = step + length * direction, residual - length * bent
+        size, previous = residual.square().sum(), size
+        direction = residual + size / previous * direction
+    return step.to(whitened.dtype)

@@ -235,6 +235,10 @@ class Decoder(nn.Module):
         names = dict.fromkeys(part.architecture_name for _, part in _decoders_within(self))
         return "+".join(filter(None, names)) or None
 
+    def decoders(self) -> list["Decoder"]:
+        """Return this decoder and all those within it."""
+        return [part for part in self.modules() if isinstance(part, Decoder)]
+
     def unused_options(self) -> set[str]:
         return self.unused.union(*(part.unused_options() for _, part in _decoders_within(self)))
 

@@ -82,7 +82,7 @@ class Network(Decoder):
             self.register_buffer("target_scale", torch.ones(layout.n_outputs))
 
     def scores(self, windows: Tensor) -> Tensor:
-        """Windows that have passed `own_filter` -> logits, or standardised coordinates."""
+        """Return logits or standardised coordinates, for windows that have passed `own_filter`."""
         raise NotImplementedError
 
     def scores_and_features(self, windows: Tensor) -> tuple[Tensor, Tensor]:
@@ -255,37 +255,6 @@ class Network(Decoder):
         return [part for part in self.modules() if isinstance(part, Network)]
 
 
-def _together(people: dict[str, Trials]) -> Trials:
-    parts = list(people.values())
-    metas = [trials.meta.assign(subject=name) for name, trials in people.items()]
-    return Trials(
-        held(Joined([part.windows for part in parts])),
-        np.concatenate([part.targets for part in parts]),
-        pd.concat(metas, ignore_index=True),
-        parts[0].layout,
-    )
-
-
-def _alike(first: object, second: object) -> bool:
-    return getattr(first, "shape", None) == getattr(second, "shape", None)
-
-
-def _outputs_in_order(
-    saved: State, fresh: State, wider: State, classes: ClassNumbers
-) -> dict[str, Tensor]:
-    """Return the tensors that grow with the classes, with the saved part of each known class."""
-    changed = {}
-    for key, tensor in fresh.items():
-        if _alike(tensor, wider.get(key, tensor)):
-            continue
-        changed[key] = tensor = tensor.clone()
-        axis = next(at for at, size in enumerate(tensor.shape) if size != wider[key].shape[at])
-        for new, old in enumerate(classes if tensor.shape[axis] == len(classes) else ()):
-            if old is not None and _alike(saved[key].select(axis, old), tensor.select(axis, new)):
-                tensor.select(axis, new).copy_(saved[key].select(axis, old))
-    return changed
-
-
 class CropMean(Network):
     """A network for short windows, read at crops that overlap by half or more."""
 
@@ -346,3 +315,34 @@ def composed(make: Callable[[Layout], Network], layout: Layout, recipe: Recipe) 
 
     members = [member() for _ in range(recipe.n_models)]
     return SeedMean(members) if len(members) > 1 else members[0]
+
+
+def _together(people: dict[str, Trials]) -> Trials:
+    parts = list(people.values())
+    metas = [trials.meta.assign(subject=name) for name, trials in people.items()]
+    return Trials(
+        held(Joined([part.windows for part in parts])),
+        np.concatenate([part.targets for part in parts]),
+        pd.concat(metas, ignore_index=True),
+        parts[0].layout,
+    )
+
+
+def _alike(first: object, second: object) -> bool:
+    return getattr(first, "shape", None) == getattr(second, "shape", None)
+
+
+def _outputs_in_order(
+    saved: State, fresh: State, wider: State, classes: ClassNumbers
+) -> dict[str, Tensor]:
+    """Return the tensors that grow with the classes, with the saved part of each known class."""
+    changed = {}
+    for key, tensor in fresh.items():
+        if _alike(tensor, wider.get(key, tensor)):
+            continue
+        changed[key] = tensor = tensor.clone()
+        axis = next(at for at, size in enumerate(tensor.shape) if size != wider[key].shape[at])
+        for new, old in enumerate(classes if tensor.shape[axis] == len(classes) else ()):
+            if old is not None and _alike(saved[key].select(axis, old), tensor.select(axis, new)):
+                tensor.select(axis, new).copy_(saved[key].select(axis, old))
+    return changed

@@ -16,7 +16,7 @@ _SAFETENSORS, _PICKLED, _CONFIG = "model.safetensors", "pytorch_model.bin", "con
 
 
 def given_model(source: Any) -> tuple[str, dict[str, Any]]:
-    """The name and the config of a torch module, or of its class, that is passed from Python."""
+    """Return the name and the config of a torch module or class that is passed from Python."""
     if not callable(source):
         raise UserError(
             f"the model is a {type(source).__name__}.",
@@ -56,7 +56,7 @@ def name_of(factory: str) -> str:
 
 
 def found_beside(config: Any, folder: Path, key: str = "") -> Any:
-    """The config, with the whole path of each file that it names and that lies in `folder`."""
+    """Return the config with the whole path of each named file that lies in `folder`."""
     if isinstance(config, Mapping):
         return {name: found_beside(value, folder, name) for name, value in config.items()}
     if isinstance(config, list):
@@ -77,7 +77,7 @@ class WeightFiles(NamedTuple):
 
 
 def weight_files(source: str) -> WeightFiles:
-    """`source` is a file, a folder, or `hf://owner/name` with an optional `@revision`."""
+    """Find the weights in a file, a folder, or `hf://owner/name` with an optional `@revision`."""
     require_users_config("read files")
     if source.startswith(_HUB):
         return _from_the_hub(source)
@@ -98,7 +98,7 @@ def weight_files(source: str) -> WeightFiles:
 
 
 def saved_model_of(weights: object) -> Path | None:
-    """The folder of the saved model whose weights these are, if they are one's."""
+    """Return the folder of the saved model whose weights these are, if they are one's."""
     if not isinstance(weights, str | Path) or str(weights).startswith(_HUB):
         return None
     file = weight_files(str(weights)).tensors

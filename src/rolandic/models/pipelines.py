@@ -70,7 +70,7 @@ class SklearnPipeline(ClosedFormDecoder):
         return filtered
 
     def seeded(self, seed: int) -> Any:
-        """The estimator, with this seed wherever it has none."""
+        """Return the estimator, with this seed wherever it has none."""
         unseeded = [
             name
             for name, value in self.estimator.get_params().items()

@@ -88,7 +88,7 @@ class TangentSpace(ClosedFormDecoder):
         return self.head(matrix_log(whiten(features, self.whitener)).flatten(1)).float()
 
     def score(self, shared: Tensor, rows: Indices) -> Tensor:
-        """As `decide`, by eigendecomposition, which is faster but does not export."""
+        """Return the same as `decide`, by eigendecomposition, which is faster but cannot export."""
         logarithms = exact_log(whiten(shared[rows], self.whitener))
         return self.head(logarithms.flatten(1)).float()
 

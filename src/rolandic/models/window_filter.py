@@ -55,7 +55,7 @@ class WindowFilter(nn.Module):
         return filtered.reshape(self.n_bands, -1, n_signals, self.n_times).transpose(0, 1)
 
     def _causal(self, rows: Tensor) -> Tensor:
-        """(bands or 1, rows, times) -> (bands, rows, times)."""
+        """Filter rows (bands or 1, rows, times) forwards, and return (bands, rows, times)."""
         padded = nn.functional.pad(rows, (0, self.n_blocks * self.block - self.n_times))
         blocks = padded.reshape(rows.shape[0], -1, self.block)
         order = self.to_state.shape[-1]

@@ -21,7 +21,7 @@ from rolandic.data.channels import scalp_positions, standard_names
 from rolandic.data.layout import Layout
 from rolandic.models.recipe import Named, Recipe
 from rolandic.models.transfer.montage import mirror_order, why_lopsided
-from rolandic.training.recipe_parts import built, spelled, subclasses_in
+from rolandic.training.recipe_parts import built, resolve_name, subclasses_in
 
 _SIDE = re.compile(r"(?<![a-z])(left|right)(?![a-z])")
 
@@ -42,12 +42,12 @@ class Draw(NamedTuple):
 
 
 def piece_edges(n_times: int, n_pieces: int) -> Indices:
-    """(pieces + 1,) the samples at which a recombined trial changes its donor."""
+    """Return the samples at which a recombined trial changes its donor, with both ends."""
     return np.arange(n_pieces + 1) * n_times // n_pieces
 
 
 def assembled(windows: Tensor, draw: Draw, n_times: int) -> Tensor:
-    """The trials `draw.rows`, (batch, chans, times) -> (batch, chans, n_times)."""
+    """Apply the plan to the windows of `draw.rows`, and return (batch, chans, n_times)."""
     if draw.donors is not None:
         edges = piece_edges(windows.shape[-1], draw.donors.shape[1])
         pieces = zip(draw.donors.T, edges[:-1], edges[1:], strict=True)
@@ -106,7 +106,7 @@ def foreign_transforms(recipe: Recipe) -> list[Named]:
 
 
 def own_steps(recipe: Recipe) -> dict[str, Any]:
-    """The options of each of our augmentations that the recipe names."""
+    """Return the options of each of our augmentations that the recipe names."""
     return {
         name: _OURS[name].parse(choice.keywords, f"recipe.augment.{name}")
         for choice in recipe.augment
@@ -128,7 +128,7 @@ def braindecode_transform(choice: Named, layout: Layout, random: np.random.Rando
     offered: dict[str, Any] = {"sfreq": layout.sfreq, "ordered_ch_names": names}
     if set(names) <= set(places):
         offered["sensors_positions_matrix"] = np.array([places[name] for name in names]).T
-    kind = known[spelled("augment", choice.name, known)]
+    kind = known[resolve_name("augment", choice.name, known)]
     return built("augment", kind, choice.keywords, probability=0.5, random_state=random, **offered)
 
 
@@ -195,7 +195,7 @@ class Augmentation:
         return draw, labels
 
     def transformed(self, windows: Tensor) -> Tensor:
-        """braindecode's transforms, on an assembled batch."""
+        """Apply braindecode's transforms to an assembled batch."""
         if self._transforms:
             self._their_random.seed(self._random.integers(2**32))
         for transform in self._transforms:
@@ -219,7 +219,7 @@ class Augmentation:
 
 
 def _swapped_classes(classes: Sequence[str], swap: Sequence[str] | None) -> Indices | None:
-    """Each class's mirror image; None where some class has none, or no name tells a side."""
+    """Return each class's mirror image; None where some class has none, or no name tells a side."""
     names = [name.casefold() for name in classes]
     if swap is not None:
         pair = [name.casefold() for name in swap]

@@ -17,7 +17,7 @@ _RUN = 4  # trials of one person and class that stay together, to give each othe
 
 
 def set_aside(trials: Trials, split: Split, share: float) -> tuple[Indices, Indices]:
-    """Stage 1's (training, validation) rows, both from `split.train`. They share no sample."""
+    """Divide `split.train` into training and validation rows that share no sample."""
     if not share:
         return np.sort(split.train), split.train[:0]
     if split.validation is not None:
@@ -34,21 +34,6 @@ def set_aside(trials: Trials, split: Split, share: float) -> tuple[Indices, Indi
             "Use more data, or lower the model's validation_share.",
         )
     return training, validation
-
-
-def _stratified(trials: Trials, split: Split, share: float) -> Indices:
-    """`share` of each class, but at least one trial and never all."""
-    overlap, train = Overlap.among(trials, split.train), np.sort(split.train)
-    if overlap.exists and overlap.groups(train).max() + 1 < len(train):
-        # Scattered trials would take most of the others out of training with them.
-        rarest = np.unique(trials.targets[train], return_counts=True)[1].min()
-        if (n_folds := min(rarest, max(2, round(1 / share)))) > 1:
-            return stratified_folds(trials, train, n_folds, split.seed % 2**32).pairs[-1][1]
-    shuffled = np.random.default_rng([split.seed, 0]).permutation(train)
-    labels = trials.targets[shuffled]
-    classes = [shuffled[labels == label] for label in np.unique(labels)]
-    parts = [rows[: min(len(rows) - 1, max(1, round(share * len(rows))))] for rows in classes]
-    return np.sort(np.concatenate(parts))
 
 
 def in_order(rows: Indices, size: int) -> list[Indices]:
@@ -95,3 +80,18 @@ class Batches(DistributedSampler[Indices]):
         runs = np.cumsum(place % _RUN == 0) - 1
         turns = self._random.permutation(runs[-1] + 1)[runs]
         return shuffled[order[np.argsort(turns, kind="stable")]]
+
+
+def _stratified(trials: Trials, split: Split, share: float) -> Indices:
+    """Return `share` of each class's trials, but at least one and never all."""
+    overlap, train = Overlap.among(trials, split.train), np.sort(split.train)
+    if overlap.exists and overlap.groups(train).max() + 1 < len(train):
+        # Scattered trials would take most of the others out of training with them.
+        rarest = np.unique(trials.targets[train], return_counts=True)[1].min()
+        if (n_folds := min(rarest, max(2, round(1 / share)))) > 1:
+            return stratified_folds(trials, train, n_folds, split.seed % 2**32).pairs[-1][1]
+    shuffled = np.random.default_rng([split.seed, 0]).permutation(train)
+    labels = trials.targets[shuffled]
+    classes = [shuffled[labels == label] for label in np.unique(labels)]
+    parts = [rows[: min(len(rows) - 1, max(1, round(share * len(rows))))] for rows in classes]
+    return np.sort(np.concatenate(parts))

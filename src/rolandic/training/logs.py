@@ -90,13 +90,13 @@ class Logs:
         return replace(self, point=point, folder=out / self.folder)
 
     def within(self, label: str, name: str, number: int | None = None) -> Self:
-        """The folder goes by the `name`, and wandb by the `number` where there is one."""
+        """Return the logs of one part. Its folder goes by the `name`, and wandb by any `number`."""
         folder = self.folder / file_name(name if label in ("model", "stage") else f"{label}_{name}")
         return replace(self, folder=folder, labels={**self.labels, label: str(number or name)})
 
 
 def wandb_run(options: LoggerOptions, point: Point) -> Any:
-    """The point's run in this process, which starts when it is first asked for."""
+    """Return the point's run in this process, which starts when it is first asked for."""
     if (key := (point.folder.absolute(), point.title)) in _open_runs:
         return _open_runs[key]
     if find_spec("wandb") is None:

@@ -30,7 +30,7 @@ _OTHER_NAMES = {"mae": "L1Loss", "nll": "CrossEntropyLoss", "nllloss": "CrossEnt
 
 
 def subclasses_in(module: ModuleType, base: type) -> dict[str, Any]:
-    """The module's public subclasses of `base`, by name."""
+    """Return the module's public subclasses of `base`, by name."""
     return {
         name: kind
         for name, kind in vars(module).items()
@@ -38,8 +38,8 @@ def subclasses_in(module: ModuleType, base: type) -> dict[str, Any]:
     }
 
 
-def spelled(key: str, name: str, choices: Mapping[str, Any], suffix: str = "") -> str:
-    """The choice that `name` means: `adamw` is AdamW, and `cross_entropy` CrossEntropyLoss."""
+def resolve_name(key: str, name: str, choices: Mapping[str, Any], suffix: str = "") -> str:
+    """Return the choice that `name` means, whatever its letter case and underscores."""
 
     def plain(text: str) -> str:
         return text.casefold().replace("_", "").removesuffix(suffix)
@@ -57,7 +57,7 @@ def built(
     *arguments: Any,
     **offered: Any,
 ) -> Any:
-    """`kind(*arguments, **keywords)`, with those of the `offered` keywords that it takes."""
+    """Call `kind` with the arguments, the keywords, and those `offered` keywords that it takes."""
     parameters = list(inspect.signature(kind).parameters)[len(arguments) :]
     for name in keywords:
         if name not in parameters:
@@ -76,7 +76,7 @@ _OPTIMISERS = subclasses_in(optim, optim.Optimizer)
 
 
 def optimiser_name(recipe: Recipe) -> str:
-    return spelled("optimizer", recipe.optimizer.name, _OPTIMISERS)
+    return resolve_name("optimizer", recipe.optimizer.name, _OPTIMISERS)
 
 
 def build_optimiser(recipe: Recipe, parameters: Iterable[Tensor]) -> optim.Optimizer:
@@ -96,7 +96,7 @@ def build_optimiser(recipe: Recipe, parameters: Iterable[Tensor]) -> optim.Optim
 
 
 def stand_in_optimiser(recipe: Recipe) -> optim.Optimizer:
-    """The optimiser after one step on a weight of its own, which shows that it can work."""
+    """Return the optimiser after one step on a weight of its own, which shows that it can work."""
     weight = torch.ones(2, requires_grad=True)
     optimiser = build_optimiser(recipe, [weight])
 
@@ -127,7 +127,7 @@ class Schedule:
 
     def __init__(self, recipe: Recipe, n_steps: float, n_epochs: float) -> None:
         self._recipe, self._n_steps, self._n_epochs = recipe, n_steps, n_epochs
-        self._name = spelled("scheduler", recipe.scheduler.name, _SCHEDULERS)
+        self._name = resolve_name("scheduler", recipe.scheduler.name, _SCHEDULERS)
         self._keywords = dict(recipe.scheduler.keywords)
         interval = self._keywords.pop("interval", "step" if self._name in _BY_STEP else "epoch")
         if interval not in ("step", "epoch"):
@@ -148,7 +148,7 @@ class Schedule:
         return self._name == "constant" and not self._warmup
 
     def values(self) -> dict[str, Any]:
-        """The optimiser's `lr` for the next step, and its momentum where that is scheduled too."""
+        """Return the next step's `lr`, and its momentum where that is scheduled too."""
         values: dict[str, Any] = {"lr": self._recipe.lr}
         if self._named is not None:
             group = self._named.optimizer.param_groups[0]
@@ -203,8 +203,10 @@ class Schedule:
             optimiser.step(lambda: 0.0)  # torch warns of a scheduler that moves first
 
     def _advance(self) -> None:
-        on_plateau = isinstance(self._named, lr_scheduler.ReduceLROnPlateau)
-        self._named.step(*[self.last_loss] * on_plateau)
+        if isinstance(self._named, lr_scheduler.ReduceLROnPlateau):
+            self._named.step(self.last_loss)
+        else:
+            self._named.step()
 
 
 class Scheduler(lr_scheduler.LRScheduler):
@@ -244,7 +246,7 @@ def loss_class(recipe: Recipe, goal: Goal) -> type[nn.Module]:
     if recipe.loss is None:
         return _LOSSES[goal][0]
     name = _OTHER_NAMES.get(recipe.loss.name.casefold(), recipe.loss.name)
-    return choices[spelled(f"loss for {goal}", name, choices, "loss")]
+    return choices[resolve_name(f"loss for {goal}", name, choices, "loss")]
 
 
 def has_usual_loss(recipe: Recipe, goal: Goal) -> bool:
@@ -266,7 +268,7 @@ def build_loss(recipe: Recipe, goal: Goal, weights: Array | None = None) -> nn.M
 
 
 def class_weights(recipe: Recipe, layout: Layout, labels: Array) -> Array | None:
-    """A weight for each class; balanced ones come from these training labels."""
+    """Return a weight for each class; balanced ones come from these training labels."""
     if recipe.class_weights is None:
         return None
     if recipe.class_weights == "balanced":
@@ -296,7 +298,7 @@ def require_finite(values: Array | float) -> None:
 
 
 def guessing_loss(layout: Layout) -> float:
-    """The cross-entropy of equal probabilities, or the squared error of standardised targets."""
+    """Return the loss of equal probabilities, or of the mean of standardised targets."""
     return math.log(layout.n_outputs) if layout.goal == "classes" else 1.0
 
 
@@ -305,7 +307,7 @@ def is_exploded(loss: float, layout: Layout) -> bool:
 
 
 def performance(scores: Array, targets: Array, weights: Array | None = None) -> Performance:
-    """The plain cross-entropy or squared error, which compares across recipes.
+    """Return the plain cross-entropy or squared error, which compares across recipes.
 
     With class weights, the score is the accuracy in which each trial counts by its class's.
     """

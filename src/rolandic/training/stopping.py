@@ -25,17 +25,17 @@ class Trainee(Protocol):
     """What stopping asks of the loop that trains."""
 
     def weights(self) -> Weights:
-        """A copy of the weights and running statistics."""
+        """Return a copy of the weights and running statistics."""
 
     def set_weights(self, weights: Weights) -> None: ...
 
     def optimiser_state(self) -> Any:
-        """A copy, with the schedule's, as tensors and plain data."""
+        """Return a copy of the optimiser's and the schedule's state, as tensors and plain data."""
 
     def set_optimiser_state(self, state: Any) -> None: ...
 
     def training_loss(self) -> float:
-        """On stage 1's training trials, in eval mode."""
+        """Return the loss on the first stage's training trials, in eval mode."""
 
     def join_validation(self) -> None:
         """From now on, train on the validation trials too."""
@@ -120,7 +120,7 @@ def curve_table(curve: list[tuple[float, ...]]) -> pd.DataFrame:
 
 
 def epoch_metrics(row: tuple[float, ...]) -> dict[str, float]:
-    """A row of the curve under the names that `DecoderModule` logs."""
+    """Return a row of the curve under the names that `DecoderModule` logs."""
     names = [name.replace("validation", "val") for name in _CURVE]
     return {k: v for k, v in zip(names[1:], row[1:], strict=True) if not math.isnan(v)}
 

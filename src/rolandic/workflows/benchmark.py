@@ -18,10 +18,10 @@ import pandas as pd
 from rolandic.common.code_digest import FITS, our_code
 from rolandic.common.errors import UserError, from_system
 from rolandic.common.storage import digest, file_digest, write_text
-from rolandic.common.text import gist
+from rolandic.common.text import gist, map_texts
 from rolandic.config.composer import Config
 from rolandic.config.models import checked
-from rolandic.config.options import Benchmark, review_options
+from rolandic.config.options import Benchmark, review_options, unread_options
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import Variant
 from rolandic.results.entries import Entry, describe_environment, keys_read_by, merged_tables
@@ -46,8 +46,6 @@ Job = Sequence[Unit]
 
 _MOST_NOTES = 12
 
-Review = Callable[[set[str]], object]
-
 
 class RunProgress:
     """Hears how a run is going. This one ignores it."""
@@ -64,151 +62,6 @@ class RunProgress:
 Launch = Callable[[Sequence[Job], UnitStore, RunProgress], None]
 
 
-def new_runner() -> "UnitRunner":
-    # Torch and Lightning take seconds to import, and a finished run needs neither.
-    from rolandic.evaluation.unit_runner import UnitRunner
-
-    return UnitRunner()
-
-
-def as_user_error(error: Exception) -> UserError:
-    if isinstance(error, UserError):
-        return error
-    log.debug("the unit raised", exc_info=error)
-    if isinstance(error, OSError | MemoryError):
-        return from_system(error)
-    return UserError(f"{type(error).__name__}: {error}", "ROLANDIC_DEBUG=1 shows where it arose.")
-
-
-def as_jobs(entries: Iterable[Entry]) -> list[Job]:
-    """Return one job for each subject at each point of the sweep."""
-    jobs: dict[tuple[int, str], list[Unit]] = {}
-    seen = set()
-    for entry in entries:
-        if entry.unit is not None and entry.unit.key not in seen:
-            seen.add(entry.unit.key)
-            jobs.setdefault((entry.points[0], entry.unit.subject), []).append(entry.unit)
-    return list(jobs.values())
-
-
-def run_here(jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> None:
-    """Run the jobs in this process. One unit's failure is recorded and costs no other."""
-    runner = new_runner()
-    for unit in (unit for job in jobs for unit in job):
-        progress.working(unit.title)
-        with store.claim(unit.key):
-            done = store.is_done(unit.key)
-            outcome = "done elsewhere" if done else _run(runner, unit, store, progress)
-        progress.advance(f"{unit.title}: {outcome}")
-
-
-def _run(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: RunProgress) -> str:
-    try:
-        save = None
-        if unit.save_folds:
-            from rolandic.workflows.manifests import save_fold
-
-            save = partial(save_fold, store.out, unit)
-        placed = replace(unit, logs=unit.logs and unit.logs.placed_in(store.out))
-        tables = runner.run(placed, lambda text: progress.working(f"{unit.title}, {text}"), save)
-    except Exception as error:
-        store.record_failure(unit.key, str(as_user_error(error)))
-        return "failed"
-    store.save(unit.key, tables)
-    results = tables["results"]
-    return f"{results['metric'].iloc[0]} {results['score'].mean():.3f}"
-
-
-@dataclass(frozen=True)
-class UnitExecutor:
-    """Where units run, and where their results are kept."""
-
-    store: UnitStore
-    launch: Launch = run_here
-    progress: RunProgress = field(default_factory=RunProgress)
-    _told: set[str] = field(default_factory=set)
-
-    def complete(self, entries: Sequence[Entry], review: Review | None = None) -> list[Entry]:
-        """Run what the store lacks, and return the entries to report, failed ones included.
-
-        Before any fit, `review` gets the user's keys that the entries read.
-        """
-        done = {one.unit.key for one in entries if one.unit and self.store.is_done(one.unit.key)}
-        pending = {i: one for i, one in enumerate(entries) if one.unit and one.unit.key not in done}
-        if done:
-            log.info("Reusing %d finished unit(s).", len(done))
-        pending, ignored = self._checked(pending, entries) if pending else ({}, {})
-        viable = _viable([pending.get(index, entry) for index, entry in enumerate(entries)])
-        if review:
-            review({key for one in entries for key in one.reads - ignored.get(one.pipeline, set())})
-        jobs = as_jobs(entry for entry in pending.values() if entry.error is None)
-        if units := [unit for job in jobs for unit in job]:
-            for unit in units:
-                self.store.forget_failure(unit.key)
-            with self.progress.stage("fitting", len(units)):
-                self.launch(jobs, self.store, self.progress)
-        return viable
-
-    def _checked(
-        self, pending: Mapping[int, Entry], entries: Sequence[Entry]
-    ) -> tuple[dict[int, Entry], dict[tuple[str, str], set[str]]]:
-        """Return the pending entries, with an error on each that cannot run.
-
-        Also return, for each pipeline, the user's keys that its built model has no use for.
-        """
-        result, runner = dict(pending), new_runner()
-        ignored: dict[tuple[str, str], set[str]] = {}
-
-        def check(entry: Entry, unit: Unit) -> list[str]:
-            notes, unused = runner.check(unit)
-            keys = unit.model.keys_read(pool=True) - unit.model.keys_read(pool=True, unused=unused)
-            ignored[entry.pipeline] = keys & ignored.get(entry.pipeline, keys)
-            return notes
-
-        with self.progress.stage("loading", len(pending)):
-            for index, entry in pending.items():
-                # With a launcher, loading belongs in the jobs; one subject clears the options.
-                if entry.unit and (self.launch is run_here or entry.pipeline not in ignored):
-                    self.progress.working(f"subject {entry.unit.subject}")
-                    try:
-                        self._tell(check(entry, entry.unit))
-                    except Exception as error:
-                        result[index] = replace(entry, error=as_user_error(error))
-                self.progress.advance()
-        for entry in entries if any(ignored.values()) else ():
-            if entry.unit and entry.pipeline not in ignored:  # a finished one may ignore them too
-                with suppress(UserError):
-                    check(entry, entry.unit)
-        return result, ignored
-
-    def _tell(self, notes: Iterable[str]) -> None:
-        for note in notes:
-            if gist(note) not in self._told:
-                self._told.add(gist(note))
-                if len(self._told) <= _MOST_NOTES:
-                    log.info("note: %s", note)
-                elif len(self._told) == _MOST_NOTES + 1:
-                    log.info("note: there are more notes; notes.csv will hold them all.")
-
-
-def _viable(entries: Sequence[Entry]) -> list[Entry]:
-    """Stop where a model can run on no subject. A control in that state is only dropped."""
-    sound = {entry.pipeline for entry in entries if entry.error is None}
-    warnings: dict[str, None] = {}
-    for entry in entries:
-        if entry.error is None:
-            continue
-        if entry.pipeline in sound:
-            warnings[f"subject {entry.identity['subject']} fails: {entry.error}"] = None
-        elif Variant.named(entry.traits["variant"]).is_control:
-            warnings[f"{entry.identity['pipeline']} is left out: {entry.error.cause}"] = None
-        else:
-            raise entry.error
-    for warning in warnings:
-        log.warning("%s", warning)
-    return [entry for entry in entries if entry.pipeline in sound]
-
-
 @dataclass(frozen=True)
 class Outcome:
     out: Path
@@ -222,26 +75,29 @@ class Outcome:
 
 def run_benchmarks(
     benchmarks: Sequence[Benchmark],
-    executor: UnitExecutor,
+    executor: "UnitExecutor",
     search_table: pd.DataFrame | None = None,
 ) -> Outcome:
     """Compute what is missing, then write the run folder for all the benchmarks together."""
     first, out = benchmarks[0], executor.store.out
     entries = plan(benchmarks)
     extra_tables = {} if search_table is None else {"search": search_table}
-    review = None if extra_tables else partial(review_options, benchmarks, swept=first.swept)
+    reviews = search_table is None  # a search has reviewed its own options
     units = [e.unit for e in entries if e.unit and not executor.store.path(e.unit.key).exists()]
     for model in {unit.model.key: unit.model for unit in units}.values():
         checked(model)
-    if review:  # what the plan already shows is refused before any data is loaded
-        review(keys_read_by(entries), tell=False)
+    if reviews:  # what the plan already shows is refused before any data is loaded
+        unread_options(benchmarks, keys_read_by(entries), first.swept)
     for note in first.init.notes if first.init else ():
         log.info("note: %s", note)
     participants = participants_table(first, [entry.identity["subject"] for entry in entries])
     if participants is not None:
         extra_tables["participants"] = participants
     require_own_folder(out, list(extra_tables))
-    entries = executor.complete(entries, review)
+    entries, jobs = executor.prepare(entries)
+    if reviews:
+        review_options(benchmarks, keys_read_by(entries), first.swept)
+    executor.run(jobs)
 
     # Under the lock, the last of several processes to finish sees all their units.
     with executor.store.claim("merge"):
@@ -264,16 +120,161 @@ def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None) -> Path:
     if first.options.out is not None:
         out = Path(first.options.out).expanduser()
     else:
-        ignored = {"dry_run": None, "logger": None}
+        ignored, here = {"dry_run": None, "logger": None}, str(Path.cwd())
         # A project that is moved whole finds its run again.
-        configs = [str({**one.config, **ignored}) for one in benchmarks]
-        key = digest(
-            [salt, *(config.replace(repr(str(Path.cwd()))[1:-1], "") for config in configs)]
-        )
+        configs = [{**one.config, **ignored} for one in benchmarks]
+        key = digest([salt, str(map_texts(lambda text: text.removeprefix(here), configs))])
         name = re.sub(r"[^\w-]+", "_", first.source.name)[:40]
         out = Path("runs") / f"{name}-{key[:6]}"
     require_own_folder(out)
     return out
+
+
+def run_here(jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> None:
+    """Run the jobs in this process. One unit's failure is recorded and costs no other."""
+    runner = _new_runner()
+    for unit in (unit for job in jobs for unit in job):
+        progress.working(unit.title)
+        with store.claim(unit.key):
+            done = store.is_done(unit.key)
+            outcome = "done elsewhere" if done else _run(runner, unit, store, progress)
+        progress.advance(f"{unit.title}: {outcome}")
+
+
+@dataclass(frozen=True)
+class UnitExecutor:
+    """Where units run, and where their results are kept."""
+
+    store: UnitStore
+    launch: Launch = run_here
+    progress: RunProgress = field(default_factory=RunProgress)
+    _told: set[str] = field(default_factory=set)
+
+    def prepare(self, entries: Sequence[Entry]) -> tuple[list[Entry], list[Job]]:
+        """Check the units that the store lacks, without fitting any.
+
+        Return the entries to report, failed ones included, and the jobs that will complete them.
+        """
+        done = {one.unit.key for one in entries if one.unit and self.store.is_done(one.unit.key)}
+        pending = [at for at, one in enumerate(entries) if one.unit and one.unit.key not in done]
+        if done:
+            log.info("Reusing %d finished unit(s).", len(done))
+        if pending:
+            entries = self._checked(list(entries), pending)
+        jobs = _as_jobs(entries[at] for at in pending if entries[at].error is None)
+        return _viable(entries), jobs
+
+    def run(self, jobs: Sequence[Job]) -> None:
+        if units := [unit for job in jobs for unit in job]:
+            for unit in units:
+                self.store.forget_failure(unit.key)
+            with self.progress.stage("fitting", len(units)):
+                self.launch(jobs, self.store, self.progress)
+
+    def complete(self, entries: Sequence[Entry]) -> list[Entry]:
+        entries, jobs = self.prepare(entries)
+        self.run(jobs)
+        return entries
+
+    def _checked(self, entries: list[Entry], pending: Sequence[int]) -> list[Entry]:
+        """Return the entries, with an error on each pending one that cannot run.
+
+        Their `reads` lose the keys that the model, once built, has no use for.
+        """
+        runner, ignored = _new_runner(), dict[tuple[str, str], set[str]]()
+
+        def check(entry: Entry, unit: Unit) -> list[str]:
+            notes, unused = runner.check(unit)
+            keys = unit.model.keys_read(pool=True) - unit.model.keys_read(pool=True, unused=unused)
+            ignored[entry.pipeline] = keys & ignored.get(entry.pipeline, keys)
+            return notes
+
+        with self.progress.stage("loading", len(pending)):
+            for at, entry in ((at, entries[at]) for at in pending):
+                # With a launcher, loading belongs in the jobs; one subject clears the options.
+                if entry.unit and (self.launch is run_here or entry.pipeline not in ignored):
+                    self.progress.working(f"subject {entry.unit.subject}")
+                    try:
+                        self._tell(check(entry, entry.unit))
+                    except Exception as error:
+                        entries[at] = replace(entry, error=as_user_error(error))
+                self.progress.advance()
+        for entry in entries if any(ignored.values()) else ():
+            if entry.unit and entry.pipeline not in ignored:  # a finished one may ignore them too
+                with suppress(UserError):
+                    check(entry, entry.unit)
+        return [replace(one, reads=one.reads - ignored.get(one.pipeline, set())) for one in entries]
+
+    def _tell(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            if gist(note) not in self._told:
+                self._told.add(gist(note))
+                if len(self._told) <= _MOST_NOTES:
+                    log.info("note: %s", note)
+                elif len(self._told) == _MOST_NOTES + 1:
+                    log.info("note: there are more notes; notes.csv will hold them all.")
+
+
+def _as_jobs(entries: Iterable[Entry]) -> list[Job]:
+    """Return one job for each subject at each point of the sweep."""
+    jobs: dict[tuple[int, str], list[Unit]] = {}
+    seen = set()
+    for entry in entries:
+        if entry.unit is not None and entry.unit.key not in seen:
+            seen.add(entry.unit.key)
+            jobs.setdefault((entry.points[0], entry.unit.subject), []).append(entry.unit)
+    return list(jobs.values())
+
+
+def _new_runner() -> "UnitRunner":
+    # Torch and Lightning take seconds to import, and a finished run needs neither.
+    from rolandic.evaluation.unit_runner import UnitRunner
+
+    return UnitRunner()
+
+
+def as_user_error(error: Exception) -> UserError:
+    if isinstance(error, UserError):
+        return error
+    log.debug("the unit raised", exc_info=error)
+    if isinstance(error, OSError | MemoryError):
+        return from_system(error)
+    return UserError(f"{type(error).__name__}: {error}", "ROLANDIC_DEBUG=1 shows where it arose.")
+
+
+def _run(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: RunProgress) -> str:
+    try:
+        save = None
+        if unit.save_folds:
+            from rolandic.workflows.manifests import save_fold
+
+            save = partial(save_fold, store.out, unit)
+        placed = replace(unit, logs=unit.logs and unit.logs.placed_in(store.out))
+        tables = runner.run(placed, lambda text: progress.working(f"{unit.title}, {text}"), save)
+    except Exception as error:
+        store.record_failure(unit.key, str(as_user_error(error)))
+        return "failed"
+    store.save(unit.key, tables)
+    results = tables["results"]
+    return f"{results['metric'].iloc[0]} {results['score'].mean():.3f}"
+
+
+def _viable(entries: Sequence[Entry]) -> list[Entry]:
+    """Stop where a model can run on no subject. A control in that state is only dropped."""
+    sound = {entry.pipeline for entry in entries if entry.error is None}
+    warnings: dict[str, None] = {}
+    for entry in entries:
+        if entry.error is None:
+            continue
+        if entry.pipeline in sound:
+            warnings[f"subject {entry.identity['subject']} fails: {entry.error}"] = None
+        elif Variant.named(entry.traits["variant"]).is_control:
+            warnings[f"{entry.identity['pipeline']} is left out: {entry.error.cause}"] = None
+        else:
+            raise entry.error
+    for warning in warnings:
+        log.warning("%s", warning)
+    return [entry for entry in entries if entry.pipeline in sound]
 
 
 def _shared_config(benchmarks: Sequence[Benchmark]) -> dict[str, Any]:

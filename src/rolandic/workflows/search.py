@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from rolandic.common.errors import UserError, listing, literal, override
-from rolandic.config.options import Benchmark, review_options
+from rolandic.config.options import Benchmark, review_options, unread_options
 from rolandic.data.source import choose
 from rolandic.evaluation.variants import Controls
 from rolandic.results.entries import Entry, keys_read_by, merged_tables
@@ -85,7 +85,7 @@ class Search:
         """Return each setting's mean score, higher being better, or NaN if it failed anywhere."""
         self._read |= keys_read_by(plan([_on_search_data(one) for one in benchmarks]))
         if not any(key in self._read | benchmarks[0].keys_read() for key in benchmarks[0].swept):
-            review_options(benchmarks, self._read, benchmarks[0].swept, tell=False)
+            unread_options(benchmarks, self._read, benchmarks[0].swept)  # refuses them
         new = list(map(self._tried, benchmarks, self._run_together(benchmarks)))
         first = len(self.trials) + 1
         self.trials += new

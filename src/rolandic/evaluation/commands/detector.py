@@ -31,7 +31,7 @@ class Command(NamedTuple):
 
 
 def evidence_of(probabilities: Array) -> Array:
-    """(..., outputs) -> (..., movements). In float64, confident windows do not all round to 1."""
+    """Return each movement's probability. In float64, confident windows do not all round to 1."""
     precise = np.asarray(probabilities, np.float64)
     return np.asarray(precise[..., 1:] / precise.sum(axis=-1, keepdims=True))
 
@@ -72,7 +72,7 @@ class CommandDetector:
 
 
 def detect(rule: CommandRule, layout: Layout, ends: Indices, evidence: Array) -> list[Command]:
-    """The commands of one recording, from its whole windows' evidence (windows, movements)."""
+    """Return the commands of one recording, from its evidence (windows, movements)."""
     above = (evidence > rule.threshold).any(axis=1)
     # After one window below the threshold, further ones change nothing.
     telling = above | np.roll(above, 1)
@@ -130,7 +130,7 @@ class Evidence:
 
 
 def rates(parts: Sequence[Evidence], threshold: float) -> dict[str, float]:
-    """The latency is the hits' median. A rate that nothing defines is NaN."""
+    """Return the rates of hits and false commands, and the hits' median latency, or NaN."""
     outcomes = [one for part in parts for one in part.outcomes(threshold)]
     latencies = [one.latency for one in outcomes if one.kind == HIT]
     n_false = sum(one.kind == FALSE for one in outcomes)
@@ -147,12 +147,12 @@ def rates(parts: Sequence[Evidence], threshold: float) -> dict[str, float]:
 def random_hit_rate(
     false_per_minute: Array | float, attempt_seconds: float, n_movements: int
 ) -> Array:
-    """The attempts that commands of random times and classes would catch, at the same rate."""
+    """Return the share of attempts that as many random commands would catch."""
     return np.asarray(1 - np.exp(-false_per_minute / 60 * attempt_seconds / n_movements))
 
 
 def falling_thresholds(parts: Sequence[Evidence], count: int = _THRESHOLDS) -> list[float]:
-    """From one that no window passes downwards, closest together at the top.
+    """Return thresholds that fall from one that no window passes, closest at the top.
 
     Each lies between two values of the evidence, so that rounding cannot tip a window over it.
     """
@@ -164,7 +164,7 @@ def falling_thresholds(parts: Sequence[Evidence], count: int = _THRESHOLDS) -> l
 
 
 def chosen_rule(parts: Sequence[Evidence]) -> CommandRule:
-    """The threshold that catches most, down to the first that gives too many false commands.
+    """Return the threshold that catches most, down to the first that gives too many false commands.
 
     Far lower ones give few false commands too, but only because the evidence never falls.
     """

@@ -87,14 +87,6 @@ def evidence_on(
     return Evidence(timeline.ends[finite], values[finite], timeline.attempts, layout, options)
 
 
-def _like_training(timeline: RunTimeline, signal: TrainingSignal, *, adapting: bool) -> RunTimeline:
-    # A timeline's windows are cleaned already.
-    windows, check = timeline.windows, SignalCheck(signal.changed(cleaning=None), adapting=adapting)
-    return replace(
-        timeline, windows=replace(windows, starts=np.delete(windows.starts, list(check(windows))))
-    )
-
-
 def find_threshold(
     trials: Trials,
     rows: Indices,
@@ -143,6 +135,39 @@ def estimate_commands(request: EstimateRequest, n_folds: int) -> Estimated:
     return Estimated(method, tested, scores | rule.expected, {"commands": rule})
 
 
+class CommandExtras(Extras):
+    """The rule that each fold's own training signal gives, and the commands that follow from it."""
+
+    def __init__(
+        self, scored: Scored, loader: TrialLoader, context: FitContext, n_folds: int
+    ) -> None:
+        self._trials = trials = scored.trials
+        self._loader = loader
+        options = cast(SelfPacedTask, loader.task).commands
+        self.step = options.window / 2
+        self._rules: dict[int, CommandRule] = {}
+        for fold in scored.folds:
+            if fold.number not in self._rules:
+                timelines = _timelines(loader, trials, fold.train, fold.test)
+                found = find_threshold(trials, fold.train, timelines, context, options, n_folds)
+                self._rules[fold.number] = found.rule
+
+    def tables(self, tables: Tables, fold: TestedFold, *, adapt: bool) -> Tables:
+        rule = self._rules[fold.number]
+        return _with_commands(tables, self._trials, fold, self._loader, rule, adapt=adapt)
+
+    def manifest_fields(self, fold: TestedFold) -> dict[str, Any]:
+        return {"commands": self._rules[fold.number]}
+
+
+def _like_training(timeline: RunTimeline, signal: TrainingSignal, *, adapting: bool) -> RunTimeline:
+    # A timeline's windows are cleaned already.
+    windows, check = timeline.windows, SignalCheck(signal.changed(cleaning=None), adapting=adapting)
+    return replace(
+        timeline, windows=replace(windows, starts=np.delete(windows.starts, list(check(windows))))
+    )
+
+
 def _ways_to_hold_out(timelines: Parts, n_folds: int) -> Iterator[tuple[str, list[Parts]]]:
     """Yield the ways to split the timelines, the most like a new recording first."""
     if len(subjects := list(dict.fromkeys(one.subject for one in timelines))) > 1:
@@ -185,31 +210,6 @@ def _cross_validate(trials: Trials, folds: list[Fold], context: FitContext) -> S
             cross_validate(Block(trials, [fold], "all", first_number=number, pool=pool), context)
         )
     return replace(each[0], trials=trials, folds=[fold for one in each for fold in one.folds])
-
-
-class CommandExtras(Extras):
-    """The rule that each fold's own training signal gives, and the commands that follow from it."""
-
-    def __init__(
-        self, scored: Scored, loader: TrialLoader, context: FitContext, n_folds: int
-    ) -> None:
-        self._trials = trials = scored.trials
-        self._loader = loader
-        options = cast(SelfPacedTask, loader.task).commands
-        self.step = options.window / 2
-        self._rules: dict[int, CommandRule] = {}
-        for fold in scored.folds:
-            if fold.number not in self._rules:
-                timelines = _timelines(loader, trials, fold.train, fold.test)
-                found = find_threshold(trials, fold.train, timelines, context, options, n_folds)
-                self._rules[fold.number] = found.rule
-
-    def tables(self, tables: Tables, fold: TestedFold, *, adapt: bool) -> Tables:
-        rule = self._rules[fold.number]
-        return _with_commands(tables, self._trials, fold, self._loader, rule, adapt=adapt)
-
-    def manifest_fields(self, fold: TestedFold) -> dict[str, Any]:
-        return {"commands": self._rules[fold.number]}
 
 
 def _timelines(
@@ -274,7 +274,7 @@ def _commands(
 
 
 def _stretch(part: Evidence) -> pd.DataFrame:
-    """The evidence in each window, and the movement that was asked for then."""
+    """Return the evidence in each window, and the movement that was asked for then."""
     outputs, times = part.layout.outputs, part.ends / part.layout.sfreq
     asked = np.full(len(times), None, object)
     for (start, stop), target in zip(part.spans, part.attempts.targets, strict=True):

@@ -22,7 +22,7 @@ _SET_BY_THE_DATA = ("n_chans", "n_times", "n_outputs", "sfreq", "chs_info", "inp
 
 
 def _architecture(name: str) -> tuple[type[nn.Module], bool]:
-    """The class in braindecode's own table, and whether it needs the channels' positions."""
+    """Return the class in braindecode's own table, and whether it needs the channels' positions."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # on import it asks MNE for a montage by an old name
@@ -50,7 +50,7 @@ def _defaults(kind: type[nn.Module]) -> dict[str, Any]:
 
 
 def _keywords(kind: type[nn.Module], options: dict[str, Any]) -> dict[str, Any]:
-    """The options, checked. One that takes a class, such as `activation`, names one in torch.nn."""
+    """Check the options. One that takes a class, such as `activation`, names one in torch.nn."""
     defaults = _defaults(kind)
     layers = {name: layer for name, layer in vars(nn).items() if isinstance(layer, type)}
     keywords = dict(options)
@@ -65,7 +65,7 @@ def _keywords(kind: type[nn.Module], options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _saved_options(kind: type[nn.Module], file: Path | None) -> dict[str, Any]:
-    """Those in a checkpoint's config.json. A class there is only ever looked up in torch.nn."""
+    """Read the options in a checkpoint's config.json. Classes are only looked up in torch.nn."""
     try:
         saved = dict(json.loads(file.read_bytes())) if file else {}
     except (ValueError, TypeError):
@@ -121,7 +121,7 @@ class Braindecode(ForeignNetwork):
             self.savable = False  # type: ignore[misc]
 
     def _take_over_max_norms(self) -> None:
-        """braindecode applies them in `forward`, with an operation that ONNX lacks."""
+        """Move the max-norms out of `forward`, where they use an operation that ONNX lacks."""
         from braindecode.modules import MaxNormParametrize
 
         for path, layer in list(self.named_modules()):

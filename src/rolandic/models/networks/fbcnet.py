@@ -35,7 +35,7 @@ _TRIALS_FOR_PATTERNS = 100
 
 @lru_cache(256)  # every fold builds the same bank
 def chebyshev(band: Band, sfreq: float, order: int, stop_db: float, transition: float) -> Array:
-    """Sections (order, 6) of a type II band-pass that stops `transition` Hz outside `band`."""
+    """Return the sections of a type II band-pass that stops `transition` Hz outside `band`."""
     check_band(*band, sfreq, "bands")
     edges = (band[0] - transition, band[1] + transition)
     if edges[0] <= 0 or edges[1] >= sfreq / 2:
@@ -118,7 +118,7 @@ class FBCNet(Network):
         self.constrain()
 
     def sources(self, windows: Tensor) -> Tensor:
-        """Each spatial filter's signal in its band: (batch, bands * filters, times)."""
+        """Return each spatial filter's signal in its band: (batch, bands * filters, times)."""
         # Both steps are linear, and a few mixtures are cheaper to filter than every channel.
         mixtures = self.spatial.weight @ (windows - windows.mean(dim=-1, keepdim=True))
         by_band = mixtures.unflatten(1, (len(self.bands), self.n_filters))

@@ -48,7 +48,7 @@ _HYDRAS_OWN = ("_convert_", "_recursive_")
 
 
 def packed(module: nn.Module) -> nn.Module:
-    """The module or, if a layer is parametrized, a copy that works again once `unpack`ed."""
+    """Return the module or, if a layer is parametrized, a copy that works again once `unpack`ed."""
     if not any(parametrize.is_parametrized(layer) for layer in module.modules()):
         return module
     module = copy.deepcopy(module)
@@ -79,7 +79,7 @@ def parameters_of(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter
 def sizes_for(
     factory: Callable[..., Any], layout: Layout, *, named: bool = False
 ) -> dict[str, Any]:
-    """The sizes that it takes, in braindecode's names; with `named`, none through `**kwargs`."""
+    """Return the sizes that a factory takes. With `named`, none goes through `**kwargs`."""
     parameters = parameters_of(factory)
     takes_any = not named and any(one.kind is one.VAR_KEYWORD for one in parameters.values())
     sizes = {"n_chans": layout.n_chans, "n_times": layout.n_times, "n_outputs": layout.n_outputs}
@@ -88,7 +88,7 @@ def sizes_for(
 
 
 def channel_info(layout: Layout) -> list[dict[str, Any]]:
-    """MNE's `info["chs"]`."""
+    """Return MNE's `info["chs"]` for the layout's channels."""
     info = mne.create_info(list(layout.channels), layout.sfreq, "eeg")
     return list(info.set_montage(standard_montage(), on_missing="ignore", verbose="error")["chs"])
 
@@ -98,7 +98,7 @@ def _names(layout: Layout) -> list[str]:
 
 
 def _positions(layout: Layout) -> torch.Tensor:
-    """(n_chans, 3) in metres, as in `channel_info`. NaN for a channel outside the 10-05 system."""
+    """Return the positions (n_chans, 3) in metres, with NaN outside the 10-05 system."""
     return torch.tensor(np.array([one["loc"][:3] for one in channel_info(layout)])).float()
 
 
@@ -110,7 +110,7 @@ _PLACES: dict[str, Callable[[Layout], Any]] = {
 
 
 def channels_for(factory: Callable[..., Any], layout: Layout) -> dict[str, Any]:
-    """The names and positions that it asks for. `channels=16` is a width, and asks for nothing."""
+    """Return the names and positions that it asks for. `channels=16` is only a width."""
     return {
         name: make(layout)
         for name, parameter in parameters_of(factory).items()
@@ -121,7 +121,7 @@ def channels_for(factory: Callable[..., Any], layout: Layout) -> dict[str, Any]:
 
 
 def without_position(keywords: Mapping[str, Any], layout: Layout) -> list[str]:
-    """The channels whose position these keywords give as NaN."""
+    """Return the channels whose position these keywords give as NaN."""
     asked = set(keywords) & set(_PLACES)
     return [name for name in layout.channels if asked and name not in scalp_positions()]
 
@@ -208,26 +208,6 @@ class ForeignNetwork(Network):
             raise UserError(f"{name} has no weights to train.", _CONTRACT)
 
 
-def _built(name: str, factory: Callable[..., Any], keywords: Mapping[str, Any]) -> nn.Module:
-    try:
-        module = factory(**keywords)
-    except UserError:
-        raise
-    except Exception as error:  # someone else's code may raise anything
-        raise UserError(f"{name} cannot be built: {error!r}.", _CONTRACT) from None
-    if not isinstance(module, nn.Module):
-        raise UserError(f"{name} gives a {type(module).__name__}, not a torch module.", _CONTRACT)
-    return module
-
-
-def _worth_telling(caught: list[warnings.WarningMessage]) -> list[str]:
-    """Such as braindecode's, when it shrinks an architecture to fit the window."""
-    torchs = Path(torch.__file__).parent
-    others = (one for one in caught if not Path(one.filename).is_relative_to(torchs))
-    said = dict.fromkeys(" ".join(str(warning.message).split()) for warning in others)
-    return [text for text in said if not _HARMLESS.search(text)]
-
-
 class TorchModule(ForeignNetwork):
     """Your own torch module or LightningModule. A `_target_` config is read as this family.
 
@@ -276,6 +256,26 @@ class TorchModule(ForeignNetwork):
         self.unused -= {f"recipe.{key}" for key in taken}
         if unplaced := without_position(channels, layout):
             self.notes.append(f"{name} gets NaN as the position of {listing(unplaced)}.")
+
+
+def _built(name: str, factory: Callable[..., Any], keywords: Mapping[str, Any]) -> nn.Module:
+    try:
+        module = factory(**keywords)
+    except UserError:
+        raise
+    except Exception as error:  # someone else's code may raise anything
+        raise UserError(f"{name} cannot be built: {error!r}.", _CONTRACT) from None
+    if not isinstance(module, nn.Module):
+        raise UserError(f"{name} gives a {type(module).__name__}, not a torch module.", _CONTRACT)
+    return module
+
+
+def _worth_telling(caught: list[warnings.WarningMessage]) -> list[str]:
+    """Return the warnings that matter, such as that braindecode has shrunk an architecture."""
+    torchs = Path(torch.__file__).parent
+    others = (one for one in caught if not Path(one.filename).is_relative_to(torchs))
+    said = dict.fromkeys(" ".join(str(warning.message).split()) for warning in others)
+    return [text for text in said if not _HARMLESS.search(text)]
 
 
 def _with_data_keywords(config: Any, layout: Layout) -> Any:

@@ -16,7 +16,7 @@ _PARAMETRIZED = re.compile(r"parametrizations\.(\w+)\.original$")
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
-    """Only tensors and plain data are read, so the file can run no code."""
+    """Return a file's named tensors. Only plain data is read, so the file can run no code."""
     try:
         with path.open("rb") as file:
             has_header = file.read(9)[8:] == b"{"
@@ -74,7 +74,7 @@ def _plain(name: str) -> str:
 
 
 def _wrapper_prefix(given: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> str:
-    """What stands before the module's names where it was saved within another, such as `net.`."""
+    """Return the prefix of a module that was saved within another, such as `net.`."""
     votes = Counter(
         name[:start]
         for name in given

@@ -14,42 +14,42 @@ _FEWEST_IN_A_SESSION = 8
 
 
 def mean_covariance(signals: Tensor) -> Tensor:
-    """(trials, bands, samples, chans) -> float64 (bands, chans, chans)."""
+    """Return the covariance (bands, chans, chans) of signals (trials, bands, samples, chans)."""
     rows = signals.transpose(0, 1).flatten(1, 2)
     return (rows.mT @ rows).double() / rows.shape[1]
 
 
 def level(covariances: Tensor) -> Tensor:
-    """The mean power of a channel, (..., 1, 1)."""
+    """Return the mean power of a channel, (..., 1, 1)."""
     return mean_eigenvalue(covariances) + POWER_FLOOR
 
 
 def shrunk(covariances: Tensor, shrinkage: float) -> Tensor:
-    """Part of the way to a multiple of the identity, and so invertible."""
+    """Move covariances part of the way to a multiple of the identity, so that they invert."""
     sphere = level(covariances) * identity_like(covariances)
     return (1 - shrinkage) * covariances + shrinkage * sphere
 
 
 def euclidean_alignment(covariances: Tensor, shrinkage: float) -> Tensor:
-    """The symmetric inverse root, under which each channel keeps its place on the scalp."""
+    """Return the symmetric inverse root, under which each channel keeps its place on the scalp."""
     return on_eigenvalues(torch.rsqrt, shrunk(covariances, shrinkage))
 
 
 def typical_covariance(covariances: Tensor) -> Tensor:
-    """(people, bands, chans, chans) -> their mean, in which a loud recording counts no more."""
+    """Return the mean of people's covariances, in which a loud recording counts no more."""
     levels = level(covariances)
     return (covariances / levels).mean(dim=0) * levels.log().mean(dim=0).exp()
 
 
 def channel_link(covariance: Tensor, kept: Sequence[int], shrinkage: float) -> Tensor:
-    """(..., chans, kept): the best estimate of all aligned channels from some, aligned alone."""
+    """Return the matrix that best estimates all aligned channels from the aligned `kept` ones."""
     rows = list(kept)
     link = euclidean_alignment(covariance, shrinkage) @ shrunk(covariance, shrinkage)[..., rows]
     return link @ euclidean_alignment(covariance[..., rows, :][..., rows], shrinkage)
 
 
 def reference_covariance(covariances: Tensor) -> Tensor:
-    """(trials, ..., chans, chans) -> the covariance that aligns them (He and Wu, 2020).
+    """Return the covariance that aligns these trials' covariances (He and Wu, 2020).
 
     A loud trial counts no more than a quiet one, and the median trial comes out at unit power.
     """
@@ -61,7 +61,7 @@ def reference_covariance(covariances: Tensor) -> Tensor:
 def session_references(
     covariances: Tensor, trials: Trials, rows: Indices
 ) -> tuple[Tensor, Indices]:
-    """The references of the sessions among `rows`, and each row's number among them.
+    """Return the references of the sessions among `rows`, and each row's number among them.
 
     `covariances` are those of `rows`. A person's sessions are aligned together where one is short
     or lacks a class, since its own mean would then take the class with it.

@@ -323,13 +323,13 @@ class AnalyticBank(nn.Module):
 
 
 def frame_times(layout: Layout) -> Array:
-    """The middle of each frame, in seconds from the cue."""
+    """Return the middle of each frame, in seconds from the cue."""
     count = max(1, round((layout.tmax - layout.tmin) / FRAME_SECONDS))
     return layout.tmin + (np.arange(count) + 0.5) * FRAME_SECONDS
 
 
 def _analytic_samples(layout: Layout, band: Band) -> Array:
-    """(2 * frames, times): the real parts, then the imaginary ones.
+    """Return a matrix (2 * frames, times) that gives the real parts, then the imaginary ones.
 
     A window is a sum of cosines. Each is scaled as a Butterworth filter run both ways would scale
     it, and continued as a complex wave. Cosines mirror the window at its ends, so slow drift leaves

@@ -63,16 +63,6 @@ def resampled_length(layout: Layout, sfreq: float) -> int:
     return round((layout.n_times - 1) * sfreq / layout.sfreq) + 1
 
 
-@lru_cache(4)  # every fold builds the same
-def _matrix(n_in: int, n_out: int, step: float) -> Array:
-    """(n_in, n_out): a windowed sinc at every `step` samples, which stops what would alias."""
-    places = np.minimum(np.arange(n_out) * step, n_in - 1)
-    lobes = (np.arange(n_in)[:, None] - places) / max(step, 1)
-    weights = np.sinc(lobes) * np.cos(np.pi / 2 * lobes / _LOBES) ** 2 * (abs(lobes) < _LOBES)
-    # The sum of one keeps an amplifier's offset from ringing at the window's ends.
-    return np.asarray(weights / weights.sum(axis=0), np.float32)
-
-
 class Resampler(nn.Module):
     """(..., times) at one layout's rate -> (..., times) at another's."""
 
@@ -397,6 +387,16 @@ def behind_new_front_end(former: Decoder, layout: Layout, classes: ClassNumbers)
         new.link = front.link @ link if front else link
         new.spatial = new.link.clone()
     return new
+
+
+@lru_cache(4)  # every fold builds the same
+def _matrix(n_in: int, n_out: int, step: float) -> Array:
+    """Return a windowed sinc (n_in, n_out) at every `step` samples, which stops aliasing."""
+    places = np.minimum(np.arange(n_out) * step, n_in - 1)
+    lobes = (np.arange(n_in)[:, None] - places) / max(step, 1)
+    weights = np.sinc(lobes) * np.cos(np.pi / 2 * lobes / _LOBES) ** 2 * (abs(lobes) < _LOBES)
+    # The sum of one keeps an amplifier's offset from ringing at the window's ends.
+    return np.asarray(weights / weights.sum(axis=0), np.float32)
 
 
 def _inner_layout(layout: Layout, options: TransferOptions) -> Layout:

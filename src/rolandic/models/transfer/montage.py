@@ -45,13 +45,13 @@ def why_lopsided(channels: Sequence[str]) -> str | None:
 
 
 def mirror_order(channels: Sequence[str]) -> list[int]:
-    """The index of each channel's mirror image."""
+    """Return the index of each channel's mirror image."""
     names = standard_names(channels)
     return [names.index(mirrored_name(name)) for name in names]
 
 
 def _nearness(channels: Sequence[str], metres: float) -> Array:
-    """(chans, chans): a Gaussian of the distance. A channel with no position is near no other."""
+    """Return a Gaussian of the channels' distances. One with no position is near no other."""
     known = scalp_positions()
     places = np.array([known.get(name, np.full(3, np.nan)) for name in standard_names(channels)])
     distances = np.linalg.norm(places[:, None] - places, axis=-1)
@@ -61,13 +61,13 @@ def _nearness(channels: Sequence[str], metres: float) -> Array:
 
 
 def smoother(channels: Sequence[str], metres: float) -> Tensor:
-    """A Gaussian blur over the scalp, (chans, chans). It leaves alone channels with no position."""
+    """Return a Gaussian blur over the scalp, which leaves out channels with no position."""
     blur = _nearness(channels, metres)
     return torch.from_numpy(blur / np.linalg.norm(blur, axis=1, keepdims=True))
 
 
 def interpolation(channels: Sequence[str], kept: Sequence[int]) -> Tensor:
-    """(chans, kept): each channel that is not kept, estimated from its neighbours (kriging)."""
+    """Return a matrix (chans, kept) that estimates the other channels from their neighbours."""
     nearness, rows = _nearness(channels, _REACH), list(kept)
     matrix = nearness[:, rows] @ np.linalg.inv(nearness[rows][:, rows] + _NOISE * np.eye(len(rows)))
     matrix[rows] = np.eye(len(rows))

@@ -115,7 +115,7 @@ class TrialsDataModule(pl.LightningDataModule):
     def from_epochs(
         cls, epochs: mne.BaseEpochs, targets: Sequence[Any] | None = None, **options: Any
     ) -> Self:
-        """The EEG and ECoG channels of `epochs`, checked as every other signal is.
+        """Return the EEG and ECoG channels of `epochs`, checked as every other signal is.
 
         Parameters
         ----------
@@ -154,7 +154,7 @@ class TrialsDataModule(pl.LightningDataModule):
         return self.loader_of(self.validation_rows) if len(self.validation_rows) else []
 
     def loader_of(self, rows: Indices) -> DataLoader[Any]:
-        """These rows in order."""
+        """Return a loader of these rows, in their order."""
         return self._loader(_InOrder(in_order(rows, self.batch_size)))
 
     def join_validation(self) -> None:

@@ -103,83 +103,6 @@ def train_in_lightning(
         return _fit(job, run, file, on_progress, resumes=bool(saved))
 
 
-def _fit(
-    job: TrainingJob,
-    run: NetworkRun,
-    file: ProgressFile,
-    on_progress: Callable[[str], None] | None,
-    *,
-    resumes: bool,
-) -> Trained:
-    network, own = run.network, run.network.own_training
-    trials, split = own_part(job.trials, run.split)
-    data = TrialsDataModule(
-        trials if own is None else _prepared(trials, run),
-        batch_size=job.recipe.batch_size,
-        validation_share=job.recipe.held_out_share,
-        split=split,
-    )
-    probe = make_trainer(job.options)
-    data.batches.num_replicas = probe.world_size
-    steps_an_epoch = -(-len(data.batches) // probe.accumulate_grad_batches)
-    recipe = job.recipe.with_length(steps_an_epoch, job.options.max_epochs)
-    module = own or NetworkModule(network, recipe, split.seed, fast=job.options.fast)
-    stopping = Stopping(network, recipe, prepared=own is not None)
-    several, saves = probe.world_size > 1, job.checkpoint is not None
-    keeper = _Resumable(stopping, file if saves or several else None, split.seed, saves=saves)
-    keeper.on_progress = None if several else on_progress
-    trainer = make_trainer(
-        job.options,
-        [stopping, keeper],
-        max_epochs=(recipe.max_epochs or 0) + (recipe.refit_epochs or 0),
-        logger=(job.logs and open_loggers(job.logs, run.name)) or False,
-        default_root_dir=job.logs.folder / run.name if job.logs else None,
-    )
-    try:
-        path = file.path if resumes else None
-        fit(trainer, module, datamodule=data, ckpt_path=path, weights_only=True)
-    except pl.utilities.exceptions.MisconfigurationException as error:
-        raise UserError(f"Lightning cannot train so: {error}", "Correct that option.") from None
-    except torch.multiprocessing.ProcessRaisedException as error:
-        cause = str(error).strip().rpartition("Error: ")[2]
-        raise UserError(f"one of the training's processes failed: {cause}") from None
-    if keeper.result is not None:
-        return keeper.result
-    if not (saved := file.read()) or "result" not in saved:
-        raise UserError("the Trainer ended before its first step.", "Check trainer's limits.")
-    return Trained(*saved["result"])
-
-
-def _prepared(trials: Trials, run: NetworkRun) -> Trials:
-    """Filter and scale the trials for a LightningModule whose own steps do neither."""
-    network, windows = run.network, trials.windows
-    if network.own_filter.sections is not None:
-        windows = mapped(lambda batch: in_batches(network.own_filter, batch).numpy(), windows)
-    return replace(trials, windows=windows, targets=network.standardised(trials.targets))
-
-
-def _train(
-    job: TrainingJob, run: NetworkRun, threads: int, say: Callable[[str], None] | None = None
-) -> Trained:
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        return train_in_lightning(job, run, say)
-    finally:
-        torch.set_num_threads(before)
-
-
-def _workers(count: int) -> Any:
-    """They keep quiet, since this process trains the same network and gives the same warnings."""
-    return get_reusable_executor(
-        count, timeout=_IDLE_SECONDS, initializer=warnings.simplefilter, initargs=("ignore",)
-    )
-
-
-def _arrive(run: NetworkRun) -> None:
-    """Unpickling the run makes a worker import all that it needs."""
-
-
 def sharing_pays(job: TrainingJob, runs: Sequence[NetworkRun]) -> bool:
     """Count operations and not seconds, because a fold's threads decide how it rounds."""
     recipe, layout, n_trials = job.recipe, job.trials.layout, len(runs[0].split.train)
@@ -266,3 +189,80 @@ def train_side_by_side(
     for index in range(shared, len(runs)):
         results[index] = _train(job, runs[index], cores, status)
     return [results[index] for index in range(len(runs))]
+
+
+def _fit(
+    job: TrainingJob,
+    run: NetworkRun,
+    file: ProgressFile,
+    on_progress: Callable[[str], None] | None,
+    *,
+    resumes: bool,
+) -> Trained:
+    network, own = run.network, run.network.own_training
+    trials, split = own_part(job.trials, run.split)
+    data = TrialsDataModule(
+        trials if own is None else _prepared(trials, run),
+        batch_size=job.recipe.batch_size,
+        validation_share=job.recipe.held_out_share,
+        split=split,
+    )
+    probe = make_trainer(job.options)
+    data.batches.num_replicas = probe.world_size
+    steps_an_epoch = -(-len(data.batches) // probe.accumulate_grad_batches)
+    recipe = job.recipe.with_length(steps_an_epoch, job.options.max_epochs)
+    module = own or NetworkModule(network, recipe, split.seed, fast=job.options.fast)
+    stopping = Stopping(network, recipe, prepared=own is not None)
+    several, saves = probe.world_size > 1, job.checkpoint is not None
+    keeper = _Resumable(stopping, file if saves or several else None, split.seed, saves=saves)
+    keeper.on_progress = None if several else on_progress
+    trainer = make_trainer(
+        job.options,
+        [stopping, keeper],
+        max_epochs=(recipe.max_epochs or 0) + (recipe.refit_epochs or 0),
+        logger=(job.logs and open_loggers(job.logs, run.name)) or False,
+        default_root_dir=job.logs.folder / run.name if job.logs else None,
+    )
+    try:
+        path = file.path if resumes else None
+        fit(trainer, module, datamodule=data, ckpt_path=path, weights_only=True)
+    except pl.utilities.exceptions.MisconfigurationException as error:
+        raise UserError(f"Lightning cannot train so: {error}", "Correct that option.") from None
+    except torch.multiprocessing.ProcessRaisedException as error:
+        cause = str(error).strip().rpartition("Error: ")[2]
+        raise UserError(f"one of the training's processes failed: {cause}") from None
+    if keeper.result is not None:
+        return keeper.result
+    if not (saved := file.read()) or "result" not in saved:
+        raise UserError("the Trainer ended before its first step.", "Check trainer's limits.")
+    return Trained(*saved["result"])
+
+
+def _prepared(trials: Trials, run: NetworkRun) -> Trials:
+    """Filter and scale the trials for a LightningModule whose own steps do neither."""
+    network, windows = run.network, trials.windows
+    if network.own_filter.sections is not None:
+        windows = mapped(lambda batch: in_batches(network.own_filter, batch).numpy(), windows)
+    return replace(trials, windows=windows, targets=network.standardised(trials.targets))
+
+
+def _train(
+    job: TrainingJob, run: NetworkRun, threads: int, say: Callable[[str], None] | None = None
+) -> Trained:
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        return train_in_lightning(job, run, say)
+    finally:
+        torch.set_num_threads(before)
+
+
+def _workers(count: int) -> Any:
+    """Return the worker processes. They do not warn, since this one gives the same warnings."""
+    return get_reusable_executor(
+        count, timeout=_IDLE_SECONDS, initializer=warnings.simplefilter, initargs=("ignore",)
+    )
+
+
+def _arrive(run: NetworkRun) -> None:
+    """Unpickling the run makes a worker import all that it needs."""

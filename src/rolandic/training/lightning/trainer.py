@@ -30,7 +30,7 @@ _failed: set[str] = set()
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Without Lightning's tips, which would come again for each fold. A profile still shows."""
+    """Silence Lightning's tips, which would come again for each fold. A profile still shows."""
     levels = {name: logging.getLogger(name).level for name in _CHATTY}
     logging.getLogger("pytorch_lightning.profilers").setLevel(logging.INFO)
     for name in _CHATTY:
@@ -47,7 +47,7 @@ def quiet() -> Iterator[None]:
 def make_trainer(
     options: TrainerOptions, callbacks: Sequence[pl.Callback] = (), **settings: Any
 ) -> pl.Trainer:
-    """`settings` are our defaults, over which the user's keywords win."""
+    """Build the Trainer. `settings` are our defaults, over which the user's keywords win."""
     known = [*inspect.signature(pl.Trainer).parameters, "fast"]
     for key in options.more_keywords:
         if key in _SET_ELSEWHERE:
@@ -84,36 +84,6 @@ def make_trainer(
         ) from None
 
 
-def _processes(options: TrainerOptions, given: dict[str, Any]) -> dict[str, Any]:
-    """Lightning's `ddp` would run the whole command again in each process; ours runs only a fit."""
-    if options.launched_rank is not None:
-        return {}
-    if given.get("num_nodes", 1) > 1:
-        raise ValueError("num_nodes needs a process for each device, started by srun or torchrun.")
-    # Each job of a sweep is on its own, also under Slurm.
-    plugins = given.get("plugins") or []
-    chosen: dict[str, Any] = {
-        "plugins": [*(plugins if isinstance(plugins, list) else [plugins]), LightningEnvironment()]
-    }
-    strategy = given.get("strategy", "auto")
-    if strategy == "auto" and _asks_for_several(options):
-        strategy = "ddp"
-    if strategy in ("ddp", "ddp_find_unused_parameters_true"):
-        method: Any = "spawn"
-        if "forkserver" in multiprocessing.get_all_start_methods():
-            multiprocessing.set_forkserver_preload(["rolandic.training.lightning.loop"])
-            method = "forkserver"
-        unused = strategy.endswith("true")
-        chosen["strategy"] = DDPStrategy(start_method=method, find_unused_parameters=unused)
-    return chosen
-
-
-def _asks_for_several(options: TrainerOptions) -> bool:
-    if options.devices in ("auto", -1, "-1"):
-        return options.accelerator != "cpu" and torch.cuda.device_count() > 1
-    return len(options.devices) > 1 if isinstance(options.devices, list) else options.devices != 1
-
-
 def fit(trainer: pl.Trainer, module: pl.LightningModule, **arguments: Any) -> None:
     with quiet():
         try:
@@ -121,12 +91,6 @@ def fit(trainer: pl.Trainer, module: pl.LightningModule, **arguments: Any) -> No
         except SystemExit:
             # Lightning turns Ctrl-C and SIGTERM into a bare exit; callers must see the interrupt.
             raise KeyboardInterrupt from None
-
-
-def _warn_once(name: str, error: Exception) -> None:
-    if name not in _failed:
-        _failed.add(name)
-        log.warning("%s failed, but training goes on and its results are saved: %s", name, error)
 
 
 class _Forgiving(Logger):
@@ -191,7 +155,7 @@ class _WandbFit:
 
 
 def check_logger(config: Mapping[str, Any]) -> Collection[str]:
-    """The keywords that the logger takes. Building one could already write, or call a server."""
+    """Return the keywords that the logger takes. Building one might write or call a server."""
     kind = load_factory(str(config["_target_"]))
     if isinstance(kind, type) and not issubclass(kind, Logger):
         raise UserError(
@@ -203,13 +167,6 @@ def check_logger(config: Mapping[str, Any]) -> Collection[str]:
         for key in set(config) - {"_target_", "_args_", *parameters}:
             raise unknown(f"keyword of {kind.__name__}", key, parameters)
     return parameters
-
-
-def _build(config: Mapping[str, Any], folder: str, fit: str) -> Any:
-    """It writes into `folder`, under the fit's name, unless its config says otherwise."""
-    taken = check_logger(config)
-    place = {key: value for key, value in (("save_dir", folder), ("name", fit)) if key in taken}
-    return instantiated({**place, **config})
 
 
 def open_loggers(logs: Logs, fit: str) -> list[Logger]:
@@ -226,3 +183,46 @@ def open_loggers(logs: Logs, fit: str) -> list[Logger]:
         except Exception as error:
             _warn_once("wandb", error)
     return loggers
+
+
+def _processes(options: TrainerOptions, given: dict[str, Any]) -> dict[str, Any]:
+    """Lightning's `ddp` would run the whole command again in each process; ours runs only a fit."""
+    if options.launched_rank is not None:
+        return {}
+    if given.get("num_nodes", 1) > 1:
+        raise ValueError("num_nodes needs a process for each device, started by srun or torchrun.")
+    # Each job of a sweep is on its own, also under Slurm.
+    plugins = given.get("plugins") or []
+    chosen: dict[str, Any] = {
+        "plugins": [*(plugins if isinstance(plugins, list) else [plugins]), LightningEnvironment()]
+    }
+    strategy = given.get("strategy", "auto")
+    if strategy == "auto" and _asks_for_several(options):
+        strategy = "ddp"
+    if strategy in ("ddp", "ddp_find_unused_parameters_true"):
+        method: Any = "spawn"
+        if "forkserver" in multiprocessing.get_all_start_methods():
+            multiprocessing.set_forkserver_preload(["rolandic.training.lightning.loop"])
+            method = "forkserver"
+        unused = strategy.endswith("true")
+        chosen["strategy"] = DDPStrategy(start_method=method, find_unused_parameters=unused)
+    return chosen
+
+
+def _asks_for_several(options: TrainerOptions) -> bool:
+    if options.devices in ("auto", -1, "-1"):
+        return options.accelerator != "cpu" and torch.cuda.device_count() > 1
+    return len(options.devices) > 1 if isinstance(options.devices, list) else options.devices != 1
+
+
+def _warn_once(name: str, error: Exception) -> None:
+    if name not in _failed:
+        _failed.add(name)
+        log.warning("%s failed, but training goes on and its results are saved: %s", name, error)
+
+
+def _build(config: Mapping[str, Any], folder: str, fit: str) -> Any:
+    """Build a logger that writes into `folder` under the fit's name, unless told otherwise."""
+    taken = check_logger(config)
+    place = {key: value for key, value in (("save_dir", folder), ("name", fit)) if key in taken}
+    return instantiated({**place, **config})
