@@ -59,14 +59,14 @@ class TrainingDay(Settings):
         return len((self.cleaning or self.covariance)[0])
 
 
-def on_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
+def _on_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
     """Apply a function, such as the logarithm, to symmetric matrices (..., n, n)."""
     values, vectors = np.linalg.eigh(matrices)
     return np.asarray((vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2))
 
 
 def inverse_root(matrix: Array) -> Array:
-    return on_eigenvalues(lambda values: values**-0.5, matrix)
+    return _on_eigenvalues(lambda values: values**-0.5, matrix)
 
 
 def band_covariance(window: Array, band: tuple[float, float], sfreq: float) -> Array | None:
@@ -103,8 +103,8 @@ def describe_day(
     """Summarise training from each window's `band_covariance`, probabilities and class."""
     mean = covariances.mean(axis=0)
     for _ in range(_STEPS_TO_THE_MEAN):
-        root = on_eigenvalues(np.sqrt, mean)
-        mean = root @ on_eigenvalues(np.exp, _tangents(covariances, mean).mean(axis=0)) @ root
+        root = _on_eigenvalues(np.sqrt, mean)
+        mean = root @ _on_eigenvalues(np.exp, _tangents(covariances, mean).mean(axis=0)) @ root
     tangents, logits = _tangents(covariances, mean), logits_of(probabilities)
     classes = [labels == label for label in np.unique(labels)]
     # A class that was rare, as movement is beside idling, is not expected to take over.
@@ -127,7 +127,7 @@ def describe_day(
 
 def _tangents(covariances: Array, reference: Array) -> Array:
     whitener = inverse_root(reference)
-    return on_eigenvalues(np.log, whitener @ covariances @ whitener)
+    return _on_eigenvalues(np.log, whitener @ covariances @ whitener)
 
 
 class Adapter:
@@ -155,7 +155,7 @@ class Adapter:
         self._shift: Array | float = 0.0
         if day is not None:
             covariance = np.array(day.covariance)
-            self._root = on_eigenvalues(np.sqrt, covariance)
+            self._root = _on_eigenvalues(np.sqrt, covariance)
             self._whitener = inverse_root(covariance)
             self._class_changes = np.reshape(day.class_changes, (-1, covariance.size))
             self._tangents = np.zeros((_MEMORY, covariance.size))
@@ -197,7 +197,7 @@ class Adapter:
         cleaned = window if self._cleaning is None else self._cleaning @ window
         if (covariance := band_covariance(cleaned, day.band, self._sfreq)) is None:
             return None
-        tangent = on_eigenvalues(np.log, self._whitener @ covariance @ self._whitener).ravel()
+        tangent = _on_eigenvalues(np.log, self._whitener @ covariance @ self._whitener).ravel()
         past, self._tangent = self._tangents[:n_kept], tangent
         distances = self._sizes[:n_kept] - 2 * (past @ tangent) + tangent @ tangent
         diagonal = slice(None, None, len(covariance) + 1)
@@ -228,7 +228,7 @@ class Adapter:
     def _alignment(self, change: Array) -> Array:
         """Return the symmetric map from today's covariance to training's, which undoes gains."""
         root = self._root
-        today = root @ on_eigenvalues(np.exp, change) @ root
+        today = root @ _on_eigenvalues(np.exp, change) @ root
         transform = root @ inverse_root(root @ today @ root) @ root
         if self._cleaning is not None:
             transform = self._uncleaning @ transform @ self._cleaning

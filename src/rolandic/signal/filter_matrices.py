@@ -27,28 +27,21 @@ class BlockFilter(NamedTuple):
     from_state: Array  # (order, block): the state at a block's start to its output
 
 
-def _state_space(sections: Sections) -> tuple[Array, Array, Array, float]:
-    """Return A, B, C and D of the cascade, in a basis that is safe in float32."""
-    a, b, c, d = np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0
-    for b0, b1, b2, _, a1, a2 in sections:
-        gain = np.array([b1 - a1 * b0, b2 - a2 * b0])
-        a = np.block(
-            [[a, np.zeros((len(b), 2))], [np.outer(gain, c), np.array([[-a1, 1], [-a2, 0]])]]
-        )
-        b, c, d = np.append(b, gain * d), np.append(b0 * c, [1, 0]), b0 * d
-    # Whiten the state: `root` is a square root of its covariance under white noise, built by
-    # doubling the horizon, because the covariance itself is too ill-conditioned to factor.
-    root, power = b[None], a
-    for _ in range(20):
-        root = np.asarray(np.linalg.qr(np.vstack([root, root @ power.T]), mode="r"))
-        power = power @ power
-    basis = root.T
-    return np.linalg.solve(basis, a @ basis), np.linalg.solve(basis, b), c @ basis, d
-
-
 def block_filter(sections: Array, block: int, n_blocks: int) -> BlockFilter:
     """Return the matrices that equal `sosfilt` from rest on `block * n_blocks` samples."""
     return _block_filter(tuple(map(tuple, sections)), block, n_blocks)
+
+
+def morlet_bank(frequencies: Array, n_samples: int, sfreq: float) -> Array:
+    """Return complex wavelets (frequencies, n_samples) under one envelope, blind to an offset.
+
+    A sinusoid a few bandwidths above zero comes out with its own amplitude.
+    """
+    times = (np.arange(n_samples) - (n_samples - 1) / 2) / sfreq
+    envelope = np.exp(-((times * sfreq * DEVIATIONS_IN_A_SEGMENT / n_samples) ** 2) / 2)
+    envelope /= envelope.sum()
+    waves = np.exp(2j * np.pi * np.outer(frequencies, times))
+    return np.asarray(2 * envelope * (waves - (waves @ envelope)[:, None]))
 
 
 @lru_cache(64)  # every fold builds the same filters
@@ -73,13 +66,20 @@ def _block_filter(sections: Sections, block: int, n_blocks: int) -> BlockFilter:
     )
 
 
-def morlet_bank(frequencies: Array, n_samples: int, sfreq: float) -> Array:
-    """Return complex wavelets (frequencies, n_samples) under one envelope, blind to an offset.
-
-    A sinusoid a few bandwidths above zero comes out with its own amplitude.
-    """
-    times = (np.arange(n_samples) - (n_samples - 1) / 2) / sfreq
-    envelope = np.exp(-((times * sfreq * DEVIATIONS_IN_A_SEGMENT / n_samples) ** 2) / 2)
-    envelope /= envelope.sum()
-    waves = np.exp(2j * np.pi * np.outer(frequencies, times))
-    return np.asarray(2 * envelope * (waves - (waves @ envelope)[:, None]))
+def _state_space(sections: Sections) -> tuple[Array, Array, Array, float]:
+    """Return A, B, C and D of the cascade, in a basis that is safe in float32."""
+    a, b, c, d = np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0
+    for b0, b1, b2, _, a1, a2 in sections:
+        gain = np.array([b1 - a1 * b0, b2 - a2 * b0])
+        a = np.block(
+            [[a, np.zeros((len(b), 2))], [np.outer(gain, c), np.array([[-a1, 1], [-a2, 0]])]]
+        )
+        b, c, d = np.append(b, gain * d), np.append(b0 * c, [1, 0]), b0 * d
+    # Whiten the state: `root` is a square root of its covariance under white noise, built by
+    # doubling the horizon, because the covariance itself is too ill-conditioned to factor.
+    root, power = b[None], a
+    for _ in range(20):
+        root = np.asarray(np.linalg.qr(np.vstack([root, root @ power.T]), mode="r"))
+        power = power @ power
+    basis = root.T
+    return np.linalg.solve(basis, a @ basis), np.linalg.solve(basis, b), c @ basis, d

@@ -48,15 +48,6 @@ def notch(frequency: float, sfreq: float) -> Array:
     return np.concatenate(signal.iirnotch(frequency, _NOTCH_QUALITY, fs=sfreq))[None]
 
 
-def settled_state(sections: Array, first_sample: Array) -> Array:
-    """Return the state (sections, chans, 2) of a filter that has always seen `first_sample`.
-
-    Starting there keeps an amplifier's offset from ringing through the first seconds.
-    """
-    state = signal.sosfilt_zi(sections)[:, None, :] * first_sample[None, :, None]
-    return np.asarray(state, dtype=np.float64)
-
-
 def apply_filter(samples: Array, sections: Array, *, zero_phase: bool) -> Array:
     """Filter an unbroken stretch: (chans, times) -> float32 (chans, times)."""
     if not len(sections) or not samples.size:
@@ -65,13 +56,11 @@ def apply_filter(samples: Array, sections: Array, *, zero_phase: bool) -> Array:
 
     def fill(first: int) -> None:
         rows = slice(first, first + _CHANNELS_AT_ONCE)
-        part = samples[rows].astype(np.float64)
         if zero_phase:
-            padding = min(part.shape[1] - 1, 1000)
+            part, padding = samples[rows].astype(np.float64), min(samples.shape[1] - 1, 1000)
             filtered[rows] = signal.sosfiltfilt(sections, part, padlen=padding)
         else:
-            state = settled_state(sections, part[:, 0])
-            filtered[rows] = signal.sosfilt(sections, part, zi=state)[0]
+            filtered[rows] = StreamingFilter(sections).push(samples[rows])
 
     # A few channels at a time keep the float64 copies of a long recording small.
     map_in_threads(fill, range(0, len(samples), _CHANNELS_AT_ONCE))
@@ -112,7 +101,9 @@ class StreamingFilter:
             return samples.astype(np.float32)
         precise = samples.astype(np.float64)
         if self._state is None:
-            self._state = settled_state(self._sections, precise[:, 0])
+            # The state (sections, chans, 2) of a filter that has always seen the first sample keeps
+            # an amplifier's offset from ringing through the first seconds.
+            self._state = signal.sosfilt_zi(self._sections)[:, None, :] * precise[None, :, :1]
         filtered, self._state = signal.sosfilt(self._sections, precise, zi=self._state)
         return np.asarray(filtered, np.float32)
 

@@ -7,7 +7,7 @@ import numpy as np
 from rolandic.common.arrays import Array
 from rolandic.signal.timestamps import MOST_DRIFT
 
-USUAL_RATES = np.array(
+_USUAL_RATES = np.array(
     [100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 2000, 2048, 4000]
 )
 _WINDOW = 256  # samples, over which the jitter of stamps averages out
@@ -171,8 +171,8 @@ def _is_through_losses(stamps: Array, lag: Array, slope: float, sfreq: float) ->
 
 
 def usual_rate_near(rate: float, slack: float) -> float | None:
-    errors = np.abs(USUAL_RATES / rate - 1)
-    return float(USUAL_RATES[errors.argmin()]) if errors.min() <= slack else None
+    errors = np.abs(_USUAL_RATES / rate - 1)
+    return float(_USUAL_RATES[errors.argmin()]) if errors.min() <= slack else None
 
 
 def rate_of_mains(signal: Array, arriving: float) -> float | None:
@@ -207,7 +207,7 @@ def rate_of_sound_part(times: Array, arriving: float) -> float | None:
     if (n_spans := len(times) // max(width, 1)) < 5:
         return None
     elapsed = np.diff(np.median(times[: n_spans * width].reshape(n_spans, width), axis=1))
-    for rate in USUAL_RATES[(arriving < USUAL_RATES) & (arriving * _MOST_LOST > USUAL_RATES)]:
+    for rate in _USUAL_RATES[(arriving < _USUAL_RATES) & (arriving * _MOST_LOST > _USUAL_RATES)]:
         if np.sum(np.abs(elapsed * rate / width - 1) < 0.005) >= max(2, n_spans / 6):
             return float(rate)
     return None
