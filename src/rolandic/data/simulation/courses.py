@@ -15,8 +15,8 @@ _ONSET, _RISE = 0.2, 0.3
 _KINAESTHETIC_ITEMS = 12
 _HANDEDNESS_POINTS = 20  # ten activities, two points each
 
-PACE = 0.5  # Hz, of a paced movement
-VISUAL_SOURCES = ("PO3", "PO4")
+_PACE = 0.5  # Hz, of a paced movement
+_VISUAL_SOURCES = ("PO3", "PO4")
 _ALPHA = 10.0
 _SLOW_POTENTIAL, _PACED_POTENTIAL = 22.0, 1.6
 # The amplitudes of mu and beta at rest, and each one's share of the desynchronisation.
@@ -166,7 +166,7 @@ def answers(
 
 def source_sites(movements: Mapping[str, Movement]) -> tuple[str, ...]:
     motor = [site for one in movements.values() for site in (*one.desynchronises, one.paces)]
-    return tuple(dict.fromkeys([*filter(None, motor), *VISUAL_SOURCES]))
+    return tuple(dict.fromkeys([*filter(None, motor), *_VISUAL_SOURCES]))
 
 
 def cortical_courses(
@@ -181,7 +181,7 @@ def cortical_courses(
     strength = effect * person.skill
     courses = []
     for site in source_sites(movements):
-        if site in VISUAL_SOURCES:
+        if site in _VISUAL_SOURCES:
             courses.append(_ALPHA * waves.rhythm(person.mu - 0.5, 0.7))
             continue
         # Imagery is unsteady: this spread, more than the noise, is what limits the accuracy.
@@ -191,14 +191,14 @@ def cortical_courses(
         paced = strength * np.array([trial.paces == site for trial in trials])
         courses.append(
             _motor_course(schedule, depths, person, waves)
-            + _PACED_POTENTIAL * schedule.course(paced, paced_position(schedule))
+            + _PACED_POTENTIAL * schedule.course(paced, _paced_position(schedule))
         )
     return np.array(courses, np.float32)
 
 
-def paced_position(schedule: CueSchedule) -> Array:
+def _paced_position(schedule: CueSchedule) -> Array:
     """Return the arm's position, between -1 and 1, at each sample of one trial."""
-    return np.asarray(schedule.plateau * np.sin(2 * np.pi * PACE * schedule.trial_times))
+    return np.asarray(schedule.plateau * np.sin(2 * np.pi * _PACE * schedule.trial_times))
 
 
 def _motor_course(
@@ -219,7 +219,7 @@ def eye_courses(
 ) -> Array:
     """Draw the eyes' time courses (5, samples), in the order of `eye_patterns`."""
     trials = [movements[label] for label in schedule.labels]
-    shape = paced_position(schedule) if trials[0].paces else schedule.plateau
+    shape = _paced_position(schedule) if trials[0].paces else schedule.plateau
     looks = eye_effect * np.array([trial.gaze for trial in trials])
     following = np.array([schedule.course(sizes, shape) for sizes in looks.T])
     gaze = _GLANCE * _glances(waves) + _FOLLOWING * following

@@ -11,19 +11,8 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from rolandic.common.arrays import Array
 from rolandic.common.settings import Texts
 from rolandic.data.recording import Event, Recording
-from rolandic.data.simulation import head
-from rolandic.data.simulation.courses import (
-    CueSchedule,
-    Movement,
-    SimulatedPerson,
-    Waves,
-    amplifier_noise,
-    answers,
-    cortical_courses,
-    eye_courses,
-    source_sites,
-)
-from rolandic.data.simulation.head import montage_channels
+from rolandic.data.simulation import courses, head
+from rolandic.data.simulation.courses import CueSchedule, Movement, SimulatedPerson, Waves
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
 
@@ -130,7 +119,10 @@ class Simulator(Source):
 
     def participants(self) -> pd.DataFrame:
         return pd.DataFrame(
-            {"subject": one, **answers(self.planted(one), self.movements, self._rng(one, "form"))}
+            {
+                "subject": one,
+                **courses.answers(self.planted(one), self.movements, self._rng(one, "form")),
+            }
             for one in self.chosen_subjects()
         )
 
@@ -152,18 +144,15 @@ class Simulator(Source):
         labels = list(self.movements) * n_trials
         schedule = CueSchedule.draw(labels, self.duration, self.rest, self.sfreq, rng)
         waves = Waves(schedule.n_samples, self.sfreq, rng)
-        eeg = montage_channels(self.montage)
+        eeg = head.montage_channels(self.montage)
         n_chans = len(eeg) + self.n_eog
         effect = self.effect * (_EXECUTED_GAIN if self.movement == "executed" else 1)
-        sources = np.vstack(
-            [
-                cortical_courses(self.movements, schedule, self.planted(subject), effect, waves),
-                waves.pink(n_chans),
-                eye_courses(self.movements, schedule, self.eye_effect, waves),
-            ]
-        )
-        signal = self._mixing(eeg, subject, session) @ sources
-        signal += amplifier_noise(n_chans, self.mains, waves)
+        person = self.planted(subject)
+        cortex = courses.cortical_courses(self.movements, schedule, person, effect, waves)
+        background = waves.pink(n_chans)
+        eyes = courses.eye_courses(self.movements, schedule, self.eye_effect, waves)
+        signal = self._mixing(eeg, subject, session) @ np.vstack([cortex, background, eyes])
+        signal += courses.amplifier_noise(n_chans, self.mains, waves)
         return Recording(
             signal,
             self.sfreq,
@@ -187,7 +176,8 @@ class Simulator(Source):
         turn = head.cap_turn(change * self.cap_shift / 1000, day)
         levels = head.background_levels(change * self.background_change, day)
         rhythms = [
-            head.cortical_pattern(sites, at, anatomy, turn) for at in source_sites(self.movements)
+            head.cortical_pattern(sites, at, anatomy, turn)
+            for at in courses.source_sites(self.movements)
         ]
         background = _BACKGROUND * head.background_mixing(sites, anatomy, turn, levels)
         brain = np.column_stack([*rhythms, background])

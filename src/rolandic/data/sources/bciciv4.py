@@ -44,6 +44,7 @@ class BciCompetitionIv4(Source):
         for session, glove_path in glove_files.items():
             signal = numbers(variables, f"{session}_data", path, n_axes=2)
             gloves = variables if glove_path == path else load_mat(glove_path)
+            glove = numbers(gloves, f"{session}_dg", glove_path, n_axes=2)
             yield Recording(
                 np.ascontiguousarray(signal.T, np.float32),
                 _SFREQ,
@@ -52,9 +53,7 @@ class BciCompetitionIv4(Source):
                 origin=f"{path.name} ({session})",
                 subject=subject,
                 session=session,
-                targets=_fingers(
-                    numbers(gloves, f"{session}_dg", glove_path, n_axes=2), len(signal), glove_path
-                ),
+                targets=_fingers(glove, len(signal), glove_path),
             )
 
     def _signal_files(self) -> dict[str, Path]:

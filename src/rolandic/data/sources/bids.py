@@ -68,14 +68,11 @@ class Bids(FileSource):
         unused = [folder for folder in sorted(root.glob("sub-*")) if folder.name not in used]
         self.pass_over(root, skipped | dict.fromkeys(unused, "no recording to read is there"))
         places = Counter((entry.subject, entry.session, entry.run) for entry in entries)
-        return distinct(
-            [
-                replace(e, run="-".join(filter(None, map(names[e.path].get, _RUN_ENTITIES))))
-                if places[e.subject, e.session, e.run] > 1
-                else e
-                for e in entries
-            ]
-        )
+        for number, entry in enumerate(entries):
+            if places[entry.subject, entry.session, entry.run] > 1:
+                run = "-".join(filter(None, map(names[entry.path].get, _RUN_ENTITIES)))
+                entries[number] = replace(entry, run=run)
+        return distinct(entries)
 
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
         days, notes = self._days(subject), self._absent_scans(subject)

@@ -107,9 +107,8 @@ class FileSource(Source, ReadOptions):
         """Warn of the paths that are not read. Refuse if a chosen subject's may be unreadable."""
         for path in reasons:
             parts = [part.removeprefix("sub-") for part in path.relative_to(root).parts]
-            is_chosen = any(
-                same_name(one, part) for one in self.subjects or parts for part in parts
-            )
+            wanted = self.subjects or parts
+            is_chosen = any(same_name(one, part) for one in wanted for part in parts)
             is_closed = path.is_dir() and not os.access(path, os.R_OK | os.X_OK)
             if is_chosen and (is_closed or (not path.suffix and not path.exists())):
                 raise UserError(
@@ -186,7 +185,8 @@ class FileSource(Source, ReadOptions):
         # The dates that may name sessions are part of the content, so they need not be read.
         is_whole = self.sessions is None and self.runs is None
         entries = self._by_subject.get(subject, []) if is_whole else self.chosen_entries(subject)
-        return digest([[e.origin, e.session, e.run, self._content(e)] for e in entries])
+        contents = {e: digest(list(map(file_digest, files_behind(e.path, self)))) for e in entries}
+        return digest([[e.origin, e.session, e.run, contents[e]] for e in entries])
 
     def participants(self) -> pd.DataFrame | None:
         return participants_in(self.root_path, self) if self.root_path.is_dir() else None
@@ -200,9 +200,6 @@ class FileSource(Source, ReadOptions):
         runs = choose(self.runs, list(dict.fromkeys(entry.run for entry in entries)), "run", where)
         wanted = set(runs)
         return [entry for entry in entries if entry.run in wanted]
-
-    def _content(self, entry: RecordingEntry) -> str:
-        return digest([file_digest(file) for file in files_behind(entry.path, self)])
 
 
 def are_only_numbered(entries: list[RecordingEntry]) -> bool:

@@ -22,14 +22,7 @@ from rolandic.data.preprocessing.conform import at_rate
 from rolandic.data.quality.health import runs_of
 from rolandic.data.recording import JOIN, Event, Recording
 from rolandic.data.source import Source, choose
-from rolandic.data.sources.moabb_access import (
-    call_moabb,
-    fill_mirror,
-    open_dataset,
-    subject_files,
-    unreadable,
-    with_mirror,
-)
+from rolandic.data.sources import moabb_access
 from rolandic.data.task import Task
 
 Result = TypeVar("Result")
@@ -56,7 +49,10 @@ class MoabbSource(Source):
     )
 
     def available_subjects(self) -> list[str]:
-        return [str(subject) for subject in open_dataset(self.name, self.options).subject_list]
+        return [
+            str(subject)
+            for subject in moabb_access.open_dataset(self.name, self.options).subject_list
+        ]
 
     def public_name(self) -> str | None:
         return self.name.replace("-", "_").casefold()
@@ -69,13 +65,15 @@ class MoabbSource(Source):
         return digest([version("moabb"), *(file_digest(path) for path in files)])
 
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
-        dataset = open_dataset(self.name, self.options)
+        dataset = moabb_access.open_dataset(self.name, self.options)
         notes: list[str] = []
         raws = self._raws(dataset, subject, notes)
         sessions = {self._session_name(key): raws[key] for key in _by_number(raws) if raws[key]}
         where = f"subject {subject} of {self.name}"
         if not sessions:
-            raise unreadable("; ".join([f"MOABB finds no recording of {where}", *notes]))
+            raise moabb_access.unreadable(
+                "; ".join([f"MOABB finds no recording of {where}", *notes])
+            )
         if len(sessions) < dataset.n_sessions and not self.options:
             notes.append(f"MOABB gives {len(sessions)} of its {dataset.n_sessions} sessions.")
         chosen = choose(self.sessions, list(sessions), "session", where)
@@ -98,18 +96,18 @@ class MoabbSource(Source):
 
     def _call(self, action: Callable[[], Result], dataset: Any, subject: str) -> Result:
         def attempt() -> Result:
-            with with_mirror(dataset, int(subject)):
+            with moabb_access.with_mirror(dataset, int(subject)):
                 return action()
 
         dataset.may_download = self.download
         what = f"subject {subject} of {self.name}"
-        fetch = partial(fill_mirror, dataset, int(subject))
-        return call_moabb(attempt, what, self.root, self.download, fetch)
+        fetch = partial(moabb_access.fill_mirror, dataset, int(subject))
+        return moabb_access.call_moabb(attempt, what, self.root, self.download, fetch)
 
     def _files(self, subject: str, task: Task) -> list[Path]:
-        dataset = open_dataset(self.name, self.options)
+        dataset = moabb_access.open_dataset(self.name, self.options)
         found = self._call(lambda: dataset.data_path(int(subject)), dataset, subject)
-        return subject_files(found, dataset.code, int(subject))
+        return moabb_access.subject_files(found, dataset.code, int(subject))
 
     def _raws(self, dataset: Any, subject: str, notes: list[str]) -> Sessions:
         """Load a subject with MOABB, and add its warnings to `notes`."""
@@ -207,13 +205,9 @@ def _keeping_seams(dataset: Any) -> Any:
 def _events(dataset: Any, raw: mne.io.BaseRaw) -> tuple[Event, ...]:
     # MOABB has moved each annotation from its marker to the start of the imagery.
     shift = int(dataset.interval[0] * raw.info["sfreq"]) / raw.info["sfreq"]
+    codes, seconds = dataset.event_id, float(dataset.interval[1])
     return tuple(
-        Event(
-            event.onset - shift,
-            event.label,
-            str(dataset.event_id[event.label]),
-            duration=float(dataset.interval[1]),
-        )
+        Event(event.onset - shift, event.label, str(codes[event.label]), duration=seconds)
         for event in annotation_events(raw)
-        if event.label in dataset.event_id
+        if event.label in codes
     )

@@ -35,73 +35,34 @@ FOLDER_NUMBERS = {
 }
 
 
-class _WouldDownload(BaseException):
-    """Stops a download. As no Exception, it is not retried or stored as an empty list of files."""
+def open_dataset(name: str, options: Mapping[str, Any]) -> Any:
+    """Open one of MOABB's motor-imagery datasets, by class name in any case and with - or _."""
+    from moabb import datasets
+    from moabb.datasets.base import BaseDataset
 
+    from rolandic.data.sources import moabb_datasets
 
-def _refuse_lookups(event: str, arguments: tuple[Any, ...]) -> None:
-    if event == "socket.getaddrinfo" and _OFFLINE.get():
-        raise _WouldDownload
-
-
-@cache
-def _watch_lookups() -> None:
-    sys.addaudithook(_refuse_lookups)
-
-
-@contextmanager
-def _offline() -> Iterator[None]:
-    """Stop the first lookup of a host in this thread, since MOABB has no offline mode.
-
-    Python's audit hook replaces no function, and does nothing outside this context.
-    """
-    _watch_lookups()
-    token = _OFFLINE.set(True)
-    try:
-        yield
-    finally:
-        _OFFLINE.reset(token)
-
-
-def data_root(root: str | None, sign: str = "") -> Path:
-    """Return `dataset.root`, or else the folder where MNE keeps the dataset."""
-    configured = mne.get_config(f"MNE_DATASETS_{sign}_PATH") or mne.get_config("MNE_DATA")
-    return Path(root or configured or "~/mne_data").expanduser().absolute()
-
-
-@contextmanager
-def _rooted(root: str | None) -> Iterator[None]:
-    """Point MOABB at the root through the environment, which outranks MNE's config file.
-
-    Its loaders take no folder, and write MNE's config if they find none. Only what differs from
-    MNE's own settings is set.
-    """
-    keys = ["MNE_DATA"]
-    if root is not None:
-        known = (*os.environ, *mne.get_config())
-        keys += [key for key in known if re.fullmatch("MNE_DATASETS_.+_PATH", key)]
-    folder = data_root(root)
-    settings = {
-        key: str(folder)
-        for key in keys
-        if not (now := mne.get_config(key)) or Path(now).expanduser() != folder
+    classes = {
+        key: vars(moabb_datasets).get(key, value)
+        for key, value in vars(datasets).items()
+        if isinstance(value, type) and issubclass(value, BaseDataset)
     }
-    with with_variables(settings), mne.use_log_level("error"), _quiet():
-        yield
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    import pooch
-
-    levels = {logger: logger.level for logger in (logging.getLogger("moabb"), pooch.get_logger())}
-    for logger in levels:
-        logger.setLevel(logging.ERROR)
+    class_name = {key.casefold(): key for key in classes}.get(name.replace("-", "_").casefold())
+    if class_name is None:
+        raise unknown("MOABB dataset", name, classes)
     try:
-        yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
+        dataset = classes[class_name](**options)
+    except (TypeError, ValueError) as error:
+        raise UserError(
+            f"MOABB's {class_name} refuses: {error}", "Correct dataset.options."
+        ) from None
+    if dataset.paradigm != "imagery":
+        raise UserError(
+            f"{class_name} is a {dataset.paradigm} dataset.", "Choose a motor-imagery dataset.name."
+        )
+    # Keeps the EOG, which cleaning and the eye control need.
+    dataset.return_all_modalities = True
+    return dataset
 
 
 def call_moabb(
@@ -139,6 +100,12 @@ def call_moabb(
             raise missing_files(what, folder, why) from None
 
 
+def data_root(root: str | None, sign: str = "") -> Path:
+    """Return `dataset.root`, or else the folder where MNE keeps the dataset."""
+    configured = mne.get_config(f"MNE_DATASETS_{sign}_PATH") or mne.get_config("MNE_DATA")
+    return Path(root or configured or "~/mne_data").expanduser().absolute()
+
+
 def unreadable(cause: str) -> UserError:
     """Return an error whose remedy suits MOABB's message, since the error's type says nothing."""
     remedy = "If a file is damaged, delete it so that it is downloaded again."
@@ -147,6 +114,14 @@ def unreadable(cause: str) -> UserError:
     elif _MISSING_TOOL.search(cause):
         remedy = "Install the package or tool that it names, and run the command again."
     return UserError(cause, remedy)
+
+
+def missing_files(what: str, folder: Path, why: str) -> UserError:
+    return UserError(
+        f"the files of {what} are missing from {folder}, and {why}.",
+        "Point dataset.root at the folder that holds MNE's downloads, choose other "
+        "dataset.subjects, or allow the download on a machine with a network.",
+    )
 
 
 @contextmanager
@@ -186,44 +161,6 @@ def fill_mirror(dataset: Any, subject: int) -> None:
         log.info("%s Trying the dataset's own host.", error)
 
 
-def missing_files(what: str, folder: Path, why: str) -> UserError:
-    return UserError(
-        f"the files of {what} are missing from {folder}, and {why}.",
-        "Point dataset.root at the folder that holds MNE's downloads, choose other "
-        "dataset.subjects, or allow the download on a machine with a network.",
-    )
-
-
-def open_dataset(name: str, options: Mapping[str, Any]) -> Any:
-    """Open one of MOABB's motor-imagery datasets, by class name in any case and with - or _."""
-    from moabb import datasets
-    from moabb.datasets.base import BaseDataset
-
-    from rolandic.data.sources import moabb_datasets
-
-    classes = {
-        key: vars(moabb_datasets).get(key, value)
-        for key, value in vars(datasets).items()
-        if isinstance(value, type) and issubclass(value, BaseDataset)
-    }
-    class_name = {key.casefold(): key for key in classes}.get(name.replace("-", "_").casefold())
-    if class_name is None:
-        raise unknown("MOABB dataset", name, classes)
-    try:
-        dataset = classes[class_name](**options)
-    except (TypeError, ValueError) as error:
-        raise UserError(
-            f"MOABB's {class_name} refuses: {error}", "Correct dataset.options."
-        ) from None
-    if dataset.paradigm != "imagery":
-        raise UserError(
-            f"{class_name} is a {dataset.paradigm} dataset.", "Choose a motor-imagery dataset.name."
-        )
-    # Keeps the EOG, which cleaning and the eye control need.
-    dataset.return_all_modalities = True
-    return dataset
-
-
 def subject_files(found: Any, code: str, subject: int) -> list[Path]:
     """List a subject's files, from the file, folder or nested lists that `data_path` returns."""
     if isinstance(found, dict):
@@ -238,6 +175,69 @@ def subject_files(found: Any, code: str, subject: int) -> list[Path]:
     if _number_in(path.name) is None and (own := _own_folders(path, number)):
         parts = [*own, *path.glob("*.txt")]  # such as a list of everyone's labels
     return sorted(one for part in parts for one in (part, *part.rglob("*")) if one.is_file())
+
+
+class _WouldDownload(BaseException):
+    """Stops a download. As no Exception, it is not retried or stored as an empty list of files."""
+
+
+def _refuse_lookups(event: str, arguments: tuple[Any, ...]) -> None:
+    if event == "socket.getaddrinfo" and _OFFLINE.get():
+        raise _WouldDownload
+
+
+@cache
+def _watch_lookups() -> None:
+    sys.addaudithook(_refuse_lookups)
+
+
+@contextmanager
+def _offline() -> Iterator[None]:
+    """Stop the first lookup of a host in this thread, since MOABB has no offline mode.
+
+    Python's audit hook replaces no function, and does nothing outside this context.
+    """
+    _watch_lookups()
+    token = _OFFLINE.set(True)
+    try:
+        yield
+    finally:
+        _OFFLINE.reset(token)
+
+
+@contextmanager
+def _rooted(root: str | None) -> Iterator[None]:
+    """Point MOABB at the root through the environment, which outranks MNE's config file.
+
+    Its loaders take no folder, and write MNE's config if they find none. Only what differs from
+    MNE's own settings is set.
+    """
+    keys = ["MNE_DATA"]
+    if root is not None:
+        known = (*os.environ, *mne.get_config())
+        keys += [key for key in known if re.fullmatch("MNE_DATASETS_.+_PATH", key)]
+    folder = data_root(root)
+    settings = {
+        key: str(folder)
+        for key in keys
+        if not (now := mne.get_config(key)) or Path(now).expanduser() != folder
+    }
+    with with_variables(settings), mne.use_log_level("error"), _quiet():
+        yield
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    import pooch
+
+    levels = {logger: logger.level for logger in (logging.getLogger("moabb"), pooch.get_logger())}
+    for logger in levels:
+        logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 def _number_in(name: str) -> int | None:

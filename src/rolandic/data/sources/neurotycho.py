@@ -23,7 +23,7 @@ from rolandic.data.recording import Recording, Targets
 from rolandic.data.source import Source, choose
 from rolandic.data.task import Task
 
-TIME_FILE, MOTION_FILE = "ECoG_time.mat", "Motion.mat"
+_TIME_FILE, _MOTION_FILE = "ECoG_time.mat", "Motion.mat"
 _CHANNEL_FILE = re.compile(r"ECoG_ch([0-9]{1,4})\.mat")
 _SLOWEST_RATE = 50.0  # Hz; a clock that seems slower does not count seconds
 _UNPACK_AGAIN = "Unpack the session's archive again."
@@ -32,109 +32,6 @@ _UNPACK_AGAIN = "Unpack the session's archive again."
 _PUBLISHED_NAME = re.compile(r"(?P<session>[0-9]{8}[^_]*)_[^_]+_(?P<subject>[^_]+)_.+")
 _CHANNEL_COUNT = re.compile(r"ECoG([0-9]{1,3})-Motion")
 _SHOULDERS, _WRISTS = ("LSHO", "RSHO"), ("LWRI", "RWRI")
-
-
-class SessionClock(NamedTuple):
-    times: Array  # (samples,) of the ECoG, on the clock that the motion shares
-    sfreq: float
-    breaks: tuple[int, ...]
-
-
-def channel_numbers(folder: Path) -> list[int]:
-    matches = (_CHANNEL_FILE.fullmatch(path.name) for path in folder.glob("ECoG_ch*.mat"))
-    return sorted(int(match[1]) for match in matches if match)
-
-
-def session_files(folder: Path, channels: Collection[int]) -> list[Path]:
-    """Return the files that will be read, or raise an error that says which one is missing."""
-    for name, content in ((MOTION_FILE, "the movement to decode"), (TIME_FILE, "the ECoG's clock")):
-        if not (folder / name).is_file():
-            raise UserError(f"{folder} lacks {name}, which holds {content}.", _UNPACK_AGAIN)
-    if not (present := channel_numbers(folder)):
-        raise UserError(f"{folder} has no channel file, such as ECoG_ch1.mat.", _UNPACK_AGAIN)
-    if missing := [number for number in channels if number not in present]:
-        raise UserError(
-            f"{folder} lacks the channel file(s) {listing(f'ECoG_ch{n}.mat' for n in missing)}.",
-            f"{_UNPACK_AGAIN} To go on without, add the number(s) to dataset.bad_channels, as in "
-            f"'dataset.bad_channels=[{missing[0]}]'.",
-        )
-    names = [TIME_FILE, MOTION_FILE, *(f"ECoG_ch{number}.mat" for number in channels)]
-    return [folder / name for name in names]
-
-
-def _times(variables: dict[str, Any], name: str, path: Path) -> Array:
-    times = numbers(variables, name, path, n_axes=1).astype(np.float64)
-    steps = np.diff(times)
-    if not (len(steps) and np.isfinite(steps).all() and steps.min() >= 0 and np.median(steps) > 0):
-        raise UserError(f"{name} in {path} is not a rising series of times.", _UNPACK_AGAIN)
-    return times
-
-
-def read_clock(folder: Path) -> SessionClock:
-    path = folder / TIME_FILE
-    times = _times(load_mat(path), "ECoGTime", path)
-    steps = np.diff(times)
-    jumps = steps > 1.5 * np.median(steps)
-    if (rate := 1 / steps[~jumps].mean()) < _SLOWEST_RATE:
-        raise UserError(
-            f"ECoGTime in {path} gives a sampling rate of {rate:.3g} Hz.",
-            "Store ECoGTime and MotionTime in seconds.",
-        )
-    return SessionClock(times, float(round(rate)), tuple((np.flatnonzero(jumps) + 1).tolist()))
-
-
-def read_signal(folder: Path, n_channels: int, skipped: Collection[int], n_samples: int) -> Array:
-    """Return (channels, samples) in microvolts, with zeros for the skipped channel numbers."""
-    check_size(str(folder), n_channels, n_samples)
-    signal = np.zeros((n_channels, n_samples), np.float32)
-    for number in sorted(set(range(1, n_channels + 1)) - set(skipped)):
-        path = folder / f"ECoG_ch{number}.mat"
-        samples = numbers(load_mat(path), f"ECoGData_ch{number}", path, n_axes=1)
-        if len(samples) != n_samples:
-            raise UserError(
-                f"{path} has {len(samples):,} samples, but {TIME_FILE} has {n_samples:,} times.",
-                f"{_UNPACK_AGAIN} Or add {number} to dataset.bad_channels.",
-            )
-        signal[number - 1] = samples
-    return signal
-
-
-def read_motion(
-    folder: Path, markers: Sequence[str], clock: SessionClock
-) -> tuple[Array, dict[str, Array]]:
-    """Return each frame's seconds from the ECoG's start, and each marker's (frames, 3) track."""
-    path = folder / MOTION_FILE
-    variables = load_mat(path)
-    times, cells = _times(variables, "MotionTime", path), variables.get("MotionData")
-    cells = [cells] if isinstance(cells, np.ndarray) and cells.ndim < 3 else cells
-    if not isinstance(cells, list) or len(cells) != len(markers):
-        found = f"{len(cells)} markers" if isinstance(cells, list) else "no cell array of markers"
-        raise UserError(
-            f"MotionData in {path} has {found}, but dataset.markers names {len(markers)}: "
-            f"{listing(markers)}.",
-            "Set dataset.markers to the names in the session's readme, in their order.",
-        )
-    during = (clock.times[0] <= times) & (times <= clock.times[-1])
-    if during.sum() < 2:
-        raise UserError(
-            f"the clocks in {folder} do not overlap: ECoGTime runs from {clock.times[0]:g} to "
-            f"{clock.times[-1]:g} s and MotionTime from {times[0]:g} to {times[-1]:g} s.",
-            f"Check that {MOTION_FILE} belongs to this session, and that both count seconds.",
-        )
-    tracks = {}
-    for name, cell in zip(markers, cells, strict=True):
-        track = numbers({name: cell}, name, path, n_axes=2).astype(np.float64)
-        if track.shape != (len(times), 3):
-            raise UserError(
-                f"marker {name} in {path} is {track.shape[0]} x {track.shape[1]}, where "
-                f"MotionTime asks for {len(times)} x 3.",
-                _UNPACK_AGAIN,
-            )
-        # Motion capture puts a marker that it cannot see at the origin.
-        track[(track == 0).all(axis=1)] = np.nan
-        tracks[name] = track[during]
-    samples = np.interp(times[during], clock.times, np.arange(len(clock.times)))
-    return samples / clock.sfreq, tracks
 
 
 @dataclass(frozen=True)
@@ -186,11 +83,11 @@ class NeuroTycho(Source):
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
         for session in self._chosen_sessions(subject):
             self._files(session)
-            clock, count = read_clock(session.folder), self._n_channels(session)
-            times, tracks = read_motion(session.folder, self.markers, clock)
+            clock, count = _read_clock(session.folder), self._n_channels(session)
+            times, tracks = _read_motion(session.folder, self.markers, clock)
             extract = f"{session.folder.name} has files for only its first {count} channels."
             yield Recording(
-                read_signal(session.folder, count, self.bad_channels, len(clock.times)),
+                _read_signal(session.folder, count, self.bad_channels, len(clock.times)),
                 clock.sfreq,
                 channels=tuple(f"ch{number}" for number in range(1, count + 1)),
                 kinds=("ecog",) * count,
@@ -242,20 +139,121 @@ class NeuroTycho(Source):
         folders = [session.folder]
         if not session.stated_channels:
             folders = [one.folder for one in self._sessions_of(session.subject)]
-        highest = max((n for folder in folders for n in channel_numbers(folder)), default=0)
+        highest = max((n for folder in folders for n in _channel_numbers(folder)), default=0)
         # Half of the stated channels or fewer is an extract, not a loss.
         is_extract = 2 * highest <= session.stated_channels
         return highest if is_extract else max(highest, session.stated_channels)
 
     def _files(self, session: _Session) -> list[Path]:
-        numbers = range(1, self._n_channels(session) + 1)
-        wanted = [number for number in numbers if number not in self.bad_channels]
-        return session_files(session.folder, wanted)
+        """Return the files that will be read, or raise an error that says which one is missing."""
+        folder = session.folder
+        needed = {_MOTION_FILE: "the movement to decode", _TIME_FILE: "the ECoG's clock"}
+        for name, held in needed.items():
+            if not (folder / name).is_file():
+                raise UserError(f"{folder} lacks {name}, which holds {held}.", _UNPACK_AGAIN)
+        if not (present := _channel_numbers(folder)):
+            raise UserError(f"{folder} has no channel file, such as ECoG_ch1.mat.", _UNPACK_AGAIN)
+        wanted = [n for n in range(1, self._n_channels(session) + 1) if n not in self.bad_channels]
+        if missing := [number for number in wanted if number not in present]:
+            names = listing(f"ECoG_ch{number}.mat" for number in missing)
+            raise UserError(
+                f"{folder} lacks the channel file(s) {names}.",
+                f"{_UNPACK_AGAIN} To go on without, add the number(s) to dataset.bad_channels, as "
+                f"in 'dataset.bad_channels=[{missing[0]}]'.",
+            )
+        channels = [folder / f"ECoG_ch{number}.mat" for number in wanted]
+        return [folder / _TIME_FILE, folder / _MOTION_FILE, *channels]
+
+
+class _SessionClock(NamedTuple):
+    times: Array  # (samples,) of the ECoG, on the clock that the motion shares
+    sfreq: float
+    breaks: tuple[int, ...]
+
+
+def _channel_numbers(folder: Path) -> list[int]:
+    matches = (_CHANNEL_FILE.fullmatch(path.name) for path in folder.glob("ECoG_ch*.mat"))
+    return sorted(int(match[1]) for match in matches if match)
+
+
+def _times(variables: dict[str, Any], name: str, path: Path) -> Array:
+    times = numbers(variables, name, path, n_axes=1).astype(np.float64)
+    steps = np.diff(times)
+    if not (len(steps) and np.isfinite(steps).all() and steps.min() >= 0 and np.median(steps) > 0):
+        raise UserError(f"{name} in {path} is not a rising series of times.", _UNPACK_AGAIN)
+    return times
+
+
+def _read_clock(folder: Path) -> _SessionClock:
+    path = folder / _TIME_FILE
+    times = _times(load_mat(path), "ECoGTime", path)
+    steps = np.diff(times)
+    jumps = steps > 1.5 * np.median(steps)
+    if (rate := 1 / steps[~jumps].mean()) < _SLOWEST_RATE:
+        raise UserError(
+            f"ECoGTime in {path} gives a sampling rate of {rate:.3g} Hz.",
+            "Store ECoGTime and MotionTime in seconds.",
+        )
+    return _SessionClock(times, float(round(rate)), tuple((np.flatnonzero(jumps) + 1).tolist()))
+
+
+def _read_signal(folder: Path, n_channels: int, skipped: Collection[int], n_samples: int) -> Array:
+    """Return (channels, samples) in microvolts, with zeros for the skipped channel numbers."""
+    check_size(str(folder), n_channels, n_samples)
+    signal = np.zeros((n_channels, n_samples), np.float32)
+    for number in sorted(set(range(1, n_channels + 1)) - set(skipped)):
+        path = folder / f"ECoG_ch{number}.mat"
+        samples = numbers(load_mat(path), f"ECoGData_ch{number}", path, n_axes=1)
+        if len(samples) != n_samples:
+            raise UserError(
+                f"{path} has {len(samples):,} samples, but {_TIME_FILE} has {n_samples:,} times.",
+                f"{_UNPACK_AGAIN} Or add {number} to dataset.bad_channels.",
+            )
+        signal[number - 1] = samples
+    return signal
+
+
+def _read_motion(
+    folder: Path, markers: Sequence[str], clock: _SessionClock
+) -> tuple[Array, dict[str, Array]]:
+    """Return each frame's seconds from the ECoG's start, and each marker's (frames, 3) track."""
+    path = folder / _MOTION_FILE
+    variables = load_mat(path)
+    times, cells = _times(variables, "MotionTime", path), variables.get("MotionData")
+    cells = [cells] if isinstance(cells, np.ndarray) and cells.ndim < 3 else cells
+    if not isinstance(cells, list) or len(cells) != len(markers):
+        found = f"{len(cells)} markers" if isinstance(cells, list) else "no cell array of markers"
+        raise UserError(
+            f"MotionData in {path} has {found}, but dataset.markers names {len(markers)}: "
+            f"{listing(markers)}.",
+            "Set dataset.markers to the names in the session's readme, in their order.",
+        )
+    during = (clock.times[0] <= times) & (times <= clock.times[-1])
+    if during.sum() < 2:
+        raise UserError(
+            f"the clocks in {folder} do not overlap: ECoGTime runs from {clock.times[0]:g} to "
+            f"{clock.times[-1]:g} s and MotionTime from {times[0]:g} to {times[-1]:g} s.",
+            f"Check that {_MOTION_FILE} belongs to this session, and that both count seconds.",
+        )
+    tracks = {}
+    for name, cell in zip(markers, cells, strict=True):
+        track = numbers({name: cell}, name, path, n_axes=2).astype(np.float64)
+        if track.shape != (len(times), 3):
+            raise UserError(
+                f"marker {name} in {path} is {track.shape[0]} x {track.shape[1]}, where "
+                f"MotionTime asks for {len(times)} x 3.",
+                _UNPACK_AGAIN,
+            )
+        # Motion capture puts a marker that it cannot see at the origin.
+        track[(track == 0).all(axis=1)] = np.nan
+        tracks[name] = track[during]
+    samples = np.interp(times[during], clock.times, np.arange(len(clock.times)))
+    return samples / clock.sfreq, tracks
 
 
 def _is_session(folder: Path) -> bool:
-    has_clock = any((folder / name).is_file() for name in (TIME_FILE, MOTION_FILE))
-    return has_clock or bool(channel_numbers(folder))
+    has_clock = any((folder / name).is_file() for name in (_TIME_FILE, _MOTION_FILE))
+    return has_clock or bool(_channel_numbers(folder))
 
 
 def _relative_to_body(times: Array, tracks: dict[str, Array], every_marker: bool) -> Targets:

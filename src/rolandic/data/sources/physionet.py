@@ -23,7 +23,6 @@ from rolandic.data.tasks.class_task import ClassTask
 log = logging.getLogger(__name__)
 
 _CODE, _DEPOSIT = "PhysionetMotorImagery", "on004362"  # MOABB's and its mirror's names for it
-_SUBJECTS = range(1, 110)
 _TASK_RUNS = [str(run) for run in range(3, 15)]  # the first two are baselines
 _ONE_FIST = {"imagined": (4, 8, 12), "executed": (3, 7, 11)}
 _FISTS_OR_FEET = {"imagined": (6, 10, 14), "executed": (5, 9, 13)}
@@ -44,7 +43,7 @@ class PhysionetSource(MoabbSource):
     )
 
     def available_subjects(self) -> list[str]:
-        return [str(subject) for subject in _SUBJECTS]
+        return [str(subject) for subject in range(1, 110)]
 
     def chosen_subjects(self, task: Task | None = None) -> list[str]:
         everyone = super().chosen_subjects(task)
@@ -54,10 +53,8 @@ class PhysionetSource(MoabbSource):
         on_disk = [s for s in everyone if all(map(Path.is_file, self._paths(s, task, stored)))]
         if on_disk and on_disk != everyone:
             log.info(
-                "Using the %d of PhysioNet's %d subjects whose runs are on disk; "
-                "dataset.subjects chooses others.",
-                len(on_disk),
-                len(everyone),
+                f"Using the {len(on_disk)} of PhysioNet's {len(everyone)} subjects whose runs are "
+                "on disk; dataset.subjects chooses others."
             )
         return on_disk or everyone
 
