@@ -33,7 +33,7 @@ _FEWEST_FREQUENCIES = 11  # that a mark's 32 are worth; noise has about 16
 _MOST_KEPT = 24  # marks of one pair of channels in one recording
 _MOST_WRONG_BITS = 6
 _MOST_REPEATS = 100
-FEWEST_MATCHES = 2  # a single one could be luck, among many hours of signal
+_FEWEST_MATCHES = 2  # a single one could be luck, among many hours of signal
 _MARK = np.dtype([("bits", "u8"), ("recording", "i4"), ("time", "f8"), ("kept", "?")])
 
 
@@ -77,7 +77,7 @@ class Fingerprint:
         """Return the recordings that a model with these stored marks has learned from."""
         known = np.array([int(text, 16) for text in stored], np.uint64)
         found = np.unique(_matches(known, self.marks["bits"])[1])
-        if len(found) < FEWEST_MATCHES:
+        if len(found) < _FEWEST_MATCHES:
             return set()
         return {self.recordings[number] for number in self.marks["recording"][found]}
 
@@ -86,7 +86,7 @@ class Fingerprint:
         later, earlier = (self.marks[at] for at in _matches(*[self.marks["bits"]] * 2))
         pairs = np.stack([later["recording"], earlier["recording"]])
         _, pair, counts = np.unique(pairs, axis=1, return_inverse=True, return_counts=True)
-        real = (pairs[0] > pairs[1]) & (counts[pair] >= FEWEST_MATCHES)
+        real = (pairs[0] > pairs[1]) & (counts[pair] >= _FEWEST_MATCHES)
         return later[real], earlier[real]
 
 
@@ -102,7 +102,7 @@ def same_people(prints: Mapping[str, Fingerprint]) -> dict[str, str]:
     )
     counts = np.zeros((len(prints),) * 2, int)
     np.add.at(counts, owners, 1)
-    people = csgraph.connected_components(counts >= FEWEST_MATCHES, directed=False)[1].tolist()
+    people = csgraph.connected_components(counts >= _FEWEST_MATCHES, directed=False)[1].tolist()
     names = list(prints)
     return {name: names[people.index(person)] for name, person in zip(names, people, strict=True)}
 
@@ -164,7 +164,7 @@ def _marks(recordings: Sequence[Recording], batch: range, row: int) -> Array:
     events = np.sort([start / sfreq + e.onset for start, one in placed for e in one.events])
     steps = _steps(np.hstack([one.signal[row] for one in parts]), seams)
     found = [_peaks(_waveform(steps, sfreq), seams / sfreq), _brief_trials(steps, sfreq, seams)]
-    if steps.any() and sum(len(bits) for _, bits in found) < FEWEST_MATCHES:
+    if steps.any() and sum(len(bits) for _, bits in found) < _FEWEST_MATCHES:
         found.append(_digests(steps, sfreq))
     times, bits = (np.concatenate(both) for both in zip(*found, strict=True))
     n_peaks = len(found[0][0])

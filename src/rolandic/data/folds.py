@@ -54,20 +54,6 @@ def subject_folds(subjects: Sequence[str], n_folds: int) -> list[Sequence[str]]:
     return [subjects[fold::n_folds] for fold in range(min(n_folds, len(subjects)))]
 
 
-def _assign_folds(
-    groups: Indices, labels: Indices, n_folds: int, rng: np.random.Generator
-) -> Indices:
-    """Return each row's fold. Large groups go first, each to the fold that lacks its classes."""
-    counts = np.zeros((groups.max() + 1, labels.max() + 1))
-    np.add.at(counts, (groups, labels), 1)
-    shares, drawn = counts / counts.sum(axis=0).clip(1), rng.permutation(len(counts))
-    filled, fold_of = np.zeros((n_folds, counts.shape[1])), np.zeros(len(counts), int)
-    for group in drawn[np.argsort(-counts[drawn].sum(axis=1), kind="stable")]:
-        fold_of[group] = np.argmin(filled @ shares[group])
-        filled[fold_of[group]] += shares[group]
-    return fold_of[groups]
-
-
 def equally_balanced(trials: Trials, pairs: Sequence[Pair]) -> list[Pair]:
     """Drop a few training trials, so that all folds train on the same number of each class.
 
@@ -111,3 +97,17 @@ class TrainingPeriod:
             if (session, run) == (recording.session, recording.run):
                 return recording.n_samples if stop is None else round(stop * recording.sfreq)
         return recording.n_samples if recording.session in self.sessions else 0
+
+
+def _assign_folds(
+    groups: Indices, labels: Indices, n_folds: int, rng: np.random.Generator
+) -> Indices:
+    """Return each row's fold. Large groups go first, each to the fold that lacks its classes."""
+    counts = np.zeros((groups.max() + 1, labels.max() + 1))
+    np.add.at(counts, (groups, labels), 1)
+    shares, drawn = counts / counts.sum(axis=0).clip(1), rng.permutation(len(counts))
+    filled, fold_of = np.zeros((n_folds, counts.shape[1])), np.zeros(len(counts), int)
+    for group in drawn[np.argsort(-counts[drawn].sum(axis=1), kind="stable")]:
+        fold_of[group] = np.argmin(filled @ shares[group])
+        filled[fold_of[group]] += shares[group]
+    return fold_of[groups]

@@ -39,110 +39,6 @@ from rolandic.data.windows import ArrayFile, SlidingWindows, StoredWindows, file
 log = logging.getLogger(__name__)
 
 
-def _path(key: str) -> Path:
-    return cache_folder() / "trials" / f"{key}.npz"
-
-
-def is_cached(key: str) -> bool:
-    """Return whether there is an entry, which may yet prove damaged."""
-    return _path(key).is_file()
-
-
-def store_trials(key: str, trials: Trials) -> None:
-    """Write the trials to the cache. If that fails, warn and go on."""
-    assert trials.intake is not None
-    assert trials.fingerprint is not None
-    header = {
-        "key": key,
-        "layout": trials.layout.as_json(),
-        "meta": trials.meta.to_dict("list"),
-        "intake": vars(replace(trials.intake, cleaning=None)),
-        "positions": {name: list(map(float, xy)) for name, xy in trials.positions.items()},
-        "notes": trials.notes,
-        "span": trials.span,
-        "implanted": trials.implanted,
-        "eog": trials.eog and trials.eog.channels,
-        "recordings": trials.fingerprint.recordings,
-    }
-    arrays: dict[str, Any] = {
-        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-        "targets": trials.targets,
-        "marks": trials.fingerprint.marks,
-    }
-    if isinstance(trials.windows, SlidingWindows):
-        arrays |= {"signal": trials.windows.signal, "starts": trials.windows.starts}
-    else:
-        arrays["windows"] = np.ascontiguousarray(trials.windows[:])
-    if trials.eog is not None:
-        arrays["eog"] = trials.eog.windows
-    if trials.intake.cleaning is not None:
-        arrays["cleaning"] = trials.intake.cleaning
-    try:
-        with atomic_path(_path(key)) as scratch:
-            np.savez(scratch, **arrays)
-    except OSError as error:
-        log.warning("cannot cache trials (%s); ROLANDIC_CACHE names the folder.", error.strerror)
-
-
-def cached_trials(key: str, *, on_disk: bool = False) -> Trials | None:
-    """Return the entry, unless absent or damaged. With `on_disk`, its windows are read lazily."""
-    try:
-        with _path(key).open("rb") as file, np.load(file) as archive:
-            trials = _unpack(key, dict(archive))
-            if on_disk and isinstance(windows := trials.windows, np.ndarray):
-                start = _end_of("windows.npy", archive.zip, file) - windows.nbytes
-                stamp = file_stamp(file.fileno())
-                where = ArrayFile(_path(key).absolute(), start, windows.shape, windows.dtype, stamp)
-                trials = replace(trials, windows=StoredWindows.of(where))
-            return trials
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except MemoryError:
-        raise
-    except Exception as error:  # damage surfaces as zip, zlib, JSON, key and value errors alike
-        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
-            log.warning("cannot read the cache entry %s (%s).", _path(key), error.strerror)
-        else:
-            log.warning("rebuilding the damaged cache entry %s.", _path(key))
-        return None
-
-
-def _end_of(name: str, archive: zipfile.ZipFile, file: IO[bytes]) -> int:
-    """Return the offset of a zip member's end. Its 30-byte header ends in two fields' lengths."""
-    member = archive.getinfo(name)
-    if member.compress_type != zipfile.ZIP_STORED:
-        raise ValueError("the entry is compressed")
-    file.seek(member.header_offset + 26)
-    return int(
-        member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4))) + member.file_size
-    )
-
-
-def _unpack(key: str, arrays: dict[str, Any]) -> Trials:
-    header = json.loads(arrays["header"].tobytes())
-    if header["key"] != key:
-        raise ValueError("the entry belongs to another key")
-    layout = Layout(**header["layout"])
-    windows = arrays.get("windows")
-    if windows is None:
-        windows = SlidingWindows(arrays["signal"], arrays["starts"], layout.n_times)
-    intake = header["intake"]
-    intake |= {"channels": tuple(intake["channels"]), "cleaning": arrays.get("cleaning")}
-    return Trials(
-        windows,
-        arrays["targets"],
-        pd.DataFrame(header["meta"]),
-        layout,
-        Intake(**intake),
-        {name: tuple(xy) for name, xy in header["positions"].items()},
-        tuple(header["notes"]),
-        span=header["span"],
-        eog=Eog(tuple(header["eog"]), arrays["eog"]) if header["eog"] else None,
-        implanted=header["implanted"],
-        fingerprint=Fingerprint(arrays["marks"], tuple(map(tuple, header["recordings"]))),
-    )
-
-
 @dataclass(frozen=True)
 class TrialLoader:
     source: Source
@@ -189,11 +85,11 @@ class TrialLoader:
         return replace(shuffled(trials, self.task, rng), notes=(*trials.notes, note))
 
     def _unshuffled(self, subject: str, key: str, on_disk: bool) -> Trials:
-        if (trials := cached_trials(key, on_disk=on_disk)) is None:
+        if (trials := _cached_trials(key, on_disk=on_disk)) is None:
             trials = self._extracted(subject)
-            store_trials(key, trials)
+            _store_trials(key, trials)
             if on_disk:
-                trials = cached_trials(key, on_disk=True) or trials
+                trials = _cached_trials(key, on_disk=True) or trials
         if isinstance(trials.windows, StoredWindows):
             cast(ArrayFile, trials.windows.parts[0]).restore = partial(self._again, subject, key)
         return trials
@@ -228,7 +124,7 @@ class TrialLoader:
 
     def _again(self, subject: str, key: str) -> ArrayFile | Array:
         """The windows of a cache entry that was removed or replaced while in use."""
-        if not is_cached(key) and self.key(subject) != key:
+        if not _path(key).is_file() and self.key(subject) != key:
             raise UserError(
                 f"subject {subject}'s recordings changed, and their cached trials were removed, "
                 "while they were in use.",
@@ -253,3 +149,101 @@ def shuffled(trials: Trials, task: Task, rng: np.random.Generator) -> Trials:
         else:
             targets[rows] = task.shuffled(targets[rows], rng)
     return trials.relabelled(targets)
+
+
+def _path(key: str) -> Path:
+    return cache_folder() / "trials" / f"{key}.npz"
+
+
+def _store_trials(key: str, trials: Trials) -> None:
+    """Write the trials to the cache. If that fails, warn and go on."""
+    assert trials.intake is not None
+    assert trials.fingerprint is not None
+    header = {
+        "key": key,
+        "layout": trials.layout.as_json(),
+        "meta": trials.meta.to_dict("list"),
+        "intake": vars(replace(trials.intake, cleaning=None)),
+        "positions": {name: list(map(float, xy)) for name, xy in trials.positions.items()},
+        "notes": trials.notes,
+        "span": trials.span,
+        "implanted": trials.implanted,
+        "eog": trials.eog and trials.eog.channels,
+        "recordings": trials.fingerprint.recordings,
+    }
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+        "targets": trials.targets,
+        "marks": trials.fingerprint.marks,
+    }
+    if isinstance(trials.windows, SlidingWindows):
+        arrays |= {"signal": trials.windows.signal, "starts": trials.windows.starts}
+    else:
+        arrays["windows"] = np.ascontiguousarray(trials.windows[:])
+    if trials.eog is not None:
+        arrays["eog"] = trials.eog.windows
+    if trials.intake.cleaning is not None:
+        arrays["cleaning"] = trials.intake.cleaning
+    try:
+        with atomic_path(_path(key)) as scratch:
+            np.savez(scratch, **arrays)
+    except OSError as error:
+        log.warning("cannot cache trials (%s); ROLANDIC_CACHE names the folder.", error.strerror)
+
+
+def _cached_trials(key: str, *, on_disk: bool = False) -> Trials | None:
+    """Return the entry, unless absent or damaged. With `on_disk`, its windows are read lazily."""
+    try:
+        with _path(key).open("rb") as file, np.load(file) as archive:
+            trials = _unpack(key, dict(archive))
+            if on_disk and isinstance(windows := trials.windows, np.ndarray):
+                start = _end_of("windows.npy", archive.zip, file) - windows.nbytes
+                stamp = file_stamp(file.fileno())
+                where = ArrayFile(_path(key).absolute(), start, windows.shape, windows.dtype, stamp)
+                trials = replace(trials, windows=StoredWindows.of(where))
+            return trials
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except MemoryError:
+        raise
+    except Exception as error:  # damage surfaces as zip, zlib, JSON, key and value errors alike
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            log.warning("cannot read the cache entry %s (%s).", _path(key), error.strerror)
+        else:
+            log.warning("rebuilding the damaged cache entry %s.", _path(key))
+        return None
+
+
+def _end_of(name: str, archive: zipfile.ZipFile, file: IO[bytes]) -> int:
+    """Return the offset of a zip member's end. Its 30-byte header ends in two fields' lengths."""
+    member = archive.getinfo(name)
+    if member.compress_type != zipfile.ZIP_STORED:
+        raise ValueError("the entry is compressed")
+    file.seek(member.header_offset + 26)
+    start: int = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+    return start + member.file_size
+
+
+def _unpack(key: str, arrays: dict[str, Any]) -> Trials:
+    header = json.loads(arrays["header"].tobytes())
+    if header["key"] != key:
+        raise ValueError("the entry belongs to another key")
+    layout = Layout(**header["layout"])
+    windows = arrays.get("windows")
+    if windows is None:
+        windows = SlidingWindows(arrays["signal"], arrays["starts"], layout.n_times)
+    intake = header["intake"]
+    intake |= {"channels": tuple(intake["channels"]), "cleaning": arrays.get("cleaning")}
+    return Trials(
+        windows,
+        arrays["targets"],
+        pd.DataFrame(header["meta"]),
+        layout,
+        Intake(**intake),
+        {name: tuple(xy) for name, xy in header["positions"].items()},
+        tuple(header["notes"]),
+        span=header["span"],
+        eog=Eog(tuple(header["eog"]), arrays["eog"]) if header["eog"] else None,
+        implanted=header["implanted"],
+        fingerprint=Fingerprint(arrays["marks"], tuple(map(tuple, header["recordings"]))),
+    )

@@ -14,7 +14,7 @@ from rolandic.data.formats.channel_kinds import channel_kinds
 from rolandic.data.quality.health import runs_of
 from rolandic.data.recording import Event, Recording, read_marks
 
-VOLTAGE_KINDS = ("eeg", "ecog", "seeg", "dbs", "eog", "emg", "ecg")
+_VOLTAGE_KINDS = ("eeg", "ecog", "seeg", "dbs", "eog", "emg", "ecg")
 _WITHOUT_TYPES = (".edf", ".bdf", ".gdf", ".eeg", ".dat", ".cnt")
 _VALUES_AT_ONCE = 2**23
 
@@ -23,12 +23,8 @@ Signal = TypeVar("Signal", bound=mne.io.BaseRaw | mne.BaseEpochs)
 
 def annotation_events(source: mne.io.BaseRaw | mne.Annotations) -> tuple[Event, ...]:
     marks, start = getattr(source, "annotations", source), getattr(source, "first_time", 0.0)
-    return tuple(
-        Event(float(onset - start), str(label).strip(), duration=float(seconds))
-        for onset, label, seconds in zip(
-            marks.onset, marks.description, marks.duration, strict=True
-        )
-    )
+    rows = zip(marks.onset - start, marks.description, marks.duration, strict=True)
+    return tuple(Event(float(at), str(text).strip(), duration=float(n)) for at, text, n in rows)
 
 
 def read_signal(raw: mne.io.BaseRaw, picks: Sequence[int], scales: Sequence[float]) -> Array:
@@ -49,7 +45,7 @@ def declared_types(info: mne.Info, picks: Sequence[int], *, has_types: bool) -> 
 
 
 def mne_units(info: mne.Info) -> list[str]:
-    return ["V" if kind in VOLTAGE_KINDS else "" for kind in info.get_channel_types()]
+    return ["V" if kind in _VOLTAGE_KINDS else "" for kind in info.get_channel_types()]
 
 
 def channel_facts(
@@ -89,11 +85,11 @@ def from_raw(raw: mne.io.BaseRaw, origin: str, **fields: Any) -> Recording:
     picks, facts = channel_facts(raw.info, origin, has_types=_has_types(raw))
     scales = list(facts["gains"].values())
     sfreq = float(raw.info["sfreq"])
-    marks = read_marks(annotation_events(raw), sfreq)
+    events, breaks, bad_spans = read_marks(annotation_events(raw), sfreq)
     facts |= {
-        "events": tuple(marks.events),
-        "breaks": tuple(sorted({sample for sample in marks.breaks if 0 < sample < raw.n_times})),
-        "bad_spans": tuple(marks.bad_spans),
+        "events": tuple(events),
+        "breaks": tuple(sorted({sample for sample in breaks if 0 < sample < raw.n_times})),
+        "bad_spans": tuple(bad_spans),
         "date": raw.info["meas_date"],
     }
     return Recording(read_signal(raw, picks, scales), sfreq, origin=origin, **facts | fields)

@@ -6,14 +6,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from rolandic.common.arrays import Array
 
 BRAIN_KINDS = ("eeg", "ecog")
-IMPLANT_KINDS = ("ecog", "seeg", "dbs")
 
 # BrainVision puts a marker's type before its text, and converters make it a comment.
 _TYPE = r"(comment/|stimulus/)?"
@@ -86,7 +85,7 @@ class Recording:
 
     @property
     def implanted(self) -> bool:
-        return bool(self.channels_of(*IMPLANT_KINDS))
+        return bool(self.channels_of("ecog", "seeg", "dbs"))
 
     def channels_of(self, *kinds: str) -> tuple[str, ...]:
         pairs = zip(self.channels, self.kinds, strict=True)
@@ -124,14 +123,17 @@ class Recording:
         ]
 
 
-class Marks(NamedTuple):
-    events: list[Event]  # all but the seams
-    breaks: list[int]
-    bad_spans: list[tuple[float, float]]
+def end_to_end(trials: Array) -> Array:
+    """Lay (trials, channels, times) end to end, as float32 (channels, trials * times)."""
+    joined = np.array(trials.swapaxes(0, 1), np.float32, order="C")
+    return joined.reshape(trials.shape[1], trials.shape[0] * trials.shape[2])
 
 
-def read_marks(events: Iterable[Event], sfreq: float) -> Marks:
-    marks = Marks([], [], [])
+def read_marks(
+    events: Iterable[Event], sfreq: float
+) -> tuple[list[Event], list[int], list[tuple[float, float]]]:
+    """Return the events that are no seams, and the breaks and bad spans that the events mark."""
+    kept, breaks, bad_spans = [], [], []
     for event in events:
         if not math.isfinite(event.onset):
             continue
@@ -140,15 +142,15 @@ def read_marks(events: Iterable[Event], sfreq: float) -> Marks:
             event = replace(event, duration=0.0)
         label, stop = event.label.strip(), event.onset + event.duration
         if _DROPOUT.fullmatch(label):
-            marks.breaks.extend([round(event.onset * sfreq), round(stop * sfreq)])
+            breaks += [round(event.onset * sfreq), round(stop * sfreq)]
             if event.duration:
-                marks.bad_spans.append((event.onset, stop))
+                bad_spans.append((event.onset, stop))
         elif JOIN.fullmatch(label):
             # EEGLAB puts a boundary half-way between two samples, and its duration is what was
             # cut out.
-            marks.breaks.append(math.ceil(event.onset * sfreq - 0.25))
+            breaks.append(math.ceil(event.onset * sfreq - 0.25))
         else:
             if _BAD.match(label):
-                marks.bad_spans.append((event.onset, stop))
-            marks.events.append(event)
-    return marks
+                bad_spans.append((event.onset, stop))
+            kept.append(event)
+    return kept, breaks, bad_spans

@@ -11,7 +11,6 @@ import pandas as pd
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Layout
-from rolandic.data.windows import SlidingWindows as SlidingWindows
 from rolandic.data.windows import Windows, join_windows, take_windows
 
 if TYPE_CHECKING:
@@ -44,8 +43,8 @@ class Eog:
         """Whether each trial has it. The others hold zeros."""
         return np.asarray(self.windows.any(axis=(1, 2)))
 
-    def of(self, rows: Indices | slice, times: slice = slice(None)) -> Self:
-        return replace(self, windows=self.windows[rows][..., times])
+    def of(self, rows: Indices) -> Self:
+        return replace(self, windows=self.windows[rows])
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,7 @@ from rolandic.common.arrays import Array
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.options import setting
 from rolandic.data.recording import Event
-from rolandic.signal.stamp_rate import (
-    UNITS,
-    other_rate,
-    stamp_step,
-    unit_of_stamps,
-    usual_rate_near,
-)
+from rolandic.signal import stamp_rate
 from rolandic.signal.timestamps import Count, StampReader
 
 _BLOCK = 2**15  # samples, which the processor's cache holds
@@ -35,7 +29,7 @@ class Clock(NamedTuple):
 
 def unix_unit(stamp: float) -> float | None:
     """Return the seconds per unit of a stamp, if it is a Unix time between 2001 and 2064."""
-    return next((unit for unit in UNITS if 1e9 <= stamp * unit < 3e9), None)
+    return next((unit for unit in stamp_rate.UNITS if 1e9 <= stamp * unit < 3e9), None)
 
 
 def read_clock(
@@ -58,16 +52,16 @@ def read_clock(
         return None
     if len(known) < len(stamps):
         stamps = make_interp_spline(known, stamps[known], k=1)(index)
-    if (step := stamp_step(stamps, index if places is None else places)) is None:
+    if (step := stamp_rate.stamp_step(stamps, index if places is None else places)) is None:
         return None
     if unix and step.size * unix < 0.5:  # with longer steps, ticks have merely grown as large
         seconds_per = seconds_per or unix
-    if not (seconds_per := seconds_per or unit_of_stamps(stamps, step, sfreq, signal)):
+    if not (seconds_per := seconds_per or stamp_rate.unit_of_stamps(stamps, step, sfreq, signal)):
         return None
     # Stamps are rounded, so a rate that is whole to within their precision is taken as whole.
     rate = 1 / (step.size * seconds_per)
     whole = round(rate) if abs(rate - round(rate)) <= rate * step.doubt else rate
-    rate = usual_rate_near(rate, max(step.doubt, _CRYSTAL_ERROR)) or whole
+    rate = stamp_rate.usual_rate_near(rate, max(step.doubt, _CRYSTAL_ERROR)) or whole
     return Clock(float(f"{rate:.7g}"), stamps * seconds_per, step.is_even)
 
 
@@ -82,10 +76,12 @@ def follow_stamps(
     sfreq, notes = contents.sfreq, contents.notes
     counted = np.zeros(len(stamps)) if count is None else count.lost / sfreq
     stamps = stamps - counted.cumsum()
-    if other := other_rate(stamps, sfreq):
+    if other := stamp_rate.other_rate(stamps, sfreq):
         choice = f"If the stamps are right: {setting('sfreq', round(other.sfreq, 1))}"
         if is_declared and other.is_clear:
-            contents.sfreq = usual_rate_near(other.sfreq, 0.005) or float(f"{other.sfreq:.4g}")
+            contents.sfreq = stamp_rate.usual_rate_near(other.sfreq, 0.005) or float(
+                f"{other.sfreq:.4g}"
+            )
             choice = f"It is read at that rate. If its clock was wrong: {setting('sfreq', sfreq)}"
         notes.append(f"states {sfreq:g} Hz, but its stamps show {other.sfreq:.1f} Hz. {choice}")
     reader = StampReader(other.sfreq if other else sfreq)

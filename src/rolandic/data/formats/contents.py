@@ -60,10 +60,10 @@ class Contents:
     def take_marks(self, path: Path, events: Sequence[Event]) -> list[Event]:
         """Record the seams and bad spans that the events mark, and return all but the seams."""
         check_event_count(str(path), len(events))
-        marks = read_marks(events, self.sfreq)
-        self.breaks += marks.breaks
-        self.bad_spans += marks.bad_spans
-        return marks.events
+        kept, breaks, bad_spans = read_marks(events, self.sfreq)
+        self.breaks += breaks
+        self.bad_spans += bad_spans
+        return kept
 
     def mark_trials(self, n_times: int, tmin: float | None) -> list[float]:
         """Declare the signal to be trials laid end to end. Returns their `cues`.
@@ -80,11 +80,6 @@ class Contents:
         self.breaks = starts[1:].tolist()
         self.notes.append(f"holds {len(starts)} ready-cut trials of {tmin:g} to {tmax:g} s.")
         return self.cues
-
-
-def end_to_end(trials: Array) -> Array:
-    """Lay (trials, channels, times) end to end, as float32 (channels, trials * times)."""
-    return np.array(trials.swapaxes(0, 1), np.float32, order="C").reshape(trials.shape[1], -1)
 
 
 def cut_short(seconds: float) -> str:

@@ -32,7 +32,7 @@ READERS = {
     **dict.fromkeys((".csv", ".tsv", ".txt"), "signal_table"),
 }
 # MNE reads these too, but in a folder of EEG they are more likely something else.
-MNE_ONLY = (".ds", ".con", ".sqd", ".bin", ".hdr", ".snirf", ".asc")
+_MNE_ONLY = (".ds", ".con", ".sqd", ".bin", ".hdr", ".snirf", ".asc")
 FOLDER_FORMATS = (".mff", ".mefd", ".ds")
 # A part that is no use alone, and the file that describes it.
 _HEADERS = {
@@ -128,7 +128,7 @@ def reader_of(path: Path) -> str | None:
         return "bci2000"
     if suffix == ".dat" and sibling(path, f"{bare_name(path)}.dap"):
         return "curry"
-    return READERS.get(suffix, "other_mne" if suffix in MNE_ONLY else None)
+    return READERS.get(suffix, "other_mne" if suffix in _MNE_ONLY else None)
 
 
 def unreadable(path: Path) -> UserError:

@@ -26,13 +26,11 @@ MAX_UNPACKED_BYTES = 8 * 10**9
 MAX_TEXT_BYTES = 20 * 10**9  # signals as text
 MAX_TABLE_BYTES = 10**8  # events and participants
 # Signals pack to between a half and a twentieth of their size; a bomb to a thousandth.
-MAX_PACKING_RATIO = 100
+_MAX_PACKING_RATIO = 100
 _ALWAYS_UNPACKED_BYTES = 10**8
 # How the stand-ins of git-annex and Git LFS start, and annex links that were copied as text.
 _POINTERS = (b"annex/objects/", b"git/annex/objects/", b"version https://git-lfs")
 _SPLIT = "If it is a real recording, save it in shorter parts or with fewer channels."
-
-_BLOCK = 2**20
 
 # A warning that is not listed here is shown: it may mean lost or altered samples.
 _HARMLESS = re.compile(
@@ -57,7 +55,7 @@ _HARMLESS = re.compile(
 )
 # A skipped file counts, whatever harmless words its path or its error holds.
 _LOSS = re.compile(r"Failed to load|Missing(?! (chan|coord))|Download failed|Not found")
-_MOST = 10
+_MOST_NOTES = 10
 
 
 def check_size(origin: str, n_channels: int, n_samples: int) -> None:
@@ -85,7 +83,7 @@ def check_event_count(origin: str, n_events: int) -> None:
 def check_unpacked(path: Path, n_bytes: int, most: int = MAX_UNPACKED_BYTES) -> None:
     """Refuse a compressed file that unpacks to more than a real one would."""
     size = path.stat().st_size
-    limit = min(most, max(_ALWAYS_UNPACKED_BYTES, MAX_PACKING_RATIO * size))
+    limit = min(most, max(_ALWAYS_UNPACKED_BYTES, _MAX_PACKING_RATIO * size))
     if n_bytes > limit:
         raise UserError(
             f"{path} unpacks to {n_bytes / 1e6:,.0f} MB or more; the limit for a file of "
@@ -172,7 +170,7 @@ def is_gzip(path: Path) -> bool:
 def gunzip(path: Path, target: IO[bytes]) -> None:
     """Unpack as much as is there; the format's own reader notices a missing end."""
     with gzip.open(path) as packed, suppress(EOFError):
-        while block := packed.read1(_BLOCK):
+        while block := packed.read1(2**20):
             check_unpacked(path, target.tell() + len(block))
             target.write(block)
 
@@ -219,9 +217,9 @@ def noting_warnings(notes: list[str], logger: str | None = None) -> Iterator[Non
     ]
     texts = dict.fromkeys(" ".join(message.split()) for message in messages)
     kept = [text for text in texts if _LOSS.match(text) or not _HARMLESS.search(text)]
-    notes += [f"its reader warns: {text[:300]}" for text in kept[:_MOST]]
-    if len(kept) > _MOST:
-        notes.append(f"its reader gives {len(kept) - _MOST} more warning(s).")
+    notes += [f"its reader warns: {text[:300]}" for text in kept[:_MOST_NOTES]]
+    if len(kept) > _MOST_NOTES:
+        notes.append(f"its reader gives {len(kept) - _MOST_NOTES} more warning(s).")
 
 
 @contextmanager

@@ -45,15 +45,8 @@ from rolandic.data.tasks.class_task import DEFAULT_WINDOW
 
 # The other options act on every file, or have a note of their own.
 _SELECTIVE = (
-    "markers",
-    "onset_unit",
-    "encoding",
-    "decimal",
-    "stream",
-    "array",
-    "axes",
-    "tmin",
-    "first_code",
+    *("markers", "onset_unit", "encoding", "decimal"),
+    *("stream", "array", "axes", "tmin", "first_code"),
 )
 
 _PLAUSIBLE_RATES = (1e-3, 1e6)
@@ -95,13 +88,13 @@ def read_file(path: Path, options: ReadOptions, origin: str | None = None) -> Re
         with noting_warnings(warned):
             contents: Contents = _reader(path).read(path, options)
         contents.notes += warned
-        check_contents(origin, contents)
+        _check_contents(origin, contents)
         bids_sidecars.apply_channels(path, contents, options)
-        take_triggers(contents, options)
-        check_contents(origin, contents)
+        _take_triggers(contents, options)
+        _check_contents(origin, contents)
         sources = _events(path, origin, labels, contents, options)
         bids_sidecars.apply_description(path, contents)
-        recording = assemble(origin, contents, options)
+        recording = _assemble(origin, contents, options)
         positions = bids_sidecars.grid_positions(path, recording.channels_of("ecog"), options)
     if options.sfreq and not math.isclose(options.sfreq, contents.sfreq, rel_tol=1e-6):
         contents.notes.append(f"declares {contents.sfreq:g} Hz, which stands over the rate given.")
@@ -143,6 +136,31 @@ def files_behind(path: Path, options: ReadOptions = DEFAULTS) -> list[Path]:
     return [file for file in dict.fromkeys([*files, *beside]) if file and file.is_file()]
 
 
+def with_label(reading: Reading, label: str, window: tuple[float, float] | None) -> Recording:
+    """Return the recording with this label on each of its ready-cut trials or cues.
+
+    Without any, a short file is one trial, and a long one is cut into trials of `window`.
+    """
+    recording = reading.recording
+    sfreq, events = recording.sfreq, recording.events
+    end = (recording.n_samples - 1) / sfreq - recording.cue_delay
+    if reading.cues:
+        onsets = list(reading.cues)
+    elif len({event.label for event in events}) == 1 and len(events) > 1:
+        onsets = [event.onset for event in events]
+    elif end > _LONGEST_TRIAL:
+        tmin, tmax = window or DEFAULT_WINDOW
+        step = (math.ceil((tmax - tmin) * sfreq) + 2) / sfreq
+        onsets = np.arange(max(0.0, -tmin), end - tmax, step).tolist()
+        note = f"is cut into {len(onsets)} trials of its class, one after another."
+        recording = replace(recording, cued=False).noting([f"{recording.origin}: {note}"])
+    else:
+        onsets = [0.0]
+        whole = (0.0, min(max(end, 1 / sfreq), DEFAULT_WINDOW[1]))
+        recording = replace(recording, window=whole, cued=False)
+    return replace(recording, events=tuple(Event(onset, label) for onset in onsets))
+
+
 def _namesakes(path: Path) -> list[Path]:
     return [file for file in files_starting(path.parent, f"{bare_name(path)}.") if file != path]
 
@@ -171,14 +189,14 @@ def _events(
         events = contents.events.get(labels.name) or labelled_events(path, labels, contents)
         return {labels.name: events}
     if table is None:
-        return own_events(origin, contents, options)
+        return _own_events(origin, contents, options)
     events = contents.take_marks(table, read_events_table(table, contents, options))
     if not bids_sidecars.bids_levels(path) and (n_own := sum(map(len, contents.events.values()))):
         contents.notes.append(f"its table {table.name} wins over its own {n_own} event(s).")
     return {table.name: events}
 
 
-def own_events(origin: str, contents: Contents, options: ReadOptions) -> dict[str, list[Event]]:
+def _own_events(origin: str, contents: Contents, options: ReadOptions) -> dict[str, list[Event]]:
     """Return the file's events by source: all of them, or those that the user chose."""
     if options.markers is not None:
         contents.used_options.add("markers")
@@ -240,7 +258,7 @@ def _without_repeated_sources(contents: Contents) -> dict[str, list[Event]]:
     return kept
 
 
-def check_contents(origin: str, contents: Contents) -> None:
+def _check_contents(origin: str, contents: Contents) -> None:
     if not _PLAUSIBLE_RATES[0] <= contents.sfreq <= _PLAUSIBLE_RATES[1]:
         raise UserError(
             f"{origin} has a sampling rate of {contents.sfreq:g} Hz, which cannot be right.",
@@ -250,7 +268,7 @@ def check_contents(origin: str, contents: Contents) -> None:
         raise UserError(f"{origin} holds no samples of any signal.", "Copy or export it again.")
 
 
-def take_triggers(contents: Contents, options: ReadOptions) -> None:
+def _take_triggers(contents: Contents, options: ReadOptions) -> None:
     """Turn the trigger channels that are still among the signals into events."""
     kept: list[int] = []
     for row, name in enumerate(contents.names):
@@ -262,7 +280,7 @@ def take_triggers(contents: Contents, options: ReadOptions) -> None:
     contents.keep_rows(kept)
 
 
-def assemble(origin: str, contents: Contents, options: ReadOptions) -> Recording:
+def _assemble(origin: str, contents: Contents, options: ReadOptions) -> Recording:
     """Return the Recording, still without events. The signal is scaled in place."""
     names = _unique([tidy(name) for name in contents.names], contents.notes)
     if options.channel_names is not None:
@@ -349,29 +367,3 @@ def _gains(recording: Recording, contents: Contents, options: ReadOptions) -> li
             f"To say otherwise: {setting('units', 'mV')}"
         )
     return [microvolts_per(unit) or 1.0 if row in rows else gain for row, gain in enumerate(gains)]
-
-
-def with_label(reading: Reading, label: str, window: tuple[float, float] | None) -> Recording:
-    """Return the recording with this label on each of its ready-cut trials or cues.
-
-    Without any, a short file is one trial, and a long one is cut into trials of `window`.
-    """
-    recording = reading.recording
-    sfreq, events = recording.sfreq, recording.events
-    end = (recording.n_samples - 1) / sfreq - recording.cue_delay
-    if reading.cues:
-        onsets = list(reading.cues)
-    elif len({event.label for event in events}) == 1 and len(events) > 1:
-        onsets = [event.onset for event in events]
-    elif end > _LONGEST_TRIAL:
-        tmin, tmax = window or DEFAULT_WINDOW
-        step = (math.ceil((tmax - tmin) * sfreq) + 2) / sfreq
-        onsets = np.arange(max(0.0, -tmin), end - tmax, step).tolist()
-        note = f"is cut into {len(onsets)} trials of its class, one after another."
-        notes = (*recording.notes, f"{recording.origin}: {note}")
-        recording = replace(recording, notes=notes, cued=False)
-    else:
-        onsets = [0.0]
-        whole = (0.0, min(max(end, 1 / sfreq), DEFAULT_WINDOW[1]))
-        recording = replace(recording, window=whole, cued=False)
-    return replace(recording, events=tuple(Event(onset, label) for onset in onsets))

@@ -25,14 +25,13 @@ from rolandic.signal.filters import Band
 
 _RANK_TOLERANCE = 1e-7  # of the largest eigenvalue; float32 rounding lies below it
 _MOST_SAMPLES = 20_000
-_BLOCKS = 50
 
 # Seconds: of one piece that can still be filtered, and of all pieces together.
 _SHORTEST_PIECE = 0.75
 _LEAST, _WANTED, _PLENTY = 10.0, 60.0, 300.0
 _MOST_SPENT = 0.25  # of the trials
 
-EYE_BAND = (1.0, 7.0)
+_EYE_BAND = (1.0, 7.0)
 _FIT_BAND = (1.0, 45.0)
 _RHYTHM_BAND, _MUSCLE_BAND = (7.0, 22.0), (30.0, 45.0)  # equally wide, so powers compare
 _MOST_MUSCLES = 0.25  # of the components; in a noisy recording, the cortex's own rise too
@@ -51,57 +50,86 @@ class Decomposition(NamedTuple):
     patterns: Array  # (chans, components): sources back to signal
 
 
-def band_limited(piece: Array, band: Band, sfreq: float) -> Array:
-    """Keep only `band` of a short (chans, times), by a cosine transform to mirror its edges."""
-    spectrum = fft.dct(piece.astype(np.float64))
-    frequencies = np.arange(piece.shape[1]) * sfreq / (2 * piece.shape[1])
-    spectrum[:, (frequencies < band[0]) | (frequencies > band[1])] = 0
-    return np.asarray(fft.idct(spectrum))
+@dataclass(frozen=True)
+class Components:
+    decomposition: Decomposition
+    removed: Mapping[int, str]  # each artefact's number, and why it counts as one
+    notes: tuple[str, ...]
+
+    @property
+    def matrix(self) -> Array:
+        """The matrix (chans, chans) that subtracts the artefacts and leaves all else."""
+        filters, patterns = self.decomposition
+        numbers = list(self.removed)
+        return np.asarray(np.eye(len(patterns)) - patterns[:, numbers] @ filters[numbers])
 
 
-def regression_weights(signal: Array, references: Array) -> Array:
-    """Return the weights (chans, refs) of references (refs, times) in `signal` (chans, times)."""
-    inverse = np.linalg.pinv(references @ references.T, _RANK_TOLERANCE, hermitian=True)
-    return np.asarray(signal @ references.T @ inverse)
+@dataclass(frozen=True)
+class Cleaning:
+    matrix: Array | None  # (outputs, the recordings' channels); None where nothing changes
+    spent: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # fitted on: not scored
+    notes: tuple[str, ...] = ()
+    components: Components | None = None
 
 
-def multiple_correlation(signal: Array, references: Array) -> Array:
-    """Return each channel's correlation with its best mixture of the references."""
-    explained = regression_weights(signal, references) @ references
-    return np.asarray(explained.std(axis=1) / np.maximum(signal.std(axis=1), 1e-12))
+def fit_cleaning(
+    recordings: Sequence[Recording],
+    cuts: Cuts,
+    outputs: Sequence[str],
+    preprocess: Preprocess,
+    period: TrainingPeriod | None = None,
+) -> Cleaning:
+    """Fit the matrix from the unfiltered recordings' channels (`outputs`, then EOG) to `outputs`.
+
+    The order is ICA, EOG regression, reference. No sample of a scored trial has a say in it,
+    nor any outside `period`.
+    """
+    first, n_outputs = recordings[0], len(outputs)
+    regress = preprocess.eog_regression and len(first.channels) > n_outputs
+    notes = [_NO_EOG] if preprocess.eog_regression and not regress else []
+    matrix, components = np.eye(n_outputs, len(first.channels)), None
+    spent = np.empty(0, np.int64)
+    if regress or preprocess.ica.enabled:
+        unscored = find_unscored(recordings, cuts, period)
+        if period is not None:
+            notes.append("The cleaning is fitted on the training period only.")
+        if len(spent := unscored.spent):
+            notes.append(
+                "There is little signal between trials, so the cleaning also learns from the "
+                f"first {len(spent)} of {len(cuts.starts)}, and decoders do not get those."
+            )
+        # Infomax amplifies rounding errors, so its sums must not depend on the number of cores.
+        with threadpool_limits(1):
+            if (ica := preprocess.ica).enabled:
+                drawn = None
+                if period is not None and ica.excluded_for(first.subject):
+                    # The user's numbers are those that `analyze` draws for all the recordings.
+                    everything = find_unscored(recordings, cuts)
+                    drawn = _find_components(everything, outputs, first.subject, ica)
+                components = _find_components(unscored, outputs, first.subject, ica, drawn)
+                matrix = components.matrix @ matrix
+                notes += components.notes
+            if regress:
+                slow = unscored.in_band(_EYE_BAND)
+                matrix[:, n_outputs:] = -_regression_weights(matrix @ slow, slow[n_outputs:])
+    if preprocess.reference == "average":
+        matrix = _average_referenced(matrix, outputs, notes)
+    unchanged = np.array_equal(matrix, np.eye(n_outputs))
+    return Cleaning(None if unchanged else matrix, spent, tuple(notes), components)
 
 
-def infomax_ica(signal: Array, n_components: int) -> Decomposition:
-    """Unmix high-passed (chans, times) into as many components as its rank allows, at most."""
-    samples = signal[:, :: -(-signal.shape[1] // _MOST_SAMPLES)].astype(np.float64)
-    samples -= samples.mean(axis=1, keepdims=True)
-    filters = _whitener(samples, n_components)
-    if len(filters) > 1:
-        filters = _rotation(filters @ samples) @ filters
-    filters = filters / (filters @ samples).std(axis=1, keepdims=True)
-    patterns = np.linalg.pinv(filters)
-    order = np.argsort(-np.linalg.norm(patterns, axis=0))
-    return Decomposition(filters[order], patterns[:, order])
-
-
-def _whitener(samples: Array, n_components: int) -> Array:
-    """Return the leading principal components (components, chans), scaled to unit variance."""
-    variances, axes = np.linalg.eigh(samples @ samples.T / samples.shape[1])
-    kept = np.flatnonzero(variances > _RANK_TOLERANCE * variances[-1])[::-1][:n_components]
-    return np.asarray((axes[:, kept] / np.sqrt(variances[kept])).T)
-
-
-def _rotation(white: Array) -> Array:
-    # Blinks and muscles are super-Gaussian, so the slower extended algorithm would add nothing.
-    with mne.use_log_level("error"):
-        rotation = mne.preprocessing.infomax(
-            white.T,
-            block=max(32, white.shape[1] // _BLOCKS),
-            w_change=1e-7,
-            extended=False,
-            random_state=0,
+def _average_referenced(matrix: Array, outputs: Sequence[str], notes: list[str]) -> Array:
+    if len(outputs) < 2:
+        raise UserError(
+            f"an average reference would leave nothing of the only channel, {outputs[0]}.",
+            "Set preprocess.reference=recorded.",
         )
-    return np.asarray(rotation)
+    if len(outputs) < _FEW_CHANNELS:
+        notes.append(
+            f"The average of only {len(outputs)} channels mixes them into one another; "
+            "preprocess.reference=recorded keeps them apart."
+        )
+    return np.asarray(matrix - matrix.mean(axis=0))
 
 
 @dataclass(frozen=True)
@@ -112,7 +140,7 @@ class Unscored:
 
     def in_band(self, band: Band) -> Array:
         """Filter each piece alone, so that no trial rings into it, and join them (chans, times)."""
-        return np.hstack([band_limited(piece, band, self.sfreq) for piece in self.pieces])
+        return np.hstack([_band_limited(piece, band, self.sfreq) for piece in self.pieces])
 
 
 def find_unscored(
@@ -167,21 +195,7 @@ def _thinned(pieces: list[Array], n_samples: int) -> list[Array]:
     return short[:: max(1, sum(part.shape[1] for part in short) // n_samples)]
 
 
-@dataclass(frozen=True)
-class Components:
-    decomposition: Decomposition
-    removed: Mapping[int, str]  # each artefact's number, and why it counts as one
-    notes: tuple[str, ...]
-
-    @property
-    def matrix(self) -> Array:
-        """The matrix (chans, chans) that subtracts the artefacts and leaves all else."""
-        filters, patterns = self.decomposition
-        numbers = list(self.removed)
-        return np.asarray(np.eye(len(patterns)) - patterns[:, numbers] @ filters[numbers])
-
-
-def find_components(
+def _find_components(
     unscored: Unscored,
     channels: Sequence[str],
     subject: str,
@@ -192,7 +206,7 @@ def find_components(
 
     With `drawn`, it removes the components whose patterns are most like those removed there.
     """
-    decomposition = infomax_ica(unscored.in_band(_FIT_BAND)[: len(channels)], options.n_components)
+    decomposition = _infomax_ica(unscored.in_band(_FIT_BAND)[: len(channels)], options.n_components)
     count = len(decomposition.filters)
     notes: list[str] = []
     if drawn is not None:
@@ -200,11 +214,14 @@ def find_components(
         own = decomposition.patterns / np.linalg.norm(decomposition.patterns, axis=0)
         removed = dict.fromkeys(np.abs(wanted.T @ own).argmax(axis=1).tolist(), "as asked")
     elif (chosen := options.excluded_for(subject)) is None:
-        slow = unscored.in_band(EYE_BAND)
+        slow = unscored.in_band(_EYE_BAND)
         references, notes = _eye_signals(slow, channels)
         sources = decomposition.filters @ slow[: len(channels)]
         removed = dict.fromkeys(_muscles(unscored, decomposition.filters), "muscle or noise")
-        eyes = np.flatnonzero(multiple_correlation(sources, references) >= options.threshold)
+        # Each source's correlation with its best mixture of the references.
+        explained = _regression_weights(sources, references) @ references
+        correlations = explained.std(axis=1) / np.maximum(sources.std(axis=1), 1e-12)
+        eyes = np.flatnonzero(correlations >= options.threshold)
         removed |= dict.fromkeys(eyes.tolist(), "eyes")
     elif max(chosen, default=0) >= count:
         raise UserError(
@@ -251,69 +268,37 @@ def _muscles(unscored: Unscored, filters: Array) -> list[int]:
     return [int(number) for number in steepest if high[number] > low[number]]
 
 
-@dataclass(frozen=True)
-class Cleaning:
-    matrix: Array | None  # (outputs, the recordings' channels); None where nothing changes
-    spent: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # fitted on: not scored
-    notes: tuple[str, ...] = ()
-    components: Components | None = None
+def _band_limited(piece: Array, band: Band, sfreq: float) -> Array:
+    """Keep only `band` of a short (chans, times), by a cosine transform to mirror its edges."""
+    spectrum = fft.dct(piece.astype(np.float64))
+    frequencies = np.arange(piece.shape[1]) * sfreq / (2 * piece.shape[1])
+    spectrum[:, (frequencies < band[0]) | (frequencies > band[1])] = 0
+    return np.asarray(fft.idct(spectrum))
 
 
-def fit_cleaning(
-    recordings: Sequence[Recording],
-    cuts: Cuts,
-    outputs: Sequence[str],
-    preprocess: Preprocess,
-    period: TrainingPeriod | None = None,
-) -> Cleaning:
-    """Fit the matrix from the unfiltered recordings' channels (`outputs`, then EOG) to `outputs`.
+def _regression_weights(signal: Array, references: Array) -> Array:
+    """Return the weights (chans, refs) of references (refs, times) in `signal` (chans, times)."""
+    inverse = np.linalg.pinv(references @ references.T, _RANK_TOLERANCE, hermitian=True)
+    return np.asarray(signal @ references.T @ inverse)
 
-    The order is ICA, EOG regression, reference. No sample of a scored trial has a say in it,
-    nor any outside `period`.
-    """
-    first, n_outputs = recordings[0], len(outputs)
-    regress = preprocess.eog_regression and len(first.channels) > n_outputs
-    notes = [_NO_EOG] if preprocess.eog_regression and not regress else []
-    matrix, components = np.eye(n_outputs, len(first.channels)), None
-    spent = np.empty(0, np.int64)
-    if regress or preprocess.ica.enabled:
-        unscored = find_unscored(recordings, cuts, period)
-        if period is not None:
-            notes.append("The cleaning is fitted on the training period only.")
-        if len(spent := unscored.spent):
-            notes.append(
-                "There is little signal between trials, so the cleaning also learns from the "
-                f"first {len(spent)} of {len(cuts.starts)}, and decoders do not get those."
+
+def _infomax_ica(signal: Array, n_components: int) -> Decomposition:
+    """Unmix high-passed (chans, times) into as many components as its rank allows, at most."""
+    samples = signal[:, :: -(-signal.shape[1] // _MOST_SAMPLES)].astype(np.float64)
+    samples -= samples.mean(axis=1, keepdims=True)
+    # Begin with the leading principal components, scaled to unit variance.
+    variances, axes = np.linalg.eigh(samples @ samples.T / samples.shape[1])
+    kept = np.flatnonzero(variances > _RANK_TOLERANCE * variances[-1])[::-1][:n_components]
+    filters = (axes[:, kept] / np.sqrt(variances[kept])).T
+    if len(filters) > 1:
+        white, block = (filters @ samples).T, max(32, samples.shape[1] // 50)
+        # Blinks and muscles are super-Gaussian, so the slower extended algorithm would add nothing.
+        with mne.use_log_level("error"):
+            rotation = mne.preprocessing.infomax(
+                white, block=block, w_change=1e-7, extended=False, random_state=0
             )
-        # Infomax amplifies rounding errors, so its sums must not depend on the number of cores.
-        with threadpool_limits(1):
-            if (ica := preprocess.ica).enabled:
-                drawn = None
-                if period is not None and ica.excluded_for(first.subject):
-                    # The user's numbers are those that `analyze` draws for all the recordings.
-                    everything = find_unscored(recordings, cuts)
-                    drawn = find_components(everything, outputs, first.subject, ica)
-                components = find_components(unscored, outputs, first.subject, ica, drawn)
-                matrix = components.matrix @ matrix
-                notes += components.notes
-            if regress:
-                slow = unscored.in_band(EYE_BAND)
-                matrix[:, n_outputs:] = -regression_weights(matrix @ slow, slow[n_outputs:])
-    if preprocess.reference == "average":
-        matrix = _average_referenced(matrix, outputs, notes)
-    unchanged = np.array_equal(matrix, np.eye(n_outputs))
-    return Cleaning(None if unchanged else matrix, spent, tuple(notes), components)
-
-
-def _average_referenced(matrix: Array, outputs: Sequence[str], notes: list[str]) -> Array:
-    if len(outputs) < 2:
-        raise UserError(
-            f"an average reference would leave nothing of the only channel, {outputs[0]}.",
-            "Set preprocess.reference=recorded.",
-        )
-    if len(outputs) < _FEW_CHANNELS:
-        notes.append(
-            f"The average of only {len(outputs)} channels mixes them into one another; "
-            "preprocess.reference=recorded keeps them apart."
-        )
-    return np.asarray(matrix - matrix.mean(axis=0))
+        filters = rotation @ filters
+    filters = filters / (filters @ samples).std(axis=1, keepdims=True)
+    patterns = np.linalg.pinv(filters)
+    order = np.argsort(-np.linalg.norm(patterns, axis=0))
+    return Decomposition(filters[order], patterns[:, order])

@@ -33,7 +33,7 @@ from rolandic.data.preprocessing.intake import (
     with_channels,
 )
 from rolandic.data.quality.checks import PLAUSIBLE_AMPLITUDE, still_channels
-from rolandic.data.recording import BRAIN_KINDS, Recording
+from rolandic.data.recording import BRAIN_KINDS, Recording, end_to_end
 from rolandic.data.trials import Intake, Trials
 from rolandic.signal.filters import resample
 
@@ -51,7 +51,7 @@ log = logging.getLogger(__name__)
 # neither, for a user who has accepted the risk.
 Use = Literal["fit", "predict", "as_they_are"]
 
-ORIGIN = "the data"
+_ORIGIN = "the data"
 # No brain signal is this small in microvolts, and every one is in volts.
 _LARGEST_IN_VOLTS = 1e-3
 _LOWEST_TELLING_EDGE = 4.0  # Hz; a trial is too short to show whether a lower high-pass has run
@@ -91,63 +91,29 @@ class EarlierSteps:
     slow: tuple[SlowStep, ...] = ()
 
 
-def earlier_steps(windows: Array, layout: Layout, epochs: mne.BaseEpochs | None) -> EarlierSteps:
-    """Infer the steps from the windows (trials, channels, times), and from their epochs if any."""
-    sample = windows[:: -(-len(windows) // _SAMPLE_SIZE)].copy()
-    averaged = layout.n_chans > 1 and np.abs(sample.mean(axis=1)).max() < 1e-4 * sample.std()
-    loading = Loading() if epochs is None else _still_true(Loading.of(epochs.info), layout)
-    cleaning, rereferenced = loading.cleaning, False
-    slow: list[SlowStep] = []
-    if epochs is not None:
-        others = [one for one in epochs.info["projs"] if "average" not in one["desc"].casefold()]
-        has_average = len(others) < len(epochs.info["projs"])
-        is_new = epochs.info["custom_ref_applied"] or has_average or loading.averaged
-        rereferenced = bool(is_new) and not averaged
-        # Files of MEG with EEG hold projectors for the MEG alone.
-        if any(set(one["data"]["col_names"]) & set(epochs.ch_names) for one in others):
-            cleaning = "MNE's projectors"
-        if epochs.baseline is not None:
-            slow.append("baseline")
-        if epochs.detrend is not None:
-            slow.append("detrending")
-    if not cleaning and (lost := _lost_dimensions(sample) - int(averaged or rereferenced)) > 0:
-        cleaning = f"a step that removed {lost} spatial dimension(s), such as ICA or interpolation"
-    if not layout.passband[0] and _lacks_slow_waves(sample, layout.sfreq):
-        slow.append("high-pass")
-    return EarlierSteps(sample, loading, bool(averaged), rereferenced, cleaning, tuple(slow))
-
-
-def _still_true(loading: Loading, layout: Layout) -> Loading:
-    """Drop the recorded filters if the epochs have been filtered again since they were loaded."""
-    low, high = (loading.filters or {}).get("band", (None, None))
-    nyquist = layout.sfreq / 2
-    recorded = low or 0.0, min(high or nyquist, nyquist)
-    found = layout.passband[0] or 0.0, min(layout.passband[1] or nyquist, nyquist)
-    return loading if np.allclose(recorded, found) else loading.changed(filters=None)
-
-
-def _lost_dimensions(sample: Array) -> int:
-    rows = (sample - sample.mean(axis=2, keepdims=True)).swapaxes(0, 1).reshape(sample.shape[1], -1)
-    if rows.shape[1] < 4 * len(rows):
-        return 0
-    variances = np.linalg.eigvalsh(rows.astype(float) @ rows.T.astype(float))
-    return int(np.sum(variances < _LOST_DIMENSION * variances[-1]))
-
-
-def _lacks_slow_waves(sample: Array, sfreq: float) -> bool:
-    frequencies, power = periodogram(sample, sfreq, "hann")
-    slow, rhythms = (
-        (low <= frequencies) & (frequencies <= high) for low, high in ((1, 3), (8, 30))
-    )
-    if not (slow.any() and rhythms.any()):
-        return False
-    return bool(np.median(power[..., slow]) < _HIGH_PASSED * np.median(power[..., rhythms]))
-
-
 class CheckedTrials(NamedTuple):
     windows: Array  # float32 (trials, channels, times) in microvolts
     dead: Array  # bool (trials,)
     channels: tuple[str, ...]  # the model's; for a fit, without the flat ones
+
+
+def trials_from_epochs(epochs: mne.BaseEpochs, targets: Any = None) -> Trials:
+    """Return the good EEG and ECoG channels in microvolts, without flat or railed trials.
+
+    `targets` are class labels (n_epochs,), or coordinates: a table or floats. Without them,
+    `event_id` names the classes.
+    """
+    if not isinstance(epochs, mne.BaseEpochs):
+        raise UserError(f"this takes mne.Epochs, not a {type(epochs).__name__}.")
+    facts = facts_of_epochs(epochs)
+    values, outputs, goal = _targets(epochs, targets)
+    layout = Layout(**facts, outputs=outputs, goal=goal)
+    checked = epoch_trials(layout, epochs, "fit", "Correct the band in their info.")
+    require_enough(checked, values, layout)
+    layout = layout.changed(channels=checked.channels)
+    intake = given_intake(checked, values, layout, epochs)
+    trials = Trials(checked.windows, values, _meta(epochs, checked.windows), layout, intake)
+    return trials.take(np.flatnonzero(~checked.dead))
 
 
 def brain_channels(info: mne.Info, *, with_marked: bool = False) -> tuple[str, ...]:
@@ -160,10 +126,10 @@ def brain_channels(info: mne.Info, *, with_marked: bool = False) -> tuple[str, .
 def facts_of_epochs(epochs: mne.BaseEpochs) -> dict[str, Any]:
     """Return the Layout's fields that epochs give: good brain channels, rate, band and times."""
     info, good = epochs.info, brain_channels(epochs.info)
-    for note in channel_facts(info, ORIGIN)[1]["notes"]:
+    for note in channel_facts(info, _ORIGIN)[1]["notes"]:
         log.warning(note)
     if marked := [name for name in brain_channels(info, with_marked=True) if name not in good]:
-        log.warning(f"{ORIGIN}: left out {listing(marked)}, marked as bad.")
+        log.warning(f"{_ORIGIN}: left out {listing(marked)}, marked as bad.")
     if not good:
         raise UserError("the epochs have no usable EEG or ECoG channel.", "Check their types.")
     if not len(epochs.drop_bad(verbose="error")):
@@ -193,7 +159,7 @@ def array_trials(
             f"{len(names)} channels, {layout.n_times} samples at {layout.sfreq:g} Hz).",
             "Cut them as in training, or pass mne.Epochs, which are matched by name and rate.",
         )
-    recording = Recording(_joined(windows), layout.sfreq, names, ("eeg",) * len(names), ORIGIN)
+    recording = Recording(end_to_end(windows), layout.sfreq, names, ("eeg",) * len(names), _ORIGIN)
     checked = _checked(layout, recording, use, layout.n_times)
     if use != "as_they_are":
         _require_filtered(layout, checked, None, remedy)
@@ -206,10 +172,10 @@ def epoch_trials(layout: Layout, epochs: mne.BaseEpochs, use: Use, remedy: str) 
     trials = with_projectors(epochs).get_data(picks, verbose="error")
     trials = trials * np.array([[gain] for gain in facts["gains"].values()])
     sfreq, n_given = float(epochs.info["sfreq"]), trials.shape[-1]
-    note_resampling(ORIGIN, sfreq, layout.sfreq)
+    note_resampling(_ORIGIN, sfreq, layout.sfreq)
     start = _window_start(layout, epochs)
     seen = np.array([start, start + layout.n_times]) * sfreq / layout.sfreq
-    recording = Recording(_joined(trials), sfreq, origin=ORIGIN, **facts)
+    recording = Recording(end_to_end(trials), sfreq, origin=_ORIGIN, **facts)
     checked = _checked(layout, recording, use, n_given, slice(*np.rint(seen).astype(int)))
     rows = resample(checked.windows.reshape(-1, n_given), sfreq, layout.sfreq)
     windows = rows.reshape(*checked.windows.shape[:2], rows.shape[-1])
@@ -241,10 +207,16 @@ def undecided(predictions: Array, rows: Array, goal: Goal) -> Array:
     return predictions
 
 
-def _joined(trials: Array) -> Array:
-    """Lay (trials, channels, times) end to end, as float32 (channels, trials * times)."""
-    joined = np.array(trials.swapaxes(0, 1), np.float32, order="C")
-    return joined.reshape(trials.shape[1], trials.shape[0] * trials.shape[2])
+def given_intake(
+    trials: CheckedTrials, targets: Array, layout: Layout, epochs: mne.BaseEpochs | None
+) -> Intake:
+    """Reconstruct the steps that led from the amplifier to trials that the user has cut."""
+    steps = _earlier_steps(trials.windows[~trials.dead], layout, epochs)
+    cleaning = np.eye(layout.n_chans) - 1 / layout.n_chans if steps.averaged else None
+    markers: Mapping[str, list[str]] = {}
+    if epochs is not None and layout.goal == "classes":
+        markers = _markers(epochs, layout.outputs, targets, steps.loading.markers)
+    return Intake(layout.channels, cleaning, markers, steps.loading.cue_delay, earlier=steps)
 
 
 def _checked(
@@ -253,16 +225,15 @@ def _checked(
     """Check trials of `n_times` that lie end to end. Only the part `seen` of each is judged."""
     names, notes = layout.channels, list[str]()
     if not trials.n_samples:
-        return CheckedTrials(
-            np.empty((0, len(names), n_times), np.float32), np.empty(0, bool), names
-        )
+        windows = np.empty((0, len(names), n_times), np.float32)
+        return CheckedTrials(windows, np.empty(0, bool), names)
     remedy = "The model needs every channel that it was trained on."
     trials = fitted_channels(trials, names, remedy, notes, as_they_are=use != "predict")
     windows = trials.signal.reshape(len(names), -1, n_times).swapaxes(0, 1)
     if broken := int((~np.isfinite(windows[..., seen]).all(axis=(1, 2))).sum()):
         raise UserError(f"{broken} trial(s) hold NaN or infinite samples.", "Leave them out.")
     if use == "fit" and (flat := still_channels(trials)):
-        notes.append(f"{ORIGIN}: left out {listing(flat)} (flat).")
+        notes.append(f"{_ORIGIN}: left out {listing(flat)} (flat).")
         kept = [row for row, name in enumerate(trials.channels) if name not in flat]
         trials = with_channels(trials, [trials.channels[row] for row in kept])
         names, windows = tuple(names[row] for row in kept), windows[:, kept]
@@ -271,7 +242,7 @@ def _checked(
     dead = np.asarray(samples.reshape(-1, n_times)[:, seen].any(axis=1))
     if dead.any():
         notes.append(
-            f"{ORIGIN}: {faults[0].describe()}; left out {dead.sum()} trial(s) that {TOUCH_DEAD}, "
+            f"{_ORIGIN}: {faults[0].describe()}; left out {dead.sum()} trial(s) that {TOUCH_DEAD}, "
             f"at the indices {listing(np.flatnonzero(dead))}."
         )
     for note in notes:
@@ -348,35 +319,56 @@ def _share_outside(trials: CheckedTrials, sfreq: float, slow: float, fast: float
     return float(np.median(outside / (power.sum(axis=2) + 1e-30)))
 
 
-def trials_from_epochs(epochs: mne.BaseEpochs, targets: Any = None) -> Trials:
-    """Return the good EEG and ECoG channels in microvolts, without flat or railed trials.
+def _earlier_steps(windows: Array, layout: Layout, epochs: mne.BaseEpochs | None) -> EarlierSteps:
+    """Infer the steps from the windows (trials, channels, times), and from their epochs if any."""
+    sample = windows[:: -(-len(windows) // _SAMPLE_SIZE)].copy()
+    averaged = layout.n_chans > 1 and np.abs(sample.mean(axis=1)).max() < 1e-4 * sample.std()
+    loading = Loading() if epochs is None else _still_true(Loading.of(epochs.info), layout)
+    cleaning, rereferenced = loading.cleaning, False
+    slow: list[SlowStep] = []
+    if epochs is not None:
+        others = [one for one in epochs.info["projs"] if "average" not in one["desc"].casefold()]
+        has_average = len(others) < len(epochs.info["projs"])
+        is_new = epochs.info["custom_ref_applied"] or has_average or loading.averaged
+        rereferenced = bool(is_new) and not averaged
+        # Files of MEG with EEG hold projectors for the MEG alone.
+        if any(set(one["data"]["col_names"]) & set(epochs.ch_names) for one in others):
+            cleaning = "MNE's projectors"
+        if epochs.baseline is not None:
+            slow.append("baseline")
+        if epochs.detrend is not None:
+            slow.append("detrending")
+    if not cleaning and (lost := _lost_dimensions(sample) - int(averaged or rereferenced)) > 0:
+        cleaning = f"a step that removed {lost} spatial dimension(s), such as ICA or interpolation"
+    if not layout.passband[0] and _lacks_slow_waves(sample, layout.sfreq):
+        slow.append("high-pass")
+    return EarlierSteps(sample, loading, bool(averaged), rereferenced, cleaning, tuple(slow))
 
-    `targets` are class labels (n_epochs,), or coordinates: a table or floats. Without them,
-    `event_id` names the classes.
-    """
-    if not isinstance(epochs, mne.BaseEpochs):
-        raise UserError(f"this takes mne.Epochs, not a {type(epochs).__name__}.")
-    facts = facts_of_epochs(epochs)
-    values, outputs, goal = _targets(epochs, targets)
-    layout = Layout(**facts, outputs=outputs, goal=goal)
-    checked = epoch_trials(layout, epochs, "fit", "Correct the band in their info.")
-    require_enough(checked, values, layout)
-    layout = layout.changed(channels=checked.channels)
-    intake = given_intake(checked, values, layout, epochs)
-    trials = Trials(checked.windows, values, _meta(epochs, checked.windows), layout, intake)
-    return trials.take(np.flatnonzero(~checked.dead))
+
+def _still_true(loading: Loading, layout: Layout) -> Loading:
+    """Drop the recorded filters if the epochs have been filtered again since they were loaded."""
+    low, high = (loading.filters or {}).get("band", (None, None))
+    nyquist = layout.sfreq / 2
+    recorded = low or 0.0, min(high or nyquist, nyquist)
+    found = layout.passband[0] or 0.0, min(layout.passband[1] or nyquist, nyquist)
+    return loading if np.allclose(recorded, found) else loading.changed(filters=None)
 
 
-def given_intake(
-    trials: CheckedTrials, targets: Array, layout: Layout, epochs: mne.BaseEpochs | None
-) -> Intake:
-    """Reconstruct the steps that led from the amplifier to trials that the user has cut."""
-    steps = earlier_steps(trials.windows[~trials.dead], layout, epochs)
-    cleaning = np.eye(layout.n_chans) - 1 / layout.n_chans if steps.averaged else None
-    markers: Mapping[str, list[str]] = {}
-    if epochs is not None and layout.goal == "classes":
-        markers = _markers(epochs, layout.outputs, targets, steps.loading.markers)
-    return Intake(layout.channels, cleaning, markers, steps.loading.cue_delay, earlier=steps)
+def _lost_dimensions(sample: Array) -> int:
+    rows = (sample - sample.mean(axis=2, keepdims=True)).swapaxes(0, 1).reshape(sample.shape[1], -1)
+    if rows.shape[1] < 4 * len(rows):
+        return 0
+    variances = np.linalg.eigvalsh(rows.astype(float) @ rows.T.astype(float))
+    return int(np.sum(variances < _LOST_DIMENSION * variances[-1]))
+
+
+def _lacks_slow_waves(sample: Array, sfreq: float) -> bool:
+    frequencies, power = periodogram(sample, sfreq, "hann")
+    slow = (frequencies >= 1) & (frequencies <= 3)
+    rhythms = (frequencies >= 8) & (frequencies <= 30)
+    if not (slow.any() and rhythms.any()):
+        return False
+    return bool(np.median(power[..., slow]) < _HIGH_PASSED * np.median(power[..., rhythms]))
 
 
 def _targets(epochs: mne.BaseEpochs, given: Any) -> tuple[Array, tuple[str, ...], Goal]:
@@ -419,9 +411,8 @@ def _markers(
         texts = (texts & {names[code]}) or {one for one in texts if one[:3].lower() != "bad"}
         # An EpochsArray's codes were made up, and may mean something else on a trigger line.
         on_the_line = [] if isinstance(epochs, mne.EpochsArray) else [str(code)]
-        found[classes[target]].update(
-            known.get(names[code]) or texts or [names[code], *on_the_line]
-        )
+        own = known.get(names[code]) or texts or [names[code], *on_the_line]
+        found[classes[target]].update(own)
     return {name: sorted(texts) for name, texts in found.items()}
 
 
@@ -433,12 +424,9 @@ def _cue_times(epochs: mne.BaseEpochs) -> Array:
 
 def _meta(epochs: mne.BaseEpochs, windows: Array) -> pd.DataFrame:
     given = pd.DataFrame() if epochs.metadata is None else epochs.metadata
-    meta = pd.DataFrame(
-        {
-            name: given[name].astype(str).to_numpy() if name in given else ["1"] * len(windows)
-            for name in ("subject", "session", "run")
-        }
-    )
+    meta = pd.DataFrame(index=range(len(windows)))
+    for name in ("subject", "session", "run"):
+        meta[name] = given[name].astype(str).to_numpy() if name in given else "1"
     if {"run", "onset"} <= set(given) and pd.api.types.is_numeric_dtype(given["onset"]):
         return meta.assign(onset=given["onset"].to_numpy(float))
     onsets, sfreq = _cue_times(epochs), epochs.info["sfreq"]

@@ -9,19 +9,11 @@ import pandas as pd
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.common.text import merged_notes
+from rolandic.data import overlap
 from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.folds import TrainingPeriod
 from rolandic.data.layout import Layout
-from rolandic.data.overlap import (
-    BLOCK,
-    COPY_START,
-    SOURCE_START,
-    class_blocks,
-    clock_starts,
-    copy_starts,
-    source_starts,
-    trace,
-)
+from rolandic.data.overlap import BLOCK, COPY_START, SOURCE_START
 from rolandic.data.preprocessing.cleaning import fit_cleaning
 from rolandic.data.preprocessing.conform import Conformed
 from rolandic.data.preprocessing.options import Preprocess, filtered_signal
@@ -54,9 +46,8 @@ def extract_trials(
         cuts = whole_trials(task, recordings, preprocess)
     except UserError as error:
         # How the files were read, such as one that was cut short, may be the explanation.
-        raise UserError(
-            "\n".join([error.cause, *merged_notes(conformed.notes)[:3]]), error.remedy
-        ) from None
+        cause = "\n".join([error.cause, *merged_notes(conformed.notes)[:3]])
+        raise UserError(cause, error.remedy) from None
     # The response to the cue goes with the class too, so the cleaning does not learn from it.
     cleaning = fit_cleaning(recordings, cuts, decoded, preprocess, period)
     cuts = after_the_cue(cuts, task, first, preprocess).without(cleaning.spent)
@@ -136,18 +127,16 @@ def _meta(
     origins = origins.assign(day=_days(recordings)).dropna(axis="columns", how="all")
     pieces = (origins.iloc[cuts.recording], cuts.meta)
     meta = pd.concat([piece.reset_index(drop=True) for piece in pieces], axis="columns")
-    if task.goal == "classes":
-        sources = _sources(recordings, cuts)
-        if _has_hidden_overlap(sources, meta, recordings[0].sfreq, cuts.n_times):
-            meta[SOURCE_START] = sources
+    if task.goal == "classes" and (sources := _hidden_overlap(recordings, cuts, meta)) is not None:
+        meta[SOURCE_START] = sources
     if fingerprint is not None and len((copies := fingerprint.copies())[0]):
-        meta[COPY_START] = copy_starts(*copies, recordings, cuts)
+        meta[COPY_START] = overlap.copy_starts(*copies, recordings, cuts)
         copy, original = (recordings[marks["recording"][0]].origin for marks in copies)
         notes.append(
             f"{copy} repeats the signal of {original}; no split parts a trial from its copy."
         )
     if task.one_for_each_cue:
-        blocks = class_blocks(recordings, cuts.recording, cuts.targets)
+        blocks = overlap.class_blocks(recordings, cuts.recording, cuts.targets)
         meta = meta if len(set(blocks)) == len(blocks) else meta.assign(**{BLOCK: blocks})
     return meta
 
@@ -157,23 +146,27 @@ def _days(recordings: Sequence[Recording]) -> list[float | None]:
     dates = [one.date.toordinal() for one in recordings if one.date is not None]
     if len(dates) < len(recordings) or any(one.day is not None for one in recordings):
         return [one.day for one in recordings]
-    days = (
-        pd.Series(dates, dtype=float).groupby([one.session for one in recordings]).transform("min")
-    )
+    sessions = [one.session for one in recordings]
+    days = pd.Series(dates, dtype=float).groupby(sessions).transform("min")
     # Anonymised files all bear one date.
     return list(days - days.min()) if days.nunique() > 1 else [None] * len(recordings)
 
 
-def _sources(recordings: Sequence[Recording], cuts: Cuts) -> Indices:
-    """Find the trials that share signal. Filtering would hide that, so this comes before it."""
+def _hidden_overlap(
+    recordings: Sequence[Recording], cuts: Cuts, meta: pd.DataFrame
+) -> Indices | None:
+    """Return `source_starts`, if some trials share signal that their onsets do not account for.
+
+    Filtering would hide that, so this comes before it.
+    """
     places = zip(cuts.recording, cuts.starts, strict=True)
-    traces = [trace(recordings[one].signal[:, at : at + cuts.n_times]) for one, at in places]
-    return source_starts(np.array(traces))
-
-
-def _has_hidden_overlap(sources: Indices, meta: pd.DataFrame, sfreq: float, n_times: int) -> bool:
-    """Return whether some trials share signal that their onsets do not account for."""
+    traces = [
+        overlap.trace(recordings[one].signal[:, at : at + cuts.n_times]) for one, at in places
+    ]
+    sources = overlap.source_starts(np.array(traces))
     order = np.argsort(sources, kind="stable")
     steps = np.diff(sources[order])
-    close = steps < n_times
-    return bool(close.any() and (steps != np.diff(clock_starts(meta, sfreq)[order]))[close].any())
+    if not (close := steps < cuts.n_times).any():
+        return None
+    by_clock = np.diff(overlap.clock_starts(meta, recordings[0].sfreq)[order])
+    return sources if (steps != by_clock)[close].any() else None

@@ -64,24 +64,6 @@ def eye_filter(trials: Trials, rows: Indices) -> Array | None:
     return np.pad(alone, [(0, 0), (0, n_eog)])
 
 
-def _bands_of_the_eyes(trials: Trials, rows: Indices) -> list[Band]:
-    """Return the slow band and a fast one, the more telling first, if the eyes tell the class."""
-    labels = trials.targets[rows]
-    if not 1 < len(set(labels)) < len(rows) - 1:
-        return []
-    features = trials.remember("eye features", lambda: _features(trials))
-    p = {sign: _p_of_best(values[rows], labels) for sign, values in features.items()}
-    telling = [sign for sign in p if p[sign] * len(p) < _ALPHA]
-    of_the_eyes = {sign.band for sign in telling if not _is_from_the_brain(trials, rows, sign)}
-    if not of_the_eyes:
-        return []
-    cortical = {sign.band for sign in telling} - of_the_eyes
-    ranked = dict.fromkeys(sign.band for sign in sorted(p, key=p.__getitem__))
-    bands = [band for band in ranked if band not in cortical]
-    second_fast = [band for band in bands if band != _BANDS[0]][1:]
-    return [band for band in bands if band not in second_fast]
-
-
 def eye_groups(
     trials: Trials, training_sets: Sequence[Indices]
 ) -> list[tuple[Array | None, list[int]]]:
@@ -136,6 +118,24 @@ def without_eyes(trials: Trials, matrix: Array | None) -> Trials:
 def without_own_eyes(trials: Trials) -> Trials:
     """Clean the trials with the filter that is learned from all of them."""
     return without_eyes(trials, eye_filter(trials, np.arange(len(trials))))
+
+
+def _bands_of_the_eyes(trials: Trials, rows: Indices) -> list[Band]:
+    """Return the slow band and a fast one, the more telling first, if the eyes tell the class."""
+    labels = trials.targets[rows]
+    if not 1 < len(set(labels)) < len(rows) - 1:
+        return []
+    features = trials.remember("eye features", lambda: _features(trials))
+    p = {sign: _p_of_best(values[rows], labels) for sign, values in features.items()}
+    telling = [sign for sign in p if p[sign] * len(p) < _ALPHA]
+    of_the_eyes = {sign.band for sign in telling if not _is_from_the_brain(trials, rows, sign)}
+    if not of_the_eyes:
+        return []
+    cortical = {sign.band for sign in telling} - of_the_eyes
+    ranked = dict.fromkeys(sign.band for sign in sorted(p, key=p.__getitem__))
+    bands = [band for band in ranked if band not in cortical]
+    second_fast = [band for band in bands if band != _BANDS[0]][1:]
+    return [band for band in bands if band not in second_fast]
 
 
 def _cleaned(trials: Trials, windows: Windows, intake: Intake | None) -> Trials:

@@ -26,24 +26,10 @@ _MAINS_TIMES_NEIGHBOURS = 10.0  # in power
 _MOST_SECONDS = 120  # spread over the recording; spectra need no more
 
 
-def _spreads(recording: Recording, rows: list[int], n_pieces: int) -> Array:
-    """Return the SD (pieces, rows) within half-second pieces, which drift hardly affects."""
-    length = min(recording.n_samples, max(2, round(recording.sfreq / 2)))
-    starts = np.linspace(0, recording.n_samples - length, n_pieces).astype(int)
-    pieces = np.stack([recording.signal[rows, start : start + length] for start in starts])
-    with np.errstate(invalid="ignore"):
-        return np.asarray(pieces.astype(np.float64).std(axis=-1))
-
-
 def typical_amplitude(recording: Recording) -> float:
     """Return the median spread of the brain channels."""
     rows = [row for row, kind in enumerate(recording.kinds) if kind in BRAIN_KINDS]
     return _median(_spreads(recording, rows, 50))
-
-
-def _median(spreads: Array) -> float:
-    usable = spreads[np.isfinite(spreads) & (spreads > 0)]
-    return float(np.median(usable)) if usable.size else math.nan
 
 
 def mending_factor(amplitude: float) -> float:
@@ -57,13 +43,12 @@ def check_amplitude(
     """Refuse a signal whose declared units cannot be right. `scale` has been applied already."""
     amplitude = typical_amplitude(recording)
     low, high = PLAUSIBLE_AMPLITUDE
-    if not (amplitude < low or amplitude > high):
-        return
-    raise UserError(
-        f"{recording.origin} has a typical amplitude of {amplitude:.3g} microvolts, where brain "
-        "signals have 1 to 1,000. Its declared units are probably wrong.",
-        f"Try: {option}={scale * mending_factor(amplitude):g}",
-    )
+    if amplitude < low or amplitude > high:
+        raise UserError(
+            f"{recording.origin} has a typical amplitude of {amplitude:.3g} microvolts, where "
+            "brain signals have 1 to 1,000. Its declared units are probably wrong.",
+            f"Try: {option}={scale * mending_factor(amplitude):g}",
+        )
 
 
 def misscaled_channels(recording: Recording, channels: Sequence[str]) -> dict[str, str]:
@@ -141,18 +126,17 @@ class SignalQuality:
         return self.amplitude < PLAUSIBLE_AMPLITUDE[0] or self.amplitude > PLAUSIBLE_AMPLITUDE[1]
 
     def problems(self) -> list[str]:
+        clipped = (f"{name} ({share:.1%} of samples)" for name, share in self.clipped.items())
+        noisy = (f"{name} ({times:.0f}x the median)" for name, times in self.noisy.items())
+        mains = (f"{hz} Hz ({db:.0f} dB above its surroundings)" for hz, db in self.mains.items())
         found = {
-            "unusable channels": [f"{name} ({fault})" for name, fault in self.unusable.items()],
-            f"{FLAT} stretches": list(self.dead),
-            "clipped channels": [
-                f"{n} ({share:.1%} of samples)" for n, share in self.clipped.items()
-            ],
-            "noisy channels": [f"{n} ({times:.0f}x the median)" for n, times in self.noisy.items()],
-            "mains noise": [
-                f"{hz} Hz ({db:.0f} dB above its surroundings)" for hz, db in self.mains.items()
-            ],
+            "unusable channels": described(self.unusable),
+            f"{FLAT} stretches": listing(self.dead),
+            "clipped channels": listing(clipped),
+            "noisy channels": listing(noisy),
+            "mains noise": listing(mains),
         }
-        lines = [f"{what}: {listing(items)}" for what, items in found.items() if items]
+        lines = [f"{what}: {text}" for what, text in found.items() if text]
         if self.is_implausible:
             lines.append(
                 f"implausible amplitude: {self.amplitude:.3g} µV, where brain signals have 1 to "
@@ -179,6 +163,20 @@ def assess(recording: Recording) -> SignalQuality:
         mains = _mains(power)
     dead = _dead_stretches(recording)
     return SignalQuality(typical_amplitude(recording), unusable, clipped, noisy, mains, dead)
+
+
+def _spreads(recording: Recording, rows: list[int], n_pieces: int) -> Array:
+    """Return the SD (pieces, rows) within half-second pieces, which drift hardly affects."""
+    length = min(recording.n_samples, max(2, round(recording.sfreq / 2)))
+    starts = np.linspace(0, recording.n_samples - length, n_pieces).astype(int)
+    pieces = np.stack([recording.signal[rows, start : start + length] for start in starts])
+    with np.errstate(invalid="ignore"):
+        return np.asarray(pieces.astype(np.float64).std(axis=-1))
+
+
+def _median(spreads: Array) -> float:
+    usable = spreads[np.isfinite(spreads) & (spreads > 0)]
+    return float(np.median(usable)) if usable.size else math.nan
 
 
 def _dead_stretches(recording: Recording) -> tuple[str, ...]:

@@ -59,12 +59,71 @@ def find_dead(
     dead, faults = np.zeros(signal.shape[1], bool), list[Fault]()
     spared = _unmoved(signal)
     for start, stop in pairwise([0, *breaks, signal.shape[1]]):
-        dead[start:stop], found, _ = judge(signal[:, start:stop], sfreq, channels, spared)
+        dead[start:stop], found, _ = _judge(signal[:, start:stop], sfreq, channels, spared)
         faults += [fault._replace(sample=start + fault.sample) for fault in found]
     return Health(dead, faults, len(dead))
 
 
-def judge(
+class Checked(NamedTuple):
+    samples: Array  # (channels, times), NaN in every channel where the signal is dead
+    stamps: Array
+    faults: list[Fault]  # those that begin here; `sample` counts within `samples`
+
+
+class HealthMonitor:
+    """Finds the dead stretches of a live stream, as `find_dead` would however the chunks fall.
+
+    While it stands still, samples are held, for a second at most, until they prove sound or dead.
+    A channel that has not moved yet may still do so, and so it is dead, as it then is in a file.
+    """
+
+    def __init__(self, channels: Sequence[str], sfreq: float) -> None:
+        self._channels, self._sfreq = tuple(channels), sfreq
+        self._recent = np.empty((len(channels), 0), np.float32)  # ends with those that are held
+        self._held = np.empty(0)  # their stamps
+
+    def push(self, samples: Array, stamps: Array) -> Checked:
+        """Take (channels, times) in microvolts, with a timestamp for each sample."""
+        self._recent = np.concatenate([self._recent, samples], axis=1)
+        self._held = np.concatenate([self._held, stamps])
+        return self._release(everything=False)
+
+    def finish(self) -> Checked:
+        """Release the samples still held. Call it at a gap and at the end; `push` may follow."""
+        rest = self._release(everything=True)
+        self._recent = self._recent[:, :0]
+        return rest
+
+    def _release(self, *, everything: bool) -> Checked:
+        signal, stamps = self._recent, self._held
+        dead, faults, settled = _judge(signal, self._sfreq, self._channels)
+        first = len(dead) - len(stamps)
+        end = len(dead) if everything else max(first, settled)
+        forgotten = max(0, end - memory(self._sfreq))
+        self._recent, self._held = signal[:, forgotten:], stamps[end - first :]
+        begun = [f._replace(sample=f.sample - first) for f in faults if first <= f.sample < end]
+        return Checked(blanked(signal[:, first:end], dead[first:end]), stamps[: end - first], begun)
+
+
+def memory(sfreq: float) -> int:
+    """Return the number of past samples on which a verdict can depend."""
+    return _samples(PADDING_SECONDS, sfreq) + _NOTICED_AFTER
+
+
+def blanked(signal: Array, dead: Array) -> Array:
+    """Put NaN where the signal is dead, which ends a stretch for every filter and window."""
+    return np.where(dead, np.float32(np.nan), signal) if dead.any() else signal
+
+
+def runs_of(mask: Array) -> list[tuple[int, int]]:
+    """Return the start and stop of each run of True."""
+    if not mask.any():
+        return []
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def _judge(
     signal: Array, sfreq: float, channels: Sequence[str], spared: Sequence[int] = ()
 ) -> Health:
     """Find the dead samples of one unbroken piece. The rows in `spared` may stand still."""
@@ -94,31 +153,13 @@ def judge(
     return Health(np.append(dead, np.full(n_padding, dead[-1:].any())), faults, settled)
 
 
-def memory(sfreq: float) -> int:
-    """Return the number of past samples on which a verdict can depend."""
-    return _samples(PADDING_SECONDS, sfreq) + _NOTICED_AFTER
-
-
-def blanked(signal: Array, dead: Array) -> Array:
-    """Put NaN where the signal is dead, which ends a stretch for every filter and window."""
-    return np.where(dead, np.float32(np.nan), signal) if dead.any() else signal
-
-
-def runs_of(mask: Array) -> list[tuple[int, int]]:
-    """Return the start and stop of each run of True."""
-    if not mask.any():
-        return []
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
-
-
 def _unmoved(signal: Array) -> list[int]:
     """Return the rows in which no sample differs from the one before."""
     rows = np.arange(len(signal))
     for length in (_NOTICED_AFTER, signal.shape[1]):  # the first few samples settle most rows
         with np.errstate(invalid="ignore"):
             rows = rows[~(np.abs(np.diff(signal[rows, :length])) > _STILL).any(axis=1)]
-    return [int(row) for row in rows]
+    return rows.tolist()
 
 
 def _flat_channels(
@@ -149,7 +190,7 @@ def _suspects(signal: Array, n_least: int) -> list[int]:
     odd = odd_steps(np.ascontiguousarray(signal[:, :: n_least // 5]))
     somewhere = (odd[:, 3:] & odd[:, 2:-1] & odd[:, 1:-2] & odd[:, :-3]).any(axis=1)
     at_the_end = odd_steps(signal[:, -_NOTICED_AFTER:]).all(axis=1)
-    return [int(row) for row in np.flatnonzero(somewhere | at_the_end)]
+    return np.flatnonzero(somewhere | at_the_end).tolist()
 
 
 def _standing(samples: Array) -> tuple[Array, Array]:
@@ -188,51 +229,3 @@ def _padding(signal: Array, sfreq: float) -> int:
 
 def _samples(seconds: float, sfreq: float) -> int:
     return max(_NOTICED_AFTER, round(seconds * sfreq))
-
-
-class Checked(NamedTuple):
-    samples: Array  # (channels, times), NaN in every channel where the signal is dead
-    stamps: Array
-    faults: list[Fault]  # those that begin here; `sample` counts within `samples`
-
-
-class HealthMonitor:
-    """Finds the dead stretches of a live stream, as `find_dead` would however the chunks fall.
-
-    While it stands still, samples are held, for a second at most, until they prove sound or dead.
-    A channel that has not moved yet may still do so, and so it is dead, as it then is in a file.
-    """
-
-    def __init__(self, channels: Sequence[str], sfreq: float) -> None:
-        self._channels, self._sfreq = tuple(channels), sfreq
-        self._recent = np.empty((len(channels), 0), np.float32)  # ends with those that are held
-        self._held = np.empty(0)  # their stamps
-
-    def push(self, samples: Array, stamps: Array) -> Checked:
-        """Take (channels, times) in microvolts, with a timestamp for each sample."""
-        self._recent = np.concatenate([self._recent, samples], axis=1)
-        self._held = np.concatenate([self._held, stamps])
-        return self._release(everything=False)
-
-    def finish(self) -> Checked:
-        """Release the samples still held. Call it at a gap and at the end; `push` may follow."""
-        rest = self._release(everything=True)
-        self._recent = self._recent[:, :0]
-        return rest
-
-    def _release(self, *, everything: bool) -> Checked:
-        signal, stamps = self._recent, self._held
-        dead, faults, settled = judge(signal, self._sfreq, self._channels)
-        first = len(dead) - len(stamps)
-        end = len(dead) if everything else max(first, settled)
-        forgotten = max(0, end - memory(self._sfreq))
-        self._recent, self._held = signal[:, forgotten:], stamps[end - first :]
-        return Checked(
-            blanked(signal[:, first:end], dead[first:end]),
-            stamps[: end - first],
-            [
-                one._replace(sample=one.sample - first)
-                for one in faults
-                if first <= one.sample < end
-            ],
-        )

@@ -108,9 +108,7 @@ class SignalCheck:
         self._edges, self._usual = signal.edges, np.array(signal.amplitudes, np.float32)
         self._whiteners = np.array(signal.whiteners, np.float32)
         self._cleaning = None if signal.cleaning is None else np.array(signal.cleaning, np.float32)
-        self._uncleaned = (
-            np.array(signal.uncleaned) if signal.cleaning and signal.uncleaned else None
-        )
+        self._uncleaned = signal.uncleaned if signal.cleaning else None
         gains = adapting * math.log(_FOLLOWED) * np.array(Measures(1, 0, 0, 0, 1, 1))
         self._lowest, self._highest = signal.lowest - gains, signal.highest + gains
 
@@ -127,7 +125,7 @@ class SignalCheck:
         amplitudes, shapes = _spectra(values, self._edges, self._cleaning)
         found, channels = _measures(amplitudes - self._usual, shapes, self._whiteners)
         quietest = channels
-        if self._uncleaned is not None:
+        if self._uncleaned:
             # An average reference fills a dead electrode's row with the others' signal.
             before = _against_others(values[:, : len(self._uncleaned)]) - self._uncleaned
             quietest = np.minimum(channels, before)
@@ -150,9 +148,8 @@ def training_signal(trials: Trials, rows: Indices | None = None) -> TrainingSign
         return None
     rows = np.arange(len(trials)) if rows is None else np.sort(rows)
     uncleaned = _uncleaned(trials) if len(rows) == len(trials) else None  # as in `Trials.take`
-    most = np.clip(
-        _MOST_VALUES // (layout.n_chans * layout.n_times), _FEWEST_WINDOWS, _MOST_WINDOWS
-    )
+    fitting = _MOST_VALUES // (layout.n_chans * layout.n_times)
+    most = np.clip(fitting, _FEWEST_WINDOWS, _MOST_WINDOWS)
     if len(rows) > most:
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
     amplitudes, shapes = _spectra(_coefficients(trials.windows[rows], edges), edges)
@@ -280,9 +277,8 @@ def _measures(changes: Array, shapes: Array, whiteners: Array) -> tuple[Array, A
         unshared = ((whiteners[:, None] @ shapes) ** 2).sum(axis=-1)
         roughness, bare_roughness = np.log(unshared + _FLOOR).mean(axis=-1) / 2
     extremes = channels.max(axis=1), channels.min(axis=1)
-    return np.column_stack(
-        [level, roughness, bare_roughness, roughness + slope, *extremes]
-    ), channels
+    measures = [level, roughness, bare_roughness, roughness + slope, *extremes]
+    return np.column_stack(measures), channels
 
 
 @lru_cache(4)

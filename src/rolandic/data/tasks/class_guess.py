@@ -13,7 +13,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.text import natural_key
 from rolandic.data.recording import Event
 
-REST_WORDS = {"rest", "idle", "relax", "neutral", "none", "nothing"}
+_REST_WORDS = {"rest", "idle", "relax", "neutral", "none", "nothing"}
 _MOVEMENTS = {
     *("left", "right", "both", "hand", "hands", "foot", "feet", "tongue", "arm", "arms", "leg"),
     *("legs", "elbow", "wrist", "fist", "fists", "finger", "thumb", "grasp", "grip", "push"),
@@ -45,7 +45,7 @@ def words_in(name: str) -> list[str]:
 
 
 def class_words(name: str) -> list[str]:
-    return [word for word in words_in(name) if word in _MOVEMENTS or word in REST_WORDS]
+    return [word for word in words_in(name) if word in _MOVEMENTS or word in _REST_WORDS]
 
 
 class ClassGuess(NamedTuple):
@@ -84,18 +84,17 @@ def guess_classes(runs: Sequence[Sequence[Event]]) -> ClassGuess:
         return guess(ranked, ranked, is_sure=True)
 
     possible = [label for label in ranked if _could_be_trials(label, times[label])]
-    moving = [label for label in possible if set(class_words(label)) - REST_WORDS]
+    moving = [label for label in possible if set(class_words(label)) - _REST_WORDS]
     if 1 < len(moving := _common(_without_echoes(moving, times), counts)) <= _MOST_CLASSES:
         return guess(moving, moving, is_sure=True)
 
     possible = _without_echoes([one for one in possible if not _is_bookkeeping(one)], times)
     possible = _common(possible, counts)
-    active = [label for label in possible if not REST_WORDS & set(words_in(label))]
+    active = [label for label in possible if not _REST_WORDS & set(words_in(label))]
     possible = active if len(active) > 1 else possible
     if len(possible) < 2:
-        return guess(
-            [*possible, *(one for one in ranked if one not in possible)][:2], ranked, is_sure=False
-        )
+        others = [label for label in ranked if label not in possible]
+        return guess([*possible, *others][:2], ranked, is_sure=False)
     if len(common := _common(possible, counts)) == 2:
         return guess(common, possible, is_sure=True)
     groups = _equally_frequent(common, counts)

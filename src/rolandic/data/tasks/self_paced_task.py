@@ -161,9 +161,8 @@ class SelfPacedTask(ClassTask):
         # A movement that the file says is longer than the attempt is no idle time either.
         lengths = np.maximum(self.commands.attempt[1], durations - recording.cue_delay) * sfreq
         idle = np.arange(0, recording.n_samples, n_times // 2)
-        touches = (idle[:, None] < cues + lengths) & (
-            idle[:, None] + n_times > cues + min(0, offsets[0])
-        )
+        begins, ends = cues + min(0, offsets[0]), cues + lengths
+        touches = (idle[:, None] < ends) & (idle[:, None] + n_times > begins)
         idle = idle[~touches.any(axis=1) & judge_windows(recording, idle, n_times).usable]
         if len(idle) > (most := max(_IDLE_AT_LEAST, _IDLE_FOR_EACH_MOVING * len(moving))):
             idle = idle[np.linspace(0, len(idle) - 1, most).round().astype(int)]
@@ -216,29 +215,25 @@ def trial_starts(trials: Trials) -> Indices:
 
 def timelines_of(loader: "TrialLoader", trials: Trials) -> list[RunTimeline]:
     """Return the recordings that these trials were cut from, filtered and cleaned alike."""
-    subjects = trials.meta["subject"].unique()
-    return [one for subject in subjects for one in _of_subject(loader, subject, trials)]
-
-
-def _of_subject(loader: "TrialLoader", subject: str, trials: Trials) -> list[RunTimeline]:
-    task, layout, intake = loader.task, trials.layout, trials.intake
+    task, source, layout, intake = loader.task, loader.source, trials.layout, trials.intake
     assert isinstance(task, SelfPacedTask)
     assert intake is not None
     # A pool may have narrowed the channels and changed the rate.
     preprocess = loader.preprocess.changed(channels=layout.channels, resample=layout.sfreq)
-    recordings = loader.source.recordings(subject, task)
-    conformed = conform(recordings, preprocess, loader.source.scale, (), keep_eog=True)
     origin = max(0, round(layout.tmin * layout.sfreq))
     stride = max(1, round(task.commands.step * layout.sfreq))
     timelines = []
-    while conformed.recordings:
-        recording = with_channels(conformed.recordings.pop(0), intake.channels)
-        signal = filtered_signal(recording, preprocess.sections(layout.sfreq), zero_phase=False)
-        if intake.cleaning is not None:
-            signal = intake.cleaning.astype(np.float32) @ signal
-        starts = np.arange(origin, recording.n_samples, stride)
-        starts = starts[judge_windows(recording, starts, layout.n_times).usable]
-        windows = SlidingWindows(signal, starts, layout.n_times)
-        names = recording.subject, recording.session, recording.run
-        timelines.append(RunTimeline(*names, windows, task.attempts(recording)))
+    for subject in trials.meta["subject"].unique():
+        recordings = source.recordings(subject, task)
+        conformed = conform(recordings, preprocess, source.scale, (), keep_eog=True)
+        while conformed.recordings:
+            recording = with_channels(conformed.recordings.pop(0), intake.channels)
+            signal = filtered_signal(recording, preprocess.sections(layout.sfreq), zero_phase=False)
+            if intake.cleaning is not None:
+                signal = intake.cleaning.astype(np.float32) @ signal
+            starts = np.arange(origin, recording.n_samples, stride)
+            starts = starts[judge_windows(recording, starts, layout.n_times).usable]
+            windows = SlidingWindows(signal, starts, layout.n_times)
+            names = recording.subject, recording.session, recording.run
+            timelines.append(RunTimeline(*names, windows, task.attempts(recording)))
     return timelines

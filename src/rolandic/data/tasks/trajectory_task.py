@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -22,43 +22,7 @@ from rolandic.signal.filters import butterworth
 
 _GAP = 2.5  # usual sampling intervals; one lost sample or an uneven clock is no gap
 _SAME_TIME = 1e-6  # seconds
-_HIGHPASS_ORDER = 2
-
 _CONSTANT = 1e-9  # of the target's size: a range this small is rounding
-
-
-def sample_targets(targets: Targets, moments: Array) -> tuple[Array, Array]:
-    """Interpolate the targets (moments, names), and mark the moments when all were tracked.
-
-    A track may be NaN between its samples, as a slow sensor stored at the signal's rate is.
-    """
-    values = np.zeros((len(moments), len(targets.names)))
-    tracked = np.ones(len(moments), bool)
-    for column, track in enumerate(targets.values.T):
-        known = np.isfinite(track)
-        times = targets.times[known]
-        if len(times) < 2:
-            return values, np.zeros(len(moments), bool)
-        values[:, column] = np.interp(moments, times, track[known])
-        padded = np.concatenate([[-np.inf], times, [np.inf]])
-        before = padded[np.searchsorted(times, moments + _SAME_TIME)]
-        after = padded[np.searchsorted(times, moments - _SAME_TIME) + 1]
-        tracked &= after - before <= _GAP * np.median(np.diff(times))
-    return values, tracked
-
-
-def without_drift(values: Array, rate: float, cutoff: float) -> Array:
-    """High-pass (moments, names) with no delay: targets are never needed live."""
-    sections = butterworth(cutoff, None, rate, _HIGHPASS_ORDER)
-    # Mirrored padding: the default would pin the baseline to the first and last sample.
-    padding = min(len(values) - 1, round(3 * rate / cutoff))
-    return np.asarray(signal.sosfiltfilt(sections, values, 0, padtype="even", padlen=padding))
-
-
-class _Windows(NamedTuple):
-    starts: Indices
-    positions: Array
-    notes: list[str]
 
 
 class TrajectoryTask(Task):
@@ -102,10 +66,10 @@ class TrajectoryTask(Task):
         offset = round(self.window[0] * sfreq)
         n_times = round(self.window[1] * sfreq) - offset + 1
         names = self._chosen_names(recordings[0])
-        found = [self._windows(recording, names, offset, n_times) for recording in recordings]
-        index = np.repeat(np.arange(len(found)), [len(part.starts) for part in found])
-        starts = np.concatenate([part.starts for part in found])
-        positions = np.concatenate([part.positions for part in found])
+        notes: list[str] = []
+        parts = [self._windows(one, names, offset, n_times, notes) for one in recordings]
+        index = np.repeat(np.arange(len(parts)), [len(own) for own, _ in parts])
+        starts, positions = (np.concatenate(column) for column in zip(*parts, strict=True))
         meta = pd.DataFrame({"onset": (starts - offset) / sfreq, "state": ""})
         sessions = np.array([recording.session for recording in recordings])[index]
         for session in dict.fromkeys(sessions):
@@ -122,7 +86,7 @@ class TrajectoryTask(Task):
             n_times=n_times,
             tmin=offset / sfreq,
             outputs=names,
-            notes=tuple(note for part in found for note in part.notes),
+            notes=tuple(notes),
         )
 
     def _chosen_names(self, recording: Recording) -> tuple[str, ...]:
@@ -138,8 +102,14 @@ class TrajectoryTask(Task):
         return tuple(dict.fromkeys(chosen))
 
     def _windows(
-        self, recording: Recording, names: tuple[str, ...], offset: int, n_times: int
-    ) -> _Windows:
+        self,
+        recording: Recording,
+        names: Sequence[str],
+        offset: int,
+        n_times: int,
+        notes: list[str],
+    ) -> tuple[Indices, Array]:
+        """Return the starts of one recording's usable windows, and the positions at their ends."""
         step = max(1, round(self.step * recording.sfreq))
         starts = np.arange(0, recording.n_samples - n_times + 1, step)
         verdicts = judge_windows(recording, starts, n_times)
@@ -151,25 +121,53 @@ class TrajectoryTask(Task):
                 f"{remedy} {KEEP_MARKED}" if verdicts.marked.any() else remedy,
             )
         targets = _picked(recording, names)
-        positions, tracked = sample_targets(targets, (starts - offset) / recording.sfreq)
+        positions, tracked = _sample_targets(targets, (starts - offset) / recording.sfreq)
         if not (usable := whole & tracked).any():
             raise _untracked(recording, targets)
         if self.highpass:
             # Less its first value, a constant target stays exactly constant and is found out.
             centred = positions - positions[0]
-            positions = without_drift(centred, recording.sfreq / step, self.highpass)
+            positions = _without_drift(centred, recording.sfreq / step, self.highpass)
         left_out = {
             f"that {TOUCH_DEAD}": verdicts.dead,
             "for a gap in the signal": verdicts.broken,
             f"that {TOUCH_MARKED}": verdicts.marked,
             "for gaps in tracking": whole & ~tracked,
         }
-        notes = [
+        notes += [
             f"{recording.origin}: left out {lost.sum()} of {len(lost)} windows {why}."
             for why, lost in left_out.items()
             if lost.any()
         ]
-        return _Windows(starts[usable], positions[usable], notes)
+        return starts[usable], positions[usable]
+
+
+def _sample_targets(targets: Targets, moments: Array) -> tuple[Array, Array]:
+    """Interpolate the targets (moments, names), and mark the moments when all were tracked.
+
+    A track may be NaN between its samples, as a slow sensor stored at the signal's rate is.
+    """
+    values = np.zeros((len(moments), len(targets.names)))
+    tracked = np.ones(len(moments), bool)
+    for column, track in enumerate(targets.values.T):
+        known = np.isfinite(track)
+        times = targets.times[known]
+        if len(times) < 2:
+            return values, np.zeros(len(moments), bool)
+        values[:, column] = np.interp(moments, times, track[known])
+        padded = np.concatenate([[-np.inf], times, [np.inf]])
+        before = padded[np.searchsorted(times, moments + _SAME_TIME)]
+        after = padded[np.searchsorted(times, moments - _SAME_TIME) + 1]
+        tracked &= after - before <= _GAP * np.median(np.diff(times))
+    return values, tracked
+
+
+def _without_drift(values: Array, rate: float, cutoff: float) -> Array:
+    """High-pass (moments, names) with no delay: targets are never needed live."""
+    sections = butterworth(cutoff, None, rate, order=2)
+    # Mirrored padding: the default would pin the baseline to the first and last sample.
+    padding = min(len(values) - 1, round(3 * rate / cutoff))
+    return np.asarray(signal.sosfiltfilt(sections, values, 0, padtype="even", padlen=padding))
 
 
 def _targets_of(recording: Recording) -> Targets:
@@ -184,7 +182,7 @@ def _targets_of(recording: Recording) -> Targets:
     return recording.targets
 
 
-def _picked(recording: Recording, names: tuple[str, ...]) -> Targets:
+def _picked(recording: Recording, names: Sequence[str]) -> Targets:
     targets = _targets_of(recording)
     if missing := [name for name in names if name not in targets.names]:
         raise UserError(
@@ -192,7 +190,7 @@ def _picked(recording: Recording, names: tuple[str, ...]) -> Targets:
             "Name in task.targets only what every recording has.",
         )
     columns = [targets.names.index(name) for name in names]
-    return replace(targets, names=names, values=targets.values[:, columns])
+    return replace(targets, names=tuple(names), values=targets.values[:, columns])
 
 
 def _untracked(recording: Recording, targets: Targets) -> UserError:
@@ -216,9 +214,7 @@ def _require_movement(names: tuple[str, ...], positions: Array, recording: Recor
 
 def _unusable(names: tuple[str, ...], bad: Array, why: str) -> UserError:
     culprits, others = np.array(names)[bad].tolist(), np.array(names)[~bad].tolist()
-    subject = (
-        f"targets {listing(culprits)} are" if len(culprits) > 1 else f"target {culprits[0]} is"
-    )
+    subject = f"targets {listing(culprits)} are" if culprits[1:] else f"target {culprits[0]} is"
     return UserError(
         f"the {subject} {why}.",
         f"Try: {override('task.targets', others)}"

@@ -30,7 +30,6 @@ _SHORTEST_WINDOW = 0.35  # seconds
 _SHARE_OF_SHORT_TRIALS = 0.1  # that are left out, rather than shorten all the others
 
 Part = Literal["cue", "late"]
-_ALL = slice(None)
 
 
 def whole_trials(task: Task, recordings: Sequence[Recording], preprocess: Preprocess) -> Cuts:
@@ -41,22 +40,6 @@ def whole_trials(task: Task, recordings: Sequence[Recording], preprocess: Prepro
     is_default = task.has_default_window and not preprocess.as_moabb
     cuts = _to_the_trials_end(task, recordings) if is_default else task.cut(recordings)
     return replace(cuts, notes=(*cuts.notes, *notes_on_unused(task, recordings)))
-
-
-def _to_the_trials_end(task: ClassTask, recordings: Sequence[Recording]) -> Cuts:
-    start, usual = recordings[0].window or DEFAULT_WINDOW
-    if (stop := _end_of_trials(task, recordings)) >= usual - SLACK or stop <= start:
-        stop = usual
-    kept = [_without_short_trials(task, one, stop) for one in recordings]
-    notes = [
-        f"{one.origin}: left out {lost} trial(s) that end before the window does."
-        for one, fewer in zip(recordings, kept, strict=True)
-        if (lost := len(one.events) - len(fewer.events))
-    ]
-    if stop < usual and recordings[0].window is not None:  # else the whole window is announced
-        notes.append(f"The trials end {stop:g} s after the cue, and so does the window.")
-    cuts = task.changed(window=(start, stop)).cut(kept)
-    return replace(cuts, notes=(*cuts.notes, *notes))
 
 
 def after_the_cue(cuts: Cuts, task: Task, recording: Recording, preprocess: Preprocess) -> Cuts:
@@ -87,6 +70,51 @@ def after_the_cue(cuts: Cuts, task: Task, recording: Recording, preprocess: Prep
     )
 
 
+def late_part(whole: Trials) -> Trials:
+    layout = whole.layout
+    first = max(0, round(CUE_SECONDS * layout.sfreq) - round(layout.tmin * layout.sfreq))
+    if first >= layout.n_times - 1:
+        raise UserError(f"task.window ends within {CUE_SECONDS} s of the cue.", "Lengthen it.")
+    shorter = layout.changed(
+        n_times=layout.n_times - first, tmin=layout.tmin + first / layout.sfreq
+    )
+    windows = whole.windows[:][..., first:]
+    eog = whole.eog and replace(whole.eog, windows=whole.eog.windows[..., first:])
+    return replace(whole, windows=windows, layout=shorter, eog=eog, span=layout.n_times, _memo={})
+
+
+def on_same_cues(part: Trials, whole: Trials) -> Trials:
+    """Drop the trials of `part` that `whole` lacks, so that both fall into the same folds."""
+    own, others = (
+        pd.MultiIndex.from_frame(one.meta[["session", "run", "onset"]]) for one in (part, whole)
+    )
+    part = part.take(np.flatnonzero(own.isin(others)))
+    if len(part) < len(whole):
+        note = f"Some trials lack their first {CUE_SECONDS} s, so the :cue control has other folds."
+        part = replace(part, notes=(*part.notes, note))
+    if SOURCE_START in whole.meta:
+        part.meta[SOURCE_START] = whole.meta[SOURCE_START].to_numpy()[others.isin(own)]
+    elif SOURCE_START in part.meta:
+        return part  # these starts are spaced for the part's own length
+    return replace(part, span=whole.layout.n_times)
+
+
+def _to_the_trials_end(task: ClassTask, recordings: Sequence[Recording]) -> Cuts:
+    start, usual = recordings[0].window or DEFAULT_WINDOW
+    if (stop := _end_of_trials(task, recordings)) >= usual - SLACK or stop <= start:
+        stop = usual
+    kept = [_without_short_trials(task, one, stop) for one in recordings]
+    notes = [
+        f"{one.origin}: left out {lost} trial(s) that end before the window does."
+        for one, fewer in zip(recordings, kept, strict=True)
+        if (lost := len(one.events) - len(fewer.events))
+    ]
+    if stop < usual and recordings[0].window is not None:  # else the whole window is announced
+        notes.append(f"The trials end {stop:g} s after the cue, and so does the window.")
+    cuts = task.changed(window=(start, stop)).cut(kept)
+    return replace(cuts, notes=(*cuts.notes, *notes))
+
+
 def _end_of_trials(task: ClassTask, recordings: Sequence[Recording]) -> float:
     """Return the seconds from the cue that nearly all trials of every class are known to last.
 
@@ -114,34 +142,3 @@ def _without_short_trials(task: ClassTask, recording: Recording, stop: float) ->
         if trial_end(recording, event) + 2 * SLACK >= stop or task.class_of(event) is None
     )
     return replace(recording, events=tuple(events))
-
-
-def late_part(whole: Trials) -> Trials:
-    layout = whole.layout
-    first = max(0, round(CUE_SECONDS * layout.sfreq) - round(layout.tmin * layout.sfreq))
-    if first >= layout.n_times - 1:
-        raise UserError(f"task.window ends within {CUE_SECONDS} s of the cue.", "Lengthen it.")
-    shorter = layout.changed(
-        n_times=layout.n_times - first, tmin=layout.tmin + first / layout.sfreq
-    )
-    windows, eog = (
-        whole.windows[:][..., first:],
-        whole.eog and whole.eog.of(_ALL, slice(first, None)),
-    )
-    return replace(whole, windows=windows, layout=shorter, eog=eog, span=layout.n_times, _memo={})
-
-
-def on_same_cues(part: Trials, whole: Trials) -> Trials:
-    """Drop the trials of `part` that `whole` lacks, so that both fall into the same folds."""
-    own, others = (
-        pd.MultiIndex.from_frame(one.meta[["session", "run", "onset"]]) for one in (part, whole)
-    )
-    part = part.take(np.flatnonzero(own.isin(others)))
-    if len(part) < len(whole):
-        note = f"Some trials lack their first {CUE_SECONDS} s, so the :cue control has other folds."
-        part = replace(part, notes=(*part.notes, note))
-    if SOURCE_START in whole.meta:
-        part.meta[SOURCE_START] = whole.meta[SOURCE_START].to_numpy()[others.isin(own)]
-    elif SOURCE_START in part.meta:
-        return part  # these starts are spaced for the part's own length
-    return replace(part, span=whole.layout.n_times)

@@ -125,6 +125,38 @@ def read_info(path: Path) -> mne.Info:
     return info_of(start, path.suffix, encoding="latin1")
 
 
+def event_files(path: Path) -> list[Path]:
+    """Return the file of a recording's events, and the file from whose start their onsets count."""
+    if not (name := _SIGNAL.fullmatch(path.name)):
+        return []
+    events, first = (sibling(path, name[1] + word + name[3]) for word in ("evt", "data"))
+    return [events, first or events] if events else []
+
+
+def add_neuracle_events(path: Path, contents: Contents) -> None:
+    """Add the events that fall within this part of the recording, as Neuracle's reader does."""
+    if not (files := event_files(path)):
+        return
+    file, first = files
+    require_file(file, MAX_TABLE_BYTES)
+    with parsing(file, "Neuracle's events"), in_lower_case(file) as plain:
+        found = mne.read_annotations(plain, encoding="latin1")
+        start = 0.0
+        if first != path:
+            start = (read_info(path)["meas_date"] - read_info(first)["meas_date"]).total_seconds()
+    if first != path and start <= 0:
+        raise UserError(
+            f"{path} bears no later time than {first.name}, so its events cannot be placed.",
+            f"Put them in a table beside it, as {path.stem}_events.csv.",
+        )
+    events = [
+        Event(float(onset - start), str(label), duration=float(length))
+        for onset, length, label in zip(found.onset, found.duration, found.description, strict=True)
+        if 0 <= onset - start < contents.duration
+    ]
+    contents.events[file.name] = contents.take_marks(file, events)
+
+
 def _field(text: str) -> str:
     """Return a header field up to its first NUL, after which programs in C leave anything."""
     return text.split("\0")[0].strip()
@@ -200,11 +232,7 @@ def _read_annotations(
     first = starts[0] if starts else 0.0
     # MNE appends `@@` and a channel's name to an annotation of that channel.
     events = [
-        Event(
-            float(at) - first,
-            text.decode(encoding).split("@@")[0],
-            duration=float(length or 0),
-        )
+        Event(float(at) - first, text.decode(encoding).split("@@")[0], duration=float(length or 0))
         for at, length, text in found
     ]
     contents.used_options.update(["encoding"] if rows else [])
@@ -218,35 +246,3 @@ def _read_annotations(
         is_gap = np.abs(np.diff(starts) - header.record_seconds) > 1 / contents.sfreq
         contents.breaks += ((np.flatnonzero(is_gap) + 1) * per_record).tolist()
     contents.add_annotations(path, on_sample_clock(events, contents))
-
-
-def event_files(path: Path) -> list[Path]:
-    """Return the file of a recording's events, and the file from whose start their onsets count."""
-    if not (name := _SIGNAL.fullmatch(path.name)):
-        return []
-    events, first = (sibling(path, name[1] + word + name[3]) for word in ("evt", "data"))
-    return [events, first or events] if events else []
-
-
-def add_neuracle_events(path: Path, contents: Contents) -> None:
-    """Add the events that fall within this part of the recording, as Neuracle's reader does."""
-    if not (files := event_files(path)):
-        return
-    file, first = files
-    require_file(file, MAX_TABLE_BYTES)
-    with parsing(file, "Neuracle's events"), in_lower_case(file) as plain:
-        found = mne.read_annotations(plain, encoding="latin1")
-        start = 0.0
-        if first != path:
-            start = (read_info(path)["meas_date"] - read_info(first)["meas_date"]).total_seconds()
-    if first != path and start <= 0:
-        raise UserError(
-            f"{path} bears no later time than {first.name}, so its events cannot be placed.",
-            f"Put them in a table beside it, as {path.stem}_events.csv.",
-        )
-    events = [
-        Event(float(onset - start), str(label), duration=float(length))
-        for onset, length, label in zip(found.onset, found.duration, found.description, strict=True)
-        if 0 <= onset - start < contents.duration
-    ]
-    contents.events[file.name] = contents.take_marks(file, events)

@@ -115,8 +115,10 @@ def _signal(path: Path, data: Any, n_channels: int, n_times: int, n_trials: int)
         record = n_times if n_trials > 1 else 1
         n_samples = file.stat().st_size // (4 * n_channels * record) * record
         check_size(str(path), n_channels, n_samples)
-        if file.suffix.lower() == ".dat":
-            return _by_channel(file, n_channels, n_samples, n_times * n_trials)
+        if file.suffix.lower() == ".dat":  # an old one, which holds one channel after another
+            if n_samples < n_times * n_trials:
+                raise ValueError(f"{file.name} is cut short")
+            return np.fromfile(file, "<f4", n_times * n_trials * n_channels).reshape(n_channels, -1)
         data = np.fromfile(file, "<f4", n_samples * n_channels)
     elif n_channels > 1 and len(data) != n_channels:
         raise ValueError(f"it claims {n_channels} channels but holds {len(data)}")
@@ -127,13 +129,6 @@ def _signal(path: Path, data: Any, n_channels: int, n_times: int, n_trials: int)
 def _data_file(path: Path, name: str) -> Path | None:
     """Find the data file. A namesake comes first, as a renamed dataset keeps the old `name`."""
     return sibling(path, f"{path.stem}.fdt", name, f"{path.stem}.dat")
-
-
-def _by_channel(file: Path, n_channels: int, n_samples: int, n_claimed: int) -> Array:
-    """Read an old .dat file, which holds one channel after another and so must be whole."""
-    if n_samples < n_claimed:
-        raise ValueError(f"{file.name} is cut short")
-    return np.fromfile(file, "<f4", n_claimed * n_channels).reshape(n_channels, -1)
 
 
 def _trial_events(events: list[Event], cues: list[float], sfreq: float) -> list[Event]:

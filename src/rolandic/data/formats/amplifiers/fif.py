@@ -11,12 +11,12 @@ from mne.io.constants import FIFF
 
 from rolandic.common.errors import listing
 from rolandic.data.formats.amplifiers.raw_contents import raw_contents
-from rolandic.data.formats.contents import Contents, cut_short, end_to_end
+from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.file_names import sibling
 from rolandic.data.formats.limits import check_size, gunzip, is_gzip
 from rolandic.data.formats.options import ReadOptions
 from rolandic.data.mne_raw import channel_facts, declared_types, mne_units, with_projectors
-from rolandic.data.recording import Event
+from rolandic.data.recording import Event, end_to_end
 
 _TAG = struct.Struct(">iIii")  # kind, type, size, next
 

@@ -90,9 +90,8 @@ def read(path: Path, options: ReadOptions) -> Contents:
     events = contents.take_marks(path, sorted(events, key=lambda event: event.onset))
     contents.events["annotations"] = interpret_gdf_codes(events, contents)
     if is_cut or (table is None and size > events_at):
-        contents.notes.append(
-            cut_short(contents.duration) + " Its events, which come last, are lost."
-        )
+        note = cut_short(contents.duration)
+        contents.notes.append(f"{note} Its events, which come last, are lost.")
     return contents
 
 

@@ -38,7 +38,7 @@ def open_raw(path: Path, verbose: str) -> mne.io.BaseRaw:
         _require("antio", path)
         return mne.io.read_raw_ant(path, verbose=verbose)
     if suffix == ".cnt":
-        return open_neuroscan(path, verbose)
+        return _open_neuroscan(path, verbose)
     if suffix == ".eeg" and starts_with(path, b"Version 3"):
         raise UserError(
             f"{path} holds Neuroscan's epochs, which cannot be read.",
@@ -61,7 +61,7 @@ def _require(package: str, path: Path) -> None:
         raise UserError(f"reading {path} needs {package}, which is not installed.", remedy)
 
 
-def open_neuroscan(path: Path, verbose: str) -> mne.io.BaseRaw:
+def _open_neuroscan(path: Path, verbose: str) -> mne.io.BaseRaw:
     size = path.stat().st_size
     with path.open("rb") as file:
         setup = file.read(_SETUP_BYTES)

@@ -11,6 +11,7 @@ import numpy as np
 
 from rolandic.common.errors import UserError, listing
 from rolandic.common.text import folded
+from rolandic.data.formats import limits
 from rolandic.data.formats.amplifiers.lsl_metadata import (
     COMMANDS_SOURCE,
     marker_label,
@@ -20,14 +21,6 @@ from rolandic.data.formats.channel_kinds import channel_kind, file_types
 from rolandic.data.formats.clock import follow_stamps, on_sample_clock
 from rolandic.data.formats.contents import Contents, cut_short
 from rolandic.data.formats.events.labels import label_text
-from rolandic.data.formats.limits import (
-    MAX_UNPACKED_BYTES,
-    check_event_count,
-    check_size,
-    gunzip,
-    is_gzip,
-    require_file,
-)
 from rolandic.data.formats.options import ReadOptions, missing_rate, setting
 from rolandic.data.recording import Event
 
@@ -45,7 +38,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
         # A decoder's own commands are named like the cues, but are none.
         if _text(stream["info"], "source_id").startswith(COMMANDS_SOURCE):
             continue
-        check_event_count(str(path), len(stream["time_stamps"]))
+        limits.check_event_count(str(path), len(stream["time_stamps"]))
         found = contents.events.setdefault(_text(stream["info"], "name"), [])
         found += on_sample_clock(_events(stream), contents)
     if is_cut:
@@ -69,13 +62,13 @@ def _events(stream: Stream) -> list[Event]:
 def _load(path: Path) -> tuple[list[Stream], bool]:
     import pyxdf
 
-    if is_gzip(path):
+    if limits.is_gzip(path):
         with tempfile.TemporaryFile() as unpacked:
-            gunzip(path, unpacked)
+            limits.gunzip(path, unpacked)
             unpacked.seek(0)
             content = io.BytesIO(unpacked.read())
     else:
-        require_file(path, MAX_UNPACKED_BYTES)
+        limits.require_file(path, limits.MAX_UNPACKED_BYTES)
         content = io.BytesIO(path.read_bytes())
     size = content.seek(0, io.SEEK_END)
     whole_bytes = content.truncate(_whole_bytes(path, content, size))
@@ -103,13 +96,13 @@ def _whole_bytes(path: Path, file: io.BytesIO, size: int) -> int:
             if not count or not kind:
                 break
             shapes[stream] = int(count[1]), _VALUE_BYTES.get(kind[1], 4)
-            check_size(str(path), int(count[1]), 0)
+            limits.check_size(str(path), int(count[1]), 0)
         elif tag == _SAMPLES:
             n_channels, value_bytes = shapes.get(stream, (size, 1))
             if not 0 <= (n_samples := _count(file)) * (1 + n_channels * value_bytes) <= length:
                 break
             totals[stream] = totals.get(stream, 0) + n_samples
-            check_size(str(path), n_channels, totals[stream])
+            limits.check_size(str(path), n_channels, totals[stream])
         end = file.seek(stop)
     return end
 

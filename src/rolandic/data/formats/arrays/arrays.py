@@ -26,13 +26,13 @@ from rolandic.data.formats.arrays.variables import (
     with_class_names,
 )
 from rolandic.data.formats.clock import read_clock
-from rolandic.data.formats.contents import Contents, end_to_end
+from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.events.label_files import companions, load_variables, named_file
 from rolandic.data.formats.events.labels import label_text
 from rolandic.data.formats.events.triggers import is_trigger
 from rolandic.data.formats.limits import check_event_count, check_size, load_numpy, parsing
 from rolandic.data.formats.options import DEFAULTS, ReadOptions, missing_rate, setting
-from rolandic.data.recording import Event
+from rolandic.data.recording import Event, end_to_end
 
 _SIGNAL = ("x", "data", "eeg", "signal", "signals", "trials", "trial", "epochs", "eegdata", "cnt")
 _RATE = (
@@ -58,13 +58,13 @@ def read(path: Path, options: ReadOptions) -> Contents:
     if eeglab.is_eeglab(struct := nested.get("EEG", nested)) and isinstance(struct, dict):
         return eeglab.struct_contents(path, struct)
     variables = Variables.of(path, nested)
-    if not options.array and (runs := bnci_runs(variables)):
-        return read_runs(variables, runs, options)
+    if not options.array and (runs := _bnci_runs(variables)):
+        return _read_runs(variables, runs, options)
     notes = [f"ignores '{lost}', which holds objects." for lost in variables.unreadable]
     name = _signal_name(variables, options, notes)
     variables, array = variables.near(name), variables.arrays[name]
-    variables, labels, source = labels_within_or_beside(variables, name, options, notes)
-    channels = channel_names(variables, array, options)
+    variables, labels, source = _labels_within_or_beside(variables, name, options, notes)
+    channels = _channel_names(variables, array, options)
     n_labels = len(variables.arrays[labels]) if labels else None
     names = list(map(label_text, variables.arrays[channels].flat)) if channels else []
     n_names = len(names or options.channel_names or ())
@@ -183,10 +183,7 @@ def _arranged(
 def _timing(variables: Variables, n_times: int, options: ReadOptions) -> tuple[float, float | None]:
     """Return the sampling rate, and the time of a trial's start from its cue, if it is stated."""
     sfreq, tmin = options.sfreq or variables.number(_RATE), variables.number(["tmin"])
-    name = variables.find(
-        _TIMES, lambda found: is_numeric(found) and found.shape[-1:] == (n_times,)
-    )
-    if name:
+    if name := variables.find(_TIMES, lambda a: is_numeric(a) and a.shape[-1:] == (n_times,)):
         stamps = variables.arrays[name].reshape(-1, n_times)[0].astype(float)
         if clock := read_clock(stamps, None, sfreq):
             sfreq = sfreq or clock.sfreq
@@ -197,18 +194,18 @@ def _timing(variables: Variables, n_times: int, options: ReadOptions) -> tuple[f
     return sfreq, tmin if options.tmin is None else options.tmin
 
 
-def channel_names(variables: Variables, signal: Array, options: ReadOptions) -> str | None:
+def _channel_names(variables: Variables, signal: Array, options: ReadOptions) -> str | None:
     """Return the name of the array of channel names. `label` is that only if it never repeats."""
-    name = variables.find(
-        _CHANNELS,
-        lambda found: (
-            is_text(found) and found.size in signal.shape and len(set(found.flat)) == found.size
-        ),
-    ) or variables.find(_CHANNELS[:-2], lambda found: is_text(found) and found.size in signal.shape)
+
+    def fits(found: Array) -> bool:
+        return is_text(found) and found.size in signal.shape
+
+    name = variables.find(_CHANNELS, lambda a: fits(a) and len(set(a.flat)) == a.size)
+    name = name or variables.find(_CHANNELS[:-2], fits)
     return None if name and options.markers in (name, last_part(name)) else name
 
 
-def labels_within_or_beside(
+def _labels_within_or_beside(
     variables: Variables, signal: str, options: ReadOptions, notes: list[str]
 ) -> tuple[Variables, str | None, str]:
     """Return the variables with a companion file's, the labels' name, and their source's name."""
@@ -218,7 +215,7 @@ def labels_within_or_beside(
         if not (labels := labels or (next(iter(beside)) if len(beside) == 1 else None)):
             raise UserError(f"{named} holds no labels for {path}.", "Save one for each trial.")
         return replace(variables, arrays=variables.arrays | beside), labels, named.name
-    channels = channel_names(variables, array, options)
+    channels = _channel_names(variables, array, options)
     if labels := find_labels(variables, signal, channels, options, notes):
         return variables, labels, labels
     found = []
@@ -252,7 +249,7 @@ def _read_beside(
         arrays = Variables.of(file, load_variables(file)).near("").arrays
     beside = {f"{file.name}.{name}": array for name, array in arrays.items()}
     theirs = Variables(variables.path, {signal: variables.arrays[signal], **beside}, [])
-    channels = channel_names(theirs, theirs.arrays[signal], DEFAULTS)
+    channels = _channel_names(theirs, theirs.arrays[signal], DEFAULTS)
     return beside, find_labels(theirs, signal, channels, DEFAULTS, [])
 
 
@@ -265,7 +262,7 @@ def _labels_fit(variables: Variables, name: str, signal: Array) -> bool:
     return is_table or labels.shape == (max(signal.shape),)
 
 
-def bnci_runs(variables: Variables) -> list[str]:
+def _bnci_runs(variables: Variables) -> list[str]:
     """Return the prefix of the fields of each run that has trials, such as `data.4.`."""
     arrays = variables.arrays
     runs = [name[:-1] for name in arrays if name.endswith(".X")]
@@ -277,7 +274,7 @@ def bnci_runs(variables: Variables) -> list[str]:
     return runs
 
 
-def read_runs(variables: Variables, runs: list[str], options: ReadOptions) -> Contents:
+def _read_runs(variables: Variables, runs: list[str], options: ReadOptions) -> Contents:
     """Return the runs laid end to end. In the file, onsets and classes count from 1."""
     arrays, signals = variables.arrays, [variables.arrays[f"{run}X"].T for run in runs]
     if len({(float(arrays[f"{run}fs"]), arrays[f"{run}X"].shape[1]) for run in runs}) > 1:

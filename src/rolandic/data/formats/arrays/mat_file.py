@@ -42,6 +42,17 @@ def load_mat(path: Path) -> dict[str, Any]:
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
+def numbers(variables: Mapping[str, Any], name: str, path: Path, n_axes: int) -> Array:
+    """Return a variable that must be a vector (`n_axes` 1) or a matrix (2) of real numbers."""
+    if (value := variables.get(name)) is None:
+        present = listing(variables) or "none"
+        raise UserError(f"{path} has no variable {name}. It has {present}.", _REMEDY)
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf" or value.ndim != n_axes:
+        shape = "vector" if n_axes == 1 else "matrix"
+        raise UserError(f"{name} in {path} is not a {shape} of numbers.", _REMEDY)
+    return value
+
+
 def _check_hdf5(path: Path) -> None:
     """Refuse a file that unpacks past the limit, or that reaches into other files."""
     import h5py
@@ -150,14 +161,3 @@ def _check_version_5(path: Path, file: BinaryIO, order: str) -> None:
         check_unpacked(path, unpacked := unpacked + size)
         variable.check_matrix(size)
         file.seek(stop)
-
-
-def numbers(variables: Mapping[str, Any], name: str, path: Path, n_axes: int) -> Array:
-    """Return a variable that must be a vector (`n_axes` 1) or a matrix (2) of real numbers."""
-    if (value := variables.get(name)) is None:
-        present = listing(variables) or "none"
-        raise UserError(f"{path} has no variable {name}. It has {present}.", _REMEDY)
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "iuf" or value.ndim != n_axes:
-        shape = "vector" if n_axes == 1 else "matrix"
-        raise UserError(f"{name} in {path} is not a {shape} of numbers.", _REMEDY)
-    return value

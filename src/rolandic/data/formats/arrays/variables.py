@@ -170,9 +170,8 @@ def trial_events(
         raise variables.doubt(f"has {len(cues)} trials but {len(codes)} labels", "markers", [])
     if variables.arrays[name].ndim == 2 and not _is_mne_events(variables.arrays[name]):
         options = options.changed(first_code=0)  # one-hot
-    return with_class_names(
-        variables, list(map(Event, cues, map(label_text, codes))), contents, options
-    )
+    events = list(map(Event, cues, map(label_text, codes)))
+    return with_class_names(variables, events, contents, options)
 
 
 def continuous_events(
@@ -181,7 +180,7 @@ def continuous_events(
     """Return events from a label per sample, rows of (onset, ..., code), or an array of onsets."""
     array, notes = variables.arrays[name], contents.notes
     if is_toolbox_table(variables, name):
-        return toolbox_events(variables, name, contents)
+        return _toolbox_events(variables, name, contents)
     if array.shape == (contents.n_samples,):
         if is_numeric(array):
             return trigger_events(array, contents.sfreq, notes)
@@ -259,7 +258,7 @@ def is_toolbox_table(variables: Variables, name: str) -> bool:
     return is_numeric(array) and (is_biosig or is_openvibe)
 
 
-def toolbox_events(variables: Variables, name: str, contents: Contents) -> list[Event]:
+def _toolbox_events(variables: Variables, name: str, contents: Contents) -> list[Event]:
     array, struct = variables.arrays[name], name.removesuffix("TYP")
     if last_part(name) == "stims":
         onsets, codes, lengths = array.reshape(-1, 3).T

@@ -23,8 +23,8 @@ _PLAIN_FOLDER = re.compile(r"i?eeg|ecog|raw|(raw_?)?data|recordings|[ebgx]df|csv
 _FIELDS = ("subject", "session", "run", "label")
 _FIELD = re.compile(r"\{(\w*)(?::([^{}]+))?\}")
 
-SUBJECT_WORDS = "subject|subj|sub|sbj|participant|patient|pat|vp|user|person|volunteer|proband"
-NUMBERED_SUBJECT = re.compile(rf"({SUBJECT_WORDS}|s|p)[-_ ]?\d+", re.I)
+_SUBJECT_WORDS = "subject|subj|sub|sbj|participant|patient|pat|vp|user|person|volunteer|proband"
+NUMBERED_SUBJECT = re.compile(rf"({_SUBJECT_WORDS}|s|p)[-_ ]?\d+", re.I)
 _SESSION_NAME = re.compile(r"(session|sess|ses|day).*|\d{4}-?\d\d-?\d\d.*", re.I)
 _DATED = re.compile(r"\d{4}-?\d\d-?\d\d[-_ T.:\d]*?[-_ ]+([^\W\d_][^/]*|\d{3,4})/[^/]+")
 _LETTERED = re.compile(r"(?i:sub(?:j|ject)?)[_ ]?[A-Z](?![a-z])")
@@ -50,7 +50,7 @@ def _token(bids_key: str, words: str) -> re.Pattern[str]:
     return re.compile(rf"{bids}|(?<![a-z])(?:{words})[-_ ]?[0-9]+", re.I)
 
 
-_SUBJECT = _token("sub", SUBJECT_WORDS)
+_SUBJECT = _token("sub", _SUBJECT_WORDS)
 _SHORT_SUBJECT = _token("sub", "s|p(?!300)")
 _SESSION = _token("ses", "session|sess|ses|day|visit|week")
 _RUN = _token("run", "run|block|part|r")
@@ -70,9 +70,9 @@ class RecordingEntry:
 
 def name_by_pattern(root: Path, files: Sequence[Path], pattern: str) -> list[RecordingEntry]:
     """Name the files that match a pattern such as `{subject}/day{session}_*.edf`."""
-    expression, entries, own_name = compile_pattern(pattern), [], _own_name(root)
+    expression, entries, own_name = _compile_pattern(pattern), [], _own_name(root)
     for file in files:
-        if match := match_path(expression, path := file.relative_to(root)):
+        if match := _match_path(expression, path := file.relative_to(root)):
             names = {"subject": own_name, "session": "", "run": bare_name(file)}
             fields = match.groupdict()
             if label := fields.get("label"):
@@ -98,7 +98,7 @@ def name_by_habit(root: Path, files: Sequence[Path]) -> list[RecordingEntry]:
     ]
     subjects = _subjects(root, paths, parts)
     if len(files) > 1:
-        check_subjects(root, paths, subjects)
+        _check_subjects(root, paths, subjects)
     n_shared = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*parts, strict=False))))
     entries = []
     for file, path, names, subject in zip(files, paths, parts, subjects, strict=True):
@@ -110,6 +110,57 @@ def name_by_habit(root: Path, files: Sequence[Path]) -> list[RecordingEntry]:
         run = _find(_RUN, names[::-1]) or names[-1]
         entries.append(RecordingEntry(file, path.as_posix(), subject, session, run))
     return distinct(entries)
+
+
+def distinct(entries: Sequence[RecordingEntry]) -> list[RecordingEntry]:
+    """Return the entries with unique run names, by adding the label, file name or path."""
+    named = [
+        replace(e, subject=tidy(e.subject) or "_", session=tidy(e.session), run=tidy(e.run) or "_")
+        for e in entries
+    ]
+    longer_names: list[Callable[[RecordingEntry], str]] = [
+        lambda entry: f"{entry.run} {entry.label or ''}",
+        lambda entry: bare_name(entry.path),
+        lambda entry: entry.origin,
+    ]
+    for longer in longer_names:
+        counts = Counter(places := [(e.subject, e.session or "1", e.run) for e in named])
+        named = [
+            replace(e, run=tidy(longer(e))) if counts[place] > 1 else e
+            for e, place in zip(named, places, strict=True)
+        ]
+    return named
+
+
+def pattern_option(pattern: str) -> str:
+    """Return how to set the pattern, as a Hydra override and as a flag, for a message."""
+    return f"{override('dataset.pattern', pattern)} (for inspect: --pattern={quote(pattern)})"
+
+
+def label_pattern(paths: Sequence[Path]) -> str | None:
+    """Return a pattern with `{label}` where the names most look like classes, if any do."""
+    shape = Counter((len(path.parts), suffix_of(path)) for path in paths).most_common(1)[0][0]
+    paths = [path for path in paths if (len(path.parts), suffix_of(path)) == shape]
+    # A row holds a path's folders and then the words of its name, with what separates them.
+    rows = [
+        re.split("(/)", path.as_posix())[:-1] + re.split("([-_. ]+)", bare_name(path))
+        for path in paths
+    ]
+    columns, name_at = list(zip(*rows, strict=False)), 2 * shape[0] - 2
+    labels = {
+        at: [one if at < name_at else one.rstrip("0123456789") or one for one in columns[at]]
+        for at in range(0, min(len(columns), name_at + 12), 2)
+    }
+    likely = [at for at in labels if any(_class_evidence(labels[at]))]
+    for at in sorted(likely, key=lambda at: _class_evidence(labels[at]), reverse=True):
+        label = "{label}" if labels[at] == list(columns[at]) else "{label}*"
+        pattern = _pattern_of(columns, name_at, at).replace("{label}", label)
+        if len(set(map(len, rows))) > 1:
+            pattern += "*"
+        pattern = re.sub(r"\*[-_. *]*$", "*", pattern)
+        if found := _first_fitting([pattern + shape[1]], "label", paths, labels[at]):
+            return found
+    return None
 
 
 def _find(token: re.Pattern[str], names: Sequence[str]) -> str | None:
@@ -162,27 +213,7 @@ def _loose_subjects(root: Path, names: Sequence[str]) -> dict[str, str]:
     return {name: own if is_one_series or not rest else rest for name, rest in rests.items()}
 
 
-def distinct(entries: Sequence[RecordingEntry]) -> list[RecordingEntry]:
-    """Return the entries with unique run names, by adding the label, file name or path."""
-    named = [
-        replace(e, subject=tidy(e.subject) or "_", session=tidy(e.session), run=tidy(e.run) or "_")
-        for e in entries
-    ]
-    longer_names: list[Callable[[RecordingEntry], str]] = [
-        lambda entry: f"{entry.run} {entry.label or ''}",
-        lambda entry: bare_name(entry.path),
-        lambda entry: entry.origin,
-    ]
-    for longer in longer_names:
-        counts = Counter(places := [(e.subject, e.session or "1", e.run) for e in named])
-        named = [
-            replace(e, run=tidy(longer(e))) if counts[place] > 1 else e
-            for e, place in zip(named, places, strict=True)
-        ]
-    return named
-
-
-def compile_pattern(pattern: str) -> re.Pattern[str]:
+def _compile_pattern(pattern: str) -> re.Pattern[str]:
     """Return a pattern's regex. `{run}` is any text within a name, and `{run:a|b}` is a or b."""
     pieces, seen = [], set()
     for piece in re.split(r"(\{\w*(?::[^{}]+)?\}|\*\*/|\*+)", pattern.replace("\\", "/")):
@@ -201,13 +232,13 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
     return re.compile("".join(pieces), re.I)
 
 
-def match_path(expression: re.Pattern[str], path: Path) -> re.Match[str] | None:
+def _match_path(expression: re.Pattern[str], path: Path) -> re.Match[str] | None:
     """Match a path with or without its suffix, which a pattern may leave out."""
     bare = path.with_name(bare_name(path)).as_posix()
     return expression.fullmatch(path.as_posix()) or expression.fullmatch(bare)
 
 
-def first_fitting(
+def _first_fitting(
     patterns: Sequence[str], field: str, paths: Sequence[Path], values: Sequence[str]
 ) -> str | None:
     """Return the first pattern that gives each path its value, listing the values if need be."""
@@ -215,19 +246,14 @@ def first_fitting(
     choices = "|".join(sorted(set(values), key=lambda one: (-len(one), one)))
     listed = [one.replace(f"{{{field}}}", f"{{{field}:{choices}}}") for one in patterns]
     for pattern in (*patterns, *listed):
-        expression = compile_pattern(pattern)
-        matches = (match_path(expression, path) for path in paths)
+        expression = _compile_pattern(pattern)
+        matches = (_match_path(expression, path) for path in paths)
         if all(m and m[field] == value for m, value in zip(matches, values, strict=True)):
             return pattern
     return None
 
 
-def pattern_option(pattern: str) -> str:
-    """Return how to set the pattern, as a Hydra override and as a flag, for a message."""
-    return f"{override('dataset.pattern', pattern)} (for inspect: --pattern={quote(pattern)})"
-
-
-def check_subjects(root: Path, paths: Sequence[Path], subjects: Sequence[str]) -> None:
+def _check_subjects(root: Path, paths: Sequence[Path], subjects: Sequence[str]) -> None:
     """Stop where the guessed `subjects` of these files may be wrong, and name a pattern."""
     for check in (_classes, _shared_token, _dated_folders, _shared_start):
         if doubt := check(paths, subjects):
@@ -239,32 +265,6 @@ def check_subjects(root: Path, paths: Sequence[Path], subjects: Sequence[str]) -
                 f"{root} {problem}",
                 f"If so, add {pattern_option(pattern)}\nOtherwise try one such as {otherwise}",
             )
-
-
-def label_pattern(paths: Sequence[Path]) -> str | None:
-    """Return a pattern with `{label}` where the names most look like classes, if any do."""
-    shape = Counter((len(path.parts), suffix_of(path)) for path in paths).most_common(1)[0][0]
-    paths = [path for path in paths if (len(path.parts), suffix_of(path)) == shape]
-    # A row holds a path's folders and then the words of its name, with what separates them.
-    rows = [
-        re.split("(/)", path.as_posix())[:-1] + re.split("([-_. ]+)", bare_name(path))
-        for path in paths
-    ]
-    columns, name_at = list(zip(*rows, strict=False)), 2 * shape[0] - 2
-    labels = {
-        at: [one if at < name_at else one.rstrip("0123456789") or one for one in columns[at]]
-        for at in range(0, min(len(columns), name_at + 12), 2)
-    }
-    likely = [at for at in labels if any(_class_evidence(labels[at]))]
-    for at in sorted(likely, key=lambda at: _class_evidence(labels[at]), reverse=True):
-        label = "{label}" if labels[at] == list(columns[at]) else "{label}*"
-        pattern = _pattern_of(columns, name_at, at).replace("{label}", label)
-        if len(set(map(len, rows))) > 1:
-            pattern += "*"
-        pattern = re.sub(r"\*[-_. *]*$", "*", pattern)
-        if found := first_fitting([pattern + shape[1]], "label", paths, labels[at]):
-            return found
-    return None
 
 
 def _class_evidence(values: Sequence[str]) -> tuple[int, bool]:
@@ -302,7 +302,7 @@ def _subject_pattern(paths: Sequence[Path], subjects: Sequence[str]) -> str | No
     suffix = paths[0].suffix if len({path.suffix for path in paths}) == 1 else ".*"
     run = paths[0].stem if len({path.name for path in paths}) == 1 else "*"
     patterns = [above + layout.replace("{run}", run) + suffix for layout in _LAYOUTS]
-    return first_fitting(patterns, "subject", paths, subjects)
+    return _first_fitting(patterns, "subject", paths, subjects)
 
 
 def _classes(paths: Sequence[Path], subjects: Sequence[str]) -> Doubt:
@@ -325,9 +325,8 @@ def _shared_token(paths: Sequence[Path], subjects: Sequence[str]) -> Doubt:
     for subject, starts in before.items():
         if len(starts) > 1 or any(map(_LETTERED.match, starts)):
             problem = f"has '{subject}' after {listing(sorted(starts))}, so it may be a session."
-            return problem, _subject_pattern(
-                paths, [_leading_word(bare_name(path)) for path in paths]
-            )
+            heads = [_leading_word(bare_name(path)) for path in paths]
+            return problem, _subject_pattern(paths, heads)
     return None
 
 

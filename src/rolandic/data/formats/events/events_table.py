@@ -62,12 +62,12 @@ def find_events_table(recording: Path) -> Path | None:
             )
         if found:
             return found[0]
-    return sidecar(recording, "events") or interval_markers(recording)
+    return sidecar(recording, "events") or _interval_markers(recording)
 
 
 def read_events_table(path: Path, contents: Contents, options: ReadOptions) -> list[Event]:
     """Return the events, in seconds from the first sample. Adds to the notes of `contents`."""
-    table = with_plain_header(_open(path, options), contents)
+    table = _with_plain_header(_open(path, options), contents)
     contents.used_options.update(["encoding", "decimal"] if table.separator else ["decimal"])
     column = table.find(_ONSET) or 0
     name, unit = split_unit(table.header[column])
@@ -137,6 +137,33 @@ def in_seconds(
     if times is not None and contents.breaks:
         return on_sample_clock(_moved(events, onsets + times[0]), contents)
     return _moved(events, onsets)
+
+
+def marker_files(recording: Path) -> list[Path]:
+    return [file for ending in _JSON_ENDINGS if (file := _beside(recording, ending))]
+
+
+def indexed_events(recording: Path, indices: pd.Series, contents: Contents) -> list[Event]:
+    """Return an event at the first row of each `MarkerIndex` that the JSON file explains."""
+    markers: dict[str, dict[str, object]] = {}
+    for path in marker_files(recording):
+        require_file(path, MAX_TABLE_BYTES)
+        try:
+            listed = json.loads(path.read_bytes()).get("Markers", [])
+            markers |= {label_text(m.get("index", n)): m for n, m in enumerate(listed, 1)}
+        except (ValueError, AttributeError, TypeError):
+            contents.notes.append(f"its markers in {path.name} cannot be read.")
+    firsts = indices.dropna().map(label_text).drop_duplicates()
+    found = {row: markers[index] for row, index in firsts.items() if index in markers}
+    names = [label_text(marker.get("label", "")) for marker in found.values()]
+    values = [label_text(marker.get("value", "")) for marker in found.values()]
+    is_named = _are_labels(names, values)
+    return [
+        Event(row / contents.sfreq, name, aliases=(value,))
+        if is_named
+        else Event(row / contents.sfreq, value or name)
+        for row, name, value in zip(found, names, values, strict=True)
+    ]
 
 
 def _counted_samples(table: TextTable, name: str, counts: Array, contents: Contents) -> Array:
@@ -244,18 +271,14 @@ def _beside(recording: Path, ending: str) -> Path | None:
     return sibling(recording, _STREAMS.sub("", bare_name(recording)) + ending)
 
 
-def marker_files(recording: Path) -> list[Path]:
-    return [file for ending in _JSON_ENDINGS if (file := _beside(recording, ending))]
-
-
-def interval_markers(recording: Path) -> Path | None:
+def _interval_markers(recording: Path) -> Path | None:
     """Return the table of intervals, unless it is only a header, as without any markers."""
     table = _beside(recording, "_intervalMarker.csv")
     is_empty = table and table.is_file() and len(table.read_bytes().strip().splitlines()) < 2
     return None if is_empty else table
 
 
-def with_plain_header(table: TextTable, contents: Contents) -> TextTable:
+def _with_plain_header(table: TextTable, contents: Contents) -> TextTable:
     """Rename those of an interval table's two times and two labels that must not be used."""
     if any(table.find([name]) is None for name in ("latency", "type", "marker_value")):
         return table
@@ -270,30 +293,5 @@ def with_plain_header(table: TextTable, contents: Contents) -> TextTable:
 def _are_labels(names: Sequence[str], values: Sequence[str]) -> bool:
     """Whether names spell out numeric values, rather than the port that they all came through."""
     is_one_each = len(set(zip(names, values, strict=True))) == len(set(names))
-    return (
-        is_one_each and all(map(is_number, values)) and all(n and not is_number(n) for n in names)
-    )
-
-
-def indexed_events(recording: Path, indices: pd.Series, contents: Contents) -> list[Event]:
-    """Return an event at the first row of each `MarkerIndex` that the JSON file explains."""
-    markers: dict[str, dict[str, object]] = {}
-    for path in marker_files(recording):
-        require_file(path, MAX_TABLE_BYTES)
-        try:
-            listed = json.loads(path.read_bytes()).get("Markers", [])
-            markers |= {label_text(m.get("index", n)): m for n, m in enumerate(listed, 1)}
-        except (ValueError, AttributeError, TypeError):
-            contents.notes.append(f"its markers in {path.name} cannot be read.")
-    firsts = indices.dropna().map(label_text).drop_duplicates()
-    found = {row: markers[index] for row, index in firsts.items() if index in markers}
-    names, values = (
-        [label_text(m.get(key, "")) for m in found.values()] for key in ("label", "value")
-    )
-    is_named = _are_labels(names, values)
-    return [
-        Event(row / contents.sfreq, name, aliases=(value,))
-        if is_named
-        else Event(row / contents.sfreq, value or name)
-        for row, name, value in zip(found, names, values, strict=True)
-    ]
+    are_words = all(name and not is_number(name) for name in names)
+    return is_one_each and are_words and all(map(is_number, values))

@@ -88,15 +88,12 @@ def change_events(values: Array, idle: object, sfreq: float, notes: list[str]) -
             f"a trigger passes through another code for one sample {len(glitches)} time(s); "
             "only the code that it settles on is an event."
         )
-    runs = zip(starts[is_event].tolist(), lengths[is_event].tolist(), strict=True)
-    labelled = ((at, length, label_text(values[at])) for at, length in runs)
-    # A pulse's width says nothing of its trial's length, but a bad span lasts while it is marked.
-    return [
-        Event(
-            at / sfreq, label, duration=length / sfreq if label.lower().startswith("bad") else 0.0
-        )
-        for at, length, label in labelled
-    ]
+    events = []
+    for at, length in zip(starts[is_event].tolist(), lengths[is_event].tolist(), strict=True):
+        # A pulse's width says nothing of its trial's length, but a bad span lasts while marked.
+        is_bad = (label := label_text(values[at])).lower().startswith("bad")
+        events.append(Event(at / sfreq, label, duration=length / sfreq if is_bad else 0.0))
+    return events
 
 
 def _glitches(levels: Array, is_event: Array, is_brief: Array) -> list[int]:

@@ -36,7 +36,7 @@ _MUSE_ELECTRODES = ("TP9", "AF7", "AF8", "TP10")
 _UNICORN_ELECTRODES = ("Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8")
 _UNICORN_COLUMNS = re.compile(r"cnt|counter|bat(terylevel)?|valid.*|acc(elerometer)?x|trig")
 
-OTHER, LABELS, TEXT = "other readings", "markers", "text"
+_OTHER, _LABELS, _TEXT = "other readings", "markers", "text"
 _NUMBERED_ELECTRODE = re.compile(r"(eeg|exg|ecog|ch|chan|channel|electrode|e)[ _.-]*(channel )?\d+")
 _MOST_LABELS = 64
 
@@ -73,7 +73,58 @@ _BOARDS = (
 )
 
 
-def known_headset(roles: ColumnRoles, columns: Columns, looks: dict[int, str]) -> Headset | None:
+def judge_columns(
+    path: Path,
+    layout: SignalLayout,
+    roles: ColumnRoles,
+    columns: Columns,
+    options: ReadOptions,
+    notes: list[str],
+) -> tuple[Headset | None, dict[int, str]]:
+    """Return the headset, and what each column that is not EEG is taken for. Completes `roles`.
+
+    Those columns still become channels.
+    """
+    looks = _looks(roles, columns)
+    headset = _known_headset(roles, columns, looks)
+    _name_channels(roles, columns, looks)
+    if not any(layout.names):
+        notes.append("has no header; its columns of numbers are named ch1, ch2 and so on.")
+    taken = _not_eeg(layout.names, layout.units, columns, looks)
+    if headset:
+        others = [c for c in looks if channel_kind(layout.names[c]) in ("eeg", "misc")]
+        taken = {c: taken.get(c, _OTHER) for c in others if c not in headset.eeg}
+    wanted = folded(options.markers or "")
+    if chosen := [column for column in looks if folded(roles.names[column]) == wanted]:
+        roles.markers += chosen
+        roles.channels.remove(chosen[0])
+        taken.pop(chosen[0], None)
+    if len(names := options.channel_names or ()) == len(roles.channels):
+        named = {c for c, name in zip(roles.channels, names, strict=True) if is_electrode(name)}
+        taken = {column: what for column, what in taken.items() if column not in named}
+    if not set(roles.channels) - set(taken):
+        raise no_signal(path, roles.names)
+
+    texts = [c for c in roles.remarks if c not in columns.text or columns.text[c].notna().any()]
+    texts = [column for column in texts if channel_kind(layout.names[column]) != "misc"]
+    candidates = [] if roles.markers else _label_columns(roles, columns, taken, layout.names)
+    if headset and (own := headset.marker) is not None and not roles.markers:
+        # People leave the maker's marker column unused, and append their own.
+        is_used = own in texts or looks.get(own, CONSTANT) != CONSTANT
+        candidates = [own] if is_used else [c for c in candidates if c > own]
+    shown = taken | dict.fromkeys(texts, _TEXT)
+    if len(candidates) == 1:
+        roles.markers.append(column := candidates.pop())
+        shown[column] = _LABELS
+    elif not roles.markers:
+        candidates = candidates or texts
+    if shown and not is_openbci(layout):
+        shown |= dict.fromkeys(roles.clocks, CLOCK) | dict.fromkeys(roles.counters, COUNTER)
+        notes.append(_note(roles, shown, candidates))
+    return headset, taken
+
+
+def _known_headset(roles: ColumnRoles, columns: Columns, looks: dict[int, str]) -> Headset | None:
     """Return the headset that writes such columns. Call it before unnamed columns get names."""
     # pandas heads unnamed columns 0, 1, 2...
     if all(re.fullmatch(r"\d*", roles.names[column]) for column in roles.channels):
@@ -135,62 +186,6 @@ def _by_order(places: dict[int, int], columns: Columns, looks: dict[int, str]) -
     return None
 
 
-class Verdict(NamedTuple):
-    headset: Headset | None
-    taken: dict[int, str]  # what each column that is not EEG is taken for
-
-    def taken_for(self, what: str) -> list[int]:
-        return [column for column, found in self.taken.items() if found == what]
-
-
-def judge_columns(
-    path: Path,
-    layout: SignalLayout,
-    roles: ColumnRoles,
-    columns: Columns,
-    options: ReadOptions,
-    notes: list[str],
-) -> Verdict:
-    """Decide which columns are not EEG, and complete `roles`. Those still become channels."""
-    looks = _looks(roles, columns)
-    headset = known_headset(roles, columns, looks)
-    _name_channels(roles, columns, looks)
-    if not any(layout.names):
-        notes.append("has no header; its columns of numbers are named ch1, ch2 and so on.")
-    taken = _not_eeg(layout.names, layout.units, columns, looks)
-    if headset:
-        others = [c for c in looks if channel_kind(layout.names[c]) in ("eeg", "misc")]
-        taken = {c: taken.get(c, OTHER) for c in others if c not in headset.eeg}
-    wanted = folded(options.markers or "")
-    if chosen := [column for column in looks if folded(roles.names[column]) == wanted]:
-        roles.markers += chosen
-        roles.channels.remove(chosen[0])
-        taken.pop(chosen[0], None)
-    if len(names := options.channel_names or ()) == len(roles.channels):
-        named = {c for c, name in zip(roles.channels, names, strict=True) if is_electrode(name)}
-        taken = {column: what for column, what in taken.items() if column not in named}
-    if not set(roles.channels) - set(taken):
-        raise no_signal(path, roles.names)
-
-    texts = [c for c in roles.remarks if c not in columns.text or columns.text[c].notna().any()]
-    texts = [column for column in texts if channel_kind(layout.names[column]) != "misc"]
-    candidates = [] if roles.markers else _label_columns(roles, columns, taken, layout.names)
-    if headset and (own := headset.marker) is not None and not roles.markers:
-        # People leave the maker's marker column unused, and append their own.
-        is_used = own in texts or looks.get(own, CONSTANT) != CONSTANT
-        candidates = [own] if is_used else [c for c in candidates if c > own]
-    shown = taken | dict.fromkeys(texts, TEXT)
-    if len(candidates) == 1:
-        roles.markers.append(column := candidates.pop())
-        shown[column] = LABELS
-    elif not roles.markers:
-        candidates = candidates or texts
-    if shown and not is_openbci(layout):
-        shown |= dict.fromkeys(roles.clocks, CLOCK) | dict.fromkeys(roles.counters, COUNTER)
-        notes.append(_note(roles, shown, candidates))
-    return Verdict(headset, taken)
-
-
 def _looks(roles: ColumnRoles, columns: Columns) -> dict[int, str]:
     """Return what each channel's values look like. A named electrode always counts as a signal."""
     looks = {
@@ -227,7 +222,7 @@ def _not_eeg(
         others = [c for c in others if not _names_electrode(given[c])]
     others = others if len(others) < len(looks) else []
     live = [c for c in looks if looks[c] == SIGNAL and c not in others]
-    taken = {c: OTHER if looks[c] in (SIGNAL, RAILED) else looks[c] for c in others}
+    taken = {c: _OTHER if looks[c] in (SIGNAL, RAILED) else looks[c] for c in others}
     for column, look in looks.items():
         if column in taken or look in (SIGNAL, RAILED):
             continue
@@ -265,7 +260,7 @@ def _note(roles: ColumnRoles, taken: dict[int, str], candidates: list[int]) -> s
     for column in sorted(taken):
         groups.setdefault(taken[column], []).append(roles.names[column])
     parts = "; ".join(f"{listing(names, 8)} ({what})" for what, names in groups.items())
-    hint = (
-        candidates and f" If one holds the events: {setting('markers', roles.names[candidates[0]])}"
-    )
-    return f"does not decode {parts}.{hint or ''}"
+    note = f"does not decode {parts}."
+    if candidates:
+        note += f" If one holds the events: {setting('markers', roles.names[candidates[0]])}"
+    return note

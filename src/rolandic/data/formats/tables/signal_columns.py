@@ -129,7 +129,6 @@ class Columns:
     signal: Array  # float32 (channels, rows)
     exact: dict[int, Array]  # float64, of all that may be clocks or counters; dates in seconds
     text: dict[int, pd.Series]  # NaN where the cell is empty
-    lost_last_row: bool = False
 
     def values(self, column: int) -> Array:
         if column in self.exact:
@@ -151,21 +150,22 @@ class Columns:
         return replace(self, signal=self.signal[:, : len(kept)], exact=exact, text=text)
 
 
-def read_columns(path: Path, layout: SignalLayout, roles: ColumnRoles) -> Columns:
+def read_columns(path: Path, layout: SignalLayout, roles: ColumnRoles, notes: list[str]) -> Columns:
     n_lines = count_lines(path, layout.encoding)
     check_size(str(path), len(roles.channels), n_lines - layout.n_skipped)
     check_unpacked(path, 4 * len(layout.names) * n_lines)
     signal = np.empty((len(roles.channels), n_lines), np.float32)
     exact = {column: np.empty(n_lines) for column in (*roles.clocks[:1], *roles.counters)}
     texts: dict[int, list[pd.Series]] = {column: [] for column in (*roles.coded, *roles.remarks)}
-    n_rows, lost_last_row = 0, False
+    n_rows = 0
     for piece, is_last in _pieces(path, layout, list(texts)):
-        if is_last and (lost_last_row := _ends_badly(piece, layout, roles)):
+        if is_last and _ends_badly(piece, layout, roles):
+            notes.append("its last row is cut short or holds no sample, and is left out.")
             piece = piece.iloc[:-1]
         rows = slice(n_rows, n_rows := n_rows + len(piece))
         for row, column in enumerate(roles.channels):
             signal[row, rows] = values = _numbers(path, layout, piece[column])
-            if not rows.start and may_count(values):
+            if not rows.start and _may_count(values):
                 exact[column] = np.empty(n_lines)
             if column in exact:
                 exact[column][rows] = values
@@ -185,7 +185,6 @@ def read_columns(path: Path, layout: SignalLayout, roles: ColumnRoles) -> Column
         signal[:, :n_rows],
         {column: values[:n_rows] for column, values in exact.items()},
         {column: pd.concat(pieces, ignore_index=True) for column, pieces in texts.items()},
-        lost_last_row,
     )
 
 
@@ -299,7 +298,7 @@ def _dates(cells: pd.Series) -> Array:
     return np.asarray((dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds(), np.float64)
 
 
-def may_count(values: Array) -> bool:
+def _may_count(values: Array) -> bool:
     """Whether this may be a clock or a counter, whose digits float32 would lose."""
     return bool(len(values) and abs(values[-1]) > 1e8) or _is_rising(np.diff(values))
 
@@ -361,13 +360,11 @@ def motion_rows(signals: Sequence[Array]) -> list[int]:
     return []
 
 
-def rises_evenly(values: Array, width: int = 30) -> bool:
-    """Whether most runs of `width` rows rise by even steps, as a column of time or index does."""
-    steps = np.diff(values[: 100 * width])
-    width = min(width, len(steps))
-    if width < 3:
+def rises_evenly(values: Array) -> bool:
+    """Whether most runs of 30 rows rise by even steps, as a column of time or index does."""
+    steps = np.diff(values[:3000])
+    if (width := min(30, len(steps))) < 3:
         return False
     runs = np.lib.stride_tricks.sliding_window_view(steps, width)
-    return bool(
-        np.mean((runs.min(axis=1) > 0) & (runs.max(axis=1) <= 2.01 * runs.min(axis=1))) > 0.5
-    )
+    least, most = runs.min(axis=1), runs.max(axis=1)
+    return bool(np.mean((least > 0) & (most <= 2.01 * least)) > 0.5)

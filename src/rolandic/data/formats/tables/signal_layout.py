@@ -91,9 +91,8 @@ def count_lines(path: Path, encoding: str) -> int:
 
 def find_layout(path: Path, lines: list[str], encoding: str, options: ReadOptions) -> SignalLayout:
     filled = [line for line in lines if line.strip(" \t,;|") and not is_comment(line)]
-    separator, sample, numeric = _separate(
-        path, filled[-min(_SAMPLED_ROWS, len(filled) // 2 + 1) :]
-    )
+    n_sampled = min(_SAMPLED_ROWS, len(filled) // 2 + 1)
+    separator, sample, numeric = _separate(path, filled[-n_sampled:])
     first = _first_sample(lines, separator, sample, numeric)
     if first is None:
         raise UserError(
@@ -155,9 +154,7 @@ def _first_sample(
         counts = ([str(n) for n in range(start, start + len(found))] for start in (0, 1))
         is_count = len(found) > 2 and found in counts and not has_header
         # Mind Monitor begins with rows that have a date and little else.
-        is_dated = has_header and bool(
-            cells and _DATE.match(cells[0]) and _DATE.match(sample[0][0])
-        )
+        is_dated = has_header and cells and _DATE.match(cells[0]) and _DATE.match(sample[0][0])
         if (2 * len(found) > usual and not is_count) or is_dated:
             return index
         has_header |= len(cells) >= usual
@@ -219,9 +216,8 @@ def _old_names(layout: SignalLayout) -> list[str]:
         raise ValueError(f"it claims {n_eeg} channels but holds {max(0, n_numbers - 1)}")
     auxiliary = [f"aux{number}" for number in range(1, n_numbers - n_eeg)]
     names = ["index", *(f"ch{number + 1}" for number in range(n_eeg)), *auxiliary]
-    return names + [
-        "timestamp" if c in layout.numeric else "index" for c in range(n_numbers, width)
-    ]
+    times = ["timestamp" if c in layout.numeric else "index" for c in range(n_numbers, width)]
+    return names + times
 
 
 def row_separator(path: Path, lines: list[str], encoding: str, options: ReadOptions) -> str | None:
@@ -245,10 +241,8 @@ def _lines(path: Path, encoding: str, separator: str) -> Iterator[tuple[int, str
         for line_number, line in enumerate(file, 1):
             if not line.strip(" \t,;|\n\x1a") or is_comment(line):
                 continue
-            has_begun = (
-                has_begun or sum(map(bool, split_line(line[:_START], separator))) >= _FEWEST_CELLS
-            )
-            if has_begun:
+            if has_begun or sum(map(bool, split_line(line[:_START], separator))) >= _FEWEST_CELLS:
+                has_begun = True
                 yield line_number, line.rstrip("\n")
 
 

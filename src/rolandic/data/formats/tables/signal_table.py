@@ -16,14 +16,11 @@ from rolandic.common.errors import UserError
 from rolandic.data.formats.clock import Clock, follow_stamps, read_clock, unix_unit
 from rolandic.data.formats.contents import Contents
 from rolandic.data.formats.events.events_table import indexed_events, marker_files
-from rolandic.data.formats.events.triggers import (
-    cell_label,
-    marker_events,
-    stimulation_events,
-)
+from rolandic.data.formats.events.triggers import cell_label, marker_events, stimulation_events
 from rolandic.data.formats.limits import MAX_TEXT_BYTES, require_file
 from rolandic.data.formats.options import ReadOptions, missing_rate, setting
-from rolandic.data.formats.tables.column_verdict import Headset, Verdict, judge_columns
+from rolandic.data.formats.tables import signal_layout
+from rolandic.data.formats.tables.column_verdict import Headset, judge_columns
 from rolandic.data.formats.tables.signal_columns import (
     CLOCK,
     COUNTER,
@@ -32,25 +29,10 @@ from rolandic.data.formats.tables.signal_columns import (
     read_columns,
     roles_by_name,
 )
-from rolandic.data.formats.tables.signal_layout import (
-    SignalLayout,
-    as_columns,
-    find_layout,
-    first_lines,
-    is_openbci,
-    row_separator,
-    with_openbci_columns,
-)
+from rolandic.data.formats.tables.signal_layout import SignalLayout, is_openbci
 from rolandic.data.formats.text import file_encoding, header_key, seconds_per
 from rolandic.data.recording import Event
-from rolandic.signal.stamp_rate import (
-    DRIFT,
-    rate_of_mains,
-    rate_of_packets,
-    rate_of_sound_part,
-    spread_bursts,
-    usual_rate_near,
-)
+from rolandic.signal import stamp_rate
 from rolandic.signal.timestamps import Count, read_counter
 
 _FITTING = (0.74, 1.1)  # the stamps' rate over the true one: losses lower it
@@ -58,109 +40,10 @@ _CORRECTABLE = (0.2, 5.0)  # further from a declared rate, the stamps have anoth
 _SHORTEST_TELLING = 3.0  # seconds; a few bursts of stamps give only a rough rate
 
 
-class TimeColumn(NamedTuple):
+class _TimeColumn(NamedTuple):
     name: str
     stamps: Array
     seconds_per: float | None
-
-
-def best_count(counters: list[Array], contents: Contents) -> Count | None:
-    """Return the likeliest amplifier's count, and store one that never wraps in `contents`."""
-    counts = [(count, values) for values in counters if (count := read_counter(values))]
-    counts.sort(key=lambda pair: (pair[0].wraps, pair[0].lost.any(), pair[1][0] != 0))
-    if rising := [values for count, values in counts if not (count.wraps or count.restarts)]:
-        contents.counter = rising[-1]
-    return counts[-1][0] if counts else None
-
-
-def settle_time(
-    path: Path,
-    contents: Contents,
-    column: TimeColumn | None,
-    count: Count | None,
-    stated: float | None,
-    headset: Headset | None,
-    is_declared: bool = False,
-) -> None:
-    """Give `contents` its rate, times and breaks; or its trials, if time starts again for each."""
-    places = np.arange(contents.n_samples) + (count.lost.cumsum() if count else 0)
-    expected = stated or (headset.rates[0] if headset and headset.has_usual_rate else None)
-    eeg = [row for row in range(len(contents.names)) if contents.kinds.get(row) != "misc"]
-    signal = contents.signal[eeg[:16], : 2**15]
-    clock = column and read_clock(column.stamps, column.seconds_per, expected, places, signal)
-    if clock and column and not stated:
-        known = _known_rate(path, clock, headset)
-        contents.sfreq = known or _found_rate(clock, column, signal, contents.notes)
-    elif expected:
-        contents.sfreq = expected
-    else:
-        doubt = " Its column '{}' is uneven, or may count samples or ticks of any length."
-        raise missing_rate(path, doubt.format(column.name) if column else "")
-    sfreq = contents.sfreq
-    if clock and not _fits(clock.sfreq, sfreq, _CORRECTABLE if is_declared else _FITTING):
-        contents.notes.append(
-            f"is read at {sfreq:g} Hz, though its times suggest {clock.sfreq:g} Hz."
-        )
-        clock = None
-    if clock and (n_times := _trial_length(clock.times, sfreq)):
-        contents.mark_trials(n_times, float(clock.times[0]) or None)
-        return
-    if clock:
-        times = spread_bursts(clock.times, places, sfreq)
-        follow_stamps(contents, times, count, is_declared=is_declared)
-    elif count and count.lost.any():
-        follow_stamps(contents, places / sfreq, count)
-    contents.breaks += count.restarts if count else []
-
-
-def _fits(stamped: float, sfreq: float, limits: tuple[float, float] = _FITTING) -> bool:
-    return limits[0] <= stamped / sfreq <= limits[1]
-
-
-def _known_rate(path: Path, clock: Clock, headset: Headset | None) -> float | None:
-    if headset is None:
-        return None
-    if headset.name == "Muse" and clock.sfreq < 20:
-        raise UserError(
-            f"{path} has only {clock.sfreq:.2g} row(s) a second, of the 256 that a Muse records.",
-            "Record again, with Mind Monitor's recording interval set to Constant.",
-        )
-    if clock.is_even and usual_rate_near(clock.sfreq, 0) and clock.sfreq not in headset.rates:
-        return None  # it was resampled
-    if not clock.is_even and np.ptp(clock.times) < _SHORTEST_TELLING:
-        likely = (rate for rate in headset.rates if 0.6 < clock.sfreq / rate < 1.6)
-        return next(likely, headset.rates[0])
-    near = [rate for rate in headset.rates if abs(clock.sfreq / rate - 1) <= DRIFT]
-    return next(iter(near + [rate for rate in headset.rates if _fits(clock.sfreq, rate)]), None)
-
-
-def _found_rate(clock: Clock, column: TimeColumn, signal: Array, notes: list[str]) -> float:
-    """Return the amplifier's rate, which is above the stamps' rate if samples were lost."""
-    rate, witness = clock.sfreq, ""
-    if not clock.is_even and not usual_rate_near(rate, 0):
-        if found := rate_of_mains(signal, rate):
-            rate, witness = found, "its mains line shows"
-        elif found := rate_of_packets(clock.times, rate):
-            rate, witness = found, "the spacing of its packets shows"
-        else:
-            rate = usual_rate_near(rate, DRIFT) or rate_of_sound_part(clock.times, rate) or rate
-    if witness:
-        notes.append(
-            f"is read at {rate:g} Hz, as {witness}, though only {clock.sfreq:.1f} samples a second "
-            f"arrived. To say otherwise: {setting('sfreq', round(clock.sfreq))}"
-        )
-    elif not column.seconds_per:
-        notes.append(f"its column '{column.name}' gives a sampling rate of {rate:g} Hz.")
-    return rate
-
-
-def _trial_length(times: Array, sfreq: float) -> int | None:
-    """Return the samples in a trial if time restarts for each, as in MNE's tables of epochs."""
-    n_times = int(np.argmax(np.diff(times) < 0)) + 1
-    if n_times < 2 or len(times) % n_times:
-        return None
-    trials = times.reshape(-1, n_times)
-    return n_times if np.abs(trials - trials[0]).max() < 0.5 / sfreq else None
 
 
 def parts(path: Path) -> list[Path]:
@@ -172,18 +55,18 @@ def read(path: Path, options: ReadOptions) -> Contents:
     used = {"encoding", "decimal"}
     layout, roles, columns = _load(path, options, notes, used)
     columns, own_rows = _without_event_rows(roles, columns, options)
-    verdict = judge_columns(path, layout, roles, columns, options, notes)
+    headset, taken = judge_columns(path, layout, roles, columns, options, notes)
     name = "OpenBCI text" if is_openbci(layout) else "table"
     contents = Contents(name, columns.signal, math.nan, [], [], notes=notes, used_options=used)
     contents.names = [roles.names[column] for column in columns.channels]
     contents.units = [layout.units[column] for column in columns.channels]
-    contents.kinds = {row: "misc" for row, c in enumerate(columns.channels) if c in verdict.taken}
-    counters = [*roles.counters, *verdict.taken_for(COUNTER)] if not own_rows else []
-    count = best_count([columns.values(column) for column in counters], contents)
-    time = _time_column(layout, roles, columns, verdict)
+    contents.kinds = {row: "misc" for row, c in enumerate(columns.channels) if c in taken}
+    counters = [*roles.counters, *(c for c in taken if taken[c] == COUNTER)] if not own_rows else []
+    count = _best_count([columns.values(column) for column in counters], contents)
+    time = _time_column(layout, roles, columns, taken)
     stated = options.sfreq or layout.declared_rate
-    settle_time(path, contents, time, count, stated, verdict.headset, stated != options.sfreq)
-    if headset := verdict.headset:
+    _settle_time(path, contents, time, count, stated, headset, stated != options.sfreq)
+    if headset:
         note = f"has the columns that {headset.name} writes, and is read at {contents.sfreq:g} Hz."
         if headset.electrodes and not options.channel_names:
             note += f" To name its electrodes: {setting('channel_names', headset.electrodes)}"
@@ -204,16 +87,16 @@ def _load(
 ) -> tuple[SignalLayout, ColumnRoles, Columns]:
     require_file(path, MAX_TEXT_BYTES)
     encoding = file_encoding(path, options, notes)
-    lines = first_lines(path, encoding)
-    separator = row_separator(path, lines, encoding, options)
+    lines = signal_layout.first_lines(path, encoding)
+    separator = signal_layout.row_separator(path, lines, encoding, options)
     used.update(["axes"] if separator else [])
     if not separator or options.axes == ("times", "channels"):
         return _read_table(path, encoding, lines, options, notes)
     if not options.axes:
         other = setting("axes", ["times", "channels"])
         notes.append(f"is read with a channel in each row. To say otherwise: {other}")
-    with as_columns(path, encoding, separator) as turned:
-        head = first_lines(turned, "utf-8")
+    with signal_layout.as_columns(path, encoding, separator) as turned:
+        head = signal_layout.first_lines(turned, "utf-8")
         layout, roles, columns = _read_table(turned, "utf-8", head, options, notes)
     title = "\n".join(line for line in lines if 4 * len(line) < max(map(len, lines)))
     return replace(layout, preamble=title), roles, columns
@@ -222,13 +105,10 @@ def _load(
 def _read_table(
     path: Path, encoding: str, lines: list[str], options: ReadOptions, notes: list[str]
 ) -> tuple[SignalLayout, ColumnRoles, Columns]:
-    layout = find_layout(path, lines, encoding, options)
-    layout = with_openbci_columns(layout) if is_openbci(layout) else layout
+    layout = signal_layout.find_layout(path, lines, encoding, options)
+    layout = signal_layout.with_openbci_columns(layout) if is_openbci(layout) else layout
     roles = roles_by_name(path, layout, options)
-    columns = read_columns(path, layout, roles)
-    if columns.lost_last_row:
-        notes.append("its last row is cut short or holds no sample, and is left out.")
-    return layout, roles, columns
+    return layout, roles, read_columns(path, layout, roles, notes)
 
 
 def _without_event_rows(
@@ -249,16 +129,17 @@ def _without_event_rows(
 
 
 def _time_column(
-    layout: SignalLayout, roles: ColumnRoles, columns: Columns, verdict: Verdict
-) -> TimeColumn | None:
+    layout: SignalLayout, roles: ColumnRoles, columns: Columns, taken: dict[int, str]
+) -> _TimeColumn | None:
     # A column named otherwise that merely rises, such as a position, says nothing of time.
-    more = [c for c in verdict.taken_for(CLOCK) if _may_be_time(layout.names[c], columns.values(c))]
+    rising = [column for column in taken if taken[column] == CLOCK]
+    more = [c for c in rising if _may_be_time(layout.names[c], columns.values(c))]
     found = [column for column in (*roles.clocks, *more) if column in columns.exact]
     if not found:
         return None
     column, name = found[0], roles.names[found[0]]
     unit = seconds_per(layout.units[column] or name) if column in layout.numeric else 1.0
-    return TimeColumn(name, columns.exact[column], unit)
+    return _TimeColumn(name, columns.exact[column], unit)
 
 
 def _may_be_time(name: str, values: Array) -> bool:
@@ -286,3 +167,110 @@ def _read_events(
             contents.events[name] = stimulation_events(cells, dates, durations, contents)
         else:
             contents.events[name] = marker_events(name, cells, trials, contents)
+
+
+def _best_count(counters: list[Array], contents: Contents) -> Count | None:
+    """Return the likeliest amplifier's count, and store one that never wraps in `contents`."""
+    counts = [(count, values) for values in counters if (count := read_counter(values))]
+    counts.sort(key=lambda pair: (pair[0].wraps, pair[0].lost.any(), pair[1][0] != 0))
+    if rising := [values for count, values in counts if not (count.wraps or count.restarts)]:
+        contents.counter = rising[-1]
+    return counts[-1][0] if counts else None
+
+
+def _settle_time(
+    path: Path,
+    contents: Contents,
+    column: _TimeColumn | None,
+    count: Count | None,
+    stated: float | None,
+    headset: Headset | None,
+    is_declared: bool,
+) -> None:
+    """Give `contents` its rate, times and breaks; or its trials, if time starts again for each."""
+    places = np.arange(contents.n_samples) + (count.lost.cumsum() if count else 0)
+    expected = stated or (headset.rates[0] if headset and headset.has_usual_rate else None)
+    eeg = [row for row in range(len(contents.names)) if contents.kinds.get(row) != "misc"]
+    signal = contents.signal[eeg[:16], : 2**15]
+    clock = column and read_clock(column.stamps, column.seconds_per, expected, places, signal)
+    if clock and column and not stated:
+        known = _known_rate(path, clock, headset)
+        contents.sfreq = known or _found_rate(clock, column, signal, contents.notes)
+    elif expected:
+        contents.sfreq = expected
+    else:
+        doubt = " Its column '{}' is uneven, or may count samples or ticks of any length."
+        raise missing_rate(path, doubt.format(column.name) if column else "")
+    sfreq = contents.sfreq
+    if clock and not _fits(clock.sfreq, sfreq, _CORRECTABLE if is_declared else _FITTING):
+        contents.notes.append(
+            f"is read at {sfreq:g} Hz, though its times suggest {clock.sfreq:g} Hz."
+        )
+        clock = None
+    if clock and (n_times := _trial_length(clock.times, sfreq)):
+        contents.mark_trials(n_times, float(clock.times[0]) or None)
+        return
+    if clock:
+        times = stamp_rate.spread_bursts(clock.times, places, sfreq)
+        follow_stamps(contents, times, count, is_declared=is_declared)
+    elif count and count.lost.any():
+        follow_stamps(contents, places / sfreq, count)
+    contents.breaks += count.restarts if count else []
+
+
+def _fits(stamped: float, sfreq: float, limits: tuple[float, float] = _FITTING) -> bool:
+    return limits[0] <= stamped / sfreq <= limits[1]
+
+
+def _known_rate(path: Path, clock: Clock, headset: Headset | None) -> float | None:
+    if headset is None:
+        return None
+    if headset.name == "Muse" and clock.sfreq < 20:
+        raise UserError(
+            f"{path} has only {clock.sfreq:.2g} row(s) a second, of the 256 that a Muse records.",
+            "Record again, with Mind Monitor's recording interval set to Constant.",
+        )
+    if (
+        clock.is_even
+        and stamp_rate.usual_rate_near(clock.sfreq, 0)
+        and clock.sfreq not in headset.rates
+    ):
+        return None  # it was resampled
+    if not clock.is_even and np.ptp(clock.times) < _SHORTEST_TELLING:
+        likely = (rate for rate in headset.rates if 0.6 < clock.sfreq / rate < 1.6)
+        return next(likely, headset.rates[0])
+    near = [rate for rate in headset.rates if abs(clock.sfreq / rate - 1) <= stamp_rate.DRIFT]
+    return next(iter(near + [rate for rate in headset.rates if _fits(clock.sfreq, rate)]), None)
+
+
+def _found_rate(clock: Clock, column: _TimeColumn, signal: Array, notes: list[str]) -> float:
+    """Return the amplifier's rate, which is above the stamps' rate if samples were lost."""
+    rate, witness = clock.sfreq, ""
+    if not clock.is_even and not stamp_rate.usual_rate_near(rate, 0):
+        if found := stamp_rate.rate_of_mains(signal, rate):
+            rate, witness = found, "its mains line shows"
+        elif found := stamp_rate.rate_of_packets(clock.times, rate):
+            rate, witness = found, "the spacing of its packets shows"
+        else:
+            rate = (
+                stamp_rate.usual_rate_near(rate, stamp_rate.DRIFT)
+                or stamp_rate.rate_of_sound_part(clock.times, rate)
+                or rate
+            )
+    if witness:
+        notes.append(
+            f"is read at {rate:g} Hz, as {witness}, though only {clock.sfreq:.1f} samples a second "
+            f"arrived. To say otherwise: {setting('sfreq', round(clock.sfreq))}"
+        )
+    elif not column.seconds_per:
+        notes.append(f"its column '{column.name}' gives a sampling rate of {rate:g} Hz.")
+    return rate
+
+
+def _trial_length(times: Array, sfreq: float) -> int | None:
+    """Return the samples in a trial if time restarts for each, as in MNE's tables of epochs."""
+    n_times = int(np.argmax(np.diff(times) < 0)) + 1
+    if n_times < 2 or len(times) % n_times:
+        return None
+    trials = times.reshape(-1, n_times)
+    return n_times if np.abs(trials - trials[0]).max() < 0.5 / sfreq else None

@@ -15,16 +15,9 @@ import pandas as pd
 
 from rolandic.common.errors import UserError, listing
 from rolandic.common.text import folded
+from rolandic.data.formats import limits
 from rolandic.data.formats.events.labels import common_spellings
 from rolandic.data.formats.file_names import sibling
-from rolandic.data.formats.limits import (
-    MAX_CHANNELS,
-    MAX_EVENTS,
-    MAX_TABLE_BYTES,
-    check_zip,
-    parsing,
-    require_file,
-)
 from rolandic.data.formats.options import DEFAULTS, ReadOptions
 from rolandic.data.formats.text import (
     COMMENT_MARKS,
@@ -43,7 +36,7 @@ from rolandic.data.formats.text import (
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _MOST_TITLE_ROWS = 100
-_MOST_CELLS = 20 * MAX_EVENTS
+_MOST_CELLS = 20 * limits.MAX_EVENTS
 _REMARKS = (*COMMENT_MARKS, "```", "~~~")  # a table pasted from Markdown brings its fence
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -90,14 +83,16 @@ def read_table(
     path: Path, options: ReadOptions, is_header: Callable[[list[str]], bool]
 ) -> TextTable | None:
     """Return the table below the first header row, trying each separator or each sheet."""
-    require_file(path, MAX_TABLE_BYTES)
+    limits.require_file(path, limits.MAX_TABLE_BYTES)
     notes: list[str] = []
-    with parsing(path, "a table"):
+    with limits.parsing(path, "a table"):
         grids = _sheets(path) if zipfile.is_zipfile(path) else _splittings(path, options, notes)
         lone = None
         for separator, rows in grids:
             top = (cells for _, cells in islice(rows, _MOST_TITLE_ROWS) if any(cells))
-            header = next((one for one in top if len(one) <= MAX_CHANNELS and is_header(one)), None)
+            header = next(
+                (one for one in top if len(one) <= limits.MAX_CHANNELS and is_header(one)), None
+            )
             # One cell alone is more likely a title, or a row under the wrong separator.
             if header and (len(header) > 1 or not lone):
                 body = _body(path, header, rows, separator)
@@ -105,58 +100,6 @@ def read_table(
                 if len(header) > 1:
                     break
         return lone
-
-
-def _body(path: Path, header: list[str], rows: Iterator[Row], separator: str) -> list[Row]:
-    body: list[Row] = []
-    n_cells = 0
-    for line, cells in rows:
-        n_cells += max(len(cells), len(header))
-        if n_cells > _MOST_CELLS or len(body) > MAX_EVENTS:
-            raise UserError(
-                f"{path} is past the limit of {MAX_EVENTS:,} rows or {_MOST_CELLS:,} cells.",
-                "Check that it is the right file.",
-            )
-        is_comment = any(cells) and cells[0].startswith(_REMARKS) and not any(cells[1:])
-        if not any(cells) or is_comment or cells == header:
-            continue
-        if separator and len(header) > 1 and any(cells[len(header) :]):
-            raise UserError(
-                f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}.",
-                f"Put quotes around cells that hold a {separator!r}.",
-            )
-        body.append((line, cells))
-    return body[:-1] if body and body[-1][1][0].casefold() in SUMMARIES else body
-
-
-def _splittings(
-    path: Path, options: ReadOptions, notes: list[str]
-) -> Iterator[tuple[str, Iterator[Row]]]:
-    text = path.read_text(file_encoding(path, options, notes)).rstrip("\x1a\x00")
-    for separator in SEPARATORS:
-        yield separator, _text_rows(path, text, separator)
-
-
-def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), **dialect(separator))
-    line = 1
-    for cells in reader:
-        # An open quote takes in the rows after it, which would then be lost without a word.
-        if reader.line_num > line and text.count('"') % 2:
-            raise UserError(f"{path}, line {line}: a quote is never closed.", "Close or remove it.")
-        yield line, [tidy(cell) for cell in cells]
-        line = reader.line_num + 1
-
-
-def _sheets(path: Path) -> Iterator[tuple[str, Iterator[Row]]]:
-    import openpyxl
-
-    check_zip(path, MAX_TABLE_BYTES)
-    book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # the declared size may be a million empty rows
-        cells = (["" if one is None else tidy(str(one)) for one in row] for row in sheet.values)
-        yield "", enumerate(cells, 1)
 
 
 def read_participants(path: Path, options: ReadOptions = DEFAULTS) -> pd.DataFrame:
@@ -193,6 +136,58 @@ def participants_in(folder: Path, options: ReadOptions) -> pd.DataFrame | None:
     """Read `participants.csv`, `.tsv` or `.xlsx` in a dataset's folder, if it has one."""
     found = sibling(folder / "participants", *(f"participants{end}" for end in TABLE_SUFFIXES))
     return read_participants(found, options) if found else None
+
+
+def _body(path: Path, header: list[str], rows: Iterator[Row], separator: str) -> list[Row]:
+    body: list[Row] = []
+    n_cells = 0
+    for line, cells in rows:
+        n_cells += max(len(cells), len(header))
+        if n_cells > _MOST_CELLS or len(body) > limits.MAX_EVENTS:
+            raise UserError(
+                f"{path} is past the limit of {limits.MAX_EVENTS:,} rows or {_MOST_CELLS:,} cells.",
+                "Check that it is the right file.",
+            )
+        is_comment = any(cells) and cells[0].startswith(_REMARKS) and not any(cells[1:])
+        if not any(cells) or is_comment or cells == header:
+            continue
+        if separator and len(header) > 1 and any(cells[len(header) :]):
+            raise UserError(
+                f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}.",
+                f"Put quotes around cells that hold a {separator!r}.",
+            )
+        body.append((line, cells))
+    return body[:-1] if body and body[-1][1][0].casefold() in SUMMARIES else body
+
+
+def _splittings(
+    path: Path, options: ReadOptions, notes: list[str]
+) -> Iterator[tuple[str, Iterator[Row]]]:
+    text = path.read_text(file_encoding(path, options, notes)).rstrip("\x1a\x00")
+    for separator in SEPARATORS:
+        yield separator, _text_rows(path, text, separator)
+
+
+def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), **dialect(separator))
+    line = 1
+    for cells in reader:
+        # An open quote takes in the rows after it, which would then be lost without a word.
+        if reader.line_num > line and text.count('"') % 2:
+            raise UserError(f"{path}, line {line}: a quote is never closed.", "Close or remove it.")
+        yield line, [tidy(cell) for cell in cells]
+        line = reader.line_num + 1
+
+
+def _sheets(path: Path) -> Iterator[tuple[str, Iterator[Row]]]:
+    import openpyxl
+
+    limits.check_zip(path, limits.MAX_TABLE_BYTES)
+    book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # the declared size may be a million empty rows
+        cells = (["" if one is None else tidy(str(one)) for one in row] for row in sheet.values)
+        yield "", enumerate(cells, 1)
 
 
 def _values(table: TextTable, column: int, options: ReadOptions) -> pd.Series:
