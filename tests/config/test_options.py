@@ -1,6 +1,7 @@
 """Which value wins, what is shown of it, and what is said of an option that nothing reads."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from rolandic.config.presets import preset, preset_files
 from rolandic.models.config import parse_model
 from rolandic.models.registry import completed
 from rolandic.models.stored_config import stored_config
+from tests.support.manual import write_files
 from tests.support.spine import QUICK, config_of, scores
 
 pytestmark = pytest.mark.usefixtures("rolandic", "no_report")
@@ -62,6 +64,63 @@ def net():
 )
 def test_the_command_wins_over_a_file_and_the_more_specific_choice_over_the_other(net, options, lr):
     assert model_of(net, **options).recipe.lr == lr
+
+
+def test_an_experiment_of_the_users_counts_as_their_file(rolandic):
+    experiment = "# @package _global_\nrecipe: {lr: 0.123, batch_size: 7}\nprotocol: {gap: 2}\n"
+    write_files({"own/experiment/e.yaml": experiment + "model: {fbcnet: {warmup: 5}}"}, Path())
+
+    def shown(*words):
+        out = rolandic("train", "--config-dir", "own", "experiment=e", *words, "--cfg", "job").out
+        (model,) = yaml.safe_load(out)["model"].values()
+        return model
+
+    tuned = shown("model=eegnet_transfer")
+    assert (tuned["recipe"]["batch_size"], tuned["even_batches"]) == (7, False)
+    assert {"lr": 0.005, "batch_size": 7}.items() <= shown("recipe=cosine")["recipe"].items()
+    assert rolandic("train", *BRIEF, "out=m").status == 0
+    assert {"lr": 0.123, "warmup": 5}.items() <= shown("init=m")["recipe"].items()
+    outcome = rolandic("benchmark", "--config-dir", "own", "experiment=e", *QUICK, "--dry-run")
+    assert re.findall(r"(\S+) has no effect", outcome.err) == [
+        *("protocol.gap", "recipe.batch_size", "recipe.lr")
+    ]
+
+
+def test_a_keyword_goes_beside_the_name_that_a_file_or_a_default_gives(net):
+    Path(net).write_text("_target_: net.py:Net\noptimizer: SGD")
+    chosen = model_of(net, **{"recipe.optimizer.momentum": 0.9}).recipe.chosen()
+    assert chosen["optimizer"] == {"name": "SGD", "momentum": 0.9}
+    assert model_of("fbcnet", **{"recipe.optimizer.eps": 0.1}).recipe.optimizer.name == "Adam"
+
+
+def test_a_constructor_keeps_a_keyword_that_is_named_like_an_option_for_any_model(net):
+    Path("net.py").write_text(NETWORK.replace("width", "resample"))
+    model = model_of(net, **{"model.net.resample": 3})
+    assert (model.transfer.resample, model.options["options"]) == (None, {"resample": 3})
+
+
+def test_options_from_python_are_merged_into_the_presets():
+    recipe = config_of("eegnet_transfer", recipe={"max_epochs": 1}).recipe
+    assert (recipe.max_epochs, recipe.lr) == (1, 0.004)
+
+
+def test_a_base_of_the_users_own_network_keeps_what_shaped_it(rolandic, net):
+    words = ["train", *QUICK[:2], f"model={net}", "protocol.n_folds=2", "dataset.subjects=[1]"]
+    assert rolandic(*words, "recipe.n_models=2", "out=base").status == 0
+    words += ["dataset.subjects=[2]", "init=base", "out=person"]
+    for option in ("align=true", "band=[1,4]", "n_models=3"):
+        outcome = rolandic(*words, f"model.net.{option}")
+        assert (outcome.status, "cannot change" in outcome.err) == (2, True)
+    outcome = rolandic(*words, "model.net.align=false")
+    assert (outcome.status, "no effect" in outcome.err) == (0, False), outcome.err
+
+
+@pytest.mark.parametrize(
+    "option", ["trainer.callbacks=3", "controls=3", "search=3", "recipe.loss={name:a,keywords:3}"]
+)
+def test_a_value_of_the_wrong_kind_is_refused(rolandic, option):
+    outcome = rolandic("benchmark", option)
+    assert (outcome.status, option.split("=")[0] in outcome.err) == (2, True)
 
 
 def test_a_length_replaces_one_in_the_other_unit(net):
@@ -160,7 +219,15 @@ def test_showing_the_config_refuses_a_misspelt_key(rolandic, words):
         (SESSIONS, "controls.first_session", "true,false"),
         ([*BRIEF, "recipe=cosine"], "recipe.patience", "1,2"),
         ([*BRIEF, "model.fbcnet.lr=0.1"], "recipe.lr", "0.1,0.2"),
-        ([*BRIEF], "model.fbcnet.pretraining.lr", "0.1,0.2"),
+        (BRIEF, "model.fbcnet.pretraining.lr", "0.1,0.2"),
+        (BRIEF, "model.fbcnet.pretrain", "true,false"),
+        (BRIEF, "trainer.gradient_clip_algorithm", "norm,value"),
+        (
+            [*BRIEF, "protocol=chronological", "protocol.n_folds=2"],
+            "recipe.validation_share",
+            "0.3,0.5",
+        ),
+        (["model=tangent_transfer"], "model.tangent_transfer.align", "true,false"),
     ],
 )
 def test_an_option_that_nothing_reads_gets_a_note_and_cannot_be_swept(
@@ -183,6 +250,7 @@ def test_an_option_that_nothing_reads_gets_a_note_and_cannot_be_swept(
         ["benchmark", *QUICK, "-m", "model.csp_lda.classifier=lda,svm", "model.csp_lda.c=1,2"],
         ["train", *BRIEF, "recipe.stopping=early", "protocol.n_folds=2"],
         ["train", *QUICK, "protocol=cross_subject"],
+        ["train", *BRIEF, "dataset.n_subjects=2", "model.fbcnet.pretrain=false"],
     ],
 )
 def test_nothing_is_said_of_options_that_work_or_that_the_user_never_set(rolandic, words):

@@ -89,7 +89,7 @@ def assert_ships(config, trials, tmp_path, equal_weights=False):
         decoder._set_weights(torch.full_like(decoder.weights, 1 / len(decoder.weights)))
     expected = predict_rows(decoder, trials, rows[:6])
 
-    manifest = describe(config, context, trials, LOADER, TrainingHistory(), ())
+    manifest = describe(decoder, context, trials, LOADER, TrainingHistory(), ())
     write_folder(tmp_path / "model", manifest, InferenceModule(decoder, None))
     exporting.export(tmp_path / "model", tmp_path / "model.onnx")
     tolerance = 1e-4 * max(1, np.abs(expected).max())

@@ -39,8 +39,8 @@ def test_an_edit_changes_the_keys_of_just_what_it_computes(tmp_path):
         return subprocess.check_output([sys.executable, "-c", PRINT_KEYS], env=environment).split()
 
     csp, tangent, trials = keys_after_editing()
-    assert keys_after_editing("style.py", "verdict.py", "feedback.py") == [csp, tangent, trials]
-    edited = keys_after_editing("tangent.py")
+    assert keys_after_editing("display.py", "inspect.py") == [csp, tangent, trials]
+    edited = keys_after_editing("riemann.py")
     assert not {csp, tangent} & set(edited)
     assert not set(edited[:2]) & set(keys_after_editing("metrics.py"))
     assert keys_after_editing()[2] == trials != keys_after_editing("edf.py")[2]
@@ -60,7 +60,7 @@ def test_an_edit_to_an_outside_source_changes_the_key_of_its_trials(tmp_path, mo
 
 PROJECT = {
     "net.py": "from layers.blocks import (\n  Block,\n)\nimport importlib\n"
-    "heads = importlib.import_module('heads')",
+    "heads = importlib.import_module('heads')  # important: see plots",
     "heads.py": "",
     "layers/blocks.py": "from .norms import Norm",
     "layers/norms.py": "",
@@ -78,6 +78,27 @@ def test_a_key_follows_the_content_of_the_files_that_a_network_uses(edited, tmp_
     before = project_key(tmp_path / "here")
     after = project_key(tmp_path / "moved", **{edited: PROJECT[edited] + "\nEDITED = True"})
     assert (after == before) == (edited == "plots.py")
+
+
+@pytest.mark.parametrize("edited", ["shared/blocks.py", "helpers.py"])
+def test_a_key_follows_links_and_a_folder_further_up_that_is_put_on_the_path(edited, tmp_path):
+    net = "import sys\nsys.path.append('..')\nimport helpers, lab"
+    write_files(
+        {"nets/net.py": net, "nets/lab/a.py": "", "shared/blocks.py": "", "helpers.py": ""},
+        tmp_path,
+    )
+    (tmp_path / "nets/lab/linked").symlink_to(tmp_path / "shared")
+    (tmp_path / "nets/lab/loop").symlink_to(tmp_path / "nets/lab")
+    config = {"family": "torch_module", "factory": f"{tmp_path}/nets/net.py:Net"}
+    before = config_of(config).key
+    (tmp_path / edited).write_text("EDITED = True")
+    assert config_of(config).key != before
+
+
+def test_a_key_holds_the_values_in_use_however_they_were_given():
+    usual = config_of("fbcnet", stopping="none").key
+    assert config_of("fbcnet", stopping="none", lr=0.001, patience=3).key == usual
+    assert config_of("fbcnet", stopping="none", lr=0.002).key != usual
 
 
 def test_an_edit_to_a_package_on_the_path_changes_the_key(tmp_path, monkeypatch):

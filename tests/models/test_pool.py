@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -40,3 +41,22 @@ def test_other_options_or_another_seed_do_not_reuse_a_base():
 def test_the_others_never_include_the_target():
     pool = replace(pool_of(3), target="1", load=lambda subject: subject)
     assert list(pool.others()) == ["0", "2"]
+
+
+def test_the_target_is_out_of_reach_even_once_other_bases_have_learned_from_them(monkeypatch):
+    monkeypatch.setattr("rolandic.models.pool.available_cores", lambda: 2)
+
+    def load(subject):
+        if subject == "0":
+            raise ValueError("a subject is never in its own pool")
+        return subject
+
+    def learn(whole, groups):
+        return [[whole.summary(name, "key", str) for name in group.sources] for group in groups]
+
+    pool = replace(pool_of(3), target="0", load=load, load_target=str)
+    assert pool.shared_base("key", 3, learn) == ["1", "2"]
+    assert ("summary", "key", "0") in pool.memo
+    for seen in (pool, pool.seen_through("view", lambda whole, name: whole.load(name))):
+        with pytest.raises(ValueError, match="own pool"):
+            seen.summary("0", "key", str)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from rolandic.config.presets import preset
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Decoder, Split
-from rolandic.models.network import composed
+from rolandic.models.network import Network, composed
 from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.models.recipe import Recipe
 from rolandic.training.fit import FitContext, freeze
@@ -82,9 +82,8 @@ class DecoderModule(NetworkModule):
         super().__init__(decoder, _recipe(decoder, keys), seed, fast=fast)
         self.model_name = decoder.config.name
         warn_of_unused(decoder)
-        for key in (
-            () if isinstance(recipe, str) else {"batch_size", "validation_share"} & set(keys)
-        ):
+        given = {*(options or ()), *(() if isinstance(recipe, str) else keys)}
+        for key in {"batch_size", "validation_share"} & given:
             log.warning("the recipe's %s is not read here; TrialsDataModule takes it.", key)
 
         # A checkpoint holds what builds the same again, unless that would name code or files.
@@ -94,11 +93,11 @@ class DecoderModule(NetworkModule):
             arguments["options"] = dict(options or {})
         self.save_hyperparameters({**arguments, "seed": seed, "fast": fast})
 
-        # A decoder that takes no recipe is solved in one epoch, with no optimiser.
-        self.automatic_optimization = decoder.takes_recipe
+        # Any other decoder is fitted in one epoch, with no optimiser of this module's.
+        self.automatic_optimization = decoder.trains_in_steps
         self._seen: list[AnyBatch] = []
         self._solved = False
-        if decoder.takes_recipe:
+        if decoder.trains_in_steps:
             _ = self._objective  # refuses an augmentation or a loss that cannot work
 
     def training_step(self, batch: AnyBatch, batch_idx: int = 0) -> Tensor | None:
@@ -185,31 +184,29 @@ def _decoder(
 def _from_module(
     module: nn.Module, layout: Layout, recipe: dict[str, Any], options: dict[str, Any]
 ) -> Decoder:
-    """The module itself is trained, and no copy of it."""
-    name, chosen = type(module).__name__, Recipe.parse(recipe, "recipe")
-    if isinstance(module, Decoder):
-        decoder = module
-    else:
-        for key in set(options) - {"band"}:
-            raise unknown("option of a module that is already built", key, ["band"])
-        if chosen.n_models > 1:
-            raise UserError("n_models needs a model that can be built anew.", "Give a config.")
-        band = options.get("band")
-        decoder = composed(
-            lambda part: ForeignNetwork(part, band, name, lambda: module, {}), layout, chosen
-        )
-    decoder.config = replace(
-        decoder.config, name=name, recipe=chosen if decoder.takes_recipe else None
-    )
+    """Return a decoder around the module itself, so that no copy of it is trained."""
+    name, config = type(module).__name__, model_in_python({"family": "torch_module"}, {}, recipe)
+    chosen, ours = config.recipe or Recipe(), isinstance(module, Decoder)
+    for key in set(options) - (known := set() if ours else {"band"}):
+        raise unknown("option of a module that is already built", key, known)
+    if chosen.n_models > 1 or (ours and chosen.crop):
+        raise UserError("n_models and crop need a model that can be built anew.", "Give a config.")
+
+    def wrapped(part: Layout) -> Network:
+        return ForeignNetwork(part, options.get("band"), name, lambda: module, {})
+
+    decoder = cast(Decoder, module) if ours else composed(wrapped, layout, chosen)
+    own = chosen if decoder.takes_recipe else None
+    decoder.config = replace(decoder.config, name=name, recipe=own, given=config.given)
     return decoder
 
 
 def _recipe(decoder: Decoder, keys: Mapping[str, Any]) -> Recipe:
     """Under the user's Trainer, nothing stops a training unless the recipe asks for that."""
     config, recipe = decoder.config, decoder.config.recipe
-    if recipe is None:
-        if keys:
-            raise UserError(f"{config.name} is solved in closed form, so it takes no recipe.")
+    if recipe is None and keys:
+        raise UserError(f"{config.name} is solved in closed form, so it takes no recipe.")
+    if recipe is None or not decoder.trains_in_steps:
         return Recipe(stopping="none")
     if "stopping" not in recipe.model_fields_set:
         recipe = recipe.changed(stopping="none")

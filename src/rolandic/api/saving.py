@@ -128,7 +128,7 @@ def save(
     _require_rebuilt(inference, manifest, steps)
     if fitted.data is not None:
         rows = np.asarray(fitted.data.batches.rows)
-        if decoder.takes_recipe:
+        if decoder.trains_in_steps:
             require_sound(cast(Network, decoder), fitted.data.trials, rows)
         day = training_day(decoder, fitted.data.trials, rows)
         signal = training_signal(fitted.data.trials, rows)
@@ -309,7 +309,9 @@ def _manifest(
     if zero_phase := preprocess.zero_phase and bool(sections):
         notes.append("These filters are zero-phase, so the model will not run live.")
     as_graph = needs_graph(decoder)
-    config = (decoder.config if as_graph else checked(decoder.config)).as_dict(layout.goal)
+    config = (decoder.config if as_graph else checked(decoder.config)).as_dict(
+        layout.goal, decoder.unused_options()
+    )
     fields = {
         **layout.model_dump(include={"sfreq", "n_times", "tmin", "goal", "outputs"}),
         "channels": intake.channels,

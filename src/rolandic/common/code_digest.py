@@ -26,7 +26,9 @@ _LIBRARIES = (
     *("braindecode", "mne", "mne-bids", "moabb", "numba", "numpy", "pandas", "pyriemann"),
     *("pytorch-lightning", "pyxdf", "scikit-learn", "scipy", "torch"),
 )
-_LINES_THAT_NAME_CODE = re.compile(r"^.*(?:import|sys\.path).*$", re.MULTILINE)
+_LINES_THAT_NAME_CODE = re.compile(
+    r"^[^#\n]*(?:\bimport\b|import_module|sys\.path)[^#\n]*", re.MULTILINE
+)
 _FIRST_NAMES = re.compile(r"(?<![\w.])\.*(\w+)")  # `torch` in `torch.utils.data`
 _as_first_read: dict[Path, str] = {}
 
@@ -55,6 +57,8 @@ def users_code(*roots: str | Path) -> str:
             continue
         contents[file] = _content(file)
         lines = _LINES_THAT_NAME_CODE.findall(file.read_text("utf-8", errors="replace"))
+        if any("sys.path" in line for line in lines):  # which mostly adds a folder further up
+            folders += file.parents[1:3]
         names = {(name, file.parent) for name in _FIRST_NAMES.findall(" ".join(lines))} - followed
         followed |= names
         for name, _ in names:
@@ -73,7 +77,10 @@ def _content(file: Path) -> str:
 def _python_files(place: Path) -> Iterator[Path]:
     if place.is_file():
         yield place
-    for folder, _, names in os.walk(place):
+    seen = set()
+    for folder, inner, names in os.walk(place, followlinks=True):
+        seen.add(os.path.realpath(folder))
+        inner[:] = [name for name in inner if os.path.realpath(Path(folder, name)) not in seen]
         yield from (Path(folder, name) for name in names if name.endswith(".py"))
 
 

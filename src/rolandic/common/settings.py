@@ -91,23 +91,26 @@ class Origins:
     """Which parts of a config the user has written, by their dotted keys."""
 
     typed: Mapping[str, Any] = field(default_factory=dict)  # with their values
-    files: frozenset[str] = frozenset()  # such as `model.my_net`
+    files: frozenset[str] = frozenset()  # the groups that are wholly theirs, as `model.my_net`
+    written: Mapping[str, Any] = field(default_factory=dict)  # the values in their experiment
 
     def layer(self, group: str, values: Mapping[str, Any]) -> Layer:
         """Return the values that stand under the key `group`, each with its origin."""
         return {name: self._given(f"{group}.{name}", value) for name, value in values.items()}
 
     def within(self, *groups: str) -> set[str]:
-        """Return the typed keys that choose from these groups, or set an option in them."""
-        return {key for key in self.typed if any(_holds(group, key) for group in groups)}
+        """Return the user's keys that choose from these groups, or set an option in them."""
+        keys = (*self.typed, *self.written)
+        return {key for key in keys if any(_holds(group, key) for group in groups)}
 
     def _given(self, key: str, value: Any) -> Given:
         # `recipe=cosine` stands for its preset's values, but `model=eegnet` only picks a model.
         around = [one for one in self.typed if one != "model" and self._gives(one, key)]
-        if keys := self.within(key) | set(sorted(around, key=len)[-1:]):
-            return Given(value, Origin.COMMAND, frozenset(keys))
-        if any(_holds(file, key) for file in self.files):
-            return Given(value, Origin.FILE, frozenset([key]))
+        own = self.within(key)
+        if around or own & self.typed.keys():
+            return Given(value, Origin.COMMAND, frozenset({*own, *sorted(around, key=len)[-1:]}))
+        if own or any(_holds(file, key) for file in self.files):
+            return Given(value, Origin.FILE, frozenset(own or [key]))
         return Given(value)
 
     def _gives(self, typed: str, key: str) -> bool:

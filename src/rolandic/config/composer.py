@@ -20,7 +20,7 @@ from yaml import YAMLError
 
 from rolandic.common.errors import UserError, literal, unknown
 from rolandic.common.settings import Origins
-from rolandic.common.text import escape_interpolations
+from rolandic.common.text import escape_interpolations, flattened
 from rolandic.config.models import describes_a_model, from_files, read_models
 from rolandic.config.presets import (
     CONFIGS,
@@ -45,11 +45,9 @@ _ADD_HEADER = "Make `# @package _global_` the first line of the experiment's fil
 class Config(dict[str, Any]):
     """A command's config as plain data, which also knows what the user has written."""
 
-    def __init__(
-        self, values: Mapping[str, Any], typed: Mapping[str, Any], files: Iterable[str] = ()
-    ) -> None:
+    def __init__(self, values: Mapping[str, Any], origins: Origins) -> None:
         super().__init__(values)
-        self.origins = Origins(typed, frozenset(files))
+        self.origins = origins
 
 
 class Composer:
@@ -90,6 +88,11 @@ class Composer:
         for group in _OBJECTS:
             for name in filter(is_config_file, as_names(chosen.get(group))):
                 config.merge_with({group: escape_interpolations(_read_objects(Path(name)))})
+        typed = dict(chosen)
+        if chosen.get("recipe"):  # Hydra has merged any experiment's `recipe` over this choice
+            alone = self.with_hydra_node({"recipe": chosen["recipe"]}, ()).recipe
+            typed["recipe"] = OmegaConf.to_container(alone)
+            config.recipe = {**config.recipe, **alone}
         if _is_own_protocol(chosen.get("protocol")):
             config.protocol = escape_interpolations(_own_protocol(chosen["protocol"]))
         for key, value in chosen.items():
@@ -97,9 +100,24 @@ class Composer:
                 _make_room_for_keywords(config, key)
                 OmegaConf.update(config, key, escape_interpolations(value), merge=False)
         plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        own = {*models, *(preset_files("model", self.folders).keys() - preset_files("model"))}
         # An ensemble's members are mostly presets, whose values the user has not written.
-        own = (f"model.{name}" for name, model in models.items() if "members" not in model)
-        return Config(plain, chosen, own)
+        files_of = [
+            name for name in own if "members" not in (plain.get("model") or {}).get(name, ())
+        ]
+        groups = frozenset({"recipe", *(f"model.{name}" for name in files_of)})
+        return Config(plain, Origins(typed, groups, self._written(chosen)))
+
+    def _written(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the values in the user's own experiment that the command leaves as they are."""
+        name = chosen.get("experiment")
+        file = preset_files("experiment", self.folders).get(str(name))
+        if file is None or name in preset_files("experiment"):
+            return {}
+        values = flattened(read_config_file(file) or {})
+        return {
+            k: v for k, v in values if k not in chosen and not k.startswith(("defaults", "hydra"))
+        }
 
     def _model_file(self, name: str) -> Path | None:
         """Return a user's file, or a preset that does not nest its options under its name."""

@@ -81,4 +81,4 @@ def _continued(
             f"the base is {saved.name}, a network of your own, whose code no saved model holds.",
             "Name it again as when it was trained, as in model=my_net.yaml.",
         )
-    return name, replace(models[name].behind_front_ends_of(saved), name=saved.name)
+    return name, saved.with_code_of(models[name]).continued(run, models[name])

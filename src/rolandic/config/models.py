@@ -19,7 +19,14 @@ from rolandic.config.presets import (
     require_modest,
 )
 from rolandic.data.layout import Goal
-from rolandic.models.config import RETIRED_FAMILIES, ModelConfig, parse_model
+from rolandic.models.config import (
+    FAMILIES,
+    RETIRED_FAMILIES,
+    ModelConfig,
+    family_class,
+    lacks_name,
+    parse_model,
+)
 from rolandic.models.own_config import found_beside, given_model
 from rolandic.models.recipe import Recipe
 
@@ -61,7 +68,7 @@ def run_recipe(config: Mapping[str, Any], origins: Origins) -> Layer:
     """Return the `recipe.*` options, which are for every network of a run."""
     if not isinstance(values := config.get("recipe") or {}, Mapping):
         raise UserError("recipe is a group of options.", "Choose from it, as in recipe=cosine.")
-    Recipe.parse(values, "recipe")
+    Recipe.parse({k: v for k, v in values.items() if not lacks_name(k, v)}, "recipe")
     return origins.layer("recipe", values)
 
 
@@ -75,10 +82,12 @@ def model_in_python(
         name, values = str(model.get("family", "torch_module")), dict(model)
     else:
         name, values = given_model(model)
+    if not isinstance(options, Mapping):
+        raise UserError("options must be a mapping.", 'Give one such as {"n_filters": 8}.')
     require_modest([values, options], "the model's config")
     typed = {f"model.{name}.{key}": value for key, value in options.items()}
     origins = Origins(typed | {f"recipe.{key}": value for key, value in (recipe or {}).items()})
-    return _parsed(name, {**values, **options}, origins.layer("recipe", recipe or {}), origins)
+    return _parsed(name, _merged(values, options), origins.layer("recipe", recipe or {}), origins)
 
 
 def warn_of_unused(decoder: "Decoder") -> None:
@@ -206,8 +215,14 @@ def _with_members(name: str, config: Mapping[str, Any], depth: int = 0) -> Value
 
     A key that is a member's name holds options for that member.
     """
-    if config.get("family") != "ensemble":
-        return dict(config)
+    if (family := config.get("family")) != "ensemble":
+        # A package's network that `uses_pool` is pretrained by a recipe, as ours are.
+        kind = family_class(str(family)) if family and family not in FAMILIES.built_in else None
+        return (
+            {"pretrain": True, **config}
+            if kind and kind.takes_recipe and kind.uses_pool
+            else dict(config)
+        )
     given = config.get("members")
     if isinstance(given, Mapping):
         given = [given] if describes_a_model(given) else [{key: one} for key, one in given.items()]

@@ -181,7 +181,11 @@ class Experiment:
         self, model: ModelConfig, *, pool: bool, unused: Collection[str] = ()
     ) -> set[str]:
         """Return the user's keys that the fits of this model read."""
-        training = self.config.origins.within("trainer", "callbacks") if model.takes_recipe else ()
+        training = (
+            self.config.origins.within("trainer", "callbacks") if model.takes_recipe else set()
+        )
+        if not self.trainer.gradient_clip_val:
+            training.discard("trainer.gradient_clip_algorithm")
         return model.keys_read(pool=pool, unused=unused).union(training)
 
     def typed_within(self, keys: Collection[str]) -> set[str]:
@@ -208,8 +212,8 @@ class Benchmark(Experiment):
         return cls(
             dataset_name=shared["source"].name,
             swept=swept or {},
-            controls=Controls.parse(config["controls"], "controls"),
-            search=SearchOptions.parse(config["search"], "search"),
+            controls=Controls.parse(_section(config, "controls", "controls.eog=true"), "controls"),
+            search=SearchOptions.parse(_section(config, "search", "search.subjects=[1]"), "search"),
             **shared,
         )
 
@@ -235,6 +239,10 @@ class TrainingRun(Experiment):
     @property
     def model(self) -> ModelConfig:
         return next(iter(self.models.values()))
+
+    def keys_read(self) -> set[str]:
+        is_replaced = self.init is not None and self.init.replaces is None
+        return super().keys_read() - ({"model"} if is_replaced else set())
 
 
 def review_options(
@@ -307,7 +315,10 @@ def told_apart(benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
 def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[str, Any]:
     protocol = Protocol.chosen(_section(config, "protocol", "protocol=within_session"))
     tasks, models = tasks_from(config, protocol), models_from(config, config.origins)
-    asked = {key for key, value in config.origins.typed.items() if _asks(key, value, command)}
+    # An experiment may have options for models that are left out, so each model tells its own.
+    written = {k: v for k, v in config.origins.written.items() if not k.startswith("model.")}
+    given = {**written, **config.origins.typed}
+    asked = {key for key, value in given.items() if _asks(key, value, command)}
     asked = asked.union(*(model.keys_given() for model in models.values()))
     init = None
     if options.init:
@@ -351,7 +362,7 @@ def _without(config: Mapping[str, Any], keys: Collection[str | None]) -> dict[st
 
 def _section(config: Mapping[str, Any], group: str, example: str) -> Mapping[str, Any]:
     if not isinstance(section := config.get(group) or {}, Mapping):
-        raise UserError(f"{group} is a group of options.", f"Choose from it, as in {example}.")
+        raise UserError(f"{group} is a group of options.", f"Give it as in {example}.")
     return section
 
 
@@ -365,8 +376,8 @@ def _trainer_from(config: Mapping[str, Any]) -> TrainerOptions:
             raise UserError(
                 f"callbacks.{name} has no `_target_`.", f"Choose it with callbacks={name}."
             )
-    given["callbacks"] = [*(given.get("callbacks") or ()), *callbacks.values()]
     options = TrainerOptions.parse(given, "trainer")
+    options = options.changed(callbacks=(*options.callbacks, *callbacks.values()))
     if options.more_keywords or options.why_lightning():
         from rolandic.training.lightning.trainer import make_trainer
 

@@ -16,7 +16,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.common.user_code import as_data_only
 from rolandic.deploy.manifest import Manifest
-from rolandic.models.config import ModelConfig
+from rolandic.models.config import ModelConfig, family_class
 from rolandic.models.decoder import Decoder
 from rolandic.models.own_config import name_of
 from rolandic.models.stored_config import stored_config
@@ -78,6 +78,12 @@ class _Budget(TorchFunctionMode):
             if self.left < 0:
                 raise ValueError("its options ask for far more memory than its weights fill")
         return func(*args, **kwargs)
+
+
+def require_savable_families(model: ModelConfig) -> None:
+    """Refuse, before any work, a model that no fit could make savable."""
+    for leaf in model.leaves:
+        require_savable(leaf.name, family_class(leaf.family))
 
 
 def require_savable(name: str, kind: type[Decoder]) -> None:

@@ -157,6 +157,7 @@ class Protocol(Settings):
     tests_in_sequence: ClassVar[bool] = True  # a fold has several test trials, to adapt along
     tests_own_stretches: ClassVar[bool] = False  # each session's model is tested along that session
     carries_one_model: ClassVar[bool] = False  # from the first session to all later ones
+    gives_validation: ClassVar[bool] = False  # its folds say which trials early stopping watches
     has_search_data: ClassVar[bool] = False  # whether `search_block` works
     fits_saved_model_as_a_fold: ClassVar[bool] = False  # so that it is the benchmark's model
 

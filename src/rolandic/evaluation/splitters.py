@@ -133,6 +133,7 @@ class Chronological(Protocol):
     )
     reads = ("n_folds", "n_repeats")
     suits_trajectories = False
+    gives_validation = True
     has_search_data = True
 
     name: str = "chronological"

@@ -42,7 +42,8 @@ class Unit:
     @cached_property
     def key(self) -> str:
         """A digest of everything that the result depends on, and of nothing else."""
-        protocol = self.protocol.model_dump(mode="json", exclude={"selection"})
+        read = {"name", "pool", "adapt", "calibration_trials", *self.protocol.reads}
+        protocol = self.protocol.model_dump(mode="json", include=read)
         return digest(
             {
                 "data": self.data_key,

@@ -17,7 +17,7 @@ from rolandic.common.code_digest import FITS, our_code, users_code
 from rolandic.common.errors import UserError, listing, literal
 from rolandic.common.settings import Given, Layer, Origin, Origins, Settings, keys_in, values_in
 from rolandic.common.storage import digest, file_digest
-from rolandic.common.user_code import Registry
+from rolandic.common.user_code import Registry, load_factory
 from rolandic.data.layout import Goal, Layout
 from rolandic.models.own_config import by_content, values_of, weight_files
 from rolandic.models.recipe import Recipe
@@ -67,7 +67,6 @@ _IN_BOTH_STAGES = (
     *_SHAPING,
 )
 _FINE_TUNING = ("steps_per_trial", "even_batches")
-_FRONT_END = ("align", "resample", "base_layout", "mirror_average", "pretrain")
 
 
 class BaseLayout(Settings):
@@ -175,7 +174,7 @@ class ModelConfig:
     @property
     def starting_weights(self) -> list[str]:
         """The files and folders of the given weights that it starts from."""
-        sources = (leaf.options.get("weights") for leaf in self.leaves)
+        sources = (one.options.get("weights") for one in self.leaves if one.family in _NETWORKS)
         return [str(source) for source in sources if source and isinstance(source, str | Path)]
 
     @property
@@ -196,22 +195,31 @@ class ModelConfig:
                 users_code(FAMILIES.module(self.family)),
                 json.dumps(by_content(options), sort_keys=True, default=repr),
                 self.transfer.model_dump(mode="json", exclude={"pretraining"}),
-                self.recipe and by_content(self.recipe.chosen()),
-                self.transfer.pretrain and self.pretraining and self.pretraining.chosen(),
+                self.recipe and self.recipe.in_use(),
+                self.transfer.pretrain and self.pretraining and self.pretraining.in_use(),
+                # A user's LightningModule keeps its own default for a key that nobody has chosen.
+                self.names_files and self.recipe and sorted(self.recipe.chosen()),
                 [[member.name, member.key] for member in self.members],
             ]
         )
 
-    def as_dict(self, goal: Goal) -> dict[str, Any]:
-        """Return every value that a fit uses, as plain data in the form of a model file."""
+    def as_dict(self, goal: Goal, unused: Collection[str] = ()) -> dict[str, Any]:
+        """Return every value that a fit uses, as plain data in the form of a model file.
+
+        The recipe leaves out the keys that the built decoder has found `unused`.
+        """
         config = {"family": self.family, **self.options}
         config |= self.transfer.model_dump(mode="json", exclude_defaults=True)
         if self.members:
-            config["members"] = [{"name": one.name, **one.as_dict(goal)} for one in self.members]
+            config["members"] = [
+                {"name": one.name, **one.as_dict(goal, _below(one.name, unused))}
+                for one in self.members
+            ]
         if self.transfer.pretrain and self.pretraining:
-            config["pretraining"] = self._spelled_out(self.pretraining, goal)
+            config["pretraining"] = self.pretraining.with_defaults(self.family, goal).in_use()
         if self.recipe:
-            config["recipe"] = self._spelled_out(self.recipe, goal)
+            recipe = self.recipe.with_defaults(self.family, goal).in_use()
+            config["recipe"] = {k: v for k, v in recipe.items() if f"recipe.{k}" not in unused}
             if self._sets_its_own_length:
                 config["recipe"]["max_epochs"] = None
         return config
@@ -219,20 +227,20 @@ class ModelConfig:
     def keys_read(self, *, pool: bool, unused: Collection[str] = ()) -> set[str]:
         """Return the user's keys that stand behind a value which the fits read.
 
-        `unused` names the options that the built decoder has found no use for.
+        `pool` says whether one is on offer, and `unused` names options that nothing else reads.
         """
         unread = set(unused)
         for stage, recipe in (("recipe", self.recipe), ("pretraining", self.pretraining)):
             unread |= {f"{stage}.{key}" for key in recipe.unread()} if recipe else set()
         if not (pool and self.transfer.pretrain):
             unread |= {name for name in self.given if name.startswith("pretraining.")}
+        if self.recipe and not pool:
+            unread.add("pretrain")
         if not self._sets_its_own_length:
             unread |= set(_FINE_TUNING)
         keys = keys_in(given for name, given in self.given.items() if name not in unread)
         for member in self.members:
-            prefix = f"{member.name}."
-            own = [name.removeprefix(prefix) for name in unused if name.startswith(prefix)]
-            keys |= member.keys_read(pool=pool, unused=own)
+            keys |= member.keys_read(pool=pool, unused=_below(member.name, unused))
         return keys
 
     def keys_given(self) -> set[str]:
@@ -247,13 +255,15 @@ class ModelConfig:
         plain = self.with_transfer(steps_per_trial=None, even_batches=None, mirror_average=False)
         return replace(plain, recipe=self.pretraining)
 
-    def behind_front_ends_of(self, saved: "ModelConfig") -> "ModelConfig":
-        """Return the config with the front ends that `saved` had, member by member."""
-        members = [*saved.members, *[ModelConfig()] * len(self.members)]
-        return replace(
-            self.with_transfer(**{key: getattr(saved.transfer, key) for key in _FRONT_END}),
-            members=tuple(map(ModelConfig.behind_front_ends_of, self.members, members)),
-        )
+    def with_code_of(self, chosen: "ModelConfig") -> "ModelConfig":
+        """Return a saved config with the user's own code and files, which none ever names."""
+        if self.members:
+            theirs = [*chosen.members, *self.members[len(chosen.members) :]]
+            return replace(self, members=tuple(map(ModelConfig.with_code_of, self.members, theirs)))
+        if not chosen.names_files:
+            return self
+        band = {key: value for key, value in self.options.items() if key == "band"}
+        return replace(self, family=chosen.family, options={**chosen.options, **band})
 
     def continued(self, run: Layer, chosen: "ModelConfig | None") -> "ModelConfig":
         """Return a saved model's config for further fits, with the recipe that the user now wants.
@@ -264,20 +274,20 @@ class ModelConfig:
         named = {member.name: member for member in chosen.members} if chosen else {}
         members = tuple(one.continued(run, named.get(one.name)) for one in self.members)
         wanted = _layered(run, _stage(own, "recipe")) if self.recipe else {}
-        saved = self.as_dict("classes")
+        saved = self.transfer.as_json() | self.as_dict("classes")
         saved |= saved.get("recipe", {}) | {"members": [one.name for one in self.members]}
         if "members" in own:
             own["members"] = own["members"]._replace(value=list(named))
         fixed = {k: v for k, v in own.items() if "." not in k and k not in _FINE_TUNING}
         fixed |= {key: wanted.pop(key) for key in _SHAPING if key in wanted}
+        agreeing = {k: v for k, v in fixed.items() if (v.value or None) == (saved.get(k) or None)}
         for key, given in fixed.items():
-            if given.origin is Origin.COMMAND and given.value != saved.get(key):
+            if given.origin is Origin.COMMAND and key not in agreeing:
                 raise UserError(
                     f"{listing(sorted(given.keys))} cannot change {key}: the weights of the base "
                     f"were trained with {key}={literal(saved.get(key))}.",
                     "Leave it out, or train a new base with it.",
                 )
-        agreeing = {key: given for key, given in fixed.items() if given.value == saved.get(key)}
         config = replace(self, members=members, given=agreeing)
         if self.recipe is None:
             return config
@@ -293,10 +303,6 @@ class ModelConfig:
     @property
     def _sets_its_own_length(self) -> bool:
         return bool(self.transfer.steps_per_trial and self.recipe and not self.recipe.has_length)
-
-    def _spelled_out(self, recipe: Recipe, goal: Goal) -> dict[str, Any]:
-        complete = recipe.with_defaults(self.family, goal)
-        return complete.model_dump(mode="json", exclude=recipe.unread())
 
     def _recipe_as_chosen(self) -> dict[str, Any]:
         """A saved recipe spells out the family's usual epochs, which suit only its own stopping."""
@@ -335,6 +341,8 @@ def _parsed(
     short_form = "_target_" in own
     family = "torch_module" if short_form else str(values.get("family"))
     takes_recipe, keywords = _traits(family)
+    if short_form and (clashing := own.keys() & TransferOptions.model_fields.keys()):
+        keywords = clashing & inspect.signature(load_factory(values["_target_"])).parameters.keys()
 
     def take(keys: Iterable[str]) -> Layer:
         """A keyword of the family stays its own, and so does one with a `_target_` in it."""
@@ -349,7 +357,7 @@ def _parsed(
         return origins.layer(f"{group}.{key}", content)
 
     chosen_by = {"family": own.pop("family")} if "family" in own else {}
-    if "pretrain" in shared and not family_class(family).can_pretrain:
+    if "pretrain" in shared and not family_class(family).takes_pretrain():
         shared = {key: given for key, given in shared.items() if key != "pretrain"}
     pretraining = block("pretraining")
     transfer = take(TransferOptions.model_fields)
@@ -445,8 +453,25 @@ def _layered(*layers: Layer) -> Layer:
     for layer in layers:
         if any(layer[key].value for key in _LENGTHS if key in layer):
             merged = {key: given for key, given in merged.items() if key not in _LENGTHS}
-        merged |= layer
+        merged |= {key: _with_name(key, given, merged) for key, given in layer.items()}
     return merged
+
+
+def _with_name(key: str, given: Given, below: Layer) -> Given:
+    """Put a keyword, such as `optimizer.momentum`, beside the name that a lower layer gives."""
+    if not lacks_name(key, given.value):
+        return given
+    lower = below.get(key, Given(Recipe().as_json()[key]))
+    named = lower.value if isinstance(lower.value, Mapping) else {"name": lower.value}
+    return Given({**named, **given.value}, given.origin, given.keys | lower.keys)
+
+
+def lacks_name(key: str, value: Any) -> bool:
+    """Whether a recipe's value holds only keywords for its optimiser, scheduler or loss."""
+    if key not in ("optimizer", "scheduler", "loss") or not isinstance(value, Mapping):
+        return False
+    # In `{SGD: {momentum: 0.9}}`, the key is a name in the wrong place and no keyword.
+    return "name" not in value and not any(isinstance(one, Mapping) for one in value.values())
 
 
 def _typed(layer: Layer) -> Layer:
@@ -466,5 +491,8 @@ def _prefixed(stage: str, layer: Layer) -> Layer:
 
 
 def _stage(layer: Layer, stage: str) -> Layer:
-    prefix = f"{stage}."
-    return {key.removeprefix(prefix): one for key, one in layer.items() if key.startswith(prefix)}
+    return {key: layer[f"{stage}.{key}"] for key in _below(stage, layer)}
+
+
+def _below(group: str, keys: Iterable[str]) -> list[str]:
+    return [key.removeprefix(f"{group}.") for key in keys if key.startswith(f"{group}.")]

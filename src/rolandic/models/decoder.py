@@ -93,7 +93,10 @@ class Trainer(typing.Protocol):
         splits: Sequence[Split],
         recipe: Recipe,
     ) -> list[Fit]:
-        """Train one network from `build` on each split, with that split's seed."""
+        """Train one network from `build` on each split, with that split's seed.
+
+        Only a model that `takes_recipe` may call this, usually with its `config.recipe`.
+        """
 
     def check(self, network: "Network", recipe: Recipe) -> list[str]:
         """Refuse a recipe that cannot train the network, and return notes on one that can."""
@@ -119,6 +122,7 @@ class Decoder(nn.Module):
     n_groups: ClassVar[int] = 10  # of subjects who share a base
     can_pretrain: ClassVar[bool] = False  # whether it takes `pretrain=true`
     takes_recipe: ClassVar[bool] = False  # whether it takes recipe keys, as `config.recipe`
+    trains_in_steps: ClassVar[bool] = False  # as one network, under any Lightning Trainer
     savable: ClassVar[bool] = True  # false where rebuilding it would run the user's code
 
     def __init__(self, layout: Layout) -> None:
@@ -174,6 +178,10 @@ class Decoder(nn.Module):
             part.choose_on(folds)
 
     # Learning from other people
+
+    @classmethod
+    def takes_pretrain(cls) -> bool:
+        return cls.can_pretrain or cls.uses_pool
 
     @classmethod
     def with_pretraining(cls, layout: Layout, **options: Any) -> "Decoder":

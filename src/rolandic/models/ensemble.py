@@ -38,8 +38,8 @@ class Ensemble(Decoder):
     ----------
     members
         Each is a preset's name, a model file, or a model config with a `name`.
-        `model.ensemble.MEMBER.KEY` sets an option of one. A transfer option of the ensemble, such
-        as `align`, goes to every member, and `pretrain` to each that takes it.
+        `model.ensemble.MEMBER.KEY` sets an option of one. The ensemble's `align`, `resample` and
+        `mirror_average` go to every member, and its `pretrain` to each that takes it.
     """
 
     can_pretrain = True

@@ -65,6 +65,7 @@ class Network(Decoder):
     kind = "network"
     can_pretrain = True
     takes_recipe = True
+    trains_in_steps = True
     n_groups = 6
     target_mean: Tensor
     target_scale: Tensor
@@ -181,12 +182,12 @@ class Network(Decoder):
         config = self.config.for_pretraining()
         recipe = (config.recipe or Recipe()).with_defaults(config.family, self.layout.goal)
 
-        def learn(groups: Sequence[Group]) -> list[State]:
+        def learn(pool: Pool, groups: Sequence[Group]) -> list[State]:
             """The groups train side by side, as the splits of one set of trials."""
             own = trainer.part(config.key[:8], f"pretraining on {len(groups[0].sources)} subjects")
             own.tell("loading")
             with one_thread_each():
-                trials = _together({one: pool.source_trials(one) for one in pool.sources(groups)})
+                trials = _together({one: pool.load(one) for one in pool.sources(groups)})
             splits = [
                 Split(
                     np.flatnonzero(trials.meta["subject"].isin(group.sources)),

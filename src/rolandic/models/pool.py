@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 from rolandic.common.threads import available_cores
@@ -41,12 +42,16 @@ class Pool:
         return Group(number, others)
 
     def shared_base(
-        self, key: Hashable, n_groups: int, learn: Callable[[Sequence[Group]], Sequence[Learned]]
+        self,
+        key: Hashable,
+        n_groups: int,
+        learn: Callable[[Self, Sequence[Group]], Sequence[Learned]],
     ) -> Learned | None:
         """Return the base of the target's group, or None where the pool holds nobody else.
 
         `key` stands for all that shapes a base, apart from the data and the seed. One base keeps
-        one core busy, so `learn` is also asked for those of the groups that follow.
+        one core busy, so `learn` is also asked for those of the groups that follow. It
+        gets the pool to learn them from, which is the only one that holds the target.
         """
         if not (own := self.group(n_groups, self.target)).sources:
             return None
@@ -60,7 +65,7 @@ class Pool:
                 later = self.subjects[self.subjects.index(self.target) :]
                 groups = list(dict.fromkeys(self.group(n_groups, name) for name in later))
             groups = [one for one in groups if place(one) not in self.memo][: available_cores()]
-            self.memo.update(zip(map(place, groups), learn(groups), strict=True))
+            self.memo.update(zip(map(place, groups), learn(self._whole(), groups), strict=True))
         base: Learned = self.memo[place(own)]
         return base
 
@@ -68,23 +73,25 @@ class Pool:
         """Return everyone whom one of these groups learns from, in the pool's order."""
         return [name for name in self.subjects if any(name in one.sources for one in groups)]
 
-    def source_trials(self, subject: str) -> Trials:
-        """Return the trials of a subject whom some group learns from, who may be the target."""
-        is_target = subject == self.target
-        return (self.load_target if is_target and self.load_target else self.load)(subject)
-
     def summary(self, subject: str, key: Hashable, make: Callable[[Trials], Learned]) -> Learned:
-        """Return what `make` makes of a source's trials, which is computed once for each `key`."""
-        if (place := ("summary", key, subject)) not in self.memo:
-            self.memo[place] = make(self.source_trials(subject))
+        """Return what `make` makes of a subject's trials, which is computed once for each `key`."""
+        if (place := ("summary", key, subject)) not in self.memo or subject == self.target:
+            self.memo[place] = make(self.load(subject))
         summary: Learned = self.memo[place]
         return summary
 
-    def seen_through(self, key: Hashable, view: Callable[[str], Trials]) -> Self:
+    def seen_through(self, key: Hashable, view: Callable[[Self, str], Trials]) -> Self:
         """Return the same pool with each subject's trials as `view` gives them."""
+        return replace(
+            self,
+            load=partial(view, self),
+            load_target=self.load_target and partial(view, self._whole()),
+            memo=self.memo.setdefault(("view", key), {}),
+        )
 
+    def _whole(self) -> Self:
         def load(subject: str) -> Trials:
-            return self.load(subject) if subject == self.target else view(subject)
+            is_target = subject == self.target
+            return (self.load_target if is_target and self.load_target else self.load)(subject)
 
-        memo = self.memo.setdefault(("view", key), {})
-        return replace(self, load=load, load_target=self.load_target and view, memo=memo)
+        return replace(self, target=None, load=load)

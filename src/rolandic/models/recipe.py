@@ -40,7 +40,8 @@ class Named(Settings):
     def _from_name_and_keywords(cls, value: Any) -> Any:
         if isinstance(value, str):
             return {"name": value}
-        if not isinstance(value, Mapping) or "name" not in value:
+        is_whole = isinstance(value, Mapping) and isinstance(value.get("keywords", {}), Mapping)
+        if not is_whole or "name" not in value:
             raise ValueError("must be a name, or a mapping with `name` and its keywords")
         others = {key: item for key, item in value.items() if key not in cls.model_fields}
         return {"name": value["name"], "keywords": {**value.get("keywords", {}), **others}}
@@ -199,6 +200,10 @@ class Recipe(Settings):
             "early": {"refit_epochs"},
             "none": {"patience", "refit_epochs", "validation_share"},
         }[self.stopping]
+
+    def in_use(self) -> dict[str, Any]:
+        """Return the keys that are read, as plain data."""
+        return self.model_dump(mode="json", exclude=self.unread())
 
     def chosen(self) -> dict[str, Any]:
         """Return the keys that were set and are read, as plain data."""

@@ -29,7 +29,8 @@ _FRONT_END = ("align", "resample", "base_layout")
 
 def build_decoder(config: ModelConfig, layout: Layout) -> Decoder:
     """Return an unfitted decoder. Its first weights come from torch's global generator."""
-    folder = None if config.transfer.base_layout else saved_model_of(config.options.get("weights"))
+    given = [] if config.transfer.base_layout or config.members else config.starting_weights
+    folder = saved_model_of(given[0]) if given else None
     decoder = (folder and _from_saved_weights(config, folder, layout)) or _built(config, layout)
     if isinstance(decoder.behind_front_end, Network):
         decoder.behind_front_end.built_from = config, layout
@@ -59,7 +60,10 @@ def _options_of(family: str) -> type[Settings]:
     kind = family_class(family)
     hints = get_type_hints(kind.__init__, include_extras=True)
     fields: dict[str, Any] = {
-        name: (hints[name], ... if parameter.default is parameter.empty else parameter.default)
+        name: (
+            hints.get(name, Any),
+            ... if parameter.default is parameter.empty else parameter.default,
+        )
         for name, parameter in inspect.signature(kind).parameters.items()
         if name != "layout"
     }
@@ -82,7 +86,7 @@ def _built(config: ModelConfig, layout: Layout) -> Decoder:
             f"{name} decodes {' and '.join(kind.goals)}, but this task has {layout.goal}.",
             "`rolandic list model` shows the others.",
         )
-    if pretrain and not kind.can_pretrain:
+    if pretrain and not kind.takes_pretrain():
         raise UserError(
             f"{name} cannot be pretrained: it has no weights to start from.",
             "Networks and tangent_lr take pretrain=true. protocol=cross_subject trains any model "

@@ -150,7 +150,7 @@ class TangentTransfer(SelfAligning):
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
         key = repr((type(self), self.layout, self.bands))
 
-        def learn(groups: Sequence[Group]) -> list[_TangentBase]:
+        def learn(pool: Pool, groups: Sequence[Group]) -> list[_TangentBase]:
             trainer.tell(f"pretraining on {len(groups[0].sources)} subjects")
             with one_thread_each():
                 people = [[pool.summary(s, key, self._summary) for s in g.sources] for g in groups]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from rolandic.common.user_code import as_data_only
 from rolandic.models.config import FAMILIES, ModelConfig, parse_model
 
 # Only the training of the family `fbcnet_transfer` read these.
@@ -12,7 +13,8 @@ _NAMED = ("optimizer", "scheduler", "loss", "augment")
 
 def stored_config(name: str, values: Mapping[str, Any]) -> ModelConfig:
     """Parse a stored config. A network that was passed from Python has none, and so no family."""
-    return parse_model(name, _migrated({"family": "torch_module", **values}))
+    with as_data_only():
+        return parse_model(name, _migrated({"family": "torch_module", **values}))
 
 
 def _migrated(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -83,6 +83,11 @@ class FitContext:
         self, build: Callable[[], Network], trials: Trials, splits: Sequence[Split], recipe: Recipe
     ) -> list[Fit]:
         """Train a network on each split. The caller's random state is left as it was."""
+        if not self.model.takes_recipe:  # the trainer's options would be no part of its key
+            raise UserError(
+                f"{self.model.name} trains a network, but does not say so.",
+                "Set `takes_recipe = True` in its class, and train by `self.config.recipe`.",
+            )
         with torch.random.fork_rng(devices=[]):
             networks = [_untrained(build, trials, split) for split in splits]
             reason = why_lightning(networks[0].members[0], recipe, self.options)

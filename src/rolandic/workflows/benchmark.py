@@ -17,6 +17,7 @@ import pandas as pd
 
 from rolandic.common.code_digest import FITS, our_code
 from rolandic.common.errors import UserError, from_system
+from rolandic.common.settings import Origins
 from rolandic.common.storage import digest, file_digest, write_text
 from rolandic.common.text import gist, map_texts
 from rolandic.config.composer import Config
@@ -86,6 +87,10 @@ def run_benchmarks(
     units = [e.unit for e in entries if e.unit and not executor.store.path(e.unit.key).exists()]
     for model in {unit.model.key: unit.model for unit in units}.values():
         checked(model)
+        if first.options.save_folds:
+            from rolandic.deploy.inference_module import require_savable_families
+
+            require_savable_families(model)
     if reviews:  # what the plan already shows is refused before any data is loaded
         unread_options(benchmarks, keys_read_by(entries), first.swept)
     for note in first.init.notes if first.init else ():
@@ -310,6 +315,6 @@ def _physiology(benchmark: Benchmark, out: Path) -> None:
     from rolandic.workflows.analyze import analyze
 
     try:
-        analyze(Config({**benchmark.config, "out": str(out / "physiology")}, {}))
+        analyze(Config({**benchmark.config, "out": str(out / "physiology")}, Origins()))
     except UserError as error:
         log.warning("there is no physiology page: %s", error)

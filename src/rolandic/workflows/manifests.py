@@ -18,7 +18,7 @@ from rolandic.deploy.provenance import Start, history_of_trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.scoring import TestedFold
 from rolandic.evaluation.unit import Unit
-from rolandic.models.config import ModelConfig
+from rolandic.models.decoder import Decoder
 from rolandic.training.fit import FitContext
 
 _STEP_FOR_CLASSES = 0.1  # seconds
@@ -26,7 +26,7 @@ _SHAPE_A_NETWORK = {"max_epochs", "precision", "gradient_clip_val", "gradient_cl
 
 
 def describe(
-    model: ModelConfig,
+    decoder: Decoder,
     context: FitContext,
     trials: Trials,
     loader: TrialLoader,
@@ -34,6 +34,7 @@ def describe(
     notes: Sequence[str],
 ) -> Manifest:
     """Return the manifest, checked so that no model is trained that could not be loaded again."""
+    model = decoder.config
     layout, source, preprocess = trials.layout, loader.source, loader.preprocess
     intake = trials.intake or Intake(layout.channels)
     sections = preprocess.sections(layout.sfreq).tolist()
@@ -47,7 +48,7 @@ def describe(
         "step": getattr(loader.task, "step", _STEP_FOR_CLASSES),
         "model": {
             "name": model.name,
-            "config": checked(model).as_dict(layout.goal),
+            "config": checked(model).as_dict(layout.goal, decoder.unused_options()),
             **layout.model_dump(include={"channels", "passband"}),
         },
         "training": {
@@ -79,9 +80,7 @@ def save_fold(
     decoder, learned = fold.fit.decoder, trials.take(fold.train)
     context = FitContext(unit.model, unit.seed, unit.trainer, base=unit.base)
     note = f"This is fold {fold.number} of a benchmark under {unit.protocol.name}."
-    manifest = describe(
-        decoder.config, context, learned, unit.loader, _history(unit, learned), [note]
-    )
+    manifest = describe(decoder, context, learned, unit.loader, _history(unit, learned), [note])
     day = training_day(decoder, trials, fold.train)
     manifest = manifest.changed(adaptation=day, signal=training_signal(learned), **fields)
     write_folder(out / folder, manifest, InferenceModule(decoder, trials.cleaning))

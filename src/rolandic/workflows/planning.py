@@ -165,14 +165,18 @@ def _keys_read(
     benchmark: Benchmark, variant: Variant, setup: Setup, pooled: bool
 ) -> frozenset[str]:
     """Return the user's keys that an entry's result depends on."""
-    keys = {*setup.protocol.keys_read(), variant.option}
+    protocol = setup.protocol
+    keys = {*protocol.keys_read(), variant.option}
     if variant is PLAIN:
         keys |= {"controls.permutations", "protocol.calibration_trials"}
     if pooled:
         keys.add("protocol.pool")
-    return frozenset(
-        benchmark.typed_within(keys) | benchmark.keys_of_model(setup.model, pool=pooled)
-    )
+    # A learning curve's smaller folds have no validation part of the protocol's.
+    is_given = protocol.gives_validation and not protocol.calibration_trials
+    unused = ["recipe.validation_share"] if is_given else []
+    has_base = benchmark.init is not None and setup.model is benchmark.init.base.config
+    own = benchmark.keys_of_model(setup.model, pool=protocol.pool and not has_base, unused=unused)
+    return frozenset(benchmark.typed_within(keys) | own)
 
 
 def _require_strangers(

@@ -28,7 +28,11 @@ from rolandic.data.preprocessing.eyes import (
 )
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Intake, Trials, concatenate
-from rolandic.deploy.inference_module import InferenceModule, require_exportable, require_savable
+from rolandic.deploy.inference_module import (
+    InferenceModule,
+    require_exportable,
+    require_savable_families,
+)
 from rolandic.deploy.manifest import Estimate, Manifest, TrainingHistory
 from rolandic.deploy.model_folder import check_destination, write_folder
 from rolandic.deploy.provenance import Start, history_of_trials
@@ -37,7 +41,6 @@ from rolandic.evaluation.estimate import EstimateRequest, NothingToTestOn
 from rolandic.evaluation.protocols import Fold, Protocol
 from rolandic.evaluation.scoring import fold_seed
 from rolandic.evaluation.variants import suited_to_model
-from rolandic.models.config import family_class
 from rolandic.models.decoder import Decoder, Split, predict_rows
 from rolandic.models.own_config import by_content
 from rolandic.models.pool import Pool
@@ -62,7 +65,7 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
     """Return the folder of the saved model, and its manifest."""
     training = TrainingRun.parse(config)
     options, model, out = training.options, training.model, _destination(training)
-    require_savable(model.name, family_class(model.family))
+    require_savable_families(model)
     checked(model)
     _check_destination(out, overwrite=options.overwrite)
 
@@ -85,7 +88,7 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
         log.warning(note)
     # The estimate's folds each decide on the eyes by their own training trials.
     trials = _without_eyes(plan.trials)
-    manifest = describe(untrained.config, context, trials, plan.loader, plan.history, plan.notes)
+    manifest = describe(untrained, context, trials, plan.loader, plan.history, plan.notes)
     require_exportable(untrained, manifest)
     if manifest.filter.zero_phase:
         log.warning("These filters are zero-phase, so the model will not run live.")
@@ -203,7 +206,7 @@ def _shared_intake(parts: Sequence[Trials]) -> Intake:
 
 
 def _review_options(training: TrainingRun, plan: TrainingPlan, untrained: Decoder) -> None:
-    pool, unused = plan.context.pool is not None, untrained.unused_options()
+    pool, unused = plan.trials.meta["subject"].nunique() > 1, untrained.unused_options()
     read = training.keys_of_model(training.model, pool=pool, unused=unused)
     review_options([training], read | training.typed_within(training.protocol.estimate_reads(plan)))
 

@@ -20,9 +20,6 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.cli.run_display import TerminalProgress
     from rolandic.deploy.model_folder import SIMULATED, describe_estimate
     from rolandic.evaluation.commands.detector import describe_rates
-
-    pass
-
     from rolandic.workflows.train import train
 
     progress = TerminalProgress()

@@ -164,7 +164,7 @@ class WithFrontEnd(Decoder):
         if not self.aligns:
             seen = trials if self._changes_nothing else self._seen(trials, parts[0], parts[0].rows)
             fits = self.decoder.fit_splits(seen, splits, trainer).fits
-        elif self.decoder.takes_recipe:
+        elif self.decoder.trains_in_steps:
             fits = self.decoder.fit_splits(*self._stacked(trials, splits, parts), trainer).fits
         else:
             fits = [
@@ -186,13 +186,11 @@ class WithFrontEnd(Decoder):
         key = (self.layout, self.decoder.layout, self.aligns, repr(self.measured.sections))
         make = partial(self._as_source, IN_MEMORY // len(pool.subjects))
 
-        def source(subject: str) -> _Source:
-            return pool.summary(subject, key, make)
-
-        self.decoder.pretrain(pool.seen_through(key, lambda name: source(name).trials), trainer)
+        seen = pool.seen_through(key, lambda whole, name: whole.summary(name, key, make).trials)
+        self.decoder.pretrain(seen, trainer)
         if self.aligns and self.has_base:
             sources = pool.group(self.decoder.n_groups, pool.target).sources
-            references: Any = [source(name).reference for name in sources]
+            references: Any = [pool.summary(name, key, make).reference for name in sources]
             self.align_to(typical_covariance(torch.stack(references)))
 
     @property
@@ -348,7 +346,7 @@ def with_front_end(
     if isinstance(decoder, SelfAligning):
         if options.resample or options.mirror_average:
             raise UserError("it takes neither resample nor mirror_average.", "Leave them out.")
-        decoder.unused |= set() if options.align else {"align"}
+        decoder.unused.add("align")
         needed = options.base_layout is not None
     if options.resample and options.resample >= layout.sfreq:
         decoder.unused.add("resample")
