@@ -10,36 +10,19 @@ import pandas as pd
 from rolandic.common.disclosure import short_forms, with_short_paths
 from rolandic.common.errors import listing
 from rolandic.common.text import flattened
-from rolandic.report.overview.comparisons import across_datasets, between_tasks, comparison_parts
-from rolandic.report.overview.scores import control_parts, eye_warnings, online_screen, score_parts
-from rolandic.report.overview.setup import (
-    data_warnings,
-    failure_parts,
-    note_parts,
-    problem_warnings,
-    score_notes,
-    setup_parts,
-)
+from rolandic.report.overview import comparisons, scores, setup
 from rolandic.report.page import Link, Paragraph, Part, Section, failure_note, write_page
 from rolandic.report.sections import (
     classes,
     commands,
+    contributions,
     participants,
+    patterns,
+    score_curves,
     training_curves,
+    trajectories,
+    tuning,
 )
-from rolandic.report.sections.contributions import contributions_section
-from rolandic.report.sections.patterns import choices_section, patterns_section
-from rolandic.report.sections.score_curves import (
-    learning_curve_section,
-    time_course_section,
-    window_length_section,
-)
-from rolandic.report.sections.trajectories import (
-    stability_section,
-    states_section,
-    trajectories_section,
-)
-from rolandic.report.sections.tuning import search_section, sweep_section
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import (
     Cohort,
@@ -64,21 +47,23 @@ def write_report(runs: Sequence[Run], path: Path) -> str:
     swept = len(runs) == 1 and bool(tuned_options(runs[0]))
     # A sweep's own section has its scores, and the others repeat themselves for every setting.
     brief = swept or (len(runs) == 1 and not runs[0].table("search").empty)
+    summary = chain(setup.score_notes(cohorts), scores.score_parts(cohorts))
     page = [
         *opening,
-        _guarded("Scores", chain(score_notes(cohorts), score_parts(cohorts)), folded=swept),
-        _guarded("Failures", failure_parts(runs)),
-        _guarded("Across datasets", across_datasets(cohorts, combined), folded=brief),
-        _guarded("Comparisons", comparison_parts(cohorts), folded=brief),
-        _guarded("Between tasks", between_tasks(cohorts), folded=brief),
-        _guarded("Controls", control_parts(cohorts), folded=brief),
+        _guarded("Scores", summary, folded=swept),
+        _guarded("Failures", setup.failure_parts(runs)),
+        _guarded("Across datasets", comparisons.across_datasets(cohorts, combined), folded=brief),
+        _guarded("Comparisons", comparisons.comparison_parts(cohorts), folded=brief),
+        _guarded("Between tasks", comparisons.between_tasks(cohorts), folded=brief),
+        _guarded("Controls", scores.control_parts(cohorts), folded=brief),
         *(replace(one, folded=one.folded or brief or len(runs) > 1) for one in details),
         Section("Physiology", _physiology_link(runs, path)),
-        _guarded("Notes", note_parts(runs), folded=brief),
-        _guarded("Online screen", online_screen(cohorts), folded=True),
-        _guarded("Set-up", setup_parts(runs, cohorts), folded=len(runs) == 1),
+        _guarded("Notes", setup.note_parts(runs), folded=brief),
+        _guarded("Online screen", scores.online_screen(cohorts), folded=True),
+        _guarded("Set-up", setup.setup_parts(runs, cohorts), folded=len(runs) == 1),
     ]
-    notices = [*data_warnings(runs, cohorts), *eye_warnings(cohorts), *problem_warnings(runs)]
+    notices = setup.data_warnings(runs, cohorts) + scores.eye_warnings(cohorts)
+    notices += setup.problem_warnings(runs)
     shown = sorted((one for one in page if one.parts), key=lambda one: one.folded)
     write_page(path, _title(runs, cohorts, swept=swept), shown, answer, notices)
     return answer
@@ -121,9 +106,8 @@ def _title(runs: Sequence[Run], cohorts: Sequence[Cohort], *, swept: bool) -> st
 def _physiology_link(runs: Sequence[Run], path: Path) -> list[Link]:
     in_own_folder = len(runs) == 1 and path.with_name("results.csv").exists()
     if in_own_folder and runs[0].config.get("physiology"):
-        return [
-            Link("ERSP, spectra and scalp maps, on a page of their own", "physiology/report.html")
-        ]
+        text = "ERSP, spectra and scalp maps, on a page of their own"
+        return [Link(text, "physiology/report.html")]
     return []
 
 
@@ -153,20 +137,20 @@ def _details(runs: Sequence[Run]) -> tuple[list[Section], list[Section]]:
 def _run_sections(run: Run) -> list[Section]:
     """Return the sections for which the run has data, in their order, with any failures last."""
     makers = {
-        "Sweep": sweep_section,
-        "Search": search_section,
+        "Sweep": tuning.sweep_section,
+        "Search": tuning.search_section,
         "Commands": commands.section,
         "Classes": classes.section,
         "Training curves": training_curves.section,
-        "Learning curve": learning_curve_section,
-        "Choices": choices_section,
-        "Patterns": patterns_section,
-        "Time course": time_course_section,
-        "Window length": window_length_section,
-        "Trajectories": trajectories_section,
-        "States": states_section,
-        "Contributions": contributions_section,
-        "Stability": stability_section,
+        "Learning curve": score_curves.learning_curve_section,
+        "Choices": patterns.choices_section,
+        "Patterns": patterns.patterns_section,
+        "Time course": score_curves.time_course_section,
+        "Window length": score_curves.window_length_section,
+        "Trajectories": trajectories.trajectories_section,
+        "States": trajectories.states_section,
+        "Contributions": contributions.contributions_section,
+        "Stability": trajectories.stability_section,
         "Participants": participants.section,
     }
     made, failed = [], []

@@ -14,15 +14,19 @@ from rolandic.report.style import GREY, colour, new_figure, wrapped
 from rolandic.results.statistics.comparisons import Comparison
 from rolandic.results.statistics.differences import Bounds, IntervalEstimate, mean_of
 
-MOST_ROWS = 24
+_MOST_ROWS = 24
 _MOST_DOTS = 200  # in a row; more would show nothing new
 
 Family = tuple[Mapping[str, str], Sequence[Comparison]]  # where it was made, and its comparisons
 _TESTS = {"t_p": "t", "rank_p": "rank", "permutation_p": "permutation"}
 
 
-def _rows_figure(names: list[str]) -> tuple[Figure, Axes]:
-    """Return a figure with a row for each name, the first at the top, at y = 0."""
+def interval_figure(
+    estimates: Mapping[str, IntervalEstimate], quantity: str, reference: float = 0.0
+) -> tuple[Figure, Axes]:
+    """Draw the first estimates from y = 0 down, with a dashed line at `reference` unless NaN."""
+    names = list(estimates)[:_MOST_ROWS]
+    values, lows, highs = np.array([estimates[name] for name in names]).T
     labels = [wrapped(name, 48, 3) for name in names]
     row_inches = 0.3 + 0.14 * max(label.count("\n") for label in labels)
     width = 7 + 0.04 * min(48, max(map(len, labels)))
@@ -30,16 +34,6 @@ def _rows_figure(names: list[str]) -> tuple[Figure, Axes]:
     axes.set_yticks(range(len(names)), labels)
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.grid(axis="x")
-    return figure, axes
-
-
-def interval_figure(
-    estimates: Mapping[str, IntervalEstimate], quantity: str, reference: float = 0.0
-) -> tuple[Figure, Axes]:
-    """Draw the first estimates, with a dashed line at `reference` unless it is NaN."""
-    names = list(estimates)[:MOST_ROWS]
-    values, lows, highs = np.array([estimates[name] for name in names]).T
-    figure, axes = _rows_figure(names)
     if np.isfinite(reference):
         axes.axvline(reference, color=GREY, linestyle="--", linewidth=1)
     axes.hlines(range(len(names)), lows, highs, color="black", linewidth=1.6, zorder=3)
@@ -50,7 +44,7 @@ def interval_figure(
 
 def means_figure(scores: pd.DataFrame, quantity: str, reference: float, bounds: Bounds) -> Figure:
     """Draw each column of (units, names) as dots, with its mean and the mean's interval."""
-    shown = scores.iloc[:, :MOST_ROWS]
+    shown = scores.iloc[:, :_MOST_ROWS]
     estimates = {str(name): mean_of(column.to_numpy(), bounds) for name, column in shown.items()}
     figure, axes = interval_figure(estimates, quantity, reference)
     jitter = np.random.default_rng(0)
@@ -72,30 +66,9 @@ def near_scores(limits: tuple[float, float], scores: Array) -> tuple[float, floa
     return max(limits[0], low - room), min(limits[1], high + room)
 
 
-def shown_of(total: int, shown: int = MOST_ROWS) -> str:
+def shown_of(total: int, shown: int = _MOST_ROWS) -> str:
     """Return the sentence to add to a caption if the figure leaves something out."""
     return f" The first {shown} of {total} are drawn." if total > shown else ""
-
-
-def _summary(one: Comparison) -> dict[str, Any]:
-    difference = one.difference
-    return {
-        "n": difference.sizes[0] if difference.paired else "{} and {}".format(*difference.sizes),
-        **dict(zip(("difference", "95 % low", "95 % high"), difference.estimate, strict=True)),
-        "p, Holm": one.corrected_p,
-        "test": difference.test,
-        "note": one.caveat,
-    }
-
-
-def _every_test(one: Comparison) -> dict[str, Any]:
-    row = {"paired": one.difference.paired, "normality p": one.difference.normality_p}
-    row["mean difference"] = one.difference.mean.value
-    row |= dict(zip(("Cohen's d", "d low", "d high"), one.difference.effect, strict=True))
-    for field, test in _TESTS.items():
-        row[f"{test} p"] = getattr(one.difference, field)
-        row[f"{test} p, Holm"] = one.corrected[field]
-    return row
 
 
 def comparison_tables(families: Iterable[Family], caption: str) -> list[Table]:
@@ -117,3 +90,24 @@ def comparison_tables(families: Iterable[Family], caption: str) -> list[Table]:
             folded=True,
         ),
     ]
+
+
+def _summary(one: Comparison) -> dict[str, Any]:
+    difference = one.difference
+    return {
+        "n": difference.sizes[0] if difference.paired else "{} and {}".format(*difference.sizes),
+        **dict(zip(("difference", "95 % low", "95 % high"), difference.estimate, strict=True)),
+        "p, Holm": one.corrected_p,
+        "test": difference.test,
+        "note": one.caveat,
+    }
+
+
+def _every_test(one: Comparison) -> dict[str, Any]:
+    row = {"paired": one.difference.paired, "normality p": one.difference.normality_p}
+    row["mean difference"] = one.difference.mean.value
+    row |= dict(zip(("Cohen's d", "d low", "d high"), one.difference.effect, strict=True))
+    for field, test in _TESTS.items():
+        row[f"{test} p"] = getattr(one.difference, field)
+        row[f"{test} p, Holm"] = one.corrected[field]
+    return row

@@ -39,10 +39,9 @@ _LATEX_ESCAPES = str.maketrans(
         "±": r"$\pm$",
     }
 )
-
-logger = logging.getLogger(__name__)
-
 _MOST_ROWS_SHOWN = 300
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -94,59 +93,6 @@ class Section:
     opens_page: bool = False  # it stands before the scores, on the page of a single run
 
 
-def is_number(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
-
-
-def without_constant(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
-    """Drop those of the named columns that say the same in every row."""
-    return frame.drop(columns=[n for n in names if n in frame and frame[n].nunique() <= 1])
-
-
-def _cell(value: object, whole: bool) -> str:
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return ""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if not isinstance(value, float | np.floating):
-        return str(value)
-    size = abs(float(value))
-    if whole or size >= 1000:
-        return f"{value:.0f}"
-    return f"{value:.1e}" if 0 < size < 0.001 else f"{value:.3f}"
-
-
-def cells(frame: pd.DataFrame) -> list[tuple[str, ...]]:
-    """Return the rows as text, with numbers rounded."""
-    columns = []
-    for _, column in frame.items():
-        whole = is_number(column) and bool((column.dropna().round() == column.dropna()).all())
-        columns.append([_cell(value, whole) for value in column])
-    return list(zip(*columns, strict=True))
-
-
-def _escaped(text: object) -> str:
-    return _BLANKS.sub(" ", str(text)).translate(_LATEX_ESCAPES)
-
-
-def latex_text(frame: pd.DataFrame, caption: str) -> str:
-    """Return the table as a LaTeX `table` environment that needs no package."""
-    header, *body = (
-        " & ".join(map(_escaped, row)) + r" \\" for row in [frame.columns, *cells(frame)]
-    )
-    alignment = "".join("r" if is_number(column) else "l" for _, column in frame.items())
-    lines = [
-        r"\begin{table}",
-        r"\centering",
-        rf"\caption{{{_escaped(caption)}}}",
-        rf"\begin{{tabular}}{{{alignment}}}",
-        *(r"\hline", header, r"\hline", *body, r"\hline"),
-        r"\end{tabular}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"
-
-
 def write_page(
     path: Path, title: str, sections: Sequence[Section], lead: str = "", notices: Sequence[str] = ()
 ) -> None:
@@ -177,9 +123,45 @@ def write_page(
 def failure_note(what: str, error: Exception) -> Paragraph:
     """Log that a part of a page failed, and say so in its place. The rest is still worth having."""
     text = f"{what} could not be made ({type(error).__name__}: {error})."
-    logger.warning(text)
-    logger.debug("", exc_info=error)
+    log.warning(text)
+    log.debug("", exc_info=error)
     return Paragraph(text, warning=True)
+
+
+def is_number(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def without_constant(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
+    """Drop those of the named columns that say the same in every row."""
+    return frame.drop(columns=[n for n in names if n in frame and frame[n].nunique() <= 1])
+
+
+def cells(frame: pd.DataFrame) -> list[tuple[str, ...]]:
+    """Return the rows as text, with numbers rounded."""
+    columns = []
+    for _, column in frame.items():
+        whole = is_number(column) and bool((column.dropna().round() == column.dropna()).all())
+        columns.append([_cell(value, whole) for value in column])
+    return list(zip(*columns, strict=True))
+
+
+def latex_text(frame: pd.DataFrame, caption: str) -> str:
+    """Return the table as a LaTeX `table` environment that needs no package."""
+    header, *body = (
+        " & ".join(map(_escaped, row)) + r" \\" for row in [frame.columns, *cells(frame)]
+    )
+    alignment = "".join("r" if is_number(column) else "l" for _, column in frame.items())
+    lines = [
+        r"\begin{table}",
+        r"\centering",
+        rf"\caption{{{_escaped(caption)}}}",
+        rf"\begin{{tabular}}{{{alignment}}}",
+        *(r"\hline", header, r"\hline", *body, r"\hline"),
+        r"\end{tabular}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines) + "\n"
 
 
 def _view(part: Part) -> dict[str, Any]:
@@ -216,6 +198,23 @@ def _table_view(table: Table) -> dict[str, Any]:
         "csv": _data_url("text/csv", csv_text(frame)),
         "latex": _data_url("application/x-tex", latex_text(frame, table.caption)),
     }
+
+
+def _cell(value: object, whole: bool) -> str:
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    size = abs(float(value))
+    if whole or size >= 1000:
+        return f"{value:.0f}"
+    return f"{value:.1e}" if 0 < size < 0.001 else f"{value:.3f}"
+
+
+def _escaped(text: object) -> str:
+    return _BLANKS.sub(" ", str(text)).translate(_LATEX_ESCAPES)
 
 
 def _data_url(media_type: str, text: str) -> str:

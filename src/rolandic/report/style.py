@@ -20,7 +20,7 @@ from matplotlib.ticker import LogFormatter, NullFormatter, StrMethodFormatter
 
 PAGE_WIDTH = 10.0  # inches; a wider figure is shrunk to fit
 # Okabe and Ito's palette without its yellow, which is faint on white.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
 GREY = "#767676"
 SEQUENTIAL, DIVERGING = "Blues", "RdBu_r"
 _DEFAULT_WIDTH = 0.775  # of a figure, that matplotlib gives its axes
@@ -31,7 +31,7 @@ _RC: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.edgecolor": GREY,
     "axes.axisbelow": True,
-    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=_COLOURS),
     "grid.color": "#e6e6e6",
     "xtick.labelsize": 9,
     "ytick.labelsize": 9,
@@ -68,7 +68,7 @@ def panels(
 
 
 def colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
+    return _COLOURS[index % len(_COLOURS)]
 
 
 def points(index: int) -> dict[str, Any]:

@@ -28,7 +28,6 @@ from rolandic.results.statistics.differences import FEWEST_FOR_RANK_TESTS, fried
 from rolandic.results.statistics.verdict import cohort_verdict
 
 _MOST_SCATTERS, _MOST_NAMED = 6, 11
-
 _MOST_FORESTS, _MOST_MODELS = 3, 12
 
 
@@ -203,6 +202,14 @@ def across_datasets(cohorts: Sequence[Cohort], family: Sequence[Combined]) -> It
         )
 
 
+def between_tasks(cohorts: Sequence[Cohort]) -> Iterator[Part]:
+    yield from comparison_tables(
+        (one for tasks in same_subjects(cohorts) if tasks[1:] for one in _task_families(tasks)),
+        "Each model's score on the first task minus that on the second, paired by subject (by "
+        "session for one subject). Only tasks with equally many classes are compared",
+    )
+
+
 def _task_families(tasks: Sequence[Cohort]) -> Iterator[Family]:
     for label in tasks[0].contenders[:_MOST_MODELS]:
         like = tasks[0].entries.loc[label, ["protocol", "n_classes"]]
@@ -215,11 +222,3 @@ def _task_families(tasks: Sequence[Cohort]) -> Iterator[Family]:
         }
         where = {"dataset": tasks[0].source, "model": label, "metric": tasks[0].metric_name}
         yield where, compare_conditions(pd.DataFrame(scores), tasks[0].bounds)
-
-
-def between_tasks(cohorts: Sequence[Cohort]) -> Iterator[Part]:
-    yield from comparison_tables(
-        (one for tasks in same_subjects(cohorts) if tasks[1:] for one in _task_families(tasks)),
-        "Each model's score on the first task minus that on the second, paired by subject (by "
-        "session for one subject). Only tasks with equally many classes are compared",
-    )

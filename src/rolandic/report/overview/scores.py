@@ -1,6 +1,6 @@
 """Each model's scores, and the controls that tell what those scores rest on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,14 +17,12 @@ from rolandic.results.statistics.controls import SCREEN, above, eye_controls, pl
 from rolandic.results.statistics.differences import ALPHA, ROUNDING, holm
 
 MOST_DRAWN = 4  # datasets with figures of their own
-_MOST_SERIES, _MOST_COLUMNS = 7, 12
+_MOST_SERIES, _MOST_COLUMNS, _MOST_LISTED = 7, 12, 120
 _LUCK = "chance limit"
 _METRICS = (
     *("accuracy", "balanced_accuracy", "roc_auc", "kappa", "sensitivity", "specificity", "f1"),
     *("r", "r2", "rmse"),
 )
-
-_MOST_LISTED = 120
 
 
 def score_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
@@ -45,7 +43,11 @@ def score_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         yield _by_model(cohort)
         if len(cohort.scores) > 1:
             yield _by_unit(cohort)
-        yield Table(_unit_table(cohort), f"{cohort.metric_name} by {cohort.unit}", folded=True)
+        if len(cohort.entries) > _MOST_COLUMNS:
+            each = _long_table(cohort)
+        else:
+            each = cohort.scores[cohort.entries.index].reset_index(allow_duplicates=True)
+        yield Table(each, f"{cohort.metric_name} by {cohort.unit}", folded=True)
     if rest := cohorts[MOST_DRAWN:]:
         yield Paragraph(f"{len(rest)} more datasets or tasks are in the tables only.")
         tables = [_long_table(cohort).assign(dataset=cohort.name) for cohort in rest]
@@ -124,12 +126,6 @@ def _long_table(cohort: Cohort) -> pd.DataFrame:
     return scores.reset_index(name="score")
 
 
-def _unit_table(cohort: Cohort) -> pd.DataFrame:
-    if len(cohort.entries) > _MOST_COLUMNS:
-        return _long_table(cohort)
-    return cohort.scores[cohort.entries.index].reset_index(allow_duplicates=True)
-
-
 def eye_warnings(cohorts: Sequence[Cohort]) -> list[str]:
     flagged = [
         control.label + on_cohort(cohort, cohorts)
@@ -159,9 +155,8 @@ def _eyes(cohorts: Sequence[Cohort]) -> Iterator[Part]:
             "mean score": cohort.scores[control.label].mean(),
             "p, Holm": control.p,
             "beats chance": control.flagged,
-            "subjects above chance on EOG": listing(control.subjects, _MOST_LISTED) or "none",
-            "subjects above chance on EEG only": listing(control.clean.index, _MOST_LISTED)
-            or "none",
+            "subjects above chance on EOG": _subjects(control.subjects),
+            "subjects above chance on EEG only": _subjects(control.clean.index),
             "their mean EEG accuracy": control.clean.mean(),
         }
         for cohort in cohorts
@@ -242,7 +237,7 @@ def online_screen(cohorts: Sequence[Cohort]) -> Iterator[Part]:
                 "model": label,
                 "pass": passed[label].sum(),
                 "of": scored[label],
-                "subjects": listing(passed.index[passed[label]], _MOST_LISTED) or "none",
+                "subjects": _subjects(passed.index[passed[label]]),
             }
             for label in cohort.contenders
             if scored[label]
@@ -253,3 +248,7 @@ def online_screen(cohorts: Sequence[Cohort]) -> Iterator[Part]:
             f"Subjects who pass the {100 * SCREEN:.0f} % screen for online use: their accuracy is "
             "above it. The level is meant for two classes",
         )
+
+
+def _subjects(names: Iterable[str]) -> str:
+    return listing(names, _MOST_LISTED) or "none"

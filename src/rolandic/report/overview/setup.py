@@ -19,10 +19,6 @@ _NUMBER = r"\d+(?:\.\d+)?"
 _CONFOUND = "different runs|in one block"
 
 
-def _values(cohorts: Sequence[Cohort], column: str) -> list[Any]:
-    return list(dict.fromkeys(value for c in cohorts for value in c.rows[column].unique() if value))
-
-
 def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
     """Return a warning for each thing that changes the meaning of every score on the page."""
     found = []
@@ -42,6 +38,18 @@ def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
     return found
 
 
+def problem_warnings(runs: Sequence[Run]) -> Iterator[str]:
+    """Yield what belongs beside the verdict: drift that can pass for a class, and failures."""
+    if len(rows := _stacked(runs, "notes")):
+        confounded = rows[rows["note"].str.contains(_CONFOUND)]
+        for dataset, own in confounded.groupby("dataset", sort=False):
+            subjects = counted(own["subject"].nunique(), "subject")
+            yield f"{dataset}, {subjects}: {own['note'].iloc[0]}"
+    if count := len(_stacked(runs, "failures")):
+        text = "1 unit failed and has" if count == 1 else f"{count} units failed and have"
+        yield f"{text} no score. The reasons are under Failures."
+
+
 def score_notes(cohorts: Sequence[Cohort]) -> Iterator[Paragraph]:
     """Name and explain the protocols and variants behind the scores."""
     variants = _values(cohorts, "variant")
@@ -51,6 +59,36 @@ def score_notes(cohorts: Sequence[Cohort]) -> Iterator[Paragraph]:
     for variant in map(Variant.named, variants):
         if variant.explanation:
             yield Paragraph(variant.explanation, warning=variant.chooses_on_test)
+
+
+def setup_parts(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> Iterator[Part]:
+    if cohorts:
+        design = pd.concat(map(_design, cohorts))
+        yield Table(without_constant(design, "run"), "What was scored")
+    options = _side_by_side({run.name: run.config for run in runs})
+    differing = options[options.iloc[:, 1:].nunique(axis=1) > 1]
+    if len(differing):
+        yield Table(differing, "The options in which the runs differ")
+    if len(options):
+        yield Table(options, "All options", folded=True)
+    machines = {
+        run.name: {key: run.environment.get(key, {}) for key in ("versions", "hardware")}
+        for run in runs
+    }
+    if len(environment := _side_by_side(machines)):
+        yield Table(environment, "Versions and hardware", folded=True)
+
+
+def failure_parts(runs: Sequence[Run]) -> Iterator[Part]:
+    yield from _tables(_stacked(runs, "failures"), "reason", "The units that failed, and why")
+
+
+def note_parts(runs: Sequence[Run]) -> Iterator[Part]:
+    yield from _tables(_stacked(runs, "notes"), "note", "What was noticed in the data and the fits")
+
+
+def _values(cohorts: Sequence[Cohort], column: str) -> list[Any]:
+    return list(dict.fromkeys(value for c in cohorts for value in c.rows[column].unique() if value))
 
 
 def _side_by_side(trees: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
@@ -75,24 +113,6 @@ def _design(cohort: Cohort) -> pd.DataFrame:
     return table.reset_index()
 
 
-def setup_parts(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> Iterator[Part]:
-    if cohorts:
-        design = pd.concat(map(_design, cohorts))
-        yield Table(without_constant(design, "run"), "What was scored")
-    options = _side_by_side({run.name: run.config for run in runs})
-    differing = options[options.iloc[:, 1:].nunique(axis=1) > 1]
-    if len(differing):
-        yield Table(differing, "The options in which the runs differ")
-    if len(options):
-        yield Table(options, "All options", folded=True)
-    machines = {
-        run.name: {key: run.environment.get(key, {}) for key in ("versions", "hardware")}
-        for run in runs
-    }
-    if len(environment := _side_by_side(machines)):
-        yield Table(environment, "Versions and hardware", folded=True)
-
-
 def _stacked(runs: Sequence[Run], table: str) -> pd.DataFrame:
     found = [run.table(table).assign(run=run.name) for run in runs if len(run.table(table))]
     return pd.concat(found, ignore_index=True).fillna("").astype(str) if found else pd.DataFrame()
@@ -102,8 +122,10 @@ def _names(values: pd.Series) -> str:
     return listing(sorted(set(values) - {""}, key=natural_key), 30)
 
 
-def _grouped(rows: pd.DataFrame, text: str) -> pd.DataFrame:
-    """Return a row for each text. Texts that differ only in their numbers share one."""
+def _tables(rows: pd.DataFrame, text: str, caption: str) -> Iterator[Table]:
+    """Tabulate the column `text`. Texts that differ only in their numbers share a row."""
+    if rows.empty:
+        return
     groups = rows.groupby(rows[text].str.replace(_NUMBER, "#", regex=True), sort=False)
     others = groups[text].nunique() - 1
     wording = groups[text].first() + others.map(lambda n: f" ({n} more like it)" if n else "")
@@ -111,35 +133,8 @@ def _grouped(rows: pd.DataFrame, text: str) -> pd.DataFrame:
     for name, heading in (("pipeline", "models"), ("dataset", "datasets"), ("run", "runs")):
         if name in rows and (rows[name].nunique() > 1 or (text == "reason" and name == "pipeline")):
             columns[heading] = groups[name].agg(_names)
-    return pd.DataFrame(columns)
-
-
-def _tables(rows: pd.DataFrame, text: str, caption: str) -> Iterator[Table]:
-    grouped = _grouped(rows, text)
-    yield Table(grouped, caption)
-    if len(grouped) < rows[text].nunique():
+    yield Table(pd.DataFrame(columns), caption)
+    if len(groups) < rows[text].nunique():
         names = [name for name in ("run", "dataset", "subject", text) if name in rows]
         each = without_constant(rows[names].drop_duplicates(), "run", "dataset")
         yield Table(each, f"Every {text} as it was written", folded=True)
-
-
-def failure_parts(runs: Sequence[Run]) -> Iterator[Part]:
-    if len(rows := _stacked(runs, "failures")):
-        yield from _tables(rows, "reason", "The units that failed, and why")
-
-
-def note_parts(runs: Sequence[Run]) -> Iterator[Part]:
-    if len(rows := _stacked(runs, "notes")):
-        yield from _tables(rows, "note", "What was noticed in the data and the fits")
-
-
-def problem_warnings(runs: Sequence[Run]) -> Iterator[str]:
-    """Yield what belongs beside the verdict: drift that can pass for a class, and failures."""
-    if len(rows := _stacked(runs, "notes")):
-        confounded = rows[rows["note"].str.contains(_CONFOUND)]
-        for dataset, own in confounded.groupby("dataset", sort=False):
-            subjects = counted(own["subject"].nunique(), "subject")
-            yield f"{dataset}, {subjects}: {own['note'].iloc[0]}"
-    if count := len(_stacked(runs, "failures")):
-        text = "1 unit failed and has" if count == 1 else f"{count} units failed and have"
-        yield f"{text} no score. The reasons are under Failures."

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -33,15 +33,15 @@ from rolandic.report.style import (
 from rolandic.results.statistics.verdict import counted
 
 _DENSITY = "dB of 1 µV²/Hz"
-
 _LONGEST_ROW = 11
 _TEMPORAL_ROWS = {"FT": "FC", "T": "C", "TP": "CP"}
 _TILE_COLUMNS = 60  # neighbouring moments are averaged down to about so many
 _GAP, _NAME_ROOM = 0.08, 0.4  # of a tile's width, and of its height
-
 _MAPS_IN_A_ROW = 6
 _MOST_COLUMNS = 12
 _SMALL_GROUP = 8
+
+_Extent = tuple[float, float, float, float]  # left, right, bottom and top
 
 
 def group_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -54,26 +54,9 @@ def by_condition(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     groups = sorted(table.groupby(CONDITION, sort=False), key=lambda one: classes.index(one[0][1]))
     mixed = table["movement"].nunique() > 1
     return {
-        (f"{label}, {movement}" if mixed else label) + fewer_subjects(rows, table): rows
+        (f"{label}, {movement}" if mixed else label) + _fewer_subjects(rows, table): rows
         for (movement, label), rows in groups
     }
-
-
-def fewer_subjects(rows: pd.DataFrame, table: pd.DataFrame) -> str:
-    """Return a remark for the name of `rows` if other rows of `table` have more subjects."""
-    if "n_subjects" not in table or rows["n_subjects"].max() == table["n_subjects"].max():
-        return ""
-    return f" ({counted(int(rows['n_subjects'].max()), 'subject')})"
-
-
-def steadiest(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows with the most subjects. The noisier rest should not set a colour scale."""
-    return table[table["n_subjects"] == table["n_subjects"].max()]
-
-
-def colour_limit(values: pd.DataFrame | pd.Series) -> float:
-    """Return a bound for a symmetric colour scale that a few outliers do not stretch."""
-    return max(0.1, float(np.nanpercentile(np.abs(values.to_numpy(float)), 99.5)))
 
 
 def course_curves(
@@ -81,10 +64,120 @@ def course_curves(
 ) -> Iterator[Part]:
     """Draw band power over time. A noisier movement, made by fewer subjects, is folded away."""
     sides = [_first_channel(table) for table in (course, opposite) if len(table)]
-    main = [rows[rows["movement"].isin(steadiest(sides[0])["movement"])] for rows in sides]
+    main = [rows[rows["movement"].isin(_steadiest(sides[0])["movement"])] for rows in sides]
     yield _course_chart(main, options)
     if len(main[0]) < len(sides[0]):
         yield Folded("With the movement of fewer subjects", [_course_chart(sides, options)])
+
+
+def spectrum_curves(spectrum: pd.DataFrame) -> Iterator[Part]:
+    rows = _first_channel(spectrum)
+    figure, (axes,) = new_figure(size=(7.0, 2.6))
+    _curves(axes, rows, "frequency", "power_db")
+    axes.set(xlabel="Hz", ylabel=_DENSITY)
+    legend(figure, axes)
+    yield Chart(figure, f"The trials' mean spectrum at {rows['channel'].iloc[0]}.")
+
+
+def ersp_maps(ersp: pd.DataFrame, channel: str | None) -> Iterator[Part]:
+    values = ersp.columns.drop(ERSP_KEYS)
+    conditions = {
+        name: rows.set_index(["channel", "frequency"])[values]
+        for name, rows in by_condition(ersp).items()
+    }
+    close_ups = {
+        name: rows.loc[channel] for name, rows in conditions.items() if channel in rows.index
+    }
+    if close_ups:
+        limit = _colour_limit(_steadiest(ersp[ersp["channel"] == channel])[values])
+        yield Chart(_close_up(close_ups, limit), f"ERSP at {channel}. The cue is at 0 s.")
+    limit = _colour_limit(_steadiest(ersp)[values])
+    for name, rows in conditions.items():
+        frequencies = rows.index.get_level_values("frequency")
+        caption = (
+            f"ERSP of {name} at each channel, nose up. Each tile runs from {rows.columns[0]:g} to "
+            f"{rows.columns[-1]:g} s, with a line at the cue, and from {frequencies.min():g} Hz "
+            f"at the bottom to {frequencies.max():g} Hz."
+        )
+        yield Folded(f"Every channel: {name}", [Chart(_cap(rows, name, limit), caption)])
+
+
+def band_maps(bands: pd.DataFrame, options: AnalysisOptions, window: str) -> Iterator[Part]:
+    rows = group_rows(bands)
+    columns = by_condition(rows)
+    yield from position_notes(_channels(rows))
+    caption = f"Band power {window}, in dB from the baseline. Blue is desynchronisation."
+    yield from _map_grids(columns, "ersp_db", options, caption)
+    numbers = pd.DataFrame(
+        {
+            f"{band}: {name}": cells.set_index("channel")["ersp_db"]
+            for name, part in columns.items()
+            for band, cells in part.groupby("band", sort=False)
+        }
+    )
+    yield Table(numbers.reset_index(), "Band power in dB at each channel", folded=True)
+
+
+def difference_maps(table: pd.DataFrame, options: AnalysisOptions, window: str) -> Iterator[Part]:
+    yield Paragraph(
+        f"Band power {window}, one condition minus another. A white dot marks a channel where "
+        f"{options.n_bootstraps:,} bootstrap samples give a false discovery rate of at most "
+        f"{options.alpha:g}, over all channels and bands of that comparison. A subject's test "
+        "resamples trials, and the group's resamples subjects. Classes from the same runs share "
+        "one baseline; other conditions are each measured from their own."
+    )
+    yield from position_notes(_channels(table))
+    group, subjects = group_rows(table), table[table["level"] == "subject"]
+    if len(group):
+        if group["n_subjects"].min() < _SMALL_GROUP:
+            yield Paragraph(
+                f"With fewer than about {_SMALL_GROUP} subjects, even a large effect seldom "
+                "passes the group's test. See each subject's own.",
+                warning=True,
+            )
+        columns = {name + _fewer_subjects(rows, group): rows for name, rows in _contrasts(group)}
+        caption = f"The mean differences of {counted(int(group['n_subjects'].max()), 'subject')}."
+        yield from _map_grids(columns, "difference_db", options, caption)
+    first = subjects["subject"].iloc[0]
+    own = dict(_contrasts(subjects[subjects["subject"] == first]))
+    caption = f"The differences of subject {first}; dataset.subjects chooses another."
+    yield from _map_grids(own, "difference_db", options, caption)
+    yield _significant_channels(table)
+
+
+def component_maps(components: pd.DataFrame) -> Iterator[Part]:
+    first = components["subject"].iloc[0]
+    own = components[components["subject"] == first]
+    if not can_map(_channels(own)):
+        yield from position_notes(_channels(own))
+        return
+    figure, axes = panels(own["component"].nunique(), size=(1.4, 1.5))
+    for panel, (number, rows) in zip(axes, own.groupby("component"), strict=True):
+        draw_scalp(panel, rows["pattern"].to_numpy(), list(rows["channel"]))
+        why = rows["removed"].iloc[0]
+        panel.set_title(f"{number} {why}", fontsize=9, fontweight="bold" if why else None)
+    yield Chart(
+        figure,
+        f"The ICA patterns of subject {first}, with the removed ones in bold. "
+        "preprocess.ica.exclude takes these numbers, and dataset.subjects shows another subject.",
+    )
+
+
+def _fewer_subjects(rows: pd.DataFrame, table: pd.DataFrame) -> str:
+    """Return a remark for the name of `rows` if other rows of `table` have more subjects."""
+    if "n_subjects" not in table or rows["n_subjects"].max() == table["n_subjects"].max():
+        return ""
+    return f" ({counted(int(rows['n_subjects'].max()), 'subject')})"
+
+
+def _steadiest(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows with the most subjects. The noisier rest should not set a colour scale."""
+    return table[table["n_subjects"] == table["n_subjects"].max()]
+
+
+def _colour_limit(values: pd.DataFrame | pd.Series) -> float:
+    """Return a bound for a symmetric colour scale that a few outliers do not stretch."""
+    return max(0.1, float(np.nanpercentile(np.abs(values.to_numpy(float)), 99.5)))
 
 
 def _course_chart(sides: list[pd.DataFrame], options: AnalysisOptions) -> Chart:
@@ -118,15 +211,6 @@ def _course_chart(sides: list[pd.DataFrame], options: AnalysisOptions) -> Chart:
     )
 
 
-def spectrum_curves(spectrum: pd.DataFrame) -> Iterator[Part]:
-    rows = _first_channel(spectrum)
-    figure, (axes,) = new_figure(size=(7.0, 2.6))
-    _curves(axes, rows, "frequency", "power_db")
-    axes.set(xlabel="Hz", ylabel=_DENSITY)
-    legend(figure, axes)
-    yield Chart(figure, f"The trials' mean spectrum at {rows['channel'].iloc[0]}.")
-
-
 def _first_channel(table: pd.DataFrame) -> pd.DataFrame:
     """Return the group's rows at the first channel, since other montages may bring others."""
     return group_rows(table[table["channel"] == table["channel"].iloc[0]])
@@ -154,41 +238,10 @@ def _curves(axes: Axes, table: pd.DataFrame, x: str, y: str) -> None:
             axes.fill_between(rows[x], low, high, color=ink, alpha=0.2 if main else 0.07, lw=0)
 
 
-def ersp_maps(ersp: pd.DataFrame, channel: str | None) -> Iterator[Part]:
-    values = ersp.columns.drop(ERSP_KEYS)
-    conditions = {
-        name: rows.set_index(["channel", "frequency"])[values]
-        for name, rows in by_condition(ersp).items()
-    }
-    close_ups = {
-        name: rows.loc[channel] for name, rows in conditions.items() if channel in rows.index
-    }
-    if close_ups:
-        limit = colour_limit(steadiest(ersp[ersp["channel"] == channel])[values])
-        yield Chart(_close_up(close_ups, limit), f"ERSP at {channel}. The cue is at 0 s.")
-    limit = colour_limit(steadiest(ersp)[values])
-    for name, rows in conditions.items():
-        frequencies = rows.index.get_level_values("frequency")
-        caption = (
-            f"ERSP of {name} at each channel, nose up. Each tile runs from {rows.columns[0]:g} to "
-            f"{rows.columns[-1]:g} s, with a line at the cue, and from {frequencies.min():g} Hz "
-            f"at the bottom to {frequencies.max():g} Hz."
-        )
-        yield Folded(f"Every channel: {name}", [Chart(_cap(rows, name, limit), caption)])
-
-
-def _image(axes: Axes, values: Array, extent: Sequence[float], limit: float) -> AxesImage:
-    left, right, bottom, top = extent
-    return axes.imshow(
-        values,
-        origin="lower",
-        extent=(left, right, bottom, top),
-        aspect="auto",
-        interpolation="none",
-        cmap=DIVERGING,
-        vmin=-limit,
-        vmax=limit,
-    )
+def _image(axes: Axes, values: Array, extent: _Extent, limit: float) -> AxesImage:
+    image = axes.imshow(values, origin="lower", extent=extent, aspect="auto", interpolation="none")
+    image.set(cmap=DIVERGING, clim=(-limit, limit))
+    return image
 
 
 def _close_up(conditions: dict[str, pd.DataFrame], limit: float) -> Figure:
@@ -249,67 +302,6 @@ def _cap_rows(channels: list[str]) -> list[list[str]]:
     return rows + [unplaced[at : at + _LONGEST_ROW] for at in range(0, len(unplaced), _LONGEST_ROW)]
 
 
-def band_maps(bands: pd.DataFrame, options: AnalysisOptions, window: str) -> Iterator[Part]:
-    rows = group_rows(bands)
-    columns = by_condition(rows)
-    yield from position_notes(_channels(rows))
-    caption = f"Band power {window}, in dB from the baseline. Blue is desynchronisation."
-    yield from _map_grids(columns, "ersp_db", options, caption)
-    numbers = pd.DataFrame(
-        {
-            f"{band}: {name}": cells.set_index("channel")["ersp_db"]
-            for name, part in columns.items()
-            for band, cells in part.groupby("band", sort=False)
-        }
-    )
-    yield Table(numbers.reset_index(), "Band power in dB at each channel", folded=True)
-
-
-def difference_maps(table: pd.DataFrame, options: AnalysisOptions, window: str) -> Iterator[Part]:
-    yield Paragraph(
-        f"Band power {window}, one condition minus another. A white dot marks a channel where "
-        f"{options.n_bootstraps:,} bootstrap samples give a false discovery rate of at most "
-        f"{options.alpha:g}, over all channels and bands of that comparison. A subject's test "
-        "resamples trials, and the group's resamples subjects. Classes from the same runs share "
-        "one baseline; other conditions are each measured from their own."
-    )
-    yield from position_notes(_channels(table))
-    group, subjects = group_rows(table), table[table["level"] == "subject"]
-    if len(group):
-        if group["n_subjects"].min() < _SMALL_GROUP:
-            yield Paragraph(
-                f"With fewer than about {_SMALL_GROUP} subjects, even a large effect seldom "
-                "passes the group's test. See each subject's own.",
-                warning=True,
-            )
-        columns = {name + fewer_subjects(rows, group): rows for name, rows in _contrasts(group)}
-        caption = f"The mean differences of {counted(int(group['n_subjects'].max()), 'subject')}."
-        yield from _map_grids(columns, "difference_db", options, caption)
-    first = subjects["subject"].iloc[0]
-    own = dict(_contrasts(subjects[subjects["subject"] == first]))
-    caption = f"The differences of subject {first}; dataset.subjects chooses another."
-    yield from _map_grids(own, "difference_db", options, caption)
-    yield _significant_channels(table)
-
-
-def component_maps(components: pd.DataFrame) -> Iterator[Part]:
-    first = components["subject"].iloc[0]
-    own = components[components["subject"] == first]
-    if not can_map(_channels(own)):
-        yield from position_notes(_channels(own))
-        return
-    figure, axes = panels(own["component"].nunique(), size=(1.4, 1.5))
-    for panel, (number, rows) in zip(axes, own.groupby("component"), strict=True):
-        draw_scalp(panel, rows["pattern"].to_numpy(), list(rows["channel"]))
-        why = rows["removed"].iloc[0]
-        panel.set_title(f"{number} {why}", fontsize=9, fontweight="bold" if why else None)
-    yield Chart(
-        figure,
-        f"The ICA patterns of subject {first}, with the removed ones in bold. "
-        "preprocess.ica.exclude takes these numbers, and dataset.subjects shows another subject.",
-    )
-
-
 def _channels(rows: pd.DataFrame) -> list[str]:
     return list(rows["channel"].unique())
 
@@ -338,7 +330,7 @@ def _map_grids(
     if len(drawn) < len(columns):
         caption += f" The first {len(drawn)} of {len(columns)} are drawn; the CSV file has all."
     bands = everything.groupby("band", sort=False)
-    limits = {band: colour_limit(steadiest(rows)[value]) for band, rows in bands}
+    limits = {band: _colour_limit(_steadiest(rows)[value]) for band, rows in bands}
     for first in range(0, len(drawn), _MAPS_IN_A_ROW):
         some = drawn[first : first + _MAPS_IN_A_ROW]
         size = (min(1.5 * len(some) + 1.2, 10), 1.45 * len(limits) + 0.7)

@@ -10,30 +10,52 @@ from rolandic.analysis.physiology.options import AnalysisOptions
 from rolandic.common.errors import listing
 from rolandic.data.channels import scalp_positions, sensorimotor
 from rolandic.report.page import Paragraph, Part, Section, Table, failure_note, write_page
-from rolandic.report.physiology.figures import (
-    band_maps,
-    by_condition,
-    component_maps,
-    course_curves,
-    difference_maps,
-    ersp_maps,
-    group_rows,
-    spectrum_curves,
-)
+from rolandic.report.physiology import figures
 from rolandic.report.scalp import position_notes
 from rolandic.results.statistics.verdict import counted
 
 _HAND_AREAS = ("C3", "C4")
+_FOLDED = ("Spectrum", "ICA")
+
+_Tables = Mapping[str, pd.DataFrame]
 
 log = logging.getLogger(__name__)
 
-Tables = Mapping[str, pd.DataFrame]
-_FOLDED = ("Spectrum", "ICA")
+
+def write_physiology(
+    path: Path, tables: _Tables, options: AnalysisOptions, dataset: str, simulated: bool
+) -> None:
+    start, stop = tables["trials"]["window_start"].min(), tables["trials"]["window_stop"].max()
+    window = f"from {start:.3g} to {stop:.3g} s"
+    bands, channel = tables["bands"], next(iter(tables["spectrum"]["channel"]), None)
+    curves = figures.course_curves(tables["course"], tables["course_opposite"], options)
+    differences = figures.difference_maps(tables["differences"], options, window)
+    sections = [
+        _section("Time courses", tables["course"], curves),
+        _section("Scalp maps", bands, figures.band_maps(bands, options, window)),
+        _section("Differences", tables["differences"], differences),
+        _section("ERSP", tables["ersp"], figures.ersp_maps(tables["ersp"], channel)),
+        _section("Spectrum", tables["spectrum"], figures.spectrum_curves(tables["spectrum"])),
+    ]
+    if len(components := tables["components"]):
+        sections.append(_section("ICA", components, figures.component_maps(components)))
+    sections.append(_section("Data and notes", tables["trials"], _data(tables, options)))
+    notices = []
+    if simulated:
+        notices.append("Simulated data: these effects were planted, not found in people.")
+    if len(failed := tables["failures"]["subject"]):
+        notices.append(
+            f"Left out, for the reasons under Data and notes: subject {listing(failed)}."
+        )
+    mapped = [*bands["channel"], *tables["differences"]["channel"]]
+    for note in position_notes(list(dict.fromkeys(mapped))) if mapped else ():
+        log.warning(note.text)
+    write_page(path, f"Physiology of {dataset}", sections, finding(tables), notices)
 
 
-def finding(tables: Mapping[str, pd.DataFrame]) -> str:
+def finding(tables: _Tables) -> str:
     """Say whether and where the classes differ, and on a second line the change from rest."""
-    lines = [*_difference(tables["differences"]), *_change(group_rows(tables["bands"]))]
+    lines = [*_difference(tables["differences"]), *_change(figures.group_rows(tables["bands"]))]
     return "\n".join(lines) or "Nothing could be compared; the notes say why."
 
 
@@ -44,7 +66,7 @@ def _difference(table: pd.DataFrame) -> Iterator[str]:
     if each.empty:
         return
     table, each = (one[one["movement"] == each["movement"].iloc[0]] for one in (table, each))
-    rows, count = group_rows(table), each["subject"].nunique()
+    rows, count = figures.group_rows(table), each["subject"].nunique()
     who = f"Over {counted(count, 'subject')}"
     alone = each.loc[each["significant"].astype(bool), "subject"].nunique()
     own = (
@@ -76,7 +98,8 @@ def _change(bands: pd.DataFrame) -> Iterator[str]:
     band, movement = bands[["band", "movement"]].iloc[0]
     first = bands[(bands["band"] == band) & (bands["movement"] == movement)]
     changes = {
-        name: rows.set_index("channel")["ersp_db"] for name, rows in by_condition(first).items()
+        name: rows.set_index("channel")["ersp_db"]
+        for name, rows in figures.by_condition(first).items()
     }
     if all(set(_HAND_AREAS) <= set(change.index) for change in changes.values()):
         parts = [
@@ -91,36 +114,6 @@ def _change(bands: pd.DataFrame) -> Iterator[str]:
         yield f"Against the baseline, {band} power is lowest at {listing(parts)}."
 
 
-def write_physiology(
-    path: Path, tables: Tables, options: AnalysisOptions, dataset: str, simulated: bool
-) -> None:
-    window = _window_text(tables["trials"])
-    channel = next(iter(tables["spectrum"]["channel"]), None)
-    curves = course_curves(tables["course"], tables["course_opposite"], options)
-    contents = [
-        ("Time courses", "course", curves),
-        ("Scalp maps", "bands", band_maps(tables["bands"], options, window)),
-        ("Differences", "differences", difference_maps(tables["differences"], options, window)),
-        ("ERSP", "ersp", ersp_maps(tables["ersp"], channel)),
-        ("Spectrum", "spectrum", spectrum_curves(tables["spectrum"])),
-    ]
-    if len(tables["components"]):
-        contents.append(("ICA", "components", component_maps(tables["components"])))
-    contents.append(("Data and notes", "trials", _data(tables, options)))
-    sections = [_section(title, tables[name], parts) for title, name, parts in contents]
-    notices = []
-    if simulated:
-        notices.append("Simulated data: these effects were planted, not found in people.")
-    if len(failed := tables["failures"]["subject"]):
-        notices.append(
-            f"Left out, for the reasons under Data and notes: subject {listing(failed)}."
-        )
-    mapped = [*tables["bands"]["channel"], *tables["differences"]["channel"]]
-    for note in position_notes(list(dict.fromkeys(mapped))) if mapped else ():
-        log.warning(note.text)
-    write_page(path, f"Physiology of {dataset}", sections, finding(tables), notices)
-
-
 def _section(title: str, table: pd.DataFrame, parts: Iterator[Part]) -> Section:
     if table.empty:
         return Section(title, [Paragraph("Left out; Data and notes says why.", warning=True)])
@@ -130,11 +123,7 @@ def _section(title: str, table: pd.DataFrame, parts: Iterator[Part]) -> Section:
         return Section(title, [failure_note(title, error)])
 
 
-def _window_text(trials: pd.DataFrame) -> str:
-    return f"from {trials['window_start'].min():.3g} to {trials['window_stop'].max():.3g} s"
-
-
-def _data(tables: Tables, options: AnalysisOptions) -> Iterator[Part]:
+def _data(tables: _Tables, options: AnalysisOptions) -> Iterator[Part]:
     baseline = "{:g} to {:g} s".format(*options.baseline) if options.baseline else "not set"
     yield Paragraph(
         f"Morlet wavelets of {options.n_cycles:g} cycles. Power is averaged over trials and "
@@ -147,7 +136,7 @@ def _data(tables: Tables, options: AnalysisOptions) -> Iterator[Part]:
         yield Paragraph(f"Subject {subject} is left out: {reason}", warning=True)
     counts = {
         name: rows.set_index("subject")["n_trials"].astype("Int64")
-        for name, rows in by_condition(tables["trials"]).items()
+        for name, rows in figures.by_condition(tables["trials"]).items()
     }
     table = pd.DataFrame(counts).reindex(tables["trials"]["subject"].unique())
     yield Table(table.reset_index(allow_duplicates=True), "Trials", folded=len(table) > 12)

@@ -1,6 +1,7 @@
 """Where, in which band and how long before the movement a regression finds its signal."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -13,7 +14,6 @@ from rolandic.report.page import Chart, Heading, Paragraph, Part, Section, Table
 from rolandic.report.sections.rows import (
     by_subject,
     drawn,
-    not_drawn,
     rows_like,
     without_first_session_control,
 )
@@ -23,36 +23,26 @@ from rolandic.results.statistics.comparisons import STUDY_ALPHA, share_tests, si
 _MARGINS = {"frequency": "frequency (Hz)", "band": "band (Hz)", "lag": "lag (s)"}
 _CHANNELS_IN_A_ROW = 8
 _FEWEST_SESSIONS = 8  # with fewer, Wilcoxon's p cannot fall below STUDY_ALPHA
+_INTRODUCTION = (
+    "A contribution is a share of the summed absolute coefficients on standardised "
+    "features. Noise gets coefficients too, so look for what rises above an even share. "
+    f"Marks show p < {STUDY_ALPHA} against that share in Wilcoxon's test over sessions, "
+    f"uncorrected, which takes {_FEWEST_SESSIONS} sessions with a model of their own."
+)
 
 
 def contributions_section(run: Run) -> Section | None:
     if (table := without_first_session_control(run.table("contributions"))).empty:
         return None
-    parts: list[Part] = [
-        Paragraph(
-            "A contribution is a share of the summed absolute coefficients on standardised "
-            "features. Noise gets coefficients too, so look for what rises above an even share. "
-            f"Marks show p < {STUDY_ALPHA} against that share in Wilcoxon's test over sessions, "
-            f"uncorrected, which takes {_FEWEST_SESSIONS} sessions with a model of their own."
-        )
-    ]
     groups = by_subject(table, "protocol", "pipeline")
-    for name, rows in drawn(groups):
-        if not Protocol.named(rows["protocol"].iloc[0]).tests_own_stretches:
-            rows = rows.assign(session="all")  # their models share training data: no test
-        parts += [Heading(name[0].upper() + name[1:]), *_parts(rows, run.table("positions"))]
-    return Section("Contributions", [*parts, *not_drawn(groups, "contributions")])
+    parts = drawn(groups, partial(_parts, run.table("positions")), "contributions")
+    return Section("Contributions", [Paragraph(_INTRODUCTION), *parts])
 
 
-def _shares(rows: pd.DataFrame, by: str) -> dict[str, pd.DataFrame]:
-    """Return a table of shares (sessions, levels) for each state."""
-    return {
-        str(state): part.pivot_table("share", "session", by, sort=False)
-        for state, part in rows[rows["by"] == by].groupby("state", sort=False)
-    }
-
-
-def _parts(rows: pd.DataFrame, positions: pd.DataFrame) -> Iterator[Part]:
+def _parts(positions: pd.DataFrame, name: str, rows: pd.DataFrame) -> Iterator[Part]:
+    yield Heading(name[0].upper() + name[1:])
+    if not Protocol.named(rows["protocol"].iloc[0]).tests_own_stretches:
+        rows = rows.assign(session="all")  # their models share training data: no test
     bins = pd.Series(band_of(rows["frequency"].dropna().unique())).value_counts()
     tests = {
         by: {
@@ -69,6 +59,14 @@ def _parts(rows: pd.DataFrame, positions: pd.DataFrame) -> Iterator[Part]:
     if rows["session"].nunique() > 1 and len(bins) > 1:
         caption = "Bands against each other, by their share for each frequency bin (Wilcoxon)"
         yield Table(_band_tests(_shares(rows, "band"), bins), caption, folded=True)
+
+
+def _shares(rows: pd.DataFrame, by: str) -> dict[str, pd.DataFrame]:
+    """Return a table of shares (sessions, levels) for each state."""
+    return {
+        str(state): part.pivot_table("share", "session", by, sort=False)
+        for state, part in rows[rows["by"] == by].groupby("state", sort=False)
+    }
 
 
 def _band_tests(shares: dict[str, pd.DataFrame], bins: pd.Series) -> pd.DataFrame:

@@ -15,8 +15,6 @@ _CHOICES = {
     "selected_delay": "delay (s)",
     "selected_segment": "segment (s)",
 }
-_MOST_BAND_CHARTS = 6
-
 _MOST_CHARTS, _MOST_SUBJECTS, _MOST_BANDS, _MOST_COMPONENTS = 6, 8, 12, 4
 _CHOSEN_BANDS = 2  # a model with more is a filter bank
 _INTRODUCTION = (
@@ -70,7 +68,7 @@ def _band_chart(folds: pd.DataFrame) -> list[Chart]:
     groups = list(nested.groupby(["dataset", "pipeline"], sort=False))
     if not groups:
         return []
-    drawn, several = groups[:_MOST_BAND_CHARTS], folds["dataset"].nunique() > 1
+    drawn, several = groups[:_MOST_CHARTS], folds["dataset"].nunique() > 1
     most_bands = max(own["selected_band"].nunique() for _, own in drawn)
     figure, all_axes = panels(len(drawn), (3.3 if len(drawn) > 2 else 5, 1.3 + 0.17 * most_bands))
     for axes, ((dataset, model), own) in zip(all_axes, drawn, strict=True):
@@ -83,7 +81,7 @@ def _band_chart(folds: pd.DataFrame) -> list[Chart]:
         title = f"{wrapped(model)}\n{wrapped(dataset, 30)}" if several else wrapped(model)
         axes.set_title(title, fontsize=9)
     caption = "The share of folds that chose each band, from none (white) to all (dark blue)."
-    return [Chart(figure, caption + shown_of(len(groups), _MOST_BAND_CHARTS))]
+    return [Chart(figure, caption + shown_of(len(groups), _MOST_CHARTS))]
 
 
 def patterns_section(run: Run) -> Section | None:

@@ -1,15 +1,14 @@
 """Picking the rows of a run that a section shows: without controls, and by subject."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 
 import pandas as pd
 
 from rolandic.evaluation.variants import FIRST_SESSION, VARIANTS, Variant
-from rolandic.report.page import Paragraph
+from rolandic.report.page import Paragraph, Part
 from rolandic.results.run_folder import Run
 
 MOST_CURVES = 7
-
 _MOST_DRAWN = 4
 
 
@@ -44,13 +43,17 @@ def by_subject(table: pd.DataFrame, *others: str) -> list[tuple[str, pd.DataFram
     ]
 
 
-def drawn(groups: list[tuple[str, pd.DataFrame]]) -> list[tuple[str, pd.DataFrame]]:
-    return groups[:_MOST_DRAWN]
-
-
-def not_drawn(groups: list[tuple[str, pd.DataFrame]], table: str) -> Iterator[Paragraph]:
+def drawn(
+    groups: list[tuple[str, pd.DataFrame]],
+    parts_of: Callable[[str, pd.DataFrame], Iterable[Part]],
+    table: str,
+) -> list[Part]:
+    """Return the parts of the first groups, and a note if the others are only in the table."""
+    parts = [part for name, rows in groups[:_MOST_DRAWN] for part in parts_of(name, rows)]
     if len(groups) > _MOST_DRAWN:
-        yield Paragraph(f"The first {_MOST_DRAWN} of {len(groups)} are drawn; {table}.csv has all.")
+        text = f"The first {_MOST_DRAWN} of {len(groups)} are drawn; {table}.csv has all."
+        parts.append(Paragraph(text))
+    return parts
 
 
 def rows_like(table: pd.DataFrame, row: pd.Series, keys: list[str]) -> pd.DataFrame:

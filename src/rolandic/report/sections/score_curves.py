@@ -24,63 +24,10 @@ def learning_curve_section(run: Run) -> Section | None:
     curves = without_controls(run, "learning_curve")
     if curves.empty:
         return None
-    by_dataset = curves.groupby("dataset", sort=False)
-    parts = [
-        part for name, rows in by_dataset for part in _learning_curve_parts(run, str(name), rows)
-    ]
+    parts: list[Part] = []
+    for dataset, rows in curves.groupby("dataset", sort=False):
+        parts += _learning_curve_parts(run, str(dataset), rows)
     return Section("Learning curve: how many trials are needed?", parts)
-
-
-def _learning_curve_parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
-    metric = str(run.results.loc[run.results["dataset"] == dataset, "metric"].iloc[0])
-    means = _learning_points(rows, bounds_of(metric))
-    caption = (
-        f"{dataset}: each fold is fitted on a part of its training trials and scored on the same "
-        "test trials; the last point uses them all. Means over subjects, with 95 % intervals."
-    )
-    if (means["trials"] == 0).any():
-        caption += " At 0, a model has seen no trial of the subject, labelled or not."
-    yield Chart(
-        _learning_figure(means, metric_name(metric)),
-        caption + shown_of(means["model"].nunique(), MOST_CURVES),
-    )
-    table = means.rename(
-        columns={"value": metric_name(metric), "low": "95 % low", "high": "95 % high"}
-    )
-    yield Table(table, f"{dataset}: the learning curve's values.", folded=True)
-
-
-def _learning_points(rows: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
-    """Return the points of each model's curve: the mean over subjects, with its interval."""
-    # People have different numbers of trials in all. Their last points make one, at the median.
-    units = [name for name in ("pipeline", "subject", "session", "seed") if name in rows]
-    sizes = rows["calibration_trials"]
-    whole = sizes == rows.groupby(units, dropna=False)["calibration_trials"].transform("max")
-    typical = sizes.where(whole).groupby(rows["pipeline"]).transform("median").round()
-    rows = rows.assign(trials=sizes.mask(whole, typical).astype(int))
-    found = []
-    for model, curve in rows.dropna(subset="score").groupby("pipeline", sort=False):
-        for trials, point in curve.groupby("trials"):
-            scores = point.groupby("subject")["score"].mean().to_numpy()
-            found.append((model, trials, len(scores), *mean_of(scores, bounds)))
-    return pd.DataFrame(found, columns=["model", "trials", "subjects", "value", "low", "high"])
-
-
-def _learning_figure(means: pd.DataFrame, metric: str) -> Figure:
-    figure, (axes,) = new_figure()
-    for index, (model, curve) in enumerate(list(means.groupby("model", sort=False))[:MOST_CURVES]):
-        axes.plot(curve["trials"], curve["value"], label=model, **points(index) | line(index))
-        band = curve["trials"], curve["low"], curve["high"]
-        axes.fill_between(*band, color=colour(index), alpha=0.12, linewidth=0)
-    # The interval of two or three subjects can be so wide that it would flatten the curves.
-    low, high = means["value"].min(), means["value"].max()
-    room = max(0.5 * (high - low), 0.1)
-    axes.set_ylim(*np.clip(axes.get_ylim(), low - room, high + room))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="calibration trials", ylabel=metric)
-    axes.grid()
-    legend(figure, axes)
-    return figure
 
 
 def time_course_section(run: Run) -> Section | None:
@@ -101,12 +48,82 @@ def time_course_section(run: Run) -> Section | None:
     return Section("Accuracy against time", parts)
 
 
+def window_length_section(run: Run) -> Section | None:
+    lengths = run.table("window_length")
+    if lengths.empty:
+        return None
+    charts = []
+    for dataset, rows in lengths.groupby("dataset", sort=False):
+        figure, (axes,) = new_figure()
+        _draw_curves(axes, rows, "seconds", "accuracy")
+        _mark_chance(axes, run, str(dataset))
+        axes.set_xlabel("length of the correlation window (s)")
+        legend(figure, axes)
+        caption = (
+            f"{dataset}: models fitted on whole trials decide on the first seconds of each test "
+            "trial. Means over subjects; faint lines are the first model's subjects."
+        )
+        charts.append(Chart(figure, caption))
+    return Section("Accuracy against window length", charts)
+
+
+def _learning_curve_parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
+    metric = str(run.results.loc[run.results["dataset"] == dataset, "metric"].iloc[0])
+    means = _learning_points(rows, bounds_of(metric))
+    caption = (
+        f"{dataset}: each fold is fitted on a part of its training trials and scored on the same "
+        "test trials; the last point uses them all. Means over subjects, with 95 % intervals."
+    )
+    if (means["trials"] == 0).any():
+        caption += " At 0, a model has seen no trial of the subject, labelled or not."
+    yield Chart(
+        _learning_figure(means, metric_name(metric)),
+        caption + shown_of(means["model"].nunique(), MOST_CURVES),
+    )
+    table = means.rename(columns={"value": metric_name(metric)})
+    yield Table(table, f"{dataset}: the learning curve's values.", folded=True)
+
+
+def _learning_points(rows: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
+    """Return the points of each model's curve: the mean over subjects, with its interval."""
+    # People have different numbers of trials in all. Their last points make one, at the median.
+    units = [name for name in ("pipeline", "subject", "session", "seed") if name in rows]
+    sizes = rows["calibration_trials"]
+    whole = sizes == rows.groupby(units, dropna=False)["calibration_trials"].transform("max")
+    typical = sizes.where(whole).groupby(rows["pipeline"]).transform("median").round()
+    rows = rows.assign(trials=sizes.mask(whole, typical).astype(int))
+    found = []
+    for model, curve in rows.dropna(subset="score").groupby("pipeline", sort=False):
+        for trials, point in curve.groupby("trials"):
+            scores = point.groupby("subject")["score"].mean().to_numpy()
+            found.append((model, trials, len(scores), *mean_of(scores, bounds)))
+    columns = ["model", "trials", "subjects", "value", "95 % low", "95 % high"]
+    return pd.DataFrame(found, columns=columns)
+
+
+def _learning_figure(means: pd.DataFrame, metric: str) -> Figure:
+    figure, (axes,) = new_figure()
+    for index, (model, curve) in enumerate(list(means.groupby("model", sort=False))[:MOST_CURVES]):
+        axes.plot(curve["trials"], curve["value"], label=model, **points(index) | line(index))
+        band = curve["trials"], curve["95 % low"], curve["95 % high"]
+        axes.fill_between(*band, color=colour(index), alpha=0.12, linewidth=0)
+    # The interval of two or three subjects can be so wide that it would flatten the curves.
+    low, high = means["value"].min(), means["value"].max()
+    room = max(0.5 * (high - low), 0.1)
+    axes.set_ylim(*np.clip(axes.get_ylim(), low - room, high + room))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="calibration trials", ylabel=metric)
+    axes.grid()
+    legend(figure, axes)
+    return figure
+
+
 def _time_course_chart(run: Run, dataset: str, rows: pd.DataFrame) -> Chart:
     figure, (accuracy, kappa) = new_figure(1, 2, (9.4, 2.8))
     for axes, score in ((accuracy, "accuracy"), (kappa, "kappa")):
-        draw_curves(axes, rows, "time", score)
+        _draw_curves(axes, rows, "time", score)
         axes.set_xlabel("seconds from the cue")
-    mark_chance(accuracy, run, dataset)
+    _mark_chance(accuracy, run, dataset)
     kappa.axhline(0, color=GREY, linewidth=1)
     legend(figure, accuracy)
     return Chart(
@@ -130,7 +147,7 @@ def _feedback_table(run: Run, feedback: pd.DataFrame) -> Table:
     return Table(without_constant(table, "dataset"), caption)
 
 
-def draw_curves(axes: Axes, rows: pd.DataFrame, x: str, y: str) -> None:
+def _draw_curves(axes: Axes, rows: pd.DataFrame, x: str, y: str) -> None:
     """Draw each model's mean over subjects, and the first model's subjects as faint lines."""
     for index, (model, own) in enumerate(list(rows.groupby("pipeline", sort=False))[:MOST_CURVES]):
         # Subjects at other sampling rates have slightly other times.
@@ -143,28 +160,6 @@ def draw_curves(axes: Axes, rows: pd.DataFrame, x: str, y: str) -> None:
     axes.grid()
 
 
-def mark_chance(axes: Axes, run: Run, dataset: str) -> None:
+def _mark_chance(axes: Axes, run: Run, dataset: str) -> None:
     level = run.results.loc[run.results["dataset"] == dataset, "chance_accuracy"].mean()
     axes.axhline(level, color=GREY, linestyle="--", linewidth=1, label="chance, at p = 0.05")
-
-
-def window_length_section(run: Run) -> Section | None:
-    lengths = run.table("window_length")
-    if lengths.empty:
-        return None
-    by_dataset = lengths.groupby("dataset", sort=False)
-    charts = [_window_length_chart(run, str(name), rows) for name, rows in by_dataset]
-    return Section("Accuracy against window length", charts)
-
-
-def _window_length_chart(run: Run, dataset: str, rows: pd.DataFrame) -> Chart:
-    figure, (axes,) = new_figure()
-    draw_curves(axes, rows, "seconds", "accuracy")
-    mark_chance(axes, run, dataset)
-    axes.set_xlabel("length of the correlation window (s)")
-    legend(figure, axes)
-    return Chart(
-        figure,
-        f"{dataset}: models fitted on whole trials decide on the first seconds of each test trial. "
-        "Means over subjects; faint lines are the first model's subjects.",
-    )

@@ -1,6 +1,7 @@
 """The sections on decoded trajectories: their scores, the arms' states, and stability over days."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -18,7 +19,6 @@ from rolandic.report.sections.rows import (
     axis_names,
     by_subject,
     drawn,
-    not_drawn,
     rows_like,
     without_first_session_control,
 )
@@ -35,12 +35,11 @@ _STATE_COLOURS = {
     "both": style.colour(3),
     "moving": style.colour(5),
 }
-
 _OWN, _CHANGE = "r", "change in r"
 _TITLES = {_OWN: "Each session's own score", _CHANGE: "The first session's model"}
 
 # A table (sessions, r of each axis and their mean) for each quantity and model.
-Courses = dict[str, dict[str, pd.DataFrame]]
+_Courses = dict[str, dict[str, pd.DataFrame]]
 
 
 def trajectories_section(run: Run) -> Section | None:
@@ -48,10 +47,44 @@ def trajectories_section(run: Run) -> Section | None:
     if not axis_names(results):
         return None
     subjects = by_subject(results.dropna(subset="rmse"), "protocol")
-    parts: list[Part] = []
-    for name, rows in drawn(subjects):
-        parts += [*_course(run, rows, name), *_scores(rows, name)]
-    return Section("Trajectories", [*parts, *not_drawn(subjects, "results")])
+    return Section("Trajectories", drawn(subjects, partial(_trajectory_parts, run), "results"))
+
+
+def states_section(run: Run) -> Section | None:
+    if (scores := run.table("state_scores")).empty:
+        return None
+    keys = ["dataset", "subject", "pipeline", "problem"]
+    sessions = scores.groupby([*keys, "session"], sort=False).mean(numeric_only=True)
+    summary = sessions.groupby(keys, sort=False).agg(
+        **{
+            "sessions": ("accuracy", "size"),
+            "accuracy": ("accuracy", "mean"),
+            "accuracy SD": ("accuracy", "std"),
+            "commonest state": ("chance_accuracy", "mean"),
+            "F1": ("f1", "mean"),
+            "F1 SD": ("f1", "std"),
+        }
+    )
+    table = summary.dropna(axis="columns", how="all").reset_index()
+    caption = (
+        "The state classifier on held-out windows, over sessions. F1 is the mean over states; "
+        "always naming the commonest state would give that column's accuracy"
+    )
+    table = without_constant(table, "dataset").rename(columns={"pipeline": "model"})
+    return Section("Movement states", [Table(table, caption)])
+
+
+def stability_section(run: Run) -> Section | None:
+    if not axis_names(run.results):
+        return None
+    subjects = by_subject(run.results.dropna(subset="rmse"))
+    subjects = [(name, rows) for name, rows in subjects if rows["session"].nunique() > 1]
+    parts = drawn(subjects, partial(_stability_parts, run), "results")
+    return Section("Stability", parts) if subjects else None
+
+
+def _trajectory_parts(run: Run, name: str, results: pd.DataFrame) -> list[Part]:
+    return [*_course(run, results, name), *_scores(results, name)]
 
 
 def _excerpt(table: pd.DataFrame, session: pd.Series) -> pd.DataFrame:
@@ -169,40 +202,7 @@ def _axis_chart(r: pd.DataFrame, tests: pd.DataFrame, name: str) -> Chart:
     )
 
 
-def states_section(run: Run) -> Section | None:
-    if (scores := run.table("state_scores")).empty:
-        return None
-    keys = ["dataset", "subject", "pipeline", "problem"]
-    sessions = scores.groupby([*keys, "session"], sort=False).mean(numeric_only=True)
-    summary = sessions.groupby(keys, sort=False).agg(
-        **{
-            "sessions": ("accuracy", "size"),
-            "accuracy": ("accuracy", "mean"),
-            "accuracy SD": ("accuracy", "std"),
-            "commonest state": ("chance_accuracy", "mean"),
-            "F1": ("f1", "mean"),
-            "F1 SD": ("f1", "std"),
-        }
-    )
-    table = summary.dropna(axis="columns", how="all").reset_index()
-    caption = (
-        "The state classifier on held-out windows, over sessions. F1 is the mean over states; "
-        "always naming the commonest state would give that column's accuracy"
-    )
-    table = without_constant(table, "dataset").rename(columns={"pipeline": "model"})
-    return Section("Movement states", [Table(table, caption)])
-
-
-def stability_section(run: Run) -> Section | None:
-    if not axis_names(run.results):
-        return None
-    subjects = by_subject(run.results.dropna(subset="rmse"))
-    subjects = [(name, rows) for name, rows in subjects if rows["session"].nunique() > 1]
-    parts = chain.from_iterable(_parts(run, rows, name) for name, rows in drawn(subjects))
-    return Section("Stability", [*parts, *not_drawn(subjects, "results")]) if subjects else None
-
-
-def _parts(run: Run, results: pd.DataFrame, name: str) -> Iterator[Part]:
+def _stability_parts(run: Run, name: str, results: pd.DataFrame) -> Iterator[Part]:
     dated = "day" in results and results["day"].notna().all()
     if not dated:
         results = results.assign(day=pd.factorize(results["session"])[0] + 1)
@@ -228,9 +228,9 @@ def _parts(run: Run, results: pd.DataFrame, name: str) -> Iterator[Part]:
         yield Table(trends[~overall], "The same for each axis, uncorrected", folded=True)
 
 
-def _courses(results: pd.DataFrame, days: pd.Series) -> Courses:
+def _courses(results: pd.DataFrame, days: pd.Series) -> _Courses:
     columns = {"r": "mean"} | {f"r_{axis}": axis for axis in axis_names(results)}
-    courses: Courses = {_OWN: {}, _CHANGE: {}}
+    courses: _Courses = {_OWN: {}, _CHANGE: {}}
     for (pipeline, protocol), rows in results.groupby(["pipeline", "protocol"], sort=False):
         table = rows.groupby("session", sort=False)[list(columns)].mean().rename(columns=columns)
         table = table.loc[days[table.index].sort_values(kind="stable").index]
@@ -242,7 +242,7 @@ def _courses(results: pd.DataFrame, days: pd.Series) -> Courses:
     return {quantity: models for quantity, models in courses.items() if models}
 
 
-def _course_chart(courses: Courses, days: pd.Series, unit: str, name: str) -> Chart:
+def _course_chart(courses: _Courses, days: pd.Series, unit: str, name: str) -> Chart:
     figure, panels = style.panels(len(courses), (4.8, 3.0), sharex=True)
     order = list(dict.fromkeys(chain.from_iterable(courses.values())))
     for axes, (quantity, models) in zip(panels, courses.items(), strict=True):

@@ -21,7 +21,6 @@ from rolandic.report.page import (
     is_number,
     without_constant,
 )
-from rolandic.report.style import name_ticks, panels, points, wrapped
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import POOL_MARK, Cohort, cohorts_of
 from rolandic.results.statistics.comparisons import compare_models
@@ -36,20 +35,105 @@ from rolandic.results.statistics.sweeps import (
     varied_options,
 )
 
-_MOST_PANELS = 9
 _MOST_SERIES, _MOST_MAPS, _MOST_WRITTEN, _CROWDED = 7, 6, 12, 60
-
-_MOST_DRAWN, _MOST_TESTED, _MOST_LISTED = 4, 24, 10
+_MOST_PANELS, _MOST_DRAWN, _MOST_TESTED, _MOST_LISTED = 9, 4, 24, 10
 _BY_ITSELF = "A subject's scores are averaged over the other options' values and over seeds."
-
 _NO_OPTIONS = ("trial", "score", "chosen", "failed_subjects", "failure")
 
 
-def _short(option: str, model: str) -> str:
-    return option.removeprefix(f"model.{model.removesuffix(POOL_MARK)}.")
+def sweep_section(run: Run) -> Section | None:
+    if not (varied := varied_options(run)) or not (cohorts := cohorts_of([run])):
+        return None
+    for cohort in cohorts:
+        models, pooled = cohort.rows["model"], cohort.rows["uses_pool"].eq(True)
+        cohort.rows = cohort.rows.assign(model=models.mask(pooled, models + POOL_MARK))
+    rows = pd.concat(cohort.rows for cohort in cohorts)
+    effects: list[Part] = [Paragraph(_BY_ITSELF)]
+    for option in varied:
+        effects += [Heading(option), *_effect_parts(option, list(effects_of(option, rows)))]
+    if not (options := tuned_options(run)):
+        return Section("Swept options", effects, folded=True, opens_page=True)
+    parts: list[Part] = []
+    for cohort in [one for one in cohorts if one.contenders][:_MOST_DRAWN]:
+        if len(cohorts) > 1:
+            parts.append(Heading(cohort.name))
+        parts += _settings(cohort, options, model_swept="model" in varied)
+    if rest := len(cohorts[_MOST_DRAWN:]):
+        parts.append(Paragraph(f"{rest} more datasets or tasks are under Scores."))
+    parts.append(Folded("Each option by itself, with tests", effects))
+    return Section("Sweep", parts, opens_page=True)
 
 
-def curves(grids: Sequence[Grid], others: pd.DataFrame) -> Chart:
+def search_section(run: Run) -> Section | None:
+    trials = run.table("search")
+    if trials.empty:
+        return None
+    options = [name for name in trials if name not in _NO_OPTIONS]
+    chosen = trials["chosen"].eq(True)
+    setting = ", ".join(
+        f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}"
+        for name in options
+        for value in trials.loc[chosen, name]
+    )
+    parts: list[Part] = [
+        Paragraph(f"Chosen of {len(trials)} trials: {setting or 'none'}."),
+        _search_chart(trials, ["trial", *options], chosen),
+        Paragraph(
+            "These scores chose the setting, so they are not test scores and the best of them is "
+            "too high. The verdict and the other sections use data that the search never saw.",
+            warning=True,
+        ),
+        Table(trials.dropna(axis="columns", how="all"), "The trials of the search", folded=True),
+    ]
+    return Section("Search", parts, opens_page=True)
+
+
+def _settings(cohort: Cohort, options: Sequence[str], *, model_swept: bool) -> Iterator[Part]:
+    table = settings_of(cohort, options)
+    grids = list(grids_of(cohort, options, model_swept=model_swept))
+    others = table.drop([label for grid in grids for label in grid.settings.index])
+    for option in options:
+        if single := [grid for grid in grids if grid.options == [option]]:
+            yield _curves(single, others)
+    if double := [grid for grid in grids if len(grid.options) == 2]:
+        yield _heat_maps(double)
+    larger = [grid for grid in grids if len(grid.options) > 2]
+    yield from map(_option_panels, larger[:_MOST_DRAWN])
+    table = table.rename(columns={"n": f"{cohort.unit}s"})
+    caption = f"Settings by mean {cohort.metric_name}, best first."
+    if pd.notna(cohort.chance):
+        caption += f" Chance is {cohort.chance:.2f}."
+    if len(table) > _MOST_LISTED:
+        yield Table(table.head(_MOST_LISTED), f"{caption} These are the best {_MOST_LISTED}.")
+        yield Table(table, f"All {len(table)} settings", folded=True)
+    else:
+        yield Table(table, caption)
+
+
+def _effect_parts(option: str, effects: Sequence[Effect]) -> Iterator[Part]:
+    if not effects:
+        yield Paragraph("No dataset, model and metric was scored with two of its values.")
+        return
+    places = without_constant(pd.DataFrame([e.where for e in effects]), "dataset", "task", "metric")
+    means = without_constant(pd.concat(map(_means, effects)), "dataset", "task")
+    yield Table(means, f"Mean score by {option}")
+    families = [
+        (dict(places.iloc[index]), compare_models(effect.cohort))
+        for index, effect in enumerate(effects[:_MOST_TESTED])
+    ]
+    caption = f"By how much the first {option} is the better one"
+    if len(effects) > _MOST_TESTED:
+        caption += f", for the first {_MOST_TESTED} models and datasets"
+    yield from comparison_tables(families, caption)
+
+
+def _means(effect: Effect) -> pd.DataFrame:
+    counts = effect.cohort.scores[effect.values].count()
+    table = pd.DataFrame({**effect.where, "value": effect.values, "n": counts})
+    return table.join(effect.cohort.means(effect.values))
+
+
+def _curves(grids: Sequence[Grid], others: pd.DataFrame) -> Chart:
     """Draw grids of the same single option, with the `others` that it leaves alone as levels."""
     shown, (option,), cohort = grids[:_MOST_SERIES], grids[0].options, grids[0].cohort
     values = pd.Index(in_order(pd.concat(grid.settings[option] for grid in shown)))
@@ -73,7 +157,7 @@ def curves(grids: Sequence[Grid], others: pd.DataFrame) -> Chart:
     return Chart(figure, caption + shown_of(len(grids), _MOST_SERIES))
 
 
-def heat_maps(grids: Sequence[Grid]) -> Chart:
+def _heat_maps(grids: Sequence[Grid]) -> Chart:
     """Draw grids of two options each, on one colour scale."""
     shown, cohort = grids[:_MOST_MAPS], grids[0].cohort
     sizes = np.max([sorted(grid.settings[grid.options].nunique()) for grid in shown], axis=0)
@@ -123,7 +207,7 @@ def _heat_map(axes: Axes, grid: Grid, scale: Normalize, colours: str, n_units: i
     axes.spines[:].set_visible(False)
 
 
-def option_panels(grid: Grid) -> Chart:
+def _option_panels(grid: Grid) -> Chart:
     """Draw a small panel for each option, each with every setting in it."""
     options, settings = grid.options[:_MOST_PANELS], grid.settings
     figure, all_axes = style.panels(len(options), (3.2, 2.4), sharey=True)
@@ -147,112 +231,24 @@ def option_panels(grid: Grid) -> Chart:
     return Chart(figure, caption + shown_of(len(grid.options), _MOST_PANELS))
 
 
-def sweep_section(run: Run) -> Section | None:
-    if not (varied := varied_options(run)) or not (cohorts := cohorts_of([run])):
-        return None
-    for cohort in cohorts:
-        models, pooled = cohort.rows["model"], cohort.rows["uses_pool"].eq(True)
-        cohort.rows = cohort.rows.assign(model=models.mask(pooled, models + POOL_MARK))
-    rows = pd.concat(cohort.rows for cohort in cohorts)
-    effects: list[Part] = [Paragraph(_BY_ITSELF)]
-    for option in varied:
-        effects += [Heading(option), *_effect_parts(option, list(effects_of(option, rows)))]
-    if not (options := tuned_options(run)):
-        return Section("Swept options", effects, folded=True, opens_page=True)
-    parts: list[Part] = []
-    for cohort in [one for one in cohorts if one.contenders][:_MOST_DRAWN]:
-        if len(cohorts) > 1:
-            parts.append(Heading(cohort.name))
-        parts += _settings(cohort, options, model_swept="model" in varied)
-    if rest := len(cohorts[_MOST_DRAWN:]):
-        parts.append(Paragraph(f"{rest} more datasets or tasks are under Scores."))
-    parts.append(Folded("Each option by itself, with tests", effects))
-    return Section("Sweep", parts, opens_page=True)
-
-
-def _settings(cohort: Cohort, options: Sequence[str], *, model_swept: bool) -> Iterator[Part]:
-    table = settings_of(cohort, options)
-    grids = list(grids_of(cohort, options, model_swept=model_swept))
-    others = table.drop([label for grid in grids for label in grid.settings.index])
-    for option in options:
-        if single := [grid for grid in grids if grid.options == [option]]:
-            yield curves(single, others)
-    if double := [grid for grid in grids if len(grid.options) == 2]:
-        yield heat_maps(double)
-    larger = [grid for grid in grids if len(grid.options) > 2]
-    yield from map(option_panels, larger[:_MOST_DRAWN])
-    table = table.rename(columns={"n": f"{cohort.unit}s"})
-    caption = f"Settings by mean {cohort.metric_name}, best first."
-    if pd.notna(cohort.chance):
-        caption += f" Chance is {cohort.chance:.2f}."
-    if len(table) > _MOST_LISTED:
-        yield Table(table.head(_MOST_LISTED), f"{caption} These are the best {_MOST_LISTED}.")
-        yield Table(table, f"All {len(table)} settings", folded=True)
-    else:
-        yield Table(table, caption)
-
-
-def _means(effect: Effect) -> pd.DataFrame:
-    counts = effect.cohort.scores[effect.values].count()
-    table = pd.DataFrame({**effect.where, "value": effect.values, "n": counts})
-    return table.join(effect.cohort.means(effect.values))
-
-
-def _effect_parts(option: str, effects: Sequence[Effect]) -> Iterator[Part]:
-    if not effects:
-        yield Paragraph("No dataset, model and metric was scored with two of its values.")
-        return
-    places = without_constant(pd.DataFrame([e.where for e in effects]), "dataset", "task", "metric")
-    means = without_constant(pd.concat(map(_means, effects)), "dataset", "task")
-    yield Table(means, f"Mean score by {option}")
-    families = [
-        (dict(places.iloc[index]), compare_models(effect.cohort))
-        for index, effect in enumerate(effects[:_MOST_TESTED])
-    ]
-    caption = f"By how much the first {option} is the better one"
-    if len(effects) > _MOST_TESTED:
-        caption += f", for the first {_MOST_TESTED} models and datasets"
-    yield from comparison_tables(families, caption)
-
-
-def search_section(run: Run) -> Section | None:
-    trials = run.table("search")
-    if trials.empty:
-        return None
-    options = [name for name in trials if name not in _NO_OPTIONS]
-    chosen = trials["chosen"].eq(True)
-    setting = ", ".join(
-        f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}"
-        for name in options
-        for value in trials.loc[chosen, name]
-    )
-    parts: list[Part] = [
-        Paragraph(f"Chosen of {len(trials)} trials: {setting or 'none'}."),
-        _search_chart(trials, ["trial", *options], chosen),
-        Paragraph(
-            "These scores chose the setting, so they are not test scores and the best of them is "
-            "too high. The verdict and the other sections use data that the search never saw.",
-            warning=True,
-        ),
-        Table(trials.dropna(axis="columns", how="all"), "The trials of the search", folded=True),
-    ]
-    return Section("Search", parts, opens_page=True)
+def _short(option: str, model: str) -> str:
+    return option.removeprefix(f"model.{model.removesuffix(POOL_MARK)}.")
 
 
 def _search_chart(trials: pd.DataFrame, names: list[str], chosen: pd.Series) -> Chart:
-    figure, all_axes = panels(min(len(names), _MOST_PANELS), (3.2, 2.5), sharey=True)
+    figure, all_axes = style.panels(min(len(names), _MOST_PANELS), (3.2, 2.5), sharey=True)
     for axes, name in zip(all_axes, names, strict=False):
         values = trials[name]
         if not is_number(values):
             values, levels = pd.factorize(values.map(str), sort=True)
-            name_ticks(axes, list(levels))
+            style.name_ticks(axes, list(levels))
         elif values.min() > 0 and values.max() > 50 * values.min():
             axes.set_xscale("log")
         else:
             axes.locator_params(axis="x", nbins=5, integer=values.dtype.kind == "i")
-        axes.plot(values[~chosen], trials["score"][~chosen], markersize=4, **points(0))
-        axes.plot(values[chosen], trials["score"][chosen], markersize=9, **points(1))
-        axes.set_xlabel(wrapped(name, 32))
+        axes.plot(values[~chosen], trials["score"][~chosen], markersize=4, **style.points(0))
+        axes.plot(values[chosen], trials["score"][chosen], markersize=9, **style.points(1))
+        axes.set_xlabel(style.wrapped(name, 32))
         axes.grid(axis="y")
     all_axes[0].set_ylabel("search score")
     caption = "Each trial's score against its options; the square is the chosen trial."
