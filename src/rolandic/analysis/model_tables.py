@@ -15,22 +15,14 @@ from rolandic.signal.filters import Band
 # The study's bands are 10-15, 16-30, 32-60 and 61-110 Hz. The edges here close their gaps.
 _BAND_EDGES = (9.5, 15.5, 31.0, 60.5, 110.5)
 _BAND_NAMES = ("under 10 Hz", "10-15 Hz", "16-30 Hz", "32-60 Hz", "61-110 Hz", "over 110 Hz")
-
-Tables = dict[str, pd.DataFrame]  # each name becomes a CSV file of the run
-
 _WINDOWS = 100
 _HIGHEST = 200.0  # Hz
+
+Tables = dict[str, pd.DataFrame]  # each name becomes a CSV file of the run
 
 
 def band_name(band: Band | None) -> str:
     return "all frequencies" if band is None else f"{band[0]:g}-{band[1]:g} Hz"
-
-
-def patterns_of(filters: Array, covariance: Array) -> Array:
-    """Return the patterns (filters, chans) of these filters, each with its largest entry at +1."""
-    patterns = np.asarray(filters, np.float64) @ np.asarray(covariance, np.float64)
-    peaks = np.take_along_axis(patterns, np.abs(patterns).argmax(axis=1)[:, None], axis=1)
-    return patterns / np.where(peaks == 0, 1, peaks)
 
 
 def pattern_table(
@@ -39,14 +31,16 @@ def pattern_table(
     """Return one band's rows of the `patterns` table: band, component, channel and weight.
 
     `filters` maps each component's name to its weights (chans,), and `covariance` is the mean
-    over the training trials in that band.
+    over the training trials in that band. Each pattern has its largest entry at +1.
     """
+    patterns = np.array(list(filters.values()), np.float64) @ np.asarray(covariance, np.float64)
+    peaks = np.take_along_axis(patterns, np.abs(patterns).argmax(axis=1)[:, None], axis=1)
     return pd.DataFrame(
         {
             "band": band_name(band),
             "component": np.repeat(list(filters), len(channels)),
             "channel": list(channels) * len(filters),
-            "weight": patterns_of(np.stack(list(filters.values())), covariance).ravel(),
+            "weight": (patterns / np.where(peaks == 0, 1, peaks)).ravel(),
         }
     )
 
@@ -82,25 +76,6 @@ def contribution_table(
             for by, (levels, share) in margins.items()
         ]
     return pd.concat(parts, ignore_index=True)[["state", "by", *margins, "share"]]
-
-
-def state_scores(observed: pd.Series, decoded: pd.Series) -> pd.DataFrame:
-    """Return the accuracy and macro F1 among all states, and for moving against still."""
-    from sklearn.metrics import f1_score
-
-    problems = {
-        "all states": (observed, decoded),
-        "moving against still": (observed != STILL, decoded != STILL),
-    }
-    return pd.DataFrame(
-        {
-            "problem": problem,
-            "accuracy": (truth == answer).mean(),
-            "f1": f1_score(truth, answer, average="macro", zero_division=0),
-            "chance_accuracy": truth.value_counts(normalize=True).max(),
-        }
-        for problem, (truth, answer) in problems.items()
-    )
 
 
 def class_patterns(layout: Layout, by_band: Iterable[tuple[Band | None, Array, Array]]) -> Tables:
@@ -157,7 +132,7 @@ def accuracy_by_length(accuracies: Mapping[float, float]) -> Tables:
 def state_tables(meta: pd.DataFrame, observed: Array, decoded: Array) -> Tables:
     """Return the observed and the decoded state of each window in `meta`, and their scores."""
     states = meta[["run", "onset"]].assign(state=observed, decoded=decoded).reset_index(drop=True)
-    return {"states": states, "state_scores": state_scores(states["state"], states["decoded"])}
+    return {"states": states, "state_scores": _state_scores(states["state"], states["decoded"])}
 
 
 def window_spectrum(trials: Trials, rows: Indices) -> pd.DataFrame:
@@ -170,3 +145,22 @@ def window_spectrum(trials: Trials, rows: Indices) -> pd.DataFrame:
     levels = 10 * np.log10(np.maximum(power.mean(axis=0), 1e-30)).mean(axis=0)
     table = pd.DataFrame({"frequency": frequencies, "power_db": levels})
     return table[(frequencies > 0) & (frequencies <= _HIGHEST)]
+
+
+def _state_scores(observed: pd.Series, decoded: pd.Series) -> pd.DataFrame:
+    """Return the accuracy and macro F1 among all states, and for moving against still."""
+    from sklearn.metrics import f1_score
+
+    problems = {
+        "all states": (observed, decoded),
+        "moving against still": (observed != STILL, decoded != STILL),
+    }
+    return pd.DataFrame(
+        {
+            "problem": problem,
+            "accuracy": (truth == answer).mean(),
+            "f1": f1_score(truth, answer, average="macro", zero_division=0),
+            "chance_accuracy": truth.value_counts(normalize=True).max(),
+        }
+        for problem, (truth, answer) in problems.items()
+    )

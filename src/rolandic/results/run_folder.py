@@ -22,7 +22,7 @@ from rolandic.common.storage import require_free_names, write_bytes, write_text
 from rolandic.common.text import escape_interpolations, unescape_interpolations
 
 FORMAT_VERSION = 1
-UNITS, REPORT, EARLIER = "units", "report.html", "earlier"
+_UNITS, REPORT, _EARLIER = "units", "report.html", "earlier"
 _CONFIG, _ENVIRONMENT = "config.yaml", "environment.json"
 # Every table that a unit writes starts with these columns.
 IDENTITY = ("dataset", "task", "subject", "pipeline", "protocol", "seed")
@@ -61,16 +61,6 @@ class Run:
         return self.table("results")
 
 
-def table_file(folder: Path, name: str) -> Path:
-    return folder / f"{Path(name).name}.csv"
-
-
-def report_inputs(folder: Path) -> list[Path]:
-    """Return the files that a report is drawn from."""
-    tables = _stored_environment(folder)["tables"]
-    return [folder / _CONFIG, *(table_file(folder, name) for name in tables)]
-
-
 def open_run(folder: Path) -> Run:
     remedy = "Give the `out` folder of a finished `rolandic benchmark`."
     if not (folder / "results.csv").is_file():
@@ -86,7 +76,7 @@ def open_run(folder: Path) -> Run:
         config = yaml.safe_load((folder / _CONFIG).read_text("utf-8"))
         if not isinstance(config, dict):
             raise ValueError("its config.yaml holds no options.")
-        tables = {name: read_csv(table_file(folder, name)) for name in environment["tables"]}
+        tables = {name: read_csv(_table_file(folder, name)) for name in environment["tables"]}
         _require_every_row(folder, tables, environment)
     except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError) as error:
         raise UserError(
@@ -94,45 +84,6 @@ def open_run(folder: Path) -> Run:
             "Run its benchmark again; finished units are reused.",
         ) from None
     return Run(folder.resolve().name, tables, unescape_interpolations(config), environment)
-
-
-def _require_every_row(
-    folder: Path, tables: Mapping[str, pd.DataFrame], environment: Mapping[str, Any]
-) -> None:
-    """Raise a ValueError for a table that was cut short, such as by a copy that broke off."""
-    counts = dict(environment.get("rows", {}))
-    if not counts and set(_ROW) <= set(folds := tables.get("folds", pd.DataFrame())):
-        # Folders from before the rows were counted: each result has its folds.
-        counts["results"] = len(folds.drop_duplicates(list(_ROW)))
-    for name, table in tables.items():
-        file = table_file(folder, name)
-        if len(table) < counts.get(name, 0):
-            raise ValueError(f"{file.name} has {len(table)} of its {counts[name]} rows.")
-        if ends_within_a_row(file, len(table.columns)):
-            raise ValueError(f"{file.name} ends in the middle of a row.")
-
-
-def require_own_folder(out: Path, tables: Iterable[str] = _USUAL_TABLES) -> None:
-    """Refuse a folder whose files we would overwrite without having written them."""
-    names = [*(table_file(out, name).name for name in tables), _CONFIG, _ENVIRONMENT, REPORT]
-    try:
-        stored = _stored_environment(out)
-        if stored["format_version"] > FORMAT_VERSION:
-            raise UserError(f"a newer rolandic wrote {out}.", "Upgrade, or choose another out.")
-        own = [file.name for file in _files(out, stored["tables"])]
-    except (OSError, ValueError, KeyError, TypeError):
-        # A run whose record is damaged can still be made whole from its units.
-        is_damaged = (out / _ENVIRONMENT).exists() or (out / "folds.csv").exists()
-        own = names if is_damaged and any((out / UNITS).glob("*.json.gz")) else []
-    require_free_names(out, names, own)
-
-
-def _files(out: Path, tables: Iterable[str]) -> list[Path]:
-    return [out / _ENVIRONMENT, out / _CONFIG, out / REPORT, *(table_file(out, t) for t in tables)]
-
-
-def _stored_environment(out: Path) -> Mapping[str, Any]:
-    return dict(json.loads((out / _ENVIRONMENT).read_text("utf-8")))
 
 
 def write_run(out: Path, run: Run) -> Path | None:
@@ -155,47 +106,34 @@ def write_run(out: Path, run: Run) -> Path | None:
 
     record([*former, *run.tables])  # first, so that after an interruption the files count as ours
     for name, table in run.tables.items():
-        write_csv(table_file(out, name), table)
+        write_csv(_table_file(out, name), table)
     config = yaml.safe_dump(escape_interpolations(run.config), sort_keys=False, allow_unicode=True)
     write_text(out / _CONFIG, config)
     for name in set(former) - set(run.tables):
-        table_file(out, name).unlink(missing_ok=True)
+        _table_file(out, name).unlink(missing_ok=True)
     record(run.tables)
     return kept
 
 
-def _would_lose_results(out: Path, run: Run) -> bool:
-    """Return whether `run` neither holds all former units nor repeats the former command."""
-    if not table_file(out, "results").is_file():
-        return False
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        if set(_stored_environment(out)["units"]) <= set(run.environment["units"]):
-            return False
-    with suppress(OSError, ValueError, TypeError, AttributeError, yaml.YAMLError):
-        config = unescape_interpolations(yaml.safe_load((out / _CONFIG).read_text("utf-8")))
-        former, new = (
-            set(map(tuple, table.reindex(columns=[*_ROW, "split"]).map(str).to_numpy()))
-            for table in (read_csv(table_file(out, "results")), run.results)
-        )
-        return not (former <= new and _config_text(config) == _config_text(run.config))
-    return True
+def require_own_folder(out: Path, tables: Iterable[str] = _USUAL_TABLES) -> None:
+    """Refuse a folder whose files we would overwrite without having written them."""
+    names = [*(_table_file(out, name).name for name in tables), _CONFIG, _ENVIRONMENT, REPORT]
+    try:
+        stored = _stored_environment(out)
+        if stored["format_version"] > FORMAT_VERSION:
+            raise UserError(f"a newer rolandic wrote {out}.", "Upgrade, or choose another out.")
+        own = [file.name for file in _files(out, stored["tables"])]
+    except (OSError, ValueError, KeyError, TypeError):
+        # A run whose record is damaged can still be made whole from its units.
+        is_damaged = (out / _ENVIRONMENT).exists() or (out / "folds.csv").exists()
+        own = names if is_damaged and any((out / _UNITS).glob("*.json.gz")) else []
+    require_free_names(out, names, own)
 
 
-def _config_text(config: Mapping[str, Any]) -> str:
-    """Return the config as text, without the options that change no result."""
-    options = {key: value for key, value in config.items() if key not in ("out", "logger")}
-    return json.dumps(options, sort_keys=True, default=str)
-
-
-def _set_aside(out: Path, tables: Iterable[str]) -> Path:
-    """Copy the run into the first free folder under `earlier`."""
-    folder = next(path for n in count(1) if not (path := out / EARLIER / str(n)).exists())
-    folder.mkdir(parents=True)
-    for file in filter(Path.is_file, _files(out, {*tables, *LEADING_COLUMNS})):
-        shutil.copy2(file, folder)
-    if (out / "physiology").is_dir():
-        shutil.copytree(out / "physiology", folder / "physiology")
-    return folder
+def report_inputs(folder: Path) -> list[Path]:
+    """Return the files that a report is drawn from."""
+    tables = _stored_environment(folder)["tables"]
+    return [folder / _CONFIG, *(_table_file(folder, name) for name in tables)]
 
 
 @dataclass(frozen=True)
@@ -204,7 +142,7 @@ class UnitStore:
 
     @property
     def folder(self) -> Path:
-        return self.out / UNITS
+        return self.out / _UNITS
 
     def path(self, key: str) -> Path:
         return self.folder / f"{key}.json.gz"
@@ -259,6 +197,68 @@ class UnitStore:
             log.debug("%s is damaged, so its unit will run again.", self.path(key))
             return None
         return content
+
+
+def _table_file(folder: Path, name: str) -> Path:
+    return folder / f"{Path(name).name}.csv"
+
+
+def _require_every_row(
+    folder: Path, tables: Mapping[str, pd.DataFrame], environment: Mapping[str, Any]
+) -> None:
+    """Raise a ValueError for a table that was cut short, such as by a copy that broke off."""
+    counts = dict(environment.get("rows", {}))
+    if not counts and set(_ROW) <= set(folds := tables.get("folds", pd.DataFrame())):
+        # Folders from before the rows were counted: each result has its folds.
+        counts["results"] = len(folds.drop_duplicates(list(_ROW)))
+    for name, table in tables.items():
+        file = _table_file(folder, name)
+        if len(table) < counts.get(name, 0):
+            raise ValueError(f"{file.name} has {len(table)} of its {counts[name]} rows.")
+        if ends_within_a_row(file, len(table.columns)):
+            raise ValueError(f"{file.name} ends in the middle of a row.")
+
+
+def _files(out: Path, tables: Iterable[str]) -> list[Path]:
+    return [out / _ENVIRONMENT, out / _CONFIG, out / REPORT, *(_table_file(out, t) for t in tables)]
+
+
+def _stored_environment(out: Path) -> Mapping[str, Any]:
+    return dict(json.loads((out / _ENVIRONMENT).read_text("utf-8")))
+
+
+def _would_lose_results(out: Path, run: Run) -> bool:
+    """Return whether `run` neither holds all former units nor repeats the former command."""
+    if not _table_file(out, "results").is_file():
+        return False
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if set(_stored_environment(out)["units"]) <= set(run.environment["units"]):
+            return False
+    with suppress(OSError, ValueError, TypeError, AttributeError, yaml.YAMLError):
+        config = unescape_interpolations(yaml.safe_load((out / _CONFIG).read_text("utf-8")))
+        former, new = (
+            set(map(tuple, table.reindex(columns=[*_ROW, "split"]).map(str).to_numpy()))
+            for table in (read_csv(_table_file(out, "results")), run.results)
+        )
+        return not (former <= new and _config_text(config) == _config_text(run.config))
+    return True
+
+
+def _config_text(config: Mapping[str, Any]) -> str:
+    """Return the config as text, without the options that change no result."""
+    options = {key: value for key, value in config.items() if key not in ("out", "logger")}
+    return json.dumps(options, sort_keys=True, default=str)
+
+
+def _set_aside(out: Path, tables: Iterable[str]) -> Path:
+    """Copy the run into the first free folder under `earlier`."""
+    folder = next(path for n in count(1) if not (path := out / _EARLIER / str(n)).exists())
+    folder.mkdir(parents=True)
+    for file in filter(Path.is_file, _files(out, {*tables, *LEADING_COLUMNS})):
+        shutil.copy2(file, folder)
+    if (out / "physiology").is_dir():
+        shutil.copytree(out / "physiology", folder / "physiology")
+    return folder
 
 
 def _plain(value: object) -> object:

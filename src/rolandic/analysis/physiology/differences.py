@@ -13,8 +13,45 @@ from rolandic.analysis.physiology.power import ClassPower, band_change, decibels
 from rolandic.common.arrays import Array
 
 _AT_ONCE = 500
-
 CONTRAST = ["movement", "label", "minus_movement", "minus_label"]
+
+
+class Condition(NamedTuple):
+    movement: str  # imagined or executed; empty where the dataset does not say
+    label: str
+
+
+def subject_differences(
+    powers: Mapping[Condition, ClassPower], options: AnalysisOptions, rng: np.random.Generator
+) -> Iterator[pd.DataFrame]:
+    """Test each pair of classes within a movement, and the two movements within a class."""
+    for (name, first), (other, second) in combinations(powers.items(), 2):
+        related = name.movement == other.movement or name.label == other.label
+        if not related or first.bands is None or second.bands is None:
+            continue
+        if _measures(first) != _measures(second):
+            continue
+        # Classes that alternate in the same runs share their baseline, which then cancels.
+        # Each one's own would only add noise.
+        shared = name.movement == other.movement and first.recordings == second.recordings
+        statistic = _window_power if shared else band_change
+        change = statistic(first.bands.mean(axis=0)) - statistic(second.bands.mean(axis=0))
+        p = trial_test(first.bands, second.bands, statistic, options.n_bootstraps, rng)
+        cells = pd.MultiIndex.from_product(_measures(first)[:2], names=["channel", "band"])
+        yield _table((*name, *other), cells, change, p, options.alpha)
+
+
+def group_differences(
+    subjects: pd.DataFrame, options: AnalysisOptions, rng: np.random.Generator
+) -> Iterator[pd.DataFrame]:
+    """Test each contrast over the subjects who have it, at the channels that they share."""
+    for contrast, rows in subjects.groupby(CONTRAST, sort=False):
+        values = rows.pivot_table("difference_db", ["channel", "band"], "subject", sort=False)
+        changes = values.dropna().to_numpy(float).T
+        if len(changes) > 1 and changes.size:
+            p = paired_test(changes, options.n_bootstraps, rng)
+            table = _table(contrast, values.dropna().index, changes.mean(axis=0), p, options.alpha)
+            yield table.assign(n_subjects=len(changes))
 
 
 def trial_test(
@@ -73,47 +110,6 @@ def _p_values(observed: Array, resampled: Callable[[int], Array], n_bootstraps: 
         for done in range(0, n_bootstraps, _AT_ONCE)
     )
     return np.asarray((1 + as_extreme) / (1 + n_bootstraps))
-
-
-class Condition(NamedTuple):
-    movement: str  # imagined or executed; empty where the dataset does not say
-    label: str
-
-    def __str__(self) -> str:
-        return f"{self.movement} {self.label}".strip()
-
-
-def subject_differences(
-    powers: Mapping[Condition, ClassPower], options: AnalysisOptions, rng: np.random.Generator
-) -> Iterator[pd.DataFrame]:
-    """Test each pair of classes within a movement, and the two movements within a class."""
-    for (name, first), (other, second) in combinations(powers.items(), 2):
-        related = name.movement == other.movement or name.label == other.label
-        if not related or first.bands is None or second.bands is None:
-            continue
-        if _measures(first) != _measures(second):
-            continue
-        # Classes that alternate in the same runs share their baseline, which then cancels.
-        # Each one's own would only add noise.
-        shared = name.movement == other.movement and first.recordings == second.recordings
-        statistic = _window_power if shared else band_change
-        change = statistic(first.bands.mean(axis=0)) - statistic(second.bands.mean(axis=0))
-        p = trial_test(first.bands, second.bands, statistic, options.n_bootstraps, rng)
-        cells = pd.MultiIndex.from_product(_measures(first)[:2], names=["channel", "band"])
-        yield _table((*name, *other), cells, change, p, options.alpha)
-
-
-def group_differences(
-    subjects: pd.DataFrame, options: AnalysisOptions, rng: np.random.Generator
-) -> Iterator[pd.DataFrame]:
-    """Test each contrast over the subjects who have it, at the channels that they share."""
-    for contrast, rows in subjects.groupby(CONTRAST, sort=False):
-        values = rows.pivot_table("difference_db", ["channel", "band"], "subject", sort=False)
-        changes = values.dropna().to_numpy(float).T
-        if len(changes) > 1 and changes.size:
-            p = paired_test(changes, options.n_bootstraps, rng)
-            table = _table(contrast, values.dropna().index, changes.mean(axis=0), p, options.alpha)
-            yield table.assign(n_subjects=len(changes))
 
 
 def _window_power(mean_bands: Array) -> Array:

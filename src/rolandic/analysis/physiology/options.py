@@ -16,8 +16,8 @@ def _rising(span: tuple[float, float]) -> tuple[float, float]:
 
 
 Span = Annotated[tuple[float, float], AfterValidator(_rising)]
-Hertz = Annotated[float, Field(ge=1)]
-Band = Annotated[tuple[Hertz, Hertz], AfterValidator(_rising)]
+_Hertz = Annotated[float, Field(ge=1)]
+Band = Annotated[tuple[_Hertz, _Hertz], AfterValidator(_rising)]
 
 
 class AnalysisOptions(Settings):

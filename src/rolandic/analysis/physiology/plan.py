@@ -54,8 +54,12 @@ def make_plan(
     cues, limits = cuts.starts - round(cuts.tmin * sfreq), _limits(recordings, cuts)
     recorded = (limits - [0, 1] - cues[:, None]) / sfreq
     baseline, usable = _baseline(options.baseline, recorded, cuts.targets, notes)
-    if baseline:
-        notes += _overlap_notes(baseline, trial, cues / sfreq, cuts.recording)
+    periods = np.diff(cues / sfreq)[np.diff(cuts.recording) == 0]
+    if baseline and (count := np.count_nonzero(periods + baseline[0] < trial[1])):
+        notes.append(
+            f"The baseline of {count} trial(s) reaches into the trial before. "
+            "Move analysis.baseline closer to the cue."
+        )
     frequencies = _frequencies(options.frequencies, sfreq, notes)
     channel = _channel(options.channel, channels, notes)
     return AnalysisPlan(
@@ -116,14 +120,6 @@ def _baseline(
     if not whole.all():
         notes.append(f"Left out {(~whole).sum()} trial(s) whose baseline was not recorded.")
     return span, whole
-
-
-def _overlap_notes(baseline: Span, trial: Span, cues: Array, recording: Indices) -> list[str]:
-    periods = np.diff(cues)[np.diff(recording) == 0]
-    if count := np.count_nonzero(periods + baseline[0] < trial[1]):
-        overlap = f"The baseline of {count} trial(s) reaches into the trial before."
-        return [f"{overlap} Move analysis.baseline closer to the cue."]
-    return []
 
 
 def _window(span: Span | None, trial: Span, sfreq: float, notes: list[str]) -> Span | None:

@@ -1,7 +1,7 @@
 """The Morlet power of one subject's trials by class, taken a trial at a time."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import mne
@@ -14,6 +14,26 @@ from rolandic.common.arrays import Array, Indices
 from rolandic.data.task import Cuts
 
 _VALUES_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True)
+class ClassPower:
+    """One class of one subject, in µV²/Hz."""
+
+    plan: AnalysisPlan
+    n_trials: int
+    recordings: frozenset[int]  # those that hold its trials
+    mean: Array  # (chans, times, frequencies)
+    bands: Array | None  # (trials, chans, bands, 2): in the window, and in the baseline or 1
+    courses: Array | None  # (trials, sides, times, bands) at the plan's `sides`
+    spectrum: Array | None  # (frequencies,) of the whole trial at the chosen channel
+
+    def ersp(self) -> Array | None:
+        """Return the change from the baseline in dB, as (chans, times, frequencies)."""
+        if self.plan.baseline is None:
+            return None
+        at_rest = self.mean[:, self.plan.during(self.plan.baseline)].mean(axis=1, keepdims=True)
+        return decibels(self.mean, at_rest)
 
 
 class Wavelets:
@@ -39,29 +59,42 @@ class Wavelets:
         return np.asarray(real**2 + imaginary**2)
 
 
+def class_powers(
+    signals: Iterable[Array], sfreq: float, cuts: Cuts, plan: AnalysisPlan, n_cycles: float
+) -> dict[str, ClassPower]:
+    """Return each class's power. `signals` holds each recording's cleaned (chans, samples)."""
+    wavelets = Wavelets(plan.frequencies, n_cycles, sfreq)
+    totals = defaultdict[int, _Totals](_Totals)
+    for index, signal in enumerate(signals):
+        for trial in np.flatnonzero((cuts.recording == index) & plan.usable).tolist():
+            total = totals[cuts.targets[trial]]
+            power = _trial_power(signal, trial, sfreq, plan, wavelets)
+            total.n_trials += 1
+            total.power = total.power + power
+            if plan.window and plan.bands:
+                total.bands.append(_band_power(power, plan))
+            if plan.sides and plan.bands:
+                total.courses.append(power[plan.sides] @ _band_weights(plan))
+            if plan.channel is not None:
+                start = cuts.starts[trial]
+                total.spectra.append(signal[plan.channel, start : start + cuts.n_times].copy())
+    return {
+        cuts.outputs[target]: ClassPower(
+            plan,
+            total.n_trials,
+            frozenset(cuts.recording[cuts.targets == target].tolist()),
+            total.power / total.n_trials,
+            np.array(total.bands) if total.bands else None,
+            np.array(total.courses) if total.courses else None,
+            _spectrum(np.array(total.spectra), sfreq, plan.frequencies) if total.spectra else None,
+        )
+        for target, total in sorted(totals.items())
+    }
+
+
 def decibels(power: Array, reference: Array | float = 1.0) -> Array:
     # The floor keeps a flat channel from producing NaN.
     return np.asarray(10 * np.log10(np.maximum(power, 1e-15) / np.maximum(reference, 1e-15)))
-
-
-@dataclass(frozen=True)
-class ClassPower:
-    """One class of one subject, in µV²/Hz."""
-
-    plan: AnalysisPlan
-    n_trials: int
-    recordings: frozenset[int]  # those that hold its trials
-    mean: Array  # (chans, times, frequencies)
-    bands: Array | None  # (trials, chans, bands, 2): in the window, and in the baseline or 1
-    courses: Array | None  # (trials, sides, times, bands) at the plan's `sides`
-    spectrum: Array | None  # (frequencies,) of the whole trial at the chosen channel
-
-    def ersp(self) -> Array | None:
-        """Return the change from the baseline in dB, as (chans, times, frequencies)."""
-        if self.plan.baseline is None:
-            return None
-        at_rest = self.mean[:, self.plan.during(self.plan.baseline)].mean(axis=1, keepdims=True)
-        return decibels(self.mean, at_rest)
 
 
 def band_change(mean_bands: Array) -> Array:
@@ -90,46 +123,6 @@ class _Totals:
     bands: list[Array] = field(default_factory=list)
     courses: list[Array] = field(default_factory=list)
     spectra: list[Array] = field(default_factory=list)
-
-
-def class_powers(
-    signals: Iterable[Array], sfreq: float, cuts: Cuts, plan: AnalysisPlan, n_cycles: float
-) -> dict[str, ClassPower]:
-    """Return each class's power. `signals` holds each recording's cleaned (chans, samples)."""
-    wavelets = Wavelets(plan.frequencies, n_cycles, sfreq)
-    totals = defaultdict[int, _Totals](_Totals)
-    for trial, signal in _trials(signals, cuts, plan):
-        total = totals[cuts.targets[trial]]
-        power = _trial_power(signal, trial, sfreq, plan, wavelets)
-        total.n_trials += 1
-        total.power = total.power + power
-        if plan.window and plan.bands:
-            total.bands.append(_band_power(power, plan))
-        if plan.sides and plan.bands:
-            total.courses.append(power[plan.sides] @ _band_weights(plan))
-        if plan.channel is not None:
-            start = cuts.starts[trial]
-            total.spectra.append(signal[plan.channel, start : start + cuts.n_times].copy())
-    return {
-        cuts.outputs[target]: ClassPower(
-            plan,
-            total.n_trials,
-            frozenset(cuts.recording[cuts.targets == target].tolist()),
-            total.power / total.n_trials,
-            np.array(total.bands) if total.bands else None,
-            np.array(total.courses) if total.courses else None,
-            _spectrum(np.array(total.spectra), sfreq, plan.frequencies) if total.spectra else None,
-        )
-        for target, total in sorted(totals.items())
-    }
-
-
-def _trials(
-    signals: Iterable[Array], cuts: Cuts, plan: AnalysisPlan
-) -> Iterator[tuple[int, Array]]:
-    for index, signal in enumerate(signals):
-        for trial in np.flatnonzero((cuts.recording == index) & plan.usable):
-            yield int(trial), signal
 
 
 def _trial_power(

@@ -36,68 +36,11 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Measured:
+class _Measured:
     powers: dict[str, ClassPower]  # by class
     components: pd.DataFrame  # ICA's, a row for each component and channel
     notes: tuple[str, ...]
     implanted: bool
-
-
-def measure(
-    source: Source,
-    subject: str,
-    task: ClassTask,
-    preprocess: Preprocess,
-    options: AnalysisOptions,
-    rng: np.random.Generator,
-    accepted: Sequence[str],
-) -> Measured:
-    """Measure a subject's power by class, without the decoder's band-pass, `preprocess.band`."""
-    conformed = conform(source.recordings(subject, task), preprocess, source.scale, ())
-    recordings, channels = conformed.recordings, conformed.decoded
-    require_one_condition(recordings, task, source.recordings_chosen_by, accepted)
-    sfreq, implanted = recordings[0].sfreq, recordings[0].implanted
-    cuts = whole_trials(task, recordings, preprocess)
-    notes = [*conformed.notes, *cuts.notes]
-    if task.shuffle:
-        cuts = replace(cuts, targets=task.shuffled(cuts.targets, rng))
-        notes.append("The classes are shuffled (task.shuffle), so they should not differ.")
-    plan = make_plan(recordings, cuts, channels, options)
-    try:
-        cleaning = fit_cleaning(recordings, cuts, channels, preprocess)
-    except UserError as error:
-        without_eog = np.eye(len(channels), len(recordings[0].channels))
-        note = f"Analysed without cleaning: {' '.join(error.args)}"
-        cleaning = Cleaning(without_eog, notes=(note,))
-    signals = _cleaned(recordings, cleaning, preprocess.changed(band=(None, None)))
-    return Measured(
-        class_powers(signals, sfreq, cuts, plan, options.n_cycles),
-        _component_table(cleaning.components, channels),
-        (*notes, *cleaning.notes, *plan.notes),
-        implanted,
-    )
-
-
-def _cleaned(
-    recordings: list[Recording], cleaning: Cleaning, preprocess: Preprocess
-) -> Iterator[Array]:
-    for recording in recordings:
-        notches = preprocess.sections(recording.sfreq)
-        signal = filtered_signal(recording, notches, zero_phase=preprocess.zero_phase)
-        yield signal if cleaning.matrix is None else cleaning.matrix.astype(np.float32) @ signal
-
-
-def _component_table(components: Components | None, channels: tuple[str, ...]) -> pd.DataFrame:
-    if components is None:
-        return pd.DataFrame()
-    return pd.DataFrame(
-        [
-            (number, components.removed.get(number, ""), channel, weight)
-            for number, pattern in enumerate(components.decomposition.patterns.T)
-            for channel, weight in zip(channels, pattern, strict=True)
-        ],
-        columns=["component", "removed", "channel", "pattern"],
-    )
 
 
 @dataclass(frozen=True)
@@ -156,7 +99,7 @@ class Study:
         source = self.source.changed(movement="executed")
         return source.changed(download=False) if hasattr(source, "download") else source
 
-    def _add(self, physiology: Physiology, subject: str) -> Measured:
+    def _add(self, physiology: Physiology, subject: str) -> _Measured:
         if isinstance(movements := self.fingerprints[subject], UserError):
             raise UserError(*movements.args)
         main = self._measure(self.source, subject, self.preprocess)
@@ -173,19 +116,64 @@ class Study:
                 notes += [f"Executed: {note}" for note in beside.notes if note not in main.notes]
             except UserError as error:
                 notes.append(f"Executed movement is left out: {error.cause}")
-        self._log_notes(subject, notes)
-        physiology.add_rows("notes", subject, {"note": list(merged_notes(notes))})
+        self._add_notes(physiology, subject, merged_notes(notes))
         physiology.add_rows("components", subject, main.components)
         physiology.add_subject(subject, powers)
         return main
 
-    def _measure(self, source: Source, subject: str, preprocess: Preprocess) -> Measured:
-        rng = subject_rng(self.seed, subject)
-        return measure(source, subject, self.task, preprocess, self.options, rng, self.accept)
+    def _measure(self, source: Source, subject: str, preprocess: Preprocess) -> _Measured:
+        """Measure a subject's power by class, without the decoder's `preprocess.band`."""
+        task = self.task
+        conformed = conform(source.recordings(subject, task), preprocess, source.scale, ())
+        recordings, channels = conformed.recordings, conformed.decoded
+        require_one_condition(recordings, task, source.recordings_chosen_by, self.accept)
+        cuts = whole_trials(task, recordings, preprocess)
+        notes = [*conformed.notes, *cuts.notes]
+        if task.shuffle:
+            rng = subject_rng(self.seed, subject)
+            cuts = replace(cuts, targets=task.shuffled(cuts.targets, rng))
+            notes.append("The classes are shuffled (task.shuffle), so they should not differ.")
+        plan = make_plan(recordings, cuts, channels, self.options)
+        try:
+            cleaning = fit_cleaning(recordings, cuts, channels, preprocess)
+        except UserError as error:
+            without_eog = np.eye(len(channels), len(recordings[0].channels))
+            note = f"Analysed without cleaning: {' '.join(error.args)}"
+            cleaning = Cleaning(without_eog, notes=(note,))
+        signals = _cleaned(recordings, cleaning, preprocess.changed(band=(None, None)))
+        return _Measured(
+            class_powers(signals, recordings[0].sfreq, cuts, plan, self.options.n_cycles),
+            _component_table(cleaning.components, channels),
+            (*notes, *cleaning.notes, *plan.notes),
+            recordings[0].implanted,
+        )
 
-    def _log_notes(self, subject: str, notes: list[str]) -> None:
+    def _add_notes(self, physiology: Physiology, subject: str, notes: Sequence[str]) -> None:
         """Log each note once, for the first subject that it concerns. The page names them all."""
-        for note in merged_notes(notes):
+        physiology.add_rows("notes", subject, {"note": list(notes)})
+        for note in notes:
             if gist(note) not in self._logged:
                 self._logged.add(gist(note))
                 log.info("note: subject %s: %s", subject, note)
+
+
+def _cleaned(
+    recordings: list[Recording], cleaning: Cleaning, preprocess: Preprocess
+) -> Iterator[Array]:
+    for recording in recordings:
+        notches = preprocess.sections(recording.sfreq)
+        signal = filtered_signal(recording, notches, zero_phase=preprocess.zero_phase)
+        yield signal if cleaning.matrix is None else cleaning.matrix.astype(np.float32) @ signal
+
+
+def _component_table(components: Components | None, channels: tuple[str, ...]) -> pd.DataFrame:
+    if components is None:
+        return pd.DataFrame()
+    return pd.DataFrame(
+        [
+            (number, components.removed.get(number, ""), channel, weight)
+            for number, pattern in enumerate(components.decomposition.patterns.T)
+            for channel, weight in zip(channels, pattern, strict=True)
+        ],
+        columns=["component", "removed", "channel", "pattern"],
+    )

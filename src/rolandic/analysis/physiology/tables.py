@@ -18,23 +18,23 @@ from rolandic.analysis.physiology.plan import AnalysisPlan
 from rolandic.analysis.physiology.power import ClassPower, band_change, decibel_error, decibels
 from rolandic.common.arrays import Array
 
-WHO = ["level", "subject", "n_subjects"]
+_WHO = ["level", "subject", "n_subjects"]
 CONDITION = ["movement", "label"]
 ERSP_KEYS = ["n_subjects", *CONDITION, "channel", "frequency"]
-COURSES = ("course", "course_opposite")  # at the chosen channel, and over the other hemisphere
+_COURSES = ("course", "course_opposite")  # at the chosen channel, and over the other hemisphere
 ERRORS = {"ersp_db": "ersp_error_db", "power_db": "power_error_db"}  # a course's standard errors
 # The keys and the values of each table that has rows for subjects and for their mean.
 _AVERAGED = {
     "bands": ([*CONDITION, "channel", "band"], ["ersp_db"]),
     **dict.fromkeys(
-        COURSES, ([*CONDITION, "channel", "band", "time"], [*ERRORS, *ERRORS.values()])
+        _COURSES, ([*CONDITION, "channel", "band", "time"], [*ERRORS, *ERRORS.values()])
     ),
     "spectrum": ([*CONDITION, "channel", "frequency"], ["power_db"]),
 }
-COLUMNS = {
-    **{name: [*WHO, *keys, *values] for name, (keys, values) in _AVERAGED.items()},
+_COLUMNS = {
+    **{name: [*_WHO, *keys, *values] for name, (keys, values) in _AVERAGED.items()},
     "differences": [
-        *(*WHO, *CONTRAST, "channel", "band"),
+        *(*_WHO, *CONTRAST, "channel", "band"),
         *("difference_db", "p", "p_fdr", "significant"),
     ],
     "trials": ["subject", *CONDITION, "n_trials", "window_start", "window_stop"],
@@ -52,7 +52,7 @@ def subject_rng(seed: int, subject: str) -> np.random.Generator:
 class Physiology:
     def __init__(self, options: AnalysisOptions, seed: int) -> None:
         self._options, self._seed = options, seed
-        self._parts: dict[str, list[pd.DataFrame]] = {name: [] for name in COLUMNS}
+        self._parts: dict[str, list[pd.DataFrame]] = {name: [] for name in _COLUMNS}
         self._ersp = _RunningMean()
 
     def add_rows(self, name: str, subject: str, rows: pd.DataFrame | Mapping[str, Any]) -> None:
@@ -70,7 +70,7 @@ class Physiology:
             self.add_rows("differences", subject, rows)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Return the tables of `COLUMNS`, group rows first, and `ersp`, by time."""
+        """Return the tables of `_COLUMNS`, group rows first, and `ersp`, by time."""
         tables = {name: _joined(parts, name) for name, parts in self._parts.items()}
         rng = np.random.default_rng(self._seed)
         group = {name: [_mean(tables[name], *layout)] for name, layout in _AVERAGED.items()}
@@ -125,7 +125,7 @@ def _class_tables(power: ClassPower) -> Iterator[tuple[str, pd.DataFrame]]:
     if power.courses is None:
         return
     for name, channel, courses in zip(
-        COURSES, plan.sides, power.courses.swapaxes(0, 1), strict=False
+        _COURSES, plan.sides, power.courses.swapaxes(0, 1), strict=False
     ):
         for band, trials in zip(plan.bands, np.moveaxis(courses, -1, 0), strict=True):
             yield name, _course(trials, plan).assign(channel=plan.channels[channel], band=band)
@@ -149,8 +149,8 @@ def _course(trials: Array, plan: AnalysisPlan) -> pd.DataFrame:
 
 
 def _joined(parts: list[pd.DataFrame], name: str) -> pd.DataFrame:
-    filled = [part[COLUMNS[name]] for part in parts if len(part)]
-    return pd.concat(filled, ignore_index=True) if filled else pd.DataFrame(columns=COLUMNS[name])
+    filled = [part[_COLUMNS[name]] for part in parts if len(part)]
+    return pd.concat(filled, ignore_index=True) if filled else pd.DataFrame(columns=_COLUMNS[name])
 
 
 def _mean(table: pd.DataFrame, keys: list[str], values: list[str]) -> pd.DataFrame:

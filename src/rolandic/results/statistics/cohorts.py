@@ -39,154 +39,12 @@ _DEFAULTS = {
     **dict.fromkeys(("channels", "samples", "tmin", "tmax"), np.nan),
     "metric": "score",
 }
-
-SCORE = ["mean", "95 % low", "95 % high"]
 # Two scores are a pair only where all of these are equal.
 _CELL = ["source", "task", "subject", "session", "protocol", "split"]
 
 
-def unmarked(label: str) -> str:
-    return label.replace(POOL_MARK, "")
-
-
-def with_pool_marked(run: Run) -> Run:
-    """Return the run with a mark, in every table, on models that learn from other subjects."""
-    if not {"uses_pool", "pipeline"} <= set(run.results):
-        return run
-    pooled = run.results.loc[run.results["uses_pool"].eq(True), "pipeline"].unique()
-    if not len(pooled):
-        return run
-    names = {"pipeline": {name: name + POOL_MARK for name in pooled}}
-    return replace(run, tables={name: table.replace(names) for name, table in run.tables.items()})
-
-
-def with_distinct_names(runs: Sequence[Run]) -> list[Run]:
-    counts = Counter(run.name for run in runs)
-    return [
-        replace(run, name=f"{run.name} #{number}") if counts[run.name] > 1 else run
-        for number, run in enumerate(runs, 1)
-    ]
-
-
-def _checked_results(run: Run) -> pd.DataFrame:
-    remedy = "Run its benchmark again; finished units are reused."
-    if missing := [name for name in _NEEDED if name not in run.results]:
-        raise UserError(
-            f"results.csv of {run.name} lacks the column(s) {listing(missing)}.", remedy
-        )
-    try:
-        return run.results.astype({"score": float})
-    except ValueError:
-        cause = f"results.csv of {run.name} has a score that is not a number."
-        raise UserError(cause, remedy) from None
-
-
-def _completed_results(run: Run) -> pd.DataFrame:
-    rows = _checked_results(run)
-    rows = rows.assign(**{name: value for name, value in _DEFAULTS.items() if name not in rows})
-    texts = [name for name, value in _DEFAULTS.items() if value == ""]
-    rows[texts] = rows[texts].astype(object).fillna("")
-    rows = rows.astype(dict.fromkeys(("dataset", "task", "subject", "session", "pipeline"), str))
-    model = rows.get("model", rows["pipeline"])
-    # Without a record of the splits, only one run's rows are known to share them.
-    split = rows.get("split", run.name + rows["seed"].astype(str))
-    options = {name: str(values) for name, values in run.config.get("model", {}).items()}
-    effective = rows.get("effective_trials", rows["test_trials"]).fillna(rows["test_trials"])
-    rows = rows.assign(model=model, effective_trials=effective)
-    return rows.assign(
-        **chance_levels(rows, run.table("predictions")),
-        **_epoch_counts(run, rows),
-        kind=rows["kind"].mask(rows["kind"] == "", _former_kinds(run, rows)),
-        learned_from=np.where(rows["uses_pool"].eq(True), _other_source(run), ""),
-        run=run.name,
-        split=split,
-        setup=_setups(run, rows),
-        options=[options.get(name, "") for name in model],
-        source=[
-            dataset.removesuffix(f":{task}")
-            for dataset, task in zip(rows["dataset"], rows["task"], strict=True)
-        ],
-    )
-
-
-def _setups(run: Run, rows: pd.DataFrame) -> list[dict[str, str]]:
-    """Return, for each row, the options that say what its model got and how it was scored."""
-
-    def counts(key: str) -> bool:
-        return key.partition(".")[0] in _SETUP_GROUPS and key not in _NO_SETUP
-
-    shared = {key: literal(value) for key, value in flattened(run.config) if counts(key)}
-    if shared.get("task.window") == "null":
-        shared.setdefault("preprocess.after_cue", "0")  # as in runs from before that option
-    else:
-        shared.pop("preprocess.after_cue", None)
-    if version := run.environment.get("versions", {}).get("rolandic"):
-        shared["rolandic"] = version  # since defaults differ between releases
-    swept = [key for key in run.environment.get("swept", ()) if key in rows and counts(key)]
-    own = rows.drop_duplicates("pipeline").set_index("pipeline", drop=False)[swept]
-    by_pipeline = {name: shared | row.map(str).to_dict() for name, row in own.iterrows()}
-    return [by_pipeline[name] for name in rows["pipeline"]]
-
-
-def _former_kinds(run: Run, rows: pd.DataFrame) -> pd.Series:
-    """Infer the models' kinds for rolandic 0.1, whose networks are those that took epochs."""
-    folds, configs = run.table("folds"), run.config.get("model", {})
-    if "epochs" not in folds:
-        return rows["kind"]
-    trained = rows["pipeline"].isin(folds.loc[folds["epochs"] > 0, "pipeline"])
-    mixed = [name for name, one in configs.items() if one.get("family") == "fbcnet_transfer"]
-    return trained.map({True: NETWORK, False: CLASSICAL}).mask(rows["model"].isin(mixed), MIXED)
-
-
-def _other_source(run: Run) -> str:
-    """Return what the models marked `uses_pool` also learned from: a pool or a saved base."""
-    if not run.config.get("init"):
-        return "pool"
-    protocol = run.config.get("protocol", {})
-    pooled = protocol.get("pool", Protocol.named(protocol.get("name")).pools_by_default())
-    return "pool or base" if pooled else "base"
-
-
-def _epoch_counts(run: Run, rows: pd.DataFrame) -> pd.DataFrame:
-    """Return each row's number of network fits, how many reached the limit, and that limit."""
-    keys = [name for name in FIT if name != "fold"]
-    fits = fit_lengths(run).astype({"at limit": float, "limit": float})
-    counts = fits.groupby([fits[key].map(str) for key in keys]).agg(
-        fits=("limit", "size"), fits_at_limit=("at limit", "sum"), epoch_limit=("limit", "max")
-    )
-    return counts.reindex(pd.MultiIndex.from_frame(rows[keys].map(str))).set_axis(rows.index)
-
-
-def _told_apart(rows: pd.DataFrame, by: str, clash: pd.Series | bool = False) -> pd.Series:
-    """Return the labels, with `by` added to those that have several values on the same data."""
-    several = rows.groupby(["source", "task", "label"])[by].transform("nunique") > 1
-    ambiguous = rows["label"].isin(rows.loc[several | clash, "label"])
-    return rows["label"].mask(ambiguous, rows["label"] + " [" + rows[by] + "]")
-
-
-def labelled_results(runs: Sequence[Run]) -> pd.DataFrame:
-    """Return the scored rows, with `run`, `source` (the dataset less its task) and `label`.
-
-    Runs share a label only where they score a model with the same options on different data.
-    """
-    tables = [_completed_results(run) for run in runs if len(run.results)]
-    if not tables:
-        return pd.DataFrame()
-    rows = pd.concat(tables, ignore_index=True)
-    rows = rows[np.isfinite(rows["score"])]
-    rows = rows.assign(label=rows["pipeline"])
-    other_options = rows.groupby("label")["options"].transform("nunique") > 1
-    rows = rows.assign(label=_told_apart(rows, "run", other_options))
-    return rows.assign(label=_told_apart(rows, "protocol"))
-
-
-def unit_of(rows: pd.DataFrame) -> str:
-    """Return the unit of a test. Folds and seeds share their trials, so they are never units."""
-    return "subject" if rows["subject"].nunique() > 1 else "session"
-
-
 class Cohort:
-    """Rows of `labelled_results` with one metric, averaged over seeds to a score for each unit."""
+    """Rows of `_labelled_results` with one metric, averaged over seeds to a score for each unit."""
 
     def __init__(self, name: str, rows: pd.DataFrame) -> None:
         self.name = name
@@ -208,9 +66,9 @@ class Cohort:
         return self.by_unit("score")
 
     def means(self, labels: Sequence[str]) -> pd.DataFrame:
-        """Return each label's mean score and its interval, in the columns `SCORE`."""
+        """Return each label's mean score and its interval."""
         found = [mean_of(self._columns[label], self.bounds) for label in labels]
-        return pd.DataFrame(found, labels, SCORE)
+        return pd.DataFrame(found, labels, ["mean", "95 % low", "95 % high"])
 
     @cached_property
     def _cells(self) -> pd.DataFrame:
@@ -274,7 +132,7 @@ class Cohort:
 
 
 def cohorts_of(runs: Sequence[Run]) -> list[Cohort]:
-    rows = labelled_results(runs)
+    rows = _labelled_results(runs)
     if rows.empty:
         return []
     tasks = rows.groupby("source")["task"].nunique()
@@ -309,3 +167,143 @@ def over_tasks(cohorts: Sequence[Cohort]) -> list[Cohort]:
 def on_cohort(cohort: Cohort, cohorts: Sequence[Cohort]) -> str:
     """Return " on NAME" for a sentence, or nothing if there is no other cohort."""
     return f" on {cohort.name}" if len(cohorts) > 1 else ""
+
+
+def unit_of(rows: pd.DataFrame) -> str:
+    """Return the unit of a test. Folds and seeds share their trials, so they are never units."""
+    return "subject" if rows["subject"].nunique() > 1 else "session"
+
+
+def unmarked(label: str) -> str:
+    return label.replace(POOL_MARK, "")
+
+
+def with_pool_marked(run: Run) -> Run:
+    """Return the run with a mark, in every table, on models that learn from other subjects."""
+    if not {"uses_pool", "pipeline"} <= set(run.results):
+        return run
+    pooled = run.results.loc[run.results["uses_pool"].eq(True), "pipeline"].unique()
+    if not len(pooled):
+        return run
+    names = {"pipeline": {name: name + POOL_MARK for name in pooled}}
+    return replace(run, tables={name: table.replace(names) for name, table in run.tables.items()})
+
+
+def with_distinct_names(runs: Sequence[Run]) -> list[Run]:
+    counts = Counter(run.name for run in runs)
+    return [
+        replace(run, name=f"{run.name} #{number}") if counts[run.name] > 1 else run
+        for number, run in enumerate(runs, 1)
+    ]
+
+
+def _labelled_results(runs: Sequence[Run]) -> pd.DataFrame:
+    """Return the scored rows, with `run`, `source` (the dataset less its task) and `label`.
+
+    Runs share a label only where they score a model with the same options on different data.
+    """
+    tables = [_completed_results(run) for run in runs if len(run.results)]
+    if not tables:
+        return pd.DataFrame()
+    rows = pd.concat(tables, ignore_index=True)
+    rows = rows[np.isfinite(rows["score"])]
+    rows = rows.assign(label=rows["pipeline"])
+    other_options = rows.groupby("label")["options"].transform("nunique") > 1
+    rows = rows.assign(label=_told_apart(rows, "run", other_options))
+    return rows.assign(label=_told_apart(rows, "protocol"))
+
+
+def _told_apart(rows: pd.DataFrame, by: str, clash: pd.Series | bool = False) -> pd.Series:
+    """Return the labels, with `by` added to those that have several values on the same data."""
+    several = rows.groupby(["source", "task", "label"])[by].transform("nunique") > 1
+    ambiguous = rows["label"].isin(rows.loc[several | clash, "label"])
+    return rows["label"].mask(ambiguous, rows["label"] + " [" + rows[by] + "]")
+
+
+def _completed_results(run: Run) -> pd.DataFrame:
+    rows = _checked_results(run)
+    rows = rows.assign(**{name: value for name, value in _DEFAULTS.items() if name not in rows})
+    texts = [name for name, value in _DEFAULTS.items() if value == ""]
+    rows[texts] = rows[texts].astype(object).fillna("")
+    rows = rows.astype(dict.fromkeys(("dataset", "task", "subject", "session", "pipeline"), str))
+    model = rows.get("model", rows["pipeline"])
+    # Without a record of the splits, only one run's rows are known to share them.
+    split = rows.get("split", run.name + rows["seed"].astype(str))
+    options = {name: str(values) for name, values in run.config.get("model", {}).items()}
+    effective = rows.get("effective_trials", rows["test_trials"]).fillna(rows["test_trials"])
+    rows = rows.assign(model=model, effective_trials=effective)
+    return rows.assign(
+        **chance_levels(rows, run.table("predictions")),
+        **_epoch_counts(run, rows),
+        kind=rows["kind"].mask(rows["kind"] == "", _former_kinds(run, rows)),
+        learned_from=np.where(rows["uses_pool"].eq(True), _other_source(run), ""),
+        run=run.name,
+        split=split,
+        setup=_setups(run, rows),
+        options=[options.get(name, "") for name in model],
+        source=[
+            dataset.removesuffix(f":{task}")
+            for dataset, task in zip(rows["dataset"], rows["task"], strict=True)
+        ],
+    )
+
+
+def _checked_results(run: Run) -> pd.DataFrame:
+    remedy = "Run its benchmark again; finished units are reused."
+    if missing := [name for name in _NEEDED if name not in run.results]:
+        raise UserError(
+            f"results.csv of {run.name} lacks the column(s) {listing(missing)}.", remedy
+        )
+    try:
+        return run.results.astype({"score": float})
+    except ValueError:
+        cause = f"results.csv of {run.name} has a score that is not a number."
+        raise UserError(cause, remedy) from None
+
+
+def _setups(run: Run, rows: pd.DataFrame) -> list[dict[str, str]]:
+    """Return, for each row, the options that say what its model got and how it was scored."""
+
+    def counts(key: str) -> bool:
+        return key.partition(".")[0] in _SETUP_GROUPS and key not in _NO_SETUP
+
+    shared = {key: literal(value) for key, value in flattened(run.config) if counts(key)}
+    if shared.get("task.window") == "null":
+        shared.setdefault("preprocess.after_cue", "0")  # as in runs from before that option
+    else:
+        shared.pop("preprocess.after_cue", None)
+    if version := run.environment.get("versions", {}).get("rolandic"):
+        shared["rolandic"] = version  # since defaults differ between releases
+    swept = [key for key in run.environment.get("swept", ()) if key in rows and counts(key)]
+    own = rows.drop_duplicates("pipeline").set_index("pipeline", drop=False)[swept]
+    by_pipeline = {name: shared | row.map(str).to_dict() for name, row in own.iterrows()}
+    return [by_pipeline[name] for name in rows["pipeline"]]
+
+
+def _former_kinds(run: Run, rows: pd.DataFrame) -> pd.Series:
+    """Infer the models' kinds for rolandic 0.1, whose networks are those that took epochs."""
+    folds, configs = run.table("folds"), run.config.get("model", {})
+    if "epochs" not in folds:
+        return rows["kind"]
+    trained = rows["pipeline"].isin(folds.loc[folds["epochs"] > 0, "pipeline"])
+    mixed = [name for name, one in configs.items() if one.get("family") == "fbcnet_transfer"]
+    return trained.map({True: NETWORK, False: CLASSICAL}).mask(rows["model"].isin(mixed), MIXED)
+
+
+def _other_source(run: Run) -> str:
+    """Return what the models marked `uses_pool` also learned from: a pool or a saved base."""
+    if not run.config.get("init"):
+        return "pool"
+    protocol = run.config.get("protocol", {})
+    pooled = protocol.get("pool", Protocol.named(protocol.get("name")).pools_by_default())
+    return "pool or base" if pooled else "base"
+
+
+def _epoch_counts(run: Run, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return each row's number of network fits, how many reached the limit, and that limit."""
+    keys = [name for name in FIT if name != "fold"]
+    fits = fit_lengths(run).astype({"at limit": float, "limit": float})
+    counts = fits.groupby([fits[key].map(str) for key in keys]).agg(
+        fits=("limit", "size"), fits_at_limit=("at limit", "sum"), epoch_limit=("limit", "max")
+    )
+    return counts.reindex(pd.MultiIndex.from_frame(rows[keys].map(str))).set_axis(rows.index)

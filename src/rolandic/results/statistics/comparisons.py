@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,10 +33,8 @@ from rolandic.results.statistics.scales import CORRELATION
 
 MOST_FOR_ALL_PAIRS = 12
 MOST_RIVALS = 100
-
-_FEWEST_FOR_WILCOXON = 20
-
 STUDY_ALPHA = 0.01
+_FEWEST_FOR_WILCOXON = 20
 _MOST_EXACT = 8  # sessions; with so few, the t approximation gives a perfect trend p = 0
 
 
@@ -70,26 +67,6 @@ def corrected(comparisons: Iterable[Comparison], untested: int = 0) -> list[Comp
     ]
 
 
-def best_of_each_kind(kinds: Mapping[str, str]) -> list[str]:
-    """Return the first network and the first classical model, in the order of `kinds`."""
-    firsts = {kind: label for label, kind in reversed(list(kinds.items()))}
-    return [label for label in kinds if label in (firsts.get(NETWORK), firsts.get(CLASSICAL))]
-
-
-def pairs_to_test(kinds: Mapping[str, str]) -> tuple[list[tuple[str, str]], int]:
-    """Return the pairs to test, and the number of pairs that are left out.
-
-    `kinds` holds the models, best first. Among many, only the leader's pairs and the verdict's are
-    tested. Since the data chose those, a correction must still count every pair.
-    """
-    best_first = list(kinds)
-    if len(best_first) <= MOST_FOR_ALL_PAIRS:
-        return list(combinations(best_first, 2)), 0
-    pairs = [(best_first[0], rival) for rival in best_first[1 : MOST_RIVALS + 1]]
-    pairs += [pair for pair in combinations(best_of_each_kind(kinds), 2) if pair not in pairs]
-    return pairs, math.comb(len(best_first), 2) - len(pairs)
-
-
 def compare(cohort: Cohort, first: str, second: str) -> Comparison:
     """Test by how much `first` is better than `second`."""
     both = cohort.sign * cohort.pairs(first, second)
@@ -117,13 +94,13 @@ def compare_models(cohort: Cohort) -> list[Comparison]:
         found = compare(cohort, first, second)
         return compare(cohort, second, first) if found.difference.estimate.value < 0 else found
 
-    pairs, untested = pairs_to_test(cohort.kinds)
+    pairs, untested = _pairs_to_test(cohort.kinds)
     return corrected((better_first(*pair) for pair in pairs), untested)
 
 
 def compare_conditions(values: pd.DataFrame, bounds: Bounds) -> list[Comparison]:
     """Compare each two columns of (units, conditions), paired by unit."""
-    pairs, untested = pairs_to_test(dict.fromkeys(values.columns, ""))
+    pairs, untested = _pairs_to_test(dict.fromkeys(values.columns, ""))
     shared = {pair: values[list(pair)].dropna().to_numpy(dtype=float) for pair in pairs}
     family = [
         Comparison(*pair, paired(both[:, 0], both[:, 1], bounds))
@@ -131,6 +108,26 @@ def compare_conditions(values: pd.DataFrame, bounds: Bounds) -> list[Comparison]
         if len(both) > 1
     ]
     return corrected(family, untested)
+
+
+def best_of_each_kind(kinds: Mapping[str, str]) -> list[str]:
+    """Return the first network and the first classical model, in the order of `kinds`."""
+    firsts = {kind: label for label, kind in reversed(list(kinds.items()))}
+    return [label for label in kinds if label in (firsts.get(NETWORK), firsts.get(CLASSICAL))]
+
+
+def _pairs_to_test(kinds: Mapping[str, str]) -> tuple[list[tuple[str, str]], int]:
+    """Return the pairs to test, and the number of pairs that are left out.
+
+    `kinds` holds the models, best first. Among many, only the leader's pairs and the verdict's are
+    tested. Since the data chose those, a correction must still count every pair.
+    """
+    best_first = list(kinds)
+    if len(best_first) <= MOST_FOR_ALL_PAIRS:
+        return list(combinations(best_first, 2)), 0
+    pairs = [(best_first[0], rival) for rival in best_first[1 : MOST_RIVALS + 1]]
+    pairs += [pair for pair in combinations(best_of_each_kind(kinds), 2) if pair not in pairs]
+    return pairs, math.comb(len(best_first), 2) - len(pairs)
 
 
 @dataclass(frozen=True)
@@ -155,66 +152,12 @@ class Combined:
         return self.corrected_p < ALPHA
 
 
-def _tails(differences: Array) -> Array:
-    """Return MOABB's one-sided p-values, kept inside (0, 1) so that Stouffer's z is finite.
-
-    MOABB points Wilcoxon's test in the direction of the mean, and this in that of the ranks.
-    """
-    if len(differences) < _FEWEST_FOR_WILCOXON:
-        return np.minimum(sign_flip_tails(differences), 1 - max(2.0 ** -len(differences), 1e-4))
-    half = wilcoxon_p(differences) / 2
-    tails = (half, 1 - half) if signed_ranks(differences).sum() >= 0 else (1 - half, half)
-    return np.clip(tails, np.nextafter(0, 1), np.nextafter(1, 0))
-
-
-def _combine(first: str, second: str, differences: Mapping[str, Array]) -> Combined:
-    """Pool the datasets by Stouffer's method, weighted by the roots of their sizes."""
-    sizes = {name: len(values) for name, values in differences.items()}
-    weights = np.sqrt(list(sizes.values()))
-    tails = np.array([_tails(values) for values in differences.values()])
-    better, worse = (stats.combine_pvalues(tail, "stouffer", weights) for tail in tails.T)
-    each = zip(sizes, -special.ndtri(tails), strict=True)
-    leads = {name: _lead(z[0], z[1], sizes[name]) for name, z in each}
-    lead = _lead(better.statistic, worse.statistic, sum(sizes.values()))
-    effects = [cohens_d(values.mean(), values.std(ddof=1)) for values in differences.values()]
-    with np.errstate(invalid="ignore"):  # differences without spread have infinite effect sizes
-        effect = float(np.average(effects, weights=weights))
-    return Combined(first, second, sizes, leads, lead, effect, (better.pvalue, worse.pvalue))
-
-
-def _lead(z_better: float, z_worse: float, n_subjects: int) -> IntervalEstimate:
-    """Turn the z of two one-sided tests into a standardised difference that agrees with them."""
-    z = max(0.0, z_better) if z_better >= z_worse else min(0.0, -z_worse)
-    return around(z / np.sqrt(n_subjects), special.ndtri(1 - ALPHA / 2) / np.sqrt(n_subjects))
-
-
-def _independent(cohorts: Sequence[Cohort]) -> list[Cohort]:
-    """Return each dataset's cohort with the most models, so that no subject counts twice."""
-    chosen: dict[str, Cohort] = {}
-    for cohort in sorted(over_tasks(cohorts), key=lambda cohort: -len(cohort.contenders)):
-        if cohort.unit == "subject" and len(cohort.contenders) > 1:
-            chosen.setdefault(cohort.source, cohort)
-    return list(chosen.values())
-
-
-def best_first(cohorts: Sequence[Cohort]) -> dict[str, str]:
-    """Return the kind of each model that is on several datasets, ordered by its mean lead."""
-    cohorts = _independent(cohorts)
-    kinds = {label: kind for cohort in cohorts for label, kind in cohort.kinds.items()}
-    means = pd.DataFrame([one.sign * one.scores[one.contenders].mean() for one in cohorts])
-    means = means.dropna(axis=1, thresh=2)
-    leads = means.sub(means.mean(axis=1), axis=0).mean()
-    return {
-        label: kinds[label] for label in leads.sort_values(ascending=False, kind="stable").index
-    }
-
-
 def meta_analysis(cohorts: Sequence[Cohort]) -> list[Combined]:
     """Compare each pair of models that share several datasets, with the better one first."""
     datasets = _independent(cohorts)
     if len(datasets) < 2:
         return []
-    pairs, untested = pairs_to_test(best_first(cohorts))
+    pairs, untested = _pairs_to_test(best_first(cohorts))
     family = []
     for first, second in pairs:
         differences = {
@@ -232,9 +175,58 @@ def meta_analysis(cohorts: Sequence[Cohort]) -> list[Combined]:
     return [replace(one, corrected_p=float(p)) for one, p in zip(family, p_values, strict=True)]
 
 
-class Trend(NamedTuple):
-    rho: float
-    p: float
+def best_first(cohorts: Sequence[Cohort]) -> dict[str, str]:
+    """Return the kind of each model that is on several datasets, ordered by its mean lead."""
+    cohorts = _independent(cohorts)
+    kinds = {label: kind for cohort in cohorts for label, kind in cohort.kinds.items()}
+    means = pd.DataFrame([one.sign * one.scores[one.contenders].mean() for one in cohorts])
+    means = means.dropna(axis=1, thresh=2)
+    leads = means.sub(means.mean(axis=1), axis=0).mean()
+    return {
+        label: kinds[label] for label in leads.sort_values(ascending=False, kind="stable").index
+    }
+
+
+def _independent(cohorts: Sequence[Cohort]) -> list[Cohort]:
+    """Return each dataset's cohort with the most models, so that no subject counts twice."""
+    chosen: dict[str, Cohort] = {}
+    for cohort in sorted(over_tasks(cohorts), key=lambda cohort: -len(cohort.contenders)):
+        if cohort.unit == "subject" and len(cohort.contenders) > 1:
+            chosen.setdefault(cohort.source, cohort)
+    return list(chosen.values())
+
+
+def _combine(first: str, second: str, differences: Mapping[str, Array]) -> Combined:
+    """Pool the datasets by Stouffer's method, weighted by the roots of their sizes."""
+    sizes = {name: len(values) for name, values in differences.items()}
+    weights = np.sqrt(list(sizes.values()))
+    tails = np.array([_tails(values) for values in differences.values()])
+    better, worse = (stats.combine_pvalues(tail, "stouffer", weights) for tail in tails.T)
+    each = zip(sizes, -special.ndtri(tails), strict=True)
+    leads = {name: _lead(z[0], z[1], sizes[name]) for name, z in each}
+    lead = _lead(better.statistic, worse.statistic, sum(sizes.values()))
+    effects = [cohens_d(values.mean(), values.std(ddof=1)) for values in differences.values()]
+    with np.errstate(invalid="ignore"):  # differences without spread have infinite effect sizes
+        effect = float(np.average(effects, weights=weights))
+    return Combined(first, second, sizes, leads, lead, effect, (better.pvalue, worse.pvalue))
+
+
+def _tails(differences: Array) -> Array:
+    """Return MOABB's one-sided p-values, kept inside (0, 1) so that Stouffer's z is finite.
+
+    MOABB points Wilcoxon's test in the direction of the mean, and this in that of the ranks.
+    """
+    if len(differences) < _FEWEST_FOR_WILCOXON:
+        return np.minimum(sign_flip_tails(differences), 1 - max(2.0 ** -len(differences), 1e-4))
+    half = wilcoxon_p(differences) / 2
+    tails = (half, 1 - half) if signed_ranks(differences).sum() >= 0 else (1 - half, half)
+    return np.clip(tails, np.nextafter(0, 1), np.nextafter(1, 0))
+
+
+def _lead(z_better: float, z_worse: float, n_subjects: int) -> IntervalEstimate:
+    """Turn the z of two one-sided tests into a standardised difference that agrees with them."""
+    z = max(0.0, z_better) if z_better >= z_worse else min(0.0, -z_worse)
+    return around(z / np.sqrt(n_subjects), special.ndtri(1 - ALPHA / 2) / np.sqrt(n_subjects))
 
 
 def axis_tests(scores: pd.DataFrame) -> pd.DataFrame:
@@ -254,14 +246,14 @@ def axis_tests(scores: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{"Bonferroni p": (table["p"] * len(table)).clip(upper=1)})
 
 
-def trend(days: Array, values: Array) -> Trend:
-    """Run Spearman's two-sided test. It gives NaN for fewer than three values or a single day."""
+def trend(days: Array, values: Array) -> tuple[float, float]:
+    """Return Spearman's rho and two-sided p, or NaN for fewer than three values or a single day."""
     known = np.isfinite(days) & np.isfinite(values)
     days, values = days[known], values[known]
     if len(days) < 3 or not varies(days):
-        return Trend(np.nan, np.nan)
+        return np.nan, np.nan
     if not varies(values):
-        return Trend(0.0, 1.0)
+        return 0.0, 1.0
     rho, p = stats.spearmanr(days, values)
     if len(days) <= _MOST_EXACT:
         # The product of the centred ranks is proportional to rho, and has no rounding error.
@@ -273,7 +265,7 @@ def trend(days: Array, values: Array) -> Trend:
             n_resamples=np.inf,
             alternative="greater",
         ).pvalue
-    return Trend(float(rho), float(p))
+    return float(rho), float(p)
 
 
 def signed_rank_test(first: Array, second: Array) -> tuple[float, float]:

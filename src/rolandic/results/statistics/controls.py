@@ -33,11 +33,6 @@ def above(cohort: Cohort, level: float | pd.DataFrame) -> pd.DataFrame:
     return cohort.by_unit("accuracy", "subject") > level + ROUNDING
 
 
-def above_chance(cohort: Cohort) -> pd.DataFrame:
-    """Return whether each (subject, label) beats what guessing exceeds 5 % of the time."""
-    return above(cohort, cohort.by_unit("chance_accuracy", "subject"))
-
-
 def without_variant(pipeline: str, variant: str) -> str:
     """`csp_lda:eog,n_filters=2` becomes `csp_lda:n_filters=2`."""
     return pipeline.replace(f":{variant},", ":", 1).removesuffix(f":{variant}")
@@ -51,27 +46,6 @@ def plain_versions(cohort: Cohort) -> dict[str, str]:
         e.Index: (e.run, without_variant(e.pipeline, e.variant)) for e in entries if e.variant
     }
     return {label: plain[version] for label, version in wanted.items() if version in plain}
-
-
-def _accuracy_and_trials(rows: pd.DataFrame, by: list[str]) -> tuple[pd.Series, pd.Series]:
-    """Return each group's mean balanced accuracy, and the sum of its sessions' trials."""
-    sessions = rows.groupby(["label", "subject", "session"])
-    groups = sessions[["balanced_accuracy", "effective_trials"]].mean().groupby(by)
-    return groups["balanced_accuracy"].mean(), groups["effective_trials"].sum()
-
-
-def _above_chance_p(cohort: Cohort, label: str) -> float:
-    """Return the one-sided p that the mean balanced accuracy beats chance, or r beats zero."""
-    rows = cohort.rows[cohort.rows["label"] == label]
-    chance = 1 / rows["n_classes"].max()
-    if np.isnan(chance):
-        correlations = rows.groupby(cohort.unit)["r"].mean().dropna().to_numpy()
-        found = paired(correlations, np.zeros(len(correlations)))
-        return found.p / 2 if found.estimate.value > 0 else 1 - found.p / 2
-    scores, trials = _accuracy_and_trials(rows, [cohort.unit])
-    # Counting trials alone understates how cross-validated scores scatter, and so can a few units.
-    binomial = np.sqrt(chance * (1 - chance) * (1 / trials).sum()) / len(scores)
-    return float(special.ndtr((chance - scores.mean()) / np.fmax(binomial, scores.sem())))
 
 
 def eye_controls(cohort: Cohort) -> list[Control]:
@@ -97,7 +71,8 @@ def _against_chance(cohort: Cohort, variant: str) -> list[Control]:
     labels = cohort.entries.index[cohort.entries["variant"] == variant]
     if labels.empty:
         return []
-    accuracy, beats = cohort.by_unit("accuracy", "subject"), above_chance(cohort)
+    accuracy = cohort.by_unit("accuracy", "subject")
+    beats = above(cohort, cohort.by_unit("chance_accuracy", "subject"))  # by luck, 5 % of the time
     # Eyes that give the class away in a few subjects hardly move the mean, so count them too.
     by_count = stats.binom.sf(beats[labels].sum() - 1, accuracy[labels].count(), ALPHA)
     by_mean = [_above_chance_p(cohort, label) for label in labels]
@@ -109,3 +84,24 @@ def _against_chance(cohort: Cohort, variant: str) -> list[Control]:
             clean = accuracy.loc[beats[version] & accuracy[label].notna() & ~beats[label], version]
         controls.append(Control(label, float(p), list(beats.index[beats[label]]), clean))
     return controls
+
+
+def _above_chance_p(cohort: Cohort, label: str) -> float:
+    """Return the one-sided p that the mean balanced accuracy beats chance, or r beats zero."""
+    rows = cohort.rows[cohort.rows["label"] == label]
+    chance = 1 / rows["n_classes"].max()
+    if np.isnan(chance):
+        correlations = rows.groupby(cohort.unit)["r"].mean().dropna().to_numpy()
+        found = paired(correlations, np.zeros(len(correlations)))
+        return found.p / 2 if found.estimate.value > 0 else 1 - found.p / 2
+    scores, trials = _accuracy_and_trials(rows, [cohort.unit])
+    # Counting trials alone understates how cross-validated scores scatter, and so can a few units.
+    binomial = np.sqrt(chance * (1 - chance) * (1 / trials).sum()) / len(scores)
+    return float(special.ndtr((chance - scores.mean()) / np.fmax(binomial, scores.sem())))
+
+
+def _accuracy_and_trials(rows: pd.DataFrame, by: list[str]) -> tuple[pd.Series, pd.Series]:
+    """Return each group's mean balanced accuracy, and the sum of its sessions' trials."""
+    sessions = rows.groupby(["label", "subject", "session"])
+    groups = sessions[["balanced_accuracy", "effective_trials"]].mean().groupby(by)
+    return groups["balanced_accuracy"].mean(), groups["effective_trials"].sum()

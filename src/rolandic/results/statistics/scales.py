@@ -1,5 +1,7 @@
 """Each metric's name and range, and what guessing scores in it."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -58,8 +60,8 @@ def guessing(metric: str, counts: Array) -> tuple[float, float]:
 def chance_levels(results: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFrame:
     """Return the two levels of `guessing`, as `chance` and `luck`, in each row's own metric."""
     counted = _class_counts(predictions)
-    known: dict[tuple[object, ...], tuple[float, float]] = {}
 
+    @cache
     def levels(*row: object) -> tuple[float, float]:
         dataset, subject, session, metric, n_classes, n_trials = row
         if metric in ("r", "r2"):
@@ -75,10 +77,7 @@ def chance_levels(results: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFr
 
     columns = ["dataset", "subject", "session", "metric", "n_classes", "effective_trials"]
     rows = results[columns].astype({"n_classes": float, "effective_trials": float})
-    found = [
-        known.get(row) or known.setdefault(row, levels(*row))
-        for row in rows.itertuples(index=False, name=None)
-    ]
+    found = [levels(*row) for row in rows.itertuples(index=False, name=None)]
     table = pd.DataFrame(found, results.index, ["chance", "luck"])
     exact = results["metric"].eq("accuracy") & results["chance_accuracy"].notna()
     luck = table["luck"].mask(exact, results["chance_accuracy"])

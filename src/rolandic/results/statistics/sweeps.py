@@ -20,36 +20,6 @@ class Effect:
     values: list[str]  # in order
 
 
-def value_text(value: object) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-def in_order(values: pd.Series) -> list[str]:
-    """Return the distinct values, sorted as numbers if they all are, and otherwise by name."""
-    values = values.drop_duplicates()
-    numbers = pd.to_numeric(values, errors="coerce")
-    if numbers.notna().all():
-        return list(values.iloc[numbers.argsort()])
-    return sorted(values, key=natural_key)
-
-
-def effects_of(option: str, results: pd.DataFrame) -> Iterator[Effect]:
-    """Yield the option's effect on each dataset and model of `labelled_results`."""
-    rows = results[results["variant"] == ""].dropna(subset=option)
-    rows = rows.assign(label=rows[option].map(value_text))
-    held = {"source": "dataset", "task": "task", "model": "model", "metric": "metric"}
-    # An option that chooses the dataset, task or model is looked at across them.
-    held = {
-        column: name
-        for column, name in held.items()
-        if column == "metric" or option not in (name, f"{name}.name")
-    }
-    for key, part in rows.groupby(list(held), sort=False):
-        if len(values := part["label"].drop_duplicates()) > 1:
-            where = dict(zip(held.values(), key, strict=True))
-            yield Effect(where, Cohort(option, part), in_order(values))
-
-
 @dataclass(frozen=True)
 class Grid:
     cohort: Cohort
@@ -68,10 +38,27 @@ def tuned_options(run: Run) -> list[str]:
     return [name for name in varied_options(run) if name not in _NO_SETTINGS]
 
 
+def effects_of(option: str, results: pd.DataFrame) -> Iterator[Effect]:
+    """Yield the option's effect on each dataset and model, given the rows of some cohorts."""
+    rows = results[results["variant"] == ""].dropna(subset=option)
+    rows = rows.assign(label=rows[option].map(_value_text))
+    held = {"source": "dataset", "task": "task", "model": "model", "metric": "metric"}
+    # An option that chooses the dataset, task or model is looked at across them.
+    held = {
+        column: name
+        for column, name in held.items()
+        if column == "metric" or option not in (name, f"{name}.name")
+    }
+    for key, part in rows.groupby(list(held), sort=False):
+        if len(values := part["label"].drop_duplicates()) > 1:
+            where = dict(zip(held.values(), key, strict=True))
+            yield Effect(where, Cohort(option, part), in_order(values))
+
+
 def settings_of(cohort: Cohort, options: Sequence[str]) -> pd.DataFrame:
-    """Return the settings, best first: `model`, each option (or ""), `SCORE` and `n`."""
+    """Return the settings, best first: `model`, each option (or ""), its mean score, and `n`."""
     entries = cohort.entries.loc[cohort.contenders]
-    values = entries[list(options)].map(lambda value: "" if pd.isna(value) else value_text(value))
+    values = entries[list(options)].map(lambda value: "" if pd.isna(value) else _value_text(value))
     table = entries[["model"]].join(values).join(cohort.means(cohort.contenders))
     return table.assign(n=cohort.scores.count())
 
@@ -89,3 +76,16 @@ def grids_of(cohort: Cohort, options: Sequence[str], *, model_swept: bool) -> It
         elif varied:
             for name in models:
                 yield Grid(cohort, name, list(varied), settings[settings["model"] == name])
+
+
+def in_order(values: pd.Series) -> list[str]:
+    """Return the distinct values, sorted as numbers if they all are, and otherwise by name."""
+    values = values.drop_duplicates()
+    numbers = pd.to_numeric(values, errors="coerce")
+    if numbers.notna().all():
+        return list(values.iloc[numbers.argsort()])
+    return sorted(values, key=natural_key)
+
+
+def _value_text(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
