@@ -38,7 +38,7 @@ def _only_the_tracer(monkeypatch):
 
 def assert_exports(decoder):
     inference = InferenceModule(decoder, None)
-    graph = OnnxGraph(checking.checked_graph(inference, MANIFEST, "").content)
+    graph = OnnxGraph(checking.checked_graph(inference, MANIFEST, "")[0])
     windows = np.random.default_rng(1).normal(0, 10, (3, 4, decoder.layout.n_times)).astype("f4")
     np.testing.assert_allclose(graph.answer(windows), inference.answer(windows), atol=1e-4)
 

@@ -91,8 +91,8 @@ def test_commands_need_no_more_memory_as_time_passes(model, recording):
     live, sizes = LiveDecoder(model, model.manifest.step, adapt=True), []
     for lap in range(3):
         live.push(recording.signal, np.arange(recording.n_samples) / SFREQ + lap * 102)
-        adapter = vars(live._decider._sliding._engine) | {"_engine": None}
-        sizes.append(len(pickle.dumps([adapter, live._decider._detector])))
+        adapter = vars(live._sliding._engine) | {"_engine": None}
+        sizes.append(len(pickle.dumps([adapter, live._detector])))
     assert sizes[2] <= 1.01 * sizes[0]
 
 

@@ -24,7 +24,7 @@ from rolandic.evaluation.commands.detector import (
 )
 
 _COLUMNS_BESIDE_PROBABILITIES = (["onset", "label", "prediction"], ["onset", "prediction"])
-COMMAND_COLUMNS = ["time", "prediction"]
+_COMMAND_COLUMNS = ["time", "prediction"]
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ def holds_predictions(manifest: Manifest, file: Path) -> bool:
     header = next(csv.reader(line.splitlines()), [])
     leading = [name for name in header if not name.startswith("p_")]
     of_classes = leading != header and leading in _COLUMNS_BESIDE_PROBABILITIES
-    others = COMMAND_COLUMNS, ["onset", *manifest.columns]
+    others = _COMMAND_COLUMNS, ["onset", *manifest.columns]
     return bool(ending) and (of_classes or header in others)
 
 
@@ -104,4 +104,4 @@ def command_table(
         samples, targets = np.array(cued).T
         evidence = Evidence(ends, values, Attempts(samples, targets, 0 * samples), layout, rule)
         summary += f": {describe_rates(rates([evidence], rule.threshold))}"
-    return pd.DataFrame(rows, columns=COMMAND_COLUMNS), f"{summary}."
+    return pd.DataFrame(rows, columns=_COMMAND_COLUMNS), f"{summary}."

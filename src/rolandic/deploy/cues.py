@@ -1,6 +1,7 @@
 """A session's cues: which class each event asks for, and how often the model agrees."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -32,7 +33,7 @@ class CueReader:
     """
 
     def __init__(self, manifest: Manifest, chosen: Mapping[str, str] | None = None) -> None:
-        self._classes: dict[str, set[str]] = {}
+        self._classes: dict[str, set[str]] = defaultdict(set)
         self._names: dict[str, set[str]] = {}
         self._mentioned: set[str] = set()
         self._unknown: set[str] = set()
@@ -47,17 +48,15 @@ class CueReader:
             self.markers = list(chosen)
         elif self._has_classes:
             self._learn(manifest)
-        self._aliases: dict[str, set[str]] = {}
+        self._aliases: dict[str, set[str]] = defaultdict(set)
         for marker in self.markers:
             for alias in aliases_of(marker):
-                self._aliases.setdefault(folded(alias), set()).update(
-                    self._classes.get(folded(marker), ())
-                )
+                self._aliases[folded(alias)].update(self._classes.get(folded(marker), ()))
 
     def _learn(self, manifest: Manifest) -> None:
         for name, markers in manifest.markers.items():
             for marker in markers:
-                self._classes.setdefault(folded(marker), set()).add(name)
+                self._classes[folded(marker)].add(name)
         in_task = manifest.training.task.get("classes")
         for name in manifest.outputs:
             labels = in_task.get(name) if isinstance(in_task, dict) else None

@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import onnx
@@ -33,188 +33,54 @@ from rolandic.deploy.model_folder import files_of, read_folder
 from rolandic.deploy.onnx_file import INPUT, OnnxGraph, all_parts, outside_parts, sealed_bytes
 from rolandic.signal.filters import apply_filter
 
-Exporter = Callable[[nn.Module, Tensor, str], onnx.ModelProto]
-_OPSET = 18
+_Exporter = Callable[[nn.Module, Tensor, str], onnx.ModelProto]
 
-TOLERANCE = 1e-4
+_OPSET = 18
+_TOLERANCE = 1e-4
 _PROBE_MICROVOLTS = np.geomspace(3, 100, 12)
 # As the two exporters and onnxruntime name what they lack.
 _OPERATION = re.compile(
     r"(?:operator|ONNX function found for) (?:<OpOverload\(op=)?'?(?:aten|prims?)(?:::|\.)(\w+)"
     r"|Could not find an implementation for (\w+)"
 )
-
 _STILL_USABLE = "Nothing was written. The saved folder still works with `predict` and `stream`."
 
 
-def _renorm(input: Tensor, p: float, dim: int, maxnorm: float) -> Tensor:
-    others = [axis for axis in range(input.dim()) if axis != dim % input.dim()]
-    norms = input.abs().pow(p).sum(others, keepdim=True).pow(1 / p)
-    return input * torch.where(norms > maxnorm, maxnorm / (norms + 1e-7), 1.0)
-
-
-def _padded_by_hand(convolve: Callable[..., Tensor], arguments: Sequence[Any]) -> Tensor:
-    """Pad and then convolve, since onnxruntime has no `same` padding for a dilated kernel."""
-    signal, weight, bias, stride, _, dilation, groups = arguments
-    spans = np.multiply([int(size) - 1 for size in weight.shape[2:]], dilation).tolist()
-    sides = [side for span in reversed(spans) for side in (span // 2, span - span // 2)]
-    return convolve(nn.functional.pad(signal, sides), weight, bias, stride, 0, dilation, groups)
-
-
-class _Substitutes(TorchFunctionMode):
-    """Replaces what ONNX lacks. Any such mode also turns torch's fused transformer layers off."""
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
-        if func in (torch.renorm, Tensor.renorm):
-            return _renorm(*args, **kwargs)
-        convolves = func in (torch.conv1d, torch.conv2d, torch.conv3d) and len(args) == 7
-        if convolves and isinstance(args[4], str) and args[4] == "same" and np.max(args[5]) > 1:
-            return _padded_by_hand(func, args)
-        return func(*args, **kwargs)
-
-
-class Rewritten(nn.Module):
-    """The module, with equal operations in place of some that ONNX lacks."""
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module, self.training = module, module.training
-
-    def forward(self, windows: Tensor) -> Tensor:
-        with _Substitutes():
-            answers: Tensor = self.module(windows)
-        return answers
-
-
-def for_any_batch(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Make a graph for one window loop over a batch, since tracing often freezes its size."""
-    graph = model.graph
-    (one,), (answer,) = graph.input, graph.output
-    window = [size.dim_value for size in one.type.tensor_type.shape.dim[1:]]
-
-    def described(name: str, shape: Sequence[str | int] | None) -> onnx.ValueInfoProto:
-        return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
-
-    inner = {name: f"scan.{name}" for name in (one.name, answer.name)}
-    _rename(graph, inner)
-    nodes = [
-        helper.make_node("Unsqueeze", ["scan.row", "scan.axis"], [inner[one.name]]),
-        *graph.node,
-        helper.make_node("Squeeze", [inner[answer.name], "scan.axis"], ["scan.answer"]),
-    ]
-    body = helper.make_graph(
-        nodes,
-        "one_window",
-        [described("scan.row", window)],
-        [described("scan.answer", [None])],  # type: ignore[list-item]
-        [*graph.initializer, numpy_helper.from_array(np.zeros(1, np.int64), "scan.axis")],
+def export(folder: Path, out: Path, *, overwrite: bool = False) -> float:
+    """Write the file, and return its largest difference from torch."""
+    manifest, engine = read_folder(folder)
+    if isinstance(engine, OnnxGraph):  # checked when it was saved
+        assert manifest.graph is not None
+        graph, difference = engine.content, manifest.graph.difference
+    else:
+        graph, difference = checked_graph(engine, manifest, _STILL_USABLE)
+    content = sealed_bytes(
+        onnx.ModelProto.FromString(graph), manifest.anonymous().changed(graph=None)
     )
-    scan = helper.make_node("Scan", [one.name], [answer.name], body=body, num_scan_inputs=1)
-    ends = [described(one.name, ["batch", *window])], [described(answer.name, None)]
-    model.graph.CopyFrom(helper.make_graph([scan], graph.name, *ends))
-    return model
-
-
-def _rename(graph: onnx.GraphProto, names: dict[str, str]) -> None:
-    for node in graph.node:
-        for ends in (node.input, node.output):
-            ends[:] = [names.get(name, name) for name in ends]
-        for attribute in node.attribute:
-            _rename(attribute.g, names)
-
-
-def _traced(module: nn.Module, example: Tensor, output: str) -> onnx.ModelProto:
-    file = io.BytesIO()
-    torch.onnx.export(
-        module,
-        (example,),
-        file,  # type: ignore[arg-type]
-        dynamo=False,
-        opset_version=_OPSET,
-        input_names=[INPUT],
-        output_names=[output],
-        dynamic_axes={INPUT: {0: "batch"}} if len(example) > 1 else None,
+    # Another model's export may be all that is left of that model.
+    require_free_file(
+        out,
+        "this model's export",
+        lambda file: file.stat().st_size == len(content) and file.read_bytes() == content,
+        overwrite=overwrite,
+        inputs=files_of(folder),
     )
-    return onnx.ModelProto.FromString(file.getvalue())
+    write_bytes(out, content)
+    return difference
 
 
-def _captured(module: nn.Module, example: Tensor, output: str) -> onnx.ModelProto:
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    program = torch.onnx.export(
-        module,
-        (example,),
-        dynamo=True,
-        opset_version=_OPSET,
-        input_names=[INPUT],
-        output_names=[output],
-        dynamic_shapes=({0: "batch"},) if len(example) > 1 else None,
-        verbose=False,
-    )
-    assert program is not None
-    return program.model_proto
+def checked_graph(module: InferenceModule, manifest: Manifest, remedy: str) -> tuple[bytes, float]:
+    """Return the first graph that answers as torch does, and its largest difference from torch.
 
-
-def _singly(exporter: Exporter) -> Exporter:
-    return lambda module, example, output: for_any_batch(exporter(module, example[:1], output))
-
-
-# The tracer is ten times faster, and the first way suits our own models.
-EXPORTERS: tuple[Exporter, ...] = (_traced, _singly(_traced), _captured, _singly(_captured))
-
-
-@contextmanager
-def _silenced() -> Iterator[None]:
-    """A failing exporter prints its whole graph, partly from C++, and has no switch for that."""
-    sys.stdout.flush()
-    with ExitStack() as stack, open(os.devnull, "w") as nowhere:  # noqa: PTH123
-        with suppress(OSError):
-            stack.callback(os.close, kept := os.dup(1))
-            stack.callback(os.dup2, kept, 1)
-            os.dup2(nowhere.fileno(), 1)
-        # The warnings are about what might not generalise, which the caller goes on to test.
-        with (
-            warnings.catch_warnings(action="ignore"),
-            redirect_stdout(io.StringIO()),
-            redirect_stderr(io.StringIO()),
-        ):
-            yield
-
-
-def onnx_graph(exporter: Exporter, inference: InferenceModule, example: Array) -> onnx.ModelProto:
-    """The graph, free of the paths and stack traces that exporters leave in it."""
-    layout = inference.decoder.layout
-    output = "probabilities" if layout.goal == "classes" else "coordinates"
-    with _silenced(), torch.no_grad():
-        model = exporter(Rewritten(inference), torch.tensor(example), output)
-    for part in all_parts(model):
-        for field in {"doc_string", "metadata_props"} & set(part.DESCRIPTOR.fields_by_name):
-            part.ClearField(field)
-    model.producer_name, model.producer_version = "rolandic", __version__
-    # The tracer loses track of the number of outputs after a reshape.
-    shape: list[str | int] = ["batch", layout.n_outputs]
-    model.graph.output[0].CopyFrom(
-        onnx.helper.make_tensor_value_info(output, onnx.TensorProto.FLOAT, shape)
-    )
-    return model
-
-
-class CheckedGraph(NamedTuple):
-    content: bytes
-    difference: float  # the largest from torch
-
-
-def checked_graph(inference: InferenceModule, manifest: Manifest, remedy: str) -> CheckedGraph:
-    """Return the first graph that answers as torch does, or raise a UserError that says why not."""
-    probes, name = _probe_windows(inference, manifest), manifest.model.name
-    expected = inference.answer(probes)
+    If there is none, a UserError says why.
+    """
+    probes, name = _probe_windows(module, manifest), manifest.model.name
+    expected = module.answer(probes)
     errors: list[Exception] = []
     differences: list[float] = []
     for exporter in EXPORTERS:
         try:
-            model = onnx_graph(exporter, inference, probes[:2])
+            model = _onnx_graph(exporter, module, probes[:2])
             if reason := outside_parts(model):
                 raise ValueError(reason)
             graph = OnnxGraph(content := model.SerializeToString(deterministic=True))
@@ -225,7 +91,7 @@ def checked_graph(inference: InferenceModule, manifest: Manifest, remedy: str) -
             errors.append(error)
             continue
         if agree:
-            return CheckedGraph(content, difference)
+            return content, difference
         differences.append(difference)
         if len(differences) > 1:  # so it is not the batch size, and slower ways would not help
             break
@@ -238,7 +104,7 @@ def checked_graph(inference: InferenceModule, manifest: Manifest, remedy: str) -
     if differences:
         raise UserError(
             f"the ONNX graph of {name} differs from torch (by {np.nanmin(differences):.2g}; at "
-            f"most {TOLERANCE:g} is allowed, and 1 % in a log-probability). A graph cannot follow "
+            f"most {_TOLERANCE:g} is allowed, and 1 % in a log-probability). A graph cannot follow "
             "a branch on values, NumPy code, randomness, or statistics across the batch.",
             remedy,
         )
@@ -272,7 +138,7 @@ def _compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[flo
         raise ValueError("its graph is tied to one batch size")
     # Coordinates may be in any unit, so large ones are held to the tolerance relatively.
     difference = float(np.max(np.abs(exported - expected) / np.abs(expected).max(0).clip(min=1)))
-    agree = difference <= TOLERANCE
+    agree = difference <= _TOLERANCE
     if agree and manifest.goal == "classes":
         # Noise can drive probabilities to 0 and 1, where only their logarithms show a fault.
         logarithms = np.log(np.clip([exported, expected], 1e-30, None))
@@ -280,24 +146,140 @@ def _compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[flo
     return difference, agree
 
 
-def export(folder: Path, out: Path, *, overwrite: bool = False) -> float:
-    """Write the file, and return its largest difference from torch."""
-    manifest, engine = read_folder(folder)
-    if isinstance(engine, OnnxGraph):  # checked when it was saved
-        assert manifest.graph is not None
-        graph, difference = engine.content, manifest.graph.difference
-    else:
-        graph, difference = checked_graph(engine, manifest, _STILL_USABLE)
-    content = sealed_bytes(
-        onnx.ModelProto.FromString(graph), manifest.anonymous().changed(graph=None)
+def _onnx_graph(exporter: _Exporter, inference: InferenceModule, example: Array) -> onnx.ModelProto:
+    """The graph, free of the paths and stack traces that exporters leave in it."""
+    layout = inference.decoder.layout
+    output = "probabilities" if layout.goal == "classes" else "coordinates"
+    with _silenced(), torch.no_grad():
+        model = exporter(_Rewritten(inference), torch.tensor(example), output)
+    for part in all_parts(model):
+        for field in {"doc_string", "metadata_props"} & set(part.DESCRIPTOR.fields_by_name):
+            part.ClearField(field)
+    model.producer_name, model.producer_version = "rolandic", __version__
+    # The tracer loses track of the number of outputs after a reshape.
+    model.graph.output[0].CopyFrom(_floats(output, ["batch", layout.n_outputs]))
+    return model
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """A failing exporter prints its whole graph, partly from C++, and has no switch for that."""
+    sys.stdout.flush()
+    with ExitStack() as stack, open(os.devnull, "w") as nowhere:  # noqa: PTH123
+        with suppress(OSError):
+            stack.callback(os.close, kept := os.dup(1))
+            stack.callback(os.dup2, kept, 1)
+            os.dup2(nowhere.fileno(), 1)
+        # The warnings are about what might not generalise, which the caller goes on to test.
+        with (
+            warnings.catch_warnings(action="ignore"),
+            redirect_stdout(io.StringIO()),
+            redirect_stderr(io.StringIO()),
+        ):
+            yield
+
+
+def _torch_export(module: nn.Module, example: Tensor, output: str, **way: Any) -> Any:
+    return torch.onnx.export(
+        module, (example,), opset_version=_OPSET, input_names=[INPUT], output_names=[output], **way
     )
-    # Another model's export may be all that is left of that model.
-    require_free_file(
-        out,
-        "this model's export",
-        lambda file: file.stat().st_size == len(content) and file.read_bytes() == content,
-        overwrite=overwrite,
-        inputs=files_of(folder),
+
+
+def _traced(module: nn.Module, example: Tensor, output: str) -> onnx.ModelProto:
+    file, free = io.BytesIO(), {INPUT: {0: "batch"}} if len(example) > 1 else None
+    _torch_export(module, example, output, f=file, dynamo=False, dynamic_axes=free)
+    return onnx.ModelProto.FromString(file.getvalue())
+
+
+def _captured(module: nn.Module, example: Tensor, output: str) -> onnx.ModelProto:
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    free = ({0: "batch"},) if len(example) > 1 else None
+    made = _torch_export(module, example, output, dynamo=True, dynamic_shapes=free, verbose=False)
+    return made.model_proto
+
+
+def _singly(exporter: _Exporter) -> _Exporter:
+    return lambda module, example, output: _for_any_batch(exporter(module, example[:1], output))
+
+
+# The tracer is ten times faster, and the first way suits our own models.
+EXPORTERS: tuple[_Exporter, ...] = (_traced, _singly(_traced), _captured, _singly(_captured))
+
+
+def _for_any_batch(model: onnx.ModelProto) -> onnx.ModelProto:
+    """Make a graph for one window loop over a batch, since tracing often freezes its size."""
+    graph = model.graph
+    (one,), (answer,) = graph.input, graph.output
+    window = [size.dim_value for size in one.type.tensor_type.shape.dim[1:]]
+    inner = {name: f"scan.{name}" for name in (one.name, answer.name)}
+    _rename(graph, inner)
+    nodes = [
+        helper.make_node("Unsqueeze", ["scan.row", "scan.axis"], [inner[one.name]]),
+        *graph.node,
+        helper.make_node("Squeeze", [inner[answer.name], "scan.axis"], ["scan.answer"]),
+    ]
+    body = helper.make_graph(
+        nodes,
+        "one_window",
+        [_floats("scan.row", window)],
+        [_floats("scan.answer", [None])],
+        [*graph.initializer, numpy_helper.from_array(np.zeros(1, np.int64), "scan.axis")],
     )
-    write_bytes(out, content)
-    return difference
+    scan = helper.make_node("Scan", [one.name], [answer.name], body=body, num_scan_inputs=1)
+    ends = [_floats(one.name, ["batch", *window])], [_floats(answer.name, None)]
+    model.graph.CopyFrom(helper.make_graph([scan], graph.name, *ends))
+    return model
+
+
+def _floats(name: str, shape: Sequence[str | int | None] | None) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
+
+
+def _rename(graph: onnx.GraphProto, names: dict[str, str]) -> None:
+    for node in graph.node:
+        for ends in (node.input, node.output):
+            ends[:] = [names.get(name, name) for name in ends]
+        for attribute in node.attribute:
+            _rename(attribute.g, names)
+
+
+class _Rewritten(nn.Module):
+    """The module, with equal operations in place of some that ONNX lacks."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module, self.training = module, module.training
+
+    def forward(self, windows: Tensor) -> Tensor:
+        with _Substitutes():
+            answers: Tensor = self.module(windows)
+        return answers
+
+
+class _Substitutes(TorchFunctionMode):
+    """Replaces what ONNX lacks. Any such mode also turns torch's fused transformer layers off."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in (torch.renorm, Tensor.renorm):
+            return _renorm(*args, **kwargs)
+        convolves = func in (torch.conv1d, torch.conv2d, torch.conv3d) and len(args) == 7
+        if convolves and isinstance(args[4], str) and args[4] == "same" and np.max(args[5]) > 1:
+            return _padded_by_hand(func, args)
+        return func(*args, **kwargs)
+
+
+def _renorm(input: Tensor, p: float, dim: int, maxnorm: float) -> Tensor:
+    others = [axis for axis in range(input.dim()) if axis != dim % input.dim()]
+    norms = input.abs().pow(p).sum(others, keepdim=True).pow(1 / p)
+    return input * torch.where(norms > maxnorm, maxnorm / (norms + 1e-7), 1.0)
+
+
+def _padded_by_hand(convolve: Callable[..., Tensor], arguments: Sequence[Any]) -> Tensor:
+    """Pad and then convolve, since onnxruntime has no `same` padding for a dilated kernel."""
+    signal, weight, bias, stride, _, dilation, groups = arguments
+    spans = np.multiply([int(size) - 1 for size in weight.shape[2:]], dilation).tolist()
+    sides = [side for span in reversed(spans) for side in (span // 2, span - span // 2)]
+    return convolve(nn.functional.pad(signal, sides), weight, bias, stride, 0, dilation, groups)

@@ -36,15 +36,28 @@ class OnnxGraph:
         return takes and [one.shape[1:] for one in outputs] == [[len(manifest.outputs)]]
 
 
+def read_onnx(path: Path) -> tuple[Manifest, OnnxGraph]:
+    content = path.read_bytes()
+    model = _parsed(content, path)
+    text = {entry.key: entry.value for entry in model.metadata_props}.get(METADATA_KEY)
+    if text is None:
+        raise not_a_model(path, f"it has no manifest under the metadata key '{METADATA_KEY}'")
+    manifest = parse_manifest(text, path)
+    _require_self_contained(model, path)
+    verify(text, _without_metadata(model), path)
+    return manifest, _started(content, manifest, path)
+
+
+def open_graph(content: bytes, manifest: Manifest, path: Path) -> OnnxGraph:
+    """Check and start the graph that a model's folder holds in place of code."""
+    _require_self_contained(_parsed(content, path), path)
+    return _started(content, manifest, path)
+
+
 def sealed_bytes(model: onnx.ModelProto, manifest: Manifest) -> bytes:
     """Return the file's content: the graph, with the manifest and their digest in its metadata."""
     sealed = manifest.sealed(_without_metadata(model))
     onnx.helper.set_model_props(model, {METADATA_KEY: sealed.text()})
-    return bytes(model.SerializeToString(deterministic=True))
-
-
-def _without_metadata(model: onnx.ModelProto) -> bytes:
-    model.ClearField("metadata_props")
     return bytes(model.SerializeToString(deterministic=True))
 
 
@@ -67,22 +80,9 @@ def outside_parts(model: onnx.ModelProto) -> str | None:
     return None
 
 
-def read_onnx(path: Path) -> tuple[Manifest, OnnxGraph]:
-    content = path.read_bytes()
-    model = _parsed(content, path)
-    text = {entry.key: entry.value for entry in model.metadata_props}.get(METADATA_KEY)
-    if text is None:
-        raise not_a_model(path, f"it has no manifest under the metadata key '{METADATA_KEY}'")
-    manifest = parse_manifest(text, path)
-    _require_self_contained(model, path)
-    verify(text, _without_metadata(model), path)
-    return manifest, _started(content, manifest, path)
-
-
-def open_graph(content: bytes, manifest: Manifest, path: Path) -> OnnxGraph:
-    """Check and start the graph that a model's folder holds in place of code."""
-    _require_self_contained(_parsed(content, path), path)
-    return _started(content, manifest, path)
+def _without_metadata(model: onnx.ModelProto) -> bytes:
+    model.ClearField("metadata_props")
+    return bytes(model.SerializeToString(deterministic=True))
 
 
 def _parsed(content: bytes, path: Path) -> onnx.ModelProto:

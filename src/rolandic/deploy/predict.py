@@ -114,10 +114,8 @@ def _sliding(model: SavedModel, signal: Recording, step: float) -> Decoded:
     manifest = model.manifest
     grid = manifest.sliding_starts(0, signal.n_samples, step)
     starts, predictions = _decode(model, signal, np.array(grid, np.int64))
-    table = prediction_table(
-        manifest, (starts - manifest.first_sample) / manifest.sfreq, predictions
-    )
-    every = grid.step / manifest.sfreq
+    onsets, every = (starts - manifest.first_sample) / manifest.sfreq, grid.step / manifest.sfreq
+    table = prediction_table(manifest, onsets, predictions)
     return Decoded(table, f"Decoded {len(table)} sliding windows, one every {every:.3g} s.")
 
 

@@ -10,7 +10,6 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -38,73 +37,7 @@ log = logging.getLogger(__name__)
 
 UNLIKE = "unlike the training signal"
 _CAP = "Check that the cap is on, and that its reference and ground have contact."
-
 _VALUES_IN_A_BATCH = 2**19
-
-
-def filtered_for(manifest: Manifest, recording: Recording, scale: float = 1.0) -> Recording:
-    """Return the recording as the model takes it. `scale` is what the user has already applied."""
-    remedy = "The model needs every channel that it was trained on; `rolandic inspect` lists them."
-    notes: list[str] = []
-    picked = fitted_channels(
-        recording, manifest.channels, remedy, notes, as_they_are=manifest.takes_any_signal
-    )
-    picked = screened(_in_microvolts(picked, scale, manifest.training.scale), notes)
-    for note in notes:
-        log.warning(note)
-    note_resampling(recording.origin, recording.sfreq, manifest.sfreq)
-    picked = at_rate(picked, manifest.sfreq)
-    cascade, zero_phase = manifest.filter.cascade, manifest.filter.zero_phase
-    return replace(picked, signal=filtered_signal(picked, cascade, zero_phase=zero_phase))
-
-
-def _in_microvolts(recording: Recording, scale: float, scale_in_training: float) -> Recording:
-    """Check the amplitude, and apply the training files' scale if that makes it plausible."""
-    try:
-        check_amplitude(recording, scale, "--scale")
-    except UserError as refusal:
-        if scale != 1:
-            raise
-        recording = scaled(recording, scale_in_training)
-        try:
-            check_amplitude(recording)
-        except UserError:
-            raise refusal from None
-        log.warning(f"{recording.origin}: scaled by {scale_in_training:g}, as in training.")
-    return recording
-
-
-def explain(
-    verdicts: Collection[Unlike], manifest: Manifest, adapting: bool, *, in_python: bool = False
-) -> tuple[str, str]:
-    """Return the commonest cause among some withheld windows, and its remedy."""
-    measure = Counter(one.measure for one in verdicts).most_common(1)[0][0]
-    alike = [one for one in verdicts if one.measure == measure]
-    factor = float(np.median([one.factor for one in alike]))
-    channel = manifest.model.channels[Counter(one.channel for one in alike).most_common(1)[0][0]]
-    size = f"{factor:.3g} times as large" if factor > 1 else f"{1 / factor:.3g} times smaller"
-    size += " as" if factor > 1 else " than"
-    if measure == "level":
-        cause, remedy = f"its amplitude is {size} in training", f"{_CAP} Check the units too."
-        if manifest.goal == "classes" and not adapting:
-            remedy += f" If only the gain has changed, {'adapted()' if in_python else '--adapt'}"
-            remedy += " follows it."
-    elif measure in ("loudest", "quietest"):
-        cause = f"{channel} is {size} in training, against the other channels"
-        remedy = "Mend that electrode. In a file, mark it as bad to have it interpolated."
-    elif factor > 1:
-        cause = "it looks like noise, whose channels and rhythms lack the training signal's pattern"
-        remedy = f"{_CAP} Check the channels' names and order too."
-    else:
-        cause = "its channels are far more alike, or its waves far slower, than in training"
-        remedy = f"{_CAP} Check for bridges of gel too."
-    accept = 'load(..., accept=["signal"])' if in_python else "--accept signal"
-    return cause, f"{remedy} Or train again on such a signal. {accept} decodes it all the same."
-
-
-class Decided(NamedTuple):
-    answers: Array  # (windows, outputs)
-    unlike: dict[int, Unlike]  # the windows that were withheld, and why
 
 
 class SavedModel:
@@ -236,15 +169,15 @@ class SavedModel:
             predictions[start : start + size] = self._engine(windows[start : start + size])
         return predictions
 
-    def decide(self, windows: Windows) -> Decided:
-        """`answer` for the windows that are like the training signal, and NaN for the others."""
+    def decide(self, windows: Windows) -> tuple[Array, dict[int, Unlike]]:
+        """`answer`, but NaN for windows unlike the training signal; and for each of those, why."""
         unlike = self._check(windows) if self._check else {}
         if not unlike:
-            return Decided(self.answer(windows), unlike)
+            return self.answer(windows), unlike
         answers = np.full((len(windows), len(self.manifest.outputs)), np.nan, np.float32)
         sound = np.delete(np.arange(len(windows)), list(unlike))
         answers[sound] = self.answer(take_windows(windows, sound))
-        return Decided(answers, unlike)
+        return answers, unlike
 
     def _decide_trials(
         self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
@@ -327,3 +260,63 @@ def _opened(where: Path) -> tuple[Manifest, Callable[[Array], Array]]:
 
     manifest, graph = read_onnx(where)
     return manifest, graph.answer
+
+
+def filtered_for(manifest: Manifest, recording: Recording, scale: float = 1.0) -> Recording:
+    """Return the recording as the model takes it. `scale` is what the user has already applied."""
+    remedy = "The model needs every channel that it was trained on; `rolandic inspect` lists them."
+    notes: list[str] = []
+    picked = fitted_channels(
+        recording, manifest.channels, remedy, notes, as_they_are=manifest.takes_any_signal
+    )
+    picked = screened(_in_microvolts(picked, scale, manifest.training.scale), notes)
+    for note in notes:
+        log.warning(note)
+    note_resampling(recording.origin, recording.sfreq, manifest.sfreq)
+    picked = at_rate(picked, manifest.sfreq)
+    cascade, zero_phase = manifest.filter.cascade, manifest.filter.zero_phase
+    return replace(picked, signal=filtered_signal(picked, cascade, zero_phase=zero_phase))
+
+
+def _in_microvolts(recording: Recording, scale: float, scale_in_training: float) -> Recording:
+    """Check the amplitude, and apply the training files' scale if that makes it plausible."""
+    try:
+        check_amplitude(recording, scale, "--scale")
+    except UserError as refusal:
+        if scale != 1:
+            raise
+        recording = scaled(recording, scale_in_training)
+        try:
+            check_amplitude(recording)
+        except UserError:
+            raise refusal from None
+        log.warning(f"{recording.origin}: scaled by {scale_in_training:g}, as in training.")
+    return recording
+
+
+def explain(
+    verdicts: Collection[Unlike], manifest: Manifest, adapting: bool, *, in_python: bool = False
+) -> tuple[str, str]:
+    """Return the commonest cause among some withheld windows, and its remedy."""
+    measure = Counter(one.measure for one in verdicts).most_common(1)[0][0]
+    alike = [one for one in verdicts if one.measure == measure]
+    factor = float(np.median([one.factor for one in alike]))
+    channel = manifest.model.channels[Counter(one.channel for one in alike).most_common(1)[0][0]]
+    size = f"{factor:.3g} times as large" if factor > 1 else f"{1 / factor:.3g} times smaller"
+    size += " as" if factor > 1 else " than"
+    if measure == "level":
+        cause, remedy = f"its amplitude is {size} in training", f"{_CAP} Check the units too."
+        if manifest.goal == "classes" and not adapting:
+            remedy += f" If only the gain has changed, {'adapted()' if in_python else '--adapt'}"
+            remedy += " follows it."
+    elif measure in ("loudest", "quietest"):
+        cause = f"{channel} is {size} in training, against the other channels"
+        remedy = "Mend that electrode. In a file, mark it as bad to have it interpolated."
+    elif factor > 1:
+        cause = "it looks like noise, whose channels and rhythms lack the training signal's pattern"
+        remedy = f"{_CAP} Check the channels' names and order too."
+    else:
+        cause = "its channels are far more alike, or its waves far slower, than in training"
+        remedy = f"{_CAP} Check for bridges of gel too."
+    accept = 'load(..., accept=["signal"])' if in_python else "--accept signal"
+    return cause, f"{remedy} Or train again on such a signal. {accept} decodes it all the same."

@@ -19,10 +19,9 @@ from rolandic.signal.timestamps import MOST_DRIFT, StampReader, Timed
 
 log = logging.getLogger(__name__)
 
-_FIRST_CHECK, _LAST_CHECK = 10, 60  # seconds of signal
-
 T = TypeVar("T")
 
+_FIRST_CHECK, _LAST_CHECK = 10, 60  # seconds of signal
 OTHER_CLOCK = 60.0  # seconds: no delay in delivery explains more
 _FUTURE = 0.1  # seconds by which a marker's stamp may precede it
 _LATE_MARKER, _LATE_SIGNAL = 0.5, 1.0  # seconds that are still an ordinary delay

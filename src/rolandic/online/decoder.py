@@ -22,18 +22,36 @@ from rolandic.online.clocks import OTHER_CLOCK, Timing
 from rolandic.signal.filters import StreamingFilter, StreamingResampler
 from rolandic.signal.timestamps import MAX_GAP, Timed
 
-# A marker may arrive this long after its trial has ended.
-MEMORY_SECONDS = 30
-
 log = logging.getLogger(__name__)
 
+_MEMORY_SECONDS = 30  # a marker may arrive this long after its trial has ended
 _MOST_WAITING_CUES = 256
 _STALE_SECONDS = 0.6  # more than stamps wander
 _REMIND_SECONDS = 30  # between two warnings that decisions are withheld
 _PROBLEMS = {FLAT: "flat or railed stretches", MISSING: "runs of NaN"}
 
 
-class History:
+@dataclass(frozen=True)
+class Decision:
+    onset: float  # as in `predict`: of the cue or the decoded moment, from the first sample
+    stamp: float  # the same moment on the stream's clock
+    answer: Array  # (outputs,) probabilities or coordinates
+    cue: Cue | None  # set where the window is a trial's
+    time: float = 0.0  # from the first sample to the window's end
+    command: str | None = None  # that this sliding window completes
+
+
+def require_causal(manifest: Manifest) -> None:
+    if manifest.filter.zero_phase:
+        raise UserError(
+            "this model was trained with zero-phase filters, which need samples from the future, "
+            "so it cannot run live.",
+            "Train it again with preprocess.zero_phase=false (the same band), or with "
+            "preprocess=causal.",
+        )
+
+
+class _History:
     """Holds the last `keep` samples of a signal, addressed by their number since its start."""
 
     def __init__(self, n_rows: int, keep: int, dtype: DTypeLike, first: int = 0) -> None:
@@ -54,7 +72,7 @@ class History:
         return self._values[:, start - self.first : stop - self.first]
 
 
-class Stretch:
+class _Stretch:
     """An unbroken stretch of a live signal: resampled, filtered and remembered for a while.
 
     `signal` numbers its samples at the model's rate, from the start of the session.
@@ -65,10 +83,10 @@ class Stretch:
         n_chans = len(manifest.channels)
         self._resampler = StreamingResampler(n_chans, sfreq, manifest.sfreq)
         self._filter = StreamingFilter(manifest.filter.cascade)
-        seconds = MEMORY_SECONDS + manifest.n_times / manifest.sfreq
+        seconds = _MEMORY_SECONDS + manifest.n_times / manifest.sfreq
         first = round(onset * manifest.sfreq)
-        self.signal = History(n_chans, math.ceil(seconds * manifest.sfreq), np.float32, first)
-        self._stamps = History(1, math.ceil(seconds * sfreq), np.float64)
+        self.signal = _History(n_chans, math.ceil(seconds * manifest.sfreq), np.float32, first)
+        self._stamps = _History(1, math.ceil(seconds * sfreq), np.float64)
 
     def push(self, samples: Array, stamps: Array) -> None:
         """Add at most a few seconds of (channels, times) in microvolts, with their steady times."""
@@ -113,58 +131,6 @@ class Stretch:
         return self.newest_stamp + onset - (self.end - 1 / self._sfreq)
 
 
-@dataclass(frozen=True)
-class Decision:
-    onset: float  # as in `predict`: of the cue or the decoded moment, from the first sample
-    stamp: float  # the same moment on the stream's clock
-    answer: Array  # (outputs,) probabilities or coordinates
-    cue: Cue | None  # set where the window is a trial's
-    time: float = 0.0  # from the first sample to the window's end
-    command: str | None = None  # that this sliding window completes
-
-
-class Decider:
-    """Decides on whole windows, and keeps the state of adaptation and of commands between them."""
-
-    def __init__(self, model: SavedModel, step: float, *, adapt: bool = False) -> None:
-        self._manifest = model.manifest
-        self._at_cues = model.adapted() if adapt else model
-        self._sliding = model.adapted(step) if adapt else model
-        self._detector = None
-        if model.manifest.commands is not None:
-            rule = command_rule(model.manifest, step)
-            self._detector = CommandDetector(rule, model.manifest.layout)
-
-    def decide(self, stretch: Stretch, start: int, cue: Cue | None) -> Decision | Unlike | None:
-        """Return the decision, or why it is withheld, or None if the answer is not finite.
-
-        Sliding windows must come in the order of time.
-        """
-        manifest, end = self._manifest, start + self._manifest.n_times
-        window = np.ascontiguousarray(stretch.signal.between(start, end)[None])
-        (answer,), unlike = (self._at_cues if cue else self._sliding).decide(window)
-        if unlike:
-            return unlike[0]
-        if not np.isfinite(answer).all():
-            return None
-        command = None
-        if cue is None and self._detector is not None:
-            found = self._detector.push(end, evidence_of(answer).tolist())
-            command = manifest.outputs[found.target] if found else None
-        onset = (start - manifest.first_sample) / manifest.sfreq
-        return Decision(onset, stretch.stamp_of(onset), answer, cue, end / manifest.sfreq, command)
-
-
-def require_causal(manifest: Manifest) -> None:
-    if manifest.filter.zero_phase:
-        raise UserError(
-            "this model was trained with zero-phase filters, which need samples from the future, "
-            "so it cannot run live.",
-            "Train it again with preprocess.zero_phase=false (the same band), or with "
-            "preprocess=causal.",
-        )
-
-
 class LiveDecoder:
     """Decides every `step` seconds, and at each cue on exactly that trial's window.
 
@@ -174,16 +140,20 @@ class LiveDecoder:
     def __init__(
         self, model: SavedModel, step: float, max_gap: float = MAX_GAP, *, adapt: bool = False
     ) -> None:
-        require_causal(model.manifest)
-        self._decider, self._manifest = Decider(model, step, adapt=adapt), model.manifest
+        self._manifest = manifest = model.manifest
+        require_causal(manifest)
+        self._at_cues = model.adapted() if adapt else model
+        self._sliding = model.adapted(step) if adapt else model
+        self._detector = None
+        if manifest.commands is not None:
+            self._detector = CommandDetector(command_rule(manifest, step), manifest.layout)
         self._step, self._max_gap, self._adapt = step, max_gap, adapt
         self._is_withholding = self._knows_the_markers = False
         self._gaps: deque[float] = deque(maxlen=_MOST_WAITING_CUES)  # the last stamp before each
         self._last_stamp = math.nan  # of the samples that have been let through
-        self._sfreq = model.manifest.sfreq
-        self.timing = Timing(self._manifest, self._sfreq, max_gap)
-        self._stretch: Stretch | None = None
-        self._ended: deque[Stretch] = deque()  # for markers that come after a break
+        self._sfreq, self.timing = manifest.sfreq, Timing(manifest, manifest.sfreq, max_gap)
+        self._stretch: _Stretch | None = None
+        self._ended: deque[_Stretch] = deque()  # for markers that come after a break
         self._next_start = 0
         self._cues: deque[tuple[float, Cue]] = deque()
         self._health = HealthMonitor(self._manifest.channels, self._sfreq)
@@ -270,7 +240,7 @@ class LiveDecoder:
         for fault in faults:
             warning = fault.warning(self.seconds + fault.sample / self._sfreq)
             self._warn(_PROBLEMS[fault.kind], f"{self._origin}: {warning}")
-        while self._ended and self._ended[0].end < self.seconds - MEMORY_SECONDS:
+        while self._ended and self._ended[0].end < self.seconds - _MEMORY_SECONDS:
             self._ended.popleft()
         alive = np.isfinite(samples[0])
         # Pieces of a second at most cannot push an undecided window out of the history.
@@ -283,7 +253,7 @@ class LiveDecoder:
                 self.seconds += (stop - start) / self._sfreq
                 continue
             if self._stretch is None:
-                self._stretch = Stretch(self._manifest, self._sfreq, self.seconds)
+                self._stretch = _Stretch(self._manifest, self._sfreq, self.seconds)
                 self._next_start = self._stretch.signal.first
             self._stretch.push(samples[:, start:stop], stamps[start:stop])
             self.seconds = self._stretch.end
@@ -302,7 +272,7 @@ class LiveDecoder:
             self._ended.append(stretch)
         return self._slide(stretch) + self._decide_trials()
 
-    def _slide(self, stretch: Stretch) -> list[Decision]:
+    def _slide(self, stretch: _Stretch) -> list[Decision]:
         starts = self._manifest.sliding_starts(self._next_start, stretch.signal.stop, self._step)
         if starts:
             self._next_start = starts[-1] + 1
@@ -330,15 +300,28 @@ class LiveDecoder:
         cue = marker + self._manifest.cue_delay
         return any(cue <= before < cue + self._manifest.tmin for before in self._gaps)
 
-    def _decide(self, stretch: Stretch, start: int, cue: Cue | None) -> list[Decision]:
-        decision = self._decider.decide(stretch, start, cue)
+    def _decide(self, stretch: _Stretch, start: int, cue: Cue | None) -> list[Decision]:
+        """Return the window's decision, unless it is withheld or its answer is not finite.
+
+        Sliding windows must come in the order of time, for adaptation and for commands.
+        """
+        manifest, end = self._manifest, start + self._manifest.n_times
+        window = np.ascontiguousarray(stretch.signal.between(start, end)[None])
+        (answer,), unlike = (self._at_cues if cue else self._sliding).decide(window)
         if cue is None:
-            self._is_withholding = isinstance(decision, Unlike)
-        if isinstance(decision, Unlike):
-            self._withhold(decision, cue)
-        elif decision is None:
+            self._is_withholding = bool(unlike)
+        if unlike:
+            self._withhold(unlike[0], cue)
+            return []
+        if not np.isfinite(answer).all():
             self.problems["windows without a finite answer"] += 1
-        return [decision] if isinstance(decision, Decision) else []
+            return []
+        command = None
+        if cue is None and self._detector is not None:
+            found = self._detector.push(end, evidence_of(answer).tolist())
+            command = manifest.outputs[found.target] if found else None
+        onset, time = (start - manifest.first_sample) / manifest.sfreq, end / manifest.sfreq
+        return [Decision(onset, stretch.stamp_of(onset), answer, cue, time, command)]
 
     def _withhold(self, unlike: Unlike, cue: Cue | None) -> None:
         kind = f"{'trials' if cue else 'windows'} {UNLIKE}"

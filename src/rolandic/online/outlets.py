@@ -31,13 +31,12 @@ _OWN = "127.0.0.1"
 _SCOPE_SETTINGS = re.compile(
     r"^\s*(ResolveScope|ListenAddress|AddressesOverride|MachineAddresses)\s*=.*", re.MULTILINE
 )
-_configured = threading.Event()
-
-log = logging.getLogger(__name__)
-
 _TICK_SECONDS = 0.02
 _PAUSE_AT_A_BREAK = 1.0  # seconds on the stream's clock, so that a consumer sees a gap
 _MARKER_GRACE, _LINGER = 5.0, 2.0  # seconds for a consumer to find the markers, and to catch up
+
+_configured = threading.Event()
+log = logging.getLogger(__name__)
 
 
 def configure_liblsl(*, this_computer_only: bool = False) -> None:
@@ -92,16 +91,12 @@ class Publisher:
 
     def __init__(self, manifest: Manifest, name: str) -> None:
         def outlet(suffix: str) -> lsl.StreamOutlet:
-            return lsl.StreamOutlet(
-                stream_info(f"{name}-{suffix}", DECISIONS_TYPE, manifest.columns)
-            )
+            info = stream_info(f"{name}-{suffix}", DECISIONS_TYPE, manifest.columns)
+            return lsl.StreamOutlet(info)
 
         self._commands = None
         if manifest.commands is not None:
-            info = stream_info(
-                f"{name}-commands", "Markers", ["command"], 0, "string", COMMANDS_SOURCE
-            )
-            self._commands = lsl.StreamOutlet(info)
+            self._commands = _marker_outlet(f"{name}-commands", "command", COMMANDS_SOURCE)
         # The main stream comes last, as the one that others find where there is no network.
         self._trials = outlet("trials") if manifest.goal == "classes" else None
         self._windows = outlet("decisions")
@@ -144,9 +139,7 @@ def played_samples(recording: Recording) -> Indices:
 
 def replay(recording: Recording, name: str, speed: float, wait: float) -> None:
     """Play a recording and its markers. At any `speed`, the timestamps follow its own clock."""
-    marker_outlet = lsl.StreamOutlet(
-        stream_info(f"{name}-markers", "Markers", ["marker"], dtype="string")
-    )
+    marker_outlet = _marker_outlet(f"{name}-markers", "marker")
     outlet = _signal_outlet(recording, name)
     log.info(f"Waiting up to {wait:g} s for a consumer, such as `rolandic stream MODEL`.")
     if _has_consumer(outlet, wait):
@@ -176,6 +169,10 @@ def replay(recording: Recording, name: str, speed: float, wait: float) -> None:
     marker_outlet.push_sample([END_MARKER], origin + end)
     # Closing an outlet discards whatever is still on its way.
     time.sleep(_LINGER if outlet.has_consumers else 0)
+
+
+def _marker_outlet(name: str, channel: str, source: str = "") -> lsl.StreamOutlet:
+    return lsl.StreamOutlet(stream_info(name, "Markers", [channel], dtype="string", source=source))
 
 
 def _signal_outlet(recording: Recording, name: str) -> lsl.StreamOutlet:

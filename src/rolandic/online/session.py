@@ -34,61 +34,12 @@ from rolandic.online.sources import (
     SignalListener,
     Unreadable,
 )
-from rolandic.signal.timestamps import MAX_GAP
-
-_FLUSH_SECONDS = 0.5
 
 log = logging.getLogger(__name__)
 
 _MOST_QUEUED = 1024
-_FRAME_SECONDS = 0.05
+_FRAME_SECONDS, _FLUSH_SECONDS = 0.05, 0.5
 _STRAGGLER_SECONDS = 5.0  # for samples that the end marker has overtaken
-
-
-class DecisionLog:
-    """Appends decisions to a CSV file as they come, so that a crash loses little.
-
-    The file appears, or replaces an earlier one, only with the first decision.
-    """
-
-    def __init__(self, path: Path, manifest: Manifest) -> None:
-        self._path, self._manifest = path, manifest
-        self._waiting: list[Decision] = []
-        self._flushed_at = time.monotonic()
-        self.rows = 0
-
-    def add(self, decisions: list[Decision]) -> None:
-        self._waiting += decisions
-        if time.monotonic() > self._flushed_at + _FLUSH_SECONDS:
-            self.flush()
-
-    def flush(self) -> None:
-        waiting, self._waiting, self._flushed_at = self._waiting, [], time.monotonic()
-        if not waiting:
-            return
-        rows = []
-        for one in waiting:
-            rows.append((one, "trial" if one.cue else "window"))
-            if one.command:  # it has a row of its own, after the window that completed it
-                rows.append((one, "command"))
-        made = [one for one, _ in rows]
-        table = prediction_table(
-            self._manifest,
-            np.array([one.onset for one in made]),
-            np.stack([one.answer for one in made]),
-            [one.cue.label if one.cue else None for one in made],
-        )
-        table.insert(1, "lsl_time", [one.stamp for one in made], allow_duplicates=True)
-        table.insert(2, "kind", [kind for _, kind in rows], True)
-        if self._manifest.commands is not None:
-            table.insert(3, "time", [one.time for one in made])
-            commands = [one.command for one, kind in rows if kind == "command"]
-            table.loc[table["kind"] == "command", "prediction"] = commands
-        header = csv_text(table[:0]) if self.rows else ""
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        with self._path.open("a" if self.rows else "w", encoding="utf-8", newline="") as file:
-            file.write(csv_text(table).removeprefix(header))
-        self.rows += len(waiting)
 
 
 @dataclass(frozen=True)
@@ -96,19 +47,19 @@ class StreamOptions:
     """The flags of `rolandic stream`."""
 
     out: Path
-    name: str | None = None
-    marker_stream: str | None = None
-    publish: str | None = None
-    step: float | None = None
-    labels: Mapping[str, str] | None = None
-    channel_names: Sequence[str] | None = None
-    units: str | None = None
-    sfreq: float | None = None
-    place_by: str | None = None
-    max_gap: float = MAX_GAP
-    wait: float = 30.0
-    duration: float = math.inf
-    adapt: bool = False
+    name: str | None
+    marker_stream: str | None
+    publish: str | None
+    step: float | None
+    labels: Mapping[str, str]
+    channel_names: Sequence[str] | None
+    units: str | None
+    sfreq: float | None
+    place_by: str | None
+    max_gap: float
+    wait: float
+    duration: float
+    adapt: bool
 
 
 class Session:
@@ -164,7 +115,7 @@ class Session:
             lines.append(f"Problems: {listing(f'{kind}: {n}' for kind, n in problems.items())}.")
         return "\n".join(lines)
 
-    def _loop(self, messages: "queue.Queue[Message]", on_frame: Callable[[], None]) -> None:
+    def _loop(self, messages: queue.Queue[Message], on_frame: Callable[[], None]) -> None:
         drawn_at = -math.inf
         while not self._finished():
             try:
@@ -233,9 +184,8 @@ class Session:
 
     def _take_samples(self, samples: Samples) -> None:
         assert self._amplifier is not None  # a listener describes a stream before draining it
-        self._deliver(
-            self._decoder.push(self._amplifier.microvolts(samples.values), samples.stamps)
-        )
+        microvolts = self._amplifier.microvolts(samples.values)
+        self._deliver(self._decoder.push(microvolts, samples.stamps))
         self._clock_offset = samples.clock_offset
         self._clock.hear(self._decoder.timing.newest + self._clock_offset, samples.arrived)
         self._place_cues()
@@ -274,3 +224,49 @@ class Session:
             "Start the amplifier or `rolandic replay RECORDING`. --name chooses any stream, and "
             "--wait waits longer.",
         )
+
+
+class DecisionLog:
+    """Appends decisions to a CSV file as they come, so that a crash loses little.
+
+    The file appears, or replaces an earlier one, only with the first decision.
+    """
+
+    def __init__(self, path: Path, manifest: Manifest) -> None:
+        self._path, self._manifest = path, manifest
+        self._waiting: list[Decision] = []
+        self._flushed_at = time.monotonic()
+        self.rows = 0
+
+    def add(self, decisions: list[Decision]) -> None:
+        self._waiting += decisions
+        if time.monotonic() > self._flushed_at + _FLUSH_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        waiting, self._waiting, self._flushed_at = self._waiting, [], time.monotonic()
+        if not waiting:
+            return
+        rows = []
+        for one in waiting:
+            rows.append((one, "trial" if one.cue else "window"))
+            if one.command:  # it has a row of its own, after the window that completed it
+                rows.append((one, "command"))
+        made = [one for one, _ in rows]
+        table = prediction_table(
+            self._manifest,
+            np.array([one.onset for one in made]),
+            np.stack([one.answer for one in made]),
+            [one.cue.label if one.cue else None for one in made],
+        )
+        table.insert(1, "lsl_time", [one.stamp for one in made], allow_duplicates=True)
+        table.insert(2, "kind", [kind for _, kind in rows], True)
+        if self._manifest.commands is not None:
+            table.insert(3, "time", [one.time for one in made])
+            commands = [one.command for one, kind in rows if kind == "command"]
+            table.loc[table["kind"] == "command", "prediction"] = commands
+        header = csv_text(table[:0]) if self.rows else ""
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._path.open("a" if self.rows else "w", encoding="utf-8", newline="") as file:
+            file.write(csv_text(table).removeprefix(header))
+        self.rows += len(waiting)

@@ -55,11 +55,41 @@ class Description:
     factors: Sequence[float] = ()  # from each channel's values to its unit
 
 
-def _microvolts_per(unit: str | None) -> float | None:
-    # mne-lsl declares a power of ten of volts.
-    if unit is not None and re.fullmatch(r"-?[0-9]", unit):
-        return 10.0 ** (int(unit) + 6)
-    return microvolts_per(unit or "")
+@dataclass(frozen=True)
+class Samples:
+    values: Array  # (times, channels)
+    stamps: Array  # on the sender's clock...
+    clock_offset: float  # ...to which this is added to get ours
+    arrived: float  # on our clock
+
+
+@dataclass(frozen=True)
+class Marker:
+    text: str
+    stamp: float  # on our clock, if the sender stamps with LSL's
+    arrived: float
+
+
+@dataclass(frozen=True)
+class MarkersFound:
+    name: str
+
+
+@dataclass(frozen=True)
+class Dropped:
+    name: str
+    is_signal: bool
+    cause: str
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A marker that is not UTF-8."""
+
+    content: bytes
+
+
+Message = Description | Samples | Marker | MarkersFound | Unreadable | Dropped | Exception
 
 
 class Amplifier:
@@ -154,47 +184,10 @@ class Amplifier:
             samples[rows] = mending.weights @ samples[donors]
 
 
-@dataclass(frozen=True)
-class Samples:
-    values: Array  # (times, channels)
-    stamps: Array  # on the sender's clock...
-    clock_offset: float  # ...to which this is added to get ours
-    arrived: float  # on our clock
-
-
-@dataclass(frozen=True)
-class Marker:
-    text: str
-    stamp: float  # on our clock, if the sender stamps with LSL's
-    arrived: float
-
-
-@dataclass(frozen=True)
-class MarkersFound:
-    name: str
-
-
-@dataclass(frozen=True)
-class Dropped:
-    name: str
-    is_signal: bool
-    cause: str
-
-
-@dataclass(frozen=True)
-class Unreadable:
-    """A marker that is not UTF-8."""
-
-    content: bytes
-
-
-Message = Description | Samples | Marker | MarkersFound | Unreadable | Dropped | Exception
-
-
 class _Listener(threading.Thread):
     is_signal: bool
 
-    def __init__(self, wanted: str | None, messages: "queue.Queue[Message]") -> None:
+    def __init__(self, wanted: str | None, messages: queue.Queue[Message]) -> None:
         super().__init__(daemon=True)
         configure_liblsl()
         self.wanted, self._messages = wanted, messages
@@ -261,24 +254,6 @@ class _Listener(threading.Thread):
         raise NotImplementedError
 
 
-def _is_ours(stream: Any) -> bool:
-    return bool(stream.stype == DECISIONS_TYPE or stream.source_id.startswith(COMMANDS_SOURCE))
-
-
-def _clock_offset(inlet: lsl.StreamInlet) -> float:
-    offset = float(inlet.time_correction(_CONNECT_SECONDS))
-    return 0.0 if abs(offset) < _SAME_CLOCK else offset
-
-
-def _scaling_factors(info: Any) -> list[float]:
-    factors, channel = [], info.desc.child("channels").child("channel")
-    while not channel.empty():
-        declared = channel.child("scaling_factor").first_child().value()
-        factors.append(scaling_factor(declared, info.dtype))
-        channel = channel.next_sibling()
-    return factors
-
-
 class SignalListener(_Listener):
     is_signal = True
 
@@ -311,7 +286,7 @@ class MarkerListener(_Listener):
     is_signal = False
 
     def __init__(
-        self, wanted: str | None, messages: "queue.Queue[Message]", signal: SignalListener
+        self, wanted: str | None, messages: queue.Queue[Message], signal: SignalListener
     ) -> None:
         super().__init__(wanted, messages)
         self._signal, self._passed_over = signal, set[str]()
@@ -353,6 +328,31 @@ class MarkerListener(_Listener):
             if stamp is not None:
                 text, arrived = _marker_text(sample, names), lsl.local_clock()
                 self._send(Marker(text, stamp + _clock_offset(inlet), arrived))
+
+
+def _microvolts_per(unit: str | None) -> float | None:
+    # mne-lsl declares a power of ten of volts.
+    if unit is not None and re.fullmatch(r"-?[0-9]", unit):
+        return 10.0 ** (int(unit) + 6)
+    return microvolts_per(unit or "")
+
+
+def _is_ours(stream: Any) -> bool:
+    return bool(stream.stype == DECISIONS_TYPE or stream.source_id.startswith(COMMANDS_SOURCE))
+
+
+def _clock_offset(inlet: lsl.StreamInlet) -> float:
+    offset = float(inlet.time_correction(_CONNECT_SECONDS))
+    return 0.0 if abs(offset) < _SAME_CLOCK else offset
+
+
+def _scaling_factors(info: Any) -> list[float]:
+    factors, channel = [], info.desc.child("channels").child("channel")
+    while not channel.empty():
+        declared = channel.child("scaling_factor").first_child().value()
+        factors.append(scaling_factor(declared, info.dtype))
+        channel = channel.next_sibling()
+    return factors
 
 
 def _marker_text(sample: Any, one_hot_names: list[str] | None) -> str:
