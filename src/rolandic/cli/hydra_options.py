@@ -6,7 +6,7 @@ only the launcher's options, the sweeper's and the name of the output folder hav
 
 import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from rolandic.cli.overrides import HYDRA_FOLDERS, Overrides, output_folder, parse_value
 from rolandic.common.errors import UserError, missing_extra, unknown
+from rolandic.common.text import flattened
 from rolandic.config.composer import Composer
 
 log = logging.getLogger(__name__)
@@ -130,7 +131,7 @@ def _params(sweeper: DictConfig, overrides: Overrides) -> dict[str, Any]:
     Those on the command line are read here, since Hydra cannot add them to its basic sweeper.
     """
     config: Any = OmegaConf.to_container(sweeper, resolve=True)
-    params = dict(_leaves(config["params"] or {}))
+    params = dict(flattened(config["params"] or {}))
     for key, word in overrides.hydra.items():
         if not (match := _PARAMS.match(key)):
             continue
@@ -138,7 +139,7 @@ def _params(sweeper: DictConfig, overrides: Overrides) -> dict[str, Any]:
         if option := key[match.end() + 1 :]:
             params[option] = value
         elif isinstance(value, dict):
-            params.update(_leaves(value))
+            params.update(flattened(value))
         else:
             raise UserError(f"{word} is no mapping.", "Write {KEY:'VALUES'}.")
     return params
@@ -148,24 +149,17 @@ def _set_in_files(composer: Composer, overrides: Overrides) -> dict[str, Any]:
     """Return the `hydra.*` values that the user's own config files change."""
     if len(composer.folders) == 1:  # ours set none, which spares composing twice
         return {}
-    changed, usual = (
-        dict(_leaves(OmegaConf.to_container(composer.with_hydra_node(chosen, ()).hydra), "hydra."))
-        for chosen in (overrides.fixed, {})
-    )
+
+    def values(chosen: Mapping[str, Any]) -> dict[str, Any]:
+        tree: Any = OmegaConf.to_container(composer.with_hydra_node(chosen, ()).hydra)
+        return dict(flattened(tree, "hydra."))
+
+    changed, usual = values(overrides.fixed), values({})
     return {
         key: value
         for key, value in changed.items()
         if value != usual.get(key) and not key.startswith(_FILLED_IN_BY_HYDRA)
     }
-
-
-def _leaves(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield each value of a nested mapping under its dotted key."""
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            yield from _leaves(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _forget_optuna_plugin() -> None:

@@ -3,8 +3,9 @@
 import logging
 import threading
 import traceback
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
@@ -24,19 +25,6 @@ from rolandic.workflows.benchmark import Job, Launch, RunProgress, run_here
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class _Worker:
-    """Hydra's task function. The jobs travel inside it, already planned."""
-
-    jobs: Sequence[Job]
-    store: UnitStore
-
-    def __call__(self, config: DictConfig) -> None:
-        start_logging()
-        run_here([self.jobs[config.job]], self.store, RunProgress())
-        finish_wandb_runs()
-
-
 def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch:
     """Return the function that runs jobs through the launcher that `chosen` describes."""
     if chosen._target_.endswith("BasicLauncher"):
@@ -53,15 +41,22 @@ def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch:
         config = composer.with_hydra_node({}, own)
         with flag_override(config, ["readonly", "struct"], False):
             config.hydra.launcher = chosen
-        worker = _Worker(jobs, UnitStore(store.out.absolute()))
+        worker = partial(_work, jobs, UnitStore(store.out.absolute()))
         HydraConfig.instance().set_config(config)
         no_callbacks: Any = Callback()
         context = HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
         launcher = Plugins.instance().instantiate_launcher(context, worker, config)
-        with _Watcher(jobs, store, progress):
+        with _watched(jobs, store, progress):
             _launch(launcher, len(jobs), store)
 
     return launch
+
+
+def _work(jobs: Sequence[Job], store: UnitStore, config: DictConfig) -> None:
+    """Run one job. With the planned jobs bound to it, this is Hydra's task function."""
+    start_logging()
+    run_here([jobs[config.job]], store, RunProgress())
+    finish_wandb_runs()
 
 
 def _launch(launcher: Any, n_jobs: int, store: UnitStore) -> None:
@@ -96,28 +91,25 @@ def _submitted_jobs(error: Exception) -> list[Any]:
     return []
 
 
-class _Watcher(threading.Thread):
-    """Advances the progress bar as other processes finish units."""
+@contextmanager
+def _watched(jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> Iterator[None]:
+    """Advance the progress bar as other processes finish units."""
+    waiting, stop = [unit for job in jobs for unit in job], threading.Event()
 
-    def __init__(self, jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> None:
-        super().__init__(daemon=True)
-        self.waiting = [unit for job in jobs for unit in job]
-        self.store, self.progress, self.stop = store, progress, threading.Event()
-
-    def __enter__(self) -> None:
-        self.start()
-
-    def __exit__(self, *exception: object) -> None:
-        self.stop.set()
-        self.join()
-
-    def run(self) -> None:
+    def watch() -> None:
         stopped = False
         while not stopped:
-            stopped = self.stop.wait(1.0)
-            for unit in list(self.waiting):
-                failed = self.store.failure(unit.key) is not None
-                if failed or self.store.path(unit.key).exists():
-                    self.waiting.remove(unit)
-                    outcome = "failed" if failed else "done"
-                    self.progress.advance(f"{unit.title}: {outcome}")
+            stopped = stop.wait(1.0)
+            for unit in list(waiting):
+                failed = store.failure(unit.key) is not None
+                if failed or store.path(unit.key).exists():
+                    waiting.remove(unit)
+                    progress.advance(f"{unit.title}: {'failed' if failed else 'done'}")
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        watcher.join()

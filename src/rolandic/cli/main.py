@@ -26,6 +26,32 @@ COMMANDS = {
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    parser = _parser()
+    command = parser.parse_args(arguments[:1]).command
+    if command is None:
+        parser.print_help()
+        return 0
+    _collect_garbage_less()
+    try:
+        from rolandic.cli.console import start_logging
+
+        start_logging()
+        return int(importlib.import_module(f"rolandic.cli.commands.{command}").main(arguments[1:]))
+    except UserError as error:
+        return _fail(error)
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (OSError, MemoryError) as error:
+        return _fail(from_system(error))
+    except KeyboardInterrupt:
+        print("\ninterrupted. Saved work is kept; the same command resumes.", file=sys.stderr)
+        return _INTERRUPTED
+
+
 def _parser() -> argparse.ArgumentParser:
     commands = "\n".join(f"  {name:<11}{summary}" for name, summary in COMMANDS.items())
     parser = argparse.ArgumentParser(
@@ -51,29 +77,3 @@ def _collect_garbage_less() -> None:
     """Collect garbage seldom: scanning the million objects that torch imports costs seconds."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    parser = _parser()
-    command = parser.parse_args(arguments[:1]).command
-    if command is None:
-        parser.print_help()
-        return 0
-    _collect_garbage_less()
-    try:
-        from rolandic.cli.console import start_logging
-
-        start_logging()
-        return int(importlib.import_module(f"rolandic.cli.commands.{command}").main(arguments[1:]))
-    except UserError as error:
-        return _fail(error)
-    except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would complain again on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
-    except (OSError, MemoryError) as error:
-        return _fail(from_system(error))
-    except KeyboardInterrupt:
-        print("\ninterrupted. Saved work is kept; the same command resumes.", file=sys.stderr)
-        return _INTERRUPTED

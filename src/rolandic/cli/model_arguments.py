@@ -40,26 +40,27 @@ def _pair(text: str) -> tuple[str, str]:
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", type=path, metavar="MODEL", help="a saved folder or an ONNX file")
-    parser.add_argument(
+    add = parser.add_argument
+    add("model", type=path, metavar="MODEL", help="a saved folder or an ONNX file")
+    add(
         "--step",
         type=positive,
         metavar="SECONDS",
         help="time between sliding windows (default: 0.1, or the model's own step)",
     )
-    parser.add_argument(
+    add(
         "--adapt",
         action="store_true",
         help="follow this session's signal without labels, from its past only",
     )
-    parser.add_argument(
+    add(
         "--accept",
         choices=["signal"],
         action="append",
         default=[],
         help="decide also on a signal that is unlike the training signal",
     )
-    parser.add_argument(
+    add(
         "--label",
         type=_pair,
         action="append",

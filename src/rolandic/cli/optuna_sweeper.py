@@ -4,7 +4,6 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -22,78 +21,10 @@ from rolandic.common.settings import Settings
 
 log = logging.getLogger(__name__)
 
-Evaluate = Callable[[Sequence[Mapping[str, Any]]], Sequence[float]]
+_Evaluate = Callable[[Sequence[Mapping[str, Any]]], Sequence[float]]
 
 
-@dataclass(frozen=True)
-class _Dimension:
-    distribution: distributions.BaseDistribution
-    values: Mapping[Any, Any] | None  # by Optuna's name for each; None for an interval
-
-
-class SearchSpace:
-    """Built from each option's values as typed, such as `2,4` or `tag(log,interval(0.1,1))`."""
-
-    def __init__(self, swept: Mapping[str, str]) -> None:
-        self._dimensions = {key: _dimension(key, text) for key, text in swept.items()}
-        self.distributions = {key: one.distribution for key, one in self._dimensions.items()}
-
-    def grid(self) -> dict[str, list[Any]]:
-        """Return every value of each option, for a sampler that tries all combinations."""
-        grid = {}
-        for key, dimension in self._dimensions.items():
-            if dimension.values is None:
-                raise UserError(
-                    f"the grid sampler cannot try every value in the interval of {key}.",
-                    "List the values, use range(...), or choose hydra/sweeper/sampler=tpe.",
-                )
-            grid[key] = list(dimension.values)
-        require_modest_grid(grid)
-        return grid
-
-    def setting(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the options that a trial's parameters stand for."""
-        return {
-            key: (dimension.values or {}).get(params[key], params[key])
-            for key, dimension in self._dimensions.items()
-        }
-
-
-def _dimension(key: str, text: str) -> _Dimension:
-    sweep = parse_sweep(key, text)
-    if isinstance(sweep, IntervalSweep):
-        return _Dimension(_interval(key, text, sweep), None)
-    if sweep is not None and "log" in sweep.tags:
-        raise UserError(f"{key}={text} has no logarithmic scale.", "Use tag(log,interval(A,B)).")
-    values = alternatives(key, text)
-    if isinstance(sweep, RangeSweep):
-        step, stepped = abs(sweep.step), _numeric(*values, sweep.step)
-        if stepped is distributions.FloatDistribution:
-            # Optuna would drop the last value if rounding errors put it short of a whole step.
-            values = [float(f"{value:.12g}") for value in values]
-        return _Dimension(stepped(min(values), max(values), step=step), {v: v for v in values})
-    # Optuna stores no lists, so it chooses among texts. Sorting them undoes shuffle(...).
-    named = {literal(value): value for value in sorted(values, key=literal)}
-    return _Dimension(distributions.CategoricalDistribution(list(named)), named)
-
-
-def _interval(key: str, text: str, sweep: Any) -> distributions.BaseDistribution:
-    is_logarithmic = "log" in sweep.tags
-    if not (0 if is_logarithmic else float("-inf")) < sweep.start <= sweep.end < float("inf"):
-        raise UserError(
-            f"{key}={text} is no interval that can be searched.",
-            "Give two finite bounds, the lower one first. With tag(log,...), both are above zero.",
-        )
-    return _numeric(sweep.start, sweep.end)(sweep.start, sweep.end, log=is_logarithmic)
-
-
-def _numeric(*numbers: float) -> Any:
-    """Return the class of distribution that can hold these numbers."""
-    are_whole = all(isinstance(number, int) for number in numbers)
-    return distributions.IntDistribution if are_whole else distributions.FloatDistribution
-
-
-class SweeperOptions(Settings):
+class _SweeperOptions(Settings):
     """The keys of `configs/hydra/sweeper/optuna.yaml` that describe the search itself."""
 
     sampler: dict[str, Any]
@@ -109,7 +40,7 @@ class OptunaSweeper:
     def __init__(self, config: DictConfig, swept: Mapping[str, str], seed: int) -> None:
         given: Any = OmegaConf.to_container(config, resolve=True)
         own = {k: v for k, v in given.items() if k not in ("_target_", "params", "direction")}
-        self._options = options = SweeperOptions.parse(own, "hydra.sweeper")
+        self._options = options = _SweeperOptions.parse(own, "hydra.sweeper")
         if options.study_name and not options.storage:
             raise UserError(
                 "hydra.sweeper.study_name names a study in a database, but there is none.",
@@ -118,14 +49,15 @@ class OptunaSweeper:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         self._space, self.n_trials = SearchSpace(swept), options.n_trials
         keywords = dict(options.sampler)
+        target = str(keywords.pop("_target_", None))
         if keywords.get("seed") is None:
             keywords["seed"] = seed
-        if str(keywords.get("_target_")).endswith("GridSampler"):
+        if target.endswith("GridSampler"):
             keywords["search_space"] = grid = self._space.grid()
             self.n_trials = min(self.n_trials, math.prod(map(len, grid.values())))
-        self._sampler = _sampler(keywords)
+        self._sampler = _sampler(target, keywords)
 
-    def run(self, evaluate: Evaluate, out: Path) -> None:
+    def run(self, evaluate: _Evaluate, out: Path) -> None:
         """Try every setting. `evaluate` scores several at a time, and higher is better."""
         stored = self._stored_study(out) if self._options.storage else None
         recorded = [_identity(trial) for trial in stored.trials] if stored else []
@@ -166,9 +98,67 @@ class OptunaSweeper:
         return study
 
 
-def _sampler(config: Mapping[str, Any]) -> optuna.samplers.BaseSampler:
-    keywords = dict(config)
-    target = str(keywords.pop("_target_", None))
+class SearchSpace:
+    """Built from each option's values as typed, such as `2,4` or `tag(log,interval(0.1,1))`."""
+
+    def __init__(self, swept: Mapping[str, str]) -> None:
+        self.distributions: dict[str, distributions.BaseDistribution] = {}
+        self._values: dict[str, dict[Any, Any]] = {}
+        for key, text in swept.items():
+            self.distributions[key], self._values[key] = _dimension(key, text)
+
+    def grid(self) -> dict[str, list[Any]]:
+        """Return every value of each option, for a sampler that tries all combinations."""
+        grid = {key: list(values) for key, values in self._values.items()}
+        if intervals := [key for key, values in grid.items() if not values]:
+            raise UserError(
+                f"the grid sampler cannot try every value in the interval of {intervals[0]}.",
+                "List the values, use range(...), or choose hydra/sweeper/sampler=tpe.",
+            )
+        require_modest_grid(grid)
+        return grid
+
+    def setting(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the options that a trial's parameters stand for."""
+        return {key: values.get(params[key], params[key]) for key, values in self._values.items()}
+
+
+def _dimension(key: str, text: str) -> tuple[distributions.BaseDistribution, dict[Any, Any]]:
+    """Return the distribution, and its values by Optuna's name for each. An interval has none."""
+    sweep = parse_sweep(key, text)
+    if isinstance(sweep, IntervalSweep):
+        return _interval(key, text, sweep), {}
+    if sweep is not None and "log" in sweep.tags:
+        raise UserError(f"{key}={text} has no logarithmic scale.", "Use tag(log,interval(A,B)).")
+    values = alternatives(key, text)
+    if isinstance(sweep, RangeSweep):
+        step, stepped = abs(sweep.step), _numeric(*values, sweep.step)
+        if stepped is distributions.FloatDistribution:
+            # Optuna would drop the last value if rounding errors put it short of a whole step.
+            values = [float(f"{value:.12g}") for value in values]
+        return stepped(min(values), max(values), step=step), {v: v for v in values}
+    # Optuna stores no lists, so it chooses among texts. Sorting them undoes shuffle(...).
+    named = {literal(value): value for value in sorted(values, key=literal)}
+    return distributions.CategoricalDistribution(list(named)), named
+
+
+def _interval(key: str, text: str, sweep: Any) -> distributions.BaseDistribution:
+    is_logarithmic = "log" in sweep.tags
+    if not (0 if is_logarithmic else float("-inf")) < sweep.start <= sweep.end < float("inf"):
+        raise UserError(
+            f"{key}={text} is no interval that can be searched.",
+            "Give two finite bounds, the lower one first. With tag(log,...), both are above zero.",
+        )
+    return _numeric(sweep.start, sweep.end)(sweep.start, sweep.end, log=is_logarithmic)
+
+
+def _numeric(*numbers: float) -> Any:
+    """Return the class of distribution that can hold these numbers."""
+    are_whole = all(isinstance(number, int) for number in numbers)
+    return distributions.IntDistribution if are_whole else distributions.FloatDistribution
+
+
+def _sampler(target: str, keywords: Mapping[str, Any]) -> optuna.samplers.BaseSampler:
     if target.endswith("CmaEsSampler") and find_spec("cmaes") is None:
         raise UserError("this sampler needs cmaes, which is not installed.", "pip install cmaes")
     try:

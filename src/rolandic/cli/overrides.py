@@ -34,59 +34,6 @@ _SWEEP_FUNCTION = re.compile(r"(range|choice|interval|tag|sort|shuffle|int|float
 _KEY = re.compile(r"\+{0,2}([\w-]+(?:[./][\w-]+)*)")
 
 
-def split_outside_brackets(text: str, separator: str) -> list[str]:
-    """Split at each separator that lies outside all brackets and quotes."""
-    pieces, start, index = [], 0, 0
-    waiting: list[str] = []
-    while index < len(text):
-        char = text[index]
-        starts_a_value = text[:index].rstrip()[-1:] in ("", *"[{(,:")
-        if starts_a_value and (quoted := _QUOTED.match(text, index)):
-            index = quoted.end()
-            continue
-        if char in _CLOSING and _CLOSING[char] in text[index:]:
-            waiting.append(_CLOSING[char])
-            if len(waiting) > MOST_LEVELS:
-                raise too_deep(f"'{text[:40]}...'")
-        elif waiting and char == waiting[-1]:
-            waiting.pop()
-        elif char == separator and not waiting:
-            pieces.append(text[start:index])
-            start = index + 1
-        index += 1
-    return [*pieces, text[start:]]
-
-
-def unquoted(text: str) -> str | None:
-    """Return what is inside the quotes, or None unless the whole text is quoted."""
-    quoted = _QUOTED.fullmatch(text)
-    return re.sub(r"""\\([\\"'])""", r"\1", quoted[2]) if quoted else None
-
-
-def parse_value(text: str) -> Any:
-    """Return the number, keyword, list or mapping that the text spells, or else the text."""
-    if (inside := unquoted(text)) is not None:
-        return inside
-    text = text.strip()
-    if text[:1] + text[-1:] in ("[]", "{}"):
-        items = split_outside_brackets(text[1:-1], ",") if text[1:-1].strip() else []
-        if text[0] == "[":
-            return [parse_value(item) for item in items]
-        pairs = [split_outside_brackets(item, ":") for item in items]
-        if all(len(pair) > 1 for pair in pairs):
-            return {_key(key): parse_value(":".join(rest)) for key, *rest in pairs}
-    if _INTEGER.fullmatch(text):
-        return int(text)
-    if _REAL.fullmatch(text):
-        return float(text)
-    return _WORDS.get(text.lower(), text)
-
-
-def _key(text: str) -> str:
-    inside = unquoted(text)
-    return text.strip() if inside is None else inside
-
-
 @dataclass
 class Overrides:
     multirun: bool = False
@@ -105,7 +52,7 @@ class Overrides:
         key = match[1]
         if key.count(".") >= MOST_LEVELS:
             raise too_deep(f"'{key[:40]}...'")
-        pieces = split_outside_brackets(text, ",")
+        pieces = _split_outside_brackets(text, ",")
         if re.match("hydra[./]", key) and key not in HYDRA_FOLDERS:
             self.hydra[key] = argument
             return
@@ -163,20 +110,23 @@ def output_folder(names: Mapping[str, Any]) -> str | None:
     return next(iter(given.values()), None)
 
 
-def require_modest_grid(values: Mapping[str, Sequence[Any]]) -> None:
-    if (size := math.prod(map(len, values.values()))) > MOST_VALUES:
-        raise UserError(
-            f"sweeping {listing(values)} gives {size:,} settings; the limit is {MOST_VALUES:,}.",
-            "Sweep fewer values, or let hydra/sweeper=optuna sample among them.",
-        )
-
-
-def _path(text: str) -> str | None:
-    inside = unquoted(text)
-    if inside is None and text in ("null", ""):
-        return None
-    path = text if inside is None else inside
-    return str(Path(path).expanduser()) if path == "~" or path.startswith("~/") else path
+def parse_value(text: str) -> Any:
+    """Return the number, keyword, list or mapping that the text spells, or else the text."""
+    if (inside := _unquoted(text)) is not None:
+        return inside
+    text = text.strip()
+    if text[:1] + text[-1:] in ("[]", "{}"):
+        items = _split_outside_brackets(text[1:-1], ",") if text[1:-1].strip() else []
+        if text[0] == "[":
+            return [parse_value(item) for item in items]
+        pairs = [_split_outside_brackets(item, ":") for item in items]
+        if all(len(pair) > 1 for pair in pairs):
+            return {_key(key): parse_value(":".join(rest)) for key, *rest in pairs}
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    if _REAL.fullmatch(text):
+        return float(text)
+    return _WORDS.get(text.lower(), text)
 
 
 def parse_sweep(key: str, text: str) -> Sweep | None:
@@ -196,7 +146,7 @@ def alternatives(key: str, text: str) -> list[Any]:
     """Return the values of `2,4,8`, `range(1,31)` or another of Hydra's sweeps."""
     if (sweep := parse_sweep(key, text)) is None:
         read = _path if key in _PATHS else parse_value
-        return [read(piece) for piece in split_outside_brackets(text, ",")]
+        return [read(piece) for piece in _split_outside_brackets(text, ",")]
     try:
         numbers = sweep.range() if isinstance(sweep, RangeSweep) else ()
         if next(islice(numbers, MOST_VALUES, None), None) is not None:
@@ -211,6 +161,56 @@ def alternatives(key: str, text: str) -> list[Any]:
     if not found:
         raise _no_values(key, text)
     return found
+
+
+def require_modest_grid(values: Mapping[str, Sequence[Any]]) -> None:
+    if (size := math.prod(map(len, values.values()))) > MOST_VALUES:
+        raise UserError(
+            f"sweeping {listing(values)} gives {size:,} settings; the limit is {MOST_VALUES:,}.",
+            "Sweep fewer values, or let hydra/sweeper=optuna sample among them.",
+        )
+
+
+def _split_outside_brackets(text: str, separator: str) -> list[str]:
+    """Split at each separator that lies outside all brackets and quotes."""
+    pieces, start, index = [], 0, 0
+    waiting: list[str] = []
+    while index < len(text):
+        char = text[index]
+        starts_a_value = text[:index].rstrip()[-1:] in ("", *"[{(,:")
+        if starts_a_value and (quoted := _QUOTED.match(text, index)):
+            index = quoted.end()
+            continue
+        if char in _CLOSING and _CLOSING[char] in text[index:]:
+            waiting.append(_CLOSING[char])
+            if len(waiting) > MOST_LEVELS:
+                raise too_deep(f"'{text[:40]}...'")
+        elif waiting and char == waiting[-1]:
+            waiting.pop()
+        elif char == separator and not waiting:
+            pieces.append(text[start:index])
+            start = index + 1
+        index += 1
+    return [*pieces, text[start:]]
+
+
+def _unquoted(text: str) -> str | None:
+    """Return what is inside the quotes, or None unless the whole text is quoted."""
+    quoted = _QUOTED.fullmatch(text)
+    return re.sub(r"""\\([\\"'])""", r"\1", quoted[2]) if quoted else None
+
+
+def _key(text: str) -> str:
+    inside = _unquoted(text)
+    return text.strip() if inside is None else inside
+
+
+def _path(text: str) -> str | None:
+    inside = _unquoted(text)
+    if inside is None and text in ("null", ""):
+        return None
+    path = text if inside is None else inside
+    return str(Path(path).expanduser()) if path == "~" or path.startswith("~/") else path
 
 
 def _no_values(key: str, text: str) -> UserError:

@@ -5,7 +5,6 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 
 import pandas as pd
 from rich import box
@@ -19,7 +18,6 @@ from rolandic.results.statistics.cohorts import cohorts_of
 from rolandic.workflows.benchmark import Outcome, RunProgress
 
 _SECONDS_BETWEEN_LINES = 30
-
 _MOST_FAILURES = 5
 _COMMAND_RATES = ("hit_rate", "false_per_minute", "latency")
 
@@ -80,7 +78,9 @@ def print_units(entries: Sequence[Entry], store: UnitStore) -> None:
 def print_outcome(outcome: Outcome) -> None:
     results, failures = outcome.tables["results"], outcome.tables["failures"]
     for dataset in dict.fromkeys([*results["dataset"], *failures["dataset"]]):
-        output.print(_scores(dataset, Run(outcome.out.name, outcome.tables, {}, {})))
+        own = {**outcome.tables, "results": results[results["dataset"] == dataset]}
+        run = Run(outcome.out.name, own, {}, {})
+        output.print(_scores(dataset, run, failures[failures["dataset"] == dataset]))
     reasons = failures.groupby(["subject", "reason"], sort=False)["pipeline"].unique()
     for (subject, reason), pipelines in list(reasons.items())[:_MOST_FAILURES]:
         text = f"failed: subject {subject} ({', '.join(pipelines)}): {reason}"
@@ -91,9 +91,9 @@ def print_outcome(outcome: Outcome) -> None:
     output.print(f"Report: {outcome.report}", soft_wrap=True)
 
 
-def _scores(dataset: str, run: Run) -> Table:
+def _scores(dataset: str, run: Run, failures: pd.DataFrame) -> Table:
     """Return the table of each pipeline's mean and standard deviation over subjects."""
-    results, failures = (t[t["dataset"] == dataset] for t in (run.results, run.table("failures")))
+    results = run.results
     metric = " / ".join(results["metric"].unique()) or "score"
     # Beside the rates of commands, spreads and times would not fit a terminal of 80 columns.
     brief = "hit_rate" in results
@@ -126,16 +126,16 @@ def _scores(dataset: str, run: Run) -> Table:
         }
         star = " *" if len(rows) and rows["uses_pool"].any() else ""
         table.add_row(_breakable(pipeline) + star, *(cells[header] for header in headers))
-    table.caption = _caption(dataset, run, spread=not brief)
+    table.caption = _caption(run, spread=not brief)
     return table
 
 
-def _caption(dataset: str, run: Run, *, spread: bool) -> str:
-    results = run.results[run.results["dataset"] == dataset]
+def _caption(run: Run, *, spread: bool) -> str:
+    results = run.results
     if results.empty:
         return ""
     lines = ["± is the SD over subjects."] if spread and results["subject"].nunique() > 1 else []
-    for cohort in cohorts_of([replace(run, tables={**run.tables, "results": results})]):
+    for cohort in cohorts_of([run]):
         if not math.isnan(cohort.chance):
             lines.append(f"Chance is {cohort.chance:.2f} {cohort.metric_name}.")
     pooled = "\n* also learned from other subjects" if results["uses_pool"].any() else ""
@@ -147,7 +147,7 @@ def _breakable(pipeline: str) -> str:
     return re.sub(r"([:,])(?=[\w.]+=)", r"\1 ", pipeline) if len(pipeline) > 24 else pipeline
 
 
-def _mean_and_spread(values: pd.Series, *, spread: bool = True) -> str:
+def _mean_and_spread(values: pd.Series, *, spread: bool) -> str:
     if values.count() < 2 or not spread:
         return f"{values.mean():.3f}" if values.count() else "-"
     return f"{values.mean():.3f} ± {values.std():.3f}"

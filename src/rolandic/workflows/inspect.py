@@ -1,7 +1,6 @@
 """What `rolandic inspect` finds out, and the benchmark command that follows from it.
 
-Every run is surveyed, so that the command is checked against what it would read. Start reading at
-`inspect_path`.
+Every run is surveyed, so that the command is checked against what it would read.
 """
 
 import math
@@ -53,14 +52,9 @@ from rolandic.data.tasks.class_task import (
 )
 
 _MOST_FILES, _MOST_BYTES = 600, 2 * 10**9
-
 _USUAL_FOLDS, _FEWEST_TRIALS = 5, 4
 _MODEL_BAND = (8, 32)  # csp_lda's
 _SHORTEST_WINDOW = 0.2
-
-Window = tuple[float, float]
-Cues = list[tuple[Event, int]]  # each with its class
-
 _MOST_REMARKS = 5
 # PhysioNet's T1 and T2 mean other movements in other runs, which must not be pooled.
 _PHYSIONET_FILE = re.compile(r"S\d{3}(R\d\d)\.edf")
@@ -71,9 +65,77 @@ _PHYSIONET_TASKS = (
     (("R05", "R09", "R13"), {"hands": "T1", "feet": "T2"}),
 )
 
+_Window = tuple[float, float]
+_Cues = list[tuple[Event, int]]  # each with its class
+
 
 @dataclass(frozen=True)
-class RunOutline:
+class Inspection:
+    reading: Reading  # of the first recording that has trials
+    quality: SignalQuality
+    entries: list[RecordingEntry]  # a folder's recordings
+    lacks: list[str]  # what stands between the recording and a benchmark
+    doubts: list[str]  # why the command may not be the one that is wanted
+    remarks: list[str]  # on the other runs
+    command: str
+
+
+def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -> Inspection:
+    is_folder = path.is_dir() and suffix_of(path) not in FOLDER_FORMATS
+    if not path.is_dir():
+        require_file(path)
+    source = _source(path, options, pattern)
+    entries, known = source.entries, None
+    if not pattern and (physionet := _physionet(entries)):
+        pattern, known = physionet
+        source = _source(path, options, pattern)
+    survey = _survey_runs(source)
+    guess = _classes(survey)
+    reading = source.read(_first_with_trials(survey, guess))
+    reading = reading._replace(recording=scaled(reading.recording, options.scale))
+    quality = assess(reading.recording)
+
+    suggestion = _task(source, survey, guess, known, reading.recording)
+    if not pattern and source.source == "files" and is_folder:
+        pattern = _check_people(suggestion, path, entries)
+    _mend_signal(suggestion, survey, quality, options.scale)
+    settings = {"pattern": pattern} if pattern else {}
+    settings |= options.model_dump(exclude_defaults=True)
+    words = {
+        "dataset": source.source,
+        "dataset.root": str(path),
+        **{f"dataset.{name}": value for name, value in settings.items()},
+        **suggestion.options,
+    }
+    command = " ".join(["rolandic benchmark", *(override(*word) for word in words.items())])
+    remarks = _on_other_runs(survey, reading.recording) + suggestion.remarks
+    if known:
+        remarks.append("These are PhysioNet's runs; the command keeps to those of one task.")
+    if survey.n_unread:
+        remarks.append(f"The command is checked on {len(survey.runs)} of the recordings.")
+    listed, lacks = entries if is_folder else [], suggestion.lacks
+    return Inspection(reading, quality, listed, lacks, suggestion.doubts, remarks, command)
+
+
+def _source(path: Path, options: ReadOptions, pattern: str | None) -> FileSource:
+    given = {**options.model_dump(exclude_defaults=True), "root": str(path)}
+    if not pattern and os.path.lexists(path / "dataset_description.json"):
+        return Bids(source="bids", name="bids", **given)
+    return Files(source="files", name="files", pattern=pattern, **given)
+
+
+def _physionet(entries: list[RecordingEntry]) -> tuple[str, dict[str, str]] | None:
+    """For PhysioNet's files, return the pattern and classes of the first task that is there."""
+    matches = [_PHYSIONET_FILE.fullmatch(entry.path.name) for entry in entries]
+    present = {match[1] for match in matches if match}
+    for runs, classes in _PHYSIONET_TASKS if all(matches) else ():
+        if present & set(runs):
+            return "**/{subject}{run:" + "|".join(runs) + "}.edf", classes
+    return None
+
+
+@dataclass(frozen=True)
+class _RunOutline:
     entry: RecordingEntry
     recording: Recording  # with one channel, which is NaN wherever no trial may lie
     channels: frozenset[str]  # those that can be decoded
@@ -98,18 +160,18 @@ class RunOutline:
 
 
 @dataclass
-class Survey:
-    runs: list[RunOutline] = field(default_factory=list)
+class _Survey:
+    runs: list[_RunOutline] = field(default_factory=list)
     failures: dict[RecordingEntry, UserError] = field(default_factory=dict)
     n_unread: int = 0  # in a folder too large to read whole
 
 
-def survey_runs(source: FileSource) -> Survey:
+def _survey_runs(source: FileSource) -> _Survey:
     entries = _sampled(source.entries)
-    survey = Survey(n_unread=len(source.entries) - len(entries))
+    survey = _Survey(n_unread=len(source.entries) - len(entries))
     for entry in entries:
         try:
-            survey.runs.append(RunOutline.of(entry, source.read(entry).recording))
+            survey.runs.append(_RunOutline.of(entry, source.read(entry).recording))
         except UserError as error:
             survey.failures[entry] = error
             # What the first few all lack, such as a rate, the others lack too.
@@ -146,22 +208,79 @@ def _n_bytes(entry: RecordingEntry) -> int:
         return 0
 
 
+def _classes(survey: _Survey) -> ClassGuess:
+    runs = [run.recording.events for run in survey.runs]
+    if survey.runs[0].entry.label is None:
+        return guess_classes(runs)
+    spelling = common_spellings(event.label for events in runs for event in events)
+    counts = Counter(spelling[event.label] for events in runs for event in events)
+    return ClassGuess(sorted(counts, key=natural_key), True, counts)
+
+
+def _first_with_trials(survey: _Survey, guess: ClassGuess) -> RecordingEntry:
+    wanted = set(guess.classes)
+    for run in survey.runs:
+        if any(wanted & {event.label, *event.aliases} for event in run.recording.events):
+            return run.entry
+    return survey.runs[0].entry
+
+
+def _on_other_runs(survey: _Survey, shown: Recording) -> list[str]:
+    said = set(map(gist, shown.notes))
+    notes = [note for run in survey.runs for note in run.recording.notes if gist(note) not in said]
+    failures = [
+        f"{entry.origin}: " + " ".join(str(error).replace(str(entry.path), "it").splitlines()[:2])
+        for entry, error in survey.failures.items()
+    ]
+    return [*merged_notes(failures)[:_MOST_REMARKS], *merged_notes(notes)[:_MOST_REMARKS]]
+
+
 @dataclass
-class Suggestion:
+class _Suggestion:
     options: dict[str, Any] = field(default_factory=dict)
     lacks: list[str] = field(default_factory=list)  # what stands in the way of the command
+    doubts: list[str] = field(default_factory=list)  # why it may not be the one that is wanted
     remarks: list[str] = field(default_factory=list)  # why it has an option
 
 
-def class_task(classes: list[str] | dict[str, str]) -> ClassTask:
-    return ClassTask.parse({"name": "suggested", "classes": classes}, "task")
+def _task(
+    source: FileSource,
+    survey: _Survey,
+    guess: ClassGuess,
+    known: dict[str, str] | None,
+    shown: Recording,
+) -> _Suggestion:
+    """Return the options that choose a task and a model."""
+    if len(guess.classes) > 1:
+        suggestion = _suggest_classes(source, survey, known or guess.classes)
+        if not guess.is_sure:
+            counts = (f"{label} ({n})" for label, n in guess.candidates.most_common())
+            suggestion.doubts.append(
+                "It cannot tell which events are the classes. The candidates are "
+                f"{listing(counts, 20)}; name the right ones in task.classes."
+            )
+        return suggestion
+    targets = shown.channels_of("misc")
+    if targets and (bids_levels(source.entries[0].path) or shown.channels_of("ecog")):
+        options = {"task": "trajectory", "task.targets": targets}
+        return _Suggestion(options | {"model": "pls", "protocol": "blocked_kfold"})
+    lack = f"It has {'only one kind of event' if guess.classes else 'no events'}. "
+    if pattern := label_pattern([Path(entry.origin) for entry in source.entries]):
+        lack += f"If its names give the classes, add {pattern_option(pattern)}. Otherwise put"
+    else:
+        lack += "Put"
+    lack += (
+        " a table with the columns onset (in seconds) and label beside it, as NAME_events.csv, and "
+        "name two or more of its labels in task.classes."
+    )
+    return _Suggestion({"task.classes": ["left", "right"], "model": "csp_lda"}, [lack])
 
 
-def suggest_classes(
-    survey: Survey, entries: Sequence[RecordingEntry], classes: list[str] | dict[str, str]
-) -> Suggestion:
-    task = class_task(classes)
-    suggestion = Suggestion({"task.classes": classes})
+def _suggest_classes(
+    source: FileSource, survey: _Survey, classes: list[str] | dict[str, str]
+) -> _Suggestion:
+    task = ClassTask.parse({"name": "suggested", "classes": classes}, "task")
+    suggestion = _Suggestion({"task.classes": classes})
     cues = [
         [(event, k) for event in run.recording.events if (k := task.class_of(event)) is not None]
         for run in survey.runs
@@ -174,12 +293,13 @@ def suggest_classes(
     for run, found in zip(survey.runs, cues, strict=True):
         counts[run.entry.subject, run.entry.session].update(_kept_classes(run, found, window))
     fewest = {key: min(n[k] for k in range(len(classes))) for key, n in counts.items() if n}
-    _choose_folds(suggestion, survey, entries, fewest)
+    _choose_folds(suggestion, survey, source.entries, fewest)
     _fit_band(suggestion, min(run.recording.sfreq for run in survey.runs))
+    _check_runs(suggestion, source, survey, task)
     return suggestion
 
 
-def _kept_classes(run: RunOutline, cues: Cues, window: Window) -> list[int]:
+def _kept_classes(run: _RunOutline, cues: _Cues, window: _Window) -> list[int]:
     """Return the class of each trial that would be kept."""
     sfreq, delay = run.recording.sfreq, run.recording.cue_delay
     at_sample = defaultdict(set)
@@ -192,7 +312,7 @@ def _kept_classes(run: RunOutline, cues: Cues, window: Window) -> list[int]:
     return [number for number, is_kept in zip(clear.values(), usable, strict=True) if is_kept]
 
 
-def _window(runs: Sequence[RunOutline], cues: Sequence[Cues]) -> Window:
+def _window(runs: Sequence[_RunOutline], cues: Sequence[_Cues]) -> _Window:
     """Return the usual window, shortened if it outlasts trials, meets the next or loses many."""
     own = [run.recording.window or DEFAULT_WINDOW for run in runs]
     # Files of one trial differ a little in length.
@@ -209,19 +329,14 @@ def _window(runs: Sequence[RunOutline], cues: Sequence[Cues]) -> Window:
         if limits and (limit := float(np.quantile(limits, 0.1))) < stop - 0.05:
             stop = max(start + _SHORTEST_WINDOW, math.floor(limit * 10) / 10)
     stops = [stop, *(shorter for shorter in (3.0, 2.0, 1.0, 0.5) if start < shorter < stop)]
-    kept = [
-        sum(
-            len(_kept_classes(run, found, (start, end)))
-            for run, found in zip(runs, cues, strict=True)
-        )
-        for end in stops
-    ]
+    cued = list(zip(runs, cues, strict=True))
+    kept = [sum(len(_kept_classes(*one, (start, end))) for one in cued) for end in stops]
     return start, next(end for end, n in zip(stops, kept, strict=True) if n >= 0.7 * max(kept))
 
 
 def _choose_folds(
-    suggestion: Suggestion,
-    survey: Survey,
+    suggestion: _Suggestion,
+    survey: _Survey,
     entries: Sequence[RecordingEntry],
     fewest: dict[tuple[str, str], int],
 ) -> None:
@@ -266,7 +381,7 @@ def _choose_folds(
         suggestion.options["protocol.n_folds"] = min(sound)
 
 
-def _fit_band(suggestion: Suggestion, sfreq: float) -> None:
+def _fit_band(suggestion: _Suggestion, sfreq: float) -> None:
     low, high = _MODEL_BAND
     if sfreq > 2 * high:
         return
@@ -279,8 +394,44 @@ def _fit_band(suggestion: Suggestion, sfreq: float) -> None:
         )
 
 
-def mend_signal(
-    suggestion: Suggestion, survey: Survey, quality: SignalQuality, scale: float
+def _check_runs(
+    suggestion: _Suggestion, source: FileSource, survey: _Survey, task: ClassTask
+) -> None:
+    """Add what the benchmark would say of runs without trials and of stray labels."""
+    subjects = defaultdict(list)
+    for run in survey.runs:
+        named = replace(run.recording, run=run.entry.run, condition=source.condition_of(run.entry))
+        subjects[run.entry.subject].append(named)
+    notes = []
+    for recordings in subjects.values():
+        try:
+            require_events(task, recordings)
+            notes += notes_on_unused(task, recordings)
+        except UserError as error:
+            suggestion.lacks.append(f"{error.cause} {error.remedy}")
+    suggestion.remarks += merged_notes(notes)[:_MOST_REMARKS]
+
+
+def _check_people(suggestion: _Suggestion, root: Path, entries: list[RecordingEntry]) -> str | None:
+    """Note whether numbered files are people or runs; return a pattern if dates show runs."""
+    files = [entry.path for entry in entries]
+    suffix = files[0].suffix if len({file.suffix for file in files}) == 1 else ""
+    if are_only_numbered(entries):
+        suggestion.doubts.append(
+            "Each file is taken for a subject. If they are one person's runs, add "
+            f"{pattern_option(ONE_PERSON + suffix)}; each day is then a session."
+        )
+    elif len({e.subject for e in entries}) == 1 and are_only_numbered(name_by_habit(root, files)):
+        suggestion.remarks.append(
+            "By their dates, the files are one person's runs, and each day is a session. If each "
+            f"is another person, use {pattern_option('{subject}' + suffix)}"
+        )
+        return ONE_PERSON + suffix
+    return None
+
+
+def _mend_signal(
+    suggestion: _Suggestion, survey: _Survey, quality: SignalQuality, scale: float
 ) -> None:
     """Add the options for wrong units, faulty channels and mains noise."""
     amplitudes = {run.entry.origin: run.amplitude * scale for run in survey.runs if run.channels}
@@ -302,165 +453,3 @@ def mend_signal(
     slowest = min(run.recording.sfreq for run in survey.runs)
     if lines := [hertz for hertz in quality.mains if 2 * hertz < slowest]:
         suggestion.options["preprocess.mains"] = lines[0]
-
-
-@dataclass(frozen=True)
-class Inspection:
-    reading: Reading  # of the first recording that has trials
-    quality: SignalQuality
-    entries: list[RecordingEntry]  # a folder's recordings
-    lacks: list[str]  # what stands between the recording and a benchmark
-    doubts: list[str]  # why the command may not be the one that is wanted
-    remarks: list[str]  # on the other runs
-    command: str
-
-
-def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -> Inspection:
-    is_folder = path.is_dir() and suffix_of(path) not in FOLDER_FORMATS
-    if not path.is_dir():
-        require_file(path)
-    source = _source(path, options, pattern)
-    entries, known = source.entries, None
-    if not pattern and (physionet := _physionet(entries)):
-        pattern, known = physionet
-        source = _source(path, options, pattern)
-    survey = survey_runs(source)
-    guess = _classes(survey)
-    reading = source.read(_first_with_trials(survey, guess))
-    reading = reading._replace(recording=scaled(reading.recording, options.scale))
-    quality = assess(reading.recording)
-
-    suggestion, doubts = _task(source, survey, guess, known, reading.recording)
-    if not pattern and source.source == "files" and is_folder:
-        pattern = _check_people(path, entries, suggestion, doubts)
-    mend_signal(suggestion, survey, quality, options.scale)
-    settings = {"pattern": pattern} if pattern else {}
-    settings |= options.model_dump(exclude_defaults=True)
-    words = {
-        "dataset": source.source,
-        "dataset.root": str(path),
-        **{f"dataset.{name}": value for name, value in settings.items()},
-        **suggestion.options,
-    }
-    command = " ".join(["rolandic benchmark", *(override(*word) for word in words.items())])
-    remarks = _on_other_runs(survey, reading.recording) + suggestion.remarks
-    if known:
-        remarks.append("These are PhysioNet's runs; the command keeps to those of one task.")
-    if survey.n_unread:
-        remarks.append(f"The command is checked on {len(survey.runs)} of the recordings.")
-    listed = entries if is_folder else []
-    return Inspection(reading, quality, listed, suggestion.lacks, doubts, remarks, command)
-
-
-def _check_people(
-    root: Path, entries: list[RecordingEntry], suggestion: Suggestion, doubts: list[str]
-) -> str | None:
-    """Note whether numbered files are people or runs; return a pattern if dates show runs."""
-    files = [entry.path for entry in entries]
-    suffix = files[0].suffix if len({file.suffix for file in files}) == 1 else ""
-    if are_only_numbered(entries):
-        doubts.append(
-            "Each file is taken for a subject. If they are one person's runs, add "
-            f"{pattern_option(ONE_PERSON + suffix)}; each day is then a session."
-        )
-    elif len({e.subject for e in entries}) == 1 and are_only_numbered(name_by_habit(root, files)):
-        suggestion.remarks.append(
-            "By their dates, the files are one person's runs, and each day is a session. If each "
-            f"is another person, use {pattern_option('{subject}' + suffix)}"
-        )
-        return ONE_PERSON + suffix
-    return None
-
-
-def _check_runs(source: FileSource, survey: Survey, suggestion: Suggestion) -> None:
-    """Add what the benchmark would say of runs without trials and of stray labels."""
-    task = class_task(suggestion.options["task.classes"])
-    subjects = defaultdict(list)
-    for run in survey.runs:
-        named = replace(run.recording, run=run.entry.run, condition=source.condition_of(run.entry))
-        subjects[run.entry.subject].append(named)
-    notes = []
-    for recordings in subjects.values():
-        try:
-            require_events(task, recordings)
-            notes += notes_on_unused(task, recordings)
-        except UserError as error:
-            suggestion.lacks.append(f"{error.cause} {error.remedy}")
-    suggestion.remarks += merged_notes(notes)[:_MOST_REMARKS]
-
-
-def _on_other_runs(survey: Survey, shown: Recording) -> list[str]:
-    said = set(map(gist, shown.notes))
-    notes = [note for run in survey.runs for note in run.recording.notes if gist(note) not in said]
-    failures = [
-        f"{entry.origin}: " + " ".join(str(error).replace(str(entry.path), "it").splitlines()[:2])
-        for entry, error in survey.failures.items()
-    ]
-    return [*merged_notes(failures)[:_MOST_REMARKS], *merged_notes(notes)[:_MOST_REMARKS]]
-
-
-def _source(path: Path, options: ReadOptions, pattern: str | None) -> FileSource:
-    given = {**options.model_dump(exclude_defaults=True), "root": str(path)}
-    if not pattern and os.path.lexists(path / "dataset_description.json"):
-        return Bids(source="bids", name="bids", **given)
-    return Files(source="files", name="files", pattern=pattern, **given)
-
-
-def _physionet(entries: list[RecordingEntry]) -> tuple[str, dict[str, str]] | None:
-    """For PhysioNet's files, return the pattern and classes of the first task that is there."""
-    matches = [_PHYSIONET_FILE.fullmatch(entry.path.name) for entry in entries]
-    present = {match[1] for match in matches if match}
-    for runs, classes in _PHYSIONET_TASKS if all(matches) else ():
-        if present & set(runs):
-            return "**/{subject}{run:" + "|".join(runs) + "}.edf", classes
-    return None
-
-
-def _classes(survey: Survey) -> ClassGuess:
-    runs = [run.recording.events for run in survey.runs]
-    if survey.runs[0].entry.label is None:
-        return guess_classes(runs)
-    spelling = common_spellings(event.label for events in runs for event in events)
-    counts = Counter(spelling[event.label] for events in runs for event in events)
-    return ClassGuess(sorted(counts, key=natural_key), True, counts)
-
-
-def _first_with_trials(survey: Survey, guess: ClassGuess) -> RecordingEntry:
-    wanted = set(guess.classes)
-    for run in survey.runs:
-        if any(wanted & {event.label, *event.aliases} for event in run.recording.events):
-            return run.entry
-    return survey.runs[0].entry
-
-
-def _task(
-    source: FileSource,
-    survey: Survey,
-    guess: ClassGuess,
-    known: dict[str, str] | None,
-    shown: Recording,
-) -> tuple[Suggestion, list[str]]:
-    """Return the options that choose a task and a model, and the doubts about them."""
-    if len(guess.classes) > 1:
-        doubt = (
-            "It cannot tell which events are the classes. The candidates are "
-            f"{listing((f'{label} ({n})' for label, n in guess.candidates.most_common()), 20)}; "
-            "name the right ones in task.classes."
-        )
-        suggestion = suggest_classes(survey, source.entries, known or guess.classes)
-        _check_runs(source, survey, suggestion)
-        return suggestion, [] if guess.is_sure else [doubt]
-    targets = shown.channels_of("misc")
-    if targets and (bids_levels(source.entries[0].path) or shown.channels_of("ecog")):
-        options = {"task": "trajectory", "task.targets": targets}
-        return Suggestion(options | {"model": "pls", "protocol": "blocked_kfold"}), []
-    lack = f"It has {'only one kind of event' if guess.classes else 'no events'}. "
-    if pattern := label_pattern([Path(entry.origin) for entry in source.entries]):
-        lack += f"If its names give the classes, add {pattern_option(pattern)}. Otherwise put"
-    else:
-        lack += "Put"
-    lack += (
-        " a table with the columns onset (in seconds) and label beside it, as NAME_events.csv, and "
-        "name two or more of its labels in task.classes."
-    )
-    return Suggestion({"task.classes": ["left", "right"], "model": "csp_lda"}, [lack]), []

@@ -12,11 +12,10 @@ def _parser() -> argparse.ArgumentParser:
         prog="rolandic export",
         description="Write a saved model as one self-describing ONNX file, checked against torch.",
     )
-    parser.add_argument("model", type=path, metavar="MODEL", help="the `out` folder of `train`")
-    parser.add_argument(
-        "--out", type=path, required=True, metavar="FILE.onnx", help="the file to write"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace a different file")
+    add = parser.add_argument
+    add("model", type=path, metavar="MODEL", help="the `out` folder of `train`")
+    add("--out", type=path, required=True, metavar="FILE.onnx", help="the file to write")
+    add("--overwrite", action="store_true", help="replace a different file")
     return parser
 
 

@@ -19,20 +19,19 @@ def _parser() -> argparse.ArgumentParser:
         description="Decode a recording at the events that the model knows, or slide a window.",
     )
     add_model_arguments(parser)
-    parser.add_argument("recording", type=path, metavar="RECORDING", help="the file to decode")
-    parser.add_argument(
+    add = parser.add_argument
+    add("recording", type=path, metavar="RECORDING", help="the file to decode")
+    add(
         "--out", type=path, metavar="FILE.csv", help="where to write a row for each trial or window"
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace another kind of file")
-    parser.add_argument(
-        "--slide", action="store_true", help="slide a window despite events; --step implies it"
-    )
-    parser.add_argument(
+    add("--overwrite", action="store_true", help="replace another kind of file")
+    add("--slide", action="store_true", help="slide a window despite events; --step implies it")
+    add(
         "--commands",
         action="store_true",
         help="write a row for each command of a model trained with protocol=self_paced",
     )
-    parser.add_argument(
+    add(
         "--bad-spans",
         choices=("drop", "keep"),
         default="drop",
@@ -85,9 +84,8 @@ def main(argv: Sequence[str]) -> int:
         write_csv(arguments.out, decoded.table)
     where = f"Wrote {arguments.out}." if arguments.out else "Add --out FILE.csv to keep the rows."
     lines = [decoded.summary]
-    if (history := model.manifest.training.history) and Fingerprint.of([recording]).known_to(
-        history.marks
-    ):
+    history = model.manifest.training.history
+    if history and Fingerprint.of([recording]).known_to(history.marks):
         lines.append("The model was trained on this very recording, so this is no test of it.")
     output.print(*lines, where, sep="\n", soft_wrap=True)
     return 0

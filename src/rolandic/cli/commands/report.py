@@ -18,11 +18,12 @@ def _parser() -> argparse.ArgumentParser:
         description="Compare finished runs in one self-contained page, and print the verdict.",
         epilog="example: rolandic report runs/first runs/second --out comparison.html",
     )
-    parser.add_argument(
+    add = parser.add_argument
+    add(
         "runs", nargs="+", type=path, metavar="RUN", help="the `out` folder of a benchmark or sweep"
     )
-    parser.add_argument("--out", required=True, type=path, metavar="FILE", help="the HTML page")
-    parser.add_argument("--overwrite", action="store_true", help="replace another kind of file")
+    add("--out", required=True, type=path, metavar="FILE", help="the HTML page")
+    add("--overwrite", action="store_true", help="replace another kind of file")
     return parser
 
 
@@ -46,12 +47,10 @@ def main(argv: Sequence[str]) -> int:
     # A folder that is named twice would be compared with itself.
     folders = {run.resolve(): run for run in arguments.runs}
     counts = Counter(folder.name for folder in folders)
-    runs = [
-        replace(
-            open_run(given), name="/".join(folder.parts[-2 if counts[folder.name] > 1 else -1 :])
-        )
-        for folder, given in folders.items()
-    ]
+    runs = []
+    for folder, given in folders.items():
+        name = "/".join(folder.parts[-2:]) if counts[folder.name] > 1 else folder.parts[-1]
+        runs.append(replace(open_run(given), name=name))
     output.print(write_report(runs, page), soft_wrap=True)
     output.print(f"Report: {page}", soft_wrap=True)
     return 0

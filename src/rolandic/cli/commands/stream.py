@@ -106,9 +106,8 @@ def main(argv: Sequence[str]) -> int:
         model.manifest = model.manifest.changed(cue_delay=cue_delay)
     out = arguments.pop("out") or Path("runs", time.strftime("stream-%Y%m%d-%H%M%S.csv"))
     # A live session cannot be repeated, so not even an earlier log is replaced unasked.
-    check_table_path(
-        out, "empty", lambda file: False, [source], overwrite=arguments.pop("overwrite")
-    )
+    overwrite = arguments.pop("overwrite")
+    check_table_path(out, "empty", lambda file: False, [source], overwrite=overwrite)
     for note in cautions(model.manifest):
         log.warning(note)
     session = Session(model, StreamOptions(out, labels=dict(arguments.pop("label")), **arguments))
@@ -122,9 +121,8 @@ def _run(session: "Session") -> None:
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if messages.is_terminal:
-            with Live(
-                session.feedback, console=messages, auto_refresh=False, transient=True
-            ) as live:
+            live = Live(session.feedback, console=messages, auto_refresh=False, transient=True)
+            with live:
                 session.run(live.refresh)
         else:
             log.info("Waiting for a stream. Ctrl-C ends.")
