@@ -2,21 +2,10 @@ import shutil
 
 import pytest
 
-from rolandic.deploy.saved_model import load
-from tests.support.deployment import deployed
-
-
-@pytest.fixture(scope="session")
-def files(tmp_path_factory):
-    return deployed(tmp_path_factory.getbasetemp())
-
-
-@pytest.fixture(scope="session")
-def model(files):
-    return load(files.onnx)
+from tests.support.deployment import files, model  # noqa: F401 (fixtures)
 
 
 @pytest.fixture
-def copy(files, tmp_path):
+def copy(files, tmp_path):  # noqa: F811
     """A saved folder that the test may spoil."""
     return shutil.copytree(files.folder, tmp_path / "copy")

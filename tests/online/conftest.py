@@ -5,27 +5,16 @@ import sys
 import pytest
 
 from rolandic.common.csv_files import read_csv
-from rolandic.deploy.saved_model import load
-from tests.support.deployment import deployed
+from tests.support.deployment import files, model  # noqa: F401 (fixtures)
 from tests.support.manual import ROOT
 
 SCENARIOS = ROOT / "tests" / "support" / "lsl_scenarios.py"
 
 
-@pytest.fixture(scope="session")
-def files(tmp_path_factory):
-    return deployed(tmp_path_factory.getbasetemp())
-
-
-@pytest.fixture(scope="session")
-def model(files):
-    return load(files.onnx)
-
-
 @pytest.fixture
 def over_lsl(namespace, tmp_path):
-    def run(scenario, model, recording, *flags):
-        command = [*namespace, sys.executable, SCENARIOS, scenario, model, recording, *flags]
+    def run(scenario, saved, recording, *flags):
+        command = [*namespace, sys.executable, SCENARIOS, scenario, saved, recording, *flags]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
         assert done.returncode == 0, done.stderr
         facts = json.loads((tmp_path / "facts.json").read_text())

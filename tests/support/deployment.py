@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import mne
 import numpy as np
+import pytest
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.deploy.export import export
 from rolandic.deploy.manifest import _digest
+from rolandic.deploy.saved_model import load
 from rolandic.workflows.train import train
 
 CHANNELS = ("FC3", "FC4", "C3", "Cz", "C4", "CP3", "CP4", "Pz")
@@ -64,6 +66,16 @@ def deployed(base):
     export(folder, home / "model.onnx")
     recording = save(make_raw(9), home / "new_raw.fif")
     return Deployed(home / "data", folder, home / "model.onnx", recording)
+
+
+@pytest.fixture(scope="session")
+def files(tmp_path_factory):
+    return deployed(tmp_path_factory.getbasetemp())
+
+
+@pytest.fixture(scope="session")
+def model(files):
+    return load(files.onnx)
 
 
 def edit_manifest(folder, change, *, reseal):
