@@ -49,22 +49,27 @@ def users_code(*roots: str | Path) -> str:
     folders = [file.parent for file in waiting]
     modules = {root.partition(".")[0] for root in roots if isinstance(root, str)}
     installed = {name: _installed_files(name) for name in modules if _is_installed(name)}
-    waiting += [file for name in modules - set(installed) for file in _files_of(name, [])]
+    waiting += [place for name in sorted(modules - set(installed)) for place in _places_of(name)]
     contents: dict[Path, str] = {}
-    followed: set[tuple[str, Path]] = set()
+    visited: set[Path] = set()
     while waiting:
-        if (file := waiting.pop()) in contents:
+        if (place := waiting.pop()) in visited:
             continue
-        contents[file] = _content(file)
-        lines = _LINES_THAT_NAME_CODE.findall(file.read_text("utf-8", errors="replace"))
-        if any("sys.path" in line for line in lines):  # which mostly adds a folder further up
-            folders += file.parents[1:3]
-        names = {(name, file.parent) for name in _FIRST_NAMES.findall(" ".join(lines))} - followed
-        followed |= names
-        for name, _ in names:
-            waiting += _files_of(name, [file.parent, *folders])
-            if _is_installed(name):
-                installed.setdefault(name, _version(_distribution(name)))
+        visited.add(place)
+        for file in sorted(set(_python_files(place)) - set(contents)):
+            contents[file] = _content(file)
+            lines = _LINES_THAT_NAME_CODE.findall(file.read_text("utf-8", errors="replace"))
+            if any("sys.path" in line for line in lines):  # which mostly adds a folder further up
+                folders += [above for above in file.parents[1:3] if above not in folders]
+            names = set(_FIRST_NAMES.findall(" ".join(lines)))
+            for folder in (file.parent, *folders):
+                waiting += _named(folder, names)
+            for name in sorted(names - modules):
+                if _is_installed(name):
+                    installed[name] = _version(_distribution(name))
+                else:
+                    waiting += _places_of(name)
+            modules |= names
     return digest([sorted(contents.values()), installed])
 
 
@@ -75,7 +80,7 @@ def _content(file: Path) -> str:
 
 
 def _python_files(place: Path) -> Iterator[Path]:
-    if place.is_file():
+    if place.suffix == ".py" and place.is_file():
         yield place
     seen = set()
     for folder, inner, names in os.walk(place, followlinks=True):
@@ -84,12 +89,11 @@ def _python_files(place: Path) -> Iterator[Path]:
         yield from (Path(folder, name) for name in names if name.endswith(".py"))
 
 
-def _files_of(name: str, folders: list[Path]) -> list[Path]:
-    """Return the user's files that `name` may stand for, in these folders or on Python's path."""
-    places = [place for folder in folders for place in (folder / name, folder / f"{name}.py")]
-    if not _is_installed(name):
-        places += _places_of(name)
-    return [file for place in places for file in _python_files(place) if file.suffix == ".py"]
+def _named(folder: Path, names: set[str]) -> list[Path]:
+    """Return the modules and packages in the folder that these names may stand for."""
+    with suppress(OSError):
+        return sorted(one for one in folder.iterdir() if one.name.removesuffix(".py") in names)
+    return []
 
 
 def _places_of(name: str) -> list[Path]:

@@ -229,6 +229,6 @@ def test_a_pretrained_checkpoint_brings_its_options_and_is_never_needed_again(
         options = {"architecture": "EEGNet", "weights": weights, "band": None}
         model = network("braindecode", layout_of(), **options)
         torch.testing.assert_close(model.eval()(windows), source.eval()(windows))
-        assert (model.savable, model.architecture) == (False, "EEGNet")
+        assert (model.savable, model.architecture_name) == (False, "EEGNet")
         with as_data_only(), pytest.raises(UserError, match="would read files"):
             network("braindecode", layout_of(), **options)

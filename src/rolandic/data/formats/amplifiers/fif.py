@@ -21,7 +21,7 @@ from rolandic.data.recording import Event, end_to_end
 _TAG = struct.Struct(">iIii")  # kind, type, size, next
 
 
-class _Survey(NamedTuple):
+class _Structure(NamedTuple):
     whole_bytes: int  # up to the end of the last whole tag
     is_cut: bool
     has_epochs: bool
@@ -31,7 +31,7 @@ class _Survey(NamedTuple):
 def parts(path: Path) -> list[Path]:
     """Return the files that continue this one, where MNE split a long recording."""
     chain = [path]
-    while not is_gzip(chain[-1]) and (following := sibling(path, _survey(chain[-1]).next_file)):
+    while not is_gzip(chain[-1]) and (following := sibling(path, _structure(chain[-1]).next_file)):
         if following in chain:
             raise ValueError("its parts refer to each other in a circle")
         chain.append(following)
@@ -44,30 +44,30 @@ def read(path: Path, options: ReadOptions) -> Contents:
         if is_gzip(path):
             with (file := copy).open("wb") as unpacked:
                 gunzip(path, unpacked)
-        survey = _survey(file)
-        if survey.has_epochs:
-            if survey.is_cut:
+        structure = _structure(file)
+        if structure.has_epochs:
+            if structure.is_cut:
                 raise ValueError("it is cut short, inside its one block of trials")
             return _epochs(path, file)
-        if survey.is_cut:
+        if structure.is_cut:
             if file != copy:
                 shutil.copyfile(path, file := copy)
             with file.open("rb+") as mended:
-                mended.truncate(survey.whole_bytes)
-        if survey.next_file and not parts(path):
-            raise ValueError(f"it lacks its next part, {Path(survey.next_file).name}")
+                mended.truncate(structure.whole_bytes)
+        if structure.next_file and not parts(path):
+            raise ValueError(f"it lacks its next part, {Path(structure.next_file).name}")
         raw = mne.io.read_raw_fif(file, allow_maxshield="yes", verbose="warning")
         if notes := _projector_notes(raw.info):
             raw.apply_proj(verbose="warning")
         contents = raw_contents(path, raw, "FIF", options)
         contents.notes += notes
         contents.locations = channel_facts(raw.info)[1]["locations"]
-    if survey.is_cut:
+    if structure.is_cut:
         contents.notes.append(cut_short(contents.duration))
     return contents
 
 
-def _survey(path: Path) -> _Survey:
+def _structure(path: Path) -> _Structure:
     """Check the file's tags before MNE does, which would follow a loop and trust any size."""
     size, position, depth, blocks = path.stat().st_size, 0, 0, set()
     role, next_file = 0, ""
@@ -90,7 +90,7 @@ def _survey(path: Path) -> _Survey:
             if following < 0:
                 break
     has_epochs = FIFF.FIFFB_MNE_EPOCHS in blocks
-    return _Survey(min(position, size), depth > 0, has_epochs, next_file)
+    return _Structure(min(position, size), depth > 0, has_epochs, next_file)
 
 
 def _projector_notes(info: mne.Info) -> list[str]:
