@@ -29,6 +29,7 @@ def version_of(path):
 
 def assert_stored_answers(path, answers):
     model, stored = api.load(path), np.load(answers)
+    assert np.ptp(stored["answers"]) > 0, "withheld decisions would hide any change"
     decode = model.predict_proba if model.manifest.goal == "classes" else model.predict
     np.testing.assert_allclose(decode(stored["windows"]), stored["answers"], rtol=1e-3, atol=1e-4)
     assert model.manifest.training.simulated
@@ -68,7 +69,13 @@ def test_a_run_folder_opens_whole_and_is_reported(stored, rolandic):
 
 
 @pytest.mark.parametrize(
-    "base", ["v1/models/fbcnet_transfer", "v2/models/ensemble_base", "v2/models/tangent_transfer"]
+    "base",
+    [
+        "v1/models/fbcnet_transfer",
+        "v2/models/ensemble_base",
+        "v2/models/tangent_transfer",
+        "v3/models/fbcnet_transfer",
+    ],
 )
 def test_a_saved_base_still_calibrates(base, rolandic):
     montage = ["dataset.montage=[FC3,FC4,C3,Cz,C4,Pz]", "dataset.sfreq=100", "dataset.effect=3"]
