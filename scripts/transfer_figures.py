@@ -19,7 +19,7 @@ import pandas as pd
 from speed import physionet, real_data, run_command, seconds
 
 from rolandic.cli.config_arguments import compose_command
-from rolandic.config.options import Benchmark
+from rolandic.config.options import Benchmark, TrainingRun
 from rolandic.data.trials import Trials
 from rolandic.training.fit import FitContext
 from rolandic.workflows.train import train
@@ -109,8 +109,9 @@ def calibration(data: list[str], out: Path) -> Iterator[str]:
     yield f"train init=BASE, with its estimate: {min(taken[1:]):.1f} s, imports aside"
     run_command("export", person, "--out", file, "--overwrite")
     model = load(file)
-    shape = (1, len(model.manifest.channels), model.manifest.n_times)
-    window = np.random.default_rng(0).normal(0, 10, shape)
+    training = TrainingRun.parse(config)
+    loader, _ = training.init.suited(training.loader(training.tasks[0]))
+    window = loader.load(last).windows[:1]  # on noise, the decision would be withheld
     median = statistics.median(seconds(lambda: model.predict_proba(window)) for _ in range(200))
     yield f"one decision from the ONNX file: {1e3 * median:.1f} ms, the median of 200"
 
