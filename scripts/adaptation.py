@@ -61,7 +61,7 @@ def accuracies(scored: Scored, later: Trials, rows: Array) -> tuple[float, float
     windows[fold.test] = later.windows[fold.test]
     trials = replace(scored.trials, windows=windows)
     fold = replace(fold, test=rows, predictions=predict_rows(fold.fit.decoder, trials, rows))
-    (adapted,) = with_adaptation(Scored(trials, [fold], scored.shared)).folds
+    (adapted,) = with_adaptation(replace(scored, trials=trials, folds=[fold])).folds
     plain, followed = (
         f.predictions.argmax(axis=1) == trials.targets[rows] for f in (fold, adapted)
     )

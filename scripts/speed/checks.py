@@ -14,12 +14,14 @@ from speed import Row, physionet, run_command, run_python
 
 _CHECKS = (
     "common/disclosure.py",
-    "common/storage.py",
     "data/conditions.py",
     "data/fingerprints.py",
     "data/preprocessing/eyes.py",
-    "data/overlap.py",
-    "data/tasks/trial_window.py",
+)
+# These are functions in modules that do other work too.
+_CHECKS_ELSEWHERE = (
+    *("class_blocks", "lone_classes", "whole_trials", "after_the_cue"),
+    *("require_free_file", "require_free_names"),
 )
 
 
@@ -33,7 +35,8 @@ def _profile(arguments: list[str]) -> float:
 
     def is_check(function: tuple[str, int, str]) -> bool:
         file, _, name = function
-        return Path(file).as_posix().endswith(_CHECKS) and name != "<module>"
+        in_module = Path(file).as_posix().endswith(_CHECKS) and name != "<module>"
+        return in_module or name in _CHECKS_ELSEWHERE
 
     return sum(
         cumulative
