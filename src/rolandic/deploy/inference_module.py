@@ -4,7 +4,6 @@ Its weights are safetensors. A decoder that no registered family can rebuild is 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from pathlib import PurePath
 from typing import Any
 
@@ -76,8 +75,9 @@ class _Budget(TorchFunctionMode):
         kwargs = kwargs or {}
         if func in _FACTORIES:
             # On the meta device, `torch.eye` would take a second of imports.
-            alike = (torch.empty, args[0], args[-1]) if func is torch.eye else (func, *args)
-            self.left -= partial(*alike)(**{**kwargs, "device": "meta"}).nbytes
+            make: Callable[..., Tensor] = torch.empty if func is torch.eye else func
+            sizes = (args[0], args[-1]) if func is torch.eye else args
+            self.left -= make(*sizes, **{**kwargs, "device": "meta"}).nbytes
             if self.left < 0:
                 raise ValueError("its options ask for far more memory than its weights fill")
         return func(*args, **kwargs)
