@@ -234,8 +234,7 @@ def _with_members(name: str, config: Mapping[str, Any], depth: int = 0) -> Value
         )
     own, members = dict(config), dict[str, Values]()
     for member, options in (found for choice in choices for found in _configs(name, choice)):
-        names = (member, *(f"{member}_{number}" for number in range(2, len(members) + 2)))
-        free = next(one for one in names if one not in members)
+        free = free_name(member, members)
         if isinstance(own.get(free), Mapping):
             options = _merged(options, own.pop(free))
         members[free] = {"name": free, **_with_members(free, options, depth + 1)}

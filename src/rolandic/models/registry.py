@@ -129,9 +129,8 @@ def _from_saved_weights(config: ModelConfig, folder: Path, layout: Layout) -> De
     require_channels(former.base_channels, layout, "its weights", "leave weights out")
     new = former.carried_over(layout, class_numbers(before.outputs, labels, layout.outputs, {}))
     network = cast(Network, new.behind_front_end)
-    network.starts_from_base = network.knows_the_task = (
-        False  # building it again gives the same weights
-    )
+    # Building it again gives the same weights.
+    network.starts_from_base = network.knows_the_task = False
     return new
 
 
