@@ -1,6 +1,7 @@
 """The arguments that the three Hydra commands share."""
 
 import argparse
+import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -67,6 +68,16 @@ def command_parser(command: str) -> argparse.ArgumentParser:
     return parser
 
 
+def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
+    """Parse a command line. `--key=value`, as wandb's agent writes it, stands for `key=value`."""
+    flags = set(re.findall(r"--[\w-]+", parser.format_help()))
+    words = [
+        word[2:] if re.match(r"--[\w./+]+=", word) and word.split("=")[0] not in flags else word
+        for word in argv
+    ]
+    return parser.parse_intermixed_args(words)
+
+
 def show_config(resolved: Mapping[str, Any]) -> None:
     print(yaml.safe_dump(dict(resolved), sort_keys=False, allow_unicode=True), end="")
 
@@ -75,7 +86,7 @@ def compose_command(
     command: str, argv: Sequence[str], resolved: "Callable[[Config], Mapping[str, Any]]" = dict
 ) -> "Config":
     """Return the config of a command that does not sweep. `--cfg job` shows it `resolved`."""
-    arguments = command_parser(command).parse_intermixed_args(argv)
+    arguments = parse_arguments(command_parser(command), argv)
 
     from rolandic.cli.hydra_options import check_hydra_options
     from rolandic.cli.overrides import parse_overrides

@@ -19,8 +19,7 @@ from rolandic.cli.console import start_logging
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer, hydra_text
 from rolandic.results.run_folder import UnitStore
-from rolandic.training.logs import finish_wandb_runs
-from rolandic.workflows.benchmark import Job, Launch, RunProgress, run_here
+from rolandic.workflows.benchmark import Job, Launch, OnUnit, RunProgress, run_here
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +29,9 @@ def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch:
     if chosen._target_.endswith("BasicLauncher"):
         return run_here
 
-    def launch(jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> None:
+    def launch(
+        jobs: Sequence[Job], store: UnitStore, progress: RunProgress, on_unit: OnUnit
+    ) -> None:
         own = [
             f"hydra.sweep.dir={hydra_text(str(store.out.absolute() / 'jobs'))}",
             "hydra.sweep.subdir=.",
@@ -46,7 +47,7 @@ def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch:
         no_callbacks: Any = Callback()
         context = HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
         launcher = Plugins.instance().instantiate_launcher(context, worker, config)
-        with _watched(jobs, store, progress):
+        with _watched(jobs, store, progress, on_unit):
             _launch(launcher, len(jobs), store)
 
     return launch
@@ -55,8 +56,7 @@ def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch:
 def _work(jobs: Sequence[Job], store: UnitStore, config: DictConfig) -> None:
     """Run one job. With the planned jobs bound to it, this is Hydra's task function."""
     start_logging()
-    run_here([jobs[config.job]], store, RunProgress())
-    finish_wandb_runs()
+    run_here([jobs[config.job]], store, RunProgress(), lambda unit: None)
 
 
 def _launch(launcher: Any, n_jobs: int, store: UnitStore) -> None:
@@ -92,7 +92,9 @@ def _submitted_jobs(error: Exception) -> list[Any]:
 
 
 @contextmanager
-def _watched(jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> Iterator[None]:
+def _watched(
+    jobs: Sequence[Job], store: UnitStore, progress: RunProgress, on_unit: OnUnit
+) -> Iterator[None]:
     """Advance the progress bar as other processes finish units."""
     waiting, stop = [unit for job in jobs for unit in job], threading.Event()
 
@@ -105,6 +107,7 @@ def _watched(jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> It
                 if failed or store.path(unit.key).exists():
                     waiting.remove(unit)
                     progress.advance(f"{unit.title}: {'failed' if failed else 'done'}")
+                    on_unit(unit)
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()

@@ -36,7 +36,7 @@ from rolandic.results.run_folder import (
     write_run,
 )
 from rolandic.workflows.planning import participants_table, plan
-from rolandic.workflows.tracking import track_benchmarks
+from rolandic.workflows.tracking import tracking
 
 if TYPE_CHECKING:
     from rolandic.evaluation.unit_runner import UnitRunner
@@ -60,7 +60,8 @@ class RunProgress:
     def advance(self, finished: str = "") -> None: ...
 
 
-Launch = Callable[[Sequence[Job], UnitStore, RunProgress], None]
+OnUnit = Callable[[Unit], None]  # hears, in the command's own process, that a unit has ended
+Launch = Callable[[Sequence[Job], UnitStore, RunProgress, OnUnit], None]
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,8 @@ def run_benchmarks(
     entries, jobs = executor.prepare(entries)
     if reviews:
         review_options(benchmarks, keys_read_by(entries), first.swept)
-    executor.run(jobs)
+    with tracking(benchmarks, entries, executor.store) as on_unit:
+        executor.run(jobs, on_unit)
 
     # Under the lock, the last of several processes to finish sees all their units.
     with executor.store.claim("merge"):
@@ -115,7 +117,6 @@ def run_benchmarks(
         verdict = _report(executor.store)
     if first.options.physiology:
         _physiology(first, out)
-    track_benchmarks(benchmarks, entries, tables, executor.store)
     return Outcome(out, tables, verdict)
 
 
@@ -135,7 +136,7 @@ def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None) -> Path:
     return out
 
 
-def run_here(jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> None:
+def run_here(jobs: Sequence[Job], store: UnitStore, progress: RunProgress, on_unit: OnUnit) -> None:
     """Run the jobs in this process. One unit's failure is recorded and costs no other."""
     runner = _new_runner()
     for unit in (unit for job in jobs for unit in job):
@@ -144,6 +145,7 @@ def run_here(jobs: Sequence[Job], store: UnitStore, progress: RunProgress) -> No
             done = store.is_done(unit.key)
             outcome = "done elsewhere" if done else _run(runner, unit, store, progress)
         progress.advance(f"{unit.title}: {outcome}")
+        on_unit(unit)
 
 
 @dataclass(frozen=True)
@@ -169,16 +171,18 @@ class UnitExecutor:
         jobs = _as_jobs(entries[at] for at in pending if entries[at].error is None)
         return _viable(entries), jobs
 
-    def run(self, jobs: Sequence[Job]) -> None:
+    def run(self, jobs: Sequence[Job], on_unit: OnUnit) -> None:
         if units := [unit for job in jobs for unit in job]:
             for unit in units:
                 self.store.forget_failure(unit.key)
             with self.progress.stage("fitting", len(units)):
-                self.launch(jobs, self.store, self.progress)
+                self.launch(jobs, self.store, self.progress, on_unit)
 
-    def complete(self, entries: Sequence[Entry]) -> list[Entry]:
+    def complete(
+        self, entries: Sequence[Entry], on_unit: OnUnit = lambda unit: None
+    ) -> list[Entry]:
         entries, jobs = self.prepare(entries)
-        self.run(jobs)
+        self.run(jobs, on_unit)
         return entries
 
     def _checked(self, entries: list[Entry], pending: Sequence[int]) -> list[Entry]:

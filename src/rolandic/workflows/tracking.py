@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,10 @@ from rolandic.common.disclosure import is_private, without_names
 from rolandic.common.errors import literal
 from rolandic.common.storage import digest, write_text
 from rolandic.common.text import file_name
-from rolandic.config.options import Benchmark
+from rolandic.config.options import Benchmark, TrainingRun
 from rolandic.deploy.model_folder import copy_for_others
-from rolandic.results.entries import Entry
+from rolandic.evaluation.unit import Unit
+from rolandic.results.entries import Entry, merged_tables
 from rolandic.results.run_folder import IDENTITY, UnitStore
 from rolandic.training.logs import LOGS, Logs, Point, finish_wandb_runs, wandb_run
 
@@ -37,7 +38,24 @@ def logs_of(benchmark: Benchmark, model: str, subject: str, subjects: Sequence[s
     return logs.within("model", model).within("subject", subject, subjects.index(subject) + 1)
 
 
-def track_benchmarks(
+def logs_of_training(training: TrainingRun, out: Path, subjects: Sequence[str]) -> Logs:
+    """Return where the fits of `train` are logged."""
+    # wandb's files go beside the model, whose folder becomes its artefact.
+    point = Point(out.parent, out.name, training.resolved, tuple(subjects))
+    return Logs(training.logger, point, out / LOGS)
+
+
+@contextmanager
+def tracking(
+    benchmarks: Sequence[Benchmark], entries: Sequence[Entry], store: UnitStore
+) -> Iterator[Callable[[Unit], None]]:
+    """Yield the function that is told of each unit as it ends."""
+    yield lambda unit: None
+    if benchmarks[0].logger.name == "wandb":
+        _track_benchmarks(benchmarks, entries, merged_tables(entries, store), store)
+
+
+def _track_benchmarks(
     benchmarks: Sequence[Benchmark],
     entries: Sequence[Entry],
     tables: Mapping[str, pd.DataFrame],

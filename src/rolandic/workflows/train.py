@@ -45,9 +45,9 @@ from rolandic.models.decoder import Decoder, Split, predict_rows
 from rolandic.models.own_config import by_content
 from rolandic.models.pool import Pool
 from rolandic.training.fit import FitContext, OnProgress
-from rolandic.training.logs import LOGS, Logs, Point
+from rolandic.training.logs import LOGS
 from rolandic.workflows.manifests import describe
-from rolandic.workflows.tracking import track_training
+from rolandic.workflows.tracking import logs_of_training, track_training
 
 log = logging.getLogger(__name__)
 
@@ -71,11 +71,7 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
 
     on_progress("loading")
     plan = _calibration(training, training.init) if training.init else _new_model(training)
-    # wandb's files go beside the model, whose folder becomes its artefact.
-    subjects = tuple(plan.trials.meta["subject"].unique())
-    logs = Logs(
-        training.logger, Point(out.parent, out.name, training.resolved, subjects), out / LOGS
-    )
+    logs = logs_of_training(training, out, plan.trials.meta["subject"].unique().tolist())
     progress = out / ".progress"  # from which the same command resumes
     context = replace(plan.context, logs=logs, on_progress=on_progress)
     plan = replace(

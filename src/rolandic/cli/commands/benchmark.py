@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Sequence
 
-from rolandic.cli.config_arguments import command_parser
+from rolandic.cli.config_arguments import command_parser, parse_arguments
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -18,7 +18,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str]) -> int:
-    arguments = _parser().parse_intermixed_args(argv)
+    arguments = parse_arguments(_parser(), argv)
 
     # Imported only now, so that --help answers at once.
     from rolandic.cli.overrides import parse_overrides
