@@ -16,8 +16,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import RangeSweep, Sweep
 from hydra.errors import HydraException
 
-from rolandic.common.errors import UserError, listing, override
+from rolandic.common.errors import UserError, override
 from rolandic.config.presets import MOST_LEVELS, too_deep
+from rolandic.config.sweep import MOST_VALUES, require_modest_sweep
 
 _QUOTED = re.compile(r"""\s*(["'])((?:\\.|(?!\1).)*)\1\s*""", re.DOTALL)
 _INTEGER = re.compile(r"[+-]?(0|[1-9][0-9]{0,30})")
@@ -25,7 +26,6 @@ _REAL = re.compile(r"[+-]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1
 _WORDS = {"null": None, "true": True, "false": False}
 _CLOSING = {"[": "]", "{": "}", "(": ")"}
 
-MOST_VALUES = 10_000  # in a range, in a grid, and among a search's trials
 HYDRA_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")  # other names for `out`
 _PATHS = ("out", *HYDRA_FOLDERS, "init", "participants", "dataset.root", "dataset.pattern")
 # These choose recordings, so several values always mean all of them.
@@ -164,11 +164,7 @@ def alternatives(key: str, text: str) -> list[Any]:
 
 
 def require_modest_grid(values: Mapping[str, Sequence[Any]]) -> None:
-    if (size := math.prod(map(len, values.values()))) > MOST_VALUES:
-        raise UserError(
-            f"sweeping {listing(values)} gives {size:,} settings; the limit is {MOST_VALUES:,}.",
-            "Sweep fewer values, or let hydra/sweeper=optuna sample among them.",
-        )
+    require_modest_sweep(math.prod(map(len, values.values())), list(values))
 
 
 def _split_outside_brackets(text: str, separator: str) -> list[str]:

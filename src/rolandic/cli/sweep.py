@@ -1,7 +1,6 @@
 """One `rolandic benchmark` command: a single run, a grid or a search."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from omegaconf import OmegaConf
 
@@ -12,9 +11,9 @@ from rolandic.cli.overrides import Overrides
 from rolandic.cli.run_display import TerminalProgress, print_outcome, print_units
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer
-from rolandic.config.models import describes_a_model
-from rolandic.config.options import Benchmark, review_options, told_apart
+from rolandic.config.options import Benchmark, review_options
 from rolandic.config.presets import preset, preset_files
+from rolandic.config.sweep import Point, benchmarks_at, points_of
 from rolandic.results.entries import keys_read_by
 from rolandic.results.run_folder import UnitStore
 from rolandic.workflows.benchmark import UnitExecutor, out_folder, run_benchmarks
@@ -33,30 +32,25 @@ class Sweep:
         if part == "hydra":
             print(OmegaConf.to_yaml({"hydra": self.hydra}), end="")
         else:
-            show_config(self._benchmarks([self._first_point()])[0].checked().resolved)
+            show_config(self._benchmarks(self._points()[:1])[0].checked().resolved)
         return 0
 
     def run(self) -> int:
         return self._search() if uses_optuna(self.hydra.sweeper) else self._grid()
 
-    def _benchmarks(self, points: Sequence[Mapping[str, Any]]) -> list[Benchmark]:
-        configs = [self.composer.config({**self.overrides.fixed, **point}) for point in points]
-        # Where `model` itself is swept, one model's options mean nothing at the others' points.
-        chosen = {name for one in configs for name in _chosen_models(one)}
-        for config in configs:
-            for name in chosen - _chosen_models(config):
-                config["model"].pop(name, None)
-        return told_apart(list(map(Benchmark.parse, configs, points)))
+    def _benchmarks(self, points: Sequence[Point]) -> list[Benchmark]:
+        return benchmarks_at(self.composer, self.overrides.fixed, points)
 
-    def _first_point(self) -> Mapping[str, Any]:
-        return {} if uses_optuna(self.hydra.sweeper) else self.overrides.grid()[0]
+    def _points(self) -> list[Point]:
+        grid = [{}] if uses_optuna(self.hydra.sweeper) else self.overrides.grid()
+        return points_of(self.composer, self.overrides.fixed, grid)
 
     def _executor(self, store: UnitStore) -> UnitExecutor:
         launch = hydra_launch(self.composer, self.hydra.launcher)
         return UnitExecutor(store, launch, TerminalProgress())
 
     def _grid(self) -> int:
-        benchmarks = self._benchmarks(self.overrides.grid())
+        benchmarks = self._benchmarks(self._points())
         store = UnitStore(out_folder(benchmarks))
         if benchmarks[0].options.dry_run:
             entries = plan(benchmarks)
@@ -70,6 +64,11 @@ class Sweep:
     def _search(self) -> int:
         from rolandic.cli.optuna_sweeper import OptunaSweeper  # needs the extra
 
+        if self._points() != [{}]:
+            raise UserError(
+                "the config lists its settings under `sweep`, which leaves nothing to search.",
+                "Add sweep=null, or leave out hydra/sweeper=optuna.",
+            )
         (base,) = self._benchmarks([{}])
         space = self.overrides.swept or self._shipped_space(base)
         check_searchable(list(space))
@@ -101,8 +100,3 @@ class Sweep:
                 "'model.csp_lda.n_filters=range(2,10,2)'.",
             )
         return space
-
-
-def _chosen_models(config: Mapping[str, Any]) -> set[str]:
-    models = config.get("model") or {}
-    return {name for name, own in models.items() if describes_a_model(own)}

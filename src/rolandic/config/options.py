@@ -125,7 +125,7 @@ _SETTINGS: dict[str, type[Settings]] = {
     "trainer": TrainerOptions,
     "search": SearchOptions,
 }
-SECTIONS = {*GROUPS, *_SETTINGS, "commands", "analysis"}
+SECTIONS = {*GROUPS, *_SETTINGS, "commands", "analysis", "sweep"}
 
 
 @dataclass(frozen=True)
@@ -219,7 +219,7 @@ class Benchmark(Experiment):
 
     def keys_read(self) -> set[str]:
         pages = self.config.origins.within("analysis") if self.options.physiology else set()
-        return super().keys_read() | pages
+        return super().keys_read() | pages | {"sweep"}
 
 
 @dataclass(frozen=True)
