@@ -4,7 +4,6 @@ import argparse
 from collections.abc import Iterator
 from importlib import import_module
 
-from rolandic.cli.config_arguments import command_parser
 from rolandic.cli.main import COMMANDS
 from rolandic.cli.read_options import add_read_options
 
@@ -18,7 +17,7 @@ def flag_blocks() -> Iterator[str]:
     shared = {action.dest for action in reading._actions}
     for command in COMMANDS:
         module = import_module(f"rolandic.cli.commands.{command}")
-        parser = module._parser() if hasattr(module, "_parser") else command_parser(command)
+        parser = module.make_parser()
         own = [one for one in parser._actions if one.dest not in {"help", *shared}]
         reads = any(one.dest in shared for one in parser._actions)
         yield f"### rolandic {command}"

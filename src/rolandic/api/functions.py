@@ -15,8 +15,9 @@ import pandas as pd
 
 from rolandic.common.errors import UserError
 from rolandic.common.user_code import given_factory
-from rolandic.config.composer import Config, compose_config
+from rolandic.config.composer import compose_config, composing, plain_options
 from rolandic.config.options import Benchmark
+from rolandic.config.sweep import benchmarks_at, points_of
 from rolandic.data.channels import scalp_positions, standard_montage
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.epochs import Loading
@@ -25,13 +26,14 @@ from rolandic.data.preprocessing.options import FILTER_KEYS
 from rolandic.data.trials import Trials
 from rolandic.models.own_config import given_model
 from rolandic.results.run_folder import UnitStore
-from rolandic.workflows.benchmark import UnitExecutor, out_folder, run_benchmarks
+from rolandic.workflows.benchmark import out_folder, run_benchmarks
+from rolandic.workflows.executor import UnitExecutor
 
 log = logging.getLogger(__name__)
 Options = Mapping[str, Any] | None
 
 
-def _composed(command: str, options: Options, more: Mapping[str, Any]) -> Config:
+def _chosen(options: Options, more: Mapping[str, Any]) -> dict[str, Any]:
     """`model` may also hold torch modules and their classes, and `protocol` be a splitter."""
     chosen = {**(options or {}), **more}
     if hasattr(splitter := chosen.get("protocol"), "get_n_splits"):
@@ -45,11 +47,11 @@ def _composed(command: str, options: Options, more: Mapping[str, Any]) -> Config
         )
     if given:
         chosen["model"] = [model for model in models if not callable(model)]
-    return compose_config(command, given | chosen)
+    return plain_options(given | chosen)
 
 
 def _parsed(options: Options, more: Mapping[str, Any]) -> Benchmark:
-    return Benchmark.parse(_composed("benchmark", options, more))
+    return Benchmark.parse(compose_config("benchmark", _chosen(options, more)))
 
 
 def benchmark(options: Options = None, /, **more: Any) -> pd.DataFrame:
@@ -78,10 +80,12 @@ def benchmark(options: Options = None, /, **more: Any) -> pd.DataFrame:
     ----------
     Jayaram and Barachant (2018), for the protocols and the table.
     """
-    run = _parsed(options, more)
-    if run.options.dry_run:
+    chosen = _chosen(options, more)
+    with composing("benchmark") as composer:
+        points = benchmarks_at(composer, chosen, points_of(composer, chosen, [{}]))
+    if points[0].options.dry_run:
         raise UserError("dry_run is an option of the command line only.", "Leave it out.")
-    outcome = run_benchmarks([run], UnitExecutor(UnitStore(out_folder([run]))))
+    outcome = run_benchmarks(points, UnitExecutor(UnitStore(out_folder(points))))
     for failure in outcome.tables["failures"].itertuples():
         log.warning("subject %s, %s: %s", failure.subject, failure.pipeline, failure.reason)
     log.info("%s Report: %s", outcome.verdict, outcome.report)
@@ -110,7 +114,7 @@ def train(options: Options = None, /, **more: Any) -> Path:
     """
     from rolandic.workflows.train import train as train_and_save
 
-    return train_and_save(_composed("train", options, more))[0]
+    return train_and_save(compose_config("train", _chosen(options, more)))[0]
 
 
 def export(

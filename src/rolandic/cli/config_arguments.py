@@ -3,18 +3,20 @@
 import argparse
 import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import yaml
 
 from rolandic.cli.main import COMMANDS
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, unknown
 from rolandic.config.presets import CONFIGS, default_groups, preset_files
 
 if TYPE_CHECKING:
-    from rolandic.config.composer import Config
+    from rolandic.cli.overrides import Overrides
+    from rolandic.config.composer import Composer
 
 EXAMPLES = {
     "benchmark": (
@@ -22,11 +24,12 @@ EXAMPLES = {
         "dataset=physionet_mi 'dataset.subjects=[1,2,3]' 'model=[fbcnet,csp_lda]' out=runs/first",
         "dataset=files dataset.root=my_recordings 'task.classes=[hand,elbow]'",
         "-m model=fbcnet model.fbcnet.n_filters=2,4,8 seed=0,1,2 out=runs/filters",
-        "experiment=within_limb",
+        "experiment=fbcnet_ablation dataset=physionet_mi 'dataset.subjects=[1,2,3]'",
     ),
     "train": (
         "model=fbcnet out=checkpoints/first",
         "dataset=files dataset.root=my_recordings 'task.classes=[hand,elbow]' out=checkpoints/s01",
+        "-m --from runs/filters dataset.subjects=1,2 out=checkpoints/best",
     ),
     "analyze": ("", "dataset=physionet_mi 'dataset.subjects=[1,2,3]' out=runs/physiology"),
 }
@@ -60,8 +63,23 @@ def command_parser(command: str) -> argparse.ArgumentParser:
         "overrides", nargs="*", metavar="key=value", help="choose from a group, or set an option"
     )
     parser.add_argument(
-        "-c", "--cfg", choices=["job", "hydra"], help="print every option and its value, then stop"
+        "-c",
+        "--cfg",
+        choices=["job", "hydra", "all"],
+        help="print every option and its value, then stop",
     )
+    parser.add_argument("-p", "--package", metavar="KEY", help="with --cfg, print only that part")
+    parser.add_argument(
+        "--resolve", action="store_true", help="with --cfg, also fill in ${...} in Hydra's options"
+    )
+    parser.set_defaults(multirun=False)
+    if command != "analyze":
+        parser.add_argument(
+            "-m",
+            "--multirun",
+            action="store_true",
+            help="sweep the options that have several values",
+        )
     parser.add_argument(
         "-cd", "--config-dir", type=Path, metavar="DIR", help="a folder of your own configs"
     )
@@ -75,30 +93,47 @@ def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> arg
         word[2:] if re.match(r"--[\w./+]+=", word) and word.split("=")[0] not in flags else word
         for word in argv
     ]
-    return parser.parse_intermixed_args(words)
+    arguments = parser.parse_intermixed_args(words)
+    if (arguments.resolve or arguments.package) and not arguments.cfg:
+        flag = "--resolve" if arguments.resolve else "--package"
+        raise UserError(f"{flag} changes only what --cfg prints.", "Add --cfg job.")
+    return arguments
 
 
-def show_config(resolved: Mapping[str, Any]) -> None:
-    print(yaml.safe_dump(dict(resolved), sort_keys=False, allow_unicode=True), end="")
-
-
-def compose_command(
-    command: str, argv: Sequence[str], resolved: "Callable[[Config], Mapping[str, Any]]" = dict
-) -> "Config":
-    """Return the config of a command that does not sweep. `--cfg job` shows it `resolved`."""
-    arguments = parse_arguments(command_parser(command), argv)
-
+@contextmanager
+def command_options(
+    command: str, arguments: argparse.Namespace
+) -> Iterator[tuple["Composer", "Overrides"]]:
+    """Start Hydra for a command, and yield its composer with the command line's options."""
+    # Imported only now, so that --help answers at once.
     from rolandic.cli.hydra_options import check_hydra_options
     from rolandic.cli.overrides import parse_overrides
     from rolandic.config.composer import composing
 
-    overrides = parse_overrides(arguments.overrides)
+    overrides = parse_overrides(
+        arguments.overrides, multirun=arguments.multirun, sweeps_subjects=command == "train"
+    )
     with composing(command, arguments.config_dir) as composer:
         check_hydra_options(composer, overrides)
-        if arguments.cfg == "hydra":
-            raise UserError(f"{command} has no launcher or sweeper to show.", "Use --cfg job.")
-        config = composer.config(overrides.fixed)
-    if arguments.cfg:
-        show_config(resolved(config))
-        raise SystemExit(0)
-    return config
+        yield composer, overrides
+
+
+def show_config(
+    arguments: argparse.Namespace,
+    composer: "Composer",
+    overrides: "Overrides",
+    job: Mapping[str, Any],
+) -> int:
+    """Print the part of the config that `--cfg` and `--package` ask for."""
+    from rolandic.cli.hydra_options import as_shown
+
+    shown: Any = {} if arguments.cfg == "hydra" else dict(job)
+    if arguments.cfg != "job":
+        shown = {"hydra": as_shown(composer, overrides, resolve=arguments.resolve), **shown}
+    for name in arguments.package.split(".") if arguments.package else ():
+        if not isinstance(shown, Mapping) or name not in shown:
+            raise unknown("key in --package", name, shown if isinstance(shown, Mapping) else ())
+        shown = shown[name]
+    text = yaml.safe_dump(shown, sort_keys=False, allow_unicode=True)
+    print(text.removesuffix("...\n"), end="")
+    return 0

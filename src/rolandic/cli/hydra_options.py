@@ -9,14 +9,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from rolandic.cli.overrides import HYDRA_FOLDERS, Overrides, output_folder, parse_value
-from rolandic.common.errors import UserError, missing_extra, unknown
-from rolandic.common.text import flattened
+from rolandic.cli.overrides import HYDRA_FOLDERS, Overrides, parse_value
+from rolandic.common.errors import UserError, missing_extra, override, unknown
+from rolandic.common.text import escape_interpolations, flattened
 from rolandic.config.composer import Composer
 
 log = logging.getLogger(__name__)
@@ -35,26 +37,24 @@ _REMEDIES = {
 
 
 def check_hydra_options(composer: Composer, overrides: Overrides) -> None:
-    """Refuse the options that nothing would read, and take `out` from a file's `hydra.run.dir`."""
+    """Refuse the options that nothing would read, and take `out` from Hydra's names for it."""
     _forget_optuna_plugin()
     in_files = _set_in_files(composer, overrides)
+    mode = in_files.pop("hydra.mode", None)
+    overrides.multirun |= mode in (RunMode.MULTIRUN, "MULTIRUN")
     folders = {key: in_files.pop(key) for key in HYDRA_FOLDERS if key in in_files}
-    if len(folders) > 1:  # as in Hydra, one is for sweeps and the other for single runs
-        del folders["hydra.run.dir" if overrides.multirun else "hydra.sweep.dir"]
-    if folders and "out" not in overrides.fixed:
-        out = composer.with_hydra_node(overrides.fixed, ()).out
-        overrides.fixed["out"] = output_folder({"out": out, **folders})
+    _take_folder(composer, overrides, folders)
     for key in (*overrides.hydra, *in_files):
         if not _OF_A_SWEEP.match(key):
             found = (text for start, text in _REMEDIES.items() if re.match(start, key[6:]))
             raise UserError(f"{key} would have no effect.", f"Leave it out. {next(found, '')}")
-    if composer.command == "benchmark":
+    if composer.command == "benchmark" or (composer.command == "train" and overrides.multirun):
         return
-    reason = f"{composer.command} has no launcher or sweeper"
+    reason = f"this {composer.command} has no launcher or sweeper"
     if overrides.hydra:
         raise UserError(
             f"{next(iter(overrides.hydra))} would have no effect: {reason}.",
-            "Leave it out. Those belong to `rolandic benchmark`.",
+            "Leave it out. Those belong to `rolandic benchmark` and `rolandic train -m`.",
         )
     if in_files:  # an experiment may serve several commands
         log.info(f"The config's `hydra` options are not used: {reason}.")
@@ -62,16 +62,9 @@ def check_hydra_options(composer: Composer, overrides: Overrides) -> None:
 
 def sweep_config(composer: Composer, overrides: Overrides) -> DictConfig:
     """Return Hydra's config with a checked launcher and sweeper, whose `params` join the sweep."""
-    check_hydra_options(composer, overrides)
-    words = [
-        # With ++, Hydra takes any key, so that the checks below can name the right ones.
-        word if "/" in key else f"++{word.lstrip('+')}"
-        for key, word in overrides.hydra.items()
-        if not _PARAMS.match(key)
-    ]
-    config = composer.with_hydra_node(overrides.fixed, words).hydra
+    config = composer.with_hydra_node(overrides.fixed, _own_words(overrides)).hydra
     _check_launcher(config.launcher, overrides)
-    _check_sweeper(config.sweeper, overrides)
+    _check_sweeper(config.sweeper, overrides, composer.command)
     for key, text in _params(config.sweeper, overrides).items():
         if not overrides.multirun:
             raise UserError("hydra.sweeper.params is read only in a sweep.", "Add -m.")
@@ -82,6 +75,48 @@ def sweep_config(composer: Composer, overrides: Overrides) -> DictConfig:
 
 def uses_optuna(sweeper: DictConfig) -> bool:
     return "optuna" in sweeper._target_
+
+
+def as_shown(composer: Composer, overrides: Overrides, *, resolve: bool) -> Any:
+    """Return Hydra's config as plain data, with its folders named as they will be."""
+    hydra = composer.with_hydra_node(overrides.fixed, _own_words(overrides)).hydra
+    config: Any = OmegaConf.create(OmegaConf.to_yaml({"hydra": hydra}))
+    if out := overrides.fixed.get("out"):
+        config.hydra.run.dir = config.hydra.sweep.dir = escape_interpolations(out)
+    config.hydra.job.num = config.hydra.job.id = 0  # Hydra sets these as it starts a job
+    config.merge_with(escape_interpolations(dict(composer.config(overrides.fixed))))
+    del config.hydra.help, config.hydra.hydra_help  # templates, which only Hydra's help fills in
+    return OmegaConf.to_container(config.hydra, resolve=resolve)
+
+
+def _own_words(overrides: Overrides) -> list[str]:
+    """With ++, Hydra takes any key, so that our checks can name the right ones."""
+    return [
+        word if "/" in key or word.startswith("~") else f"++{word.lstrip('+')}"
+        for key, word in overrides.hydra.items()
+        if not _PARAMS.match(key)
+    ]
+
+
+def _take_folder(composer: Composer, overrides: Overrides, in_files: Mapping[str, Any]) -> None:
+    """Set `out` to the one folder that its names agree on. The command line wins over a file."""
+    names, out = dict(overrides.folders), overrides.fixed.get("out")
+    if not names and "out" not in overrides.fixed and in_files:
+        names, out = dict(in_files), composer.with_hydra_node(overrides.fixed, ()).out
+    if len(names) > 1:  # as in Hydra, one is for sweeps and the other for single runs
+        del names["hydra.run.dir" if overrides.multirun else "hydra.sweep.dir"]
+    for key, text in names.items():
+        folder = composer.interpolated(text, overrides.fixed) if "${" in text else text
+        if out is not None and Path(out).expanduser().resolve() != Path(folder).resolve():
+            raise UserError(
+                f"out={out} and {key}={folder} disagree.",
+                "Each names the output folder, so give only one.",
+            )
+        if "${now:" in text:
+            log.info(
+                "note: to resume this run, give %s in place of %s.", override("out", folder), key
+            )
+        overrides.fixed["out"] = folder
 
 
 def _check_launcher(launcher: DictConfig, overrides: Overrides) -> None:
@@ -102,8 +137,13 @@ def _check_launcher(launcher: DictConfig, overrides: Overrides) -> None:
         raise UserError("Hydra's joblib launcher always uses loky.", "Leave out its `backend`.")
 
 
-def _check_sweeper(sweeper: DictConfig, overrides: Overrides) -> None:
+def _check_sweeper(sweeper: DictConfig, overrides: Overrides, command: str) -> None:
     if uses_optuna(sweeper):
+        if command != "benchmark":
+            raise UserError(
+                f"{command} cannot search, since it has no trials on which to test a choice.",
+                "Search with `rolandic benchmark`, and then use `rolandic train --from ITS_OUT`.",
+            )
         if find_spec("optuna") is None:
             raise missing_extra("optuna", "optuna")
         if not overrides.multirun:

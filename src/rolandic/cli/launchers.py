@@ -1,11 +1,13 @@
-"""Running a benchmark's jobs through one of Hydra's launchers."""
+"""Running a sweep's jobs through one of Hydra's launchers."""
 
 import logging
-import threading
+import shutil
+import tempfile
 import traceback
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
@@ -18,22 +20,22 @@ from omegaconf import DictConfig, flag_override
 from rolandic.cli.console import start_logging
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer, hydra_text
-from rolandic.results.run_folder import UnitStore
-from rolandic.workflows.benchmark import Job, Launch, OnUnit, RunProgress, run_here
+from rolandic.workflows.executor import Launch
 
 log = logging.getLogger(__name__)
 
+_Tasks = Sequence[Callable[[], None]]
+_MOST_IDLE_DEATHS = 3  # of workers in a row, before any has started a job
 
-def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch:
-    """Return the function that runs jobs through the launcher that `chosen` describes."""
+
+def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch | None:
+    """Return the function that runs jobs through the `chosen` launcher, or None for the basic."""
     if chosen._target_.endswith("BasicLauncher"):
-        return run_here
+        return None
 
-    def launch(
-        jobs: Sequence[Job], store: UnitStore, progress: RunProgress, on_unit: OnUnit
-    ) -> None:
+    def launch(tasks: _Tasks, folder: Path) -> None:
         own = [
-            f"hydra.sweep.dir={hydra_text(str(store.out.absolute() / 'jobs'))}",
+            f"hydra.sweep.dir={hydra_text(str(folder))}",
             "hydra.sweep.subdir=.",
             "hydra.output_subdir=null",
             "hydra/hydra_logging=none",
@@ -42,30 +44,58 @@ def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch:
         config = composer.with_hydra_node({}, own)
         with flag_override(config, ["readonly", "struct"], False):
             config.hydra.launcher = chosen
-        worker = partial(_work, jobs, UnitStore(store.out.absolute()))
         HydraConfig.instance().set_config(config)
         no_callbacks: Any = Callback()
         context = HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
+        folder.mkdir(parents=True, exist_ok=True)
+        states = Path(tempfile.mkdtemp(prefix=".states-", dir=folder))
+        worker = partial(_work, tasks, states)
         launcher = Plugins.instance().instantiate_launcher(context, worker, config)
-        with _watched(jobs, store, progress, on_unit):
-            _launch(launcher, len(jobs), store)
+        _outlast_deaths(partial(_launch, launcher, folder), len(tasks), states)
+        shutil.rmtree(states)  # not after an interruption, which a cluster's jobs outlive
 
     return launch
 
 
-def _work(jobs: Sequence[Job], store: UnitStore, config: DictConfig) -> None:
+def _work(tasks: _Tasks, states: Path, config: DictConfig) -> None:
     """Run one job. With the planned jobs bound to it, this is Hydra's task function."""
     start_logging()
-    run_here([jobs[config.job]], store, RunProgress(), lambda unit: None)
+    started = states / f"{config.job}.started"
+    started.touch()
+    tasks[config.job]()
+    started.rename(started.with_suffix(".ended"))
 
 
-def _launch(launcher: Any, n_jobs: int, store: UnitStore) -> None:
-    """Run the jobs. One that dies leaves its units unfinished, to be reported as failures."""
+def _outlast_deaths(launch: Callable[[Sequence[int]], bool], n_jobs: int, states: Path) -> None:
+    """Launch the jobs until each has had its turn, since joblib stops all when one worker dies.
+
+    Those that were running then come last, one at a time: memory may have been short.
+    """
+
+    def jobs_that(state: str) -> set[int]:
+        return {int(file.stem) for file in states.glob(f"*.{state}")}
+
+    waiting, cut_short, idle_deaths = list(range(n_jobs)), set(), 0
+    while waiting and idle_deaths < _MOST_IDLE_DEATHS and not launch(waiting):
+        log.warning("a worker was killed, as for lack of memory. The other jobs go on.")
+        cut_short = jobs_that("started")
+        unstarted = sorted(set(waiting) - cut_short - jobs_that("ended"))
+        idle_deaths = idle_deaths + 1 if unstarted == waiting else 0
+        waiting = unstarted
+    for job in sorted(cut_short):
+        launch([job])
+
+
+def _launch(launcher: Any, folder: Path, jobs: Sequence[int]) -> bool:
+    """Run the jobs, and return False if a worker's death has cut them all short.
+
+    A job that dies leaves its work unfinished, to be reported as a failure.
+    """
     try:
-        for returned in launcher.launch(
-            [[f"+job={job}"] for job in range(n_jobs)], initial_job_idx=0
-        ):
+        for returned in launcher.launch([[f"+job={job}"] for job in jobs], initial_job_idx=0):
             returned.return_value  # noqa: B018 (raises what the job raised)
+    except BrokenProcessPool:
+        return False
     except OSError:
         raise
     except Exception as error:
@@ -75,9 +105,10 @@ def _launch(launcher: Any, n_jobs: int, store: UnitStore) -> None:
                 "hydra/launcher=submitit_slurm finds no Slurm on this machine.",
                 "Run on the cluster's login node, or use hydra/launcher=joblib.",
             ) from None
-        log.warning("not every job finished (logs: %s): %s", store.out / "jobs", cause)
+        log.warning("not every job finished (logs: %s): %s", folder, cause)
         for job in _submitted_jobs(error):
             job.wait()
+    return True
 
 
 def _submitted_jobs(error: Exception) -> list[Any]:
@@ -89,30 +120,3 @@ def _submitted_jobs(error: Exception) -> list[Any]:
         if "hydra_submitit_launcher" in frame.f_code.co_filename and "jobs" in frame.f_locals:
             return list(frame.f_locals["jobs"])
     return []
-
-
-@contextmanager
-def _watched(
-    jobs: Sequence[Job], store: UnitStore, progress: RunProgress, on_unit: OnUnit
-) -> Iterator[None]:
-    """Advance the progress bar as other processes finish units."""
-    waiting, stop = [unit for job in jobs for unit in job], threading.Event()
-
-    def watch() -> None:
-        stopped = False
-        while not stopped:
-            stopped = stop.wait(1.0)
-            for unit in list(waiting):
-                failed = store.failure(unit.key) is not None
-                if failed or store.path(unit.key).exists():
-                    waiting.remove(unit)
-                    progress.advance(f"{unit.title}: {'failed' if failed else 'done'}")
-                    on_unit(unit)
-
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        watcher.join()

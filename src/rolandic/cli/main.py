@@ -13,9 +13,9 @@ from rolandic.common.errors import UserError, from_system
 
 COMMANDS = {
     "benchmark": "score models on a dataset under a protocol; -m sweeps",
-    "train": "fit one model on all chosen trials and save it",
+    "train": "fit a model on all chosen trials and save it; --from takes a sweep's best",
     "analyze": "show the physiology: ERSP, spectra, scalp maps",
-    "report": "compare finished runs in one page",
+    "report": "draw runs, finished or not, in one page",
     "export": "write a saved model as one ONNX file",
     "predict": "decode a recording",
     "stream": "decode a live LSL stream",
@@ -23,18 +23,23 @@ COMMANDS = {
     "inspect": "show a recording's channels, events and problems",
     "list": "list the datasets, tasks, models and other choices",
 }
+_COMPLETION = ("-sc", "--shell-completion")
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     parser = _parser()
-    command = parser.parse_args(arguments[:1]).command
-    if command is None:
-        parser.print_help()
-        return 0
     _collect_garbage_less()
     try:
+        # Hydra's users put this flag after the command, so it counts anywhere.
+        if flags := [at for at, word in enumerate(arguments) if word in _COMPLETION]:
+            from rolandic.cli import completion
+
+            return completion.main(" ".join(arguments[flags[0] + 1 :]))
+        if (command := parser.parse_args(arguments[:1]).command) is None:
+            parser.print_help()
+            return 0
         from rolandic.cli.console import start_logging
 
         start_logging()
@@ -64,6 +69,11 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"rolandic {__version__}")
+    parser.add_argument(
+        *_COMPLETION,
+        metavar="install=SHELL",
+        help='tab completion for bash, zsh or fish: eval "$(rolandic -sc install=bash)"',
+    )
     parser.add_argument("command", nargs="?", choices=COMMANDS, help=argparse.SUPPRESS)
     return parser
 

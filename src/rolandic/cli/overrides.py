@@ -6,7 +6,7 @@ needs no quotes for an accent, a tilde, a space or a bracket, and `${...}` is ne
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, product
 from pathlib import Path
@@ -27,23 +27,26 @@ _WORDS = {"null": None, "true": True, "false": False}
 _CLOSING = {"[": "]", "{": "}", "(": ")"}
 
 HYDRA_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")  # other names for `out`
-_PATHS = ("out", *HYDRA_FOLDERS, "init", "participants", "dataset.root", "dataset.pattern")
-# These choose recordings, so several values always mean all of them.
+_PATHS = ("out", "ckpt_path", "init", "participants", "dataset.root", "dataset.pattern")
+# These choose recordings, so several values mean all of them, also in a sweep.
 _SELECTIONS = ("dataset.subjects", "dataset.sessions", "dataset.runs", "search.subjects")
 _SWEEP_FUNCTION = re.compile(r"(range|choice|interval|tag|sort|shuffle|int|float)\(.*\)")
-_KEY = re.compile(r"\+{0,2}([\w-]+(?:[./][\w-]+)*)")
+_KEY = re.compile(r"(?:~|\+{0,2})([\w-]+(?:[./][\w-]+)*)")
 
 
 @dataclass
 class Overrides:
     multirun: bool = False
+    selections: Collection[str] = _SELECTIONS
     fixed: dict[str, Any] = field(default_factory=dict)
     swept: dict[str, str] = field(default_factory=dict)  # as typed, such as 2,4 or interval(0,1)
     hydra: dict[str, str] = field(default_factory=dict)  # each whole argument, by its key
+    folders: dict[str, str] = field(default_factory=dict)  # `HYDRA_FOLDERS`, not yet interpolated
 
     def add(self, argument: str) -> None:
         written, equals, text = argument.partition("=")
-        if not (equals and (match := _KEY.fullmatch(written))):
+        deletes = written.startswith("~")
+        if not ((equals or deletes) and (match := _KEY.fullmatch(written))):
             raise UserError(
                 f"'{argument}' is not an option.",
                 "Write options as key=value, and quote any with spaces or brackets: "
@@ -53,17 +56,25 @@ class Overrides:
         if key.count(".") >= MOST_LEVELS:
             raise too_deep(f"'{key[:40]}...'")
         pieces = _split_outside_brackets(text, ",")
-        if re.match("hydra[./]", key) and key not in HYDRA_FOLDERS:
+        if key in HYDRA_FOLDERS and (folder := _path(text)):
+            self.folders[key] = folder
+            return
+        if re.match("hydra[./]", key):
             self.hydra[key] = argument
             return
         self.fixed.pop(key, None)
+        self.fixed.pop(f"~{key}", None)
         self.swept.pop(key, None)
         several = bool(_SWEEP_FUNCTION.fullmatch(text)) or (len(pieces) > 1 and all(pieces))
-        if key in _PATHS and not (several and self._sweeps_paths(key, text)):
+        if deletes:
+            self.fixed[f"~{key}"] = parse_value(text) if equals else None
+        elif text == "None":  # as Python, and so wandb's agent, spells it
+            self.fixed[key] = None
+        elif key in _PATHS and not (several and self._sweeps_paths(key, text)):
             self.fixed[key] = _path(text)
         elif not several:
             self.fixed[key] = parse_value(text)
-        elif key in _SELECTIONS and not text.startswith("["):
+        elif key in self.selections and not text.startswith("["):
             self.fixed[key] = alternatives(key, text)
         elif self.multirun:
             self.swept[key] = text
@@ -84,30 +95,17 @@ class Overrides:
         return self.multirun and key == "dataset.root" and not Path(text).expanduser().exists()
 
 
-def parse_overrides(arguments: Sequence[str], *, multirun: bool = False) -> Overrides:
-    overrides = Overrides(multirun)
-    for argument in arguments:
+def parse_overrides(
+    arguments: Sequence[str], *, multirun: bool = False, sweeps_subjects: bool = False
+) -> Overrides:
+    """With `sweeps_subjects`, each of `dataset.subjects=1,2` is a point of a sweep."""
+    others = [one for one in arguments if one.lstrip("+").upper() != "HYDRA.MODE=MULTIRUN"]
+    overrides = Overrides(multirun or len(others) < len(arguments))
+    if overrides.multirun and sweeps_subjects:
+        overrides.selections = set(_SELECTIONS) - {"dataset.subjects"}
+    for argument in others:
         overrides.add(argument)
-    if folders := {k: overrides.fixed.pop(k) for k in HYDRA_FOLDERS if k in overrides.fixed}:
-        overrides.fixed["out"] = output_folder({"out": overrides.fixed.get("out"), **folders})
     return overrides
-
-
-def output_folder(names: Mapping[str, Any]) -> str | None:
-    """Return the one folder that `out` and Hydra's two options for it agree on."""
-    given = {key: str(name) for key, name in names.items() if name is not None}
-    if len({Path(name).expanduser().resolve() for name in given.values()}) > 1:
-        raise UserError(
-            f"{' and '.join(f'{key}={name}' for key, name in given.items())} disagree.",
-            "Each names the output folder, so give only one.",
-        )
-    for key in HYDRA_FOLDERS:
-        if "${" in given.get(key, ""):
-            raise UserError(
-                f"{key}={given[key]} would not be interpolated.",
-                "Write the folder's name out, so that the same command can resume in it.",
-            )
-    return next(iter(given.values()), None)
 
 
 def parse_value(text: str) -> Any:

@@ -1,67 +1,23 @@
-"""What a run shows in the terminal: its progress while it lasts, and its scores when it ends."""
+"""What the terminal shows of a run's units and, when it ends, of its scores."""
 
 import math
 import re
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
+from pathlib import Path
 
 import pandas as pd
 from rich import box
-from rich import progress as bars
 from rich.table import Column, Table
 
 from rolandic.cli.console import messages, output
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import Run, UnitStore
 from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.workflows.benchmark import Outcome, RunProgress
+from rolandic.results.winner import train_command
+from rolandic.workflows.benchmark import Outcome
 
-_SECONDS_BETWEEN_LINES = 30
-_MOST_FAILURES = 5
+_MOST_FAILURES, _MOST_WINNERS = 5, 3
 _COMMAND_RATES = ("hit_rate", "false_per_minute", "latency")
-
-
-class TerminalProgress(RunProgress):
-    def __init__(self) -> None:
-        self.bar = bars.Progress(
-            bars.TextColumn("{task.description}"),
-            bars.BarColumn(16),
-            bars.TaskProgressColumn("{task.completed:.0f}/{task.total:.0f}"),
-            bars.TimeElapsedColumn(),
-            bars.TextColumn("{task.fields[status]}", markup=False, table_column=Column(ratio=1)),
-            console=messages,
-            expand=True,
-            transient=True,
-            refresh_per_second=4,
-            disable=not messages.is_terminal,
-        )
-        self.task = self.bar.add_task("", status="")
-        self._printed_at = time.monotonic()
-
-    @contextmanager
-    def stage(self, name: str, total: int | None) -> Iterator[None]:
-        self.bar.remove_task(self.task)
-        self.task = self.bar.add_task(name, total=total, status="")
-        if self.bar.disable and total:
-            messages.print(f"{name.capitalize()} {total} unit(s)...")
-        with nullcontext() if self.bar.disable else self.bar:
-            yield
-
-    def working(self, status: str) -> None:
-        self.bar.update(self.task, status=status)
-        if self.bar.disable and time.monotonic() > self._printed_at + _SECONDS_BETWEEN_LINES:
-            self._print(status)
-
-    def advance(self, finished: str = "") -> None:
-        self.bar.advance(self.task)
-        if finished and self.bar.disable:
-            task = self.bar.tasks[0]
-            self._print(f"[{task.completed:.0f}/{task.total:.0f}] {finished}")
-
-    def _print(self, line: str) -> None:
-        messages.print(line, soft_wrap=True)
-        self._printed_at = time.monotonic()
 
 
 def print_units(entries: Sequence[Entry], store: UnitStore) -> None:
@@ -87,8 +43,16 @@ def print_outcome(outcome: Outcome) -> None:
         messages.print(text, style="red", soft_wrap=True)
     if len(reasons) > _MOST_FAILURES:
         messages.print(f"{outcome.out / 'failures.csv'} lists every failure.", soft_wrap=True)
-    output.print(f"\n{outcome.verdict}", soft_wrap=True)
-    output.print(f"Report: {outcome.report}", soft_wrap=True)
+    print_answer(f"\n{outcome.verdict}", outcome.report, outcome.run, outcome.out)
+
+
+def print_answer(verdict: str, page: Path, run: Run | None, folder: Path) -> None:
+    """Print the verdict and the page. For a single run, add the command that trains its winner."""
+    output.print(verdict, soft_wrap=True)
+    for cohort in cohorts_of([run])[:_MOST_WINNERS] if run else ():
+        if run and (command := train_command(run, cohort, str(folder))):
+            output.print(f"Train {cohort.contenders[0]}: {command}", soft_wrap=True)
+    output.print(f"Report: {page}", soft_wrap=True)
 
 
 def _scores(dataset: str, run: Run, failures: pd.DataFrame) -> Table:

@@ -1,14 +1,13 @@
 """One `rolandic benchmark` command: a single run, a grid or a search."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from omegaconf import OmegaConf
-
-from rolandic.cli.config_arguments import show_config
 from rolandic.cli.hydra_options import sweep_config, uses_optuna
 from rolandic.cli.launchers import hydra_launch
 from rolandic.cli.overrides import Overrides
-from rolandic.cli.run_display import TerminalProgress, print_outcome, print_units
+from rolandic.cli.progress import TerminalProgress
+from rolandic.cli.run_display import print_outcome, print_units
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer
 from rolandic.config.options import Benchmark, review_options
@@ -16,7 +15,8 @@ from rolandic.config.presets import preset, preset_files
 from rolandic.config.sweep import Point, benchmarks_at, points_of
 from rolandic.results.entries import keys_read_by
 from rolandic.results.run_folder import UnitStore
-from rolandic.workflows.benchmark import UnitExecutor, out_folder, run_benchmarks
+from rolandic.workflows.benchmark import out_folder, run_benchmarks
+from rolandic.workflows.executor import UnitExecutor
 from rolandic.workflows.planning import plan
 from rolandic.workflows.search import Search, check_searchable, split_subjects
 
@@ -28,12 +28,9 @@ class Sweep:
         self.composer, self.overrides = composer, overrides
         self.hydra = sweep_config(composer, overrides)
 
-    def show(self, part: str) -> int:
-        if part == "hydra":
-            print(OmegaConf.to_yaml({"hydra": self.hydra}), end="")
-        else:
-            show_config(self._benchmarks(self._points()[:1])[0].checked().resolved)
-        return 0
+    def first_point(self) -> Mapping[str, Any]:
+        """Return the resolved config of the first point."""
+        return self._benchmarks(self._points()[:1])[0].checked().resolved
 
     def run(self) -> int:
         return self._search() if uses_optuna(self.hydra.sweeper) else self._grid()

@@ -93,6 +93,7 @@ class Origins:
     typed: Mapping[str, Any] = field(default_factory=dict)  # with their values
     files: frozenset[str] = frozenset()  # the groups that are wholly theirs, as `model.my_net`
     written: Mapping[str, Any] = field(default_factory=dict)  # the values in their experiment
+    inherited: frozenset[str] = frozenset()  # written for an earlier run, and perhaps other models
 
     def layer(self, group: str, values: Mapping[str, Any]) -> Layer:
         """Return the values that stand under the key `group`, each with its origin."""
@@ -102,6 +103,24 @@ class Origins:
         """Return the user's keys that choose from these groups, or set an option in them."""
         keys = (*self.typed, *self.written)
         return {key for key in keys if any(_holds(group, key) for group in groups)}
+
+    def without(self, *groups: str) -> "Origins":
+        gone = self.within(*groups)
+        typed, written = (
+            {key: value for key, value in values.items() if key not in gone}
+            for values in (self.typed, self.written)
+        )
+        return Origins(typed, self.files, written)
+
+    def on_top_of(self, earlier: "Origins") -> "Origins":
+        """Return these origins together with those of the run that the config starts from."""
+        keys = {*earlier.typed, *earlier.written, *earlier.files}
+        return Origins(
+            {**earlier.typed, **self.typed},
+            earlier.files | self.files,
+            {**earlier.written, **self.written},
+            frozenset(keys - self.typed.keys()),
+        )
 
     def _given(self, key: str, value: Any) -> Given:
         # `recipe=cosine` stands for its preset's values, but `model=eegnet` only picks a model.

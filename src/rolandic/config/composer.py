@@ -70,8 +70,53 @@ class Composer:
             )
         return copy.deepcopy(self._composed[arguments])
 
-    def config(self, chosen: Mapping[str, Any]) -> Config:
-        """Return the merged config. Unknown keys are left for the settings to refuse."""
+    def config(self, chosen: Mapping[str, Any], start: Config | None = None) -> Config:
+        """Return the merged config. Unknown keys are left for the settings to refuse.
+
+        `start` takes the place of the defaults, but for the groups that are chosen anew.
+        A key that begins with ~ deletes an option.
+        """
+        deleted = {key[1:]: value for key, value in chosen.items() if key.startswith("~")}
+        chosen = {key: value for key, value in chosen.items() if not key.startswith("~")}
+        config, own_models = self._merged_files(chosen)
+        typed = dict(chosen)
+        if chosen.get("recipe"):  # Hydra has merged any experiment's `recipe` over this choice
+            alone = self.with_hydra_node({"recipe": chosen["recipe"]}, ()).recipe
+            typed["recipe"] = OmegaConf.to_container(alone)
+            config.recipe = {**config.recipe, **alone}
+        replaced = GROUPS.keys() & chosen.keys()
+        for key, value in (start or {}).items():
+            if key not in replaced:
+                config[key] = escape_interpolations(value)
+        for key, value in deleted.items():
+            _delete(config, key, value)
+        for key, value in chosen.items():
+            if key not in GROUPS:
+                _make_room_for_keywords(config, key)
+                OmegaConf.update(config, key, escape_interpolations(value), merge=False)
+        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        # An ensemble's members are mostly presets, whose values the user has not written.
+        files_of = [
+            name for name in own_models if "members" not in (plain.get("model") or {}).get(name, ())
+        ]
+        groups = frozenset({"recipe", *(f"model.{name}" for name in files_of)})
+        written = Origins(written=self._written(chosen)).without(*deleted).written
+        origins = Origins(typed, groups, written)
+        if start is not None:
+            origins = origins.on_top_of(start.origins.without(*replaced, *deleted))
+        return Config(plain, origins)
+
+    def interpolated(self, text: str, chosen: Mapping[str, Any]) -> str:
+        """Return the text with each `${...}` filled in, as Hydra does for its own options."""
+        config = self.with_hydra_node(chosen, ())
+        OmegaConf.set_struct(config, False)
+        typed = sorted(f"{key}={literal(value)}" for key, value in chosen.items())
+        config.hydra.job.override_dirname = escape_interpolations(",".join(typed))
+        config.merge_with(escape_interpolations(dict(self.config(chosen))), {"out": text})
+        return str(config.out)
+
+    def _merged_files(self, chosen: Mapping[str, Any]) -> tuple[DictConfig, set[str]]:
+        """Return what the chosen presets and files hold, and the names of the user's own models."""
         config = self.with_hydra_node(chosen, ())
         OmegaConf.set_struct(config, False)
         del config["hydra"]
@@ -88,25 +133,10 @@ class Composer:
         for group in _OBJECTS:
             for name in filter(is_config_file, as_names(chosen.get(group))):
                 config.merge_with({group: escape_interpolations(_read_objects(Path(name)))})
-        typed = dict(chosen)
-        if chosen.get("recipe"):  # Hydra has merged any experiment's `recipe` over this choice
-            alone = self.with_hydra_node({"recipe": chosen["recipe"]}, ()).recipe
-            typed["recipe"] = OmegaConf.to_container(alone)
-            config.recipe = {**config.recipe, **alone}
         if _is_own_protocol(chosen.get("protocol")):
             config.protocol = escape_interpolations(_own_protocol(chosen["protocol"]))
-        for key, value in chosen.items():
-            if key not in GROUPS:
-                _make_room_for_keywords(config, key)
-                OmegaConf.update(config, key, escape_interpolations(value), merge=False)
-        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        own = {*models, *(preset_files("model", self.folders).keys() - preset_files("model"))}
-        # An ensemble's members are mostly presets, whose values the user has not written.
-        files_of = [
-            name for name in own if "members" not in (plain.get("model") or {}).get(name, ())
-        ]
-        groups = frozenset({"recipe", *(f"model.{name}" for name in files_of)})
-        return Config(plain, Origins(typed, groups, self._written(chosen)))
+        added = preset_files("model", self.folders).keys() - preset_files("model")
+        return config, {*models, *added}
 
     def _written(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
         """Return the values in the user's own experiment that the command leaves as they are."""
@@ -168,6 +198,25 @@ def _own_protocol(choice: Mapping[str, Any] | str) -> Mapping[str, Any]:
     return {"name": "splitter", "splitter": choice} if "_target_" in choice else choice
 
 
+def _delete(config: DictConfig, key: str, expected: Any) -> None:
+    """Delete an option, so that its default applies. `~key=value` does so only if it has that."""
+    if GROUPS.get(key) == "several" and expected is not None:
+        key, expected = f"{key}.{expected}", None
+    if key in GROUPS:
+        config[key] = {}
+        return
+    parent, _, name = key.rpartition(".")
+    owner = OmegaConf.select(config, parent)
+    if not isinstance(owner, DictConfig) or name not in owner:
+        raise UserError(
+            f"~{key} has nothing to delete, since no chosen config sets {key}.",
+            "Leave it out, or correct the name. `--cfg job` shows the options.",
+        )
+    if expected is not None and owner[name] != expected:
+        raise UserError(f"{key} is {owner[name]}, and not {literal(expected)}.", f"Write ~{key}.")
+    del owner[name]
+
+
 def _make_room_for_keywords(config: DictConfig, key: str) -> None:
     """`recipe.optimizer.momentum` goes beside the name that `recipe.optimizer` has chosen."""
     parent = key.rpartition(".")[0]
@@ -180,10 +229,15 @@ def compose_config(
     command: str, options: Mapping[str, Any], config_dir: Path | None = None
 ) -> Config:
     """Compose a command's config from options, each a group's choice or a dotted key's value."""
+    with composing(command, config_dir) as composer:
+        return composer.config(plain_options(options))
+
+
+def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options of a Python call as the command line would give them."""
     for key, value in options.items():
         require_modest(value, key)
-    with composing(command, config_dir) as composer:
-        return composer.config(_plain(options))
+    return dict(_plain(options))
 
 
 def _plain(value: Any) -> Any:

@@ -203,6 +203,7 @@ class Benchmark(Experiment):
     search: SearchOptions
     dataset_name: str  # in the results, where two datasets of a sweep may not share one
     model_names: Mapping[str, str] = field(default_factory=dict)  # likewise, where they differ
+    unnamed: frozenset[str] = frozenset()  # swept options that are as in the first of `sweep`
     unscored: tuple[str, ...] = ()  # subjects who are only learned from, since a search saw them
 
     @classmethod
@@ -343,7 +344,7 @@ def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[st
         "models": models,
         "logger": _logger_from(config),
         "init": init,
-        "asked": frozenset(asked),
+        "asked": frozenset(asked - config.origins.inherited),
     }
 
 

@@ -1,6 +1,7 @@
 """The points of a sweep: every combination of the swept values, and of the `sweep` list."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from rolandic.common.errors import UserError, listing, literal
@@ -39,7 +40,13 @@ def configs_at(
 def benchmarks_at(
     composer: Composer, fixed: Mapping[str, Any], points: Sequence[Point]
 ) -> list[Benchmark]:
-    return told_apart(list(map(Benchmark.parse, configs_at(composer, fixed, points), points)))
+    """A listed setting is named by how it differs from the first."""
+    first = _listed(composer.config({**fixed, **points[0]}).get("sweep"))[0]
+    benchmarks = []
+    for config, point in zip(configs_at(composer, fixed, points), points, strict=True):
+        same = frozenset(key for key in point if key in first and point[key] == first[key])
+        benchmarks.append(replace(Benchmark.parse(config, point), unnamed=same))
+    return told_apart(benchmarks)
 
 
 def require_modest_sweep(size: int, keys: Sequence[str]) -> None:

@@ -32,7 +32,7 @@ from rolandic.results.statistics.cohorts import (
 )
 from rolandic.results.statistics.comparisons import meta_analysis
 from rolandic.results.statistics.sweeps import tuned_options
-from rolandic.results.statistics.verdict import verdict
+from rolandic.results.statistics.verdict import options_verdict, verdict
 
 _MOST_DETAILED = 4  # runs
 
@@ -42,9 +42,15 @@ def write_report(runs: Sequence[Run], path: Path) -> str:
     runs = [with_pool_marked(run) for run in with_distinct_names(_without_paths(runs))]
     cohorts = cohorts_of(runs)
     combined = meta_analysis(cohorts)
-    answer = verdict(cohorts, combined, *commands.headlines(cohorts))
+    options = tuned_options(runs[0]) if len(runs) == 1 else []
+    more = *commands.headlines(cohorts), *options_verdict(cohorts, options)
+    findings = list(_how_far(runs))
+    if cohorts or not findings:
+        findings.append(verdict(cohorts, combined, *more))
+    answer = "\n".join(findings)
+    if swept := bool(options):
+        runs = [_best_first(runs[0], cohorts)]
     opening, details = _details(runs)
-    swept = len(runs) == 1 and bool(tuned_options(runs[0]))
     # A sweep's own section has its scores, and the others repeat themselves for every setting.
     brief = swept or (len(runs) == 1 and not runs[0].table("search").empty)
     summary = chain(setup.score_notes(cohorts), scores.score_parts(cohorts))
@@ -67,6 +73,28 @@ def write_report(runs: Sequence[Run], path: Path) -> str:
     shown = sorted((one for one in page if one.parts), key=lambda one: one.folded)
     write_page(path, _title(runs, cohorts, swept=swept), shown, answer, notices)
     return answer
+
+
+def _how_far(runs: Sequence[Run]) -> Iterator[str]:
+    for run in runs:
+        if unfinished := run.environment.get("unfinished"):
+            yield f"{run.name if len(runs) > 1 else 'This run'} is unfinished: {unfinished}"
+
+
+def _best_first(run: Run, cohorts: Sequence[Cohort]) -> Run:
+    """Sort the tables' rows by their setting's rank, since a section draws only the first few."""
+    ranks: dict[str, int] = {}
+    for cohort in cohorts:
+        for rank, pipeline in enumerate(cohort.entries["pipeline"]):
+            ranks[pipeline] = min(rank, ranks.get(pipeline, rank))
+
+    def ranked(table: pd.DataFrame) -> pd.DataFrame:
+        return table.sort_values(
+            "pipeline", key=lambda names: names.map(ranks), kind="stable", ignore_index=True
+        )
+
+    tables = {name: ranked(one) for name, one in run.tables.items() if "pipeline" in one}
+    return replace(run, tables={**run.tables, **tables})
 
 
 def _without_paths(runs: Sequence[Run]) -> list[Run]:

@@ -56,6 +56,11 @@ class Paragraph:
 
 
 @dataclass(frozen=True)
+class Command:
+    text: str  # for the reader to copy
+
+
+@dataclass(frozen=True)
 class Link:
     text: str
     page: str  # another of our pages, relative to this one
@@ -82,7 +87,7 @@ class Folded:
     parts: Sequence["Part"]
 
 
-Part = Heading | Paragraph | Link | Chart | Table | Folded
+Part = Heading | Paragraph | Command | Link | Chart | Table | Folded
 
 
 @dataclass(frozen=True)
@@ -167,7 +172,7 @@ def latex_text(frame: pd.DataFrame, caption: str) -> str:
 def _view(part: Part) -> dict[str, Any]:
     """Return what the template needs in order to show a part."""
     match part:
-        case Heading() | Link() | Folded():
+        case Heading() | Command() | Link() | Folded():
             return {"kind": type(part).__name__.lower(), **vars(part)}
         case Paragraph():
             return {**vars(part), "kind": "paragraph", "text": with_short_paths(part.text)}

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from rolandic.common.errors import UserError
 from rolandic.common.threads import available_cores
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import Variant
-from rolandic.results.epochs import epoch_limit, goal_of
+from rolandic.results.epochs import epoch_limit
 from rolandic.results.run_folder import IDENTITY, LEADING_COLUMNS, UnitStore
 
 _UNFINISHED = "its job ended before it finished. Run the same command again to resume."
@@ -25,6 +25,16 @@ _LIBRARIES = (
     *("torch", "pytorch-lightning", "numpy", "scipy", "numba", "scikit-learn"),
     *("mne", "moabb", "braindecode", "hydra-core"),
 )
+
+
+class StoredEntry(NamedTuple):
+    """All of an entry that its rows are made from, as plain data."""
+
+    identity: Mapping[str, Any]
+    traits: Mapping[str, Any]
+    key: str | None  # of its unit; None where that cannot run
+    error: str | None
+    epoch_limit: int | None
 
 
 @dataclass(frozen=True)
@@ -47,28 +57,35 @@ class Entry:
     def title(self) -> str:
         return "{dataset} subject {subject} {pipeline} seed {seed}".format_map(self.identity)
 
+    def stored(self) -> StoredEntry:
+        if (unit := self.unit) is None or self.error:
+            return StoredEntry(self.identity, self.traits, None, str(self.error), None)
+        limit = epoch_limit(unit.model, unit.trainer.max_epochs, unit.loader.task.goal)
+        return StoredEntry(self.identity, self.traits, unit.key, None, limit)
+
 
 def keys_read_by(entries: Sequence[Entry]) -> set[str]:
     return {key for entry in entries for key in entry.reads}
 
 
 def merged_tables(entries: Sequence[Entry], store: UnitStore) -> dict[str, pd.DataFrame]:
+    return stored_tables([entry.stored() for entry in entries], store)
+
+
+def stored_tables(entries: Sequence[StoredEntry], store: UnitStore) -> dict[str, pd.DataFrame]:
     """Label and stack the tables of the entries' units. A unit without a result is a failure."""
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in LEADING_COLUMNS}
     for entry in entries:
-        tables = store.load(entry.unit.key) if entry.unit and not entry.error else None
+        tables = store.load(entry.key) if entry.key else None
         if tables is not None:
             variant = Variant.named(entry.traits.get("variant"))
             own = variant.name if variant.shares_fits else ""
             names = ((*name.rpartition(":"), table) for name, table in tables.items())
             tables = {name: table for part, _, name, table in names if part == own}
-            if entry.unit and "curves" in tables:
-                goal = goal_of(tables["results"]["metric"].iloc[0])
-                tables["folds"]["epoch_limit"] = epoch_limit(
-                    entry.unit.model, entry.unit.trainer.max_epochs, goal
-                )
+            if "curves" in tables:
+                tables["folds"]["epoch_limit"] = entry.epoch_limit
         else:
-            reason = entry.error or (entry.unit and store.failure(entry.unit.key)) or _UNFINISHED
+            reason = entry.error or (entry.key and store.failure(entry.key)) or _UNFINISHED
             tables = {"failures": pd.DataFrame({"reason": [" ".join(str(reason).split())]})}
         for name, table in tables.items():
             if len(table):

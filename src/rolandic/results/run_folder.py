@@ -3,6 +3,7 @@
 import gzip
 import json
 import logging
+import re
 import shutil
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,7 +19,7 @@ from filelock import FileLock
 
 from rolandic.common.csv_files import ends_within_a_row, read_csv, write_csv
 from rolandic.common.errors import UserError
-from rolandic.common.storage import require_free_names, write_bytes, write_text
+from rolandic.common.storage import first_bytes, require_free_names, write_bytes, write_text
 from rolandic.common.text import escape_interpolations, unescape_interpolations
 
 FORMAT_VERSION = 1
@@ -62,7 +63,7 @@ class Run:
 
 
 def open_run(folder: Path) -> Run:
-    remedy = "Give the `out` folder of a finished `rolandic benchmark`."
+    remedy = "Give the `out` folder of `rolandic benchmark`."
     if not (folder / "results.csv").is_file():
         raise UserError(f"{folder} holds no results.csv.", remedy)
     try:
@@ -127,7 +128,17 @@ def require_own_folder(out: Path, tables: Iterable[str] = _USUAL_TABLES) -> None
         # A run whose record is damaged can still be made whole from its units.
         is_damaged = (out / _ENVIRONMENT).exists() or (out / "folds.csv").exists()
         own = names if is_damaged and any((out / _UNITS).glob("*.json.gz")) else []
+    if UnitStore(out).plan.exists() and is_report(out / REPORT):
+        own = [*own, REPORT]  # drawn while the run was unfinished
     require_free_names(out, names, own)
+
+
+def is_report(file: Path) -> bool:
+    if not (
+        file.is_file() and re.search(rb"<title>(Benchmark|Sweep|Comparison) ", first_bytes(file))
+    ):
+        return False
+    return b"<footer>Made by rolandic " in file.read_bytes()
 
 
 def report_inputs(folder: Path) -> list[Path]:
@@ -143,6 +154,11 @@ class UnitStore:
     @property
     def folder(self) -> Path:
         return self.out / _UNITS
+
+    @property
+    def plan(self) -> Path:
+        """The file that stands for a run until it is finished."""
+        return self.folder / "plan.json"
 
     def path(self, key: str) -> Path:
         return self.folder / f"{key}.json.gz"
@@ -169,6 +185,9 @@ class UnitStore:
         with suppress(OSError, ValueError):
             return (self.folder / f"{key}.failed").read_text("utf-8")
         return None
+
+    def has_ended(self, key: str) -> bool:
+        return self.failure(key) is not None or self.is_done(key)
 
     def forget_failure(self, key: str) -> None:
         (self.folder / f"{key}.failed").unlink(missing_ok=True)

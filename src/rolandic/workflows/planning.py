@@ -110,12 +110,13 @@ def _task_entries(
     for subject, (variant, setup) in product(scored, setups):
         model, protocol, keys = setup.model, setup.protocol, data_keys[id(setup.loader)]
         swept = options_that_reach(model, benchmark)
+        named = {key: value for key, value in swept.items() if key not in benchmark.unnamed}
         name = benchmark.model_names.get(model.name, model.name)
         identity = {
             "dataset": dataset,
             "task": loader.task.name,
             "subject": subject,
-            "pipeline": _pipeline(name, model, variant, swept),
+            "pipeline": _pipeline(name, model, variant, named),
             "protocol": protocol.name,
             "seed": benchmark.options.seed,
             **swept,
@@ -131,7 +132,7 @@ def _task_entries(
         found = {one: key for one, key in keys.items() if isinstance(key, str)}
         fitted = PLAIN if variant.shares_fits else variant
         unit = Unit(
-            title=_title(benchmark, identity | {"pipeline": _pipeline(name, model, fitted, swept)}),
+            title=_title(benchmark, identity | {"pipeline": _pipeline(name, model, fitted, named)}),
             loader=setup.loader,
             subject=subject,
             model=model,

@@ -3,14 +3,16 @@
 import argparse
 from collections.abc import Sequence
 
-from rolandic.cli.config_arguments import command_parser, parse_arguments
+from rolandic.cli.config_arguments import (
+    command_options,
+    command_parser,
+    parse_arguments,
+    show_config,
+)
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = command_parser("benchmark")
-    parser.add_argument(
-        "-m", "--multirun", action="store_true", help="sweep the options that have several values"
-    )
     parser.add_argument(
         "--dry-run", action="store_true", help="list the units and say which are done, then stop"
     )
@@ -18,16 +20,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str]) -> int:
-    arguments = parse_arguments(_parser(), argv)
+    arguments = parse_arguments(make_parser(), argv)
 
-    # Imported only now, so that --help answers at once.
-    from rolandic.cli.overrides import parse_overrides
     from rolandic.cli.sweep import Sweep
-    from rolandic.config.composer import composing
 
-    overrides = parse_overrides(arguments.overrides, multirun=arguments.multirun)
-    if arguments.dry_run:
-        overrides.fixed["dry_run"] = True
-    with composing("benchmark", arguments.config_dir) as composer:
+    with command_options("benchmark", arguments) as (composer, overrides):
+        if arguments.dry_run:
+            overrides.fixed["dry_run"] = True
         sweep = Sweep(composer, overrides)
-        return sweep.show(arguments.cfg) if arguments.cfg else sweep.run()
+        if arguments.cfg:
+            return show_config(arguments, composer, overrides, sweep.first_point())
+        return sweep.run()

@@ -8,7 +8,7 @@ from rolandic.cli.model_arguments import path
 from rolandic.cli.read_options import add_read_options, read_options
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic inspect",
         description="Show a recording's channels, rate, units, events and problems, and the "
@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str]) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = make_parser().parse_args(argv)
 
     from rolandic.cli.inspection_text import inspection_lines
     from rolandic.workflows.inspect import inspect_path

@@ -7,7 +7,7 @@ from rolandic.common.errors import unknown
 from rolandic.config.presets import GROUPS, preset_files, summary
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic list", description="List the choices of each config group, a line each."
     )
@@ -16,7 +16,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str]) -> int:
-    wanted = _parser().parse_args(argv).group
+    wanted = make_parser().parse_args(argv).group
     if wanted is not None and wanted not in GROUPS:
         raise unknown("group", wanted, GROUPS)
     for group in [wanted] if wanted else GROUPS:

@@ -13,7 +13,7 @@ from rolandic.common.errors import UserError, listing
 log = logging.getLogger(__name__)
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic replay",
         description="Play a recording and its markers as LSL streams, in place of an amplifier.",
@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str]) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = make_parser().parse_args(argv)
     options = read_options(arguments)
     if options.cue_delay:
         raise UserError(

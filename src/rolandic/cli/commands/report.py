@@ -1,56 +1,63 @@
-"""`rolandic report`: compare finished runs in one page."""
+"""`rolandic report`: compare runs, finished or not, in one page."""
 
 import argparse
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from rolandic.cli.console import output
 from rolandic.cli.model_arguments import path
-from rolandic.common.storage import first_bytes, require_free_file
+from rolandic.common.errors import UserError
+from rolandic.common.storage import require_free_file
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic report",
-        description="Compare finished runs in one self-contained page, and print the verdict.",
+        description="Compare runs in one self-contained page, and print the verdict. "
+        "A run may still be going, or have been interrupted.",
         epilog="example: rolandic report runs/first runs/second --out comparison.html",
     )
     add = parser.add_argument
     add(
         "runs", nargs="+", type=path, metavar="RUN", help="the `out` folder of a benchmark or sweep"
     )
-    add("--out", required=True, type=path, metavar="FILE", help="the HTML page")
+    add("--out", type=path, metavar="FILE", help="the HTML page; for one run, its own report.html")
     add("--overwrite", action="store_true", help="replace another kind of file")
     return parser
 
 
-def _is_a_report(file: Path) -> bool:
-    if not re.search(rb"<title>(Benchmark|Sweep|Comparison) ", first_bytes(file)):
-        return False
-    return b"<footer>Made by rolandic " in file.read_bytes()
-
-
 def main(argv: Sequence[str]) -> int:
-    arguments = _parser().parse_intermixed_args(argv)
-    page = arguments.out
-    inputs = [f for run in arguments.runs for f in run.glob("*.*") if f.suffix.lower() != ".html"]
-    require_free_file(
-        page, "an earlier report", _is_a_report, overwrite=arguments.overwrite, inputs=inputs
-    )
+    arguments = make_parser().parse_intermixed_args(argv)
 
+    from rolandic.cli.run_display import print_answer
     from rolandic.report.benchmark import write_report
-    from rolandic.results.run_folder import open_run
+    from rolandic.results.run_folder import is_report
+    from rolandic.results.unfinished import open_latest
 
     # A folder that is named twice would be compared with itself.
     folders = {run.resolve(): run for run in arguments.runs}
+    page = arguments.out or _own_page(list(folders.values()))
+    inputs = [f for run in arguments.runs for f in run.glob("*.*") if f.suffix.lower() != ".html"]
+    require_free_file(
+        page, "an earlier report", is_report, overwrite=arguments.overwrite, inputs=inputs
+    )
     counts = Counter(folder.name for folder in folders)
     runs = []
     for folder, given in folders.items():
         name = "/".join(folder.parts[-2:]) if counts[folder.name] > 1 else folder.parts[-1]
-        runs.append(replace(open_run(given), name=name))
-    output.print(write_report(runs, page), soft_wrap=True)
-    output.print(f"Report: {page}", soft_wrap=True)
+        runs.append(replace(open_latest(given), name=name))
+    verdict = write_report(runs, page)
+    print_answer(verdict, page, runs[0] if len(runs) == 1 else None, arguments.runs[0])
     return 0
+
+
+def _own_page(folders: Sequence[Path]) -> Path:
+    from rolandic.results.run_folder import REPORT, UnitStore
+
+    if len(folders) > 1:
+        raise UserError("a page of several runs needs a name.", "Add --out comparison.html.")
+    (folder,) = folders
+    # The report of the run before stays with its tables until the new ones are written.
+    holds_two = UnitStore(folder).plan.exists() and (folder / "results.csv").exists()
+    return folder / ("unfinished.html" if holds_two else REPORT)

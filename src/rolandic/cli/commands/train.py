@@ -1,39 +1,42 @@
 """`rolandic train`."""
 
-import shlex
-from collections.abc import Mapping, Sequence
-from typing import Any
+import argparse
+from collections.abc import Sequence
 
-from rolandic.cli.config_arguments import compose_command
-from rolandic.cli.console import output
+from rolandic.cli.config_arguments import (
+    command_options,
+    command_parser,
+    parse_arguments,
+    show_config,
+)
+from rolandic.cli.model_arguments import path
+from rolandic.common.errors import UserError
 
 
-def _resolved(config: Any) -> Mapping[str, Any]:
-    from rolandic.config.options import TrainingRun
-
-    return TrainingRun.parse(config).checked().resolved
+def make_parser() -> argparse.ArgumentParser:
+    parser = command_parser("train")
+    parser.add_argument(
+        "--from",
+        dest="run",
+        type=path,
+        metavar="RUN",
+        help="train the best setting of this benchmark or sweep; further options go on top",
+    )
+    parser.add_argument(
+        "--pick", metavar="NAME", help="with --from, train this row of the results instead"
+    )
+    return parser
 
 
 def main(argv: Sequence[str]) -> int:
-    config = compose_command("train", argv, _resolved)
+    arguments = parse_arguments(make_parser(), argv)
+    if arguments.pick is not None and arguments.run is None:
+        raise UserError("--pick names a row of a run's results.", "Add --from RUN.")
 
-    from rolandic.cli.run_display import TerminalProgress
-    from rolandic.deploy.model_folder import SIMULATED, describe_estimate
-    from rolandic.evaluation.commands.detector import describe_rates
-    from rolandic.workflows.train import train
+    from rolandic.cli.trainings import Trainings
 
-    progress = TerminalProgress()
-    with progress.stage("training", None):
-        out, manifest = train(config, progress.working)
-    training = manifest.training
-    lines = [f"Saved {manifest.model.name} in {out}."]
-    if training.estimate is not None:
-        lines.append(f"Cross-validated: {describe_estimate(training.estimate)}.")
-    if manifest.commands is not None:
-        lines.append(f"Commands: {describe_rates(manifest.commands.expected)}.")
-    if training.simulated:
-        lines.append(SIMULATED)
-    flags = "--out decoded.csv" if manifest.commands is None else "--commands --out decoded.csv"
-    lines.append(f"Next: rolandic predict {shlex.quote(str(out))} RECORDING {flags}")
-    output.print("\n".join(lines), soft_wrap=True)
-    return 0
+    with command_options("train", arguments) as (composer, overrides):
+        trainings = Trainings(composer, overrides, arguments.run, arguments.pick)
+        if arguments.cfg:
+            return show_config(arguments, composer, overrides, trainings.first_point())
+        return trainings.run()

@@ -5,13 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
-from matplotlib.patches import Rectangle
 
 from rolandic.report import style
-from rolandic.report.estimates import comparison_tables, near_scores, shown_of
+from rolandic.report.estimates import comparison_tables, interval_figure, near_scores, shown_of
 from rolandic.report.page import (
     Chart,
+    Command,
     Folded,
     Heading,
     Paragraph,
@@ -23,21 +22,25 @@ from rolandic.report.page import (
 )
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import POOL_MARK, Cohort, cohorts_of
-from rolandic.results.statistics.comparisons import compare_models
+from rolandic.results.statistics.comparisons import compare, compare_models
 from rolandic.results.statistics.sweeps import (
     Effect,
-    Grid,
+    Influence,
     effects_of,
-    grids_of,
     in_order,
+    influences,
     settings_of,
     tuned_options,
     varied_options,
 )
+from rolandic.results.winner import train_command
 
-_MOST_SERIES, _MOST_MAPS, _MOST_WRITTEN, _CROWDED = 7, 6, 12, 60
+_MOST_SERIES, _MOST_SETTINGS, _CROWDED = 7, 16, 60
 _MOST_PANELS, _MOST_DRAWN, _MOST_TESTED, _MOST_LISTED = 9, 4, 24, 10
-_BY_ITSELF = "A subject's scores are averaged over the other options' values and over seeds."
+_BY_ITSELF = (
+    "Values are compared between settings that are otherwise the same. A subject's scores are "
+    "averaged over those settings and over seeds."
+)
 _NO_OPTIONS = ("trial", "score", "chosen", "failed_subjects", "failure")
 
 
@@ -47,17 +50,18 @@ def sweep_section(run: Run) -> Section | None:
     for cohort in cohorts:
         models, pooled = cohort.rows["model"], cohort.rows["uses_pool"].eq(True)
         cohort.rows = cohort.rows.assign(model=models.mask(pooled, models + POOL_MARK))
-    rows = pd.concat(cohort.rows for cohort in cohorts)
+    rows, options = pd.concat(cohort.rows for cohort in cohorts), tuned_options(run)
     effects: list[Part] = [Paragraph(_BY_ITSELF)]
     for option in varied:
-        effects += [Heading(option), *_effect_parts(option, list(effects_of(option, rows)))]
-    if not (options := tuned_options(run)):
+        found = list(effects_of(option, rows, options))
+        effects += [Heading(option), *_effect_parts(option, found)]
+    if not options:
         return Section("Swept options", effects, folded=True, opens_page=True)
     parts: list[Part] = []
     for cohort in [one for one in cohorts if one.contenders][:_MOST_DRAWN]:
         if len(cohorts) > 1:
             parts.append(Heading(cohort.name))
-        parts += _settings(cohort, options, model_swept="model" in varied)
+        parts += [*_settings(cohort, options), *_training(run, cohort)]
     if rest := len(cohorts[_MOST_DRAWN:]):
         parts.append(Paragraph(f"{rest} more datasets or tasks are under Scores."))
     parts.append(Folded("Each option by itself, with tests", effects))
@@ -83,22 +87,31 @@ def search_section(run: Run) -> Section | None:
             "too high. The verdict and the other sections use data that the search never saw.",
             warning=True,
         ),
+        *(part for cohort in cohorts_of([run])[:1] for part in _training(run, cohort)),
         Table(trials.dropna(axis="columns", how="all"), "The trials of the search", folded=True),
     ]
     return Section("Search", parts, opens_page=True)
 
 
-def _settings(cohort: Cohort, options: Sequence[str], *, model_swept: bool) -> Iterator[Part]:
-    table = settings_of(cohort, options)
-    grids = list(grids_of(cohort, options, model_swept=model_swept))
-    others = table.drop([label for grid in grids for label in grid.settings.index])
-    for option in options:
-        if single := [grid for grid in grids if grid.options == [option]]:
-            yield _curves(single, others)
-    if double := [grid for grid in grids if len(grid.options) == 2]:
-        yield _heat_maps(double)
-    larger = [grid for grid in grids if len(grid.options) > 2]
-    yield from map(_option_panels, larger[:_MOST_DRAWN])
+def _training(run: Run, cohort: Cohort) -> Iterator[Part]:
+    if command := train_command(run, cohort, run.name):
+        yield Paragraph(
+            f"This command trains {cohort.contenders[0]}, from the folder that holds the run:"
+        )
+        yield Command(command)
+
+
+def _settings(cohort: Cohort, options: Sequence[str]) -> Iterator[Part]:
+    table, found = settings_of(cohort, options), influences(cohort, options)
+    # A baseline is a model that the sweep leaves alone.
+    baselines = table[~table["model"].duplicated(keep=False)]
+    yield _ranking(cohort, table, baselines)
+    if found:
+        yield _influence_chart(cohort, found)
+    for option in options[:_MOST_DRAWN]:
+        effects = [one.effect for one in found if one.effect.option == option]
+        if any(len(effect.values) > 3 for effect in effects):
+            yield _curves(cohort, effects, baselines)
     table = table.rename(columns={"n": f"{cohort.unit}s"})
     caption = f"Settings by mean {cohort.metric_name}, best first."
     if pd.notna(cohort.chance):
@@ -110,9 +123,70 @@ def _settings(cohort: Cohort, options: Sequence[str], *, model_swept: bool) -> I
         yield Table(table, caption)
 
 
+def _ranking(cohort: Cohort, table: pd.DataFrame, baselines: pd.DataFrame) -> Chart:
+    """Draw the best settings and each model's own best, beside their lead over a reference."""
+    best_of_models = table.drop_duplicates("model").index[:_MOST_SERIES]
+    shown = table[table.index.isin([*table.index[:_MOST_SETTINGS], *best_of_models])]
+    reference = (baselines if len(baselines) else table).index[0]
+    names = [style.wrapped(label, 44, 3) for label in shown.index]
+    row_inches = 0.28 + 0.14 * max(name.count("\n") for name in names)
+    size = style.PAGE_WIDTH, 0.9 + row_inches * len(names)
+    figure, (scores, leads) = style.new_figure(1, 2, size, sharey=True)
+    series = {model: index for index, model in enumerate(table["model"].unique())}
+    for row, (label, own) in enumerate(shown.iterrows()):
+        look = series[own["model"]]
+        _interval(scores, row, own["mean"], own["95 % low"], own["95 % high"], look)
+        if label != reference:
+            _interval(leads, row, *compare(cohort, label, reference).difference.estimate, look)
+    for label in baselines.index.intersection(shown.index):
+        level, model = table.at[label, "mean"], table.at[label, "model"]
+        scores.axvline(level, color=style.colour(series[model]), linewidth=1)
+    if pd.notna(cohort.chance):
+        scores.axvline(cohort.chance, color=style.GREY, linestyle="--", linewidth=1)
+    leads.axvline(0, color=style.colour(series[table.at[reference, "model"]]), linewidth=1)
+    scores.set_yticks(range(len(names)), names)
+    scores.get_yticklabels()[0].set_fontweight("bold")
+    scores.set(xlabel=cohort.metric_name, ylim=(len(names) - 0.4, -0.6))
+    leads.set_xlabel(style.wrapped(f"lead over {reference}", 48, 2))
+    for axes in (scores, leads):
+        axes.grid(axis="x")
+    chance = "" if pd.isna(cohort.chance) else " The dashed line is chance."
+    caption = (
+        f"On the left is each setting's mean {cohort.metric_name}, best first, with its 95 % "
+        f"interval over {cohort.unit}s.{chance} On the right is its lead over {reference} on the "
+        f"same {cohort.unit}s. A lead whose interval crosses the line may be noise."
+    )
+    if len(shown) < len(table):
+        caption += f" {len(shown)} of the {len(table)} settings are drawn."
+    return Chart(figure, caption)
+
+
+def _interval(axes: Axes, row: int, value: float, low: float, high: float, series: int) -> None:
+    if np.isfinite([low, high]).all():
+        axes.hlines(row, low, high, color=style.colour(series), linewidth=1.6)
+    axes.plot(value, row, markersize=6, **style.points(series))
+
+
+def _influence_chart(cohort: Cohort, found: Sequence[Influence]) -> Chart:
+    several = len({one.effect.where.get("model") for one in found}) > 1
+    estimates = {}
+    for one in found:
+        model = f"{one.effect.where.get('model', '')} " if several else ""
+        test, star = one.comparison, " *" if one.comparison.significant else ""
+        name = f"{model}{one.effect.short_name}: {test.first} over {test.second}{star}"
+        estimates[name] = test.difference.estimate
+    figure, _ = interval_figure(estimates, f"lead in {cohort.metric_name}")
+    caption = (
+        "How much each option matters: the lead of its best value over its worst, all else being "
+        "equal, with a 95 % interval. A star marks a lead that is significant after the "
+        "correction for all pairs of values."
+    )
+    return Chart(figure, caption + shown_of(len(found)))
+
+
 def _effect_parts(option: str, effects: Sequence[Effect]) -> Iterator[Part]:
     if not effects:
-        yield Paragraph("No dataset, model and metric was scored with two of its values.")
+        yield Paragraph("No two settings of a model differ in this option alone.")
         return
     places = without_constant(pd.DataFrame([e.where for e in effects]), "dataset", "task", "metric")
     means = without_constant(pd.concat(map(_means, effects)), "dataset", "task")
@@ -133,106 +207,27 @@ def _means(effect: Effect) -> pd.DataFrame:
     return table.join(effect.cohort.means(effect.values))
 
 
-def _curves(grids: Sequence[Grid], others: pd.DataFrame) -> Chart:
-    """Draw grids of the same single option, with the `others` that it leaves alone as levels."""
-    shown, (option,), cohort = grids[:_MOST_SERIES], grids[0].options, grids[0].cohort
-    values = pd.Index(in_order(pd.concat(grid.settings[option] for grid in shown)))
+def _curves(cohort: Cohort, effects: Sequence[Effect], baselines: pd.DataFrame) -> Chart:
+    """Draw each model's mean against one option, with the baselines as levels."""
+    shown, option = effects[:_MOST_SERIES], effects[0].option
+    values = pd.Index(in_order(pd.Series([one for effect in shown for one in effect.values])))
     figure, (axes,) = style.new_figure(size=(7.5, 2.9))
-    for index, grid in enumerate(shown):
-        table = grid.settings.sort_values(option, key=lambda own: own.map(values.get_loc))
-        places = values.get_indexer(table[option]) + 0.3 * ((index + 0.5) / len(shown) - 0.5)
+    for index, effect in enumerate(shown):
+        table, model = effect.cohort.means(effect.values), effect.where.get("model")
+        places = values.get_indexer(effect.values) + 0.3 * ((index + 0.5) / len(shown) - 0.5)
         look = style.line(index) if len(values) < _CROWDED else {"markersize": 2}
-        axes.plot(places, table["mean"], label=grid.title, **style.points(index) | look)
+        axes.plot(places, table["mean"], label=model, **style.points(index) | look)
         axes.vlines(places, table["95 % low"], table["95 % high"], style.colour(index), alpha=0.3)
-    levels = others.head(max(0, _MOST_SERIES - len(shown)))
+    levels = baselines.head(_MOST_SERIES - len(shown))
     for index, (label, mean) in enumerate(levels["mean"].items(), len(shown)):
         axes.axhline(mean, label=str(label), linewidth=1.2, **style.line(index))
-    labels = [label for table in (*(g.settings for g in shown), levels) for label in table.index]
-    axes.set_ylim(near_scores(axes.get_ylim(), cohort.scores[labels].to_numpy()))
+    axes.set_ylim(near_scores(axes.get_ylim(), cohort.scores[cohort.contenders].to_numpy()))
     axes.set(xlabel=style.wrapped(option, 60), ylabel=cohort.metric_name)
     axes.grid(axis="y")
     style.name_ticks(axes, list(values))
     style.legend(figure, axes)
     caption = f"Mean {cohort.metric_name} by {option}, with 95 % intervals over {cohort.unit}s."
-    return Chart(figure, caption + shown_of(len(grids), _MOST_SERIES))
-
-
-def _heat_maps(grids: Sequence[Grid]) -> Chart:
-    """Draw grids of two options each, on one colour scale."""
-    shown, cohort = grids[:_MOST_MAPS], grids[0].cohort
-    sizes = np.max([sorted(grid.settings[grid.options].nunique()) for grid in shown], axis=0)
-    size = min(8.5, 2.4 + 0.75 * sizes[1]), min(6.0, 1.3 + 0.5 * sizes[0])
-    figure, all_axes = style.panels(len(shown), (size[0] + 0.6 / len(shown), size[1]))
-    everything = pd.concat(grid.settings for grid in shown)
-    low, high = everything["mean"].min(), everything["mean"].max()
-    # Differences in the third decimal should not look like night and day.
-    room = max(0.0, 0.05 * max(abs(low), abs(high), 1e-9) - (high - low)) / 2
-    scale = Normalize(*np.clip([low - room, high + room], *cohort.bounds))
-    colours = style.SEQUENTIAL if cohort.sign > 0 else f"{style.SEQUENTIAL}_r"
-    for axes, grid in zip(all_axes, shown, strict=True):
-        _heat_map(axes, grid, scale, colours, everything["n"].max())
-    figure.colorbar(all_axes[0].images[0], ax=all_axes, label=cohort.metric_name, aspect=12)
-    caption = f"Mean {cohort.metric_name} of each setting. Darker is better; the best has a frame."
-    if everything["n"].nunique() > 1:
-        caption += f" A star: some {cohort.unit}s have no score."
-    return Chart(figure, caption + shown_of(len(grids), _MOST_MAPS))
-
-
-def _heat_map(axes: Axes, grid: Grid, scale: Normalize, colours: str, n_units: int) -> None:
-    settings = grid.settings
-    down, across = sorted(grid.options, key=lambda name: settings[name].nunique())
-    rows, columns = in_order(settings[down]), in_order(settings[across])
-    means, counts = (
-        settings.pivot_table(name, down, across).reindex(index=rows, columns=columns).to_numpy()
-        for name in ("mean", "n")
-    )
-    axes.imshow(means, cmap=colours, norm=scale, aspect="auto", interpolation="none")
-    for (row, column), mean in np.ndenumerate(means) if len(columns) <= _MOST_WRITTEN else ():
-        star = "*" if counts[row, column] < n_units else ""
-        text = "no score" if np.isnan(mean) else f"{mean:.3f}{star}"
-        dark = grid.cohort.sign * (float(scale(mean)) - 0.5) > 0.1
-        axes.text(column, row, text, ha="center", va="center", color="white" if dark else "black")
-    best = settings.iloc[0]
-    corner = columns.index(best[across]) - 0.5, rows.index(best[down]) - 0.5
-    frame = Rectangle(corner, 1, 1, fill=False, edgecolor=style.colour(4), lw=3, clip_on=False)
-    axes.add_patch(frame)
-    style.name_ticks(axes, columns)
-    step = -(-len(rows) // 30)
-    axes.set_yticks(range(0, len(rows), step), [style.wrapped(v, 22, 1) for v in rows[::step]])
-    axes.set_xlim(-0.5, len(columns) - 0.5)
-    axes.set_xlabel(style.wrapped(_short(across, grid.title), 40, 2))
-    axes.set_ylabel(style.wrapped(_short(down, grid.title), 22, 2))
-    axes.set_title(style.wrapped(grid.title, 40, 2), fontsize=10)
-    axes.tick_params(length=0)
-    axes.spines[:].set_visible(False)
-
-
-def _option_panels(grid: Grid) -> Chart:
-    """Draw a small panel for each option, each with every setting in it."""
-    options, settings = grid.options[:_MOST_PANELS], grid.settings
-    figure, all_axes = style.panels(len(options), (3.2, 2.4), sharey=True)
-    jitter = np.random.default_rng(0).uniform(-0.12, 0.12, len(settings))
-    for axes, option in zip(all_axes, options, strict=True):
-        values = pd.Index(in_order(settings[option]))
-        places, scores = values.get_indexer(settings[option]) + jitter, settings["mean"].to_numpy()
-        axes.plot(
-            places[1:], scores[1:], markersize=4, alpha=0.6, label="a setting", **style.points(0)
-        )
-        axes.plot(places[0], scores[0], markersize=8, label="the best", **style.points(1))
-        means = settings.groupby(option)["mean"].mean()[values].to_numpy()
-        axes.plot(means, "_-", color="black", linewidth=1, markersize=22, label="their mean")
-        style.name_ticks(axes, list(values))
-        axes.set_xlabel(style.wrapped(_short(option, grid.title), 32))
-        axes.grid(axis="y")
-    all_axes[0].set_ylabel(grid.cohort.metric_name)
-    style.legend(figure, all_axes[0])
-    setting = f"setting of {grid.title}" if grid.title else "setting"
-    caption = f"Mean {grid.cohort.metric_name} of each {setting}, against each of its options."
-    return Chart(figure, caption + shown_of(len(grid.options), _MOST_PANELS))
-
-
-def _short(option: str, model: str) -> str:
-    return option.removeprefix(f"model.{model.removesuffix(POOL_MARK)}.")
+    return Chart(figure, caption + shown_of(len(effects), _MOST_SERIES))
 
 
 def _search_chart(trials: pd.DataFrame, names: list[str], chosen: pd.Series) -> Chart:

@@ -84,18 +84,18 @@ def compare(cohort: Cohort, first: str, second: str) -> Comparison:
     return Comparison(first, second, difference, f"not paired, because their {differing} differ")
 
 
+def better_first(cohort: Cohort, one: str, other: str) -> Comparison:
+    found = compare(cohort, one, other)
+    return compare(cohort, other, one) if found.difference.estimate.value < 0 else found
+
+
 def compare_models(cohort: Cohort) -> list[Comparison]:
     """Compare the contenders in pairs, each led by the model that its test favours.
 
     The first pair is that of the two best means.
     """
-
-    def better_first(first: str, second: str) -> Comparison:
-        found = compare(cohort, first, second)
-        return compare(cohort, second, first) if found.difference.estimate.value < 0 else found
-
     pairs, untested = _pairs_to_test(cohort.kinds)
-    return corrected((better_first(*pair) for pair in pairs), untested)
+    return corrected((better_first(cohort, *pair) for pair in pairs), untested)
 
 
 def compare_conditions(values: pd.DataFrame, bounds: Bounds) -> list[Comparison]:

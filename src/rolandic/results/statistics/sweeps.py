@@ -1,5 +1,6 @@
 """A sweep's settings with their mean scores, and what each swept option does to the score."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -7,7 +8,8 @@ import pandas as pd
 
 from rolandic.common.text import natural_key
 from rolandic.results.run_folder import Run
-from rolandic.results.statistics.cohorts import Cohort
+from rolandic.results.statistics.cohorts import Cohort, unmarked
+from rolandic.results.statistics.comparisons import Comparison, better_first, corrected
 
 # These choose what is scored, as in any benchmark, and tune nothing.
 _NO_SETTINGS = ("seed", "model", "dataset", "task", "dataset.name", "task.name")
@@ -15,17 +17,20 @@ _NO_SETTINGS = ("seed", "model", "dataset", "task", "dataset.name", "task.name")
 
 @dataclass(frozen=True)
 class Effect:
+    option: str
     where: dict[str, str]  # the dataset and model that it was measured on
     cohort: Cohort  # whose labels are the option's values
     values: list[str]  # in order
 
+    @property
+    def short_name(self) -> str:
+        return self.option.removeprefix(f"model.{unmarked(self.where.get('model', ''))}.")
+
 
 @dataclass(frozen=True)
-class Grid:
-    cohort: Cohort
-    title: str  # the model, unless it is one of the options
-    options: list[str]
-    settings: pd.DataFrame  # its rows of `settings_of`
+class Influence:
+    effect: Effect
+    comparison: Comparison  # of the option's best value with its worst
 
 
 def varied_options(run: Run) -> list[str]:
@@ -38,7 +43,7 @@ def tuned_options(run: Run) -> list[str]:
     return [name for name in varied_options(run) if name not in _NO_SETTINGS]
 
 
-def effects_of(option: str, results: pd.DataFrame) -> Iterator[Effect]:
+def effects_of(option: str, results: pd.DataFrame, tuned: Sequence[str]) -> Iterator[Effect]:
     """Yield the option's effect on each dataset and model, given the rows of some cohorts."""
     rows = results[results["variant"] == ""].dropna(subset=option)
     rows = rows.assign(label=rows[option].map(_value_text))
@@ -50,9 +55,21 @@ def effects_of(option: str, results: pd.DataFrame) -> Iterator[Effect]:
         if column == "metric" or option not in (name, f"{name}.name")
     }
     for key, part in rows.groupby(list(held), sort=False):
+        if option in tuned:
+            part = _all_else_equal(part, [name for name in tuned if name != option])
         if len(values := part["label"].drop_duplicates()) > 1:
             where = dict(zip(held.values(), key, strict=True))
-            yield Effect(where, Cohort(option, part), in_order(values))
+            yield Effect(option, where, Cohort(option, part), in_order(values))
+
+
+def influences(cohort: Cohort, options: Sequence[str]) -> list[Influence]:
+    """Return how much each option matters to each model, with the largest difference first."""
+    effects = [one for option in options for one in effects_of(option, cohort.rows, options)]
+    # The data chose each option's best and worst value, so the correction counts every pair.
+    pairs = sum(math.comb(len(effect.values), 2) for effect in effects)
+    tests = corrected(map(_best_against_worst, effects), pairs - len(effects))
+    found = map(Influence, effects, tests)
+    return sorted(found, key=lambda one: -one.comparison.difference.estimate.value)
 
 
 def settings_of(cohort: Cohort, options: Sequence[str]) -> pd.DataFrame:
@@ -63,21 +80,6 @@ def settings_of(cohort: Cohort, options: Sequence[str]) -> pd.DataFrame:
     return table.assign(n=cohort.scores.count())
 
 
-def grids_of(cohort: Cohort, options: Sequence[str], *, model_swept: bool) -> Iterator[Grid]:
-    """Yield a grid for each model. Where `model` was swept, those of equal options share one."""
-    settings = settings_of(cohort, options)
-    by_options: dict[tuple[str, ...], list[str]] = {}
-    for model, own in settings.groupby("model"):
-        varied = tuple(name for name in options if own[name].nunique() > 1)
-        by_options.setdefault(varied, []).append(str(model))
-    for varied, models in by_options.items():
-        if varied and model_swept and len(models) > 1:
-            yield Grid(cohort, "", ["model", *varied], settings[settings["model"].isin(models)])
-        elif varied:
-            for name in models:
-                yield Grid(cohort, name, list(varied), settings[settings["model"] == name])
-
-
 def in_order(values: pd.Series) -> list[str]:
     """Return the distinct values, sorted as numbers if they all are, and otherwise by name."""
     values = values.drop_duplicates()
@@ -85,6 +87,23 @@ def in_order(values: pd.Series) -> list[str]:
     if numbers.notna().all():
         return list(values.iloc[numbers.argsort()])
     return sorted(values, key=natural_key)
+
+
+def _all_else_equal(rows: pd.DataFrame, others: Sequence[str]) -> pd.DataFrame:
+    """Keep the settings that differ in the labelled option alone, and the subjects that have all.
+
+    A plain mean would credit a value with the other options that it happens to come with.
+    """
+    rest = rows[list(others)].map(str).agg("\0".join, axis=1) if others else ""
+    rows = rows.assign(rest=rest)
+    rows = rows[rows.groupby("rest")["label"].transform("nunique") == rows["label"].nunique()]
+    had = rows.groupby(["label", "subject"])["rest"].transform("nunique")
+    return rows[had == rows["rest"].nunique()]
+
+
+def _best_against_worst(effect: Effect) -> Comparison:
+    values = effect.cohort.contenders
+    return better_first(effect.cohort, values[0], values[-1])
 
 
 def _value_text(value: object) -> str:

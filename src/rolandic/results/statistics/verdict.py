@@ -28,8 +28,9 @@ from rolandic.results.statistics.comparisons import (
 )
 from rolandic.results.statistics.controls import telling_cues
 from rolandic.results.statistics.differences import FEWEST_FOR_RANK_TESTS, IntervalEstimate, mean_of
+from rolandic.results.statistics.sweeps import Effect, influences
 
-_MOST_NAMED = 3
+_MOST_NAMED, _MOST_OPTIONS = 3, 6
 _NOUNS = {NETWORK: "network", CLASSICAL: "classical model"}
 
 _Pair = tuple[str, str]
@@ -50,6 +51,33 @@ def verdict(cohorts: Sequence[Cohort], combined: Sequence[Combined], *more: str)
 
 def cohort_verdict(cohort: Cohort, comparisons: Sequence[Comparison]) -> str:
     return " ".join(_cohort_answer(cohort, comparisons).lines)
+
+
+def options_verdict(cohorts: Sequence[Cohort], options: Sequence[str]) -> Iterator[str]:
+    """Say which swept options mattered and by how much, and which did not."""
+    for cohort in cohorts[:_MOST_NAMED]:
+        found, where = influences(cohort, options), on_cohort(cohort, cohorts)
+        several = len({one.effect.where.get("model") for one in found}) > 1
+
+        def name(effect: Effect, several: bool = several) -> str:
+            model = unmarked(effect.where.get("model", ""))
+            return f"{model}'s {effect.short_name}" if several and model else effect.short_name
+
+        for one in [one for one in found if one.comparison.significant][:_MOST_OPTIONS]:
+            test, margin = one.comparison, _margin(one.comparison, one.effect.cohort)
+            lead = f"{test.first} beats {test.second} by {margin}."
+            yield f"{name(one.effect)} matters{where}: {lead}"
+        if rest := [one for one in found if not one.comparison.significant]:
+            test, margin = rest[0].comparison, _margin(rest[0].comparison, rest[0].effect.cohort)
+            names = listing((name(one.effect) for one in rest), _MOST_OPTIONS)
+            lead = f"{test.first} leads {test.second} by {margin}."
+            if len(rest) == 1:
+                yield f"{names} makes no significant difference{where}: {lead}"
+            else:
+                yield (
+                    f"These options make no significant difference{where}: {names}. "
+                    f"The largest gap is in {name(rest[0].effect)}, where {lead}"
+                )
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,0 +1,79 @@
+"""Which setting of a run is trained, and the command that trains it."""
+
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rolandic.common.errors import UserError, listing, literal, override, unknown
+from rolandic.common.text import file_name
+from rolandic.results.run_folder import Run
+from rolandic.results.statistics.cohorts import Cohort, cohorts_of, unmarked
+from rolandic.results.statistics.comparisons import best_first
+
+# One of the environment's `settings`: a row's `dataset`, `pipeline` and `model`, the `data` that
+# it was scored on by the choices of `dataset` and `task`, and its options.
+Setting = Mapping[str, Any]
+
+
+def data_choices(settings: Sequence[Setting]) -> dict[str, list[Any]]:
+    """Return the choices of `dataset` and of `task`, where the run has several."""
+    found = {
+        key: list({literal(one["data"][key]): one["data"][key] for one in settings}.values())
+        for key in ("dataset", "task")
+    }
+    return {key: choices for key, choices in found.items() if len(choices) > 1}
+
+
+def chosen_setting(run: Run, settings: Sequence[Setting], pick: str | None) -> Setting:
+    """Return the best of the settings, or of those that `pick` names as a row or as a model."""
+    if pick is not None:
+        rows = [one for one in settings if _plain(one["pipeline"]) == _plain(pick)]
+        models = [one for one in settings if _plain(one["model"]) == _plain(pick)]
+        if not (rows or models):
+            raise unknown("row to train", pick, dict.fromkeys(one["pipeline"] for one in settings))
+        settings = rows or models
+    if pick is not None and len({one["pipeline"] for one in settings}) == 1:
+        return settings[0]
+    names = {(one["dataset"], one["pipeline"]) for one in settings}
+    own = [
+        row in names for row in zip(run.results["dataset"], run.results["pipeline"], strict=True)
+    ]
+    cohorts = cohorts_of([replace(run, tables={"results": run.results.loc[own]})])
+    if not cohorts:
+        rows_named = listing(dict.fromkeys(one["pipeline"] for one in settings))
+        raise UserError(
+            f"{run.name} has no scores yet that all of its settings share, so none is the best.",
+            f"Let its benchmark go on, or --pick one of {rows_named}.",
+        )
+    best = next(iter(best_first(cohorts)), cohorts[0].contenders[0])
+    pipeline = next(one.entries.at[best, "pipeline"] for one in cohorts if best in one.contenders)
+    return next(one for one in settings if one["pipeline"] == pipeline)
+
+
+def train_command(run: Run, cohort: Cohort, folder: str) -> str | None:
+    """Return the command that trains the cohort's winner. Earlier releases' runs have none."""
+    settings = run.environment.get("settings", ())
+    if not (settings and cohort.contenders):
+        return None
+    best = cohort.entries.loc[cohort.contenders[0]]
+    row = best["dataset"], unmarked(best["pipeline"])
+    own = next((one for one in settings if (one["dataset"], one["pipeline"]) == row), None)
+    if own is None:
+        return None
+    words = [override(key, own["data"][key]) for key in data_choices(settings)]
+    name = file_name(Path(folder).resolve().name)
+    if own["per_person"]:
+        subject = str(best["subject"])
+        words.append(override("dataset.subjects", [subject]))
+        name += f"-{file_name(subject)}"
+    return " ".join(
+        ["rolandic train --from", shlex.quote(folder), *words, f"out=checkpoints/{name}"]
+    )
+
+
+def _plain(name: str) -> str:
+    """The terminal's table adds spaces and a star to a name, and the page adds a mark."""
+    return re.sub(r"\s|\*$", "", unmarked(name)).casefold()

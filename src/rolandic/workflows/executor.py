@@ -1,0 +1,248 @@
+"""Checking a run's units and computing them, in this process or as a launcher's jobs."""
+
+import logging
+import threading
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from rolandic.common.errors import UserError, from_system
+from rolandic.common.text import gist
+from rolandic.evaluation.unit import Unit
+from rolandic.evaluation.variants import Variant
+from rolandic.results.entries import Entry
+from rolandic.results.run_folder import UnitStore
+from rolandic.results.standings import Standings
+from rolandic.workflows.from_run import record_signal
+
+if TYPE_CHECKING:
+    from rolandic.evaluation.unit_runner import UnitRunner
+
+log = logging.getLogger(__name__)
+
+Job = Sequence[Unit]
+OnUnit = Callable[[Unit], None]  # hears, in the command's own process, that a unit has ended
+# Runs tasks in other processes, with their logs in a folder, and returns when all have ended.
+# A task may be started again, and must then go on where it was.
+Launch = Callable[[Sequence[Callable[[], None]], Path], None]
+Work = TypeVar("Work")
+
+_MOST_NOTES = 12
+_SECONDS_BETWEEN_LOOKS = 1.0
+
+
+class RunProgress:
+    """Hears how a run is going. This one ignores it."""
+
+    @contextmanager
+    def stage(self, name: str, total: int, standings: Standings | None = None) -> Iterator[None]:
+        yield
+
+    def working(self, status: str) -> None: ...
+
+    def advance(self, finished: str = "") -> None: ...
+
+
+@dataclass(frozen=True)
+class UnitExecutor:
+    """Where units run, and where their results are kept."""
+
+    store: UnitStore
+    launch: Launch | None = None  # without one, they run in this process
+    progress: RunProgress = field(default_factory=RunProgress)
+    _told: set[str] = field(default_factory=set)
+
+    def prepare(self, entries: Sequence[Entry]) -> tuple[list[Entry], list[Job]]:
+        """Check the units that the store lacks, without fitting any.
+
+        Return the entries to report, failed ones included, and the jobs that will complete them.
+        """
+        done = {one.unit.key for one in entries if one.unit and self.store.is_done(one.unit.key)}
+        pending = [at for at, one in enumerate(entries) if one.unit and one.unit.key not in done]
+        if done:
+            log.info("Reusing %d finished unit(s).", len(done))
+        if pending:
+            entries = self._checked(list(entries), pending)
+        jobs = _as_jobs(entries[at] for at in pending if entries[at].error is None)
+        return _viable(entries), jobs
+
+    def run(self, jobs: Sequence[Job], standings: Standings, on_unit: OnUnit) -> None:
+        """Run the jobs. One unit's failure is recorded and costs no other."""
+        if not (units := [unit for job in jobs for unit in job]):
+            return
+        for unit in units:
+            self.store.forget_failure(unit.key)
+        standings.begin()
+
+        def ended(unit: Unit, computed: bool = True) -> None:
+            outcome = standings.add(unit.key)
+            self.progress.advance(f"{unit.title}: {outcome if computed else 'done elsewhere'}")
+            on_unit(unit)
+
+        with self.progress.stage("fitting", len(units), standings):
+            if self.launch is None:
+                runner = _new_runner()
+                for unit in units:
+                    ended(unit, _compute(runner, unit, self.store, self.progress))
+            else:
+                store = UnitStore(self.store.out.absolute())
+                with watched(units, lambda unit: store.has_ended(unit.key), ended):
+                    self.launch([partial(_run_job, job, store) for job in jobs], store.out / "jobs")
+
+    def complete(
+        self, entries: Sequence[Entry], on_unit: OnUnit = lambda unit: None
+    ) -> list[Entry]:
+        entries, jobs = self.prepare(entries)
+        self.run(jobs, Standings(entries, self.store), on_unit)
+        return entries
+
+    def _checked(self, entries: list[Entry], pending: Sequence[int]) -> list[Entry]:
+        """Return the entries, with an error on each pending one that cannot run.
+
+        Their `reads` lose the keys that the model, once built, has no use for.
+        """
+        runner, ignored = _new_runner(), dict[tuple[str, str], set[str]]()
+
+        def check(entry: Entry, unit: Unit) -> list[str]:
+            notes, unused = runner.check(unit)
+            keys = unit.model.keys_read(pool=True) - unit.model.keys_read(pool=True, unused=unused)
+            ignored[entry.pipeline] = keys & ignored.get(entry.pipeline, keys)
+            return notes
+
+        with self.progress.stage("loading", len(pending)):
+            for at, entry in ((at, entries[at]) for at in pending):
+                # With a launcher, loading belongs in the jobs; one subject clears the options.
+                if entry.unit and (self.launch is None or entry.pipeline not in ignored):
+                    self.progress.working(f"subject {entry.unit.subject}")
+                    try:
+                        self._tell(check(entry, entry.unit))
+                    except Exception as error:
+                        entries[at] = replace(entry, error=as_user_error(error))
+                self.progress.advance()
+        for entry in entries if any(ignored.values()) else ():
+            if entry.unit and entry.pipeline not in ignored:  # a finished one may ignore them too
+                with suppress(UserError):
+                    check(entry, entry.unit)
+        return [replace(one, reads=one.reads - ignored.get(one.pipeline, set())) for one in entries]
+
+    def _tell(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            if gist(note) not in self._told:
+                self._told.add(gist(note))
+                if len(self._told) <= _MOST_NOTES:
+                    log.info("note: %s", note)
+                elif len(self._told) == _MOST_NOTES + 1:
+                    log.info("note: there are more notes; notes.csv will hold them all.")
+
+
+@contextmanager
+def watched(
+    work: Sequence[Work], has_ended: Callable[[Work], bool], on_end: Callable[[Work], None]
+) -> Iterator[None]:
+    """Call `on_end`, from another thread, as other processes end each piece of work."""
+    waiting, stop = list(work), threading.Event()
+
+    def watch() -> None:
+        stopped = False
+        while not stopped:
+            stopped = stop.wait(_SECONDS_BETWEEN_LOOKS)
+            for one in list(filter(has_ended, waiting)):
+                waiting[:] = [other for other in waiting if other is not one]
+                on_end(one)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        watcher.join()
+
+
+def as_user_error(error: Exception) -> UserError:
+    if isinstance(error, UserError):
+        return error
+    log.debug("the unit raised", exc_info=error)
+    if isinstance(error, OSError | MemoryError):
+        return from_system(error)
+    return UserError(f"{type(error).__name__}: {error}", "ROLANDIC_DEBUG=1 shows where it arose.")
+
+
+def _as_jobs(entries: Iterable[Entry]) -> list[Job]:
+    """Return one job for each subject at each point of the sweep, subject by subject.
+
+    All settings then finish the same subjects first, so they can be compared from the start.
+    """
+    rounds: dict[Hashable, dict[str, dict[int, list[Unit]]]] = {}
+    seen, round_of = set(), dict[int, Hashable]()
+    for entry in entries:
+        if (unit := entry.unit) is not None and unit.key not in seen:
+            seen.add(unit.key)
+            point = entry.points[0]
+            subjects = rounds.setdefault(round_of.setdefault(point, _round(unit)), {})
+            subjects.setdefault(unit.subject, {}).setdefault(point, []).append(unit)
+    return [
+        job for subjects in rounds.values() for own in subjects.values() for job in own.values()
+    ]
+
+
+def _round(unit: Unit) -> Hashable:
+    """Units that share a pool's trials stay together, since only one pool is kept in memory."""
+    loader, shares = unit.loader, unit.protocol.pool or unit.protocol.scope == "cohort"
+    return unit.seed, loader.source.name, shares and str([loader.preprocess, loader.task])
+
+
+def _new_runner() -> "UnitRunner":
+    # Torch and Lightning take seconds to import, and a finished run needs neither.
+    from rolandic.evaluation.unit_runner import UnitRunner
+
+    return UnitRunner()
+
+
+def _run_job(job: Job, store: UnitStore) -> None:
+    runner = _new_runner()
+    for unit in job:
+        _compute(runner, unit, store, RunProgress())
+
+
+def _compute(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: RunProgress) -> bool:
+    """Store the unit's tables or its failure. Return False if another process has done so."""
+    from rolandic.workflows.manifests import save_fold  # imports torch
+
+    progress.working(unit.title)
+    with store.claim(unit.key):
+        if store.is_done(unit.key):
+            return False
+        try:
+            tables = runner.run(
+                replace(unit, logs=unit.logs and unit.logs.placed_in(store.out)),
+                lambda text: progress.working(f"{unit.title}, {text}"),
+                partial(save_fold, store.out, unit) if unit.save_folds else None,
+            )
+            record_signal(store, unit)
+        except Exception as error:
+            store.record_failure(unit.key, str(as_user_error(error)))
+        else:
+            store.save(unit.key, tables)
+    return True
+
+
+def _viable(entries: Sequence[Entry]) -> list[Entry]:
+    """Stop where a model can run on no subject. A control in that state is only dropped."""
+    sound = {entry.pipeline for entry in entries if entry.error is None}
+    warnings: dict[str, None] = {}
+    for entry in entries:
+        if entry.error is None:
+            continue
+        if entry.pipeline in sound:
+            warnings[f"subject {entry.identity['subject']} fails: {entry.error}"] = None
+        elif Variant.named(entry.traits["variant"]).is_control:
+            warnings[f"{entry.identity['pipeline']} is left out: {entry.error.cause}"] = None
+        else:
+            raise entry.error
+    for warning in warnings:
+        log.warning("%s", warning)
+    return [entry for entry in entries if entry.pipeline in sound]

@@ -1,0 +1,193 @@
+"""`train --from`: what a benchmark records of each setting, and how that is trained."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rolandic.common.errors import UserError, listing, literal, override
+from rolandic.common.settings import Origins
+from rolandic.common.storage import write_text
+from rolandic.config.composer import Composer, Config
+from rolandic.config.options import Benchmark, BenchmarkOptions, RunOptions
+from rolandic.data.loader import TrialLoader
+from rolandic.data.source import Source, open_source
+from rolandic.evaluation.unit import Unit
+from rolandic.results.entries import Entry
+from rolandic.results.run_folder import Run, UnitStore
+from rolandic.results.winner import Setting, chosen_setting, data_choices
+
+_ONLY_FOR_BENCHMARKS = {
+    *(BenchmarkOptions.model_fields.keys() - RunOptions.model_fields.keys()),
+    *("out", "controls", "search", "analysis", "sweep"),
+}
+_PATHS = ("dataset.root", "init")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A setting that was taken from a run, and the people whose scores it was chosen by."""
+
+    pipeline: str
+    dataset: Mapping[str, Any]  # the run's options for it
+    subjects: tuple[str, ...]
+    marks: tuple[str, ...]  # of their signals
+
+    def shares_names_with(self, source: Source) -> bool:
+        """Whether a subject's name means the same person there as in the run."""
+        former = open_source(self.dataset)
+        if source.public_name():
+            return source.public_name() == former.public_name()
+        roots = (getattr(one, "root", None) for one in (source, former))
+        places = {root and Path(root).expanduser().resolve() for root in roots}
+        return source.name == former.name and len(places) == 1
+
+    def was_helped_by(self, loader: TrialLoader, subject: str) -> bool:
+        """A person is known by their signal, and by their name where the dataset is the same."""
+        is_named = subject in self.subjects
+        if is_named and (not self.marks or self.shares_names_with(loader.source)):
+            return True
+        signal = loader.without_cleaning().load(subject, on_disk=True).fingerprint
+        return bool(signal and signal.known_to(self.marks))
+
+
+@dataclass(frozen=True)
+class Order:
+    """One model to train."""
+
+    config: Config
+    choice: Choice | None = None
+    pool: Config | None = None  # trains the base of a setting that learned from other subjects
+
+
+def describe_settings(
+    benchmarks: Sequence[Benchmark], entries: Sequence[Entry], out: Path, *, searched: bool
+) -> dict[str, Any]:
+    """Return the part of a run's environment from which each of its rows can be trained."""
+    rows: dict[tuple[str, str], Entry] = {}
+    for entry in entries:
+        if not entry.traits["variant"] and entry.unit:
+            rows.setdefault(entry.pipeline, entry)  # of several seeds, the first and not the best
+    settings = [_setting(benchmarks[entry.points[0]], entry) for entry in rows.values()]
+    shared = settings[0]["config"] if settings else {}
+    for setting in settings[1:]:
+        own = setting["config"]
+        setting["config"] = {
+            k: own.get(k) for k in {**shared, **own} if own.get(k) != shared.get(k)
+        }
+    helped = list(benchmarks[0].unscored)
+    if len({one["pipeline"] for one in settings}) > 1 or (searched and not helped):
+        helped += [entry.identity["subject"] for entry in entries]
+    return {
+        "settings": settings,
+        "chosen_on": list(dict.fromkeys(helped)),
+        "started_in": os.path.relpath(Path.cwd().resolve(), out.resolve()),
+    }
+
+
+def record_signal(store: UnitStore, unit: Unit) -> None:
+    """Keep the marks by which the subject is known again under another name."""
+    file = store.folder / "subjects" / f"{unit.data_key}.json"
+    if not (unit.variant.name or file.exists()):
+        signal = unit.loader.without_cleaning().load(unit.subject, on_disk=True).fingerprint
+        marks = signal.as_text() if signal else []
+        write_text(file, json.dumps({"subject": unit.subject, "marks": marks}))
+
+
+def order_from_run(
+    run: Run, folder: Path, pick: str | None, composer: Composer, options: Mapping[str, Any]
+) -> Order:
+    """Return the run's best setting, or that of `pick`, with the command's `options` on top."""
+    if not run.environment.get("settings"):
+        raise UserError(
+            f"{folder} is from an earlier release, which did not record each setting's options.",
+            "Run its benchmark again, or give `train` the options in its config.yaml.",
+        )
+    for group in {"model", "experiment"} & options.keys():
+        raise UserError(
+            f"--from takes the model from {folder}, so {group} cannot be chosen as well.",
+            "Choose another of its rows with --pick NAME, or leave out --from.",
+        )
+    settings, options = _on_one_dataset(run.environment["settings"], options, folder)
+    setting = chosen_setting(run, settings, pick)
+    start = _start(run, setting, folder)
+    helped = tuple(run.environment["chosen_on"])
+    choice = Choice(setting["pipeline"], start["dataset"], helped, _marks(folder, helped))
+    config, pool = composer.config(options, start), None
+    if setting["pool"] and not config.get("init"):
+        learning = {k: v for k, v in options.items() if not k.lstrip("~").startswith("dataset")}
+        for key in ("task", "task.classes") if "dataset" in options else ():
+            learning.pop(key, None)  # these are then the labels of the other dataset
+        pool = composer.config({**learning, "dataset.subjects": setting["pool"]}, start)
+    return Order(config, choice, pool)
+
+
+def _setting(benchmark: Benchmark, entry: Entry) -> dict[str, Any]:
+    assert entry.unit is not None
+    unit, task = entry.unit, entry.identity["task"]
+    config = {k: v for k, v in benchmark.config.items() if k not in _ONLY_FOR_BENCHMARKS}
+    others = {one.name for one in benchmark.tasks} - {task}
+    config["task"] = {key: value for key, value in config["task"].items() if key not in others}
+    origins, name = benchmark.config.origins.without(*_ONLY_FOR_BENCHMARKS), unit.model.name
+    if unit.base is None:
+        config["init"] = None
+    elif benchmark.init:
+        # Any one model will do where the base stands for none of them.
+        name = benchmark.init.replaces or next(iter(config["model"]))
+    config["model"] = {name: config["model"][name]}
+    return {
+        "dataset": entry.identity["dataset"],
+        "pipeline": entry.identity["pipeline"],
+        "model": entry.traits["model"],
+        "data": {"dataset": benchmark.swept.get("dataset"), "task": task},
+        "pool": list(unit.pool) if unit.protocol.pool else [],
+        "per_person": unit.protocol.scope != "cohort",  # or else one model is for new people
+        "config": config,
+        "typed": origins.typed,
+        "files": sorted(origins.files),
+        "written": origins.written,
+    }
+
+
+def _on_one_dataset(
+    settings: Sequence[Setting], options: Mapping[str, Any], folder: Path
+) -> tuple[Sequence[Setting], dict[str, Any]]:
+    """Return the settings of the chosen dataset and task, and the remaining options."""
+    options = dict(options)
+    for key, choices in data_choices(settings).items():
+        if options.get(key) in choices:
+            choice = options.pop(key)
+            settings = [one for one in settings if one["data"][key] == choice]
+        elif key not in options and f"{key}.classes" not in options:
+            raise UserError(
+                f"{folder} has several choices of {key}: {listing(map(literal, choices))}.",
+                f"Choose one, as in {override(key, choices[0])}.",
+            )
+    return settings, options
+
+
+def _start(run: Run, setting: Setting, folder: Path) -> Config:
+    """Return the setting's config, with its paths as they are seen from here."""
+    whole = run.environment["settings"][0]["config"] | setting["config"]
+    config = json.loads(json.dumps({k: v for k, v in whole.items() if v is not None}))
+    there = (folder.resolve() / run.environment["started_in"]).resolve()
+    for *group, name in (key.split(".") for key in _PATHS):
+        owner = config[group[0]] if group else config
+        if owner.get(name) and there != Path.cwd().resolve():
+            path = there / Path(str(owner[name])).expanduser()
+            owner[name] = str(path) if path.exists() else owner[name]
+    return Config(
+        config, Origins(setting["typed"], frozenset(setting["files"]), setting["written"])
+    )
+
+
+def _marks(folder: Path, subjects: Sequence[str]) -> tuple[str, ...]:
+    marks: set[str] = set()
+    for file in (UnitStore(folder).folder / "subjects").glob("*.json"):
+        with suppress(OSError, ValueError, KeyError):  # the name then has to do
+            person = json.loads(file.read_text("utf-8"))
+            marks.update(person["marks"] if person["subject"] in subjects else ())
+    return tuple(marks)

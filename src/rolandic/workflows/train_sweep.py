@@ -1,0 +1,178 @@
+"""Training the model of one order, or one for each point of a sweep, each in its own folder."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from rolandic.common.errors import UserError, listing, literal
+from rolandic.common.storage import digest, write_text
+from rolandic.common.text import file_name
+from rolandic.config.composer import Config
+from rolandic.config.options import TrainingRun
+from rolandic.config.sweep import Point
+from rolandic.deploy.manifest import Manifest
+from rolandic.deploy.model_folder import read_weights
+from rolandic.training.fit import OnProgress
+from rolandic.workflows.executor import Launch, RunProgress, as_user_error, watched
+from rolandic.workflows.from_run import Order
+from rolandic.workflows.train import PROGRESS, destination, require_free_destination, train
+
+log = logging.getLogger(__name__)
+
+_UNFINISHED = "its job ended before it finished. Run the same command again to resume."
+
+
+def carry_out(order: Order, on_progress: OnProgress) -> tuple[Path, Manifest]:
+    """Train as the setting was scored, and without an estimate that its choice would flatter."""
+    if (choice := order.choice) is None:
+        return train(order.config, on_progress)
+    training, config, unestimated = TrainingRun.parse(order.config), order.config, None
+    require_free_destination(out := destination(training), overwrite=training.options.overwrite)
+    loader = training.loader(training.tasks[0])
+    subjects = training.source.chosen_subjects(loader.task)
+    if order.pool is not None and len(subjects) == 1:
+        _require_one_process(training, "a setting that learned from a pool")
+        own = subjects if choice.shares_names_with(training.source) else []
+        base = _base(order.pool, own, out / PROGRESS, on_progress)
+        config = _changed(config, init=str(base), out=str(out))
+    if choice.subjects and (helped := [s for s in subjects if choice.was_helped_by(loader, s)]):
+        unestimated = (
+            f"the scores of subject {listing(helped)} helped to choose this setting, so an "
+            "estimate on the same person would be too high. Test it on a new recording."
+        )
+    return train(config, on_progress, unestimated=unestimated)
+
+
+def train_points(
+    orders: Sequence[Order], points: Sequence[Point], launch: Launch | None, progress: RunProgress
+) -> dict[Path, Manifest | str]:
+    """Return each point's folder with its model's manifest, or the reason why it has none.
+
+    Every point is checked before any is trained, and those that are finished are kept.
+    """
+    trainings = [TrainingRun.parse(order.config).checked() for order in orders]
+    _require_one_process(trainings[0], "a sweep")
+    out, jobs = destination(trainings[0]), []
+    for order, training, name in zip(orders, trainings, _folder_names(points), strict=True):
+        placed = replace(order, config=_changed(order.config, out=str(out / name)))
+        jobs.append(_Job(placed, out / name, _key(training)))
+    overwrite = trainings[0].options.overwrite
+    pending = [job for job in jobs if overwrite or job.model() is None]
+    for job in pending:
+        require_free_destination(job.out, overwrite=overwrite)
+    if len(pending) < len(jobs):
+        log.info("Keeping %d finished model(s).", len(jobs) - len(pending))
+    for job in pending:
+        job.forget()
+
+    def ended(job: _Job) -> None:
+        progress.advance(f"{job.out.name}: {'failed' if job.failure() else 'saved'}")
+
+    with progress.stage("training", len(pending)):
+        if launch is None:
+            for job in pending:
+                job.run(partial(_tell, progress, job.out.name))
+                ended(job)
+        elif pending:
+            with watched(pending, _Job.has_ended, ended):
+                launch([job.run for job in pending], out.absolute() / "jobs")
+    return {job.out: job.model() or job.failure() or _UNFINISHED for job in jobs}
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One point's training. It leaves its outcome in files, where any process can read it."""
+
+    order: Order
+    out: Path
+    key: str
+
+    def run(self, on_progress: OnProgress = lambda status: None) -> None:
+        if self.model() is not None:  # a launcher has started it again
+            return
+        try:
+            manifest = carry_out(self.order, on_progress)[1]
+        except Exception as error:
+            write_text(self._file("failed"), str(as_user_error(error)))
+        else:
+            write_text(self._file("done"), digest([self.key, manifest.digest]))
+
+    def model(self) -> Manifest | None:
+        """Return the folder's manifest, if these very options and data gave it."""
+        with suppress(OSError, UserError):
+            stamp, manifest = self._file("done").read_text("utf-8"), read_weights(self.out)[0]
+            return manifest if stamp == digest([self.key, manifest.digest]) else None
+        return None
+
+    def failure(self) -> str | None:
+        file = self._file("failed")
+        return file.read_text("utf-8") if file.exists() else None
+
+    def has_ended(self) -> bool:
+        return self._file("done").exists() or self._file("failed").exists()
+
+    def forget(self) -> None:
+        for outcome in ("done", "failed"):
+            self._file(outcome).unlink(missing_ok=True)
+
+    def _file(self, outcome: str) -> Path:
+        return self.out.parent / ".points" / f"{self.out.name}.{outcome}"
+
+
+def _base(pool: Config, left_out: Sequence[str], folder: Path, on_progress: OnProgress) -> Path:
+    """Train a base on the run's other subjects, unless an interrupted command has left one."""
+    others = [name for name in pool["dataset"]["subjects"] if name not in left_out]
+    dataset = {**pool["dataset"], "subjects": others}
+    config = _changed(pool, dataset=dataset, logger={}, ckpt_path=None, overwrite=True)
+    out = folder / f"base-{_key(TrainingRun.parse(config))}"
+    try:
+        read_weights(out)
+    except UserError:
+        log.info("This setting also learned from the other subjects, so their base comes first.")
+        train(_changed(config, out=str(out)), on_progress, unestimated="")
+    return out
+
+
+def _key(training: TrainingRun) -> str:
+    """Return a digest of the options, the code and the data."""
+    loader, data = training.loader(training.tasks[0]), []
+    with suppress(UserError):  # the training itself reports missing data
+        data = [loader.key(subject) for subject in training.source.chosen_subjects(loader.task)]
+    options = {k: v for k, v in training.config.items() if k not in ("out", "overwrite", "logger")}
+    base = training.init and training.init.base.digest
+    return digest([literal(options), training.model.key, base, data])
+
+
+def _folder_names(points: Sequence[Point]) -> list[str]:
+    """Name each point by its values, as in `subjects=7`, and by a digest where that is no help."""
+
+    def name(point: Point) -> str:
+        values = {key.rpartition(".")[2]: literal(value) for key, value in point.items()}
+        return file_name("_".join(f"{key}={text.strip('[]')}" for key, text in values.items()))
+
+    names = [name(point) if point else "model" for point in points]
+    counts = Counter(name.casefold() for name in names)
+    return [
+        f"{name}-{digest(literal(dict(point)))[:8]}" if counts[name.casefold()] > 1 else name
+        for name, point in zip(names, points, strict=True)
+    ]
+
+
+def _require_one_process(training: TrainingRun, what: str) -> None:
+    if training.trainer.launched_rank is not None:
+        raise UserError(
+            f"several processes were started together, but {what} takes several trainings.",
+            "Start one, and reach a cluster with -m hydra/launcher=submitit_slurm.",
+        )
+
+
+def _changed(config: Config, **changes: object) -> Config:
+    return Config({**config, **changes}, config.origins)
+
+
+def _tell(progress: RunProgress, name: str, status: str) -> None:
+    progress.working(f"{name}, {status}")
