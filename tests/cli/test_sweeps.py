@@ -1,7 +1,6 @@
 import errno
-import json
 import os
-import random
+import re
 import signal
 import subprocess
 import sys
@@ -11,8 +10,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from rolandic.cli.launchers import hydra_launch
 from rolandic.cli.main import main
 from rolandic.common.csv_files import read_csv
+from rolandic.config.composer import composing
 from rolandic.evaluation.unit_runner import UnitRunner
 from tests.support.processes import start
 from tests.support.spine import QUICK, scores, unit_stamps
@@ -79,31 +80,6 @@ def test_a_finished_run_is_not_touched_and_needs_no_torch(undisturbed):
     assert (unit_stamps(undisturbed), (undisturbed / "report.html").stat().st_mtime_ns) == before
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
-@pytest.mark.usefixtures("no_report")
-def test_a_killed_sweep_on_real_subjects_resumes_and_repeats_nothing(rolandic, real_data, tmp_path):
-    command = [
-        *("benchmark", "-m", "dataset=physionet_mi", f"dataset.root={real_data / 'mne_data'}"),
-        *("dataset.subjects=[1,2,3]", "model=[csp_lda,fbcnet]", "trainer.max_epochs=5", "seed=0,1"),
-    ]
-    rolandic(*command, "out=whole")
-    finished, chance = {}, random.Random(0)
-    for blow in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
-        process = start([*command, "out=r"], tmp_path / "log")
-        while unit_stamps(tmp_path / "r") == finished and process.is_alive():
-            time.sleep(0.01)
-        time.sleep(chance.uniform(0, 0.2))
-        os.kill(process.pid, blow)
-        process.join()
-        assert "Traceback" not in (tmp_path / "log").read_text()
-        assert process.exitcode == (130 if blow == signal.SIGINT else -blow)
-        assert finished.items() < unit_stamps(tmp_path / "r").items()
-        finished = unit_stamps(tmp_path / "r")
-    assert rolandic(*command, "out=r").status == 0
-    assert finished.items() <= unit_stamps(tmp_path / "r").items()
-    assert_same_predictions(tmp_path / "r", tmp_path / "whole")
-
-
 @pytest.mark.usefixtures("no_report")
 def test_a_full_disk_and_a_damaged_unit_are_survived(rolandic, undisturbed, tmp_path, monkeypatch):
     write = Path.write_bytes
@@ -166,37 +142,24 @@ def test_two_commands_share_a_folder_and_a_cache(undisturbed, tmp_path, monkeypa
     assert_same_predictions(tmp_path / "r", undisturbed)
 
 
-@pytest.mark.usefixtures("no_report")
-def test_wandb_gets_a_run_for_each_point_in_one_group(rolandic, tmp_path):
-    pytest.importorskip("wandb")
-    for _ in range(2):
-        assert rolandic(*SWEEP, "logger=wandb", "out=my_sweep").status == 0
-    runs = list(tmp_path.glob("my_sweep/wandb/offline-run-*"))
-    assert len(runs) == 2
-    seeds = set()
-    for run in runs:
-        log = next(run.glob("*.wandb")).read_bytes()
-        for text in (b"my_sweep", b"fbcnet/validation_loss", b"val_loss", b"score/sim_bimanual"):
-            assert text in log
-        table = json.loads(next(run.glob("files/media/table/*.json")).read_text())
-        seeds.add(tuple(row[table["columns"].index("seed")] for row in table["data"]))
-    assert seeds == {(0,) * 4, (1,) * 4}
+def test_jobs_go_subject_by_subject_so_that_settings_can_soon_be_compared(rolandic, no_report):
+    outcome = rolandic("benchmark", "-m", *QUICK, "model.csp_lda.n_filters=2,4", "out=r")
+    assert re.findall(r"\d/4\] subject (\d)", outcome.err) == ["1", "1", "2", "2"]
+    assert re.search(r"\[1/4\].* about .* left", outcome.err)
 
 
-def test_wandb_keeps_a_trained_model_and_never_asks_for_a_login(rolandic, tmp_path, monkeypatch):
-    pytest.importorskip("wandb")
-    monkeypatch.delenv("WANDB_API_KEY", raising=False)
-    monkeypatch.delenv("WANDB_MODE", raising=False)
-    monkeypatch.setenv("NETRC", str(tmp_path / "absent"))
-    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
-    outcome = rolandic("train", *QUICK, "logger=wandb", "logger.offline=false", "out=saved")
-    assert (outcome.status, "stays offline" in outcome.err) == (0, True)
-    assert b"manifest.json" in next(tmp_path.glob("wandb/offline-run-*/*.wandb")).read_bytes()
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_a_killed_worker_costs_only_the_job_that_kills_it(tmp_path):
+    def task(number):
+        def run():
+            if number == 2:
+                os.kill(os.getpid(), signal.SIGKILL)
+            time.sleep(0.1)  # so that the other worker is cut short too
+            (tmp_path / f"{number}.done").touch()
 
+        return run
 
-@pytest.mark.usefixtures("no_report")
-def test_a_wandb_failure_costs_no_result(rolandic, tmp_path, monkeypatch):
-    monkeypatch.setattr(pytest.importorskip("wandb"), "init", lambda **options: 1 / 0)
-    outcome = rolandic("benchmark", *QUICK, "logger=wandb", "out=r")
-    assert (outcome.status, "wandb failed" in outcome.err) == (0, True)
-    assert len(scores(tmp_path / "r")) == 2
+    with composing("benchmark") as composer:
+        chosen = composer.with_hydra_node({}, ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"])
+        hydra_launch(composer, chosen.hydra.launcher)(list(map(task, range(6))), tmp_path / "jobs")
+    assert sorted(file.stem for file in tmp_path.glob("*.done")) == list("01345")

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.text import Text
 from scipy import stats
 
 from rolandic.report import page as page_module
@@ -218,11 +219,8 @@ def test_each_swept_option_is_averaged_over_the_others(report):
     assert list(by_mode["mean"]) == pytest.approx([0.64, 0.74])
 
 
-@pytest.mark.parametrize(
-    ("options", "caption"),
-    [("a", "Mean AUC by a"), ("ab", "Darker is better"), ("abc", "against each of its options")],
-)
-def test_a_sweeps_page_opens_with_the_sweep_and_folds_the_rest(report, tmp_path, options, caption):
+@pytest.mark.parametrize("options", ["a", "abc"])
+def test_a_sweeps_page_opens_with_the_sweep_and_folds_the_rest(report, tmp_path, options):
     tables = [
         results(noisy(4, **{f"m:{values}": sum(values) / 50})).assign(
             **dict(zip(options, values, strict=True))
@@ -232,9 +230,27 @@ def test_a_sweeps_page_opens_with_the_sweep_and_folds_the_rest(report, tmp_path,
     page = report(run_of(*tables, swept=options))
     unfolded = (tmp_path / "page.html").read_text("utf-8").partition('<details class="section">')[0]
     assert re.findall("<h2>(.*)</h2>", unfolded) == ["Sweep"]
-    assert caption in unfolded
+    assert "How much each option matters" in unfolded
     assert f"best of {len(tables)} settings of m" in unfolded
     assert page.table("settings-by").loc[0, list(options)].tolist() == [2] * len(options)
+
+
+def test_a_large_sweep_draws_its_baseline_and_its_winners_curves(report, monkeypatch):
+    def labels(figure):
+        return "".join(f">{text.get_text()}<" for text in figure.findobj(Text))
+
+    monkeypatch.setattr(page_module, "svg", labels)
+    tables = [results(noisy(6, **{f"m:a={a}": a / 100})).assign(a=a) for a in range(20)]
+    table = pd.concat([*tables, results(noisy(6, csp=-0.2))])
+    epochs = pd.DataFrame({"stage": 1, "train_loss": [0.7, 0.6], "validation_loss": np.nan})
+    epochs = epochs.assign(train_accuracy=np.nan, validation_accuracy=np.nan, fold=0)
+    curves = pd.concat(tables)[["dataset", "pipeline", "subject", "session", "seed"]]
+    page = report(run_of(table, swept=["a"], curves=curves.merge(epochs, how="cross")))
+    main = page.figures[0]
+    assert (">csp<" in main, ">m:a=19<" in main, ">m:a=0<" in main) == (True, True, False)
+    assert "lead over csp" in main
+    assert "Mean AUC by a" in page.text
+    assert "m:a=19 on lab: the fit of median length" in page.text
 
 
 def test_a_runs_own_page_links_to_its_physiology(report, tmp_path):

@@ -14,7 +14,7 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 
 from rolandic.cli.overrides import HYDRA_FOLDERS, Overrides, parse_value
 from rolandic.common.errors import UserError, missing_extra, override, unknown
@@ -77,16 +77,17 @@ def uses_optuna(sweeper: DictConfig) -> bool:
     return "optuna" in sweeper._target_
 
 
-def as_shown(composer: Composer, overrides: Overrides, *, resolve: bool) -> Any:
-    """Return Hydra's config as plain data, with its folders named as they will be."""
-    hydra = composer.with_hydra_node(overrides.fixed, _own_words(overrides)).hydra
-    config: Any = OmegaConf.create(OmegaConf.to_yaml({"hydra": hydra}))
-    if out := overrides.fixed.get("out"):
-        config.hydra.run.dir = config.hydra.sweep.dir = escape_interpolations(out)
-    config.hydra.job.num = config.hydra.job.id = 0  # Hydra sets these as it starts a job
-    config.merge_with(escape_interpolations(dict(composer.config(overrides.fixed))))
-    del config.hydra.help, config.hydra.hydra_help  # templates, which only Hydra's help fills in
-    return OmegaConf.to_container(config.hydra, resolve=resolve)
+def as_shown(composer: Composer, overrides: Overrides, *, resolve: bool) -> dict[str, Any]:
+    """Return the part of Hydra's config that has a meaning here, as plain data."""
+    config = composer.with_hydra_node(overrides.fixed, _own_words(overrides))
+    folder = {"dir": overrides.fixed.get("out")}
+    with read_write(config.hydra):
+        config.hydra.sweep.dir = escape_interpolations(folder["dir"] or "OUT") + "/jobs"
+    parts = {
+        name: OmegaConf.to_container(config.hydra[name], resolve=resolve)
+        for name in ("launcher", "sweeper")
+    }
+    return {"sweep" if overrides.multirun else "run": folder, **parts}
 
 
 def _own_words(overrides: Overrides) -> list[str]:
@@ -104,7 +105,11 @@ def _take_folder(composer: Composer, overrides: Overrides, in_files: Mapping[str
     if not names and "out" not in overrides.fixed and in_files:
         names, out = dict(in_files), composer.with_hydra_node(overrides.fixed, ()).out
     if len(names) > 1:  # as in Hydra, one is for sweeps and the other for single runs
-        del names["hydra.run.dir" if overrides.multirun else "hydra.sweep.dir"]
+        del names[other := "hydra.run.dir" if overrides.multirun else "hydra.sweep.dir"]
+        if other in overrides.folders:
+            log.info(
+                "note: %s is not used %s -m.", other, "with" if overrides.multirun else "without"
+            )
     for key, text in names.items():
         folder = composer.interpolated(text, overrides.fixed) if "${" in text else text
         if out is not None and Path(out).expanduser().resolve() != Path(folder).resolve():
@@ -116,7 +121,7 @@ def _take_folder(composer: Composer, overrides: Overrides, in_files: Mapping[str
             log.info(
                 "note: to resume this run, give %s in place of %s.", override("out", folder), key
             )
-        overrides.fixed["out"] = folder
+        overrides.fixed["out"] = out or folder
 
 
 def _check_launcher(launcher: DictConfig, overrides: Overrides) -> None:

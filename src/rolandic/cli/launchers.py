@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
@@ -20,7 +20,9 @@ from omegaconf import DictConfig, flag_override
 from rolandic.cli.console import start_logging
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer, hydra_text
-from rolandic.workflows.executor import Launch
+
+if TYPE_CHECKING:
+    from rolandic.workflows.executor import Launch
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +30,7 @@ _Tasks = Sequence[Callable[[], None]]
 _MOST_IDLE_DEATHS = 3  # of workers in a row, before any has started a job
 
 
-def hydra_launch(composer: Composer, chosen: DictConfig) -> Launch | None:
+def hydra_launch(composer: Composer, chosen: DictConfig) -> "Launch | None":
     """Return the function that runs jobs through the `chosen` launcher, or None for the basic."""
     if chosen._target_.endswith("BasicLauncher"):
         return None

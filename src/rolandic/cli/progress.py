@@ -7,6 +7,7 @@ from contextlib import contextmanager, nullcontext
 from rich import box
 from rich import progress as bars
 from rich.console import RenderableType
+from rich.constrain import Constrain
 from rich.table import Column, Table
 from rich.text import Text
 
@@ -27,9 +28,10 @@ class _Bar(bars.Progress):
     def get_renderables(self) -> Iterator[RenderableType]:
         boards = self.standings.leaderboards[-_MOST_LEADERBOARDS:] if self.standings else []
         for board in boards:
-            room = (self.console.height - 4) // len(boards) - 4
+            room = (messages.height - 4) // len(boards) - 4
             yield _leaderboard(board, min(max(room, 1), _MOST_PLACES))
-        yield from super().get_renderables()
+        # A full last line would wrap at the terminal's ^C, and leave a line behind.
+        yield Constrain(self.make_tasks_table(self.tasks), messages.width - 3)
 
 
 class _TimeLeft(bars.ProgressColumn):

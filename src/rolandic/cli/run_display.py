@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from rich import box
@@ -13,8 +14,11 @@ from rolandic.cli.console import messages, output
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import Run, UnitStore
 from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.results.winner import train_command
-from rolandic.workflows.benchmark import Outcome
+from rolandic.results.statistics.sweeps import tuned_options
+from rolandic.results.winner import train_commands
+
+if TYPE_CHECKING:
+    from rolandic.workflows.benchmark import Outcome
 
 _MOST_FAILURES, _MOST_WINNERS = 5, 3
 _COMMAND_RATES = ("hit_rate", "false_per_minute", "latency")
@@ -31,11 +35,11 @@ def print_units(entries: Sequence[Entry], store: UnitStore) -> None:
     output.print(f"{done} of {len(entries)} units are done in {store.out}", soft_wrap=True)
 
 
-def print_outcome(outcome: Outcome) -> None:
+def print_outcome(outcome: "Outcome") -> None:
     results, failures = outcome.tables["results"], outcome.tables["failures"]
     for dataset in dict.fromkeys([*results["dataset"], *failures["dataset"]]):
         own = {**outcome.tables, "results": results[results["dataset"] == dataset]}
-        run = Run(outcome.out.name, own, {}, {})
+        run = Run(outcome.out.name, own, {}, {"swept": outcome.run.environment["swept"]})
         output.print(_scores(dataset, run, failures[failures["dataset"] == dataset]))
     reasons = failures.groupby(["subject", "reason"], sort=False)["pipeline"].unique()
     for (subject, reason), pipelines in list(reasons.items())[:_MOST_FAILURES]:
@@ -49,9 +53,10 @@ def print_outcome(outcome: Outcome) -> None:
 def print_answer(verdict: str, page: Path, run: Run | None, folder: Path) -> None:
     """Print the verdict and the page. For a single run, add the command that trains its winner."""
     output.print(verdict, soft_wrap=True)
-    for cohort in cohorts_of([run])[:_MOST_WINNERS] if run else ():
-        if run and (command := train_command(run, cohort, str(folder))):
-            output.print(f"Train {cohort.contenders[0]}: {command}", soft_wrap=True)
+    if run is not None:
+        for cohort in cohorts_of([run])[:_MOST_WINNERS]:
+            for label, command in train_commands(run, cohort, str(folder)).items():
+                output.print(f"To train {label}:\n  {command}", soft_wrap=True)
     output.print(f"Report: {page}", soft_wrap=True)
 
 
@@ -79,7 +84,10 @@ def _scores(dataset: str, run: Run, failures: pd.DataFrame) -> Table:
         box=box.SIMPLE_HEAD,
         collapse_padding=brief,
     )
-    for pipeline in dict.fromkeys([*results["pipeline"], *failures["pipeline"]]):
+    # A sweep's settings are ranked, and other models stand as they were given.
+    cohorts = cohorts_of([run]) if tuned_options(run) else []
+    ranked = [pipeline for cohort in cohorts for pipeline in cohort.entries["pipeline"]]
+    for pipeline in dict.fromkeys([*ranked, *results["pipeline"], *failures["pipeline"]]):
         rows = results[results["pipeline"] == pipeline]
         means = rows.groupby("subject")[["score", *beside]].mean()
         cells = {name: _mean_and_spread(means[name], spread=not brief) for name in beside} | {

@@ -112,7 +112,12 @@ class Composer:
         OmegaConf.set_struct(config, False)
         typed = sorted(f"{key}={literal(value)}" for key, value in chosen.items())
         config.hydra.job.override_dirname = escape_interpolations(",".join(typed))
-        config.merge_with(escape_interpolations(dict(self.config(chosen))), {"out": text})
+        job = self.config(chosen)
+        # Hydra records no choice that is a list, as those of `model` always are here.
+        config.hydra.runtime.choices.model = "_".join(job.get("model") or ())
+        # Hydra's own resolver works only within a job, but its config is at hand.
+        filled = {"out": text.replace("${hydra:", "${hydra.")}
+        config.merge_with(escape_interpolations(dict(job)), filled)
         return str(config.out)
 
     def _merged_files(self, chosen: Mapping[str, Any]) -> tuple[DictConfig, set[str]]:

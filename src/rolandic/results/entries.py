@@ -7,17 +7,19 @@ from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from rolandic import __version__
 from rolandic.common.errors import UserError
 from rolandic.common.threads import available_cores
-from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import Variant
 from rolandic.results.epochs import epoch_limit
 from rolandic.results.run_folder import IDENTITY, LEADING_COLUMNS, UnitStore
+
+if TYPE_CHECKING:
+    from rolandic.evaluation.unit import Unit
 
 _UNFINISHED = "its job ended before it finished. Run the same command again to resume."
 
@@ -43,7 +45,7 @@ class Entry:
 
     identity: Mapping[str, Any]  # the IDENTITY columns, then the swept options
     traits: Mapping[str, Any]  # more columns of results.csv and folds.csv
-    unit: Unit | None  # None where the subject's data cannot be found
+    unit: "Unit | None"  # None where the subject's data cannot be found
     error: UserError | None = None
     points: tuple[int, ...] = ()  # the benchmarks of the sweep that ask for it
     reads: frozenset[str] = frozenset()  # the user's keys that its result depends on

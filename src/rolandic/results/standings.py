@@ -45,7 +45,7 @@ class Standings:
         self._facts: dict[str, tuple[str, bool]] = {}  # each dataset's metric, and if simulated
         self._costs: dict[_Pipeline, list[float]] = defaultdict(list)
         self._cost_done = 0.0
-        self._began = time.monotonic()
+        self._course: list[tuple[float, float]] = []  # the time and the cost done, at each unit
         self._ends_at: float | None = None
         self.leaderboards: list[Leaderboard] = []
 
@@ -54,7 +54,7 @@ class Standings:
         for key in list(self._waiting):
             if self._read(key):
                 self._waiting.remove(key)
-        self._began, self._cost_done = time.monotonic(), 0.0
+        self._course = [(time.monotonic(), self._cost_done)]
         self.leaderboards = list(map(self._leaderboard, self._facts))
 
     def add(self, key: str) -> str:
@@ -62,10 +62,12 @@ class Standings:
         outcome = self._read(key) or "failed"
         self._waiting.discard(key)
         self.leaderboards = list(map(self._leaderboard, self._facts))
-        if self._cost_done:
-            # The pace is measured, so it holds for any number of workers and for a queue's delay.
-            now = time.monotonic()
-            self._ends_at = now + self._cost_left() * (now - self._began) / self._cost_done
+        self._course.append((now := time.monotonic(), self._cost_done))
+        # The pace is measured, so it holds for any number of workers. The first units are left
+        # out, since they have also waited for a queue and for imports.
+        then, cost_then = self._course[len(self._course) // 4]
+        if self._cost_done > cost_then:
+            self._ends_at = now + self._cost_left() * (now - then) / (self._cost_done - cost_then)
         return outcome
 
     def seconds_left(self) -> float | None:

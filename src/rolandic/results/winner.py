@@ -53,25 +53,28 @@ def chosen_setting(run: Run, settings: Sequence[Setting], pick: str | None) -> S
     return next(one for one in settings if one["pipeline"] == pipeline)
 
 
-def train_command(run: Run, cohort: Cohort, folder: str) -> str | None:
-    """Return the command that trains the cohort's winner. Earlier releases' runs have none."""
-    settings = run.environment.get("settings", ())
-    if not (settings and cohort.contenders):
-        return None
-    best = cohort.entries.loc[cohort.contenders[0]]
-    row = best["dataset"], unmarked(best["pipeline"])
-    own = next((one for one in settings if (one["dataset"], one["pipeline"]) == row), None)
-    if own is None:
-        return None
-    words = [override(key, own["data"][key]) for key in data_choices(settings)]
-    name = file_name(Path(folder).resolve().name)
-    if own["per_person"]:
-        subject = str(best["subject"])
-        words.append(override("dataset.subjects", [subject]))
-        name += f"-{file_name(subject)}"
-    return " ".join(
-        ["rolandic train --from", shlex.quote(folder), *words, f"out=checkpoints/{name}"]
-    )
+def train_commands(run: Run, cohort: Cohort, folder: str) -> dict[str, str]:
+    """Return the command that trains the winner, by its label. Earlier releases' runs have none.
+
+    Where a baseline wins, a second command trains the best of the swept settings.
+    """
+    settings, entries = run.environment.get("settings", ()), cohort.entries.loc[cohort.contenders]
+    rows = {(one["dataset"], one["pipeline"]): one for one in settings}
+    swept = entries.index[entries["model"].duplicated(keep=False)]
+    commands: dict[str, str] = {}
+    for label in dict.fromkeys([*entries.index[:1], *swept[:1]]):
+        entry = entries.loc[label]
+        if (setting := rows.get((entry["dataset"], unmarked(entry["pipeline"])))) is None:
+            continue
+        words = ["--pick", shlex.quote(setting["pipeline"])] if label != entries.index[0] else []
+        words += [override(key, setting["data"][key]) for key in data_choices(settings)]
+        name = file_name(f"{Path(folder).resolve().name}-{setting['model']}")
+        if setting["per_person"]:
+            words.append(override("dataset.subjects", [entry["subject"]]))
+            name += f"-{file_name(entry['subject'])}"
+        words = ["--from", shlex.quote(folder), *words, f"out=checkpoints/{name}"]
+        commands[label] = " ".join(["rolandic train", *words])
+    return commands
 
 
 def _plain(name: str) -> str:

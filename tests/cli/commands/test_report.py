@@ -28,7 +28,7 @@ def test_runs_are_compared_under_names_that_differ(rolandic, folders, tmp_path):
         (["nowhere", "--out", "page.html"], "nowhere holds no results.csv"),
         (["old/out", "--out", "new"], "is a folder"),
         (["old/out", "--out", "old/out/results.csv"], "which this command reads"),
-        (["old/out"], "--out"),
+        (["old/out", "new/out"], "Add --out"),
     ],
 )
 def test_bad_arguments(rolandic, folders, arguments, message):

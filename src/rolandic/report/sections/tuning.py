@@ -33,7 +33,7 @@ from rolandic.results.statistics.sweeps import (
     tuned_options,
     varied_options,
 )
-from rolandic.results.winner import train_command
+from rolandic.results.winner import train_commands
 
 _MOST_SERIES, _MOST_SETTINGS, _CROWDED = 7, 16, 60
 _MOST_PANELS, _MOST_DRAWN, _MOST_TESTED, _MOST_LISTED = 9, 4, 24, 10
@@ -94,10 +94,8 @@ def search_section(run: Run) -> Section | None:
 
 
 def _training(run: Run, cohort: Cohort) -> Iterator[Part]:
-    if command := train_command(run, cohort, run.name):
-        yield Paragraph(
-            f"This command trains {cohort.contenders[0]}, from the folder that holds the run:"
-        )
+    for label, command in train_commands(run, cohort, run.name).items():
+        yield Paragraph(f"To train {label}, run this in the folder that holds “{run.name}”:")
         yield Command(command)
 
 
@@ -150,6 +148,7 @@ def _ranking(cohort: Cohort, table: pd.DataFrame, baselines: pd.DataFrame) -> Ch
     leads.set_xlabel(style.wrapped(f"lead over {reference}", 48, 2))
     for axes in (scores, leads):
         axes.grid(axis="x")
+        axes.locator_params(axis="x", nbins=6)
     chance = "" if pd.isna(cohort.chance) else " The dashed line is chance."
     caption = (
         f"On the left is each setting's mean {cohort.metric_name}, best first, with its 95 % "
