@@ -19,6 +19,7 @@ SMALLER = {
     "dataset.subjects=range(1,30)": ["dataset.subjects=[1,2]"],
     "dataset.subjects=range(1,31)": ["dataset.subjects=[1,2]"],
     "dataset.subjects=[1,2,3]": ["dataset.subjects=[1]"],
+    "dataset.subjects=1,2": ["dataset.subjects=1"],
     "dataset.runs=[1,2,3,4]": ["dataset.subjects=09"],
     "hydra/sweeper=optuna": ["dataset.n_subjects=2"],
     "analyze": [
@@ -30,6 +31,7 @@ SMALLER = {
 }
 # The studies run in tests/workflows and tests/cli, and Slurm in scripts/check_slurm.
 ELSEWHERE = ("experiment=bimanual", "experiment=within", "experiment=move", "experiment=ecog")
+ELSEWHERE += ("experiment=fbcnet_ablation",)
 ELSEWHERE += ("hydra/launcher=submitit_slurm",)
 EXTRAS = {"hydra/sweeper=optuna": "optuna", "model=braindecode": "braindecode"}
 
@@ -43,7 +45,7 @@ def runnable(page):
 def shortened(words):
     if words[0] not in ("benchmark", "train", "analyze"):
         return words
-    simulated = not any(word.startswith(("dataset=", "experiment=")) for word in words)
+    simulated = not any(word.startswith(("dataset=", "experiment=", "--from")) for word in words)
     more = [*SHORT * (words[0] != "analyze"), *ONE_SMALL_SUBJECT * simulated]
     more += [new for word in words for new in SMALLER.get(word, [])]
     return list({word.partition("=")[0]: word for word in [*words, *more]}.values())

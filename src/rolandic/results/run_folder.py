@@ -63,7 +63,7 @@ class Run:
 
 
 def open_run(folder: Path) -> Run:
-    remedy = "Give the `out` folder of `rolandic benchmark`."
+    remedy = "Give the `out` folder of `rolandic benchmark`, once that has begun to fit."
     if not (folder / "results.csv").is_file():
         raise UserError(f"{folder} holds no results.csv.", remedy)
     try:
