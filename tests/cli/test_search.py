@@ -131,6 +131,17 @@ def test_a_database_gets_each_trial_once_and_steers_nothing(rolandic):
     assert rolandic(*other, "hydra.sweeper.study_name=second").status == 0
 
 
+@pytest.mark.usefixtures("no_report")
+def test_a_database_that_fails_on_the_way_costs_a_warning(rolandic, monkeypatch):
+    def full(study, trial):
+        raise optuna.exceptions.StorageInternalError from OSError("database or disk is full")
+
+    monkeypatch.setattr(optuna.Study, "add_trial", full)
+    stored = ("hydra.sweeper.storage=sqlite:///search.db", "hydra.sweeper.n_trials=2")
+    outcome = rolandic(*SEARCH, SPACE, "search.subjects=1", *stored)
+    assert (outcome.status, outcome.err.count("disk is full")) == (0, 1)
+
+
 def test_our_configs_win_over_those_of_hydras_plugin(rolandic):
     store = ConfigStore.instance()
     store.store("optuna", {"defaults": [{"sampler": "tpe"}], "n_trials": 3}, "hydra/sweeper")

@@ -18,6 +18,7 @@ from pydantic import Field
 from rolandic.cli.overrides import MOST_VALUES, alternatives, parse_sweep, require_modest_grid
 from rolandic.common.errors import UserError, literal
 from rolandic.common.settings import Settings
+from rolandic.common.watchdog import watchdog_of
 
 log = logging.getLogger(__name__)
 
@@ -59,8 +60,7 @@ class OptunaSweeper:
 
     def run(self, evaluate: _Evaluate, out: Path) -> None:
         """Try every setting. `evaluate` scores several at a time, and higher is better."""
-        stored = self._stored_study(out) if self._options.storage else None
-        recorded = [_identity(trial) for trial in stored.trials] if stored else []
+        stored, recorded = self._stored_study(out) if self._options.storage else (None, [])
         study = optuna.create_study(sampler=self._sampler, direction="maximize")
         for first in range(0, self.n_trials, self._options.n_jobs):
             size = min(self._options.n_jobs, self.n_trials - first)
@@ -70,11 +70,12 @@ class OptunaSweeper:
                 trial.set_user_attr("trial", trial.number + 1)  # as search.csv counts
                 _tell(study, trial, score)
             for finished in study.get_trials(deepcopy=False)[first:]:
-                if stored and _identity(finished) not in recorded:
-                    stored.add_trial(finished)
+                is_new = _identity(finished) not in recorded
+                if stored and is_new and not _copy(finished, stored):
+                    stored = None
 
-    def _stored_study(self, out: Path) -> optuna.Study:
-        """Open the study that gets a copy of each trial, as for Optuna's dashboard."""
+    def _stored_study(self, out: Path) -> tuple[optuna.Study, list[object]]:
+        """Open the study that gets a copy of each trial, and say which ones it has already."""
         name = self._options.study_name or out.resolve().name
         out.mkdir(parents=True, exist_ok=True)  # the database may lie in it
         try:
@@ -84,18 +85,19 @@ class OptunaSweeper:
                 direction="maximize",
                 load_if_exists=True,
             )
+            trials, directions = study.trials, study.directions
         except Exception as error:  # each database's driver has its own errors
             raise UserError(
-                f"hydra.sweeper.storage cannot be opened: {str(error).splitlines()[0]}",
-                "Give a database URL such as sqlite:///search.db, in a folder that exists.",
+                f"hydra.sweeper.storage cannot be opened: {_reason(error)}",
+                "Give a database URL such as sqlite:///search.db, in a writable folder.",
             ) from None
-        has_other_space = any(t.distributions != self._space.distributions for t in study.trials)
-        if has_other_space or study.directions != [optuna.study.StudyDirection.MAXIMIZE]:
+        has_other_space = any(t.distributions != self._space.distributions for t in trials)
+        if has_other_space or directions != [optuna.study.StudyDirection.MAXIMIZE]:
             raise UserError(
                 f"the study '{name}' in hydra.sweeper.storage holds another search.",
                 "Choose a new hydra.sweeper.study_name.",
             )
-        return study
+        return study, list(map(_identity, trials))
 
 
 class SearchSpace:
@@ -181,6 +183,25 @@ def _tell(study: optuna.Study, trial: optuna.Trial, score: float) -> None:
         # After its last point, the grid sampler tries to stop a loop that only `optimize` has.
         if "Study.stop" not in str(error):
             raise
+
+
+def _copy(trial: optuna.trial.FrozenTrial, stored: optuna.Study) -> bool:
+    """Add the trial to the database, and return whether that worked. No search depends on it."""
+    try:
+        watchdog_of("optuna").call(lambda: stored.add_trial(trial))
+    except Exception as error:  # each database's driver has its own errors
+        log.warning(
+            "hydra.sweeper.storage failed, but the search goes on, and the same command will add "
+            "the missing trials: %s",
+            _reason(error),
+        )
+        return False
+    return True
+
+
+def _reason(error: Exception) -> str:
+    """Return the database's own complaint, which Optuna wraps in a guess."""
+    return str(error.__cause__ or error).partition("\n")[0]
 
 
 def _identity(trial: optuna.trial.FrozenTrial) -> tuple[object, ...]:
