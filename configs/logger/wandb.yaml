@@ -1,7 +1,9 @@
 # Weights & Biases; offline until you run `wandb sync` or set logger.offline=false
 name: wandb
-project: rolandic
+# Where these are null, wandb's environment variables decide.
+project: null
 entity: null
-group: null # by default the name of the run folder
-tags: []
-offline: true
+group: null
+tags: null
+offline: null
+log_model: null

@@ -15,10 +15,12 @@ LOGIN = """
 from pathlib import Path
 from unittest import mock
 import wandb
-from rolandic.training.logs import LoggerOptions, Point, wandb_run
+from rolandic.training.logs import LoggerOptions
+from rolandic.workflows.trackers.client import RunDescription, WandbClient
 
+client = WandbClient(LoggerOptions(offline=False), Path("out"), "group")
 with mock.patch("wandb.init") as init:
-    wandb_run(LoggerOptions(offline=False), Point(Path("out"), "", {}))
+    client.open("id", RunDescription("name", "train", {}))
 print(init.call_args.kwargs["mode"])
 """
 
@@ -48,6 +50,7 @@ def test_wandb_is_asked_for_its_login(file, machine, mode, tmp_path, namespace):
         k: v for k, v in os.environ.items() if not k.startswith(("WANDB", "NETRC", "XDG"))
     }
     environment |= {"HOME": str(tmp_path), "WANDB_BASE_URL": "http://127.0.0.1:9"}
+    environment["WANDB_MODE"] = "offline"  # over which the option wins
     # In a process of its own, since wandb keeps a login for as long as it is imported.
     command = [*namespace, sys.executable, "-c", LOGIN]
     done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True)

@@ -1,6 +1,5 @@
-"""Where a run's fits are logged, and its Weights & Biases runs. Nothing here needs torch."""
+"""The `logger.*` options, and where a run's fits are logged. Nothing here needs torch."""
 
-import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,28 +9,13 @@ from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import ConfigDict, Field
 
-from rolandic.common.disclosure import without_names, without_private_options
-from rolandic.common.environment import with_variables
-from rolandic.common.errors import UserError, missing_extra, unknown
+from rolandic.common.errors import UserError, missing_extra, override, unknown
 from rolandic.common.settings import Settings, Text, Texts
+from rolandic.common.storage import digest
 from rolandic.common.text import file_name
 
-log = logging.getLogger(__name__)
-
 LOGS = "logs"
-_CSV = "pytorch_lightning.loggers.CSVLogger"
-_ERROR_REPORTING = "WANDB_ERROR_REPORTING"
-# Unasked, wandb records the command line, the folder, the host's name and the git remote.
-_NOTHING_OF_THE_MACHINE: dict[str, Any] = {
-    "x_disable_meta": True,
-    "x_disable_machine_info": True,
-    "x_save_requirements": False,
-    "disable_git": True,
-    "save_code": False,
-    "host": "-",
-    "program": "rolandic",
-}
-_open_runs: dict[tuple[Path, str], Any] = {}
+_CSV = {"_target_": "pytorch_lightning.loggers.CSVLogger"}
 
 
 class LoggerOptions(Settings):
@@ -40,16 +24,46 @@ class LoggerOptions(Settings):
     model_config = ConfigDict(extra="allow")
 
     name: Literal["csv", "wandb"] = Field(default="csv", description="`logger=wandb` sets this.")
-    project: Text = Field(default="rolandic", description="wandb's project.")
-    entity: Text | None = Field(default=None, description="wandb's user or team.")
-    group: Text | None = Field(
-        default=None, description="wandb's group; without it, the name of `out`."
+    project: Text | None = Field(
+        default=None, description="The project; without it, `WANDB_PROJECT` or `rolandic`."
     )
-    tags: Texts = Field(default=(), description="wandb's tags.")
-    offline: bool = Field(default=True, description="Whether wandb's runs wait for `wandb sync`.")
+    entity: Text | None = Field(
+        default=None, description="The user or team; without it, `WANDB_ENTITY` or your default."
+    )
+    group: Text | None = Field(
+        default=None, description="The group; without it, `WANDB_RUN_GROUP` or the name of `out`."
+    )
+    tags: Texts | None = Field(default=None, description="The tags; without them, `WANDB_TAGS`.")
+    offline: bool | None = Field(
+        default=None,
+        description="Whether the runs wait for `wandb sync`. Without it they do, unless "
+        "`WANDB_MODE` says otherwise or `wandb agent` started the command.",
+    )
+    log_model: bool | None = Field(
+        default=None,
+        description="Without it, only the model that `train` saves becomes an artifact. `true` "
+        "adds the checkpoints that `callbacks=model_checkpoint` keeps, and `false` sends neither.",
+    )
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any], group: str) -> Self:
+        if options.get("log_model") == "all":
+            raise UserError(
+                "logger.log_model=all is not supported: checkpoints are sent after their fit.",
+                "Use logger.log_model=true, and keep every checkpoint with "
+                f"{override('callbacks.model_checkpoint.save_top_k', -1)}.",
+            )
+        parsed = super().parse(options, group)
+        targets = [str(one["_target_"]) for one in parsed.lightning.values()]
+        if started_by_agent() and not any(one.endswith("WandbLogger") for one in targets):
+            parsed = parsed.changed(name="wandb")  # the agent waits for a score
+        if parsed.name == "wandb" and find_spec("wandb") is None:
+            raise missing_extra("wandb", "wandb")
+        return parsed
 
     @property
     def lightning(self) -> dict[str, Mapping[str, Any]]:
+        """The configs of the loggers that each fit has."""
         configs = {name: one for name, one in (self.model_extra or {}).items() if one is not None}
         for name, config in configs.items():
             if not isinstance(config, Mapping):
@@ -59,80 +73,52 @@ class LoggerOptions(Settings):
                 raise UserError(
                     f"logger.{name} has no `_target_`.", f"Choose it with logger={name}."
                 )
-        return configs
+        # wandb hears of a fit from outside it, but callbacks such as lr_monitor need a logger.
+        return {"csv": _CSV} if self.name == "wandb" and not configs else configs
 
     @property
     def only_csv(self) -> bool:
-        usual = all(config == {"_target_": _CSV} for config in self.lightning.values())
-        return usual and self.name == "csv"
+        """Whether a fit only writes plain files, which it can do from any process."""
+        return all(config == _CSV for config in self.lightning.values())
 
 
-class Point(NamedTuple):
-    """One point of a sweep, or one `train`. It has one wandb run."""
+class TrainingFacts(NamedTuple):
+    """What wandb's run of a `train` is described by."""
 
-    folder: Path  # that holds wandb's files, and names its group
-    title: str
+    out: Path
     config: Mapping[str, Any]
-    subjects: tuple[str, ...] = ()  # wandb knows them by their place here, counted from 1
-    public_title: str = ""  # without the values of private options
+    subjects: tuple[str, ...]  # whose names wandb must not learn
+    metric: str | None  # which is the `score`; None for the task's usual one
 
 
 @dataclass(frozen=True)
 class Logs:
+    """Where some fits are logged. It is plain data, and can be sent to another process."""
+
     options: LoggerOptions
-    point: Point
     folder: Path  # each fit has a folder in it, for its loggers, callbacks and profiler
-    labels: Mapping[str, str] = field(default_factory=dict)  # tell a point's fits apart in wandb
+    journal: Path | None = None  # the folder in which fits leave what wandb is to hear of them
+    labels: Mapping[str, str] = field(default_factory=dict)  # tell a journal's fits apart
+    training: TrainingFacts | None = None
 
     def placed_in(self, out: Path) -> Self:
         """A plan's folders are relative, since it does not know where it will be run."""
-        point = self.point._replace(folder=out / self.point.folder)
-        return replace(self, point=point, folder=out / self.folder)
+        return replace(self, folder=out / self.folder, journal=self.journal and out / self.journal)
 
     def within(self, label: str, name: str, number: int | None = None) -> Self:
         """Return the logs of one part. Its folder goes by the `name`, and wandb by any `number`."""
-        folder = self.folder / file_name(name if label in ("model", "stage") else f"{label}_{name}")
-        return replace(self, folder=folder, labels={**self.labels, label: str(number or name)})
+        folder = folder_name(name if label in ("model", "stage") else f"{label}_{name}")
+        labels = {**self.labels, label: f"{label}{number}" if number else name}
+        return replace(self, folder=self.folder / folder, labels=labels)
 
 
-def wandb_run(options: LoggerOptions, point: Point) -> Any:
-    """Return the point's run in this process, which starts when it is first asked for."""
-    if (key := (point.folder.absolute(), point.title)) in _open_runs:
-        return _open_runs[key]
-    if find_spec("wandb") is None:
-        raise missing_extra("wandb", "wandb")
-    # The client reports its own errors to its makers, even offline, unless it is told not to.
-    with with_variables({_ERROR_REPORTING: os.environ.get(_ERROR_REPORTING, "false")}):
-        import wandb
-
-        offline = options.offline or os.environ.get("WANDB_MODE") in ("offline", "disabled")
-        if not (offline or wandb.run or wandb.login(prompt=False, verify=False)):
-            log.warning("wandb is not logged in, so this run stays offline. Run `wandb login`.")
-            offline = True
-        point.folder.mkdir(parents=True, exist_ok=True)
-        _open_runs[key] = wandb.init(
-            name=without_names(point.public_title or point.folder.resolve().name, point.subjects),
-            dir=point.folder.absolute(),
-            config=without_names(without_private_options(point.config), point.subjects),
-            mode="offline" if offline else "online",
-            project=options.project,
-            entity=options.entity,
-            group=options.group or without_names(point.folder.resolve().name, point.subjects),
-            tags=list(options.tags),
-            reinit="create_new",
-            settings=wandb.Settings(
-                silent=True, console="off", init_timeout=30, **_NOTHING_OF_THE_MACHINE
-            ),
-        )
-    return _open_runs[key]
+def folder_name(title: str) -> str:
+    """Return a short name for a folder. Where it cannot hold the title, a digest keeps it apart."""
+    name = file_name(title)
+    is_whole = name == title.replace(",", "_").replace(":", "_")
+    return name if is_whole else f"{name}-{digest(title)[:8]}"
 
 
-def finish_wandb_runs() -> None:
-    while _open_runs:
-        run = _open_runs.pop(next(iter(_open_runs)))
-        try:
-            where = f"upload it with: wandb sync {Path(run.dir).parent}" if run.offline else run.url
-            run.finish()
-            log.info("Logged to wandb; %s", where)
-        except Exception as error:
-            log.warning("wandb failed, but all results are saved: %s", error)
+def started_by_agent() -> bool:
+    """Whether `wandb agent` started this command, as one run of its sweep."""
+    return bool(os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID"))

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -11,10 +11,12 @@ import pandas as pd
 from rolandic.common.errors import UserError, listing, literal, override
 from rolandic.config.options import Benchmark, review_options, unread_options
 from rolandic.data.source import choose
+from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import Controls
 from rolandic.results.entries import Entry, keys_read_by, merged_tables
 from rolandic.workflows.benchmark import Outcome, UnitExecutor, run_benchmarks
 from rolandic.workflows.planning import options_that_reach, plan
+from rolandic.workflows.tracking import tracking_trials
 
 log = logging.getLogger(__name__)
 _SEARCHABLE = ("model.", "preprocess", "recipe", "trainer.", "task.window")
@@ -141,18 +143,20 @@ class Search:
     def _run_together(self, benchmarks: Sequence[Benchmark]) -> list[list[Entry]]:
         """One launch for all keeps a cluster busy, but a bad setting must not stop the rest."""
         narrowed = [_on_search_data(benchmark) for benchmark in benchmarks]
-        if len(narrowed) > 1:
-            with suppress(UserError):
-                self.executor.complete(plan(narrowed, searching=_in_first_half(narrowed[0])))
-        return [self._completed(benchmark) for benchmark in narrowed]
+        entries = plan(narrowed, searching=_in_first_half(narrowed[0]))
+        with tracking_trials(narrowed, entries, self.executor.store) as on_unit:
+            if len(narrowed) > 1:
+                with suppress(UserError):
+                    self.executor.complete(entries, on_unit)
+            return [self._completed(benchmark, on_unit) for benchmark in narrowed]
 
-    def _completed(self, benchmark: Benchmark) -> list[Entry]:
+    def _completed(self, benchmark: Benchmark, on_unit: Callable[[Unit], None]) -> list[Entry]:
         """Return the setting's entries, each with the reason if it could not run."""
         entries = plan([benchmark], searching=_in_first_half(benchmark))
         if all(entry.unit and self.executor.store.is_done(entry.unit.key) for entry in entries):
             return entries
         try:
-            return self.executor.complete(entries)
+            return self.executor.complete(entries, on_unit)
         except UserError as error:
             self._errors.append(error)
             return [replace(entry, error=error) for entry in entries]

@@ -5,23 +5,28 @@ import logging
 import multiprocessing
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import Logger
+from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities import rank_zero_only
 
 from rolandic.common.errors import UserError, listing, unknown
 from rolandic.common.user_code import instantiated, load_factory
-from rolandic.training.logs import Logs, wandb_run
+from rolandic.common.watchdog import ensure_exit, watchdog_of
+from rolandic.training.journal import JournalWriter
+from rolandic.training.logs import Logs
 from rolandic.training.options import TrainerOptions
 
 _SET_ELSEWHERE = {"logger": "Choose loggers with logger=NAME.", "barebones": "Leave it out."}
+_ABSENT = object()
 _CHATTY = ("pytorch_lightning", "lightning_fabric")
 
 log = logging.getLogger(__name__)
@@ -94,38 +99,59 @@ def fit(trainer: pl.Trainer, module: pl.LightningModule, **arguments: Any) -> No
 
 
 class _Forgiving(Logger):
-    """Stands for another logger, and falls silent when that one fails."""
+    """Stands for another logger, and falls silent when that one fails or hangs."""
 
-    def __init__(self, title: str, logger: Any) -> None:
+    def __init__(self, title: str, build: Callable[[], Logger]) -> None:
         super().__init__()
-        self._title, self._logger, self._works = title, logger, True
+        self._title, self._logger, self._works = title, None, True
+        self._logger = self._guarded(build)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return getattr(self._logger, name)
+        # Even reading may fail: `experiment` opens files, or calls a server.
+        found = self._guarded(lambda: getattr(self._logger, name, _ABSENT))
+        if not self._works:
+            return getattr(DummyLogger(), name)
+        if found is _ABSENT:
+            raise AttributeError(name)
+        return partial(self._call, name) if inspect.ismethod(found) else found
 
     @property
     def name(self) -> Any:
-        return self._call("name")
+        return self._read("name") if self._works else ""
 
     @property
     def version(self) -> Any:
-        return self._call("version")
+        return self._read("version") if self._works else ""
+
+    @property
+    def root_dir(self) -> Any:
+        return self._read("root_dir")
 
     @property
     def save_dir(self) -> Any:
-        return self._call("save_dir")
+        return self._read("save_dir")
 
     @property
     def log_dir(self) -> Any:
-        return self._call("log_dir")
+        return self._read("log_dir")
+
+    @property
+    def group_separator(self) -> Any:
+        return self._read("group_separator") or super().group_separator
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
         self._call("log_metrics", metrics, step)
 
     def log_hyperparams(self, params: Any, *arguments: Any, **keywords: Any) -> None:
-        self._call("log_hyperparams", params)
+        self._call("log_hyperparams", params, *arguments, **keywords)
+
+    def log_graph(self, *arguments: Any, **keywords: Any) -> None:
+        self._call("log_graph", *arguments, **keywords)
+
+    def after_save_checkpoint(self, checkpoint_callback: pl.callbacks.ModelCheckpoint) -> None:
+        self._call("after_save_checkpoint", checkpoint_callback)
 
     def save(self) -> None:
         self._call("save")
@@ -133,25 +159,44 @@ class _Forgiving(Logger):
     def finalize(self, status: str) -> None:
         self._call("finalize", status)
 
-    def _call(self, name: str, *arguments: Any) -> Any:
+    def _read(self, attribute: str) -> Any:
+        return self._guarded(lambda: getattr(self._logger, attribute, None))
+
+    def _call(self, method: str, /, *arguments: Any, **keywords: Any) -> Any:
+        return self._guarded(lambda: getattr(self._logger, method)(*arguments, **keywords))
+
+    def _guarded(self, call: Callable[[], Any]) -> Any:
         try:
-            found = getattr(self._logger, name, None) if self._works else None
-            return found(*arguments) if callable(found) else found
+            return watchdog_of(f"logger.{self._title}").call(call) if self._works else None
         except Exception as error:  # someone else's code may raise anything
             self._works = False
+            ensure_exit()
             _warn_once(self._title, error)
             return None
 
 
-class _WandbFit:
-    """One fit's part in the wandb run that all fits of a sweep's point share."""
+class _Journal(Logger):
+    """Leaves a fit's epochs and checkpoints where the command's process finds them for wandb."""
 
-    def __init__(self, run: Any, labels: Mapping[str, Any]) -> None:
-        self.experiment, self._labels = run, labels
+    name, version = "", ""
+
+    def __init__(self, writer: JournalWriter) -> None:
+        super().__init__()
+        self._writer = writer
 
     @rank_zero_only
-    def log_metrics(self, metrics: dict[str, float], step: int | None) -> None:
-        self.experiment.log({**metrics, **self._labels})
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        self._writer.add_metrics(metrics)
+
+    def log_hyperparams(self, *arguments: Any, **keywords: Any) -> None:
+        """The run has the whole config already."""
+
+    @rank_zero_only
+    def after_save_checkpoint(self, checkpoint_callback: pl.callbacks.ModelCheckpoint) -> None:
+        kept = checkpoint_callback
+        self._writer.add_checkpoints(
+            [*kept.best_k_models, kept.best_model_path, kept.last_model_path]
+        )
 
 
 def check_logger(config: Mapping[str, Any]) -> Collection[str]:
@@ -170,18 +215,14 @@ def check_logger(config: Mapping[str, Any]) -> Collection[str]:
 
 
 def open_loggers(logs: Logs, fit: str) -> list[Logger]:
-    loggers: list[Logger] = []
-    for name, config in logs.options.lightning.items():
-        try:
-            loggers.append(_Forgiving(name, _build(config, str(logs.folder), fit)))
-        except Exception as error:
-            _warn_once(name, error)
-    if logs.options.name == "wandb" and "wandb" not in _failed:
-        try:
-            run = wandb_run(logs.options, logs.point)
-            loggers.append(_Forgiving("wandb", _WandbFit(run, {**logs.labels, "fit": fit})))
-        except Exception as error:
-            _warn_once("wandb", error)
+    """Return the loggers of one fit. None of them can stop it."""
+    loggers: list[Logger] = [
+        _Forgiving(name, partial(_build, config, str(logs.folder), fit))
+        for name, config in logs.options.lightning.items()
+    ]
+    if logs.journal is not None:
+        writer = JournalWriter(logs.journal, "_".join([*logs.labels.values(), fit]))
+        loggers.append(_Forgiving("wandb's journal", partial(_Journal, writer)))
     return loggers
 
 
