@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import socket
 import threading
 from pathlib import Path
 
@@ -227,10 +228,11 @@ def test_no_run_is_opened_when_disabled_or_by_a_later_rank(
     assert not list(Path().rglob("wandb"))
 
 
-def test_without_a_login_the_runs_stay_offline(rolandic, environment, monkeypatch, tmp_path):
-    monkeypatch.setenv("NETRC", str(tmp_path / "absent"))
-    environment(MODE="online", BASE_URL="http://127.0.0.1:9")
-    outcome = succeeded(rolandic("benchmark", *ONE))
+def test_runs_stay_offline_if_the_server_does_not_answer(rolandic, environment):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"http://127.0.0.1:{silent.getsockname()[1]}"
+        environment(MODE="online", BASE_URL=url, API_KEY="0" * 40, INIT_TIMEOUT=0.1)
+        outcome = succeeded(rolandic("benchmark", *ONE))
     assert "stays offline" in outcome.err
     assert "score" in uploaded_runs("r")[0].summary
 

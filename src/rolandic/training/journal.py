@@ -5,6 +5,7 @@ waits for wandb, and a resumed training still has the epochs from before its int
 """
 
 import json
+import math
 import os
 import time
 from collections.abc import Iterable, Iterator, Mapping
@@ -66,9 +67,10 @@ class JournalReader:
         self._starts: dict[str, dict[str, LoggedFit]] = {}  # by name, and then by first line
         self._latest: dict[str, LoggedFit] = {}
 
-    def read(self) -> list[LoggedFit]:
-        """Return every fit as far as it has come."""
-        for file in sorted(self._folder.glob("*.jsonl")):
+    def read(self, until: float = math.inf) -> list[LoggedFit]:
+        """Return every fit as far as it has come, from the files last written `until` then."""
+        files = sorted(self._folder.glob("*.jsonl"))
+        for file in (file for file in files if file.stat().st_mtime <= until):
             for line in self._new_lines(file):
                 if file not in self._fit_of_file:
                     self._fit_of_file[file] = self._latest[line["fit"]] = self._fit_that_has(line)
@@ -77,9 +79,9 @@ class JournalReader:
                 fit.checkpoints.update(map(Path, line["checkpoints"]))
         return [fit for namesakes in self._starts.values() for fit in namesakes.values()]
 
-    def latest(self) -> list[LoggedFit]:
-        """Return the last fit of each name."""
-        self.read()
+    def latest(self, until: float) -> list[LoggedFit]:
+        """Return the last fit of each name that had ended by then."""
+        self.read(until)
         return list(self._latest.values())
 
     def _new_lines(self, file: Path) -> Iterator[dict[str, Any]]:

@@ -16,7 +16,7 @@ from rolandic.evaluation.variants import Controls
 from rolandic.results.entries import Entry, keys_read_by, merged_tables
 from rolandic.workflows.benchmark import Outcome, UnitExecutor, run_benchmarks
 from rolandic.workflows.planning import options_that_reach, plan
-from rolandic.workflows.tracking import tracking_trials
+from rolandic.workflows.tracking import TrialTracking
 
 log = logging.getLogger(__name__)
 _SEARCHABLE = ("model.", "preprocess", "recipe", "trainer.", "task.window")
@@ -82,6 +82,7 @@ class Search:
     _errors: list[UserError] = field(default_factory=list)
     _read: set[str] = field(default_factory=set)  # the user's keys that some setting has read
     _sign: int = 1
+    _tracking: TrialTracking = field(default_factory=TrialTracking)
 
     def evaluate(self, benchmarks: Sequence[Benchmark]) -> list[float]:
         """Return each setting's mean score, higher being better, or NaN if it failed anywhere."""
@@ -144,7 +145,7 @@ class Search:
         """One launch for all keeps a cluster busy, but a bad setting must not stop the rest."""
         narrowed = [_on_search_data(benchmark) for benchmark in benchmarks]
         entries = plan(narrowed, searching=_in_first_half(narrowed[0]))
-        with tracking_trials(narrowed, entries, self.executor.store) as on_unit:
+        with self._tracking.of(narrowed, entries, self.executor.store) as on_unit:
             if len(narrowed) > 1:
                 with suppress(UserError):
                     self.executor.complete(entries, on_unit)

@@ -14,9 +14,9 @@ from rolandic.evaluation.unit import Unit
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import UnitStore
 from rolandic.training.logs import LOGS, Logs, TrainingFacts, folder_name, started_by_agent
-from rolandic.workflows.trackers.client import reports_to_wandb, review_logger
+from rolandic.workflows.trackers.client import WandbClient, reports_to_wandb, review_logger
 from rolandic.workflows.trackers.settings import public_config
-from rolandic.workflows.trackers.sweep import SweepTracker
+from rolandic.workflows.trackers.sweep import SweepTracker, client_of_sweep
 from rolandic.workflows.trackers.training import TrainingTracker, client_of_training
 
 log = logging.getLogger(__name__)
@@ -65,21 +65,27 @@ def tracking(
         return
     if options.log_model and not any(one.trainer.callbacks for one in benchmarks):
         log.warning("logger.log_model has no effect without callbacks=model_checkpoint.")
-    tracker = SweepTracker(benchmarks, entries, store, searching=False)
+    client = client_of_sweep(benchmarks, entries, store)
     try:
-        with _fed(tracker) as on_unit:
+        with _fed(SweepTracker(client, benchmarks, entries, store, searching=False)) as on_unit:
             yield on_unit
     finally:
-        tracker.client.say_where()
+        client.say_where()
 
 
-def tracking_trials(
-    benchmarks: Sequence[Benchmark], entries: Sequence[Entry], store: UnitStore
-) -> AbstractContextManager[Callable[[Unit], None]]:
-    """Do the same for some trials of a search. An agent has one run, for the final score."""
-    if started_by_agent() or not reports_to_wandb(benchmarks[0].logger):
-        return nullcontext(_ignore)
-    return _fed(SweepTracker(benchmarks, entries, store, searching=True))
+class TrialTracking:
+    """`tracking` for a search's trials. They share a client, which warns of each trouble once."""
+
+    def __init__(self) -> None:
+        self._client: WandbClient | None = None
+
+    def of(
+        self, benchmarks: Sequence[Benchmark], entries: Sequence[Entry], store: UnitStore
+    ) -> AbstractContextManager[Callable[[Unit], None]]:
+        if started_by_agent() or not reports_to_wandb(benchmarks[0].logger):
+            return nullcontext(_ignore)  # an agent has one run, which is for the final score
+        self._client = self._client or client_of_sweep(benchmarks, entries, store)
+        return _fed(SweepTracker(self._client, benchmarks, entries, store, searching=True))
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.loggers import Logger
+from pytorch_lightning.loggers import CSVLogger, Logger
 from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
@@ -103,7 +103,8 @@ class _Forgiving(Logger):
 
     def __init__(self, title: str, build: Callable[[], Logger]) -> None:
         super().__init__()
-        self._title, self._logger, self._works = title, None, True
+        self._title, self._works = title, True
+        self._logger: Any = None
         self._logger = self._guarded(build)
 
     def __getattr__(self, name: str) -> Any:
@@ -166,8 +167,14 @@ class _Forgiving(Logger):
         return self._guarded(lambda: getattr(self._logger, method)(*arguments, **keywords))
 
     def _guarded(self, call: Callable[[], Any]) -> Any:
+        if not self._works:
+            return None
         try:
-            return watchdog_of(f"logger.{self._title}").call(call) if self._works else None
+            # A change of threads in each epoch would slow the compiled loop down.
+            # These two only write plain files beside the results, so they hang only if all does.
+            if type(self._logger) in (CSVLogger, _Journal):
+                return call()
+            return watchdog_of(f"logger.{self._title}").call(call)
         except Exception as error:  # someone else's code may raise anything
             self._works = False
             ensure_exit()

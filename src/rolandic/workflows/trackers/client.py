@@ -88,10 +88,7 @@ class WandbClient:
 
         Later commands would inherit it, and it never lets go of the run of one that is killed.
         """
-        import wandb
-
-        if self._starts_service:
-            self.send(lambda: None if wandb.run else wandb.teardown())
+        self.send(self._stop_service)
         self.wait()
 
     def say_where(self) -> None:
@@ -116,6 +113,8 @@ class WandbClient:
             except wandb.Error as error:
                 log.warning("wandb stays offline: %s", error)
                 self.mode = "offline"
+                if not self._url:  # no run is open, and the process would hold on to this one's id
+                    self._stop_service()
         return self._init(run_id, description)
 
     def _init(self, run_id: str, description: RunDescription) -> Any:
@@ -144,6 +143,12 @@ class WandbClient:
                 **_NOTHING_OF_THE_MACHINE,
             ),
         )
+
+    def _stop_service(self) -> None:
+        import wandb
+
+        if self._starts_service and wandb.run is None:
+            wandb.teardown()
 
     def _check(self) -> None:
         # The client reports its own errors to its makers, unless it is told not to.

@@ -134,8 +134,9 @@ class TrackedRun:
 
     def log_checkpoints(self, fit: str, files: Iterable[Path]) -> None:
         """Log those of a fit's checkpoints that its callbacks have kept, as one artifact."""
-        if kept := list(filter(Path.is_file, files)):
-            self.log_model(f"checkpoints-{self._id}-{fit}", kept)
+        by_age = sorted(filter(Path.is_file, files), key=lambda file: file.stat().st_mtime)
+        if kept := {file.name: file for file in by_age}:  # a repeated fit has the same names
+            self.log_model(f"checkpoints-{self._id}-{fit}", kept.values())
 
     def finish(self, *, failed: bool, content: str = "") -> None:
         """Close the run. With a `content`, later commands that have no other leave it alone."""

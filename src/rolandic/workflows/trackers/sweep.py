@@ -36,39 +36,36 @@ class SweepTracker:
 
     def __init__(
         self,
+        client: WandbClient,
         benchmarks: Sequence[Benchmark],
         entries: Sequence[Entry],
         store: UnitStore,
         *,
         searching: bool,
     ) -> None:
-        self._store, self._searching = store, searching
+        self._client, self._store, self._searching = client, store, searching
         self._records = store.folder / "wandb"
-        everyone = [entry.identity["subject"] for entry in entries]
-        self._everyone = list(dict.fromkeys([*benchmarks[0].unscored, *everyone]))
-        group = without_names(store.out.resolve().name, self._everyone)
-        self.client = WandbClient(benchmarks[0].logger, store.out, group)
         self._reports: list[_Report] = []
         self._reports_of_unit: dict[str, list[_Report]] = {}
-        self.client.send(partial(self._begin, benchmarks, entries))
+        self._client.send(partial(self._begin, benchmarks, entries))
 
     def on_unit(self, unit: Unit) -> None:
-        self.client.send(partial(self._on_unit, unit.key))
+        self._client.send(partial(self._on_unit, unit.key))
 
     def end(self, *, interrupted: bool) -> None:
         """Close the runs and wait. Unless `interrupted`, a unit without a result has failed."""
-        self.client.wait()  # the reports are made in the background
+        self._client.wait()  # the reports are made in the background
         for report in self._reports:
             if not interrupted:
-                self.client.send(report.complete)
-            self.client.send(partial(report.run.finish, failed=True))
-        self.client.close()
+                self._client.send(report.complete)
+            self._client.send(partial(report.run.finish, failed=True))
+        self._client.close()
 
     def _begin(self, benchmarks: Sequence[Benchmark], entries: Sequence[Entry]) -> None:
-        client, file = self.client, self._records / "index.json"
+        client, file = self._client, self._records / "index.json"
         with self._store.claim("wandb"):
             index = RunIndex.read(file)
-            subjects = tuple(dict.fromkeys([*index.subjects, *self._everyone]))
+            subjects = tuple(dict.fromkeys([*index.subjects, *_subjects(benchmarks, entries)]))
             settings, others = model_settings(benchmarks, entries, subjects), list[ModelSetting]()
             if started_by_agent():
                 chosen, others = agents_setting(settings)
@@ -95,7 +92,7 @@ class SweepTracker:
         name, job_type = setting.name, "control" if setting.variant.is_control else "benchmark"
         if self._searching:
             name, job_type = f"trial {name}", "search"
-        if given := self.client.given_name:
+        if given := self._client.given_name:
             name = given if is_alone and not self._searching else f"{given} {name}"
         return RunDescription(name, job_type, setting.config)
 
@@ -187,7 +184,9 @@ class _Report:
             self.run.log_curves(_fits(name, tables["curves"], sessions, list(entry.identity)))
             self.run.note_sent([part])
         if logs and logs.journal and not self.run.has(part := f"checkpoints {mark(entry)}"):
-            for fit in JournalReader(self._store.out / logs.journal).latest():
+            # Another task's unit, or one with other options, may have used the folder since.
+            saved_at = self._store.path(entry.unit.key).stat().st_mtime
+            for fit in JournalReader(self._store.out / logs.journal).latest(saved_at):
                 self.run.log_checkpoints(f"{name}_{fit.name}", fit.checkpoints)
             self.run.note_sent([part])
 
@@ -207,6 +206,18 @@ class _Report:
 
     def _number(self, subject: str) -> int:
         return self._subjects.index(subject) + 1
+
+
+def client_of_sweep(
+    benchmarks: Sequence[Benchmark], entries: Sequence[Entry], store: UnitStore
+) -> WandbClient:
+    group = without_names(store.out.resolve().name, _subjects(benchmarks, entries))
+    return WandbClient(benchmarks[0].logger, store.out, group)
+
+
+def _subjects(benchmarks: Sequence[Benchmark], entries: Sequence[Entry]) -> list[str]:
+    scored = (entry.identity["subject"] for entry in entries)
+    return list(dict.fromkeys([*benchmarks[0].unscored, *scored]))
 
 
 def _fits(
