@@ -211,3 +211,19 @@ def test_a_sweep_of_trainings_keeps_its_finished_models_and_replaces_no_other(ro
     assert Path("m/subjects=1/manifest.json").stat().st_mtime_ns == before
     assert rolandic(*command, "dataset.subjects=1,2", "seed=1", "overwrite=true").status == 0
     assert manifest("m/subjects=1")["training"]["seed"] == 1
+
+
+def test_an_interrupted_search_shows_its_trials_and_then_gives_its_choice(rolandic, monkeypatch):
+    pytest.importorskip("optuna")
+    search = *GRID, "hydra/sweeper=optuna", "hydra/sweeper/sampler=grid", "search.subjects=1"
+    search += "hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=1"
+    interrupted(rolandic, monkeypatch, search, after=1)
+    assert "its search has tried 1 of 2 settings" in rolandic("report", "r").out
+    assert "The best so far of 1 trials" in Page(Path("r/report.html")).text
+    assert "not chosen a setting yet" in rolandic("train", "--from", "r").err
+    assert rolandic(*search).status == 0
+    rolandic("train", "--from", "r", "-m", "dataset.subjects=1,2", "out=m")
+    (chosen,) = read_csv(Path("r/search.csv")).query("chosen")["model.csp_lda.n_filters"]
+    searched, unseen = manifest("m/subjects=1"), manifest("m/subjects=2")
+    assert unseen["model"]["config"]["n_filters"] == chosen
+    assert [one["training"]["estimate"] is None for one in (searched, unseen)] == [True, False]

@@ -33,7 +33,11 @@ SMALLER = {
 ELSEWHERE = ("experiment=bimanual", "experiment=within", "experiment=move", "experiment=ecog")
 ELSEWHERE += ("experiment=fbcnet_ablation",)
 ELSEWHERE += ("hydra/launcher=submitit_slurm",)
-EXTRAS = {"hydra/sweeper=optuna": "optuna", "model=braindecode": "braindecode"}
+EXTRAS = {
+    "hydra/sweeper=optuna": "optuna",
+    "model=braindecode": "braindecode",
+    "logger=wandb": "wandb",
+}
 
 
 def runnable(page):

@@ -77,7 +77,7 @@ class Sweep:
             print(*(f"  {key}={text}" for key, text in space.items()), sep="\n")
             print(f"The best is then scored on subjects {', '.join(unseen)}.")
             return 0
-        search = Search(self._executor(store))
+        search = Search(self._executor(store), sweeper.n_trials)
         sweeper.run(lambda points: search.evaluate(self._benchmarks(points)), store.out)
         outcome = search.finish()
         print_outcome(outcome)

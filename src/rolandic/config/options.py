@@ -393,8 +393,6 @@ def _logger_from(config: Mapping[str, Any]) -> LoggerOptions:
         find_spec("tensorboard") or find_spec("tensorboardX")
     ):
         raise missing_extra("TensorBoard", "tensorboard")
-    if options.name == "wandb" and not find_spec("wandb"):
-        log.warning("there will be no wandb run: %s", missing_extra("wandb", "wandb"))
     if not options.only_csv and targets:
         from rolandic.training.lightning.trainer import check_logger
 

@@ -34,8 +34,9 @@ class Leaderboard(NamedTuple):
 class Standings:
     """It reads each unit from the store as it ends, so it works under any launcher."""
 
-    def __init__(self, entries: Sequence[Entry], store: UnitStore) -> None:
-        self._store = store
+    def __init__(self, entries: Sequence[Entry], store: UnitStore, share: float = 1.0) -> None:
+        """`share` says how much of the run the entries are, where a search has more to come."""
+        self._store, self._share = store, share
         self._entries: dict[str, list[Entry]] = defaultdict(list)
         for entry in entries:
             if entry.unit and not entry.error:
@@ -52,7 +53,7 @@ class Standings:
     def begin(self) -> None:
         """Count the units that are already done, and start the clock."""
         for key in list(self._waiting):
-            if self._read(key):
+            if self._read(key) or self._store.failure(key):
                 self._waiting.remove(key)
         self._course = [(time.monotonic(), self._cost_done)]
         self.leaderboards = list(map(self._leaderboard, self._facts))
@@ -93,7 +94,8 @@ class Standings:
         """A setting that has not been timed yet counts as the mean of the others."""
         means = {pipeline: fmean(costs) for pipeline, costs in self._costs.items()}
         usual = fmean(means.values())
-        return sum(means.get(self._entries[key][0].pipeline, usual) for key in self._waiting)
+        known = sum(means.get(self._entries[key][0].pipeline, usual) for key in self._waiting)
+        return (self._cost_done + known) / self._share - self._cost_done
 
     def _leaderboard(self, dataset: str) -> Leaderboard:
         metric, simulated = self._facts[dataset]

@@ -92,13 +92,6 @@ class UnitExecutor:
                 with watched(units, lambda unit: store.has_ended(unit.key), ended):
                     self.launch([partial(_run_job, job, store) for job in jobs], store.out / "jobs")
 
-    def complete(
-        self, entries: Sequence[Entry], on_unit: OnUnit = lambda unit: None
-    ) -> list[Entry]:
-        entries, jobs = self.prepare(entries)
-        self.run(jobs, Standings(entries, self.store), on_unit)
-        return entries
-
     def _checked(self, entries: list[Entry], pending: Sequence[int]) -> list[Entry]:
         """Return the entries, with an error on each pending one that cannot run.
 

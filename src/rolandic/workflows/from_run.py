@@ -101,10 +101,15 @@ def order_from_run(
     run: Run, folder: Path, pick: str | None, composer: Composer, options: Mapping[str, Any]
 ) -> Order:
     """Return the run's best setting, or that of `pick`, with the command's `options` on top."""
-    if not run.environment.get("settings"):
+    if "settings" not in run.environment:
         raise UserError(
             f"{folder} is from an earlier release, which did not record each setting's options.",
             "Run its benchmark again, or give `train` the options in its config.yaml.",
+        )
+    if not run.environment["settings"]:
+        raise UserError(
+            f"the search in {folder} has not chosen a setting yet.",
+            "Run its command again, which goes on from the last trial.",
         )
     for group in {"model", "experiment"} & options.keys():
         raise UserError(

@@ -11,10 +11,13 @@ import pandas as pd
 from rolandic.common.errors import UserError, listing, literal, override
 from rolandic.config.options import Benchmark, review_options, unread_options
 from rolandic.data.source import choose
-from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import Controls
-from rolandic.results.entries import Entry, keys_read_by, merged_tables
-from rolandic.workflows.benchmark import Outcome, UnitExecutor, run_benchmarks
+from rolandic.results.entries import Entry, describe_environment, keys_read_by, merged_tables
+from rolandic.results.run_folder import Run
+from rolandic.results.standings import Standings
+from rolandic.results.unfinished import record_plan
+from rolandic.workflows.benchmark import Outcome, run_benchmarks
+from rolandic.workflows.executor import UnitExecutor
 from rolandic.workflows.planning import options_that_reach, plan
 from rolandic.workflows.tracking import TrialTracking
 
@@ -78,10 +81,12 @@ class _Tried:
 @dataclass
 class Search:
     executor: UnitExecutor
+    n_trials: int
     trials: list[_Tried] = field(default_factory=list)
     _errors: list[UserError] = field(default_factory=list)
     _read: set[str] = field(default_factory=set)  # the user's keys that some setting has read
     _sign: int = 1
+    _entries: list[Entry] = field(default_factory=list)  # of all trials, for the leaderboard
     _tracking: TrialTracking = field(default_factory=TrialTracking)
 
     def evaluate(self, benchmarks: Sequence[Benchmark]) -> list[float]:
@@ -97,6 +102,7 @@ class Search:
             setting = " ".join(f"{k}={literal(v)}" for k, v in tried.benchmark.swept.items())
             failed = tried.failed and f"; it failed on subject {listing(sorted(tried.failed))}"
             log.info("trial %d: %.3f with %s%s", number, score, setting, failed or "")
+        self._record_progress()
         return [self._sign * score for score in scores]
 
     def finish(self) -> Outcome:
@@ -127,6 +133,16 @@ class Search:
         review_options([tried.benchmark for tried in self.trials], read)
         return run_benchmarks([final], self.executor, table)
 
+    def _record_progress(self) -> None:
+        """Leave the trials so far where `rolandic report` finds them."""
+        scores = pd.Series([tried.score(self._unusable()) for tried in self.trials])
+        best = None if scores.isna().all() else int((self._sign * scores).idxmax())
+        how_far = f"its search has tried {len(self.trials)} of {self.n_trials} settings."
+        environment = describe_environment([], []) | {"unfinished": how_far, "settings": []}
+        store, config = self.executor.store, self.trials[0].benchmark.resolved
+        run = Run(store.out.name, {"search": self._table(scores, best)}, config, environment)
+        record_plan(store, run, [])
+
     def _unusable(self) -> set[str]:
         """Return the subjects on whom every setting has failed, and who so favour none."""
         return set.intersection(*(tried.failed for tried in self.trials))
@@ -145,19 +161,29 @@ class Search:
         """One launch for all keeps a cluster busy, but a bad setting must not stop the rest."""
         narrowed = [_on_search_data(benchmark) for benchmark in benchmarks]
         entries = plan(narrowed, searching=_in_first_half(narrowed[0]))
-        with self._tracking.of(narrowed, entries, self.executor.store) as on_unit:
+        self._entries += entries
+        store, share = self.executor.store, (len(self.trials) + len(narrowed)) / self.n_trials
+        with self._tracking.of(narrowed, entries, store) as on_unit:
+
+            def complete(entries: Sequence[Entry]) -> list[Entry]:
+                checked, jobs = self.executor.prepare(entries)
+                self.executor.run(jobs, Standings(self._entries, store, share), on_unit)
+                return checked
+
             if len(narrowed) > 1:
                 with suppress(UserError):
-                    self.executor.complete(entries, on_unit)
-            return [self._completed(benchmark, on_unit) for benchmark in narrowed]
+                    complete(entries)
+            return [self._completed(benchmark, complete) for benchmark in narrowed]
 
-    def _completed(self, benchmark: Benchmark, on_unit: Callable[[Unit], None]) -> list[Entry]:
+    def _completed(
+        self, benchmark: Benchmark, complete: Callable[[Sequence[Entry]], list[Entry]]
+    ) -> list[Entry]:
         """Return the setting's entries, each with the reason if it could not run."""
         entries = plan([benchmark], searching=_in_first_half(benchmark))
         if all(entry.unit and self.executor.store.is_done(entry.unit.key) for entry in entries):
             return entries
         try:
-            return self.executor.complete(entries, on_unit)
+            return complete(entries)
         except UserError as error:
             self._errors.append(error)
             return [replace(entry, error=error) for entry in entries]

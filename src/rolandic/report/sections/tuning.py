@@ -79,8 +79,9 @@ def search_section(run: Run) -> Section | None:
         for name in options
         for value in trials.loc[chosen, name]
     )
+    word = "The best so far" if run.environment.get("unfinished") else "Chosen"
     parts: list[Part] = [
-        Paragraph(f"Chosen of {len(trials)} trials: {setting or 'none'}."),
+        Paragraph(f"{word} of {len(trials)} trials: {setting or 'none'}."),
         _search_chart(trials, ["trial", *options], chosen),
         Paragraph(
             "These scores chose the setting, so they are not test scores and the best of them is "
