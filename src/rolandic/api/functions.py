@@ -5,7 +5,7 @@ They take the command line's options: dotted ones in a mapping, the others as ke
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -118,12 +118,20 @@ def train(options: Options = None, /, **more: Any) -> Path:
 
 
 def export(
-    model: str | os.PathLike[str], out: str | os.PathLike[str], *, overwrite: bool = False
+    model: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    streaming: bool = False,
+    sfreq: float | None = None,
+    step: float | None = None,
+    accept: Sequence[str] = (),
+    overwrite: bool = False,
 ) -> Path:
     """Write a saved model as one ONNX file, as `rolandic export` does.
 
     The graph maps float32 windows `(batch, n_chans, n_times)` in microvolts to probabilities or
     coordinates `(batch, n_outputs)`. It is checked against the saved model, and holds its manifest.
+    That is also written beside it as `NAME.json`, with a test input and its answers.
 
     Parameters
     ----------
@@ -131,17 +139,33 @@ def export(
         A folder from `train` or `save`.
     out : path
         The file to write.
+    streaming : bool
+        Whether to write the whole decoder instead. That graph maps a chunk of raw `samples` and a
+        `state` to the answer, `ready` and the `next_state`.
+    sfreq : float, optional
+        With `streaming`, the amplifier's rate in Hz, if it is not that of the training recordings.
+    step : float, optional
+        With `streaming`, the seconds in a chunk, if they are not the model's own step. They are
+        rounded to whole samples at both rates.
+    accept : sequence of str
+        With `streaming`, `["signal"]` has it decide also on a signal that is unlike training's.
     overwrite : bool
-        Whether to replace a file that is already there.
+        Whether to replace files that are already there.
 
     Returns
     -------
     Path
-        The file.
+        The ONNX file.
     """
-    from rolandic.deploy.export import export as export_model
+    from rolandic.deploy.export import export as export_plain
+    from rolandic.online.export import export_streaming, refuse_streaming_options
 
-    export_model(Path(model).expanduser(), path := Path(out).expanduser(), overwrite=overwrite)
+    folder, path = Path(model).expanduser(), Path(out).expanduser()
+    if streaming:
+        export_streaming(folder, path, sfreq=sfreq, step=step, accept=accept, overwrite=overwrite)
+    else:
+        refuse_streaming_options(sfreq=sfreq, step=step, accept=accept)
+        export_plain(folder, path, overwrite=overwrite)
     return path
 
 

@@ -42,6 +42,13 @@ def standard_name(name: str) -> str:
     return _spellings().get(_OLD_NAMES.get(core, core), name.strip())
 
 
+def other_names(name: str) -> list[str]:
+    """Return the channel's other names in the 10-20 system, such as T3 for T7."""
+    standard = standard_name(name)
+    older = [old.upper() for old, new in _OLD_NAMES.items() if new == standard.casefold()]
+    return [one for one in (standard, *older) if one != name]
+
+
 def standard_names(names: Sequence[str]) -> tuple[str, ...]:
     """Return the standard spellings, except where two channels would get the same one."""
     spelled = [standard_name(name) for name in names]

@@ -26,47 +26,53 @@ from torch.overrides import TorchFunctionMode
 from rolandic import __version__
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
-from rolandic.common.storage import require_free_file, write_bytes
+from rolandic.deploy.export_files import as_written, write_export
 from rolandic.deploy.inference_module import InferenceModule
+from rolandic.deploy.made_up_signal import made_up_signal
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.model_folder import files_of, read_folder
-from rolandic.deploy.onnx_file import INPUT, OnnxGraph, all_parts, outside_parts, sealed_bytes
+from rolandic.deploy.onnx_file import (
+    INPUT,
+    OnnxGraph,
+    all_parts,
+    floats,
+    outside_parts,
+    rename_values,
+)
 from rolandic.signal.filters import apply_filter
 
 _Exporter = Callable[[nn.Module, Tensor, str], onnx.ModelProto]
 
-_OPSET = 18
-_TOLERANCE = 1e-4
+OPSET = 18
+TOLERANCE = 1e-4
 _PROBE_MICROVOLTS = np.geomspace(3, 100, 12)
 # As the two exporters and onnxruntime name what they lack.
 _OPERATION = re.compile(
     r"(?:operator|ONNX function found for) (?:<OpOverload\(op=)?'?(?:aten|prims?)(?:::|\.)(\w+)"
     r"|Could not find an implementation for (\w+)"
 )
-_STILL_USABLE = "Nothing was written. The saved folder still works with `predict` and `stream`."
+STILL_USABLE = "Nothing was written. The saved folder still works with `predict` and `stream`."
 
 
 def export(folder: Path, out: Path, *, overwrite: bool = False) -> float:
-    """Write the file, and return its largest difference from torch."""
+    """Write the file and its manifest, and return the graph's largest difference from torch."""
     manifest, engine = read_folder(folder)
+    graph, difference = plain_graph(manifest, engine)
+    window = made_up_signal(manifest, graph.answer, manifest.n_times).last_window()
+    windows = as_written(window[None])
+    test = {"windows": windows, "answers": graph.answer(windows.astype(np.float32))}
+    model = onnx.ModelProto.FromString(graph.content)
+    write_export(out, model, manifest, test, overwrite=overwrite, inputs=files_of(folder))
+    return difference
+
+
+def plain_graph(manifest: Manifest, engine: InferenceModule | OnnxGraph) -> tuple[OnnxGraph, float]:
+    """Return a saved model's graph from the window on, and its largest difference from torch."""
     if isinstance(engine, OnnxGraph):  # checked when it was saved
         assert manifest.graph is not None
-        graph, difference = engine.content, manifest.graph.difference
-    else:
-        graph, difference = checked_graph(engine, manifest, _STILL_USABLE)
-    content = sealed_bytes(
-        onnx.ModelProto.FromString(graph), manifest.anonymous().changed(graph=None)
-    )
-    # Another model's export may be all that is left of that model.
-    require_free_file(
-        out,
-        "this model's export",
-        lambda file: file.stat().st_size == len(content) and file.read_bytes() == content,
-        overwrite=overwrite,
-        inputs=files_of(folder),
-    )
-    write_bytes(out, content)
-    return difference
+        return engine, manifest.graph.difference
+    content, difference = checked_graph(engine, manifest, STILL_USABLE)
+    return OnnxGraph(content), difference
 
 
 def checked_graph(module: InferenceModule, manifest: Manifest, remedy: str) -> tuple[bytes, float]:
@@ -80,13 +86,13 @@ def checked_graph(module: InferenceModule, manifest: Manifest, remedy: str) -> t
     differences: list[float] = []
     for exporter in EXPORTERS:
         try:
-            model = _onnx_graph(exporter, module, probes[:2])
+            model = _onnx_graph(exporter, module, probes[:2], manifest.answer_name)
             if reason := outside_parts(model):
                 raise ValueError(reason)
             graph = OnnxGraph(content := model.SerializeToString(deterministic=True))
             # Other batch sizes than the example's show that it is free.
             found = np.concatenate([graph.answer(probes[:1]), graph.answer(probes[1:])])
-            difference, agree = _compared(found, expected, manifest)
+            difference, agree = compared(found, expected, manifest)
         except Exception as error:  # neither torch nor onnxruntime has one type for these
             errors.append(error)
             continue
@@ -104,7 +110,7 @@ def checked_graph(module: InferenceModule, manifest: Manifest, remedy: str) -> t
     if differences:
         raise UserError(
             f"the ONNX graph of {name} differs from torch (by {np.nanmin(differences):.2g}; at "
-            f"most {_TOLERANCE:g} is allowed, and 1 % in a log-probability). A graph cannot follow "
+            f"most {TOLERANCE:g} is allowed, and 1 % in a log-probability). A graph cannot follow "
             "a branch on values, NumPy code, randomness, or statistics across the batch.",
             remedy,
         )
@@ -132,13 +138,13 @@ def _probe_windows(inference: InferenceModule, manifest: Manifest) -> Array:
     return apply_filter(rows, manifest.filter.cascade, zero_phase=False).reshape(shape)
 
 
-def _compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[float, bool]:
+def compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[float, bool]:
     """Return the largest difference, and whether the two agree."""
     if exported.shape != expected.shape:
         raise ValueError("its graph is tied to one batch size")
     # Coordinates may be in any unit, so large ones are held to the tolerance relatively.
     difference = float(np.max(np.abs(exported - expected) / np.abs(expected).max(0).clip(min=1)))
-    agree = difference <= _TOLERANCE
+    agree = difference <= TOLERANCE
     if agree and manifest.goal == "classes":
         # Noise can drive probabilities to 0 and 1, where only their logarithms show a fault.
         logarithms = np.log(np.clip([exported, expected], 1e-30, None))
@@ -146,23 +152,27 @@ def _compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[flo
     return difference, agree
 
 
-def _onnx_graph(exporter: _Exporter, inference: InferenceModule, example: Array) -> onnx.ModelProto:
-    """The graph, free of the paths and stack traces that exporters leave in it."""
-    layout = inference.decoder.layout
-    output = "probabilities" if layout.goal == "classes" else "coordinates"
-    with _silenced(), torch.no_grad():
+def _onnx_graph(
+    exporter: _Exporter, inference: InferenceModule, example: Array, output: str
+) -> onnx.ModelProto:
+    with silenced(), torch.no_grad():
         model = exporter(_Rewritten(inference), torch.tensor(example), output)
-    for part in all_parts(model):
-        for field in {"doc_string", "metadata_props"} & set(part.DESCRIPTOR.fields_by_name):
-            part.ClearField(field)
+    clear_notes(model)
     model.producer_name, model.producer_version = "rolandic", __version__
     # The tracer loses track of the number of outputs after a reshape.
-    model.graph.output[0].CopyFrom(_floats(output, ["batch", layout.n_outputs]))
+    model.graph.output[0].CopyFrom(floats(output, ["batch", inference.decoder.layout.n_outputs]))
     return model
 
 
+def clear_notes(model: onnx.ModelProto) -> None:
+    """Remove the paths and stack traces that exporters leave in a graph."""
+    for part in all_parts(model):
+        for field in {"doc_string", "metadata_props"} & set(part.DESCRIPTOR.fields_by_name):
+            part.ClearField(field)
+
+
 @contextmanager
-def _silenced() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     """A failing exporter prints its whole graph, partly from C++, and has no switch for that."""
     sys.stdout.flush()
     with ExitStack() as stack, open(os.devnull, "w") as nowhere:  # noqa: PTH123
@@ -181,7 +191,7 @@ def _silenced() -> Iterator[None]:
 
 def _torch_export(module: nn.Module, example: Tensor, output: str, **way: Any) -> Any:
     return torch.onnx.export(
-        module, (example,), opset_version=_OPSET, input_names=[INPUT], output_names=[output], **way
+        module, (example,), opset_version=OPSET, input_names=[INPUT], output_names=[output], **way
     )
 
 
@@ -212,7 +222,7 @@ def _for_any_batch(model: onnx.ModelProto) -> onnx.ModelProto:
     (one,), (answer,) = graph.input, graph.output
     window = [size.dim_value for size in one.type.tensor_type.shape.dim[1:]]
     inner = {name: f"scan.{name}" for name in (one.name, answer.name)}
-    _rename(graph, inner)
+    rename_values(graph, inner)
     nodes = [
         helper.make_node("Unsqueeze", ["scan.row", "scan.axis"], [inner[one.name]]),
         *graph.node,
@@ -221,26 +231,14 @@ def _for_any_batch(model: onnx.ModelProto) -> onnx.ModelProto:
     body = helper.make_graph(
         nodes,
         "one_window",
-        [_floats("scan.row", window)],
-        [_floats("scan.answer", [None])],
+        [floats("scan.row", window)],
+        [floats("scan.answer", [None])],
         [*graph.initializer, numpy_helper.from_array(np.zeros(1, np.int64), "scan.axis")],
     )
     scan = helper.make_node("Scan", [one.name], [answer.name], body=body, num_scan_inputs=1)
-    ends = [_floats(one.name, ["batch", *window])], [_floats(answer.name, None)]
+    ends = [floats(one.name, ["batch", *window])], [floats(answer.name, None)]
     model.graph.CopyFrom(helper.make_graph([scan], graph.name, *ends))
     return model
-
-
-def _floats(name: str, shape: Sequence[str | int | None] | None) -> onnx.ValueInfoProto:
-    return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
-
-
-def _rename(graph: onnx.GraphProto, names: dict[str, str]) -> None:
-    for node in graph.node:
-        for ends in (node.input, node.output):
-            ends[:] = [names.get(name, name) for name in ends]
-        for attribute in node.attribute:
-            _rename(attribute.g, names)
 
 
 class _Rewritten(nn.Module):

@@ -24,6 +24,7 @@ RESTORE_IT = "Use an intact copy, or make it again with `rolandic train` or `rol
 _MOST_VALUES_IN_A_WINDOW = 2**24
 _LARGEST_COUNT = 10**6
 _LONGEST_LIST = 4096
+HIGHEST_RATE = 100_000
 
 
 def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -66,6 +67,12 @@ class ContinuousFilter(Settings):
     def cascade(self) -> Array:
         """(sections, 6), as SciPy takes them."""
         return np.array(self.sections, np.float64).reshape(-1, 6)
+
+    @property
+    def removes_offsets(self) -> bool:
+        """Whether it holds a high-pass, which has no gain at 0 Hz."""
+        gains = self.cascade[:, :3].sum(axis=1) / self.cascade[:, 3:].sum(axis=1)
+        return bool(abs(gains.prod()) < 1e-6)
 
 
 class ModelSpec(Settings):
@@ -137,7 +144,7 @@ class Manifest(Settings):
     rolandic_version: str = __version__
     channels: Names  # the rows of a window, as the amplifier names them
     unit: Literal["uV"] = "uV"
-    sfreq: float = Field(ge=1, le=100_000)
+    sfreq: float = Field(ge=1, le=HIGHEST_RATE)
     filter: ContinuousFilter
     n_times: int = Field(ge=1, le=2**17)
     tmin: Seconds  # of a window's first sample, from the cue or the moment being decoded
@@ -181,6 +188,11 @@ class Manifest(Settings):
         return "signal" in self.training.accepted
 
     @property
+    def answer_name(self) -> str:
+        """The name of an exported graph's output."""
+        return "probabilities" if self.goal == "classes" else "coordinates"
+
+    @property
     def first_sample(self) -> int:
         """Of a window, counted from its cue."""
         return round(self.tmin * self.sfreq)
@@ -195,6 +207,11 @@ class Manifest(Settings):
         stride, origin = max(1, round(step * self.sfreq)), max(0, self.first_sample)
         earliest = max(first, origin)
         return range(earliest + (origin - earliest) % stride, stop - self.n_times + 1, stride)
+
+    def accepting(self, risks: tuple[str, ...]) -> Self:
+        """With further risks that the user has knowingly taken."""
+        accepted = tuple(dict.fromkeys((*self.training.accepted, *risks)))
+        return self.changed(training=self.training.changed(accepted=accepted))
 
     def anonymous(self) -> Self:
         """Without anything about the people who gave the training data, or about their files."""
@@ -217,6 +234,25 @@ class Manifest(Settings):
 
     def text(self) -> str:
         return json.dumps(self.as_json(), indent=1) + "\n"
+
+
+class StreamingManifest(Manifest):
+    """The manifest of a graph that starts at raw samples. Its `step` is the length of a chunk."""
+
+    amplifier_sfreq: float = Field(ge=1, le=HIGHEST_RATE)
+    chunk: int = Field(ge=1)  # samples at that rate
+    delay: float = Field(ge=0)  # seconds from the end of the decided window to that of the chunk
+    state_size: int = Field(ge=0)
+
+    @property
+    def stride(self) -> int:
+        """Return the length of a chunk in samples at the model's rate."""
+        return round(self.step * self.sfreq)
+
+    @property
+    def lag(self) -> int:
+        """Return the delay in samples at the model's rate."""
+        return round(self.delay * self.sfreq)
 
 
 def _digest(fields: dict[str, Any], payload: bytes) -> str:
@@ -259,8 +295,9 @@ def parse_manifest(text: str | bytes, where: Path) -> Manifest:
             f"rolandic {__version__} reads up to {FORMAT_VERSION}.",
             "Upgrade rolandic.",
         )
+    kind = StreamingManifest if "chunk" in fields else Manifest
     try:
-        return Manifest.model_validate_json(text, strict=True)
+        return kind.model_validate_json(text, strict=True)
     except ValidationError as error:
         raise UserError(
             f"{where} has an edited or damaged manifest ({first_problem(error)}).", RESTORE_IT

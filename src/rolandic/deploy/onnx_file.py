@@ -1,6 +1,6 @@
 """The self-describing ONNX file: sealing it, checking it and running it, all without torch."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import onnx
@@ -9,21 +9,35 @@ from google.protobuf.message import DecodeError, Message
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, raise_unless_damage
-from rolandic.deploy.manifest import RESTORE_IT, Manifest, not_a_model, parse_manifest, verify
+from rolandic.deploy.manifest import (
+    RESTORE_IT,
+    Manifest,
+    StreamingManifest,
+    not_a_model,
+    parse_manifest,
+    verify,
+)
 
 METADATA_KEY, INPUT = "rolandic", "windows"
+# A streaming graph holds the plain one, from INPUT to DECODED, amid parts whose names begin thus.
+STREAMING_PART, DECODED = "streaming/", "decoded"
 _ONLY_FATAL_LOGS = 4
 
 
+def session_of(content: bytes) -> onnxruntime.InferenceSession:
+    """Start a graph on one thread: a window is too small to share, and the amplifier needs one."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = _ONLY_FATAL_LOGS
+    return onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+
+
 class OnnxGraph:
-    """Runs a graph, on one thread: a window is too small to share, and the amplifier needs one."""
+    """Runs a graph that starts at the window."""
 
     def __init__(self, content: bytes) -> None:
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        options.log_severity_level = _ONLY_FATAL_LOGS
         self.content = content
-        self._session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+        self._session = session_of(content)
 
     def answer(self, windows: Array) -> Array:
         predictions: Array = self._session.run(None, {INPUT: windows})[0]
@@ -45,6 +59,8 @@ def read_onnx(path: Path) -> tuple[Manifest, OnnxGraph]:
     manifest = parse_manifest(text, path)
     _require_self_contained(model, path)
     verify(text, _without_metadata(model), path)
+    if isinstance(manifest, StreamingManifest):
+        content = _from_the_window_on(model, manifest)
     return manifest, _started(content, manifest, path)
 
 
@@ -78,6 +94,31 @@ def outside_parts(model: onnx.ModelProto) -> str | None:
         if isinstance(part, onnx.NodeProto) and part.domain not in ("", "ai.onnx"):
             return f"it uses operators from outside the ONNX standard, such as {part.op_type}"
     return None
+
+
+def floats(name: str, shape: Sequence[str | int | None] | None) -> onnx.ValueInfoProto:
+    return onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
+
+
+def rename_values(graph: onnx.GraphProto, names: dict[str, str]) -> None:
+    """Give values other names wherever a node takes or gives them, also in nested graphs."""
+    for node in graph.node:
+        for ends in (node.input, node.output):
+            ends[:] = [names.get(name, name) for name in ends]
+        for attribute in node.attribute:
+            rename_values(attribute.g, names)
+
+
+def _from_the_window_on(model: onnx.ModelProto, manifest: Manifest) -> bytes:
+    """Return the plain graph within a streaming one, which serves any rate, step and cue."""
+    nodes, weights = (
+        [part for part in parts if not part.name.startswith(STREAMING_PART)]
+        for parts in (model.graph.node, model.graph.initializer)
+    )
+    windows = floats(INPUT, ["batch", len(manifest.channels), manifest.n_times])
+    answers = floats(DECODED, ["batch", len(manifest.outputs)])
+    model.graph.CopyFrom(onnx.helper.make_graph(nodes, "plain", [windows], [answers], weights))
+    return bytes(model.SerializeToString())
 
 
 def _without_metadata(model: onnx.ModelProto) -> bytes:

@@ -240,12 +240,7 @@ def load(path: str | os.PathLike[str], *, accept: Sequence[str] = ()) -> SavedMo
     """
     accepted = accepted_in_python(accept, "signal")
     manifest, engine = _opened(Path(path).expanduser())
-    if accepted:
-        training = manifest.training
-        manifest = manifest.changed(
-            training=training.changed(accepted=(*training.accepted, *accepted))
-        )
-    return SavedModel(manifest, engine)
+    return SavedModel(manifest.accepting(accepted), engine)
 
 
 def _opened(where: Path) -> tuple[Manifest, Callable[[Array], Array]]:

@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, signal
 
 from rolandic.common.arrays import Array
 
@@ -30,6 +30,18 @@ class BlockFilter(NamedTuple):
 def block_filter(sections: Array, block: int, n_blocks: int) -> BlockFilter:
     """Return the matrices that equal `sosfilt` from rest on `block * n_blocks` samples."""
     return _block_filter(tuple(map(tuple, sections)), block, n_blocks)
+
+
+def chunk_matrix(sections: Array, n_samples: int) -> Array:
+    """Return the matrix from `sosfilt`'s state and a chunk to its next state and its output.
+
+    Both are columns that begin with the state, two numbers for each section. It needs float64.
+    """
+    order = 2 * len(sections)
+    states, chunks = np.split(np.eye(order + n_samples), [order])
+    zi = states.reshape(len(sections), 2, -1)
+    outputs, next_states = signal.sosfilt(sections, chunks, axis=0, zi=zi)
+    return np.vstack([next_states.reshape(order, -1), outputs])
 
 
 def morlet_bank(frequencies: Array, n_samples: int, sfreq: float) -> Array:

@@ -131,6 +131,20 @@ class StreamingResampler:
         padded = np.pad(taps, (0, self._width * self._up - len(taps)))
         return np.ascontiguousarray(padded.reshape(self._width, self._up)[::-1].T)
 
+    @property
+    def lag(self) -> int:
+        """Return how many outputs are still owed after a whole number of both rates' samples."""
+        return 0 if self._up == self._down else self._reach // self._down
+
+    def chunk_weights(self, n_outputs: int) -> tuple[Array, Array]:
+        """Return the places and weights (outputs, width) of the inputs that make a chunk's outputs.
+
+        The chunk must be whole samples at both rates. Its first sample is at the place `width - 1`.
+        """
+        outputs = np.arange(n_outputs) - self.lag
+        oldest, phases = np.divmod(outputs * self._down + self._reach, self._up)
+        return oldest[:, None] + np.arange(self._width), self._phases[phases]
+
     def push(self, samples: Array) -> Array:
         """(chans, times) -> (chans, the outputs that these samples complete)."""
         if self._up == self._down or not samples.size:

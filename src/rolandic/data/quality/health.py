@@ -19,9 +19,9 @@ from rolandic.common.errors import listing
 FLAT, MISSING = "flat or railed", "NaN or infinite"
 FLAT_SECONDS, RAILED_SECONDS, PADDING_SECONDS = 0.75, 0.2, 1.0
 _FROZEN_SECONDS = 0.05  # enough where four or more channels stand still together
-_NOTICED_AFTER = 16  # samples; a coarse converter often repeats a value a few times
-_STILL = 1e-8  # microvolts: what a filter's rounding leaves of a constant
-_LEAP = 1000.0  # microvolts from one sample to the next
+NOTICED_AFTER = 16  # samples; a coarse converter often repeats a value a few times
+STILL = 1e-8  # microvolts: what a filter's rounding leaves of a constant
+LEAP = 1000.0  # microvolts from one sample to the next
 
 
 class Fault(NamedTuple):
@@ -107,7 +107,7 @@ class HealthMonitor:
 
 def memory(sfreq: float) -> int:
     """Return the number of past samples on which a verdict can depend."""
-    return _samples(PADDING_SECONDS, sfreq) + _NOTICED_AFTER
+    return samples_in(PADDING_SECONDS, sfreq) + NOTICED_AFTER
 
 
 def blanked(signal: Array, dead: Array) -> Array:
@@ -133,8 +133,7 @@ def _judge(
         missing = ~np.isfinite(signal.sum(axis=0))
         flat, settled = _flat_channels(signal, sfreq, spared)
     frozen = _frozen(signal)
-    few = len(signal) < 4
-    least = _samples(RAILED_SECONDS, sfreq) if few else max(8, round(_FROZEN_SECONDS * sfreq))
+    least = frozen_samples(len(signal), sfreq)
     for start, stop in runs_of(frozen):
         frozen[start:stop] = stop - start >= least
     dead = np.logical_or.reduce([missing, frozen, *flat.values()])
@@ -145,7 +144,7 @@ def _judge(
         elif frozen[at]:
             kind, delay, rows = FLAT, 0, list(range(len(signal)))
         else:
-            kind, delay, rows = FLAT, _NOTICED_AFTER - 1, [row for row in flat if flat[row][at]]
+            kind, delay, rows = FLAT, NOTICED_AFTER - 1, [row for row in flat if flat[row][at]]
         where = "all channels" if len(rows) == len(signal) else listing(channels[r] for r in rows)
         return Fault(at, kind, where, delay / sfreq)
 
@@ -156,9 +155,9 @@ def _judge(
 def _unmoved(signal: Array) -> list[int]:
     """Return the rows in which no sample differs from the one before."""
     rows = np.arange(len(signal))
-    for length in (_NOTICED_AFTER, signal.shape[1]):  # the first few samples settle most rows
+    for length in (NOTICED_AFTER, signal.shape[1]):  # the first few samples settle most rows
         with np.errstate(invalid="ignore"):
-            rows = rows[~(np.abs(np.diff(signal[rows, :length])) > _STILL).any(axis=1)]
+            rows = rows[~(np.abs(np.diff(signal[rows, :length])) > STILL).any(axis=1)]
     return rows.tolist()
 
 
@@ -166,14 +165,14 @@ def _flat_channels(
     signal: Array, sfreq: float, spared: Sequence[int]
 ) -> tuple[dict[int, Array], int]:
     """Return where single rows are dead, and the start of a standstill too short to judge yet."""
-    n_flat, n_railed = _samples(FLAT_SECONDS, sfreq), _samples(RAILED_SECONDS, sfreq)
+    n_flat, n_railed = samples_in(FLAT_SECONDS, sfreq), samples_in(RAILED_SECONDS, sfreq)
     flat, settled = {}, signal.shape[1]
     for row in _suspects(signal, n_railed):
         if row in spared or not signal.shape[1]:
             continue
         still, leaps = _standing(signal[row])
         for start, stop in runs_of(still):
-            if stop - start + _NOTICED_AFTER - 1 < (n_railed if leaps[start] else n_flat):
+            if stop - start + NOTICED_AFTER - 1 < (n_railed if leaps[start] else n_flat):
                 still[start:stop] = False
                 settled = min(settled, start) if stop == len(still) else settled
         flat[row] = still
@@ -185,11 +184,11 @@ def _suspects(signal: Array, n_least: int) -> list[int]:
 
     def odd_steps(samples: Array) -> Array:
         steps = np.abs(np.diff(samples))
-        return np.asarray((steps <= _STILL) | (steps > _LEAP))
+        return np.asarray((steps <= STILL) | (steps > LEAP))
 
     odd = odd_steps(np.ascontiguousarray(signal[:, :: n_least // 5]))
     somewhere = (odd[:, 3:] & odd[:, 2:-1] & odd[:, 1:-2] & odd[:, :-3]).any(axis=1)
-    at_the_end = odd_steps(signal[:, -_NOTICED_AFTER:]).all(axis=1)
+    at_the_end = odd_steps(signal[:, -NOTICED_AFTER:]).all(axis=1)
     return np.flatnonzero(somewhere | at_the_end).tolist()
 
 
@@ -197,11 +196,11 @@ def _standing(samples: Array) -> tuple[Array, Array]:
     """Mark the samples that end a standstill or a series of leaps between rails, and the latter."""
     # An ordinary step stands in for those that are unknown.
     steps = np.nan_to_num(np.abs(np.diff(samples, prepend=np.nan)), nan=1.0, posinf=1.0)
-    past = {"size": _NOTICED_AFTER - 1, "origin": (_NOTICED_AFTER - 2) // 2, "mode": "nearest"}
+    past = {"size": NOTICED_AFTER - 1, "origin": (NOTICED_AFTER - 2) // 2, "mode": "nearest"}
     largest = maximum_filter1d(steps, **past)
-    least = minimum_filter1d(np.where(steps <= _STILL, np.inf, steps), **past)
-    leaps = (largest > _LEAP) & (least == largest)
-    return (largest <= _STILL) | leaps, leaps
+    least = minimum_filter1d(np.where(steps <= STILL, np.inf, steps), **past)
+    leaps = (largest > LEAP) & (least == largest)
+    return (largest <= STILL) | leaps, leaps
 
 
 def _frozen(signal: Array) -> Array:
@@ -213,8 +212,8 @@ def _frozen(signal: Array) -> Array:
     with np.errstate(invalid="ignore"):
         zeros = np.flatnonzero(~probes.any(axis=0))
         frozen[zeros] = ~signal[:, zeros].any(axis=0)
-        still = np.flatnonzero((np.abs(np.diff(probes)) <= _STILL).all(axis=0))
-        frozen[still + 1] |= (np.abs(signal[:, still + 1] - signal[:, still]) <= _STILL).all(axis=0)
+        still = np.flatnonzero((np.abs(np.diff(probes)) <= STILL).all(axis=0))
+        frozen[still + 1] |= (np.abs(signal[:, still + 1] - signal[:, still]) <= STILL).all(axis=0)
     return frozen
 
 
@@ -227,5 +226,13 @@ def _padding(signal: Array, sfreq: float) -> int:
     return stop - start if stop - start <= most else 0
 
 
-def _samples(seconds: float, sfreq: float) -> int:
-    return max(_NOTICED_AFTER, round(seconds * sfreq))
+def frozen_samples(n_chans: int, sfreq: float) -> int:
+    """Return for how many samples all channels must stand still together to be dead."""
+    if n_chans < 4:
+        return samples_in(RAILED_SECONDS, sfreq)
+    return max(8, round(_FROZEN_SECONDS * sfreq))
+
+
+def samples_in(seconds: float, sfreq: float) -> int:
+    """Return the length of a standstill in samples, which is never too short to be noticed."""
+    return max(NOTICED_AFTER, round(seconds * sfreq))

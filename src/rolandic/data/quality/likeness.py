@@ -23,7 +23,7 @@ from rolandic.signal.adaptation import Matrix, inverse_root
 
 _BAND = (6.0, 36.0)  # Hz: above blinks and drift, and below the mains
 _PARTS = 4  # of the band, so that a single line or rhythm does not decide
-_FLOOR = 1e-6  # of the mean power, for a channel that is flat
+FLOOR = 1e-6  # of the mean power, for a channel that is flat
 _AT_ONCE = 32  # windows
 _RIDGE = 0.01  # makes room for an average reference or ICA
 
@@ -242,10 +242,17 @@ def _coefficients(windows: Array, edges: tuple[int, ...]) -> Array:
     return np.ascontiguousarray(fft.rfft(tapered)[..., edges[0] : edges[-1]]).view(tapered.dtype)
 
 
+def coefficient_matrix(n_times: int, edges: tuple[int, ...]) -> Array:
+    """Return the matrix (times, values) that takes a window, less its mean, to its coefficients."""
+    turns = np.outer(np.arange(n_times), np.arange(edges[0], edges[-1])) / n_times
+    waves = _taper(n_times)[:, None] * np.exp(-2j * np.pi * turns)
+    return np.asarray(waves.astype(np.complex64).view(np.float32))
+
+
 def _against_others(values: Array) -> Array:
     """Return each channel's log amplitude less the mean of all, from its coefficients."""
     powers = (values**2).sum(axis=2)
-    amplitudes = np.log(powers + _FLOOR * powers.mean(axis=1, keepdims=True) + 1e-30) / 2
+    amplitudes = np.log(powers + FLOOR * powers.mean(axis=1, keepdims=True) + 1e-30) / 2
     return np.asarray(amplitudes - amplitudes.mean(axis=1, keepdims=True))
 
 
@@ -262,7 +269,7 @@ def _spectra(
     sizes = 2 * np.diff(edges)
     with np.errstate(all="ignore"):
         powers = np.add.reduceat(values**2, sizes.cumsum() - sizes, axis=-1)
-        powers += _FLOOR * powers[0].mean(axis=1, keepdims=True) + 1e-30
+        powers += FLOOR * powers[0].mean(axis=1, keepdims=True) + 1e-30
         return np.log(powers[0]) / 2, values / np.sqrt(len(sizes) * powers).repeat(sizes, axis=-1)
 
 
@@ -275,7 +282,7 @@ def _measures(changes: Array, shapes: Array, whiteners: Array) -> tuple[Array, A
         level = np.sort(parts, axis=1)[:, half - 1 : half + 1].mean(axis=1)
         slope = parts[:, half:].mean(axis=1) - parts[:, :half].mean(axis=1)
         unshared = ((whiteners[:, None] @ shapes) ** 2).sum(axis=-1)
-        roughness, bare_roughness = np.log(unshared + _FLOOR).mean(axis=-1) / 2
+        roughness, bare_roughness = np.log(unshared + FLOOR).mean(axis=-1) / 2
     extremes = channels.max(axis=1), channels.min(axis=1)
     measures = [level, roughness, bare_roughness, roughness + slope, *extremes]
     return np.column_stack(measures), channels

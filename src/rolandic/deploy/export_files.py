@@ -1,0 +1,106 @@
+"""The two files of an export: NAME.onnx, and its manifest as NAME.json.
+
+JavaScript runtimes cannot read a graph's metadata, so the second file repeats it. It adds what a
+consumer needs to check its own code: the channels' other names, and a test input with its answers.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
+from rolandic.common.storage import require_free_file, write_bytes, write_text
+from rolandic.data.channels import other_names
+from rolandic.deploy.manifest import Manifest
+from rolandic.deploy.onnx_file import METADATA_KEY, sealed_bytes
+
+EXPORT_VERSION = 1  # of the keys that NAME.json adds, and of the graphs' inputs and outputs
+_DECIMALS = 2  # of a microvolt
+
+
+def manifest_path(out: Path) -> Path:
+    """Return the JSON file that belongs to an exported graph."""
+    return out.with_name(f"{out.stem if out.suffix.lower() == '.onnx' else out.name}.json")
+
+
+def as_written(microvolts: Array) -> Array:
+    """Round a test input, which keeps its text short. Its answers must be those to this."""
+    return microvolts.astype(np.float64).round(_DECIMALS)
+
+
+def write_export(
+    out: Path,
+    model: onnx.ModelProto,
+    manifest: Manifest,
+    test: Mapping[str, Any],
+    *,
+    overwrite: bool,
+    inputs: Sequence[Path],
+) -> None:
+    """Write both files, or neither if one of them would replace what is not this very export."""
+    content = sealed_bytes(model, manifest.anonymous().changed(graph=None))
+    (sealed,) = (entry.value for entry in model.metadata_props if entry.key == METADATA_KEY)
+    fields = json.loads(sealed) | {
+        "export_version": EXPORT_VERSION,
+        "other_names": _other_names(manifest),
+    }
+    # Another model's export may be all that is left of that model.
+    require_free_file(
+        out,
+        "this model's export with these options",
+        lambda file: file.stat().st_size == len(content) and file.read_bytes() == content,
+        overwrite=overwrite,
+        inputs=inputs,
+    )
+    beside = manifest_path(out)
+    if beside.is_dir() or (beside.exists() and any(map(beside.samefile, _existing(inputs)))):
+        what = "is a folder" if beside.is_dir() else "belongs to the saved model"
+        raise UserError(
+            f"the manifest would go to {beside}, which {what}.", "Choose another --out."
+        )
+    require_free_file(
+        beside,
+        f"the manifest that goes with {out.name}",
+        lambda file: _without_test(file) == fields,
+        overwrite=overwrite,
+    )
+    write_bytes(out, content)
+    write_text(beside, _text(fields | {"test": test}))
+
+
+def _existing(files: Sequence[Path]) -> list[Path]:
+    return [file for file in files if file.exists()]
+
+
+def _other_names(manifest: Manifest) -> dict[str, list[str]]:
+    # A grid's contacts may bear the names of scalp electrodes without being those.
+    on_scalp, taken = not manifest.training.implanted, set(manifest.channels)
+    return {
+        name: [other for other in other_names(name) if on_scalp and other not in taken]
+        for name in manifest.channels
+    }
+
+
+def _without_test(file: Path) -> dict[str, Any] | None:
+    """Return a JSON object's other keys. A test's last digits may differ between processors."""
+    try:
+        fields = json.loads(file.read_bytes())
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(fields, dict):
+        return None
+    return {key: value for key, value in fields.items() if key != "test"}
+
+
+def _text(fields: Mapping[str, Any]) -> str:
+    """Return JSON with a line for each key. Indenting every number would double its size."""
+    lines = (
+        f' "{key}": {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}'
+        for key, value in fields.items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}\n"

@@ -1,0 +1,210 @@
+"""The streaming export: its chunks, its test input, and its check against `stream`'s decoder."""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import onnx
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError, override
+from rolandic.common.risks import accepted_in_python
+from rolandic.data.preprocessing.intake import note_resampling
+from rolandic.deploy.answers import command_rule
+from rolandic.deploy.export import STILL_USABLE, TOLERANCE, compared, plain_graph
+from rolandic.deploy.export_files import as_written, write_export
+from rolandic.deploy.made_up_signal import made_up_signal
+from rolandic.deploy.manifest import HIGHEST_RATE, Manifest, StreamingManifest
+from rolandic.deploy.model_folder import cautions, files_of, read_folder
+from rolandic.deploy.onnx_file import session_of
+from rolandic.deploy.saved_model import SavedModel
+from rolandic.online.decoder import LiveDecoder, require_causal
+from rolandic.online.graph import SAMPLES, STATE, streaming_graph
+from rolandic.signal.filters import StreamingResampler, rate_ratio
+
+log = logging.getLogger(__name__)
+
+_RHYTHMS_UP_TO = 40.0  # Hz
+_LONGEST_STEP = 10.0  # seconds
+_LONGEST_UNASKED_STEP = 1.0
+_ROUNDING = 0.2  # the share by which a step may change without a warning
+_TEST_DECISIONS = 3
+_TEST_OFFSET = 30_000.0  # microvolts, as electrodes have at an amplifier without a high-pass
+
+
+class StreamingExport(NamedTuple):
+    manifest: StreamingManifest
+    from_torch: float  # the largest difference of the model's graph
+    from_stream: float  # that of the whole graph
+
+
+def export_streaming(
+    folder: Path,
+    out: Path,
+    *,
+    sfreq: float | None = None,
+    step: float | None = None,
+    accept: Sequence[str] = (),
+    overwrite: bool = False,
+) -> StreamingExport:
+    """Write a saved model as a graph from raw samples to decisions, with its manifest beside it."""
+    accepted = accepted_in_python(accept, "signal")
+    saved, engine = read_folder(folder)
+    manifest = in_chunks(saved.accepting(accepted), sfreq, step)
+    for note in cautions(manifest):
+        log.warning(note)
+    plain, from_torch = plain_graph(saved, engine)
+    model, manifest = streaming_graph(plain.content, manifest)
+
+    chunks = _test_chunks(manifest, plain.answer)
+    answers, ready = graph_decisions(model, manifest, chunks)
+    from_stream = _checked(answers, ready, stream_decisions(plain.answer, manifest, chunks), saved)
+    decided = [
+        answer if is_ready else None for answer, is_ready in zip(answers, ready, strict=True)
+    ]
+    test = {"samples": chunks, "ready": ready, "answers": decided}
+    write_export(out, model, manifest, test, overwrite=overwrite, inputs=files_of(folder))
+    return StreamingExport(manifest, from_torch, from_stream)
+
+
+def refuse_streaming_options(**options: object) -> None:
+    """Refuse any of these that was given to an export which is not a streaming one."""
+    if given := [f"--{name}" for name, value in options.items() if value not in (None, (), [])]:
+        raise UserError(
+            f"{' and '.join(given)} would have no effect, since a plain export starts at the "
+            "window and answers every one.",
+            "Add --streaming for a graph that starts at the amplifier's samples.",
+        )
+
+
+def in_chunks(manifest: Manifest, sfreq: float | None, step: float | None) -> StreamingManifest:
+    """Return the manifest for this amplifier and step, but as yet without its state's size."""
+    require_causal(manifest)
+    sfreq = _amplifier_rate(manifest, sfreq)
+    stride, chunk = _whole_samples(manifest, sfreq, manifest.step if step is None else step)
+    if manifest.commands is not None:
+        command_rule(manifest, stride / manifest.sfreq)
+    note_resampling("The amplifier", sfreq, manifest.sfreq)
+    return StreamingManifest(
+        **dict(manifest.changed(step=stride / manifest.sfreq)),
+        amplifier_sfreq=sfreq,
+        chunk=chunk,
+        delay=StreamingResampler(0, sfreq, manifest.sfreq).lag / manifest.sfreq,
+        state_size=0,
+    )
+
+
+def _amplifier_rate(manifest: Manifest, sfreq: float | None) -> float:
+    remedy = "Give --sfreq the number of samples that your amplifier sends in a second."
+    if sfreq is None:
+        if manifest.training.preprocess.get("resample"):
+            raise UserError(
+                f"this model's recordings were resampled to {manifest.sfreq:g} Hz, so it does not "
+                "know its amplifier's rate.",
+                remedy,
+            )
+        return manifest.sfreq
+    if not 0 < sfreq <= HIGHEST_RATE:
+        raise UserError(f"--sfreq is {sfreq:g}, which is no amplifier's rate in Hz.", remedy)
+    needed = min(_RHYTHMS_UP_TO, manifest.model.passband[1] or math.inf, manifest.sfreq / 2)
+    if sfreq < max(1, 2 * needed):
+        raise UserError(
+            f"a signal at {sfreq:g} Hz holds nothing above {sfreq / 2:g} Hz, but the model learned "
+            f"from rhythms of up to {needed:g} Hz.",
+            f"{remedy} It must be at least {max(1, 2 * needed):g}.",
+        )
+    return float(sfreq)
+
+
+def _whole_samples(manifest: Manifest, sfreq: float, step: float) -> tuple[int, int]:
+    """Return the nearest step that is whole samples at the model's rate and the amplifier's."""
+    if not 0 < step <= _LONGEST_STEP:
+        raise UserError(
+            f"the step is {step:g} s, but it must be above 0 and at most {_LONGEST_STEP:g} s.",
+            "Give --step the seconds between two decisions, such as 0.1.",
+        )
+    up, down = rate_ratio(sfreq, manifest.sfreq).as_integer_ratio()
+    shortest = up / manifest.sfreq
+    count = max(1, round(step / shortest))
+    if abs(count * shortest - step) <= _ROUNDING * step:
+        return count * up, count * down
+    cause = (
+        f"only a multiple of {shortest:g} s is whole samples at both the amplifier's {sfreq:g} Hz "
+        f"and the model's {manifest.sfreq:g} Hz"
+    )
+    fitting = override("preprocess.resample", sfreq / max(1, round(sfreq / manifest.sfreq)))
+    remedy = f"For finer steps, train again with {fitting}." if min(up, down) > 1 else ""
+    if shortest > max(step, _LONGEST_UNASKED_STEP):
+        coarse = f"Give --step {shortest:g}. " if shortest <= _LONGEST_STEP else ""
+        raise UserError(f"a step of {step:g} s is not possible: {cause}.", coarse + remedy)
+    log.warning(f"The step is {count * shortest:g} s, not {step:g} s: {cause}. {remedy}".strip())
+    return count * up, count * down
+
+
+def _test_chunks(manifest: StreamingManifest, answer: Callable[[Array], Array]) -> Array:
+    """Return raw microvolts (chunks, channels, chunk), which end in a few decisions."""
+    n_chunks = math.ceil((manifest.lag + manifest.n_times) / manifest.stride) + _TEST_DECISIONS - 1
+    # The resampler leaves what lies well below both Nyquist frequencies as it is.
+    highest = 0.45 * min(manifest.sfreq, manifest.amplifier_sfreq)
+    signal = made_up_signal(manifest, answer, n_chunks * manifest.stride, highest, manifest.lag)
+    samples = signal.sampled(n_chunks * manifest.chunk)
+    if manifest.filter.removes_offsets:
+        samples += np.linspace(_TEST_OFFSET, -_TEST_OFFSET, len(samples))[:, None]
+    return as_written(np.stack(np.split(samples, n_chunks, axis=1)))
+
+
+def graph_decisions(
+    model: onnx.ModelProto, manifest: StreamingManifest, chunks: Array
+) -> tuple[Array, Array]:
+    """Run a streaming graph from its start. Return its answers (chunks, outputs), and `ready`."""
+    session, state = session_of(model.SerializeToString()), np.zeros(manifest.state_size)
+    answers, ready = [], []
+    for chunk in chunks.astype(np.float32):
+        answer, is_ready, state = session.run(None, {SAMPLES: chunk, STATE: state})
+        answers.append(answer)
+        ready.append(is_ready)
+    return np.array(answers), np.array(ready)
+
+
+def stream_decisions(
+    answer: Callable[[Array], Array], manifest: StreamingManifest, chunks: Array
+) -> Array:
+    """Return what `stream` answers on the graph's window at each chunk, or NaN if it does not."""
+    # The start of a trial's window sets where the sliding ones lie, and has no other effect here.
+    first = -(manifest.lag + manifest.n_times) % manifest.stride
+    aligned = manifest.changed(tmin=first / manifest.sfreq, commands=None)
+    decoder = LiveDecoder(SavedModel(aligned, answer), manifest.step)
+    decoder.connect(manifest.amplifier_sfreq)
+    samples = np.hstack(list(chunks)).astype(np.float32)
+    stamps = np.arange(samples.shape[1]) / manifest.amplifier_sfreq
+    answers = np.full((len(chunks), len(manifest.outputs)), np.nan)
+    for decision in decoder.push(samples, stamps) + decoder.close():
+        number = round((decision.time + manifest.delay) / manifest.step) - 1
+        if number < len(chunks):
+            answers[number] = decision.answer
+    return answers
+
+
+def _checked(answers: Array, ready: Array, expected: Array, manifest: Manifest) -> float:
+    """Return the graph's largest difference from `stream`, or refuse it."""
+    name = manifest.model.name
+    if not np.array_equal(ready, np.isfinite(expected).all(axis=1)):
+        cause = f"the streaming graph of {name} and `stream` decide on different windows."
+        raise UserError(cause, STILL_USABLE)
+    if not ready.any():
+        raise UserError(
+            f"{name} withholds its decision on every signal that was made up to check its "
+            "streaming graph, so it would hardly decide on this amplifier's.",
+            "Check --sfreq. With --accept signal, the graph decides on any signal.",
+        )
+    difference, agree = compared(answers[ready], expected[ready], manifest)
+    if not agree:
+        raise UserError(
+            f"the streaming graph of {name} differs from `stream` (by {difference:.2g}; at most "
+            f"{TOLERANCE:g} is allowed, and 1 % in a log-probability).",
+            STILL_USABLE,
+        )
+    return difference
