@@ -22,6 +22,9 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
+      - uses: actions/setup-node@v4
+        with:
+          node-version: 20
       - name: Make room for two copies of PyTorch
         run: sudo rm -rf /usr/local/lib/android /usr/share/dotnet
       - name: Let the live tests make a network namespace

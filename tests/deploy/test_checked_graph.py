@@ -18,6 +18,7 @@ from tests.support.networks import layout_of, network
 MANIFEST = SimpleNamespace(
     model=SimpleNamespace(name="mine"),
     goal="classes",
+    answer_name="probabilities",
     filter=ContinuousFilter(sections=(), zero_phase=False),
 )
 

@@ -10,7 +10,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
@@ -43,7 +43,7 @@ from rolandic.signal.filters import apply_filter
 
 _Exporter = Callable[[nn.Module, Tensor, str], onnx.ModelProto]
 
-OPSET = 18
+_OPSET = 18
 TOLERANCE = 1e-4
 _PROBE_MICROVOLTS = np.geomspace(3, 100, 12)
 # As the two exporters and onnxruntime name what they lack.
@@ -155,24 +155,23 @@ def compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[floa
 def _onnx_graph(
     exporter: _Exporter, inference: InferenceModule, example: Array, output: str
 ) -> onnx.ModelProto:
-    with silenced(), torch.no_grad():
-        model = exporter(_Rewritten(inference), torch.tensor(example), output)
-    clear_notes(model)
+    model = exporter(_Rewritten(inference), torch.tensor(example), output)
     model.producer_name, model.producer_version = "rolandic", __version__
     # The tracer loses track of the number of outputs after a reshape.
     model.graph.output[0].CopyFrom(floats(output, ["batch", inference.decoder.layout.n_outputs]))
     return model
 
 
-def clear_notes(model: onnx.ModelProto) -> None:
+def _without_notes(model: onnx.ModelProto) -> onnx.ModelProto:
     """Remove the paths and stack traces that exporters leave in a graph."""
     for part in all_parts(model):
         for field in {"doc_string", "metadata_props"} & set(part.DESCRIPTOR.fields_by_name):
             part.ClearField(field)
+    return model
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
+def _silenced() -> Iterator[None]:
     """A failing exporter prints its whole graph, partly from C++, and has no switch for that."""
     sys.stdout.flush()
     with ExitStack() as stack, open(os.devnull, "w") as nowhere:  # noqa: PTH123
@@ -189,23 +188,35 @@ def silenced() -> Iterator[None]:
             yield
 
 
-def _torch_export(module: nn.Module, example: Tensor, output: str, **way: Any) -> Any:
-    return torch.onnx.export(
-        module, (example,), opset_version=OPSET, input_names=[INPUT], output_names=[output], **way
-    )
+def _torch_export(
+    module: nn.Module, inputs: Mapping[str, Tensor], outputs: Sequence[str], **way: Any
+) -> Any:
+    way |= {"input_names": list(inputs), "output_names": list(outputs), "opset_version": _OPSET}
+    with _silenced(), torch.no_grad():
+        return torch.onnx.export(module, tuple(inputs.values()), **way)
+
+
+def traced_graph(
+    module: nn.Module, inputs: Mapping[str, Tensor], outputs: Sequence[str], **way: Any
+) -> onnx.ModelProto:
+    """Return the graph of what the module does to these inputs, as torch's tracer records it."""
+    file = io.BytesIO()
+    _torch_export(module, inputs, outputs, f=file, dynamo=False, **way)
+    return _without_notes(onnx.ModelProto.FromString(file.getvalue()))
 
 
 def _traced(module: nn.Module, example: Tensor, output: str) -> onnx.ModelProto:
-    file, free = io.BytesIO(), {INPUT: {0: "batch"}} if len(example) > 1 else None
-    _torch_export(module, example, output, f=file, dynamo=False, dynamic_axes=free)
-    return onnx.ModelProto.FromString(file.getvalue())
+    free = {INPUT: {0: "batch"}} if len(example) > 1 else None
+    return traced_graph(module, {INPUT: example}, [output], dynamic_axes=free)
 
 
 def _captured(module: nn.Module, example: Tensor, output: str) -> onnx.ModelProto:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     free = ({0: "batch"},) if len(example) > 1 else None
-    made = _torch_export(module, example, output, dynamo=True, dynamic_shapes=free, verbose=False)
-    return made.model_proto
+    made = _torch_export(
+        module, {INPUT: example}, [output], dynamo=True, dynamic_shapes=free, verbose=False
+    )
+    return _without_notes(made.model_proto)
 
 
 def _singly(exporter: _Exporter) -> _Exporter:

@@ -5,7 +5,6 @@ resampler and the filters are matrix products, and the caller carries their memo
 Signals are (times, channels) here, so that a stretch of time is one piece of memory.
 """
 
-import io
 import math
 from collections.abc import Sequence
 
@@ -15,8 +14,7 @@ import torch
 from scipy import signal
 from torch import Tensor, nn
 
-from rolandic.common.arrays import Array
-from rolandic.deploy.export import OPSET, clear_notes, silenced
+from rolandic.deploy.export import traced_graph
 from rolandic.deploy.manifest import StreamingManifest
 from rolandic.deploy.onnx_file import DECODED, INPUT, STREAMING_PART, floats, rename_values
 from rolandic.online.graph_readiness import Likeness, Memory, Shapes, Standstills
@@ -139,10 +137,10 @@ def streaming_graph(
     """Return the streaming graph around a plain one, and the manifest with its state's size."""
     to_window, n_outputs = _ToWindow(manifest), len(manifest.outputs)
     manifest = manifest.changed(state_size=sum(to_window.sizes))
-    samples = np.zeros((len(manifest.channels), manifest.chunk), np.float32)
-    inputs = {SAMPLES: samples, STATE: np.zeros(manifest.state_size)}
+    samples = torch.zeros(len(manifest.channels), manifest.chunk).float()
+    inputs = {SAMPLES: samples, STATE: torch.zeros(manifest.state_size).double()}
     before = _traced_part(to_window, inputs, [INPUT, _USABLE, NEXT_STATE])
-    inputs = {DECODED: np.zeros((1, n_outputs), np.float32), _USABLE: np.array(True)}
+    inputs = {DECODED: torch.zeros(1, n_outputs).float(), _USABLE: torch.tensor(True)}
     after = _traced_part(_ToDecision(manifest), inputs, [manifest.answer_name, READY])
 
     model = onnx.ModelProto.FromString(plain)
@@ -161,16 +159,13 @@ def streaming_graph(
 
 
 def _traced_part(
-    module: nn.Module, inputs: dict[str, Array], outputs: Sequence[str]
+    module: nn.Module, inputs: dict[str, Tensor], outputs: Sequence[str]
 ) -> onnx.GraphProto:
     """Return the module's graph, with inner names that no other part of the whole can have."""
-    file, example = io.BytesIO(), tuple(map(torch.tensor, inputs.values()))
-    names = {"input_names": list(inputs), "output_names": list(outputs)}
-    with silenced(), torch.no_grad():
-        torch.onnx.export(module, example, file, opset_version=OPSET, dynamo=False, **names)
-    model = onnx.ModelProto.FromString(file.getvalue())
-    clear_notes(model)
-    prefix = f"{STREAMING_PART}{outputs[0]}"
-    return onnx.compose.add_prefix_graph(
-        model.graph, prefix, rename_inputs=False, rename_outputs=False
-    )
+    graph, prefix = traced_graph(module, inputs, outputs).graph, f"{STREAMING_PART}{outputs[0]}/"
+    inner = {name for node in graph.node for name in node.output} - set(outputs)
+    inner |= {weight.name for weight in graph.initializer}
+    rename_values(graph, {name: prefix + name for name in inner})
+    for part in (*graph.node, *graph.initializer):
+        part.name = prefix + part.name
+    return graph
