@@ -36,12 +36,12 @@ _SELF_PACED = ("protocol=self_paced", "commands.step=0.1", "commands.attempt=[0.
 _STEP, _HOUR, _TRIAL_EVERY = 0.1, 36_000, 80  # seconds; steps; steps
 
 
-def _times(function: Callable[[], object], repeats: int) -> Array:
+def call_times(function: Callable[[], object], repeats: int) -> Array:
     """Seconds for each call, after fifty that warm up and fill the live window."""
     return np.array([seconds(function) for _ in range(50 + repeats)])[50:]
 
 
-def _latency(what: str, times: Array, method: str) -> Row:
+def latency_row(what: str, times: Array, method: str) -> Row:
     median, slow = np.percentile(times, [50, 99]) * 1e3
     return Row(what, f"median {median:.2f} ms, 99th percentile {slow:.2f} ms", method=method)
 
@@ -61,17 +61,17 @@ def _against_braindecode(model: SavedModel) -> Iterator[Row]:
         stride_factor=1,
     ).eval()
     with one_thread_each(), torch.inference_mode():
-        theirs = _times(lambda: peer(torch.from_numpy(window)), 200)
-        ours = _times(lambda: model.answer(window), 2000)
+        theirs = call_times(lambda: peer(torch.from_numpy(window)), 200)
+        ours = call_times(lambda: model.answer(window), 2000)
     size = f"{layout.n_chans} channels x {layout.n_times} samples, 9 bands x 4 filters, one thread"
     method = f"medians; {size}; each with its own default filter bank"
     what = "One FBCNet decision from ONNX, against braindecode"
     yield speed_up(what, float(np.median(ours)), float(np.median(theirs)), 5, method)
-    yield _latency("One FBCNet decision from ONNX", ours, size)
-    yield _latency("One decision of braindecode's FBCNet", theirs, size)
+    yield latency_row("One FBCNet decision from ONNX", ours, size)
+    yield latency_row("One decision of braindecode's FBCNet", theirs, size)
 
 
-def _simulated(channels: Sequence[str], sfreq: float) -> Array:
+def simulated_run(channels: Sequence[str], sfreq: float) -> Array:
     """(times, channels): the first training run, as an amplifier at this rate would send it."""
     config = compose_command("train", _TRAINING)
     run = next(open_source(config["dataset"]).recordings("1", *tasks_from(config, Protocol())))
@@ -92,7 +92,7 @@ def _live_step(model: SavedModel, sfreq: float) -> Callable[[], list[Decision]]:
         LiveDecoder(model, _STEP, adapt=manifest.commands is not None),
     )
     decoder.connect(sfreq)
-    signal = _simulated(channels, sfreq)
+    signal = simulated_run(channels, sfreq)
     chunks = signal[: len(signal) // size * size].reshape(-1, size, len(channels))
 
     def step() -> list[Decision]:
@@ -122,20 +122,20 @@ def _memory(model: SavedModel, out: Path) -> Row:
     return Row(what, f"{growth:+.1f} MB", "under 5 MB", growth < 5, method)
 
 
-def _exported(home: Path, *options: str) -> SavedModel:
+def exported(home: Path, *options: str) -> SavedModel:
     folder, _ = train(compose_command("train", [*_TRAINING, *options, f"out={home / 'model'}"]))
     export(folder, home / "model.onnx")
     return load(home / "model.onnx")
 
 
 def _commands_and_adaptation(home: Path) -> Iterator[Row]:
-    model = _exported(home, *_SELF_PACED)
-    manifest, times = model.manifest, _times(_live_step(model, model.manifest.sfreq), 2000)
+    model = exported(home, *_SELF_PACED)
+    manifest, times = model.manifest, call_times(_live_step(model, model.manifest.sfreq), 2000)
     method = (
         f"as above, with the detector and both adapters; {len(manifest.channels)} channels x "
         f"{manifest.n_times} samples; mean {1e3 * times.mean():.2f} ms"
     )
-    latency = _latency("One live decision, with commands and adaptation", times, method)
+    latency = latency_row("One live decision, with commands and adaptation", times, method)
     yield Row(
         latency.what, latency.measured, "under 3 ms", bool(np.percentile(times, 99) < 3e-3), method
     )
@@ -145,12 +145,12 @@ def _commands_and_adaptation(home: Path) -> Iterator[Row]:
 def measure() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         home = Path(scratch)
-        model = _exported(home)
+        model = exported(home)
         yield from _against_braindecode(model)
         for sfreq in (model.manifest.sfreq, 1000.0):
-            yield _latency(
+            yield latency_row(
                 f"One live decision, amplifier at {sfreq:g} Hz",
-                _times(_live_step(model, sfreq), 2000),
+                call_times(_live_step(model, sfreq), 2000),
                 "from a 0.1 s chunk to its decision: units, time stamps, health, any resampling, "
                 "filter, ONNX; without LSL's transport",
             )

@@ -20,15 +20,18 @@ from rolandic.deploy import export as exporting
 from rolandic.deploy.inference_module import InferenceModule
 from rolandic.deploy.manifest import TrainingHistory
 from rolandic.deploy.model_folder import write_folder
+from rolandic.deploy.onnx_file import read_onnx
 from rolandic.deploy.saved_model import load
 from rolandic.models.config import family_class
 from rolandic.models.decoder import ClosedFormDecoder, Split, predict_rows
+from rolandic.online.export import export_streaming
 from rolandic.training.fit import FitContext
 from rolandic.training.options import TrainerOptions
 from rolandic.workflows.manifests import describe
 from tests.support.deployment import CHANNELS
 from tests.support.manual import code_blocks
 from tests.support.spine import config_of
+from tests.support.streaming import RATES, manifest_of
 
 MODELS = [
     (name, goal)
@@ -58,14 +61,16 @@ def noise_trials(goal):
 
 
 @pytest.mark.parametrize(("name", "goal"), MODELS)
-def test_every_model_gives_the_same_answers_after_save_load_and_export(
+def test_every_model_gives_the_same_answers_after_save_load_export_and_streaming_export(
     name, goal, tmp_path, monkeypatch
 ):
     if name == "braindecode":
         pytest.importorskip("braindecode")
     else:  # ours must not need the slow exporter
         monkeypatch.setattr(checking, "EXPORTERS", checking.EXPORTERS[:1])
+    rate = RATES[MODELS.index((name, goal)) % len(RATES)]
     assert_ships(config_of(name), noise_trials(goal), tmp_path)
+    assert_streams(tmp_path, rate, monkeypatch)
 
 
 def test_every_solved_model_ships_aligned_and_as_a_member_of_an_ensemble(tmp_path):
@@ -99,6 +104,17 @@ def assert_ships(config, trials, tmp_path, equal_weights=False):
     assert not re.search(
         rb"site-packages|inference_module\.py", (tmp_path / "model.onnx").read_bytes()
     )
+
+
+def assert_streams(home, rate, monkeypatch):
+    """The export holds its graph to `stream`, on a test input with offsets of 30 mV."""
+    plain = read_onnx(home / "model.onnx")[1]  # which need not be made again
+    monkeypatch.setattr("rolandic.online.export.plain_graph", lambda *given: (plain, 0.0))
+    export = export_streaming(home / "model", home / "streaming.onnx", sfreq=rate)
+    assert export.from_stream < 1e-4
+    test = manifest_of(home / "streaming.onnx")["test"]
+    assert np.max(test["samples"]) > 30_000
+    assert export.manifest.goal == "coordinates" or max(test["answers"][-1]) < 0.99
 
 
 def test_the_file_describes_itself_and_leaks_no_path(files):

@@ -251,6 +251,8 @@ def _opened(where: Path) -> tuple[Manifest, Callable[[Array], Array]]:
         return manifest, inference.answer
     if where.name == MANIFEST or where.suffix.lower() == ".safetensors":
         raise not_a_model(where, "it is at most one part of a model's folder")
+    if where.suffix == ".json" and where.with_suffix(".onnx").exists():
+        raise not_a_model(where, f"it is only the manifest of {where.with_suffix('.onnx').name}")
     from rolandic.deploy.onnx_file import read_onnx
 
     manifest, graph = read_onnx(where)

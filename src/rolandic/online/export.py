@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
 
@@ -107,8 +108,8 @@ def _amplifier_rate(manifest: Manifest, sfreq: float | None) -> float:
                 remedy,
             )
         return manifest.sfreq
-    if not 0 < sfreq <= HIGHEST_RATE:
-        raise UserError(f"--sfreq is {sfreq:g}, which is no amplifier's rate in Hz.", remedy)
+    if not (isinstance(sfreq, Real) and 0 < sfreq <= HIGHEST_RATE):
+        raise UserError(f"--sfreq is {sfreq!r}, which is no amplifier's rate in Hz.", remedy)
     needed = min(_RHYTHMS_UP_TO, manifest.model.passband[1] or math.inf, manifest.sfreq / 2)
     if sfreq < max(1, 2 * needed):
         raise UserError(
@@ -121,9 +122,9 @@ def _amplifier_rate(manifest: Manifest, sfreq: float | None) -> float:
 
 def _whole_samples(manifest: Manifest, sfreq: float, step: float) -> tuple[int, int]:
     """Return the nearest step that is whole samples at the model's rate and the amplifier's."""
-    if not 0 < step <= _LONGEST_STEP:
+    if not (isinstance(step, Real) and 0 < step <= _LONGEST_STEP):
         raise UserError(
-            f"the step is {step:g} s, but it must be above 0 and at most {_LONGEST_STEP:g} s.",
+            f"the step is {step!r}, but it must be above 0 and at most {_LONGEST_STEP:g} s.",
             "Give --step the seconds between two decisions, such as 0.1.",
         )
     up, down = rate_ratio(sfreq, manifest.sfreq).as_integer_ratio()
