@@ -138,7 +138,7 @@ def test_the_reference_is_inside_the_graph(model):
 
 
 def test_the_consumer_in_the_docs_runs_as_written(files, model, monkeypatch, capsys):
-    (code,) = [one for one in code_blocks("docs/deploy.md", "python") if "onnxruntime" in one]
+    (code,) = [one for one in code_blocks("docs/deploy.md", "python") if "windows" in one]
     assert len(code.splitlines()) <= 10
     assert set(re.findall(r"import (\w+)", code)) == {"json", "numpy", "onnxruntime"}
     monkeypatch.chdir(files.onnx.parent)

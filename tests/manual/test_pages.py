@@ -43,4 +43,4 @@ def test_no_python_block_is_left_without_a_test():
         for block in code_blocks(page, "python")
         if block.partition("\n")[2] not in listed_files(page).values()
     ]
-    assert others == [*["deploy"] * 2, *["python"] * 2, "simulators", "statistics", "training"]
+    assert others == [*["deploy"] * 3, *["python"] * 2, "simulators", "statistics", "training"]

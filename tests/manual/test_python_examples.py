@@ -52,4 +52,4 @@ def test_a_saved_model_and_its_export_decode(real_data):
     shutil.copy(next(real_data.glob("mne_data/**/S007R12.edf")), "S007R12.edf")
     names = run_example("deploy")
     assert names["model"].predict_proba(names["epochs"]).shape == (15, 2)
-    assert run_example("deploy", 1)["answers"].sum() == pytest.approx(1)
+    assert run_example("deploy", 2)["answers"].sum() == pytest.approx(1)

@@ -18,7 +18,7 @@ from rolandic.common.csv_files import read_csv
 from rolandic.online import export as exporting
 from rolandic.online.export import in_chunks
 from tests.support.deployment import edit_manifest
-from tests.support.manual import ROOT
+from tests.support.manual import ROOT, code_blocks
 from tests.support.streaming import Consumer, manifest_of
 
 EXAMPLES, FIXTURES = ROOT / "examples", ROOT / "tests" / "fixtures"
@@ -139,6 +139,7 @@ def test_a_step_is_rounded_to_whole_samples(model, caplog, own, sfreq, step, chu
         ("--streaming --sfreq 499.97", "train again with preprocess.resample=124.9925"),
         ("--streaming --step 100", "at most 10 s"),
         ("--streaming --step 0", "not a number above zero"),
+        ("--streaming --sfreq 96000 --step 10", "too many samples"),
     ],
 )
 def test_senseless_options_are_refused(rolandic, files, flags, words):
@@ -191,6 +192,16 @@ def test_an_example_is_short_and_needs_nothing_of_ours(name):
     code = (EXAMPLES / name).read_text()
     assert len(code.splitlines()) < 40
     assert "rolandic" not in code
+
+
+def test_the_consumer_in_the_docs_runs_as_written(exports, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for suffix in (".onnx", ".json"):
+        shutil.copy(exports["model"].with_suffix(suffix), f"s07{suffix}")
+    (code,) = [one for one in code_blocks("docs/deploy.md", "python") if "state" in one]
+    assert len(code.splitlines()) <= 10
+    exec(code, names := {})
+    np.testing.assert_allclose(names["answer"], names["manifest"]["test"]["answers"][-1], atol=1e-5)
 
 
 def run_python_example(export, monkeypatch):

@@ -33,6 +33,7 @@ _LONGEST_STEP = 10.0  # seconds
 _LONGEST_UNASKED_STEP = 1.0
 _ROUNDING = 0.2  # the share by which a step may change without a warning
 _TEST_DECISIONS = 3
+_MOST_TEST_VALUES = 2**23  # which are 80 MB of JSON
 _TEST_OFFSET = 30_000.0  # microvolts, as electrodes have at an amplifier without a high-pass
 
 
@@ -58,9 +59,9 @@ def export_streaming(
     for note in cautions(manifest):
         log.warning(note)
     plain, from_torch = plain_graph(saved, engine)
+    chunks = _test_chunks(manifest, plain.answer)
     model, manifest = streaming_graph(plain.content, manifest)
 
-    chunks = _test_chunks(manifest, plain.answer)
     answers, ready = graph_decisions(model, manifest, chunks)
     from_stream = _checked(answers, ready, stream_decisions(plain.answer, manifest, chunks), saved)
     decided = [
@@ -148,6 +149,12 @@ def _whole_samples(manifest: Manifest, sfreq: float, step: float) -> tuple[int, 
 def _test_chunks(manifest: StreamingManifest, answer: Callable[[Array], Array]) -> Array:
     """Return raw microvolts (chunks, channels, chunk), which end in a few decisions."""
     n_chunks = math.ceil((manifest.lag + manifest.n_times) / manifest.stride) + _TEST_DECISIONS - 1
+    if n_chunks * manifest.chunk * len(manifest.channels) > _MOST_TEST_VALUES:
+        raise UserError(
+            f"{len(manifest.channels)} channels at {manifest.amplifier_sfreq:g} Hz, in chunks of "
+            f"{manifest.step:g} s, are too many samples for the export's test input.",
+            "Choose a shorter --step, or set the amplifier to a lower rate.",
+        )
     # The resampler leaves what lies well below both Nyquist frequencies as it is.
     highest = 0.45 * min(manifest.sfreq, manifest.amplifier_sfreq)
     signal = made_up_signal(manifest, answer, n_chunks * manifest.stride, highest, manifest.lag)

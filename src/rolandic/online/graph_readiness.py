@@ -41,7 +41,7 @@ class Standstills:
         is standing still, which may yet prove dead.
         """
         is_number = samples.abs() < _LARGEST
-        samples, is_whole = torch.where(is_number, samples, 0.0), is_number.all(1, keepdim=True)
+        samples, is_whole = torch.where(is_number, samples, 0.0), _in_all(is_number)
         recent = torch.cat([memory["recent"].float(), samples])
         known = torch.cat([memory["known"].float(), is_whole.float()])
         memory["recent"], memory["known"] = recent[-_STEPS:], known[-_STEPS:]
@@ -53,22 +53,22 @@ class Standstills:
         least = -_running_maximum(torch.where(is_still, -_LARGEST, -steps))
         leaps = (largest > health.LEAP) & (least == largest)
         standing = (largest <= health.STILL) | leaps
-        frozen = is_still[_STEPS - 1 :].all(1, keepdim=True) | (samples == 0).all(1, keepdim=True)
+        frozen = _in_all(is_still[_STEPS - 1 :]) | _in_all(samples == 0)
 
         flat, long = self._lasted(standing, memory, "standing", self._n_flat, self._n_railed)
         (without_leaps,) = self._lasted(~leaps, memory, "without_leaps", self._n_railed)
         (all_frozen,) = self._lasted(frozen, memory, "frozen", self._n_frozen)
         railed = long & ~without_leaps
-        is_dead = (flat | railed).any() | (all_frozen | ~is_whole).any()
-        return samples, is_dead, standing.any(1)
+        is_dead = (_in_any(flat | railed) | all_frozen | ~is_whole).any()
+        return samples, is_dead, _in_any(standing)[:, 0]
 
     def _lasted(self, holds: Tensor, memory: Memory, name: str, *lengths: int) -> list[Tensor]:
         """Mark, for each length, the samples at which a condition has held for so many in a row."""
         so_far = memory[name].float()
         breaks = (~holds).float().cumsum(0)
-        in_all = breaks[-1:]
-        since_last = (breaks == in_all).float().sum(0, keepdim=True)
-        memory[name] = since_last + torch.where(in_all == 0, so_far, -1.0)
+        n_breaks = breaks[-1:]
+        since_last = (breaks == n_breaks).float().sum(0, keepdim=True)
+        memory[name] = since_last + torch.where(n_breaks == 0, so_far, -1.0)
         marks = []
         for length in lengths:
             # It has held if the count of breaks is what it was `length` samples earlier.
@@ -76,6 +76,15 @@ class Standstills:
             before_chunk = -(so_far < needed.float()).float()
             marks.append(torch.cat([before_chunk, breaks])[: self._chunk] == breaks)
         return marks
+
+
+def _in_all(marks: Tensor) -> Tensor:
+    """Return (times, 1): whether all channels are marked. `all` would export as a slow sum."""
+    return marks.float().amin(1, keepdim=True) > 0
+
+
+def _in_any(marks: Tensor) -> Tensor:
+    return marks.float().amax(1, keepdim=True) > 0
 
 
 def _running_maximum(steps: Tensor) -> Tensor:
