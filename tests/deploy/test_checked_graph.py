@@ -76,7 +76,7 @@ def test_a_graph_that_answers_nan_is_refused_as_such():
 
 def test_one_exporters_nan_does_not_hide_how_near_the_next_came(monkeypatch):
     differences = iter([np.nan, 0.002])
-    monkeypatch.setattr(checking, "_compared", lambda *_: (next(differences), False))
+    monkeypatch.setattr(checking, "compared", lambda *_: (next(differences), False))
     with pytest.raises(UserError, match=r"differs from torch \(by 0\.002;"):
         assert_exports(after(nn.Identity()))
 

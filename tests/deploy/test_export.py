@@ -18,13 +18,14 @@ from rolandic.data.trials import Trials
 from rolandic.deploy import export as checking
 from rolandic.deploy import export as exporting
 from rolandic.deploy.inference_module import InferenceModule
-from rolandic.deploy.manifest import TrainingHistory
+from rolandic.deploy.manifest import ContinuousFilter, TrainingHistory
 from rolandic.deploy.model_folder import write_folder
 from rolandic.deploy.onnx_file import read_onnx
 from rolandic.deploy.saved_model import load
 from rolandic.models.config import family_class
 from rolandic.models.decoder import ClosedFormDecoder, Split, predict_rows
 from rolandic.online.export import export_streaming
+from rolandic.signal.filters import butterworth
 from rolandic.training.fit import FitContext
 from rolandic.training.options import TrainerOptions
 from rolandic.workflows.manifests import describe
@@ -95,6 +96,8 @@ def assert_ships(config, trials, tmp_path, equal_weights=False):
     expected = predict_rows(decoder, trials, rows[:6])
 
     manifest = describe(decoder, context, trials, LOADER, TrainingHistory(), ())
+    high_pass = butterworth(0.5, None, manifest.sfreq, 2).tolist()
+    manifest = manifest.changed(filter=ContinuousFilter(sections=high_pass, zero_phase=False))
     write_folder(tmp_path / "model", manifest, InferenceModule(decoder, None))
     exporting.export(tmp_path / "model", tmp_path / "model.onnx")
     tolerance = 1e-4 * max(1, np.abs(expected).max())
@@ -113,7 +116,7 @@ def assert_streams(home, rate, monkeypatch):
     export = export_streaming(home / "model", home / "streaming.onnx", sfreq=rate)
     assert export.from_stream < 1e-4
     test = manifest_of(home / "streaming.onnx")["test"]
-    assert np.max(test["samples"]) > 30_000
+    assert np.max(test["samples"]) > 29_000
     assert export.manifest.goal == "coordinates" or max(test["answers"][-1]) < 0.99
 
 

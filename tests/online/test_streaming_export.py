@@ -83,6 +83,12 @@ def test_a_self_paced_model_keeps_its_step_and_its_rule(exports):
     assert {"threshold", "dwell", "pause"} <= set(manifest["commands"])
 
 
+def test_another_step_changes_that_rule_with_a_warning(caplog):
+    manifest = in_chunks(api.load(FIXTURES / "v2/models/self_paced").manifest, None, 0.5)
+    assert manifest.commands.step == manifest.step == 0.5
+    assert "changes the rate of false commands" in caplog.text
+
+
 def test_coordinates_are_nan_until_they_are_ready(exports):
     consumer = Consumer(exports["two_stage_pls"])
     answers, ready = consumer.run(

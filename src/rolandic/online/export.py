@@ -87,11 +87,11 @@ def in_chunks(manifest: Manifest, sfreq: float | None, step: float | None) -> St
     require_causal(manifest)
     sfreq = _amplifier_rate(manifest, sfreq)
     stride, chunk = _whole_samples(manifest, sfreq, manifest.step if step is None else step)
-    if manifest.commands is not None:
-        command_rule(manifest, stride / manifest.sfreq)
+    step = stride / manifest.sfreq
+    commands = None if manifest.commands is None else command_rule(manifest, step)
     note_resampling("The amplifier", sfreq, manifest.sfreq)
     return StreamingManifest(
-        **dict(manifest.changed(step=stride / manifest.sfreq)),
+        **dict(manifest.changed(step=step, commands=commands)),
         amplifier_sfreq=sfreq,
         chunk=chunk,
         delay=StreamingResampler(0, sfreq, manifest.sfreq).lag / manifest.sfreq,
