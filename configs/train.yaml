@@ -15,6 +15,7 @@ defaults:
 out: null # by default checkpoints/DATASET-TASK-MODEL
 overwrite: false # true replaces a model that is already in `out`
 init: null # a saved model to calibrate, in place of starting from nothing
+ckpt_path: null # a .ckpt of this training to go on from, or last
 accept: [] # the risks that you knowingly take, such as drift
 seed: 0
 

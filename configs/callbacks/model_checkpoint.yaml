@@ -2,3 +2,4 @@
 model_checkpoint:
   _target_: pytorch_lightning.callbacks.ModelCheckpoint
   monitor: null
+  save_last: true

@@ -9,8 +9,11 @@ import pytest
 
 from rolandic.models.decoder import Split
 from rolandic.training.compiled import loop
+from rolandic.training.fit import FitContext
+from rolandic.training.progress import Progress
 from rolandic.training.stopping import Stages
 from tests.support.networks import assert_same_fit, class_trials, train
+from tests.support.spine import config_of
 
 TRIALS = class_trials(32)
 SPLITS = [Split(np.arange(24), seed=1), Split(np.arange(8, 32), seed=2)]
@@ -42,8 +45,9 @@ def test_an_interrupted_training_ends_as_an_undisturbed_one(
         if len(reports) % 3 == 0:
             raise KeyboardInterrupt
 
-    job, fits = {"checkpoint": tmp_path / "progress", "on_progress": interrupt_now_and_then}, None
+    fits = None
     while fits is None and len(reports) < 60:
+        job = {"progress": Progress(tmp_path), "on_progress": interrupt_now_and_then}
         with contextlib.suppress(KeyboardInterrupt):
             fits = train(family, TRIALS, SPLITS, trainer, job, **keys)
     for fit, expected in zip(fits, undisturbed, strict=True):
@@ -60,12 +64,19 @@ def test_an_interrupted_training_ends_as_an_undisturbed_one(
         (TRIALS, {"log_variance": True}),
     ],
 )
-def test_progress_on_other_data_or_options_is_not_used(trials, options, tmp_path, caplog):
-    job = {"checkpoint": tmp_path / "progress"}
-    train("fbcnet", TRIALS, job=job)
+def test_progress_on_other_data_or_options_is_not_used(trials, options, tmp_path):
+    train("fbcnet", TRIALS, job={"progress": Progress(tmp_path)})
+    job = {"progress": Progress(tmp_path)}
     assert_same_fit(
         *train("fbcnet", trials, job=job, **options), *train("fbcnet", trials, **options)
     )
+
+
+def test_the_user_hears_of_progress_from_another_command(tmp_path, caplog):
+    train("fbcnet", TRIALS, job={"progress": Progress(tmp_path, "one")})
+    Progress(tmp_path, "one")
+    assert not caplog.text
+    Progress(tmp_path, "another")
     assert "other data or options" in caplog.text
 
 
@@ -78,9 +89,18 @@ def test_progress_on_other_data_or_options_is_not_used(trials, options, tmp_path
     ],
 )
 def test_a_damaged_file_starts_the_training_again(damage, tmp_path, caplog):
-    path = tmp_path / "progress"
-    (expected,) = train("fbcnet", TRIALS, job={"checkpoint": path})
+    (expected,) = train("fbcnet", TRIALS, job={"progress": Progress(tmp_path)})
+    (path,) = tmp_path.glob("*.pt")
     path.write_bytes(damage(path.read_bytes()))
     with caplog.at_level(logging.WARNING):
-        assert_same_fit(*train("fbcnet", TRIALS, job={"checkpoint": path}), expected)
+        assert_same_fit(*train("fbcnet", TRIALS, job={"progress": Progress(tmp_path)}), expected)
     assert "damaged" in caplog.text
+
+
+def test_a_resumed_fit_reports_the_time_of_all_its_work(tmp_path, monkeypatch):
+    ticks = itertools.count(step=100.0)
+    monkeypatch.setattr("rolandic.training.progress.time", SimpleNamespace(time=ticks.__next__))
+    for _ in range(2):
+        progress = Progress(tmp_path)
+        (fit,) = FitContext(config_of("csp_lda"), progress=progress).fit(TRIALS, SPLITS[:1]).fits
+    assert fit.seconds >= progress.seconds_recovered == 200

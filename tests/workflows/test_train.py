@@ -3,10 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from rolandic.cli.config_arguments import compose_command
 from rolandic.deploy import model_folder
 from rolandic.deploy.saved_model import load
-from rolandic.workflows.train import train
 from tests.support.deployment import deployed, training_options
 from tests.support.spine import scores as run_scores
 
@@ -97,29 +95,6 @@ def test_what_cannot_become_one_model_is_refused(rolandic, options, message):
     outcome = rolandic("train", *options)
     assert (outcome.status, message in outcome.err) == (2, True), outcome.err
     assert not Path("checkpoints").exists()
-
-
-def test_an_interrupted_training_resumes_to_the_same_model(files, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("rolandic.training.job.CHECKPOINT_SECONDS", 0)
-    caplog.set_level("INFO", "rolandic")
-
-    def run(out, stop_at="never"):
-        def interrupt(status):
-            if status.startswith(stop_at):
-                raise KeyboardInterrupt
-
-        options = ["model=fbcnet", "trainer.max_epochs=3", "trainer.fast=false"]
-        options += ["protocol.n_folds=2", f"out={tmp_path / out}"]
-        return train(compose_command("train", [*training_options(files.root), *options]), interrupt)
-
-    for stage in ("cross-validating: epoch", "fitting: epoch"):
-        with pytest.raises(KeyboardInterrupt):
-            run("resumed", stage)
-    folder, resumed = run("resumed")
-    assert caplog.text.count("Resuming fold_0 after 1 epochs") == 2
-    assert "the cross-validation had finished" in caplog.text
-    assert resumed.digest == run("whole")[1].digest
-    assert not (folder / ".progress").exists()
 
 
 def test_the_estimate_fits_a_cleaning_for_each_fold_as_a_benchmark_does(rolandic, no_report):

@@ -14,10 +14,13 @@ from rolandic.config.models import model_in_python, warn_of_unused
 from rolandic.config.presets import preset
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
+from rolandic.deploy.manifest import TrainingHistory
+from rolandic.deploy.provenance import history_in_python
 from rolandic.models.decoder import Decoder, Split
 from rolandic.models.network import Network, composed
 from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.models.recipe import Recipe
+from rolandic.training.checkpoints import RECORD, CheckpointRecord
 from rolandic.training.fit import FitContext, freeze
 from rolandic.training.lightning.module import AnyBatch, NetworkModule
 from rolandic.training.objective import check_recipe
@@ -33,7 +36,8 @@ class DecoderModule(NetworkModule):
     A batch is `(windows, targets)`, as `TrialsDataModule` gives it. The module logs `train_loss`,
     `val_loss` and, for classes, `train_accuracy` and `val_accuracy`. The Trainer decides when to
     stop and a schedule spans its length, unless the recipe sets `stopping` or a length of its own.
-    A closed-form model, such as CSP, is solved in one epoch.
+    A closed-form model, such as CSP, is solved in one epoch. Its checkpoints also open as saved
+    models, for `init` and `rolandic export`.
 
     Parameters
     ----------
@@ -97,6 +101,8 @@ class DecoderModule(NetworkModule):
         self.automatic_optimization = decoder.trains_in_steps
         self._seen: list[AnyBatch] = []
         self._solved = False
+        self._history = TrainingHistory()  # whom its fits have learned from, in a checkpoint too
+        self._record: CheckpointRecord | None = None  # the same for all checkpoints of a fit
         if decoder.trains_in_steps:
             _ = self._objective  # refuses an augmentation or a loss that cannot work
 
@@ -117,7 +123,9 @@ class DecoderModule(NetworkModule):
         return torch.optim.SGD([torch.zeros((), requires_grad=True)])
 
     def on_train_start(self) -> None:
-        self._seen, self._solved = [], False
+        self._seen, self._solved, self._record = [], False, None
+        data = self._data()
+        self._history = self._history.joined(history_in_python(data.trials if data else None))
         if self.automatic_optimization:
             super().on_train_start()
 
@@ -128,10 +136,18 @@ class DecoderModule(NetworkModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.automatic_optimization:
             super().on_save_checkpoint(checkpoint)
+        record = self._record
+        if record is None:
+            from rolandic.api.saving import checkpoint_record
+
+            record = checkpoint_record(self, self._history)
+            self._record = record if self.global_step else None  # it may not be solved yet
+        checkpoint[RECORD] = dict(record.with_weights(self.decoder))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self._solved = True
+        known = checkpoint.get(RECORD, {}).get("history") or {"complete": False}
+        self._solved, self._history, self._record = True, TrainingHistory(**known), None
 
     def _scores_and_targets(self, batch: AnyBatch) -> tuple[Tensor, Tensor]:
         if self.automatic_optimization:

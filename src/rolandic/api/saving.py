@@ -21,12 +21,12 @@ from rolandic.common.errors import UserError, listing
 from rolandic.common.risks import accepted_in_python
 from rolandic.config.models import checked
 from rolandic.config.presets import preset
-from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.epochs import EarlierSteps, SlowStep
 from rolandic.data.preprocessing.options import FILTER_KEYS, Preprocess
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Intake, Trials
+from rolandic.deploy.checkpoint_file import surroundings_of
 from rolandic.deploy.inference_module import (
     InferenceModule,
     needs_graph,
@@ -35,20 +35,26 @@ from rolandic.deploy.inference_module import (
     without_paths,
 )
 from rolandic.deploy.manifest import Manifest, TrainingHistory, new_manifest
-from rolandic.deploy.model_folder import check_destination, write_folder
-from rolandic.deploy.provenance import FROM_PYTHON, Start, history_of_trials
+from rolandic.deploy.model_folder import check_destination, checkpoint_manifest, write_folder
+from rolandic.deploy.provenance import FROM_PYTHON, Start, history_in_python
 from rolandic.evaluation.adapted import training_day
 from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.signal.adaptation import logits_of
 from rolandic.signal.filters import apply_filter
+from rolandic.training.checkpoints import CheckpointRecord
 from rolandic.training.fit import require_sound
 
 log = logging.getLogger(__name__)
 
 _STEP = 0.1  # seconds between sliding windows
 _UNFITTED = "Fit it first, or load it from a checkpoint."
+
+_LOAD_AND_SAVE = (
+    "Open it with DecoderModule.load_from_checkpoint and call rolandic.save with its data, which "
+    "tries whether the model depends on that."
+)
 
 _KEYS = (*FILTER_KEYS, "reference")
 # The change in the log odds that does no harm: at least, as a share of their size, and at most.
@@ -72,6 +78,7 @@ class _Fitted(NamedTuple):
     trials: Trials | None  # `meta` has a row for each that it learned from
     seed: int
     data: Any = None  # the TrialsDataModule, where there is one
+    earlier: TrainingHistory = TrainingHistory()  # what a checkpoint or a former fit had learned
 
 
 def save(
@@ -141,6 +148,31 @@ def save(
     return out
 
 
+def checkpoint_record(module: Any, history: TrainingHistory) -> CheckpointRecord:
+    """Return what makes a model of a DecoderModule's checkpoint, but for its current weights.
+
+    Only `save` tries whether the answers depend on a step, since that changes with every epoch.
+    """
+    record = CheckpointRecord(history=history.as_json())
+    try:
+        fitted = _fitted(module, None)._replace(earlier=history)
+        decoder, trials, steps = fitted.decoder.cpu(), fitted.trials, _earlier_steps(fitted)
+        require_savable(fitted.name, type(decoder.behind_front_end))
+        if lost := dict(unrepeated_steps(None, decoder.layout, steps, None)):
+            raise UserError(f"its trials went through {listing(lost)}.", _LOAD_AND_SAVE)
+        inference = InferenceModule(decoder, trials.cleaning if trials else None)
+        manifest, _ = _manifest(
+            fitted, steps, continuous_filters(decoder.layout, steps, None)[0], []
+        )
+        _require_rebuilt(inference, manifest, steps)
+    except UserError as error:
+        return record.changed(why_no_model=(error.cause, error.remedy))
+    if (data := fitted.data) is not None:
+        manifest = manifest.changed(signal=training_signal(data.trials, data.batches.rows))
+    around = surroundings_of(checkpoint_manifest(manifest, decoder), inference)
+    return record.changed(manifest=around.manifest, tensors=around.tensors, prefix=around.prefix)
+
+
 def stated_steps(given: str | Mapping[str, Any] | None) -> Preprocess | None:
     """Return what the user says of the filters and the reference."""
     if given is None:
@@ -181,11 +213,15 @@ def continuous_filters(
 
 
 def unrepeated_steps(
-    answer: Callable[[Array], Array], layout: Layout, steps: EarlierSteps, stated: Preprocess | None
+    answer: Callable[[Array], Array] | None,
+    layout: Layout,
+    steps: EarlierSteps,
+    stated: Preprocess | None,
 ) -> Iterator[tuple[str, str]]:
     """Yield each step without which a recording would get other answers, with a remedy.
 
     A step in time is tried: it is left out only where the model's answers do not depend on it.
+    Without an `answer` to try, each counts.
     """
     if steps.rereferenced and not (stated and "reference" in stated.model_fields_set):
         yield (
@@ -200,9 +236,12 @@ def unrepeated_steps(
             "trials without that step.",
         )
     sample, (filters, stand_in) = steps.sample, continuous_filters(layout, steps, stated)
-    before, (low, high) = answer(sample), filters.band
-    sections = stand_in.sections(layout.sfreq)
-    if len(sections) and _differ(before, answer(_filtered_again(sample, sections)), layout):
+    (low, high), sections = filters.band, stand_in.sections(layout.sfreq)
+
+    def matters(changed: Array) -> bool:
+        return answer is None or _differ(answer(sample), answer(changed), layout)
+
+    if len(sections) and matters(_filtered_again(sample, sections)):
         yield (
             f"a filter of {low or 0:g}-{high or layout.sfreq / 2:g} Hz of unknown design",
             f'If it was a Butterworth filter, name it, as in preprocess={{"band": {[low, high]}, '
@@ -212,7 +251,7 @@ def unrepeated_steps(
     for step in steps.slow:
         undone = sample + _slow_waves(sample, step, layout.sfreq, high_passed=bool(low))
         is_named = step == "high-pass" and (low or (stated and not stated.model_fields_set))
-        if not is_named and _differ(before, answer(undone), layout):
+        if not is_named and matters(undone):
             yield _SLOW_STEPS[step]
 
 
@@ -249,7 +288,9 @@ def _fitted(model: Any, data: Any) -> _Fitted:
             )
         _require_trained(model)
         decoder = copy.deepcopy(model.decoder)
-        return _Fitted(model.model_name, decoder, trials, model.hparams["seed"], data)
+        # The caller says what it was trained on, which only a record can add to.
+        earlier = model._history.changed(complete=True)
+        return _Fitted(model.model_name, decoder, trials, model.hparams["seed"], data, earlier)
     if trials is None:
         raise UserError(
             "a plain torch module does not know its channels, rate and classes.",
@@ -346,18 +387,11 @@ def _manifest(
 
 def _history(fitted: _Fitted) -> TrainingHistory:
     """Return the trials that it has learned from, and what its given weights had seen."""
-    if (trials := fitted.trials) is None:
-        return TrainingHistory(complete=False)
-    if trials.fingerprint is None:
-        layout, windows = trials.layout, trials.windows[:]
-        trials = replace(
-            trials, fingerprint=Fingerprint.of_trials(windows, layout.channels, layout.sfreq)
-        )
     try:
         start = Start.of(fitted.decoder.config).history
     except UserError:  # its weights' file, or the object that it was copied from, has gone
         start = TrainingHistory(complete=False)
-    return start.joined(history_of_trials(trials))
+    return start.joined(fitted.earlier).joined(history_in_python(fitted.trials))
 
 
 def _plain(value: Any) -> Any:

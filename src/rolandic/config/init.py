@@ -8,6 +8,7 @@ from typing import Self
 from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Layer
 from rolandic.data.loader import TrialLoader
+from rolandic.deploy.checkpoint_file import is_checkpoint
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.model_folder import read_folder, read_weights
 from rolandic.deploy.provenance import Start
@@ -30,10 +31,11 @@ class Init:
     @classmethod
     def read(cls, folder: Path, models: Mapping[str, ModelConfig], run: Layer) -> Self:
         """`models` are those that the user has chosen, and `run` holds the `recipe.*` options."""
-        if (folder := folder.expanduser()).is_file():
+        if (folder := folder.expanduser()).is_file() and not is_checkpoint(folder):
             raise UserError(f"init is {folder}, which is a file.", _MAKE_A_BASE)
-        read_folder(folder)  # rebuilds it as data alone, or refuses it
         manifest, weights = read_weights(folder)
+        if manifest.graph is None:
+            read_folder(folder)  # rebuilds it as data alone, or refuses it
         name, config = _continued(manifest, models, run)
         labels = manifest.training.task.get("classes")
         base = SavedBase(

@@ -117,6 +117,12 @@ class TrainOptions(RunOptions):
         description="Replace the model in `out`. The former one stays whole until the new one is, "
         "and other files stay.",
     )
+    ckpt_path: Text | None = Field(
+        default=None,
+        description="A checkpoint of `callbacks=model_checkpoint` from which the fit on all trials "
+        "goes on, or `last` for the latest in `out`. Without it, an interrupted `train` goes on "
+        "from its last saved epoch.",
+    )
 
 
 _SETTINGS: dict[str, type[Settings]] = {

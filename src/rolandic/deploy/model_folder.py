@@ -1,6 +1,7 @@
 """A saved model on disk: a manifest, safetensors weights, a model card and perhaps a graph.
 
-The card tells a reader what the model is and how far to trust it.
+The card tells a reader what the model is and how far to trust it. A Lightning checkpoint of ours is
+read like such a folder.
 """
 
 import hashlib
@@ -16,6 +17,7 @@ from rolandic.common.risks import risk_statements
 from rolandic.common.storage import write_bytes, write_text
 from rolandic.common.text import flattened, folded
 from rolandic.data.tasks.self_paced_task import NAMES_OF_REST
+from rolandic.deploy.checkpoint_file import is_checkpoint, read_checkpoint
 from rolandic.deploy.manifest import (
     FORMAT,
     RESTORE_IT,
@@ -33,6 +35,7 @@ from rolandic.models.own_config import MANIFEST
 if TYPE_CHECKING:
     from rolandic.deploy.inference_module import InferenceModule
     from rolandic.deploy.onnx_file import OnnxGraph
+    from rolandic.models.decoder import Decoder
 
 SIMULATED = "Trained on simulated data: its scores say nothing about real recordings."
 _NO_RECORD = (
@@ -51,6 +54,8 @@ _HEADLINES = {
 CARD = "model_card.md"
 _ANY_WEIGHTS = f"weights-{'[0-9a-f]' * 12}.safetensors"
 _ANY_GRAPH = f"graph-{'[0-9a-f]' * 12}.onnx"
+# An export at each epoch would take too long, so a checkpoint only says that it needs a graph.
+_GRAPH_NOT_MADE = StoredGraph(sha256="0" * 64, difference=0)
 
 
 def cautions(manifest: Manifest) -> list[str]:
@@ -126,11 +131,18 @@ def check_destination(folder: Path, *, overwrite: bool, in_python: bool = False)
 def write_folder(folder: Path, manifest: Manifest, inference: "InferenceModule") -> Manifest:
     """Save a model. Each has its own files, so writing the manifest swaps it in at once."""
     manifest, graph = _with_graph(manifest, inference)
-    model = manifest.model.changed(config=with_short_paths(manifest.model.config))
-    training = manifest.training.changed(notes=tuple(with_short_paths(manifest.training.notes)))
-    return _write(
-        folder, manifest.changed(model=model, training=training), inference.weights(), graph
-    )
+    return _write(folder, _with_short_paths(manifest), inference.weights(), graph)
+
+
+def checkpoint_manifest(manifest: Manifest, decoder: "Decoder") -> str:
+    """Return the manifest as a checkpoint holds it."""
+    from rolandic.deploy.inference_module import needs_graph
+
+    note = "These weights are from a checkpoint, which may lie anywhere in their training."
+    training = manifest.training.changed(notes=(*manifest.training.notes, note))
+    described = _with_architecture(manifest.changed(training=training), decoder)
+    graph = _GRAPH_NOT_MADE if needs_graph(decoder) else None
+    return _with_short_paths(described).changed(graph=graph).model_dump_json()
 
 
 def copy_for_others(folder: Path, copy: Path) -> None:
@@ -146,8 +158,12 @@ def copy_for_others(folder: Path, copy: Path) -> None:
 
 def read_weights(folder: Path) -> tuple[Manifest, bytes]:
     """The manifest and the safetensors of its InferenceModule, both as they were saved."""
+    if is_checkpoint(folder):
+        return read_checkpoint(folder)
     if folder.is_file():
-        raise UserError(f"{folder} is a file.", "This needs the `out` folder of `rolandic train`.")
+        raise UserError(
+            f"{folder} is a file.", "This needs the `out` folder of `rolandic train`, or a .ckpt."
+        )
     if not (folder / MANIFEST).is_file():
         reason = f"it holds no {MANIFEST}" if folder.is_dir() else "there is no such folder"
         raise not_a_model(folder, reason)
@@ -304,23 +320,44 @@ def _write(folder: Path, manifest: Manifest, weights: bytes, graph: bytes | None
     return sealed
 
 
-def _with_graph(manifest: Manifest, inference: "InferenceModule") -> tuple[Manifest, bytes | None]:
-    from rolandic.deploy.inference_module import SAVED_AS_A_GRAPH, needs_graph, without_paths
+def _with_short_paths(manifest: Manifest) -> Manifest:
+    model = manifest.model.changed(config=with_short_paths(manifest.model.config))
+    training = manifest.training.changed(notes=tuple(with_short_paths(manifest.training.notes)))
+    return manifest.changed(model=model, training=training)
 
-    spec = manifest.model.changed(architecture=inference.decoder.architecture_name)
+
+def _with_architecture(manifest: Manifest, decoder: "Decoder") -> Manifest:
+    """Name the decoder's networks, and leave out the paths to any code of the user's."""
+    from rolandic.deploy.inference_module import needs_graph, without_paths
+
+    spec = manifest.model.changed(architecture=decoder.architecture_name)
+    if needs_graph(decoder):
+        spec = spec.changed(config=without_paths(spec.config))
+    return manifest.changed(model=spec, graph=None)
+
+
+def _with_graph(manifest: Manifest, inference: "InferenceModule") -> tuple[Manifest, bytes | None]:
+    from rolandic.deploy.inference_module import SAVED_AS_A_GRAPH, needs_graph
+
+    manifest = _with_architecture(manifest, inference.decoder)
     if not needs_graph(inference.decoder):
-        return manifest.changed(model=spec, graph=None), None
+        return manifest, None
     from rolandic.deploy.export import checked_graph
 
     content, difference = checked_graph(inference, manifest, SAVED_AS_A_GRAPH)
     stored = StoredGraph(sha256=hashlib.sha256(content).hexdigest(), difference=difference)
-    spec = spec.changed(config=without_paths(spec.config))
-    return manifest.changed(model=spec, graph=stored), content
+    return manifest.changed(graph=stored), content
 
 
 def _read_graph(folder: Path, manifest: Manifest) -> "OnnxGraph":
     from rolandic.deploy.onnx_file import open_graph
 
+    if is_checkpoint(folder):
+        raise UserError(
+            f"{folder} holds a network of your own, but neither its code nor a graph of it.",
+            "Save it as a model first: add ckpt_path=FILE to its `rolandic train`, or call "
+            "rolandic.save on its module.",
+        )
     if not (path := _graph_path(folder, manifest)).is_file():
         raise UserError(f"{folder} is damaged: its graph, {path.name}, is missing.", RESTORE_IT)
     content = path.read_bytes()

@@ -5,7 +5,7 @@ A recording is known by its signal. In a public dataset, a person is also known 
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from rolandic.common.risks import how_to_accept
 from rolandic.common.storage import digest
 from rolandic.common.text import same_name
 from rolandic.common.user_code import is_given, load_factory
+from rolandic.data.fingerprints import Fingerprint
 from rolandic.data.loader import TrialLoader
 from rolandic.data.recording import BRAIN_KINDS, Recording
 from rolandic.data.source import Source
@@ -86,6 +87,18 @@ def history_of_trials(trials: Trials, source: Source | None = None) -> TrainingH
     people = [f"{dataset}/{name}" for name in trials.meta["subject"].unique() if dataset]
     marks, complete = tuple(trials.fingerprint.as_text()), not trials.fingerprint.partial
     return TrainingHistory(marks=marks, people=tuple(people), complete=complete)
+
+
+def history_in_python(trials: Trials | None) -> TrainingHistory:
+    """Do the same for trials that the user has cut. None stands for data that we have not seen."""
+    if trials is None:
+        return TrainingHistory(complete=False)
+    if trials.fingerprint is None:
+        layout, windows = trials.layout, trials.windows[:]
+        trials = replace(
+            trials, fingerprint=Fingerprint.of_trials(windows, layout.channels, layout.sfreq)
+        )
+    return history_of_trials(trials)
 
 
 def _history_of(manifest: Manifest) -> TrainingHistory:

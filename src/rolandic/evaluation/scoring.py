@@ -121,7 +121,7 @@ def cross_validate(
     """
     trials, folds = block.trials, _fitted_folds(block, context.model)
     if block.pool is not None and context.pool is not None:
-        context = replace(context, pool=replace(context.pool, subjects=block.pool), checkpoint=None)
+        context = replace(context, pool=replace(context.pool, subjects=block.pool))
     splits = [Split(fold.train, fold_seed(context.seed, fold), fold.validation) for fold in folds]
     groups = eye_groups(trials, eyes_from or [fold.train for fold in folds])
     tested = []

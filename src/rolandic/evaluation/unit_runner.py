@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +35,9 @@ from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import ADAPTED
 from rolandic.models.decoder import ScoredFold
 from rolandic.models.pool import Pool
+from rolandic.training.checkpoints import CheckpointPlan, Describe
 from rolandic.training.fit import FitContext, OnProgress
+from rolandic.training.progress import Progress
 
 # Saves a fold's model with these further fields of its manifest, and returns its folder.
 SaveFold = Callable[[Trials, TestedFold, dict[str, Any]], str]
@@ -72,8 +76,14 @@ class UnitRunner:
         unit: Unit,
         on_progress: OnProgress = lambda status: None,
         save_fold: SaveFold | None = None,
+        checkpoint: Path | None = None,
+        describe: Describe | None = None,
     ) -> Tables:
-        """Return the unit's rows of each table, without the columns that name the unit."""
+        """Return the unit's rows of each table, without the columns that name the unit.
+
+        `checkpoint` is a folder for the progress from which an interrupted unit goes on. It is
+        made once there is some. `describe` makes models of the checkpoints that callbacks write.
+        """
         notes = self.check(unit).notes
         trials, fitted = self._trials(unit), self._in_cohort(unit)
         metric = headline_metric(unit.metric, trials.layout)
@@ -83,6 +93,9 @@ class UnitRunner:
             unit.trainer,
             self._pool(unit),
             unit.base,
+            folder=unit.logs.folder if unit.logs else None,
+            progress=Progress(checkpoint, unit.key) if checkpoint else None,
+            checkpoints=CheckpointPlan(describe),
             on_progress=on_progress,
         )
         parts: list[Tables] = []
@@ -267,14 +280,23 @@ def _permutation_p(
     sign = -1 if metric == "rmse" else 1
     observed = sign * results["score"].to_numpy()
     as_good = np.zeros(len(results))
-    quiet = replace(context, on_progress=lambda status: None)
+    # Of its many fits, only a draw's scores are kept, and none is described as a model.
+    quiet = replace(
+        context, progress=None, checkpoints=CheckpointPlan(), on_progress=lambda status: None
+    )
+
+    def scores_of(draw: int) -> list[float]:
+        permuted = shuffled(trials, unit.loader.task, np.random.default_rng([unit.seed, draw]))
+        each = (cross_validate(block, quiet) for block in _blocks(unit, permuted))
+        return [
+            float(scored.metrics(folds)[metric])
+            for scored in each
+            for folds in scored.by_session().values()
+        ]
+
     for draw in range(unit.permutations):
         context.on_progress(f"permutation {draw + 1}/{unit.permutations}")
-        permuted = shuffled(trials, unit.loader.task, np.random.default_rng([unit.seed, draw]))
-        scores = []
-        for block in _blocks(unit, permuted):
-            scored = cross_validate(block, quiet)
-            scores += [scored.metrics(folds)[metric] for folds in scored.by_session().values()]
+        scores = context.kept(["permutation", draw], partial(scores_of, draw))
         as_good += ~(sign * np.array(scores) < observed - 1e-12)
     return list((as_good + 1) / (unit.permutations + 1))
 

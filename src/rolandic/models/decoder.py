@@ -11,7 +11,7 @@ import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 # For each class of a new task, its number among a base's classes, if the base knows it.
 ClassNumbers = Sequence[int | None]
+Value = TypeVar("Value")
 
 NO_POOL = (
     "no other subjects' trials were at hand, so this is the subject's own model alone. "
@@ -105,7 +106,26 @@ class Trainer(typing.Protocol):
         """Show the user how far the fit has come."""
 
     def part(self, name: str, title: str = "", *, logged: bool = False) -> "Trainer":
-        """Return the trainer for one part of the work, which keeps its progress under `name`."""
+        """Return the trainer for one part of the work, whose files go under `name`."""
+
+    def within(self, name: str, states: Callable[[], Sequence[Mapping[str, Tensor]]]) -> "Trainer":
+        """Return the trainer for the decoder in the attribute `name`, for checkpoints of the whole.
+
+        `states` gives the outer decoder's `state_dict` for each split.
+        """
+
+    def kept(
+        self,
+        inputs: Sequence[object],
+        compute: Callable[[], Value],
+        stored: Callable[[Value], Any],
+        restored: Callable[[Any], Value],
+    ) -> Value:
+        """Compute something slow, unless this training had done so before it was interrupted.
+
+        `inputs` are the trials, splits, decoders and plain data that it depends on. `stored` turns
+        it into tensors and plain data, and `restored` back.
+        """
 
 
 class Decoder(nn.Module):
@@ -150,11 +170,10 @@ class Decoder(nn.Module):
         """Return a fitted copy for each split. Override it where the splits can share work."""
         fits = []
         for number, split in enumerate(splits):
-            started, decoder = time.perf_counter(), copy.deepcopy(self)
-            with torch.random.fork_rng(devices=[]), one_thread_each():
-                torch.manual_seed(split.seed)
-                decoder.learn(*own_part(trials, split), trainer.part(str(number)))
-            fits.append(Fit(decoder.eval(), time.perf_counter() - started))
+            started = time.perf_counter()
+            learn = partial(self._learned, trials, trainer.part(str(number)))
+            decoder = self._fitted_once(learn, trials, trainer, split)
+            fits.append(Fit(decoder, time.perf_counter() - started))
             trainer.tell(f"fold {len(fits)}/{len(splits)}")
         return Fits(fits)
 
@@ -270,6 +289,32 @@ class Decoder(nn.Module):
                 setattr(self.get_submodule(owner), attribute, torch.empty_like(state[name]))
         self.load_state_dict(state)
 
+    def _learned(self, trials: Trials, trainer: Trainer, split: Split) -> "Decoder":
+        decoder = copy.deepcopy(self)
+        with torch.random.fork_rng(devices=[]), one_thread_each():
+            torch.manual_seed(split.seed)
+            decoder.learn(*own_part(trials, split), trainer)
+        return decoder.eval()
+
+    def _fitted_once(
+        self, fit: Callable[[Split], "Decoder"], trials: Trials, trainer: Trainer, split: Split
+    ) -> "Decoder":
+        """Return a fitted copy, which outlasts an interruption if its tensors describe it."""
+        if not all(part.savable for part in self.decoders()):
+            return fit(split)
+
+        def stored(fitted: Decoder) -> Any:
+            selected = {key: np.asarray(value).item() for key, value in fitted.selected.items()}
+            return fitted.state_dict(), fitted.notes, selected
+
+        def restored(saved: Any) -> Decoder:
+            decoder = copy.deepcopy(self)
+            state, decoder.notes, decoder.selected = saved
+            decoder.restore(state)
+            return decoder.eval()
+
+        return trainer.kept([self, trials, split], partial(fit, split), stored, restored)
+
 
 class ClosedFormDecoder(Decoder):
     """A decoder that is solved, not trained. Its features are computed once for all folds.
@@ -306,6 +351,7 @@ class ClosedFormDecoder(Decoder):
         with one_thread_each():
             Overlap.of(trials)  # once, before the threads ask for it
             solve = partial(self._solved, shared := self._shared(trials, splits), trials)
+            solve = partial(self._fitted_once, solve, trials, trainer)
             for start in range(0, len(splits), size):
                 decoders += map_in_threads(solve, splits[start : start + size])
                 trainer.tell(f"fold {len(decoders)}/{len(splits)}")

@@ -77,10 +77,10 @@ class Ensemble(Decoder):
         # Loggers name a fit by its fold, so only one member's epochs can be logged.
         logged = next((member for member in self.members if member.kind == "network"), None)
         fitted, logits = [], []
-        for at, (name, member) in enumerate(self._named):
-            own = trainer.part(f"{at}", name, logged=member is logged)
+        for name, member in self._named:
+            own = trainer.part(name, name, logged=member is logged)
             fitted.append(_fitted(member, trials, splits, own))
-            inner = trainer.part(f"{at}-inner", name)
+            inner = trainer.part(f"{name}-inner", name)
             logits.append(_held_out_logits(member, trials, splits, folds, inner))
 
         seconds, fits = (time.perf_counter() - started) / len(splits), []
@@ -103,9 +103,9 @@ class Ensemble(Decoder):
         return [_about(name, note) for name, one in self._named for note in one.check_fit(trainer)]
 
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
-        for member in self.members:
+        for name, member in self._named:
             if member.uses_pool and not member.has_base:
-                member.pretrain(pool, trainer)
+                member.pretrain(pool, trainer.part(name))
         self._set_members(self.members)
 
     @property

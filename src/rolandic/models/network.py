@@ -184,7 +184,7 @@ class Network(Decoder):
 
         def learn(pool: Pool, groups: Sequence[Group]) -> list[State]:
             """The groups train side by side, as the splits of one set of trials."""
-            own = trainer.part(config.key[:8], f"pretraining on {len(groups[0].sources)} subjects")
+            own = trainer.part("pretraining", f"pretraining on {len(groups[0].sources)} subjects")
             own.tell("loading")
             with one_thread_each():
                 trials = _together({one: pool.load(one) for one in pool.sources(groups)})

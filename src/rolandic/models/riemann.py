@@ -150,11 +150,19 @@ class TangentTransfer(SelfAligning):
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
         key = repr((type(self), self.layout, self.bands))
 
-        def learn(pool: Pool, groups: Sequence[Group]) -> list[_TangentBase]:
-            trainer.tell(f"pretraining on {len(groups[0].sources)} subjects")
+        def solve(pool: Pool, groups: Sequence[Group]) -> list[_TangentBase]:
             with one_thread_each():
                 people = [[pool.summary(s, key, self._summary) for s in g.sources] for g in groups]
                 return map_in_threads(self._learned_base, people)
+
+        def learn(pool: Pool, groups: Sequence[Group]) -> list[_TangentBase]:
+            trainer.tell(f"pretraining on {len(groups[0].sources)} subjects")
+            return trainer.kept(
+                [key, self.pool_c, groups],
+                lambda: solve(pool, groups),
+                stored=lambda bases: [tuple(base) for base in bases],
+                restored=lambda saved: [_TangentBase(*base) for base in saved],
+            )
 
         if (base := pool.shared_base((key, self.pool_c), self.n_groups, learn)) is not None:
             self._set_base(base)

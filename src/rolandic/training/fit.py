@@ -3,19 +3,20 @@
 import copy
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError, listing, unknown
+from rolandic.common.text import file_name
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.config import ModelConfig
@@ -25,10 +26,12 @@ from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.saved_base import SavedBase
 from rolandic.training.augmentation import foreign_transforms
+from rolandic.training.checkpoints import CheckpointPlan
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.logs import Logs
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
+from rolandic.training.progress import Progress
 from rolandic.training.recipe_parts import (
     class_weights,
     guessing_loss,
@@ -46,6 +49,7 @@ _TRIALS_TO_CHECK = 128
 _announced: set[str] = set()
 
 OnProgress = Callable[[str], None]
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,9 @@ class FitContext:
     pool: Pool | None = None
     base: SavedBase | None = None  # every fit starts from it
     logs: Logs | None = None
-    checkpoint: Path | None = None  # a file in which to save progress, and to resume from
+    folder: Path | None = None  # for the files of callbacks, where there are no logs
+    progress: Progress | None = None  # in which work is kept, and from which it resumes
+    checkpoints: CheckpointPlan = field(default_factory=CheckpointPlan)  # of Lightning's
     on_progress: OnProgress = lambda status: None
 
     def build(self, layout: Layout) -> Decoder:
@@ -72,12 +78,18 @@ class FitContext:
     def fit(self, trials: Trials, splits: Sequence[Split], decoder: Decoder | None = None) -> Fits:
         """Pretrain the decoder if it uses the pool, and return a fitted copy for each split."""
         decoder = decoder or self.build(trials.layout)
+        whole = replace(self, checkpoints=self.checkpoints.of_fits(decoder, trials, splits))
         if decoder.uses_pool and self.pool is not None:
+            # Without a target, the base is the whole model, and so its checkpoints are models too.
             if not decoder.has_base:
-                decoder.pretrain(self.pool, self)
+                decoder.pretrain(self.pool, whole if self.pool.target is None else self)
             if decoder.has_base and self.pool.target is None:
                 splits = [_to_calibrate_on(trials, split) for split in splits]
-        return decoder.fit_splits(trials, splits, self)
+        before = self._seconds_recovered
+        fitted = decoder.fit_splits(trials, splits, whole)
+        earlier = (self._seconds_recovered - before) / len(splits)
+        fits = [replace(fit, seconds=fit.seconds + earlier) for fit in fitted.fits]
+        return replace(fitted, fits=fits)
 
     def train(
         self, build: Callable[[], Network], trials: Trials, splits: Sequence[Split], recipe: Recipe
@@ -91,6 +103,8 @@ class FitContext:
         with torch.random.fork_rng(devices=[]):
             networks = [_untrained(build, trials, split) for split in splits]
             reason = why_lightning(networks[0].members[0], recipe, self.options)
+            if not reason and self._goes_on_from_a_checkpoint:
+                reason = "it goes on from a checkpoint"
             copies = bool(reason or recipe.freeze)
             runs = [
                 run
@@ -99,7 +113,8 @@ class FitContext:
             ]
             _announce_loop(runs[0].network, reason, self.options)
             loop = self._lightning_loop if reason else self._compiled_loop
-            train = loop(TrainingJob(trials, recipe, self.options, self.logs), runs)
+            folder = self.logs.folder if self.logs else self.folder
+            train = loop(TrainingJob(trials, recipe, self.options, self.logs, folder), runs)
             started, trained = time.perf_counter(), train()
         an_epoch = (time.perf_counter() - started) / max(1, sum(len(one.curve) for one in trained))
 
@@ -128,13 +143,39 @@ class FitContext:
         self.on_progress(status)
 
     def part(self, name: str, title: str = "", *, logged: bool = False) -> Self:
-        file = self.checkpoint and self.checkpoint.with_stem(f"{self.checkpoint.stem}-{name}")
         tell = (lambda status: self.tell(f"{title}: {status}")) if title else self.on_progress
-        return replace(self, checkpoint=file, logs=self.logs if logged else None, on_progress=tell)
+        return replace(
+            self,
+            logs=self.logs if logged else None,
+            folder=self.folder and self.folder / file_name(name),
+            checkpoints=replace(self.checkpoints, parts=(*self.checkpoints.parts, name)),
+            on_progress=tell,
+        )
+
+    def within(self, name: str, states: Callable[[], Sequence[Mapping[str, Tensor]]]) -> Self:
+        return replace(self, checkpoints=self.checkpoints.within(name, states))
+
+    def kept(
+        self,
+        inputs: Sequence[object],
+        compute: Callable[[], Value],
+        stored: Callable[[Value], Any] = lambda value: value,
+        restored: Callable[[Any], Value] = lambda saved: saved,
+    ) -> Value:
+        return self.progress.kept(inputs, compute, stored, restored) if self.progress else compute()
 
     @property
     def key(self) -> str:
         return self.options.key
+
+    @property
+    def _seconds_recovered(self) -> float:
+        return self.progress.seconds_recovered if self.progress else 0.0
+
+    @property
+    def _goes_on_from_a_checkpoint(self) -> bool:
+        plan = self.checkpoints
+        return any(place == plan.place(place.rpartition("/")[2]) for place in plan.resumed)
 
     def _compiled_loop(
         self, job: TrainingJob, runs: list[NetworkRun]
@@ -147,26 +188,35 @@ class FitContext:
         if job.logs:
             import_module("rolandic.training.lightning.trainer")
         # The lanes order the saved weights, and depend on the processor.
-        return partial(train_compiled, job.resumable(self.checkpoint, runs, LANES), runs, self.tell)
+        return partial(train_compiled, job.resumable(self.progress, runs, LANES), runs, self.tell)
 
     def _lightning_loop(
         self, job: TrainingJob, runs: list[NetworkRun]
     ) -> Callable[[], list[Trained]]:
         """Do the same for Lightning's loop."""
-        from rolandic.training.lightning.loop import train_in_turn, train_side_by_side
+        from rolandic.training.lightning.loop import (
+            train_in_turn,
+            train_side_by_side,
+            writes_checkpoints,
+        )
 
-        options, layout = job.options, job.trials.layout
+        options, layout, plan = job.options, job.trials.layout, self.checkpoints
+        runs = [run._replace(resumed=plan.resumed.get(plan.place(run.name))) for run in runs]
+        if writes_checkpoints(options):
+            records = plan.records({run.name: run.network for run in runs})
+            runs = [run._replace(record=one) for run, one in zip(runs, records, strict=True)]
         torch.optim.SGD(runs[0].network.parameters())  # the first one loads much of torch
         if options.fast and options.accelerator == "cpu" and _has_kernels(runs[0].network):
             from rolandic.training.compiled.loop import warm_up
 
             warm_up(job, runs[0])
         # A worker keeps the working directory that it was started in.
-        job = replace(job, logs=job.logs and job.logs.placed_in(Path.cwd()))
+        logs, folder = job.logs and job.logs.placed_in(Path.cwd()), job.folder
+        job = replace(job, logs=logs, folder=folder and folder.absolute())
         small = 4 * len(job.trials) * layout.n_chans * layout.n_times <= _LARGEST_SHARED_BYTES
         unwatched = not options.why_lightning() and (job.logs is None or job.logs.options.only_csv)
         loop = train_side_by_side if small and unwatched else train_in_turn
-        return partial(loop, job.resumable(self.checkpoint, runs, "plain"), runs, self.tell)
+        return partial(loop, job.resumable(self.progress, runs, "plain"), runs, self.tell)
 
 
 def why_lightning(network: Network, recipe: Recipe, options: TrainerOptions) -> str | None:

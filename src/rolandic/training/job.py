@@ -1,37 +1,42 @@
-"""What both training loops are given and hand back, and the file from which they resume."""
+"""What both training loops are given and hand back, and how often they save their progress."""
 
-import hashlib
-import io
-import logging
 import time
-import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-import torch
-
-from rolandic.common.errors import raise_unless_damage
-from rolandic.common.storage import digest, write_bytes
+from rolandic.common.storage import file_digest
 from rolandic.data.trials import Trials
-from rolandic.data.windows import SlidingWindows
 from rolandic.models.decoder import Split
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
-from rolandic.training.batches import in_order
+from rolandic.training.checkpoints import CheckpointRecord
 from rolandic.training.logs import Logs
 from rolandic.training.options import TrainerOptions
-
-log = logging.getLogger(__name__)
+from rolandic.training.progress import Progress, ProgressFile
 
 CHECKPOINT_SECONDS = 3.0
-KEY = "rolandic_key"
+_QUICK_SAVE_SECONDS = 0.05
 
 
-def is_time_to_save(saved_at: float) -> bool:
-    return time.monotonic() >= saved_at + CHECKPOINT_SECONDS
+class SaveTimer:
+    """Says when progress is due. Slow saves come less often, so that they cost under 2 %."""
+
+    def __init__(self) -> None:
+        self._due = time.monotonic() + CHECKPOINT_SECONDS
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        started = time.monotonic()
+        yield
+        slowness = max(1.0, (time.monotonic() - started) / _QUICK_SAVE_SECONDS)
+        self._due = time.monotonic() + CHECKPOINT_SECONDS * slowness
 
 
 class NetworkRun(NamedTuple):
@@ -40,6 +45,8 @@ class NetworkRun(NamedTuple):
     name: str
     network: Network
     split: Split
+    resumed: Path | None = None  # the user's checkpoint, from which it goes on
+    record: CheckpointRecord | None = None  # for the checkpoints that the user's callbacks write
 
 
 class Trained(NamedTuple):
@@ -51,36 +58,6 @@ class Trained(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ProgressFile:
-    """The progress of a training as tensors and plain data, from which it resumes exactly."""
-
-    path: Path
-    key: str
-
-    def write(self, state: Mapping[str, Any]) -> None:
-        torch.save({**state, KEY: self.key}, content := io.BytesIO())
-        write_bytes(self.path, content.getvalue())
-
-    def read(self) -> dict[str, Any] | None:
-        """Return the saved state, if this very training saved one."""
-        if not self.path.exists():
-            return None
-        try:
-            with zipfile.ZipFile(self.path) as archive:
-                if archive.testzip() is not None:
-                    raise ValueError("a checksum differs")
-            state = dict(torch.load(self.path, map_location="cpu", weights_only=True))
-        except Exception as error:  # damage surfaces as zip, pickle and runtime errors alike
-            raise_unless_damage(error)
-            log.warning("%s is damaged, so training starts again.", self.path)
-            return None
-        if state.get(KEY) != self.key:
-            log.warning("%s is from other data or options, so training starts again.", self.path)
-            return None
-        return state
-
-
-@dataclass(frozen=True)
 class TrainingJob:
     """What the networks of one training share. It can be sent to another process."""
 
@@ -88,26 +65,15 @@ class TrainingJob:
     recipe: Recipe
     options: TrainerOptions
     logs: Logs | None = None
-    checkpoint: ProgressFile | None = None
+    folder: Path | None = None  # in which each network has its own, for callbacks and profilers
+    progress: ProgressFile | None = None
 
-    def resumable(self, path: Path | None, runs: Sequence[NetworkRun], loop: object) -> Self:
+    def resumable(
+        self, progress: Progress | None, runs: Sequence[NetworkRun], loop: object
+    ) -> Self:
         """Return the job with a progress file that no other training would take for its own."""
-        if path is None:
+        if progress is None:
             return self
-        content, windows, first = hashlib.sha256(), self.trials.windows, runs[0].network
-        if isinstance(windows, SlidingWindows):
-            content.update(np.ascontiguousarray(windows.signal).data)
-            content.update(windows.starts.tobytes())
-        else:
-            for rows in in_order(np.arange(len(windows)), 64):
-                content.update(np.ascontiguousarray(windows[rows]).data)
-        content.update(self.trials.targets.tobytes())
-        for tensor in (*first.parameters(), *first.buffers()):
-            content.update(tensor.detach().double().numpy().tobytes())
-        splits = [
-            [int(split.seed), split.train.tolist(), np.asarray(split.validation).tolist()]
-            for _, _, split in runs
-        ]
-        model = [first.config.key, first.layout.as_json(), self.recipe.as_json(), loop]
-        key = digest([model, self.options.key, splits, content.hexdigest()])
-        return replace(self, checkpoint=ProgressFile(path.absolute(), key))
+        model = [runs[0].network, self.recipe.as_json(), loop]
+        starts = [[run.split, run.resumed and file_digest(run.resumed)] for run in runs]
+        return replace(self, progress=progress.file([model, self.options.key, self.trials, starts]))

@@ -7,7 +7,7 @@ stage 1. `early` is stage 1 alone, and `none` is a stage 1 that watches nothing.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import pandas as pd
@@ -61,6 +61,7 @@ class Stages:
         n_steps: int,
         trained: Performance,
         validated: Performance | None,
+        before_first_ends: Callable[[], None] = lambda: None,
     ) -> None:
         seen = validated or Performance(math.nan, math.nan)
         self.epoch += 1
@@ -73,15 +74,21 @@ class Stages:
             if seen.loss <= self.loss_to_reach or self.epoch >= (recipe.refit_epochs or 0):
                 self.finish(trainee)
             return
+        if recipe.stopping != "none" and seen.score > self.best_score:
+            self.best_epoch, self.best_score = self.epoch, seen.score
+            state = trainee.optimiser_state()
+            self.best = {"weights": trainee.weights(), "state": state, "recent": self.recent}
+        if self.first_is_over(recipe, n_steps):
+            before_first_ends()
+            self.end_first(recipe, trainee)
+
+    def first_is_over(self, recipe: Recipe, n_steps: int) -> bool:
         last_epoch = recipe.max_epochs or math.inf
         if recipe.stopping != "none":
-            if seen.score > self.best_score:
-                self.best_epoch, self.best_score = self.epoch, seen.score
-                state = trainee.optimiser_state()
-                self.best = {"weights": trainee.weights(), "state": state, "recent": self.recent}
             last_epoch = min(last_epoch, self.best_epoch + (recipe.patience or math.inf))
-        if self.epoch < last_epoch and not self.out_of_steps(recipe, n_steps):
-            return
+        return self.epoch >= last_epoch or self.out_of_steps(recipe, n_steps)
+
+    def end_first(self, recipe: Recipe, trainee: Trainee) -> None:
         if recipe.stopping == "two_stage" and recipe.refit_epochs:
             self.loss_to_reach = trainee.training_loss()
             self._return_to_best(trainee)

@@ -1,24 +1,28 @@
 """What a model from `train`, or from a benchmark's fold, records about itself when it is saved."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.common.text import file_name
 from rolandic.config.models import checked
 from rolandic.data.loader import TrialLoader
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Intake, Trials
+from rolandic.deploy.checkpoint_file import surroundings_of
 from rolandic.deploy.inference_module import InferenceModule
 from rolandic.deploy.manifest import Manifest, TrainingHistory, new_manifest
-from rolandic.deploy.model_folder import write_folder
+from rolandic.deploy.model_folder import checkpoint_manifest, write_folder
 from rolandic.deploy.provenance import Start, history_of_trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.scoring import TestedFold
 from rolandic.evaluation.unit import Unit
 from rolandic.models.decoder import Decoder
+from rolandic.training.checkpoints import Surroundings
 from rolandic.training.fit import FitContext
 
 _STEP_FOR_CLASSES = 0.1  # seconds
@@ -69,6 +73,29 @@ def describe(
         },
     }
     return new_manifest(fields)
+
+
+def describe_checkpoint(
+    context: FitContext,
+    loader: TrialLoader,
+    history: TrainingHistory,
+    decoder: Decoder,
+    trials: Trials,
+    rows: Indices,
+) -> Surroundings:
+    """Return what makes a model of a checkpoint, from a fit that learns from these rows."""
+    learned = trials if len(rows) == len(trials) else trials.take(rows)
+    manifest = describe(decoder, context, learned, loader, history, ())
+    manifest = manifest.changed(signal=training_signal(learned))
+    inference = InferenceModule(copy.deepcopy(decoder), trials.cleaning)
+    return surroundings_of(checkpoint_manifest(manifest, decoder), inference)
+
+
+def describe_fold(unit: Unit, decoder: Decoder, trials: Trials, rows: Indices) -> Surroundings:
+    """Do the same for a benchmark's fold."""
+    context = FitContext(unit.model, unit.seed, unit.trainer, base=unit.base)
+    history = _history(unit, trials.take(rows))
+    return describe_checkpoint(context, unit.loader, history, decoder, trials, rows)
 
 
 def save_fold(

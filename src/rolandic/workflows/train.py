@@ -4,16 +4,15 @@ import logging
 import re
 import shutil
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
 from rolandic.common.errors import UserError, listing, override
-from rolandic.common.storage import digest, write_text
+from rolandic.common.storage import digest
 from rolandic.config.composer import Config
 from rolandic.config.init import Init
 from rolandic.config.models import checked
@@ -44,21 +43,32 @@ from rolandic.evaluation.variants import suited_to_model
 from rolandic.models.decoder import Decoder, Split, predict_rows
 from rolandic.models.own_config import by_content
 from rolandic.models.pool import Pool
+from rolandic.training.checkpoints import CheckpointPlan
 from rolandic.training.fit import FitContext, OnProgress
 from rolandic.training.logs import LOGS
-from rolandic.workflows.manifests import describe
+from rolandic.training.progress import Progress
+from rolandic.workflows.manifests import describe, describe_checkpoint
+from rolandic.workflows.resuming import Resumed, fixed_options
 from rolandic.workflows.tracking import logs_of_training, track_training
 
 log = logging.getLogger(__name__)
+
+_PROGRESS = ".progress"  # in `out`; the same command resumes from it
+_FOLDS, _FINAL = "folds", "final"  # the stages' folders among the logs
 
 
 @dataclass(frozen=True)
 class TrainingPlan(EstimateRequest):
     """What is about to be fitted, settled before any fitting starts."""
 
-    key: str = ""  # a digest of the data and the model, under which progress is kept
+    key: str = ""  # a digest of the data and the model
     history: TrainingHistory = field(default_factory=TrainingHistory)  # once it is fitted
     notes: tuple[str, ...] = ()
+
+    @property
+    def scope(self) -> str:
+        """A digest of all that both the estimate and the last fit depend on."""
+        return digest([self.key, self.context.seed, self.context.key])
 
 
 def train(config: Config, on_progress: OnProgress = lambda status: None) -> tuple[Path, Manifest]:
@@ -68,12 +78,20 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
     require_savable_families(model)
     checked(model)
     _check_destination(out, overwrite=options.overwrite)
+    resumed = Resumed.find(options.ckpt_path, out / LOGS / _FINAL, training.trainer)
 
     on_progress("loading")
     plan = _calibration(training, training.init) if training.init else _new_model(training)
     logs = logs_of_training(training, out, plan.trials.meta["subject"].unique().tolist())
-    progress = out / ".progress"  # from which the same command resumes
-    context = replace(plan.context, logs=logs, on_progress=on_progress)
+    context = replace(
+        plan.context,
+        logs=logs,
+        progress=Progress(out / _PROGRESS, plan.scope),
+        checkpoints=CheckpointPlan(
+            partial(describe_checkpoint, plan.context, plan.loader, plan.history)
+        ),
+        on_progress=on_progress,
+    )
     plan = replace(
         plan, context=context, folds_are_chosen="protocol.n_folds" in config.origins.typed
     )
@@ -85,12 +103,17 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
     # The estimate's folds each decide on the eyes by their own training trials.
     trials = _without_eyes(plan.trials)
     manifest = describe(untrained, context, trials, plan.loader, plan.history, plan.notes)
+    fixed = fixed_options(manifest, untrained)
+    resumed.require_same(fixed)
     require_exportable(untrained, manifest)
     if manifest.filter.zero_phase:
         log.warning("These filters are zero-phase, so the model will not run live.")
 
-    manifest = _with_estimate(manifest, plan, training.protocol, progress)
-    decoder = _fit_on_all_trials(plan, trials, training.protocol, progress)
+    key = _estimate_key(manifest, plan, training.protocol)
+    manifest = resumed.estimated(key) or _with_estimate(manifest, plan, training.protocol, key)
+    last = resumed.plan(context.checkpoints, fixed, {key: manifest.model_dump_json()})
+    plan = replace(plan, context=replace(context, checkpoints=last))
+    decoder = _fit_on_all_trials(plan, trials, training.protocol)
     for note in decoder.notes:
         log.warning(f"{model.name}: {note}")
     if training.trainer.launched_rank:
@@ -100,12 +123,13 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
 
     # Another training may have finished in the same folder meanwhile.
     _check_destination(out, overwrite=options.overwrite)
+    notes = [*resumed.notes, *decoder.notes]
     selected = {name: str(value) for name, value in decoder.selected.items()}
-    manifest = _with_training(manifest, decoder.notes, selected=selected).changed(
+    manifest = _with_training(manifest, notes, selected=selected).changed(
         adaptation=training_day(decoder, trials), signal=training_signal(trials)
     )
     manifest = write_folder(out, manifest, InferenceModule(decoder, trials.cleaning))
-    shutil.rmtree(progress, ignore_errors=True)
+    shutil.rmtree(out / _PROGRESS, ignore_errors=True)
     estimate = manifest.training.estimate
     track_training(logs, out, estimate.scores if estimate else {})
     return out, manifest
@@ -229,32 +253,32 @@ def _check_destination(out: Path, *, overwrite: bool) -> None:
         check_destination(out, overwrite=overwrite)
 
 
+def _estimate_key(manifest: Manifest, plan: TrainingPlan, protocol: Protocol) -> str:
+    folds = [by_content(protocol.as_json()), plan.folds_are_chosen]
+    return digest([plan.scope, folds, manifest.as_json()])
+
+
 def _with_estimate(
-    manifest: Manifest, plan: TrainingPlan, protocol: Protocol, progress: Path
+    manifest: Manifest, plan: TrainingPlan, protocol: Protocol, key: str
 ) -> Manifest:
-    context = plan.context
-    options = [context.seed, context.key, by_content(protocol.as_json()), plan.folds_are_chosen]
-    kept = progress / f"estimate-{digest([plan.key, options])}.json"
-    with suppress(OSError, ValidationError):
-        estimate = Estimate.model_validate_json(kept.read_bytes())
+    def estimated() -> Manifest:
+        found = protocol.estimate(replace(plan, context=_begin("cross-validating", plan, _FOLDS)))
+        estimate = Estimate(method=found.method, test_trials=found.test_trials, scores=found.scores)
+        return _with_training(manifest, estimate=estimate).changed(**found.manifest_fields)
+
+    def restored(text: str) -> Manifest:
         log.info("Resuming: the cross-validation had finished.")
-        return _with_training(manifest, estimate=estimate)
+        return Manifest.model_validate_json(text)
+
     try:
-        stage = _begin("cross-validating", plan, progress / "folds.ckpt")
-        found = protocol.estimate(replace(plan, context=stage))
+        return plan.context.kept([key], estimated, Manifest.model_dump_json, restored)
     except NothingToTestOn as reason:
         log.warning(note := f"The model carries no expected score: {reason.cause} {reason.remedy}")
         return _with_training(manifest, [note])
-    estimate = Estimate(method=found.method, test_trials=found.test_trials, scores=found.scores)
-    if not found.manifest_fields:
-        write_text(kept, estimate.model_dump_json())
-    return _with_training(manifest, estimate=estimate).changed(**found.manifest_fields)
 
 
-def _fit_on_all_trials(
-    plan: TrainingPlan, trials: Trials, protocol: Protocol, progress: Path
-) -> Decoder:
-    context = _begin("fitting", plan, progress / "final.ckpt")
+def _fit_on_all_trials(plan: TrainingPlan, trials: Trials, protocol: Protocol) -> Decoder:
+    context = _begin("fitting", plan, _FINAL)
     rows, seed = np.arange(len(trials)), context.seed
     if protocol.fits_saved_model_as_a_fold:
         seed = fold_seed(seed, Fold(rows, rows[:0]))
@@ -267,12 +291,12 @@ def _fit_on_all_trials(
     return decoder
 
 
-def _begin(stage: str, plan: TrainingPlan, checkpoint: Path) -> FitContext:
+def _begin(stage: str, plan: TrainingPlan, name: str) -> FitContext:
     context, unit = plan.context, "trials" if plan.trials.layout.goal == "classes" else "windows"
     log.info(f"{stage.capitalize()} {context.model.name} on {len(plan.trials)} {unit}.")
     context.tell(stage)
-    logs = context.logs and context.logs.within("stage", checkpoint.stem)
-    return replace(context.part("", stage), checkpoint=checkpoint, logs=logs)
+    logs = context.logs and context.logs.within("stage", name)
+    return replace(context.part(name, stage), logs=logs, folder=logs.folder if logs else None)
 
 
 def _with_training(manifest: Manifest, notes: Sequence[str] = (), **changes: Any) -> Manifest:

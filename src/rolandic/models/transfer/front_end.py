@@ -161,11 +161,12 @@ class WithFrontEnd(Decoder):
     def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
         """Align a copy to each split's training trials, and fit the decoder behind it."""
         fronts, parts = zip(*(self._aligned(trials, split.train) for split in splits), strict=True)
+        inner = trainer.within("decoder", lambda: [front.state_dict() for front in fronts])
         if not self.aligns:
             seen = trials if self._changes_nothing else self._seen(trials, parts[0], parts[0].rows)
-            fits = self.decoder.fit_splits(seen, splits, trainer).fits
+            fits = self.decoder.fit_splits(seen, splits, inner).fits
         elif self.decoder.trains_in_steps:
-            fits = self.decoder.fit_splits(*self._stacked(trials, splits, parts), trainer).fits
+            fits = self.decoder.fit_splits(*self._stacked(trials, splits, parts), inner).fits
         else:
             fits = [
                 copy.deepcopy(self.decoder)
@@ -187,11 +188,18 @@ class WithFrontEnd(Decoder):
         make = partial(self._as_source, IN_MEMORY // len(pool.subjects))
 
         seen = pool.seen_through(key, lambda whole, name: whole.summary(name, key, make).trials)
-        self.decoder.pretrain(seen, trainer)
-        if self.aligns and self.has_base:
-            sources = pool.group(self.decoder.n_groups, pool.target).sources
-            references: Any = [pool.summary(name, key, make).reference for name in sources]
-            self.align_to(typical_covariance(torch.stack(references)))
+
+        def align(front: WithFrontEnd) -> WithFrontEnd:
+            if self.aligns:
+                sources = pool.group(self.decoder.n_groups, pool.target).sources
+                references: Any = [pool.summary(name, key, make).reference for name in sources]
+                front.align_to(typical_covariance(torch.stack(references)))
+            return front
+
+        inner = trainer.within("decoder", lambda: [align(copy.deepcopy(self)).state_dict()])
+        self.decoder.pretrain(seen, inner)
+        if self.has_base:
+            align(self)
 
     @property
     def has_base(self) -> bool:

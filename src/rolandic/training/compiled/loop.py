@@ -23,12 +23,7 @@ from rolandic.training.batches import Batches, in_order, set_aside
 from rolandic.training.compiled.compiling import brief_kernel
 from rolandic.training.compiled.network import CompiledNetwork
 from rolandic.training.compiled.torch_bridge import compile_networks
-from rolandic.training.job import (
-    NetworkRun,
-    Trained,
-    TrainingJob,
-    is_time_to_save,
-)
+from rolandic.training.job import NetworkRun, SaveTimer, Trained, TrainingJob
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
 from rolandic.training.recipe_parts import (
@@ -313,7 +308,7 @@ def train_compiled(
     job: TrainingJob, runs: Sequence[NetworkRun], tell: Callable[[str], None]
 ) -> list[Trained]:
     with one_thread_each():
-        fits, file, saved_at = _fits(job, runs), job.checkpoint, -math.inf
+        fits, file, timer = _fits(job, runs), job.progress, SaveTimer()
         if file and (saved := file.read()):
             for fit, state in zip(fits, saved["fits"], strict=True):
                 fit.resume(state)
@@ -322,10 +317,9 @@ def train_compiled(
             # Those furthest behind go first, so that all cores stay busy until the end.
             _take_turns(sorted(waiting, key=lambda fit: len(fit.stages.curve)))
             n_done = sum(fit.stages.done for fit in fits)
-            due = is_time_to_save(saved_at)
-            if file and (due or n_done == len(fits)):
-                file.write({"fits": [fit.state() for fit in fits]})
-                saved_at = time.monotonic()
+            if file and (timer.is_due or n_done == len(fits)):
+                with timer.saving():
+                    file.write({"fits": [fit.state() for fit in fits]})
             longest = max((fit.stages.curve for fit in waiting), key=len)
             tell(f"{epoch_status(longest)}, {n_done}/{len(fits)} folds done")
     return [fit.result() for fit in fits]

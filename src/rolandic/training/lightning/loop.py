@@ -13,7 +13,6 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from joblib.externals.loky import get_reusable_executor
@@ -25,18 +24,13 @@ from rolandic.data.trials import Trials
 from rolandic.data.windows import mapped
 from rolandic.models.decoder import own_part
 from rolandic.models.threads import in_batches
-from rolandic.training.job import (
-    KEY,
-    NetworkRun,
-    ProgressFile,
-    Trained,
-    TrainingJob,
-    is_time_to_save,
-)
+from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.lightning.data_module import TrialsDataModule
+from rolandic.training.lightning.keeper import Keeper
 from rolandic.training.lightning.module import NetworkModule, Stopping
 from rolandic.training.lightning.trainer import fit, make_trainer, open_loggers
-from rolandic.training.stopping import epoch_status
+from rolandic.training.options import TrainerOptions
+from rolandic.training.progress import ProgressFile
 
 log = logging.getLogger(__name__)
 
@@ -49,41 +43,8 @@ _IDLE_SECONDS = 120
 _last_started = [-float("inf")]
 
 
-class _Resumable(pl.callbacks.Checkpoint):
-    """Saves the progress now and then, and the result at the end. Lightning calls it last."""
-
-    def __init__(
-        self, stopping: Stopping, file: ProgressFile | None, seed: int, *, saves: bool
-    ) -> None:
-        self._stopping, self._file, self._seed, self._saves = stopping, file, seed, saves
-        self._saved_at = time.monotonic()
-        self.on_progress: Callable[[str], None] | None = None
-        self.result: Trained | None = None
-
-    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        # Dropout draws on torch's global generator, which a resumed training must find the same.
-        entropy = [self._seed, trainer.current_epoch, trainer.global_rank]
-        torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        stages = self._stopping.stages
-        due = is_time_to_save(self._saved_at)
-        whole = trainer.is_last_batch and not stages.done
-        if self._file and self._saves and whole and trainer.strategy.broadcast(due):
-            trainer.save_checkpoint(self._file.path, weights_only=False)
-            self._saved_at = time.monotonic()
-        if self.on_progress and not stages.done:
-            self.on_progress(epoch_status(stages.curve))
-
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if self._file:
-            checkpoint[KEY] = self._file.key
-
-    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        stages = self._stopping.stages
-        self.result = Trained(self._stopping.weights(), stages.curve, stages.best_score)
-        if self._file and trainer.is_global_zero:
-            self._file.write({"result": tuple(self.result)})
+def writes_checkpoints(options: TrainerOptions) -> bool:
+    return bool(options.callbacks and make_trainer(options).checkpoint_callbacks)
 
 
 def train_in_lightning(
@@ -91,16 +52,13 @@ def train_in_lightning(
 ) -> Trained:
     """Train one network, or go on from its progress file, which is named after the job's."""
     with tempfile.TemporaryDirectory() as scratch:
-        if job.checkpoint is None:
-            file = ProgressFile(Path(scratch, "result.ckpt"), run.name)
-        else:
-            path = job.checkpoint.path
-            file = replace(job.checkpoint, path=path.with_name(f"{path.stem}-{run.name}.ckpt"))
+        own = ProgressFile(Path(scratch, "result.pt"), run.name)
+        file = job.progress.of_part(run.name) if job.progress else own
         if (saved := file.read()) and "result" in saved:
             return Trained(*saved["result"])
         if saved:
             log.info("Resuming %s after %d epochs.", run.name, saved["epoch"] + 1)
-        return _fit(job, run, file, on_progress, resumes=bool(saved))
+        return _fit(job, run, file, on_progress, Path(scratch), resumes=bool(saved))
 
 
 def sharing_pays(job: TrainingJob, runs: Sequence[NetworkRun]) -> bool:
@@ -196,6 +154,7 @@ def _fit(
     run: NetworkRun,
     file: ProgressFile,
     on_progress: Callable[[str], None] | None,
+    scratch: Path,
     *,
     resumes: bool,
 ) -> Trained:
@@ -213,18 +172,19 @@ def _fit(
     recipe = job.recipe.with_length(steps_an_epoch, job.options.max_epochs)
     module = own or NetworkModule(network, recipe, split.seed, fast=job.options.fast)
     stopping = Stopping(network, recipe, prepared=own is not None)
-    several, saves = probe.world_size > 1, job.checkpoint is not None
-    keeper = _Resumable(stopping, file if saves or several else None, split.seed, saves=saves)
+    several, saves = probe.world_size > 1, job.progress is not None
+    keeper = Keeper(stopping, run, file if saves or several else None, saves=saves)
     keeper.on_progress = None if several else on_progress
+    start, fewest_epochs = keeper.go_on_from(run.resumed, scratch) if run.resumed else (None, 0)
     trainer = make_trainer(
         job.options,
         [stopping, keeper],
-        max_epochs=(recipe.max_epochs or 0) + (recipe.refit_epochs or 0),
+        max_epochs=max((recipe.max_epochs or 0) + (recipe.refit_epochs or 0), fewest_epochs),
         logger=(job.logs and open_loggers(job.logs, run.name)) or False,
-        default_root_dir=job.logs.folder / run.name if job.logs else None,
+        default_root_dir=job.folder and job.folder / run.name,
     )
     try:
-        path = file.path if resumes else None
+        path = file.path if resumes else start
         fit(trainer, module, datamodule=data, ckpt_path=path, weights_only=True)
     except pl.utilities.exceptions.MisconfigurationException as error:
         raise UserError(f"Lightning cannot train so: {error}", "Correct that option.") from None

@@ -5,7 +5,8 @@ This defines what training means, and tests hold the compiled loop to it.
 
 import copy
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -35,6 +36,10 @@ from rolandic.training.stopping import Stages, Weights
 AnyBatch = Any
 
 
+def _nothing(trainer: pl.Trainer) -> None:
+    """Unlike a lambda, it can be sent to the processes that train together."""
+
+
 class Stopping(pl.Callback):
     """Ends a training, and leaves `network` with the weights that its recipe chooses.
 
@@ -47,6 +52,7 @@ class Stopping(pl.Callback):
         self.stages = Stages()
         self._losses: list[torch.Tensor] = []
         self._resumed = False
+        self.before_first_stage_ends: Callable[[pl.Trainer], None] = _nothing
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         self._trainer = trainer
@@ -90,7 +96,8 @@ class Stopping(pl.Callback):
             validated = self._performance(rows, getattr(pl_module, "validated", []))
         if stages.out_of_steps(self.recipe, trainer.global_step):
             trainer.should_stop = False
-        stages.end_epoch(self.recipe, self, trainer.global_step, trained, validated)
+        before = partial(self.before_first_stage_ends, trainer)
+        stages.end_epoch(self.recipe, self, trainer.global_step, trained, validated, before)
         trainer.should_stop |= stages.done
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
