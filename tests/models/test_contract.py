@@ -15,8 +15,10 @@ from rolandic.data.loader import TrialLoader
 from rolandic.evaluation.protocols import Block, Fold
 from rolandic.evaluation.scoring import cross_validate
 from rolandic.models.config import family_class
+from rolandic.models.decoder import ScoredFold, Split
 from rolandic.training.fit import FitContext
 from rolandic.training.options import TrainerOptions
+from rolandic.training.progress import Progress
 from tests.support.spine import config_of, rhythm_trials
 
 MODELS = [name for name in preset_files("model") if name != "braindecode" or find_spec(name)]
@@ -41,10 +43,12 @@ def trials_for(model, n_classes=2, n_trials=36):
     return replace(trials, targets=power, layout=layout)
 
 
-def fitted(model, trials, n_test, epochs=3):
+def fitted(model, trials, n_test, epochs=3, progress=None):
     rows = np.arange(len(trials))
     block = Block(trials, [Fold(rows[:-n_test], rows[-n_test:])], "1")
-    context = FitContext(config_of(model), options=TrainerOptions(max_epochs=epochs))
+    context = FitContext(
+        config_of(model), options=TrainerOptions(max_epochs=epochs), progress=progress
+    )
     return cross_validate(block, context).folds[0]
 
 
@@ -70,6 +74,26 @@ def test_the_module_gives_the_scored_answers_one_window_at_a_time(model):
     assert scores.shape == (3, trials.layout.n_outputs)
     predictions = scores.softmax(dim=1) if model in CLASSIFIERS else scores
     np.testing.assert_allclose(predictions, fold.predictions, atol=1e-3)
+
+
+@pytest.mark.parametrize("model", [name for name in MODELS if not config_of(name).takes_recipe])
+def test_a_solved_fold_is_kept_whole_for_an_interrupted_training(model, tmp_path, monkeypatch):
+    monkeypatch.setattr("rolandic.training.progress.WORTH_KEEPING_SECONDS", 0)
+    trials = trials_for(model)
+    first = fitted(model, trials, 6, progress=Progress(tmp_path))
+    progress = Progress(tmp_path)
+    again = fitted(model, trials, 6, progress=progress)
+    assert progress.seconds_recovered > 0
+    np.testing.assert_array_equal(again.predictions, first.predictions)
+    one, other = first.fit.decoder, again.fit.decoder
+    assert (one.selected, one.notes) == (other.selected, other.notes)
+    with torch.no_grad():
+        shared = one.prepare(trials, [Split(first.train, 0)])
+    expected, found = (
+        decoder.tables(trials, [ScoredFold(decoder, first.train, first.test)], shared)
+        for decoder in (one, other)
+    )
+    assert all(table.equals(found[name]) for name, table in expected.items())
 
 
 @pytest.mark.parametrize("model", [name for name in CLASSIFIERS if name != "plane_regression"])

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from rolandic.models.decoder import Split
+from rolandic.models.decoder import Decoder, Split
 from rolandic.training.compiled import loop
 from rolandic.training.fit import FitContext
 from rolandic.training.progress import Progress
@@ -95,6 +95,22 @@ def test_a_damaged_file_starts_the_training_again(damage, tmp_path, caplog):
     with caplog.at_level(logging.WARNING):
         assert_same_fit(*train("fbcnet", TRIALS, job={"progress": Progress(tmp_path)}), expected)
     assert "damaged" in caplog.text
+
+
+def test_a_model_that_its_tensors_do_not_describe_is_not_kept(tmp_path, monkeypatch):
+    class Forgetful(Decoder):
+        offset = 0.0
+
+        def learn(self, trials, split, trainer):
+            self.offset = float(trials.windows.mean())
+
+        def forward(self, windows):
+            return windows.mean(dim=2)[:, :2] - self.offset
+
+    monkeypatch.setattr("rolandic.training.progress.WORTH_KEEPING_SECONDS", 0)
+    context = FitContext(config_of("csp_lda"), progress=Progress(tmp_path))
+    context.fit(TRIALS, SPLITS, Forgetful(TRIALS.layout))
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_resumed_fit_reports_the_time_of_all_its_work(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ import copy
 import time
 import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
@@ -124,7 +125,7 @@ class Trainer(typing.Protocol):
         """Compute something slow, unless this training had done so before it was interrupted.
 
         `inputs` are the trials, splits, decoders and plain data that it depends on. `stored` turns
-        it into tensors and plain data, and `restored` back.
+        it into tensors and plain data, or into None if it cannot be kept, and `restored` back.
         """
 
 
@@ -300,18 +301,24 @@ class Decoder(nn.Module):
         self, fit: Callable[[Split], "Decoder"], trials: Trials, trainer: Trainer, split: Split
     ) -> "Decoder":
         """Return a fitted copy, which outlasts an interruption if its tensors describe it."""
-        if not all(part.savable for part in self.decoders()):
+        if not (len(split.train) and all(part.savable for part in self.decoders())):
             return fit(split)
-
-        def stored(fitted: Decoder) -> Any:
-            selected = {key: np.asarray(value).item() for key, value in fitted.selected.items()}
-            return fitted.state_dict(), fitted.notes, selected
 
         def restored(saved: Any) -> Decoder:
             decoder = copy.deepcopy(self)
             state, decoder.notes, decoder.selected = saved
             decoder.restore(state)
             return decoder.eval()
+
+        @torch.no_grad()
+        def stored(fitted: Decoder) -> Any:
+            selected = {key: np.asarray(value).item() for key, value in fitted.selected.items()}
+            saved = fitted.state_dict(), fitted.notes, selected
+            windows = torch.tensor(trials.windows[split.train[:2]])
+            with suppress(Exception):  # a user's model may keep what it learns elsewhere
+                if torch.equal(restored(saved)(windows), fitted(windows)):
+                    return saved
+            return None
 
         return trainer.kept([self, trials, split], partial(fit, split), stored, restored)
 

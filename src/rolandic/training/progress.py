@@ -120,8 +120,8 @@ class Progress:
         if self._resumes and (saved := self.file(inputs).read()):
             return restored(saved["value"])
         started, value = time.time(), compute()
-        if time.time() - started >= WORTH_KEEPING_SECONDS:
-            replace(self.file(inputs), started=started).write({"value": stored(value)})
+        if time.time() - started >= WORTH_KEEPING_SECONDS and (plain := stored(value)) is not None:
+            replace(self.file(inputs), started=started).write({"value": plain})
         return value
 
 

@@ -78,7 +78,6 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
     require_savable_families(model)
     checked(model)
     _check_destination(out, overwrite=options.overwrite)
-    resumed = Resumed.find(options.ckpt_path, out / LOGS / _FINAL, training.trainer)
 
     on_progress("loading")
     plan = _calibration(training, training.init) if training.init else _new_model(training)
@@ -104,6 +103,7 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
     trials = _without_eyes(plan.trials)
     manifest = describe(untrained, context, trials, plan.loader, plan.history, plan.notes)
     fixed = fixed_options(manifest, untrained)
+    resumed = Resumed.find(options.ckpt_path, out / LOGS / _FINAL, training.trainer)
     resumed.require_same(fixed)
     require_exportable(untrained, manifest)
     if manifest.filter.zero_phase:

@@ -83,7 +83,7 @@ def test_the_classifier_is_lda():
     trials = simulated_trials()
     decoder = fit(TwoStagePls, trials, n_lags=1, n_frequencies=2, n_components=1, shrinkage=0.001)
     shared = decoder.prepare(trials, [])
-    labels = decoder.rule.label(trials.targets[TRAIN], trials.meta.iloc[TRAIN])
+    labels = decoder._rule(trials, TRAIN).label(trials.targets[TRAIN], trials.meta.iloc[TRAIN])
     reference = LinearDiscriminantAnalysis().fit(shared[TRAIN], labels).predict(shared[TEST])
     assert np.mean(decoder.decoded_states(shared, TEST) == reference) > 0.99
 

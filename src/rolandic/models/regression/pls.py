@@ -153,7 +153,6 @@ class TwoStagePls(Pls):
 
     state_weight: Tensor  # (features, states)
     state_bias: Tensor  # (states,)
-    rule: StateRule  # how the fit labelled its rows; decoding does not need it
 
     def __init__(
         self,
@@ -197,10 +196,8 @@ class TwoStagePls(Pls):
         return (torch.stack(predictions, dim=1) * shares[:, :, None]).sum(dim=1)
 
     def solve(self, data: TrainingRows, trials: Trials) -> None:
-        # Labelled afresh from the training rows: the states in `meta` have seen the test rows.
         positions, meta = trials.targets[data.rows], trials.meta.iloc[data.rows]
-        self.rule = StateRule.fit(self.layout.outputs, positions, meta, *self.thresholds)
-        labels = self.rule.label(positions, meta)
+        labels = self._rule(trials, data.rows).label(positions, meta)
         counts = np.bincount(labels, minlength=len(self.states))
         scatter = np.zeros((data.n_features,) * 2, data.mean.dtype)
         means, single = [], None
@@ -222,6 +219,12 @@ class TwoStagePls(Pls):
             means.append(products.means[0])
         self._fit_classifier(scatter, np.stack(means), counts)
 
+    def _rule(self, trials: Trials, train: Indices) -> StateRule:
+        """It comes from the training rows alone; the states in `meta` have seen the test rows."""
+        rows = np.sort(train)
+        positions, meta = trials.targets[rows], trials.meta.iloc[rows]
+        return StateRule.fit(self.layout.outputs, positions, meta, *self.thresholds)
+
     def _fit_classifier(self, scatter: Array, means: Array, counts: Array) -> None:
         """Fit LDA to the scatter within states, shrunk towards the identity."""
         covariance = torch.from_numpy(scatter).mul_((1 - self.shrinkage) / counts.sum())
@@ -241,7 +244,8 @@ class TwoStagePls(Pls):
         observed, decoded = [], []
         for fold in folds:
             decoder, meta = cast(TwoStagePls, fold.decoder), trials.meta.iloc[fold.test]
-            observed.append(names[decoder.rule.label(trials.targets[fold.test], meta)])
+            rule = self._rule(trials, fold.train)
+            observed.append(names[rule.label(trials.targets[fold.test], meta)])
             decoded.append(names[decoder.decoded_states(features, fold.test)])
         tested = trials.meta.iloc[np.concatenate([fold.test for fold in folds])]
         states = state_tables(tested, np.concatenate(observed), np.concatenate(decoded))
