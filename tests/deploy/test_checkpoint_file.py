@@ -131,3 +131,7 @@ def test_a_step_that_only_save_can_try_is_left_to_it(tmp_path):
     assert torch.load(tmp_path / "own.ckpt", weights_only=True)["rolandic"]["format_version"] == 1
     with pytest.raises(UserError, match=r"(?s)baseline correction.*rolandic\.save"):
         read_folder(tmp_path / "own.ckpt")
+
+
+def test_it_loads_for_predict(base):
+    assert api.load(base.checkpoint).manifest.model == base.manifest.model

@@ -202,3 +202,8 @@ def test_a_file_that_cannot_be_gone_on_from_is_refused(earlier, rolandic):
     for file, message in messages.items():
         outcome = rolandic("train", *ONE_PERSON, f"ckpt_path={file}")
         assert (outcome.status, message in outcome.err) == (2, True), outcome.err
+
+
+def test_a_benchmark_says_what_to_use_instead(rolandic):
+    outcome = rolandic("benchmark", "ckpt_path=last")
+    assert (outcome.status, "init=FILE" in outcome.err) == (2, True)

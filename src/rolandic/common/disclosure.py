@@ -21,7 +21,7 @@ _PRIVATE_OPTIONS = {
     *("out", "participants", "dataset.root", "dataset.pattern", "dataset.subjects"),
     *("dataset.sessions", "dataset.runs", "search.subjects", "protocol.test_sessions"),
     *("protocol.test_runs", "preprocess.ica.exclude"),
-    "init",  # a model's folder is often named after its person
+    *("init", "ckpt_path"),  # a model's folder is often named after its person
 }
 
 

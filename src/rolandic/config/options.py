@@ -214,6 +214,11 @@ class Benchmark(Experiment):
 
     @classmethod
     def parse(cls, config: Config, swept: Mapping[str, Any] | None = None) -> Self:
+        if "ckpt_path" in config:
+            raise UserError(
+                "ckpt_path is an option of `train`, since a benchmark has many fits.",
+                "Run the same command again to resume it, or score a checkpoint with init=FILE.",
+            )
         options = BenchmarkOptions.parse(_without(config, SECTIONS), "")
         shared = _shared_fields(config, options, "benchmark")
         return cls(

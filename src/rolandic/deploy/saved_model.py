@@ -28,6 +28,7 @@ from rolandic.data.quality.checks import check_amplitude
 from rolandic.data.quality.likeness import SignalCheck, Unlike
 from rolandic.data.recording import Recording
 from rolandic.data.windows import Windows, take_windows
+from rolandic.deploy.checkpoint_file import is_checkpoint
 from rolandic.deploy.manifest import Manifest, not_a_model
 from rolandic.deploy.model_folder import read_folder
 from rolandic.models.own_config import MANIFEST
@@ -246,7 +247,7 @@ def load(path: str | os.PathLike[str], *, accept: Sequence[str] = ()) -> SavedMo
 def _opened(where: Path) -> tuple[Manifest, Callable[[Array], Array]]:
     if not where.exists():
         raise not_a_model(where, "there is no such file or folder")
-    if where.is_dir():
+    if where.is_dir() or is_checkpoint(where):
         manifest, inference = read_folder(where)
         return manifest, inference.answer
     if where.name == MANIFEST or where.suffix.lower() == ".safetensors":
