@@ -12,7 +12,6 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from rolandic.cli.config_arguments import compose_command
 from rolandic.config.options import Benchmark
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.unit_runner import UnitRunner
@@ -20,6 +19,7 @@ from rolandic.training.compiled import loop
 from rolandic.training.stopping import Stages
 from rolandic.workflows.train import train
 from tests.support.checkpoints import BASE, KEEPING, ONE_PERSON, checkpointed, last_checkpoint
+from tests.support.command_line import compose_command
 from tests.support.self_paced import paced, paced_options
 
 KILLED_AT_THE_FOURTH_EPOCH = """
@@ -134,8 +134,8 @@ def test_a_benchmarks_unit_goes_on_in_mid_fit(epochs, tmp_path):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        UnitRunner().run(unit, interrupt, checkpoint=tmp_path / "unit")
-    assert UnitRunner().run(unit, checkpoint=tmp_path / "unit")["predictions"].equals(expected)
+        UnitRunner().run(unit, interrupt, progress=tmp_path / "unit")
+    assert UnitRunner().run(unit, progress=tmp_path / "unit")["predictions"].equals(expected)
     assert len(epochs) == total
 
 

@@ -17,7 +17,7 @@ from rolandic.common.errors import UserError
 from rolandic.common.user_code import given_factory
 from rolandic.config.composer import compose_config, composing, plain_options
 from rolandic.config.options import Benchmark
-from rolandic.config.sweep import benchmarks_at, points_of
+from rolandic.config.sweep import benchmarks_at, configs_at, points_of
 from rolandic.data.channels import scalp_positions, standard_montage
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.epochs import Loading
@@ -114,7 +114,15 @@ def train(options: Options = None, /, **more: Any) -> Path:
     """
     from rolandic.workflows.train import train as train_and_save
 
-    return train_and_save(compose_config("train", _chosen(options, more)))[0]
+    chosen = _chosen(options, more)
+    with composing("train") as composer:
+        config, *others = configs_at(composer, chosen, points_of(composer, chosen, [{}]))
+    if others:
+        raise UserError(
+            f"the config lists {len(others) + 1} settings under `sweep`, and `train` fits one.",
+            "Compare them with `benchmark`, or run `rolandic train -m` for a model of each.",
+        )
+    return train_and_save(config)[0]
 
 
 def export(

@@ -90,7 +90,7 @@ def _print_model(out: Path, manifest: Manifest) -> None:
     lines = [f"Saved {manifest.model.name} in {out}."]
     if manifest.training.estimate is not None:
         lines.append(f"Cross-validated: {describe_estimate(manifest.training.estimate)}.")
-    if manifest.commands is not None:
+    if manifest.commands is not None and manifest.commands.expected:
         lines.append(f"Commands: {describe_rates(manifest.commands.expected)}.")
     output.print("\n".join(lines), soft_wrap=True)
 

@@ -228,9 +228,12 @@ def _command_facts(manifest: Manifest) -> dict[str, str]:
     if (rule := manifest.commands) is None:
         return {}
     attempts, minutes = (rule.expected.get(name, 0) for name in ("attempts", "idle_minutes"))
+    expected = (
+        f"{describe_rates(rule.expected)} ({attempts:.0f} attempts and {minutes:.1f} idle minutes "
+        "of held-out training signal)"
+    )
     return {
-        "Expected commands": f"{describe_rates(rule.expected)} ({attempts:.0f} attempts and "
-        f"{minutes:.1f} idle minutes of held-out training signal)",
+        "Expected commands": expected if rule.expected else "not estimated",
         "A command needs": f"a probability above {rule.threshold:.6g} for {rule.dwell:g} s, with a "
         f"decision every {rule.step:g} s; then a pause of {rule.pause:g} s and a fall below it",
     }

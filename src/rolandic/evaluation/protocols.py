@@ -285,6 +285,10 @@ class Protocol(Settings):
 
         return estimate_score(self, request)
 
+    def without_estimate(self, request: "EstimateRequest") -> dict[str, Any]:
+        """Return the manifest's fields that a model needs even if it carries no score."""
+        return {}
+
     def estimate_reads(self, request: "EstimateRequest") -> set[str]:
         """Return the keys of the options that `estimate` reads."""
         from rolandic.evaluation.estimate import estimating_protocol

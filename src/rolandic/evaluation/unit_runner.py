@@ -76,13 +76,13 @@ class UnitRunner:
         unit: Unit,
         on_progress: OnProgress = lambda status: None,
         save_fold: SaveFold | None = None,
-        checkpoint: Path | None = None,
+        progress: Path | None = None,
         describe: Describe | None = None,
     ) -> Tables:
         """Return the unit's rows of each table, without the columns that name the unit.
 
-        `checkpoint` is a folder for the progress from which an interrupted unit goes on. It is
-        made once there is some. `describe` makes models of the checkpoints that callbacks write.
+        `progress` is the folder from which an interrupted unit goes on. It is made once there is
+        something to keep. `describe` makes models of the checkpoints that callbacks write.
         """
         notes = self.check(unit).notes
         trials, fitted = self._trials(unit), self._in_cohort(unit)
@@ -94,7 +94,7 @@ class UnitRunner:
             self._pool(unit),
             unit.base,
             folder=unit.logs.folder if unit.logs else None,
-            progress=Progress(checkpoint, unit.key) if checkpoint else None,
+            progress=Progress(progress, unit.key) if progress else None,
             checkpoints=CheckpointPlan(describe),
             on_progress=on_progress,
         )

@@ -163,6 +163,10 @@ class UnitStore:
     def path(self, key: str) -> Path:
         return self.folder / f"{key}.json.gz"
 
+    def progress(self, key: str) -> Path:
+        """Return the folder from which an interrupted unit goes on. Saving the unit removes it."""
+        return self.folder / f"{key}.progress"
+
     def is_done(self, key: str) -> bool:
         return self._content(key) is not None
 
@@ -171,6 +175,7 @@ class UnitStore:
         content = {"format_version": FORMAT_VERSION, "key": key, "tables": columns}
         text = json.dumps(content, default=_plain)
         write_bytes(self.path(key), gzip.compress(text.encode(), compresslevel=1))
+        shutil.rmtree(self.progress(key), ignore_errors=True)
 
     def load(self, key: str) -> dict[str, pd.DataFrame] | None:
         if (content := self._content(key)) is None:

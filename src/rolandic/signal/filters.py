@@ -7,7 +7,7 @@ import math
 from fractions import Fraction
 
 import numpy as np
-from scipy import signal
+import scipy  # which imports `signal` on first use; that takes a second
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
@@ -40,12 +40,12 @@ def butterworth(low: float | None, high: float | None, sfreq: float, order: int 
         return np.empty((0, 6))
     kind = "lowpass" if low is None else "highpass" if high is None else "bandpass"
     edges = (low, high) if kind == "bandpass" else low or high
-    return np.asarray(signal.butter(order, edges, kind, fs=sfreq, output="sos"))
+    return np.asarray(scipy.signal.butter(order, edges, kind, fs=sfreq, output="sos"))
 
 
 def notch(frequency: float, sfreq: float) -> Array:
     """Design one section (1, 6) that removes a narrow line."""
-    return np.concatenate(signal.iirnotch(frequency, _NOTCH_QUALITY, fs=sfreq))[None]
+    return np.concatenate(scipy.signal.iirnotch(frequency, _NOTCH_QUALITY, fs=sfreq))[None]
 
 
 def apply_filter(samples: Array, sections: Array, *, zero_phase: bool) -> Array:
@@ -58,7 +58,7 @@ def apply_filter(samples: Array, sections: Array, *, zero_phase: bool) -> Array:
         rows = slice(first, first + _CHANNELS_AT_ONCE)
         if zero_phase:
             part, padding = samples[rows].astype(np.float64), min(samples.shape[1] - 1, 1000)
-            filtered[rows] = signal.sosfiltfilt(sections, part, padlen=padding)
+            filtered[rows] = scipy.signal.sosfiltfilt(sections, part, padlen=padding)
         else:
             filtered[rows] = StreamingFilter(sections).push(samples[rows])
 
@@ -82,7 +82,7 @@ def resample(samples: Array, sfreq: float, target: float) -> Array:
         # The phases' gains differ slightly, which would turn a large offset into a tone.
         finite = np.isfinite(channel)
         offset = float(channel[finite.argmax()]) if finite.any() else 0.0
-        result[row] = offset + signal.resample_poly(
+        result[row] = offset + scipy.signal.resample_poly(
             channel.astype(np.float64) - offset, ratio.numerator, ratio.denominator, padtype="edge"
         )
     return result
@@ -103,8 +103,8 @@ class StreamingFilter:
         if self._state is None:
             # The state (sections, chans, 2) of a filter that has always seen the first sample keeps
             # an amplifier's offset from ringing through the first seconds.
-            self._state = signal.sosfilt_zi(self._sections)[:, None, :] * precise[None, :, :1]
-        filtered, self._state = signal.sosfilt(self._sections, precise, zi=self._state)
+            self._state = scipy.signal.sosfilt_zi(self._sections)[:, None, :] * precise[None, :, :1]
+        filtered, self._state = scipy.signal.sosfilt(self._sections, precise, zi=self._state)
         return np.asarray(filtered, np.float32)
 
 
@@ -127,7 +127,7 @@ class StreamingResampler:
     def _design(self) -> Array:
         """Return SciPy's polyphase filter (up, width): each phase's weights, oldest first."""
         cutoff = 1 / max(self._up, self._down)
-        taps = self._up * signal.firwin(2 * self._reach + 1, cutoff, window=("kaiser", 5.0))
+        taps = self._up * scipy.signal.firwin(2 * self._reach + 1, cutoff, window=("kaiser", 5.0))
         padded = np.pad(taps, (0, self._width * self._up - len(taps)))
         return np.ascontiguousarray(padded.reshape(self._width, self._up)[::-1].T)
 

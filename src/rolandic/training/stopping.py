@@ -129,7 +129,7 @@ def curve_table(curve: list[tuple[float, ...]]) -> pd.DataFrame:
 def epoch_metrics(row: tuple[float, ...]) -> dict[str, float]:
     """Return a row of the curve under the names that `DecoderModule` logs."""
     names = [name.replace("validation", "val") for name in _CURVE]
-    return {k: v for k, v in zip(names[1:], row[1:], strict=True) if not math.isnan(v)}
+    return {k: v for k, v in zip(names, row, strict=True) if not math.isnan(v)}
 
 
 def epoch_status(curve: list[tuple[float, ...]]) -> str:

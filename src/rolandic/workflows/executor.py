@@ -66,8 +66,10 @@ class UnitExecutor:
             log.info("Reusing %d finished unit(s).", len(done))
         if pending:
             entries = self._checked(list(entries), pending)
-        jobs = _as_jobs(entries[at] for at in pending if entries[at].error is None)
-        return _viable(entries), jobs
+        # The finished units keep their places, so a resumed run first completes a begun subject.
+        every = _as_jobs(entry for entry in entries if entry.error is None)
+        jobs = ([unit for unit in job if unit.key not in done] for job in every)
+        return _viable(entries), [job for job in jobs if job]
 
     def run(self, jobs: Sequence[Job], standings: Standings, on_unit: OnUnit) -> None:
         """Run the jobs. One unit's failure is recorded and costs no other."""
@@ -203,7 +205,7 @@ def _run_job(job: Job, store: UnitStore) -> None:
 
 def _compute(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: RunProgress) -> bool:
     """Store the unit's tables or its failure. Return False if another process has done so."""
-    from rolandic.workflows.manifests import save_fold  # imports torch
+    from rolandic.workflows.manifests import describe_fold, save_fold  # imports torch
 
     progress.working(unit.title)
     with store.claim(unit.key):
@@ -214,6 +216,8 @@ def _compute(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: RunPr
                 replace(unit, logs=unit.logs and unit.logs.placed_in(store.out)),
                 lambda text: progress.working(f"{unit.title}, {text}"),
                 partial(save_fold, store.out, unit) if unit.save_folds else None,
+                store.progress(unit.key),
+                partial(describe_fold, unit),
             )
             record_signal(store, unit)
         except Exception as error:

@@ -49,11 +49,11 @@ from rolandic.training.logs import LOGS
 from rolandic.training.progress import Progress
 from rolandic.workflows.manifests import describe, describe_checkpoint
 from rolandic.workflows.resuming import Resumed, fixed_options
-from rolandic.workflows.tracking import logs_of_training, track_training
+from rolandic.workflows.tracking import following, logs_of_training, track_training
 
 log = logging.getLogger(__name__)
 
-_PROGRESS = ".progress"  # in `out`; the same command resumes from it
+PROGRESS = ".progress"  # in `out`; the same command resumes from it
 _FOLDS, _FINAL = "folds", "final"  # the stages' folders among the logs
 
 
@@ -71,13 +71,19 @@ class TrainingPlan(EstimateRequest):
         return digest([self.key, self.context.seed, self.context.key])
 
 
-def train(config: Config, on_progress: OnProgress = lambda status: None) -> tuple[Path, Manifest]:
-    """Return the folder of the saved model, and its manifest."""
+def train(
+    config: Config,
+    on_progress: OnProgress = lambda status: None,
+    *,
+    estimate: bool = True,
+    notes: Sequence[str] = (),
+) -> tuple[Path, Manifest]:
+    """Return the folder of the saved model, and its manifest. `notes` go on its card."""
     training = TrainingRun.parse(config)
-    options, model, out = training.options, training.model, _destination(training)
+    options, model, out = training.options, training.model, destination(training)
     require_savable_families(model)
     checked(model)
-    _check_destination(out, overwrite=options.overwrite)
+    require_free_destination(out, overwrite=options.overwrite)
 
     on_progress("loading")
     plan = _calibration(training, training.init) if training.init else _new_model(training)
@@ -85,14 +91,17 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
     context = replace(
         plan.context,
         logs=logs,
-        progress=Progress(out / _PROGRESS, plan.scope),
+        progress=Progress(out / PROGRESS, plan.scope),
         checkpoints=CheckpointPlan(
             partial(describe_checkpoint, plan.context, plan.loader, plan.history)
         ),
         on_progress=on_progress,
     )
     plan = replace(
-        plan, context=context, folds_are_chosen="protocol.n_folds" in config.origins.typed
+        plan,
+        context=context,
+        folds_are_chosen="protocol.n_folds" in config.origins.typed,
+        notes=(*plan.notes, *notes),
     )
     untrained = context.build(plan.trials.layout)
     untrained.check_fit(context)
@@ -110,10 +119,15 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
         log.warning("These filters are zero-phase, so the model will not run live.")
 
     key = _estimate_key(manifest, plan, training.protocol)
-    manifest = resumed.estimated(key) or _with_estimate(manifest, plan, training.protocol, key)
-    last = resumed.plan(context.checkpoints, fixed, {key: manifest.model_dump_json()})
-    plan = replace(plan, context=replace(context, checkpoints=last))
-    decoder = _fit_on_all_trials(plan, trials, training.protocol)
+    with following(logs):
+        if estimate:
+            known = resumed.estimated(key)
+            manifest = known or _with_estimate(manifest, plan, training.protocol, key)
+        else:
+            manifest = manifest.changed(**training.protocol.without_estimate(plan))
+        last = resumed.plan(context.checkpoints, fixed, {key: manifest.model_dump_json()})
+        plan = replace(plan, context=replace(context, checkpoints=last))
+        decoder = _fit_on_all_trials(plan, trials, training.protocol)
     for note in decoder.notes:
         log.warning(f"{model.name}: {note}")
     if training.trainer.launched_rank:
@@ -122,16 +136,16 @@ def train(config: Config, on_progress: OnProgress = lambda status: None) -> tupl
         log.warning("trainer.fast_dev_run took a step or so, so the model is all but untrained.")
 
     # Another training may have finished in the same folder meanwhile.
-    _check_destination(out, overwrite=options.overwrite)
-    notes = [*resumed.notes, *decoder.notes]
+    require_free_destination(out, overwrite=options.overwrite)
     selected = {name: str(value) for name, value in decoder.selected.items()}
-    manifest = _with_training(manifest, notes, selected=selected).changed(
+    manifest = _with_training(manifest, [*resumed.notes, *decoder.notes], selected=selected)
+    manifest = manifest.changed(
         adaptation=training_day(decoder, trials), signal=training_signal(trials)
     )
     manifest = write_folder(out, manifest, InferenceModule(decoder, trials.cleaning))
-    shutil.rmtree(out / _PROGRESS, ignore_errors=True)
-    estimate = manifest.training.estimate
-    track_training(logs, out, estimate.scores if estimate else {})
+    shutil.rmtree(out / PROGRESS, ignore_errors=True)
+    expected = manifest.training.estimate
+    track_training(logs, out, expected.scores if expected else {})
     return out, manifest
 
 
@@ -239,7 +253,7 @@ def _without_eyes(trials: Trials) -> Trials:
     return without_eyes(trials, matrix)
 
 
-def _destination(training: TrainingRun) -> Path:
+def destination(training: TrainingRun) -> Path:
     if training.options.out is not None:
         return Path(training.options.out).expanduser()
     model = "calibrated" if training.options.init else training.model.name
@@ -247,7 +261,7 @@ def _destination(training: TrainingRun) -> Path:
     return Path("checkpoints", re.sub(r"[^\w-]+", "_", words)[:80])
 
 
-def _check_destination(out: Path, *, overwrite: bool) -> None:
+def require_free_destination(out: Path, *, overwrite: bool) -> None:
     """A folder with nothing but a training's own logs is still free."""
     if list(out.glob("[!.]*")) != [out / LOGS]:
         check_destination(out, overwrite=overwrite)

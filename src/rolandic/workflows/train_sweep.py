@@ -30,7 +30,7 @@ def carry_out(order: Order, on_progress: OnProgress) -> tuple[Path, Manifest]:
     """Train as the setting was scored, and without an estimate that its choice would flatter."""
     if (choice := order.choice) is None:
         return train(order.config, on_progress)
-    training, config, unestimated = TrainingRun.parse(order.config), order.config, None
+    training, config = TrainingRun.parse(order.config), order.config
     require_free_destination(out := destination(training), overwrite=training.options.overwrite)
     loader = training.loader(training.tasks[0])
     subjects = training.source.chosen_subjects(loader.task)
@@ -40,11 +40,13 @@ def carry_out(order: Order, on_progress: OnProgress) -> tuple[Path, Manifest]:
         base = _base(order.pool, own, out / PROGRESS, on_progress)
         config = _changed(config, init=str(base), out=str(out))
     if choice.subjects and (helped := [s for s in subjects if choice.was_helped_by(loader, s)]):
-        unestimated = (
-            f"the scores of subject {listing(helped)} helped to choose this setting, so an "
-            "estimate on the same person would be too high. Test it on a new recording."
+        note = (
+            f"The model carries no expected score: subject {listing(helped)} helped to choose "
+            "this setting, so an estimate on the same person would be too high. Test it on a new "
+            "recording."
         )
-    return train(config, on_progress, unestimated=unestimated)
+        return train(config, on_progress, estimate=False, notes=[note])
+    return train(config, on_progress)
 
 
 def train_points(
@@ -133,7 +135,7 @@ def _base(pool: Config, left_out: Sequence[str], folder: Path, on_progress: OnPr
         read_weights(out)
     except UserError:
         log.info("This setting also learned from the other subjects, so their base comes first.")
-        train(_changed(config, out=str(out)), on_progress, unestimated="")
+        train(_changed(config, out=str(out)), on_progress, estimate=False)
     return out
 
 

@@ -7,7 +7,7 @@ from rolandic.cli.console import output
 from rolandic.cli.model_arguments import path, positive
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic export",
         description="Write a saved model as one self-describing ONNX file, checked against torch, "
@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str]) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = make_parser().parse_args(argv)
 
     from rolandic.deploy.export import export
     from rolandic.deploy.export_files import manifest_path

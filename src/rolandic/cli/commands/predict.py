@@ -13,7 +13,7 @@ from rolandic.cli.read_options import add_read_options, read_options
 log = logging.getLogger(__name__)
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic predict",
         description="Decode a recording at the events that the model knows, or slide a window.",
@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str]) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = make_parser().parse_args(argv)
     options = read_options(arguments)
 
     from rolandic.common.csv_files import write_csv

@@ -34,7 +34,7 @@ _TIMES = {
 }
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic stream",
         description="Decode a live LSL stream, show the feedback bar, and log the "
@@ -86,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str]) -> int:
-    parser = _parser()
+    parser = make_parser()
     arguments = vars(parser.parse_args(argv))
 
     from rolandic.deploy.answers import command_rule

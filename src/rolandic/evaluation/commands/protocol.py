@@ -85,5 +85,9 @@ class SelfPaced(Holdout):
 
         return estimate_commands(request, self.n_folds)
 
+    def without_estimate(self, request: "EstimateRequest") -> dict[str, Any]:
+        rule = self.estimate(request).manifest_fields["commands"]
+        return {"commands": rule.changed(expected={})}
+
     def estimate_reads(self, request: "EstimateRequest") -> set[str]:
         return {"protocol", "protocol.name", "protocol.n_folds"}

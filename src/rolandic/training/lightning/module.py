@@ -96,6 +96,7 @@ class Stopping(pl.Callback):
             validated = self._performance(rows, getattr(pl_module, "validated", []))
         if stages.out_of_steps(self.recipe, trainer.global_step):
             trainer.should_stop = False
+        pl_module.log("stage", float(stages.stage), sync_dist=True)
         before = partial(self.before_first_stage_ends, trainer)
         stages.end_epoch(self.recipe, self, trainer.global_step, trained, validated, before)
         trainer.should_stop |= stages.done
