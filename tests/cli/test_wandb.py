@@ -176,7 +176,8 @@ def test_log_model_gets_each_fits_checkpoint(rolandic, command, n_fits):
     succeeded(rolandic(command, *ONE, *NETWORK, *kept))
     (run,) = uploaded_runs(".")
     sent = [files for name, files in run.artifacts.items() if name.startswith("checkpoints")]
-    assert sorted(sent) == sorted([path.name] for path in Path("r").rglob("*.ckpt"))
+    folders = Path("r").rglob("checkpoints")
+    assert sorted(sent) == sorted(sorted(path.name for path in one.iterdir()) for one in folders)
     assert len(sent) == len(run.keys("stage/")) == n_fits
 
 

@@ -10,6 +10,7 @@ import pytorch_lightning as pl
 import torch
 
 import rolandic as api
+from rolandic.cli.config_arguments import compose_command
 from rolandic.common.errors import UserError
 from rolandic.config.options import Benchmark
 from rolandic.deploy.model_folder import read_folder, read_weights
@@ -18,7 +19,6 @@ from rolandic.evaluation.unit_runner import UnitRunner
 from rolandic.workflows.manifests import describe_fold, save_fold
 from rolandic.workflows.tracking import logs_of
 from tests.support.checkpoints import BASE, DATA, KEEPING, ONE_PERSON, checkpointed, last_checkpoint
-from tests.support.command_line import compose_command
 from tests.support.deployment import cut, make_raw
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}

@@ -4,6 +4,7 @@ import mne
 import numpy as np
 import pytest
 
+from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
 from rolandic.config.options import tasks_from
 from rolandic.data.formats.open_recording import open_recording
@@ -14,7 +15,6 @@ from rolandic.deploy.model_folder import read_folder
 from rolandic.deploy.predict import decode_recording
 from rolandic.evaluation.protocols import Protocol
 from rolandic.models.decoder import predict_rows
-from tests.support.command_line import compose_command
 from tests.support.deployment import CHANNELS, CUES, edit_manifest, make_raw, save, training_options
 
 COLUMNS = ["p_left_hand", "p_right_hand"]

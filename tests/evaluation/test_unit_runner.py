@@ -3,10 +3,10 @@ import weakref
 
 import pytest
 
+from rolandic.cli.config_arguments import compose_command
 from rolandic.config.options import Benchmark
 from rolandic.evaluation.unit_runner import UnitRunner
 from rolandic.workflows.planning import plan
-from tests.support.command_line import compose_command
 
 
 @pytest.mark.parametrize("model", ["csp_lda", "fbcnet"])

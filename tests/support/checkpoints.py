@@ -4,9 +4,9 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from rolandic.cli.config_arguments import compose_command
 from rolandic.deploy.manifest import Manifest
 from rolandic.workflows.train import train
-from tests.support.command_line import compose_command
 
 KEEPING = "callbacks=model_checkpoint"
 DATA = (

@@ -9,11 +9,11 @@ import mne
 import numpy as np
 import pytest
 
+from rolandic.cli.config_arguments import compose_command
 from rolandic.deploy.export import export
 from rolandic.deploy.manifest import _digest
 from rolandic.deploy.saved_model import load
 from rolandic.workflows.train import train
-from tests.support.command_line import compose_command
 
 CHANNELS = ("FC3", "FC4", "C3", "Cz", "C4", "CP3", "CP4", "Pz")
 SFREQ = 128

@@ -5,9 +5,9 @@ from functools import cache
 import mne
 import numpy as np
 
+from rolandic.cli.config_arguments import compose_command
 from rolandic.deploy.export import export
 from rolandic.workflows.train import train
-from tests.support.command_line import compose_command
 from tests.support.deployment import CHANNELS, CLASSES, SFREQ, Deployed, save
 
 CUES = 6 + 12.0 * np.arange(8)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from rolandic.cli.config_arguments import compose_command
 from rolandic.deploy.saved_model import load
 from rolandic.workflows.train import train
-from tests.support.command_line import compose_command
 from tests.support.deployment import CLASSES, make_raw, save
 
 

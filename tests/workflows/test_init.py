@@ -9,10 +9,10 @@ import pytest
 import safetensors.torch
 import torch
 
+from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
 from rolandic.deploy.saved_model import load
 from rolandic.workflows.train import train
-from tests.support.command_line import compose_command
 from tests.support.deployment import CLASSES, make_raw, save
 
 SHORT = "pretraining.max_steps=150"

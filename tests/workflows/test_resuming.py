@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from rolandic.cli.config_arguments import compose_command
 from rolandic.config.options import Benchmark
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.unit_runner import UnitRunner
@@ -19,7 +20,6 @@ from rolandic.training.compiled import loop
 from rolandic.training.stopping import Stages
 from rolandic.workflows.train import train
 from tests.support.checkpoints import BASE, KEEPING, ONE_PERSON, checkpointed, last_checkpoint
-from tests.support.command_line import compose_command
 from tests.support.self_paced import paced, paced_options
 
 KILLED_AT_THE_FOURTH_EPOCH = """

@@ -3,12 +3,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
 from rolandic.config.options import Benchmark
 from rolandic.data.tasks.self_paced_task import timelines_of, trial_starts
 from rolandic.deploy.saved_model import load
 from rolandic.evaluation.commands import threshold
-from tests.support.command_line import compose_command
 from tests.support.deployment import SFREQ, deployed
 from tests.support.self_paced import CUES, paced, paced_options, paced_raw, write_runs
 

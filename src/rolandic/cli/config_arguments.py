@@ -16,7 +16,7 @@ from rolandic.config.presets import CONFIGS, default_groups, preset_files
 
 if TYPE_CHECKING:
     from rolandic.cli.overrides import Overrides
-    from rolandic.config.composer import Composer
+    from rolandic.config.composer import Composer, Config
 
 EXAMPLES = {
     "benchmark": (
@@ -116,6 +116,13 @@ def command_options(
     with composing(command, arguments.config_dir) as composer:
         check_hydra_options(composer, overrides)
         yield composer, overrides
+
+
+def compose_command(command: str, argv: Sequence[str]) -> "Config":
+    """Return the config that a command line without a sweep gives."""
+    arguments = parse_arguments(command_parser(command), argv)
+    with command_options(command, arguments) as (composer, overrides):
+        return composer.config(overrides.fixed)
 
 
 def show_config(

@@ -56,7 +56,7 @@ class Paragraph:
 
 
 @dataclass(frozen=True)
-class Command:
+class ShellLine:
     text: str  # for the reader to copy
 
 
@@ -87,7 +87,7 @@ class Folded:
     parts: Sequence["Part"]
 
 
-Part = Heading | Paragraph | Command | Link | Chart | Table | Folded
+Part = Heading | Paragraph | ShellLine | Link | Chart | Table | Folded
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ def latex_text(frame: pd.DataFrame, caption: str) -> str:
 def _view(part: Part) -> dict[str, Any]:
     """Return what the template needs in order to show a part."""
     match part:
-        case Heading() | Command() | Link() | Folded():
+        case Heading() | ShellLine() | Link() | Folded():
             return {"kind": type(part).__name__.lower(), **vars(part)}
         case Paragraph():
             return {**vars(part), "kind": "paragraph", "text": with_short_paths(part.text)}

@@ -17,7 +17,7 @@ _Pipeline = tuple[str, str]  # with its dataset
 _Trials = tuple[str, int]  # a subject and a seed
 
 
-class Place(NamedTuple):
+class Standing(NamedTuple):
     pipeline: str
     score: float  # the mean over the leaderboard's subjects
     finished: int  # how many subjects it has finished
@@ -28,7 +28,7 @@ class Leaderboard(NamedTuple):
     metric: str
     simulated: bool
     subjects: int  # that all places have finished; with none, each mean is over its own
-    places: list[Place]  # best first
+    places: list[Standing]  # best first
 
 
 class Standings:
@@ -102,7 +102,7 @@ class Standings:
         scores = {name: own for (where, name), own in self._scores.items() if where == dataset}
         shared = set.intersection(*map(set, scores.values()))
         places = [
-            Place(name, fmean(own[one] for one in shared or own), len({who for who, _ in own}))
+            Standing(name, fmean(own[one] for one in shared or own), len({who for who, _ in own}))
             for name, own in scores.items()
         ]
         places.sort(key=lambda place: place.score, reverse=not metric.startswith("rmse"))

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 
 from rolandic.analysis.physiology.options import AnalysisOptions
+from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
 from rolandic.common.errors import UserError
 from rolandic.config.presets import preset_files
 from rolandic.data.simulation.eeg import SimulatedBimanual
-from tests.support.command_line import compose_command
 
 SMALL = (
     *("analyze", "out=out", "dataset.n_subjects=1", "dataset.n_trials=6", "dataset.n_runs=1"),

@@ -10,12 +10,12 @@ from rolandic.report import style
 from rolandic.report.estimates import comparison_tables, interval_figure, near_scores, shown_of
 from rolandic.report.page import (
     Chart,
-    Command,
     Folded,
     Heading,
     Paragraph,
     Part,
     Section,
+    ShellLine,
     Table,
     is_number,
     without_constant,
@@ -97,7 +97,7 @@ def search_section(run: Run) -> Section | None:
 def _training(run: Run, cohort: Cohort) -> Iterator[Part]:
     for label, command in train_commands(run, cohort, run.name).items():
         yield Paragraph(f"To train {label}, run this in the folder that holds “{run.name}”:")
-        yield Command(command)
+        yield ShellLine(command)
 
 
 def _settings(cohort: Cohort, options: Sequence[str]) -> Iterator[Part]:
