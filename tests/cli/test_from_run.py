@@ -76,6 +76,7 @@ def test_a_killed_sweep_is_reported_resumed_and_trained(rolandic, real_data, tmp
     results = read_csv(tmp_path / "r/results.csv")
     winner = results.groupby("pipeline").mean(numeric_only=True).nlargest(1, "score").iloc[0]
     assert f"To train {winner.name}:" in resumed.out
+    assert "rolandic train --from" in Page(tmp_path / "r/report.html").text
     assert rolandic("train", "--from", "r", "-m", "dataset.subjects=2,4", "out=best").status == 0
     for subject in "24":
         saved = manifest(f"best/subjects={subject}")
