@@ -80,10 +80,27 @@ def test_the_time_left_counts_each_setting_at_its_own_cost(tmp_path, monkeypatch
     assert sweep.standings.seconds_left() == pytest.approx(800 / workers, rel=0.05)
 
 
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("file", "variable"), [(io.StringIO, "FORCE_COLOR"), (Terminal, "JPY_PARENT_PID")]
+)
+def test_a_coloured_log_and_a_notebook_get_lines(monkeypatch, file, variable):
+    monkeypatch.setenv("TERM", "xterm-color")
+    monkeypatch.setenv(variable, "1")
+    monkeypatch.setattr(progress, "messages", screen := Console(file=file(), highlight=False))
+    terminal = progress.TerminalProgress()
+    with terminal.stage("fitting", 1):
+        terminal.advance("one")
+    assert screen.file.getvalue() == "Fitting 1 unit(s)...\n[1/1] one\n"
+
+
 def test_a_terminal_shows_the_leaders_the_baseline_and_the_time_left(tmp_path, monkeypatch):
-    screen = Console(
-        file=io.StringIO(), force_terminal=True, width=80, height=14, color_system=None
-    )
+    monkeypatch.setenv("TERM", "xterm")
+    screen = Console(file=Terminal(), width=80, height=14, color_system=None)
     monkeypatch.setattr(progress, "messages", screen)
     names = [*(f"net:a=[{number}]" for number in range(20)), "csp"]
     sweep, terminal = Sweep(tmp_path, names, 2), progress.TerminalProgress()

@@ -13,6 +13,11 @@ output = Console(markup=False, emoji=False, highlight=False)
 messages = Console(stderr=True, markup=False, emoji=False, highlight=False)
 
 
+def can_redraw(console: Console) -> bool:
+    """Whether a live display works there. Pipes and notebooks' cells may take colour alone."""
+    return console.is_interactive and console.file.isatty() and "JPY_PARENT_PID" not in os.environ
+
+
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         text, style = self.format(record), None

@@ -11,7 +11,7 @@ from rich.constrain import Constrain
 from rich.table import Column, Table
 from rich.text import Text
 
-from rolandic.cli.console import messages
+from rolandic.cli.console import can_redraw, messages
 from rolandic.results.standings import Leaderboard, Standings
 from rolandic.results.statistics.verdict import counted
 from rolandic.workflows.executor import RunProgress
@@ -55,7 +55,7 @@ class TerminalProgress(RunProgress):
             expand=True,
             transient=True,
             refresh_per_second=4,
-            disable=not messages.is_terminal,
+            disable=not can_redraw(messages),
         )
         self.task = self.bar.add_task("", status="", standings=None)
         self._printed_at = self._ranked_at = time.monotonic()

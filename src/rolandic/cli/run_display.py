@@ -116,7 +116,7 @@ def _caption(run: Run, *, spread: bool) -> str:
 
 def _breakable(pipeline: str) -> str:
     """Put spaces between the options in a long name, so that it folds there."""
-    return re.sub(r"([:,])(?=[\w.]+=)", r"\1 ", pipeline) if len(pipeline) > 24 else pipeline
+    return re.sub(r"([:,])(?=[\w.]+=)", r"\1 ", pipeline) if len(pipeline) > 20 else pipeline
 
 
 def _mean_and_spread(values: pd.Series, *, spread: bool) -> str:

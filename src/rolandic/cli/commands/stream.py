@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from rich.live import Live
 
-from rolandic.cli.console import messages, output
+from rolandic.cli.console import can_redraw, messages, output
 from rolandic.cli.model_arguments import (
     add_model_arguments,
     check_table_path,
@@ -120,7 +120,7 @@ def _run(session: "Session") -> None:
     # A service manager's request to stop ends the session as Ctrl-C does, with a whole log.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        if messages.is_terminal:
+        if can_redraw(messages):
             live = Live(session.feedback, console=messages, auto_refresh=False, transient=True)
             with live:
                 session.run(live.refresh)
