@@ -111,7 +111,7 @@ def _settings(cohort: Cohort, options: Sequence[str]) -> Iterator[Part]:
         effects = [one.effect for one in found if one.effect.option == option]
         if any(len(effect.values) > 3 for effect in effects):
             yield _curves(cohort, effects, baselines)
-    table = table.rename(columns={"n": f"{cohort.unit}s"})
+    table = _with_short_names(table.rename(columns={"n": f"{cohort.unit}s"}))
     caption = f"Settings by mean {cohort.metric_name}, best first."
     if pd.notna(cohort.chance):
         caption += f" Chance is {cohort.chance:.2f}."
@@ -120,6 +120,12 @@ def _settings(cohort: Cohort, options: Sequence[str]) -> Iterator[Part]:
         yield Table(table, f"All {len(table)} settings", folded=True)
     else:
         yield Table(table, caption)
+
+
+def _with_short_names(table: pd.DataFrame) -> pd.DataFrame:
+    """Leave out `model.NAME.` where that confuses nothing, so that the scores stay in view."""
+    short = table.columns.str.replace(r"^model\.[^.]+\.", "", regex=True)
+    return table.set_axis(table.columns.where(short.duplicated(keep=False), short), axis="columns")
 
 
 def _ranking(cohort: Cohort, table: pd.DataFrame, baselines: pd.DataFrame) -> Chart:
