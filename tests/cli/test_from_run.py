@@ -17,6 +17,7 @@ from rolandic.evaluation.unit_runner import UnitRunner
 from tests.support.pages import Page
 from tests.support.people import FILES, noise, store
 from tests.support.processes import start
+from tests.support.self_paced import paced_options, paced_raw, write_runs
 from tests.support.spine import QUICK, scores, unit_stamps
 
 GRID = ("benchmark", "-m", *QUICK, "model.csp_lda.n_filters=2,4", "out=r")
@@ -140,6 +141,7 @@ class TestFrom:
         for words, message in [
             (["--pick", "csp_lda:n_filters=5"], "Did you mean"),
             (["model=fbcnet"], "--pick"),
+            (["--pick", "csp_lda", "model.tangent_lr.c=2"], "Add --pick tangent_lr"),
             (["-m", "hydra/sweeper=optuna"], "cannot search"),
         ]:
             outcome = rolandic("train", "--from", "r", *words)
@@ -173,6 +175,74 @@ class TestFrom:
         assert rolandic("train", "--from", "../r", "dataset.subjects=S01", "out=n").status == 0
         assert manifest("n")["training"]["estimate"] is None
 
+    def test_a_base_and_a_checkpoint_remember_who_helped(self, rolandic):
+        network = "model=fbcnet", "recipe.max_epochs=1", "recipe.stopping=none"
+        people = *QUICK, "dataset.n_subjects=3"
+        sweep = "benchmark", "-m", *people, *network, "model.fbcnet.n_filters=1,2"
+        assert rolandic(*sweep, "dataset.subjects=[1]", "out=r").status == 0
+        assert rolandic("train", "--from", "r", "dataset.subjects=2", "out=base").status == 0
+        for subject in "13":
+            rolandic(
+                "train",
+                *people,
+                *network,
+                "init=base",
+                f"dataset.subjects={subject}",
+                "out=m" + subject,
+            )
+        estimates = [manifest(one)["training"]["estimate"] for one in ("base", "m1", "m3")]
+        assert [one is None for one in estimates] == [False, True, False]
+        refused = rolandic("benchmark", *people, *network, "init=base", "dataset.subjects=[1,3]")
+        assert (refused.status, "subject(s) 1 helped to choose" in refused.err) == (2, True)
+
+        rolandic("train", "--from", "r", "callbacks=model_checkpoint", "out=a")
+        filters = f"model.fbcnet.n_filters={manifest('a')['model']['config']['n_filters']}"
+        (last,) = Path("a/logs/final").rglob("last.ckpt")
+        longer = *people, *network[::2], filters, "recipe.max_epochs=2", "dataset.subjects=[1]"
+        outcome = rolandic("train", *longer, f"ckpt_path={last}", "out=b")
+        assert outcome.status == 0, outcome.err
+        assert manifest("b")["training"]["estimate"] is None
+
+        rolandic(*GRID[:-1], "out=other")
+        assert "are for fbcnet" in rolandic("train", "--from", "other", "init=base").err
+
+    def test_a_users_network_comes_from_the_project_that_holds_the_run(self, rolandic, monkeypatch):
+        here, source = (
+            Path.cwd(),
+            (
+                "from torch import nn\n\ndef net(n_chans, n_times, n_outputs):\n"
+                "    return nn.Sequential(nn.Flatten(), nn.BatchNorm1d(n_chans * n_times), "
+                "nn.Linear(n_chans * n_times, n_outputs))\n"
+            ),
+        )
+        Path("project").mkdir()
+        Path("project/mine.py").write_text(source)
+        Path("project/mine.yaml").write_text("_target_: mine.py:net\n")
+        monkeypatch.chdir("project")
+        options = "model=mine.yaml", "recipe.max_epochs=1", "dataset.subjects=[1]"
+        assert rolandic("benchmark", *QUICK, *options, "out=r").status == 0
+        monkeypatch.chdir(here)
+        shutil.copytree("project", "copy")
+        shutil.copytree("project/r", "elsewhere/r")
+        Path("copy/mine.py").write_text(source.replace("Flatten()", "Flatten(1)"))
+        for run, project in ("copy/r", "copy"), ("elsewhere/r", "project"):
+            outcome = rolandic("train", "--from", run, "--cfg", "job", "-p", "model")
+            assert str(here / project / "mine.py") in outcome.out, outcome.err
+            assert ("has changed since it was scored" in outcome.err) == (project == "copy")
+
+    def test_a_run_does_not_decide_where_the_model_is_sent(self, rolandic):
+        rolandic(*GRID, "logger=[csv]", "logger.project=theirs")
+        assert "theirs" not in self.options(rolandic, "r", part="logger")
+
+    def test_a_self_paced_model_keeps_its_threshold_without_the_flattered_rates(self, rolandic):
+        write_runs(Path("data"), [paced_raw(seed) for seed in range(3)])
+        sweep = paced_options("data", "model.csp_lda.n_filters=2,4", "out=r")
+        assert rolandic("benchmark", "-m", *sweep).status == 0
+        outcome = rolandic("train", "--from", "r", "out=m")
+        assert (outcome.status, "Commands:" in outcome.out) == (0, False)
+        rule = manifest("m")["commands"]
+        assert (0 < rule["threshold"] < 1, rule["expected"]) == (True, {})
+
     def test_without_a_choice_the_estimate_stays(self, rolandic):
         rolandic("benchmark", "-m", *QUICK, "seed=4,5", "out=r")
         rolandic("train", "--from", "r", "dataset.subjects=[1]", "out=m")
@@ -188,6 +258,7 @@ class TestFrom:
         assert (training["subjects"], bool(training["base"])) == (["2"], True)
         assert training["estimate"] is not None  # which a base that knew subject 2 would prevent
         assert not Path("m/.progress").exists()
+        assert "This is a base" not in outcome.err
 
     def test_a_run_of_an_earlier_release_says_what_it_lacks(self, rolandic):
         old = Path(__file__).parents[1] / "fixtures/v1/run"

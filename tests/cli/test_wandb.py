@@ -275,3 +275,8 @@ def test_long_points_of_a_sweep_have_log_folders_of_their_own():
     titles = [f"{'model.fbcnet.n_filters=4,' * 3}seed={seed}" for seed in (0, 1)]
     assert len({folder_name(title) for title in [*titles, "x=[a,b]", "x=[a_b]"]}) == 4
     assert folder_name("recipe.lr=0.1,seed=0") == "recipe.lr=0.1_seed=0"
+
+
+def test_a_sweep_of_trainings_has_a_run_for_each_person_without_their_names(rolandic):
+    succeeded(rolandic("train", "-m", *SMALL, "dataset.subjects=2,1"))
+    assert set(by_name("r")) == {"dataset.subjects=#1", "dataset.subjects=#2"}

@@ -100,18 +100,22 @@ class Estimate(Settings):
     scores: dict[str, float]
 
 
+Marks = tuple[Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")], ...]
+
+
 class TrainingHistory(Settings):
     """Whom a model has learned from, itself or through the weights that it started from."""
 
-    marks: tuple[Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")], ...] = ()  # of their recordings
+    marks: Marks = ()  # of their recordings
     people: tuple[str, ...] = ()  # as DATASET/SUBJECT, where the dataset is a public one
     digests: tuple[str, ...] = ()  # the `fingerprints` of a forebear of format 2
+    chosen_on: Marks = ()  # of the recordings whose scores have chosen its options
     complete: bool = True  # false where some of its weights are of unknown origin
 
     def joined(self, other: Self) -> Self:
         lists = {
             name: tuple(sorted({*getattr(self, name), *getattr(other, name)}))
-            for name in ("marks", "people", "digests")
+            for name in ("marks", "people", "digests", "chosen_on")
         }
         return self.changed(**lists, complete=self.complete and other.complete)
 

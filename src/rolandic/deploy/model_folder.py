@@ -151,7 +151,7 @@ def copy_for_others(folder: Path, copy: Path) -> None:
     graph = _graph_path(folder, manifest).read_bytes() if manifest.graph else None
     known = manifest.training.history or TrainingHistory(complete=False)
     anonymous = manifest.anonymous()
-    history = TrainingHistory(marks=known.marks, complete=known.complete and not known.digests)
+    history = known.changed(people=(), digests=(), complete=known.complete and not known.digests)
     training = anonymous.training.changed(history=history)
     _write(copy, anonymous.changed(training=training), weights, graph)
 

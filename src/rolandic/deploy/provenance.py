@@ -79,6 +79,14 @@ class Start:
                 )
 
 
+def helped_to_choose(history: TrainingHistory, loader: TrialLoader, subject: str) -> bool:
+    """Whether the subject holds a recording by whose scores the model's options were chosen."""
+    if not history.chosen_on:
+        return False
+    signal = loader.without_cleaning().load(subject, on_disk=True).fingerprint
+    return bool(signal and signal.known_to(history.chosen_on))
+
+
 def history_of_trials(trials: Trials, source: Source | None = None) -> TrainingHistory:
     """Return what a model's history gains by learning from one subject's trials."""
     if trials.fingerprint is None:

@@ -48,6 +48,7 @@ class CheckpointRecord(Settings):
     # For going on with the last stage of `train`.
     options: dict[str, JsonValue] | None = None  # those that must stay as they are
     estimates: dict[str, str] = Field(default_factory=dict)  # by a digest of what they depend on
+    chosen_on: tuple[str, ...] = ()  # as in the model's history
     place: str = ""  # which of the stage's networks this is
     recipe: dict[str, JsonValue] = Field(default_factory=dict)
     epochs: int = 0

@@ -89,6 +89,7 @@ class TrainingFacts(NamedTuple):
     config: Mapping[str, Any]
     subjects: tuple[str, ...]  # whose names wandb must not learn
     metric: str | None  # which is the `score`; None for the task's usual one
+    title: str  # the run's name
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """`train --from`: what a benchmark records of each setting, and how that is trained."""
 
 import json
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -10,21 +11,25 @@ from typing import Any
 
 from rolandic.common.errors import UserError, listing, literal, override
 from rolandic.common.settings import Origins
-from rolandic.common.storage import write_text
+from rolandic.common.storage import digest, write_text
 from rolandic.config.composer import Composer, Config
 from rolandic.config.options import Benchmark, BenchmarkOptions, RunOptions
-from rolandic.data.loader import TrialLoader
 from rolandic.data.source import Source, open_source
+from rolandic.deploy.model_folder import read_weights
 from rolandic.evaluation.unit import Unit
+from rolandic.models.own_config import CODE_KEYS, by_content, found_beside, values_of
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import Run, UnitStore
 from rolandic.results.winner import Setting, chosen_setting, data_choices
 
+log = logging.getLogger(__name__)
+
 _ONLY_FOR_BENCHMARKS = {
     *(BenchmarkOptions.model_fields.keys() - RunOptions.model_fields.keys()),
     *("out", "controls", "search", "analysis", "sweep"),
+    "logger",  # someone else's run must not decide where a model is sent
 }
-_PATHS = ("dataset.root", "init")
+_PATH_KEYS = ("root", "init", "weights", *CODE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -44,14 +49,6 @@ class Choice:
         roots = (getattr(one, "root", None) for one in (source, former))
         places = {root and Path(root).expanduser().resolve() for root in roots}
         return source.name == former.name and len(places) == 1
-
-    def was_helped_by(self, loader: TrialLoader, subject: str) -> bool:
-        """A person is known by their signal, and by their name where the dataset is the same."""
-        is_named = subject in self.subjects
-        if is_named and (not self.marks or self.shares_names_with(loader.source)):
-            return True
-        signal = loader.without_cleaning().load(subject, on_disk=True).fingerprint
-        return bool(signal and signal.known_to(self.marks))
 
 
 @dataclass(frozen=True)
@@ -84,7 +81,8 @@ def describe_settings(
     return {
         "settings": settings,
         "chosen_on": list(dict.fromkeys(helped)),
-        "started_in": os.path.relpath(Path.cwd().resolve(), out.resolve()),
+        # The first finds a project that has moved with its run, and the second one that has not.
+        "started_in": [os.path.relpath(Path.cwd(), out.resolve()), str(Path.cwd())],
     }
 
 
@@ -121,7 +119,13 @@ def order_from_run(
     start = _start(run, setting, folder)
     helped = tuple(run.environment["chosen_on"])
     choice = Choice(setting["pipeline"], start["dataset"], helped, _marks(folder, helped))
+    _require_same_model(setting, start, options, folder)
     config, pool = composer.config(options, start), None
+    if _code_of(config) != setting["code"]:
+        log.warning(
+            "The code of %s has changed since it was scored, so the run's scores may not hold.",
+            setting["pipeline"],
+        )
     if setting["pool"] and not config.get("init"):
         learning = {k: v for k, v in options.items() if not k.lstrip("~").startswith("dataset")}
         for key in ("task", "task.classes") if "dataset" in options else ():
@@ -150,7 +154,8 @@ def _setting(benchmark: Benchmark, entry: Entry) -> dict[str, Any]:
         "data": {"dataset": benchmark.swept.get("dataset"), "task": task},
         "pool": list(unit.pool) if unit.protocol.pool else [],
         "per_person": unit.protocol.scope != "cohort",  # or else one model is for new people
-        "config": config,
+        "config": _within_project(config),
+        "code": _code_of(config),
         "typed": origins.typed,
         "files": sorted(origins.files),
         "written": origins.written,
@@ -174,16 +179,48 @@ def _on_one_dataset(
     return settings, options
 
 
+def _require_same_model(
+    setting: Setting, start: Config, options: Mapping[str, Any], folder: Path
+) -> None:
+    """Refuse options that belong to another model than the setting's."""
+    named = [key.split(".")[1] for key in options if key.startswith("model.")]
+    if options.get("init"):
+        named.append(read_weights(Path(str(options["init"])).expanduser())[0].model.name)
+    for name in named:
+        if name not in (setting["model"], *start["model"]):
+            raise UserError(
+                f"--from takes {setting['pipeline']} from {folder}, but your options or `init` "
+                f"are for {name}.",
+                f"Add --pick {name} if the run has that model, or leave out --from.",
+            )
+
+
+def _code_of(config: Mapping[str, Any]) -> str:
+    """Return a digest of the code that the model's options name."""
+    named = values_of(config.get("model"), *CODE_KEYS)
+    return digest([by_content(one, CODE_KEYS[0]) for one in named])
+
+
+def _within_project(config: Any, key: str = "") -> Any:
+    """Return the config with relative paths for the files under the working directory."""
+    if isinstance(config, Mapping):
+        return {name: _within_project(value, name) for name, value in config.items()}
+    if isinstance(config, list):
+        return [_within_project(item) for item in config]
+    is_path = key in _PATH_KEYS and isinstance(config, str)
+    return config.removeprefix(f"{Path.cwd()}{os.sep}") if is_path else config
+
+
 def _start(run: Run, setting: Setting, folder: Path) -> Config:
     """Return the setting's config, with its paths as they are seen from here."""
     whole = run.environment["settings"][0]["config"] | setting["config"]
-    config = json.loads(json.dumps({k: v for k, v in whole.items() if v is not None}))
-    there = (folder.resolve() / run.environment["started_in"]).resolve()
-    for *group, name in (key.split(".") for key in _PATHS):
-        owner = config[group[0]] if group else config
-        if owner.get(name) and there != Path.cwd().resolve():
-            path = there / Path(str(owner[name])).expanduser()
-            owner[name] = str(path) if path.exists() else owner[name]
+    config = {key: value for key, value in whole.items() if value is not None}
+    for place in run.environment["started_in"]:
+        there = (folder.resolve() / place).resolve()
+        config = found_beside(config, there)
+        for owner, name in (config["dataset"], "root"), (config, "init"):
+            if owner.get(name) and (path := there / Path(str(owner[name])).expanduser()).exists():
+                owner[name] = str(path)
     return Config(
         config, Origins(setting["typed"], frozenset(setting["files"]), setting["written"])
     )

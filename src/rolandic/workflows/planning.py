@@ -16,7 +16,7 @@ from rolandic.config.options import Benchmark
 from rolandic.data.formats.tables.table import read_participants
 from rolandic.data.loader import TrialLoader
 from rolandic.data.task import Task
-from rolandic.deploy.provenance import Start
+from rolandic.deploy.provenance import Start, helped_to_choose
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import PLAIN, VARIANTS, Setup, Variant
 from rolandic.models.config import ModelConfig
@@ -190,7 +190,7 @@ def _require_strangers(
     errors, init = {}, benchmark.init
     for model, config in benchmark.models.items():
         base = init.manifest if init and config is init.base.config else None
-        start, seen = Start.of(config, base), []
+        start, seen, helped = Start.of(config, base), [], []
         if not (start.history.complete or "weights" in loader.accept):
             raise UserError(
                 f"{model} starts from weights of unknown origin, which may have learned from the "
@@ -202,6 +202,8 @@ def _require_strangers(
             try:
                 if start.has_seen(loader, subject).person:
                     seen.append(subject)
+                elif helped_to_choose(start.history, loader, subject):
+                    helped.append(subject)
             except UserError as error:
                 errors[subject] = error
         if seen:
@@ -210,6 +212,12 @@ def _require_strangers(
                 f"subject(s) {listing(seen)}, so their scores would be too high.",
                 "Leave them out with dataset.subjects, or learn from the others with "
                 "protocol=transfer.",
+            )
+        if helped:
+            raise UserError(
+                f"subject(s) {listing(helped)} helped to choose the options of {model} in a sweep, "
+                "so their scores would be too high.",
+                "Leave them out with dataset.subjects.",
             )
     return errors
 

@@ -35,7 +35,7 @@ def fixed_options(manifest: Manifest, untrained: Decoder) -> dict[str, Any]:
     training, config = manifest.training, with_short_paths(without_paths(manifest.model.config))
     shapes = {name: list(weight.shape) for name, weight in untrained.named_parameters()}
     groups = {"task": training.task, "preprocess": training.preprocess}
-    history = training.history and training.history.as_json()
+    history = training.history and training.history.changed(chosen_on=()).as_json()
     options = {
         "family": config["family"],
         **_without_lengths(config),
@@ -84,6 +84,11 @@ class Resumed:
             for record in self.records.values()
         ]
 
+    @property
+    def chosen_on(self) -> tuple[str, ...]:
+        """The marks of the recordings by whose scores the options were chosen."""
+        return tuple(mark for record in self.records.values() for mark in record.chosen_on)
+
     def require_same(self, options: Mapping[str, Any]) -> None:
         """Refuse a checkpoint from other data, or from options other than a training's length."""
         for path, record in self.records.items():
@@ -108,13 +113,11 @@ class Resumed:
                 return parse_manifest(record.estimates[key], path)
         return None
 
-    def plan(
-        self, plan: CheckpointPlan, options: dict[str, Any], estimates: dict[str, str]
-    ) -> CheckpointPlan:
-        """Return the plan of the last fit, whose own checkpoints can be gone on from in turn."""
+    def plan(self, plan: CheckpointPlan, **recorded: Any) -> CheckpointPlan:
+        """Return the plan of the last fit, whose checkpoints record these fields to go on by."""
         return replace(
             plan,
-            record=plan.record.changed(options=options, estimates=estimates),
+            record=plan.record.changed(**recorded),
             resumed={record.place: path.absolute() for path, record in self.records.items()},
         )
 

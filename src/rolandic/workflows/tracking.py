@@ -35,7 +35,9 @@ def logs_of(benchmark: Benchmark, model: str, subject: str, subjects: Sequence[s
     return Logs(benchmark.logger, folder, folder / _JOURNAL if sends_checkpoints else None)
 
 
-def logs_of_training(training: TrainingRun, out: Path, subjects: Sequence[str]) -> Logs:
+def logs_of_training(
+    training: TrainingRun, out: Path, subjects: Sequence[str], title: str | None = None
+) -> Logs:
     """Return where the fits of `train` are logged. Refuse options that wandb cannot take."""
     review_logger(training.logger)
     logs = Logs(training.logger, out / LOGS)
@@ -47,7 +49,7 @@ def logs_of_training(training: TrainingRun, out: Path, subjects: Sequence[str]) 
     logs = replace(
         logs,
         journal=out / f"{_JOURNAL}-{digest([config, list(subjects)])[:8]}",
-        training=TrainingFacts(out, config, tuple(subjects), metric),
+        training=TrainingFacts(out, config, tuple(subjects), metric, title or out.resolve().name),
     )
     client_of_training(logs)
     return logs

@@ -34,7 +34,7 @@ from rolandic.deploy.inference_module import (
 )
 from rolandic.deploy.manifest import Estimate, Manifest, TrainingHistory
 from rolandic.deploy.model_folder import check_destination, write_folder
-from rolandic.deploy.provenance import Start, history_of_trials
+from rolandic.deploy.provenance import Start, helped_to_choose, history_of_trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.estimate import EstimateRequest, NothingToTestOn
 from rolandic.evaluation.protocols import Fold, Protocol
@@ -64,6 +64,11 @@ class TrainingPlan(EstimateRequest):
     key: str = ""  # a digest of the data and the model
     history: TrainingHistory = field(default_factory=TrainingHistory)  # once it is fitted
     notes: tuple[str, ...] = ()
+    would_flatter: bool = False  # an estimate, since these trials have chosen the options
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(self.trials.meta["subject"].unique())
 
     @property
     def scope(self) -> str:
@@ -71,15 +76,23 @@ class TrainingPlan(EstimateRequest):
         return digest([self.key, self.context.seed, self.context.key])
 
 
+@dataclass(frozen=True)
+class Occasion:
+    """What a training that follows from a sweep knows beyond its config."""
+
+    choosers: tuple[str, ...] = ()  # the subjects whose scores have chosen the options
+    chosen_on: tuple[str, ...] = ()  # the marks of their recordings
+    title: str | None = None  # for trackers, in the place of the folder's name
+    is_interim: bool = False  # a base that serves only the next training, and needs no estimate
+
+
 def train(
     config: Config,
     on_progress: OnProgress = lambda status: None,
-    *,
-    estimate: bool = True,
-    notes: Sequence[str] = (),
+    occasion: Occasion | None = None,
 ) -> tuple[Path, Manifest]:
-    """Return the folder of the saved model, and its manifest. `notes` go on its card."""
-    training = TrainingRun.parse(config)
+    """Return the folder of the saved model, and its manifest."""
+    training, occasion = TrainingRun.parse(config), occasion or Occasion()
     options, model, out = training.options, training.model, destination(training)
     require_savable_families(model)
     checked(model)
@@ -87,7 +100,9 @@ def train(
 
     on_progress("loading")
     plan = _calibration(training, training.init) if training.init else _new_model(training)
-    logs = logs_of_training(training, out, plan.trials.meta["subject"].unique().tolist())
+    resumed = Resumed.find(options.ckpt_path, out / LOGS / _FINAL, training.trainer)
+    plan = _after_a_choice(plan, occasion.choosers, (*occasion.chosen_on, *resumed.chosen_on))
+    logs = logs_of_training(training, out, plan.subjects, occasion.title)
     context = replace(
         plan.context,
         logs=logs,
@@ -98,21 +113,17 @@ def train(
         on_progress=on_progress,
     )
     plan = replace(
-        plan,
-        context=context,
-        folds_are_chosen="protocol.n_folds" in config.origins.typed,
-        notes=(*plan.notes, *notes),
+        plan, context=context, folds_are_chosen="protocol.n_folds" in config.origins.typed
     )
     untrained = context.build(plan.trials.layout)
     untrained.check_fit(context)
     _review_options(training, plan, untrained)
-    for note in (*plan.trials.notes, *plan.notes):
+    for note in () if occasion.is_interim else (*plan.trials.notes, *plan.notes):
         log.warning(note)
     # The estimate's folds each decide on the eyes by their own training trials.
     trials = _without_eyes(plan.trials)
     manifest = describe(untrained, context, trials, plan.loader, plan.history, plan.notes)
     fixed = fixed_options(manifest, untrained)
-    resumed = Resumed.find(options.ckpt_path, out / LOGS / _FINAL, training.trainer)
     resumed.require_same(fixed)
     require_exportable(untrained, manifest)
     if manifest.filter.zero_phase:
@@ -120,12 +131,17 @@ def train(
 
     key = _estimate_key(manifest, plan, training.protocol)
     with following(logs):
-        if estimate:
+        if occasion.is_interim or plan.would_flatter:
+            manifest = manifest.changed(**training.protocol.without_estimate(plan))
+        else:
             known = resumed.estimated(key)
             manifest = known or _with_estimate(manifest, plan, training.protocol, key)
-        else:
-            manifest = manifest.changed(**training.protocol.without_estimate(plan))
-        last = resumed.plan(context.checkpoints, fixed, {key: manifest.model_dump_json()})
+        last = resumed.plan(
+            context.checkpoints,
+            options=fixed,
+            estimates={key: manifest.model_dump_json()},
+            chosen_on=plan.history.chosen_on,
+        )
         plan = replace(plan, context=replace(context, checkpoints=last))
         decoder = _fit_on_all_trials(plan, trials, training.protocol)
     for note in decoder.notes:
@@ -164,7 +180,7 @@ def _new_model(training: TrainingRun) -> TrainingPlan:
     def load(subject: str) -> Trials:
         return without_own_eyes(plan.trials.take(rows[subject]))
 
-    names = tuple(plan.trials.meta["subject"].unique())
+    names = tuple(plan.subjects)
     context = replace(context, pool=Pool(names, None, load, context.seed))
     note = (
         f"This is a base, learned from {len(names)} subjects and calibrated to none. "
@@ -219,6 +235,25 @@ def _on_subjects(
         unseen=np.flatnonzero(~np.array(known)) if any(known) else None,
         start_is_known=start.history.complete,
     )
+
+
+def _after_a_choice(
+    plan: TrainingPlan, choosers: Sequence[str], marks: tuple[str, ...]
+) -> TrainingPlan:
+    """Record who has chosen the options, and withhold the estimate if they are trained on."""
+    history = plan.history.joined(TrainingHistory(chosen_on=marks))
+    helped = [
+        one
+        for one in plan.subjects
+        if one in choosers or helped_to_choose(history, plan.loader, one)
+    ]
+    if not helped:
+        return replace(plan, history=history)
+    note = (
+        f"The model carries no expected score: subject {listing(helped)} helped to choose this "
+        "setting, so an estimate on the same person would be too high. Test it on a new recording."
+    )
+    return replace(plan, history=history, notes=(*plan.notes, note), would_flatter=True)
 
 
 def _shared_intake(parts: Sequence[Trials]) -> Intake:
@@ -307,7 +342,8 @@ def _fit_on_all_trials(plan: TrainingPlan, trials: Trials, protocol: Protocol) -
 
 def _begin(stage: str, plan: TrainingPlan, name: str) -> FitContext:
     context, unit = plan.context, "trials" if plan.trials.layout.goal == "classes" else "windows"
-    log.info(f"{stage.capitalize()} {context.model.name} on {len(plan.trials)} {unit}.")
+    whose = f" of {len(plan.subjects)} subjects together" if len(plan.subjects) > 1 else ""
+    log.info(f"{stage.capitalize()} {context.model.name} on {len(plan.trials)} {unit}{whose}.")
     context.tell(stage)
     logs = context.logs and context.logs.within("stage", name)
     return replace(context.part(name, stage), logs=logs, folder=logs.folder if logs else None)

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from rolandic.common.errors import UserError, listing, literal
+from rolandic.common.disclosure import is_private
+from rolandic.common.errors import UserError, literal
 from rolandic.common.storage import digest, write_text
 from rolandic.common.text import file_name
 from rolandic.config.composer import Config
@@ -19,34 +20,36 @@ from rolandic.deploy.model_folder import read_weights
 from rolandic.training.fit import OnProgress
 from rolandic.workflows.executor import Launch, RunProgress, as_user_error, watched
 from rolandic.workflows.from_run import Order
-from rolandic.workflows.train import PROGRESS, destination, require_free_destination, train
+from rolandic.workflows.train import (
+    PROGRESS,
+    Occasion,
+    destination,
+    require_free_destination,
+    train,
+)
 
 log = logging.getLogger(__name__)
 
 _UNFINISHED = "its job ended before it finished. Run the same command again to resume."
 
 
-def carry_out(order: Order, on_progress: OnProgress) -> tuple[Path, Manifest]:
+def carry_out(
+    order: Order, on_progress: OnProgress, title: str | None = None
+) -> tuple[Path, Manifest]:
     """Train as the setting was scored, and without an estimate that its choice would flatter."""
     if (choice := order.choice) is None:
-        return train(order.config, on_progress)
+        return train(order.config, on_progress, Occasion(title=title))
     training, config = TrainingRun.parse(order.config), order.config
     require_free_destination(out := destination(training), overwrite=training.options.overwrite)
-    loader = training.loader(training.tasks[0])
-    subjects = training.source.chosen_subjects(loader.task)
+    subjects = training.source.chosen_subjects(training.loader(training.tasks[0]).task)
+    shares_names = choice.shares_names_with(training.source)
     if order.pool is not None and len(subjects) == 1:
         _require_one_process(training, "a setting that learned from a pool")
-        own = subjects if choice.shares_names_with(training.source) else []
-        base = _base(order.pool, own, out / PROGRESS, on_progress)
+        base = _base(order.pool, subjects if shares_names else [], out / PROGRESS, on_progress)
         config = _changed(config, init=str(base), out=str(out))
-    if choice.subjects and (helped := [s for s in subjects if choice.was_helped_by(loader, s)]):
-        note = (
-            f"The model carries no expected score: subject {listing(helped)} helped to choose "
-            "this setting, so an estimate on the same person would be too high. Test it on a new "
-            "recording."
-        )
-        return train(config, on_progress, estimate=False, notes=[note])
-    return train(config, on_progress)
+    # Without their signals' marks, the names have to do in any dataset.
+    choosers = choice.subjects if shares_names or not choice.marks else ()
+    return train(config, on_progress, Occasion(choosers, choice.marks, title))
 
 
 def train_points(
@@ -59,9 +62,10 @@ def train_points(
     trainings = [TrainingRun.parse(order.config).checked() for order in orders]
     _require_one_process(trainings[0], "a sweep")
     out, jobs = destination(trainings[0]), []
-    for order, training, name in zip(orders, trainings, _folder_names(points), strict=True):
+    names = zip(_folder_names(points), _titles(points), strict=True)
+    for order, training, (name, title) in zip(orders, trainings, names, strict=True):
         placed = replace(order, config=_changed(order.config, out=str(out / name)))
-        jobs.append(_Job(placed, out / name, _key(training)))
+        jobs.append(_Job(placed, out / name, _key(training), title))
     overwrite = trainings[0].options.overwrite
     pending = [job for job in jobs if overwrite or job.model() is None]
     for job in pending:
@@ -92,12 +96,13 @@ class _Job:
     order: Order
     out: Path
     key: str
+    title: str
 
     def run(self, on_progress: OnProgress = lambda status: None) -> None:
         if self.model() is not None:  # a launcher has started it again
             return
         try:
-            manifest = carry_out(self.order, on_progress)[1]
+            manifest = carry_out(self.order, on_progress, self.title)[1]
         except Exception as error:
             write_text(self._file("failed"), str(as_user_error(error)))
         else:
@@ -135,7 +140,7 @@ def _base(pool: Config, left_out: Sequence[str], folder: Path, on_progress: OnPr
         read_weights(out)
     except UserError:
         log.info("This setting also learned from the other subjects, so their base comes first.")
-        train(_changed(config, out=str(out)), on_progress, estimate=False)
+        train(_changed(config, out=str(out)), on_progress, Occasion(is_interim=True))
     return out
 
 
@@ -162,6 +167,16 @@ def _folder_names(points: Sequence[Point]) -> list[str]:
         f"{name}-{digest(literal(dict(point)))[:8]}" if counts[name.casefold()] > 1 else name
         for name, point in zip(names, points, strict=True)
     ]
+
+
+def _titles(points: Sequence[Point]) -> list[str]:
+    """Name each point for a tracker, which gets a number for a value that names files or people."""
+
+    def shown(key: str, value: object) -> str:
+        values = list(dict.fromkeys(literal(point.get(key)) for point in points))
+        return f"#{values.index(literal(value)) + 1}" if is_private(key) else literal(value)
+
+    return [",".join(f"{k}={shown(k, v)}" for k, v in point.items()) for point in points]
 
 
 def _require_one_process(training: TrainingRun, what: str) -> None:

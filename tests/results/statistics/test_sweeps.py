@@ -55,3 +55,8 @@ def test_picking_the_best_and_the_worst_of_many_values_is_corrected_for():
     cohort = cohort_of({(a, "x"): 0 for a in range(8)})
     (found,) = influences(cohort, "a")
     assert found.comparison.corrected_p == pytest.approx(min(1, 28 * found.comparison.difference.p))
+
+
+def test_one_subject_gives_no_verdict_on_an_option():
+    tables = [results({f"m:a={a}": [0.5 + a / 10]}).assign(a=a) for a in (1, 2)]
+    assert not list(options_verdict(cohorts_of([run_of(*tables, swept="a")]), "a"))

@@ -57,6 +57,7 @@ def options_verdict(cohorts: Sequence[Cohort], options: Sequence[str]) -> Iterat
     """Say which swept options mattered and by how much, and which did not."""
     for cohort in cohorts[:_MOST_NAMED]:
         found, where = influences(cohort, options), on_cohort(cohort, cohorts)
+        found = [one for one in found if min(one.comparison.difference.sizes) > 1]  # or untested
         several = len({one.effect.where.get("model") for one in found}) > 1
 
         def name(effect: Effect, several: bool = several) -> str:

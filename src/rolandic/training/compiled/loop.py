@@ -312,7 +312,7 @@ def train_compiled(
         if file and (saved := file.read()):
             for fit, state in zip(fits, saved["fits"], strict=True):
                 fit.resume(state)
-            log.info("Resuming after %d epochs.", sum(len(fit.stages.curve) for fit in fits))
+            log.info("Resuming after %d epochs.", max(len(fit.stages.curve) for fit in fits))
         while waiting := [fit for fit in fits if not fit.stages.done]:
             # Those furthest behind go first, so that all cores stay busy until the end.
             _take_turns(sorted(waiting, key=lambda fit: len(fit.stages.curve)))

@@ -66,7 +66,7 @@ class TrainingTracker:
             facts, client = self._facts, self._client
             if not (file := self._journal / f"id-{digest(client.place)}").exists():
                 write_text(file, new_id())
-            name = client.given_name or without_names(facts.out.resolve().name, facts.subjects)
+            name = client.given_name or without_names(facts.title, facts.subjects)
             description = RunDescription(name, "train", facts.config)
             run_id = client.given_id or file.read_text("utf-8")
             self._run = TrackedRun(client, run_id, description, self._journal)
