@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import shutil
@@ -25,6 +26,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The libraries stay for good, so the garbage collector need not walk through them again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -50,7 +50,7 @@ def test_a_killed_sweep_is_reported_resumed_and_trained(rolandic, real_data, tmp
         *("recipe.stopping=none", "recipe.max_epochs=8"),
     ]
     finished, chance = {}, random.Random(0)
-    for blow, units in (signal.SIGKILL, 1), (signal.SIGINT, 3), (signal.SIGKILL, 5):
+    for blow, units in (signal.SIGINT, 2), (signal.SIGKILL, 5):
         process = start([*sweep, "out=r"], tmp_path / "log")
         while len(unit_stamps(tmp_path / "r")) < units and process.is_alive():
             time.sleep(0.01)

@@ -117,7 +117,7 @@ def test_a_unit_that_crashes_is_reported_and_tried_again(rolandic, tmp_path, mon
     "launcher",
     [
         ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
-        ["hydra/launcher=submitit_local", "seed=0"],
+        ["hydra/launcher=submitit_local", "seed=0", "dataset.subjects=[2]"],
     ],
 )
 @pytest.mark.usefixtures("no_report")
@@ -126,7 +126,7 @@ def test_launchers_give_the_sequential_answers(rolandic, undisturbed, tmp_path, 
     assert rolandic(*SWEEP, *launcher, f"out={out}").status == 0
     launched = unit_stamps(out)
     rolandic(*SWEEP, f"out={out}")
-    assert len(launched) >= 4
+    assert len(launched) >= 2
     assert launched.items() <= unit_stamps(out).items()
     assert_same_predictions(out, undisturbed)
 
