@@ -84,7 +84,7 @@ def test_a_benchmarks_checkpoint_is_its_folds_model(tmp_path):
     run = Benchmark.parse(compose_command("benchmark", [*ONE_PERSON, KEEPING]))
     loader, model = run.loader(run.tasks[0]), run.models["eegnet"]
     unit = Unit("", loader, "1", model, run.protocol, 0, loader.key("1"), trainer=run.trainer)
-    unit = replace(unit, logs=logs_of(run, "eegnet", "1", ["1"]).placed_in(tmp_path))
+    unit = replace(unit, logs=logs_of(run, "eegnet", "1").placed_in(tmp_path))
     save, describe = partial(save_fold, tmp_path, unit), partial(describe_fold, unit)
     folds = UnitRunner().run(unit, save_fold=save, describe=describe)["folds"]
     checkpoints = sorted(tmp_path.rglob("last.ckpt"))

@@ -84,3 +84,12 @@ def without_private_options(config: Mapping[str, Any], prefix: str = "") -> dict
         for key, value in config.items()
         if not is_private(f"{prefix}{key}")
     }
+
+
+def stand_ins(settings: Iterable[Mapping[str, object]]) -> dict[tuple[str, str], str]:
+    """Return a number for each value of a swept option that names files or people."""
+    values: dict[str, dict[str, None]] = {}
+    for setting in settings:
+        for key in filter(is_private, setting):
+            values.setdefault(key, {})[str(setting[key])] = None
+    return {(key, one): f"#{n}" for key, own in values.items() for n, one in enumerate(own, 1)}

@@ -108,3 +108,15 @@ def literal(value: object) -> str:
     if value and not misread and all(char.isalnum() or char in "_-./" for char in value):
         return value
     return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def require_known_format(
+    where: object, kind: str, version: object, newest: int, release: str
+) -> None:
+    """Refuse a `kind` of file whose format is later than the `newest` that this `release` reads."""
+    if isinstance(version, int) and version > newest:
+        raise UserError(
+            f"{where} comes from a newer rolandic: it has {kind} format version {version}, and "
+            f"rolandic {release} reads up to {newest}.",
+            "Upgrade rolandic.",
+        )

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, JsonValue, ValidationError, model_va
 from rolandic import __version__
 from rolandic.common.arrays import Array
 from rolandic.common.disclosure import with_short_paths, without_names, without_private_options
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, require_known_format
 from rolandic.common.settings import Settings
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.quality.likeness import TrainingSignal
@@ -292,13 +292,7 @@ def parse_manifest(text: str | bytes, where: Path) -> Manifest:
         ) from None
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise not_a_model(where, "another program wrote its manifest")
-    version = fields.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise UserError(
-            f"{where} comes from a newer rolandic: it has model format version {version}, and "
-            f"rolandic {__version__} reads up to {FORMAT_VERSION}.",
-            "Upgrade rolandic.",
-        )
+    require_known_format(where, "model", fields.get("format_version"), FORMAT_VERSION, __version__)
     kind = StreamingManifest if "chunk" in fields else Manifest
     try:
         return kind.model_validate_json(text, strict=True)

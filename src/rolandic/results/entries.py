@@ -21,7 +21,7 @@ from rolandic.results.run_folder import IDENTITY, LEADING_COLUMNS, UnitStore
 if TYPE_CHECKING:
     from rolandic.evaluation.unit import Unit
 
-_UNFINISHED = "its job ended before it finished. Run the same command again to resume."
+UNFINISHED = "its job ended before it finished. Run the same command again to resume."
 
 _LIBRARIES = (
     *("torch", "pytorch-lightning", "numpy", "scipy", "numba", "scikit-learn"),
@@ -87,7 +87,7 @@ def stored_tables(entries: Sequence[StoredEntry], store: UnitStore) -> dict[str,
             if "curves" in tables:
                 tables["folds"]["epoch_limit"] = entry.epoch_limit
         else:
-            reason = entry.error or (entry.key and store.failure(entry.key)) or _UNFINISHED
+            reason = entry.error or (entry.key and store.failure(entry.key)) or UNFINISHED
             tables = {"failures": pd.DataFrame({"reason": [" ".join(str(reason).split())]})}
         for name, table in tables.items():
             if len(table):

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from rolandic import __version__
 from rolandic.common.arrays import Indices
-from rolandic.common.errors import UserError, raise_unless_damage
+from rolandic.common.errors import UserError, raise_unless_damage, require_known_format
 from rolandic.common.settings import Settings
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Decoder, Split
@@ -82,13 +82,9 @@ def read_record(path: Path, content: bytes | None = None) -> CheckpointRecord:
             "wrote it, or a callback with save_weights_only.",
             _NO_RECORD,
         )
-    version = found.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise UserError(
-            f"{path} comes from a newer rolandic: it has checkpoint format version {version}, and "
-            f"rolandic {__version__} reads up to {FORMAT_VERSION}.",
-            "Upgrade rolandic.",
-        )
+    require_known_format(
+        path, "checkpoint", found.get("format_version"), FORMAT_VERSION, __version__
+    )
     try:
         return CheckpointRecord.model_validate(found)
     except ValidationError:

@@ -147,7 +147,7 @@ def _task_entries(
             searching=searching,
             save_folds=benchmark.options.save_folds,
             base=own_base,
-            logs=logs_of(benchmark, _pipeline(name, model, fitted, {}), subject, subjects),
+            logs=logs_of(benchmark, _pipeline(name, model, fitted, {}), subject),
         )
         yield Entry(identity, traits, unit, reads=reads)
 

@@ -1,7 +1,7 @@
 """Where a command's fits are logged, and when wandb hears of them. `trackers/` does the sending."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -22,10 +22,9 @@ from rolandic.workflows.trackers.training import TrainingTracker, client_of_trai
 log = logging.getLogger(__name__)
 
 _JOURNAL = ".journal"
-_followed: dict[Path, TrainingTracker] = {}  # by their journals
 
 
-def logs_of(benchmark: Benchmark, model: str, subject: str, subjects: Sequence[str]) -> Logs:
+def logs_of(benchmark: Benchmark, model: str, subject: str) -> Logs:
     """Return where a unit's fits are logged, within the run's folder."""
     title = ",".join(f"{key}={literal(value)}" for key, value in benchmark.swept.items())
     logs = Logs(benchmark.logger, Path(LOGS, folder_name(title) if title else ""))
@@ -91,24 +90,18 @@ class TrialTracking:
 
 
 @contextmanager
-def following(logs: Logs) -> Iterator[None]:
-    """Send a training's epochs as they end. Its run stays open for `track_training`."""
+def following(logs: Logs) -> Iterator[TrainingTracker | None]:
+    """Send a training's epochs as they end. Yield any tracker, which the caller then finishes."""
     if logs.journal is None:
-        yield
+        yield None
         return
-    tracker = _followed[logs.journal] = TrainingTracker(logs)
+    tracker = TrainingTracker(logs)
     tracker.follow()
     try:
-        yield
+        yield tracker
     except BaseException:
-        _followed.pop(logs.journal).abandon()
+        tracker.abandon()
         raise
-
-
-def track_training(logs: Logs, folder: Path, scores: Mapping[str, float]) -> None:
-    """Finish the training's run with the saved model's estimate, and the model as an artifact."""
-    if logs.journal is not None:
-        (_followed.pop(logs.journal, None) or TrainingTracker(logs)).finish(folder, scores)
 
 
 @contextmanager

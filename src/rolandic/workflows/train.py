@@ -49,7 +49,7 @@ from rolandic.training.logs import LOGS
 from rolandic.training.progress import Progress
 from rolandic.workflows.manifests import describe, describe_checkpoint
 from rolandic.workflows.resuming import Resumed, fixed_options
-from rolandic.workflows.tracking import following, logs_of_training, track_training
+from rolandic.workflows.tracking import following, logs_of_training
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +130,7 @@ def train(
         log.warning("These filters are zero-phase, so the model will not run live.")
 
     key = _estimate_key(manifest, plan, training.protocol)
-    with following(logs):
+    with following(logs) as tracker:
         if occasion.is_interim or plan.would_flatter:
             manifest = manifest.changed(**training.protocol.without_estimate(plan))
         else:
@@ -160,8 +160,9 @@ def train(
     )
     manifest = write_folder(out, manifest, InferenceModule(decoder, trials.cleaning))
     shutil.rmtree(out / PROGRESS, ignore_errors=True)
-    expected = manifest.training.estimate
-    track_training(logs, out, expected.scores if expected else {})
+    if tracker is not None:
+        estimate = manifest.training.estimate
+        tracker.finish(out, estimate.scores if estimate else {})
     return out, manifest
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from rolandic.common.disclosure import is_private
+from rolandic.common.disclosure import stand_ins
 from rolandic.common.errors import UserError, literal
 from rolandic.common.storage import digest, write_text
 from rolandic.common.text import file_name
@@ -17,6 +17,7 @@ from rolandic.config.options import TrainingRun
 from rolandic.config.sweep import Point
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.model_folder import read_weights
+from rolandic.results.entries import UNFINISHED
 from rolandic.training.fit import OnProgress
 from rolandic.workflows.executor import Launch, RunProgress, as_user_error, watched
 from rolandic.workflows.from_run import Order
@@ -29,8 +30,6 @@ from rolandic.workflows.train import (
 )
 
 log = logging.getLogger(__name__)
-
-_UNFINISHED = "its job ended before it finished. Run the same command again to resume."
 
 
 def carry_out(
@@ -86,7 +85,7 @@ def train_points(
         elif pending:
             with watched(pending, _Job.has_ended, ended):
                 launch([job.run for job in pending], out.absolute() / "jobs")
-    return {job.out: job.model() or job.failure() or _UNFINISHED for job in jobs}
+    return {job.out: job.model() or job.failure() or UNFINISHED for job in jobs}
 
 
 @dataclass(frozen=True)
@@ -171,12 +170,11 @@ def _folder_names(points: Sequence[Point]) -> list[str]:
 
 def _titles(points: Sequence[Point]) -> list[str]:
     """Name each point for a tracker, which gets a number for a value that names files or people."""
-
-    def shown(key: str, value: object) -> str:
-        values = list(dict.fromkeys(literal(point.get(key)) for point in points))
-        return f"#{values.index(literal(value)) + 1}" if is_private(key) else literal(value)
-
-    return [",".join(f"{k}={shown(k, v)}" for k, v in point.items()) for point in points]
+    numbers = stand_ins(points)
+    return [
+        ",".join(f"{k}={numbers.get((k, str(v))) or literal(v)}" for k, v in point.items())
+        for point in points
+    ]
 
 
 def _require_one_process(training: TrainingRun, what: str) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from rolandic.common.disclosure import is_private, without_names, without_private_options
+from rolandic.common.disclosure import is_private, stand_ins, without_names, without_private_options
 from rolandic.common.settings import Settings
 from rolandic.common.storage import digest, write_text
 from rolandic.config.options import Benchmark
@@ -91,12 +91,12 @@ def model_settings(
     for entry in entries:
         key = tuple(entry.identity[column] for column in IDENTITY if column != "subject")
         groups.setdefault(key, []).append(entry)
-    stand_ins = _stand_ins(entries)
+    numbers = stand_ins(entry.identity for entry in entries)
     varied = [one for one in _NAMING if len({entry.identity[one] for entry in entries}) > 1]
     settings = []
     for own in groups.values():
         if planned := next((entry for entry in own if entry.unit), None):
-            identity = _public_identity(planned, stand_ins)
+            identity = _public_identity(planned, numbers)
             name = " ".join([identity["pipeline"], *(f"{one}={identity[one]}" for one in varied)])
             config = _config(benchmarks[planned.points[0]], planned, identity)
             settings.append(ModelSetting(tuple(own), *without_names([name, config], subjects)))
@@ -151,20 +151,11 @@ def _config(benchmark: Benchmark, entry: Entry, identity: Mapping[str, Any]) -> 
     return config
 
 
-def _stand_ins(entries: Sequence[Entry]) -> dict[tuple[str, str], str]:
-    """Return a number for each value of a swept option that names files or people."""
-    values: dict[str, dict[str, None]] = {}
-    for entry in entries:
-        for key in filter(is_private, entry.identity):
-            values.setdefault(key, {})[str(entry.identity[key])] = None
-    return {(key, one): f"#{n}" for key, own in values.items() for n, one in enumerate(own, 1)}
-
-
-def _public_identity(entry: Entry, stand_ins: Mapping[tuple[str, str], str]) -> dict[str, Any]:
+def _public_identity(entry: Entry, numbers: Mapping[tuple[str, str], str]) -> dict[str, Any]:
     identity = dict(entry.identity)
     for key in filter(is_private, entry.identity):
         value = str(entry.identity[key])
-        identity[key] = stand_ins[key, value]
+        identity[key] = numbers[key, value]
         in_name = rf"(?<={re.escape(key.rpartition('.')[2])}=){re.escape(value)}(?=,|$)"
         identity["pipeline"] = re.sub(in_name, identity[key], identity["pipeline"])
     return identity
