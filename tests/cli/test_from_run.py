@@ -224,11 +224,14 @@ class TestFrom:
         monkeypatch.chdir(here)
         shutil.copytree("project", "copy")
         shutil.copytree("project/r", "elsewhere/r")
-        Path("copy/mine.py").write_text(source.replace("Flatten()", "Flatten(1)"))
         for run, project in ("copy/r", "copy"), ("elsewhere/r", "project"):
-            outcome = rolandic("train", "--from", run, "--cfg", "job", "-p", "model")
-            assert str(here / project / "mine.py") in outcome.out, outcome.err
-            assert ("has changed since it was scored" in outcome.err) == (project == "copy")
+            assert str(here / project / "mine.py") in self.options(rolandic, run, part="model")
+        Path("copy/mine.py").write_text(source.replace("Flatten()", "Flatten(1)"))
+        refused = rolandic("train", "--from", "copy/r")
+        assert (refused.status, "has changed since it was scored" in refused.err) == (2, True)
+        named = shlex.split(refused.err.rpartition(", add ")[2].strip().removesuffix("."))
+        assert str(here / "copy/mine.py") in self.options(rolandic, "copy/r", *named, part="model")
+        assert self.options(rolandic, "elsewhere/r", part="model")
 
     def test_a_run_does_not_decide_where_the_model_is_sent(self, rolandic):
         rolandic(*GRID, "logger=[csv]", "logger.project=theirs")

@@ -15,6 +15,7 @@ import pytest
 
 import rolandic as api
 from rolandic.common.csv_files import read_csv
+from rolandic.common.errors import UserError
 from rolandic.online import export as exporting
 from rolandic.online.export import in_chunks
 from tests.support.deployment import edit_manifest
@@ -87,6 +88,14 @@ def test_another_step_changes_that_rule_with_a_warning(caplog):
     manifest = in_chunks(api.load(FIXTURES / "v2/models/self_paced").manifest, None, 0.5)
     assert manifest.commands.step == manifest.step == 0.5
     assert "changes the rate of false commands" in caplog.text
+    assert manifest.commands.expected == {}
+
+
+def test_a_threshold_gets_no_much_longer_step_unasked():
+    manifest = api.load(FIXTURES / "v2/models/self_paced").manifest
+    sfreq = 2 * manifest.sfreq + 1  # so that only whole seconds are whole samples at both rates
+    with pytest.raises(UserError, match="Give --step 1"):
+        in_chunks(manifest, sfreq, None)
 
 
 def test_coordinates_are_nan_until_they_are_ready(exports):

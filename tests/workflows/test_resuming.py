@@ -157,6 +157,13 @@ def test_a_longer_recipe_ends_as_if_it_had_been_chosen_at_first(earlier, epochs,
     assert "went on from a checkpoint" in resumed.training.notes[-1]
 
 
+def test_a_recipe_that_is_shorter_than_the_checkpoints_training_is_refused(earlier, rolandic):
+    shorter = *ONE_PERSON[:-2], "recipe.max_epochs=1", "recipe.refit_epochs=1"
+    outcome = rolandic("train", *shorter, f"ckpt_path={earlier.checkpoint}", "out=m")
+    assert (outcome.status, "has trained for 2 epochs" in outcome.err) == (2, True), outcome.err
+    assert not Path("m/manifest.json").exists()
+
+
 def test_last_is_the_latest_whole_checkpoint_of_a_bases_pretraining(epochs, tmp_path, caplog):
     def keep_the_logs(status):
         if status.startswith("fitting") and "epoch 2" in status:

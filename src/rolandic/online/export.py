@@ -86,9 +86,11 @@ def in_chunks(manifest: Manifest, sfreq: float | None, step: float | None) -> St
     """Return the manifest for this amplifier and step, but as yet without its state's size."""
     require_causal(manifest)
     sfreq = _amplifier_rate(manifest, sfreq)
-    stride, chunk = _whole_samples(manifest, sfreq, manifest.step if step is None else step)
+    stride, chunk = _whole_samples(manifest, sfreq, step)
     step = stride / manifest.sfreq
     commands = None if manifest.commands is None else command_rule(manifest, step)
+    if commands is not None and commands != manifest.commands:
+        commands = commands.changed(expected={})  # they were measured at the other step
     note_resampling("The amplifier", sfreq, manifest.sfreq)
     return StreamingManifest(
         **dict(manifest.changed(step=step, commands=commands)),
@@ -121,8 +123,9 @@ def _amplifier_rate(manifest: Manifest, sfreq: float | None) -> float:
     return float(sfreq)
 
 
-def _whole_samples(manifest: Manifest, sfreq: float, step: float) -> tuple[int, int]:
+def _whole_samples(manifest: Manifest, sfreq: float, asked: float | None) -> tuple[int, int]:
     """Return the nearest step that is whole samples at the model's rate and the amplifier's."""
+    step = manifest.step if asked is None else asked
     if not (isinstance(step, Real) and 0 < step <= _LONGEST_STEP):
         raise UserError(
             f"the step is {step!r}, but it must be above 0 and at most {_LONGEST_STEP:g} s.",
@@ -139,8 +142,10 @@ def _whole_samples(manifest: Manifest, sfreq: float, step: float) -> tuple[int, 
     )
     fitting = override("preprocess.resample", sfreq / max(1, round(sfreq / manifest.sfreq)))
     remedy = f"For finer steps, train again with {fitting}." if min(up, down) > 1 else ""
-    if shortest > max(step, _LONGEST_UNASKED_STEP):
-        coarse = f"Give --step {shortest:g}. " if shortest <= _LONGEST_STEP else ""
+    # A threshold for commands holds only near the step that it was set for.
+    keeps_its_step = asked is None and manifest.commands is not None
+    if keeps_its_step or shortest > max(step, _LONGEST_UNASKED_STEP):
+        coarse = f"Give --step {count * shortest:g}. " if shortest <= _LONGEST_STEP else ""
         raise UserError(f"a step of {step:g} s is not possible: {cause}.", coarse + remedy)
     log.warning(f"The step is {count * shortest:g} s, not {step:g} s: {cause}. {remedy}".strip())
     return count * up, count * down

@@ -83,10 +83,11 @@ class Stages:
             self.end_first(recipe, trainee)
 
     def first_is_over(self, recipe: Recipe, n_steps: int) -> bool:
-        last_epoch = recipe.max_epochs or math.inf
-        if recipe.stopping != "none":
-            last_epoch = min(last_epoch, self.best_epoch + (recipe.patience or math.inf))
-        return self.epoch >= last_epoch or self.out_of_steps(recipe, n_steps)
+        return self.epoch >= self._last_epoch(recipe) or self.out_of_steps(recipe, n_steps)
+
+    def first_is_overrun(self, recipe: Recipe, n_steps: int) -> bool:
+        """Whether it has gone further than this recipe allows, as under a longer one."""
+        return self.epoch > self._last_epoch(recipe) or n_steps > (recipe.max_steps or math.inf)
 
     def end_first(self, recipe: Recipe, trainee: Trainee) -> None:
         if recipe.stopping == "two_stage" and recipe.refit_epochs:
@@ -108,6 +109,12 @@ class Stages:
         vars(self).update(state)
         if self.stage == 2:
             trainee.join_validation()
+
+    def _last_epoch(self, recipe: Recipe) -> float:
+        last = recipe.max_epochs or math.inf
+        if recipe.stopping == "none":
+            return last
+        return min(last, self.best_epoch + (recipe.patience or math.inf))
 
     def _return_to_best(self, trainee: Trainee) -> None:
         if self.best:

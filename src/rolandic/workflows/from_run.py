@@ -1,7 +1,6 @@
 """`train --from`: what a benchmark records of each setting, and how that is trained."""
 
 import json
-import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -12,6 +11,7 @@ from typing import Any
 from rolandic.common.errors import UserError, listing, literal, override
 from rolandic.common.settings import Origins
 from rolandic.common.storage import digest, write_text
+from rolandic.common.text import flattened
 from rolandic.config.composer import Composer, Config
 from rolandic.config.options import Benchmark, BenchmarkOptions, RunOptions
 from rolandic.data.source import Source, open_source
@@ -21,8 +21,6 @@ from rolandic.models.own_config import CODE_KEYS, by_content, found_beside, valu
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import Run, UnitStore
 from rolandic.results.winner import Setting, chosen_setting, data_choices
-
-log = logging.getLogger(__name__)
 
 _ONLY_FOR_BENCHMARKS = {
     *(BenchmarkOptions.model_fields.keys() - RunOptions.model_fields.keys()),
@@ -121,11 +119,7 @@ def order_from_run(
     choice = Choice(setting["pipeline"], start["dataset"], helped, _marks(folder, helped))
     _require_same_model(setting, start, options, folder)
     config, pool = composer.config(options, start), None
-    if _code_of(config) != setting["code"]:
-        log.warning(
-            "The code of %s has changed since it was scored, so the run's scores may not hold.",
-            setting["pipeline"],
-        )
+    _require_same_code(setting, config, options)
     if setting["pool"] and not config.get("init"):
         learning = {k: v for k, v in options.items() if not k.lstrip("~").startswith("dataset")}
         for key in ("task", "task.classes") if "dataset" in options else ():
@@ -193,6 +187,18 @@ def _require_same_model(
                 f"are for {name}.",
                 f"Add --pick {name} if the run has that model, or leave out --from.",
             )
+
+
+def _require_same_code(setting: Setting, config: Config, options: Mapping[str, Any]) -> None:
+    """Refuse other code than was scored, unless the command names it as an option on top."""
+    named = {k: v for k, v in flattened(config["model"], "model.") if k.endswith(CODE_KEYS)}
+    if not named.keys() & options.keys() and _code_of(config) != setting["code"]:
+        typed = " ".join(override(key, value) for key, value in named.items())
+        raise UserError(
+            f"the code of {setting['pipeline']} has changed since it was scored.",
+            "Run its benchmark again, or restore the code."
+            + (f" To train the new code all the same, add {typed}." if typed else ""),
+        )
 
 
 def _code_of(config: Mapping[str, Any]) -> str:

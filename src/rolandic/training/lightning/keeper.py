@@ -10,6 +10,7 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
+from rolandic.common.errors import UserError
 from rolandic.training.checkpoints import RECORD, read_record
 from rolandic.training.job import NetworkRun, SaveTimer, Trained
 from rolandic.training.lightning.module import Stopping
@@ -57,6 +58,13 @@ class Keeper(pl.callbacks.Checkpoint):
             return
         if stages.done:
             log.warning("The checkpoint's training had ended, so its weights stay as they are.")
+        elif stages.stage == 1 and stages.first_is_overrun(stopping.recipe, trainer.global_step):
+            raise UserError(
+                f"the checkpoint has trained for {stages.epoch} epochs, which is more than the "
+                "recipe's length or patience allows, so the estimate would be of another model.",
+                "Give at least the length and patience that it was trained with, or leave out "
+                "ckpt_path.",
+            )
         elif stages.stage == 1 and stages.first_is_over(stopping.recipe, trainer.global_step):
             log.warning(
                 "The recipe's length or patience allows no more than the checkpoint's %d epochs, "
