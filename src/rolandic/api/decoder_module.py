@@ -21,6 +21,7 @@ from rolandic.models.network import Network, composed
 from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.models.recipe import Recipe
 from rolandic.training.checkpoints import RECORD, CheckpointRecord
+from rolandic.training.contract import try_model
 from rolandic.training.fit import FitContext, freeze
 from rolandic.training.lightning.module import AnyBatch, NetworkModule
 from rolandic.training.objective import check_recipe
@@ -84,6 +85,7 @@ class DecoderModule(NetworkModule):
             torch.manual_seed(seed)
             decoder = _decoder(model, layout, keys, dict(options or {}))
         super().__init__(decoder, _recipe(decoder, keys), seed, fast=fast)
+        try_model(decoder, FitContext(decoder.config, seed))
         self.model_name = decoder.config.name
         warn_of_unused(decoder)
         given = {*(options or ()), *(() if isinstance(recipe, str) else keys)}

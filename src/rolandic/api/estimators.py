@@ -83,6 +83,7 @@ class _Estimator(BaseEstimator):
         untrained = context.build(layout)
         warn_of_unused(untrained)
         everything = Split(np.arange(len(targets)), self.seed)
+        context.check_fit(untrained, trials, everything)
         self.decoder_ = context.fit(trials, [everything], untrained).fits[0].decoder
         self.name_ = config.name
         # What `rolandic.save` records about the trials, of which it keeps only a few.

@@ -41,6 +41,7 @@ from rolandic.evaluation.adapted import training_day
 from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.networks.foreign import ForeignNetwork
+from rolandic.models.own_config import values_of
 from rolandic.signal.adaptation import logits_of
 from rolandic.signal.filters import apply_filter
 from rolandic.training.checkpoints import CheckpointRecord
@@ -353,6 +354,7 @@ def _manifest(
     config = (decoder.config if as_graph else checked(decoder.config)).as_dict(
         layout.goal, decoder.unused_options()
     )
+    names_code = as_graph or any(values_of(config, "_target_"))
     fields = {
         **layout.model_dump(include={"sfreq", "n_times", "tmin", "goal", "outputs"}),
         "channels": intake.channels,
@@ -363,7 +365,7 @@ def _manifest(
         "step": _STEP,
         "model": {
             "name": fitted.name,
-            "config": without_paths(config) if as_graph else _plain(config),
+            "config": without_paths(config) if names_code else _plain(config),
             "channels": layout.channels,
             "passband": layout.passband,
         },

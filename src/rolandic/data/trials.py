@@ -100,6 +100,11 @@ class Trials:
     def relabelled(self, targets: Array) -> Self:
         return replace(self, targets=targets)
 
+    def unlabelled(self, rows: Indices) -> "Trials":
+        """Return the windows of these rows and whose they are, with nothing that tells a label."""
+        meta = self.meta.iloc[rows][["subject", "session"]].reset_index(drop=True)
+        return Trials(take_windows(self.windows, rows), np.full(len(rows), -1), meta, self.layout)
+
     def take(self, rows: Indices) -> Self:
         windows = take_windows(self.windows, rows)
         meta = self.meta.iloc[rows].reset_index(drop=True)

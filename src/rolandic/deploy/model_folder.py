@@ -30,7 +30,7 @@ from rolandic.deploy.manifest import (
     verify,
 )
 from rolandic.evaluation.commands.detector import describe_rates
-from rolandic.models.own_config import MANIFEST
+from rolandic.models.own_config import MANIFEST, values_of
 
 if TYPE_CHECKING:
     from rolandic.deploy.inference_module import InferenceModule
@@ -334,7 +334,7 @@ def _with_architecture(manifest: Manifest, decoder: "Decoder") -> Manifest:
     from rolandic.deploy.inference_module import needs_graph, without_paths
 
     spec = manifest.model.changed(architecture=decoder.architecture_name)
-    if needs_graph(decoder):
+    if needs_graph(decoder) or any(values_of(spec.config, "_target_")):
         spec = spec.changed(config=without_paths(spec.config))
     return manifest.changed(model=spec, graph=None)
 

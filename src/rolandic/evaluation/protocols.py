@@ -75,6 +75,7 @@ class Block:
     first_number: int = 0  # of its folds
     pool: tuple[str, ...] | None = None  # all that is left of the pool, where it holds the tested
     chooses_on_test: bool = False  # a model makes its choices on the test folds, as some papers do
+    shows_test_windows: bool = False  # to each fit, without their labels
 
 
 @dataclass(frozen=True)
@@ -194,6 +195,11 @@ class Protocol(Settings):
     adapt: bool = Field(
         default=False,
         description="Also score each fit while it follows its test trials without their labels.",
+    )
+    unlabelled: bool = Field(
+        default=False,
+        description="Add `MODEL:unlabelled`: each model again, whose alignment and terms also see "
+        "the test windows, but never their labels.",
     )
     test_sessions: Texts = Field(
         default=(),

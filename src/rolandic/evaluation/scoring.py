@@ -122,7 +122,6 @@ def cross_validate(
     trials, folds = block.trials, _fitted_folds(block, context.model)
     if block.pool is not None and context.pool is not None:
         context = replace(context, pool=replace(context.pool, subjects=block.pool))
-    splits = [Split(fold.train, fold_seed(context.seed, fold), fold.validation) for fold in folds]
     groups = eye_groups(trials, eyes_from or [fold.train for fold in folds])
     tested = []
     for part, (eyes, indices) in enumerate(groups):
@@ -130,16 +129,19 @@ def cross_validate(
         if block.chooses_on_test:
             decoder.choose_on([(fold.train, fold.test) for fold in folds])
         fitting = context.part(str(part), logged=True) if part else context
-        fitted = fitting.fit(own, [splits[index] for index in indices], decoder)
+        splits = [split_of(block, folds[index], own, context.seed) for index in indices]
+        fitted = fitting.fit(own, splits, decoder)
         fits = list(zip(indices, fitted.fits, strict=True))
         if folds[0].validation is not None:
             fits = [max(fits, key=lambda pair: pair[1].validation_score or 0.0)]
         for index, fit in fits:
             number, fold = block.first_number + index, folds[index]
             for session, rows in _test_rows_by_session(block, fold).items():
-                predictions = predict_rows(fit.decoder, own, rows, fitted.shared)
+                whose = own.meta.iloc[rows[0]]
+                met = replace(fit, decoder=fit.decoder.for_session(whose["subject"], session))
+                predictions = predict_rows(met.decoder, own, rows, fitted.shared)
                 _require_finite(predictions, context.model.name, number)
-                tested.append(TestedFold(number, session, fold.train, rows, fit, predictions, eyes))
+                tested.append(TestedFold(number, session, fold.train, rows, met, predictions, eyes))
     if len(groups) == 1:
         return Scored(own, tested, fitted.shared, decoder)
 
@@ -147,6 +149,7 @@ def cross_validate(
     tested.sort(key=lambda fold: fold.number)
     shown = each_without_eyes(trials, [(fold.eyes, fold.test) for fold in tested])
     decoder = context.build(trials.layout)
+    splits = [split_of(block, fold, shown, context.seed) for fold in folds]
     with torch.no_grad():
         return Scored(shown, tested, decoder.prepare(shown, splits), decoder, trials)
 
@@ -189,6 +192,12 @@ def _require_finite(predictions: Array, name: str, fold: int) -> None:
             f"{name} gave NaN or infinite scores in fold {fold}.",
             "Look for dead or saturated stretches with `rolandic inspect`.",
         )
+
+
+def split_of(block: Block, fold: Fold, trials: Trials, seed: int) -> Split:
+    """Return all that a fold's fit is handed. This is the only way in for its test windows."""
+    unlabelled = trials.unlabelled(fold.test) if block.shows_test_windows else None
+    return Split(fold.train, fold_seed(seed, fold), fold.validation, unlabelled)
 
 
 def fold_seed(seed: int, fold: Fold) -> int:

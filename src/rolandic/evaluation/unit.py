@@ -53,6 +53,7 @@ class Unit:
                 "model": self.model.key,
                 "protocol": by_content(protocol),
                 "chooses_on_test": self.variant.chooses_on_test,
+                "shows_test_windows": self.variant.shows_test_windows,
                 "seed": self.seed,
                 "metric": self.metric,
                 "permutations": self.permutations,

@@ -30,6 +30,7 @@ from rolandic.evaluation.scoring import (
     check_training_sets,
     cross_validate,
     learning_curve,
+    split_of,
 )
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import ADAPTED
@@ -57,7 +58,8 @@ class UnitRunner:
 
     def check(self, unit: Unit) -> CheckedUnit:
         """Raise what would stop the unit, without fitting."""
-        trials, context = self._trials(unit), FitContext(unit.model, unit.seed, base=unit.base)
+        trials = self._trials(unit)
+        context = FitContext(unit.model, unit.seed, unit.trainer, self._pool(unit), unit.base)
         headline_metric(unit.metric, trials.layout)
         decoder, name = context.build(trials.layout), unit.model.name
         notes = self._twin_notes(unit)
@@ -68,7 +70,8 @@ class UnitRunner:
             notes += [*block.notes, *block.trials.notes]
             if eye_groups(block.trials, [block.folds[0].train])[0][0] is not None:
                 notes.append(EYES_REMOVED)
-        notes += [f"{name}: {note}" for note in decoder.check_fit(context)]
+            first = split_of(block, block.folds[0], block.trials, unit.seed)
+            notes += [f"{name}: {note}" for note in context.check_fit(decoder, block.trials, first)]
         return CheckedUnit(list(dict.fromkeys(notes)), decoder.unused_options())
 
     def run(
@@ -215,9 +218,10 @@ def session_tables(scored: Scored, folds: Sequence[TestedFold], metric: str) -> 
 
 def _blocks(unit: Unit, trials: Trials) -> Iterator[Block]:
     request = trials, unit.subject, unit.seed, unit.loader
-    protocol, on_test = unit.protocol, unit.variant.chooses_on_test
+    protocol, variant = unit.protocol, unit.variant
     blocks = [protocol.search_block(*request)] if unit.searching else protocol.blocks(*request)
-    return (replace(block, chooses_on_test=on_test) for block in blocks)
+    allowed = {key: getattr(variant, key) for key in ("chooses_on_test", "shows_test_windows")}
+    return (replace(block, **allowed) for block in blocks)
 
 
 def _block_tables(

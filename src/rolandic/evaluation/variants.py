@@ -68,6 +68,7 @@ class Variant:
     is_control: bool = False  # a run goes on without it, if it cannot be scored
     has_own_trials: bool = False  # it reads other channels or another window
     chooses_on_test: bool = False
+    shows_test_windows: bool = False  # to its fits, without their labels
     shares_fits: bool = False  # with the plain model, whose unit also holds its tables
 
     @classmethod
@@ -101,6 +102,11 @@ def _plain(run: Setup, controls: Controls) -> Setup | None:
 def _adapted(run: Setup, controls: Controls) -> Setup | None:
     plain = _plain(run, controls)
     return plain if plain and plain.protocol.adapt else None
+
+
+def _unlabelled(run: Setup, controls: Controls) -> Setup | None:
+    wanted = run.protocol.unlabelled and run.model.reads_unlabelled
+    return replace(run.suited(), protocol=run.protocol.changed(adapt=False)) if wanted else None
 
 
 def _optimistic(run: Setup, controls: Controls) -> Setup | None:
@@ -148,6 +154,15 @@ ADAPTED = Variant(
     "but never their labels. They take no part in the verdict.",
     shares_fits=True,
 )
+UNLABELLED = Variant(
+    "unlabelled",
+    _unlabelled,
+    option="protocol.unlabelled",
+    title="with unlabelled test windows",
+    explanation="Scores marked :unlabelled come from fits whose alignment and terms have also "
+    "seen all test windows, but never their labels. They take no part in the verdict.",
+    shows_test_windows=True,
+)
 OPTIMISTIC = Variant(
     "optimistic",
     _optimistic,
@@ -188,4 +203,4 @@ EOG = Variant(
     is_control=True,
     has_own_trials=True,
 )
-VARIANTS = (PLAIN, ADAPTED, OPTIMISTIC, FIRST_SESSION, CUE, LATE, EOG)
+VARIANTS = (PLAIN, ADAPTED, UNLABELLED, OPTIMISTIC, FIRST_SESSION, CUE, LATE, EOG)

@@ -64,8 +64,10 @@ _SHAPING = ("crop", "n_models")
 # Pretraining takes these from the model's recipe, whose other keys concern the fine-tuning alone.
 _IN_BOTH_STAGES = (
     *("optimizer", "weight_decay", "loss", "label_smoothing", "class_weights", "augment"),
-    *_SHAPING,
+    *("terms", "features", "batch", *_SHAPING),
 )
+# In a `_target_` config, these go to a constructor that names them, and are ours otherwise.
+_USUAL_KEYWORDS = ("terms", "features", "batch")
 _FINE_TUNING = ("steps_per_trial", "even_batches")
 
 
@@ -167,6 +169,20 @@ class ModelConfig:
         return family_class(self.family).uses_pool if pretrain is None else pretrain
 
     @property
+    def is_self_supervised(self) -> bool:
+        """Whether it pretrains by its terms alone, which needs no pool."""
+        stage = self.pretraining
+        return bool(self.transfer.pretrain and stage and stage.learns_from_terms_alone)
+
+    @property
+    def reads_unlabelled(self) -> bool:
+        """Whether it has an alignment or terms, which can use windows that have no label."""
+        if self.members:
+            return any(member.reads_unlabelled for member in self.members)
+        has_terms = bool(self.recipe and self.recipe.terms) or self.is_self_supervised
+        return has_terms or family_class(self.family).aligns_with(self.transfer)
+
+    @property
     def has_choices(self) -> bool:
         """Whether its fit chooses something, such as a band, on inner folds."""
         return family_class(self.family).has_choices(self.options)
@@ -195,8 +211,10 @@ class ModelConfig:
                 users_code(FAMILIES.module(self.family)),
                 json.dumps(by_content(options), sort_keys=True, default=repr),
                 self.transfer.model_dump(mode="json", exclude={"pretraining"}),
-                self.recipe and self.recipe.in_use(),
-                self.transfer.pretrain and self.pretraining and self.pretraining.in_use(),
+                self.recipe and by_content(self.recipe.in_use()),
+                self.transfer.pretrain
+                and self.pretraining
+                and by_content(self.pretraining.in_use()),
                 # A user's LightningModule keeps its own default for a key that nobody has chosen.
                 self.names_files and self.recipe and sorted(self.recipe.chosen()),
                 [[member.name, member.key] for member in self.members],
@@ -232,9 +250,9 @@ class ModelConfig:
         unread = set(unused)
         for stage, recipe in (("recipe", self.recipe), ("pretraining", self.pretraining)):
             unread |= {f"{stage}.{key}" for key in recipe.unread()} if recipe else set()
-        if not (pool and self.transfer.pretrain):
+        if not ((pool and self.transfer.pretrain) or self.is_self_supervised):
             unread |= {name for name in self.given if name.startswith("pretraining.")}
-        if self.recipe and not pool:
+        if self.recipe and not (pool or self.is_self_supervised):
             unread.add("pretrain")
         if not self._sets_its_own_length:
             unread |= set(_FINE_TUNING)
@@ -341,14 +359,12 @@ def _parsed(
     short_form = "_target_" in own
     family = "torch_module" if short_form else str(values.get("family"))
     takes_recipe, keywords = _traits(family)
-    if short_form and (clashing := own.keys() & TransferOptions.model_fields.keys()):
-        keywords = clashing & inspect.signature(load_factory(values["_target_"])).parameters.keys()
+    if short_form:
+        keywords = _constructors_own(own)
 
     def take(keys: Iterable[str]) -> Layer:
-        """A keyword of the family stays its own, and so does one with a `_target_` in it."""
-        found = [key for key in keys if key in own and key not in keywords]
-        nested = [k for k in found if short_form and any(values_of(own[k].value, "_target_"))]
-        return {key: own.pop(key) for key in found if key not in nested}
+        """A keyword of the family stays its own."""
+        return {key: own.pop(key) for key in keys if key in own and key not in keywords}
 
     def block(key: str) -> Layer:
         content = values_in(take([key])).get(key) or {}
@@ -380,6 +396,8 @@ def _parsed(
         recipe = _layered(defaults, run, flat, _typed(run), _typed(defaults), _typed(flat))
         config = _with_recipes(config, group, recipe, pretraining)
         transfer = _with_even_batches(transfer, recipe)
+        if config.pretraining and config.pretraining.learns_from_terms_alone:
+            transfer = {"pretrain": Given(True)} | _set_only(transfer)
     if short_form:
         own = _in_long_form(own)
     common = values_in(transfer) | {"pretraining": values_in(pretraining)}
@@ -397,6 +415,17 @@ def _traits(family: str) -> tuple[bool, Collection[str]]:
         return family in _NETWORKS, ()
     kind = family_class(family)
     return kind.takes_recipe, set(inspect.signature(kind).parameters) - {"recipe"}
+
+
+def _constructors_own(own: Layer) -> set[str]:
+    """Return the keys of a `_target_` config that go to its constructor, though we know them."""
+    nested = {key for key in Recipe.model_fields if key in own}
+    nested = {key for key in nested if any(values_of(own[key].value, "_target_"))}
+    if not (clashing := nested | own.keys() & {*TransferOptions.model_fields, *_USUAL_KEYWORDS}):
+        return set()
+    parameters = inspect.signature(load_factory(own["_target_"].value)).parameters
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    return clashing & parameters.keys() | (nested - {"terms"} if takes_any else set())
 
 
 def _named_members(members: Any, group: str) -> list[tuple[str, dict[str, Any]]]:
@@ -471,7 +500,8 @@ def lacks_name(key: str, value: Any) -> bool:
     if key not in ("optimizer", "scheduler", "loss") or not isinstance(value, Mapping):
         return False
     # In `{SGD: {momentum: 0.9}}`, the key is a name in the wrong place and no keyword.
-    return "name" not in value and not any(isinstance(one, Mapping) for one in value.values())
+    is_named = "name" in value or "_target_" in value
+    return not is_named and not any(isinstance(one, Mapping) for one in value.values())
 
 
 def _typed(layer: Layer) -> Layer:

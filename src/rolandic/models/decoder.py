@@ -28,7 +28,7 @@ from rolandic.data.layout import Goal, Layout
 from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.data.windows import ChosenRows
-from rolandic.models.config import ModelConfig
+from rolandic.models.config import ModelConfig, TransferOptions
 from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import in_batches, one_thread_each
@@ -49,11 +49,12 @@ _FOLDS_PER_CORE_AND_TURN = 4
 
 @dataclass(frozen=True)
 class Split:
-    """The trials that one fit may learn from. It holds no test trials."""
+    """The trials that one fit may learn from. It holds no test trial's label."""
 
     train: Indices  # validation included
     seed: int  # the only source of this fit's randomness
     validation: Indices | None = None  # set where the protocol gives one
+    unlabelled: Trials | None = None  # the test windows, and only under `protocol.unlabelled`
 
 
 @dataclass(frozen=True)
@@ -196,6 +197,15 @@ class Decoder(nn.Module):
         """Make that choice on these (train, test) folds instead, as some papers do."""
         for _, part in _decoders_within(self):
             part.choose_on(folds)
+
+    @classmethod
+    def aligns_with(cls, options: TransferOptions) -> bool:
+        """Whether it aligns each session under these options, for which it needs no labels."""
+        return bool(options.align)
+
+    def for_session(self, subject: str, session: str) -> Self:
+        """Return the fitted decoder as it is aligned to one session of `Split.unlabelled`."""
+        return self
 
     # Learning from other people
 
@@ -411,7 +421,7 @@ def own_part(trials: Trials, split: Split) -> tuple[Trials, Split]:
     rows = np.sort(split.train)
     own = replace(trials.take(rows), fingerprint=None)
     validation = None if split.validation is None else rows.searchsorted(split.validation)
-    renumbered = Split(rows.searchsorted(split.train), split.seed, validation)
+    renumbered = replace(split, train=rows.searchsorted(split.train), validation=validation)
     return Overlap.of(trials).pass_on(rows, own), renumbered
 
 

@@ -121,6 +121,11 @@ class Network(Decoder):
         return self
 
     @property
+    def is_as_shipped(self) -> bool:
+        """Whether it holds no layer of the user's, so that its family's kernels may compute it."""
+        return True
+
+    @property
     def own_training(self) -> Any:
         """The LightningModule inside, if it has steps and optimisers of its own."""
         return None

@@ -18,6 +18,7 @@ from pydantic import (
 from rolandic.common.errors import UserError
 from rolandic.common.settings import OneOrMore, Settings, Texts
 from rolandic.data.layout import Goal
+from rolandic.models.own_config import name_of
 
 # patience, max_epochs and refit_epochs that suit each family's cost.
 _EPOCHS = {"fbcnet": (200, 1500, 600), "eegnet": (100, 500, 200)}
@@ -27,12 +28,17 @@ _EPOCHS_FOR_COORDINATES = (3, 15, 3)
 # A training that nothing else ends takes the usual epochs, within these limits.
 _USUAL_EPOCHS, _FEWEST_EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 64, 4, 800, 4000
 _NEED_CLASSES = ("recombine", "mirror")
+# We build each part ourselves, once its other arguments are known.
+_HYDRAS_OWN = ("_partial_", "_convert_", "_recursive_")
+
+BatchPart = Literal["windows", "targets", "subjects", "sessions"]
 
 
 class Named(Settings):
-    """A choice with keywords: `SGD`, or `{name: SGD, momentum: 0.9}`."""
+    """A choice with keywords: `SGD`, `{name: SGD, momentum: 0.9}` or `{_target_: my.py:Mine}`."""
 
-    name: str
+    name: str  # of a `_target_`, its class or function
+    target: str | None = None
     keywords: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="before")
@@ -40,20 +46,39 @@ class Named(Settings):
     def _from_name_and_keywords(cls, value: Any) -> Any:
         if isinstance(value, str):
             return {"name": value}
-        is_whole = isinstance(value, Mapping) and isinstance(value.get("keywords", {}), Mapping)
-        if not is_whole or "name" not in value:
-            raise ValueError("must be a name, or a mapping with `name` and its keywords")
-        others = {key: item for key, item in value.items() if key not in cls.model_fields}
-        return {"name": value["name"], "keywords": {**value.get("keywords", {}), **others}}
+        if not (isinstance(value, Mapping) and {"name", "_target_"} & set(value)):
+            raise ValueError("must be a name, or a mapping with `name` or `_target_`")
+        keywords = {key: item for key, item in value.items() if key not in _HYDRAS_OWN}
+        own = {key: keywords.pop(key) for key in cls._own_keys() if key in keywords}
+        if (target := keywords.pop("_target_", None)) is None:
+            return {"name": keywords.pop("name", None), "keywords": keywords, **own}
+        return {"name": name_of(str(target)), "target": target, "keywords": keywords, **own}
 
     @model_serializer
     def _as_typed(self) -> str | dict[str, Any]:
-        return {"name": self.name, **self.keywords} if self.keywords else self.name
+        own = {key: getattr(self, key) for key in self._own_keys()}
+        keywords = {key: value for key, value in own.items() if value is not None} | self.keywords
+        if self.target:
+            return {"_target_": self.target, **keywords}
+        return {"name": self.name, **keywords} if keywords else self.name
+
+    @classmethod
+    def _own_keys(cls) -> list[str]:
+        """Return the keys that a subclass takes for itself, and which are thus no keywords."""
+        return [key for key in cls.model_fields if key not in Named.model_fields]
 
     @property
     def plain_name(self) -> str:
-        """braindecode has a name of its own for `recombine`, and a version that mixes people."""
-        return self.name.casefold().replace("segmentationreconstruction", "recombine")
+        """Its name in lower case. A `_target_` has none, so it never passes for one of ours."""
+        # braindecode has a name of its own for `recombine`, and a version that mixes people.
+        plain = self.name.casefold().replace("segmentationreconstruction", "recombine")
+        return "" if self.target else plain
+
+
+class TermChoice(Named):
+    """A loss that is added to the main one, as in `{name: dann, weight: 0.1}`."""
+
+    weight: NonNegativeFloat | None = None
 
 
 def _no_switch(value: object) -> object:
@@ -110,7 +135,23 @@ class Recipe(Settings):
     batch_size: PositiveInt = Field(default=16, description="The trials in a step, on each device.")
     loss: Named | None = Field(
         default=None,
-        description="A loss in `torch.nn`; without it, cross-entropy or the squared error.",
+        description="A loss in `torch.nn`, a `_target_`, or `none` for the terms alone. Without "
+        "it, that is cross-entropy or the squared error.",
+    )
+    terms: Annotated[tuple[TermChoice, ...], OneOrMore, _null_as(())] = Field(
+        default=(),
+        description="Losses that are added to the main one, each with a `weight`: `center`, "
+        "`dann`, `coral`, `mcc`, `contrastive`, or a `_target_`.",
+    )
+    features: str | None = Field(
+        default=None,
+        description="The layer whose output the terms get as features. Without it, they get what "
+        "the last layer reads.",
+    )
+    batch: Annotated[tuple[BatchPart, ...], OneOrMore] = Field(
+        default=("windows", "targets"),
+        min_length=1,
+        description="What a batch holds for a LightningModule of your own, in this order.",
     )
     label_smoothing: float = Field(
         default=0.0,
@@ -178,11 +219,15 @@ class Recipe(Settings):
             ("constant", "cosine"): (self.scheduler,),
             ("recombine", "mirror", "mixup"): self.augment,
         }
-        return self.loss is not None or any(
-            choice.keywords or choice.name not in names
+        return bool(self.loss or self.terms) or any(
+            choice.keywords or choice.target or choice.name not in names
             for names, chosen in usual.items()
             for choice in chosen
         )
+
+    @property
+    def learns_from_terms_alone(self) -> bool:
+        return self.loss is not None and self.loss.plain_name == "none"
 
     @property
     def has_length(self) -> bool:
@@ -194,12 +239,14 @@ class Recipe(Settings):
         return 0.0 if self.stopping == "none" else self.validation_share
 
     def unread(self) -> set[str]:
-        """Return the keys that this way of stopping never reads."""
-        return {
+        """Return the keys that the others leave without effect."""
+        unread: dict[str, set[str]] = {
             "two_stage": set(),
             "early": {"refit_epochs"},
             "none": {"patience", "refit_epochs", "validation_share"},
-        }[self.stopping]
+        }
+        of_the_loss = {"label_smoothing", "class_weights"} if self.learns_from_terms_alone else ()
+        return unread[self.stopping].union(of_the_loss, () if self.terms else {"features"})
 
     def in_use(self) -> dict[str, Any]:
         """Return the keys that are read, as plain data."""

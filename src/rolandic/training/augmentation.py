@@ -151,7 +151,7 @@ class Augmentation:
         self.notes: list[str] = []
         self._recombine, self._mixup = steps.get("recombine"), steps.get("mixup")
         self._mirror = steps.get("mirror")
-        self._spare = layout.n_times - crop_length
+        self._spare, self._n_classes = layout.n_times - crop_length, layout.n_outputs
         self._random, self._their_random = np.random.default_rng(seed), np.random.RandomState()
         self._transforms: list[Callable[[Tensor], Tensor]] = [
             braindecode_transform(choice, layout, self._their_random)
@@ -194,13 +194,17 @@ class Augmentation:
             draw = draw._replace(starts=random.integers(self._spare + 1, size=n))
         return draw, labels
 
-    def transformed(self, windows: Tensor) -> Tensor:
+    def class_counts(self, targets: Array) -> Array:
+        """Return how often the network sees each class in an epoch of these trials, on average."""
+        return np.bincount(targets, minlength=self._n_classes)
+
+    def transformed(self, windows: Tensor, labels: Labels) -> tuple[Tensor, Labels]:
         """Apply braindecode's transforms to an assembled batch."""
         if self._transforms:
             self._their_random.seed(self._random.integers(2**32))
         for transform in self._transforms:
             windows = transform(windows).to(windows.dtype)
-        return windows
+        return windows, labels
 
     def state(self) -> str:
         return json.dumps(self._random.bit_generator.state)

@@ -27,15 +27,15 @@ from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.saved_base import SavedBase
 from rolandic.training.augmentation import foreign_transforms
 from rolandic.training.checkpoints import CheckpointPlan
+from rolandic.training.contract import try_model
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.logs import Logs
+from rolandic.training.losses import class_weights, has_usual_loss
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
 from rolandic.training.progress import Progress
 from rolandic.training.recipe_parts import (
-    class_weights,
     guessing_loss,
-    has_usual_loss,
     is_exploded,
     optimiser_name,
     performance,
@@ -74,6 +74,11 @@ class FitContext:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.seed)
             return self.model.build(layout)
+
+    def check_fit(self, decoder: Decoder, trials: Trials, split: Split) -> list[str]:
+        """Refuse what would stop or spoil this fit, and return the notes known so far."""
+        try_model(decoder, self)
+        return decoder.check_fit(self)
 
     def fit(self, trials: Trials, splits: Sequence[Split], decoder: Decoder | None = None) -> Fits:
         """Pretrain the decoder if it uses the pool, and return a fitted copy for each split."""

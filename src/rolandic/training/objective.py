@@ -19,8 +19,9 @@ from rolandic.training.augmentation import (
     foreign_transforms,
     own_steps,
 )
+from rolandic.training.losses import build_loss, class_weights
 from rolandic.training.merged_filters import MergedFilterScores
-from rolandic.training.recipe_parts import Schedule, build_loss, class_weights, stand_in_optimiser
+from rolandic.training.recipe_parts import Schedule, stand_in_optimiser
 
 # Fast enough for any band that a transform may be given.
 _ANY_LAYOUT = Layout(channels=("C3", "Cz", "C4"), sfreq=10_000, n_times=10_000, outputs=("a", "b"))
@@ -57,7 +58,7 @@ class Objective:
         draw, labels = self.augmentation.plan(rows, standard, people)
         cores = [member.core for member in network.members]
         windows = assembled(network.own_filter(windows), draw, cores[0].layout.n_times)
-        windows = self.augmentation.transformed(windows)
+        windows, labels = self.augmentation.transformed(windows, labels)
         each = [self._scores(core, windows) for core in cores]
         truth, loss = self._truth(labels, each[0]), self._loss.to(each[0].device)
         total = torch.stack([loss(scores.float(), truth) for scores in each])

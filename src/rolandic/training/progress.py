@@ -135,7 +135,7 @@ def _as_json(value: object) -> Any:
             )
             return [content, _as_json(value.targets), value.layout.as_json()]
         case Split():
-            return [int(value.seed), _as_json(value.train), _as_json(value.validation)]
+            return [int(value.seed), *_as_json([value.train, value.validation, value.unlabelled])]
         case Decoder():
             design = [type(value).__name__, value.config.key, value.layout.as_json()]
             return [design, _as_json([*value.parameters(), *value.buffers()])]

@@ -7,7 +7,7 @@ stage 1. `early` is stage 1 alone, and `none` is a stage 1 that watches nothing.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import pandas as pd
@@ -65,7 +65,8 @@ class Stages:
     ) -> None:
         seen = validated or Performance(math.nan, math.nan)
         self.epoch += 1
-        self.curve.append((self.stage, trained.loss, trained.accuracy, seen.loss, seen.accuracy))
+        row = (self.stage, trained.loss, trained.accuracy, seen.loss, seen.accuracy)
+        self.curve.append((*row, *trained.terms))
         if recipe.average:
             so_far = self.epoch + self.best_epoch * (self.stage == 2)
             count = math.ceil(recipe.average * (so_far if recipe.average < 1 else 1))
@@ -127,16 +128,16 @@ class Stages:
         return torch.stack(values).mean(dim=0) if values[-1].is_floating_point() else values[-1]
 
 
-def curve_table(curve: list[tuple[float, ...]]) -> pd.DataFrame:
-    table = pd.DataFrame(curve, columns=list(_CURVE))
+def curve_table(curve: list[tuple[float, ...]], terms: Sequence[str] = ()) -> pd.DataFrame:
+    table = pd.DataFrame(curve, columns=[*_CURVE, *terms])
     table.insert(0, "epoch", range(1, len(table) + 1))
     return table
 
 
-def epoch_metrics(row: tuple[float, ...]) -> dict[str, float]:
+def epoch_metrics(row: tuple[float, ...], terms: Sequence[str] = ()) -> dict[str, float]:
     """Return a row of the curve under the names that `DecoderModule` logs."""
-    names = [name.replace("validation", "val") for name in _CURVE]
-    return {k: v for k, v in zip(names, row, strict=True) if not math.isnan(v)}
+    names = [name.replace("validation", "val") for name in _CURVE] + list(terms)
+    return {k: v for k, v in zip(names, row, strict=False) if not math.isnan(v)}
 
 
 def epoch_status(curve: list[tuple[float, ...]]) -> str:

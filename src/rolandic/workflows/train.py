@@ -116,7 +116,7 @@ def train(
         plan, context=context, folds_are_chosen="protocol.n_folds" in config.origins.typed
     )
     untrained = context.build(plan.trials.layout)
-    untrained.check_fit(context)
+    context.check_fit(untrained, plan.trials, Split(np.arange(len(plan.trials)), context.seed))
     _review_options(training, plan, untrained)
     for note in () if occasion.is_interim else (*plan.trials.notes, *plan.notes):
         log.warning(note)

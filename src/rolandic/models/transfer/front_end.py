@@ -309,6 +309,10 @@ class SelfAligning(ClosedFormDecoder):
 
     bands: Sequence[Band | None]  # that it reads
 
+    @classmethod
+    def aligns_with(cls, options: TransferOptions) -> bool:
+        return True
+
     @property
     def needs_both_sides(self) -> bool:
         """Whether its base compares the hemispheres."""

@@ -24,12 +24,12 @@ from rolandic.training.compiled.compiling import brief_kernel
 from rolandic.training.compiled.network import CompiledNetwork
 from rolandic.training.compiled.torch_bridge import compile_networks
 from rolandic.training.job import NetworkRun, SaveTimer, Trained, TrainingJob
+from rolandic.training.losses import class_weights
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
 from rolandic.training.recipe_parts import (
     Performance,
     Schedule,
-    class_weights,
     optimiser_name,
     performance,
     require_finite,

@@ -31,9 +31,9 @@ _COMPILERS: dict[type, Callable[..., Sequence[CompiledNetwork]]] = {
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
-def has_kernels(network: object) -> bool:
+def has_kernels(network: Network) -> bool:
     """Return whether the network has kernels. A subclass has none, as it may compute otherwise."""
-    return type(network) in _COMPILERS
+    return type(network) in _COMPILERS and network.is_as_shipped
 
 
 def compile_networks(

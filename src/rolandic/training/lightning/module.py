@@ -20,13 +20,13 @@ from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.training.lightning.data_module import TrialsDataModule
+from rolandic.training.losses import class_weights
 from rolandic.training.objective import Objective
 from rolandic.training.recipe_parts import (
     Performance,
     Schedule,
     Scheduler,
     build_optimiser,
-    class_weights,
     performance,
     require_finite,
 )
