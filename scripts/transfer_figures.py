@@ -1,4 +1,4 @@
-"""The figures of docs/transfer.md, on the recordings under $ROLANDIC_TEST_DATA.
+"""The figures of docs/transfer.md and docs/own-methods.md, on the recordings under $ROLANDIC_TEST_DATA.
 
     python scripts/transfer_figures.py runs/figures
     python scripts/transfer_figures.py runs/figures --checks noise three_channels --datasets grasp
@@ -16,12 +16,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from speed import physionet, real_data, run_command, seconds
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.config.options import Benchmark, TrainingRun
 from rolandic.data.trials import Trials
 from rolandic.training.fit import FitContext
+from rolandic.training.terms.built_in import TERMS
 from rolandic.workflows.train import train
 
 SETTINGS = ["seed=42", "task.window=[0.6,4]"]
@@ -82,6 +84,22 @@ def noise(data: list[str], out: Path) -> Iterator[str]:
         yield f"{model}: mean AUC {np.mean(each):.3f}"
 
 
+def terms(data: list[str], out: Path) -> Iterator[str]:
+    """Each term's mean AUC, and its gain over no term with a paired 95 % interval."""
+    choices = ",".join(f"[{name}]" for name in ("", *TERMS))
+    protocol = ["protocol=cross_subject", "protocol.unlabelled=true"]
+    words = [*data, *SETTINGS, *protocol, "model=eegnet_transfer", f"recipe.terms={choices}"]
+    run_command("benchmark", "-m", *words, f"out={out}")
+    results = pd.read_csv(out / "results.csv").fillna({"variant": "plain"})
+    for variant, rows in results.groupby("variant"):
+        each = rows.groupby(["subject", "recipe.terms"])["score"].mean().unstack()
+        for term in each:
+            gains = each[term] - each["[]"]
+            margin = stats.sem(gains) * stats.t.ppf(0.975, len(gains) - 1)
+            gain = f"{gains.mean():+.3f} ± {margin:.3f}"
+            yield f"{variant}, {term}: mean AUC {each[term].mean():.3f}, {gain}"
+
+
 def cost(data: list[str], out: Path) -> Iterator[str]:
     def cpu_seconds() -> float:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
@@ -118,7 +136,7 @@ def calibration(data: list[str], out: Path) -> Iterator[str]:
 
 CHECKS: dict[str, Callable[[list[str], Path], Iterator[str]]] = {
     check.__name__: check
-    for check in (cost, every_model, three_channels, noise, shuffled, calibration)
+    for check in (cost, every_model, three_channels, noise, shuffled, calibration, terms)
 }
 
 

@@ -137,8 +137,7 @@ def cross_validate(
         for index, fit in fits:
             number, fold = block.first_number + index, folds[index]
             for session, rows in _test_rows_by_session(block, fold).items():
-                whose = own.meta.iloc[rows[0]]
-                met = replace(fit, decoder=fit.decoder.for_session(whose["subject"], session))
+                met = _for_its_session(fit, own, rows) if block.shows_test_windows else fit
                 predictions = predict_rows(met.decoder, own, rows, fitted.shared)
                 _require_finite(predictions, context.model.name, number)
                 tested.append(TestedFold(number, session, fold.train, rows, met, predictions, eyes))
@@ -184,6 +183,14 @@ def _calibration_order(trials: Trials, train: Indices, seed: int) -> Indices:
     drawn = np.random.default_rng(seed).permutation(train)
     labels = pd.Series(trials.targets[drawn])
     return drawn[np.argsort(labels.groupby(labels).cumcount().to_numpy(), kind="stable")]
+
+
+def _for_its_session(fit: Fit, trials: Trials, rows: Indices) -> Fit:
+    """Return the fit as it is aligned for these test rows, if they are all of one session."""
+    sessions = trials.meta.iloc[rows][["subject", "session"]].astype(str).drop_duplicates()
+    if len(sessions) > 1:
+        return fit
+    return replace(fit, decoder=fit.decoder.for_session(*sessions.iloc[0]))
 
 
 def _require_finite(predictions: Array, name: str, fold: int) -> None:

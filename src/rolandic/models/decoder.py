@@ -204,8 +204,14 @@ class Decoder(nn.Module):
         return bool(options.align)
 
     def for_session(self, subject: str, session: str) -> Self:
-        """Return the fitted decoder as it is aligned to one session of `Split.unlabelled`."""
-        return self
+        """Return a copy of the fitted decoder for one session among `Split.unlabelled`."""
+        decoder = copy.deepcopy(self)
+        for part in decoder.decoders():
+            part.align_to_session(subject, session)
+        return decoder
+
+    def align_to_session(self, subject: str, session: str) -> None:
+        """Take the alignment that its fit has found for this session, if it has found one."""
 
     # Learning from other people
 
@@ -311,7 +317,8 @@ class Decoder(nn.Module):
         self, fit: Callable[[Split], "Decoder"], trials: Trials, trainer: Trainer, split: Split
     ) -> "Decoder":
         """Return a fitted copy, which outlasts an interruption if its tensors describe it."""
-        if not (len(split.train) and all(part.savable for part in self.decoders())):
+        is_savable = all(part.savable for part in self.decoders())
+        if split.unlabelled or not (len(split.train) and is_savable):
             return fit(split)
 
         def restored(saved: Any) -> Decoder:

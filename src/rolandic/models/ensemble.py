@@ -71,7 +71,7 @@ class Ensemble(Decoder):
 
     def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
         """Fit each member, and weigh them on inner folds. Without trials, only bases vote."""
-        started, splits = time.perf_counter(), [Split(one.train, one.seed) for one in splits]
+        started, splits = time.perf_counter(), [replace(one, validation=None) for one in splits]
         weighed = len(self.members) > 1
         folds = [self._inner_folds(trials, split) if weighed else [] for split in splits]
         # Loggers name a fit by its fold, so only one member's epochs can be logged.
@@ -95,7 +95,7 @@ class Ensemble(Decoder):
                 ensemble.notes.append(_EQUAL_WEIGHTS)
             ensemble._set_weights(torch.from_numpy(weights))
             curve = next((part.curve for part in parts if part and part.curve is not None), None)
-            epochs = 0 if curve is None else len(curve)
+            epochs = next((part.epochs for part in parts if part and part.epochs), 0)
             fits.append(Fit(ensemble.eval(), seconds, epochs, None, curve))
         return Fits(fits)
 
@@ -217,9 +217,9 @@ def _held_out_logits(
         if all(logits is not None for logits in found):
             return cast(list[Array], found)
     inner = [
-        Split(train, split.seed + 1 + number)
+        Split(train, split.seed + 1 + number, None, split.unlabelled and trials.unlabelled(test))
         for split, own in zip(splits, folds, strict=True)
-        for number, (train, _) in enumerate(own)
+        for number, (train, test) in enumerate(own)
     ]
     fitted = member.fit_splits(trials, inner, trainer)
     decoders = (fit.decoder for fit in fitted.fits)

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
@@ -12,10 +13,11 @@ import pandas as pd
 import torch
 from pydantic import Field
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from rolandic.analysis.model_tables import Tables
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError, listing
+from rolandic.common.errors import UserError, listing, unknown
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.trials import Trials
 from rolandic.data.windows import Joined, held
@@ -77,6 +79,8 @@ class Network(Decoder):
         self.crop_starts: Sequence[int] = ()  # where `core` reads, if it reads less than all
         self.starts_from_base = False  # it has a base's weights
         self.knows_the_task = False  # and those include its last layer
+        self._lacks_last_layer = False  # its base has learned from terms alone
+        self._base_curve: pd.DataFrame | None = None  # where it shows the course of any terms
         self.built_from = self.config, layout  # these give the same network with new weights
         if layout.goal == "coordinates":
             self.register_buffer("target_mean", torch.zeros(layout.n_outputs))
@@ -89,20 +93,37 @@ class Network(Decoder):
     def scores_and_features(self, windows: Tensor) -> tuple[Tensor, Tensor]:
         """Return `scores`, and the features (batch, features) that the last layer made them from.
 
-        The last layer is the last one with weights that runs.
+        The last layer is the last one to run that has a matrix of weights, which a norm has not.
         """
-        inputs: list[Tensor] = []
-        layers = [layer for layer in self.modules() if list(layer.parameters(recurse=False))]
-        hooks = [
-            layer.register_forward_pre_hook(lambda _, given: inputs.append(given[0]))
-            for layer in layers
-        ]
-        try:
+        read: list[Tensor] = []
+        with ExitStack() as hooks:
+            for layer in filter(_mixes_its_input, self.modules()):
+                hook = layer.register_forward_pre_hook(lambda _, given: read.extend(given[:1]))
+                hooks.enter_context(hook)
             scores = self.scores(windows)
-        finally:
-            for hook in hooks:
-                hook.remove()
-        return scores, (inputs[-1] if inputs else scores).flatten(1)
+        return scores, _by_trial(read[-1] if read else scores, len(windows), "its last layer reads")
+
+    def scores_and_chosen_features(
+        self, windows: Tensor, layer: str | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return `scores`, and as features the output of the named layer, if one is named."""
+        if layer is None:
+            return self.scores_and_features(windows)
+        given: list[Any] = []
+        with self._layer(layer).register_forward_hook(lambda _, __, output: given.append(output)):
+            scores = self.scores(windows)
+        if not given:
+            raise UserError(f"its layer {layer} never runs.", "Name another one as `features`.")
+        output = given[-1][0] if isinstance(given[-1], tuple) else given[-1]
+        return scores, _by_trial(output, len(windows), f"its layer {layer} gives")
+
+    @torch.no_grad()
+    def count_features(self, layer: str | None) -> int:
+        windows = torch.randn(
+            2, self.layout.n_chans, self.layout.n_times, generator=torch.Generator()
+        )
+        network = copy.deepcopy(self).cpu().float().eval()
+        return network.scores_and_chosen_features(windows, layer)[1].shape[1]
 
     def forward(self, windows: Tensor) -> Tensor:
         scores = self.scores(self.own_filter(windows))
@@ -164,6 +185,11 @@ class Network(Decoder):
         """Its config's recipe, with the epochs that are usual for its family."""
         return (self.config.recipe or Recipe()).with_defaults(self.config.family, self.layout.goal)
 
+    @property
+    def pretraining_recipe(self) -> Recipe:
+        recipe = self.config.pretraining or Recipe()
+        return recipe.with_defaults(self.config.family, self.layout.goal)
+
     def check_fit(self, trainer: Trainer) -> list[str]:
         return [*self.notes, *trainer.check(self, self.training_recipe)]
 
@@ -171,11 +197,10 @@ class Network(Decoder):
         """Train all splits side by side. One without trials leaves the base as it is."""
         learning, fits = [split for split in splits if len(split.train)], []
         if learning:
-            start = (
-                partial(copy.deepcopy, self) if self.starts_from_base else self._with_new_weights
-            )
+            starts = self._starts(trials, learning, trainer)
             recipe = self._recipe_for(max(len(split.train) for split in learning))
-            fits = trainer.train(start, trials, learning, recipe)
+            build = partial(_next_start, iter(starts))
+            fits = list(map(_after_base, starts, trainer.train(build, trials, learning, recipe)))
         return Fits(
             [
                 fits.pop(0) if len(one.train) else Fit(copy.deepcopy(self).eval(), 0)
@@ -184,10 +209,7 @@ class Network(Decoder):
         )
 
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
-        config = self.config.for_pretraining()
-        recipe = (config.recipe or Recipe()).with_defaults(config.family, self.layout.goal)
-
-        def learn(pool: Pool, groups: Sequence[Group]) -> list[State]:
+        def learn(pool: Pool, groups: Sequence[Group]) -> list[Fit]:
             """The groups train side by side, as the splits of one set of trials."""
             own = trainer.part("pretraining", f"pretraining on {len(groups[0].sources)} subjects")
             own.tell("loading")
@@ -200,17 +222,15 @@ class Network(Decoder):
                 )
                 for group in groups
             ]
-            fits = own.train(self._with_new_weights, trials, splits, recipe)
-            return [fit.decoder.state_dict() for fit in fits]
+            return own.train(self._with_new_weights, trials, splits, self.pretraining_recipe)
 
-        key = (config.key, self.layout, trainer.key)
-        if (weights := pool.shared_base(key, self.n_groups, learn)) is not None:
-            self.load_state_dict(weights)
-            self.starts_from_base = self.knows_the_task = True
+        key = (self.config.for_pretraining().key, self.layout, trainer.key)
+        if (base := pool.shared_base(key, self.n_groups, learn)) is not None:
+            self._start_from(base)
 
     @property
     def has_base(self) -> bool:
-        return self.starts_from_base
+        return self.starts_from_base and not self._lacks_last_layer
 
     @property
     def base_channels(self) -> tuple[str, ...]:
@@ -239,6 +259,21 @@ class Network(Decoder):
     def can_be_saved(cls) -> bool:
         return True
 
+    def _start_from(self, base: Fit) -> Self:
+        self.load_state_dict(base.decoder.state_dict())
+        self.starts_from_base, self._lacks_last_layer = True, self.config.is_self_supervised
+        self.knows_the_task = self.has_base
+        self._base_curve = base.curve if self.pretraining_recipe.terms else None
+        return self
+
+    def _starts(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> list[Self]:
+        """Return each split's network. Without a pool, a self-supervised stage learns from it."""
+        if self.starts_from_base or not self.config.is_self_supervised:
+            return [self] * len(splits)
+        own = trainer.part("pretraining", "self-supervised")
+        bases = own.train(self._with_new_weights, trials, splits, self.pretraining_recipe)
+        return [copy.deepcopy(self)._start_from(base) for base in bases]
+
     def _with_new_weights(self) -> "Network":
         config, layout = self.built_from
         return cast(Network, config.build(layout).behind_front_end)
@@ -248,7 +283,7 @@ class Network(Decoder):
         recipe, transfer = self.config.recipe or Recipe(), self.config.transfer
         if transfer.steps_per_trial and not recipe.has_length:
             steps = np.clip(transfer.steps_per_trial * n_trials, *_STEPS_FROM_A_BASE)
-            if not self.starts_from_base:
+            if not self.has_base:
                 steps = np.clip(2 * transfer.steps_per_trial * n_trials, *_STEPS_FROM_NOTHING)
             recipe = recipe.changed(max_steps=round(steps))
             if transfer.even_batches:
@@ -256,6 +291,17 @@ class Network(Decoder):
                 n_batches = max(1, round(n_trials / recipe.batch_size))
                 recipe = recipe.changed(batch_size=-(-n_trials // n_batches))
         return recipe.with_defaults(self.config.family, self.layout.goal)
+
+    def _layer(self, name: str) -> nn.Module:
+        """Return the outermost layer whose path ends in this name, such as `block.2`."""
+        layers = dict(self.named_modules())
+        found = [path for path in layers if f".{path}".endswith(f".{name}")]
+        if not found:
+            raise unknown("layer in features", name, [path for path in layers if path])
+        depth = min(path.count(".") for path in found)
+        if len(found := [path for path in found if path.count(".") == depth]) > 1:
+            raise UserError(f"features={name} could mean {listing(found)}.", "Give its whole path.")
+        return layers[found[0]]
 
     def _networks(self) -> list["Network"]:
         return [part for part in self.modules() if isinstance(part, Network)]
@@ -321,6 +367,39 @@ def composed(make: Callable[[Layout], Network], layout: Layout, recipe: Recipe) 
 
     members = [member() for _ in range(recipe.n_models)]
     return SeedMean(members) if len(members) > 1 else members[0]
+
+
+def _next_start(starts: Iterator[Network]) -> Network:
+    start = next(starts)
+    return copy.deepcopy(start) if start.starts_from_base else start._with_new_weights()
+
+
+def _after_base(start: Network, fit: Fit) -> Fit:
+    """Put the curve of the base's terms before the fit's, as a stage 0 that ends at epoch 0."""
+    if (before := start._base_curve) is None:
+        return fit
+    before = before.assign(stage=0, epoch=before["epoch"] - len(before))
+    return replace(fit, curve=pd.concat([before, fit.curve], ignore_index=True))
+
+
+def _mixes_its_input(layer: nn.Module) -> bool:
+    if isinstance(layer, parametrize.ParametrizationList):  # it only computes another's weight
+        return False
+    weights = [*layer.parameters(recurse=False)]
+    if parametrize.is_parametrized(layer):
+        weights += layer.get_submodule("parametrizations").parameters()
+    return not isinstance(layer, nn.LayerNorm) and any(weight.dim() > 1 for weight in weights)
+
+
+def _by_trial(values: Any, n_trials: int, source: str) -> Tensor:
+    """Return a row for each trial, also where a layer has several rows for each."""
+    if not isinstance(values, Tensor) or not values.dim() or len(values) % n_trials:
+        raise UserError(
+            f"what {source} has no row for each trial, so it cannot serve as features.",
+            "Name a layer whose output has, with model.NAME.features, or let the network return "
+            "(logits, features).",
+        )
+    return values.reshape(n_trials, -1)
 
 
 def _together(people: dict[str, Trials]) -> Trials:

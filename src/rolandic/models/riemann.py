@@ -37,7 +37,7 @@ from rolandic.models.transfer.alignment import (
     SHRINKAGE,
     channel_link,
     euclidean_alignment,
-    session_references,
+    sessions_of,
     typical_covariance,
 )
 from rolandic.models.transfer.front_end import SelfAligning
@@ -100,6 +100,7 @@ class _Centred(NamedTuple):
     targets: Array
     reference: Tensor  # (bands, chans, chans) of the typical session
     centre: Tensor  # the mean logarithm, once that reference has aligned them
+    unlabelled: dict[tuple[str, str], tuple[Tensor, Tensor]]  # those two for each such session
 
 
 class _TangentBase(NamedTuple):
@@ -140,6 +141,7 @@ class TangentTransfer(SelfAligning):
         self.bands, self.c, self.pool_c = bands, c / layout.n_chans, pool_c / layout.n_chans
         self.band_passes = nn.ModuleList(BandPass(layout, band) for band in bands)
         self.notes += layout.empty_band_notes([band for band in bands if band])
+        self._unlabelled: dict[tuple[str, str], tuple[Tensor, Tensor]] = {}
         for name in ("base_weight", "base_reference", "base_centre", "alignment", "weight", "bias"):
             self.register_buffer(name, torch.empty(0))
 
@@ -172,7 +174,7 @@ class TangentTransfer(SelfAligning):
         return person._replace(vectors=person.vectors.astype(np.float32))
 
     def _learned_base(self, people: Sequence[_Centred]) -> _TangentBase:
-        vectors, targets, references, centres = zip(*people, strict=True)
+        vectors, targets, references, centres, _ = zip(*people, strict=True)
         truth = np.eye(self.layout.n_outputs)[np.concatenate(targets)]
         weight, _ = _logistic(np.concatenate(vectors), truth, 0 * truth, self.pool_c)
         centre = torch.stack(centres).mean(dim=0)
@@ -199,15 +201,24 @@ class TangentTransfer(SelfAligning):
             weight = self.base_weight.flatten(1).T.numpy()
         elif self.uses_pool:
             self.notes.append(NO_POOL)
-        if len(rows := split.train):
-            vectors, targets, reference, centre = _centred(shared[rows], trials, rows)
+        rows, others = split.train, split.unlabelled
+        if len(rows) or others:
+            more = [in_batches(self.features, others.windows)] if others else []
+            centred = _centred(torch.cat([shared[rows], *more]), trials, rows, others)
+            vectors, targets, reference, centre, self._unlabelled = centred
+        if len(rows):
             change, bias = _logistic(vectors, np.eye(n_classes)[targets], vectors @ weight, self.c)
             weight = weight + change
-        self.alignment, self.weight = (
-            euclidean_alignment(reference, SHRINKAGE),
-            torch.tensor(weight),
-        )
-        self.bias = torch.from_numpy(bias) - centre.flatten() @ self.weight
+        self.weight, self._intercept = torch.tensor(weight), torch.from_numpy(bias)
+        self._align_to(reference, centre)
+
+    def align_to_session(self, subject: str, session: str) -> None:
+        if (subject, session) in self._unlabelled:
+            self._align_to(*self._unlabelled[subject, session])
+
+    def _align_to(self, reference: Tensor, centre: Tensor) -> None:
+        self.alignment = euclidean_alignment(reference, SHRINKAGE)
+        self.bias = self._intercept - centre.flatten() @ self.weight
 
     def _logits(self, covariances: Tensor, log: Callable[[Tensor], Tensor]) -> Tensor:
         logarithms = log(self.alignment @ covariances @ self.alignment)
@@ -220,18 +231,29 @@ class TangentTransfer(SelfAligning):
         return self._logits(shared[rows], exact_log)
 
 
-def _centred(covariances: Tensor, trials: Trials, rows: Indices) -> _Centred:
+def _centred(
+    covariances: Tensor, trials: Trials, rows: Indices, unlabelled: Trials | None = None
+) -> _Centred:
+    """`covariances` are those of `rows`, and then those of any `unlabelled` trials."""
+
     def logarithms(part: Tensor, reference: Tensor) -> Tensor:
         alignment = euclidean_alignment(reference, SHRINKAGE)
         return exact_log(alignment @ part @ alignment)
 
-    references, sessions = session_references(covariances, trials, rows)
-    typical, vectors = typical_covariance(references), torch.empty_like(covariances)
-    for number, reference in enumerate(references):
-        own = logarithms(covariances[sessions == number], reference)
-        vectors[sessions == number] = own - own.mean(dim=0)
-    overall = own if len(references) == 1 else logarithms(covariances, typical)
-    return _Centred(vectors.flatten(1).numpy(), trials.targets[rows], typical, overall.mean(dim=0))
+    sessions = sessions_of(covariances, trials, rows, unlabelled)
+    vectors, centres = torch.empty_like(covariances), []
+    for number, reference in enumerate(sessions.references):
+        own = logarithms(covariances[sessions.numbers == number], reference)
+        centres.append(own.mean(dim=0))
+        vectors[sessions.numbers == number] = own - centres[-1]
+    met, typical = sessions.to_be_met, sessions.typical
+    centre = centres[met[0]]
+    if len(met) > 1:
+        among = torch.from_numpy(np.isin(sessions.numbers, met))
+        centre = logarithms(covariances[among], typical).mean(dim=0)
+    each = {key: (sessions.references[at], centres[at]) for key, at in sessions.unlabelled.items()}
+    labelled = vectors[: len(rows)].flatten(1).numpy()
+    return _Centred(labelled, trials.targets[rows], typical, centre, each)
 
 
 def _logistic(vectors: Array, truth: Array, offsets: Array, c: float) -> tuple[Array, Array]:

@@ -36,6 +36,16 @@ def set_aside(trials: Trials, split: Split, share: float) -> tuple[Indices, Indi
     return training, validation
 
 
+def owners(trials: Trials, rows: Indices) -> Indices:
+    """Return the subject's and the session's number (2, rows) of each of these rows, once sorted.
+
+    Both count from 0 in the order of the trials, and no two subjects share a session's number.
+    """
+    meta = trials.meta.iloc[np.sort(rows)]
+    keys = (["subject"], ["subject", "session"])
+    return np.array([meta.groupby(key, sort=False, dropna=False).ngroup() for key in keys])
+
+
 def in_order(rows: Indices, size: int) -> list[Indices]:
     return [rows[start : start + size] for start in range(0, len(rows), size)]
 

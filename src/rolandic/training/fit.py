@@ -3,10 +3,11 @@
 import copy
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -28,9 +29,9 @@ from rolandic.models.transfer.saved_base import SavedBase
 from rolandic.training.augmentation import foreign_transforms
 from rolandic.training.checkpoints import CheckpointPlan
 from rolandic.training.contract import try_model
+from rolandic.training.criterion import Domains, check_criterion, term_names, why_unfit
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.logs import Logs
-from rolandic.training.losses import class_weights, has_usual_loss
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
 from rolandic.training.progress import Progress
@@ -41,6 +42,7 @@ from rolandic.training.recipe_parts import (
     performance,
 )
 from rolandic.training.stopping import curve_table
+from rolandic.training.terms.step import BeyondKernelsError
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +68,7 @@ class FitContext:
     progress: Progress | None = None  # in which work is kept, and from which it resumes
     checkpoints: CheckpointPlan = field(default_factory=CheckpointPlan)  # of Lightning's
     on_progress: OnProgress = lambda status: None
+    domains: Domains = field(default_factory=Domains)  # of the fit that is being checked
 
     def build(self, layout: Layout) -> Decoder:
         """Return the unfitted decoder. The caller's random state is left as it was."""
@@ -78,7 +81,7 @@ class FitContext:
     def check_fit(self, decoder: Decoder, trials: Trials, split: Split) -> list[str]:
         """Refuse what would stop or spoil this fit, and return the notes known so far."""
         try_model(decoder, self)
-        return decoder.check_fit(self)
+        return decoder.check_fit(replace(self, domains=Domains.of(trials, split)))
 
     def fit(self, trials: Trials, splits: Sequence[Split], decoder: Decoder | None = None) -> Fits:
         """Pretrain the decoder if it uses the pool, and return a fitted copy for each split."""
@@ -107,42 +110,50 @@ class FitContext:
             )
         with torch.random.fork_rng(devices=[]):
             networks = [_untrained(build, trials, split) for split in splits]
+            domains = {Domains.of(trials, split) for split in splits} if recipe.terms else ()
+            recipe, notes = _without_spent_terms(networks[0], recipe, domains)
+            job = TrainingJob(trials, recipe, self.options, self.logs, self._own_folder)
             reason = why_lightning(networks[0].members[0], recipe, self.options)
             if not reason and self._goes_on_from_a_checkpoint:
                 reason = "it goes on from a checkpoint"
-            copies = bool(reason or recipe.freeze)
-            runs = [
-                run
-                for fold, (network, split) in enumerate(zip(networks, splits, strict=True))
-                for run in _runs(fold, network, split, recipe, copies=copies)
-            ]
-            _announce_loop(runs[0].network, reason, self.options)
-            loop = self._lightning_loop if reason else self._compiled_loop
-            folder = self.logs.folder if self.logs else self.folder
-            train = loop(TrainingJob(trials, recipe, self.options, self.logs, folder), runs)
-            started, trained = time.perf_counter(), train()
-        an_epoch = (time.perf_counter() - started) / max(1, sum(len(one.curve) for one in trained))
+            try:
+                trained, seconds = self._in_a_loop(job, networks, splits, reason)
+            except BeyondKernelsError as beyond:
+                trained, seconds = self._in_a_loop(job, networks, splits, str(beyond))
+        an_epoch = seconds / max(1, sum(len(one.curve) for one in trained))
 
         results, fits = iter(trained), []
         for network, split in zip(networks, splits, strict=True):
             own = [next(results) for _ in network.members]
             for member, result in zip(network.members, own, strict=True):
                 member.load_state_dict(result.weights)
-                if result.curve and is_exploded(result.curve[-1][1], network.layout):
+                exploded = result.curve and is_exploded(result.curve[-1][1], network.layout)
+                if exploded and not recipe.learns_from_terms_alone:
                     require_sound(member, trials, split.train)
-            network.notes += self.check(network, recipe)
+            network.notes += [*notes, *augmentation_for(network, recipe, 0).notes]
             watched = split.validation is not None and recipe.held_out_share
             score = float(np.mean([result.best_score for result in own])) if watched else None
             seconds = an_epoch * sum(len(result.curve) for result in own)
-            curve = curve_table(own[0].curve)
+            curve = curve_table(own[0].curve, term_names(recipe))
             fits.append(Fit(network.eval(), seconds, len(curve), score, curve))
         return fits
 
     def check(self, network: Network, recipe: Recipe) -> list[str]:
-        class_weights(recipe, network.layout, np.zeros(1, np.int64))
+        pool, core, notes = self.pool, network.members[0].core, list[str]()
+        sources = pool.group(network.n_groups, pool.target).sources if pool else ()
+        pooled = network.uses_pool and bool(sources)
+        if pretrains := not network.starts_from_base and (
+            pooled or network.config.is_self_supervised
+        ):
+            # Only the fit will tell how many sessions the pool has.
+            domains = Domains(len(sources), max(2, len(sources))) if pooled else self.domains
+            check_criterion(network.pretraining_recipe, core, domains, is_last=False)
+        if not (pool and pool.target is None and pooled and not network.config.is_self_supervised):
+            recipe, notes = _without_spent_terms(network, recipe, [self.domains], pretrains)
+            check_criterion(recipe, core, self.domains, is_last=True)
         if recipe.freeze:
             freeze(copy.deepcopy(network), recipe.freeze)
-        return augmentation_for(network, recipe, 0).notes
+        return [*notes, *augmentation_for(network, recipe, 0).notes]
 
     def tell(self, status: str) -> None:
         self.on_progress(status)
@@ -174,6 +185,10 @@ class FitContext:
         return self.options.key
 
     @property
+    def _own_folder(self) -> Path | None:
+        return self.logs.folder if self.logs else self.folder
+
+    @property
     def _seconds_recovered(self) -> float:
         return self.progress.seconds_recovered if self.progress else 0.0
 
@@ -181,6 +196,21 @@ class FitContext:
     def _goes_on_from_a_checkpoint(self) -> bool:
         plan = self.checkpoints
         return any(place == plan.place(place.rpartition("/")[2]) for place in plan.resumed)
+
+    def _in_a_loop(
+        self, job: TrainingJob, networks: list[Network], splits: Sequence[Split], reason: str | None
+    ) -> tuple[list[Trained], float]:
+        """Train in Lightning's loop if there is a `reason`, and also return the seconds it took."""
+        copies = bool(reason or job.recipe.freeze)
+        runs = [
+            run
+            for fold, (network, split) in enumerate(zip(networks, splits, strict=True))
+            for run in _runs(fold, network, split, job.recipe, copies=copies)
+        ]
+        _announce_loop(runs[0].network, reason, job)
+        train = (self._lightning_loop if reason else self._compiled_loop)(job, runs)
+        started = time.perf_counter()
+        return train(), time.perf_counter() - started
 
     def _compiled_loop(
         self, job: TrainingJob, runs: list[NetworkRun]
@@ -234,8 +264,8 @@ def why_lightning(network: Network, recipe: Recipe, options: TrainerOptions) -> 
         return f"its optimiser is {optimiser_name(recipe)}"
     if keywords := set(recipe.optimizer.keywords) - {"betas", "eps"}:
         return f"its optimiser has {listing(sorted(keywords))}"
-    if not has_usual_loss(recipe, network.layout.goal):
-        return "it has another loss"
+    if recipe.terms and recipe.features:
+        return f"its terms read the layer {recipe.features}"
     if transforms := foreign_transforms(recipe):
         return f"it is augmented by {transforms[0].name}"
     return options.why_lightning()
@@ -279,6 +309,22 @@ def _to_calibrate_on(trials: Trials, split: Split) -> Split:
     return Split(split.train[:0], split.seed) if several else split
 
 
+def _without_spent_terms(
+    network: Network, recipe: Recipe, fits: Iterable[Domains], will_pretrain: bool = False
+) -> tuple[Recipe, list[str]]:
+    """Leave out, with a note, each term that has served the base but cannot serve these fits.
+
+    `dann` is one, where a base of many people is fine-tuned to one.
+    """
+    has_base, core = network.starts_from_base or will_pretrain, network.members[0].core
+    spent = {}
+    for term, domains in product(network.pretraining_recipe.terms if has_base else (), fits):
+        if term in recipe.terms and (reason := why_unfit(term, recipe, core, domains)):
+            spent[recipe.terms.index(term)] = f"the term {term.name} serves only the base: {reason}"
+    terms = tuple(term for at, term in enumerate(recipe.terms) if at not in spent)
+    return recipe.changed(terms=terms) if spent else recipe, list(spent.values())
+
+
 def _untrained(build: Callable[[], Network], trials: Trials, split: Split) -> Network:
     torch.manual_seed(split.seed)
     network = build()
@@ -308,11 +354,12 @@ def _has_kernels(network: Network) -> bool:
     return has_kernels(network.core)
 
 
-def _announce_loop(network: Network, reason: str | None, options: TrainerOptions) -> None:
-    name = type(network.core).__name__
+def _announce_loop(network: Network, reason: str | None, job: TrainingJob) -> None:
+    name, options = type(network.core).__name__, job.options
     text = f"{name} trains in the compiled loop, which supports all of its options."
     if reason:
         kernels = options.fast and options.is_float32_on_cpu and _has_kernels(network)
+        kernels = kernels and not (job.recipe.terms and job.recipe.features)
         where = "Lightning's loop, on the kernels" if kernels else "Lightning's loop"
         text = f"{name} trains in {where}: {reason}."
     if text not in _announced:

@@ -1,16 +1,28 @@
 """The main loss that a recipe names, and the weights of its classes."""
 
+import copy
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
+from rolandic.common.user_code import instantiated, load_factory
 from rolandic.data.layout import Goal, Layout
+from rolandic.models.networks.foreign import channels_for, parameters_of, sizes_for
 from rolandic.models.recipe import Recipe
-from rolandic.training.augmentation import Augmentation
+from rolandic.training.augmentation import Augmentation, own_steps
 from rolandic.training.recipe_parts import built, resolve_name
 
+_CONVENTION = (
+    "As in torch, a loss is called with logits (batch, classes) and labels (batch,), or with "
+    "coordinates and their targets, and gives one number that training lowers."
+)
 # The first of each goal is its default.
 _LOSSES: dict[Goal, tuple[type[nn.Module], ...]] = {
     "classes": (nn.CrossEntropyLoss, nn.MultiMarginLoss),
@@ -19,30 +31,111 @@ _LOSSES: dict[Goal, tuple[type[nn.Module], ...]] = {
 _OTHER_NAMES = {"mae": "L1Loss", "nll": "CrossEntropyLoss", "nllloss": "CrossEntropyLoss"}
 
 
-def loss_class(recipe: Recipe, goal: Goal) -> type[nn.Module]:
-    choices = {kind.__name__: kind for kind in _LOSSES[goal]}
-    if recipe.loss is None:
-        return _LOSSES[goal][0]
-    name = _OTHER_NAMES.get(recipe.loss.name.casefold(), recipe.loss.name)
-    return choices[resolve_name(f"loss for {goal}", name, choices, "loss")]
-
-
 def has_usual_loss(recipe: Recipe, goal: Goal) -> bool:
-    return loss_class(recipe, goal) is _LOSSES[goal][0] and not (
-        recipe.loss and recipe.loss.keywords
-    )
+    """Whether it minimises the cross-entropy or the squared error, and nothing else."""
+    loss = recipe.loss
+    if recipe.terms or recipe.learns_from_terms_alone or (loss and (loss.target or loss.keywords)):
+        return False
+    return _torchs_loss(recipe, goal) is _LOSSES[goal][0]
 
 
-def build_loss(recipe: Recipe, goal: Goal, weights: Array | None = None) -> nn.Module:
-    kind, keywords = loss_class(recipe, goal), dict(recipe.loss.keywords if recipe.loss else {})
-    if keywords.get("reduction") == "none":
-        raise UserError("recipe.loss must give one number.", "Leave its `reduction` out.")
+def build_loss(recipe: Recipe, layout: Layout, weights: Array | None = None) -> nn.Module | None:
+    """Return the main loss, from scores and targets to one number, unless the recipe has none."""
+    if recipe.learns_from_terms_alone:
+        return None
+    keywords = dict(recipe.loss.keywords) if recipe.loss else {}
     if recipe.label_smoothing:
         keywords["label_smoothing"] = recipe.label_smoothing
     if weights is not None:
-        keywords["weight"] = torch.tensor(weights, dtype=torch.float32)
-    loss: nn.Module = built("loss", kind, keywords)
-    return loss
+        keywords["weight"] = weights.tolist()
+    if isinstance(keywords.get("weight"), list):  # torch takes the classes' weights as a tensor
+        keywords["weight"] = torch.tensor(keywords["weight"], dtype=torch.float32)
+    target = recipe.loss and recipe.loss.target
+    kind = load_factory(target) if target else _torchs_loss(recipe, layout.goal)
+    return made("loss", kind, keywords, layout)
+
+
+def made(
+    key: str, kind: Callable[..., Any], keywords: Mapping[str, Any], layout: Layout, **sizes: int
+) -> nn.Module:
+    """Return the loss or term that a class or factory builds, or that a function is.
+
+    Each gets those of the `sizes` that it names, and what a network's constructor would.
+    """
+    if isinstance(kind, nn.Module):
+        if keywords:
+            raise UserError(
+                f"recipe.{key} is already built, so it takes no {listing(keywords)}.",
+                "Pass its class, or leave that out.",
+            )
+        return copy.deepcopy(kind)  # no fit may start from what another has learned
+    parameters = parameters_of(kind)
+    offered = {**channels_for(kind, layout), **sizes_for(kind, layout, named=True), **sizes}
+    offered = {k: v for k, v in {"layout": layout, **offered}.items() if k in parameters}
+    required = {
+        name
+        for name, one in parameters.items()
+        if one.default is one.empty and one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
+    }
+    if inspect.isclass(kind) or required <= {*offered, *keywords}:
+        loss = built(key, kind, instantiated(keywords), **offered)
+    else:
+        loss = partial(kind, **offered | instantiated(keywords))
+    return loss if isinstance(loss, nn.Module) else _Function(loss)
+
+
+class _Function(nn.Module):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def check_loss(recipe: Recipe, layout: Layout, weights: Array | None) -> None:
+    """Try the main loss on a few answers, and refuse one that could not train a network."""
+    if recipe.loss is None or (loss := build_loss(recipe, layout, weights)) is None:
+        return
+    name, has_classes = recipe.loss.name, layout.goal == "classes"
+    labels = torch.arange(2 * layout.n_outputs) % layout.n_outputs
+    right = 4 * nn.functional.one_hot(labels).float() - 2
+    truth = labels if has_classes else right
+
+    def value(scores: Tensor, targets: Tensor = truth, remedy: str = _CONVENTION) -> Tensor:
+        try:
+            return one_number(loss(scores, targets))
+        except Exception as error:  # someone else's code may raise anything
+            cause = error.cause if isinstance(error, UserError) else f"it fails with {error!r}."
+            raise UserError(f"recipe.loss {name}: {cause}", remedy) from None
+
+    near, far = (value(scores.requires_grad_() * 1) for scores in (0.9 * right, -right))
+    problem = None
+    if not (near.isfinite() and far.isfinite()):
+        problem = "it is NaN or infinite for ordinary scores"
+    elif not far.requires_grad:
+        problem = "no gradient leads from it to the scores"
+    elif near >= far:
+        problem = "it is no lower for right answers than for wrong ones"
+    elif has_classes and value(right + 1000) < near - 100:
+        problem = "it falls without limit as all logits rise, as if it expected log-probabilities"
+    if problem:
+        raise UserError(f"recipe.loss {name}: {problem}.", _CONVENTION)
+    if has_classes and "mixup" in own_steps(recipe):
+        remedy = "mixup hands it each class's share in the place of a label. Leave one of them out."
+        value(right, right.softmax(dim=1), remedy)
+
+
+def one_number(value: object) -> Tensor:
+    """Return what a loss or a term has given as a tensor without dimensions."""
+    if isinstance(value, int | float):
+        return torch.tensor(float(value))
+    if isinstance(value, Tensor) and value.numel() == 1:
+        return value.reshape(()).float()
+    given = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+    raise UserError(
+        f"it must give one number, but gives {given}.", "Return one tensor, such as a mean."
+    )
 
 
 def class_weights(recipe: Recipe, layout: Layout, labels: Array) -> Array | None:
@@ -59,3 +152,11 @@ def class_weights(recipe: Recipe, layout: Layout, labels: Array) -> Array | None
             "Give one for each, or `balanced`.",
         )
     return np.array(recipe.class_weights)
+
+
+def _torchs_loss(recipe: Recipe, goal: Goal) -> type[nn.Module]:
+    choices = {kind.__name__: kind for kind in _LOSSES[goal]}
+    if recipe.loss is None:
+        return _LOSSES[goal][0]
+    name = _OTHER_NAMES.get(recipe.loss.name.casefold(), recipe.loss.name)
+    return choices[resolve_name(f"loss for {goal}", name, choices, "loss")]

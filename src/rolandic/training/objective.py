@@ -4,22 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError
 from rolandic.data.layout import Goal, Layout
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import (
     Augmentation,
-    Labels,
     assembled,
     braindecode_transform,
     foreign_transforms,
     own_steps,
 )
-from rolandic.training.losses import build_loss, class_weights
+from rolandic.training.criterion import require_known_terms, truth_of
+from rolandic.training.losses import build_loss, check_loss, class_weights
 from rolandic.training.merged_filters import MergedFilterScores
 from rolandic.training.recipe_parts import Schedule, stand_in_optimiser
 
@@ -37,7 +36,7 @@ class Objective:
     def __init__(self, network: Network, recipe: Recipe, seed: int, *, fast: bool) -> None:
         self._network, self._recipe, self._fast = network, recipe, fast
         self.augmentation = augmentation_for(network, recipe, seed)
-        self._loss = build_loss(recipe, network.layout.goal)
+        self._loss = build_loss(recipe, network.layout)
         self._fast_scores: dict[Network, Callable[[Tensor], Tensor]] = {}
 
     def prepare(self, targets: Array) -> None:
@@ -46,7 +45,7 @@ class Objective:
         if not self._network.has_target_scale:
             self._network.fit_target_scale(targets)
         weights = class_weights(self._recipe, layout, targets)
-        self._loss = build_loss(self._recipe, layout.goal, weights)
+        self._loss = build_loss(self._recipe, layout, weights)
 
     def training(
         self, windows: Tensor, targets: Tensor, subjects: Tensor | None
@@ -60,7 +59,9 @@ class Objective:
         windows = assembled(network.own_filter(windows), draw, cores[0].layout.n_times)
         windows, labels = self.augmentation.transformed(windows, labels)
         each = [self._scores(core, windows) for core in cores]
-        truth, loss = self._truth(labels, each[0]), self._loss.to(each[0].device)
+        truth, loss = truth_of(labels, each[0]), self._loss
+        assert loss is not None
+        loss.to(each[0].device)
         total = torch.stack([loss(scores.float(), truth) for scores in each])
         if network.layout.goal != "classes":
             return total.mean(), None
@@ -91,16 +92,6 @@ class Objective:
             )
         return self._fast_scores[network](windows)
 
-    def _truth(self, labels: Labels, scores: Tensor) -> Tensor:
-        own = torch.as_tensor(labels.own, device=scores.device)
-        if labels.shares is not None:
-            other = torch.as_tensor(labels.other, device=scores.device)
-            if own.dim() == 1:
-                own, other = (nn.functional.one_hot(one, scores.shape[1]) for one in (own, other))
-            shares = torch.as_tensor(labels.shares, device=scores.device)[:, None]
-            own = shares * own + (1 - shares) * other
-        return own
-
 
 def check_recipe(recipe: Recipe, goal: Goal) -> None:
     """Build each part that the recipe chooses, on stand-ins."""
@@ -108,8 +99,9 @@ def check_recipe(recipe: Recipe, goal: Goal) -> None:
     if recipe.optimizer != Recipe().optimizer:
         stand_in_optimiser(recipe)
     Schedule(recipe, 100, 10)
-    loss = build_loss(recipe, goal)
-    if "mixup" in own_steps(recipe) and isinstance(loss, nn.MultiMarginLoss):
-        raise UserError("mixup mixes labels, which MultiMarginLoss cannot take.", "Leave one out.")
+    own_steps(recipe)
+    require_known_terms(recipe)
+    if not (recipe.loss and recipe.loss.target):  # which may depend on the classes
+        check_loss(recipe, _ANY_LAYOUT.changed(goal=goal), None)
     for choice in foreign_transforms(recipe):
         braindecode_transform(choice, _ANY_LAYOUT, np.random.RandomState(0))

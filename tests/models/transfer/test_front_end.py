@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from rolandic.data.trials import concatenate
 from rolandic.data.windows import Joined, held
+from rolandic.models.decoder import Split
 from rolandic.models.transfer.front_end import Resampler, resampled_length
 from tests.support.transfer import fitted_model, model_auc, person, quick
 
@@ -23,7 +24,7 @@ def test_each_session_comes_out_white_whatever_its_gain():
     loud = person(1)
     trials = sessions(person(0), replace(loud, windows=30 * loud.windows))
     template = quick("csp_lda", align=True).build(LAYOUT)
-    front, seen = template._aligned(trials, np.arange(80))
+    front, seen, _ = template._aligned(trials, Split(np.arange(80), 0))
     for rows in (np.arange(40), np.arange(40, 80)):
         covariance = front.covariances(torch.from_numpy(seen[rows])).mean(dim=0)
         np.testing.assert_allclose(covariance, np.eye(LAYOUT.n_chans), atol=0.2)

@@ -1,7 +1,9 @@
 """Whitening by a person's mean covariance, which makes people's trials comparable."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from rolandic.models.covariance import POWER_FLOOR, identity_like, mean_eigenval
 
 SHRINKAGE = 0.02  # keeps a flat channel from being amplified without bound
 _FEWEST_IN_A_SESSION = 8
+_SESSION = ["subject", "session"]
 
 
 def mean_covariance(signals: Tensor) -> Tensor:
@@ -58,20 +61,42 @@ def reference_covariance(covariances: Tensor) -> Tensor:
     return shape * level(alignment @ covariances @ alignment).median(dim=0).values
 
 
-def session_references(
-    covariances: Tensor, trials: Trials, rows: Indices
-) -> tuple[Tensor, Indices]:
-    """Return the references of the sessions among `rows`, and each row's number among them.
+class Sessions(NamedTuple):
+    """The sessions of some training trials, and of any unlabelled ones that follow those."""
 
-    `covariances` are those of `rows`. A person's sessions are aligned together where one is short
-    or lacks a class, since its own mean would then take the class with it.
+    references: Tensor  # the covariance that aligns each
+    numbers: Indices  # of each trial's session
+    unlabelled: dict[tuple[str, str], int]  # the numbers of the latter, by subject and session
+
+    @property
+    def to_be_met(self) -> list[int]:
+        """The sessions that are most like those to be decoded."""
+        return sorted(set(self.unlabelled.values())) or list(range(len(self.references)))
+
+    @property
+    def typical(self) -> Tensor:
+        return typical_covariance(self.references[self.to_be_met])
+
+
+def sessions_of(
+    covariances: Tensor, trials: Trials, rows: Indices, unlabelled: Trials | None = None
+) -> Sessions:
+    """Return the sessions among `rows` and `unlabelled`, whose `covariances` these are.
+
+    A person's sessions are aligned together where one is short or is known to lack a class, since
+    its own mean would then take the class with it.
     """
-    meta = trials.meta.iloc[rows][["subject", "session"]].assign(target=trials.targets[rows])
-    targets = meta.groupby(["subject", "session"], dropna=False)["target"]
-    whole = targets.transform("nunique") == meta["target"].nunique()
+    meta = trials.meta.iloc[rows][_SESSION].assign(target=trials.targets[rows])
+    n_classes = meta["target"].nunique()
+    if unlabelled:
+        others = unlabelled.meta[_SESSION].assign(target=-1)
+        meta = pd.concat([meta, others], ignore_index=True) if len(rows) else others
+    targets = meta.groupby(_SESSION, dropna=False)["target"]
+    whole = (targets.transform("nunique") == n_classes) | (targets.transform("min") < 0)
     sound = whole & (targets.transform("size") >= _FEWEST_IN_A_SESSION)
     apart = sound.groupby(meta["subject"]).transform("all")
     keys = [meta["subject"], meta["session"].astype(str).where(apart, "")]
     numbers = meta.groupby(keys, sort=False).ngroup().to_numpy()
     each = [reference_covariance(covariances[numbers == n]) for n in range(numbers.max() + 1)]
-    return torch.stack(each), numbers
+    named = meta[_SESSION].iloc[len(rows) :].astype(str).itertuples(index=False, name=None)
+    return Sessions(torch.stack(each), numbers, dict(zip(named, numbers[len(rows) :], strict=True)))

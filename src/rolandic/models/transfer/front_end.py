@@ -33,9 +33,10 @@ from rolandic.models.pool import Pool
 from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.models.transfer.alignment import (
     SHRINKAGE,
+    Sessions,
     channel_link,
     euclidean_alignment,
-    session_references,
+    sessions_of,
     typical_covariance,
 )
 from rolandic.models.transfer.montage import (
@@ -132,6 +133,7 @@ class WithFrontEnd(Decoder):
         self.measured = BandPass(inner, _measured_band(decoder) if self.aligns else None)
         symmetric = options.mirror_average and why_no_mirror(inner) is None
         self.mirror = mirror_order(inner.channels) if symmetric else None
+        self._sessions: Sessions | None = None  # where it has seen unlabelled ones
         self.register_buffer("link", torch.eye(inner.n_chans, len(self.shared)))
         self.register_buffer("spatial", self.link.clone())
         self.register_buffer("reference", torch.empty(0))
@@ -150,6 +152,10 @@ class WithFrontEnd(Decoder):
     def align_to(self, reference: Tensor) -> None:
         self.reference, self.spatial = reference, self.spatial_for(reference)
 
+    def align_to_session(self, subject: str, session: str) -> None:
+        if self._sessions and (subject, session) in self._sessions.unlabelled:
+            self.align_to(self._sessions.references[self._sessions.unlabelled[subject, session]])
+
     def forward(self, windows: Tensor) -> Tensor:
         aligned = self.spatial @ self.signals(windows)
         scores: Tensor = self.decoder(aligned)
@@ -160,7 +166,7 @@ class WithFrontEnd(Decoder):
 
     def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
         """Align a copy to each split's training trials, and fit the decoder behind it."""
-        fronts, parts = zip(*(self._aligned(trials, split.train) for split in splits), strict=True)
+        fronts, parts, splits = zip(*(self._aligned(trials, one) for one in splits), strict=True)
         inner = trainer.within("decoder", lambda: [front.state_dict() for front in fronts])
         if not self.aligns:
             seen = trials if self._changes_nothing else self._seen(trials, parts[0], parts[0].rows)
@@ -176,8 +182,10 @@ class WithFrontEnd(Decoder):
             ]
         for front, fit in zip(fronts, fits, strict=True):
             front.decoder, front.selected = fit.decoder, fit.decoder.selected
-            lacks_pool = [NO_POOL] if self.uses_pool and not self.has_base else []
-            front.notes = list(dict.fromkeys([*front.notes, *fit.decoder.notes, *lacks_pool]))
+            notes = [*front.notes, *fit.decoder.notes]
+            if self.uses_pool and not (self.has_base or self.config.is_self_supervised):
+                notes.append(NO_POOL)
+            front.notes = list(dict.fromkeys(notes))
         return Fits(
             [replace(fit, decoder=one.eval()) for one, fit in zip(fronts, fits, strict=True)]
         )
@@ -207,7 +215,7 @@ class WithFrontEnd(Decoder):
 
     def base_scores(self, trials: Trials, rows: Indices) -> Tensor | None:
         if isinstance(self.decoder, Network) and self.decoder.knows_the_task:
-            return score_rows(self._aligned(trials, rows)[0], trials, rows)
+            return score_rows(self._aligned(trials, Split(rows, 0))[0], trials, rows)
         return None
 
     @property
@@ -232,23 +240,33 @@ class WithFrontEnd(Decoder):
         same_channels = self.decoder.layout.channels == self.shared == self.layout.channels
         return same_channels and self.resampler.matrix is None
 
-    def _aligned(self, trials: Trials, train: Indices) -> tuple[Self, _Projected]:
-        """Return a copy that is aligned to the rows `train`, and all trials as it projects them.
+    def _aligned(self, trials: Trials, split: Split) -> tuple[Self, _Projected, Split]:
+        """Return a copy that is aligned for the split, and the trials and split behind it.
 
-        Each training session has its own alignment. Any other trial gets the typical one.
+        Each session of the split has its own alignment. Any other trial gets the typical one.
         """
-        front, sessions = copy.deepcopy(self).eval(), np.zeros(len(trials), np.intp)
+        front, train, others = copy.deepcopy(self).eval(), split.train, split.unlabelled
+        both = [trials, others] if others else [trials]
+        numbers = [np.zeros(len(one), np.intp) for one in both]
         with one_thread_each():
-            signals, matrices = self._signals_of(trials), front.spatial[None]
-            if front.aligns and len(train):
-                covariances = self._covariances_of(trials, signals)[train]
-                references, numbers = session_references(covariances, trials, train)
-                front.align_to(typical_covariance(references))
-                matrices = front.spatial_for(references[[0, *range(len(references))]])
-                matrices[0], sessions[train] = front.spatial, numbers + 1
-                if trials.meta["subject"].iloc[train].nunique() > 1:
+            signals, matrices = [self._signals_of(one) for one in both], front.spatial[None]
+            if front.aligns and (len(train) or others):
+                own, *more = map(self._covariances_of, both, signals)
+                sessions = sessions_of(torch.cat([own[train], *more]), trials, train, others)
+                front.align_to(sessions.typical)
+                matrices = torch.cat([front.spatial[None], front.spatial_for(sessions.references)])
+                numbers[0][train] = sessions.numbers[: len(train)] + 1
+                if others:
+                    front._sessions, numbers[1] = sessions, sessions.numbers[len(train) :] + 1
+                elif trials.meta["subject"].iloc[train].nunique() > 1:
                     front.notes.append(_SEVERAL_PEOPLE)
-        return front, _Projected(signals, np.arange(len(trials)), matrices, sessions)
+            seen = [
+                _Projected(windows, np.arange(len(own)), matrices, own)
+                for windows, own in zip(signals, numbers, strict=True)
+            ]
+            if others:
+                others = Trials(held(seen[1]), others.targets, others.meta, self.decoder.layout)
+        return front, seen[0], replace(split, unlabelled=others)
 
     def _stacked(
         self, trials: Trials, splits: Sequence[Split], parts: Sequence[_Projected]
@@ -259,7 +277,9 @@ class WithFrontEnd(Decoder):
             rows, watched = np.sort(split.train), split.validation
             own.append(replace(part, rows=rows, sessions=part.sessions[rows]))
             watched = None if watched is None else start + rows.searchsorted(watched)
-            renumbered.append(Split(start + np.arange(len(rows)), split.seed, watched))
+            renumbered.append(
+                replace(split, train=start + np.arange(len(rows)), validation=watched)
+            )
             start += len(rows)
         if not start:
             return trials, renumbered
@@ -280,7 +300,7 @@ class WithFrontEnd(Decoder):
             windows = self._signals_of(trials, n_bytes)
             if self.aligns:
                 covariances = self._covariances_of(trials, windows)
-                references, sessions = session_references(covariances, trials, rows)
+                references, sessions, _ = sessions_of(covariances, trials, rows)
                 projected = _Projected(windows, rows, self.spatial_for(references), sessions)
                 windows, reference = held(projected, n_bytes), typical_covariance(references)
         return _Source(Trials(windows, trials.targets, trials.meta, self.decoder.layout), reference)

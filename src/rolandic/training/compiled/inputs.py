@@ -1,6 +1,7 @@
 """The samples that the kernels read: trials are filtered, and assembled as a batch's plan says."""
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -111,9 +112,7 @@ class Inputs:
         self.filters = None if sections is None else resonators([sections] * LANES)
         self.shape = windows[np.arange(1)].shape[1:] if len(windows) else (0, n_times)
         n_chans, length = self.shape
-        self._lines = Scratch(lambda _: aligned_zeros(2, length, LANES))
-        self._passed = Scratch(lambda size: aligned_zeros(size, n_chans, length))
-        self._assembled = Scratch(lambda size: aligned_zeros(size, n_chans, n_times))
+        self._allocate()
         self.is_small = 4 * len(windows) * n_chans * length <= COPY_BUDGET
         self._ready: Array | None = None
         if sections is None and isinstance(windows, np.ndarray) and _needs_no_copy(windows):
@@ -124,6 +123,18 @@ class Inputs:
                 rows = np.arange(first, min(first + _TRIALS_AT_ONCE, len(windows)))
                 ready[rows] = self.filtered(rows).windows
             self._ready = read_only(ready)
+
+    def apart(self) -> Self:
+        """Return the same trials, whose batches leave those of this object valid."""
+        other = copy.copy(self)
+        other._allocate()
+        return other
+
+    def _allocate(self) -> None:
+        (n_chans, length), n_times = self.shape, self.n_times
+        self._lines = Scratch(lambda _: aligned_zeros(2, length, LANES))
+        self._passed = Scratch(lambda size: aligned_zeros(size, n_chans, length))
+        self._assembled = Scratch(lambda size: aligned_zeros(size, n_chans, n_times))
 
     @property
     def filters_each_batch(self) -> bool:

@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,8 +23,10 @@ from rolandic.training.batches import Batches, in_order, set_aside
 from rolandic.training.compiled.compiling import brief_kernel
 from rolandic.training.compiled.network import CompiledNetwork
 from rolandic.training.compiled.torch_bridge import compile_networks
+from rolandic.training.compiled.torch_criterion import TorchCriterion
+from rolandic.training.criterion import progress_span, term_names
 from rolandic.training.job import NetworkRun, SaveTimer, Trained, TrainingJob
-from rolandic.training.losses import class_weights
+from rolandic.training.losses import class_weights, has_usual_loss
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
 from rolandic.training.recipe_parts import (
@@ -37,7 +39,7 @@ from rolandic.training.recipe_parts import (
 from rolandic.training.stopping import Stages, Weights, epoch_metrics, epoch_status
 
 _BETAS, _EPS, _ADAMW_DECAY, _CLIP_EPS = (0.9, 0.999), 1e-8, 0.01, 1e-6
-_NO_SHARES = np.empty(0, np.float32)
+_NO_SHARES = _NO_TERMS = np.empty(0, np.float32)
 
 log = logging.getLogger(__name__)
 
@@ -97,8 +99,21 @@ def _adam(values: Array, gradient: Array, mask: Array, moments: Array, rates: Ar
         values[i] -= rate * means[i] / (np.sqrt(squares[i]) * correction + eps)
 
 
+class _Weights(NamedTuple):
+    """Numbers that Adam moves, with its state."""
+
+    values: Array
+    gradient: Array
+    mask: Array  # 1 where a number is learned
+    counts: Array  # its share in the gradient's norm, since a weight may have copies
+    moments: Array
+
+
 class Learner:
-    """Trains a compiled network with Adam or AdamW, one batch at a time."""
+    """Trains a compiled network with Adam or AdamW, one batch at a time.
+
+    A `criterion` takes the place of the usual loss.
+    """
 
     def __init__(
         self,
@@ -106,9 +121,10 @@ class Learner:
         recipe: Recipe,
         options: TrainerOptions,
         class_weights: Array | None,
+        criterion: TorchCriterion | None = None,
     ) -> None:
         self.compiled, self._smoothing = compiled, float(recipe.label_smoothing)
-        self.moments, self.n_steps = np.zeros((2, len(compiled.values)), np.float32), 0
+        self._criterion, self.n_steps = criterion, 0
         network, keywords = compiled.network, recipe.optimizer.keywords
         self._weights = (
             np.ones(network.layout.n_outputs) if class_weights is None else class_weights
@@ -119,25 +135,52 @@ class Learner:
         self._decay = usual if recipe.weight_decay is None else recipe.weight_decay
         self._clip, self._by_value = options.gradient_clip_val, options.gradient_clip_algorithm
         learned = [name for name, weight in network.named_parameters() if weight.requires_grad]
-        self._mask = compiled.flat(dict.fromkeys(learned, 1))
+        mask = compiled.flat(dict.fromkeys(learned, 1))
+        parts = [(compiled.values, compiled.gradient, mask, compiled.gradient_weights * mask)]
+        if criterion and len(criterion.values):
+            ones = np.ones_like(criterion.values)
+            parts.append((criterion.values, criterion.gradient, ones, ones))
+        self._parts = [_Weights(*part, np.zeros((2, len(part[0])), np.float32)) for part in parts]
 
     def step(
-        self, draw: Draw, labels: Labels, scheduled: dict[str, Any], noise: np.random.Generator
-    ) -> tuple[float, float]:
-        """Learn from one batch. Return its loss and the number of correctly classified trials."""
-        compiled = self.compiled
-        scores = compiled.forward(draw, noise)
-        loss, n_right, gradient = self._loss(scores, labels)
-        compiled.backward(gradient)
+        self,
+        draw: Draw,
+        labels: Labels,
+        scheduled: dict[str, Any],
+        noise: np.random.Generator,
+        n_steps: int,
+    ) -> tuple[float, ...]:
+        """Learn from one batch, after `n_steps`. Return its loss, accuracy and terms."""
+        if self._criterion:
+            loss, scores, terms = self._criterion.backward(draw, labels, n_steps, noise)
+            has_classes = labels.own.ndim == 1
+            n_right = np.sum(scores.argmax(axis=1) == labels.own) if has_classes else math.nan
+        else:
+            loss, n_right, gradient = self._loss(self.compiled.forward(draw, noise), labels)
+            self.compiled.backward(gradient)
+            terms = _NO_TERMS
         self.n_steps += 1
         lr, (first, second) = scheduled["lr"], scheduled.get("betas", self._betas)
         decay = (0, lr * self._decay) if self._decoupled else (self._decay, 0)
         corrected = (lr / (1 - first**self.n_steps), (1 - second**self.n_steps) ** -0.5)
         numbers = (*corrected, self._eps, 1 - first, 1 - second, *decay, self._clipping())
         rates = np.array(numbers, np.float32)
-        _adam(compiled.values, compiled.gradient, self._mask, self.moments, rates)
-        compiled.constrain()
-        return loss, n_right
+        for part in self._parts:
+            _adam(part.values, part.gradient, part.mask, part.moments, rates)
+        self.compiled.constrain()
+        return loss, n_right / len(draw.rows), *terms
+
+    def state(self) -> Any:
+        """Return a copy of all that it has learned beside the network's weights."""
+        moments = [torch.from_numpy(part.moments.copy()) for part in self._parts]
+        return moments, self.n_steps, self._criterion and self._criterion.state()
+
+    def resume(self, state: Any) -> None:
+        moments, self.n_steps, criterion = state
+        for part, own in zip(self._parts, moments, strict=True):
+            part.moments[:] = own.numpy()
+        if self._criterion:
+            self._criterion.resume(criterion)
 
     def _loss(self, scores: Array, labels: Labels) -> tuple[float, float, Array]:
         own, other, shares = labels
@@ -158,11 +201,11 @@ class Learner:
         """Clip the gradient by value in place, or return the factor that clips its norm."""
         if not self._clip:
             return 1.0
-        gradient = self.compiled.gradient
         if self._by_value == "value":
-            np.clip(gradient, -self._clip, self._clip, out=gradient)
+            for part in self._parts:
+                np.clip(part.gradient, -self._clip, self._clip, out=part.gradient)
             return 1.0
-        length = math.sqrt((self.compiled.gradient_weights * self._mask * gradient) @ gradient)
+        length = math.sqrt(sum((one.counts * one.gradient) @ one.gradient for one in self._parts))
         return min(1.0, self._clip / (length + _CLIP_EPS))
 
 
@@ -183,7 +226,11 @@ class CompiledFit:
         self._batches.keeps_donors_together = self._augmentation.needs_donors
         steps = min((recipe.max_epochs or 0) * len(self._batches), recipe.max_steps or math.inf)
         self._schedule = Schedule(recipe, steps, recipe.max_epochs or 0)
-        self._learner = Learner(compiled, recipe, job.options, self._weights)
+        criterion = None
+        if not has_usual_loss(recipe, trials.layout.goal):
+            span = progress_span(recipe, steps, len(self._batches))
+            criterion = TorchCriterion(job, run, compiled, self._weights, span)
+        self._learner = Learner(compiled, recipe, job.options, self._weights, criterion)
         self._noise = np.random.default_rng([split.seed, 2])
         self._loggers: list[Any] = []
         if job.logs:
@@ -194,17 +241,19 @@ class CompiledFit:
 
     def run_epoch(self) -> None:
         self._schedule.start_epoch()
-        loss = n_right = n_trials = 0.0
+        results, sizes = [], []
         for rows in self._batches:
             batch = self._augmentation.plan(rows, self._targets[rows], self._batches.people[rows])
-            own_loss, own_right = self._learner.step(*batch, self._schedule.values(), self._noise)
+            scheduled = self._schedule.values()
+            results.append(self._learner.step(*batch, scheduled, self._noise, self._n_steps))
+            sizes.append(len(rows))
             self._schedule.step()
-            loss, n_right = loss + own_loss * len(rows), n_right + own_right
-            n_trials, self._n_steps = n_trials + len(rows), self._n_steps + 1
+            self._n_steps += 1
             if self.stages.out_of_steps(self._recipe, self._n_steps):
                 break
+        loss, accuracy, *terms = (np.dot(sizes, results) / sum(sizes)).tolist()
         require_finite(loss)
-        trained = Performance(loss / n_trials, n_right / n_trials)
+        trained = Performance(loss, accuracy, terms=tuple(terms))
         validated = self._evaluate(self._validation) if len(self._validation) else None
         self.stages.end_epoch(self._recipe, self, self._n_steps, trained, validated)
         self._schedule.last_loss = (validated or trained).loss
@@ -213,9 +262,8 @@ class CompiledFit:
     def _log_epoch(self) -> None:
         curve = self.stages.curve
         for logger in self._loggers:
-            logger.log_metrics(
-                epoch_metrics(curve[-1]) | {"epoch": len(curve) - 1}, self._n_steps - 1
-            )
+            metrics = epoch_metrics(curve[-1], term_names(self._recipe))
+            logger.log_metrics(metrics | {"epoch": len(curve) - 1}, self._n_steps - 1)
 
     def save_logs(self) -> None:
         for logger in self._loggers:
@@ -255,12 +303,11 @@ class CompiledFit:
         self._learner.compiled.values[:] = weights["values"].numpy()
 
     def optimiser_state(self) -> Any:
-        moments = torch.from_numpy(self._learner.moments.copy())
-        return moments, self._learner.n_steps, self._schedule.state()
+        return self._learner.state(), self._schedule.state()
 
     def set_optimiser_state(self, state: Any) -> None:
-        self._learner.moments[:], self._learner.n_steps = state[0].numpy(), state[1]
-        self._schedule.resume(state[2])
+        self._learner.resume(state[0])
+        self._schedule.resume(state[1])
 
     def training_loss(self) -> float:
         return self._evaluate(self._training).loss
