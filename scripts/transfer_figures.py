@@ -1,4 +1,4 @@
-"""The figures of docs/transfer.md and docs/own-methods.md, on the recordings under $ROLANDIC_TEST_DATA.
+"""The figures on transfer and terms in the docs, from the recordings under $ROLANDIC_TEST_DATA.
 
     python scripts/transfer_figures.py runs/figures
     python scripts/transfer_figures.py runs/figures --checks noise three_channels --datasets grasp

@@ -43,23 +43,32 @@ def trials_for(model, n_classes=2, n_trials=36):
     return replace(trials, targets=power, layout=layout)
 
 
-def fitted(model, trials, n_test, epochs=3, progress=None):
+def fitted(model, trials, n_test, epochs=3, progress=None, **options):
     rows = np.arange(len(trials))
     block = Block(trials, [Fold(rows[:-n_test], rows[-n_test:])], "1")
     context = FitContext(
-        config_of(model), options=TrainerOptions(max_epochs=epochs), progress=progress
+        config_of(model, **options), options=TrainerOptions(max_epochs=epochs), progress=progress
     )
     return cross_validate(block, context).folds[0]
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_changing_the_test_trials_changes_nothing_that_was_fitted(model):
+TERMS = {"terms": ["center", "dann", "coral", "mcc", "contrastive"]}
+SELF_SUPERVISED = {"pretraining": {"loss": "none", "terms": ["contrastive"]}}
+METHODS = [("eegnet_transfer", TERMS), ("fbcnet", SELF_SUPERVISED)]
+METHODS += [("braindecode", TERMS)] if "braindecode" in MODELS else []
+
+
+@pytest.mark.parametrize(("model", "options"), [*((one, {}) for one in MODELS), *METHODS], ids=str)
+def test_changing_the_test_trials_changes_nothing_that_was_fitted(model, options):
     trials = trials_for(model)
+    if options:
+        trials = replace(trials, meta=trials.meta.assign(subject=np.repeat(list("abcdef"), 6)))
     windows, targets = trials.windows.copy(), trials.targets.copy()
     windows[-6:] = 7 * windows[-6:, ::-1] + 100
     targets[-6:] = 1 - targets[-6:]
     other = replace(trials, windows=windows, targets=targets, _memo={})
-    before, after = (fitted(model, one, 6).fit.decoder.state_dict() for one in (trials, other))
+    fits = (fitted(model, one, 6, **options).fit for one in (trials, other))
+    before, after = (fit.decoder.state_dict() for fit in fits)
     assert before
     torch.testing.assert_close(after, before, rtol=0, atol=0)
 

@@ -46,10 +46,12 @@ def _fit(
     FitContext(model_in_python(model, {}, recipe)).fit(trials, splits)
 
 
-def _default_fit(family: str, trials: Trials, n_epochs: int) -> None:
+def _default_fit(
+    family: str, trials: Trials, n_epochs: int, more: Mapping[str, Any] | None = None
+) -> None:
     """Each fold trains on nine tenths and is validated on the rest, after every epoch."""
     recipe, rows = (
-        {"patience": n_epochs, "max_epochs": n_epochs, "refit_epochs": 0},
+        {"patience": n_epochs, "max_epochs": n_epochs, "refit_epochs": 0, **(more or {})},
         np.arange(N_TRIALS),
     )
     splits = [Split(rows, seed, part) for seed, part in enumerate(np.split(rows, N_FOLDS))]
@@ -109,6 +111,24 @@ def _ten_folds(family: str, title: str, shape: str) -> Iterator[Row]:
         bool(share >= 0.8),
         "as many trials trained on as in the default fit; only that one also validates",
     )
+
+
+def _own_methods(family: str, title: str, shape: str) -> Iterator[Row]:
+    """The default fit with a user's loss, and with a user's term that has weights."""
+    trials, peer = noise(shape), peer_pace(family, shape, filtered=family == "fbcnet")
+    theirs = peer.seconds(*(N_FOLDS * N_EPOCHS * count for count in (N_TRAINING, N_VALIDATION)))
+    method = (
+        f"the same 10-fold fit, median of 3; {PEER_METHOD}, with its usual loss, and its FBCNet's "
+        "input is filtered beforehand"
+    )
+    for key, part in (("loss", "Focal"), ("terms", "Reconstruction")):
+        own = {key: {"_target_": f"speed.networks.ideas:{part}"}}
+        _default_fit(family, trials, 1, own)
+        fit = partial(_default_fit, family, trials, N_EPOCHS, own)
+        ours = float(np.median([seconds(fit) for _ in range(3)]))
+        yield speed_up(
+            f"10-fold {title} fit with recipe.{key} of one's own, {shape}", ours, theirs, 4, method
+        )
 
 
 def _stock_trainer(shape: str) -> Row:
@@ -178,8 +198,9 @@ def _whole_command(title: str, at_least: float, validation_share: float, *option
 
 def measure() -> Iterator[Row]:
     for shape in SHAPES:
-        yield from _ten_folds("fbcnet", "FBCNet", shape)
-        yield from _ten_folds("eegnet", "EEGNet", shape)
+        for family, title in (("fbcnet", "FBCNet"), ("eegnet", "EEGNet")):
+            yield from _ten_folds(family, title, shape)
+            yield from _own_methods(family, title, shape)
         yield _stock_trainer(shape)
     yield _shallow()
     yield _whole_command("whole fbcnet command", 20, 0.2)

@@ -5,10 +5,12 @@ from typing import Any
 
 from rolandic.common.user_code import as_data_only
 from rolandic.models.config import FAMILIES, ModelConfig, parse_model
+from rolandic.models.own_config import values_of
 
 # Only the training of the family `fbcnet_transfer` read these.
 _RETIRED_OPTIONS = ("n_filters", "n_seeds", "epochs", "mirror", "learn_time", "filter_noise")
-_NAMED = ("optimizer", "scheduler", "loss", "augment")
+_NAMED = ("optimizer", "scheduler", "loss", "augment", "terms")
+_CODE = ("_target_", "class")  # a saved model keeps only the name of a user's class
 
 
 def stored_config(name: str, values: Mapping[str, Any]) -> ModelConfig:
@@ -17,15 +19,32 @@ def stored_config(name: str, values: Mapping[str, Any]) -> ModelConfig:
         return parse_model(name, _migrated({"family": "torch_module", **values}))
 
 
+def without_code(recipe: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a recipe without its parts that are the user's code, which nothing stored may run."""
+    kept = {}
+    for key, value in recipe.items():
+        if key in _NAMED and isinstance(value, list | tuple):
+            kept[key] = [part for part in value if not any(values_of(part, *_CODE))]
+        elif key not in _NAMED or not any(values_of(value, *_CODE)):
+            kept[key] = value
+    return kept
+
+
+def code_left_out(values: Mapping[str, Any]) -> list[str]:
+    """Return the names of the user's classes that a stored config's recipes were trained with."""
+    names = list(values_of(values.get("recipe"), *_CODE))
+    return names + [name for member in values.get("members", ()) for name in code_left_out(member)]
+
+
 def _migrated(config: Mapping[str, Any]) -> dict[str, Any]:
-    family, config = config.get("family"), dict(config)
+    family, config = config.get("family"), without_code(config)
     if family == "fbcnet_transfer":
         return {key: value for key, value in config.items() if key not in _RETIRED_OPTIONS}
     if family == "ensemble" and isinstance(members := config.get("members"), list):
         return config | {"members": [_migrated(member) for member in members]}
     for stage in ("recipe", "pretraining"):
         if isinstance(config.get(stage), Mapping):
-            config[stage] = _migrated_recipe(config[stage])
+            config[stage] = _migrated_recipe(without_code(config[stage]))
     return _migrated_recipe(config) if family in FAMILIES.built_in else config
 
 

@@ -24,7 +24,7 @@ class Center(nn.Module):
     the centres towards their trials by `rate`.
 
     Wen, Zhang, Li and Qiao (2016), "A discriminative feature learning approach for deep face
-    recognition", equations 2 and 4.
+    recognition".
     """
 
     default_weight = 0.003
@@ -96,8 +96,7 @@ class Coral(nn.Module):
     squared number of features. They are those of the batch and of the unlabelled windows. Without
     any, they are those of two halves of the batch's subjects, which are drawn anew in each step.
 
-    Sun and Saenko (2016), "Deep CORAL: correlation alignment for deep domain adaptation",
-    equation 1.
+    Sun and Saenko (2016), "Deep CORAL: correlation alignment for deep domain adaptation".
     """
 
     @validate_call
@@ -156,7 +155,7 @@ class Contrastive(nn.Module):
     the place of half the batch.
 
     Chen, Kornblith, Norouzi and Hinton (2020), "A simple framework for contrastive learning of
-    visual representations", equation 1.
+    visual representations".
     """
 
     default_weight = 0.1  # it starts at several times a cross-entropy of a few classes

@@ -1,0 +1,245 @@
+"""Losses and terms: both loops compute the same, and what cannot work is refused beforehand."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from rolandic.common.errors import UserError
+from rolandic.models.decoder import Split
+from rolandic.training import job
+from rolandic.training.fit import FitContext
+from rolandic.training.progress import Progress
+from tests.support.ideas import mine
+from tests.support.networks import (
+    assert_same_fit,
+    class_trials,
+    layout_of,
+    network,
+    train,
+    trajectory_trials,
+)
+from tests.support.spine import config_of
+from tests.support.transfer import person, pool_of, quick
+
+TRIALS = class_trials(52, n_chans=3)
+TRIALS = replace(TRIALS, meta=TRIALS.meta.assign(subject=list("aabb") * 13))
+LABELLED = Split(np.arange(40), seed=1)
+UNLABELLED = replace(LABELLED, unlabelled=TRIALS.unlabelled(np.arange(40, 52)))
+FIXED = {"stopping": "none", "max_epochs": 3, "lr": 0.003, "patience": None, "refit_epochs": None}
+TWO_STAGES = {"stopping": "two_stage", "patience": 1, "refit_epochs": 2}
+
+
+def fitted(family, keys, split=LABELLED, trainer=None, trials=TRIALS, **more):
+    options = {"dropout": 0} if family == "eegnet" else {}
+    return train(family, trials, [split], trainer, **options | FIXED | keys, **more)[0]
+
+
+def checked(keys, trials=TRIALS, split=LABELLED, model="eegnet", pool=None):
+    context = FitContext(config_of(model, **keys), pool=pool)
+    return context.check_fit(context.build(trials.layout), trials, split)
+
+
+@pytest.fixture
+def loops(caplog, monkeypatch):
+    monkeypatch.setattr("rolandic.training.fit._announced", set())
+    caplog.set_level(logging.INFO, "rolandic")
+    return lambda: [line for line in caplog.messages if " trains in " in line]
+
+
+@pytest.mark.parametrize(
+    ("family", "keys", "split", "clipping"),
+    [
+        ("fbcnet", {"loss": mine("Focal", gamma=1)}, LABELLED, {}),
+        (
+            "fbcnet",
+            {"loss": mine("Tempered"), "terms": ["center", "dann"], **TWO_STAGES},
+            LABELLED,
+            {},
+        ),
+        ("fbcnet", {"terms": ["dann", "coral", "mcc"], "crop": 0.5}, UNLABELLED, {}),
+        (
+            "fbcnet",
+            {"terms": [mine("Power")], "weight_decay": 1},
+            LABELLED,
+            {"gradient_clip_val": 0.1},
+        ),
+        (
+            "eegnet",
+            {"terms": [mine("Power"), "mcc"], "augment": ["recombine", "mixup"]},
+            UNLABELLED,
+            {},
+        ),
+        (
+            "eegnet",
+            {"loss": "none", "terms": [mine("consistency"), mine("supervised")]},
+            LABELLED,
+            {},
+        ),
+    ],
+    ids=range(6),
+)
+def test_the_compiled_loop_equals_torch(family, keys, split, clipping, loops):
+    fast = fitted(family, keys, split, clipping)
+    assert "compiled loop" in loops()[-1]
+    plain = fitted(family, keys, split, {"fast": False, **clipping})
+    assert fast.curve.filter(like="term_").shape[1] == len(keys.get("terms", ()))
+    np.testing.assert_allclose(fast.curve, plain.curve, rtol=3e-3, atol=1e-6)
+    # Adam amplifies autograd's rounding noise in a bias whose true gradient is zero.
+    loose = ("temporal_norm.bias", "spatial_norm.running_mean", "num_batches_tracked")
+    for name, value in plain.decoder.state_dict().items():
+        if not name.endswith(loose):
+            found = fast.decoder.state_dict()[name]
+            torch.testing.assert_close(found, value, atol=1e-3, rtol=3e-3, msg=name)
+
+
+def test_a_terms_weight_counts_and_its_weights_are_no_part_of_the_model():
+    without, nothing, some = (
+        fitted("fbcnet", {"terms": terms})
+        for terms in ([], [mine("Power", weight=0)], [mine("Power", weight=2)])
+    )
+    torch.testing.assert_close(nothing.decoder.state_dict(), without.decoder.state_dict())
+    assert some.decoder.state_dict().keys() == without.decoder.state_dict().keys()
+    assert not torch.allclose(some.decoder.spatial.weight, without.decoder.spatial.weight)
+    assert (some.curve["train_loss"] > 2 * some.curve["term_Power"]).all()
+
+
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [
+        ({"terms": [mine("sparse_head")]}, "reads the network's weights"),
+        ({"terms": [mine("by_the_windows")]}, "gradient by the windows"),
+        ({"terms": ["center"], "features": "norm"}, "read the layer norm"),
+    ],
+)
+def test_what_the_kernels_cannot_do_trains_in_lightning(keys, reason, loops):
+    fit = fitted("fbcnet", keys)
+    assert reason in loops()[-1]
+    plain = fitted("fbcnet", keys, trainer={"fast": False})
+    np.testing.assert_allclose(fit.curve, plain.curve, rtol=3e-3)
+
+
+def test_terms_that_draw_random_numbers_give_the_same_fit_beside_other_folds():
+    keys = FIXED | {"terms": ["contrastive", "coral"]}
+    others = [replace(LABELLED, seed=seed) for seed in (1, 2, 3)]
+    assert_same_fit(
+        train("eegnet", TRIALS, others, **keys)[0], train("eegnet", TRIALS, others[:1], **keys)[0]
+    )
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_an_interrupted_training_goes_on_with_its_terms(fast, tmp_path, monkeypatch):
+    keys = {"terms": ["center", "dann", "contrastive"], **TWO_STAGES, "patience": 2}
+    whole = fitted("fbcnet", keys, UNLABELLED, {"fast": fast})
+    monkeypatch.setattr(job, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("rolandic.training.compiled.loop.TURN_SECONDS", 1e-4)
+
+    def interrupt(status):
+        if not status.startswith(("epoch 0", "epoch 1")):
+            raise KeyboardInterrupt
+
+    broken = {"progress": Progress(tmp_path), "on_progress": interrupt}
+    with pytest.raises(KeyboardInterrupt):
+        fitted("fbcnet", keys, UNLABELLED, {"fast": fast}, job=broken)
+    progress = Progress(tmp_path)
+    again = fitted("fbcnet", keys, UNLABELLED, {"fast": fast}, job={"progress": progress})
+    assert progress.seconds_recovered > 0
+    assert_same_fit(again, whole)
+
+
+def test_terms_work_for_coordinates():
+    trials, keys = trajectory_trials(48), {"terms": ["contrastive"], "loss": "huber"}
+    assert np.isfinite(fitted("eegnet", keys, trials=trials).curve["term_contrastive"]).all()
+    with pytest.raises(UserError, match=r"center cannot work.*only for classes"):
+        checked({"terms": ["center"]}, trials)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"terms": ["dan"]}, "Did you mean 'dann'"),
+        ({"terms": [{"name": "dann", "hiden": 3}]}, "Did you mean 'hidden'"),
+        ({"terms": [{"name": "mcc", "temperature": 0}]}, "temperature"),
+        ({"terms": [mine("per_trial")]}, r"one number, but gives the shape \(8,\)"),
+        ({"terms": [mine("detached")]}, "no gradient"),
+        ({"terms": [mine("not_a_number")]}, "NaN"),
+        ({"terms": [mine("needs_unlabelled")]}, "protocol.unlabelled=only"),
+        ({"terms": [mine("misspelt")]}, "misspelt fails with AttributeError"),
+        ({"terms": ["center"], "features": "secnd_pool"}, "Did you mean 'layers.second_pool'"),
+        ({"loss": "none"}, "nothing would be learned"),
+        ({"loss": "none", "terms": ["contrastive"]}, "last layer would stay untrained"),
+        ({"pretraining": {"loss": "none"}}, "nothing would be learned"),
+        ({"loss": mine("reward")}, "no lower for right answers"),
+        ({"loss": mine("on_probabilities")}, "NaN"),
+        ({"loss": mine("error_rate")}, "no gradient"),
+        ({"loss": {"_target_": "torch.nn.NLLLoss"}}, "log-probabilities"),
+        ({"loss": {"name": "CrossEntropyLoss", "reduction": "none"}}, "one number"),
+        ({"loss": mine("Focal"), "augment": "mixup"}, "mixup hands it"),
+        ({"loss": mine("Focal"), "class_weights": "balanced"}, "weight"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_training(keys, message):
+    with pytest.raises(UserError, match=message):
+        checked(keys)
+
+
+@pytest.mark.parametrize("name", ["dann", "coral"])
+def test_comparing_people_needs_several_or_unlabelled_windows(name):
+    alone = replace(TRIALS, meta=TRIALS.meta.assign(subject="a", session=TRIALS.meta["subject"]))
+    with pytest.raises(UserError, match="come from one subject"):
+        checked({"terms": [name]}, alone)
+    assert checked({"terms": [name]}, alone, UNLABELLED) == []
+    assert checked({"terms": [{"name": name, "between": "sessions"}]}, alone) == []
+
+
+def test_a_term_that_needs_several_people_serves_the_pretraining_alone():
+    config = quick("eegnet_transfer", terms=["dann", "mcc"], pretraining={"max_steps": 12})
+    context, trials = FitContext(config, pool=replace(pool_of(3), target="new")), person(0)
+    notes = context.check_fit(context.build(trials.layout), trials, LABELLED)
+    assert any("dann serves only the base" in note for note in notes)
+    fit = context.fit(trials, [LABELLED]).fits[0]
+    stages = fit.curve.groupby("stage")[["term_dann", "term_mcc"]].count()
+    assert stages.to_numpy().tolist() == [[3, 3], [0, fit.epochs]]
+    assert list(fit.curve["epoch"][:4]) == [-2, -1, 0, 1]
+
+
+@pytest.mark.parametrize("pool", [None, pool_of(2)], ids=["own trials", "pool"])
+def test_the_self_supervised_stage_reads_no_label_and_leaves_no_finished_base(pool):
+    stage = {"loss": "none", "terms": ["contrastive"], "max_steps": 6}
+    config = config_of(
+        "eegnet", band=None, pretraining=stage, stopping="none", max_epochs=2, freeze="layers"
+    )
+
+    def learned(relabel):
+        def load(subject):
+            return (trials := pool.load(subject)).relabelled(relabel(trials.targets))
+
+        context = FitContext(config, pool=pool and replace(pool, load=load, memo={}))
+        trials = person(0)
+        return context.fit(trials.relabelled(relabel(trials.targets)), [LABELLED]).fits[0]
+
+    fits = learned(lambda labels: labels), learned(lambda labels: np.roll(labels, 1))
+    one, other = (fit.decoder.behind_front_end for fit in fits)
+    assert torch.equal(one.layers.spatial.weight, other.layers.spatial.weight)
+    assert not torch.equal(one.head.weight, other.head.weight)
+    assert set(fits[0].curve["stage"]) == {0, 1}
+    assert not fits[0].decoder.notes
+
+
+@pytest.mark.parametrize(
+    ("architecture", "n_features"),
+    [
+        ("ShallowFBCSPNet", 40 * 11),
+        ("EEGNet", 16 * 8),
+        ("EEGConformer", 32),
+        ("FBCNet", 9 * 32 * 4),
+    ],
+)
+def test_the_features_of_braindecodes_networks_are_what_their_last_layer_reads(
+    architecture, n_features
+):
+    pytest.importorskip("braindecode")
+    built = network("braindecode", layout_of(n_times=256), architecture=architecture)
+    assert built.count_features(None) == n_features
