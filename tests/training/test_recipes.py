@@ -19,7 +19,7 @@ from rolandic.training.fit import why_lightning
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.objective import check_recipe
 from rolandic.training.options import TrainerOptions
-from rolandic.training.recipe_parts import Schedule
+from rolandic.training.schedule import Schedule
 from tests.support.networks import class_trials, network, train, trajectory_trials
 
 SPLIT = Split(np.arange(41), seed=1)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -22,7 +22,8 @@ from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.models.recipe import Recipe
 from rolandic.training.checkpoints import RECORD, CheckpointRecord
 from rolandic.training.contract import try_model
-from rolandic.training.fit import FitContext, freeze
+from rolandic.training.fit import FitContext
+from rolandic.training.freezing import freeze
 from rolandic.training.lightning.module import AnyBatch, NetworkModule
 from rolandic.training.objective import check_recipe
 
@@ -124,6 +125,16 @@ class DecoderModule(NetworkModule):
         # Checkpoints wait for an optimiser's step, though there is nothing to descend.
         return torch.optim.SGD([torch.zeros((), requires_grad=True)])
 
+    def to(self, *arguments: Any, **keywords: Any) -> Self:
+        """Move the module. A closed-form model stays off Apple's GPU, which has no float64."""
+        places = (str(one) for one in (*arguments, *keywords.values()))
+        if not self.automatic_optimization and any(one.startswith("mps") for one in places):
+            return self
+        return super().to(*arguments, **keywords)
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return super().forward(windows if self.automatic_optimization else windows.to(self.device))
+
     def on_train_start(self) -> None:
         self._seen, self._solved, self._record = [], False, None
         data = self._data()
@@ -154,7 +165,7 @@ class DecoderModule(NetworkModule):
     def _scores_and_targets(self, batch: AnyBatch) -> tuple[Tensor, Tensor]:
         if self.automatic_optimization:
             return super()._scores_and_targets(batch)
-        return self(batch[0]), batch[1]
+        return self(batch[0]), batch[1].to(self.device)
 
     def _solve_step(self, batch: AnyBatch) -> None:
         """Solve once all training trials are known: at once from our data module, else last."""
@@ -226,8 +237,13 @@ def _recipe(decoder: Decoder, keys: Mapping[str, Any]) -> Recipe:
         raise UserError(f"{config.name} is solved in closed form, so it takes no recipe.")
     if recipe is None or not decoder.trains_in_steps:
         return Recipe(stopping="none")
-    if "stopping" not in recipe.model_fields_set:
-        recipe = recipe.changed(stopping="none")
+    if cast(Network, decoder).members[0].own_training is not None:
+        raise UserError(
+            f"{config.name} is a LightningModule with steps of its own, which a DecoderModule "
+            "would pass over.",
+            "Hand it to your Trainer as it is, or give the network inside it.",
+        )
+    recipe = recipe.stopping_on_request()
     check_recipe(recipe, decoder.layout.goal)
     freeze(decoder, recipe.freeze)
     decoder.config = replace(config, recipe=recipe)

@@ -27,6 +27,14 @@ _OTHER_EPOCHS = (30, 200, 100)
 _EPOCHS_FOR_COORDINATES = (3, 15, 3)
 # A training that nothing else ends takes the usual epochs, within these limits.
 _USUAL_EPOCHS, _FEWEST_EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 64, 4, 800, 4000
+_OF_EARLY_STOPPING = ("stopping", "patience", "refit_epochs", "validation_share")
+# The schedulers that run down to nothing, with the keywords that give one a length of its own.
+_ANNEALING = {
+    "cosine": (),
+    "cosineannealinglr": ("T_max",),
+    "onecyclelr": ("total_steps", "epochs", "steps_per_epoch"),
+}
+USUAL_RATE = 1e-3  # of Adam and AdamW, which is known without torch
 _NEED_CLASSES = ("recombine", "mirror")
 # We build each part ourselves, once its other arguments are known.
 _HYDRAS_OWN = ("_partial_", "_convert_", "_recursive_")
@@ -74,6 +82,12 @@ class Named(Settings):
         plain = self.name.casefold().replace("segmentationreconstruction", "recombine")
         return "" if self.target else plain
 
+    @property
+    def torch_name(self) -> str:
+        """Its name in lower case and without underscores, unless it is the user's own code."""
+        is_torchs = self.target is None or self.target.startswith("torch.optim")
+        return self.name.casefold().replace("_", "") if is_torchs else ""
+
 
 class TermChoice(Named):
     """A loss that is added to the main one, as in `{name: dann, weight: 0.1}`."""
@@ -95,17 +109,20 @@ class Recipe(Settings):
     """How a network is trained. The defaults are the preset `paper`."""
 
     optimizer: Named = Field(
-        default=Named(name="Adam"), description="A name in `torch.optim`, with its keywords."
+        default=Named(name="Adam"),
+        description="A name in `torch.optim` or a `_target_`, with its keywords.",
     )
-    lr: PositiveFloat = Field(
-        default=1e-3, description="The learning rate, at the schedule's peak."
+    lr: PositiveFloat | None = Field(
+        default=None,
+        description="The learning rate, at the schedule's peak. Without it, the optimiser's own "
+        "default applies.",
     )
     weight_decay: NonNegativeFloat | None = Field(
         default=None, description="Without it, the optimiser's own default applies."
     )
     scheduler: Annotated[Named, _null_as("constant")] = Field(
         default=Named(name="constant"),
-        description="`constant`, `cosine`, or a name in `torch.optim.lr_scheduler`.",
+        description="`constant`, `cosine`, a name in `torch.optim.lr_scheduler`, or a `_target_`.",
     )
     warmup: NonNegativeFloat = Field(
         default=0.0,
@@ -114,7 +131,8 @@ class Recipe(Settings):
     stopping: Annotated[Literal["two_stage", "early", "none"], _null_as("none")] = Field(
         default="two_stage",
         description="`two_stage` stops early, resets and trains on; `early` keeps the best "
-        "weights; `none` has no validation part and keeps the last.",
+        "weights; `none` keeps the last. A schedule that spans the training, or a "
+        "LightningModule of your own, makes `none` the default.",
     )
     max_epochs: PositiveInt | None = Field(
         default=None, description="The length in epochs; under `two_stage`, of the first stage."
@@ -182,8 +200,26 @@ class Recipe(Settings):
         description="Train this many seeds, whose mean score is the decoder's.",
     )
     freeze: Annotated[Texts, _null_as(())] = Field(
-        default=(), description="The layers whose weights stay as they are, by name."
+        default=(),
+        description="The layers whose weights and running statistics stay as they are, by name.",
     )
+
+    @model_validator(mode="after")
+    def _with_implied_defaults(self) -> Self:
+        if self.lr is None and self.is_adam:
+            self._assume(lr=USUAL_RATE)
+        if self.spans_the_training and not any(map(self.is_chosen, _OF_EARLY_STOPPING)):
+            self._assume(stopping="none")
+        return self
+
+    def _assume(self, **defaults: Any) -> None:
+        """Fill in values of a new recipe, which do not count as chosen."""
+        vars(self).update(defaults)
+        self.model_fields_set.difference_update(defaults)
+
+    def is_chosen(self, key: str) -> bool:
+        """Return whether the user or a preset has given this key a value."""
+        return key in self.model_fields_set and getattr(self, key) is not None
 
     def with_defaults(self, family: str, goal: Goal) -> Self:
         """Return the recipe with the family's epochs for early stopping, where it has none."""
@@ -193,9 +229,18 @@ class Recipe(Settings):
         if goal == "coordinates" and family != "torch_module":
             usual = _EPOCHS_FOR_COORDINATES
         defaults = dict(zip(("patience", "max_epochs", "refit_epochs"), usual, strict=True))
-        if self.max_steps:
+        if self.max_steps or self.spans_the_training:  # no training is meant to reach that limit
             del defaults["max_epochs"]
-        return self.changed(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
+        recipe = self.changed()
+        recipe._assume(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
+        return recipe
+
+    def stopping_on_request(self) -> Self:
+        """Return the recipe without early stopping and its limit, unless that was chosen."""
+        if self.is_chosen("stopping"):
+            return self
+        asked = self.max_epochs if self.is_chosen("max_epochs") else None
+        return self.changed(stopping="none", max_epochs=asked)
 
     def with_length(self, steps_an_epoch: int, cap: int | None) -> Self:
         """Return the recipe with `max_epochs` and `refit_epochs` as numbers up to `cap`."""
@@ -230,6 +275,21 @@ class Recipe(Settings):
         return self.loss is not None and self.loss.plain_name == "none"
 
     @property
+    def is_adam(self) -> bool:
+        return self.optimizer.torch_name in ("adam", "adamw")
+
+    @property
+    def anneals(self) -> bool:
+        """Whether its schedule runs down to nothing over the training's length."""
+        own_length = _ANNEALING.get(self.scheduler.torch_name)
+        return own_length is not None and not self.scheduler.keywords.keys() & own_length
+
+    @property
+    def spans_the_training(self) -> bool:
+        """Whether its schedule depends on the training's length."""
+        return self.anneals or 0 < self.warmup < 1
+
+    @property
     def has_length(self) -> bool:
         return bool(self.max_epochs or self.max_steps)
 
@@ -246,7 +306,9 @@ class Recipe(Settings):
             "none": {"patience", "refit_epochs", "validation_share"},
         }
         of_the_loss = {"label_smoothing", "class_weights"} if self.learns_from_terms_alone else ()
-        return unread[self.stopping].union(of_the_loss, () if self.terms else {"features"})
+        of_the_terms = () if self.terms else {"features"}
+        among_keywords = self.optimizer.keywords.keys() & {"lr", "weight_decay"}
+        return unread[self.stopping].union(of_the_loss, of_the_terms, among_keywords)
 
     def in_use(self) -> dict[str, Any]:
         """Return the keys that are read, as plain data."""

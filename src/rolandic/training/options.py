@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import ConfigDict, Field, NonNegativeFloat, PositiveInt
 
+from rolandic.common.errors import UserError
 from rolandic.common.settings import Settings
 from rolandic.common.storage import digest
 from rolandic.models.own_config import by_content
@@ -15,6 +16,14 @@ _HARMLESS = (
     *("benchmark", "default_root_dir", "deterministic", "enable_model_summary"),
     *("enable_progress_bar", "inference_mode", "log_every_n_steps", "num_sanity_val_steps"),
 )
+# In Slurm jobs of these names, Lightning starts a training's processes itself.
+_INTERACTIVE_JOBS = ("bash", "interactive")
+
+
+def _rank(size: str, rank: str) -> int | None:
+    """Return the rank that these environment variables give, if it is one of several."""
+    several = int(os.environ.get(size, "1")) > 1 and rank in os.environ
+    return int(os.environ[rank]) if several else None
 
 
 class TrainerOptions(Settings):
@@ -37,7 +46,9 @@ class TrainerOptions(Settings):
         "filters over time and channels run as 1-D convolutions.",
     )
     max_epochs: PositiveInt | None = Field(
-        default=None, description="A cap on each stage of every network, whatever its recipe says."
+        default=None,
+        description="A cap on each stage of every network, whatever its recipe says. It is the "
+        "length of a LightningModule of your own whose recipe gives none.",
     )
     gradient_clip_val: NonNegativeFloat | None = Field(
         default=None, description="The longest that a step's gradient may be."
@@ -65,10 +76,18 @@ class TrainerOptions(Settings):
     @property
     def launched_rank(self) -> int | None:
         """This process's rank, where srun or torchrun has started several to train one network."""
-        if str(self.more_keywords.get("strategy")).startswith("ddp"):
-            for size, rank in (("WORLD_SIZE", "RANK"), ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")):
-                if int(os.environ.get(size, "1")) > 1 and rank in os.environ:
-                    return int(os.environ[rank])
+        if not str(self.more_keywords.get("strategy")).startswith("ddp"):
+            return None
+        if (rank := _rank("WORLD_SIZE", "RANK")) is not None:
+            return rank
+        rank, job = _rank("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"), os.environ.get("SLURM_JOB_NAME")
+        if job not in _INTERACTIVE_JOBS:
+            return rank
+        if rank:
+            raise UserError(
+                f"srun started several tasks, but Lightning ignores Slurm in a job named {job}.",
+                "Give srun another name, as in --job-name=train, or start a single task.",
+            )
         return None
 
     def why_lightning(self) -> str | None:

@@ -1,4 +1,4 @@
-"""The optimiser and schedule that a recipe names, built from torch's own."""
+"""Building the parts that a recipe names, its optimiser among them, and judging an epoch."""
 
 import inspect
 import math
@@ -8,18 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, optim
-from torch.optim import Optimizer, lr_scheduler
+from torch import Tensor, nn, optim
+from torch.optim import Optimizer
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, unknown
+from rolandic.common.user_code import instantiated, load_factory
 from rolandic.data.layout import Layout
-from rolandic.models.recipe import Recipe
-
-_NEED_CODE = ("LambdaLR", "MultiplicativeLR", "SequentialLR", "ChainedScheduler")
-
-_BY_STEP = ("OneCycleLR", "CyclicLR")
-_SCHEDULED = ("lr", "betas", "momentum")
+from rolandic.models.recipe import USUAL_RATE, Named, Recipe
 
 
 def subclasses_in(module: ModuleType, base: type) -> dict[str, Any]:
@@ -51,187 +47,92 @@ def built(
     **offered: Any,
 ) -> Any:
     """Call `kind` with the arguments, the keywords, and those `offered` keywords that it takes."""
-    parameters = list(inspect.signature(kind).parameters)[len(arguments) :]
-    for name in keywords:
-        if name not in parameters:
-            raise unknown(f"keyword of {kind.__name__} in recipe.{key}", name, parameters)
-    given = {name: value for name, value in offered.items() if name in parameters} | dict(keywords)
+    name, every = getattr(kind, "__name__", repr(kind)), inspect.signature(kind).parameters
+    parameters = list(every)[len(arguments) :]
+    if not any(one.kind is one.VAR_KEYWORD for one in every.values()):
+        for keyword in (one for one in keywords if one not in parameters):
+            raise unknown(f"keyword of {name} in recipe.{key}", keyword, parameters)
+    given = {one: value for one, value in offered.items() if one in parameters} | dict(keywords)
     try:
         return kind(*arguments, **given)
-    except (TypeError, ValueError, KeyError, RuntimeError, AssertionError) as error:
+    except Exception as error:  # someone else's code may raise anything
         raise UserError(
-            f"recipe.{key}: {kind.__name__} cannot be built: {error}",
+            f"recipe.{key}: {name} cannot be built: {error}",
             f"Keywords go beside the name, as in 'recipe.{key}={{name:NAME,KEYWORD:VALUE}}'.",
         ) from None
+
+
+def chosen_class(key: str, choice: Named, known: Mapping[str, Any]) -> Any:
+    """Return what the choice's `_target_` names, or else the known class of its name."""
+    if choice.target:
+        return load_factory(choice.target)
+    return known[resolve_name(key, choice.name, known)]
+
+
+def required_of(kind: Callable[..., Any], **values: Any) -> dict[str, Any]:
+    """Return the values for which `kind` has no default of its own."""
+    parameters = inspect.signature(kind).parameters.values()
+    return {p.name: values[p.name] for p in parameters if p.name in values and p.default is p.empty}
 
 
 _OPTIMISERS = subclasses_in(optim, optim.Optimizer)
 
 
 def optimiser_name(recipe: Recipe) -> str:
-    return resolve_name("optimizer", recipe.optimizer.name, _OPTIMISERS)
+    """Return torch's name for the optimiser, or the `_target_` of the user's own."""
+    choice = recipe.optimizer
+    if choice.target and not choice.torch_name:
+        return choice.target
+    return resolve_name("optimizer", choice.name, _OPTIMISERS)
 
 
 def build_optimiser(recipe: Recipe, parameters: Iterable[Tensor]) -> optim.Optimizer:
-    for key in {"lr", "weight_decay"} & set(recipe.optimizer.keywords):
-        raise UserError(f"{key} is among recipe.optimizer's keywords.", f"Set recipe.{key}.")
-    keywords: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value
-        for name, value in recipe.optimizer.keywords.items()
-    }
-    keywords["lr"] = recipe.lr
-    if recipe.weight_decay is not None:
-        keywords["weight_decay"] = recipe.weight_decay
-    optimiser: optim.Optimizer = built(
-        "optimizer", _OPTIMISERS[optimiser_name(recipe)], keywords, list(parameters)
-    )
+    kind = chosen_class("optimizer", recipe.optimizer, _OPTIMISERS)
+    shared = {"lr": recipe.lr, "weight_decay": recipe.weight_decay}
+    keywords = {name: value for name, value in shared.items() if value is not None}
+    for name, value in instantiated(recipe.optimizer.keywords).items():
+        keywords[name] = tuple(value) if isinstance(value, list) else value
+    rate = required_of(kind, lr=USUAL_RATE)
+    optimiser = built("optimizer", kind, keywords, list(parameters), **rate)
+    if not isinstance(optimiser, Optimizer):
+        raise UserError(
+            f"recipe.optimizer gives a {type(optimiser).__name__}, which is no optimiser.",
+            "Name a subclass of torch.optim.Optimizer, or a function that returns one.",
+        )
     return optimiser
 
 
 def stand_in_optimiser(recipe: Recipe) -> optim.Optimizer:
-    """Return the optimiser after one step on a weight of its own, which shows that it can work."""
-    weight = torch.ones(2, requires_grad=True)
-    optimiser = build_optimiser(recipe, [weight])
+    """Return the optimiser on a few weights of its own."""
+    return build_optimiser(recipe, [nn.Parameter(torch.ones(shape)) for shape in ((2, 2), (2,))])
 
+
+def require_step(recipe: Recipe, optimiser: Optimizer) -> None:
+    """Have a stand-in take one step as under Lightning, which shows that it can train."""
+    losses: list[Tensor] = []
+    weights = [weight for group in optimiser.param_groups for weight in group["params"]]
+
+    @torch.enable_grad()
     def closure() -> Any:
-        (loss := weight.square().sum()).backward()
-        return loss
+        optimiser.zero_grad()
+        losses.append(torch.stack([weight.square().sum() for weight in weights]).sum())
+        losses[-1].backward()  # type: ignore[no-untyped-call]
+        return losses[-1]
 
     try:
-        with torch.enable_grad():
-            optimiser.step(closure)
-    except (RuntimeError, ValueError, AssertionError) as error:
+        optimiser.step(closure=closure)
+    except Exception as error:  # someone else's code may raise anything
         raise UserError(
-            f"recipe.optimizer: {optimiser_name(recipe)} cannot train a network: {error}",
-            "Choose another, such as AdamW.",
+            f"recipe.optimizer: {recipe.optimizer.name} cannot train a network: {error}",
+            "Choose another, such as AdamW. Lightning calls `step(closure=...)`, and that must "
+            "call the closure, which computes the gradients.",
         ) from None
-    return optimiser
-
-
-_SCHEDULERS = {"constant": None, "cosine": None} | {
-    name: kind
-    for name, kind in subclasses_in(lr_scheduler, lr_scheduler.LRScheduler).items()
-    if name not in _NEED_CODE
-}
-
-
-class Schedule:
-    """A training of `n_steps` in `n_epochs`. Its whole state is its history, as plain data."""
-
-    def __init__(self, recipe: Recipe, n_steps: float, n_epochs: float) -> None:
-        self._recipe, self._n_steps, self._n_epochs = recipe, n_steps, n_epochs
-        self._name = resolve_name("scheduler", recipe.scheduler.name, _SCHEDULERS)
-        self._keywords = dict(recipe.scheduler.keywords)
-        interval = self._keywords.pop("interval", "step" if self._name in _BY_STEP else "epoch")
-        if interval not in ("step", "epoch"):
-            raise unknown("interval of recipe.scheduler", interval, ["step", "epoch"])
-        if recipe.scheduler.keywords and _SCHEDULERS[self._name] is None:
-            raise UserError(f"recipe.scheduler={self._name} takes no keywords.", "Leave them out.")
-        if math.isinf(n_steps) and (self._name == "cosine" or 0 < recipe.warmup < 1):
-            raise UserError(
-                "the schedule spans the training, whose length is not set.",
-                "Give the Trainer max_epochs or max_steps.",
-            )
-        self._by_step = interval == "step"
-        self._warmup = round(recipe.warmup * (n_steps if 0 < recipe.warmup < 1 else 1))
-        self._start()
-
-    @property
-    def is_constant(self) -> bool:
-        return self._name == "constant" and not self._warmup
-
-    def values(self) -> dict[str, Any]:
-        """Return the next step's `lr`, and its momentum where that is scheduled too."""
-        values: dict[str, Any] = {"lr": self._recipe.lr}
-        if self._named is not None:
-            group = self._named.optimizer.param_groups[0]
-            values = {key: group[key] for key in _SCHEDULED if key in group}
-        if self._steps < self._warmup:
-            values["lr"] *= (self._steps + 1) / self._warmup
-        elif self._name == "cosine":
-            done = (self._steps - self._warmup) / max(1, self._n_steps - self._warmup)
-            values["lr"] *= (1 + math.cos(math.pi * min(done, 1))) / 2
-        return values
-
-    def step(self) -> None:
-        self._steps += 1
-        if self._named is not None and self._by_step and self._steps < self._n_steps:
-            self._advance()
-
-    def start_epoch(self) -> None:
-        """Take account of the epoch before, if there was one."""
-        if self._named is not None and not self._by_step and self._steps:
-            self._epochs.append((self._steps, self.last_loss))
-            self._advance()
-
-    def state(self) -> dict[str, Any]:
-        return {"steps": self._steps, "epochs": list(self._epochs), "last_loss": self.last_loss}
-
-    def resume(self, state: Mapping[str, Any]) -> None:
-        self._start()
-        for self._steps, self.last_loss in state["epochs"]:
-            self.start_epoch()
-        while self._named is not None and self._by_step and self._steps < state["steps"]:
-            self.step()
-        self._steps, self.last_loss = state["steps"], state["last_loss"]
-
-    def _start(self) -> None:
-        self._steps, self.last_loss = 0, math.inf
-        self._epochs: list[tuple[int, float]] = []
-        self._named: Any = None
-        if (kind := _SCHEDULERS[self._name]) is not None:
-            length, peak = self._n_steps if self._by_step else self._n_epochs, self._recipe.lr
-            spans = dict.fromkeys(("T_max", "total_steps", "total_iters"), length)
-            optimiser = stand_in_optimiser(self._recipe)
-            self._named = built(
-                "scheduler",
-                kind,
-                self._keywords,
-                optimiser,
-                max_lr=peak,
-                base_lr=peak / 10,
-                **spans,
-            )
-            optimiser.zero_grad()
-            optimiser.step(lambda: 0.0)  # torch warns of a scheduler that moves first
-
-    def _advance(self) -> None:
-        if isinstance(self._named, lr_scheduler.ReduceLROnPlateau):
-            self._named.step(self.last_loss)
-        else:
-            self._named.step()
-
-
-class Scheduler(lr_scheduler.LRScheduler):
-    """A schedule as torch's scheduler, to be stepped after each batch."""
-
-    def __init__(self, optimizer: Optimizer, schedule: Schedule) -> None:
-        self.schedule = schedule
-        super().__init__(optimizer)
-
-    def step(self, epoch: int | None = None) -> None:
-        self.last_epoch += 1
-        if self.last_epoch:
-            self.schedule.step()
-        self._apply()
-
-    def start_epoch(self) -> None:
-        self.schedule.start_epoch()
-        self._apply()
-
-    def get_last_lr(self) -> list[Any]:
-        return [group["lr"] for group in self.optimizer.param_groups]
-
-    def state_dict(self) -> dict[str, Any]:
-        return self.schedule.state()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.schedule.resume(state_dict)
-        self._apply()
-
-    def _apply(self) -> None:
-        for group in self.optimizer.param_groups:
-            group.update(self.schedule.values())
+    if not losses:
+        raise UserError(
+            f"recipe.optimizer: {recipe.optimizer.name} never calls the closure that its `step` "
+            "is given, so no gradient would be computed.",
+            "Begin `step` with `with torch.enable_grad(): loss = closure()`, as torch's own do.",
+        )
 
 
 class Performance(NamedTuple):

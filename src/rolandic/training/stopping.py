@@ -4,6 +4,8 @@
 part stops improving. The reset returns to its best weights and optimiser state. Stage 2 trains on
 all trials, until the former validation trials are fitted as well as the others were at the end of
 stage 1. `early` is stage 1 alone, and `none` is a stage 1 that watches nothing.
+
+The reset takes the schedule back too. One that runs down ends stage 2 where it ends itself.
 """
 
 import math
@@ -47,12 +49,15 @@ class Stages:
     def __init__(self) -> None:
         self.stage, self.epoch, self.done = 1, 0, False  # the epoch within the stage
         self.best_epoch, self.best_score, self.loss_to_reach = 0, -math.inf, 0.0
+        self.n_steps, self.best_steps, self.last_step = 0, 0, math.inf  # the last of stage 2
+        self.fewest_epochs = 0  # before which no patience runs out
+        self.has_own_schedule = False  # of a LightningModule, which may span the first stage
         self.best: dict[str, Any] = {}
         self.recent: list[Weights] = []  # for averaging
         self.curve: list[tuple[float, ...]] = []
 
     def out_of_steps(self, recipe: Recipe, n_steps: int) -> bool:
-        return self.stage == 1 and n_steps >= (recipe.max_steps or math.inf)
+        return n_steps >= ((recipe.max_steps or math.inf) if self.stage == 1 else self.last_step)
 
     def end_epoch(
         self,
@@ -64,7 +69,7 @@ class Stages:
         before_first_ends: Callable[[], None] = lambda: None,
     ) -> None:
         seen = validated or Performance(math.nan, math.nan)
-        self.epoch += 1
+        self.epoch, self.n_steps = self.epoch + 1, n_steps
         row = (self.stage, trained.loss, trained.accuracy, seen.loss, seen.accuracy)
         self.curve.append((*row, *trained.terms))
         if recipe.average:
@@ -72,11 +77,14 @@ class Stages:
             count = math.ceil(recipe.average * (so_far if recipe.average < 1 else 1))
             self.recent = [*self.recent, trainee.weights()][-count:]
         if self.stage == 2:
-            if seen.loss <= self.loss_to_reach or self.epoch >= (recipe.refit_epochs or 0):
+            is_long = self.epoch >= (recipe.refit_epochs or 0) or self.out_of_steps(recipe, n_steps)
+            if is_long or seen.loss <= self.loss_to_reach:
                 self.finish(trainee)
             return
-        if recipe.stopping != "none" and seen.score > self.best_score:
-            self.best_epoch, self.best_score = self.epoch, seen.score
+        if recipe.stopping == "none" and validated:
+            self.best_score = seen.score  # of the weights that are kept
+        elif seen.score > self.best_score:
+            self.best_epoch, self.best_steps, self.best_score = self.epoch, n_steps, seen.score
             state = trainee.optimiser_state()
             self.best = {"weights": trainee.weights(), "state": state, "recent": self.recent}
         if self.first_is_over(recipe, n_steps):
@@ -91,11 +99,12 @@ class Stages:
         return self.epoch > self._last_epoch(recipe) or n_steps > (recipe.max_steps or math.inf)
 
     def end_first(self, recipe: Recipe, trainee: Trainee) -> None:
-        if recipe.stopping == "two_stage" and recipe.refit_epochs:
+        steps_left = self._steps_left(recipe)
+        if recipe.stopping == "two_stage" and recipe.refit_epochs and steps_left > 0:
             self.loss_to_reach = trainee.training_loss()
             self._return_to_best(trainee)
             trainee.join_validation()
-            self.stage, self.epoch = 2, 0
+            self.stage, self.epoch, self.last_step = 2, 0, self.n_steps + steps_left
         else:
             self.finish(trainee)
 
@@ -115,7 +124,14 @@ class Stages:
         last = recipe.max_epochs or math.inf
         if recipe.stopping == "none":
             return last
-        return min(last, self.best_epoch + (recipe.patience or math.inf))
+        return min(last, max(self.best_epoch + (recipe.patience or math.inf), self.fewest_epochs))
+
+    def _steps_left(self, recipe: Recipe) -> float:
+        """Return the steps from the best epoch to the end of a schedule that runs down."""
+        if not ((recipe.anneals or self.has_own_schedule) and self.best_steps):
+            return math.inf
+        by_epochs = (recipe.max_epochs or math.inf) * self.best_steps / self.best_epoch
+        return min(by_epochs, recipe.max_steps or math.inf) - self.best_steps
 
     def _return_to_best(self, trainee: Trainee) -> None:
         if self.best:

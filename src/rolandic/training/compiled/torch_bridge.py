@@ -87,7 +87,8 @@ class KernelScores:
         if network.training:
             for name, value in self._compiled.named(self._compiled.values).items():
                 if name not in learned:
-                    tensors[name].copy_(value)
+                    # As in torch's own norms, an earlier pass that read it can still go backward.
+                    tensors[name].data.copy_(value)
             for norm in self._norms:
                 norm.get_buffer("num_batches_tracked").add_(1)
         return outputs

@@ -1,5 +1,6 @@
 """Trials as a LightningDataModule."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -9,13 +10,14 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
+from rolandic.models.recipe import Recipe
 from rolandic.training.batches import Batches, in_order, set_aside
 
 
@@ -44,8 +46,8 @@ class TrialBatch:
 class _Batches(Dataset[Any]):
     """Indexed by a whole batch of rows at once, which is read only then."""
 
-    def __init__(self, trials: Trials) -> None:
-        self.trials = trials
+    def __init__(self, trials: Trials, parts: Sequence[str] | None) -> None:
+        self.trials, self.parts = trials, parts
         self.owners = [
             torch.tensor(trials.meta.groupby(columns, sort=False, dropna=False).ngroup().to_numpy())
             for columns in (["subject"], ["subject", "session"])
@@ -54,14 +56,15 @@ class _Batches(Dataset[Any]):
     def __len__(self) -> int:
         return len(self.trials)
 
-    def __getitem__(self, rows: int | Indices) -> TrialBatch | tuple[Tensor, Tensor]:
+    def __getitem__(self, rows: int | Indices) -> TrialBatch | tuple[Tensor, ...]:
         batch = np.atleast_1d(rows)
         windows = torch.from_numpy(self.trials.windows[batch])
         kind = torch.int64 if self.trials.layout.goal == "classes" else torch.float32
         targets = torch.tensor(self.trials.targets[batch], dtype=kind)
         if not np.ndim(rows):
             return windows[0], targets[0]
-        return TrialBatch(windows, targets, *(numbers[batch] for numbers in self.owners))
+        whole = TrialBatch(windows, targets, *(numbers[batch] for numbers in self.owners))
+        return tuple(getattr(whole, part) for part in self.parts) if self.parts else whole
 
 
 class TrialsDataModule(pl.LightningDataModule):
@@ -87,6 +90,9 @@ class TrialsDataModule(pl.LightningDataModule):
         The rows to use, where that is not all of them.
     num_workers : int
         Processes that read batches ahead, as in torch's `DataLoader`.
+    batch : list of str, optional
+        Makes a batch the plain tuple of these, out of `windows`, `targets`, `subjects` and
+        `sessions`.
     """
 
     def __init__(
@@ -98,6 +104,7 @@ class TrialsDataModule(pl.LightningDataModule):
         seed: int = 0,
         split: Split | None = None,
         num_workers: int = 0,
+        batch: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         if not (0 <= validation_share < 1 and batch_size >= 1):
@@ -106,7 +113,7 @@ class TrialsDataModule(pl.LightningDataModule):
                 "Give a batch_size of at least 1, and a share from 0 to below 1.",
             )
         self.trials, self.num_workers = trials, num_workers
-        self._dataset = _Batches(trials)
+        self._dataset = _Batches(trials, batch and Recipe.parse({"batch": batch}, "").batch)
         self.split = split or Split(np.arange(len(trials)), seed)
         self.training_rows, self.validation_rows = set_aside(trials, self.split, validation_share)
         self.batches = Batches(trials, self.training_rows, batch_size, self.split.seed)
@@ -162,25 +169,30 @@ class TrialsDataModule(pl.LightningDataModule):
         self.batches.rows = np.sort(self.split.train)
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "order": self.batches.state(),
-            "joined": self.batches.rows is not self.training_rows,
-        }
+        return {"order": self.batches.state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.batches.resume(state_dict["order"])
-        if state_dict["joined"]:
-            self.join_validation()
 
     def _loader(self, sampler: Any) -> DataLoader[Any]:
+        dataset: Dataset[Any] = self._dataset
+        if self.trainer is not None and self.trainer.overfit_batches:
+            # Lightning would put a sampler of single trials in the place of ours.
+            dataset, sampler = Subset(dataset, list(copy.deepcopy(sampler))), None
         # With a generator of its own, a loader leaves the one that dropout draws from alone.
         return DataLoader(
-            self._dataset,
+            dataset,
             batch_size=None,
             sampler=sampler,
+            collate_fn=_as_it_is,
             num_workers=self.num_workers,
             generator=torch.Generator(),
         )
+
+
+def _as_it_is(batch: Any) -> Any:
+    """torch's own function would turn a tuple into a list."""
+    return batch
 
 
 class _InOrder(torch.utils.data.DistributedSampler[Indices]):

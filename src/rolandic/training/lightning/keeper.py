@@ -13,7 +13,7 @@ import torch
 from rolandic.common.errors import UserError
 from rolandic.training.checkpoints import RECORD, read_record
 from rolandic.training.job import NetworkRun, SaveTimer, Trained
-from rolandic.training.lightning.module import Stopping
+from rolandic.training.lightning.stopper import Stopping
 from rolandic.training.progress import KEY, ProgressFile
 from rolandic.training.stopping import epoch_status
 
@@ -45,9 +45,8 @@ class Keeper(pl.callbacks.Checkpoint):
             content = record.first_stage.numpy().tobytes()
             record, path = read_record(path, content), scratch / "first_stage.ckpt"
             path.write_bytes(content)
-        to_come = recipe.refit_epochs if record.first_stage is None else 0
         # A Trainer that has no epoch left would call none of our hooks.
-        return path, record.epochs + (to_come or 1)
+        return path, record.epochs + 1
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         self._first_stage = checkpoint.get(RECORD, {}).get("first_stage")
@@ -74,6 +73,7 @@ class Keeper(pl.callbacks.Checkpoint):
             if self._run.record is not None and trainer.ckpt_path:
                 self._first_stage = _as_tensor(Path(trainer.ckpt_path).read_bytes())
             stages.end_first(stopping.recipe, stopping)
+        stopping.steer(trainer)
         trainer.should_stop |= stages.done
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -83,7 +83,8 @@ class Keeper(pl.callbacks.Checkpoint):
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         stages = self._stopping.stages
-        whole = trainer.is_last_batch and not stages.done
+        # A checkpoint forgets that a callback has asked to stop.
+        whole = trainer.is_last_batch and not (stages.done or trainer.should_stop)
         if self._file and self._saves and whole and trainer.strategy.broadcast(self._timer.is_due):
             with self._timer.saving():
                 if content := _checkpoint_of(trainer):

@@ -2,12 +2,15 @@
 
 import copy
 import logging
+import sys
 import tempfile
 import time
+import traceback
 import warnings
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from threading import Event
@@ -18,7 +21,7 @@ import torch
 from joblib.externals.loky import get_reusable_executor
 from torch.utils.flop_counter import FlopCounterMode
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, is_machines_fault
 from rolandic.common.threads import available_cores
 from rolandic.data.trials import Trials
 from rolandic.data.windows import mapped
@@ -27,7 +30,9 @@ from rolandic.models.threads import in_batches
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.lightning.keeper import Keeper
-from rolandic.training.lightning.module import NetworkModule, Stopping
+from rolandic.training.lightning.module import NetworkModule
+from rolandic.training.lightning.plan import Plan
+from rolandic.training.lightning.stopper import Stopping
 from rolandic.training.lightning.trainer import fit, make_trainer, open_loggers
 from rolandic.training.options import TrainerOptions
 from rolandic.training.progress import ProgressFile
@@ -44,7 +49,7 @@ _last_started = [-float("inf")]
 
 
 def writes_checkpoints(options: TrainerOptions) -> bool:
-    return bool(options.callbacks and make_trainer(options).checkpoint_callbacks)
+    return bool(options.why_lightning() and make_trainer(options).checkpoint_callbacks)
 
 
 def train_in_lightning(
@@ -70,6 +75,8 @@ def sharing_pays(job: TrainingJob, runs: Sequence[NetworkRun]) -> bool:
         FlopCounterMode(display=False) as count,
     ):
         copy.deepcopy(runs[0].network).eval()(torch.ones(1, layout.n_chans, layout.n_times))
+    if runs[0].network.own_training is not None:
+        recipe = recipe.stopping_on_request()
     limits = recipe.with_length(-(-n_trials // recipe.batch_size), job.options.max_epochs)
     epochs = limits.max_epochs or 1
     if recipe.stopping != "none" and recipe.patience:
@@ -160,42 +167,65 @@ def _fit(
 ) -> Trained:
     network, own = run.network, run.network.own_training
     trials, split = own_part(job.trials, run.split)
+    plan = Plan(network, job.recipe, job.options)
     data = TrialsDataModule(
         trials if own is None else _prepared(trials, run),
         batch_size=job.recipe.batch_size,
-        validation_share=job.recipe.held_out_share,
+        validation_share=plan.validation_share(given=split.validation is not None),
         split=split,
+        batch=None if own is None else job.recipe.batch,
     )
-    probe = make_trainer(job.options)
-    data.batches.num_replicas = probe.world_size
-    steps_an_epoch = -(-len(data.batches) // probe.accumulate_grad_batches)
-    recipe = job.recipe.with_length(steps_an_epoch, job.options.max_epochs)
+    data.batches.num_replicas = plan.trainer.world_size
+    recipe = plan.with_length(len(data.batches))
     module = own or NetworkModule(network, recipe, split.seed, fast=job.options.fast)
-    stopping = Stopping(network, recipe, prepared=own is not None)
-    several, saves = probe.world_size > 1, job.progress is not None
+    stopping = Stopping(network, recipe, own_steps=own is not None, extends=True)
+    several, saves = plan.trainer.world_size > 1, job.progress is not None
     keeper = Keeper(stopping, run, file if saves or several else None, saves=saves)
     keeper.on_progress = None if several else on_progress
     start, fewest_epochs = keeper.go_on_from(run.resumed, scratch) if run.resumed else (None, 0)
+    # A user's module reads its length from the Trainer, whose limit in steps would end both stages.
+    shows_steps = own is not None and recipe.max_steps and not (recipe.refit_epochs or start)
     trainer = make_trainer(
         job.options,
         [stopping, keeper],
-        max_epochs=max((recipe.max_epochs or 0) + (recipe.refit_epochs or 0), fewest_epochs),
+        max_epochs=max(recipe.max_epochs or 0, fewest_epochs),
+        max_steps=recipe.max_steps if shows_steps else -1,
         logger=(job.logs and open_loggers(job.logs, run.name)) or False,
         default_root_dir=job.folder and job.folder / run.name,
     )
-    try:
+    with _in_words(own):
         path = file.path if resumes else start
         fit(trainer, module, datamodule=data, ckpt_path=path, weights_only=True)
-    except pl.utilities.exceptions.MisconfigurationException as error:
-        raise UserError(f"Lightning cannot train so: {error}", "Correct that option.") from None
-    except torch.multiprocessing.ProcessRaisedException as error:
-        cause = str(error).strip().rpartition("Error: ")[2]
-        raise UserError(f"one of the training's processes failed: {cause}") from None
     if keeper.result is not None:
         return keeper.result
     if not (saved := file.read()) or "result" not in saved:
         raise UserError("the Trainer ended before its first step.", "Check trainer's limits.")
     return Trained(*saved["result"])
+
+
+@contextmanager
+def _in_words(own: pl.LightningModule | None) -> Iterator[None]:
+    """Turn what Lightning refuses, and what fails in a user's module, into an error in words."""
+    try:
+        yield
+    except torch.multiprocessing.ProcessRaisedException as error:
+        cause = str(error).strip().rpartition("Error: ")[2]
+        raise UserError(f"one of the training's processes failed: {cause}") from None
+    except Exception as error:
+        if isinstance(error, UserError | OSError) or is_machines_fault(error):
+            raise
+        frames = traceback.extract_tb(error.__traceback__)
+        if Path(frames[-1].filename).is_relative_to(Path(pl.__file__).parent):
+            raise UserError(f"Lightning cannot train so: {error}", "Correct that option.") from None
+        if own is None:
+            raise
+        home = getattr(sys.modules.get(type(own).__module__), "__file__", None)
+        place = next((one for one in reversed(frames) if one.filename == home), None)
+        where = f"{place.name}, in line {place.lineno}" if place else "its training"
+        raise UserError(
+            f"{type(own).__name__} fails in {where}: {error!r}.",
+            "Correct it there. model.NAME.batch says what a batch holds.",
+        ) from None
 
 
 def _prepared(trials: Trials, run: NetworkRun) -> Trials:

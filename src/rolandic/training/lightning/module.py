@@ -1,166 +1,34 @@
-"""A network and its recipe as a LightningModule, with the callback that stops its training.
+"""A network and its recipe as a LightningModule.
 
 This defines what training means, and tests hold the compiled loop to it.
 """
 
-import copy
 import math
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, cast
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.training.lightning.data_module import TrialsDataModule
-from rolandic.training.losses import class_weights
-from rolandic.training.objective import Objective
-from rolandic.training.recipe_parts import (
-    Performance,
-    Schedule,
-    Scheduler,
-    build_optimiser,
-    performance,
-    require_finite,
+from rolandic.training.lightning.plan import (
+    callbacks_in,
+    fewest_steps_an_epoch,
+    require_no_clash,
+    steps_in,
 )
-from rolandic.training.stopping import Stages, Weights
+from rolandic.training.lightning.stopper import Stopping
+from rolandic.training.objective import Objective
+from rolandic.training.recipe_parts import Performance, build_optimiser
+from rolandic.training.schedule import Schedule, Scheduler
 
 # A `TrialBatch`, or `(windows, targets)` from a loader of the user's own.
 AnyBatch = Any
-
-
-def _nothing(trainer: pl.Trainer) -> None:
-    """Unlike a lambda, it can be sent to the processes that train together."""
-
-
-class Stopping(pl.Callback):
-    """Ends a training, and leaves `network` with the weights that its recipe chooses.
-
-    It asks nothing of the LightningModule, so it serves a user's own as well. `prepared` says that
-    the data module's trials have passed the network's filter and have standardised targets.
-    """
-
-    def __init__(self, network: Network, recipe: Recipe, *, prepared: bool = False) -> None:
-        self.network, self.recipe, self._prepared = network, recipe, prepared
-        self.stages = Stages()
-        self._losses: list[torch.Tensor] = []
-        self._resumed = False
-        self.before_first_stage_ends: Callable[[pl.Trainer], None] = _nothing
-
-    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
-        self._trainer = trainer
-        data = getattr(trainer, "datamodule", None)
-        self._data = data if isinstance(data, TrialsDataModule) else None
-        watches = self._data is not None and len(self._data.validation_rows)
-        if stage == "fit" and self.recipe.stopping != "none" and not watches:
-            raise UserError(
-                f"stopping={self.recipe.stopping} needs a TrialsDataModule with a validation part.",
-                "Pass one to `fit`, or stop with a callback of your own.",
-            )
-
-    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if not self._resumed:
-            self.stages = Stages()
-        self._resumed = False
-
-    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._losses = []
-        getattr(pl_module, "validated", []).clear()
-
-    def on_train_batch_end(
-        self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, *batch: Any
-    ) -> None:
-        if outputs and "loss" in outputs:
-            self._losses.append(outputs["loss"].detach() * trainer.accumulate_grad_batches)
-        if self.stages.out_of_steps(self.recipe, trainer.global_step):
-            trainer.should_stop = True
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        stages, metrics = self.stages, trainer.callback_metrics
-        if stages.done:
-            return
-        loss = metrics.get("train_loss", torch.stack(self._losses).mean() if self._losses else None)
-        if loss is not None:
-            require_finite(float(loss))
-        accuracy = float(metrics.get("train_accuracy", math.nan))
-        trained = Performance(math.nan if loss is None else float(loss), accuracy)
-        validated = None
-        if self._data is not None and len(rows := self._data.validation_rows):
-            validated = self._performance(rows, getattr(pl_module, "validated", []))
-        if stages.out_of_steps(self.recipe, trainer.global_step):
-            trainer.should_stop = False
-        pl_module.log("stage", float(stages.stage), sync_dist=True)
-        before = partial(self.before_first_stage_ends, trainer)
-        stages.end_epoch(self.recipe, self, trainer.global_step, trained, validated, before)
-        trainer.should_stop |= stages.done
-
-    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self.stages.finish(self)
-
-    def state_dict(self) -> dict[str, Any]:
-        return dict(vars(self.stages))
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.stages.resume(state_dict, self)
-        self._resumed = True
-
-    def weights(self) -> Weights:
-        return {name: value.cpu().clone() for name, value in self.network.state_dict().items()}
-
-    def set_weights(self, weights: Weights) -> None:
-        self.network.load_state_dict(weights)
-
-    def optimiser_state(self) -> Any:
-        return copy.deepcopy([part.state_dict() for part in self._optimising()])
-
-    def set_optimiser_state(self, state: Any) -> None:
-        for part, own in zip(self._optimising(), state, strict=True):
-            part.load_state_dict(own)
-
-    def training_loss(self) -> float:
-        assert self._data is not None
-        return self._performance(self._data.training_rows, []).loss
-
-    def join_validation(self) -> None:
-        assert self._data is not None
-        self._data.join_validation()
-        # The epochs grow longer, which Lightning sees only when it asks for the loader again.
-        self._trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
-
-    def _optimising(self) -> list[Any]:
-        schedulers = [config.scheduler for config in self._trainer.lr_scheduler_configs]
-        return [*self._trainer.optimizers, *schedulers]
-
-    def _performance(self, rows: Indices, known: list[torch.Tensor]) -> Performance:
-        assert self._data is not None
-        targets = self._data.trials.targets
-        whole = sum(map(len, known)) == len(rows)
-        scores = torch.cat(known).cpu().numpy() if whole else self._scores(rows)
-        weights = class_weights(self.recipe, self.network.layout, targets[self._data.training_rows])
-        truth = targets[rows] if self._prepared else self.network.standardised(targets[rows])
-        # Each process has running statistics of its own, and all must decide alike.
-        return self._trainer.strategy.broadcast(performance(scores, truth, weights))
-
-    @torch.no_grad()
-    def _scores(self, rows: Indices) -> Array:
-        assert self._data is not None
-        network, parts = self.network, []
-        modes = {layer: layer.training for layer in network.modules()}
-        network.eval()
-        for windows, _ in self._data.loader_of(rows):
-            windows = windows.to(next(network.parameters()))
-            filtered = windows if self._prepared else network.own_filter(windows)
-            parts.append(network.scores(filtered).float().cpu().numpy())
-        for layer, mode in modes.items():
-            layer.training = mode
-        return np.concatenate(parts)
 
 
 class NetworkModule(pl.LightningModule):
@@ -169,9 +37,9 @@ class NetworkModule(pl.LightningModule):
     def __init__(self, decoder: Decoder, recipe: Recipe, seed: int, *, fast: bool) -> None:
         super().__init__()
         self.decoder, self.layout, self.recipe = decoder, decoder.layout, recipe
-        self.validated: list[Tensor] = []  # the scores of the latest validation
+        self.validated: list[Tensor] = []  # the validation scores of the present weights
         self._seed, self._fast = seed, fast
-        self._scheduler: Scheduler | None = None
+        self._was_validated = self._schedule_is_told = False  # in this epoch
         described = {"layout": self.layout.as_json(), "recipe": recipe.as_json()}
         self.save_hyperparameters({**described, "seed": seed, "fast": fast})
 
@@ -209,17 +77,16 @@ class NetworkModule(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         learned = [weight for weight in self.parameters() if weight.requires_grad]
         optimiser = build_optimiser(self.recipe, learned)
-        if self.recipe.scheduler.name == "constant" and not self.recipe.warmup:
+        if self.recipe.scheduler.torch_name == "constant" and not self.recipe.warmup:
             return optimiser
-        self._scheduler = Scheduler(optimiser, Schedule(self.recipe, *self._length()))
-        schedule = {"scheduler": self._scheduler, "interval": "step"}
+        scheduler = Scheduler(optimiser, Schedule(self.recipe, *self._length()))
+        schedule = {"scheduler": scheduler, "interval": "step"}
         return {"optimizer": optimiser, "lr_scheduler": schedule}
 
     def configure_callbacks(self) -> list[pl.Callback]:
         recipe = self.recipe
         wanted = recipe.held_out_share or recipe.average or recipe.has_length
-        present = any(isinstance(one, Stopping) for one in self.trainer.callbacks)  # type: ignore[attr-defined]
-        if wanted and not present:
+        if wanted and not callbacks_in(self.trainer, Stopping):
             return [Stopping(self.network, recipe)]
         return []
 
@@ -228,6 +95,8 @@ class NetworkModule(pl.LightningModule):
         self.network.constrain()
 
     def setup(self, stage: str) -> None:
+        if stage == "fit":
+            require_no_clash(self.trainer, self.recipe)
         if (data := self._data()) is not None and data.layout != self.layout:
             raise UserError(
                 "the data module's channels, rate, window or classes differ from the module's.",
@@ -243,17 +112,32 @@ class NetworkModule(pl.LightningModule):
             self._objective.prepare(targets.cpu().numpy())
 
     def on_train_epoch_start(self) -> None:
-        if self._scheduler is not None:
-            self._scheduler.start_epoch()
+        self._was_validated = self._schedule_is_told = False
+        for scheduler in self._schedulers():
+            scheduler.start_epoch()
 
-    def on_validation_epoch_start(self) -> None:
+    def on_train_batch_start(self, batch: AnyBatch, batch_idx: int) -> None:
         self.validated = []
 
+    def on_validation_epoch_start(self) -> None:
+        self.validated, self._was_validated = [], True
+
     def on_train_epoch_end(self) -> None:
-        if self._scheduler is not None:
-            metrics = self.trainer.callback_metrics
-            loss = metrics.get("val_loss", metrics.get("train_loss", math.inf))
-            self._scheduler.schedule.last_loss = float(loss)
+        self.tell_schedule()
+
+    def tell_schedule(self) -> None:
+        """Tell the schedule how this epoch went, unless it knows already."""
+        metrics = self.trainer.callback_metrics
+
+        def of(part: str) -> Performance:
+            is_new = part == "train" or self._was_validated
+            found = (metrics.get(f"{part}_{kind}", math.nan) for kind in ("loss", "accuracy"))
+            loss, accuracy = (float(value) if is_new else math.nan for value in found)
+            return Performance(loss, accuracy)
+
+        for scheduler in () if self._schedule_is_told else self._schedulers():
+            scheduler.schedule.observe(of("train"), of("val") if self._validates() else None)
+        self._schedule_is_told = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["augmentation"] = self._objective.augmentation.state()
@@ -269,16 +153,30 @@ class NetworkModule(pl.LightningModule):
         data = getattr(self._trainer, "datamodule", None)
         return data if isinstance(data, TrialsDataModule) else None
 
+    def _schedulers(self) -> list[Scheduler]:
+        """Return our scheduler, unless there is none or a callback has put its own in its place."""
+        schedulers = (config.scheduler for config in self.trainer.lr_scheduler_configs)
+        return [one for one in schedulers if isinstance(one, Scheduler)]
+
+    def _validates(self) -> bool:
+        if (data := self._data()) is not None and not len(data.validation_rows):
+            return False
+        return self.trainer.enable_validation
+
     def _length(self) -> tuple[float, float]:
         """Return the steps and epochs that a schedule spans."""
         trainer, recipe = self.trainer, self.recipe
-        steps = trainer.estimated_stepping_batches
-        an_epoch = max(1.0, np.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches))
-        limits = (steps, recipe.max_steps, recipe.max_epochs and recipe.max_epochs * an_epoch)
-        steps = min((limit for limit in limits if limit and limit > 0), default=math.inf)
-        return (
-            (int(steps), max(1, math.ceil(steps / an_epoch))) if steps < math.inf else (steps,) * 2
-        )
+        if trainer.train_dataloader is None:
+            trainer.fit_loop.setup_data()  # as `estimated_stepping_batches` does
+        epochs = _least(trainer.max_epochs, recipe.max_epochs)
+        steps, n_batches = _least(trainer.max_steps, recipe.max_steps), trainer.num_training_batches
+        if epochs < math.inf:
+            steps = min(steps, sum(steps_in(trainer, n_batches, range(int(epochs)))))
+        if steps < math.inf:
+            epochs = min(
+                epochs, max(1, math.ceil(steps / fewest_steps_an_epoch(trainer, n_batches)))
+            )
+        return steps, epochs
 
     def _scores_and_targets(self, batch: AnyBatch) -> tuple[Tensor, Tensor]:
         return self._objective.evaluating(*batch)
@@ -307,3 +205,8 @@ class NetworkModule(pl.LightningModule):
                 batch_size=size,
                 sync_dist=True,
             )
+
+
+def _least(*limits: int | None) -> float:
+    """Return the least of the limits that are set. Lightning writes -1 for none."""
+    return min((limit for limit in limits if limit and limit > 0), default=math.inf)

@@ -3,6 +3,7 @@
 import inspect
 import logging
 import multiprocessing
+import os
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -26,7 +27,9 @@ from rolandic.training.logs import Logs
 from rolandic.training.options import TrainerOptions
 
 _SET_ELSEWHERE = {"logger": "Choose loggers with logger=NAME.", "barebones": "Leave it out."}
+_ONLY_LOG = (pl.callbacks.LearningRateMonitor, pl.callbacks.DeviceStatsMonitor)
 _ABSENT = object()
+_CUBLAS = "CUBLAS_WORKSPACE_CONFIG"  # which Lightning sets for `deterministic`
 _CHATTY = ("pytorch_lightning", "lightning_fabric")
 
 log = logging.getLogger(__name__)
@@ -60,6 +63,12 @@ def make_trainer(
         if key not in known:
             raise unknown("option", f"trainer.{key}", sorted(f"trainer.{name}" for name in known))
     given = instantiated(options.model_dump(exclude={"fast", "max_epochs"}, exclude_none=True))
+    # Lightning would take our own callback that keeps the progress for one of the user's.
+    if not any(isinstance(one, pl.callbacks.Checkpoint) for one in given["callbacks"]):
+        wanted = given.pop("enable_checkpointing", False)
+        given["callbacks"] += [pl.callbacks.ModelCheckpoint()] if wanted else []
+    if settings.get("logger") is False:  # as in pretraining, where these would end the fit
+        given["callbacks"] = [one for one in given["callbacks"] if not isinstance(one, _ONLY_LOG)]
     given["callbacks"] = everyone = [*callbacks, *given["callbacks"]]
     if unknown_names := [one for one in everyone if not isinstance(one, pl.Callback)]:
         raise UserError(
@@ -81,6 +90,8 @@ def make_trainer(
     try:
         with quiet():
             return pl.Trainer(**defaults | settings | given | _processes(options, given))
+    except UserError:
+        raise
     except Exception as error:  # Lightning raises several unrelated types for bad options
         named = [f"trainer.{key}" for key in given if re.search(rf"\b{key}\b", str(error))]
         raise UserError(
@@ -90,12 +101,35 @@ def make_trainer(
 
 
 def fit(trainer: pl.Trainer, module: pl.LightningModule, **arguments: Any) -> None:
+    if trainer.world_size > 1:
+        trainer.callbacks.insert(0, _AsIfSpawned())  # type: ignore[attr-defined]
     with quiet():
         try:
             trainer.fit(module, **arguments)
         except SystemExit:
             # Lightning turns Ctrl-C and SIGTERM into a bare exit; callers must see the interrupt.
             raise KeyboardInterrupt from None
+
+
+class _AsIfSpawned(pl.Callback):
+    """Does for a fork server's processes what Lightning does only for those that it spawns.
+
+    They get torch's global settings as they are now, and weights that they do not share.
+    """
+
+    def __init__(self) -> None:
+        self._deterministic = torch.get_deterministic_debug_mode()
+        self._cudnn = torch.backends.cudnn.benchmark, torch.backends.cudnn.deterministic
+        self._matmul = torch.get_float32_matmul_precision()
+        self._environment = {name: os.environ[name] for name in [_CUBLAS] if name in os.environ}
+
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        torch.set_deterministic_debug_mode(self._deterministic)
+        torch.backends.cudnn.benchmark, torch.backends.cudnn.deterministic = self._cudnn
+        torch.set_float32_matmul_precision(self._matmul)
+        os.environ.update(self._environment)
+        for tensor in (*pl_module.parameters(), *pl_module.buffers()):
+            tensor.data = tensor.data.clone()
 
 
 class _Forgiving(Logger):
