@@ -46,7 +46,7 @@ class WithOwnSteps(Plain, pl.LightningModule):
         self.lr = lr
 
     def training_step(self, batch):
-        return nn.functional.cross_entropy(self(batch[0]), batch[1])
+        return len(batch) * nn.functional.cross_entropy(self(batch[0]), batch[1])
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), self.lr)
@@ -68,6 +68,8 @@ KINDS = {
 # Values that cannot be guessed, by the option's name or by its family's and its own.
 OTHER_VALUES = {
     "optimizer": "SGD",
+    "lr": 0.02,
+    "batch": ["windows", "targets", "subjects"],
     "weight_decay": 0.5,
     "scheduler": "OneCycleLR",
     "stopping": "early",
@@ -208,7 +210,7 @@ def test_a_recipe_option(kind, key):
     assert_takes_effect(key, plain, lambda: with_recipe(kind, beside | {key: value}))
 
 
-@pytest.mark.parametrize("key", Recipe.model_fields)
+@pytest.mark.parametrize("key", [key for key in Recipe.model_fields if key != "batch"])
 def test_a_pretraining_option(key):
     def fit(**changes):
         keys = {"max_steps": 4, **BESIDE.get(key, {}), **changes}

@@ -312,7 +312,8 @@ class Recipe(Settings):
 
     def in_use(self) -> dict[str, Any]:
         """Return the keys that are read, as plain data."""
-        return self.model_dump(mode="json", exclude=self.unread())
+        rare = set() if self.is_chosen("batch") else {"batch"}  # most networks have no use for it
+        return self.model_dump(mode="json", exclude=self.unread() | rare)
 
     def chosen(self) -> dict[str, Any]:
         """Return the keys that were set and are read, as plain data."""

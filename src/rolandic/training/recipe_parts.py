@@ -89,7 +89,7 @@ def optimiser_name(recipe: Recipe) -> str:
 def build_optimiser(recipe: Recipe, parameters: Iterable[Tensor]) -> optim.Optimizer:
     kind = chosen_class("optimizer", recipe.optimizer, _OPTIMISERS)
     shared = {"lr": recipe.lr, "weight_decay": recipe.weight_decay}
-    keywords = {name: value for name, value in shared.items() if value is not None}
+    keywords: dict[str, Any] = {key: value for key, value in shared.items() if value is not None}
     for name, value in instantiated(recipe.optimizer.keywords).items():
         keywords[name] = tuple(value) if isinstance(value, list) else value
     rate = required_of(kind, lr=USUAL_RATE)

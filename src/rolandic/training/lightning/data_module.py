@@ -176,7 +176,7 @@ class TrialsDataModule(pl.LightningDataModule):
 
     def _loader(self, sampler: Any) -> DataLoader[Any]:
         dataset: Dataset[Any] = self._dataset
-        if self.trainer is not None and self.trainer.overfit_batches:
+        if getattr(self.trainer, "overfit_batches", 0):
             # Lightning would put a sampler of single trials in the place of ours.
             dataset, sampler = Subset(dataset, list(copy.deepcopy(sampler))), None
         # With a generator of its own, a loader leaves the one that dropout draws from alone.

@@ -75,8 +75,6 @@ def sharing_pays(job: TrainingJob, runs: Sequence[NetworkRun]) -> bool:
         FlopCounterMode(display=False) as count,
     ):
         copy.deepcopy(runs[0].network).eval()(torch.ones(1, layout.n_chans, layout.n_times))
-    if runs[0].network.own_training is not None:
-        recipe = recipe.stopping_on_request()
     limits = recipe.with_length(-(-n_trials // recipe.batch_size), job.options.max_epochs)
     epochs = limits.max_epochs or 1
     if recipe.stopping != "none" and recipe.patience:

@@ -137,7 +137,7 @@ class Plan:
             whole = math.ceil(len(rows) / self.recipe.batch_size)
             counts[part] = _limited(whole, limit)
             if whole and limit and not counts[part] and (part == "train" or self._validates):
-                key = "overfit_batches" if trainer.overfit_batches else key
+                key = "overfit_batches" if getattr(trainer, "overfit_batches", 0) else key
                 raise UserError(
                     f"trainer.{key}={limit} leaves none of the {whole} {part} batches.",
                     "Give a whole number of batches.",
