@@ -309,7 +309,10 @@ class ModelConfig:
         config = replace(self, members=members, given=agreeing)
         if self.recipe is None:
             return config
-        recipe = _layered(_defaults(self._recipe_as_chosen()), wanted)
+        before = self._recipe_as_chosen()
+        if "optimizer" in wanted and self.recipe.is_adam and self.recipe.lr == Recipe().lr:
+            before.pop("lr", None)  # it is Adam's own, which another optimiser must not inherit
+        recipe = _layered(_defaults(before), wanted)
         tuning = _defaults({key: getattr(self.transfer, key) for key in _FINE_TUNING})
         tuning = _with_even_batches(tuning | {k: own[k] for k in _FINE_TUNING if k in own}, recipe)
         return replace(
@@ -446,6 +449,8 @@ def _with_recipes(config: ModelConfig, group: str, recipe: Layer, own: Layer) ->
     pretraining = _layered(inherited, _defaults(_PRETRAINING), own)
     tuning = Recipe.parse(values_in(recipe), group)
     first = Recipe.parse(values_in(pretraining), f"{group}.pretraining")
+    if not (first.is_adam or "lr" in own):  # the usual rate suits no other optimiser
+        first = first.changed(lr=None)
     for key in _SHAPING:
         if getattr(first, key) != getattr(tuning, key):
             raise UserError(

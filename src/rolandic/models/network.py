@@ -75,6 +75,7 @@ class Network(Decoder):
     def __init__(self, layout: Layout, *, band: Band | None = None) -> None:
         super().__init__(layout)
         self.band, self.own_filter = band, BandPass(layout, band)
+        self.unused = {"recipe.batch", "pretraining.batch"}  # which only own steps read
         self.max_norms: dict[str, float] = {}  # a weight's name: the longest that its rows may be
         self.crop_starts: Sequence[int] = ()  # where `core` reads, if it reads less than all
         self.starts_from_base = False  # it has a base's weights
@@ -334,6 +335,7 @@ class SeedMean(Network):
         first = networks[0]
         super().__init__(first.layout, band=first.band)
         self.networks, self.notes = nn.ModuleList(networks), first.notes
+        self.unused = first.unused
 
     @property
     def members(self) -> list[Network]:

@@ -27,6 +27,8 @@ def without_code(recipe: Mapping[str, Any]) -> dict[str, Any]:
             kept[key] = [part for part in value if not any(values_of(part, *_CODE))]
         elif key not in _NAMED or not any(values_of(value, *_CODE)):
             kept[key] = value
+    if "optimizer" in recipe.keys() - kept.keys():  # its rate and decay may not suit Adam
+        return {key: value for key, value in kept.items() if key not in ("lr", "weight_decay")}
     return kept
 
 

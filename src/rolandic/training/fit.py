@@ -13,10 +13,10 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rolandic.common.arrays import Indices
-from rolandic.common.errors import UserError, listing, unknown
+from rolandic.common.errors import UserError, listing
 from rolandic.common.text import file_name
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
@@ -30,6 +30,7 @@ from rolandic.training.augmentation import foreign_transforms
 from rolandic.training.checkpoints import CheckpointPlan
 from rolandic.training.contract import try_model
 from rolandic.training.criterion import Domains, check_criterion, term_names, why_unfit
+from rolandic.training.freezing import freeze, frozen_norms
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.logs import Logs
 from rolandic.training.objective import augmentation_for
@@ -69,6 +70,7 @@ class FitContext:
     checkpoints: CheckpointPlan = field(default_factory=CheckpointPlan)  # of Lightning's
     on_progress: OnProgress = lambda status: None
     domains: Domains = field(default_factory=Domains)  # of the fit that is being checked
+    checked: tuple[Trials, Split] | None = None  # likewise
 
     def build(self, layout: Layout) -> Decoder:
         """Return the unfitted decoder. The caller's random state is left as it was."""
@@ -81,7 +83,9 @@ class FitContext:
     def check_fit(self, decoder: Decoder, trials: Trials, split: Split) -> list[str]:
         """Refuse what would stop or spoil this fit, and return the notes known so far."""
         try_model(decoder, self)
-        return decoder.check_fit(replace(self, domains=Domains.of(trials, split)))
+        return decoder.check_fit(
+            replace(self, domains=Domains.of(trials, split), checked=(trials, split))
+        )
 
     def fit(self, trials: Trials, splits: Sequence[Split], decoder: Decoder | None = None) -> Fits:
         """Pretrain the decoder if it uses the pool, and return a fitted copy for each split."""
@@ -130,7 +134,7 @@ class FitContext:
                 exploded = result.curve and is_exploded(result.curve[-1][1], network.layout)
                 if exploded and not recipe.learns_from_terms_alone:
                     require_sound(member, trials, split.train)
-            network.notes += [*notes, *augmentation_for(network, recipe, 0).notes]
+            network.notes += [*notes, *self._notes(network, recipe)]
             watched = split.validation is not None and recipe.held_out_share
             score = float(np.mean([result.best_score for result in own])) if watched else None
             seconds = an_epoch * sum(len(result.curve) for result in own)
@@ -148,12 +152,13 @@ class FitContext:
             # Only the fit will tell how many sessions the pool has.
             domains = Domains(len(sources), max(2, len(sources))) if pooled else self.domains
             check_criterion(network.pretraining_recipe, core, domains, is_last=False)
+            replace(self, checked=None)._notes(network, network.pretraining_recipe)
         if not (pool and pool.target is None and pooled and not network.config.is_self_supervised):
             recipe, notes = _without_spent_terms(network, recipe, [self.domains], pretrains)
             check_criterion(recipe, core, self.domains, is_last=True)
         if recipe.freeze:
             freeze(copy.deepcopy(network), recipe.freeze)
-        return [*notes, *augmentation_for(network, recipe, 0).notes]
+        return [*notes, *self._notes(network, recipe)]
 
     def tell(self, status: str) -> None:
         self.on_progress(status)
@@ -196,6 +201,18 @@ class FitContext:
     def _goes_on_from_a_checkpoint(self) -> bool:
         plan = self.checkpoints
         return any(place == plan.place(place.rpartition("/")[2]) for place in plan.resumed)
+
+    def _notes(self, network: Network, recipe: Recipe) -> list[str]:
+        """Refuse options that clash in this training, and return the notes on it."""
+        notes, first = augmentation_for(network, recipe, 0).notes, network.members[0]
+        if first.own_training is None and not self.options.why_lightning():
+            return notes
+        from rolandic.training.lightning.plan import Plan
+
+        plan = Plan(first, recipe, self.options)
+        if self.checked:
+            plan.require_batches(*self.checked)
+        return [*notes, *plan.notes]
 
     def _in_a_loop(
         self, job: TrainingJob, networks: list[Network], splits: Sequence[Split], reason: str | None
@@ -266,6 +283,8 @@ def why_lightning(network: Network, recipe: Recipe, options: TrainerOptions) -> 
         return f"its optimiser has {listing(sorted(keywords))}"
     if recipe.terms and recipe.features:
         return f"its terms read the layer {recipe.features}"
+    if frozen_norms(network, recipe.freeze):
+        return "a norm's statistics are frozen"
     if transforms := foreign_transforms(recipe):
         return f"it is augmented by {transforms[0].name}"
     return options.why_lightning()
@@ -288,19 +307,6 @@ def require_sound(network: Network, trials: Trials, rows: Indices) -> None:
             "Lower recipe.lr, and check that the network normalises its input, which is in "
             "microvolts.",
         )
-
-
-def freeze(network: nn.Module, layers: tuple[str, ...]) -> None:
-    """Hold the weights of each layer that has one of these names, at any depth."""
-    paths = {f".{name}.": weight for name, weight in network.named_parameters()}
-    for layer in layers:
-        if not (held := [weight for path, weight in paths.items() if f".{layer}." in path]):
-            known = dict.fromkeys(part for path in paths for part in path.split(".")[1:-2])
-            raise unknown("layer in recipe.freeze", layer, known)
-        for weight in held:
-            weight.requires_grad_(False)
-    if layers and not any(weight.requires_grad for weight in paths.values()):
-        raise UserError(f"recipe.freeze holds every layer: {listing(layers)}.", "Leave one out.")
 
 
 def _to_calibrate_on(trials: Trials, split: Split) -> Split:

@@ -20,7 +20,8 @@ from rolandic.training.augmentation import (
 from rolandic.training.criterion import require_known_terms, truth_of
 from rolandic.training.losses import build_loss, check_loss, class_weights
 from rolandic.training.merged_filters import MergedFilterScores
-from rolandic.training.recipe_parts import Schedule, stand_in_optimiser
+from rolandic.training.recipe_parts import require_step, stand_in_optimiser
+from rolandic.training.schedule import Schedule
 
 # Fast enough for any band that a transform may be given.
 _ANY_LAYOUT = Layout(channels=("C3", "Cz", "C4"), sfreq=10_000, n_times=10_000, outputs=("a", "b"))
@@ -97,7 +98,7 @@ def check_recipe(recipe: Recipe, goal: Goal) -> None:
     """Build each part that the recipe chooses, on stand-ins."""
     recipe.require_goal(goal)
     if recipe.optimizer != Recipe().optimizer:
-        stand_in_optimiser(recipe)
+        require_step(recipe, stand_in_optimiser(recipe))
     Schedule(recipe, 100, 10)
     own_steps(recipe)
     require_known_terms(recipe)

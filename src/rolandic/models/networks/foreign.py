@@ -253,9 +253,18 @@ class TorchModule(ForeignNetwork):
             channels | taken | _with_data_keywords(options, layout) | sizes_for(source, layout)
         )
         super().__init__(layout, band, name, lambda: _called(source, keywords), {}, file)
+        if self.own_training is not None and "stopping" not in (recipe or {}):
+            self.unused |= {f"recipe.{key}" for key in _of_our_stopping(self.module, recipe or {})}
         self.unused -= {f"recipe.{key}" for key in taken}
         if unplaced := without_position(channels, layout):
             self.notes.append(f"{name} gets NaN as the position of {listing(unplaced)}.")
+
+
+def _of_our_stopping(module: Any, chosen: Mapping[str, Any]) -> set[str]:
+    """Return the recipe keys that a LightningModule leaves unread unless it asks for `stopping`."""
+    keys = {"stopping", "patience", "refit_epochs"} | ({"max_epochs"} - chosen.keys())
+    validates = not module.validation_step.__module__.startswith("pytorch_lightning")
+    return keys if validates else keys | {"validation_share"}
 
 
 def _built(name: str, factory: Callable[..., Any], keywords: Mapping[str, Any]) -> nn.Module:

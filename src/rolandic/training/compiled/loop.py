@@ -31,11 +31,11 @@ from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
 from rolandic.training.recipe_parts import (
     Performance,
-    Schedule,
     optimiser_name,
     performance,
     require_finite,
 )
+from rolandic.training.schedule import Schedule
 from rolandic.training.stopping import Stages, Weights, epoch_metrics, epoch_status
 
 _BETAS, _EPS, _ADAMW_DECAY, _CLIP_EPS = (0.9, 0.999), 1e-8, 0.01, 1e-6
@@ -255,8 +255,8 @@ class CompiledFit:
         require_finite(loss)
         trained = Performance(loss, accuracy, terms=tuple(terms))
         validated = self._evaluate(self._validation) if len(self._validation) else None
+        self._schedule.observe(trained, validated)
         self.stages.end_epoch(self._recipe, self, self._n_steps, trained, validated)
-        self._schedule.last_loss = (validated or trained).loss
         self._log_epoch()
 
     def _log_epoch(self) -> None:
