@@ -78,6 +78,8 @@ OTHER_VALUES = {
     "patience": 1,
     "refit_epochs": 0,
     "loss": "MultiMarginLoss",
+    "terms": ["mcc"],
+    "features": "head",
     "class_weights": [1, 5],
     "augment": ["mixup"],
     "crop": 1,
@@ -122,10 +124,11 @@ BESIDE = {
     "refit_epochs": {"stopping": "two_stage", "max_epochs": 2, "refit_epochs": 2},
     "validation_share": {"stopping": "early", "max_epochs": 2},
     "stopping": {"max_epochs": 2},
+    "features": {"terms": ["center"]},
 }
 # Some kinds of model have no meaning for these, or need another option beside them.
 MAY_BE_REFUSED = {
-    *("crop", "n_models", "feedback", "decide_on", "weights"),
+    *("crop", "n_models", "terms", "features", "feedback", "decide_on", "weights"),
     *TransferOptions.model_fields,
 }
 FAMILIES = {preset("model", name)["family"]: name for name in reversed(preset_files("model"))}

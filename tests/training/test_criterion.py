@@ -5,12 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import WeightAveraging
 
+from rolandic.api.decoder_module import DecoderModule
 from rolandic.common.errors import UserError
 from rolandic.models.decoder import Split
 from rolandic.training import job
 from rolandic.training.fit import FitContext
+from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.progress import Progress
 from tests.support.ideas import mine
 from tests.support.networks import (
@@ -243,3 +247,39 @@ def test_the_features_of_braindecodes_networks_are_what_their_last_layer_reads(
     pytest.importorskip("braindecode")
     built = network("braindecode", layout_of(n_times=256), architecture=architecture)
     assert built.count_features(None) == n_features
+
+
+def test_a_lightning_module_with_its_own_steps_refuses_terms():
+    class OwnSteps(pl.LightningModule):
+        def __init__(self, n_chans, n_outputs):
+            super().__init__()
+            self.head = torch.nn.Linear(n_chans, n_outputs)
+
+        def forward(self, windows):
+            return self.head(windows.var(dim=-1).log())
+
+        def training_step(self, batch):
+            return torch.nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.1)
+
+    with pytest.raises(UserError, match="take no terms"):
+        checked({"terms": ["mcc"]}, model=OwnSteps)
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"precision": "bf16-mixed"}, {"precision": "64-true"}], ids=str
+)
+def test_under_a_users_trainer_terms_learn_and_a_checkpoint_names_no_code(more, tmp_path):
+    recipe = {"terms": [mine("Power"), "center", "dann"], "loss": mine("Focal"), "n_models": 2}
+    module = DecoderModule("fbcnet", TRIALS.layout, recipe, seed=0)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = pl.Trainer(max_epochs=2, callbacks=[WeightAveraging()], **quiet, **more)
+    trainer.fit(module, TrialsDataModule(TRIALS))
+    assert {"term_Power", "term_center", "term_dann"} <= set(trainer.callback_metrics)
+    assert module.criteria[1].terms[0].guess.weight.grad.any()
+    trainer.save_checkpoint(path := tmp_path / "last.ckpt")
+    assert b"tests.support" not in path.read_bytes()
+    loaded = DecoderModule.load_from_checkpoint(path, weights_only=True)
+    assert [term.name for term in loaded.recipe.terms] == ["center", "dann"]

@@ -20,8 +20,10 @@ from rolandic.models.decoder import Decoder, Split
 from rolandic.models.network import Network, composed
 from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.models.recipe import Recipe
+from rolandic.models.stored_config import without_code
 from rolandic.training.checkpoints import RECORD, CheckpointRecord
 from rolandic.training.contract import try_model
+from rolandic.training.criterion import check_criterion
 from rolandic.training.fit import FitContext
 from rolandic.training.freezing import freeze
 from rolandic.training.lightning.module import AnyBatch, NetworkModule
@@ -36,10 +38,10 @@ class DecoderModule(NetworkModule):
     """A decoder with its recipe, for any `Trainer`.
 
     A batch is `(windows, targets)`, as `TrialsDataModule` gives it. The module logs `train_loss`,
-    `val_loss` and, for classes, `train_accuracy` and `val_accuracy`. The Trainer decides when to
-    stop and a schedule spans its length, unless the recipe sets `stopping` or a length of its own.
-    A closed-form model, such as CSP, is solved in one epoch. Its checkpoints also open as saved
-    models, for `init` and `rolandic export`.
+    `val_loss`, each `term_NAME` and, for classes, `train_accuracy` and `val_accuracy`. The Trainer
+    decides when to stop and a schedule spans its length, unless the recipe sets `stopping` or a
+    length of its own. A closed-form model, such as CSP, is solved in one epoch. Its checkpoints
+    also open as saved models, for `init` and `rolandic export`.
 
     Parameters
     ----------
@@ -94,10 +96,10 @@ class DecoderModule(NetworkModule):
             log.warning("the recipe's %s is not read here; TrialsDataModule takes it.", key)
 
         # A checkpoint holds what builds the same again, unless that would name code or files.
-        arguments: dict[str, Any] = {"layout": layout.as_json(), "recipe": keys}
+        arguments: dict[str, Any] = {"layout": layout.as_json(), "recipe": without_code(keys)}
         if isinstance(model, str | Mapping) and not decoder.config.names_files:
-            arguments["model"] = model if isinstance(model, str) else dict(model)
-            arguments["options"] = dict(options or {})
+            arguments["model"] = model if isinstance(model, str) else without_code(model)
+            arguments["options"] = without_code(options or {})
         self.save_hyperparameters({**arguments, "seed": seed, "fast": fast})
 
         # Any other decoder is fitted in one epoch, with no optimiser of this module's.
@@ -107,7 +109,13 @@ class DecoderModule(NetworkModule):
         self._history = TrainingHistory()  # whom its fits have learned from, in a checkpoint too
         self._record: CheckpointRecord | None = None  # the same for all checkpoints of a fit
         if decoder.trains_in_steps:
-            _ = self._objective  # refuses an augmentation or a loss that cannot work
+            _ = self._objective  # refuses an augmentation that cannot work
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage == "fit" and self.automatic_optimization:
+            core = self.network.members[0].core
+            check_criterion(self.recipe, core, self._domains(), is_last=True)
 
     def training_step(self, batch: AnyBatch, batch_idx: int = 0) -> Tensor | None:
         if self.automatic_optimization:

@@ -10,6 +10,7 @@ from rolandic.models.own_config import values_of
 # Only the training of the family `fbcnet_transfer` read these.
 _RETIRED_OPTIONS = ("n_filters", "n_seeds", "epochs", "mirror", "learn_time", "filter_noise")
 _NAMED = ("optimizer", "scheduler", "loss", "augment", "terms")
+_STAGES = ("recipe", "pretraining")
 _CODE = ("_target_", "class")  # a saved model keeps only the name of a user's class
 
 
@@ -20,10 +21,12 @@ def stored_config(name: str, values: Mapping[str, Any]) -> ModelConfig:
 
 
 def without_code(recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a recipe without its parts that are the user's code, which nothing stored may run."""
+    """Return a config or recipe without the user's code in it, which nothing stored may run."""
     kept = {}
     for key, value in recipe.items():
-        if key in _NAMED and isinstance(value, list | tuple):
+        if key in _STAGES and isinstance(value, Mapping):
+            kept[key] = without_code(value)
+        elif key in _NAMED and isinstance(value, list | tuple):
             kept[key] = [part for part in value if not any(values_of(part, *_CODE))]
         elif key not in _NAMED or not any(values_of(value, *_CODE)):
             kept[key] = value
@@ -44,9 +47,9 @@ def _migrated(config: Mapping[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in config.items() if key not in _RETIRED_OPTIONS}
     if family == "ensemble" and isinstance(members := config.get("members"), list):
         return config | {"members": [_migrated(member) for member in members]}
-    for stage in ("recipe", "pretraining"):
+    for stage in _STAGES:
         if isinstance(config.get(stage), Mapping):
-            config[stage] = _migrated_recipe(without_code(config[stage]))
+            config[stage] = _migrated_recipe(config[stage])
     return _migrated_recipe(config) if family in FAMILIES.built_in else config
 
 

@@ -143,6 +143,14 @@ def check_criterion(recipe: Recipe, network: Network, domains: Domains, *, is_la
 
     The last stage of a training must also teach the network's last layer.
     """
+    if network.own_training is not None:
+        if recipe.terms or recipe.learns_from_terms_alone:
+            raise UserError(
+                f"{network.architecture_name} trains by its own steps, which take no terms.",
+                "Add them in its training_step, or give them to the other networks alone, as "
+                "model.NAME.terms.",
+            )
+        return
     layout = network.layout
     check_loss(recipe, layout, class_weights(recipe, layout, np.arange(layout.n_outputs)))
     if recipe.learns_from_terms_alone and recipe.held_out_share and not is_last:

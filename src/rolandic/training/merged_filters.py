@@ -48,10 +48,10 @@ class _Rewriting(TorchFunctionMode):
 class MergedFilterScores:
     """`scores` with such filters rewritten. A network that has none is watched only once."""
 
-    def __init__(self, scores: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, scores: Callable[[Tensor], Any]) -> None:
         self._scores, self._watched = scores, True
 
-    def __call__(self, windows: Tensor) -> Tensor:
+    def __call__(self, windows: Tensor) -> Any:
         if not self._watched or torch.compiler.is_compiling():
             return self._scores(windows)
         mode = _Rewriting()

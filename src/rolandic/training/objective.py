@@ -1,13 +1,15 @@
 """From a batch to its loss: the network's own filter, augmentation, the scores and the loss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from rolandic.common.arrays import Array
 from rolandic.data.layout import Goal, Layout
+from rolandic.data.trials import Trials
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import (
@@ -17,11 +19,12 @@ from rolandic.training.augmentation import (
     foreign_transforms,
     own_steps,
 )
-from rolandic.training.criterion import require_known_terms, truth_of
-from rolandic.training.losses import build_loss, check_loss, class_weights
+from rolandic.training.criterion import require_known_terms, targets_of, truth_of, unlabelled_draw
+from rolandic.training.losses import check_loss
 from rolandic.training.merged_filters import MergedFilterScores
 from rolandic.training.recipe_parts import require_step, stand_in_optimiser
 from rolandic.training.schedule import Schedule
+from rolandic.training.terms.step import Step, TorchPasses
 
 # Fast enough for any band that a transform may be given.
 _ANY_LAYOUT = Layout(channels=("C3", "Cz", "C4"), sfreq=10_000, n_times=10_000, outputs=("a", "b"))
@@ -31,43 +34,60 @@ def augmentation_for(network: Network, recipe: Recipe, seed: int) -> Augmentatio
     return Augmentation(recipe, network.layout, network.members[0].core.layout.n_times, [seed, 3])
 
 
+class Outcome(NamedTuple):
+    loss: Tensor
+    accuracy: Tensor | None  # for classes
+    terms: Tensor  # each one's value without its weight
+
+
 class Objective:
     """With `fast`, the kernels compute the networks that have them, where a batch suits them."""
 
     def __init__(self, network: Network, recipe: Recipe, seed: int, *, fast: bool) -> None:
-        self._network, self._recipe, self._fast = network, recipe, fast
+        self._network, self._recipe, self._seed, self._fast = network, recipe, seed, fast
         self.augmentation = augmentation_for(network, recipe, seed)
-        self._loss = build_loss(recipe, network.layout)
-        self._fast_scores: dict[Network, Callable[[Tensor], Tensor]] = {}
-
-    def prepare(self, targets: Array) -> None:
-        """Take the class weights, and a new network's scale of coordinates, from these targets."""
-        layout = self._network.layout
-        if not self._network.has_target_scale:
-            self._network.fit_target_scale(targets)
-        weights = class_weights(self._recipe, layout, targets)
-        self._loss = build_loss(self._recipe, layout, weights)
+        self._fast_paths: dict[tuple[Network, bool], Callable[[Tensor], Any]] = {}
 
     def training(
-        self, windows: Tensor, targets: Tensor, subjects: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        """Return the loss and, for classes, the accuracy. Each seed has its own loss."""
+        self,
+        criteria: Iterable[nn.Module],
+        batch: Any,
+        progress: float = 0.0,
+        unlabelled: Tensor | None = None,
+    ) -> Outcome:
+        """Return how a batch went. Each of the network's seeds has its own criterion."""
+        windows, targets = batch
         network, rows = self._network, np.arange(len(windows))
-        people = 0 * rows if subjects is None else subjects.cpu().numpy()
+        nobody = targets.new_zeros(len(rows), dtype=torch.int64)
+        subjects, sessions = (getattr(batch, name, nobody) for name in ("subjects", "sessions"))
         standard = network.standardised(targets.cpu().numpy())
-        draw, labels = self.augmentation.plan(rows, standard, people)
+        draw, labels = self.augmentation.plan(rows, standard, subjects.cpu().numpy())
         cores = [member.core for member in network.members]
         windows = assembled(network.own_filter(windows), draw, cores[0].layout.n_times)
         windows, labels = self.augmentation.transformed(windows, labels)
-        each = [self._scores(core, windows) for core in cores]
-        truth, loss = truth_of(labels, each[0]), self._loss
-        assert loss is not None
-        loss.to(each[0].device)
-        total = torch.stack([loss(scores.float(), truth) for scores in each])
+        each = []
+        for core, criterion in zip(cores, criteria, strict=True):
+            if self._recipe.terms:
+                passes = TorchPasses(core, windows, unlabelled, partial(self._with_features, core))
+                scores, features = passes.run(windows)
+                known = targets_of(labels, scores), scores, features, subjects, sessions
+                step = Step(*known, progress, passes)
+            else:
+                scores, step = self._scores(core, windows).float(), None
+            each.append((scores.detach(), *criterion(scores, truth_of(labels, scores), step)))
+        scores, loss, terms = (torch.stack(part).mean(dim=0) for part in zip(*each, strict=True))
         if network.layout.goal != "classes":
-            return total.mean(), None
-        chosen = torch.stack(each).detach().mean(dim=0).argmax(dim=1)
-        return total.mean(), (chosen == torch.as_tensor(labels.own).to(chosen)).float().mean()
+            return Outcome(loss, None, terms)
+        return Outcome(
+            loss, (scores.argmax(dim=1) == targets_of(labels, scores)).float().mean(), terms
+        )
+
+    def unlabelled_batch(self, trials: Trials, like: Tensor, n_steps: int, rank: int) -> Tensor:
+        """Return a step's unlabelled windows, as many as `like` holds and on its device."""
+        core = self._network.members[0].core
+        draw = unlabelled_draw(trials, core, len(like), [self._seed, n_steps, rank])
+        windows = torch.from_numpy(trials.windows[draw.rows]).to(like)
+        return assembled(self._network.own_filter(windows), draw, core.layout.n_times)
 
     def evaluating(self, windows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         """Return the scores, and the targets in the same units."""
@@ -80,18 +100,35 @@ class Objective:
         return scores, standard if standard.dim() == 1 else standard.to(scores.dtype)
 
     def _scores(self, network: Network, windows: Tensor) -> Tensor:
+        scores: Tensor = self._path(network, windows, with_features=False)(windows)
+        return scores
+
+    def _with_features(self, network: Network, windows: Tensor) -> tuple[Tensor, Tensor]:
+        scores, features = self._path(network, windows, with_features=True)(windows)
+        # A term's weights are in 32 bits under mixed precision, and else in the network's.
+        kind = next(network.parameters()).dtype
+        return scores.to(kind), features.to(kind)
+
+    def _path(
+        self, network: Network, windows: Tensor, *, with_features: bool
+    ) -> Callable[[Tensor], Any]:
+        """Return the quickest way to the scores of these windows, or to scores and features."""
+        layer = self._recipe.features if with_features else None
+        plain: Callable[[Tensor], Any] = network.scores
+        if with_features:
+            plain = partial(network.scores_and_chosen_features, layer=layer)
         suits = windows.is_cpu and windows.dtype == torch.float32
         if not (self._fast and suits) or torch.is_autocast_enabled("cpu"):
-            return network.scores(windows)
-        if network not in self._fast_scores:
+            return plain
+        if (key := (network, with_features)) not in self._fast_paths:
             from rolandic.training.compiled.torch_bridge import KernelScores, has_kernels
 
-            self._fast_scores[network] = (
-                KernelScores(network)
-                if has_kernels(network)
-                else MergedFilterScores(network.scores)
-            )
-        return self._fast_scores[network](windows)
+            if layer or not has_kernels(network):
+                self._fast_paths[key] = MergedFilterScores(plain)
+            else:
+                kernels = KernelScores(network)
+                self._fast_paths[key] = kernels.scores_and_features if with_features else kernels
+        return self._fast_paths[key]
 
 
 def check_recipe(recipe: Recipe, goal: Goal) -> None:

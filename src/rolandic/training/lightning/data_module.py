@@ -18,7 +18,7 @@ from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
 from rolandic.models.recipe import Recipe
-from rolandic.training.batches import Batches, in_order, set_aside
+from rolandic.training.batches import Batches, in_order, owners, set_aside
 
 
 @dataclass
@@ -48,10 +48,7 @@ class _Batches(Dataset[Any]):
 
     def __init__(self, trials: Trials, parts: Sequence[str] | None) -> None:
         self.trials, self.parts = trials, parts
-        self.owners = [
-            torch.tensor(trials.meta.groupby(columns, sort=False, dropna=False).ngroup().to_numpy())
-            for columns in (["subject"], ["subject", "session"])
-        ]
+        self.owners = torch.tensor(owners(trials, np.arange(len(trials))))
 
     def __len__(self) -> int:
         return len(self.trials)

@@ -4,17 +4,23 @@ This defines what training means, and tests hold the compiled loop to it.
 """
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
+from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
+from rolandic.models.stored_config import without_code
+from rolandic.training.criterion import Criterion, Domains, progress_span, term_names
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.lightning.plan import (
     callbacks_in,
@@ -23,6 +29,7 @@ from rolandic.training.lightning.plan import (
     steps_in,
 )
 from rolandic.training.lightning.stopper import Stopping
+from rolandic.training.losses import class_weights
 from rolandic.training.objective import Objective
 from rolandic.training.recipe_parts import Performance, build_optimiser
 from rolandic.training.schedule import Schedule, Scheduler
@@ -30,17 +37,21 @@ from rolandic.training.schedule import Schedule, Scheduler
 # A `TrialBatch`, or `(windows, targets)` from a loader of the user's own.
 AnyBatch = Any
 
+_CRITERIA = "criteria."
+
 
 class NetworkModule(pl.LightningModule):
-    """It logs `train_loss`, `val_loss` and, for classes, `train_accuracy` and `val_accuracy`."""
+    """It logs `train_loss`, `val_loss`, each term and, for classes, both accuracies."""
 
     def __init__(self, decoder: Decoder, recipe: Recipe, seed: int, *, fast: bool) -> None:
         super().__init__()
         self.decoder, self.layout, self.recipe = decoder, decoder.layout, recipe
+        self.criteria = nn.ModuleList()  # one for each seed, built when a fit's trials are known
+        self._progress_span = math.inf
         self.validated: list[Tensor] = []  # the validation scores of the present weights
         self._seed, self._fast = seed, fast
         self._was_validated = self._schedule_is_told = False  # in this epoch
-        described = {"layout": self.layout.as_json(), "recipe": recipe.as_json()}
+        described = {"layout": self.layout.as_json(), "recipe": without_code(recipe.as_json())}
         self.save_hyperparameters({**described, "seed": seed, "fast": fast})
 
     @property
@@ -56,12 +67,19 @@ class NetworkModule(pl.LightningModule):
         return scores
 
     def training_step(self, batch: AnyBatch, batch_idx: int = 0) -> Tensor | None:
-        windows, targets = batch
-        loss, accuracy = self._objective.training(
-            windows, targets, getattr(batch, "subjects", None)
-        )
-        self._log("train", loss, accuracy, len(windows))
-        return loss
+        if not self.criteria:  # it is called without a Trainer
+            self._build_criteria(Domains(), np.arange(self.layout.n_outputs))
+            self.criteria.to(self.device)
+        data, windows, unlabelled = self._data(), batch[0], None
+        if data is not None and data.split.unlabelled and self.recipe.terms:
+            place = self.global_step, self.global_rank
+            unlabelled = self._objective.unlabelled_batch(data.split.unlabelled, windows, *place)
+        outcome = self._objective.training(self.criteria, batch, self._progress(), unlabelled)
+        terms = dict(zip(term_names(self.recipe), outcome.terms, strict=True))
+        self._log("train", outcome.loss, outcome.accuracy, len(windows), terms)
+        # DDP needs a gradient for every weight, also for one that a term has left out of this step.
+        learned = [weight for weight in self.criteria.parameters() if weight.requires_grad]
+        return sum((0 * weight.sum() for weight in learned), outcome.loss)
 
     def validation_step(self, batch: AnyBatch, batch_idx: int = 0) -> Tensor | None:
         return self._score("val", batch)
@@ -85,6 +103,9 @@ class NetworkModule(pl.LightningModule):
 
     def configure_callbacks(self) -> list[pl.Callback]:
         recipe = self.recipe
+        if self.trainer.state.fn == "fit" and self.decoder.trains_in_steps:
+            # A callback that averages weights copies the module before `setup` has run.
+            self._build_criteria(self._domains(), np.arange(self.layout.n_outputs))
         wanted = recipe.held_out_share or recipe.average or recipe.has_length
         if wanted and not callbacks_in(self.trainer, Stopping):
             return [Stopping(self.network, recipe)]
@@ -102,14 +123,24 @@ class NetworkModule(pl.LightningModule):
                 "the data module's channels, rate, window or classes differ from the module's.",
                 "Build the module with this data module's `layout`.",
             )
+        if stage == "fit" and self.decoder.trains_in_steps:
+            is_balanced = self.recipe.class_weights == "balanced"
+            labels = self._training_targets() if is_balanced else np.arange(self.layout.n_outputs)
+            self._build_criteria(self._domains(), labels)
 
     def on_train_start(self) -> None:
         if (data := self._data()) is not None:
             data.batches.keeps_donors_together = self._objective.augmentation.needs_donors
-            self._objective.prepare(data.trials.targets[data.training_rows])
-        else:
-            targets = torch.cat([batch[1] for batch in self.trainer.train_dataloader or ()])
-            self._objective.prepare(targets.cpu().numpy())
+        if not self.network.has_target_scale:
+            self.network.fit_target_scale(self._training_targets())
+        if self.recipe.terms:
+            an_epoch = fewest_steps_an_epoch(self.trainer, self.trainer.num_training_batches)
+            self._progress_span = progress_span(self.recipe, self._length()[0], an_epoch)
+            if math.isinf(self._progress_span):
+                raise UserError(
+                    "a term's `step.progress` spans the training, whose length is not set.",
+                    "Give the Trainer max_epochs or max_steps.",
+                )
 
     def on_train_epoch_start(self) -> None:
         self._was_validated = self._schedule_is_told = False
@@ -141,17 +172,50 @@ class NetworkModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["augmentation"] = self._objective.augmentation.state()
+        # They are kept apart, so that the checkpoint also loads where the terms are not built.
+        state = checkpoint["state_dict"]
+        checkpoint[_CRITERIA] = {k: state.pop(k) for k in list(state) if k.startswith(_CRITERIA)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"].items()
         own = {k.removeprefix("decoder."): v for k, v in state if k.startswith("decoder.")}
         self.decoder.restore(own)
+        for name, fresh in self.criteria.state_dict(prefix=_CRITERIA).items():
+            checkpoint["state_dict"][name] = checkpoint.get(_CRITERIA, {}).get(name, fresh)
         if "augmentation" in checkpoint:
             self._objective.augmentation.resume(checkpoint["augmentation"])
 
     def _data(self) -> TrialsDataModule | None:
         data = getattr(self._trainer, "datamodule", None)
         return data if isinstance(data, TrialsDataModule) else None
+
+    def _training_targets(self) -> Array:
+        if (data := self._data()) is not None:
+            return data.trials.targets[data.training_rows]
+        return torch.cat([batch[1] for batch in self._training_loader()]).cpu().numpy()
+
+    def _training_loader(self) -> Any:
+        if self.trainer.train_dataloader is None:
+            self.trainer.fit_loop.setup_data()  # as `estimated_stepping_batches` does
+        return self.trainer.train_dataloader
+
+    def _domains(self) -> Domains:
+        if (data := self._data()) is None:
+            return Domains()
+        # A batch numbers its subjects among all of the data module's.
+        return Domains.of(data.trials, replace(data.split, train=np.arange(len(data.trials))))
+
+    def _build_criteria(self, domains: Domains, labels: Array) -> None:
+        weights = class_weights(self.recipe, self.layout, labels)
+        self.criteria = nn.ModuleList(
+            Criterion(self.recipe, member.core, domains, weights, self._seed + number)
+            for number, member in enumerate(self.network.members)
+        )
+
+    def _progress(self) -> float:
+        data = self._data()
+        is_second_stage = data is not None and len(data.batches.rows) > len(data.training_rows)
+        return 1.0 if is_second_stage else min(1.0, self.global_step / self._progress_span)
 
     def _schedulers(self) -> list[Scheduler]:
         """Return our scheduler, unless there is none or a callback has put its own in its place."""
@@ -166,8 +230,7 @@ class NetworkModule(pl.LightningModule):
     def _length(self) -> tuple[float, float]:
         """Return the steps and epochs that a schedule spans."""
         trainer, recipe = self.trainer, self.recipe
-        if trainer.train_dataloader is None:
-            trainer.fit_loop.setup_data()  # as `estimated_stepping_batches` does
+        self._training_loader()
         epochs = _least(trainer.max_epochs, recipe.max_epochs)
         steps, n_batches = _least(trainer.max_steps, recipe.max_steps), trainer.num_training_batches
         if epochs < math.inf:
@@ -192,10 +255,17 @@ class NetworkModule(pl.LightningModule):
             self._log(part, loss := nn.functional.mse_loss(scores, targets), None, len(targets))
         return loss
 
-    def _log(self, part: str, loss: Tensor, accuracy: Tensor | None, size: int) -> None:
-        metrics = {f"{part}_loss": loss} | (
-            {} if accuracy is None else {f"{part}_accuracy": accuracy}
-        )
+    def _log(
+        self,
+        part: str,
+        loss: Tensor,
+        accuracy: Tensor | None,
+        size: int,
+        terms: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        metrics = {f"{part}_loss": loss, **(terms or {})}
+        if accuracy is not None:
+            metrics[f"{part}_accuracy"] = accuracy
         if self._trainer is not None:
             self.log_dict(
                 metrics,

@@ -23,6 +23,7 @@ from rolandic.models.decoder import Split
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.training.batches import set_aside
+from rolandic.training.criterion import term_names
 from rolandic.training.lightning.trainer import make_trainer
 from rolandic.training.options import TrainerOptions
 
@@ -209,7 +210,8 @@ class Plan:
         kinds = ("loss", "accuracy") if self._layout.goal == "classes" else ("loss",)
         parts = ("train", "val") if self._validates else ("train",)
         logged = [*(f"{part}_{kind}" for part in parts for kind in kinds), "stage"]
-        others_log = self.recipe.terms or not all(
+        logged += term_names(self.recipe)
+        others_log = not all(
             type(one).__module__.startswith("pytorch_lightning") and "Monitor" not in str(type(one))
             for one in callbacks_in(self.trainer, pl.Callback)
         )

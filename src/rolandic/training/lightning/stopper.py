@@ -16,6 +16,7 @@ from rolandic.common.errors import UserError
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.training.batches import in_order
+from rolandic.training.criterion import term_names
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.lightning.plan import callbacks_in, fewest_epochs
 from rolandic.training.losses import class_weights
@@ -98,7 +99,8 @@ class Stopping(pl.Callback):
         if loss is not None:
             require_finite(float(loss))
         accuracy = float(metrics.get("train_accuracy", math.nan))
-        trained = Performance(math.nan if loss is None else float(loss), accuracy)
+        terms = tuple(float(metrics.get(name, math.nan)) for name in term_names(self.recipe))
+        trained = Performance(math.nan if loss is None else float(loss), accuracy, terms=terms)
         validated = None
         if self._data is not None and len(rows := self._data.validation_rows):
             validated = self._performance(rows, [] if self._own_steps else pl_module.validated)
@@ -170,7 +172,8 @@ class Stopping(pl.Callback):
 
     def _optimising(self) -> list[Any]:
         schedulers = [config.scheduler for config in self._trainer.lr_scheduler_configs]
-        return [*self._trainer.optimizers, *schedulers]
+        criteria = [] if self._own_steps else [self._trainer.lightning_module.criteria]
+        return [*self._trainer.optimizers, *schedulers, *criteria]
 
     def _performance(self, rows: Indices, known: list[torch.Tensor]) -> Performance:
         assert self._data is not None
