@@ -12,3 +12,5 @@ fbcnet:
   log_variance: auto # false for classes and true for coordinates
   spatial_max_norm: 2
   linear_max_norm: 0.5
+  filter_bank: null # or a _target_ of your own
+  pooling: null # likewise

@@ -11,6 +11,8 @@ fbcnet_transfer:
   log_variance: true
   spatial_max_norm: 2
   linear_max_norm: 0.5
+  filter_bank: null
+  pooling: null
   resample: 125 # Hz; a lower rate stays as it is
   align: true
   pretrain: true

@@ -1,3 +1,4 @@
+from . import nn as nn
 from .api.decoder_module import DecoderModule as DecoderModule
 from .api.estimators import Classifier as Classifier
 from .api.estimators import Regressor as Regressor

@@ -21,12 +21,15 @@ _HIGHEST = 200.0  # Hz
 Tables = dict[str, pd.DataFrame]  # each name becomes a CSV file of the run
 
 
-def band_name(band: Band | None) -> str:
+def band_name(band: Band | str | None) -> str:
+    """Return the name of a band. One whose edges are not known is given by its name."""
+    if isinstance(band, str):
+        return band
     return "all frequencies" if band is None else f"{band[0]:g}-{band[1]:g} Hz"
 
 
 def pattern_table(
-    channels: Sequence[str], band: Band | None, filters: dict[str, Array], covariance: Array
+    channels: Sequence[str], band: Band | str | None, filters: dict[str, Array], covariance: Array
 ) -> pd.DataFrame:
     """Return one band's rows of the `patterns` table: band, component, channel and weight.
 
@@ -96,7 +99,7 @@ def class_patterns(layout: Layout, by_band: Iterable[tuple[Band | None, Array, A
 
 def filter_bank_patterns(
     channels: Sequence[str],
-    bands: Sequence[Band],
+    bands: Sequence[Band | str],
     filters: Array,
     influence: Array,
     covariances: Array,

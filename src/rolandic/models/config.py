@@ -6,6 +6,7 @@ Nothing here needs torch, so a finished sweep is planned without it.
 import inspect
 import json
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,9 +18,17 @@ from rolandic.common.code_digest import FITS, our_code, users_code
 from rolandic.common.errors import UserError, listing, literal
 from rolandic.common.settings import Given, Layer, Origin, Origins, Settings, keys_in, values_in
 from rolandic.common.storage import digest, file_digest
-from rolandic.common.user_code import Registry, load_factory
+from rolandic.common.user_code import Registry, given_factory, load_factory
 from rolandic.data.layout import Goal, Layout
-from rolandic.models.own_config import by_content, values_of, weight_files
+from rolandic.models.own_config import (
+    CODE_KEYS,
+    by_content,
+    keywords_of,
+    parameters_of,
+    values_of,
+    weight_files,
+    with_code,
+)
 from rolandic.models.recipe import Recipe
 
 if TYPE_CHECKING:
@@ -67,7 +76,10 @@ _IN_BOTH_STAGES = (
     *("terms", "features", "batch", *_SHAPING),
 )
 # In a `_target_` config, these go to a constructor that names them, and are ours otherwise.
-_USUAL_KEYWORDS = ("terms", "features", "batch")
+_USUAL_KEYWORDS = ("terms", "features", "batch", "scale")
+# These stand beside a user's module, in the options of the family `torch_module`.
+_AROUND_A_MODULE = ("band", "weights", "scale")
+_BLOCKS = ("filter_bank", "pooling")
 _FINE_TUNING = ("steps_per_trial", "even_batches")
 
 
@@ -137,6 +149,7 @@ class ModelConfig:
     members: tuple["ModelConfig", ...] = ()  # of an ensemble
     # The values above with their origins, under such names as `n_filters` and `recipe.lr`.
     given: Layer = field(default_factory=dict, repr=False, compare=False)
+    is_saved: bool = False  # whether a saved model gave it, whose input is settled for good
 
     def build(self, layout: Layout) -> "Decoder":
         """Return an unfitted decoder. Its first weights come from torch's global generator."""
@@ -146,6 +159,15 @@ class ModelConfig:
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # it never changes, and every fold copies its decoder
+
+    @property
+    def own_class(self) -> "type[Decoder] | None":
+        """The user's subclass of Decoder, if its `factory` names one."""
+        return _decoder_class(self.family, self.options.get("factory"))
+
+    @property
+    def decoder_class(self) -> "type[Decoder]":
+        return self.own_class or family_class(self.family)
 
     @property
     def leaves(self) -> list["ModelConfig"]:
@@ -166,7 +188,7 @@ class ModelConfig:
         if self.members:
             return any(member.uses_pool for member in self.members)
         pretrain = self.transfer.pretrain
-        return family_class(self.family).uses_pool if pretrain is None else pretrain
+        return self.decoder_class.uses_pool if pretrain is None else pretrain
 
     @property
     def is_self_supervised(self) -> bool:
@@ -180,12 +202,12 @@ class ModelConfig:
         if self.members:
             return any(member.reads_unlabelled for member in self.members)
         has_terms = bool(self.recipe and self.recipe.terms) or self.is_self_supervised
-        return has_terms or family_class(self.family).aligns_with(self.transfer)
+        return has_terms or self.decoder_class.aligns_with(self.transfer)
 
     @property
     def has_choices(self) -> bool:
         """Whether its fit chooses something, such as a band, on inner folds."""
-        return family_class(self.family).has_choices(self.options)
+        return self.decoder_class.has_choices(self.options)
 
     @property
     def starting_weights(self) -> list[str]:
@@ -196,7 +218,8 @@ class ModelConfig:
     @property
     def names_files(self) -> bool:
         """Whether building it takes the user's own code or given weights."""
-        return bool(self.starting_weights) or any("factory" in one.options for one in self.leaves)
+        options = [leaf.options for leaf in self.leaves]
+        return bool(self.starting_weights) or any(values_of(options, *CODE_KEYS))
 
     @cached_property
     def key(self) -> str:
@@ -278,10 +301,24 @@ class ModelConfig:
         if self.members:
             theirs = [*chosen.members, *self.members[len(chosen.members) :]]
             return replace(self, members=tuple(map(ModelConfig.with_code_of, self.members, theirs)))
+        if named := next(values_of(self.options, *CODE_KEYS), None):
+            raise UserError(f"the saved config of {self.name} names the code {named}.")
         if not chosen.names_files:
             return self
-        band = {key: value for key, value in self.options.items() if key == "band"}
-        return replace(self, family=chosen.family, options={**chosen.options, **band})
+        if chosen.decoder_class is family_class("torch_module"):
+            kept = {key: self.options[key] for key in ("band", "scale") if key in self.options}
+            return replace(self, family=chosen.family, options={**chosen.options, **kept})
+        options = with_code(self.options, chosen.options)
+        missing = set(values_of(self.options, "class")) if chosen.family != self.family else set()
+        for key, value in self.options.items():
+            if not options.get("factory" if key == "class" else key):
+                missing |= set(values_of({key: value}, "class"))
+        if missing:
+            raise UserError(
+                f"the base was trained with {listing(sorted(missing))}, but holds no code.",
+                "Name that again as when it was trained.",
+            )
+        return replace(self, options=options, recipe=chosen.recipe and self.recipe)
 
     def continued(self, run: Layer, chosen: "ModelConfig | None") -> "ModelConfig":
         """Return a saved model's config for further fits, with the recipe that the user now wants.
@@ -306,7 +343,7 @@ class ModelConfig:
                     f"were trained with {key}={literal(saved.get(key))}.",
                     "Leave it out, or train a new base with it.",
                 )
-        config = replace(self, members=members, given=agreeing)
+        config = replace(self, members=members, given=agreeing, is_saved=True)
         if self.recipe is None:
             return config
         before = self._recipe_as_chosen()
@@ -362,6 +399,11 @@ def _parsed(
     short_form = "_target_" in own
     family = "torch_module" if short_form else str(values.get("family"))
     takes_recipe, keywords = _traits(family)
+    own_class = None
+    with suppress(UserError):  # building it says what is wrong
+        own_class = _decoder_class(family, values.get("_target_", values.get("factory")))
+    if own_class:
+        family, takes_recipe = _family_of(own_class), own_class.takes_recipe
     if short_form:
         keywords = _constructors_own(own)
 
@@ -376,7 +418,7 @@ def _parsed(
         return origins.layer(f"{group}.{key}", content)
 
     chosen_by = {"family": own.pop("family")} if "family" in own else {}
-    if "pretrain" in shared and not family_class(family).takes_pretrain():
+    if "pretrain" in shared and not (own_class or family_class(family)).takes_pretrain():
         shared = {key: given for key, given in shared.items() if key != "pretrain"}
     pretraining = block("pretraining")
     transfer = take(TransferOptions.model_fields)
@@ -401,8 +443,12 @@ def _parsed(
         transfer = _with_even_batches(transfer, recipe)
         if config.pretraining and config.pretraining.learns_from_terms_alone:
             transfer = {"pretrain": Given(True)} | _set_only(transfer)
-    if short_form:
-        own = _in_long_form(own)
+    if own_class:
+        own = _as_a_familys(own)
+    elif short_form:
+        own = _in_long_form(own, keywords)
+    if family == "fbcnet":
+        own |= {key: _with_target(own[key]) for key in _BLOCKS if key in own}
     common = values_in(transfer) | {"pretraining": values_in(pretraining)}
     return replace(
         config,
@@ -420,15 +466,31 @@ def _traits(family: str) -> tuple[bool, Collection[str]]:
     return kind.takes_recipe, set(inspect.signature(kind).parameters) - {"recipe"}
 
 
+def _decoder_class(family: str, factory: object) -> "type[Decoder] | None":
+    """Return the class that a network's factory names, if that is a decoder in its own right."""
+    if family not in _NETWORKS or not isinstance(factory, str):
+        return None
+    from rolandic.models.decoder import Decoder
+
+    kind = load_factory(factory)
+    return kind if isinstance(kind, type) and issubclass(kind, Decoder) else None
+
+
+def _family_of(kind: type) -> str:
+    """A subclass of one of our networks belongs to its family, and so has its recipe's defaults."""
+    ours = (family for family in ("fbcnet", "eegnet") if issubclass(kind, family_class(family)))
+    return next(ours, "torch_module")
+
+
 def _constructors_own(own: Layer) -> set[str]:
     """Return the keys of a `_target_` config that go to its constructor, though we know them."""
     nested = {key for key in Recipe.model_fields if key in own}
     nested = {key for key in nested if any(values_of(own[key].value, "_target_"))}
     if not (clashing := nested | own.keys() & {*TransferOptions.model_fields, *_USUAL_KEYWORDS}):
         return set()
-    parameters = inspect.signature(load_factory(own["_target_"].value)).parameters
-    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
-    return clashing & parameters.keys() | (nested - {"terms"} if takes_any else set())
+    factory = load_factory(own["_target_"].value)
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters_of(factory).values())
+    return clashing & keywords_of(factory) | (nested - {"terms"} if takes_any else set())
 
 
 def _named_members(members: Any, group: str) -> list[tuple[str, dict[str, Any]]]:
@@ -471,14 +533,32 @@ def _with_even_batches(transfer: Layer, recipe: Layer) -> Layer:
     return transfer | {"even_batches": Given(size.origin is Origin.DEFAULT)}
 
 
-def _in_long_form(own: Layer) -> Layer:
+def _in_long_form(own: Layer, constructors: Collection[str]) -> Layer:
     """Return the keys of a `_target_` config as the options of the family `torch_module`."""
-    keywords = {key: given for key, given in own.items() if key not in ("band", "weights")}
+    around = [key for key in _AROUND_A_MODULE if key not in constructors]
+    keywords = {key: given for key, given in own.items() if key not in around}
     factory = keywords.pop("_target_")
     origin = max((given.origin for given in keywords.values()), default=Origin.DEFAULT)
     options = Given(values_in(keywords), origin, frozenset(keys_in(keywords.values())))
-    ours = {key: own.get(key, Given(None)) for key in ("band", "weights")}
+    ours = {"band": Given(None), "weights": Given(None)} | {k: own[k] for k in around if k in own}
     return {"factory": factory, "options": options, **ours}
+
+
+def _as_a_familys(own: Layer) -> Layer:
+    """Return the keys for a user's subclass of Decoder, which stand side by side in either form."""
+    own = dict(own)
+    if "_target_" in own:
+        return {"factory": own.pop("_target_"), **own}
+    inner = own.pop("options", Given(None))
+    if not isinstance(keywords := inner.value or {}, Mapping):
+        raise UserError(f"a model's `options` are its factory's keywords, not {inner.value!r}.")
+    return own | {key: inner._replace(value=value) for key, value in keywords.items()}
+
+
+def _with_target(block: Given) -> Given:
+    """A class from Python gets a `_target_`, so that it counts as the user's code."""
+    is_object = callable(block.value)
+    return block._replace(value={"_target_": given_factory(block.value)}) if is_object else block
 
 
 def _layered(*layers: Layer) -> Layer:

@@ -1,18 +1,21 @@
 """Model configs that name a user's own code and weights. Nothing here needs torch."""
 
+import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from rolandic.common.code_digest import users_code
-from rolandic.common.errors import UserError, listing
+from rolandic.common.errors import UserError, listing, missing_extra
 from rolandic.common.user_code import code_root, given_factory, is_given, require_users_config
 
 CODE_KEYS = ("factory", "_target_")
 _HUB = "hf://"
 MANIFEST = "manifest.json"  # of a saved model
 _SAFETENSORS, _PICKLED, _CONFIG = "model.safetensors", "pytorch_model.bin", "config.json"
+_WEIGHT_SUFFIXES = (".safetensors", ".bin", ".pt", ".pth", ".ckpt")
+_ABSENT = ("RemoteEntryNotFoundError", "EntryNotFoundError", "FileNotFoundError")
 
 
 def given_model(source: Any) -> tuple[str, dict[str, Any]]:
@@ -24,6 +27,24 @@ def given_model(source: Any) -> tuple[str, dict[str, Any]]:
         )
     factory = given_factory(source)
     return factory.rpartition(":")[2], {"_target_": factory}
+
+
+def parameters_of(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(factory).parameters
+    except (TypeError, ValueError):  # compiled code may not say
+        return {}
+
+
+def keywords_of(factory: Callable[..., Any]) -> set[str]:
+    """Return the parameters that it names, and those of parents to which `**options` may lead."""
+    names: set[str] = set()
+    for each in getattr(factory, "__mro__", [factory]):
+        parameters = parameters_of(each)
+        names |= set(parameters)
+        if not any(one.kind is one.VAR_KEYWORD for one in parameters.values()):
+            break
+    return names
 
 
 def values_of(config: Any, *keys: str) -> Iterator[str]:
@@ -50,6 +71,21 @@ def by_content(config: Any, key: str = "") -> Any:
     return config
 
 
+def with_code(saved: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """Return saved options with the chosen code and files, of which they hold only the names."""
+    options = {key: value for key, value in saved.items() if key != "class"}
+    if "class" in saved:
+        options |= {key: chosen[key] for key in CODE_KEYS if key in chosen}
+    for key, value in saved.items():
+        theirs = chosen.get(key)
+        if any(values_of(value, "class")):
+            are_configs = isinstance(value, Mapping) and isinstance(theirs, Mapping)
+            options[key] = with_code(value, chosen[key]) if are_configs else theirs
+        elif key == "weights" or (isinstance(theirs, str) and Path(theirs).name == value):
+            options[key] = theirs
+    return options
+
+
 def name_of(factory: str) -> str:
     """Return the class or function that a factory names, without its file or module."""
     return re.split(r"[:.]", factory)[-1]
@@ -73,17 +109,20 @@ def found_beside(config: Any, folder: Path, key: str = "") -> Any:
 
 class WeightFiles(NamedTuple):
     tensors: Path
-    config: Path | None = None  # braindecode's, with the architecture's options
+    config: Path | None = None  # beside them, with the keywords that built their network
 
 
 def weight_files(source: str) -> WeightFiles:
-    """Find the weights in a file, a folder, or `hf://owner/name` with an optional `@revision`."""
+    """Find the weights in a file, a folder, or `hf://owner/name[/file][@revision]`."""
     require_users_config("read files")
     if source.startswith(_HUB):
         return _from_the_hub(source)
     path = Path(source).expanduser()
-    if path.is_file():
-        return WeightFiles(path)
+    file = path if path.is_file() else _only_weights_in(path, source)
+    return WeightFiles(file, config if (config := file.with_name(_CONFIG)).is_file() else None)
+
+
+def _only_weights_in(path: Path, source: str) -> Path:
     if not path.is_dir():
         raise UserError(
             f"weights is {source}, but there is no such file or folder.",
@@ -94,7 +133,7 @@ def weight_files(source: str) -> WeightFiles:
     if len(found) != 1:
         held = listing(file.name for file in found) or f"no safetensors file and no {_PICKLED}"
         raise UserError(f"weights is the folder {source}, which holds {held}.", "Name one file.")
-    return WeightFiles(found[0], path / _CONFIG if (path / _CONFIG).is_file() else None)
+    return found[0]
 
 
 def saved_model_of(weights: object) -> Path | None:
@@ -107,22 +146,46 @@ def saved_model_of(weights: object) -> Path | None:
 
 
 def _from_the_hub(source: str) -> WeightFiles:
-    download: Callable[..., str]
+    repository, place, revision = _hub_address(source)
+    names_a_file = place.suffix in _WEIGHT_SUFFIXES
+    folder = place.parent if names_a_file else place
+    files = [place] if names_a_file else [folder / _SAFETENSORS, folder / _PICKLED]
+    for file in files:
+        if tensors := _downloaded(source, repository, str(file), revision):
+            config = _downloaded(source, repository, str(folder / _CONFIG), revision)
+            return WeightFiles(tensors, config)
+    raise UserError(
+        f"{_HUB}{repository} holds no {' and no '.join(map(str, files))}.",
+        f"Name its file of weights, as in {_HUB}{repository}/FILE.",
+    )
+
+
+def _hub_address(source: str) -> tuple[str, PurePosixPath, str | None]:
+    """Return the repository, the file or folder in it, and the revision."""
+    address, _, revision = source.removeprefix(_HUB).partition("@")
+    if revision.endswith(_WEIGHT_SUFFIXES):  # the Hub itself writes owner/name@revision/file
+        revision, _, file = revision.partition("/")
+        address = f"{address}/{file}"
+    parts = address.split("/")
+    return "/".join(parts[:2]), PurePosixPath(*parts[2:]), revision or None
+
+
+def _downloaded(source: str, repository: str, file: str, revision: str | None) -> Path | None:
+    """Return the file in the Hub's cache, or None if the repository is known to lack it."""
     try:
-        from huggingface_hub import hf_hub_download as download  # type: ignore[import-not-found,no-redef,unused-ignore]
+        import huggingface_hub as hub
     except ModuleNotFoundError:
-        raise UserError(
-            f"weights is {source}, which needs huggingface_hub.",
-            "Run `pip install huggingface_hub`, or give a folder that holds the checkpoint.",
-        ) from None
-    name, _, revision = source.removeprefix(_HUB).partition("@")
-    found, errors = {}, []
-    for file in (_CONFIG, _SAFETENSORS, _PICKLED):
-        try:
-            if _SAFETENSORS not in found:
-                found[file] = Path(download(name, file, revision=revision or None))
-        except Exception as error:  # of the network, the hub and its cache
-            errors.append(" ".join(str(error).split())[:200])
-    if tensors := found.get(_SAFETENSORS) or found.get(_PICKLED):
-        return WeightFiles(tensors, found.get(_CONFIG))
-    raise UserError(f"cannot fetch {source}: {errors[-1]}", "Check the name and the connection.")
+        raise missing_extra("huggingface_hub", "hub") from None
+    try:
+        return Path(hub.hf_hub_download(repository, file, revision=revision))
+    except Exception as error:  # of the network, the hub and its cache
+        # A lost connection must not pass for an absent file, unless the cache remembers that.
+        kind = type(error).__name__
+        is_offline = kind == "LocalEntryNotFoundError"
+        if kind in _ABSENT or (
+            is_offline and hub.try_to_load_from_cache(repository, file, revision=revision)
+        ):
+            return None
+        cause = " ".join(str(error).split())[:200]
+        remedy = "Check the name and the connection."
+        raise UserError(f"cannot fetch {file} of {source}: {cause}", remedy) from None

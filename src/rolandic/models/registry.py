@@ -1,12 +1,10 @@
-"""Building a decoder from its config. A config names a registered family, never a class path."""
+"""Building a decoder from its config. A saved one names a family, never a class path."""
 
 import inspect
-import json
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
-from pathlib import Path
-from typing import Any, cast, get_type_hints
+from typing import Any, get_type_hints
 
 from pydantic import create_model
 from pydantic_core import to_jsonable_python
@@ -14,24 +12,20 @@ from pydantic_core import to_jsonable_python
 from rolandic.common.errors import UserError
 from rolandic.common.settings import Settings
 from rolandic.data.layout import Layout
-from rolandic.models.config import ModelConfig, TransferOptions, family_class
+from rolandic.models.config import ModelConfig, family_class
 from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network, composed
-from rolandic.models.networks.given_weights import read_tensors
-from rolandic.models.own_config import MANIFEST, saved_model_of, weight_files
+from rolandic.models.networks.own_class import own_decoder
+from rolandic.models.own_config import parameters_of
 from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.front_end import with_front_end
-from rolandic.models.transfer.montage import ClassLabels, class_numbers, require_channels
-
-_MATCHED = ("channels", "sfreq", "outputs")
-_FRONT_END = ("align", "resample", "base_layout")
+from rolandic.models.transfer.starting_weights import fitted_to_weights
 
 
 def build_decoder(config: ModelConfig, layout: Layout) -> Decoder:
     """Return an unfitted decoder. Its first weights come from torch's global generator."""
-    given = [] if config.transfer.base_layout or config.members else config.starting_weights
-    folder = saved_model_of(given[0]) if given else None
-    decoder = (folder and _from_saved_weights(config, folder, layout)) or _built(config, layout)
+    from_weights = config.starting_weights and not (config.members or config.is_saved)
+    decoder = fitted_to_weights(_built, config, layout) if from_weights else _built(config, layout)
     if isinstance(decoder.behind_front_end, Network):
         decoder.behind_front_end.built_from = config, layout
     return decoder
@@ -40,6 +34,8 @@ def build_decoder(config: ModelConfig, layout: Layout) -> Decoder:
 def completed(config: ModelConfig) -> ModelConfig:
     """Return the config with its family's defaults filled in. It refuses a wrong option."""
     _keywords(config)
+    if config.own_class:  # its constructor may pass other defaults to its parent's
+        return config
     fields = _options_of(config.family).model_fields.items()
     defaults = {
         name: to_jsonable_python(field.default, serialize_unknown=True)
@@ -72,6 +68,8 @@ def _options_of(family: str) -> type[Settings]:
 
 def _keywords(config: ModelConfig) -> dict[str, Any]:
     kind, options = _options_of(config.family), dict(config.options)
+    if config.own_class:
+        return _inherited(config, config.own_class)
     if config.members:
         options["members"] = config.members
     if config.recipe and "recipe" in kind.model_fields:
@@ -79,8 +77,23 @@ def _keywords(config: ModelConfig) -> dict[str, Any]:
     return dict(kind.parse(options, f"model.{config.name}"))
 
 
+def _inherited(config: ModelConfig, own_class: type[Decoder]) -> dict[str, Any]:
+    """Return the options that a user's subclass takes over from one of our networks, checked."""
+    if not issubclass(own_class, parent := family_class(config.family)):
+        return {}
+    kind, named = _options_of(config.family), parameters_of(own_class)
+    theirs = {key: one for key, one in config.options.items() if key in kind.model_fields}
+    # Where its own constructor has a word to say, it may take other values than its parent's.
+    redefined = {
+        key for key in theirs if key in named and own_class.__init__ is not parent.__init__
+    }
+    others = {key: value for key, value in theirs.items() if key not in redefined}
+    parsed = kind.parse(others, f"model.{config.name}")
+    return theirs | {key: getattr(parsed, key) for key in others}
+
+
 def _built(config: ModelConfig, layout: Layout) -> Decoder:
-    kind, name, pretrain = family_class(config.family), config.name, config.transfer.pretrain
+    kind, name, pretrain = config.decoder_class, config.name, config.transfer.pretrain
     if layout.goal not in kind.goals:
         raise UserError(
             f"{name} decodes {' and '.join(kind.goals)}, but this task has {layout.goal}.",
@@ -94,6 +107,8 @@ def _built(config: ModelConfig, layout: Layout) -> Decoder:
         )
     constructor: Any = kind.with_pretraining if pretrain else kind
     construct = partial(constructor, **_keywords(config))
+    if config.own_class:
+        construct = partial(own_decoder, config, construct)
 
     def make(inner: Layout) -> Decoder:
         if issubclass(kind, Network):
@@ -109,41 +124,3 @@ def _built(config: ModelConfig, layout: Layout) -> Decoder:
         return with_front_end(make, layout, config.transfer)
     except UserError as error:
         raise UserError(f"{name}: {error.cause}", error.remedy) from None
-
-
-def _from_saved_weights(config: ModelConfig, folder: Path, layout: Layout) -> Decoder | None:
-    """Return the network whose `weights` are a saved model's, behind the front end that they need.
-
-    It is None where the saved model read the very same channels and rate, and had these outputs.
-    """
-    before, front_end, labels = _saved_input(folder)
-    if not front_end and all(getattr(before, key) == getattr(layout, key) for key in _MATCHED):
-        return None
-    as_saved = config.with_transfer(**dict.fromkeys(_FRONT_END) | front_end)
-    former = _built(as_saved, before.changed(goal=layout.goal))
-    former.config = config.with_transfer(**front_end)
-    if former is not former.behind_front_end:
-        tensors = read_tensors(weight_files(str(folder)).tensors)
-        for name, buffer in list(former.named_buffers(recurse=False)):
-            setattr(former, name, tensors.get(f"decoder.{name}", buffer))
-    require_channels(former.base_channels, layout, "its weights", "leave weights out")
-    new = former.carried_over(layout, class_numbers(before.outputs, labels, layout.outputs, {}))
-    network = cast(Network, new.behind_front_end)
-    # Building it again gives the same weights.
-    network.starts_from_base = network.knows_the_task = False
-    return new
-
-
-def _saved_input(folder: Path) -> tuple[Layout, dict[str, Any], ClassLabels]:
-    """Return what a saved model read, the options of its front end, and its classes' labels."""
-    try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
-        model, labels = manifest["model"], manifest["training"]["task"].get("classes")
-        window = {key: manifest[key] for key in ("sfreq", "n_times", "outputs", "goal", "tmin")}
-        layout = Layout(channels=model["channels"], passband=model["passband"], **window)
-        keys = [key for key in _FRONT_END if model["config"].get(key)]
-        transfer = TransferOptions(**{key: model["config"][key] for key in keys})
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise UserError(f"{folder / MANIFEST} is damaged.", "Use an intact copy.") from None
-    front_end = {key: getattr(transfer, key) for key in keys}
-    return layout, front_end, labels if isinstance(labels, dict) else {}

@@ -20,8 +20,9 @@ _MOST_ENTRIES = 2**27
 class WindowFilter(nn.Module):
     """A bank of recursive filters, each started from rest on the window minus its mean.
 
-    (batch, bands or 1, signals, times) -> (batch, bands, signals, times). Every band needs the same
-    number of sections. With `zero_phase` each runs forwards, then backwards.
+    It maps `(batch, bands or 1, signals, times)` to `(batch, bands, signals, times)`. `bank` holds
+    each band's second-order sections, equally many. With `zero_phase` each runs forwards, then
+    backwards.
     """
 
     within: Tensor
@@ -66,13 +67,14 @@ class WindowFilter(nn.Module):
 
 
 class BandPass(nn.Module):
-    """The band that a model was designed for: (batch, signals, times), in and out.
+    """A zero-phase Butterworth band-pass within each window `(batch, signals, times)`.
 
     It does nothing where preprocessing has already narrowed the signal to that band.
     """
 
     def __init__(self, layout: Layout, band: Band | None, order: int = 4) -> None:
         super().__init__()
+        self.gain = 1.0
         self.sections: Array | None = None
         self.filter: WindowFilter | None = None
         if band is not None and not layout.lies_within(band):
@@ -81,4 +83,5 @@ class BandPass(nn.Module):
             self.filter = WindowFilter([self.sections], layout.n_times, zero_phase=True)
 
     def forward(self, windows: Tensor) -> Tensor:
-        return windows if self.filter is None else self.filter(windows[:, None])[:, 0]
+        filtered = windows if self.filter is None else self.filter(windows[:, None])[:, 0]
+        return filtered if self.gain == 1 else self.gain * filtered

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from rolandic.common.errors import raise_unless_damage
 from rolandic.common.storage import digest, write_bytes
+from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.data.windows import SlidingWindows, Windows
 from rolandic.models.decoder import Decoder, Split
@@ -34,6 +35,10 @@ Value = TypeVar("Value")
 KEY = "rolandic_key"
 WORTH_KEEPING_SECONDS = 0.25  # quicker work is done again
 _SPANS = "spans.txt"  # when each piece of work ran, so that a resumed fit knows its whole time
+
+# A LightningModule that is given `layout` may keep it among its checkpoint's hyperparameters. It
+# holds only names and numbers, so reading it runs no code.
+torch.serialization.add_safe_globals([Layout])
 
 
 def read_state(content: bytes) -> dict[str, Any]:

@@ -1,24 +1,24 @@
 """Any of braindecode's architectures, by name."""
 
 import inspect
-import json
 import warnings
 from pathlib import Path
 from typing import Any
 
+from pydantic import PositiveFloat
 from torch import nn
 from torch.nn.utils import parametrize
 
 from rolandic.common.errors import UserError, missing_extra, unknown
 from rolandic.data.layout import Layout
 from rolandic.models.network import Auto, own_band
-from rolandic.models.networks.foreign import ForeignNetwork, channel_info, sizes_for
-from rolandic.models.own_config import weight_files
+from rolandic.models.networks.construction import channel_info, sizes_for
+from rolandic.models.networks.foreign import ForeignNetwork
+from rolandic.models.networks.given_weights import SET_BY_THE_DATA, GivenWeights, torch_layer
 from rolandic.signal.filters import Band
 
 # A saved model names its architecture, and opening one must not reach the network.
 _DOWNLOAD_WHEN_BUILT = ("REVE", "STEEGFormer")
-_SET_BY_THE_DATA = ("n_chans", "n_times", "n_outputs", "sfreq", "chs_info", "input_window_seconds")
 
 
 def _architecture(name: str) -> tuple[type[nn.Module], bool]:
@@ -45,39 +45,20 @@ def _defaults(kind: type[nn.Module]) -> dict[str, Any]:
     return {
         name: parameter.default
         for name, parameter in inspect.signature(kind).parameters.items()
-        if name not in _SET_BY_THE_DATA and parameter.kind is not parameter.VAR_KEYWORD
+        if name not in SET_BY_THE_DATA and parameter.kind is not parameter.VAR_KEYWORD
     }
 
 
 def _keywords(kind: type[nn.Module], options: dict[str, Any]) -> dict[str, Any]:
     """Check the options. One that takes a class, such as `activation`, names one in torch.nn."""
     defaults = _defaults(kind)
-    layers = {name: layer for name, layer in vars(nn).items() if isinstance(layer, type)}
     keywords = dict(options)
     for name, value in options.items():
         if name not in defaults:
             raise unknown(f"option of {kind.__name__}", name, defaults)
         if isinstance(defaults[name], type):
-            if str(value) not in layers:
-                raise unknown(f"{name} in torch.nn", value, nn.modules.activation.__all__)
-            keywords[name] = layers[value]
+            keywords[name] = torch_layer(name, value)
     return keywords
-
-
-def _saved_options(kind: type[nn.Module], file: Path | None) -> dict[str, Any]:
-    """Read the options in a checkpoint's config.json. Classes are only looked up in torch.nn."""
-    try:
-        saved = dict(json.loads(file.read_bytes())) if file else {}
-    except (ValueError, TypeError):
-        raise UserError(f"{file} is not a braindecode config.", "Use an intact copy.") from None
-    options = {}
-    for name, default in _defaults(kind).items():
-        if name in saved and not callable(default):
-            options[name] = saved[name]
-        elif name in saved and isinstance(default, type):
-            layer = str(saved[name]).rpartition(".")[2]
-            options |= {} if layer == default.__name__ else {name: layer}
-    return options
 
 
 class Braindecode(ForeignNetwork):
@@ -92,11 +73,13 @@ class Braindecode(ForeignNetwork):
         a class names it in `torch.nn`.
     band
         A zero-phase Butterworth band-pass in Hz within the window. `auto` is 4-40 Hz for classes,
-        and for coordinates 8-200 Hz as far as the rate allows. It is skipped if it is `null` or
-        preprocessing is narrower.
+        and for coordinates 8-200 Hz as far as the rate allows. With `weights`, it is none, or a
+        saved model's own. It is skipped if it is `null` or preprocessing is narrower.
     weights
-        A pretrained checkpoint, whose own options give way to `options`: its folder, or
-        `hf://OWNER/NAME`, which needs `huggingface_hub` and downloads it.
+        A pretrained checkpoint, whose own options give way to `options`: its file or folder, or
+        `hf://OWNER/NAME` with an optional `/FILE`, which is downloaded.
+    scale
+        A factor on its input, for weights that expect another unit than microvolts.
     """
 
     savable = True
@@ -108,14 +91,17 @@ class Braindecode(ForeignNetwork):
         options: dict[str, Any] | None = None,
         band: Band | Auto | None = "auto",
         weights: str | Path | None = None,
+        scale: PositiveFloat = 1.0,
     ) -> None:
         kind, needs_channels = _architecture(architecture)
-        tensors, config = weight_files(str(weights)) if weights else (None, None)
-        chosen = _saved_options(kind, config) | (options or {})
-        keywords = _keywords(kind, chosen) | sizes_for(kind, layout)
+        given = GivenWeights.at(weights) if weights else None
+        keywords = _keywords(kind, options or {}) | sizes_for(kind, layout)
+        keywords |= given.keywords_for(kind, keywords) if given else {}
         if needs_channels:
             keywords["chs_info"] = channel_info(layout)
-        super().__init__(layout, own_band(layout, band), kind.__name__, kind, keywords, tensors)
+        super().__init__(
+            layout, own_band(layout, band), kind.__name__, kind, keywords, given, scale
+        )
         self._take_over_max_norms()
         if weights:  # opening a saved model must not need the checkpoint again
             self.savable = False  # type: ignore[misc]

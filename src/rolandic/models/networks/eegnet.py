@@ -15,6 +15,7 @@ from rolandic.models.network import (
     Share,
     own_band,
 )
+from rolandic.models.networks.blocks import design_of
 from rolandic.signal.filters import Band
 
 FIRST_POOL, SECOND_POOL = 4, 8
@@ -55,6 +56,13 @@ class EEGNet(Network):
         steps.
     spatial_max_norm
         The longest that a spatial filter's weights may be.
+
+    Attributes
+    ----------
+    layers : torch.nn.Sequential
+        Its named layers, from `(batch, 1, n_chans, n_times)` to what the head reads.
+    head : torch.nn.Linear
+        The last layer.
     """
 
     def __init__(
@@ -106,6 +114,11 @@ class EEGNet(Network):
         nn.init.zeros_(self.head.bias)
         self.max_norms = {"layers.spatial.weight": spatial_max_norm}
         self.constrain()
+        self._design = design_of(self)
+
+    @property
+    def is_as_shipped(self) -> bool:
+        return design_of(self) == self._design
 
     def scores(self, windows: Tensor) -> Tensor:
         return self.head(self.layers(windows[:, None]).flatten(1))

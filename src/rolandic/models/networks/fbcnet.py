@@ -1,50 +1,55 @@
 """FBCNet: a filter bank, spatial filters, and the variance of each filtered signal."""
 
-from collections.abc import Sequence
-from functools import lru_cache
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, cast
 
-import numpy as np
 import torch
-from pydantic import Field, PositiveFloat
-from scipy import signal
+from pydantic import AfterValidator, Field, PositiveFloat
 from torch import Tensor, nn
 
-from rolandic.analysis.model_tables import Tables, filter_bank_patterns
-from rolandic.common.arrays import Array
+from rolandic.analysis.model_tables import Tables
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.covariance import covariance
 from rolandic.models.decoder import ScoredFold
 from rolandic.models.network import Auto, Count, Network, by_goal
+from rolandic.models.networks.blocks import (
+    FilterBank,
+    SpatialFilters,
+    Variance,
+    design_of,
+    pattern_tables,
+    rows_for_patterns,
+    scalp_patterns,
+    usual_bands,
+)
+from rolandic.models.networks.construction import BuiltBlock, own_block
+from rolandic.models.own_config import parameters_of
 from rolandic.models.threads import in_batches
-from rolandic.models.window_filter import WindowFilter
-from rolandic.signal.filters import Band, check_band
+from rolandic.signal.filters import Band
+
+_SHORTEST_WINDOW = 8  # samples
+_A_BANK = (
+    "A filter bank is a torch module from (batch, n_chans, n_times) to (batch, n_bands, n_chans, "
+    "n_times). Its constructor gets those of n_chans, n_times, sfreq, bands and layout that it "
+    "names."
+)
+_A_POOLING = (
+    "A pooling is a torch module from (batch, n_sources, n_times) to (batch, features). Its "
+    "constructor gets those of n_sources, n_times, sfreq and layout that it names."
+)
+
+
+def _names_a_block(value: Any) -> Any:
+    is_config = isinstance(value, Mapping) and isinstance(value.get("_target_"), str)
+    if not (value is None or is_config or callable(value)):
+        raise ValueError('must name a class, as in {_target_:"ideas.py:Attention"}')
+    return value
+
 
 Bands = Annotated[tuple[Band, ...], Field(min_length=1, max_length=64)]
-
-EEG_BANDS = tuple((float(low), low + 4.0) for low in range(4, 40, 4))
-_ECOG_EDGES = (4.0, 8.0, 16.0, 30.0, 60.0, 90.0, 120.0, 160.0, 200.0)
-ECOG_BANDS = tuple(pairwise(_ECOG_EDGES))
-VARIANCE_FLOOR = 1e-6
-_SHORTEST_WINDOW = 8  # samples
-_TRIALS_FOR_PATTERNS = 100
-
-
-@lru_cache(256)  # every fold builds the same bank
-def chebyshev(band: Band, sfreq: float, order: int, stop_db: float, transition: float) -> Array:
-    """Return the sections of a type II band-pass that stops `transition` Hz outside `band`."""
-    check_band(*band, sfreq, "bands")
-    edges = (band[0] - transition, band[1] + transition)
-    if edges[0] <= 0 or edges[1] >= sfreq / 2:
-        raise UserError(
-            f"the band {band[0]:g}-{band[1]:g} Hz stops at {edges[0]:g} and {edges[1]:g} Hz, which "
-            f"must lie between 0 and the Nyquist frequency, {sfreq / 2:g} Hz.",
-            "Change the model's `bands`, or narrow its `transition`.",
-        )
-    return np.asarray(signal.cheby2(order, stop_db, edges, "bandpass", fs=sfreq, output="sos"))
+Block = Annotated[Any, AfterValidator(_names_a_block)]
 
 
 class FBCNet(Network):
@@ -75,6 +80,17 @@ class FBCNet(Network):
         The longest that a spatial filter's weights may be.
     linear_max_norm
         The longest that an output's weights may be.
+    filter_bank
+        A `_target_` in the place of the Chebyshev filters, or in a subclass a class. It maps
+        `(batch, n_chans, n_times)` to `(batch, n_bands, n_chans, n_times)`.
+    pooling
+        The same in the place of the variance. It maps `(batch, n_sources, n_times)` to
+        `(batch, features)`.
+
+    Attributes
+    ----------
+    bank, spatial, norm, activation, pooling, head : torch.nn.Module
+        Its layers, in their order.
     """
 
     def __init__(
@@ -90,67 +106,115 @@ class FBCNet(Network):
         log_variance: bool | Auto = "auto",
         spatial_max_norm: PositiveFloat = 2.0,
         linear_max_norm: PositiveFloat = 0.5,
+        filter_bank: Block = None,
+        pooling: Block = None,
     ) -> None:
         super().__init__(layout)
-        reachable = tuple(band for band in ECOG_BANDS if band[1] + transition < layout.sfreq / 2)
-        self.bands = by_goal(layout, bands, EEG_BANDS, reachable or ECOG_BANDS)
-        self.n_filters = n_filters
-        self.n_windows = by_goal(layout, n_windows, 1, 5)
+        self.bands = usual_bands(layout, transition) if isinstance(bands, str) else bands
         self.log_variance = by_goal(layout, log_variance, False, True)
-        self.window_length = layout.n_times // self.n_windows
-        if self.window_length < _SHORTEST_WINDOW:
-            raise UserError(
-                f"n_windows is {self.n_windows} and each needs {_SHORTEST_WINDOW} samples, but a "
-                f"trial has only {layout.n_times} samples.",
-                "Lower n_windows, or widen task.window.",
-            )
-        self.notes += layout.empty_band_notes(self.bands)
-        self.sections = [
-            chebyshev(band, layout.sfreq, filter_order, stop_db, transition) for band in self.bands
-        ]
-        n_signals = len(self.bands) * n_filters
-        self.bank = WindowFilter(self.sections, layout.n_times)
-        self.spatial = nn.Linear(layout.n_chans, n_signals, bias=False)  # the norm has the bias
-        self.norm = nn.BatchNorm1d(n_signals)
+        filters = {"filter_order": filter_order, "stop_db": stop_db, "transition": transition}
+        of_the_bank = {"bands": self.bands, **filters}
+        n_windows = by_goal(layout, n_windows, 1, 5)
+        of_the_pooling = {"n_windows": n_windows, "log_variance": self.log_variance}
+
+        bank = _bank(filter_bank, layout, of_the_bank)
+        n_bands, _, n_times = bank.shape
+        self.bank = bank.module
+        self.spatial = SpatialFilters(layout.n_chans, n_bands, n_filters, spatial_max_norm)
+        self.norm = nn.BatchNorm1d(self.spatial.n_sources)
         self.activation = nn.ELU() if activation == "elu" else nn.SiLU()
-        self.head = nn.Linear(n_signals * self.n_windows, layout.n_outputs)
+        pooled = _pooling(pooling, layout, of_the_pooling, self.spatial, n_times)
+        self.pooling = pooled.module
+        self.head = nn.Linear(pooled.shape[0], layout.n_outputs)
         self.max_norms = {"spatial.weight": spatial_max_norm, "head.weight": linear_max_norm}
         self.constrain()
 
+        if isinstance(self.bank, FilterBank):
+            self.notes += layout.empty_band_notes(self.bank.bands)
+        self._blocks = [(bank, set(of_the_bank)), (pooled, set(of_the_pooling))]
+        self.savable = filter_bank is None and pooling is None  # type: ignore[misc]
+        self._design = design_of(self) if self.savable else None
+
     def sources(self, windows: Tensor) -> Tensor:
         """Return each spatial filter's signal in its band: (batch, bands * filters, times)."""
+        if (type(self.bank), type(self.spatial)) != (FilterBank, SpatialFilters):
+            return self.spatial(self.bank(windows))
         # Both steps are linear, and a few mixtures are cheaper to filter than every channel.
-        mixtures = self.spatial.weight @ (windows - windows.mean(dim=-1, keepdim=True))
-        by_band = mixtures.unflatten(1, (len(self.bands), self.n_filters))
+        mixtures = self.spatial(windows - windows.mean(dim=-1, keepdim=True))
+        by_band = mixtures.unflatten(1, (self.spatial.n_bands, self.spatial.n_filters))
         return self.bank(by_band).flatten(1, 2)
 
     def scores(self, windows: Tensor) -> Tensor:
-        signals = self.activation(self.norm(self.sources(windows)))
-        # Samples that fill no window are dropped from the start, where the filters still settle.
-        kept = signals[..., -self.n_windows * self.window_length :]
-        pieces = kept.unflatten(-1, (self.n_windows, self.window_length))
-        deviations = pieces - pieces.mean(dim=-1, keepdim=True)
-        variance = (deviations * deviations).mean(dim=-1)
-        if self.log_variance:
-            variance = torch.log(variance.clamp_min(VARIANCE_FLOOR))
-        return self.head(variance.flatten(1))
+        return self.head(self.pooling(self.activation(self.norm(self.sources(windows)))))
 
-    @torch.no_grad()
+    @property
+    def is_as_shipped(self) -> bool:
+        return design_of(self) == self._design
+
+    @property
+    def architecture_name(self) -> str | None:
+        names = [block.name for block, _ in self._blocks if block.name]
+        return "+".join([type(self).__name__, *names]) if names else super().architecture_name
+
+    def unused_options(self) -> set[str]:
+        """Add a replaced block's options, unless its successor or a subclass names them."""
+        layers, unused = list(self.modules()), set()
+        for block, options in self._blocks:
+            unused |= options - block.taken if block.module in layers else options
+        if type(self).__init__ is not FBCNet.__init__:
+            unused -= set(parameters_of(type(self)))
+        return super().unused_options() | unused
+
     def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
         """Return the first fold's scalp patterns by band, the most influential filter first."""
-        layout, fold = self.layout, folds[0]
-        kept = [i for i, band in enumerate(self.bands) if not layout.empty_band_notes([band])]
-        if layout.goal != "classes" or not kept:
-            return {}
-        fitted = cast(FBCNet, fold.decoder)
-        rows = fold.train[:: -(-len(fold.train) // _TRIALS_FOR_PATTERNS)]
-        covariances = in_batches(self._covariances, trials.windows, rows).mean(dim=0).numpy()
-        filters = fitted.spatial.weight.unflatten(0, (len(self.bands), -1)).numpy()
-        influence = fitted.head.weight.var(dim=0).view(*filters.shape[:2], -1).sum(dim=-1).numpy()
-        bands = [self.bands[i] for i in kept]
-        return filter_bank_patterns(
-            layout.channels, bands, filters[kept], influence[kept], covariances[kept]
+        fitted, train = cast(FBCNet, folds[0].decoder), folds[0].train
+        if self.layout.goal != "classes" or not (type(fitted) is FBCNet and fitted.is_as_shipped):
+            return scalp_patterns(fitted, trials, train)
+        # The head reads each source's own variances, so its weights tell their influence.
+        influence = fitted.head.weight.var(dim=0).view(self.spatial.n_sources, -1).sum(dim=-1)
+        covariances = in_batches(self._covariances, trials.windows, rows_for_patterns(train))
+        bands = cast(FilterBank, self.bank).bands
+        return pattern_tables(
+            self.layout, bands, fitted.spatial, influence, covariances.mean(dim=0)
         )
 
     def _covariances(self, windows: Tensor) -> Tensor:
-        return covariance(self.bank(windows[:, None]))
+        return covariance(self.bank(windows))
+
+
+def _bank(choice: Any, layout: Layout, options: Mapping[str, Any]) -> BuiltBlock:
+    if choice is None:
+        ours = FilterBank(layout, **options)
+        return BuiltBlock("", ours, (ours.n_bands, layout.n_chans, layout.n_times), set(options))
+    bank = own_block(choice, layout, {}, options, _noise(layout.n_chans, layout.n_times), _A_BANK)
+    if len(bank.shape) != 3 or bank.shape[1] != layout.n_chans:
+        raise UserError(f"{bank.name} gives the shape {bank.shape} for each window.", _A_BANK)
+    return bank
+
+
+def _pooling(
+    choice: Any, layout: Layout, options: Mapping[str, Any], spatial: SpatialFilters, n_times: int
+) -> BuiltBlock:
+    """`n_times` is the sources' length, which a user's filter bank may have changed."""
+    n_sources, n_windows = spatial.n_sources, options["n_windows"]
+    if choice is None:
+        if n_times // n_windows < _SHORTEST_WINDOW:
+            raise UserError(
+                f"n_windows is {n_windows} and each needs {_SHORTEST_WINDOW} samples, but a trial "
+                f"has only {n_times} samples.",
+                "Lower n_windows, or widen task.window.",
+            )
+        return BuiltBlock("", Variance(**options), (n_sources * n_windows,), set(options))
+    sizes = {key: getattr(spatial, key) for key in ("n_sources", "n_bands", "n_filters")}
+    sizes["n_times"] = n_times
+    pooled = own_block(choice, layout, sizes, options, _noise(n_sources, n_times), _A_POOLING)
+    if len(pooled.shape) != 1:
+        raise UserError(
+            f"{pooled.name} gives the shape {pooled.shape} for each window.", _A_POOLING
+        )
+    return pooled
+
+
+def _noise(n_signals: int, n_times: int) -> Tensor:
+    """Return a batch to try a block on. The first weights' generator is left as it is."""
+    return torch.randn(3, n_signals, n_times, generator=torch.Generator().manual_seed(0))

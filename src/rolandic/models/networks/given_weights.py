@@ -1,18 +1,106 @@
 """Starting a module from weights that were saved elsewhere."""
 
+import json
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Self
 
 import safetensors.torch
 import torch
+from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from rolandic.common.errors import UserError, listing, raise_unless_damage
+from rolandic.common.errors import UserError, listing, raise_unless_damage, unknown
+from rolandic.common.settings import Settings
+from rolandic.data.layout import Layout
+from rolandic.models.own_config import parameters_of, weight_files
 
+SET_BY_THE_DATA = ("n_chans", "n_times", "n_outputs", "sfreq", "chs_info", "input_window_seconds")
+ROUNDING = 2  # samples by which one window may differ at two rates
 _FORMATS = "Give a safetensors file, a state dict from torch.save, or a Lightning checkpoint."
 _PARAMETRIZED = re.compile(r"parametrizations\.(\w+)\.original$")
+
+
+class TrainedInput(Settings):
+    """The window that a checkpoint was trained on, as far as its config.json tells."""
+
+    channels: tuple[str, ...] | None = None
+    sfreq: PositiveFloat | None = None
+    n_times: PositiveInt | None = None
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> Self:
+        names = settings.get("ch_names") or [
+            one.get("ch_name") for one in settings.get("chs_info") or ()
+        ]
+        keys = ("sfreq", "n_times", "input_window_seconds")
+        sfreq, n_times, seconds = (settings.get(key) for key in keys)
+        if seconds and sfreq and not n_times:
+            n_times = round(seconds * sfreq)
+        if seconds and n_times and not sfreq:
+            sfreq = n_times / seconds
+        channels = names if names and all(names) else None
+        return cls.model_validate({"channels": channels, "sfreq": sfreq, "n_times": n_times})
+
+
+@dataclass(frozen=True)
+class GivenWeights:
+    """A file of tensors, with the settings in the config.json beside it, if there is one."""
+
+    path: Path
+    settings: Mapping[str, Any]
+    trained_on: TrainedInput
+
+    @classmethod
+    def at(cls, source: str | Path) -> Self:
+        path, config = weight_files(str(source))
+        try:
+            settings = dict(json.loads(config.read_bytes())) if config else {}
+            return cls(path, settings, TrainedInput.of(settings))
+        except (ValueError, TypeError, AttributeError):
+            raise UserError(
+                f"{config} is not the config of a checkpoint.",
+                f"Use an intact copy, or put {path.name} in a folder of its own.",
+            ) from None
+
+    def keywords_for(self, factory: Callable[..., Any], chosen: Collection[str]) -> dict[str, Any]:
+        """Return the saved keywords that are not `chosen` otherwise. Classes come from torch.nn."""
+        keywords = {}
+        for name, parameter in parameters_of(factory).items():
+            if name not in self.settings or name in (*chosen, *SET_BY_THE_DATA):
+                continue
+            saved, default = self.settings[name], parameter.default
+            if default is parameter.empty or not callable(default):
+                keywords[name] = saved
+            elif isinstance(default, type):
+                layer = str(saved).rpartition(".")[2]
+                keywords[name] = default if layer == default.__name__ else torch_layer(name, layer)
+        return keywords
+
+    def load_into(self, module: nn.Module, layout: Layout) -> list[str]:
+        """Load what fits. Return notes on the rest, and on an input that it may not expect."""
+        notes, known = start_from(module, self.path), self.trained_on
+        gaps = {"channels' names": known.channels, "rate": known.sfreq}
+        lacking = " or ".join(name for name, value in gaps.items() if value is None)
+        if self.settings and lacking:
+            notes.append(f"the checkpoint does not give its {lacking}, so it reads the data's.")
+        if known.n_times and abs(known.n_times - layout.n_times) > ROUNDING:
+            before, now = (n_times / layout.sfreq for n_times in (known.n_times, layout.n_times))
+            notes.append(
+                f"the checkpoint was trained on windows of {before:.3g} s, and here reads "
+                f"{now:.3g} s. task.window or crop sets that length."
+            )
+        return notes
+
+
+def torch_layer(option: str, name: object) -> type:
+    """Return the class in torch.nn that an option, such as `activation`, names."""
+    if not isinstance(layer := vars(nn).get(str(name)), type):
+        raise unknown(f"{option} in torch.nn", name, nn.modules.activation.__all__)
+    return layer
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:

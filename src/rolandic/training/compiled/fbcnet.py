@@ -6,13 +6,14 @@ reading 9 filtered copies of every channel from memory would, and it needs no me
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from torch import nn
 
 from rolandic.common.arrays import Array
-from rolandic.models.networks.fbcnet import VARIANCE_FLOOR, FBCNet
+from rolandic.models.networks.blocks import VARIANCE_FLOOR, FilterBank, Variance
+from rolandic.models.networks.fbcnet import FBCNet
 from rolandic.training.compiled.compiling import inlined, kernel, part
 from rolandic.training.compiled.inputs import Batch, Inputs, window_of
 from rolandic.training.compiled.layers import (
@@ -211,10 +212,10 @@ class CompiledFBCNet(CompiledNetwork):
 
 
 def _allocate(network: FBCNet, size: int) -> FBCNetWork:
-    n_times, n_windows = network.layout.n_times, network.n_windows
+    n_times, n_windows = network.layout.n_times, cast(Variance, network.pooling).n_windows
     n_groups, unused = n_vectors(network.norm.num_features), n_times % n_windows
     return FBCNetWork(
-        stage=new_stage(size, n_groups, n_times, unused, network.window_length, n_windows),
+        stage=new_stage(size, n_groups, n_times, unused, n_times // n_windows, n_windows),
         factors=aligned_zeros(size, n_groups * n_windows * LANES),
         mixtures=aligned_zeros(n_groups, n_times, LANES),
         line=aligned_zeros(n_times, LANES),
@@ -224,7 +225,8 @@ def _allocate(network: FBCNet, size: int) -> FBCNetWork:
 
 def compiled_fbcnets(networks: Sequence[FBCNet], inputs: Inputs, size: int) -> list[CompiledFBCNet]:
     first = networks[0]
-    filters = resonators([band for band in first.sections for _ in range(first.n_filters)])
-    design = FBCNetDesign(filters, isinstance(first.activation, nn.SiLU), first.log_variance)
+    bank, pooling = cast(FilterBank, first.bank), cast(Variance, first.pooling)
+    filters = resonators([band for band in bank.sections for _ in range(first.spatial.n_filters)])
+    design = FBCNetDesign(filters, isinstance(first.activation, nn.SiLU), pooling.log_variance)
     scratch = Scratch(lambda size: _allocate(first, size), size)
     return [CompiledFBCNet(network, inputs, scratch, design) for network in networks]
