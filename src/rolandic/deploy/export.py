@@ -32,10 +32,12 @@ from rolandic.deploy.made_up_signal import made_up_signal
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.model_folder import files_of, read_folder
 from rolandic.deploy.onnx_file import (
+    FEATURES,
     INPUT,
     OnnxGraph,
     all_parts,
     floats,
+    joined_with_features,
     outside_parts,
     rename_values,
 )
@@ -45,6 +47,7 @@ _Exporter = Callable[[nn.Module, Tensor, str], onnx.ModelProto]
 
 _OPSET = 18
 TOLERANCE = 1e-4
+_FEATURE_TOLERANCE = 1e-3  # of a window's largest feature
 _PROBE_MICROVOLTS = np.geomspace(3, 100, 12)
 # As the two exporters and onnxruntime name what they lack.
 _OPERATION = re.compile(
@@ -71,14 +74,16 @@ def plain_graph(manifest: Manifest, engine: InferenceModule | OnnxGraph) -> tupl
     if isinstance(engine, OnnxGraph):  # checked when it was saved
         assert manifest.graph is not None
         return engine, manifest.graph.difference
-    content, difference = checked_graph(engine, manifest, STILL_USABLE)
+    content, difference = checked_graph(engine, manifest, STILL_USABLE, features=False)
     return OnnxGraph(content), difference
 
 
-def checked_graph(module: InferenceModule, manifest: Manifest, remedy: str) -> tuple[bytes, float]:
+def checked_graph(
+    module: InferenceModule, manifest: Manifest, remedy: str, *, features: bool = True
+) -> tuple[bytes, float]:
     """Return the first graph that answers as torch does, and its largest difference from torch.
 
-    If there is none, a UserError says why.
+    If there is none, a UserError says why. With `features` it gives those too, if they export.
     """
     probes, name = _probe_windows(module, manifest), manifest.model.name
     expected = module.answer(probes)
@@ -86,7 +91,7 @@ def checked_graph(module: InferenceModule, manifest: Manifest, remedy: str) -> t
     differences: list[float] = []
     for exporter in EXPORTERS:
         try:
-            model = _onnx_graph(exporter, module, probes[:2], manifest.answer_name)
+            model = _onnx_graph(exporter, module, probes[:2], manifest.answer_name, expected)
             if reason := outside_parts(model):
                 raise ValueError(reason)
             graph = OnnxGraph(content := model.SerializeToString(deterministic=True))
@@ -97,7 +102,8 @@ def checked_graph(module: InferenceModule, manifest: Manifest, remedy: str) -> t
             errors.append(error)
             continue
         if agree:
-            return content, difference
+            whole = _with_features(model, exporter, module, probes) if features else None
+            return whole or content, difference
         differences.append(difference)
         if len(differences) > 1:  # so it is not the batch size, and slower ways would not help
             break
@@ -115,6 +121,22 @@ def checked_graph(module: InferenceModule, manifest: Manifest, remedy: str) -> t
             remedy,
         )
     raise UserError(f"{name} does not export: {_obstacle(errors)}", remedy)
+
+
+def _with_features(
+    model: onnx.ModelProto, exporter: _Exporter, module: InferenceModule, probes: Array
+) -> bytes | None:
+    """Return the graph with the features as a second output, if they come out as in torch."""
+    for way in EXPORTERS[EXPORTERS.index(exporter) :][:2]:
+        with suppress(Exception):  # the model is saved whole without them
+            expected = module.features(probes)
+            part = _onnx_graph(way, _Features(module), probes[:2], FEATURES, expected)
+            graph = OnnxGraph(content := joined_with_features(model, part))
+            found = np.concatenate([graph.features(probes[:1]), graph.features(probes[1:])])
+            errors, sizes = (np.abs(one).max(axis=1) for one in (found - expected, expected))
+            if (errors <= _FEATURE_TOLERANCE * sizes).all() and not outside_parts(part):
+                return content
+    return None
 
 
 def _obstacle(errors: list[Exception]) -> str:
@@ -153,12 +175,12 @@ def compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[floa
 
 
 def _onnx_graph(
-    exporter: _Exporter, inference: InferenceModule, example: Array, output: str
+    exporter: _Exporter, module: nn.Module, example: Array, output: str, expected: Array
 ) -> onnx.ModelProto:
-    model = exporter(_Rewritten(inference), torch.tensor(example), output)
+    model = exporter(_Rewritten(module), torch.tensor(example), output)
     model.producer_name, model.producer_version = "rolandic", __version__
     # The tracer loses track of the number of outputs after a reshape.
-    model.graph.output[0].CopyFrom(floats(output, ["batch", inference.decoder.layout.n_outputs]))
+    model.graph.output[0].CopyFrom(floats(output, ["batch", expected.shape[1]]))
     return model
 
 
@@ -250,6 +272,15 @@ def _for_any_batch(model: onnx.ModelProto) -> onnx.ModelProto:
     ends = [floats(one.name, ["batch", *window])], [floats(answer.name, None)]
     model.graph.CopyFrom(helper.make_graph([scan], graph.name, *ends))
     return model
+
+
+class _Features(nn.Module):
+    def __init__(self, inference: InferenceModule) -> None:
+        super().__init__()
+        self.module, self.training = inference, inference.training
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return self.module.embed(windows)
 
 
 class _Rewritten(nn.Module):

@@ -3,6 +3,8 @@
 Its weights are safetensors. A decoder that no registered family can rebuild is saved as a graph.
 """
 
+import copy
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
@@ -16,10 +18,11 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.common.user_code import as_data_only
 from rolandic.deploy.manifest import Manifest
-from rolandic.models.config import ModelConfig, family_class
+from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import Decoder
 from rolandic.models.own_config import name_of
 from rolandic.models.stored_config import stored_config
+from rolandic.models.transfer.features import features_of
 
 _DECODER, _CLEANING = "decoder.", "cleaning"
 _SPARE_BYTES = 2**28
@@ -47,7 +50,7 @@ class InferenceModule(nn.Module):
         self.eval()
 
     def forward(self, windows: Tensor) -> Tensor:
-        scores = self.decoder(windows if self.cleaning is None else self.cleaning @ windows)
+        scores = self.decoder(self._cleaned(windows))
         predictions = scores.softmax(dim=1) if self.decoder.layout.goal == "classes" else scores
         return predictions.float()
 
@@ -55,11 +58,32 @@ class InferenceModule(nn.Module):
     def answer(self, windows: Array) -> Array:
         return self(torch.tensor(windows)).numpy()
 
+    def embed(self, windows: Tensor) -> Tensor:
+        """Return what the decoder's last layer reads."""
+        return features_of(self.decoder, self._cleaned(windows)).float()
+
+    @torch.no_grad()
+    def features(self, windows: Array) -> Array:
+        return self.embed(torch.tensor(windows)).numpy()
+
+    def scoring_module(self) -> nn.Module:
+        """Return a copy of the decoder, behind its cleaning if it has any."""
+        decoder = copy.deepcopy(self.decoder)
+        if self.cleaning is None:
+            return decoder
+        n_out, n_in = self.cleaning.shape
+        cleaning = nn.utils.skip_init(nn.Conv1d, n_in, n_out, 1, bias=False)
+        cleaning.weight = nn.Parameter(self.cleaning[..., None].clone(), requires_grad=False)
+        return nn.Sequential(OrderedDict(cleaning=cleaning, decoder=decoder)).eval()
+
     def weights(self) -> bytes:
         # safetensors takes neither views nor tensors that share memory.
         state = self.state_dict().items()
         tensors = {name: value for name, value in state if isinstance(value, Tensor)}
         return safetensors.torch.save({k: v.contiguous().clone() for k, v in tensors.items()})
+
+    def _cleaned(self, windows: Tensor) -> Tensor:
+        return windows if self.cleaning is None else self.cleaning @ windows
 
 
 class _Budget(TorchFunctionMode):
@@ -86,7 +110,7 @@ class _Budget(TorchFunctionMode):
 def require_savable_families(model: ModelConfig) -> None:
     """Refuse, before any work, a model that no fit could make savable."""
     for leaf in model.leaves:
-        require_savable(leaf.name, family_class(leaf.family))
+        require_savable(leaf.name, leaf.decoder_class)
 
 
 def require_savable(name: str, kind: type[Decoder]) -> None:
@@ -127,7 +151,8 @@ def require_exportable(untrained: Decoder, manifest: Manifest) -> None:
         from rolandic.deploy.export import checked_graph
 
         require_savable(manifest.model.name, type(part))
-        checked_graph(InferenceModule(part, None), manifest, SAVED_AS_A_GRAPH)
+        if part.trains_in_steps:
+            checked_graph(InferenceModule(part, None), manifest, SAVED_AS_A_GRAPH, features=False)
 
 
 def without_paths(config: Any, key: str = "") -> Any:

@@ -1,11 +1,14 @@
 """The self-describing ONNX file: sealing it, checking it and running it, all without torch."""
 
+import copy
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import onnx
 import onnxruntime
 from google.protobuf.message import DecodeError, Message
+from onnx import numpy_helper
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, raise_unless_damage
@@ -21,6 +24,8 @@ from rolandic.deploy.manifest import (
 METADATA_KEY, INPUT = "rolandic", "windows"
 # A streaming graph holds the plain one, from INPUT to DECODED, amid parts whose names begin thus.
 STREAMING_PART, DECODED = "streaming/", "decoded"
+# The graph in a model's folder may give features too, by parts that an export leaves out.
+FEATURES, _FEATURES_PART = "features", "for_features/"
 _ONLY_FATAL_LOGS = 4
 
 
@@ -33,15 +38,33 @@ def session_of(content: bytes) -> onnxruntime.InferenceSession:
 
 
 class OnnxGraph:
-    """Runs a graph that starts at the window."""
+    """Runs a graph that starts at the window. `content` is the part of it that answers."""
 
     def __init__(self, content: bytes) -> None:
-        self.content = content
-        self._session = session_of(content)
+        self.content, self._with_features = content, None
+        model = onnx.ModelProto.FromString(content)
+        if [one.name for one in model.graph.output[1:]] == [_FEATURES_PART + FEATURES]:
+            self.content, self._with_features = _one_output(model, features=False), content
+        self._session = session_of(self.content)
 
     def answer(self, windows: Array) -> Array:
         predictions: Array = self._session.run(None, {INPUT: windows})[0]
         return predictions
+
+    def features(self, windows: Array) -> Array:
+        features: Array = self._features_session.run(None, {INPUT: windows})[0]
+        return features
+
+    @cached_property
+    def _features_session(self) -> onnxruntime.InferenceSession:
+        if self._with_features is None:
+            raise UserError(
+                "this graph gives no features.",
+                "An export has none, so load the model's folder. A folder has none if version 0.2 "
+                "saved it, or if they do not export.",
+            )
+        model = onnx.ModelProto.FromString(self._with_features)
+        return session_of(_one_output(model, features=True))
 
     def fits(self, manifest: Manifest) -> bool:
         inputs, outputs = self._session.get_inputs(), self._session.get_outputs()
@@ -107,6 +130,43 @@ def rename_values(graph: onnx.GraphProto, names: dict[str, str]) -> None:
             ends[:] = [names.get(name, name) for name in ends]
         for attribute in node.attribute:
             rename_values(attribute.g, names)
+
+
+def joined_with_features(model: onnx.ModelProto, features: onnx.ModelProto) -> bytes:
+    """Return one graph of the answer and the features. Weights that both read are kept once."""
+
+    def value(weight: onnx.TensorProto) -> tuple[object, ...]:
+        return weight.data_type, *weight.dims, numpy_helper.to_array(weight).tobytes()
+
+    whole = copy.deepcopy(model)
+    graph, added = whole.graph, features.graph
+    known = {value(weight): weight.name for weight in graph.initializer}
+    names = {name: _FEATURES_PART + name for node in added.node for name in node.output if name}
+    for weight in added.initializer:
+        names[weight.name] = known.get(value(weight), _FEATURES_PART + weight.name)
+        weight.name = names[weight.name]
+    rename_values(added, names)
+    for number, node in enumerate(added.node):
+        node.name = f"{_FEATURES_PART}{number}"
+    added.output[0].name = _FEATURES_PART + FEATURES
+    graph.node.extend(added.node)
+    graph.initializer.extend(one for one in added.initializer if _is_for_features(one))
+    graph.output.extend(added.output)
+    return bytes(whole.SerializeToString(deterministic=True))
+
+
+def _is_for_features(part: onnx.NodeProto | onnx.TensorProto) -> bool:
+    return bool(part.name.startswith(_FEATURES_PART))
+
+
+def _one_output(model: onnx.ModelProto, *, features: bool) -> bytes:
+    """Return the graph of the features alone, or that of the answer alone."""
+    graph = model.graph
+    nodes = [node for node in graph.node if _is_for_features(node) == features]
+    weights = [one for one in graph.initializer if features or not _is_for_features(one)]
+    output = graph.output[1 if features else 0]
+    graph.CopyFrom(onnx.helper.make_graph(nodes, graph.name, graph.input, [output], weights))
+    return bytes(model.SerializeToString(deterministic=True))
 
 
 def _from_the_window_on(model: onnx.ModelProto, manifest: Manifest) -> bytes:

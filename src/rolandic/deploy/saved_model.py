@@ -9,7 +9,9 @@ import os
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import mne
 import numpy as np
@@ -34,6 +36,12 @@ from rolandic.deploy.model_folder import read_folder
 from rolandic.models.own_config import MANIFEST
 from rolandic.signal.adaptation import Adapter
 
+if TYPE_CHECKING:
+    from torch import nn
+
+    from rolandic.deploy.inference_module import InferenceModule
+    from rolandic.deploy.onnx_file import OnnxGraph
+
 log = logging.getLogger(__name__)
 
 UNLIKE = "unlike the training signal"
@@ -57,8 +65,13 @@ class SavedModel:
 
     adapting = False
 
-    def __init__(self, manifest: Manifest, engine: Callable[[Array], Array]) -> None:
-        self.manifest = manifest
+    def __init__(
+        self,
+        manifest: Manifest,
+        engine: Callable[[Array], Array],
+        opened: "InferenceModule | OnnxGraph | None" = None,  # what stands behind the engine
+    ) -> None:
+        self.manifest, self._opened = manifest, opened
         self._check = None
         if manifest.signal is not None and not manifest.takes_any_signal:
             self._check = SignalCheck(manifest.signal, adapting=self.adapting)
@@ -115,6 +128,51 @@ class SavedModel:
             raise UserError("this model decodes coordinates, not classes.", "Use predict.")
         return self._decide_trials(trials, channels)[0]
 
+    def features(
+        self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None = None
+    ) -> Array:
+        """Return what the model's last layer reads for each trial.
+
+        The trials are taken and checked as by `predict`. One that gets no decision has NaN.
+
+        Parameters
+        ----------
+        trials : mne.Epochs or array
+            Epochs, or `(n_trials, n_chans, n_times)` in microvolts.
+        channels : sequence of str, optional
+            The names of an array's rows, where they are not `manifest.channels`.
+
+        Returns
+        -------
+        array
+            `(n_trials, n_features)`.
+        """
+        compute = self._unadapted("features").features
+        windows, live, left_out = self._taken(trials, channels)
+        unlike = self._check(windows[live]) if self._check else {}
+        self._withhold(unlike, live, left_out)
+        noise = np.random.default_rng(0).standard_normal((1, *windows.shape[1:]), np.float32)
+        width = compute(noise).shape[1]
+        features = np.full((len(windows), width), np.nan, np.float32)
+        features[~left_out] = self._in_batches(compute, windows[~left_out], width)
+        return features
+
+    @cached_property
+    def module(self) -> "nn.Module":
+        """A copy of the torch module, in eval mode, for a model of a built-in family.
+
+        It maps windows `(batch, n_chans, n_times)` in microvolts, on `manifest.channels`, to logits
+        or coordinates, and checks nothing. Where a cleaning matrix or a front end stands before the
+        family's own module, that is the attribute `decoder`.
+        """
+        if not hasattr(opened := self._unadapted("module"), "scoring_module"):
+            raise UserError(
+                f"{self.manifest.model.name} runs as an ONNX graph, so it has no torch module.",
+                "Load the folder of a built-in model. For a network of your own, build it and load "
+                "the folder's safetensors file.",
+            )
+        return opened.scoring_module()
+
     def adapted(self, step: float | None = None) -> "SavedModel":
         """A model that follows one session without labels. This one stays as it is.
 
@@ -163,12 +221,7 @@ class SavedModel:
 
     def answer(self, windows: Windows) -> Array:
         """Probabilities or coordinates (windows, outputs) for float32 windows, unchecked."""
-        manifest = self.manifest
-        size = max(1, _VALUES_IN_A_BATCH // (len(manifest.channels) * manifest.n_times))
-        predictions = np.empty((len(windows), len(manifest.outputs)), np.float32)
-        for start in range(0, len(windows), size):
-            predictions[start : start + size] = self._engine(windows[start : start + size])
-        return predictions
+        return self._in_batches(self._engine, windows, len(self.manifest.outputs))
 
     def decide(self, windows: Windows) -> tuple[Array, dict[int, Unlike]]:
         """`answer`, but NaN for windows unlike the training signal; and for each of those, why."""
@@ -184,6 +237,16 @@ class SavedModel:
         self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
     ) -> tuple[Array, Array]:
         """A row for each trial, and which trials have no decision."""
+        windows, live, left_out = self._taken(trials, channels)
+        answers = np.zeros((len(windows), len(self.manifest.outputs)), np.float32)
+        answers[live], unlike = self.decide(windows[live])
+        self._withhold(unlike, live, left_out)
+        return undecided(answers, left_out, self.manifest.goal), left_out
+
+    def _taken(
+        self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
+    ) -> tuple[Array, Array, Array]:
+        """Return the model's windows, the indices of the live ones, and a mask of the dead."""
         manifest = self.manifest
         layout = manifest.layout.changed(channels=manifest.channels)
         use: Use = "as_they_are" if manifest.takes_any_signal else "predict"
@@ -192,17 +255,33 @@ class SavedModel:
             windows, dead, _ = epoch_trials(layout, trials, use, remedy)
         else:
             windows, dead, _ = array_trials(layout, trials, channels, use, remedy)
-        live, left_out = np.flatnonzero(~dead), dead.copy()
-        answers = np.zeros((len(windows), layout.n_outputs), np.float32)
-        answers[live], unlike = self.decide(windows[live])
+        return windows, np.flatnonzero(~dead), dead.copy()
+
+    def _withhold(self, unlike: dict[int, Unlike], live: Array, left_out: Array) -> None:
+        """Mark the live trials that are unlike the training signal as left out, and say why."""
         if unlike:
             left_out[rows := live[list(unlike)]] = True
-            cause, remedy = explain(unlike.values(), manifest, self.adapting, in_python=True)
+            cause, remedy = explain(unlike.values(), self.manifest, self.adapting, in_python=True)
             log.warning(
                 f"No decision on {len(rows)} trial(s), at the indices {listing(rows)}, whose "
                 f"signal is {UNLIKE}: {cause}. {remedy}"
             )
-        return undecided(answers, left_out, layout.goal), left_out
+
+    def _in_batches(self, compute: Callable[[Array], Array], windows: Windows, width: int) -> Array:
+        manifest = self.manifest
+        size = max(1, _VALUES_IN_A_BATCH // (len(manifest.channels) * manifest.n_times))
+        rows = np.empty((len(windows), width), np.float32)
+        for start in range(0, len(windows), size):
+            rows[start : start + size] = compute(windows[start : start + size])
+        return rows
+
+    def _unadapted(self, wanted: str) -> "InferenceModule | OnnxGraph":
+        if self._opened is None:
+            raise UserError(
+                f"an adapted model has no fixed `{wanted}`, since it changes with every window.",
+                "Ask the model that `load` returned.",
+            )
+        return self._opened
 
 
 class _AdaptedModel(SavedModel):
@@ -240,24 +319,22 @@ def load(path: str | os.PathLike[str], *, accept: Sequence[str] = ()) -> SavedMo
         The decoder.
     """
     accepted = accepted_in_python(accept, "signal")
-    manifest, engine = _opened(Path(path).expanduser())
-    return SavedModel(manifest.accepting(accepted), engine)
+    manifest, opened = _opened(Path(path).expanduser())
+    return SavedModel(manifest.accepting(accepted), opened.answer, opened)
 
 
-def _opened(where: Path) -> tuple[Manifest, Callable[[Array], Array]]:
+def _opened(where: Path) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
     if not where.exists():
         raise not_a_model(where, "there is no such file or folder")
     if where.is_dir() or is_checkpoint(where):
-        manifest, inference = read_folder(where)
-        return manifest, inference.answer
+        return read_folder(where)
     if where.name == MANIFEST or where.suffix.lower() == ".safetensors":
         raise not_a_model(where, "it is at most one part of a model's folder")
     if where.suffix == ".json" and where.with_suffix(".onnx").exists():
         raise not_a_model(where, f"it is only the manifest of {where.with_suffix('.onnx').name}")
     from rolandic.deploy.onnx_file import read_onnx
 
-    manifest, graph = read_onnx(where)
-    return manifest, graph.answer
+    return read_onnx(where)
 
 
 def filtered_for(manifest: Manifest, recording: Recording, scale: float = 1.0) -> Recording:
