@@ -100,6 +100,8 @@ OTHER_VALUES = {
     "decide_on": "feedback",
     "activation": "swish",
     "n_windows": 2,
+    "filter_bank": {"_target_": "rolandic.nn.FilterBank", "stop_db": 20},
+    "pooling": {"_target_": "rolandic.nn.Variance", "log_variance": True},
     "switch": "blend",
     "n_components": 2,
     "max_components": 1,

@@ -224,13 +224,14 @@ def _from_module(
     """Return a decoder around the module itself, so that no copy of it is trained."""
     name, config = type(module).__name__, model_in_python({"family": "torch_module"}, {}, recipe)
     chosen, ours = config.recipe or Recipe(), isinstance(module, Decoder)
-    for key in set(options) - (known := set() if ours else {"band"}):
+    for key in set(options) - (known := set() if ours else {"band", "scale"}):
         raise unknown("option of a module that is already built", key, known)
     if chosen.n_models > 1 or (ours and chosen.crop):
         raise UserError("n_models and crop need a model that can be built anew.", "Give a config.")
 
     def wrapped(part: Layout) -> Network:
-        return ForeignNetwork(part, options.get("band"), name, lambda: module, {})
+        band, scale = options.get("band"), options.get("scale", 1.0)
+        return ForeignNetwork(part, band, name, lambda: module, {}, scale=scale)
 
     decoder = cast(Decoder, module) if ours else composed(wrapped, layout, chosen)
     own = chosen if decoder.takes_recipe else None

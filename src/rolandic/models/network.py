@@ -22,6 +22,7 @@ from rolandic.data.layout import Goal, Layout
 from rolandic.data.trials import Trials
 from rolandic.data.windows import Joined, held
 from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, ScoredFold, Split, Trainer
+from rolandic.models.networks.blocks import SpatialFilters, scalp_patterns
 from rolandic.models.pool import Group, Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import one_thread_each
@@ -102,7 +103,8 @@ class Network(Decoder):
                 hook = layer.register_forward_pre_hook(lambda _, given: read.extend(given[:1]))
                 hooks.enter_context(hook)
             scores = self.scores(windows)
-        return scores, _by_trial(read[-1] if read else scores, len(windows), "its last layer reads")
+        size = windows.shape[0]  # unlike `len`, this stays free in an exported graph
+        return scores, _by_trial(read[-1] if read else scores, size, "its last layer reads")
 
     def scores_and_chosen_features(
         self, windows: Tensor, layer: str | None
@@ -155,9 +157,23 @@ class Network(Decoder):
     @torch.no_grad()
     def constrain(self) -> None:
         """Apply the max-norms. Training calls this after each step, so `forward` exports."""
+        limits = {
+            one.weight: one.max_norm for one in self.modules() if isinstance(one, SpatialFilters)
+        }
         for network in self._networks():
             for name, longest in network.max_norms.items():
-                network.get_parameter(name).renorm_(p=2, dim=0, maxnorm=longest)
+                weight = network.get_parameter(name)
+                limits[weight] = min(longest, limits.get(weight, longest))
+        for weight, longest in limits.items():
+            weight.renorm_(p=2, dim=0, maxnorm=longest)
+
+    def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
+        """Return the first fold's scalp patterns, if it holds `SpatialFilters`."""
+        return scalp_patterns(folds[0].decoder, trials, folds[0].train)
+
+    @property
+    def architecture_name(self) -> str | None:
+        return super().architecture_name or (None if self.savable else type(self).__name__)
 
     @property
     def has_target_scale(self) -> bool:
@@ -167,7 +183,9 @@ class Network(Decoder):
 
     def fit_target_scale(self, targets: Array) -> None:
         """Take the scale of the coordinates from these training targets."""
-        for network in self._networks() if self.layout.goal == "coordinates" else ():
+        # A network within a user's own gives standardised coordinates, and so keeps no scale.
+        networks = {self, *self.members, *(member.core for member in self.members)}
+        for network in networks if self.layout.goal == "coordinates" else ():
             spread = torch.from_numpy(targets.std(axis=0, dtype=float))
             network.target_mean.copy_(torch.from_numpy(targets.mean(axis=0, dtype=float)))
             network.target_scale.copy_(spread.where(spread > 0, 1.0))
@@ -336,6 +354,7 @@ class SeedMean(Network):
         super().__init__(first.layout, band=first.band)
         self.networks, self.notes = nn.ModuleList(networks), first.notes
         self.unused = first.unused
+        self.own_filter.gain = first.own_filter.gain
 
     @property
     def members(self) -> list[Network]:

@@ -303,6 +303,9 @@ class WithFrontEnd(Decoder):
                 references, sessions, _ = sessions_of(covariances, trials, rows)
                 projected = _Projected(windows, rows, self.spatial_for(references), sessions)
                 windows, reference = held(projected, n_bytes), typical_covariance(references)
+            elif self.shared != self.decoder.layout.channels:
+                linked = _Projected(windows, rows, self.link[None], np.zeros_like(rows))
+                windows = held(linked, n_bytes)
         return _Source(Trials(windows, trials.targets, trials.meta, self.decoder.layout), reference)
 
     def _signals_of(self, trials: Trials, n_bytes: int = IN_MEMORY) -> Windows:

@@ -229,7 +229,7 @@ def _in_words(own: pl.LightningModule | None) -> Iterator[None]:
 def _prepared(trials: Trials, run: NetworkRun) -> Trials:
     """Filter and scale the trials for a LightningModule whose own steps do neither."""
     network, windows = run.network, trials.windows
-    if network.own_filter.sections is not None:
+    if network.own_filter.sections is not None or network.own_filter.gain != 1:
         windows = mapped(lambda batch: in_batches(network.own_filter, batch).numpy(), windows)
     return replace(trials, windows=windows, targets=network.standardised(trials.targets))
 
