@@ -78,6 +78,11 @@ class SklearnPipeline(ClosedFormDecoder):
         ]
         return self.estimator.set_params(**dict.fromkeys(unseeded, seed))
 
+    def skip_search(self) -> None:
+        """Take the first point of any grid in place of its search, to keep a trial short."""
+        if isinstance(self.estimator, GridSearchCV):
+            self.estimator = _at_first_point(self.estimator.estimator, self.estimator.param_grid)
+
     def fit(self, shared: Tensor, trials: Trials, split: Split) -> None:
         windows = shared[split.train].double().numpy()
         self.seeded(split.seed).fit(windows, trials.targets[split.train])
@@ -91,7 +96,12 @@ class SklearnPipeline(ClosedFormDecoder):
             scores = self.estimator.decision_function(windows)
             scores = np.stack([-scores, scores], axis=1) / 2 if scores.ndim == 1 else scores
         elif hasattr(self.estimator, "predict_proba"):
-            scores = np.log(np.maximum(self.estimator.predict_proba(windows), 1e-300))
+            if ((probabilities := self.estimator.predict_proba(windows)) < 0).any():
+                raise UserError(
+                    "the pipeline's predict_proba gives negative numbers.",
+                    "Have it give probabilities, or give logits as `decision_function`.",
+                )
+            scores = np.log(np.maximum(probabilities, 1e-300))
         else:
             scores = np.eye(self.layout.n_outputs)[self.estimator.predict(windows)]
         return torch.as_tensor(scores)
@@ -157,9 +167,13 @@ class MoabbPipeline(SklearnPipeline):
         if param_grid:
             self.min_trials_per_class = _INNER_FOLDS
             try:
-                copy.deepcopy(self.estimator).set_params(**ParameterGrid(param_grid)[0])
+                _at_first_point(self.estimator, param_grid)
             except ValueError as error:
                 raise UserError(f"param_grid: {error}", "Name each key STEP__OPTION.") from None
+
+    def skip_search(self) -> None:
+        self.estimator = _at_first_point(self.estimator, self.param_grid or {})
+        self.param_grid = None
 
     def features(self, windows: Tensor) -> Tensor:
         if not self.has_bank:
@@ -197,6 +211,10 @@ class MoabbPipeline(SklearnPipeline):
             self.estimator.set_params(**search.best_params_)
             self.selected = {name: str(value) for name, value in search.best_params_.items()}
         super().fit(shared, trials, split)
+
+
+def _at_first_point(estimator: Any, grid: Any) -> Any:
+    return copy.deepcopy(estimator).set_params(**ParameterGrid(grid)[0])
 
 
 def _epochs(windows: Array, layout: Layout) -> mne.EpochsArray:

@@ -1,0 +1,1 @@
+"""Running and trying the networks and augmentations that someone else wrote."""
