@@ -4,9 +4,7 @@ Our own steps only plan which samples make up each window, so that the kernels c
 """
 
 import json
-import re
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,15 +13,14 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.common.errors import UserError, listing, missing_extra, unknown
+from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Settings, Texts
-from rolandic.data.channels import scalp_positions, standard_names
 from rolandic.data.layout import Layout
 from rolandic.models.recipe import Named, Recipe
-from rolandic.models.transfer.montage import mirror_order, why_lopsided
-from rolandic.training.recipe_parts import built, resolve_name, subclasses_in
-
-_SIDE = re.compile(r"(?<![a-z])(left|right)(?![a-z])")
+from rolandic.models.transfer.montage import mirror_classes, mirror_order, why_lopsided
+from rolandic.training.foreign.made_up import seeded
+from rolandic.training.foreign.transforms import Labels as Labels
+from rolandic.training.foreign.transforms import Transform
 
 
 class Draw(NamedTuple):
@@ -101,43 +98,30 @@ class _Mixup(Settings):
 _OURS: dict[str, type[Settings]] = {"recombine": _Recombine, "mirror": _Mirror, "mixup": _Mixup}
 
 
+def _own_name(choice: Named) -> str:
+    """braindecode's `ChannelsSymmetry` would keep the labels, so it names `mirror` here."""
+    return choice.plain_name.replace("_", "").replace("channelssymmetry", "mirror")
+
+
 def foreign_transforms(recipe: Recipe) -> list[Named]:
-    return [choice for choice in recipe.augment if choice.plain_name not in _OURS]
+    return [choice for choice in recipe.augment if _own_name(choice) not in _OURS]
 
 
 def own_steps(recipe: Recipe) -> dict[str, Any]:
     """Return the options of each of our augmentations that the recipe names."""
-    return {
-        name: _OURS[name].parse(choice.keywords, f"recipe.augment.{name}")
-        for choice in recipe.augment
-        if (name := choice.plain_name) in _OURS
-    }
+    steps = {}
+    for choice in recipe.augment:
+        if (name := _own_name(choice)) in steps:
+            raise UserError(f"recipe.augment has `{name}` twice.", f"Leave {choice.name} out.")
+        if name in _OURS:
+            steps[name] = _OURS[name].parse(choice.keywords, f"recipe.augment.{name}")
+    return steps
 
 
-def braindecode_transform(choice: Named, layout: Layout, random: np.random.RandomState) -> Any:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            from braindecode import augmentation
-    except ModuleNotFoundError:
-        if (error := unknown("recipe.augment", choice.name, _OURS)).remedy.startswith("Did"):
-            raise error from None
-        raise missing_extra("braindecode", "braindecode") from None
-    known = {**_OURS, **subclasses_in(augmentation, augmentation.Transform)}
-    del known["Compose"], known["Mixup"]
-    names, places = list(standard_names(layout.channels)), scalp_positions()
-    offered: dict[str, Any] = {"sfreq": layout.sfreq, "ordered_ch_names": names}
-    if set(names) <= set(places):
-        offered["sensors_positions_matrix"] = np.array([places[name] for name in names]).T
-    kind = known[resolve_name("augment", choice.name, known)]
-    return built("augment", kind, choice.keywords, probability=0.5, random_state=random, **offered)
-
-
-class Labels(NamedTuple):
-    """A batch's targets after augmentation. Under mixup, each is a mixture of two."""
-
-    own: Array
-    other: Array | None = None
-    shares: Array | None = None  # float32: of its own
+def braindecode_transform(choice: Named, layout: Layout, random: np.random.RandomState) -> None:
+    """Refuse a name or a keyword that braindecode lacks. A `_target_` waits for the real layout."""
+    if not choice.target:
+        Transform(choice, layout, random)
 
 
 class Augmentation:
@@ -152,11 +136,20 @@ class Augmentation:
         self._recombine, self._mixup = steps.get("recombine"), steps.get("mixup")
         self._mirror = steps.get("mirror")
         self._spare, self._n_classes = layout.n_times - crop_length, layout.n_outputs
-        self._random, self._their_random = np.random.default_rng(seed), np.random.RandomState()
-        self._transforms: list[Callable[[Tensor], Tensor]] = [
-            braindecode_transform(choice, layout, self._their_random)
+        self._random = np.random.default_rng(seed)
+        self._their_random = np.random.RandomState(np.random.SeedSequence(seed).generate_state(1))
+        self._transforms = [
+            Transform(choice, layout.changed(n_times=crop_length), self._their_random)
             for choice in foreign_transforms(recipe)
         ]
+        for transform in self._transforms:
+            balanced = recipe.class_weights == "balanced"
+            transform.try_out(after_mixup=self._mixup is not None, balanced=balanced)
+        if self._mirror and layout.goal != "classes":
+            raise UserError(
+                "mirroring the channels changes what coordinates mean.",
+                "Leave it out, or give a `_target_` that mirrors the targets too.",
+            )
         if self._mirror:
             self._swapped = _swapped_classes(layout.outputs, self._mirror.swap)
             reason = why_lopsided(layout.channels)
@@ -196,14 +189,18 @@ class Augmentation:
 
     def class_counts(self, targets: Array) -> Array:
         """Return how often the network sees each class in an epoch of these trials, on average."""
-        return np.bincount(targets, minlength=self._n_classes)
+        counts = np.bincount(targets, minlength=self._n_classes)
+        if not self._mirror:
+            return counts
+        return np.asarray(counts + self._mirror.probability * (counts[self._swapped] - counts))
 
     def transformed(self, windows: Tensor, labels: Labels) -> tuple[Tensor, Labels]:
-        """Apply braindecode's transforms to an assembled batch."""
+        """Apply braindecode's transforms and the user's own to an assembled batch."""
         if self._transforms:
-            self._their_random.seed(self._random.integers(2**32))
-        for transform in self._transforms:
-            windows = transform(windows).to(windows.dtype)
+            self._their_random.seed(seed := int(self._random.integers(2**32)))
+            with seeded((seed + 1) % 2**32):  # for those that draw from a global generator
+                for transform in self._transforms:
+                    windows, labels = transform(windows, labels)
         return windows, labels
 
     def state(self) -> str:
@@ -223,19 +220,15 @@ class Augmentation:
 
 
 def _swapped_classes(classes: Sequence[str], swap: Sequence[str] | None) -> Indices | None:
-    """Return each class's mirror image; None where some class has none, or no name tells a side."""
-    names = [name.casefold() for name in classes]
-    if swap is not None:
-        pair = [name.casefold() for name in swap]
-        if len(pair) not in (0, 2) or not set(pair) <= set(names):
-            raise UserError(
-                f"mirror's swap is {listing(swap)}, but it takes two of {listing(classes)}.",
-                "Name the left and the right class, or give [] to keep every label.",
-            )
-        images = [dict(zip(pair, pair[::-1], strict=True)).get(name, name) for name in names]
-    else:
-        other = {"left": "right", "right": "left"}
-        images = [_SIDE.sub(lambda side: other[side[0]], name) for name in names]
-        if images == names or not set(images) <= set(names):
-            return None
-    return np.array([names.index(image) for image in images])
+    """Return each class's mirror image, by the user's `swap` or else by the classes' names."""
+    if swap is None:
+        images = mirror_classes(classes)
+        return None if images is None else np.array(images)
+    names, pair = ([name.casefold() for name in each] for each in (classes, swap))
+    if len(pair) not in (0, 2) or not set(pair) <= set(names):
+        raise UserError(
+            f"mirror's swap is {listing(swap)}, but it takes two of {listing(classes)}.",
+            "Name the left and the right class, or give [] to keep every label.",
+        )
+    other = dict(zip(pair, pair[::-1], strict=True))
+    return np.array([names.index(other.get(name, name)) for name in names])

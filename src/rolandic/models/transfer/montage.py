@@ -25,12 +25,30 @@ def mirrored_name(channel: str) -> str:
     return re.sub(r"[0-9]+", lambda n: str(int(n[0]) + (1 if int(n[0]) % 2 else -1)), channel)
 
 
+def mirror_classes(classes: Sequence[str]) -> list[int] | None:
+    """Return the index of each class's mirror image, or None where the names do not tell them.
+
+    An image has every `left` and `right` of the name exchanged, so `right_arm_left` mirrors
+    `left_arm_right` and not `right_arm_right`. Beside such pairs, `feet` is its own image.
+    """
+    names, other = [name.casefold() for name in classes], {"left": "right", "right": "left"}
+    images = [_SIDE.sub(lambda side: other[side[0]], name) for name in names]
+    if images == names or not set(images) <= set(names):
+        return None
+    return [names.index(image) for image in images]
+
+
 def why_no_mirror(layout: Layout) -> str | None:
     """Return why mirroring the montage does not swap the two classes, or None if it does."""
-    sideless = {_SIDE.sub("", name.casefold()) for name in layout.outputs}
-    if layout.n_outputs != 2 or len(sideless) != 1:
+    if mirror_classes(layout.outputs) != [1, 0]:
         return "the classes are not the left and right of one movement"
     return why_lopsided(layout.channels)
+
+
+def was_mirrored(layout: Layout) -> bool:
+    """Whether release 0.2 took its classes for mirror images: any two that differ only in sides."""
+    sideless = {_SIDE.sub("", name.casefold()) for name in layout.outputs}
+    return layout.n_outputs == 2 and len(sideless) == 1 and not why_lopsided(layout.channels)
 
 
 def why_lopsided(channels: Sequence[str]) -> str | None:

@@ -1,0 +1,216 @@
+"""Augmentations that someone else wrote: braindecode's by name, and any `_target_`.
+
+One is called as in braindecode, `(X, y) -> (X, y)`, or as in torch, `windows -> windows`. It is
+tried first, since a window that changes its meaning and keeps its label spoils a fit in silence.
+"""
+
+import inspect
+import warnings
+from collections.abc import Callable, Collection, Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError, missing_extra, unknown
+from rolandic.common.user_code import instantiated, load_factory
+from rolandic.data.channels import scalp_positions, standard_names
+from rolandic.data.layout import Layout
+from rolandic.models.networks.foreign import channels_for, parameters_of, sizes_for
+from rolandic.models.recipe import Named
+from rolandic.models.transfer.montage import mirror_classes, mirrored_name
+from rolandic.training.foreign.made_up import made_up_trials, refused_as, seeded
+from rolandic.training.recipe_parts import built, resolve_name, subclasses_in
+
+_CONVENTION = (
+    "It is called with windows (batch, n_chans, n_times) and gives them back, or with (X, y) and "
+    "gives both back, each in its shape."
+)
+_NAMES_OF_LABELS = ("y", "label", "labels", "target", "targets")
+_WINDOWS_TO_TRY = 32
+_ALIKE = 0.8  # the correlation from which one window of noise is a copy of another
+
+_passed: set[Hashable] = set()
+
+
+class Labels(NamedTuple):
+    """A batch's targets after augmentation. Under mixup, each is a mixture of two."""
+
+    own: Array
+    other: Array | None = None
+    shares: Array | None = None  # float32: of its own
+
+
+class Transform:
+    """A transform of windows with this layout. Its randomness is `random` and the global state."""
+
+    def __init__(self, choice: Named, layout: Layout, random: np.random.RandomState) -> None:
+        self._choice, self._layout, self._title = choice, layout, f"recipe.augment: {choice.name}"
+        with warnings.catch_warnings(action="ignore"):  # braindecode's, as it is imported
+            self._kind = load_factory(choice.target) if choice.target else _in_braindecode(choice)
+        with seeded(random.randint(2**31)):
+            self._call = _made(self._kind, instantiated(choice.keywords), layout, random)
+        if not callable(self._call):
+            raise UserError(f"{self._title} gives nothing that can be called.", _CONVENTION)
+        self._takes_labels = _takes_labels(self._call)
+
+    @torch.no_grad()
+    def __call__(self, windows: Tensor, labels: Labels) -> tuple[Tensor, Labels]:
+        if isinstance(self._call, nn.Module):
+            self._call.to(windows.device)
+        targets = torch.tensor(labels.own, device=windows.device)
+        with refused_as(f"{self._title} fails", _CONVENTION):
+            result = self._call(*(windows.clone(), targets)[: 1 + self._takes_labels])
+            changed, targets = result if isinstance(result, tuple) else (result, targets)
+            changed = torch.as_tensor(changed).to(windows)
+            if changed.shape != windows.shape:
+                raise UserError(
+                    f"it turns the shape {tuple(windows.shape)} into {tuple(changed.shape)}.",
+                    f"{_CONVENTION} `recipe.crop` trains on shorter windows.",
+                )
+            return changed, self._as_labels(targets, labels)
+
+    def try_out(self, *, after_mixup: bool, balanced: bool) -> None:
+        """Refuse a transform that fails, is not repeatable, or would spoil the labels."""
+        layout = self._layout
+        design = (self._kind, repr(self._choice.keywords), layout, after_mixup, balanced)
+        if design in _passed:
+            return
+        trials = made_up_trials(layout, _WINDOWS_TO_TRY)
+        windows, targets = torch.tensor(trials.windows[:]), trials.targets
+
+        def transformed(given: Labels) -> tuple[Tensor, Labels]:
+            fresh = Transform(self._choice, layout, np.random.RandomState(0))
+            with seeded(0):
+                return fresh(windows, given)
+
+        changed, labels = transformed(Labels(targets))
+        if not changed.isfinite().all():
+            raise UserError(f"{self._title} gives NaN or infinity.", "Check its keywords.")
+        shares = np.ones(len(targets), np.float32)
+        mixed = Labels(targets, targets, shares) if after_mixup else Labels(targets)
+        if not torch.equal(changed, transformed(mixed)[0]):
+            raise UserError(
+                f"{self._title} draws from a generator that no seed reaches.",
+                "Draw from the `random_state` that its constructor names, or from torch's own.",
+            )
+        kept = (labels.own == targets).reshape(len(targets), -1).all(axis=1)
+        self._require_same_meaning(windows[kept], changed[kept], targets[kept])
+        if balanced and _moves_between_classes(targets, labels.own):
+            raise UserError(
+                f"{self._title} changes labels, so balanced class weights cannot be known.",
+                "Give recipe.class_weights as a list, or leave it out.",
+            )
+        _passed.add(design)
+
+    def _as_labels(self, targets: Any, given: Labels) -> Labels:
+        """Return the labels that it gave. braindecode's mixtures are (own, other, shares)."""
+        parts = targets if isinstance(targets, tuple) else (targets,)
+        own, *mixture = (torch.as_tensor(part).cpu().numpy() for part in parts)
+        if not mixture and np.array_equal(own, given.own):
+            return given
+        if given.shares is not None:
+            raise UserError("it changes labels that are already mixed.", "Leave `mixup` out.")
+        for one in (own, *mixture[:1]):
+            has_classes = self._layout.goal == "classes"
+            known = np.isin(one, range(self._layout.n_outputs)) if has_classes else np.isfinite(one)
+            if one.shape != given.own.shape or not known.all():
+                raise UserError(
+                    "it gives labels of another shape or kind than it got.",
+                    "Give each window a class's number or its coordinates. A mixture is "
+                    "(y_a, y_b, shares), as in braindecode's Mixup.",
+                )
+        own = own.astype(given.own.dtype)
+        if not mixture:
+            return Labels(own)
+        other, shares = mixture
+        return Labels(own, other.astype(own.dtype), np.full(len(own), shares, np.float32))
+
+    def _require_same_meaning(self, windows: Tensor, changed: Tensor, targets: Array) -> None:
+        """Refuse what it has done to these windows, whose labels it has kept."""
+        layout = self._layout
+        if layout.goal == "coordinates":
+            images = {"reverses time": windows.flip(-1), "flips the sign": -windows}
+            for deed in (deed for deed, image in images.items() if _alike(changed, image).any()):
+                raise UserError(
+                    f"{self._title} {deed} and keeps the coordinates, which belong to one moment "
+                    "and one direction.",
+                    "Leave it out, or give a `_target_` that changes the targets to match.",
+                )
+        names = standard_names(layout.channels)
+        paired = [name for name in names if name != mirrored_name(name) in names]
+        if not (paired := [name for name in paired if name in scalp_positions()]):
+            return
+        own = [names.index(name) for name in paired]
+        image = windows[:, [names.index(mirrored_name(name)) for name in paired]]
+        mirrored = _alike(changed[:, own], image)
+        n_altered = np.count_nonzero(~_alike(changed[:, own], windows[:, own]))
+        # A shuffle of few channels also hits the mirror image, but only now and then.
+        if np.count_nonzero(mirrored) <= max(1, n_altered / 2):
+            return
+        swapped = mirror_classes(layout.outputs) if layout.goal == "classes" else None
+        if swapped is None or (np.array(swapped)[targets] != targets)[mirrored].any():
+            raise UserError(
+                f"{self._title} exchanges left and right channels, but keeps the labels.",
+                "For classes, use `mirror`, which swaps left and right ones too, or "
+                "{name:mirror,swap:[]} if none has a side. Coordinates must be changed too.",
+            )
+
+
+def _in_braindecode(choice: Named, ours: Collection[str] = ("recombine", "mirror", "mixup")) -> Any:
+    try:
+        from braindecode import augmentation
+    except ModuleNotFoundError:
+        if (error := unknown("recipe.augment", choice.name, ours)).remedy.startswith("Did"):
+            raise error from None
+        raise missing_extra("braindecode", "braindecode") from None
+    known = dict.fromkeys(ours) | subclasses_in(augmentation, augmentation.Transform)
+    del known["Compose"], known["Mixup"]
+    return known[resolve_name("augment", choice.name, known)]
+
+
+def _made(
+    kind: Callable[..., Any],
+    keywords: dict[str, Any],
+    layout: Layout,
+    random: np.random.RandomState,
+) -> Any:
+    """Return the transform that a class or factory builds, or that a function is."""
+    names, places = list(standard_names(layout.channels)), scalp_positions()
+    offered = channels_for(kind, layout) | sizes_for(kind, layout, named=True)
+    offered |= {"layout": layout, "ordered_ch_names": names, "random_state": random}
+    if set(names) <= set(places):
+        offered["sensors_positions_matrix"] = np.array([places[name] for name in names]).T
+    parameters = parameters_of(kind)
+    required = {name for name, one in parameters.items() if _is_required(one)}
+    if "probability" in required:
+        offered["probability"] = 0.5
+    offered = {name: value for name, value in offered.items() if name in parameters}
+    if isinstance(kind, nn.Module) and not keywords:
+        return kind
+    if inspect.isclass(kind) or required <= {*offered, *keywords}:
+        return built("augment", kind, keywords, **offered)
+    return partial(kind, **offered | keywords)
+
+
+def _is_required(parameter: inspect.Parameter) -> bool:
+    is_open = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    return parameter.default is parameter.empty and not is_open
+
+
+def _takes_labels(transform: Callable[..., Any]) -> bool:
+    call = transform.forward if isinstance(transform, nn.Module) else transform
+    second = list(parameters_of(call).values())[1:2]
+    return any(_is_required(one) or one.name in _NAMES_OF_LABELS for one in second)
+
+
+def _moves_between_classes(before: Array, after: Array) -> bool:
+    """Whether labels have changed. Windows that were only sorted by class do not count."""
+    return not (np.array_equal(before, after) or np.array_equal(np.sort(before), after))
+
+
+def _alike(windows: Tensor, others: Tensor) -> Array:
+    return (torch.cosine_similarity(windows.flatten(1), others.flatten(1)) > _ALIKE).numpy()
