@@ -22,6 +22,9 @@ SMALLER = {
     "dataset.subjects=1,2": ["dataset.subjects=1"],
     "dataset.runs=[1,2,3,4]": ["dataset.subjects=09"],
     "hydra/sweeper=optuna": ["dataset.n_subjects=2"],
+    "protocol=cross_subject": ["dataset.n_subjects=3"],
+    # Workers take seconds to start, and other tests run them.
+    "hydra.launcher.n_jobs=2": ["hydra.launcher.n_jobs=1"],
     "analyze": [
         "analysis.n_bootstraps=200",
         "analysis.frequencies=[8,31]",
