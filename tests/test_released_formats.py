@@ -9,7 +9,9 @@ import pytest
 
 import rolandic as api
 from rolandic.common.csv_files import read_csv
+from rolandic.deploy.inference_module import rebuild
 from rolandic.deploy.manifest import FORMAT_VERSION as MODEL_VERSION
+from rolandic.deploy.model_folder import read_weights
 from rolandic.results.run_folder import FORMAT_VERSION, UnitStore, open_run
 from tests.support.pages import Page
 
@@ -44,6 +46,18 @@ def test_every_format_version_has_its_fixtures():
 @pytest.mark.parametrize("folder", MODELS, ids=named)
 def test_a_saved_model_answers_as_it_did(folder):
     assert_stored_answers(folder, folder.with_suffix(".npz"))
+
+
+def test_a_released_model_keeps_its_mirror_average_where_a_new_one_has_none():
+    manifest, weights = read_weights(FIXTURES / "v2/models/ensemble")
+    stored = np.load(FIXTURES / "v2/models/ensemble.npz")
+    renamed = manifest.changed(outputs=("right_arm_left", "right_arm_right"))
+    usual, released, new = (
+        rebuild(one, weights).answer(stored["windows"].astype(np.float32))
+        for one in (manifest, renamed, renamed.changed(format_version=3))
+    )
+    assert np.array_equal(released, usual)
+    assert not np.array_equal(new, usual)
 
 
 @pytest.mark.parametrize("version", VERSIONS, ids=named)

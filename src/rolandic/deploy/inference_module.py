@@ -23,6 +23,7 @@ from rolandic.models.decoder import Decoder
 from rolandic.models.own_config import name_of
 from rolandic.models.stored_config import stored_config
 from rolandic.models.transfer.features import features_of
+from rolandic.models.transfer.front_end import mirror_as_before
 
 _DECODER, _CLEANING = "decoder.", "cleaning"
 _SPARE_BYTES = 2**28
@@ -134,6 +135,8 @@ def rebuild(manifest: Manifest, weights: bytes) -> InferenceModule:
         _Budget(4 * len(weights) + _SPARE_BYTES),
     ):
         decoder = stored_config(spec.name, spec.config).build(manifest.layout)
+    if manifest.format_version < 3:
+        mirror_as_before(decoder)
     decoder.restore({name.removeprefix(_DECODER): value for name, value in state.items()})
     return InferenceModule(decoder, cleaning)
 

@@ -28,7 +28,7 @@ from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.saved_base import SavedBase
 from rolandic.training.augmentation import foreign_transforms
 from rolandic.training.checkpoints import CheckpointPlan
-from rolandic.training.contract import try_model
+from rolandic.training.contract import try_fitted, try_model
 from rolandic.training.criterion import Domains, check_criterion, term_names, why_unfit
 from rolandic.training.freezing import freeze, frozen_norms
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
@@ -82,7 +82,7 @@ class FitContext:
 
     def check_fit(self, decoder: Decoder, trials: Trials, split: Split) -> list[str]:
         """Refuse what would stop or spoil this fit, and return the notes known so far."""
-        try_model(decoder, self)
+        try_model(decoder, FitContext(self.model, self.seed))
         return decoder.check_fit(
             replace(self, domains=Domains.of(trials, split), checked=(trials, split))
         )
@@ -99,6 +99,7 @@ class FitContext:
                 splits = [_to_calibrate_on(trials, split) for split in splits]
         before = self._seconds_recovered
         fitted = decoder.fit_splits(trials, splits, whole)
+        try_fitted(fitted.fits[0].decoder, decoder)
         earlier = (self._seconds_recovered - before) / len(splits)
         fits = [replace(fit, seconds=fit.seconds + earlier) for fit in fitted.fits]
         return replace(fitted, fits=fits)

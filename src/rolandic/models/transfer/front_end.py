@@ -43,6 +43,7 @@ from rolandic.models.transfer.montage import (
     interpolation,
     mirror_order,
     require_channels,
+    was_mirrored,
     what_is_new,
     why_no_mirror,
 )
@@ -388,6 +389,13 @@ def with_front_end(
     if options.mirror_average and why_no_mirror(decoder.layout):
         decoder.unused.add("mirror_average")
     return WithFrontEnd(layout, decoder, options) if needed else decoder
+
+
+def mirror_as_before(decoder: Decoder) -> None:
+    """Give a model of format 2 or older the mirror average that it was saved with."""
+    for front in (part for part in decoder.decoders() if isinstance(part, WithFrontEnd)):
+        if front.config.transfer.mirror_average and was_mirrored(inner := front.decoder.layout):
+            front.mirror = mirror_order(inner.channels)
 
 
 def behind_new_front_end(former: Decoder, layout: Layout, classes: ClassNumbers) -> Decoder:
