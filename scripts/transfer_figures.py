@@ -23,7 +23,7 @@ from rolandic.cli.config_arguments import compose_command
 from rolandic.config.options import Benchmark, TrainingRun
 from rolandic.data.trials import Trials
 from rolandic.training.fit import FitContext
-from rolandic.training.terms.built_in import TERMS
+from rolandic.training.losses.terms import TERMS
 from rolandic.workflows.train import train
 
 SETTINGS = ["seed=42", "task.window=[0.6,4]"]

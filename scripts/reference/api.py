@@ -31,6 +31,7 @@ _CONTRACT: dict[str, tuple[str, ...]] = {
     "Network": ("scores", "scores_and_features"),
     "Trainer": ("train", "tell"),
     "Pool": ("others",),
+    "Step": ("windows", "unlabelled", "embed", "predict", "network"),
 }
 _HANDED_OVER = ("Pool", "Step", "Trainer", "Trials")  # a model gets these, and never makes one
 _RECORDS = ("Layout", "Split", "Trials")  # a comment beside each field describes it

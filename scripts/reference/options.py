@@ -1,5 +1,6 @@
 """options.md: each config group's presets and options, and the commands' flags."""
 
+import inspect
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -22,6 +23,7 @@ from rolandic.models.config import FAMILIES, RETIRED_FAMILIES, TransferOptions, 
 from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import _OURS as AUGMENTATIONS
 from rolandic.training.logs import LoggerOptions
+from rolandic.training.losses.terms import TERMS
 from rolandic.training.options import TrainerOptions
 
 from .docstrings import Undocumented, sections
@@ -189,6 +191,15 @@ def _recipes() -> Blocks:
         "A [recipe](../training.md) says how networks are trained. `recipe.KEY` holds for every "
         "network of a run, and `model.NAME.KEY` for one.",
     )
+    yield "### Terms"
+    yield "Give their keywords as in `'recipe.terms=[{name:dann,weight:0.1,hidden:32}]'`."
+    for name, term in TERMS.items():
+        defaults = {"weight": getattr(term, "default_weight", 1.0)}
+        parameters = inspect.signature(term).parameters.values()
+        defaults |= {one.name: one.default for one in parameters if one.default is not one.empty}
+        summary, *more = sections(term)[""].split("\n\n")
+        yield paragraph(f"`{name}`: {summary} Its defaults are {_assignments(defaults)}.")
+        yield from map(paragraph, more)
     yield "### Augmentations"
     yield "Give their keywords as in `'recipe.augment=[{name:mixup,alpha:0.4}]'`."
     for name, kind in AUGMENTATIONS.items():

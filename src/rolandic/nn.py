@@ -12,6 +12,7 @@ from rolandic.models.pool import Pool
 from rolandic.models.riemann import matrix_log
 from rolandic.models.window_filter import BandPass, WindowFilter
 from rolandic.signal.filters import Band
+from rolandic.training.losses.step import Step
 
 __all__ = [
     "Band",
@@ -27,6 +28,7 @@ __all__ = [
     "Pool",
     "SpatialFilters",
     "Split",
+    "Step",
     "Trainer",
     "Trials",
     "Variance",

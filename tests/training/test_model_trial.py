@@ -24,8 +24,8 @@ from rolandic.common.errors import UserError
 from rolandic.common.user_code import given_factory
 from rolandic.models.config import FAMILIES
 from rolandic.models.decoder import ClosedFormDecoder, Split
-from rolandic.training.contract import try_model
 from rolandic.training.fit import FitContext
+from rolandic.training.foreign.contract import try_model
 from tests.support.networks import class_trials, layout_of
 from tests.support.spine import config_of
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from rolandic.training.terms.step import Step
+from rolandic.nn import Step
 
 
 class Focal(nn.Module):

@@ -22,11 +22,11 @@ from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.models.recipe import Recipe
 from rolandic.models.stored_config import without_code
 from rolandic.training.checkpoints import RECORD, CheckpointRecord
-from rolandic.training.contract import try_model
-from rolandic.training.criterion import check_criterion
 from rolandic.training.fit import FitContext
+from rolandic.training.foreign.contract import try_model
 from rolandic.training.freezing import freeze
 from rolandic.training.lightning.module import AnyBatch, NetworkModule
+from rolandic.training.losses.criterion import check_criterion
 from rolandic.training.objective import check_recipe
 
 log = logging.getLogger(__name__)
@@ -90,6 +90,7 @@ class DecoderModule(NetworkModule):
         super().__init__(decoder, _recipe(decoder, keys), seed, fast=fast)
         try_model(decoder, FitContext(decoder.config, seed))
         self.model_name = decoder.config.name
+        self._given = recipe, options  # a loss or term in them is found only while it lives
         warn_of_unused(decoder)
         given = {*(options or ()), *(() if isinstance(recipe, str) else keys)}
         for key in {"batch_size", "validation_share"} & given:

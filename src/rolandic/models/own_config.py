@@ -47,6 +47,17 @@ def keywords_of(factory: Callable[..., Any]) -> set[str]:
     return names
 
 
+def with_given_code(config: Any, key: str = "") -> Any:
+    """Return the config with a `_target_` for each class, module or function that it holds."""
+    if callable(config):
+        return given_factory(config) if key == "_target_" else {"_target_": given_factory(config)}
+    if isinstance(config, Mapping):
+        return {name: with_given_code(value, name) for name, value in config.items()}
+    return (
+        [with_given_code(item) for item in config] if isinstance(config, list | tuple) else config
+    )
+
+
 def values_of(config: Any, *keys: str) -> Iterator[str]:
     """Yield the texts under these keys, at any depth."""
     if isinstance(config, Mapping):

@@ -18,7 +18,7 @@ from pydantic import (
 from rolandic.common.errors import UserError
 from rolandic.common.settings import OneOrMore, Settings, Texts
 from rolandic.data.layout import Goal
-from rolandic.models.own_config import name_of
+from rolandic.models.own_config import name_of, with_given_code
 
 # patience, max_epochs and refit_epochs that suit each family's cost.
 _EPOCHS = {"fbcnet": (200, 1500, 600), "eegnet": (100, 500, 200)}
@@ -54,6 +54,7 @@ class Named(Settings):
     def _from_name_and_keywords(cls, value: Any) -> Any:
         if isinstance(value, str):
             return {"name": value}
+        value = with_given_code(value)
         if not (isinstance(value, Mapping) and {"name", "_target_"} & set(value)):
             raise ValueError("must be a name, or a mapping with `name` or `_target_`")
         keywords = {key: item for key, item in value.items() if key not in _HYDRAS_OWN}

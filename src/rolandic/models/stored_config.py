@@ -22,7 +22,7 @@ def stored_config(name: str, values: Mapping[str, Any]) -> ModelConfig:
 
 def without_code(recipe: Mapping[str, Any]) -> dict[str, Any]:
     """Return a config or recipe without the user's code in it, which nothing stored may run."""
-    kept = {}
+    kept: dict[str, Any] = {}
     for key, value in recipe.items():
         if key in _STAGES and isinstance(value, Mapping):
             kept[key] = without_code(value)

@@ -25,7 +25,7 @@ _STEADY, _FAR_OFF = 0.002, 0.09  # as shares of a rate
 _LONGEST_WANDER, _LONGEST_PACKET, _SOUND_SECONDS = 0.6, 1.1, 10.0  # seconds
 
 
-class Step(NamedTuple):
+class StampStep(NamedTuple):
     size: float  # from one sample to the next, in the stamps' own unit
     doubt: float  # as a share of it
     is_even: bool  # whether the stamps were counted out, rather than read off a clock
@@ -36,7 +36,7 @@ class OtherRate(NamedTuple):
     is_clear: bool  # that the declared rate is wrong, by more than clocks drift
 
 
-def stamp_step(stamps: Array, places: Array) -> Step | None:
+def stamp_step(stamps: Array, places: Array) -> StampStep | None:
     """Estimate the step between stamps, gaps aside. `places` skips samples known to be lost."""
     steps = np.diff(stamps) / np.diff(places)
     low, high = np.quantile(steps, [0.1, 0.9], method="lower")
@@ -53,10 +53,10 @@ def stamp_step(stamps: Array, places: Array) -> Step | None:
         if np.median(pauses) > (3 if run < _LONGEST_BURST else 100) * run * size:
             return _step_of_bursts(stamps, places)
     rounding = (1 + len(steps) - len(kept)) * (high - low) / size / len(steps)
-    return Step(size, min(0.01, 1e-4 + rounding), is_even=True)
+    return StampStep(size, min(0.01, 1e-4 + rounding), is_even=True)
 
 
-def _step_of_bursts(stamps: Array, places: Array) -> Step | None:
+def _step_of_bursts(stamps: Array, places: Array) -> StampStep | None:
     """Estimate the step where samples are stamped as their packets arrive, many at once."""
     width = max(1, min(_WINDOW // 2, len(stamps) // 2))
     rough = max(np.median(stamps[width:] - stamps[:-width]) / width, 0) or np.ptp(stamps) / width
@@ -76,11 +76,11 @@ def _step_of_bursts(stamps: Array, places: Array) -> Step | None:
     kept = excess <= max(_LONGEST_DELAY * size, 5 * np.median(excess))
     if not (size := elapsed[kept].sum() / counted[kept].sum()) > 0:
         return None
-    return Step(float(size), float(min(0.05, 2e-3 + 4 * np.median(excess) / times[-1])), False)
+    return StampStep(float(size), float(min(0.05, 2e-3 + 4 * np.median(excess) / times[-1])), False)
 
 
 def unit_of_stamps(
-    stamps: Array, step: Step, sfreq: float | None, signal: Array | None
+    stamps: Array, step: StampStep, sfreq: float | None, signal: Array | None
 ) -> float | None:
     """Return the seconds in a unit of stamps that name none, or None where that is in doubt.
 

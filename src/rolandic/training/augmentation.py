@@ -118,12 +118,6 @@ def own_steps(recipe: Recipe) -> dict[str, Any]:
     return steps
 
 
-def braindecode_transform(choice: Named, layout: Layout, random: np.random.RandomState) -> None:
-    """Refuse a name or a keyword that braindecode lacks. A `_target_` waits for the real layout."""
-    if not choice.target:
-        Transform(choice, layout, random)
-
-
 class Augmentation:
     """All its randomness comes from one seeded generator."""
 

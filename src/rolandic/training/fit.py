@@ -18,21 +18,24 @@ from torch import Tensor
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError, listing
 from rolandic.common.text import file_name
+from rolandic.common.user_code import is_given
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import Decoder, Fit, Fits, Split, score_rows
 from rolandic.models.network import Network
+from rolandic.models.own_config import values_of
 from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.saved_base import SavedBase
 from rolandic.training.augmentation import foreign_transforms
 from rolandic.training.checkpoints import CheckpointPlan
-from rolandic.training.contract import try_fitted, try_model
-from rolandic.training.criterion import Domains, check_criterion, term_names, why_unfit
+from rolandic.training.foreign.contract import try_fitted, try_model
 from rolandic.training.freezing import freeze, frozen_norms
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.logs import Logs
+from rolandic.training.losses.criterion import Domains, check_criterion, term_names, why_unfit
+from rolandic.training.losses.step import BeyondKernelsError
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
 from rolandic.training.progress import Progress
@@ -43,7 +46,6 @@ from rolandic.training.recipe_parts import (
     performance,
 )
 from rolandic.training.stopping import curve_table
-from rolandic.training.terms.step import BeyondKernelsError
 
 log = logging.getLogger(__name__)
 
@@ -69,8 +71,7 @@ class FitContext:
     progress: Progress | None = None  # in which work is kept, and from which it resumes
     checkpoints: CheckpointPlan = field(default_factory=CheckpointPlan)  # of Lightning's
     on_progress: OnProgress = lambda status: None
-    domains: Domains = field(default_factory=Domains)  # of the fit that is being checked
-    checked: tuple[Trials, Split] | None = None  # likewise
+    checked: tuple[Trials, Split] | None = None  # the fit that `check_fit` is asked about
 
     def build(self, layout: Layout) -> Decoder:
         """Return the unfitted decoder. The caller's random state is left as it was."""
@@ -83,9 +84,7 @@ class FitContext:
     def check_fit(self, decoder: Decoder, trials: Trials, split: Split) -> list[str]:
         """Refuse what would stop or spoil this fit, and return the notes known so far."""
         try_model(decoder, FitContext(self.model, self.seed))
-        return decoder.check_fit(
-            replace(self, domains=Domains.of(trials, split), checked=(trials, split))
-        )
+        return decoder.check_fit(replace(self, checked=(trials, split)))
 
     def fit(self, trials: Trials, splits: Sequence[Split], decoder: Decoder | None = None) -> Fits:
         """Pretrain the decoder if it uses the pool, and return a fitted copy for each split."""
@@ -144,19 +143,19 @@ class FitContext:
         return fits
 
     def check(self, network: Network, recipe: Recipe) -> list[str]:
-        pool, core, notes = self.pool, network.members[0].core, list[str]()
+        pool, core, config = self.pool, network.members[0].core, network.config
+        domains = Domains.of(*self.checked) if self.checked else Domains()
         sources = pool.group(network.n_groups, pool.target).sources if pool else ()
-        pooled = network.uses_pool and bool(sources)
-        if pretrains := not network.starts_from_base and (
-            pooled or network.config.is_self_supervised
-        ):
+        pooled, notes = network.uses_pool and bool(sources), list[str]()
+        if pretrains := not network.starts_from_base and (pooled or config.is_self_supervised):
             # Only the fit will tell how many sessions the pool has.
-            domains = Domains(len(sources), max(2, len(sources))) if pooled else self.domains
-            check_criterion(network.pretraining_recipe, core, domains, is_last=False)
+            theirs = Domains(len(sources), max(2, len(sources))) if pooled else domains
+            check_criterion(network.pretraining_recipe, core, theirs, is_last=False)
             replace(self, checked=None)._notes(network, network.pretraining_recipe)
-        if not (pool and pool.target is None and pooled and not network.config.is_self_supervised):
-            recipe, notes = _without_spent_terms(network, recipe, [self.domains], pretrains)
-            check_criterion(recipe, core, self.domains, is_last=True)
+        # Without a target, a base that knows the classes is the whole model.
+        if not (pooled and pool and pool.target is None) or config.is_self_supervised:
+            recipe, notes = _without_spent_terms(network, recipe, [domains], pretrains)
+            check_criterion(recipe, core, domains, is_last=True)
         if recipe.freeze:
             freeze(copy.deepcopy(network), recipe.freeze)
         return [*notes, *self._notes(network, recipe)]
@@ -208,9 +207,9 @@ class FitContext:
         notes, first = augmentation_for(network, recipe, 0).notes, network.members[0]
         if first.own_training is None and not self.options.why_lightning():
             return notes
-        from rolandic.training.lightning.plan import Plan
+        from rolandic.training.lightning.plan import TrainerPlan
 
-        plan = Plan(first, recipe, self.options)
+        plan = TrainerPlan(first, recipe, self.options)
         if self.checked:
             plan.require_batches(*self.checked)
         return [*notes, *plan.notes]
@@ -263,12 +262,10 @@ class FitContext:
             from rolandic.training.compiled.loop import warm_up
 
             warm_up(job, runs[0])
-        # A worker keeps the working directory that it was started in.
-        logs, folder = job.logs and job.logs.placed_in(Path.cwd()), job.folder
-        job = replace(job, logs=logs, folder=folder and folder.absolute())
         small = 4 * len(job.trials) * layout.n_chans * layout.n_times <= _LARGEST_SHARED_BYTES
         unwatched = not options.why_lightning() and (job.logs is None or job.logs.options.only_csv)
-        loop = train_side_by_side if small and unwatched else train_in_turn
+        can_travel = not any(map(is_given, values_of(job.recipe.as_json(), "_target_")))
+        loop = train_side_by_side if small and unwatched and can_travel else train_in_turn
         return partial(loop, job.resumable(self.progress, runs, "plain"), runs, self.tell)
 
 
@@ -324,10 +321,11 @@ def _without_spent_terms(
     `dann` is one, where a base of many people is fine-tuned to one.
     """
     has_base, core = network.starts_from_base or will_pretrain, network.members[0].core
+    served = {term.name for term in network.pretraining_recipe.terms if has_base}
     spent = {}
-    for term, domains in product(network.pretraining_recipe.terms if has_base else (), fits):
-        if term in recipe.terms and (reason := why_unfit(term, recipe, core, domains)):
-            spent[recipe.terms.index(term)] = f"the term {term.name} serves only the base: {reason}"
+    for (at, term), domains in product(enumerate(recipe.terms), fits):
+        if term.name in served and (reason := why_unfit(term, recipe, core, domains)):
+            spent[at] = f"the term {term.name} serves only the base: {reason}"
     terms = tuple(term for at, term in enumerate(recipe.terms) if at not in spent)
     return recipe.changed(terms=terms) if spent else recipe, list(spent.values())
 

@@ -15,16 +15,21 @@ from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import (
     Augmentation,
     assembled,
-    braindecode_transform,
     foreign_transforms,
     own_steps,
 )
-from rolandic.training.criterion import require_known_terms, targets_of, truth_of, unlabelled_draw
-from rolandic.training.losses import check_loss
+from rolandic.training.foreign.transforms import Transform
+from rolandic.training.losses.criterion import (
+    require_known_terms,
+    targets_of,
+    truth_of,
+    unlabelled_draw,
+)
+from rolandic.training.losses.main_loss import check_loss
+from rolandic.training.losses.step import Step, TorchPasses
 from rolandic.training.merged_filters import MergedFilterScores
 from rolandic.training.recipe_parts import require_step, stand_in_optimiser
 from rolandic.training.schedule import Schedule
-from rolandic.training.terms.step import Step, TorchPasses
 
 # Fast enough for any band that a transform may be given.
 _ANY_LAYOUT = Layout(channels=("C3", "Cz", "C4"), sfreq=10_000, n_times=10_000, outputs=("a", "b"))
@@ -139,7 +144,8 @@ def check_recipe(recipe: Recipe, goal: Goal) -> None:
     Schedule(recipe, 100, 10)
     own_steps(recipe)
     require_known_terms(recipe)
-    if not (recipe.loss and recipe.loss.target):  # which may depend on the classes
+    if not (recipe.loss and recipe.loss.target):  # which may depend on the layout
         check_loss(recipe, _ANY_LAYOUT.changed(goal=goal), None)
     for choice in foreign_transforms(recipe):
-        braindecode_transform(choice, _ANY_LAYOUT, np.random.RandomState(0))
+        if not choice.target:  # likewise
+            Transform(choice, _ANY_LAYOUT, np.random.RandomState(0))

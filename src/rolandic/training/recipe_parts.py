@@ -1,8 +1,10 @@
 """Building the parts that a recipe names, its optimiser among them, and judging an epoch."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -12,9 +14,11 @@ from torch import Tensor, nn, optim
 from torch.optim import Optimizer
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError, unknown
+from rolandic.common.errors import UserError, listing, unknown
 from rolandic.common.user_code import instantiated, load_factory
 from rolandic.data.layout import Layout
+from rolandic.models.networks.construction import channels_for, sizes_for
+from rolandic.models.own_config import parameters_of
 from rolandic.models.recipe import USUAL_RATE, Named, Recipe
 
 
@@ -60,6 +64,34 @@ def built(
             f"recipe.{key}: {name} cannot be built: {error}",
             f"Keywords go beside the name, as in 'recipe.{key}={{name:NAME,KEYWORD:VALUE}}'.",
         ) from None
+
+
+def made(
+    key: str, kind: Callable[..., Any], keywords: Mapping[str, Any], layout: Layout, **offered: Any
+) -> Any:
+    """Return the loss, term or transform that a class or factory builds, or that a function is.
+
+    It gets those `offered` keywords that it names, and all that a network's constructor would.
+    """
+    if isinstance(kind, nn.Module):
+        if keywords:
+            raise UserError(
+                f"recipe.{key} is already built, so it takes no {listing(keywords)}.",
+                "Pass its class, or leave that out.",
+            )
+        return copy.deepcopy(kind)  # no fit may start from what another has learned
+    parameters, keywords = parameters_of(kind), instantiated(keywords)
+    offered = channels_for(kind, layout) | sizes_for(kind, layout, named=True) | offered
+    offered = {name: value for name, value in offered.items() if name in parameters}
+    required = {name for name, one in parameters.items() if is_required(one)}
+    if inspect.isclass(kind) or required <= {*offered, *keywords}:
+        return built(key, kind, keywords, **offered)
+    return partial(kind, **offered | keywords)
+
+
+def is_required(parameter: inspect.Parameter) -> bool:
+    is_open = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    return parameter.default is parameter.empty and not is_open
 
 
 def chosen_class(key: str, choice: Named, known: Mapping[str, Any]) -> Any:

@@ -24,9 +24,9 @@ from rolandic.training.compiled.compiling import brief_kernel
 from rolandic.training.compiled.network import CompiledNetwork
 from rolandic.training.compiled.torch_bridge import compile_networks
 from rolandic.training.compiled.torch_criterion import TorchCriterion
-from rolandic.training.criterion import progress_span, term_names
 from rolandic.training.job import NetworkRun, SaveTimer, Trained, TrainingJob
-from rolandic.training.losses import class_weights, has_usual_loss
+from rolandic.training.losses.criterion import progress_span, term_names
+from rolandic.training.losses.main_loss import class_weights, has_usual_loss
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
 from rolandic.training.recipe_parts import (

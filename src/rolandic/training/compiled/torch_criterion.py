@@ -21,15 +21,15 @@ from rolandic.training.batches import owners
 from rolandic.training.compiled.inputs import Batch, Inputs, batch_of
 from rolandic.training.compiled.network import NO_GRADIENT, CompiledNetwork
 from rolandic.training.compiled.vectors import Scratch
-from rolandic.training.criterion import (
+from rolandic.training.job import NetworkRun, TrainingJob
+from rolandic.training.losses.criterion import (
     Criterion,
     Domains,
     targets_of,
     truth_of,
     unlabelled_draw,
 )
-from rolandic.training.job import NetworkRun, TrainingJob
-from rolandic.training.terms.step import BeyondKernelsError, Step
+from rolandic.training.losses.step import BeyondKernelsError, Step
 
 # Folds run in threads, and torch has one generator. So one fold at a time runs its terms.
 _TORCH = threading.Lock()

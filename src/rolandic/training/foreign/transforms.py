@@ -4,10 +4,8 @@ One is called as in braindecode, `(X, y) -> (X, y)`, or as in torch, `windows ->
 tried first, since a window that changes its meaning and keeps its label spoils a fit in silence.
 """
 
-import inspect
 import warnings
 from collections.abc import Callable, Collection, Hashable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,14 +14,20 @@ from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, missing_extra, unknown
-from rolandic.common.user_code import instantiated, load_factory
+from rolandic.common.user_code import load_factory
 from rolandic.data.channels import scalp_positions, standard_names
 from rolandic.data.layout import Layout
-from rolandic.models.networks.foreign import channels_for, parameters_of, sizes_for
+from rolandic.models.own_config import parameters_of
 from rolandic.models.recipe import Named
 from rolandic.models.transfer.montage import mirror_classes, mirrored_name
 from rolandic.training.foreign.made_up import made_up_trials, refused_as, seeded
-from rolandic.training.recipe_parts import built, resolve_name, subclasses_in
+from rolandic.training.recipe_parts import (
+    is_required,
+    made,
+    required_of,
+    resolve_name,
+    subclasses_in,
+)
 
 _CONVENTION = (
     "It is called with windows (batch, n_chans, n_times) and gives them back, or with (X, y) and "
@@ -52,7 +56,8 @@ class Transform:
         with warnings.catch_warnings(action="ignore"):  # braindecode's, as it is imported
             self._kind = load_factory(choice.target) if choice.target else _in_braindecode(choice)
         with seeded(random.randint(2**31)):
-            self._call = _made(self._kind, instantiated(choice.keywords), layout, random)
+            offered = _offered(self._kind, layout, random)
+            self._call = made("augment", self._kind, choice.keywords, layout, **offered)
         if not callable(self._call):
             raise UserError(f"{self._title} gives nothing that can be called.", _CONVENTION)
         self._takes_labels = _takes_labels(self._call)
@@ -172,39 +177,25 @@ def _in_braindecode(choice: Named, ours: Collection[str] = ("recombine", "mirror
     return known[resolve_name("augment", choice.name, known)]
 
 
-def _made(
-    kind: Callable[..., Any],
-    keywords: dict[str, Any],
-    layout: Layout,
-    random: np.random.RandomState,
-) -> Any:
-    """Return the transform that a class or factory builds, or that a function is."""
+def _offered(
+    kind: Callable[..., Any], layout: Layout, random: np.random.RandomState
+) -> dict[str, Any]:
+    """Return what braindecode's transforms may ask for, under their names for it."""
     names, places = list(standard_names(layout.channels)), scalp_positions()
-    offered = channels_for(kind, layout) | sizes_for(kind, layout, named=True)
-    offered |= {"layout": layout, "ordered_ch_names": names, "random_state": random}
+    offered = {
+        "ordered_ch_names": names,
+        "random_state": random,
+        **required_of(kind, probability=0.5),
+    }
     if set(names) <= set(places):
         offered["sensors_positions_matrix"] = np.array([places[name] for name in names]).T
-    parameters = parameters_of(kind)
-    required = {name for name, one in parameters.items() if _is_required(one)}
-    if "probability" in required:
-        offered["probability"] = 0.5
-    offered = {name: value for name, value in offered.items() if name in parameters}
-    if isinstance(kind, nn.Module) and not keywords:
-        return kind
-    if inspect.isclass(kind) or required <= {*offered, *keywords}:
-        return built("augment", kind, keywords, **offered)
-    return partial(kind, **offered | keywords)
-
-
-def _is_required(parameter: inspect.Parameter) -> bool:
-    is_open = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-    return parameter.default is parameter.empty and not is_open
+    return offered
 
 
 def _takes_labels(transform: Callable[..., Any]) -> bool:
     call = transform.forward if isinstance(transform, nn.Module) else transform
     second = list(parameters_of(call).values())[1:2]
-    return any(_is_required(one) or one.name in _NAMES_OF_LABELS for one in second)
+    return any(is_required(one) or one.name in _NAMES_OF_LABELS for one in second)
 
 
 def _moves_between_classes(before: Array, after: Array) -> bool:

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import os
 import sys
 import tempfile
 import time
@@ -31,7 +32,7 @@ from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.lightning.keeper import Keeper
 from rolandic.training.lightning.module import NetworkModule
-from rolandic.training.lightning.plan import Plan
+from rolandic.training.lightning.plan import TrainerPlan
 from rolandic.training.lightning.stopper import Stopping
 from rolandic.training.lightning.trainer import fit, make_trainer, open_loggers
 from rolandic.training.options import TrainerOptions
@@ -132,7 +133,8 @@ def train_side_by_side(
         while waiting and not wait([arrival], timeout=0.05).done:
             pass
         while (index := take()) is not None:
-            results[index] = workers.submit(_train, job, runs[index], cores // width).result()
+            work = Path.cwd(), job, runs[index], cores // width
+            results[index] = workers.submit(_train_in, *work).result()
         _last_started[0] = time.monotonic()
 
     with ThreadPoolExecutor(width) as pool:
@@ -165,7 +167,7 @@ def _fit(
 ) -> Trained:
     network, own = run.network, run.network.own_training
     trials, split = own_part(job.trials, run.split)
-    plan = Plan(network, job.recipe, job.options)
+    plan = TrainerPlan(network, job.recipe, job.options)
     data = TrialsDataModule(
         trials if own is None else _prepared(trials, run),
         batch_size=job.recipe.batch_size,
@@ -243,6 +245,12 @@ def _train(
         return train_in_lightning(job, run, say)
     finally:
         torch.set_num_threads(before)
+
+
+def _train_in(folder: Path, job: TrainingJob, run: NetworkRun, threads: int) -> Trained:
+    """A worker may have been started elsewhere, and the job's paths start from this folder."""
+    os.chdir(folder)
+    return _train(job, run, threads)
 
 
 def _workers(count: int) -> Any:

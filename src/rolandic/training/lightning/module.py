@@ -20,7 +20,6 @@ from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.models.stored_config import without_code
-from rolandic.training.criterion import Criterion, Domains, progress_span, term_names
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.lightning.plan import (
     callbacks_in,
@@ -29,7 +28,8 @@ from rolandic.training.lightning.plan import (
     steps_in,
 )
 from rolandic.training.lightning.stopper import Stopping
-from rolandic.training.losses import class_weights
+from rolandic.training.losses.criterion import Criterion, Domains, progress_span, term_names
+from rolandic.training.losses.main_loss import class_weights
 from rolandic.training.objective import Objective
 from rolandic.training.recipe_parts import Performance, build_optimiser
 from rolandic.training.schedule import Schedule, Scheduler

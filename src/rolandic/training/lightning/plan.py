@@ -23,8 +23,8 @@ from rolandic.models.decoder import Split
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.training.batches import set_aside
-from rolandic.training.criterion import term_names
 from rolandic.training.lightning.trainer import make_trainer
+from rolandic.training.losses.criterion import term_names
 from rolandic.training.options import TrainerOptions
 
 Kind = TypeVar("Kind")
@@ -88,7 +88,7 @@ def _accumulates(trainer: pl.Trainer) -> bool:
     return bool(changing) or trainer.accumulate_grad_batches > 1
 
 
-class Plan:
+class TrainerPlan:
     """One network's training under our own Trainer. It refuses options that cannot work together.
 
     Attributes

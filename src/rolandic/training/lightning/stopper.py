@@ -16,10 +16,10 @@ from rolandic.common.errors import UserError
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.training.batches import in_order
-from rolandic.training.criterion import term_names
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.lightning.plan import callbacks_in, fewest_epochs
-from rolandic.training.losses import class_weights
+from rolandic.training.losses.criterion import term_names
+from rolandic.training.losses.main_loss import class_weights
 from rolandic.training.recipe_parts import Performance, performance, require_finite
 from rolandic.training.stopping import Stages, Weights
 

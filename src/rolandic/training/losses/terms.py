@@ -4,7 +4,7 @@ A constructor that raises `UserError` says that its term cannot work on the trai
 """
 
 import math
-from typing import Literal
+from typing import Annotated, Literal
 
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt, validate_call
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
-from rolandic.training.terms.step import Step
+from rolandic.training.losses.step import Step
 
 Between = Literal["subjects", "sessions"]
 
@@ -32,7 +32,7 @@ class Center(nn.Module):
 
     @validate_call
     def __init__(
-        self, layout: Layout, n_features: int, rate: float = Field(default=0.5, gt=0, le=1)
+        self, layout: Layout, n_features: int, rate: Annotated[float, Field(gt=0, le=1)] = 0.5
     ) -> None:
         super().__init__()
         _require_classes(layout)

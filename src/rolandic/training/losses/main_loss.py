@@ -1,9 +1,6 @@
 """The main loss that a recipe names, and the weights of its classes."""
 
-import copy
-import inspect
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,12 +9,11 @@ from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
-from rolandic.common.user_code import instantiated, load_factory
+from rolandic.common.user_code import load_factory
 from rolandic.data.layout import Goal, Layout
-from rolandic.models.networks.foreign import channels_for, parameters_of, sizes_for
 from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import Augmentation, own_steps
-from rolandic.training.recipe_parts import built, resolve_name
+from rolandic.training.recipe_parts import made, resolve_name
 
 _CONVENTION = (
     "As in torch, a loss is called with logits (batch, classes) and labels (batch,), or with "
@@ -52,39 +48,14 @@ def build_loss(recipe: Recipe, layout: Layout, weights: Array | None = None) -> 
         keywords["weight"] = torch.tensor(keywords["weight"], dtype=torch.float32)
     target = recipe.loss and recipe.loss.target
     kind = load_factory(target) if target else _torchs_loss(recipe, layout.goal)
-    return made("loss", kind, keywords, layout)
+    return as_module(made("loss", kind, keywords, layout))
 
 
-def made(
-    key: str, kind: Callable[..., Any], keywords: Mapping[str, Any], layout: Layout, **sizes: int
-) -> nn.Module:
-    """Return the loss or term that a class or factory builds, or that a function is.
-
-    Each gets those of the `sizes` that it names, and what a network's constructor would.
-    """
-    if isinstance(kind, nn.Module):
-        if keywords:
-            raise UserError(
-                f"recipe.{key} is already built, so it takes no {listing(keywords)}.",
-                "Pass its class, or leave that out.",
-            )
-        return copy.deepcopy(kind)  # no fit may start from what another has learned
-    parameters = parameters_of(kind)
-    offered = {**channels_for(kind, layout), **sizes_for(kind, layout, named=True), **sizes}
-    offered = {k: v for k, v in {"layout": layout, **offered}.items() if k in parameters}
-    required = {
-        name
-        for name, one in parameters.items()
-        if one.default is one.empty and one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
-    }
-    if inspect.isclass(kind) or required <= {*offered, *keywords}:
-        loss = built(key, kind, instantiated(keywords), **offered)
-    else:
-        loss = partial(kind, **offered | instantiated(keywords))
-    return loss if isinstance(loss, nn.Module) else _Function(loss)
+def as_module(loss: Callable[..., Any]) -> nn.Module:
+    return loss if isinstance(loss, nn.Module) else _PlainFunction(loss)
 
 
-class _Function(nn.Module):
+class _PlainFunction(nn.Module):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__()
         self.function = function

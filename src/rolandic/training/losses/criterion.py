@@ -2,10 +2,10 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
-from rolandic.common.user_code import load_factory
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
@@ -21,15 +20,21 @@ from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe, TermChoice
 from rolandic.training.augmentation import Draw, Labels
 from rolandic.training.batches import owners
-from rolandic.training.losses import build_loss, check_loss, class_weights, made, one_number
-from rolandic.training.recipe_parts import resolve_name
-from rolandic.training.terms.built_in import TERMS
-from rolandic.training.terms.step import (
+from rolandic.training.losses.main_loss import (
+    as_module,
+    build_loss,
+    check_loss,
+    class_weights,
+    one_number,
+)
+from rolandic.training.losses.step import (
     WITHOUT_UNLABELLED,
     BeyondKernelsError,
     Step,
     TorchPasses,
 )
+from rolandic.training.losses.terms import TERMS
+from rolandic.training.recipe_parts import chosen_class, made
 
 _WINDOWS_TO_TRY = 8
 
@@ -125,7 +130,7 @@ def unlabelled_draw(unlabelled: Trials, network: Network, size: int, seed: list[
 
 def require_known_terms(recipe: Recipe) -> None:
     for choice in recipe.terms:
-        _kind(choice)
+        chosen_class("terms", choice, TERMS)
 
 
 def why_unfit(choice: TermChoice, recipe: Recipe, network: Network, domains: Domains) -> str | None:
@@ -194,16 +199,12 @@ def check_criterion(recipe: Recipe, network: Network, domains: Domains, *, is_la
         )
 
 
-def _kind(choice: TermChoice) -> Callable[..., Any]:
-    if choice.target:
-        return load_factory(choice.target)
-    return TERMS[resolve_name("terms", choice.name, TERMS)]
-
-
 def _term(choice: TermChoice, layout: Layout, domains: Domains, n_features: int) -> nn.Module:
     sizes = domains._asdict() | {"n_features": n_features}
     with _blamed_on(choice):
-        term = made("terms", _kind(choice), choice.keywords, layout, **sizes)
+        term = as_module(
+            made("terms", chosen_class("terms", choice, TERMS), choice.keywords, layout, **sizes)
+        )
         if any(map(nn.parameter.is_lazy, term.parameters())):
             raise UserError(
                 "it has a lazy layer, whose size is not known when the optimiser is built.",

@@ -17,8 +17,8 @@ from sklearn.preprocessing import StandardScaler
 
 from rolandic.data.trials import concatenate
 from rolandic.models.decoder import Split
-from rolandic.training.terms.built_in import Center, Contrastive, Coral, Dann, Mcc
-from rolandic.training.terms.step import Step, TorchPasses
+from rolandic.training.losses.step import Step, TorchPasses
+from rolandic.training.losses.terms import Center, Contrastive, Coral, Dann, Mcc
 from tests.support.networks import class_trials, layout_of, train
 
 SEEDS = st.integers(0, 2**31)

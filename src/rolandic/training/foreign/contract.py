@@ -1,7 +1,7 @@
 """A short trial of a model that someone else wrote, for all that the contract promises.
 
 A copy of the model learns from a few made-up trials, and must then answer each window by itself.
-`foreign/gradients.py` holds the checks for networks alone. Each refusal is worded to follow the
+`gradients.py` holds the checks for networks alone. Each refusal is worded to follow the
 model's name.
 """
 
