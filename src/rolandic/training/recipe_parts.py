@@ -15,6 +15,7 @@ from torch.optim import Optimizer
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing, unknown
+from rolandic.common.settings import explained
 from rolandic.common.user_code import instantiated, load_factory
 from rolandic.data.layout import Layout
 from rolandic.models.networks.construction import channels_for, sizes_for
@@ -58,7 +59,10 @@ def built(
             raise unknown(f"keyword of {name} in recipe.{key}", keyword, parameters)
     given = {one: value for one, value in offered.items() if one in parameters} | dict(keywords)
     try:
-        return kind(*arguments, **given)
+        with explained(f"recipe.{key}"):
+            return kind(*arguments, **given)
+    except UserError:
+        raise
     except Exception as error:  # someone else's code may raise anything
         raise UserError(
             f"recipe.{key}: {name} cannot be built: {error}",
