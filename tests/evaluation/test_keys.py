@@ -20,7 +20,8 @@ from rolandic.models.config import parse_model
 for family in ("csp", "tangent"):
     print(parse_model("model", {"family": family}).key)
 
-from rolandic.config.options import Preprocess, Protocol, open_source, tasks_from, TrialLoader
+from rolandic.config.options import Preprocess, Protocol, tasks_from, TrialLoader
+from rolandic.data.source import open_source
 (task,) = tasks_from({"task": {"classes": ["left_hand", "right_hand"]}}, Protocol())
 source = open_source({"source": "sim_bimanual", "name": "simulated"})
 print(TrialLoader(source, task, Preprocess()).key("1"))

@@ -87,7 +87,8 @@ def benchmark(options: Options = None, /, **more: Any) -> pd.DataFrame:
         raise UserError("dry_run is an option of the command line only.", "Leave it out.")
     outcome = run_benchmarks(points, UnitExecutor(UnitStore(out_folder(points))))
     for failure in outcome.tables["failures"].itertuples():
-        log.warning("subject %s, %s: %s", failure.subject, failure.pipeline, failure.reason)
+        whose = f"{failure.dataset} subject {failure.subject}"
+        log.warning("%s, %s: %s", whose, failure.pipeline, failure.reason)
     log.info("%s Report: %s", outcome.verdict, outcome.report)
     return outcome.tables["results"]
 
@@ -187,7 +188,7 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
     Parameters
     ----------
     subject : int or str
-        As `dataset.subjects` would name them.
+        As `dataset.subjects` would name them, which among several datasets is `DATASET/SUBJECT`.
     options : mapping, optional
         The command line's options by their dotted keys, such as `{"recipe.lr": 0.01}`.
     **more
@@ -203,8 +204,11 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
     task, *others = run.tasks
     if others or task.goal != "classes":
         raise UserError("load_epochs needs one task with classes.", "Choose one with `task`.")
-    loader = run.loader(task)
-    trials = without_own_eyes(loader.load(run.source.chosen_subjects(task)[0]))
+    joined = run.met(run.loader(task))
+    name, *others_of_dataset = joined.source.chosen_subjects(task)
+    if others_of_dataset and len(run.source.datasets) > 1:
+        raise UserError(f"{subject} is a whole dataset.", f"Name one subject, such as {name}.")
+    loader, trials = joined.at_home(name)[0], without_own_eyes(joined.load(name))
     if EYES_REMOVED in trials.notes:
         log.warning("The EOG alone tells the classes, so its share is removed from all trials.")
     layout = trials.layout

@@ -113,7 +113,7 @@ def _tree(command: str, words: Sequence[str], own: Sequence[Path]) -> dict[str, 
     for key, _, text in (word.partition("=") for word in words):
         if key in GROUPS:
             names = text.strip("[]").split(",")
-            chosen[key] = names if GROUPS[key] == "several" else names[0]
+            chosen[key] = names if GROUPS[key] == "several" or key == "dataset" else names[0]
     try:
         tree = dict(compose_config(command, chosen, own[-1] if own else None))
     except UserError:  # a choice that is misspelt, or that still lacks an option

@@ -17,6 +17,7 @@ from hydra.core.override_parser.types import RangeSweep, Sweep
 from hydra.errors import HydraException
 
 from rolandic.common.errors import UserError, override
+from rolandic.common.text import shared_key
 from rolandic.config.presets import MOST_LEVELS, too_deep
 from rolandic.config.sweep import MOST_VALUES, require_modest_sweep
 
@@ -70,11 +71,11 @@ class Overrides:
             self.fixed[f"~{key}"] = parse_value(text) if equals else None
         elif text == "None":  # as Python, and so wandb's agent, spells it
             self.fixed[key] = None
-        elif key in _PATHS and not (several and self._sweeps_paths(key, text)):
+        elif shared_key(key) in _PATHS and not (several and self._sweeps_paths(key, text)):
             self.fixed[key] = _path(text)
         elif not several:
             self.fixed[key] = parse_value(text)
-        elif key in self.selections and not text.startswith("["):
+        elif shared_key(key) in self.selections and not text.startswith("["):
             self.fixed[key] = alternatives(key, text)
         elif self.multirun:
             self.swept[key] = text
@@ -92,7 +93,8 @@ class Overrides:
         return [dict(zip(values, point, strict=True)) for point in product(*values.values())]
 
     def _sweeps_paths(self, key: str, text: str) -> bool:
-        return self.multirun and key == "dataset.root" and not Path(text).expanduser().exists()
+        is_root = shared_key(key) == "dataset.root"
+        return self.multirun and is_root and not Path(text).expanduser().exists()
 
 
 def parse_overrides(
@@ -143,7 +145,7 @@ def parse_sweep(key: str, text: str) -> Sweep | None:
 def alternatives(key: str, text: str) -> list[Any]:
     """Return the values of `2,4,8`, `range(1,31)` or another of Hydra's sweeps."""
     if (sweep := parse_sweep(key, text)) is None:
-        read = _path if key in _PATHS else parse_value
+        read = _path if shared_key(key) in _PATHS else parse_value
         return [read(piece) for piece in _split_outside_brackets(text, ",")]
     try:
         numbers = sweep.range() if isinstance(sweep, RangeSweep) else ()

@@ -41,7 +41,10 @@ def print_outcome(outcome: "Outcome") -> None:
         own = {**outcome.tables, "results": results[results["dataset"] == dataset]}
         run = Run(outcome.out.name, own, {}, {"swept": outcome.run.environment["swept"]})
         output.print(_scores(dataset, run, failures[failures["dataset"] == dataset]))
-    reasons = failures.groupby(["subject", "reason"], sort=False)["pipeline"].unique()
+    whose = failures["subject"]
+    if len({*results["dataset"], *failures["dataset"]}) > 1:
+        whose = whose.astype(str) + " of " + failures["dataset"].astype(str)
+    reasons = failures.groupby([whose, "reason"], sort=False)["pipeline"].unique()
     for (subject, reason), pipelines in list(reasons.items())[:_MOST_FAILURES]:
         text = f"failed: subject {subject} ({', '.join(pipelines)}): {reason}"
         messages.print(text, style="red", soft_wrap=True)
@@ -54,9 +57,9 @@ def print_answer(verdict: str, page: Path, run: Run | None, folder: Path) -> Non
     """Print the verdict and the page. For a single run, add the command that trains its winner."""
     output.print(verdict, soft_wrap=True)
     if run is not None:
-        for cohort in cohorts_of([run])[:_MOST_WINNERS]:
-            for label, command in train_commands(run, cohort, str(folder)).items():
-                output.print(f"To train {label}:\n  {command}", soft_wrap=True)
+        each = (train_commands(run, one, str(folder)) for one in cohorts_of([run])[:_MOST_WINNERS])
+        for label, command in dict.fromkeys(pair for own in each for pair in own.items()):
+            output.print(f"To train {label}:\n  {command}", soft_wrap=True)
     output.print(f"Report: {page}", soft_wrap=True)
 
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from rolandic.common.text import map_texts
+from rolandic.common.text import map_texts, shared_key
 
 _ROOT = r"(?:~|[A-Za-z]:|\\)?[/\\]"
 _PART = r"""[^\s/\\,;'"()\[\]{}<>]+"""
@@ -58,7 +58,9 @@ def with_short_paths(value: Any, known: Mapping[str, str] | None = None) -> Any:
 
 def without_names(value: Any, subjects: Sequence[str]) -> Any:
     """Return the text, or nested texts, without paths and with a number for each subject's name."""
-    numbers = {name.casefold(): n for n, name in enumerate(subjects, 1) if not name.isdigit()}
+    # Beside other datasets, a subject is `lab/Smith`, and in their own still `Smith`.
+    plain = (name.rpartition("/")[2] for name in subjects)
+    numbers = {name.casefold(): n for n, name in enumerate(plain, 1) if not name.isdigit()}
     value = with_short_paths(value)
     if not numbers:
         return value
@@ -73,7 +75,7 @@ def without_names(value: Any, subjects: Sequence[str]) -> Any:
 
 def is_private(option: str) -> bool:
     """Whether the option, by its dotted key, names files, subjects or their sessions."""
-    return option in _PRIVATE_OPTIONS or option.endswith(".weights")
+    return shared_key(option) in _PRIVATE_OPTIONS or option.endswith(".weights")
 
 
 def without_private_options(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

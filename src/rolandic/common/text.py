@@ -34,6 +34,11 @@ def same_name(wanted: str, name: str) -> bool:
     return folded(wanted) in (folded(name), folded(numbers[0]) if len(numbers) == 1 else None)
 
 
+def shared_key(key: str) -> str:
+    """Return an option's key without the name of its dataset: dataset.root for dataset.lab.root."""
+    return re.sub(r"^dataset\.[\w-]+\.(?=[\w-]+$)", "dataset.", key)
+
+
 def map_texts(function: Callable[[str], str], value: Any) -> Any:
     """Apply `function` to every text value in nested lists and mappings."""
     if isinstance(value, Mapping):

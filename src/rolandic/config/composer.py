@@ -21,6 +21,7 @@ from yaml import YAMLError
 from rolandic.common.errors import UserError, literal, unknown
 from rolandic.common.settings import Origins
 from rolandic.common.text import escape_interpolations, flattened
+from rolandic.config.datasets import DatasetChoice, dataset_keys, listed_in
 from rolandic.config.models import describes_a_model, from_files, read_models
 from rolandic.config.presets import (
     CONFIGS,
@@ -61,6 +62,7 @@ class Composer:
 
     def with_hydra_node(self, chosen: Mapping[str, Any], hydra: Sequence[str]) -> DictConfig:
         """Return the chosen groups' files merged, with Hydra's own settings."""
+        chosen = self._with_listed_datasets(chosen)
         choices = [self._choice(group, chosen[group]) for group in GROUPS if group in chosen]
         own_folders = ",".join(hydra_text(f"file://{folder}") for folder in self.folders[1:])
         arguments = (*choices, f"hydra.searchpath=[{own_folders}]", *hydra)
@@ -76,6 +78,7 @@ class Composer:
         `start` takes the place of the defaults, but for the groups that are chosen anew.
         A key that begins with ~ deletes an option.
         """
+        chosen = _without_dataset_name(self._with_listed_datasets(chosen), start)
         deleted = {key[1:]: value for key, value in chosen.items() if key.startswith("~")}
         chosen = {key: value for key, value in chosen.items() if not key.startswith("~")}
         config, own_models = self._merged_files(chosen)
@@ -125,6 +128,8 @@ class Composer:
         config = self.with_hydra_node(chosen, ())
         OmegaConf.set_struct(config, False)
         del config["hydra"]
+        if "dataset" in chosen:
+            config.dataset = self._datasets(chosen)
         if config.get("experiment"):  # where Hydra puts the keys of a file without that header
             raise UserError("The experiment's options would have no effect.", _ADD_HEADER)
         for name, options in list((config.get("model") or {}).items()):
@@ -142,6 +147,24 @@ class Composer:
             config.protocol = escape_interpolations(_own_protocol(chosen["protocol"]))
         added = preset_files("model", self.folders).keys() - preset_files("model")
         return config, {*models, *added}
+
+    def _with_listed_datasets(self, chosen: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Hydra would merge the datasets that an experiment lists into one."""
+        file = preset_files("experiment", self.folders).get(str(chosen.get("experiment")))
+        listed = listed_in(read_config_file(file)) if file else []
+        return {"dataset": listed, **chosen} if listed else chosen
+
+    def _datasets(self, chosen: Mapping[str, Any]) -> Any:
+        """Return the options of the chosen dataset, or those of each of several under its key."""
+        nodes, keys = {}, dataset_keys(chosen["dataset"])
+        for key, name in keys.items():
+            choice = DatasetChoice.read(name, key, self.folders)
+            start = self.with_hydra_node({**chosen, "dataset": name}, ()).dataset
+            options: Any = {} if choice.is_whole else OmegaConf.to_container(start)
+            # An experiment's options are for all of the datasets, unless they stand under a key.
+            named = {one: options.pop(one) for one in keys if isinstance(options.get(one), dict)}
+            nodes[key] = options | escape_interpolations(choice.options) | named.get(key, {})
+        return nodes if len(nodes) > 1 else nodes[key]
 
     def _written(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
         """Return the values in the user's own experiment that the command leaves as they are."""
@@ -168,6 +191,10 @@ class Composer:
             return "~recipe"
         if group == "protocol" and _is_own_protocol(value):
             value = "within_session"  # which is replaced once the files are merged
+        if group == "dataset" and (keys := dataset_keys(value)):
+            # The first of several chooses the task and the other groups, if it chooses any.
+            key, name = next(iter(keys.items()))
+            value = DatasetChoice.read(name, key, self.folders).preset
         known, files = preset_files(group, self.folders), group in ("model", *_OBJECTS)
         names = [name for name in as_names(value) if not (files and is_config_file(name))]
         names = [name for name in names if not (group == "model" and self._model_file(name))]
@@ -180,6 +207,15 @@ class Composer:
         if len(names) != 1:
             raise UserError(f"{group} takes one choice.", f"Sweep several with -m {group}=a,b.")
         return f"{key}={names[0]}"
+
+
+def _without_dataset_name(chosen: Mapping[str, Any], start: Config | None) -> Mapping[str, Any]:
+    """Let `dataset.NAME.KEY` stand for `dataset.KEY` where NAME is the only dataset."""
+    typed = {**(start.origins.typed if start else {}), **chosen}
+    if len(names := list(dataset_keys(typed.get("dataset")))) != 1:
+        return chosen
+    prefix = re.compile(rf"^(~?dataset\.){re.escape(names[0])}\.")
+    return {prefix.sub(r"\1", key): value for key, value in chosen.items()}
 
 
 def _read_objects(path: Path) -> dict[str, Any]:

@@ -6,7 +6,7 @@ says so, or refuses it.
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.util import find_spec
 from itertools import product
@@ -15,24 +15,24 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field
 
-from rolandic.common.errors import UserError, listing, literal, missing_extra, override, unknown
+from rolandic.common.errors import UserError, listing, missing_extra, override, unknown
 from rolandic.common.risks import RISKS, Accepted
 from rolandic.common.settings import Settings, Text, Texts
 from rolandic.config.composer import Config
+from rolandic.config.datasets import chooses_data, with_aliases
 from rolandic.config.models import (
-    after_its_file,
     check_recipes,
     checked,
-    free_name,
     models_from,
-    read_models,
     run_recipe,
     with_defaults,
 )
-from rolandic.config.presets import GROUPS, as_names, default_choices, is_config_file
+from rolandic.config.presets import GROUPS, as_names, default_choices
+from rolandic.data.datasets import open_datasets
 from rolandic.data.loader import TrialLoader
+from rolandic.data.meeting import met
 from rolandic.data.preprocessing.options import Preprocess
-from rolandic.data.source import Source, open_source
+from rolandic.data.source import Source
 from rolandic.data.task import Task
 from rolandic.evaluation.protocols import Protocol
 from rolandic.evaluation.variants import Controls
@@ -154,6 +154,10 @@ class Experiment:
         seed, accept = self.options.seed, self.options.accept
         return TrialLoader(self.source, task, self.preprocess, seed, accept=accept)
 
+    def met(self, loader: TrialLoader) -> TrialLoader:
+        """Return the loader once several datasets have met, which reads their recordings."""
+        return met(loader, band_is_chosen=bool(self.config.origins.within("preprocess.band")))
+
     def checked(self) -> Self:
         """Refuse a wrong option of any model's family, which may take torch's import."""
         for model in self.models.values():
@@ -207,7 +211,7 @@ class Benchmark(Experiment):
     swept: Mapping[str, Any]  # this point's value of each swept option
     controls: Controls
     search: SearchOptions
-    dataset_name: str  # in the results, where two datasets of a sweep may not share one
+    dataset_names: Mapping[str, str]  # in the results, by their keys; a sweep may share none
     model_names: Mapping[str, str] = field(default_factory=dict)  # likewise, where they differ
     unnamed: frozenset[str] = frozenset()  # swept options that are as in the first of `sweep`
     unscored: tuple[str, ...] = ()  # subjects who are only learned from, since a search saw them
@@ -222,12 +226,18 @@ class Benchmark(Experiment):
         options = BenchmarkOptions.parse(_without(config, SECTIONS), "")
         shared = _shared_fields(config, options, "benchmark")
         return cls(
-            dataset_name=shared["source"].name,
+            dataset_names=shared["source"].names,
             swept=swept or {},
             controls=Controls.parse(_section(config, "controls", "controls.eog=true"), "controls"),
             search=SearchOptions.parse(_section(config, "search", "search.subjects=[1]"), "search"),
             **shared,
         )
+
+    @property
+    def swept_data(self) -> dict[str, Any]:
+        """The swept options that choose its only dataset. Beside others, they are settings."""
+        is_alone = len(self.source.datasets) == 1
+        return {key: value for key, value in self.swept.items() if is_alone and chooses_data(key)}
 
     def keys_read(self) -> set[str]:
         pages = self.config.origins.within("analysis") if self.options.physiology else set()
@@ -302,28 +312,6 @@ def tasks_from(config: Mapping[str, Any], protocol: Protocol) -> list[Task]:
     return [protocol.task({"name": name, **own, **given}, config) for name, own in presets.items()]
 
 
-def told_apart(benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
-    """Return a sweep's points, renamed where two choices of `model` or `dataset` share a name."""
-    points = list(benchmarks)
-    choices = [(one.dataset_name, literal(one.swept.get("dataset"))) for one in points]
-    for at, (name, choice) in enumerate(choices):
-        if any(other == name and its != choice for other, its in choices):
-            points[at] = replace(points[at], dataset_name=str(points[at].swept["dataset"]))
-
-    sources = [{name: _source(name, one) for name in one.models} for one in points]
-    taken: dict[str, None] = dict.fromkeys(name for own in sources for name in own)
-    renamed: dict[tuple[str, Path | None], str] = {}
-    for at, own in enumerate(sources):
-        for name, file in own.items():
-            clashes = any(other.get(name, file) != file for other in sources)
-            if clashes and file and (name, file) not in renamed:
-                renamed[name, file] = free_name(after_its_file(name, file), taken)
-                taken[renamed[name, file]] = None
-        names = {name: renamed[name, file] for name, file in own.items() if (name, file) in renamed}
-        points[at] = replace(points[at], model_names=names)
-    return points
-
-
 def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[str, Any]:
     protocol = Protocol.chosen(_section(config, "protocol", "protocol=within_session"))
     tasks, models = tasks_from(config, protocol), models_from(config, config.origins)
@@ -344,19 +332,38 @@ def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[st
         models = {init.base.config.name: init.base.config} | others
     for model, goal in product(models.values(), {task.goal for task in tasks}):
         check_recipes(model, goal)
+    source = open_datasets(config["dataset"])
+    if "protocol" not in config.origins.inherited:  # --from may train on other data
+        protocol.require_datasets(len(source.datasets))
     return {
         "config": config,
         "options": options,
-        "preprocess": Preprocess.parse(config["preprocess"], "preprocess"),
+        "preprocess": _preprocess_from(config, source, init),
         "protocol": protocol,
         "trainer": _trainer_from(config),
-        "source": open_source(config["dataset"]),
-        "tasks": tasks,
+        "source": source,
+        "tasks": tasks if len(source.datasets) == 1 else list(map(with_aliases, tasks)),
         "models": models,
         "logger": _logger_from(config),
         "init": init,
         "asked": frozenset(asked - config.origins.inherited),
     }
+
+
+def _preprocess_from(config: Config, source: Source, init: "Init | None") -> Preprocess:
+    """Labs differ in their reference, so several datasets take the average unless one is chosen.
+
+    A base has settled that already, also for the single dataset that it is carried to.
+    """
+    options = Preprocess.parse(config["preprocess"], "preprocess")
+    if "reference" in config["preprocess"] or options.as_moabb:
+        return options
+    is_joined, reference = len(source.datasets) > 1, "average"
+    if init is not None:
+        training = init.manifest.training
+        is_joined |= len(training.datasets) > 1
+        reference = str(training.preprocess.get("reference", options.reference))
+    return options.changed(reference=reference) if is_joined else options
 
 
 def _asks(key: str, value: Any, command: str) -> bool:
@@ -419,11 +426,3 @@ def _require_one(group: str, names: Collection[str]) -> None:
             f"train fits one {group}, but {len(names)} are chosen: {listing(names)}.",
             f"Choose one, as in {override(group, first)}; `rolandic benchmark` compares several.",
         )
-
-
-def _source(name: str, benchmark: Benchmark) -> Path | None:
-    """Return the swept file that a model comes from, if it comes from one."""
-    chosen = as_names(benchmark.swept.get("model"))
-    files = [Path(one).expanduser().resolve() for one in chosen if is_config_file(one)]
-    own = [file for file in files if name in read_models(file)]
-    return None if name in chosen or not own else own[0]

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from rolandic.common.errors import UserError, listing, literal
-from rolandic.common.text import flattened
+from rolandic.common.text import flattened, shared_key
 from rolandic.config.composer import Composer, Config
-from rolandic.config.models import describes_a_model
-from rolandic.config.options import Benchmark, told_apart
+from rolandic.config.datasets import chooses_data, dataset_keys, names_in_sweep
+from rolandic.config.models import after_its_file, describes_a_model, free_name, read_models
+from rolandic.config.options import Benchmark
+from rolandic.config.presets import as_names, is_config_file
 
 MOST_VALUES = 10_000  # in a range, in a grid, and among a search's trials
 
@@ -30,8 +33,12 @@ def configs_at(
     configs = [composer.config({**fixed, **point}) for point in points]
     # Where `model` itself is swept, one model's options mean nothing at the others' points.
     chosen = {name for one in configs for name in _chosen_models(one)}
-    for config in configs:
+    datasets = [dataset_keys(point.get("dataset")) for point in points]
+    for config, own in zip(configs, datasets, strict=True):
         config.pop("sweep", None)
+        for key in set().union(*datasets) - own.keys():  # and the same goes for `dataset`
+            if isinstance(config["dataset"].get(key), Mapping):
+                del config["dataset"][key]
         for name in chosen - _chosen_models(config):
             config["model"].pop(name, None)
     return configs
@@ -46,7 +53,7 @@ def benchmarks_at(
     for config, point in zip(configs_at(composer, fixed, points), points, strict=True):
         same = frozenset(key for key in point if key in first and point[key] == first[key])
         benchmarks.append(replace(Benchmark.parse(config, point), unnamed=same))
-    return told_apart(benchmarks)
+    return _told_apart(benchmarks)
 
 
 def require_modest_sweep(size: int, keys: Sequence[str]) -> None:
@@ -78,3 +85,50 @@ def _listed(settings: Any) -> list[Point]:
 def _chosen_models(config: Mapping[str, Any]) -> set[str]:
     models = config.get("model") or {}
     return {name for name, own in models.items() if describes_a_model(own)}
+
+
+def _told_apart(benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
+    """Return a sweep's points, renamed where two choices of `model` or `dataset` share a name."""
+    points = list(benchmarks)
+    places = [(at, key) for at, one in enumerate(points) for key in one.source.datasets]
+    names = names_in_sweep(
+        [points[at].dataset_names[key] for at, key in places],
+        [_choosing(points[at], key) for at, key in places],
+    )
+    for (at, key), name in zip(places, names, strict=True):
+        points[at] = replace(points[at], dataset_names={**points[at].dataset_names, key: name})
+
+    sources = [{name: _source(name, one) for name in one.models} for one in points]
+    taken: dict[str, None] = dict.fromkeys(name for own in sources for name in own)
+    renamed: dict[tuple[str, Path | None], str] = {}
+    for at, own in enumerate(sources):
+        for name, file in own.items():
+            clashes = any(other.get(name, file) != file for other in sources)
+            if clashes and file and (name, file) not in renamed:
+                renamed[name, file] = free_name(after_its_file(name, file), taken)
+                taken[renamed[name, file]] = None
+        own_names = {
+            name: renamed[name, file] for name, file in own.items() if (name, file) in renamed
+        }
+        points[at] = replace(points[at], model_names=own_names)
+    return points
+
+
+def _choosing(benchmark: Benchmark, dataset: str) -> dict[str, Any]:
+    """Return the swept values that have chosen one of a point's datasets, by their shared keys."""
+    choices = dataset_keys(benchmark.swept.get("dataset"))
+    dataset = dataset or next(iter(choices), "")
+    own = {
+        shared_key(key): value
+        for key, value in benchmark.swept.items()
+        if chooses_data(key) and (key.count(".") < 2 or dataset in ("", key.split(".")[1]))
+    }
+    return own | ({"dataset": choices[dataset]} if choices else {})
+
+
+def _source(name: str, benchmark: Benchmark) -> Path | None:
+    """Return the swept file that a model comes from, if it comes from one."""
+    chosen = as_names(benchmark.swept.get("model"))
+    files = [Path(one).expanduser().resolve() for one in chosen if is_config_file(one)]
+    own = [file for file in files if name in read_models(file)]
+    return None if name in chosen or not own else own[0]

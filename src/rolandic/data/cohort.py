@@ -10,10 +10,11 @@ from rolandic.data.fingerprints import same_people
 from rolandic.data.layout import Layout
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.conform import shared_names, smaller_caps, usual_rate
+from rolandic.data.source import Source
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.trials import Trials
 
-PERSON = "person"  # a column of `meta`, which is equal for subjects who hold the same recording
+PERSON = "person"  # a column of `meta`, which is equal for subjects who are the same person
 _SAME_TIME = 0.05  # seconds
 
 
@@ -22,7 +23,8 @@ class CohortLoader:
     """Subjects whose trials load with the same channels, rate and window."""
 
     loaders: dict[str, TrialLoader]
-    people: dict[str, str]  # for each subject, the first who holds one of the same recordings
+    originals: dict[str, str]  # for each subject, the first who holds one of the same recordings
+    people: dict[str, str]  # the same, but a public dataset's subjects are also known by name
     notes: tuple[str, ...]
 
     @classmethod
@@ -45,21 +47,22 @@ class CohortLoader:
             raise UserError(" ".join(notes[:1]), "Mend that subject's recordings.")
         if len(layouts) > 1:
             require_no_implants(implanted, loader.accept)
-        return cls(_matching_loaders(loader, layouts, notes), same_people(prints), tuple(notes))
+        loaders, originals = _matching_loaders(loader, layouts, notes), same_people(prints)
+        return cls(loaders, originals, _people(originals, loader.source), tuple(notes))
 
     def twins(self, subject: str) -> list[str]:
-        """Return the other subjects who are the same person, going by their recordings."""
+        """Return the other subjects who are the same person."""
         person = self.people[subject]
         return [name for name, own in self.people.items() if own == person and name != subject]
 
-    def each_person_once(self) -> Self:
+    def each_recording_once(self) -> Self:
         """Return the cohort without the subjects who hold a recording of an earlier one."""
         notes = [
             f"Subject {subject} holds a recording of subject {person}, and is left out."
-            for subject, person in self.people.items()
+            for subject, person in self.originals.items()
             if subject != person
         ]
-        loaders = {person: self.loaders[person] for person in self.people.values()}
+        loaders = {person: self.loaders[person] for person in self.originals.values()}
         return replace(self, loaders=loaders, notes=(*self.notes, *notes))
 
     def load(self, subject: str, *, on_disk: bool = False) -> Trials:
@@ -80,11 +83,23 @@ class CohortLoader:
         return parts
 
 
+def _people(originals: Mapping[str, str], source: Source) -> dict[str, str]:
+    """Also link those who are one subject of a public dataset, such as with different runs."""
+    people, firsts = dict(originals), dict[tuple[str, str], str]()
+    for subject in originals:
+        home = source.home(subject)
+        if public := home.source.public_name():
+            first = firsts.setdefault((public, home.subject), subject)
+            old, new = people[subject], people[first]
+            people = {name: new if person == old else person for name, person in people.items()}
+    return people
+
+
 def _matching_loaders(
     loader: TrialLoader, layouts: Mapping[str, Layout], notes: list[str]
 ) -> dict[str, TrialLoader]:
     """Return a loader for each subject that gives the cohort's channels, rate and window."""
-    channels = _shared_channels(layouts, notes)
+    channels = shared_channels({name: one.channels for name, one in layouts.items()}, notes)
     sfreq = usual_rate(layout.sfreq for layout in layouts.values())
     starts, stops = zip(*((one.tmin, one.tmax) for one in layouts.values()), strict=True)
     uneven = max(max(starts) - min(starts), max(stops) - min(stops)) > _SAME_TIME
@@ -105,8 +120,9 @@ def _matching_loaders(
     return loaders
 
 
-def _shared_channels(layouts: Mapping[str, Layout], notes: list[str]) -> tuple[str, ...]:
-    subjects, caps = list(layouts), [one.channels for one in layouts.values()]
+def shared_channels(each: Mapping[str, Sequence[str]], notes: list[str]) -> tuple[str, ...]:
+    """Return the channels that each subject has, unless a smaller cap would cost too many."""
+    subjects, caps = list(each), list(each.values())
     if not (channels := shared_names(caps, "subjects", notes)):
         raise UserError(
             "the subjects have no channel in common.",

@@ -22,6 +22,7 @@ from rolandic.common.code_digest import TRIALS, our_code, users_code
 from rolandic.common.errors import UserError
 from rolandic.common.storage import atomic_path, cache_folder, digest
 from rolandic.data.conditions import require_one_condition
+from rolandic.data.datasets import about
 from rolandic.data.fingerprints import Fingerprint, traces
 from rolandic.data.folds import TrainingPeriod
 from rolandic.data.layout import Layout
@@ -48,6 +49,16 @@ class TrialLoader:
     period: TrainingPeriod | None = None  # all that ICA and EOG regression may learn from
     part: Part | None = None  # of each trial, for the cue control
     accept: tuple[str, ...] = ()  # the risks that the user takes
+    notes: tuple[str, ...] = ()  # on how several datasets have met, for all of their trials
+
+    def at_home(self, subject: str) -> tuple["TrialLoader", str]:
+        """Return the loader of the subject's own dataset and labels, and their name there."""
+        key, source, name = self.source.home(subject)
+        if not (key or source.labels):
+            return self, subject
+        preprocess = self.preprocess.changed(ica=self.preprocess.ica.within(key))
+        task, source = source.labelled(self.task), source.changed(labels=None)
+        return replace(self, source=source, task=task, preprocess=preprocess, notes=()), name
 
     def without_cleaning(self) -> "TrialLoader":
         """Without the steps that learn from the signal."""
@@ -56,6 +67,11 @@ class TrialLoader:
 
     def key(self, subject: str) -> str:
         """A digest of everything that shapes the subject's trials, before any shuffle."""
+        own, name = self.at_home(subject)
+        with about(self.source.home(subject).key):
+            return own._key(name)
+
+    def _key(self, subject: str) -> str:
         task = {k: v for k, v in self.task.as_json().items() if k not in ("name", "shuffle")}
         return digest(
             [
@@ -75,7 +91,12 @@ class TrialLoader:
 
     def load(self, subject: str, *, on_disk: bool = False) -> Trials:
         """With `on_disk`, the windows stay in the cache, if that can be written, until indexed."""
-        trials = self._unshuffled(subject, self.key(subject), on_disk)
+        (own, name), dataset = self.at_home(subject), self.source.home(subject).key
+        with about(dataset):
+            trials = own._unshuffled(name, own.key(name), on_disk)
+        if dataset:
+            meta = trials.meta.assign(subject=subject)
+            trials = replace(trials, meta=meta, notes=(*self.notes, *trials.notes))
         if "eyes" in self.accept:
             trials = replace(trials, eog=None)
         if not self.task.shuffle:

@@ -1,18 +1,20 @@
 """Where recordings come from: the contract that every dataset keeps, and the table of datasets."""
 
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 from pydantic import Field, PositiveFloat
 
 from rolandic.common.errors import UserError, listing
-from rolandic.common.settings import Settings, Text, Texts
-from rolandic.common.text import same_name
+from rolandic.common.settings import Settings, Text, Texts, explained
+from rolandic.common.text import folded, same_name
 from rolandic.common.user_code import Registry
 from rolandic.data.recording import Recording
 from rolandic.data.task import Task
+from rolandic.data.tasks.class_task import ClassTask
 
 SOURCES = Registry(
     "dataset source",
@@ -30,6 +32,14 @@ SOURCES = Registry(
     },
     group="rolandic.sources",
 )
+
+
+class Home(NamedTuple):
+    """The dataset that a subject belongs to."""
+
+    key: str  # under which its options go; empty for the only dataset
+    source: "Source"
+    subject: str  # as that dataset names them
 
 
 class Source(Settings):
@@ -54,6 +64,11 @@ class Source(Settings):
     runs: Texts | None = Field(default=None, description="The runs to use; without it, all.")
     scale: PositiveFloat = Field(
         default=1.0, description="A factor on the signal, which mends wrongly declared units."
+    )
+    labels: dict[Text, Texts] | None = Field(
+        default=None,
+        description="What this dataset's events call the task's classes, as in "
+        "`{left_hand:T1,right_hand:T2}`.",
     )
 
     @abstractmethod
@@ -81,6 +96,47 @@ class Source(Settings):
 
     def chosen_subjects(self, task: Task | None = None) -> list[str]:
         return choose(self.subjects, self.available_subjects(), "subject", self.name)
+
+    def subjects_named(self, names: Sequence[str], task: Task | None = None) -> list[str]:
+        """Return the subjects that the user means by these names or numbers."""
+        return choose(names, self.available_subjects(), "subject", self.name)
+
+    @property
+    def datasets(self) -> "dict[str, Source]":
+        """The datasets that it consists of, by their keys."""
+        return {"": self}
+
+    @property
+    def names(self) -> dict[str, str]:
+        """Each dataset's name in the results, which is its key where two have the same."""
+        counts = Counter(one.name for one in self.datasets.values())
+        return {k: one.name if counts[one.name] == 1 else k for k, one in self.datasets.items()}
+
+    def home(self, subject: str) -> Home:
+        return Home("", self, subject)
+
+    def holding(self, subjects: Sequence[str]) -> "Source":
+        """Return the source without the datasets that hold none of these subjects."""
+        return self
+
+    def labelled(self, task: Task) -> Task:
+        """Return the task with this dataset's `labels` in the place of those that they rename."""
+        if not self.labels or not isinstance(task, ClassTask):
+            return task
+        renamed = {folded(name): labels for name, labels in self.labels.items()}
+        taken = {folded(label) for labels in renamed.values() for label in labels}
+
+        def own(name: str, labels: Sequence[str]) -> Sequence[str]:
+            given = [label for one in labels for label in renamed.get(folded(one), ())]
+            kept = [one for one in labels if folded(one) not in {*taken, *renamed}]
+            return renamed.get(folded(name)) or [*given, *kept]
+
+        classes = {name: own(name, labels) for name, labels in task.classes.items()}
+        with explained("dataset.labels"):
+            return task.model_validate({**dict(task), "classes": classes})
+
+    def as_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude=None if self.labels else {"labels"})
 
     def content_options(self) -> dict[str, Any]:
         """The options that shape one subject's recordings. Adding a subject changes none."""

@@ -124,7 +124,8 @@ class Training(Settings):
     """Where the model came from."""
 
     dataset: str
-    simulated: bool
+    datasets: tuple[str, ...] = ()  # where several have met; `subjects` are then KEY/SUBJECT
+    simulated: bool  # at least in part
     subjects: tuple[str, ...]
     trials: int
     implanted: bool = False
@@ -222,6 +223,7 @@ class Manifest(Settings):
         training = self.training
         shared = training.changed(
             dataset=without_names(training.dataset, training.subjects),
+            datasets=tuple(without_names(training.datasets, training.subjects)),
             subjects=(),
             preprocess=without_private_options(training.preprocess, "preprocess."),
             history=None,

@@ -259,7 +259,7 @@ def _facts(manifest: Manifest) -> dict[str, str]:
     training, classes = manifest.training, manifest.goal == "classes"
     data = f"{training.trials} {'trials' if classes else 'windows'} of {training.dataset}"
     if training.simulated:
-        data += " (simulated)"
+        data += " (with simulated data)" if training.datasets else " (simulated)"
     if training.subjects:
         data += f", subject(s) {listing(training.subjects)}"
     markers = [f"{name} ({listing(texts)})" for name, texts in manifest.markers.items()]

@@ -57,6 +57,7 @@ class Start:
         """It raises if the subject cannot be read, or has implants that the weights do not know."""
         if not self.saved:
             return Seen(False, set())
+        loader, subject = loader.at_home(subject)
         history, trials = self.history, loader.without_cleaning().load(subject)
         assert trials.fingerprint is not None
         recordings = trials.fingerprint.known_to(history.marks)
@@ -91,8 +92,8 @@ def history_of_trials(trials: Trials, source: Source | None = None) -> TrainingH
     """Return what a model's history gains by learning from one subject's trials."""
     if trials.fingerprint is None:
         return TrainingHistory(complete=False)
-    dataset = source and source.public_name()
-    people = [f"{dataset}/{name}" for name in trials.meta["subject"].unique() if dataset]
+    homes = map(source.home, trials.meta["subject"].unique()) if source else ()
+    people = [f"{public}/{name}" for _, own, name in homes if (public := own.public_name())]
     marks, complete = tuple(trials.fingerprint.as_text()), not trials.fingerprint.partial
     return TrainingHistory(marks=marks, people=tuple(people), complete=complete)
 

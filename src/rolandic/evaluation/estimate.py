@@ -7,6 +7,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +17,8 @@ import pandas as pd
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.common.risks import how_to_accept
+from rolandic.data.cohort import PERSON
+from rolandic.data.datasets import dataset_of
 from rolandic.data.folds import subject_folds
 from rolandic.data.loader import TrialLoader
 from rolandic.data.overlap import effective_trials
@@ -94,28 +97,61 @@ class HeldOutSubjects(EstimateProtocol):
 
     reads = ("n_folds",)
 
+    by_dataset: bool = False  # each fold holds out a whole one
+
     @classmethod
     def suited(cls, chosen: Protocol, request: EstimateRequest) -> Self | None:
         several = request.trials.meta["subject"].nunique() > 1
-        return cls(n_folds=chosen.n_folds, pool=_spans_people(chosen)) if several else None
+        return cls._like(chosen, request, chosen.n_folds) if several else None
+
+    @classmethod
+    def _like(cls, chosen: Protocol, request: EstimateRequest, n_folds: int) -> Self:
+        source = request.loader.source.holding(request.trials.meta["subject"].unique())
+        by_dataset = chosen.holds_out_datasets and len(source.datasets) > 1
+        return cls(n_folds=n_folds, pool=_spans_people(chosen), by_dataset=by_dataset)
 
     def blocks(
         self, trials: Trials, subject: str, seed: int, loader: TrialLoader | None = None
     ) -> Iterator[Block]:
-        masks = [trials.meta["subject"].isin(names).to_numpy() for names in self._held_out(trials)]
-        block = hold_out(Request(trials, "", seed, "the chosen subjects"), masks)
-        yield replace(block, session="all")
+        subjects, folds = trials.meta["subject"], self._folds(trials)
+        unused = [~subjects.isin(learned).to_numpy() for learned, _ in folds]
+        block = hold_out(Request(trials, "", seed, "the chosen subjects"), unused)
+        own = [
+            replace(fold, test=np.flatnonzero(subjects.isin(tested)))
+            for fold, (_, tested) in zip(block.folds, folds, strict=True)
+        ]
+        yield replace(block, folds=own, session="all")
 
     def method(self, blocks: Sequence[Block]) -> str:
-        return f"{_counted(blocks)} of held-out subjects"
+        return f"{_counted(blocks)} of held-out {self._units}"
 
     @property
     def keys(self) -> set[str]:
         """A chosen protocol that spans several people asks for just what this one does."""
-        return super().keys | ({"protocol", "protocol.pool"} if self.pool else set())
+        own = set() if self.by_dataset else super().keys
+        return own | ({"protocol", "protocol.pool"} if self.pool else set())
 
-    def _held_out(self, trials: Trials) -> list[Sequence[str]]:
-        return subject_folds(list(trials.meta["subject"].unique()), self.n_folds)
+    @property
+    def _units(self) -> str:
+        return "datasets" if self.by_dataset else "subjects"
+
+    def _folds(self, trials: Trials) -> list[tuple[tuple[str, ...], Sequence[str]]]:
+        """Return the subjects that each fold learns from, and those that it tests."""
+        meta = trials.meta
+        people = dict(zip(meta["subject"], meta.get(PERSON, meta["subject"]), strict=True))
+        tests = subject_folds(list(people), self.n_folds)
+        if self.by_dataset:
+            tests = [list(names) for _, names in groupby(people, dataset_of)]
+        folds = []
+        for tested in tests:
+            held_out = {people[name] for name in tested}
+            if not (learned := tuple(name for name in people if people[name] not in held_out)):
+                raise NothingToTestOn(
+                    f"the held-out {self._units} would leave no other person to learn from.",
+                    "Add other people.",
+                )
+            folds.append((learned, tested))
+        return folds
 
 
 class BeforeCalibration(HeldOutSubjects):
@@ -126,21 +162,20 @@ class BeforeCalibration(HeldOutSubjects):
         if request.context.pool is None:
             return None
         n_folds = chosen.n_folds if request.folds_are_chosen else _FOLDS_OF_A_BASE
-        return cls(n_folds=n_folds, pool=_spans_people(chosen))
+        return cls._like(chosen, request, n_folds)
 
     def blocks(
         self, trials: Trials, subject: str, seed: int, loader: TrialLoader | None = None
     ) -> Iterator[Block]:
         own_rows = trials.meta.groupby("subject", sort=False).indices
-        for held_out in self._held_out(trials):
-            pool = tuple(name for name in trials.meta["subject"].unique() if name not in held_out)
+        for pool, held_out in self._folds(trials):
             for own in (trials.take(own_rows[name]) for name in held_out):
                 rows = np.arange(len(own))
                 yield Block(own, [Fold(rows[:0], rows)], "all", pool=pool)
 
     def method(self, blocks: Sequence[Block]) -> str:
         n_folds = len({block.pool for block in blocks})
-        return f"{n_folds} folds of held-out subjects, before any calibration"
+        return f"{n_folds} folds of held-out {self._units}, before any calibration"
 
 
 class HeldOutDays(EstimateProtocol):

@@ -42,6 +42,7 @@ PROTOCOLS = Registry(
     {
         "blocked_kfold": "rolandic.evaluation.splitters:BlockedKFold",
         "chronological": "rolandic.evaluation.splitters:Chronological",
+        "cross_dataset": "rolandic.evaluation.splitters:CrossDataset",
         "cross_session": "rolandic.evaluation.splitters:CrossSession",
         "cross_subject": "rolandic.evaluation.splitters:CrossSubject",
         "first_session": "rolandic.evaluation.splitters:FirstSession",
@@ -76,6 +77,11 @@ class Block:
     pool: tuple[str, ...] | None = None  # all that is left of the pool, where it holds the tested
     chooses_on_test: bool = False  # a model makes its choices on the test folds, as some papers do
     shows_test_windows: bool = False  # to each fit, without their labels
+
+    def testing(self, subject: str) -> "Block":
+        """Return the block with only this subject's test trials."""
+        own = (self.trials.meta["subject"] == subject).to_numpy()
+        return replace(self, folds=[replace(f, test=f.test[own[f.test]]) for f in self.folds])
 
 
 @dataclass(frozen=True)
@@ -160,6 +166,7 @@ class Protocol(Settings):
     carries_one_model: ClassVar[bool] = False  # from the first session to all later ones
     gives_validation: ClassVar[bool] = False  # its folds say which trials early stopping watches
     has_search_data: ClassVar[bool] = False  # whether `search_block` works
+    holds_out_datasets: ClassVar[bool] = False  # one fit then scores all subjects of a dataset
     fits_saved_model_as_a_fold: ClassVar[bool] = False  # so that it is the benchmark's model
 
     name: str = Field(
@@ -190,7 +197,7 @@ class Protocol(Settings):
     pool: bool = Field(
         default=False,
         description="Let a model that can do so also learn from the run's other subjects. Any "
-        "protocol but `cross_subject` takes it.",
+        "protocol but `cross_subject` and `cross_dataset` takes it.",
     )
     adapt: bool = Field(
         default=False,
@@ -262,6 +269,14 @@ class Protocol(Settings):
             yield from cleaned_in_training(block, loader)
         else:
             yield block
+
+    def require_datasets(self, count: int) -> None:
+        if self.holds_out_datasets and count < 2:
+            raise UserError(
+                f"protocol={self.name} holds each dataset out, but only one is chosen.",
+                "Choose several, as in 'dataset=[physionet_mi,my_lab.yaml]', or use "
+                "protocol=cross_subject.",
+            )
 
     def cleans_by_fold(self, loader: TrialLoader) -> bool:
         return self.scope == "subject" and loader.preprocess.needs_eog

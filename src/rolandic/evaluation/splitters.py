@@ -10,6 +10,7 @@ from pydantic import model_validator
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.data.cohort import PERSON
+from rolandic.data.datasets import dataset_of
 from rolandic.data.folds import equally_balanced, stratified_folds
 from rolandic.data.loader import TrialLoader
 from rolandic.data.overlap import Overlap, single_class_groups
@@ -211,7 +212,7 @@ class CrossSubject(Protocol):
     def _has_no_pool(self) -> Self:
         if self.pool:
             raise ValueError(
-                "pool=true needs a protocol that stays within a person, and cross_subject already "
+                f"pool=true needs a protocol that stays within a person, and {self.name} already "
                 "trains on the other subjects"
             )
         return self
@@ -222,10 +223,37 @@ class CrossSubject(Protocol):
 
     def split(self, request: Request) -> Block:
         meta = request.trials.meta
-        own = (meta["subject"] == request.subject).to_numpy()
+        own = self._tested(meta["subject"], request.subject)
         people = meta.get(PERSON, meta["subject"])
         block = hold_out(request, [people.isin(people[own]).to_numpy()])
         return replace(block, folds=[replace(block.folds[0], test=np.flatnonzero(own))])
+
+    def _tested(self, subjects: pd.Series, subject: str) -> Array:
+        return np.asarray(subjects == subject)
+
+
+class CrossDataset(CrossSubject):
+    description = (
+        "Each dataset's subjects are scored by one model that was trained on the other datasets "
+        "only."
+    )
+    holds_out_datasets = True
+
+    name: str = "cross_dataset"
+
+    def split(self, request: Request) -> Block:
+        meta = request.trials.meta
+        people = meta.get(PERSON, meta["subject"])
+        if people.isin(people[self._tested(meta["subject"], request.subject)]).all():
+            raise UserError(
+                f"once {dataset_of(request.subject)} is held out, nobody is left to learn from: "
+                "no other dataset has a chosen subject who is not also in that one.",
+                "Choose subjects from several datasets, and different people in each.",
+            )
+        return super().split(request)
+
+    def _tested(self, subjects: pd.Series, subject: str) -> Array:
+        return np.asarray(subjects.map(dataset_of) == dataset_of(subject))
 
 
 class Holdout(Protocol):

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from rolandic.common.storage import digest
+from rolandic.data.datasets import dataset_of
 from rolandic.data.loader import TrialLoader
 from rolandic.evaluation.protocols import Protocol
 from rolandic.evaluation.variants import PLAIN, Variant
@@ -42,11 +43,25 @@ class Unit:
     @cached_property
     def key(self) -> str:
         """A digest of everything that the result depends on, and of nothing else."""
+        return digest([self.fit_key, self.subject, self.data_key])
+
+    @property
+    def held_out(self) -> str:
+        """The subject, or their whole dataset where one fit scores all of that."""
+        return dataset_of(self.subject) if self.shares_fits else self.subject
+
+    @property
+    def shares_fits(self) -> bool:
+        return self.protocol.holds_out_datasets
+
+    @cached_property
+    def fit_key(self) -> str:
+        """The same digest for its fits, which units with an equal one share."""
         read = {"name", "pool", "adapt", "calibration_trials", *self.protocol.reads}
         protocol = self.protocol.model_dump(mode="json", include=read)
         return digest(
             {
-                "data": self.data_key,
+                "data": [self.held_out, None if self.pool else self.data_key],
                 "shuffle": self.loader.task.shuffle,
                 "accept": [risk for risk in self.loader.accept if risk in ("drift", "eyes")],
                 "pool": list(self.pool.items()),

@@ -55,6 +55,7 @@ class UnitRunner:
     def __init__(self) -> None:
         self._held: tuple[Hashable, Trials] | None = None
         self._cohorts: dict[str, tuple[CohortLoader, dict[Hashable, Any]]] = {}
+        self._fits: dict[str, dict[Hashable, Any]] = {}  # of the last unit that shares them
 
     def check(self, unit: Unit) -> CheckedUnit:
         """Raise what would stop the unit, without fitting."""
@@ -102,9 +103,13 @@ class UnitRunner:
             on_progress=on_progress,
         )
         parts: list[Tables] = []
+        once = partial(self._once, unit)
         for number, block in enumerate(_blocks(fitted, trials), 1):
             logs = unit.logs and unit.logs.within("session", block.session or "all", number)
-            parts += _block_tables(unit, block, replace(context, logs=logs), metric, save_fold)
+            scored = once(number, partial(cross_validate, block, replace(context, logs=logs)))
+            if unit.shares_fits:
+                block, scored = block.testing(unit.subject), _by_subject(scored)[unit.subject]
+            parts += _block_tables(unit, block, scored, context, metric, save_fold)
         tables = _stacked([{"notes": pd.DataFrame({"note": notes})}, *parts])
         tables["notes"] = tables["notes"][["note"]].drop_duplicates()
         own_sessions = trials.meta.loc[trials.meta["subject"] == unit.subject, "session"]
@@ -113,18 +118,27 @@ class UnitRunner:
                 n_sessions=own_sessions.nunique(), uses_pool=bool(context.pool or unit.base)
             )
         if unit.permutations:
-            p_values = _permutation_p(fitted, trials, context, tables["results"], metric)
+            p_values = _permutation_p(fitted, trials, context, tables["results"], metric, once)
             tables["results"]["permutation_p"] = p_values
         if trials.positions:
             rows = [(name, x, y) for name, (x, y) in trials.positions.items()]
             tables["positions"] = pd.DataFrame(rows, columns=["channel", "x", "y"])
         return tables
 
+    def _once(self, unit: Unit, name: Hashable, compute: Callable[[], Any]) -> Any:
+        """Compute something for the first of the units that share their fits, and keep it."""
+        self._fits = {unit.fit_key: self._fits.get(unit.fit_key, {})}
+        if not unit.shares_fits:
+            return compute()
+        if name not in (kept := self._fits[unit.fit_key]):
+            kept[name] = compute()
+        return kept[name]
+
     def _trials(self, unit: Unit) -> Trials:
         everyone = unit.protocol.scope == "cohort"
         by_fold = unit.protocol.cleans_by_fold(unit.loader)
         key = (
-            None if everyone else unit.data_key,
+            None if everyone else (unit.subject, unit.data_key),
             by_fold,
             tuple(unit.pool.items()),
             unit.loader.seed if unit.loader.task.shuffle else None,
@@ -153,12 +167,16 @@ class UnitRunner:
         return replace(unit, loader=self._cohort(unit)[0].loaders[unit.subject])
 
     def _twin_notes(self, unit: Unit) -> list[str]:
-        twins = self._cohort(unit)[0].twins(unit.subject) if unit.pool else []
-        return [
-            f"Subject {twin} holds a recording of subject {unit.subject}, so neither is learned "
-            "from when the other is tested."
-            for twin in twins
-        ]
+        if not unit.pool:
+            return []
+        cohort, notes = self._cohort(unit)[0], []
+        for twin in cohort.twins(unit.subject):
+            is_copy = cohort.originals[twin] == cohort.originals[unit.subject]
+            notes.append(
+                f"Subject {twin} {'holds a recording of' if is_copy else 'is also'} subject "
+                f"{unit.subject}, so neither is learned from when the other is tested."
+            )
+        return notes
 
     def _cohort(self, unit: Unit) -> tuple[CohortLoader, dict[Hashable, Any]]:
         key = digest(
@@ -224,12 +242,27 @@ def _blocks(unit: Unit, trials: Trials) -> Iterator[Block]:
     return (replace(block, **allowed) for block in blocks)
 
 
+def _by_subject(scored: Scored) -> dict[str, Scored]:
+    """Return what was scored of each tested subject."""
+    subjects, folds = scored.trials.meta["subject"].to_numpy(), dict[str, list[TestedFold]]()
+    for fold in scored.folds:
+        for subject in dict.fromkeys(subjects[fold.test]):
+            own = subjects[fold.test] == subject
+            part = replace(fold, test=fold.test[own], predictions=fold.predictions[own])
+            folds.setdefault(subject, []).append(part)
+    return {subject: replace(scored, folds=own) for subject, own in folds.items()}
+
+
 def _block_tables(
-    unit: Unit, block: Block, context: FitContext, metric: str, save_fold: SaveFold | None
+    unit: Unit,
+    block: Block,
+    scored: Scored,
+    context: FitContext,
+    metric: str,
+    save_fold: SaveFold | None,
 ) -> Iterator[Tables]:
-    """Fit and score a block, and yield the tables of each session that it tests."""
-    scored, name = cross_validate(block, context), unit.model.name
-    context = replace(context, logs=None)
+    """Yield the tables of each session that a scored block tests."""
+    name = unit.model.name
     extras = unit.protocol.extras(scored, unit.loader, context)
     if sizes := unit.protocol.calibration_trials:
         curve = learning_curve(block, context, scored.decoder, sizes, metric)
@@ -278,7 +311,12 @@ def _stacked(parts: Sequence[Tables]) -> Tables:
 
 
 def _permutation_p(
-    unit: Unit, trials: Trials, context: FitContext, results: pd.DataFrame, metric: str
+    unit: Unit,
+    trials: Trials,
+    context: FitContext,
+    results: pd.DataFrame,
+    metric: str,
+    once: Callable[[Hashable, Callable[[], Any]], Any],
 ) -> list[float]:
     """Return, for each row of `results`, how often shuffled targets score as well."""
     sign = -1 if metric == "rmse" else 1
@@ -289,18 +327,21 @@ def _permutation_p(
         context, progress=None, checkpoints=CheckpointPlan(), on_progress=lambda status: None
     )
 
-    def scores_of(draw: int) -> list[float]:
+    def scores_of(draw: int) -> dict[str, list[float]]:
         permuted = shuffled(trials, unit.loader.task, np.random.default_rng([unit.seed, draw]))
-        each = (cross_validate(block, quiet) for block in _blocks(unit, permuted))
-        return [
-            float(scored.metrics(folds)[metric])
-            for scored in each
-            for folds in scored.by_session().values()
-        ]
+        scores: dict[str, list[float]] = {}
+        for block in _blocks(unit, permuted):
+            scored = cross_validate(block, quiet)
+            each = _by_subject(scored) if unit.shares_fits else {unit.subject: scored}
+            for subject, own in each.items():
+                found = [float(own.metrics(folds)[metric]) for folds in own.by_session().values()]
+                scores.setdefault(subject, []).extend(found)
+        return scores
 
     for draw in range(unit.permutations):
         context.on_progress(f"permutation {draw + 1}/{unit.permutations}")
-        scores = context.kept(["permutation", draw], partial(scores_of, draw))
+        kept = partial(context.kept, ["permutation", draw], partial(scores_of, draw))
+        scores = once(("permutation", draw), kept)[unit.subject]
         as_good += ~(sign * np.array(scores) < observed - 1e-12)
     return list((as_good + 1) / (unit.permutations + 1))
 

@@ -49,6 +49,12 @@ class Entry:
     error: UserError | None = None
     points: tuple[int, ...] = ()  # the benchmarks of the sweep that ask for it
     reads: frozenset[str] = frozenset()  # the user's keys that its result depends on
+    dataset_key: str = ""  # where the run joins several datasets
+
+    @property
+    def subject(self) -> str:
+        """The subject's name among all those of the run, such as lab/1."""
+        return "/".join(filter(None, [self.dataset_key, self.identity["subject"]]))
 
     @property
     def pipeline(self) -> tuple[str, str]:
@@ -115,7 +121,7 @@ def describe_environment(entries: Sequence[Entry], swept: Sequence[str]) -> dict
     for entry in entries:
         if entry.unit is not None:
             data.setdefault(entry.identity["dataset"], {}).setdefault(
-                entry.unit.subject, entry.unit.data_key
+                entry.identity["subject"], entry.unit.data_key
             )
     return {
         "versions": versions,

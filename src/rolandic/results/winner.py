@@ -19,10 +19,10 @@ Setting = Mapping[str, Any]
 
 
 def data_choices(settings: Sequence[Setting]) -> dict[str, list[Any]]:
-    """Return the choices of `dataset` and of `task`, where the run has several."""
+    """Return the choices of `dataset`, `dataset.name` and `task`, where the run has several."""
     found = {
         key: list({literal(one["data"][key]): one["data"][key] for one in settings}.values())
-        for key in ("dataset", "task")
+        for key in (settings[0]["data"] if settings else ())
     }
     return {key: choices for key, choices in found.items() if len(choices) > 1}
 
@@ -66,12 +66,17 @@ def train_commands(run: Run, cohort: Cohort, folder: str) -> dict[str, str]:
         entry = entries.loc[label]
         if (setting := rows.get((entry["dataset"], unmarked(entry["pipeline"])))) is None:
             continue
-        words = ["--pick", shlex.quote(setting["pipeline"])] if label != entries.index[0] else []
-        words += [override(key, setting["data"][key]) for key in data_choices(settings)]
-        name = file_name(f"{Path(folder).resolve().name}-{setting['model']}")
+        # Of datasets that have met, `--from` would take the best over all.
+        is_picked = label != entries.index[0] or setting.get("dataset_key")
+        words = ["--pick", shlex.quote(setting["pipeline"])] if is_picked else []
+        chosen = {key: setting["data"][key] for key in data_choices(settings)}
+        words += [override(key, value) for key, value in chosen.items()]
+        parts = Path(folder).resolve().name, chosen.get("dataset.name"), setting["model"]
+        name = file_name("-".join(filter(None, parts)))
         if setting["per_person"]:
-            words.append(override("dataset.subjects", [entry["subject"]]))
-            name += f"-{file_name(entry['subject'])}"
+            subject = "/".join(filter(None, [setting.get("dataset_key"), entry["subject"]]))
+            words.append(override("dataset.subjects", [subject]))
+            name += f"-{file_name(subject)}"
         words = ["--from", shlex.quote(folder), *words, f"out=checkpoints/{name}"]
         commands[label] = " ".join(["rolandic train", *words])
     return commands

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import yaml
 from threadpoolctl import threadpool_limits
@@ -16,12 +16,12 @@ from rolandic.analysis.physiology.options import AnalysisOptions
 from rolandic.analysis.physiology.study import Study
 from rolandic.common.code_digest import TRIALS, our_code, users_code
 from rolandic.common.csv_files import write_csv
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, listing
 from rolandic.common.storage import digest, file_digest, require_free_names, write_text
 from rolandic.config.composer import Config
 from rolandic.config.options import SECTIONS, BenchmarkOptions, tasks_from
+from rolandic.data.datasets import open_datasets
 from rolandic.data.preprocessing.options import Preprocess
-from rolandic.data.source import open_source
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.evaluation.protocols import Protocol
 
@@ -65,16 +65,22 @@ def analyze(config: Config) -> Path:
 def plan_study(config: Mapping[str, Any]) -> tuple[Study, dict[str, Any]]:
     """Return the study, and every option that it uses."""
     run = BenchmarkOptions.parse({k: v for k, v in config.items() if k not in SECTIONS}, "")
+    source = open_datasets(config["dataset"])
+    if len(source.datasets) > 1:
+        raise UserError(
+            f"analyze describes one dataset, but {listing(source.datasets)} are chosen.",
+            "Run `rolandic analyze` for each of them.",
+        )
     study = Study(
-        open_source(config["dataset"]),
-        _all_classes(config),
+        source.changed(labels=None),
+        cast(ClassTask, source.labelled(_all_classes(config))),
         Preprocess.parse(config["preprocess"], "preprocess"),
         AnalysisOptions.parse(_analysis_options(config), "analysis"),
         run.seed,
         tuple(risk for risk in run.accept if risk in ("conditions", "implants")),
     )
     recorded = {
-        "dataset": study.source.as_json(),
+        "dataset": source.as_json(),
         "task": config["task"],
         "preprocess": study.preprocess.as_json(),
         "analysis": study.options.as_json(),

@@ -36,7 +36,8 @@ from rolandic.results.standings import Standings
 from rolandic.results.unfinished import forget_plan, record_plan
 from rolandic.workflows.executor import UnitExecutor
 from rolandic.workflows.from_run import describe_settings
-from rolandic.workflows.planning import participants_table, plan
+from rolandic.workflows.participants import participants_table
+from rolandic.workflows.planning import plan
 from rolandic.workflows.tracking import tracking
 
 log = logging.getLogger(__name__)
@@ -78,7 +79,7 @@ def run_benchmarks(
         unread_options(benchmarks, keys_read_by(entries), first.swept)
     for note in first.init.notes if first.init else ():
         log.info("note: %s", note)
-    participants = participants_table(first, [entry.identity["subject"] for entry in entries])
+    participants = participants_table(benchmarks, entries)
     if participants is not None:
         extra_tables["participants"] = participants
     require_own_folder(out, list(extra_tables))

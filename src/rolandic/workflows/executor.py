@@ -169,25 +169,29 @@ def as_user_error(error: Exception) -> UserError:
 def _as_jobs(entries: Iterable[Entry]) -> list[Job]:
     """Return one job for each subject at each point of the sweep, subject by subject.
 
-    All settings then finish the same subjects first, so they can be compared from the start.
+    All settings then finish the same subjects first, so they can be compared from the start. The
+    subjects of a held-out dataset are one job, in which those who share a fit follow one another.
     """
-    rounds: dict[Hashable, dict[str, dict[int, list[Unit]]]] = {}
+    rounds: dict[Hashable, dict[str, dict[int, dict[str, list[Unit]]]]] = {}
     seen, round_of = set(), dict[int, Hashable]()
     for entry in entries:
         if (unit := entry.unit) is not None and unit.key not in seen:
             seen.add(unit.key)
             point = entry.points[0]
             subjects = rounds.setdefault(round_of.setdefault(point, _round(unit)), {})
-            subjects.setdefault(unit.subject, {}).setdefault(point, []).append(unit)
-    return [
+            job = subjects.setdefault(unit.held_out, {}).setdefault(point, {})
+            job.setdefault(unit.fit_key, []).append(unit)
+    jobs = (
         job for subjects in rounds.values() for own in subjects.values() for job in own.values()
-    ]
+    )
+    return [[unit for sharing in job.values() for unit in sharing] for job in jobs]
 
 
 def _round(unit: Unit) -> Hashable:
     """Units that share a pool's trials stay together, since only one pool is kept in memory."""
     loader, shares = unit.loader, unit.protocol.pool or unit.protocol.scope == "cohort"
-    return unit.seed, loader.source.name, shares and str([loader.preprocess, loader.task])
+    data = [loader.source.as_json(), loader.preprocess, loader.task]
+    return unit.seed, loader.source.name, shares and str(data)
 
 
 def _new_runner() -> "UnitRunner":
@@ -235,7 +239,7 @@ def _viable(entries: Sequence[Entry]) -> list[Entry]:
         if entry.error is None:
             continue
         if entry.pipeline in sound:
-            warnings[f"subject {entry.identity['subject']} fails: {entry.error}"] = None
+            warnings[f"subject {entry.subject} fails: {entry.error}"] = None
         elif Variant.named(entry.traits["variant"]).is_control:
             warnings[f"{entry.identity['pipeline']} is left out: {entry.error.cause}"] = None
         else:

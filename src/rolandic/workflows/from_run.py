@@ -14,7 +14,9 @@ from rolandic.common.storage import digest, write_text
 from rolandic.common.text import flattened
 from rolandic.config.composer import Composer, Config
 from rolandic.config.options import Benchmark, BenchmarkOptions, RunOptions
-from rolandic.data.source import Source, open_source
+from rolandic.config.presets import as_names, is_config_file
+from rolandic.data.datasets import datasets_in, open_datasets
+from rolandic.data.source import Source
 from rolandic.deploy.model_folder import read_weights
 from rolandic.evaluation.unit import Unit
 from rolandic.models.own_config import CODE_KEYS, by_content, found_beside, values_of
@@ -39,14 +41,12 @@ class Choice:
     subjects: tuple[str, ...]
     marks: tuple[str, ...]  # of their signals
 
-    def shares_names_with(self, source: Source) -> bool:
-        """Whether a subject's name means the same person there as in the run."""
-        former = open_source(self.dataset)
-        if source.public_name():
-            return source.public_name() == former.public_name()
-        roots = (getattr(one, "root", None) for one in (source, former))
-        places = {root and Path(root).expanduser().resolve() for root in roots}
-        return source.name == former.name and len(places) == 1
+    def names_in_run(self, source: Source, subject: str) -> list[str]:
+        """Return what the run calls this subject, in those of its datasets that are also theirs."""
+        _, own, name = source.home(subject)
+        former = open_datasets(self.dataset).datasets
+        keys = [key for key, one in former.items() if _name_the_same_people(own, one)]
+        return [f"{key}/{name}" if key else name for key in keys]
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def describe_settings(
         }
     helped = list(benchmarks[0].unscored)
     if len({one["pipeline"] for one in settings}) > 1 or (searched and not helped):
-        helped += [entry.identity["subject"] for entry in entries]
+        helped += [entry.subject for entry in entries]
     return {
         "settings": settings,
         "chosen_on": list(dict.fromkeys(helped)),
@@ -128,6 +128,23 @@ def order_from_run(
     return Order(config, choice, pool)
 
 
+def _name_the_same_people(source: Source, other: Source) -> bool:
+    if source.public_name():
+        return source.public_name() == other.public_name()
+    roots = (getattr(one, "root", None) for one in (source, other))
+    places = {root and Path(root).expanduser().resolve() for root in roots}
+    return source.name == other.name and len(places) == 1
+
+
+def _dataset_choice(benchmark: Benchmark) -> dict[str, Any]:
+    """Return how `--from` is told the point's data: by its presets, or else by its name."""
+    chosen, swept = benchmark.swept.get("dataset"), benchmark.swept_data
+    is_plain = swept.keys() <= {"dataset"} and not any(map(is_config_file, as_names(chosen)))
+    if is_plain or not swept:
+        return {"dataset": chosen, "dataset.name": None}
+    return {"dataset": None, "dataset.name": benchmark.dataset_names[""]}
+
+
 def _setting(benchmark: Benchmark, entry: Entry) -> dict[str, Any]:
     assert entry.unit is not None
     unit, task = entry.unit, entry.identity["task"]
@@ -145,7 +162,9 @@ def _setting(benchmark: Benchmark, entry: Entry) -> dict[str, Any]:
         "dataset": entry.identity["dataset"],
         "pipeline": entry.identity["pipeline"],
         "model": entry.traits["model"],
-        "data": {"dataset": benchmark.swept.get("dataset"), "task": task},
+        "data": {**_dataset_choice(benchmark), "task": task},
+        "swept_data": benchmark.swept_data,
+        "dataset_key": entry.dataset_key,
         "pool": list(unit.pool) if unit.protocol.pool else [],
         "per_person": unit.protocol.scope != "cohort",  # or else one model is for new people
         "config": _within_project(config),
@@ -161,14 +180,25 @@ def _on_one_dataset(
 ) -> tuple[Sequence[Setting], dict[str, Any]]:
     """Return the settings of the chosen dataset and task, and the remaining options."""
     options = dict(options)
-    for key, choices in data_choices(settings).items():
-        if options.get(key) in choices:
-            choice = options.pop(key)
-            settings = [one for one in settings if one["data"][key] == choice]
-        elif key not in options and f"{key}.classes" not in options:
+    # The swept options may be given again, as in dataset.root=north, or else name other data.
+    swept = {key: options[key] for key in settings[0].get("swept_data", ()) if key in options}
+    alike = [one for one in settings if swept.items() <= one.get("swept_data", {}).items()]
+    if alike:
+        settings, options = alike, {k: v for k, v in options.items() if k not in swept}
+    is_new = {
+        "dataset": "dataset" in options,
+        "dataset.name": "dataset" in options or not alike,
+        "task": "task" in options or "task.classes" in options,
+    }
+    for key in data_choices(settings):
+        choices = {literal(one["data"][key]): one["data"][key] for one in settings}
+        if key in options and (given := literal(options[key])) in choices:
+            del options[key]
+            settings = [one for one in settings if one["data"][key] == choices[given]]
+        elif len(choices) > 1 and not is_new[key]:
             raise UserError(
-                f"{folder} has several choices of {key}: {listing(map(literal, choices))}.",
-                f"Choose one, as in {override(key, choices[0])}.",
+                f"{folder} has several choices of {key}: {listing(choices)}.",
+                f"Choose one, as in {override(key, next(iter(choices.values())))}.",
             )
     return settings, options
 
@@ -224,7 +254,8 @@ def _start(run: Run, setting: Setting, folder: Path) -> Config:
     for place in run.environment["started_in"]:
         there = (folder.resolve() / place).resolve()
         config = found_beside(config, there)
-        for owner, name in (config["dataset"], "root"), (config, "init"):
+        datasets = datasets_in(config["dataset"]).values() or [config["dataset"]]
+        for owner, name in (*((one, "root") for one in datasets), (config, "init")):
             if owner.get(name) and (path := there / Path(str(owner[name])).expanduser()).exists():
                 owner[name] = str(path)
     return Config(

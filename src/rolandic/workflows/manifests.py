@@ -1,7 +1,7 @@
 """What a model from `train`, or from a benchmark's fold, records about itself when it is saved."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -36,10 +36,14 @@ def describe(
     loader: TrialLoader,
     history: TrainingHistory,
     notes: Sequence[str],
+    pool: Iterable[str] = (),
 ) -> Manifest:
     """Return the manifest, checked so that no model is trained that could not be loaded again."""
     model = decoder.config
-    layout, source, preprocess = trials.layout, loader.source, loader.preprocess
+    layout, preprocess = trials.layout, loader.preprocess
+    subjects = trials.meta["subject"].unique().tolist()
+    source = loader.source.holding([*subjects, *pool])
+    is_joined = len(loader.source.datasets) > 1
     intake = trials.intake or Intake(layout.channels)
     sections = preprocess.sections(layout.sfreq).tolist()
     trainer = context.options.model_dump(mode="json", include=_SHAPE_A_NETWORK, exclude_none=True)
@@ -57,8 +61,9 @@ def describe(
         },
         "training": {
             "dataset": source.name,
+            "datasets": [*loader.source.names.values()] if is_joined else [],
             "simulated": source.simulated,
-            "subjects": trials.meta["subject"].unique().tolist(),
+            "subjects": subjects,
             "trials": len(trials),
             "implanted": trials.implanted,
             "seed": context.seed,
@@ -107,7 +112,8 @@ def save_fold(
     decoder, learned = fold.fit.decoder, trials.take(fold.train)
     context = FitContext(unit.model, unit.seed, unit.trainer, base=unit.base)
     note = f"This is fold {fold.number} of a benchmark under {unit.protocol.name}."
-    manifest = describe(decoder, context, learned, unit.loader, _history(unit, learned), [note])
+    history, pool = _history(unit, learned), unit.pool if unit.protocol.pool else ()
+    manifest = describe(decoder, context, learned, unit.loader, history, [note], pool)
     day = training_day(decoder, trials, fold.train)
     manifest = manifest.changed(adaptation=day, signal=training_signal(learned), **fields)
     write_folder(out / folder, manifest, InferenceModule(decoder, trials.cleaning))

@@ -1,36 +1,27 @@
-"""From benchmarks to units, each with the names that its rows go by, and the run's participants."""
+"""From benchmarks to units, each with the names that its rows go by."""
 
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from rolandic.common.errors import UserError, listing, literal
 from rolandic.common.risks import how_to_accept
-from rolandic.common.text import same_name
 from rolandic.config.options import Benchmark
-from rolandic.data.formats.tables.table import read_participants
 from rolandic.data.loader import TrialLoader
 from rolandic.data.task import Task
 from rolandic.deploy.provenance import Start, helped_to_choose
 from rolandic.evaluation.unit import Unit
-from rolandic.evaluation.variants import PLAIN, VARIANTS, Setup, Variant
+from rolandic.evaluation.variants import PLAIN, VARIANTS, Setup, Variant, suited_to_model
 from rolandic.models.config import ModelConfig
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY
-from rolandic.results.statistics.participants import asked_for
 from rolandic.workflows.tracking import logs_of
 
 # Sweeping these gives rows that other columns already tell apart.
-_SELF_NAMING = ("seed", "model", "dataset", "task")
+_SELF_NAMING = ("seed", "model", "task")
 # An option of these groups names only the rows of the models that it reaches.
 _FOR_SOME_MODELS = ("model", "recipe", "trainer", "callbacks")
-
-log = logging.getLogger(__name__)
 
 
 def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[Entry]:
@@ -44,9 +35,8 @@ def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[En
     entries: dict[tuple[Any, ...], Entry] = {}
     for point, benchmark in enumerate(benchmarks):
         for task in benchmark.tasks:
-            name = benchmark.dataset_name
-            dataset = f"{name}:{task.name}" if several_tasks else name
-            for entry in _task_entries(benchmark, task, dataset, searching):
+            suffix = f":{task.name}" if several_tasks else ""
+            for entry in _task_entries(benchmark, task, suffix, searching):
                 identity = tuple(entry.identity[column] for column in IDENTITY)
                 known = entries.get(identity, entry)
                 points, reads = (*known.points, point), known.reads | entry.reads
@@ -60,51 +50,23 @@ def options_that_reach(model: ModelConfig, benchmark: Benchmark) -> dict[str, An
     return {
         key: literal(value) if isinstance(value, list | dict) or value is None else value
         for key, value in benchmark.swept.items()
-        if key not in _SELF_NAMING and (key in own or key.split(".")[0] not in _FOR_SOME_MODELS)
+        if key not in (*_SELF_NAMING, *benchmark.swept_data)
+        and (key in own or key.split(".")[0] not in _FOR_SOME_MODELS)
     }
 
 
-def participants_table(benchmark: Benchmark, subjects: Sequence[str]) -> pd.DataFrame | None:
-    """Return the user's table or the dataset's questionnaires, with `subject` as in the results."""
-    path = benchmark.options.participants
-    table = read_participants(Path(path).expanduser()) if path else benchmark.source.participants()
-    if table is None:
-        return None
-    table = asked_for(table, named=bool(path))
-    if not path and len(table.columns) == 1:
-        return None
-    listed = [str(name) for name in table["subject"]]
-    rows = {}
-    for subject in dict.fromkeys(subjects):
-        exact = [row for row, name in enumerate(listed) if name == subject]
-        loose = [
-            r
-            for r, name in enumerate(listed)
-            if same_name(name, subject) or same_name(subject, name)
-        ]
-        if len(found := exact or loose) == 1:
-            rows[subject] = found[0]
-    missing = [subject for subject in dict.fromkeys(subjects) if subject not in rows]
-    if path and not rows:
-        raise UserError(
-            f"{path} lists {listing(listed)}, but the run's subjects are {listing(missing)}.",
-            "Name them the same in its subject column.",
-        )
-    if path and missing:
-        log.warning("%s has no single row for subject %s.", path, listing(missing))
-    return table.iloc[list(rows.values())].assign(subject=list(rows)) if rows else None
-
-
 def _task_entries(
-    benchmark: Benchmark, task: Task, dataset: str, searching: bool
+    benchmark: Benchmark, task: Task, suffix: str, searching: bool
 ) -> Iterator[Entry]:
-    loader, base = benchmark.loader(task), None
+    asked, base = benchmark.loader(task), None
     if benchmark.init:
-        loader, base = benchmark.init.suited(loader)
-    subjects = benchmark.source.chosen_subjects(loader.task)
+        asked, base = benchmark.init.suited(asked)
+    loader = benchmark.met(asked)
+    subjects = loader.source.chosen_subjects(loader.task)
     scored = [subject for subject in subjects if subject not in benchmark.unscored]
     unreadable = _require_strangers(benchmark, loader, scored)
-    setups = [one for one in _setups(benchmark, loader) if not (searching and one[0].shares_fits)]
+    every = _setups(benchmark, asked, loader)
+    setups = [one for one in every if not (searching and one[0].shares_fits)]
     loaders = {id(setup.loader): setup.loader for _, setup in setups}
     data_keys = {number: _data_keys(own, subjects) for number, own in loaders.items()}
     for subject, (variant, setup) in product(scored, setups):
@@ -112,27 +74,28 @@ def _task_entries(
         swept = options_that_reach(model, benchmark)
         named = {key: value for key, value in swept.items() if key not in benchmark.unnamed}
         name = benchmark.model_names.get(model.name, model.name)
+        home = loader.source.home(subject)
         identity = {
-            "dataset": dataset,
+            "dataset": benchmark.dataset_names[home.key] + suffix,
             "task": loader.task.name,
-            "subject": subject,
+            "subject": home.subject,
             "pipeline": _pipeline(name, model, variant, named),
             "protocol": protocol.name,
             "seed": benchmark.options.seed,
-            **swept,
+            **{key: value for key, value in swept.items() if key != "dataset"},
         }
-        traits = {"model": name, "variant": variant.name, "simulated": loader.source.simulated}
+        traits = {"model": name, "variant": variant.name, "simulated": home.source.simulated}
         # The base takes the pool's place, but not that of a protocol's own subjects.
         own_base = base if base and model is base.config else None
         pooled = protocol.pool and not own_base and model.uses_pool
         reads = _keys_read(benchmark, variant, setup, pooled)
         if isinstance(error := unreadable.get(subject, keys[subject]), UserError):
-            yield Entry(identity, traits, None, error, reads=reads)
+            yield Entry(identity, traits, None, error, reads=reads, dataset_key=home.key)
             continue
         found = {one: key for one, key in keys.items() if isinstance(key, str)}
         fitted = PLAIN if variant.shares_fits else variant
         unit = Unit(
-            title=_title(benchmark, identity | {"pipeline": _pipeline(name, model, fitted, named)}),
+            title=_title(benchmark, identity, subject, _pipeline(name, model, fitted, named)),
             loader=setup.loader,
             subject=subject,
             model=model,
@@ -149,15 +112,21 @@ def _task_entries(
             base=own_base,
             logs=logs_of(benchmark, _pipeline(name, model, fitted, {}), subject),
         )
-        yield Entry(identity, traits, unit, reads=reads)
+        yield Entry(identity, traits, unit, reads=reads, dataset_key=home.key)
 
 
-def _setups(benchmark: Benchmark, loader: TrialLoader) -> Iterator[tuple[Variant, Setup]]:
+def _setups(
+    benchmark: Benchmark, asked: TrialLoader, met: TrialLoader
+) -> Iterator[tuple[Variant, Setup]]:
     """Yield each model's variants, in an order that keeps those of the same trials together."""
     models = benchmark.models.values()
     pairs = [(one, model) for model in models for one in VARIANTS if not one.has_own_trials]
     pairs += [(one, model) for one in VARIANTS if one.has_own_trials for model in models]
+    is_cut = getattr(met.task, "window", None) != getattr(asked.task, "window", None)
     for variant, model in pairs:
+        # A model that reads from the cue on has the datasets agree on a longer window.
+        whole = suited_to_model(asked, model)
+        loader = benchmark.met(whole) if is_cut and whole is not asked else met
         if setup := variant.setup(Setup(model, loader, benchmark.protocol), benchmark.controls):
             yield variant, setup
 
@@ -222,11 +191,12 @@ def _require_strangers(
     return errors
 
 
-def _title(benchmark: Benchmark, identity: Mapping[str, Any]) -> str:
+def _title(benchmark: Benchmark, identity: Mapping[str, Any], subject: str, pipeline: str) -> str:
     """Return just enough to tell the unit from the run's others."""
     varied = {*benchmark.swept, *(["task"] if len(benchmark.tasks) > 1 else [])}
+    varied |= {"dataset"} if benchmark.swept_data else set()
     more = [f"{name}={identity[name]}" for name in ("dataset", "task", "seed") if name in varied]
-    return " ".join(["subject", identity["subject"], identity["pipeline"], *more])
+    return " ".join(["subject", subject, pipeline, *more])
 
 
 def _data_keys(loader: TrialLoader, subjects: Sequence[str]) -> dict[str, str | UserError]:

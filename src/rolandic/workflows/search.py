@@ -10,7 +10,6 @@ import pandas as pd
 
 from rolandic.common.errors import UserError, listing, literal, override
 from rolandic.config.options import Benchmark, review_options, unread_options
-from rolandic.data.source import choose
 from rolandic.evaluation.variants import Controls
 from rolandic.results.entries import Entry, describe_environment, keys_read_by, merged_tables
 from rolandic.results.run_folder import Run
@@ -37,7 +36,7 @@ def split_subjects(benchmark: Benchmark) -> tuple[list[str], list[str]]:
             f"Add {override('search.subjects', everyone[: max(1, len(everyone) // 3)])}, "
             "or use protocol=chronological.",
         )
-    searched = choose(wanted, source.available_subjects(), "subject", source.name)
+    searched = source.subjects_named(wanted, benchmark.tasks[0])
     if not (unseen := [subject for subject in everyone if subject not in searched]):
         raise UserError(
             "search.subjects takes every subject, which leaves none to score the choice.",
@@ -192,7 +191,13 @@ class Search:
         tables = merged_tables(entries, self.executor.store)
         if len(results := tables["results"]):
             self._sign = -1 if results["metric"][0] == "rmse" else 1
-        return _Tried(benchmark, results, tables["failures"])
+        names = {(one.identity["dataset"], one.identity["subject"]): one.subject for one in entries}
+
+        def by_whole_name(table: pd.DataFrame) -> pd.DataFrame:
+            rows = zip(table["dataset"], table["subject"], strict=True)
+            return table.assign(subject=[names[row] for row in rows])
+
+        return _Tried(benchmark, by_whole_name(results), by_whole_name(tables["failures"]))
 
 
 def _in_first_half(benchmark: Benchmark) -> bool:

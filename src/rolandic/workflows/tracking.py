@@ -28,7 +28,12 @@ def logs_of(benchmark: Benchmark, model: str, subject: str) -> Logs:
     """Return where a unit's fits are logged, within the run's folder."""
     title = ",".join(f"{key}={literal(value)}" for key, value in benchmark.swept.items())
     logs = Logs(benchmark.logger, Path(LOGS, folder_name(title) if title else ""))
-    folder = logs.within("model", model).within("subject", subject).folder
+    key, _, name = benchmark.source.home(subject)
+    logs = logs.within("model", model)
+    logs = logs.within("dataset", key) if key else logs
+    if not benchmark.protocol.holds_out_datasets:  # whose subjects share one fit
+        logs = logs.within("subject", name)
+    folder = logs.folder
     # A unit's curves are in the store, so its journal only serves to find its checkpoints.
     sends_checkpoints = benchmark.logger.name == "wandb" and benchmark.logger.log_model
     return Logs(benchmark.logger, folder, folder / _JOURNAL if sends_checkpoints else None)

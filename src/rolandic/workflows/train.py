@@ -169,7 +169,7 @@ def train(
 def _new_model(training: TrainingRun) -> TrainingPlan:
     """If the model learns from a pool, several subjects become that pool, and give a base."""
     model = training.model
-    loader = suited_to_model(training.loader(training.tasks[0]), model)
+    loader = training.met(suited_to_model(training.loader(training.tasks[0]), model))
     context = FitContext(model, training.options.seed, training.trainer)
     plan = _on_subjects(
         context, loader, loader.source.chosen_subjects(loader.task), Start.of(model)
@@ -200,6 +200,7 @@ def _calibration(training: TrainingRun, init: Init) -> TrainingPlan:
             f"init calibrates to one person, but {len(subjects)} are chosen: {listing(subjects)}.",
             f"Choose one, as in {override('dataset.subjects', [subjects[0]])}.",
         )
+    loader = training.met(loader)
     notes, layout = init.notes, loader.load(subjects[0]).layout
     read = base.carried_over(layout).channels_read
     if unread := [name for name in layout.channels if name not in read]:
@@ -215,10 +216,10 @@ def _on_subjects(
     context: FitContext, loader: TrialLoader, subjects: Sequence[str], start: Start
 ) -> TrainingPlan:
     """Plan the model on the trials of all the subjects together."""
-    cohort = CohortLoader.of(loader, subjects).each_person_once()
+    cohort = CohortLoader.of(loader, subjects).each_recording_once()
     parts = cohort.load_all()
     trials = replace(concatenate(parts), intake=_shared_intake(parts))
-    data = [loader.key(subject) for subject in subjects]
+    data = [[subject, loader.key(subject)] for subject in subjects]
     key = digest([data, loader.task.shuffle, loader.accept, context.model.key])
     history, known = start.history, []
     for subject, part in zip(cohort.loaders, parts, strict=True):
@@ -268,10 +269,14 @@ def _shared_intake(parts: Sequence[Trials]) -> Intake:
                 "Choose one subject with dataset.subjects, or add preprocess.ica.enabled=false "
                 "preprocess.eog_regression=false.",
             )
-    markers = {
-        name: sorted({marker for one in (first, *others) for marker in one.markers[name]})
-        for name in first.markers
-    }
+    # The model has one cue delay, and a marker one meaning, so the first dataset's stand.
+    alike = [first, *(one for one in others if one.cue_delay == first.cue_delay)]
+    meanings: dict[str, str] = {}
+    for one in alike:
+        own = {marker: name for name, markers in one.markers.items() for marker in markers}
+        if all(meanings.get(marker, name) == name for marker, name in own.items()):
+            meanings |= own
+    markers = {name: sorted(m for m in meanings if meanings[m] == name) for name in first.markers}
     return replace(first, markers=markers)
 
 

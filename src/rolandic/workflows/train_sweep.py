@@ -41,13 +41,17 @@ def carry_out(
     training, config = TrainingRun.parse(order.config), order.config
     require_free_destination(out := destination(training), overwrite=training.options.overwrite)
     subjects = training.source.chosen_subjects(training.loader(training.tasks[0]).task)
-    shares_names = choice.shares_names_with(training.source)
+    in_run = {subject: choice.names_in_run(training.source, subject) for subject in subjects}
     if order.pool is not None and len(subjects) == 1:
         _require_one_process(training, "a setting that learned from a pool")
-        base = _base(order.pool, subjects if shares_names else [], out / PROGRESS, on_progress)
+        base = _base(order.pool, in_run[subjects[0]], out / PROGRESS, on_progress)
         config = _changed(config, init=str(base), out=str(out))
     # Without their signals' marks, the names have to do in any dataset.
-    choosers = choice.subjects if shares_names or not choice.marks else ()
+    choosers = tuple(
+        subject
+        for subject, names in in_run.items()
+        if set(names if names or choice.marks else [subject]) & set(choice.subjects)
+    )
     return train(config, on_progress, Occasion(choosers, choice.marks, title))
 
 

@@ -1,11 +1,12 @@
 """The `preprocess.*` options, and the filters that run on the continuous signal."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from rolandic.common.arrays import Array
+from rolandic.common.errors import UserError
 from rolandic.common.settings import OneOrMore, Settings, Text, Texts
 from rolandic.common.text import same_name
 from rolandic.data.recording import Recording
@@ -40,6 +41,18 @@ class IcaOptions(Settings):
         description="The components to remove in place of the automatic choice: `[0,3]`, or by "
         "subject `{1:[0],2:[0,4]}`.",
     )
+
+    def within(self, dataset: str) -> Self:
+        """Return the options for one of several datasets, whose subjects are `DATASET/NAME`."""
+        if not (dataset and isinstance(self.exclude, dict)):
+            return self
+        for name in (name for name in self.exclude if "/" not in name):
+            raise UserError(
+                f"preprocess.ica.exclude names subject {name}, but not of which dataset.",
+                f"Write it as in {dataset}/{name}.",
+            )
+        named = ((*name.partition("/"), numbers) for name, numbers in self.exclude.items())
+        return self.changed(exclude={name: own for key, _, name, own in named if key == dataset})
 
     def excluded_for(self, subject: str) -> tuple[int, ...] | None:
         """Return the components that the user wants removed, or None for the automatic choice."""

@@ -215,16 +215,19 @@ def trial_starts(trials: Trials) -> Indices:
 
 def timelines_of(loader: "TrialLoader", trials: Trials) -> list[RunTimeline]:
     """Return the recordings that these trials were cut from, filtered and cleaned alike."""
-    task, source, layout, intake = loader.task, loader.source, trials.layout, trials.intake
-    assert isinstance(task, SelfPacedTask)
+    layout, intake = trials.layout, trials.intake
+    assert isinstance(loader.task, SelfPacedTask)
     assert intake is not None
     # A pool may have narrowed the channels and changed the rate.
     preprocess = loader.preprocess.changed(channels=layout.channels, resample=layout.sfreq)
     origin = max(0, round(layout.tmin * layout.sfreq))
-    stride = max(1, round(task.commands.step * layout.sfreq))
+    stride = max(1, round(loader.task.step * layout.sfreq))
     timelines = []
     for subject in trials.meta["subject"].unique():
-        recordings = source.recordings(subject, task)
+        own, name = loader.at_home(subject)
+        source, task = own.source, own.task
+        assert isinstance(task, SelfPacedTask)
+        recordings = source.recordings(name, task)
         conformed = conform(recordings, preprocess, source.scale, (), keep_eog=True)
         while conformed.recordings:
             recording = with_channels(conformed.recordings.pop(0), intake.channels)
@@ -234,6 +237,6 @@ def timelines_of(loader: "TrialLoader", trials: Trials) -> list[RunTimeline]:
             starts = np.arange(origin, recording.n_samples, stride)
             starts = starts[judge_windows(recording, starts, layout.n_times).usable]
             windows = SlidingWindows(signal, starts, layout.n_times)
-            names = recording.subject, recording.session, recording.run
+            names = subject, recording.session, recording.run
             timelines.append(RunTimeline(*names, windows, task.attempts(recording)))
     return timelines

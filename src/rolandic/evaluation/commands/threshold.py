@@ -13,6 +13,7 @@ from rolandic.analysis.model_tables import Tables
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.common.risks import how_to_accept
+from rolandic.data.cohort import PERSON
 from rolandic.data.folds import subject_folds
 from rolandic.data.layout import Layout
 from rolandic.data.loader import TrialLoader
@@ -192,7 +193,10 @@ def _pieces(timeline: RunTimeline, count: int) -> list[RunTimeline]:
 
 def _fold(trials: Trials, rows: Indices, held_out: Parts) -> Fold:
     test = rows[np.any([one.rows_touching(trials) for one in held_out], axis=0)[rows]]
-    return Fold(Overlap.of(trials).apart(rows, test), test)
+    subjects = trials.meta["subject"]
+    people = trials.meta.get(PERSON, subjects)
+    twins = people.isin(people.iloc[test]) & ~subjects.isin(subjects.iloc[test])
+    return Fold(Overlap.of(trials).apart(rows[~twins.to_numpy()[rows]], test), test)
 
 
 def _can_be_fitted(trials: Trials, fold: Fold, fewest: int) -> bool:

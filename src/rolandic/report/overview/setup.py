@@ -126,7 +126,11 @@ def _tables(rows: pd.DataFrame, text: str, caption: str) -> Iterator[Table]:
     """Tabulate the column `text`. Texts that differ only in their numbers share a row."""
     if rows.empty:
         return
-    groups = rows.groupby(rows[text].str.replace(_NUMBER, "#", regex=True), sort=False)
+    whose = rows["subject"]
+    if "dataset" in rows and rows["dataset"].nunique() > 1:
+        whose = (rows["dataset"] + "/" + whose).where(whose != "", "")
+    kinds = rows[text].str.replace(_NUMBER, "#", regex=True)
+    groups = rows.assign(subject=whose).groupby(kinds, sort=False)
     others = groups[text].nunique() - 1
     wording = groups[text].first() + others.map(lambda n: f" ({n} more like it)" if n else "")
     columns = {text: wording, "for subjects": groups["subject"].agg(_names)}

@@ -21,6 +21,10 @@ def section(run: Run) -> Section | None:
     participants = run.table("participants")
     if participants.empty:
         return None
+    is_joined = "dataset" in participants
+    if is_joined:
+        names = participants["dataset"].astype(str) + "/" + participants["subject"].astype(str)
+        participants = participants.drop(columns="dataset").assign(subject=names)
     answers = measures(asked_for(participants, named=bool(run.config.get("participants"))))
     if answers.columns.empty:
         return None
@@ -40,7 +44,7 @@ def section(run: Run) -> Section | None:
             "imagery is the mean of its items; normality is by Shapiro-Wilk",
         ),
         Table(answers.reset_index(), "Each participant's scores", folded=True),
-        *_correlations(run, answers),
+        *_correlations(run, answers, is_joined=is_joined),
         *comparison_tables(
             [({}, compare_conditions(ratings, UNBOUNDED))],
             "Difficulty rating of the first minus the second",
@@ -49,11 +53,13 @@ def section(run: Run) -> Section | None:
     return Section("Participants", parts)
 
 
-def _correlations(run: Run, answers: pd.DataFrame) -> Iterator[Part]:
+def _correlations(run: Run, answers: pd.DataFrame, *, is_joined: bool) -> Iterator[Part]:
+    """With `is_joined`, the answers are those of several datasets, by DATASET/SUBJECT."""
     outcomes = {}
     for cohort in cohorts_of([run]):
         by_accuracy = cohort.rows["accuracy"].notna().any()
         scores = cohort.by_unit("accuracy" if by_accuracy else "score", "subject")
+        scores = scores.add_prefix(f"{cohort.source}/", axis="index") if is_joined else scores
         quantity = "accuracy" if by_accuracy else cohort.metric_name
         for model in cohort.contenders[:_MOST_MODELS]:
             outcomes[cohort.name, model, quantity] = scores[model].reindex(answers.index)

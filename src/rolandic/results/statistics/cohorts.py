@@ -13,7 +13,7 @@ import pandas as pd
 
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing, literal
-from rolandic.common.text import flattened, natural_key
+from rolandic.common.text import flattened, natural_key, shared_key
 from rolandic.evaluation.protocols import Protocol
 from rolandic.results.epochs import FIT, fit_lengths
 from rolandic.results.run_folder import Run
@@ -265,7 +265,7 @@ def _setups(run: Run, rows: pd.DataFrame) -> list[dict[str, str]]:
     """Return, for each row, the options that say what its model got and how it was scored."""
 
     def counts(key: str) -> bool:
-        return key.partition(".")[0] in _SETUP_GROUPS and key not in _NO_SETUP
+        return key.partition(".")[0] in _SETUP_GROUPS and shared_key(key) not in _NO_SETUP
 
     shared = {key: literal(value) for key, value in flattened(run.config) if counts(key)}
     if shared.get("task.window") == "null":

@@ -14,6 +14,7 @@ import yaml
 from rolandic.common.disclosure import is_private, stand_ins, without_names, without_private_options
 from rolandic.common.settings import Settings
 from rolandic.common.storage import digest, write_text
+from rolandic.config.datasets import chooses_data
 from rolandic.config.options import Benchmark
 from rolandic.evaluation.variants import PLAIN, Variant
 from rolandic.results.entries import Entry
@@ -92,11 +93,13 @@ def model_settings(
         key = tuple(entry.identity[column] for column in IDENTITY if column != "subject")
         groups.setdefault(key, []).append(entry)
     numbers = stand_ins(entry.identity for entry in entries)
+    folders = stand_ins(benchmark.swept for benchmark in benchmarks)
     varied = [one for one in _NAMING if len({entry.identity[one] for entry in entries}) > 1]
     settings = []
     for own in groups.values():
         if planned := next((entry for entry in own if entry.unit), None):
             identity = _public_identity(planned, numbers)
+            identity["dataset"] = _public_dataset(benchmarks[planned.points[0]], planned, folders)
             name = " ".join([identity["pipeline"], *(f"{one}={identity[one]}" for one in varied)])
             config = _config(benchmarks[planned.points[0]], planned, identity)
             settings.append(ModelSetting(tuple(own), *without_names([name, config], subjects)))
@@ -149,6 +152,20 @@ def _config(benchmark: Benchmark, entry: Entry, identity: Mapping[str, Any]) -> 
         is_group = isinstance(config.get(key), Mapping)
         config[f"{key}_choice" if is_group else key] = identity[key]
     return config
+
+
+def _public_dataset(
+    benchmark: Benchmark, entry: Entry, numbers: Mapping[tuple[str, str], str]
+) -> str:
+    """Return the entry's dataset, with a number in the place of a folder that has named it."""
+    told, own = (
+        one[entry.dataset_key] for one in (benchmark.dataset_names, benchmark.source.names)
+    )
+    roots = [(k, str(v)) for k, v in benchmark.swept.items() if chooses_data(k) and is_private(k)]
+    dataset: str = entry.identity["dataset"]
+    if told == own or not roots:
+        return dataset
+    return own + "".join(numbers[root] for root in roots) + dataset.removeprefix(told)
 
 
 def _public_identity(entry: Entry, numbers: Mapping[tuple[str, str], str]) -> dict[str, Any]:

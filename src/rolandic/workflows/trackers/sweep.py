@@ -196,9 +196,11 @@ class _Report:
         if not own:
             return
         table = pd.concat([own[at] for at in sorted(own)], ignore_index=True)
+        numbers = {one.identity["subject"]: self._number(one.subject) for one in self._own.entries}
         sessions = table.groupby("subject")["session"].transform(lambda its: its.factorize()[0] + 1)
         table = table.drop(columns=list(filter(is_private, table))).assign(
-            subject=table["subject"].map(self._number),
+            subject=table["subject"].map(numbers),
+            dataset=self._own.config["dataset_name"],
             session=sessions,
             pipeline=self._own.config["pipeline"],
         )
@@ -216,7 +218,7 @@ def client_of_sweep(
 
 
 def _subjects(benchmarks: Sequence[Benchmark], entries: Sequence[Entry]) -> list[str]:
-    scored = (entry.identity["subject"] for entry in entries)
+    scored = (entry.subject for entry in entries)
     return list(dict.fromkeys([*benchmarks[0].unscored, *scored]))
 
 
