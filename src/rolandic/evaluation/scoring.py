@@ -136,7 +136,7 @@ def cross_validate(
             fits = [max(fits, key=lambda pair: pair[1].validation_score or 0.0)]
         for index, fit in fits:
             number, fold = block.first_number + index, folds[index]
-            for session, rows in _test_rows_by_session(block, fold).items():
+            for session, rows in _test_rows_by_session(block, fold):
                 met = _for_its_session(fit, own, rows) if block.shows_test_windows else fit
                 predictions = predict_rows(met.decoder, own, rows, fitted.shared)
                 _require_finite(predictions, context.model.name, number)
@@ -213,8 +213,11 @@ def fold_seed(seed: int, fold: Fold) -> int:
     return int(np.random.SeedSequence([seed, len(rows), int(rows @ rows)]).generate_state(1)[0])
 
 
-def _test_rows_by_session(block: Block, fold: Fold) -> dict[str, Indices]:
+def _test_rows_by_session(block: Block, fold: Fold) -> list[tuple[str, Indices]]:
+    """Return each tested session with its rows. A held-out dataset has several people's."""
     if block.session is not None:
-        return {block.session: fold.test}
-    sessions = block.trials.meta["session"].to_numpy()[fold.test]
-    return {str(session): fold.test[sessions == session] for session in dict.fromkeys(sessions)}
+        return [(block.session, fold.test)]
+    tested = block.trials.meta.iloc[fold.test]
+    sessions = tested.groupby(["subject", "session"], sort=False).ngroup().to_numpy()
+    each = (fold.test[sessions == number] for number in range(sessions.max() + 1))
+    return [(str(block.trials.meta["session"].iloc[rows[0]]), rows) for rows in each]
