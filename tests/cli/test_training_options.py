@@ -109,7 +109,14 @@ import pytorch_lightning as pl, torch
 
 class Spy(pl.Callback):
     def on_train_end(self, trainer, module):
-        torch.save(dict(module.decoder.named_parameters()), f"{trainer.global_rank}.pt")
+        torch.save(dict(module.named_parameters()), f"{trainer.global_rank}.pt")
+
+class Sometimes(torch.nn.Linear):
+    def __init__(self, n_features):
+        super().__init__(n_features, 1)
+
+    def forward(self, step):
+        return super().forward(step.features).square().mean() if step.progress > 0.5 else 0
 """
 TORCHRUN = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1")
 
@@ -120,9 +127,12 @@ def test_two_processes_stay_in_step_and_save_one_model(launcher, namespace, tmp_
     options = ("model=eegnet", "trainer=ddp", "trainer.devices=2", "trainer.max_epochs=2", "out=m")
     command = [*namespace, sys.executable, *launcher, "-m", "rolandic", "train", *SMALL, *options]
     command += ["recipe.batch_size=4", "callbacks.spy._target_=spy.py:Spy"]
+    command += ['recipe.terms=[center,contrastive,{_target_:"spy.py:Sometimes"}]']
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert (done.returncode, done.stdout.count("Saved eegnet")) == (0, 1), done.stderr
     first, second = (torch.load(tmp_path / f"{rank}.pt", weights_only=True) for rank in (0, 1))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     saved = load_file(next((tmp_path / "m").glob("*.safetensors")))
-    torch.testing.assert_close({name: saved[f"decoder.{name}"] for name in first}, first)
+    assert any(name.startswith("criteria.") for name in first)
+    network = {name: value for name, value in first.items() if name.startswith("decoder.")}
+    torch.testing.assert_close({name: saved[name] for name in network}, network)

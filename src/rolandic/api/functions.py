@@ -24,7 +24,7 @@ from rolandic.data.preprocessing.epochs import Loading
 from rolandic.data.preprocessing.eyes import EYES_REMOVED, without_own_eyes
 from rolandic.data.preprocessing.options import FILTER_KEYS
 from rolandic.data.trials import Trials
-from rolandic.models.own_config import given_model
+from rolandic.models.own_config import given_model, with_given_code
 from rolandic.results.run_folder import UnitStore
 from rolandic.workflows.benchmark import out_folder, run_benchmarks
 from rolandic.workflows.executor import UnitExecutor
@@ -34,8 +34,11 @@ Options = Mapping[str, Any] | None
 
 
 def _chosen(options: Options, more: Mapping[str, Any]) -> dict[str, Any]:
-    """`model` may also hold torch modules and their classes, and `protocol` be a splitter."""
-    chosen = {**(options or {}), **more}
+    """Models and their parts may also be Python objects, and `protocol` a splitter."""
+    chosen = {
+        key: with_given_code(value) if key.startswith(("recipe", "model.")) else value
+        for key, value in {**(options or {}), **more}.items()
+    }
     if hasattr(splitter := chosen.get("protocol"), "get_n_splits"):
         chosen["protocol"] = {"_target_": given_factory(splitter)}
     models = chosen.get("model")

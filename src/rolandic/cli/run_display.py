@@ -85,7 +85,7 @@ def _scores(dataset: str, run: Run, failures: pd.DataFrame) -> Table:
         title_justify="left",
         caption_justify="left",
         box=box.SIMPLE_HEAD,
-        collapse_padding=brief,
+        collapse_padding=brief or any(len(name) > _LONG_NAME for name in results["pipeline"]),
     )
     # A sweep's settings are ranked, and other models stand as they were given.
     cohorts = cohorts_of([run]) if tuned_options(run) else []
@@ -119,7 +119,8 @@ def _caption(run: Run, *, spread: bool) -> str:
 
 def _breakable(pipeline: str) -> str:
     """Put spaces between the options in a long name, so that it folds there."""
-    return re.sub(r"([:,])(?=[\w.]+=)", r"\1 ", pipeline) if len(pipeline) > 20 else pipeline
+    is_long = len(pipeline) > _LONG_NAME
+    return re.sub(r"([:,])(?=[\w.]+=)", r"\1 ", pipeline) if is_long else pipeline
 
 
 def _mean_and_spread(values: pd.Series, *, spread: bool) -> str:

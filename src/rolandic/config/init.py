@@ -13,7 +13,7 @@ from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.model_folder import read_folder, read_weights
 from rolandic.deploy.provenance import Start
 from rolandic.models.config import ModelConfig
-from rolandic.models.stored_config import stored_config
+from rolandic.models.stored_config import classes_named, stored_config
 from rolandic.models.transfer.saved_base import SavedBase
 
 _MAKE_A_BASE = (
@@ -57,8 +57,16 @@ class Init:
 
     @property
     def notes(self) -> list[str]:
-        simulated = self.manifest.training.simulated
-        return ["The base was trained on simulated data."] if simulated else []
+        notes = []
+        if self.manifest.training.simulated:
+            notes.append("The base was trained on simulated data.")
+        given = set(classes_named(self.base.config.as_dict(self.base.layout.goal)))
+        if lost := [one for one in classes_named(self.manifest.model.config) if one not in given]:
+            notes.append(
+                f"The base was trained with {listing(lost)}, whose code no saved model holds. "
+                "To go on with that, name it again in recipe.*."
+            )
+        return notes
 
     def suited(self, loader: TrialLoader) -> tuple[TrialLoader, SavedBase]:
         """Return the loader with the base's window unless it has one, and the base for its task."""

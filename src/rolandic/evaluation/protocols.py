@@ -203,10 +203,10 @@ class Protocol(Settings):
         default=False,
         description="Also score each fit while it follows its test trials without their labels.",
     )
-    unlabelled: bool = Field(
+    unlabelled: bool | Literal["only"] = Field(
         default=False,
         description="Add `MODEL:unlabelled`: each model again, whose alignment and terms also see "
-        "the test windows, but never their labels.",
+        "the test windows, but never their labels. `only` leaves out such a model's plain row.",
     )
     test_sessions: Texts = Field(
         default=(),

@@ -95,6 +95,8 @@ def _plain(run: Setup, controls: Controls) -> Setup | None:
     protocol = run.protocol
     if protocol.selection == "optimistic" and run.model.has_choices:
         return None
+    if protocol.unlabelled == "only" and run.model.reads_unlabelled:
+        return None
     adapt = protocol.adapt and protocol.tests_in_sequence and run.loader.task.goal == "classes"
     return replace(run.suited(), protocol=protocol.changed(adapt=adapt))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from rolandic.common.user_code import as_data_only
 from rolandic.models.config import FAMILIES, ModelConfig, parse_model
-from rolandic.models.own_config import values_of
+from rolandic.models.own_config import name_of, values_of
 
 # Only the training of the family `fbcnet_transfer` read these.
 _RETIRED_OPTIONS = ("n_filters", "n_seeds", "epochs", "mirror", "learn_time", "filter_noise")
@@ -35,10 +35,10 @@ def without_code(recipe: Mapping[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def code_left_out(values: Mapping[str, Any]) -> list[str]:
-    """Return the names of the user's classes that a stored config's recipes were trained with."""
-    names = list(values_of(values.get("recipe"), *_CODE))
-    return names + [name for member in values.get("members", ()) for name in code_left_out(member)]
+def classes_named(config: Mapping[str, Any]) -> list[str]:
+    """Return the user's classes and functions in a config's recipe, and in those of its members."""
+    names = [name_of(code) for code in values_of(config.get("recipe"), *_CODE)]
+    return names + [name for member in config.get("members", ()) for name in classes_named(member)]
 
 
 def _migrated(config: Mapping[str, Any]) -> dict[str, Any]:

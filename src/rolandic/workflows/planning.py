@@ -138,7 +138,9 @@ def _keys_read(
     protocol = setup.protocol
     keys = {*protocol.keys_read(), variant.option}
     if variant is PLAIN:
-        keys |= {"controls.permutations", "protocol.calibration_trials"}
+        keys.add("controls.permutations")
+    if variant is PLAIN or protocol.calibration_trials:
+        keys.add("protocol.calibration_trials")
     if pooled:
         keys.add("protocol.pool")
     # A learning curve's smaller folds have no validation part of the protocol's.

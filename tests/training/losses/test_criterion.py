@@ -1,7 +1,9 @@
 """Losses and terms: both loops compute the same, and what cannot work is refused beforehand."""
 
+import json
 import logging
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,13 +11,17 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import WeightAveraging
 
+import rolandic as package
 from rolandic.api.decoder_module import DecoderModule
+from rolandic.common.csv_files import read_csv
 from rolandic.common.errors import UserError
 from rolandic.models.decoder import Split
+from rolandic.models.stored_config import stored_config
 from rolandic.training import job
 from rolandic.training.fit import FitContext
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.progress import Progress
+from tests.support import ideas
 from tests.support.ideas import mine
 from tests.support.networks import (
     assert_same_fit,
@@ -283,3 +289,33 @@ def test_under_a_users_trainer_terms_learn_and_a_checkpoint_names_no_code(more, 
     assert b"tests.support" not in path.read_bytes()
     loaded = DecoderModule.load_from_checkpoint(path, weights_only=True)
     assert [term.name for term in loaded.recipe.terms] == ["center", "dann"]
+
+
+@pytest.mark.usefixtures("no_report")
+def test_from_python_a_class_a_module_or_a_function_serves_and_each_fold_gets_a_copy(rolandic):
+    loss = ideas.Tempered()
+    options = {"dataset.n_subjects": 1, "dataset.n_trials": 10, "trainer.max_epochs": 2}
+    options |= {"recipe.loss": loss, "recipe.terms": [{"_target_": ideas.Power}, ideas.supervised]}
+    package.benchmark(options, model="fbcnet", out="run")
+    assert read_csv("run/curves.csv")[["term_Power", "term_supervised"]].notna().all(axis=None)
+    assert loss.warmth == 0
+
+
+def test_a_saved_model_names_the_users_code_and_never_runs_it(rolandic):
+    Path("own.py").write_text(Path(ideas.__file__).read_text())
+    data = ["dataset.n_subjects=2", "dataset.n_trials=10", "trainer.max_epochs=2"]
+    own = f'recipe.loss={{_target_:"{Path("own.py").absolute()}:Focal"}}'
+    words = ["model=fbcnet", own, "recipe.terms=[mcc]", "dataset.subjects=1", "out=base"]
+    assert rolandic("train", *data, *words).status == 0
+    Path("own.py").write_text("raise SystemExit('imported')")
+    manifest = json.loads(text := Path("base/manifest.json").read_text())
+    assert (manifest["graph"], manifest["model"]["config"]["recipe"]["loss"]) == (
+        None,
+        {"class": "Focal"},
+    )
+    assert "own.py" not in text
+    status, _, err = rolandic("train", *data, "init=base", "dataset.subjects=2", "out=person")
+    assert (status, "trained with Focal" in err) == (0, True)
+    edited = {"terms": [{"name": "mcc", "temperature": mine("Focal")}], "loss": mine("Focal")}
+    config = stored_config("any", {"family": "fbcnet", **edited, "pretraining": edited})
+    assert "_target_" not in str([config.recipe.as_json(), config.pretraining.as_json()])

@@ -60,7 +60,7 @@ def _method(compared: dict[Cohort, list[Comparison]]) -> Iterator[Paragraph]:
         "The difference and its interval are that test's own: the mean for the t-test, and Hodges "
         "and Lehmann's typical difference for the rank test. "
         "P-values are corrected by Holm's method over a dataset's pairs; intervals are not. "
-        "Controls and optimistic or adapted variants take no part."
+        "Controls and optimistic, adapted or unlabelled variants take no part."
     )
     if any(len(cohort.contenders) > MOST_FOR_ALL_PAIRS for cohort in compared):
         yield Paragraph(

@@ -1,6 +1,7 @@
-"""Loss and accuracy by epoch, with the reset between the two stages marked."""
+"""Loss, accuracy and terms by epoch, with the reset between the two stages marked."""
 
-import numpy as np
+import math
+
 import pandas as pd
 
 from rolandic.report.page import Chart, Paragraph, Part, Section, Table, without_constant
@@ -45,22 +46,34 @@ def section(run: Run) -> Section | None:
 
 
 def _chart(curve: pd.DataFrame) -> Chart:
-    quantities = [name for name in ("loss", "accuracy") if curve[f"train_{name}"].notna().any()]
-    figure, all_axes = new_figure(1, len(quantities), (4.7 * len(quantities), 2.5))
-    epochs, reset = np.arange(len(curve)) + 1, int((curve["stage"] == 1).sum())
-    for axes, quantity in zip(all_axes, quantities, strict=True):
+    """Draw the fit's own epochs. A term's panel also has those of the pretraining, up to 0."""
+    own, terms = curve[curve["stage"] > 0], curve.filter(regex="^term_").dropna(axis=1, how="all")
+    quantities = [name for name in ("loss", "accuracy") if own[f"train_{name}"].notna().any()]
+    n_panels = len(quantities) + len(terms.columns)
+    n_rows, n_columns = math.ceil(n_panels / 2), min(2, n_panels)
+    figure, all_axes = new_figure(n_rows, n_columns, (4.7 * n_columns, 2.5 * n_rows))
+    for axes, quantity in zip(all_axes, quantities, strict=False):
         for index, (prefix, name) in enumerate((("train", "training"), ("validation",) * 2)):
-            if (values := curve[f"{prefix}_{quantity}"]).notna().any():
-                axes.plot(epochs, values, label=name, **line(index))
-        if reset < len(curve):
+            if (values := own[f"{prefix}_{quantity}"]).notna().any():
+                axes.plot(own["epoch"], values, label=name, **line(index))
+        axes.set(ylabel=quantity)
+    for axes, term in zip(all_axes[len(quantities) :], terms, strict=False):
+        axes.plot(curve["epoch"], terms[term], **line(0))
+        axes.set(ylabel=str(term).replace("_", " ", 1))
+    reset = int((own["stage"] == 1).sum())
+    for axes in all_axes[:n_panels]:
+        if reset < len(own):
             axes.axvline(reset + 0.5, color="black", linestyle=":", label="reset")
-        axes.set(xlabel="epoch", ylabel=quantity)
+        axes.set(xlabel="epoch")
         axes.locator_params(axis="x", integer=True)
+    for axes in all_axes[n_panels:]:
+        axes.set_visible(False)
     legend(figure, all_axes[0])
+    pretraining = " Epochs up to 0 are the pretraining's." if len(own) < len(curve) else ""
     fit = curve.iloc[0]
     return Chart(
         figure,
         f"{fit['pipeline']} on {fit['dataset']}: the fit of median length (subject "
         f"{fit['subject']}, session {fit['session']}, fold {fit['fold']}). "
-        "All are in curves.csv.",
+        f"All are in curves.csv.{pretraining}",
     )

@@ -115,7 +115,7 @@ def _cohort_answer(cohort: Cohort, comparisons: Sequence[Comparison]) -> _Answer
         answer.lines[-1] += _size_warning(comparisons, cohort.unit)
         return answer
     if not cohort.contenders:
-        text = "No model can win: every score is a control's or an optimistic one."
+        text = "No model can win: every score is a control's, or has seen the test trials."
         return _Answer([text], [], [])
     (model,) = cohort.contenders
     scores = cohort.scores[model].dropna().to_numpy()
