@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rolandic.workflows.benchmark import Outcome
 
 _MOST_FAILURES, _MOST_WINNERS = 5, 3
+_LONG_NAME = 20  # characters
 _COMMAND_RATES = ("hit_rate", "false_per_minute", "latency")
 
 
