@@ -32,7 +32,7 @@ def test_the_tables_name_real_classes():
 
 def test_looking_up_a_family_imports_no_torch():
     script = (
-        "import sys; from rolandic.models.config import parse_model; "
+        "import sys; from rolandic.models.precedence import parse_model; "
         "model = parse_model('eegnet', {'family': 'eegnet'}); "
         "sys.exit(not (model.key and model.takes_recipe) or 'torch' in sys.modules)"
     )

@@ -24,6 +24,7 @@ from rolandic.deploy.inference_module import InferenceModule
 from rolandic.models.config import TransferOptions, family_class
 from rolandic.models.decoder import Split, predict_rows
 from rolandic.models.own_config import given_model
+from rolandic.models.precedence import continued
 from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.saved_base import SavedBase
 from rolandic.training.fit import FitContext
@@ -184,7 +185,7 @@ def with_recipe(kind, recipe):
         run = Origins({f"recipe.{key}": value for key, value in recipe.items()}).layer(
             "recipe", recipe
         )
-        config = saved.continued(run, None)
+        config = continued(saved, run, None)
         return outcome(config, SavedBase(config, layout, weights, "", {}, {}))
     values = preset("model", model) if isinstance(model, str) else given_model(model)[1]
     return outcome(model_in_python(values | brief, {}, recipe))

@@ -14,7 +14,7 @@ from rolandic.config.composer import compose_config
 from rolandic.config.models import checked
 from rolandic.config.options import Benchmark
 from rolandic.config.presets import preset, preset_files
-from rolandic.models.config import parse_model
+from rolandic.models.precedence import parse_model
 from rolandic.models.registry import completed
 from rolandic.models.stored_config import stored_config
 from tests.support.manual import write_files

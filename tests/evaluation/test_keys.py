@@ -16,7 +16,7 @@ from tests.support.manual import ROOT, write_files
 from tests.support.spine import TASK, config_of
 
 PRINT_KEYS = """
-from rolandic.models.config import parse_model
+from rolandic.models.precedence import parse_model
 for family in ("csp", "tangent"):
     print(parse_model("model", {"family": family}).key)
 

@@ -9,6 +9,7 @@ from torch.optim import lr_scheduler
 
 from rolandic.common.errors import UserError
 from rolandic.common.settings import Origins
+from rolandic.models.precedence import continued
 from rolandic.models.recipe import Recipe
 from rolandic.training.objective import check_recipe
 from rolandic.training.recipe_parts import Performance, build_optimiser
@@ -82,7 +83,7 @@ def test_our_rate_for_adam_reaches_no_other_optimiser():
     assert config_of("fbcnet").pretraining.lr == 0.002
     saved = config_of(config_of("fbcnet").as_dict("classes"))
     run = Origins({"recipe.optimizer": "Adadelta"}).layer("recipe", {"optimizer": "Adadelta"})
-    assert (saved.continued({}, None).recipe.lr, saved.continued(run, None).recipe.lr) == (
+    assert (continued(saved, {}, None).recipe.lr, continued(saved, run, None).recipe.lr) == (
         1e-3,
         None,
     )

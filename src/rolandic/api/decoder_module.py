@@ -20,7 +20,7 @@ from rolandic.models.decoder import Decoder, Split
 from rolandic.models.network import Network, composed
 from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.models.recipe import Recipe
-from rolandic.models.stored_config import without_code
+from rolandic.models.stored_config import classes_named, without_code
 from rolandic.training.checkpoints import RECORD, CheckpointRecord
 from rolandic.training.fit import FitContext
 from rolandic.training.foreign.contract import try_model
@@ -107,6 +107,7 @@ class DecoderModule(NetworkModule):
         self.automatic_optimization = decoder.trains_in_steps
         self._seen: list[AnyBatch] = []
         self._solved = False
+        self._lost: list[str] = []  # the user's parts of a loaded checkpoint's recipe
         self._history = TrainingHistory()  # whom its fits have learned from, in a checkpoint too
         self._record: CheckpointRecord | None = None  # the same for all checkpoints of a fit
         if decoder.trains_in_steps:
@@ -146,6 +147,12 @@ class DecoderModule(NetworkModule):
 
     def on_train_start(self) -> None:
         self._seen, self._solved, self._record = [], False, None
+        if self._lost:
+            log.warning(
+                "The checkpoint was trained with %s, whose code it does not hold. To go on with "
+                "that, give `load_from_checkpoint` the `recipe` again.",
+                listing(self._lost),
+            )
         data = self._data()
         self._history = self._history.joined(history_in_python(data.trials if data else None))
         if self.automatic_optimization:
@@ -164,12 +171,17 @@ class DecoderModule(NetworkModule):
 
             record = checkpoint_record(self, self._history)
             self._record = record if self.global_step else None  # it may not be solved yet
+        checkpoint["own_code"] = self._own_code()
         checkpoint[RECORD] = dict(record.with_weights(self.decoder))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        self._lost = sorted(set(checkpoint.get("own_code", ())) - set(self._own_code()))
         known = checkpoint.get(RECORD, {}).get("history") or {"complete": False}
         self._solved, self._history, self._record = True, TrainingHistory(**known), None
+
+    def _own_code(self) -> list[str]:
+        return classes_named({"recipe": self.recipe.as_json()})
 
     def _scores_and_targets(self, batch: AnyBatch) -> tuple[Tensor, Tensor]:
         if self.automatic_optimization:

@@ -289,6 +289,8 @@ def _fitted(model: Any, data: Any) -> _Fitted:
             )
         _require_trained(model)
         decoder = copy.deepcopy(model.decoder)
+        if decoder.trains_in_steps:  # a Trainer may have given it another precision
+            decoder.float()
         # The caller says what it was trained on, which only a record can add to.
         earlier = model._history.changed(complete=True)
         return _Fitted(model.model_name, decoder, trials, model.hparams["seed"], data, earlier)

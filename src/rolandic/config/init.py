@@ -13,6 +13,7 @@ from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.model_folder import read_folder, read_weights
 from rolandic.deploy.provenance import Start
 from rolandic.models.config import ModelConfig
+from rolandic.models.precedence import continued
 from rolandic.models.stored_config import classes_named, stored_config
 from rolandic.models.transfer.saved_base import SavedBase
 
@@ -83,7 +84,7 @@ def _continued(
     saved = stored_config(manifest.model.name, manifest.model.config)
     name = saved.name if saved.name in models else None
     if manifest.graph is None:
-        return name, saved.continued(run, models.get(saved.name))
+        return name, continued(saved, run, models.get(saved.name))
     # A saved model never names code, so the user's config takes the place of its own.
     name = name or next((key for key, one in models.items() if one.family == saved.family), None)
     if name is None or not models[name].names_files:
@@ -91,4 +92,4 @@ def _continued(
             f"the base is {saved.name}, a network of your own, whose code no saved model holds.",
             "Name it again as when it was trained, as in model=my_net.yaml.",
         )
-    return name, saved.with_code_of(models[name]).continued(run, models[name])
+    return name, continued(saved.with_code_of(models[name]), run, models[name])

@@ -24,10 +24,9 @@ from rolandic.models.config import (
     RETIRED_FAMILIES,
     ModelConfig,
     family_class,
-    lacks_name,
-    parse_model,
 )
 from rolandic.models.own_config import found_beside, given_model
+from rolandic.models.precedence import lacks_name, parse_model
 from rolandic.models.recipe import Recipe
 
 if TYPE_CHECKING:

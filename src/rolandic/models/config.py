@@ -1,30 +1,26 @@
-"""A model's options as a typed tree, and the one place that decides which value wins.
+"""A model's options as a typed tree, and the families that they can name.
 
 Nothing here needs torch, so a finished sweep is planned without it.
 """
 
-import inspect
 import json
 from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, get_args
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, PositiveFloat
 
 from rolandic.common.code_digest import FITS, our_code, users_code
-from rolandic.common.errors import UserError, listing, literal
-from rolandic.common.settings import Given, Layer, Origin, Origins, Settings, keys_in, values_in
+from rolandic.common.errors import UserError, listing
+from rolandic.common.settings import Layer, Settings, keys_in
 from rolandic.common.storage import digest, file_digest
-from rolandic.common.user_code import Registry, given_factory, load_factory
+from rolandic.common.user_code import Registry, load_factory
 from rolandic.data.layout import Goal, Layout
 from rolandic.models.own_config import (
     CODE_KEYS,
     by_content,
-    keywords_of,
-    parameters_of,
     values_of,
     weight_files,
     with_code,
@@ -34,7 +30,7 @@ from rolandic.models.recipe import Recipe
 if TYPE_CHECKING:
     from rolandic.models.decoder import Decoder
 
-_NETWORKS = {
+NETWORK_FAMILIES = {
     "braindecode": "rolandic.models.networks.braindecode:Braindecode",
     "eegnet": "rolandic.models.networks.eegnet:EEGNet",
     "fbcnet": "rolandic.models.networks.fbcnet:FBCNet",
@@ -55,32 +51,11 @@ _OTHERS = {
     "trcsp": "rolandic.models.csp.filter_bank:Trcsp",
     "two_stage_pls": "rolandic.models.regression.pls:TwoStagePls",
 }
-FAMILIES = Registry("model family", _NETWORKS | _OTHERS, group="rolandic.models")
+FAMILIES = Registry("model family", NETWORK_FAMILIES | _OTHERS, group="rolandic.models")
 # These open and calibrate what earlier releases stored, and no new model is made of them.
 RETIRED_FAMILIES = ("fbcnet_transfer",)
 
-_LENGTHS = ("max_epochs", "max_steps")
-_PRETRAINING = {
-    "max_steps": 2000,
-    "lr": 2e-3,
-    "batch_size": 32,
-    "scheduler": "cosine",
-    "warmup": 0.1,
-    "stopping": "none",
-}
-# These recipe keys shape a network's weights, so all stages of its life share them.
-_SHAPING = ("crop", "n_models")
-# Pretraining takes these from the model's recipe, whose other keys concern the fine-tuning alone.
-_IN_BOTH_STAGES = (
-    *("optimizer", "weight_decay", "loss", "label_smoothing", "class_weights", "augment"),
-    *("terms", "features", "batch", *_SHAPING),
-)
-# In a `_target_` config, these go to a constructor that names them, and are ours otherwise.
-_USUAL_KEYWORDS = ("terms", "features", "batch", "scale")
-# These stand beside a user's module, in the options of the family `torch_module`.
-_AROUND_A_MODULE = ("band", "weights", "scale")
-_BLOCKS = ("filter_bank", "pooling")
-_FINE_TUNING = ("steps_per_trial", "even_batches")
+FINE_TUNING = ("steps_per_trial", "even_batches")
 
 
 class BaseLayout(Settings):
@@ -163,7 +138,7 @@ class ModelConfig:
     @property
     def own_class(self) -> "type[Decoder] | None":
         """The user's subclass of Decoder, if its `factory` names one."""
-        return _decoder_class(self.family, self.options.get("factory"))
+        return own_decoder_class(self.family, self.options.get("factory"))
 
     @property
     def decoder_class(self) -> "type[Decoder]":
@@ -212,7 +187,9 @@ class ModelConfig:
     @property
     def starting_weights(self) -> list[str]:
         """The files and folders of the given weights that it starts from."""
-        sources = (one.options.get("weights") for one in self.leaves if one.family in _NETWORKS)
+        sources = (
+            one.options.get("weights") for one in self.leaves if one.family in NETWORK_FAMILIES
+        )
         return [str(source) for source in sources if source and isinstance(source, str | Path)]
 
     @property
@@ -253,7 +230,7 @@ class ModelConfig:
         config |= self.transfer.model_dump(mode="json", exclude_defaults=True)
         if self.members:
             config["members"] = [
-                {"name": one.name, **one.as_dict(goal, _below(one.name, unused))}
+                {"name": one.name, **one.as_dict(goal, keys_below(one.name, unused))}
                 for one in self.members
             ]
         if self.transfer.pretrain and self.pretraining:
@@ -278,10 +255,10 @@ class ModelConfig:
         if self.recipe and not (pool or self.is_self_supervised):
             unread.add("pretrain")
         if not self._sets_its_own_length:
-            unread |= set(_FINE_TUNING)
+            unread |= set(FINE_TUNING)
         keys = keys_in(given for name, given in self.given.items() if name not in unread)
         for member in self.members:
-            keys |= member.keys_read(pool=pool, unused=_below(member.name, unused))
+            keys |= member.keys_read(pool=pool, unused=keys_below(member.name, unused))
         return keys
 
     def keys_given(self) -> set[str]:
@@ -320,55 +297,9 @@ class ModelConfig:
             )
         return replace(self, options=options, recipe=chosen.recipe and self.recipe)
 
-    def continued(self, run: Layer, chosen: "ModelConfig | None") -> "ModelConfig":
-        """Return a saved model's config for further fits, with the recipe that the user now wants.
-
-        `run` holds the `recipe.*` options, and `chosen` is the user's config of the same model.
-        """
-        own = {k: v for k, v in chosen.given.items() if v.origin} if chosen else {}
-        named = {member.name: member for member in chosen.members} if chosen else {}
-        members = tuple(one.continued(run, named.get(one.name)) for one in self.members)
-        wanted = _layered(run, _stage(own, "recipe")) if self.recipe else {}
-        saved = self.transfer.as_json() | self.as_dict("classes")
-        saved |= saved.get("recipe", {}) | {"members": [one.name for one in self.members]}
-        if "members" in own:
-            own["members"] = own["members"]._replace(value=list(named))
-        fixed = {k: v for k, v in own.items() if "." not in k and k not in _FINE_TUNING}
-        fixed |= {key: wanted.pop(key) for key in _SHAPING if key in wanted}
-        agreeing = {k: v for k, v in fixed.items() if (v.value or None) == (saved.get(k) or None)}
-        for key, given in fixed.items():
-            if given.origin is Origin.COMMAND and key not in agreeing:
-                raise UserError(
-                    f"{listing(sorted(given.keys))} cannot change {key}: the weights of the base "
-                    f"were trained with {key}={literal(saved.get(key))}.",
-                    "Leave it out, or train a new base with it.",
-                )
-        config = replace(self, members=members, given=agreeing, is_saved=True)
-        if self.recipe is None:
-            return config
-        before = self._recipe_as_chosen()
-        if "optimizer" in wanted and self.recipe.is_adam and self.recipe.lr == Recipe().lr:
-            before.pop("lr", None)  # it is Adam's own, which another optimiser must not inherit
-        recipe = _layered(_defaults(before), wanted)
-        tuning = _defaults({key: getattr(self.transfer, key) for key in _FINE_TUNING})
-        tuning = _with_even_batches(tuning | {k: own[k] for k in _FINE_TUNING if k in own}, recipe)
-        return replace(
-            config.with_transfer(**values_in(tuning)),
-            recipe=Recipe.parse(values_in(recipe), "recipe"),
-            given=agreeing | tuning | _prefixed("recipe", recipe),
-        )
-
     @property
     def _sets_its_own_length(self) -> bool:
         return bool(self.transfer.steps_per_trial and self.recipe and not self.recipe.has_length)
-
-    def _recipe_as_chosen(self) -> dict[str, Any]:
-        """A saved recipe spells out the family's usual epochs, which suit only its own stopping."""
-        usual = [Recipe().with_defaults(self.family, goal).max_epochs for goal in get_args(Goal)]
-        chosen = self.recipe.chosen() if self.recipe else {}
-        if self.stops_early and chosen.get("max_epochs") in usual:
-            del chosen["max_epochs"]
-        return chosen
 
 
 def family_class(family: str) -> "type[Decoder]":
@@ -378,97 +309,9 @@ def family_class(family: str) -> "type[Decoder]":
     return kind
 
 
-def parse_model(
-    name: str,
-    values: Mapping[str, Any],
-    run: Layer | None = None,
-    origins: Origins | None = None,
-) -> ModelConfig:
-    """Parse a model's config, in which an ensemble's members are spelled out as configs.
-
-    `run` holds the `recipe.*` options, which are for every network.
-    """
-    return _parsed(name, f"model.{name}", values, run or {}, origins or Origins(), {})
-
-
-def _parsed(
-    name: str, group: str, values: Mapping[str, Any], run: Layer, origins: Origins, shared: Layer
-) -> ModelConfig:
-    """`shared` holds the options that an ensemble hands to its members."""
-    own = origins.layer(group, values)
-    short_form = "_target_" in own
-    family = "torch_module" if short_form else str(values.get("family"))
-    takes_recipe, keywords = _traits(family)
-    own_class = None
-    with suppress(UserError):  # building it says what is wrong
-        own_class = _decoder_class(family, values.get("_target_", values.get("factory")))
-    if own_class:
-        family, takes_recipe = _family_of(own_class), own_class.takes_recipe
-    if short_form:
-        keywords = _constructors_own(own)
-
-    def take(keys: Iterable[str]) -> Layer:
-        """A keyword of the family stays its own."""
-        return {key: own.pop(key) for key in keys if key in own and key not in keywords}
-
-    def block(key: str) -> Layer:
-        content = values_in(take([key])).get(key) or {}
-        if not isinstance(content, Mapping):
-            raise UserError(f"{group}.{key} is a group of options.", f"Set {group}.{key}.lr, say.")
-        return origins.layer(f"{group}.{key}", content)
-
-    chosen_by = {"family": own.pop("family")} if "family" in own else {}
-    if "pretrain" in shared and not (own_class or family_class(family)).takes_pretrain():
-        shared = {key: given for key, given in shared.items() if key != "pretrain"}
-    pretraining = block("pretraining")
-    transfer = take(TransferOptions.model_fields)
-    transfer = transfer | shared | _typed(transfer)
-    if not takes_recipe and (tuning := _for_networks(transfer, pretraining)):
-        raise UserError(f"{group}.{tuning} is an option of networks.", "Leave it out.")
-
-    config = ModelConfig(name, family)
-    if family == "ensemble":
-        chosen_by["members"] = own.pop("members", Given(()))
-        members = [
-            _parsed(member, f"{group}.{member}", options, run, origins, _set_only(transfer))
-            for member, options in _named_members(chosen_by["members"].value, group)
-        ]
-        config, transfer = replace(config, members=tuple(members)), {}
-    elif takes_recipe:
-        defaults, flat = block("recipe"), take(Recipe.model_fields)
-        # The command wins over every file. Among equals the more specific choice wins, except
-        # that a model's `recipe` block only holds its defaults.
-        recipe = _layered(defaults, run, flat, _typed(run), _typed(defaults), _typed(flat))
-        config = _with_recipes(config, group, recipe, pretraining)
-        transfer = _with_even_batches(transfer, recipe)
-        if config.pretraining and config.pretraining.learns_from_terms_alone:
-            transfer = {"pretrain": Given(True)} | _set_only(transfer)
-    if own_class:
-        own = _as_a_familys(own)
-    elif short_form:
-        own = _in_long_form(own, keywords)
-    if family == "fbcnet":
-        own |= {key: _with_target(own[key]) for key in _BLOCKS if key in own}
-    common = values_in(transfer) | {"pretraining": values_in(pretraining)}
-    return replace(
-        config,
-        options=values_in(own),
-        transfer=TransferOptions.parse(common, group),
-        given=config.given | chosen_by | own | transfer,
-    )
-
-
-def _traits(family: str) -> tuple[bool, Collection[str]]:
-    """Return whether the family takes a recipe, and those of its keywords that ours may hide."""
-    if family in FAMILIES.built_in:
-        return family in _NETWORKS, ()
-    kind = family_class(family)
-    return kind.takes_recipe, set(inspect.signature(kind).parameters) - {"recipe"}
-
-
-def _decoder_class(family: str, factory: object) -> "type[Decoder] | None":
+def own_decoder_class(family: str, factory: object) -> "type[Decoder] | None":
     """Return the class that a network's factory names, if that is a decoder in its own right."""
-    if family not in _NETWORKS or not isinstance(factory, str):
+    if family not in NETWORK_FAMILIES or not isinstance(factory, str):
         return None
     from rolandic.models.decoder import Decoder
 
@@ -476,138 +319,5 @@ def _decoder_class(family: str, factory: object) -> "type[Decoder] | None":
     return kind if isinstance(kind, type) and issubclass(kind, Decoder) else None
 
 
-def _family_of(kind: type) -> str:
-    """A subclass of one of our networks belongs to its family, and so has its recipe's defaults."""
-    ours = (family for family in ("fbcnet", "eegnet") if issubclass(kind, family_class(family)))
-    return next(ours, "torch_module")
-
-
-def _constructors_own(own: Layer) -> set[str]:
-    """Return the keys of a `_target_` config that go to its constructor, though we know them."""
-    nested = {key for key in Recipe.model_fields if key in own}
-    nested = {key for key in nested if any(values_of(own[key].value, "_target_"))}
-    if not (clashing := nested | own.keys() & {*TransferOptions.model_fields, *_USUAL_KEYWORDS}):
-        return set()
-    factory = load_factory(own["_target_"].value)
-    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters_of(factory).values())
-    return clashing & keywords_of(factory) | (nested - {"terms"} if takes_any else set())
-
-
-def _named_members(members: Any, group: str) -> list[tuple[str, dict[str, Any]]]:
-    if not (members and all(isinstance(member, Mapping) for member in members)):
-        raise UserError(f"{group}.members must list some models.")
-    configs = [dict(member) for member in members]
-    return [(str(config.pop("name", config.get("family"))), config) for config in configs]
-
-
-def _for_networks(transfer: Layer, pretraining: Layer) -> str | None:
-    tuning = (key for key in _FINE_TUNING if key in transfer and transfer[key].value)
-    return "pretraining" if pretraining else next(tuning, None)
-
-
-def _with_recipes(config: ModelConfig, group: str, recipe: Layer, own: Layer) -> ModelConfig:
-    """`own` holds the model's `pretraining` keys."""
-    inherited = {key: given for key, given in recipe.items() if key in _IN_BOTH_STAGES}
-    pretraining = _layered(inherited, _defaults(_PRETRAINING), own)
-    tuning = Recipe.parse(values_in(recipe), group)
-    first = Recipe.parse(values_in(pretraining), f"{group}.pretraining")
-    if not (first.is_adam or "lr" in own):  # the usual rate suits no other optimiser
-        first = first.changed(lr=None)
-    for key in _SHAPING:
-        if getattr(first, key) != getattr(tuning, key):
-            raise UserError(
-                f"{group}.pretraining.{key} differs from the model's, but both stages train the "
-                "same weights.",
-                f"Set {group}.{key}, which holds for both.",
-            )
-    given = _prefixed("recipe", recipe) | _prefixed("pretraining", pretraining)
-    return replace(config, recipe=tuning, pretraining=first, given=given)
-
-
-def _with_even_batches(transfer: Layer, recipe: Layer) -> Layer:
-    """Batches are evened out under `steps_per_trial`, unless the user has chosen their size."""
-    stated, size = transfer.get("even_batches", Given(None)), recipe.get("batch_size", Given(None))
-    is_settled = stated.value is not None and stated.origin >= size.origin
-    if is_settled or not transfer.get("steps_per_trial", Given(None)).value:
-        return transfer
-    return transfer | {"even_batches": Given(size.origin is Origin.DEFAULT)}
-
-
-def _in_long_form(own: Layer, constructors: Collection[str]) -> Layer:
-    """Return the keys of a `_target_` config as the options of the family `torch_module`."""
-    around = [key for key in _AROUND_A_MODULE if key not in constructors]
-    keywords = {key: given for key, given in own.items() if key not in around}
-    factory = keywords.pop("_target_")
-    origin = max((given.origin for given in keywords.values()), default=Origin.DEFAULT)
-    options = Given(values_in(keywords), origin, frozenset(keys_in(keywords.values())))
-    ours = {"band": Given(None), "weights": Given(None)} | {k: own[k] for k in around if k in own}
-    return {"factory": factory, "options": options, **ours}
-
-
-def _as_a_familys(own: Layer) -> Layer:
-    """Return the keys for a user's subclass of Decoder, which stand side by side in either form."""
-    own = dict(own)
-    if "_target_" in own:
-        return {"factory": own.pop("_target_"), **own}
-    inner = own.pop("options", Given(None))
-    if not isinstance(keywords := inner.value or {}, Mapping):
-        raise UserError(f"a model's `options` are its factory's keywords, not {inner.value!r}.")
-    return own | {key: inner._replace(value=value) for key, value in keywords.items()}
-
-
-def _with_target(block: Given) -> Given:
-    """A class from Python gets a `_target_`, so that it counts as the user's code."""
-    is_object = callable(block.value)
-    return block._replace(value={"_target_": given_factory(block.value)}) if is_object else block
-
-
-def _layered(*layers: Layer) -> Layer:
-    """Later layers win. A length replaces an earlier one, whether that is in epochs or steps."""
-    merged: Layer = {}
-    for layer in layers:
-        if any(layer[key].value for key in _LENGTHS if key in layer):
-            merged = {key: given for key, given in merged.items() if key not in _LENGTHS}
-        merged |= {key: _with_name(key, given, merged) for key, given in layer.items()}
-    return merged
-
-
-def _with_name(key: str, given: Given, below: Layer) -> Given:
-    """Put a keyword, such as `optimizer.momentum`, beside the name that a lower layer gives."""
-    if not lacks_name(key, given.value):
-        return given
-    lower = below.get(key, Given(Recipe().as_json()[key]))
-    named = lower.value if isinstance(lower.value, Mapping) else {"name": lower.value}
-    return Given({**named, **given.value}, given.origin, given.keys | lower.keys)
-
-
-def lacks_name(key: str, value: Any) -> bool:
-    """Whether a recipe's value holds only keywords for its optimiser, scheduler or loss."""
-    if key not in ("optimizer", "scheduler", "loss") or not isinstance(value, Mapping):
-        return False
-    # In `{SGD: {momentum: 0.9}}`, the key is a name in the wrong place and no keyword.
-    is_named = "name" in value or "_target_" in value
-    return not is_named and not any(isinstance(one, Mapping) for one in value.values())
-
-
-def _typed(layer: Layer) -> Layer:
-    return {key: given for key, given in layer.items() if given.origin is Origin.COMMAND}
-
-
-def _set_only(layer: Layer) -> Layer:
-    return {key: given for key, given in layer.items() if given.value is not None}
-
-
-def _defaults(values: Mapping[str, Any]) -> Layer:
-    return {key: Given(value) for key, value in values.items()}
-
-
-def _prefixed(stage: str, layer: Layer) -> Layer:
-    return {f"{stage}.{key}": given for key, given in layer.items()}
-
-
-def _stage(layer: Layer, stage: str) -> Layer:
-    return {key: layer[f"{stage}.{key}"] for key in _below(stage, layer)}
-
-
-def _below(group: str, keys: Iterable[str]) -> list[str]:
+def keys_below(group: str, keys: Iterable[str]) -> list[str]:
     return [key.removeprefix(f"{group}.") for key in keys if key.startswith(f"{group}.")]

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from rolandic.common.user_code import as_data_only
-from rolandic.models.config import FAMILIES, ModelConfig, parse_model
+from rolandic.models.config import FAMILIES, ModelConfig
 from rolandic.models.own_config import name_of, values_of
+from rolandic.models.precedence import parse_model
 
 # Only the training of the family `fbcnet_transfer` read these.
 _RETIRED_OPTIONS = ("n_filters", "n_seeds", "epochs", "mirror", "learn_time", "filter_noise")

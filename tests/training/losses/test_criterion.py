@@ -277,7 +277,7 @@ def test_a_lightning_module_with_its_own_steps_refuses_terms():
 @pytest.mark.parametrize(
     "more", [{}, {"precision": "bf16-mixed"}, {"precision": "64-true"}], ids=str
 )
-def test_under_a_users_trainer_terms_learn_and_a_checkpoint_names_no_code(more, tmp_path):
+def test_under_a_users_trainer_terms_learn_and_a_checkpoint_names_no_code(more, tmp_path, caplog):
     recipe = {"terms": [mine("Power"), "center", "dann"], "loss": mine("Focal"), "n_models": 2}
     module = DecoderModule("fbcnet", TRIALS.layout, recipe, seed=0)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -289,6 +289,8 @@ def test_under_a_users_trainer_terms_learn_and_a_checkpoint_names_no_code(more, 
     assert b"tests.support" not in path.read_bytes()
     loaded = DecoderModule.load_from_checkpoint(path, weights_only=True)
     assert [term.name for term in loaded.recipe.terms] == ["center", "dann"]
+    pl.Trainer(max_steps=1, **quiet).fit(loaded, TrialsDataModule(TRIALS))
+    assert "trained with Focal, Power" in caplog.text
 
 
 @pytest.mark.usefixtures("no_report")
