@@ -87,3 +87,18 @@ def test_only_rows_that_are_named_for_it_see_them(rolandic):
     assert both == plain | only
     assert set(both) - set(plain) == {"tangent_transfer:unlabelled"}
     assert set(only) == {"tangent_transfer:unlabelled", "csp_lda"}
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_saved_fold_that_has_seen_a_persons_windows_is_not_scored_on_them(rolandic):
+    data = ["dataset.n_subjects=3", "dataset.n_trials=10", "trainer.max_epochs=1"]
+    words = ["model=fbcnet", "model.fbcnet.align=true", "protocol=cross_subject", "save_folds=true"]
+    assert rolandic("benchmark", *data, *words, "protocol.unlabelled=true", "out=run").status == 0
+    folders = (
+        read_csv("run/folds.csv").query("subject == '1'").set_index("pipeline")["model_folder"]
+    )
+    for pipeline, status in (("fbcnet", 0), ("fbcnet:unlabelled", 2)):
+        base = f"init=run/{folders[pipeline]}"
+        outcome = rolandic("benchmark", *data, base, "dataset.subjects=1", f"out={status}")
+        assert outcome.status == status, outcome.err
+    assert "has learned from subject(s) 1" in outcome.err

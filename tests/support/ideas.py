@@ -89,3 +89,48 @@ def on_probabilities(probabilities, labels):
 
 def error_rate(logits, labels):
     return (logits.argmax(dim=1) != labels).float().mean()
+
+
+def clamped(probabilities, labels):
+    return on_probabilities(probabilities.clamp(1e-7, 1), labels)
+
+
+def broadcast(predicted, targets):
+    return (predicted[:, None] - targets).square().mean()
+
+
+def class_spread(step):
+    return sum(step.features[step.targets == label].var(dim=0).mean() for label in (0, 1))
+
+
+class OnlyItself(nn.Linear):
+    def __init__(self, n_features):
+        super().__init__(n_features, 1)
+
+    def forward(self, step):
+        return super().forward(step.features.detach()).square().mean()
+
+
+class Unregistered(nn.Module):
+    def __init__(self, n_features):
+        super().__init__()
+        self.layers = [nn.Linear(n_features, 1)]
+
+    def forward(self, step):
+        return self.layers[0](step.features).square().mean()
+
+
+class Headed(nn.Module):
+    """A network whose scores come about in one of several ways."""
+
+    def __init__(self, n_chans, n_outputs, way):
+        super().__init__()
+        self.way, self.filters = way, nn.Conv1d(n_chans, 5, 1)
+        self.head, self.other = nn.Linear(5, n_outputs), nn.Linear(5, n_outputs)
+
+    def forward(self, windows):
+        power = self.filters(windows).var(dim=-1).log()
+        if self.way == "functional":
+            return nn.functional.linear(nn.functional.normalize(power), self.head.weight)
+        scores, later = self.head(power), self.other(2 * power)
+        return scores + later if self.way == "two heads" else scores

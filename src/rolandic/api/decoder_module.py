@@ -26,7 +26,7 @@ from rolandic.training.fit import FitContext
 from rolandic.training.foreign.contract import try_model
 from rolandic.training.freezing import freeze
 from rolandic.training.lightning.module import AnyBatch, NetworkModule
-from rolandic.training.losses.criterion import check_criterion
+from rolandic.training.losses.checks import check_criterion
 from rolandic.training.objective import check_recipe
 
 log = logging.getLogger(__name__)

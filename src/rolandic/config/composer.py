@@ -261,7 +261,7 @@ def _delete(config: DictConfig, key: str, expected: Any) -> None:
 def _make_room_for_keywords(config: DictConfig, key: str) -> None:
     """`recipe.optimizer.momentum` goes beside the name that `recipe.optimizer` has chosen."""
     parent = key.rpartition(".")[0]
-    named = parent.endswith((".optimizer", ".scheduler", ".loss"))
+    named = re.search(r"\.(optimizer|scheduler|loss|(terms|augment)\.\d+)$", parent)
     if named and isinstance(name := OmegaConf.select(config, parent), str):
         OmegaConf.update(config, parent, {"name": name}, merge=False)
 

@@ -90,6 +90,7 @@ def _continued(
     if name is None or not models[name].names_files:
         raise UserError(
             f"the base is {saved.name}, a network of your own, whose code no saved model holds.",
-            "Name it again as when it was trained, as in model=my_net.yaml.",
+            "Name it again as when it was trained, as in model=my_net.yaml, or with the options "
+            "that named its blocks.",
         )
     return name, continued(saved.with_code_of(models[name]), run, models[name])

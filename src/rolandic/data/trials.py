@@ -87,6 +87,9 @@ class Trials:
         """Return how many of these rows each class has."""
         return np.bincount(self.targets[rows], minlength=self.layout.n_outputs)
 
+    def n_subjects(self, rows: Indices) -> int:
+        return int(self.meta["subject"].iloc[rows].nunique())
+
     def remember(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Compute something once for all models that run on these trials.
 

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
@@ -13,16 +12,21 @@ import pandas as pd
 import torch
 from pydantic import Field
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
 from rolandic.analysis.model_tables import Tables
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError, listing, unknown
+from rolandic.common.errors import UserError, listing
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.trials import Trials
 from rolandic.data.windows import Joined, held
 from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, ScoredFold, Split, Trainer
 from rolandic.models.networks.blocks import SpatialFilters, scalp_patterns
+from rolandic.models.networks.layer_outputs import (
+    LayerCall,
+    last_layers,
+    scores_and_inputs,
+    scores_and_output,
+)
 from rolandic.models.pool import Group, Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import one_thread_each
@@ -78,6 +82,7 @@ class Network(Decoder):
         self.band, self.own_filter = band, BandPass(layout, band)
         self.unused = {"recipe.batch", "pretraining.batch"}  # which only own steps read
         self.max_norms: dict[str, float] = {}  # a weight's name: the longest that its rows may be
+        self._last_layers: tuple[LayerCall, ...] = ()  # found when features are first asked for
         self.crop_starts: Sequence[int] = ()  # where `core` reads, if it reads less than all
         self.starts_from_base = False  # it has a base's weights
         self.knows_the_task = False  # and those include its last layer
@@ -95,16 +100,11 @@ class Network(Decoder):
     def scores_and_features(self, windows: Tensor) -> tuple[Tensor, Tensor]:
         """Return `scores`, and the features (batch, features) that the last layer made them from.
 
-        The last layer is the last one to run that has a matrix of weights, which a norm has not.
+        That is the last layer with a matrix of weights, which a norm has not. Where the scores
+        come from several heads, their features stand side by side.
         """
-        read: list[Tensor] = []
-        with ExitStack() as hooks:
-            for layer in filter(_mixes_its_input, self.modules()):
-                hook = layer.register_forward_pre_hook(lambda _, given: read.extend(given[:1]))
-                hooks.enter_context(hook)
-            scores = self.scores(windows)
-        size = windows.shape[0]  # unlike `len`, this stays free in an exported graph
-        return scores, _by_trial(read[-1] if read else scores, size, "its last layer reads")
+        self._last_layers = self._last_layers or last_layers(self)
+        return scores_and_inputs(self, self._last_layers, windows)
 
     def scores_and_chosen_features(
         self, windows: Tensor, layer: str | None
@@ -112,21 +112,16 @@ class Network(Decoder):
         """Return `scores`, and as features the output of the named layer, if one is named."""
         if layer is None:
             return self.scores_and_features(windows)
-        given: list[Any] = []
-        with self._layer(layer).register_forward_hook(lambda _, __, output: given.append(output)):
-            scores = self.scores(windows)
-        if not given:
-            raise UserError(f"its layer {layer} never runs.", "Name another one as `features`.")
-        output = given[-1][0] if isinstance(given[-1], tuple) else given[-1]
-        return scores, _by_trial(output, len(windows), f"its layer {layer} gives")
+        return scores_and_output(self, layer, windows)
 
     @torch.no_grad()
     def count_features(self, layer: str | None) -> int:
-        windows = torch.randn(
-            2, self.layout.n_chans, self.layout.n_times, generator=torch.Generator()
-        )
+        shape = (2, self.layout.n_chans, self.layout.n_times)
+        windows = torch.randn(shape, generator=torch.Generator())
         network = copy.deepcopy(self).cpu().float().eval()
-        return network.scores_and_chosen_features(windows, layer)[1].shape[1]
+        features = network.scores_and_chosen_features(windows, layer)[1]
+        self._last_layers = network._last_layers  # so that no training step has to find them
+        return features.shape[1]
 
     def forward(self, windows: Tensor) -> Tensor:
         scores = self.scores(self.own_filter(windows))
@@ -311,17 +306,6 @@ class Network(Decoder):
                 recipe = recipe.changed(batch_size=-(-n_trials // n_batches))
         return recipe.with_defaults(self.config.family, self.layout.goal)
 
-    def _layer(self, name: str) -> nn.Module:
-        """Return the outermost layer whose path ends in this name, such as `block.2`."""
-        layers = dict(self.named_modules())
-        found = [path for path in layers if f".{path}".endswith(f".{name}")]
-        if not found:
-            raise unknown("layer in features", name, [path for path in layers if path])
-        depth = min(path.count(".") for path in found)
-        if len(found := [path for path in found if path.count(".") == depth]) > 1:
-            raise UserError(f"features={name} could mean {listing(found)}.", "Give its whole path.")
-        return layers[found[0]]
-
     def _networks(self) -> list["Network"]:
         return [part for part in self.modules() if isinstance(part, Network)]
 
@@ -401,26 +385,6 @@ def _after_base(start: Network, fit: Fit) -> Fit:
         return fit
     before = before.assign(stage=0, epoch=before["epoch"] - len(before))
     return replace(fit, curve=pd.concat([before, fit.curve], ignore_index=True))
-
-
-def _mixes_its_input(layer: nn.Module) -> bool:
-    if isinstance(layer, parametrize.ParametrizationList):  # it only computes another's weight
-        return False
-    weights = [*layer.parameters(recurse=False)]
-    if parametrize.is_parametrized(layer):
-        weights += layer.get_submodule("parametrizations").parameters()
-    return not isinstance(layer, nn.LayerNorm) and any(weight.dim() > 1 for weight in weights)
-
-
-def _by_trial(values: Any, n_trials: int, source: str) -> Tensor:
-    """Return a row for each trial, also where a layer has several rows for each."""
-    if not isinstance(values, Tensor) or not values.dim() or len(values) % n_trials:
-        raise UserError(
-            f"what {source} has no row for each trial, so it cannot serve as features.",
-            "Name a layer whose output has, with model.NAME.features, or let the network return "
-            "(logits, features).",
-        )
-    return values.reshape(n_trials, -1)
 
 
 def _together(people: dict[str, Trials]) -> Trials:

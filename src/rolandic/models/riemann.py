@@ -199,7 +199,7 @@ class TangentTransfer(SelfAligning):
         weight, bias = np.zeros((shared.shape[1:].numel(), n_classes)), np.zeros(n_classes)
         if self.has_base:
             weight = self.base_weight.flatten(1).T.numpy()
-        elif self.uses_pool:
+        elif self.uses_pool and trials.n_subjects(split.train) == 1:
             self.notes.append(NO_POOL)
         rows, others = split.train, split.unlabelled
         if len(rows) or others:

@@ -34,7 +34,8 @@ from rolandic.training.foreign.contract import try_fitted, try_model
 from rolandic.training.freezing import freeze, frozen_norms
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.logs import Logs
-from rolandic.training.losses.criterion import Domains, check_criterion, term_names, why_unfit
+from rolandic.training.losses.checks import check_criterion
+from rolandic.training.losses.criterion import Domains, term_names, why_unfit
 from rolandic.training.losses.step import BeyondKernelsError
 from rolandic.training.objective import augmentation_for
 from rolandic.training.options import TrainerOptions
@@ -51,6 +52,10 @@ log = logging.getLogger(__name__)
 
 _LARGEST_SHARED_BYTES = 2**28  # of trials that each worker would get a copy of
 _TRIALS_TO_CHECK = 128
+_UNLABELLED_UNREAD = (
+    "it has no alignment, and no term reads `step.unlabelled` outside a pool's pretraining, so the "
+    "test windows cannot change its row :unlabelled."
+)
 _announced: set[str] = set()
 
 OnProgress = Callable[[str], None]
@@ -147,15 +152,20 @@ class FitContext:
         domains = Domains.of(*self.checked) if self.checked else Domains()
         sources = pool.group(network.n_groups, pool.target).sources if pool else ()
         pooled, notes = network.uses_pool and bool(sources), list[str]()
+        uses_unlabelled = bool(config.transfer.align)
         if pretrains := not network.starts_from_base and (pooled or config.is_self_supervised):
             # Only the fit will tell how many sessions the pool has.
             theirs = Domains(len(sources), max(2, len(sources))) if pooled else domains
-            check_criterion(network.pretraining_recipe, core, theirs, is_last=False)
+            uses_unlabelled |= check_criterion(
+                network.pretraining_recipe, core, theirs, is_last=False
+            )
             replace(self, checked=None)._notes(network, network.pretraining_recipe)
         # Without a target, a base that knows the classes is the whole model.
         if not (pooled and pool and pool.target is None) or config.is_self_supervised:
             recipe, notes = _without_spent_terms(network, recipe, [domains], pretrains)
-            check_criterion(recipe, core, domains, is_last=True)
+            uses_unlabelled |= check_criterion(recipe, core, domains, is_last=True)
+        if domains.n_unlabelled and not uses_unlabelled:
+            notes.append(_UNLABELLED_UNREAD)
         if recipe.freeze:
             freeze(copy.deepcopy(network), recipe.freeze)
         return [*notes, *self._notes(network, recipe)]
@@ -309,8 +319,7 @@ def require_sound(network: Network, trials: Trials, rows: Indices) -> None:
 
 def _to_calibrate_on(trials: Trials, split: Split) -> Split:
     """Several subjects are the pool itself, and then there is nobody to calibrate to."""
-    several = trials.meta["subject"].iloc[split.train].nunique() > 1
-    return Split(split.train[:0], split.seed) if several else split
+    return Split(split.train[:0], split.seed) if trials.n_subjects(split.train) > 1 else split
 
 
 def _without_spent_terms(

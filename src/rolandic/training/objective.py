@@ -1,6 +1,6 @@
 """From a batch to its loss: the network's own filter, augmentation, the scores and the loss."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,13 +19,13 @@ from rolandic.training.augmentation import (
     own_steps,
 )
 from rolandic.training.foreign.transforms import Transform
+from rolandic.training.losses.checks import check_loss
 from rolandic.training.losses.criterion import (
     require_known_terms,
     targets_of,
     truth_of,
     unlabelled_draw,
 )
-from rolandic.training.losses.main_loss import check_loss
 from rolandic.training.losses.step import Step, TorchPasses
 from rolandic.training.merged_filters import MergedFilterScores
 from rolandic.training.recipe_parts import require_step, stand_in_optimiser
@@ -57,10 +57,14 @@ class Objective:
         self,
         criteria: Iterable[nn.Module],
         batch: Any,
-        progress: float = 0.0,
-        unlabelled: Tensor | None = None,
+        progress: float,
+        place: Sequence[int],
+        others: Trials | None,
     ) -> Outcome:
-        """Return how a batch went. Each of the network's seeds has its own criterion."""
+        """Return how a batch went. Each of the network's seeds has its own criterion.
+
+        `place` is the step and the process, and `others` are the unlabelled trials.
+        """
         windows, targets = batch
         network, rows = self._network, np.arange(len(windows))
         nobody = targets.new_zeros(len(rows), dtype=torch.int64)
@@ -70,29 +74,31 @@ class Objective:
         cores = [member.core for member in network.members]
         windows = assembled(network.own_filter(windows), draw, cores[0].layout.n_times)
         windows, labels = self.augmentation.transformed(windows, labels)
-        each = []
+        each, unlabelled = [], None
+        random = np.random.default_rng([self._seed, *place])
+        if others and self._recipe.terms:
+            draw = unlabelled_draw(others, cores[0], len(rows), random)
+            unlabelled = torch.from_numpy(others.windows[draw.rows]).to(batch[0])
+            unlabelled = assembled(network.own_filter(unlabelled), draw, cores[0].layout.n_times)
         for core, criterion in zip(cores, criteria, strict=True):
             if self._recipe.terms:
+                scores, features = self._with_features(core, windows)
                 passes = TorchPasses(core, windows, unlabelled, partial(self._with_features, core))
-                scores, features = passes.run(windows)
                 known = targets_of(labels, scores), scores, features, subjects, sessions
                 step = Step(*known, progress, passes)
             else:
                 scores, step = self._scores(core, windows).float(), None
-            each.append((scores.detach(), *criterion(scores, truth_of(labels, scores), step)))
+            # What a term draws must not change the dropout of the steps that follow.
+            with torch.random.fork_rng(devices=[], enabled=step is not None):
+                if step is not None:
+                    torch.default_generator.manual_seed(int(random.integers(2**62)))
+                each.append((scores.detach(), *criterion(scores, truth_of(labels, scores), step)))
         scores, loss, terms = (torch.stack(part).mean(dim=0) for part in zip(*each, strict=True))
         if network.layout.goal != "classes":
             return Outcome(loss, None, terms)
         return Outcome(
             loss, (scores.argmax(dim=1) == targets_of(labels, scores)).float().mean(), terms
         )
-
-    def unlabelled_batch(self, trials: Trials, like: Tensor, n_steps: int, rank: int) -> Tensor:
-        """Return a step's unlabelled windows, as many as `like` holds and on its device."""
-        core = self._network.members[0].core
-        draw = unlabelled_draw(trials, core, len(like), [self._seed, n_steps, rank])
-        windows = torch.from_numpy(trials.windows[draw.rows]).to(like)
-        return assembled(self._network.own_filter(windows), draw, core.layout.n_times)
 
     def evaluating(self, windows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         """Return the scores, and the targets in the same units."""
@@ -145,7 +151,7 @@ def check_recipe(recipe: Recipe, goal: Goal) -> None:
     own_steps(recipe)
     require_known_terms(recipe)
     if not (recipe.loss and recipe.loss.target):  # which may depend on the layout
-        check_loss(recipe, _ANY_LAYOUT.changed(goal=goal), None)
+        check_loss(recipe.changed(class_weights=None), _ANY_LAYOUT.changed(goal=goal))
     for choice in foreign_transforms(recipe):
         if not choice.target:  # likewise
             Transform(choice, _ANY_LAYOUT, np.random.RandomState(0))

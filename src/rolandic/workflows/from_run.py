@@ -102,6 +102,11 @@ def order_from_run(
             f"{folder} is from an earlier release, which did not record each setting's options.",
             "Run its benchmark again, or give `train` the options in its config.yaml.",
         )
+    if not run.environment["settings"] and len(run.results):
+        raise UserError(
+            f"every row of {folder} has seen the test trials, which no saved model can repeat.",
+            "Run the benchmark with its plain rows too, or give `train` its options yourself.",
+        )
     if not run.environment["settings"]:
         raise UserError(
             f"the search in {folder} has not chosen a setting yet.",
@@ -158,6 +163,10 @@ def _setting(benchmark: Benchmark, entry: Entry) -> dict[str, Any]:
         # Any one model will do where the base stands for none of them.
         name = benchmark.init.replaces or next(iter(config["model"]))
     config["model"] = {name: config["model"][name]}
+    is_self_supervised = any(leaf.is_self_supervised for leaf in unit.model.leaves)
+    if unit.protocol.scope == "cohort" and unit.model.uses_pool and not is_self_supervised:
+        # It was scored in one stage by its own recipe, where `train` would pretrain by another.
+        config["model"][name] = {**config["model"][name], "pretrain": False}
     return {
         "dataset": entry.identity["dataset"],
         "pipeline": entry.identity["pipeline"],

@@ -99,7 +99,7 @@ def describe_checkpoint(
 def describe_fold(unit: Unit, decoder: Decoder, trials: Trials, rows: Indices) -> Surroundings:
     """Do the same for a benchmark's fold."""
     context = FitContext(unit.model, unit.seed, unit.trainer, base=unit.base)
-    history = _history(unit, trials.take(rows))
+    history = _history(unit, trials if unit.variant.shows_test_windows else trials.take(rows))
     return describe_checkpoint(context, unit.loader, history, decoder, trials, rows)
 
 
@@ -112,7 +112,11 @@ def save_fold(
     decoder, learned = fold.fit.decoder, trials.take(fold.train)
     context = FitContext(unit.model, unit.seed, unit.trainer, base=unit.base)
     note = f"This is fold {fold.number} of a benchmark under {unit.protocol.name}."
-    history, pool = _history(unit, learned), unit.pool if unit.protocol.pool else ()
+    seen, pool = learned, unit.pool if unit.protocol.pool else ()
+    if unit.variant.shows_test_windows:
+        note += " It has also seen the fold's test windows, without their labels."
+        seen = trials
+    history = _history(unit, seen)
     manifest = describe(decoder, context, learned, unit.loader, history, [note], pool)
     day = training_day(decoder, trials, fold.train)
     manifest = manifest.changed(adaptation=day, signal=training_signal(learned), **fields)

@@ -98,7 +98,7 @@ def test_the_compiled_loop_equals_torch(family, keys, split, clipping, loops):
     assert fast.curve.filter(like="term_").shape[1] == len(keys.get("terms", ()))
     np.testing.assert_allclose(fast.curve, plain.curve, rtol=3e-3, atol=1e-6)
     # Adam amplifies autograd's rounding noise in a bias whose true gradient is zero.
-    loose = ("temporal_norm.bias", "spatial_norm.running_mean", "num_batches_tracked")
+    loose = ("temporal_norm.bias", "spatial_norm.running_mean")
     for name, value in plain.decoder.state_dict().items():
         if not name.endswith(loose):
             found = fast.decoder.state_dict()[name]
@@ -106,14 +106,46 @@ def test_the_compiled_loop_equals_torch(family, keys, split, clipping, loops):
 
 
 def test_a_terms_weight_counts_and_its_weights_are_no_part_of_the_model():
-    without, nothing, some = (
-        fitted("fbcnet", {"terms": terms})
-        for terms in ([], [mine("Power", weight=0)], [mine("Power", weight=2)])
-    )
-    torch.testing.assert_close(nothing.decoder.state_dict(), without.decoder.state_dict())
+    without, some = (fitted("fbcnet", {"terms": one}) for one in ([], [mine("Power", weight=2)]))
     assert some.decoder.state_dict().keys() == without.decoder.state_dict().keys()
     assert not torch.allclose(some.decoder.spatial.weight, without.decoder.spatial.weight)
     assert (some.curve["train_loss"] > 2 * some.curve["term_Power"]).all()
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_the_weight_0_leaves_the_weights_the_statistics_and_the_dropout_as_without_the_term(fast):
+    terms = [{"name": name, "weight": 0} for name in ("dann", "contrastive")]
+    keys = {"dropout": 0.5, "loss": mine("Focal"), "batch_size": 3}
+    without, watched = (
+        fitted("eegnet", keys | {"terms": own}, UNLABELLED, {"fast": fast})
+        for own in ([], [*terms, mine("class_spread", weight=0)])
+    )
+    torch.testing.assert_close(watched.decoder.state_dict(), without.decoder.state_dict())
+
+
+@pytest.mark.filterwarnings("ignore:var")
+def test_a_term_that_fails_on_a_later_batch_is_named():
+    with pytest.raises(UserError, match=r"class_spread cannot work.*NaN"):
+        fitted("fbcnet", {"terms": [mine("class_spread")], "batch_size": 4})
+
+
+def test_features_are_what_the_scores_are_made_from_or_are_refused():
+    def built(way):
+        return config_of(mine("Headed", way=way)).build(TRIALS.layout)
+
+    windows = torch.from_numpy(TRIALS.windows[:3])
+    for way, factors in (("one head", [1]), ("two heads", [1, 2])):
+        power = (network := built(way)).module.filters(windows).var(dim=-1).log()
+        expected = torch.cat([factor * power for factor in factors], dim=1)
+        torch.testing.assert_close(network.scores_and_features(windows)[1], expected)
+    with pytest.raises(UserError, match=r"last step with head\.weight is no layer"):
+        built("functional").count_features(None)
+    assert built("functional").count_features("filters") == 5 * TRIALS.layout.n_times
+
+
+def test_a_row_that_cannot_use_its_unlabelled_windows_says_so():
+    assert "cannot change its row" in checked({"terms": ["center"]}, split=UNLABELLED)[0]
+    assert checked({"terms": ["center"], "align": True}, split=UNLABELLED) == []
 
 
 @pytest.mark.parametrize(
@@ -164,6 +196,8 @@ def test_terms_work_for_coordinates():
     assert np.isfinite(fitted("eegnet", keys, trials=trials).curve["term_contrastive"]).all()
     with pytest.raises(UserError, match=r"center cannot work.*only for classes"):
         checked({"terms": ["center"]}, trials)
+    with pytest.raises(UserError, match="no lower for right answers"):
+        checked({"loss": mine("broadcast")}, trials)
 
 
 @pytest.mark.parametrize(
@@ -174,6 +208,9 @@ def test_terms_work_for_coordinates():
         ({"terms": [{"name": "mcc", "temperature": 0}]}, "temperature"),
         ({"terms": [mine("per_trial")]}, r"one number, but gives the shape \(8,\)"),
         ({"terms": [mine("detached")]}, "no gradient"),
+        ({"terms": [mine("OnlyItself")]}, "no gradient"),
+        ({"terms": [mine("Unregistered")]}, "not among its parameters"),
+        ({"loss": mine("clamped")}, "expected probabilities"),
         ({"terms": [mine("not_a_number")]}, "NaN"),
         ({"terms": [mine("needs_unlabelled")]}, "protocol.unlabelled=only"),
         ({"terms": [mine("misspelt")]}, "misspelt fails with AttributeError"),
@@ -187,7 +224,7 @@ def test_terms_work_for_coordinates():
         ({"loss": {"_target_": "torch.nn.NLLLoss"}}, "log-probabilities"),
         ({"loss": {"name": "CrossEntropyLoss", "reduction": "none"}}, "one number"),
         ({"loss": mine("Focal"), "augment": "mixup"}, "mixup hands it"),
-        ({"loss": mine("Focal"), "class_weights": "balanced"}, "weight"),
+        ({"loss": mine("Focal"), "class_weights": "balanced"}, "class_weights reaches a loss"),
     ],
 )
 def test_what_cannot_work_is_refused_before_training(keys, message):
@@ -243,7 +280,7 @@ def test_the_self_supervised_stage_reads_no_label_and_leaves_no_finished_base(po
     [
         ("ShallowFBCSPNet", 40 * 11),
         ("EEGNet", 16 * 8),
-        ("EEGConformer", 32),
+        ("ATCNet", 2 * 32),  # it has a head for each of two windows
         ("FBCNet", 9 * 32 * 4),
     ],
 )

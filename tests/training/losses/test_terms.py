@@ -29,7 +29,9 @@ def step_of(features, *, targets=None, subjects=None, unlabelled=None, progress=
     features, zeros = torch.as_tensor(features).float(), torch.zeros(len(features), dtype=int)
     targets, subjects = (zeros if one is None else torch.tensor(one) for one in (targets, subjects))
     others = None if unlabelled is None else torch.as_tensor(unlabelled).float()
-    passes = TorchPasses(None, features, others, run or (lambda windows: (windows, windows)))
+    passes = TorchPasses(
+        torch.nn.Identity(), features, others, run or (lambda windows: (windows, windows))
+    )
     return Step(targets, features, features, subjects, subjects, progress, passes)
 
 

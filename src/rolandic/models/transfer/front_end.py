@@ -181,10 +181,11 @@ class WithFrontEnd(Decoder):
                 .fits[0]
                 for part, split in zip(parts, splits, strict=True)
             ]
-        for front, fit in zip(fronts, fits, strict=True):
+        for front, fit, split in zip(fronts, fits, splits, strict=True):
             front.decoder, front.selected = fit.decoder, fit.decoder.selected
             notes = [*front.notes, *fit.decoder.notes]
-            if self.uses_pool and not (self.has_base or self.config.is_self_supervised):
+            lacks_pool = self.uses_pool and not (self.has_base or self.config.is_self_supervised)
+            if lacks_pool and trials.n_subjects(split.train) == 1:
                 notes.append(NO_POOL)
             front.notes = list(dict.fromkeys(notes))
         return Fits(
@@ -259,7 +260,7 @@ class WithFrontEnd(Decoder):
                 numbers[0][train] = sessions.numbers[: len(train)] + 1
                 if others:
                     front._sessions, numbers[1] = sessions, sessions.numbers[len(train) :] + 1
-                elif trials.meta["subject"].iloc[train].nunique() > 1:
+                elif trials.n_subjects(train) > 1:
                     front.notes.append(_SEVERAL_PEOPLE)
             seen = [
                 _Projected(windows, np.arange(len(own)), matrices, own)

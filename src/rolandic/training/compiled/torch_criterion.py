@@ -15,7 +15,6 @@ import torch
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
-from rolandic.data.trials import Trials
 from rolandic.training.augmentation import Draw, Labels
 from rolandic.training.batches import owners
 from rolandic.training.compiled.inputs import Batch, Inputs, batch_of
@@ -59,11 +58,10 @@ class TorchCriterion:
         self.inputs = compiled.inputs.apart()  # the backward pass still reads the kernels' batch
         self._owners = np.zeros((2, len(trials)), np.int64)
         self._owners[:, np.sort(split.train)] = owners(trials, split.train)
-        self._unlabelled: tuple[Trials, Inputs] | None = None
-        if split.unlabelled and job.recipe.terms:
+        self._unlabelled = split.unlabelled if job.recipe.terms else None
+        if self._unlabelled:
             n_times = compiled.network.layout.n_times
-            inputs = Inputs(split.unlabelled.windows, run.network.own_filter, n_times)
-            self._unlabelled = split.unlabelled, inputs
+            self.other_inputs = Inputs(self._unlabelled.windows, run.network.own_filter, n_times)
         self._scratches = [compiled.scratch]
         self.values, self.gradient = _flattened(self.criterion)
 
@@ -73,7 +71,7 @@ class TorchCriterion:
         """Fill both gradients. Return the loss, the scores and each term's value."""
         compiled = self.compiled
         scores = compiled.forward(draw, noise)
-        passes = _KernelPasses(self, draw, n_steps, noise)
+        passes = _KernelPasses(self, draw, np.random.default_rng([self._seed, n_steps, 0]))
         subjects, sessions = torch.from_numpy(self._owners[:, draw.rows])
         with _TORCH, torch.enable_grad():
             logits, features = passes.handed_to_torch(scores)
@@ -91,12 +89,10 @@ class TorchCriterion:
         compiled.gradient[:] = gradient
         return float(total.detach()), scores, terms.numpy()
 
-    def unlabelled(self, size: int, n_steps: int) -> Tensor | None:
+    def unlabelled_draw(self, size: int, random: np.random.Generator) -> Draw | None:
         if self._unlabelled is None:
             return None
-        trials, inputs = self._unlabelled
-        seed = [self._seed, n_steps, 0]
-        return _as_tensor(inputs.batch(unlabelled_draw(trials, self.compiled.network, size, seed)))
+        return unlabelled_draw(self._unlabelled, self.compiled.network, size, random)
 
     def scratch_of(self, number: int) -> Scratch:
         """Return the working arrays of a step's pass. Each needs its own until the step ends."""
@@ -126,12 +122,14 @@ class TorchCriterion:
 
 
 class _KernelPasses:
-    """One step's passes through the kernels."""
+    """One step's passes through the kernels.
 
-    def __init__(
-        self, owner: TorchCriterion, draw: Draw, n_steps: int, noise: np.random.Generator
-    ) -> None:
-        self._owner, self._draw, self._n_steps, self._noise = owner, draw, n_steps, noise
+    They draw from a generator of their own, so that they leave the main pass's dropout as it is.
+    """
+
+    def __init__(self, owner: TorchCriterion, draw: Draw, noise: np.random.Generator) -> None:
+        self._owner, self._draw, self._noise = owner, draw, noise
+        self._other_draw = owner.unlabelled_draw(len(draw.rows), noise)
         self.made: list[_Pass] = []
 
     @property
@@ -144,7 +142,7 @@ class _KernelPasses:
 
     @cached_property
     def unlabelled(self) -> Tensor | None:
-        return self._owner.unlabelled(len(self._draw.rows), self._n_steps)
+        return self._other_draw and _as_tensor(self._owner.other_inputs.batch(self._other_draw))
 
     def run(self, windows: Tensor) -> tuple[Tensor, Tensor]:
         owner, layout = self._owner, self._owner.compiled.network.layout
@@ -157,7 +155,9 @@ class _KernelPasses:
         with owner.working_in(owner.scratch_of(len(self.made))):
             _TORCH.release()
             try:
+                before = owner.compiled.values.copy()
                 scores = owner.compiled.forward_batch(batch, self._noise)
+                owner.compiled.values[:] = before
             finally:
                 _TORCH.acquire()
             return self.handed_to_torch(scores)

@@ -5,7 +5,7 @@ which weights take part. Each refusal is worded to follow the model's name.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
@@ -16,6 +16,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from rolandic.common.errors import UserError, listing
 from rolandic.data.layout import Goal
 from rolandic.models.network import Network
+from rolandic.models.networks.layer_outputs import graph_behind
 from rolandic.training.foreign.made_up import differ, refused_as, scores_of, seeded
 
 PROBABILITIES: dict[Goal, tuple[str, str]] = {
@@ -67,7 +68,7 @@ def try_training_step(network: Network, windows: Tensor) -> None:
         scores = scores_of(network, windows)
     if network.own_training is not None:
         return
-    nodes = list(_graph(scores.grad_fn))
+    nodes = list(graph_behind(scores.grad_fn))
     if strays := [one for one in _weights_in(nodes, network) if one not in known]:
         raise UserError(
             f"uses {sum(one.numel() for one in strays)} weights that are not among its parameters, "
@@ -163,7 +164,7 @@ def _require_unbounded(scores: Tensor, goal: Goal) -> None:
     def keeps_bounds(node: Node) -> bool:
         return bool(_KEEP_BOUNDS.fullmatch(_operation(node)))
 
-    last = {_operation(node) for node in _graph(scores.grad_fn, keeps_bounds)}
+    last = {_operation(node) for node in graph_behind(scores.grad_fn, keeps_bounds)}
     last = {name for name in last if not _KEEP_BOUNDS.fullmatch(name)}
     if not last or not last <= set(_BOUNDED[goal]):
         return
@@ -175,17 +176,6 @@ def _require_unbounded(scores: Tensor, goal: Goal) -> None:
         "coordinates": "coordinates are standardised, and so take any value of either sign",
     }
     raise UserError(f"ends in {name}, but {why[goal]}.", f"Leave out the last {name}.")
-
-
-def _graph(start: Node | None, passes: Callable[[Node], bool] = lambda _: True) -> Iterator[Node]:
-    """Yield each node of the graph once, without going behind those that do not pass."""
-    seen, waiting = set(), [start]
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            yield node
-            if passes(node):
-                waiting += [earlier for earlier, _ in node.next_functions]
 
 
 def _operation(node: Node) -> str:

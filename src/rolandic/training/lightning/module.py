@@ -70,13 +70,13 @@ class NetworkModule(pl.LightningModule):
         if not self.criteria:  # it is called without a Trainer
             self._build_criteria(Domains(), np.arange(self.layout.n_outputs))
             self.criteria.to(self.device)
-        data, windows, unlabelled = self._data(), batch[0], None
-        if data is not None and data.split.unlabelled and self.recipe.terms:
-            place = self.global_step, self.global_rank
-            unlabelled = self._objective.unlabelled_batch(data.split.unlabelled, windows, *place)
-        outcome = self._objective.training(self.criteria, batch, self._progress(), unlabelled)
+        data, place = self._data(), (self.global_step, self.global_rank)
+        unlabelled = data.split.unlabelled if data else None
+        outcome = self._objective.training(
+            self.criteria, batch, self._progress(), place, unlabelled
+        )
         terms = dict(zip(term_names(self.recipe), outcome.terms, strict=True))
-        self._log("train", outcome.loss, outcome.accuracy, len(windows), terms)
+        self._log("train", outcome.loss, outcome.accuracy, len(batch[0]), terms)
         # DDP needs a gradient for every weight, also for one that a term has left out of this step.
         learned = [weight for weight in self.criteria.parameters() if weight.requires_grad]
         return sum((0 * weight.sum() for weight in learned), outcome.loss)

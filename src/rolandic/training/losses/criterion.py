@@ -1,10 +1,9 @@
 """What a training minimises: the main loss plus the recipe's terms, each times its weight."""
 
-import copy
+import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,20 +22,15 @@ from rolandic.training.batches import owners
 from rolandic.training.losses.main_loss import (
     as_module,
     build_loss,
-    check_loss,
-    class_weights,
     one_number,
 )
 from rolandic.training.losses.step import (
     WITHOUT_UNLABELLED,
     BeyondKernelsError,
     Step,
-    TorchPasses,
 )
 from rolandic.training.losses.terms import TERMS
 from rolandic.training.recipe_parts import chosen_class, made
-
-_WINDOWS_TO_TRY = 8
 
 
 class Domains(NamedTuple):
@@ -79,9 +73,13 @@ class Criterion(nn.Module):
         total = one_number(self.loss(scores, truth)) if self.loss is not None else 0 * scores.sum()
         values = []
         for choice, term, weight in zip(self._choices, self.terms, self.weights, strict=True):
-            with _blamed_on(choice):
+            with blamed_on(choice):
                 value = one_number(term(step)).to(total.device)
-            total = total + weight * value
+                # On another device, asking would hold up each step.
+                if weight and value.is_cpu and not math.isfinite(value.item()):
+                    _require_diverged(scores)
+            if weight:
+                total = total + weight * value
             values.append(value.detach())
         return total, torch.stack(values) if values else torch.empty(0)
 
@@ -120,9 +118,10 @@ def progress_span(recipe: Recipe, n_steps: float, steps_an_epoch: float) -> floa
     return min(n_steps, recipe.patience * steps_an_epoch)
 
 
-def unlabelled_draw(unlabelled: Trials, network: Network, size: int, seed: list[int]) -> Draw:
+def unlabelled_draw(
+    unlabelled: Trials, network: Network, size: int, random: np.random.Generator
+) -> Draw:
     """Return a step's batch of these trials, cropped to what the network reads."""
-    random = np.random.default_rng(seed)
     rows: Indices = random.choice(len(unlabelled), size, replace=size > len(unlabelled))
     spare = unlabelled.layout.n_times - network.layout.n_times
     return Draw(rows, starts=random.integers(spare + 1, size=size) if spare else None)
@@ -143,65 +142,18 @@ def why_unfit(choice: TermChoice, recipe: Recipe, network: Network, domains: Dom
     return None
 
 
-def check_criterion(recipe: Recipe, network: Network, domains: Domains, *, is_last: bool) -> None:
-    """Take a step on made-up windows, and refuse a loss or a term that fails or teaches nothing.
-
-    The last stage of a training must also teach the network's last layer.
-    """
-    if network.own_training is not None:
-        if recipe.terms or recipe.learns_from_terms_alone:
-            raise UserError(
-                f"{network.architecture_name} trains by its own steps, which take no terms.",
-                "Add them in its training_step, or give them to the other networks alone, as "
-                "model.NAME.terms.",
-            )
-        return
-    layout = network.layout
-    check_loss(recipe, layout, class_weights(recipe, layout, np.arange(layout.n_outputs)))
-    if recipe.learns_from_terms_alone and recipe.held_out_share and not is_last:
+def _require_diverged(scores: Tensor) -> None:
+    """Blame a term that is not finite, unless the network's own scores are not either."""
+    if scores.isfinite().all():
         raise UserError(
-            f"pretraining.stopping={recipe.stopping} watches the answers, which a stage without a "
-            "loss does not learn.",
-            "Leave it out.",
-        )
-    if not recipe.terms:
-        if recipe.learns_from_terms_alone:
-            raise UserError(
-                "the loss is none and there are no terms, so nothing would be learned.",
-                "Add one, as in 'recipe.terms=[contrastive]'.",
-            )
-        return
-    network = copy.deepcopy(network).train().requires_grad_()
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.manual_seed(0)
-        criterion = Criterion(recipe, network, domains, None, 0)
-        step, teaches_answers = _made_up_step(recipe, network, domains), False
-        for choice, term in zip(recipe.terms, criterion.terms, strict=True):
-            with _blamed_on(choice):
-                value = one_number(term(step))
-                if not value.isfinite():
-                    raise UserError("it is NaN or infinite on ordinary windows.", "Correct it.")
-                if value.requires_grad:
-                    step.logits.grad = None
-                    value.backward(retain_graph=True)
-                    teaches_answers |= step.logits.grad is not None
-                elif value != 0 and choice.weight != 0:
-                    raise UserError(
-                        "no gradient leads from it to the network, so it would teach nothing.",
-                        "Compute it in torch, without `detach`, `item` or NumPy. To watch a value "
-                        "without training on it, give it the weight 0.",
-                    )
-    if is_last and recipe.learns_from_terms_alone and not teaches_answers:
-        raise UserError(
-            "recipe.loss is none and no term reads the logits, so the last layer would stay "
-            "untrained.",
-            f"For a self-supervised stage, set model.{network.config.name}.pretraining.loss=none.",
+            "it is NaN or infinite on a batch.",
+            "Allow for a batch that lacks a class or a subject, or has a single trial of one.",
         )
 
 
 def _term(choice: TermChoice, layout: Layout, domains: Domains, n_features: int) -> nn.Module:
     sizes = domains._asdict() | {"n_features": n_features}
-    with _blamed_on(choice):
+    with blamed_on(choice):
         term = as_module(
             made("terms", chosen_class("terms", choice, TERMS), choice.keywords, layout, **sizes)
         )
@@ -214,7 +166,7 @@ def _term(choice: TermChoice, layout: Layout, domains: Domains, n_features: int)
 
 
 @contextmanager
-def _blamed_on(choice: TermChoice) -> Iterator[None]:
+def blamed_on(choice: TermChoice) -> Iterator[None]:
     try:
         yield
     except (BeyondKernelsError, MemoryError):
@@ -226,16 +178,3 @@ def _blamed_on(choice: TermChoice) -> Iterator[None]:
     except Exception as error:  # someone else's code may raise anything
         remedy = WITHOUT_UNLABELLED if "NoneType" in str(error) else "Correct it."
         raise UserError(f"the term {choice.name} fails with {error!r}.", remedy) from None
-
-
-def _made_up_step(recipe: Recipe, network: Network, domains: Domains) -> Step:
-    layout, rows = network.layout, torch.arange(min(_WINDOWS_TO_TRY, recipe.batch_size))
-    windows, others = 10 * torch.randn(2, len(rows), layout.n_chans, layout.n_times)
-    run = partial(network.scores_and_chosen_features, layer=recipe.features)
-    logits, features = run(windows)
-    logits.retain_grad()
-    targets = rows % layout.n_outputs if layout.goal == "classes" else torch.randn_like(logits)
-    # Neighbours share a subject, so that each subject has several classes.
-    subjects, sessions = (rows // 2 % count for count in domains[:2])
-    passes = TorchPasses(network, windows, others if domains.n_unlabelled else None, run)
-    return Step(targets, logits, features, subjects, sessions, 0.5, passes)

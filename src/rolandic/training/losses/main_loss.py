@@ -11,14 +11,11 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.user_code import load_factory
 from rolandic.data.layout import Goal, Layout
+from rolandic.models.own_config import parameters_of
 from rolandic.models.recipe import Recipe
-from rolandic.training.augmentation import Augmentation, own_steps
+from rolandic.training.augmentation import Augmentation
 from rolandic.training.recipe_parts import made, resolve_name
 
-_CONVENTION = (
-    "As in torch, a loss is called with logits (batch, classes) and labels (batch,), or with "
-    "coordinates and their targets, and gives one number that training lowers."
-)
 # The first of each goal is its default.
 _LOSSES: dict[Goal, tuple[type[nn.Module], ...]] = {
     "classes": (nn.CrossEntropyLoss, nn.MultiMarginLoss),
@@ -48,6 +45,15 @@ def build_loss(recipe: Recipe, layout: Layout, weights: Array | None = None) -> 
         keywords["weight"] = torch.tensor(keywords["weight"], dtype=torch.float32)
     target = recipe.loss and recipe.loss.target
     kind = load_factory(target) if target else _torchs_loss(recipe, layout.goal)
+    parameters = parameters_of(kind)
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    for key, keyword in (("class_weights", "weight"), ("label_smoothing", "label_smoothing")):
+        if recipe.loss and getattr(recipe, key) and not (takes_any or keyword in parameters):
+            raise UserError(
+                f"recipe.{key} reaches a loss as its keyword `{keyword}`, which "
+                f"{recipe.loss.name} does not take.",
+                f"Leave recipe.{key} out, or give the loss that keyword.",
+            )
     return as_module(made("loss", kind, keywords, layout))
 
 
@@ -62,39 +68,6 @@ class _PlainFunction(nn.Module):
 
     def forward(self, *arguments: Any) -> Any:
         return self.function(*arguments)
-
-
-def check_loss(recipe: Recipe, layout: Layout, weights: Array | None) -> None:
-    """Try the main loss on a few answers, and refuse one that could not train a network."""
-    if recipe.loss is None or (loss := build_loss(recipe, layout, weights)) is None:
-        return
-    name, has_classes = recipe.loss.name, layout.goal == "classes"
-    labels = torch.arange(2 * layout.n_outputs) % layout.n_outputs
-    right = 4 * nn.functional.one_hot(labels).float() - 2
-    truth = labels if has_classes else right
-
-    def value(scores: Tensor, targets: Tensor = truth, remedy: str = _CONVENTION) -> Tensor:
-        try:
-            return one_number(loss(scores, targets))
-        except Exception as error:  # someone else's code may raise anything
-            cause = error.cause if isinstance(error, UserError) else f"it fails with {error!r}."
-            raise UserError(f"recipe.loss {name}: {cause}", remedy) from None
-
-    near, far = (value(scores.requires_grad_() * 1) for scores in (0.9 * right, -right))
-    problem = None
-    if not (near.isfinite() and far.isfinite()):
-        problem = "it is NaN or infinite for ordinary scores"
-    elif not far.requires_grad:
-        problem = "no gradient leads from it to the scores"
-    elif near >= far:
-        problem = "it is no lower for right answers than for wrong ones"
-    elif has_classes and value(right + 1000) < near - 100:
-        problem = "it falls without limit as all logits rise, as if it expected log-probabilities"
-    if problem:
-        raise UserError(f"recipe.loss {name}: {problem}.", _CONVENTION)
-    if has_classes and "mixup" in own_steps(recipe):
-        remedy = "mixup hands it each class's share in the place of a label. Leave one of them out."
-        value(right, right.softmax(dim=1), remedy)
 
 
 def one_number(value: object) -> Tensor:

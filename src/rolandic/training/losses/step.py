@@ -3,7 +3,6 @@
 import typing
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from torch import Tensor, nn
 
@@ -27,16 +26,38 @@ class Passes(typing.Protocol):
     @property
     def unlabelled(self) -> Tensor | None: ...
 
-    @property
-    def run(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """From windows to their scores and features."""
+    def run(self, windows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return their scores and features, and leave the running statistics as they were.
+
+        A term thus acts through its gradient alone, and the weight 0 switches it off.
+        """
 
 
-class TorchPasses(NamedTuple):
+@dataclass
+class TorchPasses:
     network: nn.Module
     windows: Tensor
-    unlabelled: Tensor | None
-    run: Callable[[Tensor], tuple[Tensor, Tensor]]
+    _unlabelled: Tensor | None
+    _run: Callable[[Tensor], tuple[Tensor, Tensor]]
+    read_unlabelled: bool = False
+
+    @property
+    def unlabelled(self) -> Tensor | None:
+        self.read_unlabelled = self._unlabelled is not None
+        return self._unlabelled
+
+    def run(self, windows: Tensor) -> tuple[Tensor, Tensor]:
+        before = [(buffer, buffer.clone()) for buffer in _statistics(self.network)]
+        outputs = self._run(windows)
+        for buffer, value in before:
+            buffer.data.copy_(value)  # which autograd does not count as a change
+        return outputs
+
+
+def _statistics(network: nn.Module) -> list[Tensor]:
+    """Return the buffers that are saved, and so may have been learned."""
+    state = network.state_dict(keep_vars=True).values()
+    return [one for one in state if isinstance(one, Tensor) and not isinstance(one, nn.Parameter)]
 
 
 class BeyondKernelsError(Exception):
@@ -89,11 +110,11 @@ class Step:
         return self._passes.network
 
     def embed(self, windows: Tensor) -> Tensor:
-        """Return the features of other windows, which pass through the network as a batch."""
+        """Return the features of other windows, which leave the running statistics alone."""
         return self._run(windows)[1]
 
     def predict(self, windows: Tensor) -> Tensor:
-        """Return the logits of other windows, which pass through the network as a batch."""
+        """Return the logits of other windows, which leave the running statistics alone."""
         return self._run(windows)[0]
 
     def _run(self, windows: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -212,9 +212,10 @@ def _count_domains(between: Between, n_subjects: int, n_sessions: int, n_unlabel
     count = n_subjects if between == "subjects" else n_sessions
     if count < 2 and not n_unlabelled:
         raise UserError(
-            f"it compares {between}, but the training trials come from one {between[:-1]}.",
+            f"it compares {between}, but a fit's training trials come from one {between[:-1]}.",
             "Train on several people, with protocol=cross_subject or with protocol=transfer and "
-            "pretrain=true. Its keyword between=sessions compares one person's sessions, and "
+            "pretrain=true, and on enough of them that each fold keeps two. Its keyword "
+            "between=sessions compares one person's sessions, and "
             "protocol.unlabelled=only compares the training trials with the test windows.",
         )
     return count
