@@ -263,6 +263,15 @@ class TestFrom:
         assert not Path("m/.progress").exists()
         assert "This is a base" not in outcome.err
 
+    def test_a_setting_that_was_scored_without_its_pool_trains_by_its_own_recipe(self, rolandic):
+        words = "model=fbcnet_transfer", "protocol=cross_subject", "recipe.max_steps=3"
+        assert rolandic("benchmark", *QUICK, *words, "dataset.n_subjects=3", "out=r").status == 0
+        outcome = rolandic("train", "--from", "r", "out=m")
+        assert outcome.status == 0, outcome.err
+        config = manifest("m")["model"]["config"]
+        assert (config["pretrain"], config["recipe"]["max_steps"]) == (False, 3)
+        assert "no other subjects" not in Path("r/notes.csv").read_text()
+
     def test_a_run_of_an_earlier_release_says_what_it_lacks(self, rolandic):
         old = Path(__file__).parents[1] / "fixtures/v1/run"
         assert "earlier release" in rolandic("train", "--from", old).err

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from rolandic.common import code_digest
+from rolandic.common.user_code import load_factory
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from tests.support.manual import ROOT, write_files
@@ -109,6 +110,16 @@ def test_an_edit_to_a_package_on_the_path_changes_the_key(tmp_path, monkeypatch)
     before = config_of(config).key
     Path(tmp_path, "pack/layers.py").write_text("Layer = 1")
     assert config_of(config).key != before
+
+
+def test_in_one_process_an_edit_to_an_imported_file_renews_the_key_and_the_code(tmp_path):
+    term = "from strength_of_a_term import STRENGTH\ndef term(step):\n    return STRENGTH"
+    keys, values, target = set(), [], f"{tmp_path}/idea.py:term"
+    for strength in (1, 200):
+        write_files({"idea.py": term, "strength_of_a_term.py": f"STRENGTH = {strength}"}, tmp_path)
+        keys.add(config_of("fbcnet", terms=[{"_target_": target}]).key)
+        values.append(load_factory(target)(None))
+    assert (len(keys), values) == (2, [1, 200])
 
 
 @pytest.mark.parametrize(

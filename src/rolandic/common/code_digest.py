@@ -31,6 +31,7 @@ _LINES_THAT_NAME_CODE = re.compile(
 )
 _FIRST_NAMES = re.compile(r"(?<![\w.])\.*(\w+)")  # `torch` in `torch.utils.data`
 _as_first_read: dict[Path, str] = {}
+_as_last_read: dict[Path, str] = {}
 
 
 @cache
@@ -70,12 +71,26 @@ def users_code(*roots: str | Path) -> str:
                 else:
                     waiting += _places_of(name)
             modules |= names
+    _import_anew_if_edited(contents)
     return digest([sorted(contents.values()), installed])
+
+
+def _import_anew_if_edited(contents: dict[Path, str]) -> None:
+    """A result under the edited code's key must come from that code, in a notebook too."""
+    is_edited = any(_as_last_read.get(file, now) != now for file, now in contents.items())
+    _as_last_read.update(contents)
+    if not is_edited:
+        return
+    files = {file.resolve() for file in contents}
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(file, str) and Path(file).resolve() in files and name != "__main__":
+            del sys.modules[name]
 
 
 def _content(file: Path) -> str:
     content = hashlib.sha256(file.read_bytes()).hexdigest()
-    # After an edit, this process may still be running the former code, or may have reloaded.
+    # After an edit, objects of the former code may live on in this process.
     return _as_first_read.setdefault(file, content) + content
 
 
