@@ -29,7 +29,7 @@ class Net(torch.nn.Linear):
 def test_the_public_names_are_these():
     assert sorted(name for name in package.__all__ if getattr(package, name)) == [
         *("Classifier", "DecoderModule", "Regressor", "TrialsDataModule", "UserError"),
-        *("benchmark", "export", "load", "load_epochs", "save", "train"),
+        *("benchmark", "export", "load", "load_epochs", "nn", "save", "train"),
     ]
 
 

@@ -42,7 +42,7 @@ class Plain(nn.Module):
 
 
 class WithOwnSteps(Plain, pl.LightningModule):
-    def __init__(self, n_chans, n_outputs, lr=0.1):
+    def __init__(self, n_chans, n_outputs, lr=0.01):
         super().__init__(n_chans, n_outputs)
         self.lr = lr
 
@@ -127,7 +127,7 @@ BESIDE = {
     "refit_epochs": {"stopping": "two_stage", "max_epochs": 2, "refit_epochs": 2},
     "validation_share": {"stopping": "early", "max_epochs": 2},
     "stopping": {"max_epochs": 2},
-    "features": {"terms": ["center"]},
+    "features": {"terms": "center"},
 }
 # Some kinds of model have no meaning for these, or need another option beside them.
 MAY_BE_REFUSED = {
@@ -165,9 +165,10 @@ def outcome(config, base=None):
     context = FitContext(config, pool=pool, base=base)
     untrained, rows = context.build(trials.layout), np.arange(len(trials))
     read = config.keys_read(pool=pool is not None, unused=untrained.unused_options())
-    decoder = (
-        context.fit(trials, [Split(rows[: len(rows) * 9 // 10], 0)], untrained).fits[0].decoder
-    )
+    split = Split(rows[: len(rows) * 9 // 10], 0)
+    if config.recipe and config.recipe.terms:
+        context.check_fit(untrained, trials, split)
+    decoder = context.fit(trials, [split], untrained).fits[0].decoder
     return predict_rows(decoder, trials, rows), read
 
 
@@ -212,6 +213,8 @@ def assert_takes_effect(key, plain, changed):
 def test_a_recipe_option(kind, key):
     beside = BESIDE.get(key, {})
     value = other_value(key, Recipe.model_fields[key].default)
+    if (kind, key) == ("lightning_module", "features"):
+        beside = {}  # it refuses terms
     plain = without_the_option(kind, tuple(beside.items()))
     assert_takes_effect(key, plain, lambda: with_recipe(kind, beside | {key: value}))
 

@@ -38,7 +38,7 @@ def test_without_an_effect_every_metric_is_at_chance(name, overlapping):
     rows, seed = [], 0
     while len(rows) < (6 if name == "leave_one_out" else 16):
         trials, seed = noise(seed, overlapping), seed + 1
-        own = trials if name == "cross_subject" else trials.take(np.arange(64))
+        own = trials if name in ("cross_subject", "cross_dataset") else trials.take(np.arange(64))
         for block in protocol_of(name, n_folds=4).blocks(own, "1", seed):
             scored = cross_validate(block, model)
             rows += [scored.metrics(folds) for folds in scored.by_session().values()]

@@ -72,7 +72,12 @@ PROJECT = {
 
 def project_key(folder, **changes):
     write_files(PROJECT | changes, folder)
-    return config_of({"family": "torch_module", "factory": f"{folder}/net.py:Net"}).key
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "path", list(sys.path))  # each project is as in a process of its own
+        key = config_of({"family": "torch_module", "factory": f"{folder}/net.py:Net"}).key
+    for name in ("layers", "layers.blocks", "layers.norms"):
+        sys.modules.pop(name, None)
+    return key
 
 
 @pytest.mark.parametrize("edited", PROJECT)

@@ -49,7 +49,8 @@ def share_samples(trials, rows, others):
 @settings(max_examples=15)
 @given(SPACINGS, st.sampled_from([1, 4]), st.integers(0, 99))
 def test_no_training_trial_shares_a_sample_with_a_held_out_one(name, spacings, in_a_row, seed):
-    owners = [("1", "pre"), ("1", "post"), ("2", "pre")][: 2 + (name == "cross_subject")]
+    spans_people = name in ("cross_subject", "cross_dataset")
+    owners = [("1", "pre"), ("1", "post"), ("2", "pre")][: 2 + spans_people]
     parts = [
         spaced(spacings, in_a_row, seed + k, 48 - 16 * k, subject=subject, session=session)
         for k, (subject, session) in enumerate(owners)

@@ -1,6 +1,6 @@
 """ICA and EOG weights learn nothing from a period that is tested."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,20 +9,20 @@ from rolandic.common.csv_files import read_csv
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.recording import Event
+from rolandic.data.source import Source
 from tests.support.spine import CHANNELS, QUICK, TASK, protocol_of, recording
 
 
-@dataclass(frozen=True)
-class Eyes:
+class Eyes(Source):
     """A source whose EOG reaches C3 with weight 0.2 in `pre`, and with 0.8 afterwards."""
 
     sessions: tuple[str, ...]
     spacing: float
-    scale = 1.0
-    recordings_chosen_by = ""
+    source: str = "eyes"
+    name: str = "eyes"
 
-    def content_options(self):
-        return repr(self)
+    def available_subjects(self):
+        return ["1"]
 
     def fingerprint(self, subject, task):
         return ""
@@ -58,7 +58,9 @@ class Eyes:
 def test_eog_weights_come_from_the_training_period(name, sessions, weights, spacing):
     if spacing < 2 and len(sessions) == 1:
         spacing = 2  # five spent trials alone would be too little signal
-    loader = TrialLoader(Eyes(sessions, spacing), TASK, Preprocess(eog_regression=True))
+    loader = TrialLoader(
+        Eyes(sessions=sessions, spacing=spacing), TASK, Preprocess(eog_regression=True)
+    )
     trials = loader.without_cleaning().load("1")
     found = list(protocol_of(name).blocks(trials, "1", 0, loader))
     fitted = [-block.trials.intake.cleaning[0, -1] for block in found]

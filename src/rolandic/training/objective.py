@@ -39,7 +39,7 @@ def augmentation_for(network: Network, recipe: Recipe, seed: int) -> Augmentatio
     return Augmentation(recipe, network.layout, network.members[0].core.layout.n_times, [seed, 3])
 
 
-class Outcome(NamedTuple):
+class BatchResult(NamedTuple):
     loss: Tensor
     accuracy: Tensor | None  # for classes
     terms: Tensor  # each one's value without its weight
@@ -60,7 +60,7 @@ class Objective:
         progress: float,
         place: Sequence[int],
         others: Trials | None,
-    ) -> Outcome:
+    ) -> BatchResult:
         """Return how a batch went. Each of the network's seeds has its own criterion.
 
         `place` is the step and the process, and `others` are the unlabelled trials.
@@ -95,8 +95,8 @@ class Objective:
                 each.append((scores.detach(), *criterion(scores, truth_of(labels, scores), step)))
         scores, loss, terms = (torch.stack(part).mean(dim=0) for part in zip(*each, strict=True))
         if network.layout.goal != "classes":
-            return Outcome(loss, None, terms)
-        return Outcome(
+            return BatchResult(loss, None, terms)
+        return BatchResult(
             loss, (scores.argmax(dim=1) == targets_of(labels, scores)).float().mean(), terms
         )
 

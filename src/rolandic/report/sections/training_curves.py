@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from rolandic.report.page import Chart, Paragraph, Part, Section, Table, without_constant
@@ -47,6 +48,7 @@ def section(run: Run) -> Section | None:
 
 def _chart(curve: pd.DataFrame) -> Chart:
     """Draw the fit's own epochs. A term's panel also has those of the pretraining, up to 0."""
+    curve = curve.assign(epoch=np.arange(1, len(curve) + 1) - (curve["stage"] == 0).sum())
     own, terms = curve[curve["stage"] > 0], curve.filter(regex="^term_").dropna(axis=1, how="all")
     quantities = [name for name in ("loss", "accuracy") if own[f"train_{name}"].notna().any()]
     n_panels = len(quantities) + len(terms.columns)
