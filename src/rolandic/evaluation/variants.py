@@ -160,7 +160,7 @@ UNLABELLED = Variant(
     "unlabelled",
     _unlabelled,
     option="protocol.unlabelled",
-    title="with unlabelled test windows",
+    title="sees test windows",
     explanation="Scores marked :unlabelled come from fits whose alignment and terms have also "
     "seen all test windows, but never their labels. They take no part in the verdict.",
     shows_test_windows=True,

@@ -58,6 +58,8 @@ class Dann(nn.Module):
     take each person of an EEG study as a domain.
     """
 
+    default_weight = 0.1  # at 1, the features outrun the adversary and hide less
+
     @validate_call
     def __init__(
         self,
