@@ -69,11 +69,11 @@ def test_a_variant_saves_as_a_graph_with_features_and_starts_another(tmp_path, m
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("rolandic.training.lightning.loop.available_cores", lambda: 1)
     write_files(listed_files("docs/networks.md"), Path())
-    pooling = {"model.fbcnet.pooling": {"_target_": f"{tmp_path}/ideas.py:Attention"}}
+    pooling = {"model.fbcnet.pooling": {"_target_": f"{tmp_path}/variants.py:Attention"}}
     own = {"model.fbcnet.activation": "swish", "model.fbcnet.bands": [[8, 12]]}
     folder = rolandic.train(SMALL | pooling | own, model="fbcnet", out="base")
     for file in folder.glob("*.*"):
-        assert b"ideas.py" not in file.read_bytes()
+        assert b"variants.py" not in file.read_bytes()
 
     saved = rolandic.load(folder, accept=["signal"])
     epochs = rolandic.load_epochs(1, SMALL)

@@ -72,7 +72,7 @@ class Replaced(FBCNet):
 @pytest.fixture
 def ideas(tmp_path):
     write_files(listed_files("docs/networks.md"), tmp_path)
-    return lambda name, **more: {"_target_": f"{tmp_path}/ideas.py:{name}", **more}
+    return lambda name, **more: {"_target_": f"{tmp_path}/variants.py:{name}", **more}
 
 
 def fitted(config, trials):
@@ -219,7 +219,7 @@ def test_a_subclass_that_would_train_otherwise_than_it_answers_is_refused():
 
 def test_a_blocks_file_is_in_the_key_and_no_saved_config_can_run_it(ideas, tmp_path):
     key = config_of("fbcnet", pooling=ideas("Attention")).key
-    (file := tmp_path / "ideas.py").write_text(file.read_text().replace("1e-6", "1e-5"))
+    (file := tmp_path / "variants.py").write_text(file.read_text().replace("1e-6", "1e-5"))
     assert config_of("fbcnet", pooling=ideas("Attention")).key != key
     for options in ({"pooling": ideas("Attention")}, {"factory": ideas("WithDropout")["_target_"]}):
         saved = stored_config("mine", {"family": "fbcnet", **options})
