@@ -101,6 +101,8 @@ class Coral(nn.Module):
     Sun and Saenko (2016), "Deep CORAL: correlation alignment for deep domain adaptation".
     """
 
+    default_weight = 100.0  # at 1, it is about a hundredth of the main loss or less
+
     @validate_call
     def __init__(
         self, n_subjects: int, n_sessions: int, n_unlabelled: int, between: Between = "subjects"
