@@ -48,6 +48,12 @@ def _logs_reach_caplog():
     logger.handlers, logger.propagate = [], True
 
 
+@pytest.fixture(autouse=True)
+def _own_import_path(monkeypatch):
+    """A user's file may add folders to it, whose code would then count in later tests' keys."""
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
 @pytest.fixture(scope="session")
 def real_data():
     if not (folder := os.environ.get("ROLANDIC_TEST_DATA")):

@@ -5,7 +5,7 @@ from torch import nn
 
 
 def mine(name, **keywords):
-    return {"_target_": f"{__name__}:{name}", **keywords}
+    return {"_target_": f"{__file__}:{name}", **keywords}
 
 
 class Focal(nn.Module):

@@ -323,7 +323,7 @@ def test_under_a_users_trainer_terms_learn_and_a_checkpoint_names_no_code(more, 
     assert {"term_Power", "term_center", "term_dann"} <= set(trainer.callback_metrics)
     assert trainer.optimizers[0].state[module.criteria[1].terms[0].guess.weight]["exp_avg"].any()
     trainer.save_checkpoint(path := tmp_path / "last.ckpt")
-    assert b"tests.support" not in path.read_bytes()
+    assert b"ideas.py" not in path.read_bytes()
     loaded = DecoderModule.load_from_checkpoint(path, weights_only=True)
     assert [term.name for term in loaded.recipe.terms] == ["center", "dann"]
     pl.Trainer(max_steps=1, **quiet).fit(loaded, TrialsDataModule(TRIALS))
