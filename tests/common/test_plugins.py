@@ -27,7 +27,7 @@ def install(monkeypatch):
 def test_the_tables_name_real_classes():
     assert all(SOURCES.load(name, Source) for name in SOURCES.built_in)
     for family in FAMILIES.built_in:
-        assert (family in config._NETWORKS) == FAMILIES.load(family, Decoder).takes_recipe
+        assert (family in config.NETWORK_FAMILIES) == FAMILIES.load(family, Decoder).takes_recipe
 
 
 def test_looking_up_a_family_imports_no_torch():
