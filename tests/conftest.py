@@ -6,12 +6,14 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from sys import path as search_path
 from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from rolandic.cli.main import main
+from rolandic.common import code_digest
 
 # Workers that each spin up a thread pool for every core slow one another several times over.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -49,9 +51,13 @@ def _logs_reach_caplog():
 
 
 @pytest.fixture(autouse=True)
-def _own_import_path(monkeypatch):
-    """A user's file may add folders to it, whose code would then count in later tests' keys."""
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def _keys_hold_only_the_tests_own_files(monkeypatch):
+    """A key would else hash this whole package, and the folders that earlier tests have added."""
+    places_of = code_digest._places_of
+    monkeypatch.setattr(
+        code_digest, "_places_of", lambda name: [] if name == "tests" else places_of(name)
+    )
+    monkeypatch.setattr(sys, "path", list(search_path))
 
 
 @pytest.fixture(scope="session")
