@@ -164,7 +164,9 @@ def _parsed(
         recipe = _layered(defaults, run, flat, _typed(run), _typed(defaults), _typed(flat))
         config = _with_recipes(config, group, recipe, pretraining)
         transfer = _with_even_batches(transfer, recipe)
-        if config.pretraining and config.pretraining.learns_from_terms_alone:
+        # The model's own `loss=none` reaches that stage too, but does not ask for one.
+        stage = config.pretraining
+        if "loss" in pretraining and stage and stage.learns_from_terms_alone:
             transfer = {"pretrain": Given(True)} | _set_only(transfer)
     if own_class:
         own = _as_a_familys(own)

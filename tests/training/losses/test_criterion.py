@@ -95,6 +95,7 @@ def test_the_compiled_loop_equals_torch(family, keys, split, clipping, loops):
     fast = fitted(family, keys, split, clipping)
     assert "compiled loop" in loops()[-1]
     plain = fitted(family, keys, split, {"fast": False, **clipping})
+    assert fast.curve["stage"].min() == 1  # nothing has asked for a pretraining
     assert fast.curve.filter(like="term_").shape[1] == len(keys.get("terms", ()))
     np.testing.assert_allclose(fast.curve, plain.curve, rtol=3e-3, atol=1e-6)
     # Adam amplifies autograd's rounding noise in a bias whose true gradient is zero.
