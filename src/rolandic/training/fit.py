@@ -121,7 +121,8 @@ class FitContext:
             networks = [_untrained(build, trials, split) for split in splits]
             domains = {Domains.of(trials, split) for split in splits} if recipe.terms else ()
             recipe, notes = _without_spent_terms(networks[0], recipe, domains)
-            job = TrainingJob(trials, recipe, self.options, self.logs, self._own_folder)
+            folder = self.logs.folder if self.logs else self.folder
+            job = TrainingJob(trials, recipe, self.options, self.logs, folder)
             reason = why_lightning(networks[0].members[0], recipe, self.options)
             if not reason and self._goes_on_from_a_checkpoint:
                 reason = "it goes on from a checkpoint"
@@ -198,10 +199,6 @@ class FitContext:
     @property
     def key(self) -> str:
         return self.options.key
-
-    @property
-    def _own_folder(self) -> Path | None:
-        return self.logs.folder if self.logs else self.folder
 
     @property
     def _seconds_recovered(self) -> float:
