@@ -148,10 +148,11 @@ class DecoderModule(NetworkModule):
     def on_train_start(self) -> None:
         self._seen, self._solved, self._record = [], False, None
         if self._lost:
-            log.warning(
-                "The checkpoint was trained with %s, whose code it does not hold. To go on with "
-                "that, give `load_from_checkpoint` the `recipe` again.",
-                listing(self._lost),
+            raise UserError(
+                f"the checkpoint was trained with {listing(self._lost)}, whose code it does not "
+                "hold, so this would be another training.",
+                "Give `load_from_checkpoint` the `recipe` again. To train the weights without "
+                "that code, build a new DecoderModule around the loaded one's `decoder`.",
             )
         data = self._data()
         self._history = self._history.joined(history_in_python(data.trials if data else None))

@@ -315,7 +315,7 @@ def test_a_lightning_module_with_its_own_steps_refuses_terms():
 @pytest.mark.parametrize(
     "more", [{}, {"precision": "bf16-mixed"}, {"precision": "64-true"}], ids=str
 )
-def test_under_a_users_trainer_terms_learn_and_a_checkpoint_names_no_code(more, tmp_path, caplog):
+def test_under_a_users_trainer_terms_learn_and_a_checkpoint_names_no_code(more, tmp_path):
     recipe = {"terms": [mine("Power"), "center", "dann"], "loss": mine("Focal"), "n_models": 2}
     module = DecoderModule("fbcnet", TRIALS.layout, recipe, seed=0)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -327,8 +327,12 @@ def test_under_a_users_trainer_terms_learn_and_a_checkpoint_names_no_code(more, 
     assert b"ideas.py" not in path.read_bytes()
     loaded = DecoderModule.load_from_checkpoint(path, weights_only=True)
     assert [term.name for term in loaded.recipe.terms] == ["center", "dann"]
-    pl.Trainer(max_steps=1, **quiet).fit(loaded, TrialsDataModule(TRIALS))
-    assert "trained with Focal, Power" in caplog.text
+    with pytest.raises(UserError, match="trained with Focal, Power"):
+        pl.Trainer(max_steps=1, **quiet).fit(loaded, TrialsDataModule(TRIALS))
+    again = DecoderModule.load_from_checkpoint(path, weights_only=True, recipe=recipe)
+    for remedy in (again, DecoderModule(loaded.decoder, TRIALS.layout)):
+        (trainer := pl.Trainer(max_steps=1, **quiet)).fit(remedy, TrialsDataModule(TRIALS))
+        assert trainer.global_step == 1
 
 
 @pytest.mark.usefixtures("no_report")
