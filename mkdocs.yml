@@ -13,7 +13,7 @@ nav:
   - tutorial.md
   - Data: [your-data.md, headsets.md, datasets.md, simulators.md]
   - Models: [models.md, networks.md, training.md, own-networks.md, own-methods.md, transfer.md, ecog.md]
-  - Comparing: [protocols.md, statistics.md, sweeps.md, tracking.md, physiology.md, studies.md]
+  - Comparing: [protocols.md, statistics.md, paper.md, explain.md, sweeps.md, tracking.md, physiology.md, studies.md]
   - Shipping: [deploy.md, adaptation.md, commands.md, privacy.md]
   - Programming: [python.md, extending.md, architecture.md]
   - Reference: [reference/options.md, reference/api.md, benchmarks.md, references.md]

@@ -20,6 +20,9 @@ metric: null # the `score` column: ROC AUC for two classes, accuracy for more, r
 participants: null # a table of questionnaire scores, to correlate with accuracy
 physiology: false # also write what `rolandic analyze` would, into out/physiology
 analysis: {} # that page's options
+explain: false # measure what each model relies on, by channel, band and time
+reference: null # the model that is tested against each other one
+names: {} # what the report calls a model or a dataset
 save_folds: false # keep each fold's model, under out/folds
 dry_run: false
 

@@ -48,7 +48,7 @@ log = logging.getLogger(__name__)
 _SHARED_TASK_OPTIONS = ("classes", "targets", "window", "shuffle")
 
 # An experiment preset may set these, but they concern only a benchmark.
-_FOR_BENCHMARKS = ("metric", "participants", "physiology")
+_FOR_BENCHMARKS = ("metric", "participants", "physiology", "explain", "reference", "names")
 # Every plan reads these groups. Whether it reads the others depends on its models and protocol.
 _ALWAYS_READ = ("dataset", "task", "preprocess", "logger", "experiment")
 
@@ -102,6 +102,20 @@ class BenchmarkOptions(RunOptions):
     physiology: bool = Field(
         default=False,
         description="Also write what `rolandic analyze` would, into `out/physiology`.",
+    )
+    explain: bool = Field(
+        default=False,
+        description="Measure what each model relies on, by channel, band and time, for the report "
+        "and `importance.csv`. It changes no fit.",
+    )
+    reference: Text | None = Field(
+        default=None,
+        description="The model that is tested against each other one. The p-values are then "
+        "corrected for those tests only.",
+    )
+    names: dict[Text, Text] = Field(
+        default_factory=dict,
+        description="What the report calls a model or a dataset, such as `{csp_lda: CSP + LDA}`.",
     )
     save_folds: bool = Field(
         default=False, description="Keep each fold's model, under `out/folds`."

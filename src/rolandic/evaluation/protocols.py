@@ -178,6 +178,13 @@ class Protocol(Settings):
         description="The number of folds. Under `chronological` they divide the first half, and "
         "under `self_paced` the training signal on which the threshold is set.",
     )
+    seed: int | None = Field(
+        default=None,
+        ge=0,
+        lt=2**32,
+        description="Draws the folds, so that `seed` changes only the training. It follows `seed` "
+        "unless it is set.",
+    )
     n_repeats: PositiveInt = Field(default=1, description="How often the shuffled folds are drawn.")
     gap: NonNegativeFloat = Field(
         default=0.0,
