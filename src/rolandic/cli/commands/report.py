@@ -23,6 +23,11 @@ def make_parser() -> argparse.ArgumentParser:
         "runs", nargs="+", type=path, metavar="RUN", help="the `out` folder of a benchmark or sweep"
     )
     add("--out", type=path, metavar="FILE", help="the HTML page; for one run, its own report.html")
+    add(
+        "--reference",
+        metavar="MODEL",
+        help="test this model against each other one, and correct for those tests only",
+    )
     add("--overwrite", action="store_true", help="replace another kind of file")
     return parser
 
@@ -43,10 +48,12 @@ def main(argv: Sequence[str]) -> int:
         page, "an earlier report", is_report, overwrite=arguments.overwrite, inputs=inputs
     )
     counts = Counter(folder.name for folder in folders)
+    chosen = {} if arguments.reference is None else {"reference": arguments.reference}
     runs = []
     for folder, given in folders.items():
         name = "/".join(folder.parts[-2:]) if counts[folder.name] > 1 else folder.parts[-1]
-        runs.append(replace(open_latest(given), name=name))
+        run = open_latest(given)
+        runs.append(replace(run, name=name, config={**run.config, **chosen}))
     verdict = write_report(runs, page)
     print_answer(verdict, page, runs[0] if len(runs) == 1 else None, arguments.runs[0])
     return 0
