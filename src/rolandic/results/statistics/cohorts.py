@@ -65,6 +65,15 @@ class Cohort:
     def scores(self) -> pd.DataFrame:
         return self.by_unit("score")
 
+    @cached_property
+    def seed_spread(self) -> pd.Series:
+        """Each label's SD over seeds of its mean score, in the units that have all its seeds."""
+        scores = self.rows.groupby(["label", self.unit, "seed"])["score"].mean()
+        spreads = {
+            label: own.unstack().dropna().mean().std() for label, own in scores.groupby("label")
+        }
+        return pd.Series(spreads, dtype=float).round(12)
+
     def means(self, labels: Sequence[str]) -> pd.DataFrame:
         """Return each label's mean score and its interval."""
         found = [mean_of(self._columns[label], self.bounds) for label in labels]
