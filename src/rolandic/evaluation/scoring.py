@@ -85,6 +85,24 @@ class Scored:
         return found | {name: centred[name] for name in defined}
 
 
+def count_parameters(decoder: Decoder) -> float:
+    """Return how many values a fitted decoder has learned, or NaN where it does not show them.
+
+    A network counts by its trainable parameters, and any other model by the real numbers in its
+    `state_dict`, which holds no fixed filter. Alignments and an ensemble's weights do not count.
+    """
+    count = sum(weight.numel() for weight in decoder.parameters() if weight.requires_grad)
+    for part in decoder.decoders():
+        if part.kind == "network" or len(part.decoders()) > 1:
+            continue
+        if not part.can_be_saved():  # it keeps what it learns elsewhere, as a pipeline does
+            return np.nan
+        stored = part.state_dict(keep_vars=True).values()
+        tensors = [one for one in stored if torch.is_tensor(one) and not one.requires_grad]
+        count += sum(one.numel() for one in tensors if one.is_floating_point())
+    return count or np.nan
+
+
 def check_training_sets(block: Block, decoder: Decoder) -> None:
     """Refuse folds that leave the model too few trials of some class."""
     trials, name = block.trials, decoder.config.name

@@ -28,6 +28,7 @@ from rolandic.evaluation.scoring import (
     Scored,
     TestedFold,
     check_training_sets,
+    count_parameters,
     cross_validate,
     learning_curve,
     split_of,
@@ -372,6 +373,8 @@ def _result_row(scored: Scored, folds: Sequence[TestedFold], metric: str) -> dic
     row = _summary(scored, folds, scored.metrics(folds), metric)
     decoder = folds[0].fit.decoder
     row["architecture"] = decoder.architecture_name or decoder.config.family
+    parameters = np.mean([count_parameters(fold.fit.decoder) for fold in folds])
+    row["parameters"] = round(parameters) if np.isfinite(parameters) else np.nan
     row["tmin"], row["tmax"] = round(layout.tmin, 3), round(layout.tmax, 3)
     if "day" in meta:
         row["day"] = float(meta["day"].iloc[folds[0].test[0]])
