@@ -36,12 +36,15 @@ class OwnSplitter(Protocol):
 
     @model_validator(mode="after")
     def _is_a_splitter(self) -> Self:
-        self._built(0)
+        self._as_given()
         return self
 
     @property
     def scope(self) -> Scope:
         return "session" if self.by == "run" else "subject"
+
+    def shuffles(self) -> bool:
+        return _takes_a_seed(self._as_given())
 
     def split(self, request: Request) -> Block:
         trials, overlap = request.trials, Overlap.of(request.trials)
@@ -61,7 +64,9 @@ class OwnSplitter(Protocol):
         return request.block(pairs, LEFT_OUT if changed else None)
 
     def _drawn(self, request: Request) -> list[Pair]:
-        trials, splitter = request.trials, self._built(request.seed)
+        trials, splitter = request.trials, self._as_given()
+        if _takes_a_seed(splitter):
+            splitter.random_state = request.seed
         rows = np.arange(len(trials))
         groups = (trials.meta["run"] if self.by == "run" else days_of(trials)).factorize()[0]
         try:
@@ -80,8 +85,7 @@ class OwnSplitter(Protocol):
             raise UserError(f"the splitter draws over {_MOST_FOLDS} folds.", "Choose fewer.")
         return pairs
 
-    def _built(self, seed: int) -> Any:
-        """Return the splitter, with the run's seed if it shuffles and has none of its own."""
+    def _as_given(self) -> Any:
         target = str(self.splitter.get("_target_"))
         built: Any = (
             copy.copy(load_factory(target)) if is_given(target) else instantiated(self.splitter)
@@ -91,6 +95,9 @@ class OwnSplitter(Protocol):
                 "protocol.splitter is no scikit-learn splitter.",
                 "Give one as a `_target_`, such as sklearn.model_selection.GroupKFold.",
             )
-        if getattr(built, "shuffle", True) and getattr(built, "random_state", 0) is None:
-            built.random_state = seed
         return built
+
+
+def _takes_a_seed(splitter: object) -> bool:
+    """Return whether it shuffles, and has no seed of its own."""
+    return bool(getattr(splitter, "shuffle", True)) and getattr(splitter, "random_state", 0) is None

@@ -74,6 +74,7 @@ class Block:
     session: str | None = None  # the name that its scores go by; else each test trial's own
     notes: tuple[str, ...] = ()  # how the folds differ from the protocol's usual ones
     first_number: int = 0  # of its folds
+    seed: int = 0  # that drew them, and that draws a learning curve's smaller folds
     pool: tuple[str, ...] | None = None  # all that is left of the pool, where it holds the tested
     chooses_on_test: bool = False  # a model makes its choices on the test folds, as some papers do
     shows_test_windows: bool = False  # to each fit, without their labels
@@ -159,6 +160,7 @@ class Protocol(Settings):
     replaces: ClassVar[tuple[str, ...]] = ()  # the options of other groups that it sets itself
     groups: ClassVar[tuple[str, ...]] = ()  # the groups of options that only it reads
     default_metric: ClassVar[str | None] = None
+    may_shuffle: ClassVar[bool] = True
     suits_trajectories: ClassVar[bool] = True  # whose windows overlap
     is_cued: ClassVar[bool] = True  # each trial follows a cue, and is independent of the others
     tests_in_sequence: ClassVar[bool] = True  # a fold has several test trials, to adapt along
@@ -182,8 +184,8 @@ class Protocol(Settings):
         default=None,
         ge=0,
         lt=2**32,
-        description="Draws the folds, so that `seed` changes only the training. It follows `seed` "
-        "unless it is set.",
+        description="Draws the folds, a learning curve's trials and shuffled labels, so that "
+        "`seed` changes only the training. It follows `seed` unless it is set.",
     )
     n_repeats: PositiveInt = Field(default=1, description="How often the shuffled folds are drawn.")
     gap: NonNegativeFloat = Field(
@@ -246,6 +248,14 @@ class Protocol(Settings):
     def scope(self) -> Scope:
         return "session"
 
+    def shuffles(self) -> bool:
+        """Return whether its folds depend on a seed."""
+        return self.may_shuffle
+
+    def split_seed(self, run_seed: int) -> int:
+        """Return the seed of the folds, and of anything else that decides what a fit is given."""
+        return run_seed if self.seed is None else self.seed
+
     def split(self, request: Request) -> Block:
         """Return the folds of one session, subject or cohort, as `scope` says."""
         raise NotImplementedError
@@ -255,7 +265,8 @@ class Protocol(Settings):
     ) -> Iterator[Block]:
         """Yield one subject's folds. In the scope of a cohort, `trials` holds the others too.
 
-        With the trials' `loader`, a cleaning is fitted anew for each training period.
+        `seed` is the run's. With the trials' `loader`, a cleaning is fitted anew for each training
+        period.
         """
         if trials.layout.goal == "coordinates" and not self.suits_trajectories:
             suited = (name for name in PROTOCOLS.built_in if self.named(name).suits_trajectories)
@@ -264,14 +275,15 @@ class Protocol(Settings):
                 "sides of a split.",
                 f"Use one of {listing(suited)}.",
             )
-        accept = loader.accept if loader else ()
+        accept, seed = loader.accept if loader else (), self.split_seed(seed)
         if self.scope == "session":
             for session, part in _sessions(trials).items():
                 request = Request(part, subject, seed, f"subject {subject}, session {session}")
-                yield replace(self.split(testable(request, accept)), session=session)
+                yield replace(self.split(testable(request, accept)), session=session, seed=seed)
             return
         request = Request(trials, subject, seed, f"subject {subject}")
         block = self.split(testable(request, accept) if self.scope == "subject" else request)
+        block = replace(block, seed=seed)
         if loader is not None and self.cleans_by_fold(loader):
             yield from cleaned_in_training(block, loader)
         else:
@@ -325,7 +337,8 @@ class Protocol(Settings):
 
     def keys_read(self) -> set[str]:
         """Return the keys of the options that its folds depend on."""
-        return {"protocol", "protocol.name", *(f"protocol.{name}" for name in self.reads)}
+        names = ["name", *self.reads, *(["seed"] if self.shuffles() else [])]
+        return {"protocol", *(f"protocol.{name}" for name in names)}
 
 
 class Extras:

@@ -77,6 +77,7 @@ class LeaveOneOut(Protocol):
         "other class, so that the classes' shares give nothing away. The scores hold for that "
         "session."
     )
+    may_shuffle = False
     suits_trajectories = False
     tests_in_sequence = False
 
@@ -100,6 +101,7 @@ class BlockedKFold(Protocol):
         "trained on the rest, except for a gap around the block."
     )
     reads = ("n_folds", "gap")
+    may_shuffle = False
     tests_own_stretches = True
 
     name: str = "blocked_kfold"
@@ -160,10 +162,10 @@ class Chronological(Protocol):
         """Cross-validate inside the first half."""
         (outer,) = self.blocks(trials, subject, seed, loader)
         half = outer.trials.take(outer.folds[0].train)
-        request = Request(half, subject, seed, f"the first half of subject {subject}")
+        request = Request(half, subject, outer.seed, f"the first half of subject {subject}")
         shuffled = WithinSession(n_folds=self.n_folds, n_repeats=self.n_repeats)
         inner = shuffled.split(testable(request, loader.accept if loader else ()), strict=False)
-        return replace(inner, session=outer.session)
+        return replace(inner, session=outer.session, seed=outer.seed)
 
 
 class CrossSession(Protocol):
@@ -171,6 +173,7 @@ class CrossSession(Protocol):
         "Each session is scored by a model trained on the subject's other sessions, less those of"
         " the same day."
     )
+    may_shuffle = False
 
     name: str = "cross_session"
 
@@ -205,6 +208,7 @@ class FirstSession(CrossSession):
 
 class CrossSubject(Protocol):
     description = "Each subject is scored by a model trained on the other subjects only."
+    may_shuffle = False
 
     name: str = "cross_subject"
 
@@ -262,6 +266,7 @@ class Holdout(Protocol):
         "sessions or runs."
     )
     reads: ClassVar[tuple[str, ...]] = ("test_sessions", "test_runs")
+    may_shuffle = False
 
     name: str = "holdout"
 
