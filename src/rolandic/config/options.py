@@ -85,7 +85,8 @@ class RunOptions(Settings):
         default=0,
         ge=0,
         lt=2**32,
-        description="The seed of the folds and the fits. A simulator has its own, `dataset.seed`.",
+        description="The seed of the fits, and of the folds unless `protocol.seed` is set. A "
+        "simulator has its own, `dataset.seed`.",
     )
 
 
@@ -165,7 +166,7 @@ class Experiment:
     asked: frozenset[str]  # the keys by which the user asks for something
 
     def loader(self, task: Task) -> TrialLoader:
-        seed, accept = self.options.seed, self.options.accept
+        seed, accept = self.protocol.split_seed(self.options.seed), self.options.accept
         return TrialLoader(self.source, task, self.preprocess, seed, accept=accept)
 
     def met(self, loader: TrialLoader) -> TrialLoader:
@@ -198,6 +199,8 @@ class Experiment:
         keys = origins.within(
             *_ALWAYS_READ, *self.protocol.groups, *type(self.options).model_fields
         )
+        if any(task.shuffle for task in self.tasks):
+            keys = keys | {"protocol.seed"}
         unread = [f"preprocess.{name}" for name in self.preprocess.unread()]
         return (keys | {"model", "controls"}) - origins.within(*self.protocol.replaces, *unread)
 

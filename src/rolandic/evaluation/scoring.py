@@ -179,7 +179,7 @@ def learning_curve(
     smallest = decoder.min_trials_per_class * trials.layout.n_outputs
     # Folds that only differ in their validation part would repeat each other here.
     folds = block.folds[:1] if block.folds[0].validation is not None else block.folds
-    orders = [_calibration_order(trials, fold.train, context.seed) for fold in folds]
+    orders = [_calibration_order(trials, fold.train, block.seed) for fold in folds]
     rows = []
     for size in sorted(set(sizes)):
         from_pool_alone = size == 0 and decoder.has_base

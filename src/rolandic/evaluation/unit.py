@@ -55,6 +55,14 @@ class Unit:
         return self.protocol.holds_out_datasets
 
     @cached_property
+    def split_seed(self) -> int | None:
+        """The seed of its folds, learning curve and shuffled labels; None if it draws none."""
+        protocol = self.protocol
+        shuffles_labels = self.loader.task.shuffle or self.permutations
+        draws = protocol.shuffles() or protocol.calibration_trials or shuffles_labels
+        return protocol.split_seed(self.seed) if draws else None
+
+    @cached_property
     def fit_key(self) -> str:
         """The same digest for its fits, which units with an equal one share."""
         read = {"name", "pool", "adapt", "calibration_trials", *self.protocol.reads}
@@ -70,6 +78,7 @@ class Unit:
                 "chooses_on_test": self.variant.chooses_on_test,
                 "shows_test_windows": self.variant.shows_test_windows,
                 "seed": self.seed,
+                "split_seed": self.split_seed,
                 "metric": self.metric,
                 "permutations": self.permutations,
                 "trainer": self.model.takes_recipe and self.trainer.key,

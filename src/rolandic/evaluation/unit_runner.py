@@ -180,9 +180,8 @@ class UnitRunner:
         return notes
 
     def _cohort(self, unit: Unit) -> tuple[CohortLoader, dict[Hashable, Any]]:
-        key = digest(
-            [list(unit.pool.items()), unit.loader.task.shuffle, unit.seed, unit.loader.accept]
-        )
+        shuffle = unit.loader.seed if unit.loader.task.shuffle else None
+        key = digest([list(unit.pool.items()), shuffle, unit.seed, unit.loader.accept])
         if key not in self._cohorts:
             cohort = CohortLoader.of(unit.loader, list(unit.pool), skip_broken=True)
             self._cohorts = {key: (cohort, {})}
@@ -329,7 +328,8 @@ def _permutation_p(
     )
 
     def scores_of(draw: int) -> dict[str, list[float]]:
-        permuted = shuffled(trials, unit.loader.task, np.random.default_rng([unit.seed, draw]))
+        generator = np.random.default_rng([unit.protocol.split_seed(unit.seed), draw])
+        permuted = shuffled(trials, unit.loader.task, generator)
         scores: dict[str, list[float]] = {}
         for block in _blocks(unit, permuted):
             scored = cross_validate(block, quiet)

@@ -112,6 +112,8 @@ def _task_entries(
             base=own_base,
             logs=logs_of(benchmark, _pipeline(name, model, fitted, {}), subject),
         )
+        if unit.split_seed is not None:
+            reads |= {"protocol.seed"}
         yield Entry(identity, traits, unit, reads=reads, dataset_key=home.key)
 
 
