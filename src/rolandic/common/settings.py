@@ -94,6 +94,7 @@ class Origins:
     files: frozenset[str] = frozenset()  # the groups that are wholly theirs, as `model.my_net`
     written: Mapping[str, Any] = field(default_factory=dict)  # the values in their experiment
     inherited: frozenset[str] = frozenset()  # written for an earlier run, and perhaps other models
+    overridden: frozenset[str] = frozenset()  # the typed keys to which a file also gives a value
 
     def layer(self, group: str, values: Mapping[str, Any]) -> Layer:
         """Return the values that stand under the key `group`, each with its origin."""
@@ -110,7 +111,7 @@ class Origins:
             {key: value for key, value in values.items() if key not in gone}
             for values in (self.typed, self.written)
         )
-        return Origins(typed, self.files, written)
+        return Origins(typed, self.files, written, overridden=self.overridden - gone)
 
     def on_top_of(self, earlier: "Origins") -> "Origins":
         """Return these origins together with those of the run that the config starts from."""
@@ -120,6 +121,7 @@ class Origins:
             earlier.files | self.files,
             {**earlier.written, **self.written},
             frozenset(keys - self.typed.keys()),
+            earlier.overridden | self.overridden,
         )
 
     def _given(self, key: str, value: Any) -> Given:

@@ -93,6 +93,9 @@ class Composer:
                 config[key] = escape_interpolations(value)
         for key, value in deleted.items():
             _delete(config, key, value)
+        filed: Any = OmegaConf.to_container(config)
+        retyped = start.origins.typed if start else {}  # these stand in `start`, but in no file
+        overridden = frozenset(k for k, _ in flattened(filed) if k in chosen and k not in retyped)
         for key, value in chosen.items():
             if key not in GROUPS:
                 _make_room_for_keywords(config, key)
@@ -104,7 +107,7 @@ class Composer:
         ]
         groups = frozenset({"recipe", *(f"model.{name}" for name in files_of)})
         written = Origins(written=self._written(chosen)).without(*deleted).written
-        origins = Origins(typed, groups, written)
+        origins = Origins(typed, groups, written, overridden=overridden)
         if start is not None:
             origins = origins.on_top_of(start.origins.without(*replaced, *deleted))
         return Config(plain, origins)
