@@ -128,7 +128,8 @@ def test_many_models_leave_the_leaders_tests_only(report):
     page = report(run_of(results(noisy(6, **{f"m{i}": i / 100 for i in range(40)}))))
     tests = page.table("every-test")
     assert len(tests) == 39
-    assert tests["t p, Holm"].min() == pytest.approx(tests["t p"].min() * 40 * 39 / 2)
+    corrected = page.table("differences-between")["p, Holm"]
+    assert corrected.min() == pytest.approx(tests["t p"].min() * 40 * 39 / 2)
 
 
 def test_classes_are_compared_by_subject(report):

@@ -13,8 +13,8 @@ from rich.table import Column, Table
 from rolandic.cli.console import messages, output
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import Run, UnitStore
-from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.results.statistics.sweeps import tuned_options
+from rolandic.results.statistics.cohorts import Cohort, cohorts_of
+from rolandic.results.statistics.labels import tuned_options, without_fold_seed
 from rolandic.results.winner import train_commands
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_FAILURES, _MOST_WINNERS = 5, 3
 _LONG_NAME = 20  # characters
+_SEED_SD = "seed SD"
 _COMMAND_RATES = ("hit_rate", "false_per_minute", "latency")
 
 
@@ -72,11 +73,16 @@ def _scores(dataset: str, run: Run, failures: pd.DataFrame) -> Table:
     brief = "hit_rate" in results
     others = _COMMAND_RATES if brief else ("accuracy", "r2")
     beside = [n for n in others if n in results and n != metric and results[n].notna().any()]
-    headers = [metric, *beside, "subjects"]
+    cohorts = cohorts_of([run])
+    spreads = {
+        label: spread for one in cohorts for label, spread in one.seed_spread.dropna().items()
+    }
+    headers = [metric, *([_SEED_SD] if spreads else []), *beside, "subjects"]
     if not brief:
         headers.append("fit (s)")
     if len(failures):
         headers.append("failed")
+    names, failed = (one["pipeline"].map(without_fold_seed) for one in (results, failures))
     simulated = " (simulated data)" if len(results) and results["simulated"].any() else ""
     protocols = ", ".join(dict.fromkeys([*results["protocol"], *failures["protocol"]]))
     table = Table(
@@ -86,32 +92,33 @@ def _scores(dataset: str, run: Run, failures: pd.DataFrame) -> Table:
         title_justify="left",
         caption_justify="left",
         box=box.SIMPLE_HEAD,
-        collapse_padding=brief or any(len(name) > _LONG_NAME for name in results["pipeline"]),
+        collapse_padding=brief or bool(spreads) or any(len(name) > _LONG_NAME for name in names),
     )
     # A sweep's settings are ranked, and other models stand as they were given.
-    cohorts = cohorts_of([run]) if tuned_options(run) else []
-    ranked = [pipeline for cohort in cohorts for pipeline in cohort.entries["pipeline"]]
-    for pipeline in dict.fromkeys([*ranked, *results["pipeline"], *failures["pipeline"]]):
-        rows = results[results["pipeline"] == pipeline]
+    ranked = [name for one in cohorts for name in one.entries["pipeline"] if tuned_options(run)]
+    for pipeline in dict.fromkeys([*map(without_fold_seed, ranked), *names, *failed]):
+        rows = results[names == pipeline]
         means = rows.groupby("subject")[["score", *beside]].mean()
         cells = {name: _mean_and_spread(means[name], spread=not brief) for name in beside} | {
             metric: _mean_and_spread(means["score"], spread=not brief),
+            _SEED_SD: f"{spreads[pipeline]:.3f}" if pipeline in spreads else "-",
             "subjects": str(len(means)),
             "fit (s)": f"{rows['time'].mean():.2f}" if len(rows) else "-",
-            "failed": str((failures["pipeline"] == pipeline).sum()),
+            "failed": str((failed == pipeline).sum()),
         }
         star = " *" if len(rows) and rows["uses_pool"].any() else ""
         table.add_row(_breakable(pipeline) + star, *(cells[header] for header in headers))
-    table.caption = _caption(run, spread=not brief)
+    table.caption = _caption(results, cohorts, spread=not brief)
     return table
 
 
-def _caption(run: Run, *, spread: bool) -> str:
-    results = run.results
+def _caption(results: pd.DataFrame, cohorts: Sequence[Cohort], *, spread: bool) -> str:
     if results.empty:
         return ""
     lines = ["± is the SD over subjects."] if spread and results["subject"].nunique() > 1 else []
-    for cohort in cohorts_of([run]):
+    if any(cohort.seed_spread.notna().any() for cohort in cohorts):
+        lines.append(f"The {_SEED_SD} is that of the mean score over seeds.")
+    for cohort in cohorts:
         if not math.isnan(cohort.chance):
             lines.append(f"Chance is {cohort.chance:.2f} {cohort.metric_name}.")
     pooled = "\n* also learned from other subjects" if results["uses_pool"].any() else ""

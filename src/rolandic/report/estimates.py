@@ -18,7 +18,6 @@ _MOST_ROWS = 24
 _MOST_DOTS = 200  # in a row; more would show nothing new
 
 Family = tuple[Mapping[str, str], Sequence[Comparison]]  # where it was made, and its comparisons
-_TESTS = {"t_p": "t", "rank_p": "rank", "permutation_p": "permutation"}
 
 
 def interval_figure(
@@ -83,10 +82,11 @@ def comparison_tables(families: Iterable[Family], caption: str) -> list[Table]:
         del summary["note"]
     tests = pd.DataFrame([_every_test(one) for _, one in found])
     return [
-        Table(names.join(summary), caption),
+        Table(names.join(summary), f"{caption}. Both p and the interval are corrected"),
         Table(
             names.join(tests),
-            "Every test: normality (Shapiro-Wilk), t, rank (Wilcoxon or Mann-Whitney), permutation",
+            "Every test, uncorrected: normality (Shapiro-Wilk), t, rank (Wilcoxon or Mann-Whitney) "
+            "and permutation",
             folded=True,
         ),
     ]
@@ -103,11 +103,13 @@ def _summary(one: Comparison) -> dict[str, Any]:
     }
 
 
-def _every_test(one: Comparison) -> dict[str, Any]:
-    row = {"paired": one.difference.paired, "normality p": one.difference.normality_p}
-    row["mean difference"] = one.difference.mean.value
-    row |= dict(zip(("Cohen's d", "d low", "d high"), one.difference.effect, strict=True))
-    for field, test in _TESTS.items():
-        row[f"{test} p"] = getattr(one.difference, field)
-        row[f"{test} p, Holm"] = one.corrected[field]
-    return row
+def _every_test(one: Comparison) -> dict[str, float]:
+    difference = one.difference
+    return {
+        "mean difference": difference.mean,
+        "Cohen's d": difference.effect,
+        "normality p": difference.normality_p,
+        "t p": difference.t_p,
+        "rank p": difference.rank_p,
+        "permutation p": difference.permutation_p,
+    }

@@ -11,7 +11,7 @@ from rolandic.common.errors import UserError, listing, literal, override, unknow
 from rolandic.common.text import file_name
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import Cohort, cohorts_of, unmarked
-from rolandic.results.statistics.comparisons import best_first
+from rolandic.results.statistics.comparisons import meta_analysis
 
 # One of the environment's `settings`: a row's `dataset`, `pipeline` and `model`, the `data` that
 # it was scored on by the choices of `dataset` and `task`, and its options.
@@ -41,14 +41,15 @@ def chosen_setting(run: Run, settings: Sequence[Setting], pick: str | None) -> S
     own = [
         row in names for row in zip(run.results["dataset"], run.results["pipeline"], strict=True)
     ]
-    cohorts = cohorts_of([replace(run, tables={"results": run.results.loc[own]})])
+    config = {**run.config, "reference": None}  # which decides what is tested, not what is best
+    cohorts = cohorts_of([replace(run, tables={"results": run.results.loc[own]}, config=config)])
     if not cohorts:
         rows_named = listing(dict.fromkeys(one["pipeline"] for one in settings))
         raise UserError(
             f"{run.name} has no scores yet that all of its settings share, so none is the best.",
             f"Let its benchmark go on, or --pick one of {rows_named}.",
         )
-    best = next(iter(best_first(cohorts)), cohorts[0].contenders[0])
+    best = (meta_analysis(cohorts) or cohorts[0]).contenders[0]
     pipeline = next(one.entries.at[best, "pipeline"] for one in cohorts if best in one.contenders)
     return next(one for one in settings if one["pipeline"] == pipeline)
 

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.results.statistics.comparisons import meta_analysis
+from rolandic.results.statistics.comparisons import compare_models, meta_analysis
+from rolandic.results.statistics.stouffer import combine
 from tests.support.runs import noisy, results, run_of
 
 
@@ -25,18 +26,42 @@ def test_it_equals_moabbs(sizes, tolerance, rounded):
     run = run_of(*datasets(sizes, rounded))
     by_dataset = moabb.compute_dataset_statistics(run.results)
     p_values, effects = moabb.find_significant_differences(by_dataset)
-    family = meta_analysis(cohorts_of([run]))
+    pooled = meta_analysis(cohorts_of([run]))
+    family = compare_models(pooled)
     assert len(family) == 6
     for one in family:
         expected = p_values.at[one.first, one.second], p_values.at[one.second, one.first]
-        assert one.tails == pytest.approx(expected, abs=tolerance)
-        assert one.effect == pytest.approx(effects.at[one.first, one.second])
+        found = combine(pooled.differences(one.first, one.second).values())
+        assert found.tails == pytest.approx(expected, abs=tolerance)
+        assert found.effect == pytest.approx(effects.at[one.first, one.second])
 
 
 def test_a_dataset_without_pairs_is_left_out():
     first, second, third = datasets((6, 7, 8), rounded=False)
     cohorts = cohorts_of([run_of(first, second, third.assign(split=third["pipeline"]))])
-    assert {one.subjects for one in meta_analysis(cohorts)} == {13}
+    assert {one.difference.sizes for one in compare_models(meta_analysis(cohorts))} == {(13, 13)}
+
+
+def test_a_person_in_two_datasets_counts_once():
+    tables = [one.assign(person="public/" + one["subject"]) for one in datasets((6, 8), False)]
+    pooled = meta_analysis(cohorts_of([run_of(*tables)]))
+    assert {one.difference.sizes for one in compare_models(pooled)} == {(8, 8)}
+    assert [len(own) for own in pooled.differences("a", "b").values()] == [6, 2]
+
+
+def test_a_model_gains_nothing_by_lacking_the_hard_dataset():
+    easy = [results(noisy(6, a=0.15, b=0.1, c=0.12), dataset=name) for name in "xy"]
+    hard = results(noisy(6, a=-0.15, b=-0.2), dataset="z")
+    assert meta_analysis(cohorts_of([run_of(*easy, hard)])).contenders == ["a", "c", "b"]
+
+
+def test_ranks_do_not_decide_where_no_lead_could_pass_the_correction():
+    scores = noisy(7, lead=0.3, **dict.fromkeys("abcdef", 0))
+    scores["lead"][0] += 0.2
+    (cohort,) = cohorts_of([run_of(results(scores))])
+    top = compare_models(cohort)[0]
+    assert top.difference.normality_p < 0.05 < 21 * top.difference.rank_p
+    assert (top.difference.test, top.significant) == ("paired t", True)
 
 
 @pytest.mark.usefixtures("no_report")

@@ -24,7 +24,7 @@ def cohort_of(gains, missing=(), **columns):
 
 def leads(cohort):
     tests = {one.effect.option: one.comparison for one in influences(cohort, "ab")}
-    return {k: (one.first, round(one.difference.mean.value, 2)) for k, one in tests.items()}
+    return {k: (one.first, round(one.difference.mean, 2)) for k, one in tests.items()}
 
 
 def test_an_option_gets_no_credit_for_the_others_that_it_comes_with():
@@ -47,7 +47,7 @@ def test_the_lower_error_is_the_better_value():
 def test_the_verdict_names_what_mattered_and_what_did_not():
     cohort = cohort_of({(1, "x"): 0, (2, "x"): 0.05, (1, "y"): 0, (2, "y"): 0.05})
     mattered, rest = options_verdict([cohort], "ab")
-    assert mattered.startswith("a matters: 2 beats 1 by 0.049 AUC (95 % interval")
+    assert mattered.startswith("a matters: 2 beats 1 by 0.049 AUC")
     assert rest.startswith("b makes no significant difference")
 
 

@@ -17,6 +17,8 @@ def test_axes_are_compared_by_paired_t_tests_with_bonferronis_correction():
     expected = stats.ttest_rel(double["x"], single["x"]).pvalue
     assert tests.loc["x", "first"] == "double"
     assert tests.loc["x", "difference"] == pytest.approx((double - single)["x"].mean())
+    interval = stats.ttest_rel(double["x"], single["x"]).confidence_interval(1 - 0.05 / 3)
+    assert tests.loc["x", ["low", "high"]].tolist() == pytest.approx(tuple(interval))
     assert tests["Bonferroni p"].tolist() == pytest.approx([3 * expected, 1, 1])
 
 

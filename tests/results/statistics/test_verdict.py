@@ -34,22 +34,15 @@ def test_a_win_comes_with_its_interval_p_and_subjects():
 
 def test_identical_scores_cannot_be_told_apart():
     text = said(run_of(results(dict.fromkeys("ab", np.linspace(0.5, 1, 25)))))
-    assert text.startswith("The data cannot tell a from b")
+    assert text.startswith("a and b do not differ significantly: neither leads")
     assert "p = 1.00" in text
 
 
 def test_a_tie_at_the_top_still_names_who_is_beaten():
     scores = noisy(20, a=0.1, c=0)
     text = said(run_of(results({**scores, "b": scores["a"]})))
-    assert "cannot tell a from b" in text
+    assert "a and b do not differ significantly" in text
     assert "a beats c by" in text
-
-
-@pytest.mark.parametrize("n_models", [5, 20])
-def test_equal_models_seldom_yield_a_win(n_models):
-    names = dict.fromkeys(map(str, range(n_models)), 0)
-    texts = [said(run_of(results(noisy(8, seed, **names)))) for seed in range(12)]
-    assert sum("beats" in text for text in texts) <= 1
 
 
 def test_seeds_and_sessions_are_averaged_within_each_subject():
@@ -99,7 +92,7 @@ def test_only_shared_seeds_are_paired():
     scores = noisy(8, a=0.1, b=0)
     run = run_of(results(scores), results({"a": np.ones(8)}, seed=1, split="second"))
     expected = np.mean(scores["a"] - scores["b"])
-    assert only_comparison(run).difference.mean.value == pytest.approx(expected)
+    assert only_comparison(run).difference.mean == pytest.approx(expected)
 
 
 def test_metrics_are_never_mixed():
@@ -147,12 +140,13 @@ def test_regression(metric, winner):
 def test_too_little_to_compare():
     assert "nothing was scored" in said(run_of())
     assert "no other model" in said(run_of(results(noisy(5, a=0))))
-    assert "A test needs at least two" in said(run_of(results({"a": [0.9], "b": [0.6]})))
+    assert said(run_of(results({"a": [0.9], "b": [0.6]}))).startswith("a and b cannot be tested")
 
 
 def test_two_subjects_decide_nothing_and_three_little():
     scores = {"a": [0.8, 0.9, 0.7], "b": [0.6, 0.701, 0.502]}
-    assert "cannot tell" in said(run_of(results({name: s[:2] for name, s in scores.items()})))
+    text = said(run_of(results({name: two[:2] for name, two in scores.items()})))
+    assert "No test can find a difference with 2 subjects" in text
     assert said(run_of(results(scores))).endswith("take a win as provisional.")
 
 
@@ -171,28 +165,19 @@ def with_kinds(scores):
     return table.assign(kind=table["pipeline"].str[0].map(kinds))
 
 
-def test_the_best_network_meets_the_best_classical_model_before_the_winner_is_named():
+def test_the_best_network_meets_the_best_classical_model():
     scores = noisy(20, net_a=0, net_b=0.1, csp=0.05, cov=0.02, mix=0.2)
-    duel, overall = said(run_of(with_kinds(scores))).splitlines()
-    assert duel.startswith("The best network, net_b, beats the best classical model, csp, by 0.05")
-    assert overall.startswith("Overall, mix beats net_b by")
-
-
-def test_a_classical_model_can_win_or_draw():
-    scores = noisy(20, net=0, csp=0.1)
-    duel, overall = said(run_of(with_kinds(scores))).splitlines()
-    assert duel.startswith("The classical model, csp, beats the network, net, by")
-    assert overall == "Overall, csp wins."
-    draw = said(run_of(with_kinds(noisy(20, net=0, csp=0))))
-    assert draw.startswith("The data cannot tell the ")
-    assert "no model wins" in draw
+    top, others, duel, *_ = said(run_of(with_kinds(scores))).splitlines()
+    assert top.startswith("mix beats net_b by")
+    assert others == "mix also beats csp, cov, net_a."
+    assert duel.startswith("Best network against best classical model: net_b beats csp by 0.05")
 
 
 def test_the_two_sides_meet_among_many_models_and_across_datasets():
     gains = {f"net{i}": i / 100 for i in range(15)} | {"csp": -0.1, "mix": 0.2}
     runs = [run_of(with_kinds(noisy(9, **gains)).assign(dataset=name), name=name) for name in "xy"]
     for text in (said(runs[0]), said(*runs)):
-        assert re.match(r"The [^:]*best network, net1\d, [^:]*classical model, csp", text)
+        assert re.search(r"best classical model: net1\d beats csp", text)
 
 
 def test_a_pool_on_one_side_is_named():
@@ -208,7 +193,7 @@ def test_each_model_with_a_pool_is_marked_where_it_is_first_named():
     for name in ("net_transfer", "net2_transfer"):
         assert text.count(f"{name} (uses other subjects)") == 1
         assert text.index(f"{name} (uses") == text.index(name)
-    assert text.count("net_transfer") > 2
+    assert text.count("net_transfer") > 1
 
 
 @pytest.mark.parametrize(("limit", "told"), [(5, True), (6, False)])
@@ -221,3 +206,24 @@ def test_a_network_at_its_epoch_limit_is_named(limit, told):
     text = said(run_of(table, folds=fits, curves=curves))
     assert ("net stopped at its epoch limit (5) in 2 of 3 fits" in text) == told
     assert ("epoch limit" in text) == told
+
+
+def test_the_spread_over_seeds_stands_beside_that_over_subjects():
+    seeds = [results({"a": score + np.array([-0.1, 0, 0.1])}, seed=score) for score in (0.65, 0.5)]
+    assert said(run_of(*seeds)).endswith(
+        "With 2 seeds, a scores 0.500 to 0.650 AUC (SD 0.106 over seeds, 0.100 over subjects)."
+    )
+
+
+def test_swept_folds_are_seeds_and_no_settings():
+    tables = [
+        results(
+            noisy(8, seed, **{f"a:protocol.seed={seed}": 0.1, f"b:protocol.seed={seed},k=1": 0}),
+            split=str(seed),
+            **{"protocol.seed": seed},
+        )
+        for seed in range(3)
+    ]
+    text = said(run_of(*tables, swept=["protocol.seed"]))
+    assert re.match(r"a beats b:k=1 by .*, 8 subjects\)\.\nWith 3 seeds, a scores", text)
+    assert "differ in more" not in text

@@ -1,6 +1,6 @@
 """The models against each other, on each dataset and across them, and a dataset's tasks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,17 @@ from rolandic.report.estimates import (
 from rolandic.report.overview.scores import MOST_DRAWN
 from rolandic.report.page import Chart, Folded, Heading, Paragraph, Part, Table, without_constant
 from rolandic.report.style import GREY, colour, legend, new_figure, panels, points, wrapped
-from rolandic.results.statistics.cohorts import Cohort, over_tasks, same_subjects
+from rolandic.results.statistics.cohorts import Cohort, PooledCohort, over_tasks, same_subjects
 from rolandic.results.statistics.comparisons import (
     MOST_FOR_ALL_PAIRS,
     MOST_RIVALS,
-    Combined,
     Comparison,
     compare_conditions,
     compare_models,
+    tested,
 )
 from rolandic.results.statistics.differences import FEWEST_FOR_RANK_TESTS, friedman_p, two_sided
+from rolandic.results.statistics.stouffer import combine
 from rolandic.results.statistics.verdict import cohort_verdict
 
 _MOST_SCATTERS, _MOST_NAMED = 6, 11
@@ -46,23 +47,26 @@ def comparison_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         family = compared[cohort]
         if len(cohorts) > 1:
             yield Heading(cohort.name)
-            yield Paragraph(cohort_verdict(cohort, family))
+            yield Paragraph(" ".join(cohort_verdict(cohort)))
         charts = [_differences(cohort, family), *_scatter_plots(cohort, family)]
         caption = "Figures: the differences, paired scores, and score against training time"
         yield Folded(caption, [*charts, *_against_time(cohort)])
 
 
-def _method(compared: dict[Cohort, list[Comparison]]) -> Iterator[Paragraph]:
+def _method(compared: Mapping[Cohort, Sequence[Comparison]]) -> Iterator[Paragraph]:
     units = " or the ".join(sorted({cohort.unit for cohort in compared}))
     yield Paragraph(
         f"The unit of each test is the {units}, never the fold. The t-test decides where the "
-        "differences pass Shapiro-Wilk's test of normality, and the rank test elsewhere. "
+        "differences pass Shapiro-Wilk's test of normality, or where the units are too few for a "
+        "rank test to succeed. The rank test decides elsewhere. "
         "The difference and its interval are that test's own: the mean for the t-test, and Hodges "
-        "and Lehmann's typical difference for the rank test. "
-        "P-values are corrected by Holm's method over a dataset's pairs; intervals are not. "
+        "and Lehmann's typical difference for the rank test. Holm's method corrects each dataset's "
+        "p-values and widens its intervals alike, so an interval excludes 0 just when p < 0.05. "
         "Controls and optimistic, adapted or unlabelled variants take no part."
     )
-    if any(len(cohort.contenders) > MOST_FOR_ALL_PAIRS for cohort in compared):
+    if reference := next((one.reference for one in compared if one.references), ""):
+        yield Paragraph(f"Only the reference, {reference}, is tested against the other models.")
+    if any(len(one.contenders) > MOST_FOR_ALL_PAIRS for one in compared if not one.references):
         yield Paragraph(
             f"Among more than {MOST_FOR_ALL_PAIRS} models, only the best is tested, against at "
             f"most {MOST_RIVALS} others, and the best network against the best classical model. "
@@ -85,7 +89,7 @@ def _method(compared: dict[Cohort, list[Comparison]]) -> Iterator[Paragraph]:
     if any(1 < min(one.difference.sizes) < FEWEST_FOR_RANK_TESTS for one in everything):
         yield Paragraph(
             f"With fewer than {FEWEST_FOR_RANK_TESTS} units, normality cannot really be checked "
-            "and no paired rank or permutation test can reach 0.05. Take any win as provisional."
+            "and only the t-test can reach 0.05. Take any win as provisional."
         )
 
 
@@ -115,8 +119,8 @@ def _differences(cohort: Cohort, family: Sequence[Comparison]) -> Chart:
     figure, _ = interval_figure(estimates, f"advantage in {cohort.metric_name}")
     return Chart(
         figure,
-        "The differences and their 95 % intervals, each by its deciding test."
-        + shown_of(len(family)),
+        "The differences, with their corrected 95 % intervals. One that does not reach the dashed "
+        "line is significant." + shown_of(len(family)),
     )
 
 
@@ -165,41 +169,60 @@ def _against_time(cohort: Cohort) -> Iterator[Chart]:
     yield Chart(figure, "Mean score, with its 95 % interval, against training time.")
 
 
-def across_datasets(cohorts: Sequence[Cohort], family: Sequence[Combined]) -> Iterator[Part]:
-    if not family:
+def across_datasets(cohorts: Sequence[Cohort], pooled: PooledCohort | None) -> Iterator[Part]:
+    if pooled is None:
         if len({cohort.source for cohort in cohorts}) > 1:
-            yield Paragraph("No meta-analysis: no two models have paired scores on two datasets.")
+            yield Paragraph("No meta-analysis: no two models have scores on two datasets.")
         return
+    family = compare_models(pooled)
     yield Paragraph(
-        "MOABB's meta-analysis. Each dataset gives a one-sided "
-        "p-value (by permutation below 20 subjects, else Wilcoxon's). They are combined by "
-        "Stouffer's method, weighted by the square root of the number of subjects. A dataset "
-        "counts once, however many tasks it has, and only where the scores are pairs. The "
-        "standardised difference is the test's z over the square root of its subjects."
+        "The subjects of all datasets are tested together, just as those of one dataset are. A "
+        "dataset counts once, however many tasks it has, and so does a person who is known to be "
+        "in several. Two models are compared on the datasets that both have."
     )
+    caption = f"Over all datasets: by how much the first model is better, in {pooled.metric_name}"
+    yield from comparison_tables([({}, family)], caption)
+    for one in family[:_MOST_FORESTS]:
+        yield _forest(pooled, one)
+    yield from _as_in_moabb(pooled, family)
+
+
+def _forest(pooled: PooledCohort, overall: Comparison) -> Chart:
+    pair = overall.first, overall.second
+    tests = {pooled.name: overall} | {
+        one.name: tested(one, *pair) for one in pooled.datasets if set(pair) <= set(one.contenders)
+    }
+    estimates = {
+        f"{name} (n = {min(one.difference.sizes)})": one.difference.estimate
+        for name, one in tests.items()
+    }
+    return Chart(
+        interval_figure(estimates, f"advantage in {pooled.metric_name}")[0],
+        f"{overall.first} over {overall.second}, with corrected 95 % intervals."
+        + shown_of(len(estimates)),
+    )
+
+
+def _as_in_moabb(pooled: PooledCohort, family: Sequence[Comparison]) -> Iterator[Table]:
     rows = [
         {
             "first": one.first,
             "second": one.second,
-            "datasets": len(one.sizes),
-            "subjects": one.subjects,
-            **dict(zip(("difference", "95 % low", "95 % high"), one.lead, strict=True)),
-            "one-sided p": one.tails[0],
-            "two-sided p": two_sided(one.tails),
-            "p, Holm": one.corrected_p,
-            "MOABB's d": one.effect,
+            "datasets": found.datasets,
+            "subjects": found.subjects,
+            "MOABB's d": found.effect,
+            "one-sided p": found.tails[0],
+            "two-sided p": two_sided(found.tails),
         }
         for one in family
+        if (found := combine(pooled.differences(one.first, one.second).values()))
     ]
-    yield Table(pd.DataFrame(rows), "Combined differences between models")
-    for one in family[:_MOST_FORESTS]:
-        effects = {"all datasets": one.lead} | {
-            f"{name} (n = {one.sizes[name]})": effect for name, effect in one.leads.items()
-        }
-        yield Chart(
-            interval_figure(effects, "standardised difference")[0],
-            f"{one.first} over {one.second}, with 95 % intervals." + shown_of(len(effects)),
+    if rows:
+        caption = (
+            "Combined differences by MOABB's meta-analysis, uncorrected: each dataset's one-sided "
+            "p, pooled by Stouffer's method"
         )
+        yield Table(pd.DataFrame(rows), caption, folded=True)
 
 
 def between_tasks(cohorts: Sequence[Cohort]) -> Iterator[Part]:

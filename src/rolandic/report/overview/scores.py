@@ -18,7 +18,7 @@ from rolandic.results.statistics.differences import ALPHA, ROUNDING, holm
 
 MOST_DRAWN = 4  # datasets with figures of their own
 _MOST_SERIES, _MOST_COLUMNS, _MOST_LISTED = 7, 12, 120
-_LUCK = "chance limit"
+_LUCK, _SEED_SD = "chance limit", "SD over seeds"
 _METRICS = (
     *("accuracy", "balanced_accuracy", "roc_auc", "kappa", "sensitivity", "specificity", "f1"),
     *("r", "r2", "rmse"),
@@ -30,11 +30,16 @@ def score_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         return
     summary = pd.concat(map(_summary, cohorts), ignore_index=True).dropna(axis=1, how="all")
     caption = "Mean scores, best first; seeds are averaged before anything else."
+    if _SEED_SD in summary:
+        caption += f" '{_SEED_SD}' is the spread of the mean from one seed to the next."
     if "chance" in summary:
         caption += " Chance is what guessing scores on average, in the same metric."
     if _LUCK in summary:
         caption += f" In one subject, guessing exceeds the '{_LUCK}' 5 % of the time."
     yield Table(without_constant(summary, "dataset", "kind"), caption)
+    if _SEED_SD in summary:
+        seeds = without_constant(pd.concat(map(_by_seed, cohorts)), "dataset")
+        yield Table(seeds, "Each seed's mean score", folded=True)
     metrics = without_constant(pd.concat(map(_all_metrics, cohorts)), "dataset")
     yield Table(metrics, "Every metric, and the mean time of one fit", folded=True)
     for cohort in cohorts[:MOST_DRAWN]:
@@ -68,12 +73,20 @@ def _summary(cohort: Cohort) -> pd.DataFrame:
         "metric": cohort.metric_name,
         "mean": means["mean"],
         "SD": scores.std().round(12),  # equal scores spread by rounding error
+        _SEED_SD: cohort.seed_spread,
         **means[["95 % low", "95 % high"]],
         "chance": cohort.by_unit("chance").mean(),
         _LUCK: limits.mean(),
         "subjects above it": above.where(limits.notna().any()),
     }
     return pd.DataFrame(columns, index=scores.columns)
+
+
+def _by_seed(cohort: Cohort) -> pd.DataFrame:
+    means = cohort.by_seed[cohort.entries.index].unstack().dropna()
+    table = means.rename_axis(["model", "seed"]).reset_index(name="mean")
+    table.insert(0, "dataset", cohort.name)
+    return table
 
 
 def _all_metrics(cohort: Cohort) -> pd.DataFrame:

@@ -7,48 +7,33 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError, listing, literal
-from rolandic.common.text import flattened, natural_key, shared_key
-from rolandic.evaluation.protocols import Protocol
-from rolandic.results.epochs import FIT, fit_lengths
+from rolandic.common.text import natural_key
 from rolandic.results.run_folder import Run
-from rolandic.results.statistics.differences import mean_of
-from rolandic.results.statistics.scales import bounds_of, chance_levels, metric_name
+from rolandic.results.statistics.differences import mean_of, subtract
+from rolandic.results.statistics.labels import labelled_results, tuned_options, without_fold_seed
+from rolandic.results.statistics.scales import bounds_of, metric_name
 
 POOL_MARK = " (uses other subjects)"
-NETWORK, CLASSICAL, MIXED = "network", "classical", "mixed"  # the `kind` of a model
-_NEEDED = ("dataset", "subject", "pipeline", "score")
-_SETUP_GROUPS = ("dataset", "task", "preprocess", "protocol", "commands", "accept", "experiment")
-# These options are left out of the set-up, since the results have columns for them.
-_NO_SETUP = (
-    *("dataset", "dataset.subjects", "dataset.n_subjects", "dataset.download", "task"),
-    *("protocol", "protocol.name", "protocol.pool", "protocol.selection", "protocol.adapt"),
-    "protocol.calibration_trials",
-)
-# What a table in MOABB's columns lacks.
-_DEFAULTS = {
-    **dict.fromkeys(("task", "session", "protocol", "seed", "variant", "kind"), ""),
-    **dict.fromkeys(("simulated", "uses_pool"), False),
-    **dict.fromkeys(("time", "n_classes", "test_trials"), np.nan),
-    **dict.fromkeys(("accuracy", "balanced_accuracy", "chance_accuracy", "r"), np.nan),
-    **dict.fromkeys(("channels", "samples", "tmin", "tmax"), np.nan),
-    "metric": "score",
-}
 # Two scores are a pair only where all of these are equal.
 _CELL = ["source", "task", "subject", "session", "protocol", "split"]
 
 
 class Cohort:
-    """Rows of `_labelled_results` with one metric, averaged over seeds to a score for each unit."""
+    """Rows of `labelled_results` with one metric, averaged over seeds to a score for each unit."""
 
-    def __init__(self, name: str, rows: pd.DataFrame) -> None:
+    def __init__(
+        self, name: str, rows: pd.DataFrame, reference: str = "", n_families: int = 1
+    ) -> None:
         self.name = name
         self.rows = rows
+        self.reference = reference  # as the user named it; it may have no score here
+        self.n_families = n_families  # of tests, among which the verdict divides its 5 %
         self.unit = unit_of(rows)
         self.source: str = rows["source"].iloc[0]
         self.metric: str = rows["metric"].iloc[0]
@@ -66,13 +51,15 @@ class Cohort:
         return self.by_unit("score")
 
     @cached_property
+    def by_seed(self) -> pd.DataFrame:
+        """Each label's mean score (seeds, labels), over the units that have all of its seeds."""
+        scores = self.rows.groupby(["label", self.unit, "seeds"])["score"].mean()
+        means = {label: own.unstack().dropna().mean() for label, own in scores.groupby("label")}
+        return pd.DataFrame(means).loc[lambda table: sorted(table.index, key=natural_key)]
+
+    @cached_property
     def seed_spread(self) -> pd.Series:
-        """Each label's SD over seeds of its mean score, in the units that have all its seeds."""
-        scores = self.rows.groupby(["label", self.unit, "seed"])["score"].mean()
-        spreads = {
-            label: own.unstack().dropna().mean().std() for label, own in scores.groupby("label")
-        }
-        return pd.Series(spreads, dtype=float).round(12)
+        return self.by_seed.std().round(12)  # equal scores spread by rounding error
 
     def means(self, labels: Sequence[str]) -> pd.DataFrame:
         """Return each label's mean score and its interval."""
@@ -108,22 +95,53 @@ class Cohort:
         both = np.stack([self._columns[first], self._columns[second]])
         return both[:, ~np.isnan(both[0])]
 
+    def shared_datasets(self, first: str, second: str) -> set[str]:
+        return self._datasets[first] & self._datasets[second]
+
+    @cached_property
+    def _datasets(self) -> dict[str, set[str]]:
+        return dict(self.rows.groupby("label")["source"].agg(set))
+
+    def unpaired(self, first: str, second: str) -> list[pd.Series]:
+        """Return each label's scores by unit, on the datasets that both have."""
+        rows = self.rows[self.rows["source"].isin(self.shared_datasets(first, second))]
+        each = (rows[rows["label"] == label] for label in (first, second))
+        return [own.groupby(self.unit)["score"].mean() for own in each]
+
     @cached_property
     def entries(self) -> pd.DataFrame:
         """What each label stands for, best first, with the variants last."""
         facts = self.rows.drop_duplicates("label").set_index("label")
-        contenders = facts.index[facts["variant"] == ""]
-        means = self.scores.mean()
-        # A model must not lead just because it failed on the hard subjects.
-        if len(shared := self.matched(list(contenders))) > 1:
-            means.update(shared.mean())
+        means = self._standing(list(facts.index[facts["variant"] == ""]))
         order = facts.assign(last=facts["variant"] != "", behind=-self.sign * means)
         return facts.loc[order.sort_values(["last", "behind"], kind="stable").index]
+
+    def _standing(self, contenders: list[str]) -> pd.Series:
+        """Return the scores by which the labels are ranked."""
+        means = self.scores.mean()
+        # A model must not lead just because it failed on the hard subjects.
+        if len(shared := self.matched(contenders)) > 1:
+            means.update(shared.mean())
+        return means
 
     @cached_property
     def contenders(self) -> list[str]:
         """The labels that can win, best first: no control and no optimistic variant."""
         return list(self.entries.index[self.entries["variant"] == ""])
+
+    @cached_property
+    def references(self) -> list[str]:
+        """The contenders that the reference names, as a row or else as a model, best first."""
+        entries = self.entries.loc[self.contenders]
+        rows = entries["pipeline"].map(without_fold_seed)
+        for names in (entries.index, rows, entries["model"]):
+            if found := [
+                label
+                for label, name in zip(entries.index, names, strict=True)
+                if unmarked(name) == self.reference
+            ]:
+                return found
+        return []
 
     @cached_property
     def kinds(self) -> dict[str, str]:
@@ -140,17 +158,63 @@ class Cohort:
         return (self.sign * self.matched(self.contenders)).rank(axis=1, ascending=False)
 
 
+class PooledCohort(Cohort):
+    """Several datasets as one cohort, in which each person counts once."""
+
+    def __init__(self, datasets: Sequence[Cohort]) -> None:
+        first, metrics = datasets[0], list(dict.fromkeys(one.metric_name for one in datasets))
+        rows = pd.concat([one.rows[one.rows["variant"] == ""] for one in datasets])
+        if not any(one.references for one in datasets):
+            rows = rows[rows["label"].isin(_on_several(datasets))]
+        names = rows["source"] + "/" + rows["subject"]
+        rows = rows.assign(subject=rows["person"].mask(rows["person"] == "", names))
+        if len(metrics) > 1:
+            signs = rows["source"].map({one.source: one.sign for one in datasets})
+            rows = rows.assign(score=signs * rows["score"], metric="score")
+        super().__init__("all datasets", rows, first.reference, first.n_families)
+        self.datasets = datasets
+        self.metric_name = " or ".join(metrics)
+
+    def differences(self, first: str, second: str) -> dict[str, Array]:
+        """Return each dataset's paired leads of `first`, with each person in only one dataset."""
+        both = self._cells[[first, second]].dropna().groupby(["source", "subject"], sort=False)
+        once = both.mean().loc[lambda table: ~table.index.get_level_values(1).duplicated()]
+        each = once.groupby("source", sort=False)
+        return {str(name): self.sign * subtract(*own.to_numpy().T) for name, own in each}
+
+    def _standing(self, contenders: list[str]) -> pd.Series:
+        """A model must not lead just because it lacks the hard datasets."""
+        means = self.rows.groupby(["source", "subject", "label"])["score"].mean().unstack()
+        return means.sub(means.mean(axis="columns"), axis="index").mean()
+
+
 def cohorts_of(runs: Sequence[Run]) -> list[Cohort]:
-    rows = _labelled_results(runs)
+    rows = labelled_results(runs)
     if rows.empty:
         return []
     tasks = rows.groupby("source")["task"].nunique()
     metrics = rows.groupby(["source", "task"])["metric"].nunique()
+    reference = next(filter(None, (run.config.get("reference") for run in runs)), "")
     cohorts = []
     for (source, task, metric), part in rows.groupby(["source", "task", "metric"], sort=False):
         name = f"{source}:{task}" if tasks[source] > 1 else source
-        cohorts.append(Cohort(f"{name} ({metric})" if metrics[source, task] > 1 else name, part))
+        name = f"{name} ({metric})" if metrics[source, task] > 1 else name
+        cohorts.append(Cohort(name, part, str(reference)))
+    n_families = _n_families(cohorts, tuned_options(runs[0]) if len(runs) == 1 else [])
+    for cohort in cohorts:
+        cohort.n_families = n_families
     return cohorts
+
+
+def datasets_to_pool(cohorts: Sequence[Cohort]) -> list[Cohort]:
+    """Return one cohort of each dataset, or none unless two models share several datasets."""
+    chosen: dict[str, Cohort] = {}
+    for cohort in sorted(over_tasks(cohorts), key=lambda c: (not c.references, -len(c.contenders))):
+        if cohort.unit == "subject" and len(cohort.contenders) > 1:
+            chosen.setdefault(cohort.source, cohort)
+    datasets = list(chosen.values())
+    shared = (set(a.contenders) & set(b.contenders) for a, b in combinations(datasets, 2))
+    return datasets if any(len(labels) > 1 for labels in shared) else []
 
 
 def same_subjects(cohorts: Sequence[Cohort]) -> list[list[Cohort]]:
@@ -167,7 +231,8 @@ def over_tasks(cohorts: Sequence[Cohort]) -> list[Cohort]:
     for tasks in same_subjects(cohorts):
         if len(tasks) > 1 and len({frozenset(task.contenders) for task in tasks}) == 1:
             name = f"{tasks[0].source}, averaged over {len(tasks)} tasks"
-            merged.append(Cohort(name, pd.concat([task.rows for task in tasks])))
+            rows = pd.concat([task.rows for task in tasks])
+            merged.append(Cohort(name, rows, tasks[0].reference, tasks[0].n_families))
         else:
             merged.extend(tasks)
     return merged
@@ -206,113 +271,16 @@ def with_distinct_names(runs: Sequence[Run]) -> list[Run]:
     ]
 
 
-def _labelled_results(runs: Sequence[Run]) -> pd.DataFrame:
-    """Return the scored rows, with `run`, `source` (the dataset less its task) and `label`.
-
-    Runs share a label only where they score a model with the same options on different data.
-    """
-    tables = [_completed_results(run) for run in runs if len(run.results)]
-    if not tables:
-        return pd.DataFrame()
-    rows = pd.concat(tables, ignore_index=True)
-    rows = rows[np.isfinite(rows["score"])]
-    rows = rows.assign(label=rows["pipeline"])
-    other_options = rows.groupby("label")["options"].transform("nunique") > 1
-    rows = rows.assign(label=_told_apart(rows, "run", other_options))
-    return rows.assign(label=_told_apart(rows, "protocol"))
+def _on_several(datasets: Sequence[Cohort]) -> list[str]:
+    counts = Counter(label for cohort in datasets for label in cohort.contenders)
+    return [label for label, count in counts.items() if count > 1]
 
 
-def _told_apart(rows: pd.DataFrame, by: str, clash: pd.Series | bool = False) -> pd.Series:
-    """Return the labels, with `by` added to those that have several values on the same data."""
-    several = rows.groupby(["source", "task", "label"])[by].transform("nunique") > 1
-    ambiguous = rows["label"].isin(rows.loc[several | clash, "label"])
-    return rows["label"].mask(ambiguous, rows["label"] + " [" + rows[by] + "]")
-
-
-def _completed_results(run: Run) -> pd.DataFrame:
-    rows = _checked_results(run)
-    rows = rows.assign(**{name: value for name, value in _DEFAULTS.items() if name not in rows})
-    texts = [name for name, value in _DEFAULTS.items() if value == ""]
-    rows[texts] = rows[texts].astype(object).fillna("")
-    rows = rows.astype(dict.fromkeys(("dataset", "task", "subject", "session", "pipeline"), str))
-    model = rows.get("model", rows["pipeline"])
-    # Without a record of the splits, only one run's rows are known to share them.
-    split = rows.get("split", run.name + rows["seed"].astype(str))
-    options = {name: str(values) for name, values in run.config.get("model", {}).items()}
-    effective = rows.get("effective_trials", rows["test_trials"]).fillna(rows["test_trials"])
-    rows = rows.assign(model=model, effective_trials=effective)
-    return rows.assign(
-        **chance_levels(rows, run.table("predictions")),
-        **_epoch_counts(run, rows),
-        kind=rows["kind"].mask(rows["kind"] == "", _former_kinds(run, rows)),
-        learned_from=np.where(rows["uses_pool"].eq(True), _other_source(run), ""),
-        run=run.name,
-        split=split,
-        setup=_setups(run, rows),
-        options=[options.get(name, "") for name in model],
-        source=[
-            dataset.removesuffix(f":{task}")
-            for dataset, task in zip(rows["dataset"], rows["task"], strict=True)
-        ],
-    )
-
-
-def _checked_results(run: Run) -> pd.DataFrame:
-    remedy = "Run its benchmark again; finished units are reused."
-    if missing := [name for name in _NEEDED if name not in run.results]:
-        raise UserError(
-            f"results.csv of {run.name} lacks the column(s) {listing(missing)}.", remedy
-        )
-    try:
-        return run.results.astype({"score": float})
-    except ValueError:
-        cause = f"results.csv of {run.name} has a score that is not a number."
-        raise UserError(cause, remedy) from None
-
-
-def _setups(run: Run, rows: pd.DataFrame) -> list[dict[str, str]]:
-    """Return, for each row, the options that say what its model got and how it was scored."""
-
-    def counts(key: str) -> bool:
-        return key.partition(".")[0] in _SETUP_GROUPS and shared_key(key) not in _NO_SETUP
-
-    shared = {key: literal(value) for key, value in flattened(run.config) if counts(key)}
-    if shared.get("task.window") == "null":
-        shared.setdefault("preprocess.after_cue", "0")  # as in runs from before that option
-    else:
-        shared.pop("preprocess.after_cue", None)
-    if version := run.environment.get("versions", {}).get("rolandic"):
-        shared["rolandic"] = version  # since defaults differ between releases
-    swept = [key for key in run.environment.get("swept", ()) if key in rows and counts(key)]
-    own = rows.drop_duplicates("pipeline").set_index("pipeline", drop=False)[swept]
-    by_pipeline = {name: shared | row.map(str).to_dict() for name, row in own.iterrows()}
-    return [by_pipeline[name] for name in rows["pipeline"]]
-
-
-def _former_kinds(run: Run, rows: pd.DataFrame) -> pd.Series:
-    """Infer the models' kinds for rolandic 0.1, whose networks are those that took epochs."""
-    folds, configs = run.table("folds"), run.config.get("model", {})
-    if "epochs" not in folds:
-        return rows["kind"]
-    trained = rows["pipeline"].isin(folds.loc[folds["epochs"] > 0, "pipeline"])
-    mixed = [name for name, one in configs.items() if one.get("family") == "fbcnet_transfer"]
-    return trained.map({True: NETWORK, False: CLASSICAL}).mask(rows["model"].isin(mixed), MIXED)
-
-
-def _other_source(run: Run) -> str:
-    """Return what the models marked `uses_pool` also learned from: a pool or a saved base."""
-    if not run.config.get("init"):
-        return "pool"
-    protocol = run.config.get("protocol", {})
-    pooled = protocol.get("pool", Protocol.named(protocol.get("name")).pools_by_default())
-    return "pool or base" if pooled else "base"
-
-
-def _epoch_counts(run: Run, rows: pd.DataFrame) -> pd.DataFrame:
-    """Return each row's number of network fits, how many reached the limit, and that limit."""
-    keys = [name for name in FIT if name != "fold"]
-    fits = fit_lengths(run).astype({"at limit": float, "limit": float})
-    counts = fits.groupby([fits[key].map(str) for key in keys]).agg(
-        fits=("limit", "size"), fits_at_limit=("at limit", "sum"), epoch_limit=("limit", "max")
-    )
-    return counts.reindex(pd.MultiIndex.from_frame(rows[keys].map(str))).set_axis(rows.index)
+def _n_families(cohorts: Sequence[Cohort], options: Sequence[str]) -> int:
+    """Count the families of tests in the verdict, any of which could name a false winner."""
+    count = 1
+    if len(cohorts) > 1 and not datasets_to_pool(cohorts):
+        count = max(1, sum(len(one.contenders) > 1 for one in over_tasks(cohorts)))
+    # The values of a single option are settings, whose pairs the models' family already holds.
+    tests_options = len(options) > 1 and not cohorts[0].reference
+    return 2 * count if tests_options else count

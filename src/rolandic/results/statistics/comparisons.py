@@ -2,40 +2,34 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from rolandic.common.arrays import Array
-from rolandic.results.statistics.cohorts import CLASSICAL, NETWORK, Cohort, over_tasks
+from rolandic.results.statistics.cohorts import Cohort, PooledCohort, datasets_to_pool
 from rolandic.results.statistics.differences import (
     ALPHA,
     Bounds,
     Difference,
-    IntervalEstimate,
-    around,
-    cohens_d,
+    Paired,
+    Unpaired,
     holm,
-    paired,
-    sign_flip_tails,
-    signed_rank_shift,
-    signed_ranks,
-    subtract,
-    two_sided,
-    unpaired,
     varies,
-    wilcoxon_p,
 )
+from rolandic.results.statistics.labels import CLASSICAL, NETWORK
 from rolandic.results.statistics.scales import CORRELATION
 
 MOST_FOR_ALL_PAIRS = 12
 MOST_RIVALS = 100
 STUDY_ALPHA = 0.01
-_FEWEST_FOR_WILCOXON = 20
 _MOST_EXACT = 8  # sessions; with so few, the t approximation gives a perfect trend p = 0
+
+_Pair = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -44,58 +38,90 @@ class Comparison:
     second: str
     difference: Difference
     caveat: str = ""  # how it falls short of a paired test on all the scores
-    corrected: Mapping[str, float] = field(default_factory=dict)  # each of `difference`'s tests
-
-    @property
-    def corrected_p(self) -> float:
-        return self.corrected["p"]
+    corrected_p: float = np.nan
 
     @property
     def significant(self) -> bool:
         return self.corrected_p < ALPHA
 
+    def led_by(self, label: str) -> "Comparison":
+        """Return the same test with `label` as its first side."""
+        if label == self.first:
+            return self
+        return replace(self, first=label, second=self.first, difference=self.difference.swapped())
 
-def corrected(comparisons: Iterable[Comparison], untested: int = 0) -> list[Comparison]:
+    def better_first(self) -> "Comparison":
+        return self.led_by(self.second if self.difference.estimate.value < 0 else self.first)
+
+
+def corrected(
+    comparisons: Iterable[Comparison], untested: int = 0, n_families: int = 1
+) -> list[Comparison]:
+    """Correct a family's p-values and intervals by Holm's method.
+
+    Each interval is taken at the level that its test has to pass, so the two always agree.
+    `untested` further tests count as failed, and `n_families` such families share the 5 %.
+    """
     family = list(comparisons)
-    p_values = {
-        test: holm([getattr(one.difference, test) for one in family], untested)
-        for test in ("p", "t_p", "rank_p", "permutation_p")
-    }
+    count = untested + sum(min(one.difference.sizes) > 1 for one in family)
+    tests = [replace(one.difference, n_tests=max(1, count) * n_families) for one in family]
+    raw = np.array([one.p for one in tests])
+    p_values = (holm(raw, untested) * n_families).clip(max=1)
+    # The level is relaxed with each test that passes, and stays where the first one fails.
+    steps = np.minimum(raw.argsort().argsort(), np.sum(p_values < ALPHA))
+    levels = ALPHA / n_families / np.maximum(1, count - steps)
     return [
-        replace(one, corrected={test: float(values[index]) for test, values in p_values.items()})
-        for index, one in enumerate(family)
+        replace(one, difference=replace(test, alpha=float(level)), corrected_p=float(p))
+        for one, test, level, p in zip(family, tests, levels, p_values, strict=True)
     ]
 
 
 def compare(cohort: Cohort, first: str, second: str) -> Comparison:
-    """Test by how much `first` is better than `second`."""
+    """Return the test of how much better `first` is than `second`, not yet corrected."""
     both = cohort.sign * cohort.pairs(first, second)
     if cohort.same_splits([first, second]):
-        return Comparison(first, second, paired(both[0], both[1], cohort.bounds))
+        return Comparison(first, second, Paired(both[0], both[1], cohort.bounds))
     if both.shape[1] > 1:
         caveat = f"paired on only the {cohort.unit}s and splits that both have"
-        return Comparison(first, second, paired(both[0], both[1], cohort.bounds), caveat)
-    one, other = (cohort.sign * cohort.scores[label].dropna() for label in (first, second))
+        return Comparison(first, second, Paired(both[0], both[1], cohort.bounds), caveat)
+    one, other = (cohort.sign * scores for scores in cohort.unpaired(first, second))
     if cohort.entries.at[first, "protocol"] != cohort.entries.at[second, "protocol"]:
         differing = "protocols"
     else:
         differing = "splits" if one.index.equals(other.index) else f"{cohort.unit}s or splits"
-    difference = unpaired(one.to_numpy(), other.to_numpy(), cohort.bounds)
+    difference = Unpaired(one.to_numpy(), other.to_numpy(), cohort.bounds)
     return Comparison(first, second, difference, f"not paired, because their {differing} differ")
 
 
-def better_first(cohort: Cohort, one: str, other: str) -> Comparison:
-    found = compare(cohort, one, other)
-    return compare(cohort, other, one) if found.difference.estimate.value < 0 else found
+@lru_cache(maxsize=16)  # the verdict, the tables and the figures all ask
+def compare_models(cohort: Cohort) -> tuple[Comparison, ...]:
+    """Compare the reference with each other contender, or else the contenders in pairs.
 
-
-def compare_models(cohort: Cohort) -> list[Comparison]:
-    """Compare the contenders in pairs, each led by the model that its test favours.
-
-    The first pair is that of the two best means.
+    Without a reference, each pair is led by the model that its test favours, and the first is that
+    of the two best means.
     """
-    pairs, untested = _pairs_to_test(cohort.kinds)
-    return corrected((better_first(cohort, *pair) for pair in pairs), untested)
+    if references := cohort.references:
+        pairs, untested = _pairs_with(references, cohort.contenders)
+    else:
+        pairs, untested = _pairs_to_test(cohort.kinds)
+    tests = (compare(cohort, *pair) for pair in pairs if cohort.shared_datasets(*pair))
+    family = corrected(tests, untested, cohort.n_families)
+    return tuple(one if references else one.better_first() for one in family)
+
+
+def tested(cohort: Cohort, first: str, second: str) -> Comparison:
+    """Return the corrected test of two contenders, as `compare_models` has it if it does."""
+    for one in compare_models(cohort):
+        if {one.first, one.second} == {first, second}:
+            return one.led_by(first)
+    others = math.comb(len(cohort.contenders), 2) - 1
+    return corrected([compare(cohort, first, second)], others, cohort.n_families)[0]
+
+
+def meta_analysis(cohorts: Sequence[Cohort]) -> PooledCohort | None:
+    """Return the subjects of all datasets as one cohort, if two models share several datasets."""
+    datasets = datasets_to_pool(cohorts)
+    return PooledCohort(datasets) if datasets else None
 
 
 def compare_conditions(values: pd.DataFrame, bounds: Bounds) -> list[Comparison]:
@@ -103,7 +129,7 @@ def compare_conditions(values: pd.DataFrame, bounds: Bounds) -> list[Comparison]
     pairs, untested = _pairs_to_test(dict.fromkeys(values.columns, ""))
     shared = {pair: values[list(pair)].dropna().to_numpy(dtype=float) for pair in pairs}
     family = [
-        Comparison(*pair, paired(both[:, 0], both[:, 1], bounds))
+        Comparison(*pair, Paired(both[:, 0], both[:, 1], bounds))
         for pair, both in shared.items()
         if len(both) > 1
     ]
@@ -116,7 +142,7 @@ def best_of_each_kind(kinds: Mapping[str, str]) -> list[str]:
     return [label for label in kinds if label in (firsts.get(NETWORK), firsts.get(CLASSICAL))]
 
 
-def _pairs_to_test(kinds: Mapping[str, str]) -> tuple[list[tuple[str, str]], int]:
+def _pairs_to_test(kinds: Mapping[str, str]) -> tuple[list[_Pair], int]:
     """Return the pairs to test, and the number of pairs that are left out.
 
     `kinds` holds the models, best first. Among many, only the leader's pairs and the verdict's are
@@ -130,103 +156,11 @@ def _pairs_to_test(kinds: Mapping[str, str]) -> tuple[list[tuple[str, str]], int
     return pairs, math.comb(len(best_first), 2) - len(pairs)
 
 
-@dataclass(frozen=True)
-class Combined:
-    """`first` against `second`, on each dataset where their scores are pairs."""
-
-    first: str
-    second: str
-    sizes: Mapping[str, int]  # each dataset's subjects
-    leads: Mapping[str, IntervalEstimate]  # each dataset's test as a standardised difference
-    lead: IntervalEstimate  # the same for the combined test, and so in step with its p
-    effect: float  # MOABB's mean of the datasets' Cohen's d
-    tails: tuple[float, float]  # one-sided p: that the first is better, and that the second is
-    corrected_p: float = np.nan  # two-sided
-
-    @property
-    def subjects(self) -> int:
-        return sum(self.sizes.values())
-
-    @property
-    def significant(self) -> bool:
-        return self.corrected_p < ALPHA
-
-
-def meta_analysis(cohorts: Sequence[Cohort]) -> list[Combined]:
-    """Compare each pair of models that share several datasets, with the better one first."""
-    datasets = _independent(cohorts)
-    if len(datasets) < 2:
-        return []
-    pairs, untested = _pairs_to_test(best_first(cohorts))
-    family = []
-    for first, second in pairs:
-        differences = {
-            cohort.name: cohort.sign * subtract(*cohort.pairs(first, second))
-            for cohort in datasets
-            if first in cohort.contenders and second in cohort.contenders
-        }
-        differences = {name: values for name, values in differences.items() if len(values) > 1}
-        if len(differences) > 1:
-            found = _combine(first, second, differences)
-            if found.tails[0] > found.tails[1]:
-                found = _combine(second, first, {name: -v for name, v in differences.items()})
-            family.append(found)
-    p_values = holm([two_sided(one.tails) for one in family], untested)
-    return [replace(one, corrected_p=float(p)) for one, p in zip(family, p_values, strict=True)]
-
-
-def best_first(cohorts: Sequence[Cohort]) -> dict[str, str]:
-    """Return the kind of each model that is on several datasets, ordered by its mean lead."""
-    cohorts = _independent(cohorts)
-    kinds = {label: kind for cohort in cohorts for label, kind in cohort.kinds.items()}
-    means = pd.DataFrame([one.sign * one.scores[one.contenders].mean() for one in cohorts])
-    means = means.dropna(axis=1, thresh=2)
-    leads = means.sub(means.mean(axis=1), axis=0).mean()
-    return {
-        label: kinds[label] for label in leads.sort_values(ascending=False, kind="stable").index
-    }
-
-
-def _independent(cohorts: Sequence[Cohort]) -> list[Cohort]:
-    """Return each dataset's cohort with the most models, so that no subject counts twice."""
-    chosen: dict[str, Cohort] = {}
-    for cohort in sorted(over_tasks(cohorts), key=lambda cohort: -len(cohort.contenders)):
-        if cohort.unit == "subject" and len(cohort.contenders) > 1:
-            chosen.setdefault(cohort.source, cohort)
-    return list(chosen.values())
-
-
-def _combine(first: str, second: str, differences: Mapping[str, Array]) -> Combined:
-    """Pool the datasets by Stouffer's method, weighted by the roots of their sizes."""
-    sizes = {name: len(values) for name, values in differences.items()}
-    weights = np.sqrt(list(sizes.values()))
-    tails = np.array([_tails(values) for values in differences.values()])
-    better, worse = (stats.combine_pvalues(tail, "stouffer", weights) for tail in tails.T)
-    each = zip(sizes, -special.ndtri(tails), strict=True)
-    leads = {name: _lead(z[0], z[1], sizes[name]) for name, z in each}
-    lead = _lead(better.statistic, worse.statistic, sum(sizes.values()))
-    effects = [cohens_d(values.mean(), values.std(ddof=1)) for values in differences.values()]
-    with np.errstate(invalid="ignore"):  # differences without spread have infinite effect sizes
-        effect = float(np.average(effects, weights=weights))
-    return Combined(first, second, sizes, leads, lead, effect, (better.pvalue, worse.pvalue))
-
-
-def _tails(differences: Array) -> Array:
-    """Return MOABB's one-sided p-values, kept inside (0, 1) so that Stouffer's z is finite.
-
-    MOABB points Wilcoxon's test in the direction of the mean, and this in that of the ranks.
-    """
-    if len(differences) < _FEWEST_FOR_WILCOXON:
-        return np.minimum(sign_flip_tails(differences), 1 - max(2.0 ** -len(differences), 1e-4))
-    half = wilcoxon_p(differences) / 2
-    tails = (half, 1 - half) if signed_ranks(differences).sum() >= 0 else (1 - half, half)
-    return np.clip(tails, np.nextafter(0, 1), np.nextafter(1, 0))
-
-
-def _lead(z_better: float, z_worse: float, n_subjects: int) -> IntervalEstimate:
-    """Turn the z of two one-sided tests into a standardised difference that agrees with them."""
-    z = max(0.0, z_better) if z_better >= z_worse else min(0.0, -z_worse)
-    return around(z / np.sqrt(n_subjects), special.ndtri(1 - ALPHA / 2) / np.sqrt(n_subjects))
+def _pairs_with(references: Sequence[str], contenders: Sequence[str]) -> tuple[list[_Pair], int]:
+    """Return the same for a reference. If it has several settings, the best one is tested."""
+    pairs = [(references[0], rival) for rival in contenders if rival != references[0]]
+    possible = math.comb(len(contenders), 2) - math.comb(len(contenders) - len(references), 2)
+    return pairs, possible - len(pairs)
 
 
 def axis_tests(scores: pd.DataFrame) -> pd.DataFrame:
@@ -234,16 +168,18 @@ def axis_tests(scores: pd.DataFrame) -> pd.DataFrame:
 
     `scores` has the index (pipeline, session) and a column of r for each axis.
     """
-    rows = []
+    tests = {}
     for second, first in combinations(scores.index.unique("pipeline"), 2):
         for axis in scores:
             both = scores[axis].unstack("pipeline")[[first, second]].dropna().to_numpy()
             if len(both) > 1:
-                found = paired(both[:, 0], both[:, 1], CORRELATION)
-                rows.append((first, second, axis, len(both), *found.mean, found.t_p))
-    columns = ["first", "second", "axis", "sessions", "difference", "low", "high", "p"]
-    table = pd.DataFrame(rows, columns=columns)
-    return table.assign(**{"Bonferroni p": (table["p"] * len(table)).clip(upper=1)})
+                tests[first, second, axis, len(both)] = Paired(both[:, 0], both[:, 1], CORRELATION)
+    rows = [
+        (*where, *replace(one, alpha=ALPHA / len(tests)).t_estimate, min(1, one.t_p * len(tests)))
+        for where, one in tests.items()
+    ]
+    columns = ["first", "second", "axis", "sessions", "difference", "low", "high", "Bonferroni p"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def trend(days: Array, values: Array) -> tuple[float, float]:
@@ -270,9 +206,8 @@ def trend(days: Array, values: Array) -> tuple[float, float]:
 
 def signed_rank_test(first: Array, second: Array) -> tuple[float, float]:
     """Return the first's typical lead and Wilcoxon's p-value, which is NaN for one session."""
-    differences = subtract(first, second)
-    p = wilcoxon_p(differences) if len(differences) > 1 else np.nan
-    return signed_rank_shift(differences, p).value, p
+    found = Paired(first, np.broadcast_to(second, first.shape))
+    return found.shift.value, found.rank_p
 
 
 def share_tests(shares: pd.DataFrame, sizes: pd.Series | None = None) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from rolandic.evaluation.variants import CUE, EOG
 from rolandic.results.statistics.cohorts import Cohort
-from rolandic.results.statistics.differences import ALPHA, ROUNDING, holm, paired
+from rolandic.results.statistics.differences import ALPHA, ROUNDING, Paired, holm
 
 SCREEN = 0.7  # the accuracy above which a subject goes on to online use
 _ONE_SUBJECT_ALPHA = 0.01  # strict, since cross-validated scores scatter more than a binomial
@@ -92,7 +92,7 @@ def _above_chance_p(cohort: Cohort, label: str) -> float:
     chance = 1 / rows["n_classes"].max()
     if np.isnan(chance):
         correlations = rows.groupby(cohort.unit)["r"].mean().dropna().to_numpy()
-        found = paired(correlations, np.zeros(len(correlations)))
+        found = Paired(correlations, np.zeros(len(correlations)))
         return found.p / 2 if found.estimate.value > 0 else 1 - found.p / 2
     scores, trials = _accuracy_and_trials(rows, [cohort.unit])
     # Counting trials alone understates how cross-validated scores scatter, and so can a few units.

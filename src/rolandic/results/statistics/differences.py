@@ -4,11 +4,10 @@ The p-values are defined for any scores, ties and identical ones included.
 """
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import special, stats
@@ -17,11 +16,11 @@ from rolandic.common.arrays import Array
 
 ALPHA = 0.05
 ROUNDING = 1e-12  # scores that differ by less are equal
+FEWEST_UNITS = 3  # with fewer, no test can succeed
 FEWEST_FOR_RANK_TESTS = 6  # two-sided, five units reach 2 / 2**5 at best
 _MOST_EXACT = 13  # units; SciPy and MOABB enumerate every sign up to the same number
 _MOST_EXACT_LIMITS = 50  # as in SciPy's test without ties
 _RANDOM_BLOCKS, _BLOCK = 10, 1000
-_UPPER = 1 - ALPHA / 2
 
 
 class Bounds(NamedTuple):
@@ -46,99 +45,188 @@ class IntervalEstimate(NamedTuple):
     high: float = np.nan
 
 
-_UNKNOWN = IntervalEstimate(np.nan)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Difference:
     """The first sample minus the second. P-values are two-sided, and NaN for a single unit."""
 
-    paired: bool
-    sizes: tuple[int, int]
-    mean: IntervalEstimate
-    effect: IntervalEstimate = _UNKNOWN  # Cohen's d; of the differences, where paired
-    normality_p: float = np.nan
-    t_p: float = np.nan
-    rank_p: float = np.nan
-    permutation_p: float = np.nan
-    shift: IntervalEstimate = _UNKNOWN  # Hodges and Lehmann's, which belongs to the rank test
+    first: Array
+    second: Array
+    bounds: Bounds = UNBOUNDED  # of a score
+    n_tests: int = 1  # that it is corrected together with
+    alpha: float = ALPHA  # the p-value that it must then fall below, and so its interval's level
+
+    paired: ClassVar[bool]
+    tests: ClassVar[tuple[str, str]]  # the names of its t-test and its rank test
 
     @property
-    def normal(self) -> bool:
-        # Any two values pass for normal, and two that are nearly equal would prove anything.
-        return min(self.sizes) > 2 and self.normality_p >= ALPHA
+    def sizes(self) -> tuple[int, int]:
+        return len(self.first), len(self.second)
 
     @property
-    def p(self) -> float:
-        """The t-test's p-value where the scores pass for normal, and otherwise the rank test's."""
-        return self.t_p if self.normal else self.rank_p
+    def mean(self) -> float:
+        return _exact_zero(self.first.mean() - self.second.mean())
 
-    @property
-    def estimate(self) -> IntervalEstimate:
-        """The difference as the deciding test measures it, so that it agrees with `p`."""
-        return self.mean if self.normal or np.isnan(self.p) else self.shift
+    @cached_property
+    def by_ranks(self) -> bool:
+        """Whether the rank test decides, rather than the t-test."""
+        # Two values that are nearly equal would prove anything, and so would equal ones.
+        if min(self.sizes) < FEWEST_UNITS or not varies(self._residuals):
+            return True
+        # Ranks ignore the size of a lead, so with few units no lead could pass the correction.
+        can_succeed = self._rank_limit(ALPHA / self.n_tests) >= 0
+        return can_succeed and self.normality_p < ALPHA
 
     @property
     def test(self) -> str:
+        return "none" if np.isnan(self.p) else self.tests[self.by_ranks]
+
+    @property
+    def p(self) -> float:
+        """The deciding test's p-value, before any correction."""
+        return self.rank_p if self.by_ranks else self.t_p
+
+    @cached_property
+    def estimate(self) -> IntervalEstimate:
+        """The deciding test's difference. Its interval excludes zero just when `p` < `alpha`."""
         if np.isnan(self.p):
-            return "none"
-        if self.paired:
-            return "paired t" if self.normal else "Wilcoxon"
-        return "Welch" if self.normal else "Mann-Whitney"
+            return IntervalEstimate(self.mean)
+        return self.shift if self.by_ranks else self.t_estimate
+
+    @cached_property
+    def normality_p(self) -> float:
+        return normality_p(self._residuals)
+
+    @cached_property
+    def t_p(self) -> float:
+        if min(self.sizes) < 2:
+            return np.nan
+        if not varies(self._residuals):
+            return 0.0 if self.mean else 1.0  # its limits, as the spread vanishes
+        error, freedom = self._standard_error()
+        return float(2 * special.stdtr(freedom, -abs(self.mean) / error))
+
+    @property
+    def t_estimate(self) -> IntervalEstimate:
+        error, freedom = self._standard_error()
+        margin = -special.stdtrit(freedom, self.alpha / 2) * _exact_zero(error)
+        return around(self.mean, margin, self.bounds.of_differences)
+
+    @cached_property
+    def rank_p(self) -> float:
+        return self._rank_p() if min(self.sizes) > 1 else np.nan
+
+    @property
+    def shift(self) -> IntervalEstimate:
+        """Hodges and Lehmann's typical difference, and the range that the rank test accepts."""
+        candidates, beyond = self._shifts()
+        if not len(candidates):
+            return IntervalEstimate(0.0, 0.0, 0.0)
+        ordered = np.sort(np.where(np.abs(candidates) < ROUNDING, 0.0, candidates))
+        value = _exact_zero(float(np.median(ordered)))
+        if beyond < 0:
+            return IntervalEstimate(value)
+        low, high = ordered[beyond], ordered[-1 - beyond]
+        # The count of rejected shifts ignores ties, so the test itself decides about zero.
+        if self.rank_p >= self.alpha:
+            low, high = min(low, 0.0), max(high, 0.0)
+        elif (ordered > 0).sum() > (ordered < 0).sum():
+            low = max(low, ordered[ordered > 0][0])
+        else:
+            high = min(high, ordered[ordered < 0][-1])
+        value = float(np.clip(value, low, high))
+        return IntervalEstimate(value, float(low), float(high))
+
+    @property
+    def effect(self) -> float:
+        """Cohen's d; of the differences, where paired."""
+        if min(self.sizes) < 2:
+            return np.nan
+        return cohens_d(self.mean, self._residuals.std(ddof=1 if self.paired else 2))
+
+    @property
+    def permutation_p(self) -> float:
+        return np.nan
+
+    def swapped(self) -> Self:
+        return replace(self, first=self.second, second=self.first)
+
+    @property
+    def _residuals(self) -> Array:
+        raise NotImplementedError
+
+    def _standard_error(self) -> tuple[float, float]:
+        """Return the standard error of the mean, and its degrees of freedom."""
+        raise NotImplementedError
+
+    def _rank_p(self) -> float:
+        raise NotImplementedError
+
+    def _rank_limit(self, alpha: float) -> int:
+        """Return the largest statistic that the rank test rejects, or -1 if it rejects none."""
+        raise NotImplementedError
+
+    def _shifts(self) -> tuple[Array, int]:
+        """Return the rank test's candidate shifts, and how many it rejects at each end."""
+        raise NotImplementedError
 
 
-def paired(first: Array, second: Array, bounds: Bounds = UNBOUNDED) -> Difference:
-    """Compare the scores (units,) of the same units. `bounds` are those of a score."""
-    differences, count = subtract(first, second), len(first)
-    mean = mean_of(differences, bounds.of_differences)
-    if count < 2:
-        return Difference(True, (count, count), mean)
-    deviation = differences.std(ddof=1)
-    t_p = 0.0 if mean.value else 1.0  # its limits, as the spread vanishes
-    if varies(differences):
-        # Welch's test against a constant zero equals ttest_1samp, whose checks slow a large report.
-        _, t_p = stats.ttest_ind_from_stats(mean.value, deviation, count, 0, 0, 2, equal_var=False)
-    rank_p = wilcoxon_p(differences)
-    return Difference(
-        paired=True,
-        sizes=(count, count),
-        mean=mean,
-        effect=_effect(mean.value, deviation, count - 1, count**-0.5),
-        normality_p=normality_p(differences),
-        t_p=float(t_p),
-        rank_p=rank_p,
-        shift=signed_rank_shift(differences, rank_p),
-        permutation_p=two_sided(sign_flip_tails(differences)),
-    )
+class Paired(Difference):
+    """Scores of the same units."""
+
+    paired, tests = True, ("paired t", "Wilcoxon")
+
+    @property
+    def permutation_p(self) -> float:
+        return two_sided(sign_flip_tails(self._each)) if len(self._each) > 1 else np.nan
+
+    @cached_property
+    def _each(self) -> Array:
+        return subtract(self.first, self.second)
+
+    @property
+    def _residuals(self) -> Array:
+        return np.asarray(self._each - self.mean)
+
+    def _standard_error(self) -> tuple[float, float]:
+        return self._each.std(ddof=1) / math.sqrt(len(self._each)), len(self._each) - 1
+
+    def _rank_p(self) -> float:
+        return wilcoxon_p(self._each)
+
+    def _rank_limit(self, alpha: float) -> int:
+        return _signed_rank_limit(len(self._each), alpha)
+
+    def _shifts(self) -> tuple[Array, int]:
+        nonzero = self._each[self._each != 0]  # Wilcoxon's test leaves out zeros
+        one, other = np.triu_indices(len(nonzero))
+        return (nonzero[one] + nonzero[other]) / 2, _signed_rank_limit(len(nonzero), self.alpha)
 
 
-def unpaired(first: Array, second: Array, bounds: Bounds = UNBOUNDED) -> Difference:
-    """Compare two samples as independent ones."""
-    sizes = len(first), len(second)
-    mean = IntervalEstimate(_exact_zero(first.mean() - second.mean()))
-    if min(sizes) < 2:
-        return Difference(False, sizes, mean)
-    residuals = np.concatenate([first - first.mean(), second - second.mean()])
-    t_p = 0.0 if mean.value else 1.0  # its limits, as the spread vanishes
-    if varies(residuals):
-        # SciPy warns of a sample without spread, though the other's is enough for the test.
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            welch = stats.ttest_ind(first, second, equal_var=False)
-        low, high = welch.confidence_interval(1 - ALPHA)
-        t_p, mean = welch.pvalue, around(mean.value, (high - low) / 2, bounds.of_differences)
-    scale = math.sqrt(1 / sizes[0] + 1 / sizes[1])
-    all_equal = not varies(np.concatenate([first, second]))
-    rank_p = 1.0 if all_equal else float(stats.mannwhitneyu(first, second).pvalue)
-    return Difference(
-        paired=False,
-        sizes=sizes,
-        mean=mean,
-        effect=_effect(mean.value, residuals.std(ddof=2), sum(sizes) - 2, scale),
-        normality_p=normality_p(residuals),
-        t_p=float(t_p),
-        rank_p=rank_p,
-        shift=_shift(np.subtract.outer(first, second).ravel(), _rank_sum_limit(*sizes), rank_p),
-    )
+class Unpaired(Difference):
+    """Two independent samples."""
+
+    paired, tests = False, ("Welch", "Mann-Whitney")
+
+    @property
+    def _residuals(self) -> Array:
+        return np.concatenate([one - one.mean() for one in (self.first, self.second)])
+
+    def _standard_error(self) -> tuple[float, float]:
+        parts = np.array([one.var(ddof=1) / len(one) for one in (self.first, self.second)])
+        freedom = parts.sum() ** 2 / (parts**2 / np.subtract(self.sizes, 1)).sum()
+        return math.sqrt(parts.sum()), freedom
+
+    def _rank_p(self) -> float:
+        if not varies(np.concatenate([self.first, self.second])):
+            return 1.0
+        return float(stats.mannwhitneyu(self.first, self.second).pvalue)
+
+    def _rank_limit(self, alpha: float) -> int:
+        size, other = self.sizes
+        return _normal_limit(size * other / 2, size * other * (size + other + 1) / 12, alpha)
+
+    def _shifts(self) -> tuple[Array, int]:
+        return np.subtract.outer(self.first, self.second).ravel(), self._rank_limit(self.alpha)
 
 
 def mean_of(values: Array, bounds: Bounds) -> IntervalEstimate:
@@ -147,7 +235,7 @@ def mean_of(values: Array, bounds: Bounds) -> IntervalEstimate:
     if len(known) < 2:
         return IntervalEstimate(float(known[0]) if len(known) else np.nan)
     error = _exact_zero(known.std(ddof=1)) / np.sqrt(len(known))
-    margin = special.stdtrit(len(known) - 1, _UPPER) * error
+    margin = special.stdtrit(len(known) - 1, 1 - ALPHA / 2) * error
     return around(_exact_zero(known.mean()), margin, bounds)
 
 
@@ -168,14 +256,6 @@ def cohens_d(mean: float, deviation: float) -> float:
     if not _exact_zero(mean):
         return 0.0
     return float(mean / deviation) if _exact_zero(deviation) else math.copysign(math.inf, mean)
-
-
-def signed_rank_shift(differences: Array, p: float) -> IntervalEstimate:
-    """Return the typical difference according to Wilcoxon's test, which leaves out zeros."""
-    if not len(nonzero := differences[differences != 0]):
-        return IntervalEstimate(0.0, 0.0, 0.0)
-    first, second = np.triu_indices(len(nonzero))
-    return _shift((nonzero[first] + nonzero[second]) / 2, _signed_rank_limit(len(nonzero)), p)
 
 
 def varies(values: Array) -> bool:
@@ -241,35 +321,6 @@ def _exact_zero(value: float) -> float:
     return 0.0 if abs(value) < ROUNDING else float(value)
 
 
-def _effect(mean: float, deviation: float, freedom: int, scale: float) -> IntervalEstimate:
-    """Return Cohen's d, which is t * `scale`, with the interval from the non-central t."""
-    d = cohens_d(mean, deviation)
-    if not _exact_zero(deviation):
-        return IntervalEstimate(d)
-    low, high = special.nctdtrinc(freedom, [_UPPER, 1 - _UPPER], d / scale) * scale
-    return IntervalEstimate(d, float(low), float(high))
-
-
-def _shift(candidates: Array, beyond: int, p: float) -> IntervalEstimate:
-    """Return the median of a rank test's candidate shifts, and the range that it accepts.
-
-    The test rejects `beyond` candidates at each end. That count ignores ties, so the test's `p`
-    decides whether the range includes zero.
-    """
-    ordered = np.sort(np.where(np.abs(candidates) < ROUNDING, 0.0, candidates))
-    value = _exact_zero(float(np.median(ordered)))
-    if beyond < 0:
-        return IntervalEstimate(value)
-    low, high = ordered[beyond], ordered[-1 - beyond]
-    if p >= ALPHA:
-        low, high = min(low, 0.0), max(high, 0.0)
-    elif low <= 0 <= high:
-        low, high = (
-            (ordered[ordered > 0][0], high) if value > 0 else (low, ordered[ordered < 0][-1])
-        )
-    return IntervalEstimate(value, float(low), float(high))
-
-
 @cache
 def _all_flips(count: int) -> Array:
     return (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(float)
@@ -288,20 +339,16 @@ def _flips(count: int) -> Iterator[Array]:
 
 
 @cache
-def _signed_rank_limit(count: int) -> int:
+def _signed_rank_limit(count: int, alpha: float) -> int:
     """Return the largest sum of ranks that Wilcoxon's test rejects, or -1 if it rejects none."""
     if count > _MOST_EXACT_LIMITS:
-        return _normal_limit(count * (count + 1) / 4, count * (count + 1) * (2 * count + 1) / 24)
+        variance = count * (count + 1) * (2 * count + 1) / 24
+        return _normal_limit(count * (count + 1) / 4, variance, alpha)
     chances = np.ones(1)
     for rank in range(1, count + 1):
         chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
-    return int(np.count_nonzero(chances.cumsum() < ALPHA / 2)) - 1
+    return int(np.count_nonzero(chances.cumsum() < alpha / 2)) - 1
 
 
-def _rank_sum_limit(size: int, other: int) -> int:
-    """Return the largest U that Mann and Whitney's test rejects, by the normal approximation."""
-    return _normal_limit(size * other / 2, size * other * (size + other + 1) / 12)
-
-
-def _normal_limit(mean: float, variance: float) -> int:
-    return max(-1, math.floor(mean - 0.5 + stats.norm.ppf(ALPHA / 2) * math.sqrt(variance)))
+def _normal_limit(mean: float, variance: float, alpha: float) -> int:
+    return max(-1, math.floor(mean - 0.5 + special.ndtri(alpha / 2) * math.sqrt(variance)))

@@ -7,8 +7,16 @@ import numpy as np
 import pandas as pd
 
 from rolandic.results.statistics.cohorts import Cohort
-from rolandic.results.statistics.comparisons import compare_models
-from rolandic.results.statistics.differences import ROUNDING
+from rolandic.results.statistics.comparisons import Comparison, tested
+from rolandic.results.statistics.differences import ALPHA, ROUNDING
+from rolandic.results.statistics.verdict import correction
+
+_TESTS = {
+    "paired t": "the paired t-test",
+    "Wilcoxon": "Wilcoxon's signed-rank test",
+    "Welch": "Welch's t-test",
+    "Mann-Whitney": "Mann-Whitney's test",
+}
 
 
 class Cell(NamedTuple):
@@ -36,19 +44,46 @@ class MainTable(NamedTuple):
 
 def main_table(cohorts: Sequence[Cohort]) -> MainTable:
     cells = pd.DataFrame([cell for one in cohorts for cell in _cells(one)], columns=Cell._fields)
-    test = "Each model is tested against the best one, with Holm's correction over all pairs."
-    return MainTable(cells, test if cells["p"].notna().any() else "")
+    return MainTable(cells, _method(cohorts))
+
+
+def _tests(cohort: Cohort) -> dict[str, Comparison]:
+    """Return each other contender's test against the reference, or else against the best."""
+    if not cohort.contenders:
+        return {}
+    anchor = (cohort.references or _best(cohort))[0]
+    return {label: tested(cohort, label, anchor) for label in cohort.contenders if label != anchor}
+
+
+def _best(cohort: Cohort) -> list[str]:
+    means = cohort.sign * cohort.scores[cohort.contenders].mean()
+    return list(means.index[means > means.max() - ROUNDING])
+
+
+def _method(cohorts: Sequence[Cohort]) -> str:
+    found = [(cohort, one.difference) for cohort in cohorts for one in _tests(cohort).values()]
+    if not (found := [(cohort, test) for cohort, test in found if not np.isnan(test.p)]):
+        return ""
+    cohorts = list(dict.fromkeys(cohort for cohort, _ in found))
+    anchors = dict.fromkeys(one.reference for one in cohorts if one.references)
+    against = [*anchors, *(["the best one"] if not all(one.references for one in cohorts) else [])]
+    tests = " or ".join(name for key, name in _TESTS.items() if key in {t.test for _, t in found})
+    units = " or ".join(sorted({f"{one.unit}s" for one in cohorts}))
+    scope = " or the ".join(dict.fromkeys(map(correction, cohorts)))
+    text = (
+        f"Each model is tested against {', or else '.join(against)} by {tests} over {units} "
+        f"(two-sided), with Holm's correction for the {scope}"
+    )
+    text += " in each dataset." if len(cohorts) > 1 else "."
+    if any(test.by_ranks and test.normality_p < ALPHA for _, test in found):
+        text += " The rank test is used where the differences fail Shapiro-Wilk's test."
+    return text
 
 
 def _cells(cohort: Cohort) -> Iterator[Cell]:
-    if not cohort.contenders:
-        return
-    anchor, family = cohort.contenders[0], compare_models(cohort)
-    tests = {frozenset((one.first, one.second)): one for one in family}
-    top = (cohort.sign * cohort.scores[cohort.contenders].mean()).max()
+    tests, best = _tests(cohort), _best(cohort)
     for label in cohort.contenders:
-        scores, test = cohort.scores[label], tests.get(frozenset((label, anchor)))
-        lead = int(np.sign(test.difference.estimate.value)) if test else 0
+        scores, test = cohort.scores[label], tests.get(label)
         yield Cell(
             dataset=cohort.name,
             model=label,
@@ -58,9 +93,9 @@ def _cells(cohort: Cohort) -> Iterator[Cell]:
             mean=scores.mean(),
             sd=round(scores.std(), 12),  # equal scores spread by rounding error
             seed_sd=cohort.seed_spread[label],
-            best=cohort.sign * scores.mean() > top - ROUNDING,
-            against=anchor if test else "",
+            best=label in best,
+            against=test.second if test else "",
             p=test.corrected_p if test else np.nan,
             significant=bool(test and test.significant),
-            direction=lead if test and test.first == label else -lead,
+            direction=int(np.sign(test.difference.estimate.value)) if test else 0,
         )

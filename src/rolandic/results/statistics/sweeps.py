@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from rolandic.common.text import natural_key
-from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import Cohort, unmarked
-from rolandic.results.statistics.comparisons import Comparison, better_first, corrected
+from rolandic.results.statistics.comparisons import Comparison, compare, corrected, tested
+from rolandic.results.statistics.labels import tuned_options as tuned_options
+from rolandic.results.statistics.labels import varied_options as varied_options
 
-# These choose what is scored, as in any benchmark, and tune nothing.
-_NO_SETTINGS = ("seed", "model", "dataset", "task", "dataset.name", "task.name")
+_HELD = {"source": "dataset", "task": "task", "model": "model", "metric": "metric"}
 
 
 @dataclass(frozen=True)
@@ -33,26 +33,17 @@ class Influence:
     comparison: Comparison  # of the option's best value with its worst
 
 
-def varied_options(run: Run) -> list[str]:
-    """Return the swept options that have several values in the results."""
-    swept = run.environment.get("swept", ())
-    return [name for name in swept if name in run.results and run.results[name].nunique() > 1]
-
-
-def tuned_options(run: Run) -> list[str]:
-    return [name for name in varied_options(run) if name not in _NO_SETTINGS]
-
-
-def effects_of(option: str, results: pd.DataFrame, tuned: Sequence[str]) -> Iterator[Effect]:
-    """Yield the option's effect on each dataset and model, given the rows of some cohorts."""
+def effects_of(
+    option: str, results: pd.DataFrame, tuned: Sequence[str], by: Sequence[str] = tuple(_HELD)
+) -> Iterator[Effect]:
+    """Yield the option's effect `by` dataset, task and model, given the rows of some cohorts."""
     rows = results[results["variant"] == ""].dropna(subset=option)
-    rows = rows.assign(label=rows[option].map(_value_text))
-    held = {"source": "dataset", "task": "task", "model": "model", "metric": "metric"}
+    rows = rows.assign(setting=rows["label"], label=rows[option].map(_value_text))
     # An option that chooses the dataset, task or model is looked at across them.
     held = {
         column: name
-        for column, name in held.items()
-        if column == "metric" or option not in (name, f"{name}.name")
+        for column, name in _HELD.items()
+        if column in by and (column == "metric" or option not in (name, f"{name}.name"))
     }
     for key, part in rows.groupby(list(held), sort=False):
         if option in tuned:
@@ -64,11 +55,16 @@ def effects_of(option: str, results: pd.DataFrame, tuned: Sequence[str]) -> Iter
 
 def influences(cohort: Cohort, options: Sequence[str]) -> list[Influence]:
     """Return how much each option matters to each model, with the largest difference first."""
-    effects = [one for option in options for one in effects_of(option, cohort.rows, options)]
-    # The data chose each option's best and worst value, so the correction counts every pair.
-    pairs = sum(math.comb(len(effect.values), 2) for effect in effects)
-    tests = corrected(map(_best_against_worst, effects), pairs - len(effects))
-    found = map(Influence, effects, tests)
+    rows = cohort.rows
+    effects = [one for option in options for one in effects_of(option, rows, options, ["model"])]
+    if len(options) == 1:
+        tests = [_as_settings(cohort, effect) for effect in effects]
+    else:
+        # The data chose each option's best and worst value, so the correction counts every pair.
+        untested = sum(math.comb(len(effect.values), 2) - 1 for effect in effects)
+        extremes = (compare(effect.cohort, *_extremes(effect)) for effect in effects)
+        tests = corrected(extremes, untested, cohort.n_families)
+    found = map(Influence, effects, map(Comparison.better_first, tests))
     return sorted(found, key=lambda one: -one.comparison.difference.estimate.value)
 
 
@@ -101,9 +97,16 @@ def _all_else_equal(rows: pd.DataFrame, others: Sequence[str]) -> pd.DataFrame:
     return rows[had == rows["rest"].nunique()]
 
 
-def _best_against_worst(effect: Effect) -> Comparison:
-    values = effect.cohort.contenders
-    return better_first(effect.cohort, values[0], values[-1])
+def _extremes(effect: Effect) -> tuple[str, str]:
+    """Return the option's best value and its worst."""
+    return effect.cohort.contenders[0], effect.cohort.contenders[-1]
+
+
+def _as_settings(cohort: Cohort, effect: Effect) -> Comparison:
+    """Return the test that the extremes already have as two of the cohort's settings."""
+    best, worst = _extremes(effect)
+    labels = effect.cohort.entries["setting"]
+    return replace(tested(cohort, labels[best], labels[worst]), first=best, second=worst)
 
 
 def _value_text(value: object) -> str:
