@@ -4,4 +4,5 @@ lr: 0.001
 batch_size: 16
 scheduler: constant
 warmup: 0
+augment: []
 stopping: two_stage

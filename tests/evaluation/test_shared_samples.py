@@ -14,8 +14,8 @@ from rolandic.data.overlap import BLOCK, Overlap
 from rolandic.data.recording import Event
 from rolandic.data.trials import Trials, concatenate
 from rolandic.evaluation.protocols import PROTOCOLS
-from rolandic.models.classifiers import inner_folds
 from rolandic.models.decoder import Split
+from rolandic.models.selection.inner import inner_folds
 from rolandic.models.transfer.former_fbcnet import _left_out_together
 from rolandic.training.batches import set_aside
 from tests.support.spine import TASK, protocol_of, recording, rhythm_trials, trials_of
@@ -77,8 +77,7 @@ def test_no_training_trial_shares_a_sample_with_a_held_out_one(name, spacings, i
             inner = []
             with suppress(UserError):
                 inner.append(set_aside(block.trials, split, 0.2))
-            with suppress(UserError):
-                inner += inner_folds(block.trials, split)
+            inner += inner_folds(block.trials, split.train, split.seed)
             # Trials that overlap across classes can chain all blocks into one.
             chained = in_a_row > 1 and min(spacings) < N_TIMES
             assert inner or chained or np.mean(spacings) < 40

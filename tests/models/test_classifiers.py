@@ -12,7 +12,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
-from rolandic.models.classifiers import Lda, Logistic, NearestNeighbours, OneAgainstOne, Svm, kappa
+from rolandic.models.classifiers import Lda, Logistic, NearestNeighbours, OneAgainstOne, Svm
+from rolandic.models.selection.inner import kappa
 
 PAIR_HEADS = {"lda": lambda: Lda(2), "svm": Svm, "knn": NearestNeighbours}
 

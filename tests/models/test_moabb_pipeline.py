@@ -2,7 +2,6 @@
 
 import sys
 
-import numpy as np
 import pytest
 import yaml
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
@@ -62,11 +61,12 @@ def test_steps_get_the_arrays_epochs_or_bands_that_they_need(model, steps, parad
 def test_the_grid_is_searched_as_moabb_does_on_training_trials(model):
     grid = {"svc__C": [1e-3, 1], "svc__kernel": ["sigmoid", "rbf"]}
     found = scored(model([POWER, SVM], param_grid=grid))
+    windows = found.decoder.candidates[0].prepare(found.trials, []).double().numpy()
     for fold in found.folds:
         inner = StratifiedKFold(3, shuffle=True, random_state=42)
         search = GridSearchCV(assembled([POWER, SVM]), grid, scoring="roc_auc", cv=inner)
-        search.fit(np.asarray(found.shared[fold.train], float), found.trials.targets[fold.train])
-        assert fold.fit.decoder.selected == {k: str(v) for k, v in search.best_params_.items()}
+        search.fit(windows[fold.train], found.trials.targets[fold.train])
+        assert fold.fit.decoder.selected == search.best_params_
 
 
 def test_an_edit_to_a_steps_code_changes_the_config(model, tmp_path):
@@ -82,7 +82,7 @@ def test_an_edit_to_a_steps_code_changes_the_config(model, tmp_path):
         ({"steps": [{"name": "SVC"}]}, "without `name` or `from`"),
         ({"steps": [{"name": "Net", "from": "not_installed"}]}, "cannot be built"),
         ({"steps": [SVM], "paradigm": "P300"}, "no paradigm of imagery"),
-        ({"steps": [SVM], "param_grid": {"svm__C": [1]}}, "param_grid"),
+        ({"steps": [SVM], "param_grid": {"svm__C": [1]}}, "STEP__OPTION"),
     ],
 )
 def test_a_file_that_cannot_run_is_refused(model, options, cause):

@@ -215,6 +215,11 @@ def _decoder(
     if isinstance(model, nn.Module):
         return _from_module(model, layout, recipe, options)
     decoder = model_in_python(model, options, recipe).build(layout)
+    if decoder.config.settings:
+        raise UserError(
+            "select takes many trainings, which one Trainer cannot do.",
+            "Use rolandic.Classifier or `rolandic train`, or leave select out.",
+        )
     if decoder.behind_front_end is decoder and not decoder.config.members:
         return decoder
     transfer, known = decoder.config.transfer, decoder.behind_front_end.layout

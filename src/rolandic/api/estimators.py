@@ -75,7 +75,7 @@ class _Estimator(BaseEstimator):
         windows = checked.windows
         if checked.dead.any():
             windows, targets = windows[~checked.dead], targets[~checked.dead]
-        config = model_in_python(self.model, self.options or {})
+        config = model_in_python(self.model, self.options or {}, goal=goal)
         trials, context = (
             Trials.from_arrays(windows, targets, layout),
             FitContext(config, self.seed),

@@ -93,4 +93,6 @@ def _continued(
             "Name it again as when it was trained, as in model=my_net.yaml, or with the options "
             "that named its blocks.",
         )
-    return name, continued(saved.with_code_of(models[name]), run, models[name])
+    return name, models[name].in_every_setting(
+        lambda chosen: continued(saved.with_code_of(chosen), run, chosen)
+    )

@@ -2,14 +2,16 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rolandic.common.code_digest import users_code
 from rolandic.common.errors import UserError, listing, override
 from rolandic.common.settings import Layer, Origins
+from rolandic.common.text import flattened
 from rolandic.config.presets import (
     CONFIGS,
     is_config_file,
@@ -38,8 +40,10 @@ Values = dict[str, Any]
 _DEEPEST_ENSEMBLE = 3
 
 
-def models_from(config: Mapping[str, Any], origins: Origins) -> dict[str, ModelConfig]:
-    """Return each chosen model's config by name, with the run's recipe applied."""
+def models_from(
+    config: Mapping[str, Any], origins: Origins, goals: Collection[Goal | None] = (None,)
+) -> dict[str, ModelConfig]:
+    """Return each chosen model's config by name, with the run's recipe and its goal's defaults."""
     entries = config.get("model") or {}
     models = {name: one for name, one in entries.items() if describes_a_model(one)}
     if not models:
@@ -60,7 +64,16 @@ def models_from(config: Mapping[str, Any], origins: Origins) -> dict[str, ModelC
             f"A model's options sit under its name, as in model.{next(iter(models))}.{name}.",
         )
     run = run_recipe(config, origins)
-    return {name: _parsed(name, values, run, origins) for name, values in models.items()}
+    first, *others = (
+        {name: _parsed(name, values, run, origins, goal) for name, values in models.items()}
+        for goal in goals
+    )
+    for name in (name for other in others for name in first if other[name] != first[name]):
+        raise UserError(
+            f"{name} has other defaults for classes than for coordinates, and the tasks have both.",
+            "Sweep the tasks, as in -m task=left_right,trajectory.",
+        )
+    return first
 
 
 def run_recipe(config: Mapping[str, Any], origins: Origins) -> Layer:
@@ -72,9 +85,15 @@ def run_recipe(config: Mapping[str, Any], origins: Origins) -> Layer:
 
 
 def model_in_python(
-    model: Any, options: Mapping[str, Any], recipe: Mapping[str, Any] | None = None
+    model: Any,
+    options: Mapping[str, Any],
+    recipe: Mapping[str, Any] | None = None,
+    goal: Goal | None = None,
 ) -> ModelConfig:
-    """Return the config of a model's name, config, torch module or class, with these options."""
+    """Return the config of a model's name, config, torch module or class, with these options.
+
+    It gets the defaults for its `goal`, if one is given.
+    """
     if isinstance(model, str):
         name, values = model, preset("model", model)
     elif isinstance(model, Mapping):
@@ -85,8 +104,11 @@ def model_in_python(
         raise UserError("options must be a mapping.", 'Give one such as {"n_filters": 8}.')
     require_modest([values, options], "the model's config")
     typed = {f"model.{name}.{key}": value for key, value in options.items()}
-    origins = Origins(typed | {f"recipe.{key}": value for key, value in (recipe or {}).items()})
-    return _parsed(name, _merged(values, options), origins.layer("recipe", recipe or {}), origins)
+    typed |= {f"recipe.{key}": value for key, value in (recipe or {}).items()}
+    filed = frozenset(key for key, _ in flattened(values, f"model.{name}."))
+    origins = Origins(typed, overridden=filed)
+    run = origins.layer("recipe", recipe or {})
+    return _parsed(name, _merged(values, options), run, origins, goal)
 
 
 def warn_of_unused(decoder: "Decoder") -> None:
@@ -137,7 +159,11 @@ def with_defaults(model: ModelConfig) -> ModelConfig:
 def _shipped() -> list[tuple[str, Mapping[str, Any]]]:
     """Return the family and the options of each of our presets, which spell out all they have."""
     presets = [(name, preset("model", name)) for name in preset_files("model", [CONFIGS])]
-    configs = [parse_model(name, values) for name, values in presets if "members" not in values]
+    configs = [
+        parse_model(name, values, for_classes=for_classes)
+        for (name, values), for_classes in product(presets, (False, True))
+        if "members" not in values
+    ]
     return [(config.family, config.options) for config in configs]
 
 
@@ -198,8 +224,12 @@ def _moabb_pipeline(content: Values, path: Path) -> Values:
     }
 
 
-def _parsed(name: str, values: Mapping[str, Any], run: Layer, origins: Origins) -> ModelConfig:
-    config = parse_model(name, _with_members(name, values), run, origins)
+def _parsed(
+    name: str, values: Mapping[str, Any], run: Layer, origins: Origins, goal: Goal | None
+) -> ModelConfig:
+    config = parse_model(
+        name, _with_members(name, values), run, origins, for_classes=goal == "classes"
+    )
     for leaf in config.leaves:
         if leaf.family in RETIRED_FAMILIES:
             raise UserError(

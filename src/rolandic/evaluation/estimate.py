@@ -224,7 +224,7 @@ class WithinSubject(EstimateProtocol):
         trials, used = request.trials, chosen
         classes = trials.layout.goal == "classes"
         if chosen.scope == "cohort" or (type(chosen) in (WithinSession, Transfer)):
-            folds = chosen.model_dump(include={"n_folds", "n_repeats", "gap"})
+            folds = chosen.model_dump(include={"n_folds", "n_repeats", "gap", "seed"})
             used = WithinSession(**folds) if classes else BlockedKFold(**folds)
         if classes:
             rarest = int(np.bincount(trials.targets).min())

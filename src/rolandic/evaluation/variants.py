@@ -85,9 +85,10 @@ class Variant:
 
 def suited_to_model(loader: TrialLoader, model: ModelConfig) -> TrialLoader:
     """Give the whole trial to a model whose own `window` starts before the default one."""
-    match model.options.get("window"):
-        case [int() | float() as start, _] if start < loader.preprocess.after_cue:
-            return replace(loader, preprocess=loader.preprocess.changed(after_cue=0.0))
+    for setting in [one for _, one in model.settings] or [model]:
+        match setting.options.get("window"):
+            case [int() | float() as start, _] if start < loader.preprocess.after_cue:
+                return replace(loader, preprocess=loader.preprocess.changed(after_cue=0.0))
     return loader
 
 
@@ -170,8 +171,8 @@ OPTIMISTIC = Variant(
     _optimistic,
     option="protocol.selection",
     title="optimistic",
-    explanation="Scores marked :optimistic chose their band, delay or segment on the test "
-    "folds, as some papers do. They are too high, and take no part in the verdict.",
+    explanation="Scores marked :optimistic chose their band, delay, segment or other options on "
+    "the test folds, as some papers do. They are too high, and take no part in the verdict.",
     chooses_on_test=True,
 )
 FIRST_SESSION = Variant(

@@ -4,7 +4,7 @@ Nothing here needs torch, so a finished sweep is planned without it.
 """
 
 import json
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +14,7 @@ from pydantic import Field, PositiveFloat
 
 from rolandic.common.code_digest import FITS, our_code, users_code
 from rolandic.common.errors import UserError, listing
-from rolandic.common.settings import Layer, Settings, keys_in
+from rolandic.common.settings import Given, Layer, Settings, keys_in
 from rolandic.common.storage import digest, file_digest
 from rolandic.common.user_code import Registry, load_factory
 from rolandic.data.layout import Goal, Layout
@@ -26,6 +26,7 @@ from rolandic.models.own_config import (
     with_code,
 )
 from rolandic.models.recipe import Recipe
+from rolandic.models.selection.grid import Point, as_columns
 
 if TYPE_CHECKING:
     from rolandic.models.decoder import Decoder
@@ -122,6 +123,8 @@ class ModelConfig:
     recipe: Recipe | None = None  # of a model that learns by gradient
     pretraining: Recipe | None = None  # likewise
     members: tuple["ModelConfig", ...] = ()  # of an ensemble
+    # Under `select`, each setting's values and its config. The fields above are the first one's.
+    settings: tuple[tuple[Point, "ModelConfig"], ...] = ()
     # The values above with their origins, under such names as `n_filters` and `recipe.lr`.
     given: Layer = field(default_factory=dict, repr=False, compare=False)
     is_saved: bool = False  # whether a saved model gave it, whose input is settled for good
@@ -146,8 +149,26 @@ class ModelConfig:
 
     @property
     def leaves(self) -> list["ModelConfig"]:
-        """The model itself or, for an ensemble, all the models within it."""
-        return [leaf for member in self.members for leaf in member.leaves] or [self]
+        """The model itself, or all the models within an ensemble, in each of their settings."""
+        return [leaf for one in self._in_each_setting or self.members for leaf in one.leaves] or [
+            self
+        ]
+
+    @property
+    def select(self) -> Any:
+        """The grid as it was given, if there is one."""
+        return self.given["select"].value if self.settings else None
+
+    def selecting(self, settings: Sequence[tuple[Point, "ModelConfig"]], select: Given) -> Self:
+        """Return the model that chooses among these settings, of which this is the first."""
+        return replace(self, settings=tuple(settings), given={"select": select})
+
+    def in_every_setting(self, change: Callable[["ModelConfig"], "ModelConfig"]) -> "ModelConfig":
+        """Return the config after a change that holds whichever setting is chosen."""
+        if not self.settings:
+            return change(self)
+        settings = [(point, change(config)) for point, config in self.settings]
+        return settings[0][1].selecting(settings, self.given["select"])
 
     @property
     def takes_recipe(self) -> bool:
@@ -155,13 +176,14 @@ class ModelConfig:
 
     @property
     def stops_early(self) -> bool:
-        return bool(self.recipe and self.recipe.held_out_share)
+        each = self._in_each_setting or [self]
+        return any(one.recipe and one.recipe.held_out_share for one in each)
 
     @property
     def uses_pool(self) -> bool:
         """Whether it learns from other subjects where a protocol offers them."""
-        if self.members:
-            return any(member.uses_pool for member in self.members)
+        if self.members or self.settings:
+            return any(leaf.uses_pool for leaf in self.leaves)
         pretrain = self.transfer.pretrain
         return self.decoder_class.uses_pool if pretrain is None else pretrain
 
@@ -174,15 +196,15 @@ class ModelConfig:
     @property
     def reads_unlabelled(self) -> bool:
         """Whether it has an alignment or terms, which can use windows that have no label."""
-        if self.members:
-            return any(member.reads_unlabelled for member in self.members)
+        if self.members or self.settings:
+            return any(leaf.reads_unlabelled for leaf in self.leaves)
         has_terms = bool(self.recipe and self.recipe.terms) or self.is_self_supervised
         return has_terms or self.decoder_class.aligns_with(self.transfer)
 
     @property
     def has_choices(self) -> bool:
         """Whether its fit chooses something, such as a band, on inner folds."""
-        return self.decoder_class.has_choices(self.options)
+        return bool(self.settings) or self.decoder_class.has_choices(self.options)
 
     @property
     def starting_weights(self) -> list[str]:
@@ -201,6 +223,10 @@ class ModelConfig:
     @cached_property
     def key(self) -> str:
         """A digest of the options, code and given weights, wherever their files lie."""
+        if self.settings:
+            return digest(
+                [[as_columns(by_content(point)), one.key] for point, one in self.settings]
+            )
         options = dict(self.options)
         if not self.members and (sources := self.starting_weights):
             options["weights"] = [file_digest(one) for one in weight_files(sources[0]) if one]
@@ -226,6 +252,9 @@ class ModelConfig:
 
         The recipe leaves out the keys that the built decoder has found `unused`.
         """
+        if self.settings:
+            each = [one.as_dict(goal, unused) for one in self._in_each_setting]
+            return _in_common(each) | {"select": self.select}
         config = {"family": self.family, **self.options}
         config |= self.transfer.model_dump(mode="json", exclude_defaults=True)
         if self.members:
@@ -238,7 +267,7 @@ class ModelConfig:
         if self.recipe:
             recipe = self.recipe.with_defaults(self.family, goal).in_use()
             config["recipe"] = {k: v for k, v in recipe.items() if f"recipe.{k}" not in unused}
-            if self._sets_its_own_length:
+            if self.sets_its_own_length:
                 config["recipe"]["max_epochs"] = None
         return config
 
@@ -247,6 +276,9 @@ class ModelConfig:
 
         `pool` says whether one is on offer, and `unused` names options that nothing else reads.
         """
+        if self.settings:
+            each = (one.keys_read(pool=pool, unused=unused) for one in self._in_each_setting)
+            return keys_in(self.given.values()).union(*each)
         unread = set(unused)
         for stage, recipe in (("recipe", self.recipe), ("pretraining", self.pretraining)):
             unread |= {f"{stage}.{key}" for key in recipe.unread()} if recipe else set()
@@ -254,7 +286,7 @@ class ModelConfig:
             unread |= {name for name in self.given if name.startswith("pretraining.")}
         if self.recipe and not (pool or self.is_self_supervised):
             unread.add("pretrain")
-        if not self._sets_its_own_length:
+        if not self.sets_its_own_length:
             unread |= set(FINE_TUNING)
         keys = keys_in(given for name, given in self.given.items() if name not in unread)
         for member in self.members:
@@ -263,12 +295,15 @@ class ModelConfig:
 
     def keys_given(self) -> set[str]:
         """Return the user's keys that stand behind any of its values, read or not."""
-        return keys_in(self.given.values()).union(*(one.keys_given() for one in self.members))
+        parts = self._in_each_setting or self.members
+        return keys_in(self.given.values()).union(*(one.keys_given() for one in parts))
 
-    def with_transfer(self, **changes: Any) -> Self:
-        return replace(self, transfer=self.transfer.changed(**changes))
+    def with_transfer(self, **changes: Any) -> "ModelConfig":
+        return self.in_every_setting(
+            lambda one: replace(one, transfer=one.transfer.changed(**changes))
+        )
 
-    def for_pretraining(self) -> Self:
+    def for_pretraining(self) -> "ModelConfig":
         """Return the config of the stage that learns from the pool, which has no fine-tuning."""
         plain = self.with_transfer(steps_per_trial=None, even_batches=None, mirror_average=False)
         return replace(plain, recipe=self.pretraining)
@@ -298,8 +333,15 @@ class ModelConfig:
         return replace(self, options=options, recipe=chosen.recipe and self.recipe)
 
     @property
-    def _sets_its_own_length(self) -> bool:
-        return bool(self.transfer.steps_per_trial and self.recipe and not self.recipe.has_length)
+    def sets_its_own_length(self) -> bool:
+        """Whether `steps_per_trial` gives the length, since nothing else ends the training."""
+        recipe = self.recipe
+        is_open = recipe is not None and not recipe.has_length and recipe.stopping == "none"
+        return is_open and bool(self.transfer.steps_per_trial)
+
+    @property
+    def _in_each_setting(self) -> list["ModelConfig"]:
+        return [config for _, config in self.settings]
 
 
 def family_class(family: str) -> "type[Decoder]":
@@ -321,3 +363,17 @@ def own_decoder_class(family: str, factory: object) -> "type[Decoder] | None":
 
 def keys_below(group: str, keys: Iterable[str]) -> list[str]:
     return [key.removeprefix(f"{group}.") for key in keys if key.startswith(f"{group}.")]
+
+
+def _in_common(configs: Sequence[Any]) -> dict[str, Any]:
+    """Return the values on which these configs agree, also within their groups and members."""
+    common = {}
+    for key, first in configs[0].items():
+        values = [config.get(key, ...) for config in configs]
+        if all(value == first for value in values):
+            common[key] = first
+        elif all(isinstance(value, Mapping) for value in values):
+            common[key] = _in_common(values)
+        elif key == "members":
+            common[key] = [_in_common(each) for each in zip(*values, strict=True)]
+    return common

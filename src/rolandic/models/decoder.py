@@ -107,8 +107,16 @@ class Trainer(typing.Protocol):
     def tell(self, status: str) -> None:
         """Show the user how far the fit has come."""
 
-    def part(self, name: str, title: str = "", *, logged: bool = False) -> "Trainer":
-        """Return the trainer for one part of the work, whose files go under `name`."""
+    def part(
+        self, name: str, title: str = "", *, logged: bool = False, folds: Sequence[int] = ()
+    ) -> "Trainer":
+        """Return the trainer for one part of the work, whose files go under `name`.
+
+        `folds` are the places of its splits among the whole's, where it fits only some of them.
+        """
+
+    def of_whole(self, decoder: "Decoder", trials: Trials, splits: Sequence[Split]) -> "Trainer":
+        """Return the trainer for a decoder that is the whole model, which checkpoints then hold."""
 
     def within(self, name: str, states: Callable[[], Sequence[Mapping[str, Tensor]]]) -> "Trainer":
         """Return the trainer for the decoder in the attribute `name`, for checkpoints of the whole.
@@ -278,6 +286,11 @@ class Decoder(nn.Module):
         """The names of the networks within it that come from braindecode or from the user."""
         names = dict.fromkeys(part.architecture_name for _, part in _decoders_within(self))
         return "+".join(filter(None, names)) or None
+
+    @property
+    def candidates(self) -> list["Decoder"]:
+        """The decoders of which a fit becomes one. Without `select`, that is itself."""
+        return [self]
 
     def decoders(self) -> list["Decoder"]:
         """Return this decoder and all those within it."""

@@ -11,18 +11,17 @@ import torch
 from pydantic import Field
 from scipy.optimize import minimize
 from scipy.special import log_softmax
-from scipy.stats import rankdata
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
-from rolandic.data.folds import Pair, stratified_folds, subject_folds
+from rolandic.data.folds import Pair
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, Split, Trainer, score_rows
+from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, Split, Trainer
 from rolandic.models.pool import Pool
+from rolandic.models.selection.inner import held_out_rows, held_out_scores, inner_folds, roc_auc
 
-_INNER_FOLDS = 3
 # With fewer trials, a base's own logits tell as well how its fine-tuned network will do.
 _TRIALS_THAT_OUTWEIGH_A_BASE = 200
 _NO_LOGITS = np.empty(0)  # of a split without inner folds
@@ -73,7 +72,10 @@ class Ensemble(Decoder):
         """Fit each member, and weigh them on inner folds. Without trials, only bases vote."""
         started, splits = time.perf_counter(), [replace(one, validation=None) for one in splits]
         weighed = len(self.members) > 1
-        folds = [self._inner_folds(trials, split) if weighed else [] for split in splits]
+        fewest = self.min_trials_per_class
+        folds = [
+            inner_folds(trials, one.train, one.seed, fewest) if weighed else [] for one in splits
+        ]
         # Loggers name a fit by its fold, so only one member's epochs can be logged.
         logged = next((member for member in self.members if member.kind == "network"), None)
         fitted, logits = [], []
@@ -84,13 +86,13 @@ class Ensemble(Decoder):
             logits.append(_held_out_logits(member, trials, splits, folds, inner))
 
         seconds, fits = (time.perf_counter() - started) / len(splits), []
-        for number, (split, inner_folds) in enumerate(zip(splits, folds, strict=True)):
+        for number, (split, own_folds) in enumerate(zip(splits, folds, strict=True)):
             parts = [each[number] for each in fitted]
             ensemble = self._of_fits(parts)
             weights = np.array([part is not None for part in parts]) / sum(map(bool, parts))
-            if inner_folds:
+            if own_folds:
                 held_out = np.nan_to_num(np.stack([each[number] for each in logits], axis=1))
-                weights = ensemble_weights(held_out, trials.targets[_tested(inner_folds)])
+                weights = ensemble_weights(held_out, trials.targets[held_out_rows(own_folds)])
             elif weighed and len(split.train):
                 ensemble.notes.append(_EQUAL_WEIGHTS)
             ensemble._set_weights(torch.from_numpy(weights))
@@ -158,6 +160,8 @@ class Ensemble(Decoder):
         self.weights = weights.float()
         named = zip(self.names, weights.tolist(), strict=True)
         self.selected = {f"weight_{name}": round(weight, 3) for name, weight in named}
+        for name, member in self._named:
+            self.selected |= {f"{name}.{key}": value for key, value in member.selected.items()}
         _find_voters(self)
 
     def _of_fits(self, fits: Sequence[Fit | None]) -> Self:
@@ -165,19 +169,6 @@ class Ensemble(Decoder):
         pairs = zip(fits, self.members, strict=True)
         ensemble._set_members([fit.decoder if fit else copy.deepcopy(one) for fit, one in pairs])
         return ensemble
-
-    def _inner_folds(self, trials: Trials, split: Split) -> Sequence[Pair]:
-        """Return folds of the training trials or their subjects, unless a member gets too few."""
-        rows, folds = np.sort(split.train), []
-        subjects = trials.meta["subject"].iloc[rows]
-        if subjects.nunique() > 1:
-            groups = subject_folds(list(subjects.unique()), _INNER_FOLDS)
-            masks = (subjects.isin(group).to_numpy() for group in groups)
-            folds = [(rows[~tested], rows[tested]) for tested in masks]
-        elif trials.class_counts(rows).min() >= _INNER_FOLDS:
-            folds = stratified_folds(trials, rows, _INNER_FOLDS, split.seed % 2**32).pairs
-        fewest = min((trials.class_counts(train).min() for train, _ in folds), default=0)
-        return folds if fewest >= self.min_trials_per_class else []
 
 
 def _find_voters(ensemble: Ensemble, _keys: object = None) -> None:
@@ -198,10 +189,6 @@ def _fitted(
     return [next(fits) if len(split.train) or member.has_base else None for split in splits]
 
 
-def _tested(folds: Sequence[Pair]) -> Indices:
-    return np.concatenate([test for _, test in folds])
-
-
 def _held_out_logits(
     member: Decoder,
     trials: Trials,
@@ -209,25 +196,17 @@ def _held_out_logits(
     folds: Sequence[Sequence[Pair]],
     trainer: Trainer,
 ) -> list[Array]:
-    """Return each split's logits for its `_tested` trials, from fits that have not seen them."""
+    """Return each split's logits for its held-out trials, from fits that have not seen them."""
     if not any(folds):
         return [_NO_LOGITS] * len(folds)
     if max(len(split.train) for split in splits) < _TRIALS_THAT_OUTWEIGH_A_BASE:
-        found = [_base_logits(member, trials, _tested(own)) if own else _NO_LOGITS for own in folds]
+        found = [
+            _base_logits(member, trials, held_out_rows(own)) if own else _NO_LOGITS for own in folds
+        ]
         if all(logits is not None for logits in found):
             return cast(list[Array], found)
-    inner = [
-        Split(train, split.seed + 1 + number, None, split.unlabelled and trials.unlabelled(test))
-        for split, own in zip(splits, folds, strict=True)
-        for number, (train, test) in enumerate(own)
-    ]
-    fitted = member.fit_splits(trials, inner, trainer)
-    decoders = (fit.decoder for fit in fitted.fits)
-    each = [
-        [score_rows(next(decoders), trials, test, fitted.shared) for _, test in own]
-        for own in folds
-    ]
-    return [torch.cat(parts).double().numpy() if parts else _NO_LOGITS for parts in each]
+    each = held_out_scores(member, trials, splits, folds, trainer)
+    return [np.concatenate(parts) if parts else _NO_LOGITS for parts in each]
 
 
 def _base_logits(member: Decoder, trials: Trials, rows: Indices) -> Array | None:
@@ -246,7 +225,7 @@ def ensemble_weights(member_logits: Array, targets: Array) -> Array:
     as the trials allow, so that the weighted sum is calibrated.
     """
     logits = member_logits - member_logits.mean(axis=2, keepdims=True)
-    skills = np.array([2 * _roc_auc(own, targets) - 1 for own in logits.swapaxes(0, 1)])
+    skills = np.array([2 * roc_auc(own, targets) - 1 for own in logits.swapaxes(0, 1)])
     # Few trials tell little, so the shares then stay near each other.
     shares = (skills.clip(min=0) + 2 / np.sqrt(len(targets))) ** 2
     # An overconfident member would rule the sum whatever its share.
@@ -272,13 +251,3 @@ def most_probable_shares(
 
     start, bounds = np.ones(logits.shape[1]), [(_LEAST_SHARE, None)] * logits.shape[1]
     return np.asarray(minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds).x)
-
-
-def _roc_auc(logits: Array, targets: Array) -> float:
-    """Return the mean over the classes, each against the rest."""
-    ranks = rankdata(logits, axis=0)
-    gaps = [
-        ranks[targets == label, label].mean() - ranks[targets != label, label].mean()
-        for label in np.unique(targets)
-    ]
-    return 0.5 + float(np.mean(gaps)) / len(targets)

@@ -295,7 +295,7 @@ class Network(Decoder):
     def _recipe_for(self, n_trials: int) -> Recipe:
         """Return the recipe with the length that `steps_per_trial` gives, unless it has its own."""
         recipe, transfer = self.config.recipe or Recipe(), self.config.transfer
-        if transfer.steps_per_trial and not recipe.has_length:
+        if transfer.steps_per_trial and self.config.sets_its_own_length:
             steps = np.clip(transfer.steps_per_trial * n_trials, *_STEPS_FROM_A_BASE)
             if not self.has_base:
                 steps = np.clip(2 * transfer.steps_per_trial * n_trials, *_STEPS_FROM_NOTHING)

@@ -47,6 +47,12 @@ def keywords_of(factory: Callable[..., Any]) -> set[str]:
     return names
 
 
+def has_own_steps(module: Any) -> bool:
+    """Return whether a module or its class has a `training_step` that Lightning did not give it."""
+    home = getattr(getattr(module, "training_step", None), "__module__", "pytorch_lightning")
+    return home.partition(".")[0] not in ("pytorch_lightning", "lightning")
+
+
 def with_given_code(config: Any, key: str = "") -> Any:
     """Return the config with a `_target_` for each class, module or function that it holds."""
     if callable(config):

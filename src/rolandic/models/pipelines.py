@@ -17,16 +17,14 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Texts
 from rolandic.common.user_code import load_factory
-from rolandic.data.folds import stratified_folds
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import ClosedFormDecoder, Split
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
-# All three are MOABB's: the bank of its imagery paradigms, and the inner folds of its benchmark.
+# That of MOABB's imagery paradigms.
 _BANK = ((8.0, 12.0), (12.0, 16.0), (16.0, 20.0), (20.0, 24.0), (24.0, 28.0), (28.0, 32.0))
-_INNER_FOLDS, _INNER_SEED = 3, 42
 _WANTS_EPOCHS = ("'numpy.ndarray' object has no attribute", "Epochs")
 
 
@@ -42,6 +40,9 @@ class SklearnPipeline(ClosedFormDecoder):
         The factory's keywords.
     band
         A zero-phase band-pass in Hz in front of it; without it there is none.
+    params
+        Parameters that are set on the estimator. A model's key `STEP__OPTION` goes here, so that
+        `select` can choose it.
     """
 
     goals: ClassVar[tuple[Goal, ...]] = ("classes", "coordinates")
@@ -53,6 +54,7 @@ class SklearnPipeline(ClosedFormDecoder):
         factory: str,
         options: dict[str, Any] | None = None,
         band: Band | None = None,
+        params: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(layout)
         self.band_pass = BandPass(layout, band)
@@ -64,6 +66,10 @@ class SklearnPipeline(ClosedFormDecoder):
                 f"{factory} gives no scikit-learn estimator: {error}",
                 "It must take the model's `options` as keywords and return an estimator.",
             ) from None
+        try:
+            self.estimator.set_params(**(params or {}))
+        except ValueError as error:
+            raise UserError(str(error), "Name each of its parameters STEP__OPTION.") from None
 
     def features(self, windows: Tensor) -> Tensor:
         filtered: Tensor = self.band_pass(windows)
@@ -81,7 +87,8 @@ class SklearnPipeline(ClosedFormDecoder):
     def skip_search(self) -> None:
         """Take the first point of any grid in place of its search, to keep a trial short."""
         if isinstance(self.estimator, GridSearchCV):
-            self.estimator = _at_first_point(self.estimator.estimator, self.estimator.param_grid)
+            first = ParameterGrid(self.estimator.param_grid)[0]
+            self.estimator = self.estimator.estimator.set_params(**first)
 
     def fit(self, shared: Tensor, trials: Trials, split: Split) -> None:
         windows = shared[split.train].double().numpy()
@@ -122,6 +129,8 @@ def assembled(steps: list[dict[str, Any]]) -> Pipeline:
 class MoabbPipeline(SklearnPipeline):
     """A pipeline in the form of MOABB's files, which `model=FILE.yml` turns into this family.
 
+    Its `param_grid` is read as the model's `select`.
+
     Parameters
     ----------
     pipeline
@@ -129,8 +138,6 @@ class MoabbPipeline(SklearnPipeline):
     paradigms
         MOABB's paradigms, of which one must be of imagery. If all are filter banks, the pipeline
         gets MOABB's six bands in place of `band`.
-    param_grid
-        A grid that three inner folds search.
     band
         A zero-phase band-pass in Hz in front of the pipeline.
     code
@@ -145,9 +152,9 @@ class MoabbPipeline(SklearnPipeline):
         layout: Layout,
         pipeline: list[dict[str, Any]],
         paradigms: Texts = (),
-        param_grid: dict[str, list[Any]] | list[dict[str, list[Any]]] | None = None,
         band: Band | None = (8.0, 32.0),
         code: str = "",
+        params: dict[str, Any] | None = None,
     ) -> None:
         imagery = [name for name in paradigms if name.endswith("Imagery")]
         if paradigms and not imagery:
@@ -157,23 +164,12 @@ class MoabbPipeline(SklearnPipeline):
             )
         self.has_bank = bool(imagery) and all(name.startswith("FilterBank") for name in imagery)
         band = None if self.has_bank else band
-        super().__init__(layout, f"{__name__}:assembled", {"steps": pipeline}, band)
-        self.param_grid = param_grid
+        super().__init__(layout, f"{__name__}:assembled", {"steps": pipeline}, band, params)
         if self.has_bank:
             self.unused.add("band")
             if layout.sfreq <= 2 * _BANK[-1][1]:
                 raise UserError(f"its bank needs more than {layout.sfreq:g} Hz.", "Resample less.")
             self.notes.append("its bank filters each trial, where MOABB's filters the recording.")
-        if param_grid:
-            self.min_trials_per_class = _INNER_FOLDS
-            try:
-                _at_first_point(self.estimator, param_grid)
-            except ValueError as error:
-                raise UserError(f"param_grid: {error}", "Name each key STEP__OPTION.") from None
-
-    def skip_search(self) -> None:
-        self.estimator = _at_first_point(self.estimator, self.param_grid or {})
-        self.param_grid = None
 
     def features(self, windows: Tensor) -> Tensor:
         if not self.has_bank:
@@ -188,33 +184,14 @@ class MoabbPipeline(SklearnPipeline):
     def fit(self, shared: Tensor, trials: Trials, split: Split) -> None:
         steps = self.estimator.steps
         try:
-            self._fit(shared, trials, split)
+            super().fit(shared, trials, split)
         except (AttributeError, TypeError, ValueError) as error:
             # A file does not say that its steps need Epochs; they do, when given an array.
             if not any(sign in str(error) for sign in _WANTS_EPOCHS):
                 raise
             as_epochs = FunctionTransformer(partial(_epochs, layout=self.layout))
             self.estimator = Pipeline([("as_epochs", as_epochs), *steps])
-            self._fit(shared, trials, split)
-
-    def _fit(self, shared: Tensor, trials: Trials, split: Split) -> None:
-        if self.param_grid:
-            rows = np.sort(split.train)
-            pairs = stratified_folds(trials, rows, _INNER_FOLDS, _INNER_SEED).pairs
-            search = GridSearchCV(
-                self.seeded(split.seed),
-                self.param_grid,
-                scoring="roc_auc" if self.layout.n_outputs == 2 else "accuracy",
-                cv=[tuple(rows.searchsorted(part) for part in pair) for pair in pairs],
-                refit=False,
-            ).fit(shared[rows].double().numpy(), trials.targets[rows])
-            self.estimator.set_params(**search.best_params_)
-            self.selected = {name: str(value) for name, value in search.best_params_.items()}
-        super().fit(shared, trials, split)
-
-
-def _at_first_point(estimator: Any, grid: Any) -> Any:
-    return copy.deepcopy(estimator).set_params(**ParameterGrid(grid)[0])
+            super().fit(shared, trials, split)
 
 
 def _epochs(windows: Array, layout: Layout) -> mne.EpochsArray:

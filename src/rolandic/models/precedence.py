@@ -4,13 +4,15 @@ Nothing here needs torch, unless the config names code of the user's.
 """
 
 import inspect
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, get_args
+from functools import partial
+from typing import Any, NamedTuple, get_args
 
 from rolandic.common.errors import UserError, listing, literal
 from rolandic.common.settings import Given, Layer, Origin, Origins, keys_in, values_in
+from rolandic.common.text import flattened
 from rolandic.common.user_code import given_factory, load_factory
 from rolandic.data.layout import Goal
 from rolandic.models.config import (
@@ -24,11 +26,13 @@ from rolandic.models.config import (
     own_decoder_class,
 )
 from rolandic.models.own_config import (
+    has_own_steps,
     keywords_of,
     parameters_of,
     values_of,
 )
 from rolandic.models.recipe import Recipe
+from rolandic.models.selection.grid import at_point, points_of
 
 _LENGTHS = ("max_epochs", "max_steps")
 _PRETRAINING = {
@@ -47,10 +51,25 @@ _IN_BOTH_STAGES = (
     *("terms", "features", "batch", *_SHAPING),
 )
 # In a `_target_` config, these go to a constructor that names them, and are ours otherwise.
-_USUAL_KEYWORDS = ("terms", "features", "batch", "scale")
+_USUAL_KEYWORDS = ("terms", "features", "batch", "scale", "select")
 # These stand beside a user's module, in the options of the family `torch_module`.
 _AROUND_A_MODULE = ("band", "weights", "scale")
 _BLOCKS = ("filter_bank", "pooling")
+_PIPELINES = ("sklearn_pipeline", "moabb_pipeline")
+# What a network gets for classes if its config has no recipe key, unless its study has a recipe.
+_USUAL_FOR_CLASSES = {"recipe": {"scheduler": "cosine", "warmup": 0.1, "augment": ["recombine"]}}
+_OF_A_STUDY = ("fbcnet",)
+_SUIT_THEIR_PART = {"optimizer": ("lr", "weight_decay"), "scheduler": ("warmup",)}
+_RATE_PER_HERTZ = 2.5  # of a band's upper edge
+
+
+class _Around(NamedTuple):
+    """What bears on a model's config from outside."""
+
+    run: Layer  # the `recipe.*` options
+    origins: Origins
+    shared: Layer  # the options that an ensemble hands to its members
+    for_classes: bool
 
 
 def parse_model(
@@ -58,12 +77,16 @@ def parse_model(
     values: Mapping[str, Any],
     run: Layer | None = None,
     origins: Origins | None = None,
+    *,
+    for_classes: bool = False,
 ) -> ModelConfig:
     """Parse a model's config, in which an ensemble's members are spelled out as configs.
 
-    `run` holds the `recipe.*` options, which are for every network.
+    `run` holds the `recipe.*` options, which are for every network. `for_classes` adds the
+    defaults for a new fit of classes, which a stored config has already spelled out.
     """
-    return _parsed(name, f"model.{name}", values, run or {}, origins or Origins(), {})
+    around = _Around(run or {}, origins or Origins(), {}, for_classes)
+    return _parsed(name, f"model.{name}", values, around)
 
 
 def continued(base: ModelConfig, run: Layer, chosen: ModelConfig | None) -> ModelConfig:
@@ -71,6 +94,8 @@ def continued(base: ModelConfig, run: Layer, chosen: ModelConfig | None) -> Mode
 
     `run` holds the `recipe.*` options, and `chosen` is the user's config of the same model.
     """
+    if chosen and chosen.settings:
+        return chosen.in_every_setting(partial(continued, base, run))
     own = {k: v for k, v in chosen.given.items() if v.origin} if chosen else {}
     named = {member.name: member for member in chosen.members} if chosen else {}
     members = tuple(continued(one, run, named.get(one.name)) for one in base.members)
@@ -114,10 +139,38 @@ def _recipe_as_chosen(base: ModelConfig) -> dict[str, Any]:
     return chosen
 
 
-def _parsed(
-    name: str, group: str, values: Mapping[str, Any], run: Layer, origins: Origins, shared: Layer
-) -> ModelConfig:
-    """`shared` holds the options that an ensemble hands to its members."""
+def _parsed(name: str, group: str, values: Mapping[str, Any], around: _Around) -> ModelConfig:
+    """Return the model's config or, under `select`, one that holds a config for each setting."""
+    origins = around.origins
+    own = origins.layer(group, values)
+    keywords = (
+        _constructors_own(own) if "_target_" in own else _traits(str(values.get("family")))[1]
+    )
+    names = ["select", *(["param_grid"] if values.get("family") == "moabb_pipeline" else [])]
+    grids = {key: own[key] for key in names if key in own and key not in keywords}
+    rest = {key: value for key, value in values.items() if key not in grids}
+    key, grid = next(((k, one) for k, one in grids.items() if one.value), (None, Given(None)))
+    if key is None:
+        return _one_setting(name, group, rest, around)
+    settings = []
+    for point in points_of(grid.value, f"{group}.{key}"):
+        typed = {f"{group}.{option}": value for option, value in point.items()}
+        for both in sorted(typed.keys() & (origins.typed.keys() - origins.inherited)):
+            raise UserError(f"{both} is set, and also chosen by {key}.", "Leave one of them out.")
+        filed = origins.overridden | {one for one, _ in flattened(rest, f"{group}.")} - {
+            *origins.typed
+        }
+        within = replace(origins, typed={**origins.typed, **typed}, overridden=filed)
+        config = _one_setting(
+            name, group, at_point(rest, point, group), around._replace(origins=within)
+        )
+        settings.append((point, config))
+    first = settings[0][1]
+    return first.selecting(settings, grid)
+
+
+def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Around) -> ModelConfig:
+    run, origins, shared, for_classes = around
     own = origins.layer(group, values)
     short_form = "_target_" in own
     family = "torch_module" if short_form else str(values.get("family"))
@@ -140,7 +193,16 @@ def _parsed(
             raise UserError(f"{group}.{key} is a group of options.", f"Set {group}.{key}.lr, say.")
         return origins.layer(f"{group}.{key}", content)
 
-    chosen_by = {"family": own.pop("family")} if "family" in own else {}
+    chosen_by = {key: own[key] for key in ("family", "for_classes") if key in own}
+    own.pop("family", None)
+    usual = block("for_classes")
+    if not for_classes:
+        usual = {}
+    elif not usual and takes_recipe and _wants_usual_recipe(family, group, own, keywords, origins):
+        usual = _defaults(_USUAL_FOR_CLASSES)
+    usual_recipe = _defaults(usual.pop("recipe", Given(None)).value or {})
+    own |= _below(own, usual)
+
     if "pretrain" in shared and not (own_class or family_class(family)).takes_pretrain():
         shared = {key: given for key, given in shared.items() if key != "pretrain"}
     pretraining = block("pretraining")
@@ -152,8 +214,9 @@ def _parsed(
     config = ModelConfig(name, family)
     if family == "ensemble":
         chosen_by["members"] = own.pop("members", Given(()))
+        within = around._replace(shared=_set_only(transfer))
         members = [
-            _parsed(member, f"{group}.{member}", options, run, origins, _set_only(transfer))
+            _parsed(member, f"{group}.{member}", options, within)
             for member, options in _named_members(chosen_by["members"].value, group)
         ]
         config, transfer = replace(config, members=tuple(members)), {}
@@ -161,8 +224,10 @@ def _parsed(
         defaults, flat = block("recipe"), take(Recipe.model_fields)
         # The command wins over every file. Among equals the more specific choice wins, except
         # that a model's `recipe` block only holds its defaults.
-        recipe = _layered(defaults, run, flat, _typed(run), _typed(defaults), _typed(flat))
-        config = _with_recipes(config, group, recipe, pretraining)
+        layers = defaults, run, flat, _typed(run), _typed(defaults), _typed(flat)
+        recipe = _with_usual(usual_recipe, layers)
+        inherited = {key: one for key, one in _layered(*layers).items() if key in _IN_BOTH_STAGES}
+        config = _with_recipes(config, group, recipe, inherited, pretraining)
         transfer = _with_even_batches(transfer, recipe)
         # The model's own `loss=none` reaches that stage too, but does not ask for one.
         stage = config.pretraining
@@ -172,6 +237,8 @@ def _parsed(
         own = _as_a_familys(own)
     elif short_form:
         own = _in_long_form(own, keywords)
+    if family in _PIPELINES:
+        own = _with_params(own)
     if family == "fbcnet":
         own |= {key: _with_target(own[key]) for key in _BLOCKS if key in own}
     common = values_in(transfer) | {"pretraining": values_in(pretraining)}
@@ -220,9 +287,61 @@ def _for_networks(transfer: Layer, pretraining: Layer) -> str | None:
     return "pretraining" if pretraining else next(tuning, None)
 
 
-def _with_recipes(config: ModelConfig, group: str, recipe: Layer, own: Layer) -> ModelConfig:
-    """`own` holds the model's `pretraining` keys."""
-    inherited = {key: given for key, given in recipe.items() if key in _IN_BOTH_STAGES}
+def _wants_usual_recipe(
+    family: str, group: str, own: Layer, keywords: Collection[str], origins: Origins
+) -> bool:
+    """Whether a network's config leaves its training to us. A typed key changes only itself."""
+    keys = {key: own[key] for key in Recipe.model_fields if key in own and key not in keywords}
+    if isinstance(block := own.get("recipe", Given(None)).value, Mapping):
+        keys |= _prefixed("recipe", origins.layer(f"{group}.recipe", block))
+    in_its_file = (
+        given.origin is not Origin.COMMAND or f"{group}.{key}" in origins.overridden
+        for key, given in keys.items()
+    )
+    if family in _OF_A_STUDY or any(in_its_file):
+        return False
+    factory = values_in(own).get("_target_", values_in(own).get("factory"))
+    with suppress(UserError):  # building it says what is wrong
+        return not (isinstance(factory, str) and has_own_steps(load_factory(factory)))
+    return False
+
+
+def _below(own: Layer, usual: Layer) -> Layer:
+    """Return those defaults for classes that nothing with a stronger origin settles."""
+    kept = {k: v for k, v in usual.items() if own.get(k, Given(None)).origin <= v.origin}
+    if "band" in usual.keys() - kept.keys() and (rate := kept.pop("resample", None)):
+        # The rate suits the usual band, and must not cut off the one that the user has chosen.
+        match own["band"].value, rate.value:
+            case [_, int() | float() as highest], int() | float() as usually:
+                kept["resample"] = Given(max(usually, _RATE_PER_HERTZ * highest))
+    return kept
+
+
+def _with_usual(usual: Layer, layers: Sequence[Layer]) -> Layer:
+    """Return the layers on top of the usual recipe, less what suits only a replaced part."""
+    recipe = _layered(usual, *layers)
+    for part in usual.keys() & _SUIT_THEIR_PART.keys():
+        chosen = recipe[part].value
+        if (chosen.get("name") if isinstance(chosen, Mapping) else chosen) != usual[part].value:
+            unsuited = [key for key in _SUIT_THEIR_PART[part] if recipe.get(key) is usual.get(key)]
+            recipe = {key: given for key, given in recipe.items() if key not in unsuited}
+    return recipe
+
+
+def _with_params(own: Layer) -> Layer:
+    """Gather a pipeline's keys of the form STEP__OPTION, as scikit-learn names them."""
+    if not (params := {key: given for key, given in own.items() if "__" in key}):
+        return own
+    before = own.get("params", Given(None))
+    values = {**(before.value or {}), **values_in(params)}
+    gathered = Given(values, before.origin, frozenset(keys_in([before, *params.values()])))
+    return {key: given for key, given in own.items() if key not in params} | {"params": gathered}
+
+
+def _with_recipes(
+    config: ModelConfig, group: str, recipe: Layer, inherited: Layer, own: Layer
+) -> ModelConfig:
+    """The pretraining has its `own` keys, and some that it has `inherited` from the recipe."""
     pretraining = _layered(inherited, _defaults(_PRETRAINING), own)
     tuning = Recipe.parse(values_in(recipe), group)
     first = Recipe.parse(values_in(pretraining), f"{group}.pretraining")

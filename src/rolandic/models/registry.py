@@ -18,12 +18,15 @@ from rolandic.models.network import Network, composed
 from rolandic.models.networks.own_class import own_decoder
 from rolandic.models.own_config import parameters_of
 from rolandic.models.recipe import Recipe
+from rolandic.models.selection.selector import Selector
 from rolandic.models.transfer.front_end import with_front_end
 from rolandic.models.transfer.starting_weights import fitted_to_weights
 
 
 def build_decoder(config: ModelConfig, layout: Layout) -> Decoder:
     """Return an unfitted decoder. Its first weights come from torch's global generator."""
+    if config.settings:
+        return Selector(layout, config, [one.build(layout) for _, one in config.settings])
     from_weights = config.starting_weights and not (config.members or config.is_saved)
     decoder = fitted_to_weights(_built, config, layout) if from_weights else _built(config, layout)
     if isinstance(decoder.behind_front_end, Network):
@@ -33,6 +36,8 @@ def build_decoder(config: ModelConfig, layout: Layout) -> Decoder:
 
 def completed(config: ModelConfig) -> ModelConfig:
     """Return the config with its family's defaults filled in. It refuses a wrong option."""
+    if config.settings:
+        return config.in_every_setting(completed)
     _keywords(config)
     if config.own_class:  # its constructor may pass other defaults to its parent's
         return config

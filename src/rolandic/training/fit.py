@@ -77,6 +77,7 @@ class FitContext:
     checkpoints: CheckpointPlan = field(default_factory=CheckpointPlan)  # of Lightning's
     on_progress: OnProgress = lambda status: None
     checked: tuple[Trials, Split] | None = None  # the fit that `check_fit` is asked about
+    folds: tuple[int, ...] = ()  # what logs call its splits, where these are some of many
 
     def build(self, layout: Layout) -> Decoder:
         """Return the unfitted decoder. The caller's random state is left as it was."""
@@ -88,13 +89,14 @@ class FitContext:
 
     def check_fit(self, decoder: Decoder, trials: Trials, split: Split) -> list[str]:
         """Refuse what would stop or spoil this fit, and return the notes known so far."""
-        try_model(decoder, FitContext(self.model, self.seed))
+        for candidate in decoder.candidates:
+            try_model(candidate, FitContext(self.model, self.seed))
         return decoder.check_fit(replace(self, checked=(trials, split)))
 
     def fit(self, trials: Trials, splits: Sequence[Split], decoder: Decoder | None = None) -> Fits:
         """Pretrain the decoder if it uses the pool, and return a fitted copy for each split."""
         decoder = decoder or self.build(trials.layout)
-        whole = replace(self, checkpoints=self.checkpoints.of_fits(decoder, trials, splits))
+        whole = self.of_whole(decoder, trials, splits)
         if decoder.uses_pool and self.pool is not None:
             # Without a target, the base is the whole model, and so its checkpoints are models too.
             if not decoder.has_base:
@@ -103,7 +105,7 @@ class FitContext:
                 splits = [_to_calibrate_on(trials, split) for split in splits]
         before = self._seconds_recovered
         fitted = decoder.fit_splits(trials, splits, whole)
-        try_fitted(fitted.fits[0].decoder, decoder)
+        try_fitted(fitted.fits[0].decoder)
         earlier = (self._seconds_recovered - before) / len(splits)
         fits = [replace(fit, seconds=fit.seconds + earlier) for fit in fitted.fits]
         return replace(fitted, fits=fits)
@@ -174,7 +176,9 @@ class FitContext:
     def tell(self, status: str) -> None:
         self.on_progress(status)
 
-    def part(self, name: str, title: str = "", *, logged: bool = False) -> Self:
+    def part(
+        self, name: str, title: str = "", *, logged: bool = False, folds: Sequence[int] = ()
+    ) -> Self:
         tell = (lambda status: self.tell(f"{title}: {status}")) if title else self.on_progress
         return replace(
             self,
@@ -182,7 +186,11 @@ class FitContext:
             folder=self.folder and self.folder / file_name(name),
             checkpoints=replace(self.checkpoints, parts=(*self.checkpoints.parts, name)),
             on_progress=tell,
+            folds=tuple(map(self._fold_number, folds)) or (self.folds if logged else ()),
         )
+
+    def of_whole(self, decoder: Decoder, trials: Trials, splits: Sequence[Split]) -> Self:
+        return replace(self, checkpoints=self.checkpoints.of_fits(decoder, trials, splits))
 
     def within(self, name: str, states: Callable[[], Sequence[Mapping[str, Tensor]]]) -> Self:
         return replace(self, checkpoints=self.checkpoints.within(name, states))
@@ -209,6 +217,9 @@ class FitContext:
         plan = self.checkpoints
         return any(place == plan.place(place.rpartition("/")[2]) for place in plan.resumed)
 
+    def _fold_number(self, place: int) -> int:
+        return self.folds[place] if self.folds else place
+
     def _notes(self, network: Network, recipe: Recipe) -> list[str]:
         """Refuse options that clash in this training, and return the notes on it."""
         notes, first = augmentation_for(network, recipe, 0).notes, network.members[0]
@@ -228,8 +239,8 @@ class FitContext:
         copies = bool(reason or job.recipe.freeze)
         runs = [
             run
-            for fold, (network, split) in enumerate(zip(networks, splits, strict=True))
-            for run in _runs(fold, network, split, job.recipe, copies=copies)
+            for at, (network, split) in enumerate(zip(networks, splits, strict=True))
+            for run in _runs(self._fold_number(at), network, split, job.recipe, copies=copies)
         ]
         _announce_loop(runs[0].network, reason, job)
         train = (self._lightning_loop if reason else self._compiled_loop)(job, runs)

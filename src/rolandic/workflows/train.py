@@ -116,10 +116,13 @@ def train(
         plan, context=context, folds_are_chosen="protocol.n_folds" in config.origins.typed
     )
     untrained = context.build(plan.trials.layout)
-    context.check_fit(untrained, plan.trials, Split(np.arange(len(plan.trials)), context.seed))
+    everything = Split(np.arange(len(plan.trials)), context.seed)
+    told = context.check_fit(untrained, plan.trials, everything)
     _review_options(training, plan, untrained)
     for note in () if occasion.is_interim else (*plan.trials.notes, *plan.notes):
         log.warning(note)
+    for note in told:
+        log.warning(f"{model.name}: {note}")
     # The estimate's folds each decide on the eyes by their own training trials.
     trials = _without_eyes(plan.trials)
     manifest = describe(untrained, context, trials, plan.loader, plan.history, plan.notes)
@@ -144,7 +147,7 @@ def train(
         )
         plan = replace(plan, context=replace(context, checkpoints=last))
         decoder = _fit_on_all_trials(plan, trials, training.protocol)
-    for note in decoder.notes:
+    for note in (note for note in decoder.notes if note not in told):
         log.warning(f"{model.name}: {note}")
     if training.trainer.launched_rank:
         raise SystemExit(0)  # the first of the processes that trained together saves the model
@@ -156,7 +159,10 @@ def train(
     selected = {name: str(value) for name, value in decoder.selected.items()}
     manifest = _with_training(manifest, [*resumed.notes, *decoder.notes], selected=selected)
     manifest = manifest.changed(
-        adaptation=training_day(decoder, trials), signal=training_signal(trials)
+        # Under `select`, only the fit has settled which model this is.
+        model=describe(decoder, context, trials, plan.loader, plan.history, ()).model,
+        adaptation=training_day(decoder, trials),
+        signal=training_signal(trials),
     )
     manifest = write_folder(out, manifest, InferenceModule(decoder, trials.cleaning))
     shutil.rmtree(out / PROGRESS, ignore_errors=True)
@@ -177,6 +183,13 @@ def _new_model(training: TrainingRun) -> TrainingPlan:
     rows = plan.trials.meta.groupby("subject", sort=False).indices
     if len(rows) == 1 or not model.uses_pool:
         return plan
+    if any(one.settings for one in (model, *model.members)):
+        raise UserError(
+            f"select chooses on a person's own trials, and a base of {len(rows)} subjects is "
+            "calibrated to none.",
+            "Choose its options with `rolandic benchmark -m` and `train --from`, or give select "
+            "where you calibrate, beside init=BASE.",
+        )
 
     def load(subject: str) -> Trials:
         return without_own_eyes(plan.trials.take(rows[subject]))
@@ -220,7 +233,8 @@ def _on_subjects(
     parts = cohort.load_all()
     trials = replace(concatenate(parts), intake=_shared_intake(parts))
     data = [[subject, loader.key(subject)] for subject in subjects]
-    key = digest([data, loader.task.shuffle, loader.accept, context.model.key])
+    shuffle = loader.seed if loader.task.shuffle else None
+    key = digest([data, shuffle, loader.accept, context.model.key])
     history, known = start.history, []
     for subject, part in zip(cohort.loaders, parts, strict=True):
         history = history.joined(history_of_trials(part, loader.source))

@@ -21,15 +21,12 @@ from rolandic.common.settings import OneOrMore
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.classifiers import (
-    INNER_FOLDS,
     FeatureClassifier,
-    Folds,
     Kernel,
     Lda,
     OneAgainstOne,
     Svm,
     held_out,
-    inner_folds,
     targets_of,
 )
 from rolandic.models.covariance import class_means, log_power, log_power_by_set
@@ -43,6 +40,8 @@ from rolandic.models.csp.spatial_filters import (
     view_covariance,
 )
 from rolandic.models.decoder import ScoredFold, SelectingDecoder, Split
+from rolandic.models.selection.grid import INNER_FOLDS
+from rolandic.models.selection.inner import Folds, folds_to_choose_on
 from rolandic.models.threads import in_batches
 from rolandic.signal.filters import Band, check_band
 
@@ -133,7 +132,8 @@ class TimedCsp(SelectingDecoder):
     def fit(self, shared: Shared, trials: Trials, split: Split) -> None:
         targets = targets_of(trials)
         if not self.choice_is_fixed:
-            self._select(shared, targets, inner_folds(trials, split) if self.selects else [])
+            folds = folds_to_choose_on(trials, split.train, split.seed) if self.selects else []
+            self._select(shared, targets, folds)
         views = self._chosen_views(shared)
         self.filters = torch.cat([self._filters(view, targets, [split.train]) for view in views])
         self._assemble()

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated, Literal, cast
 
-import numpy as np
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
@@ -23,16 +22,13 @@ from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.classifiers import (
-    INNER_FOLDS,
     FeatureClassifier,
-    Folds,
     Kernel,
     Lda,
     NearestNeighbours,
     OneAgainstOne,
     Svm,
     held_out,
-    inner_folds,
     targets_of,
 )
 from rolandic.models.covariance import (
@@ -44,6 +40,8 @@ from rolandic.models.covariance import (
 )
 from rolandic.models.csp.spatial_filters import Period, tikhonov_filters
 from rolandic.models.decoder import ClosedFormDecoder, ScoredFold, SelectingDecoder, Split
+from rolandic.models.selection.grid import INNER_FOLDS
+from rolandic.models.selection.inner import Folds, folds_to_choose_on, held_out_rows
 from rolandic.models.threads import in_batches
 from rolandic.models.window_filter import WindowFilter
 from rolandic.signal.filters import Band, butterworth, check_band
@@ -214,11 +212,11 @@ class Fbcsp(BankDecoder):
 
         On its own training trials, CSP separates the classes even in a band of pure noise.
         """
-        folds, parts = inner_folds(trials, split), []
+        folds, parts = folds_to_choose_on(trials, split.train, split.seed), []
         for train, test in folds:
             features = self._features(trials, self._solve(trials, train)[0])
             parts.append(features[test] - features[train].mean(dim=0))
-        rows = np.concatenate([test for _, test in folds])
+        rows = held_out_rows(folds)
         return mutual_information(torch.cat(parts), targets_of(trials)[rows])
 
     def fit(self, shared: Trials, trials: Trials, split: Split) -> None:
@@ -364,7 +362,7 @@ class Trcsp(BankDecoder, SelectingDecoder):
     def fit(self, shared: Trials, trials: Trials, split: Split) -> None:
         band = self.fixed_band
         if band is None:
-            band = self._best_band(trials, inner_folds(trials, split))
+            band = self._best_band(trials, folds_to_choose_on(trials, split.train, split.seed))
         targets, covariances = targets_of(trials), self.bank.covariances(trials)[band]
         filters = self._solve(covariances, targets, [split.train])
         self.power.adopt(torch.tensor([band]), filters)

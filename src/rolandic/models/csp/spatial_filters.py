@@ -17,8 +17,8 @@ from rolandic.analysis.model_tables import Tables, feedback_accuracy, time_cours
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.models.classifiers import HeldOut
 from rolandic.models.covariance import POWER_FLOOR, identity_like, mean_eigenvalue, oas_covariance
+from rolandic.models.selection.inner import HeldOut
 from rolandic.models.threads import in_batches
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band

@@ -48,7 +48,7 @@ class EEGNet(Network):
     n_pointwise
         The pointwise filters, which are the paper's F2.
     kernel_length
-        The samples in a temporal filter.
+        The samples in a temporal filter; `auto` is a quarter of a second.
     dropout
         The share of units that are dropped in training.
     norm_momentum
@@ -72,12 +72,14 @@ class EEGNet(Network):
         n_temporal: Count = 8,
         depth: Annotated[int, Field(ge=1, le=32)] = 2,
         n_pointwise: Count = 16,
-        kernel_length: Annotated[int, Field(ge=1, le=2048)] = 64,
+        kernel_length: Annotated[int, Field(ge=1, le=2048)] | Auto = 64,
         dropout: Annotated[float, Field(ge=0, lt=1)] = 0.25,
         norm_momentum: Share = 0.1,
         spatial_max_norm: PositiveFloat = 1.0,
     ) -> None:
         super().__init__(layout, band=own_band(layout, band))
+        if kernel_length == "auto":
+            kernel_length = round(layout.sfreq / 4)
         pooled = _convolved_length(layout.n_times, kernel_length) // FIRST_POOL
         n_steps = _convolved_length(pooled, SEPARABLE_LENGTH) // SECOND_POOL
         if n_steps == 0:

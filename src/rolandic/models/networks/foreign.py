@@ -30,7 +30,7 @@ from rolandic.models.networks.construction import (
     without_position,
 )
 from rolandic.models.networks.given_weights import GivenWeights
-from rolandic.models.own_config import name_of, parameters_of
+from rolandic.models.own_config import has_own_steps, name_of, parameters_of
 from rolandic.signal.filters import Band
 
 _CONTRACT = (
@@ -114,8 +114,7 @@ class ForeignNetwork(Network):
     def own_training(self) -> Any:
         kind = type(self.module)
         packages = {base.__module__.partition(".")[0] for base in kind.__mro__}
-        home = getattr(getattr(kind, "training_step", None), "__module__", "pytorch_lightning")
-        if home.partition(".")[0] in ("pytorch_lightning", "lightning"):
+        if not has_own_steps(kind):
             return None
         if "pytorch_lightning" in packages:
             return self.module

@@ -14,11 +14,11 @@ import numpy as np
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.overlap import Overlap
 from rolandic.models.regression.scalogram import Features
+from rolandic.models.selection.grid import INNER_FOLDS
 
 _ROWS_AT_ONCE = 4096
 _CONSTANT = 1e-6  # a spread this small beside the mean is rounding
 
-_INNER_FOLDS = 3
 _INNER_GAP = 20  # rows: twice as many as share samples with a window, at the default step
 
 
@@ -142,7 +142,7 @@ def fit_pls(
 ) -> tuple[Regression, CrossProducts]:
     """Fit PLS to some of the training rows. Without `n_components`, inner folds choose it."""
     if n_components is None:
-        blocks = np.array_split(rows, _INNER_FOLDS)
+        blocks = np.array_split(rows, INNER_FOLDS)
         parts = [data.products(block) for block in blocks]
         n_components = _best_count(data, blocks, parts, max_components)
         products = reduce(add, parts)

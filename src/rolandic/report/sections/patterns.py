@@ -1,5 +1,7 @@
 """What the models found in each subject: their bands, delays, segments and scalp patterns."""
 
+import re
+
 import pandas as pd
 
 from rolandic.common.text import natural_key
@@ -10,12 +12,10 @@ from rolandic.report.sections.rows import without_controls
 from rolandic.report.style import SEQUENTIAL, name_ticks, new_figure, panels, wrapped
 from rolandic.results.run_folder import Run
 
-_CHOICES = {
-    "selected_band": "band",
-    "selected_delay": "delay (s)",
-    "selected_segment": "segment (s)",
-}
+_CHOICE = re.compile(r"selected_(?!weight_(?!decay$))")  # an ensemble's weights are no choices
+_UNITS = {"delay": "delay (s)", "segment": "segment (s)"}
 _MOST_CHARTS, _MOST_SUBJECTS, _MOST_BANDS, _MOST_COMPONENTS = 6, 8, 12, 4
+_MOST_VALUES = 4
 _CHOSEN_BANDS = 2  # a model with more is a filter bank
 _INTRODUCTION = (
     "A pattern shows where a spatial filter's output appears on the scalp, so it points to the "
@@ -29,7 +29,7 @@ _INTRODUCTION = (
 
 def choices_section(run: Run) -> Section | None:
     folds = without_controls(run, "folds")
-    choices = [name for name in _CHOICES if name in folds]
+    choices = [name for name in folds if _CHOICE.match(name)]
     if not choices:
         return None
     folds = folds.dropna(subset=choices, how="all")
@@ -37,30 +37,34 @@ def choices_section(run: Run) -> Section | None:
         Paragraph(
             "Each fold chooses from its own training trials, so agreement between folds shows how "
             "firm a choice is. An optimistic variant chooses once, from the test trials' scores. "
-            "For FBCSP the band is that of the most informative feature."
+            "For FBCSP the band is that of the most informative feature, and a segment is named "
+            "by its middle, in seconds from the cue. folds.csv has every fold's choice."
         ),
         Table(
             without_constant(_most_common(folds, choices), "dataset"),
-            "The most common choice for each subject, and the share of folds that made it. A "
-            "segment is named by its middle, in seconds from the cue",
+            "The most common choices of each model, with the share of all folds that made them",
         ),
     ]
     if "selected_band" in choices:
         parts += _band_chart(folds.dropna(subset="selected_band"))
-    return Section("Chosen bands, delays and times", parts)
+    return Section("What the models chose", parts)
 
 
 def _most_common(folds: pd.DataFrame, choices: list[str]) -> pd.DataFrame:
     rows = []
     for (dataset, model), own in folds.groupby(["dataset", "pipeline"], sort=False):
-        for subject, fits in own.groupby("subject", sort=False):
-            row = {"dataset": dataset, "model": model, "subject": subject}
-            for name in choices:
-                for choice, share in fits[name].value_counts(normalize=True).head(1).items():
-                    row[_CHOICES[name]] = choice
-                    row[f"{name.removeprefix('selected_')}: share"] = share
-            rows.append(row)
-    return pd.DataFrame(rows)
+        for column in (name for name in choices if own[name].notna().any()):
+            shares = own[column].dropna().map(_shown).value_counts(normalize=True)
+            common = [
+                f"{value} ({share:.0%})" for value, share in shares.head(_MOST_VALUES).items()
+            ]
+            option = _UNITS.get(name := column.removeprefix("selected_"), name)
+            rows.append((dataset, model, option, "; ".join(common)))
+    return pd.DataFrame(rows, columns=["dataset", "model", "option", "chosen"])
+
+
+def _shown(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _band_chart(folds: pd.DataFrame) -> list[Chart]:

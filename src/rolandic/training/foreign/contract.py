@@ -70,9 +70,9 @@ def try_model(decoder: Decoder, trainer: Trainer) -> None:
         (_passed if decided else _undecided).add(design)
 
 
-def try_fitted(decoder: Decoder, unfitted: Decoder) -> None:
+def try_fitted(decoder: Decoder) -> None:
     """Finish the trial of a model that could not learn from made-up trials, on its first fit."""
-    if not _undecided or (design := _design(unfitted)) not in _undecided:
+    if not _undecided or (design := _design(decoder)) not in _undecided:
         return
     for path, part in _parts_of_others(decoder).items():
         # An ensemble may hold a member that has not been fitted, and that has no vote.
@@ -80,7 +80,7 @@ def try_fitted(decoder: Decoder, unfitted: Decoder) -> None:
             with _trial_of(part):
                 _try_answers(fitted := _copy_of(part), _ROUNDS)
                 if fitted.savable:
-                    _try_state_dict(fitted, _built_anew(unfitted, path))
+                    _try_state_dict(fitted, _built_anew(decoder, path))
     _undecided.discard(design)
     _passed.add(design)
 
