@@ -64,6 +64,13 @@ class Fingerprint:
         has_peaks = n_times + 1 >= _BRIEF * sfreq and len(found.kept) >= _MOST_KEPT // 4
         return replace(found, partial=not (has_peaks and set(_CENTRAL) <= set(channels)))
 
+    @classmethod
+    def from_text(cls, stored: Sequence[str]) -> Self:
+        """Return the part of a fingerprint that `as_text` has kept."""
+        marks = np.zeros(len(stored), _MARK)
+        marks["bits"], marks["kept"] = np.array([int(text, 16) for text in stored], np.uint64), True
+        return cls(marks, ())
+
     @property
     def kept(self) -> Array:
         """The few marks that are stored, and compared with those of other recordings."""
