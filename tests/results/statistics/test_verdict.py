@@ -215,6 +215,13 @@ def test_the_spread_over_seeds_stands_beside_that_over_subjects():
     )
 
 
+def test_people_in_two_datasets_are_named():
+    tables = [results(noisy(4, a=0, b=0), dataset=name, person=list("pqrs" * 2)) for name in "xy"]
+    text = said(run_of(*tables))
+    assert ", 4 subjects in 2 datasets)" in text
+    assert "4 people are in more than one dataset" in text
+
+
 def test_swept_folds_are_seeds_and_no_settings():
     tables = [
         results(
