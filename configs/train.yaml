@@ -5,7 +5,7 @@ defaults:
   - model: fbcnet
   - protocol: within_session # of the estimate that the model carries
   - task: left_right
-  - recipe: null # each network's own, which is `paper` unless its preset says otherwise
+  - recipe: null # each network's own
   - trainer: cpu
   - callbacks: []
   - logger: csv

@@ -88,7 +88,8 @@ class TransferOptions(Settings):
     )
     steps_per_trial: PositiveFloat | None = Field(
         default=None,
-        description="The length of a network's fine-tuning where its recipe gives none, held "
+        description="The length of a network's fine-tuning where its recipe neither gives one nor "
+        "stops early, held "
         "between 50 and 600 steps. Without a base it takes twice as many, between 400 "
         "and 2,000.",
     )
