@@ -1,5 +1,6 @@
 """A unit's key covers the code that computes its result, and no other."""
 
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from rolandic.common import code_digest
+from rolandic.common import code_digest, frozen_code
 from rolandic.common.user_code import load_factory
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
@@ -89,7 +90,7 @@ def test_a_key_follows_the_content_of_the_files_that_a_network_uses(edited, tmp_
 
 @pytest.mark.parametrize("edited", ["shared/blocks.py", "helpers.py"])
 def test_a_key_follows_links_and_a_folder_further_up_that_is_put_on_the_path(edited, tmp_path):
-    net = "import sys\nsys.path.append('..')\nimport helpers, lab"
+    net = "import sys\nsys.path.append('..')\nimport helpers, lab.linked.blocks"
     write_files(
         {"nets/net.py": net, "nets/lab/a.py": "", "shared/blocks.py": "", "helpers.py": ""},
         tmp_path,
@@ -109,12 +110,55 @@ def test_a_key_holds_the_values_in_use_however_they_were_given():
 
 
 def test_an_edit_to_a_package_on_the_path_changes_the_key(tmp_path, monkeypatch):
-    write_files({"pack/__init__.py": "", "pack/net.py": "", "pack/layers.py": ""}, tmp_path)
+    files = {"pack/__init__.py": "", "pack/net.py": "from . import layers", "pack/layers.py": ""}
+    write_files(files, tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     config = {"family": "torch_module", "factory": "pack.net:Net"}
     before = config_of(config).key
     Path(tmp_path, "pack/layers.py").write_text("Layer = 1")
     assert config_of(config).key != before
+
+
+@pytest.mark.parametrize(
+    ("net", "kept"),
+    [
+        ("import sys\nsys.path.append('{root}/project')\nimport helpers", ["helpers.py"]),
+        ("import sys\nsys.path.append('../lib')\nimport far", ["lib/far.py"]),
+        ("def later():\n    from pack import a", ["nets/pack/__init__.py", "nets/pack/a.py"]),
+        (
+            "import importlib\nblock = lambda kind: importlib.import_module(f'pack.{{kind}}')",
+            ["nets/pack/__init__.py", "nets/pack/a.py", "nets/pack/b.py"],
+        ),
+        ("import secrets, data  # import helpers", []),
+    ],
+)
+def test_only_the_files_that_are_imported_count(net, kept, tmp_path):
+    others = ".venv/lib/big.py", "nets/secrets.py", "nets/data/make.py", "helpers.py", "lib/far.py"
+    package = (f"nets/pack/{name}.py" for name in ("__init__", "a", "b"))
+    files = dict.fromkeys([*others, *package], "") | {"nets/net.py": net.format(root=tmp_path)}
+    write_files(files, project := tmp_path / "project")
+    found = code_digest.code_at(project / "nets/net.py").contents
+    assert set(found) == {project / name for name in ("nets/net.py", *kept)}
+
+
+def test_two_projects_each_run_their_own_module_of_one_name(tmp_path):
+    idea = "import twin_helper\ndef value():\n    return twin_helper.VALUE"
+    for name in "ab":
+        write_files({"idea.py": idea, "twin_helper.py": f"VALUE = '{name}'"}, tmp_path / name)
+    with frozen_code.frozen():
+        assert [load_factory(f"{tmp_path}/{name}/idea.py:value")() for name in "aba"] == [*"aba"]
+
+
+def test_a_child_process_runs_the_code_that_its_parent_first_read(tmp_path):
+    idea = "def end():\n    from late_helper import STATUS\n    raise SystemExit(STATUS)"
+    write_files({"idea.py": idea, "late_helper.py": "STATUS = 7"}, tmp_path)
+    with frozen_code.frozen():
+        end = load_factory(f"{tmp_path}/idea.py:end")
+        write_files({"idea.py": "", "late_helper.py": "STATUS = 9"}, tmp_path)
+        with frozen_code.passed_to_children():
+            (child := multiprocessing.get_context("spawn").Process(target=end)).start()
+            child.join()
+    assert child.exitcode == 7
 
 
 def test_in_one_process_an_edit_to_an_imported_file_renews_the_key_and_the_code(tmp_path):

@@ -1,6 +1,7 @@
 """Running a sweep's jobs through one of Hydra's launchers."""
 
 import logging
+import pickle
 import shutil
 import tempfile
 import traceback
@@ -18,6 +19,7 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig, flag_override
 
 from rolandic.cli.console import start_logging
+from rolandic.common import frozen_code
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer, hydra_text
 
@@ -51,7 +53,7 @@ def hydra_launch(composer: Composer, chosen: DictConfig) -> "Launch | None":
         context = HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
         folder.mkdir(parents=True, exist_ok=True)
         states = Path(tempfile.mkdtemp(prefix=".states-", dir=folder))
-        worker = partial(_work, tasks, states)
+        worker = partial(_work, frozen_code.current(), pickle.dumps(tasks), states)
         launcher = Plugins.instance().instantiate_launcher(context, worker, config)
         _outlast_deaths(partial(_launch, launcher, folder), len(tasks), states)
         shutil.rmtree(states)  # not after an interruption, which a cluster's jobs outlive
@@ -59,12 +61,16 @@ def hydra_launch(composer: Composer, chosen: DictConfig) -> "Launch | None":
     return launch
 
 
-def _work(tasks: _Tasks, states: Path, config: DictConfig) -> None:
-    """Run one job. With the planned jobs bound to it, this is Hydra's task function."""
+def _work(code: frozen_code.Snapshot, tasks: bytes, states: Path, config: DictConfig) -> None:
+    """Run one job. With the planned jobs bound to it, this is Hydra's task function.
+
+    The tasks stay pickled until the user's code is in place, since they may hold its classes.
+    """
     start_logging()
     started = states / f"{config.job}.started"
     started.touch()
-    tasks[config.job]()
+    with frozen_code.frozen(code):
+        pickle.loads(tasks)[config.job]()
     started.rename(started.with_suffix(".ended"))
 
 

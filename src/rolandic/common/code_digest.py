@@ -4,140 +4,232 @@ Our own packages and the user's files count by their content, wherever they lie.
 library counts by its version.
 """
 
+import ast
 import hashlib
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from importlib import metadata
-from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
+from rolandic.common import frozen_code
+from rolandic.common.frozen_code import Code, is_installed, plain_path, read_once
 from rolandic.common.storage import digest
 
 # The packages of ours that compute each kind of result.
 TRIALS = ("common", "signal", "data")
 FITS = (*TRIALS, "analysis", "models", "training", "evaluation")
-
-_OURS = Path(__file__).resolve().parents[1]
-_LIBRARIES = (
+LIBRARIES = (
     *("braindecode", "mne", "mne-bids", "moabb", "numba", "numpy", "pandas", "pyriemann"),
     *("pytorch-lightning", "pyxdf", "scikit-learn", "scipy", "torch"),
 )
-_LINES_THAT_NAME_CODE = re.compile(
-    r"^[^#\n]*(?:\bimport\b|import_module|sys\.path)[^#\n]*", re.MULTILINE
-)
-_FIRST_NAMES = re.compile(r"(?<![\w.])\.*(\w+)")  # `torch` in `torch.utils.data`
-_as_first_read: dict[Path, str] = {}
-_as_last_read: dict[Path, str] = {}
+
+_OURS = Path(__file__).resolve().parents[1]
+_IMPORTS_BY_NAME = ("import_module", "__import__")
+_LEVELS_UP = 4  # from a file that changes `sys.path`, to the folders that it may add
 
 
 @cache
 def our_code(*packages: str) -> str:
     """Return a digest of these packages of ours, and of the libraries that they compute with."""
-    files = (file for package in packages for file in _python_files(_OURS / package))
-    return digest([sorted(map(_content, files)), list(map(_version, _LIBRARIES))])
+    return digest([our_files(*packages), list(map(_version, LIBRARIES))])
+
+
+@cache
+def our_files(*packages: str) -> str:
+    files = (file for package in packages for file in (_OURS / package).rglob("*.py"))
+    return digest(sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in files))
 
 
 def users_code(*roots: str | Path) -> str:
-    """Return a digest of these files or modules, and of the code that they use.
-
-    That is each file, folder or package whose name stands on one of their lines with `import`.
-    """
-    waiting = [root.resolve() for root in roots if isinstance(root, Path)]
-    folders = [file.parent for file in waiting]
-    modules = {root.partition(".")[0] for root in roots if isinstance(root, str)}
-    installed = {name: _installed_files(name) for name in modules if _is_installed(name)}
-    waiting += [place for name in sorted(modules - set(installed)) for place in _places_of(name)]
-    contents: dict[Path, str] = {}
-    visited: set[Path] = set()
-    while waiting:
-        if (place := waiting.pop()) in visited:
-            continue
-        visited.add(place)
-        for file in sorted(set(_python_files(place)) - set(contents)):
-            contents[file] = _content(file)
-            lines = _LINES_THAT_NAME_CODE.findall(file.read_text("utf-8", errors="replace"))
-            if any("sys.path" in line for line in lines):  # which mostly adds a folder further up
-                folders += [above for above in file.parents[1:3] if above not in folders]
-            names = set(_FIRST_NAMES.findall(" ".join(lines)))
-            for folder in (file.parent, *folders):
-                waiting += _named(folder, names)
-            for name in sorted(names - modules):
-                if _is_installed(name):
-                    installed[name] = _version(_distribution(name))
-                else:
-                    waiting += _places_of(name)
-            modules |= names
-    _import_anew_if_edited(contents)
-    return digest([sorted(contents.values()), installed])
+    """Return a digest of these files or modules, and of the code that they import."""
+    return digest(sorted(code_at(root).key for root in roots))
 
 
-def _import_anew_if_edited(contents: dict[Path, str]) -> None:
-    """A result under the edited code's key must come from that code, in a notebook too."""
-    is_edited = any(_as_last_read.get(file, now) != now for file, now in contents.items())
-    _as_last_read.update(contents)
-    if not is_edited:
-        return
-    files = {file.resolve() for file in contents}
-    for name, module in list(sys.modules.items()):
-        file = getattr(module, "__dict__", {}).get("__file__")
-        if isinstance(file, str) and Path(file).resolve() in files and name != "__main__":
-            del sys.modules[name]
+def code_at(root: str | Path) -> Code:
+    """Return the code of a module or file, as the running command first found it."""
+    known = frozen_code.current().code
+    if root not in known:
+        known[root] = _Closure().of(root)
+    frozen_code.make_current(known[root])
+    return known[root]
 
 
-def _content(file: Path) -> str:
-    content = hashlib.sha256(file.read_bytes()).hexdigest()
-    # After an edit, objects of the former code may live on in this process.
-    return _as_first_read.setdefault(file, content) + content
+def library_version(module: str) -> str:
+    """Return the installed version of the library that holds a top-level module, if any does."""
+    return _version(_distribution(module))
 
 
-def _python_files(place: Path) -> Iterator[Path]:
-    if place.suffix == ".py" and place.is_file():
-        yield place
-    seen = set()
-    for folder, inner, names in os.walk(place, followlinks=True):
-        seen.add(os.path.realpath(folder))
-        inner[:] = [name for name in inner if os.path.realpath(Path(folder, name)) not in seen]
-        yield from (Path(folder, name) for name in names if name.endswith(".py"))
+class _Imports(NamedTuple):
+    """What a file's text says about the code that it uses."""
+
+    names: list[str]  # which begin with dots where they are relative
+    texts: list[str]  # the string constants that may be names or paths
+    is_dynamic: bool  # whether it works out a module's name as it runs
+    changes_path: bool
 
 
-def _named(folder: Path, names: set[str]) -> list[Path]:
-    """Return the modules and packages in the folder that these names may stand for."""
-    with suppress(OSError):
-        return sorted(one for one in folder.iterdir() if one.name.removesuffix(".py") in names)
-    return []
+class _Closure:
+    """Follows imports from file to file. No folder is listed, unless a file imports by name."""
+
+    def __init__(self) -> None:
+        self.folders: list[Path] = []  # in which imports are looked for, before `sys.path`
+        self.may_shadow = False  # whether those may come before the installed libraries
+        self.modules: dict[str, list[Path]] = {}
+        self.libraries: dict[str, str] = {}
+        self.contents: dict[Path, bytes] = {}
+        self.wanted: dict[tuple[str, bool], None] = {}  # names, and whether all below them count
+
+    def of(self, root: str | Path) -> Code:
+        file = root.resolve() if isinstance(root, Path) else None
+        if file:
+            self.folders.append(file.parent)
+            self._read(file, package="")
+        elif any(map(is_installed, _places_of(top := str(root).partition(".")[0]))):
+            return Code(libraries={top: _installed_files(top)})
+        else:
+            self.wanted[str(root), False] = None
+        # A file that changes `sys.path` may give a place to names that had none.
+        done: set[tuple[str, bool, int]] = set()
+        while waiting := [one for one in self.wanted if (*one, len(self.folders)) not in done]:
+            done.update((*one, len(self.folders)) for one in waiting)
+            for name, is_whole in waiting:
+                self._find(name, is_whole=is_whole)
+        return Code(file, self.modules, self.contents, self.libraries)
+
+    def _read(self, file: Path, package: str) -> None:
+        self.contents[file] = read_once(file)
+        imports = _imports_in(self.contents[file])
+        if imports.changes_path:
+            self.may_shadow = True
+            self.folders = list(dict.fromkeys([*self.folders, *_likely_folders(file, imports)]))
+        for name in imports.names:
+            self.wanted[_absolute(name, package), False] = None
+        if imports.is_dynamic:
+            names = (text.removesuffix(".py").replace("/", ".") for text in imports.texts)
+            for name in (package, *(_absolute(name.rstrip("."), package) for name in names)):
+                self.wanted[name, True] = None
+
+    def _find(self, name: str, *, is_whole: bool) -> None:
+        top, *below = name.split(".")
+        if not all((top, *below)) or top == _OURS.name or top in sys.stdlib_module_names:
+            return
+        places = _places_of(top)
+        if is_library := any(map(is_installed, places)):
+            self.libraries[top] = library_version(top)
+        near = [folder / top for folder in self.folders if self.may_shadow or not is_library]
+        elsewhere = [place.with_suffix("") if place.is_file() else place for place in places]
+        for homes in (near, [] if is_library else elsewhere):
+            found = [one for home in homes for one in _modules(top, home, below, is_whole)]
+            for module, file in found:
+                if file not in self.modules.setdefault(module, []):
+                    self.modules[module].append(file)
+                    is_package = file.name == "__init__.py"
+                    self._read(file, module if is_package else module.rpartition(".")[0])
+            if found:
+                return
+
+
+@lru_cache(maxsize=256)
+def _imports_in(content: bytes) -> _Imports:
+    try:
+        nodes = list(ast.walk(ast.parse(content)))
+    except (SyntaxError, ValueError, RecursionError):  # its import will say what is wrong
+        nodes = []
+    names, texts, is_dynamic, changes_path = [], [], False, False
+    for node in nodes:
+        match node:
+            case ast.Import():
+                names += [alias.name for alias in node.names]
+            case ast.ImportFrom():
+                parent = "." * node.level + (f"{node.module}." if node.module else "")
+                names += [parent + alias.name for alias in node.names]
+                changes_path |= node.module == "sys" and "path" in [a.name for a in node.names]
+            case ast.Call(func=ast.Name(id=called) | ast.Attribute(attr=called)):
+                match node.args:
+                    case [ast.Constant(value=str(name)), *_] if called in _IMPORTS_BY_NAME:
+                        names.append(name)
+                    case _:
+                        is_dynamic |= called in (*_IMPORTS_BY_NAME, "spec_from_file_location")
+                changes_path |= called == "addsitedir"
+            case ast.Attribute(value=ast.Name(id="sys"), attr="path"):
+                changes_path = True
+            case ast.Assign(targets=[ast.Name(id="__all__")]):  # which `import *` may import
+                listed = (one for one in ast.walk(node) if isinstance(one, ast.Constant))
+                names += [f".{one.value!s}" for one in listed]
+            case ast.Constant(value=str(text)) if re.fullmatch(r"[^\n\0]{1,200}", text):
+                texts.append(text)
+    return _Imports(names, texts, is_dynamic, changes_path)
+
+
+def _absolute(name: str, package: str) -> str:
+    """Return a relative import's whole name, or an empty one if it leaves its package."""
+    if not (level := len(name) - len(name.lstrip("."))):
+        return name
+    parts = package.split(".") if package else []
+    return ".".join([*parts[: len(parts) - level + 1], name[level:]]) if level <= len(parts) else ""
+
+
+def _likely_folders(file: Path, imports: _Imports) -> list[Path]:
+    """Return the folders that a file may put on `sys.path`: those above it, and those it names."""
+    above = [*file.parents[:_LEVELS_UP], Path.cwd()]
+    texts = list(map(os.path.expanduser, imports.texts))
+    named = _folders_among(folder / text for text in texts for folder in above)
+    inner = _folders_among(folder / text for folder in named for text in texts)
+    return [folder for folder in (*inner, *named, *above) if not is_installed(folder)]
+
+
+def _folders_among(paths: Iterable[Path]) -> list[Path]:
+    # Unlike pathlib's, these checks take a name that is too long or forbidden for a missing one.
+    return list(dict.fromkeys(map(plain_path, filter(os.path.isdir, paths))))
+
+
+def _modules(
+    name: str, place: Path, below: Sequence[str], is_whole: bool
+) -> Iterator[tuple[str, Path]]:
+    """Yield the modules that importing `name.below` runs, where `name` lies at `place`."""
+    files = filter(os.path.isfile, (place / "__init__.py", place.with_name(f"{place.name}.py")))
+    if file := next(files, None):
+        yield name, plain_path(file)
+    if below:
+        yield from _modules(f"{name}.{below[0]}", place / below[0], below[1:], is_whole)
+    elif is_whole:
+        with suppress(OSError):
+            for one in sorted(place.iterdir()):
+                is_package = (one / "__init__.py").is_file() and not one.is_symlink()
+                if is_package or (one.suffix == ".py" and one.stem != "__init__"):
+                    yield from _modules(f"{name}.{one.stem}", one.with_suffix(""), (), is_package)
 
 
 def _places_of(name: str) -> list[Path]:
-    if name == _OURS.name or name in sys.stdlib_module_names:
+    """Return a top-level module's file or folders on disk, whatever was imported by its name."""
+    if name == _OURS.name or name in sys.stdlib_module_names or not name.isidentifier():
         return []
-    with suppress(ImportError, ValueError):
-        if spec := find_spec(name):
-            return [
-                Path(one) for one in (*(spec.submodule_search_locations or ()), spec.origin) if one
-            ]
+    for finder in sys.meta_path:
+        if type(finder).__module__ == frozen_code.__name__:
+            continue
+        with suppress(ImportError, ValueError, AttributeError):
+            if spec := finder.find_spec(name, None):
+                places = spec.submodule_search_locations or [spec.origin or ""]
+                return [Path(place) for place in places if place]
     return []
-
-
-def _is_installed(name: str) -> bool:
-    parts = {part for place in _places_of(name) for part in place.parts}
-    return bool(parts & {"site-packages", "dist-packages"})
 
 
 @cache
 def _distribution(module: str) -> str:
     name = "scikit-learn" if module == "sklearn" else module
-    if _version(name):  # the search below takes a second
+    if name in LIBRARIES or _version(name):  # the search below takes a second
         return name
     return next(iter(metadata.packages_distributions().get(module, ())), module)
 
 
 @cache
 def _version(distribution: str) -> str:
-    with suppress(metadata.PackageNotFoundError):
+    with suppress(metadata.PackageNotFoundError, ValueError):
         return metadata.version(distribution)
     return ""
 

@@ -5,7 +5,6 @@ A saved model can reach only the first kind.
 
 import importlib
 import importlib.abc
-import importlib.machinery
 import importlib.util
 import os
 import sys
@@ -20,8 +19,10 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
+from rolandic.common import frozen_code
+from rolandic.common.code_digest import code_at
 from rolandic.common.errors import UserError, listing, unknown
-from rolandic.common.storage import file_digest
+from rolandic.common.frozen_code import Code
 
 _REMEDY = "Write it as path/to/file.py:Name or package.module:Name."
 _data_only = ContextVar("data_only", default=False)
@@ -67,33 +68,40 @@ def _parts(factory: str) -> tuple[str, str]:
     return where, name
 
 
-def _is_file(where: str) -> bool:
-    """Whether the first part of a factory names a file rather than a module."""
-    return where.lower().endswith(".py")
+def place_of(factory: str) -> str:
+    """Return the file or module in a factory, as it is written."""
+    return factory.rpartition(":" if ":" in factory else ".")[0]
 
 
-def source_file(factory: str) -> Path:
-    """Return the file that defines the factory."""
-    where, _ = _parts(factory)
-    origin: str | None = where
-    if not _is_file(where):
-        top = Path.cwd() / where.partition(".")[0]
-        if (top.is_dir() or top.with_suffix(".py").is_file()) and str(top.parent) not in sys.path:
-            sys.path.append(str(top.parent))  # as under `python -m`, but behind what is installed
-        try:
-            spec = importlib.util.find_spec(where)
-        except (ImportError, ValueError):
-            spec = None
-        origin = spec.origin if spec else None
-    if origin is None or not Path(origin).expanduser().is_file():
-        raise UserError(f"cannot find {where}, which the factory '{factory}' names.", _REMEDY)
-    return Path(origin).expanduser()
+def names_a_file(factory: str) -> bool:
+    return place_of(factory).lower().endswith(".py")
 
 
 def code_root(factory: str) -> str | Path:
-    """Return the file or module at which `users_code` starts to look for the factory's code."""
-    where, file = _parts(factory)[0], source_file(factory)
-    return file if _is_file(where) else where
+    """Return the file or module that a factory names."""
+    where, _ = _parts(factory)
+    root = Path(where).expanduser().absolute() if names_a_file(factory) else where
+    if not (root in frozen_code.current().code or _exists(root)):
+        raise UserError(f"cannot find {where}, which the factory '{factory}' names.", _REMEDY)
+    return root
+
+
+def _exists(root: str | Path) -> bool:
+    if isinstance(root, Path):
+        return root.is_file()
+    top = Path.cwd() / root.partition(".")[0]
+    if (top.is_dir() or top.with_suffix(".py").is_file()) and str(top.parent) not in sys.path:
+        sys.path.append(str(top.parent))  # as under `python -m`, but behind what is installed
+    if root in code_at(root).modules:
+        return True
+    try:
+        spec = importlib.util.find_spec(root)
+    except (ImportError, ValueError):
+        spec = None
+    if spec and spec.origin and Path(spec.origin).is_file():
+        return True
+    frozen_code.current().code.pop(root, None)
+    return False
 
 
 def load_factory(factory: str) -> Callable[..., Any]:
@@ -105,10 +113,11 @@ def load_factory(factory: str) -> Callable[..., Any]:
                 "Name its class in a model file, as `_target_: file.py:Name`.",
             )
         return source  # type: ignore[no-any-return]
-    where, name = _parts(factory)
-    path = source_file(factory)
+    root, name = code_root(factory), _parts(factory)[1]
+    code = code_at(root)
+    path = code.file or next(iter(code.modules.get(str(root), ())), root)
     try:
-        module = _run_file(path) if _is_file(where) else importlib.import_module(where)
+        module = _imported(root, code)
     except Exception as error:
         raise UserError(f"{path} fails on import: {error!r}.", "Correct that file.") from None
     found: Callable[..., Any] | None = getattr(module, name, None)
@@ -135,10 +144,11 @@ def instantiated(config: Any) -> Any:
         raise UserError(f"{target} cannot be built: {error}", "Correct its keywords.") from None
 
 
-def _run_file(path: Path) -> Any:
-    """Import a file under a name that holds its path, so that a worker process can as well."""
-    place = os.fsencode(path.resolve()).hex()
-    return importlib.import_module(f"{__name__}.file_{place}_{file_digest(path)[:16]}")
+def _imported(root: str | Path, code: Code) -> Any:
+    """Import a module, or a file under a name that holds its path, so that a worker can as well."""
+    name = f"{__name__}.file_{os.fsencode(code.file).hex()}_{code.key}" if code.file else str(root)
+    with frozen_code.importing(code):
+        return importlib.import_module(name)
 
 
 class _UserFiles(importlib.abc.MetaPathFinder):
@@ -148,8 +158,7 @@ class _UserFiles(importlib.abc.MetaPathFinder):
         file = Path(os.fsdecode(bytes.fromhex(fullname.split("_")[-2])))
         if str(file.parent) not in sys.path:
             sys.path.append(str(file.parent))  # for the files beside it that it imports
-        loader = importlib.machinery.SourceFileLoader(fullname, str(file))  # also for NET.PY
-        return importlib.util.spec_from_file_location(fullname, file, loader=loader)
+        return frozen_code.spec_of(fullname, file, frozen_code.read_once(file))
 
 
 sys.meta_path.append(_UserFiles())
@@ -188,7 +197,8 @@ class Registry:
     def load(self, name: str, base: type) -> Any:
         module, _, attribute = (target := self._target(name)).partition(":")
         try:
-            found = reduce(getattr, attribute.strip().split("."), importlib.import_module(module))
+            imported = _imported(module.strip(), code_at(module.strip()))
+            found = reduce(getattr, attribute.strip().split("."), imported)
         except Exception as error:
             if name in self.built_in:
                 raise

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import yaml
 
 from rolandic.common.errors import UserError, unknown
+from rolandic.common.frozen_code import read_once
 from rolandic.common.user_code import installed, package_folder
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -102,7 +103,7 @@ def summary(path: Path) -> str:
 def read_config_file(path: Path) -> Any:
     """Return the content of a user's YAML file."""
     try:
-        content = yaml.load(path.expanduser().read_text("utf-8-sig"), _Loader)
+        content = yaml.load(read_once(path.expanduser()).decode("utf-8-sig"), _Loader)
     except RecursionError:
         raise too_deep(str(path)) from None
     except (yaml.YAMLError, ValueError) as error:

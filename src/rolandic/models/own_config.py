@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from rolandic.common.code_digest import users_code
+from rolandic.common.code_digest import code_at
 from rolandic.common.errors import UserError, listing, missing_extra
 from rolandic.common.user_code import code_root, given_factory, is_given, require_users_config
 
@@ -84,7 +84,8 @@ def by_content(config: Any, key: str = "") -> Any:
         return [by_content(item) for item in config]
     if key in CODE_KEYS and isinstance(config, str) and not is_given(config):
         root = code_root(config)
-        return [root.name if isinstance(root, Path) else root, name_of(config), users_code(root)]
+        code = code_at(root)
+        return [code.file.name if code.file else root, name_of(config), code.key]
     return config
 
 
