@@ -206,33 +206,6 @@ class TestFrom:
         rolandic(*GRID[:-1], "out=other")
         assert "are for fbcnet" in rolandic("train", "--from", "other", "init=base").err
 
-    def test_a_users_network_comes_from_the_project_that_holds_the_run(self, rolandic, monkeypatch):
-        here, source = (
-            Path.cwd(),
-            (
-                "from torch import nn\n\ndef net(n_chans, n_times, n_outputs):\n"
-                "    return nn.Sequential(nn.Flatten(), nn.BatchNorm1d(n_chans * n_times), "
-                "nn.Linear(n_chans * n_times, n_outputs))\n"
-            ),
-        )
-        Path("project").mkdir()
-        Path("project/mine.py").write_text(source)
-        Path("project/mine.yaml").write_text("_target_: mine.py:net\n")
-        monkeypatch.chdir("project")
-        options = "model=mine.yaml", "recipe.max_epochs=1", "dataset.subjects=[1]"
-        assert rolandic("benchmark", *QUICK, *options, "out=r").status == 0
-        monkeypatch.chdir(here)
-        shutil.copytree("project", "copy")
-        shutil.copytree("project/r", "elsewhere/r")
-        for run, project in ("copy/r", "copy"), ("elsewhere/r", "project"):
-            assert str(here / project / "mine.py") in self.options(rolandic, run, part="model")
-        Path("copy/mine.py").write_text(source.replace("Flatten()", "Flatten(1)"))
-        refused = rolandic("train", "--from", "copy/r")
-        assert (refused.status, "has changed since it was scored" in refused.err) == (2, True)
-        named = shlex.split(refused.err.rpartition(", add ")[2].strip().removesuffix("."))
-        assert str(here / "copy/mine.py") in self.options(rolandic, "copy/r", *named, part="model")
-        assert self.options(rolandic, "elsewhere/r", part="model")
-
     def test_a_run_does_not_decide_where_the_model_is_sent(self, rolandic):
         rolandic(*GRID, "logger=[csv]", "logger.project=theirs")
         assert "theirs" not in self.options(rolandic, "r", part="logger")

@@ -41,7 +41,7 @@ def stop_before_work(monkeypatch):
     monkeypatch.setattr(argparse.ArgumentParser, "parse_args", parse)
     monkeypatch.setattr("rolandic.cli.sweep.out_folder", lambda found, **_: check_models(found))
     monkeypatch.setattr("rolandic.cli.commands.report.require_free_file", accept)
-    monkeypatch.setattr("rolandic.cli.trainings.open_latest", accept)
+    monkeypatch.setattr("rolandic.workflows.repeat.open_latest", accept)
     monkeypatch.setattr("rolandic.workflows.analyze.Study", accept)
     monkeypatch.setattr("rolandic.workflows.train._new_model", accept)
     monkeypatch.setattr("rolandic.config.init.Init.read", accept)

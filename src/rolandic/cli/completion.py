@@ -66,6 +66,8 @@ def completions(line: str) -> list[str]:
     elif word.startswith("-"):
         module = importlib.import_module(f"rolandic.cli.commands.{words[0]}")
         choices = re.findall(r"(?<![\w-])--[a-z][\w-]*", module.make_parser().format_help())
+    elif words[-1] == "--add":
+        choices = list(preset_files("model"))
     elif words[0] in _COMPOSING and words[-1] not in ("--from", "--config-dir", "-cd"):
         choices = list(_options(words[0], words[1:], word))
     else:

@@ -12,6 +12,7 @@ import yaml
 
 from rolandic.cli.main import COMMANDS
 from rolandic.common.errors import UserError, unknown
+from rolandic.common.frozen_code import frozen
 from rolandic.config.presets import CONFIGS, default_groups, preset_files
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ EXAMPLES = {
         "dataset=physionet_mi 'dataset.subjects=[1,2,3]' 'model=[fbcnet,csp_lda]' out=runs/first",
         "dataset=files dataset.root=my_recordings 'task.classes=[hand,elbow]'",
         "-m model=fbcnet model.fbcnet.n_filters=2,4,8 seed=0,1,2 out=runs/filters",
+        "--from runs/filters --add tangent_lr out=runs/second",
         "experiment=fbcnet_ablation dataset=physionet_mi 'dataset.subjects=[1,2,3]'",
     ),
     "train": (
@@ -113,7 +115,7 @@ def command_options(
     overrides = parse_overrides(
         arguments.overrides, multirun=arguments.multirun, sweeps_subjects=command == "train"
     )
-    with composing(command, arguments.config_dir) as composer:
+    with frozen(), composing(command, arguments.config_dir) as composer:
         check_hydra_options(composer, overrides)
         yield composer, overrides
 

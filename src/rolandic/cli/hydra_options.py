@@ -23,6 +23,7 @@ from rolandic.config.composer import Composer
 
 log = logging.getLogger(__name__)
 
+SAMPLER = "hydra/sweeper/sampler"
 _OF_A_SWEEP = re.compile(r"hydra[./](launcher|sweeper)\b")
 _PARAMS = re.compile(r"hydra\.sweeper\.params\b")
 _FILLED_IN_BY_HYDRA = ("hydra.runtime.", "hydra.overrides.", "hydra.job.override_dirname")
@@ -75,6 +76,17 @@ def sweep_config(composer: Composer, overrides: Overrides) -> DictConfig:
 
 def uses_optuna(sweeper: DictConfig) -> bool:
     return "optuna" in sweeper._target_
+
+
+def search_options(hydra: DictConfig) -> dict[str, Any]:
+    """Return the options that decide which settings a search tries, by their keys."""
+    sweeper: Any = OmegaConf.to_container(hydra.sweeper, resolve=True)
+    return {
+        "hydra/sweeper": "optuna",
+        SAMPLER: hydra.runtime.choices[SAMPLER],
+        **{f"hydra.sweeper.{name}": sweeper[name] for name in ("n_trials", "n_jobs")},
+        **{f"hydra.sweeper.sampler.{name}": value for name, value in sweeper["sampler"].items()},
+    }
 
 
 def as_shown(composer: Composer, overrides: Overrides, *, resolve: bool) -> dict[str, Any]:

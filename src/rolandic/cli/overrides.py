@@ -163,6 +163,13 @@ def alternatives(key: str, text: str) -> list[Any]:
     return found
 
 
+def listed_values(text: str) -> list[Any]:
+    """Return the values of `a,b` or `choice(a,b)`. A range or an interval lists none."""
+    if text.startswith("choice(") and text.endswith(")"):
+        text = text.removeprefix("choice(")[:-1]
+    return [] if _SWEEP_FUNCTION.fullmatch(text) else alternatives("", text)
+
+
 def require_modest_grid(values: Mapping[str, Sequence[Any]]) -> None:
     require_modest_sweep(math.prod(map(len, values.values())), list(values))
 

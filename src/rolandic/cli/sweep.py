@@ -1,22 +1,24 @@
 """One `rolandic benchmark` command: a single run, a grid or a search."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from rolandic.cli.hydra_options import sweep_config, uses_optuna
+from rolandic.cli.hydra_options import search_options, sweep_config, uses_optuna
 from rolandic.cli.launchers import hydra_launch
-from rolandic.cli.overrides import Overrides
+from rolandic.cli.overrides import Overrides, listed_values
 from rolandic.cli.progress import TerminalProgress
 from rolandic.cli.run_display import print_outcome, print_units
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer
 from rolandic.config.options import Benchmark, review_options
 from rolandic.config.presets import preset, preset_files
-from rolandic.config.sweep import Point, benchmarks_at, points_of
-from rolandic.results.entries import keys_read_by
+from rolandic.config.sweep import FormerPoint, Point, benchmarks_at, points_of
+from rolandic.results.entries import Entry, keys_read_by
 from rolandic.results.run_folder import UnitStore
-from rolandic.workflows.benchmark import out_folder, run_benchmarks
+from rolandic.workflows.benchmark import Outcome, out_folder, run_benchmarks
 from rolandic.workflows.executor import UnitExecutor
+from rolandic.workflows.keeping import Invocation, keepsake_of
 from rolandic.workflows.planning import plan
 from rolandic.workflows.search import Search, check_searchable, split_subjects
 
@@ -24,8 +26,15 @@ _SOME_UNITS_FAILED = 1
 
 
 class Sweep:
-    def __init__(self, composer: Composer, overrides: Overrides) -> None:
+    def __init__(
+        self,
+        composer: Composer,
+        overrides: Overrides,
+        invocation: Invocation,
+        former: Sequence[FormerPoint] = (FormerPoint(),),
+    ) -> None:
         self.composer, self.overrides = composer, overrides
+        self.invocation, self.former = invocation, former
         self.hydra = sweep_config(composer, overrides)
 
     def first_point(self) -> Mapping[str, Any]:
@@ -36,11 +45,22 @@ class Sweep:
         return self._search() if uses_optuna(self.hydra.sweeper) else self._grid()
 
     def _benchmarks(self, points: Sequence[Point]) -> list[Benchmark]:
-        return benchmarks_at(self.composer, self.overrides.fixed, points)
+        return benchmarks_at(self.composer, self.overrides.fixed, points, self.former)
 
     def _points(self) -> list[Point]:
         grid = [{}] if uses_optuna(self.hydra.sweeper) else self.overrides.grid()
-        return points_of(self.composer, self.overrides.fixed, grid)
+        return points_of(self.composer, self.overrides.fixed, grid, self.former[0].config)
+
+    def _begin(self, benchmarks: Sequence[Benchmark], salt: object = None) -> UnitStore:
+        """Return where the results go, before any work has started."""
+        return UnitStore(out_folder(benchmarks, salt=salt))
+
+    def _list(self, entries: Sequence[Entry], store: UnitStore) -> None:
+        print_units(entries, store)
+
+    def _end(self, outcome: Outcome) -> int:
+        print_outcome(outcome)
+        return _SOME_UNITS_FAILED if len(outcome.tables["failures"]) else 0
 
     def _executor(self, store: UnitStore) -> UnitExecutor:
         launch = hydra_launch(self.composer, self.hydra.launcher)
@@ -48,20 +68,19 @@ class Sweep:
 
     def _grid(self) -> int:
         benchmarks = self._benchmarks(self._points())
-        store = UnitStore(out_folder(benchmarks))
+        store = self._begin(benchmarks)
         if benchmarks[0].options.dry_run:
             entries = plan(benchmarks)
             review_options(benchmarks, keys_read_by(entries), benchmarks[0].swept)
-            print_units(entries, store)
+            self._list(entries, store)
             return 0
-        outcome = run_benchmarks(benchmarks, self._executor(store))
-        print_outcome(outcome)
-        return _SOME_UNITS_FAILED if len(outcome.tables["failures"]) else 0
+        kept = keepsake_of(benchmarks, store.out, self.invocation)
+        return self._end(run_benchmarks(benchmarks, self._executor(store), kept=kept))
 
     def _search(self) -> int:
         from rolandic.cli.optuna_sweeper import OptunaSweeper  # needs the extra
 
-        if self._points() != [{}]:
+        if self._points() != [{}] or self.former[0].swept:
             raise UserError(
                 "the config lists its settings under `sweep`, which leaves nothing to search.",
                 "Add sweep=null, or leave out hydra/sweeper=optuna.",
@@ -71,17 +90,21 @@ class Sweep:
         check_searchable(list(space))
         sweeper = OptunaSweeper(self.hydra.sweeper, space, base.options.seed)
         searched, unseen = split_subjects(base)
-        store = UnitStore(out_folder([base], salt=space))
+        store = self._begin([base], salt=space)
         if base.options.dry_run:
             print(f"{sweeper.n_trials} trials on subjects {', '.join(searched)}:")
             print(*(f"  {key}={text}" for key, text in space.items()), sep="\n")
             print(f"The best is then scored on subjects {', '.join(unseen)}.")
             return 0
-        search = Search(self._executor(store), sweeper.n_trials)
+        invocation = replace(
+            self.invocation,
+            search={"space": space, "options": search_options(self.hydra)},
+            tried=[{key: listed_values(text)} for key, text in space.items()],
+        )
+        kept = keepsake_of([base], store.out, invocation)
+        search = Search(self._executor(store), sweeper.n_trials, kept)
         sweeper.run(lambda points: search.evaluate(self._benchmarks(points)), store.out)
-        outcome = search.finish()
-        print_outcome(outcome)
-        return _SOME_UNITS_FAILED if len(outcome.tables["failures"]) else 0
+        return self._end(search.finish())
 
     def _shipped_space(self, base: Benchmark) -> dict[str, str]:
         space = {

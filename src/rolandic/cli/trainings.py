@@ -16,8 +16,8 @@ from rolandic.config.composer import Composer
 from rolandic.config.options import TrainingRun
 from rolandic.config.sweep import configs_at, points_of
 from rolandic.deploy.manifest import Manifest
-from rolandic.results.unfinished import open_latest
 from rolandic.workflows.from_run import Order, order_from_run
+from rolandic.workflows.repeat import FirstRun
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +42,9 @@ class Trainings:
         if folder is None:
             self.orders = list(map(Order, configs_at(composer, fixed, self.points)))
             return
-        run = open_latest(folder)
-        if unfinished := run.environment.get("unfinished"):
-            log.info("note: %s is unfinished: %s", folder, unfinished)
+        first = FirstRun.open(folder)
         self.orders = [
-            order_from_run(run, folder, pick, composer, {**fixed, **point}) for point in self.points
+            order_from_run(first, pick, composer, {**fixed, **point}) for point in self.points
         ]
         for name in dict.fromkeys(order.choice.pipeline for order in self.orders if order.choice):
             log.info("Taking %s from %s.", name, folder)

@@ -13,12 +13,14 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from rolandic.common.errors import UserError, literal, unknown
+from rolandic.common.frozen_code import read_once
 from rolandic.common.settings import Origins
 from rolandic.common.text import escape_interpolations, flattened
 from rolandic.config.datasets import DatasetChoice, dataset_keys, listed_in
@@ -70,6 +72,7 @@ class Composer:
             self._composed[arguments] = compose(
                 self.command, list(arguments), return_hydra_config=True
             )
+            self._read_own_presets(arguments)
         return copy.deepcopy(self._composed[arguments])
 
     def config(self, chosen: Mapping[str, Any], start: Config | None = None) -> Config:
@@ -125,6 +128,17 @@ class Composer:
         filled = {"out": text.replace("${hydra:", "${hydra.")}
         config.merge_with(escape_interpolations(dict(job)), filled)
         return str(config.out)
+
+    def _read_own_presets(self, arguments: Sequence[str]) -> None:
+        """Read the user's files that Hydra has merged, so that a run folder keeps them too."""
+        if len(self.folders) == 1:
+            return
+        loader = GlobalHydra.instance().config_loader()
+        merged = loader.compute_defaults_list(self.command, list(arguments), RunMode.RUN).defaults
+        names = {f"{one.config_path}".removesuffix(".yaml") for one in merged}
+        for file in (folder / f"{name}.yaml" for folder in self.folders[1:] for name in names):
+            if file.is_file():
+                read_once(file)
 
     def _merged_files(self, chosen: Mapping[str, Any]) -> tuple[DictConfig, set[str]]:
         """Return what the chosen presets and files hold, and the names of the user's own models."""

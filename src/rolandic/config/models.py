@@ -27,7 +27,7 @@ from rolandic.models.config import (
     ModelConfig,
     family_class,
 )
-from rolandic.models.own_config import found_beside, given_model
+from rolandic.models.own_config import found_beside, given_model, values_of
 from rolandic.models.precedence import lacks_name, parse_model
 from rolandic.models.recipe import Recipe
 
@@ -220,7 +220,6 @@ def _moabb_pipeline(content: Values, path: Path) -> Values:
         "pipeline": steps,
         "paradigms": content.get("paradigms") or [],
         "param_grid": content.get("param_grid"),
-        "code": users_code(*{str(step["from"]) for step in steps}),
     }
 
 
@@ -239,12 +238,22 @@ def _parsed(
     return config
 
 
+def with_members_spelled(models: Mapping[str, Any]) -> Values:
+    """Return a config's models with the values of the presets and files that ensembles name."""
+    return {
+        name: _with_members(name, one) if one.get("family") == "ensemble" else one
+        for name, one in models.items()
+    }
+
+
 def _with_members(name: str, config: Mapping[str, Any], depth: int = 0) -> Values:
     """Return the config with each of an ensemble's `members` as a config that has a `name`.
 
     A key that is a member's name holds options for that member.
     """
-    if (family := config.get("family")) != "ensemble":
+    if (family := config.get("family")) == "moabb_pipeline":
+        return {**config, "code": users_code(*set(values_of(config.get("pipeline"), "from")))}
+    if family != "ensemble":
         # A package's network that `uses_pool` is pretrained by a recipe, as ours are.
         kind = family_class(str(family)) if family and family not in FAMILIES.built_in else None
         return (

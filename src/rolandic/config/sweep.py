@@ -1,7 +1,8 @@
 """The points of a sweep: every combination of the swept values, and of the `sweep` list."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,22 @@ MOST_VALUES = 10_000  # in a range, in a grid, and among a search's trials
 Point = Mapping[str, Any]  # the value of each swept option
 
 
-def points_of(composer: Composer, fixed: Mapping[str, Any], grid: Sequence[Point]) -> list[Point]:
+@dataclass(frozen=True)
+class FormerPoint:
+    """A point of the run that is repeated, on top of which a command's own options go."""
+
+    config: Config | None = None  # without one, they go on top of the defaults
+    swept: Point = field(default_factory=dict)
+    unnamed: frozenset[str] = frozenset()
+    model_names: Mapping[str, str] = field(default_factory=dict)
+    scored: tuple[str, ...] = ()  # its models' names
+
+
+def points_of(
+    composer: Composer, fixed: Mapping[str, Any], grid: Sequence[Point], start: Config | None = None
+) -> list[Point]:
     """Return each point of the grid with each listed setting. The command's own options win."""
-    listed = _listed(composer.config({**fixed, **grid[0]}).get("sweep"))
+    listed = _listed(composer.config({**fixed, **grid[0]}, start).get("sweep"))
     free = [{k: v for k, v in one.items() if k not in {**fixed, **grid[0]}} for one in listed]
     settings = list({literal(one): one for one in free}.values())
     require_modest_sweep(len(grid) * len(settings), [*grid[0], *settings[0]])
@@ -30,7 +44,10 @@ def points_of(composer: Composer, fixed: Mapping[str, Any], grid: Sequence[Point
 def configs_at(
     composer: Composer, fixed: Mapping[str, Any], points: Sequence[Point]
 ) -> list[Config]:
-    configs = [composer.config({**fixed, **point}) for point in points]
+    return _with_own_options([composer.config({**fixed, **point}) for point in points], points)
+
+
+def _with_own_options(configs: list[Config], points: Sequence[Point]) -> list[Config]:
     # Where `model` itself is swept, one model's options mean nothing at the others' points.
     chosen = {name for one in configs for name in _chosen_models(one)}
     datasets = [dataset_keys(point.get("dataset")) for point in points]
@@ -45,15 +62,42 @@ def configs_at(
 
 
 def benchmarks_at(
-    composer: Composer, fixed: Mapping[str, Any], points: Sequence[Point]
+    composer: Composer,
+    fixed: Mapping[str, Any],
+    points: Sequence[Point],
+    former: Sequence[FormerPoint] = (FormerPoint(),),
 ) -> list[Benchmark]:
-    """A listed setting is named by how it differs from the first."""
-    first = _listed(composer.config({**fixed, **points[0]}).get("sweep"))[0]
+    """Return each point on top of each `former` one.
+
+    A listed setting is named by how it differs from the first.
+    """
+    former = _still_swept(former, [*fixed, *points[0]])
+    require_modest_sweep(len(former) * len(points), [*former[0].swept, *points[0]])
+    first = _listed(composer.config({**fixed, **points[0]}, former[0].config).get("sweep"))[0]
+    pairs = list(product(former, points))
+    swept = [{**start.swept, **point} for start, point in pairs]
+    configs = [composer.config({**fixed, **point}, start.config) for start, point in pairs]
     benchmarks = []
-    for config, point in zip(configs_at(composer, fixed, points), points, strict=True):
-        same = frozenset(key for key in point if key in first and point[key] == first[key])
-        benchmarks.append(replace(Benchmark.parse(config, point), unnamed=same))
-    return _told_apart(benchmarks)
+    for config, values, (start, point) in zip(
+        _with_own_options(configs, swept), swept, pairs, strict=True
+    ):
+        same = {key for key in point if key in first and point[key] == first[key]}
+        benchmark = Benchmark.parse(config, values)
+        unnamed = start.unnamed | same
+        benchmarks.append(replace(benchmark, unnamed=unnamed, model_names=start.model_names))
+    return _told_apart(benchmarks, [point for _, point in pairs])
+
+
+def _still_swept(former: Sequence[FormerPoint], typed: Sequence[str]) -> list[FormerPoint]:
+    """Return the points that remain once the typed options have replaced swept ones."""
+    replaced = tuple(f"{key.lstrip('~')}." for key in typed)
+    points: dict[str, FormerPoint] = {}
+    for one in former:
+        swept = {k: v for k, v in one.swept.items() if not f"{k}.".startswith(replaced)}
+        names = one.model_names if "model" in swept else {}
+        own = replace(one, swept=swept, unnamed=one.unnamed.intersection(swept), model_names=names)
+        points.setdefault(literal(swept), own)
+    return list(points.values())
 
 
 def require_modest_sweep(size: int, keys: Sequence[str]) -> None:
@@ -87,7 +131,7 @@ def _chosen_models(config: Mapping[str, Any]) -> set[str]:
     return {name for name, own in models.items() if describes_a_model(own)}
 
 
-def _told_apart(benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
+def _told_apart(benchmarks: Sequence[Benchmark], typed: Sequence[Point]) -> list[Benchmark]:
     """Return a sweep's points, renamed where two choices of `model` or `dataset` share a name."""
     points = list(benchmarks)
     places = [(at, key) for at, one in enumerate(points) for key in one.source.datasets]
@@ -98,7 +142,10 @@ def _told_apart(benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
     for (at, key), name in zip(places, names, strict=True):
         points[at] = replace(points[at], dataset_names={**points[at].dataset_names, key: name})
 
-    sources = [{name: _source(name, one) for name in one.models} for one in points]
+    sources = [
+        {name: _source(name, point) for name in one.models}
+        for one, point in zip(points, typed, strict=True)
+    ]
     taken: dict[str, None] = dict.fromkeys(name for own in sources for name in own)
     renamed: dict[tuple[str, Path | None], str] = {}
     for at, own in enumerate(sources):
@@ -110,7 +157,7 @@ def _told_apart(benchmarks: Sequence[Benchmark]) -> list[Benchmark]:
         own_names = {
             name: renamed[name, file] for name, file in own.items() if (name, file) in renamed
         }
-        points[at] = replace(points[at], model_names=own_names)
+        points[at] = replace(points[at], model_names=own_names or points[at].model_names)
     return points
 
 
@@ -126,9 +173,9 @@ def _choosing(benchmark: Benchmark, dataset: str) -> dict[str, Any]:
     return own | ({"dataset": choices[dataset]} if choices else {})
 
 
-def _source(name: str, benchmark: Benchmark) -> Path | None:
+def _source(name: str, point: Point) -> Path | None:
     """Return the swept file that a model comes from, if it comes from one."""
-    chosen = as_names(benchmark.swept.get("model"))
+    chosen = as_names(point.get("model"))
     files = [Path(one).expanduser().resolve() for one in chosen if is_config_file(one)]
     own = [file for file in files if name in read_models(file)]
     return None if name in chosen or not own else own[0]

@@ -127,7 +127,7 @@ def describe_environment(entries: Sequence[Entry], swept: Sequence[str]) -> dict
         "versions": versions,
         "hardware": {
             "system": platform.platform(),
-            "processor": _processor(),
+            "processor": processor(),
             "cores": available_cores(),
         },
         "data_fingerprints": data,
@@ -135,7 +135,7 @@ def describe_environment(entries: Sequence[Entry], swept: Sequence[str]) -> dict
     }
 
 
-def _processor() -> str:
+def processor() -> str:
     with suppress(OSError):
         if named := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
             return named[1]

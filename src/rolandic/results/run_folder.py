@@ -3,6 +3,7 @@
 import gzip
 import json
 import logging
+import os
 import re
 import shutil
 import zlib
@@ -21,8 +22,9 @@ from rolandic.common.csv_files import ends_within_a_row, read_csv, write_csv
 from rolandic.common.errors import UserError
 from rolandic.common.storage import first_bytes, require_free_names, write_bytes, write_text
 from rolandic.common.text import escape_interpolations, unescape_interpolations
+from rolandic.results.held_source import intact_files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # since 2, the folder keeps what repeats the run
 _UNITS, REPORT, _EARLIER = "units", "report.html", "earlier"
 _CONFIG, _ENVIRONMENT = "config.yaml", "environment.json"
 # Every table that a unit writes starts with these columns.
@@ -61,6 +63,16 @@ class Run:
     def results(self) -> pd.DataFrame:
         return self.table("results")
 
+    @property
+    def lacks(self) -> str | None:
+        """What a folder of an earlier release does not hold, as the rest of a sentence."""
+        if self.environment.get("format_version", FORMAT_VERSION) > 1:
+            return None
+        return (
+            "is from an earlier release, so it lacks the command, your source files and the "
+            "data's digests."
+        )
+
 
 def open_run(folder: Path) -> Run:
     remedy = "Give the `out` folder of `rolandic benchmark`, once that has begun to fit."
@@ -84,6 +96,10 @@ def open_run(folder: Path) -> Run:
             f"{folder} is not a whole run folder: {error}",
             "Run its benchmark again; finished units are reused.",
         ) from None
+    if version == 1 and "started_in" not in environment:
+        out = Path(str(config.get("out") or "runs/NAME"))
+        back = [] if out.is_absolute() or ".." in out.parts else ["../" * len(out.parts)]
+        environment = {**environment, "started_in": back}
     return Run(folder.resolve().name, tables, unescape_interpolations(config), environment)
 
 
@@ -96,7 +112,10 @@ def write_run(out: Path, run: Run) -> Path | None:
     former: list[str] = []
     with suppress(OSError, ValueError, KeyError, TypeError):
         former = list(_stored_environment(out)["tables"])
-    kept = _set_aside(out, former) if _would_lose_results(out, run) else None
+    source: list[Path] = []
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        source = intact_files(out, _stored_environment(out)["repeat"]["source"])
+    kept = _set_aside(out, former, source) if _would_lose_results(out, run) else None
 
     rows = {name: len(table) for name, table in run.tables.items()}
     environment = {"format_version": FORMAT_VERSION, **run.environment, "rows": rows}
@@ -113,6 +132,11 @@ def write_run(out: Path, run: Run) -> Path | None:
     for name in set(former) - set(run.tables):
         _table_file(out, name).unlink(missing_ok=True)
     record(run.tables)
+    own = run.environment.get("repeat", {}).get("source", {}).get("folder", "")
+    for file in (out / one for one in source if not one.is_relative_to(own)):
+        file.unlink(missing_ok=True)
+        with suppress(OSError):  # which says that the folder holds more
+            os.removedirs(file.parent)
     return kept
 
 
@@ -177,6 +201,23 @@ class UnitStore:
         write_bytes(self.path(key), gzip.compress(text.encode(), compresslevel=1))
         shutil.rmtree(self.progress(key), ignore_errors=True)
 
+    def take_over(self, other: "UnitStore", key: str, data_key: str) -> None:
+        """Copy a finished unit from another run, with its subject's marks and its saved folds."""
+        if self.is_done(key) or not (other._holds(other.path(key)) and other.is_done(key)):
+            return
+        folds = filter(other._holds, other.out.glob(f"folds/*-{key[:8]}/*/*"))
+        for file in (*folds, *filter(other._holds, [other.marks(data_key)]), other.path(key)):
+            write_bytes(self.out / file.relative_to(other.out), file.read_bytes())
+        self._borrowed.touch()
+
+    @property
+    def has_taken_over(self) -> bool:
+        return self._borrowed.exists()
+
+    def marks(self, data_key: str) -> Path:
+        """Return the file with the marks by which a subject is known under another name."""
+        return self.folder / "subjects" / f"{data_key}.json"
+
     def load(self, key: str) -> dict[str, pd.DataFrame] | None:
         if (content := self._content(key)) is None:
             return None
@@ -209,6 +250,14 @@ class UnitStore:
             yield
         finally:
             lock.release()
+
+    @property
+    def _borrowed(self) -> Path:
+        return self.folder / "borrowed"
+
+    def _holds(self, file: Path) -> bool:
+        """Whether the file lies in the run folder itself, and not behind a link out of it."""
+        return file.is_file() and file.resolve().is_relative_to(self.out.resolve())
 
     def _content(self, key: str) -> bytes | None:
         try:
@@ -270,16 +319,19 @@ def _would_lose_results(out: Path, run: Run) -> bool:
 
 def _config_text(config: Mapping[str, Any]) -> str:
     """Return the config as text, without the options that change no result."""
-    options = {key: value for key, value in config.items() if key not in ("out", "logger")}
+    ignored = ("out", "logger", "reference", "names")
+    options = {key: value for key, value in config.items() if key not in ignored}
     return json.dumps(options, sort_keys=True, default=str)
 
 
-def _set_aside(out: Path, tables: Iterable[str]) -> Path:
+def _set_aside(out: Path, tables: Iterable[str], source: Iterable[Path]) -> Path:
     """Copy the run into the first free folder under `earlier`."""
     folder = next(path for n in count(1) if not (path := out / _EARLIER / str(n)).exists())
     folder.mkdir(parents=True)
     for file in filter(Path.is_file, _files(out, {*tables, *LEADING_COLUMNS})):
         shutil.copy2(file, folder)
+    for file in source:
+        write_bytes(folder / file, (out / file).read_bytes())
     if (out / "physiology").is_dir():
         shutil.copytree(out / "physiology", folder / "physiology")
     return folder

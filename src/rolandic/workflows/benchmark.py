@@ -36,6 +36,7 @@ from rolandic.results.standings import Standings
 from rolandic.results.unfinished import forget_plan, record_plan
 from rolandic.workflows.executor import UnitExecutor
 from rolandic.workflows.from_run import describe_settings
+from rolandic.workflows.keeping import Invocation, Keepsake, keepsake_of
 from rolandic.workflows.participants import participants_table
 from rolandic.workflows.planning import plan
 from rolandic.workflows.tracking import tracking
@@ -62,13 +63,15 @@ def run_benchmarks(
     benchmarks: Sequence[Benchmark],
     executor: UnitExecutor,
     search_table: pd.DataFrame | None = None,
+    kept: Keepsake | None = None,
 ) -> Outcome:
     """Compute what is missing, then write the run folder for all the benchmarks together."""
     first, out = benchmarks[0], executor.store.out
     entries = plan(benchmarks)
+    kept = kept or keepsake_of(benchmarks, out, Invocation())
     extra_tables = {} if search_table is None else {"search": search_table}
     reviews = search_table is None  # a search has reviewed its own options
-    units = [e.unit for e in entries if e.unit and not executor.store.path(e.unit.key).exists()]
+    units = [e.unit for e in entries if e.unit and not executor.has(e.unit.key)]
     for model in {unit.model.key: unit.model for unit in units}.values():
         checked(model)
         if first.options.save_folds:
@@ -79,7 +82,7 @@ def run_benchmarks(
         unread_options(benchmarks, keys_read_by(entries), first.swept)
     for note in first.init.notes if first.init else ():
         log.info("note: %s", note)
-    participants = participants_table(benchmarks, entries)
+    participants = participants_table(benchmarks, entries, kept.participants)
     if participants is not None:
         extra_tables["participants"] = participants
     require_own_folder(out, list(extra_tables))
@@ -87,7 +90,8 @@ def run_benchmarks(
     if reviews:
         review_options(benchmarks, keys_read_by(entries), first.swept)
     environment = describe_environment(entries, list(first.swept))
-    environment |= describe_settings(benchmarks, entries, out, searched=not reviews)
+    environment |= describe_settings(benchmarks, entries, searched=not reviews) | kept.environment
+    kept.source.write(out)
     planned = Run(out.name, extra_tables, _shared_config(benchmarks), environment)
     record = record_plan(executor.store, planned, entries if jobs else None)
     with tracking(benchmarks, entries, executor.store) as on_unit:
@@ -99,8 +103,9 @@ def run_benchmarks(
         keys = dict.fromkeys(entry.unit.key for entry in entries if entry.unit)
         done = [key for key in keys if executor.store.path(key).exists()]
         run = replace(planned, tables=tables, environment=environment | {"units": done})
-        if kept := write_run(out, run):
-            log.info("note: the folder held other results, which are now in %s.", kept)
+        kept.source.write(out)  # which another command may have removed with its former run
+        if earlier := write_run(out, run):
+            log.info("note: the folder held other results, which are now in %s.", earlier)
         forget_plan(executor.store, record)
         verdict = _report(executor.store)
     if first.options.physiology:
@@ -108,7 +113,7 @@ def run_benchmarks(
     return Outcome(out, run, verdict)
 
 
-def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None) -> Path:
+def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None, name: str = "") -> Path:
     """Return `out`, or a name that only the same options lead to again."""
     first = benchmarks[0]
     if first.options.out is not None:
@@ -118,7 +123,7 @@ def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None) -> Path:
         # A project that is moved whole finds its run again.
         configs = [{**one.config, **ignored} for one in benchmarks]
         key = digest([salt, str(map_texts(lambda text: text.removeprefix(here), configs))])
-        name = re.sub(r"[^\w-]+", "_", first.source.name)[:40]
+        name = re.sub(r"[^\w-]+", "_", name or first.source.name)[:40]
         out = Path("runs") / f"{name}-{key[:6]}"
     require_own_folder(out)
     return out

@@ -53,13 +53,21 @@ class UnitExecutor:
     store: UnitStore
     launch: Launch | None = None  # without one, they run in this process
     progress: RunProgress = field(default_factory=RunProgress)
+    first: UnitStore | None = None  # of the run that is repeated, whose finished units are taken
     _told: set[str] = field(default_factory=set)
+
+    def has(self, key: str) -> bool:
+        """Whether a result is stored, here or in the run that is repeated. It may be damaged."""
+        return any(store.path(key).exists() for store in (self.store, self.first) if store)
 
     def prepare(self, entries: Sequence[Entry]) -> tuple[list[Entry], list[Job]]:
         """Check the units that the store lacks, without fitting any.
 
         Return the entries to report, failed ones included, and the jobs that will complete them.
         """
+        for unit in (entry.unit for entry in entries):
+            if unit and self.first:
+                self.store.take_over(self.first, unit.key, unit.data_key)
         done = {one.unit.key for one in entries if one.unit and self.store.is_done(one.unit.key)}
         pending = [at for at, one in enumerate(entries) if one.unit and one.unit.key not in done]
         if done:

@@ -1,7 +1,6 @@
 """`train --from`: what a benchmark records of each setting, and how that is trained."""
 
 import json
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,27 +8,25 @@ from pathlib import Path
 from typing import Any
 
 from rolandic.common.errors import UserError, listing, literal, override
-from rolandic.common.settings import Origins
-from rolandic.common.storage import digest, write_text
-from rolandic.common.text import flattened
+from rolandic.common.storage import write_text
 from rolandic.config.composer import Composer, Config
 from rolandic.config.options import Benchmark, BenchmarkOptions, RunOptions
 from rolandic.config.presets import as_names, is_config_file
-from rolandic.data.datasets import datasets_in, open_datasets
+from rolandic.data.datasets import open_datasets
 from rolandic.data.source import Source
 from rolandic.deploy.model_folder import read_weights
 from rolandic.evaluation.unit import Unit
-from rolandic.models.own_config import CODE_KEYS, by_content, found_beside, values_of
 from rolandic.results.entries import Entry
-from rolandic.results.run_folder import Run, UnitStore
+from rolandic.results.run_folder import UnitStore
 from rolandic.results.winner import Setting, chosen_setting, data_choices
+from rolandic.workflows.keeping import as_differences, stored_options
+from rolandic.workflows.repeat import FirstRun
 
 _ONLY_FOR_BENCHMARKS = {
     *(BenchmarkOptions.model_fields.keys() - RunOptions.model_fields.keys()),
     *("out", "controls", "search", "analysis", "sweep"),
     "logger",  # someone else's run must not decide where a model is sent
 }
-_PATH_KEYS = ("root", "init", "weights", *CODE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ class Order:
 
 
 def describe_settings(
-    benchmarks: Sequence[Benchmark], entries: Sequence[Entry], out: Path, *, searched: bool
+    benchmarks: Sequence[Benchmark], entries: Sequence[Entry], *, searched: bool
 ) -> dict[str, Any]:
     """Return the part of a run's environment from which each of its rows can be trained."""
     rows: dict[tuple[str, str], Entry] = {}
@@ -67,26 +64,15 @@ def describe_settings(
         if not entry.traits["variant"] and entry.unit:
             rows.setdefault(entry.pipeline, entry)  # of several seeds, the first and not the best
     settings = [_setting(benchmarks[entry.points[0]], entry) for entry in rows.values()]
-    shared = settings[0]["config"] if settings else {}
-    for setting in settings[1:]:
-        own = setting["config"]
-        setting["config"] = {
-            k: own.get(k) for k in {**shared, **own} if own.get(k) != shared.get(k)
-        }
     helped = list(benchmarks[0].unscored)
     if len({one["pipeline"] for one in settings}) > 1 or (searched and not helped):
         helped += [entry.subject for entry in entries]
-    return {
-        "settings": settings,
-        "chosen_on": list(dict.fromkeys(helped)),
-        # The first finds a project that has moved with its run, and the second one that has not.
-        "started_in": [os.path.relpath(Path.cwd(), out.resolve()), str(Path.cwd())],
-    }
+    return {"settings": as_differences(settings), "chosen_on": list(dict.fromkeys(helped))}
 
 
 def record_signal(store: UnitStore, unit: Unit) -> None:
     """Keep the marks by which the subject is known again under another name."""
-    file = store.folder / "subjects" / f"{unit.data_key}.json"
+    file = store.marks(unit.data_key)
     if not (unit.variant.name or file.exists()):
         signal = unit.loader.without_cleaning().load(unit.subject, on_disk=True).fingerprint
         marks = signal.as_text() if signal else []
@@ -94,13 +80,14 @@ def record_signal(store: UnitStore, unit: Unit) -> None:
 
 
 def order_from_run(
-    run: Run, folder: Path, pick: str | None, composer: Composer, options: Mapping[str, Any]
+    first: FirstRun, pick: str | None, composer: Composer, options: Mapping[str, Any]
 ) -> Order:
     """Return the run's best setting, or that of `pick`, with the command's `options` on top."""
-    if "settings" not in run.environment:
+    run, folder = first.run, first.folder
+    if run.lacks:
         raise UserError(
-            f"{folder} is from an earlier release, which did not record each setting's options.",
-            "Run its benchmark again, or give `train` the options in its config.yaml.",
+            f"{folder} {run.lacks} Nor does it hold each setting's options.",
+            "Repeat it with `rolandic benchmark --from`, and train from the new folder.",
         )
     if not run.environment["settings"] and len(run.results):
         raise UserError(
@@ -119,12 +106,11 @@ def order_from_run(
         )
     settings, options = _on_one_dataset(run.environment["settings"], options, folder)
     setting = chosen_setting(run, settings, pick)
-    start = _start(run, setting, folder)
+    start = first.config(run.environment["settings"][0], setting)
     helped = tuple(run.environment["chosen_on"])
     choice = Choice(setting["pipeline"], start["dataset"], helped, _marks(folder, helped))
     _require_same_model(setting, start, options, folder)
     config, pool = composer.config(options, start), None
-    _require_same_code(setting, config, options)
     if setting["pool"] and not config.get("init"):
         learning = {k: v for k, v in options.items() if not k.lstrip("~").startswith("dataset")}
         for key in ("task", "task.classes") if "dataset" in options else ():
@@ -153,10 +139,10 @@ def _dataset_choice(benchmark: Benchmark) -> dict[str, Any]:
 def _setting(benchmark: Benchmark, entry: Entry) -> dict[str, Any]:
     assert entry.unit is not None
     unit, task = entry.unit, entry.identity["task"]
-    config = {k: v for k, v in benchmark.config.items() if k not in _ONLY_FOR_BENCHMARKS}
+    stored = stored_options(benchmark.config, _ONLY_FOR_BENCHMARKS)
+    config, name = stored["config"], unit.model.name
     others = {one.name for one in benchmark.tasks} - {task}
     config["task"] = {key: value for key, value in config["task"].items() if key not in others}
-    origins, name = benchmark.config.origins.without(*_ONLY_FOR_BENCHMARKS), unit.model.name
     if unit.base is None:
         config["init"] = None
     elif benchmark.init:
@@ -176,11 +162,7 @@ def _setting(benchmark: Benchmark, entry: Entry) -> dict[str, Any]:
         "dataset_key": entry.dataset_key,
         "pool": list(unit.pool) if unit.protocol.pool else [],
         "per_person": unit.protocol.scope != "cohort",  # or else one model is for new people
-        "config": _within_project(config),
-        "code": _code_of(config),
-        "typed": origins.typed,
-        "files": sorted(origins.files),
-        "written": origins.written,
+        **stored,
     }
 
 
@@ -226,50 +208,6 @@ def _require_same_model(
                 f"are for {name}.",
                 f"Add --pick {name} if the run has that model, or leave out --from.",
             )
-
-
-def _require_same_code(setting: Setting, config: Config, options: Mapping[str, Any]) -> None:
-    """Refuse other code than was scored, unless the command names it as an option on top."""
-    named = {k: v for k, v in flattened(config["model"], "model.") if k.endswith(CODE_KEYS)}
-    if not named.keys() & options.keys() and _code_of(config) != setting["code"]:
-        typed = " ".join(override(key, value) for key, value in named.items())
-        raise UserError(
-            f"the code of {setting['pipeline']} has changed since it was scored.",
-            "Run its benchmark again, or restore the code."
-            + (f" To train the new code all the same, add {typed}." if typed else ""),
-        )
-
-
-def _code_of(config: Mapping[str, Any]) -> str:
-    """Return a digest of the code that the model's options name."""
-    named = values_of(config.get("model"), *CODE_KEYS)
-    return digest([by_content(one, CODE_KEYS[0]) for one in named])
-
-
-def _within_project(config: Any, key: str = "") -> Any:
-    """Return the config with relative paths for the files under the working directory."""
-    if isinstance(config, Mapping):
-        return {name: _within_project(value, name) for name, value in config.items()}
-    if isinstance(config, list):
-        return [_within_project(item) for item in config]
-    is_path = key in _PATH_KEYS and isinstance(config, str)
-    return config.removeprefix(f"{Path.cwd()}{os.sep}") if is_path else config
-
-
-def _start(run: Run, setting: Setting, folder: Path) -> Config:
-    """Return the setting's config, with its paths as they are seen from here."""
-    whole = run.environment["settings"][0]["config"] | setting["config"]
-    config = {key: value for key, value in whole.items() if value is not None}
-    for place in run.environment["started_in"]:
-        there = (folder.resolve() / place).resolve()
-        config = found_beside(config, there)
-        datasets = datasets_in(config["dataset"]).values() or [config["dataset"]]
-        for owner, name in (*((one, "root") for one in datasets), (config, "init")):
-            if owner.get(name) and (path := there / Path(str(owner[name])).expanduser()).exists():
-                owner[name] = str(path)
-    return Config(
-        config, Origins(setting["typed"], frozenset(setting["files"]), setting["written"])
-    )
 
 
 def _marks(folder: Path, subjects: Sequence[str]) -> tuple[str, ...]:

@@ -18,9 +18,16 @@ log = logging.getLogger(__name__)
 
 
 def participants_table(
-    benchmarks: Sequence[Benchmark], entries: Sequence[Entry]
+    benchmarks: Sequence[Benchmark], entries: Sequence[Entry], kept: pd.DataFrame | None = None
 ) -> pd.DataFrame | None:
-    """Return the questionnaires with `subject` as in the results, and `dataset` if it varies."""
+    """Return the questionnaires with `subject` as in the results, and `dataset` if it varies.
+
+    `kept` is the table of a run that is repeated, which stands for the file that it came from.
+    """
+    if kept is not None:
+        names = {entry.identity["subject"] for entry in entries}
+        rows = kept[kept["subject"].isin(names)] if len(kept) else kept
+        return rows if len(rows) else None
     subjects: dict[str, dict[str, None]] = {}
     sources: dict[str, Source] = {}
     for entry in entries:

@@ -17,6 +17,7 @@ from rolandic.results.standings import Standings
 from rolandic.results.unfinished import record_plan
 from rolandic.workflows.benchmark import Outcome, run_benchmarks
 from rolandic.workflows.executor import UnitExecutor
+from rolandic.workflows.keeping import Keepsake
 from rolandic.workflows.planning import options_that_reach, plan
 from rolandic.workflows.tracking import TrialTracking
 
@@ -81,6 +82,7 @@ class _Tried:
 class Search:
     executor: UnitExecutor
     n_trials: int
+    kept: Keepsake
     trials: list[_Tried] = field(default_factory=list)
     _errors: list[UserError] = field(default_factory=list)
     _read: set[str] = field(default_factory=set)  # the user's keys that some setting has read
@@ -130,7 +132,7 @@ class Search:
         final = replace(best, source=everyone, unscored=tuple(set(searched) - set(unseen)))
         read = self._read | keys_read_by(plan([final])) | best.config.origins.within("search")
         review_options([tried.benchmark for tried in self.trials], read)
-        return run_benchmarks([final], self.executor, table)
+        return run_benchmarks([final], self.executor, table, self.kept)
 
     def _record_progress(self) -> None:
         """Leave the trials so far where `rolandic report` finds them."""
@@ -138,8 +140,10 @@ class Search:
         best = None if scores.isna().all() else int((self._sign * scores).idxmax())
         how_far = f"its search has tried {len(self.trials)} of {self.n_trials} settings."
         environment = describe_environment([], []) | {"unfinished": how_far, "settings": []}
+        environment |= self.kept.environment
         store, config = self.executor.store, self.trials[0].benchmark.resolved
         run = Run(store.out.name, {"search": self._table(scores, best)}, config, environment)
+        self.kept.source.write(store.out)
         record_plan(store, run, [])
 
     def _unusable(self) -> set[str]:

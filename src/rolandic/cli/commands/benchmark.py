@@ -9,6 +9,8 @@ from rolandic.cli.config_arguments import (
     parse_arguments,
     show_config,
 )
+from rolandic.cli.model_arguments import path
+from rolandic.common.errors import UserError
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -16,18 +18,46 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--dry-run", action="store_true", help="list the units and say which are done, then stop"
     )
+    parser.add_argument(
+        "--from",
+        dest="run",
+        type=path,
+        metavar="RUN",
+        help="repeat this run with the code that its folder holds, and reuse its finished units; "
+        "further options go on top",
+    )
+    parser.add_argument(
+        "--add",
+        action="append",
+        default=[],
+        metavar="MODEL",
+        help="with --from, also score this preset or model file; may be given several times",
+    )
+    parser.add_argument(
+        "--anew",
+        action="store_true",
+        help="with --from, compute every unit again, and say whether the scores are equal",
+    )
     return parser
 
 
 def main(argv: Sequence[str]) -> int:
     arguments = parse_arguments(make_parser(), argv)
+    if arguments.run is None and (arguments.add or arguments.anew):
+        flag = "--add" if arguments.add else "--anew"
+        raise UserError(f"{flag} concerns a run that is repeated.", "Add --from RUN.")
 
+    from rolandic.cli.repeated_sweep import RepeatedSweep
     from rolandic.cli.sweep import Sweep
+    from rolandic.workflows.keeping import Invocation
 
     with command_options("benchmark", arguments) as (composer, overrides):
         if arguments.dry_run:
             overrides.fixed["dry_run"] = True
-        sweep = Sweep(composer, overrides)
+        if arguments.run is None:
+            sweep = Sweep(composer, overrides, Invocation(argv))
+        else:
+            sweep = RepeatedSweep(composer, overrides, argv, arguments)
         if arguments.cfg:
             return show_config(arguments, composer, overrides, sweep.first_point())
         return sweep.run()

@@ -1,0 +1,141 @@
+"""The user's source files in a run folder: how they are kept, and checked before they run again.
+
+They lie under `source/DIGEST`, so that a new command never replaces those of a finished run.
+"""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any, Self
+
+from rolandic.common import frozen_code
+from rolandic.common.code_digest import library_version
+from rolandic.common.errors import UserError, listing
+from rolandic.common.frozen_code import Code
+from rolandic.common.storage import digest, write_bytes
+
+_FOLDER = re.compile(r"source/[0-9a-f]{8}")
+
+
+@dataclass(frozen=True)
+class HeldSource:
+    files: Mapping[str, bytes]  # by their paths within `folder`
+    code: Mapping[str, Any]  # the names of the files behind each file or module of a `_target_`
+
+    @classmethod
+    def gather(
+        cls, code: Mapping[str, Code], configs: Mapping[Path, bytes], former: Path | None = None
+    ) -> Self:
+        """Lay the files out as they lay. Those from the `former` run's source keep their names."""
+        contents = dict(configs)
+        for one in code.values():
+            contents |= one.contents
+        names = _names(contents, former)
+        described = {
+            where: {
+                "file": one.file and names[one.file],
+                "modules": {name: [names[f] for f in own] for name, own in one.modules.items()},
+                "libraries": list(one.libraries),
+            }
+            for where, one in code.items()
+            if one.contents
+        }
+        return cls({names[file]: content for file, content in contents.items()}, described)
+
+    @classmethod
+    def read(cls, run: Path, record: Mapping[str, Any]) -> Self:
+        """Read what a run's record lists, and refuse it unless each file is as the run left it."""
+        files, changed = {}, []
+        for name, file, content in _held_files(run, record):
+            if content is not None:
+                files[name] = content
+            else:
+                changed.append(f"{file} {'was edited' if file.is_file() else 'is missing'}")
+        if changed:
+            raise UserError(
+                f"{run} no longer holds the source that gave its results: {listing(changed)}.",
+                "Restore that from a copy of the run. To score changed code beside the run's, "
+                "keep it outside the folder and --add its model file.",
+            )
+        return cls(files, record["code"])
+
+    @property
+    def folder(self) -> str:
+        return f"source/{digest(self._digests)[:8]}"
+
+    def as_json(self) -> dict[str, Any]:
+        return {"folder": self.folder, "files": self._digests, "code": self.code}
+
+    def write(self, run: Path) -> None:
+        for name, content in self.files.items():
+            write_bytes(run / self.folder / name, content)
+
+    def put_in_use(self, run: Path) -> dict[str, Path]:
+        """Make the running command import these files, and return where each named one lies now."""
+        place, moved = run.resolve() / self.folder, {}
+        frozen_code.current().contents.update({place / k: v for k, v in self.files.items()})
+        for where, one in self.code.items():
+            file = place / one["file"] if one["file"] else None
+            modules = {name: [place / f for f in own] for name, own in one["modules"].items()}
+            names = filter(
+                None, [one["file"], *(f for own in one["modules"].values() for f in own)]
+            )
+            contents = {place / name: self.files[name] for name in names}
+            libraries = {name: library_version(name) for name in one["libraries"]}
+            frozen_code.current().code[file or where] = Code(file, modules, contents, libraries)
+            if file:
+                moved[where] = file
+        return moved
+
+    @property
+    def _digests(self) -> dict[str, str]:
+        return {name: _digest(content) for name, content in sorted(self.files.items())}
+
+
+def intact_files(run: Path, record: Mapping[str, Any]) -> list[Path]:
+    """Return the held files that are as the run wrote them, and thus ours to copy or remove."""
+    with suppress(UserError, KeyError, TypeError, AttributeError):
+        files = _held_files(run, record)
+        return [file.relative_to(run) for _, file, content in files if content is not None]
+    return []
+
+
+def _held_files(run: Path, record: Mapping[str, Any]) -> Iterator[tuple[str, Path, bytes | None]]:
+    """Yield each file's name and path, and its content if that is the recorded one."""
+    for name, expected in record["files"].items():
+        file = run / record["folder"] / name
+        # Resolving changes a path that has a link or a `..` in it.
+        is_plain = file.resolve() == run.resolve() / record["folder"] / name
+        if not (_FOLDER.fullmatch(record["folder"]) and is_plain) or Path(name).anchor:
+            raise UserError(
+                f"{run} lists the source file {name}, which leads out of its folder.",
+                "Use a copy of the run that has its files themselves, and no links to them.",
+            )
+        content = file.read_bytes() if file.is_file() else None
+        yield name, file, content if content is not None and _digest(content) == expected else None
+
+
+def _names(contents: Mapping[Path, bytes], former: Path | None) -> dict[Path, str]:
+    """Return each file's path from the folder that holds them all."""
+    names = {f: f.relative_to(former) for f in contents if former and f.is_relative_to(former)}
+    taken = {name: contents[file] for file, name in names.items()}
+    for anchor in sorted({file.anchor for file in contents.keys() - names.keys()}):
+        own = [file for file in contents if file not in names and file.anchor == anchor]
+        top = os.path.commonpath([file.parent for file in own])
+        for number in count():
+            folder = Path(f"added_{number}" if number else "")
+            new = {file: folder / file.relative_to(top) for file in own}
+            if all(taken.get(name, contents[f]) == contents[f] for f, name in new.items()):
+                break
+        names |= new
+        taken |= {name: contents[file] for file, name in new.items()}
+    return {file: name.as_posix() for file, name in names.items()}
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

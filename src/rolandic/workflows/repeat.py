@@ -1,0 +1,262 @@
+"""`--from RUN`: a run's options and code, taken from its folder, and what has changed since."""
+
+import logging
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from rolandic import __version__
+from rolandic.common.code_digest import FITS, library_version, our_files
+from rolandic.common.errors import UserError, listing
+from rolandic.common.user_code import names_a_file, place_of
+from rolandic.config.composer import Composer, Config
+from rolandic.config.earlier_runs import points_of_release
+from rolandic.config.models import free_name
+from rolandic.config.options import Benchmark
+from rolandic.config.sweep import FormerPoint
+from rolandic.models.own_config import name_of
+from rolandic.results.entries import processor
+from rolandic.results.held_source import HeldSource
+from rolandic.results.run_folder import Run
+from rolandic.results.unfinished import open_latest
+from rolandic.workflows.keeping import (
+    NOT_REPEATED,
+    Invocation,
+    describe_data,
+    factories_in,
+    names_code,
+    names_data,
+    origins_in,
+    whole_config,
+)
+
+log = logging.getLogger(__name__)
+
+# Lightning writes where these say. Without them, it writes into the new run's folder.
+_WHERE_LIGHTNING_WRITES = ("default_root_dir", "dirpath", "filename")
+_MOST_FILES = 1000
+
+
+@dataclass(frozen=True)
+class FirstRun:
+    """A run that is repeated, or whose winner is trained."""
+
+    folder: Path
+    run: Run
+    source: Path | None = None  # the folder of its source files; earlier releases kept none
+    moved: Mapping[str, Path] | None = None  # the held file for each that its options name
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        """Check the folder's source files and name them. The running command then imports those."""
+        run = open_latest(folder)
+        if unfinished := run.environment.get("unfinished"):
+            log.info("note: %s is unfinished: %s", folder, unfinished)
+        if run.lacks:
+            return cls(folder, run)
+        with _whole(folder):
+            held = HeldSource.read(folder, run.environment["repeat"]["source"])
+            moved = held.put_in_use(folder)
+        if files := [name for name in held.files if name.lower().endswith(".py")]:
+            place = folder / held.folder
+            log.info("Running the code in %s: %s.", place, listing(sorted(files), _MOST_FILES))
+        return cls(folder, run, folder.resolve() / held.folder, moved)
+
+    @property
+    def record(self) -> Mapping[str, Any]:
+        return {} if self.run.lacks else self.run.environment["repeat"]
+
+    def config(self, first: Mapping[str, Any], stored: Mapping[str, Any]) -> Config:
+        """Return one of the run's stored configs, with its paths as they are seen from here."""
+        with _whole(self.folder):
+            values = {k: v for k, v in whole_config(first, stored).items() if k not in NOT_REPEATED}
+            return Config(self.located(values), origins_in(stored))
+
+    def points(self, composer: Composer) -> list[FormerPoint]:
+        """Return the points of its sweep. A search has one, from which its trials start."""
+        if self.run.lacks:
+            return self._points_of_release(composer)
+        with _whole(self.folder):
+            stored = self.record["points"]
+            return [
+                FormerPoint(
+                    self.config(stored[0], one),
+                    one["swept"],
+                    frozenset(one["unnamed"]),
+                    one["model_names"],
+                    tuple(one["scored"]),
+                )
+                for one in stored
+            ]
+
+    def located(self, value: Any, key: str = "") -> Any:
+        """Return options with the held files for their code, and with the data where it is now."""
+        if isinstance(value, Mapping):
+            elsewhere = (
+                _WHERE_LIGHTNING_WRITES if key.startswith((".trainer", ".callbacks")) else ()
+            )
+            own = {name: one for name, one in value.items() if name not in elsewhere}
+            return {name: self.located(one, f"{key}.{name}") for name, one in own.items()}
+        if isinstance(value, list):
+            return [self.located(item, key) for item in value]
+        if not isinstance(value, str):
+            return value
+        if names_code(key) and names_a_file(value):
+            return f"{self._file(place_of(value))}:{name_of(value)}"
+        return str(self._found(value) or value) if names_data(key) else value
+
+    def invocation(self, words: Sequence[str], typed: Mapping[str, Any]) -> Invocation:
+        """Return the command that repeats the run, with what it inherits."""
+        is_kept = self.run.config.get("participants") and "participants" not in typed
+        return Invocation(
+            words,
+            earlier_commands=self.record.get("commands", ()),
+            source=self.source,
+            participants=self.run.table("participants") if is_kept else None,
+        )
+
+    def tell_differences(self, benchmarks: Sequence[Benchmark]) -> None:
+        """Say where the data, the libraries or this machine differ from the first run's."""
+        with _whole(self.folder):
+            changes = [*self._other_data(benchmarks), *self._other_libraries()]
+            machine = list(self._other_machine())
+        for change in changes:
+            log.warning("%s", change)
+        if changes:
+            log.warning("what depends on a difference from %s is computed anew.", self.folder)
+        if machine:
+            log.info(
+                "note: the first run had %s. Its units are reused; --anew computes all here.",
+                " and ".join(machine),
+            )
+
+    def _file(self, where: str) -> Path:
+        if self.moved is None:
+            return self._found(where) or Path(where)
+        if where not in self.moved:
+            raise UserError(
+                f"the options in {self.folder} name {where}, which is not among its source files.",
+                "Run its benchmark again with that file in place, or without the option.",
+            )
+        return self.moved[where]
+
+    def _found(self, path: str) -> Path | None:
+        """Look for a path where the run was started, which may have moved together with it."""
+        places = (self.folder.resolve() / one for one in self.run.environment.get("started_in", ()))
+        paths = (place.resolve() / Path(path).expanduser() for place in places)
+        return next((one for one in paths if one.exists()), None)
+
+    def _points_of_release(self, composer: Composer) -> list[FormerPoint]:
+        log.warning(
+            "%s %s It is repeated from its config.yaml, and every unit is computed anew.",
+            self.folder,
+            self.run.lacks,
+        )
+        with _whole(self.folder):
+            points = points_of_release(self.run, self.located(dict(self.run.config)), composer)
+        named = factories_in([one.config for one in points])
+        if files := sorted({place_of(factory) for factory in named if names_a_file(factory)}):
+            log.warning(
+                "running %s, which may have changed since. To name a file that has moved, add "
+                "model.NAME.factory=FILE.py:NAME, or leave its model out with '~model.NAME'.",
+                listing(files, _MOST_FILES),
+            )
+        return points
+
+    def _other_data(self, benchmarks: Sequence[Benchmark]) -> Iterator[str]:
+        if self.run.lacks:
+            return
+        now = describe_data(benchmarks)
+        for dataset in dict.fromkeys([*self.record["data"], *now["data"]]):
+            then, found = self.record["data"].get(dataset, {}), now["data"].get(dataset, {})
+            kinds = {
+                "other recordings for": [
+                    name for name in found if name in then and set(found[name]) - set(then[name])
+                ],
+                "no": [name for name in then if name not in found],
+                "new": [name for name in found if name not in then],
+            }
+            if told := [f"{kind} subject(s) {listing(own)}" for kind, own in kinds.items() if own]:
+                yield f"the data differs from the first run's: {dataset} has {'; '.join(told)}."
+        then = self.record["weights"]
+        for model in {m for key, m in now["weights"].items() if key not in then} & {*then.values()}:
+            yield f"the weights from which {model} starts differ from the first run's."
+
+    def _other_libraries(self) -> Iterator[str]:
+        versions = dict(self.run.environment.get("versions", {}))
+        release = versions.pop("rolandic", __version__)
+        if release != __version__:
+            yield f"rolandic differs from the first run's: it was {release}, and is {__version__}."
+        elif self.record.get("our_code", our_files(*FITS)) != our_files(*FITS):
+            yield f"rolandic's code differs from the first run's, though both are {release}."
+        versions.pop("python", None)
+        for library, then in {**self.record.get("libraries", {}), **versions}.items():
+            if (now := library_version(library) or "not installed") != then:
+                yield f"{library} differs from the first run's: it was {then}, and is {now}."
+
+    def _other_machine(self) -> Iterator[str]:
+        """Yield what is in no unit's key, but may change a score's last digits."""
+        if self.run.lacks:
+            return
+        if (then := self.run.environment["versions"]["python"]) != platform.python_version():
+            yield f"Python {then}"
+        if (then := self.run.environment["hardware"]["processor"]) != processor():
+            yield f"another processor ({then})"
+
+
+def with_models(points: Sequence[FormerPoint], added: Config) -> list[FormerPoint]:
+    """Return the points with the models of `added`. One whose name is taken gets another."""
+    models = [one.config["model"] for one in points if one.config]
+    taken = {name: None for one in points for name in (*one.scored, *one.model_names.values())}
+    new, files = dict[str, Any](), set[str]()
+    for name, options in added["model"].items():
+        if name in taken and any(own.get(name) == options for own in models):
+            raise UserError(f"the run already has the model {name}.", "Leave it out of --add.")
+        new[own_name := free_name(name, taken, new)] = options
+        if own_name != name:
+            log.info("note: the run has a model named %s, so the added one is %s.", name, own_name)
+        if f"model.{name}" in added.origins.files:
+            files.add(f"model.{own_name}")
+
+    def extended(point: FormerPoint) -> FormerPoint:
+        assert point.config is not None
+        # Beside `init`, the default models stand in the config without being scored.
+        own = {name: one for name, one in point.config["model"].items() if name in point.scored}
+        origins = point.config.origins
+        typed = {**origins.typed, "model": [*own, *new]}
+        origins = replace(origins, typed=typed, files=origins.files | files)
+        return replace(point, config=Config({**point.config, "model": own | new}, origins))
+
+    return list(map(extended, points))
+
+
+def compared_scores(first: Run, again: Run) -> str:
+    """Say whether the rows that two runs share have equal scores."""
+    row = ["dataset", "task", "subject", "session", "pipeline", "protocol", "seed"]
+    tables = (run.results.reindex(columns=[*row, "score"]) for run in (first, again))
+    then, now = (one.astype(dict.fromkeys(row, str)).astype({"score": float}) for one in tables)
+    shared = then.merge(now, on=row)
+    if shared.empty:
+        return f"No score can be compared with those of {first.name}."
+    gaps = (shared["score_x"] - shared["score_y"]).abs()
+    differs = (gaps > 1e-9) | (shared["score_x"].isna() != shared["score_y"].isna())
+    if not differs.any():
+        return f"All {len(shared)} scores that {first.name} also has are equal to its own."
+    return (
+        f"{differs.sum()} of {len(shared)} scores differ from those of {first.name}, by up to "
+        f"{gaps.max():.3g}, for {listing(shared.loc[differs, 'pipeline'].unique())}."
+    )
+
+
+@contextmanager
+def _whole(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError) as error:
+        raise UserError(
+            f"{folder} cannot be repeated, since its record is damaged: {error!r}.",
+            "Restore its environment.json and config.yaml, or run its benchmark again.",
+        ) from None
