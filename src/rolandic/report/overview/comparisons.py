@@ -47,7 +47,7 @@ def comparison_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         family = compared[cohort]
         if len(cohorts) > 1:
             yield Heading(cohort.name)
-            yield Paragraph(" ".join(cohort_verdict(cohort)))
+            yield from map(Paragraph, cohort_verdict(cohort))
         charts = [_differences(cohort, family), *_scatter_plots(cohort, family)]
         caption = "Figures: the differences, paired scores, and score against training time"
         yield Folded(caption, [*charts, *_against_time(cohort)])

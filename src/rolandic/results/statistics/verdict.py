@@ -189,7 +189,7 @@ def _about_the_tests(cohort: Cohort, family: Sequence[Comparison]) -> Iterator[s
 
 def _seeds(cohort: Cohort, named: Sequence[str]) -> Iterator[str]:
     """Set each model's spread over seeds beside its spread over the units."""
-    for label in named:
+    for label in dict.fromkeys([*named, *cohort.contenders[:_MOST_NAMED]]):
         if len(means := cohort.by_seed[label].dropna()) < 2:
             continue
         span = " to ".join(dict.fromkeys(map(_number, (means.min(), means.max()))))
