@@ -150,6 +150,11 @@ def test_two_subjects_decide_nothing_and_three_little():
     assert said(run_of(results(scores))).endswith("take a win as provisional.")
 
 
+def test_a_test_that_no_lead_could_pass_says_so():
+    text = said(run_of(results({"a": [1.0] * 7} | dict.fromkeys("bcd", [0.5] * 7))))
+    assert "a and b differ in too few subjects for their test to succeed" in text
+
+
 def test_simulated_data_is_named():
     assert said(run_of(results(noisy(5, a=0), simulated=True))).endswith("The data is simulated.")
 

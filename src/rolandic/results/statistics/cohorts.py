@@ -53,9 +53,10 @@ class Cohort:
     @cached_property
     def by_seed(self) -> pd.DataFrame:
         """Each label's mean score (seeds, labels), over the units that have all of its seeds."""
-        scores = self.rows.groupby(["label", self.unit, "seeds"])["score"].mean()
-        means = {label: own.unstack().dropna().mean() for label, own in scores.groupby("label")}
-        return pd.DataFrame(means).loc[lambda table: sorted(table.index, key=natural_key)]
+        scores = self.rows.groupby(["label", self.unit, "seeds"])["score"].mean().unstack()
+        is_whole = scores.notna().eq(scores.notna().groupby("label").transform("any")).all(axis=1)
+        means = scores[is_whole].groupby("label").mean().T
+        return means.reindex(sorted(means.index, key=natural_key), columns=self.scores.columns)
 
     @cached_property
     def seed_spread(self) -> pd.Series:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rolandic.results.statistics.cohorts import Cohort
+from rolandic.results.statistics.cohorts import Cohort, unmarked
 from rolandic.results.statistics.comparisons import Comparison, tested
 from rolandic.results.statistics.differences import ALPHA, ROUNDING
 from rolandic.results.statistics.verdict import correction
@@ -65,16 +65,19 @@ def _method(cohorts: Sequence[Cohort]) -> str:
     if not (found := [(cohort, test) for cohort, test in found if not np.isnan(test.p)]):
         return ""
     cohorts = list(dict.fromkeys(cohort for cohort, _ in found))
-    anchors = dict.fromkeys(one.reference for one in cohorts if one.references)
-    against = [*anchors, *(["the best one"] if not all(one.references for one in cohorts) else [])]
+    anchors = dict.fromkeys(
+        unmarked(one.references[0]) if one.references else "the best one" for one in cohorts
+    )
     tests = " or ".join(name for key, name in _TESTS.items() if key in {t.test for _, t in found})
     units = " or ".join(sorted({f"{one.unit}s" for one in cohorts}))
-    scope = " or the ".join(dict.fromkeys(map(correction, cohorts)))
-    text = (
-        f"Each model is tested against {', or else '.join(against)} by {tests} over {units} "
-        f"(two-sided), with Holm's correction for the {scope}"
-    )
-    text += " in each dataset." if len(cohorts) > 1 else "."
+    text = f"Each model is tested against {' or '.join(anchors)} by {tests} over {units}"
+    text += " (two-sided)"
+    if families := " or the ".join(dict.fromkeys(filter(None, map(correction, cohorts)))):
+        text += f", with Holm's correction for the {families}"
+        text += " in each dataset" if len(cohorts) > 1 else ""
+    if (count := cohorts[0].n_families) > 1:
+        text += f", and with Bonferroni's correction for {count} families of tests"
+    text += "."
     if any(test.by_ranks and test.normality_p < ALPHA for _, test in found):
         text += " The rank test is used where the differences fail Shapiro-Wilk's test."
     return text

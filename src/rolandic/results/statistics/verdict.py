@@ -73,13 +73,14 @@ def options_verdict(cohorts: Sequence[Cohort], options: Sequence[str]) -> Iterat
 
 
 def correction(cohort: Cohort) -> str:
-    """Name what the tests between a cohort's models are corrected for."""
+    """Name the family of tests between a cohort's models, or nothing if it is a single test."""
     count = compare_models(cohort)[0].difference.n_tests // cohort.n_families
-    if cohort.references:
-        text = f"{counted(count, 'test')} of {cohort.reference} against the others"
-    else:
-        text = f"{counted(count, 'pair')} of models"
-    return text if cohort.n_families == 1 else f"{text}, and for the verdict's other tests"
+    if count < 2:
+        return ""
+    if not cohort.references:
+        return f"{count} pairs of models"
+    settings = "the settings of " if len(cohort.references) > 1 else ""
+    return f"{count} tests of {settings}{cohort.reference} against the others"
 
 
 def counted(count: int, noun: str) -> str:
@@ -96,7 +97,8 @@ def _answer(cohort: Cohort) -> _Answer:
     named = list(dict.fromkeys(label for one in stated for label in (one.first, one.second)))
     for label in [one for one in named if cohort.kinds[one] == MIXED][:1]:
         found.append(f"{label} mixes networks and classical models.")
-    lines += _marked_once([*found, *_about_the_tests(cohort, family)], cohort.contenders)
+    found += [*_too_few(cohort, stated), *_corrections(cohort, family[0])]
+    lines += _marked_once(found, cohort.contenders)
     return _Answer(lines, named, stated)
 
 
@@ -166,22 +168,33 @@ def _sentence(one: Comparison, cohort: Cohort) -> str:
     return f"{one.first} and {one.second} {outcome}: {gap} {evidence}."
 
 
-def _about_the_tests(cohort: Cohort, family: Sequence[Comparison]) -> Iterator[str]:
-    units = f"{cohort.unit}s"
-    most = max(min(one.difference.sizes) for one in family)
+def _too_few(cohort: Cohort, stated: Sequence[Comparison]) -> Iterator[str]:
+    """Say where the units are too few for a test to succeed, or to be trusted."""
+    units, most = f"{cohort.unit}s", max(min(one.difference.sizes) for one in stated)
+    # A test that no lead could pass has no interval.
+    hopeless = [
+        f"{one.first} and {one.second}"
+        for one in stated
+        if math.isnan(one.difference.estimate.low) and not one.significant
+    ]
     if most < FEWEST_UNITS:
         yield (
             f"No test can find a difference with {counted(most, cohort.unit)}, however large it "
             f"is. A test needs at least {FEWEST_UNITS} subjects, or as many sessions of one."
         )
-        return
-    if most < FEWEST_FOR_RANK_TESTS:
-        if any(one.significant for one in family):
-            yield f"With so few {units}, take a win as provisional."
-        else:
-            yield f"With only {most} {units}, even a large difference can go undetected."
-    if family[0].difference.n_tests > 1:
-        text = f"The p-values and intervals are corrected for {correction(cohort)}."
+    elif hopeless:
+        yield f"{hopeless[0]} differ in too few {units} for their test to succeed, by any lead."
+    elif most < FEWEST_FOR_RANK_TESTS and any(one.significant for one in stated):
+        yield f"With so few {units}, take a win as provisional."
+    elif most < FEWEST_FOR_RANK_TESTS:
+        yield f"With only {most} {units}, even a large difference can go undetected."
+
+
+def _corrections(cohort: Cohort, top: Comparison) -> Iterator[str]:
+    others = "the verdict's other tests" if cohort.n_families > 1 else ""
+    families = " and for ".join(filter(None, [correction(cohort), others]))
+    if families and min(top.difference.sizes) >= FEWEST_UNITS:
+        text = f"The p-values and intervals are corrected for {families}."
         if len(cohort.contenders) > 2 and not cohort.reference:
             text += " If you set out to test one model against the others, name it as reference."
         yield text
