@@ -76,7 +76,8 @@ def _method(cohorts: Sequence[Cohort]) -> str:
         text += f", with Holm's correction for the {families}"
         text += " in each dataset" if len(cohorts) > 1 else ""
     if (count := cohorts[0].n_families) > 1:
-        text += f", and with Bonferroni's correction for {count} families of tests"
+        text += ", and" if families else ","
+        text += f" with Bonferroni's correction for {count} families of tests"
     text += "."
     if any(test.by_ranks and test.normality_p < ALPHA for _, test in found):
         text += " The rank test is used where the differences fail Shapiro-Wilk's test."
