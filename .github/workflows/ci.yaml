@@ -29,4 +29,8 @@ jobs:
         run: sudo rm -rf /usr/local/lib/android /usr/share/dotnet
       - name: Let the live tests make a network namespace
         run: sudo sysctl --ignore kernel.apparmor_restrict_unprivileged_userns=0
+      - name: Install pdflatex and booktabs, for the exported tables
+        run: |
+          sudo apt-get update -qq
+          sudo apt-get install -y -qq --no-install-recommends texlive-latex-recommended
       - run: bash .ci/run

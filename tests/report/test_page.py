@@ -8,7 +8,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from rolandic.report.benchmark import write_report
-from rolandic.report.page import Chart, Paragraph, Section, Table, cells, latex_text, write_page
+from rolandic.report.page import Chart, Paragraph, Section, Table, write_page
 from rolandic.report.scalp import can_map, draw_scalp, position_notes
 from rolandic.report.style import legend, name_ticks, new_figure, svg
 from tests.support.browser import chromium
@@ -40,29 +40,47 @@ def test_the_page_in_a_browser(tmp_path):
             (tmp_path / "page.html").as_uri()
         }
 
-        rows = browser.download("a[download$='.csv']", tmp_path).decode().splitlines()
-        latex = browser.download("a[download$='.tex']", tmp_path).decode()
+        rows = (
+            browser.download("a[download^='mean'][download$='.csv']", tmp_path)
+            .decode()
+            .splitlines()
+        )
+        latex = browser.download("a[download^='mean'][download$='.tex']", tmp_path).decode()
     mean = table.groupby("pipeline")["score"].mean()["=1+1 & a_b"]
     assert rows[2].split(",")[:3] == ["'=1+1 & a_b", "6", "AUC"]
     assert float(rows[2].split(",")[3]) == pytest.approx(mean)
     assert rf"=1+1 \& a\_b & 6 & AUC & {mean:.3f} &" in latex
 
 
-def test_latex_escapes_everything_that_it_would_read():
-    latex = latex_text(pd.DataFrame({"50%": ["[a]", r"\input{x} ~^$#", "two\n\nlines"]}), "a_b")
-    assert r"\caption{a\_b}" in latex
-    assert latex.splitlines()[5:10] == [
-        r"50\% \\",
-        r"\hline",
-        r"{[}a] \\",
-        r"\textbackslash{}input\{x\} \textasciitilde{}\textasciicircum{}\$\# \\",
-        r"two lines \\",
+def test_no_table_overflows_at_1200_pixels(tmp_path, monkeypatch):
+    monkeypatch.setattr("rolandic.report.page.svg", lambda figure: "")
+    options = [f"model.{'W' * 30}.option_number_{number}" for number in range(8)]
+    names = ["W" * 70, "a_rather_long_name:n_filters=4,recipe.lr=0.01,recipe.stopping=none", "b"]
+    metrics = dict.fromkeys(("roc_auc", "kappa", "sensitivity", "specificity", "f1"), 1.5e-7)
+    tables = [
+        results(noisy(6, size, **{f"{name}:{size}": 0 for name in names}), dataset=dataset)
+        .assign(parameters=123456789, **metrics)
+        .assign(**dict.fromkeys(options, f"a_long_value_{size}"))
+        for dataset in ("lab", "M" * 60)
+        for size in (1, 2)
     ]
-
-
-def test_cells_are_rounded_for_reading():
-    frame = pd.DataFrame({"n": [3.0, np.nan], "p": [0.12345, 2e-7], "flag": [True, False]})
-    assert cells(frame) == [("3", "0.123", "yes"), ("", "2.0e-07", "no")]
+    run = run_of(*tables, swept=options[:3], config={"out": "x" * 500})
+    write_report([run], tmp_path / "page.html")
+    with chromium(tmp_path / "profile") as browser:
+        window = {"width": 1200, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        browser.call("Emulation.setDeviceMetricsOverride", **window)
+        browser.open(tmp_path / "page.html")
+        browser.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
+        boxes = "[...document.querySelectorAll('html, .scroll')]"
+        beyond = browser.evaluate(f"{boxes}.map(box => box.scrollWidth - box.clientWidth)")
+        lines = (
+            "[...document.querySelectorAll('td.number')].map(cell => {"
+            "const range = new Range(); range.selectNodeContents(cell);"
+            "return range.getClientRects().length})"
+        )
+        assert browser.evaluate(f"Math.max(...{lines})") == 1
+    assert len(beyond) > 20
+    assert set(beyond) == {0}
 
 
 def test_a_long_table_is_cut_on_the_page_but_saved_whole(tmp_path):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -10,8 +11,11 @@ import pandas as pd
 from rolandic.common.disclosure import short_forms, with_short_paths
 from rolandic.common.errors import listing
 from rolandic.common.text import flattened
-from rolandic.report.overview import comparisons, scores, setup
-from rolandic.report.page import Link, Paragraph, Part, Section, failure_note, write_page
+from rolandic.report.export import ExportFolder, write_export
+from rolandic.report.names import names_of, with_display_names, with_plain_names
+from rolandic.report.overview import comparisons, scores, setup, training
+from rolandic.report.overview.paper_table import paper_table
+from rolandic.report.page import Folded, Link, Paragraph, Part, Section, failure_note, write_page
 from rolandic.report.sections import (
     classes,
     commands,
@@ -37,9 +41,10 @@ from rolandic.results.statistics.verdict import options_verdict, verdict
 _MOST_DETAILED = 4  # runs
 
 
-def write_report(runs: Sequence[Run], path: Path) -> str:
-    """Write the page and return its verdict."""
-    runs = [with_pool_marked(run) for run in with_distinct_names(_without_paths(runs))]
+def write_report(runs: Sequence[Run], path: Path, export: ExportFolder | None = None) -> str:
+    """Write the page, and any export of its tables and figures. Returns the verdict."""
+    names, plain = names_of(runs), with_distinct_names(_without_paths(runs))
+    runs = [with_pool_marked(with_display_names(*one)) for one in zip(plain, names, strict=True)]
     cohorts = cohorts_of(runs)
     combined = meta_analysis(cohorts)
     options = tuned_options(runs[0]) if len(runs) == 1 else []
@@ -53,7 +58,9 @@ def write_report(runs: Sequence[Run], path: Path) -> str:
     opening, details = _details(runs)
     # A sweep's own section has its scores, and the others repeat themselves for every setting.
     brief = swept or (len(runs) == 1 and not runs[0].table("search").empty)
-    summary = chain(setup.score_notes(cohorts), scores.score_parts(cohorts))
+    warnings = setup.data_warnings(runs, cohorts)
+    summary = _score_parts(runs, cohorts, [*_how_far(runs), *warnings])
+    how = chain(training.training_parts(runs), setup.setup_parts(plain, cohorts))
     page = [
         *opening,
         _guarded("Scores", summary, folded=swept),
@@ -66,13 +73,26 @@ def write_report(runs: Sequence[Run], path: Path) -> str:
         Section("Physiology", _physiology_link(runs, path)),
         _guarded("Notes", setup.note_parts(runs), folded=brief),
         _guarded("Online screen", scores.online_screen(cohorts), folded=True),
-        _guarded("Set-up", setup.setup_parts(runs, cohorts), folded=len(runs) == 1),
+        _guarded("Set-up", how, folded=len(runs) == 1),
     ]
-    notices = setup.data_warnings(runs, cohorts) + scores.eye_warnings(cohorts)
-    notices += setup.problem_warnings(runs)
+    notices = [*warnings, *scores.eye_warnings(cohorts), *setup.problem_warnings(runs)]
     shown = sorted((one for one in page if one.parts), key=lambda one: one.folded)
-    write_page(path, _title(runs, cohorts, swept=swept), shown, answer, notices)
+    title = _title(runs, cohorts, swept=swept)
+    if export:  # first, since it may refuse
+        lead, remark = "\n\n".join([title, answer, *notices]), setup.data_remark(runs, cohorts)
+        write_export(export, shown, lead, remark, partial(with_plain_names, names=names))
+    write_page(path, title, shown, answer, notices)
     return answer
+
+
+def _score_parts(
+    runs: Sequence[Run], cohorts: Sequence[Cohort], warnings: Sequence[str]
+) -> Iterator[Part]:
+    yield from setup.score_notes(cohorts)
+    for table in paper_table(runs, cohorts, warnings):
+        # For a single dataset, the table of mean scores says the same and more.
+        yield table if len(cohorts) > 1 else Folded("The main table for a paper", [table])
+    yield from scores.score_parts(cohorts)
 
 
 def _how_far(runs: Sequence[Run]) -> Iterator[str]:
@@ -153,7 +173,8 @@ def _details(runs: Sequence[Run]) -> tuple[list[Section], list[Section]]:
     for run in runs[:_MOST_DETAILED]:
         for section in _run_sections(run):
             if len(runs) > 1:
-                details.append(replace(section, title=f"{section.title}: {run.name}"))
+                title, name = f"{section.title}: {run.name}", f"{section.name} {run.name}"
+                details.append(replace(section, title=title, name=name))
             else:
                 (opening if section.opens_page else details).append(section)
     if rest := [run.name for run in runs[_MOST_DETAILED:]]:
@@ -184,7 +205,8 @@ def _run_sections(run: Run) -> list[Section]:
     made, failed = [], []
     for title, make in makers.items():
         try:
-            made.append(make(run))
+            if section := make(run):
+                made.append(replace(section, name=title))
         except Exception as error:
             failed.append(Section(title, [failure_note(f"The section '{title}'", error)]))
-    return [*filter(None, made), *failed]
+    return [*made, *failed]

@@ -12,34 +12,21 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from rolandic import __version__
-from rolandic.common.csv_files import csv_text
 from rolandic.common.disclosure import with_short_paths
 from rolandic.common.storage import write_text
+from rolandic.report.latex import latex_text
 from rolandic.report.style import svg
+from rolandic.report.tables import Table as Table
+from rolandic.report.tables import cells
 
-_BLANKS = re.compile(r"[\s\x00-\x1f]+")
-_LATEX_ESCAPES = str.maketrans(
-    {char: f"\\{char}" for char in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        # At the start of a row, these would be read as arguments of the \\ before it.
-        "[": "{[}",
-        "*": "{*}",
-        "†": r"\dag{}",
-        "±": r"$\pm$",
-    }
-)
 _MOST_ROWS_SHOWN = 300
+# In ems of a table's type: its room in a window of 1,200 pixels, and what a cell takes at most.
+_ROOM, _PADDING, _DIGIT, _LETTER = 62, 1.2, 0.65, 0.7
+_MOST_UNBROKEN = 21  # characters
 
 log = logging.getLogger(__name__)
 
@@ -70,13 +57,7 @@ class Link:
 class Chart:
     figure: Figure
     caption: str
-
-
-@dataclass(frozen=True)
-class Table:
-    frame: pd.DataFrame  # its index is not shown
-    caption: str
-    folded: bool = False  # closed until the reader opens it
+    name: str = ""  # of its exported files, where the caption's first words would not serve
 
 
 @dataclass(frozen=True)
@@ -96,6 +77,7 @@ class Section:
     parts: Sequence[Part]
     folded: bool = False
     opens_page: bool = False  # it stands before the scores, on the page of a single run
+    name: str = ""  # with which its exported files start, in place of the title
 
 
 def write_page(
@@ -133,40 +115,9 @@ def failure_note(what: str, error: Exception) -> Paragraph:
     return Paragraph(text, warning=True)
 
 
-def is_number(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
-
-
 def without_constant(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
     """Drop those of the named columns that say the same in every row."""
     return frame.drop(columns=[n for n in names if n in frame and frame[n].nunique() <= 1])
-
-
-def cells(frame: pd.DataFrame) -> list[tuple[str, ...]]:
-    """Return the rows as text, with numbers rounded."""
-    columns = []
-    for _, column in frame.items():
-        whole = is_number(column) and bool((column.dropna().round() == column.dropna()).all())
-        columns.append([_cell(value, whole) for value in column])
-    return list(zip(*columns, strict=True))
-
-
-def latex_text(frame: pd.DataFrame, caption: str) -> str:
-    """Return the table as a LaTeX `table` environment that needs no package."""
-    header, *body = (
-        " & ".join(map(_escaped, row)) + r" \\" for row in [frame.columns, *cells(frame)]
-    )
-    alignment = "".join("r" if is_number(column) else "l" for _, column in frame.items())
-    lines = [
-        r"\begin{table}",
-        r"\centering",
-        rf"\caption{{{_escaped(caption)}}}",
-        rf"\begin{{tabular}}{{{alignment}}}",
-        *(r"\hline", header, r"\hline", *body, r"\hline"),
-        r"\end{tabular}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"
 
 
 def _view(part: Part) -> dict[str, Any]:
@@ -177,49 +128,45 @@ def _view(part: Part) -> dict[str, Any]:
         case Paragraph():
             return {**vars(part), "kind": "paragraph", "text": with_short_paths(part.text)}
         case Table():
-            return _table_view(part)
+            return _table_view(part.without_paths())
         case Chart():
+            caption = with_short_paths(part.caption)
             try:
                 source = _data_url("image/svg+xml", svg(part.figure))
             except Exception as error:
-                return _view(failure_note(f"The figure '{part.caption}'", error))
-            return {"kind": "chart", "caption": part.caption, "source": source}
+                return _view(failure_note(f"The figure '{caption}'", error))
+            return {"kind": "chart", "caption": caption, "source": source}
 
 
 def _table_view(table: Table) -> dict[str, Any]:
-    frame = table.frame.copy()
-    for at, (_, column) in enumerate(table.frame.items()):
-        if not is_number(column):
-            frame.isetitem(at, column.map(with_short_paths))
+    rows = cells(table.frame.head(_MOST_ROWS_SHOWN))
+    widths = [
+        _least_width(name, [row[at] for row in rows], numeric)
+        for at, (name, numeric) in enumerate(zip(table.header, table.numeric, strict=True))
+    ]
     return {
         "kind": "table",
         "caption": table.caption,
         "folded": table.folded,
-        "columns": list(frame.columns),
-        "numeric": [is_number(column) for _, column in frame.items()],
-        "rows": cells(frame.head(_MOST_ROWS_SHOWN)),
-        "n_rows": len(frame),
+        "columns": table.header,
+        "numeric": table.numeric,
+        "widths": widths,
+        "blocks": table.blocks(widths, _ROOM),
+        "bold": table.bold,
+        "rows": rows,
+        "n_rows": len(table.frame),
         "stem": "-".join(re.findall(r"[a-z0-9]+", table.caption.lower())[:6]) or "table",
-        "csv": _data_url("text/csv", csv_text(frame)),
-        "latex": _data_url("application/x-tex", latex_text(frame, table.caption)),
+        "csv": _data_url("text/csv", table.as_csv()),
+        "latex": _data_url("application/x-tex", latex_text(table)),
     }
 
 
-def _cell(value: object, whole: bool) -> str:
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return ""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if not isinstance(value, float | np.floating):
-        return str(value)
-    size = abs(float(value))
-    if whole or size >= 1000:
-        return f"{value:.0f}"
-    return f"{value:.1e}" if 0 < size < 0.001 else f"{value:.3f}"
-
-
-def _escaped(text: object) -> str:
-    return _BLANKS.sub(" ", str(text)).translate(_LATEX_ESCAPES)
+def _least_width(name: str, texts: Sequence[str], numeric: bool) -> float:
+    """Return the ems below which a column is not squeezed. Longer text wraps, and no number."""
+    longest = max(map(len, texts), default=0)
+    body = _DIGIT * (longest if numeric else min(longest, _MOST_UNBROKEN))
+    heading = _LETTER * min(max(map(len, name.split()), default=0), _MOST_UNBROKEN)
+    return round(max(body, heading) + _PADDING, 1)
 
 
 def _data_url(media_type: str, text: str) -> str:

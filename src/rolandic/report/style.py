@@ -5,14 +5,14 @@ import math
 import re
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_svg import FigureCanvasSVG
-from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
@@ -41,29 +41,45 @@ _RC: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "rolandic",
     "svg.image_inline": True,
+    "pdf.fonttype": 42,  # TrueType, since journals refuse Type 3
+    "pdf.use14corefonts": False,
+    "savefig.bbox": "standard",
 }
+# Whether a line ended at a space or within a word cannot be told from a wrapped label.
+_BEFORE_WRAPPING: dict[str, str] = {}
 _UNNAMED = re.compile(r"(_child\d+|_container\d+|_nolegend_)?")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
+class PageFigure(Figure):
+    """A figure that remembers what depends on its width, so that it can be laid out for print."""
+
+    def __init__(self, size: tuple[float, float]) -> None:
+        super().__init__(figsize=size, dpi=130, layout="constrained")
+        self.plot_height = size[1]  # inches, without the legends
+        self.panels: list[Axes] = []  # that may stand in any number of rows
+        self.named_ticks: dict[Axes, list[str]] = {}
+
+
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.0, 3.4), **options: Any
-) -> tuple[Figure, list[Axes]]:
+) -> tuple[PageFigure, list[Axes]]:
     """Return a figure of `size` inches and its axes, row by row. `options` go to `subplots`."""
     with matplotlib.rc_context(_RC):
-        figure = Figure(figsize=size, dpi=130, layout="constrained")
+        figure = PageFigure(size)
         return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
 def panels(
     count: int, size: tuple[float, float] = (3.2, 2.8), **options: Any
-) -> tuple[Figure, list[Axes]]:
+) -> tuple[PageFigure, list[Axes]]:
     """Return a figure with `count` axes of `size` inches, in as many rows as the page needs."""
     rows = math.ceil(count / max(1, int(PAGE_WIDTH // size[0])))
     columns = math.ceil(count / rows)
     figure, axes = new_figure(rows, columns, (size[0] * columns, size[1] * rows), **options)
     for spare in axes[count:]:
         spare.remove()
+    figure.panels = axes[:count]
     return figure, axes[:count]
 
 
@@ -86,12 +102,26 @@ class _NameWrapper(textwrap.TextWrapper):
     wordsep_re = re.compile(r"(\s+|(?<=[:,=]))")
 
 
+class _LongNameWrapper(textwrap.TextWrapper):
+    wordsep_re = re.compile(r"(\s+|(?<=[:,=_]))")
+
+
 def wrapped(text: object, width: int = 28, lines: int = 3) -> str:
     """Wrap a label on a few lines. A long one loses its middle, as names differ at the ends."""
     label, room = str(text), width * lines
     if len(label) > room:
         label = f"{label[: room // 2 - 1]}…{label[-(room // 2 - 1) :]}"
-    return "\n".join(_NameWrapper(width).wrap(label))
+    fits = max(map(len, _NameWrapper.wordsep_re.split(label))) <= width
+    label = "\n".join((_NameWrapper if fits else _LongNameWrapper)(width).wrap(label))
+    if "\n" in label:
+        _BEFORE_WRAPPING[label] = str(text)
+    return label
+
+
+def rewrapped(label: str, width: int) -> str:
+    """Wrap a label to another width. Lines that `wrapped` has not made stay apart."""
+    lines = [_BEFORE_WRAPPING[label]] if label in _BEFORE_WRAPPING else label.splitlines()
+    return "\n".join(wrapped(line, width, 4) for line in lines)
 
 
 def legend(figure: Figure, axes: Axes) -> None:
@@ -109,34 +139,48 @@ def legend(figure: Figure, axes: Axes) -> None:
 
 
 def name_ticks(axes: Axes, names: Sequence[object]) -> None:
-    """Name the x positions 0, 1, ... without overlap: turned where need be, then thinned."""
+    """Name the x positions 0, 1, ... without overlap."""
     labels = [wrapped(name, 18, 1) for name in names]
+    if isinstance(axes.figure, PageFigure):
+        axes.figure.named_ticks[axes] = labels
     # The layout has not run yet: take the panel's share of the figure, less room for the y axis.
     width = axes.figure.bbox.width / axes.figure.dpi
-    inches = max(1.0, width * axes.get_position().width / _DEFAULT_WIDTH - 0.8)
-    upright = len(labels) * (max(map(len, labels)) + 1) * 0.075 <= inches
-    step = 1 if upright else math.ceil(len(labels) * 0.13 / inches)
-    axes.set_xticks(range(0, len(labels), step), labels[::step], rotation=0 if upright else 90)
+    fit_ticks(axes, labels, max(1.0, width * axes.get_position().width / _DEFAULT_WIDTH - 0.8))
     axes.set_xlim(-0.6, len(labels) - 0.4)
 
 
-def svg(figure: Figure) -> str:
+def fit_ticks(axes: Axes, labels: Sequence[str], inches: float, font_size: float = 9) -> None:
+    """Fit the names of the x positions into `inches`: turned where need be, then thinned."""
+    ems = 72 * inches / font_size
+    upright = len(labels) * (max(map(len, labels)) + 1) * 0.6 <= ems
+    step = 1 if upright else math.ceil(len(labels) * 1.04 / ems)
+    axes.set_xticks(range(0, len(labels), step), labels[::step], rotation=0 if upright else 90)
+
+
+@contextmanager
+def drawing(figure: Figure) -> Iterator[None]:
+    """Set what a figure needs whenever it is laid out or drawn."""
     with matplotlib.rc_context(_RC), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"(?s)Glyph \d+|Matplotlib currently does not support")
         for artist in figure.findobj():
             _prepare(artist)
-        drawing = io.StringIO()
-        blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        FigureCanvasSVG(figure).print_svg(drawing, metadata=blank)
-    return _NOT_XML.sub("\ufffd", drawing.getvalue())
+        yield
+
+
+def svg(figure: Figure, dpi: float | None = None) -> str:
+    """Draw the figure. `dpi` is that of the pictures within it, such as scalp maps."""
+    text, blank = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    with drawing(figure):
+        canvas = FigureCanvasSVG(figure)
+        figure.set_dpi(dpi or figure.dpi)
+        canvas.print_svg(text, metadata=blank)
+    return _NOT_XML.sub("\ufffd", text.getvalue())
 
 
 def _prepare(artist: object) -> None:
     if isinstance(artist, Text):
         artist.set_parse_math(False)
         artist.set_usetex(False)
-    elif isinstance(artist, QuadMesh):
-        artist.set_rasterized(True)
     elif isinstance(artist, Axis) and isinstance(artist.get_major_formatter(), LogFormatter):
         # The default labels of a log axis are mathtext.
         artist.set_major_formatter(StrMethodFormatter("{x:g}"))

@@ -28,40 +28,79 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="MODEL",
         help="test this model against each other one, and correct for those tests only",
     )
-    add("--overwrite", action="store_true", help="replace another kind of file")
+    add(
+        "--name",
+        type=_name,
+        action="append",
+        default=[],
+        metavar="MODEL=TEXT",
+        help="what to call a model or a dataset; give it once for each",
+    )
+    add(
+        "--export",
+        type=path,
+        metavar="FOLDER",
+        help="also write every table as .tex, .md and .csv, and every figure as .pdf and .svg",
+    )
+    add("--overwrite", action="store_true", help="also replace files that no report has written")
     return parser
 
 
 def main(argv: Sequence[str]) -> int:
     arguments = make_parser().parse_intermixed_args(argv)
 
+    from rolandic.cli.console import output
     from rolandic.cli.run_display import print_answer
     from rolandic.report.benchmark import write_report
+    from rolandic.report.export import ExportFolder
+    from rolandic.report.names import with_options
     from rolandic.results.run_folder import is_report
     from rolandic.results.unfinished import open_latest
 
     # A folder that is named twice would be compared with itself.
     folders = {run.resolve(): run for run in arguments.runs}
-    page = arguments.out or _own_page(list(folders.values()))
+    page = arguments.out or _own_page(list(folders.values()), arguments.export)
     inputs = [f for run in arguments.runs for f in run.glob("*.*") if f.suffix.lower() != ".html"]
     require_free_file(
         page, "an earlier report", is_report, overwrite=arguments.overwrite, inputs=inputs
     )
+    export = None
+    if arguments.export:
+        export = ExportFolder(arguments.export, arguments.overwrite, [page, *inputs])
+        export.require_free()
     counts = Counter(folder.name for folder in folders)
-    chosen = {} if arguments.reference is None else {"reference": arguments.reference}
     runs = []
     for folder, given in folders.items():
         name = "/".join(folder.parts[-2:]) if counts[folder.name] > 1 else folder.parts[-1]
-        run = open_latest(given)
-        runs.append(replace(run, name=name, config={**run.config, **chosen}))
-    verdict = write_report(runs, page)
+        runs.append(replace(open_latest(given), name=name))
+    runs = with_options(runs, _by_model(arguments.name), arguments.reference)
+    verdict = write_report(runs, page, export)
     print_answer(verdict, page, runs[0] if len(runs) == 1 else None, arguments.runs[0])
+    if export:
+        output.print(f"Tables and figures: {export.path}", soft_wrap=True)
     return 0
 
 
-def _own_page(folders: Sequence[Path]) -> Path:
+def _name(argument: str) -> tuple[str, str]:
+    model, equals, text = argument.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write it as in 'csp_lda=CSP + LDA', not '{argument}'")
+    return model.strip(), text.strip()
+
+
+def _by_model(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
+    names: dict[str, str] = {}
+    for model, text in pairs:
+        if names.setdefault(model, text) != text:
+            raise UserError(f"--name gives {model} two names.", "Keep one of them.")
+    return names
+
+
+def _own_page(folders: Sequence[Path], export: Path | None) -> Path:
     from rolandic.results.run_folder import REPORT, UnitStore
 
+    if len(folders) > 1 and export:
+        return export / "comparison.html"
     if len(folders) > 1:
         raise UserError("a page of several runs needs a name.", "Add --out comparison.html.")
     (folder,) = folders

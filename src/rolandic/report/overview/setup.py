@@ -27,7 +27,7 @@ def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
             f"Simulated data ({listing(simulated)}): these scores say nothing about real people "
             "and reproduce no study."
         )
-    if shuffled := [run.name for run in runs if dict(flattened(run.config)).get("task.shuffle")]:
+    if shuffled := _shuffled(runs):
         found.append(f"The labels were shuffled ({listing(shuffled)}): expect chance.")
     found += risk_statements({risk for run in runs for risk in run.config.get("accept") or ()})
     if _values(cohorts, "uses_pool"):
@@ -36,6 +36,17 @@ def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
             "trials, which the unmarked ones did not see."
         )
     return found
+
+
+def data_remark(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> str:
+    """Return the few words that a table or a figure must keep when it leaves the page."""
+    simulated = [cohort.rows["simulated"].any() for cohort in cohorts]
+    remarks = {
+        "simulated data" if all(simulated) else "includes simulated data": any(simulated),
+        "shuffled labels": _shuffled(runs),
+        "unfinished run": any(run.environment.get("unfinished") for run in runs),
+    }
+    return ", ".join(text for text, holds in remarks.items() if holds).capitalize()
 
 
 def problem_warnings(runs: Sequence[Run]) -> Iterator[str]:
@@ -85,6 +96,10 @@ def failure_parts(runs: Sequence[Run]) -> Iterator[Part]:
 
 def note_parts(runs: Sequence[Run]) -> Iterator[Part]:
     yield from _tables(_stacked(runs, "notes"), "note", "What was noticed in the data and the fits")
+
+
+def _shuffled(runs: Sequence[Run]) -> list[str]:
+    return [run.name for run in runs if dict(flattened(run.config)).get("task.shuffle")]
 
 
 def _values(cohorts: Sequence[Cohort], column: str) -> list[Any]:
@@ -137,8 +152,8 @@ def _tables(rows: pd.DataFrame, text: str, caption: str) -> Iterator[Table]:
     for name, heading in (("pipeline", "models"), ("dataset", "datasets"), ("run", "runs")):
         if name in rows and (rows[name].nunique() > 1 or (text == "reason" and name == "pipeline")):
             columns[heading] = groups[name].agg(_names)
-    yield Table(pd.DataFrame(columns), caption)
+    yield Table(pd.DataFrame(columns), caption, name="summary")
     if len(groups) < rows[text].nunique():
         names = [name for name in ("run", "dataset", "subject", text) if name in rows]
         each = without_constant(rows[names].drop_duplicates(), "run", "dataset")
-        yield Table(each, f"Every {text} as it was written", folded=True)
+        yield Table(each, f"Every {text} as it was written", folded=True, name="all")

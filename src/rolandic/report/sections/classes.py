@@ -45,7 +45,7 @@ def section(run: Run) -> Section | None:
     if len(groups) > _MOST_TESTED:
         caption += f", for the first {_MOST_TESTED} models"
     tables: list[Part] = [
-        Table(without_constant(pd.concat(rates), "dataset"), caption),
+        Table(without_constant(pd.concat(rates), "dataset"), caption, name="rates"),
         *comparison_tables(families, "True-positive rate of the first class minus the second's"),
     ]
     chart = _confusion_chart(dict(list(matrices.items())[:_MOST_DRAWN]), len(groups))
@@ -86,4 +86,5 @@ def _confusion_chart(matrices: Mapping[tuple[str, str], pd.DataFrame], total: in
         figure,
         "Confusion matrices over all test trials. A row is a true class; it shows the percentage "
         "predicted as each column's class." + shown_of(total, _MOST_DRAWN),
+        name="confusion matrices",
     )

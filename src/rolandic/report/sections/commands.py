@@ -65,7 +65,8 @@ def _parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
     by_subject = rows.groupby(["pipeline", "subject"], sort=False)[list(_HEADINGS)].mean()
     means = by_subject.groupby("pipeline", sort=False).mean()
     headings = {"pipeline": "model", **_HEADINGS}
-    yield Table(means.reset_index().rename(columns=headings), f"{dataset}: means over subjects")
+    table = means.reset_index().rename(columns=headings)
+    yield Table(table, f"{dataset}: means over subjects", name=f"means {dataset}")
     curves = without_controls(run, "command_curves")
     if len(curves := curves[curves["dataset"] == dataset]):
         yield Chart(
@@ -73,13 +74,16 @@ def _parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
             f"{dataset}: each marker is a model's result, at its thresholds from training. A line "
             "shows what other thresholds would have given on the test signal, which is known only "
             "afterwards. Means over subjects." + shown_of(len(means), MOST_CURVES),
+            name=f"trade-off {dataset}",
         )
         # A typical subject of the best model, not a flattering one.
         best = means["hit_rate"][curves["pipeline"].unique()].fillna(0).idxmax()
         own = rows[rows["pipeline"] == best].sort_values("hit_rate", kind="stable")
         yield _timeline(run, own.iloc[(len(own) - 1) // 2])
     each = by_subject.reset_index().rename(columns=headings)
-    yield Table(each, f"{dataset}: each subject's commands", folded=True)
+    yield Table(
+        each, f"{dataset}: each subject's commands", folded=True, name=f"by subject {dataset}"
+    )
 
 
 def _at_rates(curve: pd.DataFrame, rates: Array) -> pd.DataFrame:
@@ -131,6 +135,7 @@ def _timeline(run: Run, unit: pd.Series) -> Chart:
         figure,
         f"{unit['dataset']}: the start of the test for {unit['pipeline']} and subject "
         f"{unit['subject']}, whose hit rate is the median. Shaded spans are attempts.",
+        name=f"timeline {unit['dataset']}",
     )
 
 
@@ -142,6 +147,12 @@ def _draw_evidence(axes: Axes, stretch: pd.DataFrame) -> None:
     asked = stretch["attempt"] if "attempt" in stretch else pd.Series("", stretch.index)
     for index, column in enumerate(name for name in stretch if name.startswith("p_")):
         movement, ink = column.removeprefix("p_"), colour((0, 3, 4, 5, 6)[index % 5])
-        axes.plot(stretch["time"], stretch[column], color=ink, linewidth=1.1, label=movement)
+        axes.plot(
+            stretch["time"],
+            stretch[column],
+            linewidth=1.1,
+            label=movement,
+            **line(index) | {"color": ink},
+        )
         during = (asked.astype(str) == movement).to_numpy()
         axes.fill_between(stretch["time"], 0, 1, during, color=ink, alpha=0.15, linewidth=0)

@@ -6,6 +6,8 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from matplotlib.collections import PatchCollection
+from matplotlib.patches import Rectangle
 
 from rolandic.analysis.model_tables import band_of
 from rolandic.evaluation.protocols import Protocol
@@ -91,19 +93,19 @@ def _places(channels: pd.Index, positions: pd.DataFrame) -> tuple[pd.DataFrame, 
 def _grid_chart(tests: dict[str, pd.DataFrame], positions: pd.DataFrame) -> Chart:
     places, meaning = _places(next(iter(tests.values())).index, positions)
     points = places.to_numpy(float)
-    xs, ys = points.T
     distances = np.abs(points[:, None] - points).max(axis=-1)
     pitch = distances[distances > 0].min() if distances.any() else 1.0
     low, high = points.min(axis=0) - pitch / 2, points.max(axis=0) + pitch / 2
     inches = np.maximum(3.7 * (high - low) / (high - low).max(), 0.8)
-    side = max(6.0, 0.85 * 72 * 3.7 * pitch / (high - low).max())  # of a square, in points
+    tile = max(0.92 * pitch, (high - low).max() / 45)
+    side = 72 * 3.7 * tile / (high - low).max()  # of a tile, in points
     figure, panels = style.panels(len(tests), (inches[0] + 0.9, inches[1] + 0.5))
     top = 100 * max(found["share"].max() for found in tests.values())
     for axes, (state, found) in zip(panels, tests.items(), strict=True):
         percent = 100 * found["share"][places.index]
-        squares = axes.scatter(
-            xs, ys, side**2, percent, marker="s", cmap=style.SEQUENTIAL, vmin=0, vmax=top
-        )
+        tiles = [Rectangle((x - tile / 2, y - tile / 2), tile, tile) for x, y in points]
+        squares = PatchCollection(tiles, array=percent, cmap=style.SEQUENTIAL, clim=(0, top))
+        axes.add_collection(squares)
         above = (found["p"] < STUDY_ALPHA) & (found["excess"] > 0)
         for channel, (x, y) in zip(places.index, points, strict=True):
             label = style.wrapped(channel, max(4, int(side / 4)), 2) if side > 16 else ""

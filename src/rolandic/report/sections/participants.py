@@ -43,7 +43,7 @@ def section(run: Run) -> Section | None:
             "The participants. The laterality index is 100 (R - L) / (R + L); kinaesthetic "
             "imagery is the mean of its items; normality is by Shapiro-Wilk",
         ),
-        Table(answers.reset_index(), "Each participant's scores", folded=True),
+        Table(answers.reset_index(), "Each participant's scores", folded=True, name="answers"),
         *_correlations(run, answers, is_joined=is_joined),
         *comparison_tables(
             [({}, compare_conditions(ratings, UNBOUNDED))],
@@ -86,7 +86,7 @@ def _correlations(run: Run, answers: pd.DataFrame, *, is_joined: bool) -> Iterat
         axes.locator_params(nbins=4)
     all_axes[0].set_ylabel(quantity)
     caption = f"{model} on {dataset} against each measure, a dot for each subject."
-    yield Chart(figure, caption + shown_of(answers.shape[1], _MOST_DRAWN))
+    yield Chart(figure, caption + shown_of(answers.shape[1], _MOST_DRAWN), name="scatter plots")
 
 
 def _row(values: pd.Series, scores: pd.Series) -> dict[str, object]:

@@ -63,7 +63,7 @@ def window_length_section(run: Run) -> Section | None:
             f"{dataset}: models fitted on whole trials decide on the first seconds of each test "
             "trial. Means over subjects; faint lines are the first model's subjects."
         )
-        charts.append(Chart(figure, caption))
+        charts.append(Chart(figure, caption, name=str(dataset)))
     return Section("Accuracy against window length", charts)
 
 
@@ -79,9 +79,12 @@ def _learning_curve_parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterato
     yield Chart(
         _learning_figure(means, metric_name(metric)),
         caption + shown_of(means["model"].nunique(), MOST_CURVES),
+        name=dataset,
     )
     table = means.rename(columns={"value": metric_name(metric)})
-    yield Table(table, f"{dataset}: the learning curve's values.", folded=True)
+    yield Table(
+        table, f"{dataset}: the learning curve's values.", folded=True, name=f"{dataset} values"
+    )
 
 
 def _learning_points(rows: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
@@ -126,9 +129,8 @@ def _time_course_chart(run: Run, dataset: str, rows: pd.DataFrame) -> Chart:
     _mark_chance(accuracy, run, dataset)
     kappa.axhline(0, color=GREY, linewidth=1)
     legend(figure, accuracy)
-    return Chart(
-        figure, f"{dataset}: means over subjects. Faint lines are the first model's subjects."
-    )
+    caption = f"{dataset}: means over subjects. Faint lines are the first model's subjects."
+    return Chart(figure, caption, name=dataset)
 
 
 def _feedback_table(run: Run, feedback: pd.DataFrame) -> Table:
@@ -144,7 +146,7 @@ def _feedback_table(run: Run, feedback: pd.DataFrame) -> Table:
         table = table.join(passed.rename("goes online"), on=["pipeline", "subject"])
         caption += f". A subject goes online above {100 * SCREEN:.0f} % on left against right"
     table = table.drop(columns="task").rename(columns={"pipeline": "model"})
-    return Table(without_constant(table, "dataset"), caption)
+    return Table(without_constant(table, "dataset"), caption, name="accuracy")
 
 
 def _draw_curves(axes: Axes, rows: pd.DataFrame, x: str, y: str) -> None:

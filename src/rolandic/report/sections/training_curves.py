@@ -40,7 +40,7 @@ def section(run: Run) -> Section | None:
         table = table.drop(columns=["epoch limit", "fits at the limit"])
     parts: list[Part] = [Paragraph(_STAGES)] if fits["stage 2"].any() else []
     table = without_constant(table.rename(columns={"pipeline": "model"}), "dataset")
-    parts.append(Table(table, "Epochs of each network's fit of median length"))
+    parts.append(Table(table, "Epochs of each network's fit of median length", name="epochs"))
     for index in typical.index[:_MOST_DRAWN]:
         parts.append(_chart(run.table("curves").merge(typical.loc[[index], FIT])))
     return Section("Training", parts, folded=True)
@@ -78,4 +78,5 @@ def _chart(curve: pd.DataFrame) -> Chart:
         f"{fit['pipeline']} on {fit['dataset']}: the fit of median length (subject "
         f"{fit['subject']}, session {fit['session']}, fold {fit['fold']}). "
         f"All are in curves.csv.{pretraining}",
+        name=f"curves {fit['pipeline']} {fit['dataset']}",
     )

@@ -28,11 +28,12 @@ from rolandic.results.statistics.controls import without_variant
 
 _SECONDS = 30
 _MOST_AXES, _MOST_MODELS = 8, 4
+# Colour alone tells the states apart, so these also differ in lightness.
 _STATE_COLOURS = {
     STILL: "#e6e6e6",
-    "left": style.colour(2),
+    "left": style.colour(5),
     "right": style.colour(4),
-    "both": style.colour(3),
+    "both": style.colour(6),
     "moving": style.colour(5),
 }
 _OWN, _CHANGE = "r", "change in r"
@@ -71,7 +72,7 @@ def states_section(run: Run) -> Section | None:
         "always naming the commonest state would give that column's accuracy"
     )
     table = without_constant(table, "dataset").rename(columns={"pipeline": "model"})
-    return Section("Movement states", [Table(table, caption)])
+    return Section("Movement states", [Table(table, caption, name="scores")])
 
 
 def stability_section(run: Run) -> Section | None:
@@ -111,7 +112,7 @@ def _course(run: Run, results: pd.DataFrame, name: str) -> Iterator[Chart]:
     for panel, axis in zip(axes, names, strict=False):
         for index, (model, rows) in enumerate(models):
             course = _with_gaps(rows, f"predicted_{axis}")
-            panel.plot(*course, color=style.colour(index), linewidth=0.9, label=model)
+            panel.plot(*course, linewidth=0.9, label=model, **style.line(index))
         observed = _with_gaps(models[0][1], f"true_{axis}")
         panel.plot(*observed, color="black", linewidth=1.3, label="observed")
         panel.set_ylabel(style.wrapped(axis, 12, 2), fontsize=9)
@@ -121,6 +122,7 @@ def _course(run: Run, results: pd.DataFrame, name: str) -> Iterator[Chart]:
         figure,
         f"Held-out predictions at the start of session {session['session']} of "
         f"{name}, with the movement states beneath.",
+        name=f"predictions {name}",
     )
 
 
@@ -169,11 +171,13 @@ def _scores(results: pd.DataFrame, name: str) -> Iterator[Part]:
     yield _axis_chart(metrics["r"], tests, name)
     means = {k: v.groupby("pipeline", sort=False).mean().stack() for k, v in metrics.items()}
     table = pd.DataFrame(means).rename_axis(["model", "axis"]).reset_index()
-    yield Table(table, f"Scores by axis for {name}; RMSE is in the targets' units", folded=True)
+    caption = f"Scores by axis for {name}; RMSE is in the targets' units"
+    yield Table(table, caption, folded=True, name=f"scores by axis {name}")
     if len(tests):
         yield Table(
             tests.rename(columns={"low": "95 % low", "high": "95 % high"}),
             f"The first model's r minus the second's for {name}: paired t-tests over sessions",
+            name=f"tests by axis {name}",
         )
     elif results["pipeline"].nunique() > 1:
         yield Paragraph(f"The tests by axis pair sessions, and {name} has only one.")
@@ -185,7 +189,9 @@ def _axis_chart(r: pd.DataFrame, tests: pd.DataFrame, name: str) -> Chart:
     places, width = np.arange(r.shape[1]), 0.6 / len(models)
     for index, (model, rows) in enumerate(models):
         shift = (index - (len(models) - 1) / 2) * width
-        axes.errorbar(places + shift, rows.mean(), rows.sem(), label=model, **style.points(index))
+        mean, error = rows.mean(), rows.sem()
+        axes.vlines(places + shift, mean - error, mean + error, style.colour(index))
+        axes.plot(places + shift, mean, label=model, **style.points(index))
     for axis in tests.loc[tests["Bonferroni p"] < STUDY_ALPHA, "axis"].unique():
         place = r.columns.get_loc(axis)
         axes.text(place, 0.93, "*", ha="center", fontsize=14, transform=axes.get_xaxis_transform())
@@ -199,6 +205,7 @@ def _axis_chart(r: pd.DataFrame, tests: pd.DataFrame, name: str) -> Chart:
         figure,
         f"r by axis for {name}: the mean over sessions and its standard error. A star marks a "
         f"difference between models at a Bonferroni-corrected p < {STUDY_ALPHA}.",
+        name=f"r by axis {name}",
     )
 
 
@@ -224,8 +231,9 @@ def _stability_parts(run: Run, name: str, results: pd.DataFrame) -> Iterator[Par
     if len(trends):
         overall = trends["axis"].isin(["mean", ""])
         caption = f"Spearman's test for a trend over sessions, for {name}"
-        yield Table(trends[overall].drop(columns="axis"), caption)
-        yield Table(trends[~overall], "The same for each axis, uncorrected", folded=True)
+        yield Table(trends[overall].drop(columns="axis"), caption, name=f"trends {name}")
+        caption = f"Each axis's trend over sessions for {name}, by Spearman's test, uncorrected"
+        yield Table(trends[~overall], caption, folded=True, name=f"trends by axis {name}")
 
 
 def _courses(results: pd.DataFrame, days: pd.Series) -> _Courses:
@@ -256,7 +264,8 @@ def _course_chart(courses: _Courses, days: pd.Series, unit: str, name: str) -> C
     style.legend(figure, panels[0])
     baseline = "the first session's own r" if _OWN in courses else "the earliest session tested"
     change = f" The change is measured from {baseline}." if _CHANGE in courses else ""
-    return Chart(figure, f"r over the sessions of {name}, averaged over axes.{change}")
+    caption = f"r over the sessions of {name}, averaged over axes.{change}"
+    return Chart(figure, caption, name=f"r by session {name}")
 
 
 def _spectra(table: pd.DataFrame, subject: pd.Series, days: pd.Series) -> pd.DataFrame:
@@ -273,4 +282,5 @@ def _spectrum_chart(spectra: pd.DataFrame, days: pd.Series, unit: str, name: str
         axes.plot(levels.index, levels, color=scale.to_rgba(days[session]), linewidth=1)
     axes.set(xlabel="frequency (Hz)", ylabel="power (dB re 1 µV²/Hz)")
     figure.colorbar(scale, ax=axes, label=unit)
-    return Chart(figure, f"Each session's spectrum after preprocessing, over {name}'s channels.")
+    caption = f"Each session's spectrum after preprocessing, over {name}'s channels."
+    return Chart(figure, caption, name=f"spectra {name}")

@@ -17,9 +17,9 @@ from rolandic.report.page import (
     Section,
     ShellLine,
     Table,
-    is_number,
     without_constant,
 )
+from rolandic.report.tables import is_number
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import POOL_MARK, Cohort, cohorts_of
 from rolandic.results.statistics.comparisons import compare, compare_models
@@ -95,7 +95,9 @@ def search_section(run: Run) -> Section | None:
 
 
 def _training(run: Run, cohort: Cohort) -> Iterator[Part]:
-    for label, command in train_commands(run, cohort, run.name).items():
+    rows = cohort.rows
+    plain = rows.assign(pipeline=rows["plain_pipeline"], dataset=rows["plain_dataset"])
+    for label, command in train_commands(run, Cohort(cohort.name, plain), run.name).items():
         yield Paragraph(f"To train {label}, run this in the folder that holds “{run.name}”:")
         yield ShellLine(command)
 
@@ -116,10 +118,14 @@ def _settings(cohort: Cohort, options: Sequence[str]) -> Iterator[Part]:
     if pd.notna(cohort.chance):
         caption += f" Chance is {cohort.chance:.2f}."
     if len(table) > _MOST_LISTED:
-        yield Table(table.head(_MOST_LISTED), f"{caption} These are the best {_MOST_LISTED}.")
-        yield Table(table, f"All {len(table)} settings", folded=True)
+        yield Table(
+            table.head(_MOST_LISTED),
+            f"{caption} These are the best {_MOST_LISTED}.",
+            name="best settings",
+        )
+        yield Table(table, f"All {len(table)} settings", folded=True, name="settings")
     else:
-        yield Table(table, caption)
+        yield Table(table, caption, name="settings")
 
 
 def _with_short_names(table: pd.DataFrame) -> pd.DataFrame:
@@ -164,7 +170,7 @@ def _ranking(cohort: Cohort, table: pd.DataFrame, baselines: pd.DataFrame) -> Ch
     )
     if len(shown) < len(table):
         caption += f" {len(shown)} of the {len(table)} settings are drawn."
-    return Chart(figure, caption)
+    return Chart(figure, caption, name="ranking")
 
 
 def _interval(axes: Axes, row: int, value: float, low: float, high: float, series: int) -> None:
@@ -187,7 +193,7 @@ def _influence_chart(cohort: Cohort, found: Sequence[Influence]) -> Chart:
         "equal, with a 95 % interval. A star marks a lead that is significant after the "
         "correction for all pairs of values."
     )
-    return Chart(figure, caption + shown_of(len(found)))
+    return Chart(figure, caption + shown_of(len(found)), name="influence of options")
 
 
 def _effect_parts(option: str, effects: Sequence[Effect]) -> Iterator[Part]:
@@ -196,7 +202,7 @@ def _effect_parts(option: str, effects: Sequence[Effect]) -> Iterator[Part]:
         return
     places = without_constant(pd.DataFrame([e.where for e in effects]), "dataset", "task", "metric")
     means = without_constant(pd.concat(map(_means, effects)), "dataset", "task")
-    yield Table(means, f"Mean score by {option}")
+    yield Table(means, f"Mean score by {option}", name="means")
     families = [
         (dict(places.iloc[index]), compare_models(effect.cohort))
         for index, effect in enumerate(effects[:_MOST_TESTED])
@@ -233,7 +239,7 @@ def _curves(cohort: Cohort, effects: Sequence[Effect], baselines: pd.DataFrame) 
     style.name_ticks(axes, list(values))
     style.legend(figure, axes)
     caption = f"Mean {cohort.metric_name} by {option}, with 95 % intervals over {cohort.unit}s."
-    return Chart(figure, caption + shown_of(len(effects), _MOST_SERIES))
+    return Chart(figure, caption + shown_of(len(effects), _MOST_SERIES), name=f"curve {option}")
 
 
 def _search_chart(trials: pd.DataFrame, names: list[str], chosen: pd.Series) -> Chart:
@@ -253,4 +259,4 @@ def _search_chart(trials: pd.DataFrame, names: list[str], chosen: pd.Series) -> 
         axes.grid(axis="y")
     all_axes[0].set_ylabel("search score")
     caption = "Each trial's score against its options; the square is the chosen trial."
-    return Chart(figure, caption + shown_of(len(names), _MOST_PANELS))
+    return Chart(figure, caption + shown_of(len(names), _MOST_PANELS), name="scores by option")
