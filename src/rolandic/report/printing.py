@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection, QuadMesh
+from matplotlib.collections import LineCollection, PathCollection, QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
 from matplotlib.gridspec import GridSpec
@@ -118,6 +118,8 @@ def _shrink(figure: Figure) -> None:
                 artist.set_markersize(_SCALE * artist.get_markersize())
             elif isinstance(artist, LineCollection):
                 artist.set_linewidth(_SCALE * np.asarray(artist.get_linewidth()))
+            elif isinstance(artist, PathCollection):
+                artist.set_sizes(_SCALE**2 * artist.get_sizes())
             elif isinstance(artist, QuadMesh):
                 artist.set(rasterized=False, edgecolor="face", linewidth=0.1)
     for text in figure.findobj(Text):

@@ -147,12 +147,7 @@ def _draw_evidence(axes: Axes, stretch: pd.DataFrame) -> None:
     asked = stretch["attempt"] if "attempt" in stretch else pd.Series("", stretch.index)
     for index, column in enumerate(name for name in stretch if name.startswith("p_")):
         movement, ink = column.removeprefix("p_"), colour((0, 3, 4, 5, 6)[index % 5])
-        axes.plot(
-            stretch["time"],
-            stretch[column],
-            linewidth=1.1,
-            label=movement,
-            **line(index) | {"color": ink},
-        )
+        dashes = line(index)["linestyle"]
+        axes.plot(stretch["time"], stretch[column], color=ink, ls=dashes, lw=1.1, label=movement)
         during = (asked.astype(str) == movement).to_numpy()
         axes.fill_between(stretch["time"], 0, 1, during, color=ink, alpha=0.15, linewidth=0)
