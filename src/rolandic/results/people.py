@@ -46,6 +46,6 @@ def _fingerprint(data_keys: set[str], store: UnitStore) -> Fingerprint:
     marks: set[str] = set()
     for key in data_keys:
         with suppress(OSError, ValueError, KeyError):  # its units have failed
-            file = store.folder / "subjects" / f"{key}.json"
+            file = store.marks(key)
             marks.update(json.loads(file.read_text("utf-8"))["marks"])
     return Fingerprint.from_text(sorted(marks))

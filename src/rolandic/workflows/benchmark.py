@@ -23,6 +23,7 @@ from rolandic.config.composer import Config
 from rolandic.config.models import checked
 from rolandic.config.options import Benchmark, review_options, unread_options
 from rolandic.results.entries import describe_environment, keys_read_by, merged_tables
+from rolandic.results.people import with_people
 from rolandic.results.run_folder import (
     REPORT,
     Run,
@@ -100,6 +101,7 @@ def run_benchmarks(
     # Under the lock, the last of several processes to finish sees all their units.
     with executor.store.claim("merge"):
         tables = merged_tables(entries, executor.store) | extra_tables
+        tables["results"] = with_people(tables["results"], entries, executor.store)
         keys = dict.fromkeys(entry.unit.key for entry in entries if entry.unit)
         done = [key for key in keys if executor.store.path(key).exists()]
         run = replace(planned, tables=tables, environment=environment | {"units": done})
@@ -120,6 +122,7 @@ def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None, name: st
         out = Path(first.options.out).expanduser()
     else:
         ignored, here = {"dry_run": None, "logger": None}, str(Path.cwd())
+        ignored |= {"reference": None, "names": None}  # these change only the report
         # A project that is moved whole finds its run again.
         configs = [{**one.config, **ignored} for one in benchmarks]
         key = digest([salt, str(map_texts(lambda text: text.removeprefix(here), configs))])
