@@ -157,7 +157,9 @@ def test_a_search_repeats_without_its_database(run, fitted):
     assert "s.db" not in Path("a/environment.json").read_text()
 
 
-def test_other_data_and_libraries_are_named_and_only_their_units_are_computed(run, fitted):
+def test_other_data_and_libraries_are_named_and_only_their_units_are_computed(
+    run, rolandic, fitted
+):
     for seed in (1, 2, 3):
         store(noise(seed), f"S{seed}")
     Path("ages.csv").write_text("subject,age\nS1,30\nS2,40\nS3,50\n")
@@ -169,6 +171,7 @@ def test_other_data_and_libraries_are_named_and_only_their_units_are_computed(ru
     shutil.rmtree("moved/S3")
     store(noise(9), "S2", root="moved")
     change_record("first", lambda stored: stored["versions"].update(numpy="1.0", rolandic="0.0"))
+    assert "dataset.root=FOLDER" in rolandic("benchmark", "--from", "first").err
     fitted.clear()
     told = run("benchmark", "--from", "first", "dataset.root=moved", "out=second").err
     before_work = told.partition("Reusing 1 ")[0]

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module, metadata
 from pathlib import Path
 
@@ -159,6 +160,17 @@ def test_a_child_process_runs_the_code_that_its_parent_first_read(tmp_path):
             (child := multiprocessing.get_context("spawn").Process(target=end)).start()
             child.join()
     assert child.exitcode == 7
+
+
+def test_a_worker_that_outlives_a_command_runs_the_code_of_each(tmp_path):
+    idea = "def value(_):\n    from late_value import VALUE\n    return VALUE"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
+        for value in (1, 2):
+            write_files({"idea.py": idea, "late_value.py": f"VALUE = {value}"}, tmp_path)
+            with frozen_code.frozen():
+                function = load_factory(f"{tmp_path}/idea.py:value")
+                write_files({"late_value.py": "VALUE = 0"}, tmp_path)
+                assert worker.submit(function, frozen_code.SameCode()).result() == value
 
 
 def test_in_one_process_an_edit_to_an_imported_file_renews_the_key_and_the_code(tmp_path):

@@ -4,6 +4,7 @@ import argparse
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from rolandic.cli.console import output
@@ -11,6 +12,7 @@ from rolandic.cli.hydra_options import SAMPLER
 from rolandic.cli.overrides import Overrides, listed_values, parse_value
 from rolandic.cli.sweep import Sweep
 from rolandic.common.errors import UserError, literal
+from rolandic.common.text import shared_key
 from rolandic.config.composer import Composer
 from rolandic.config.options import Benchmark
 from rolandic.config.presets import as_names
@@ -42,12 +44,18 @@ class RepeatedSweep(Sweep):
             )
         if arguments.add and "model" in typed:
             raise UserError("model= replaces the run's models, and --add adds one.", "Use either.")
+        self.names_data = any(shared_key(key) in ("dataset", "dataset.root") for key in typed)
         self.first, self.anew = FirstRun.open(arguments.run), arguments.anew
         former = self.first.points(composer)
         if added := [name for text in arguments.add for name in _models_in(text)]:
             former = with_models(former, composer.config({"model": added}))
         if search := self.first.record.get("search"):
             self._take_search(search, overrides)
+        elif former[0].swept and overrides.hydra.get("hydra/sweeper", "").endswith("optuna"):
+            raise UserError(
+                f"{arguments.run} is a sweep, on top of which nothing can be searched.",
+                "Start the search as a run of its own.",
+            )
         super().__init__(composer, overrides, self.first.invocation(words, typed), former)
 
     def _take_search(self, search: Mapping[str, Any], overrides: Overrides) -> None:
@@ -72,14 +80,16 @@ class RepeatedSweep(Sweep):
         store = UnitStore(out_folder(benchmarks, salt=[salt, self.anew], name=name))
         if store.out.resolve().is_relative_to(first.resolve()):
             raise UserError(
-                f"out={store.out} would change {first}, which --from leaves as it is.",
-                "Choose a folder outside it.",
+                f"writing to {store.out} would change {first}, which --from leaves as it is.",
+                "Give out a folder outside it.",
             )
         if self.anew and store.has_taken_over:
             raise UserError(
                 f"{store.out} holds units that were taken from another run, and not computed anew.",
                 "Choose a new out.",
             )
+        if not self.names_data:
+            self.first.require_data(benchmarks)
         self.first.tell_differences(benchmarks)
         return store
 
@@ -100,4 +110,6 @@ class RepeatedSweep(Sweep):
 
 def _models_in(text: str) -> list[str]:
     """Return the models in `a`, `a,b` or `[a,b]`."""
+    if Path(text).is_file():
+        return [text]
     return as_names(parse_value(text if text.startswith("[") else f"[{text}]"))

@@ -139,6 +139,16 @@ def passed_to_children() -> Iterator[None]:
             sys.path.remove(str(file))
 
 
+class SameCode:
+    """A task's first argument, which has a long-lived worker run the command's code.
+
+    It takes effect as it is unpickled, and so before the arguments that hold the user's classes.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _adopt, (current(),)
+
+
 def spec_of(name: str, file: Path, content: bytes) -> ModuleSpec | None:
     return spec_from_file_location(name, file, loader=_FrozenLoader(name, file, content))
 
@@ -184,9 +194,13 @@ def _take_parents_snapshot() -> None:
     for entry in sys.path:
         if str(entry).endswith(_FOR_CHILDREN) and Path(entry).is_file():
             _open.append(Snapshot())  # since unpickling may import
-            _open[-1] = pickle.loads(Path(entry).read_bytes())
-            for code in _open[-1].code.values():
-                make_current(code)
+            _adopt(pickle.loads(Path(entry).read_bytes()))
+
+
+def _adopt(snapshot: Snapshot) -> None:
+    _open[:] = [snapshot]
+    for code in snapshot.code.values():
+        make_current(code)
 
 
 sys.meta_path.insert(0, _FrozenModules())

@@ -118,6 +118,16 @@ class FirstRun:
             participants=self.run.table("participants") if is_kept else None,
         )
 
+    def require_data(self, benchmarks: Sequence[Benchmark]) -> None:
+        """Refuse data that is no longer in its place, which a download must not then create."""
+        for key, source in (pair for one in benchmarks for pair in one.source.datasets.items()):
+            if (root := getattr(source, "root", None)) and not Path(root).expanduser().exists():
+                option = f"dataset.{key}.root" if key else "dataset.root"
+                raise UserError(
+                    f"the data of {self.folder} was in {root}, which does not exist here.",
+                    f"Say where it is now, with {option}=FOLDER.",
+                )
+
     def tell_differences(self, benchmarks: Sequence[Benchmark]) -> None:
         """Say where the data, the libraries or this machine differ from the first run's."""
         with _whole(self.folder):
@@ -190,7 +200,7 @@ class FirstRun:
         release = versions.pop("rolandic", __version__)
         if release != __version__:
             yield f"rolandic differs from the first run's: it was {release}, and is {__version__}."
-        elif self.record.get("our_code", our_files(*FITS)) != our_files(*FITS):
+        elif self.record.get("our_code") != our_files(*FITS):
             yield f"rolandic's code differs from the first run's, though both are {release}."
         versions.pop("python", None)
         for library, then in {**self.record.get("libraries", {}), **versions}.items():

@@ -9,7 +9,7 @@ from rolandic.cli.config_arguments import (
     parse_arguments,
     show_config,
 )
-from rolandic.cli.model_arguments import path
+from rolandic.cli.model_arguments import name, path
 from rolandic.common.errors import UserError
 
 
@@ -29,6 +29,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--add",
         action="append",
+        type=name,
         default=[],
         metavar="MODEL",
         help="with --from, also score this preset or model file; may be given several times",
