@@ -19,6 +19,7 @@ dataset:
   n_trials: 30  # of each class in a session; half as many when executed
   movement: imagined  # or executed
   effect: 1.0  # how strongly the cortex shows the class; 0 is not at all
+  effect_period: null  # [start, stop] in seconds from the cue, if it shows it only then
   eye_effect: 0.0  # how strongly the eyes show it
   montage: cap21  # cap21, dry30, cap31, cap64, cap68, or a list of 10-05 names
   n_eog: 3

@@ -19,6 +19,7 @@ dataset:
   n_trials: 40
   movement: imagined
   effect: 1.0
+  effect_period: null
   eye_effect: 0.0
   montage: cap68
   n_eog: 3

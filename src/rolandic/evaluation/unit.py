@@ -37,12 +37,18 @@ class Unit:
     trainer: TrainerOptions = field(default_factory=TrainerOptions)
     searching: bool = False  # it scores the protocol's `search_block`
     save_folds: bool = False
+    explains: bool = False  # it adds the table `importance`
     base: "SavedBase | None" = None  # `init`, from which every fit starts
     logs: Logs | None = None  # with folders from the run's own; no part of the key
 
     @cached_property
     def key(self) -> str:
         """A digest of everything that the result depends on, and of nothing else."""
+        return f"{self.scores_key}-explained" if self.explains else self.scores_key
+
+    @cached_property
+    def scores_key(self) -> str:
+        """The key that it has without `explain`, which changes none of its other tables."""
         return digest([self.fit_key, self.subject, self.data_key])
 
     @property

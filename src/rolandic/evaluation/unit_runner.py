@@ -22,6 +22,7 @@ from rolandic.data.preprocessing.eyes import (
 )
 from rolandic.data.trials import Trials, concatenate
 from rolandic.evaluation.adapted import with_adaptation
+from rolandic.evaluation.importance import importance_table
 from rolandic.evaluation.metrics import chance_accuracy, headline_metric, measure
 from rolandic.evaluation.protocols import Block
 from rolandic.evaluation.scoring import (
@@ -289,6 +290,9 @@ def _block_tables(
                 save_fold(scored.seen_by(fold)[0], fold, extras.manifest_fields(fold))
                 for fold in folds
             ]
+        if unit.explains:
+            context.on_progress("explaining")
+            tables["importance"] = importance_table(scored.trials, folds, unit.seed)
         if sizes:
             whole = tables["results"][["samples", "score"]]
             tables["learning_curve"] = whole.rename(columns={"samples": "calibration_trials"})

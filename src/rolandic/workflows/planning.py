@@ -109,6 +109,7 @@ def _task_entries(
             trainer=benchmark.trainer,
             searching=searching,
             save_folds=benchmark.options.save_folds,
+            explains=benchmark.options.explain and not (variant.is_control or searching),
             base=own_base,
             logs=logs_of(benchmark, _pipeline(name, model, fitted, {}), subject),
         )

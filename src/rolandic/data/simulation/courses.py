@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 from rolandic.common.arrays import Array
 
 _QUIET_START = 10.0  # seconds of rest that open each run
-_ONSET, _RISE = 0.2, 0.3
+_ONSET, _RISE, _FADE = 0.2, 0.3, 0.1
 
 _KINAESTHETIC_ITEMS = 12
 _HANDEDNESS_POINTS = 20  # ten activities, two points each
@@ -91,6 +91,7 @@ class CueSchedule:
     cues: Array  # (trials,) sample numbers
     trial_times: Array  # (samples of one trial,) seconds from the cue
     n_samples: int
+    period: tuple[float, float] | None = None  # of each trial, to which a course is confined
 
     @classmethod
     def draw(
@@ -115,6 +116,11 @@ class CueSchedule:
 
     def course(self, sizes: Array, shape: Array) -> Array:
         """Return a run's samples: `shape` times the trial's size after each cue, and else zero."""
+        if self.period is not None:
+            inside = np.minimum(
+                self.trial_times - self.period[0], self.period[1] - self.trial_times
+            )
+            shape = shape * np.clip(inside / _FADE, 0, 1)
         course = np.zeros(self.n_samples)
         course[self.cues[:, None] + np.arange(len(shape))] = sizes[:, None] * shape
         return course

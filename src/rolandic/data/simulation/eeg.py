@@ -1,12 +1,13 @@
 """The simulated EEG datasets. Each subclass of `Simulator` only says what its classes do."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, ClassVar, Literal
+from dataclasses import replace
+from typing import Annotated, ClassVar, Literal, Self
 from zlib import crc32
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from rolandic.common.arrays import Array
 from rolandic.common.settings import Texts
@@ -54,6 +55,11 @@ class Simulator(Source):
     effect: Strength = Field(
         default=1.0,
         description="How strongly the cortex shows the class; at 0 every model scores chance.",
+    )
+    effect_period: tuple[Seconds, Seconds] | None = Field(
+        default=None,
+        description="The seconds from the cue, such as `[1.5,2.5]`, outside which the cortex does "
+        "not show the class. Without it, the whole movement does.",
     )
     eye_effect: Strength = Field(
         default=0.0, description="How strongly the gaze and the eye muscles show the class."
@@ -107,6 +113,13 @@ class Simulator(Source):
         "training.",
     )
 
+    @model_validator(mode="after")
+    def _period_lies_in_the_movement(self) -> Self:
+        start, stop = self.effect_period or (0, self.duration)
+        if not start < stop <= self.duration:
+            raise ValueError(f"effect_period must be [start,stop] within 0 to {self.duration:g} s")
+        return self
+
     def available_subjects(self) -> list[str]:
         return _numbered(self.n_subjects)
 
@@ -148,7 +161,8 @@ class Simulator(Source):
         n_chans = len(eeg) + self.n_eog
         effect = self.effect * (_EXECUTED_GAIN if self.movement == "executed" else 1)
         person = self.planted(subject)
-        cortex = courses.cortical_courses(self.movements, schedule, person, effect, waves)
+        shown = replace(schedule, period=self.effect_period)
+        cortex = courses.cortical_courses(self.movements, shown, person, effect, waves)
         background = waves.pink(n_chans)
         eyes = courses.eye_courses(self.movements, schedule, self.eye_effect, waves)
         signal = self._mixing(eeg, subject, session) @ np.vstack([cortex, background, eyes])
