@@ -26,7 +26,7 @@ from rolandic.models.threads import one_thread_each
 _OPERATIONS = 2.3e11  # about five seconds of one core
 _UNCOUNTED = 2000  # operations for each value of a window, such as those outside torch
 _FEWEST_PAIRS = {"classes": 12, "coordinates": 100}  # of a trial and a donor, for each channel
-_MOST_PAIRS = 160
+_MOST_PAIRS = 320
 _MOST_DONORS_OF_A_TRIAL = 4
 _WINDOWS_FOR_COVARIANCE = 100
 _VALUES_IN_A_BATCH = 2**17  # few enough for a network's layers to stay in the cache

@@ -52,11 +52,14 @@ def draw_scalp(
     channels: Sequence[str],
     limit: float | None = None,
     marked: Array | None = None,
+    *,
+    smooth: bool = True,
 ) -> AxesImage | None:
     """Map `values` (channels,) from -limit to limit, nose up, with a dot on `marked` (channels,).
 
     Channels without a position or a finite value are left out. Returns the image, for a colour
-    bar, or None where too few remain.
+    bar, or None where too few remain. Values that are no field are not `smooth`: they are joined
+    by straight lines, and only near the channels, so that the map has no peak of its own.
     """
     values = np.asarray(values, dtype=float)
     placed = {name: row for name, row in _placed(channels).items() if np.isfinite(values[row])}
@@ -76,7 +79,8 @@ def draw_scalp(
         vlim=(-limit, limit),
         mask=None if marked is None else np.asarray(marked, dtype=bool)[rows],
         mask_params={"markersize": 3, "markeredgewidth": 0.6},
-        extrapolate="head" if spans.min() > _WHOLE_HEAD else "local",
+        extrapolate="head" if smooth and spans.min() > _WHOLE_HEAD else "local",
+        image_interp="cubic" if smooth else "linear",
         contours=0,
         res=48,
         show=False,

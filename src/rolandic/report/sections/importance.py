@@ -21,12 +21,10 @@ _ERRORS_ABOVE_CHANCE = 2.6
 _ALPHA, _LEAST_LOSS = 0.05, 0.01  # of a clear loss
 _LEAST_SCALE, _ERRORS_IN_A_SCALE = 0.1, 4
 _INTRODUCTION = (
-    "One channel's activity, one band or one period of each test trial is taken from another "
-    "trial. The figures show how far that lowers r, the correlation between the model's outputs "
-    "and the truth. They tell what this model uses, and not all that the brain does or that another "
-    "model could use. Channels see each other's sources, so a map is broad, and the losses do not "
-    "add up. A peak at the rim, or above 30 Hz on the scalp, suggests eyes or muscles. "
-    "importance.csv has every subject and session."
+    "A part of each test trial is taken from another trial, and the loss of score shows how much "
+    "the model relies on it. Channels see each other's sources, so a map is broad, and the losses "
+    "do not add up. Activity at the reference shows on every channel. A peak at the rim, or above "
+    "30 Hz on the scalp, suggests eyes or muscles. importance.csv has every subject and session."
 )
 
 
@@ -100,30 +98,33 @@ def _chart(name: str, rows: pd.DataFrame, positions: pd.DataFrame) -> Chart:
     subjects = _by_subject(rows)
     means, n_subjects = _means(subjects), rows["subject"].nunique()
     channels = means.xs("channel")
-    figure, (place, *panels) = style.new_figure(1, 4, (9.4, 2.6), width_ratios=[1.35, 1, 1, 1])
+    figure, (place, *panels) = style.new_figure(1, 4, (9.8, 2.5), width_ratios=[1.7, 1, 1, 1])
     # Without a floor, the scale would stretch the largest of the noise to full colour.
     floor = max(_LEAST_SCALE, _ERRORS_IN_A_SCALE * channels["error"].median())
     limit = max(floor, channels["importance"].abs().max())
     image, where = _draw_channels(place, channels, limit, rows, positions)
     if image is None:
         place.remove()
-        for column, axes in enumerate(panels):
-            axes.set_subplotspec(figure.add_gridspec(1, len(panels))[column])
+        for axes, cell in zip(panels, figure.add_gridspec(1, len(panels)), strict=True):
+            axes.set_subplotspec(cell)
     else:
-        figure.colorbar(image, ax=place, label=_QUANTITY, location="bottom", shrink=0.7)
+        figure.colorbar(image, ax=place, label=_QUANTITY, location="left", shrink=0.75, pad=0.02)
 
     strongest = channels.nlargest(_MOST_CHANNELS, "importance")
     shown = {"channel": strongest, "band": means.xs("band"), "time": means.xs("time")}
     for axes, (by, own) in zip(panels, shown.items(), strict=True):
         _draw_bars(axes, own, subjects["importance"].xs(by))
         axes.set_title("strongest channels" if by == "channel" else by, fontsize=9)
-    spread = f"the mean of {n_subjects} subjects, and a dot is one of them"
+    bars = "A line on a bar is one standard error."
+    if n_subjects > 1:
+        bars = f"A bar is the mean of {n_subjects} subjects, and a dot is one of them."
+    undisturbed = subjects["r"].xs("band").mean()
     caption = (
-        f"What {name} relies on: the fall of r, from {rows.loc[rows['by'] == 'band', 'r'].mean():.2f}"
-        f", when a part of the test trials is taken from other trials. {where} A bar is "
-        f"{spread if n_subjects > 1 else 'one subject, and its line one standard error'}. It is "
-        f"filled where the loss stands out from the trials' noise (p < {_ALPHA}, Bonferroni). Times "
-        "count from the cue, or from the moment being decoded."
+        f"Importance for {name}: how far r between the model's outputs and the truth falls, from "
+        f"{undisturbed:.2f}, when a channel's activity, a band or a period of the test trials is "
+        f"taken from other trials. It shows what this model uses, and not all that carries the "
+        f"answer. {where} {bars} A filled bar stands out from the trials' noise (p < {_ALPHA}, "
+        "Bonferroni). Times count from the cue, or from the moment being decoded."
     )
     return Chart(figure, caption)
 
@@ -136,9 +137,11 @@ def _draw_channels(
 
     names, values = list(channels.index), channels["importance"].to_numpy()
     if can_map(names) and not rows["implanted"].any():
-        image = draw_scalp(axes, values, names, limit, channels["clear"].to_numpy())
+        image = draw_scalp(axes, values, names, limit, channels["clear"].to_numpy(), smooth=False)
         notes = [note.text for note in position_notes(names)]
-        return image, " ".join(["White dots on the scalp mark clear losses.", *notes])
+        return image, " ".join(
+            ["White dots on the scalp mark the channels that stand out.", *notes]
+        )
     own = rows_like(positions, rows.iloc[0], ["dataset", "subject"])
     if own.empty or not set(names) <= set(own["channel"]):
         return None, "There is no map, since the channels' positions are not known."
@@ -148,7 +151,7 @@ def _draw_channels(
     image = axes.scatter(xs, ys, min(120, 3000 / len(names)), values, clip_on=False, **look)
     axes.set_aspect("equal")
     axes.set_axis_off()
-    return image, "On the electrode grid, black rings mark clear losses."
+    return image, "On the electrode grid, black rings mark the contacts that stand out."
 
 
 def _draw_bars(axes: Axes, means: pd.DataFrame, subjects: pd.Series) -> None:
