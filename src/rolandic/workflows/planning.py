@@ -16,6 +16,7 @@ from rolandic.evaluation.variants import PLAIN, VARIANTS, Setup, Variant, suited
 from rolandic.models.config import ModelConfig
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY
+from rolandic.results.statistics.labels import require_reference
 from rolandic.workflows.tracking import logs_of
 
 # Sweeping these gives rows that other columns already tell apart.
@@ -41,6 +42,7 @@ def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[En
                 known = entries.get(identity, entry)
                 points, reads = (*known.points, point), known.reads | entry.reads
                 entries[identity] = replace(known, points=points, reads=reads)
+    _check_reference(benchmarks[0], list(entries.values()))
     return list(entries.values())
 
 
@@ -53,6 +55,21 @@ def options_that_reach(model: ModelConfig, benchmark: Benchmark) -> dict[str, An
         if key not in (*_SELF_NAMING, *benchmark.swept_data)
         and (key in own or key.split(".")[0] not in _FOR_SOME_MODELS)
     }
+
+
+def _check_reference(benchmark: Benchmark, entries: Sequence[Entry]) -> None:
+    if "reference" in benchmark.swept:
+        raise UserError(
+            "reference changes no score, so it cannot be swept.",
+            "Give one, and see another with `rolandic report RUN --reference MODEL`.",
+        )
+    if (reference := benchmark.options.reference) is None:
+        return
+    rows = [one for one in entries if not one.traits["variant"]]
+    models = {one.identity["pipeline"]: one.traits["model"] for one in rows}
+    # A search plans its trials without the baselines.
+    baselines = benchmark.config["model"].keys() - benchmark.models.keys()
+    require_reference(reference, models | {name: name for name in sorted(baselines)})
 
 
 def _task_entries(
