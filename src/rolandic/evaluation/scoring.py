@@ -146,7 +146,9 @@ def cross_validate(
         own, decoder = without_eyes(trials, eyes), context.build(trials.layout)
         if block.chooses_on_test:
             decoder.choose_on([(fold.train, fold.test) for fold in folds])
-        fitting = context.part(str(part), logged=True) if part else context
+        fitting = (
+            context.part(str(part), logged=True, folds=indices) if len(groups) > 1 else context
+        )
         splits = [split_of(block, folds[index], own, context.seed) for index in indices]
         fitted = fitting.fit(own, splits, decoder)
         fits = list(zip(indices, fitted.fits, strict=True))
