@@ -6,6 +6,7 @@ scale.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import chain, islice
 
 import numpy as np
@@ -66,7 +67,8 @@ def importance_table(trials: Trials, folds: Sequence[TestedFold], seed: int) -> 
 @torch.no_grad()
 def _cost(decoder: Decoder, window: Array) -> int:
     """Return about how many operations the decoder spends on a window."""
-    with FlopCounterMode(display=False) as counter:
+    counter = FlopCounterMode(display=False)
+    with suppress(Exception), counter:  # its hooks fail on some of the layers that a user may have
         decoder(torch.tensor(window[None]))
     return counter.get_total_flops() + _UNCOUNTED * window.size
 
