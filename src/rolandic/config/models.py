@@ -41,7 +41,7 @@ _DEEPEST_ENSEMBLE = 3
 
 
 def models_from(
-    config: Mapping[str, Any], origins: Origins, goals: Collection[Goal | None] = (None,)
+    config: Mapping[str, Any], origins: Origins, goals: Collection[Goal]
 ) -> dict[str, ModelConfig]:
     """Return each chosen model's config by name, with the run's recipe and its goal's defaults."""
     entries = config.get("model") or {}

@@ -57,9 +57,9 @@ _AROUND_A_MODULE = ("band", "weights", "scale")
 _BLOCKS = ("filter_bank", "pooling")
 _PIPELINES = ("sklearn_pipeline", "moabb_pipeline")
 # What a network gets for classes if its config has no recipe key, unless its study has a recipe.
-_USUAL_FOR_CLASSES = {"recipe": {"scheduler": "cosine", "warmup": 0.1, "augment": ["recombine"]}}
+_USUAL_RECIPE = {"scheduler": "cosine", "warmup": 0.1, "max_epochs": 80, "augment": ["recombine"]}
 _OF_A_STUDY = ("fbcnet",)
-_SUIT_THEIR_PART = {"optimizer": ("lr", "weight_decay"), "scheduler": ("warmup",)}
+_SUIT_THEIR_PART = {"optimizer": ("lr", "weight_decay"), "scheduler": ("warmup", "max_epochs")}
 _RATE_PER_HERTZ = 2.5  # of a band's upper edge
 
 
@@ -199,7 +199,7 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
     if not for_classes:
         usual = {}
     elif not usual and takes_recipe and _wants_usual_recipe(family, group, own, keywords, origins):
-        usual = _defaults(_USUAL_FOR_CLASSES)
+        usual = {"recipe": Given(_USUAL_RECIPE)}
     usual_recipe = _defaults(usual.pop("recipe", Given(None)).value or {})
     own |= _below(own, usual)
 
