@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from rolandic.common.errors import UserError
+from rolandic.common.frozen_code import frozen
 from rolandic.common.user_code import given_factory
 from rolandic.config.composer import compose_config, composing, plain_options
 from rolandic.config.options import Benchmark
@@ -57,6 +58,7 @@ def _parsed(options: Options, more: Mapping[str, Any]) -> Benchmark:
     return Benchmark.parse(compose_config("benchmark", _chosen(options, more)))
 
 
+@frozen()
 def benchmark(options: Options = None, /, **more: Any) -> pd.DataFrame:
     """Score models as `rolandic benchmark` does, and write the run folder with its report.
 
@@ -96,6 +98,7 @@ def benchmark(options: Options = None, /, **more: Any) -> pd.DataFrame:
     return outcome.tables["results"]
 
 
+@frozen()
 def train(options: Options = None, /, **more: Any) -> Path:
     """Fit one model and save it, as `rolandic train` does.
 

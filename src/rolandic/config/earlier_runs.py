@@ -15,7 +15,7 @@ from rolandic.config.models import with_members_spelled
 from rolandic.config.presets import GROUPS, as_names
 from rolandic.config.sweep import FormerPoint
 from rolandic.models.config import NETWORK_FAMILIES, RETIRED_FAMILIES
-from rolandic.models.stored_config import _migrated_recipe
+from rolandic.models.stored_config import migrated_recipe
 from rolandic.results.run_folder import Run
 
 log = logging.getLogger(__name__)
@@ -63,9 +63,9 @@ def _model(config: Mapping[str, Any]) -> dict[str, Any]:
     if config.get("family") not in NETWORK_FAMILIES and "_target_" not in config:
         return dict(config)
     # A network that has any recipe key takes the paper's values for those that it leaves out.
-    recipe = {"augment": [], **_migrated_recipe(config.get("recipe") or {})}
+    recipe = {"augment": [], **migrated_recipe(config.get("recipe") or {})}
     own = {key: value for key, value in config.items() if key != "for_classes"}
-    return _migrated_recipe(own) | {"recipe": recipe}
+    return migrated_recipe(own) | {"recipe": recipe}
 
 
 def _is_retired(model: Any) -> bool:

@@ -50,11 +50,11 @@ def _migrated(config: Mapping[str, Any]) -> dict[str, Any]:
         return config | {"members": [_migrated(member) for member in members]}
     for stage in _STAGES:
         if isinstance(config.get(stage), Mapping):
-            config[stage] = _migrated_recipe(config[stage])
-    return _migrated_recipe(config) if family in FAMILIES.built_in else config
+            config[stage] = migrated_recipe(config[stage])
+    return migrated_recipe(config) if family in FAMILIES.built_in else config
 
 
-def _migrated_recipe(recipe: Mapping[str, Any]) -> dict[str, Any]:
+def migrated_recipe(recipe: Mapping[str, Any]) -> dict[str, Any]:
     """Earlier releases also took `max_epochs: auto`, `average: true` and `{SGD: {...}}`."""
     recipe = dict(recipe)
     for key in ("patience", "max_epochs", "refit_epochs"):

@@ -3,6 +3,7 @@
 import re
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from rolandic.common.text import natural_key
 from rolandic.evaluation.variants import Variant
@@ -43,6 +44,7 @@ def choices_section(run: Run) -> Section | None:
         Table(
             without_constant(_most_common(folds, choices), "dataset"),
             "The most common choices of each model, with the share of all folds that made them",
+            name="most common",
         ),
     ]
     if "selected_band" in choices:
@@ -85,7 +87,7 @@ def _band_chart(folds: pd.DataFrame) -> list[Chart]:
         title = f"{wrapped(model)}\n{wrapped(dataset, 30)}" if several else wrapped(model)
         axes.set_title(title, fontsize=9)
     caption = "The share of folds that chose each band, from none (white) to all (dark blue)."
-    return [Chart(figure, caption + shown_of(len(groups), _MOST_CHARTS))]
+    return [Chart(figure, caption + shown_of(len(groups), _MOST_CHARTS), name="bands")]
 
 
 def patterns_section(run: Run) -> Section | None:
@@ -126,7 +128,7 @@ def _pattern_chart(run: Run, rows: pd.DataFrame) -> Chart:
         what = "subjects from the best score down"
         if len(fits) > _MOST_SUBJECTS:
             what += f", the first {_MOST_SUBJECTS} of {len(fits)}"
-    return _maps(columns, f"{model} on {dataset}: {what}.")
+    return Chart(_maps(columns), f"{model} on {dataset}: {what}.", name=f"{model} {dataset}")
 
 
 def _best_fits(run: Run, rows: pd.DataFrame) -> list[pd.DataFrame]:
@@ -140,7 +142,7 @@ def _best_fits(run: Run, rows: pd.DataFrame) -> list[pd.DataFrame]:
     return list(fits.values())
 
 
-def _maps(columns: list[tuple[str, pd.DataFrame]], caption: str) -> Chart:
+def _maps(columns: list[tuple[str, pd.DataFrame]]) -> Figure:
     from rolandic.report.scalp import draw_scalp
 
     components = list(columns[0][1]["component"].unique())[:_MOST_COMPONENTS]
@@ -156,4 +158,4 @@ def _maps(columns: list[tuple[str, pd.DataFrame]], caption: str) -> Chart:
             axes.set_title(title, fontsize=9)
         if column == 0:
             axes.set_ylabel(wrapped(components[row], 12, 2), fontsize=9)
-    return Chart(figure, caption)
+    return figure

@@ -23,6 +23,7 @@ from joblib.externals.loky import get_reusable_executor
 from torch.utils.flop_counter import FlopCounterMode
 
 from rolandic.common.errors import UserError, is_machines_fault
+from rolandic.common.frozen_code import SameCode
 from rolandic.common.threads import available_cores
 from rolandic.data.trials import Trials
 from rolandic.data.windows import mapped
@@ -129,11 +130,11 @@ def train_side_by_side(
             return
         workers = _workers(cores - 1)
         # A fold that a starting worker held would keep this process waiting for the imports.
-        arrival = workers.submit(_arrive, runs[0])
+        arrival = workers.submit(_arrive, SameCode(), runs[0])
         while waiting and not wait([arrival], timeout=0.05).done:
             pass
         while (index := take()) is not None:
-            work = Path.cwd(), job, runs[index], cores // width
+            work = SameCode(), Path.cwd(), job, runs[index], cores // width
             results[index] = workers.submit(_train_in, *work).result()
         _last_started[0] = time.monotonic()
 
@@ -247,7 +248,7 @@ def _train(
         torch.set_num_threads(before)
 
 
-def _train_in(folder: Path, job: TrainingJob, run: NetworkRun, threads: int) -> Trained:
+def _train_in(_: object, folder: Path, job: TrainingJob, run: NetworkRun, threads: int) -> Trained:
     """A worker may have been started elsewhere, and the job's paths start from this folder."""
     os.chdir(folder)
     return _train(job, run, threads)
@@ -260,5 +261,5 @@ def _workers(count: int) -> Any:
     )
 
 
-def _arrive(run: NetworkRun) -> None:
+def _arrive(_: object, run: NetworkRun) -> None:
     """Unpickling the run makes a worker import all that it needs."""

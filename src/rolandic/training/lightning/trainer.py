@@ -7,7 +7,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities import rank_zero_only
 
 from rolandic.common.errors import UserError, listing, unknown
+from rolandic.common.frozen_code import passed_to_children
 from rolandic.common.user_code import instantiated, load_factory
 from rolandic.common.watchdog import ensure_exit, watchdog_of
 from rolandic.training.journal import JournalWriter
@@ -103,7 +104,7 @@ def make_trainer(
 def fit(trainer: pl.Trainer, module: pl.LightningModule, **arguments: Any) -> None:
     if trainer.world_size > 1:
         trainer.callbacks.insert(0, _AsIfSpawned())  # type: ignore[attr-defined]
-    with quiet():
+    with quiet(), passed_to_children() if trainer.world_size > 1 else nullcontext():
         try:
             trainer.fit(module, **arguments)
         except SystemExit:
