@@ -79,6 +79,7 @@ def test_a_run_folder_opens_whole_and_is_reported(stored, rolandic):
     assert rolandic("report", folder, "--out", "page.html").status == 0
     text = Page(Path("page.html")).text
     assert "could not be made" not in text
+    assert ("lacks the command" in text) == (version_of(folder / "environment.json") == 1)
     assert all(name in text for name in ("fbcnet", "csp_lda", "simulated", "Scalp patterns"))
 
 

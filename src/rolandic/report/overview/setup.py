@@ -51,6 +51,7 @@ def data_remark(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> str:
 
 def problem_warnings(runs: Sequence[Run]) -> Iterator[str]:
     """Yield what belongs beside the verdict: drift that can pass for a class, and failures."""
+    yield from (f"The run {run.name} {run.lacks}" for run in runs if run.lacks)
     if len(rows := _stacked(runs, "notes")):
         confounded = rows[rows["note"].str.contains(_CONFOUND)]
         for dataset, own in confounded.groupby("dataset", sort=False):
