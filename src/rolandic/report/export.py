@@ -34,19 +34,18 @@ log = logging.getLogger(__name__)
 class ExportFolder:
     path: Path
     overwrite: bool = False  # also replace the files that no export wrote, or that were edited
-    protected: Collection[Path] = ()  # the command's other files, which are never replaced
+    page: Path | None = None  # which the same command writes
 
     def require_free(self, names: Collection[str] = (_CONTENTS,)) -> None:
         """Refuse to write these files where one would replace anything but an earlier export."""
-        folder, protected = self.path.resolve(), {one.resolve() for one in self.protected}
+        folder, page = self.path.resolve(), self.page and self.page.resolve()
         for one in (folder, *folder.parents):
-            if one in protected or one.is_file():
+            if one == page or one.is_file():
                 raise UserError(f"--export needs a folder, but {one} is a file.", "Name a folder.")
         for file in (self.path / name for name in names):
-            if file.resolve() in protected or file.is_dir():
+            if file.resolve() == page or file.is_dir():
                 raise UserError(
-                    f"the export would replace {file}, which is a folder or one of this "
-                    "command's other files.",
+                    f"the export would replace {file}, which is a folder or the report's page.",
                     "Give --export a folder of its own.",
                 )
         record = self._record()

@@ -66,7 +66,12 @@ def main(argv: Sequence[str]) -> int:
     )
     export = None
     if arguments.export:
-        export = ExportFolder(arguments.export, arguments.overwrite, [page, *inputs])
+        if arguments.export.resolve() in folders:
+            raise UserError(
+                f"--export is {arguments.export}, which is the run's own folder.",
+                f"Give it a folder of its own, such as {arguments.export / 'paper'}.",
+            )
+        export = ExportFolder(arguments.export, arguments.overwrite, page)
         export.require_free()
     counts = Counter(folder.name for folder in folders)
     runs = []

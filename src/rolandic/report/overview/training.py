@@ -112,14 +112,13 @@ def _optimisation(recipe: _Options) -> str:
     if warmup := recipe.get("warmup"):
         span = f"{100 * warmup:g} % of the steps" if warmup < 1 else f"{warmup:g} steps"
         schedule += f" after a warm-up over {span}"
-    parts.append(schedule)
     if size := recipe.get("batch_size"):
         parts.append(f"batches of {size}")
     if loss := recipe.get("loss"):
         parts.append("no main loss" if loss == "none" else f"the loss {_named(loss)}")
     if terms := recipe.get("terms"):
         parts.append(f"the added loss {_joined([_named(term) for term in terms])}")
-    return _joined(parts)
+    return _joined([*parts, schedule])
 
 
 def _length(recipe: _Options, epochs: pd.Series) -> Iterator[str]:
