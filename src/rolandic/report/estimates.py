@@ -82,7 +82,9 @@ def comparison_tables(families: Iterable[Family], caption: str) -> list[Table]:
         del summary["note"]
     tests = pd.DataFrame([_every_test(one) for _, one in found])
     return [
-        Table(names.join(summary), f"{caption}. Both p and the interval are corrected"),
+        Table(
+            names.join(summary), f"{caption}. Both p and the interval are corrected", name="tests"
+        ),
         Table(
             names.join(tests),
             "Every test, uncorrected: normality (Shapiro-Wilk), t, rank (Wilcoxon or Mann-Whitney) "

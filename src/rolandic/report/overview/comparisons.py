@@ -166,7 +166,9 @@ def _against_time(cohort: Cohort) -> Iterator[Chart]:
     axes.set_ylim(near_scores(axes.get_ylim(), cohort.scores[cohort.contenders].to_numpy()))
     axes.grid()
     legend(figure, axes)
-    yield Chart(figure, "Mean score, with its 95 % interval, against training time.")
+    yield Chart(
+        figure, "Mean score, with its 95 % interval, against training time.", name="score by time"
+    )
 
 
 def across_datasets(cohorts: Sequence[Cohort], pooled: PooledCohort | None) -> Iterator[Part]:
@@ -222,7 +224,7 @@ def _as_in_moabb(pooled: PooledCohort, family: Sequence[Comparison]) -> Iterator
             "Combined differences by MOABB's meta-analysis, uncorrected: each dataset's one-sided "
             "p, pooled by Stouffer's method"
         )
-        yield Table(pd.DataFrame(rows), caption, folded=True)
+        yield Table(pd.DataFrame(rows), caption, folded=True, name="moabb")
 
 
 def between_tasks(cohorts: Sequence[Cohort]) -> Iterator[Part]:

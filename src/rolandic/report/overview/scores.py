@@ -41,7 +41,9 @@ def score_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         seeds = without_constant(pd.concat(map(_by_seed, cohorts)), "dataset")
         yield Table(seeds, "Each seed's mean score", folded=True)
     metrics = without_constant(pd.concat(map(_all_metrics, cohorts)), "dataset")
-    yield Table(metrics, "Every metric, and the mean time of one fit", folded=True)
+    yield Table(
+        metrics, "Every metric, the mean time of one fit, and the model's size", folded=True
+    )
     for cohort in cohorts[:MOST_DRAWN]:
         if len(cohorts) > 1:
             yield Heading(cohort.name)
@@ -56,7 +58,7 @@ def score_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     if rest := cohorts[MOST_DRAWN:]:
         yield Paragraph(f"{len(rest)} more datasets or tasks are in the tables only.")
         tables = [_long_table(cohort).assign(dataset=cohort.name) for cohort in rest]
-        yield Table(pd.concat(tables), "Their scores one by one", folded=True)
+        yield Table(pd.concat(tables), "The other datasets' scores, one by one", folded=True)
 
 
 def _summary(cohort: Cohort) -> pd.DataFrame:
@@ -90,11 +92,11 @@ def _by_seed(cohort: Cohort) -> pd.DataFrame:
 
 
 def _all_metrics(cohort: Cohort) -> pd.DataFrame:
-    names = [name for name in (*_METRICS, "time") if name in cohort.rows]
+    names = [name for name in (*_METRICS, "time", "parameters") if name in cohort.rows]
     means = cohort.rows.groupby(["label", cohort.unit])[names].mean().groupby("label").mean()
     table = means.loc[cohort.entries.index].dropna(axis=1, how="all").reset_index(names="model")
     table.insert(0, "dataset", cohort.name)
-    return table.rename(columns={"time": "fit seconds"})
+    return table.round({"parameters": 0}).rename(columns={"time": "fit seconds"})
 
 
 def _chance_note(cohort: Cohort) -> str:
@@ -114,7 +116,8 @@ def _by_model(cohort: Cohort) -> Chart:
 def _by_unit(cohort: Cohort) -> Chart:
     labels = list(cohort.entries.index[:_MOST_SERIES])
     # The field sorts its subjects by the CSP baseline.
-    baseline = next((label for label in labels if label.startswith("csp_")), labels[0])
+    plain = cohort.entries["plain_pipeline"]
+    baseline = next((label for label in labels if plain[label].startswith("csp_")), labels[0])
     scores = cohort.scores[labels].dropna(how="all").sort_values(baseline, kind="stable")
     figure, (axes,) = new_figure(size=(min(PAGE_WIDTH, 6 + 0.15 * len(scores)), 3.2))
     size = float(np.clip(45 / np.sqrt(len(scores)), 1.5, 7))
@@ -191,6 +194,7 @@ def _eyes(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         "Each model on the EOG channels alone (on frontal ones where there are none). The p is "
         "that of the mean, or of the number of subjects above chance if smaller. A subject is "
         "above chance where guessing would score as well less than 5 % of the time",
+        name="accuracy",
     )
 
 
@@ -233,6 +237,7 @@ def _permutations(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         without_constant(pd.DataFrame(summary).reset_index(), "dataset"),
         "How often the whole procedure scores as well on permuted labels. There is one test for "
         "each subject, session and seed; N permutations give no p below 1 / (N + 1)",
+        name="summary",
     )
     each = without_constant(rows, "dataset", "session", "seed")
     yield Table(each, "Each permutation test", folded=True)
@@ -260,6 +265,7 @@ def online_screen(cohorts: Sequence[Cohort]) -> Iterator[Part]:
             without_constant(pd.DataFrame(rows), "dataset"),
             f"Subjects who pass the {100 * SCREEN:.0f} % screen for online use: their accuracy is "
             "above it. The level is meant for two classes",
+            name="subjects",
         )
 
 

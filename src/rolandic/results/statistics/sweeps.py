@@ -1,13 +1,14 @@
 """A sweep's settings with their mean scores, and what each swept option does to the score."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from rolandic.common.text import natural_key
-from rolandic.results.statistics.cohorts import Cohort, unmarked
+from rolandic.results.statistics.cohorts import Cohort
 from rolandic.results.statistics.comparisons import Comparison, compare, corrected, tested
 from rolandic.results.statistics.labels import tuned_options as tuned_options
 from rolandic.results.statistics.labels import varied_options as varied_options
@@ -24,7 +25,7 @@ class Effect:
 
     @property
     def short_name(self) -> str:
-        return self.option.removeprefix(f"model.{unmarked(self.where.get('model', ''))}.")
+        return re.sub(r"^model\.[^.]+\.", "", self.option)
 
 
 @dataclass(frozen=True)
