@@ -78,6 +78,7 @@ def _scores(dataset: str, run: Run, failures: pd.DataFrame) -> Table:
         label: spread for one in cohorts for label, spread in one.seed_spread.dropna().items()
     }
     headers = [metric, *([_SEED_SD] if spreads else []), *beside, "subjects"]
+    has_room = not (brief or spreads)  # for the spreads of the other metrics
     if not brief:
         headers.append("fit (s)")
     if len(failures):
@@ -92,14 +93,14 @@ def _scores(dataset: str, run: Run, failures: pd.DataFrame) -> Table:
         title_justify="left",
         caption_justify="left",
         box=box.SIMPLE_HEAD,
-        collapse_padding=brief or bool(spreads) or any(len(name) > _LONG_NAME for name in names),
+        collapse_padding=not has_room or any(len(name) > _LONG_NAME for name in names),
     )
     # A sweep's settings are ranked, and other models stand as they were given.
     ranked = [name for one in cohorts for name in one.entries["pipeline"] if tuned_options(run)]
     for pipeline in dict.fromkeys([*map(without_fold_seed, ranked), *names, *failed]):
         rows = results[names == pipeline]
         means = rows.groupby("subject")[["score", *beside]].mean()
-        cells = {name: _mean_and_spread(means[name], spread=not brief) for name in beside} | {
+        cells = {name: _mean_and_spread(means[name], spread=has_room) for name in beside} | {
             metric: _mean_and_spread(means["score"], spread=not brief),
             _SEED_SD: f"{spreads[pipeline]:.3f}" if pipeline in spreads else "-",
             "subjects": str(len(means)),

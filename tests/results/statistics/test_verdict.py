@@ -220,6 +220,11 @@ def test_the_spread_over_seeds_stands_beside_that_over_subjects():
     )
 
 
+def test_a_model_that_no_seed_changes_gets_no_spread():
+    seeds = [results(noisy(4, a=0), seed=seed) for seed in range(2)]
+    assert said(run_of(*seeds)).endswith("The mean score is the same with every seed for a.")
+
+
 def test_people_in_two_datasets_are_named():
     tables = [results(noisy(4, a=0, b=0), dataset=name, person=list("pqrs" * 2)) for name in "xy"]
     text = said(run_of(*tables))

@@ -202,17 +202,19 @@ def _corrections(cohort: Cohort, top: Comparison) -> Iterator[str]:
 
 def _seeds(cohort: Cohort, named: Sequence[str]) -> Iterator[str]:
     """Set each model's spread over seeds beside its spread over the units."""
-    for label in dict.fromkeys([*named, *cohort.contenders[:_MOST_NAMED]]):
-        if len(means := cohort.by_seed[label].dropna()) < 2:
-            continue
+    over_seeds = cohort.seed_spread[list(dict.fromkeys([*named, *cohort.contenders[:_MOST_NAMED]]))]
+    for label, spread in over_seeds[over_seeds > 0].items():
+        means = cohort.by_seed[label].dropna()
         span = " to ".join(dict.fromkeys(map(_number, (means.min(), means.max()))))
-        spreads = f"SD {cohort.seed_spread[label]:.3f} over seeds"
+        spreads = f"SD {spread:.3f} over seeds"
         if (scores := cohort.scores[label]).count() > 1:
             spreads += f", {scores.std():.3f} over {cohort.unit}s"
         yield (
             f"With {len(means)} seeds, {unmarked(label)} scores {span} {cohort.metric_name} "
             f"({spreads})."
         )
+    if steady := list(map(unmarked, over_seeds.index[over_seeds == 0])):
+        yield f"The mean score is the same with every seed for {listing(steady, _MOST_NAMED)}."
 
 
 def _options(cohort: Cohort, options: Sequence[str], where: str) -> Iterator[str]:
