@@ -47,7 +47,7 @@ def test_latex_escapes_what_it_would_read_or_lacks(text, latex):
     assert escaped(text) == latex
 
 
-@pytest.mark.parametrize("options", ["10pt", "12pt", "twocolumn"])
+@pytest.mark.parametrize("options", ["10pt", "12pt,twocolumn"])
 def test_tables_of_any_size_and_text_compile_and_fit_an_article(tmp_path, options):
     generator = np.random.default_rng(0)
     letters = [chr(code) for code in (*range(1, 0x250), *range(0x370, 0x400), 0x2026, 0x1F600)]

@@ -22,7 +22,8 @@ def test_a_networks_recipe_input_and_grid_are_named():
     facts = [
         "resampled to at most 125 Hz",
         "Euclidean alignment",
-        "AdamW (learning rate 0.005), batches of 32 and a cosine schedule after a warm-up over 10 %",
+        "AdamW (learning rate 0.005), batches of 32 and a cosine schedule",
+        "after a warm-up over 10 % of the steps",
         "recombining segments of trials of the same class and Mine (p 1)",
     ]
     assert all(fact in texts[name] for fact in facts for name in ("net", "both"))

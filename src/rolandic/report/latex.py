@@ -70,8 +70,8 @@ _ESCAPES |= {
 _LIGATURE = re.compile(r"(?<=-)(?=-)|(?<=')(?=')|(?<=,)(?=,)")
 _OPENING_QUOTE = re.compile(r"(?<![^\s(])'")
 _MINUS = re.compile(r"(?:^|(?<= ))-(?=\d)")
-# A line may end within a sweep's name, and at any space but those between a mean and its SD.
-_PIECE = re.compile(r".+?(?:(?<!±) (?!±)|[:,=/](?! )|$)")
+# A line may end within a sweep's name, and at any space but those around ± and before %.
+_PIECE = re.compile(r".+?(?:(?<!±) (?![±%])|[:,=/](?! )|$)")
 _LONGEST_WORD = 14  # ems, in a caption
 _MOST_LINES = 8  # of a row, that stay together
 
@@ -143,15 +143,26 @@ def _ems(text: str) -> float:
     return sum(_EMS.get(char, _OTHER_EMS) for char in letters) + 5 * codes
 
 
+def _widest_piece(text: str) -> float:
+    return max(map(_ems, _PIECE.findall(text)), default=0)
+
+
 def _wrapped(text: str, limit: float) -> list[str]:
     lines = [""]
     for piece in _PIECE.findall(text):
-        # A word that is wider than the column breaks anywhere.
-        for part in [piece] if _ems(piece.rstrip()) <= limit else piece:
+        for part in _parts(piece, limit):
             if lines[-1] and _ems((lines[-1] + part).rstrip()) > limit:
                 lines.append("")
             lines[-1] += part
     return [line.strip() for line in lines]
+
+
+def _parts(word: str, limit: float) -> list[str]:
+    """Split a word that is wider than its column at its underscores, or else anywhere."""
+    if _ems(word.rstrip()) <= limit:
+        return [word]
+    stems = re.findall("[^_]+_?|_", word)
+    return [part for stem in stems for part in ([stem] if _ems(stem) <= limit else stem)]
 
 
 def _layout(table: Table, rows: Sequence[Sequence[str]]) -> _Layout:
@@ -160,7 +171,7 @@ def _layout(table: Table, rows: Sequence[Sequence[str]]) -> _Layout:
     bold = {column for _, column in table.bold}
     stretch = [_BOLD if column in bold else 1 for column in range(len(header))]
     bodies = [max(map(_ems, {row[at] for row in rows}), default=0) for at in range(len(header))]
-    words = [max(map(_ems, _PIECE.findall(name)), default=0) for name in header]
+    words = list(map(_widest_piece, header))
     whole = [max(body, _ems(name)) for body, name in zip(bodies, header, strict=True)]
     narrow = [[min(max(one), most) for one in zip(bodies, words, strict=True)] for most in _WRAPS]
 
@@ -171,6 +182,10 @@ def _layout(table: Table, rows: Sequence[Sequence[str]]) -> _Layout:
         widest = max(sum(widths[column] for column in block) for block in blocks)
         return _Layout(size, limits, blocks, widest - 2 * _PADDING)
 
+    if table.numbers is not None:  # its cells hold several numbers, which can stand on two lines
+        _, *columns = zip(header, *rows, strict=True)
+        pieces = [min(max(map(_widest_piece, one)), _WRAPS[-1]) for one in columns]
+        narrow.append([narrow[-1][0], *pieces])
     layouts = [layout(size, limits) for limits in [whole, *narrow] for size in _SIZES]
     return min(layouts, key=lambda one: (one.width > _TEXT_WIDTH, len(one.blocks)))
 

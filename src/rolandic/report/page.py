@@ -26,7 +26,7 @@ from rolandic.report.tables import cells
 _MOST_ROWS_SHOWN = 300
 # In ems of a table's type: its room in a window of 1,200 pixels, and what a cell takes at most.
 _ROOM, _PADDING, _DIGIT, _LETTER = 62, 1.2, 0.65, 0.7
-_MOST_UNBROKEN = 21  # characters
+_SHORTEST_LINE, _MOST_UNBROKEN = 15, 21  # characters
 
 log = logging.getLogger(__name__)
 
@@ -115,6 +115,11 @@ def failure_note(what: str, error: Exception) -> Paragraph:
     return Paragraph(text, warning=True)
 
 
+def joined(items: Sequence[str]) -> str:
+    """Return the items as a sentence lists them: a, b and c."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
 def without_constant(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
     """Drop those of the named columns that say the same in every row."""
     return frame.drop(columns=[n for n in names if n in frame and frame[n].nunique() <= 1])
@@ -164,7 +169,9 @@ def _table_view(table: Table) -> dict[str, Any]:
 def _least_width(name: str, texts: Sequence[str], numeric: bool) -> float:
     """Return the ems below which a column is not squeezed. Longer text wraps, and no number."""
     longest = max(map(len, texts), default=0)
-    body = _DIGIT * (longest if numeric else min(longest, _MOST_UNBROKEN))
+    word = max((len(word) for text in texts for word in text.split()), default=0)
+    line = min(longest, max(word, _SHORTEST_LINE), _MOST_UNBROKEN)
+    body = _DIGIT * (longest if numeric else line)
     heading = _LETTER * min(max(map(len, name.split()), default=0), _MOST_UNBROKEN)
     return round(max(body, heading) + _PADDING, 1)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rolandic.evaluation.protocols import Protocol
-from rolandic.report.page import Table
+from rolandic.report.page import Table, joined
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import Cohort
 from rolandic.results.statistics.differences import ALPHA
@@ -78,7 +78,7 @@ def _by_dataset(values: Mapping[str, str]) -> str:
         datasets.setdefault(value, []).append(name)
     if len(datasets) == 1:
         return next(iter(datasets))
-    return " and ".join(f"{value} ({', '.join(names)})" for value, names in datasets.items())
+    return joined([f"{value} ({', '.join(names)})" for value, names in datasets.items()])
 
 
 def _what(cells: pd.DataFrame, cohorts: Sequence[Cohort]) -> str:

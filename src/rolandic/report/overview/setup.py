@@ -1,6 +1,6 @@
 """How the scores were obtained: the protocols and options, and any failures and notes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -87,7 +87,7 @@ def setup_parts(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> Iterator[Part
         run.name: {key: run.environment.get(key, {}) for key in ("versions", "hardware")}
         for run in runs
     }
-    if len(environment := _side_by_side(machines)):
+    if len(environment := _side_by_side(machines, str)):
         yield Table(environment, "Versions and hardware", folded=True)
 
 
@@ -107,10 +107,12 @@ def _values(cohorts: Sequence[Cohort], column: str) -> list[Any]:
     return list(dict.fromkeys(value for c in cohorts for value in c.rows[column].unique() if value))
 
 
-def _side_by_side(trees: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+def _side_by_side(
+    trees: Mapping[str, Mapping[str, Any]], as_text: Callable[[Any], str] = literal
+) -> pd.DataFrame:
     """Return a table with a row for each option and a column for each run."""
     columns = {
-        name: {key: literal(value) for key, value in flattened(tree)}
+        name: {key: as_text(value) for key, value in flattened(tree)}
         for name, tree in trees.items()
     }
     return pd.DataFrame(columns).reset_index(names="name", allow_duplicates=True)

@@ -12,7 +12,7 @@ from rolandic.common.errors import literal
 from rolandic.common.text import flattened
 from rolandic.models.config import NETWORK_FAMILIES
 from rolandic.models.own_config import name_of
-from rolandic.report.page import Part, Table, without_constant
+from rolandic.report.page import Part, Table, joined, without_constant
 from rolandic.results.epochs import fit_lengths
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.sweeps import tuned_options
@@ -51,10 +51,12 @@ def _description(run: Run, name: str, options: _Options) -> str:
     fits = fits[fits["pipeline"].isin(rows["pipeline"])]
     epochs = fits["stage 1"] + fits["stage 2"]
     sentences = list(_sentences(options, epochs, pooled=bool(rows["uses_pool"].eq(True).any())))
+    if len(epochs) and run.lacks and not options.keys() & {"recipe", "lr"}:
+        return "Its release recorded only the recipe keys that were set, which All options shows."
     own = run.results.loc[rows.index]
     swept = [key for key in tuned_options(run) if own[key].nunique() > 1]
     if sentences and swept:
-        sentences.append(f"That is the first setting of a sweep over {_joined(swept)}.")
+        sentences.append(f"That is the first setting of a sweep over {joined(swept)}.")
     return " ".join(sentences)
 
 
@@ -80,7 +82,7 @@ def _sentences(options: _Options, epochs: pd.Series, *, pooled: bool) -> Iterato
         yield "Where classes and montage are symmetric, it also decides from the mirrored trial."
     if select := options.get("select"):
         grids = (
-            _joined([f"{key} from {literal(values)}" for key, values in flattened(grid)])
+            joined([f"{key} from {literal(values)}" for key, values in flattened(grid)])
             for grid in (select if isinstance(select, list) else [select])
         )
         yield f"Inner folds of each fold's training trials chose {', or '.join(grids)}."
@@ -117,8 +119,8 @@ def _optimisation(recipe: _Options) -> str:
     if loss := recipe.get("loss"):
         parts.append("no main loss" if loss == "none" else f"the loss {_named(loss)}")
     if terms := recipe.get("terms"):
-        parts.append(f"the added loss {_joined([_named(term) for term in terms])}")
-    return _joined([*parts, schedule])
+        parts.append(f"the added loss {joined([_named(term) for term in terms])}")
+    return joined([*parts, schedule])
 
 
 def _length(recipe: _Options, epochs: pd.Series) -> Iterator[str]:
@@ -139,13 +141,13 @@ def _regularisation(recipe: _Options) -> Iterator[str]:
     if crop := recipe.get("crop"):
         ways.append(f"random crops of {crop:g} s")
     if ways:
-        yield f"Trials were augmented by {_joined(ways)}."
+        yield f"Trials were augmented by {joined(ways)}."
     elif "augment" in recipe:
         yield "Trials were not augmented."
     keys = ("label_smoothing", "class_weights", "average", "freeze")
     others = [f"{key}={literal(recipe[key])}" for key in keys if recipe.get(key)]
     if others:
-        yield f"The recipe also had {_joined(others)}."
+        yield f"The recipe also had {joined(others)}."
     if recipe.get("n_models", 1) > 1:
         yield f"The scores of {recipe['n_models']} such networks were averaged."
 
@@ -158,7 +160,3 @@ def _named(choice: Any, *details: str, words: Mapping[str, str] | None = None) -
     details += tuple(f"{key} {literal(value)}" for key, value in keywords.items())
     name = (words or {}).get(name, name)
     return f"{name} ({', '.join(details)})" if details else name
-
-
-def _joined(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
