@@ -36,7 +36,7 @@ from rolandic.results.statistics.cohorts import (
     with_pool_marked,
 )
 from rolandic.results.statistics.comparisons import meta_analysis
-from rolandic.results.statistics.sweeps import tuned_options
+from rolandic.results.statistics.labels import tuned_options
 from rolandic.results.statistics.verdict import options_verdict, verdict
 
 _MOST_DETAILED = 4  # runs

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rolandic.common.csv_files import csv_text
 from rolandic.common.disclosure import with_short_paths
+from rolandic.results.statistics.differences import ALPHA
 
 _BLANKS = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
 _MARKDOWN_ESCAPES = str.maketrans(
@@ -102,6 +103,8 @@ def _cell(value: object, whole: bool) -> str:
         return f"{value:.1e}"
     if whole or size >= 1000:
         return f"{value:.0f}"
+    if value < ALPHA <= float(f"{value:.3f}"):  # a significant p must not be rounded up to 0.050
+        return f"{min(value, ALPHA - 0.0001):.4f}"
     return f"{value:.1e}" if 0 < size < 0.001 else f"{value:.3f}"
 
 

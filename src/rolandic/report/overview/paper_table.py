@@ -125,7 +125,7 @@ def _folds(runs: Sequence[Run], rows: pd.DataFrame) -> str:
 
 def _seeds(cells: pd.DataFrame, cohorts: Sequence[Cohort]) -> Iterator[str]:
     if cells["seed_sd"].notna().any():
-        counts = {one.name: one.rows.groupby("label")["seed"].nunique().max() for one in cohorts}
+        counts = {one.name: one.rows.groupby("label")["seeds"].nunique().max() for one in cohorts}
         seeds = _by_dataset({name: counted(count, "seed") for name, count in counts.items()})
         yield (
             f"Scores are first averaged over {seeds}, and the SD of the mean over seeds is in "

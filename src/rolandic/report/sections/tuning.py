@@ -22,7 +22,8 @@ from rolandic.report.page import (
 from rolandic.report.tables import is_number
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import POOL_MARK, Cohort, cohorts_of
-from rolandic.results.statistics.comparisons import compare, compare_models
+from rolandic.results.statistics.comparisons import compare_models, tested
+from rolandic.results.statistics.labels import tuned_options, varied_options
 from rolandic.results.statistics.sweeps import (
     Effect,
     Influence,
@@ -30,8 +31,6 @@ from rolandic.results.statistics.sweeps import (
     in_order,
     influences,
     settings_of,
-    tuned_options,
-    varied_options,
 )
 from rolandic.results.winner import train_commands
 
@@ -39,7 +38,8 @@ _MOST_SERIES, _MOST_SETTINGS, _CROWDED = 7, 16, 60
 _MOST_PANELS, _MOST_DRAWN, _MOST_TESTED, _MOST_LISTED = 9, 4, 24, 10
 _BY_ITSELF = (
     "Values are compared between settings that are otherwise the same. A subject's scores are "
-    "averaged over those settings and over seeds."
+    "averaged over those settings and over seeds. Each model's tests of one option are corrected "
+    "only among themselves, so they are less strict than the verdict's."
 )
 _NO_OPTIONS = ("trial", "score", "chosen", "failed_subjects", "failure")
 
@@ -138,7 +138,7 @@ def _ranking(cohort: Cohort, table: pd.DataFrame, baselines: pd.DataFrame) -> Ch
     """Draw the best settings and each model's own best, beside their lead over a reference."""
     best_of_models = table.drop_duplicates("model").index[:_MOST_SERIES]
     shown = table[table.index.isin([*table.index[:_MOST_SETTINGS], *best_of_models])]
-    reference = (baselines if len(baselines) else table).index[0]
+    reference = [*cohort.references, *baselines.index, *table.index][0]
     names = [style.wrapped(label, 44, 3) for label in shown.index]
     row_inches = 0.28 + 0.14 * max(name.count("\n") for name in names)
     size = style.PAGE_WIDTH, 0.9 + row_inches * len(names)
@@ -148,7 +148,7 @@ def _ranking(cohort: Cohort, table: pd.DataFrame, baselines: pd.DataFrame) -> Ch
         look = series[own["model"]]
         _interval(scores, row, own["mean"], own["95 % low"], own["95 % high"], look)
         if label != reference:
-            _interval(leads, row, *compare(cohort, label, reference).difference.estimate, look)
+            _interval(leads, row, *tested(cohort, label, reference).difference.estimate, look)
     for label in baselines.index.intersection(shown.index):
         level, model = table.at[label, "mean"], table.at[label, "model"]
         scores.axvline(level, color=style.colour(series[model]), linewidth=1)
@@ -166,7 +166,8 @@ def _ranking(cohort: Cohort, table: pd.DataFrame, baselines: pd.DataFrame) -> Ch
     caption = (
         f"On the left is each setting's mean {cohort.metric_name}, best first, with its 95 % "
         f"interval over {cohort.unit}s.{chance} On the right is its lead over {reference} on the "
-        f"same {cohort.unit}s. A lead whose interval crosses the line may be noise."
+        f"same {cohort.unit}s. A lead is significant if its corrected interval does not reach "
+        "the line."
     )
     if len(shown) < len(table):
         caption += f" {len(shown)} of the {len(table)} settings are drawn."
@@ -190,8 +191,8 @@ def _influence_chart(cohort: Cohort, found: Sequence[Influence]) -> Chart:
     figure, _ = interval_figure(estimates, f"lead in {cohort.metric_name}")
     caption = (
         "How much each option matters: the lead of its best value over its worst, all else being "
-        "equal, with a 95 % interval. A star marks a lead that is significant after the "
-        "correction for all pairs of values."
+        "equal, with a 95 % interval that is corrected for all pairs of values. A star marks a "
+        "significant lead."
     )
     return Chart(figure, caption + shown_of(len(found)), name="influence of options")
 
