@@ -30,6 +30,10 @@ SMALLER = {
         "analysis.frequencies=[8,31]",
         "analysis.executed=false",
     ],
+    "seed=0,1,2": ["seed=0,1"],
+    "model.fbcnet.select={lr:[0.001,0.01],n_filters:[2,4]}": [
+        "model.fbcnet.select={n_filters:[2,4]}"
+    ],
     "controls.permutations=99": ["controls.permutations=3"],
 }
 # The studies run in tests/workflows and tests/cli, and Slurm in scripts/check_slurm.

@@ -15,7 +15,7 @@ from rolandic.models.own_config import name_of
 from rolandic.report.page import Part, Table, joined, without_constant
 from rolandic.results.epochs import fit_lengths
 from rolandic.results.run_folder import Run
-from rolandic.results.statistics.sweeps import tuned_options
+from rolandic.results.statistics.labels import tuned_options
 
 _Options = Mapping[str, Any]
 

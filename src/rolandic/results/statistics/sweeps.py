@@ -10,8 +10,6 @@ import pandas as pd
 from rolandic.common.text import natural_key
 from rolandic.results.statistics.cohorts import Cohort
 from rolandic.results.statistics.comparisons import Comparison, compare, corrected, tested
-from rolandic.results.statistics.labels import tuned_options as tuned_options
-from rolandic.results.statistics.labels import varied_options as varied_options
 
 _HELD = {"source": "dataset", "task": "task", "model": "model", "metric": "metric"}
 
