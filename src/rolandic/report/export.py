@@ -117,14 +117,14 @@ def write_export(
                 figure = for_print(part.figure, remark)
                 own, kind = vector_files(figure), f"figure, {figure.get_figwidth():g} in wide"
             except Exception as error:
-                contents.append(failure_note(f"The figure {name}", error).text)
+                contents.append(with_short_paths(failure_note(f"The figure {name}", error).text))
                 continue
             missing |= missing_letters(figure)
         files |= {name + suffix: content for suffix, content in own.items()}
-        caption = textwrap.fill(_caption(part, remark), 116)
+        caption = textwrap.fill(with_short_paths(_caption(part, remark)), 116)
         contents.append(f"{name} ({kind})\n{textwrap.indent(caption, '    ')}")
     contents.append(f"Made by rolandic {__version__}.\n")
-    folder.write(files | {_CONTENTS: _encoded(with_short_paths("\n\n".join(contents)))})
+    folder.write(files | {_CONTENTS: _encoded("\n\n".join(contents))})
     if missing:
         log.warning(
             "the figures' font lacks %s, so the PDF files show boxes. The SVG files have the text.",
@@ -158,10 +158,9 @@ def _by_name(sections: Sequence[Section], plain: Callable[[str], str]) -> dict[s
                 del own[-1]
             stem = "-".join(place + own)[:_LONGEST_NAME] or "part"
             names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
-            caption = f"{heading}: {part.caption}" if heading not in part.caption else part.caption
-            named[next(name for name in names if name not in named)] = replace(
-                part, caption=caption
-            )
+            free = next(name for name in names if name not in named)
+            caption = part.caption if heading in part.caption else f"{heading}: {part.caption}"
+            named[free] = replace(part, caption=caption)
     return named
 
 
