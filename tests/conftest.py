@@ -93,7 +93,7 @@ def rolandic(capsys, tmp_path, monkeypatch):
 def no_report(monkeypatch):
     """Skip the page, which takes longer than a small benchmark's fits."""
 
-    def blank_page(runs, path):
+    def blank_page(runs, path, export=None):
         path.write_text("")
         return ""
 

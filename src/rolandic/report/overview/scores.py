@@ -56,9 +56,10 @@ def score_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
             each = cohort.scores[cohort.entries.index].reset_index(allow_duplicates=True)
         yield Table(each, f"{cohort.metric_name} by {cohort.unit}", folded=True)
     if rest := cohorts[MOST_DRAWN:]:
+        yield Heading("Other datasets")
         yield Paragraph(f"{len(rest)} more datasets or tasks are in the tables only.")
         tables = [_long_table(cohort).assign(dataset=cohort.name) for cohort in rest]
-        yield Table(pd.concat(tables), "The other datasets' scores, one by one", folded=True)
+        yield Table(pd.concat(tables), "Their scores, one by one", folded=True, name="scores")
 
 
 def _summary(cohort: Cohort) -> pd.DataFrame:
