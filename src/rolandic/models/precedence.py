@@ -4,7 +4,7 @@ Nothing here needs torch, unless the config names code of the user's.
 """
 
 import inspect
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, get_args
 
 from rolandic.common.errors import UserError, listing, literal
 from rolandic.common.settings import Given, Layer, Origin, Origins, keys_in, values_in
-from rolandic.common.text import flattened
 from rolandic.common.user_code import given_factory, load_factory
 from rolandic.data.layout import Goal
 from rolandic.models.config import (
@@ -25,14 +24,14 @@ from rolandic.models.config import (
     keys_below,
     own_decoder_class,
 )
+from rolandic.models.networks.defaults import over_defaults, usual_defaults, without_unsuited
 from rolandic.models.own_config import (
-    has_own_steps,
     keywords_of,
     parameters_of,
     values_of,
 )
 from rolandic.models.recipe import Recipe
-from rolandic.models.selection.grid import at_point, points_of
+from rolandic.models.selection.grid import at_point, origins_at, points_of
 
 _LENGTHS = ("max_epochs", "max_steps")
 _PRETRAINING = {
@@ -56,11 +55,6 @@ _USUAL_KEYWORDS = ("terms", "features", "batch", "scale", "select")
 _AROUND_A_MODULE = ("band", "weights", "scale")
 _BLOCKS = ("filter_bank", "pooling")
 _PIPELINES = ("sklearn_pipeline", "moabb_pipeline")
-# What a network gets for classes if its config has no recipe key, unless its study has a recipe.
-_USUAL_RECIPE = {"scheduler": "cosine", "warmup": 0.1, "max_epochs": 80, "augment": ["recombine"]}
-_OF_A_STUDY = ("fbcnet",)
-_SUIT_THEIR_PART = {"optimizer": ("lr", "weight_decay"), "scheduler": ("warmup", "max_epochs")}
-_RATE_PER_HERTZ = 2.5  # of a band's upper edge
 
 
 class _Around(NamedTuple):
@@ -141,32 +135,19 @@ def _recipe_as_chosen(base: ModelConfig) -> dict[str, Any]:
 
 def _parsed(name: str, group: str, values: Mapping[str, Any], around: _Around) -> ModelConfig:
     """Return the model's config or, under `select`, one that holds a config for each setting."""
-    origins = around.origins
-    own = origins.layer(group, values)
-    keywords = (
-        _constructors_own(own) if "_target_" in own else _traits(str(values.get("family")))[1]
-    )
-    names = ["select", *(["param_grid"] if values.get("family") == "moabb_pipeline" else [])]
+    own, family = around.origins.layer(group, values), str(values.get("family"))
+    keywords = _constructors_own(own) if "_target_" in own else _traits(family)[1]
+    names = ["select", *(["param_grid"] if family == "moabb_pipeline" else [])]
     grids = {key: own[key] for key in names if key in own and key not in keywords}
     rest = {key: value for key, value in values.items() if key not in grids}
-    key, grid = next(((k, one) for k, one in grids.items() if one.value), (None, Given(None)))
+    key = next((key for key, grid in grids.items() if grid.value), None)
     if key is None:
         return _one_setting(name, group, rest, around)
     settings = []
-    for point in points_of(grid.value, f"{group}.{key}"):
-        typed = {f"{group}.{option}": value for option, value in point.items()}
-        for both in sorted(typed.keys() & (origins.typed.keys() - origins.inherited)):
-            raise UserError(f"{both} is set, and also chosen by {key}.", "Leave one of them out.")
-        filed = origins.overridden | {one for one, _ in flattened(rest, f"{group}.")} - {
-            *origins.typed
-        }
-        within = replace(origins, typed={**origins.typed, **typed}, overridden=filed)
-        config = _one_setting(
-            name, group, at_point(rest, point, group), around._replace(origins=within)
-        )
-        settings.append((point, config))
-    first = settings[0][1]
-    return first.selecting(settings, grid)
+    for point in points_of(grids[key].value, f"{group}.{key}"):
+        as_typed = around._replace(origins=origins_at(around.origins, group, rest, point))
+        settings.append((point, _one_setting(name, group, at_point(rest, point, group), as_typed)))
+    return settings[0][1].selecting(settings, grids[key])
 
 
 def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Around) -> ModelConfig:
@@ -193,15 +174,15 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
             raise UserError(f"{group}.{key} is a group of options.", f"Set {group}.{key}.lr, say.")
         return origins.layer(f"{group}.{key}", content)
 
-    chosen_by = {key: own[key] for key in ("family", "for_classes") if key in own}
+    chosen_by: Layer = {key: own[key] for key in ("family", "for_classes") if key in own}
     own.pop("family", None)
     usual = block("for_classes")
     if not for_classes:
         usual = {}
-    elif not usual and takes_recipe and _wants_usual_recipe(family, group, own, keywords, origins):
-        usual = {"recipe": Given(_USUAL_RECIPE)}
+    elif takes_recipe:
+        usual = usual or usual_defaults(family, group, own, keywords, origins)
     usual_recipe = _defaults(usual.pop("recipe", Given(None)).value or {})
-    own |= _below(own, usual)
+    own = over_defaults(own, usual)
 
     if "pretrain" in shared and not (own_class or family_class(family)).takes_pretrain():
         shared = {key: given for key, given in shared.items() if key != "pretrain"}
@@ -225,7 +206,7 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
         # The command wins over every file. Among equals the more specific choice wins, except
         # that a model's `recipe` block only holds its defaults.
         layers = defaults, run, flat, _typed(run), _typed(defaults), _typed(flat)
-        recipe = _with_usual(usual_recipe, layers)
+        recipe = without_unsuited(_layered(usual_recipe, *layers), usual_recipe)
         inherited = {key: one for key, one in _layered(*layers).items() if key in _IN_BOTH_STAGES}
         config = _with_recipes(config, group, recipe, inherited, pretraining)
         transfer = _with_even_batches(transfer, recipe)
@@ -285,47 +266,6 @@ def _named_members(members: Any, group: str) -> list[tuple[str, dict[str, Any]]]
 def _for_networks(transfer: Layer, pretraining: Layer) -> str | None:
     tuning = (key for key in FINE_TUNING if key in transfer and transfer[key].value)
     return "pretraining" if pretraining else next(tuning, None)
-
-
-def _wants_usual_recipe(
-    family: str, group: str, own: Layer, keywords: Collection[str], origins: Origins
-) -> bool:
-    """Whether a network's config leaves its training to us. A typed key changes only itself."""
-    keys = {key: own[key] for key in Recipe.model_fields if key in own and key not in keywords}
-    if isinstance(block := own.get("recipe", Given(None)).value, Mapping):
-        keys |= _prefixed("recipe", origins.layer(f"{group}.recipe", block))
-    in_its_file = (
-        given.origin is not Origin.COMMAND or f"{group}.{key}" in origins.overridden
-        for key, given in keys.items()
-    )
-    if family in _OF_A_STUDY or any(in_its_file):
-        return False
-    factory = values_in(own).get("_target_", values_in(own).get("factory"))
-    with suppress(UserError):  # building it says what is wrong
-        return not (isinstance(factory, str) and has_own_steps(load_factory(factory)))
-    return False
-
-
-def _below(own: Layer, usual: Layer) -> Layer:
-    """Return those defaults for classes that nothing with a stronger origin settles."""
-    kept = {k: v for k, v in usual.items() if own.get(k, Given(None)).origin <= v.origin}
-    if "band" in usual.keys() - kept.keys() and (rate := kept.pop("resample", None)):
-        # The rate suits the usual band, and must not cut off the one that the user has chosen.
-        match own["band"].value, rate.value:
-            case [_, int() | float() as highest], int() | float() as usually:
-                kept["resample"] = Given(max(usually, _RATE_PER_HERTZ * highest))
-    return kept
-
-
-def _with_usual(usual: Layer, layers: Sequence[Layer]) -> Layer:
-    """Return the layers on top of the usual recipe, less what suits only a replaced part."""
-    recipe = _layered(usual, *layers)
-    for part in usual.keys() & _SUIT_THEIR_PART.keys():
-        chosen = recipe[part].value
-        if (chosen.get("name") if isinstance(chosen, Mapping) else chosen) != usual[part].value:
-            unsuited = [key for key in _SUIT_THEIR_PART[part] if recipe.get(key) is usual.get(key)]
-            recipe = {key: given for key, given in recipe.items() if key not in unsuited}
-    return recipe
 
 
 def _with_params(own: Layer) -> Layer:

@@ -5,11 +5,13 @@ Nothing here needs torch.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 from rolandic.common.disclosure import with_short_paths
 from rolandic.common.errors import UserError, literal
+from rolandic.common.settings import Origins
 from rolandic.common.text import flattened
 
 INNER_FOLDS = 3
@@ -41,6 +43,17 @@ def at_point(values: Mapping[str, Any], point: Point, where: str) -> dict[str, A
     for key, value in point.items():
         config = _with_value(config, key.split("."), value, f"{where}.{key}")
     return dict(config)
+
+
+def origins_at(origins: Origins, group: str, values: Mapping[str, Any], point: Point) -> Origins:
+    """Return the origins as if one setting had been typed for the model that has these values."""
+    typed = {f"{group}.{option}": value for option, value in point.items()}
+    if both := sorted(typed.keys() & (origins.typed.keys() - origins.inherited)):
+        raise UserError(f"{both[0]} is set, and also chosen by select.", "Leave one of them out.")
+    in_files = {key for key, _ in flattened(values, f"{group}.") if key not in origins.typed}
+    return replace(
+        origins, typed={**origins.typed, **typed}, overridden=origins.overridden | in_files
+    )
 
 
 def as_columns(point: Point) -> dict[str, str | float]:
