@@ -10,7 +10,7 @@ from typing import Any
 
 from rolandic.common.text import map_texts, shared_key
 
-_ROOT = r"(?:~|[A-Za-z]:|\\)?[/\\]"
+_ROOT = r"(?:(?:~|[A-Za-z]:|\\)[/\\]|/)"  # a backslash alone may start a name
 _PART = r"""[^\s/\\,;'"()\[\]{}<>]+"""
 # A folder's name may have a few words, but none after one that ends a file's name or a sentence.
 _FOLDER = rf"""(?:(?![^\s/\\]*(?:[.:]\w*) ){_PART} ){{0,5}}{_PART}"""
