@@ -102,7 +102,8 @@ def run_benchmarks(
     with executor.store.claim("merge"):
         tables = merged_tables(entries, executor.store) | extra_tables
         tables["results"] = with_people(tables["results"], entries, executor.store)
-        keys = dict.fromkeys(entry.unit.key for entry in entries if entry.unit)
+        units = [entry.unit for entry in entries if entry.unit]
+        keys = dict.fromkeys(key for unit in units for key in (unit.scores_key, unit.key))
         done = [key for key in keys if executor.store.path(key).exists()]
         run = replace(planned, tables=tables, environment=environment | {"units": done})
         kept.source.write(out)  # which another command may have removed with its former run

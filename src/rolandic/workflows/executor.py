@@ -235,7 +235,10 @@ def _compute(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: RunPr
         except Exception as error:
             store.record_failure(unit.key, str(as_user_error(error)))
         else:
-            store.save(unit.key, tables)
+            if not store.is_done(unit.scores_key):  # a run without `explain` reuses these
+                store.save(unit.scores_key, {k: v for k, v in tables.items() if k != "importance"})
+            if unit.explains:
+                store.save(unit.key, tables)
     return True
 
 

@@ -224,4 +224,5 @@ def _on_search_data(benchmark: Benchmark) -> Benchmark:
         models=models,
         protocol=benchmark.protocol.changed(selection="nested", calibration_trials=(), adapt=False),
         controls=Controls(),
+        options=benchmark.options.changed(explain=False),
     )
