@@ -203,11 +203,15 @@ def test_a_folder_is_checked_before_its_code_runs_and_leads_nowhere_else(run, ro
     def name_other_code(record):
         record["points"][0]["config"]["model"]["mine"]["factory"] = "outside.py:make"
 
+    def name_other_model(record):
+        record["points"][0]["config"]["model"]["two"] = {"members": ["idea/mine.yaml"]}
+
     assert "chosen.py is missing" in refusal(Path.unlink)
     assert "leads out" in refusal(link)
     for name in "../../../outside.py", str(tmp_path / "outside.py"):
         assert "leads out" in recorded(lambda r, name=name: r["source"]["files"].update({name: ""}))
     assert "not among its source files" in recorded(name_other_code)
+    assert "not among its source files" in recorded(name_other_model)
     assert "damaged" in recorded(lambda record: record.pop("points"))
     assert "chosen.py was edited" in refusal(lambda file: shutil.copy("outside.py", file))
     assert (rolandic("report", "copy", "--out", "a.html").status, Path("ran").exists()) == (

@@ -56,7 +56,10 @@ class RepeatedSweep(Sweep):
                 f"{arguments.run} is a sweep, on top of which nothing can be searched.",
                 "Start the search as a run of its own.",
             )
-        super().__init__(composer, overrides, self.first.invocation(words, typed), former)
+        had_file = any(one.config and one.config.get("participants") for one in former)
+        is_same = had_file and not typed.keys() & {"participants", "~participants"}
+        invocation = self.first.invocation(words, same_participants=is_same)
+        super().__init__(composer, overrides, invocation, former)
 
     def _take_search(self, search: Mapping[str, Any], overrides: Overrides) -> None:
         """Put the search's space and options below those that the command gives."""

@@ -67,7 +67,8 @@ class UnitExecutor:
         """
         for unit in (entry.unit for entry in entries):
             if unit and self.first:
-                self.store.take_over(self.first, unit.key, unit.data_key)
+                for key in {unit.scores_key, unit.key}:
+                    self.store.take_over(self.first, key, unit.data_key)
         done = {one.unit.key for one in entries if one.unit and self.store.is_done(one.unit.key)}
         pending = [at for at, one in enumerate(entries) if one.unit and one.unit.key not in done]
         if done:

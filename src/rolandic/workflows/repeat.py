@@ -16,6 +16,7 @@ from rolandic.config.composer import Composer, Config
 from rolandic.config.earlier_runs import points_of_release
 from rolandic.config.models import free_name
 from rolandic.config.options import Benchmark
+from rolandic.config.presets import is_config_file
 from rolandic.config.sweep import FormerPoint
 from rolandic.models.own_config import name_of
 from rolandic.results.entries import processor
@@ -106,16 +107,17 @@ class FirstRun:
             return value
         if names_code(key) and names_a_file(value):
             return f"{self._file(place_of(value))}:{name_of(value)}"
+        if key.endswith(".members") and is_config_file(value):
+            return str(self._file(value))
         return str(self._found(value) or value) if names_data(key) else value
 
-    def invocation(self, words: Sequence[str], typed: Mapping[str, Any]) -> Invocation:
+    def invocation(self, words: Sequence[str], *, same_participants: bool) -> Invocation:
         """Return the command that repeats the run, with what it inherits."""
-        is_kept = self.run.config.get("participants") and "participants" not in typed
         return Invocation(
             words,
             earlier_commands=self.record.get("commands", ()),
             source=self.source,
-            participants=self.run.table("participants") if is_kept else None,
+            participants=self.run.table("participants") if same_participants else None,
         )
 
     def require_data(self, benchmarks: Sequence[Benchmark]) -> None:
