@@ -283,6 +283,9 @@ def test_a_folder_of_an_earlier_release_repeats_with_that_releases_recipe(run):
     assert (paper | {"augment": [], "batch_size": 16}).items() <= eegnet["recipe"].items()
     assert not eegnet.keys() & {"align", "resample"}
 
+    cue = run("benchmark", "--from", folder, "--cfg", "job", "-p", "preprocess").out
+    assert yaml.safe_load(cue)["after_cue"] == 0
+
     before = contents(folder)
     run("benchmark", "--from", folder, "~model.eegnet", "~model.fbcnet", "out=new")
     assert set(read_csv(Path("new/results.csv"))["model.csp_lda.n_filters"]) == {2, 6}

@@ -21,7 +21,7 @@ from rolandic.models.own_config import given_model
 from rolandic.training.batches import set_aside
 from rolandic.training.fit import FitContext
 from rolandic.training.lightning.data_module import TrialsDataModule
-from rolandic.training.lightning.trainer import _AsIfSpawned
+from rolandic.training.lightning.trainer import _AsIfSpawned, is_distributed, make_trainer
 from rolandic.training.options import TrainerOptions
 from rolandic.training.progress import Progress
 from tests.support.networks import assert_same_fit, class_trials, train
@@ -355,3 +355,9 @@ def test_slurm_counts_only_where_lightning_heeds_it(job, rank, monkeypatch):
     monkeypatch.setenv("SLURM_PROCID", "1")
     with pytest.raises(UserError, match="job-name") if rank is None else contextlib.nullcontext():
         assert options.launched_rank == 1
+
+
+@pytest.mark.parametrize(("strategy", "expected"), [("auto", False), ("ddp", True)])
+def test_ddp_trains_in_another_process_even_on_one_device(strategy, expected):
+    trainer = make_trainer(TrainerOptions.parse({"strategy": strategy}, "trainer"))
+    assert is_distributed(trainer) is expected

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 def points_of_release(run: Run, config: Mapping[str, Any], composer: Composer) -> list[FormerPoint]:
     """Return the run's points. `config` is its own, with the paths as they are seen from here."""
     values = {k: v for k, v in config.items() if k not in ("out", "dry_run", "logger", "sweep")}
+    values["preprocess"] = {"after_cue": 0.0, **values["preprocess"]}  # as the windows then began
     retired = [name for name, one in values["model"].items() if _is_retired(one)]
     others = {name: one for name, one in values["model"].items() if name not in retired}
     models = {name: _model(one) for name, one in with_members_spelled(others).items()}

@@ -35,7 +35,7 @@ from rolandic.training.lightning.keeper import Keeper
 from rolandic.training.lightning.module import NetworkModule
 from rolandic.training.lightning.plan import TrainerPlan
 from rolandic.training.lightning.stopper import Stopping
-from rolandic.training.lightning.trainer import fit, make_trainer, open_loggers
+from rolandic.training.lightning.trainer import fit, is_distributed, make_trainer, open_loggers
 from rolandic.training.options import TrainerOptions
 from rolandic.training.progress import ProgressFile
 
@@ -180,7 +180,7 @@ def _fit(
     recipe = plan.with_length(len(data.batches))
     module = own or NetworkModule(network, recipe, split.seed, fast=job.options.fast)
     stopping = Stopping(network, recipe, own_steps=own is not None, extends=True)
-    several, saves = plan.trainer.world_size > 1, job.progress is not None
+    several, saves = is_distributed(plan.trainer), job.progress is not None
     keeper = Keeper(stopping, run, file if saves or several else None, saves=saves)
     keeper.on_progress = None if several else on_progress
     start, fewest_epochs = keeper.go_on_from(run.resumed, scratch) if run.resumed else (None, 0)

@@ -101,10 +101,15 @@ def make_trainer(
         ) from None
 
 
+def is_distributed(trainer: pl.Trainer) -> bool:
+    """Whether it trains in other processes, as DDP does even on a single device."""
+    return trainer.world_size > 1 or trainer.strategy.launcher is not None
+
+
 def fit(trainer: pl.Trainer, module: pl.LightningModule, **arguments: Any) -> None:
-    if trainer.world_size > 1:
+    if is_distributed(trainer):
         trainer.callbacks.insert(0, _AsIfSpawned())  # type: ignore[attr-defined]
-    with quiet(), passed_to_children() if trainer.world_size > 1 else nullcontext():
+    with quiet(), passed_to_children() if is_distributed(trainer) else nullcontext():
         try:
             trainer.fit(module, **arguments)
         except SystemExit:
