@@ -14,6 +14,7 @@ from rolandic.deploy.provenance import Start, helped_to_choose
 from rolandic.evaluation.unit import Unit
 from rolandic.evaluation.variants import PLAIN, VARIANTS, Setup, Variant, suited_to_model
 from rolandic.models.config import ModelConfig
+from rolandic.report.names import plain_label, require_valid_names
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY
 from rolandic.results.statistics.labels import require_reference
@@ -42,6 +43,7 @@ def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[En
                 known = entries.get(identity, entry)
                 points, reads = (*known.points, point), known.reads | entry.reads
                 entries[identity] = replace(known, points=points, reads=reads)
+    _check_names(benchmarks)
     _check_reference(benchmarks[0], list(entries.values()))
     return list(entries.values())
 
@@ -57,6 +59,24 @@ def options_that_reach(model: ModelConfig, benchmark: Benchmark) -> dict[str, An
     }
 
 
+def _check_names(benchmarks: Sequence[Benchmark]) -> None:
+    first = benchmarks[0]
+    if any(key.partition(".")[0] == "names" for key in first.swept):
+        raise UserError("names change no score, so they cannot be swept.", "Put commas in quotes.")
+    models = {one.model_names.get(name, name) for one in benchmarks for name in one.config["model"]}
+    models |= first.models.keys()
+    datasets = {name for one in benchmarks for name in one.dataset_names.values()}
+    # An earlier run or an experiment may also name what this command leaves out.
+    typed = first.config.origins.typed.keys() - first.config.origins.inherited
+    asked = typed if typed & {"model", "dataset"} else first.asked
+    names = {
+        plain: text
+        for plain, text in first.options.names.items()
+        if plain in models | datasets or {"names", f"names.{plain}"} & asked
+    }
+    require_valid_names(names, sorted(models), sorted(datasets))
+
+
 def _check_reference(benchmark: Benchmark, entries: Sequence[Entry]) -> None:
     if "reference" in benchmark.swept:
         raise UserError(
@@ -69,6 +89,7 @@ def _check_reference(benchmark: Benchmark, entries: Sequence[Entry]) -> None:
     models = {one.identity["pipeline"]: one.traits["model"] for one in rows}
     # A search plans its trials without the baselines.
     baselines = benchmark.config["model"].keys() - benchmark.models.keys()
+    reference = plain_label(reference, [benchmark.options.names])
     require_reference(reference, models | {name: name for name in sorted(baselines)})
 
 
