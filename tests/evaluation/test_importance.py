@@ -9,6 +9,7 @@ from torch import nn
 
 from rolandic.cli.config_arguments import compose_command
 from rolandic.common.csv_files import read_csv
+from rolandic.common.errors import UserError
 from rolandic.config.options import Benchmark
 from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.options import Preprocess
@@ -112,3 +113,9 @@ def test_adding_it_to_a_finished_run_changes_no_fit(rolandic):
     table = read_csv(Path("r/importance.csv"))
     assert {"pipeline", "subject", "session", "by", "name", "importance"} <= set(table)
     assert set(table["by"]) == {"channel", "band", "time"}
+
+
+@pytest.mark.parametrize("period", [[2, 1], [1, 4]])
+def test_the_simulator_refuses_a_period_outside_the_movement(period):
+    with pytest.raises(UserError, match="effect_period"):
+        simulator(effect_period=period)

@@ -16,7 +16,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.threads import map_in_threads
-from rolandic.data.overlap import effective_trials
+from rolandic.data.overlap import clock_starts, effective_trials
 from rolandic.data.trials import Trials
 from rolandic.evaluation.disturbances import BandSwap, ChannelSwap, Disturbance, PeriodSwap
 from rolandic.evaluation.scoring import TestedFold
@@ -31,6 +31,7 @@ _MOST_PAIRS = 320
 _MOST_DONORS_OF_A_TRIAL = 4
 _WINDOWS_FOR_COVARIANCE = 100
 _VALUES_IN_A_BATCH = 2**17  # few enough for a network's layers to stay in the cache
+_STRETCH = 2.0  # the seconds of a trajectory that count as one trial
 _OUTLYING = 0.025  # the share of the outputs at each end that are pulled in
 
 
@@ -132,13 +133,21 @@ def _losses(trials: Trials, rows: Indices, outputs: Array) -> dict[str, Array | 
     said, true = _standardised(outputs[..., varies]), _standardised(truth[:, varies])
     r = (said * true).mean(axis=2, keepdims=True)
     influence = (said * true - r * (said**2 + true**2) / 2).mean(axis=(1, 3))  # of each trial on r
-    scores, count = r.mean(axis=(1, 2, 3)), effective_trials(trials, np.sort(rows))
+    scores, count = r.mean(axis=(1, 2, 3)), _independent(trials, np.sort(rows))
     return {
         "importance": scores[0] - scores[1:],
         "error": (influence[0] - influence[1:]).std(axis=1, ddof=1) / np.sqrt(count),
         "r": scores[0],
         "trials": count,
     }
+
+
+def _independent(trials: Trials, rows: Indices) -> int:
+    """Return how many independent trials these rows are worth."""
+    if trials.layout.goal == "classes":
+        return effective_trials(trials, rows)
+    starts = clock_starts(trials.meta.iloc[rows], trials.layout.sfreq)
+    return len(np.unique(starts // round(_STRETCH * trials.layout.sfreq)))
 
 
 def _standardised(values: Array) -> Array:

@@ -20,7 +20,7 @@ def run_with(channels=SCALP, r=0.7, peak=0.3, implanted=False, seeds=1, **tables
         ],
         columns=["by", "name", "start"],
     )
-    parts = parts.assign(error=0.02, r=r, trials=45, implanted=implanted)
+    parts = parts.assign(stop=parts["start"] + 1, error=0.02, r=r, trials=45, implanted=implanted)
     parts["importance"] = [peak, *[0.005] * (len(parts) - 1)]
     identity = table[["dataset", "protocol", "pipeline", "subject", "session"]]
     rows = pd.concat([identity.assign(seed=seed) for seed in range(seeds)])

@@ -9,6 +9,7 @@ from matplotlib.cm import ScalarMappable
 from scipy import special
 
 from rolandic.common.errors import listing
+from rolandic.evaluation.protocols import Protocol
 from rolandic.report import style
 from rolandic.report.page import Chart, Paragraph, Part, Section, Table, without_constant
 from rolandic.report.sections.rows import rows_like
@@ -37,7 +38,8 @@ def section(run: Run) -> Section | None:
     if at_chance := [name for name, rows in groups if not _beats_chance(rows)]:
         text = (
             f"Nothing is drawn for {listing(at_chance)}. A model that is not clearly above chance "
-            "has no score to lose, so its values in importance.csv may be noise alone."
+            "on the trials that were disturbed has no score to lose, so its values in "
+            "importance.csv may be noise alone."
         )
         parts.append(Paragraph(text))
     parts += [_chart(name, rows, run.table("positions")) for name, rows in skilled[:_MOST_CHARTS]]
@@ -124,9 +126,16 @@ def _chart(name: str, rows: pd.DataFrame, positions: pd.DataFrame) -> Chart:
         f"{undisturbed:.2f}, when a channel's activity, a band or a period of the test trials is "
         f"taken from other trials. It shows what this model uses, and not all that carries the "
         f"answer. {where} {bars} A filled bar stands out from the trials' noise (p < {_ALPHA}, "
-        "Bonferroni). Times count from the cue, or from the moment being decoded."
+        f"Bonferroni). Times count from {_origin(rows)}."
     )
-    return Chart(figure, caption)
+    return Chart(figure, caption, name=name.replace(" on ", " "))
+
+
+def _origin(rows: pd.DataFrame) -> str:
+    if not Protocol.named(rows["protocol"].iloc[0]).is_cued:
+        return "the start of the window"
+    is_past = rows.loc[rows["by"] == "time", "stop"].max() <= 0
+    return "the cue, or from the moment being decoded" if is_past else "the cue"
 
 
 def _draw_channels(
