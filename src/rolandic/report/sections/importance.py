@@ -107,8 +107,9 @@ def _chart(name: str, rows: pd.DataFrame, positions: pd.DataFrame) -> Chart:
     image, where = _draw_channels(place, channels, limit, rows, positions)
     if image is None:
         place.remove()
-        for axes, cell in zip(panels, figure.add_gridspec(1, len(panels)), strict=True):
-            axes.set_subplotspec(cell)
+        grid = figure.add_gridspec(1, len(panels))
+        for column, axes in enumerate(panels):
+            axes.set_subplotspec(grid[column])
     else:
         figure.colorbar(image, ax=place, label=_QUANTITY, location="left", shrink=0.75, pad=0.02)
 
@@ -156,11 +157,11 @@ def _draw_channels(
         return None, "There is no map, since the channels' positions are not known."
     xs, ys = own.drop_duplicates("channel").set_index("channel").loc[names, ["x", "y"]].T.to_numpy()
     edges = np.where(channels["clear"], "black", "lightgrey")
-    look = {"cmap": style.DIVERGING, "vmin": -limit, "vmax": limit, "edgecolors": edges}
-    image = axes.scatter(xs, ys, min(120, 3000 / len(names)), values, clip_on=False, **look)
+    discs = axes.scatter(xs, ys, min(120, 3000 / len(names)), values, cmap=style.DIVERGING)
+    discs.set(clim=(-limit, limit), edgecolor=edges, clip_on=False)
     axes.set_aspect("equal")
     axes.set_axis_off()
-    return image, "On the electrode grid, black rings mark the contacts that stand out."
+    return discs, "On the electrode grid, black rings mark the contacts that stand out."
 
 
 def _draw_bars(axes: Axes, means: pd.DataFrame, subjects: pd.Series) -> None:
