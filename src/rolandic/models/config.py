@@ -26,7 +26,7 @@ from rolandic.models.own_config import (
     with_code,
 )
 from rolandic.models.recipe import Recipe
-from rolandic.models.selection.grid import Point, as_columns
+from rolandic.models.selection.grid import INNER_FOLDS, Point, as_columns
 
 if TYPE_CHECKING:
     from rolandic.models.decoder import Decoder
@@ -159,6 +159,27 @@ class ModelConfig:
     def select(self) -> Any:
         """The grid as it was given, if there is one."""
         return self.given["select"].value if self.settings else None
+
+    @property
+    def selects(self) -> bool:
+        """Whether it, or a member of it, has a grid."""
+        return bool(self.settings) or any(member.selects for member in self.members)
+
+    @property
+    def selection_cost(self) -> str | None:
+        """What its grid adds to each fit, in words."""
+        if not (count := len(self.settings)):
+            each = ((one.name, one.selection_cost) for one in self.members)
+            return " ".join(f"its member {name}: {cost}" for name, cost in each if cost) or None
+        return (
+            f"select tries {count} settings on {INNER_FOLDS} inner folds, so each fit is preceded "
+            f"by {count * INNER_FOLDS} smaller ones, and takes about {2 * count + 1} times as long."
+        )
+
+    def keys_selected(self, group: str) -> set[str]:
+        """Return the options that its grids choose, as keys under the model's own `group`."""
+        keys = {f"{group}.{key}" for point, _ in self.settings for key in point}
+        return keys.union(*(one.keys_selected(f"{group}.{one.name}") for one in self.members))
 
     def selecting(self, settings: Sequence[tuple[Point, "ModelConfig"]], select: Given) -> Self:
         """Return the model that chooses among these settings, of which this is the first."""
