@@ -274,8 +274,9 @@ def _models() -> Blocks:
         "Choose one with `model=NAME`, or several with `'model=[a,b]'`. Beside its own options, a "
         "model takes the [transfer options](#transfer-options), and a network the keys of a "
         "[recipe](#recipe). `model.NAME.select` is a grid of any of these, from which each fit "
-        "[chooses on inner folds](../models.md#choosing-options-with-select). The values under a "
-        "preset's `for_classes` are its [defaults for classes](../training.md#the-defaults)."
+        "[chooses on inner folds](../models.md#choosing-options-with-select). `class_defaults` "
+        "switches a network's [defaults for classes](../training.md#the-defaults) on or off; "
+        "[those of `eegnet`](../networks.md#eegnets-defaults) replace some of the values below."
     )
     firsts: dict[str, tuple[str, Options]] = {}
     for name in _files("model"):

@@ -22,7 +22,7 @@ from rolandic.data.trials import Trials
 from rolandic.evaluation.protocols import Block
 from rolandic.evaluation.scoring import cross_validate
 from rolandic.evaluation.splitters import RepeatedKFold
-from rolandic.models.classifiers import INNER_FOLDS
+from rolandic.models.selection.grid import INNER_FOLDS
 from rolandic.signal.filters import Band, butterworth
 from rolandic.training.fit import FitContext
 

@@ -16,7 +16,7 @@ from torch import nn
 
 from rolandic.common.errors import UserError
 from rolandic.common.settings import Origins
-from rolandic.config.models import model_in_python
+from rolandic.config.models import checked, model_in_python
 from rolandic.config.presets import preset, preset_files
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
@@ -240,7 +240,8 @@ def with_model_option(name, key=None):
     options = {}
     if key:
         pooled = dict.fromkeys(("align", "pretrain"), family_class(values["family"]).uses_pool)
-        defaults = TransferOptions().as_json() | pooled | values
+        defaults = TransferOptions().as_json() | pooled
+        defaults |= checked(model_in_python(name, {})).options | values
         options[key] = other_value(key, defaults[key], values["family"])
     if model_in_python(name, {}).recipe:
         values |= SHORT_BASE if values.get("pretrain") else {"recipe": BRIEF, **SHORT_BASE}

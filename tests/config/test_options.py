@@ -11,7 +11,7 @@ import yaml
 
 from rolandic.common.errors import UserError
 from rolandic.config.composer import compose_config
-from rolandic.config.models import checked
+from rolandic.config.models import checked, model_in_python
 from rolandic.config.options import Benchmark
 from rolandic.config.presets import preset, preset_files
 from rolandic.models.precedence import parse_model
@@ -157,7 +157,7 @@ def test_a_project_that_is_moved_whole_reuses_its_results(rolandic, net, tmp_pat
 
 @pytest.mark.parametrize("name", preset_files("model"))
 def test_a_preset_spells_out_its_options_and_means_the_same_once_resolved(name):
-    model = config_of(name)
+    model = model_in_python(name, {}, goal="classes")
     assert completed(model) == model
     resolved = model.as_dict("classes")
     assert stored_config(name, json.loads(json.dumps(resolved))).as_dict("classes") == resolved

@@ -59,6 +59,7 @@ USUAL, PAPER = ("cosine", "none", ["recombine"]), ("constant", "two_stage", [])
             ("constant", "two_stage", ["recombine"]),
         ),
         ("net.yaml", {}, "lr: 0.1", PAPER),
+        ("net.yaml", {}, "lr: 0.1\nclass_defaults: true", USUAL),
         ("net.yaml", {}, "recipe: {lr: 0.1}", PAPER),
         ("net.yaml", {"model.net.lr": 0.01}, "lr: 0.1", PAPER),
         ("net.yaml", {"model.net.select": {"lr": [0.1, 0.01]}}, "lr: 0.1", PAPER),
@@ -92,10 +93,15 @@ def test_another_optimiser_does_not_inherit_the_rate_and_decay_of_adamw():
 
 
 def test_the_changelogs_way_back_gives_the_network_and_recipe_of_before():
-    back = config("eegnet", {"model.eegnet.for_classes": None, "recipe": "paper"})
+    back = config("eegnet", {"model.eegnet.class_defaults": False})
     assert (back["band"], back["kernel_length"], back["dropout"]) == ("auto", 64, 0.25)
     assert not {"align", "resample", "steps_per_trial"} & set(back)
     assert back["recipe"] == stored_config("old", {"family": "eegnet"}).as_dict("classes")["recipe"]
+
+
+def test_a_file_of_eegnets_family_has_its_defaults_below_its_own_keys():
+    Path("ours.yaml").write_text("family: eegnet\ndropout: 0.7")
+    assert config("ours.yaml") == config("eegnet", {"model.eegnet.dropout": 0.7})
 
 
 def test_an_estimator_gets_the_same_defaults_as_a_command():

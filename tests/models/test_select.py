@@ -17,6 +17,7 @@ from rolandic.config.models import checked, model_in_python
 from rolandic.data.trials import Trials
 from rolandic.evaluation.protocols import Block, Fold
 from rolandic.evaluation.scoring import cross_validate
+from rolandic.evaluation.unit_runner import session_tables
 from rolandic.models.selection.grid import points_of
 from rolandic.models.selection.inner import inner_folds
 from rolandic.training.fit import FitContext
@@ -158,7 +159,6 @@ def test_a_trajectorys_model_is_chosen_by_r():
         ({"select": "n_filters"}, "no grid"),
         ({"select": {"n_filterz": [2, 4]}}, "unknown option"),
         ({"select": {"n_filters": [2, -1]}}, "greater than 0"),
-        ({"select": {"c": [1, 10]}}, "nothing reads"),
         ({"select": {"family": ["csp", "tangent"]}}, "side by side"),
         ({"select": {"n_filters": [2, 4]}, "n_filters": 3}, "also chosen"),
         ({"select": {"band.5": [1]}}, "no such part"),
@@ -177,6 +177,9 @@ def test_a_benchmark_states_the_cost_and_records_each_choice(rolandic):
     outcome = succeeded(rolandic("benchmark", *FILES, *options, "protocol.n_folds=2", "out=r"))
     assert "preceded by 6 smaller ones" in " ".join(outcome.err.split())
     assert "no effect" not in outcome.err
+    for unread in ("csp_lda.select={c:[1,10]}", "net.select={pretraining.lr:[0.1,1]}"):
+        outcome = rolandic("benchmark", *FILES, options[0], f"model.{unread}", "out=other")
+        assert_refused(outcome, "nothing reads", "out of `select`")
     folds = read_csv(Path("r/folds.csv")).set_index("pipeline")
     assert list(folds.loc["net", "selected_lr"]) == [0.1, 0.1]
     assert folds.loc["csp_lda", "selected_n_filters"].isin([1, 2]).all()
@@ -196,6 +199,7 @@ def test_train_saves_the_chosen_model_which_calibrates_with_select_again(rolandi
     assert (manifest.model.config["n_filters"], manifest.model.config["recipe"]["lr"]) == (2, 0.05)
     assert "select" not in manifest.model.config
 
+    assert_refused(rolandic("train", *options, select, "ckpt_path=last"), "another setting")
     options += ("init=base", "dataset.subjects=[S2]", "out=tuned")
     assert_refused(rolandic("train", *options, select.replace("[2]", "[2,3]")), "cannot change")
     succeeded(rolandic("train", *options, "model.fbcnet.select={lr:[0.001,0.002]}"))
@@ -210,3 +214,19 @@ def test_an_estimator_selects_and_a_lightning_module_refuses_to():
     assert fitted.fit(trials.windows, trials.targets).decoder_.selected == {"band": "[8,14]"}
     with pytest.raises(UserError, match="one Trainer"):
         package.DecoderModule("csp_lda", trials.layout, options=options)
+
+
+def test_a_saved_ensemble_restores_a_member_that_selects():
+    layout, select = rhythm_trials().layout, {"select": {"lr": [0.1, 0.01]}}
+    saved = config_of("ensemble", members=["fbcnet"]).build(layout)
+    selecting = config_of("ensemble", members=["fbcnet"], fbcnet=select).build(layout)
+    selecting.restore(saved.state_dict())
+    for candidate in selecting.members[0].candidates:
+        torch.testing.assert_close(candidate.state_dict(), saved.members[0].state_dict())
+
+
+def test_no_table_of_scores_comes_from_some_of_the_folds():
+    found = scored("csp_lda", select={"n_filters": [2, 4]}, segment=0.5, feedback=[1, 1.5])
+    assert set(session_tables(found, found.folds, "roc_auc")) & {"patterns", "feedback"} == {
+        "patterns"
+    }

@@ -56,7 +56,12 @@ def test_bimanual_pairs_finds_the_band_hemisphere_and_time(study):
     assert holds(folds["selected_band"].mode()[0], person.frequency)
     assert abs(folds["selected_segment"].median() - person.peak_time) < 0.5
     assert peaks(run, "csp_lda").to_dict() == {"left_hand": "C4", "right_hand": "C3"}
-    for title in ("Scalp patterns", "Chosen bands", "Accuracy against time", "goes online"):
+    for title in (
+        "Scalp patterns",
+        "What the models chose",
+        "Accuracy against time",
+        "goes online",
+    ):
         assert title in page.text
 
 

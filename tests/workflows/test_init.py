@@ -107,7 +107,7 @@ def test_frozen_layers_stay_as_the_base_has_them(rolandic, home):
     assert rolandic("train", *words, f"init={base(home, 'eegnet')}").status == 0
     before, after = weights(base(home, "eegnet")), weights("person")
     for layer, same in (("layers.spatial", True), ("head", False)):
-        pair = before[f"decoder.{layer}.weight"], after[f"decoder.decoder.{layer}.weight"]
+        pair = before[f"decoder.decoder.{layer}.weight"], after[f"decoder.decoder.{layer}.weight"]
         assert torch.allclose(*pair) == same
 
 

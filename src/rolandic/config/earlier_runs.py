@@ -58,15 +58,13 @@ def points_of_release(run: Run, config: Mapping[str, Any], composer: Composer) -
 
 
 def _model(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Spell out what were that release's defaults, since today's differ for networks."""
+    """Keep a network from the defaults for classes, which that release did not have."""
     if config.get("family") == "ensemble":
         return {**config, "members": [_model(one) for one in config["members"]]}
     if config.get("family") not in NETWORK_FAMILIES and "_target_" not in config:
         return dict(config)
-    # A network that has any recipe key takes the paper's values for those that it leaves out.
-    recipe = {"augment": [], **migrated_recipe(config.get("recipe") or {})}
-    own = {key: value for key, value in config.items() if key != "for_classes"}
-    return migrated_recipe(own) | {"recipe": recipe}
+    recipe = migrated_recipe(config.get("recipe") or {})
+    return migrated_recipe(config) | {"recipe": recipe, "class_defaults": False}
 
 
 def _is_retired(model: Any) -> bool:

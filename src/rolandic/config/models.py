@@ -4,7 +4,6 @@ import logging
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache
-from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -160,8 +159,8 @@ def _shipped() -> list[tuple[str, Mapping[str, Any]]]:
     """Return the family and the options of each of our presets, which spell out all they have."""
     presets = [(name, preset("model", name)) for name in preset_files("model", [CONFIGS])]
     configs = [
-        parse_model(name, values, for_classes=for_classes)
-        for (name, values), for_classes in product(presets, (False, True))
+        parse_model(name, values, for_classes=True)
+        for name, values in presets
         if "members" not in values
     ]
     return [(config.family, config.options) for config in configs]

@@ -295,7 +295,7 @@ def review_options(
 def unread_options(
     experiments: Sequence[Experiment], read: Collection[str], swept: Collection[str]
 ) -> list[str]:
-    """Return a note on each. A swept one is refused, since its rows would differ only in name."""
+    """Return a note on each. A swept or selected one is refused, since its fits would repeat."""
     asked = set().union(*(one.asked - one.keys_read() for one in experiments))
     models = listing(dict.fromkeys(name for one in experiments for name in one.models))
     protocols = listing(dict.fromkeys(one.protocol.name for one in experiments))
@@ -304,6 +304,10 @@ def unread_options(
         f"{models} under protocol={protocols}."
         for key in sorted(asked - set(read))
     }
+    for one in experiments:
+        selected = (model.keys_selected(f"model.{name}") for name, model in one.models.items())
+        for key in sorted(notes.keys() & set().union(*selected)):
+            raise UserError(notes[key], "Leave it out of `select`.")
     for key in notes.keys() & set(swept):
         raise UserError(notes[key], "Leave it out of the sweep. `--cfg job` shows what is in use.")
     return list(notes.values())

@@ -310,9 +310,11 @@ class Decoder(nn.Module):
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         """Take the `state_dict` of a fitted copy."""
+        state = dict(state)
         for prefix, inner in _decoders_within(self):
             own = [name for name in state if name.startswith(prefix)]
-            inner.restore({name.removeprefix(prefix): state[name] for name in own})
+            inner.restore({name.removeprefix(prefix): state.pop(name) for name in own})
+            state |= inner.state_dict(prefix=prefix)  # a selector holds them once for each setting
         for name, buffer in list(self.named_buffers()):
             if buffer.numel() == 0 and name in state:
                 owner, _, attribute = name.rpartition(".")

@@ -24,7 +24,7 @@ from rolandic.models.config import (
     keys_below,
     own_decoder_class,
 )
-from rolandic.models.networks.defaults import over_defaults, usual_defaults, without_unsuited
+from rolandic.models.networks.defaults import class_defaults, over_defaults, without_unsuited
 from rolandic.models.own_config import (
     keywords_of,
     parameters_of,
@@ -174,13 +174,10 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
             raise UserError(f"{group}.{key} is a group of options.", f"Set {group}.{key}.lr, say.")
         return origins.layer(f"{group}.{key}", content)
 
-    chosen_by: Layer = {key: own[key] for key in ("family", "for_classes") if key in own}
-    own.pop("family", None)
-    usual = block("for_classes")
-    if not for_classes:
-        usual = {}
-    elif takes_recipe:
-        usual = usual or usual_defaults(family, group, own, keywords, origins)
+    gets_defaults = for_classes and takes_recipe
+    usual = class_defaults(family, group, own, keywords, origins) if gets_defaults else {}
+    chosen_by = take(["class_defaults"] if takes_recipe else [])
+    chosen_by |= {"family": own.pop("family")} if "family" in own else {}
     usual_recipe = _defaults(usual.pop("recipe", Given(None)).value or {})
     own = over_defaults(own, usual)
 

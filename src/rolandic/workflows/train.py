@@ -96,6 +96,12 @@ def train(
     options, model, out = training.options, training.model, destination(training)
     require_savable_families(model)
     checked(model)
+    if options.ckpt_path and model.selects:
+        raise UserError(
+            "ckpt_path cannot go on under select, which may now choose another setting.",
+            "Start from the checkpoint's weights with init=FILE. An interrupted `train` goes on by "
+            "itself.",
+        )
     require_free_destination(out, overwrite=options.overwrite)
 
     on_progress("loading")
@@ -122,7 +128,7 @@ def train(
     for note in () if occasion.is_interim else (*plan.trials.notes, *plan.notes):
         log.warning(note)
     for note in told:
-        log.warning(f"{model.name}: {note}")
+        log.info(f"note: {model.name}: {note}")
     # The estimate's folds each decide on the eyes by their own training trials.
     trials = _without_eyes(plan.trials)
     manifest = describe(untrained, context, trials, plan.loader, plan.history, plan.notes)
@@ -183,7 +189,7 @@ def _new_model(training: TrainingRun) -> TrainingPlan:
     rows = plan.trials.meta.groupby("subject", sort=False).indices
     if len(rows) == 1 or not model.uses_pool:
         return plan
-    if any(one.settings for one in (model, *model.members)):
+    if model.selects:
         raise UserError(
             f"select chooses on a person's own trials, and a base of {len(rows)} subjects is "
             "calibrated to none.",

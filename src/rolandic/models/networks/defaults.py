@@ -1,50 +1,74 @@
 """A network's defaults for classes, which suit a few dozen to a few hundred trials.
 
-A preset has its own under `for_classes`. They lie below all that the user gives, and one that only
-suits another default goes when that one is replaced. Nothing here needs torch.
+They lie below all that a config gives, and one that only suits another default goes when that one
+is replaced. Nothing here needs torch.
 """
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from typing import Any
 
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, literal
 from rolandic.common.settings import Given, Layer, Origin, Origins, values_in
 from rolandic.common.user_code import load_factory
 from rolandic.models.own_config import has_own_steps
 from rolandic.models.recipe import Recipe
 
 _USUAL_RECIPE = {"scheduler": "cosine", "warmup": 0.1, "max_epochs": 80, "augment": ["recombine"]}
-_WITH_A_STUDYS_RECIPE = ("fbcnet",)
+_OF_A_FAMILY: dict[str, dict[str, Any]] = {
+    "fbcnet": {},  # it keeps the recipe of its study
+    "eegnet": {
+        "band": [8, 32],  # as for CSP
+        "resample": 80,
+        "kernel_length": "auto",
+        "dropout": 0.4,
+        "align": True,
+        "steps_per_trial": 1.5,
+        "recipe": {
+            "optimizer": "AdamW",
+            "lr": 0.01,
+            "weight_decay": 1,
+            "scheduler": "cosine",
+            "warmup": 0.1,
+            "augment": [{"name": "recombine", "probability": 1}],
+        },
+    },
+}
 _SUIT_THEIR_PART = {"optimizer": ("lr", "weight_decay"), "scheduler": ("warmup", "max_epochs")}
 _RATE_PER_HERTZ = 2.5  # of a band's upper edge
 
 
-def usual_defaults(
+def class_defaults(
     family: str, group: str, own: Layer, keywords: Collection[str], origins: Origins
 ) -> Layer:
-    """Return the defaults of a network whose config has none, unless it says how it is trained.
+    """Return a network's defaults, unless its file or its own steps say how it is trained.
 
-    `keywords` are those of its keys that go to its constructor.
+    Its option `class_defaults` settles that either way. `keywords` go to its constructor.
     """
-    if family in _WITH_A_STUDYS_RECIPE or _file_has_recipe(group, own, keywords, origins):
-        return {}
     values = values_in(own)
-    with suppress(UserError):  # building it says what is wrong
-        factory = values.get("_target_", values.get("factory"))
-        if isinstance(factory, str) and has_own_steps(load_factory(factory)):
-            return {}
-    return {"recipe": Given(_USUAL_RECIPE)}
+    if not isinstance(wanted := values.get("class_defaults"), bool | None):
+        raise UserError(f"{group}.class_defaults is {literal(wanted)}.", "Give true or false.")
+    if wanted is False or (not wanted and _file_has_recipe(group, own, keywords, origins)):
+        return {}
+    defaults = _OF_A_FAMILY.get(family, {"recipe": _USUAL_RECIPE})
+    if defaults and isinstance(factory := values.get("_target_", values.get("factory")), str):
+        # A subclass of ours has its own constructor, and may rely on the recording's rate.
+        defaults = {"recipe": _USUAL_RECIPE}
+        with suppress(UserError):  # building it says what is wrong
+            defaults = {} if has_own_steps(load_factory(factory)) else defaults
+    return {key: Given(value) for key, value in defaults.items()}
 
 
 def over_defaults(own: Layer, defaults: Layer) -> Layer:
-    """Return a model's options with those defaults that nothing of a stronger origin settles."""
-    kept = {k: v for k, v in defaults.items() if own.get(k, Given(None)).origin <= v.origin}
-    if "band" in defaults.keys() - kept.keys() and (rate := kept.pop("resample", None)):
+    """Return a model's options on top of its defaults."""
+    if "band" in own and "resample" in defaults:
         # The rate suits the default band, and must not cut off the one that the user has chosen.
-        match own["band"].value, rate.value:
-            case [_, int() | float() as highest], int() | float() as usually:
-                kept["resample"] = Given(max(usually, _RATE_PER_HERTZ * highest))
-    return own | kept
+        defaults = dict(defaults)
+        rate = defaults.pop("resample").value
+        match own["band"].value:
+            case [_, int() | float() as highest]:
+                defaults["resample"] = Given(max(rate, _RATE_PER_HERTZ * highest))
+    return defaults | own
 
 
 def without_unsuited(recipe: Layer, defaults: Layer) -> Layer:

@@ -84,8 +84,9 @@ class EEGNet(Network):
         n_steps = _convolved_length(pooled, SEPARABLE_LENGTH) // SECOND_POOL
         if n_steps == 0:
             raise UserError(
-                f"a trial of {layout.n_times} samples is too short for EEGNet's pooling.",
-                f"Widen task.window to {FIRST_POOL * SECOND_POOL} samples or more.",
+                f"a trial of {layout.n_times} samples at {layout.sfreq:g} Hz is too short for "
+                f"EEGNet's pooling, which needs {FIRST_POOL * SECOND_POOL}.",
+                "Widen task.window, or raise the model's `resample`.",
             )
 
         def norm(n_signals: int) -> nn.BatchNorm2d:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from rolandic.analysis.model_tables import Tables
-from rolandic.common.errors import UserError, listing, raise_unless_damage
+from rolandic.common.errors import raise_unless_damage
 from rolandic.data.folds import Pair
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
@@ -47,7 +47,6 @@ class Selector(Decoder):
         self._fewest = max(one.min_trials_per_class for one in candidates)
         self.min_trials_per_class = math.ceil(self._fewest * INNER_FOLDS / (INNER_FOLDS - 1))
         self._chosen_on: Folds = ()
-        self._require_effect()
 
     @property
     def candidates(self) -> list[Decoder]:
@@ -58,12 +57,7 @@ class Selector(Decoder):
         return scores
 
     def check_fit(self, trainer: Trainer) -> list[str]:
-        count = len(self.models)
-        cost = (
-            f"select tries {count} settings on {INNER_FOLDS} inner folds, so each fit is preceded "
-            f"by {count * INNER_FOLDS} smaller ones, and takes about {2 * count + 1} times as long."
-        )
-        return [cost, *super().check_fit(trainer)]
+        return [str(self.config.selection_cost), *super().check_fit(trainer)]
 
     def choose_on(self, folds: Sequence[Pair]) -> None:
         super().choose_on(folds)
@@ -118,12 +112,13 @@ class Selector(Decoder):
 
     @torch.no_grad()
     def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
-        """Return the tables of the folds that made the most common choice."""
+        """Return the patterns of the most common choice. Other tables are about all the folds."""
         winners = [self._setting_of(fold.decoder) for fold in folds]
         candidate = self.candidates[number := statistics.mode(winners)]
         own = [fold for fold, winner in zip(folds, winners, strict=True) if winner == number]
         splits = [Split(fold.train, 0) for fold in own]
-        return candidate.tables(trials, own, candidate.prepare(trials, splits))
+        tables = candidate.tables(trials, own, candidate.prepare(trials, splits))
+        return {name: table for name, table in tables.items() if name == "patterns"}
 
     def _outcomes(
         self, trials: Trials, splits: Sequence[Split], trainer: Trainer
@@ -165,22 +160,6 @@ class Selector(Decoder):
             at for at, one in enumerate(self._columns) if one.items() <= fitted.selected.items()
         ]
         return max(fitting, key=lambda at: len(self._columns[at]), default=0)
-
-    def _require_effect(self) -> None:
-        """Refuse an option that no setting reads, since its values would only repeat the fits."""
-        read, given = set[str](), set[str]()
-        for (_, config), candidate in zip(self.config.settings, self.candidates, strict=True):
-            read |= config.keys_read(pool=True, unused=candidate.unused_options())
-            given |= config.keys_given()
-        keys = {key for point, _ in self.config.settings for key in point}
-        ending = f".{self.config.name}.{{}}".format
-        unread = [k for k in sorted(keys) if any(one.endswith(ending(k)) for one in given - read)]
-        if unread:
-            raise UserError(
-                f"{self.config.name} cannot select {listing(unread)}: with the other options as "
-                "they are, nothing reads that.",
-                "Leave it out of `select`. `--cfg job` shows what is in use.",
-            )
 
 
 def _tried(
