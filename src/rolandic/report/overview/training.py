@@ -3,14 +3,19 @@
 It reads the stored config as data, so it runs none of the code that this names.
 """
 
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from rolandic.common.errors import literal
+from rolandic.common.settings import Given, Origins
 from rolandic.common.text import flattened
 from rolandic.models.config import NETWORK_FAMILIES
+from rolandic.models.networks.defaults import class_defaults, over_defaults
 from rolandic.models.own_config import name_of
 from rolandic.report.page import Part, Table, joined, without_constant
 from rolandic.results.epochs import fit_lengths
@@ -30,6 +35,25 @@ _AUGMENTATIONS = {
     "recombine": "recombining segments of trials of the same class",
     "mirror": "mirroring left and right",
 }
+_WORDS = {"lr": "the learning rate", "band": "the band", "resample": "the sampling rate"}
+_REGULARISERS = {
+    "label_smoothing": "label smoothing",
+    "class_weights": "class weights",
+    "freeze": "frozen layers",
+}
+_OWN_STEPS = "trains by its own steps"
+
+
+@dataclass(frozen=True)
+class _Record:
+    """What a run tells of a model beside its options."""
+
+    epochs: pd.Series  # of each fit
+    notes: list[str]
+    pooled: bool
+    has_classes: bool
+    rate: float | None  # of the windows that it was given, if that is known
+    passed: Sequence[float | None]  # the band that preprocessing left
 
 
 def training_parts(runs: Sequence[Run]) -> Iterator[Part]:
@@ -49,60 +73,150 @@ def _description(run: Run, name: str, options: _Options) -> str:
     rows = rows[(rows["model"] == name) & (rows["variant"].fillna("") == "")]
     fits = fit_lengths(run)
     fits = fits[fits["pipeline"].isin(rows["pipeline"])]
-    epochs = fits["stage 1"] + fits["stage 2"]
-    sentences = list(_sentences(options, epochs, pooled=bool(rows["uses_pool"].eq(True).any())))
-    if len(epochs) and run.lacks and not options.keys() & {"recipe", "lr"}:
+    notes = run.table("notes").reindex(columns=["pipeline", "note"])
+    own, preprocess = run.results.loc[rows.index], run.config.get("preprocess", {})
+    rate = run.config.get("dataset", {}).get("sfreq") if _has_one_dataset(run) else None
+    record = _Record(
+        epochs=fits["stage 1"] + fits["stage 2"],
+        notes=list(notes.loc[notes["pipeline"].isin(rows["pipeline"]), "note"].dropna().unique()),
+        pooled=bool(rows["uses_pool"].eq(True).any()),
+        has_classes="r" not in own or bool(own["r"].isna().all()),
+        rate=preprocess.get("resample") or rate,
+        passed=preprocess.get("band") or (None, None),
+    )
+    if len(record.epochs) and run.lacks and not options.keys() & {"recipe", "lr"}:
         return "Its release recorded only the recipe keys that were set, which All options shows."
-    own = run.results.loc[rows.index]
-    swept = [key for key in tuned_options(run) if own[key].nunique() > 1]
-    if sentences and swept:
-        sentences.append(f"That is the first setting of a sweep over {joined(swept)}.")
+    points = run.environment.get("repeat", {}).get("points", ())
+    if any(
+        re.fullmatch(r"model\..*resample", key) for one in points for key in one.get("typed", ())
+    ):
+        options = {"resample": None, **options}  # the config leaves out a null
+    if sentences := list(_sentences(options, record)):
+        sentences += _sweeps(run, [key for key in tuned_options(run) if own[key].nunique() > 1])
     return " ".join(sentences)
 
 
-def _sentences(options: _Options, epochs: pd.Series, *, pooled: bool) -> Iterator[str]:
+def _has_one_dataset(run: Run) -> bool:
+    return "dataset" in run.results and run.results["dataset"].nunique() == 1
+
+
+def _sweeps(run: Run, keys: Sequence[str]) -> Iterator[str]:
+    """Name the values of each swept option. The config, and so the text, is that of the first."""
+    points = run.config.get("sweep", ())
+    for key in keys:
+        if values := list(dict.fromkeys(_value(key, one[key]) for one in points if key in one)):
+            yield (
+                f"The model was evaluated with {_option(key)} set to {joined(values)} in turn, and "
+                f"is described here for {values[0]}."
+            )
+
+
+def _option(key: str) -> str:
+    short = re.sub(r"^(model\.[^.]+\.)?(recipe\.)?", "", key)
+    return _WORDS.get(short, short)
+
+
+def _value(key: str, value: Any) -> str:
+    match key.rpartition(".")[2], value:
+        case "band", [int() | float() as low, int() | float() as high]:
+            return f"{low:g}-{high:g} Hz"
+    return literal(value)
+
+
+def _grids(options: _Options) -> list[dict[str, Any]]:
+    select = options.get("select") or []
+    return [dict(flattened(grid)) for grid in (select if isinstance(select, list) else [select])]
+
+
+def _sentences(options: _Options, record: _Record) -> Iterator[str]:
     """Under `select`, the options hold only what all the settings share."""
     is_first = options.get("family") in NETWORK_FAMILIES and "lr" in options
     recipe = {**_FIRST_RECIPE, **options} if is_first else options.get("recipe")
-    if steps := _input(options):
-        yield f"Windows were {' and '.join(steps)}."
-    elif recipe and not options.get("select"):
-        yield "The model did not resample or align its windows."
+    pooled = record.pooled
+    steps = [*_resampling(options, record), *_alignment(options)]
+    if steps := steps + (list(_band_pass(options, record)) if recipe else []):
+        yield f"Windows were {', then '.join(steps)}."
     if (stage := options.get("pretraining")) and (pooled or stage.get("loss") == "none"):
         source = "the other subjects' trials" if pooled else "the training trials without labels"
         length = f" for {stage['max_steps']} steps" if stage.get("max_steps") else ""
         yield f"The network was pretrained on {source}{length}, with {_optimisation(stage)}."
-    if recipe:
+    if recipe and any(_OWN_STEPS in note for note in record.notes):
+        size = f", in batches of {recipe['batch_size']}" if recipe.get("batch_size") else ""
+        yield f"The network was trained with the loss and optimiser that its code defines{size}."
+        yield from _length(recipe, record.epochs)
+        yield from _regularisation(
+            {k: recipe[k] for k in recipe.keys() & {"average", "freeze", "n_models"}}
+        )
+    elif recipe:
         yield f"The network was trained with {_optimisation(recipe)}."
-        yield from _length(recipe, epochs)
+        yield from _length(recipe, record.epochs)
         yield from _regularisation(recipe)
-        if options.get("family") == "torch_module":
-            yield "A LightningModule's own optimiser and loss take the place of these."
     if options.get("mirror_average"):
         yield "Where classes and montage are symmetric, it also decides from the mirrored trial."
-    if select := options.get("select"):
-        grids = (
-            joined([f"{key} from {literal(values)}" for key, values in flattened(grid)])
-            for grid in (select if isinstance(select, list) else [select])
-        )
-        yield f"Inner folds of each fold's training trials chose {', or '.join(grids)}."
+    if grids := [_choices(grid) for grid in _grids(options)]:
+        yield f"Cross-validation within each fold's training trials chose {'; or '.join(grids)}."
     for member in options.get("members") or ():
-        if isinstance(member, Mapping) and (
-            own := [*_sentences(member, epochs[:0], pooled=pooled)]
-        ):
-            yield f"Member {member.get('name')}: {' '.join(own)}"
+        if isinstance(member, Mapping):
+            notes = [note for note in record.notes if f"member {member.get('name')}:" in note]
+            if own := [*_sentences(member, replace(record, epochs=record.epochs[:0], notes=notes))]:
+                yield f"Member {member.get('name')}: {' '.join(own)}"
 
 
-def _input(options: _Options) -> list[str]:
-    steps = []
-    if rate := options.get("resample"):
-        steps.append(f"resampled to at most {rate:g} Hz")
+def _choices(grid: Mapping[str, Sequence[Any]]) -> str:
+    return ", and ".join(
+        f"{_option(key)} from {joined([_value(key, one) for one in values])}"
+        for key, values in grid.items()
+    )
+
+
+def _resampling(options: _Options, record: _Record) -> Iterator[str]:
+    rates = {"": options["resample"]} if options.get("resample") else _rates_by_band(options)
+    if lower := [
+        f"{rate:g} Hz{band}" for band, rate in rates.items() if rate < (record.rate or math.inf)
+    ]:
+        unless = "" if record.rate else " if recorded at a higher rate"
+        yield f"downsampled to {' or '.join(lower)}{unless}"
+
+
+def _rates_by_band(options: _Options) -> dict[str, float]:
+    """Return the default rates that follow a selected band. They differ, so no config has them."""
+    grids = _grids(options)
+    # The defaults come as a whole, and `steps_per_trial` is null without them.
+    has_defaults = options.get("steps_per_trial") and options.get("class_defaults") is not False
+    if not has_defaults or any("resample" in one for one in (options, *grids)):
+        return {}
+    wanted = {"class_defaults": Given(True)}
+    defaults = class_defaults(options.get("family", ""), "", wanted, (), Origins())
+    return {
+        f" (for the band {_value('band', band)})": rate.value
+        for grid in grids
+        for band in grid.get("band", ())
+        if (rate := over_defaults({"band": Given(band)}, defaults).get("resample"))
+    }
+
+
+def _alignment(options: _Options) -> Iterator[str]:
     if options.get("align"):
-        steps.append(
+        yield (
             "whitened by the mean covariance of each subject's and session's training trials "
             "(Euclidean alignment)"
         )
-    return steps
+
+
+def _band_pass(options: _Options, record: _Record) -> Iterator[str]:
+    band = options.get("band")
+    if band == "auto" and not options.get("weights"):
+        if not record.has_classes:
+            yield "band-pass filtered from 8 Hz to 200 Hz or 45 % of the sampling rate, if lower"
+            return
+        band = [4, 40]
+    if any("band" in grid for grid in _grids(options)):
+        yield "band-pass filtered in the chosen band"
+    elif isinstance(band, list | tuple):
+        low, high = record.passed
+        # The network leaves out its filter where preprocessing is as narrow.
+        if (low or 0) < (band[0] or 0) or (high or math.inf) > (band[1] or math.inf):
+            yield f"band-pass filtered at {_value('band', band)}"
 
 
 def _optimisation(recipe: _Options) -> str:
@@ -137,19 +251,30 @@ def _length(recipe: _Options, epochs: pd.Series) -> Iterator[str]:
 
 
 def _regularisation(recipe: _Options) -> Iterator[str]:
-    ways = [_named(one, words=_AUGMENTATIONS) for one in recipe.get("augment") or ()]
+    ways = [_augmentation(one) for one in recipe.get("augment") or ()]
     if crop := recipe.get("crop"):
         ways.append(f"random crops of {crop:g} s")
     if ways:
         yield f"Trials were augmented by {joined(ways)}."
     elif "augment" in recipe:
         yield "Trials were not augmented."
-    keys = ("label_smoothing", "class_weights", "average", "freeze")
-    others = [f"{key}={literal(recipe[key])}" for key in keys if recipe.get(key)]
-    if others:
-        yield f"The recipe also had {joined(others)}."
+    used = {words: recipe[key] for key, words in _REGULARISERS.items() if recipe.get(key)}
+    if others := [f"{words} ({literal(value)})" for words, value in used.items()]:
+        yield f"Training also used {joined(others)}."
+    if last := recipe.get("average"):
+        span = f"{100 * last:g} % of the epochs" if last < 1 else f"{last:g} epochs"
+        yield f"The weights were averaged over the last {span}."
     if recipe.get("n_models", 1) > 1:
         yield f"The scores of {recipe['n_models']} such networks were averaged."
+
+
+def _augmentation(choice: Any) -> str:
+    if not isinstance(choice, Mapping) or "_target_" in choice or "probability" not in choice:
+        return _named(choice, words=_AUGMENTATIONS)
+    rest = dict(choice)
+    share = rest.pop("probability")
+    trials = "every trial" if share == 1 else f"{100 * share:g} % of the trials"
+    return _named(rest, f"applied to {trials}", words=_AUGMENTATIONS)
 
 
 def _named(choice: Any, *details: str, words: Mapping[str, str] | None = None) -> str:
