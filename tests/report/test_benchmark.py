@@ -135,6 +135,7 @@ def test_many_models_leave_the_leaders_tests_only(report):
 def test_classes_are_compared_by_subject(report):
     table = results(noisy(3, a=0))
     trials = predictions(table, {"left": 0.8, "right": 0.6, "both": 0.5})
+    trials = pd.concat([trials.assign(seed=seed) for seed in (0, 1)], ignore_index=True)
     page = report(run_of(table, predictions=trials.assign(p_right=0, p_left=0, p_both=0)))
     rates = page.table("true-positive-rates")
     assert dict(zip(rates["class"], rates["mean"].round(6), strict=True)) == {

@@ -124,9 +124,10 @@ def test_names_hold_for_variants_settings_and_tasks_but_not_in_commands(rolandic
     run = run_of(table, swept=["model.net.n"])
     setting = {"dataset": "lab:left_right", "model": "net", "data": {}, "per_person": False}
     run.environment["settings"] = [setting | {"pipeline": "net:n=2"}]
+    run.environment["repeat"] = {"points": [{"typed": {"dataset": "my_lab"}}]}
     folder = save(run, tmp_path / "run")
     stored = (folder / "results.csv").read_bytes()
-    assert rolandic("report", folder, "--name", "net=Ours", "--name", "lab=Clinic").status == 0
+    assert rolandic("report", folder, "--name", "net=Ours", "--name", "my_lab=Clinic").status == 0
     shown = Page(folder / "report.html")
     assert list(shown.table("mean-scores")["model"]) == ["Ours:n=2", "Ours:n=1", "Ours:eog,n=2"]
     assert "on Clinic" in shown.text
@@ -140,5 +141,5 @@ def test_a_run_of_the_first_release_is_exported(rolandic):
     outcome = rolandic("report", "old", "--export", "paper", "--name", "fbcnet=FBCNet")
     assert (outcome.status, outcome.err) == (0, "")
     assert "FBCNet stopped at its epoch limit" in outcome.out
-    assert "within_session with 2 folds" in Path("paper/contents.txt").read_text()
+    assert "within-session with 2 folds" in Path("paper/contents.txt").read_text()
     assert "Adam (learning rate 0.001)" in Path("paper/set-up-training.md").read_text()

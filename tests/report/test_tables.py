@@ -104,12 +104,36 @@ def test_the_main_table_has_models_by_datasets_and_a_caption_that_stands_alone()
         rf"| bad | {bad}\* | **0.600 ± 0.100** |",
         "| new | \u2013 | 0.500 ± 0.141 \\[n = 2\\] |",
     ]
-    facts = "AUC", "(SD) over 8 subjects (lab) and 3 subjects (other)", "within_session", "2 seeds"
+    facts = "AUC", "(SD) over 8 subjects (lab) and 3 subjects (other)", "within-session", "2 seeds"
     facts += "paired t-test", "* marks a model that is significantly worse than good", "A warning."
+    facts += "On other: No test can find a difference with 2 subjects", "good, at p < 0.05"
     assert [fact for fact in facts if fact not in table.caption] == []
     numbers = pd.read_csv(io.StringIO(table.as_csv()), index_col=["dataset", "model"])
     assert numbers.loc[("lab", "good"), "mean"] == pytest.approx(scores["good"].mean() + 0.01)
     assert numbers.loc[("lab", "bad"), "p"] < 0.001
+
+
+def test_the_bold_model_leads_on_the_subjects_that_all_have():
+    table = main_table_of(results({"all": [0.9, 0.8, 0.85, 0.4], "easy": [0.8, 0.75, 0.7, np.nan]}))
+    assert [table.frame.iat[row, 0] for row, _ in table.bold] == ["all"]
+    assert "only the subjects and splits that all models have" in table.caption
+
+
+def test_the_caption_claims_only_the_tests_and_corrections_that_were_made():
+    two = main_table_of(results(noisy(2, a=0.2, b=0))).caption
+    assert "No test can find" in two
+    assert not re.search("Wilcoxon|differs", two)
+    small = results(noisy(4, a=0.2, b=0), dataset="small")
+    assert "correct" not in main_table_of(small).caption
+    both = main_table_of(results(noisy(8, a=0.2, b=0, c=0)), small, config={"reference": "a"})
+    assert "the 2 tests of a against the others on lab." in both.caption
+    assert "no correction across datasets" in both.caption
+    assert "On small: With so few subjects, take a win as provisional." in both.caption
+
+
+def test_the_ends_of_an_interval_stay_in_one_block():
+    frame = pd.DataFrame([["a", 1, 0, 2]], columns=["model", "mean", "95 % low", "95 % high"])
+    assert Table(frame, "").blocks([1, 1, 1, 1], 3) == [[0, 1], [0, 2, 3]]
 
 
 def test_a_small_error_keeps_its_digits_and_the_smallest_is_best():

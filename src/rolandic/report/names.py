@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from rolandic.common.errors import UserError, unknown
+from rolandic.evaluation.protocols import PROTOCOLS
 from rolandic.evaluation.variants import PLAIN, Variant
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import cohorts_of
@@ -37,6 +38,7 @@ def with_options(runs: Sequence[Run], names: DisplayNames, reference: str | None
     """Return the runs as if their benchmarks had been given these `names` and this `reference`."""
     models = dict.fromkeys(name for run in runs for name in _models(run))
     datasets = dict.fromkeys(name for run in runs for name in _datasets(run))
+    names = _by_plain_name(names, _typed_datasets(runs), [*models, *datasets])
     require_valid_names(names, models, datasets)
     # The reference goes by its plain name, which holds whatever the model is called next.
     known = [*map(_stored_names, runs), names]
@@ -109,6 +111,34 @@ def with_plain_names(text: str, names: Iterable[DisplayNames]) -> str:
         return text
     choices = "|".join(map(re.escape, sorted(plain, key=len, reverse=True)))
     return re.sub(rf"(?<!\w)({choices})(?!\w)", lambda match: plain[match[0]], text)
+
+
+def with_protocols_in_words(text: str) -> str:
+    """Write the protocols' names in a text as a paper does: `within-session`."""
+    for name in PROTOCOLS.built_in:
+        text = re.sub(rf"\b{name}\b", name.replace("_", "-").replace("kfold", "k-fold"), text)
+    return text
+
+
+def _typed_datasets(runs: Sequence[Run]) -> dict[str, str]:
+    """Return the plain name for each value of `dataset=` that stands for a single dataset."""
+    meant: dict[str, set[str]] = {}
+    for run in runs:
+        for point in run.environment.get("repeat", {}).get("points", ()):
+            if isinstance(typed := point.get("typed", {}).get("dataset"), str):
+                meant.setdefault(typed, set()).update(_datasets(run))
+    return {typed: found.pop() for typed, found in meant.items() if len(found) == 1}
+
+
+def _by_plain_name(
+    names: DisplayNames, typed: Mapping[str, str], known: Collection[str]
+) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for given, text in names.items():
+        plain = given if given in known else typed.get(given, given)
+        if found.setdefault(plain, text) != text:
+            raise UserError(f"--name gives {plain} two names.", "Keep one of them.")
+    return found
 
 
 def _renamed(label: str, names: DisplayNames) -> str:

@@ -55,14 +55,28 @@ class Table:
     def blocks(self, widths: Sequence[float], room: float) -> list[list[int]]:
         """Split the columns into blocks that fit the room. Each repeats those that name a row."""
         n_keys = self._count_key_columns()
-        while n_keys > 1 and sum(widths[:n_keys]) + max(widths[n_keys:], default=0) > room:
+        while n_keys > 1:
+            rest = [sum(widths[at] for at in group) for group in self._groups(n_keys)]
+            if sum(widths[:n_keys]) + max(rest, default=0) <= room:
+                break
             n_keys -= 1
         blocks = [list(range(n_keys))]
-        for column in range(n_keys, len(widths)):
-            if len(blocks[-1]) > n_keys and sum(widths[at] for at in [*blocks[-1], column]) > room:
+        for group in self._groups(n_keys):
+            if len(blocks[-1]) > n_keys and sum(widths[at] for at in [*blocks[-1], *group]) > room:
                 blocks.append(list(range(n_keys)))
-            blocks[-1].append(column)
+            blocks[-1] += group
         return blocks
+
+    def _groups(self, start: int) -> list[list[int]]:
+        """Group the columns from `start` on, so that the ends of an interval stay together."""
+        groups: list[list[int]] = []
+        header = self.header
+        for at, name in enumerate(header[start:], start):
+            if groups and name.endswith("high") and header[at - 1] == f"{name[:-4]}low":
+                groups[-1].append(at)
+            else:
+                groups.append([at])
+        return groups
 
     def _count_key_columns(self) -> int:
         """Count the first columns that it takes to tell the rows apart."""

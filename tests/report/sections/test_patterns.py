@@ -17,7 +17,9 @@ def test_maps_are_drawn_once_for_each_model_with_the_best_subject_first():
     scores = {name: [0.6, 0.9] for name in ("csp_lda", "csp_lda:eog", "csp_lda:optimistic")}
     parts = patterns_section(run_with(["C3", "C4", "Cz", "Pz", "mine"], scores)).parts
     (chart,) = [part for part in parts if isinstance(part, Chart)]
-    assert [axes.get_title() for axes in chart.figure.axes] == ["2\n8-12 Hz", "1\n8-12 Hz"]
+    *maps, colour_bar = chart.figure.axes
+    assert colour_bar.get_ylim() == (-1, 1)
+    assert [axes.get_title() for axes in maps] == ["2\n8-12 Hz", "1\n8-12 Hz"]
     assert "mine" in parts[1].text
 
 

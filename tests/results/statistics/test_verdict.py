@@ -141,6 +141,9 @@ def test_too_little_to_compare():
     assert "nothing was scored" in said(run_of())
     assert "no other model" in said(run_of(results(noisy(5, a=0))))
     assert said(run_of(results({"a": [0.9], "b": [0.6]}))).startswith("a and b cannot be tested")
+    four = said(run_of(results({"a": [0.9], "b": [0.8], "c": [0.7], "d": [0.6]})))
+    assert "a cannot be tested against c" in four
+    assert "significantly" not in four
 
 
 def test_two_subjects_decide_nothing_and_three_little():

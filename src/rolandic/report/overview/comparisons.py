@@ -161,6 +161,10 @@ def _against_time(cohort: Cohort) -> Iterator[Chart]:
     if seconds.max() > 20 * seconds.min():
         axes.set_xscale("log")
         axes.minorticks_off()
+        # From one power of ten to another, so that every point lies between two ticks.
+        low, high = np.log10([seconds.min() / 1.1, seconds.max() * 1.1])
+        axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+        axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="seconds to train one fold", ylabel=cohort.metric_name)
     axes.margins(0.1)
     axes.set_ylim(near_scores(axes.get_ylim(), cohort.scores[cohort.contenders].to_numpy()))

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from rolandic.evaluation.protocols import Protocol
+from rolandic.report.names import with_protocols_in_words
 from rolandic.report.page import Table, joined
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import Cohort
 from rolandic.results.statistics.differences import ALPHA
-from rolandic.results.statistics.main_table import main_table
+from rolandic.results.statistics.main_table import limits, main_table
 from rolandic.results.statistics.verdict import counted
 
 _MARKS = {-1: "*", 1: "†"}
@@ -42,8 +43,9 @@ def paper_table(
         *_protocols(runs, shown),
         *_seeds(cells, shown),
         *_chance(shown),
-        *(["The best mean of each dataset is in bold."] if len(best) else []),
+        *([_bold(shown)] if len(best) else []),
         *_tests(cells, test),
+        *limits(shown),
         *warnings,
     ]
     simulated = {one.name: one.rows["simulated"].any() for one in shown}
@@ -106,9 +108,8 @@ def _protocols(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> Iterator[str]:
         if name:
             # Its first sentence says how the trials are split, and the rest is advice.
             how = Protocol.named(name).description.partition(". ")[0].removesuffix(".")
-            yield (
-                ". ".join(filter(None, [f"Protocol{whose}: {name}{_folds(runs, own)}", how])) + "."
-            )
+            title = f"Protocol{whose}: {with_protocols_in_words(name)}{_folds(runs, own)}"
+            yield ". ".join(filter(None, [title, with_protocols_in_words(how)])) + "."
 
 
 def _folds(runs: Sequence[Run], rows: pd.DataFrame) -> str:
@@ -138,6 +139,22 @@ def _chance(cohorts: Sequence[Cohort]) -> Iterator[str]:
         yield f"Chance is {_by_dataset({one.name: f'{one.chance:.2f}' for one in cohorts})}."
 
 
+def _bold(cohorts: Sequence[Cohort]) -> str:
+    text = "The best mean of each dataset is in bold."
+    if matched := [
+        one
+        for one in cohorts
+        if not np.allclose(one.standing, one.scores[one.contenders].mean(), atol=0)
+    ]:
+        where = f" on {', '.join(one.name for one in matched)}" if len(cohorts) > 1 else ""
+        units = " or ".join(sorted({f"{one.unit}s" for one in matched}))
+        text = (
+            f"The best model of each dataset is in bold, judged{where} by the mean over only the "
+            f"{units} and splits that all models have."
+        )
+    return text
+
+
 def _tests(cells: pd.DataFrame, test: str) -> Iterator[str]:
     if not test:
         return
@@ -150,6 +167,6 @@ def _tests(cells: pd.DataFrame, test: str) -> Iterator[str]:
         if (cells["significant"] & (cells["direction"] == direction)).any()
     ]
     if marks:
-        yield f"{', and '.join(marks)} than {against}, at a corrected p < {ALPHA}."
+        yield f"{', and '.join(marks)} than {against}, at p < {ALPHA}."
     else:
-        yield f"No model differs significantly from {against}, at a corrected p < {ALPHA}."
+        yield f"No model differs significantly from {against}, at p < {ALPHA}."

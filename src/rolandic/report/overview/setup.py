@@ -1,6 +1,6 @@
 """How the scores were obtained: the protocols and options, and any failures and notes."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -77,17 +77,14 @@ def setup_parts(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> Iterator[Part
     if cohorts:
         design = pd.concat(map(_design, cohorts))
         yield Table(without_constant(design, "run"), "What was scored")
-    options = _side_by_side({run.name: run.config for run in runs})
+    options = _side_by_side({run.name: _options(run) for run in runs})
     differing = options[options.iloc[:, 1:].nunique(axis=1) > 1]
     if len(differing):
         yield Table(differing, "The options in which the runs differ")
     if len(options):
         yield Table(options, "All options", folded=True)
-    machines = {
-        run.name: {key: run.environment.get(key, {}) for key in ("versions", "hardware")}
-        for run in runs
-    }
-    if len(environment := _side_by_side(machines, str)):
+    machines = {run.name: _machine(run) for run in runs}
+    if len(environment := _side_by_side(machines)):
         yield Table(environment, "Versions and hardware", folded=True)
 
 
@@ -107,14 +104,25 @@ def _values(cohorts: Sequence[Cohort], column: str) -> list[Any]:
     return list(dict.fromkeys(value for c in cohorts for value in c.rows[column].unique() if value))
 
 
-def _side_by_side(
-    trees: Mapping[str, Mapping[str, Any]], as_text: Callable[[Any], str] = literal
-) -> pd.DataFrame:
-    """Return a table with a row for each option and a column for each run."""
-    columns = {
-        name: {key: as_text(value) for key, value in flattened(tree)}
-        for name, tree in trees.items()
+def _options(run: Run) -> dict[str, str]:
+    """Return the options as text. The config has only the first value of one that is swept."""
+    options = {key: literal(value) for key, value in flattened(run.config)}
+    swept: dict[str, dict[str, None]] = {}
+    for point in run.config.get("sweep", ()):
+        for key, value in point.items():
+            swept.setdefault(key, {})[literal(value)] = None
+    return options | {
+        key: f"{', '.join(own)} (swept)" for key, own in swept.items() if len(own) > 1
     }
+
+
+def _machine(run: Run) -> dict[str, str]:
+    tree = {key: run.environment.get(key, {}) for key in ("versions", "hardware")}
+    return {key: str(value) for key, value in flattened(tree)}
+
+
+def _side_by_side(columns: Mapping[str, Mapping[str, str]]) -> pd.DataFrame:
+    """Return a table with a row for each option and a column for each run."""
     return pd.DataFrame(columns).reset_index(names="name", allow_duplicates=True)
 
 

@@ -42,6 +42,8 @@ def section(run: Run) -> Section | None:
         "True-positive rates by class, over subjects (sessions for one subject), and the "
         "counts of the confusion matrices"
     )
+    if "seed" in trials and trials["seed"].nunique() > 1:
+        caption += ", averaged over seeds"
     if len(groups) > _MOST_TESTED:
         caption += f", for the first {_MOST_TESTED} models"
     tables: list[Part] = [
@@ -54,7 +56,11 @@ def section(run: Run) -> Section | None:
 
 def _counts(rows: pd.DataFrame, order: list[str]) -> pd.DataFrame:
     """Return the confusion matrix (true, predicted), with the classes in the task's order."""
-    counts = rows.groupby(["label", "prediction"]).size().unstack(fill_value=0)
+    # Every seed tests the same trials again, and a subject may lack a seed.
+    seeds = rows.reindex(columns=["subject", "seed"]).groupby("subject")["seed"]
+    weights = 1 / seeds.transform("nunique").clip(lower=1)
+    sums = weights.groupby([rows["label"], rows["prediction"]]).sum().round(9)
+    counts = sums.unstack(fill_value=0)
     present = [*counts.index, *counts.columns]
     classes = [name for name in dict.fromkeys([*order, *present]) if name in present]
     return counts.reindex(index=classes, columns=classes, fill_value=0)

@@ -11,6 +11,7 @@ from scipy import special
 from rolandic.common.errors import listing
 from rolandic.evaluation.protocols import Protocol
 from rolandic.report import style
+from rolandic.report.names import with_protocols_in_words
 from rolandic.report.page import Chart, Paragraph, Part, Section, Table, without_constant
 from rolandic.report.sections.rows import rows_like
 from rolandic.results.run_folder import Run
@@ -47,9 +48,10 @@ def section(run: Run) -> Section | None:
         parts.append(Paragraph(f"The first {_MOST_CHARTS} of {len(skilled)} are drawn."))
     if skilled:
         means = pd.concat({name: _means(_by_subject(rows)) for name, rows in skilled})
-        shown = means.rename_axis(["model", "by", "name"]).reset_index()
+        exact = without_constant(means.rename_axis(["model", "by", "name"]).reset_index(), "SD")
+        shown = exact.round(3).replace(-0.0, 0.0)  # a smaller loss is noise, and needs no exponent
         caption = "Importance: the mean loss of r, its standard error, and its SD over subjects"
-        parts.append(Table(without_constant(shown, "SD"), caption, folded=True))
+        parts.append(Table(shown, caption, folded=True, numbers=exact))
     return Section("What the models rely on", parts)
 
 
@@ -59,7 +61,9 @@ def _groups(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     keys = ["dataset", "protocol", "pipeline", owners]
     for (dataset, protocol, model, owner), rows in table.groupby(keys, sort=False):
         name = f"{model} on {dataset}"
-        name += f" under {protocol}" if table["protocol"].nunique() > 1 else ""
+        name += (
+            f" under {with_protocols_in_words(protocol)}" if table["protocol"].nunique() > 1 else ""
+        )
         yield (f"{name}, subject {owner}" if owner else name), rows
 
 

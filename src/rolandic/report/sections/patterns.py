@@ -3,6 +3,8 @@
 import re
 
 import pandas as pd
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from rolandic.common.text import natural_key
@@ -10,7 +12,7 @@ from rolandic.evaluation.variants import Variant
 from rolandic.report.estimates import shown_of
 from rolandic.report.page import Chart, Paragraph, Part, Section, Table, without_constant
 from rolandic.report.sections.rows import without_controls
-from rolandic.report.style import SEQUENTIAL, name_ticks, new_figure, panels, wrapped
+from rolandic.report.style import DIVERGING, SEQUENTIAL, name_ticks, new_figure, panels, wrapped
 from rolandic.results.run_folder import Run
 
 _CHOICE = re.compile(r"selected_(?!weight_(?!decay$))")  # an ensemble's weights are no choices
@@ -128,7 +130,12 @@ def _pattern_chart(run: Run, rows: pd.DataFrame) -> Chart:
         what = "subjects from the best score down"
         if len(fits) > _MOST_SUBJECTS:
             what += f", the first {_MOST_SUBJECTS} of {len(fits)}"
-    return Chart(_maps(columns), f"{model} on {dataset}: {what}.", name=f"{model} {dataset}")
+    caption = (
+        f"Scalp patterns of {model} on {dataset}: where the output of each spatial filter (rows) "
+        f"appears on the scalp, nose up. The columns show {what}. Each map comes from one fold's "
+        "training trials, and is scaled so that its peak is 1."
+    )
+    return Chart(_maps(columns), caption, name=f"{model} {dataset}")
 
 
 def _best_fits(run: Run, rows: pd.DataFrame) -> list[pd.DataFrame]:
@@ -147,7 +154,7 @@ def _maps(columns: list[tuple[str, pd.DataFrame]]) -> Figure:
 
     components = list(columns[0][1]["component"].unique())[:_MOST_COMPONENTS]
     side = 1.05 if len(columns) > 4 else 1.5
-    size = (0.4 + side * len(columns), 0.4 + side * len(components))
+    size = (1.1 + side * len(columns), 0.4 + side * len(components))
     figure, all_axes = new_figure(len(components), len(columns), size)
     for index, axes in enumerate(all_axes):
         row, column = divmod(index, len(columns))
@@ -158,4 +165,6 @@ def _maps(columns: list[tuple[str, pd.DataFrame]]) -> Figure:
             axes.set_title(title, fontsize=9)
         if column == 0:
             axes.set_ylabel(wrapped(components[row], 12, 2), fontsize=9)
+    scale = ScalarMappable(Normalize(-1, 1), DIVERGING)
+    figure.colorbar(scale, ax=all_axes, label="weight", ticks=[-1, 0, 1], shrink=0.7, pad=0.02)
     return figure

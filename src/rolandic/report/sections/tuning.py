@@ -23,7 +23,7 @@ from rolandic.report.tables import is_number
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import POOL_MARK, Cohort, cohorts_of
 from rolandic.results.statistics.comparisons import compare_models, tested
-from rolandic.results.statistics.labels import tuned_options, varied_options
+from rolandic.results.statistics.labels import SEEDS, tuned_options, varied_options
 from rolandic.results.statistics.sweeps import (
     Effect,
     Influence,
@@ -45,7 +45,8 @@ _NO_OPTIONS = ("trial", "score", "chosen", "failed_subjects", "failure")
 
 
 def sweep_section(run: Run) -> Section | None:
-    if not (varied := varied_options(run)) or not (cohorts := cohorts_of([run])):
+    varied = [option for option in varied_options(run) if option not in SEEDS]
+    if not varied or not (cohorts := cohorts_of([run])):
         return None
     for cohort in cohorts:
         models, pooled = cohort.rows["model"], cohort.rows["uses_pool"].eq(True)

@@ -126,6 +126,11 @@ class Cohort:
         return means
 
     @cached_property
+    def standing(self) -> pd.Series:
+        """The scores by which the contenders are ranked, best first."""
+        return self._standing(self.contenders)[self.contenders]
+
+    @cached_property
     def contenders(self) -> list[str]:
         """The labels that can win, best first: no control and no optimistic variant."""
         return list(self.entries.index[self.entries["variant"] == ""])

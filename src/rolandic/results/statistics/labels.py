@@ -14,6 +14,7 @@ from rolandic.results.run_folder import Run
 from rolandic.results.statistics.scales import chance_levels
 
 NETWORK, CLASSICAL, MIXED = "network", "classical", "mixed"  # the `kind` of a model
+SEEDS = ("seed", "protocol.seed")  # sweeping these repeats a model, and compares nothing
 _NEEDED = ("dataset", "subject", "pipeline", "score")
 _SETUP_GROUPS = ("dataset", "task", "preprocess", "protocol", "commands", "accept", "experiment")
 # These options are left out of the set-up, since the results have columns for them.
@@ -32,7 +33,7 @@ _DEFAULTS = {
     "metric": "score",
 }
 # These choose what is scored, as in any benchmark, and tune nothing.
-_NO_SETTINGS = ("seed", "protocol.seed", "model", "dataset", "task", "dataset.name", "task.name")
+_NO_SETTINGS = (*SEEDS, "model", "dataset", "task", "dataset.name", "task.name")
 _FOLD_SEED = re.compile(r"(?<=[:,])protocol\.seed=\w+,|[:,]protocol\.seed=\w+\b(?!,)")
 
 

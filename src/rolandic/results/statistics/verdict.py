@@ -97,7 +97,7 @@ def _answer(cohort: Cohort) -> _Answer:
     named = list(dict.fromkeys(label for one in stated for label in (one.first, one.second)))
     for label in [one for one in named if cohort.kinds[one] == MIXED][:1]:
         found.append(f"{label} mixes networks and classical models.")
-    found += [*_too_few(cohort, stated), *_corrections(cohort, family[0])]
+    found += [*too_few(cohort, stated), *_corrections(cohort, family[0])]
     lines += _marked_once(found, cohort.contenders)
     return _Answer(lines, named, stated)
 
@@ -151,6 +151,7 @@ def _in_brief(rivals: Sequence[Comparison]) -> list[str]:
     for one in rivals:
         words = "also beats" if one.difference.estimate.value > 0 else "is beaten by"
         words = words if one.significant else "does not differ significantly from"
+        words = "cannot be tested against" if math.isnan(one.corrected_p) else words
         outcomes.setdefault(f"{one.first} {words}", []).append(one.second)
     return [f"{start} {listing(others, _MOST_OPTIONS)}." for start, others in outcomes.items()]
 
@@ -168,7 +169,7 @@ def _sentence(one: Comparison, cohort: Cohort) -> str:
     return f"{one.first} and {one.second} {outcome}: {gap} {evidence}."
 
 
-def _too_few(cohort: Cohort, stated: Sequence[Comparison]) -> Iterator[str]:
+def too_few(cohort: Cohort, stated: Sequence[Comparison]) -> Iterator[str]:
     """Say where the units are too few for a test to succeed, or to be trusted."""
     units, most = f"{cohort.unit}s", max(min(one.difference.sizes) for one in stated)
     # A test that no lead could pass has no interval.
@@ -184,9 +185,9 @@ def _too_few(cohort: Cohort, stated: Sequence[Comparison]) -> Iterator[str]:
         )
     elif hopeless:
         yield f"{hopeless[0]} differ in too few {units} for their test to succeed, by any lead."
-    elif most < FEWEST_FOR_RANK_TESTS and any(one.significant for one in stated):
+    if any(one.significant and min(one.difference.sizes) < FEWEST_FOR_RANK_TESTS for one in stated):
         yield f"With so few {units}, take a win as provisional."
-    elif most < FEWEST_FOR_RANK_TESTS:
+    elif FEWEST_UNITS <= most < FEWEST_FOR_RANK_TESTS and not hopeless:
         yield f"With only {most} {units}, even a large difference can go undetected."
 
 
