@@ -45,7 +45,7 @@ _OWN_STEPS = "trains by its own steps"
 
 
 @dataclass(frozen=True)
-class _Record:
+class _TrainingRecord:
     """What a run tells of a model beside its options."""
 
     epochs: pd.Series  # of each fit
@@ -76,7 +76,7 @@ def _description(run: Run, name: str, options: _Options) -> str:
     notes = run.table("notes").reindex(columns=["pipeline", "note"])
     own, preprocess = run.results.loc[rows.index], run.config.get("preprocess", {})
     rate = run.config.get("dataset", {}).get("sfreq") if _has_one_dataset(run) else None
-    record = _Record(
+    record = _TrainingRecord(
         epochs=fits["stage 1"] + fits["stage 2"],
         notes=list(notes.loc[notes["pipeline"].isin(rows["pipeline"]), "note"].dropna().unique()),
         pooled=bool(rows["uses_pool"].eq(True).any()),
@@ -128,7 +128,7 @@ def _grids(options: _Options) -> list[dict[str, Any]]:
     return [dict(flattened(grid)) for grid in (select if isinstance(select, list) else [select])]
 
 
-def _sentences(options: _Options, record: _Record) -> Iterator[str]:
+def _sentences(options: _Options, record: _TrainingRecord) -> Iterator[str]:
     """Under `select`, the options hold only what all the settings share."""
     is_first = options.get("family") in NETWORK_FAMILIES and "lr" in options
     recipe = {**_FIRST_RECIPE, **options} if is_first else options.get("recipe")
@@ -169,7 +169,7 @@ def _choices(grid: Mapping[str, Sequence[Any]]) -> str:
     )
 
 
-def _resampling(options: _Options, record: _Record) -> Iterator[str]:
+def _resampling(options: _Options, record: _TrainingRecord) -> Iterator[str]:
     rates = {"": options["resample"]} if options.get("resample") else _rates_by_band(options)
     if lower := [
         f"{rate:g} Hz{band}" for band, rate in rates.items() if rate < (record.rate or math.inf)
@@ -203,7 +203,7 @@ def _alignment(options: _Options) -> Iterator[str]:
         )
 
 
-def _band_pass(options: _Options, record: _Record) -> Iterator[str]:
+def _band_pass(options: _Options, record: _TrainingRecord) -> Iterator[str]:
     band = options.get("band")
     if band == "auto" and not options.get("weights"):
         if not record.has_classes:
