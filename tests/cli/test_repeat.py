@@ -2,12 +2,14 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
 import yaml
 
+from rolandic.cli.main import main
 from rolandic.common.csv_files import read_csv
 from rolandic.common.text import flattened
 from rolandic.evaluation.unit_runner import UnitRunner
@@ -108,6 +110,44 @@ def test_a_users_network_repeats_with_equal_scores_after_its_source_is_gone(
     assert Path(shown.rpartition(":")[0]).is_relative_to(tmp_path / "second/source")
 
 
+def test_code_finds_the_files_beside_it_while_it_is_unchanged(run, rolandic):
+    reads = "from pathlib import Path\nCHANNELS = int(Path(__file__).with_name('n').read_text())"
+    write_files({"idea/parts/chosen.py": reads, "idea/parts/n": "3"}, Path())
+    run(*MINE, "out=first")
+    del sys.modules["parts.chosen"]  # as in a new command's process
+    assert "are equal" in run("benchmark", "--from", "first", "--anew", "out=second").out
+    assert held("second") == held("first")
+    Path("idea/parts/chosen.py").write_text(f"{reads}\n# edited")
+    del sys.modules["parts.chosen"]
+    assert "does not keep" in rolandic("benchmark", "--from", "second", "--anew", "out=third").err
+
+
+def test_model_chooses_among_the_runs_own_with_their_options(run, rolandic, capsys):
+    both = "model=[idea/mine.yaml,csp_lda]", "model.csp_lda.select={n_filters:[2,4]}"
+    sweep = (
+        "benchmark",
+        *TINY,
+        "dataset.n_trials=12",
+        *both,
+        "-m",
+        "model.csp_lda.band=[8,30],[8,12]",
+    )
+    assert run(*sweep, "--dry-run").out.count("csp_lda: select tries 2 settings") == 1
+    run(*sweep, "out=first")
+    shutil.rmtree("idea")
+    for choice, done in ("csp_lda", "2 of 2"), ("[idea/mine.yaml,tangent_lr]", "1 of 2"):
+        assert done in run("benchmark", "--from", "first", f"model={choice}", "--dry-run").out
+    for command, word, message in [
+        ("train", "model=mine", "--pick mine"),
+        ("benchmark", "model.csp_lda.n_filtres=2", "Did you mean"),
+        ("benchmark", "select={n_filters:[2]}", "model.NAME.select"),
+    ]:
+        assert message in rolandic(command, "--from", "first", word, "dry_run=true").err
+    with pytest.raises(SystemExit):
+        main(["benchmark", "--reference", "mine"])
+    assert "reference=mine" in capsys.readouterr().err
+
+
 def test_add_computes_only_the_new_model_at_every_point(run, rolandic, fitted):
     run(*MINE, "-m", "preprocess.order=2,3", "out=first")
     Path("idea/parts/chosen.py").write_text("CHANNELS = 1")
@@ -165,7 +205,13 @@ def test_other_data_and_libraries_are_named_and_only_their_units_are_computed(
     Path("ages.csv").write_text("subject,age\nS1,30\nS2,40\nS3,50\n")
     words = "model=csp_lda", "protocol.n_folds=2", "participants=ages.csv"
     run("benchmark", *FILES, *words, "out=first")
+    fewer = run("benchmark", "--from", "first", "dataset.subjects=[S1]", "out=fewer")
+    assert "differs" not in fewer.err
+    more = "benchmark", "--from", "fewer", "dataset.subjects=[S1,S2]", "out=more"
+    run(*more)
+    assert list(read_csv(Path("more/participants.csv"))["age"]) == [30, 40]
     Path("ages.csv").unlink()
+    assert "subject S2, and ages.csv is gone" in rolandic(*more).err
     shutil.move("data", "moved")
     shutil.rmtree("moved/S2")
     shutil.rmtree("moved/S3")

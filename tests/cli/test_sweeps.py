@@ -4,7 +4,7 @@ import re
 import signal
 import subprocess
 import sys
-import time
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -151,13 +151,11 @@ def test_jobs_go_subject_by_subject_so_that_settings_can_soon_be_compared(roland
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 def test_a_killed_worker_costs_only_the_job_that_kills_it(tmp_path):
     def task(number):
-        def run():
-            if number == 2:
-                os.kill(os.getpid(), signal.SIGKILL)
-            time.sleep(0.1)  # so that the other worker is cut short too
-            (tmp_path / f"{number}.done").touch()
-
-        return run
+        # A job is pickled, and a function from here would make each worker import these tests.
+        if number == 2:
+            return partial(signal.raise_signal, signal.SIGKILL)
+        # It takes a moment, so that the other worker is cut short too.
+        return partial(subprocess.run, f"sleep 0.1; touch {number}.done", shell=True, cwd=tmp_path)
 
     with composing("benchmark") as composer:
         chosen = composer.with_hydra_node({}, ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"])

@@ -135,4 +135,5 @@ def test_two_processes_stay_in_step_and_save_one_model(launcher, namespace, tmp_
     saved = load_file(next((tmp_path / "m").glob("*.safetensors")))
     assert any(name.startswith("criteria.") for name in first)
     network = {name: value for name, value in first.items() if name.startswith("decoder.")}
-    torch.testing.assert_close({name: saved[name] for name in network}, network)
+    # The saved decoder holds the network behind EEGNet's alignment and resampling.
+    torch.testing.assert_close({name: saved[f"decoder.{name}"] for name in network}, network)

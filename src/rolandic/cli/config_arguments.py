@@ -12,7 +12,7 @@ import yaml
 
 from rolandic.cli.main import COMMANDS
 from rolandic.common.errors import UserError, unknown
-from rolandic.common.frozen_code import frozen
+from rolandic.common.frozen_code import advice_on_copies, frozen
 from rolandic.config.presets import CONFIGS, default_groups, preset_files
 
 if TYPE_CHECKING:
@@ -95,7 +95,11 @@ def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> arg
         word[2:] if re.match(r"--[\w./+]+=", word) and word.split("=")[0] not in flags else word
         for word in argv
     ]
-    arguments = parser.parse_intermixed_args(words)
+    arguments, others = parser.parse_known_intermixed_args(words)
+    if others:
+        flag, value, *_ = *words[words.index(others[0]) :], "VALUE"
+        hint = f". If it is an option, write {flag[2:]}={value}" if flag.startswith("--") else ""
+        parser.error(f"unrecognized arguments: {others[0]}{hint}")
     if (arguments.resolve or arguments.package) and not arguments.cfg:
         flag = "--resolve" if arguments.resolve else "--package"
         raise UserError(f"{flag} changes only what --cfg prints.", "Add --cfg job.")
@@ -117,7 +121,12 @@ def command_options(
     )
     with frozen(), composing(command, arguments.config_dir) as composer:
         check_hydra_options(composer, overrides)
-        yield composer, overrides
+        try:
+            yield composer, overrides
+        except (UserError, FileNotFoundError) as error:
+            if advice := advice_on_copies(str(error)):
+                raise UserError(getattr(error, "cause", f"{error}."), advice) from None
+            raise
 
 
 def compose_command(command: str, argv: Sequence[str]) -> "Config":

@@ -14,13 +14,14 @@ from rolandic.cli.sweep import Sweep
 from rolandic.common.errors import UserError, literal
 from rolandic.common.text import shared_key
 from rolandic.config.composer import Composer
+from rolandic.config.former_models import with_models, with_only
 from rolandic.config.options import Benchmark
 from rolandic.config.presets import as_names
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import UnitStore
 from rolandic.workflows.benchmark import Outcome, out_folder
 from rolandic.workflows.executor import UnitExecutor
-from rolandic.workflows.repeat import FirstRun, compared_scores, with_models
+from rolandic.workflows.repeat import FirstRun, compared_scores
 
 # No other option of Hydra's is taken from a folder, since some name files or run commands.
 _OF_A_SEARCH = re.compile(
@@ -43,10 +44,13 @@ class RepeatedSweep(Sweep):
                 "Give the options that are to change, or leave out --from.",
             )
         if arguments.add and "model" in typed:
-            raise UserError("model= replaces the run's models, and --add adds one.", "Use either.")
+            raise UserError("model= chooses the models, and --add adds one.", "Use either.")
+        self.typed = list(typed)
         self.names_data = any(shared_key(key) in ("dataset", "dataset.root") for key in typed)
         self.first, self.anew = FirstRun.open(arguments.run), arguments.anew
         former = self.first.points(composer)
+        if "model" in typed:
+            former = with_only(former, _taken_models(overrides), composer)
         if added := [name for text in arguments.add for name in _models_in(text)]:
             former = with_models(former, composer.config({"model": added}))
         if search := self.first.record.get("search"):
@@ -93,7 +97,7 @@ class RepeatedSweep(Sweep):
             )
         if not self.names_data:
             self.first.require_data(benchmarks)
-        self.first.tell_differences(benchmarks)
+        self.first.tell_differences(benchmarks, self.typed)
         return store
 
     def _executor(self, store: UnitStore) -> UnitExecutor:
@@ -109,6 +113,13 @@ class RepeatedSweep(Sweep):
         if self.anew or self.first.run.lacks:
             output.print(compared_scores(self.first.run, outcome.run), soft_wrap=True)
         return status
+
+
+def _taken_models(overrides: Overrides) -> list[str]:
+    """Take `model` out of the overrides. Swept models give the same rows as listed ones."""
+    if "model" in overrides.fixed:
+        return as_names(overrides.fixed.pop("model"))
+    return [name for one in listed_values(overrides.swept.pop("model")) for name in as_names(one)]
 
 
 def _models_in(text: str) -> list[str]:

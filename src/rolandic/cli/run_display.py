@@ -11,6 +11,7 @@ from rich import box
 from rich.table import Column, Table
 
 from rolandic.cli.console import messages, output
+from rolandic.common.frozen_code import advice_on_copies
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import Run, UnitStore
 from rolandic.results.statistics.cohorts import Cohort, cohorts_of
@@ -52,6 +53,8 @@ def print_outcome(outcome: "Outcome") -> None:
         messages.print(text, style="red", soft_wrap=True)
     if len(reasons) > _MOST_FAILURES:
         messages.print(f"{outcome.out / 'failures.csv'} lists every failure.", soft_wrap=True)
+    if advice := advice_on_copies(" ".join(failures["reason"].astype(str))):
+        messages.print(advice, soft_wrap=True)
     print_answer(f"\n{outcome.verdict}", outcome.report, outcome.run, outcome.out)
 
 

@@ -11,6 +11,7 @@ from rolandic.cli.progress import TerminalProgress
 from rolandic.cli.run_display import print_outcome, print_units
 from rolandic.common.errors import UserError
 from rolandic.config.composer import Composer
+from rolandic.config.models import checked
 from rolandic.config.options import Benchmark, review_options
 from rolandic.config.presets import preset, preset_files
 from rolandic.config.sweep import FormerPoint, Point, benchmarks_at, points_of
@@ -72,6 +73,7 @@ class Sweep:
         if benchmarks[0].options.dry_run:
             entries = plan(benchmarks)
             review_options(benchmarks, keys_read_by(entries), benchmarks[0].swept)
+            _check_models(benchmarks)
             self._list(entries, store)
             return 0
         kept = keepsake_of(benchmarks, store.out, self.invocation)
@@ -92,6 +94,7 @@ class Sweep:
         searched, unseen = split_subjects(base)
         store = self._begin([base], salt=space)
         if base.options.dry_run:
+            _check_models([base])
             print(f"{sweeper.n_trials} trials on subjects {', '.join(searched)}:")
             print(*(f"  {key}={text}" for key, text in space.items()), sep="\n")
             print(f"The best is then scored on subjects {', '.join(unseen)}.")
@@ -120,3 +123,13 @@ class Sweep:
                 "'model.csp_lda.n_filters=range(2,10,2)'.",
             )
         return space
+
+
+def _check_models(benchmarks: Sequence[Benchmark]) -> None:
+    """Refuse a model's wrong option as the real run does, and say what `select` will cost."""
+    models = [pair for one in benchmarks for pair in one.models.items()]
+    for model in {model.key: model for _, model in models}.values():
+        checked(model)
+    for name, cost in dict.fromkeys((name, model.selection_cost) for name, model in models):
+        if cost:
+            print(f"{name}: {cost}")

@@ -12,11 +12,12 @@ from rolandic.cli.launchers import hydra_launch
 from rolandic.cli.overrides import Overrides
 from rolandic.cli.progress import TerminalProgress
 from rolandic.common.errors import UserError
+from rolandic.common.frozen_code import advice_on_copies
 from rolandic.config.composer import Composer
 from rolandic.config.options import TrainingRun
 from rolandic.config.sweep import configs_at, points_of
 from rolandic.deploy.manifest import Manifest
-from rolandic.workflows.from_run import Order, order_from_run
+from rolandic.workflows.from_run import Order, order_from_run, require_no_model
 from rolandic.workflows.repeat import FirstRun
 
 log = logging.getLogger(__name__)
@@ -31,18 +32,19 @@ class Trainings:
         self.multirun, self.launch = overrides.multirun, None
         if self.multirun:
             self.launch = hydra_launch(composer, sweep_config(composer, overrides).launcher)
-        fixed = overrides.fixed
-        self.points = points_of(composer, fixed, overrides.grid())
+        fixed, grid = overrides.fixed, overrides.grid()
+        if first := None if folder is None else FirstRun.open(folder):
+            require_no_model(first, {**fixed, **grid[0]})
+        self.points = points_of(composer, fixed, grid)
         if len(self.points) > 1 and not self.multirun:
             raise UserError(
                 f"the config lists {len(self.points)} settings under `sweep`.",
                 "Add -m to train a model for each. `rolandic benchmark` compares them, and "
                 "`rolandic train --from ITS_OUT` then trains the best.",
             )
-        if folder is None:
+        if first is None:
             self.orders = list(map(Order, configs_at(composer, fixed, self.points)))
             return
-        first = FirstRun.open(folder)
         self.orders = [
             order_from_run(first, pick, composer, {**fixed, **point}) for point in self.points
         ]
@@ -76,6 +78,9 @@ class Trainings:
                 _print_model(out, outcome)
             else:
                 messages.print(f"failed: {out}: {outcome}", style="red", soft_wrap=True)
+        reasons = " ".join(str(one) for out, one in outcomes.items() if out not in saved)
+        if advice := advice_on_copies(reasons):
+            messages.print(advice, soft_wrap=True)
         if saved:
             _print_next(*next(iter(saved.items())))
         return _SOME_MODELS_FAILED if len(saved) < len(outcomes) else 0

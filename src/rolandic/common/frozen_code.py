@@ -8,6 +8,7 @@ import hashlib
 import importlib.abc
 import os
 import pickle
+import re
 import sys
 import tempfile
 import threading
@@ -63,6 +64,7 @@ class Snapshot:
 
     contents: dict[Path, bytes] = field(default_factory=dict)
     code: dict[str | Path, Code] = field(default_factory=dict)  # by the named module or file
+    copies: set[Path] = field(default_factory=set)  # the run folders' sources from which code runs
 
 
 _open: list[Snapshot] = []  # once for each block that is using it
@@ -93,6 +95,20 @@ def read_once(file: Path) -> bytes:
     if place not in contents:
         contents[place] = file.read_bytes()
     return contents[place]
+
+
+def advice_on_copies(failure: str) -> str | None:
+    """Return what to do, if a run folder's copy of the code has missed a file beside it."""
+    for folder in current().copies:
+        names_it = str(folder) in failure and re.search("No such file|not (found|exist)", failure)
+        if names_it or "FileNotFoundError" in failure:
+            return (
+                f"Your code has changed or moved, so its copy in {folder} was run, and that folder "
+                "does not keep the other files that it opens. Name the original, with "
+                "model.NAME._target_=FILE.py:NAME, or model.NAME.factory=FILE.py:NAME if the model "
+                "has a `factory`."
+            )
+    return None
 
 
 def plain_path(path: Path) -> Path:

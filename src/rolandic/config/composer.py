@@ -104,6 +104,8 @@ class Composer:
                 _make_room_for_keywords(config, key)
                 OmegaConf.update(config, key, escape_interpolations(value), merge=False)
         plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        if "select" in plain:
+            raise UserError("select is an option of one model.", "Write model.NAME.select={...}.")
         # An ensemble's members are mostly presets, whose values the user has not written.
         files_of = [
             name for name in own_models if "members" not in (plain.get("model") or {}).get(name, ())

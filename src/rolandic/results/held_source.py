@@ -6,7 +6,7 @@ They lie under `source/DIGEST`, so that a new command never replaces those of a 
 import hashlib
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
@@ -26,10 +26,11 @@ _FOLDER = re.compile(r"source/[0-9a-f]{8}")
 class HeldSource:
     files: Mapping[str, bytes]  # by their paths within `folder`
     code: Mapping[str, Any]  # the names of the files behind each file or module of a `_target_`
+    originals: Mapping[str, str]  # where each was read, from the working directory if within it
 
     @classmethod
     def gather(
-        cls, code: Mapping[str, Code], configs: Mapping[Path, bytes], former: Path | None = None
+        cls, code: Mapping[str, Code], configs: Mapping[Path, bytes], former: Mapping[Path, str]
     ) -> Self:
         """Lay the files out as they lay. Those from the `former` run's source keep their names."""
         contents = dict(configs)
@@ -45,7 +46,14 @@ class HeldSource:
             for where, one in code.items()
             if one.contents
         }
-        return cls({names[file]: content for file, content in contents.items()}, described)
+        originals = {
+            names[file]: str(file).removeprefix(f"{Path.cwd()}{os.sep}")
+            for one in code.values()
+            for file in one.contents
+            if not any(map(file.is_relative_to, frozen_code.current().copies))
+        }
+        files = {names[file]: content for file, content in contents.items()}
+        return cls(files, described, originals)
 
     @classmethod
     def read(cls, run: Path, record: Mapping[str, Any]) -> Self:
@@ -62,35 +70,59 @@ class HeldSource:
                 "Restore that from a copy of the run. To score changed code beside the run's, "
                 "keep it outside the folder and --add its model file.",
             )
-        return cls(files, record["code"])
+        return cls(files, record["code"], record.get("originals", {}))
 
     @property
     def folder(self) -> str:
         return f"source/{digest(self._digests)[:8]}"
 
     def as_json(self) -> dict[str, Any]:
-        return {"folder": self.folder, "files": self._digests, "code": self.code}
+        return {
+            "folder": self.folder,
+            "files": self._digests,
+            "code": self.code,
+            "originals": self.originals,
+        }
 
     def write(self, run: Path) -> None:
         for name, content in self.files.items():
             write_bytes(run / self.folder / name, content)
 
-    def put_in_use(self, run: Path) -> dict[str, Path]:
-        """Make the running command import these files, and return where each named one lies now."""
-        place, moved = run.resolve() / self.folder, {}
-        frozen_code.current().contents.update({place / k: v for k, v in self.files.items()})
+    def put_in_use(
+        self, run: Path, started_in: Sequence[Path]
+    ) -> tuple[dict[str, Path], dict[Path, str]]:
+        """Make the running command import these files.
+
+        Code whose originals are unchanged runs in their place, where it finds the files beside it.
+        Returns where each file that a config names lies now, and each path's name in the folder.
+        """
+        place, moved, snapshot = run.resolve() / self.folder, {}, frozen_code.current()
+        in_use = {place / name: name for name in self.files}
         for where, one in self.code.items():
-            file = place / one["file"] if one["file"] else None
-            modules = {name: [place / f for f in own] for name, own in one["modules"].items()}
-            names = filter(
-                None, [one["file"], *(f for own in one["modules"].values() for f in own)]
-            )
-            contents = {place / name: self.files[name] for name in names}
+            imported = (name for own in one["modules"].values() for name in own)
+            names = list(filter(None, [one["file"], *imported]))
+            if not (paths := self._unchanged(names, started_in)):
+                paths = {name: place / name for name in names}
+                snapshot.copies.add(place)
+            file = paths[one["file"]] if one["file"] else None
+            modules = {name: [paths[f] for f in own] for name, own in one["modules"].items()}
+            contents = {path: self.files[name] for name, path in paths.items()}
             libraries = {name: library_version(name) for name in one["libraries"]}
-            frozen_code.current().code[file or where] = Code(file, modules, contents, libraries)
+            snapshot.code[file or where] = Code(file, modules, contents, libraries)
+            in_use |= {path: name for name, path in paths.items()}
             if file:
                 moved[where] = file
-        return moved
+        snapshot.contents.update({path: self.files[name] for path, name in in_use.items()})
+        return moved, in_use
+
+    def _unchanged(self, names: Sequence[str], started_in: Sequence[Path]) -> dict[str, Path]:
+        """Return the originals of these files, if all still have the content that is held."""
+        for start in started_in:
+            with suppress(KeyError, OSError):
+                paths = {name: start / self.originals[name] for name in names}
+                if all(f.is_file() and f.read_bytes() == self.files[n] for n, f in paths.items()):
+                    return paths
+        return {}
 
     @property
     def _digests(self) -> dict[str, str]:
@@ -120,9 +152,9 @@ def _held_files(run: Path, record: Mapping[str, Any]) -> Iterator[tuple[str, Pat
         yield name, file, content if content is not None and _digest(content) == expected else None
 
 
-def _names(contents: Mapping[Path, bytes], former: Path | None) -> dict[Path, str]:
+def _names(contents: Mapping[Path, bytes], former: Mapping[Path, str]) -> dict[Path, str]:
     """Return each file's path from the folder that holds them all."""
-    names = {f: f.relative_to(former) for f in contents if former and f.is_relative_to(former)}
+    names = {file: Path(former[file]) for file in contents if file in former}
     taken = {name: contents[file] for file, name in names.items()}
     for anchor in sorted({file.anchor for file in contents.keys() - names.keys()}):
         own = [file for file in contents if file not in names and file.anchor == anchor]

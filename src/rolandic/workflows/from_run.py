@@ -99,11 +99,7 @@ def order_from_run(
             f"the search in {folder} has not chosen a setting yet.",
             "Run its command again, which goes on from the last trial.",
         )
-    for group in {"model", "experiment"} & options.keys():
-        raise UserError(
-            f"--from takes the model from {folder}, so {group} cannot be chosen as well.",
-            "Choose another of its rows with --pick NAME, or leave out --from.",
-        )
+    require_no_model(first, options)
     settings, options = _on_one_dataset(run.environment["settings"], options, folder)
     setting = chosen_setting(run, settings, pick)
     start = first.config(run.environment["settings"][0], setting)
@@ -117,6 +113,18 @@ def order_from_run(
             learning.pop(key, None)  # these are then the labels of the other dataset
         pool = composer.config({**learning, "dataset.subjects": setting["pool"]}, start)
     return Order(config, choice, pool)
+
+
+def require_no_model(first: FirstRun, options: Mapping[str, Any]) -> None:
+    """Refuse options that choose a model, since `--pick` does that."""
+    for group in {"model", "experiment"} & options.keys():
+        known = {one["model"] for one in first.run.environment.get("settings", ())}
+        names = (Path(one).stem for one in as_names(options.get("model")))
+        name = next((one for one in names if one in known), "NAME")
+        raise UserError(
+            f"--from takes the model from {first.folder}, so {group} cannot be chosen as well.",
+            f"Choose among its rows with --pick {name}, or leave out --from.",
+        )
 
 
 def _name_the_same_people(source: Source, other: Source) -> bool:

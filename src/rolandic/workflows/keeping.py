@@ -8,11 +8,9 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from rolandic.common import frozen_code
 from rolandic.common.code_digest import FITS, LIBRARIES, code_at, library_version, our_files
@@ -29,6 +27,7 @@ from rolandic.config.presets import CONFIGS, is_config_file
 from rolandic.models.config import FAMILIES
 from rolandic.models.own_config import CODE_KEYS, values_of, weight_files
 from rolandic.results.held_source import HeldSource
+from rolandic.workflows.participants import KeptParticipants
 
 # These say where results are sent and where the work is done, which no run decides for another.
 NOT_REPEATED = ("out", "dry_run", "logger", "sweep")
@@ -46,8 +45,8 @@ class Invocation:
     tried: Sequence[Mapping[str, Any]] = ()  # the values in that space which may name code
     # Where it repeats a run:
     earlier_commands: Sequence[Sequence[str]] = ()
-    source: Path | None = None  # the folder of that run's source files
-    participants: pd.DataFrame | None = None  # that run's table, where it came from a file
+    source: Mapping[Path, str] = field(default_factory=dict)  # its source files, with their names
+    participants: KeptParticipants | None = None  # where its table came from a file
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class Keepsake:
 
     source: HeldSource
     environment: dict[str, Any]
-    participants: pd.DataFrame | None
+    participants: KeptParticipants | None
 
 
 def keepsake_of(benchmarks: Sequence[Benchmark], out: Path, invocation: Invocation) -> Keepsake:
@@ -228,4 +227,5 @@ def names_code(key: str) -> bool:
 
 def names_data(key: str) -> bool:
     """Whether an option, by its key with a leading dot, is the path of data or of weights."""
-    return shared_key(key[1:]) in ("dataset.root", "init") or key.endswith(".weights")
+    is_listed = shared_key(key[1:]) in ("dataset.root", "init", "participants")
+    return is_listed or key.endswith(".weights")

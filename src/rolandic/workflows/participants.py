@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import pandas as pd
 
@@ -12,22 +14,62 @@ from rolandic.config.options import Benchmark
 from rolandic.data.formats.tables.table import read_participants
 from rolandic.data.source import Source
 from rolandic.results.entries import Entry
+from rolandic.results.run_folder import Run
 from rolandic.results.statistics.participants import asked_for
 
 log = logging.getLogger(__name__)
 
+_WHO = ["dataset", "task", "subject"]
+
+
+@dataclass(frozen=True)
+class KeptParticipants:
+    """The table of a run that is repeated, which stands for its file as far as that run went."""
+
+    table: pd.DataFrame
+    subjects: set[tuple[str, str]]  # that run's, each after their dataset, with a row or not
+
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        units = (run.table(name).reindex(columns=_WHO) for name in ("results", "failures"))
+        subjects = {
+            (dataset.removesuffix(f":{task}"), subject)
+            for one in units
+            for dataset, task, subject in one.astype(str).itertuples(index=False)
+        }
+        table = run.table("participants")
+        return cls(table if len(table) else pd.DataFrame(columns=["subject"]), subjects)
+
+    def tables(self, path: str, subjects: dict[str, list[str]]) -> dict[str, pd.DataFrame]:
+        """Return each dataset's kept rows, and the file's for the subjects who are new."""
+        is_alone = len(subjects) == 1 and "dataset" not in self.table  # its name may then change
+        tables, new = {}, {}
+        for dataset, names in subjects.items():
+            known = {name for own, name in self.subjects if is_alone or own == dataset}
+            rows = self.table[self.table["subject"].isin(names)]
+            if "dataset" in rows:
+                rows = rows[rows["dataset"] == dataset].drop(columns="dataset")
+            elif not (is_alone or known):  # they are another dataset's
+                rows = rows[:0]
+            tables[dataset], new[dataset] = rows, sorted(set(names) - {*rows["subject"], *known})
+        if not (lacking := [name for own in new.values() for name in own]):
+            return tables
+        if not Path(path).expanduser().is_file():
+            raise UserError(
+                f"the first run kept no questionnaire of subject {listing(lacking)}, and {path} "
+                "is gone.",
+                "Say where it is now, with participants=FILE, or add participants=null.",
+            )
+        return {
+            dataset: pd.concat([tables[dataset], rows[rows["subject"].isin(new[dataset])]])
+            for dataset, rows in _from_file(path, subjects).items()
+        }
+
 
 def participants_table(
-    benchmarks: Sequence[Benchmark], entries: Sequence[Entry], kept: pd.DataFrame | None = None
+    benchmarks: Sequence[Benchmark], entries: Sequence[Entry], kept: KeptParticipants | None = None
 ) -> pd.DataFrame | None:
-    """Return the questionnaires with `subject` as in the results, and `dataset` if it varies.
-
-    `kept` is the table of a run that is repeated, which stands for the file that it came from.
-    """
-    if kept is not None:
-        names = {entry.identity["subject"] for entry in entries}
-        rows = kept[kept["subject"].isin(names)] if len(kept) else kept
-        return rows if len(rows) else None
+    """Return the questionnaires with `subject` as in the results, and `dataset` if it varies."""
     subjects: dict[str, dict[str, None]] = {}
     sources: dict[str, Source] = {}
     for entry in entries:
@@ -36,7 +78,8 @@ def participants_table(
         sources.setdefault(dataset, benchmark.source.datasets[entry.dataset_key])
         subjects.setdefault(dataset, {})[entry.identity["subject"]] = None
     if path := benchmarks[0].options.participants:
-        tables = _from_file(path, {dataset: list(own) for dataset, own in subjects.items()})
+        read = kept.tables if kept else _from_file
+        tables = read(path, {dataset: list(own) for dataset, own in subjects.items()})
     else:
         tables = {
             dataset: _rows_of(asked_for(own, named=False), list(subjects[dataset]))

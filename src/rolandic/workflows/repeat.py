@@ -2,19 +2,19 @@
 
 import logging
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from rolandic import __version__
 from rolandic.common.code_digest import FITS, library_version, our_files
 from rolandic.common.errors import UserError, listing
+from rolandic.common.text import shared_key
 from rolandic.common.user_code import names_a_file, place_of
 from rolandic.config.composer import Composer, Config
 from rolandic.config.earlier_runs import points_of_release
-from rolandic.config.models import free_name
 from rolandic.config.options import Benchmark
 from rolandic.config.presets import is_config_file
 from rolandic.config.sweep import FormerPoint
@@ -33,6 +33,7 @@ from rolandic.workflows.keeping import (
     origins_in,
     whole_config,
 )
+from rolandic.workflows.participants import KeptParticipants
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ class FirstRun:
 
     folder: Path
     run: Run
-    source: Path | None = None  # the folder of its source files; earlier releases kept none
+    source: Mapping[Path, str] = field(default_factory=dict)  # the name of each file that it holds
     moved: Mapping[str, Path] | None = None  # the held file for each that its options name
 
     @classmethod
@@ -60,11 +61,11 @@ class FirstRun:
             return cls(folder, run)
         with _whole(folder):
             held = HeldSource.read(folder, run.environment["repeat"]["source"])
-            moved = held.put_in_use(folder)
+            moved, names = held.put_in_use(folder, _starting_places(folder, run))
         if files := [name for name in held.files if name.lower().endswith(".py")]:
             place = folder / held.folder
             log.info("Running the code in %s: %s.", place, listing(sorted(files), _MOST_FILES))
-        return cls(folder, run, folder.resolve() / held.folder, moved)
+        return cls(folder, run, names, moved)
 
     @property
     def record(self) -> Mapping[str, Any]:
@@ -117,7 +118,7 @@ class FirstRun:
             words,
             earlier_commands=self.record.get("commands", ()),
             source=self.source,
-            participants=self.run.table("participants") if same_participants else None,
+            participants=KeptParticipants.of(self.run) if same_participants else None,
         )
 
     def require_data(self, benchmarks: Sequence[Benchmark]) -> None:
@@ -130,10 +131,13 @@ class FirstRun:
                     f"Say where it is now, with {option}=FOLDER.",
                 )
 
-    def tell_differences(self, benchmarks: Sequence[Benchmark]) -> None:
-        """Say where the data, the libraries or this machine differ from the first run's."""
+    def tell_differences(self, benchmarks: Sequence[Benchmark], typed: Collection[str]) -> None:
+        """Say where the data, the libraries or this machine differ from the first run's.
+
+        Subjects whom the `typed` options add or leave out are no difference in the data.
+        """
         with _whole(self.folder):
-            changes = [*self._other_data(benchmarks), *self._other_libraries()]
+            changes = [*self._other_data(benchmarks, typed), *self._other_libraries()]
             machine = list(self._other_machine())
         for change in changes:
             log.warning("%s", change)
@@ -157,8 +161,8 @@ class FirstRun:
 
     def _found(self, path: str) -> Path | None:
         """Look for a path where the run was started, which may have moved together with it."""
-        places = (self.folder.resolve() / one for one in self.run.environment.get("started_in", ()))
-        paths = (place.resolve() / Path(path).expanduser() for place in places)
+        places = _starting_places(self.folder, self.run)
+        paths = (place / Path(path).expanduser() for place in places)
         return next((one for one in paths if one.exists()), None)
 
     def _points_of_release(self, composer: Composer) -> list[FormerPoint]:
@@ -178,19 +182,26 @@ class FirstRun:
             )
         return points
 
-    def _other_data(self, benchmarks: Sequence[Benchmark]) -> Iterator[str]:
+    def _other_data(self, benchmarks: Sequence[Benchmark], typed: Collection[str]) -> Iterator[str]:
         if self.run.lacks:
             return
         now = describe_data(benchmarks)
+        chosen_anew = {
+            name
+            for one in benchmarks
+            for dataset, name in one.dataset_names.items()
+            if any(_chooses_subjects(key.lstrip("~"), dataset) for key in typed)
+        }
         for dataset in dict.fromkeys([*self.record["data"], *now["data"]]):
             then, found = self.record["data"].get(dataset, {}), now["data"].get(dataset, {})
             kinds = {
                 "other recordings for": [
                     name for name in found if name in then and set(found[name]) - set(then[name])
-                ],
-                "no": [name for name in then if name not in found],
-                "new": [name for name in found if name not in then],
+                ]
             }
+            if dataset not in chosen_anew:
+                kinds["no"] = [name for name in then if name not in found]
+                kinds["new"] = [name for name in found if name not in then]
             if told := [f"{kind} subject(s) {listing(own)}" for kind, own in kinds.items() if own]:
                 yield f"the data differs from the first run's: {dataset} has {'; '.join(told)}."
         then = self.record["weights"]
@@ -219,32 +230,6 @@ class FirstRun:
             yield f"another processor ({then})"
 
 
-def with_models(points: Sequence[FormerPoint], added: Config) -> list[FormerPoint]:
-    """Return the points with the models of `added`. One whose name is taken gets another."""
-    models = [one.config["model"] for one in points if one.config]
-    taken = {name: None for one in points for name in (*one.scored, *one.model_names.values())}
-    new, files = dict[str, Any](), set[str]()
-    for name, options in added["model"].items():
-        if name in taken and any(own.get(name) == options for own in models):
-            raise UserError(f"the run already has the model {name}.", "Leave it out of --add.")
-        new[own_name := free_name(name, taken, new)] = options
-        if own_name != name:
-            log.info("note: the run has a model named %s, so the added one is %s.", name, own_name)
-        if f"model.{name}" in added.origins.files:
-            files.add(f"model.{own_name}")
-
-    def extended(point: FormerPoint) -> FormerPoint:
-        assert point.config is not None
-        # Beside `init`, the default models stand in the config without being scored.
-        own = {name: one for name, one in point.config["model"].items() if name in point.scored}
-        origins = point.config.origins
-        typed = {**origins.typed, "model": [*own, *new]}
-        origins = replace(origins, typed=typed, files=origins.files | files)
-        return replace(point, config=Config({**point.config, "model": own | new}, origins))
-
-    return list(map(extended, points))
-
-
 def compared_scores(first: Run, again: Run) -> str:
     """Say whether the rows that two runs share have equal scores."""
     row = ["dataset", "task", "subject", "session", "pipeline", "protocol", "seed"]
@@ -261,6 +246,16 @@ def compared_scores(first: Run, again: Run) -> str:
         f"{differs.sum()} of {len(shared)} scores differ from those of {first.name}, by up to "
         f"{gaps.max():.3g}, for {listing(shared.loc[differs, 'pipeline'].unique())}."
     )
+
+
+def _chooses_subjects(key: str, dataset: str) -> bool:
+    """Whether an option says who takes part, in the dataset that has this key among several."""
+    is_own = key.count(".") < 2 or dataset in ("", key.split(".")[1])
+    return is_own and shared_key(key) in ("dataset.subjects", "dataset.n_subjects")
+
+
+def _starting_places(folder: Path, run: Run) -> list[Path]:
+    return [(folder.resolve() / one).resolve() for one in run.environment.get("started_in", ())]
 
 
 @contextmanager
