@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 import yaml
 
+from rolandic.analysis.metrics import METRICS
 from rolandic.common import watchdog
 from rolandic.common.csv_files import read_csv
 from rolandic.deploy.model_folder import read_weights
-from rolandic.evaluation.metrics import METRICS
 from rolandic.evaluation.unit_runner import UnitRunner
 from rolandic.results.run_folder import UnitStore
 from rolandic.training.fit import FitContext

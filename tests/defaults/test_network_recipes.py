@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from rolandic import Classifier
 from rolandic.common.errors import UserError
 from rolandic.config.composer import compose_config
 from rolandic.config.models import model_in_python
@@ -89,7 +91,7 @@ def test_the_rate_never_cuts_off_a_chosen_band(band, rate):
 def test_another_optimiser_does_not_inherit_the_rate_and_decay_of_adamw():
     recipe = config("eegnet", {"recipe.optimizer": "SGD"})["recipe"]
     assert (recipe["lr"], recipe["weight_decay"]) == (None, None)
-    assert config("eegnet", {"recipe.optimizer.eps": 1e-6})["recipe"]["lr"] == 0.01
+    assert config("eegnet", {"recipe.optimizer.eps": 1e-6})["recipe"]["lr"] == 0.02
 
 
 def test_the_changelogs_way_back_gives_the_network_and_recipe_of_before():
@@ -111,3 +113,9 @@ def test_an_estimator_gets_the_same_defaults_as_a_command():
 def test_tasks_of_both_kinds_cannot_share_a_network_whose_defaults_differ():
     with pytest.raises(UserError, match="Sweep the tasks"):
         config("eegnet", {"task": ["left_right", "trajectory"], "protocol": "blocked_kfold"})
+
+
+def test_eegnets_weight_decay_leaves_it_able_to_answer_after_its_longest_training():
+    noise = np.random.default_rng(0).normal(0, 10, (700, 3, 80))
+    fitted = Classifier("eegnet", sfreq=80).fit(noise, np.arange(700) % 2)
+    assert np.ptp(fitted.predict_proba(noise)[:, 0]) > 0.05

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from rolandic.analysis.metrics import METRICS
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.evaluation import scoring
-from rolandic.evaluation.metrics import METRICS
 from rolandic.evaluation.protocols import PROTOCOLS
 from rolandic.evaluation.scoring import Scored, TestedFold, cross_validate
 from rolandic.training.fit import FitContext

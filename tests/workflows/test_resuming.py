@@ -182,7 +182,7 @@ def test_last_is_the_latest_whole_checkpoint_of_a_bases_pretraining(epochs, tmp_
     [
         ("model=csp_lda", "family=eegnet, where this has csp"),
         ("model.eegnet.depth=3", "depth=2, where this has 3"),
-        ("recipe.lr=0.1", "recipe.lr=0.01"),
+        ("recipe.lr=0.1", "recipe.lr=0.02"),
         ("dataset.seed=5", "other recordings"),
     ],
 )

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rolandic.analysis.metrics import chance_accuracy
 from rolandic.common.errors import UserError, listing, unknown
 from rolandic.common.text import folded
 from rolandic.data.formats.events.labels import aliases_of, label_text
 from rolandic.data.recording import Event
 from rolandic.deploy.manifest import Manifest
-from rolandic.evaluation.metrics import chance_accuracy
 
 log = logging.getLogger(__name__)
 

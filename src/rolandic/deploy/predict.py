@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from rolandic.analysis.metrics import measure
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing
 from rolandic.data.preprocessing.conform import with_targets
@@ -18,7 +19,6 @@ from rolandic.deploy.answers import command_rule, command_table, prediction_tabl
 from rolandic.deploy.cues import Cue, CueReader, Tally
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.saved_model import UNLIKE, SavedModel, explain, filtered_for
-from rolandic.evaluation.metrics import measure
 
 log = logging.getLogger(__name__)
 

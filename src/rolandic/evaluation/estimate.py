@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from rolandic.analysis.metrics import chance_accuracy
 from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.common.risks import how_to_accept
@@ -23,7 +24,6 @@ from rolandic.data.folds import subject_folds
 from rolandic.data.loader import TrialLoader
 from rolandic.data.overlap import effective_trials
 from rolandic.data.trials import Trials
-from rolandic.evaluation.metrics import chance_accuracy
 from rolandic.evaluation.protocols import (
     BLOCKS_KEPT_WHOLE,
     Block,

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from rolandic.analysis.metrics import measure
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.data.overlap import Overlap
 from rolandic.data.preprocessing.eyes import each_without_eyes, eye_groups, without_eyes
 from rolandic.data.trials import Trials
-from rolandic.evaluation.metrics import measure
 from rolandic.evaluation.protocols import Block, Fold
 from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import Decoder, Fit, Split, predict_rows

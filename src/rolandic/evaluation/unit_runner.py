@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rolandic.analysis.metrics import chance_accuracy, headline_metric, measure
 from rolandic.analysis.model_tables import Tables
 from rolandic.common.errors import UserError
 from rolandic.common.storage import digest
@@ -23,7 +24,6 @@ from rolandic.data.preprocessing.eyes import (
 from rolandic.data.trials import Trials, concatenate
 from rolandic.evaluation.adapted import with_adaptation
 from rolandic.evaluation.importance import importance_table
-from rolandic.evaluation.metrics import chance_accuracy, headline_metric, measure
 from rolandic.evaluation.protocols import Block
 from rolandic.evaluation.scoring import (
     Scored,

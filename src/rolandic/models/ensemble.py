@@ -11,6 +11,7 @@ import torch
 from pydantic import Field
 from scipy.optimize import minimize
 from scipy.special import log_softmax
+from scipy.stats import rankdata
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array, Indices
@@ -20,7 +21,7 @@ from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, Split, Trainer
 from rolandic.models.pool import Pool
-from rolandic.models.selection.inner import held_out_rows, held_out_scores, inner_folds, roc_auc
+from rolandic.models.selection.inner import held_out_rows, held_out_scores, inner_folds
 
 # With fewer trials, a base's own logits tell as well how its fine-tuned network will do.
 _TRIALS_THAT_OUTWEIGH_A_BASE = 200
@@ -225,7 +226,7 @@ def ensemble_weights(member_logits: Array, targets: Array) -> Array:
     as the trials allow, so that the weighted sum is calibrated.
     """
     logits = member_logits - member_logits.mean(axis=2, keepdims=True)
-    skills = np.array([2 * roc_auc(own, targets) - 1 for own in logits.swapaxes(0, 1)])
+    skills = np.array([2 * _roc_auc(own, targets) - 1 for own in logits.swapaxes(0, 1)])
     # Few trials tell little, so the shares then stay near each other.
     shares = (skills.clip(min=0) + 2 / np.sqrt(len(targets))) ** 2
     # An overconfident member would rule the sum whatever its share.
@@ -251,3 +252,13 @@ def most_probable_shares(
 
     start, bounds = np.ones(logits.shape[1]), [(_LEAST_SHARE, None)] * logits.shape[1]
     return np.asarray(minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds).x)
+
+
+def _roc_auc(logits: Array, targets: Array) -> float:
+    """Return the mean over the classes, each against the rest."""
+    ranks = rankdata(logits, axis=0)
+    gaps = [
+        ranks[targets == label, label].mean() - ranks[targets != label, label].mean()
+        for label in np.unique(targets)
+    ]
+    return 0.5 + float(np.mean(gaps)) / len(targets)

@@ -5,8 +5,8 @@ import pytest
 import torch
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
+from rolandic.analysis.metrics import measure
 from rolandic.data.simulation.ecog import PLANTED
-from rolandic.evaluation.metrics import measure
 from rolandic.models.decoder import ScoredFold, Split
 from rolandic.models.regression.pls import Pls, TwoStagePls
 from tests.support.ecog import TASK, simulated_trials

@@ -26,8 +26,8 @@ _OF_A_FAMILY: dict[str, dict[str, Any]] = {
         "steps_per_trial": 1.5,
         "recipe": {
             "optimizer": "AdamW",
-            "lr": 0.01,
-            "weight_decay": 1,
+            "lr": 0.02,
+            "weight_decay": 0.1,  # ten times as much leaves no weights after 2,000 steps
             "scheduler": "cosine",
             "warmup": 0.1,
             "augment": [{"name": "recombine", "probability": 1}],

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.stats import rankdata
+from scipy.special import softmax
 from torch import Tensor, nn
 
+from rolandic.analysis.metrics import headline_metric, measure
 from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
 from rolandic.data.cohort import PERSON
@@ -89,27 +90,15 @@ def held_out_scores(
 
 def skill(scores: Sequence[Array], folds: Folds, trials: Trials) -> float:
     """Return the folds' mean ROC AUC for two classes, accuracy for more, or r for coordinates."""
-    truths = [trials.targets[test] for _, test in folds]
+    layout, truths = trials.layout, [trials.targets[test] for _, test in folds]
     if not all(np.isfinite(own).all() for own in scores):
         return np.nan
-    if trials.layout.goal != "classes":
-        return float(np.mean(list(map(_correlation, scores, truths))))
-    if any(len(set(truth)) < trials.layout.n_outputs for truth in truths):
-        scores, truths = [np.concatenate(scores)], [np.concatenate(truths)]
-    pairs = zip(scores, truths, strict=True)
-    if trials.layout.n_outputs > 2:
-        return float(np.mean([np.mean(own.argmax(axis=1) == truth) for own, truth in pairs]))
-    return float(np.mean([roc_auc(own - own[:, ::-1], truth) for own, truth in pairs]))
-
-
-def roc_auc(logits: Array, targets: Array) -> float:
-    """Return the mean over the classes, each against the rest."""
-    ranks = rankdata(logits, axis=0)
-    gaps = [
-        ranks[targets == label, label].mean() - ranks[targets != label, label].mean()
-        for label in np.unique(targets)
-    ]
-    return 0.5 + float(np.mean(gaps)) / len(targets)
+    if layout.goal == "classes":
+        scores = [softmax(own, axis=1) for own in scores]
+        if any(len(set(truth)) < layout.n_outputs for truth in truths):
+            scores, truths = [np.concatenate(scores)], [np.concatenate(truths)]
+    each = (measure(*pair, layout) for pair in zip(truths, scores, strict=True))
+    return float(np.mean([metrics[headline_metric(None, layout)] for metrics in each]))
 
 
 def kappa(predicted: Tensor, truth: Tensor, n_classes: int) -> Tensor:
@@ -144,10 +133,3 @@ class HeldOut(NamedTuple):
         """They share their classifier, so how sure each is of the truth can settle a tie."""
         of_the_truth = self.logits.softmax(dim=-1)[:, np.arange(len(self.truth)), self.truth]
         return best_of(scores, of_the_truth.mean(dim=-1))
-
-
-def _correlation(predicted: Array, truth: Array) -> float:
-    """Return the mean r of the axes. One that stands still on either side counts as zero."""
-    predicted, truth = predicted - predicted.mean(axis=0), truth - truth.mean(axis=0)
-    spread = predicted.std(axis=0) * truth.std(axis=0)
-    return float(np.mean((predicted * truth).mean(axis=0) / np.where(spread > 0, spread, np.inf)))

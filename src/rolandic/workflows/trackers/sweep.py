@@ -6,10 +6,10 @@ from functools import partial
 
 import pandas as pd
 
+from rolandic.analysis.metrics import METRICS
 from rolandic.common.disclosure import is_private, without_names
 from rolandic.common.storage import digest
 from rolandic.config.options import Benchmark
-from rolandic.evaluation.metrics import METRICS
 from rolandic.evaluation.unit import Unit
 from rolandic.results.entries import Entry, merged_tables
 from rolandic.results.run_folder import UnitStore

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
+from rolandic.analysis.metrics import headline_metric
 from rolandic.common.disclosure import without_names
 from rolandic.common.storage import digest, write_text
 from rolandic.deploy.model_folder import copy_for_others, read_weights
-from rolandic.evaluation.metrics import headline_metric
 from rolandic.training.journal import JournalReader, LoggedFit
 from rolandic.training.logs import Logs, TrainingFacts
 from rolandic.workflows.trackers.client import RunDescription, WandbClient

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn import metrics
 
+from rolandic.analysis.metrics import chance_accuracy, measure
 from rolandic.data.layout import Layout
-from rolandic.evaluation.metrics import chance_accuracy, measure
 
 
 def layout(n_outputs, goal="classes"):
