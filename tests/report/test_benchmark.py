@@ -39,7 +39,7 @@ def test_scores_protocol_chance_and_screen(report):
     page = report(run_of(results({"a": [0.6, 0.8, 0.9], "b": [0.5, 0.5, 0.65]}, simulated=True)))
     summary = page.table("mean-scores").set_index("model")
     assert list(summary["mean"]) == pytest.approx([2.3 / 3, 0.55])
-    levels = summary.loc["a", ["chance", "chance limit", "subjects above it"]].tolist()
+    levels = summary.loc["a", ["chance", "chance limit", "how many above"]].tolist()
     assert levels == pytest.approx([0.5, 0.64, 2], abs=0.01)
     assert list(page.table("subjects-who-pass")["subjects"]) == ["2, 3", "none"]
     assert "Protocol: within_session" in page.text

@@ -80,7 +80,7 @@ def _summary(cohort: Cohort) -> pd.DataFrame:
         **means[["95 % low", "95 % high"]],
         "chance": cohort.by_unit("chance").mean(),
         _LUCK: limits.mean(),
-        "subjects above it": above.where(limits.notna().any()),
+        "how many above": above.where(limits.notna().any()),
     }
     return pd.DataFrame(columns, index=scores.columns)
 
