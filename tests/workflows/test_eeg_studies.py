@@ -98,7 +98,8 @@ def test_within_limb_draws_every_models_patterns(study):
     assert set(run.results["test_trials"]) == {24}
     bands = run.table("patterns").groupby("pipeline")["band"].nunique()
     assert bands.to_dict() == {"csp_svm": 1, "fbcsp_svm": 9, "fbcnet": 9}
-    assert "fbcnet on sim_within_limb: each band" in page.text
+    assert "fbcnet on sim_within_limb" in page.text
+    assert "The columns show each band" in page.text
 
 
 def test_a_window_outside_the_trial_is_refused_before_fitting(rolandic):

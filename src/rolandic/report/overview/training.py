@@ -70,7 +70,7 @@ def training_parts(runs: Sequence[Run]) -> Iterator[Part]:
 
 def _description(run: Run, name: str, options: _Options) -> str:
     rows = run.results.reindex(columns=["model", "pipeline", "variant", "uses_pool"])
-    rows = rows[(rows["model"] == name) & (rows["variant"].fillna("") == "")]
+    rows = rows[(rows["model"] == name) & (rows["variant"].isna() | rows["variant"].eq(""))]
     fits = fit_lengths(run)
     fits = fits[fits["pipeline"].isin(rows["pipeline"])]
     notes = run.table("notes").reindex(columns=["pipeline", "note"])
