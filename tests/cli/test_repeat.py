@@ -12,6 +12,8 @@ import yaml
 from rolandic.cli.main import main
 from rolandic.common.csv_files import read_csv
 from rolandic.common.text import flattened
+from rolandic.config.composer import composing
+from rolandic.config.earlier_runs import points_of_release
 from rolandic.evaluation.unit_runner import UnitRunner
 from rolandic.results.run_folder import open_run
 from tests.support.manual import write_files
@@ -345,3 +347,11 @@ def test_a_stored_run_still_gives_the_options_that_it_had(run):
     shown["model"]["net"]["factory"] = stored["model"]["net"]["factory"]
     for group in "dataset", "preprocess", "protocol", "model":
         assert dict(flattened(stored[group])).items() <= dict(flattened(shown[group])).items()
+
+
+def test_every_preprocessing_of_an_earlier_releases_sweep_starts_at_the_cue():
+    run = open_run(FIXTURES / "v1/run")
+    config = {**run.config, "sweep": [{"preprocess": "causal"}, {"preprocess": "none"}]}
+    with composing("benchmark") as composer:
+        points = points_of_release(run, config, composer)
+    assert [point.config["preprocess"]["after_cue"] for point in points] == [0, 0]

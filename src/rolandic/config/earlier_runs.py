@@ -50,6 +50,8 @@ def points_of_release(run: Run, config: Mapping[str, Any], composer: Composer) -
             for key, value in point.items()
             if _applies(key, own) and (key not in GROUPS or value != swept[0][key])
         }
+        if "preprocess" in typed:  # another preset replaces the group, and must start alike
+            typed = {**typed, "preprocess.after_cue": values["preprocess"]["after_cue"]}
         if own:
             points.append(FormerPoint(composer.config(typed, start), point, scored=tuple(own)))
     if not points:
