@@ -18,6 +18,7 @@ from rolandic.deploy.manifest import TrainingHistory
 from rolandic.deploy.provenance import history_in_python
 from rolandic.models.decoder import Decoder, Split
 from rolandic.models.network import Network, composed
+from rolandic.models.networks.devices import HOST, full_precision, own_generators
 from rolandic.models.networks.foreign import ForeignNetwork
 from rolandic.models.recipe import Recipe
 from rolandic.models.stored_config import classes_named, without_code
@@ -57,8 +58,8 @@ class DecoderModule(NetworkModule):
     seed : int, optional
         Of the first weights and the augmentation. Without it, torch's generator decides.
     fast : bool
-        Whether the compiled kernels compute FBCNet and EEGNet on a CPU, and other networks'
-        filters over time and channels run as 1-D convolutions.
+        Whether the compiled kernels compute FBCNet and EEGNet on a CPU, and any other network
+        trains in a quicker form of the same function.
 
     Attributes
     ----------
@@ -84,8 +85,7 @@ class DecoderModule(NetworkModule):
         seed = int(torch.randint(2**31, ())) if seed is None else seed
         keys = preset("recipe", recipe) if isinstance(recipe, str) else dict(recipe or {})
         keys = Recipe.parse(keys, "recipe").model_dump(mode="json", exclude_unset=True)
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
+        with own_generators(seed):
             decoder = _decoder(model, layout, keys, dict(options or {}))
         super().__init__(decoder, _recipe(decoder, keys), seed, fast=fast)
         try_model(decoder, FitContext(decoder.config, seed))
@@ -143,7 +143,10 @@ class DecoderModule(NetworkModule):
         return super().to(*arguments, **keywords)
 
     def forward(self, windows: Tensor) -> Tensor:
-        return super().forward(windows if self.automatic_optimization else windows.to(self.device))
+        if self.automatic_optimization:
+            return super().forward(windows)
+        with full_precision(self.device):
+            return super().forward(windows.to(self.device))
 
     def on_train_start(self) -> None:
         self._seen, self._solved, self._record = [], False, None
@@ -202,7 +205,8 @@ class DecoderModule(NetworkModule):
             split = Split(np.arange(len(trials)), self._seed)
         if not self._solved:
             context = FitContext(self.decoder.config, self._seed)
-            fitted = context.fit(trials, [split], self.decoder.cpu()).fits[0].decoder
+            with full_precision(HOST):
+                fitted = context.fit(trials, [split], self.decoder.cpu()).fits[0].decoder
             self.decoder, self._solved = fitted.to(self.device), True
         with torch.no_grad():
             self._score("train", batch)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rolandic.common.arrays import Indices
+from rolandic.models.networks.devices import at_least_32_bits, full_precision
 
 # In square microvolts. It keeps a flat signal from producing -inf.
 POWER_FLOOR = 1e-12
@@ -37,8 +38,10 @@ def floored_log(power: Tensor) -> Tensor:
 
 def covariance(signals: Tensor) -> Tensor:
     """Return the covariance (..., chans, chans) of signals (..., chans, times)."""
+    signals = at_least_32_bits(signals)
     centred = signals - signals.mean(dim=-1, keepdim=True)
-    return centred @ centred.transpose(-2, -1) / int(signals.shape[-1])
+    with full_precision(signals.device):
+        return centred @ centred.transpose(-2, -1) / int(signals.shape[-1])
 
 
 def oas_covariance(signals: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.data.windows import ChosenRows
 from rolandic.models.config import ModelConfig, TransferOptions
+from rolandic.models.networks.devices import full_precision
 from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import in_batches, one_thread_each
@@ -374,7 +375,8 @@ class ClosedFormDecoder(Decoder):
         raise NotImplementedError
 
     def forward(self, windows: Tensor) -> Tensor:
-        return self.decide(self.features(windows))
+        with full_precision(windows.device):
+            return self.decide(self.features(windows))
 
     def prepare(self, trials: Trials, splits: Sequence[Split]) -> Any:
         """Return what the folds share. Override it with `score` to share more than features."""

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
+from rolandic.models.networks.devices import at_least_32_bits, full_precision
 from rolandic.signal.filter_matrices import BlockFilter, block_filter
 from rolandic.signal.filters import Band, butterworth, check_band
 
@@ -22,7 +23,7 @@ class WindowFilter(nn.Module):
 
     It maps `(batch, bands or 1, signals, times)` to `(batch, bands, signals, times)`. `bank` holds
     each band's second-order sections, equally many. With `zero_phase` each runs forwards, then
-    backwards.
+    backwards. Under mixed precision it still computes in 32 bits.
     """
 
     within: Tensor
@@ -47,12 +48,13 @@ class WindowFilter(nn.Module):
             self.register_buffer(name, torch.from_numpy(stacked).float(), persistent=False)
 
     def forward(self, windows: Tensor) -> Tensor:
-        n_signals = windows.shape[2]
-        centred = windows - windows.mean(dim=-1, keepdim=True)
-        rows = centred.transpose(0, 1).flatten(1, 2)
-        filtered = self._causal(rows)
-        if self.zero_phase:
-            filtered = self._causal(filtered.flip(-1)).flip(-1)
+        n_signals, windows = windows.shape[2], at_least_32_bits(windows)
+        with full_precision(windows.device):
+            centred = windows - windows.mean(dim=-1, keepdim=True)
+            rows = centred.transpose(0, 1).flatten(1, 2)
+            filtered = self._causal(rows)
+            if self.zero_phase:
+                filtered = self._causal(filtered.flip(-1)).flip(-1)
         return filtered.reshape(self.n_bands, -1, n_signals, self.n_times).transpose(0, 1)
 
     def _causal(self, rows: Tensor) -> Tensor:
@@ -81,6 +83,10 @@ class BandPass(nn.Module):
             check_band(*band, layout.sfreq, "the model's band")
             self.sections = butterworth(*band, layout.sfreq, order)
             self.filter = WindowFilter([self.sections], layout.n_times, zero_phase=True)
+
+    @property
+    def changes_nothing(self) -> bool:
+        return self.filter is None and self.gain == 1
 
     def forward(self, windows: Tensor) -> Tensor:
         filtered = windows if self.filter is None else self.filter(windows[:, None])[:, 0]

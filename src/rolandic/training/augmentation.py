@@ -16,6 +16,7 @@ from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Settings, Texts
 from rolandic.data.layout import Layout
+from rolandic.models.networks.devices import full_precision, sent
 from rolandic.models.recipe import Named, Recipe
 from rolandic.models.transfer.montage import mirror_classes, mirror_order, why_lopsided
 from rolandic.training.foreign.made_up import seeded
@@ -45,19 +46,20 @@ def piece_edges(n_times: int, n_pieces: int) -> Indices:
 
 def assembled(windows: Tensor, draw: Draw, n_times: int) -> Tensor:
     """Apply the plan to the windows of `draw.rows`, and return (batch, chans, n_times)."""
+    device = windows.device
     if draw.donors is not None:
-        edges = piece_edges(windows.shape[-1], draw.donors.shape[1])
-        pieces = zip(draw.donors.T, edges[:-1], edges[1:], strict=True)
-        windows = torch.cat([windows[:, :, start:stop][own] for own, start, stop in pieces], dim=-1)
-    if draw.mirrored is not None:
-        chosen = torch.as_tensor(draw.mirrored, device=windows.device)[:, None, None]
-        windows = torch.where(chosen, windows[:, draw.mirror_order], windows)
-    if draw.partners is not None:
-        own = torch.as_tensor(draw.shares).to(windows)[:, None, None]
-        windows = own * windows + (1 - own) * windows[draw.partners]
+        lengths = np.diff(piece_edges(windows.shape[-1], draw.donors.shape[1])).tolist()
+        pieces = zip(windows.split(lengths, dim=-1), sent(draw.donors.T, device), strict=True)
+        windows = torch.cat([piece[own] for piece, own in pieces], dim=-1)
+    if draw.mirrored is not None and draw.mirror_order is not None:
+        chosen = sent(draw.mirrored, device)[:, None, None]
+        windows = torch.where(chosen, windows[:, sent(draw.mirror_order, device)], windows)
+    if draw.partners is not None and draw.shares is not None:
+        own = sent(draw.shares, device).to(windows.dtype)[:, None, None]
+        windows = own * windows + (1 - own) * windows[sent(draw.partners, device)]
     if draw.starts is not None:
-        crops = zip(windows, draw.starts, strict=True)
-        windows = torch.stack([window[:, start : start + n_times] for window, start in crops])
+        places = torch.arange(len(windows), device=device)
+        windows = windows.unfold(-1, n_times, 1)[places, :, sent(draw.starts, device)].contiguous()
     return windows
 
 
@@ -192,7 +194,8 @@ class Augmentation:
         """Apply braindecode's transforms and the user's own to an assembled batch."""
         if self._transforms:
             self._their_random.seed(seed := int(self._random.integers(2**32)))
-            with seeded((seed + 1) % 2**32):  # for those that draw from a global generator
+            # Some draw from a global generator, and some filter.
+            with seeded((seed + 1) % 2**32, windows.device), full_precision(windows.device):
                 for transform in self._transforms:
                     windows, labels = transform(windows, labels)
         return windows, labels

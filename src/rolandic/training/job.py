@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 from rolandic.common.storage import file_digest
 from rolandic.data.trials import Trials
+from rolandic.data.windows import Windows
 from rolandic.models.decoder import Split
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
@@ -67,6 +68,7 @@ class TrainingJob:
     logs: Logs | None = None
     folder: Path | None = None  # in which each network has its own, for callbacks and profilers
     progress: ProgressFile | None = None
+    filtered: Windows | None = None  # the trials after the networks' own filter, if they are kept
 
     def resumable(
         self, progress: Progress | None, runs: Sequence[NetworkRun], loop: object

@@ -1,6 +1,7 @@
-"""From a batch to its loss: the network's own filter, augmentation, the scores and the loss."""
+"""From a filtered batch to its loss: augmentation, the scores and the loss."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from rolandic.data.layout import Goal, Layout
-from rolandic.data.trials import Trials
 from rolandic.models.network import Network
+from rolandic.models.networks.devices import own_generators, sent
 from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import (
     Augmentation,
@@ -18,6 +19,7 @@ from rolandic.training.augmentation import (
     foreign_transforms,
     own_steps,
 )
+from rolandic.training.filtered_trials import FilteredBatch, FilteredTrials
 from rolandic.training.foreign.transforms import Transform
 from rolandic.training.losses.checks import check_loss
 from rolandic.training.losses.criterion import (
@@ -46,69 +48,61 @@ class BatchResult(NamedTuple):
 
 
 class Objective:
-    """With `fast`, the kernels compute the networks that have them, where a batch suits them."""
+    """With `fast`, the kernels compute a network where they can, and any other is rewritten."""
 
     def __init__(self, network: Network, recipe: Recipe, seed: int, *, fast: bool) -> None:
         self._network, self._recipe, self._seed, self._fast = network, recipe, seed, fast
         self.augmentation = augmentation_for(network, recipe, seed)
-        self._fast_paths: dict[tuple[Network, bool], Callable[[Tensor], Any]] = {}
+        self._fast_paths: dict[tuple[Network, bool, bool], Callable[[Tensor], Any]] = {}
 
     def training(
         self,
         criteria: Iterable[nn.Module],
-        batch: Any,
+        batch: FilteredBatch,
         progress: float,
         place: Sequence[int],
-        others: Trials | None,
+        others: FilteredTrials | None,
     ) -> BatchResult:
         """Return how a batch went. Each of the network's seeds has its own criterion.
 
         `place` is the step and the process, and `others` are the unlabelled trials.
         """
-        windows, targets = batch
-        network, rows = self._network, np.arange(len(windows))
-        nobody = targets.new_zeros(len(rows), dtype=torch.int64)
-        subjects, sessions = (getattr(batch, name, nobody) for name in ("subjects", "sessions"))
-        standard = network.standardised(targets.cpu().numpy())
-        draw, labels = self.augmentation.plan(rows, standard, subjects.cpu().numpy())
-        cores = [member.core for member in network.members]
-        windows = assembled(network.own_filter(windows), draw, cores[0].layout.n_times)
+        network, rows = self._network, np.arange(len(batch.targets))
+        cores, device = [member.core for member in network.members], batch.windows.device
+        draw, labels = self.augmentation.plan(rows, batch.targets, batch.owners[0])
+        windows = assembled(batch.windows, draw, cores[0].layout.n_times)
         windows, labels = self.augmentation.transformed(windows, labels)
-        each, unlabelled = [], None
+        each, unlabelled, targets = [], None, targets_of(labels, windows)
         random = np.random.default_rng([self._seed, *place])
         if others and self._recipe.terms:
-            draw = unlabelled_draw(others, cores[0], len(rows), random)
-            unlabelled = torch.from_numpy(others.windows[draw.rows]).to(batch[0])
-            unlabelled = assembled(network.own_filter(unlabelled), draw, cores[0].layout.n_times)
+            draw = unlabelled_draw(others.trials, cores[0], len(rows), random)
+            unlabelled = others.windows(draw.rows).to(windows.dtype)
+            unlabelled = assembled(unlabelled, draw, cores[0].layout.n_times)
         for core, criterion in zip(cores, criteria, strict=True):
             if self._recipe.terms:
                 scores, features = self._with_features(core, windows)
                 passes = TorchPasses(core, windows, unlabelled, partial(self._with_features, core))
-                known = targets_of(labels, scores), scores, features, subjects, sessions
-                step = Step(*known, progress, passes)
+                subjects, sessions = owners = torch.from_numpy(batch.owners)
+                on_host = {"subjects": subjects, "sessions": sessions}
+                subjects, sessions = sent(owners, device)
+                step = Step(
+                    targets, scores, features, subjects, sessions, progress, passes, on_host
+                )
             else:
                 scores, step = self._scores(core, windows).float(), None
             # What a term draws must not change the dropout of the steps that follow.
-            with torch.random.fork_rng(devices=[], enabled=step is not None):
-                if step is not None:
-                    torch.default_generator.manual_seed(int(random.integers(2**62)))
+            with own_generators(int(random.integers(2**62)), device) if step else nullcontext():
                 each.append((scores.detach(), *criterion(scores, truth_of(labels, scores), step)))
-        scores, loss, terms = (torch.stack(part).mean(dim=0) for part in zip(*each, strict=True))
+        scores, loss, terms = (_mean(part) for part in zip(*each, strict=True))
         if network.layout.goal != "classes":
             return BatchResult(loss, None, terms)
-        return BatchResult(
-            loss, (scores.argmax(dim=1) == targets_of(labels, scores)).float().mean(), terms
-        )
+        return BatchResult(loss, (scores.argmax(dim=1) == targets).float().mean(), terms)
 
-    def evaluating(self, windows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the scores, and the targets in the same units."""
-        network = self._network
-        filtered = network.own_filter(windows)
-        scores = self._scores(network, filtered)
-        standard = torch.as_tensor(
-            network.standardised(targets.cpu().numpy()), device=scores.device
-        )
-        return scores, standard if standard.dim() == 1 else standard.to(scores.dtype)
+    def evaluating(self, batch: FilteredBatch) -> tuple[Tensor, Tensor]:
+        """Return the scores in at least 32 bits, and the targets in the same units."""
+        scores = self._scores(self._network, batch.windows).to(batch.windows.dtype)
+        targets = sent(batch.targets, scores.device)
+        return scores, targets if targets.dim() == 1 else targets.to(scores.dtype)
 
     def _scores(self, network: Network, windows: Tensor) -> Tensor:
         scores: Tensor = self._path(network, windows, with_features=False)(windows)
@@ -128,18 +122,27 @@ class Objective:
         plain: Callable[[Tensor], Any] = network.scores
         if with_features:
             plain = partial(network.scores_and_chosen_features, layer=layer)
-        suits = windows.is_cpu and windows.dtype == torch.float32
-        if not (self._fast and suits) or torch.is_autocast_enabled("cpu"):
+        if not self._fast:
             return plain
-        if (key := (network, with_features)) not in self._fast_paths:
-            from rolandic.training.compiled.torch_bridge import KernelScores, has_kernels
-
-            if layer or not has_kernels(network):
+        suits_kernels = windows.is_cpu and windows.dtype == torch.float32
+        suits_kernels = suits_kernels and not (layer or torch.is_autocast_enabled("cpu"))
+        if (key := (network, with_features, suits_kernels)) not in self._fast_paths:
+            kernels = _kernels_of(network) if suits_kernels else None
+            if kernels is None:
                 self._fast_paths[key] = MergedFilterScores(plain)
             else:
-                kernels = KernelScores(network)
                 self._fast_paths[key] = kernels.scores_and_features if with_features else kernels
         return self._fast_paths[key]
+
+
+def _kernels_of(network: Network) -> Any:
+    from rolandic.training.compiled.torch_bridge import KernelScores, has_kernels
+
+    return KernelScores(network) if has_kernels(network) else None
+
+
+def _mean(of_seeds: Sequence[Tensor]) -> Tensor:
+    return of_seeds[0] if len(of_seeds) == 1 else torch.stack(list(of_seeds)).mean(dim=0)
 
 
 def check_recipe(recipe: Recipe, goal: Goal) -> None:

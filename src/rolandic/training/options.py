@@ -42,8 +42,8 @@ class TrainerOptions(Settings):
     )
     fast: bool = Field(
         default=True,
-        description="Whether the kernels compute FBCNet and EEGNet on a CPU, and other networks' "
-        "filters over time and channels run as 1-D convolutions.",
+        description="Whether the kernels compute FBCNet and EEGNet on a CPU, and any other "
+        "network trains in a quicker form of the same function.",
     )
     max_epochs: PositiveInt | None = Field(
         default=None,

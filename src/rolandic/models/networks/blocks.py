@@ -16,6 +16,7 @@ from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.covariance import covariance
+from rolandic.models.networks.devices import at_least_32_bits
 from rolandic.models.window_filter import WindowFilter
 from rolandic.signal.filters import Band, check_band
 
@@ -164,7 +165,7 @@ class Variance(nn.Module):
         self.n_windows, self.log_variance = n_windows, log_variance
 
     def forward(self, sources: Tensor) -> Tensor:
-        length = int(sources.shape[-1]) // self.n_windows
+        sources, length = at_least_32_bits(sources), int(sources.shape[-1]) // self.n_windows
         pieces = sources[..., -self.n_windows * length :].unflatten(-1, (self.n_windows, length))
         deviations = pieces - pieces.mean(dim=-1, keepdim=True)
         variance = (deviations * deviations).mean(dim=-1)

@@ -25,6 +25,7 @@ from rolandic.models.networks.blocks import (
     usual_bands,
 )
 from rolandic.models.networks.construction import BuiltBlock, own_block
+from rolandic.models.networks.devices import full_precision
 from rolandic.models.own_config import parameters_of
 from rolandic.models.threads import in_batches
 from rolandic.signal.filters import Band
@@ -140,7 +141,8 @@ class FBCNet(Network):
         if (type(self.bank), type(self.spatial)) != (FilterBank, SpatialFilters):
             return self.spatial(self.bank(windows))
         # Both steps are linear, and a few mixtures are cheaper to filter than every channel.
-        mixtures = self.spatial(windows - windows.mean(dim=-1, keepdim=True))
+        with full_precision(windows.device):
+            mixtures = self.spatial(windows - windows.mean(dim=-1, keepdim=True))
         by_band = mixtures.unflatten(1, (self.spatial.n_bands, self.spatial.n_filters))
         return self.bank(by_band).flatten(1, 2)
 

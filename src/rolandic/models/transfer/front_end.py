@@ -29,6 +29,7 @@ from rolandic.models.decoder import (
     score_rows,
 )
 from rolandic.models.network import Network
+from rolandic.models.networks.devices import full_precision
 from rolandic.models.pool import Pool
 from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.models.transfer.alignment import (
@@ -85,7 +86,8 @@ class Resampler(nn.Module):
         self.register_buffer("matrix", matrix, persistent=False)
 
     def forward(self, windows: Tensor) -> Tensor:
-        return windows if self.matrix is None else windows @ self.matrix
+        with full_precision(windows.device):
+            return windows if self.matrix is None else windows @ self.matrix
 
 
 class _Source(NamedTuple):
@@ -158,7 +160,8 @@ class WithFrontEnd(Decoder):
             self.align_to(self._sessions.references[self._sessions.unlabelled[subject, session]])
 
     def forward(self, windows: Tensor) -> Tensor:
-        aligned = self.spatial @ self.signals(windows)
+        with full_precision(windows.device):
+            aligned = self.spatial @ self.signals(windows)
         scores: Tensor = self.decoder(aligned)
         if self.mirror is None:
             return scores

@@ -16,6 +16,7 @@ from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
+from rolandic.models.networks.devices import HOST, own_generators
 
 _MICROVOLTS = 10.0
 _EFFECT = 0.1  # so weak that a fit stays unsure, and any change shows in its scores
@@ -39,14 +40,13 @@ def made_up_trials(layout: Layout, n_trials: int) -> Trials:
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed the global generators of Python, NumPy and torch's CPU, and put them back afterwards."""
+def seeded(seed: int, device: torch.device = HOST) -> Iterator[None]:
+    """Seed the global generators of Python, NumPy and torch, and put them back afterwards."""
     pythons, numpys = random.getstate(), np.random.get_state()
     try:
-        with torch.random.fork_rng(devices=[]):
+        with own_generators(seed, device):
             random.seed(seed)
             np.random.seed(seed)
-            torch.default_generator.manual_seed(seed)
             yield
     finally:
         random.setstate(pythons)

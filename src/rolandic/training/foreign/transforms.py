@@ -17,6 +17,7 @@ from rolandic.common.errors import UserError, missing_extra, unknown
 from rolandic.common.user_code import load_factory
 from rolandic.data.channels import scalp_positions, standard_names
 from rolandic.data.layout import Layout
+from rolandic.models.networks.devices import sent
 from rolandic.models.own_config import parameters_of
 from rolandic.models.recipe import Named
 from rolandic.models.transfer.montage import mirror_classes, mirrored_name
@@ -41,11 +42,14 @@ _passed: set[Hashable] = set()
 
 
 class Labels(NamedTuple):
-    """A batch's targets after augmentation. Under mixup, each is a mixture of two."""
+    """A batch's targets after augmentation. Under mixup, each is a mixture of two.
 
-    own: Array
-    other: Array | None = None
-    shares: Array | None = None  # float32: of its own
+    They are arrays, unless someone else's transform has given them on another device than the CPU.
+    """
+
+    own: Any
+    other: Any = None
+    shares: Any = None  # float32: of its own
 
 
 class Transform:
@@ -61,22 +65,31 @@ class Transform:
         if not callable(self._call):
             raise UserError(f"{self._title} gives nothing that can be called.", _CONVENTION)
         self._takes_labels = _takes_labels(self._call)
+        self._is_one_operation = not choice.target and "forward" not in vars(self._kind)
 
     @torch.no_grad()
     def __call__(self, windows: Tensor, labels: Labels) -> tuple[Tensor, Labels]:
         if isinstance(self._call, nn.Module):
             self._call.to(windows.device)
-        targets = torch.tensor(labels.own, device=windows.device)
+        targets = sent(labels.own, windows.device).clone()
         with refused_as(f"{self._title} fails", _CONVENTION):
-            result = self._call(*(windows.clone(), targets)[: 1 + self._takes_labels])
-            changed, targets = result if isinstance(result, tuple) else (result, targets)
+            if self._is_one_operation:
+                changed, returned = self._operated(windows, targets)
+            else:
+                result = self._call(*(windows.clone(), targets)[: 1 + self._takes_labels])
+                changed, returned = result if isinstance(result, tuple) else (result, None)
             changed = torch.as_tensor(changed).to(windows)
             if changed.shape != windows.shape:
                 raise UserError(
                     f"it turns the shape {tuple(windows.shape)} into {tuple(changed.shape)}.",
                     f"{_CONVENTION} `recipe.crop` trains on shorter windows.",
                 )
-            return changed, self._as_labels(targets, labels)
+            if returned is None and (self._is_one_operation or not self._takes_labels):
+                return changed, labels
+            targets = targets if returned is None else returned
+            if windows.is_cpu:
+                return changed, self._as_labels(targets, labels)
+            return changed, self._unread_labels(targets, labels, windows.device)
 
     def try_out(self, *, after_mixup: bool, balanced: bool) -> None:
         """Refuse a transform that fails, is not repeatable, or would spoil the labels."""
@@ -110,6 +123,35 @@ class Transform:
                 "Give recipe.class_weights as a list, or leave it out.",
             )
         _passed.add(design)
+
+    def _operated(self, windows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Do as braindecode's `forward` does, but choose the windows without asking the device.
+
+        The labels are None if its operation has handed them back as they came.
+        """
+        call, changed = self._call, windows.to(torch.float32, copy=True)
+        chosen = np.flatnonzero(call.probability > call.rng.uniform(size=len(windows)))
+        if not len(chosen):
+            return changed, None
+        rows = sent(chosen, windows.device)
+        given = changed[rows], targets[rows]
+        changed[rows], theirs = call.operation(*given, **call.get_augmentation_params(*given))
+        return changed, None if theirs is given[1] else targets.index_copy(0, rows, theirs)
+
+    def _unread_labels(self, targets: Any, given: Labels, device: torch.device) -> Labels:
+        """Return the labels where they lie. `try_out` has checked its labels on the CPU."""
+        if isinstance(given.shares, Tensor):  # but not after another transform's mixture
+            return self._as_labels(targets, Labels(*(part.cpu().numpy() for part in given)))
+        if given.shares is not None:
+            return given
+        parts = targets if isinstance(targets, tuple) else (targets,)
+        kind = torch.int64 if self._layout.goal == "classes" else torch.float32
+        own, *other = (sent(part, device).to(kind) for part in parts[:2])
+        if not other:
+            return Labels(own)
+        return Labels(
+            own, other[0], sent(torch.as_tensor(parts[2]).float(), device).expand(len(own))
+        )
 
     def _as_labels(self, targets: Any, given: Labels) -> Labels:
         """Return the labels that it gave. braindecode's mixtures are (own, other, shares)."""

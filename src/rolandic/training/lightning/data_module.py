@@ -16,9 +16,13 @@ from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
+from rolandic.data.windows import Windows
 from rolandic.models.decoder import Split
+from rolandic.models.network import Network
+from rolandic.models.networks.devices import sent
 from rolandic.models.recipe import Recipe
 from rolandic.training.batches import Batches, in_order, owners, set_aside
+from rolandic.training.filtered_trials import FilteredTrials, LazyBatch, filtered_once
 
 
 @dataclass
@@ -49,11 +53,14 @@ class _Batches(Dataset[Any]):
     def __init__(self, trials: Trials, parts: Sequence[str] | None) -> None:
         self.trials, self.parts = trials, parts
         self.owners = torch.tensor(owners(trials, np.arange(len(trials))))
+        self.on_device: FilteredTrials | None = None
 
     def __len__(self) -> int:
         return len(self.trials)
 
-    def __getitem__(self, rows: int | Indices) -> TrialBatch | tuple[Tensor, ...]:
+    def __getitem__(self, rows: int | Indices) -> Any:
+        if self.on_device is not None and isinstance(rows, np.ndarray):
+            return self._from_device(self.on_device, rows)
         batch = np.atleast_1d(rows)
         windows = torch.from_numpy(self.trials.windows[batch])
         kind = torch.int64 if self.trials.layout.goal == "classes" else torch.float32
@@ -62,6 +69,16 @@ class _Batches(Dataset[Any]):
             return windows[0], targets[0]
         whole = TrialBatch(windows, targets, *(numbers[batch] for numbers in self.owners))
         return tuple(getattr(whole, part) for part in self.parts) if self.parts else whole
+
+    def _from_device(self, trials: FilteredTrials, rows: Indices) -> Any:
+        if not self.parts:
+            return LazyBatch(trials, rows)
+        subjects, sessions = trials.owners[:, rows]
+        known = {"targets": trials.targets[rows], "subjects": subjects, "sessions": sessions}
+        return tuple(
+            sent(known[part], trials.device) if part in known else trials.windows(rows)
+            for part in self.parts
+        )
 
 
 class TrialsDataModule(pl.LightningDataModule):
@@ -114,6 +131,10 @@ class TrialsDataModule(pl.LightningDataModule):
         self.split = split or Split(np.arange(len(trials)), seed)
         self.training_rows, self.validation_rows = set_aside(trials, self.split, validation_share)
         self.batches = Batches(trials, self.training_rows, batch_size, self.split.seed)
+        self.filtered: FilteredTrials | None = (
+            None  # the trials of the network that is being fitted
+        )
+        self.filtered_unlabelled: FilteredTrials | None = None
 
     @classmethod
     def from_epochs(
@@ -165,11 +186,31 @@ class TrialsDataModule(pl.LightningDataModule):
         """Train on the validation trials too, as the second of two stages does."""
         self.batches.rows = np.sort(self.split.train)
 
+    def filter_for(self, network: Network, device: torch.device) -> None:
+        """Keep the trials on the device as this network reads them, until its fit ends."""
+        self._keep(filtered_once(self.trials.windows, network.own_filter), network, device)
+        # Plain tuples must hold raw windows, and workers have no access to the device.
+        if self._dataset.parts or self.num_workers:
+            self._dataset.on_device = None
+
+    def teardown(self, stage: str) -> None:
+        self.filtered = self.filtered_unlabelled = self._dataset.on_device = None
+
+    def on_exception(self, exception: BaseException) -> None:
+        TrialsDataModule.teardown(self, "fit")
+
     def state_dict(self) -> dict[str, Any]:
         return {"order": self.batches.state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.batches.resume(state_dict["order"])
+
+    def _keep(self, filtered: Windows | None, network: Network, device: torch.device) -> None:
+        self.filtered = FilteredTrials(self.trials, filtered, network, device)
+        self._dataset.on_device = self.filtered
+        if others := self.split.unlabelled:
+            theirs = filtered_once(others.windows, network.own_filter)
+            self.filtered_unlabelled = FilteredTrials(others, theirs, network, device)
 
     def _loader(self, sampler: Any) -> DataLoader[Any]:
         dataset: Dataset[Any] = self._dataset
@@ -185,6 +226,27 @@ class TrialsDataModule(pl.LightningDataModule):
             num_workers=self.num_workers,
             generator=torch.Generator(),
         )
+
+
+class FoldDataModule(TrialsDataModule):
+    """One fit's trials under our own Trainer, which has `filtered` them once for all of its fits.
+
+    A LightningModule with steps of its own gets them as they are kept: filtered, with standardised
+    targets.
+    """
+
+    def __init__(
+        self, trials: Trials, filtered: Windows | None, network: Network, **options: Any
+    ) -> None:
+        super().__init__(trials, **options)
+        self._filtered_windows, self._network = filtered, network
+
+    def setup(self, stage: str) -> None:
+        assert self.trainer is not None
+        self._keep(self._filtered_windows, self._network, self.trainer.strategy.root_device)
+
+    def filter_for(self, network: Network, device: torch.device) -> None:
+        """`setup` has done so already."""
 
 
 def _as_it_is(batch: Any) -> Any:

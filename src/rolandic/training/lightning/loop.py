@@ -17,6 +17,7 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from joblib.externals.loky import get_reusable_executor
@@ -26,11 +27,11 @@ from rolandic.common.errors import UserError, is_machines_fault
 from rolandic.common.frozen_code import SameCode
 from rolandic.common.threads import available_cores
 from rolandic.data.trials import Trials
-from rolandic.data.windows import mapped
+from rolandic.data.windows import Windows, take_windows
 from rolandic.models.decoder import own_part
-from rolandic.models.threads import in_batches
+from rolandic.training.filtered_trials import filtered_once
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
-from rolandic.training.lightning.data_module import TrialsDataModule
+from rolandic.training.lightning.data_module import FoldDataModule
 from rolandic.training.lightning.keeper import Keeper
 from rolandic.training.lightning.module import NetworkModule
 from rolandic.training.lightning.plan import TrainerPlan
@@ -92,7 +93,7 @@ def train_in_turn(
     job: TrainingJob, runs: Sequence[NetworkRun], say: Callable[[str], None]
 ) -> list[Trained]:
     """Train the folds one after another, for callbacks, devices and loggers that need that."""
-    trained: list[Trained] = []
+    job, trained = _with_filtered(job, runs), list[Trained]()
 
     def status(text: str) -> None:
         say(f"{text}, {len(trained)}/{len(runs)} folds done")
@@ -109,6 +110,7 @@ def train_side_by_side(
 
     Timing chooses the process. Thread counts are fixed beforehand, so results are reproducible.
     """
+    job = _with_filtered(job, runs)
     cores = min(available_cores(), torch.get_num_threads())
     width = min(cores, len(runs))
     shared = len(runs) // width * width if width > 1 and sharing_pays(job, runs) else 0
@@ -169,8 +171,10 @@ def _fit(
     network, own = run.network, run.network.own_training
     trials, split = own_part(job.trials, run.split)
     plan = TrainerPlan(network, job.recipe, job.options)
-    data = TrialsDataModule(
-        trials if own is None else _prepared(trials, run),
+    data = FoldDataModule(
+        trials,
+        None if job.filtered is None else _own_rows(job, run, trials),
+        network,
         batch_size=job.recipe.batch_size,
         validation_share=plan.validation_share(given=split.validation is not None),
         split=split,
@@ -229,12 +233,16 @@ def _in_words(own: pl.LightningModule | None) -> Iterator[None]:
         ) from None
 
 
-def _prepared(trials: Trials, run: NetworkRun) -> Trials:
-    """Filter and scale the trials for a LightningModule whose own steps do neither."""
-    network, windows = run.network, trials.windows
-    if network.own_filter.sections is not None or network.own_filter.gain != 1:
-        windows = mapped(lambda batch: in_batches(network.own_filter, batch).numpy(), windows)
-    return replace(trials, windows=windows, targets=network.standardised(trials.targets))
+def _with_filtered(job: TrainingJob, runs: Sequence[NetworkRun]) -> TrainingJob:
+    return replace(job, filtered=filtered_once(job.trials.windows, runs[0].network.own_filter))
+
+
+def _own_rows(job: TrainingJob, run: NetworkRun, own: Trials) -> Windows:
+    """Return the filtered windows of a run's `own` trials, without any test trial."""
+    assert job.filtered is not None
+    if job.filtered is job.trials.windows:
+        return own.windows
+    return take_windows(job.filtered, np.sort(run.split.train))
 
 
 def _train(

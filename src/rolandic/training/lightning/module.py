@@ -20,10 +20,12 @@ from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
 from rolandic.models.stored_config import without_code
+from rolandic.training.filtered_trials import FilteredBatch, filtered_batch
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.lightning.plan import (
     callbacks_in,
     fewest_steps_an_epoch,
+    require_32_bits,
     require_no_clash,
     steps_in,
 )
@@ -71,12 +73,13 @@ class NetworkModule(pl.LightningModule):
             self._build_criteria(Domains(), np.arange(self.layout.n_outputs))
             self.criteria.to(self.device)
         data, place = self._data(), (self.global_step, self.global_rank)
-        unlabelled = data.split.unlabelled if data else None
+        unlabelled = data.filtered_unlabelled if data else None
+        batch = filtered_batch(batch, self.network)
         outcome = self._objective.training(
             self.criteria, batch, self._progress(), place, unlabelled
         )
         terms = dict(zip(term_names(self.recipe), outcome.terms, strict=True))
-        self._log("train", outcome.loss, outcome.accuracy, len(batch[0]), terms)
+        self._log("train", outcome.loss, outcome.accuracy, len(batch.targets), terms)
         # DDP needs a gradient for every weight, also for one that a term has left out of this step.
         learned = [weight for weight in self.criteria.parameters() if weight.requires_grad]
         return sum((0 * weight.sum() for weight in learned), outcome.loss)
@@ -116,6 +119,7 @@ class NetworkModule(pl.LightningModule):
         self.network.constrain()
 
     def setup(self, stage: str) -> None:
+        require_32_bits(self.trainer)
         if stage == "fit":
             require_no_clash(self.trainer, self.recipe)
         if (data := self._data()) is not None and data.layout != self.layout:
@@ -129,10 +133,11 @@ class NetworkModule(pl.LightningModule):
             self._build_criteria(self._domains(), labels)
 
     def on_train_start(self) -> None:
-        if (data := self._data()) is not None:
-            data.batches.keeps_donors_together = self._objective.augmentation.needs_donors
         if not self.network.has_target_scale:
             self.network.fit_target_scale(self._training_targets())
+        if (data := self._data()) is not None:
+            data.batches.keeps_donors_together = self._objective.augmentation.needs_donors
+            data.filter_for(self.network, self.device)
         if self.recipe.terms:
             an_epoch = fewest_steps_an_epoch(self.trainer, self.trainer.num_training_batches)
             self._progress_span = progress_span(self.recipe, self._length()[0], an_epoch)
@@ -169,6 +174,9 @@ class NetworkModule(pl.LightningModule):
         for scheduler in () if self._schedule_is_told else self._schedulers():
             scheduler.schedule.observe(of("train"), of("val") if self._validates() else None)
         self._schedule_is_told = True
+
+    def scores_of(self, batch: FilteredBatch) -> Tensor:
+        return self._objective.evaluating(batch)[0]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["augmentation"] = self._objective.augmentation.state()
@@ -242,7 +250,7 @@ class NetworkModule(pl.LightningModule):
         return steps, epochs
 
     def _scores_and_targets(self, batch: AnyBatch) -> tuple[Tensor, Tensor]:
-        return self._objective.evaluating(*batch)
+        return self._objective.evaluating(filtered_batch(batch, self.network))
 
     def _score(self, part: str, batch: AnyBatch) -> Tensor:
         scores, targets = self._scores_and_targets(batch)

@@ -57,6 +57,15 @@ def fewest_epochs(trainer: pl.Trainer, n_batches: float) -> int:
     return max(trainer.min_epochs or 0, by_steps)
 
 
+def require_32_bits(trainer: pl.Trainer) -> None:
+    if trainer.precision in ("16-true", "bf16-true"):
+        raise UserError(
+            f"the precision {trainer.precision} would round the signal, the filters and the "
+            "targets' scale to 16 bits.",
+            "Choose bf16-mixed or 16-mixed, which keep them in 32 bits.",
+        )
+
+
 def require_no_clash(trainer: pl.Trainer, recipe: Recipe) -> None:
     """Refuse what would give a wrong result under any Trainer, and without an error."""
     swa = callbacks_in(trainer, StochasticWeightAveraging)
@@ -114,6 +123,7 @@ class TrainerPlan:
         watching = callbacks_in(self.trainer, EarlyStopping)
         watching += callbacks_in(self.trainer, ModelCheckpoint)  # type: ignore[arg-type]
         self._monitors = {one.monitor: type(one).__name__ for one in watching if one.monitor}
+        require_32_bits(self.trainer)
         require_no_clash(self.trainer, self.recipe)
         self._require_steps()
         self._require_logged()

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import StochasticWeightAveraging
@@ -31,9 +30,8 @@ def _nothing(trainer: pl.Trainer) -> None:
 class Stopping(pl.Callback):
     """Ends a training, and leaves `network` with the weights that its recipe chooses.
 
-    It serves a `NetworkModule` or, with `own_steps`, a user's LightningModule, whose trials have
-    passed the network's filter and have standardised targets. With `extends`, the Trainer's
-    `max_epochs` is that of the first stage, and the second one comes on top.
+    It serves a `NetworkModule` or, with `own_steps`, a user's LightningModule. With `extends`, the
+    Trainer's `max_epochs` is that of the first stage, and the second one comes on top.
     """
 
     def __init__(
@@ -47,7 +45,7 @@ class Stopping(pl.Callback):
         self.before_first_stage_ends: Callable[[pl.Trainer], None] = _nothing
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
-        self._trainer = trainer
+        self._trainer: Any = trainer
         data = getattr(trainer, "datamodule", None)
         self._data = data if isinstance(data, TrialsDataModule) else None
         watches = self._data is not None and len(self._data.validation_rows)
@@ -154,7 +152,7 @@ class Stopping(pl.Callback):
         assert self._data is not None
         self._data.join_validation()
         # The epochs grow longer, which Lightning sees only when it asks for the loader again.
-        self._trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
+        self._trainer.reload_dataloaders_every_n_epochs = 1
 
     def _allow_second_stage(self, trainer: pl.Trainer) -> None:
         if self._extends and self.stages.stage == 2:
@@ -181,24 +179,25 @@ class Stopping(pl.Callback):
         whole = sum(map(len, known)) == len(rows)
         scores = torch.cat(known).cpu().numpy() if whole else self._scores(rows)
         weights = class_weights(self.recipe, self.network.layout, targets[self._data.training_rows])
-        truth = targets[rows] if self._own_steps else self.network.standardised(targets[rows])
+        truth = self.network.standardised(targets[rows])
         # Each process has running statistics of its own, and all must decide alike.
-        return self._trainer.strategy.broadcast(performance(scores, truth, weights))
+        found: Performance = self._trainer.strategy.broadcast(performance(scores, truth, weights))
+        return found
 
     @torch.no_grad()
     def _scores(self, rows: Indices) -> Array:
         assert self._data is not None
-        network, parts = self.network, []
+        assert self._data.filtered is not None
+        network, module, parts = self.network, self._trainer.lightning_module, []
         modes = {layer: layer.training for layer in network.modules()}
         network.eval()
-        for batch in in_order(rows, self._data.batch_size):
-            windows = torch.from_numpy(self._data.trials.windows[batch])
-            windows = windows.to(next(network.parameters()))
-            filtered = windows if self._own_steps else network.own_filter(windows)
-            parts.append(network.scores(filtered).float().cpu().numpy())
+        for batch in map(self._data.filtered.batch, in_order(rows, self._data.batch_size)):
+            parts.append(
+                network.scores(batch.windows) if self._own_steps else module.scores_of(batch)
+            )
         for layer, mode in modes.items():
             layer.training = mode
-        return np.concatenate(parts)
+        return torch.cat(parts).float().cpu().numpy()
 
 
 def _stop(trainer: pl.Trainer) -> None:

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array, Indices
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, is_machines_fault
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
 from rolandic.models.network import Network
+from rolandic.models.networks.devices import own_generators, sent
 from rolandic.models.recipe import Recipe, TermChoice
 from rolandic.training.augmentation import Draw, Labels
 from rolandic.training.batches import owners
@@ -56,8 +57,7 @@ class Criterion(nn.Module):
         """`network` is the one that a batch goes through, and `weights` are the classes'."""
         super().__init__()
         self._choices = recipe.terms
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
+        with own_generators(seed):
             self.loss = build_loss(recipe, network.layout, weights)
             n_features = network.count_features(recipe.features) if recipe.terms else 0
             terms = [_term(choice, network.layout, domains, n_features) for choice in recipe.terms]
@@ -74,7 +74,7 @@ class Criterion(nn.Module):
         values = []
         for choice, term, weight in zip(self._choices, self.terms, self.weights, strict=True):
             with blamed_on(choice):
-                value = one_number(term(step)).to(total.device)
+                value = sent(one_number(term(step)), total.device)
                 # On another device, asking would hold up each step.
                 if weight and value.is_cpu and not math.isfinite(value.item()):
                     _require_diverged(scores)
@@ -96,13 +96,13 @@ def term_names(recipe: Recipe) -> list[str]:
 
 def truth_of(labels: Labels, scores: Tensor) -> Tensor:
     """Return the targets for the main loss. Under mixup, classes become shares of each."""
-    own = torch.as_tensor(labels.own, device=scores.device)
+    own = sent(labels.own, scores.device)
     if labels.shares is None:
         return own
-    other = torch.as_tensor(labels.other, device=scores.device)
+    other = sent(labels.other, scores.device)
     if own.dim() == 1:
         own, other = (nn.functional.one_hot(one, scores.shape[1]) for one in (own, other))
-    shares = torch.as_tensor(labels.shares, device=scores.device)[:, None]
+    shares = sent(labels.shares, scores.device)[:, None]
     return shares * own + (1 - shares) * other
 
 
@@ -169,12 +169,14 @@ def _term(choice: TermChoice, layout: Layout, domains: Domains, n_features: int)
 def blamed_on(choice: TermChoice) -> Iterator[None]:
     try:
         yield
-    except (BeyondKernelsError, MemoryError):
+    except BeyondKernelsError:
         raise
     except UserError as error:
         raise UserError(
             f"the term {choice.name} cannot work: {error.cause}", error.remedy
         ) from None
     except Exception as error:  # someone else's code may raise anything
+        if is_machines_fault(error):
+            raise
         remedy = WITHOUT_UNLABELLED if "NoneType" in str(error) else "Correct it."
         raise UserError(f"the term {choice.name} fails with {error!r}.", remedy) from None

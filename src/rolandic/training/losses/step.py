@@ -1,7 +1,7 @@
 """What a term is handed in each step of a training. It is the same in both loops."""
 
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from torch import Tensor, nn
@@ -93,6 +93,7 @@ class Step:
     sessions: Tensor
     progress: float
     _passes: Passes = field(repr=False)
+    _on_host: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
 
     @property
     def windows(self) -> Tensor:
@@ -108,6 +109,11 @@ class Step:
     def network(self) -> nn.Module:
         """The network itself, for a term on its weights. That takes Lightning's slower loop."""
         return self._passes.network
+
+    def on_host(self, name: str) -> Tensor:
+        """Return `subjects` or `sessions` on the CPU, which takes no waiting for a GPU."""
+        numbers: Tensor = self._on_host.get(name, getattr(self, name))
+        return numbers.cpu()
 
     def embed(self, windows: Tensor) -> Tensor:
         """Return the features of other windows, which leave the running statistics alone."""

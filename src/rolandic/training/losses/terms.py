@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
+from rolandic.models.networks.devices import sent
 from rolandic.training.losses.step import Step
 
 Between = Literal["subjects", "sessions"]
@@ -115,9 +116,11 @@ class Coral(nn.Module):
         if step.unlabelled is not None:
             sides = step.features, step.embed(step.unlabelled)
         else:
-            present, domains = getattr(step, self.between).unique(return_inverse=True)
-            in_first = (torch.randperm(len(present)).to(domains) % 2 == 0)[domains]
-            sides = step.features[in_first], step.features[~in_first]
+            present, domains = step.on_host(self.between).unique(return_inverse=True)
+            in_first = (torch.randperm(len(present)) % 2 == 0)[domains]
+            first, second = (half.nonzero()[:, 0] for half in (in_first, ~in_first))
+            device = step.features.device
+            sides = step.features[sent(first, device)], step.features[sent(second, device)]
         if min(map(len, sides)) < 2:
             return 0 * step.features.sum()
         one, other = ((side - side.mean(dim=0)) / math.sqrt(len(side) - 1) for side in sides)
@@ -190,9 +193,10 @@ class Contrastive(nn.Module):
         """Return a view of each window, and then another one of each."""
         n_windows, _, n_times = windows.shape
         rows, starts = torch.arange(n_windows).repeat(2), torch.randint(n_times, (2 * n_windows,))
-        rolled = torch.cat([windows, windows], dim=-1).unfold(-1, n_times, 1)[rows, :, starts]
         gains = (2 * torch.randint(2, rows.shape) - 1) * 1.25 ** (2 * torch.rand(rows.shape) - 1)
-        return rolled.mul_(gains.to(rolled)[:, None, None])
+        rows, starts, gains = (sent(one, windows.device) for one in (rows, starts, gains))
+        rolled = torch.cat([windows, windows], dim=-1).unfold(-1, n_times, 1)[rows, :, starts]
+        return rolled.mul_(gains.to(rolled.dtype)[:, None, None])
 
 
 TERMS: dict[str, type[nn.Module]] = {
