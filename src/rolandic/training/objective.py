@@ -29,8 +29,8 @@ from rolandic.training.losses.criterion import (
     unlabelled_draw,
 )
 from rolandic.training.losses.step import Step, TorchPasses
-from rolandic.training.merged_filters import MergedFilterScores
 from rolandic.training.recipe_parts import require_step, stand_in_optimiser
+from rolandic.training.rewriting.scores import RewrittenScores
 from rolandic.training.schedule import Schedule
 
 # Fast enough for any band that a transform may be given.
@@ -129,7 +129,7 @@ class Objective:
         if (key := (network, with_features, suits_kernels)) not in self._fast_paths:
             kernels = _kernels_of(network) if suits_kernels else None
             if kernels is None:
-                self._fast_paths[key] = MergedFilterScores(plain)
+                self._fast_paths[key] = RewrittenScores(network, plain)
             else:
                 self._fast_paths[key] = kernels.scores_and_features if with_features else kernels
         return self._fast_paths[key]

@@ -7,7 +7,7 @@ from torch.profiler import profile
 
 from rolandic.api.decoder_module import DecoderModule
 from rolandic.data.layout import Layout
-from rolandic.training.merged_filters import MergedFilterScores
+from rolandic.training.rewriting.scores import RewrittenScores
 
 SIZES = st.tuples(*[st.sampled_from([1, 3, 5])] * 2)
 
@@ -24,7 +24,7 @@ def test_any_convolution_gives_its_own_values_and_gradients(kernel, margin, maps
     sizes = [size + more for size, more in zip(kernel, margin, strict=True)]
     image = torch.randn(3, maps, *sizes, dtype=torch.float64, requires_grad=True)
     found = []
-    for scores in (layer(image), MergedFilterScores(layer)(image)):
+    for scores in (layer(image), RewrittenScores(layer, layer)(image)):
         gradients = torch.autograd.grad(scores.square().sum(), [image, *layer.parameters()])
         found.append([scores, *gradients])
     torch.testing.assert_close(*found)
