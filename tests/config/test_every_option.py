@@ -93,6 +93,7 @@ OTHER_VALUES = {
     "bands": [[10, 20]],
     "window": [0.2, 1.5],
     "segment": 0.5,
+    "step": 0.04,
     "feedback": [0.5, 1],
     "delays": [0.05],
     "search": [20, 30],

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,12 +20,14 @@ from rolandic.config.presets import (
     require_modest,
 )
 from rolandic.data.layout import Goal
+from rolandic.data.task import Task
 from rolandic.models.config import (
     FAMILIES,
     RETIRED_FAMILIES,
     ModelConfig,
     family_class,
 )
+from rolandic.models.networks.defaults import USUAL_STEP
 from rolandic.models.own_config import found_beside, given_model, values_of
 from rolandic.models.precedence import lacks_name, parse_model
 from rolandic.models.recipe import Recipe
@@ -40,7 +42,7 @@ _DEEPEST_ENSEMBLE = 3
 
 
 def models_from(
-    config: Mapping[str, Any], origins: Origins, goals: Collection[Goal]
+    config: Mapping[str, Any], origins: Origins, tasks: Sequence[Task]
 ) -> dict[str, ModelConfig]:
     """Return each chosen model's config by name, with the run's recipe and its goal's defaults."""
     entries = config.get("model") or {}
@@ -63,9 +65,10 @@ def models_from(
             f"A model's options sit under its name, as in model.{next(iter(models))}.{name}.",
         )
     run = run_recipe(config, origins)
+    step = min(getattr(task, "step", USUAL_STEP) for task in tasks)
     first, *others = (
-        {name: _parsed(name, values, run, origins, goal) for name, values in models.items()}
-        for goal in goals
+        {name: _parsed(name, values, run, origins, goal, step) for name, values in models.items()}
+        for goal in {task.goal for task in tasks}
     )
     for name in (name for other in others for name in first if other[name] != first[name]):
         raise UserError(
@@ -159,7 +162,7 @@ def _shipped() -> list[tuple[str, Mapping[str, Any]]]:
     """Return the family and the options of each of our presets, which spell out all they have."""
     presets = [(name, preset("model", name)) for name in preset_files("model", [CONFIGS])]
     configs = [
-        parse_model(name, values, for_classes=True)
+        parse_model(name, values, goal="classes")
         for name, values in presets
         if "members" not in values
     ]
@@ -223,11 +226,14 @@ def _moabb_pipeline(content: Values, path: Path) -> Values:
 
 
 def _parsed(
-    name: str, values: Mapping[str, Any], run: Layer, origins: Origins, goal: Goal | None
+    name: str,
+    values: Mapping[str, Any],
+    run: Layer,
+    origins: Origins,
+    goal: Goal | None,
+    step: float = USUAL_STEP,
 ) -> ModelConfig:
-    config = parse_model(
-        name, _with_members(name, values), run, origins, for_classes=goal == "classes"
-    )
+    config = parse_model(name, _with_members(name, values), run, origins, goal=goal, step=step)
     for leaf in config.leaves:
         if leaf.family in RETIRED_FAMILIES:
             raise UserError(

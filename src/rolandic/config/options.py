@@ -336,7 +336,7 @@ def tasks_from(config: Mapping[str, Any], protocol: Protocol) -> list[Task]:
 def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[str, Any]:
     protocol = Protocol.chosen(_section(config, "protocol", "protocol=within_session"))
     tasks = tasks_from(config, protocol)
-    models = models_from(config, config.origins, goals := {task.goal for task in tasks})
+    models = models_from(config, config.origins, tasks)
     # An experiment may have options for models that are left out, so each model tells its own.
     written = {k: v for k, v in config.origins.written.items() if not k.startswith("model.")}
     given = {**written, **config.origins.typed}
@@ -352,7 +352,7 @@ def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[st
         )
         others = _without(models, [init.replaces]) if compares and command == "benchmark" else {}
         models = {init.base.config.name: init.base.config} | others
-    for model, goal in product(models.values(), goals):
+    for model, goal in product(models.values(), {task.goal for task in tasks}):
         check_recipes(model, goal)
     source = open_datasets(config["dataset"])
     if "protocol" not in config.origins.inherited:  # --from may train on other data

@@ -35,6 +35,7 @@ NETWORK_FAMILIES = {
     "braindecode": "rolandic.models.networks.braindecode:Braindecode",
     "eegnet": "rolandic.models.networks.eegnet:EEGNet",
     "fbcnet": "rolandic.models.networks.fbcnet:FBCNet",
+    "scalogram_net": "rolandic.models.regression.scalogram_net:ScalogramNet",
     "torch_module": "rolandic.models.networks.foreign:TorchModule",
 }
 _OTHERS = {

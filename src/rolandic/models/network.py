@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from rolandic.analysis.model_tables import Tables
-from rolandic.common.arrays import Array
+from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.trials import Trials
@@ -32,6 +32,9 @@ from rolandic.models.recipe import Recipe
 from rolandic.models.threads import one_thread_each
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
+
+if TYPE_CHECKING:
+    from rolandic.models.networks.frames import Framing, SharedFrames
 
 Auto = Literal["auto"]
 Count = Annotated[int, Field(ge=1, le=512)]  # bounded, because a saved model may set it
@@ -74,6 +77,7 @@ class Network(Decoder):
     takes_recipe = True
     trains_in_steps = True
     n_groups = 6
+    framing: "Framing | None" = None  # where it reads frames, which neighbouring windows share
     target_mean: Tensor
     target_scale: Tensor
 
@@ -149,6 +153,10 @@ class Network(Decoder):
         """The LightningModule inside, if it has steps and optimisers of its own."""
         return None
 
+    def weight_penalty(self) -> Tensor | None:
+        """Return a cost of its weights, if it has one. Training adds it to any recipe's loss."""
+        return None
+
     @torch.no_grad()
     def constrain(self) -> None:
         """Apply the max-norms. Training calls this after each step, so `forward` exports."""
@@ -184,6 +192,17 @@ class Network(Decoder):
             spread = torch.from_numpy(targets.std(axis=0, dtype=float))
             network.target_mean.copy_(torch.from_numpy(targets.mean(axis=0, dtype=float)))
             network.target_scale.copy_(spread.where(spread > 0, 1.0))
+
+    def fit_input_scale(self, trials: Trials, rows: Indices) -> None:
+        """Take the scale of its input from these training rows, if it keeps one."""
+
+    def trains_on_stretches(self, recipe: Recipe) -> bool:
+        """Whether its batches are runs of neighbouring windows, which share their computation."""
+        return self.framing is not None and not recipe.reads_whole_windows
+
+    def shared_frames(self, trials: Trials) -> "SharedFrames":
+        """Return the frames of these trials, where it has a `framing`."""
+        raise NotImplementedError
 
     def standardised(self, targets: Array) -> Array:
         """Return the targets in the units of `scores`."""
@@ -337,7 +356,7 @@ class SeedMean(Network):
         first = networks[0]
         super().__init__(first.layout, band=first.band)
         self.networks, self.notes = nn.ModuleList(networks), first.notes
-        self.unused = first.unused
+        self.unused, self.framing = first.unused, first.framing
         self.own_filter.gain = first.own_filter.gain
 
     @property
@@ -346,6 +365,13 @@ class SeedMean(Network):
 
     def scores(self, windows: Tensor) -> Tensor:
         return torch.stack([member.scores(windows) for member in self.members]).mean(dim=0)
+
+    def fit_input_scale(self, trials: Trials, rows: Indices) -> None:
+        for member in self.members:
+            member.fit_input_scale(trials, rows)
+
+    def shared_frames(self, trials: Trials) -> "SharedFrames":
+        return self.members[0].shared_frames(trials)
 
     def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
         """Return the tables of the first seed."""

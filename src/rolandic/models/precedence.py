@@ -24,7 +24,14 @@ from rolandic.models.config import (
     keys_below,
     own_decoder_class,
 )
-from rolandic.models.networks.defaults import class_defaults, over_defaults, without_unsuited
+from rolandic.models.networks.defaults import (
+    USUAL_STEP,
+    class_defaults,
+    over_defaults,
+    trajectory_defaults,
+    with_tasks_step,
+    without_unsuited,
+)
 from rolandic.models.own_config import (
     keywords_of,
     parameters_of,
@@ -63,7 +70,8 @@ class _Around(NamedTuple):
     run: Layer  # the `recipe.*` options
     origins: Origins
     shared: Layer  # the options that an ensemble hands to its members
-    for_classes: bool
+    goal: Goal | None  # of a new fit
+    step: float
 
 
 def parse_model(
@@ -72,14 +80,15 @@ def parse_model(
     run: Layer | None = None,
     origins: Origins | None = None,
     *,
-    for_classes: bool = False,
+    goal: Goal | None = None,
+    step: float = USUAL_STEP,
 ) -> ModelConfig:
     """Parse a model's config, in which an ensemble's members are spelled out as configs.
 
-    `run` holds the `recipe.*` options, which are for every network. `for_classes` adds the
-    defaults for a new fit of classes, which a stored config has already spelled out.
+    `run` holds the `recipe.*` options, which are for every network. `goal` adds the defaults for
+    a new fit, which a stored config has already spelled out. `step` is that of its trajectory.
     """
-    around = _Around(run or {}, origins or Origins(), {}, for_classes)
+    around = _Around(run or {}, origins or Origins(), {}, goal, step)
     return _parsed(name, f"model.{name}", values, around)
 
 
@@ -151,7 +160,7 @@ def _parsed(name: str, group: str, values: Mapping[str, Any], around: _Around) -
 
 
 def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Around) -> ModelConfig:
-    run, origins, shared, for_classes = around
+    run, origins, shared, goal, step = around
     own = origins.layer(group, values)
     short_form = "_target_" in own
     family = "torch_module" if short_form else str(values.get("family"))
@@ -174,8 +183,11 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
             raise UserError(f"{group}.{key} is a group of options.", f"Set {group}.{key}.lr, say.")
         return origins.layer(f"{group}.{key}", content)
 
-    gets_defaults = for_classes and takes_recipe
-    usual = class_defaults(family, group, own, keywords, origins) if gets_defaults else {}
+    usual: Layer = {}
+    if goal == "coordinates":
+        usual, own = trajectory_defaults(family), with_tasks_step(family, own, step)
+    elif goal and takes_recipe:
+        usual = class_defaults(family, group, own, keywords, origins)
     chosen_by = take(["class_defaults"] if takes_recipe else [])
     chosen_by |= {"family": own.pop("family")} if "family" in own else {}
     usual_recipe = _defaults(usual.pop("recipe", Given(None)).value or {})

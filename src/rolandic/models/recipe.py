@@ -24,7 +24,8 @@ from rolandic.models.own_config import name_of, with_given_code
 _EPOCHS = {"fbcnet": (200, 1500, 600), "eegnet": (100, 500, 200)}
 _OTHER_EPOCHS = (30, 200, 100)
 # A trajectory gives thousands of overlapping windows, so one epoch is many steps.
-_EPOCHS_FOR_COORDINATES = (3, 15, 3)
+_EPOCHS_FOR_COORDINATES = {"torch_module": _OTHER_EPOCHS, "scalogram_net": (6, 30, 6)}
+_OTHER_EPOCHS_FOR_COORDINATES = (3, 15, 3)
 # A training that nothing else ends takes the usual epochs, within these limits.
 _USUAL_EPOCHS, _FEWEST_EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 64, 4, 800, 4000
 _OF_EARLY_STOPPING = ("stopping", "patience", "refit_epochs", "validation_share")
@@ -35,6 +36,7 @@ _ANNEALING = {
     "onecyclelr": ("total_steps", "epochs", "steps_per_epoch"),
 }
 USUAL_RATE = 1e-3  # of Adam and AdamW, which is known without torch
+READ_WHOLE_WINDOWS = ("augment", "terms")
 _NEED_CLASSES = ("recombine", "mirror")
 # We build each part ourselves, once its other arguments are known.
 _HYDRAS_OWN = ("_partial_", "_convert_", "_recursive_")
@@ -227,8 +229,8 @@ class Recipe(Settings):
         if self.stopping == "none":
             return self
         usual = _EPOCHS.get(family, _OTHER_EPOCHS)
-        if goal == "coordinates" and family != "torch_module":
-            usual = _EPOCHS_FOR_COORDINATES
+        if goal == "coordinates":
+            usual = _EPOCHS_FOR_COORDINATES.get(family, _OTHER_EPOCHS_FOR_COORDINATES)
         defaults = dict(zip(("patience", "max_epochs", "refit_epochs"), usual, strict=True))
         if self.max_steps or self.spans_the_training:  # no training is meant to reach that limit
             del defaults["max_epochs"]
@@ -274,6 +276,11 @@ class Recipe(Settings):
     @property
     def learns_from_terms_alone(self) -> bool:
         return self.loss is not None and self.loss.plain_name == "none"
+
+    @property
+    def reads_whole_windows(self) -> bool:
+        """Whether a step needs the windows themselves, so that they can share no computation."""
+        return any(getattr(self, key) for key in READ_WHOLE_WINDOWS)
 
     @property
     def is_adam(self) -> bool:

@@ -1,6 +1,7 @@
 """Which trials early stopping watches, and the order in which the others are trained on."""
 
 import json
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -57,14 +58,17 @@ class Batches(DistributedSampler[Indices]):
         super().__init__(rows, num_replicas=1, rank=0, seed=seed)  # type: ignore[arg-type]
         self.rows, self.size, self._targets = rows, size, trials.targets
         self.people: Indices = trials.meta["subject"].factorize()[0]
-        self.keeps_donors_together = False
+        self.keeps_donors_together = self.keeps_neighbours_together = False
         self._random = np.random.default_rng([seed, 1])
 
     def __len__(self) -> int:
         return -(-self._n_trials() // self.size)
 
     def __iter__(self) -> Iterator[Indices]:  # type: ignore[override]
-        shuffled = self._random.permutation(self.rows)
+        if self.keeps_neighbours_together:
+            shuffled = self._in_stretches()
+        else:
+            shuffled = self._random.permutation(self.rows)
         if self.keeps_donors_together and self.people.any():
             shuffled = self._in_runs(shuffled)
         if self.num_replicas > 1:
@@ -82,6 +86,13 @@ class Batches(DistributedSampler[Indices]):
         count = max(1, len(self.rows) // self.num_replicas)
         # A last batch of one would break a norm across trials; that trial sits this epoch out.
         return count - (count > self.size and count % self.size == 1)
+
+    def _in_stretches(self) -> Indices:
+        """Shuffle runs of neighbours, of which a batch holds about as many as each is long."""
+        length = math.isqrt(self.size)
+        runs = (np.arange(len(self.rows)) + self._random.integers(length)) // length
+        turns = self._random.permutation(runs[-1] + 1)[runs]
+        return self.rows[np.argsort(turns, kind="stable")]
 
     def _in_runs(self, shuffled: Indices) -> Indices:
         groups = self.people[shuffled] * (self._targets.max() + 1) + self._targets[shuffled]

@@ -1,4 +1,4 @@
-"""A network's defaults for classes, which suit a few dozen to a few hundred trials.
+"""A network's defaults for a new fit. Those for classes suit a few dozen to a few hundred trials.
 
 They lie below all that a config gives, and one that only suits another default goes when that one
 is replaced. Nothing here needs torch.
@@ -12,7 +12,7 @@ from rolandic.common.errors import UserError, literal
 from rolandic.common.settings import Given, Layer, Origin, Origins, values_in
 from rolandic.common.user_code import load_factory
 from rolandic.models.own_config import has_own_steps
-from rolandic.models.recipe import Recipe
+from rolandic.models.recipe import READ_WHOLE_WINDOWS, Recipe
 
 _USUAL_RECIPE = {"scheduler": "cosine", "warmup": 0.1, "max_epochs": 80, "augment": ["recombine"]}
 _OF_A_FAMILY: dict[str, dict[str, Any]] = {
@@ -34,7 +34,23 @@ _OF_A_FAMILY: dict[str, dict[str, Any]] = {
         },
     },
 }
-_SUIT_THEIR_PART = {"optimizer": ("lr", "weight_decay"), "scheduler": ("warmup", "max_epochs")}
+_RECIPES_FOR_STRETCHES = {
+    "scalogram_net": {
+        "optimizer": "AdamW",
+        "lr": 0.005,
+        "weight_decay": 0.3,
+        "scheduler": "cosine",
+        "warmup": 0.1,
+        "max_steps": 600,
+        "batch_size": 512,
+    },
+}
+USUAL_STEP = 0.05  # seconds between the windows of a trajectory
+_WHOLE_WINDOWS_IN_A_BATCH = 64
+_SUIT_THEIR_PART = {
+    "optimizer": ("lr", "weight_decay"),
+    "scheduler": ("warmup", "max_epochs", "max_steps"),
+}
 _RATE_PER_HERTZ = 2.5  # of a band's upper edge
 
 
@@ -59,6 +75,18 @@ def class_defaults(
     return {key: Given(value) for key, value in defaults.items()}
 
 
+def trajectory_defaults(family: str) -> Layer:
+    """Return the recipe of a network that trains on stretches of windows, if this is one."""
+    recipe = _RECIPES_FOR_STRETCHES.get(family)
+    return {"recipe": Given(recipe)} if recipe else {}
+
+
+def with_tasks_step(family: str, own: Layer, step: float) -> Layer:
+    """Return such a network's options with the task's step, unless the user has chosen another."""
+    is_chosen = "step" in own and own["step"].origin is not Origin.DEFAULT
+    return own if is_chosen or family not in _RECIPES_FOR_STRETCHES else own | {"step": Given(step)}
+
+
 def over_defaults(own: Layer, defaults: Layer) -> Layer:
     """Return a model's options on top of its defaults."""
     if "band" in own and "resample" in defaults:
@@ -78,6 +106,10 @@ def without_unsuited(recipe: Layer, defaults: Layer) -> Layer:
         chosen = recipe[part].value
         if (chosen.get("name") if isinstance(chosen, Mapping) else chosen) != defaults[part].value:
             unsuited |= {k for k in _SUIT_THEIR_PART[part] if recipe.get(k) is defaults.get(k)}
+    has_usual_size = "batch_size" in defaults and recipe["batch_size"] is defaults["batch_size"]
+    if has_usual_size and any(recipe[key].value for key in READ_WHOLE_WINDOWS if key in recipe):
+        # Windows that are drawn one by one each cost and say far more than those of a stretch.
+        recipe = recipe | {"batch_size": Given(_WHOLE_WINDOWS_IN_A_BATCH)}
     return {key: given for key, given in recipe.items() if key not in unsuited}
 
 
