@@ -1,2 +1,2 @@
-# Train networks on one GPU
+# Train each network on one GPU, and spread the fits over all of them
 accelerator: gpu

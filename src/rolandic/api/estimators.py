@@ -1,5 +1,6 @@
 """Any of our models as a scikit-learn estimator, for MOABB's evaluations and for pipelines."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
@@ -11,7 +12,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, unknown
 from rolandic.config.models import model_in_python, warn_of_unused
 from rolandic.data.channels import standard_names
 from rolandic.data.fingerprints import Fingerprint
@@ -32,11 +33,15 @@ from rolandic.data.trials import Trials
 from rolandic.evaluation.adapted import training_day
 from rolandic.models.decoder import Split, predict_rows
 from rolandic.training.fit import FitContext
+from rolandic.training.lightning.devices import scoring_device
+from rolandic.training.options import TrainerOptions
 
 Windows: TypeAlias = Array | mne.BaseEpochs
 
 
 class _Estimator(BaseEstimator):
+    device = "cpu"  # of one that was pickled without any
+
     def __init__(
         self,
         model: str | Callable[..., Any] = "fbcnet",
@@ -47,6 +52,7 @@ class _Estimator(BaseEstimator):
         channels: Sequence[str] | None = None,
         tmin: float | None = None,
         seed: int = 0,
+        device: str = "cpu",
     ) -> None:
         self.model = model
         self.sfreq = sfreq
@@ -55,6 +61,7 @@ class _Estimator(BaseEstimator):
         self.channels = channels
         self.tmin = tmin
         self.seed = seed
+        self.device = device
 
     def _fit(self, X: Windows, targets: Array, outputs: Sequence[str], goal: Goal) -> Self:
         self._from_epochs = isinstance(X, mne.BaseEpochs)
@@ -78,7 +85,7 @@ class _Estimator(BaseEstimator):
         config = model_in_python(self.model, self.options or {}, goal=goal)
         trials, context = (
             Trials.from_arrays(windows, targets, layout),
-            FitContext(config, self.seed),
+            FitContext(config, self.seed, _trainer_on(self.device)),
         )
         untrained = context.build(layout)
         warn_of_unused(untrained)
@@ -123,7 +130,8 @@ class _Estimator(BaseEstimator):
         trials = Trials.from_arrays(windows, np.zeros(len(windows)), layout)
         predictions = np.zeros((len(windows), layout.n_outputs), np.float32)
         if len(live := np.flatnonzero(~dead)):
-            found = predict_rows(self.decoder_, trials, live)
+            scorer = self.decoder_.scorer(scoring_device(_trainer_on(self.device)))
+            found = predict_rows(scorer, trials, live)
             predictions = predictions.astype(found.dtype)
             predictions[live] = found
         return undecided(predictions, dead, layout.goal), dead
@@ -152,14 +160,16 @@ class Classifier(ClassifierMixin, _Estimator):
     tmin : float, optional
         The time of an array's first sample, in seconds from the cue.
     seed : int
-        The same seed gives the same fit.
+        The same seed gives the same fit on a CPU.
+    device : str
+        Where networks train and predict: `cpu`, `gpu`, `cuda`, `cuda:1`, `mps` or `auto`.
 
     Attributes
     ----------
     classes_ : array
         The sorted labels, `(n_classes,)`.
     decoder_ : torch.nn.Module
-        The fitted module, from windows to logits.
+        The fitted module, from windows to logits. It is on the CPU.
     """
 
     def fit(self, X: Windows, y: Any) -> Self:
@@ -276,6 +286,21 @@ class Regressor(RegressorMixin, _Estimator):
         """
         predictions, dead = self._predictions(X)
         return _score(r2_score, y, predictions, sample_weight, ~dead)
+
+
+def _trainer_on(device: object) -> TrainerOptions:
+    if not (found := re.fullmatch(r"(cpu|gpu|cuda|mps|auto)(?::(\d+))?", str(device))):
+        raise unknown("device", device, ["cpu", "gpu", "cuda", "cuda:0", "mps", "auto"])
+    kind, number = found.groups()
+    is_named = number and kind in ("gpu", "cuda")
+    options = TrainerOptions(accelerator=kind, devices=[int(number)] if is_named else 1)
+    try:
+        return TrainerOptions() if scoring_device(options).type == "cpu" else options
+    except UserError:
+        raise UserError(
+            f"this machine has no device {device}.",
+            'Give device="cpu", to a fitted estimator with `set_params`.',
+        ) from None
 
 
 def _score(metric: Callable[..., float], y: Any, found: Array, weights: Any, live: Array) -> float:

@@ -7,6 +7,10 @@ import shlex
 from collections.abc import Iterable
 
 _SHORTAGES = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE)
+# A GPU that admits a single process is "busy or unavailable" to a second one.
+_FULL_DEVICE = re.compile(
+    r"(CUDA|HIP|MPS backend)( error:)? out of memory|_STATUS_ALLOC_FAILED|busy or unavailable"
+)
 
 
 class UserError(Exception):
@@ -27,6 +31,17 @@ class UserError(Exception):
 
     def __str__(self) -> str:
         return f"{self.cause}\n{self.remedy}".strip()
+
+
+class DeviceFullError(UserError):
+    """The GPU has no room for the work. It takes no arguments of its own."""
+
+    def __init__(self, *_: str) -> None:
+        super().__init__(
+            "the GPU is out of memory.",
+            "Lower recipe.batch_size or hydra.launcher.n_jobs, set trainer.precision=bf16-mixed, "
+            "or choose a free GPU with 'trainer.devices=[N]'.",
+        )
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
@@ -57,7 +72,12 @@ def is_machines_fault(error: BaseException | None) -> bool:
     if error is None:
         return False
     is_short = isinstance(error, OSError) and error.errno in (*_SHORTAGES, errno.ENOSPC)
-    return is_short or _is_out_of_memory(error) or is_machines_fault(error.__cause__)
+    is_full = _is_out_of_memory(error) or is_device_full(error)
+    return is_short or is_full or is_machines_fault(error.__cause__)
+
+
+def is_device_full(error: BaseException) -> bool:
+    return isinstance(error, DeviceFullError) or bool(_FULL_DEVICE.search(str(error)))
 
 
 def _is_out_of_memory(error: BaseException) -> bool:
@@ -68,7 +88,7 @@ def _is_out_of_memory(error: BaseException) -> bool:
 
 def raise_unless_damage(error: BaseException) -> None:
     """Call it before a file is blamed, since a machine's fault is no reason to replace one."""
-    if isinstance(error, PermissionError):
+    if isinstance(error, PermissionError) or is_device_full(error):
         raise error
     if is_machines_fault(error):
         while error.__cause__ is not None and is_machines_fault(error.__cause__):

@@ -12,6 +12,7 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 import torch
+from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from rolandic.common.arrays import Array, Indices
@@ -41,7 +42,8 @@ def importance_table(trials: Trials, folds: Sequence[TestedFold], seed: int) -> 
     Each test trial goes through the decoder of a fold that has tested it.
     """
     layout, rng = trials.layout, np.random.default_rng(seed)
-    decoders = {int(row): fold.fit.decoder for fold in folds for row in fold.test}
+    scorers = [(fold.scorer(), fold.test) for fold in folds]
+    decoders = {int(row): scorer for scorer, rows in scorers for row in rows}
     tested = np.array(list(decoders))
     some = rng.permutation(tested)[:_WINDOWS_FOR_COVARIANCE]
     tables = []
@@ -98,7 +100,7 @@ def _pairs(
 def _outputs(
     disturbance: Disturbance,
     trials: Trials,
-    decoders: Sequence[Decoder],
+    decoders: Sequence[nn.Module],
     rows: Indices,
     donors: Indices,
 ) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import nn
 
 from rolandic.analysis.metrics import measure
 from rolandic.common.arrays import Array, Indices
@@ -17,6 +18,7 @@ from rolandic.data.trials import Trials
 from rolandic.evaluation.protocols import Block, Fold
 from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import Decoder, Fit, Split, predict_rows
+from rolandic.models.networks.devices import HOST
 from rolandic.training.fit import FitContext
 
 
@@ -33,6 +35,10 @@ class TestedFold:
     fit: Fit
     predictions: Array  # (test, outputs) probabilities or coordinates
     eyes: Array | None = None  # the filter that removed them for this fit, if one did
+    device: torch.device = HOST  # on which its networks score
+
+    def scorer(self) -> nn.Module:
+        return self.fit.decoder.scorer(self.device)
 
 
 @dataclass(frozen=True)
@@ -141,7 +147,7 @@ def cross_validate(
     if block.pool is not None and context.pool is not None:
         context = replace(context, pool=replace(context.pool, subjects=block.pool))
     groups = eye_groups(trials, eyes_from or [fold.train for fold in folds])
-    tested = []
+    tested, device = [], context.device
     for part, (eyes, indices) in enumerate(groups):
         own, decoder = without_eyes(trials, eyes), context.build(trials.layout)
         if block.chooses_on_test:
@@ -158,9 +164,11 @@ def cross_validate(
             number, fold = block.first_number + index, folds[index]
             for session, rows in _test_rows_by_session(block, fold):
                 met = _for_its_session(fit, own, rows) if block.shows_test_windows else fit
-                predictions = predict_rows(met.decoder, own, rows, fitted.shared)
+                predictions = predict_rows(met.decoder.scorer(device), own, rows, fitted.shared)
                 _require_finite(predictions, context.model.name, number)
-                tested.append(TestedFold(number, session, fold.train, rows, met, predictions, eyes))
+                tested.append(
+                    TestedFold(number, session, fold.train, rows, met, predictions, eyes, device)
+                )
     if len(groups) == 1:
         return Scored(own, tested, fitted.shared, decoder)
 

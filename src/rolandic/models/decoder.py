@@ -29,7 +29,7 @@ from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.data.windows import ChosenRows
 from rolandic.models.config import ModelConfig, TransferOptions
-from rolandic.models.networks.devices import full_precision
+from rolandic.models.networks.devices import HOST, OnDevice, full_precision
 from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import in_batches, one_thread_each
@@ -89,6 +89,10 @@ class Trainer(typing.Protocol):
     @property
     def key(self) -> str:
         """A digest of the trainer's options, for results that are kept and shared."""
+
+    @property
+    def device(self) -> torch.device:
+        """Where fitted networks score."""
 
     def train(
         self,
@@ -241,7 +245,9 @@ class Decoder(nn.Module):
         """Whether it has learned from other people, and so can decide before any calibration."""
         return False
 
-    def base_scores(self, trials: Trials, rows: Indices) -> Tensor | None:
+    def base_scores(
+        self, trials: Trials, rows: Indices, device: torch.device = HOST
+    ) -> Tensor | None:
         """Return the base's own scores, where they show how well the fitted model will do."""
         return None
 
@@ -269,6 +275,10 @@ class Decoder(nn.Module):
                 "Name those classes in task.classes, and leave task.window out.",
             )
         self.restore(former.state_dict())
+
+    def scorer(self, device: torch.device) -> nn.Module:
+        """Return it with its networks on the device. Windows and scores stay on the host."""
+        return OnDevice(self, device) if self.trains_in_steps and device != HOST else self
 
     # Describing and saving
 
@@ -450,15 +460,18 @@ def own_part(trials: Trials, split: Split) -> tuple[Trials, Split]:
 
 
 @torch.no_grad()
-def score_rows(decoder: Decoder, trials: Trials, rows: Indices, shared: object = None) -> Tensor:
-    """Return logits or coordinates (rows, outputs), from the fit's features if it has any."""
+def score_rows(decoder: nn.Module, trials: Trials, rows: Indices, shared: object = None) -> Tensor:
+    """Return logits or coordinates (rows, outputs), from the fit's features if it has any.
+
+    `decoder` may also be a decoder's `scorer`.
+    """
     with one_thread_each():
         if isinstance(decoder, ClosedFormDecoder) and shared is not None:
             return decoder.score(shared, rows)
         return in_batches(decoder, trials.windows, rows)
 
 
-def predict_rows(decoder: Decoder, trials: Trials, rows: Indices, shared: object = None) -> Array:
+def predict_rows(decoder: nn.Module, trials: Trials, rows: Indices, shared: object = None) -> Array:
     """Return class probabilities or coordinates (rows, outputs)."""
     # In float64, confident trials keep their order instead of all rounding to 1.
     scores = score_rows(decoder, trials, rows, shared).double()

@@ -20,6 +20,7 @@ from rolandic.data.folds import Pair
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, Split, Trainer
+from rolandic.models.networks.devices import HOST
 from rolandic.models.pool import Pool
 from rolandic.models.selection.inner import held_out_rows, held_out_scores, inner_folds
 
@@ -68,6 +69,11 @@ class Ensemble(Decoder):
     def forward(self, windows: Tensor) -> Tensor:
         parts = [self.weights[at] * self.models[at](windows).float() for at in self.voting]
         return torch.stack(parts).sum(dim=0)
+
+    def scorer(self, device: torch.device) -> nn.Module:
+        if device == HOST:
+            return self
+        return copy.deepcopy(self, {id(one): one.scorer(device) for one in self.members})
 
     def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
         """Fit each member, and weigh them on inner folds. Without trials, only bases vote."""
@@ -202,7 +208,8 @@ def _held_out_logits(
         return [_NO_LOGITS] * len(folds)
     if max(len(split.train) for split in splits) < _TRIALS_THAT_OUTWEIGH_A_BASE:
         found = [
-            _base_logits(member, trials, held_out_rows(own)) if own else _NO_LOGITS for own in folds
+            _base_logits(member, trials, held_out_rows(own), trainer) if own else _NO_LOGITS
+            for own in folds
         ]
         if all(logits is not None for logits in found):
             return cast(list[Array], found)
@@ -210,9 +217,9 @@ def _held_out_logits(
     return [np.concatenate(parts) if parts else _NO_LOGITS for parts in each]
 
 
-def _base_logits(member: Decoder, trials: Trials, rows: Indices) -> Array | None:
+def _base_logits(member: Decoder, trials: Trials, rows: Indices, trainer: Trainer) -> Array | None:
     """Return the base's logits without their offset, which fine-tuning removes at once."""
-    if (scores := member.base_scores(trials, rows)) is None:
+    if (scores := member.base_scores(trials, rows, trainer.device)) is None:
         return None
     logits, targets = scores.double().numpy(), trials.targets[rows]
     means = [logits[targets == label].mean(axis=0) for label in np.unique(targets)]

@@ -163,4 +163,6 @@ class CheckpointPlan:
 
 
 def _prefixed(prefix: str, state: Mapping[str, Any]) -> dict[str, Tensor]:
-    return {prefix + name: value for name, value in state.items() if isinstance(value, Tensor)}
+    return {
+        prefix + name: value.cpu() for name, value in state.items() if isinstance(value, Tensor)
+    }

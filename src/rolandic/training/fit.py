@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from importlib import import_module
 from itertools import product
 from pathlib import Path
@@ -24,6 +24,7 @@ from rolandic.data.trials import Trials
 from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import Decoder, Fit, Fits, Split, score_rows
 from rolandic.models.network import Network
+from rolandic.models.networks.devices import HOST, own_generators
 from rolandic.models.own_config import values_of
 from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
@@ -33,6 +34,7 @@ from rolandic.training.checkpoints import CheckpointPlan
 from rolandic.training.foreign.contract import try_fitted, try_model
 from rolandic.training.freezing import freeze, frozen_norms
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
+from rolandic.training.lightning.devices import scoring_device
 from rolandic.training.logs import Logs
 from rolandic.training.losses.checks import check_criterion
 from rolandic.training.losses.criterion import Domains, term_names, why_unfit
@@ -83,8 +85,7 @@ class FitContext:
         """Return the unfitted decoder. The caller's random state is left as it was."""
         if self.base is not None:
             return self.base.carried_over(layout)
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(self.seed)
+        with own_generators(self.seed):
             return self.model.build(layout)
 
     def check_fit(self, decoder: Decoder, trials: Trials, split: Split) -> list[str]:
@@ -141,7 +142,7 @@ class FitContext:
                 member.load_state_dict(result.weights)
                 exploded = result.curve and is_exploded(result.curve[-1][1], network.layout)
                 if exploded and not recipe.learns_from_terms_alone:
-                    require_sound(member, trials, split.train)
+                    require_sound(member, trials, split.train, self.device)
             network.notes += [*notes, *self._notes(network, recipe)]
             watched = split.validation is not None and recipe.held_out_share
             score = float(np.mean([result.best_score for result in own])) if watched else None
@@ -207,6 +208,10 @@ class FitContext:
     @property
     def key(self) -> str:
         return self.options.key
+
+    @cached_property
+    def device(self) -> torch.device:
+        return scoring_device(self.options) if self.model.takes_recipe else HOST
 
     @property
     def _seconds_recovered(self) -> float:
@@ -281,7 +286,7 @@ class FitContext:
 
             warm_up(job, runs[0])
         small = 4 * len(job.trials) * layout.n_chans * layout.n_times <= _LARGEST_SHARED_BYTES
-        unwatched = not options.why_lightning() and (job.logs is None or job.logs.options.only_csv)
+        unwatched = options.allows_workers and (job.logs is None or job.logs.options.only_csv)
         can_travel = not any(map(is_given, values_of(job.recipe.as_json(), "_target_")))
         loop = train_side_by_side if small and unwatched and can_travel else train_in_turn
         return partial(loop, job.resumable(self.progress, runs, "plain"), runs, self.tell)
@@ -306,13 +311,14 @@ def why_lightning(network: Network, recipe: Recipe, options: TrainerOptions) -> 
     return options.why_lightning()
 
 
-def require_sound(network: Network, trials: Trials, rows: Indices) -> None:
+def require_sound(network: Network, trials: Trials, rows: Indices, device: torch.device) -> None:
     """Refuse a network that does far worse than guessing on its own training trials.
 
     It is measured anew, since a user's loss has any scale and stopping may restore older weights.
     """
     some = rows[:: -(-len(rows) // _TRIALS_TO_CHECK)]
-    scores, truth = score_rows(network.eval(), trials, some).numpy(), trials.targets[some]
+    scores = score_rows(network.eval().scorer(device), trials, some).numpy()
+    truth = trials.targets[some]
     if network.layout.goal != "classes":
         scores, truth = network.standardised(scores), network.standardised(truth)
     loss = performance(scores, truth).loss

@@ -32,10 +32,12 @@ class TrainerOptions(Settings):
     model_config = ConfigDict(extra="allow")
 
     accelerator: str = Field(
-        default="cpu", description="Where networks train, such as `cpu` or `gpu`."
+        default="cpu", description="Where networks train and score, such as `cpu` or `gpu`."
     )
     devices: int | list[int] | str = Field(
-        default=1, description="How many devices train one network."
+        default=1,
+        description="How many devices train one network, or a list of their numbers. With 1, "
+        "fits are spread over all GPUs.",
     )
     precision: str | int = Field(
         default="32-true", description="Lightning's name for the precision."
@@ -66,8 +68,21 @@ class TrainerOptions(Settings):
 
     @property
     def key(self) -> str:
-        """A digest of the options, and of the code of any callbacks."""
-        return digest(by_content(self.as_json()))
+        """A digest of the options, and of the code of any callbacks. Devices only count."""
+        count = {"devices": len(self.devices)} if isinstance(self.devices, list) else {}
+        return digest(by_content(self.as_json() | count))
+
+    @property
+    def asks_for_one_device(self) -> bool:
+        if isinstance(self.devices, list):
+            return len(self.devices) == 1
+        return self.devices in (1, "1") or (self.accelerator, self.devices) == ("cpu", "auto")
+
+    @property
+    def allows_workers(self) -> bool:
+        """Whether fits may run side by side in other processes, where nothing can watch them."""
+        is_plain = not self.callbacks and all(key in _HARMLESS for key in self.more_keywords)
+        return is_plain and self.asks_for_one_device
 
     @property
     def is_float32_on_cpu(self) -> bool:

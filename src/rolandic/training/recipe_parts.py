@@ -112,6 +112,7 @@ def required_of(kind: Callable[..., Any], **values: Any) -> dict[str, Any]:
 
 
 _OPTIMISERS = subclasses_in(optim, optim.Optimizer)
+_FEW_WEIGHTS = 10**6
 
 
 def optimiser_name(recipe: Recipe) -> str:
@@ -128,8 +129,12 @@ def build_optimiser(recipe: Recipe, parameters: Iterable[Tensor]) -> optim.Optim
     keywords: dict[str, Any] = {key: value for key, value in shared.items() if value is not None}
     for name, value in instantiated(recipe.optimizer.keywords).items():
         keywords[name] = tuple(value) if isinstance(value, list) else value
-    rate = required_of(kind, lr=USUAL_RATE)
-    optimiser = built("optimizer", kind, keywords, list(parameters), **rate)
+    weights, offered = list(parameters), required_of(kind, lr=USUAL_RATE)
+    is_small = sum(weight.numel() for weight in weights) < _FEW_WEIGHTS
+    is_plain = kind in (optim.Adam, optim.AdamW) and set(keywords) <= {*shared, "betas", "eps"}
+    if is_plain and is_small and all(weight.is_cpu for weight in weights):
+        offered["foreach"] = True  # the same sums in fewer calls, as is torch's default on CUDA
+    optimiser = built("optimizer", kind, keywords, weights, **offered)
     if not isinstance(optimiser, Optimizer):
         raise UserError(
             f"recipe.optimizer gives a {type(optimiser).__name__}, which is no optimiser.",

@@ -41,7 +41,6 @@ from rolandic.evaluation.commands.detector import (
 from rolandic.evaluation.estimate import Estimated, EstimateRequest, NothingToTestOn
 from rolandic.evaluation.protocols import Block, Extras, Fold
 from rolandic.evaluation.scoring import Scored, TestedFold, cross_validate
-from rolandic.models.decoder import Decoder
 from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.signal.adaptation import TrainingDay
 from rolandic.training.fit import FitContext
@@ -59,14 +58,14 @@ class Thresholded(NamedTuple):
 
 
 def evidence_on(
-    decoder: Decoder,
+    fold: TestedFold,
     timeline: RunTimeline,
     layout: Layout,
     options: CommandOptions,
     day: TrainingDay | None = None,
     signal: TrainingSignal | None = None,
 ) -> Evidence:
-    """Return the decoder's evidence for each movement along a timeline.
+    """Return a fit's evidence for each movement along a timeline.
 
     With the training `day`, the decoder adapts. As in use, a window gives no evidence if it is
     unlike the training `signal`, or has no finite answer.
@@ -79,9 +78,9 @@ def evidence_on(
         return Evidence(timeline.ends, nothing, timeline.attempts, layout, options)
     with one_thread_each():
         if day is None:
-            answers = in_batches(decoder, windows).double().softmax(dim=1).numpy()
+            answers = in_batches(fold.scorer(), windows).double().softmax(dim=1).numpy()
         else:
-            adapter = adapter_of(decoder, day, options.step)
+            adapter = adapter_of(fold.fit.decoder, day, options.step)
             answers = np.concatenate([adapter(windows[at : at + 1]) for at in range(len(windows))])
     values = evidence_of(answers)
     finite = np.isfinite(values).all(axis=1)
@@ -103,7 +102,7 @@ def find_threshold(
         if len(folds) > 1 and all(_can_be_fitted(trials, fold, fewest) for fold in folds):
             scored = _cross_validate(trials, folds, context)
             parts = [
-                evidence_on(fold.fit.decoder, timeline, trials.layout, options)
+                evidence_on(fold, timeline, trials.layout, options)
                 for fold, group in zip(scored.folds, groups, strict=True)
                 for timeline in group
             ]
@@ -244,7 +243,7 @@ def _with_commands(
     timelines, layout = _timelines(loader, trials, fold.test, fold.train), trials.layout
     day = training_day(fold.fit.decoder, trials, fold.train) if adapt else None
     signal = None if "signal" in loader.accept else training_signal(trials, fold.train)
-    parts = [evidence_on(fold.fit.decoder, one, layout, rule, day, signal) for one in timelines]
+    parts = [evidence_on(fold, one, layout, rule, day, signal) for one in timelines]
     if not any(len(part.ends) for part in parts):
         raise UserError(
             "the test holds no whole window that is like the training signal.",

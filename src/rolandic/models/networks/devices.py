@@ -1,14 +1,19 @@
 """Computing on any device without waiting for it, and in 32 bits where that matters."""
 
+import copy
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
+from rolandic.common.errors import DeviceFullError, is_device_full
 
 HOST = torch.device("cpu")
+# Scoring runs in threads. They would multiply its memory, and Apple's GPU does not allow them.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def sent(values: Array | Tensor, device: torch.device) -> Tensor:
@@ -45,3 +50,28 @@ def own_generators(seed: int, device: torch.device = HOST) -> Iterator[None]:
         with torch.random.fork_rng(devices=[device], device_type=device.type):
             torch.get_device_module(device).manual_seed(seed)
             yield
+
+
+@contextmanager
+def within_device_memory() -> Iterator[None]:
+    """Turn a device's lack of memory into an error that names the remedy."""
+    try:
+        yield
+    except Exception as error:
+        if is_device_full(error):
+            raise DeviceFullError from None
+        raise
+
+
+class OnDevice(nn.Module):
+    """A copy of a fitted network on a device. Its windows and its scores are on the host."""
+
+    def __init__(self, network: nn.Module, device: torch.device) -> None:
+        super().__init__()
+        with _ONE_AT_A_TIME, within_device_memory():
+            self.network, self._device = copy.deepcopy(network).to(device), device
+
+    def forward(self, windows: Tensor) -> Tensor:
+        with _ONE_AT_A_TIME, within_device_memory():
+            scores: Tensor = self.network(windows.to(self._device))
+            return scores.cpu()

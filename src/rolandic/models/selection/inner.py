@@ -80,7 +80,7 @@ def held_out_scores(
         for number, (train, test) in enumerate(own)
     ]
     fitted = decoder.fit_splits(trials, inner, trainer)
-    decoders = (fit.decoder for fit in fitted.fits)
+    decoders = (fit.decoder.scorer(trainer.device) for fit in fitted.fits)
 
     def scores(rows: Indices) -> Array:
         return score_rows(next(decoders), trials, rows, fitted.shared).double().numpy()

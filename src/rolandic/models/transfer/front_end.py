@@ -29,7 +29,7 @@ from rolandic.models.decoder import (
     score_rows,
 )
 from rolandic.models.network import Network
-from rolandic.models.networks.devices import full_precision
+from rolandic.models.networks.devices import HOST, full_precision
 from rolandic.models.pool import Pool
 from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.models.transfer.alignment import (
@@ -218,10 +218,17 @@ class WithFrontEnd(Decoder):
     def has_base(self) -> bool:
         return self.decoder.has_base
 
-    def base_scores(self, trials: Trials, rows: Indices) -> Tensor | None:
+    def base_scores(
+        self, trials: Trials, rows: Indices, device: torch.device = HOST
+    ) -> Tensor | None:
         if isinstance(self.decoder, Network) and self.decoder.knows_the_task:
-            return score_rows(self._aligned(trials, Split(rows, 0))[0], trials, rows)
+            return score_rows(self._aligned(trials, Split(rows, 0))[0].scorer(device), trials, rows)
         return None
+
+    def scorer(self, device: torch.device) -> nn.Module:
+        if (inner := self.decoder.scorer(device)) is self.decoder:
+            return self
+        return copy.deepcopy(self, {id(self.decoder): inner})
 
     @property
     def base_channels(self) -> tuple[str, ...]:

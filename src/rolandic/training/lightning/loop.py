@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from threading import Event
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytorch_lightning as pl
@@ -23,15 +23,17 @@ import torch
 from joblib.externals.loky import get_reusable_executor
 from torch.utils.flop_counter import FlopCounterMode
 
-from rolandic.common.errors import UserError, is_machines_fault
+from rolandic.common.errors import DeviceFullError, UserError, is_device_full, is_machines_fault
 from rolandic.common.frozen_code import SameCode
 from rolandic.common.threads import available_cores
 from rolandic.data.trials import Trials
 from rolandic.data.windows import Windows, take_windows
 from rolandic.models.decoder import own_part
+from rolandic.models.networks.devices import HOST, within_device_memory
 from rolandic.training.filtered_trials import filtered_once
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.lightning.data_module import FoldDataModule
+from rolandic.training.lightning.devices import gpus_to_share, scoring_device
 from rolandic.training.lightning.keeper import Keeper
 from rolandic.training.lightning.module import NetworkModule
 from rolandic.training.lightning.plan import TrainerPlan
@@ -47,8 +49,16 @@ WORTH_A_WORKER_SECONDS = 4.0
 # Counted in floating-point operations of the forward pass. A smaller batch gains nothing from a
 # second thread, and a larger job outlasts a worker's start several times over.
 _SMALL_BATCH, _LONG_JOB = 1e8, 2e12
+# A GPU mostly waits for the host while it takes a batch below this size, so such fits share it.
+_SMALL_FOR_A_GPU, _FITS_ON_A_GPU = 2e10, 4
 _IDLE_SECONDS = 120
 _last_started = [-float("inf")]
+
+
+class Sharing(NamedTuple):
+    width: int  # the fits that run at once
+    n_runs: int  # the first ones, which do so
+    n_workers: int
 
 
 def writes_checkpoints(options: TrainerOptions) -> bool:
@@ -71,22 +81,28 @@ def train_in_lightning(
 
 def sharing_pays(job: TrainingJob, runs: Sequence[NetworkRun]) -> bool:
     """Count operations and not seconds, because a fold's threads decide how it rounds."""
-    recipe, layout, n_trials = job.recipe, job.trials.layout, len(runs[0].split.train)
-    with (
-        torch.no_grad(),
-        torch.random.fork_rng(devices=[]),
-        FlopCounterMode(display=False) as count,
-    ):
-        copy.deepcopy(runs[0].network).eval()(torch.ones(1, layout.n_chans, layout.n_times))
+    recipe, n_trials = job.recipe, len(runs[0].split.train)
     limits = recipe.with_length(-(-n_trials // recipe.batch_size), job.options.max_epochs)
     epochs = limits.max_epochs or 1
     if recipe.stopping != "none" and recipe.patience:
         epochs = min(epochs, 2 * recipe.patience)
-    a_trial = count.get_total_flops()
+    a_trial = _operations(job, runs[0])
     return (
         a_trial * recipe.batch_size < _SMALL_BATCH
         or a_trial * n_trials * epochs * len(runs) > _LONG_JOB
     )
+
+
+def shares_of(job: TrainingJob, runs: Sequence[NetworkRun], cores: int) -> Sharing:
+    """Whole rounds of folds share a CPU's cores. All folds share GPUs, and each needs a core."""
+    width = min(cores, len(runs))
+    if scoring_device(job.options) == HOST:
+        pays = width > 1 and sharing_pays(job, runs)
+        return Sharing(width, len(runs) // width * width if pays else 0, cores - 1)
+    is_small = width > 1 and _operations(job, runs[0]) * job.recipe.batch_size < _SMALL_FOR_A_GPU
+    width = min(width, gpus_to_share(job.options) * (_FITS_ON_A_GPU if is_small else 1))
+    # A worker takes room on a GPU even while it is idle.
+    return Sharing(width, len(runs) if width > 1 else 0, width - 1)
 
 
 def train_in_turn(
@@ -106,14 +122,13 @@ def train_in_turn(
 def train_side_by_side(
     job: TrainingJob, runs: Sequence[NetworkRun], say: Callable[[str], None]
 ) -> list[Trained]:
-    """Whole rounds of folds share the cores, and those left over have them all in turn.
+    """Folds share the machine. Any that are left over, or find a GPU full, then have it in turn.
 
     Timing chooses the process. Thread counts are fixed beforehand, so results are reproducible.
     """
     job = _with_filtered(job, runs)
     cores = min(available_cores(), torch.get_num_threads())
-    width = min(cores, len(runs))
-    shared = len(runs) // width * width if width > 1 and sharing_pays(job, runs) else 0
+    width, shared, n_workers = shares_of(job, runs, cores)
     waiting, results, over = deque(range(shared)), dict[int, Trained](), Event()
 
     def status(text: str) -> None:
@@ -125,36 +140,44 @@ def train_side_by_side(
         except IndexError:
             return None
 
+    def train_some(train: Callable[[NetworkRun], Trained]) -> None:
+        try:
+            while (index := take()) is not None:
+                results[index] = train(runs[index])
+        except DeviceFullError:
+            waiting.clear()
+
     def elsewhere() -> None:
         warm = time.monotonic() < _last_started[0] + _IDLE_SECONDS / 2
         over.wait(0 if warm else WORTH_A_WORKER_SECONDS)
         if not waiting:
             return
-        workers = _workers(cores - 1)
+        workers = _workers(n_workers)
         # A fold that a starting worker held would keep this process waiting for the imports.
         arrival = workers.submit(_arrive, SameCode(), runs[0])
         while waiting and not wait([arrival], timeout=0.05).done:
             pass
-        while (index := take()) is not None:
-            work = SameCode(), Path.cwd(), job, runs[index], cores // width
-            results[index] = workers.submit(_train_in, *work).result()
+        work = _train_in, SameCode(), Path.cwd(), job
+        train_some(lambda run: workers.submit(*work, run, cores // width).result())
         _last_started[0] = time.monotonic()
 
     with ThreadPoolExecutor(width) as pool:
         others = [pool.submit(elsewhere) for _ in range(width - 1)]
         try:
-            while (index := take()) is not None:
-                results[index] = _train(job, runs[index], cores // width, status)
+            train_some(lambda run: _train(job, run, cores // width, status))
         except BaseException:
             waiting.clear()
             if shared and any(other.running() for other in others):
-                _workers(cores - 1).shutdown(wait=False, kill_workers=True)
+                _workers(n_workers).shutdown(wait=False, kill_workers=True)
             raise
         finally:
             over.set()
     for other in others:
         other.result()
-    for index in range(shared, len(runs)):
+    if len(results) < shared:
+        log.info("The GPU has no room for several folds at once, so they go on in turn.")
+        _workers(n_workers).shutdown(kill_workers=True)
+    for index in sorted(set(range(len(runs))) - set(results)):
         results[index] = _train(job, runs[index], cores, status)
     return [results[index] for index in range(len(runs))]
 
@@ -198,7 +221,7 @@ def _fit(
         logger=(job.logs and open_loggers(job.logs, run.name)) or False,
         default_root_dir=job.folder and job.folder / run.name,
     )
-    with _in_words(own):
+    with within_device_memory(), _in_words(own):
         path = file.path if resumes else start
         fit(trainer, module, datamodule=data, ckpt_path=path, weights_only=True)
     if keeper.result is not None:
@@ -214,6 +237,8 @@ def _in_words(own: pl.LightningModule | None) -> Iterator[None]:
     try:
         yield
     except torch.multiprocessing.ProcessRaisedException as error:
+        if is_device_full(error):
+            raise
         cause = str(error).strip().rpartition("Error: ")[2]
         raise UserError(f"one of the training's processes failed: {cause}") from None
     except Exception as error:
@@ -231,6 +256,15 @@ def _in_words(own: pl.LightningModule | None) -> Iterator[None]:
             f"{type(own).__name__} fails in {where}: {error!r}.",
             "Correct it there. model.NAME.batch says what a batch holds.",
         ) from None
+
+
+@torch.no_grad()
+def _operations(job: TrainingJob, run: NetworkRun) -> int:
+    """Return the floating-point operations of one trial's forward pass."""
+    layout = job.trials.layout
+    with torch.random.fork_rng(devices=[]), FlopCounterMode(display=False) as count:
+        copy.deepcopy(run.network).eval()(torch.ones(1, layout.n_chans, layout.n_times))
+    return count.get_total_flops()
 
 
 def _with_filtered(job: TrainingJob, runs: Sequence[NetworkRun]) -> TrainingJob:

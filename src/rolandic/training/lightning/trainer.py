@@ -24,6 +24,7 @@ from rolandic.common.frozen_code import passed_to_children
 from rolandic.common.user_code import instantiated, load_factory
 from rolandic.common.watchdog import ensure_exit, watchdog_of
 from rolandic.training.journal import JournalWriter
+from rolandic.training.lightning.devices import gpus_to_share, own_gpu
 from rolandic.training.logs import Logs
 from rolandic.training.options import TrainerOptions
 
@@ -284,6 +285,8 @@ def _processes(options: TrainerOptions, given: dict[str, Any]) -> dict[str, Any]
     chosen: dict[str, Any] = {
         "plugins": [*(plugins if isinstance(plugins, list) else [plugins]), LightningEnvironment()]
     }
+    if (n_gpus := gpus_to_share(options)) > 1:
+        chosen["devices"] = [own_gpu(n_gpus)]
     strategy = given.get("strategy", "auto")
     if strategy == "auto" and _asks_for_several(options):
         strategy = "ddp"
@@ -300,7 +303,7 @@ def _processes(options: TrainerOptions, given: dict[str, Any]) -> dict[str, Any]
 def _asks_for_several(options: TrainerOptions) -> bool:
     if options.devices in ("auto", -1, "-1"):
         return options.accelerator != "cpu" and torch.cuda.device_count() > 1
-    return len(options.devices) > 1 if isinstance(options.devices, list) else options.devices != 1
+    return not options.asks_for_one_device
 
 
 def _warn_once(name: str, error: Exception) -> None:
