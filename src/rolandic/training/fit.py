@@ -120,7 +120,7 @@ class FitContext:
                 f"{self.model.name} trains a network, but does not say so.",
                 "Set `takes_recipe = True` in its class, and train by `self.config.recipe`.",
             )
-        with torch.random.fork_rng(devices=[]):
+        with own_generators(self.seed, self.device):
             networks = [_untrained(build, trials, split) for split in splits]
             domains = {Domains.of(trials, split) for split in splits} if recipe.terms else ()
             recipe, notes = _without_spent_terms(networks[0], recipe, domains)
@@ -311,7 +311,9 @@ def why_lightning(network: Network, recipe: Recipe, options: TrainerOptions) -> 
     return options.why_lightning()
 
 
-def require_sound(network: Network, trials: Trials, rows: Indices, device: torch.device) -> None:
+def require_sound(
+    network: Network, trials: Trials, rows: Indices, device: torch.device = HOST
+) -> None:
     """Refuse a network that does far worse than guessing on its own training trials.
 
     It is measured anew, since a user's loss has any scale and stopping may restore older weights.
