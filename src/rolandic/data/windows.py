@@ -137,6 +137,28 @@ class StoredWindows:
 
 
 @dataclass(frozen=True, eq=False)
+class SharedFrames:
+    """Windows as (frames, features), in which a frame that several of them share is stored once."""
+
+    frames: Array | StoredWindows  # (frames, features)
+    starts: Indices  # each window's first frame
+    n_frames: int
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, rows: Indices | slice) -> Array:
+        return self.frames[self.starts[rows, None] + np.arange(self.n_frames)]
+
+    def frames_of(self, rows: Indices) -> tuple[Indices, Indices]:
+        """Return the frames of these windows, each once, and where among them each one starts."""
+        is_held = np.zeros(len(self.frames), bool)
+        is_held[self.starts[rows, None] + np.arange(self.n_frames)] = True
+        held = np.flatnonzero(is_held)
+        return held, held.searchsorted(self.starts[rows])
+
+
+@dataclass(frozen=True, eq=False)
 class ChosenRows:
     """Some rows of any other windows, which stay unread until they are indexed."""
 
@@ -196,9 +218,16 @@ def held(windows: Windows, n_bytes: int = IN_MEMORY) -> Windows:
     return array
 
 
+def size_in_bytes(windows: Windows) -> int:
+    """Return the size of all windows, in which sliding ones count each sample once."""
+    if isinstance(windows, SlidingWindows):
+        return windows.signal.nbytes
+    return len(windows) * windows[np.arange(1)].nbytes
+
+
 def take_windows(windows: Windows, rows: Indices) -> Windows:
     """Return these rows, which stay unread if the windows are."""
-    if isinstance(windows, SlidingWindows):
+    if isinstance(windows, SlidingWindows | SharedFrames):
         return replace(windows, starts=windows.starts[rows])
     if isinstance(windows, StoredWindows):
         return replace(windows, owners=windows.owners[rows], places=windows.places[rows])

@@ -18,7 +18,7 @@ from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError, listing
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.trials import Trials
-from rolandic.data.windows import Joined, held
+from rolandic.data.windows import Joined, SharedFrames, held
 from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, ScoredFold, Split, Trainer
 from rolandic.models.networks.blocks import SpatialFilters, scalp_patterns
 from rolandic.models.networks.layer_outputs import (
@@ -34,7 +34,7 @@ from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
 if TYPE_CHECKING:
-    from rolandic.models.networks.frames import Framing, SharedFrames
+    from rolandic.models.networks.frames import Framing
 
 Auto = Literal["auto"]
 Count = Annotated[int, Field(ge=1, le=512)]  # bounded, because a saved model may set it
@@ -200,7 +200,7 @@ class Network(Decoder):
         """Whether its batches are runs of neighbouring windows, which share their computation."""
         return self.framing is not None and not recipe.reads_whole_windows
 
-    def shared_frames(self, trials: Trials) -> "SharedFrames":
+    def shared_frames(self, trials: Trials) -> SharedFrames:
         """Return the frames of these trials, where it has a `framing`."""
         raise NotImplementedError
 
@@ -286,6 +286,10 @@ class Network(Decoder):
             self.notes.append(
                 f"The window's length is not the base's, so {listing(anew, 4)} starts anew."
             )
+        elif dropped := [key for key in saved if key not in state]:
+            self.notes.append(
+                f"The window is shorter than the base's, so {listing(dropped, 4)} is left out."
+            )
         self.starts_from_base, self.knows_the_task = True, not anew and None not in classes
 
     @classmethod
@@ -370,7 +374,7 @@ class SeedMean(Network):
         for member in self.members:
             member.fit_input_scale(trials, rows)
 
-    def shared_frames(self, trials: Trials) -> "SharedFrames":
+    def shared_frames(self, trials: Trials) -> SharedFrames:
         return self.members[0].shared_frames(trials)
 
     def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:

@@ -88,8 +88,8 @@ class Batches(DistributedSampler[Indices]):
         return count - (count > self.size and count % self.size == 1)
 
     def _in_stretches(self) -> Indices:
-        """Shuffle runs of neighbours, of which a batch holds about as many as each is long."""
-        length = math.isqrt(self.size)
+        """Shuffle runs of neighbours, of which a batch of 512 holds 16, and one of 16 holds 3."""
+        length = math.isqrt(2 * self.size)
         runs = (np.arange(len(self.rows)) + self._random.integers(length)) // length
         turns = self._random.permutation(runs[-1] + 1)[runs]
         return self.rows[np.argsort(turns, kind="stable")]

@@ -16,21 +16,12 @@ from torch import Tensor
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.trials import Trials
-from rolandic.data.windows import SlidingWindows, Windows
+from rolandic.data.windows import SharedFrames, SlidingWindows, Windows, mapped
 from rolandic.models.network import Network
-from rolandic.models.threads import in_batches, one_thread_each
+from rolandic.models.threads import one_thread_each
 
 _WINDOWS_AT_ONCE = 64
 _MOST_FRAMES_FOR_A_SCALE = 8192
-
-
-class SharedFrames(SlidingWindows):
-    """Windows as (features, frames), in which a frame that several of them share is stored once."""
-
-    def frames_of(self, rows: Indices) -> tuple[Indices, Indices]:
-        """Return the frames of these windows, each once, and where among them each one starts."""
-        held = np.unique(self.starts[rows, None] + np.arange(self.n_times))
-        return held, held.searchsorted(self.starts[rows])
 
 
 class Framing(NamedTuple):
@@ -67,8 +58,8 @@ class Framing(NamedTuple):
         distinct, sources = np.unique(held, return_index=True)
         rows, numbers = np.divmod(sources, self.n_frames)
         segments = _Segments(windows, rows, self.first + self.hop * numbers, self.length)
-        frames = in_batches(transform, segments).numpy()
-        return SharedFrames(frames.T, distinct.searchsorted(starts), self.n_frames)
+        frames = mapped(lambda some: transform(torch.from_numpy(some)).numpy(), segments)
+        return SharedFrames(frames, distinct.searchsorted(starts), self.n_frames)
 
     def _found_starts(self, windows: Windows) -> Indices:
         """Return the starts, in hops, of windows that were cut without a record of their places."""
@@ -167,7 +158,7 @@ class FramedNetwork(Network):
     def shared_frames(self, trials: Trials) -> SharedFrames:
         def compute() -> SharedFrames:
             on_host = copy.deepcopy(self).cpu().float()
-            with one_thread_each():
+            with one_thread_each(), torch.no_grad():
                 return self.framing.of_all(on_host.frames, trials.windows)
 
         return trials.remember(("frames", self.framing, self.frames_key), compute)
@@ -177,4 +168,4 @@ class FramedNetwork(Network):
         shared = self.shared_frames(trials)
         held, _ = shared.frames_of(rows)
         some = held[:: math.ceil(len(held) / _MOST_FRAMES_FOR_A_SCALE)]
-        self.fit_frames(torch.from_numpy(shared.signal.T[some]))
+        self.fit_frames(torch.from_numpy(shared.frames[some]))

@@ -116,6 +116,18 @@ class BandAmplitudes(nn.Module):
         return torch.cat([power.log() / 2, frames[..., -1:]], dim=-1)
 
 
+class QuickDropout(nn.Dropout):
+    """Dropout that draws 16 bits for a value. On a CPU, torch's own takes a quarter of a step."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        if not (self.training and self.p):
+            return values
+        draws = values.new_empty(-(-values.numel() // 4), dtype=torch.int64).random_(-(2**63), None)
+        draws = draws.view(torch.int16)[: values.numel()].view(values.shape)
+        kept = (draws >= int(self.p * 2**16) - 2**15).to(values.dtype)
+        return values * kept.div_(1 - self.p)
+
+
 class CausalBlock(nn.Module):
     """A residual convolution over (..., frames, width). It does not pad, so it loses `reach`."""
 
@@ -123,7 +135,7 @@ class CausalBlock(nn.Module):
         super().__init__()
         self.reach, self.taps = reach, sorted({0, reach // 2, reach})
         self.convolution = nn.Linear(len(self.taps) * width, width)
-        self.dropout = nn.Dropout(dropout)
+        self.dropout = QuickDropout(dropout)
 
     def forward(self, sequence: Tensor) -> Tensor:
         shifted = [sequence[..., tap : tap - self.reach or None, :] for tap in self.taps]
@@ -197,7 +209,7 @@ class ScalogramNet(FramedNetwork):
         self.notes += layout.empty_band_notes(bands)
         self.framing = Framing.within(layout.n_times, length, hop)
         self.scalogram = BandAmplitudes(layout, bands, length)
-        self.input_dropout, self.sparsity = nn.Dropout(input_dropout), sparsity
+        self.input_dropout, self.sparsity = QuickDropout(input_dropout), sparsity
         self.mixing = nn.Linear(self.scalogram.mean.numel(), width)
         self.blocks = nn.Sequential(
             *(CausalBlock(width, reach, dropout) for reach in _reaches(self.framing.n_frames))
