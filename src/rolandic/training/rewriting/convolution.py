@@ -51,16 +51,20 @@ def convolved(signal: Tensor, weight: Tensor) -> Tensor:
     return (_by_fft if _fft_pays(weight) else torch.conv1d)(signal, weight)
 
 
+def for_each_axis(setting: Setting, n_axes: int) -> list[int]:
+    sizes = list(setting) if isinstance(setting, Sequence) else [setting]
+    return sizes * (n_axes // len(sizes))
+
+
 def is_one(setting: Setting) -> bool:
-    return setting == 1 if isinstance(setting, int) else set(setting) == {1}
+    return set(for_each_axis(setting, 2)) == {1}
 
 
 def paddings(padding: Setting | str, kernel: Sequence[int]) -> list[Padding]:
     """Return the zeros on both sides of each axis, for an undilated kernel."""
     if isinstance(padding, str):
         return [((size - 1) // 2, size // 2) if padding == "same" else (0, 0) for size in kernel]
-    sides = [padding] if isinstance(padding, int) else list(padding)
-    return [(side, side) for side in sides * (len(kernel) // len(sides))]
+    return [(side, side) for side in for_each_axis(padding, len(kernel))]
 
 
 def _of_rows(image: Tensor, weight: Tensor, pad: Padding, groups: int) -> Tensor | None:

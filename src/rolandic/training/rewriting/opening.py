@@ -17,6 +17,7 @@ from torch.nn import functional
 
 from rolandic.training.rewriting.convolution import Setting, is_one, paddings
 from rolandic.training.rewriting.filter_bank import FilteredSignal
+from rolandic.training.rewriting.layers import remember
 
 _AXES = "bfct"  # batch, filters, channels and time
 _IMAGES = ("bfct", "bftc")
@@ -106,10 +107,7 @@ def _norm(
     if training or mean is None or variance is None:
         moments = zip(*(part.moments() for part in input.parts), strict=True)
         mean, variance = (torch.cat(each) for each in moments)
-        if running_mean is not None and running_var is not None:
-            count = input.parts[0].n_values
-            running_mean.lerp_(mean.detach(), momentum)
-            running_var.lerp_(variance.detach() * (count / (count - 1)), momentum)
+        remember(running_mean, running_var, mean, variance, input.parts[0].n_values, momentum)
     scale = torch.rsqrt(variance + eps) * (1 if weight is None else weight)
     shift = torch.zeros_like(scale) if bias is None else bias
     parts = [

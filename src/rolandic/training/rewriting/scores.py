@@ -30,6 +30,9 @@ FORMS: dict[Form, tuple[Callable[..., Any], ...]] = {
     filter_over_time: (torch.conv2d,),
     convolution_over_time: (torch.conv1d, torch.conv2d),
     layers.dropout: (functional.dropout,),
+    layers.batch_norm: (functional.batch_norm,),
+    layers.elu: (functional.elu,),
+    layers.mean_over_time: (functional.avg_pool2d,),
     layers.attention: (functional.scaled_dot_product_attention,),
 }
 
@@ -60,7 +63,8 @@ class Rewriting(TorchFunctionMode):
         kwargs: Mapping[str, Any] | None = None,
     ) -> Any:
         kwargs = kwargs or {}
-        if func in self._forms and all(kind is Tensor for kind in types):
+        is_offered = func in self._forms and not torch.compiler.is_compiling()
+        if is_offered and all(kind is Tensor for kind in types):
             for form in self._forms[func]:
                 if (result := form(*args, **kwargs)) is not None:
                     self.used.add(form)
@@ -105,7 +109,7 @@ class _CheckedPass(NamedTuple):
         return (
             _close(self.outputs, original.outputs)
             and _close(self.gradients, original.gradients)
-            and all(_close([ours], [theirs]) for ours, theirs in each_buffer)
+            and all(_close([ours], [theirs], usual=1.0) for ours, theirs in each_buffer)
             and torch.equal(self.random_state, original.random_state)
         )
 
@@ -127,7 +131,8 @@ def checked_forms(network: nn.Module, scores: Scores, like: Tensor) -> list[Form
     except Exception as error:  # if the fault is the network's own, its real step will show it
         if is_machines_fault(error):
             raise
-    _announce_original(getattr(network, "architecture_name", None) or type(network).__name__)
+    if network.training:
+        _announce_original(getattr(network, "architecture_name", None) or type(network).__name__)
     return []
 
 
@@ -148,7 +153,10 @@ def _step(
         return _CheckedPass(outputs, gradients, list(network.buffers()), torch.get_rng_state())
 
 
-def _close(ours: Sequence[Tensor | None], theirs: Sequence[Tensor | None]) -> bool:
+def _close(
+    ours: Sequence[Tensor | None], theirs: Sequence[Tensor | None], usual: float = 0
+) -> bool:
+    """Whether they differ only by rounding. Their kind has at least the size `usual`."""
     if [getattr(one, "shape", None) for one in ours] != [getattr(o, "shape", None) for o in theirs]:
         return False
     pairs = [
@@ -156,7 +164,7 @@ def _close(ours: Sequence[Tensor | None], theirs: Sequence[Tensor | None]) -> bo
         for one, other in zip(ours, theirs, strict=True)
         if one is not None and other is not None
     ]
-    largest = max((_size(other) for _, other in pairs), default=0)
+    largest = max([usual, *(_size(other) for _, other in pairs)])
     return all(
         torch.equal(one, other)
         or _size(one - other) <= _OWN_SHARE * _size(other) + _LARGEST_SHARE * largest
