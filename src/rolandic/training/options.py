@@ -16,6 +16,7 @@ _HARMLESS = (
     *("benchmark", "default_root_dir", "deterministic", "enable_model_summary"),
     *("enable_progress_bar", "inference_mode", "log_every_n_steps", "num_sanity_val_steps"),
 )
+_SHAREABLE = ("cpu", "gpu", "cuda", "mps", "auto")  # by several processes
 # In Slurm jobs of these names, Lightning starts a training's processes itself.
 _INTERACTIVE_JOBS = ("bash", "interactive")
 
@@ -82,7 +83,7 @@ class TrainerOptions(Settings):
     def allows_workers(self) -> bool:
         """Whether fits may run side by side in other processes, where nothing can watch them."""
         is_plain = not self.callbacks and all(key in _HARMLESS for key in self.more_keywords)
-        return is_plain and self.asks_for_one_device
+        return is_plain and self.accelerator in _SHAREABLE and self.asks_for_one_device
 
     @property
     def is_float32_on_cpu(self) -> bool:
