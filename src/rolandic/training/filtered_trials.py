@@ -11,9 +11,10 @@ from torch import Tensor, nn
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.trials import Trials
-from rolandic.data.windows import Windows, mapped
+from rolandic.data.windows import SharedFrames, Windows, mapped, size_in_bytes
 from rolandic.models.network import Network
 from rolandic.models.networks.devices import sent
+from rolandic.models.networks.frames import Stretches
 from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.models.window_filter import BandPass
 from rolandic.training.batches import in_order, owners
@@ -54,7 +55,7 @@ def room_on(device: torch.device) -> float:
 class FilteredBatch(NamedTuple):
     """A batch as a step reads it. All but the windows is on the host, where plans are drawn."""
 
-    windows: Tensor  # after the network's own filter
+    windows: Any  # a tensor after the network's own filter, or `Stretches` of its frames
     targets: Array  # in the units of its scores
     owners: Indices  # (2, batch): the subjects' and the sessions' numbers
 
@@ -109,6 +110,26 @@ class FilteredTrials:
         for some in in_order(rows, max(1, _BYTES_AT_ONCE // one.nbytes)):
             kept[some[0] : some[-1] + 1] = self._read(some)
         return kept
+
+
+class FramedTrials(FilteredTrials):
+    """One fit's trials as the frames that they share. A batch holds `Stretches` of those."""
+
+    _source: SharedFrames
+
+    def batch(self, rows: Indices) -> FilteredBatch:
+        held, starts = self._source.frames_of(rows)
+        if self._kept is None:
+            frames = sent(self._source.frames[held], self.device)
+        else:
+            frames = self._kept.index_select(0, sent(held, self.device))
+        stretches = Stretches(frames.to(self.dtype), sent(starts, self.device))
+        return FilteredBatch(stretches, self.targets[rows], self.owners[:, rows])
+
+    def _uploaded(self) -> Tensor | None:
+        frames = self._source.frames
+        fits = size_in_bytes(frames) <= room_on(self.device)
+        return sent(frames[:], self.device) if fits else None
 
 
 class LazyBatch:

@@ -21,6 +21,7 @@ from rolandic.common.text import file_name
 from rolandic.common.user_code import is_given
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
+from rolandic.data.windows import size_in_bytes
 from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import Decoder, Fit, Fits, Split, score_rows
 from rolandic.models.network import Network
@@ -275,7 +276,7 @@ class FitContext:
             writes_checkpoints,
         )
 
-        options, layout, plan = job.options, job.trials.layout, self.checkpoints
+        options, plan = job.options, self.checkpoints
         runs = [run._replace(resumed=plan.resumed.get(plan.place(run.name))) for run in runs]
         if writes_checkpoints(options):
             records = plan.records({run.name: run.network for run in runs})
@@ -285,7 +286,7 @@ class FitContext:
             from rolandic.training.compiled.loop import warm_up
 
             warm_up(job, runs[0])
-        small = 4 * len(job.trials) * layout.n_chans * layout.n_times <= _LARGEST_SHARED_BYTES
+        small = size_in_bytes(job.trials.windows) <= _LARGEST_SHARED_BYTES
         unwatched = options.allows_workers and (job.logs is None or job.logs.options.only_csv)
         can_travel = not any(map(is_given, values_of(job.recipe.as_json(), "_target_")))
         loop = train_side_by_side if small and unwatched and can_travel else train_in_turn
@@ -359,6 +360,7 @@ def _untrained(build: Callable[[], Network], trials: Trials, split: Split) -> Ne
     torch.manual_seed(split.seed)
     network = build()
     network.fit_target_scale(trials.targets[split.train])
+    network.fit_input_scale(trials, split.train)
     return network
 
 

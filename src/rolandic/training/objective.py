@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from rolandic.data.layout import Goal, Layout
 from rolandic.models.network import Network
 from rolandic.models.networks.devices import own_generators, sent
+from rolandic.models.networks.frames import Stretches
 from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import (
     Augmentation,
@@ -94,6 +95,8 @@ class Objective:
             with own_generators(int(random.integers(2**62)), device) if step else nullcontext():
                 each.append((scores.detach(), *criterion(scores, truth_of(labels, scores), step)))
         scores, loss, terms = (_mean(part) for part in zip(*each, strict=True))
+        if penalties := [one for core in cores if (one := core.weight_penalty()) is not None]:
+            loss = loss + _mean(penalties)
         if network.layout.goal != "classes":
             return BatchResult(loss, None, terms)
         return BatchResult(loss, (scores.argmax(dim=1) == targets).float().mean(), terms)
@@ -105,6 +108,8 @@ class Objective:
         return scores, targets if targets.dim() == 1 else targets.to(scores.dtype)
 
     def _scores(self, network: Network, windows: Tensor) -> Tensor:
+        if isinstance(windows, Stretches):
+            return network.scores(windows)
         scores: Tensor = self._path(network, windows, with_features=False)(windows)
         return scores
 

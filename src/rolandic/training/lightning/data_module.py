@@ -16,13 +16,13 @@ from rolandic.common.arrays import Indices
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from rolandic.data.windows import Windows
+from rolandic.data.windows import SharedFrames, Windows
 from rolandic.models.decoder import Split
 from rolandic.models.network import Network
 from rolandic.models.networks.devices import sent
 from rolandic.models.recipe import Recipe
 from rolandic.training.batches import Batches, in_order, owners, set_aside
-from rolandic.training.filtered_trials import FilteredTrials, LazyBatch, filtered_once
+from rolandic.training.filtered_trials import FilteredTrials, FramedTrials, LazyBatch, filtered_once
 
 
 @dataclass
@@ -186,9 +186,12 @@ class TrialsDataModule(pl.LightningDataModule):
         """Train on the validation trials too, as the second of two stages does."""
         self.batches.rows = np.sort(self.split.train)
 
-    def filter_for(self, network: Network, device: torch.device) -> None:
+    def filter_for(self, network: Network, device: torch.device, *, framed: bool = False) -> None:
         """Keep the trials on the device as this network reads them, until its fit ends."""
-        self._keep(filtered_once(self.trials.windows, network.own_filter), network, device)
+        if framed:
+            self._keep(network.shared_frames(self.trials), network, device)
+        else:
+            self._keep(filtered_once(self.trials.windows, network.own_filter), network, device)
         # Plain tuples must hold raw windows, and workers have no access to the device.
         if self._dataset.parts or self.num_workers:
             self._dataset.on_device = None
@@ -206,7 +209,8 @@ class TrialsDataModule(pl.LightningDataModule):
         self.batches.resume(state_dict["order"])
 
     def _keep(self, filtered: Windows | None, network: Network, device: torch.device) -> None:
-        self.filtered = FilteredTrials(self.trials, filtered, network, device)
+        kind = FramedTrials if isinstance(filtered, SharedFrames) else FilteredTrials
+        self.filtered = kind(self.trials, filtered, network, device)
         self._dataset.on_device = self.filtered
         if others := self.split.unlabelled:
             theirs = filtered_once(others.windows, network.own_filter)
@@ -245,7 +249,7 @@ class FoldDataModule(TrialsDataModule):
         assert self.trainer is not None
         self._keep(self._filtered_windows, self._network, self.trainer.strategy.root_device)
 
-    def filter_for(self, network: Network, device: torch.device) -> None:
+    def filter_for(self, network: Network, device: torch.device, *, framed: bool = False) -> None:
         """`setup` has done so already."""
 
 

@@ -268,7 +268,10 @@ def _operations(job: TrainingJob, run: NetworkRun) -> int:
 
 
 def _with_filtered(job: TrainingJob, runs: Sequence[NetworkRun]) -> TrainingJob:
-    return replace(job, filtered=filtered_once(job.trials.windows, runs[0].network.own_filter))
+    network = runs[0].network
+    if job.options.fast and network.trains_on_stretches(job.recipe):
+        return replace(job, filtered=network.shared_frames(job.trials))
+    return replace(job, filtered=filtered_once(job.trials.windows, network.own_filter))
 
 
 def _own_rows(job: TrainingJob, run: NetworkRun, own: Trials) -> Windows:

@@ -14,8 +14,9 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from rolandic.common.arrays import Array
+from rolandic.common.arrays import Array, Indices
 from rolandic.common.errors import UserError
+from rolandic.data.trials import Trials
 from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.recipe import Recipe
@@ -40,6 +41,7 @@ from rolandic.training.schedule import Schedule, Scheduler
 AnyBatch = Any
 
 _CRITERIA = "criteria."
+_WINDOWS_FOR_A_SCALE = 512
 
 
 class NetworkModule(pl.LightningModule):
@@ -135,9 +137,13 @@ class NetworkModule(pl.LightningModule):
     def on_train_start(self) -> None:
         if not self.network.has_target_scale:
             self.network.fit_target_scale(self._training_targets())
+            if self.network.framing is not None:
+                self.network.fit_input_scale(*self._training_trials())
         if (data := self._data()) is not None:
             data.batches.keeps_donors_together = self._objective.augmentation.needs_donors
-            data.filter_for(self.network, self.device)
+            on_stretches = self.network.trains_on_stretches(self.recipe)
+            data.batches.keeps_neighbours_together = on_stretches
+            data.filter_for(self.network, self.device, framed=on_stretches and self._fast)
         if self.recipe.terms:
             an_epoch = fewest_steps_an_epoch(self.trainer, self.trainer.num_training_batches)
             self._progress_span = progress_span(self.recipe, self._length()[0], an_epoch)
@@ -201,6 +207,15 @@ class NetworkModule(pl.LightningModule):
         if (data := self._data()) is not None:
             return data.trials.targets[data.training_rows]
         return torch.cat([batch[1] for batch in self._training_loader()]).cpu().numpy()
+
+    def _training_trials(self) -> tuple[Trials, Indices]:
+        """Return the trials and the training rows, or some windows of every batch of a loader."""
+        if (data := self._data()) is not None:
+            return data.trials, data.training_rows
+        count = max(1, int(_WINDOWS_FOR_A_SCALE / self.trainer.num_training_batches))
+        some = [batch[0][:count].float().cpu().clone() for batch in self._training_loader()]
+        rows = np.arange(len(windows := torch.cat(some).numpy()))
+        return Trials.from_arrays(windows, rows, self.layout), rows
 
     def _training_loader(self) -> Any:
         if self.trainer.train_dataloader is None:
