@@ -14,6 +14,7 @@ from torch import nn
 from rolandic.api.decoder_module import DecoderModule
 from rolandic.api.estimators import Classifier
 from rolandic.common.errors import DeviceFullError, UserError
+from rolandic.data.windows import StoredWindows
 from rolandic.evaluation.protocols import Block, Fold
 from rolandic.evaluation.scoring import cross_validate
 from rolandic.models.covariance import covariance
@@ -26,6 +27,7 @@ from rolandic.training import filtered_trials
 from rolandic.training.fit import FitContext
 from rolandic.training.job import NetworkRun, TrainingJob
 from rolandic.training.lightning import devices, loop
+from rolandic.training.lightning import trainer as trainer_making
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.objective import Objective
 from rolandic.training.options import TrainerOptions
@@ -144,6 +146,17 @@ def test_trials_that_do_not_fit_go_batch_by_batch_and_give_the_same(monkeypatch)
         torch.testing.assert_close(fit.decoder.state_dict(), expected.decoder.state_dict())
 
 
+def test_many_filtered_trials_lie_in_a_file_and_a_fit_gets_only_its_own(monkeypatch):
+    (expected,) = train("eegnet", TRIALS, None, {"fast": False}, **BRIEF)
+    given, plain = [], loop.FoldDataModule
+    monkeypatch.setattr(
+        loop, "FoldDataModule", lambda *a, **k: given.append(a[1]) or plain(*a, **k)
+    )
+    monkeypatch.setattr("rolandic.data.windows.MEMORY_BUDGET", 0)
+    assert_same_fit(train("eegnet", TRIALS, None, {"fast": False}, **BRIEF)[0], expected)
+    assert [(type(one), len(one)) for one in given] == [(StoredWindows, 18)]
+
+
 def test_each_trial_is_filtered_once_for_all_folds_seeds_and_epochs(monkeypatch):
     sizes, plain = [], BandPass.forward
     monkeypatch.setattr(BandPass, "forward", lambda *a: sizes.append(len(a[1])) or plain(*a))
@@ -236,6 +249,12 @@ def test_processes_take_the_gpus_in_turn_and_keys_do_not_say_which(monkeypatch, 
     assert [as_a_new_process() for _ in range(4)] == [0, 1, 2, 0]
     held[1].release()
     assert as_a_new_process() == 1
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr(trainer_making, "own_gpu", lambda count: count - 1)
+    monkeypatch.setattr(pl, "Trainer", Mock(side_effect=lambda **given: given["devices"]))
+    for chosen, given in ((1, [2]), ([0], [0]), (2, 2)):
+        options = TrainerOptions(accelerator="gpu", devices=chosen)
+        assert trainer_making.make_trainer(options) == given
     assert len({TrainerOptions(accelerator="gpu", devices=one).key for one in (1, [0], [3])}) == 1
 
 

@@ -1,6 +1,7 @@
 """Training networks under Lightning's own loop, on several devices or with folds side by side."""
 
 import copy
+import gc
 import logging
 import os
 import sys
@@ -177,6 +178,7 @@ def train_side_by_side(
     if len(results) < shared:
         log.info("The GPU has no room for several folds at once, so they go on in turn.")
         _workers(n_workers).shutdown(kill_workers=True)
+        gc.collect()  # the failed fit's Trainer and module refer to each other
     for index in sorted(set(range(len(runs))) - set(results)):
         results[index] = _train(job, runs[index], cores, status)
     return [results[index] for index in range(len(runs))]

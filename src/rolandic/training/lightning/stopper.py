@@ -187,8 +187,10 @@ class Stopping(pl.Callback):
     @torch.no_grad()
     def _scores(self, rows: Indices) -> Array:
         assert self._data is not None
-        assert self._data.filtered is not None
         network, module, parts = self.network, self._trainer.lightning_module, []
+        if self._data.filtered is None:  # a subclass has replaced the module's `on_train_start`
+            self._data.filter_for(network, module.device)
+        assert self._data.filtered is not None
         modes = {layer: layer.training for layer in network.modules()}
         network.eval()
         for batch in map(self._data.filtered.batch, in_order(rows, self._data.batch_size)):
