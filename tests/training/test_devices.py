@@ -26,7 +26,7 @@ from rolandic.models.window_filter import BandPass
 from rolandic.training import filtered_trials
 from rolandic.training.fit import FitContext
 from rolandic.training.job import NetworkRun, TrainingJob
-from rolandic.training.lightning import devices, loop
+from rolandic.training.lightning import devices, loop, sharing
 from rolandic.training.lightning import trainer as trainer_making
 from rolandic.training.lightning.data_module import TrialsDataModule
 from rolandic.training.objective import Objective
@@ -263,17 +263,17 @@ def test_processes_take_the_gpus_in_turn_and_keys_do_not_say_which(monkeypatch, 
 )
 def test_small_fits_share_a_gpu_and_large_ones_get_one_each(monkeypatch, chosen, width, at_once):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr(loop, "scoring_device", lambda options: DEVICE)
+    monkeypatch.setattr(sharing, "scoring_device", lambda options: DEVICE)
     options = TrainerOptions(accelerator="gpu", devices=chosen)
     run = NetworkRun("fold", nn.Conv1d(4, width, 1), Split(np.arange(18), 0))
     job = TrainingJob(TRIALS, Recipe(batch_size=256), options)
     assert options.allows_workers
-    assert loop.shares_of(job, [run] * 10, 16).width == at_once
+    assert sharing.shares_of(job, [run] * 10, 16).width == at_once
 
 
 def test_a_fold_that_finds_the_gpu_full_goes_on_alone_or_names_the_remedy(monkeypatch):
     splits, plain = [Split(np.arange(18), seed) for seed in range(2)], loop.fit
-    monkeypatch.setattr(loop, "shares_of", lambda *_: loop.Sharing(1, 2, 1))
+    monkeypatch.setattr(loop, "shares_of", lambda *_: sharing.Sharing(1, 2, 1))
     monkeypatch.setattr(loop, "available_cores", lambda: 1)
     expected = train("fbcnet", TRIALS, splits, {"fast": False}, **BRIEF)
     failures = [False, True, False, True, True]

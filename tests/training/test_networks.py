@@ -16,6 +16,7 @@ from rolandic.training.compiled import loop
 from rolandic.training.compiled.loop import Learner
 from rolandic.training.job import NetworkRun, TrainingJob
 from rolandic.training.lightning import loop as lightning_loop
+from rolandic.training.lightning import sharing
 from rolandic.training.options import TrainerOptions
 from tests.support.networks import assert_same_fit, class_trials, train, trajectory_trials
 
@@ -116,7 +117,7 @@ def test_folds_in_worker_processes_end_as_they_would_here(monkeypatch):
     monkeypatch.setattr(lightning_loop, "available_cores", lambda: 2)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     here = train("eegnet", trials, splits, {"fast": False})
-    monkeypatch.setattr(lightning_loop, "WORTH_A_WORKER_SECONDS", 0)
+    monkeypatch.setattr(sharing, "WORKER_START_SECONDS", 0)
     # This process holds back its first fold until the worker has trained one.
     delegated, plain = Event(), lightning_loop.train_in_lightning
     submit = get_reusable_executor(1, timeout=120).submit
@@ -144,4 +145,4 @@ def test_folds_share_the_cores_if_their_steps_are_small_or_their_job_is_long(wid
     network = torch.nn.Conv1d(trials.layout.n_chans, width, 1)
     job = TrainingJob(trials, Recipe(stopping="none", max_epochs=epochs), TrainerOptions())
     runs = [NetworkRun("fold", network, Split(np.arange(36), seed)) for seed in range(4)]
-    assert lightning_loop.sharing_pays(job, runs) == pays
+    assert sharing.shares_of(job, runs, 2).n_runs == (4 if pays else 0)

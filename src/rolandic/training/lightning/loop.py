@@ -1,6 +1,5 @@
 """Training networks under Lightning's own loop, on several devices or with folds side by side."""
 
-import copy
 import gc
 import logging
 import os
@@ -16,13 +15,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from threading import Event
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from joblib.externals.loky import get_reusable_executor
-from torch.utils.flop_counter import FlopCounterMode
 
 from rolandic.common.errors import DeviceFullError, UserError, is_device_full, is_machines_fault
 from rolandic.common.frozen_code import SameCode
@@ -30,14 +28,14 @@ from rolandic.common.threads import available_cores
 from rolandic.data.trials import Trials
 from rolandic.data.windows import Windows, take_windows
 from rolandic.models.decoder import own_part
-from rolandic.models.networks.devices import HOST, within_device_memory
+from rolandic.models.networks.devices import within_device_memory
 from rolandic.training.filtered_trials import filtered_once
 from rolandic.training.job import NetworkRun, Trained, TrainingJob
 from rolandic.training.lightning.data_module import FoldDataModule
-from rolandic.training.lightning.devices import gpus_to_share, scoring_device
 from rolandic.training.lightning.keeper import Keeper
 from rolandic.training.lightning.module import NetworkModule
 from rolandic.training.lightning.plan import TrainerPlan
+from rolandic.training.lightning.sharing import shares_of
 from rolandic.training.lightning.stopper import Stopping
 from rolandic.training.lightning.trainer import fit, is_distributed, make_trainer, open_loggers
 from rolandic.training.options import TrainerOptions
@@ -45,21 +43,8 @@ from rolandic.training.progress import ProgressFile
 
 log = logging.getLogger(__name__)
 
-# A worker takes seconds to start, so only a training that has lasted this long calls for one.
-WORTH_A_WORKER_SECONDS = 4.0
-# Counted in floating-point operations of the forward pass. A smaller batch gains nothing from a
-# second thread, and a larger job outlasts a worker's start several times over.
-_SMALL_BATCH, _LONG_JOB = 1e8, 2e12
-# A GPU mostly waits for the host while it takes a batch below this size, so such fits share it.
-_SMALL_FOR_A_GPU, _FITS_ON_A_GPU = 2e10, 4
 _IDLE_SECONDS = 120
 _last_started = [-float("inf")]
-
-
-class Sharing(NamedTuple):
-    width: int  # the fits that run at once
-    n_runs: int  # the first ones, which do so
-    n_workers: int
 
 
 def writes_checkpoints(options: TrainerOptions) -> bool:
@@ -78,32 +63,6 @@ def train_in_lightning(
         if saved:
             log.info("Resuming %s after %d epochs.", run.name, saved["epoch"] + 1)
         return _fit(job, run, file, on_progress, Path(scratch), resumes=bool(saved))
-
-
-def sharing_pays(job: TrainingJob, runs: Sequence[NetworkRun]) -> bool:
-    """Count operations and not seconds, because a fold's threads decide how it rounds."""
-    recipe, n_trials = job.recipe, len(runs[0].split.train)
-    limits = recipe.with_length(-(-n_trials // recipe.batch_size), job.options.max_epochs)
-    epochs = limits.max_epochs or 1
-    if recipe.stopping != "none" and recipe.patience:
-        epochs = min(epochs, 2 * recipe.patience)
-    a_trial = _operations(job, runs[0])
-    return (
-        a_trial * recipe.batch_size < _SMALL_BATCH
-        or a_trial * n_trials * epochs * len(runs) > _LONG_JOB
-    )
-
-
-def shares_of(job: TrainingJob, runs: Sequence[NetworkRun], cores: int) -> Sharing:
-    """Whole rounds of folds share a CPU's cores. All folds share GPUs, and each needs a core."""
-    width = min(cores, len(runs))
-    if scoring_device(job.options) == HOST:
-        pays = width > 1 and sharing_pays(job, runs)
-        return Sharing(width, len(runs) // width * width if pays else 0, cores - 1)
-    is_small = width > 1 and _operations(job, runs[0]) * job.recipe.batch_size < _SMALL_FOR_A_GPU
-    width = min(width, gpus_to_share(job.options) * (_FITS_ON_A_GPU if is_small else 1))
-    # A worker takes room on a GPU even while it is idle.
-    return Sharing(width, len(runs) if width > 1 else 0, width - 1)
 
 
 def train_in_turn(
@@ -129,7 +88,7 @@ def train_side_by_side(
     """
     job = _with_filtered(job, runs)
     cores = min(available_cores(), torch.get_num_threads())
-    width, shared, n_workers = shares_of(job, runs, cores)
+    width, shared, n_workers, delay = shares_of(job, runs, cores)
     waiting, results, over = deque(range(shared)), dict[int, Trained](), Event()
 
     def status(text: str) -> None:
@@ -150,7 +109,7 @@ def train_side_by_side(
 
     def elsewhere() -> None:
         warm = time.monotonic() < _last_started[0] + _IDLE_SECONDS / 2
-        over.wait(0 if warm else WORTH_A_WORKER_SECONDS)
+        over.wait(0 if warm else delay)
         if not waiting:
             return
         workers = _workers(n_workers)
@@ -258,15 +217,6 @@ def _in_words(own: pl.LightningModule | None) -> Iterator[None]:
             f"{type(own).__name__} fails in {where}: {error!r}.",
             "Correct it there. model.NAME.batch says what a batch holds.",
         ) from None
-
-
-@torch.no_grad()
-def _operations(job: TrainingJob, run: NetworkRun) -> int:
-    """Return the floating-point operations of one trial's forward pass."""
-    layout = job.trials.layout
-    with torch.random.fork_rng(devices=[]), FlopCounterMode(display=False) as count:
-        copy.deepcopy(run.network).eval()(torch.ones(1, layout.n_chans, layout.n_times))
-    return count.get_total_flops()
 
 
 def _with_filtered(job: TrainingJob, runs: Sequence[NetworkRun]) -> TrainingJob:

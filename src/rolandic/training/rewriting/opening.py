@@ -158,11 +158,17 @@ def _reordered(order: Callable[..., Tensor], input: StandIn, *args: Any, **kwarg
     return StandIn.of(input.parts, axes, lambda: order(_real(input), *args, **kwargs))
 
 
+def _requires_grad(stand_in: StandIn) -> bool | None:
+    sources = (one for part in stand_in.parts for one in (part.signal, part.taps, part.offset))
+    return any(one.requires_grad for one in sources) if stand_in.value is None else None
+
+
 _REORDERINGS = (Tensor.permute, torch.permute, Tensor.transpose, torch.transpose, Tensor.contiguous)
-_STEPS: dict[Any, Callable[..., Tensor | None]] = {
+_STEPS: dict[Any, Callable[..., Any]] = {
     functional.batch_norm: _norm,
     torch.conv2d: _mix,
     torch.cat: _side_by_side,
+    Tensor.requires_grad.__get__: _requires_grad,  # type: ignore[attr-defined]
     **{order: partial(_reordered, order) for order in _REORDERINGS},
 }
 
