@@ -12,6 +12,9 @@ from typing import NamedTuple
 
 import psutil
 
+# The trials on which networks are timed: channels, samples and the rate.
+SHAPES = {"22 x 1000": (22, 1000, 250.0), "64 x 481": (64, 481, 160.0)}
+
 
 class Row(NamedTuple):
     what: str
