@@ -1,12 +1,14 @@
 """Four of today's architectures, trained here and in braindecode's own `EEGClassifier`."""
 
+import subprocess
+import sys
 from collections.abc import Iterator
-from functools import partial
+from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
 
-from speed import SHAPES, Row, run_python, seconds, speed_up
+from speed import SHAPES, Row, Skipped, speed_up
 from speed.architectures.fits import SIDES, compared, method
 
 NAMES = ("ATCNet", "CTNet", "EEGConformer", "MSVTNet")
@@ -23,26 +25,26 @@ def _speed(shape: str) -> Iterator[Row]:
     yield Row(f"the geometric mean of the four, {shape}", f"{mean:.1f}x", "4x", mean >= 4)
 
 
-def _peaks(*arguments: str) -> np.ndarray:
-    return np.array([run_python("-m", __name__, side, *arguments).peak_gb for side in SIDES])
+def _peaks(*arguments: str) -> list[float]:
+    command, scripts = [sys.executable, "-m", __name__, *arguments], Path(__file__).parents[2]
+    return [float(one) for one in subprocess.check_output(command, cwd=scripts).split()]
 
 
-def _memory() -> Iterator[Row]:
-    libraries = _peaks()
-    for shape in SHAPES:
-        for name in NAMES:
-            ours, theirs = (whole := _peaks(name, shape)) - libraries
-            yield Row(
-                f"memory of one fit of {name}, {shape}",
-                f"{ours:.2f} against {theirs:.2f} GB; in all {whole[0]:.2f} against {whole[1]:.2f}",
-                "no more",
-                bool(ours <= theirs),
-                "the peak of a new process in four epochs of one fold, above that of a process "
-                "that only loads the same libraries",
-            )
+def _memory(name: str, shape: str) -> Row:
+    loaded, whole = np.transpose([_peaks(side, name, shape) for side in SIDES])
+    ours, theirs = whole - loaded
+    return Row(
+        f"memory of one fit of {name}, {shape}",
+        f"{ours:.2f} against {theirs:.2f} GB; with the libraries, {whole[0]:.2f} and {whole[1]:.2f}",
+        "no more",
+        bool(ours <= theirs),
+        "how far four epochs of one fold raise the peak of a new process",
+    )
 
 
 def measure() -> Iterator[Row]:
     for shape in SHAPES:
         yield from _speed(shape)
-    yield from _memory()
+    if sys.platform != "linux":
+        raise Skipped("the memory of a fit is measured only on Linux")
+    yield from (_memory(name, shape) for shape in SHAPES for name in NAMES)

@@ -1,9 +1,19 @@
-"""Load one side and, given an architecture and a shape, fit one fold, so as to see its memory."""
+"""Fit one fold on one side, and print the peak memory in GB before and after. It needs Linux."""
 
+import re
 import sys
+from pathlib import Path
 
 from speed.architectures.fits import FOLDS, SIDES, Data
 
-fit = SIDES[sys.argv[1]]()
-if len(sys.argv) > 2:
-    fit(sys.argv[2], Data.noise(sys.argv[3]), FOLDS[:1], 4)
+
+def peak_gb() -> float:
+    """The kernel's own mark, since samples would miss the peak within a step."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-9
+
+
+side, name, shape = sys.argv[1:]
+fit, data = SIDES[side](), Data.noise(shape)
+loaded = peak_gb()
+fit(name, data, FOLDS[:1], 4)
+print(loaded, peak_gb())
