@@ -35,7 +35,7 @@ def _memory(name: str, shape: str) -> Row:
     ours, theirs = whole - loaded
     return Row(
         f"memory of one fit of {name}, {shape}",
-        f"{ours:.2f} against {theirs:.2f} GB; with the libraries, {whole[0]:.2f} and {whole[1]:.2f}",
+        f"{ours:.2f} against {theirs:.2f} GB; with libraries, {whole[0]:.2f} and {whole[1]:.2f}",
         "no more",
         bool(ours <= theirs),
         "how far four epochs of one fold raise the peak of a new process",
