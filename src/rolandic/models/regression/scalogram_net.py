@@ -22,11 +22,12 @@ from rolandic.models.networks.frames import FramedNetwork, Framing, Stretches
 from rolandic.signal.filters import Band, check_band
 
 Chance = Annotated[float, Field(ge=0, lt=1)]
-Bands = Annotated[tuple[Band, ...], Field(min_length=1, max_length=64)]
+Bands = Annotated[tuple[Band, ...], Field(max_length=64)]
 
 # Alpha, beta, low gamma, and three of high gamma, which says the most about a movement.
 _BANDS = ((5, 15), (15, 35), (35, 65), (65, 105), (105, 145), (145, 195))
 _SEGMENT, _HOP = 0.1, 0.05  # seconds
+_SLOWEST_MOVEMENT = 0.1  # Hz
 _FEWEST_SAMPLES = 8  # of a wavelet
 _LARGEST_DEVIATION = 5.0  # in standard deviations; anything beyond is taken for an artefact
 
@@ -151,6 +152,16 @@ def _reaches(n_frames: int) -> list[int]:
     return reaches
 
 
+def _require_levels(layout: Layout) -> None:
+    """Refuse features from which a high-pass has taken the movement's own course."""
+    if (cutoff := layout.passband[0] or 0) > _SLOWEST_MOVEMENT:
+        raise UserError(
+            f"without bands, as at {layout.sfreq:g} Hz, it reads the samples as features, and the "
+            f"high-pass at {cutoff:g} Hz takes most of a movement out of those.",
+            f"Add preprocess=none, or lower preprocess.band to {_SLOWEST_MOVEMENT:g} Hz or less.",
+        )
+
+
 class ScalogramNet(FramedNetwork):
     """A small causal network from a scalogram to all coordinates.
 
@@ -160,8 +171,8 @@ class ScalogramNet(FramedNetwork):
     Parameters
     ----------
     bands
-        The bands in Hz. `auto` is six from 5 to 195 Hz, as far as the rate allows. Below 75 Hz
-        there are none, and the samples themselves are read as features.
+        The bands in Hz. `auto` is six from 5 to 195 Hz, as far as the rate allows. With `[]`, and
+        below 75 Hz, the samples themselves are read as features.
     width
         The number of hidden units.
     input_dropout
@@ -193,14 +204,16 @@ class ScalogramNet(FramedNetwork):
         if bands == "auto":
             top = 0.45 * layout.sfreq if length >= _FEWEST_SAMPLES else 0
             bands = tuple((low, min(high, top)) for low, high in _BANDS if low + 5 <= top)
+            if not bands:
+                self.notes.append(
+                    f"{layout.sfreq:g} Hz is too slow for a scalogram, so it reads the samples "
+                    "themselves as features, such as band amplitudes that you have computed."
+                )
         for low, high in bands:
             check_band(low, high, layout.sfreq, "the model's `bands`")
         if not bands:
+            _require_levels(layout)
             length = hop
-            self.notes.append(
-                f"{layout.sfreq:g} Hz is too slow for a scalogram, so it reads the samples "
-                "themselves as features, such as band amplitudes that you have computed."
-            )
         if layout.n_times < length:
             raise UserError(
                 f"a window of {layout.n_times} samples is shorter than a frame, of {length}.",
