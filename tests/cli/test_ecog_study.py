@@ -63,11 +63,13 @@ def test_the_preset_runs_on_a_single_neurotycho_session(rolandic, tmp_path):
     assert stability_section(run) is None
 
 
-@pytest.mark.parametrize("model", ["pls", "two_stage_pls"])
+@pytest.mark.parametrize("model", ["pls", "two_stage_pls", "scalogram_net"])
 def test_real_grip_force_goes_from_benchmark_to_predict(rolandic, real_data, tmp_path, model):
     root = real_data / "gripforce"
     options = ["dataset=bids", f"dataset.root={root}", "dataset.scale=1e-6", f"model={model}"]
     options += ["task=trajectory", "task.targets=[MOV_RIGHT]"]
+    if model == "scalogram_net":
+        options += ["task.window=[-1.5,0]", "protocol.n_folds=2", "recipe.max_steps=40"]
     recording = next(root.rglob("*.vhdr"))
     for command in (
         ["benchmark", *options, "out=run"],

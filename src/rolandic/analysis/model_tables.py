@@ -144,8 +144,11 @@ def window_spectrum(trials: Trials, rows: Indices) -> pd.DataFrame:
     It is estimated from a hundred of the windows, evenly spread.
     """
     chosen = rows[:: max(1, len(rows) // _WINDOWS)]
-    frequencies, power = signal.periodogram(trials.windows[chosen], trials.layout.sfreq, "hann")
-    levels = 10 * np.log10(np.maximum(power.mean(axis=0), 1e-30)).mean(axis=0)
+    sfreq = trials.layout.sfreq
+    frequencies = np.fft.rfftfreq(trials.layout.n_times, 1 / sfreq)
+    # One at a time, since a hundred long windows of ECoG take a quarter of a gigabyte here.
+    each = (signal.periodogram(trials.windows[row][0], sfreq, "hann")[1] for row in chosen[:, None])
+    levels = 10 * np.log10(np.maximum(sum(each) / len(chosen), 1e-30)).mean(axis=0)
     table = pd.DataFrame({"frequency": frequencies, "power_db": levels})
     return table[(frequencies > 0) & (frequencies <= _HIGHEST)]
 

@@ -219,9 +219,7 @@ def held(windows: Windows, n_bytes: int = IN_MEMORY) -> Windows:
 
 
 def size_in_bytes(windows: Windows) -> int:
-    """Return the size of all windows, in which sliding ones count each sample once."""
-    if isinstance(windows, SlidingWindows):
-        return windows.signal.nbytes
+    """Return the size of the windows as one array."""
     return len(windows) * windows[np.arange(1)].nbytes
 
 

@@ -288,7 +288,7 @@ class Network(Decoder):
             )
         elif dropped := [key for key in saved if key not in state]:
             self.notes.append(
-                f"The window is shorter than the base's, so {listing(dropped, 4)} is left out."
+                f"The window is shorter than the base's, so it leaves out {listing(dropped, 4)}."
             )
         self.starts_from_base, self.knows_the_task = True, not anew and None not in classes
 

@@ -153,8 +153,11 @@ def test_no_step_waits_for_a_device(room):
     torch.testing.assert_close(there.state_dict(), fitted(**PLAIN).state_dict())
 
 
-def test_slow_features_are_read_as_they_are_and_unfit_options_are_refused():
+def test_features_are_read_as_they_are_and_unfit_input_is_refused():
     assert "too slow for a scalogram" in scaled(noise(sfreq=20)).notes[0]
+    assert scaled(noise(sfreq=100), bands=[]).mixing.in_features == 2
+    with pytest.raises(UserError, match=r"high-pass at 0\.5 Hz"):
+        scaled(noise(sfreq=20, passband=(0.5, None)))
     with pytest.raises(UserError, match="Nyquist"):
         scaled(noise(sfreq=250), bands=[(70, 150)])
     with pytest.raises(UserError, match="shorter than a frame"):
