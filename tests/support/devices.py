@@ -47,7 +47,9 @@ class Remote(torch.Tensor):
         return f"Remote({self.held})"
 
     def __deepcopy__(self, memo):
-        return self.detach().clone()
+        values = self.detach().clone()
+        is_weight = isinstance(self, torch.nn.Parameter)
+        return torch.nn.Parameter(values, self.requires_grad) if is_weight else values
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):

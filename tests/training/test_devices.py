@@ -10,6 +10,7 @@ import pytorch_lightning as pl
 import torch
 from filelock import FileLock
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 from rolandic.api.decoder_module import DecoderModule
 from rolandic.api.estimators import Classifier
@@ -19,7 +20,7 @@ from rolandic.evaluation.protocols import Block, Fold
 from rolandic.evaluation.scoring import cross_validate
 from rolandic.models.covariance import covariance
 from rolandic.models.decoder import Split
-from rolandic.models.networks.devices import OnDevice
+from rolandic.models.networks.devices import OnDevice, full_precision, own_generators
 from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.front_end import Resampler
 from rolandic.models.window_filter import BandPass
@@ -29,12 +30,14 @@ from rolandic.training.job import NetworkRun, TrainingJob
 from rolandic.training.lightning import devices, loop, sharing
 from rolandic.training.lightning import trainer as trainer_making
 from rolandic.training.lightning.data_module import TrialsDataModule
-from rolandic.training.objective import Objective
 from rolandic.training.options import TrainerOptions
 from tests.support.devices import DEVICE, TRAINER, simulated_gpu
 from tests.support.networks import assert_same_fit, class_trials, network, train, trajectory_trials
 from tests.support.spine import config_of
 from tests.support.transfer import person, pool_of
+
+# torch takes the simulated device for one that holds no values.
+pytestmark = pytest.mark.filterwarnings("ignore:.*copying from a non-meta parameter")
 
 _PLAIN = class_trials(24)
 TRIALS = replace(
@@ -121,18 +124,42 @@ def test_a_stock_trainer_waits_for_nothing_either():
     assert next(iter(data.train_dataloader())).windows.is_cpu
 
 
-@pytest.mark.parametrize("family", ["eegnet", "fbcnet"])
-def test_a_step_needs_no_values_and_so_runs_on_the_meta_device(family):
-    decoder = network(family, TRIALS.layout).to(DEVICE)
-    objective = Objective(decoder, Recipe.parse({"augment": OURS["augment"]}, ""), 0, fast=True)
-    batch = filtered_trials.FilteredTrials(TRIALS, None, decoder, DEVICE).batch(np.arange(8))
+OWN_LOADER = {
+    "classes": ("eegnet", TRIALS, OURS),
+    "filter bank": ("fbcnet", TRIALS, {"augment": ["mirror", {"_target_": named(blend)}]}),
+    "coordinates": ("eegnet", trajectory_trials(24), {"augment": "mixup"}),
+}
 
-    def criterion(scores, truth, step):
-        return nn.functional.cross_entropy(scores, truth), torch.empty(0)
 
-    objective.training([criterion], batch, 0.0, (0, 0), None).loss.backward()
-    decoder.constrain()
-    assert all(weight.grad.is_meta for weight in decoder.parameters())
+def tensors_of(trials):
+    return torch.from_numpy(trials.windows[:]), torch.tensor(trials.targets)
+
+
+@pytest.mark.parametrize(("family", "trials", "recipe"), OWN_LOADER.values(), ids=OWN_LOADER)
+def test_a_step_needs_no_values_and_so_runs_on_the_meta_device(family, trials, recipe):
+    module = DecoderModule(family, trials.layout, recipe, seed=0).to("meta")
+    batch = tuple(part.to("meta") for part in tensors_of(trials))
+    module.training_step(batch).backward()
+    module.network.constrain()
+    assert all(weight.grad.is_meta for weight in module.parameters())
+    assert module.eval().validation_step(batch).is_meta
+
+
+@pytest.mark.parametrize(("family", "trials", "recipe"), OWN_LOADER.values(), ids=OWN_LOADER)
+def test_no_step_waits_with_a_loader_of_plain_tuples_either(family, trials, recipe):
+    def fitted(**where):
+        module = DecoderModule(family, trials.layout, recipe, seed=0, fast=False)
+        loader = DataLoader(TensorDataset(*tensors_of(trials)), batch_size=12)
+        torch.manual_seed(0)
+        pl.Trainer(**QUIET, **where).fit(module, loader, loader)
+        return module.state_dict()
+
+    expected = fitted(accelerator="cpu")
+    with simulated_gpu() as gpu:
+        found = fitted(**TRAINER)
+    assert gpu.n_operations
+    assert gpu.waits == []
+    torch.testing.assert_close(found, expected)
 
 
 def test_trials_that_do_not_fit_go_batch_by_batch_and_give_the_same(monkeypatch):
@@ -229,12 +256,44 @@ def test_filters_stay_in_32_bits_under_mixed_precision(compute):
     assert torch.equal(found, compute(windows))
 
 
+@pytest.mark.parametrize(("kind", "backend"), [("cpu", "mkldnn"), ("cuda", "cuda")])
+def test_full_precision_suspends_rounded_products(request, kind, backend):
+    products = getattr(torch.backends, backend).matmul
+    restore = functools.partial(setattr, products, "fp32_precision", products.fp32_precision)
+    request.addfinalizer(restore)
+    products.fp32_precision = "tf32"
+    with full_precision(torch.device(kind)):
+        assert products.fp32_precision == "ieee"
+    assert products.fp32_precision == "tf32"
+
+
+def test_losses_and_terms_stay_in_32_bits_under_mixed_precision():
+    seen = []
+
+    def term(step):
+        seen.append((step.features @ step.features.T).dtype)
+        return step.embed(step.windows).mean()
+
+    module = DecoderModule("eegnet", TRIALS.layout, {"terms": [term]}, seed=0, fast=False)
+    with torch.autocast("cpu", torch.bfloat16):
+        module.training_step(tensors_of(TRIALS))
+    assert seen[-1] == torch.float32
+
+
 def test_a_closed_form_model_is_solved_in_32_bits_under_mixed_precision():
-    modules = [DecoderModule("csp_lda", TRIALS.layout, seed=0) for _ in range(2)]
-    for module, precision in zip(modules, ("32-true", "bf16-mixed"), strict=True):
-        trainer = pl.Trainer(**QUIET, accelerator="cpu", precision=precision)
-        trainer.fit(module, TrialsDataModule(TRIALS))
-    torch.testing.assert_close(*(module.state_dict() for module in modules), rtol=0, atol=0)
+    def solved(**precision):
+        module = DecoderModule("csp_lda", TRIALS.layout, seed=0)
+        pl.Trainer(**QUIET, accelerator="cpu", **precision).fit(module, TrialsDataModule(TRIALS))
+        return module.state_dict()
+
+    as_on_cuda = pl.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+    for precision in ({"precision": "bf16-mixed"}, {"plugins": as_on_cuda}):
+        torch.testing.assert_close(solved(**precision), solved(), rtol=0, atol=0)
+
+
+def test_a_lightning_module_knows_the_device_on_which_it_scores():
+    scorer = network("torch_module", TRIALS.layout, factory=named(OwnSteps)).scorer(DEVICE)
+    assert scorer.network.module.device == DEVICE
 
 
 def test_true_16_bits_are_refused():
@@ -322,3 +381,14 @@ def test_on_cuda_a_network_learns_and_scores_as_on_the_cpu(precision):
     scores = fit.decoder.scorer(torch.device("cuda", 0))(windows)
     torch.testing.assert_close(scores, fit.decoder(windows), rtol=0.01, atol=0.01)
     assert np.mean(scores.argmax(dim=1).numpy() == trials.targets) > 0.9
+
+
+@needs_cuda
+def test_on_cuda_a_seed_reaches_the_chosen_gpu_and_is_taken_back():
+    last = torch.device("cuda", torch.cuda.device_count() - 1)
+    before = torch.cuda.get_rng_state_all()
+    with own_generators(7, last):
+        drawn = torch.rand(4, device=last)
+    seeded = torch.Generator(last).manual_seed(7)
+    assert torch.equal(drawn, torch.rand(4, device=last, generator=seeded))
+    assert all(map(torch.equal, before, torch.cuda.get_rng_state_all()))

@@ -143,10 +143,7 @@ class DecoderModule(NetworkModule):
         return super().to(*arguments, **keywords)
 
     def forward(self, windows: Tensor) -> Tensor:
-        if self.automatic_optimization:
-            return super().forward(windows)
-        with full_precision(self.device):
-            return super().forward(windows.to(self.device))
+        return super().forward(windows if self.automatic_optimization else windows.to(self.device))
 
     def on_train_start(self) -> None:
         self._seen, self._solved, self._record = [], False, None
@@ -210,7 +207,10 @@ class DecoderModule(NetworkModule):
             self.decoder, self._solved = fitted.to(self.device), True
         with torch.no_grad():
             self._score("train", batch)
-        self.optimizers().step()  # type: ignore[union-attr]
+        # Under 16-mixed, the scaler refuses a step without a gradient.
+        optimiser = cast(torch.optim.Optimizer, self.optimizers())
+        self.manual_backward(0 * optimiser.param_groups[0]["params"][0])
+        optimiser.step()
 
 
 def _decoder(

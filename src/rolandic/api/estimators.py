@@ -40,8 +40,6 @@ Windows: TypeAlias = Array | mne.BaseEpochs
 
 
 class _Estimator(BaseEstimator):
-    device = "cpu"  # of one that was pickled without any
-
     def __init__(
         self,
         model: str | Callable[..., Any] = "fbcnet",

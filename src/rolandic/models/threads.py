@@ -12,6 +12,7 @@ from torch import Tensor
 from rolandic.common.arrays import Indices
 from rolandic.common.threads import map_in_threads
 from rolandic.data.windows import Windows
+from rolandic.models.networks.devices import HOST, full_precision
 
 _VALUES_IN_A_BATCH = 2**19
 
@@ -23,11 +24,14 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def one_thread_each() -> Iterator[None]:
-    """Hold torch and BLAS to one thread, so that folds can run side by side, reproducibly."""
+    """Hold torch and BLAS to one thread, so that folds can run side by side, reproducibly.
+
+    Full precision is set here for all of them, since one that ends would undo it for the others.
+    """
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with _thread_pools().limit(limits=1):
+        with _thread_pools().limit(limits=1), full_precision(HOST):
             yield
     finally:
         torch.set_num_threads(before)

@@ -23,6 +23,8 @@ from rolandic.training.foreign.made_up import seeded
 from rolandic.training.foreign.transforms import Labels as Labels
 from rolandic.training.foreign.transforms import Transform
 
+_FRACTION_BITS = 40  # of a draw that is kept as a whole number, since Apple's GPU has no float64
+
 
 class Draw(NamedTuple):
     """The steps apply in this order, to trials that have passed the network's own band-pass.
@@ -161,15 +163,22 @@ class Augmentation:
     def needs_donors(self) -> bool:
         return self._recombine is not None
 
-    def plan(self, rows: Indices, targets: Array, people: Indices) -> tuple[Draw, Labels]:
-        """`targets` and `people` are those of `rows`."""
+    def plan(
+        self, rows: Indices, targets: Array | Tensor, people: Indices | Tensor
+    ) -> tuple[Draw, Labels]:
+        """Draw a batch's augmentation. `targets` and `people` are those of `rows`.
+
+        If the targets are a tensor, what depends on them is computed on their device.
+        """
         draw, labels, n, random = Draw(rows), Labels(targets), len(rows), self._random
         if self._recombine:
-            draw = draw._replace(donors=self._donors(people * (targets.max() + 1) + targets))
+            groups = _beside(targets, people) * self._n_classes + targets
+            draw = draw._replace(donors=self._donors(groups))
         if self._mirror and self._swapped is not None:
             chosen = random.random(n) < self._mirror.probability
             draw = draw._replace(mirrored=chosen, mirror_order=self._mirror_order)
-            labels = Labels(np.where(chosen, self._swapped[targets], targets))
+            becomes = np.where(chosen[:, None], self._swapped, np.arange(self._n_classes))
+            labels = Labels(_beside(targets, becomes)[_beside(targets, np.arange(n)), targets])
         if self._mixup:
             drawn, partners = (
                 random.beta(self._mixup.alpha, self._mixup.alpha, n),
@@ -178,7 +187,7 @@ class Augmentation:
             chosen = random.random(n) < self._mixup.probability
             shares = np.where(chosen, np.maximum(drawn, 1 - drawn), 1).astype(np.float32)
             draw = draw._replace(partners=partners, shares=shares)
-            labels = Labels(labels.own, labels.own[partners], shares)
+            labels = Labels(labels.own, labels.own[_beside(targets, partners)], shares)
         if self._spare:
             draw = draw._replace(starts=random.integers(self._spare + 1, size=n))
         return draw, labels
@@ -206,14 +215,23 @@ class Augmentation:
     def resume(self, state: str) -> None:
         self._random.bit_generator.state = json.loads(state)
 
-    def _donors(self, groups: Indices) -> Indices:
+    def _donors(self, groups: Any) -> Any:
+        """Return donors from each trial's own group, as an array or a tensor like `groups`."""
         assert self._recombine is not None
-        order = np.argsort(groups, kind="stable")
-        first, stop = (groups[order].searchsorted(groups, side) for side in ("left", "right"))
+        library: Any = torch if isinstance(groups, Tensor) else np
+        order = library.argsort(groups, stable=True)
+        first = library.searchsorted(groups[order], groups)
+        sizes = library.searchsorted(groups[order], groups, side="right") - first
         draws = self._random.random((len(groups), self._recombine.n_segments + 1))
-        donors = order[first[:, None] + (draws[:, 1:] * (stop - first)[:, None]).astype(np.int64)]
-        chosen = draws[:, :1] < self._recombine.probability
-        return np.where(chosen, donors, np.arange(len(groups))[:, None])
+        fractions = _beside(groups, (draws[:, 1:] * 2**_FRACTION_BITS).astype(np.int64))
+        donors = order[first[:, None] + (fractions * sizes[:, None] >> _FRACTION_BITS)]
+        chosen = _beside(groups, draws[:, :1] < self._recombine.probability)
+        return library.where(chosen, donors, _beside(groups, np.arange(len(groups))[:, None]))
+
+
+def _beside(labels: Array | Tensor, values: Array | Tensor) -> Any:
+    """Return the values on the labels' device, if those are a tensor."""
+    return sent(values, labels.device) if isinstance(labels, Tensor) else values
 
 
 def _swapped_classes(classes: Sequence[str], swap: Sequence[str] | None) -> Indices | None:

@@ -53,11 +53,11 @@ def room_on(device: torch.device) -> float:
 
 
 class FilteredBatch(NamedTuple):
-    """A batch as a step reads it. All but the windows is on the host, where plans are drawn."""
+    """A batch as a step reads it. Its labels are arrays, unless they came on another device."""
 
     windows: Any  # a tensor after the network's own filter, or `Stretches` of its frames
-    targets: Array  # in the units of its scores
-    owners: Indices  # (2, batch): the subjects' and the sessions' numbers
+    targets: Array | Tensor  # in the units of its scores
+    owners: Indices | Tensor  # (2, batch): the subjects' and the sessions' numbers
 
 
 class FilteredTrials:
@@ -138,8 +138,6 @@ class LazyBatch:
     Its windows are then the raw ones, and a step follows whatever that reader does to them.
     """
 
-    _PAIR = ("windows", "targets")
-
     def __init__(self, source: FilteredTrials, rows: Indices) -> None:
         self._source, self._rows = source, rows
 
@@ -165,15 +163,14 @@ class LazyBatch:
         return 2
 
     def __getitem__(self, index: Any) -> Any:
-        names = self._PAIR[index]
-        return getattr(self, names) if isinstance(names, str) else tuple(self)[index]
+        return (self.windows, self.targets)[index]
 
     def __iter__(self) -> Any:
-        return (getattr(self, name) for name in self._PAIR)
+        return iter((self.windows, self.targets))
 
     def filtered_for(self, network: Network) -> FilteredBatch | None:
         """Return the batch as it is kept, unless someone has had the chance to change it."""
-        was_read = vars(self).keys() & {*self._PAIR, "subjects", "sessions"}
+        was_read = vars(self).keys() & {"windows", "targets", "subjects", "sessions"}
         if was_read or network is not self._source.network:
             return None
         return self._source.batch(self._rows)
@@ -184,11 +181,16 @@ class LazyBatch:
 
 
 def filtered_batch(batch: Any, network: Network) -> FilteredBatch:
-    """Return any loader's batch as a step reads it. Only a `LazyBatch` spares all waiting."""
+    """Return any loader's batch as a step reads it, and copy nothing to the host."""
     if isinstance(batch, LazyBatch) and (kept := batch.filtered_for(network)):
         return kept
     windows, targets = batch
+    targets = sent(targets, windows.device)
+    if network.layout.goal == "classes":
+        targets = targets.long()
+    else:
+        targets = ((targets - network.target_mean) / network.target_scale).float()
     nobody = torch.zeros(len(windows), dtype=torch.int64)
-    numbers = [getattr(batch, name, nobody).cpu().numpy() for name in ("subjects", "sessions")]
-    standard = network.standardised(targets.cpu().numpy())
-    return FilteredBatch(network.own_filter(windows), standard, np.stack(numbers))
+    numbers = torch.stack([getattr(batch, name, nobody) for name in ("subjects", "sessions")])
+    labels = (part.numpy() if part.is_cpu else part for part in (targets, numbers))
+    return FilteredBatch(network.own_filter(windows), *labels)

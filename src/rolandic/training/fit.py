@@ -25,7 +25,7 @@ from rolandic.data.windows import size_in_bytes
 from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import Decoder, Fit, Fits, Split, score_rows
 from rolandic.models.network import Network
-from rolandic.models.networks.devices import HOST, own_generators
+from rolandic.models.networks.devices import HOST, own_generators, seed_generators
 from rolandic.models.own_config import values_of
 from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
@@ -357,7 +357,7 @@ def _without_spent_terms(
 
 
 def _untrained(build: Callable[[], Network], trials: Trials, split: Split) -> Network:
-    torch.manual_seed(split.seed)
+    seed_generators(split.seed)
     network = build()
     network.fit_target_scale(trials.targets[split.train])
     network.fit_input_scale(trials, split.train)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from rolandic.data.layout import Goal, Layout
 from rolandic.models.network import Network
-from rolandic.models.networks.devices import own_generators, sent
+from rolandic.models.networks.devices import full_precision, own_generators, sent
 from rolandic.models.networks.frames import Stretches
 from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import (
@@ -83,7 +83,7 @@ class Objective:
             if self._recipe.terms:
                 scores, features = self._with_features(core, windows)
                 passes = TorchPasses(core, windows, unlabelled, partial(self._with_features, core))
-                subjects, sessions = owners = torch.from_numpy(batch.owners)
+                subjects, sessions = owners = torch.as_tensor(batch.owners)
                 on_host = {"subjects": subjects, "sessions": sessions}
                 subjects, sessions = sent(owners, device)
                 step = Step(
@@ -92,7 +92,8 @@ class Objective:
             else:
                 scores, step = self._scores(core, windows).float(), None
             # What a term draws must not change the dropout of the steps that follow.
-            with own_generators(int(random.integers(2**62)), device) if step else nullcontext():
+            apart = own_generators(int(random.integers(2**62)), device) if step else nullcontext()
+            with apart, full_precision(device):
                 each.append((scores.detach(), *criterion(scores, truth_of(labels, scores), step)))
         scores, loss, terms = (_mean(part) for part in zip(*each, strict=True))
         if penalties := [one for core in cores if (one := core.weight_penalty()) is not None]:

@@ -3,7 +3,7 @@
 import copy
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import DeviceFullError, is_device_full
 
 HOST = torch.device("cpu")
+_GPUS = ("cuda", "mps")
 # Scoring runs in threads. They would multiply its memory, and Apple's GPU does not allow them.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -28,28 +29,51 @@ def sent(values: Array | Tensor, device: torch.device) -> Tensor:
     return tensor.to(device, non_blocking=device.type not in ("cpu", "mps"))
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Suspend mixed precision. In 16 bits, slow drifts would drown the rhythms."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend mixed precision and rounded products, in which slow drifts would drown rhythms."""
+    kind = device.type
+    is_mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    with (
+        torch.autocast(kind, enabled=False) if is_mixed else nullcontext(),
+        nullcontext() if torch.compiler.is_compiling() else _exact_products(device),
+    ):
+        yield
+
+
+@contextmanager
+def _exact_products(device: torch.device) -> Iterator[None]:
+    """Suspend `set_float32_matmul_precision`, which Lightning advises. It holds for all threads."""
+    products = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul
+    if (before := products.fp32_precision) not in ("tf32", "bf16"):
+        yield
+        return
+    products.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        products.fp32_precision = before
 
 
 def at_least_32_bits(signals: Tensor) -> Tensor:
     return signals.float() if signals.dtype in (torch.float16, torch.bfloat16) else signals
 
 
+def seed_generators(seed: int, device: torch.device = HOST) -> None:
+    """Seed torch's generators of the CPU and this device. `manual_seed` would reach every GPU."""
+    torch.default_generator.manual_seed(seed)
+    if device.type in _GPUS:
+        state = torch.Generator(device).manual_seed(seed).get_state()
+        torch.get_device_module(device).set_rng_state(state, device)
+
+
 @contextmanager
 def own_generators(seed: int, device: torch.device = HOST) -> Iterator[None]:
-    """Seed torch's generators of the CPU and the current device, and put them back afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        if device.type not in ("cuda", "mps"):
-            yield
-            return
-        with torch.random.fork_rng(devices=[device], device_type=device.type):
-            torch.get_device_module(device).manual_seed(seed)
-            yield
+    """Seed the generators of the CPU and this device, and put them back afterwards."""
+    gpus, kind = ([device], device.type) if device.type in _GPUS else ([], None)
+    with torch.random.fork_rng(gpus, device_type=kind):
+        seed_generators(seed, device)
+        yield
 
 
 @contextmanager
@@ -69,7 +93,9 @@ class OnDevice(nn.Module):
     def __init__(self, network: nn.Module, device: torch.device) -> None:
         super().__init__()
         with _ONE_AT_A_TIME, within_device_memory():
-            self.network, self._device = copy.deepcopy(network).to(device), device
+            self.network, self._device = copy.deepcopy(network), device
+            for part in self.network.modules():  # a LightningModule notes only its own move
+                part.to(device)
 
     def forward(self, windows: Tensor) -> Tensor:
         with _ONE_AT_A_TIME, within_device_memory():

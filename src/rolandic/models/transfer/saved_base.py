@@ -13,6 +13,7 @@ from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import Decoder
+from rolandic.models.networks.devices import own_generators
 from rolandic.models.transfer.montage import ClassLabels, class_numbers
 
 _decoders: "WeakKeyDictionary[SavedBase, dict[Layout | None, Decoder]]" = WeakKeyDictionary()
@@ -61,7 +62,6 @@ class SavedBase:
                 )
             former = self.restored()
             classes = class_numbers(before.outputs, self.labels, layout.outputs, self.new_labels)
-            with torch.random.fork_rng(devices=[]):
-                torch.manual_seed(0)  # for the layers that start anew
+            with own_generators(0):  # for the layers that start anew
                 built[layout] = former.carried_over(layout, classes)
         return copy.deepcopy(built[layout])

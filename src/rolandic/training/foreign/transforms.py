@@ -44,7 +44,7 @@ _passed: set[Hashable] = set()
 class Labels(NamedTuple):
     """A batch's targets after augmentation. Under mixup, each is a mixture of two.
 
-    They are arrays, unless someone else's transform has given them on another device than the CPU.
+    They are arrays, unless a loader or someone else's transform has given them on another device.
     """
 
     own: Any

@@ -131,9 +131,7 @@ class TrialsDataModule(pl.LightningDataModule):
         self.split = split or Split(np.arange(len(trials)), seed)
         self.training_rows, self.validation_rows = set_aside(trials, self.split, validation_share)
         self.batches = Batches(trials, self.training_rows, batch_size, self.split.seed)
-        self.filtered: FilteredTrials | None = (
-            None  # the trials of the network that is being fitted
-        )
+        self.filtered: FilteredTrials | None = None  # during a network's fit
         self.filtered_unlabelled: FilteredTrials | None = None
 
     @classmethod
@@ -188,13 +186,14 @@ class TrialsDataModule(pl.LightningDataModule):
 
     def filter_for(self, network: Network, device: torch.device, *, framed: bool = False) -> None:
         """Keep the trials on the device as this network reads them, until its fit ends."""
-        if framed:
+        if self._dataset.parts or self.num_workers:
+            # Plain tuples must hold raw windows, and workers have no access to the device.
+            self._keep(None, network, device)
+            self._dataset.on_device = None
+        elif framed:
             self._keep(network.shared_frames(self.trials), network, device)
         else:
             self._keep(filtered_once(self.trials.windows, network.own_filter), network, device)
-        # Plain tuples must hold raw windows, and workers have no access to the device.
-        if self._dataset.parts or self.num_workers:
-            self._dataset.on_device = None
 
     def teardown(self, stage: str) -> None:
         self.filtered = self.filtered_unlabelled = self._dataset.on_device = None

@@ -11,6 +11,7 @@ import pytorch_lightning as pl
 import torch
 
 from rolandic.common.errors import UserError
+from rolandic.models.networks.devices import seed_generators
 from rolandic.training.checkpoints import RECORD, read_record
 from rolandic.training.job import NetworkRun, SaveTimer, Trained
 from rolandic.training.lightning.stopper import Stopping
@@ -79,7 +80,8 @@ class Keeper(pl.callbacks.Checkpoint):
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # Dropout draws on torch's global generator, which a resumed training must find the same.
         entropy = [self._run.split.seed, trainer.current_epoch, trainer.global_rank]
-        torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+        seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+        seed_generators(seed, trainer.strategy.root_device)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         stages = self._stopping.stages

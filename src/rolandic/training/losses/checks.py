@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.models.network import Network
+from rolandic.models.networks.devices import own_generators
 from rolandic.models.networks.layer_outputs import graph_behind
 from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import own_steps
@@ -94,8 +95,7 @@ def check_criterion(recipe: Recipe, network: Network, domains: Domains, *, is_la
         )
     if not recipe.terms:
         return False
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.manual_seed(0)
+    with own_generators(0), torch.enable_grad():
         step, passes = _take_a_step(recipe, network, domains)
     if is_last and recipe.learns_from_terms_alone and step.logits.grad is None:
         raise UserError(
