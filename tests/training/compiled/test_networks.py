@@ -257,3 +257,15 @@ def test_lag_moments_are_those_of_the_padded_signals(n_signals, n_times, n_taps)
 
 def test_a_band_close_to_the_nyquist_frequency_stays_accurate():
     check_compiled("fbcnet", class_trials(8, n_times=500, sfreq=500), {"bands": [(240, 246)]})
+
+
+@pytest.mark.parametrize("order", [3, 4, 7])
+def test_low_bands_and_the_very_highest_stay_accurate_side_by_side(order):
+    options = {"bands": [(4, 8), (244, 247.5)], "n_filters": 3, "filter_order": order}
+    check_compiled("fbcnet", class_trials(8, n_times=500, sfreq=500), options)
+
+
+@pytest.mark.parametrize("n_times", [513, 514, 515, 516])
+@pytest.mark.parametrize("n_rows", [1, 6])
+def test_fbcnet_where_four_divides_neither_samples_nor_trials(n_times, n_rows):
+    check_compiled("fbcnet", class_trials(8, n_times=n_times), {}, np.arange(n_rows))

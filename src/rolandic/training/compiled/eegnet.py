@@ -15,6 +15,7 @@ from rolandic.data.windows import SlidingWindows
 from rolandic.models.networks.eegnet import FIRST_POOL, SECOND_POOL, SEPARABLE_LENGTH, EEGNet
 from rolandic.training.augmentation import Draw
 from rolandic.training.compiled.compiling import brief_kernel, kernel, part
+from rolandic.training.compiled.filters import band_pass
 from rolandic.training.compiled.folded_norm import (
     Folding,
     blend,
@@ -28,7 +29,6 @@ from rolandic.training.compiled.inputs import Batch, Inputs, batch_of, is_plain,
 from rolandic.training.compiled.layers import (
     Mode,
     Stage,
-    band_pass,
     coefficients,
     correlate,
     elu,
@@ -67,7 +67,7 @@ from rolandic.training.compiled.vectors import (
 )
 
 MOMENTS_BUDGET = 2**29  # bytes; beyond it, each batch computes its own
-_NO_FILTERS = np.empty((0, 0, 0, LANES), np.float32)
+_NO_FILTERS = np.empty((0, 0, LANES), np.float32)
 
 
 class Convolution(NamedTuple):
@@ -192,7 +192,6 @@ class EEGNetWork(NamedTuple):
     transposed: Array  # the pointwise weights
     by_pointwise: Array  # (groups) lines: one trial's gradient by that layer's output
     by_mixture: Array  # a line
-    spare: Array  # another
     depth: int
     n_signals: int
 
@@ -218,7 +217,7 @@ def forward_pass(
         for g in range(len(weights.spatial)):
             mixture, line = input_line(work.temporal, b, g), first.values[b, g]
             if filters.size:
-                band_pass(mixture, mean_of(mixture), filters, work.spare)
+                band_pass(mixture, mean_of(mixture), filters)
             correlate(work.temporal.inputs[b, g], folding.taps[g], line)
             add_shift(g, weights.spatial, weights.temporal_norm, folding.used, line)
             tally(line, first.tallies[b, g])
@@ -272,7 +271,7 @@ def backward_pass(
             line_gradient(b, g, weights.spatial_norm, first, upstream_line(layer))
             convolution_gradient(layer, b, g, folding.taps[g], gradient.temporal[g], line)
             if filters.size:
-                subtract(line, band_pass(line, zeros(1), filters, work.spare))
+                subtract(line, band_pass(line, zeros(1), filters))
             mix_gradient(window_of(batch, b), line, gradient.spatial[g])
     by_taps, by_norm = gradient.temporal, gradient.temporal_norm
     unfold_gradient(weights.temporal, weights.temporal_norm, folding, by_taps, by_norm)
@@ -367,7 +366,7 @@ class CompiledEEGNet(CompiledNetwork):
         forward_pass(batch, filters, self.weights, mode, work, scores)
         return scores
 
-    def features_in_lanes(self) -> Array:
+    def head_input(self) -> Array:
         return self.scratch.arrays.second.pieces
 
     def backward(self, upstream: Array, by_features: Array = NO_GRADIENT) -> None:
@@ -401,16 +400,15 @@ def _allocate(network: EEGNet, size: int) -> EEGNetWork:
     return EEGNetWork(
         folding=new_folding(n_groups, network.n_taps),
         temporal=temporal,
-        first=new_stage(size, n_groups, temporal.n_out, 0, FIRST_POOL, depthwise.n_times),
+        first=new_stage(size, n_groups, temporal.n_out, FIRST_POOL, depthwise.n_times),
         first_kept=aligned_zeros(size, n_groups, depthwise.n_times, LANES),
         depthwise=depthwise,
         smoothed=aligned_zeros(size, n_groups, depthwise.n_out, LANES),
-        second=new_stage(size, n_out_groups, depthwise.n_out, 0, SECOND_POOL, n_steps),
+        second=new_stage(size, n_out_groups, depthwise.n_out, SECOND_POOL, n_steps),
         second_kept=aligned_zeros(size, n_out_groups, n_steps, LANES),
         transposed=aligned_zeros(n_groups, n_out_groups * LANES, LANES),
         by_pointwise=aligned_zeros(n_out_groups, depthwise.n_out, LANES),
         by_mixture=aligned_zeros(temporal.n_times, LANES),
-        spare=aligned_zeros(temporal.n_times, LANES),
         depth=network.depth,
         n_signals=network.n_signals,
     )

@@ -10,7 +10,8 @@ from rolandic.data.windows import Windows
 from rolandic.models.window_filter import BandPass
 from rolandic.training.augmentation import Draw, piece_edges
 from rolandic.training.compiled.compiling import inlined, kernel
-from rolandic.training.compiled.layers import band_pass, mean_of, resonators
+from rolandic.training.compiled.filters import band_pass, cascades
+from rolandic.training.compiled.layers import mean_of
 from rolandic.training.compiled.vectors import (
     LANES,
     Scratch,
@@ -84,15 +85,15 @@ def assemble(windows: Array, plan: Plan, places: Indices, out: Array) -> None:
 
 
 @kernel
-def filter_signals(signals: Array, filters: Array, lines: Array, out: Array) -> None:
-    """Apply a `BandPass` to (signals, times), with two `lines` to work in."""
-    line, n_times = lines[0], signals.shape[1]
+def filter_signals(signals: Array, filters: Array, line: Array, out: Array) -> None:
+    """Apply a `BandPass` to (signals, times), with a `line` to work in."""
+    n_times = signals.shape[1]
     assert n_times >= LANES
     for s in range(0, len(signals), LANES):
         for step in range(0, n_times, LANES):
             t = min(step, n_times - LANES)
             store(line, (t,), load_tile(signals, (s, t)))
-        band_pass(line, mean_of(line), filters, lines[1])
+        band_pass(line, mean_of(line), filters)
         for step in range(0, n_times, LANES):
             t = min(step, n_times - LANES)
             store_tile(out, (s, t), load(line, (t,), LANES))
@@ -109,7 +110,7 @@ class Inputs:
 
     def __init__(self, windows: Windows, own_filter: BandPass, n_times: int) -> None:
         self.windows, self.n_times, sections = windows, n_times, own_filter.sections
-        self.filters = None if sections is None else resonators([sections] * LANES)
+        self.filters = None if sections is None else cascades(np.array([sections] * LANES))[0]
         self.shape = windows[np.arange(1)].shape[1:] if len(windows) else (0, n_times)
         n_chans, length = self.shape
         self._allocate()
@@ -132,7 +133,7 @@ class Inputs:
 
     def _allocate(self) -> None:
         (n_chans, length), n_times = self.shape, self.n_times
-        self._lines = Scratch(lambda _: aligned_zeros(2, length, LANES))
+        self._line = Scratch(lambda _: aligned_zeros(length, LANES))
         self._passed = Scratch(lambda size: aligned_zeros(size, n_chans, length))
         self._assembled = Scratch(lambda size: aligned_zeros(size, n_chans, n_times))
 
@@ -148,8 +149,8 @@ class Inputs:
         if self.filters is None:
             return raw
         out, length = self._passed.for_batch(len(rows))[: len(rows)], self.shape[1]
-        signals, lines = raw.windows.reshape(-1, length), self._lines.for_batch()
-        filter_signals(signals, self.filters, lines, out.reshape(-1, length))
+        signals, line = raw.windows.reshape(-1, length), self._line.for_batch()
+        filter_signals(signals, self.filters, line, out.reshape(-1, length))
         return batch_of(out)
 
     def batch(self, draw: Draw, *, copy_all: bool = False) -> Batch:

@@ -5,21 +5,12 @@ Signals lie side by side in the lanes of a vector: signal `s` is lane `s % LANES
 so the kernels take each through as many layers as they can. Weights are (inputs or taps, LANES).
 An activation returns its value and its slope.
 
-A batch norm is followed by a function that sums up each piece of a line in one number. The forward
-pass leaves behind each piece's slope by its samples. The gradient that reaches a sample is then its
-slope times one factor for its piece, and needs no pass of its own.
-
-Each lane has its own recursive filter, as a sum of resonators (partial fractions). A resonator's
-state is its level and its latest change (Reinsch's form). Unlike the usual coefficients of a
-section, that stays accurate in float32 for a narrow band at a high rate.
+A batch norm is followed by a function that sums up each piece of a line in one number. The gradient
+that reaches a sample is its piece's slope by it, times one factor for the piece. The forward pass
+sums up those slopes, so that the norm's own gradient needs no pass over the samples.
 """
 
-from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
-
-import numpy as np
-from scipy import signal
 
 from rolandic.common.arrays import Array
 from rolandic.training.compiled.compiling import inlined, part
@@ -29,7 +20,6 @@ from rolandic.training.compiled.vectors import (
     add_to,
     aligned_zeros,
     if_less,
-    in_lanes,
     load,
     multiply_add,
     prefetch,
@@ -44,20 +34,20 @@ from rolandic.training.compiled.vectors import (
 # The rows of a norm's state, (groups, 4, LANES)...
 GAIN, BIAS, RUNNING_MEAN, RUNNING_VARIANCE = range(4)
 # ...and of `used`, which has the same shape and holds what the current step has found.
-MEAN, INVERSE_DEVIATION, _LEVEL, _TILT = range(4)  # the last two are for `line_gradient`
-
-FORWARDS, BACKWARDS = np.array([1, -1])  # a plain int would be compiled in, once for each
-_AT_ONCE = 4
-_DAMPING, _PULL, _OF_LEVEL, _OF_CHANGE, _DIRECT = range(5)
+MEAN, INVERSE_DEVIATION, LEVEL, TILT = range(4)  # the last two come from `norm_gradient`
 
 
 @inlined
 def _expm1(z: Any) -> Any:
-    """Return exp(z) - 1 for z <= 0 in float32, by a short series for z / 32, doubled 5 times."""
-    z = if_less(z, -20.0, -20.0, z)
-    e = multiply_add(z, 1 / (24 * 32**4), 1 / (6 * 32**3))
-    e = z * multiply_add(z, multiply_add(z, e, 1 / (2 * 32**2)), 1 / 32)
-    for _ in range(5):
+    """Return exp(z) - 1 for z <= 0 in float32, by a polynomial for z / 8, doubled 3 times.
+
+    The coefficients are a minimax fit of the result, whose relative error they keep below 2e-8.
+    """
+    z = if_less(z, -17.4, -17.4, z)  # below that, the result rounds to -1
+    e = multiply_add(z, 0.000928954118 / 8**6, 0.00790608971 / 8**5)
+    e = multiply_add(z, multiply_add(z, e, 0.0414935827 / 8**4), 0.166638162 / 8**3)
+    e = z * multiply_add(z, multiply_add(z, e, 0.499998603 / 8**2), 1 / 8)
+    for _ in range(3):
         e = e * (e + 2.0)
     return e
 
@@ -183,23 +173,22 @@ class Stage(NamedTuple):
     slopes: Array  # lines: the pieces' slopes by the normalised values
     sums: Array  # two for each piece: of its slopes, and of slopes times values less their mean
     pieces: Array  # the results, and later their factors
-    start: int  # of the first piece
     width: int
 
 
-def new_stage(size: int, n_groups: int, n_times: int, start: int, width: int, count: int) -> Stage:
+def new_stage(size: int, n_groups: int, n_times: int, width: int, count: int) -> Stage:
     values, tallies, slopes, sums, pieces = (
         aligned_zeros(size, n_groups, length, LANES)
         for length in (n_times, 2, n_times, 2 * count, count)
     )
     used = aligned_zeros(n_groups, 4, LANES)
-    return Stage(values, tallies, used, slopes, sums, pieces, start, width)
+    return Stage(values, tallies, used, slopes, sums, pieces, width)
 
 
 @part
 def tally(line: Array, out: Array) -> None:
-    # Sums of distances from a typical value do not cancel, whatever the signal's offset.
     """Write a line's mean and variance to `out`."""
+    # Sums of distances from a typical value do not cancel, whatever the signal's offset.
     typical, totals, powers = load(line, (len(line) // 2,), 1), zeros(4), zeros(4)
     whole = len(line) - len(line) % 4
     for t in range(0, whole, 4):
@@ -268,86 +257,22 @@ def norm_gradient(n_trials: int, stage: Stage, gradient: Array) -> None:
         inverse = load(stage.used, (g, INVERSE_DEVIATION), 1)
         store(gradient, (g, BIAS), by_bias)
         store(gradient, (g, GAIN), by_scale * inverse)
-        store(stage.used, (g, _LEVEL), by_bias / count)
-        store(stage.used, (g, _TILT), by_scale * inverse * inverse / count)
+        store(stage.used, (g, LEVEL), by_bias / count)
+        store(stage.used, (g, TILT), by_scale * inverse * inverse / count)
 
 
 @part
 def line_gradient(b: int, g: int, norm: Array, stage: Stage, out: Array) -> None:
     """Write the gradient by one line of values. `norm_gradient` must have run."""
     mean, scale, _ = coefficients(norm, stage.used, g)
-    level, tilt = load(stage.used, (g, _LEVEL), 1), load(stage.used, (g, _TILT), 1)
+    level, tilt = load(stage.used, (g, LEVEL), 1), load(stage.used, (g, TILT), 1)
     n_pieces, n_times = stage.pieces.shape[2], stage.values.shape[2]
-    # The samples before the first piece and after the last still count in the statistics.
-    for p in range(-1, n_pieces + 1):
-        factor = load(stage.pieces, (b, g, p), 1) if 0 <= p < n_pieces else zeros(1)
-        first = 0 if p < 0 else stage.start + p * stage.width
-        for t in range(first, n_times if p == n_pieces else stage.start + (p + 1) * stage.width):
+    # The samples after the last piece still count in the statistics.
+    for p in range(n_pieces + 1):
+        factor = load(stage.pieces, (b, g, p), 1) if p < n_pieces else zeros(1)
+        for t in range(p * stage.width, (p + 1) * stage.width if p < n_pieces else n_times):
             explained = level + tilt * (load(stage.values, (b, g, t), 1) - mean)
             store(out, (t,), scale * (factor * load(stage.slopes, (b, g, t), 1) - explained))
-
-
-@lru_cache(256)  # many signals share a filter
-def _fractions(sections: tuple[tuple[float, ...], ...]) -> Array:
-    """Return the five coefficients named above, for each real pole or conjugate pair."""
-    roots, poles, gain = signal.sos2zpk(np.array(sections))
-    gaps = poles[:, None] - poles + np.eye(len(poles))
-    residues = gain * np.prod(poles[:, None] - roots, axis=1) / np.prod(gaps, axis=1)
-    paired = poles.imag > 0
-    residues = np.where(paired, 2 * residues, residues)
-    conjugates = np.where(paired, poles.conj(), 0)
-    of_change, direct = (residues * conjugates).real, np.zeros(len(poles))
-    kept = poles.imag >= 0
-    direct[kept.argmax()] = gain
-    damping, pull = (poles * conjugates).real, -((1 - poles) * (1 - conjugates)).real
-    return np.stack([damping, pull, residues.real - of_change, of_change, direct])[:, kept]
-
-
-def resonators(filters: Sequence[Array]) -> Array:
-    """Convert each signal's sections to the (5, groups, poles, LANES) that `recurse` takes."""
-    each = [_fractions(tuple(map(tuple, sections))) for sections in filters]
-    n_poles = -(-max(one.shape[1] for one in each) // _AT_ONCE) * _AT_ONCE
-    padded = [np.pad(one, ((0, 0), (0, n_poles - one.shape[1]))) for one in each]
-    return in_lanes(np.stack(padded, axis=1).astype(np.float32))
-
-
-@part
-def recurse(
-    source: Array, offset: Any, filters: Array, g: int, step: int, out: Array
-) -> tuple[Any, Any]:
-    """Filter a line less `offset` from rest. Returns the result's mean and mean square.
-
-    With BACKWARDS as the `step`, this is the filter's gradient.
-    """
-    n_times, total, squares = len(source), zeros(1), zeros(1)
-    first = 0 if step > 0 else n_times - 1
-    for p in range(0, filters.shape[2], _AT_ONCE):
-        damping = load(filters, (_DAMPING, g, p), _AT_ONCE)
-        pull = load(filters, (_PULL, g, p), _AT_ONCE)
-        of_level = load(filters, (_OF_LEVEL, g, p), _AT_ONCE)
-        of_change = load(filters, (_OF_CHANGE, g, p), _AT_ONCE)
-        direct = load(filters, (_DIRECT, g, p), 1)
-        level, change, total, squares = zeros(_AT_ONCE), zeros(_AT_ONCE), zeros(1), zeros(1)
-        for i in range(n_times):
-            t = first + step * i
-            sample = load(source, (t,), 1) - offset
-            result = sum_rows(multiply_add(of_level, level, of_change * change))
-            result = multiply_add(direct, sample, result)
-            if p:
-                result += load(out, (t,), 1)
-            store(out, (t,), result)
-            total, squares = total + result, multiply_add(result, result, squares)
-            change = multiply_add(pull, level, multiply_add(damping, change, sample))
-            level += change
-    return total / n_times, squares / n_times
-
-
-@part
-def band_pass(line: Array, offset: Any, filters: Array, scratch: Array) -> Any:
-    """Filter a line less `offset` forwards and backwards, in place. Returns the result's mean."""
-    group = FORWARDS - 1  # 0, but not compiled in
-    recurse(line, offset, filters, group, FORWARDS, scratch)
-    return recurse(scratch, zeros(1), filters, group, BACKWARDS, line)[0]
 
 
 @part

@@ -118,13 +118,13 @@ class CompiledNetwork:
         """Return the scores of a batch that has already been assembled."""
         raise NotImplementedError
 
-    def features_in_lanes(self) -> Array:
-        """Return the working array (batch, groups, pieces, LANES) that the head reads."""
+    def head_input(self) -> Array:
+        """Return the working array (batch, ...) of features, in the order that the head reads."""
         raise NotImplementedError
 
     def features(self, size: int) -> Array:
         """Return the features of this thread's latest forward pass, in the torch module's order."""
-        return self.features_in_lanes()[:size].reshape(size, -1).take(self._feature_places, axis=1)
+        return self.head_input()[:size].reshape(size, -1).take(self._feature_places, axis=1)
 
     def arrange_features(self, features: Array) -> Array:
         """Put (batch, features) from the torch module's order into the kernels'."""

@@ -72,13 +72,21 @@ class Place:
     def is_inside(self, axis: int, steps: int) -> Any:
         return self.builder.icmp_signed("<", self.moved(axis, steps), self.shape[axis])
 
+    def clipped(self, axis: int, steps: int) -> list[Any]:
+        """Return the index moved along an axis, but not beyond its end."""
+        index, last = list(self.index), self.builder.sub(self.shape[axis], cgutils.intp_t(1))
+        index[axis] = self.builder.select(
+            self.is_inside(axis, steps), self.moved(axis, steps), last
+        )
+        return index
+
     def pointer(self, index: list[Any]) -> Any:
         return cgutils.get_item_pointer(self.context, self.builder, self.kind, self.array, index)
 
-    def row(self, number: int) -> Any:
+    def row(self, number: int, index: list[Any] | None = None) -> Any:
         """Return a pointer to a row, counted in whole vectors so that LLVM sees its neighbours."""
         builder, offset = self.builder, cgutils.intp_t(0)
-        for length, position in zip(self.shape[:-1], self.index, strict=True):
+        for length, position in zip(self.shape[:-1], index or self.index, strict=True):
             offset = builder.add(builder.mul(offset, length), position)
         vectors = builder.bitcast(self.array.data, VECTOR.as_pointer())
         return builder.gep(vectors, [builder.add(offset, cgutils.intp_t(number))])
@@ -104,16 +112,29 @@ def load(typing: Any, array: Any, index: Any, rows: Any) -> Any:
     return VectorBlock(rows.literal_value)(array, index, rows), generate
 
 
+@operation
+def load_across(typing: Any, array: Any, index: Any, rows: Any) -> Any:
+    """Load rows that follow each other on the first axis, and repeat the last that exists."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = Place(context, builder, signature, values)
+        indices = (place.clipped(0, n) for n in range(rows.literal_value))
+        loaded = [builder.load(place.row(0, at), align=4) for at in indices]
+        return cgutils.pack_array(builder, loaded)
+
+    return VectorBlock(rows.literal_value)(array, index, rows), generate
+
+
 def _spreader(*, clipped: bool) -> Any:
     @operation
     def read(typing: Any, array: Any, index: Any, rows: Any, axis: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             place, along = Place(context, builder, signature, values), axis.literal_value
-            last, filled = builder.sub(place.shape[along], cgutils.intp_t(1)), []
+            filled = []
             for n in range(rows.literal_value):
-                at = list(place.index)
-                inside = place.is_inside(along, n) if clipped else cgutils.true_bit
-                at[along] = builder.select(inside, place.moved(along, n), last)
+                at = place.clipped(along, n)
+                if not clipped:
+                    at[along] = place.moved(along, n)
                 filled.append(_splat(builder, builder.load(place.pointer(at))))
             return cgutils.pack_array(builder, filled)
 
@@ -158,6 +179,28 @@ def sum_rows(typing: Any, block: Any) -> Any:
         return cgutils.pack_array(builder, [total])
 
     return VectorBlock(1)(block), generate
+
+
+@operation
+def stack(typing: Any, rows: Any) -> Any:
+    """Make a block of a tuple of single rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        blocks = cgutils.unpack_tuple(builder, values[0])
+        return cgutils.pack_array(builder, [builder.extract_value(one, 0) for one in blocks])
+
+    return VectorBlock(len(rows))(rows), generate
+
+
+@operation
+def unstack(typing: Any, block: Any) -> Any:
+    """Return a block's rows as a tuple."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = _rows(context, builder, values[0], block, block.rows)
+        return cgutils.pack_array(builder, [cgutils.pack_array(builder, [row]) for row in rows])
+
+    return types.UniTuple(VectorBlock(1), block.rows)(block), generate
 
 
 def _row_by_row(combine: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
@@ -240,6 +283,20 @@ def load_run(typing: Any, array: Any, index: Any) -> Any:
 
 
 @operation
+def repeat_run(typing: Any, array: Any, index: Any, length: Any) -> Any:
+    """Fill a row with copies of the `length` numbers from `index` on. All of them must exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place, count = Place(context, builder, signature, values), length.literal_value
+        kind = ir.VectorType(ir.FloatType(), count).as_pointer()
+        run = builder.load(builder.bitcast(place.pointer(place.index), kind), align=4)
+        order = _LANE_NUMBERS([lane % count for lane in range(LANES)])
+        return cgutils.pack_array(builder, [builder.shuffle_vector(run, run, order)])
+
+    return VectorBlock(1)(array, index, length), generate
+
+
+@operation
 def store_run(typing: Any, array: Any, index: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         place = Place(context, builder, signature, values)
@@ -263,23 +320,32 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 def _tile(place: Place) -> list[Any]:
-    builder, last = place.builder, place.builder.sub(place.shape[0], cgutils.intp_t(1))
-    signals = (builder.select(place.is_inside(0, n), place.moved(0, n), last) for n in range(LANES))
-    return [_run_at(place, [signal, place.index[1]]) for signal in signals]
+    return [_run_at(place, place.clipped(0, n)) for n in range(LANES)]
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Transpose LANES rows by swapping the off-diagonal quarters, then those within each."""
-    kind, gap = ir.VectorType(ir.IntType(32), LANES), LANES // 2
+    """Transpose squares by swapping their off-diagonal quarters, then those within each."""
+    gap = len(rows) // 2
     while gap:
-        low = kind([LANES + i - gap if i & gap else i for i in range(LANES)])
-        high = kind([LANES + i if i & gap else i + gap for i in range(LANES)])
+        low = _LANE_NUMBERS([LANES + i - gap if i & gap else i for i in range(LANES)])
+        high = _LANE_NUMBERS([LANES + i if i & gap else i + gap for i in range(LANES)])
         rows = [
             builder.shuffle_vector(rows[n & ~gap], rows[n | gap], high if n & gap else low)
-            for n in range(LANES)
+            for n in range(len(rows))
         ]
         gap //= 2
     return rows
+
+
+@operation
+def transpose_squares(typing: Any, block: Any) -> Any:
+    """Transpose each of the squares that lie side by side in a block of up to LANES rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = _rows(context, builder, values[0], block, block.rows)
+        return cgutils.pack_array(builder, _transposed(builder, rows))
+
+    return block(block), generate
 
 
 @operation
