@@ -1,4 +1,4 @@
-"""FBCNet, EEGNet and ShallowFBCSPNet against braindecode's, for equal passes over trials."""
+"""FBCNet and EEGNet against braindecode's, for equal passes over trials."""
 
 import logging
 import tempfile
@@ -7,69 +7,58 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 from io import StringIO
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 
 from rolandic.api.decoder_module import DecoderModule
-from rolandic.common.csv_files import read_csv
 from rolandic.config.models import model_in_python
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
 from rolandic.training.fit import FitContext
 from rolandic.training.lightning.data_module import TrialsDataModule
-from speed import Row, physionet, run_command, seconds, speed_up
+from speed import Row, seconds, speed_up
 from speed.networks.peers import (
     BATCH,
     N_TRAINING,
     N_TRIALS,
     N_VALIDATION,
+    SCALED,
     SHAPES,
     noise,
     peak_flops,
     peer_pace,
-    shallow_classifier,
+    prefiltered_seconds,
 )
 
 N_FOLDS, N_EPOCHS = 10, 60
-SHALLOW_FOLDS, SHALLOW_EPOCHS = 5, 10
-COSINE = ("recipe=cosine", "recipe.weight_decay=0.01", "recipe.augment=[recombine]")
-PEER_METHOD = "braindecode's time is scaled up from its median epoch"
+VALIDATED = np.split(np.arange(N_TRIALS), N_FOLDS)  # the rows that each fold does not train on
 
 
-def _fit(
-    model: Mapping[str, Any], recipe: Mapping[str, Any], trials: Trials, splits: Sequence[Split]
-) -> None:
-    FitContext(model_in_python(model, {}, recipe)).fit(trials, splits)
+def _fit(family: str, recipe: Mapping[str, Any], trials: Trials, splits: Sequence[Split]) -> None:
+    """Fit the published network, as the peer does: EEGNet's class defaults would resample."""
+    model = model_in_python({"family": family, "class_defaults": False}, {}, recipe)
+    FitContext(model).fit(trials, splits)
 
 
 def _default_fit(
     family: str, trials: Trials, n_epochs: int, more: Mapping[str, Any] | None = None
 ) -> None:
     """Each fold trains on nine tenths and is validated on the rest, after every epoch."""
-    recipe, rows = (
-        {"patience": n_epochs, "max_epochs": n_epochs, "refit_epochs": 0, **(more or {})},
-        np.arange(N_TRIALS),
-    )
-    splits = [Split(rows, seed, part) for seed, part in enumerate(np.split(rows, N_FOLDS))]
-    _fit({"family": family}, recipe, trials, splits)
+    recipe = {"patience": n_epochs, "max_epochs": n_epochs, "refit_epochs": 0, **(more or {})}
+    splits = [Split(np.arange(N_TRIALS), seed, part) for seed, part in enumerate(VALIDATED)]
+    _fit(family, recipe, trials, splits)
 
 
 def _cosine_fit(family: str, trials: Trials, n_epochs: int) -> None:
     """Each fold trains on the same nine tenths, and this recipe validates on nothing."""
     cosine = DecoderModule(family, trials.layout, "cosine").recipe.model_dump(exclude_unset=True)
     recipe = {**cosine, "weight_decay": 0.01, "augment": ["recombine"], "max_epochs": n_epochs}
-    _fit({"family": family}, recipe, trials, _folds(N_FOLDS))
-
-
-def _folds(count: int) -> list[Split]:
     rows = np.arange(N_TRIALS)
-    return [
-        Split(np.setdiff1d(rows, part), seed) for seed, part in enumerate(np.split(rows, count))
-    ]
+    splits = [Split(np.setdiff1d(rows, part), seed) for seed, part in enumerate(VALIDATED)]
+    _fit(family, recipe, trials, splits)
 
 
 def _fbcnet_flops(layout: Layout) -> float:
@@ -88,14 +77,17 @@ def _ten_folds(family: str, title: str, shape: str) -> Iterator[Row]:
     what = f"10-fold {title} fit, {shape}"
     method = (
         f"{N_FOLDS} folds x {N_EPOCHS} epochs on {N_TRIALS} trials of "
-        f"noise, with validation, compiled beforehand, median of 3; {PEER_METHOD}"
+        f"noise, with validation, compiled beforehand, median of 3; {SCALED}"
     )
     peer = peer_pace(family, shape).seconds(trained, scored)
     yield speed_up(what, ours, peer, 20 if family == "fbcnet" else 5, method)
     if family == "fbcnet":
-        peer = peer_pace(family, shape, filtered=True).seconds(trained, scored)
-        method = "the same fit; the peer's filtering is free"
-        yield speed_up(f"{what}, braindecode's input filtered beforehand", ours, peer, 10, method)
+        peer = prefiltered_seconds(trials, VALIDATED, N_EPOCHS)
+        method = (
+            "the same fit; braindecode is run in full, once, in a bare loop on the same folds and "
+            "epochs with the same validation; building its networks and filtering are free"
+        )
+        yield speed_up(f"{what}, braindecode's input filtered beforehand", ours, peer, 12, method)
         flops, peak = (2 * trained + scored) * _fbcnet_flops(trials.layout) / ours, peak_flops()
         yield Row(
             f"{what}, share of the matrix-product peak",
@@ -118,7 +110,7 @@ def _own_methods(family: str, title: str, shape: str) -> Iterator[Row]:
     trials, peer = noise(shape), peer_pace(family, shape, filtered=family == "fbcnet")
     theirs = peer.seconds(*(N_FOLDS * N_EPOCHS * count for count in (N_TRAINING, N_VALIDATION)))
     method = (
-        f"the same 10-fold fit, median of 3; {PEER_METHOD}, with its usual loss, and its FBCNet's "
+        f"the same 10-fold fit, median of 3; {SCALED}, with its usual loss, and its FBCNet's "
         "input is filtered beforehand"
     )
     for key, part in (("loss", "Focal"), ("terms", "Reconstruction")):
@@ -154,46 +146,10 @@ def _stock_trainer(shape: str) -> Row:
     counts = (N_EPOCHS * len(rows) for rows in (data.training_rows, data.validation_rows))
     method = (
         f"one fit of {N_EPOCHS} epochs with the Trainer's own logger, checkpoints and progress "
-        f"bar, compiled beforehand; {PEER_METHOD} in a bare loop"
+        f"bar, compiled beforehand; {SCALED} in a bare loop"
     )
     peer = peer_pace("fbcnet", shape).seconds(*counts)
     return speed_up(f"FBCNet under a stock Trainer, {shape}", ours, peer, 10, method)
-
-
-def _shallow(shape: str = "64 x 481") -> Row:
-    trials, splits = noise(shape), _folds(SHALLOW_FOLDS)
-    model = {"family": "braindecode", "architecture": "ShallowFBCSPNet", "band": None}
-    _fit(model, {"stopping": "none", "max_epochs": 1}, trials, splits[:1])
-    shallow_classifier(trials, 1)(splits[0].train)
-    recipe, fit = (
-        {"stopping": "none", "max_epochs": SHALLOW_EPOCHS},
-        shallow_classifier(trials, SHALLOW_EPOCHS),
-    )
-    ours = seconds(partial(_fit, model, recipe, trials, splits))
-    peer = seconds(lambda: [fit(split.train) for split in splits])
-    method = (
-        f"both run in full: {SHALLOW_FOLDS} folds x {SHALLOW_EPOCHS} epochs on noise, with Adam "
-        "and without validation"
-    )
-    return speed_up(f"5-fold ShallowFBCSPNet against EEGClassifier, {shape}", ours, peer, 1, method)
-
-
-def _whole_command(title: str, at_least: float, validation_share: float, *options: str) -> Row:
-    with tempfile.TemporaryDirectory() as out:
-        usage = run_command(
-            *("benchmark", *physionet(8), "model=fbcnet", "protocol=within_session"),
-            *("preprocess=moabb", "seed=42", f"out={out}", *options),
-        )
-        folds, curves = (read_csv(Path(out) / f"{name}.csv") for name in ("folds", "curves"))
-    epochs = curves.merge(folds[["subject", "fold", "train_trials"]], on=["subject", "fold"])
-    validated = validation_share * epochs["train_trials"]
-    trained = epochs["train_trials"] - validated * (epochs["stage"] == 1)
-    peer = peer_pace("fbcnet", "64 x 481").seconds(trained.sum(), validated.sum())
-    method = (
-        f"new process, cold data cache, compiled beforehand, {len(epochs)} epochs in all, peak "
-        f"{usage.peak_gb:.1f} GB; {PEER_METHOD}"
-    )
-    return speed_up(f"{title}, 8 PhysioNet subjects", usage.seconds, peer, at_least, method)
 
 
 def measure() -> Iterator[Row]:
@@ -202,7 +158,3 @@ def measure() -> Iterator[Row]:
             yield from _ten_folds(family, title, shape)
             yield from _own_methods(family, title, shape)
         yield _stock_trainer(shape)
-    yield _shallow()
-    yield _whole_command("whole fbcnet command", 20, 0.2)
-    title = "whole fbcnet command with cosine, weight decay and recombine"
-    yield _whole_command(title, 40, 0, *COSINE, "recipe.max_epochs=400")

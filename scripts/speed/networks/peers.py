@@ -2,23 +2,25 @@
 
 import time
 import warnings
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from rolandic.common.arrays import Indices
 from rolandic.common.threads import available_cores
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from speed import seconds
 
-SHAPES = {"30 x 1000": (30, 1000, 250.0), "64 x 481": (64, 481, 160.0)}
+SHAPES = {"22 x 1000": (22, 1000, 250.0), "64 x 481": (64, 481, 160.0)}
 N_TRIALS, N_VALIDATION, BATCH = 100, 10, 16
 N_TRAINING = N_TRIALS - N_VALIDATION
 PEER_SECONDS = 3.0
+SCALED = "braindecode's time is scaled up from its median epoch"
 
 
 class Pace(NamedTuple):
@@ -42,58 +44,74 @@ def noise(shape: str) -> Trials:
 def _peer(name: str, layout: Layout) -> nn.Module:
     sizes = {"n_chans": layout.n_chans, "n_times": layout.n_times, "n_outputs": 2}
     with warnings.catch_warnings(action="ignore"):
-        from braindecode.models import EEGNet, FBCNet, ShallowFBCSPNet
+        from braindecode.models import EEGNet, FBCNet
 
         if name == "fbcnet":
             same_size = {"n_filters_spat": 4, "temporal_layer": "VarLayer", "stride_factor": 1}
             return FBCNet(**sizes, **same_size, sfreq=layout.sfreq, activation=nn.ELU)
-        return {"eegnet": EEGNet, "shallow": ShallowFBCSPNet}[name](**sizes)
+        return EEGNet(**sizes)
+
+
+class _BareLoop:
+    """Trains braindecode's network with Adam on all cores."""
+
+    def __init__(self, model: nn.Module, windows: Tensor, trials: Trials) -> None:
+        torch.set_num_threads(available_cores())
+        self.model, self.windows, self.labels = model, windows, torch.tensor(trials.targets)
+        self.optimiser = torch.optim.Adam(model.parameters(), 1e-3)
+
+    def learn(self, rows: Indices) -> None:
+        self.model.train()
+        for batch in torch.from_numpy(rows)[torch.randperm(len(rows))].split(BATCH):
+            self.optimiser.zero_grad()
+            scores = self.model(self.windows[batch])
+            nn.functional.cross_entropy(scores, self.labels[batch]).backward()
+            self.optimiser.step()
+
+    @torch.no_grad()
+    def validate(self, rows: Indices) -> tuple[float, float]:
+        """Return the loss and the accuracy."""
+        scores, labels = self.model.eval()(self.windows[rows]), self.labels[rows]
+        accuracy = (scores.argmax(dim=1) == labels).float().mean()
+        return nn.functional.cross_entropy(scores, labels).item(), accuracy.item()
+
+
+def _loops(name: str, trials: Trials, count: int, *, filtered: bool) -> list[_BareLoop]:
+    """Return loops with a new network each, and after one step of a further one as a warm-up."""
+    models = [_peer(name, trials.layout) for _ in range(count + 1)]
+    windows = torch.tensor(trials.windows)
+    if filtered:
+        bank = models[0].get_submodule("spectral_filtering")
+        windows = torch.cat([bank(batch) for batch in windows.split(BATCH)])
+        for model in models:
+            model.spectral_filtering = nn.Identity()
+    spare, *loops = (_BareLoop(model, windows, trials) for model in models)
+    spare.learn(np.arange(BATCH))
+    return loops
 
 
 @cache
 def peer_pace(name: str, shape: str, *, filtered: bool = False) -> Pace:
-    """braindecode's median over whole epochs in a bare loop, on all cores."""
-    torch.set_num_threads(available_cores())
-    trials = noise(shape)
-    model = _peer(name, trials.layout)
-    windows, labels = torch.tensor(trials.windows), torch.tensor(trials.targets)
-    if filtered:
-        bank, model.spectral_filtering = model.get_submodule("spectral_filtering"), nn.Identity()
-        windows = torch.cat([bank(batch) for batch in windows.split(BATCH)])
-    optimiser = torch.optim.Adam(model.parameters(), 1e-3)
-
-    def learn(n_trials: int = N_TRAINING) -> None:
-        model.train()
-        for rows in torch.randperm(n_trials).split(BATCH):
-            optimiser.zero_grad()
-            nn.functional.cross_entropy(model(windows[rows]), labels[rows]).backward()
-            optimiser.step()
-
-    @torch.no_grad()
-    def score() -> None:
-        model.eval()(windows[N_TRAINING:])
-
-    learn(BATCH)
+    """Return braindecode's median pace over a few whole epochs."""
+    (loop,) = _loops(name, noise(shape), 1, filtered=filtered)
+    learn = partial(loop.learn, np.arange(N_TRAINING))
+    validate = partial(loop.validate, np.arange(N_TRAINING, N_TRIALS))
     epochs, deadline = list[tuple[float, float]](), time.perf_counter() + PEER_SECONDS
     while len(epochs) < 3 or time.perf_counter() < deadline:
-        epochs.append((seconds(learn) / N_TRAINING, seconds(score) / N_VALIDATION))
+        epochs.append((seconds(learn) / N_TRAINING, seconds(validate) / N_VALIDATION))
     return Pace(*map(float, np.median(epochs, axis=0)))
 
 
-def shallow_classifier(trials: Trials, n_epochs: int) -> Callable[[np.ndarray], object]:
-    """Fits braindecode's own `EEGClassifier` to some rows, on all cores and without validation."""
-    with warnings.catch_warnings(action="ignore"):
-        from braindecode import EEGClassifier
-
-    def fit(rows: np.ndarray) -> object:
-        torch.set_num_threads(available_cores())
-        options = {"optimizer": torch.optim.Adam, "lr": 1e-3, "batch_size": BATCH, "verbose": 0}
-        classifier = EEGClassifier(
-            _peer("shallow", trials.layout), train_split=None, max_epochs=n_epochs, **options
-        )
-        return classifier.fit(trials.windows[rows], trials.targets[rows])
-
-    return fit
+def prefiltered_seconds(trials: Trials, validated: Sequence[Indices], n_epochs: int) -> float:
+    """Time braindecode's FBCNet in full. Each fold trains on all rows but its `validated` ones."""
+    loops = _loops("fbcnet", trials, len(validated), filtered=True)
+    started = time.perf_counter()
+    for loop, validation in zip(loops, validated, strict=True):
+        training = np.setdiff1d(np.arange(len(trials)), validation)
+        for _ in range(n_epochs):
+            loop.learn(training)
+            loop.validate(validation)
+    return time.perf_counter() - started
 
 
 @cache
