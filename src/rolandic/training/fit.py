@@ -286,7 +286,8 @@ class FitContext:
             from rolandic.training.compiled.loop import warm_up
 
             warm_up(job, runs[0])
-        small = size_in_bytes(job.trials.windows) <= _LARGEST_SHARED_BYTES
+        reads_frames = options.fast and runs[0].network.trains_on_stretches(job.recipe)
+        small = reads_frames or size_in_bytes(job.trials.windows) <= _LARGEST_SHARED_BYTES
         unwatched = options.allows_workers and (job.logs is None or job.logs.options.only_csv)
         can_travel = not any(map(is_given, values_of(job.recipe.as_json(), "_target_")))
         loop = train_side_by_side if small and unwatched and can_travel else train_in_turn

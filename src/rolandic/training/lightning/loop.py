@@ -25,8 +25,9 @@ from joblib.externals.loky import get_reusable_executor
 from rolandic.common.errors import DeviceFullError, UserError, is_device_full, is_machines_fault
 from rolandic.common.frozen_code import SameCode
 from rolandic.common.threads import available_cores
+from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
-from rolandic.data.windows import Windows, take_windows
+from rolandic.data.windows import SharedFrames, Windows, take_windows
 from rolandic.models.decoder import own_part
 from rolandic.models.networks.devices import within_device_memory
 from rolandic.training.filtered_trials import filtered_once
@@ -86,7 +87,7 @@ def train_side_by_side(
 
     Timing chooses the process. Thread counts are fixed beforehand, so results are reproducible.
     """
-    job = _with_filtered(job, runs)
+    job = _without_spare_windows(_with_filtered(job, runs))
     cores = min(available_cores(), torch.get_num_threads())
     width, shared, n_workers, delay = shares_of(job, runs, cores)
     waiting, results, over = deque(range(shared)), dict[int, Trained](), Event()
@@ -224,6 +225,14 @@ def _with_filtered(job: TrainingJob, runs: Sequence[NetworkRun]) -> TrainingJob:
     if job.options.fast and network.trains_on_stretches(job.recipe):
         return replace(job, filtered=network.shared_frames(job.trials))
     return replace(job, filtered=filtered_once(job.trials.windows, network.own_filter))
+
+
+def _without_spare_windows(job: TrainingJob) -> TrainingJob:
+    """Spare the workers a copy of the signal, where their steps read only its frames."""
+    if not isinstance(job.filtered, SharedFrames):
+        return job
+    trials, rows = replace(job.trials, windows=job.filtered, _memo={}), np.arange(len(job.trials))
+    return replace(job, trials=Overlap.of(job.trials).pass_on(rows, trials))
 
 
 def _own_rows(job: TrainingJob, run: NetworkRun, own: Trials) -> Windows:
