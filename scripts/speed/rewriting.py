@@ -13,7 +13,7 @@ from rolandic.common.errors import UserError
 from rolandic.common.threads import available_cores
 from rolandic.data.layout import Layout
 from rolandic.models.networks.braindecode import Braindecode
-from rolandic.training.rewriting.scores import RewrittenScores, checked_forms
+from rolandic.training.rewriting.scores import RewrittenScores, checked_rewrite
 from speed import SHAPES, Row, seconds
 
 SHAPE, BATCH, SECONDS_FOR_EACH = "22 x 1000", 16, 4.0
@@ -37,7 +37,7 @@ def _networks() -> Iterator[Braindecode]:
 def _gain(network: Braindecode) -> float | None:
     """Return the ratio of the best times, or None if it trains as it is written."""
     windows = 10 * torch.randn(BATCH, network.layout.n_chans, network.layout.n_times)
-    if not checked_forms(network, network.scores, windows):
+    if not checked_rewrite(network, network.scores, windows).forms:
         return None
 
     def step(scores: Callable[[Tensor], Tensor], size: int = BATCH) -> None:

@@ -1,5 +1,7 @@
 import copy
 import logging
+import random
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
 from torch.profiler import profile
+from torch.utils.checkpoint import checkpoint
 
 from rolandic.api.decoder_module import DecoderModule
 from rolandic.config.models import model_in_python
@@ -21,9 +24,10 @@ from rolandic.training.options import TrainerOptions
 from rolandic.training.rewriting import layers, scores
 from rolandic.training.rewriting.convolution import convolution_over_time
 from rolandic.training.rewriting.filter_bank import FilteredSignal
+from rolandic.training.rewriting.forms import FORMS, Rewriting
 from rolandic.training.rewriting.masks import dropout_mask
 from rolandic.training.rewriting.opening import filter_over_time
-from rolandic.training.rewriting.scores import FORMS, Rewriting, RewrittenScores, checked_forms
+from rolandic.training.rewriting.scores import RewrittenScores, checked_rewrite
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
 
@@ -54,6 +58,10 @@ def assert_trains_as_written(network, scores_of, shape):
     torch.testing.assert_close(ours, trained(other, others_scores, shape), rtol=1e-8, atol=1e-8)
 
 
+def checked_forms(network, scores_of, like):
+    return checked_rewrite(network, scores_of, like).forms
+
+
 def with_gradients(function, *tensors):
     """Return the result, its gradients, and the gradients of those."""
     torch.manual_seed(0)
@@ -66,7 +74,7 @@ def with_gradients(function, *tensors):
 def assert_same_as_written(function, *shapes, form=None):
     torch.manual_seed(0)
     tensors = [torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
-    mode = Rewriting(list(FORMS))
+    mode = Rewriting(FORMS)
 
     def rewritten(*tensors):
         with mode:
@@ -137,6 +145,12 @@ class Calling(nn.Module):
         return self.function(values)
 
 
+class Keeping(nn.Module):
+    def forward(self, values):
+        self.kept = values
+        return values
+
+
 def doubled_through_a_view(values):
     values.transpose(1, 2).mul_(2)
     return values
@@ -151,6 +165,7 @@ def doubled_through_a_view(values):
         {"norm": nn.BatchNorm2d(3, track_running_stats=False)},
         {"norm": nn.BatchNorm2d(3).eval().requires_grad_(False)},
         {"between": nn.BatchNorm2d(3)},
+        {"between": nn.Dropout(0)},
     ],
 )
 def test_a_users_opening_is_found_by_its_structure(options):
@@ -167,6 +182,7 @@ def test_a_users_opening_is_found_by_its_structure(options):
         {"between": nn.Dropout(0.5)},
         {"between": Calling(Reversed.apply)},
         {"between": Calling(doubled_through_a_view)},
+        {"between": Keeping()},
         {"norm": nn.InstanceNorm2d(3)},
     ],
 )
@@ -194,7 +210,7 @@ def _other_gradients(part, weight, mixed=FilteredSignal.mixed):
 )
 def test_a_rewrite_that_differs_is_not_used(name, fault, monkeypatch, caplog):
     monkeypatch.setattr(f"rolandic.training.rewriting.{name}", fault)
-    scores._announce_original.cache_clear()
+    scores._announce.cache_clear()
     network = Opening().double()
     with caplog.at_level(logging.INFO, scores.__name__):
         assert_trains_as_written(network, network, (4, 50))
@@ -202,23 +218,76 @@ def test_a_rewrite_that_differs_is_not_used(name, fault, monkeypatch, caplog):
 
 
 def test_the_check_changes_neither_the_network_nor_the_random_state():
-    network = Opening(nn.Identity())
+    network, pythons = Opening(), random.getstate()
+    network.head = nn.Sequential(Calling(lambda values: values * random.random()), network.head)
     before = copy.deepcopy((network.state_dict(), torch.get_rng_state()))
     assert checked_forms(network, network, WINDOWS)
+    assert random.getstate() == pythons
     torch.testing.assert_close((network.state_dict(), torch.get_rng_state()), before)
     assert all(weight.grad is None for weight in network.parameters())
 
 
-def test_a_layer_that_is_read_only_after_the_check_gives_its_values():
+class Later(nn.Module):
+    """It does nothing in its first call, which is all that the check sees."""
+
+    def __init__(self, function):
+        super().__init__()
+        self.function, self.calls = function, 0
+
+    def forward(self, values):
+        self.calls += 1
+        return self.function(values) if self.calls > 1 else values
+
+
+def watched(values):
+    with torch.no_grad():
+        assert values.std() > 0
+    return values
+
+
+@pytest.mark.parametrize("function", [watched, Reversed.apply, torch.relu_, doubled_through_a_view])
+def test_an_opening_that_is_read_only_after_the_check_still_trains_as_written(function):
+    network = Opening(Later(function)).double()
+    assert filter_over_time in checked_forms(network, network, WINDOWS.double())
+    assert_trains_as_written(network, network, (4, 50))
+
+
+def test_a_look_alike_leaves_the_true_opening_its_form():
+    other = Opening(nn.ELU())
+    other.over_time = nn.Conv2d(1, 3, (1, 5))
+    network = nn.ModuleList([Opening(), other]).double()
+    rewrite = checked_rewrite(network, partial(both, network), WINDOWS.double())
+    assert filter_over_time in rewrite.forms
+    assert len(rewrite.look_alikes) == 1
+    assert_trains_as_written(network, partial(both, network), (4, 50))
+
+
+def both(networks, windows):
+    return networks[0](windows) + networks[1](windows)
+
+
+def test_a_hook_gets_a_layers_real_output():
     network, seen = Opening(), []
-    plain, rewritten = copy.deepcopy(network), RewrittenScores(network, network)
-    windows = torch.randn(3, 4, 50)
+    rewritten, windows = RewrittenScores(network, network), torch.randn(3, 4, 50)
     rewritten(windows)
-    for one in (network, plain):
-        one.norm.register_forward_hook(lambda _, __, output: seen.append(output))
-    torch.testing.assert_close(rewritten(windows), plain(windows))
-    nn.init.zeros_(network.over_time.weight)  # as an optimiser changes it
-    torch.testing.assert_close(seen[0] * 1, seen[1])
+    network.norm.register_forward_hook(lambda _, __, output: seen.append(output))
+    assert torch.autograd.grad(rewritten(windows).sum(), seen)[0].any()
+
+
+def test_a_rewritten_pass_does_not_spoil_an_earlier_plain_one():
+    network, windows = Opening(), torch.randn(3, 4, 50)
+    (network(windows) + RewrittenScores(network, network)(windows)).sum().backward()
+    assert network.over_time.weight.grad.any()
+
+
+def test_a_checkpointed_layer_runs_as_written_behind_a_rewritten_opening():
+    network = Opening().double()
+    dropped = Calling(lambda values: functional.dropout(values.repeat(1, 50), 0.2)[:, :6].sin())
+    network.head = nn.Sequential(
+        Calling(partial(checkpoint, dropped, use_reentrant=False)), network.head
+    )
+    assert checked_forms(network, network, WINDOWS.double()) == {filter_over_time}
+    assert_trains_as_written(network, network, (4, 50))
 
 
 def test_a_variance_stays_right_under_an_amplifiers_offsets():
@@ -245,14 +314,14 @@ def test_any_opening_gives_its_own_values_and_gradients(n_taps, padding, groups,
         normed = functional.batch_norm(filtered, None, None, gain, bias, training=True)
         return functional.conv2d(normed, weight, groups=groups)
 
-    shapes = (2, 1, 3, 20), (4, 1, 1, n_taps), 4, 4, (8, 4 // groups, 3, 1)
+    shapes = (2, 1, 3, 30), (4, 1, 1, n_taps), 4, 4, (8, 4 // groups, 3, 1)
     mode = assert_same_as_written(opening, *shapes, form=filter_over_time)
     assert all(one.value is None for one in mode.stand_ins)
 
 
 @given(
     kernel=st.tuples(*[st.sampled_from([1, 3, 13])] * 2),
-    margin=st.tuples(*[st.sampled_from([0, 2])] * 2),
+    margin=st.tuples(*[st.sampled_from([0, 17])] * 2),
     planes=st.sampled_from([(1, 1), (2, 1), (2, 2)]),
     options=st.sampled_from(
         [{}, {"stride": 2}, {"dilation": (1, 2), "padding": 12}, {"padding": (0, 15)}]
@@ -275,7 +344,7 @@ def test_any_convolution_gives_its_own_values_and_gradients(kernel, margin, plan
             [(2, 24, 100, 2), (24, 24, 22, 1)],
             None,
         ),
-        (lambda x, w: functional.conv1d(x, w, groups=3), [(2, 3, 30), (6, 1, 12)], None),
+        (lambda x, w: functional.conv1d(x, w, groups=3), [(2, 3, 50), (6, 1, 24)], None),
         (functional.elu, [(2, 4, 600)], layers.elu),
         (lambda x: functional.avg_pool2d(x, (7, 1)), [(2, 9, 999, 1)], layers.mean_over_time),
         (

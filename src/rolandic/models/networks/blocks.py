@@ -25,7 +25,7 @@ _ECOG_EDGES = (4.0, 8.0, 16.0, 30.0, 60.0, 90.0, 120.0, 160.0, 200.0)
 ECOG_BANDS = tuple(pairwise(_ECOG_EDGES))
 VARIANCE_FLOOR = 1e-6
 _TRIALS_FOR_PATTERNS, _TRIALS_AT_ONCE = 100, 10
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
 def usual_bands(layout: Layout, transition: float) -> tuple[Band, ...]:
@@ -181,7 +181,7 @@ def design_of(network: nn.Module) -> list[object]:
     """Return all that decides what a network of known layers computes, apart from its weights."""
 
     def has_added_code(layer: nn.Module) -> bool:
-        hooks = (value for name, value in vars(layer).items() if name in _HOOKS)
+        hooks = (value for name, value in vars(layer).items() if name in HOOKS)
         return any(hooks) or any(map(callable, vars(layer).values()))
 
     return [

@@ -15,9 +15,11 @@ from rolandic.training.rewriting.fir import filtered
 Setting = int | Sequence[int]  # a stride, a dilation or a padding, for all axes or for each
 Padding = tuple[int, int]  # zeros before and after an axis
 
-_LONG = 12  # taps, below which torch's own convolution is as quick
-# Transforming a sample of one channel costs about as much as this many products.
-_PRODUCTS_FOR_AN_FFT = 250
+_LONG = 12  # taps for each output of a plane, below which torch's own convolution is as quick
+_FEWEST_SAMPLES = 16
+# An FFT pays from these taps on, if a sample of each channel takes part in this many products.
+_FFT_TAPS, _FFT_PRODUCTS = 16, 250
+_FFT_PAIRS_A_SAMPLE = 16  # of inputs and outputs, whose taps must be transformed too
 
 
 def convolution_over_time(
@@ -48,7 +50,8 @@ def convolution_over_time(
 
 def convolved(signal: Tensor, weight: Tensor) -> Tensor:
     """Return `conv1d(signal, weight)`."""
-    return (_by_fft if _fft_pays(weight) else torch.conv1d)(signal, weight)
+    pays = _fft_pays(weight, 1, signal.shape[2] - weight.shape[2] + 1)
+    return (_by_fft if pays else torch.conv1d)(signal, weight)
 
 
 def for_each_axis(setting: Setting, n_axes: int) -> list[int]:
@@ -70,17 +73,17 @@ def paddings(padding: Setting | str, kernel: Sequence[int]) -> list[Padding]:
 def _of_rows(image: Tensor, weight: Tensor, pad: Padding, groups: int) -> Tensor | None:
     """Return the convolution of (batch, planes, rows, samples), if a quicker form suits it."""
     (batch, n_planes, n_rows, n_samples), (n_outputs, _, height, n_taps) = image.shape, weight.shape
-    if (n_times := n_samples + sum(pad) - n_taps + 1) < 2:
+    if (n_times := n_samples + sum(pad) - n_taps + 1) < max(_FEWEST_SAMPLES, n_taps // 2):
         return None
     if height == n_rows > 1 and n_planes == 1:
         return convolved(functional.pad(image[:, 0], pad), weight[:, 0])[:, :, None]
-    if height > 1 or n_taps < _LONG:
+    if height > 1 or n_rows > n_samples:
         return None
-    if groups == n_planes:
+    if groups == n_planes and n_taps >= _LONG * n_outputs // n_planes:
         rows = image[:, :, None].expand(-1, -1, n_outputs // n_planes, -1, -1).flatten(1, 3)
         taps = weight.flatten(1).repeat_interleave(n_rows, dim=0)
         return filtered(rows, taps, pad[0], n_times).unflatten(1, (n_outputs, n_rows))
-    if groups == 1 and _fft_pays(weight[:, :, 0]) and n_times > 4 * n_taps:
+    if groups == 1 and _fft_pays(weight[:, :, 0], n_rows, n_times):
         rows = functional.pad(image, pad).transpose(1, 2).flatten(0, 1)
         return _by_fft(rows, weight[:, :, 0]).unflatten(0, (batch, n_rows)).transpose(1, 2)
     return None
@@ -90,9 +93,14 @@ def _with_bias(image: Tensor, bias: Tensor | None) -> Tensor:
     return (image if bias is None else image + bias[:, None, None]).contiguous()
 
 
-def _fft_pays(weight: Tensor) -> bool:
+def _fft_pays(weight: Tensor, n_rows: int, n_times: int) -> bool:
+    """It goes by one trial, so that the check meets the same forms as any batch."""
     n_outputs, n_inputs, n_taps = weight.shape
-    return n_taps >= _LONG and weight.numel() > _PRODUCTS_FOR_AN_FFT * (n_inputs + n_outputs)
+    return (
+        _FFT_TAPS <= n_taps < n_times / 4
+        and weight.numel() > _FFT_PRODUCTS * (n_inputs + n_outputs)
+        and n_inputs * n_outputs <= _FFT_PAIRS_A_SAMPLE * n_rows * n_times
+    )
 
 
 def _by_fft(signal: Tensor, weight: Tensor) -> Tensor:

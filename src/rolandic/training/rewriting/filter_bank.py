@@ -25,6 +25,11 @@ class FilteredSignal:
     offset: Tensor  # (filters,)
 
     @property
+    def sizes(self) -> tuple[int, ...]:
+        """What tells this filter from a network's others, in a batch of any size."""
+        return *self.signal.shape[1:], *self.taps.shape
+
+    @property
     def n_times(self) -> int:
         return self.signal.shape[2] - self.taps.shape[1] + 1
 

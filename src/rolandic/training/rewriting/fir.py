@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from numba.extending import register_jitable
 from torch import Tensor
 
 from rolandic.common.arrays import Array
@@ -37,11 +38,8 @@ class _Filtered(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (signal, taps), needs, delay = (
-            context.saved_tensors,
-            context.needs_input_grad,
-            context.delay,
-        )
+        signal, taps = context.saved_tensors
+        needs, delay = context.needs_input_grad, context.delay
         of_signal = _filtered_back(gradient, taps, delay, signal.shape[2]) if needs[0] else None
         of_taps = correlated(signal, gradient, delay, taps.shape[1]) if needs[1] else None
         return of_signal, of_taps, None, None
@@ -71,6 +69,7 @@ def _array(values: Tensor) -> Array:
     return values.detach().contiguous().numpy()
 
 
+@register_jitable
 def _whole_passes(n_taps: int) -> int:
     return -(-n_taps // _AT_ONCE) * _AT_ONCE
 
@@ -85,7 +84,7 @@ def _place(row: Array, delay: int, padded: Array) -> None:
 
 @kernel
 def _filter(signal: Array, taps: Array, delay: int, result: Array) -> None:
-    n_taps = -(-taps.shape[1] // _AT_ONCE) * _AT_ONCE
+    n_taps = _whole_passes(taps.shape[1])
     padded = np.zeros(result.shape[2] + n_taps, signal.dtype)
     own = np.zeros(n_taps, signal.dtype)
     for channel in range(signal.shape[1]):
@@ -105,7 +104,7 @@ def _filter(signal: Array, taps: Array, delay: int, result: Array) -> None:
 
 @kernel
 def _correlate(signal: Array, other: Array, delay: int, result: Array) -> None:
-    n_times = -(-other.shape[2] // 32) * 32
+    n_times = -(-other.shape[2] // 32) * 32  # whole vectors, which leave the loop no remainder
     padded = np.zeros(n_times + result.shape[1], signal.dtype)
     y = np.zeros(n_times, signal.dtype)
     for channel in range(signal.shape[1]):

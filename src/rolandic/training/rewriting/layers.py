@@ -58,8 +58,9 @@ def remember(
 ) -> None:
     """Move a norm's running statistics towards those of a batch of `count` values."""
     if running_mean is not None and running_var is not None:
-        running_mean.lerp_(mean, momentum)
-        running_var.lerp_(variance * (count / (count - 1)), momentum)
+        # Like torch's norm, this must not spoil an earlier pass that has saved them.
+        running_mean.data.lerp_(mean, momentum)
+        running_var.data.lerp_(variance * (count / (count - 1)), momentum)
 
 
 def elu(input: Tensor, alpha: float = 1.0, inplace: bool = False) -> Tensor | None:

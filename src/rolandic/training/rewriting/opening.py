@@ -9,22 +9,46 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from rolandic.training.rewriting.convolution import Setting, is_one, paddings
+from rolandic.training.rewriting.convolution import Setting, for_each_axis, is_one, paddings
 from rolandic.training.rewriting.filter_bank import FilteredSignal
 from rolandic.training.rewriting.layers import remember
 
 _AXES = "bfct"  # batch, filters, channels and time
 _IMAGES = ("bfct", "bftc")
+_PROPERTIES = ("shape", "ndim", "dtype", "device", "is_cuda", "requires_grad")
 _DESCRIPTIONS = {
-    *(Tensor.size, Tensor.dim, Tensor.__len__, Tensor.is_floating_point),
-    *(getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device")),
+    *(Tensor.size, Tensor.dim, Tensor.__len__, Tensor.numel, Tensor.is_floating_point),
+    *(getattr(Tensor, name).__get__ for name in _PROPERTIES),
 }
+
+
+class _Blank(torch.autograd.Function):
+    """A stand-in's place in the graph, for an autograd function of the user's that is given one.
+
+    It takes the order of the axes, and then each part's signal, taps and offset.
+    """
+
+    @staticmethod
+    def forward(context: Any, axes: str, *sources: Tensor) -> Tensor:
+        context.axes, parts = axes, _parts_of(sources)
+        context.save_for_backward(*sources)
+        batch, n_chans, _ = parts[0].signal.shape
+        sizes = (batch, sum(len(part.taps) for part in parts), n_chans, parts[0].n_times)
+        # Code that reads it behind torch's back meets NaN, and so fails the check.
+        return sources[0].new_full((), math.nan).expand([sizes[_AXES.index(axis)] for axis in axes])
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Any:
+        sources = [one.detach().requires_grad_() for one in context.saved_tensors]
+        with torch.enable_grad():
+            value = _computed(_parts_of(sources), context.axes)
+        return None, *torch.autograd.grad(value, sources, gradient)
 
 
 class StandIn(Tensor):
@@ -34,6 +58,7 @@ class StandIn(Tensor):
     axes: str
     compute: Callable[[], Tensor]
     value: Tensor | None
+    has_graph: bool  # which its value needs too, even if it is first read under `no_grad`
 
     @classmethod
     def of(
@@ -42,13 +67,11 @@ class StandIn(Tensor):
         axes: str,
         compute: Callable[[], Tensor] | None = None,
     ) -> "StandIn":
-        signal, n_filters = parts[0].signal, sum(len(part.taps) for part in parts)
-        sizes = (signal.shape[0], n_filters, signal.shape[1], parts[0].n_times)
-        # Code that reads it behind torch's back meets NaN, and so fails the check.
-        blank = signal.new_full((), math.nan).expand([sizes[_AXES.index(axis)] for axis in axes])
-        stand_in = blank.as_subclass(cls)
+        sources = (one for part in parts for one in (part.signal, part.taps, part.offset))
+        stand_in = cast(Tensor, _Blank.apply(axes, *sources)).as_subclass(cls)  # type: ignore[no-untyped-call]
         stand_in.parts, stand_in.axes, stand_in.value = parts, axes, None
         stand_in.compute = compute or partial(_computed, parts, axes)
+        stand_in.has_graph = torch.is_grad_enabled()
         return stand_in
 
     @classmethod
@@ -82,13 +105,19 @@ def filter_over_time(
     pads = paddings(padding, weight.shape[2:])
     for axes in _IMAGES:
         across, along = axes.index("c"), axes.index("t")
-        is_a_filter = weight.shape[across] == 1 < weight.shape[along] < input.shape[along]
-        if is_a_filter and input.shape[across] > 1 and not any(pads[across - 2]):
+        is_a_filter = weight.shape[across] == 1 < weight.shape[along] and not any(pads[across - 2])
+        n_times = input.shape[along] + sum(pads[along - 2]) - weight.shape[along] + 1
+        if is_a_filter and _mixing_first_pays(input.shape[across], n_times, weight.shape[along]):
             # All three are copies, so that it stands for the same when the weights have changed.
             signal = functional.pad(input.movedim(along, 3)[:, 0], pads[along - 2]).contiguous()
             offset = weight.new_zeros(len(weight)) if bias is None else bias.clone()
             return StandIn.of([FilteredSignal(signal, weight.flatten(1).clone(), offset)], axes)
     return None
+
+
+def _mixing_first_pays(n_chans: int, n_times: int, n_taps: int) -> bool:
+    """The norm's statistics cost work for each pair of taps."""
+    return n_chans > 1 and n_taps <= 2 * n_times and n_taps**2 <= 32 * n_chans * n_times
 
 
 def _norm(
@@ -132,7 +161,8 @@ def _mix(
     is_a_mix = weight.shape[across] == input.shape[across] and weight.shape[along] == 1
     is_padded = any(map(any, paddings(padding, weight.shape[2:])))
     splits_a_group = any(len(part.taps) % weight.shape[1] for part in parts)
-    if not (is_a_mix and is_one(stride) and is_one(dilation)) or is_padded or splits_a_group:
+    is_strided = for_each_axis(stride, 2)[along - 2] > 1
+    if not (is_a_mix and is_one(dilation)) or is_strided or is_padded or splits_a_group:
         return None
     if weight.shape[1] * groups != input.shape[1]:
         return None  # so that torch names the mistake
@@ -153,14 +183,16 @@ def _reordered(order: Callable[..., Tensor], input: StandIn, *args: Any, **kwarg
     """The result is computed from its source, since a view shares its later changes."""
     if input.value is not None:
         return None
+    # Each size of this probe shows where an axis has gone.
     places = order(torch.empty(2, 3, 4, 5), *args, **kwargs).shape
     axes = "".join(input.axes[size - 2] for size in places)
     return StandIn.of(input.parts, axes, lambda: order(_real(input), *args, **kwargs))
 
 
-def _requires_grad(stand_in: StandIn) -> bool | None:
-    sources = (one for part in stand_in.parts for one in (part.signal, part.taps, part.offset))
-    return any(one.requires_grad for one in sources) if stand_in.value is None else None
+def _idle_dropout(
+    input: StandIn, p: float = 0.5, training: bool = True, inplace: bool = False
+) -> StandIn | None:
+    return None if training and p else input
 
 
 _REORDERINGS = (Tensor.permute, torch.permute, Tensor.transpose, torch.transpose, Tensor.contiguous)
@@ -168,7 +200,8 @@ _STEPS: dict[Any, Callable[..., Any]] = {
     functional.batch_norm: _norm,
     torch.conv2d: _mix,
     torch.cat: _side_by_side,
-    Tensor.requires_grad.__get__: _requires_grad,  # type: ignore[attr-defined]
+    torch.concat: _side_by_side,
+    functional.dropout: _idle_dropout,
     **{order: partial(_reordered, order) for order in _REORDERINGS},
 }
 
@@ -176,6 +209,10 @@ _STEPS: dict[Any, Callable[..., Any]] = {
 def _is_open(stand_in: StandIn) -> bool:
     """Whether it is an image whose values nothing has read, and so nothing has changed."""
     return stand_in.value is None and stand_in.axes in _IMAGES
+
+
+def _parts_of(sources: Sequence[Tensor]) -> list[FilteredSignal]:
+    return [FilteredSignal(*sources[at : at + 3]) for at in range(0, len(sources), 3)]
 
 
 def _shares(parts: Sequence[FilteredSignal]) -> list[slice]:
@@ -199,5 +236,6 @@ def _real(argument: Any) -> Any:
     if not isinstance(argument, StandIn):
         return argument
     if argument.value is None:
-        argument.value = argument.compute()
+        with torch.set_grad_enabled(argument.has_graph):
+            argument.value = argument.compute()
     return argument.value
