@@ -34,6 +34,7 @@ SMALLER = {
     "model.fbcnet.select={lr:[0.001,0.01],n_filters:[2,4]}": [
         "model.fbcnet.select={n_filters:[2,4]}"
     ],
+    "model=scalogram_net": ["dataset.duration=20"],
     "controls.permutations=99": ["controls.permutations=3"],
 }
 # The studies run in tests/workflows and tests/cli, and Slurm in scripts/check_slurm.

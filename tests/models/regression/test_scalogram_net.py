@@ -129,6 +129,14 @@ def test_an_offset_counts_only_after_a_high_pass_and_an_artefact_is_bounded():
         torch.testing.assert_close(network(1e9 * windows), network(1e6 * windows))
 
 
+@pytest.mark.parametrize("layer", [None, "mixing", "blocks.0"])
+def test_a_windows_features_are_its_own(layer):
+    trials = noise()
+    network, windows = scaled(trials), torch.from_numpy(trials.windows[:2])
+    both, one = (network.scores_and_chosen_features(w, layer)[1] for w in (windows, windows[1:]))
+    torch.testing.assert_close(both[1:], one)
+
+
 def test_a_flat_channel_gives_finite_answers():
     trials = noise()
     trials.windows.signal[0] = 0
@@ -158,6 +166,8 @@ def test_features_are_read_as_they_are_and_unfit_input_is_refused():
     assert scaled(noise(sfreq=100), bands=[]).mixing.in_features == 2
     with pytest.raises(UserError, match=r"high-pass at 0\.5 Hz"):
         scaled(noise(sfreq=20, passband=(0.5, None)))
+    with pytest.raises(UserError, match="too slow"):
+        scaled(noise(sfreq=20), bands=[(2, 8)])
     with pytest.raises(UserError, match="Nyquist"):
         scaled(noise(sfreq=250), bands=[(70, 150)])
     with pytest.raises(UserError, match="shorter than a frame"):

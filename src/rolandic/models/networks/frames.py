@@ -107,15 +107,13 @@ class Stretches:
     A stretch is a run of windows that share frames. The stretches follow one another.
     """
 
-    frames: Tensor  # (frames, features)
-    starts: Tensor  # (batch,): each window's first frame
+    frames: Tensor  # (frames, features), or (batch, frames, features) from `apart`
+    starts: Tensor  # (batch,): each window's number among all that these frames could hold
 
     @classmethod
     def apart(cls, frames: Tensor) -> Self:
-        """Make each window (batch, frames, features) a stretch of its own."""
-        count, n_frames, n_features = frames.shape
-        starts = torch.arange(count, device=frames.device) * n_frames
-        return cls(frames.reshape(-1, n_features), starts)
+        """Make each window a sequence of its own, so that every layer has a row for each."""
+        return cls(frames, torch.arange(frames.shape[0], device=frames.device))
 
     @property
     def device(self) -> torch.device:

@@ -27,8 +27,8 @@ Bands = Annotated[tuple[Band, ...], Field(max_length=64)]
 # Alpha, beta, low gamma, and three of high gamma, which says the most about a movement.
 _BANDS = ((5, 15), (15, 35), (35, 65), (65, 105), (105, 145), (145, 195))
 _SEGMENT, _HOP = 0.1, 0.05  # seconds
-_SLOWEST_MOVEMENT = 0.1  # Hz
-_FEWEST_SAMPLES = 8  # of a wavelet
+_SLOWEST_MOVEMENT, _NARROWEST_BAND = 0.1, 5  # Hz
+_LOWEST_RATE = 75  # at which a wavelet has eight samples
 _LARGEST_DEVIATION = 5.0  # in standard deviations; anything beyond is taken for an artefact
 
 
@@ -104,12 +104,12 @@ class BandAmplitudes(nn.Module):
         self.scale.copy_(spread.where(spread > 1e-5 * mean.abs(), 1.0))
 
     def forward(self, frames: Tensor) -> Tensor:
-        """Turn frames (frames, features) into (frames, chans x (bands + 1))."""
+        """Turn frames (..., features) into (..., chans x (bands + 1))."""
         standard = (self._levels(frames) - self.mean) / self.scale
-        return standard.clamp(-_LARGEST_DEVIATION, _LARGEST_DEVIATION).flatten(1)
+        return standard.clamp(-_LARGEST_DEVIATION, _LARGEST_DEVIATION).flatten(-2)
 
     def _levels(self, frames: Tensor) -> Tensor:
-        frames = frames.reshape(-1, self.n_chans, self.n_frequencies + 1)
+        frames = frames.reshape(*frames.shape[:-1], self.n_chans, self.n_frequencies + 1)
         if not self.n_frequencies:
             return frames
         with full_precision(frames.device):
@@ -150,6 +150,18 @@ def _reaches(n_frames: int) -> list[int]:
     while missing := n_frames - 1 - sum(reaches):
         reaches.append(min(2 ** (len(reaches) + 1), missing))
     return reaches
+
+
+def _settled(bands: Sequence[Band] | Auto, sfreq: float) -> Sequence[Band]:
+    """Return the usual bands as far as the rate allows, or the user's own once they are checked."""
+    if bands == "auto":
+        top = 0.45 * sfreq if sfreq >= _LOWEST_RATE else 0
+        return [(low, min(high, top)) for low, high in _BANDS if low + _NARROWEST_BAND <= top]
+    if bands and sfreq < _LOWEST_RATE:
+        raise UserError(f"{sfreq:g} Hz is too slow for a scalogram.", "Leave `bands` out.")
+    for low, high in bands:
+        check_band(low, high, sfreq, "the model's `bands`")
+    return bands
 
 
 def _require_levels(layout: Layout) -> None:
@@ -201,17 +213,13 @@ class ScalogramNet(FramedNetwork):
     ) -> None:
         super().__init__(layout)
         hop, length = _hop(layout, step), round(_SEGMENT * layout.sfreq)
-        if bands == "auto":
-            top = 0.45 * layout.sfreq if length >= _FEWEST_SAMPLES else 0
-            bands = tuple((low, min(high, top)) for low, high in _BANDS if low + 5 <= top)
-            if not bands:
-                self.notes.append(
-                    f"{layout.sfreq:g} Hz is too slow for a scalogram, so it reads the samples "
-                    "themselves as features, such as band amplitudes that you have computed."
-                )
-        for low, high in bands:
-            check_band(low, high, layout.sfreq, "the model's `bands`")
-        if not bands:
+        read = _settled(bands, layout.sfreq)
+        if bands == "auto" and not read:
+            self.notes.append(
+                f"{layout.sfreq:g} Hz is too slow for a scalogram, so it reads the samples "
+                "themselves as features, such as band amplitudes that you have computed."
+            )
+        if not read:
             _require_levels(layout)
             length = hop
         if layout.n_times < length:
@@ -219,9 +227,9 @@ class ScalogramNet(FramedNetwork):
                 f"a window of {layout.n_times} samples is shorter than a frame, of {length}.",
                 "Widen task.window.",
             )
-        self.notes += layout.empty_band_notes(bands)
+        self.notes += layout.empty_band_notes(read)
         self.framing = Framing.within(layout.n_times, length, hop)
-        self.scalogram = BandAmplitudes(layout, bands, length)
+        self.scalogram = BandAmplitudes(layout, read, length)
         self.input_dropout, self.sparsity = QuickDropout(input_dropout), sparsity
         self.mixing = nn.Linear(self.scalogram.mean.numel(), width)
         self.blocks = nn.Sequential(
@@ -240,9 +248,9 @@ class ScalogramNet(FramedNetwork):
         self.scalogram.fit(frames)
 
     def scores_along(self, stretches: Stretches) -> Tensor:
-        features = self.scalogram(stretches.frames)  # (frames, chans x (bands + 1))
-        hidden = self.mixing(self.input_dropout(features))  # (frames, width)
-        hidden = self.blocks(hidden)  # a row for each frame at which a window could start
+        features = self.scalogram(stretches.frames)  # (..., frames, chans x (bands + 1))
+        hidden = self.mixing(self.input_dropout(features))  # (..., frames, width)
+        hidden = self.blocks(hidden).flatten(0, -2)  # a row wherever a window could start
         scores: Tensor = self.head(hidden.index_select(0, stretches.starts))
         return scores
 
