@@ -121,8 +121,8 @@ class QuickDropout(nn.Dropout):
     """Dropout that draws 16 bits for a value. On a CPU, torch's own takes a quarter of a step."""
 
     def forward(self, values: Tensor) -> Tensor:
-        if not (self.training and self.p):
-            return values
+        if not (self.training and self.p and values.is_cpu):
+            return super().forward(values)
         draws = values.new_empty(-(-values.numel() // 4), dtype=torch.int64).random_(-(2**63), None)
         draws = draws.view(torch.int16)[: values.numel()].view(values.shape)
         kept = (draws >= int(self.p * 2**16) - 2**15).to(values.dtype)
