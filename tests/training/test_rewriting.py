@@ -314,7 +314,7 @@ def test_any_opening_gives_its_own_values_and_gradients(n_taps, padding, groups,
         normed = functional.batch_norm(filtered, None, None, gain, bias, training=True)
         return functional.conv2d(normed, weight, groups=groups)
 
-    shapes = (2, 1, 3, 30), (4, 1, 1, n_taps), 4, 4, (8, 4 // groups, 3, 1)
+    shapes = (2, 1, 3, 100), (4, 1, 1, n_taps), 4, 4, (8, 4 // groups, 3, 1)
     mode = assert_same_as_written(opening, *shapes, form=filter_over_time)
     assert all(one.value is None for one in mode.stand_ins)
 

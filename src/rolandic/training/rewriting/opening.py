@@ -166,6 +166,9 @@ def _mix(
         return None
     if weight.shape[1] * groups != input.shape[1]:
         return None  # so that torch names the mistake
+    has_long_taps = any(4 * part.taps.shape[1] > part.n_times for part in parts)
+    if len(weight) >= input.shape[1] * input.shape[across] or (groups == 1 and has_long_taps):
+        return None  # mixing first would leave more to filter, and not less
     weights = weight.flatten(2).split([len(weight) * len(p.taps) // input.shape[1] for p in parts])
     mixed = _joined([part.mixed(own) for part, own in zip(parts, weights, strict=True)])
     return (mixed if bias is None else mixed + bias[:, None]).unsqueeze(across)
