@@ -19,14 +19,13 @@ from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
 from rolandic.training.fit import FitContext
 from rolandic.training.lightning.data_module import TrialsDataModule
-from speed import Row, seconds, speed_up
+from speed import SHAPES, Row, seconds, speed_up
 from speed.networks.peers import (
     BATCH,
     N_TRAINING,
     N_TRIALS,
     N_VALIDATION,
     SCALED,
-    SHAPES,
     noise,
     peak_flops,
     peer_pace,

@@ -14,9 +14,8 @@ from rolandic.common.arrays import Indices
 from rolandic.common.threads import available_cores
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
-from speed import seconds
+from speed import SHAPES, seconds
 
-SHAPES = {"22 x 1000": (22, 1000, 250.0), "64 x 481": (64, 481, 160.0)}
 N_TRIALS, N_VALIDATION, BATCH = 100, 10, 16
 N_TRAINING = N_TRIALS - N_VALIDATION
 PEER_SECONDS = 3.0

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from rolandic.common.arrays import Array
 from rolandic.data.windows import Windows
 from rolandic.models.network import Network
+from rolandic.models.networks.blocks import HOOKS
 from rolandic.models.networks.eegnet import EEGNet
 from rolandic.models.networks.fbcnet import FBCNet
 from rolandic.models.window_filter import BandPass
@@ -27,8 +28,6 @@ _COMPILERS: dict[type, Callable[..., Sequence[CompiledNetwork]]] = {
     FBCNet: compiled_fbcnets,
     EEGNet: compiled_eegnets,
 }
-
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
 def has_kernels(network: Network) -> bool:
@@ -112,7 +111,7 @@ class KernelScores:
             and not (tracks and windows.requires_grad)
             and (training or not (tracks and any(p.requires_grad for p in parameters)))
             and all(layer.training == training for layer in self._layers)
-            and not any(getattr(layer, hooks) for layer in self._layers for hooks in _HOOKS)
+            and not any(getattr(layer, hooks) for layer in self._layers for hooks in HOOKS)
             and self._current_settings() == self._settings
         )
 
