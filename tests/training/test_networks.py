@@ -138,11 +138,11 @@ def test_folds_in_worker_processes_end_as_they_would_here(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("width", "epochs", "pays"), [(1, 1, True), (20_000, 1, False), (20_000, 10_000, True)]
+    ("width", "epochs", "shared"), [(1, 1, 5), (20_000, 1, 0), (20_000, 10_000, 4)]
 )
-def test_folds_share_the_cores_if_their_steps_are_small_or_their_job_is_long(width, epochs, pays):
+def test_folds_share_the_cores_if_their_steps_are_small_or_their_job_is_long(width, epochs, shared):
     trials = class_trials()
     network = torch.nn.Conv1d(trials.layout.n_chans, width, 1)
     job = TrainingJob(trials, Recipe(stopping="none", max_epochs=epochs), TrainerOptions())
-    runs = [NetworkRun("fold", network, Split(np.arange(36), seed)) for seed in range(4)]
-    assert sharing.shares_of(job, runs, 2).n_runs == (4 if pays else 0)
+    runs = [NetworkRun("fold", network, Split(np.arange(36), seed)) for seed in range(5)]
+    assert sharing.shares_of(job, runs, 2).n_runs == shared

@@ -40,7 +40,7 @@ class _Pace(NamedTuple):
 
 
 def shares_of(job: TrainingJob, runs: Sequence[NetworkRun], cores: int) -> Sharing:
-    """Whole rounds of folds share a CPU's cores. All folds share GPUs, and each needs a core."""
+    """Folds share a CPU if their steps are small or their job long. On a GPU, each needs a core."""
     if (width := min(cores, len(runs))) == 1:
         return Sharing(1, 0, 0)
     on_host = scoring_device(job.options) == HOST
@@ -48,8 +48,10 @@ def shares_of(job: TrainingJob, runs: Sequence[NetworkRun], cores: int) -> Shari
     seconds = sum(pace) * _steps(job, runs[0]) * len(runs)
     delay = 0 if seconds > WORKER_START_SECONDS else WORKER_START_SECONDS
     if on_host:
-        pays = pace.arithmetic < pace.calls or seconds > _LONG_JOB_SECONDS
-        return Sharing(width, len(runs) // width * width if pays else 0, cores - 1, delay)
+        # Large steps share the cores only in whole rounds, and any fold left over has them all.
+        in_rounds = len(runs) // width * width if seconds > _LONG_JOB_SECONDS else 0
+        is_small = pace.arithmetic < pace.calls
+        return Sharing(width, len(runs) if is_small else in_rounds, cores - 1, delay)
     on_each = _FITS_ON_A_GPU if pace.arithmetic < _SMALL_FOR_A_GPU else 1
     width = min(width, gpus_to_share(job.options) * on_each)
     # A worker takes room on a GPU even while it is idle.
