@@ -117,7 +117,7 @@ def test_folds_in_worker_processes_end_as_they_would_here(monkeypatch):
     monkeypatch.setattr(lightning_loop, "available_cores", lambda: 2)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     here = train("eegnet", trials, splits, {"fast": False})
-    monkeypatch.setattr(sharing, "WORKER_START_SECONDS", 0)
+    monkeypatch.setattr(sharing, "WORTH_A_WORKER_SECONDS", 0)
     # This process holds back its first fold until the worker has trained one.
     delegated, plain = Event(), lightning_loop.train_in_lightning
     submit = get_reusable_executor(1, timeout=120).submit
@@ -138,7 +138,7 @@ def test_folds_in_worker_processes_end_as_they_would_here(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("width", "epochs", "shared"), [(1, 1, 5), (20_000, 1, 0), (20_000, 10_000, 4)]
+    ("width", "epochs", "shared"), [(1, 1, 4), (20_000, 1, 0), (20_000, 10_000, 4)]
 )
 def test_folds_share_the_cores_if_their_steps_are_small_or_their_job_is_long(width, epochs, shared):
     trials = class_trials()

@@ -15,7 +15,8 @@ from rolandic.training.rewriting.fir import filtered
 Setting = int | Sequence[int]  # a stride, a dilation or a padding, for all axes or for each
 Padding = tuple[int, int]  # zeros before and after an axis
 
-_LONG = 12  # taps for each output of a plane, below which torch's own convolution is as quick
+_LONG = 12  # taps, below which torch's own convolution is as quick
+_FEW_OUTPUTS = 2  # of each plane; more of them fill the vectors of torch's own
 _FEWEST_SAMPLES = 16
 # An FFT pays from these taps on, if a sample of each channel takes part in this many products.
 _FFT_TAPS, _FFT_PRODUCTS = 16, 250
@@ -79,7 +80,7 @@ def _of_rows(image: Tensor, weight: Tensor, pad: Padding, groups: int) -> Tensor
         return convolved(functional.pad(image[:, 0], pad), weight[:, 0])[:, :, None]
     if height > 1 or n_rows > n_samples:
         return None
-    if groups == n_planes and n_taps >= _LONG * n_outputs // n_planes:
+    if groups == n_planes and n_taps >= _LONG and n_outputs <= _FEW_OUTPUTS * n_planes:
         rows = image[:, :, None].expand(-1, -1, n_outputs // n_planes, -1, -1).flatten(1, 3)
         taps = weight.flatten(1).repeat_interleave(n_rows, dim=0)
         return filtered(rows, taps, pad[0], n_times).unflatten(1, (n_outputs, n_rows))

@@ -40,11 +40,8 @@ def _draws_as_torch_does() -> bool:
 
 def _drawn(mask: Tensor, keep: float, generator: torch.Generator) -> Tensor:
     whole = generator.get_state()
-    state = whole.numpy()[: _STATE.itemsize].view(_STATE)[0]
-    words = state["words"].astype(np.uint32)
     in_memory_order = mask.as_strided((mask.numel(),), (1,)).numpy()
-    used = _fill_mask(words, _SIZE + 1 - int(state["left"]), keep, in_memory_order)
-    state["words"], state["next"], state["left"] = words, used, _SIZE + 1 - used
+    _fill_mask(whole.numpy()[: _STATE.itemsize].view(_STATE), keep, in_memory_order)
     generator.set_state(whole)
     return mask
 
@@ -86,8 +83,10 @@ def _fill_numbers(words: Array, used: int, numbers: Array) -> int:
 
 
 @brief_kernel
-def _fill_mask(words: Array, used: int, keep: float, mask: Array) -> int:
-    """Fill the mask, and return how many of the generator's words are then used."""
+def _fill_mask(states: Array, keep: float, mask: Array) -> None:
+    """Fill the mask, and advance the generator's state."""
+    state = states[0]
+    words, used = state["words"].astype(np.uint32), _SIZE + 1 - state["left"]
     numbers, limit = np.empty(2 * _CHUNK, np.uint32), int(np.ceil(keep * 2.0**53))
     kept, dropped = mask.dtype.type(1) / mask.dtype.type(keep), mask.dtype.type(0)
     for start in range(0, len(mask), _CHUNK):
@@ -96,4 +95,5 @@ def _fill_mask(words: Array, used: int, keep: float, mask: Array) -> int:
         for at in range(len(chunk)):
             uniform = (np.int64(numbers[2 * at] & 0x1FFFFF) << 32) | np.int64(numbers[2 * at + 1])
             chunk[at] = kept if uniform < limit else dropped
-    return used
+    state["words"][:] = words
+    state["next"], state["left"] = used, _SIZE + 1 - used

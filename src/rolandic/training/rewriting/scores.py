@@ -153,7 +153,7 @@ def _close(
 
 
 def _size(values: Tensor) -> float:
-    return float(values.abs().float().norm())
+    return float((1.0 * values).norm())  # a buffer may hold integers or truth values
 
 
 @cache
