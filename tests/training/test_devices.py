@@ -48,6 +48,8 @@ TRIALS = replace(
 UNLABELLED = [Split(np.arange(18), 1, unlabelled=TRIALS.unlabelled(np.arange(18, 24)))]
 BRIEF = {"max_epochs": 1, "refit_epochs": 1, "batch_size": 9}
 TERMS = ["center", "dann", "coral", "mcc", "contrastive"]
+# Adam's usual eps would magnify the rounding in the gradient of a bias before a norm.
+STEADY = {"optimizer": {"name": "Adam", "eps": 1e-3}}
 OURS = {"augment": ["recombine", "mirror", "mixup"], "crop": 0.5, "class_weights": "balanced"}
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 QUIET |= {"enable_checkpointing": False, "num_sanity_val_steps": 0, "max_epochs": 1}
@@ -92,6 +94,7 @@ CASES = {
 @pytest.mark.parametrize(("family", "trials", "splits", "options"), CASES.values(), ids=CASES)
 def test_no_step_waits_for_the_device_and_the_fit_is_the_cpus(family, trials, splits, options):
     trainer = {"fast": False, "gradient_clip_val": 1.0}
+    options = options if family == "torch_module" else STEADY | options
     (expected,) = train(family, trials, splits, trainer, **BRIEF | options)
     with simulated_gpu() as gpu:
         (fit,) = train(family, trials, splits, trainer | TRAINER, **BRIEF | options)
@@ -148,7 +151,7 @@ def test_a_step_needs_no_values_and_so_runs_on_the_meta_device(family, trials, r
 @pytest.mark.parametrize(("family", "trials", "recipe"), OWN_LOADER.values(), ids=OWN_LOADER)
 def test_no_step_waits_with_a_loader_of_plain_tuples_either(family, trials, recipe):
     def fitted(**where):
-        module = DecoderModule(family, trials.layout, recipe, seed=0, fast=False)
+        module = DecoderModule(family, trials.layout, STEADY | recipe, seed=0, fast=False)
         loader = DataLoader(TensorDataset(*tensors_of(trials)), batch_size=12)
         torch.manual_seed(0)
         pl.Trainer(**QUIET, **where).fit(module, loader, loader)
