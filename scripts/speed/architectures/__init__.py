@@ -12,7 +12,7 @@ from speed import SHAPES, Row, Skipped, speed_up
 from speed.architectures.fits import SIDES, compared, method
 
 NAMES = ("ATCNet", "CTNet", "EEGConformer", "MSVTNet")
-N_EPOCHS = 20
+N_EPOCHS = 8
 
 
 def _speed(shape: str) -> Iterator[Row]:

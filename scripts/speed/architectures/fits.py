@@ -96,6 +96,5 @@ def compared(name: str, shape: str, n_epochs: int, device: str = "cpu") -> list[
 def method(n_epochs: int) -> str:
     return (
         f"both run in full: the same {len(FOLDS)} folds x {n_epochs} epochs on {N_TRIALS} trials "
-        f"of noise, in batches of {BATCH}, with Adam and without validation; the first row "
-        "includes the start of our worker processes"
+        f"of noise, in batches of {BATCH}, with Adam and without validation"
     )
