@@ -12,15 +12,16 @@ from speed import SHAPES, Row, Skipped, speed_up
 from speed.architectures.fits import SIDES, compared, method
 
 NAMES = ("ATCNet", "CTNet", "EEGConformer", "MSVTNet")
-N_EPOCHS = 8
+LENGTHS = (8, 20)  # epochs; only in the longer job do the folds share the cores
 
 
-def _speed(shape: str) -> Iterator[Row]:
+def _speed(shape: str, n_epochs: int) -> Iterator[Row]:
     gains = []
     for name in NAMES:
-        ours, theirs = compared(name, shape, N_EPOCHS)
+        ours, theirs = compared(name, shape, n_epochs)
         gains.append(theirs / ours)
-        yield speed_up(f"{name} against EEGClassifier, {shape}", ours, theirs, 3, method(N_EPOCHS))
+        what = f"{name} against EEGClassifier, {shape}, {n_epochs} epochs"
+        yield speed_up(what, ours, theirs, 3, method(n_epochs))
     mean = geometric_mean(gains)
     yield Row(f"the geometric mean of the four, {shape}", f"{mean:.1f}x", "4x", mean >= 4)
 
@@ -44,7 +45,8 @@ def _memory(name: str, shape: str) -> Row:
 
 def measure() -> Iterator[Row]:
     for shape in SHAPES:
-        yield from _speed(shape)
+        for n_epochs in LENGTHS:
+            yield from _speed(shape, n_epochs)
     if sys.platform != "linux":
         raise Skipped("the memory of a fit is measured only on Linux")
     yield from (_memory(name, shape) for shape in SHAPES for name in NAMES)
