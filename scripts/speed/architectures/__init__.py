@@ -12,7 +12,7 @@ from speed import SHAPES, Row, Skipped, speed_up
 from speed.architectures.fits import SIDES, compared, method
 
 NAMES = ("ATCNet", "CTNet", "EEGConformer", "MSVTNet")
-LENGTHS = (8, 20)  # epochs; only in the longer job do the folds share the cores
+LENGTHS = (8, 20)  # epochs; a job must be long enough for its folds to share the cores
 
 
 def _speed(shape: str, n_epochs: int) -> Iterator[Row]:
