@@ -282,15 +282,17 @@ class Network(Decoder):
             key: saved[key] for key in state if key in saved and _alike(saved[key], state[key])
         }
         self.load_state_dict(state | fitting)
+        dropped = [key for key in saved if key not in state]
         if anew := [key for key in state if key not in fitting]:
             self.notes.append(
                 f"The window's length is not the base's, so {listing(anew, 4)} starts anew."
             )
-        elif dropped := [key for key in saved if key not in state]:
+        elif dropped:
             self.notes.append(
                 f"The window is shorter than the base's, so it leaves out {listing(dropped, 4)}."
             )
-        self.starts_from_base, self.knows_the_task = True, not anew and None not in classes
+        self.starts_from_base = True
+        self.knows_the_task = not (anew or dropped) and None not in classes
 
     @classmethod
     def can_be_saved(cls) -> bool:

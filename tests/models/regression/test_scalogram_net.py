@@ -14,6 +14,7 @@ from rolandic.config.composer import compose_config
 from rolandic.config.models import model_in_python
 from rolandic.config.options import Benchmark
 from rolandic.data import windows as storage
+from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.data.windows import SlidingWindows
 from rolandic.models.decoder import Split, predict_rows
@@ -219,3 +220,13 @@ def test_its_defaults_follow_the_recipe_and_the_task(options, expected):
     model = Benchmark.parse(compose_config("benchmark", chosen)).models["scalogram_net"]
     config = model.as_dict("coordinates")
     assert {key: (config | config["recipe"])[key] for key in expected} == expected
+
+
+def test_a_base_that_loses_layers_to_a_shorter_window_must_learn_the_task_again():
+    long = Layout(channels=("a", "b"), sfreq=500, n_times=750, outputs=("x",), goal="coordinates")
+    config = model_in_python("scalogram_net", {}, goal="coordinates")
+    base, same, short = map(config.build, (long, long, long.changed(n_times=250)))
+    for network in (same, short):
+        network.take_base(base, [0])
+    assert same.knows_the_task
+    assert not short.knows_the_task
