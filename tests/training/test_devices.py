@@ -22,7 +22,7 @@ from rolandic.models.covariance import covariance
 from rolandic.models.decoder import Split
 from rolandic.models.networks.devices import OnDevice, full_precision, own_generators
 from rolandic.models.recipe import Recipe
-from rolandic.models.transfer.front_end import Resampler
+from rolandic.models.transfer.resampler import Resampler
 from rolandic.models.window_filter import BandPass
 from rolandic.training import filtered_trials
 from rolandic.training.fit import FitContext

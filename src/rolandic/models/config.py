@@ -67,6 +67,10 @@ class BaseLayout(Settings):
     shared: tuple[str, ...] = Field(min_length=1, max_length=4096)  # those that are recorded
     sfreq: PositiveFloat
     n_times: int = Field(ge=1, le=2**17)
+    # Where this is set, the base keeps its window: a longer one is cut, and one of at least so many
+    # seconds is filled with its mirror image.
+    shortest: PositiveFloat | None = None
+    start: float = Field(default=0, ge=0, le=3600)  # seconds into the window, from which it reads
 
 
 class TransferOptions(Settings):

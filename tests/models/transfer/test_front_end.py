@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from rolandic.data.trials import concatenate
 from rolandic.data.windows import Joined, held
 from rolandic.models.decoder import Split
-from rolandic.models.transfer.front_end import Resampler, resampled_length
+from rolandic.models.transfer.resampler import Resampler, resampled_length
 from tests.support.transfer import fitted_model, model_auc, person, quick
 
 LAYOUT = person(0).layout

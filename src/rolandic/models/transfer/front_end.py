@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -48,46 +48,15 @@ from rolandic.models.transfer.montage import (
     what_is_new,
     why_no_mirror,
 )
+from rolandic.models.transfer.resampler import Resampler, resampled_length, window_for
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
-_LOBES = 10  # of the sinc, on each side
-_MOST_ENTRIES = 2**25
-
 _RHYTHMS = (4.0, 40.0)  # what alignment measures, for a model that has no band of its own
-_ROUNDING = 2  # samples by which one window may differ at two rates
 _SEVERAL_PEOPLE = (
     "a person who gives no training trials is aligned by the others' mean covariance, since test "
     "trials are never used."
 )
-
-
-def resampled_length(layout: Layout, sfreq: float) -> int:
-    return round((layout.n_times - 1) * sfreq / layout.sfreq) + 1
-
-
-class Resampler(nn.Module):
-    """(..., times) at one layout's rate -> (..., times) at another's."""
-
-    matrix: Tensor | None
-
-    def __init__(self, given: Layout, wanted: Layout) -> None:
-        super().__init__()
-        matrix = None
-        if (given.sfreq, given.n_times) != (wanted.sfreq, wanted.n_times):
-            if given.n_times * wanted.n_times > _MOST_ENTRIES:
-                raise UserError(
-                    f"a window of {given.n_times} samples is too long for the model to resample.",
-                    "Shorten task.window, or lower the rate with preprocess.resample.",
-                )
-            matrix = torch.tensor(
-                _matrix(given.n_times, wanted.n_times, given.sfreq / wanted.sfreq)
-            )
-        self.register_buffer("matrix", matrix, persistent=False)
-
-    def forward(self, windows: Tensor) -> Tensor:
-        with full_precision(windows.device):
-            return windows if self.matrix is None else windows @ self.matrix
 
 
 class _Source(NamedTuple):
@@ -132,7 +101,7 @@ class WithFrontEnd(Decoder):
         if lacking := [name for name in self.shared if name not in layout.channels]:
             raise UserError(f"its base_layout reads {listing(lacking)}, which the data lack.")
         self.picks = [layout.channels.index(name) for name in self.shared]
-        self.resampler = Resampler(layout, inner)
+        self.resampler = Resampler(layout, inner, base)
         self.measured = BandPass(inner, _measured_band(decoder) if self.aligns else None)
         symmetric = options.mirror_average and why_no_mirror(inner) is None
         self.mirror = mirror_order(inner.channels) if symmetric else None
@@ -416,16 +385,11 @@ def behind_new_front_end(former: Decoder, layout: Layout, classes: ClassNumbers)
     """
     known, before = former.base_channels, former.behind_front_end.layout
     require_channels(known, layout)
-    length = resampled_length(layout, before.sfreq)
-    read = BaseLayout(
-        channels=before.channels,
-        shared=tuple(name for name in known if name in layout.channels),
-        sfreq=before.sfreq,
-        n_times=before.n_times if abs(length - before.n_times) <= _ROUNDING else length,
-    )
+    shared = tuple(name for name in known if name in layout.channels)
+    read, notes = window_for(before, former.config.transfer.base_layout, layout, shared)
     new = cast(WithFrontEnd, former.config.with_transfer(base_layout=read).build(layout))
     new.decoder.take_base(former.behind_front_end, classes)
-    new.notes += what_is_new(former.layout, known, layout, classes)
+    new.notes += [*what_is_new(former.layout, known, layout, classes), *notes]
 
     front = former if isinstance(former, WithFrontEnd) else None
     kept, link = [known.index(name) for name in read.shared], torch.eye(len(known))
@@ -441,19 +405,10 @@ def behind_new_front_end(former: Decoder, layout: Layout, classes: ClassNumbers)
     return new
 
 
-@lru_cache(4)  # every fold builds the same
-def _matrix(n_in: int, n_out: int, step: float) -> Array:
-    """Return a windowed sinc (n_in, n_out) at every `step` samples, which stops aliasing."""
-    places = np.minimum(np.arange(n_out) * step, n_in - 1)
-    lobes = (np.arange(n_in)[:, None] - places) / max(step, 1)
-    weights = np.sinc(lobes) * np.cos(np.pi / 2 * lobes / _LOBES) ** 2 * (abs(lobes) < _LOBES)
-    # The sum of one keeps an amplifier's offset from ringing at the window's ends.
-    return np.asarray(weights / weights.sum(axis=0), np.float32)
-
-
 def _inner_layout(layout: Layout, options: TransferOptions) -> Layout:
     if base := options.base_layout:
         inner = layout.changed(channels=base.channels, sfreq=base.sfreq, n_times=base.n_times)
+        inner = inner.changed(tmin=layout.tmin + base.start)
     elif options.resample and options.resample < layout.sfreq:
         length = resampled_length(layout, options.resample)
         inner = layout.changed(sfreq=options.resample, n_times=length)

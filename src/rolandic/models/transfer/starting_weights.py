@@ -21,13 +21,14 @@ from rolandic.models.networks.given_weights import (
     read_tensors,
 )
 from rolandic.models.own_config import MANIFEST, saved_model_of, weight_files
-from rolandic.models.transfer.front_end import WithFrontEnd, resampled_length
+from rolandic.models.transfer.front_end import WithFrontEnd
 from rolandic.models.transfer.montage import (
     ClassLabels,
     class_numbers,
     interpolation,
     require_channels,
 )
+from rolandic.models.transfer.resampler import resampled_length
 
 Build = Callable[[ModelConfig, Layout], Decoder]
 
