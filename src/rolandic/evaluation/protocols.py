@@ -27,6 +27,7 @@ from rolandic.data.trials import Trials
 if TYPE_CHECKING:
     from rolandic.evaluation.estimate import Estimated, EstimateRequest
     from rolandic.evaluation.scoring import Scored, TestedFold
+    from rolandic.models.decoder import Decoder
     from rolandic.training.fit import FitContext
 
 LEFT_OUT = "no trial that overlaps a tested one is trained on"
@@ -327,6 +328,12 @@ class Protocol(Settings):
 
     def without_estimate(self, request: "EstimateRequest") -> dict[str, Any]:
         """Return the manifest's fields that a model needs even if it carries no score."""
+        return {}
+
+    def after_last_fit(
+        self, fields: Mapping[str, Any], decoder: "Decoder", trials: Trials
+    ) -> dict[str, Any]:
+        """Return those of the manifest's `fields` that change to suit the model that is saved."""
         return {}
 
     def estimate_reads(self, request: "EstimateRequest") -> set[str]:
