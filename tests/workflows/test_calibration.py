@@ -89,8 +89,10 @@ def test_init_takes_one_person(calibrate, tmp_path):
     assert "one person, but 2 are chosen" in calibrate(make_raw(5)).err
 
 
-def test_one_subject_gives_an_own_model_which_is_no_base(rolandic, calibrate, tmp_path):
+def test_one_subject_gives_an_own_model_which_recalibrates(rolandic, calibrate, tmp_path):
     path = save(make_raw(6), tmp_path / "alone_raw.fif")
     outcome = rolandic("train", *options(path, "model=tangent_transfer", "out=own"))
     assert "own model alone" in outcome.err
-    assert "holds no base" in calibrate(make_raw(7), init="own").err
+    outcome = calibrate(make_raw(7), init="own")
+    assert outcome.status == 0, outcome.err
+    assert "own model alone" not in outcome.err

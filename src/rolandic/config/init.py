@@ -15,12 +15,8 @@ from rolandic.deploy.provenance import Start
 from rolandic.models.config import ModelConfig
 from rolandic.models.precedence import continued
 from rolandic.models.stored_config import classes_named, stored_config
+from rolandic.models.transfer.recalibration import Experience
 from rolandic.models.transfer.saved_base import SavedBase
-
-_MAKE_A_BASE = (
-    "Give the `out` folder of `rolandic train` with a network, or with model=ensemble or "
-    "tangent_transfer on many subjects."
-)
 
 
 @dataclass(frozen=True)
@@ -33,12 +29,14 @@ class Init:
     def read(cls, folder: Path, models: Mapping[str, ModelConfig], run: Layer) -> Self:
         """`models` are those that the user has chosen, and `run` holds the `recipe.*` options."""
         if (folder := folder.expanduser()).is_file() and not is_checkpoint(folder):
-            raise UserError(f"init is {folder}, which is a file.", _MAKE_A_BASE)
+            raise UserError(
+                f"init is {folder}, which is a file.", "Give the `out` folder of `rolandic train`."
+            )
         manifest, weights = read_weights(folder)
         if manifest.graph is None:
             read_folder(folder)  # rebuilds it as data alone, or refuses it
-        name, config = _continued(manifest, models, run)
-        labels = manifest.training.task.get("classes")
+        name, config, as_saved = _continued(manifest, models, run)
+        training, labels = manifest.training, manifest.training.task.get("classes")
         base = SavedBase(
             config=config,
             layout=manifest.layout,
@@ -47,13 +45,12 @@ class Init:
             labels=labels if isinstance(labels, dict) else {},  # type: ignore[arg-type]
             new_labels={},
             history=Start.of(config, manifest).history.as_json(),
+            as_saved=as_saved,
+            experience=Experience(
+                training.trials, len(training.subjects) or 1, manifest.adaptation
+            ),
         )
-        if not base.restored().base_channels:
-            raise UserError(
-                f"init is {folder}, which holds no base: it is {manifest.model.name}, trained on "
-                f"subject(s) {listing(manifest.training.subjects)}.",
-                _MAKE_A_BASE,
-            )
+        base.restored()  # refuses code that its weights do not fit
         return cls(manifest, base, name)
 
     @property
@@ -72,6 +69,12 @@ class Init:
     def suited(self, loader: TrialLoader) -> tuple[TrialLoader, SavedBase]:
         """Return the loader with the base's window unless it has one, and the base for its task."""
         task, layout = loader.task, self.base.layout
+        if self.manifest.commands and not hasattr(task, "commands"):
+            raise UserError(
+                "the saved model is self-paced, and cued trials would leave it without its idle "
+                "state and its threshold.",
+                "Add protocol=self_paced.",
+            )
         if layout.goal == "classes" and getattr(task, "window", ()) is None:
             loader = replace(loader, task=task.changed(window=(layout.tmin, layout.tmax)))
         return loader, replace(self.base, new_labels=getattr(task, "classes", {}))
@@ -79,12 +82,13 @@ class Init:
 
 def _continued(
     manifest: Manifest, models: Mapping[str, ModelConfig], run: Layer
-) -> tuple[str | None, ModelConfig]:
-    """Return the chosen model that stands for the base's, and the config to go on with."""
-    saved = stored_config(manifest.model.name, manifest.model.config)
+) -> tuple[str | None, ModelConfig, ModelConfig]:
+    """Return the chosen model that stands for the base's, the config to go on with, and its own."""
+    whole = stored_config(manifest.model.name, manifest.model.config)
+    saved = replace(whole, earlier=())
     name = saved.name if saved.name in models else None
     if manifest.graph is None:
-        return name, continued(saved, run, models.get(saved.name))
+        return name, continued(saved, run, models.get(saved.name)), _as_saved(whole)
     # A saved model never names code, so the user's config takes the place of its own.
     name = name or next((key for key, one in models.items() if one.family == saved.family), None)
     if name is None or not models[name].names_files:
@@ -93,6 +97,14 @@ def _continued(
             "Name it again as when it was trained, as in model=my_net.yaml, or with the options "
             "that named its blocks.",
         )
-    return name, models[name].in_every_setting(
+    config = models[name].in_every_setting(
         lambda chosen: continued(saved.with_code_of(chosen), run, chosen)
     )
+    return name, config, _as_saved(whole, models[name])
+
+
+def _as_saved(config: ModelConfig, code: ModelConfig | None = None) -> ModelConfig:
+    """Return the config that rebuilds a saved model, with the user's `code` where it needs any."""
+    earlier = tuple((layout, _as_saved(one, code)) for layout, one in config.earlier)
+    own = continued(config.with_code_of(code) if code else config, {}, None)
+    return replace(own, earlier=earlier)

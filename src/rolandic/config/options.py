@@ -45,6 +45,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_FILTERS = ("band", "order", "zero_phase", "mains", "harmonics", "reference")
 _SHARED_TASK_OPTIONS = ("classes", "targets", "window", "shuffle")
 
 # An experiment preset may set these, but they concern only a benchmark.
@@ -375,10 +376,15 @@ def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[st
 def _preprocess_from(config: Config, source: Source, init: "Init | None") -> Preprocess:
     """Labs differ in their reference, so several datasets take the average unless one is chosen.
 
-    A base has settled that already, also for the single dataset that it is carried to.
+    A base has settled that already, also for the single dataset that it is carried to. One person's
+    model also keeps its filters, unless the user chooses others.
     """
-    options = Preprocess.parse(config["preprocess"], "preprocess")
-    if "reference" in config["preprocess"] or options.as_moabb:
+    given, chosen = dict(config["preprocess"]), config.origins.within("preprocess")
+    if init and init.base.experience.is_of_one_person and "preprocess" not in chosen:
+        saved = init.manifest.training.preprocess
+        given |= {k: saved[k] for k in _FILTERS if k in saved and f"preprocess.{k}" not in chosen}
+    options = Preprocess.parse(given, "preprocess")
+    if "reference" in given or options.as_moabb:
         return options
     is_joined, reference = len(source.datasets) > 1, "average"
     if init is not None:

@@ -26,10 +26,10 @@ def training_day(
         return None
     if len(rows) > _MOST_TRIALS:  # drawn, since every second trial might be of one class
         rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_TRIALS, replace=False))
-    found = {
+    each = {
         row: band_covariance(trials.windows[np.array([row])][0], band, layout.sfreq) for row in rows
     }
-    alive = {row: covariance for row, covariance in found.items() if covariance is not None}
+    alive = {row: covariance for row, covariance in each.items() if covariance is not None}
     if len(alive) < 2:
         return None
     rows = np.array(list(alive))
@@ -37,7 +37,8 @@ def training_day(
     if not np.isfinite(probabilities).all():
         return None
     covariances = np.stack(list(alive.values()))
-    return describe_day(covariances, probabilities, trials.targets[rows], band, trials.cleaning)
+    found = describe_day(covariances, probabilities, trials.targets[rows], band, trials.cleaning)
+    return decoder.day_after(found)
 
 
 def adapter_of(decoder: Decoder, day: TrainingDay | None, step: float | None = None) -> Adapter:

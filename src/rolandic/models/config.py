@@ -131,6 +131,8 @@ class ModelConfig:
     members: tuple["ModelConfig", ...] = ()  # of an ensemble
     # Under `select`, each setting's values and its config. The fields above are the first one's.
     settings: tuple[tuple[Point, "ModelConfig"], ...] = ()
+    # Of a recalibrated model: the fits that it keeps beside the one above, each with its input.
+    earlier: tuple[tuple[Layout, "ModelConfig"], ...] = ()
     # The values above with their origins, under such names as `n_filters` and `recipe.lr`.
     given: Layer = field(default_factory=dict, repr=False, compare=False)
     is_saved: bool = False  # whether a saved model gave it, whose input is settled for good
@@ -296,6 +298,10 @@ class ModelConfig:
             config["recipe"] = {k: v for k, v in recipe.items() if f"recipe.{k}" not in unused}
             if self.sets_its_own_length:
                 config["recipe"]["max_epochs"] = None
+        if self.earlier:
+            config["earlier"] = [
+                {"layout": layout.as_json(), **one.as_dict(goal)} for layout, one in self.earlier
+            ]
         return config
 
     def keys_read(self, *, pool: bool, unused: Collection[str] = ()) -> set[str]:

@@ -33,6 +33,7 @@ from rolandic.models.networks.devices import HOST, OnDevice, full_precision
 from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import in_batches, one_thread_each
+from rolandic.signal.adaptation import TrainingDay
 
 if TYPE_CHECKING:
     from rolandic.models.network import Network
@@ -275,6 +276,10 @@ class Decoder(nn.Module):
                 "Name those classes in task.classes, and leave task.window out.",
             )
         self.restore(former.state_dict())
+
+    def day_after(self, found: TrainingDay) -> TrainingDay:
+        """Return the record for adaptation, given the one that its training trials alone yield."""
+        return found
 
     def scorer(self, device: torch.device) -> nn.Module:
         """Return it with its networks on the device. Windows and scores stay on the host."""

@@ -108,6 +108,8 @@ def continued(base: ModelConfig, run: Layer, chosen: ModelConfig | None) -> Mode
     if "members" in own:
         own["members"] = own["members"]._replace(value=list(named))
     fixed = {k: v for k, v in own.items() if "." not in k and k not in FINE_TUNING}
+    renewed = _for_a_new_fit(base, fixed)
+    saved |= values_in(renewed)
     fixed |= {key: wanted.pop(key) for key in _SHAPING if key in wanted}
     agreeing = {k: v for k, v in fixed.items() if (v.value or None) == (saved.get(k) or None)}
     for key, given in fixed.items():
@@ -117,7 +119,8 @@ def continued(base: ModelConfig, run: Layer, chosen: ModelConfig | None) -> Mode
                 f"were trained with {key}={literal(saved.get(key))}.",
                 "Leave it out, or train a new base with it.",
             )
-    config = replace(base, members=members, given=agreeing, is_saved=True)
+    options = {**base.options, **values_in(renewed)}
+    config = replace(base, options=options, members=members, given=agreeing, is_saved=True)
     if base.recipe is None:
         return config
     before = _recipe_as_chosen(base)
@@ -131,6 +134,13 @@ def continued(base: ModelConfig, run: Layer, chosen: ModelConfig | None) -> Mode
         recipe=Recipe.parse(values_in(recipe), "recipe"),
         given=agreeing | tuning | _prefixed("recipe", recipe),
     )
+
+
+def _for_a_new_fit(base: ModelConfig, chosen: Layer) -> Layer:
+    """Return the typed options of a model that is fitted anew, and so is free to take others."""
+    if base.recipe or base.members or base.uses_pool:
+        return {}
+    return {key: given for key, given in _typed(chosen).items() if key in base.options}
 
 
 def _recipe_as_chosen(base: ModelConfig) -> dict[str, Any]:

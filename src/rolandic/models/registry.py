@@ -20,11 +20,14 @@ from rolandic.models.own_config import parameters_of
 from rolandic.models.recipe import Recipe
 from rolandic.models.selection.selector import Selector
 from rolandic.models.transfer.front_end import with_front_end
+from rolandic.models.transfer.recalibration import Recalibrated
 from rolandic.models.transfer.starting_weights import fitted_to_weights
 
 
 def build_decoder(config: ModelConfig, layout: Layout) -> Decoder:
     """Return an unfitted decoder. Its first weights come from torch's global generator."""
+    if config.earlier:
+        return Recalibrated.of(config, layout)
     if config.settings:
         return Selector(layout, config, [one.build(layout) for _, one in config.settings])
     from_weights = config.starting_weights and not (config.members or config.is_saved)

@@ -1,9 +1,11 @@
 """The config of a saved model or a finished run, in the spelling of whichever release wrote it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from rolandic.common.user_code import as_data_only
+from rolandic.data.layout import Layout
 from rolandic.models.config import FAMILIES, ModelConfig
 from rolandic.models.own_config import name_of, values_of
 from rolandic.models.precedence import parse_model
@@ -17,8 +19,13 @@ _CODE = ("_target_", "class")  # a saved model keeps only the name of a user's c
 
 def stored_config(name: str, values: Mapping[str, Any]) -> ModelConfig:
     """Parse a stored config. A network that was passed from Python has none, and so no family."""
+    own = {"family": "torch_module", **values}
+    earlier = [dict(one) for one in own.pop("earlier", ())]
+    fits = [
+        (Layout.parse(one.pop("layout"), "layout"), stored_config(name, one)) for one in earlier
+    ]
     with as_data_only():
-        return parse_model(name, _migrated({"family": "torch_module", **values}))
+        return replace(parse_model(name, _migrated(own)), earlier=tuple(fits))
 
 
 def without_code(recipe: Mapping[str, Any]) -> dict[str, Any]:

@@ -40,6 +40,7 @@ class TrainingDay(Settings):
     logit_centre: tuple[float, ...]
     logit_reach: Size  # from the centre to the farthest class's mean
     logit_spread: Size  # the standard deviation within a class
+    class_shares: tuple[Size, ...] = ()  # of the training trials; earlier releases kept none
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -50,6 +51,8 @@ class TrainingDay(Settings):
         cleaning = self.covariance if self.cleaning is None else self.cleaning
         if len(cleaning) != size or len({len(row) for row in cleaning}) != 1:
             raise ValueError("its cleaning does not fit its covariance")
+        if len(self.class_shares) not in (0, len(self.logit_centre)):
+            raise ValueError("its shares are of other classes")
         if np.linalg.eigvalsh(np.array(self.covariance))[0] <= 0:
             raise ValueError("its covariance is not positive definite")
         return self
@@ -59,14 +62,14 @@ class TrainingDay(Settings):
         return len((self.cleaning or self.covariance)[0])
 
 
-def _on_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
+def on_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
     """Apply a function, such as the logarithm, to symmetric matrices (..., n, n)."""
     values, vectors = np.linalg.eigh(matrices)
     return np.asarray((vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2))
 
 
 def inverse_root(matrix: Array) -> Array:
-    return _on_eigenvalues(lambda values: values**-0.5, matrix)
+    return on_eigenvalues(lambda values: values**-0.5, matrix)
 
 
 def band_covariance(window: Array, band: tuple[float, float], sfreq: float) -> Array | None:
@@ -101,11 +104,8 @@ def describe_day(
     cleaning: Array | None = None,
 ) -> TrainingDay:
     """Summarise training from each window's `band_covariance`, probabilities and class."""
-    mean = covariances.mean(axis=0)
-    for _ in range(_STEPS_TO_THE_MEAN):
-        root = _on_eigenvalues(np.sqrt, mean)
-        mean = root @ _on_eigenvalues(np.exp, _tangents(covariances, mean).mean(axis=0)) @ root
-    tangents, logits = _tangents(covariances, mean), logits_of(probabilities)
+    mean = mean_covariance(covariances)
+    tangents, logits = tangents_at(mean, covariances), logits_of(probabilities)
     classes = [labels == label for label in np.unique(labels)]
     # A class that was rare, as movement is beside idling, is not expected to take over.
     changes = [len(classes) * rows.mean() * tangents[rows].mean(axis=0) for rows in classes]
@@ -122,12 +122,32 @@ def describe_day(
             float(np.linalg.norm(logits[rows].mean(axis=0) - centre)) for rows in classes
         ),
         logit_spread=float(np.sqrt(within / max(1, len(centre) - 1))),
+        class_shares=(np.bincount(labels, minlength=len(centre)) / len(labels)).tolist(),
     )
 
 
-def _tangents(covariances: Array, reference: Array) -> Array:
+def tangents_at(reference: Array, covariances: Array) -> Array:
     whitener = inverse_root(reference)
-    return _on_eigenvalues(np.log, whitener @ covariances @ whitener)
+    return on_eigenvalues(np.log, whitener @ covariances @ whitener)
+
+
+def mean_covariance(covariances: Array, weights: Array | None = None) -> Array:
+    """Return the Riemannian mean of covariances (windows, chans, chans)."""
+    mean = np.average(covariances, 0, weights)
+    for _ in range(_STEPS_TO_THE_MEAN):
+        root = on_eigenvalues(np.sqrt, mean)
+        step = np.average(tangents_at(mean, covariances), 0, weights)
+        mean = root @ on_eigenvalues(np.exp, step) @ root
+    return np.asarray(mean)
+
+
+def alignment(root: Array, change: Array) -> Array:
+    """Return the symmetric map that undoes a `change` from the covariance with this `root`.
+
+    Of all the maps that do so, this one also undoes the channels' gains exactly.
+    """
+    today = root @ on_eigenvalues(np.exp, change) @ root
+    return np.asarray(root @ inverse_root(root @ today @ root) @ root)
 
 
 class Adapter:
@@ -155,7 +175,7 @@ class Adapter:
         self._shift: Array | float = 0.0
         if day is not None:
             covariance = np.array(day.covariance)
-            self._root = _on_eigenvalues(np.sqrt, covariance)
+            self._root = on_eigenvalues(np.sqrt, covariance)
             self._whitener = inverse_root(covariance)
             self._class_changes = np.reshape(day.class_changes, (-1, covariance.size))
             self._tangents = np.zeros((_MEMORY, covariance.size))
@@ -197,7 +217,7 @@ class Adapter:
         cleaned = window if self._cleaning is None else self._cleaning @ window
         if (covariance := band_covariance(cleaned, day.band, self._sfreq)) is None:
             return None
-        tangent = _on_eigenvalues(np.log, self._whitener @ covariance @ self._whitener).ravel()
+        tangent = on_eigenvalues(np.log, self._whitener @ covariance @ self._whitener).ravel()
         past, self._tangent = self._tangents[:n_kept], tangent
         distances = self._sizes[:n_kept] - 2 * (past @ tangent) + tangent @ tangent
         diagonal = slice(None, None, len(covariance) + 1)
@@ -227,9 +247,7 @@ class Adapter:
 
     def _alignment(self, change: Array) -> Array:
         """Return the symmetric map from today's covariance to training's, which undoes gains."""
-        root = self._root
-        today = root @ _on_eigenvalues(np.exp, change) @ root
-        transform = root @ inverse_root(root @ today @ root) @ root
+        transform = alignment(self._root, change)
         if self._cleaning is not None:
             transform = self._uncleaning @ transform @ self._cleaning
         return np.asarray(transform, np.float32)

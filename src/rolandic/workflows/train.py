@@ -226,8 +226,11 @@ def _calibration(training: TrainingRun, init: Init) -> TrainingPlan:
         notes.append(f"The base does not know {listing(unread)}, which the model leaves out.")
         channels = tuple(name for name in layout.channels if name in read)
         loader = replace(loader, preprocess=loader.preprocess.changed(channels=channels))
+    start = Start.of(base.config, init.manifest)
+    seen = start.has_seen(loader, subjects[0]).recordings
+    base = replace(base, experience=replace(base.experience, seen=seen))
     context = FitContext(base.config, training.options.seed, training.trainer, base=base)
-    plan = _on_subjects(context, loader, subjects, Start.of(base.config, init.manifest))
+    plan = _on_subjects(context, loader, subjects, start)
     return replace(plan, key=digest([plan.key, base.digest]), notes=tuple(notes))
 
 

@@ -11,16 +11,22 @@ from rolandic.models.network import Network
 from rolandic.models.regression.pls import Pls
 from rolandic.models.riemann import TangentTransfer, matrix_log
 from rolandic.models.transfer.front_end import WithFrontEnd
+from rolandic.models.transfer.recalibration import Recalibrated
 
 
 def features_of(decoder: Decoder, windows: Tensor) -> Tensor:
     """Return a row of features for each window.
 
-    Crops give their mean. Seeds and an ensemble's members give theirs side by side.
+    Crops give their mean. Seeds, an ensemble's members and the fits of several days give theirs
+    side by side.
     """
     match decoder:
         case WithFrontEnd():
             return features_of(decoder.decoder, decoder.spatial @ decoder.signals(windows))
+        case Recalibrated():
+            fits = [features_of(one.decoder, one.signals(windows)) for one in decoder.earlier_fits]
+            fits += [features_of(decoder.latest, windows)] if decoder.has_latest else []
+            return torch.cat([one.float() for one in fits], dim=1)
         case Ensemble():
             members = (decoder.members[at] for at in decoder.voting)
             return torch.cat([features_of(one, windows).float() for one in members], dim=1)

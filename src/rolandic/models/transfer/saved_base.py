@@ -12,9 +12,10 @@ import torch
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.models.config import ModelConfig
-from rolandic.models.decoder import Decoder
+from rolandic.models.decoder import ClassNumbers, Decoder
 from rolandic.models.networks.devices import own_generators
 from rolandic.models.transfer.montage import ClassLabels, class_numbers
+from rolandic.models.transfer.recalibration import Experience, latest_fit, recalibrating
 
 _decoders: "WeakKeyDictionary[SavedBase, dict[Layout | None, Decoder]]" = WeakKeyDictionary()
 
@@ -23,36 +24,27 @@ _decoders: "WeakKeyDictionary[SavedBase, dict[Layout | None, Decoder]]" = WeakKe
 class SavedBase:
     """It is plain data, so that it can be sent to another machine."""
 
-    config: ModelConfig  # the saved one, with the user's recipe and code
+    config: ModelConfig  # for new fits: the saved one, with the user's recipe and code
     layout: Layout
     weights: bytes = field(repr=False)  # safetensors, the decoder's under `decoder.`
     digest: str
     labels: ClassLabels
     new_labels: ClassLabels  # of the task that it is to serve
     history: Mapping[str, Any] = field(default_factory=dict, repr=False)  # as a manifest holds it
+    as_saved: ModelConfig | None = None  # where that differs from `config`
+    experience: Experience = field(default_factory=Experience, repr=False)
 
     def restored(self) -> Decoder:
         """Return the decoder as it was saved."""
         built = _decoders.setdefault(self, {})
         if None not in built:
-            with torch.random.fork_rng(devices=[]):
-                decoder = self.config.build(self.layout)
             state = safetensors.torch.load(self.weights).items()
-            try:
-                decoder.restore(
-                    {k.removeprefix("decoder."): v for k, v in state if k != "cleaning"}
-                )
-            except RuntimeError as error:
-                cause = " ".join(str(error).split())[:300]
-                raise UserError(
-                    f"the base's weights do not fit {self.config.name}: {cause}",
-                    "Give the model file that the base was trained with, and its options.",
-                ) from None
-            built[None] = decoder
+            own = {k.removeprefix("decoder."): v for k, v in state if k != "cleaning"}
+            built[None] = self._with_weights(self.as_saved or self.config, own)
         return built[None]
 
     def carried_over(self, layout: Layout) -> Decoder:
-        """Return an unfitted decoder for `layout` that holds the base."""
+        """Return an unfitted decoder for `layout` that holds what the saved one knows."""
         built, before = _decoders.setdefault(self, {}), self.layout
         if layout not in built:
             if layout.goal != before.goal:
@@ -60,8 +52,34 @@ class SavedBase:
                     f"the base decodes {before.goal}, but this task has {layout.goal}.",
                     "Choose another base, or train without init.",
                 )
-            former = self.restored()
             classes = class_numbers(before.outputs, self.labels, layout.outputs, self.new_labels)
             with own_generators(0):  # for the layers that start anew
-                built[layout] = former.carried_over(layout, classes)
+                built[layout] = self._for_new_fits(layout, classes)
         return copy.deepcopy(built[layout])
+
+    def _for_new_fits(self, layout: Layout, classes: ClassNumbers) -> Decoder:
+        """A base of many people is calibrated. Any other model is kept beside a new fit."""
+        saved = self.restored()
+        if not (latest := latest_fit(saved)).base_channels:
+            return recalibrating(saved, self.experience, self.config.build(layout), classes)
+        new = self._with_weights(self.config, latest.state_dict()).carried_over(layout, classes)
+        if not self.experience.is_of_one_person:
+            return new
+        try:
+            return recalibrating(saved, self.experience, new, classes)
+        except UserError as error:
+            new.notes.append(f"It only starts from the saved weights, since {error.cause}")
+            return new
+
+    def _with_weights(self, config: ModelConfig, state: Mapping[str, torch.Tensor]) -> Decoder:
+        with torch.random.fork_rng(devices=[]):
+            decoder = config.build(self.layout)
+        try:
+            decoder.restore(state)
+        except RuntimeError as error:
+            cause = " ".join(str(error).split())[:300]
+            raise UserError(
+                f"the base's weights do not fit {config.name}: {cause}",
+                "Give the model file that the base was trained with, and its options.",
+            ) from None
+        return decoder.eval()

@@ -1,0 +1,107 @@
+"""A training day's record, carried to a later day of which some trials have labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rolandic.common.arrays import Array
+from rolandic.signal.adaptation import (
+    TrainingDay,
+    alignment,
+    inverse_root,
+    mean_covariance,
+    on_eigenvalues,
+    tangents_at,
+)
+
+
+def class_weights(labels: Array, shares: Array) -> Array:
+    """Return a weight for each trial, under which the classes have these shares."""
+    weights = shares[labels] / np.bincount(labels)[labels]
+    return np.asarray(weights / weights.sum())
+
+
+def shrunk_change(change: Array, chance: float) -> Array:
+    """Return what is left of a change after James and Stein, given its squared size by chance."""
+    return np.asarray(change * max(0.0, 1 - chance / max(float(np.sum(change**2)), 1e-12)))
+
+
+@dataclass(frozen=True)
+class LaterDay:
+    before: TrainingDay  # on the channels and classes that both days have
+    picks: list[int]  # those channels among today's
+    transform: Array  # (today's channels, the same): makes today's signal like that day's
+
+    @classmethod
+    def of(
+        cls,
+        day: TrainingDay,
+        channels: Sequence[int],
+        classes: Sequence[int],
+        picks: Sequence[int],
+        n_chans: int,
+    ) -> Self:
+        """`channels` and `classes` are those of the training day that today has too."""
+        size, n_classes = len(day.covariance), len(day.logit_centre)
+        day = _seen_through(np.eye(size)[list(channels)], day)
+        centre = np.array(day.logit_centre)[list(classes)]
+        changes = day.class_changes
+        day = _changed(
+            day,
+            scatter=day.scatter * (len(channels) / size) ** 2,
+            class_changes=[changes[at] for at in classes] if len(changes) == n_classes else changes,
+            class_shares=day.class_shares and [day.class_shares[at] for at in classes],
+            logit_centre=(centre - centre.mean()).tolist(),
+        )
+        return cls(day, list(picks), np.eye(n_chans))
+
+    @staticmethod
+    def link(day: TrainingDay, channels: Sequence[int]) -> Array:
+        """Return the matrix that best estimates all of a day's channels from these."""
+        rows = np.array(day.covariance)[list(channels)]
+        return np.asarray(np.linalg.solve(rows[:, list(channels)], rows).T)
+
+    def meeting(self, covariances: Array, labels: Array, worth: float) -> Self:
+        """Return it with the transform for trials that are worth so many independent ones."""
+        reference, weights = np.array(self.before.covariance), self.weights(labels)
+        change = tangents_at(reference, mean_covariance(covariances, weights))
+        chance = self.before.scatter * (weights @ weights) * len(labels) / min(worth, len(labels))
+        transform = np.eye(len(self.transform))
+        root = on_eigenvalues(np.sqrt, reference)
+        transform[np.ix_(self.picks, self.picks)] = alignment(root, shrunk_change(change, chance))
+        return replace(self, transform=transform)
+
+    def scaled(self, factor: float) -> Self:
+        """Return it for logits that are multiplied by `factor`."""
+        centre = tuple(factor * one for one in self.before.logit_centre)
+        return replace(self, before=self.before.changed(logit_centre=centre))
+
+    def weights(self, labels: Array) -> Array:
+        """Return a weight for each trial, under which the classes have that day's shares."""
+        return class_weights(labels, np.array(self.before.class_shares or np.bincount(labels)))
+
+    def joined(self, today: TrainingDay) -> TrainingDay:
+        """Return today's record, with the earlier one's where a few trials tell little."""
+        if len(self.picks) < len(self.transform) or today.band != self.before.band:
+            return today
+        back = np.linalg.inv(self.transform)[:, self.picks]
+        carried = _seen_through(back, self.before)
+        kept = {"covariance", "class_changes", "class_shares", "logit_centre"}
+        return today.changed(**carried.model_dump(include=kept))
+
+
+def _seen_through(matrix: Array, day: TrainingDay) -> TrainingDay:
+    """Return the record that `matrix @ windows` would have given, to first order."""
+    root = matrix @ on_eigenvalues(np.sqrt, np.array(day.covariance))
+    covariance = root @ root.T
+    turn = inverse_root(covariance) @ root
+    changes = np.round(turn @ np.array(day.class_changes) @ turn.T, 5)
+    return _changed(
+        day, cleaning=None, covariance=covariance.tolist(), class_changes=changes.tolist()
+    )
+
+
+def _changed(day: TrainingDay, **changes: object) -> TrainingDay:
+    return TrainingDay.model_validate(day.as_json() | changes)
