@@ -169,6 +169,7 @@ def train(
         model=describe(decoder, context, trials, plan.loader, plan.history, ()).model,
         adaptation=training_day(decoder, trials),
         signal=training_signal(trials),
+        **training.protocol.after_last_fit(dict(manifest), decoder, trials),
     )
     manifest = write_folder(out, manifest, InferenceModule(decoder, trials.cleaning))
     shutil.rmtree(out / PROGRESS, ignore_errors=True)
