@@ -11,7 +11,7 @@ from rolandic.data.trials import Trials, concatenate
 from rolandic.evaluation.adapted import adapter_of, training_day
 from rolandic.models.decoder import Split, predict_rows
 from rolandic.models.stored_config import stored_config
-from rolandic.models.transfer.blending import Evidence, blend
+from rolandic.models.transfer.blending import NewTrials, blend
 from rolandic.models.transfer.recalibration import Experience, recalibrating
 from rolandic.training.fit import FitContext
 from tests.support.spine import config_of
@@ -148,6 +148,6 @@ def test_coordinates_are_recentred_and_a_new_fit_counts_as_far_as_it_is_right(is
     truth, noise, other = rng.normal(size=(3, 200, 2))
     known = 5 + (other if is_wrong else truth) + 0.3 * noise
     new = truth + 0.7 * rng.normal(size=truth.shape)
-    found = blend(Evidence(known, new, new, truth, worth=100, trials_before=2000, day=None))
+    found = blend(NewTrials(known, new, new, truth, worth=100, trials_before=2000, day=None))
     assert found.share > 0.7 if is_wrong else found.share < 0.3
     assert (found.known * known + found.new * new + found.bias).mean() == pytest.approx(0, abs=0.15)

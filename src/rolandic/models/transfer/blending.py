@@ -19,7 +19,7 @@ _SPREAD_OF_THE_SCALE = 0.5  # as a logarithm
 
 
 @dataclass(frozen=True)
-class Evidence:
+class NewTrials:
     """The scores (trials, outputs) of the new trials, and what else tells whom to trust."""
 
     known: Array  # the saved model's
@@ -40,59 +40,57 @@ class Blend(NamedTuple):
     share: float  # of the new fit, once both have the same scale
 
 
-def blend(evidence: Evidence) -> Blend:
+def blend(today: NewTrials) -> Blend:
     """Return the weights at the mean of the new fit's share under its posterior."""
-    return _of_logits(evidence) if evidence.targets.ndim == 1 else _of_coordinates(evidence)
+    return _of_logits(today) if today.targets.ndim == 1 else _of_coordinates(today)
 
 
-def _of_logits(evidence: Evidence) -> Blend:
-    known, targets = _centred(evidence.known), evidence.targets
+def _of_logits(today: NewTrials) -> Blend:
+    known, targets = _centred(today.known), today.targets
     # Without a record of the saved model's day, the classes' means are put around zero.
     weights, centre = class_weights(targets, np.ones(known.shape[1])), np.zeros(known.shape[1])
-    if day := evidence.day:
+    if day := today.day:
         weights, centre = day.weights(targets), np.array(day.before.logit_centre)
     classes = [targets == label for label in np.unique(targets)]
     within = sum(rows.mean() * known[rows].var(axis=0).sum() for rows in classes)
-    chance = within * (weights @ weights) * len(targets) / evidence.worth
+    chance = within * (weights @ weights) * len(targets) / today.worth
     shift = shrunk_change(weights @ known - centre, chance)
-    if evidence.held_out is None or evidence.fitted is None:
+    if today.held_out is None or today.fitted is None:
         return Blend(1.0, 0.0, -shift, 0.0)
 
     # An overconfident fit would rule the sum whatever its share, so both get the same scale.
-    both = np.stack(
-        [known - shift - centre, _centred(evidence.held_out - weights @ evidence.held_out)]
-    )
+    both = np.stack([known - shift - centre, _centred(today.held_out - weights @ today.held_out)])
     sizes = np.sqrt(both.var(axis=1).mean(axis=1)).clip(min=1e-6)
     sums = np.tensordot(np.c_[1 - _SHARES, _SHARES] / sizes, both, 1) + centre / sizes[0]
     deviations, rows = np.linspace(-3, 3, 13), np.arange(len(targets))
     scales = np.clip(sizes[0], *_USUAL_LOGITS) * np.exp(_SPREAD_OF_THE_SCALE * deviations)
     fits = [log_softmax(scale * sums, axis=2)[:, rows, targets].mean(axis=1) for scale in scales]
-    logs = evidence.worth * np.array(fits) + _log_prior(evidence) - deviations[:, None] ** 2 / 2
+    logs = today.worth * np.array(fits) + _log_prior(today) - deviations[:, None] ** 2 / 2
     share = float(softmax(logsumexp(logs, axis=0)) @ _SHARES)
     old, new = softmax(logsumexp(logs, axis=1)) @ scales / sizes
     # A few trials seldom have the usual shares of the classes, so the new fit's lean is removed.
-    bias = share * (old * centre - new * weights @ evidence.fitted) - (1 - share) * old * shift
+    bias = share * (old * centre - new * weights @ today.fitted) - (1 - share) * old * shift
     return Blend(float((1 - share) * old), float(share * new), bias, share)
 
 
-def _of_coordinates(evidence: Evidence) -> Blend:
+def _of_coordinates(today: NewTrials) -> Blend:
     """The errors count as normal, with a variance of their own for each coordinate."""
-    off = evidence.known - evidence.targets
-    each = zip(off.mean(axis=0), off.var(axis=0) / evidence.worth, strict=True)
+    off = today.known - today.targets
+    each = zip(off.mean(axis=0), off.var(axis=0) / today.worth, strict=True)
     shift = np.array([shrunk_change(*pair) for pair in each])
-    if evidence.held_out is None:
+    if today.held_out is None:
         return Blend(1.0, 0.0, -shift, 0.0)
-    both = np.stack([off - shift, evidence.held_out - evidence.targets])
+    both = np.stack([off - shift, today.held_out - today.targets])
     errors = (np.tensordot(np.c_[1 - _SHARES, _SHARES], both, 1) ** 2).mean(axis=1)
-    logs = -evidence.worth / 2 * np.log(errors + 1e-12).mean(axis=1) + _log_prior(evidence)
+    logs = -today.worth / 2 * np.log(errors + 1e-12).mean(axis=1) + _log_prior(today)
     share = float(softmax(logs) @ _SHARES)
     return Blend(1 - share, share, -(1 - share) * shift, share)
 
 
-def _log_prior(evidence: Evidence) -> Array:
+def _log_prior(today: NewTrials) -> Array:
     """Return that of each share. Each fit is trusted in proportion to its trials."""
-    n_trials = len(evidence.targets)
-    before = 1 / (1 / max(1, evidence.trials_before) + evidence.worth / n_trials / _MOST_TRIALS)
+    n_trials = len(today.targets)
+    before = 1 / (1 / max(1, today.trials_before) + today.worth / n_trials / _MOST_TRIALS)
     odds = np.log(_SHARES / (1 - _SHARES)) - np.log(n_trials / before)
     usual = softmax(-0.5 * (odds / _SPREAD_OF_THE_ODDS) ** 2 - np.log(_SHARES * (1 - _SHARES)))
     return np.asarray(np.log((1 - _CHANCE_OF_A_CHANGE) * usual + _CHANCE_OF_A_CHANGE / len(usual)))

@@ -24,7 +24,7 @@ from rolandic.models.decoder import NO_POOL, ClassNumbers, Decoder, Fit, Fits, S
 from rolandic.models.networks.devices import HOST, full_precision
 from rolandic.models.selection.inner import held_out_rows, held_out_scores, inner_folds
 from rolandic.models.threads import in_batches, one_thread_each
-from rolandic.models.transfer.blending import Blend, Evidence, blend
+from rolandic.models.transfer.blending import Blend, NewTrials, blend
 from rolandic.models.transfer.montage import interpolation, require_channels
 from rolandic.models.transfer.resampler import Resampler, resampled_length
 from rolandic.signal.adaptation import TrainingDay, band_covariance
@@ -213,7 +213,7 @@ class Recalibrated(Decoder):
         if len(rows):
             worth = _independent_trials(trials, rows)
             new._align(trials, rows, worth)
-            evidence = Evidence(
+            today = NewTrials(
                 known=_scores(new._earlier_scores, trials, rows),
                 held_out=None if held_out is None else held_out[rows],
                 fitted=None if held_out is None else _scores(latest, trials, rows),
@@ -222,7 +222,7 @@ class Recalibrated(Decoder):
                 trials_before=float(self.trials),
                 day=new._day,
             )
-            new._take(blend(evidence))
+            new._take(blend(today))
             new.trials = self.trials + len(rows)
             if len(new.earlier) > _MOST_EARLIER_FITS:
                 new._drop_the_weakest(trials, rows)
