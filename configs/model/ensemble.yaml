@@ -2,4 +2,4 @@
 ensemble:
   family: ensemble
   # Names, model files or configs. model.ensemble.MEMBER.KEY sets an option of one.
-  members: [eegnet_transfer, fbcnet_transfer, tangent_lr]
+  members: [eegnet_transfer, fbcnet_transfer, {tangent_lr: {n_bands: auto}}]

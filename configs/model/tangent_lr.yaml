@@ -3,3 +3,4 @@ tangent_lr:
   family: tangent
   band: [8, 32]
   c: 1.0
+  n_bands: 1

@@ -8,8 +8,13 @@ from pyriemann.tangentspace import TangentSpace
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
+from rolandic.common.errors import UserError
+from rolandic.data.layout import Layout
+from rolandic.data.trials import Trials
 from rolandic.models.covariance import matrix_log, mean_whitener, oas_covariance, on_eigenvalues
 from tests.support.planted import fitted, rhythm_trials
+from tests.support.spine import config_of
+from tests.support.transfer import model_auc
 
 
 def random_matrices(seed, decades, count=6, size=8):
@@ -47,3 +52,34 @@ def test_tangent_lr_gives_pyriemanns_probabilities(n_classes):
     reference.fit(trials.windows[train].astype(float), trials.targets[train])
     expected = reference.predict_proba(trials.windows[40:].astype(float))
     np.testing.assert_allclose(ours.softmax(dim=1), expected, atol=2e-3)
+
+
+def test_parts_of_the_band_tell_apart_rhythms_of_one_place_and_power():
+    random, targets, times = np.random.default_rng(0), np.arange(80) % 2, np.arange(256) / 128
+    rhythms = np.sin(2 * np.pi * np.where(targets, 13, 19)[:, None, None] * times)
+    layout = Layout(channels=("C3", "Cz", "C4"), sfreq=128, n_times=256, outputs=("a", "b"))
+    trials = Trials.from_arrays(random.normal(size=(80, 3, 256)) + rhythms, targets, layout)
+    whole, split = (fitted("tangent_lr", trials, np.arange(40), n_bands=n) for n in (1, "auto"))
+    assert model_auc(whole, trials, 40) < 0.75 < 0.99 < model_auc(split, trials, 40)
+
+
+@pytest.mark.parametrize(
+    ("n_chans", "passband", "band", "n_bands"),
+    [
+        (12, (None, None), [8, 32], 4),
+        (13, (None, None), [8, 32], 1),
+        (3, (1, 16), [8, 32], 2),
+        (3, (0.3, 3), [8, 32], 1),
+        (3, (None, None), None, 1),
+    ],
+)
+def test_few_channels_split_what_preprocessing_has_left(n_chans, passband, band, n_bands):
+    channels = tuple(f"E{number}" for number in range(n_chans))
+    layout = Layout(channels=channels, sfreq=128, n_times=64, outputs=("a", "b"), passband=passband)
+    model = config_of("tangent_lr", band=band, n_bands="auto").build(layout)
+    assert len(model.band_passes) == n_bands
+
+
+def test_no_band_cannot_be_split():
+    with pytest.raises(UserError, match="no band to split"):
+        config_of("tangent_lr", band=None, n_bands=2).build(rhythm_trials(2).layout)

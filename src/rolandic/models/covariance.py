@@ -87,8 +87,9 @@ def on_eigenvalues(function: Callable[[Tensor], Tensor], matrices: Tensor) -> Te
 
 
 def whiten(covariances: Tensor, whitener: Tensor) -> Tensor:
-    """Return W C W' for each C in (trials, n, n). Two tall products beat many small ones."""
-    return (covariances @ whitener.T).transpose(-2, -1).contiguous() @ whitener.T
+    """Return W C W' for each C in (..., n, n). Two tall products beat many small ones."""
+    transposed = whitener.transpose(-2, -1)
+    return (covariances @ transposed).transpose(-2, -1).contiguous() @ transposed
 
 
 def matrix_log(matrices: Tensor) -> Tensor:
@@ -109,7 +110,7 @@ def matrix_log(matrices: Tensor) -> Tensor:
 
 
 def rough_log(matrices: Tensor) -> Tensor:
-    """Return the logarithm of (trials, n, n), closely enough to fit on, in about half the time."""
+    """Return the logarithm of (..., n, n), closely enough to fit on, in about half the time."""
     return _from_spectrum(*_rough_log_spectrum(matrices)).to(matrices.dtype)
 
 
@@ -153,7 +154,7 @@ def _square_root(matrices: Tensor, smallest: float) -> Tensor:
 def _rough_log_spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Log eigenvalues and eigenvectors, in float32 wherever that resolves the smallest."""
     values, vectors = torch.linalg.eigh(matrices.float())
-    if (values[:, 0] < _FLOAT32_RESOLVES * values[:, -1]).any():
+    if (values[..., 0] < _FLOAT32_RESOLVES * values[..., -1]).any():
         values, vectors = torch.linalg.eigh(matrices)
     return values.clamp_min(1e-30).log(), vectors
 

@@ -1,7 +1,8 @@
 """Logistic regression on logarithms of covariances, by itself or starting from other people."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, NamedTuple, Self
+from itertools import pairwise
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from scipy.special import log_softmax
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array, Indices
+from rolandic.common.errors import UserError
 from rolandic.common.threads import map_in_threads
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
@@ -42,10 +44,13 @@ from rolandic.models.transfer.alignment import (
 )
 from rolandic.models.transfer.front_end import SelfAligning
 from rolandic.models.window_filter import BandPass
-from rolandic.signal.filters import Band
+from rolandic.signal.filters import Band, check_band
 
 Bands = Annotated[tuple[Band | None, ...], Field(min_length=1, max_length=32)]
+BandCount = Annotated[int, Field(ge=1, le=32)] | Literal["auto"]
 _BANDS = ((8.0, 13.0), (13.0, 30.0))
+# Few channels cannot tell rhythms apart by their place, so their frequency has to.
+_FEW_CHANNELS, _BANDS_AN_OCTAVE = 12, 2
 
 
 class TangentSpace(ClosedFormDecoder):
@@ -58,29 +63,41 @@ class TangentSpace(ClosedFormDecoder):
         skipped if it is `null`, or where preprocessing has already narrowed the signal to it.
     c
         The inverse of the L2 penalty.
+    n_bands
+        Splits `band` into this many parts, equally wide in octaves, each with its own covariance.
+        `auto` takes half octaves on up to 12 channels, and the whole band on more.
     """
 
     can_pretrain = True
-    whitener: Tensor
+    whitener: Tensor  # (chans, chans), or one such for each of several bands
 
-    def __init__(self, layout: Layout, band: Band | None = (8, 32), c: PositiveFloat = 1.0) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        band: Band | None = (8, 32),
+        c: PositiveFloat = 1.0,
+        n_bands: BandCount = 1,
+    ) -> None:
         super().__init__(layout)
-        self.band_pass = BandPass(layout, band)
+        bands = _parts_of(band, n_bands, layout)
+        self.band_passes = nn.ModuleList(BandPass(layout, one) for one in bands)
         self.notes += layout.empty_band_notes([band] if band else [])
         self.register_buffer("whitener", torch.empty(0))
         self.head = Logistic(layout.n_outputs, c)
 
     @classmethod
     def with_pretraining(cls, layout: Layout, **options: Any) -> Decoder:
-
-        return TangentTransfer(layout, (options["band"],), c=2 * options["c"])
+        bands = _parts_of(options["band"], options["n_bands"], layout)
+        return TangentTransfer(layout, bands, c=2 * options["c"])
 
     def features(self, windows: Tensor) -> Tensor:
-        return oas_covariance(self.band_pass(windows))
+        each = [oas_covariance(band(windows)) for band in self.band_passes]
+        return torch.stack(each, dim=1) if len(each) > 1 else each[0]
 
     def fit(self, shared: Tensor, trials: Trials, split: Split) -> None:
         covariances = shared[split.train]
-        self.whitener = mean_whitener(covariances)
+        by_band = covariances.unsqueeze(1).flatten(1, -3).unbind(1)
+        self.whitener = torch.stack([mean_whitener(one) for one in by_band]).squeeze(0)
         vectors = rough_log(whiten(covariances, self.whitener)).flatten(1)
         self.head.fit(vectors, torch.tensor(trials.targets[split.train]))
 
@@ -91,6 +108,25 @@ class TangentSpace(ClosedFormDecoder):
         """Return the same as `decide`, by eigendecomposition, which is faster but cannot export."""
         logarithms = exact_log(whiten(shared[rows], self.whitener))
         return self.head(logarithms.flatten(1)).float()
+
+
+def _parts_of(band: Band | None, n_bands: BandCount, layout: Layout) -> tuple[Band | None, ...]:
+    """Split what preprocessing has left of the band into parts that are equally wide in octaves."""
+    if band is None:
+        if n_bands not in (1, "auto"):
+            raise UserError(f"n_bands is {n_bands}, but there is no band to split.", "Set band.")
+        return (band,)
+    if not layout.lies_within(band):
+        check_band(*band, layout.sfreq, "the model's band")
+    low, high = max(band[0], layout.passband[0] or 0), min(band[1], layout.passband[1] or np.inf)
+    if low >= high:
+        return (band,)
+    if n_bands == "auto":
+        has_few = layout.n_chans <= _FEW_CHANNELS
+        n_bands = round(_BANDS_AN_OCTAVE * np.log2(high / low)) if has_few else 1
+    if n_bands <= 1:
+        return (band,)
+    return tuple(pairwise(np.geomspace(low, high, n_bands + 1).tolist()))
 
 
 class _Centred(NamedTuple):
