@@ -14,7 +14,7 @@ from scipy.special import log_softmax
 from scipy.stats import rankdata
 from torch import Tensor, nn
 
-from rolandic.common.arrays import Array, Indices
+from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.folds import Pair
 from rolandic.data.layout import Layout
@@ -22,10 +22,13 @@ from rolandic.data.trials import Trials
 from rolandic.models.decoder import ClassNumbers, Decoder, Fit, Fits, Split, Trainer
 from rolandic.models.networks.devices import HOST
 from rolandic.models.pool import Pool
-from rolandic.models.selection.inner import held_out_rows, held_out_scores, inner_folds
+from rolandic.models.selection.inner import Folds, held_out_rows, held_out_scores, inner_folds
 
 # With fewer trials, a base's own logits tell as well how its fine-tuned network will do.
 _TRIALS_THAT_OUTWEIGH_A_BASE = 200
+# More held-out trials than these barely improve the weights, and are not worth a network's refit.
+_ENOUGH_TRIALS, _ENOUGH_OF_A_CLASS = 50, 10
+_USUAL_AGREEMENT = 0.5  # useful bases' logits correlate by about 0.75, and useless ones' by 0
 _NO_LOGITS = np.empty(0)  # of a split without inner folds
 _EQUAL_WEIGHTS = "there are too few trials to weigh the members, so they count equally."
 _LEAST_SHARE = 0.05  # keeps a member's ranking of trials where the few at hand speak against it
@@ -78,30 +81,22 @@ class Ensemble(Decoder):
     def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
         """Fit each member, and weigh them on inner folds. Without trials, only bases vote."""
         started, splits = time.perf_counter(), [replace(one, validation=None) for one in splits]
-        weighed = len(self.members) > 1
-        fewest = self.min_trials_per_class
-        folds = [
-            inner_folds(trials, one.train, one.seed, fewest) if weighed else [] for one in splits
-        ]
         # Loggers name a fit by its fold, so only one member's epochs can be logged.
         logged = next((member for member in self.members if member.kind == "network"), None)
-        fitted, logits = [], []
-        for name, member in self._named:
-            own = trainer.part(name, name, logged=member is logged)
-            fitted.append(_fitted(member, trials, splits, own))
-            inner = trainer.part(f"{name}-inner", name)
-            logits.append(_held_out_logits(member, trials, splits, folds, inner))
+        fitted = [
+            _fitted(member, trials, splits, trainer.part(name, name, logged=member is logged))
+            for name, member in self._named
+        ]
+        weighed = len(self.members) > 1
+        found = self._weighed(trials, splits, trainer) if weighed else [None] * len(splits)
 
         seconds, fits = (time.perf_counter() - started) / len(splits), []
-        for number, (split, own_folds) in enumerate(zip(splits, folds, strict=True)):
-            parts = [each[number] for each in fitted]
+        for split, weights, *parts in zip(splits, found, *fitted, strict=True):
             ensemble = self._of_fits(parts)
-            weights = np.array([part is not None for part in parts]) / sum(map(bool, parts))
-            if own_folds:
-                held_out = np.nan_to_num(np.stack([each[number] for each in logits], axis=1))
-                weights = ensemble_weights(held_out, trials.targets[held_out_rows(own_folds)])
-            elif weighed and len(split.train):
-                ensemble.notes.append(_EQUAL_WEIGHTS)
+            if weights is None:
+                weights = np.array([part is not None for part in parts]) / sum(map(bool, parts))
+                if weighed and len(split.train):
+                    ensemble.notes.append(_EQUAL_WEIGHTS)
             ensemble._set_weights(torch.from_numpy(weights))
             curve = next((part.curve for part in parts if part and part.curve is not None), None)
             epochs = next((part.epochs for part in parts if part and part.epochs), 0)
@@ -158,6 +153,32 @@ class Ensemble(Decoder):
     def _named(self) -> list[tuple[str, Decoder]]:
         return list(zip(self.names, self.members, strict=True))
 
+    def _weighed(
+        self, trials: Trials, splits: Sequence[Split], trainer: Trainer
+    ) -> list[Array | None]:
+        """Return each split's weights, or None where its trials are too few for inner folds."""
+        fewest = self.min_trials_per_class
+        folds = [inner_folds(trials, split.train, split.seed, fewest) for split in splits]
+        if not any(folds):
+            return [None] * len(splits)
+        of_bases = [_base_logits(member, trials, folds, trainer) for member in self.members]
+        refitted = (one for one, found in zip(self.members, of_bases, strict=True) if not found)
+        if any(member.kind != "classical" for member in refitted):
+            folds = [_just_enough(own, trials) for own in folds]
+        logits = [
+            found or _refit_logits(one, trials, splits, folds, trainer.part(f"{name}-inner", name))
+            for (name, one), found in zip(self._named, of_bases, strict=True)
+        ]
+        is_base = np.array([bool(found) for found in of_bases])
+
+        def weights(own: Folds, *each: Array) -> Array:
+            targets = trials.targets[held_out_rows(own)]
+            held_out = np.stack([member[: len(targets)] for member in each], axis=1)
+            return ensemble_weights(np.nan_to_num(held_out), targets, is_base)
+
+        by_split = zip(folds, *logits, strict=True)
+        return [weights(own, *each) if own else None for own, *each in by_split]
+
     def _set_members(self, members: Sequence[Decoder]) -> None:
         self.models = nn.ModuleList(members)
         self.config = replace(self.config, members=tuple(member.config for member in members))
@@ -196,46 +217,65 @@ def _fitted(
     return [next(fits) if len(split.train) or member.has_base else None for split in splits]
 
 
-def _held_out_logits(
+def _just_enough(folds: Folds, trials: Trials) -> list[Pair]:
+    """Return the first folds that together hold out enough trials, or else all of them."""
+    for count in range(1, len(folds)):
+        held_out = trials.class_counts(held_out_rows(folds[:count]))
+        if held_out.sum() >= _ENOUGH_TRIALS and held_out.min() >= _ENOUGH_OF_A_CLASS:
+            return list(folds[:count])
+    return list(folds)
+
+
+def _refit_logits(
     member: Decoder,
     trials: Trials,
     splits: Sequence[Split],
-    folds: Sequence[Sequence[Pair]],
+    folds: Sequence[Folds],
     trainer: Trainer,
 ) -> list[Array]:
     """Return each split's logits for its held-out trials, from fits that have not seen them."""
-    if not any(folds):
-        return [_NO_LOGITS] * len(folds)
-    if max(len(split.train) for split in splits) < _TRIALS_THAT_OUTWEIGH_A_BASE:
-        found = [
-            _base_logits(member, trials, held_out_rows(own), trainer) if own else _NO_LOGITS
-            for own in folds
-        ]
-        if all(logits is not None for logits in found):
-            return cast(list[Array], found)
     each = held_out_scores(member, trials, splits, folds, trainer)
     return [np.concatenate(parts) if parts else _NO_LOGITS for parts in each]
 
 
-def _base_logits(member: Decoder, trials: Trials, rows: Indices, trainer: Trainer) -> Array | None:
-    """Return the base's logits without their offset, which fine-tuning removes at once."""
-    if (scores := member.base_scores(trials, rows, trainer.device)) is None:
-        return None
-    logits, targets = scores.double().numpy(), trials.targets[rows]
-    means = [logits[targets == label].mean(axis=0) for label in np.unique(targets)]
-    return np.asarray(logits - np.mean(means, axis=0))
+def _base_logits(
+    member: Decoder, trials: Trials, folds: Sequence[Folds], trainer: Trainer
+) -> list[Array]:
+    """Return the same from the member's base, or nothing where that cannot stand in for a fit."""
+    if max(len(held_out_rows(own)) for own in folds if own) >= _TRIALS_THAT_OUTWEIGH_A_BASE:
+        return []
+    found = [_NO_LOGITS] * len(folds)
+    for number, own in enumerate(folds):
+        if not own:
+            continue
+        rows = held_out_rows(own)
+        if (scores := member.base_scores(trials, rows, trainer.device)) is None:
+            return []
+        logits, targets = scores.double().numpy(), trials.targets[rows]
+        # Fine-tuning removes the base's offset at once.
+        means = [logits[targets == label].mean(axis=0) for label in np.unique(targets)]
+        found[number] = logits - np.mean(means, axis=0)
+    return found
 
 
-def ensemble_weights(member_logits: Array, targets: Array) -> Array:
+def ensemble_weights(member_logits: Array, targets: Array, is_base: Array) -> Array:
     """Return a weight for each member, from held-out logits (trials, members, classes).
 
     How well a member ranks the trials sets its share. A regression then corrects the shares as far
-    as the trials allow, so that the weighted sum is calibrated.
+    as the trials allow, so that the weighted sum is calibrated. `is_base` marks the members whose
+    logits are those of their base.
     """
     logits = member_logits - member_logits.mean(axis=2, keepdims=True)
     skills = np.array([2 * _roc_auc(own, targets) - 1 for own in logits.swapaxes(0, 1)])
+    error = 1 / np.sqrt(len(targets))  # about the standard error of a skill
+    # A fit on the person's trials is below chance only by luck, but a base can point the wrong way.
+    skills = np.where(is_base, skills, skills.clip(min=0))
+    if is_base.sum() > 1:
+        # Bases of one pool suit a person or fail together, which shows even without labels.
+        support = 3 * error * (_agreement(logits[:, is_base]) - _USUAL_AGREEMENT)
+        skills[is_base] = (skills[is_base] + skills[is_base].mean()) / 2 + support
     # Few trials tell little, so the shares then stay near each other.
-    shares = (skills.clip(min=0) + 2 / np.sqrt(len(targets))) ** 2
+    shares = (skills + 2 * error).clip(min=error / 100) ** 2
     # An overconfident member would rule the sum whatever its share.
     usual = shares / shares.sum() / np.sqrt(logits.var(axis=0).mean(axis=1)).clip(min=1)
     spreads = _SPREAD_OF_A_MEMBER, _SPREAD_OF_THE_TEMPERATURE
@@ -259,6 +299,13 @@ def most_probable_shares(
 
     start, bounds = np.ones(logits.shape[1]), [(_LEAST_SHARE, None)] * logits.shape[1]
     return np.asarray(minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds).x)
+
+
+def _agreement(logits: Array) -> float:
+    """Return the mean correlation between the members' logits (trials, members, classes)."""
+    rows = (logits - logits.mean(axis=0)).swapaxes(0, 1).reshape(logits.shape[1], -1)
+    units = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(min=1e-12)
+    return float((units @ units.T)[np.triu_indices(len(units), k=1)].mean())
 
 
 def _roc_auc(logits: Array, targets: Array) -> float:
