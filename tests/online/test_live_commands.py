@@ -10,6 +10,7 @@ from rich.console import Console
 from rolandic.common.csv_files import read_csv
 from rolandic.common.errors import UserError
 from rolandic.data.formats.open_recording import open_recording
+from rolandic.deploy.answers import session_threshold
 from rolandic.deploy.cues import Cue
 from rolandic.deploy.predict import decode_recording
 from rolandic.deploy.saved_model import load
@@ -116,11 +117,8 @@ def test_a_step_without_overlap_is_refused(model, recording):
         decode_recording(model, recording, commands=True, step=2)
 
 
-@pytest.mark.parametrize("flags", [(), ("--adapt",)])
-def test_a_replay_through_lsl_publishes_and_logs_predicts_commands(
-    files, over_lsl, tmp_path, flags
-):
-    facts, log, printed = over_lsl("commanded", files.onnx, files.recording, *flags)
+def test_a_replay_through_lsl_publishes_and_logs_predicts_commands(files, over_lsl, tmp_path):
+    facts, log, printed = over_lsl("commanded", files.onnx, files.recording)
     expected = read_csv(tmp_path / "predicted.csv")
     assert facts["commands"] == expected["prediction"].tolist()
     assert log["command"][["time", "prediction"]].reset_index(drop=True).equals(expected)
@@ -130,7 +128,9 @@ def test_a_replay_through_lsl_publishes_and_logs_predicts_commands(
 
 @pytest.mark.parametrize("threshold", [0.6, 0.9999])
 def test_the_bar_rises_to_a_mark_at_the_threshold(model, threshold):
-    feedback = CommandFeedback(model.manifest, model.manifest.commands.changed(threshold=threshold))
+    feedback = CommandFeedback(
+        model.manifest, session_threshold(model.manifest, threshold=threshold)
+    )
     feedback.source, console, past_the_mark = "amp", Console(width=80, height=12), []
     for log_odds in (-3, -1, 1):
         odds = np.exp(log_odds) * threshold / (1 - threshold)

@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from rolandic.common.errors import UserError
@@ -20,6 +21,13 @@ def positive(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"'{text}' is not a number above zero")
+
+
+def _probability(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (number := float(text)) < 1:
+            return number
+    raise argparse.ArgumentTypeError(f"'{text}' is not a probability between 0 and 1")
 
 
 def name(text: str) -> str:
@@ -52,6 +60,19 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "--adapt",
         action="store_true",
         help="follow this session's signal without labels, from its past only",
+    )
+    add(
+        "--rest",
+        type=positive,
+        metavar="SECONDS",
+        help="for a self-paced model: the opening seconds, such as 30, in which the person rests, "
+        "no command is given, and the threshold is renewed",
+    )
+    add(
+        "--threshold",
+        type=_probability,
+        metavar="P",
+        help="for a self-paced model: the probability that a command needs, in place of its own",
     )
     add(
         "--accept",

@@ -19,9 +19,9 @@ from rolandic.evaluation.commands.detector import (
     Evidence,
     describe_rates,
     detect,
-    evidence_of,
     rates,
 )
+from rolandic.evaluation.commands.rest import SessionThreshold
 
 _COLUMNS_BESIDE_PROBABILITIES = (["onset", "label", "prediction"], ["onset", "prediction"])
 _COMMAND_COLUMNS = ["time", "prediction"]
@@ -64,7 +64,8 @@ def command_rule(manifest: Manifest, step: float | None = None) -> CommandRule:
         raise UserError(
             "this model has no idle state and no threshold, so it would give commands while the "
             "person rests.",
-            "Train a model of classes with protocol=self_paced, or leave out --commands.",
+            "Train a model of classes with protocol=self_paced, or leave out --commands, --rest "
+            "and --threshold.",
         )
     if step is None or round(step * manifest.sfreq) == round(rule.step * manifest.sfreq):
         return rule
@@ -81,15 +82,31 @@ def command_rule(manifest: Manifest, step: float | None = None) -> CommandRule:
     return rule.changed(step=step)
 
 
+def session_threshold(
+    manifest: Manifest,
+    step: float | None = None,
+    rest: float | None = None,
+    threshold: float | None = None,
+) -> SessionThreshold:
+    """Return the threshold for a new session, or refuse a model or options that can give none."""
+    rule = command_rule(manifest, step)
+    return SessionThreshold(rule, manifest.layout, rest=rest, threshold=threshold)
+
+
 def command_table(
     manifest: Manifest,
-    rule: CommandRule,
+    threshold: SessionThreshold,
     starts: Indices,
     predictions: Array,
     cues: Mapping[int, Cue],
 ) -> tuple[pd.DataFrame, str]:
     """Return a table of the commands, and a sentence on how they compare with the cues."""
-    layout, ends, values = manifest.layout, starts + manifest.n_times, evidence_of(predictions)
+    layout, rule, ends = manifest.layout, threshold.rule, starts + manifest.n_times
+    pushed = list(map(threshold.push, ends.tolist(), predictions))
+    if threshold.is_resting:
+        raise threshold.too_long(ends.max(initial=0) / manifest.sfreq)
+    ends = ends[[one is not None for one in pushed]]
+    values = np.reshape([one for one in pushed if one is not None], (-1, layout.n_outputs - 1))
     rows = [
         (end / manifest.sfreq, manifest.outputs[target])
         for end, target in detect(rule, layout, ends, values)
@@ -104,4 +121,4 @@ def command_table(
         samples, targets = np.array(cued).T
         evidence = Evidence(ends, values, Attempts(samples, targets, 0 * samples), layout, rule)
         summary += f": {describe_rates(rates([evidence], rule.threshold))}"
-    return pd.DataFrame(rows, columns=_COMMAND_COLUMNS), f"{summary}."
+    return pd.DataFrame(rows, columns=_COMMAND_COLUMNS), f"{summary}.\n{threshold.describe()}"

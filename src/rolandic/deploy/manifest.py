@@ -174,6 +174,9 @@ class Manifest(Settings):
             raise ValueError("the markers name a class that the model lacks")
         if self.commands and (self.goal != "classes" or len(self.outputs) < 2):
             raise ValueError("commands need an idle state and a movement")
+        idle = (self.commands.idle, self.commands.learned_idle) if self.commands else ()
+        if any(one and len(one.level) != len(self.outputs) for one in idle):
+            raise ValueError("its idle scores are for other classes")
         day, sizes = self.adaptation, (len(self.channels), len(self.outputs))
         if day and (day.n_inputs, len(day.logit_centre)) != sizes:
             raise ValueError("its adaptation is for other channels or classes")

@@ -15,7 +15,7 @@ from rolandic.data.preprocessing.conform import with_targets
 from rolandic.data.preprocessing.intake import TOUCH_DEAD, TOUCH_MARKED, judge_windows, outlasted
 from rolandic.data.recording import Recording
 from rolandic.data.windows import SlidingWindows
-from rolandic.deploy.answers import command_rule, command_table, prediction_table
+from rolandic.deploy.answers import command_table, prediction_table, session_threshold
 from rolandic.deploy.cues import Cue, CueReader, Tally
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.saved_model import UNLIKE, SavedModel, explain, filtered_for
@@ -37,6 +37,8 @@ def decode_recording(
     *,
     slide: bool = False,
     commands: bool = False,
+    rest: float | None = None,
+    threshold: float | None = None,
     adapt: bool = False,
     step: float | None = None,
     labels: Mapping[str, str] | None = None,
@@ -44,20 +46,26 @@ def decode_recording(
 ) -> Decoded:
     """Decode at the recording's cues, or in a sliding window if it has none or `slide` is set.
 
-    A `step` implies `slide`. `labels` replaces the markers that the model knows.
+    A `step` implies `slide`, and a `rest` or `threshold` implies `commands`. `labels` replaces the
+    markers that the model knows.
     """
     manifest = model.manifest
     reader = CueReader(manifest, labels)
     recording = replace(recording, events=reader.own_events(recording.events))
-    rule = command_rule(manifest, step) if commands else None
+    commands = commands or rest is not None or threshold is not None
+    today = session_threshold(manifest, step, rest, threshold) if commands else None
     every = step or manifest.step
     at_cues, sliding = (model.adapted(), model.adapted(every)) if adapt else (model, model)
     signal = filtered_for(manifest, recording, scale)
-    if rule is not None:
+    if today is not None:
         cues = _find_cues(signal, reader)
-        grid = manifest.sliding_starts(0, signal.n_samples, rule.step)
+        if today.rest >= (seconds := signal.n_samples / signal.sfreq):
+            raise today.too_long(seconds)
+        for sample, cue in cues.items():
+            today.require_no_attempt(sample / signal.sfreq, cue.label)
+        grid = manifest.sliding_starts(0, signal.n_samples, today.rule.step)
         starts, predictions = _decode(sliding, signal, np.array(grid, np.int64))
-        return Decoded(*command_table(manifest, rule, starts, predictions, cues))
+        return Decoded(*command_table(manifest, today, starts, predictions, cues))
     if manifest.commands is not None:
         log.info("This model is self-paced; --commands gives its commands.")
     if manifest.goal == "coordinates":

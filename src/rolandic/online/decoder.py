@@ -13,11 +13,11 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.data.quality.health import FLAT, MISSING, Checked, HealthMonitor
 from rolandic.data.quality.likeness import Unlike
-from rolandic.deploy.answers import command_rule
+from rolandic.deploy.answers import session_threshold
 from rolandic.deploy.cues import Cue
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.saved_model import UNLIKE, SavedModel, explain
-from rolandic.evaluation.commands.detector import CommandDetector, evidence_of
+from rolandic.evaluation.commands.detector import CommandDetector
 from rolandic.online.clocks import OTHER_CLOCK, Timing
 from rolandic.signal.filters import StreamingFilter, StreamingResampler
 from rolandic.signal.timestamps import MAX_GAP, Timed
@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _MEMORY_SECONDS = 30  # a marker may arrive this long after its trial has ended
 _MOST_WAITING_CUES = 256
 _STALE_SECONDS = 0.6  # more than stamps wander
+_REST_IS_OVERDUE = 5.0  # seconds, which is more than any resampler holds back
 _REMIND_SECONDS = 30  # between two warnings that decisions are withheld
 _PROBLEMS = {FLAT: "flat or railed stretches", MISSING: "runs of NaN"}
 
@@ -138,15 +139,23 @@ class LiveDecoder:
     """
 
     def __init__(
-        self, model: SavedModel, step: float, max_gap: float = MAX_GAP, *, adapt: bool = False
+        self,
+        model: SavedModel,
+        step: float,
+        max_gap: float = MAX_GAP,
+        *,
+        adapt: bool = False,
+        rest: float | None = None,
+        threshold: float | None = None,
     ) -> None:
         self._manifest = manifest = model.manifest
         require_causal(manifest)
         self._at_cues = model.adapted() if adapt else model
         self._sliding = model.adapted(step) if adapt else model
-        self._detector = None
-        if manifest.commands is not None:
-            self._detector = CommandDetector(command_rule(manifest, step), manifest.layout)
+        self.threshold = self._detector = None
+        if manifest.commands is not None or rest is not None or threshold is not None:
+            self.threshold = session_threshold(manifest, step, rest, threshold)
+            self._detector = CommandDetector(self.threshold.rule, manifest.layout)
         self._step, self._max_gap, self._adapt = step, max_gap, adapt
         self._is_withholding = self._knows_the_markers = False
         self._gaps: deque[float] = deque(maxlen=_MOST_WAITING_CUES)  # the last stamp before each
@@ -258,6 +267,10 @@ class LiveDecoder:
             self._stretch.push(samples[:, start:stop], stamps[start:stop])
             self.seconds = self._stretch.end
             decisions += self._slide(self._stretch) + self._decide_trials()
+        # No window ends a rest whose signal is dead or withheld.
+        today = self.threshold
+        if today and today.is_resting and self.seconds > today.rest + _REST_IS_OVERDUE:
+            today.end_rest()
         return decisions
 
     def _break_signal(self) -> list[Decision]:
@@ -285,6 +298,9 @@ class LiveDecoder:
                 if stretch is self._stretch and stamp > stretch.newest_stamp:
                     continue
                 start = stretch.trial_start(stamp)
+                if self.threshold:
+                    onset = (start - self._manifest.first_sample) / self._manifest.sfreq
+                    self.threshold.require_no_attempt(onset, cue.label)
                 if start < stretch.signal.first or self._has_gap_after(stamp):
                     self._skip(stamp, cue)
                 elif start + self._manifest.n_times <= stretch.signal.stop:
@@ -316,12 +332,17 @@ class LiveDecoder:
         if not np.isfinite(answer).all():
             self.problems["windows without a finite answer"] += 1
             return []
-        command = None
-        if cue is None and self._detector is not None:
-            found = self._detector.push(end, evidence_of(answer).tolist())
-            command = manifest.outputs[found.target] if found else None
+        command = self._command(end, answer) if cue is None else None
         onset, time = (start - manifest.first_sample) / manifest.sfreq, end / manifest.sfreq
         return [Decision(onset, stretch.stamp_of(onset), answer, cue, time, command)]
+
+    def _command(self, end: int, answer: Array) -> str | None:
+        """Return the command that the next sliding window completes, if any."""
+        if self.threshold is None or self._detector is None:
+            return None
+        evidence = self.threshold.push(end, answer)
+        found = None if evidence is None else self._detector.push(end, evidence.tolist())
+        return self._manifest.outputs[found.target] if found else None
 
     def _withhold(self, unlike: Unlike, cue: Cue | None) -> None:
         kind = f"{'trials' if cue else 'windows'} {UNLIKE}"

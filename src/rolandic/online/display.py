@@ -18,7 +18,8 @@ from rolandic.common.errors import listing
 from rolandic.common.text import folded
 from rolandic.deploy.cues import Cue, Tally
 from rolandic.deploy.manifest import Manifest
-from rolandic.evaluation.commands.detector import CommandRule, evidence_of
+from rolandic.evaluation.commands.idle import evidence_of
+from rolandic.evaluation.commands.rest import SessionThreshold
 from rolandic.online.decoder import Decision
 
 _FULL, _EMPTY, _TRACK_STYLE = "█", "░", "bright_black"
@@ -148,9 +149,10 @@ class Feedback:
 class CommandFeedback(Feedback):
     """The display of a self-paced model: evidence that rises towards the threshold."""
 
-    def __init__(self, manifest: Manifest, rule: CommandRule) -> None:
+    def __init__(self, manifest: Manifest, threshold: SessionThreshold) -> None:
         super().__init__(manifest)
-        self._rule = rule
+        self._threshold, self._rule = threshold, threshold.rule
+        self._was_resting: bool | None = None  # at the last decision
         self.n_commands = 0
         self._command, self._command_at = "", -math.inf
 
@@ -158,6 +160,10 @@ class CommandFeedback(Feedback):
         """Show a decision. Trials are not scored, since that says nothing of the time between."""
         if decision.cue is None:
             self._answer = decision.answer
+        if self._was_resting != (is_resting := self._threshold.is_resting):
+            self._was_resting = is_resting
+            rest = f"The person rests for the first {self._threshold.rest:g} s."
+            log.info(rest if is_resting else self._threshold.describe())
         if decision.command is not None:
             self.n_commands += 1
             self._command, self._command_at = decision.command, decision.time
@@ -165,15 +171,22 @@ class CommandFeedback(Feedback):
 
     def _class_lines(self, width: int, height: int) -> list[Text]:
         movements, big = self._manifest.outputs[1:], width if height >= _ROWS_FOR_BIG_TEXT else 0
-        evidence = np.zeros(len(movements)) if self._answer is None else evidence_of(self._answer)
+        today, answer = self._threshold, self._answer
         fresh = self._seconds - self._command_at <= _COMMAND_LINGERS
         cue = self._cue_within(self._rule.attempt[1])
-        top = [*big_text((cue.label or cue.marker) if cue else "", big, "bold"), Text()]
-        bottom = [
-            *big_text(self._command if fresh else "", big, "bold bright_green"),
-            Text(f"{self.n_commands} command(s); threshold {self._rule.threshold:.1%}"),
-        ]
-        figures = ["" if self._answer is None else f"{value:.0%}" for value in evidence]
+        asked = (cue.label or cue.marker) if cue else ""
+        thresholds = listing(dict.fromkeys(f"{one:.1%}" for one in today.thresholds))
+        status = f"{self.n_commands} command(s); threshold {thresholds}"
+        if today.is_resting:
+            asked, status = "rest", f"Rest for {max(0, today.rest - self._seconds):.0f} s more"
+        top = [*big_text(asked, big, "bold"), Text()]
+        bottom = [*big_text(self._command if fresh else "", big, "bold bright_green"), Text(status)]
+        evidence, figures = np.zeros(len(movements)), [""] * len(movements)
+        if answer is not None and not today.is_resting:
+            evidence, figures = (
+                today.evidence(answer),
+                [f"{one:.0%}" for one in evidence_of(answer)],
+            )
         room = height - len(top) - len(bottom)
         bars = _threshold_bars(movements, self._shares(evidence), _MARK, figures, width, room)
         return [*top, *bars, *bottom]

@@ -60,18 +60,35 @@ class StreamOptions:
     wait: float
     duration: float
     adapt: bool
+    rest: float | None = None
+    threshold: float | None = None
 
 
 class Session:
     def __init__(self, model: SavedModel, options: StreamOptions) -> None:
         self._manifest, self._options = model.manifest, options
         step = options.step or model.manifest.step
-        self._decoder = LiveDecoder(model, step, options.max_gap, adapt=options.adapt)
+        self._decoder = LiveDecoder(
+            model,
+            step,
+            options.max_gap,
+            adapt=options.adapt,
+            rest=options.rest,
+            threshold=options.threshold,
+        )
+        self._threshold = today = self._decoder.threshold
+        if today and today.rest >= options.duration:
+            raise UserError(
+                f"--rest is {today.rest:g} s, but --duration ends the session after "
+                f"{options.duration:g} s.",
+                "Give a longer --duration, which includes the rest.",
+            )
         self._cues = CueReader(model.manifest, options.labels)
         self._log = DecisionLog(options.out, model.manifest)
         self._publisher = Publisher(model.manifest, options.publish) if options.publish else None
-        rule = model.manifest.commands
-        self.feedback = CommandFeedback(model.manifest, rule) if rule else Feedback(model.manifest)
+        self.feedback = (
+            CommandFeedback(model.manifest, today) if today else Feedback(model.manifest)
+        )
         self._amplifier: Amplifier | None = None
         self._heard_at = time.monotonic()
         self._clock = MarkerClock[Cue](options.place_by)
@@ -86,12 +103,16 @@ class Session:
         for listener in listeners:
             listener.start()
         try:
+            has_ended = False
             with suppress(KeyboardInterrupt):
                 self._loop(messages, on_frame)
                 if self._amplifier is None:
                     raise self._not_found(signal.seen)
+                has_ended = True
             self._place_cues(final=True)
             self._deliver(self._decoder.close())
+            if has_ended and self._threshold and self._threshold.is_resting:
+                raise self._threshold.too_long(self._decoder.seconds)
         finally:
             for listener in listeners:
                 listener.stopping.set()
@@ -107,6 +128,8 @@ class Session:
         lines = [f"{self._log.rows} decisions on {seconds:.1f} s of signal{where}."]
         if isinstance(self.feedback, CommandFeedback):
             lines.append(f"{self.feedback.n_commands} command(s).")
+        if self._threshold:
+            lines.append(self._threshold.describe())
         if self.feedback.tally.trials:
             lines.append(f"At the cues: {self.feedback.tally}.")
         if self._clock.by_arrival:

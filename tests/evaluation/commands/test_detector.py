@@ -11,10 +11,10 @@ from rolandic.evaluation.commands.detector import (
     Evidence,
     chosen_rule,
     detect,
-    evidence_of,
     random_hit_rate,
     rates,
 )
+from rolandic.evaluation.commands.idle import evidence_of
 
 LAYOUT = Layout(channels=("C3",), sfreq=5, n_times=10, outputs=("idle", "a", "b"))
 RULE = CommandRule(threshold=0.5)  # at 5 Hz a step is one sample, the dwell 3 and the pause 10
@@ -84,7 +84,7 @@ def test_the_threshold_gives_the_chosen_rate_and_noise_catches_what_luck_does(wa
     values = np.column_stack([1 / (1 + np.exp(-noise)), 0 * noise])
     part = evidence(np.arange(30_000), values, cues, 1 + 0 * cues, false_per_minute=wanted)
     found = chosen_rule([part]).expected
-    assert 0.8 * wanted <= found["false_per_minute"] <= wanted
+    assert 0.8 * wanted <= found["false_per_minute"] <= max(wanted, 1 / found["idle_minutes"])
     assert found["hit_rate"] == pytest.approx(random_hit_rate(wanted, 4.5, 1), abs=0.07)
 
 

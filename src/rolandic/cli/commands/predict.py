@@ -29,7 +29,8 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--commands",
         action="store_true",
-        help="write a row for each command of a model trained with protocol=self_paced",
+        help="write a row for each command of a model trained with protocol=self_paced; "
+        "--rest and --threshold imply it",
     )
     add(
         "--bad-spans",
@@ -75,6 +76,8 @@ def main(argv: Sequence[str]) -> int:
         recording,
         slide=arguments.slide,
         commands=arguments.commands,
+        rest=arguments.rest,
+        threshold=arguments.threshold,
         adapt=arguments.adapt,
         step=arguments.step,
         labels=dict(arguments.label),

@@ -4,14 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
+from scipy.special import expit
 
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.layout import Layout
 from rolandic.data.tasks.self_paced_task import Attempts, CommandOptions
+from rolandic.evaluation.commands.idle import IdleScores, carried_evidence, log_odds
 
 HIT, REPEAT, FALSE = "hit", "repeat", "false"
 _THRESHOLDS = 200
@@ -23,17 +25,25 @@ class CommandRule(CommandOptions):
     threshold: float = Field(ge=0, le=1)  # a movement's probability
     # hit_rate, false_per_minute, latency, attempts and idle_minutes, on held-out training signal
     expected: dict[str, float] = Field(default_factory=dict)
+    # From format 3 on: the model's scores on the idle windows that it learned from, and those that
+    # are expected on others of the same day.
+    learned_idle: IdleScores | None = None
+    idle: IdleScores | None = None
+
+    def carried_to(self, learned_idle: IdleScores) -> Self:
+        """Return the rule for another fit, which has these scores on its idle training windows."""
+        assert self.idle is not None
+        assert self.learned_idle is not None
+        return self.changed(
+            threshold=float(carried_evidence(self.threshold, self.learned_idle, learned_idle)),
+            idle=self.idle.carried(self.learned_idle, learned_idle),
+            learned_idle=learned_idle,
+        )
 
 
 class Command(NamedTuple):
     end: int  # samples from the start of the recording to the decision
     target: int  # into the outputs
-
-
-def evidence_of(probabilities: Array) -> Array:
-    """Return each movement's probability. In float64, confident windows do not all round to 1."""
-    precise = np.asarray(probabilities, np.float64)
-    return np.asarray(precise[..., 1:] / precise.sum(axis=-1, keepdims=True))
 
 
 class CommandDetector:
@@ -163,23 +173,43 @@ def falling_thresholds(parts: Sequence[Evidence], count: int = _THRESHOLDS) -> l
     return [float(middle) for middle in (levels[below] + levels[below + 1]) / 2]
 
 
-def chosen_rule(parts: Sequence[Evidence]) -> CommandRule:
+def chosen_rule(parts: Sequence[Evidence], idle: IdleScores | None = None) -> CommandRule:
     """Return the threshold that catches most, down to the first that gives too many false commands.
 
-    Far lower ones give few false commands too, but only because the evidence never falls.
+    Far lower ones give few false commands too, but only because the evidence never falls. `idle`
+    describes these parts' idle windows.
     """
-    options, allowed = parts[0].options, []
+    options, allowed = parts[0].options, list[tuple[float, dict[str, float]]]()
+    wanted, minutes = options.false_per_minute, sum(part.exposure[1] for part in parts)
+    # A threshold that stops just short of a false command gives, on new signal, one more than here.
+    one_more = 1 / minutes if minutes else math.nan
     for threshold in falling_thresholds(parts):
         found = rates(parts, threshold)
-        if found["false_per_minute"] > options.false_per_minute:
+        if found["false_per_minute"] > max(0, wanted - one_more):
             break
         allowed.append((threshold, found))
     threshold, found = max(reversed(allowed), key=lambda pair: pair[1]["hit_rate"])
     if perfect := [pair for pair in allowed if pair[1]["hit_rate"] == 1]:
         # With every attempt caught, further false commands buy nothing: leave room on both sides.
         threshold, found = perfect[len(perfect) // 2]
+        one_more /= 2
+    false = found["false_per_minute"] + one_more
+    if idle is not None and false > wanted > 0:
+        threshold = _raised(threshold, idle, false / wanted)
+        found, false = rates(parts, threshold), wanted
+    found["false_per_minute"] = false
     expected = {name: value for name, value in found.items() if math.isfinite(value)}
-    return CommandRule(**vars(options), threshold=threshold, expected=expected)
+    return CommandRule(**vars(options), threshold=threshold, expected=expected, idle=idle)
+
+
+def _raised(threshold: float, idle: IdleScores, times: float) -> float:
+    """Return a threshold that idle scores cross so many `times` more rarely, by Rice's formula.
+
+    It serves a rate that is too low to be counted in the signal at hand.
+    """
+    level, spread = idle.level[-1], idle.spread[-1]
+    distance = max(0.0, float(log_odds(threshold)) - level)
+    return float(expit(level + math.sqrt(distance**2 + 2 * math.log(times) * spread**2)))
 
 
 def describe_rates(found: dict[str, float]) -> str:

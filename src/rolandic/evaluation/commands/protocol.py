@@ -14,8 +14,10 @@ from rolandic.evaluation.protocols import Block, Extras, Request, hold_out
 from rolandic.evaluation.splitters import Holdout
 
 if TYPE_CHECKING:
+    from rolandic.data.trials import Trials
     from rolandic.evaluation.estimate import Estimated, EstimateRequest
     from rolandic.evaluation.scoring import Scored
+    from rolandic.models.decoder import Decoder
     from rolandic.training.fit import FitContext
 
 _TESTED_SHARE = 0.25  # of the only run
@@ -88,6 +90,13 @@ class SelfPaced(Holdout):
     def without_estimate(self, request: "EstimateRequest") -> dict[str, Any]:
         rule = self.estimate(request).manifest_fields["commands"]
         return {"commands": rule.changed(expected={})}
+
+    def after_last_fit(
+        self, fields: Mapping[str, Any], decoder: "Decoder", trials: "Trials"
+    ) -> dict[str, Any]:
+        from rolandic.evaluation.commands.threshold import saved_rule
+
+        return {"commands": saved_rule(fields["commands"], decoder, trials)}
 
     def estimate_reads(self, request: "EstimateRequest") -> set[str]:
         return {"protocol", "protocol.name", "protocol.n_folds"}

@@ -1,5 +1,6 @@
 """The threshold, from training signal that a fit has not seen, and the commands that it gives."""
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from torch import nn
 
 from rolandic.analysis.model_tables import Tables
 from rolandic.common.arrays import Indices
@@ -33,26 +35,30 @@ from rolandic.evaluation.commands.detector import (
     CommandRule,
     Evidence,
     chosen_rule,
-    evidence_of,
     falling_thresholds,
     random_hit_rate,
     rates,
 )
+from rolandic.evaluation.commands.idle import IdleScores, carried_evidence, evidence_of
 from rolandic.evaluation.estimate import Estimated, EstimateRequest, NothingToTestOn
 from rolandic.evaluation.protocols import Block, Extras, Fold
 from rolandic.evaluation.scoring import Scored, TestedFold, cross_validate
+from rolandic.models.decoder import Decoder, predict_rows
 from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.signal.adaptation import TrainingDay
 from rolandic.training.fit import FitContext
 
+log = logging.getLogger(__name__)
+
 Parts = Sequence[RunTimeline]
 
+_MOST_IDLE = 1000  # windows that give a fit's level and spread
 _POINTS_OF_A_CURVE = 60
 _SHOWN_SECONDS = 120  # of the timeline, from the start of the test
 
 
 class Thresholded(NamedTuple):
-    rule: CommandRule
+    rule: CommandRule  # for the mean of the folds' fits, until it is carried to another
     scored: Scored  # the labelled windows of the same folds
     method: str
 
@@ -101,12 +107,8 @@ def find_threshold(
         folds = [_fold(trials, rows, group) for group in groups]
         if len(folds) > 1 and all(_can_be_fitted(trials, fold, fewest) for fold in folds):
             scored = _cross_validate(trials, folds, context)
-            parts = [
-                evidence_on(fold, timeline, trials.layout, options)
-                for fold, group in zip(scored.folds, groups, strict=True)
-                for timeline in group
-            ]
-            return Thresholded(chosen_rule(parts), scored, f"{len(folds)} folds of held-out {what}")
+            rule = _rule_of_folds(scored, groups, options)
+            return Thresholded(rule, scored, f"{len(folds)} folds of held-out {what}")
     raise UserError(
         f"subject {timelines[0].subject} has too few attempts to hold some out for the threshold.",
         "Add recordings.",
@@ -135,6 +137,26 @@ def estimate_commands(request: EstimateRequest, n_folds: int) -> Estimated:
     return Estimated(method, tested, scores | rule.expected, {"commands": rule})
 
 
+def saved_rule(rule: CommandRule, decoder: Decoder, trials: Trials) -> CommandRule:
+    """Return the folds' rule as it holds for the model that has learned from all the trials."""
+    rule = rule.carried_to(_learned_idle(decoder, trials, np.arange(len(trials))))
+    answers = evidence_of(predict_rows(decoder, trials, np.arange(len(trials))))
+    if rule.threshold >= 1 or not np.ptp(answers, axis=0).any():
+        raise UserError(
+            "no usable threshold exists, since the model's answers at rest are as sure of a "
+            "movement as any that it gives. Nothing was saved.",
+            "Add recordings, choose another model, or allow more with commands.false_per_minute.",
+        )
+    if {"hit_rate", "false_per_minute"} <= set(found := rule.expected):
+        luck = random_hit_rate(found["false_per_minute"], np.ptp(rule.attempt), answers.shape[1])
+        if found["hit_rate"] <= luck + 2 * math.sqrt(luck * (1 - luck) / found["attempts"]):
+            log.warning(
+                f"The commands catch {found['hit_rate']:.0%} of the attempts, which is not clearly "
+                f"more than the {luck:.0%} that random commands would."
+            )
+    return rule
+
+
 class CommandExtras(Extras):
     """The rule that each fold's own training signal gives, and the commands that follow from it."""
 
@@ -150,7 +172,8 @@ class CommandExtras(Extras):
             if fold.number not in self._rules:
                 timelines = _timelines(loader, trials, fold.train, fold.test)
                 found = find_threshold(trials, fold.train, timelines, context, options, n_folds)
-                self._rules[fold.number] = found.rule
+                learned = _learned_idle(fold.scorer(), trials, fold.train)
+                self._rules[fold.number] = found.rule.carried_to(learned)
 
     def tables(self, tables: Tables, fold: TestedFold, *, adapt: bool) -> Tables:
         rule = self._rules[fold.number]
@@ -158,6 +181,34 @@ class CommandExtras(Extras):
 
     def manifest_fields(self, fold: TestedFold) -> dict[str, Any]:
         return {"commands": self._rules[fold.number]}
+
+
+def _learned_idle(decoder: nn.Module, trials: Trials, rows: Indices) -> IdleScores:
+    """Return a fit's scores on the idle windows among the `rows` that it has learned from."""
+    idle = rows[trials.targets[rows] == 0]
+    return IdleScores.of(predict_rows(decoder, trials, idle[:: math.ceil(len(idle) / _MOST_IDLE)]))
+
+
+def _rule_of_folds(
+    scored: Scored, held_out: Sequence[Parts], options: CommandOptions
+) -> CommandRule:
+    """Choose one rule on all folds' held-out signal, once their scores are on one scale.
+
+    Each fit has a scale and an offset of its own. The last fit holds no signal out, so all fits are
+    compared by what it has too: the scores on the idle windows that they have learned from.
+    """
+    trials, subjects = scored.trials, scored.trials.meta["subject"].to_numpy()
+    learned = [_learned_idle(fold.scorer(), trials, fold.train) for fold in scored.folds]
+    common, parts, idle = IdleScores.mean(learned), [], []
+    for fold, own, timelines in zip(scored.folds, learned, held_out, strict=True):
+        for timeline in timelines:
+            part = evidence_on(fold, timeline, trials.layout, options)
+            parts.append(replace(part, values=carried_evidence(part.values, own, common)))
+        is_idle, whose = trials.targets[fold.test] == 0, subjects[fold.test]
+        for subject in np.unique(whose[is_idle]):  # a rest shows the spread of one person
+            scores = IdleScores.of(fold.predictions[is_idle & (whose == subject)])
+            idle.append(scores.carried(own, common))
+    return chosen_rule(parts, IdleScores.mean(idle or learned)).changed(learned_idle=common)
 
 
 def _like_training(timeline: RunTimeline, signal: TrainingSignal, *, adapting: bool) -> RunTimeline:
