@@ -169,12 +169,13 @@ class Ensemble(Decoder):
             found or _refit_logits(one, trials, splits, folds, trainer.part(f"{name}-inner", name))
             for (name, one), found in zip(self._named, of_bases, strict=True)
         ]
+        has_base = np.array([member.has_base for member in self.members])
         is_base = np.array([bool(found) for found in of_bases])
 
         def weights(own: Folds, *each: Array) -> Array:
             targets = trials.targets[held_out_rows(own)]
             held_out = np.stack([member[: len(targets)] for member in each], axis=1)
-            return ensemble_weights(np.nan_to_num(held_out), targets, is_base)
+            return ensemble_weights(np.nan_to_num(held_out), targets, has_base, is_base)
 
         by_split = zip(folds, *logits, strict=True)
         return [weights(own, *each) if own else None for own, *each in by_split]
@@ -258,18 +259,20 @@ def _base_logits(
     return found
 
 
-def ensemble_weights(member_logits: Array, targets: Array, is_base: Array) -> Array:
+def ensemble_weights(
+    member_logits: Array, targets: Array, has_base: Array, is_base: Array
+) -> Array:
     """Return a weight for each member, from held-out logits (trials, members, classes).
 
     How well a member ranks the trials sets its share. A regression then corrects the shares as far
-    as the trials allow, so that the weighted sum is calibrated. `is_base` marks the members whose
-    logits are those of their base.
+    as the trials allow, so that the weighted sum is calibrated. `has_base` marks the members
+    that start from a base, and `is_base` those whose logits are the base's own.
     """
     logits = member_logits - member_logits.mean(axis=2, keepdims=True)
     skills = np.array([2 * _roc_auc(own, targets) - 1 for own in logits.swapaxes(0, 1)])
     error = 1 / np.sqrt(len(targets))  # about the standard error of a skill
-    # A fit on the person's trials is below chance only by luck, but a base can point the wrong way.
-    skills = np.where(is_base, skills, skills.clip(min=0))
+    # A fit from nothing is below chance only by luck, but a base can point the wrong way.
+    skills = np.where(has_base, skills, skills.clip(min=0))
     if is_base.sum() > 1:
         # Bases of one pool suit a person or fail together, which shows even without labels.
         support = 3 * error * (_agreement(logits[:, is_base]) - _USUAL_AGREEMENT)

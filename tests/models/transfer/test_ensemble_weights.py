@@ -57,7 +57,7 @@ def mean_aucs(n_trials, base_effect, shared_noise):
         noise[:, 1] = shared_noise * noise[:, 0] + np.sqrt(1 - shared_noise**2) * noise[:, 1]
         margins = noise + (targets[:, None] - 0.5) * [base_effect, base_effect, 1]
         logits = np.stack([-margins, margins], axis=2) / 2
-        weights = ensemble_weights(logits[:n_trials], targets[:n_trials], IS_BASE)
+        weights = ensemble_weights(logits[:n_trials], targets[:n_trials], IS_BASE, IS_BASE)
         tested = np.column_stack([margins @ weights, margins])[n_trials:]
         found.append(roc_auc_score(np.tile(targets[n_trials:, None], 4), tested, average=None))
     return np.mean(found, axis=0)
@@ -76,7 +76,15 @@ def test_the_sum_keeps_up_with_its_best_member_whatever_the_bases_are_worth(
     assert whole > max(members) - 0.01
 
 
+def test_a_refitted_member_whose_base_points_the_wrong_way_gets_no_say():
+    trials = person(1, 20, effect=0.1)
+    swapped = trials.relabelled(1 - trials.targets)
+    config = quick("ensemble", members=["tangent_transfer", "tangent_lr"])
+    wrong, own = fitted_model(config, swapped, 20, pool_of(3)).weights
+    assert wrong < 0.01 * own
+
+
 def test_members_that_say_nothing_get_finite_weights():
-    weights = ensemble_weights(np.zeros((12, 3, 2)), np.arange(12) % 2, IS_BASE)
+    weights = ensemble_weights(np.zeros((12, 3, 2)), np.arange(12) % 2, IS_BASE, IS_BASE)
     assert np.isfinite(weights).all()
     assert (weights > 0).all()
