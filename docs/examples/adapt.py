@@ -8,6 +8,7 @@ cleaning       the matrix that the graph applies first (reference, EOG, ICA), or
 covariance     the Riemannian mean over the cleaned training windows
 scatter        the median distance of a window from that mean
 class_changes  each class's mean in the tangent space there, times its share and the class count
+class_shares   those shares; models of earlier releases have none
 logit_centre   the mean of the training logits
 logit_reach    its distance to the farthest class's mean
 logit_spread   the logits' standard deviation within a class
@@ -31,49 +32,99 @@ def of_matrix(function: Callable[[ndarray], ndarray], matrix: ndarray) -> ndarra
     return vectors * function(values) @ vectors.T
 
 
-root = of_matrix(np.sqrt, np.array(day["covariance"]))
+usual, classes = np.array(day["covariance"]), np.array(day["class_changes"])
+root, n_chans = of_matrix(np.sqrt, usual), len(usual)
 whitener = np.linalg.inv(root)
-cleaning = np.array(day["cleaning"] or np.eye(len(root)))
+cleaning = np.array(day["cleaning"] or np.eye(n_chans))
 
 
-def tangent_of(window: ndarray) -> ndarray:
+def change_to(covariance: ndarray) -> ndarray:
+    return of_matrix(np.log, whitener @ covariance @ whitener)
+
+
+def after(change: ndarray) -> ndarray:
+    return root @ of_matrix(np.exp, change) @ root
+
+
+def covariance_of(window: ndarray) -> ndarray:
     n, cleaned = window.shape[1], cleaning @ window
     tapered = (cleaned - cleaned.mean(1, keepdims=True)) * np.sin(np.pi * (np.arange(n) + 0.5) / n)
     low, high = (round(edge * n / manifest["sfreq"]) for edge in day["band"])
     spectrum = np.fft.rfft(tapered)[:, low : high + 1] * 2 / n
     covariance = (spectrum @ spectrum.conj().T).real
-    covariance += 0.003 * covariance.diagonal().mean() * np.eye(len(root))
-    return of_matrix(np.log, whitener @ covariance @ whitener)
+    return covariance + 0.003 * covariance.diagonal().mean() * np.eye(n_chans)
+
+
+def own_levels(change: ndarray) -> ndarray:
+    levels = -np.log(np.linalg.inv(after(change)).diagonal())
+    return np.append(levels - levels.mean(), levels.mean())
+
+
+def is_alike(first: ndarray, second: ndarray) -> bool:
+    gain = abs(np.trace(first - second)) / n_chans
+    return np.sum((first - second) ** 2) <= 10 * day["scatter"] and gain <= 2 * np.log(2.25)
+
+
+def last_step(levels: ndarray) -> int:
+    """Return the row at which the gains last changed, or 0."""
+    shares = [one for one in day.get("class_shares", []) if one] or [1 / len(classes)] * len(
+        classes
+    )
+    of_classes = [
+        own_levels(one / len(classes) / p) for one, p in zip(classes, shares, strict=True)
+    ]
+    least, start = np.maximum(2 * np.log(1.16), np.ptp(of_classes, axis=0)), 0
+    while (n := len(levels) - start) >= 8:
+        noise = np.median(abs(np.diff(levels, axis=0)), axis=0) / 0.954 * (1 + 3 / len(levels))
+        before, since = np.arange(1, n)[:, None], levels[start:]
+        variance = 1 / before + 1 / (n - before)
+        steps = abs(np.cumsum(since - since.mean(axis=0), axis=0)[:-1]) * variance
+        steps *= steps > np.maximum(least, 1.5 * noise)
+        scores = (steps / np.sqrt(variance) / (noise + 1e-9)).max(axis=1)
+        if scores.max() < 5:
+            break
+        start += scores.argmax() + 1
+    return start
 
 
 def doubt(n: int) -> float:
-    return np.clip(20 / n, 0.5, 1)
+    return min(1, 20 / n)
 
 
-def new_gain(change: ndarray) -> float:
-    gain = change.diagonal().mean()
-    return gain if abs(gain) > 2 * np.log(2.25) else 0
+def beyond(change: ndarray, chance: float) -> float:
+    return max(0, 1 - chance / max(np.sum(change**2), 1e-12))
 
 
-def aligned(window: ndarray, tangents: list[ndarray]) -> ndarray:
-    n, change = len(tangents), np.mean(tangents, axis=0)
-    gain = new_gain(change) * np.eye(len(root))
-    change -= gain
-    classes = np.array(day["class_changes"])
+def gains_for(today: ndarray) -> ndarray:
+    gains = np.sqrt(usual.diagonal() / today.diagonal())
+    for _ in range(4):
+        scaled = whitener @ whitener * today * np.outer(gains, gains)
+        gains *= np.exp(np.linalg.solve(scaled + np.eye(n_chans), 1 - scaled.sum(1)).clip(-1, 1))
+    return gains
+
+
+def aligned(window: ndarray, changes: list[ndarray]) -> ndarray:
+    n, change = len(changes), np.mean(changes, axis=0)
     sizes, overlaps = (classes**2).sum(axis=(1, 2)), (classes * change).sum(axis=(1, 2))
     k = np.argmax(overlaps / np.sqrt(sizes))
-    change -= (2 * doubt(n) - 1) * np.clip(overlaps[k] / sizes[k], 0, 1) * classes[k]
     chance = day["scatter"] / n + 4 * doubt(n) ** 2 * sizes.mean()
-    weight = max(0, 1 - chance / np.sum(change**2)) * n / (n + 1)
-    today = root @ of_matrix(np.exp, gain + weight * change) @ root
-    transform = root @ of_matrix(lambda values: values**-0.5, root @ today @ root) @ root
+    share = max(0, 2 * doubt(n) - 1) * np.clip(overlaps[k] / sizes[k], 0, 1)
+    gains = gains_for(after(change))
+    share *= 1 - beyond(change_to(after(change) * np.outer(gains, gains)), chance)
+    today = after(change - share * classes[k])
+    gains = gains_for(today)
+    gains **= beyond(change_to(usual / np.outer(gains, gains)), chance * min(1, 4 / (n_chans + 1)))
+    rest = change_to(today * np.outer(gains, gains))
+    today = after(beyond(rest, chance) * rest)
+    transform = root @ of_matrix(lambda values: values**-0.5, root @ today @ root) @ root * gains
     return np.linalg.pinv(cleaning, 1e-5) @ transform @ cleaning @ window
 
 
 def shift(logits: ndarray) -> ndarray:
     apart = np.linalg.norm(logits - np.median(logits, axis=0), axis=1)
     logits = logits[apart <= 3 * np.sort(apart)[3 * (len(apart) - 1) // 4]] - day["logit_centre"]
-    n, mean, within = len(logits), logits.mean(axis=0), day["logit_spread"]
+    n, within = len(logits), day["logit_spread"]
+    mean = np.average(logits, 0, np.arange(1, n + 1))
     size = np.linalg.norm(mean)
     along = logits @ mean / size
     sure = np.clip(
@@ -81,18 +132,20 @@ def shift(logits: ndarray) -> ndarray:
     )
     spread = np.sqrt((n * along.var() + 2 * within**2) / (n + 1))
     mixed = 1 / (1 + ((size - sure) * doubt(n) / (0.7 * spread)) ** 4)
-    return (sure * n / (n + 2) + mixed * (size - sure) * n / (n + 8)) * mean / size
+    real = size**2 / (size**2 + spread**2 / n)
+    return (sure * n / (n + 2) + mixed * real * (size - sure) * n / (n + 4)) * mean / size
 
 
 def decide(window: ndarray) -> ndarray:
     """Filtered microvolts (channels, times) -> probabilities."""
-    tangent = tangent_of(window)
-    alike = [one for one in past if np.sum((one[0] - tangent) ** 2) <= 10 * day["scatter"]]
-    alike = [one for one in alike if not new_gain(one[0] - tangent)]
-    window = aligned(window, [tangent, *(one[0] for one in alike)])
+    change = change_to(covariance_of(window))
+    alike = [one for one in past if is_alike(one[0], change)]
+    levels = np.array([*(one[1] for one in alike), own_levels(change)])
+    alike = alike[last_step(levels) :]
+    window = aligned(window, [change, *(one[0] for one in alike)])
     (answers,) = session.run(None, {"windows": window[None].astype(np.float32)})
     logits = np.log(np.maximum(answers[0], 1e-30, dtype=float))
     logits -= logits.mean()
-    past[:] = [*past[-99:], (tangent, logits)]
-    odds = np.exp(logits - (shift(np.array([one[1] for one in alike])) if alike else 0))
+    past[:] = [*past[-99:], (change, levels[-1], logits)]
+    odds = np.exp(logits - (shift(np.array([one[2] for one in alike])) if alike else 0))
     return odds / odds.sum()

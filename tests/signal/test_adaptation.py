@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from rolandic.signal.adaptation import RHYTHMS, Adapter, TrainingDay, band_covariance, describe_day
+from rolandic.signal.realignment import TangentPlane
 
 SFREQ, N_TIMES, REST = 64.0, 128, -1
 
@@ -168,3 +169,35 @@ def test_memory_stays_flat():
 def test_a_damaged_training_day_is_refused(damage):
     with pytest.raises(ValidationError):
         TrainingDay.model_validate(Person(3).day.as_json() | damage)
+
+
+@pytest.mark.parametrize(
+    ("factor", "channels"),
+    [(1.3, range(6)), (0.25, range(6)), (0.5, [0]), (4, [0]), (2, [1, 4]), (0.25, [1, 4])],
+)
+@pytest.mark.parametrize("step", [None, 1.0], ids=["cued", "sliding"])
+def test_a_sudden_change_of_gain_is_followed(factor, channels, step):
+    person, given = Person(), []
+    gains = np.ones((6, 1), np.float32)
+    gains[channels] = factor
+    windows = person.windows(labels := person.labels(50))
+
+    def decode(aligned):
+        given.append(aligned[0])
+        return person.decode(aligned)
+
+    answers = Adapter(decode, person.day, SFREQ, step)(np.r_[windows[:30], gains * windows[30:]])
+    # The model gets the signal at about its former size, which it would have answered alike.
+    left = np.log(np.std(given[40:], axis=(0, 2)) / windows[40:].std(axis=(0, 2)))
+    assert abs(left[channels]).mean() < 0.6 * abs(np.log(factor))
+    assert accuracy(answers[40:], labels[40:]) >= 0.9
+
+
+def test_a_change_far_beyond_the_training_day_is_undone_from_the_first_window():
+    person, given = Person(), []
+    amplifier = np.geomspace(5, 30, 6)[:, None] * (np.eye(6) + 0.4 * np.eye(6, k=1))
+    window = (amplifier @ person.windows(person.labels(1))).astype(np.float32)
+    Adapter(lambda x: given.append(x[0]) or person.decode(x), person.day, SFREQ)(window)
+    plane = TangentPlane(np.array(person.day.covariance))
+    left = plane.change_to(band_covariance(given[0], RHYTHMS, SFREQ))
+    assert np.sum(left**2) < 2 * person.day.scatter

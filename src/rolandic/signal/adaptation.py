@@ -5,15 +5,17 @@ A `TrainingDay` keeps the covariance of the training trials and where their logi
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from rolandic.common.arrays import Array
 from rolandic.common.settings import Settings
+from rolandic.signal.realignment import TangentPlane, beyond_chance, mean_covariance
 
 Matrix = tuple[tuple[float, ...], ...]
 Size = Annotated[float, Field(ge=0, le=1e12)]
@@ -21,12 +23,17 @@ Size = Annotated[float, Field(ge=0, le=1e12)]
 RHYTHMS = (8.0, 30.0)  # Hz: mu and beta
 _RIDGE = 0.003  # of the mean power; makes room for an average reference, ICA or a dead channel
 _LEAST_PROBABILITY = 1e-30
-_STEPS_TO_THE_MEAN = 3
 
 _MEMORY = 100  # windows
 _ALIKE = 10  # scatters; two ordinary windows lie about 2 apart
 _ONE_CLASS_RUN = 20  # trials
 _NEW_GAIN = 2 * math.log(2.25)  # in power; no class or chance changes all channels so much
+
+_LEAST_STEP = 2 * math.log(1.16)  # in power; a smaller one does little harm
+_LEAST_STEP_IN_NOISE = 1.5  # standard deviations of a window; a smaller one may be drift
+_SURE_STEP = 5.0  # standard errors
+_FEWEST_BEFORE_A_STEP = 7  # windows
+_OUTLASTS_AN_ATTEMPT = 6  # sliding windows, each half a window after the last
 
 
 class TrainingDay(Settings):
@@ -62,16 +69,6 @@ class TrainingDay(Settings):
         return len((self.cleaning or self.covariance)[0])
 
 
-def on_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
-    """Apply a function, such as the logarithm, to symmetric matrices (..., n, n)."""
-    values, vectors = np.linalg.eigh(matrices)
-    return np.asarray((vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2))
-
-
-def inverse_root(matrix: Array) -> Array:
-    return on_eigenvalues(lambda values: values**-0.5, matrix)
-
-
 def band_covariance(window: Array, band: tuple[float, float], sfreq: float) -> Array | None:
     """Return a window's covariance within a band, or None if it is flat or not finite."""
     n_chans, n_times = window.shape
@@ -105,7 +102,7 @@ def describe_day(
 ) -> TrainingDay:
     """Summarise training from each window's `band_covariance`, probabilities and class."""
     mean = mean_covariance(covariances)
-    tangents, logits = tangents_at(mean, covariances), logits_of(probabilities)
+    tangents, logits = TangentPlane(mean).change_to(covariances), logits_of(probabilities)
     classes = [labels == label for label in np.unique(labels)]
     # A class that was rare, as movement is beside idling, is not expected to take over.
     changes = [len(classes) * rows.mean() * tangents[rows].mean(axis=0) for rows in classes]
@@ -126,28 +123,43 @@ def describe_day(
     )
 
 
-def tangents_at(reference: Array, covariances: Array) -> Array:
-    whitener = inverse_root(reference)
-    return on_eigenvalues(np.log, whitener @ covariances @ whitener)
+def _own_levels(covariances: Array) -> Array:
+    """Return each channel's log power that no other explains, less the mean of all, and that mean.
 
-
-def mean_covariance(covariances: Array, weights: Array | None = None) -> Array:
-    """Return the Riemannian mean of covariances (windows, chans, chans)."""
-    mean = np.average(covariances, 0, weights)
-    for _ in range(_STEPS_TO_THE_MEAN):
-        root = on_eigenvalues(np.sqrt, mean)
-        step = np.average(tangents_at(mean, covariances), 0, weights)
-        mean = root @ on_eigenvalues(np.exp, step) @ root
-    return np.asarray(mean)
-
-
-def alignment(root: Array, change: Array) -> Array:
-    """Return the symmetric map that undoes a `change` from the covariance with this `root`.
-
-    Of all the maps that do so, this one also undoes the channels' gains exactly.
+    A gain moves these by its full size. A rhythm, which many channels share, moves them little.
     """
-    today = root @ on_eigenvalues(np.exp, change) @ root
-    return np.asarray(root @ inverse_root(root @ today @ root) @ root)
+    levels = -np.log(np.linalg.inv(covariances).diagonal(axis1=-2, axis2=-1))
+    mean = levels.mean(axis=-1, keepdims=True)
+    return np.concatenate([levels - mean, mean], axis=-1)
+
+
+def _since_the_last_step(levels: Array, least: Array, shortest: int) -> int:
+    """Return the row from which `_own_levels` (windows, levels) have stayed as they are.
+
+    A step exceeds `least`, and has lasted for at least `shortest` windows.
+    """
+    start = 0
+    while (count := len(levels) - start) >= _FEWEST_BEFORE_A_STEP + shortest:
+        # The median of successive differences tells the noise, whatever steps there are.
+        noise = np.median(abs(np.diff(levels, axis=0)), axis=0) / 0.954 * (1 + 3 / len(levels))
+        before = np.arange(1, count - shortest + 1)[:, None]
+        variance = 1 / before + 1 / (count - before)
+        sums = np.cumsum(levels[start:] - levels[start:].mean(axis=0), axis=0)[:-shortest]
+        steps = abs(sums) * variance
+        steps *= steps > np.maximum(least, _LEAST_STEP_IN_NOISE * noise)
+        scores = (steps / np.sqrt(variance) / (noise + 1e-9)).max(axis=1)
+        if scores.max() < _SURE_STEP:
+            break
+        start += int(scores.argmax()) + 1
+    return start
+
+
+class _Window(NamedTuple):
+    """What an adapter remembers of a window."""
+
+    change: Array = np.empty(0)  # from the training day's covariance
+    levels: Array = np.empty(0)
+    logits: Array = np.empty(0)  # the model's own, on the aligned window
 
 
 class Adapter:
@@ -155,6 +167,7 @@ class Adapter:
 
     An answer depends on its own window and on earlier ones alone. Of those, only the ones that
     resemble it count, so an artefact or a dead stretch leaves no trace in clean windows' answers.
+    After a sudden change of gain, only the windows since then count.
 
     `engine` maps float32 (windows, chans, times) to probabilities. `step` gives the seconds between
     sliding windows; without it they are cued trials, whose classes even out in time. Without `day`,
@@ -169,19 +182,14 @@ class Adapter:
         step: float | None = None,
     ) -> None:
         self._engine, self._day, self._sfreq, self._step = engine, day, sfreq, step
-        self._seen = self._kept = 0
-        self._logits = np.empty((0, 0))  # the model's own, on the aligned windows
+        self._seen = 0
+        self._past: deque[_Window] = deque(maxlen=_MEMORY)
         self._transform: Array | None = None
         self._shift: Array | float = 0.0
         if day is not None:
-            covariance = np.array(day.covariance)
-            self._root = on_eigenvalues(np.sqrt, covariance)
-            self._whitener = inverse_root(covariance)
-            self._class_changes = np.reshape(day.class_changes, (-1, covariance.size))
-            self._tangents = np.zeros((_MEMORY, covariance.size))
-            self._sizes = np.zeros(_MEMORY)  # their squared norms
-            self._tangent = np.zeros(covariance.size)  # of the window in hand
-            self._identity = np.eye(len(covariance)).ravel()  # the tangent of a change of gain
+            self._plane = TangentPlane(np.array(day.covariance))
+            self._class_changes = np.array(day.class_changes)
+            self._least_step = np.maximum(_LEAST_STEP, self._between_classes(day))
             self._cleaning = np.array(day.cleaning, np.float32) if day.cleaning else None
             if self._cleaning is not None:
                 self._uncleaning = np.linalg.pinv(self._cleaning.astype(float), 1e-5)
@@ -193,68 +201,62 @@ class Adapter:
     def _answer(self, window: Array) -> Array:
         # Windows that overlap by more than half have little to add.
         every = max(1, round(window.shape[1] / self._sfreq / self._step / 2)) if self._step else 1
-        alike = self._follow(window) if self._seen % every == 0 else None
+        followed = self._follow(window) if self._seen % every == 0 else None
         self._seen += 1
         aligned = window if self._transform is None else self._transform @ window
         logits = logits_of(self._engine(np.ascontiguousarray(aligned[None], np.float32))[0])
-        if alike is not None and np.isfinite(logits).all():
-            if not self._kept:
-                self._logits = np.zeros((_MEMORY, len(logits)))
-            self._shift = self._output_shift(self._logits[: len(alike)][alike])
-            self._logits[self._kept % _MEMORY] = logits
-            if self._day is not None:
-                self._tangents[self._kept % _MEMORY] = self._tangent
-                self._sizes[self._kept % _MEMORY] = self._tangent @ self._tangent
-            self._kept += 1
+        if followed is not None and np.isfinite(logits).all():
+            own, alike = followed
+            self._shift = self._output_shift(np.array([one.logits for one in alike]))
+            self._past.append(own._replace(logits=logits))
         odds = np.exp((centred := logits - self._shift) - centred.max())
         return np.asarray(odds / odds.sum())
 
-    def _follow(self, window: Array) -> Array | None:
-        """Update the alignment. Return a mask of similar past windows, or None for a dead one."""
-        day, n_kept = self._day, min(self._kept, _MEMORY)
-        if day is None:
-            return np.ones(n_kept, bool) if np.ptp(window, axis=1).any() else None
+    def _follow(self, window: Array) -> tuple[_Window, list[_Window]] | None:
+        """Update the alignment. Return the window and past ones like it, or None for a dead one."""
+        if (day := self._day) is None:
+            return (_Window(), list(self._past)) if np.ptp(window, axis=1).any() else None
         cleaned = window if self._cleaning is None else self._cleaning @ window
         if (covariance := band_covariance(cleaned, day.band, self._sfreq)) is None:
             return None
-        tangent = on_eigenvalues(np.log, self._whitener @ covariance @ self._whitener).ravel()
-        past, self._tangent = self._tangents[:n_kept], tangent
-        distances = self._sizes[:n_kept] - 2 * (past @ tangent) + tangent @ tangent
-        diagonal = slice(None, None, len(covariance) + 1)
-        gains = past[:, diagonal].mean(axis=1) - tangent[diagonal].mean()
-        alike = np.asarray((distances <= _ALIKE * day.scatter) & (np.abs(gains) <= _NEW_GAIN))
-        count = int(alike.sum()) + 1
-        mean = (alike @ past + tangent) / count
-        gain = mean[diagonal].mean()
-        new_gain = self._identity * gain * (abs(gain) > _NEW_GAIN)
-        change = new_gain + self._unexplained(mean - new_gain, count, day.scatter)
-        self._transform = (
-            self._alignment(change.reshape(covariance.shape)) if change.any() else None
-        )
-        return alike
+        own = _Window(self._plane.change_to(covariance), _own_levels(covariance))
+        windows = [*self._past, own]
+        changes = np.array([one.change for one in windows])
+        apart = changes - own.change
+        gains = np.trace(apart, axis1=1, axis2=2) / len(covariance)
+        is_near = np.einsum("wij,wij->w", apart, apart) <= _ALIKE * day.scatter
+        rows = np.flatnonzero(is_near & (abs(gains) <= _NEW_GAIN))
+        levels = np.array([windows[row].levels for row in rows])
+        shortest = _OUTLASTS_AN_ATTEMPT if self._step else 1
+        rows = rows[_since_the_last_step(levels, self._least_step, shortest) :]
+        self._transform = self._alignment(changes[rows].mean(axis=0), len(rows), day.scatter)
+        return own, [windows[row] for row in rows[:-1]]
 
-    def _unexplained(self, change: Array, count: int, scatter: float) -> Array:
-        """Return the part of a mean tangent that neither chance nor a run of one class explains."""
+    def _alignment(self, change: Array, count: int, scatter: float) -> Array:
+        """Return what undoes a mean change, but for what chance or a run of one class explains."""
         classes, doubt = self._class_changes, self._doubt(count)
-        sizes = (classes**2).sum(axis=1) + 1e-12
-        nearest = np.argmax(classes @ change / np.sqrt(sizes))
-        share = np.clip(classes[nearest] @ change / sizes[nearest], 0, 1)
-        change = change - (2 * doubt - 1) * share * classes[nearest]
-        # James and Stein's shrinkage. The classes' changes are themselves only estimates.
+        sizes, overlaps = (classes**2).sum(axis=(1, 2)) + 1e-12, np.tensordot(classes, change)
+        nearest = np.argmax(overlaps / np.sqrt(sizes))
+        share = max(0, 2 * doubt - 1) * np.clip(overlaps[nearest] / sizes[nearest], 0, 1)
+        # The classes' changes are themselves only estimates.
         chance = scatter / count + 4 * doubt**2 * sizes.mean()
-        weight = max(0.0, 1 - chance / max(change @ change, 1e-12)) * count / (count + 1)
-        return np.asarray(weight * change)
-
-    def _alignment(self, change: Array) -> Array:
-        """Return the symmetric map from today's covariance to training's, which undoes gains."""
-        transform = alignment(self._root, change)
+        if share:  # the change to another head or cap overlaps some class by accident
+            share *= 1 - beyond_chance(self._plane.without_gains(change), chance)
+        transform = self._plane.undoing(change - share * classes[nearest], chance)
         if self._cleaning is not None:
             transform = self._uncleaning @ transform @ self._cleaning
         return np.asarray(transform, np.float32)
 
+    def _between_classes(self, day: TrainingDay) -> Array:
+        """Return how far `_own_levels` move from one class to another."""
+        changes = self._class_changes
+        if len(shares := [one for one in day.class_shares if one]) == len(changes):
+            changes = changes / len(shares) / np.array(shares)[:, None, None]
+        return np.asarray(np.ptp(_own_levels(self._plane.after(changes)), axis=0))
+
     def _doubt(self, count: int) -> float:
-        """Return how plausibly `count` windows are all of one class, from 1 down to a half."""
-        return 1.0 if self._step else min(1.0, max(0.5, _ONE_CLASS_RUN / count))
+        """Return the share of `count` windows that one run of a class may fill."""
+        return 1.0 if self._step else min(1.0, _ONE_CLASS_RUN / count)
 
     def _output_shift(self, logits: Array) -> Array | float:
         day = self._day
@@ -263,7 +265,8 @@ class Adapter:
         apart = np.linalg.norm(logits - np.median(logits, axis=0), axis=1)
         logits = logits[apart <= 3 * np.sort(apart)[3 * (len(apart) - 1) // 4]]
         count, centre = len(logits), np.array(day.logit_centre if day else 0.0)
-        mean = logits.mean(axis=0) - centre
+        # Earlier windows were aligned less well, and their lean is no longer the model's.
+        mean = np.average(logits, 0, np.arange(1, count + 1)) - centre
         if not (size := float(np.linalg.norm(mean))):
             return 0.0
         along = (logits - centre) @ mean / size
@@ -276,5 +279,6 @@ class Adapter:
             # Mixed classes scatter widely about their mean; a run of one class does not.
             spread = math.sqrt((count * along.var() + 2 * within**2) / (count + 1)) + 1e-9
             mixed = 1 / (1 + ((size - sure) * self._doubt(count) / (0.7 * spread)) ** 4)
-            shift += mixed * (size - sure) * count / (count + 8)
+            real = size**2 / (size**2 + spread**2 / count)  # and not just chance
+            shift += mixed * real * (size - sure) * count / (count + 4)
         return np.asarray(shift * mean / size)

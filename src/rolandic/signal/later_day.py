@@ -7,25 +7,14 @@ from typing import Self
 import numpy as np
 
 from rolandic.common.arrays import Array
-from rolandic.signal.adaptation import (
-    TrainingDay,
-    alignment,
-    inverse_root,
-    mean_covariance,
-    on_eigenvalues,
-    tangents_at,
-)
+from rolandic.signal.adaptation import TrainingDay
+from rolandic.signal.realignment import TangentPlane, inverse_root, mean_covariance
 
 
 def class_weights(labels: Array, shares: Array) -> Array:
     """Return a weight for each trial, under which the classes have these shares."""
     weights = shares[labels] / np.bincount(labels)[labels]
     return np.asarray(weights / weights.sum())
-
-
-def shrunk_change(change: Array, chance: float) -> Array:
-    """Return what is left of a change after James and Stein, given its squared size by chance."""
-    return np.asarray(change * max(0.0, 1 - chance / max(float(np.sum(change**2)), 1e-12)))
 
 
 @dataclass(frozen=True)
@@ -65,12 +54,11 @@ class LaterDay:
 
     def meeting(self, covariances: Array, labels: Array, worth: float) -> Self:
         """Return it with the transform for trials that are worth so many independent ones."""
-        reference, weights = np.array(self.before.covariance), self.weights(labels)
-        change = tangents_at(reference, mean_covariance(covariances, weights))
+        plane, weights = TangentPlane(np.array(self.before.covariance)), self.weights(labels)
+        change = plane.change_to(mean_covariance(covariances, weights))
         chance = self.before.scatter * (weights @ weights) * len(labels) / min(worth, len(labels))
         transform = np.eye(len(self.transform))
-        root = on_eigenvalues(np.sqrt, reference)
-        transform[np.ix_(self.picks, self.picks)] = alignment(root, shrunk_change(change, chance))
+        transform[np.ix_(self.picks, self.picks)] = plane.undoing(change, chance)
         return replace(self, transform=transform)
 
     def scaled(self, factor: float) -> Self:
@@ -94,7 +82,7 @@ class LaterDay:
 
 def _seen_through(matrix: Array, day: TrainingDay) -> TrainingDay:
     """Return the record that `matrix @ windows` would have given, to first order."""
-    root = matrix @ on_eigenvalues(np.sqrt, np.array(day.covariance))
+    root = matrix @ TangentPlane(np.array(day.covariance)).root
     covariance = root @ root.T
     turn = inverse_root(covariance) @ root
     changes = np.round(turn @ np.array(day.class_changes) @ turn.T, 5)

@@ -19,7 +19,8 @@ from rolandic.common.settings import Settings
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.data.windows import Windows
-from rolandic.signal.adaptation import Matrix, inverse_root
+from rolandic.signal.adaptation import Matrix
+from rolandic.signal.realignment import inverse_root
 
 _BAND = (6.0, 36.0)  # Hz: above blinks and drift, and below the mains
 _PARTS = 4  # of the band, so that a single line or rhythm does not decide

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import log_softmax, logsumexp, softmax
 
 from rolandic.common.arrays import Array
-from rolandic.signal.later_day import LaterDay, class_weights, shrunk_change
+from rolandic.signal.later_day import LaterDay, class_weights
+from rolandic.signal.realignment import beyond_chance
 
 _SHARES = np.linspace(0.01, 0.99, 50)
 # Days differ, so no number of earlier trials is worth more than this many of today's.
@@ -54,7 +55,7 @@ def _of_logits(today: NewTrials) -> Blend:
     classes = [targets == label for label in np.unique(targets)]
     within = sum(rows.mean() * known[rows].var(axis=0).sum() for rows in classes)
     chance = within * (weights @ weights) * len(targets) / today.worth
-    shift = shrunk_change(weights @ known - centre, chance)
+    shift = _shrunk(weights @ known - centre, chance)
     if today.held_out is None or today.fitted is None:
         return Blend(1.0, 0.0, -shift, 0.0)
 
@@ -77,7 +78,7 @@ def _of_coordinates(today: NewTrials) -> Blend:
     """The errors count as normal, with a variance of their own for each coordinate."""
     off = today.known - today.targets
     each = zip(off.mean(axis=0), off.var(axis=0) / today.worth, strict=True)
-    shift = np.array([shrunk_change(*pair) for pair in each])
+    shift = np.array([_shrunk(*pair) for pair in each])
     if today.held_out is None:
         return Blend(1.0, 0.0, -shift, 0.0)
     both = np.stack([off - shift, today.held_out - today.targets])
@@ -94,6 +95,10 @@ def _log_prior(today: NewTrials) -> Array:
     odds = np.log(_SHARES / (1 - _SHARES)) - np.log(n_trials / before)
     usual = softmax(-0.5 * (odds / _SPREAD_OF_THE_ODDS) ** 2 - np.log(_SHARES * (1 - _SHARES)))
     return np.asarray(np.log((1 - _CHANCE_OF_A_CHANGE) * usual + _CHANCE_OF_A_CHANGE / len(usual)))
+
+
+def _shrunk(change: Array, chance: float) -> Array:
+    return change * beyond_chance(change, chance)
 
 
 def _centred(logits: Array) -> Array:

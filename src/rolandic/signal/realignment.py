@@ -1,0 +1,80 @@
+"""Covariances around a reference, and the matrix that carries a changed signal back to it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rolandic.common.arrays import Array
+
+_STEPS_TO_THE_MEAN = 3
+_STEPS_TO_THE_GAINS = 4
+
+
+def on_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """Apply a function, such as the logarithm, to symmetric matrices (..., n, n)."""
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray((vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2))
+
+
+def inverse_root(matrix: Array) -> Array:
+    return on_eigenvalues(lambda values: values**-0.5, matrix)
+
+
+def beyond_chance(change: Array, chance: float) -> float:
+    """Return the share of a change that James and Stein keep, given its squared size by chance."""
+    return max(0.0, 1 - chance / max(float(np.sum(change**2)), 1e-12))
+
+
+class TangentPlane:
+    """The tangent space at one covariance, in which any other is a change from that one."""
+
+    def __init__(self, covariance: Array) -> None:
+        self.covariance = covariance
+        self.root, self.whitener = on_eigenvalues(np.sqrt, covariance), inverse_root(covariance)
+
+    def change_to(self, covariances: Array) -> Array:
+        return on_eigenvalues(np.log, self.whitener @ covariances @ self.whitener)
+
+    def after(self, change: Array) -> Array:
+        return np.asarray(self.root @ on_eigenvalues(np.exp, change) @ self.root)
+
+    def undoing(self, change: Array, chance: float) -> Array:
+        """Return the matrix on the channels that undoes a change, as far as it is beyond chance.
+
+        The channels' gains come first. They are few numbers, so even one window tells them well.
+        """
+        today = self.after(change)
+        gains = self._gains(today)
+        of_gains = self.change_to(self.covariance / np.outer(gains, gains))
+        # They span 2 / (n + 1) of the directions, in which EEG varies about twice as much as usual.
+        gains = gains ** beyond_chance(of_gains, chance * min(1, 4 / (len(gains) + 1)))
+        rest = self.change_to(today * np.outer(gains, gains))
+        today = self.after(beyond_chance(rest, chance) * rest)
+        # Of all the matrices that would do, the symmetric one moves the channels least.
+        return np.asarray(
+            self.root @ inverse_root(self.root @ today @ self.root) @ self.root * gains
+        )
+
+    def without_gains(self, change: Array) -> Array:
+        """Return the part of a change that no gains of the channels explain."""
+        gains = self._gains(today := self.after(change))
+        return self.change_to(today * np.outer(gains, gains))
+
+    def _gains(self, today: Array) -> Array:
+        """Return the factors on the channels that make `today` most likely, by Newton's method."""
+        products = self.whitener @ self.whitener * today
+        gains = np.sqrt(self.covariance.diagonal() / today.diagonal())
+        for _ in range(_STEPS_TO_THE_GAINS):
+            scaled = products * np.outer(gains, gains)
+            step = np.linalg.solve(scaled + np.eye(len(gains)), 1 - scaled.sum(axis=1))
+            gains = gains * np.exp(step.clip(-1, 1))
+        return np.asarray(gains)
+
+
+def mean_covariance(covariances: Array, weights: Array | None = None) -> Array:
+    """Return the Riemannian mean of covariances (windows, chans, chans)."""
+    mean = np.average(covariances, 0, weights)
+    for _ in range(_STEPS_TO_THE_MEAN):
+        plane = TangentPlane(mean)
+        mean = plane.after(np.average(plane.change_to(covariances), 0, weights))
+    return np.asarray(mean)
