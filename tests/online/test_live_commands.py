@@ -94,7 +94,7 @@ def test_commands_need_no_more_memory_as_time_passes(model, recording):
         live.push(recording.signal, np.arange(recording.n_samples) / SFREQ + lap * 102)
         adapter = vars(live._sliding._engine) | {"_engine": None}
         sizes.append(len(pickle.dumps([adapter, live._detector])))
-    assert sizes[2] <= 1.01 * sizes[0]
+    assert sizes[2] <= 1.01 * sizes[1]  # the first lap only fills the memory
 
 
 def test_live_trials_adapt_as_predicts_do(model, recording):
