@@ -1,14 +1,15 @@
-"""The accuracy that adaptation wins back on a changed day, and what it costs on an unchanged one.
+"""What adaptation and a few new labels win back on a changed day, and what they cost.
 
-    ROLANDIC_TEST_DATA=... scripts/run python scripts/adaptation.py [--models ...] [--cases ...]
+    ROLANDIC_TEST_DATA=... scripts/run python scripts/adaptation.py [days|labels|gains] [OPTIONS]
 
-It prints the table of docs/adaptation.md. Each subject's last run or session is tested.
+It prints the tables of docs/adaptation.md. Each subject's last run or session is tested.
 """
 
 import argparse
 import os
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,14 @@ from rolandic.cli.config_arguments import compose_command
 from rolandic.common.arrays import Array
 from rolandic.config.options import Benchmark
 from rolandic.data.channels import scalp_positions
+from rolandic.data.quality.likeness import SignalCheck, training_signal
 from rolandic.data.trials import Trials
-from rolandic.evaluation.adapted import with_adaptation
-from rolandic.evaluation.scoring import Scored, cross_validate
-from rolandic.models.decoder import predict_rows
+from rolandic.deploy.inference_module import InferenceModule
+from rolandic.evaluation.adapted import adapter_of, training_day
+from rolandic.models.decoder import Decoder, Split, predict_rows
+from rolandic.models.transfer.recalibration import Experience
+from rolandic.models.transfer.saved_base import SavedBase
+from rolandic.signal.adaptation import TrainingDay
 from rolandic.training.fit import FitContext
 
 DATA = os.environ.get("ROLANDIC_TEST_DATA", "")
@@ -42,6 +47,9 @@ CASES = {
     "simulated3": [*SIMULATED, THREE],
 }
 _DRAWS = 2  # changes to each recorded run
+_LABELLED = 20  # trials
+_BEFORE_A_STEP = 20  # trials
+_AFTER_A_STEP = {"1": (0, 1), "2-3": (1, 3), "4-6": (3, 6), "7-10": (6, 10), "11-20": (10, 20)}
 _SAME_DAY = {"cap_shift": 0.0, "gain_change": 0.0, "background_change": 0.0}
 
 
@@ -54,70 +62,138 @@ def day_change(channels: tuple[str, ...], size: float, rng: np.random.Generator)
     return np.asarray(rng.lognormal(0, size, (len(places), 1)) * mixing, np.float32)
 
 
-def accuracies(scored: Scored, later: Trials, rows: Array) -> tuple[float, float]:
-    """Plain and adapted, where `later` stands in for the tested trials."""
-    (fold,) = scored.folds
-    windows = np.array(scored.trials.windows[:])
-    windows[fold.test] = later.windows[fold.test]
-    trials = replace(scored.trials, windows=windows)
-    fold = replace(fold, test=rows, predictions=predict_rows(fold.fit.decoder, trials, rows))
-    (adapted,) = with_adaptation(replace(scored, trials=trials, folds=[fold])).folds
-    plain, followed = (
-        f.predictions.argmax(axis=1) == trials.targets[rows] for f in (fold, adapted)
-    )
-    return plain.mean(), followed.mean()
+@dataclass(frozen=True)
+class Person:
+    """A model of a subject's first runs or day, and versions of their last one."""
+
+    decoder: Decoder
+    learned: Trials
+    day: TrainingDay | None
+    untouched: Trials
+    changed: list[Trials]
 
 
-def measure(case: str, model: str, size: float) -> Iterator[dict[str, float]]:
+Row = dict[str, str | float]  # its texts name a line of the table, and its numbers are averaged
+
+
+def people(case: str, model: str, size: float) -> Iterator[Person]:
     options = [*CASES[case], f"model={model}", "protocol=holdout"]
     benchmark = Benchmark.parse(compose_command("benchmark", options))
-    loader = benchmark.loader(benchmark.tasks[0])
+    loader, context = benchmark.loader(benchmark.tasks[0]), FitContext(benchmark.models[model])
     simulated = loader.source.simulated
     same_day = replace(loader, source=loader.source.changed(**_SAME_DAY)) if simulated else loader
     for number, subject in enumerate(loader.source.chosen_subjects(loader.task)):
         trials, rng = same_day.load(subject), np.random.default_rng(number)
         (block,) = benchmark.protocol.blocks(trials, subject, 0)
-        scored = cross_validate(block, FitContext(benchmark.models[model]))
-        test, channels = block.folds[0].test, trials.layout.channels
-        # The filters are linear, so changing the trials is the same as changing the recording.
-        changes = (day_change(channels, size, rng) @ trials.windows[:] for _ in range(_DRAWS))
-        days = (replace(trials, windows=windows) for windows in changes)
-        runs = [test[trials.targets[test] == label][:20] for label in (0, 1)]
-        later = [loader.load(subject)] if simulated else list(days)
-        found = {
-            "untouched": [accuracies(scored, trials, test)],
-            "changed": [accuracies(scored, day, test) for day in later],
-            "one class": [accuracies(scored, trials, rows) for rows in runs],
-            "both": [accuracies(scored, later[0], rows) for rows in runs],
+        learned, last = trials.take(block.folds[0].train), trials.take(block.folds[0].test)
+        decoder = context.fit(learned, [Split(np.arange(len(learned)), 0)]).fits[0].decoder
+        if simulated:
+            changed = [loader.load(subject).take(block.folds[0].test)]
+        else:
+            # The filters are linear, so changing the trials is the same as changing the recording.
+            changes = (day_change(last.layout.channels, size, rng) for _ in range(_DRAWS))
+            changed = [replace(last, windows=one @ last.windows[:], _memo={}) for one in changes]
+        yield Person(decoder, learned, training_day(decoder, learned), last, changed)
+
+
+def hits(decoder: Decoder, day: TrainingDay | None, trials: Trials, rows: Array) -> Array:
+    """Return whether each of these trials is decided rightly. With `day`, the decoder adapts."""
+    if day is None:
+        answers = predict_rows(decoder, trials, rows)
+    else:
+        answers = adapter_of(decoder, day)(trials.windows[rows])
+    return np.asarray(answers.argmax(axis=1) == trials.targets[rows])
+
+
+def days(everyone: Sequence[Person]) -> Iterator[Row]:
+    """Yield the accuracy without and with adaptation, also in an opening run of one class."""
+    for one in everyone:
+        every, row = np.arange(len(one.untouched)), Row()
+        runs = [every[one.untouched.targets == label][:20] for label in (0, 1)]
+        tests = {
+            "unchanged": [(one.untouched, every)],
+            "changed": [(trials, every) for trials in one.changed],
+            "one class": [(one.untouched, rows) for rows in runs],
+            "one class, changed": [(one.changed[0], rows) for rows in runs],
         }
-        yield {
-            name + suffix: value
-            for name, pairs in found.items()
-            for suffix, value in zip(("", " adapted"), np.mean(pairs, axis=0), strict=True)
-        }
+        for (name, parts), day in product(tests.items(), (None, one.day)):
+            found = [hits(one.decoder, day, *part).mean() for part in parts]
+            row[f"{name}, adapted" if day else name] = np.mean(found)
+        yield row
+
+
+def labels(everyone: Sequence[Person]) -> Iterator[Row]:
+    """Yield the accuracy after the first or the last trials of the changed day got their labels.
+
+    Another subject's day stands in for a person whose pattern has changed.
+    """
+    for one, other in zip(everyone, [*everyone[1:], everyone[0]], strict=True):
+        decoder, weights = one.decoder, InferenceModule(one.decoder, None).weights()
+        experience = Experience(len(one.learned), day=one.day)
+        base = SavedBase(decoder.config, decoder.layout, weights, "", {}, {}, experience=experience)
+        later = [*(("same", day) for day in one.changed), ("other", other.changed[0])]
+        for pattern, trials in later:
+            orders = [np.roll(np.arange(len(trials)), by) for by in (0, _LABELLED)]
+            splits = [Split(order[:_LABELLED], 0) for order in orders]
+            fits = FitContext(base.config, base=base).fit(trials, splits).fits
+            for order, fit in zip(orders, fits, strict=True):
+                labelled, rest = np.split(order, [_LABELLED])
+                day = training_day(fit.decoder, trials, labelled)
+                yield {
+                    "pattern": pattern,
+                    "as saved": hits(decoder, None, trials, rest).mean(),
+                    "adapted": hits(decoder, one.day, trials, rest).mean(),
+                    "adapted all along": hits(decoder, one.day, trials, order)[_LABELLED:].mean(),
+                    "recalibrated": hits(fit.decoder, None, trials, rest).mean(),
+                    "both": hits(fit.decoder, day, trials, rest).mean(),
+                }
+
+
+def gains(everyone: Sequence[Person]) -> Iterator[Row]:
+    """Yield how many decisions stay the same in the trials after a sudden change of gain."""
+    for number, one in enumerate(everyone):
+        layout, windows = one.untouched.layout, one.untouched.windows[: 2 * _BEFORE_A_STEP]
+        signal, later = training_signal(one.learned), np.arange(len(windows))[_BEFORE_A_STEP:]
+        rng, plain = np.random.default_rng(number), predict_rows(one.decoder, one.untouched, later)
+        check = SignalCheck(signal, adapting=True) if signal else lambda windows: {}
+        # With this step, each trial counts as one of the sliding windows that are followed.
+        for mode, step in (("cues", None), ("sliding", layout.n_times / layout.sfreq / 2)):
+            usual = adapter_of(one.decoder, one.day, step)(windows)[later]
+            for count, size in product(sorted({1, 3, layout.n_chans}), (1.3, 2, 4)):
+                changed, channels = np.array(windows), rng.permutation(layout.n_chans)[:count]
+                changed[_BEFORE_A_STEP:, channels] *= size if number % 2 else 1 / size
+                unadapted = predict_rows(
+                    one.decoder, replace(one.untouched, windows=changed), later
+                )
+                answers = adapter_of(one.decoder, one.day, step)(changed)[later]
+                same = answers.argmax(axis=1) == usual.argmax(axis=1)
+                yield {
+                    "windows": mode,
+                    "channels": "all" if count == layout.n_chans else str(count),
+                    "factor": str(size),
+                    "unadapted": np.mean(unadapted.argmax(axis=1) == plain.argmax(axis=1)),
+                    **{name: same[slice(*span)].mean() for name, span in _AFTER_A_STEP.items()},
+                    "withheld": len(check(changed[later])) / len(later),
+                }
+
+
+TABLES = {"days": days, "labels": labels, "gains": gains}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", nargs="?", default="days", choices=TABLES)
     parser.add_argument("--models", nargs="+", default=["tangent_lr", "csp_lda"])
-    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
+    parser.add_argument("--cases", nargs="+", choices=CASES)
     parser.add_argument("--size", type=float, default=0.2, help="of the change to a recorded run")
     arguments = parser.parse_args()
-    kinds = ("untouched", "changed", "one class", "one class, changed")
-    print("case | model", *(f"{kind} | adapted" for kind in kinds), "won back", sep=" | ")
-    for case in arguments.cases:
-        for model in arguments.models:
-            mean = pd.DataFrame(measure(case, model, arguments.size)).mean()
-            lost = mean["untouched"] - mean["changed"]
-            won = (mean["changed adapted"] - mean["changed"]) / lost
-            print(
-                case,
-                model,
-                *(f"{value:.3f}" for value in mean),
-                f"{won:.0%}",
-                sep=" | ",
-                flush=True,
-            )
+    # PhysioNet's last run has only 15 trials.
+    usual = [case for case in CASES if case != "physionet" or arguments.table == "days"]
+    for case, model in product(arguments.cases or usual, arguments.models):
+        rows = TABLES[arguments.table](list(people(case, model, arguments.size)))
+        table = pd.DataFrame(rows).assign(case=case, model=model)
+        names = list(table.select_dtypes(exclude="number"))
+        print(table.groupby(names, sort=False).mean().round(3).to_string(), flush=True)
 
 
 if __name__ == "__main__":
