@@ -37,10 +37,11 @@ def succeeds(rolandic, *words):
 def test_a_model_under_select_keeps_its_filters_day_after_day_and_exports(rolandic):
     model = ["model=tangent_lr", "model.tangent_lr.select={c:[0.1,1]}"]
     own = ["task.window=[0.5,2.5]", "preprocess.band=[4,35]", "preprocess.reference=average"]
-    succeeds(rolandic, "train", *day(1), *model, *own, "out=first")
+    succeeds(rolandic, "train", *day(1), *model, *own, "preprocess.exclude=[Pz]", "out=first")
     succeeds(rolandic, "train", *day(2), *model, "init=first", "out=second")
     succeeds(rolandic, "train", *day(3), "init=second", "out=third")
     first, third = load("first"), load("third")
+    assert third.manifest.channels == first.manifest.channels
     assert third.manifest.filter == first.manifest.filter
     assert third.manifest.training.preprocess["reference"] == "average"
     assert len(third.manifest.model.config["earlier"]) == 2

@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_FILTERS = ("band", "order", "zero_phase", "mains", "harmonics", "reference")
+_FILTERS = ("band", "order", "zero_phase", "mains", "harmonics", "reference", "eog_regression")
 _SHARED_TASK_OPTIONS = ("classes", "targets", "window", "shuffle")
 
 # An experiment preset may set these, but they concern only a benchmark.
@@ -377,12 +377,16 @@ def _preprocess_from(config: Config, source: Source, init: "Init | None") -> Pre
     """Labs differ in their reference, so several datasets take the average unless one is chosen.
 
     A base has settled that already, also for the single dataset that it is carried to. One person's
-    model also keeps its filters, unless the user chooses others.
+    model also keeps its filters and cleaning, unless the user chooses others.
     """
     given, chosen = dict(config["preprocess"]), config.origins.within("preprocess")
     if init and init.base.experience.is_of_one_person and "preprocess" not in chosen:
         saved = init.manifest.training.preprocess
         given |= {k: saved[k] for k in _FILTERS if k in saved and f"preprocess.{k}" not in chosen}
+        if isinstance(ica := saved.get("ica"), dict) and not config.origins.within(
+            "preprocess.ica"
+        ):
+            given["ica"] = ica | {"exclude": None}  # today's components have other numbers
     options = Preprocess.parse(given, "preprocess")
     if "reference" in given or options.as_moabb:
         return options

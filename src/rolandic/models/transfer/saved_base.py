@@ -11,10 +11,10 @@ import torch
 
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
-from rolandic.models.config import ModelConfig
+from rolandic.models.config import BaseLayout, ModelConfig
 from rolandic.models.decoder import ClassNumbers, Decoder
 from rolandic.models.networks.devices import own_generators
-from rolandic.models.transfer.montage import ClassLabels, class_numbers
+from rolandic.models.transfer.montage import ClassLabels, class_numbers, require_channels
 from rolandic.models.transfer.recalibration import Experience, latest_fit, recalibrating
 
 _decoders: "WeakKeyDictionary[SavedBase, dict[Layout | None, Decoder]]" = WeakKeyDictionary()
@@ -61,7 +61,8 @@ class SavedBase:
         """A base of many people is calibrated. Any other model is kept beside a new fit."""
         saved = self.restored()
         if not (latest := latest_fit(saved)).base_channels:
-            return recalibrating(saved, self.experience, self.config.build(layout), classes)
+            require_channels(saved.layout.channels, layout, "the saved model")
+            return recalibrating(saved, self.experience, self._anew(layout), classes)
         new = self._with_weights(self.config, latest.state_dict()).carried_over(layout, classes)
         if not self.experience.is_of_one_person:
             return new
@@ -70,6 +71,13 @@ class SavedBase:
         except UserError as error:
             new.notes.append(f"It only starts from the saved weights, since {error.cause}")
             return new
+
+    def _anew(self, layout: Layout) -> Decoder:
+        """Return the unfitted model on the channels that it knows. An ensemble reads them all."""
+        known = tuple(name for name in layout.channels if name in self.layout.channels)
+        read = BaseLayout(channels=known, shared=known, sfreq=layout.sfreq, n_times=layout.n_times)
+        reads_all = known == layout.channels or self.config.members
+        return self.config.with_transfer(base_layout=None if reads_all else read).build(layout)
 
     def _with_weights(self, config: ModelConfig, state: Mapping[str, torch.Tensor]) -> Decoder:
         with torch.random.fork_rng(devices=[]):
