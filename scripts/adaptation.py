@@ -67,6 +67,7 @@ class Person:
     """A model of a subject's first runs or day, and versions of their last one."""
 
     decoder: Decoder
+    subject: str
     learned: Trials
     day: TrainingDay | None
     untouched: Trials
@@ -76,7 +77,8 @@ class Person:
 Row = dict[str, str | float]  # its texts name a line of the table, and its numbers are averaged
 
 
-def people(case: str, model: str, size: float) -> Iterator[Person]:
+def people(case: str, model: str, size: float, *, every_run: bool) -> Iterator[Person]:
+    """Yield each subject. With `every_run`, each recorded run is taken for the last in turn."""
     options = [*CASES[case], f"model={model}", "protocol=holdout"]
     benchmark = Benchmark.parse(compose_command("benchmark", options))
     loader, context = benchmark.loader(benchmark.tasks[0]), FitContext(benchmark.models[model])
@@ -85,15 +87,15 @@ def people(case: str, model: str, size: float) -> Iterator[Person]:
     for number, subject in enumerate(loader.source.chosen_subjects(loader.task)):
         trials, rng = same_day.load(subject), np.random.default_rng(number)
         (block,) = benchmark.protocol.blocks(trials, subject, 0)
-        learned, last = trials.take(block.folds[0].train), trials.take(block.folds[0].test)
-        decoder = context.fit(learned, [Split(np.arange(len(learned)), 0)]).fits[0].decoder
-        if simulated:
-            changed = [loader.load(subject).take(block.folds[0].test)]
-        else:
+        runs = trials.meta.groupby("run").indices.values()
+        for test in runs if every_run and not simulated else [block.folds[0].test]:
+            learned, last = trials.take(np.delete(np.arange(len(trials)), test)), trials.take(test)
+            decoder = context.fit(learned, [Split(np.arange(len(learned)), 0)]).fits[0].decoder
             # The filters are linear, so changing the trials is the same as changing the recording.
             changes = (day_change(last.layout.channels, size, rng) for _ in range(_DRAWS))
-            changed = [replace(last, windows=one @ last.windows[:], _memo={}) for one in changes]
-        yield Person(decoder, learned, training_day(decoder, learned), last, changed)
+            days = (replace(last, windows=one @ last.windows[:], _memo={}) for one in changes)
+            changed = [loader.load(subject).take(test)] if simulated else list(days)
+            yield Person(decoder, subject, learned, training_day(decoder, learned), last, changed)
 
 
 def hits(decoder: Decoder, day: TrainingDay | None, trials: Trials, rows: Array) -> Array:
@@ -127,7 +129,8 @@ def labels(everyone: Sequence[Person]) -> Iterator[Row]:
 
     Another subject's day stands in for a person whose pattern has changed.
     """
-    for one, other in zip(everyone, [*everyone[1:], everyone[0]], strict=True):
+    each = len(everyone) // len({one.subject for one in everyone})
+    for one, other in zip(everyone, [*everyone[each:], *everyone[:each]], strict=True):
         decoder, weights = one.decoder, InferenceModule(one.decoder, None).weights()
         experience = Experience(len(one.learned), day=one.day)
         base = SavedBase(decoder.config, decoder.layout, weights, "", {}, {}, experience=experience)
@@ -166,7 +169,7 @@ def gains(everyone: Sequence[Person]) -> Iterator[Row]:
                     one.decoder, replace(one.untouched, windows=changed), later
                 )
                 answers = adapter_of(one.decoder, one.day, step)(changed)[later]
-                same = answers.argmax(axis=1) == usual.argmax(axis=1)
+                same = pd.Series(answers.argmax(axis=1) == usual.argmax(axis=1))
                 yield {
                     "windows": mode,
                     "channels": "all" if count == layout.n_chans else str(count),
@@ -186,11 +189,13 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", default=["tangent_lr", "csp_lda"])
     parser.add_argument("--cases", nargs="+", choices=CASES)
     parser.add_argument("--size", type=float, default=0.2, help="of the change to a recorded run")
+    parser.add_argument("--every-run", action="store_true", help="test each run, not just the last")
     arguments = parser.parse_args()
     # PhysioNet's last run has only 15 trials.
     usual = [case for case in CASES if case != "physionet" or arguments.table == "days"]
     for case, model in product(arguments.cases or usual, arguments.models):
-        rows = TABLES[arguments.table](list(people(case, model, arguments.size)))
+        everyone = people(case, model, arguments.size, every_run=arguments.every_run)
+        rows = TABLES[arguments.table](list(everyone))
         table = pd.DataFrame(rows).assign(case=case, model=model)
         names = list(table.select_dtypes(exclude="number"))
         print(table.groupby(names, sort=False).mean().round(3).to_string(), flush=True)
