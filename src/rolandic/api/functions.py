@@ -137,7 +137,9 @@ def export(
     out: str | os.PathLike[str],
     *,
     streaming: bool = False,
+    channels: Sequence[str] | None = None,
     sfreq: float | None = None,
+    window: tuple[float, float] | None = None,
     step: float | None = None,
     accept: Sequence[str] = (),
     overwrite: bool = False,
@@ -151,14 +153,19 @@ def export(
     Parameters
     ----------
     model : path
-        A folder from `train` or `save`.
+        A folder from `train` or `save`, or the name of a shipped checkpoint.
     out : path
         The file to write.
     streaming : bool
         Whether to write the whole decoder instead. That graph maps a chunk of raw `samples` and a
         `state` to the answer, `ready` and the `next_state`.
+    channels : sequence of str, optional
+        For a checkpoint, the cap's channels in the order of the graph's rows.
     sfreq : float, optional
         With `streaming`, the amplifier's rate in Hz, if it is not that of the training recordings.
+        For a checkpoint it is also the rate of a plain graph's windows.
+    window : (float, float), optional
+        For a checkpoint, the seconds from the cue that it reads, if not its own.
     step : float, optional
         With `streaming`, the seconds in a chunk, if they are not the model's own step. They are
         rounded to whole samples at both rates.
@@ -176,11 +183,12 @@ def export(
     from rolandic.online.export import export_streaming, refuse_streaming_options
 
     folder, path = Path(model).expanduser(), Path(out).expanduser()
+    of_both: dict[str, Any] = {"channels": channels, "sfreq": sfreq, "window": window}
     if streaming:
-        export_streaming(folder, path, sfreq=sfreq, step=step, accept=accept, overwrite=overwrite)
+        export_streaming(folder, path, step=step, accept=accept, overwrite=overwrite, **of_both)
     else:
-        refuse_streaming_options(sfreq=sfreq, step=step, accept=accept)
-        export_plain(folder, path, overwrite=overwrite)
+        refuse_streaming_options(step=step, accept=accept)
+        export_plain(folder, path, overwrite=overwrite, **of_both)
     return path
 
 

@@ -29,6 +29,8 @@ def inspection_lines(inspection: Inspection) -> Iterator[str]:
         yield from _section("Notes on the file", notes)
     if inspection.remarks:
         yield from _section("Notes on the folder", inspection.remarks)
+    if inspection.offer:
+        yield from _section("A pretrained checkpoint fits", inspection.offer)
     if inspection.lacks:
         yield "Once it has what it lacks, benchmark it with:"
     elif inspection.doubts:

@@ -47,9 +47,32 @@ def _pair(text: str) -> tuple[str, str]:
     return marker, meaning
 
 
+def _window(text: str) -> tuple[float, float]:
+    try:
+        start, stop = map(float, text.strip("[] ").split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not START,STOP, such as 0.6,2.1") from None
+    return start, stop
+
+
+def add_window(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--window",
+        type=_window,
+        metavar="START,STOP",
+        help="for a checkpoint: the seconds from the cue that it reads (default: its own)",
+    )
+
+
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", type=path, metavar="MODEL", help="a saved folder or an ONNX file")
+    add(
+        "model",
+        type=path,
+        metavar="MODEL",
+        help="a saved folder, an ONNX file, or a checkpoint's name",
+    )
+    add_window(parser)
     add(
         "--step",
         type=positive,

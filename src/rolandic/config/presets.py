@@ -8,13 +8,10 @@ import yaml
 
 from rolandic.common.errors import UserError, unknown
 from rolandic.common.frozen_code import read_once
+from rolandic.common.shipped import shipped_folder
 from rolandic.common.user_code import installed, package_folder
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries the configs inside the package; a checkout keeps them at its top.
-CONFIGS = (
-    _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
-)
+CONFIGS = shipped_folder("configs")
 # Each is a folder of configs. A new group takes a line here.
 GROUPS: dict[str, Literal["one", "several"]] = {
     "dataset": "one",

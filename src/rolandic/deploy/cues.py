@@ -42,9 +42,10 @@ class CueReader:
         if chosen:
             if not self._has_classes:
                 raise UserError("--label names classes, but this model decodes coordinates.")
-            if unknown_names := set(chosen.values()) - set(manifest.outputs):
+            names = _class_names(manifest) | {folded(name): name for name in manifest.outputs}
+            if unknown_names := {name for name in chosen.values() if folded(name) not in names}:
                 raise unknown("class in --label", min(unknown_names), manifest.outputs)
-            self._classes = {folded(marker): {name} for marker, name in chosen.items()}
+            self._classes = {folded(key): {names[folded(name)]} for key, name in chosen.items()}
             self.markers = list(chosen)
         elif self._has_classes:
             self._learn(manifest)
@@ -57,11 +58,7 @@ class CueReader:
         for name, markers in manifest.markers.items():
             for marker in markers:
                 self._classes[folded(marker)].add(name)
-        in_task = manifest.training.task.get("classes")
-        for name in manifest.outputs:
-            labels = in_task.get(name) if isinstance(in_task, dict) else None
-            for label in [name, *(labels if isinstance(labels, list) else [])]:
-                self._names.setdefault(folded(str(label)), {name})
+        self._names = {label: {name} for label, name in _class_names(manifest).items()}
 
     def read(self, event: Event) -> Cue | None:
         own = [text for text in (event.label, event.marker) if text is not None]
@@ -108,6 +105,16 @@ class CueReader:
                 "Say what each one means here with --label MARKER=CLASS."
             )
         return Cue(marker, None)
+
+
+def _class_names(manifest: Manifest) -> dict[str, str]:
+    """Return the class for each of its names and of the labels that its task gave it, folded."""
+    in_task, names = manifest.training.task.get("classes"), dict[str, str]()
+    for name in manifest.outputs:
+        labels = in_task.get(name) if isinstance(in_task, dict) else None
+        for label in [name, *(labels if isinstance(labels, list) else [])]:
+            names.setdefault(folded(str(label)), name)
+    return names
 
 
 class Tally:

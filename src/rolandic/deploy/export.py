@@ -41,6 +41,7 @@ from rolandic.deploy.onnx_file import (
     outside_parts,
     rename_values,
 )
+from rolandic.deploy.pretrained import Window, opened_for
 from rolandic.signal.filters import apply_filter
 
 _Exporter = Callable[[nn.Module, Tensor, str], onnx.ModelProto]
@@ -57,12 +58,20 @@ _OPERATION = re.compile(
 STILL_USABLE = "Nothing was written. The saved folder still works with `predict` and `stream`."
 
 
-def export(folder: Path, out: Path, *, overwrite: bool = False) -> float:
+def export(
+    folder: Path,
+    out: Path,
+    *,
+    channels: Sequence[str] | None = None,
+    sfreq: float | None = None,
+    window: Window | None = None,
+    overwrite: bool = False,
+) -> float:
     """Write the file and its manifest, and return the graph's largest difference from torch."""
-    manifest, engine = read_folder(folder)
+    manifest, engine = opened_for(*read_folder(folder), channels, sfreq, window)
     graph, difference = plain_graph(manifest, engine)
-    window = made_up_signal(manifest, graph.answer, manifest.n_times).last_window()
-    windows = as_written(window[None])
+    signal = made_up_signal(manifest, graph.answer, manifest.n_times)
+    windows = as_written(signal.last_window()[None])
     test = {"windows": windows, "answers": graph.answer(windows.astype(np.float32))}
     model = onnx.ModelProto.FromString(graph.content)
     write_export(out, model, manifest, test, overwrite=overwrite, inputs=files_of(folder))

@@ -11,8 +11,9 @@ from pydantic import AfterValidator, Field, JsonValue, ValidationError, model_va
 from rolandic import __version__
 from rolandic.common.arrays import Array
 from rolandic.common.disclosure import with_short_paths, without_names, without_private_options
-from rolandic.common.errors import UserError, require_known_format
+from rolandic.common.errors import UserError, listing, require_known_format
 from rolandic.common.settings import Settings
+from rolandic.common.shipped import SHIPPED, checkpoint_folder
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.quality.likeness import TrainingSignal
 from rolandic.evaluation.commands.detector import CommandRule
@@ -143,6 +144,19 @@ class Training(Settings):
     estimate: Estimate | None = None
 
 
+class Pretrained(Settings):
+    """What a checkpoint for other people and caps, such as a shipped one, says of itself."""
+
+    name: str
+    summary: str
+    credit: str  # to those who made its data
+    licence: str  # of that data
+    shortest: float = Field(gt=0, le=3600)  # seconds in the shortest window that it reads
+    method: str = ""  # of the scores
+    scores: dict[str, dict[str, float]] = Field(default_factory=dict)  # by setting, then by cap
+    limits: tuple[str, ...] = ()
+
+
 class Manifest(Settings):
     format: Literal["rolandic-model"] = "rolandic-model"
     format_version: Literal[1, 2, 3] = 3  # what a later version adds has a default
@@ -164,6 +178,7 @@ class Manifest(Settings):
     graph: StoredGraph | None = None
     adaptation: TrainingDay | None = None
     signal: TrainingSignal | None = None  # from format 3 on
+    pretrained: Pretrained | None = None
     digest: str = Field("0" * 64, pattern=r"^[0-9a-f]{64}$")
 
     @model_validator(mode="after")
@@ -318,7 +333,10 @@ def verify(text: str | bytes, payload: bytes, where: Path) -> None:
 
 
 def not_a_model(where: Path, reason: str) -> UserError:
-    return UserError(
-        f"{where} is not a rolandic model: {reason}.",
-        "Give the `out` folder of `rolandic train`, or a file from `rolandic export`.",
+    remedy = (
+        "Give the `out` folder of `rolandic train`, a file from `rolandic export`, or a "
+        f"checkpoint's name ({listing(SHIPPED)})."
     )
+    if str(where) in SHIPPED:
+        remedy = f"It hides the checkpoint of that name: give {checkpoint_folder(str(where))}."
+    return UserError(f"{where} is not a rolandic model: {reason}.", remedy)

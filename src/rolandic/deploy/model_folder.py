@@ -14,6 +14,7 @@ import numpy as np
 from rolandic.common.disclosure import with_short_paths
 from rolandic.common.errors import UserError, listing, literal, override, raise_unless_damage
 from rolandic.common.risks import risk_statements
+from rolandic.common.shipped import model_path
 from rolandic.common.storage import write_bytes, write_text
 from rolandic.common.text import flattened, folded
 from rolandic.data.tasks.self_paced_task import NAMES_OF_REST
@@ -23,6 +24,7 @@ from rolandic.deploy.manifest import (
     RESTORE_IT,
     Estimate,
     Manifest,
+    Pretrained,
     StoredGraph,
     TrainingHistory,
     not_a_model,
@@ -75,21 +77,21 @@ def describe_estimate(estimate: Estimate) -> str:
 
 def model_card(manifest: Manifest) -> str:
     training = manifest.training
+    about = manifest.pretrained
     limits = [
-        "The score comes from other fits of the same recipe; the saved model learned from all "
-        "the trials. Expect less on another day, person or amplifier."
-        if training.estimate
-        else "No score on held-out trials was recorded. Test the model before you rely on it.",
+        *_limits_of_scores(manifest),
         *_limits_at_rest(manifest),
         "This is a research tool, not a medical device.",
         *risk_statements(training.accepted),
         *training.notes,
     ]
     lines = [
-        f"# {_plain(manifest.model.name)}\n",
+        f"# {_plain(about.name if about else manifest.model.name)}\n",
+        *([f"{_plain(about.summary)}.\n"] if about else []),
         *([f"**{SIMULATED}**\n"] if training.simulated else []),
         "| | |\n|---|---|",
         *(f"| {name} | {_plain(fact)} |" for name, fact in _facts(manifest).items() if fact),
+        *(_score_table(about) if about and about.scores else []),
         "\n## Limits and notes\n",
         *(f"- {_plain(limit)}" for limit in limits),
         "\n## Options\n",
@@ -101,6 +103,7 @@ def model_card(manifest: Manifest) -> str:
 
 def files_of(model: Path) -> list[Path]:
     """The files that a saved model or an export consists of."""
+    model = model_path(model)
     return [model / MANIFEST, model / CARD, *_payloads(model)] if model.is_dir() else [model]
 
 
@@ -158,7 +161,7 @@ def copy_for_others(folder: Path, copy: Path) -> None:
 
 def read_weights(folder: Path) -> tuple[Manifest, bytes]:
     """The manifest and the safetensors of its InferenceModule, both as they were saved."""
-    if is_checkpoint(folder):
+    if is_checkpoint(folder := model_path(folder)):
         return read_checkpoint(folder)
     if folder.is_file():
         raise UserError(
@@ -221,7 +224,8 @@ def _adaptation(manifest: Manifest) -> str:
     if manifest.adaptation is None:
         return "on request, of the output at cues only"
     low, high = manifest.adaptation.band
-    return f"on request, of the input (by its covariance at {low:g}-{high:g} Hz) and the output"
+    when = "always" if manifest.pretrained else "on request"
+    return f"{when}, of the input (by its covariance at {low:g}-{high:g} Hz) and the output"
 
 
 def _command_facts(manifest: Manifest) -> dict[str, str]:
@@ -236,6 +240,41 @@ def _command_facts(manifest: Manifest) -> dict[str, str]:
         "Expected commands": expected if rule.expected else "not estimated",
         "A command needs": f"a probability above {rule.threshold:.6g} for {rule.dwell:g} s, with a "
         f"decision every {rule.step:g} s; then a pause of {rule.pause:g} s and a fall below it",
+    }
+
+
+def _score_table(about: Pretrained) -> list[str]:
+    caps = list(next(iter(about.scores.values())))
+    rows = [["", *map(_plain, caps)], ["---"] * (1 + len(caps))]
+    for setting, scores in about.scores.items():
+        rows.append([_plain(setting), *(f"{scores[cap]:.3f}" for cap in caps)])
+    table = [f"| {' | '.join(row)} |" for row in rows]
+    return ["\n## Scores on held-out people\n", f"{_plain(about.method)}.\n", *table]
+
+
+def _limits_of_scores(manifest: Manifest) -> list[str]:
+    about = manifest.pretrained
+    limits = list(about.limits) if about else []
+    if manifest.training.estimate:
+        limits.append(
+            "The score comes from other fits of the same recipe; the saved model learned from all "
+            "the trials. Expect less on another day, person or amplifier."
+        )
+    elif not (about and about.scores):
+        limits.append(
+            "No score on held-out trials was recorded. Test the model before you rely on it."
+        )
+    return limits
+
+
+def _pretrained_facts(about: Pretrained | None) -> dict[str, str]:
+    if about is None:
+        return {}
+    return {
+        "Credit for the data": about.credit,
+        "Licence of the data": about.licence,
+        "Also reads": "any cap with some of its channels, other rates, and windows from "
+        f"{about.shortest:g} s",
     }
 
 
@@ -270,6 +309,7 @@ def _facts(manifest: Manifest) -> dict[str, str]:
         "Expected score": describe_estimate(training.estimate) if training.estimate else "",
         **_command_facts(manifest),
         "Training data": data if training.trials else "not recorded",
+        **_pretrained_facts(manifest.pretrained),
         "Started from": f"the model {training.base[:12]}" if training.base else "",
         "Channels": f"{len(manifest.channels)}, in microvolts: {listing(manifest.channels, 256)}",
         "Window": f"{manifest.n_times} samples at {manifest.sfreq:g} Hz, {manifest.tmin:g} to "

@@ -18,6 +18,12 @@ from rolandic.data.windows import SlidingWindows
 from rolandic.deploy.answers import command_table, prediction_table, session_threshold
 from rolandic.deploy.cues import Cue, CueReader, Tally
 from rolandic.deploy.manifest import Manifest
+from rolandic.deploy.pretrained import (
+    how_it_reads,
+    require_its_classes,
+    usable_channels,
+    window_of_trials,
+)
 from rolandic.deploy.saved_model import UNLIKE, SavedModel, explain, filtered_for
 
 log = logging.getLogger(__name__)
@@ -49,6 +55,8 @@ def decode_recording(
     A `step` implies `slide`, and a `rest` or `threshold` implies `commands`. `labels` replaces the
     markers that the model knows.
     """
+    if model.manifest.pretrained:
+        model, adapt = _on_its_cap(model, recording, labels, at_cues=not (slide or step)), True
     manifest = model.manifest
     reader = CueReader(manifest, labels)
     recording = replace(recording, events=reader.own_events(recording.events))
@@ -88,6 +96,20 @@ def decode_recording(
         f"{present or 'no events'}), so a window slides over it. --label MARKER=CLASS names others."
     )
     return _sliding(sliding, signal, every)
+
+
+def _on_its_cap(
+    checkpoint: SavedModel, recording: Recording, labels: Mapping[str, str] | None, *, at_cues: bool
+) -> SavedModel:
+    """Return a pretrained checkpoint for the recording's sound channels and its trials' length."""
+    manifest, window = checkpoint.manifest, None
+    if at_cues:
+        window = window_of_trials(manifest, recording, CueReader(manifest, labels))
+    model = checkpoint.on_cap(usable_channels(recording), window)
+    if at_cues and not labels:
+        require_its_classes(manifest, recording)
+    log.info(how_it_reads(model.manifest))
+    return model
 
 
 def _find_cues(recording: Recording, reader: CueReader) -> dict[int, Cue]:

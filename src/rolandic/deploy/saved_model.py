@@ -7,7 +7,7 @@ withholds its decision on a signal that is unlike the training signal, and says 
 import logging
 import os
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -21,7 +21,8 @@ from threadpoolctl import ThreadpoolController
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.risks import accepted_in_python
-from rolandic.data.mne_raw import from_raw, to_raw, with_projectors
+from rolandic.common.shipped import model_path
+from rolandic.data.mne_raw import channel_facts, from_raw, to_raw, with_projectors
 from rolandic.data.preprocessing.conform import at_rate, scaled
 from rolandic.data.preprocessing.epochs import Use, array_trials, epoch_trials, undecided
 from rolandic.data.preprocessing.intake import fitted_channels, note_resampling, screened
@@ -33,6 +34,14 @@ from rolandic.data.windows import Windows, take_windows
 from rolandic.deploy.checkpoint_file import is_checkpoint
 from rolandic.deploy.manifest import Manifest, not_a_model
 from rolandic.deploy.model_folder import read_folder
+from rolandic.deploy.pretrained import (
+    Window,
+    can_be_carried,
+    carried_over,
+    opened_for,
+    usable_channels,
+    window_of_epochs,
+)
 from rolandic.models.own_config import MANIFEST
 from rolandic.signal.adaptation import Adapter
 
@@ -77,6 +86,7 @@ class SavedModel:
             self._check = SignalCheck(manifest.signal, adapting=self.adapting)
         self._engine = engine
         self._told = False
+        self._carried: dict[Hashable, SavedModel] = {}
 
     def __repr__(self) -> str:
         manifest = self.manifest
@@ -147,6 +157,8 @@ class SavedModel:
         array
             `(n_trials, n_features)`.
         """
+        if (suited := self._for_trials(trials, channels)) is not self:
+            return suited.features(trials, channels)
         compute = self._unadapted("features").features
         windows, live, left_out = self._taken(trials, channels)
         unlike = self._check(windows[live]) if self._check else {}
@@ -216,8 +228,32 @@ class SavedModel:
         raw : mne.io.Raw
             A continuous recording, as it was recorded.
         """
-        recording = filtered_for(self.manifest, from_raw(with_projectors(raw), "the recording"))
-        return to_raw(recording, raw, self.manifest.model.passband)
+        recording = from_raw(with_projectors(raw), "the recording")
+        manifest = self.on_cap(usable_channels(recording)).manifest
+        return to_raw(filtered_for(manifest, recording), raw, manifest.model.passband)
+
+    def on_cap(self, channels: Sequence[str], window: Window | None = None) -> "SavedModel":
+        """A pretrained checkpoint for these channels. Any other model stays as it is."""
+        if (key := (tuple(channels), window)) not in self._carried:
+            self._carried[key] = self._carried_over(channels, window)
+        return self._carried[key]
+
+    def _carried_over(self, channels: Sequence[str], window: Window | None) -> "SavedModel":
+        if self._opened is None or not can_be_carried(self.manifest, self._opened):
+            return self
+        manifest, module = carried_over(self.manifest, self._opened, channels, window=window)
+        return self if module is self._opened else SavedModel(manifest, module.answer, module)
+
+    def _for_trials(
+        self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
+    ) -> "SavedModel":
+        if self.manifest.pretrained is None:
+            return self
+        if not isinstance(trials, mne.BaseEpochs):
+            return self if channels is None else self.on_cap(channels)
+        facts = channel_facts(trials.info)[1]
+        sound = [name for name in facts["channels"] if name not in facts["bads"]]
+        return self.on_cap(sound, window_of_epochs(self.manifest, trials))
 
     def answer(self, windows: Windows) -> Array:
         """Probabilities or coordinates (windows, outputs) for float32 windows, unchecked."""
@@ -237,6 +273,8 @@ class SavedModel:
         self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
     ) -> tuple[Array, Array]:
         """A row for each trial, and which trials have no decision."""
+        if (suited := self._for_trials(trials, channels)) is not self:
+            return suited._decide_trials(trials, channels)
         windows, live, left_out = self._taken(trials, channels)
         answers = np.zeros((len(windows), len(self.manifest.outputs)), np.float32)
         answers[live], unlike = self.decide(windows[live])
@@ -292,10 +330,15 @@ class _AdaptedModel(SavedModel):
         super().__init__(
             manifest, Adapter(plain._engine, manifest.adaptation, manifest.sfreq, step)
         )
-        self._plain, self._pools = plain, ThreadpoolController().select(user_api="blas")
+        self._plain, self._step = plain, step
+        self._pools = ThreadpoolController().select(user_api="blas")
 
     def adapted(self, step: float | None = None) -> SavedModel:
         return self._plain.adapted(step)
+
+    def _carried_over(self, channels: Sequence[str], window: Window | None) -> SavedModel:
+        plain = self._plain.on_cap(channels, window)
+        return self if plain is self._plain else plain.adapted(self._step)
 
     def answer(self, windows: Windows) -> Array:
         # On such small matrices, threads that wait for each other cost many milliseconds.
@@ -303,15 +346,20 @@ class _AdaptedModel(SavedModel):
             return super().answer(windows)
 
 
-def load(path: str | os.PathLike[str], *, accept: Sequence[str] = ()) -> SavedModel:
+def load(
+    path: str | os.PathLike[str], *, accept: Sequence[str] = (), window: Window | None = None
+) -> SavedModel:
     """Open a saved model of any release. No code of the file's is run.
 
     Parameters
     ----------
     path : path
         A folder from `train` or `save`, or an ONNX file from `export`, which needs no torch.
+        The name of a shipped checkpoint, such as `"left_right"`, gives a model that takes any cap.
     accept : sequence of str
         `["signal"]` has it decide on any signal, also on one that is unlike the training signal.
+    window : (float, float), optional
+        For a checkpoint, the seconds from the cue that it reads, if not its own.
 
     Returns
     -------
@@ -319,7 +367,7 @@ def load(path: str | os.PathLike[str], *, accept: Sequence[str] = ()) -> SavedMo
         The decoder.
     """
     accepted = accepted_in_python(accept, "signal")
-    manifest, opened = _opened(Path(path).expanduser())
+    manifest, opened = opened_for(*_opened(model_path(path)), window=window)
     return SavedModel(manifest.accepting(accepted), opened.answer, opened)
 
 

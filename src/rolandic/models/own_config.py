@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from rolandic.common.code_digest import code_at
 from rolandic.common.errors import UserError, listing, missing_extra
+from rolandic.common.shipped import model_path
 from rolandic.common.user_code import code_root, given_factory, is_given, require_users_config
 
 CODE_KEYS = ("factory", "_target_")
@@ -135,7 +136,7 @@ def weight_files(source: str) -> WeightFiles:
     require_users_config("read files")
     if source.startswith(_HUB):
         return _from_the_hub(source)
-    path = Path(source).expanduser()
+    path = model_path(source)
     file = path if path.is_file() else _only_weights_in(path, source)
     return WeightFiles(file, config if (config := file.with_name(_CONFIG)).is_file() else None)
 

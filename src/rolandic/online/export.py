@@ -21,6 +21,7 @@ from rolandic.deploy.made_up_signal import made_up_signal
 from rolandic.deploy.manifest import HIGHEST_RATE, Manifest, StreamingManifest
 from rolandic.deploy.model_folder import cautions, files_of, read_folder
 from rolandic.deploy.onnx_file import session_of
+from rolandic.deploy.pretrained import Window, can_be_carried, opened_for
 from rolandic.deploy.saved_model import SavedModel
 from rolandic.online.decoder import LiveDecoder, require_causal
 from rolandic.online.graph import SAMPLES, STATE, streaming_graph
@@ -47,7 +48,9 @@ def export_streaming(
     folder: Path,
     out: Path,
     *,
+    channels: Sequence[str] | None = None,
     sfreq: float | None = None,
+    window: Window | None = None,
     step: float | None = None,
     accept: Sequence[str] = (),
     overwrite: bool = False,
@@ -55,6 +58,12 @@ def export_streaming(
     """Write a saved model as a graph from raw samples to decisions, with its manifest beside it."""
     accepted = accepted_in_python(accept, "signal")
     saved, engine = read_folder(folder)
+    rate = None
+    if can_be_carried(saved, engine):
+        # A whole fraction of the amplifier's rate allows short chunks.
+        sfreq = _amplifier_rate(saved, sfreq)
+        rate = sfreq / max(1, sfreq // saved.sfreq)
+    saved, engine = opened_for(saved, engine, channels, rate, window)
     manifest = in_chunks(saved.accepting(accepted), sfreq, step)
     for note in cautions(manifest):
         log.warning(note)
@@ -104,6 +113,8 @@ def in_chunks(manifest: Manifest, sfreq: float | None, step: float | None) -> St
 def _amplifier_rate(manifest: Manifest, sfreq: float | None) -> float:
     remedy = "Give --sfreq the number of samples that your amplifier sends in a second."
     if sfreq is None:
+        if manifest.pretrained:
+            raise UserError("a checkpoint does not know your amplifier's rate.", remedy)
         if manifest.training.preprocess.get("resample"):
             raise UserError(
                 f"this model's recordings were resampled to {manifest.sfreq:g} Hz, so it does not "

@@ -5,7 +5,6 @@ Every run is surveyed, so that the command is checked against what it would read
 
 import math
 import os
-import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -43,27 +42,20 @@ from rolandic.data.quality.checks import (
 from rolandic.data.recording import BRAIN_KINDS, Event, Recording
 from rolandic.data.sources.bids import Bids
 from rolandic.data.sources.files import ONE_PERSON, Files, FileSource, are_only_numbered
-from rolandic.data.tasks.class_guess import ClassGuess, guess_classes
+from rolandic.data.tasks.class_guess import ClassGuess, guess_classes, physionet_task
 from rolandic.data.tasks.class_task import (
     DEFAULT_WINDOW,
     ClassTask,
     notes_on_unused,
     require_events,
 )
+from rolandic.workflows.offer import checkpoint_offer
 
 _MOST_FILES, _MOST_BYTES = 600, 2 * 10**9
 _USUAL_FOLDS, _FEWEST_TRIALS = 5, 4
 _MODEL_BAND = (8, 32)  # csp_lda's
 _SHORTEST_WINDOW = 0.2
 _MOST_REMARKS = 5
-# PhysioNet's T1 and T2 mean other movements in other runs, which must not be pooled.
-_PHYSIONET_FILE = re.compile(r"S\d{3}(R\d\d)\.edf")
-_PHYSIONET_TASKS = (
-    (("R04", "R08", "R12"), {"left_hand": "T1", "right_hand": "T2"}),
-    (("R06", "R10", "R14"), {"hands": "T1", "feet": "T2"}),
-    (("R03", "R07", "R11"), {"left_hand": "T1", "right_hand": "T2"}),
-    (("R05", "R09", "R13"), {"hands": "T1", "feet": "T2"}),
-)
 
 _Window = tuple[float, float]
 _Cues = list[tuple[Event, int]]  # each with its class
@@ -78,6 +70,7 @@ class Inspection:
     doubts: list[str]  # why the command may not be the one that is wanted
     remarks: list[str]  # on the other runs
     command: str
+    offer: list[str]  # of a pretrained checkpoint, with its commands
 
 
 def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -> Inspection:
@@ -86,12 +79,13 @@ def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -
         require_file(path)
     source = _source(path, options, pattern)
     entries, known = source.entries, None
-    if not pattern and (physionet := _physionet(entries)):
-        pattern, known = physionet
+    if not pattern and (physionet := physionet_task([entry.path.name for entry in entries])):
+        runs, known = physionet
+        pattern = "**/{subject}{run:" + "|".join(runs) + "}.edf"
         source = _source(path, options, pattern)
     survey = _survey_runs(source)
     guess = _classes(survey)
-    reading = source.read(_first_with_trials(survey, guess))
+    reading = source.read(shown := _first_with_trials(survey, guess))
     reading = reading._replace(recording=scaled(reading.recording, options.scale))
     quality = assess(reading.recording)
 
@@ -108,13 +102,14 @@ def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -
         **suggestion.options,
     }
     command = " ".join(["rolandic benchmark", *(override(*word) for word in words.items())])
+    offer = [] if suggestion.lacks else checkpoint_offer(words, reading.recording, shown)
     remarks = _on_other_runs(survey, reading.recording) + suggestion.remarks
     if known:
         remarks.append("These are PhysioNet's runs; the command keeps to those of one task.")
     if survey.n_unread:
         remarks.append(f"The command is checked on {len(survey.runs)} of the recordings.")
     listed, lacks = entries if is_folder else [], suggestion.lacks
-    return Inspection(reading, quality, listed, lacks, suggestion.doubts, remarks, command)
+    return Inspection(reading, quality, listed, lacks, suggestion.doubts, remarks, command, offer)
 
 
 def _source(path: Path, options: ReadOptions, pattern: str | None) -> FileSource:
@@ -122,16 +117,6 @@ def _source(path: Path, options: ReadOptions, pattern: str | None) -> FileSource
     if not pattern and os.path.lexists(path / "dataset_description.json"):
         return Bids(source="bids", name="bids", **given)
     return Files(source="files", name="files", pattern=pattern, **given)
-
-
-def _physionet(entries: list[RecordingEntry]) -> tuple[str, dict[str, str]] | None:
-    """For PhysioNet's files, return the pattern and classes of the first task that is there."""
-    matches = [_PHYSIONET_FILE.fullmatch(entry.path.name) for entry in entries]
-    present = {match[1] for match in matches if match}
-    for runs, classes in _PHYSIONET_TASKS if all(matches) else ():
-        if present & set(runs):
-            return "**/{subject}{run:" + "|".join(runs) + "}.edf", classes
-    return None
 
 
 @dataclass(frozen=True)

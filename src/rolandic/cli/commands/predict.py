@@ -54,7 +54,7 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.deploy.predict import decode_recording
     from rolandic.deploy.saved_model import load
 
-    model = load(arguments.model, accept=arguments.accept)
+    model = load(arguments.model, accept=arguments.accept, window=arguments.window)
     if arguments.out:
         check_table_path(
             arguments.out,

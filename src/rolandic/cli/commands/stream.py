@@ -96,7 +96,7 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.online.session import Session, StreamOptions
 
     source = arguments.pop("model")
-    model = load(source, accept=arguments.pop("accept"))
+    model = load(source, accept=arguments.pop("accept"), window=arguments.pop("window"))
     require_causal(model.manifest)
     if arguments.pop("commands"):
         command_rule(model.manifest)

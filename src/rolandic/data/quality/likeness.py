@@ -47,6 +47,8 @@ _NOISES = (
     (30.0, "roughness", 1.3),
 )
 _NOISE_WINDOWS, _NOISE_DEVIATIONS = 48, 4.5
+_FEWEST_TO_TELL_NOISE = 5  # channels, under any reference
+_NO_LIMIT = 100.0
 _MOST_WINDOWS, _FEWEST_WINDOWS, _MOST_VALUES = 400, 64, 2**23  # that describe the training signal
 
 Number = Annotated[float, Field(ge=-1e6, le=1e6)]
@@ -177,6 +179,37 @@ def training_signal(trials: Trials, rows: Indices | None = None) -> TrainingSign
         uncleaned=uncleaned,
         lowest=Measures(*lowest.round(4).tolist()),
         highest=Measures(*highest.round(4).tolist()),
+    )
+
+
+def for_any_amplifier(signal: TrainingSignal, kept: list[int], layout: Layout) -> TrainingSignal:
+    """Return the record for a model that meets strangers, on the channels at the places `kept`.
+
+    Their reference is unknown, and with it how alike their channels are. So of the pattern, only a
+    limit against white noise is left, and only where enough channels set that apart from EEG.
+    """
+    edges, usual = _edges(layout) or signal.edges, np.array(signal.amplitudes)[kept]
+    root, ridge = np.linalg.inv(signal.whiteners[0]), _RIDGE * np.eye(len(signal.amplitudes))
+    sizes, centring = np.exp(usual.mean(axis=1)), np.eye(len(kept)) - 1 / len(kept)
+    recorded = (root @ root - ridge)[np.ix_(kept, kept)] * np.outer(sizes, sizes)
+    covariances = np.stack([recorded, centring @ recorded @ centring])
+    spreads = np.sqrt(covariances.diagonal(axis1=1, axis2=2))[..., None]
+    correlations = covariances / spreads / spreads.swapaxes(1, 2)
+    whiteners = inverse_root(correlations + ridge[np.ix_(kept, kept)]).round(4)
+
+    whiteness = _NO_LIMIT
+    if len(kept) >= _FEWEST_TO_TELL_NOISE:
+        shape = (_NOISE_WINDOWS, len(kept), layout.n_times)
+        noise = np.random.default_rng(0).standard_normal(shape, np.float32)
+        amplitudes, shapes = _spectra(_coefficients(noise, edges), edges)
+        found = Measures(*_measures(amplitudes - usual, shapes, whiteners)[0].T).whiteness
+        whiteness = round(float(np.mean(found) - 3 * np.std(found)), 4)
+    unlimited = {"roughness": _NO_LIMIT, "bare_roughness": _NO_LIMIT}
+    return signal.changed(
+        edges=edges,
+        amplitudes=usual.tolist(),
+        whiteners=whiteners.tolist(),
+        highest=signal.highest._replace(**unlimited, whiteness=whiteness),
     )
 
 

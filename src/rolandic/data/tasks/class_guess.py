@@ -37,6 +37,22 @@ _ECHO_SECONDS, _SHORTEST_TRIAL = 0.6, 0.5
 _ALIKE = 0.75  # of the most frequent class; designs are balanced, and lose a few trials
 _MOST_CLASSES, _MOST_LABELS = 8, 60
 _APART = 1e7  # seconds between runs, on the one axis that they share here
+# PhysioNet's T1 and T2 mean other movements in other runs, which must not be pooled.
+_PHYSIONET_FILE = re.compile(r"S\d{3}(R\d\d)\.edf")
+_PHYSIONET_TASKS = (
+    (("R04", "R08", "R12"), {"left_hand": "T1", "right_hand": "T2"}),
+    (("R06", "R10", "R14"), {"hands": "T1", "feet": "T2"}),
+    (("R03", "R07", "R11"), {"left_hand": "T1", "right_hand": "T2"}),
+    (("R05", "R09", "R13"), {"hands": "T1", "feet": "T2"}),
+)
+
+
+def physionet_task(file_names: Sequence[str]) -> tuple[Sequence[str], dict[str, str]] | None:
+    """For PhysioNet's files, return the runs and the classes of the first task that is there."""
+    matches = [_PHYSIONET_FILE.fullmatch(name) for name in file_names]
+    present = {match[1] for match in matches if match}
+    tasks = _PHYSIONET_TASKS if all(matches) else ()
+    return next(((runs, classes) for runs, classes in tasks if present & set(runs)), None)
 
 
 def words_in(name: str) -> list[str]:

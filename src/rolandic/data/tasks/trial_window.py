@@ -101,7 +101,7 @@ def on_same_cues(part: Trials, whole: Trials) -> Trials:
 
 def _to_the_trials_end(task: ClassTask, recordings: Sequence[Recording]) -> Cuts:
     start, usual = recordings[0].window or DEFAULT_WINDOW
-    if (stop := _end_of_trials(task, recordings)) >= usual - SLACK or stop <= start:
+    if (stop := end_of_trials(task, recordings)) >= usual - SLACK or stop <= start:
         stop = usual
     kept = [_without_short_trials(task, one, stop) for one in recordings]
     notes = [
@@ -115,7 +115,7 @@ def _to_the_trials_end(task: ClassTask, recordings: Sequence[Recording]) -> Cuts
     return replace(cuts, notes=(*cuts.notes, *notes))
 
 
-def _end_of_trials(task: ClassTask, recordings: Sequence[Recording]) -> float:
+def end_of_trials(task: ClassTask, recordings: Sequence[Recording]) -> float:
     """Return the seconds from the cue that nearly all trials of every class are known to last.
 
     A trial ends when its file says so, and at the latest with the next cue.

@@ -133,7 +133,9 @@ def class_numbers(
         ]
         return found[0] if found else None
 
-    return [number(name) for name in outputs]
+    numbers = [number(name) for name in outputs]
+    # A base cannot tell apart two classes that are one to it.
+    return [None if numbers.count(one) > 1 else one for one in numbers]
 
 
 def what_is_new(

@@ -1,0 +1,5 @@
+family: ensemble
+members:
+  - eegnet_transfer: {pretraining: {max_steps: 100}}
+  - fbcnet_transfer: {pretraining: {max_steps: 100}}
+  - tangent_lr

@@ -1,0 +1,252 @@
+"""A pretrained checkpoint meets a stranger's recording: another cap, rate, window and classes."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeGuard
+
+import mne
+import numpy as np
+
+from rolandic.common.errors import UserError, listing
+from rolandic.common.shipped import SHIPPED, checkpoint_folder
+from rolandic.data.channels import match_channels, sensorimotor, standard_names
+from rolandic.data.layout import Layout
+from rolandic.data.preprocessing.options import Preprocess
+from rolandic.data.quality.checks import still_channels
+from rolandic.data.quality.likeness import for_any_amplifier
+from rolandic.data.recording import Event, Recording
+from rolandic.data.tasks.class_guess import guess_classes, physionet_task
+from rolandic.data.tasks.class_task import ClassTask
+from rolandic.data.tasks.trial_window import end_of_trials
+from rolandic.data.trials import Trials
+from rolandic.deploy.cues import CueReader
+from rolandic.deploy.manifest import ContinuousFilter, Manifest
+from rolandic.deploy.model_folder import read_weights
+from rolandic.signal.adaptation import TrainingDay
+
+if TYPE_CHECKING:
+    from rolandic.deploy.inference_module import InferenceModule
+    from rolandic.deploy.onnx_file import OnnxGraph
+
+log = logging.getLogger(__name__)
+
+Window = tuple[float, float]
+
+_RATES = (100.0, 5000.0)  # Hz
+_SPAN = (-2.0, 10.0)  # seconds from the cue, between which a window lies
+_FEWEST_CHANNELS = 2
+
+
+def shipped_manifests() -> dict[str, Manifest]:
+    return {name: read_weights(checkpoint_folder(name))[0] for name in SHIPPED}
+
+
+def usable_channels(recording: Recording) -> list[str]:
+    """Return the sound scalp channels. A checkpoint does without the others."""
+    unsound = {*recording.bads, *still_channels(recording)}
+    return [name for name in recording.channels_of("eeg") if name not in unsound]
+
+
+def channels_read(manifest: Manifest, cap: Sequence[str]) -> tuple[str, ...]:
+    """Return the checkpoint's channels in the cap's order, or none if they do not suffice."""
+    places = match_channels(cap, manifest.channels)
+    shared = [manifest.channels[at] for at in dict.fromkeys(places) if at is not None]
+    over_a_hand = [name for name in sensorimotor(shared) if not name.endswith("z")]
+    return tuple(shared) if over_a_hand and len(shared) >= _FEWEST_CHANNELS else ()
+
+
+def can_be_carried(manifest: Manifest, opened: object) -> TypeGuard["InferenceModule"]:
+    """Whether it is a checkpoint's folder. An export holds one cap, rate and window."""
+    return manifest.pretrained is not None and hasattr(opened, "decoder")
+
+
+def opened_for(
+    manifest: Manifest,
+    opened: "InferenceModule | OnnxGraph",
+    channels: Sequence[str] | None = None,
+    sfreq: float | None = None,
+    window: Window | None = None,
+) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
+    """Return a model for what the user asks of it, which only a checkpoint can change."""
+    asked = {"--channels": channels, "--sfreq": sfreq, "--window": window}
+    if not (given := [flag for flag, value in asked.items() if value is not None]):
+        return manifest, opened
+    if not can_be_carried(manifest, opened):
+        remedy = "`rolandic train init=MODEL` carries a saved model over to another recording."
+        if given == ["--sfreq"]:
+            remedy = "Add --streaming for a graph that starts at the amplifier's samples."
+        raise UserError(
+            f"{' and '.join(given)} would have no effect, since this model has its own channels, "
+            f"rate and window. Only the checkpoints ({listing(SHIPPED)}) take others.",
+            remedy,
+        )
+    manifest, module = carried_over(manifest, opened, channels, sfreq, window)
+    places = match_channels(channels or (), manifest.channels)
+    if unread := [name for name, at in zip(channels or (), places, strict=True) if at is None]:
+        log.warning(
+            f"The checkpoint does not know {listing(unread)}, so the model takes only "
+            f"{listing(manifest.channels, 64)}."
+        )
+    return manifest, module
+
+
+def carried_over(
+    manifest: Manifest,
+    module: "InferenceModule",
+    cap: Sequence[str] | None = None,
+    sfreq: float | None = None,
+    window: Window | None = None,
+) -> tuple[Manifest, "InferenceModule"]:
+    """Return the checkpoint for the channels that the cap has, and for this rate and window."""
+    layout = _layout(manifest, cap, sfreq, window)
+    if layout == manifest.layout:
+        return manifest, module
+    from rolandic.deploy.inference_module import InferenceModule
+    from rolandic.models.decoder import Split
+    from rolandic.models.networks.devices import own_generators
+    from rolandic.training.fit import FitContext
+
+    with own_generators(0):
+        unfitted = module.decoder.carried_over(layout, range(layout.n_outputs))
+    silence = np.zeros((1, layout.n_chans, layout.n_times), np.float32)
+    trials = Trials.from_arrays(silence, np.zeros(1, np.int64), layout)
+    without_trials = [Split(np.arange(0), 0)]
+    (fit,) = unfitted.fit_splits(trials, without_trials, FitContext(unfitted.config)).fits
+
+    kept, day, signal = (
+        [manifest.channels.index(name) for name in layout.channels],
+        manifest.adaptation,
+        manifest.signal,
+    )
+    shorter = max(1.0, manifest.n_times / manifest.sfreq / (layout.n_times / layout.sfreq))
+    sections = Preprocess.parse(manifest.training.preprocess, "preprocess").sections(layout.sfreq)
+    changed = manifest.changed(
+        **layout.model_dump(include={"channels", "sfreq", "n_times", "tmin"}),
+        model=manifest.model.changed(channels=layout.channels, passband=layout.passband),
+        filter=ContinuousFilter(sections=sections.tolist(), zero_phase=manifest.filter.zero_phase),
+        adaptation=day and _day_on(day, kept, shorter),
+        signal=signal and for_any_amplifier(signal, kept, layout),
+    )
+    return changed, InferenceModule(fit.decoder, None)
+
+
+def how_it_reads(manifest: Manifest) -> str:
+    layout = manifest.layout
+    return (
+        f"The checkpoint reads {listing(layout.channels, 4)} from {layout.tmin:.2g} to "
+        f"{layout.tmax:.2g} s after a cue, and adapts to the person as it goes, without labels."
+    )
+
+
+def window_of_epochs(manifest: Manifest, epochs: mne.BaseEpochs) -> Window | None:
+    """An EpochsArray starts at zero unless it is told otherwise, which says nothing of the cue."""
+    first = 0.0
+    if isinstance(epochs, mne.EpochsArray) and not epochs.tmin:
+        is_as_long = abs(epochs.tmax * manifest.sfreq - manifest.n_times) <= 2
+        first = manifest.tmin if is_as_long else 0.0
+    return _window_within(manifest, first + epochs.tmin, first + epochs.tmax)
+
+
+def _window_within(manifest: Manifest, first: float, last: float) -> Window | None:
+    """Return the checkpoint's window for trials of this span, or None if its own one fits."""
+    own, slack = manifest.layout, 1.5 / manifest.sfreq
+    if manifest.pretrained is None or (first <= own.tmin + slack and own.tmax <= last + slack):
+        return None
+    stop = min(last, max(first, own.tmin) + own.tmax - own.tmin)
+    return max(first, min(own.tmin, stop - manifest.pretrained.shortest)), stop
+
+
+def window_of_trials(manifest: Manifest, recording: Recording, reader: CueReader) -> Window | None:
+    """Return a shorter window, where the recording's trials end before the checkpoint's does."""
+    cues = {name: set[str]() for name in manifest.outputs}
+    for event in recording.events:
+        if (cue := reader.read(event)) and cue.label:
+            cues[cue.label].add(event.label)
+    task = ClassTask.model_construct(classes={name: tuple(own) for name, own in cues.items()})
+    first, last = recording.window or (0.0, np.inf)
+    return _window_within(manifest, first, min(last, end_of_trials(task, [recording])))
+
+
+def require_its_classes(manifest: Manifest, recording: Recording) -> None:
+    """Refuse a recording whose cues ask for other movements than the checkpoint knows."""
+    assert manifest.pretrained is not None
+    classes = guess_classes([recording.events]).classes
+    events = list(recording.events)
+    if physionet := physionet_task([Path(recording.origin).name]):
+        classes = list(physionet[1])
+        events = [Event(0, name) for name in classes]
+    if len(classes) < 2 or len(set(classes_known(manifest, events).values())) > 1:
+        return
+    name, outputs = manifest.pretrained.name, manifest.outputs
+    others = [
+        f"`rolandic predict {other}` knows them. "
+        for other, one in shipped_manifests().items()
+        if len(set(classes_known(one, events).values())) > 1
+    ]
+    raise UserError(
+        f"{name} decodes {' against '.join(outputs)}, but the classes of {recording.origin} seem "
+        f"to be {listing(classes)}.",
+        f"{''.join(others)}If they mean the same, say so with --label MARKER={outputs[0]} and "
+        f"--label MARKER={outputs[1]}. `rolandic train init={name}` learns other classes from "
+        "labelled trials, and --slide ignores the cues.",
+    )
+
+
+def classes_known(manifest: Manifest, events: Sequence[Event]) -> Mapping[str, str]:
+    """Return the checkpoint's class for each label among the events that it knows."""
+    reader = CueReader(manifest)
+    cues = ((event.label, reader.read(event)) for event in reader.own_events(events))
+    return {label: cue.label for label, cue in cues if cue and cue.label}
+
+
+def _layout(
+    manifest: Manifest, cap: Sequence[str] | None, sfreq: float | None, window: Window | None
+) -> Layout:
+    assert manifest.pretrained is not None
+    own, name, shortest = manifest.layout, manifest.pretrained.name, manifest.pretrained.shortest
+    channels = own.channels if cap is None else channels_read(manifest, cap)
+    if not channels:
+        given = listing(standard_names(cap or ()), 24) or "none"
+        raise UserError(
+            f"{name} needs at least {_FEWEST_CHANNELS} sound channels of its own, one of them over "
+            f"the motor cortex of a hand, but it is given {given}.",
+            f"C3, Cz and C4 are enough, and it knows {listing(own.channels, 64)}. Where channels "
+            "bear other names, --channel-names gives their places. For another cap, train a model "
+            "of your own, as `rolandic inspect` suggests.",
+        )
+    sfreq = own.sfreq if sfreq is None else sfreq
+    if not _RATES[0] <= sfreq <= _RATES[1]:
+        raise UserError(
+            f"{name} reads rates from {_RATES[0]:g} to {_RATES[1]:g} Hz, and not {sfreq:g} Hz.",
+            "Give the rate of the windows that it will get.",
+        )
+    start, stop = window or (own.tmin, own.tmax)
+    if not (_SPAN[0] <= start <= stop - shortest + 1.5 / sfreq and stop <= _SPAN[1]):
+        raise UserError(
+            f"{name} needs a window of at least {shortest:g} s between {_SPAN[0]:g} and "
+            f"{_SPAN[1]:g} s from the cue, but this one runs from {start:.3g} to {stop:.3g} s.",
+            f"It has learned from {own.tmin:g} to {own.tmax:g} s. For shorter trials, train a "
+            "model of your own.",
+        )
+    if sfreq == own.sfreq and window is None:
+        return own.changed(channels=channels)
+    first = round(start * sfreq)
+    low, high = own.passband
+    return own.changed(
+        channels=channels,
+        sfreq=float(sfreq),
+        n_times=round(stop * sfreq) - first + 1,
+        tmin=first / sfreq,
+        passband=(low, sfreq / 2 if high == own.sfreq / 2 else high),
+    )
+
+
+def _day_on(day: TrainingDay, kept: list[int], shorter: float) -> TrainingDay:
+    """Return what adaptation aims at on fewer channels, in windows that many times `shorter`."""
+    block, before, after = np.ix_(kept, kept), len(day.covariance), len(kept)
+    return day.changed(
+        covariance=np.array(day.covariance)[block].tolist(),
+        scatter=day.scatter * shorter * (after / before) ** 1.7,
+        class_changes=[np.array(change)[block].tolist() for change in day.class_changes],
+    )
