@@ -1,5 +1,12 @@
+# The recipe of the checkpoint grasp_rest, for scripts/build_checkpoints.py
 family: ensemble
 members:
-  - eegnet_transfer: {pretraining: {max_steps: 100}}
-  - fbcnet_transfer: {pretraining: {max_steps: 100}}
-  - tangent_lr
+  - eegnet_transfer:
+      pretraining:
+        max_steps: 3000
+        augment: [{name: recombine, probability: 1}]
+  - fbcnet_transfer:
+      pretraining:
+        augment: [{name: recombine, probability: 1}]
+  - tangent_transfer
+  - tangent_lr: {n_bands: auto} # has no base, and serves a person whom the others do not suit

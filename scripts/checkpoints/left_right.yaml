@@ -1,5 +1,17 @@
+# The recipe of the checkpoint left_right, for scripts/build_checkpoints.py
 family: ensemble
 members:
-  - eegnet_transfer: {pretraining: {max_steps: 100}}
-  - fbcnet_transfer: {pretraining: {max_steps: 100}}
-  - tangent_lr
+  - eegnet_transfer:
+      depth: 4
+      n_pointwise: 24
+      pretraining:
+        max_steps: 3000
+        optimizer: adamw
+        weight_decay: 0.2
+        augment: [{name: recombine, probability: 1}, mirror]
+  - fbcnet_transfer:
+      n_windows: 6
+      pretraining:
+        augment: [{name: recombine, probability: 1}, mirror]
+  - tangent_transfer
+  - tangent_lr: {n_bands: auto} # has no base, and serves a person whom the others do not suit
