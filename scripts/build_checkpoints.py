@@ -197,7 +197,7 @@ def keeping_its_window(ensemble: ModelConfig, layout: Layout) -> ModelConfig:
     window = BaseLayout(
         **layout.model_dump(include={"channels", "sfreq", "n_times"}),
         shared=layout.channels,
-        shortest=SHORTEST,
+        shortest=SHORTEST - 0.2,  # trials of 2 s give a default window of 1.4 s
     )
     members = (
         one.with_transfer(base_layout=window) if one.takes_recipe else one

@@ -115,6 +115,12 @@ def names_in_sweep(names: Sequence[str], points: Sequence[Mapping[str, Any]]) ->
     return told
 
 
+def synonyms_of(name: str) -> list[str]:
+    """Return the known names of the same class, such as `left_hand` for `left`."""
+    groups = preset("task", _WITH_ALIASES)["classes"].values()
+    return next((list(group) for group in groups if folded(name) in group), [])
+
+
 def with_aliases(task: Task) -> Task:
     """Return the task with its labels' known synonyms, so that `left` meets `left_hand`."""
     if not isinstance(task, ClassTask):

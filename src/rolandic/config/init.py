@@ -7,10 +7,12 @@ from typing import Self
 
 from rolandic.common.errors import UserError, listing
 from rolandic.common.settings import Layer
+from rolandic.config.datasets import synonyms_of
 from rolandic.data.loader import TrialLoader
 from rolandic.deploy.checkpoint_file import is_checkpoint
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.model_folder import read_folder, read_weights
+from rolandic.deploy.pretrained import require_window
 from rolandic.deploy.provenance import Start
 from rolandic.models.config import ModelConfig
 from rolandic.models.precedence import continued
@@ -58,6 +60,8 @@ class Init:
         notes = []
         if self.manifest.training.simulated:
             notes.append("The base was trained on simulated data.")
+        if about := self.manifest.pretrained:
+            notes.append(f"{about.name} has learned from {about.credit} ({about.licence}).")
         given = set(classes_named(self.base.config.as_dict(self.base.layout.goal)))
         if lost := [one for one in classes_named(self.manifest.model.config) if one not in given]:
             notes.append(
@@ -75,9 +79,22 @@ class Init:
                 "state and its threshold.",
                 "Add protocol=self_paced.",
             )
-        if layout.goal == "classes" and getattr(task, "window", ()) is None:
+        window, about = getattr(task, "window", ()), self.manifest.pretrained
+        if about and window:
+            require_window(self.manifest, window)
+        if layout.goal == "classes" and window is None and not self._reads_other_trials(loader):
             loader = replace(loader, task=task.changed(window=(layout.tmin, layout.tmax)))
-        return loader, replace(self.base, new_labels=getattr(task, "classes", {}))
+        classes = getattr(task, "classes", {})
+        labels = {name: (*own, *synonyms_of(name)) for name, own in classes.items()}
+        return loader, replace(self.base, new_labels=labels)
+
+    def _reads_other_trials(self, loader: TrialLoader) -> bool:
+        """Whether a checkpoint meets another dataset, whose trials may end before its window."""
+        history = self.manifest.training.history
+        if not (self.manifest.pretrained and history):
+            return False
+        datasets = {person.rpartition("/")[0] for person in history.people}
+        return loader.source.public_name() not in datasets
 
 
 def _continued(

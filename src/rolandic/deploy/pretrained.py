@@ -168,6 +168,19 @@ def window_of_trials(manifest: Manifest, recording: Recording, reader: CueReader
     return _window_within(manifest, first, min(last, end_of_trials(task, [recording])))
 
 
+def require_window(manifest: Manifest, window: Window) -> None:
+    """Refuse a window that is too short for the checkpoint, or too far from the cue."""
+    assert manifest.pretrained is not None
+    (start, stop), about, own = window, manifest.pretrained, manifest.layout
+    if not (_SPAN[0] <= start <= stop - about.shortest + 2 / own.sfreq and stop <= _SPAN[1]):
+        raise UserError(
+            f"{about.name} needs a window of at least {about.shortest:g} s, between {_SPAN[0]:g} "
+            f"and {_SPAN[1]:g} s from the cue, but this one runs from {start:.3g} to {stop:.3g} s.",
+            f"It has learned from {own.tmin:g} to {own.tmax:g} s. For shorter trials, train a "
+            "model of your own.",
+        )
+
+
 def require_its_classes(manifest: Manifest, recording: Recording) -> None:
     """Refuse a recording whose cues ask for other movements than the checkpoint knows."""
     assert manifest.pretrained is not None
@@ -204,7 +217,7 @@ def _layout(
     manifest: Manifest, cap: Sequence[str] | None, sfreq: float | None, window: Window | None
 ) -> Layout:
     assert manifest.pretrained is not None
-    own, name, shortest = manifest.layout, manifest.pretrained.name, manifest.pretrained.shortest
+    own, name = manifest.layout, manifest.pretrained.name
     channels = own.channels if cap is None else channels_read(manifest, cap)
     if not channels:
         given = listing(standard_names(cap or ()), 24) or "none"
@@ -222,13 +235,7 @@ def _layout(
             "Give the rate of the windows that it will get.",
         )
     start, stop = window or (own.tmin, own.tmax)
-    if not (_SPAN[0] <= start <= stop - shortest + 1.5 / sfreq and stop <= _SPAN[1]):
-        raise UserError(
-            f"{name} needs a window of at least {shortest:g} s between {_SPAN[0]:g} and "
-            f"{_SPAN[1]:g} s from the cue, but this one runs from {start:.3g} to {stop:.3g} s.",
-            f"It has learned from {own.tmin:g} to {own.tmax:g} s. For shorter trials, train a "
-            "model of your own.",
-        )
+    require_window(manifest, (start, stop))
     if sfreq == own.sfreq and window is None:
         return own.changed(channels=channels)
     first = round(start * sfreq)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rolandic.common.errors import UserError, listing, literal
 from rolandic.common.risks import how_to_accept
@@ -19,6 +19,9 @@ from rolandic.results.entries import Entry
 from rolandic.results.run_folder import IDENTITY
 from rolandic.results.statistics.labels import require_reference
 from rolandic.workflows.tracking import logs_of
+
+if TYPE_CHECKING:
+    from rolandic.models.transfer.saved_base import SavedBase
 
 # Sweeping these gives rows that other columns already tell apart.
 _SELF_NAMING = ("seed", "model", "task")
@@ -99,6 +102,7 @@ def _task_entries(
     asked, base = benchmark.loader(task), None
     if benchmark.init:
         asked, base = benchmark.init.suited(asked)
+        benchmark = _with_labels_for_new_classes(benchmark, base)
     loader = benchmark.met(asked)
     subjects = loader.source.chosen_subjects(loader.task)
     scored = [subject for subject in subjects if subject not in benchmark.unscored]
@@ -190,6 +194,21 @@ def _keys_read(
     has_base = benchmark.init is not None and setup.model is benchmark.init.base.config
     own = benchmark.keys_of_model(setup.model, pool=protocol.pool and not has_base, unused=unused)
     return frozenset(benchmark.typed_within(keys) | own)
+
+
+def _with_labels_for_new_classes(benchmark: Benchmark, base: "SavedBase") -> Benchmark:
+    """Leave out the learning curve's point without labels, if the base lacks a class."""
+    sizes, outputs = benchmark.protocol.calibration_trials, list(base.new_labels)
+    if 0 not in sizes or None not in base.numbers_of(outputs):
+        return benchmark
+    if not (sizes := tuple(filter(None, sizes))):
+        raise UserError(
+            f"the base decodes {listing(base.layout.outputs)}, so it cannot tell "
+            f"{listing(outputs)} without labelled trials.",
+            "Give protocol.calibration_trials numbers above 0. If the classes mean the same, use "
+            "the base's names in task.classes.",
+        )
+    return replace(benchmark, protocol=benchmark.protocol.changed(calibration_trials=sizes))
 
 
 def _require_strangers(

@@ -1,7 +1,7 @@
 """A saved model to start from, carried over to other channels, rates, windows and classes."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -52,10 +52,13 @@ class SavedBase:
                     f"the base decodes {before.goal}, but this task has {layout.goal}.",
                     "Choose another base, or train without init.",
                 )
-            classes = class_numbers(before.outputs, self.labels, layout.outputs, self.new_labels)
             with own_generators(0):  # for the layers that start anew
-                built[layout] = self._for_new_fits(layout, classes)
+                built[layout] = self._for_new_fits(layout, self.numbers_of(layout.outputs))
         return copy.deepcopy(built[layout])
+
+    def numbers_of(self, outputs: Sequence[str]) -> ClassNumbers:
+        """Return the saved model's number for each of the new task's classes that it knows."""
+        return class_numbers(self.layout.outputs, self.labels, outputs, self.new_labels)
 
     def _for_new_fits(self, layout: Layout, classes: ClassNumbers) -> Decoder:
         """A base of many people is calibrated. Any other model is kept beside a new fit."""
