@@ -30,13 +30,14 @@ from rolandic.data.loader import TrialLoader
 from rolandic.data.preprocessing.eyes import without_own_eyes
 from rolandic.data.preprocessing.intake import with_channels
 from rolandic.data.quality.likeness import for_any_amplifier, training_signal
+from rolandic.data.recording import Recording
 from rolandic.data.trials import Trials, concatenate
 from rolandic.deploy.inference_module import InferenceModule
 from rolandic.deploy.manifest import Pretrained, TrainingHistory
 from rolandic.deploy.model_folder import check_destination, write_folder
 from rolandic.deploy.predict import decode_recording
 from rolandic.deploy.provenance import history_of_trials
-from rolandic.deploy.saved_model import load
+from rolandic.deploy.saved_model import SavedModel, load
 from rolandic.evaluation.adapted import training_day
 from rolandic.evaluation.scoring import cross_validate
 from rolandic.models.config import BaseLayout, ModelConfig
@@ -62,7 +63,7 @@ LIMITS = (
     "on patients, whose rhythms may lie elsewhere or be missing.",
     "Its recipe was chosen on the people who give these scores, so expect a little less. People "
     "differ widely, and some stay at chance.",
-    "It needs the person's alignment. The commands predict and stream adapt by themselves, and "
+    "It needs the person's alignment. The commands predict and stream find it by themselves, and "
     "Python has adapted(). A bare ONNX graph is aligned to the average training person instead.",
 )
 
@@ -175,6 +176,7 @@ def build(
     fronts = [part for part in decoder.decoders() if isinstance(part, WithFrontEnd)]
     for front in fronts:
         pretrain_for_any_cap(front, people, SOURCES[about.name].caps, context)
+    decoder.pretrain(pool, context)  # the other members, which project their base onto any cap
     decoder = (
         context.fit(everyone, [Split(np.arange(len(everyone)), seed)], decoder).fits[0].decoder
     )
@@ -273,33 +275,38 @@ def scores(
         peer = FitContext(run.models["tangent_lr"], run.options.seed)
         for subject in subjects:
             trials = loader.load(subject)
+            model = load(folder, window=window)
+            runs = [
+                # A source's interval would shorten the window, which is chosen here.
+                replace(with_channels(one, channels), window=None)
+                for one in loader.source.recordings(subject, loader.task)
+            ]
             found = {
-                "No label, aligned on all of the person's trials": aligned(ours, trials),
-                "No label, adapting anew in each run": adapting(folder, loader, subject, trials),
-                "No label, and not aligned": aligned(ours, trials, on_them=False),
-                "Calibrated on four fifths of the trials": calibrated(ours, run, trials),
-                "tangent_lr on the same folds": calibrated(peer, run, trials),
+                "No label, aligned on each run, as predict does": predicted(model, runs),
+                "No label, adapting from each run's start, as stream does": predicted(
+                    model, runs, adapt=True
+                ),
+                "No label, aligned on all the person's trials": unlabelled(ours, trials),
+                "No label, and not aligned": unlabelled(ours, trials, aligned=False),
+                "Calibrated, in five folds of the person's trials": calibrated(ours, run, trials),
+                "The same for tangent_lr": calibrated(peer, run, trials),
             }
             rows += [{"setting": key, "cap": cap, "auc": auc} for key, auc in found.items()]
     return rows
 
 
-def aligned(context: FitContext, trials: Trials, *, on_them: bool = True) -> float:
+def predicted(model: SavedModel, runs: Sequence[Recording], *, adapt: bool = False) -> float:
+    table = pd.concat([decode_recording(model, one, adapt=adapt).table for one in runs])
+    second = model.manifest.outputs[1]
+    return float(roc_auc_score(table["label"] == second, table[f"p_{second}"]))
+
+
+def unlabelled(context: FitContext, trials: Trials, *, aligned: bool = True) -> float:
     rows = np.arange(len(trials))
-    unlabelled = replace(trials, targets=np.zeros_like(trials.targets), _memo={})
-    split = Split(rows[:0], context.seed, unlabelled=unlabelled if on_them else None)
+    windows = replace(trials, targets=np.zeros_like(trials.targets), _memo={})
+    split = Split(rows[:0], context.seed, unlabelled=windows if aligned else None)
     decoder = context.fit(trials, [split]).fits[0].decoder
     return float(roc_auc_score(trials.targets, predict_rows(decoder, trials, rows)[:, 1]))
-
-
-def adapting(folder: Path, loader: TrialLoader, subject: str, trials: Trials) -> float:
-    """Decode each run as `rolandic predict` does."""
-    layout = trials.layout
-    model, tables = load(folder, window=(layout.tmin, layout.tmax)), []
-    for recording in loader.source.recordings(subject, loader.task):
-        tables.append(decode_recording(model, with_channels(recording, layout.channels)).table)
-    table, second = pd.concat(tables), layout.outputs[1]
-    return float(roc_auc_score(table["label"] == second, table[f"p_{second}"]))
 
 
 def calibrated(context: FitContext, run: Benchmark, trials: Trials) -> float:

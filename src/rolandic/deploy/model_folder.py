@@ -224,7 +224,7 @@ def _adaptation(manifest: Manifest) -> str:
     if manifest.adaptation is None:
         return "on request, of the output at cues only"
     low, high = manifest.adaptation.band
-    when = "always" if manifest.pretrained else "on request"
+    when = "always in a stream, and else on request" if manifest.pretrained else "on request"
     return f"{when}, of the input (by its covariance at {low:g}-{high:g} Hz) and the output"
 
 

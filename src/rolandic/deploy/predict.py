@@ -29,6 +29,7 @@ from rolandic.deploy.saved_model import UNLIKE, SavedModel, explain, filtered_fo
 log = logging.getLogger(__name__)
 
 _ARTEFACTS = 0.05  # the share of windows that blinks and movements may cost
+_MOST_TO_ALIGN = 200  # windows
 
 
 @dataclass(frozen=True)
@@ -56,15 +57,18 @@ def decode_recording(
     markers that the model knows.
     """
     if model.manifest.pretrained:
-        model, adapt = _on_its_cap(model, recording, labels, at_cues=not (slide or step)), True
+        model = _on_its_cap(model, recording, labels, at_cues=not (slide or step))
+        log.info(how_it_reads(model.manifest, adapts=adapt))
     manifest = model.manifest
     reader = CueReader(manifest, labels)
     recording = replace(recording, events=reader.own_events(recording.events))
     commands = commands or rest is not None or threshold is not None
     today = session_threshold(manifest, step, rest, threshold) if commands else None
     every = step or manifest.step
-    at_cues, sliding = (model.adapted(), model.adapted(every)) if adapt else (model, model)
     signal = filtered_for(manifest, recording, scale)
+    if manifest.pretrained and not adapt:
+        model = model.aligned_to(_spread_over(signal, manifest.n_times))
+    at_cues, sliding = (model.adapted(), model.adapted(every)) if adapt else (model, model)
     if today is not None:
         cues = _find_cues(signal, reader)
         if today.rest >= (seconds := signal.n_samples / signal.sfreq):
@@ -108,8 +112,14 @@ def _on_its_cap(
     model = checkpoint.on_cap(usable_channels(recording), window)
     if at_cues and not labels:
         require_its_classes(manifest, recording)
-    log.info(how_it_reads(model.manifest))
     return model
+
+
+def _spread_over(signal: Recording, n_times: int) -> SlidingWindows:
+    """Return sound windows from the whole recording, whatever its events."""
+    starts = np.arange(0, signal.n_samples - n_times + 1, max(1, n_times // 8))
+    starts = starts[judge_windows(signal, starts, n_times).usable]
+    return SlidingWindows(signal.signal, starts[:: len(starts) // _MOST_TO_ALIGN + 1], n_times)
 
 
 def _find_cues(recording: Recording, reader: CueReader) -> dict[int, Cue]:

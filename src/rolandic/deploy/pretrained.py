@@ -1,13 +1,14 @@
 """A pretrained checkpoint meets a stranger's recording: another cap, rate, window and classes."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeGuard
 
 import mne
 import numpy as np
 
+from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.shipped import SHIPPED, checkpoint_folder
 from rolandic.data.channels import match_channels, sensorimotor, standard_names
@@ -23,7 +24,13 @@ from rolandic.data.trials import Trials
 from rolandic.deploy.cues import CueReader
 from rolandic.deploy.manifest import ContinuousFilter, Manifest
 from rolandic.deploy.model_folder import read_weights
-from rolandic.signal.adaptation import TrainingDay
+from rolandic.signal.adaptation import (
+    TrainingDay,
+    band_covariance,
+    inverse_root,
+    mean_covariance,
+    on_eigenvalues,
+)
 
 if TYPE_CHECKING:
     from rolandic.deploy.inference_module import InferenceModule
@@ -131,11 +138,21 @@ def carried_over(
     return changed, InferenceModule(fit.decoder, None)
 
 
-def how_it_reads(manifest: Manifest) -> str:
+def carrying_matrix(day: TrainingDay, windows: Iterable[Array], sfreq: float) -> Array | None:
+    """Return the matrix that gives the windows the training covariance, if any of them is alive."""
+    each = (band_covariance(window, day.band, sfreq) for window in windows)
+    if not (alive := [covariance for covariance in each if covariance is not None]):
+        return None
+    root = on_eigenvalues(np.sqrt, np.array(day.covariance))
+    return np.asarray(root @ inverse_root(mean_covariance(np.stack(alive))), np.float32)
+
+
+def how_it_reads(manifest: Manifest, *, adapts: bool) -> str:
     layout = manifest.layout
+    how = "adapts as it goes" if adapts else "is aligned on the whole recording"
     return (
         f"The checkpoint reads {listing(layout.channels, 4)} from {layout.tmin:.2g} to "
-        f"{layout.tmax:.2g} s after a cue, and adapts to the person as it goes, without labels."
+        f"{layout.tmax:.2g} s after a cue, and {how}, without labels."
     )
 
 
@@ -252,8 +269,9 @@ def _layout(
 def _day_on(day: TrainingDay, kept: list[int], shorter: float) -> TrainingDay:
     """Return what adaptation aims at on fewer channels, in windows that many times `shorter`."""
     block, before, after = np.ix_(kept, kept), len(day.covariance), len(kept)
-    return day.changed(
-        covariance=np.array(day.covariance)[block].tolist(),
-        scatter=day.scatter * shorter * (after / before) ** 1.7,
-        class_changes=[np.array(change)[block].tolist() for change in day.class_changes],
-    )
+    changed = {
+        "covariance": np.array(day.covariance)[block].tolist(),
+        "scatter": day.scatter * shorter * (after / before) ** 1.7,
+        "class_changes": [np.array(change)[block].tolist() for change in day.class_changes],
+    }
+    return TrainingDay(**dict(day) | changed)

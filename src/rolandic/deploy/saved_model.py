@@ -38,6 +38,8 @@ from rolandic.deploy.pretrained import (
     Window,
     can_be_carried,
     carried_over,
+    carrying_matrix,
+    channels_read,
     opened_for,
     usable_channels,
     window_of_epochs,
@@ -217,6 +219,15 @@ class SavedModel:
             )
         return _AdaptedModel(self, step)
 
+    def aligned_to(self, windows: Windows) -> "SavedModel":
+        """A model that first carries the mean covariance of these windows to that of training."""
+        day, sfreq = self.manifest.adaptation, self.manifest.sfreq
+        each = (windows[at : at + 1][0] for at in range(len(windows)))
+        matrix = day and carrying_matrix(day, each, sfreq)
+        if matrix is None:
+            return self
+        return _AlignedModel(self.manifest, lambda batch: self._engine(matrix @ batch))
+
     def preprocess(self, raw: mne.io.BaseRaw) -> mne.io.RawArray:
         """A copy of `raw` with the model's channels, rate and continuous filters.
 
@@ -241,7 +252,9 @@ class SavedModel:
     def _carried_over(self, channels: Sequence[str], window: Window | None) -> "SavedModel":
         if self._opened is None or not can_be_carried(self.manifest, self._opened):
             return self
-        manifest, module = carried_over(self.manifest, self._opened, channels, window=window)
+        # An array without names has its rows in the checkpoint's order, whatever the cap's is.
+        read = sorted(channels_read(self.manifest, channels), key=self.manifest.channels.index)
+        manifest, module = carried_over(self.manifest, self._opened, read or channels, None, window)
         return self if module is self._opened else SavedModel(manifest, module.answer, module)
 
     def _for_trials(
@@ -320,6 +333,10 @@ class SavedModel:
                 "Ask the model that `load` returned.",
             )
         return self._opened
+
+
+class _AlignedModel(SavedModel):
+    adapting = True
 
 
 class _AdaptedModel(SavedModel):

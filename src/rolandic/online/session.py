@@ -16,6 +16,7 @@ from rolandic.common.errors import UserError, listing
 from rolandic.deploy.answers import prediction_table
 from rolandic.deploy.cues import Cue, CueReader
 from rolandic.deploy.manifest import Manifest
+from rolandic.deploy.pretrained import how_it_reads
 from rolandic.deploy.saved_model import SavedModel
 from rolandic.online.clocks import MarkerClock
 from rolandic.online.decoder import Decision, LiveDecoder
@@ -66,16 +67,8 @@ class StreamOptions:
 
 class Session:
     def __init__(self, model: SavedModel, options: StreamOptions) -> None:
-        self._manifest, self._options = model.manifest, options
-        step = options.step or model.manifest.step
-        self._decoder = LiveDecoder(
-            model,
-            step,
-            options.max_gap,
-            adapt=options.adapt,
-            rest=options.rest,
-            threshold=options.threshold,
-        )
+        self._options = options
+        self._decode_with(model)
         self._threshold = today = self._decoder.threshold
         if today and today.rest >= options.duration:
             raise UserError(
@@ -94,6 +87,17 @@ class Session:
         self._clock = MarkerClock[Cue](options.place_by)
         self._clock_offset, self._end_stamp = 0.0, math.inf
         self._receiving = self._behind = False
+
+    def _decode_with(self, model: SavedModel) -> None:
+        options, self._model, self._manifest = self._options, model, model.manifest
+        self._decoder = LiveDecoder(
+            model,
+            options.step or model.manifest.step,
+            options.max_gap,
+            adapt=options.adapt or model.manifest.pretrained is not None,
+            rest=options.rest,
+            threshold=options.threshold,
+        )
 
     def run(self, on_frame: Callable[[], None] = lambda: None) -> None:
         """Decode until the end marker, the duration, too long a silence, or Ctrl-C."""
@@ -201,6 +205,10 @@ class Session:
         self._clock.forget_signal()
         log.info(f"Reading '{stream.name}': {stream.n_channels} channels at {stream.sfreq:g} Hz.")
         names, units = self._options.channel_names, self._options.units
+        if self._manifest.pretrained and self._amplifier is None:
+            if present := names or [name for name in stream.channels or () if name]:
+                self._decode_with(self._model.on_cap(present))
+            log.info(how_it_reads(self._manifest, adapts=True))
         self._amplifier = Amplifier(self._manifest, stream, names, units)
         self._decoder.connect(stream.sfreq, f"The stream '{stream.name}'")
         self._heard_at, self.feedback.source = time.monotonic(), stream.name

@@ -205,10 +205,11 @@ def for_any_amplifier(signal: TrainingSignal, kept: list[int], layout: Layout) -
         found = Measures(*_measures(amplitudes - usual, shapes, whiteners)[0].T).whiteness
         whiteness = round(float(np.mean(found) - 3 * np.std(found)), 4)
     unlimited = {"roughness": _NO_LIMIT, "bare_roughness": _NO_LIMIT}
-    return signal.changed(
+    return TrainingSignal(
         edges=edges,
         amplitudes=usual.tolist(),
         whiteners=whiteners.tolist(),
+        lowest=signal.lowest,
         highest=signal.highest._replace(**unlimited, whiteness=whiteness),
     )
 
