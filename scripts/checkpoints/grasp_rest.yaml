@@ -8,5 +8,5 @@ members:
   - fbcnet_transfer:
       pretraining:
         augment: [{name: recombine, probability: 1}]
-  - tangent_transfer
+  - tangent_transfer: {c: 0.3} # stays near its base
   - tangent_lr: {n_bands: auto} # has no base, and serves a person whom the others do not suit

@@ -13,5 +13,5 @@ members:
       n_windows: 6
       pretraining:
         augment: [{name: recombine, probability: 1}, mirror]
-  - tangent_transfer
+  - tangent_transfer: {c: 0.3} # stays near its base
   - tangent_lr: {n_bands: auto} # has no base, and serves a person whom the others do not suit

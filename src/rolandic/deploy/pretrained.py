@@ -31,6 +31,7 @@ from rolandic.signal.adaptation import (
     mean_covariance,
     on_eigenvalues,
 )
+from rolandic.signal.later_day import LaterDay
 
 if TYPE_CHECKING:
     from rolandic.deploy.inference_module import InferenceModule
@@ -267,11 +268,6 @@ def _layout(
 
 
 def _day_on(day: TrainingDay, kept: list[int], shorter: float) -> TrainingDay:
-    """Return what adaptation aims at on fewer channels, in windows that many times `shorter`."""
-    block, before, after = np.ix_(kept, kept), len(day.covariance), len(kept)
-    changed = {
-        "covariance": np.array(day.covariance)[block].tolist(),
-        "scatter": day.scatter * shorter * (after / before) ** 1.7,
-        "class_changes": [np.array(change)[block].tolist() for change in day.class_changes],
-    }
-    return TrainingDay(**dict(day) | changed)
+    """Return what adaptation aims at on these channels, in windows that many times `shorter`."""
+    day = LaterDay.of(day, kept, range(len(day.logit_centre)), kept, len(kept)).before
+    return day.changed(scatter=day.scatter * shorter)
