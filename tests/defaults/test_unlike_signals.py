@@ -169,6 +169,14 @@ def test_an_ordinary_new_day_gets_its_decisions(cued, gain, seed):
     assert not decoder.problems
 
 
+def test_a_few_channels_that_turn_louder_keep_their_decisions_under_adaptation(cued):
+    signal = like_eeg(7).get_data(stop=20 * SFREQ, units="uV")
+    signal[[0, 4], 10 * SFREQ :] *= 4
+    decisions, decoder = live(api.load(cued), signal, adapt=True)
+    assert len(decisions) > 70
+    assert not decoder.problems
+
+
 def test_one_loose_electrode_is_named(rolandic, cued):
     assert_refused(predict(rolandic, cued, times(like_eeg(7), 30, "CP3")), "CP3", "mark it as bad")
 

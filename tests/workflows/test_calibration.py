@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from rolandic.cli.config_arguments import compose_command
+from rolandic.deploy.model_folder import copy_for_others
 from rolandic.deploy.saved_model import load
 from rolandic.workflows.train import train
 from tests.support.deployment import CLASSES, make_raw, save
@@ -82,6 +83,12 @@ def test_what_cannot_work_is_refused(calibrate, tmp_path, change, more, message)
     assert outcome.status != 0
     assert message in outcome.err
     assert not (tmp_path / "person").exists()
+
+
+def test_a_base_without_its_subjects_names_is_still_a_base(calibrate, base, tmp_path):
+    copy_for_others(base, tmp_path / "shared")
+    assert calibrate(make_raw(8), "protocol.n_folds=2", init=tmp_path / "shared").status == 0
+    assert "earlier" not in load("person").manifest.model.config
 
 
 def test_init_takes_one_person(calibrate, tmp_path):

@@ -39,6 +39,7 @@ class Init:
             read_folder(folder)  # rebuilds it as data alone, or refuses it
         name, config, as_saved = _continued(manifest, models, run)
         training, labels = manifest.training, manifest.training.task.get("classes")
+        people = len(training.subjects) or training.n_unnamed or 1
         base = SavedBase(
             config=config,
             layout=manifest.layout,
@@ -48,9 +49,7 @@ class Init:
             new_labels={},
             history=Start.of(config, manifest).history.as_json(),
             as_saved=as_saved,
-            experience=Experience(
-                training.trials, len(training.subjects) or 1, manifest.adaptation
-            ),
+            experience=Experience(training.trials, people, manifest.adaptation),
         )
         base.restored()  # refuses code that its weights do not fit
         return cls(manifest, base, name)

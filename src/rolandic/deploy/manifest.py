@@ -128,6 +128,7 @@ class Training(Settings):
     datasets: tuple[str, ...] = ()  # where several have met; `subjects` are then KEY/SUBJECT
     simulated: bool  # at least in part
     subjects: tuple[str, ...]
+    n_unnamed: int = Field(0, ge=0)  # subjects whose names a copy for others leaves out
     trials: int
     implanted: bool = False
     seed: int
@@ -243,6 +244,7 @@ class Manifest(Settings):
             dataset=without_names(training.dataset, training.subjects),
             datasets=tuple(without_names(training.datasets, training.subjects)),
             subjects=(),
+            n_unnamed=training.n_unnamed + len(training.subjects),
             preprocess=without_private_options(training.preprocess, "preprocess."),
             history=None,
             fingerprints=(),

@@ -281,8 +281,9 @@ def _pretrained_facts(about: Pretrained | None) -> dict[str, str]:
 def _limits_at_rest(manifest: Manifest) -> list[str]:
     if manifest.commands is not None:
         return [
-            "The threshold was set on the same signal that gives the expected commands, so a new "
-            "recording may give more false ones, above all with activity that training lacked."
+            "The expected commands are for the day of training. On a later day, open the session "
+            "with a rest and give `--rest SECONDS`. Activity that training lacked gives more false "
+            "commands."
         ]
     if manifest.goal != "classes":
         return []
@@ -329,7 +330,7 @@ def _options(manifest: Manifest) -> list[tuple[str, Any]]:
     """Return the options that the fit used, with an ensemble's under its members' names."""
 
     def by_name(config: Any) -> dict[str, Any]:
-        own = {key: value for key, value in config.items() if key not in ("name", "members")}
+        own = {k: v for k, v in config.items() if k not in ("name", "members", "earlier")}
         is_ensemble = config.get("family") == "ensemble"
         return (
             own | {one["name"]: by_name(one) for one in config["members"]} if is_ensemble else own

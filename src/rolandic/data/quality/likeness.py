@@ -33,6 +33,7 @@ _QUIETER, _LOUDER = 2.7, 3.25  # than any training run; artefacts only ever add
 _LOW_ROOM, _HIGH_ROOM = 1.5, 1.2  # from the training windows' own range, where that is wider
 _OTHER_PEOPLE = 1.4  # what a model of several people adds to every margin, since it will meet more
 _FOLLOWED = 2.5  # what adaptation adds to that
+_STANDS_OUT = 1.3  # one channel over the median one
 _BEYOND_TRAINING = 3.0  # for the other measures, from the range of the training windows
 _RARE = 0.01  # the share of training windows beyond each end of that range
 
@@ -111,6 +112,7 @@ class SignalCheck:
         self._edges, self._usual = signal.edges, np.array(signal.amplitudes, np.float32)
         self._whiteners = np.array(signal.whiteners, np.float32)
         self._cleaning = None if signal.cleaning is None else np.array(signal.cleaning, np.float32)
+        self._adapting = adapting
         self._uncleaned = signal.uncleaned if signal.cleaning else None
         gains = adapting * math.log(_FOLLOWED) * np.array(Measures(1, 0, 0, 0, 1, 1))
         self._lowest, self._highest = signal.lowest - gains, signal.highest + gains
@@ -127,6 +129,12 @@ class SignalCheck:
         values = _coefficients(windows, self._edges)
         amplitudes, shapes = _spectra(values, self._edges, self._cleaning)
         found, channels = _measures(amplitudes - self._usual, shapes, self._whiteners)
+        is_rough = (found > self._highest)[:, _OF_THE_PATTERN].any(axis=1)
+        if self._adapting and is_rough.any():
+            # A few loud channels reach all others through the average, but adaptation undoes that.
+            tamed, shapes = _spectra(_tamed(values[is_rough]), self._edges, self._cleaning)
+            again = _measures(tamed - self._usual, shapes, self._whiteners)[0]
+            found[np.ix_(is_rough, _OF_THE_PATTERN)] = again[:, _OF_THE_PATTERN]
         quietest = channels
         if self._uncleaned:
             # An average reference fills a dead electrode's row with the others' signal.
@@ -289,6 +297,13 @@ def _against_others(values: Array) -> Array:
     powers = (values**2).sum(axis=2)
     amplitudes = np.log(powers + FLOOR * powers.mean(axis=1, keepdims=True) + 1e-30) / 2
     return np.asarray(amplitudes - amplitudes.mean(axis=1, keepdims=True))
+
+
+def _tamed(values: Array) -> Array:
+    """Return the coefficients with no channel much louder than the median one, as in noise."""
+    amplitudes = np.linalg.norm(values, axis=2, keepdims=True) + 1e-15
+    most = _STANDS_OUT * np.median(amplitudes, axis=1, keepdims=True)
+    return np.asarray(values * np.minimum(1, most / amplitudes))
 
 
 def _spectra(

@@ -115,8 +115,9 @@ def _from_saved_model(build: Build, config: ModelConfig, folder: Path, layout: L
     former.config = config.with_transfer(**front_end)
     if former is not former.behind_front_end:
         tensors = read_tensors(weight_files(str(folder)).tensors)
+        prefix = "decoder.latest." if saved.get("earlier") else "decoder."
         for name, buffer in list(former.named_buffers(recurse=False)):
-            setattr(former, name, tensors.get(f"decoder.{name}", buffer))
+            setattr(former, name, tensors.get(prefix + name, buffer))
     require_channels(former.base_channels, layout, "its weights", "leave weights out")
     new = former.carried_over(layout, class_numbers(before.outputs, labels, layout.outputs, {}))
     network = cast(Network, new.behind_front_end)
