@@ -12,7 +12,7 @@ nav:
   - index.md
   - tutorial.md
   - Data: [your-data.md, headsets.md, datasets.md, simulators.md]
-  - Models: [models.md, networks.md, training.md, own-networks.md, own-methods.md, transfer.md, ecog.md]
+  - Models: [models.md, networks.md, training.md, own-networks.md, own-methods.md, transfer.md, checkpoints.md, ecog.md]
   - Comparing: [protocols.md, statistics.md, paper.md, explain.md, sweeps.md, tracking.md, physiology.md, studies.md]
   - Shipping: [deploy.md, adaptation.md, commands.md, privacy.md]
   - Programming: [python.md, extending.md, architecture.md]

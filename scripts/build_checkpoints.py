@@ -73,8 +73,7 @@ class Source:
     """Where a checkpoint's data comes from, and whom to thank for it."""
 
     summary: str
-    credit: str
-    licence: str
+    credit: str  # with the licence
     options: tuple[str, ...]
     caps: str  # through which each person is seen: a for all channels, r for some, 3 for three
     limits: tuple[str, ...] = ()
@@ -85,8 +84,7 @@ SOURCES = {
         summary="Imagined left hand against right hand, for any cap with C3, Cz and C4",
         credit="EEG Motor Movement/Imagery by Schalk, McFarland, Hinterberger, Birbaumer and "
         "Wolpaw (2004, IEEE Transactions on Biomedical Engineering 51, 1034-1043), published on "
-        "PhysioNet (Goldberger et al., 2000)",
-        licence="Open Data Commons Attribution License",
+        "PhysioNet (Goldberger et al., 2000) under the Open Data Commons Attribution License",
         options=(
             "dataset=physionet_mi",
             "dataset.subjects=range(1,31)",
@@ -99,8 +97,7 @@ SOURCES = {
     "grasp_rest": Source(
         summary="Imagined grasping against rest, for any cap with C3, Cz and C4",
         credit="Motor Imagery vs Rest by Peterson, Galván, Hernández and Spies (2020, Heliyon 6, "
-        "e03425), OpenNeuro ds003810",
-        licence="CC0",
+        "e03425), OpenNeuro ds003810, under the licence CC0",
         options=(
             "dataset=bids",
             "dataset.name=ds003810",
@@ -138,8 +135,6 @@ def main() -> None:
     about = Pretrained(
         name=name,
         summary=source.summary,
-        credit=source.credit,
-        licence=source.licence,
         shortest=SHORTEST,
         limits=(*LIMITS, *source.limits),
     )
@@ -186,7 +181,9 @@ def build(
         history = history.joined(history_of_trials(trials, loader.source))
     described = replace(everyone, intake=next(iter(people.values())).intake, notes=())
     signal = training_signal(everyone)
-    manifest = describe(decoder, context, described, loader, history, ()).changed(
+    manifest = describe(decoder, context, described, loader, history, ())
+    manifest = manifest.changed(
+        training=manifest.training.changed(credit=SOURCES[about.name].credit),
         pretrained=about,
         adaptation=training_day(decoder, as_one_person(fronts[0], people)),
         signal=signal and for_any_amplifier(signal, list(range(layout.n_chans)), layout),

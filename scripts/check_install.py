@@ -68,6 +68,7 @@ def main() -> None:
         run(rolandic, "export", "model", "--out", "model.onnx", folder=work)
         run(python, "-c", RECORD, folder=work)
         run(rolandic, "predict", "model.onnx", "new-epo.fif", "--out", "decoded.csv", folder=work)
+        run(rolandic, "export", "left_right", "--out", "left_right.onnx", folder=work)
         if source == "oldest":
             run(python, "-m", "pytest", "--quiet", ROOT / "tests", folder=work)
     print(f"The {source} install works.")

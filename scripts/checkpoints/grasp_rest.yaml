@@ -2,11 +2,17 @@
 family: ensemble
 members:
   - eegnet_transfer:
+      mirror_average: false
       pretraining:
         max_steps: 3000
         augment: [{name: recombine, probability: 1}]
+      recipe:
+        augment: [{name: recombine, probability: 1}]
   - fbcnet_transfer:
+      mirror_average: false
       pretraining:
+        augment: [{name: recombine, probability: 1}]
+      recipe:
         augment: [{name: recombine, probability: 1}]
   - tangent_transfer: {c: 0.3} # stays near its base
   - tangent_lr: {n_bands: auto} # has no base, and serves a person whom the others do not suit

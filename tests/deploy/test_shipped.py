@@ -70,8 +70,8 @@ def test_a_checkpoint_is_small_packaged_and_says_whose_it_is(name):
     assert f"checkpoints/{name}" in wheel["targets"]["wheel"]["force-include"]
     assert (manifest.tmin, manifest.training.simulated) == (0.6, False)
     card = (folder / "model_card.md").read_text("utf-8")
-    for words in ("Credit", manifest.pretrained.licence, "held-out people", "healthy", "one lab"):
-        assert words in card
+    for words in ("credit", "licen", "held-out people", "healthy", "one lab"):
+        assert words in card.lower()
 
 
 def test_the_checkpoints_are_listed(rolandic):
@@ -151,7 +151,7 @@ def test_an_export_takes_the_users_channels_rate_and_window(rolandic):
         250,
         501,
     ]
-    assert "Schalk" in fields["pretrained"]["credit"]
+    assert "Schalk" in fields["training"]["credit"]
 
     raw = as_raw(with_channels(at_rate(person(), 250), THREE))
     cut = {"tmin": 0.6, "tmax": 2.6, "baseline": None, "verbose": "error"}
@@ -181,9 +181,8 @@ def test_the_commands_that_inspect_offers_calibrate_it(rolandic):
     assert rolandic(*train, "task.window=[0.5,2.5]", "protocol.n_folds=2", "out=m").status == 0
     manifest = load("m").manifest
     assert (manifest.pretrained, manifest.channels) == (None, tuple(THREE))
-    notes = " ".join(manifest.training.notes)
-    assert "Schalk" in notes
-    assert "anew" not in notes
+    assert "Schalk" in manifest.training.credit
+    assert "anew" not in " ".join(manifest.training.notes)
     assert manifest.training.estimate.scores["roc_auc"] > 0.7
 
 

@@ -77,7 +77,9 @@ def put_in_place(page, request, rolandic, monkeypatch):
     for run in (1, 2, 3):
         save(make_raw(run, ("hand", "elbow")), Path(f"my_recordings/S1/run{run}_raw.fif"))
     shown = "".join(code_blocks(page, "sh"))
-    if not any(name in shown for name in ("mne_data", "=grasp", "=gripforce", "tomorrow.edf")):
+    if not any(
+        name in shown for name in ("mne_data", "=grasp", "=gripforce", "tomorrow.edf", "S007")
+    ):
         return "my_recordings/S1/run1_raw.fif"
     data = request.getfixturevalue("real_data")
     monkeypatch.setenv("HOME", str(Path.cwd()))

@@ -48,6 +48,7 @@ class Init:
             labels=labels if isinstance(labels, dict) else {},  # type: ignore[arg-type]
             new_labels={},
             history=Start.of(config, manifest).history.as_json(),
+            credit=training.credit,
             as_saved=as_saved,
             experience=Experience(training.trials, people, manifest.adaptation),
         )
@@ -59,8 +60,6 @@ class Init:
         notes = []
         if self.manifest.training.simulated:
             notes.append("The base was trained on simulated data.")
-        if about := self.manifest.pretrained:
-            notes.append(f"{about.name} has learned from {about.credit} ({about.licence}).")
         given = set(classes_named(self.base.config.as_dict(self.base.layout.goal)))
         if lost := [one for one in classes_named(self.manifest.model.config) if one not in given]:
             notes.append(

@@ -138,6 +138,7 @@ class Training(Settings):
     trainer: Options = Field(default_factory=dict)  # those of its options that shaped a network
     selected: dict[str, str] = Field(default_factory=dict)
     base: str | None = None  # the digest of the model that this one was calibrated from
+    credit: str = ""  # and licence, for the public data behind a shipped checkpoint
     history: TrainingHistory | None = None  # from format 3 on; an export has none
     fingerprints: tuple[str, ...] = ()  # what format 2 had in its place
     accepted: tuple[str, ...] = ()  # the risks that were knowingly taken
@@ -150,8 +151,6 @@ class Pretrained(Settings):
 
     name: str
     summary: str
-    credit: str  # to those who made its data
-    licence: str  # of that data
     shortest: float = Field(gt=0, le=3600)  # seconds in the shortest window that it reads
     method: str = ""  # of the scores
     scores: dict[str, dict[str, float]] = Field(default_factory=dict)  # by setting, then by cap

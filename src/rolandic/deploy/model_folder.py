@@ -267,17 +267,6 @@ def _limits_of_scores(manifest: Manifest) -> list[str]:
     return limits
 
 
-def _pretrained_facts(about: Pretrained | None) -> dict[str, str]:
-    if about is None:
-        return {}
-    return {
-        "Credit for the data": about.credit,
-        "Licence of the data": about.licence,
-        "Also reads": "any cap with some of its channels, other rates, and windows from "
-        f"{about.shortest:g} s",
-    }
-
-
 def _limits_at_rest(manifest: Manifest) -> list[str]:
     if manifest.commands is not None:
         return [
@@ -296,7 +285,7 @@ def _limits_at_rest(manifest: Manifest) -> list[str]:
 
 
 def _facts(manifest: Manifest) -> dict[str, str]:
-    training, classes = manifest.training, manifest.goal == "classes"
+    training, about, classes = manifest.training, manifest.pretrained, manifest.goal == "classes"
     data = f"{training.trials} {'trials' if classes else 'windows'} of {training.dataset}"
     if training.simulated:
         data += " (with simulated data)" if training.datasets else " (simulated)"
@@ -310,11 +299,14 @@ def _facts(manifest: Manifest) -> dict[str, str]:
         "Expected score": describe_estimate(training.estimate) if training.estimate else "",
         **_command_facts(manifest),
         "Training data": data if training.trials else "not recorded",
-        **_pretrained_facts(manifest.pretrained),
         "Started from": f"the model {training.base[:12]}" if training.base else "",
+        "Credit": training.credit,
         "Channels": f"{len(manifest.channels)}, in microvolts: {listing(manifest.channels, 256)}",
         "Window": f"{manifest.n_times} samples at {manifest.sfreq:g} Hz, {manifest.tmin:g} to "
         f"{manifest.layout.tmax:g} s from {'the cue' if classes else 'the decoded moment'}",
+        "Also reads": f"smaller caps, other rates, and windows from {about.shortest:g} s"
+        if about
+        else "",
         "Continuous filters": _filters(manifest),
         "Withholds decisions": "on a signal that is unlike the training signal"
         if manifest.signal and not manifest.takes_any_signal

@@ -24,14 +24,9 @@ from rolandic.data.trials import Trials
 from rolandic.deploy.cues import CueReader
 from rolandic.deploy.manifest import ContinuousFilter, Manifest
 from rolandic.deploy.model_folder import read_weights
-from rolandic.signal.adaptation import (
-    TrainingDay,
-    band_covariance,
-    inverse_root,
-    mean_covariance,
-    on_eigenvalues,
-)
+from rolandic.signal.adaptation import TrainingDay, band_covariance
 from rolandic.signal.later_day import LaterDay
+from rolandic.signal.realignment import inverse_root, mean_covariance, on_eigenvalues
 
 if TYPE_CHECKING:
     from rolandic.deploy.inference_module import InferenceModule
@@ -64,7 +59,7 @@ def channels_read(manifest: Manifest, cap: Sequence[str]) -> tuple[str, ...]:
     return tuple(shared) if over_a_hand and len(shared) >= _FEWEST_CHANNELS else ()
 
 
-def can_be_carried(manifest: Manifest, opened: object) -> TypeGuard["InferenceModule"]:
+def can_be_carried(opened: object, manifest: Manifest) -> TypeGuard["InferenceModule"]:
     """Whether it is a checkpoint's folder. An export holds one cap, rate and window."""
     return manifest.pretrained is not None and hasattr(opened, "decoder")
 
@@ -80,7 +75,7 @@ def opened_for(
     asked = {"--channels": channels, "--sfreq": sfreq, "--window": window}
     if not (given := [flag for flag, value in asked.items() if value is not None]):
         return manifest, opened
-    if not can_be_carried(manifest, opened):
+    if not can_be_carried(opened, manifest):
         remedy = "`rolandic train init=MODEL` carries a saved model over to another recording."
         if given == ["--sfreq"]:
             remedy = "Add --streaming for a graph that starts at the amplifier's samples."

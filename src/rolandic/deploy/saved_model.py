@@ -250,7 +250,7 @@ class SavedModel:
         return self._carried[key]
 
     def _carried_over(self, channels: Sequence[str], window: Window | None) -> "SavedModel":
-        if self._opened is None or not can_be_carried(self.manifest, self._opened):
+        if not can_be_carried(self._opened, self.manifest):
             return self
         # An array without names has its rows in the checkpoint's order, whatever the cap's is.
         read = sorted(channels_read(self.manifest, channels), key=self.manifest.channels.index)

@@ -59,7 +59,7 @@ def export_streaming(
     accepted = accepted_in_python(accept, "signal")
     saved, engine = read_folder(folder)
     rate = None
-    if can_be_carried(saved, engine):
+    if can_be_carried(engine, saved):
         # A whole fraction of the amplifier's rate allows short chunks.
         sfreq = _amplifier_rate(saved, sfreq)
         rate = sfreq / max(1, sfreq // saved.sfreq)

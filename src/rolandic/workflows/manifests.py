@@ -72,6 +72,7 @@ def describe(
             "preprocess": preprocess.as_json(),
             "trainer": trainer if model.takes_recipe else {},
             "base": context.base and context.base.digest,
+            "credit": context.base.credit if context.base else "",
             "history": history.as_json(),
             "accepted": loader.accept,
             "notes": (*trials.notes, *notes),

@@ -31,6 +31,7 @@ class SavedBase:
     labels: ClassLabels
     new_labels: ClassLabels  # of the task that it is to serve
     history: Mapping[str, Any] = field(default_factory=dict, repr=False)  # as a manifest holds it
+    credit: str = ""  # for its data, which every model that starts from it repeats
     as_saved: ModelConfig | None = None  # where that differs from `config`
     experience: Experience = field(default_factory=Experience, repr=False)
 
