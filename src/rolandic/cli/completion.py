@@ -9,6 +9,7 @@ from typing import Any
 
 from rolandic.cli.main import COMMANDS
 from rolandic.common.errors import UserError
+from rolandic.common.shipped import SHIPPED
 from rolandic.config.presets import GROUPS, default_groups, preset_files
 
 _COMPOSING = ("benchmark", "train", "analyze")
@@ -97,6 +98,8 @@ def _values(command: str, words: Sequence[str], key: str, own: Sequence[Path]) -
         return ["basic", "joblib", "submitit_local", "submitit_slurm"]
     if key == "hydra/sweeper":
         return ["basic", "optuna"]
+    if key == "init":
+        return list(SHIPPED)
     if key in GROUPS:
         return [*preset_files(key), *(preset_files(key, own) if own else ())]
     *path, name = key.split(".")

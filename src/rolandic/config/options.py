@@ -74,8 +74,8 @@ class RunOptions(Settings):
     )
     init: Text | None = Field(
         default=None,
-        description="A saved model to start from: `train` calibrates it, and `benchmark` scores "
-        "it as the start of every fit.",
+        description="A saved model, or a checkpoint's name, to start from: `train` calibrates it, "
+        "and `benchmark` scores it as the start of every fit.",
     )
     accept: Accepted = Field(
         default=(),
@@ -348,6 +348,8 @@ def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[st
         from rolandic.config.init import Init
 
         init = Init.read(Path(options.init), models, run_recipe(config, config.origins))
+        for task in tasks:
+            init.base.require_goal(task.goal)
         compares = "model" in config.origins.typed or list(models) != default_choices(
             command, "model"
         )

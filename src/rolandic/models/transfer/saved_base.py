@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 
 from rolandic.common.errors import UserError
-from rolandic.data.layout import Layout
+from rolandic.data.layout import Goal, Layout
 from rolandic.models.config import BaseLayout, ModelConfig
 from rolandic.models.decoder import ClassNumbers, Decoder
 from rolandic.models.networks.devices import own_generators
@@ -46,16 +46,19 @@ class SavedBase:
 
     def carried_over(self, layout: Layout) -> Decoder:
         """Return an unfitted decoder for `layout` that holds what the saved one knows."""
-        built, before = _decoders.setdefault(self, {}), self.layout
+        built = _decoders.setdefault(self, {})
         if layout not in built:
-            if layout.goal != before.goal:
-                raise UserError(
-                    f"the base decodes {before.goal}, but this task has {layout.goal}.",
-                    "Choose another base, or train without init.",
-                )
+            self.require_goal(layout.goal)
             with own_generators(0):  # for the layers that start anew
                 built[layout] = self._for_new_fits(layout, self.numbers_of(layout.outputs))
         return copy.deepcopy(built[layout])
+
+    def require_goal(self, goal: Goal) -> None:
+        if goal != self.layout.goal:
+            raise UserError(
+                f"the base decodes {self.layout.goal}, but this task has {goal}.",
+                "Choose another base, or train without init.",
+            )
 
     def numbers_of(self, outputs: Sequence[str]) -> ClassNumbers:
         """Return the saved model's number for each of the new task's classes that it knows."""
