@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Self, cast
 
@@ -15,7 +15,7 @@ from scipy.stats import rankdata
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
-from rolandic.common.errors import UserError
+from rolandic.common.errors import UserError, listing
 from rolandic.data.folds import Pair
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
@@ -28,7 +28,7 @@ from rolandic.models.selection.inner import Folds, held_out_rows, held_out_score
 _TRIALS_THAT_OUTWEIGH_A_BASE = 200
 # More held-out trials than these barely improve the weights, and are not worth a network's refit.
 _ENOUGH_TRIALS, _ENOUGH_OF_A_CLASS = 50, 10
-_USUAL_AGREEMENT = 0.5  # useful bases' logits correlate by about 0.75, and useless ones' by 0
+_USUAL_AGREEMENT = 0.4  # useful bases' logits correlate by about 0.75, and useless ones' by 0
 _NO_LOGITS = np.empty(0)  # of a split without inner folds
 _EQUAL_WEIGHTS = "there are too few trials to weigh the members, so they count equally."
 _LEAST_SHARE = 0.05  # keeps a member's ranking of trials where the few at hand speak against it
@@ -104,7 +104,7 @@ class Ensemble(Decoder):
         return Fits(fits)
 
     def check_fit(self, trainer: Trainer) -> list[str]:
-        return [_about(name, note) for name, one in self._named for note in one.check_fit(trainer)]
+        return _about({name: one.check_fit(trainer) for name, one in self._named})
 
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
         for name, member in self._named:
@@ -183,7 +183,7 @@ class Ensemble(Decoder):
     def _set_members(self, members: Sequence[Decoder]) -> None:
         self.models = nn.ModuleList(members)
         self.config = replace(self.config, members=tuple(member.config for member in members))
-        self.notes = [_about(name, note) for name, member in self._named for note in member.notes]
+        self.notes = _about({name: member.notes for name, member in self._named})
 
     def _set_weights(self, weights: Tensor) -> None:
         self.weights = weights.float()
@@ -205,8 +205,13 @@ def _find_voters(ensemble: Ensemble, _keys: object = None) -> None:
     ensemble.voting = ensemble.weights.nonzero()[:, 0].tolist()
 
 
-def _about(member: str, note: str) -> str:
-    return f"its member {member}: {note}"
+def _about(notes: Mapping[str, Sequence[str]]) -> list[str]:
+    """Return each of the members' notes once, behind the names of those that give it."""
+    found = []
+    for note in dict.fromkeys(note for own in notes.values() for note in own):
+        names = [name for name, own in notes.items() if note in own]
+        found.append(f"its {'members' if names[1:] else 'member'} {listing(names)}: {note}")
+    return found
 
 
 def _fitted(
@@ -275,8 +280,11 @@ def ensemble_weights(
     skills = np.where(has_base, skills, skills.clip(min=0))
     if is_base.sum() > 1:
         # Bases of one pool suit a person or fail together, which shows even without labels.
-        support = 3 * error * (_agreement(logits[:, is_base]) - _USUAL_AGREEMENT)
-        skills[is_base] = (skills[is_base] + skills[is_base].mean()) / 2 + support
+        support = 5 * error * (_agreement(logits[:, is_base]) - _USUAL_AGREEMENT)
+        # They also agree where they point the wrong way, and then the labels decide.
+        together = skills[is_base].mean()
+        support = min(support, support * np.clip(2 + together / error, 0, 1))
+        skills[is_base] = (skills[is_base] + together) / 2 + support
     # Few trials tell little, so the shares then stay near each other.
     shares = (skills + 2 * error).clip(min=error / 100) ** 2
     # An overconfident member would rule the sum whatever its share.
