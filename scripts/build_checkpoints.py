@@ -153,7 +153,7 @@ def main() -> None:
             f"without them ({arguments.folds} folds of people)",
             scores={key: table[key].to_dict() for key in table.index.unique("setting")},
         )
-        print(table.unstack(sort=False))
+        print(table.unstack(sort=False).to_string())
     build(run, loader, people, about, out)
     print(f"Wrote {out}.")
 
