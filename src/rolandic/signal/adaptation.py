@@ -7,7 +7,7 @@ A `TrainingDay` keeps the covariance of the training trials and where their logi
 import math
 from collections import deque
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 
 from rolandic.common.arrays import Array
 from rolandic.common.settings import Settings
-from rolandic.signal.realignment import TangentPlane, beyond_chance, mean_covariance
+from rolandic.signal.realignment import TangentPlane, mean_covariance
 
 Matrix = tuple[tuple[float, ...], ...]
 Size = Annotated[float, Field(ge=0, le=1e12)]
@@ -138,10 +138,12 @@ def _since_the_last_step(levels: Array, least: Array, shortest: int) -> int:
 
     A step exceeds `least`, and has lasted for at least `shortest` windows.
     """
-    start = 0
-    while (count := len(levels) - start) >= _FEWEST_BEFORE_A_STEP + shortest:
-        # The median of successive differences tells the noise, whatever steps there are.
-        noise = np.median(abs(np.diff(levels, axis=0)), axis=0) / 0.954 * (1 + 3 / len(levels))
+    start, fewest = 0, _FEWEST_BEFORE_A_STEP + shortest
+    if len(levels) < fewest:
+        return start
+    # The median of successive differences tells the noise, whatever steps there are.
+    noise = np.median(abs(np.diff(levels, axis=0)), axis=0) / 0.954 * (1 + 3 / len(levels))
+    while (count := len(levels) - start) >= fewest:
         before = np.arange(1, count - shortest + 1)[:, None]
         variance = 1 / before + 1 / (count - before)
         sums = np.cumsum(levels[start:] - levels[start:].mean(axis=0), axis=0)[:-shortest]
@@ -158,8 +160,20 @@ class _Window(NamedTuple):
     """What an adapter remembers of a window."""
 
     change: Array = np.empty(0)  # from the training day's covariance
+    size: float = 0.0  # of the change, squared
+    gain: float = 0.0  # the part of it that all channels share
     levels: Array = np.empty(0)
     logits: Array = np.empty(0)  # the model's own, on the aligned window
+
+    @classmethod
+    def of(cls, covariance: Array, plane: TangentPlane) -> Self:
+        change = plane.change_to(covariance)
+        size, gain = float(np.vdot(change, change)), float(change.trace() / len(change))
+        return cls(change, size, gain, _own_levels(covariance))
+
+    def resembles(self, other: Self, scatter: float) -> bool:
+        distance = self.size + other.size - 2 * float(np.vdot(self.change, other.change))
+        return distance <= _ALIKE * scatter and abs(self.gain - other.gain) <= _NEW_GAIN
 
 
 class Adapter:
@@ -219,18 +233,14 @@ class Adapter:
         cleaned = window if self._cleaning is None else self._cleaning @ window
         if (covariance := band_covariance(cleaned, day.band, self._sfreq)) is None:
             return None
-        own = _Window(self._plane.change_to(covariance), _own_levels(covariance))
-        windows = [*self._past, own]
-        changes = np.array([one.change for one in windows])
-        apart = changes - own.change
-        gains = np.trace(apart, axis1=1, axis2=2) / len(covariance)
-        is_near = np.einsum("wij,wij->w", apart, apart) <= _ALIKE * day.scatter
-        rows = np.flatnonzero(is_near & (abs(gains) <= _NEW_GAIN))
-        levels = np.array([windows[row].levels for row in rows])
+        own = _Window.of(covariance, self._plane)
+        alike = [*(one for one in self._past if own.resembles(one, day.scatter)), own]
+        levels = np.array([one.levels for one in alike])
         shortest = _OUTLASTS_AN_ATTEMPT if self._step else 1
-        rows = rows[_since_the_last_step(levels, self._least_step, shortest) :]
-        self._transform = self._alignment(changes[rows].mean(axis=0), len(rows), day.scatter)
-        return own, [windows[row] for row in rows[:-1]]
+        alike = alike[_since_the_last_step(levels, self._least_step, shortest) :]
+        change = reduce(np.add, (one.change for one in alike)) / len(alike)
+        self._transform = self._alignment(change, len(alike), day.scatter)
+        return own, alike[:-1]
 
     def _alignment(self, change: Array, count: int, scatter: float) -> Array:
         """Return what undoes a mean change, but for what chance or a run of one class explains."""
@@ -241,7 +251,7 @@ class Adapter:
         # The classes' changes are themselves only estimates.
         chance = scatter / count + 4 * doubt**2 * sizes.mean()
         if share:  # the change to another head or cap overlaps some class by accident
-            share *= 1 - beyond_chance(self._plane.without_gains(change), chance)
+            share *= 1 - self._plane.beyond_gains(change, chance)
         transform = self._plane.undoing(change - share * classes[nearest], chance)
         if self._cleaning is not None:
             transform = self._uncleaning @ transform @ self._cleaning

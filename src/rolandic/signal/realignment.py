@@ -31,6 +31,7 @@ class TangentPlane:
     def __init__(self, covariance: Array) -> None:
         self.covariance = covariance
         self.root, self.whitener = on_eigenvalues(np.sqrt, covariance), inverse_root(covariance)
+        self._inverse = self.whitener @ self.whitener
 
     def change_to(self, covariances: Array) -> Array:
         return on_eigenvalues(np.log, self.whitener @ covariances @ self.whitener)
@@ -45,28 +46,33 @@ class TangentPlane:
         """
         today = self.after(change)
         gains = self._gains(today)
-        of_gains = self.change_to(self.covariance / np.outer(gains, gains))
+        of_gains = self._extents(self.covariance / np.outer(gains, gains))
         # They span 2 / (n + 1) of the directions, in which EEG varies about twice as much as usual.
         gains = gains ** beyond_chance(of_gains, chance * min(1, 4 / (len(gains) + 1)))
-        rest = self.change_to(today * np.outer(gains, gains))
-        today = self.after(beyond_chance(rest, chance) * rest)
-        # Of all the matrices that would do, the symmetric one moves the channels least.
-        return np.asarray(
-            self.root @ inverse_root(self.root @ today @ self.root) @ self.root * gains
+        rest = on_eigenvalues(
+            lambda ratios: ratios ** beyond_chance(np.log(ratios), chance),
+            self.whitener @ (today * np.outer(gains, gains)) @ self.whitener,
         )
+        # Of all the matrices that would do, the symmetric one moves the channels least.
+        middle = inverse_root(self.covariance @ rest @ self.covariance)
+        return np.asarray(self.root @ middle @ self.root * gains)
 
-    def without_gains(self, change: Array) -> Array:
-        """Return the part of a change that no gains of the channels explain."""
+    def beyond_gains(self, change: Array, chance: float) -> float:
+        """Return the share that is beyond chance, of what the channels' gains leave of a change."""
         gains = self._gains(today := self.after(change))
-        return self.change_to(today * np.outer(gains, gains))
+        return beyond_chance(self._extents(today * np.outer(gains, gains)), chance)
+
+    def _extents(self, covariance: Array) -> Array:
+        """Return the eigenvalues of the change to a covariance, which tell its size for less."""
+        return np.log(np.linalg.eigvalsh(self.whitener @ covariance @ self.whitener))
 
     def _gains(self, today: Array) -> Array:
         """Return the factors on the channels that make `today` most likely, by Newton's method."""
-        products = self.whitener @ self.whitener * today
+        products, identity = self._inverse * today, np.eye(len(today))
         gains = np.sqrt(self.covariance.diagonal() / today.diagonal())
         for _ in range(_STEPS_TO_THE_GAINS):
             scaled = products * np.outer(gains, gains)
-            step = np.linalg.solve(scaled + np.eye(len(gains)), 1 - scaled.sum(axis=1))
+            step = np.linalg.solve(scaled + identity, 1 - scaled.sum(axis=1))
             gains = gains * np.exp(step.clip(-1, 1))
         return np.asarray(gains)
 
