@@ -11,9 +11,13 @@ from rolandic.data.trials import Trials
 from rolandic.evaluation.scoring import Scored
 from rolandic.models.decoder import Decoder, predict_rows
 from rolandic.models.threads import one_thread_each
-from rolandic.signal.adaptation import RHYTHMS, Adapter, TrainingDay, band_covariance, describe_day
-
-_MOST_TRIALS = 400
+from rolandic.signal.adaptation import (
+    RHYTHMS,
+    Adapter,
+    TrainingDay,
+    describe_day,
+    sampled_covariances,
+)
 
 
 def training_day(
@@ -24,19 +28,14 @@ def training_day(
     rows = np.arange(len(trials)) if rows is None else np.sort(rows)
     if layout.goal != "classes":
         return None
-    if len(rows) > _MOST_TRIALS:  # drawn, since every second trial might be of one class
-        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_TRIALS, replace=False))
-    each = {
-        row: band_covariance(trials.windows[np.array([row])][0], band, layout.sfreq) for row in rows
-    }
-    alive = {row: covariance for row, covariance in each.items() if covariance is not None}
-    if len(alive) < 2:
+    rows, covariances = sampled_covariances(
+        lambda row: trials.windows[row][0], rows, band, layout.sfreq
+    )
+    if len(rows) < 2:
         return None
-    rows = np.array(list(alive))
     probabilities = predict_rows(decoder, trials, rows, shared)
     if not np.isfinite(probabilities).all():
         return None
-    covariances = np.stack(list(alive.values()))
     found = describe_day(covariances, probabilities, trials.targets[rows], band, trials.cleaning)
     return decoder.day_after(found)
 

@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from rolandic.common.arrays import Array
+from rolandic.common.arrays import Array, Indices
 from rolandic.common.settings import Settings
 from rolandic.signal.realignment import TangentPlane, mean_covariance
 
@@ -23,6 +23,7 @@ Size = Annotated[float, Field(ge=0, le=1e12)]
 RHYTHMS = (8.0, 30.0)  # Hz: mu and beta
 _RIDGE = 0.003  # of the mean power; makes room for an average reference, ICA or a dead channel
 _LEAST_PROBABILITY = 1e-30
+_MOST_TRIALS = 400  # that a day's covariance is measured on
 
 _MEMORY = 100  # windows
 _ALIKE = 10  # scatters; two ordinary windows lie about 2 apart
@@ -80,6 +81,17 @@ def band_covariance(window: Array, band: tuple[float, float], sfreq: float) -> A
         covariance = parts @ parts.T
     power = covariance.trace() / n_chans
     return covariance + _RIDGE * power * np.eye(n_chans) if 1e-20 < power < np.inf else None
+
+
+def sampled_covariances(
+    window_at: Callable[[Indices], Array], rows: Indices, band: tuple[float, float], sfreq: float
+) -> tuple[Indices, Array]:
+    """Return enough of the rows to describe a day, less the dead ones, and their covariances."""
+    if len(rows) > _MOST_TRIALS:  # drawn, since every second trial might be of one class
+        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_TRIALS, replace=False))
+    each = {row: band_covariance(window_at(np.array([row])), band, sfreq) for row in rows}
+    alive = {row: covariance for row, covariance in each.items() if covariance is not None}
+    return np.array(list(alive), np.intp), np.array(list(alive.values()))
 
 
 @lru_cache(4)
