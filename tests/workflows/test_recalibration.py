@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 
 from rolandic.common.csv_files import read_csv
+from rolandic.config.init import Init
 from rolandic.deploy.saved_model import load
+from rolandic.signal.later_day import LaterDay
 from tests.support.deployment import CLASSES, make_raw, save
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SIMULATED = [
     *("dataset.montage=[FC3,FC4,C3,Cz,C4,Pz]", "dataset.sfreq=100", "dataset.effect=3"),
-    *("dataset.n_subjects=9", "dataset.subjects=[9]", "dataset.n_trials=10", "dataset.n_runs=2"),
+    *("dataset.n_subjects=1", "dataset.seed=9", "dataset.n_trials=10", "dataset.n_runs=2"),
     "protocol.n_folds=2",
 ]
 ECOG = [
@@ -77,6 +79,45 @@ def test_a_released_model_recalibrates(rolandic, fixture, words):
     assert after.model.config["earlier"][0]["family"] == before.model.config["family"]
     assert (after.commands is None) == (before.commands is None)
     assert 0 < float(after.training.selected["share_of_new_fit"]) < 1
+
+
+def test_a_cued_model_of_format_2_takes_its_classes_for_even():
+    cued, self_paced = (
+        Init.read(FIXTURES / "v2/models" / name, {}, {}).base.experience.day
+        for name in ("ensemble", "self_paced")
+    )
+    n_classes = len(cued.logit_centre)
+    few = np.array([0] * 8 + list(range(1, n_classes)))
+    day = LaterDay(cued, [], np.empty(0))
+    assert np.bincount(few, day.weights(few)) == pytest.approx(1 / n_classes)
+    assert not self_paced.class_shares
+
+
+def test_another_subjects_network_is_only_fine_tuned(rolandic):
+    for seed, name in enumerate(("both/ann/run1", "both/bob/run1", "tuesday/cap/run1")):
+        save(make_raw(seed), Path(f"{name}_raw.fif"))
+    words = ["train", "dataset=files", CLASSES, "protocol.n_folds=2", "recipe.max_epochs=1"]
+    both = [*words, "dataset.root=both", 'dataset.pattern="{subject}/{run}"']
+    succeeds(rolandic, *both, "dataset.subjects=[ann]", "model=fbcnet", "out=ann")
+    succeeds(rolandic, *both, "dataset.subjects=[bob]", "init=ann", "out=bob")
+    succeeds(rolandic, *words, "dataset.root=tuesday", "init=ann", "out=later")
+    assert "earlier" not in load("bob").manifest.model.config
+    assert "earlier" in load("later").manifest.model.config
+
+
+def test_two_trials_of_each_class_are_enough_but_known_ones_are_refused(rolandic):
+    succeeds(rolandic, "train", *day(1), "model=csp_lda", "out=first")
+    raw = make_raw(5)
+    labels = raw.annotations.description
+    kept = [at for name in set(labels) for at in np.flatnonzero(labels == name)[:2]]
+    few = save(raw.set_annotations(raw.annotations[sorted(kept)]), Path("few_raw.fif"))
+    words = ["train", "dataset=files", f"dataset.root={few}", CLASSES]
+    succeeds(rolandic, *words, "init=first", "out=second")
+    assert float(load("second").manifest.training.selected["share_of_new_fit"]) == 0
+
+    outcome = rolandic(*words, "init=second", "out=third")
+    assert outcome.status != 0
+    assert "they add nothing to it" in outcome.err
 
 
 def test_a_self_paced_model_is_not_recalibrated_on_cued_trials(rolandic):

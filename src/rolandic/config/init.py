@@ -39,7 +39,6 @@ class Init:
             read_folder(folder)  # rebuilds it as data alone, or refuses it
         name, config, as_saved = _continued(manifest, models, run)
         training, labels = manifest.training, manifest.training.task.get("classes")
-        people = len(training.subjects) or training.n_unnamed or 1
         base = SavedBase(
             config=config,
             layout=manifest.layout,
@@ -50,7 +49,7 @@ class Init:
             history=Start.of(config, manifest).history.as_json(),
             credit=training.credit,
             as_saved=as_saved,
-            experience=Experience(training.trials, people, manifest.adaptation),
+            experience=_experience(manifest),
         )
         base.restored()  # refuses code that its weights do not fit
         return cls(manifest, base, name)
@@ -84,7 +83,19 @@ class Init:
             loader = replace(loader, task=task.changed(window=(layout.tmin, layout.tmax)))
         classes = getattr(task, "classes", {})
         labels = {name: (*own, *synonyms_of(name)) for name, own in classes.items()}
-        return loader, replace(self.base, new_labels=labels)
+        experience = replace(self.base.experience, of_another=self._is_of_another(loader))
+        return loader, replace(self.base, new_labels=labels, experience=experience)
+
+    def _is_of_another(self, loader: TrialLoader) -> bool:
+        """Whether the saved model's one subject is known to be none of the chosen ones.
+
+        A person's own files may have a new name each day, so another name counts only in a public
+        dataset, or in one that has the saved model's subject too.
+        """
+        source, own = loader.source, set(self.manifest.training.subjects)
+        if len(own) != 1 or own & set(source.chosen_subjects(loader.task)):
+            return False
+        return bool(source.public_name()) or own <= set(source.available_subjects())
 
     def _reads_other_trials(self, loader: TrialLoader) -> bool:
         """Whether a checkpoint meets another dataset, whose trials may end before its window."""
@@ -93,6 +104,14 @@ class Init:
             return False
         datasets = {person.rpartition("/")[0] for person in history.people}
         return loader.source.public_name() not in datasets
+
+
+def _experience(manifest: Manifest) -> Experience:
+    training, day = manifest.training, manifest.adaptation
+    if day and not (day.class_shares or manifest.commands):
+        # Format 2 kept no shares. Cued classes are usually even, which a few new trials seldom are.
+        day = day.changed(class_shares=(1 / len(manifest.outputs),) * len(manifest.outputs))
+    return Experience(training.trials, len(training.subjects) or training.n_unnamed or 1, day)
 
 
 def _continued(

@@ -27,12 +27,11 @@ from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.models.transfer.blending import Blend, NewTrials, blend
 from rolandic.models.transfer.montage import interpolation, require_channels
 from rolandic.models.transfer.resampler import Resampler, resampled_length
-from rolandic.signal.adaptation import TrainingDay, band_covariance
+from rolandic.signal.adaptation import TrainingDay, sampled_covariances
 from rolandic.signal.later_day import LaterDay
 
 _MOST_EARLIER_FITS = 3
-_MOST_WINDOWS = 400  # that today's covariance is measured on
-_WORTH_OF_OTHERS = 40  # trials; what a model of several people knows about any one
+_WORTH_OF_OTHERS = 40  # trials; what a model of other people knows about a person
 _ROUNDING = 2  # samples by which one window may differ at two rates
 _NO_NEW_FIT = (
     "no new fit could be tested on so few trials, so the saved model is only carried to today's "
@@ -48,6 +47,7 @@ class Experience:
     people: int = 1
     day: TrainingDay | None = None
     seen: Collection[tuple[str, str]] = ()  # the session and run of new recordings that it knows
+    of_another: bool = False  # whether its one person is known not to be today's
 
     @property
     def is_of_one_person(self) -> bool:
@@ -56,7 +56,8 @@ class Experience:
     @property
     def worth(self) -> float:
         """The number of a person's own trials that it counts for."""
-        return float(self.trials if self.people == 1 else min(self.trials, _WORTH_OF_OTHERS))
+        is_own = self.people == 1 and not self.of_another
+        return float(self.trials if is_own else min(self.trials, _WORTH_OF_OTHERS))
 
 
 class EarlierFit(nn.Module):
@@ -97,13 +98,14 @@ class Recalibrated(Decoder):
     weight: Tensor  # of the latest fit; zero where it has not been fitted
     share: Tensor  # of the answer that this comes to
     bias: Tensor
-    trials: Tensor  # that all its days had
+    trials: Tensor  # how many all its days had together
 
     def __init__(self, latest: Decoder, earlier: Sequence[EarlierFit]) -> None:
         super().__init__(latest.layout)
         self.latest, self.earlier = latest, nn.ModuleList(earlier)
         self.config, self.kind, self.notes = latest.config, latest.kind, []
         self.experience = Experience()
+        self.min_trials_per_class = 1  # with so few, it does without a new fit
         self._day: LaterDay | None = None
         self.register_buffer("weight", torch.zeros(()))
         self.register_buffer("share", torch.zeros(()))
@@ -144,8 +146,9 @@ class Recalibrated(Decoder):
         """Fit the latest decoder on each split and on its inner folds, and weigh it there."""
         started, fewest = time.perf_counter(), self.latest.min_trials_per_class
         unseen = [self._unseen(trials, split.train) for split in splits]
-        # Trials that include all the saved model's own leave nothing to keep.
-        anew = [self._covers(split.train, rows) for split, rows in zip(splits, unseen, strict=True)]
+        anew = [
+            self._is_superseded(one.train, new) for one, new in zip(splits, unseen, strict=True)
+        ]
         folds = [
             inner_folds(trials, split.train, split.seed, fewest) if len(rows) and not again else []
             for split, rows, again in zip(splits, unseen, anew, strict=True)
@@ -166,11 +169,11 @@ class Recalibrated(Decoder):
             fit = fitted.get(at) or Fit(copy.deepcopy(self.latest.candidates[0]), 0)
             if not anew[at]:
                 scores = None
-                if folds[at] and all(np.isfinite(one).all() for one in held_out[at]):
+                if folds[at]:
                     scores = np.zeros((len(trials), self.layout.n_outputs))
                     scores[held_out_rows(folds[at])] = np.concatenate(held_out[at])
                 with one_thread_each():
-                    fit = replace(fit, decoder=self._with(fit.decoder, trials, rows, scores))
+                    fit = replace(fit, decoder=self._blended(fit.decoder, trials, rows, scores))
             fits.append(fit)
         seconds = (time.perf_counter() - started) / len(splits)
         return Fits([replace(fit, seconds=seconds) for fit in fits])
@@ -200,11 +203,17 @@ class Recalibrated(Decoder):
         recordings = trials.meta.iloc[rows][["session", "run"]].itertuples(index=False, name=None)
         return rows[np.array([one not in self.experience.seen for one in recordings], bool)]
 
-    def _covers(self, rows: Indices, unseen: Indices) -> bool:
-        """Whether the rows hold most of what the saved model has learned from."""
-        return 2 * (len(rows) - len(unseen)) > max(float(self.trials), self.experience.trials)
+    def _is_superseded(self, rows: Indices, unseen: Indices) -> bool:
+        """Whether the rows hold most of the saved model's trials. Else they must hold new ones."""
+        holds_most = 2 * (len(rows) - len(unseen)) > max(float(self.trials), self.experience.trials)
+        if len(rows) and not (holds_most or len(unseen)):
+            raise UserError(
+                "the saved model has learned from these recordings, so they add nothing to it.",
+                "Give a new recording, or train without init.",
+            )
+        return holds_most
 
-    def _with(
+    def _blended(
         self, latest: Decoder, trials: Trials, rows: Indices, held_out: Array | None
     ) -> "Recalibrated":
         """Return a copy that has learned from these rows, for which `latest` had these scores."""
@@ -222,14 +231,12 @@ class Recalibrated(Decoder):
                 trials_before=float(self.trials),
                 day=new._day,
             )
-            new._take(blend(today))
+            new._take_weights(blend(today))
             new.trials = self.trials + len(rows)
             if len(new.earlier) > _MOST_EARLIER_FITS:
                 new._drop_the_weakest(trials, rows)
             notes = latest.notes if new.has_latest else [_NO_NEW_FIT]
             new.notes = [*self.notes, *(note for note in notes if NO_POOL not in note)]
-        elif self.experience.seen:
-            new.notes.append("the saved model has learned from these trials, so it stays as it is.")
         new.selected = latest.selected | {"share_of_new_fit": round(float(new.share), 3)}
         earlier = tuple((one.decoder.layout, one.decoder.config) for one in new.earlier_fits)
         new.config = replace(latest.config, earlier=earlier)
@@ -239,19 +246,17 @@ class Recalibrated(Decoder):
         """Carry today's covariance to the saved model's, as far as the rows can tell it."""
         if (day := self._day) is None:
             return
-        if len(rows) > _MOST_WINDOWS:
-            rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_WINDOWS, replace=False))
-        each = (trials.windows[np.array([row])][0][day.picks] for row in rows)
-        found = [band_covariance(one, day.before.band, self.layout.sfreq) for one in each]
-        if not (alive := [at for at, one in enumerate(found) if one is not None]):
+        rows, covariances = sampled_covariances(
+            lambda row: trials.windows[row][0][day.picks], rows, day.before.band, self.layout.sfreq
+        )
+        if not len(rows):
             return
-        covariances = np.stack([one for one in found if one is not None])
-        self._day = day.meeting(covariances, trials.targets[rows[alive]], worth)
+        self._day = day.meeting(covariances, trials.targets[rows], worth)
         transform = torch.tensor(self._day.transform, dtype=torch.float32)
         for one in self.earlier_fits:
             one.spatial = one.spatial @ transform
 
-    def _take(self, found: Blend) -> None:
+    def _take_weights(self, found: Blend) -> None:
         for one in self.earlier_fits:
             one.mixing, one.share = one.mixing * found.known, one.share * (1 - found.share)
         self.bias = self.bias * found.known + torch.tensor(found.bias, dtype=torch.float32)
@@ -260,7 +265,7 @@ class Recalibrated(Decoder):
         self._day = self._day and self._day.scaled(found.known / (1 - found.share))
 
     def _drop_the_weakest(self, trials: Trials, rows: Indices) -> None:
-        """The other earlier fits take over its share, and the mean output stays where it is."""
+        """Drop the earlier fit with the least share. The others take that, at the same mean."""
         before = in_batches(self._earlier_scores, trials.windows, rows).mean(dim=0)
         shares = torch.stack([one.share for one in self.earlier_fits])
         del self.earlier[int(shares.argmin())]

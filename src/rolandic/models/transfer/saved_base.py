@@ -65,13 +65,16 @@ class SavedBase:
         return class_numbers(self.layout.outputs, self.labels, outputs, self.new_labels)
 
     def _for_new_fits(self, layout: Layout, classes: ClassNumbers) -> Decoder:
-        """A base of many people is calibrated. Any other model is kept beside a new fit."""
+        """Other people's weights are calibrated. Any other model is kept beside a new fit."""
         saved = self.restored()
         if not (latest := latest_fit(saved)).base_channels:
             require_channels(saved.layout.channels, layout, "the saved model")
             return recalibrating(saved, self.experience, self._anew(layout), classes)
         new = self._with_weights(self.config, latest.state_dict()).carried_over(layout, classes)
         if not self.experience.is_of_one_person:
+            return new
+        if self.experience.of_another:
+            new.notes.append("It only starts from the saved weights, which are another subject's.")
             return new
         try:
             return recalibrating(saved, self.experience, new, classes)
