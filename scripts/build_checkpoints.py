@@ -21,9 +21,11 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 from rolandic.cli.config_arguments import compose_command
+from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError
 from rolandic.common.shipped import checkpoint_folder
 from rolandic.config.options import Benchmark, TrainingRun
+from rolandic.data.channels import mirrored_name
 from rolandic.data.folds import subject_folds
 from rolandic.data.layout import Layout
 from rolandic.data.loader import TrialLoader
@@ -51,12 +53,12 @@ from rolandic.models.transfer.alignment import (
     typical_covariance,
 )
 from rolandic.models.transfer.front_end import WithFrontEnd
-from rolandic.models.transfer.montage import mirrored_name
 from rolandic.training.fit import FitContext
 from rolandic.workflows.manifests import describe
 
 SHORTEST = 1.5  # seconds
 SMALLEST_CAP = ("C3", "Cz", "C4")
+_MOST_SHARE = {"r": 0.6, "c": 0.15, "3": 0.0}  # of the other channels, in each kind of cap
 RECIPES = Path(__file__).with_name("checkpoints")
 LIMITS = (
     "It has learned from healthy volunteers of one lab, with one amplifier. It has not been tested "
@@ -75,7 +77,9 @@ class Source:
     summary: str
     credit: str  # with the licence
     options: tuple[str, ...]
-    caps: str  # through which each person is seen: a for all channels, r for some, 3 for three
+    # Each person is seen through these caps: a for all channels, r for some, 3 for three, and c
+    # for a few under their common average.
+    caps: str
     limits: tuple[str, ...] = ()
 
 
@@ -89,10 +93,10 @@ SOURCES = {
             "dataset=physionet_mi",
             "dataset.subjects=range(1,31)",
             "preprocess.channels=sensorimotor",
-            "task.classes={left_hand:[left_hand,left,'left hand',OVTK_GDF_Left],"
-            "right_hand:[right_hand,right,'right hand',OVTK_GDF_Right]}",
+            "task.classes={left_hand:[left_hand,left,'left hand',OVTK_GDF_Left,769],"
+            "right_hand:[right_hand,right,'right hand',OVTK_GDF_Right,770]}",
         ),
-        caps="aarr3",
+        caps="aaarrc3",
     ),
     "grasp_rest": Source(
         summary="Imagined grasping against rest, for any cap with C3, Cz and C4",
@@ -105,7 +109,7 @@ SOURCES = {
             "task.classes={grasp:[grasp,grip,move,movement,hand,right_hand,right,OVTK_GDF_Right],"
             "rest:[rest,idle,relax,OVTK_GDF_Tongue]}",
         ),
-        caps="aaar3",
+        caps="aaaarc3",
         limits=("Its people imagined grasping with their dominant hand.",),
     ),
 }
@@ -214,32 +218,36 @@ def pretrain_for_any_cap(
     waves that follow a cue or a glance at it would otherwise be learned, and hold in one lab only.
     """
     channels, random = front.layout.channels, np.random.default_rng(context.seed)
-    typical = typical_covariance(torch.stack([reference(front, one) for one in people.values()]))
+    typical = typical_covariance(
+        torch.stack([reference(front, one.windows[:]) for one in people.values()])
+    )
     views = {}
     for name, trials in people.items():
         for number, kind in enumerate(caps):
-            cap = {"a": channels, "r": random_cap(channels, random), "3": SMALLEST_CAP}[kind]
+            cap = channels if kind == "a" else random_cap(channels, _MOST_SHARE[kind], random)
             kept = [at for at, channel in enumerate(channels) if channel in cap]
-            matrix = euclidean_alignment(reference(front, trials, kept), SHRINKAGE)
+            windows = trials.windows[:][:, kept]
+            if kind == "c":
+                windows = windows - windows.mean(axis=1, keepdims=True)
+            matrix = euclidean_alignment(reference(front, windows), SHRINKAGE)
             if len(kept) < len(channels):
                 matrix = channel_link(typical, kept, SHRINKAGE) @ matrix
             sign = (-1) ** len(views)
-            windows = sign * matrix.float().numpy() @ trials.windows[:][:, kept]
+            windows = sign * matrix.float().numpy() @ windows
             views[f"{name}/{number}"] = Trials(windows, trials.targets, trials.meta, trials.layout)
     front.decoder.pretrain(Pool(tuple(views), None, views.__getitem__, context.seed), context)
     front.align_to(typical)
 
 
-def random_cap(channels: Sequence[str], random: np.random.Generator) -> set[str]:
+def random_cap(channels: Sequence[str], most_share: float, random: np.random.Generator) -> set[str]:
     """Return the smallest cap with some further channels, and their mirror images."""
-    chosen = np.array(channels)[random.random(len(channels)) < random.uniform(0, 0.6)]
+    chosen = np.array(channels)[random.random(len(channels)) < random.uniform(0, most_share)]
     return {*SMALLEST_CAP, *chosen, *map(mirrored_name, chosen)}
 
 
-def reference(front: WithFrontEnd, trials: Trials, kept: Sequence[int] = ()) -> torch.Tensor:
-    """Return the covariance that aligns a person, on some channels or on all."""
-    windows = torch.tensor(trials.windows[:])
-    return reference_covariance(front.covariances(windows[:, kept] if kept else windows))
+def reference(front: WithFrontEnd, windows: Array) -> torch.Tensor:
+    """Return the covariance that aligns a person's windows."""
+    return reference_covariance(front.covariances(torch.tensor(windows)))
 
 
 def as_one_person(front: WithFrontEnd, people: dict[str, Trials]) -> Trials:
@@ -247,7 +255,7 @@ def as_one_person(front: WithFrontEnd, people: dict[str, Trials]) -> Trials:
     restoring = torch.linalg.inv(euclidean_alignment(front.reference, SHRINKAGE))
     parts = []
     for trials in people.values():
-        matrix = restoring @ euclidean_alignment(reference(front, trials), SHRINKAGE)
+        matrix = restoring @ euclidean_alignment(reference(front, trials.windows[:]), SHRINKAGE)
         parts.append(replace(trials, windows=matrix.float().numpy() @ trials.windows[:], _memo={}))
     return concatenate(parts)
 

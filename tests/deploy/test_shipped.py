@@ -17,6 +17,7 @@ import rolandic as package
 from rolandic.common.csv_files import read_csv
 from rolandic.common.errors import UserError
 from rolandic.common.shipped import SHIPPED, checkpoint_folder
+from rolandic.data.formats.open_recording import open_recording
 from rolandic.data.preprocessing.conform import at_rate
 from rolandic.data.preprocessing.intake import with_channels
 from rolandic.data.recording import Event
@@ -112,6 +113,39 @@ def test_it_does_without_a_flat_channel():
     without = with_channels(person(), [name for name in person().channels if name != "Cz"])
     found = decoded(replace(person(), signal=signal))
     np.testing.assert_allclose(found["p_left_hand"], decoded(without)["p_left_hand"], atol=1e-5)
+
+
+def test_a_channel_is_read_only_beside_its_mirror_image():
+    assert checkpoint().on_cap([*THREE, "FC3", "CP3", "CP4"]).manifest.channels == (
+        *THREE,
+        "CP3",
+        "CP4",
+    )
+    with pytest.raises(UserError, match="on each side"):
+        decoded(replace(with_channels(person(), THREE), bads=("C4",)))
+
+
+def test_a_noisy_start_and_a_step_in_gain_do_not_spoil_the_alignment():
+    noise = np.random.default_rng(0).normal(0, 10, person().signal.shape).astype(np.float32)
+    signal, n_samples = np.hstack([person().signal + noise, person().signal]), person().n_samples
+    signal[person().channels.index("C3"), 3 * n_samples // 2 :] *= 2
+    later = [replace(e, onset=e.onset + n_samples / person().sfreq) for e in person().events]
+    assert auc(decoded(replace(person(), signal=signal, events=tuple(later)))) > 0.7
+
+
+@pytest.mark.parametrize("rate", [160, 250, 512])
+def test_no_ready_cut_trial_is_lost_to_rounding(rate, tmp_path):
+    raw = as_raw(at_rate(with_channels(person(), THREE), rate))
+    epochs = mne.Epochs(raw, tmin=0, tmax=4, baseline=None, preload=True, verbose="error")
+    epochs.save(tmp_path / "cut-epo.fif", verbose="error")
+    assert len(decoded(open_recording(tmp_path / "cut-epo.fif"))) == len(epochs)
+
+
+def test_a_chosen_window_stays_as_it_is():
+    before = decode_recording(load("left_right", window=(-1.8, 0)), person()).table
+    moved = tuple(replace(e, onset=e.onset - 2.4) for e in person().events)
+    same = decode_recording(load("left_right", window=(0.6, 2.4)), replace(person(), events=moved))
+    np.testing.assert_allclose(before["p_left_hand"], same.table["p_left_hand"], atol=0.1)
 
 
 def test_it_reads_nothing_after_short_trials_have_ended():

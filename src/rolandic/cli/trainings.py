@@ -87,7 +87,7 @@ class Trainings:
 
 
 def _print_model(out: Path, manifest: Manifest) -> None:
-    from rolandic.deploy.model_folder import describe_estimate
+    from rolandic.deploy.model_card import describe_estimate
     from rolandic.evaluation.commands.detector import describe_rates
 
     lines = [f"Saved {manifest.model.name} in {out}."]
@@ -99,7 +99,7 @@ def _print_model(out: Path, manifest: Manifest) -> None:
 
 
 def _print_next(out: Path, manifest: Manifest) -> None:
-    from rolandic.deploy.model_folder import SIMULATED
+    from rolandic.deploy.model_card import SIMULATED
 
     if manifest.training.simulated:
         output.print(SIMULATED, soft_wrap=True)

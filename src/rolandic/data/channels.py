@@ -85,6 +85,11 @@ def picked_by(wanted: str, names: Sequence[str]) -> list[str]:
     ]
 
 
+def mirrored_name(channel: str) -> str:
+    """Return C3 for C4, and C4 for C3. A name without a number lies on the midline."""
+    return re.sub(r"[0-9]+", lambda n: str(int(n[0]) + (1 if int(n[0]) % 2 else -1)), channel)
+
+
 def sensorimotor(names: Sequence[str]) -> tuple[str, ...]:
     """Return the names in the FC, C and CP rows: 21 channels of a 64-channel cap."""
     return tuple(name for name in names if _SENSORIMOTOR.fullmatch(name))

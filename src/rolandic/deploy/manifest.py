@@ -152,6 +152,7 @@ class Pretrained(Settings):
     name: str
     summary: str
     shortest: float = Field(gt=0, le=3600)  # seconds in the shortest window that it reads
+    window_is_chosen: bool = False  # by the user, and so is not fitted to the trials
     method: str = ""  # of the scores
     scores: dict[str, dict[str, float]] = Field(default_factory=dict)  # by setting, then by cap
     limits: tuple[str, ...] = ()

@@ -1,37 +1,30 @@
 """A saved model on disk: a manifest, safetensors weights, a model card and perhaps a graph.
 
-The card tells a reader what the model is and how far to trust it. A Lightning checkpoint of ours is
-read like such a folder.
+A Lightning checkpoint of ours is read like such a folder.
 """
 
 import hashlib
-import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rolandic.common.disclosure import with_short_paths
-from rolandic.common.errors import UserError, listing, literal, override, raise_unless_damage
-from rolandic.common.risks import risk_statements
+from rolandic.common.errors import UserError, listing, override, raise_unless_damage
 from rolandic.common.shipped import model_path
 from rolandic.common.storage import write_bytes, write_text
-from rolandic.common.text import flattened, folded
-from rolandic.data.tasks.self_paced_task import NAMES_OF_REST
 from rolandic.deploy.checkpoint_file import is_checkpoint, read_checkpoint
 from rolandic.deploy.manifest import (
     FORMAT,
     RESTORE_IT,
-    Estimate,
     Manifest,
-    Pretrained,
     StoredGraph,
     TrainingHistory,
     not_a_model,
     parse_manifest,
     verify,
 )
-from rolandic.evaluation.commands.detector import describe_rates
+from rolandic.deploy.model_card import model_card
 from rolandic.models.own_config import MANIFEST, values_of
 
 if TYPE_CHECKING:
@@ -39,66 +32,11 @@ if TYPE_CHECKING:
     from rolandic.deploy.onnx_file import OnnxGraph
     from rolandic.models.decoder import Decoder
 
-SIMULATED = "Trained on simulated data: its scores say nothing about real recordings."
-_NO_RECORD = (
-    "This model keeps no record of its training signal, so it also decides on one that is no EEG. "
-    "Train it again to have such decisions withheld."
-)
-_AT_CUES = "Use it at cues only, or train with protocol=self_paced for commands."
-_HEADLINES = {
-    "accuracy": "accuracy {:.1%}",
-    "chance_accuracy": "chance reaches {:.1%}",
-    "roc_auc": "ROC AUC {:.3f}",
-    "r": "mean r {:.3f}",
-    "r2": "R² {:.3f}",
-}
-
 CARD = "model_card.md"
 _ANY_WEIGHTS = f"weights-{'[0-9a-f]' * 12}.safetensors"
 _ANY_GRAPH = f"graph-{'[0-9a-f]' * 12}.onnx"
 # An export at each epoch would take too long, so a checkpoint only says that it needs a graph.
 _GRAPH_NOT_MADE = StoredGraph(sha256="0" * 64, difference=0)
-
-
-def cautions(manifest: Manifest) -> list[str]:
-    """What `predict` and `stream` say of a model before they use it."""
-    training = manifest.training
-    notes = [SIMULATED] if training.simulated else []
-    if manifest.signal is None and not manifest.takes_any_signal:
-        notes.append(_NO_RECORD)
-    return notes + risk_statements({"signal", "steps"} & set(training.accepted))
-
-
-def describe_estimate(estimate: Estimate) -> str:
-    scores = estimate.scores
-    found = [wording.format(scores[name]) for name, wording in _HEADLINES.items() if name in scores]
-    return f"{', '.join(found)} ({estimate.method}; n = {estimate.test_trials})"
-
-
-def model_card(manifest: Manifest) -> str:
-    training = manifest.training
-    about = manifest.pretrained
-    limits = [
-        *_limits_of_scores(manifest),
-        *_limits_at_rest(manifest),
-        "This is a research tool, not a medical device.",
-        *risk_statements(training.accepted),
-        *training.notes,
-    ]
-    lines = [
-        f"# {_plain(about.name if about else manifest.model.name)}\n",
-        *([f"{_plain(about.summary)}.\n"] if about else []),
-        *([f"**{SIMULATED}**\n"] if training.simulated else []),
-        "| | |\n|---|---|",
-        *(f"| {name} | {_plain(fact)} |" for name, fact in _facts(manifest).items() if fact),
-        *(_score_table(about) if about and about.scores else []),
-        "\n## Limits and notes\n",
-        *(f"- {_plain(limit)}" for limit in limits),
-        "\n## Options\n",
-        "| Option | Value |\n|---|---|",
-        *(f"| {_plain(key)} | {_plain(literal(value))} |" for key, value in _options(manifest)),
-    ]
-    return "\n".join(lines) + "\n"
 
 
 def files_of(model: Path) -> list[Path]:
@@ -202,133 +140,6 @@ def read_folder(folder: Path) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
             f"It was saved by rolandic {manifest.rolandic_version}. {RESTORE_IT}",
         ) from None
     return manifest, engine
-
-
-def _plain(text: str) -> str:
-    """Users' names as Markdown that shows them unchanged."""
-    return re.sub(r"([\\`*\[\]<>|&~]|\b_|_\b)", r"\\\1", " ".join(text.split()))
-
-
-def _filters(manifest: Manifest) -> str:
-    if not manifest.filter.sections:
-        return "none"
-    low, high = manifest.model.passband
-    high = high if high and high < manifest.sfreq / 2 else None
-    edges = {"high-pass": low, "low-pass": high, "notch": manifest.training.preprocess.get("mains")}
-    band = listing(f"{kind} at {edge} Hz" for kind, edge in edges.items() if edge)
-    timing = "zero phase, so it cannot" if manifest.filter.zero_phase else "causal, so it can"
-    return f"{band}; {timing} run live"
-
-
-def _adaptation(manifest: Manifest) -> str:
-    if manifest.adaptation is None:
-        return "on request, of the output at cues only"
-    low, high = manifest.adaptation.band
-    when = "always in a stream, and else on request" if manifest.pretrained else "on request"
-    return f"{when}, of the input (by its covariance at {low:g}-{high:g} Hz) and the output"
-
-
-def _command_facts(manifest: Manifest) -> dict[str, str]:
-    if (rule := manifest.commands) is None:
-        return {}
-    attempts, minutes = (rule.expected.get(name, 0) for name in ("attempts", "idle_minutes"))
-    expected = (
-        f"{describe_rates(rule.expected)} ({attempts:.0f} attempts and {minutes:.1f} idle minutes "
-        "of held-out training signal)"
-    )
-    return {
-        "Expected commands": expected if rule.expected else "not estimated",
-        "A command needs": f"a probability above {rule.threshold:.6g} for {rule.dwell:g} s, with a "
-        f"decision every {rule.step:g} s; then a pause of {rule.pause:g} s and a fall below it",
-    }
-
-
-def _score_table(about: Pretrained) -> list[str]:
-    caps = list(next(iter(about.scores.values())))
-    rows = [["", *map(_plain, caps)], ["---"] * (1 + len(caps))]
-    for setting, scores in about.scores.items():
-        rows.append([_plain(setting), *(f"{scores[cap]:.3f}" for cap in caps)])
-    table = [f"| {' | '.join(row)} |" for row in rows]
-    return ["\n## Scores on held-out people\n", f"{_plain(about.method)}.\n", *table]
-
-
-def _limits_of_scores(manifest: Manifest) -> list[str]:
-    about = manifest.pretrained
-    limits = list(about.limits) if about else []
-    if manifest.training.estimate:
-        limits.append(
-            "The score comes from other fits of the same recipe; the saved model learned from all "
-            "the trials. Expect less on another day, person or amplifier."
-        )
-    elif not (about and about.scores):
-        limits.append(
-            "No score on held-out trials was recorded. Test the model before you rely on it."
-        )
-    return limits
-
-
-def _limits_at_rest(manifest: Manifest) -> list[str]:
-    if manifest.commands is not None:
-        return [
-            "The expected commands are for the day of training. On a later day, open the session "
-            "with a rest and give `--rest SECONDS`. Activity that training lacked gives more false "
-            "commands."
-        ]
-    if manifest.goal != "classes":
-        return []
-    if any(folded(name) in NAMES_OF_REST for name in manifest.outputs):
-        return [f"This model has seen rest only in cued trials, and has no threshold. {_AT_CUES}"]
-    return [
-        "This model has never seen rest, going by the names of its classes. It names one of them, "
-        f"often confidently, while the person does nothing. {_AT_CUES}"
-    ]
-
-
-def _facts(manifest: Manifest) -> dict[str, str]:
-    training, about, classes = manifest.training, manifest.pretrained, manifest.goal == "classes"
-    data = f"{training.trials} {'trials' if classes else 'windows'} of {training.dataset}"
-    if training.simulated:
-        data += " (with simulated data)" if training.datasets else " (simulated)"
-    if training.subjects:
-        data += f", subject(s) {listing(training.subjects)}"
-    markers = [f"{name} ({listing(texts)})" for name, texts in manifest.markers.items()]
-    return {
-        "Classes (markers)" if classes else "Coordinates": listing(markers or manifest.outputs, 64),
-        "Architecture": manifest.model.architecture or "",
-        "Saved as": "an ONNX graph, beside its weights" if manifest.graph else "",
-        "Expected score": describe_estimate(training.estimate) if training.estimate else "",
-        **_command_facts(manifest),
-        "Training data": data if training.trials else "not recorded",
-        "Started from": f"the model {training.base[:12]}" if training.base else "",
-        "Credit": training.credit,
-        "Channels": f"{len(manifest.channels)}, in microvolts: {listing(manifest.channels, 256)}",
-        "Window": f"{manifest.n_times} samples at {manifest.sfreq:g} Hz, {manifest.tmin:g} to "
-        f"{manifest.layout.tmax:g} s from {'the cue' if classes else 'the decoded moment'}",
-        "Also reads": f"smaller caps, other rates, and windows from {about.shortest:g} s"
-        if about
-        else "",
-        "Continuous filters": _filters(manifest),
-        "Withholds decisions": "on a signal that is unlike the training signal"
-        if manifest.signal and not manifest.takes_any_signal
-        else "",
-        "Adaptation": _adaptation(manifest) if classes else "",
-        "Chosen by the fit": listing(f"{key} {value}" for key, value in training.selected.items()),
-        "Made with": f"rolandic {manifest.rolandic_version}, seed {training.seed}",
-        "Digest": manifest.digest,
-    }
-
-
-def _options(manifest: Manifest) -> list[tuple[str, Any]]:
-    """Return the options that the fit used, with an ensemble's under its members' names."""
-
-    def by_name(config: Any) -> dict[str, Any]:
-        own = {k: v for k, v in config.items() if k not in ("name", "members", "earlier")}
-        is_ensemble = config.get("family") == "ensemble"
-        return (
-            own | {one["name"]: by_name(one) for one in config["members"]} if is_ensemble else own
-        )
-
-    return list(flattened(by_name(manifest.model.config) | {"trainer": manifest.training.trainer}))
 
 
 def _weights_path(folder: Path, manifest: Manifest) -> Path:

@@ -66,9 +66,10 @@ def decode_recording(
     today = session_threshold(manifest, step, rest, threshold) if commands else None
     every = step or manifest.step
     signal = filtered_for(manifest, recording, scale)
-    if manifest.pretrained and not adapt:
-        model = model.aligned_to(_spread_over(signal, manifest.n_times))
     at_cues, sliding = (model.adapted(), model.adapted(every)) if adapt else (model, model)
+    if manifest.pretrained and not adapt:
+        windows = _spread_over_trials(signal, reader, manifest.n_times)
+        at_cues, sliding = model.aligned_to(windows), model.aligned_to(windows, every)
     if today is not None:
         cues = _find_cues(signal, reader)
         if today.rest >= (seconds := signal.n_samples / signal.sfreq):
@@ -115,9 +116,12 @@ def _on_its_cap(
     return model
 
 
-def _spread_over(signal: Recording, n_times: int) -> SlidingWindows:
-    """Return sound windows from the whole recording, whatever its events."""
+def _spread_over_trials(signal: Recording, reader: CueReader, n_times: int) -> SlidingWindows:
+    """Return sound windows from the first cue to the last. Before it, a cap is often being set."""
+    onsets = [event.onset for event in signal.events if reader.read(event)]
+    first, last = np.array([min(onsets, default=0), max(onsets, default=np.inf)]) * signal.sfreq
     starts = np.arange(0, signal.n_samples - n_times + 1, max(1, n_times // 8))
+    starts = starts[(first - n_times <= starts) & (starts <= last + n_times)]
     starts = starts[judge_windows(signal, starts, n_times).usable]
     return SlidingWindows(signal.signal, starts[:: len(starts) // _MOST_TO_ALIGN + 1], n_times)
 
@@ -139,6 +143,8 @@ def _find_cues(recording: Recording, reader: CueReader) -> dict[int, Cue]:
 def _at_cues(model: SavedModel, signal: Recording, cues: Mapping[int, Cue]) -> Decoded:
     manifest = model.manifest
     offset = manifest.first_sample
+    if signal.window is not None:
+        cues = _within_their_trials(signal, cues, manifest)
     starts, predictions = _decode(model, signal, np.array(list(cues)) + offset, offset)
     samples = starts - manifest.first_sample
     labels = [cues[sample].label for sample in samples]
@@ -148,6 +154,17 @@ def _at_cues(model: SavedModel, signal: Recording, cues: Mapping[int, Cue]) -> D
         if label is not None:
             tally.add(label, prediction)
     return Decoded(table, f"Decoded {len(table)} trials" + (f": {tally}." if tally.trials else "."))
+
+
+def _within_their_trials(
+    signal: Recording, cues: Mapping[int, Cue], manifest: Manifest
+) -> dict[int, Cue]:
+    """Move a ready-cut trial's cue by the sample or two that resampling has rounded it out by."""
+    shifts, moved = np.array([0, -1, 1, -2]), {}
+    for sample, cue in cues.items():
+        verdicts = judge_windows(signal, sample + manifest.first_sample + shifts, manifest.n_times)
+        moved[sample + int(shifts[np.argmin(verdicts.outside | verdicts.broken)])] = cue
+    return moved
 
 
 def _sliding(model: SavedModel, signal: Recording, step: float) -> Decoded:

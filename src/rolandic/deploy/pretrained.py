@@ -11,7 +11,13 @@ import numpy as np
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.shipped import SHIPPED, checkpoint_folder
-from rolandic.data.channels import match_channels, sensorimotor, standard_names
+from rolandic.data.channels import (
+    match_channels,
+    mirrored_name,
+    sensorimotor,
+    standard_name,
+    standard_names,
+)
 from rolandic.data.layout import Layout
 from rolandic.data.preprocessing.options import Preprocess
 from rolandic.data.quality.checks import still_channels
@@ -38,7 +44,6 @@ Window = tuple[float, float]
 
 _RATES = (100.0, 5000.0)  # Hz
 _SPAN = (-2.0, 10.0)  # seconds from the cue, between which a window lies
-_FEWEST_CHANNELS = 2
 
 
 def shipped_manifests() -> dict[str, Manifest]:
@@ -52,11 +57,16 @@ def usable_channels(recording: Recording) -> list[str]:
 
 
 def channels_read(manifest: Manifest, cap: Sequence[str]) -> tuple[str, ...]:
-    """Return the checkpoint's channels in the cap's order, or none if they do not suffice."""
+    """Return the checkpoint's channels in the cap's order, or none if they do not suffice.
+
+    A channel needs its mirror image, since a side without channels would seem to be the quiet one.
+    """
     places = match_channels(cap, manifest.channels)
-    shared = [manifest.channels[at] for at in dict.fromkeys(places) if at is not None]
+    known = [manifest.channels[at] for at in dict.fromkeys(places) if at is not None]
+    lonely = {mirrored_name(name) for name in manifest.channels if name not in known}
+    shared = [name for name in known if name not in lonely]
     over_a_hand = [name for name in sensorimotor(shared) if not name.endswith("z")]
-    return tuple(shared) if over_a_hand and len(shared) >= _FEWEST_CHANNELS else ()
+    return tuple(shared) if over_a_hand else ()
 
 
 def can_be_carried(opened: object, manifest: Manifest) -> TypeGuard["InferenceModule"]:
@@ -84,12 +94,16 @@ def opened_for(
             f"rate and window. Only the checkpoints ({listing(SHIPPED)}) take others.",
             remedy,
         )
+    if channels and len(set(map(standard_name, channels))) < len(channels):
+        raise UserError(f"--channels names a channel twice: {listing(channels, 64)}.", "Drop one.")
     manifest, module = carried_over(manifest, opened, channels, sfreq, window)
+    if window and manifest.pretrained:
+        manifest = manifest.changed(pretrained=manifest.pretrained.changed(window_is_chosen=True))
     places = match_channels(channels or (), manifest.channels)
     if unread := [name for name, at in zip(channels or (), places, strict=True) if at is None]:
         log.warning(
-            f"The checkpoint does not know {listing(unread)}, so the model takes only "
-            f"{listing(manifest.channels, 64)}."
+            f"The checkpoint does not know {listing(unread)}, or lacks their mirror images. So the "
+            f"model takes only {listing(manifest.channels, 64)}."
         )
     return manifest, module
 
@@ -117,11 +131,8 @@ def carried_over(
     without_trials = [Split(np.arange(0), 0)]
     (fit,) = unfitted.fit_splits(trials, without_trials, FitContext(unfitted.config)).fits
 
-    kept, day, signal = (
-        [manifest.channels.index(name) for name in layout.channels],
-        manifest.adaptation,
-        manifest.signal,
-    )
+    kept = [manifest.channels.index(name) for name in layout.channels]
+    day, signal = manifest.adaptation, manifest.signal
     shorter = max(1.0, manifest.n_times / manifest.sfreq / (layout.n_times / layout.sfreq))
     sections = Preprocess.parse(manifest.training.preprocess, "preprocess").sections(layout.sfreq)
     changed = manifest.changed(
@@ -163,11 +174,12 @@ def window_of_epochs(manifest: Manifest, epochs: mne.BaseEpochs) -> Window | Non
 
 def _window_within(manifest: Manifest, first: float, last: float) -> Window | None:
     """Return the checkpoint's window for trials of this span, or None if its own one fits."""
-    own, slack = manifest.layout, 1.5 / manifest.sfreq
-    if manifest.pretrained is None or (first <= own.tmin + slack and own.tmax <= last + slack):
+    own, about, slack = manifest.layout, manifest.pretrained, 1.5 / manifest.sfreq
+    fits = first <= own.tmin + slack and own.tmax <= last + slack
+    if about is None or about.window_is_chosen or fits:
         return None
     stop = min(last, max(first, own.tmin) + own.tmax - own.tmin)
-    return max(first, min(own.tmin, stop - manifest.pretrained.shortest)), stop
+    return max(first, min(own.tmin, stop - about.shortest)), stop
 
 
 def window_of_trials(manifest: Manifest, recording: Recording, reader: CueReader) -> Window | None:
@@ -233,13 +245,12 @@ def _layout(
     own, name = manifest.layout, manifest.pretrained.name
     channels = own.channels if cap is None else channels_read(manifest, cap)
     if not channels:
-        given = listing(standard_names(cap or ()), 24) or "none"
+        given = listing(standard_names(cap or ()), 24) or "no sound scalp channel"
         raise UserError(
-            f"{name} needs at least {_FEWEST_CHANNELS} sound channels of its own, one of them over "
-            f"the motor cortex of a hand, but it is given {given}.",
-            f"C3, Cz and C4 are enough, and it knows {listing(own.channels, 64)}. Where channels "
-            "bear other names, --channel-names gives their places. For another cap, train a model "
-            "of your own, as `rolandic inspect` suggests.",
+            f"{name} needs a sound EEG channel over the motor cortex on each side, in mirrored "
+            f"places, but it is given {given}.",
+            f"C3, Cz and C4 are enough, and it knows {listing(own.channels, 64)} by these names. "
+            "For another cap, train a model of your own, as `rolandic inspect` suggests.",
         )
     sfreq = own.sfreq if sfreq is None else sfreq
     if not _RATES[0] <= sfreq <= _RATES[1]:

@@ -70,8 +70,9 @@ class Start:
         return seen
 
     def _require_same_implant(self, subject: str, loader: TrialLoader) -> None:
-        for training in (manifest.training for manifest in self.saved):
-            if subject not in training.subjects:
+        for manifest in self.saved:
+            training = manifest.training
+            if manifest.pretrained or subject not in training.subjects:
                 raise UserError(
                     f"the starting weights are from subject(s) {listing(training.subjects)}, and "
                     f"subject {subject}'s implanted contacts lie elsewhere, whatever their names.",

@@ -219,14 +219,14 @@ class SavedModel:
             )
         return _AdaptedModel(self, step)
 
-    def aligned_to(self, windows: Windows) -> "SavedModel":
-        """A model that first carries the mean covariance of these windows to that of training."""
-        day, sfreq = self.manifest.adaptation, self.manifest.sfreq
-        each = (windows[at : at + 1][0] for at in range(len(windows)))
-        matrix = day and carrying_matrix(day, each, sfreq)
-        if matrix is None:
-            return self
-        return _AlignedModel(self.manifest, lambda batch: self._engine(matrix @ batch))
+    def aligned_to(self, windows: Windows, step: float | None = None) -> "SavedModel":
+        """As `adapted`, but it starts from the mean covariance of these windows of the session."""
+        day, each = (
+            self.manifest.adaptation,
+            (windows[at : at + 1][0] for at in range(len(windows))),
+        )
+        matrix = None if day is None else carrying_matrix(day, each, self.manifest.sfreq)
+        return _AdaptedModel(self, step, matrix)
 
     def preprocess(self, raw: mne.io.BaseRaw) -> mne.io.RawArray:
         """A copy of `raw` with the model's channels, rate and continuous filters.
@@ -335,18 +335,13 @@ class SavedModel:
         return self._opened
 
 
-class _AlignedModel(SavedModel):
-    adapting = True
-
-
 class _AdaptedModel(SavedModel):
     adapting = True
 
-    def __init__(self, plain: SavedModel, step: float | None) -> None:
+    def __init__(self, plain: SavedModel, step: float | None, matrix: Array | None = None) -> None:
         manifest = plain.manifest
-        super().__init__(
-            manifest, Adapter(plain._engine, manifest.adaptation, manifest.sfreq, step)
-        )
+        adapter = Adapter(plain._engine, manifest.adaptation, manifest.sfreq, step)
+        super().__init__(manifest, adapter if matrix is None else lambda x: adapter(matrix @ x))
         self._plain, self._step = plain, step
         self._pools = ThreadpoolController().select(user_api="blas")
 

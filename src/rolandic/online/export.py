@@ -19,7 +19,8 @@ from rolandic.deploy.export import STILL_USABLE, TOLERANCE, compared, plain_grap
 from rolandic.deploy.export_files import as_written, write_export
 from rolandic.deploy.made_up_signal import made_up_signal
 from rolandic.deploy.manifest import HIGHEST_RATE, Manifest, StreamingManifest
-from rolandic.deploy.model_folder import cautions, files_of, read_folder
+from rolandic.deploy.model_card import cautions
+from rolandic.deploy.model_folder import files_of, read_folder
 from rolandic.deploy.onnx_file import session_of
 from rolandic.deploy.pretrained import Window, can_be_carried, opened_for
 from rolandic.deploy.saved_model import SavedModel

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from rolandic.common.errors import UserError, listing
 from rolandic.deploy.answers import prediction_table
 from rolandic.deploy.cues import Cue, CueReader
 from rolandic.deploy.manifest import Manifest
-from rolandic.deploy.pretrained import how_it_reads
+from rolandic.deploy.pretrained import channels_read, how_it_reads
 from rolandic.deploy.saved_model import SavedModel
 from rolandic.online.clocks import MarkerClock
 from rolandic.online.decoder import Decision, LiveDecoder
@@ -83,6 +84,7 @@ class Session:
             CommandFeedback(model.manifest, today) if today else Feedback(model.manifest)
         )
         self._amplifier: Amplifier | None = None
+        self._opening: tuple[Description, list[Samples]] | None = None
         self._heard_at = time.monotonic()
         self._clock = MarkerClock[Cue](options.place_by)
         self._clock_offset, self._end_stamp = 0.0, math.inf
@@ -204,17 +206,41 @@ class Session:
         stream = replace(stream, sfreq=self._options.sfreq or stream.sfreq)
         self._clock.forget_signal()
         log.info(f"Reading '{stream.name}': {stream.n_channels} channels at {stream.sfreq:g} Hz.")
+        self._opening = None
+        if self._manifest.pretrained and self._amplifier is None and any(self._names_of(stream)):
+            self._decode_with(self._model.on_cap(self._names_of(stream)))
+            self._opening = stream, []
+        self._attach(stream)
+
+    def _names_of(self, stream: Description) -> Sequence[str]:
+        return self._options.channel_names or [name or "" for name in stream.channels or ()]
+
+    def _hold_opening(self, stream: Description, held: list[Samples]) -> None:
+        """A checkpoint waits for a second of signal, and then does without the flat channels."""
+        if len(values := np.concatenate([one.values for one in held])) < stream.sfreq:
+            return
+        self._opening = None
+        moves = (values != values[0]).any(axis=0) & np.isfinite(values).any(axis=0)
+        sound = channels_read(self._manifest, list(compress(self._names_of(stream), moves)))
+        if sound and (model := self._model.on_cap(sound)) is not self._model:
+            self._decode_with(model)
+            self._attach(stream)
+        log.info(how_it_reads(self._manifest, adapts=True))
+        for samples in held:
+            self._take_samples(samples)
+
+    def _attach(self, stream: Description) -> None:
         names, units = self._options.channel_names, self._options.units
-        if self._manifest.pretrained and self._amplifier is None:
-            if present := names or [name for name in stream.channels or () if name]:
-                self._decode_with(self._model.on_cap(present))
-            log.info(how_it_reads(self._manifest, adapts=True))
         self._amplifier = Amplifier(self._manifest, stream, names, units)
         self._decoder.connect(stream.sfreq, f"The stream '{stream.name}'")
         self._heard_at, self.feedback.source = time.monotonic(), stream.name
 
     def _take_samples(self, samples: Samples) -> None:
         assert self._amplifier is not None  # a listener describes a stream before draining it
+        if self._opening is not None:
+            self._opening[1].append(samples)
+            self._hold_opening(*self._opening)
+            return
         microvolts = self._amplifier.microvolts(samples.values)
         self._deliver(self._decoder.push(microvolts, samples.stamps))
         self._clock_offset = samples.clock_offset

@@ -241,8 +241,8 @@ def _require_strangers(
             raise UserError(
                 f"{'the base has' if base else f'the weights of {model} have'} learned from "
                 f"subject(s) {listing(seen)}, so their scores would be too high.",
-                "Leave them out with dataset.subjects, or learn from the others with "
-                "protocol=transfer.",
+                "Leave them out with dataset.subjects. Or start from no saved model, and learn "
+                "from the others with protocol=transfer.",
             )
         if helped:
             raise UserError(

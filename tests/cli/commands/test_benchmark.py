@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 from sklearn.metrics import roc_auc_score
 
 from rolandic.common.csv_files import read_csv
+from rolandic.common.shipped import SHIPPED
 from rolandic.config.presets import GROUPS, preset_files
 from rolandic.data.simulation.eeg import SimulatedBimanual
 from tests.support.spine import QUICK, scores
@@ -172,7 +173,8 @@ def test_a_folder_of_other_files_is_not_overwritten(rolandic, tmp_path):
 
 def test_list_describes_every_choice(rolandic):
     lines = [line.split(maxsplit=1) for line in rolandic("list").out.splitlines() if line[0] == " "]
-    assert [name for name, _ in lines] == [name for group in GROUPS for name in preset_files(group)]
+    presets = [name for group in GROUPS for name in preset_files(group)]
+    assert [name for name, _ in lines] == [*presets, *SHIPPED]
 
 
 def test_help_imports_nothing_heavy():

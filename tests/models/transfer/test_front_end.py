@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 from rolandic.data.trials import concatenate
 from rolandic.data.windows import Joined, held
+from rolandic.models.config import BaseLayout
 from rolandic.models.decoder import Split
-from rolandic.models.transfer.resampler import Resampler, resampled_length
+from rolandic.models.transfer.montage import class_numbers
+from rolandic.models.transfer.resampler import Resampler, resampled_length, window_for
 from tests.support.transfer import fitted_model, model_auc, person, quick
 
 LAYOUT = person(0).layout
@@ -52,6 +54,27 @@ def test_resampling_keeps_a_rhythm_and_an_offset(rate, new_rate):
     errors = (Resampler(given, wanted)(wave(given)) - wave(wanted)).abs()
     assert errors[25:-25].max() < 0.01
     assert errors.max() < 0.5
+
+
+@given(st.integers(0, 20), st.integers(15, 60))
+def test_a_base_that_keeps_its_window_reads_its_own_part_or_the_mirror_image(first, tenths):
+    before = LAYOUT.changed(sfreq=100, tmin=0.6, n_times=341)
+    given = before.changed(tmin=first / 10, n_times=10 * tenths + 1)
+    saved = BaseLayout(channels=["C3"], shared=["C3"], sfreq=100, n_times=341, shortest=1.5)
+    read, _ = window_for(before, saved, given, LAYOUT.channels)
+    times = given.tmin + torch.arange(given.n_times) / 100
+    seen = Resampler(given, before, read)(times)
+    start = max(given.tmin, min(0.6, given.tmax - 1.5))
+    assert len(seen) == 341
+    assert seen[0] == pytest.approx(start, abs=1e-4)
+    assert seen.max() == pytest.approx(min(given.tmax, start + 3.4), abs=1e-4)
+    np.testing.assert_allclose(seen.diff().abs(), 0.01, atol=1e-4)
+
+
+def test_two_classes_that_are_one_to_a_base_are_both_new():
+    labels = {"move": ["left", "right"]}
+    assert class_numbers(["move", "rest"], labels, ["left", "rest"], {}) == [0, 1]
+    assert class_numbers(["move", "rest"], labels, ["left", "right"], {}) == [None, None]
 
 
 @given(st.lists(st.integers(0, 11), min_size=1))

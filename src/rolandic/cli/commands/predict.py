@@ -50,7 +50,8 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.data.fingerprints import Fingerprint
     from rolandic.data.formats.open_recording import open_recording
     from rolandic.deploy.answers import holds_predictions
-    from rolandic.deploy.model_folder import cautions, files_of
+    from rolandic.deploy.model_card import cautions
+    from rolandic.deploy.model_folder import files_of
     from rolandic.deploy.predict import decode_recording
     from rolandic.deploy.saved_model import load
 

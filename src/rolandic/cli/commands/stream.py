@@ -90,7 +90,7 @@ def main(argv: Sequence[str]) -> int:
     arguments = vars(parser.parse_args(argv))
 
     from rolandic.deploy.answers import command_rule
-    from rolandic.deploy.model_folder import cautions
+    from rolandic.deploy.model_card import cautions
     from rolandic.deploy.saved_model import load
     from rolandic.online.decoder import require_causal
     from rolandic.online.session import Session, StreamOptions

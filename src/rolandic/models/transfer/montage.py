@@ -10,7 +10,7 @@ from torch import Tensor
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.text import folded
-from rolandic.data.channels import scalp_positions, sensorimotor, standard_names
+from rolandic.data.channels import mirrored_name, scalp_positions, sensorimotor, standard_names
 from rolandic.data.layout import Layout
 
 ClassLabels = Mapping[str, Sequence[str]]  # each class, and its labels in the files
@@ -18,11 +18,6 @@ ClassLabels = Mapping[str, Sequence[str]]  # each class, and its labels in the f
 _SIDE = re.compile(r"(?<![a-z])(left|right)(?![a-z])")
 _LEFT, _RIGHT = tuple("135"), tuple("246")
 _REACH, _NOISE = 0.07, 0.02  # metres over which EEG stays alike; the share that no neighbour tells
-
-
-def mirrored_name(channel: str) -> str:
-    """Return C3 for C4, and C4 for C3. A name without a number lies on the midline."""
-    return re.sub(r"[0-9]+", lambda n: str(int(n[0]) + (1 if int(n[0]) % 2 else -1)), channel)
 
 
 def mirror_classes(classes: Sequence[str]) -> list[int] | None:

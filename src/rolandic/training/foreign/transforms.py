@@ -15,12 +15,12 @@ from torch import Tensor, nn
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, missing_extra, unknown
 from rolandic.common.user_code import load_factory
-from rolandic.data.channels import scalp_positions, standard_names
+from rolandic.data.channels import mirrored_name, scalp_positions, standard_names
 from rolandic.data.layout import Layout
 from rolandic.models.networks.devices import sent
 from rolandic.models.own_config import parameters_of
 from rolandic.models.recipe import Named
-from rolandic.models.transfer.montage import mirror_classes, mirrored_name
+from rolandic.models.transfer.montage import mirror_classes
 from rolandic.training.foreign.made_up import made_up_trials, refused_as, seeded
 from rolandic.training.recipe_parts import (
     is_required,
