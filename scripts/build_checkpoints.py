@@ -96,7 +96,7 @@ SOURCES = {
             "task.classes={left_hand:[left_hand,left,'left hand',OVTK_GDF_Left,769],"
             "right_hand:[right_hand,right,'right hand',OVTK_GDF_Right,770]}",
         ),
-        caps="aaarrc3",
+        caps="aarr3",
     ),
     "grasp_rest": Source(
         summary="Imagined grasping against rest, for any cap with C3, Cz and C4",

@@ -96,6 +96,8 @@ def beyond(change: ndarray, chance: float) -> float:
 
 
 def gains_for(today: ndarray) -> ndarray:
+    if today.sum() / today.trace() < 0.1 * usual.sum() / usual.trace():  # an average reference
+        return np.ones(n_chans)
     gains = np.sqrt(usual.diagonal() / today.diagonal())
     for _ in range(4):
         scaled = whitener @ whitener * today * np.outer(gains, gains)

@@ -142,15 +142,10 @@ def test_no_ready_cut_trial_is_lost_to_rounding(rate, tmp_path):
 
 
 def test_a_chosen_window_stays_as_it_is():
-    moved = tuple(replace(event, onset=event.onset - 2.4) for event in person().events)
-    before, same = (
-        decode_recording(load("left_right", window=window), recording, adapt=True).table
-        for window, recording in [
-            ((-1.8, 0), person()),
-            ((0.6, 2.4), replace(person(), events=moved)),
-        ]
-    )
-    np.testing.assert_allclose(before["p_left_hand"], same["p_left_hand"], atol=1e-3)
+    short = replace(person(), events=tuple(replace(e, duration=2.0) for e in person().events))
+    model = load("left_right", window=(1, 3))
+    found, expected = (decode_recording(model, one).table for one in (short, person()))
+    np.testing.assert_array_equal(found["p_left_hand"], expected["p_left_hand"])
 
 
 def test_it_reads_nothing_after_short_trials_have_ended():

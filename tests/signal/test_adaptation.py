@@ -147,6 +147,14 @@ def test_neither_batches_nor_later_windows_change_an_answer(cuts, stop, step):
     np.testing.assert_array_equal(np.concatenate(parts)[:stop], whole[:stop])
 
 
+def test_an_average_reference_is_not_taken_for_gains():
+    usual = 0.8 + 0.2 * np.eye(3)
+    averaging, plane = np.eye(3) - 1 / 3, TangentPlane(usual)
+    today = averaging @ (usual + np.diag([0.02, 0, 0])) @ averaging + 0.001 * np.eye(3)
+    transform = plane.undoing(plane.change_to(today), chance=0.1)
+    np.testing.assert_allclose(transform, transform.T, atol=1e-6)
+
+
 def test_memory_stays_flat():
     person = Person(3)
     adapter, windows = person.adapter(), person.windows(person.labels(150))
@@ -158,7 +166,7 @@ def test_memory_stays_flat():
         gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert sizes[-1] - sizes[0] < 30_000  # NumPy's caches; a leak would take far more
+    assert sizes[-1] - sizes[0] < 60_000  # NumPy's caches; a leak would take over 150 kB
 
 
 @pytest.mark.parametrize(

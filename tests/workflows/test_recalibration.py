@@ -105,7 +105,7 @@ def test_another_subjects_network_is_only_fine_tuned(rolandic):
     assert "earlier" in load("later").manifest.model.config
 
 
-def test_two_trials_of_each_class_are_enough_but_known_ones_are_refused(rolandic):
+def test_two_trials_of_each_class_are_enough_and_known_ones_give_no_estimate(rolandic):
     succeeds(rolandic, "train", *day(1), "model=csp_lda", "out=first")
     raw = make_raw(5)
     labels = raw.annotations.description
@@ -115,9 +115,8 @@ def test_two_trials_of_each_class_are_enough_but_known_ones_are_refused(rolandic
     succeeds(rolandic, *words, "init=first", "out=second")
     assert float(load("second").manifest.training.selected["share_of_new_fit"]) == 0
 
-    outcome = rolandic(*words, "init=second", "out=third")
-    assert outcome.status != 0
-    assert "they add nothing to it" in outcome.err
+    succeeds(rolandic, *words, "init=second", "out=third")
+    assert load("third").manifest.training.estimate is None
 
 
 def test_a_self_paced_model_is_not_recalibrated_on_cued_trials(rolandic):

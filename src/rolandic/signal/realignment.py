@@ -8,6 +8,7 @@ from rolandic.common.arrays import Array
 
 _STEPS_TO_THE_MEAN = 3
 _STEPS_TO_THE_GAINS = 4
+_AVERAGED = 0.1  # what is left of the channels' shared power under an average reference, at most
 
 
 def on_eigenvalues(function: Callable[[Array], Array], matrices: Array) -> Array:
@@ -68,6 +69,9 @@ class TangentPlane:
 
     def _gains(self, today: Array) -> Array:
         """Return the factors on the channels that make `today` most likely, by Newton's method."""
+        # Gains cannot explain that an average reference has removed what all channels share.
+        if _shared_share(today) < _AVERAGED * _shared_share(self.covariance):
+            return np.ones(len(today))
         products, identity = self._inverse * today, np.eye(len(today))
         gains = np.sqrt(self.covariance.diagonal() / today.diagonal())
         for _ in range(_STEPS_TO_THE_GAINS):
@@ -75,6 +79,11 @@ class TangentPlane:
             step = np.linalg.solve(scaled + identity, 1 - scaled.sum(axis=1))
             gains = gains * np.exp(step.clip(-1, 1))
         return np.asarray(gains)
+
+
+def _shared_share(covariance: Array) -> float:
+    """Return the share of the power that lies in the channels' mean."""
+    return float(covariance.sum() / covariance.trace() / len(covariance))
 
 
 def mean_covariance(covariances: Array, weights: Array | None = None) -> Array:

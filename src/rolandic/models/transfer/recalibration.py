@@ -149,6 +149,10 @@ class Recalibrated(Decoder):
         anew = [
             self._is_superseded(one.train, new) for one, new in zip(splits, unseen, strict=True)
         ]
+        # Where it knows them all, as a base may, they favour the saved model, which then stays.
+        unseen = [
+            new if len(new) else np.sort(one.train) for one, new in zip(splits, unseen, strict=True)
+        ]
         folds = [
             inner_folds(trials, split.train, split.seed, fewest) if len(rows) and not again else []
             for split, rows, again in zip(splits, unseen, anew, strict=True)
@@ -204,14 +208,8 @@ class Recalibrated(Decoder):
         return rows[np.array([one not in self.experience.seen for one in recordings], bool)]
 
     def _is_superseded(self, rows: Indices, unseen: Indices) -> bool:
-        """Whether the rows hold most of the saved model's trials. Else they must hold new ones."""
-        holds_most = 2 * (len(rows) - len(unseen)) > max(float(self.trials), self.experience.trials)
-        if len(rows) and not (holds_most or len(unseen)):
-            raise UserError(
-                "the saved model has learned from these recordings, so they add nothing to it.",
-                "Give a new recording, or train without init.",
-            )
-        return holds_most
+        """Whether the rows hold most of the saved model's trials, which leaves nothing to keep."""
+        return 2 * (len(rows) - len(unseen)) > max(float(self.trials), self.experience.trials)
 
     def _blended(
         self, latest: Decoder, trials: Trials, rows: Indices, held_out: Array | None
