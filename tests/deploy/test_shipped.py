@@ -125,6 +125,12 @@ def test_a_channel_is_read_only_beside_its_mirror_image():
         decoded(replace(with_channels(person(), THREE), bads=("C4",)))
 
 
+def test_a_small_cap_under_its_own_average_is_not_tilted():
+    small = with_channels(person(), THREE)
+    table = decoded(replace(small, signal=small.signal - small.signal.mean(axis=0)))
+    assert (table["prediction"] == table["label"]).mean() > 0.65
+
+
 def test_a_noisy_start_and_a_step_in_gain_do_not_spoil_the_alignment():
     noise = np.random.default_rng(0).normal(0, 10, person().signal.shape).astype(np.float32)
     signal, n_samples = np.hstack([person().signal + noise, person().signal]), person().n_samples

@@ -32,7 +32,7 @@ from rolandic.deploy.manifest import ContinuousFilter, Manifest
 from rolandic.deploy.model_folder import read_weights
 from rolandic.signal.adaptation import TrainingDay, band_covariance
 from rolandic.signal.later_day import LaterDay
-from rolandic.signal.realignment import inverse_root, mean_covariance, on_eigenvalues
+from rolandic.signal.realignment import TangentPlane, inverse_root, mean_covariance
 
 if TYPE_CHECKING:
     from rolandic.deploy.inference_module import InferenceModule
@@ -146,12 +146,15 @@ def carried_over(
 
 
 def carrying_matrix(day: TrainingDay, windows: Iterable[Array], sfreq: float) -> Array | None:
-    """Return the matrix that gives the windows the training covariance, if any of them is alive."""
+    """Return the matrix that gives the windows the training covariance, if there is one."""
     each = (band_covariance(window, day.band, sfreq) for window in windows)
     if not (alive := [covariance for covariance in each if covariance is not None]):
         return None
-    root = on_eigenvalues(np.sqrt, np.array(day.covariance))
-    return np.asarray(root @ inverse_root(mean_covariance(np.stack(alive))), np.float32)
+    plane, today = TangentPlane(np.array(day.covariance)), mean_covariance(np.stack(alive))
+    # Adaptation allows for an average reference, but only while it can see one.
+    return (
+        None if plane.is_averaged(today) else (plane.root @ inverse_root(today)).astype(np.float32)
+    )
 
 
 def how_it_reads(manifest: Manifest, *, adapts: bool) -> str:

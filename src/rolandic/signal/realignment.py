@@ -63,14 +63,17 @@ class TangentPlane:
         gains = self._gains(today := self.after(change))
         return beyond_chance(self._extents(today * np.outer(gains, gains)), chance)
 
+    def is_averaged(self, today: Array) -> bool:
+        """Whether an average reference has removed what the channels shared at this covariance."""
+        return _shared_share(today) < _AVERAGED * _shared_share(self.covariance)
+
     def _extents(self, covariance: Array) -> Array:
         """Return the eigenvalues of the change to a covariance, which tell its size for less."""
         return np.log(np.linalg.eigvalsh(self.whitener @ covariance @ self.whitener))
 
     def _gains(self, today: Array) -> Array:
         """Return the factors on the channels that make `today` most likely, by Newton's method."""
-        # Gains cannot explain that an average reference has removed what all channels share.
-        if _shared_share(today) < _AVERAGED * _shared_share(self.covariance):
+        if self.is_averaged(today):  # which no gains can explain
             return np.ones(len(today))
         products, identity = self._inverse * today, np.eye(len(today))
         gains = np.sqrt(self.covariance.diagonal() / today.diagonal())
