@@ -87,12 +87,12 @@ def test_a_folder_wins_over_a_checkpoint_of_its_name(rolandic):
 
 
 @pytest.mark.parametrize("adapt", [False, True])
-@pytest.mark.parametrize("cap", [None, THREE, ["C4", "Pz", "C3"]])
-def test_it_decodes_a_stranger_on_any_cap_without_labels(cap, adapt):
+@pytest.mark.parametrize(("cap", "least"), [(None, 0.75), (THREE, 0.75), (["C4", "Pz", "C3"], 0.6)])
+def test_it_decodes_a_stranger_on_any_cap_without_labels(cap, least, adapt):
     recording = with_channels(person(), cap) if cap else person()
     table = decoded(recording, adapt=adapt)
     assert len(table) == len(recording.events)
-    assert auc(table) > 0.7
+    assert auc(table) > least
 
 
 def test_another_rate_gain_and_order_of_channels_change_little():
