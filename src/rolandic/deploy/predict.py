@@ -19,6 +19,7 @@ from rolandic.deploy.answers import command_table, prediction_table, session_thr
 from rolandic.deploy.cues import Cue, CueReader, Tally
 from rolandic.deploy.manifest import Manifest
 from rolandic.deploy.pretrained import (
+    carrying_matrix,
     how_it_reads,
     require_its_classes,
     usable_channels,
@@ -66,10 +67,12 @@ def decode_recording(
     today = session_threshold(manifest, step, rest, threshold) if commands else None
     every = step or manifest.step
     signal = filtered_for(manifest, recording, scale)
-    at_cues, sliding = (model.adapted(), model.adapted(every)) if adapt else (model, model)
-    if manifest.pretrained and not adapt:
-        windows = _spread_over_trials(signal, reader, manifest.n_times)
-        at_cues, sliding = model.aligned_to(windows), model.aligned_to(windows, every)
+    at_cues = sliding = model
+    if adapt:
+        at_cues, sliding = model.adapted(), model.adapted(every)
+    elif manifest.pretrained:
+        matrix = carrying_matrix(manifest, _spread_over_trials(signal, reader, manifest.n_times))
+        at_cues, sliding = model.adapted_behind(matrix), model.adapted_behind(matrix, every)
     if today is not None:
         cues = _find_cues(signal, reader)
         if today.rest >= (seconds := signal.n_samples / signal.sfreq):
@@ -160,11 +163,11 @@ def _within_their_trials(
     signal: Recording, cues: Mapping[int, Cue], manifest: Manifest
 ) -> dict[int, Cue]:
     """Move a ready-cut trial's cue by the sample or two that resampling has rounded it out by."""
-    shifts, moved = np.array([0, -1, 1, -2]), {}
-    for sample, cue in cues.items():
-        verdicts = judge_windows(signal, sample + manifest.first_sample + shifts, manifest.n_times)
-        moved[sample + int(shifts[np.argmin(verdicts.outside | verdicts.broken)])] = cue
-    return moved
+    tried = np.array(list(cues))[:, None] + [0, -1, 1, -2]
+    verdicts = judge_windows(signal, tried.ravel() + manifest.first_sample, manifest.n_times)
+    first_whole = (verdicts.outside | verdicts.broken).reshape(tried.shape).argmin(axis=1)
+    moved = tried[np.arange(len(tried)), first_whole]
+    return dict(zip(moved.tolist(), cues.values(), strict=True))
 
 
 def _sliding(model: SavedModel, signal: Recording, step: float) -> Decoded:

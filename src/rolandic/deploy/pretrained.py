@@ -1,7 +1,7 @@
 """A pretrained checkpoint meets a stranger's recording: another cap, rate, window and classes."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeGuard
 
@@ -27,10 +27,11 @@ from rolandic.data.tasks.class_guess import guess_classes, physionet_task
 from rolandic.data.tasks.class_task import ClassTask
 from rolandic.data.tasks.trial_window import end_of_trials
 from rolandic.data.trials import Trials
+from rolandic.data.windows import Windows
 from rolandic.deploy.cues import CueReader
 from rolandic.deploy.manifest import ContinuousFilter, Manifest
 from rolandic.deploy.model_folder import read_weights
-from rolandic.signal.adaptation import TrainingDay, band_covariance
+from rolandic.signal.adaptation import TrainingDay, sampled_covariances
 from rolandic.signal.later_day import LaterDay
 from rolandic.signal.realignment import TangentPlane, inverse_root, mean_covariance
 
@@ -145,12 +146,16 @@ def carried_over(
     return changed, InferenceModule(fit.decoder, None)
 
 
-def carrying_matrix(day: TrainingDay, windows: Iterable[Array], sfreq: float) -> Array | None:
+def carrying_matrix(manifest: Manifest, windows: Windows) -> Array | None:
     """Return the matrix that gives the windows the training covariance, if there is one."""
-    each = (band_covariance(window, day.band, sfreq) for window in windows)
-    if not (alive := [covariance for covariance in each if covariance is not None]):
+    if (day := manifest.adaptation) is None:
         return None
-    plane, today = TangentPlane(np.array(day.covariance)), mean_covariance(np.stack(alive))
+    alive, covariances = sampled_covariances(
+        lambda row: windows[row][0], np.arange(len(windows)), day.band, manifest.sfreq
+    )
+    if not len(alive):
+        return None
+    plane, today = TangentPlane(np.array(day.covariance)), mean_covariance(covariances)
     # Adaptation allows for an average reference, but only while it can see one.
     return (
         None if plane.is_averaged(today) else (plane.root @ inverse_root(today)).astype(np.float32)

@@ -38,7 +38,6 @@ from rolandic.deploy.pretrained import (
     Window,
     can_be_carried,
     carried_over,
-    carrying_matrix,
     channels_read,
     opened_for,
     usable_channels,
@@ -219,13 +218,8 @@ class SavedModel:
             )
         return _AdaptedModel(self, step)
 
-    def aligned_to(self, windows: Windows, step: float | None = None) -> "SavedModel":
-        """As `adapted`, but it starts from the mean covariance of these windows of the session."""
-        day, each = (
-            self.manifest.adaptation,
-            (windows[at : at + 1][0] for at in range(len(windows))),
-        )
-        matrix = None if day is None else carrying_matrix(day, each, self.manifest.sfreq)
+    def adapted_behind(self, matrix: Array | None, step: float | None = None) -> "SavedModel":
+        """As `adapted`, but every window first passes this matrix on its channels."""
         return _AdaptedModel(self, step, matrix)
 
     def preprocess(self, raw: mne.io.BaseRaw) -> mne.io.RawArray:
@@ -239,8 +233,9 @@ class SavedModel:
         raw : mne.io.Raw
             A continuous recording, as it was recorded.
         """
-        recording = from_raw(with_projectors(raw), "the recording")
-        manifest = self.on_cap(usable_channels(recording)).manifest
+        recording, manifest = from_raw(with_projectors(raw), "the recording"), self.manifest
+        if manifest.pretrained:
+            manifest = self.on_cap(usable_channels(recording)).manifest
         return to_raw(filtered_for(manifest, recording), raw, manifest.model.passband)
 
     def on_cap(self, channels: Sequence[str], window: Window | None = None) -> "SavedModel":

@@ -22,6 +22,7 @@ from rolandic.data.trials import Trials
 from rolandic.models.config import ModelConfig
 from rolandic.models.decoder import NO_POOL, ClassNumbers, Decoder, Fit, Fits, Split, Trainer
 from rolandic.models.networks.devices import HOST, full_precision
+from rolandic.models.networks.given_weights import ROUNDING
 from rolandic.models.selection.inner import held_out_rows, held_out_scores, inner_folds
 from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.models.transfer.blending import Blend, NewTrials, blend
@@ -32,7 +33,6 @@ from rolandic.signal.later_day import LaterDay
 
 _MOST_EARLIER_FITS = 3
 _WORTH_OF_OTHERS = 40  # trials; what a model of other people knows about a person
-_ROUNDING = 2  # samples by which one window may differ at two rates
 _NO_NEW_FIT = (
     "no new fit could be tested on so few trials, so the saved model is only carried to today's "
     "signal."
@@ -322,7 +322,7 @@ def _require_same_task(before: Layout, layout: Layout, classes: ClassNumbers) ->
             f"{listing(layout.outputs)}.",
             f"Name the model's own in {key}, or train without init.",
         )
-    if abs(resampled_length(layout, before.sfreq) - before.n_times) > _ROUNDING:
+    if abs(resampled_length(layout, before.sfreq) - before.n_times) > ROUNDING:
         then, now = (one.tmax - one.tmin for one in (before, layout))
         raise UserError(
             f"the saved model reads windows of {then:.3g} s, but these last {now:.3g} s.",

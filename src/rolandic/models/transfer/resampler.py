@@ -11,10 +11,10 @@ from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
 from rolandic.models.config import BaseLayout
 from rolandic.models.networks.devices import full_precision
+from rolandic.models.networks.given_weights import ROUNDING
 
 _LOBES = 10  # of the sinc, on each side
 _MOST_ENTRIES = 2**25
-_ROUNDING = 2  # samples by which one window may differ at two rates
 
 
 def resampled_length(layout: Layout, sfreq: float) -> int:
@@ -57,9 +57,9 @@ def window_for(
         channels=before.channels, shared=shared, sfreq=before.sfreq, n_times=before.n_times
     )
     if not (saved and saved.shortest):
-        is_same = abs(length - before.n_times) <= _ROUNDING
+        is_same = abs(length - before.n_times) <= ROUNDING
         return read if is_same else read.changed(n_times=length), []
-    seconds, slack = layout.tmax - layout.tmin, _ROUNDING / before.sfreq
+    seconds, slack = layout.tmax - layout.tmin, ROUNDING / before.sfreq
     if seconds < saved.shortest - slack:
         raise UserError(
             f"the base needs a window of at least {saved.shortest:g} s, but this one lasts "
