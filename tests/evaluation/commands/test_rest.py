@@ -113,7 +113,7 @@ def test_a_rate_too_low_to_count_raises_the_threshold_and_zero_is_not_promised()
     assert never.expected["false_per_minute"] > 0.1 == seldom.expected["false_per_minute"]
 
 
-@pytest.mark.parametrize("offsets", [(-200, 0), (-200, -200), (200, 0)])
-def test_a_rest_in_which_a_probability_rounds_to_zero_is_refused(rule, offsets):
+@pytest.mark.parametrize("offsets", [(-200, -200), (200, 0)])
+def test_a_rest_in_which_idle_or_every_movement_rounds_to_zero_is_refused(rule, offsets):
     with pytest.raises(UserError, match="round to zero"):
         session(rule, *day(1, offsets=offsets), rest=REST)

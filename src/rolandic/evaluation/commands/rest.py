@@ -96,7 +96,7 @@ class SessionThreshold:
         level, spread = np.array(stored.level[:-1]), np.array(stored.spread[:-1])
         shift = today.level[:-1] - level
         if (np.abs(shift) > _FAR * spread).any():
-            _refuse_saturation(answers)
+            _check_saturation(answers)
         change = _SPREAD_IT_MISSES * np.divide(today.spread[:-1], spread)
         change = np.log(change.clip(1 / _LARGEST_CHANGE_OF_SPREAD, _LARGEST_CHANGE_OF_SPREAD))
         self._factor = np.exp(change**3 / (change**2 + _CHANCE_IN_THE_SPREAD**2))
@@ -169,14 +169,15 @@ class SessionThreshold:
             )
 
 
-def _refuse_saturation(answers: Array) -> None:
-    """Refuse a rest whose probabilities round to zero, since their level is then unknown."""
-    if (np.median(answers, axis=0) <= LEAST_PROBABILITY).any():
-        raise UserError(
-            "this session is so far from the training day that probabilities round to zero, and "
-            "no threshold can tell every attempt from the rest.",
-            "Use --adapt, or recalibrate with `rolandic train init=MODEL protocol=self_paced`.",
-        )
+def _check_saturation(answers: Array) -> None:
+    """Refuse a rest whose probabilities round to zero, or warn if that spares some movements."""
+    is_zero = np.median(answers, axis=0) <= LEAST_PROBABILITY
+    cause = "this session is so far from the training day that probabilities round to zero"
+    remedy = "Use --adapt, or recalibrate with `rolandic train init=MODEL protocol=self_paced`."
+    if is_zero[0] or is_zero[1:].all():
+        raise UserError(f"{cause}, and no threshold can tell an attempt from the rest.", remedy)
+    if is_zero.any():
+        log.warning(f"A movement may be missed or mistaken, since {cause}. {remedy}")
 
 
 def _shortest(rule: CommandRule) -> float:
