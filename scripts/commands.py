@@ -66,8 +66,9 @@ def commands(model: SavedModel, task: SelfPacedTask, session: Recording) -> Iter
     decided = np.isfinite(answers).all(axis=1)
     ends, answers = starts[decided] + manifest.n_times, answers[decided]
     late = ends > REST * manifest.sfreq
-    for name, rest in (("stored", None), ("renewed", REST)):
-        today = session_threshold(manifest, rest=rest)
+    stored = session_threshold(manifest).rule.threshold  # given, so that no day is refused
+    for name, options in (("stored", {"threshold": stored}), ("renewed", {"rest": REST})):
+        today = session_threshold(manifest, **options)
         values = np.array(list(map(today.push, ends, answers))[np.argmax(late) :])
         part = Evidence(ends[late], values, task.attempts(signal), manifest.layout, today.rule)
         yield pd.Series(rates([part], today.rule.threshold) | {"threshold": name})

@@ -58,10 +58,13 @@ def predicted(model, recording, **options):
 
 @pytest.mark.parametrize("adapt", [(), ("--adapt",)])
 def test_a_rest_brings_back_the_commands_of_a_later_day(rolandic, files, later, adapt):
-    stored = rolandic("predict", files.onnx, later, "--commands")
-    assert "as stored in training" in stored.out
+    same_day = rolandic("predict", files.onnx, files.recording, "--commands")
+    assert "as stored in training" in same_day.out
+    refused = rolandic("predict", files.onnx, later, "--commands")
+    assert (refused.status, "--rest" in refused.err) == (2, True)
+    stored = rolandic("predict", files.onnx, later, "--threshold", refused.err.split()[-1][:-1])
+    assert "as given" in stored.out
     assert "100% of attempts caught" not in stored.out
-    assert "--rest" in stored.err
     renewed = rolandic("predict", files.onnx, later, "--rest", REST, *adapt, "--out", "c.csv")
     assert "100% of attempts caught" in renewed.out
     assert re.search(r"threshold is \S+ for left_hand.* renewed by 24 s", renewed.out)
@@ -76,7 +79,7 @@ def test_a_rest_brings_back_the_commands_of_a_later_day(rolandic, files, later, 
 def test_live_commands_equal_predicts(model, later, options):
     recording = open_recording(later)
     expected = predicted(model, recording, **options)
-    assert expected != predicted(model, recording)
+    assert expected != predicted(model, recording, threshold=model.manifest.commands.threshold)
     assert live(model, recording, **options) == expected
 
 

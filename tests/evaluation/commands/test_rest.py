@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pytest
 from scipy.special import expit, softmax
@@ -48,7 +46,8 @@ def session(rule, answers, attempts, **options):
 
 
 def mean_rates(rule, rest, **change):
-    parts = [session(rule, *day(seed, **change), rest=rest)[1] for seed in range(1, 5)]
+    options = {"rest": rest} if rest else {"threshold": rule.threshold}
+    parts = [session(rule, *day(seed, **change), **options)[1] for seed in range(1, 5)]
     found = rates(parts, rule.threshold)
     return found["hit_rate"], found["false_per_minute"]
 
@@ -94,12 +93,13 @@ def test_the_renewed_threshold_is_the_probability_that_a_movement_needs(rule):
     assert f"{needed:.3f}"[:-1] in today.describe()
 
 
-@pytest.mark.parametrize(("offset", "said"), [(0, ""), (-4, "miss attempts"), (3, "give false")])
-def test_a_stored_threshold_that_does_not_suit_the_day_is_reported(rule, caplog, offset, said):
-    with caplog.at_level(logging.WARNING):
-        session(rule, *day(1, offsets=(offset, offset)))
-    assert len(caplog.records) == bool(said)
-    assert said in caplog.text
+@pytest.mark.parametrize(("offset", "said"), [(-4, "miss attempts"), (3, "give false")])
+def test_a_stored_threshold_that_does_not_suit_the_day_is_refused(rule, offset, said):
+    assert "as stored" in session(rule, *day(1))[0].describe()
+    later = day(1, offsets=(offset, offset))
+    with pytest.raises(UserError, match=said):
+        session(rule, *later)
+    assert "as given" in session(rule, *later, threshold=rule.threshold)[0].describe()
 
 
 def test_a_model_that_is_stuck_at_one_answer_is_refused(rule):

@@ -152,7 +152,7 @@ class SessionThreshold:
         )
 
     def _compare_with_training(self) -> None:
-        """Warn if the stored threshold plainly does not suit this session."""
+        """Refuse to go on with a stored threshold that plainly does not suit this session."""
         stored, strongest = self.rule.idle, evidence_of(np.array(self._opening)).max(axis=1)
         assert stored is not None
         self._is_watching, self._opening = False, []
@@ -162,10 +162,12 @@ class SessionThreshold:
             side, harm = (
                 ("above", "give false commands") if is_higher else ("below", "miss attempts")
             )
-            log.warning(
-                f"This session's scores lie far {side} the idle scores of the training day, so the "
-                f"stored threshold will {harm}. Open the session with a rest, and add --rest "
-                f"{max(_USUAL_REST, _shortest(self.rule)):g}."
+            raise UserError(
+                f"this session's scores lie far {side} the idle scores of the training day, so the "
+                f"stored threshold would {harm}.",
+                "Open the session with a rest, and add --rest "
+                f"{max(_USUAL_REST, _shortest(self.rule)):g}. To keep the stored threshold all the "
+                f"same, give --threshold {_with_enough_digits(self.rule.threshold)}.",
             )
 
 
