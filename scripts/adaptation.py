@@ -21,11 +21,11 @@ from rolandic.data.channels import scalp_positions
 from rolandic.data.quality.likeness import SignalCheck, training_signal
 from rolandic.data.trials import Trials
 from rolandic.deploy.inference_module import InferenceModule
-from rolandic.evaluation.adapted import adapter_of, training_day
+from rolandic.evaluation.adapted import adapter_of, reference_statistics
 from rolandic.models.decoder import Decoder, Split, predict_rows
 from rolandic.models.transfer.recalibration import Experience
 from rolandic.models.transfer.saved_base import SavedBase
-from rolandic.signal.adaptation import TrainingDay
+from rolandic.signal.adaptation import ReferenceStatistics
 from rolandic.training.fit import FitContext
 
 DATA = os.environ.get("ROLANDIC_TEST_DATA", "")
@@ -69,7 +69,7 @@ class Person:
     decoder: Decoder
     subject: str
     learned: Trials
-    day: TrainingDay | None
+    day: ReferenceStatistics | None
     untouched: Trials
     changed: list[Trials]
 
@@ -95,10 +95,12 @@ def people(case: str, model: str, size: float, *, every_run: bool) -> Iterator[P
             changes = (day_change(last.layout.channels, size, rng) for _ in range(_DRAWS))
             days = (replace(last, windows=one @ last.windows[:], _memo={}) for one in changes)
             changed = [loader.load(subject).take(test)] if simulated else list(days)
-            yield Person(decoder, subject, learned, training_day(decoder, learned), last, changed)
+            yield Person(
+                decoder, subject, learned, reference_statistics(decoder, learned), last, changed
+            )
 
 
-def hits(decoder: Decoder, day: TrainingDay | None, trials: Trials, rows: Array) -> Array:
+def hits(decoder: Decoder, day: ReferenceStatistics | None, trials: Trials, rows: Array) -> Array:
     """Return whether each of these trials is decided rightly. With `day`, the decoder adapts."""
     if day is None:
         answers = predict_rows(decoder, trials, rows)
@@ -141,7 +143,7 @@ def labels(everyone: Sequence[Person]) -> Iterator[Row]:
             fits = FitContext(base.config, base=base).fit(trials, splits).fits
             for order, fit in zip(orders, fits, strict=True):
                 labelled, rest = np.split(order, [_LABELLED])
-                day = training_day(fit.decoder, trials, labelled)
+                day = reference_statistics(fit.decoder, trials, labelled)
                 yield {
                     "pattern": pattern,
                     "as saved": hits(decoder, None, trials, rest).mean(),

@@ -40,7 +40,7 @@ from rolandic.deploy.model_folder import check_destination, write_folder
 from rolandic.deploy.predict import decode_recording
 from rolandic.deploy.provenance import history_of_trials
 from rolandic.deploy.saved_model import SavedModel, load
-from rolandic.evaluation.adapted import training_day
+from rolandic.evaluation.adapted import reference_statistics
 from rolandic.evaluation.scoring import cross_validate
 from rolandic.models.config import BaseLayout, ModelConfig
 from rolandic.models.decoder import Split, predict_rows
@@ -189,7 +189,7 @@ def build(
     manifest = manifest.changed(
         training=manifest.training.changed(credit=SOURCES[about.name].credit),
         pretrained=about,
-        adaptation=training_day(decoder, as_one_person(fronts[0], people)),
+        adaptation=reference_statistics(decoder, as_one_person(fronts[0], people)),
         signal=signal and for_any_amplifier(signal, list(range(layout.n_chans)), layout),
     )
     write_folder(out, manifest, InferenceModule(decoder, None))

@@ -8,7 +8,7 @@ import os
 
 import lazy_loader
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # onnxruntime reads this when it is imported, by us or by torch. Without it, it leaves a device id.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")

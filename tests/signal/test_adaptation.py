@@ -9,7 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from rolandic.signal.adaptation import RHYTHMS, Adapter, TrainingDay, band_covariance, describe_day
+from rolandic.signal.adaptation import (
+    RHYTHMS,
+    Adapter,
+    ReferenceStatistics,
+    band_covariance,
+    describe_day,
+)
 from rolandic.signal.realignment import TangentPlane
 
 SFREQ, N_TIMES, REST = 64.0, 128, -1
@@ -176,7 +182,7 @@ def test_memory_stays_flat():
 )
 def test_a_damaged_training_day_is_refused(damage):
     with pytest.raises(ValidationError):
-        TrainingDay.model_validate(Person(3).day.as_json() | damage)
+        ReferenceStatistics.model_validate(Person(3).day.as_json() | damage)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ from rolandic.data.preprocessing.epochs import (
 )
 from rolandic.data.quality.likeness import training_signal
 from rolandic.data.trials import Trials
-from rolandic.evaluation.adapted import training_day
+from rolandic.evaluation.adapted import reference_statistics
 from rolandic.models.decoder import Split, predict_rows
 from rolandic.training.fit import FitContext
 from rolandic.training.lightning.devices import scoring_device
@@ -93,7 +93,7 @@ class _Estimator(BaseEstimator):
         self.name_ = config.name
         # What `rolandic.save` records about the trials, of which it keeps only a few.
         trials = replace(trials, intake=intake)
-        self.training_day_ = training_day(self.decoder_, trials)
+        self.training_day_ = reference_statistics(self.decoder_, trials)
         self.training_signal_ = training_signal(trials)
         fingerprint = Fingerprint.of_trials(windows, layout.channels, layout.sfreq)
         self.trained_on_ = replace(

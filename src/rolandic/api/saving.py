@@ -37,7 +37,7 @@ from rolandic.deploy.inference_module import (
 from rolandic.deploy.manifest import Manifest, TrainingHistory, new_manifest
 from rolandic.deploy.model_folder import check_destination, checkpoint_manifest, write_folder
 from rolandic.deploy.provenance import FROM_PYTHON, Start, history_in_python
-from rolandic.evaluation.adapted import training_day
+from rolandic.evaluation.adapted import reference_statistics
 from rolandic.models.decoder import Decoder
 from rolandic.models.network import Network
 from rolandic.models.networks.foreign import ForeignNetwork
@@ -138,7 +138,7 @@ def save(
         rows = np.asarray(fitted.data.batches.rows)
         if decoder.trains_in_steps:
             require_sound(cast(Network, decoder), fitted.data.trials, rows)
-        day = training_day(decoder, fitted.data.trials, rows)
+        day = reference_statistics(decoder, fitted.data.trials, rows)
         signal = training_signal(fitted.data.trials, rows)
     else:
         day, signal = (getattr(model, name, None) for name in ("training_day_", "training_signal_"))

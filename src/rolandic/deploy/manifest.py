@@ -17,7 +17,7 @@ from rolandic.common.shipped import SHIPPED, checkpoint_folder
 from rolandic.data.layout import Goal, Layout
 from rolandic.data.quality.likeness import TrainingSignal
 from rolandic.evaluation.commands.detector import CommandRule
-from rolandic.signal.adaptation import TrainingDay
+from rolandic.signal.adaptation import ReferenceStatistics
 
 FORMAT, FORMAT_VERSION = "rolandic-model", 3
 RESTORE_IT = "Use an intact copy, or make it again with `rolandic train` or `rolandic export`."
@@ -177,7 +177,7 @@ class Manifest(Settings):
     training: Training
     commands: CommandRule | None = None  # of a self-paced model, whose first output is idle
     graph: StoredGraph | None = None
-    adaptation: TrainingDay | None = None
+    adaptation: ReferenceStatistics | None = None
     signal: TrainingSignal | None = None  # from format 3 on
     pretrained: Pretrained | None = None
     digest: str = Field("0" * 64, pattern=r"^[0-9a-f]{64}$")

@@ -31,7 +31,7 @@ from rolandic.data.windows import Windows
 from rolandic.deploy.cues import CueReader
 from rolandic.deploy.manifest import ContinuousFilter, Manifest
 from rolandic.deploy.model_folder import read_weights
-from rolandic.signal.adaptation import TrainingDay, sampled_covariances
+from rolandic.signal.adaptation import ReferenceStatistics, sampled_covariances
 from rolandic.signal.later_day import LaterDay
 from rolandic.signal.realignment import TangentPlane, inverse_root, mean_covariance
 
@@ -281,7 +281,7 @@ def _layout(
     )
 
 
-def _day_on(day: TrainingDay, kept: list[int], shorter: float) -> TrainingDay:
+def _day_on(day: ReferenceStatistics, kept: list[int], shorter: float) -> ReferenceStatistics:
     """Return what adaptation aims at on these channels, in windows that many times `shorter`."""
     day = LaterDay.of(day, kept, range(len(day.logit_centre)), kept, len(kept)).before
     return day.changed(scatter=day.scatter * shorter)

@@ -14,15 +14,15 @@ from rolandic.models.threads import one_thread_each
 from rolandic.signal.adaptation import (
     RHYTHMS,
     Adapter,
-    TrainingDay,
+    ReferenceStatistics,
     describe_day,
     sampled_covariances,
 )
 
 
-def training_day(
+def reference_statistics(
     decoder: Decoder, trials: Trials, rows: Indices | None = None, shared: Any = None
-) -> TrainingDay | None:
+) -> ReferenceStatistics | None:
     """Return the covariance and logit statistics of the training trials, if there are any."""
     layout, band = trials.layout, _band(decoder)
     rows = np.arange(len(trials)) if rows is None else np.sort(rows)
@@ -40,7 +40,9 @@ def training_day(
     return decoder.day_after(found)
 
 
-def adapter_of(decoder: Decoder, day: TrainingDay | None, step: float | None = None) -> Adapter:
+def adapter_of(
+    decoder: Decoder, day: ReferenceStatistics | None, step: float | None = None
+) -> Adapter:
     """Return an adapter for the windows of trials, which are cleaned already."""
 
     @torch.no_grad()
@@ -55,11 +57,11 @@ def with_adaptation(scored: Scored, step: float | None = None) -> Scored:
 
     `step` gives the seconds between windows that are not cued, and whose classes do not even out.
     """
-    folds, days = [], dict[int, TrainingDay | None]()
+    folds, days = [], dict[int, ReferenceStatistics | None]()
     for fold in scored.folds:
         trials, shared = scored.seen_by(fold)
         if fold.number not in days:
-            days[fold.number] = training_day(fold.fit.decoder, trials, fold.train, shared)
+            days[fold.number] = reference_statistics(fold.fit.decoder, trials, fold.train, shared)
         adapter = adapter_of(fold.fit.decoder, days[fold.number], step)
         predictions = np.empty_like(fold.predictions)
         with one_thread_each():

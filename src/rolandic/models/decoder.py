@@ -33,7 +33,7 @@ from rolandic.models.networks.devices import HOST, OnDevice, full_precision
 from rolandic.models.pool import Pool
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import in_batches, one_thread_each
-from rolandic.signal.adaptation import TrainingDay
+from rolandic.signal.adaptation import ReferenceStatistics
 
 if TYPE_CHECKING:
     from rolandic.models.network import Network
@@ -277,7 +277,7 @@ class Decoder(nn.Module):
             )
         self.restore(former.state_dict())
 
-    def day_after(self, found: TrainingDay) -> TrainingDay:
+    def day_after(self, found: ReferenceStatistics) -> ReferenceStatistics:
         """Return the record for adaptation, given the one that its training trials alone yield."""
         return found
 

@@ -1,6 +1,6 @@
 """Adaptation without labels: today's input is re-aligned, and today's output re-centred.
 
-A `TrainingDay` keeps the covariance of the training trials and where their logits lay. An
+A `ReferenceStatistics` keeps the covariance of the training trials and where their logits lay. An
 `Adapter` moves each new session towards those.
 """
 
@@ -37,7 +37,7 @@ _FEWEST_BEFORE_A_STEP = 7  # windows
 _OUTLASTS_AN_ATTEMPT = 6  # sliding windows, each half a window after the last
 
 
-class TrainingDay(Settings):
+class ReferenceStatistics(Settings):
     """The covariance and logit statistics of training. Distances are Riemannian, and squared."""
 
     band: tuple[Size, Size]  # Hz
@@ -111,7 +111,7 @@ def describe_day(
     labels: Array,
     band: tuple[float, float],
     cleaning: Array | None = None,
-) -> TrainingDay:
+) -> ReferenceStatistics:
     """Summarise training from each window's `band_covariance`, probabilities and class."""
     mean = mean_covariance(covariances)
     tangents, logits = TangentPlane(mean).change_to(covariances), logits_of(probabilities)
@@ -120,7 +120,7 @@ def describe_day(
     changes = [len(classes) * rows.mean() * tangents[rows].mean(axis=0) for rows in classes]
     centre = logits.mean(axis=0)
     within = sum(rows.mean() * logits[rows].var(axis=0).sum() for rows in classes)
-    return TrainingDay(
+    return ReferenceStatistics(
         band=band,
         cleaning=None if cleaning is None else np.asarray(cleaning, float).tolist(),
         covariance=((mean + mean.T) / 2).tolist(),
@@ -203,7 +203,7 @@ class Adapter:
     def __init__(
         self,
         engine: Callable[[Array], Array],
-        day: TrainingDay | None,
+        day: ReferenceStatistics | None,
         sfreq: float,
         step: float | None = None,
     ) -> None:
@@ -269,7 +269,7 @@ class Adapter:
             transform = self._uncleaning @ transform @ self._cleaning
         return np.asarray(transform, np.float32)
 
-    def _between_classes(self, day: TrainingDay) -> Array:
+    def _between_classes(self, day: ReferenceStatistics) -> Array:
         """Return how far `_own_levels` move from one class to another."""
         changes = self._class_changes
         if len(shares := [one for one in day.class_shares if one]) == len(changes):

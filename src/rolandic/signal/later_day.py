@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from rolandic.common.arrays import Array
-from rolandic.signal.adaptation import TrainingDay
+from rolandic.signal.adaptation import ReferenceStatistics
 from rolandic.signal.realignment import TangentPlane, inverse_root, mean_covariance
 
 
@@ -19,14 +19,14 @@ def class_weights(labels: Array, shares: Array) -> Array:
 
 @dataclass(frozen=True)
 class LaterDay:
-    before: TrainingDay  # on the channels and classes that both days have
+    before: ReferenceStatistics  # on the channels and classes that both days have
     picks: list[int]  # those channels among today's
     transform: Array  # (today's channels, the same): makes today's signal like that day's
 
     @classmethod
     def of(
         cls,
-        day: TrainingDay,
+        day: ReferenceStatistics,
         channels: Sequence[int],
         classes: Sequence[int],
         picks: Sequence[int],
@@ -47,7 +47,7 @@ class LaterDay:
         return cls(day, list(picks), np.eye(n_chans))
 
     @staticmethod
-    def link(day: TrainingDay, channels: Sequence[int]) -> Array:
+    def link(day: ReferenceStatistics, channels: Sequence[int]) -> Array:
         """Return the matrix that best estimates all of a day's channels from these."""
         rows = np.array(day.covariance)[list(channels)]
         return np.asarray(np.linalg.solve(rows[:, list(channels)], rows).T)
@@ -70,7 +70,7 @@ class LaterDay:
         """Return a weight for each trial, under which the classes have that day's shares."""
         return class_weights(labels, np.array(self.before.class_shares or np.bincount(labels)))
 
-    def joined(self, today: TrainingDay) -> TrainingDay:
+    def joined(self, today: ReferenceStatistics) -> ReferenceStatistics:
         """Return today's record, with the earlier one's where a few trials tell little."""
         if len(self.picks) < len(self.transform) or today.band != self.before.band:
             return today
@@ -80,7 +80,7 @@ class LaterDay:
         return today.changed(**carried.model_dump(include=kept))
 
 
-def _seen_through(matrix: Array, day: TrainingDay) -> TrainingDay:
+def _seen_through(matrix: Array, day: ReferenceStatistics) -> ReferenceStatistics:
     """Return the record that `matrix @ windows` would have given, to first order."""
     root = matrix @ TangentPlane(np.array(day.covariance)).root
     covariance = root @ root.T
@@ -91,5 +91,5 @@ def _seen_through(matrix: Array, day: TrainingDay) -> TrainingDay:
     )
 
 
-def _changed(day: TrainingDay, **changes: object) -> TrainingDay:
-    return TrainingDay.model_validate(day.as_json() | changes)
+def _changed(day: ReferenceStatistics, **changes: object) -> ReferenceStatistics:
+    return ReferenceStatistics.model_validate(day.as_json() | changes)

@@ -18,7 +18,7 @@ from rolandic.deploy.inference_module import InferenceModule
 from rolandic.deploy.manifest import Manifest, TrainingHistory, new_manifest
 from rolandic.deploy.model_folder import checkpoint_manifest, write_folder
 from rolandic.deploy.provenance import Start, history_of_trials
-from rolandic.evaluation.adapted import training_day
+from rolandic.evaluation.adapted import reference_statistics
 from rolandic.evaluation.scoring import TestedFold
 from rolandic.evaluation.unit import Unit
 from rolandic.models.decoder import Decoder
@@ -119,7 +119,7 @@ def save_fold(
         seen = trials
     history = _history(unit, seen)
     manifest = describe(decoder, context, learned, unit.loader, history, [note], pool)
-    day = training_day(decoder, trials, fold.train)
+    day = reference_statistics(decoder, trials, fold.train)
     manifest = manifest.changed(adaptation=day, signal=training_signal(learned), **fields)
     write_folder(out / folder, manifest, InferenceModule(decoder, trials.cleaning))
     return folder.as_posix()

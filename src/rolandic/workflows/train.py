@@ -35,7 +35,7 @@ from rolandic.deploy.inference_module import (
 from rolandic.deploy.manifest import Estimate, Manifest, TrainingHistory
 from rolandic.deploy.model_folder import check_destination, write_folder
 from rolandic.deploy.provenance import Start, helped_to_choose, history_of_trials
-from rolandic.evaluation.adapted import training_day
+from rolandic.evaluation.adapted import reference_statistics
 from rolandic.evaluation.estimate import EstimateRequest, NothingToTestOn
 from rolandic.evaluation.protocols import Fold, Protocol
 from rolandic.evaluation.scoring import fold_seed
@@ -167,7 +167,7 @@ def train(
     manifest = manifest.changed(
         # Under `select`, only the fit has settled which model this is.
         model=describe(decoder, context, trials, plan.loader, plan.history, ()).model,
-        adaptation=training_day(decoder, trials),
+        adaptation=reference_statistics(decoder, trials),
         signal=training_signal(trials),
         **training.protocol.after_last_fit(dict(manifest), decoder, trials),
     )

@@ -8,7 +8,7 @@ import torch
 
 from rolandic.common.errors import UserError
 from rolandic.data.trials import Trials, concatenate
-from rolandic.evaluation.adapted import adapter_of, training_day
+from rolandic.evaluation.adapted import adapter_of, reference_statistics
 from rolandic.models.decoder import Split, predict_rows
 from rolandic.models.stored_config import stored_config
 from rolandic.models.transfer.blending import NewTrials, blend
@@ -29,14 +29,14 @@ def later_day(seed, n_trials=220, **options):
 def trained(model, n_trials=100):
     first = person(0, n_trials, effect=EFFECT)
     decoder = fitted_model(config_of(model), first, n_trials)
-    return decoder, Experience(n_trials, 1, training_day(decoder, first))
+    return decoder, Experience(n_trials, 1, reference_statistics(decoder, first))
 
 
 def recalibrated(saved, experience, trials, rows=range(20), classes=(0, 1)):
     context, rows = FitContext(replace(saved.config, earlier=())), np.array(rows, int)
     unfitted = recalibrating(saved, experience, context.build(trials.layout), classes)
     decoder = context.fit(trials, [Split(rows, 0)], unfitted).fits[0].decoder
-    return decoder, Experience(len(rows), 1, training_day(decoder, trials, rows))
+    return decoder, Experience(len(rows), 1, reference_statistics(decoder, trials, rows))
 
 
 def accuracy(decoder, trials, day=None, first=20):

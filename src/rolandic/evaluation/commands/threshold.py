@@ -30,7 +30,7 @@ from rolandic.data.tasks.self_paced_task import (
     trial_starts,
 )
 from rolandic.data.trials import Trials
-from rolandic.evaluation.adapted import adapter_of, training_day
+from rolandic.evaluation.adapted import adapter_of, reference_statistics
 from rolandic.evaluation.commands.detector import (
     CommandRule,
     Evidence,
@@ -45,7 +45,7 @@ from rolandic.evaluation.protocols import Block, Extras, Fold
 from rolandic.evaluation.scoring import Scored, TestedFold, cross_validate
 from rolandic.models.decoder import Decoder, predict_rows
 from rolandic.models.threads import in_batches, one_thread_each
-from rolandic.signal.adaptation import TrainingDay
+from rolandic.signal.adaptation import ReferenceStatistics
 from rolandic.training.fit import FitContext
 
 log = logging.getLogger(__name__)
@@ -68,7 +68,7 @@ def evidence_on(
     timeline: RunTimeline,
     layout: Layout,
     options: CommandOptions,
-    day: TrainingDay | None = None,
+    day: ReferenceStatistics | None = None,
     signal: TrainingSignal | None = None,
 ) -> Evidence:
     """Return a fit's evidence for each movement along a timeline.
@@ -292,7 +292,7 @@ def _with_commands(
 ) -> Tables:
     """Add the rates of a session's one fold to its tables, and the tables behind those rates."""
     timelines, layout = _timelines(loader, trials, fold.test, fold.train), trials.layout
-    day = training_day(fold.fit.decoder, trials, fold.train) if adapt else None
+    day = reference_statistics(fold.fit.decoder, trials, fold.train) if adapt else None
     signal = None if "signal" in loader.accept else training_signal(trials, fold.train)
     parts = [evidence_on(fold, one, layout, rule, day, signal) for one in timelines]
     if not any(len(part.ends) for part in parts):

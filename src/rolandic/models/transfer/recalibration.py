@@ -28,7 +28,7 @@ from rolandic.models.threads import in_batches, one_thread_each
 from rolandic.models.transfer.blending import Blend, NewTrials, blend
 from rolandic.models.transfer.montage import interpolation, require_channels
 from rolandic.models.transfer.resampler import Resampler, resampled_length
-from rolandic.signal.adaptation import TrainingDay, sampled_covariances
+from rolandic.signal.adaptation import ReferenceStatistics, sampled_covariances
 from rolandic.signal.later_day import LaterDay
 
 _MOST_EARLIER_FITS = 3
@@ -45,7 +45,7 @@ class Experience:
 
     trials: int = 0
     people: int = 1
-    day: TrainingDay | None = None
+    day: ReferenceStatistics | None = None
     seen: Collection[tuple[str, str]] = ()  # the session and run of new recordings that it knows
     of_another: bool = False  # whether its one person is known not to be today's
 
@@ -182,7 +182,7 @@ class Recalibrated(Decoder):
         seconds = (time.perf_counter() - started) / len(splits)
         return Fits([replace(fit, seconds=seconds) for fit in fits])
 
-    def day_after(self, found: TrainingDay) -> TrainingDay:
+    def day_after(self, found: ReferenceStatistics) -> ReferenceStatistics:
         return self._day.joined(found) if self._day else found
 
     @property
