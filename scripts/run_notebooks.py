@@ -1,6 +1,7 @@
 #!/usr/bin/env python
-"""Run every notebook from top to bottom in an empty folder, and check that it stores no output."""
+"""Run notebooks from top to bottom, each in an empty folder."""
 
+import argparse
 import os
 import sys
 import tempfile
@@ -9,19 +10,35 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb"))
+
+
+def run(path: Path) -> nbformat.NotebookNode:
+    notebook = nbformat.read(path, as_version=4)
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["ROLANDIC_CACHE"] = folder
+        client = NotebookClient(
+            notebook,
+            timeout=600,
+            record_timing=False,
+            coalesce_streams=True,
+            resources={"metadata": {"path": folder}},
+        )
+        client.execute()
+    return notebook
+
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("notebooks", nargs="*", type=Path, default=NOTEBOOKS, help="default: all")
+    parser.add_argument("--save", action="store_true", help="store the new output in each notebook")
+    arguments = parser.parse_args()
     # The kernel is this Python, whichever others the machine has registered.
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    for path in sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb")):
-        notebook = nbformat.read(path, as_version=4)
-        if any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells):
-            sys.exit(f"error: {path.name} is stored with its output. Clear it and save it again.")
-        with tempfile.TemporaryDirectory() as folder:
-            os.environ["ROLANDIC_CACHE"] = folder
-            NotebookClient(
-                notebook, timeout=600, resources={"metadata": {"path": folder}}
-            ).execute()
+    for path in arguments.notebooks:
+        notebook = run(path)
+        if arguments.save:
+            nbformat.write(notebook, path)
         print(f"{path.name} runs.", flush=True)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from rolandic.cli.config_arguments import EXAMPLES
-from tests.support.manual import PAGES, commands, listed_files, write_files
+from tests.support.manual import PAGES, commands, listings, write_files
 
 SHOWN = [
     *(words for page in PAGES for words in commands(page)),
@@ -51,7 +51,7 @@ def stop_before_work(monkeypatch):
 def test_a_shown_command_has_valid_options(rolandic, stop_before_work, words):
     if "hydra/sweeper=optuna" in words and not find_spec("optuna"):
         pytest.skip("needs the optuna extra")
-    write_files({name: text for page in PAGES for name, text in listed_files(page).items()}, Path())
+    write_files(listings(), Path())
     with pytest.raises(Accepted):
         pytest.fail(rolandic(*words).err)
 

@@ -1,10 +1,12 @@
+import json
 import re
+from collections import Counter
 
 import pytest
 import yaml
 
 import rolandic
-from tests.support.manual import PAGES, ROOT, code_blocks, listed_files
+from tests.support.manual import PAGES, ROOT, listed_files, page_name
 
 
 def anchors(page):
@@ -17,7 +19,7 @@ def links(page):
     return [target for target in targets if "://" not in target]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_lead_somewhere(page):
     for link in links(page):
         file, _, anchor = link.partition("#")
@@ -35,12 +37,17 @@ def test_the_citation_names_this_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == rolandic.__version__
 
 
-def test_no_python_block_is_left_without_a_test():
-    """Listed files are run with their page, and the others in test_python_examples or test_save."""
-    others = [
-        page.stem
-        for page in PAGES
-        for block in code_blocks(page, "python")
-        if block.partition("\n")[2] not in listed_files(page).values()
-    ]
-    assert others == [*["deploy"] * 3, *["python"] * 2, "simulators", "statistics", "training"]
+def test_no_two_pages_list_a_file_of_one_name():
+    names = Counter(name for page in PAGES for name in listed_files(page))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_shows_its_results_and_no_path(path):
+    """`scripts/run_notebooks.py --save` stores them."""
+    cells = [one for one in json.loads(path.read_text("utf-8"))["cells"] if "outputs" in one]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    texts = [output.get("text") or output["data"].get("text/plain") for output in outputs]
+    assert not re.findall(r"(?<![\w.])/(?:tmp|home|root|Users|var)/\S*", str(texts))

@@ -1,4 +1,4 @@
-"""Each page's commands, run in their order, on fewer trials and for fewer epochs."""
+"""Each page's commands and Python blocks run in their order, on fewer trials and epochs."""
 
 import shutil
 import subprocess
@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from rolandic.config.presets import preset
 from tests.support.deployment import make_raw, save
-from tests.support.manual import PAGES, code_blocks, commands, listed_files, write_files
+from tests.support.manual import PAGES, blocks, listed_files, page_name, steps, write_files
 
 LAST_RUN = "mne_data/MNE-eegbci-data/files/eegmmidb/1.0.0/S007/S007R12.edf"
 SHORT = ["trainer.max_epochs=2", "protocol.n_folds=2"]
@@ -37,6 +38,8 @@ SMALLER = {
     "model=scalogram_net": ["dataset.duration=20"],
     "controls.permutations=99": ["controls.permutations=3"],
 }
+# A page whose code has one of these needs real recordings.
+REAL = ("mne_data", "=grasp", "=gripforce", "tomorrow.edf", "S007", "PhysionetMI")
 # The studies run in tests/workflows and tests/cli, and Slurm in scripts/check_slurm.
 ELSEWHERE = ("experiment=bimanual", "experiment=within", "experiment=move", "experiment=ecog")
 ELSEWHERE += ("experiment=fbcnet_ablation",)
@@ -51,7 +54,11 @@ EXTRAS = {
 def runnable(page):
     """`replay` is started with each `stream`."""
     skipped = (*ELSEWHERE, "replay", *(word for word in EXTRAS if not find_spec(EXTRAS[word])))
-    return [words for words in commands(page) if not any(one.startswith(skipped) for one in words)]
+    return [
+        step
+        for step in steps(page)
+        if isinstance(step, str) or not any(word.startswith(skipped) for word in step)
+    ]
 
 
 def shortened(words):
@@ -76,13 +83,14 @@ def put_in_place(page, request, rolandic, monkeypatch):
     write_files(listed_files(page), Path())
     for run in (1, 2, 3):
         save(make_raw(run, ("hand", "elbow")), Path(f"my_recordings/S1/run{run}_raw.fif"))
-    shown = "".join(code_blocks(page, "sh"))
-    if not any(
-        name in shown for name in ("mne_data", "=grasp", "=gripforce", "tomorrow.edf", "S007")
-    ):
+    shown = "".join(text for language, text in blocks(page) if language in ("sh", "python"))
+    if not any(name in shown for name in REAL):
         return "my_recordings/S1/run1_raw.fif"
     data = request.getfixturevalue("real_data")
-    monkeypatch.setenv("HOME", str(Path.cwd()))
+    for name in ("HOME", "MOABB_RESULTS", "_MNE_FAKE_HOME_DIR"):
+        monkeypatch.setenv(name, str(Path.cwd()))
+    monkeypatch.setenv("MNE_DATA", str(data / "mne_data"))
+    monkeypatch.setenv("MOABB_DOWNLOAD_PROVIDER", "upstream")
     for name in ("mne_data", "grasp", "gripforce"):
         Path(name).symlink_to(data / name)
     if "run4.edf" in shown:
@@ -95,14 +103,26 @@ def put_in_place(page, request, rolandic, monkeypatch):
     return shutil.copy(LAST_RUN, ".")
 
 
+def run_python(code, names, monkeypatch):
+    with monkeypatch.context() as patch:
+        if 'Classifier("fbcnet"' in code:
+            brief = {**preset("model", "fbcnet"), "max_epochs": 2, "refit_epochs": 1}
+            patch.setattr("rolandic.config.models.preset", lambda group, name: brief)
+        exec(code, names)
+
+
 @pytest.mark.usefixtures("no_report")
-@pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
-def test_the_commands_of_a_page_run(page, request, rolandic, monkeypatch):
+@pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=page_name)
+def test_the_commands_and_python_blocks_of_a_page_run(page, request, rolandic, monkeypatch):
     recording = put_in_place(page, request, rolandic, monkeypatch)
-    for words in runnable(page):
-        if words[0] == "stream":
-            status, out, err = live(request.getfixturevalue("namespace"), recording, words)
+    names = {}
+    for step in runnable(page):
+        if isinstance(step, str):
+            run_python(step, names, monkeypatch)
+            continue
+        if step[0] == "stream":
+            status, out, err = live(request.getfixturevalue("namespace"), recording, step)
         else:
-            status, out, err = rolandic(*shortened(words))
-        assert status == 0, f"{' '.join(words)}\n{err}"
+            status, out, err = rolandic(*shortened(step))
+        assert status == 0, f"{' '.join(step)}\n{err}"
         assert "Traceback" not in out + err
