@@ -9,11 +9,34 @@ validation:
   unrecognized_links: warn
   anchors: warn
 nav:
-  - index.md
-  - tutorial.md
-  - Data: [your-data.md, headsets.md, datasets.md, simulators.md]
-  - Models: [models.md, networks.md, training.md, own-networks.md, own-methods.md, transfer.md, checkpoints.md, ecog.md]
-  - Comparing: [protocols.md, statistics.md, paper.md, explain.md, sweeps.md, tracking.md, physiology.md, studies.md]
-  - Shipping: [deploy.md, adaptation.md, commands.md, privacy.md]
-  - Programming: [python.md, extending.md, architecture.md]
-  - Reference: [reference/options.md, reference/api.md, benchmarks.md, references.md]
+  - Home: index.md
+  - Start: [install.md, tutorial.md]
+  - Sweep: [sweeps.md, training.md, networks.md, search.md, clusters.md, tracking.md, lightning.md]
+  - Compare: [compare.md, protocols.md, statistics.md, paper.md, models.md, transfer.md, explain.md, physiology.md, studies.md]
+  - Export: [checkpoints.md, deploy.md, live.md, own-program.md, adaptation.md, commands.md, privacy.md]
+  - Bring a method: [own-methods.md, own-networks.md, extending.md, python.md]
+  - Bring data: [your-data.md, headsets.md, datasets.md, ecog.md, simulators.md]
+  - Measurements: [measured/accuracy.md, measured/later-days.md, measured/studies.md, measured/checks.md, benchmarks.md]
+  - Reference:
+      - reference/options.md
+      - reference/api.md
+      - reference/glossary.md
+      - reference/sweeps.md
+      - reference/training.md
+      - reference/tracking.md
+      - reference/protocols.md
+      - reference/run-folder.md
+      - reference/statistics.md
+      - reference/models.md
+      - reference/transfer.md
+      - reference/explain.md
+      - reference/physiology.md
+      - reference/model-files.md
+      - reference/live.md
+      - reference/adaptation.md
+      - reference/own-code.md
+      - reference/recordings.md
+      - reference/datasets.md
+      - reference/ecog.md
+      - architecture.md
+      - references.md

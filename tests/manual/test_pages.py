@@ -28,9 +28,18 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
-def test_the_readme_links_every_page():
-    linked = {ROOT / link.partition("#")[0] for link in links(ROOT / "README.md")}
-    assert set(PAGES) - linked == {ROOT / "README.md", ROOT / "docs/index.md"}
+def linked_from(page):
+    return {page, *(page.parent / link.partition("#")[0] for link in links(page))}
+
+
+def test_the_readme_links_every_page_but_the_reference():
+    assert {page.parent.name for page in set(PAGES) - linked_from(ROOT / "README.md")} == {
+        "reference"
+    }
+
+
+def test_the_index_links_every_page_of_the_manual():
+    assert set(PAGES) - linked_from(ROOT / "docs/index.md") == set(ROOT.glob("*.md"))
 
 
 def test_the_citation_names_this_version():

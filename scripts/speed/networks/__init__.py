@@ -14,7 +14,6 @@ import pytorch_lightning as pl
 
 from rolandic.api.decoder_module import DecoderModule
 from rolandic.config.models import model_in_python
-from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
 from rolandic.training.fit import FitContext
@@ -27,7 +26,6 @@ from speed.networks.peers import (
     N_VALIDATION,
     SCALED,
     noise,
-    peak_flops,
     peer_pace,
     prefiltered_seconds,
 )
@@ -60,11 +58,6 @@ def _cosine_fit(family: str, trials: Trials, n_epochs: int) -> None:
     _fit(family, recipe, trials, splits)
 
 
-def _fbcnet_flops(layout: Layout) -> float:
-    """For one trial, in either direction: 36 mixtures, each through four second-order sections."""
-    return 2.0 * 36 * layout.n_times * (layout.n_chans + 4 * 4)
-
-
 def _ten_folds(family: str, title: str, shape: str) -> Iterator[Row]:
     trials, fits = noise(shape), (_default_fit, _cosine_fit)
     for fit in fits:
@@ -87,13 +80,6 @@ def _ten_folds(family: str, title: str, shape: str) -> Iterator[Row]:
             "epochs with the same validation; building its networks and filtering are free"
         )
         yield speed_up(f"{what}, braindecode's input filtered beforehand", ours, peer, 12, method)
-        flops, peak = (2 * trained + scored) * _fbcnet_flops(trials.layout) / ours, peak_flops()
-        yield Row(
-            f"{what}, share of the matrix-product peak",
-            f"{flops / peak:.0%} ({flops / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s)",
-            method="the same fit, counting only its spatial and band filters and their gradients; "
-            "the peak is torch's float32 product of 2048 x 2048 matrices on all cores",
-        )
     share = ours / augmented
     yield Row(
         f"{what}, with cosine, weight decay and recombine",

@@ -1,4 +1,4 @@
-"""What the networks are timed against: braindecode, and this processor's matrix products."""
+"""The peers against which the networks are timed: braindecode's own, in a bare loop."""
 
 import time
 import warnings
@@ -111,12 +111,3 @@ def prefiltered_seconds(trials: Trials, validated: Sequence[Indices], n_epochs: 
             loop.learn(training)
             loop.validate(validation)
     return time.perf_counter() - started
-
-
-@cache
-def peak_flops() -> float:
-    """The best of several large float32 matrix products, on all cores."""
-    torch.set_num_threads(available_cores())
-    size = 2048
-    matrix, out = torch.randn(size, size), torch.empty(size, size)
-    return 2 * size**3 / min(seconds(lambda: torch.mm(matrix, matrix, out=out)) for _ in range(8))
