@@ -81,7 +81,7 @@ def test_an_edit_to_a_steps_code_changes_the_config(model, tmp_path):
     [
         ({"steps": [{"name": "SVC"}]}, "without `name` or `from`"),
         ({"steps": [{"name": "Net", "from": "not_installed"}]}, "cannot be built"),
-        ({"steps": [SVM], "paradigm": "P300"}, "no paradigm of imagery"),
+        ({"steps": [SVM], "paradigm": "P300"}, "none of those is an imagery"),
         ({"steps": [SVM], "param_grid": {"svm__C": [1]}}, "STEP__OPTION"),
     ],
 )

@@ -154,9 +154,9 @@ def test_a_trajectorys_model_is_chosen_by_r():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"select": {"n_filters": 4}}, "lists no values"),
-        ({"select": {"n_filters": []}}, "lists no values"),
-        ({"select": "n_filters"}, "no grid"),
+        ({"select": {"n_filters": 4}}, "at least one value"),
+        ({"select": {"n_filters": []}}, "at least one value"),
+        ({"select": "n_filters"}, "not a grid"),
         ({"select": {"n_filterz": [2, 4]}}, "unknown option"),
         ({"select": {"n_filters": [2, -1]}}, "greater than 0"),
         ({"select": {"family": ["csp", "tangent"]}}, "side by side"),

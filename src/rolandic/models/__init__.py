@@ -1,1 +1,1 @@
-"""Torch decoders: their contract, the table of families, and a folder for each kind."""
+"""The decoders: their contract, their options, and a module or folder for each kind of model."""

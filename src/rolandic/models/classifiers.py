@@ -1,8 +1,8 @@
-"""Classifiers for the features of closed-form decoders, and choosing among features with them.
+"""Classifiers for the features of closed-form decoders, and their cross-validation.
 
-They are solved, then run in torch. Each maps float64 features (..., trials, features) to logits
-(..., trials, classes). Leading dimensions in `fit` are separate problems with the same targets,
-such as the bands of a search.
+Each classifier is solved once and then runs in torch. It maps float64 features (..., trials,
+features) to logits (..., trials, classes). In `fit`, leading dimensions are separate problems with
+the same targets, such as the bands of a search.
 """
 
 import copy
@@ -19,12 +19,13 @@ from rolandic.data.trials import Trials
 from rolandic.models.selection.inner import Folds, HeldOut, held_out_rows
 
 Kernel = Literal["gaussian", "linear"]
-# Enough to solve for features that repeat one another, and too little to change any others.
+# This ridge makes duplicate features solvable, and is too small to affect any others.
 _RIDGE = 1e-6
 # Features are near one in size, so a smaller spread is rounding, which must not be magnified.
 _LEAST_SPREAD = 1e-6
 
-# Training sets -> the features (sets, candidates, all trials, features) that each set alone yields
+# Maps training sets to features (sets, candidates, all trials, features). Each set's features are
+# learned from that set alone.
 Candidates = Callable[[Sequence[Indices]], Tensor]
 _FOLDS_AT_ONCE = 5
 
@@ -56,12 +57,12 @@ class Lda(_Linear):
     """Linear discriminant analysis, with the classes' frequencies as priors."""
 
     def fit(self, features: Tensor, targets: Tensor) -> None:
-        members = nn.functional.one_hot(targets, self.n_classes).to(features.dtype)
-        counts = members.sum(dim=0).clamp_min(1e-30)
+        one_hot = nn.functional.one_hot(targets, self.n_classes).to(features.dtype)
+        counts = one_hot.sum(dim=0).clamp_min(1e-30)
         centre = features.mean(dim=-2, keepdim=True)
         centred = features - centre
-        means = (members / counts).T @ centred
-        residuals = centred - members @ means
+        means = (one_hot / counts).T @ centred
+        residuals = centred - one_hot @ means
         scatter = residuals.mT @ residuals / len(targets)
         scatter += torch.diag_embed(_RIDGE * centred.square().mean(dim=-2) + _LEAST_SPREAD**2)
         self.weight = torch.linalg.solve(scatter, means.mT).contiguous()
@@ -91,12 +92,12 @@ class Logistic(_Linear):
 
 
 class _ByExample(FeatureClassifier):
-    """Tells two classes apart by comparing standardised features with training trials."""
+    """A two-class classifier that compares standardised features with the training trials."""
 
     mean: Tensor
     scale: Tensor
     examples: Tensor  # (..., examples, features)
-    weight: Tensor  # what each example counts for
+    weight: Tensor  # the weight of each example
 
     def __init__(self, *learned: str) -> None:
         super().__init__(2, "mean", "scale", "examples", "weight", *learned)
@@ -130,10 +131,8 @@ class Svm(_ByExample):
 
         self.keep_examples(features)
         *problems, n_trials, n_features = features.shape
-        weight, bias = (
-            features.new_zeros(*problems, n_trials, 1),
-            features.new_zeros(*problems, 1, 1),
-        )
+        weight = features.new_zeros(*problems, n_trials, 1)
+        bias = features.new_zeros(*problems, 1, 1)
         kernel = "rbf" if self.kernel == "gaussian" else "linear"
         solver = SVC(C=self.c, kernel=kernel, gamma="auto", random_state=0)
         # A band search fits thousands of small problems, which cost less than the checks.
@@ -153,7 +152,7 @@ class Svm(_ByExample):
 
 
 class NearestNeighbours(_ByExample):
-    """The vote of the nearest training trials. A tie goes to the nearest of all."""
+    """The nearest training trials vote. The nearest one breaks a tie."""
 
     def __init__(self, n_neighbours: int = 5) -> None:
         super().__init__()
@@ -173,7 +172,10 @@ class NearestNeighbours(_ByExample):
 
 
 class OneAgainstOne(FeatureClassifier):
-    """A classifier for each pair of classes. The most wins decide, and margins break ties."""
+    """Each pair of classes has a classifier. The class with most wins is predicted.
+
+    The margins break ties.
+    """
 
     sides: Tensor
 

@@ -61,16 +61,18 @@ FINE_TUNING = ("steps_per_trial", "even_batches")
 
 
 class BaseLayout(Settings):
-    """The window that a base was built for. `init` writes it into a model's config."""
+    """The input that a base model was built for. `init` writes it into a model's config."""
 
     channels: tuple[str, ...] = Field(min_length=1, max_length=4096)
-    shared: tuple[str, ...] = Field(min_length=1, max_length=4096)  # those that are recorded
+    # The channels that the recording also has.
+    shared: tuple[str, ...] = Field(min_length=1, max_length=4096)
     sfreq: PositiveFloat
     n_times: int = Field(ge=1, le=2**17)
-    # Where this is set, the base keeps its window: a longer one is cut, and one of at least so many
-    # seconds is filled with its mirror image.
+    # If this is set, the base model keeps its own window length. A longer window is cut, and a
+    # shorter one of at least this many seconds is padded with its mirror image.
     shortest: PositiveFloat | None = None
-    start: float = Field(default=0, ge=0, le=3600)  # seconds into the window, from which it reads
+    # Seconds into the window at which reading starts.
+    start: float = Field(default=0, ge=0, le=3600)
 
 
 class TransferOptions(Settings):
@@ -78,49 +80,53 @@ class TransferOptions(Settings):
 
     align: bool | None = Field(
         default=None,
-        description="Euclidean alignment, for classes: each person and session is whitened by the "
-        "mean covariance of its training trials.",
+        description="Apply Euclidean alignment: each subject's session is whitened by the mean "
+        "covariance of its training trials. It works only for classes.",
     )
     pretrain: bool | None = Field(
         default=None,
-        description="Learn from the pool, then from the person. Networks and `tangent_lr` take "
-        "it, and `false` keeps a preset from its pool.",
+        description="Pretrain on the pool (the other subjects), and then fine-tune on the "
+        "subject. Networks and `tangent_lr` support this. `false` turns pretraining off in a "
+        "preset that has it.",
     )
     pretraining: dict[str, Any] = Field(
         default_factory=dict,
-        description="A network's recipe keys for learning from the pool. Without them, that takes "
-        "2,000 steps of 32 trials at 0.002 on a cosine schedule.",
+        description="The recipe keys for a network's pretraining. By default, pretraining takes "
+        "2,000 steps of 32 trials, with a learning rate of 0.002 and a cosine schedule.",
     )
     steps_per_trial: PositiveFloat | None = Field(
         default=None,
-        description="The length of a network's fine-tuning where its recipe neither gives one nor "
-        "stops early, held "
-        "between 50 and 600 steps. Without a base it takes twice as many, between 400 "
-        "and 2,000.",
+        description="The number of fine-tuning steps for each training trial. It applies only if "
+        "the recipe gives no length and does not stop early. The total is limited to between 50 "
+        "and 600 steps. Without a base model, the network takes twice as many steps, limited to "
+        "between 400 and 2,000.",
     )
     even_batches: bool | None = Field(
         default=None,
-        description="Under `steps_per_trial`, adjust the batch size so that all batches are about "
-        "equally large. That is done unless you choose a `batch_size`.",
+        description="With `steps_per_trial`, adjust the batch size so that all batches are about "
+        "equally large. This is the default unless you choose a `batch_size`.",
     )
     resample: PositiveFloat | None = Field(
         default=None,
-        description="The highest rate, in Hz, at which the model reads a window. "
-        "`tangent_transfer` refuses it.",
+        description="The highest sampling rate, in Hz, at which the model reads a window. Faster "
+        "data is resampled to it. `tangent_transfer` does not support this option.",
     )
     mirror_average: bool = Field(
         default=False,
-        description="Decide between left and right from a trial and its mirror image, where the "
-        "classes and the montage have that symmetry. `tangent_transfer` refuses it.",
+        description="Average the predictions for a trial and for its left-right mirror image. It "
+        "applies only if both the classes and the montage are symmetric. `tangent_transfer` does "
+        "not support this option.",
     )
     base_layout: BaseLayout | None = Field(
-        default=None, description="The window that a base was built for; `init` fills this in."
+        default=None,
+        description="The channels, sampling rate and window that a base model was built for. "
+        "`init` fills this in.",
     )
 
 
 @dataclass(frozen=True)
 class ModelConfig:
-    """Everything that says which model is built and how it is fitted."""
+    """The options that say which model is built and how it is fitted."""
 
     name: str = ""
     family: str = "torch_module"
@@ -129,13 +135,14 @@ class ModelConfig:
     recipe: Recipe | None = None  # of a model that learns by gradient
     pretraining: Recipe | None = None  # likewise
     members: tuple["ModelConfig", ...] = ()  # of an ensemble
-    # Under `select`, each setting's values and its config. The fields above are the first one's.
+    # With `select`, this lists each setting's values and config. The fields above then describe the
+    # first setting.
     settings: tuple[tuple[Point, "ModelConfig"], ...] = ()
-    # Of a recalibrated model: the fits that it keeps beside the one above, each with its input.
+    # The earlier fits that a recalibrated model keeps, each with the layout of its input.
     earlier: tuple[tuple[Layout, "ModelConfig"], ...] = ()
     # The values above with their origins, under such names as `n_filters` and `recipe.lr`.
     given: Layer = field(default_factory=dict, repr=False, compare=False)
-    is_saved: bool = False  # whether a saved model gave it, whose input is settled for good
+    is_saved: bool = False  # it comes from a saved model, so its input is fixed
 
     def build(self, layout: Layout) -> "Decoder":
         """Return an unfitted decoder. Its first weights come from torch's global generator."""
@@ -158,9 +165,8 @@ class ModelConfig:
     @property
     def leaves(self) -> list["ModelConfig"]:
         """The model itself, or all the models within an ensemble, in each of their settings."""
-        return [leaf for one in self._in_each_setting or self.members for leaf in one.leaves] or [
-            self
-        ]
+        parts = self._in_each_setting or self.members
+        return [leaf for one in parts for leaf in one.leaves] if parts else [self]
 
     @property
     def select(self) -> Any:
@@ -169,18 +175,19 @@ class ModelConfig:
 
     @property
     def selects(self) -> bool:
-        """Whether it, or a member of it, has a grid."""
+        """Whether the model, or a member of its ensemble, has a `select` grid."""
         return bool(self.settings) or any(member.selects for member in self.members)
 
     @property
     def selection_cost(self) -> str | None:
-        """What its grid adds to each fit, in words."""
+        """A sentence on how much time `select` adds to each fit."""
         if not (count := len(self.settings)):
             each = ((one.name, one.selection_cost) for one in self.members)
             return " ".join(f"its member {name}: {cost}" for name, cost in each if cost) or None
         return (
-            f"select tries {count} settings on {INNER_FOLDS} inner folds, so each fit is preceded "
-            f"by {count * INNER_FOLDS} smaller ones, and takes about {2 * count + 1} times as long."
+            f"select tries {count} settings on {INNER_FOLDS} inner folds. Each fit therefore "
+            f"needs {count * INNER_FOLDS} smaller fits first, and takes about {2 * count + 1} "
+            "times as long."
         )
 
     def keys_selected(self, group: str) -> set[str]:
@@ -193,7 +200,7 @@ class ModelConfig:
         return replace(self, settings=tuple(settings), given={"select": select})
 
     def in_every_setting(self, change: Callable[["ModelConfig"], "ModelConfig"]) -> "ModelConfig":
-        """Return the config after a change that holds whichever setting is chosen."""
+        """Return the config with the same change applied to each of its settings."""
         if not self.settings:
             return change(self)
         settings = [(point, change(config)) for point, config in self.settings]
@@ -232,7 +239,7 @@ class ModelConfig:
 
     @property
     def has_choices(self) -> bool:
-        """Whether its fit chooses something, such as a band, on inner folds."""
+        """Whether the fit chooses a hyperparameter, such as a band, on inner folds."""
         return bool(self.settings) or self.decoder_class.has_choices(self.options)
 
     @property
@@ -305,9 +312,10 @@ class ModelConfig:
         return config
 
     def keys_read(self, *, pool: bool, unused: Collection[str] = ()) -> set[str]:
-        """Return the user's keys that stand behind a value which the fits read.
+        """Return the user's option keys whose values the fits use.
 
-        `pool` says whether one is on offer, and `unused` names options that nothing else reads.
+        `pool` says whether the protocol offers a pool. `unused` names the options that the built
+        decoder ignores.
         """
         if self.settings:
             each = (one.keys_read(pool=pool, unused=unused) for one in self._in_each_setting)
@@ -327,7 +335,7 @@ class ModelConfig:
         return keys
 
     def keys_given(self) -> set[str]:
-        """Return the user's keys that stand behind any of its values, read or not."""
+        """Return all of the user's option keys that gave it a value, whether used or not."""
         parts = self._in_each_setting or self.members
         return keys_in(self.given.values()).union(*(one.keys_given() for one in parts))
 
@@ -342,12 +350,15 @@ class ModelConfig:
         return replace(plain, recipe=self.pretraining)
 
     def with_code_of(self, chosen: "ModelConfig") -> "ModelConfig":
-        """Return a saved config with the user's own code and files, which none ever names."""
+        """Return this saved config with the user's code and files, whose paths are never saved."""
         if self.members:
             theirs = [*chosen.members, *self.members[len(chosen.members) :]]
             return replace(self, members=tuple(map(ModelConfig.with_code_of, self.members, theirs)))
         if named := next(values_of(self.options, *CODE_KEYS), None):
-            raise UserError(f"the saved config of {self.name} names the code {named}.")
+            raise UserError(
+                f"the saved config of {self.name} names the code {named}, which a saved model may "
+                "not do."
+            )
         if not chosen.names_files:
             return self
         if chosen.decoder_class is family_class("torch_module"):
@@ -360,8 +371,9 @@ class ModelConfig:
                 missing |= set(values_of({key: value}, "class"))
         if missing:
             raise UserError(
-                f"the base was trained with {listing(sorted(missing))}, but holds no code.",
-                "Name that again as when it was trained.",
+                f"the base model was trained with {listing(sorted(missing))}, but a saved model "
+                "holds no code.",
+                "Name that code again, with the same options as when the base model was trained.",
             )
         return replace(self, options=options, recipe=chosen.recipe and self.recipe)
 

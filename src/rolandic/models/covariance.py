@@ -1,4 +1,4 @@
-"""Covariances of trials: the power that spatial filters draw from them, and their geometry.
+"""Trial covariances, the power of spatial filters, and the Riemannian geometry.
 
 ONNX has no eigendecomposition, so what a decision needs is computed by matrix products alone.
 """
@@ -61,33 +61,33 @@ def class_means(covariances: Tensor, targets: Tensor, trains: Sequence[Indices])
     One product with weights, zero outside the set, spares a copy of the trials for each.
     """
     weights = covariances.new_zeros(len(trains), int(targets.max()) + 1, len(covariances))
-    for members, train in zip(weights, trains, strict=True):
-        members[targets[train], train] = 1
+    for of_set, train in zip(weights, trains, strict=True):
+        of_set[targets[train], train] = 1
     weights /= weights.sum(dim=-1, keepdim=True).clamp_min(1)
     return (weights @ covariances.flatten(1)).unflatten(-1, covariances.shape[1:]).double()
 
 
 def log_power(covariances: Tensor, filters: Tensor) -> Tensor:
-    """Return the log power (trials, filters) that filters (filters, chans) draw from each trial."""
+    """Return the log power (trials, filters) of each trial behind the filters (filters, chans)."""
     weights = filters.to(covariances.dtype)
     products = (weights[:, :, None] * weights[:, None, :]).flatten(1)
     return floored_log((covariances.flatten(1) @ products.T).double())
 
 
 def log_power_by_set(covariances: Tensor, filters: Tensor) -> Tensor:
-    """Do the same for filters (sets, filters, chans), and return (sets, trials, filters)."""
+    """Return the log power (sets, trials, filters) for filters (sets, filters, chans)."""
     power = log_power(covariances, filters.flatten(0, 1))
     return power.unflatten(1, filters.shape[:2]).transpose(0, 1)
 
 
 def on_eigenvalues(function: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
-    """Apply a function to the eigenvalues of symmetric matrices. ONNX cannot hold this."""
+    """Apply a function to the eigenvalues of symmetric matrices. ONNX cannot export this."""
     values, vectors = torch.linalg.eigh(matrices)
     return _from_spectrum(function(values), vectors)
 
 
 def whiten(covariances: Tensor, whitener: Tensor) -> Tensor:
-    """Return W C W' for each C in (..., n, n). Two tall products beat many small ones."""
+    """Return W C W' for each C in (..., n, n). Two tall products are faster than many small."""
     transposed = whitener.transpose(-2, -1)
     return (covariances @ transposed).transpose(-2, -1).contiguous() @ transposed
 
@@ -95,7 +95,8 @@ def whiten(covariances: Tensor, whitener: Tensor) -> Tensor:
 def matrix_log(matrices: Tensor) -> Tensor:
     """Return the logarithm of positive definite float64 matrices (..., n, n), from products alone.
 
-    Square roots bring the eigenvalues near 1, where a short series takes over. So it exports.
+    Repeated square roots bring the eigenvalues near 1, where a short series converges. Unlike an
+    eigendecomposition, this can be exported.
     """
     identity = identity_like(matrices)
     trace = mean_eigenvalue(matrices) * matrices.shape[-1]
@@ -130,7 +131,7 @@ def mean_whitener(covariances: Tensor) -> Tensor:
 
 
 def exact_log(matrices: Tensor) -> Tensor:
-    """Return the same as `matrix_log`, sooner, but in a way that does not export."""
+    """Return the same as `matrix_log` by a faster method that cannot be exported."""
     return on_eigenvalues(torch.log, matrices)
 
 
@@ -152,7 +153,7 @@ def _square_root(matrices: Tensor, smallest: float) -> Tensor:
 
 
 def _rough_log_spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Log eigenvalues and eigenvectors, in float32 wherever that resolves the smallest."""
+    """Return the log eigenvalues and the eigenvectors, in float32 if that is accurate enough."""
     values, vectors = torch.linalg.eigh(matrices.float())
     if (values[..., 0] < _FLOAT32_RESOLVES * values[..., -1]).any():
         values, vectors = torch.linalg.eigh(matrices)

@@ -1,4 +1,4 @@
-"""The contract that every model keeps.
+"""The contract that every model follows.
 
 A model is a torch module from windows to scores. It also says how it is fitted (`learn`),
 pretrained (`pretrain`) and carried to a new person (`take_base`), so nothing else in rolandic has
@@ -38,20 +38,20 @@ from rolandic.signal.adaptation import ReferenceStatistics
 if TYPE_CHECKING:
     from rolandic.models.network import Network
 
-# For each class of a new task, its number among a base's classes, if the base knows it.
+# For each class of a new task, its index among a base model's classes, or None if it is new.
 ClassNumbers = Sequence[int | None]
 Value = TypeVar("Value")
 
 NO_POOL = (
-    "no other subjects' trials were at hand, so this is the subject's own model alone. "
-    "They come with protocol=transfer, or with init=BASE in `rolandic train`."
+    "no other subjects' trials were available, so the result comes from the subject's own model "
+    "alone. To learn from other subjects, use protocol=transfer, or init=BASE in `rolandic train`."
 )
 _FOLDS_PER_CORE_AND_TURN = 4
 
 
 @dataclass(frozen=True)
 class Split:
-    """The trials that one fit may learn from. It holds no test trial's label."""
+    """The rows that one fit may learn from. It never contains a test trial's label."""
 
     train: Indices  # validation included
     seed: int  # the only source of this fit's randomness
@@ -77,7 +77,7 @@ class Fits:
 
 @dataclass(frozen=True)
 class ScoredFold:
-    """A fitted decoder with its trials, for tables that explain it. Nothing is fitted later."""
+    """A fitted decoder with its training and test rows, for the tables that explain it."""
 
     decoder: "Decoder"
     train: Indices
@@ -85,7 +85,7 @@ class ScoredFold:
 
 
 class Trainer(typing.Protocol):
-    """What a model is handed to fit itself with: the run's training loops, hardware and logs."""
+    """The run's training loops, hardware and logs, which a model uses to fit itself."""
 
     @property
     def key(self) -> str:
@@ -108,7 +108,7 @@ class Trainer(typing.Protocol):
         """
 
     def check(self, network: "Network", recipe: Recipe) -> list[str]:
-        """Refuse a recipe that cannot train the network, and return notes on one that can."""
+        """Raise an error if the recipe cannot train the network, and otherwise return notes."""
 
     def tell(self, status: str) -> None:
         """Show the user how far the fit has come."""
@@ -118,11 +118,11 @@ class Trainer(typing.Protocol):
     ) -> "Trainer":
         """Return the trainer for one part of the work, whose files go under `name`.
 
-        `folds` are the places of its splits among the whole's, where it fits only some of them.
+        If the part fits only some of the splits, `folds` gives their indices among all splits.
         """
 
     def of_whole(self, decoder: "Decoder", trials: Trials, splits: Sequence[Split]) -> "Trainer":
-        """Return the trainer for a decoder that is the whole model, which checkpoints then hold."""
+        """Return the trainer for a decoder that is the whole model, as checkpoints store it."""
 
     def within(self, name: str, states: Callable[[], Sequence[Mapping[str, Tensor]]]) -> "Trainer":
         """Return the trainer for the decoder in the attribute `name`, for checkpoints of the whole.
@@ -137,25 +137,27 @@ class Trainer(typing.Protocol):
         stored: Callable[[Value], Any],
         restored: Callable[[Any], Value],
     ) -> Value:
-        """Compute something slow, unless this training had done so before it was interrupted.
+        """Return the result of `compute`, or the saved result of an interrupted training.
 
-        `inputs` are the trials, splits, decoders and plain data that it depends on. `stored` turns
-        it into tensors and plain data, or into None if it cannot be kept, and `restored` back.
+        `inputs` are the trials, splits, decoders and plain data that the result depends on.
+        `stored` turns the result into tensors and plain data, or into None if it cannot be saved.
+        `restored` does the reverse.
         """
 
 
 class Decoder(nn.Module):
-    """Windows (batch, n_chans, n_times) in microvolts -> scores (batch, n_outputs).
+    """A model that maps windows (batch, n_chans, n_times) to scores (batch, n_outputs).
 
-    Scores are logits for classes and the answer itself for coordinates. A subclass takes the layout
-    and then its options as annotated keywords, and keeps all that it learns in its `state_dict`.
-    A buffer whose shape is known only after the fit starts as `torch.empty(0)`.
+    Windows are in microvolts. Scores are logits for classes, and the predicted values for
+    coordinates. A subclass takes the layout and then its options as annotated keywords, and keeps
+    all that it learns in its `state_dict`. A buffer whose shape is known only after the fit starts
+    as `torch.empty(0)`.
     """
 
     goals: ClassVar[tuple[Goal, ...]] = ("classes",)
     kind: str = "classical"  # or "network" or "mixed"; a column of results.csv
     uses_pool: bool = False  # whether `pretrain` is called where there is a pool
-    n_groups: ClassVar[int] = 10  # of subjects who share a base
+    n_groups: ClassVar[int] = 10  # the subjects of each group share one base model
     can_pretrain: ClassVar[bool] = False  # whether it takes `pretrain=true`
     takes_recipe: ClassVar[bool] = False  # whether it takes recipe keys, as `config.recipe`
     trains_in_steps: ClassVar[bool] = False  # as one network, under any Lightning Trainer
@@ -167,18 +169,18 @@ class Decoder(nn.Module):
         self.config = ModelConfig()  # the one that it was built from
         self.notes: list[str] = []  # for the log and the report
         self.selected: dict[str, str | float] = {}  # what the fit chose: columns of folds.csv
-        self.unused: set[str] = set()  # its options that the others leave without effect
+        self.unused: set[str] = set()  # the options that have no effect, given the others
         self.min_trials_per_class = 2  # that a fit needs
 
     # Fitting
 
     def learn(self, trials: Trials, split: Split, trainer: Trainer) -> None:
-        """Fit this decoder to `trials`, which hold nothing but the split's training trials.
+        """Fit this decoder to `trials`, which contain only the split's training trials.
 
-        A decoder that has a base may get no trials at all. torch's generator is seeded.
+        A decoder that has a base model may get no trials at all. torch's generator is seeded.
         """
         raise UserError(
-            f"{type(self).__name__} does not say how it is fitted.",
+            f"{type(self).__name__} has no method that fits it.",
             "Give it a method `learn`, or subclass ClosedFormDecoder or Network.",
         )
 
@@ -198,23 +200,23 @@ class Decoder(nn.Module):
         return None
 
     def check_fit(self, trainer: Trainer) -> list[str]:
-        """Refuse what would stop a fit, before any starts, and return the notes known so far."""
+        """Raise any error that would stop the fit, and return the notes known before it starts."""
         inner = [note for _, part in _decoders_within(self) for note in part.check_fit(trainer)]
         return list(dict.fromkeys([*self.notes, *inner]))
 
     @classmethod
     def has_choices(cls, options: Mapping[str, Any]) -> bool:
-        """Whether a fit with these options chooses something, such as a band, on inner folds."""
+        """Return whether a fit with these options chooses a hyperparameter on inner folds."""
         return False
 
     def choose_on(self, folds: Sequence[Pair]) -> None:
-        """Make that choice on these (train, test) folds instead, as some papers do."""
+        """Choose hyperparameters on these (train, test) folds, as some papers do."""
         for _, part in _decoders_within(self):
             part.choose_on(folds)
 
     @classmethod
     def aligns_with(cls, options: TransferOptions) -> bool:
-        """Whether it aligns each session under these options, for which it needs no labels."""
+        """Return whether the model aligns each session under these options."""
         return bool(options.align)
 
     def for_session(self, subject: str, session: str) -> Self:
@@ -225,7 +227,7 @@ class Decoder(nn.Module):
         return decoder
 
     def align_to_session(self, subject: str, session: str) -> None:
-        """Take the alignment that its fit has found for this session, if it has found one."""
+        """Switch to the alignment that the fit found for this session, if there is one."""
 
     # Learning from other people
 
@@ -239,28 +241,29 @@ class Decoder(nn.Module):
         return cls(layout, **options)
 
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
-        """Learn a base from the pool's other subjects. Every later fit starts from it."""
+        """Learn a base model from the pool's other subjects. Every later fit starts from it."""
 
     @property
     def has_base(self) -> bool:
-        """Whether it has learned from other people, and so can decide before any calibration."""
+        """Whether it has learned from other subjects, and so can predict without calibration."""
         return False
 
     def base_scores(
         self, trials: Trials, rows: Indices, device: torch.device = HOST
     ) -> Tensor | None:
-        """Return the base's own scores, where they show how well the fitted model will do."""
+        """Return the base model's scores, if they indicate how well the fitted model will do."""
         return None
 
     @property
     def base_channels(self) -> tuple[str, ...]:
-        """The channels that a saved decoder can start from; none where it holds no base."""
+        """The channels of its base model. The tuple is empty if it has no base model."""
         return self.layout.channels if self.has_base else ()
 
     def carried_over(self, layout: Layout, classes: ClassNumbers) -> "Decoder":
         """Return an unfitted decoder for another recording that starts from this saved one.
 
-        A front end gives it the channels and the rate that it knows, and `take_base` does the rest.
+        A front end converts the recording to the channels and sampling rate that the saved decoder
+        knows. `take_base` then copies the weights.
         """
         from rolandic.models.transfer.front_end import behind_new_front_end
 
@@ -271,18 +274,18 @@ class Decoder(nn.Module):
         before, layout = former.layout, self.layout
         if list(classes) != list(range(before.n_outputs)) or layout.n_times != before.n_times:
             raise UserError(
-                f"the base needs the classes {listing(before.outputs)}, in that order, and its "
-                f"window of {before.tmin:g} to {before.tmax:g} s.",
+                f"the base model needs the classes {listing(before.outputs)}, in that order, and "
+                f"its own window of {before.tmin:g} to {before.tmax:g} s.",
                 "Name those classes in task.classes, and leave task.window out.",
             )
         self.restore(former.state_dict())
 
     def day_after(self, found: ReferenceStatistics) -> ReferenceStatistics:
-        """Return the record for adaptation, given the one that its training trials alone yield."""
+        """Return the reference statistics for adaptation, given those of the training trials."""
         return found
 
     def scorer(self, device: torch.device) -> nn.Module:
-        """Return it with its networks on the device. Windows and scores stay on the host."""
+        """Return a module that runs its networks on `device`. Its input and output are on CPU."""
         return OnDevice(self, device) if self.trains_in_steps and device != HOST else self
 
     # Describing and saving
@@ -294,7 +297,7 @@ class Decoder(nn.Module):
 
     @property
     def channels_read(self) -> set[str]:
-        """Those of its layout's channels that its scores depend on."""
+        """The channels that its scores depend on."""
         return set(self.layout.channels)
 
     @property
@@ -305,7 +308,7 @@ class Decoder(nn.Module):
 
     @property
     def candidates(self) -> list["Decoder"]:
-        """The decoders of which a fit becomes one. Without `select`, that is itself."""
+        """The decoders that a fit chooses from. Without `select`, that is only this one."""
         return [self]
 
     def decoders(self) -> list["Decoder"]:
@@ -321,11 +324,11 @@ class Decoder(nn.Module):
 
     @classmethod
     def can_be_saved(cls) -> bool:
-        """Whether its config can rebuild it, or an ONNX graph can stand in for it."""
+        """Return whether its config can rebuild it, or an ONNX graph can replace it."""
         return cls.savable
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
-        """Take the `state_dict` of a fitted copy."""
+        """Load the `state_dict` of a fitted copy."""
         state = dict(state)
         for prefix, inner in _decoders_within(self):
             own = [name for name in state if name.startswith(prefix)]
@@ -347,7 +350,7 @@ class Decoder(nn.Module):
     def _fitted_once(
         self, fit: Callable[[Split], "Decoder"], trials: Trials, trainer: Trainer, split: Split
     ) -> "Decoder":
-        """Return a fitted copy, which outlasts an interruption if its tensors describe it."""
+        """Return a fitted copy, and save it for resuming if its `state_dict` restores it."""
         is_savable = all(part.savable for part in self.decoders())
         if split.unlabelled or not (len(split.train) and is_savable):
             return fit(split)
@@ -378,7 +381,7 @@ class ClosedFormDecoder(Decoder):
     """
 
     def features(self, windows: Tensor) -> Tensor:
-        """Return what each window yields by itself, before anything is learned."""
+        """Return the features of each window. They must not depend on anything that is learned."""
         raise NotImplementedError
 
     def fit(self, shared: Any, trials: Trials, split: Split) -> None:
@@ -420,7 +423,7 @@ class ClosedFormDecoder(Decoder):
 
     @torch.no_grad()
     def _solved(self, shared: Any, trials: Trials, split: Split) -> Decoder:
-        """A validation part is learned from too, since a network also ends by learning from it."""
+        """Fit a copy on all of the split's trials. Like a network, it uses validation too."""
         decoder = copy.deepcopy(self)
         if type(self).prepare is ClosedFormDecoder.prepare:  # then `shared` has a row for each
             shared = shared[np.sort(split.train)]
@@ -443,7 +446,7 @@ class SelectingDecoder(ClosedFormDecoder):
         self._chosen_on = folds
 
     def select_optimistically(self, shared: Any, trials: Trials, folds: Sequence[Pair]) -> None:
-        """Fix the choice that scores best on these (train, test) folds."""
+        """Choose the hyperparameters that score best on these (train, test) folds."""
         raise NotImplementedError
 
     @torch.no_grad()
@@ -456,7 +459,7 @@ class SelectingDecoder(ClosedFormDecoder):
 
 
 def own_part(trials: Trials, split: Split) -> tuple[Trials, Split]:
-    """Return the split's trials alone, with no test trial, and the split in their numbering."""
+    """Return only the split's training trials, and the split renumbered to match them."""
     rows = np.sort(split.train)
     own = replace(trials.take(rows), fingerprint=None)
     validation = None if split.validation is None else rows.searchsorted(split.validation)

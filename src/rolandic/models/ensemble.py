@@ -1,4 +1,4 @@
-"""Several models as one: the weighted sum of their logits, with weights from held-out trials."""
+"""An ensemble: the weighted sum of several models' logits, weighted on held-out trials."""
 
 import copy
 import time
@@ -24,14 +24,17 @@ from rolandic.models.networks.devices import HOST
 from rolandic.models.pool import Pool
 from rolandic.models.selection.inner import Folds, held_out_rows, held_out_scores, inner_folds
 
-# With fewer trials, a base's own logits tell as well how its fine-tuned network will do.
+# With fewer trials than this, a base model's logits predict well enough how the fine-tuned network
+# will do.
 _TRIALS_THAT_OUTWEIGH_A_BASE = 200
 # More held-out trials than these barely improve the weights, and are not worth a network's refit.
 _ENOUGH_TRIALS, _ENOUGH_OF_A_CLASS = 50, 10
 _USUAL_AGREEMENT = 0.4  # useful bases' logits correlate by about 0.75, and useless ones' by 0
 _NO_LOGITS = np.empty(0)  # of a split without inner folds
-_EQUAL_WEIGHTS = "there are too few trials to weigh the members, so they count equally."
-_LEAST_SHARE = 0.05  # keeps a member's ranking of trials where the few at hand speak against it
+_EQUAL_WEIGHTS = (
+    "there are too few trials to estimate the members' weights, so all members count equally."
+)
+_LEAST_SHARE = 0.05  # a few unlucky trials must not remove a member altogether
 _SPREAD_OF_A_MEMBER, _SPREAD_OF_THE_TEMPERATURE = 0.4, 0.5
 
 
@@ -41,9 +44,10 @@ class Ensemble(Decoder):
     Parameters
     ----------
     members
-        Each is a preset's name, a model file, or a model config with a `name`.
-        `model.ensemble.MEMBER.KEY` sets an option of one. The ensemble's `align`, `resample` and
-        `mirror_average` go to every member, and its `pretrain` to each that takes it.
+        The models in the ensemble. Each is a preset's name, a model file, or a model config with a
+        `name`. `model.ensemble.MEMBER.KEY` sets an option of one member. The ensemble's `align`,
+        `resample` and `mirror_average` apply to every member, and its `pretrain` applies to each
+        member that supports it.
     """
 
     can_pretrain = True
@@ -79,7 +83,10 @@ class Ensemble(Decoder):
         return copy.deepcopy(self, {id(one): one.scorer(device) for one in self.members})
 
     def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
-        """Fit each member, and weigh them on inner folds. Without trials, only bases vote."""
+        """Fit each member, and choose their weights on inner folds.
+
+        If a split has no training trials, only the members with a base model get a weight.
+        """
         started, splits = time.perf_counter(), [replace(one, validation=None) for one in splits]
         # Loggers name a fit by its fold, so only one member's epochs can be logged.
         logged = next((member for member in self.members if member.kind == "network"), None)
@@ -104,7 +111,7 @@ class Ensemble(Decoder):
         return Fits(fits)
 
     def check_fit(self, trainer: Trainer) -> list[str]:
-        return _about({name: one.check_fit(trainer) for name, one in self._named})
+        return _member_notes({name: one.check_fit(trainer) for name, one in self._named})
 
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
         for name, member in self._named:
@@ -122,7 +129,7 @@ class Ensemble(Decoder):
         return tuple(dict.fromkeys(name for known in each for name in known))
 
     def carried_over(self, layout: Layout, classes: ClassNumbers) -> Decoder:
-        """A member that holds no base, or none that suits, learns from the person alone."""
+        """Carry each member over. A member without a suitable base model starts untrained."""
         members, refusals = [], []
         for at, member in enumerate(self.members):
             notes = []
@@ -132,7 +139,7 @@ class Ensemble(Decoder):
                     continue
                 except UserError as error:
                     refusals.append(error)
-                    notes.append(f"it starts without its base, since {error.cause}")
+                    notes.append(f"it starts without its base model, since {error.cause}")
             members.append(member.config.with_transfer(base_layout=None).build(layout))
             members[-1].notes += notes
         if refusals and not any(member.has_base for member in members):
@@ -164,7 +171,7 @@ class Ensemble(Decoder):
         of_bases = [_base_logits(member, trials, folds, trainer) for member in self.members]
         refitted = (one for one, found in zip(self.members, of_bases, strict=True) if not found)
         if any(member.kind != "classical" for member in refitted):
-            folds = [_just_enough(own, trials) for own in folds]
+            folds = [_first_sufficient_folds(own, trials) for own in folds]
         logits = [
             found or _refit_logits(one, trials, splits, folds, trainer.part(f"{name}-inner", name))
             for (name, one), found in zip(self._named, of_bases, strict=True)
@@ -183,7 +190,7 @@ class Ensemble(Decoder):
     def _set_members(self, members: Sequence[Decoder]) -> None:
         self.models = nn.ModuleList(members)
         self.config = replace(self.config, members=tuple(member.config for member in members))
-        self.notes = _about({name: member.notes for name, member in self._named})
+        self.notes = _member_notes({name: member.notes for name, member in self._named})
 
     def _set_weights(self, weights: Tensor) -> None:
         self.weights = weights.float()
@@ -201,12 +208,12 @@ class Ensemble(Decoder):
 
 
 def _find_voters(ensemble: Ensemble, _keys: object = None) -> None:
-    """The voters are kept as plain numbers, since a graph cannot branch on the weights."""
+    """List the members with a weight as plain ints, since ONNX cannot branch on the weights."""
     ensemble.voting = ensemble.weights.nonzero()[:, 0].tolist()
 
 
-def _about(notes: Mapping[str, Sequence[str]]) -> list[str]:
-    """Return each of the members' notes once, behind the names of those that give it."""
+def _member_notes(notes: Mapping[str, Sequence[str]]) -> list[str]:
+    """Return each distinct note once, prefixed with the names of the members that gave it."""
     found = []
     for note in dict.fromkeys(note for own in notes.values() for note in own):
         names = [name for name, own in notes.items() if note in own]
@@ -223,7 +230,7 @@ def _fitted(
     return [next(fits) if len(split.train) or member.has_base else None for split in splits]
 
 
-def _just_enough(folds: Folds, trials: Trials) -> list[Pair]:
+def _first_sufficient_folds(folds: Folds, trials: Trials) -> list[Pair]:
     """Return the first folds that together hold out enough trials, or else all of them."""
     for count in range(1, len(folds)):
         held_out = trials.class_counts(held_out_rows(folds[:count]))
@@ -247,7 +254,7 @@ def _refit_logits(
 def _base_logits(
     member: Decoder, trials: Trials, folds: Sequence[Folds], trainer: Trainer
 ) -> list[Array]:
-    """Return the same from the member's base, or nothing where that cannot stand in for a fit."""
+    """Return the base model's held-out logits, or an empty list if they cannot replace refits."""
     if max(len(held_out_rows(own)) for own in folds if own) >= _TRIALS_THAT_OUTWEIGH_A_BASE:
         return []
     found = [_NO_LOGITS] * len(folds)
@@ -269,25 +276,27 @@ def ensemble_weights(
 ) -> Array:
     """Return a weight for each member, from held-out logits (trials, members, classes).
 
-    How well a member ranks the trials sets its share. A regression then corrects the shares as far
-    as the trials allow, so that the weighted sum is calibrated. `has_base` marks the members
-    that start from a base, and `is_base` those whose logits are the base's own.
+    Each member's initial share follows from its ROC AUC. A logistic regression then corrects the
+    shares, so that the weighted sum is calibrated. `has_base` marks the members that start from a
+    base model. `is_base` marks those whose logits come from the base model itself.
     """
     logits = member_logits - member_logits.mean(axis=2, keepdims=True)
     skills = np.array([2 * _roc_auc(own, targets) - 1 for own in logits.swapaxes(0, 1)])
     error = 1 / np.sqrt(len(targets))  # about the standard error of a skill
-    # A fit from nothing is below chance only by luck, but a base can point the wrong way.
+    # A model trained from scratch is below chance only by luck, but a base model can be
+    # systematically wrong for a subject.
     skills = np.where(has_base, skills, skills.clip(min=0))
     if is_base.sum() > 1:
-        # Bases of one pool suit a person or fail together, which shows even without labels.
+        # Base models from one pool tend to succeed or fail on the same subjects, so their agreement
+        # is evidence that needs no labels.
         support = 5 * error * (_agreement(logits[:, is_base]) - _USUAL_AGREEMENT)
         # They also agree where they point the wrong way, and then the labels decide.
         together = skills[is_base].mean()
         support = min(support, support * np.clip(2 + together / error, 0, 1))
         skills[is_base] = (skills[is_base] + together) / 2 + support
-    # Few trials tell little, so the shares then stay near each other.
+    # With few trials the error is large, which keeps the shares close to each other.
     shares = (skills + 2 * error).clip(min=error / 100) ** 2
-    # An overconfident member would rule the sum whatever its share.
+    # An overconfident member would dominate the sum whatever its share.
     usual = shares / shares.sum() / np.sqrt(logits.var(axis=0).mean(axis=1)).clip(min=1)
     spreads = _SPREAD_OF_A_MEMBER, _SPREAD_OF_THE_TEMPERATURE
     return np.asarray(usual * most_probable_shares(logits * usual[:, None], targets, *spreads))
@@ -298,7 +307,8 @@ def most_probable_shares(
 ) -> Array:
     """Return a factor for each part of the logits (trials, parts, classes), by logistic regression.
 
-    Under its normal prior, each factor strays from 1 by `spread`, and all alike by `together`.
+    The prior is normal around 1. `spread` is the standard deviation of each factor alone, and
+    `together` is that of a shift that all factors share.
     """
     precision = np.linalg.inv(spread**2 * np.eye(logits.shape[1]) + together**2)
     truth = np.eye(logits.shape[2])[targets]

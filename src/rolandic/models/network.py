@@ -1,4 +1,4 @@
-"""The decoders that learn by gradient: what they share, and their means over crops and seeds."""
+"""The base class of decoders trained by gradient, and their averages over crops and seeds."""
 
 import copy
 import math
@@ -56,7 +56,7 @@ def by_goal(layout: Layout, option: Value | Auto, classes: Value, coordinates: V
 
 
 def own_band(layout: Layout, option: Band | Auto | None) -> Band | None:
-    """Return the band of a network on raw signals. ECoG's slow waves would drown its gamma."""
+    """Return a network's band-pass. For ECoG, it removes slow waves that would mask gamma."""
     return by_goal(layout, option, (4.0, 40.0), (8.0, min(200.0, 0.45 * layout.sfreq)))
 
 
@@ -66,7 +66,7 @@ class Network(Decoder):
     Parameters
     ----------
     layout : Layout
-        What the windows and the outputs are like.
+        The channels, sampling rate, window and outputs.
     band : (float, float), optional
         A zero-phase band-pass in front of `scores`. Training applies it once to each trial.
     """
@@ -77,7 +77,7 @@ class Network(Decoder):
     takes_recipe = True
     trains_in_steps = True
     n_groups = 6
-    framing: "Framing | None" = None  # where it reads frames, which neighbouring windows share
+    framing: "Framing | None" = None  # set if it reads frames that neighbouring windows share
     target_mean: Tensor
     target_scale: Tensor
 
@@ -85,13 +85,13 @@ class Network(Decoder):
         super().__init__(layout)
         self.band, self.own_filter = band, BandPass(layout, band)
         self.unused = {"recipe.batch", "pretraining.batch"}  # which only own steps read
-        self.max_norms: dict[str, float] = {}  # a weight's name: the longest that its rows may be
+        self.max_norms: dict[str, float] = {}  # the largest norm of a row, by the weight's name
         self._last_layers: tuple[LayerCall, ...] = ()  # found when features are first asked for
         self.crop_starts: Sequence[int] = ()  # where `core` reads, if it reads less than all
         self.starts_from_base = False  # it has a base's weights
         self.knows_the_task = False  # and those include its last layer
-        self._lacks_last_layer = False  # its base has learned from terms alone
-        self._base_curve: pd.DataFrame | None = None  # where it shows the course of any terms
+        self._lacks_last_layer = False  # its base model was trained without a main loss
+        self._base_curve: pd.DataFrame | None = None  # kept only if pretraining had terms
         self.built_from = self.config, layout  # these give the same network with new weights
         if layout.goal == "coordinates":
             self.register_buffer("target_mean", torch.zeros(layout.n_outputs))
@@ -102,10 +102,10 @@ class Network(Decoder):
         raise NotImplementedError
 
     def scores_and_features(self, windows: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `scores`, and the features (batch, features) that the last layer made them from.
+        """Return the scores, and the features (batch, features) that the last layer reads.
 
-        That is the last layer with a matrix of weights, which a norm has not. Where the scores
-        come from several heads, their features stand side by side.
+        The last layer is the last one with a weight matrix, so a normalisation layer does not
+        count. If the scores come from several heads, their features are concatenated.
         """
         self._last_layers = self._last_layers or last_layers(self)
         return scores_and_inputs(self, self._last_layers, windows)
@@ -135,7 +135,7 @@ class Network(Decoder):
 
     @property
     def members(self) -> list["Network"]:
-        """The networks that are trained apart, and whose mean this one is."""
+        """The separately trained networks whose mean this network is."""
         return [self]
 
     @property
@@ -145,7 +145,7 @@ class Network(Decoder):
 
     @property
     def is_as_shipped(self) -> bool:
-        """Whether it holds no layer of the user's, so that its family's kernels may compute it."""
+        """Whether all layers are the built-in ones, so that the compiled kernels may be used."""
         return True
 
     @property
@@ -154,7 +154,7 @@ class Network(Decoder):
         return None
 
     def weight_penalty(self) -> Tensor | None:
-        """Return a cost of its weights, if it has one. Training adds it to any recipe's loss."""
+        """Return a penalty on the weights, or None. Training adds it to the recipe's loss."""
         return None
 
     @torch.no_grad()
@@ -186,9 +186,10 @@ class Network(Decoder):
 
     def fit_target_scale(self, targets: Array) -> None:
         """Take the scale of the coordinates from these training targets."""
+        if self.layout.goal != "coordinates":
+            return
         # A network within a user's own gives standardised coordinates, and so keeps no scale.
-        networks = {self, *self.members, *(member.core for member in self.members)}
-        for network in networks if self.layout.goal == "coordinates" else ():
+        for network in {self, *self.members, *(member.core for member in self.members)}:
             spread = torch.from_numpy(targets.std(axis=0, dtype=float))
             network.target_mean.copy_(torch.from_numpy(targets.mean(axis=0, dtype=float)))
             network.target_scale.copy_(spread.where(spread > 0, 1.0))
@@ -197,7 +198,7 @@ class Network(Decoder):
         """Take the scale of its input from these training rows, if it keeps one."""
 
     def trains_on_stretches(self, recipe: Recipe) -> bool:
-        """Whether its batches are runs of neighbouring windows, which share their computation."""
+        """Return whether a batch is runs of neighbouring windows, which share computation."""
         return self.framing is not None and not recipe.reads_whole_windows
 
     def shared_frames(self, trials: Trials) -> SharedFrames:
@@ -227,7 +228,7 @@ class Network(Decoder):
         return [*self.notes, *trainer.check(self, self.training_recipe)]
 
     def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
-        """Train all splits side by side. One without trials leaves the base as it is."""
+        """Train on all splits in parallel. A split without trials keeps the base model."""
         learning, fits = [split for split in splits if len(split.train)], []
         if learning:
             starts = self._starts(trials, learning, trainer)
@@ -243,7 +244,7 @@ class Network(Decoder):
 
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
         def learn(pool: Pool, groups: Sequence[Group]) -> list[Fit]:
-            """The groups train side by side, as the splits of one set of trials."""
+            """Train each group's base model in parallel, as splits of one set of trials."""
             own = trainer.part("pretraining", f"pretraining on {len(groups[0].sources)} subjects")
             own.tell("loading")
             with one_thread_each():
@@ -267,11 +268,11 @@ class Network(Decoder):
 
     @property
     def base_channels(self) -> tuple[str, ...]:
-        """Any trained network is a base, even one that has learned from a single person."""
+        """All of its channels, since any trained network can serve as a base model."""
         return self.layout.channels
 
     def take_base(self, former: Self, classes: ClassNumbers) -> None:
-        """Layers whose shapes differ start anew, and so do the outputs of classes that are new."""
+        """Copy the saved weights, except for layers of another shape and for new classes."""
         saved, state = former.state_dict(), self.state_dict()
         if list(classes) != list(range(former.layout.n_outputs)):
             config, layout = self.built_from
@@ -285,11 +286,13 @@ class Network(Decoder):
         dropped = [key for key in saved if key not in state]
         if anew := [key for key in state if key not in fitting]:
             self.notes.append(
-                f"The window's length is not the base's, so {listing(anew, 4)} starts anew."
+                f"The window's length differs from the base model's, so {listing(anew, 4)} starts "
+                "anew from random weights."
             )
         elif dropped:
             self.notes.append(
-                f"The window is shorter than the base's, so it leaves out {listing(dropped, 4)}."
+                "The window is shorter than the base model's, so the network leaves out "
+                f"{listing(dropped, 4)}."
             )
         self.starts_from_base = True
         self.knows_the_task = not (anew or dropped) and None not in classes
@@ -306,7 +309,7 @@ class Network(Decoder):
         return self
 
     def _starts(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> list[Self]:
-        """Return each split's network. Without a pool, a self-supervised stage learns from it."""
+        """Return each split's initial network, after any self-supervised stage on that split."""
         if self.starts_from_base or not self.config.is_self_supervised:
             return [self] * len(splits)
         own = trainer.part("pretraining", "self-supervised")
@@ -336,7 +339,7 @@ class Network(Decoder):
 
 
 class CropMean(Network):
-    """A network for short windows, read at crops that overlap by half or more."""
+    """Averages a network's scores over crops of the window, which overlap by half or more."""
 
     def __init__(self, layout: Layout, network: Network) -> None:
         super().__init__(layout, band=network.band)
@@ -356,7 +359,7 @@ class CropMean(Network):
 
 
 class SeedMean(Network):
-    """Networks of one design that differ in their seeds."""
+    """Averages the scores of networks that differ only in their seeds."""
 
     def __init__(self, networks: Sequence[Network]) -> None:
         first = networks[0]
@@ -386,12 +389,12 @@ class SeedMean(Network):
 
 
 def composed(make: Callable[[Layout], Network], layout: Layout, recipe: Recipe) -> Network:
-    """Return the network that `make` builds, within the means that its recipe asks for."""
+    """Return the network that `make` builds, averaged over the recipe's crops and seeds."""
     length = round(recipe.crop * layout.sfreq) if recipe.crop else layout.n_times
     if recipe.crop and not 1 < length <= layout.n_times:
         raise UserError(
             f"crop is {recipe.crop:g} s, but a trial lasts {layout.n_times / layout.sfreq:.3g} s.",
-            "Choose a crop within that, or widen task.window.",
+            "Choose a crop that fits into the trial, or widen task.window.",
         )
 
     def member() -> Network:
@@ -399,7 +402,10 @@ def composed(make: Callable[[Layout], Network], layout: Layout, recipe: Recipe) 
             return make(layout)
         network = make(layout.changed(n_times=length))
         if network.own_training is not None:
-            raise UserError("it trains by its own steps, which take no crop.", "Leave crop out.")
+            raise UserError(
+                "the model has its own training_step, which does not support crop.",
+                "Leave crop out.",
+            )
         return CropMean(layout, network)
 
     members = [member() for _ in range(recipe.n_models)]
@@ -412,7 +418,7 @@ def _next_start(starts: Iterator[Network]) -> Network:
 
 
 def _after_base(start: Network, fit: Fit) -> Fit:
-    """Put the curve of the base's terms before the fit's, as a stage 0 that ends at epoch 0."""
+    """Prepend the pretraining's curve to the fit's, as a stage 0 that ends at epoch 0."""
     if (before := start._base_curve) is None:
         return fit
     before = before.assign(stage=0, epoch=before["epoch"] - len(before))

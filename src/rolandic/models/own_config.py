@@ -37,13 +37,17 @@ def parameters_of(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter
         return {}
 
 
+def takes_any_keyword(factory: Callable[..., Any]) -> bool:
+    """Return whether it has a parameter such as `**options`."""
+    return any(one.kind is one.VAR_KEYWORD for one in parameters_of(factory).values())
+
+
 def keywords_of(factory: Callable[..., Any]) -> set[str]:
-    """Return the parameters that it names, and those of parents to which `**options` may lead."""
+    """Return the factory's parameters, and those of any parent that `**options` can reach."""
     names: set[str] = set()
     for each in getattr(factory, "__mro__", [factory]):
-        parameters = parameters_of(each)
-        names |= set(parameters)
-        if not any(one.kind is one.VAR_KEYWORD for one in parameters.values()):
+        names |= set(parameters_of(each))
+        if not takes_any_keyword(each):
             break
     return names
 
@@ -91,7 +95,7 @@ def by_content(config: Any, key: str = "") -> Any:
 
 
 def with_code(saved: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, Any]:
-    """Return saved options with the chosen code and files, of which they hold only the names."""
+    """Return saved options with the user's code and files, of which only names were saved."""
     options = {key: value for key, value in saved.items() if key != "class"}
     if "class" in saved:
         options |= {key: chosen[key] for key in CODE_KEYS if key in chosen}
@@ -128,7 +132,7 @@ def found_beside(config: Any, folder: Path, key: str = "") -> Any:
 
 class WeightFiles(NamedTuple):
     tensors: Path
-    config: Path | None = None  # beside them, with the keywords that built their network
+    config: Path | None = None  # beside the tensors; it has the network's keywords
 
 
 def weight_files(source: str) -> WeightFiles:
@@ -151,12 +155,14 @@ def _only_weights_in(path: Path, source: str) -> Path:
     found = usual[:1] or sorted(f for f in path.iterdir() if f.suffix.lower() == ".safetensors")
     if len(found) != 1:
         held = listing(file.name for file in found) or f"no safetensors file and no {_PICKLED}"
-        raise UserError(f"weights is the folder {source}, which holds {held}.", "Name one file.")
+        raise UserError(
+            f"weights is the folder {source}, which holds {held}.", "Name one file of weights."
+        )
     return found[0]
 
 
 def saved_model_of(weights: object) -> Path | None:
-    """Return the folder of the saved model whose weights these are, if they are one's."""
+    """Return the folder of the saved model that these weights belong to, if there is one."""
     if not isinstance(weights, str | Path) or str(weights).startswith(_HUB):
         return None
     file = weight_files(str(weights)).tensors
@@ -175,7 +181,7 @@ def _from_the_hub(source: str) -> WeightFiles:
             return WeightFiles(tensors, config)
     raise UserError(
         f"{_HUB}{repository} holds no {' and no '.join(map(str, files))}.",
-        f"Name its file of weights, as in {_HUB}{repository}/FILE.",
+        f"Name the file that contains the weights, as in {_HUB}{repository}/FILE.",
     )
 
 
@@ -206,5 +212,5 @@ def _downloaded(source: str, repository: str, file: str, revision: str | None) -
         ):
             return None
         cause = " ".join(str(error).split())[:200]
-        remedy = "Check the name and the connection."
+        remedy = "Check the repository's name and your internet connection."
         raise UserError(f"cannot fetch {file} of {source}: {cause}", remedy) from None

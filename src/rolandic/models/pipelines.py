@@ -23,26 +23,26 @@ from rolandic.models.decoder import ClosedFormDecoder, Split
 from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
-# That of MOABB's imagery paradigms.
+# These are the bands of MOABB's filter-bank imagery paradigms.
 _BANK = ((8.0, 12.0), (12.0, 16.0), (16.0, 20.0), (20.0, 24.0), (24.0, 28.0), (28.0, 32.0))
 _WANTS_EPOCHS = ("'numpy.ndarray' object has no attribute", "Epochs")
 
 
 class SklearnPipeline(ClosedFormDecoder):
-    """Your own scikit-learn estimator of arrays (trials, channels, times) in microvolts.
+    """Your own scikit-learn estimator, which gets arrays (trials, channels, times) in microvolts.
 
     Parameters
     ----------
     factory
-        What returns it: `file.py:Name`, which is looked for beside the config, or
-        `package.module:Name`.
+        The class or function that returns the estimator: `package.module:Name` or `file.py:Name`.
+        The file is looked for beside the config.
     options
         The factory's keywords.
     band
-        A zero-phase band-pass in Hz in front of it; without it there is none.
+        A zero-phase band-pass in Hz that is applied before the estimator. By default there is none.
     params
-        Parameters that are set on the estimator. A model's key `STEP__OPTION` goes here, so that
-        `select` can choose it.
+        Parameters that are set on the estimator. A model option of the form `STEP__OPTION` goes
+        here, so that `select` can choose it.
     """
 
     goals: ClassVar[tuple[Goal, ...]] = ("classes", "coordinates")
@@ -69,7 +69,9 @@ class SklearnPipeline(ClosedFormDecoder):
         try:
             self.estimator.set_params(**(params or {}))
         except ValueError as error:
-            raise UserError(str(error), "Name each of its parameters STEP__OPTION.") from None
+            raise UserError(
+                str(error), "Name the pipeline's parameters in the form STEP__OPTION."
+            ) from None
 
     def features(self, windows: Tensor) -> Tensor:
         filtered: Tensor = self.band_pass(windows)
@@ -85,7 +87,7 @@ class SklearnPipeline(ClosedFormDecoder):
         return self.estimator.set_params(**dict.fromkeys(unseeded, seed))
 
     def skip_search(self) -> None:
-        """Take the first point of any grid in place of its search, to keep a trial short."""
+        """Replace a grid search by the grid's first point, so that the model's check is short."""
         if isinstance(self.estimator, GridSearchCV):
             first = ParameterGrid(self.estimator.param_grid)[0]
             self.estimator = self.estimator.estimator.set_params(**first)
@@ -106,7 +108,8 @@ class SklearnPipeline(ClosedFormDecoder):
             if ((probabilities := self.estimator.predict_proba(windows)) < 0).any():
                 raise UserError(
                     "the pipeline's predict_proba gives negative numbers.",
-                    "Have it give probabilities, or give logits as `decision_function`.",
+                    "Return probabilities from `predict_proba`, or logits from "
+                    "`decision_function`.",
                 )
             scores = np.log(np.maximum(probabilities, 1e-300))
         else:
@@ -127,7 +130,7 @@ def assembled(steps: list[dict[str, Any]]) -> Pipeline:
 
 
 class MoabbPipeline(SklearnPipeline):
-    """A pipeline in the form of MOABB's files, which `model=FILE.yml` turns into this family.
+    """A pipeline from one of MOABB's YAML files. `model=FILE.yml` selects this family.
 
     Its `param_grid` is read as the model's `select`.
 
@@ -136,13 +139,14 @@ class MoabbPipeline(SklearnPipeline):
     pipeline
         The steps, each with a class as `name` and its module as `from`.
     paradigms
-        MOABB's paradigms, of which one must be of imagery. If all are filter banks, the pipeline
-        gets MOABB's six bands in place of `band`.
+        The MOABB paradigms that the pipeline is for. At least one must be an imagery paradigm. If
+        all of the imagery paradigms are filter banks, the pipeline gets MOABB's six bands in place
+        of `band`.
     band
         A zero-phase band-pass in Hz in front of the pipeline.
     code
-        A digest of the steps' libraries, through which they enter a result's key. It is filled in
-        as the file is read.
+        A hash of the libraries that the steps use, so that results are recomputed when those
+        change. It is filled in when the file is read.
     """
 
     goals: ClassVar[tuple[Goal, ...]] = ("classes",)
@@ -159,8 +163,9 @@ class MoabbPipeline(SklearnPipeline):
         imagery = [name for name in paradigms if name.endswith("Imagery")]
         if paradigms and not imagery:
             raise UserError(
-                f"it is for {listing(paradigms)}, and for no paradigm of imagery.",
-                "Add MotorImagery to its `paradigms` if it suits that too.",
+                f"the pipeline is for {listing(paradigms)}, and none of those is an imagery "
+                "paradigm.",
+                "If the pipeline also suits motor imagery, add MotorImagery to its `paradigms`.",
             )
         self.has_bank = bool(imagery) and all(name.startswith("FilterBank") for name in imagery)
         band = None if self.has_bank else band
@@ -168,8 +173,15 @@ class MoabbPipeline(SklearnPipeline):
         if self.has_bank:
             self.unused.add("band")
             if layout.sfreq <= 2 * _BANK[-1][1]:
-                raise UserError(f"its bank needs more than {layout.sfreq:g} Hz.", "Resample less.")
-            self.notes.append("its bank filters each trial, where MOABB's filters the recording.")
+                raise UserError(
+                    f"the pipeline's filter bank needs a sampling rate above {2 * _BANK[-1][1]:g} "
+                    f"Hz, but the data has {layout.sfreq:g} Hz.",
+                    "Raise preprocess.resample, or leave it out.",
+                )
+            self.notes.append(
+                "the filter bank is applied to each trial, whereas MOABB applies it to the whole "
+                "recording."
+            )
 
     def features(self, windows: Tensor) -> Tensor:
         if not self.has_bank:
@@ -186,7 +198,7 @@ class MoabbPipeline(SklearnPipeline):
         try:
             super().fit(shared, trials, split)
         except (AttributeError, TypeError, ValueError) as error:
-            # A file does not say that its steps need Epochs; they do, when given an array.
+            # A file does not say that its steps need Epochs. Such steps fail on an array.
             if not any(sign in str(error) for sign in _WANTS_EPOCHS):
                 raise
             as_epochs = FunctionTransformer(partial(_epochs, layout=self.layout))

@@ -1,4 +1,4 @@
-"""The other people whom a model may learn from, and the sharing of what it learns."""
+"""The pool of other subjects that a model may pretrain on, and a cache of base models."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ Learned = TypeVar("Learned")
 
 
 class Group(NamedTuple):
-    """Subjects who share one base, because learning one for each would take too long."""
+    """Subjects who share one base model, because pretraining for each would take too long."""
 
     number: int
     sources: tuple[str, ...]  # the subjects outside the group, whom its base learns from
@@ -47,11 +47,12 @@ class Pool:
         n_groups: int,
         learn: Callable[[Self, Sequence[Group]], Sequence[Learned]],
     ) -> Learned | None:
-        """Return the base of the target's group, or None where the pool holds nobody else.
+        """Return the base model of the target's group, or None if the pool has nobody else.
 
-        `key` stands for all that shapes a base, apart from the data and the seed. One base keeps
-        one core busy, so `learn` is also asked for those of the groups that follow. It
-        gets the pool to learn them from, which is the only one that holds the target.
+        `key` identifies everything that a base model depends on, apart from the data and the seed.
+        Pretraining one base model uses one core, so `learn` is also asked for the base models of
+        the next groups. Those groups may learn from the target, so `learn` gets a pool that can
+        load the target.
         """
         if not (own := self.group(n_groups, self.target)).sources:
             return None
@@ -74,7 +75,7 @@ class Pool:
         return [name for name in self.subjects if any(name in one.sources for one in groups)]
 
     def summary(self, subject: str, key: Hashable, make: Callable[[Trials], Learned]) -> Learned:
-        """Return what `make` makes of a subject's trials, which is computed once for each `key`."""
+        """Return `make(trials)` for a subject, computed once for each `key`."""
         if (place := ("summary", key, subject)) not in self.memo or subject == self.target:
             self.memo[place] = make(self.load(subject))
         summary: Learned = self.memo[place]

@@ -1,4 +1,4 @@
-"""From what a user has written to a `ModelConfig`: the one place that decides which value wins.
+"""Parses a user's options into a `ModelConfig`, and decides which value takes precedence.
 
 Nothing here needs torch, unless the config names code of the user's.
 """
@@ -32,11 +32,7 @@ from rolandic.models.networks.defaults import (
     with_tasks_step,
     without_unsuited,
 )
-from rolandic.models.own_config import (
-    keywords_of,
-    parameters_of,
-    values_of,
-)
+from rolandic.models.own_config import keywords_of, takes_any_keyword, values_of
 from rolandic.models.recipe import Recipe
 from rolandic.models.selection.grid import at_point, origins_at, points_of
 
@@ -65,7 +61,7 @@ _PIPELINES = ("sklearn_pipeline", "moabb_pipeline")
 
 
 class _Around(NamedTuple):
-    """What bears on a model's config from outside."""
+    """The inputs to a model's config that come from outside the model's own options."""
 
     run: Layer  # the `recipe.*` options
     origins: Origins
@@ -85,8 +81,9 @@ def parse_model(
 ) -> ModelConfig:
     """Parse a model's config, in which an ensemble's members are spelled out as configs.
 
-    `run` holds the `recipe.*` options, which are for every network. `goal` adds the defaults for
-    a new fit, which a stored config has already spelled out. `step` is that of its trajectory.
+    `run` contains the `recipe.*` options, which apply to every network. If `goal` is given, the
+    defaults for a new fit are added; a stored config already lists them. `step` is the time in
+    seconds between the windows of a trajectory.
     """
     around = _Around(run or {}, origins or Origins(), {}, goal, step)
     return _parsed(name, f"model.{name}", values, around)
@@ -115,9 +112,9 @@ def continued(base: ModelConfig, run: Layer, chosen: ModelConfig | None) -> Mode
     for key, given in fixed.items():
         if given.origin is Origin.COMMAND and key not in agreeing:
             raise UserError(
-                f"{listing(sorted(given.keys))} cannot change {key}: the weights of the base "
+                f"{listing(sorted(given.keys))} cannot change {key}: the base model's weights "
                 f"were trained with {key}={literal(saved.get(key))}.",
-                "Leave it out, or train a new base with it.",
+                "Leave the option out, or train a new base model with it.",
             )
     options = {**base.options, **values_in(renewed)}
     config = replace(base, options=options, members=members, given=agreeing, is_saved=True)
@@ -137,14 +134,14 @@ def continued(base: ModelConfig, run: Layer, chosen: ModelConfig | None) -> Mode
 
 
 def _for_a_new_fit(base: ModelConfig, chosen: Layer) -> Layer:
-    """Return the typed options of a model that is fitted anew, and so is free to take others."""
+    """Return the command-line options that may change because the model is fitted from scratch."""
     if base.recipe or base.members or base.uses_pool:
         return {}
     return {key: given for key, given in _typed(chosen).items() if key in base.options}
 
 
 def _recipe_as_chosen(base: ModelConfig) -> dict[str, Any]:
-    """A saved recipe spells out the family's usual epochs, which suit only its own stopping."""
+    """Return the saved recipe without the default epochs, which suit only early stopping."""
     usual = [Recipe().with_defaults(base.family, goal).max_epochs for goal in get_args(Goal)]
     chosen = base.recipe.chosen() if base.recipe else {}
     if base.stops_early and chosen.get("max_epochs") in usual:
@@ -155,7 +152,7 @@ def _recipe_as_chosen(base: ModelConfig) -> dict[str, Any]:
 def _parsed(name: str, group: str, values: Mapping[str, Any], around: _Around) -> ModelConfig:
     """Return the model's config or, under `select`, one that holds a config for each setting."""
     own, family = around.origins.layer(group, values), str(values.get("family"))
-    keywords = _constructors_own(own) if "_target_" in own else _traits(family)[1]
+    keywords = _constructor_keys(own) if "_target_" in own else _traits(family)[1]
     names = ["select", *(["param_grid"] if family == "moabb_pipeline" else [])]
     grids = {key: own[key] for key in names if key in own and key not in keywords}
     rest = {key: value for key, value in values.items() if key not in grids}
@@ -181,16 +178,19 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
     if own_class:
         family, takes_recipe = _family_of(own_class), own_class.takes_recipe
     if short_form:
-        keywords = _constructors_own(own)
+        keywords = _constructor_keys(own)
 
     def take(keys: Iterable[str]) -> Layer:
-        """A keyword of the family stays its own."""
+        """Remove and return these options, unless the family's constructor takes them."""
         return {key: own.pop(key) for key in keys if key in own and key not in keywords}
 
     def block(key: str) -> Layer:
         content = values_in(take([key])).get(key) or {}
         if not isinstance(content, Mapping):
-            raise UserError(f"{group}.{key} is a group of options.", f"Set {group}.{key}.lr, say.")
+            raise UserError(
+                f"{group}.{key} is a group of options.",
+                f"Set one of its keys, such as {group}.{key}.lr.",
+            )
         return origins.layer(f"{group}.{key}", content)
 
     usual: Layer = {}
@@ -209,7 +209,10 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
     transfer = take(TransferOptions.model_fields)
     transfer = transfer | shared | _typed(transfer)
     if not takes_recipe and (tuning := _for_networks(transfer, pretraining)):
-        raise UserError(f"{group}.{tuning} is an option of networks.", "Leave it out.")
+        raise UserError(
+            f"{group}.{tuning} is an option of networks, and this model is not a network.",
+            "Leave it out.",
+        )
 
     config = ModelConfig(name, family)
     if family == "ensemble":
@@ -222,8 +225,8 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
         config, transfer = replace(config, members=tuple(members)), {}
     elif takes_recipe:
         defaults, flat = block("recipe"), take(Recipe.model_fields)
-        # The command wins over every file. Among equals the more specific choice wins, except
-        # that a model's `recipe` block only holds its defaults.
+        # The command line takes precedence over every file. Within one source, the more specific
+        # option takes precedence, except that a model's `recipe` block only gives defaults.
         layers = defaults, run, flat, _typed(run), _typed(defaults), _typed(flat)
         recipe = without_unsuited(_layered(usual_recipe, *layers), usual_recipe)
         inherited = {key: one for key, one in _layered(*layers).items() if key in _IN_BOTH_STAGES}
@@ -234,7 +237,7 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
         if "loss" in pretraining and stage and stage.learns_from_terms_alone:
             transfer = {"pretrain": Given(True)} | _set_only(transfer)
     if own_class:
-        own = _as_a_familys(own)
+        own = _as_flat_options(own)
     elif short_form:
         own = _in_long_form(own, keywords)
     if family in _PIPELINES:
@@ -251,7 +254,7 @@ def _one_setting(name: str, group: str, values: Mapping[str, Any], around: _Arou
 
 
 def _traits(family: str) -> tuple[bool, Collection[str]]:
-    """Return whether the family takes a recipe, and those of its keywords that ours may hide."""
+    """Return whether the family takes a recipe, and the keywords of a plugin's constructor."""
     if family in FAMILIES.built_in:
         return family in NETWORK_FAMILIES, ()
     kind = family_class(family)
@@ -259,20 +262,20 @@ def _traits(family: str) -> tuple[bool, Collection[str]]:
 
 
 def _family_of(kind: type) -> str:
-    """A subclass of one of our networks belongs to its family, and so has its recipe's defaults."""
+    """Return the family of a user's class, which is its parent's for FBCNet and EEGNet."""
     ours = (family for family in ("fbcnet", "eegnet") if issubclass(kind, family_class(family)))
     return next(ours, "torch_module")
 
 
-def _constructors_own(own: Layer) -> set[str]:
-    """Return the keys of a `_target_` config that go to its constructor, though we know them."""
+def _constructor_keys(own: Layer) -> set[str]:
+    """Return the keys of a `_target_` config that are ours by name, but go to its constructor."""
     nested = {key for key in Recipe.model_fields if key in own}
     nested = {key for key in nested if any(values_of(own[key].value, "_target_"))}
     if not (clashing := nested | own.keys() & {*TransferOptions.model_fields, *_USUAL_KEYWORDS}):
         return set()
     factory = load_factory(own["_target_"].value)
-    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters_of(factory).values())
-    return clashing & keywords_of(factory) | (nested - {"terms"} if takes_any else set())
+    named = clashing & keywords_of(factory)
+    return named | (nested - {"terms"}) if takes_any_keyword(factory) else named
 
 
 def _named_members(members: Any, group: str) -> list[tuple[str, dict[str, Any]]]:
@@ -300,7 +303,7 @@ def _with_params(own: Layer) -> Layer:
 def _with_recipes(
     config: ModelConfig, group: str, recipe: Layer, inherited: Layer, own: Layer
 ) -> ModelConfig:
-    """The pretraining has its `own` keys, and some that it has `inherited` from the recipe."""
+    """Add both recipes. Pretraining has its `own` keys, and others `inherited` from the recipe."""
     pretraining = _layered(inherited, _defaults(_PRETRAINING), own)
     tuning = Recipe.parse(values_in(recipe), group)
     first = Recipe.parse(values_in(pretraining), f"{group}.pretraining")
@@ -311,7 +314,7 @@ def _with_recipes(
             raise UserError(
                 f"{group}.pretraining.{key} differs from the model's, but both stages train the "
                 "same weights.",
-                f"Set {group}.{key}, which holds for both.",
+                f"Set {group}.{key}, which applies to both stages.",
             )
     given = _prefixed("recipe", recipe) | _prefixed("pretraining", pretraining)
     return replace(config, recipe=tuning, pretraining=first, given=given)
@@ -337,14 +340,16 @@ def _in_long_form(own: Layer, constructors: Collection[str]) -> Layer:
     return {"factory": factory, "options": options, **ours}
 
 
-def _as_a_familys(own: Layer) -> Layer:
-    """Return the keys for a user's subclass of Decoder, which stand side by side in either form."""
+def _as_flat_options(own: Layer) -> Layer:
+    """Return the options of a user's Decoder subclass as one flat mapping."""
     own = dict(own)
     if "_target_" in own:
         return {"factory": own.pop("_target_"), **own}
     inner = own.pop("options", Given(None))
     if not isinstance(keywords := inner.value or {}, Mapping):
-        raise UserError(f"a model's `options` are its factory's keywords, not {inner.value!r}.")
+        raise UserError(
+            f"a model's `options` must be a mapping of its factory's keywords, not {inner.value!r}."
+        )
     return own | {key: inner._replace(value=value) for key, value in keywords.items()}
 
 
@@ -355,7 +360,7 @@ def _with_target(block: Given) -> Given:
 
 
 def _layered(*layers: Layer) -> Layer:
-    """Later layers win. A length replaces an earlier one, whether that is in epochs or steps."""
+    """Merge layers, with later ones taking precedence. Epochs and steps replace each other."""
     merged: Layer = {}
     for layer in layers:
         if any(layer[key].value for key in _LENGTHS if key in layer):

@@ -29,7 +29,7 @@ _OTHER_EPOCHS_FOR_COORDINATES = (3, 15, 3)
 # A training that nothing else ends takes the usual epochs, within these limits.
 _USUAL_EPOCHS, _FEWEST_EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 64, 4, 800, 4000
 _OF_EARLY_STOPPING = ("stopping", "patience", "refit_epochs", "validation_share")
-# The schedulers that run down to nothing, with the keywords that give one a length of its own.
+# The schedulers that decay to zero, with the keywords that give each a length of its own.
 _ANNEALING = {
     "cosine": (),
     "cosineannealinglr": ("T_max",),
@@ -75,7 +75,7 @@ class Named(Settings):
 
     @classmethod
     def _own_keys(cls) -> list[str]:
-        """Return the keys that a subclass takes for itself, and which are thus no keywords."""
+        """Return the fields that a subclass adds, which are not passed on as keywords."""
         return [key for key in cls.model_fields if key not in Named.model_fields]
 
     @property
@@ -113,51 +113,67 @@ class Recipe(Settings):
 
     optimizer: Named = Field(
         default=Named(name="Adam"),
-        description="A name in `torch.optim` or a `_target_`, with its keywords.",
+        description="The optimiser: a name in `torch.optim` or a `_target_`, with any keywords.",
     )
     lr: PositiveFloat | None = Field(
         default=None,
-        description="The learning rate, at the schedule's peak. Without it, the optimiser's own "
-        "default applies.",
+        description="The learning rate. With a schedule, this is its peak. If it is not set, the "
+        "optimiser's own default applies.",
     )
     weight_decay: NonNegativeFloat | None = Field(
-        default=None, description="Without it, the optimiser's own default applies."
+        default=None,
+        description="The weight decay. If it is not set, the optimiser's own default applies.",
     )
     scheduler: Annotated[Named, _null_as("constant")] = Field(
         default=Named(name="constant"),
-        description="`constant`, `cosine`, a name in `torch.optim.lr_scheduler`, or a `_target_`.",
+        description="The learning-rate schedule: `constant`, `cosine`, a name in "
+        "`torch.optim.lr_scheduler`, or a `_target_`.",
     )
     warmup: NonNegativeFloat = Field(
         default=0.0,
-        description="The share of the steps, or from 1 on their number, in which `lr` rises.",
+        description="The warm-up, during which the learning rate rises to `lr`. A value below 1 "
+        "is a share of all steps, and any other value is a number of steps.",
     )
     stopping: Annotated[Literal["two_stage", "early", "none"], _null_as("none")] = Field(
         default="two_stage",
-        description="`two_stage` stops early, resets and trains on; `early` keeps the best "
-        "weights; `none` keeps the last. A schedule that spans the training, or a "
-        "LightningModule of your own, makes `none` the default.",
+        description="How training ends. `early` stops when the validation score no longer "
+        "improves, and keeps the best weights. `two_stage` does the same, and then trains further "
+        "on the training and validation trials together. `none` trains for the whole length and "
+        "keeps the last weights. The default changes to `none` if the schedule depends on the "
+        "training's length, or if the model is your own LightningModule.",
     )
     max_epochs: PositiveInt | None = Field(
-        default=None, description="The length in epochs; under `two_stage`, of the first stage."
+        default=None,
+        description="The length of training in epochs. With `two_stage`, it limits the first "
+        "stage.",
     )
-    max_steps: PositiveInt | None = Field(default=None, description="The same length in steps.")
+    max_steps: PositiveInt | None = Field(
+        default=None,
+        description="The length of training in optimiser steps, as an alternative to `max_epochs`.",
+    )
     patience: PositiveInt | None = Field(
-        default=None, description="The epochs without a new best after which the first stage ends."
+        default=None,
+        description="Early stopping ends the first stage after this many epochs without a better "
+        "validation score.",
     )
     refit_epochs: NonNegativeInt | None = Field(
-        default=None, description="The most epochs that the second stage may take."
+        default=None, description="The largest number of epochs in the second stage of `two_stage`."
     )
     validation_share: float = Field(
         default=0.2,
         gt=0,
         lt=1,
-        description="The part of the training trials that early stopping watches.",
+        description="The share of the training trials that is set aside as the validation set for "
+        "early stopping.",
     )
-    batch_size: PositiveInt = Field(default=16, description="The trials in a step, on each device.")
+    batch_size: PositiveInt = Field(
+        default=16, description="The number of trials in a batch, on each device."
+    )
     loss: Named | None = Field(
         default=None,
-        description="A loss in `torch.nn`, a `_target_`, or `none` for the terms alone. Without "
-        "it, that is cross-entropy or the squared error.",
+        description="The main loss: a name in `torch.nn`, a `_target_`, or `none` to train on the "
+        "`terms` alone. The default is cross-entropy for classes and the mean squared error for "
+        "coordinates.",
     )
     terms: Annotated[tuple[TermChoice, ...], OneOrMore, _null_as(())] = Field(
         default=(),
@@ -166,13 +182,13 @@ class Recipe(Settings):
     )
     features: str | None = Field(
         default=None,
-        description="The layer whose output the terms get as features. Without it, they get what "
-        "the last layer reads.",
+        description="The name of the layer whose output the terms get as features. By default, "
+        "they get the input of the last layer.",
     )
     batch: Annotated[tuple[BatchPart, ...], OneOrMore] = Field(
         default=("windows", "targets"),
         min_length=1,
-        description="What a batch holds for a LightningModule of your own, in this order.",
+        description="What each batch contains, and in which order, for your own LightningModule.",
     )
     label_smoothing: float = Field(
         default=0.0,
@@ -181,30 +197,35 @@ class Recipe(Settings):
         description="The share of each label that is spread over all classes.",
     )
     class_weights: Literal["balanced"] | tuple[PositiveFloat, ...] | None = Field(
-        default=None, description="`balanced`, or a weight for each class in the task's order."
+        default=None,
+        description="Class weights for the loss: `balanced`, or one weight for each class in the "
+        "task's order.",
     )
     augment: Annotated[tuple[Named, ...], OneOrMore, _null_as(())] = Field(
         default=(),
-        description="`recombine`, `mirror`, `mixup` and braindecode's transforms, by name.",
+        description="The augmentations, by name: `recombine`, `mirror`, `mixup`, or any of "
+        "braindecode's transforms.",
     )
     crop: PositiveFloat | None = Field(
         default=None,
-        description="Train on random crops of this many seconds, and decide from their mean.",
+        description="Train on random crops of this many seconds. A prediction is then the mean "
+        "over several crops of the window.",
     )
     average: Annotated[NonNegativeFloat, BeforeValidator(_no_switch)] = Field(
         default=0.0,
-        description="Average the weights over this many last epochs or, below 1, over this share "
-        "of them.",
+        description="Average the weights over the last epochs. A value below 1 is a share of the "
+        "epochs, and any other value is a number of epochs.",
     )
     n_models: int = Field(
         default=1,
         ge=1,
         le=64,
-        description="Train this many seeds, whose mean score is the decoder's.",
+        description="Train this many networks with different seeds, and average their outputs.",
     )
     freeze: Annotated[Texts, _null_as(())] = Field(
         default=(),
-        description="The layers whose weights and running statistics stay as they are, by name.",
+        description="The names of the layers to freeze. Their weights and running statistics do "
+        "not change during training.",
     )
 
     @model_validator(mode="after")
@@ -216,7 +237,7 @@ class Recipe(Settings):
         return self
 
     def _assume(self, **defaults: Any) -> None:
-        """Fill in values of a new recipe, which do not count as chosen."""
+        """Fill in default values without marking them as chosen by the user."""
         vars(self).update(defaults)
         self.model_fields_set.difference_update(defaults)
 
@@ -261,7 +282,7 @@ class Recipe(Settings):
 
     @property
     def names_library_parts(self) -> bool:
-        """Whether only building its parts can tell that they exist and fit."""
+        """Whether it names parts that can only be checked by building them."""
         usual = {
             ("Adam", "AdamW"): (self.optimizer,),
             ("constant", "cosine"): (self.scheduler,),
@@ -288,7 +309,7 @@ class Recipe(Settings):
 
     @property
     def anneals(self) -> bool:
-        """Whether its schedule runs down to nothing over the training's length."""
+        """Whether the schedule decays to zero over the training's length."""
         own_length = _ANNEALING.get(self.scheduler.torch_name)
         return own_length is not None and not self.scheduler.keywords.keys() & own_length
 
@@ -307,7 +328,7 @@ class Recipe(Settings):
         return 0.0 if self.stopping == "none" else self.validation_share
 
     def unread(self) -> set[str]:
-        """Return the keys that the others leave without effect."""
+        """Return the keys that have no effect, given the values of the other keys."""
         unread: dict[str, set[str]] = {
             "two_stage": set(),
             "early": {"refit_epochs"},

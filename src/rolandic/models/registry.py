@@ -52,7 +52,7 @@ def completed(config: ModelConfig) -> ModelConfig:
     }
     members = tuple(map(completed, config.members))
     filled = replace(config, options={**defaults, **config.options}, members=members)
-    with suppress(UserError):  # a default that its own annotation would refuse stays unsaid
+    with suppress(UserError):  # a default that fails its own annotation is left out
         _keywords(filled)
         return filled
     return replace(config, members=members)
@@ -91,7 +91,7 @@ def _inherited(config: ModelConfig, own_class: type[Decoder]) -> dict[str, Any]:
         return {}
     kind, named = _options_of(config.family), parameters_of(own_class)
     theirs = {key: one for key, one in config.options.items() if key in kind.model_fields}
-    # Where its own constructor has a word to say, it may take other values than its parent's.
+    # If the subclass's constructor names an option, it may accept other values than the parent.
     redefined = {
         key for key in theirs if key in named and own_class.__init__ is not parent.__init__
     }
@@ -105,13 +105,13 @@ def _built(config: ModelConfig, layout: Layout) -> Decoder:
     if layout.goal not in kind.goals:
         raise UserError(
             f"{name} decodes {' and '.join(kind.goals)}, but this task has {layout.goal}.",
-            "`rolandic list model` shows the others.",
+            "Run `rolandic list model` to see the other models.",
         )
     if pretrain and not kind.takes_pretrain():
         raise UserError(
             f"{name} cannot be pretrained: it has no weights to start from.",
-            "Networks and tangent_lr take pretrain=true. protocol=cross_subject trains any model "
-            "on other subjects.",
+            "Only networks and tangent_lr support pretrain=true. To train any model on other "
+            "subjects, use protocol=cross_subject.",
         )
     constructor: Any = kind.with_pretraining if pretrain else kind
     construct = partial(constructor, **_keywords(config))

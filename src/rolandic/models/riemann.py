@@ -1,4 +1,4 @@
-"""Logistic regression on logarithms of covariances, by itself or starting from other people."""
+"""Logistic regression on log covariances, fitted alone or starting from other subjects."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -49,23 +49,25 @@ from rolandic.signal.filters import Band, check_band
 Bands = Annotated[tuple[Band | None, ...], Field(min_length=1, max_length=32)]
 BandCount = Annotated[int, Field(ge=1, le=32)] | Literal["auto"]
 _BANDS = ((8.0, 13.0), (13.0, 30.0))
-# Few channels cannot tell rhythms apart by their place, so their frequency has to.
+# A few channels cannot separate rhythms by their location, so several bands are used.
 _FEW_CHANNELS, _BANDS_AN_OCTAVE = 12, 2
 
 
 class TangentSpace(ClosedFormDecoder):
-    """A trial's features are its whole logarithm, which has the length of the tangent vector.
+    """Logistic regression in the tangent space at the training trials' mean covariance.
 
     Parameters
     ----------
     band
-        A Butterworth band-pass in Hz, of order 4, forward and backward within the window. It is
-        skipped if it is `null`, or where preprocessing has already narrowed the signal to it.
+        A Butterworth band-pass in Hz, of order 4, applied forward and backward within the window.
+        It is skipped if it is `null`, or if preprocessing has already narrowed the signal to this
+        band.
     c
-        The inverse of the L2 penalty.
+        The inverse strength of the L2 penalty, like scikit-learn's `C`.
     n_bands
-        Splits `band` into this many parts, equally wide in octaves, each with its own covariance.
-        `auto` takes half octaves on up to 12 channels, and the whole band on more.
+        Splits `band` into this many parts that are equally wide in octaves. Each part has its own
+        covariance. `auto` uses half-octave parts for up to 12 channels, and the whole band for more
+        channels.
     """
 
     can_pretrain = True
@@ -153,10 +155,10 @@ class TangentTransfer(SelfAligning):
     bands
         The bands in Hz, each with its own covariance.
     c
-        How far a person's weights may stray from the pool's, as scikit-learn's C times the number
-        of channels.
+        How far a subject's weights may move from the pool's weights. The value is scikit-learn's
+        `C` times the number of channels.
     pool_c
-        The inverse penalty on the pool's weights, on the same scale.
+        The inverse strength of the penalty on the pool's weights, on the same scale as `c`.
     """
 
     base_weight: Tensor
@@ -270,7 +272,7 @@ class TangentTransfer(SelfAligning):
 def _centred(
     covariances: Tensor, trials: Trials, rows: Indices, unlabelled: Trials | None = None
 ) -> _Centred:
-    """`covariances` are those of `rows`, and then those of any `unlabelled` trials."""
+    """Centre each session. `covariances` are those of `rows`, then of any `unlabelled` trials."""
 
     def logarithms(part: Tensor, reference: Tensor) -> Tensor:
         alignment = euclidean_alignment(reference, SHRINKAGE)
@@ -282,10 +284,10 @@ def _centred(
         own = logarithms(covariances[sessions.numbers == number], reference)
         centres.append(own.mean(dim=0))
         vectors[sessions.numbers == number] = own - centres[-1]
-    met, typical = sessions.to_be_met, sessions.typical
-    centre = centres[met[0]]
-    if len(met) > 1:
-        among = torch.from_numpy(np.isin(sessions.numbers, met))
+    decoded, typical = sessions.to_decode, sessions.typical
+    centre = centres[decoded[0]]
+    if len(decoded) > 1:
+        among = torch.from_numpy(np.isin(sessions.numbers, decoded))
         centre = logarithms(covariances[among], typical).mean(dim=0)
     each = {key: (sessions.references[at], centres[at]) for key, at in sessions.unlabelled.items()}
     labelled = vectors[: len(rows)].flatten(1).numpy()

@@ -1,4 +1,4 @@
-"""The config of a saved model or a finished run, in the spelling of whichever release wrote it."""
+"""Reads the config of a saved model or a finished run, whichever release wrote it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -62,7 +62,7 @@ def _migrated(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def migrated_recipe(recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """Earlier releases also took `max_epochs: auto`, `average: true` and `{SGD: {...}}`."""
+    """Update old spellings: `max_epochs: auto`, `average: true` and `{SGD: {...}}`."""
     recipe = dict(recipe)
     for key in ("patience", "max_epochs", "refit_epochs"):
         if recipe.get(key) == "auto":

@@ -24,9 +24,10 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def one_thread_each() -> Iterator[None]:
-    """Hold torch and BLAS to one thread, so that folds can run side by side, reproducibly.
+    """Limit torch and BLAS to one thread, so that folds run in parallel and are reproducible.
 
-    Full precision is set here for all of them, since one that ends would undo it for the others.
+    Full precision is also set here, once for all folds. The setting is global, so a fold that ended
+    would otherwise undo it for the others.
     """
     before = torch.get_num_threads()
     torch.set_num_threads(1)

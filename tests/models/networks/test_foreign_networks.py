@@ -176,7 +176,7 @@ def test_given_weights_are_the_start_but_for_a_last_layer_of_other_classes(tmp_p
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (layers(2), "only running code"),
+        (layers(2), "by running code"),
         ({"other": torch.ones(1)}, "does not fit"),
         ([], "no named"),
     ],

@@ -125,7 +125,7 @@ def test_a_checkpoint_tells_what_the_recording_lacks(tmp_path):
     weights = checkpoint(tmp_path, source, input_window_seconds=2, **settings)
     decoder = config_of(Pair, weights=weights).build(layout_of())
     assert decoder.decoder.module.power == 3
-    assert "windows of 2 s, and here reads 0.75 s" in decoder.notes[0]
+    assert "windows of 2 s, but here it reads windows of 0.75 s" in decoder.notes[0]
     assert "estimates C1 from" in decoder.notes[1]
     with pytest.raises(UserError, match="the checkpoint cannot work on these channels"):
         config_of(Pair, weights=weights).build(layout_of().changed(channels=("O1", "O2", "Cz")))

@@ -171,7 +171,7 @@ def test_features_are_read_as_they_are_and_unfit_input_is_refused():
         scaled(noise(sfreq=20), bands=[(2, 8)])
     with pytest.raises(UserError, match="Nyquist"):
         scaled(noise(sfreq=250), bands=[(70, 150)])
-    with pytest.raises(UserError, match="shorter than a frame"):
+    with pytest.raises(UserError, match="shorter than one frame"):
         scaled(noise(seconds=0.05))
 
 

@@ -62,7 +62,7 @@ def test_the_gain_and_the_order_of_channels_and_classes_do_not_matter():
         ({"channels": ("FC3", "C3", "CP3")}, "FC4, C4"),
         ({"sfreq": 60}, "more than 64 Hz"),
         ({"outputs": ("hand", "elbow")}, "decodes left_hand, right_hand"),
-        ({"tmin": -5}, "outside the base's"),
+        ({"tmin": -5}, "outside the base model's"),
     ],
 )
 def test_what_cannot_work_is_refused(changes, message):

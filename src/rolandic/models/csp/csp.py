@@ -58,20 +58,21 @@ class Shared:
 
 
 class TimedCsp(SelectingDecoder):
-    """The log power of CSP filters in a window, or in the segment with the best kappa.
+    """Classifies the log power of CSP filters in a window, or in its best segment.
 
     Parameters
     ----------
     window
-        The seconds from the cue on which CSP is fitted; without it, the whole trial.
+        The period on which CSP is fitted, in seconds from the cue. The default is the whole trial.
     segment
-        A length in seconds, such as 0.125. The segment of `window` with the best Cohen's kappa
-        trains the classifier and decides. Without it, the whole window does.
+        A segment length in seconds, such as 0.125. The classifier is trained and predicts on the
+        segment of `window` with the best Cohen's kappa. By default it uses the whole window.
     feedback
-        A period such as `[0.5,1]`, over whose segments the unchanged classifier's output is
-        averaged.
+        A period in seconds from the cue, such as `[0.5,1]`. The classifier is applied to each
+        segment in this period, and its outputs are averaged.
     decide_on
-        `segment`, or `feedback` to make that average the model's answer, as in online use.
+        With `segment`, the model predicts from the best segment. With `feedback`, it predicts from
+        the average over the `feedback` period, as in online use.
     """
 
     chosen_bands: Tensor  # indices into `bands`
@@ -99,7 +100,8 @@ class TimedCsp(SelectingDecoder):
         self.notes += layout.empty_band_notes(list(filter(None, bands)))
         if (decide_on == "feedback" and feedback is None) or (feedback and segment is None):
             raise UserError(
-                "feedback averages the outputs of the segments in a period, so it needs both.",
+                "feedback averages the outputs over the segments of a period, so it needs both a "
+                "segment and a period.",
                 "Set segment and feedback, such as segment=0.125 and feedback=[0.5,1].",
             )
         self.window = layout.span(window, "window") if window else slice(0, layout.n_times)
@@ -238,16 +240,17 @@ class Csp(TimedCsp):
     Parameters
     ----------
     band
-        A Butterworth band-pass in Hz, of order 4, forward and backward within the window. It is
-        skipped if it is `null`, or where preprocessing has already narrowed the signal to it.
+        A Butterworth band-pass in Hz, of order 4, applied forward and backward within the window.
+        It is skipped if it is `null`, or if preprocessing has already narrowed the signal to this
+        band.
     n_filters
-        The number of spatial filters, at most that of the channels.
+        The number of spatial filters. It is limited to the number of channels.
     classifier
-        `lda`, or `svm`, which goes one against one on standardised features.
+        `lda`, or `svm` for a one-against-one SVM on standardised features.
     kernel
         The SVM's kernel, `gaussian` or `linear`.
     c
-        The SVM's cost.
+        The SVM's regularisation parameter, `C`.
     """
 
     def __init__(
@@ -299,11 +302,11 @@ class Cspb(TimedCsp):
     Parameters
     ----------
     bands
-        The candidate bands in Hz, each filtered as in `csp_lda`.
+        The candidate bands in Hz. Each is filtered as in `csp_lda`.
     delays
-        The candidate delays in seconds, rounded to samples; 0 is plain CSP.
+        The candidate delays in seconds, which are rounded to samples. A delay of 0 gives plain CSP.
     n_filters
-        The spatial filters in each band.
+        The number of spatial filters in each band.
     """
 
     def __init__(

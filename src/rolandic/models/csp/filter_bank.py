@@ -70,13 +70,13 @@ class Bank:
     stop: int
 
     def check(self, layout: Layout, option: str) -> list[str]:
-        """Refuse bands that the sampling rate cannot hold, and return notes on the empty ones."""
+        """Check the bands against the sampling rate, and return notes on the empty ones."""
         for band in self.bands:
             check_band(*band, layout.sfreq, option)
         return layout.empty_band_notes(self.bands)
 
     def window_filter(self, index: int, sfreq: float) -> WindowFilter:
-        """Return a band's filter, for windows cut at `stop`: being causal, it needs no more."""
+        """Return a band's filter. It is causal, so its windows can be cut at `stop`."""
         return copy.deepcopy(_designed(self.bands[index], sfreq, self.order, self.stop))
 
     def covariances(self, trials: Trials) -> list[Tensor]:
@@ -128,7 +128,7 @@ class BandPower(nn.Module):
 
 
 class BankDecoder(ClosedFormDecoder):
-    """Classifies band power. Folds share the trials, which remember the bank's covariances."""
+    """Classifies band power. The bank's covariances are cached on the trials for all folds."""
 
     def __init__(self, layout: Layout, bank: Bank, head: FeatureClassifier) -> None:
         super().__init__(layout)
@@ -171,15 +171,15 @@ class Fbcsp(BankDecoder):
     bands
         The bands in Hz, each a causal Butterworth filter of order 4.
     n_pairs
-        The filters from each end, in each band.
+        The number of spatial filters from each end of the eigenvalue spectrum, in each band.
     n_features
-        The features that are kept from all bands together.
+        The number of features that are kept from all bands together.
     tikhonov
-        The penalty on the filters, as a share of the covariance's mean eigenvalue.
+        The Tikhonov penalty on the spatial filters, as a share of the covariance's mean eigenvalue.
     kernel
         The SVM's kernel, `gaussian` or `linear`.
     c
-        The SVM's cost.
+        The SVM's regularisation parameter, `C`.
     """
 
     def __init__(
@@ -239,8 +239,8 @@ def sliding_bands(search: Band, width: float, step: float) -> tuple[Band, ...]:
     steps = (search[1] - search[0] - width) / step + 1e-9
     if not 0 <= steps < _MOST_BANDS:
         raise UserError(
-            f"search is {search[0]:g} to {search[1]:g} Hz, which must hold 1 to {_MOST_BANDS} "
-            f"bands of {width:g} Hz, {step:g} Hz apart.",
+            f"search is {search[0]:g} to {search[1]:g} Hz, but it must contain 1 to {_MOST_BANDS} "
+            f"bands that are {width:g} Hz wide and {step:g} Hz apart.",
             "Change search, band_width or band_step.",
         )
     lows = (search[0] + index * step for index in range(math.floor(steps) + 1))
@@ -253,9 +253,10 @@ def _middle(layout: Layout) -> slice:
 
 
 class _SearchCache:
-    """Keeps the features of a band search for each training set, for all three classifiers.
+    """Caches the features of a band search for each training set, for all three classifiers.
 
-    Its size is bounded. Another `owner`, which stands for the labels and options, empties it.
+    Its size is bounded. `owner` identifies the labels and options, and a new owner empties the
+    cache.
     """
 
     def __init__(self) -> None:
@@ -282,25 +283,28 @@ class Trcsp(BankDecoder, SelectingDecoder):
     classifier
         `lda`, `svm` or `knn`. The Gaussian SVM and k-NN standardise their features.
     search
-        The range in Hz that the candidate bands cover; `[8,12]` fixes the band.
+        The range in Hz that the candidate bands cover. A range as wide as one band, such as
+        `[8,12]`, fixes the band.
     band_width
         The width of each band in Hz.
     band_step
-        The hertz from one band to the next.
+        The distance in Hz from one band to the next.
     order
         The order of the causal Butterworth filters.
     window
-        The seconds from the cue in which power is measured; without it, the trial's middle 2 s.
+        The period in which power is measured, in seconds from the cue. The default is the middle 2
+        s of the trial.
     n_pairs
-        The filters from each end of each problem, at most half the channels.
+        The number of spatial filters from each end of the eigenvalue spectrum. It is limited to
+        half the number of channels.
     tikhonov
-        The penalty on the filters, as a share of the covariance's mean eigenvalue.
+        The Tikhonov penalty on the spatial filters, as a share of the covariance's mean eigenvalue.
     log_variance
-        Classify the variances' logarithms, and not the variances themselves.
+        Whether to classify the logarithms of the variances instead of the variances.
     c
-        The SVM's cost.
+        The SVM's regularisation parameter, `C`.
     n_neighbours
-        The k of k-NN.
+        The number of neighbours for `knn`.
     """
 
     def __init__(

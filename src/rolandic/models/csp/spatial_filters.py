@@ -58,7 +58,7 @@ def view_sources(signals: Tensor, lag: int, filters: Tensor, samples: slice) -> 
 
 @dataclass(frozen=True)
 class BandViews:
-    """What the folds share of one band, in float32."""
+    """The covariances and signals of one band, in float32, which all folds share."""
 
     covariances: dict[int, Tensor]  # by lag
     signals: Tensor  # band-passed (trials, chans, times); empty unless it was asked for
@@ -137,9 +137,9 @@ class Timeline:
         self.size = round(seconds * layout.sfreq)
         if not 2 <= self.size <= window.stop - window.start:
             raise UserError(
-                f"segment is {seconds:g} s, but it must hold two samples and fit into the window "
-                f"of {(window.stop - window.start) / layout.sfreq:g} s.",
-                "Change segment, or set it to null to decide on the whole window.",
+                f"segment is {seconds:g} s, but it must contain at least two samples and fit into "
+                f"the window of {(window.stop - window.start) / layout.sfreq:g} s.",
+                "Change segment, or set it to null to use the whole window.",
             )
         self.starts = np.arange(window.start % self.size, layout.n_times - self.size + 1, self.size)
         self.times = layout.tmin + (self.starts + self.size / 2) / layout.sfreq  # of the middles
@@ -152,7 +152,7 @@ class Timeline:
             self.fed_back = self._inside(layout.span(feedback, "feedback"))
             if self.fed_back.start >= self.fed_back.stop:
                 raise UserError(
-                    f"feedback is {feedback[0]:g} to {feedback[1]:g} s, which holds no whole "
+                    f"feedback is {feedback[0]:g} to {feedback[1]:g} s, which contains no whole "
                     f"segment of {seconds:g} s.",
                     "Lengthen feedback, or shorten segment.",
                 )

@@ -29,7 +29,7 @@ HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_p
 
 
 def usual_bands(layout: Layout, transition: float) -> tuple[Band, ...]:
-    """Return the rhythms of EEG for classes, and for coordinates ECoG's, as the rate allows."""
+    """Return EEG bands for classes, and for coordinates the ECoG bands that the rate allows."""
     if layout.goal == "classes":
         return EEG_BANDS
     reachable = tuple(band for band in ECOG_BANDS if band[1] + transition < layout.sfreq / 2)
@@ -53,29 +53,29 @@ def chebyshev(band: Band, sfreq: float, order: int, stop_db: float, transition: 
 class FilterBank(WindowFilter):
     """Split each signal into bands, by causal Chebyshev II filters that export exactly.
 
-    It maps `(batch, n_chans, n_times)` to `(batch, n_bands, n_chans, n_times)`. Given an input of
-    that second shape, it filters each band's own signals. The filters start from rest on each
-    window, less its mean, and have no weights.
+    It maps `(batch, n_chans, n_times)` to `(batch, n_bands, n_chans, n_times)`. If the input
+    already has a band axis, each band's signals pass through that band's filter. The filters have
+    no trainable weights. Each window's mean is removed, and the filters start from zero state.
 
     Parameters
     ----------
     layout : Layout
-        It gives the rate and the window's length.
+        The layout, which gives the sampling rate and the window's length.
     bands : sequence of (float, float), optional
-        The bands in Hz. Without them, it takes those that FBCNet has for the layout's goal.
+        The bands in Hz. The default is FBCNet's bands for the layout's goal.
     filter_order : int
         The order of the filters.
     stop_db : float
-        Their attenuation in the stop band, in dB.
+        The filters' attenuation in the stop band, in dB.
     transition : float
-        The hertz from a band's edge to its stop band.
+        The distance in Hz from a band's edge to its stop band.
 
     Attributes
     ----------
     bands : tuple of (float, float)
         The bands in Hz.
     n_bands : int
-        Their number.
+        The number of bands.
     """
 
     def __init__(
@@ -102,22 +102,23 @@ class FilterBank(WindowFilter):
 
 
 class SpatialFilters(nn.Module):
-    """Mix the channels into a few sources in each band, with weights of a bounded length.
+    """Mix the channels into a few sources in each band, with a max-norm on each filter.
 
-    It maps `(batch, n_bands, n_chans, n_times)` to `(batch, n_sources, n_times)`, band after band.
-    Given `(batch, n_chans, n_times)`, all filters read the same signals. In any network that
-    rolandic trains, the max-norm is applied after each step, and the report draws the patterns.
+    It maps `(batch, n_bands, n_chans, n_times)` to `(batch, n_sources, n_times)`, with the sources
+    ordered by band. If the input is `(batch, n_chans, n_times)`, all filters read the same signals.
+    In any network that rolandic trains, the max-norm is applied after each step, and the report
+    draws the filters' scalp patterns.
 
     Parameters
     ----------
     n_chans : int
-        The channels that each filter reads.
+        The number of channels that each filter reads.
     n_bands : int
-        The bands, each with its own filters.
+        The number of bands. Each band has its own filters.
     n_filters : int
-        The filters in each band.
+        The number of filters in each band.
     max_norm : float
-        The longest that a filter's weights may be.
+        The largest L2 norm that a filter's weights may have.
 
     Attributes
     ----------
@@ -149,13 +150,14 @@ class SpatialFilters(nn.Module):
 class Variance(nn.Module):
     """Pool each source by its variance over time.
 
-    It maps `(batch, n_sources, n_times)` to `(batch, n_sources * n_windows)`, source after source.
+    It maps `(batch, n_sources, n_times)` to `(batch, n_sources * n_windows)`, with the features
+    ordered by source.
 
     Parameters
     ----------
     n_windows : int
-        The equal parts of the signal, each with its own variance. Spare samples are dropped from
-        the start, where causal filters still settle.
+        The number of equal parts into which the signal is cut. Each part has its own variance.
+        Leftover samples are dropped from the start, where causal filters are still settling.
     log_variance : bool
         Whether to take the variances' logarithm.
     """

@@ -34,7 +34,7 @@ def _architecture(name: str) -> tuple[type[nn.Module], bool]:
         raise unknown("architecture", name, sorted(set(models_dict) - set(_DOWNLOAD_WHEN_BUILT)))
     if spelled in _DOWNLOAD_WHEN_BUILT:
         raise UserError(
-            f"{spelled} downloads files when it is built, which a model's name may not cause.",
+            f"{spelled} downloads files when it is built, so it cannot be chosen by name.",
             f"To run it, use the family torch_module with `factory: braindecode.models:{spelled}`.",
         )
     needs = {known: parameters for known, parameters, _ in models_mandatory_parameters}
@@ -67,19 +67,23 @@ class Braindecode(ForeignNetwork):
     Parameters
     ----------
     architecture
-        Its name; a wrong one lists the choices.
+        The architecture's name in braindecode. An unknown name gives an error that lists the
+        choices.
     options
-        The architecture's own keywords, such as `{drop_prob:0.25,activation:ReLU}`. One that takes
-        a class names it in `torch.nn`.
+        The architecture's own keywords, such as `{drop_prob:0.25,activation:ReLU}`. For a keyword
+        that takes a class, give its name in `torch.nn`.
     band
-        A zero-phase Butterworth band-pass in Hz within the window. `auto` is 4-40 Hz for classes,
-        and for coordinates 8-200 Hz as far as the rate allows. With `weights`, it is none, or a
-        saved model's own. It is skipped if it is `null` or preprocessing is narrower.
+        A zero-phase Butterworth band-pass in Hz, applied within the window. `auto` is 4-40 Hz for
+        classes. For coordinates it is 8-200 Hz, as far as the sampling rate allows. With `weights`,
+        `auto` means no filter, or the saved model's own filter. The filter is skipped if it is
+        `null`, or if preprocessing has already narrowed the signal to this band.
     weights
-        A pretrained checkpoint, whose own options give way to `options`: its file or folder, or
-        `hf://OWNER/NAME` with an optional `/FILE`, which is downloaded.
+        Pretrained weights to start from: a file, a folder, or `hf://OWNER/NAME` with an optional
+        `/FILE`, which is downloaded. `options` take precedence over the options that are stored
+        with the weights.
     scale
-        A factor on its input, for weights that expect another unit than microvolts.
+        A factor by which the input is multiplied, for weights that expect a unit other than
+        microvolts.
     """
 
     savable = True

@@ -1,4 +1,4 @@
-"""Building a user's module, whose constructor is told about the data in the keywords it names."""
+"""Builds a user's module, and passes it the facts about the data that its constructor names."""
 
 import copy
 import inspect
@@ -14,7 +14,7 @@ from rolandic.common.errors import UserError
 from rolandic.common.user_code import instantiated, load_factory
 from rolandic.data.channels import scalp_positions, standard_montage
 from rolandic.data.layout import Layout
-from rolandic.models.own_config import name_of, parameters_of
+from rolandic.models.own_config import name_of, parameters_of, takes_any_keyword
 
 _HYDRAS_OWN = ("_convert_", "_recursive_")
 _BATCHES_TO_TRY = (2, 3)  # one of them may equal another axis by chance
@@ -25,7 +25,7 @@ def sizes_for(
 ) -> dict[str, Any]:
     """Return the sizes that a factory takes. With `named`, none goes through `**kwargs`."""
     parameters = parameters_of(factory)
-    takes_any = not named and any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    takes_any = not named and takes_any_keyword(factory)
     sizes = {"n_chans": layout.n_chans, "n_times": layout.n_times, "n_outputs": layout.n_outputs}
     taken: dict[str, Any] = {k: v for k, v in sizes.items() if takes_any or k in parameters}
     return taken | ({"sfreq": layout.sfreq} if "sfreq" in parameters else {})
@@ -106,7 +106,7 @@ def called(factory: Callable[..., Any], keywords: Mapping[str, Any]) -> Any:
 
 
 class BuiltBlock(NamedTuple):
-    """A layer of a network in whose place the user may put their own."""
+    """A built block of a network: either the built-in one, or the user's replacement."""
 
     name: str  # of the user's class; ours has none
     module: nn.Module
@@ -161,7 +161,8 @@ def _output_shape(name: str, module: nn.Module, example: Tensor, contract: str) 
         if not output.isfinite().all():
             raise UserError(
                 f"{name} gives NaN or infinite values on noise.",
-                "Its input can be negative or zero, so clamp what a logarithm or a root reads.",
+                "The block's input can be negative or zero, so clamp it before a logarithm or a "
+                "square root.",
             )
     module.train()
     return tuple(output.shape[1:])

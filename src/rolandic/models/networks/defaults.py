@@ -1,7 +1,8 @@
-"""A network's defaults for a new fit. Those for classes suit a few dozen to a few hundred trials.
+"""The defaults of networks for a new fit. Nothing here needs torch.
 
-They lie below all that a config gives, and one that only suits another default goes when that one
-is replaced. Nothing here needs torch.
+The defaults for classes suit a few dozen to a few hundred trials. Any value in a config takes
+precedence over them. A default that only suits another default, such as the learning rate for an
+optimiser, is dropped when the user replaces that other default.
 """
 
 from collections.abc import Collection, Mapping
@@ -59,7 +60,8 @@ def class_defaults(
 ) -> Layer:
     """Return a network's defaults, unless its file or its own steps say how it is trained.
 
-    Its option `class_defaults` settles that either way. `keywords` go to its constructor.
+    The option `class_defaults` forces the defaults on or off. `keywords` are the options that go to
+    the network's constructor.
     """
     values = values_in(own)
     if not isinstance(wanted := values.get("class_defaults"), bool | None):
@@ -108,13 +110,14 @@ def without_unsuited(recipe: Layer, defaults: Layer) -> Layer:
             unsuited |= {k for k in _SUIT_THEIR_PART[part] if recipe.get(k) is defaults.get(k)}
     has_usual_size = "batch_size" in defaults and recipe["batch_size"] is defaults["batch_size"]
     if has_usual_size and any(recipe[key].value for key in READ_WHOLE_WINDOWS if key in recipe):
-        # Windows that are drawn one by one each cost and say far more than those of a stretch.
+        # A window that is drawn by itself costs more, and is more informative, than a window in a
+        # stretch of neighbours.
         recipe = recipe | {"batch_size": Given(_WHOLE_WINDOWS_IN_A_BATCH)}
     return {key: given for key, given in recipe.items() if key not in unsuited}
 
 
 def _file_has_recipe(group: str, own: Layer, keywords: Collection[str], origins: Origins) -> bool:
-    """A key that is only typed changes nothing but itself, and so does not count."""
+    """Return whether the model's file sets a recipe key. Command-line keys do not count."""
     keys = {key: own[key] for key in Recipe.model_fields if key in own and key not in keywords}
     if isinstance(block := values_in(own).get("recipe"), Mapping):
         keys |= origins.layer(group, {f"recipe.{key}": value for key, value in block.items()})

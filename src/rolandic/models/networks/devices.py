@@ -1,4 +1,4 @@
-"""Computing on any device without waiting for it, and in 32 bits where that matters."""
+"""Helpers for devices: copies that do not block, full precision, and random generators."""
 
 import copy
 import threading
@@ -20,8 +20,9 @@ _ONE_AT_A_TIME = threading.Lock()
 def sent(values: Array | Tensor, device: torch.device) -> Tensor:
     """Return the values on the device. On the CPU they are not copied.
 
-    An ordinary copy to a GPU, and an index that lies on the host, wait for all of its earlier work.
-    A copy from pinned memory does not. Apple's GPU has none, and would read the values too late.
+    An ordinary copy to a GPU, or indexing with a CPU tensor, waits for all of the GPU's earlier
+    work. A copy from pinned memory does not wait. Apple's GPU has no pinned memory, so a copy to it
+    must block.
     """
     tensor = torch.as_tensor(values)
     if tensor.is_cpu and device.type == "cuda":
@@ -31,7 +32,7 @@ def sent(values: Array | Tensor, device: torch.device) -> Tensor:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend mixed precision and rounded products, in which slow drifts would drown rhythms."""
+    """Suspend mixed precision and TF32 products, whose rounding of drifts would mask rhythms."""
     kind = device.type
     is_mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     with (
@@ -88,7 +89,7 @@ def within_device_memory() -> Iterator[None]:
 
 
 class OnDevice(nn.Module):
-    """A copy of a fitted network on a device. Its windows and its scores are on the host."""
+    """A copy of a fitted network on a device. Its input and output stay on the CPU."""
 
     def __init__(self, network: nn.Module, device: torch.device) -> None:
         super().__init__()

@@ -8,13 +8,7 @@ from torch import Tensor, nn
 
 from rolandic.common.errors import UserError
 from rolandic.data.layout import Layout
-from rolandic.models.network import (
-    Auto,
-    Count,
-    Network,
-    Share,
-    own_band,
-)
+from rolandic.models.network import Auto, Count, Network, Share, own_band
 from rolandic.models.networks.blocks import design_of
 from rolandic.signal.filters import Band
 
@@ -24,7 +18,7 @@ NORM_EPS = 1e-3
 
 
 def _convolved_length(n_times: int, kernel_length: int) -> int:
-    """Half a kernel of padding on each side adds a sample where the kernel's length is even."""
+    """Return the output's length. With an even kernel, the padding adds one sample."""
     return n_times + 1 - kernel_length % 2
 
 
@@ -38,29 +32,29 @@ class EEGNet(Network):
     Parameters
     ----------
     band
-        A zero-phase Butterworth band-pass in Hz within the window. `auto` is 4-40 Hz for classes,
-        and for coordinates 8-200 Hz as far as the rate allows. It is skipped if it is `null` or
-        preprocessing is narrower.
+        A zero-phase Butterworth band-pass in Hz, applied within the window. `auto` is 4-40 Hz for
+        classes. For coordinates it is 8-200 Hz, as far as the sampling rate allows. The filter is
+        skipped if it is `null`, or if preprocessing has already narrowed the signal to this band.
     n_temporal
-        The temporal filters, which are the paper's F1.
+        The number of temporal filters (F1 in the paper).
     depth
-        The spatial filters for each temporal one, which are the paper's D.
+        The number of spatial filters for each temporal filter (D in the paper).
     n_pointwise
-        The pointwise filters, which are the paper's F2.
+        The number of pointwise filters (F2 in the paper).
     kernel_length
-        The samples in a temporal filter; `auto` is a quarter of a second.
+        The length of a temporal filter in samples. `auto` is a quarter of a second.
     dropout
-        The share of units that are dropped in training.
+        The dropout probability.
     norm_momentum
-        The momentum of batch norm. braindecode's 0.01 lags far behind when an epoch has only a few
-        steps.
+        The momentum of batch normalisation. With braindecode's value of 0.01, the running
+        statistics lag far behind when an epoch has only a few steps.
     spatial_max_norm
-        The longest that a spatial filter's weights may be.
+        The largest L2 norm that a spatial filter's weights may have.
 
     Attributes
     ----------
     layers : torch.nn.Sequential
-        Its named layers, from `(batch, 1, n_chans, n_times)` to what the head reads.
+        The named layers, from the input `(batch, 1, n_chans, n_times)` to the head's input.
     head : torch.nn.Linear
         The last layer.
     """
@@ -85,7 +79,7 @@ class EEGNet(Network):
         if n_steps == 0:
             raise UserError(
                 f"a trial of {layout.n_times} samples at {layout.sfreq:g} Hz is too short for "
-                f"EEGNet's pooling, which needs {FIRST_POOL * SECOND_POOL}.",
+                f"EEGNet's pooling, which needs {FIRST_POOL * SECOND_POOL} samples.",
                 "Widen task.window, or raise the model's `resample`.",
             )
 

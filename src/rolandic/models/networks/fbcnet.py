@@ -32,13 +32,14 @@ from rolandic.signal.filters import Band
 
 _SHORTEST_WINDOW = 8  # samples
 _A_BANK = (
-    "A filter bank is a torch module from (batch, n_chans, n_times) to (batch, n_bands, n_chans, "
-    "n_times). Its constructor gets those of n_chans, n_times, sfreq, bands and layout that it "
-    "names."
+    "A filter bank is a torch module that maps (batch, n_chans, n_times) to (batch, n_bands, "
+    "n_chans, n_times). Its constructor is passed n_chans, n_times, sfreq, bands and layout, if "
+    "it has parameters of those names."
 )
 _A_POOLING = (
-    "A pooling is a torch module from (batch, n_sources, n_times) to (batch, features). Its "
-    "constructor gets those of n_sources, n_times, sfreq and layout that it names."
+    "A pooling is a torch module that maps (batch, n_sources, n_times) to (batch, features). Its "
+    "constructor is passed n_sources, n_times, sfreq and layout, if it has parameters of those "
+    "names."
 )
 
 
@@ -54,44 +55,45 @@ Block = Annotated[Any, AfterValidator(_names_a_block)]
 
 
 class FBCNet(Network):
-    """The network of Mane et al. (2021), by default as the within-limb study optimised it.
+    """FBCNet (Mane et al., 2021), with the defaults that the within-limb study found best.
 
     Parameters
     ----------
     bands
         A list of bands in Hz, such as `[[8,12],[12,30]]`. For classes, `auto` is nine bands of 4 Hz
-        from 4 to 40 Hz. For coordinates it is eight, with edges at 4, 8, 16, 30, 60, 90, 120, 160
-        and 200 Hz, as far as the rate allows.
+        from 4 to 40 Hz. For coordinates it is eight bands, with edges at 4, 8, 16, 30, 60, 90, 120,
+        160 and 200 Hz, as far as the sampling rate allows.
     filter_order
         The order of the causal Chebyshev II filters.
     stop_db
-        Their attenuation in the stop band, in dB.
+        The filters' attenuation in the stop band, in dB.
     transition
-        The hertz from a band's edge to its stop band.
+        The distance in Hz from a band's edge to its stop band.
     n_filters
-        The spatial filters in each band.
+        The number of spatial filters in each band.
     activation
-        `elu` or `swish`.
+        The activation function, `elu` or `swish`.
     n_windows
-        The equal parts of the trial, each with its own variance; spare samples are dropped from the
-        start. `auto` is 1 for classes and 5 for coordinates.
+        The number of equal parts into which the trial is cut. Each part has its own variance, and
+        leftover samples are dropped from the start. `auto` is 1 for classes and 5 for coordinates.
     log_variance
-        Take the variances' logarithm. `auto` does so only for coordinates.
+        Whether to take the logarithm of the variances. `auto` does so only for coordinates.
     spatial_max_norm
-        The longest that a spatial filter's weights may be.
+        The largest L2 norm that a spatial filter's weights may have.
     linear_max_norm
-        The longest that an output's weights may be.
+        The largest L2 norm that the last layer's weights may have for one output.
     filter_bank
-        A `_target_` in the place of the Chebyshev filters, or in a subclass a class. It maps
-        `(batch, n_chans, n_times)` to `(batch, n_bands, n_chans, n_times)`.
+        Your own module to replace the Chebyshev filters, as a `_target_` config. A subclass may
+        pass a class instead. The module must map `(batch, n_chans, n_times)` to `(batch, n_bands,
+        n_chans, n_times)`.
     pooling
-        The same in the place of the variance. It maps `(batch, n_sources, n_times)` to
-        `(batch, features)`.
+        Your own module to replace the variance layer, given in the same way as `filter_bank`. The
+        module must map `(batch, n_sources, n_times)` to `(batch, features)`.
 
     Attributes
     ----------
     bank, spatial, norm, activation, pooling, head : torch.nn.Module
-        Its layers, in their order.
+        The layers, in the order in which they run.
     """
 
     def __init__(
@@ -159,7 +161,7 @@ class FBCNet(Network):
         return "+".join([type(self).__name__, *names]) if names else super().architecture_name
 
     def unused_options(self) -> set[str]:
-        """Add a replaced block's options, unless its successor or a subclass names them."""
+        """Also count the options of a replaced block, unless its replacement uses them."""
         layers, unused = list(self.modules()), set()
         for block, options in self._blocks:
             unused |= options - block.taken if block.module in layers else options
@@ -197,7 +199,7 @@ def _bank(choice: Any, layout: Layout, options: Mapping[str, Any]) -> BuiltBlock
 def _pooling(
     choice: Any, layout: Layout, options: Mapping[str, Any], spatial: SpatialFilters, n_times: int
 ) -> BuiltBlock:
-    """`n_times` is the sources' length, which a user's filter bank may have changed."""
+    """Build the pooling for sources of `n_times` samples, which a filter bank may have changed."""
     n_sources, n_windows = spatial.n_sources, options["n_windows"]
     if choice is None:
         if n_times // n_windows < _SHORTEST_WINDOW:
@@ -218,5 +220,5 @@ def _pooling(
 
 
 def _noise(n_signals: int, n_times: int) -> Tensor:
-    """Return a batch to try a block on. The first weights' generator is left as it is."""
+    """Return a batch to try a block on, without drawing from torch's global generator."""
     return torch.randn(3, n_signals, n_times, generator=torch.Generator().manual_seed(0))

@@ -1,7 +1,7 @@
-"""A torch module that someone else wrote, under the decoder contract.
+"""Wraps a torch module from braindecode or from the user as a decoder.
 
-Its constructor is told about the data in the keywords that it names, and it is tried once before
-any training.
+The module's constructor is passed the facts about the data that it names. The module is run once
+before any training, to check its shapes.
 """
 
 import copy
@@ -34,8 +34,9 @@ from rolandic.models.own_config import has_own_steps, name_of, parameters_of
 from rolandic.signal.filters import Band
 
 _CONTRACT = (
-    "It is built with its options and those of n_chans, n_times and n_outputs that it takes, and "
-    "must map (batch, n_chans, n_times) to (batch, n_outputs), or to a pair (logits, features)."
+    "The module is built with its options, and with n_chans, n_times and n_outputs if it takes "
+    "them. It must map (batch, n_chans, n_times) to (batch, n_outputs), or to a pair (logits, "
+    "features)."
 )
 # torch's remarks on speed and style, which it attributes to its caller.
 _HARMLESS = re.compile(
@@ -74,7 +75,7 @@ def unpack(module: nn.Module) -> None:
 
 
 class ForeignNetwork(Network):
-    """`factory(**keywords)` gives the module, which then takes the tensors in `weights`."""
+    """A network around the module `factory(**keywords)`, which starts from any `weights`."""
 
     savable = False
 
@@ -94,12 +95,12 @@ class ForeignNetwork(Network):
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", UserWarning)
             self.module = built(name, partial(factory, **keywords), _CONTRACT)
-            self.notes += [f"{name} warns: {text}" for text in _worth_telling(caught)]
+            self.notes += [f"{name} warns: {text}" for text in _relevant_warnings(caught)]
             # braindecode's Labram learns the channels' names only when it is called.
             self.reads_any_montage = "ch_names" in parameters_of(self.module.forward)
             try_out(self, name, _CONTRACT)
         if self.own_training is not None:
-            self.notes.append("it trains by its own steps and optimisers.")
+            self.notes.append("it trains by its own training_step and optimisers.")
             self.unused = {f"recipe.{key}" for key in _OWN_TRAINING_REPLACES}
             # Its steps never pass through `scores`, so the filter scales their batches.
             self.own_filter.gain, self._scale = scale, 1.0
@@ -120,9 +121,10 @@ class ForeignNetwork(Network):
             return self.module
         if any(base.__module__.startswith("lightning.pytorch.") for base in kind.__mro__):
             raise UserError(
-                f"{self._name} is a LightningModule of the package `lightning`, but rolandic's "
-                "Trainer is that of `pytorch_lightning`, and the two do not mix.",
-                "In its file, write `import pytorch_lightning as L`; the classes are the same.",
+                f"{self._name} is a LightningModule of the package `lightning`, but rolandic uses "
+                "the Trainer of `pytorch_lightning`, and the two packages cannot be mixed.",
+                "In the model's file, write `import pytorch_lightning as L`. The classes are the "
+                "same.",
             )
         return None
 
@@ -156,14 +158,14 @@ class ForeignNetwork(Network):
         if self._gives_features and (parts[1].dim() < 2 or parts[1].shape[0] != windows.shape[0]):
             raise UserError(
                 f"the second output of {self._name} has the shape {tuple(parts[1].shape)}.",
-                "That output holds its features, so it needs a row for each window.",
+                "The second output is read as the features, so it needs a row for each window.",
             )
         return parts
 
 
 @torch.no_grad()
 def try_out(network: Network, name: str, contract: str) -> None:
-    """Refuse a network that does not fit before any training. Lazy layers get their sizes."""
+    """Run the network once to check its output. This also gives lazy layers their sizes."""
     layout = network.layout
     windows = torch.randn(2, layout.n_chans, layout.n_times)
     try:
@@ -189,19 +191,20 @@ class TorchModule(ForeignNetwork):
     Parameters
     ----------
     factory
-        What builds it: `file.py:Name`, which is looked for beside the config, or
-        `package.module:Name`.
+        The class or function that builds the module: `package.module:Name` or `file.py:Name`. The
+        file is looked for beside the config.
     options
         The factory's keywords.
     band
-        A zero-phase band-pass in Hz in front of it; without it there is none.
+        A zero-phase band-pass in Hz that is applied before the module. By default there is none.
     weights
         The starting weights: a file, a folder, `hf://OWNER/NAME` or `hf://OWNER/NAME/FILE`.
     scale
-        A factor on its input, for weights that expect another unit than microvolts.
+        A factor by which the input is multiplied, for weights that expect a unit other than
+        microvolts.
     recipe
-        The model's own recipe keys. A LightningModule also gets those that its constructor names,
-        such as `lr`.
+        The model's own recipe keys. A LightningModule is also passed those keys that its
+        constructor names, such as `lr`.
     """
 
     def __init__(
@@ -219,8 +222,8 @@ class TorchModule(ForeignNetwork):
         if isinstance(source, nn.Module):
             if options:
                 raise UserError(
-                    f"{name} is already built, so it takes no {listing(options)}.",
-                    "Pass its class, or leave that out.",
+                    f"{name} is already built, so it cannot take {listing(options)}.",
+                    "Pass its class instead, or leave those options out.",
                 )
             super().__init__(layout, band, name, lambda: copy.deepcopy(source), {}, given, scale)
             return
@@ -246,7 +249,7 @@ def _of_our_stopping(module: Any, chosen: Mapping[str, Any]) -> set[str]:
     return keys if validates else keys | {"validation_share"}
 
 
-def _worth_telling(caught: list[warnings.WarningMessage]) -> list[str]:
+def _relevant_warnings(caught: list[warnings.WarningMessage]) -> list[str]:
     """Return the warnings that matter, such as that braindecode has shrunk an architecture."""
     torchs = Path(torch.__file__).parent
     others = (one for one in caught if not Path(one.filename).is_relative_to(torchs))

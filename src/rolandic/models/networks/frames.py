@@ -1,7 +1,7 @@
 """Sharing the computation of overlapping windows, for a network that reads them as frames.
 
-A frame is what a short segment of the signal yields by itself. Neighbouring windows have most of
-their frames in common, and so most of what a causal network computes from them.
+A frame is the features of one short segment of the signal. Neighbouring windows have most of their
+frames in common, so a causal network can share most of its computation between them.
 """
 
 import copy
@@ -134,7 +134,7 @@ class FramedNetwork(Network):
 
     @property
     def frames_key(self) -> Hashable:
-        """It is equal for networks whose `frames` are the same function."""
+        """A key that is equal for networks whose `frames` compute the same function."""
         raise NotImplementedError
 
     def frames(self, segments: Tensor) -> Tensor:

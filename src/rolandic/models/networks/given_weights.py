@@ -25,7 +25,7 @@ _PARAMETRIZED = re.compile(r"parametrizations\.(\w+)\.original$")
 
 
 class TrainedInput(Settings):
-    """The window that a checkpoint was trained on, as far as its config.json tells."""
+    """The input that given weights were trained on, as far as their config.json records it."""
 
     channels: tuple[str, ...] | None = None
     sfreq: PositiveFloat | None = None
@@ -81,17 +81,20 @@ class GivenWeights:
         return keywords
 
     def load_into(self, module: nn.Module, layout: Layout) -> list[str]:
-        """Load what fits. Return notes on the rest, and on an input that it may not expect."""
+        """Load the matching tensors. Return notes on the others, and on an unexpected input."""
         notes, known = start_from(module, self.path), self.trained_on
         gaps = {"channels' names": known.channels, "rate": known.sfreq}
         lacking = " or ".join(name for name, value in gaps.items() if value is None)
         if self.settings and lacking:
-            notes.append(f"the checkpoint does not give its {lacking}, so it reads the data's.")
+            notes.append(
+                f"the checkpoint does not give its {lacking}, so the network reads the data "
+                "unchanged in that respect."
+            )
         if known.n_times and abs(known.n_times - layout.n_times) > ROUNDING:
             before, now = (n_times / layout.sfreq for n_times in (known.n_times, layout.n_times))
             notes.append(
-                f"the checkpoint was trained on windows of {before:.3g} s, and here reads "
-                f"{now:.3g} s. task.window or crop sets that length."
+                f"the checkpoint was trained on windows of {before:.3g} s, but here it reads "
+                f"windows of {now:.3g} s. Use task.window or crop to change that length."
             )
         return notes
 
@@ -116,7 +119,9 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
     except Exception as error:  # damage surfaces as zip, pickle and runtime errors alike
         raise_unless_damage(error)
         raise UserError(
-            f"{path} is damaged, or holds objects that only running code could restore.", _FORMATS
+            f"{path} is damaged, or contains objects that could only be loaded by running code "
+            "from the file.",
+            _FORMATS,
         ) from None
     for key in ("state_dict", "model_state_dict", "model"):
         if isinstance(state, Mapping) and isinstance(state.get(key), Mapping):
@@ -128,7 +133,7 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
 
 
 def start_from(module: nn.Module, path: Path) -> list[str]:
-    """Load what fits, and return a note on the rest, such as a last layer for other classes."""
+    """Load the matching tensors, and return a note on the others, such as a new last layer."""
     own = {_plain(name): value for name, value in module.state_dict().items()}
     given = {_plain(name): value for name, value in read_tensors(path).items()}
     if isinstance(renamed := getattr(module, "mapping", None), dict):  # braindecode's former names
@@ -143,8 +148,8 @@ def start_from(module: nn.Module, path: Path) -> list[str]:
     left = [name for name in learned if name not in fitting]
     if 2 * len(left) > len(learned):
         raise UserError(
-            f"{path} does not fit the network: it has nothing of the name and shape of "
-            f"{listing(left, 5)}. It holds {listing(given, 5)}.",
+            f"{path} does not fit the network: it has no tensors with the names and shapes of "
+            f"{listing(left, 5)}. The file contains {listing(given, 5)}.",
             "Choose the architecture and the options that these weights were trained with.",
         )
     with torch.no_grad():
@@ -154,7 +159,10 @@ def start_from(module: nn.Module, path: Path) -> list[str]:
             own[name].copy_(value)
     if not left:
         return []
-    return [f"{path.name} has nothing of the name and shape of {listing(left)}; they start anew."]
+    return [
+        f"{path.name} has no tensors with the names and shapes of {listing(left)}, so they start "
+        "anew from random values."
+    ]
 
 
 def _plain(name: str) -> str:

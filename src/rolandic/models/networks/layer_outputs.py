@@ -1,4 +1,4 @@
-"""The features within any network: what its last layer reads, or what a named layer gives."""
+"""Extracts any network's features: the last layer's input, or a named layer's output."""
 
 import copy
 from collections import defaultdict
@@ -42,9 +42,10 @@ def graph_behind(
 
 
 def last_layers(network: "Network") -> tuple[LayerCall, ...]:
-    """Return the layers with a matrix of weights from which the scores come, past no other such.
+    """Return the last layers with a weight matrix on each path to the scores.
 
-    Most networks have one. One that averages several heads has them all, in the order of running.
+    Most networks have one. For a network that averages several heads, all heads are returned in the
+    order in which they run.
     """
     layout, calls, counts = network.layout, dict[Any, LayerCall](), defaultdict[str, int](int)
 
@@ -65,7 +66,8 @@ def last_layers(network: "Network") -> tuple[LayerCall, ...]:
     if bare or not (found := tuple(call for node, call in calls.items() if node in nodes)):
         weights = f" with {listing(name.removeprefix('module.') for name in bare)}" if bare else ""
         raise UserError(
-            f"the network's last step{weights} is no layer, so its features cannot be told.",
+            f"the network's last step{weights} is not a torch module, so rolandic cannot find the "
+            "features that it reads.",
             _NAME_A_LAYER,
         )
     return found
@@ -74,7 +76,7 @@ def last_layers(network: "Network") -> tuple[LayerCall, ...]:
 def scores_and_inputs(
     network: "Network", calls: tuple[LayerCall, ...], windows: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the scores, and side by side what these layers have read."""
+    """Return the scores, and the concatenated inputs of these layers."""
     read = defaultdict[str, list[Any]](list)
 
     def record(path: str, _: nn.Module, inputs: Any) -> None:
@@ -92,12 +94,12 @@ def scores_and_inputs(
 
 
 def scores_and_output(network: "Network", name: str, windows: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the scores, and what the layer of this name has given."""
+    """Return the scores, and the output of the layer with this name."""
     given: list[Any] = []
     with _layer(network, name).register_forward_hook(lambda _, __, output: given.append(output)):
         scores = network.scores(windows)
     if not given:
-        raise UserError(f"its layer {name} never runs.", "Name another one as `features`.")
+        raise UserError(f"its layer {name} never runs.", "Name another layer in `features`.")
     return scores, _by_trial(_first(given[-1]), windows, f"its layer {name} gives")
 
 
@@ -109,12 +111,14 @@ def _layer(network: nn.Module, name: str) -> nn.Module:
         raise unknown("layer in features", name, [path for path in layers if path])
     depth = min(path.count(".") for path in found)
     if len(found := [path for path in found if path.count(".") == depth]) > 1:
-        raise UserError(f"features={name} could mean {listing(found)}.", "Give its whole path.")
+        raise UserError(
+            f"features={name} could mean {listing(found)}.", "Give the layer's whole path."
+        )
     return layers[found[0]]
 
 
 def _mixes_its_input(layer: nn.Module) -> bool:
-    """Whether it has a matrix of weights, which a norm has not, and holds no other such layer."""
+    """Return whether the layer has a weight matrix, and contains no other layer that has one."""
     if isinstance(layer, parametrize.ParametrizationList | nn.LayerNorm):
         return False
     weights = [*layer.parameters(recurse=False)]
@@ -129,7 +133,7 @@ def _is_matrix(weight: Tensor) -> bool:
 
 
 def _first(output: Any) -> Any:
-    """A recurrent layer also gives its state."""
+    """Return a layer's main output. A recurrent layer also returns its state."""
     return output[0] if isinstance(output, tuple) else output
 
 

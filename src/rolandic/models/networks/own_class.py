@@ -26,8 +26,9 @@ from rolandic.models.window_filter import BandPass
 from rolandic.signal.filters import Band
 
 _CONTRACT = (
-    "It is built with the layout and then its options. A Network's `scores` must map (batch, "
-    "n_chans, n_times) to one tensor (batch, n_outputs), and `scores_and_features` may give more."
+    "The class is built with the layout and then its options. A Network's `scores` must map "
+    "(batch, n_chans, n_times) to one tensor (batch, n_outputs). To return features as well, "
+    "define `scores_and_features`."
 )
 
 
@@ -72,6 +73,6 @@ def _require_trainable(network: Network, name: str) -> None:
         if weight not in weights:
             raise UserError(
                 f"{name} no longer has {weight}, which has a max-norm of {longest:g}.",
-                f'In its constructor, call self.max_norms.pop("{weight}"), and enter the weight '
-                "that takes its place.",
+                f'In its constructor, call self.max_norms.pop("{weight}"), and add the weight '
+                "that replaces it to self.max_norms.",
             )

@@ -36,24 +36,25 @@ def correlation(decoded: Tensor, position: Tensor) -> Tensor:
 
 
 class PlaneRegression(ClosedFormDecoder):
-    """A linear model for each plane decodes the position along it.
+    """Decodes the plane of a paced movement, with a linear model of the position in each plane.
 
-    That is a sinusoid in the plane's own trials, and zero in the others. A class's logit is its
-    model's correlation with the sinusoid.
+    Each model's target is a sinusoid in the trials of its own plane, and zero in the other trials.
+    A class's logit is the correlation of its model's output with the sinusoid.
 
     Parameters
     ----------
     band
-        A Butterworth band-pass in Hz, of order 2, forward and backward within the window. It is
-        skipped if it is `null`, or where preprocessing has already narrowed the signal to it.
+        A Butterworth band-pass in Hz, of order 2, applied forward and backward within the window.
+        It is skipped if it is `null`, or if preprocessing has already narrowed the signal to this
+        band.
     pace
-        The movement's cycles in a second.
+        The movement's frequency in cycles per second.
     n_lags
-        How many moments the regression sees.
+        The number of time points that the regression reads for each prediction.
     lag
-        The seconds between those moments.
+        The time between those points, in seconds.
     ridge
-        The penalty, as a share of the covariance's mean eigenvalue.
+        The ridge penalty, as a share of the covariance's mean eigenvalue.
     """
 
     position: Tensor  # (times,), a sample every `lag`
@@ -88,10 +89,12 @@ class PlaneRegression(ClosedFormDecoder):
         if pace * lag >= 0.5:
             raise UserError(
                 f"pace is {pace:g} Hz, too fast for samples that are {lag:g} s apart.",
-                "Give pace in cycles a second, or lower lag.",
+                "Give pace in cycles per second, or lower lag.",
             )
         if seconds * pace < 1:
-            self.notes.append(f"a trial of {seconds:g} s holds less than one cycle at {pace:g} Hz.")
+            self.notes.append(
+                f"a trial of {seconds:g} s contains less than one cycle at {pace:g} Hz."
+            )
 
     def features(self, windows: Tensor) -> Tensor:
         """Band-pass the windows and keep a sample every `lag`, enough for so low a band."""

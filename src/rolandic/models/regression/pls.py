@@ -1,6 +1,7 @@
 """Decoders that regress from the scalogram to every coordinate by partial least squares.
 
-`Pls` has one regression. In `TwoStagePls`, LDA tells which arms move, and each state has its own.
+`Pls` has one regression. In `TwoStagePls`, LDA predicts which arms move, and each such movement
+state has its own regression.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,16 +37,17 @@ class Pls(ClosedFormDecoder):
     Parameters
     ----------
     n_components
-        The number of components. Without it, three contiguous inner folds choose. A fit stops early
-        once only rounding error is left, and `folds.csv` has the number used.
+        The number of components. By default it is chosen on three contiguous inner folds. A fit
+        uses fewer components if only rounding error is left to explain, and `folds.csv` records the
+        number that was used.
     max_components
-        The most that the inner folds may choose.
+        The largest number of components that the inner folds may choose.
     band
         The scalogram's lowest and highest frequency in Hz.
     n_frequencies
         The number of wavelets in that band.
     n_lags
-        The segments into which the window is cut, each with its own amplitudes.
+        The number of segments into which the window is cut. Each segment has its own amplitudes.
     """
 
     goals: ClassVar[tuple[Goal, ...]] = ("coordinates",)
@@ -138,17 +140,19 @@ class TwoStagePls(Pls):
     Parameters
     ----------
     switch
-        `hard` takes the likeliest state's regression, and `blend` weighs them all by the states'
-        probabilities.
+        `hard` uses the regression of the most likely state. `blend` averages all regressions,
+        weighted by the states' probabilities.
     shrinkage
         The shrinkage of the LDA's covariance towards the identity.
     min_samples
-        A state with fewer training windows uses the single-stage model, with a note.
+        A state with fewer training windows than this uses the single-stage model instead, and a
+        note says so.
     distance_threshold
-        An arm moves while its distance from rest passes this share of the more active arm's 98th
-        percentile.
+        An arm counts as moving while its distance from rest exceeds this share of a reference
+        distance. The reference is the 98th percentile of the more active arm.
     speed_threshold
-        It also moves while its speed passes this share of that percentile of speed.
+        An arm also counts as moving while its speed exceeds this share of the 98th percentile of
+        the more active arm's speed.
     """
 
     state_weight: Tensor  # (features, states)
@@ -220,7 +224,7 @@ class TwoStagePls(Pls):
         self._fit_classifier(scatter, np.stack(means), counts)
 
     def _rule(self, trials: Trials, train: Indices) -> StateRule:
-        """It comes from the training rows alone; the states in `meta` have seen the test rows."""
+        """Fit the state rule on the training rows. The states in `meta` depend on test rows."""
         rows = np.sort(train)
         positions, meta = trials.targets[rows], trials.meta.iloc[rows]
         return StateRule.fit(self.layout.outputs, positions, meta, *self.thresholds)

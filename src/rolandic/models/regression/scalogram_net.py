@@ -24,7 +24,7 @@ from rolandic.signal.filters import Band, check_band
 Chance = Annotated[float, Field(ge=0, lt=1)]
 Bands = Annotated[tuple[Band, ...], Field(max_length=64)]
 
-# Alpha, beta, low gamma, and three of high gamma, which says the most about a movement.
+# Alpha, beta, low gamma, and three bands of high gamma, which is most informative of movement.
 _BANDS = ((5, 15), (15, 35), (35, 65), (65, 105), (105, 145), (145, 195))
 _SEGMENT, _HOP = 0.1, 0.05  # seconds
 _SLOWEST_MOVEMENT, _NARROWEST_BAND = 0.1, 5  # Hz
@@ -118,7 +118,11 @@ class BandAmplitudes(nn.Module):
 
 
 class QuickDropout(nn.Dropout):
-    """Dropout that draws 16 bits for a value. On a CPU, torch's own takes a quarter of a step."""
+    """Dropout that draws only 16 random bits for each value, which is faster on a CPU.
+
+    torch's own dropout takes a quarter of this network's step there. The masks differ from torch's,
+    unlike those of `training/rewriting/masks.py`, which costs 64 bits for each value.
+    """
 
     def forward(self, values: Tensor) -> Tensor:
         if not (self.training and self.p and values.is_cpu):
@@ -130,7 +134,7 @@ class QuickDropout(nn.Dropout):
 
 
 class CausalBlock(nn.Module):
-    """A residual convolution over (..., frames, width). It does not pad, so it loses `reach`."""
+    """A residual convolution over (..., frames, width), whose output is `reach` frames shorter."""
 
     def __init__(self, width: int, reach: int, dropout: float) -> None:
         super().__init__()
@@ -158,18 +162,21 @@ def _settled(bands: Sequence[Band] | Auto, sfreq: float) -> Sequence[Band]:
         top = 0.45 * sfreq if sfreq >= _LOWEST_RATE else 0
         return [(low, min(high, top)) for low, high in _BANDS if low + _NARROWEST_BAND <= top]
     if bands and sfreq < _LOWEST_RATE:
-        raise UserError(f"{sfreq:g} Hz is too slow for a scalogram.", "Leave `bands` out.")
+        raise UserError(
+            f"a sampling rate of {sfreq:g} Hz is too slow for a scalogram.", "Leave `bands` out."
+        )
     for low, high in bands:
         check_band(low, high, sfreq, "the model's `bands`")
     return bands
 
 
 def _require_levels(layout: Layout) -> None:
-    """Refuse features from which a high-pass has taken the movement's own course."""
+    """Refuse features from which a high-pass has removed the slow course of the movement."""
     if (cutoff := layout.passband[0] or 0) > _SLOWEST_MOVEMENT:
         raise UserError(
-            f"without bands, as at {layout.sfreq:g} Hz, it reads the samples as features, and the "
-            f"high-pass at {cutoff:g} Hz takes most of a movement out of those.",
+            f"the model has no bands at {layout.sfreq:g} Hz, so it reads the samples themselves "
+            f"as features. The high-pass at {cutoff:g} Hz would remove most of the movement from "
+            "them.",
             f"Add preprocess=none, or lower preprocess.band to {_SLOWEST_MOVEMENT:g} Hz or less.",
         )
 
@@ -183,20 +190,21 @@ class ScalogramNet(FramedNetwork):
     Parameters
     ----------
     bands
-        The bands in Hz. `auto` is six from 5 to 195 Hz, as far as the rate allows. With `[]`, and
-        below 75 Hz, the samples themselves are read as features.
+        The bands in Hz. `auto` is six bands from 5 to 195 Hz, as far as the sampling rate allows.
+        With `[]`, or at a sampling rate below 75 Hz, the samples themselves are read as features.
     width
         The number of hidden units.
     input_dropout
-        The share of the features that are dropped in training.
+        The dropout probability of the input features.
     dropout
-        The same for the hidden units.
+        The dropout probability of the hidden units.
     sparsity
-        The weight of a group lasso on the first layer, which silences the features that say little.
-        Few contacts follow a movement, and a network would learn the others' noise by heart.
+        The weight of a group lasso on the first layer, which removes uninformative features. Only a
+        few contacts follow a movement, and the network would otherwise overfit the noise of the
+        others.
     step
-        The seconds between the windows that it trains on, so that they can share their frames.
-        It follows the task's.
+        The time between training windows in seconds, which lets overlapping windows share their
+        computation. It defaults to the task's step.
     """
 
     goals: ClassVar[tuple[Goal, ...]] = ("coordinates",)
@@ -216,15 +224,17 @@ class ScalogramNet(FramedNetwork):
         read = _settled(bands, layout.sfreq)
         if bands == "auto" and not read:
             self.notes.append(
-                f"{layout.sfreq:g} Hz is too slow for a scalogram, so it reads the samples "
-                "themselves as features, such as band amplitudes that you have computed."
+                f"a sampling rate of {layout.sfreq:g} Hz is too slow for a scalogram, so the "
+                "model reads the samples themselves as features. That suits band amplitudes that "
+                "you have already computed."
             )
         if not read:
             _require_levels(layout)
             length = hop
         if layout.n_times < length:
             raise UserError(
-                f"a window of {layout.n_times} samples is shorter than a frame, of {length}.",
+                f"a window of {layout.n_times} samples is shorter than one frame of the "
+                f"scalogram, which has {length} samples.",
                 "Widen task.window.",
             )
         self.notes += layout.empty_band_notes(read)

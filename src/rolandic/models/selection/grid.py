@@ -69,7 +69,7 @@ def as_columns(point: Point) -> dict[str, str | float]:
 def _checked(grid: Any, where: str) -> dict[str, list[Any]]:
     example = f"Give each option a list of values, as in '{where}={{lr:[0.001,0.01]}}'."
     if not isinstance(grid, Mapping):
-        raise UserError(f"{where} is {literal(grid)}, which is no grid of options.", example)
+        raise UserError(f"{where} is {literal(grid)}, which is not a grid of options.", example)
     options = dict(sorted(flattened(grid)))
     for key, values in options.items():
         if key.rpartition(".")[2] in _NO_OPTIONS:
@@ -77,7 +77,10 @@ def _checked(grid: Any, where: str) -> dict[str, list[Any]]:
                 f"{where} cannot choose {key}.", "Compare the models side by side, in model=[A,B]."
             )
         if not isinstance(values, list | tuple) or not values:
-            raise UserError(f"{where}.{key} is {literal(values)}, and lists no values.", example)
+            raise UserError(
+                f"{where}.{key} is {literal(values)}, but it must be a list of at least one value.",
+                example,
+            )
     return {key: list(values) for key, values in options.items()}
 
 
@@ -93,7 +96,7 @@ def _with_value(node: Any, path: list[str], value: Any, where: str) -> Any:
     if not isinstance(node := {} if node is None else node, Mapping) or key.isdigit():
         raise UserError(
             f"{where} names a part of an option, but the model's config has no such part.",
-            "List whole values of that option.",
+            "List complete values of that option instead.",
         )
     members = node.get("members") if node.get("family") == "ensemble" else None
     if rest and key in (names := [member["name"] for member in members or ()]):

@@ -26,10 +26,11 @@ Folds = Sequence[Pair]
 
 
 def inner_folds(trials: Trials, rows: Indices, seed: int, fewest: int = 1) -> list[Pair]:
-    """Return folds of these rows whose sides share no sample, or none if there are too few.
+    """Return folds of these rows without overlap between their sides, or none if too few.
 
-    They hold out whole people where there are several, and else stratified trials or blocks of a
-    trajectory. Each must leave `fewest` trials of every class to train on.
+    If there are several subjects, the folds hold out whole subjects. Otherwise they hold out
+    stratified trials, or blocks of a trajectory. Each fold must leave `fewest` trials of every
+    class to train on.
     """
     rows, has_classes = np.sort(rows), trials.layout.goal == "classes"
     people = trials.meta.get(PERSON, trials.meta["subject"]).iloc[rows]
@@ -52,13 +53,13 @@ def inner_folds(trials: Trials, rows: Indices, seed: int, fewest: int = 1) -> li
 
 
 def folds_to_choose_on(trials: Trials, rows: Indices, seed: int, fewest: int = 1) -> list[Pair]:
-    """Return the inner folds of a choice that cannot do without them."""
+    """Return the inner folds, or raise an error if the trials do not allow any."""
     if folds := inner_folds(trials, rows, seed, fewest):
         return folds
     raise UserError(
-        "the training trials are too few, or overlap too much, to hold some out for the model's "
-        "own choices.",
-        "Shorten task.window, add recordings, or use a model that chooses nothing.",
+        "the training trials are too few, or overlap too much, for the inner cross-validation "
+        "with which the model chooses its hyperparameters.",
+        "Shorten task.window, add recordings, or use a model with fixed hyperparameters.",
     )
 
 
@@ -109,14 +110,14 @@ def kappa(predicted: Tensor, truth: Tensor, n_classes: int) -> Tensor:
 
 
 def best_of(scores: Array | Tensor, sureness: Tensor | None = None) -> int:
-    """Return the candidate that scores best. Among equals that is the surest, or else the first."""
+    """Return the best candidate's index. A tie goes to the most confident, or else the first."""
     known = torch.as_tensor(scores).nan_to_num(-torch.inf)
     is_best = known >= known.max() - 1e-12
     return int(torch.where(is_best, 0 if sureness is None else sureness, -1).argmax())
 
 
 class HeldOut(NamedTuple):
-    """The logits of candidates that were solved side by side, for trials that none has seen."""
+    """The held-out logits of several candidates."""
 
     logits: Tensor  # (candidates, trials, classes)
     truth: Tensor  # (trials,)
@@ -130,6 +131,6 @@ class HeldOut(NamedTuple):
         return kappa(self.logits.argmax(dim=-1), self.truth, self.logits.shape[-1])
 
     def best(self, scores: Tensor) -> int:
-        """They share their classifier, so how sure each is of the truth can settle a tie."""
+        """Return the best candidate. The mean probability of the true class breaks a tie."""
         of_the_truth = self.logits.softmax(dim=-1)[:, np.arange(len(self.truth)), self.truth]
         return best_of(scores, of_the_truth.mean(dim=-1))

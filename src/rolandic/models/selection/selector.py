@@ -81,7 +81,7 @@ class Selector(Decoder):
         return Fits([fits[at] for at in range(len(splits))])
 
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
-        """Settings that differ only in their fine-tuning share one base, through the pool."""
+        """Pretrain each setting. Settings that differ only in fine-tuning share a base model."""
         for number, candidate in enumerate(self.candidates):
             if candidate.uses_pool and not candidate.has_base:
                 candidate.pretrain(pool, trainer.part(f"setting_{number}"))
@@ -123,7 +123,7 @@ class Selector(Decoder):
     def _outcomes(
         self, trials: Trials, splits: Sequence[Split], trainer: Trainer
     ) -> list[Sequence[Outcome]]:
-        """Return each split's outcome of each setting. A base that gets no trials tries none."""
+        """Return each setting's outcome on each split. A split without trials has no outcomes."""
         # Splits that differ only in their validation part make one choice.
         names = [None if self._chosen_on else np.sort(one.train).tobytes() for one in splits]
         tried: dict[bytes | None, Split] = {}
@@ -143,7 +143,7 @@ class Selector(Decoder):
         return [found.get(name, ()) for name in names]
 
     def _record(self, fitted: Decoder, number: int, outcomes: Sequence[Outcome]) -> None:
-        """Tell a fitted decoder which setting it is, and which ones had failed."""
+        """Record in a fitted decoder which setting was chosen, and which settings failed."""
         chosen = self._columns[number]
         own = {f"own_{key}" if key in chosen else key: one for key, one in fitted.selected.items()}
         fitted.selected = chosen | own
@@ -169,7 +169,7 @@ def _tried(
     folds: Sequence[Folds],
     trainer: Trainer,
 ) -> list[Outcome]:
-    """Return a setting's outcome for each split. One that diverges, say, loses only there."""
+    """Return a setting's outcome on each split. A failure counts only for its own split."""
     try:
         scores = held_out_scores(candidate, trials, splits, folds, trainer)
     except Exception as error:  # someone else's code may raise anything

@@ -1,1 +1,1 @@
-"""What lets any model start from other people, and work on another recording."""
+"""Transfer learning: starting from other subjects, and working on another recording."""

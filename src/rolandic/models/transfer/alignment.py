@@ -39,7 +39,7 @@ def euclidean_alignment(covariances: Tensor, shrinkage: float) -> Tensor:
 
 
 def typical_covariance(covariances: Tensor) -> Tensor:
-    """Return the mean of people's covariances, in which a loud recording counts no more."""
+    """Return the mean of several covariances, in which each counts equally whatever its power."""
     levels = level(covariances)
     return (covariances / levels).mean(dim=0) * levels.log().mean(dim=0).exp()
 
@@ -54,7 +54,8 @@ def channel_link(covariance: Tensor, kept: Sequence[int], shrinkage: float) -> T
 def reference_covariance(covariances: Tensor) -> Tensor:
     """Return the covariance that aligns these trials' covariances (He and Wu, 2020).
 
-    A loud trial counts no more than a quiet one, and the median trial comes out at unit power.
+    Every trial counts equally whatever its power, and the median trial has unit power after
+    alignment.
     """
     shape = (covariances / level(covariances)).mean(dim=0)
     alignment = euclidean_alignment(shape, SHRINKAGE)
@@ -69,13 +70,13 @@ class Sessions(NamedTuple):
     unlabelled: dict[tuple[str, str], int]  # the numbers of the latter, by subject and session
 
     @property
-    def to_be_met(self) -> list[int]:
-        """The sessions that are most like those to be decoded."""
+    def to_decode(self) -> list[int]:
+        """The sessions that will be decoded: the unlabelled ones if there are any, or else all."""
         return sorted(set(self.unlabelled.values())) or list(range(len(self.references)))
 
     @property
     def typical(self) -> Tensor:
-        return typical_covariance(self.references[self.to_be_met])
+        return typical_covariance(self.references[self.to_decode])
 
 
 def sessions_of(
@@ -83,8 +84,8 @@ def sessions_of(
 ) -> Sessions:
     """Return the sessions among `rows` and `unlabelled`, whose `covariances` these are.
 
-    A person's sessions are aligned together where one is short or is known to lack a class, since
-    its own mean would then take the class with it.
+    A subject's sessions are aligned together if one of them is short or is known to lack a class.
+    Whitening such a session by its own mean would remove the difference between the classes.
     """
     meta = trials.meta.iloc[rows][_SESSION].assign(target=trials.targets[rows])
     n_classes = meta["target"].nunique()

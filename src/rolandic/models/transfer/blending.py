@@ -1,4 +1,4 @@
-"""How much of the answer a new fit gets beside a saved model, and where their sum is centred."""
+"""Chooses the weights and the bias with which a new fit is combined with a saved model."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _SPREAD_OF_THE_SCALE = 0.5  # as a logarithm
 
 @dataclass(frozen=True)
 class NewTrials:
-    """The scores (trials, outputs) of the new trials, and what else tells whom to trust."""
+    """The scores (trials, outputs) of the new trials, and how much evidence each model has."""
 
     known: Array  # the saved model's
     held_out: Array | None  # from new fits on the other trials, if there were enough
@@ -59,7 +59,7 @@ def _of_logits(today: NewTrials) -> Blend:
     if today.held_out is None or today.fitted is None:
         return Blend(1.0, 0.0, -shift, 0.0)
 
-    # An overconfident fit would rule the sum whatever its share, so both get the same scale.
+    # An overconfident fit would dominate the sum whatever its share, so both get the same scale.
     both = np.stack([known - shift - centre, _centred(today.held_out - weights @ today.held_out)])
     sizes = np.sqrt(both.var(axis=1).mean(axis=1)).clip(min=1e-6)
     sums = np.tensordot(np.c_[1 - _SHARES, _SHARES] / sizes, both, 1) + centre / sizes[0]
@@ -69,13 +69,13 @@ def _of_logits(today: NewTrials) -> Blend:
     logs = today.worth * np.array(fits) + _log_prior(today) - deviations[:, None] ** 2 / 2
     share = float(softmax(logsumexp(logs, axis=0)) @ _SHARES)
     old, new = softmax(logsumexp(logs, axis=1)) @ scales / sizes
-    # A few trials seldom have the usual shares of the classes, so the new fit's lean is removed.
+    # A few trials are seldom balanced as usual, so the new fit's mean logit is removed.
     bias = share * (old * centre - new * weights @ today.fitted) - (1 - share) * old * shift
     return Blend(float((1 - share) * old), float(share * new), bias, share)
 
 
 def _of_coordinates(today: NewTrials) -> Blend:
-    """The errors count as normal, with a variance of their own for each coordinate."""
+    """Blend coordinates, assuming normal errors with a separate variance for each."""
     off = today.known - today.targets
     each = zip(off.mean(axis=0), off.var(axis=0) / today.worth, strict=True)
     shift = np.array([_shrunk(*pair) for pair in each])
@@ -89,7 +89,7 @@ def _of_coordinates(today: NewTrials) -> Blend:
 
 
 def _log_prior(today: NewTrials) -> Array:
-    """Return that of each share. Each fit is trusted in proportion to its trials."""
+    """Return the log prior of each share. Each fit is trusted in proportion to its trials."""
     n_trials = len(today.targets)
     before = 1 / (1 / max(1, today.trials_before) + today.worth / n_trials / _MOST_TRIALS)
     odds = np.log(_SHARES / (1 - _SHARES)) - np.log(n_trials / before)

@@ -5,11 +5,12 @@ from torch import Tensor
 
 from rolandic.common.errors import UserError
 from rolandic.models.classifiers import FeatureClassifier
+from rolandic.models.covariance import matrix_log
 from rolandic.models.decoder import ClosedFormDecoder, Decoder
 from rolandic.models.ensemble import Ensemble
 from rolandic.models.network import Network
 from rolandic.models.regression.pls import Pls
-from rolandic.models.riemann import TangentTransfer, matrix_log
+from rolandic.models.riemann import TangentTransfer
 from rolandic.models.transfer.front_end import WithFrontEnd
 from rolandic.models.transfer.recalibration import Recalibrated
 
@@ -42,8 +43,8 @@ def features_of(decoder: Decoder, windows: Tensor) -> Tensor:
             if (read := _classified(decoder, windows)) is not None:
                 return read
     raise UserError(
-        f"{decoder.config.name} has no last layer that reads features.",
-        "Networks have one, and so do CSP, tangent-space and PLS models.",
+        f"{decoder.config.name} has no last layer, so it has no features to return.",
+        "Features are available from networks, and from CSP, tangent-space and PLS models.",
     )
 
 

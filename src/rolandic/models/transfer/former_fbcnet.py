@@ -1,4 +1,4 @@
-"""The `fbcnet_transfer` that earlier releases saved, which still opens, predicts and calibrates.
+"""The family `fbcnet_transfer` of earlier releases, which still loads and calibrates.
 
 Its base is many small FBCNets in two views, which read the whole window or only what follows the
 response to the cue. Calibration adds a ridge regression on the person's own covariances. No new
@@ -96,22 +96,22 @@ class FormerFBCNetTransfer(SelfAligning):
         order = [number for number in classes if number is not None]
         if len(order) != len(classes) or sorted(order) != list(range(before.n_outputs)):
             raise UserError(
-                f"the base decodes {listing(before.outputs)}, but the task has "
+                f"the base model decodes {listing(before.outputs)}, but the task has "
                 f"{listing(layout.outputs)}.",
-                "Name the base's classes, each with its labels in your files, as in "
+                "Name the base model's classes, each with its labels in your files, as in "
                 f"{override('task.classes', {name: ['LABEL'] for name in before.outputs})}.",
             )
         frames, times = frame_times(before), frame_times(layout)
         if times[0] > frames[-1] or times[-1] < frames[0]:
             raise UserError(
-                f"task.window is {layout.tmin:g} to {layout.tmax:g} s, outside the base's "
-                f"{before.tmin:g} to {before.tmax:g} s.",
-                "Leave task.window out, and the base's is used.",
+                f"task.window is {layout.tmin:g} to {layout.tmax:g} s, outside the base model's "
+                f"window of {before.tmin:g} to {before.tmax:g} s.",
+                "Leave task.window out to use the base model's window.",
             )
         self.base = former.base.projected(kept, self.shrinkage, frames, times, order)
         if not self.base.trust.any():
             self.notes.append(
-                "The base did not beat chance on its subjects, so it counts for nothing."
+                "The base model did not beat chance on its own subjects, so it gets no weight."
             )
 
     def features(self, windows: Tensor) -> Tensor:
@@ -138,7 +138,7 @@ class FormerFBCNetTransfer(SelfAligning):
             self.selected[f"weight_{part}"] = round(weight, 3)
 
     def _align_and_centre(self, signals: Tensor, targets: Tensor) -> Tensor:
-        """Suit the base to a person, and return its logits for their trials."""
+        """Align the base model to a subject, and return its centred logits for their trials."""
         covariance, self.centre = self.base.covariance, self.base.centre.clone()
         if count := len(signals):
             own = mean_covariance(signals)
@@ -296,10 +296,10 @@ class OwnModel(nn.Module):
 
 
 class AnalyticBank(nn.Module):
-    """Each band's analytic signal, once a frame: (batch, chans, times) -> (batch, bands,
-    2 * frames, chans).
+    """Computes each band's analytic signal, sampled once per frame.
 
-    That is no larger than the band's covariance, and still tells when the power occurred.
+    It maps (batch, chans, times) to (batch, bands, 2 * frames, chans). The result is no larger than
+    the band's covariance, and still shows when the power occurred.
     """
 
     matrix: Tensor

@@ -54,8 +54,8 @@ from rolandic.signal.filters import Band
 
 _RHYTHMS = (4.0, 40.0)  # what alignment measures, for a model that has no band of its own
 _SEVERAL_PEOPLE = (
-    "a person who gives no training trials is aligned by the others' mean covariance, since test "
-    "trials are never used."
+    "a subject without training trials is aligned by the mean covariance of the other subjects, "
+    "because test trials are never used for alignment."
 )
 
 
@@ -84,7 +84,7 @@ class _Projected:
 
 
 class WithFrontEnd(Decoder):
-    """`decoder` reads `spatial @ signals(windows)`, and is fitted and pretrained on just that."""
+    """Wraps a decoder that is fitted on, and predicts from, `spatial @ signals(windows)`."""
 
     link: Tensor  # (the decoder's channels, the shared ones): estimates those that are missing
     reference: Tensor  # the covariance that the alignment undoes; empty without one
@@ -99,7 +99,9 @@ class WithFrontEnd(Decoder):
         self.aligns = bool(options.align) and not isinstance(decoder, SelfAligning)
         self.shared = base.shared if base else layout.channels
         if lacking := [name for name in self.shared if name not in layout.channels]:
-            raise UserError(f"its base_layout reads {listing(lacking)}, which the data lack.")
+            raise UserError(
+                f"the model's base_layout reads {listing(lacking)}, which the data lack."
+            )
         self.picks = [layout.channels.index(name) for name in self.shared]
         self.resampler = Resampler(layout, inner, base)
         self.measured = BandPass(inner, _measured_band(decoder) if self.aligns else None)
@@ -165,7 +167,7 @@ class WithFrontEnd(Decoder):
         )
 
     def pretrain(self, pool: Pool, trainer: Trainer) -> None:
-        """The decoder learns from people who are each aligned by themselves."""
+        """Pretrain the decoder on the pool, with each subject aligned separately."""
         key = (self.layout, self.decoder.layout, self.aligns, repr(self.measured.sections))
         make = partial(self._as_source, IN_MEMORY // len(pool.subjects))
 
@@ -300,13 +302,13 @@ class WithFrontEnd(Decoder):
         return self.signals(torch.tensor(windows)).numpy()
 
     def _covariances_of(self, trials: Trials, signals: Windows) -> Tensor:
-        """Return each trial's own covariance, so that no trial tells of another."""
+        """Return each trial's own covariance, which does not depend on any other trial."""
         key = ("covariances", self.shared, self.decoder.layout, repr(self.measured.sections))
         return trials.remember(key, lambda: in_batches(self.covariances, signals))
 
 
 class SelfAligning(ClosedFormDecoder):
-    """A decoder that aligns each person by itself, and projects its base onto their channels."""
+    """A decoder that does its own alignment, and projects its base model onto new channels."""
 
     uses_pool = True
     can_pretrain = True
@@ -323,7 +325,7 @@ class SelfAligning(ClosedFormDecoder):
         return False
 
     def project_base(self, former: Any, kept: Sequence[int], classes: ClassNumbers) -> None:
-        """Take the base of `former`, which has this decoder's channels at the places `kept`."""
+        """Take the base model of `former`, in which this decoder's channels have indices `kept`."""
         raise NotImplementedError
 
     def carried_over(self, layout: Layout, classes: ClassNumbers) -> Decoder:
@@ -332,8 +334,8 @@ class SelfAligning(ClosedFormDecoder):
         highest = max((band[1] for band in self.bands if band), default=0)
         if highest >= layout.sfreq / 2:
             raise UserError(
-                f"the base reads up to {highest:g} Hz, which a recording at {layout.sfreq:g} Hz "
-                "cannot hold.",
+                f"the base model reads frequencies up to {highest:g} Hz, which a recording at "
+                f"{layout.sfreq:g} Hz cannot contain.",
                 f"Record at more than {2 * highest:g} Hz, or pretrain with lower bands.",
             )
         shared = tuple(name for name in layout.channels if name in known)
@@ -361,7 +363,9 @@ def with_front_end(
     needed = any(dict(options).values())
     if isinstance(decoder, SelfAligning):
         if options.resample or options.mirror_average:
-            raise UserError("it takes neither resample nor mirror_average.", "Leave them out.")
+            raise UserError(
+                "this model supports neither resample nor mirror_average.", "Leave them out."
+            )
         decoder.unused.add("align")
         needed = options.base_layout is not None
     if options.resample and options.resample >= layout.sfreq:

@@ -1,4 +1,4 @@
-"""What the names of channels and classes tell about the scalp, and how two recordings meet."""
+"""Mirror symmetry, interpolation and matching of channels and classes, from their names."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -17,11 +17,12 @@ ClassLabels = Mapping[str, Sequence[str]]  # each class, and its labels in the f
 
 _SIDE = re.compile(r"(?<![a-z])(left|right)(?![a-z])")
 _LEFT, _RIGHT = tuple("135"), tuple("246")
-_REACH, _NOISE = 0.07, 0.02  # metres over which EEG stays alike; the share that no neighbour tells
+# How far EEG stays correlated, in metres; the share unique to a channel.
+_REACH, _NOISE = 0.07, 0.02
 
 
 def mirror_classes(classes: Sequence[str]) -> list[int] | None:
-    """Return the index of each class's mirror image, or None where the names do not tell them.
+    """Return the index of each class's mirror image, or None if the names do not pair up.
 
     An image has every `left` and `right` of the name exchanged, so `right_arm_left` mirrors
     `left_arm_right` and not `right_arm_right`. Beside such pairs, `feet` is its own image.
@@ -37,16 +38,16 @@ def why_no_mirror(layout: Layout) -> str | None:
     """Return why mirroring the montage does not swap the two classes, or None if it does."""
     if mirror_classes(layout.outputs) != [1, 0]:
         return "the classes are not the left and right of one movement"
-    return why_lopsided(layout.channels)
+    return why_asymmetric(layout.channels)
 
 
 def was_mirrored(layout: Layout) -> bool:
-    """Whether release 0.2 took its classes for mirror images: any two that differ only in sides."""
+    """Return whether release 0.2 mirrored these classes, as it did any two with opposite sides."""
     sideless = {_SIDE.sub("", name.casefold()) for name in layout.outputs}
-    return layout.n_outputs == 2 and len(sideless) == 1 and not why_lopsided(layout.channels)
+    return layout.n_outputs == 2 and len(sideless) == 1 and not why_asymmetric(layout.channels)
 
 
-def why_lopsided(channels: Sequence[str]) -> str | None:
+def why_asymmetric(channels: Sequence[str]) -> str | None:
     """Return why mirroring the montage does not give the same channels, or None if it does."""
     names = standard_names(channels)
     placed = scalp_positions().keys() & names
@@ -95,13 +96,13 @@ def require_channels(
     *,
     both_sides: bool = False,
 ) -> None:
-    """Refuse a recording with too few of the `known` channels to show what a base has learned."""
+    """Refuse a recording that has too few of a saved model's `known` channels."""
     if lack := _lacking([name for name in layout.channels if name in known], known, both_sides):
         raise UserError(
-            f"{what} cannot work on these channels: that needs {lack}, and the recording has "
+            f"{what} cannot work on these channels. That needs {lack}, but the recording has "
             f"{listing(layout.channels, 24)}.",
-            f"The known channels are {listing(known, 256)}. Record with more of those, or "
-            f"{instead}.",
+            f"The channels used in training are {listing(known, 256)}. Record with more of those, "
+            f"or {instead}.",
         )
 
 
@@ -111,7 +112,7 @@ def _lacking(shared: Sequence[str], known: Sequence[str], both_sides: bool) -> s
     for side in [_LEFT, _RIGHT] if both_sides else [(*_LEFT, *_RIGHT)]:
         needed = [name for name in motor if name.endswith(side)]
         if needed and not set(needed) & set(shared):
-            return f"one over the motor cortex ({listing(needed, 18)})"
+            return f"at least one channel over the motor cortex ({listing(needed, 18)})"
     return None if len(shared) >= min(2, len(known)) else "at least two of its channels"
 
 
@@ -129,7 +130,7 @@ def class_numbers(
         return found[0] if found else None
 
     numbers = [number(name) for name in outputs]
-    # A base cannot tell apart two classes that are one to it.
+    # If two new classes match the same known class, neither of them is matched.
     return [None if numbers.count(one) > 1 else one for one in numbers]
 
 
@@ -140,11 +141,11 @@ def what_is_new(
     notes = []
     if (n_shared := len(set(known) & set(layout.channels))) < len(known):
         notes.append(
-            f"The recording has {n_shared} of the base's {len(known)} channels; "
-            "its filters are projected onto those."
+            f"The recording has {n_shared} of the base's {len(known)} channels, so the spatial "
+            f"filters are projected onto those {n_shared}."
         )
     if new := [one for one, number in zip(layout.outputs, classes, strict=True) if number is None]:
         notes.append(
-            f"The base decodes {listing(before.outputs)}, so {listing(new)} is learned anew."
+            f"The base model decodes {listing(before.outputs)}, so {listing(new)} is learned anew."
         )
     return notes

@@ -1,7 +1,8 @@
-"""A saved model on a later day: it keeps what it knew, and learns from a few new trials.
+"""Recalibration: updating a saved model with a few labelled trials of a later day.
 
-Today's signal is carried to the covariance of the saved model's own day, and its output is
-re-centred. A new fit then gets the share of the answer that held-out trials support.
+The new signal is aligned to the covariance of the saved model's training day, and the saved model's
+output is re-centred. A new model is fitted on the new trials, and held-out trials decide how much
+weight it gets.
 """
 
 import copy
@@ -32,10 +33,10 @@ from rolandic.signal.adaptation import ReferenceStatistics, sampled_covariances
 from rolandic.signal.later_day import LaterDay
 
 _MOST_EARLIER_FITS = 3
-_WORTH_OF_OTHERS = 40  # trials; what a model of other people knows about a person
+_WORTH_OF_OTHERS = 40  # a model of other subjects counts as this many of a subject's own trials
 _NO_NEW_FIT = (
-    "no new fit could be tested on so few trials, so the saved model is only carried to today's "
-    "signal."
+    "there are too few trials to validate a new fit, so the saved model is only realigned to the "
+    "new signal."
 )
 
 
@@ -61,7 +62,7 @@ class Experience:
 
 
 class EarlierFit(nn.Module):
-    """A fit of an earlier day, which gets today's windows as it knew them."""
+    """A fit from an earlier day, with the transforms that give it the input it was trained on."""
 
     spatial: Tensor  # (its channels, today's)
     mixing: Tensor  # (its outputs, today's): its weight, and the order of the outputs
@@ -85,7 +86,7 @@ class EarlierFit(nn.Module):
         return scores.float() @ self.mixing
 
     def moved(self, layout: Layout, spatial: Tensor, mixing: Tensor, share: Tensor) -> "EarlierFit":
-        """Return it for another layout, with further matrices before and behind it."""
+        """Return a copy for another layout, with further matrices on its input and output."""
         moved = EarlierFit(self.decoder, layout)
         moved.spatial, moved.mixing = self.spatial @ spatial, self.mixing @ mixing
         moved.share = self.share * share
@@ -143,13 +144,14 @@ class Recalibrated(Decoder):
         return [*self.notes, *self.latest.check_fit(trainer)]
 
     def fit_splits(self, trials: Trials, splits: Sequence[Split], trainer: Trainer) -> Fits:
-        """Fit the latest decoder on each split and on its inner folds, and weigh it there."""
+        """Fit the latest decoder on each split, and choose its weight on inner folds."""
         started, fewest = time.perf_counter(), self.latest.min_trials_per_class
         unseen = [self._unseen(trials, split.train) for split in splits]
         anew = [
             self._is_superseded(one.train, new) for one, new in zip(splits, unseen, strict=True)
         ]
-        # Where it knows them all, as a base may, they favour the saved model, which then stays.
+        # If the saved model has seen all the trials, they are used anyway. They favour the saved
+        # model, which then keeps its weight.
         unseen = [
             new if len(new) else np.sort(one.train) for one, new in zip(splits, unseen, strict=True)
         ]
@@ -208,7 +210,7 @@ class Recalibrated(Decoder):
         return rows[np.array([one not in self.experience.seen for one in recordings], bool)]
 
     def _is_superseded(self, rows: Indices, unseen: Indices) -> bool:
-        """Whether the rows hold most of the saved model's trials, which leaves nothing to keep."""
+        """Return whether the rows include most of the saved model's trials, and so replace it."""
         return 2 * (len(rows) - len(unseen)) > max(float(self.trials), self.experience.trials)
 
     def _blended(
@@ -241,7 +243,7 @@ class Recalibrated(Decoder):
         return new
 
     def _align(self, trials: Trials, rows: Indices, worth: float) -> None:
-        """Carry today's covariance to the saved model's, as far as the rows can tell it."""
+        """Align the new covariance to the saved model's, as far as these rows can estimate it."""
         if (day := self._day) is None:
             return
         rows, covariances = sampled_covariances(
@@ -263,7 +265,7 @@ class Recalibrated(Decoder):
         self._day = self._day and self._day.scaled(found.known / (1 - found.share))
 
     def _drop_the_weakest(self, trials: Trials, rows: Indices) -> None:
-        """Drop the earlier fit with the least share. The others take that, at the same mean."""
+        """Drop the earlier fit with the smallest share, and rescale the rest to the same mean."""
         before = in_batches(self._earlier_scores, trials.windows, rows).mean(dim=0)
         shares = torch.stack([one.share for one in self.earlier_fits])
         del self.earlier[int(shares.argmin())]
@@ -282,7 +284,7 @@ def latest_fit(decoder: Decoder) -> Decoder:
 def recalibrating(
     saved: Decoder, experience: Experience, new: Decoder, classes: ClassNumbers
 ) -> Recalibrated:
-    """Return a decoder that keeps `saved` and fits `new`. It refuses what `saved` cannot read."""
+    """Return a decoder that keeps `saved` and fits `new`, or raise if the task differs."""
     before, layout = saved.layout, new.layout
     _require_same_task(before, layout, classes)
     known = [name for name in before.channels if name in saved.channels_read]
@@ -310,7 +312,9 @@ def recalibrating(
     decoder = Recalibrated(new, fits)
     decoder.bias, decoder.trials, decoder.experience, decoder._day = bias, trials, experience, day
     if lacking := [name for name in known if name not in layout.channels]:
-        decoder.notes.append(f"The recording lacks {listing(lacking)}, which are estimated.")
+        decoder.notes.append(
+            f"The recording lacks {listing(lacking)}, which are estimated from the other channels."
+        )
     return decoder
 
 
@@ -320,7 +324,7 @@ def _require_same_task(before: Layout, layout: Layout, classes: ClassNumbers) ->
         raise UserError(
             f"the saved model decodes {listing(before.outputs)}, but this task has "
             f"{listing(layout.outputs)}.",
-            f"Name the model's own in {key}, or train without init.",
+            f"Name the saved model's outputs in {key}, or train without init.",
         )
     if abs(resampled_length(layout, before.sfreq) - before.n_times) > ROUNDING:
         then, now = (one.tmax - one.tmin for one in (before, layout))

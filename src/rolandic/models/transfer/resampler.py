@@ -1,4 +1,4 @@
-"""A recording's window at the rate, and perhaps the length, that a base has learned from."""
+"""Converts a window to the sampling rate, and if needed the length, of a base model."""
 
 from functools import lru_cache
 
@@ -22,7 +22,7 @@ def resampled_length(layout: Layout, sfreq: float) -> int:
 
 
 class Resampler(nn.Module):
-    """(..., times) at one layout's rate -> (..., times) at another's."""
+    """Resamples (..., times) from one layout's sampling rate to another's."""
 
     matrix: Tensor | None
 
@@ -48,9 +48,10 @@ class Resampler(nn.Module):
 def window_for(
     before: Layout, saved: BaseLayout | None, layout: Layout, shared: tuple[str, ...]
 ) -> tuple[BaseLayout, list[str]]:
-    """Return what a decoder that has learned from `before` reads of `layout`, and notes on that.
+    """Return the part of `layout` that a decoder trained on `before` reads, with notes.
 
-    One that was `saved` with a `shortest` window keeps its own, and so all of its layers.
+    A decoder that was `saved` with a `shortest` window keeps its own window length, and so keeps
+    all of its layers.
     """
     length = resampled_length(layout, before.sfreq)
     read = BaseLayout(
@@ -62,8 +63,8 @@ def window_for(
     seconds, slack = layout.tmax - layout.tmin, ROUNDING / before.sfreq
     if seconds < saved.shortest - slack:
         raise UserError(
-            f"the base needs a window of at least {saved.shortest:g} s, but this one lasts "
-            f"{seconds:.3g} s.",
+            f"the base model needs a window of at least {saved.shortest:g} s, but this window "
+            f"lasts {seconds:.3g} s.",
             f"Choose a longer window. The base has learned from {before.tmin:.3g} to "
             f"{before.tmax:.3g} s after the cue.",
         )
@@ -72,7 +73,7 @@ def window_for(
     last = min(layout.tmax, first + before.tmax - before.tmin)
     notes = []
     if last - first < seconds - slack:
-        notes.append(f"Of the window, the base reads {first:.3g} to {last:.3g} s.")
+        notes.append(f"The base model reads only {first:.3g} to {last:.3g} s of the window.")
     return read.changed(shortest=saved.shortest, start=start), notes
 
 

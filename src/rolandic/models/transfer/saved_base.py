@@ -22,7 +22,7 @@ _decoders: "WeakKeyDictionary[SavedBase, dict[Layout | None, Decoder]]" = WeakKe
 
 @dataclass(frozen=True, eq=False)
 class SavedBase:
-    """It is plain data, so that it can be sent to another machine."""
+    """A saved model to start from, as plain data that can be sent to another machine."""
 
     config: ModelConfig  # for new fits: the saved one, with the user's recipe and code
     layout: Layout
@@ -56,8 +56,8 @@ class SavedBase:
     def require_goal(self, goal: Goal) -> None:
         if goal != self.layout.goal:
             raise UserError(
-                f"the base decodes {self.layout.goal}, but this task has {goal}.",
-                "Choose another base, or train without init.",
+                f"the base model decodes {self.layout.goal}, but this task has {goal}.",
+                "Choose another base model, or train without init.",
             )
 
     def numbers_of(self, outputs: Sequence[str]) -> ClassNumbers:
@@ -65,7 +65,7 @@ class SavedBase:
         return class_numbers(self.layout.outputs, self.labels, outputs, self.new_labels)
 
     def _for_new_fits(self, layout: Layout, classes: ClassNumbers) -> Decoder:
-        """Other people's weights are calibrated. Any other model is kept beside a new fit."""
+        """Return the decoder to fit: it fine-tunes a base model, or recalibrates any other."""
         saved = self.restored()
         if not (latest := latest_fit(saved)).base_channels:
             require_channels(saved.layout.channels, layout, "the saved model")
@@ -74,12 +74,18 @@ class SavedBase:
         if not self.experience.is_of_one_person:
             return new
         if self.experience.of_another:
-            new.notes.append("It only starts from the saved weights, which are another subject's.")
+            new.notes.append(
+                "The saved model is another subject's, so training only starts from the saved "
+                "weights and does not recalibrate it."
+            )
             return new
         try:
             return recalibrating(saved, self.experience, new, classes)
         except UserError as error:
-            new.notes.append(f"It only starts from the saved weights, since {error.cause}")
+            new.notes.append(
+                "Training only starts from the saved weights and does not recalibrate the model, "
+                f"since {error.cause}"
+            )
             return new
 
     def _anew(self, layout: Layout) -> Decoder:
@@ -97,7 +103,7 @@ class SavedBase:
         except RuntimeError as error:
             cause = " ".join(str(error).split())[:300]
             raise UserError(
-                f"the base's weights do not fit {config.name}: {cause}",
-                "Give the model file that the base was trained with, and its options.",
+                f"the base model's weights do not fit {config.name}: {cause}",
+                "Give the model file and the options that the base model was trained with.",
             ) from None
         return decoder.eval()

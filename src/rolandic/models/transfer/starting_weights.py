@@ -1,4 +1,4 @@
-"""Giving a network that starts from `weights` the input that those were trained on."""
+"""Gives a network that starts from `weights` the input that those were trained on."""
 
 import json
 from collections.abc import Callable
@@ -43,7 +43,7 @@ def fitted_to_weights(build: Build, config: ModelConfig, layout: Layout) -> Deco
     if folder := saved_model_of(source):
         return _from_saved_model(build, config, folder, layout)
     if config.family == "braindecode" and config.options.get("band", "auto") == "auto":
-        # That band suits a network which learns from nothing. A checkpoint has never met it.
+        # That band suits a network trained from scratch. Given weights were not trained on it.
         config = replace(config, options={**config.options, "band": None})
     known = GivenWeights.at(source).trained_on
     if config.transfer.base_layout or known == TrainedInput():
@@ -94,7 +94,10 @@ def _as_it_reads(known: TrainedInput, layout: Layout, resample: float | None) ->
 def _input_notes(read: BaseLayout, layout: Layout) -> list[str]:
     if (read.channels, read.sfreq) == (layout.channels, layout.sfreq):
         return []
-    note = f"for its checkpoint, it reads {len(read.channels)} channels at {read.sfreq:g} Hz"
+    note = (
+        f"to match its checkpoint, the network reads {len(read.channels)} channels at "
+        f"{read.sfreq:g} Hz"
+    )
     lacking = [name for name in read.channels if name not in read.shared]
     estimated = f", and estimates {listing(lacking)} from the others" if lacking else ""
     return [f"{note}{estimated}."]
