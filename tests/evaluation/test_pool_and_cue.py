@@ -55,7 +55,7 @@ def test_a_subject_under_two_names_is_found(loader):
 
 def test_only_protocols_within_a_person_take_a_pool():
     assert protocol_of("transfer").pool
-    with pytest.raises(UserError, match="stays within a person"):
+    with pytest.raises(UserError, match="splits one subject's trials"):
         protocol_of("cross_subject", pool=True)
 
 

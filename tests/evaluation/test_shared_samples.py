@@ -63,7 +63,7 @@ def test_no_training_trial_shares_a_sample_with_a_held_out_one(name, spacings, i
         # Refusing is right only where nearly all overlap, or a class has just one block.
         if np.mean(spacings) < 20 or "accept=[drift]" in error.remedy:
             return
-        if name == "splitter" and "stays clear of the tested" in error.cause:  # it knows no blocks
+        if name == "splitter" and "overlaps a test trial" in error.cause:  # it knows no blocks
             return
         raise
     for block in found:

@@ -122,10 +122,10 @@ BROKEN = {
         net(lambda m, x: m.head(m.power(x) + torch.arange(len(x))[:, None])),
         "rest of its batch",
     ),
-    "memory": (net(remembering, mean=lambda: torch.zeros(8)), "changes as it answers"),
+    "memory": (net(remembering, mean=lambda: torch.zeros(8)), "changes its state"),
     "squeeze": (net(lambda m, x: m.logits(x).squeeze()), r"batch of 1[\s\S]*squeeze"),
     "fixed batch": (net(lambda m, x: m.logits(x).view(2, -1)), r"batch of 3"),
-    "in place": (net(lambda m, x: m.logits(x.div_(10))), "writes into its input"),
+    "in-place": (net(lambda m, x: m.logits(x.div_(10))), "writes into its input"),
     "overflow": (net(lambda m, x: m.logits((5 * x).exp())), "NaN or infinity"),
     "NaN gradient": (
         net(lambda m, x: m.head((0 * m.power(x)).sqrt() + m.power(x))),
@@ -140,10 +140,10 @@ BROKEN = {
         "72 weights that are not among",
     ),
     "made in forward": (net(lambda m, x: nn.Linear(8, 2)(m.power(x))), "not among"),
-    "learned aside": (net(learning_aside, scale=lambda: 1.0), "once restored"),
+    "learned aside": (net(learning_aside, scale=lambda: 1.0), "once it is restored"),
     "drawn aside": (
         net(lambda m, x: m.logits(m.mix @ x), mix=lambda: torch.randn(4, 4)),
-        "once restored",
+        "once it is restored",
     ),
     "train mode": (net(lambda m, x: m.logits(x[:, m.training :])), "in train mode"),
     "backward": (net(lambda m, x: m.head(m.power(x).sigmoid().mul_(2))), "backward pass"),
@@ -313,7 +313,7 @@ class Probable(Means):
 @pytest.mark.parametrize(
     ("kind", "message"),
     [
-        (Forgetful, "once restored"),
+        (Forgetful, "once it is restored"),
         (Leaking, "must not mix trials"),
         (Unseeded, "split.seed"),
         (Probable, "second softmax"),

@@ -143,7 +143,7 @@ def test_the_loss_sees_the_labels_that_a_transform_gives():
         ({"augment": own(mirrored)}, "use `mirror`"),
         ({"augment": own(mirrored), "layout": layout_of()}, "use `mirror`"),
         ({"augment": own(mirrored), "layout": COORDINATES}, "keeps the labels"),
-        ({"augment": "ChannelsSymmetry", "layout": COORDINATES}, "what coordinates mean"),
+        ({"augment": "ChannelsSymmetry", "layout": COORDINATES}, "cannot be used with coordinates"),
         ({"augment": own(backwards), "layout": COORDINATES}, "reverses time"),
         ({"augment": own(negative), "layout": COORDINATES}, "flips the sign"),
         ({"augment": own(shorter)}, "turns the shape"),

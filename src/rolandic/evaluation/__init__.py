@@ -1,1 +1,1 @@
-"""Protocols, metrics, statistics and the run folder."""
+"""Protocols, variants, cross-validation, and what a fitted model relies on."""

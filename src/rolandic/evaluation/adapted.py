@@ -1,4 +1,4 @@
-"""Adaptation without labels for fitted decoders: what to keep of training, and adapted folds."""
+"""Adaptation without labels: the training statistics that it needs, and adapted scores."""
 
 from dataclasses import replace
 from typing import Any
@@ -53,9 +53,10 @@ def adapter_of(
 
 
 def with_adaptation(scored: Scored, step: float | None = None) -> Scored:
-    """Score the same fits again, while each follows its test trials in the order of recording.
+    """Score the same fits again, while each adapts to its test trials in recording order.
 
-    `step` gives the seconds between windows that are not cued, and whose classes do not even out.
+    `step` is the time in seconds between windows that follow no cue, whose classes need not be
+    balanced.
     """
     folds, days = [], dict[int, ReferenceStatistics | None]()
     for fold in scored.folds:
@@ -72,7 +73,7 @@ def with_adaptation(scored: Scored, step: float | None = None) -> Scored:
 
 
 def _band(decoder: Decoder) -> tuple[float, float]:
-    """Return the mu and beta range as far as the model sees it, or else the band that it sees."""
+    """Return the part of the mu and beta range that the model reads, or else the model's band."""
     layout = decoder.layout
     low, high = layout.passband[0] or 0.0, min(layout.passband[1] or np.inf, layout.sfreq / 2)
     match decoder.config.options.get("band"):

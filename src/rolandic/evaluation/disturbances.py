@@ -1,7 +1,7 @@
-"""Ways to take one channel, band or period of a window from another window, the donor.
+"""Disturbs one channel, band or period of a window, by taking it from a donor window.
 
-Each leaves the signal with the spectrum and the covariance of real data. A model that is shown
-anything else loses its score because the signal is strange, whatever it relies on.
+Each disturbance keeps the spectrum and the covariance of real data. An unrealistic signal would
+lower any model's score, whether or not the model relies on the disturbed part.
 """
 
 from collections.abc import Iterable, Iterator
@@ -19,8 +19,9 @@ from rolandic.data.layout import Layout
 _BAND_EDGES = (4.0, 8.0, 13.0, 30.0, 60.0, 120.0, 200.0)
 _NARROWEST = 1.2  # the ratio of its edges below which an outer band joins its neighbour
 _MOST_PERIODS = 8
-# The power that gives a channel's pattern. At 0 only its own noise is exchanged, and at 1 all that
-# it shares with any other channel. This one found the simulator's sources most clearly.
+# This power of the correlation matrix gives a channel's pattern. At 0, only the channel's own noise
+# is exchanged. At 1, so is all that it shares with other channels. This value found the simulator's
+# sources most clearly.
 _REACH = 2 / 3
 _RANK_TOLERANCE = 1e-7  # of the largest eigenvalue; an average reference leaves one below it
 

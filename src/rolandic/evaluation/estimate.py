@@ -1,6 +1,7 @@
-"""The cross-validated score that a saved model carries, and the protocols that only `train` has.
+"""The cross-validated score stored with a saved model, and the protocols that estimate it.
 
-A saved model meets new people or new days, so its estimate holds those out where the trials allow.
+A saved model is used on new subjects or new days, so the estimate holds out whole subjects or days
+where the trials allow.
 """
 
 import logging
@@ -39,12 +40,15 @@ from rolandic.training.fit import FitContext
 log = logging.getLogger(__name__)
 
 _FOLDS_OF_A_BASE = 3  # unless the user chooses; each costs a pretraining
-_ALL_SEEN = "its starting weights have learned from these recordings, or from too many of them."
+_ALL_SEEN = (
+    "the model's starting weights have already learned from these recordings, or from so many of "
+    "them that too few trials are left to test on."
+)
 _ADD_NEW_ONES = "Add a new recording to test on."
 
 
 class NothingToTestOn(UserError):
-    """The starting weights may know every trial that an estimate could be tested on."""
+    """Raised if the starting weights may have been trained on every available test trial."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,8 @@ class EstimateRequest:
         """Return the rows that the starting weights have not learned from, or raise."""
         if not (self.start_is_known or "weights" in self.loader.accept):
             raise NothingToTestOn(
-                "its starting weights are of unknown origin, and may have seen these trials.",
+                "the model's starting weights are of unknown origin, and may have been trained on "
+                "these trials.",
                 how_to_accept("weights", self.loader.accept),
             )
         if self.unseen is not None and not len(self.unseen):
@@ -76,7 +81,7 @@ class Estimated(NamedTuple):
 
 
 class EstimateProtocol(Protocol):
-    """A protocol that takes the chosen one's place, where `ESTIMATES` finds that it suits."""
+    """A protocol that `train` uses for its estimate in place of the chosen one, if it suits."""
 
     @classmethod
     def suited(cls, chosen: Protocol, request: EstimateRequest) -> "Self | None":
@@ -88,7 +93,7 @@ class EstimateProtocol(Protocol):
 
     @property
     def keys(self) -> set[str]:
-        """The keys of the user's options that it follows."""
+        """The keys of the user's options that this protocol uses."""
         return {f"protocol.{name}" for name in self.reads}
 
 
@@ -127,7 +132,7 @@ class HeldOutSubjects(EstimateProtocol):
 
     @property
     def keys(self) -> set[str]:
-        """A chosen protocol that spans several people asks for just what this one does."""
+        """The keys that it uses. It also fulfils a chosen protocol that spans subjects."""
         own = set() if self.by_dataset else super().keys
         return own | ({"protocol", "protocol.pool"} if self.pool else set())
 
@@ -147,15 +152,15 @@ class HeldOutSubjects(EstimateProtocol):
             held_out = {people[name] for name in tested}
             if not (learned := tuple(name for name in people if people[name] not in held_out)):
                 raise NothingToTestOn(
-                    f"the held-out {self._units} would leave no other person to learn from.",
-                    "Add other people.",
+                    f"the held-out {self._units} would leave no other person to train on.",
+                    "Add recordings of other people.",
                 )
             folds.append((learned, tested))
         return folds
 
 
 class BeforeCalibration(HeldOutSubjects):
-    """A base is scored on subjects who are left out of its pool and give no calibration trials."""
+    """Scores a base model on subjects who are not in its pool, without any calibration."""
 
     @classmethod
     def suited(cls, chosen: Protocol, request: EstimateRequest) -> Self | None:
@@ -179,7 +184,7 @@ class BeforeCalibration(HeldOutSubjects):
 
 
 class HeldOutDays(EstimateProtocol):
-    """Folds that mix days would promise more than a new day gives, so whole ones are held out."""
+    """Holds out whole sessions, since folds that mix days overestimate a new day's score."""
 
     fewest: int = 2  # training trials of each class that the model needs
 
@@ -189,11 +194,8 @@ class HeldOutDays(EstimateProtocol):
         if chosen.scope == "subject" or trials.meta["session"].nunique() < 2:
             return None
         days = cls(fewest=context.build(trials.layout).min_trials_per_class)
-        return (
-            days
-            if any(days.blocks(trials, _subject(trials), context.seed, request.loader))
-            else None
-        )
+        blocks = days.blocks(trials, _subject(trials), context.seed, request.loader)
+        return days if any(blocks) else None
 
     def blocks(
         self, trials: Trials, subject: str, seed: int, loader: TrialLoader | None = None
@@ -273,11 +275,8 @@ def estimate_score(chosen: Protocol, request: EstimateRequest) -> Estimated:
 
 
 def _cross_validated(chosen: Protocol, request: EstimateRequest) -> Estimated:
-    trials, context, protocol = (
-        request.trials,
-        request.context,
-        estimating_protocol(chosen, request),
-    )
+    trials, context = request.trials, request.context
+    protocol = estimating_protocol(chosen, request)
     blocks = list(protocol.blocks(trials, _subject(trials), context.seed, request.loader))
     for note in dict.fromkeys(note for block in blocks for note in block.notes):
         log.warning(note)

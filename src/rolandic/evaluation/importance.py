@@ -1,8 +1,8 @@
 """What a fitted model relies on: the score that it loses when a part of its input is disturbed.
 
-The score is Pearson's r between the outputs and the truth, of a class or of a coordinate. Unlike an
-AUC of 1, it still falls when the classes only move closer, and it is the same for logits of any
-scale.
+The score is Pearson's r between the model's outputs and the true classes or coordinates. Unlike an
+AUC of 1, it already falls when the classes move closer together, and it does not depend on the
+scale of the logits.
 """
 
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ _MOST_DONORS_OF_A_TRIAL = 4
 _WINDOWS_FOR_COVARIANCE = 100
 _VALUES_IN_A_BATCH = 2**17  # few enough for a network's layers to stay in the cache
 _STRETCH = 2.0  # the seconds of a trajectory that count as one trial
-_OUTLYING = 0.025  # the share of the outputs at each end that are pulled in
+_OUTLYING = 0.025  # the share of the outputs that is clipped at each end
 
 
 def importance_table(trials: Trials, folds: Sequence[TestedFold], seed: int) -> pd.DataFrame:
@@ -79,9 +79,10 @@ def _cost(decoder: Decoder, window: Array) -> int:
 def _pairs(
     trials: Trials, tested: Indices, count: int, rng: np.random.Generator
 ) -> tuple[Indices, Indices]:
-    """Draw test rows in classes as equal as can be, and their donors (draws, rows).
+    """Draw test rows with balanced classes, and their donors (draws, rows).
 
-    Each donor serves one trial of every class, so what it says of its own class cancels out.
+    Each donor is used for one trial of every class, so the effect of the donor's own class cancels
+    out.
     """
 
     def turns(rows: Indices) -> Indices:

@@ -19,8 +19,8 @@ _MOST_FOLDS = 10_000
 
 class OwnSplitter(Protocol):
     description = (
-        "A scikit-learn splitter draws the folds; the options name it. No training trial shares "
-        "samples with a tested one."
+        "A scikit-learn splitter, which the options name, draws the folds. No training trial "
+        "shares samples with a test trial."
     )
     reads = ("splitter", "by")
 
@@ -30,8 +30,9 @@ class OwnSplitter(Protocol):
     )
     by: Literal["run", "session"] = Field(
         default="run",
-        description="With `run`, it splits each session, and gets the runs as its `groups`. With "
-        "`session`, it splits all of a subject's trials, and gets the sessions.",
+        description="What the splitter splits. With `run`, it splits each session and gets the "
+        "recording runs as its `groups`. With `session`, it splits all of a subject's trials and "
+        "gets the sessions as its `groups`.",
     )
 
     @model_validator(mode="after")
@@ -52,9 +53,10 @@ class OwnSplitter(Protocol):
         pairs = [(overlap.apart(train, test), test) for train, test in drawn]
         if not pairs or not all(len(train) and len(test) for train, test in pairs):
             raise UserError(
-                f"{request.where}: the splitter leaves a fold with nothing to test on, or with no "
-                "training trial that stays clear of the tested ones.",
-                "Choose one that keeps neighbours together, such as KFold without shuffling.",
+                f"{request.where}: the splitter gives a fold with nothing to test on, or in which "
+                "every training trial overlaps a test trial.",
+                "Choose a splitter that keeps neighbouring trials together, such as KFold without "
+                "shuffling.",
             )
         changed = any(len(a) != len(b) for (a, _), (b, _) in zip(drawn, pairs, strict=True))
         if trials.layout.goal == "classes":
@@ -79,10 +81,11 @@ class OwnSplitter(Protocol):
         except Exception as error:  # someone else's code may raise anything
             raise UserError(
                 f"the splitter cannot split {request.where}: {error}",
-                "Correct its keywords. protocol.by says whether its groups are runs or sessions.",
+                "Correct the splitter's keywords. protocol.by says whether its groups are runs or "
+                "sessions.",
             ) from None
         if len(pairs) > _MOST_FOLDS:
-            raise UserError(f"the splitter draws over {_MOST_FOLDS} folds.", "Choose fewer.")
+            raise UserError(f"the splitter draws over {_MOST_FOLDS} folds.", "Choose fewer folds.")
         return pairs
 
     def _as_given(self) -> Any:
@@ -92,8 +95,8 @@ class OwnSplitter(Protocol):
         )
         if not all(hasattr(built, method) for method in ("split", "get_n_splits")):
             raise UserError(
-                "protocol.splitter is no scikit-learn splitter.",
-                "Give one as a `_target_`, such as sklearn.model_selection.GroupKFold.",
+                "protocol.splitter is not a scikit-learn splitter.",
+                "Give a splitter as a `_target_`, such as sklearn.model_selection.GroupKFold.",
             )
         return built
 

@@ -30,12 +30,13 @@ if TYPE_CHECKING:
     from rolandic.models.decoder import Decoder
     from rolandic.training.fit import FitContext
 
-LEFT_OUT = "no trial that overlaps a tested one is trained on"
+LEFT_OUT = "trials that overlap a test trial are left out of training"
 BLOCKS_KEPT_WHOLE = (
-    "The classes go with runs or blocks of trials, so each of those stays on one side of a split."
+    "The classes were recorded in separate runs or blocks of trials, so each run or block stays "
+    "whole on one side of every split."
 )
 
-# What one split spans. Beyond a session, the test trials are from a period of their own.
+# The trials that one split divides. Beyond a session, the test trials come from their own period.
 Scope = Literal["session", "subject", "cohort"]
 
 PROTOCOLS = Registry(
@@ -68,15 +69,16 @@ class Fold:
 
 @dataclass(frozen=True)
 class Block:
-    """Trials with the folds that are fitted on them together."""
+    """A set of trials, with the folds that are fitted on it."""
 
     trials: Trials
     folds: list[Fold]
-    session: str | None = None  # the name that its scores go by; else each test trial's own
+    session: str | None = None  # names its scores; None uses each test trial's session
     notes: tuple[str, ...] = ()  # how the folds differ from the protocol's usual ones
     first_number: int = 0  # of its folds
     seed: int = 0  # that drew them, and that draws a learning curve's smaller folds
-    pool: tuple[str, ...] | None = None  # all that is left of the pool, where it holds the tested
+    # The subjects left in the pool once the tested ones are removed.
+    pool: tuple[str, ...] | None = None
     chooses_on_test: bool = False  # a model makes its choices on the test folds, as some papers do
     shows_test_windows: bool = False  # to each fit, without their labels
 
@@ -88,7 +90,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Request:
-    """What a protocol is asked to split."""
+    """The trials that a protocol is asked to split."""
 
     trials: Trials
     subject: str
@@ -96,7 +98,7 @@ class Request:
     where: str  # how messages name these trials
 
     def block(self, pairs: Sequence[Pair], change: str | None = None) -> Block:
-        """`change` says how overlapping trials have made these folds differ from the usual ones."""
+        """Return a block of these folds. `change` says how overlapping trials altered them."""
         notes = [f"Some trials share samples, so {change}."] if change else []
         if change and BLOCK in self.trials.meta:
             notes = [BLOCKS_KEPT_WHOLE]
@@ -112,7 +114,7 @@ def testable(request: Request, accept: Sequence[str]) -> Request:
     if "drift" not in accept:
         raise UserError(
             f"in {request.where}, all trials of {listing(trials.layout.outputs[k] for k in lone)} "
-            "come from one run or block, so drift cannot be told from the class.",
+            "come from one run or block, so a model could decode slow drift instead of the class.",
             "Add recordings until each class has at least two runs or blocks. "
             + how_to_accept("drift", accept),
         )
@@ -123,14 +125,14 @@ def testable(request: Request, accept: Sequence[str]) -> Request:
 
 
 def days_of(trials: Trials) -> pd.Series:
-    """Return what each trial is held out with: its day if several are known, or its session."""
+    """Return each trial's day if several days are known, and otherwise its session."""
     days = trials.meta.get("day")
     known = days is not None and days.notna().all() and days.nunique() > 1
     return days if known else trials.meta["session"]
 
 
 def hold_out(request: Request, masks: Sequence[Array]) -> Block:
-    """Return a fold for each mask of test trials, which trains on all that do not touch them."""
+    """Return a fold for each mask of test trials, which trains on all non-overlapping trials."""
     overlap = Overlap.of(request.trials)
     whole = [(np.flatnonzero(~mask), np.flatnonzero(mask)) for mask in masks]
     pairs = [(overlap.apart(train, test), test) for train, test in whole]
@@ -178,55 +180,63 @@ class Protocol(Settings):
     n_folds: int = Field(
         default=5,
         ge=2,
-        description="The number of folds. Under `chronological` they divide the first half, and "
-        "under `self_paced` the training signal on which the threshold is set.",
+        description="The number of folds. With `chronological`, the folds divide the first half "
+        "of the trials. With `self_paced`, they divide the training signal on which the threshold "
+        "is chosen.",
     )
     seed: int | None = Field(
         default=None,
         ge=0,
         lt=2**32,
-        description="Draws the folds, a learning curve's trials and shuffled labels, so that "
-        "`seed` changes only the training. It follows `seed` unless it is set.",
+        description="The seed for the folds, a learning curve's trials and shuffled labels. Set "
+        "it so that `seed` changes only the training. It defaults to `seed`.",
     )
-    n_repeats: PositiveInt = Field(default=1, description="How often the shuffled folds are drawn.")
+    n_repeats: PositiveInt = Field(
+        default=1, description="How many times the shuffled folds are drawn."
+    )
     gap: NonNegativeFloat = Field(
         default=0.0,
-        description="The seconds kept clear between a test block and the training windows.",
+        description="The gap in seconds between a test block and the nearest training window.",
     )
     selection: Literal["nested", "optimistic", "both"] = Field(
         default="nested",
-        description="How a model chooses its band, delay or segment: `nested` by inner folds, "
-        "`optimistic` on the test folds as some papers do (named `MODEL:optimistic`), "
-        "or `both`.",
+        description="How a model chooses its hyperparameters, such as a band, delay or segment. "
+        "`nested` chooses on inner folds of the training trials. `optimistic` chooses on the test "
+        "folds, as some papers do, and names the result `MODEL:optimistic`. `both` gives both "
+        "results.",
     )
     calibration_trials: Annotated[tuple[NonNegativeInt, ...], OneOrMore] = Field(
         default=(),
-        description="The points of a learning curve: each fold is fitted again with this many of "
-        "its training trials, in balanced classes.",
+        description="The training-set sizes of a learning curve. For each size, every fold is "
+        "fitted again on that many of its training trials, with balanced classes.",
     )
     pool: bool = Field(
         default=False,
-        description="Let a model that can do so also learn from the run's other subjects. Any "
-        "protocol but `cross_subject` and `cross_dataset` takes it.",
+        description="Let models that support pretraining also learn from the benchmark's other "
+        "subjects. It works with every protocol except `cross_subject` and `cross_dataset`.",
     )
     adapt: bool = Field(
         default=False,
-        description="Also score each fit while it follows its test trials without their labels.",
+        description="Also score each fit while it adapts to its test trials, without using their "
+        "labels.",
     )
     unlabelled: bool | Literal["only"] = Field(
         default=False,
-        description="Add `MODEL:unlabelled`: each model again, whose alignment and terms also see "
-        "the test windows, but never their labels. `only` leaves out such a model's plain row.",
+        description="Add the row `MODEL:unlabelled`, in which the model's alignment and loss "
+        "terms also see the test windows, but never their labels. `only` also leaves out the "
+        "ordinary row of such a model.",
     )
     test_sessions: Texts = Field(
         default=(),
-        description="The sessions that `holdout` tests on. Without these and `test_runs`, it "
-        "takes the last session, else the last run (more if a class is missing), else "
-        "the last third of the trials.",
+        description="The sessions that `holdout` tests on. If neither this nor `test_runs` is "
+        "set, it tests on the last session. With only one session it tests on the last recording "
+        "run, or on more runs if a class is missing. With only one run it tests on the last third "
+        "of the trials.",
     )
     test_runs: Texts = Field(
         default=(),
-        description="The runs that `holdout` tests on, within `test_sessions` if those are given.",
+        description="The recording runs that `holdout` tests on. If `test_sessions` is set, only "
+        "runs of those sessions are used.",
     )
 
     @classmethod
@@ -237,7 +247,7 @@ class Protocol(Settings):
 
     @classmethod
     def named(cls, name: object) -> "type[Protocol]":
-        """Return the protocol of a stored result. One that is not ours gives the plain base."""
+        """Return the protocol class of a stored result, or `Protocol` if it is not built in."""
         is_ours = str(name) in PROTOCOLS.built_in
         return PROTOCOLS.load(str(name), Protocol) if is_ours else Protocol  # type: ignore[no-any-return]
 
@@ -266,8 +276,8 @@ class Protocol(Settings):
     ) -> Iterator[Block]:
         """Yield one subject's folds. In the scope of a cohort, `trials` holds the others too.
 
-        `seed` is the run's. With the trials' `loader`, a cleaning is fitted anew for each training
-        period.
+        `seed` is the benchmark's seed. If the trials' `loader` is given, ICA and EOG regression are
+        fitted again for each training period.
         """
         if trials.layout.goal == "coordinates" and not self.suits_trajectories:
             suited = (name for name in PROTOCOLS.built_in if self.named(name).suits_trajectories)
@@ -293,8 +303,8 @@ class Protocol(Settings):
     def require_datasets(self, count: int) -> None:
         if self.holds_out_datasets and count < 2:
             raise UserError(
-                f"protocol={self.name} holds each dataset out, but only one is chosen.",
-                "Choose several, as in 'dataset=[physionet_mi,my_lab.yaml]', or use "
+                f"protocol={self.name} holds out each dataset in turn, but only one is chosen.",
+                "Choose several datasets, as in 'dataset=[physionet_mi,my_lab.yaml]', or use "
                 "protocol=cross_subject.",
             )
 
@@ -363,13 +373,13 @@ class Extras:
 
 
 def session_name(trials: Trials) -> str:
-    """Return the name that a score on all these trials goes by."""
+    """Return the session name for a score on all of these trials."""
     sessions = trials.meta["session"].unique()
     return str(sessions[0]) if len(sessions) == 1 else "all"
 
 
 def _moved(block: Block, cleaned: Trials) -> Block:
-    """Return the same folds on `cleaned`, which lacks any trials that the cleaning has spent."""
+    """Return the same folds on `cleaned`, which may lack trials that the cleaning used up."""
     old, new = (
         pd.MultiIndex.from_frame(one.meta[["session", "run", "onset"]])
         for one in (block.trials, cleaned)
@@ -398,7 +408,7 @@ def _sessions(trials: Trials) -> dict[str, Trials]:
     rows = trials.meta.groupby("session", sort=False).indices
     if len(rows) == 1:
         return {session_name(trials): trials}
-    # Remembered, so that the features which models remember on a session outlive one model.
+    # The parts are cached, so that several models can share the features cached on a session.
     parts = trials.remember("sessions", lambda: {name: trials.take(rows[name]) for name in rows})
     order = trials.meta["session"].unique()
     return {name: parts[name].relabelled(trials.targets[rows[name]]) for name in order}

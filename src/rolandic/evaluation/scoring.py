@@ -26,7 +26,7 @@ from rolandic.training.fit import FitContext
 class TestedFold:
     """One fit's predictions on the test trials of one session."""
 
-    __test__ = False  # pytest goes by the name
+    __test__ = False  # pytest would otherwise collect it because of its name
 
     number: int
     session: str
@@ -34,7 +34,7 @@ class TestedFold:
     test: Indices
     fit: Fit
     predictions: Array  # (test, outputs) probabilities or coordinates
-    eyes: Array | None = None  # the filter that removed them for this fit, if one did
+    eyes: Array | None = None  # the filter that removed eye artefacts for this fit, if any
     device: torch.device = HOST  # on which its networks score
 
     def scorer(self) -> nn.Module:
@@ -83,7 +83,8 @@ class Scored:
         found = measure(truth, predictions, layout)
         if len({fold.number for fold in folds}) == 1:
             return found
-        # A block that lies high leaves a low training mean, which alone would make r negative.
+        # A test block with high values leaves a low training mean. That alone would make r
+        # negative, so each fold's training mean is subtracted.
         means = [targets[fold.train].mean(axis=0, dtype=float) for fold in folds]
         level = np.repeat(means, [len(fold.test) for fold in folds], axis=0)
         centred = measure(truth - level, predictions - level, layout)
@@ -129,7 +130,7 @@ def check_training_sets(block: Block, decoder: Decoder) -> None:
 
 
 def _fitted_folds(block: Block, model: ModelConfig) -> list[Fold]:
-    """For a model that does not stop early, folds that differ in their validation are one fit."""
+    """Return the folds to fit. Without early stopping, validation folds collapse into one."""
     first = block.folds[0]
     if first.validation is not None and not model.stops_early:
         return [Fold(first.train, first.test)]
@@ -141,7 +142,7 @@ def cross_validate(
 ) -> Scored:
     """Fit the model on each fold's training rows, and only then predict its test rows.
 
-    `eyes_from` gives each fold more rows than it trains on, in which to look for the eyes.
+    `eyes_from` gives each fold more rows than it trains on, in which to detect eye artefacts.
     """
     trials, folds = block.trials, _fitted_folds(block, context.model)
     if block.pool is not None and context.pool is not None:
@@ -163,11 +164,11 @@ def cross_validate(
         for index, fit in fits:
             number, fold = block.first_number + index, folds[index]
             for session, rows in _test_rows_by_session(block, fold):
-                met = _for_its_session(fit, own, rows) if block.shows_test_windows else fit
-                predictions = predict_rows(met.decoder.scorer(device), own, rows, fitted.shared)
+                used = _for_its_session(fit, own, rows) if block.shows_test_windows else fit
+                predictions = predict_rows(used.decoder.scorer(device), own, rows, fitted.shared)
                 _require_finite(predictions, context.model.name, number)
                 tested.append(
-                    TestedFold(number, session, fold.train, rows, met, predictions, eyes, device)
+                    TestedFold(number, session, fold.train, rows, used, predictions, eyes, device)
                 )
     if len(groups) == 1:
         return Scored(own, tested, fitted.shared, decoder)
@@ -196,7 +197,8 @@ def learning_curve(
         if not (from_pool_alone or smallest <= size < min(map(len, orders))):
             continue
         smaller = [Fold(np.sort(o[:size]), f.test) for o, f in zip(orders, folds, strict=True)]
-        # A few trials cannot prove that the eyes tell the classes, but a model still reads them.
+        # A few trials are too few to show that eye movements predict the class, but a model can
+        # still use them. So the eyes are looked for in the whole training set.
         eyes_from = [fold.train for fold in folds] if size else None
         scored = cross_validate(replace(block, folds=smaller), context, eyes_from)
         for session, tested in scored.by_session().items():
@@ -205,7 +207,10 @@ def learning_curve(
 
 
 def _calibration_order(trials: Trials, train: Indices, seed: int) -> Indices:
-    """Classes take turns, so that every prefix is balanced. A trajectory stays in order."""
+    """Return the rows with alternating classes, so that every prefix is balanced.
+
+    A trajectory stays in its order.
+    """
     if trials.layout.goal != "classes":
         return train
     drawn = np.random.default_rng(seed).permutation(train)
@@ -230,13 +235,13 @@ def _require_finite(predictions: Array, name: str, fold: int) -> None:
 
 
 def split_of(block: Block, fold: Fold, trials: Trials, seed: int) -> Split:
-    """Return all that a fold's fit is handed. This is the only way in for its test windows."""
+    """Return the split for a fold's fit. Test windows can reach a fit only through here."""
     unlabelled = trials.unlabelled(fold.test) if block.shows_test_windows else None
     return Split(fold.train, fold_seed(seed, fold), fold.validation, unlabelled)
 
 
 def fold_seed(seed: int, fold: Fold) -> int:
-    """Derive a seed from the fold's own rows, so that the folds beside it do not matter."""
+    """Derive a seed from the fold's own rows, so that it does not depend on other folds."""
     rows = fold.train if fold.validation is None else fold.validation
     return int(np.random.SeedSequence([seed, len(rows), int(rows @ rows)]).generate_state(1)[0])
 

@@ -28,13 +28,14 @@ from rolandic.evaluation.protocols import (
     testable,
 )
 
-_CHOOSE = "Choose others with protocol.test_sessions or protocol.test_runs."
+_CHOOSE = "Choose other test data with protocol.test_sessions or protocol.test_runs."
 
 
 class WithinSession(Protocol):
     description = (
         "Each session's trials are shuffled into stratified folds, as in MOABB. The scores hold "
-        "for that session; chronological and cross_session tell of a later time."
+        "for that session only. Use chronological or cross_session to see how a model does at a "
+        "later time."
     )
     reads = ("n_folds", "n_repeats")
     suits_trajectories = False
@@ -42,7 +43,7 @@ class WithinSession(Protocol):
     name: str = "within_session"
 
     def split(self, request: Request, *, strict: bool = True) -> Block:
-        """With `strict`, every fold must hold every class."""
+        """Return stratified folds. With `strict`, every fold must contain every class."""
         trials, seed = request.trials, request.seed
         _require_trials(request, self.n_folds, trials.targets, strict=strict)
         rows = np.arange(len(trials))
@@ -55,7 +56,8 @@ class WithinSession(Protocol):
 class RepeatedKFold(WithinSession):
     description = (
         "Each session's trials are shuffled into stratified folds several times. The scores hold "
-        "for that session; chronological and cross_session tell of a later time."
+        "for that session only. Use chronological or cross_session to see how a model does at a "
+        "later time."
     )
 
     name: str = "repeated_kfold"
@@ -63,8 +65,9 @@ class RepeatedKFold(WithinSession):
 
 class Transfer(WithinSession):
     description = (
-        "The shuffled folds of within_session, but a model may also learn from the other "
-        "subjects' labelled trials. Those that do are marked."
+        "Each session's trials are shuffled into stratified folds, as in within_session. A model "
+        "may also learn from the other subjects' labelled trials, and models that do so are "
+        "marked."
     )
 
     name: str = "transfer"
@@ -73,9 +76,9 @@ class Transfer(WithinSession):
 
 class LeaveOneOut(Protocol):
     description = (
-        "Each trial is scored by a model trained on the others of its session, less one of each "
-        "other class, so that the classes' shares give nothing away. The scores hold for that "
-        "session."
+        "Each trial is scored by a model trained on the other trials of its session. One trial of "
+        "each other class is also left out, so that the class balance does not reveal the test "
+        "trial's class. The scores hold for that session only."
     )
     may_shuffle = False
     suits_trajectories = False
@@ -88,7 +91,10 @@ class LeaveOneOut(Protocol):
         overlap = Overlap.of(trials)
         if overlap.exists and (groups := single_class_groups(trials, rows)) is not None:
             trains = [rows[groups != group] for group in groups]
-            change = "each is tested by a model that saw none of its block of overlapping trials"
+            change = (
+                "each trial is tested by a model that was trained without its whole block of "
+                "overlapping trials"
+            )
         else:
             trains, change = [overlap.apart(rows, row) for row in rows[:, None]], LEFT_OUT
         pairs = equally_balanced(trials, list(zip(trains, rows[:, None], strict=True)))
@@ -97,8 +103,8 @@ class LeaveOneOut(Protocol):
 
 class BlockedKFold(Protocol):
     description = (
-        "Each session is cut into blocks that are contiguous in time. Each is scored by a model "
-        "trained on the rest, except for a gap around the block."
+        "Each session is cut into blocks that are contiguous in time. Each block is scored by a "
+        "model trained on the rest of the session, except for a gap around the block."
     )
     reads = ("n_folds", "gap")
     may_shuffle = False
@@ -131,8 +137,9 @@ class BlockedKFold(Protocol):
 
 class Chronological(Protocol):
     description = (
-        "Every model learns from the first half of a subject's trials and is tested once on the "
-        "second. Of a network's folds, the one with the best validation score is tested."
+        "Every model is trained on the first half of a subject's trials and tested once on the "
+        "second half. A network is trained on several folds of the first half, and the fit with "
+        "the best validation score is tested."
     )
     reads = ("n_folds", "n_repeats")
     suits_trajectories = False
@@ -170,8 +177,8 @@ class Chronological(Protocol):
 
 class CrossSession(Protocol):
     description = (
-        "Each session is scored by a model trained on the subject's other sessions, less those of"
-        " the same day."
+        "Each session is scored by a model trained on the subject's other sessions. Sessions of "
+        "the same day are held out together."
     )
     may_shuffle = False
 
@@ -197,7 +204,9 @@ class CrossSession(Protocol):
 
 
 class FirstSession(CrossSession):
-    description = "A model trained on the subject's first session scores each later one."
+    description = (
+        "A model is trained on the subject's first session and tested on each later session."
+    )
     carries_one_model = True
 
     name: str = "first_session"
@@ -216,8 +225,8 @@ class CrossSubject(Protocol):
     def _has_no_pool(self) -> Self:
         if self.pool:
             raise ValueError(
-                f"pool=true needs a protocol that stays within a person, and {self.name} already "
-                "trains on the other subjects"
+                f"pool=true needs a protocol that splits one subject's trials, and {self.name} "
+                "already trains on the other subjects"
             )
         return self
 
@@ -251,7 +260,7 @@ class CrossDataset(CrossSubject):
         if people.isin(people[self._tested(meta["subject"], request.subject)]).all():
             raise UserError(
                 f"once {dataset_of(request.subject)} is held out, nobody is left to learn from: "
-                "no other dataset has a chosen subject who is not also in that one.",
+                "every chosen subject of the other datasets is also in that dataset.",
                 "Choose subjects from several datasets, and different people in each.",
             )
         return super().split(request)
@@ -262,8 +271,8 @@ class CrossDataset(CrossSubject):
 
 class Holdout(Protocol):
     description = (
-        "A model trained on the rest of a subject's trials is tested once, on the held-out "
-        "sessions or runs."
+        "A model is tested once on the held-out sessions or runs, after training on the rest of "
+        "the subject's trials."
     )
     reads: ClassVar[tuple[str, ...]] = ("test_sessions", "test_runs")
     may_shuffle = False
@@ -284,8 +293,8 @@ class Holdout(Protocol):
         else:
             tested, what = _latest(trials)
             notes.append(
-                f"protocol=holdout tests on {what}; protocol.test_sessions or .test_runs "
-                "changes that."
+                f"protocol=holdout tests on {what}. To test on something else, set "
+                "protocol.test_sessions or protocol.test_runs."
             )
         for part, rows in (("train", ~tested), ("test", tested)):
             if lacking := _lacking(trials, rows):
@@ -322,7 +331,7 @@ def _middle(trials: Trials) -> int:
 
 
 def _named(column: pd.Series, names: tuple[str, ...], where: str) -> Array:
-    """The command line reads `02` as 2, so numbers match without their leading zeros."""
+    """Return a mask of the named rows. Leading zeros are ignored, since `02` is parsed as 2."""
     present, chosen = [str(name) for name in column.unique()], []
     for name in names:
         alike = [one for one in present if one.isdigit() and one.lstrip("0") == name.lstrip("0")]

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Unit:
-    """Plain data, so that it can be planned without torch and sent to another machine."""
+    """A unit as plain data, which can be planned without torch and sent to another machine."""
 
     title: str  # for the progress log; no part of the key
     loader: TrialLoader
@@ -53,7 +53,7 @@ class Unit:
 
     @property
     def held_out(self) -> str:
-        """The subject, or their whole dataset where one fit scores all of that."""
+        """The held-out subject, or their whole dataset if one fit scores all of its subjects."""
         return dataset_of(self.subject) if self.shares_fits else self.subject
 
     @property
@@ -70,7 +70,7 @@ class Unit:
 
     @cached_property
     def fit_key(self) -> str:
-        """The same digest for its fits, which units with an equal one share."""
+        """A digest of all that the fits depend on. Units with the same one share their fits."""
         read = {"name", "pool", "adapt", "calibration_trials", *self.protocol.reads}
         protocol = self.protocol.model_dump(mode="json", include=read)
         return digest(

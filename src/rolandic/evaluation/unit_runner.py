@@ -52,7 +52,7 @@ class CheckedUnit(NamedTuple):
 
 
 class UnitRunner:
-    """Keeps the last trials that it loaded, so that neighbouring units share their features."""
+    """Runs units. It caches the last loaded trials, so that consecutive units share features."""
 
     def __init__(self) -> None:
         self._held: tuple[Hashable, Trials] | None = None
@@ -60,7 +60,7 @@ class UnitRunner:
         self._fits: dict[str, dict[Hashable, Any]] = {}  # of the last unit that shares them
 
     def check(self, unit: Unit) -> CheckedUnit:
-        """Raise what would stop the unit, without fitting."""
+        """Raise any error that would stop the unit, without fitting anything."""
         trials = self._trials(unit)
         context = FitContext(unit.model, unit.seed, unit.trainer, self._pool(unit), unit.base)
         headline_metric(unit.metric, trials.layout)
@@ -87,8 +87,9 @@ class UnitRunner:
     ) -> Tables:
         """Return the unit's rows of each table, without the columns that name the unit.
 
-        `progress` is the folder from which an interrupted unit goes on. It is made once there is
-        something to keep. `describe` makes models of the checkpoints that callbacks write.
+        `progress` is the folder from which an interrupted unit resumes. It is created when there is
+        something to save. `describe` gives the model description for the Lightning checkpoints that
+        callbacks write.
         """
         notes = self.check(unit).notes
         trials, fitted = self._trials(unit), self._in_cohort(unit)
@@ -176,7 +177,7 @@ class UnitRunner:
             is_copy = cohort.originals[twin] == cohort.originals[unit.subject]
             notes.append(
                 f"Subject {twin} {'holds a recording of' if is_copy else 'is also'} subject "
-                f"{unit.subject}, so neither is learned from when the other is tested."
+                f"{unit.subject}, so neither is used for training when the other is tested."
             )
         return notes
 
@@ -271,7 +272,8 @@ def _block_tables(
         if skipped := sorted(set(sizes) - set(curve["calibration_trials"])):
             note = (
                 f"{name}: the learning curve leaves out protocol.calibration_trials={skipped}, "
-                "since the model needs more trials or a fold has no more."
+                "because the model needs more trials than that, or a fold does not have more "
+                "training trials than that."
             )
             yield {"notes": pd.DataFrame({"note": [note]})}
     adapts = unit.protocol.adapt and not unit.searching
@@ -384,13 +386,11 @@ def _result_row(scored: Scored, folds: Sequence[TestedFold], metric: str) -> dic
         row["day"] = float(meta["day"].iloc[folds[0].test[0]])
     # Equal for two models that were tested on the same trials in the same folds.
     runs, onsets = meta["run"].to_numpy(), meta["onset"].to_numpy().round(1)
-    labelled = layout.goal == "classes"
-    row["split"] = digest(
-        [
-            [runs[f.test].tolist(), onsets[f.test].tolist(), targets[f.test].tolist() * labelled]
-            for f in folds
-        ]
-    )[:12]
+    tested = []
+    for fold in folds:
+        labels = targets[fold.test].tolist() if layout.goal == "classes" else []
+        tested.append([runs[fold.test].tolist(), onsets[fold.test].tolist(), labels])
+    row["split"] = digest(tested)[:12]
     return row
 
 

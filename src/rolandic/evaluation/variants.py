@@ -1,6 +1,6 @@
-"""The ways to score one model: plainly, as a control, or with more than a fair test allows.
+"""The variants in which a model is scored: plain, as a control, or with extra information.
 
-Each gives rows of its own, named `MODEL:VARIANT`. Nothing here needs torch.
+Each variant has its own rows, named `MODEL:VARIANT`. Nothing here needs torch.
 """
 
 import re
@@ -21,22 +21,24 @@ from rolandic.models.config import ModelConfig
 class Controls(Settings):
     eog: bool = Field(
         default=False,
-        description="Add `MODEL:eog`: each model again, on the uncleaned EOG alone, or on frontal "
-        "channels where there is none.",
+        description="Add the row `MODEL:eog`, in which each model is trained and tested on the "
+        "uncleaned EOG channels alone. If there are no EOG channels, frontal channels are used.",
     )
     cue: bool = Field(
         default=False,
-        description="Add `MODEL:cue` and `MODEL:late`: each model again, on the first 0.6 s after "
-        "the cue and on the part of the window that follows.",
+        description="Add the rows `MODEL:cue` and `MODEL:late`. In the first, each model is "
+        "trained and tested on the first 0.6 s after the cue. In the second, it gets the rest of "
+        "the window.",
     )
     permutations: NonNegativeInt = Field(
         default=0,
-        description="The number of refits on shuffled labels, which give `permutation_p`.",
+        description="How many times each model is fitted again on shuffled labels. These fits "
+        "give the column `permutation_p`.",
     )
     first_session: bool = Field(
         default=False,
-        description="Add `MODEL:first_session`: each model again, trained on the first session "
-        "only.",
+        description="Add the row `MODEL:first_session`, in which each model is trained on the "
+        "first session only.",
     )
 
 
@@ -65,7 +67,7 @@ class Variant:
     option: str = ""  # the key that asks for it
     title: str = ""  # in figures
     explanation: str = ""  # in the report
-    is_control: bool = False  # a run goes on without it, if it cannot be scored
+    is_control: bool = False  # if it cannot be scored, the benchmark continues without it
     has_own_trials: bool = False  # it reads other channels or another window
     chooses_on_test: bool = False
     shows_test_windows: bool = False  # to its fits, without their labels
@@ -78,7 +80,7 @@ class Variant:
 
     @classmethod
     def of_pipeline(cls, pipeline: object) -> "Variant":
-        """Return the variant that a pipeline's name holds, as `csp_lda:eog,n_filters=4` does."""
+        """Return the variant in a pipeline's name, such as `csp_lda:eog,n_filters=4`."""
         marks = (cls.named(mark) for mark in re.findall(r":(\w+)(?![\w=.])", str(pipeline)))
         return next((variant for variant in marks if variant is not PLAIN), PLAIN)
 
@@ -152,9 +154,9 @@ ADAPTED = Variant(
     _adapted,
     option="protocol.adapt",
     title="adapted without labels",
-    explanation="Scores marked :adapted come from the same fits, which also follow each fold's "
-    "test trials in the order of their recording: each trial and those before it, "
-    "but never their labels. They take no part in the verdict.",
+    explanation="Scores marked :adapted come from the same fits, which here adapt to each fold's "
+    "test trials in the order of recording. Each prediction uses that trial and the earlier ones, "
+    "but never their labels. These scores are not used to decide which model is best.",
     shares_fits=True,
 )
 UNLABELLED = Variant(
@@ -162,8 +164,9 @@ UNLABELLED = Variant(
     _unlabelled,
     option="protocol.unlabelled",
     title="sees test windows",
-    explanation="Scores marked :unlabelled come from fits whose alignment and terms have also "
-    "seen all test windows, but never their labels. They take no part in the verdict.",
+    explanation="Scores marked :unlabelled come from fits whose alignment and loss terms have "
+    "also seen all test windows, but never their labels. These scores are not used to decide "
+    "which model is best.",
     shows_test_windows=True,
 )
 OPTIMISTIC = Variant(
@@ -171,8 +174,9 @@ OPTIMISTIC = Variant(
     _optimistic,
     option="protocol.selection",
     title="optimistic",
-    explanation="Scores marked :optimistic chose their band, delay, segment or other options on "
-    "the test folds, as some papers do. They are too high, and take no part in the verdict.",
+    explanation="Scores marked :optimistic come from models that chose their band, delay, segment "
+    "or other hyperparameters on the test folds, as some papers do. These scores are too high, "
+    "and are not used to decide which model is best.",
     chooses_on_test=True,
 )
 FIRST_SESSION = Variant(
@@ -180,8 +184,8 @@ FIRST_SESSION = Variant(
     _first_session,
     option="controls.first_session",
     title="first-session control",
-    explanation="Scores marked :first_session come from the first session's model. They take no"
-    " part in the verdict.",
+    explanation="Scores marked :first_session come from a model trained on the first session "
+    "only. These scores are not used to decide which model is best.",
     is_control=True,
 )
 CUE = Variant(
@@ -189,9 +193,9 @@ CUE = Variant(
     _cue,
     option="controls.cue",
     title="cue control",
-    explanation="Scores marked :cue are controls that see only the first 0.6 s after the cue, "
-    "and those marked :late only the window's part after that. They take no part in"
-    " the verdict.",
+    explanation="Scores marked :cue are controls that see only the first 0.6 s after the cue. "
+    "Scores marked :late see only the rest of the window. These scores are not used to decide "
+    "which model is best.",
     is_control=True,
     has_own_trials=True,
 )
@@ -201,8 +205,8 @@ EOG = Variant(
     _eog,
     option="controls.eog",
     title="EOG control",
-    explanation="Scores marked :eog are controls that see only the eye channels. They take no "
-    "part in the verdict.",
+    explanation="Scores marked :eog are controls that see only the eye channels. These scores are "
+    "not used to decide which model is best.",
     is_control=True,
     has_own_trials=True,
 )

@@ -1,1 +1,1 @@
-"""Lightning modules that fit decoders, by gradient or in closed form."""
+"""The two training loops, with losses, augmentation, stopping and the compiled kernels."""

@@ -18,7 +18,7 @@ from rolandic.common.settings import Settings, Texts
 from rolandic.data.layout import Layout
 from rolandic.models.networks.devices import full_precision, sent
 from rolandic.models.recipe import Named, Recipe
-from rolandic.models.transfer.montage import mirror_classes, mirror_order, why_lopsided
+from rolandic.models.transfer.montage import mirror_classes, mirror_order, why_asymmetric
 from rolandic.training.foreign.made_up import seeded
 from rolandic.training.foreign.transforms import Labels as Labels
 from rolandic.training.foreign.transforms import Transform
@@ -27,9 +27,10 @@ _FRACTION_BITS = 40  # of a draw that is kept as a whole number, since Apple's G
 
 
 class Draw(NamedTuple):
-    """The steps apply in this order, to trials that have passed the network's own band-pass.
+    """Says which samples make up each window of a batch, after the network's own band-pass.
 
-    `assembled` defines what they mean. The kernels follow the same plan without copying as much.
+    The steps apply in the order of the fields, and `assembled` defines what they mean. The kernels
+    follow the same plan with fewer copies.
     """
 
     rows: Indices  # (batch,) the trials
@@ -66,32 +67,34 @@ def assembled(windows: Tensor, draw: Draw, n_times: int) -> Tensor:
 
 
 class _Recombine(Settings):
-    """A trial from pieces of the batch's trials of the same person and class (Lotte, 2015)."""
+    """Rebuilds a trial from pieces of trials of the same subject and class (Lotte, 2015)."""
 
     probability: float = Field(
-        default=0.5, ge=0, le=1, description="The chance that a trial is rebuilt."
+        default=0.5, ge=0, le=1, description="The probability that a trial is rebuilt."
     )
-    n_segments: int = Field(default=8, ge=2, le=256, description="The number of pieces.")
+    n_segments: int = Field(
+        default=8, ge=2, le=256, description="The number of pieces that a trial is rebuilt from."
+    )
 
 
 class _Mirror(Settings):
-    """Left and right channels change places, and so do left and right classes."""
+    """Swaps the left and right channels, and also the left and right classes."""
 
     probability: float = Field(
-        default=0.5, ge=0, le=1, description="The chance that a trial is mirrored."
+        default=0.5, ge=0, le=1, description="The probability that a trial is mirrored."
     )
     swap: Texts | None = Field(
         default=None,
-        description="The two classes that change places, where their names do not differ in "
-        "`left` and `right`; `[]` keeps all labels.",
+        description="The two classes that are swapped. Give them if their names do not differ in "
+        "`left` and `right`. `[]` keeps all labels.",
     )
 
 
 class _Mixup(Settings):
-    """A weighted mean of two trials, and of their targets (Zhang et al., 2018)."""
+    """Takes a weighted mean of two trials, and of their targets (Zhang et al., 2018)."""
 
     probability: float = Field(
-        default=1.0, ge=0, le=1, description="The chance that a trial is mixed."
+        default=1.0, ge=0, le=1, description="The probability that a trial is mixed with another."
     )
     alpha: PositiveFloat = Field(
         default=0.2,
@@ -103,7 +106,7 @@ _OURS: dict[str, type[Settings]] = {"recombine": _Recombine, "mirror": _Mirror, 
 
 
 def _own_name(choice: Named) -> str:
-    """braindecode's `ChannelsSymmetry` would keep the labels, so it names `mirror` here."""
+    """Return the choice's name. `ChannelsSymmetry` maps to `mirror`, which also swaps labels."""
     return choice.plain_name.replace("_", "").replace("channelssymmetry", "mirror")
 
 
@@ -123,7 +126,7 @@ def own_steps(recipe: Recipe) -> dict[str, Any]:
 
 
 class Augmentation:
-    """All its randomness comes from one seeded generator."""
+    """Applies a recipe's augmentations. All randomness comes from one seeded generator."""
 
     def __init__(
         self, recipe: Recipe, layout: Layout, crop_length: int, seed: Sequence[int]
@@ -145,14 +148,18 @@ class Augmentation:
             transform.try_out(after_mixup=self._mixup is not None, balanced=balanced)
         if self._mirror and layout.goal != "classes":
             raise UserError(
-                "mirroring the channels changes what coordinates mean.",
+                "the augmentation `mirror` cannot be used with coordinates, because mirroring the "
+                "channels changes what they mean.",
                 "Leave it out, or give a `_target_` that mirrors the targets too.",
             )
         if self._mirror:
             self._swapped = _swapped_classes(layout.outputs, self._mirror.swap)
-            reason = why_lopsided(layout.channels)
+            reason = why_asymmetric(layout.channels)
             if self._swapped is None:
-                reason = "the classes' names do not pair up as left and right (its `swap` can)"
+                reason = (
+                    "the class names do not pair up as left and right, and its keyword `swap` "
+                    "names no pair"
+                )
             if reason:
                 self.notes.append(f"the augmentation `mirror` is left out: {reason}.")
                 self._mirror = None
@@ -180,10 +187,8 @@ class Augmentation:
             becomes = np.where(chosen[:, None], self._swapped, np.arange(self._n_classes))
             labels = Labels(_beside(targets, becomes)[_beside(targets, np.arange(n)), targets])
         if self._mixup:
-            drawn, partners = (
-                random.beta(self._mixup.alpha, self._mixup.alpha, n),
-                random.permutation(n),
-            )
+            drawn = random.beta(self._mixup.alpha, self._mixup.alpha, n)
+            partners = random.permutation(n)
             chosen = random.random(n) < self._mixup.probability
             shares = np.where(chosen, np.maximum(drawn, 1 - drawn), 1).astype(np.float32)
             draw = draw._replace(partners=partners, shares=shares)

@@ -1,4 +1,4 @@
-"""Which trials early stopping watches, and the order in which the others are trained on."""
+"""The validation set for early stopping, and the order of the training batches."""
 
 import json
 import math
@@ -14,7 +14,7 @@ from rolandic.data.overlap import Overlap
 from rolandic.data.trials import Trials
 from rolandic.models.decoder import Split
 
-_RUN = 4  # trials of one person and class that stay together, to give each other pieces
+_RUN = 4  # trials of one subject and class stay together in runs, so that they can be recombined
 
 
 def set_aside(trials: Trials, split: Split, share: float) -> tuple[Indices, Indices]:
@@ -84,8 +84,8 @@ class Batches(DistributedSampler[Indices]):
 
     def _n_trials(self) -> int:
         count = max(1, len(self.rows) // self.num_replicas)
-        # A last batch of one would break a norm across trials; that trial sits this epoch out.
-        return count - (count > self.size and count % self.size == 1)
+        # A last batch of one trial would break batch normalisation, so that trial is skipped.
+        return count - 1 if count > self.size and count % self.size == 1 else count
 
     def _in_stretches(self) -> Indices:
         """Shuffle runs of neighbours, of which a batch of 512 holds 16, and one of 16 holds 3."""

@@ -1,7 +1,8 @@
-"""What we add to a Lightning checkpoint, so that it opens as a model and a training can go on.
+"""Our record in a Lightning checkpoint, with which it opens as a model or resumes training.
 
-Lightning trains one network at a time, and knows nothing of the recording or of a front end. What
-surrounds the network is therefore gathered on the way from the whole model down to it.
+Lightning trains one network at a time, and knows nothing about the recording or a front end. The
+parts around the network are therefore collected as the fit descends from the whole model to the
+network.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -24,12 +25,15 @@ RECORD, FORMAT_VERSION = "rolandic", 1
 
 _ANOTHER = "Use another checkpoint, or an intact copy."
 _NO_RECORD = (
-    "Its tensors can still start a network, as model.NAME.weights. A DecoderModule's opens with "
-    "`load_from_checkpoint`, and rolandic.save then makes it a model."
+    "You can still use its tensors as a network's starting weights, with model.NAME.weights. If "
+    "it comes from a DecoderModule, open it with `load_from_checkpoint`, and then save it as a "
+    "model with rolandic.save."
 )
 _ONLY_A_PART = (
-    "it holds only a part of its model, such as one member, one seed or a fold's pretraining.",
-    "Use the model that `rolandic train` saves in the end, or a benchmark with save_folds=true.",
+    "it contains only a part of its model, such as one member of an ensemble, one seed or a "
+    "fold's pretraining.",
+    "Use the model that `rolandic train` saves when it finishes, or run a benchmark with "
+    "save_folds=true.",
 )
 
 
@@ -45,7 +49,7 @@ class CheckpointRecord(Settings):
     tensors: dict[str, Tensor] = Field(default_factory=dict)  # by their names in a saved model
     prefix: str = ""  # of the trained network's names among them
     history: dict[str, JsonValue] | None = None  # whom a DecoderModule has learned from
-    # For going on with the last stage of `train`.
+    # For resuming the last stage of `train`.
     options: dict[str, JsonValue] | None = None  # those that must stay as they are
     estimates: dict[str, str] = Field(default_factory=dict)  # by a digest of what they depend on
     chosen_on: tuple[str, ...] = ()  # as in the model's history
@@ -72,14 +76,14 @@ def read_record(path: Path, content: bytes | None = None) -> CheckpointRecord:
     except Exception as error:  # damage surfaces as zip, pickle and runtime errors alike
         raise_unless_damage(error)
         raise UserError(
-            f"{path} is damaged, is no checkpoint, or holds objects that only running code could "
-            "restore.",
+            f"{path} is damaged, is not a checkpoint, or contains objects that only running code "
+            "from the file could restore.",
             _ANOTHER,
         ) from None
     if not isinstance(found, dict):
         raise UserError(
-            f"{path} does not say which model it holds: another program or an earlier rolandic "
-            "wrote it, or a callback with save_weights_only.",
+            f"{path} does not say which model it contains. It was written by another program, by "
+            "an earlier rolandic, or by a callback with save_weights_only.",
             _NO_RECORD,
         )
     require_known_format(
@@ -115,7 +119,7 @@ Describe = Callable[[Decoder, Trials, Indices], Surroundings]
 
 @dataclass(frozen=True)
 class CheckpointPlan:
-    """What the checkpoints of some fits record, and from which of them those fits go on."""
+    """What the Lightning checkpoints of some fits record, and which ones the fits resume from."""
 
     describe: Describe | None = None
     record: CheckpointRecord = field(default_factory=CheckpointRecord)  # what they all share

@@ -53,7 +53,7 @@ def room_on(device: torch.device) -> float:
 
 
 class FilteredBatch(NamedTuple):
-    """A batch as a step reads it. Its labels are arrays, unless they came on another device."""
+    """A batch as a training step reads it. Its labels are arrays, or tensors on another device."""
 
     windows: Any  # a tensor after the network's own filter, or `Stretches` of its frames
     targets: Array | Tensor  # in the units of its scores
@@ -61,7 +61,7 @@ class FilteredBatch(NamedTuple):
 
 
 class FilteredTrials:
-    """One fit's trials as its network reads them. Those that do not fit go up batch by batch.
+    """One fit's trials as its network reads them, kept on the device if they fit there.
 
     `filtered` are their windows from `filtered_once`, if it has given any.
     """
@@ -133,9 +133,10 @@ class FramedTrials(FilteredTrials):
 
 
 class LazyBatch:
-    """Some rows of filtered trials. For any other reader than our steps, it is a `TrialBatch`.
+    """A batch of filtered trials that behaves like a `TrialBatch` for the user's code.
 
-    Its windows are then the raw ones, and a step follows whatever that reader does to them.
+    The user's code sees the raw windows. If it reads or changes them, the training step uses those
+    windows instead of the filtered ones.
     """
 
     def __init__(self, source: FilteredTrials, rows: Indices) -> None:
@@ -169,7 +170,7 @@ class LazyBatch:
         return iter((self.windows, self.targets))
 
     def filtered_for(self, network: Network) -> FilteredBatch | None:
-        """Return the batch as it is kept, unless someone has had the chance to change it."""
+        """Return the stored filtered batch, or None if other code may have changed the batch."""
         was_read = vars(self).keys() & {"windows", "targets", "subjects", "sessions"}
         if was_read or network is not self._source.network:
             return None

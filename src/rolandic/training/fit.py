@@ -1,4 +1,4 @@
-"""Fitting any model: the context that it is handed, and which loop trains its networks."""
+"""The context in which any model is fitted, and the choice of loop for its networks."""
 
 import copy
 import logging
@@ -56,8 +56,8 @@ log = logging.getLogger(__name__)
 _LARGEST_SHARED_BYTES = 2**28  # of trials that each worker would get a copy of
 _TRIALS_TO_CHECK = 128
 _UNLABELLED_UNREAD = (
-    "it has no alignment, and no term reads `step.unlabelled` outside a pool's pretraining, so the "
-    "test windows cannot change its row :unlabelled."
+    "the model has no alignment, and no term reads `step.unlabelled` outside pretraining on a "
+    "pool. The test windows therefore cannot change the model's :unlabelled row."
 )
 _announced: set[str] = set()
 
@@ -67,7 +67,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class FitContext:
-    """A model with all that it needs to be fitted. It is the `Trainer` that the model is handed."""
+    """A model with all that its fit needs. It is also the `Trainer` that the model is given."""
 
     model: ModelConfig
     seed: int = 0
@@ -90,7 +90,7 @@ class FitContext:
             return self.model.build(layout)
 
     def check_fit(self, decoder: Decoder, trials: Trials, split: Split) -> list[str]:
-        """Refuse what would stop or spoil this fit, and return the notes known so far."""
+        """Raise any error that would stop or spoil this fit, and return the notes known so far."""
         for candidate in decoder.candidates:
             try_model(candidate, FitContext(self.model, self.seed))
         return decoder.check_fit(replace(self, checked=(trials, split)))
@@ -118,17 +118,17 @@ class FitContext:
         """Train a network on each split. The caller's random state is left as it was."""
         if not self.model.takes_recipe:  # the trainer's options would be no part of its key
             raise UserError(
-                f"{self.model.name} trains a network, but does not say so.",
-                "Set `takes_recipe = True` in its class, and train by `self.config.recipe`.",
+                f"{self.model.name} trains a network, but its class does not declare that.",
+                "Set `takes_recipe = True` in its class, and train with `self.config.recipe`.",
             )
         with own_generators(self.seed, self.device):
             networks = [_untrained(build, trials, split) for split in splits]
             domains = {Domains.of(trials, split) for split in splits} if recipe.terms else ()
-            recipe, notes = _without_spent_terms(networks[0], recipe, domains)
+            recipe, notes = _without_unusable_terms(networks[0], recipe, domains)
             folder = self.logs.folder if self.logs else self.folder
             job = TrainingJob(trials, recipe, self.options, self.logs, folder)
             reason = why_lightning(networks[0].members[0], recipe, self.options)
-            if not reason and self._goes_on_from_a_checkpoint:
+            if not reason and self._resumes_from_a_checkpoint:
                 reason = "it goes on from a checkpoint"
             try:
                 trained, seconds = self._in_a_loop(job, networks, splits, reason)
@@ -167,7 +167,7 @@ class FitContext:
             replace(self, checked=None)._notes(network, network.pretraining_recipe)
         # Without a target, a base that knows the classes is the whole model.
         if not (pooled and pool and pool.target is None) or config.is_self_supervised:
-            recipe, notes = _without_spent_terms(network, recipe, [domains], pretrains)
+            recipe, notes = _without_unusable_terms(network, recipe, [domains], pretrains)
             uses_unlabelled |= check_criterion(recipe, core, domains, is_last=True)
         if domains.n_unlabelled and not uses_unlabelled:
             notes.append(_UNLABELLED_UNREAD)
@@ -219,7 +219,7 @@ class FitContext:
         return self.progress.seconds_recovered if self.progress else 0.0
 
     @property
-    def _goes_on_from_a_checkpoint(self) -> bool:
+    def _resumes_from_a_checkpoint(self) -> bool:
         plan = self.checkpoints
         return any(place == plan.place(place.rpartition("/")[2]) for place in plan.resumed)
 
@@ -269,7 +269,7 @@ class FitContext:
     def _lightning_loop(
         self, job: TrainingJob, runs: list[NetworkRun]
     ) -> Callable[[], list[Trained]]:
-        """Do the same for Lightning's loop."""
+        """Load all that Lightning's loop needs, and return that loop."""
         from rolandic.training.lightning.loop import (
             train_in_turn,
             train_side_by_side,
@@ -307,7 +307,7 @@ def why_lightning(network: Network, recipe: Recipe, options: TrainerOptions) -> 
     if recipe.terms and recipe.features:
         return f"its terms read the layer {recipe.features}"
     if frozen_norms(network, recipe.freeze):
-        return "a norm's statistics are frozen"
+        return "the running statistics of a batch norm are frozen"
     if transforms := foreign_transforms(recipe):
         return f"it is augmented by {transforms[0].name}"
     return options.why_lightning()
@@ -318,7 +318,8 @@ def require_sound(
 ) -> None:
     """Refuse a network that does far worse than guessing on its own training trials.
 
-    It is measured anew, since a user's loss has any scale and stopping may restore older weights.
+    The loss is measured again here, because a user's loss can have any scale, and early stopping
+    may have restored older weights.
     """
     some = rows[:: -(-len(rows) // _TRIALS_TO_CHECK)]
     scores = score_rows(network.eval().scorer(device), trials, some).numpy()
@@ -336,25 +337,25 @@ def require_sound(
 
 
 def _to_calibrate_on(trials: Trials, split: Split) -> Split:
-    """Several subjects are the pool itself, and then there is nobody to calibrate to."""
+    """Return the split to calibrate on. It is empty if the trials are those of the pool itself."""
     return Split(split.train[:0], split.seed) if trials.n_subjects(split.train) > 1 else split
 
 
-def _without_spent_terms(
+def _without_unusable_terms(
     network: Network, recipe: Recipe, fits: Iterable[Domains], will_pretrain: bool = False
 ) -> tuple[Recipe, list[str]]:
-    """Leave out, with a note, each term that has served the base but cannot serve these fits.
+    """Remove, with a note, each term that was used in pretraining but cannot work in these fits.
 
-    `dann` is one, where a base of many people is fine-tuned to one.
+    An example is `dann`, when a base model of many subjects is fine-tuned on one subject.
     """
     has_base, core = network.starts_from_base or will_pretrain, network.members[0].core
     served = {term.name for term in network.pretraining_recipe.terms if has_base}
-    spent = {}
+    unusable = {}
     for (at, term), domains in product(enumerate(recipe.terms), fits):
         if term.name in served and (reason := why_unfit(term, recipe, core, domains)):
-            spent[at] = f"the term {term.name} serves only the base: {reason}"
-    terms = tuple(term for at, term in enumerate(recipe.terms) if at not in spent)
-    return recipe.changed(terms=terms) if spent else recipe, list(spent.values())
+            unusable[at] = f"the term {term.name} is used only in pretraining: {reason}"
+    terms = tuple(term for at, term in enumerate(recipe.terms) if at not in unusable)
+    return recipe.changed(terms=terms) if unusable else recipe, list(unusable.values())
 
 
 def _untrained(build: Callable[[], Network], trials: Trials, split: Split) -> Network:
@@ -368,7 +369,7 @@ def _untrained(build: Callable[[], Network], trials: Trials, split: Split) -> Ne
 def _runs(
     fold: int, network: Network, split: Split, recipe: Recipe, *, copies: bool
 ) -> list[NetworkRun]:
-    """With `copies`, the fitted decoder stays free of the device and precision of training."""
+    """Return a run for each seed. With `copies`, training cannot move or cast the original."""
     runs = []
     for number, member in enumerate(network.members):
         seed = int(np.random.SeedSequence([split.seed, number]).generate_state(1)[0])

@@ -8,7 +8,7 @@ from rolandic.common.errors import UserError, listing, unknown
 
 
 def freeze(network: nn.Module, layers: Sequence[str]) -> None:
-    """Hold each layer that has one of these names, at any depth."""
+    """Freeze each layer that has one of these names, at any depth."""
     weights = dict(network.named_parameters())
     for layer in layers:
         held = [weight for path, weight in weights.items() if _lies_in(path, layer)]
@@ -18,7 +18,10 @@ def freeze(network: nn.Module, layers: Sequence[str]) -> None:
         for weight in held:
             weight.requires_grad_(False)
     if layers and not any(weight.requires_grad for weight in weights.values()):
-        raise UserError(f"recipe.freeze holds every layer: {listing(layers)}.", "Leave one out.")
+        raise UserError(
+            f"recipe.freeze names every layer, so nothing would be trained: {listing(layers)}.",
+            "Leave at least one layer out.",
+        )
     for norm in frozen_norms(network, layers):
         norm.register_forward_pre_hook(_stay_in_eval_mode)
 
@@ -38,6 +41,6 @@ def _lies_in(path: str, layer: str) -> bool:
 
 
 def _stay_in_eval_mode(norm: nn.Module, inputs: object) -> None:
-    """As a hook, this outlasts any call of `train()`."""
+    """Put the layer back in eval mode. As a hook, this also undoes later calls of `train()`."""
     if norm.training:
         norm.eval()

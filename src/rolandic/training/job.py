@@ -1,4 +1,4 @@
-"""What both training loops are given and hand back, and how often they save their progress."""
+"""The input and the result of both training loops, and how often they save their progress."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -46,12 +46,12 @@ class NetworkRun(NamedTuple):
     name: str
     network: Network
     split: Split
-    resumed: Path | None = None  # the user's checkpoint, from which it goes on
+    resumed: Path | None = None  # the user's checkpoint, from which it resumes
     record: CheckpointRecord | None = None  # for the checkpoints that the user's callbacks write
 
 
 class Trained(NamedTuple):
-    """What a loop hands back for one network."""
+    """The result of training one network."""
 
     weights: dict[str, Any]  # its `state_dict`
     curve: list[tuple[float, ...]]
@@ -73,7 +73,7 @@ class TrainingJob:
     def resumable(
         self, progress: Progress | None, runs: Sequence[NetworkRun], loop: object
     ) -> Self:
-        """Return the job with a progress file that no other training would take for its own."""
+        """Return the job with a progress file whose name is unique to this training."""
         if progress is None:
             return self
         model = [runs[0].network, self.recipe.as_json(), loop]

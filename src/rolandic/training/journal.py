@@ -27,7 +27,7 @@ class JournalWriter:
         self._epoch = 0
 
     def add_metrics(self, metrics: Mapping[str, float]) -> None:
-        """Metrics without an epoch, such as a learning rate, count for the one that ends next."""
+        """Record metrics. Those without an epoch are assigned to the next epoch that ends."""
         for name, value in metrics.items():
             with suppress(TypeError, ValueError):  # other loggers also take texts and images
                 self._undated[name] = float(value)
@@ -68,7 +68,7 @@ class JournalReader:
         self._latest: dict[str, LoggedFit] = {}
 
     def read(self, until: float = math.inf) -> list[LoggedFit]:
-        """Return every fit as far as it has come, from the files last written `until` then."""
+        """Return all fits so far, from the files that were last written before `until`."""
         files = sorted(self._folder.glob("*.jsonl"))
         for file in (file for file in files if file.stat().st_mtime <= until):
             for line in self._new_lines(file):
@@ -94,9 +94,10 @@ class JournalReader:
                 yield json.loads(line)
 
     def _fit_that_has(self, first_line: Mapping[str, Any]) -> LoggedFit:
-        """Return the fit that a file goes on with or repeats, or else a new one.
+        """Return the fit that a file resumes or repeats, or else a new fit.
 
-        The folds of several sessions have the same names, but only a repeat has the same numbers.
+        The folds of different sessions have the same names, but only a repeated fit has the same
+        metrics.
         """
         name = first_line["fit"]
         if first_line["epoch"] > 1 and name in self._latest:

@@ -19,30 +19,40 @@ _CSV = {"_target_": "pytorch_lightning.loggers.CSVLogger"}
 
 
 class LoggerOptions(Settings):
-    """wandb's options, and under any other key a Lightning logger as a `_target_` config."""
+    """The options for wandb. Any other key is a Lightning logger, as a `_target_` config."""
 
     model_config = ConfigDict(extra="allow")
 
-    name: Literal["csv", "wandb"] = Field(default="csv", description="`logger=wandb` sets this.")
+    name: Literal["csv", "wandb"] = Field(
+        default="csv",
+        description="Where results are logged, `csv` or `wandb`. Choose it with `logger=wandb`.",
+    )
     project: Text | None = Field(
-        default=None, description="The project; without it, `WANDB_PROJECT` or `rolandic`."
+        default=None,
+        description="The wandb project. The default is `WANDB_PROJECT`, or else `rolandic`.",
     )
     entity: Text | None = Field(
-        default=None, description="The user or team; without it, `WANDB_ENTITY` or your default."
+        default=None,
+        description="The wandb user or team. The default is `WANDB_ENTITY`, or else your "
+        "account's default.",
     )
     group: Text | None = Field(
-        default=None, description="The group; without it, `WANDB_RUN_GROUP` or the name of `out`."
+        default=None,
+        description="The wandb group. The default is `WANDB_RUN_GROUP`, or else the name of `out`.",
     )
-    tags: Texts | None = Field(default=None, description="The tags; without them, `WANDB_TAGS`.")
+    tags: Texts | None = Field(
+        default=None, description="The wandb tags. The default is `WANDB_TAGS`."
+    )
     offline: bool | None = Field(
         default=None,
-        description="Whether the runs wait for `wandb sync`. Without it they do, unless "
-        "`WANDB_MODE` says otherwise or `wandb agent` started the command.",
+        description="Whether wandb runs stay on this machine until you call `wandb sync`. By "
+        "default they do, unless `WANDB_MODE` says otherwise or `wandb agent` started the command.",
     )
     log_model: bool | None = Field(
         default=None,
-        description="Without it, only the model that `train` saves becomes an artifact. `true` "
-        "adds the checkpoints that `callbacks=model_checkpoint` keeps, and `false` sends neither.",
+        description="Which models become wandb artifacts. By default, only the model that `train` "
+        "saves does. `true` adds the Lightning checkpoints that `callbacks=model_checkpoint` "
+        "keeps, and `false` sends no models.",
     )
 
     @classmethod
@@ -73,7 +83,7 @@ class LoggerOptions(Settings):
                 raise UserError(
                     f"logger.{name} has no `_target_`.", f"Choose it with logger={name}."
                 )
-        # wandb hears of a fit from outside it, but callbacks such as lr_monitor need a logger.
+        # wandb reads a fit's journal, but callbacks such as lr_monitor need a Lightning logger.
         return {"csv": _CSV} if self.name == "wandb" and not configs else configs
 
     @property
@@ -83,7 +93,7 @@ class LoggerOptions(Settings):
 
 
 class TrainingFacts(NamedTuple):
-    """What wandb's run of a `train` is described by."""
+    """The facts that describe the wandb run of a `train` command."""
 
     out: Path
     config: Mapping[str, Any]
@@ -98,23 +108,23 @@ class Logs:
 
     options: LoggerOptions
     folder: Path  # each fit has a folder in it, for its loggers, callbacks and profiler
-    journal: Path | None = None  # the folder in which fits leave what wandb is to hear of them
+    journal: Path | None = None  # the folder in which fits write their metrics for wandb
     labels: Mapping[str, str] = field(default_factory=dict)  # tell a journal's fits apart
     training: TrainingFacts | None = None
 
     def placed_in(self, out: Path) -> Self:
-        """A plan's folders are relative, since it does not know where it will be run."""
+        """Return the logs inside `out`. A plan's folders are relative until it is run."""
         return replace(self, folder=out / self.folder, journal=self.journal and out / self.journal)
 
     def within(self, label: str, name: str, number: int | None = None) -> Self:
-        """Return the logs of one part. Its folder goes by the `name`, and wandb by any `number`."""
+        """Return the logs of one part. Its folder uses `name`, and wandb uses `number` if given."""
         folder = folder_name(name if label in ("model", "stage") else f"{label}_{name}")
         labels = {**self.labels, label: f"{label}{number}" if number else name}
         return replace(self, folder=self.folder / folder, labels=labels)
 
 
 def folder_name(title: str) -> str:
-    """Return a short name for a folder. Where it cannot hold the title, a digest keeps it apart."""
+    """Return a short folder name, with a digest appended if the title had to be shortened."""
     name = file_name(title)
     is_whole = name == title.replace(",", "_").replace(":", "_")
     return name if is_whole else f"{name}-{digest(title)[:8]}"

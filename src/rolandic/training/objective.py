@@ -49,7 +49,7 @@ class BatchResult(NamedTuple):
 
 
 class Objective:
-    """With `fast`, the kernels compute a network where they can, and any other is rewritten."""
+    """Computes the loss. With `fast`, it uses the kernels or the rewritten layers."""
 
     def __init__(self, network: Network, recipe: Recipe, seed: int, *, fast: bool) -> None:
         self._network, self._recipe, self._seed, self._fast = network, recipe, seed, fast
@@ -64,7 +64,7 @@ class Objective:
         place: Sequence[int],
         others: FilteredTrials | None,
     ) -> BatchResult:
-        """Return how a batch went. Each of the network's seeds has its own criterion.
+        """Return a batch's loss, accuracy and terms. Each seed has its own criterion.
 
         `place` is the step and the process, and `others` are the unlabelled trials.
         """
@@ -152,7 +152,7 @@ def _mean(of_seeds: Sequence[Tensor]) -> Tensor:
 
 
 def check_recipe(recipe: Recipe, goal: Goal) -> None:
-    """Build each part that the recipe chooses, on stand-ins."""
+    """Check the recipe by building each of its parts on dummy inputs."""
     recipe.require_goal(goal)
     if recipe.optimizer != Recipe().optimizer:
         require_step(recipe, stand_in_optimiser(recipe))

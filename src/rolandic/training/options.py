@@ -28,39 +28,46 @@ def _rank(size: str, rank: str) -> int | None:
 
 
 class TrainerOptions(Settings):
-    """Any other keyword goes to Lightning's `Trainer` as it is."""
+    """The `trainer.*` options. Any other keyword is passed to Lightning's `Trainer` unchanged."""
 
     model_config = ConfigDict(extra="allow")
 
     accelerator: str = Field(
-        default="cpu", description="Where networks train and score, such as `cpu` or `gpu`."
+        default="cpu",
+        description="Where networks are trained and evaluated, such as `cpu` or `gpu`.",
     )
     devices: int | list[int] | str = Field(
         default=1,
-        description="How many devices train one network, or a list of their numbers. With 1, "
-        "fits are spread over all GPUs.",
+        description="The number of devices that train one network together, or a list of device "
+        "numbers. With 1, separate fits are spread over all GPUs.",
     )
     precision: str | int = Field(
-        default="32-true", description="Lightning's name for the precision."
+        default="32-true",
+        description="The numerical precision, by Lightning's name for it, such as `bf16-mixed`.",
     )
     fast: bool = Field(
         default=True,
-        description="Whether the kernels compute FBCNet and EEGNet on a CPU, and any other "
-        "network trains in a quicker form of the same function.",
+        description="Whether to use the fast paths on a CPU. FBCNet and EEGNet then train on "
+        "compiled kernels, and other networks use faster implementations of some layers, which "
+        "compute the same function.",
     )
     max_epochs: PositiveInt | None = Field(
         default=None,
-        description="A cap on each stage of every network, whatever its recipe says. It is the "
-        "length of a LightningModule of your own whose recipe gives none.",
+        description="A limit on the epochs of each training stage of every network, whatever its "
+        "recipe says. It is also the length of training for your own LightningModule, if its "
+        "recipe gives none.",
     )
     gradient_clip_val: NonNegativeFloat | None = Field(
-        default=None, description="The longest that a step's gradient may be."
+        default=None,
+        description="The value at which gradients are clipped. By default they are not clipped.",
     )
     gradient_clip_algorithm: Literal["norm", "value"] | None = Field(
-        default=None, description="Whether that limit is on the gradient's norm or on each value."
+        default=None, description="Whether clipping limits the gradient's `norm` or each `value`."
     )
     callbacks: tuple[dict[str, Any], ...] = Field(
-        default=(), description="Each as a `_target_` config; the group `callbacks` fills this in."
+        default=(),
+        description="Lightning callbacks, each as a `_target_` config. The config group "
+        "`callbacks` fills this in.",
     )
 
     @property
@@ -69,7 +76,7 @@ class TrainerOptions(Settings):
 
     @property
     def key(self) -> str:
-        """A digest of the options, and of the code of any callbacks. Devices only count."""
+        """A digest of the options and the callbacks' code. Only the number of devices matters."""
         count = {"devices": len(self.devices)} if isinstance(self.devices, list) else {}
         return digest(by_content(self.as_json() | count))
 
@@ -81,7 +88,7 @@ class TrainerOptions(Settings):
 
     @property
     def allows_workers(self) -> bool:
-        """Whether fits may run side by side in other processes, where nothing can watch them."""
+        """Whether fits may run in parallel worker processes, which no callback can observe."""
         is_plain = not self.callbacks and all(key in _HARMLESS for key in self.more_keywords)
         return is_plain and self.accelerator in _SHAREABLE and self.asks_for_one_device
 
@@ -107,7 +114,7 @@ class TrainerOptions(Settings):
         return None
 
     def why_lightning(self) -> str | None:
-        """Return what among these options only Lightning's loop can do."""
+        """Return why these options need Lightning's loop, or None if they do not."""
         if self.callbacks:
             return "it has callbacks"
         usual = {"accelerator": ("cpu",), "devices": (1, "1", "auto"), "precision": _FLOAT32}

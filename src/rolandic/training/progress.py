@@ -1,4 +1,4 @@
-"""The folder in which a training keeps what it has finished, so that it resumes exactly.
+"""The folder in which a training saves its finished work, so that it can resume exactly.
 
 A file is named by a digest of all that its work depends on. Folds, pretrainings and an ensemble's
 members thus find their own again, in whatever order they come.
@@ -84,7 +84,7 @@ class ProgressFile:
 
 
 class Progress:
-    """`scope` is a digest of the data and options that all the work in the folder shares."""
+    """A folder of progress files. `scope` is a digest of the data and options that they share."""
 
     def __init__(self, folder: Path, scope: str = "") -> None:
         self._folder, self._scope = folder.absolute(), digest(scope)[:8]
@@ -101,7 +101,7 @@ class Progress:
 
     @property
     def seconds_recovered(self) -> float:
-        """How long earlier processes had spent on the work that this one has taken up so far."""
+        """The seconds that earlier processes spent on the work that has been resumed so far."""
         seconds = reached = 0.0
         for start, stop in sorted(self._recovered):  # they overlap where folds ran side by side
             seconds += max(0.0, stop - max(start, reached))

@@ -19,7 +19,7 @@ from rolandic.common.settings import explained
 from rolandic.common.user_code import instantiated, load_factory
 from rolandic.data.layout import Layout
 from rolandic.models.networks.construction import channels_for, sizes_for
-from rolandic.models.own_config import parameters_of
+from rolandic.models.own_config import parameters_of, takes_any_keyword
 from rolandic.models.recipe import USUAL_RATE, Named, Recipe
 
 
@@ -54,9 +54,9 @@ def built(
     """Call `kind` with the arguments, the keywords, and those `offered` keywords that it takes."""
     name, every = getattr(kind, "__name__", repr(kind)), inspect.signature(kind).parameters
     parameters = list(every)[len(arguments) :]
-    if not any(one.kind is one.VAR_KEYWORD for one in every.values()):
-        for keyword in (one for one in keywords if one not in parameters):
-            raise unknown(f"keyword of {name} in recipe.{key}", keyword, parameters)
+    unexpected = [keyword for keyword in keywords if keyword not in parameters]
+    if unexpected and not takes_any_keyword(kind):
+        raise unknown(f"keyword of {name} in recipe.{key}", unexpected[0], parameters)
     given = {one: value for one, value in offered.items() if one in parameters} | dict(keywords)
     try:
         with explained(f"recipe.{key}"):
@@ -73,15 +73,16 @@ def built(
 def made(
     key: str, kind: Callable[..., Any], keywords: Mapping[str, Any], layout: Layout, **offered: Any
 ) -> Any:
-    """Return the loss, term or transform that a class or factory builds, or that a function is.
+    """Return the loss, term or transform that `kind` builds, or `kind` itself if it is one.
 
-    It gets those `offered` keywords that it names, and all that a network's constructor would.
+    It is passed the `offered` keywords that it names, and the same facts about the data as a
+    network's constructor.
     """
     if isinstance(kind, nn.Module):
         if keywords:
             raise UserError(
-                f"recipe.{key} is already built, so it takes no {listing(keywords)}.",
-                "Pass its class, or leave that out.",
+                f"recipe.{key} is already built, so it cannot take {listing(keywords)}.",
+                "Pass its class instead, or leave those keywords out.",
             )
         return copy.deepcopy(kind)  # no fit may start from what another has learned
     parameters, keywords = parameters_of(kind), instantiated(keywords)
@@ -149,7 +150,7 @@ def stand_in_optimiser(recipe: Recipe) -> optim.Optimizer:
 
 
 def require_step(recipe: Recipe, optimiser: Optimizer) -> None:
-    """Have a stand-in take one step as under Lightning, which shows that it can train."""
+    """Check that the optimiser can take a step with a closure, as Lightning calls it."""
     losses: list[Tensor] = []
     weights = [weight for group in optimiser.param_groups for weight in group["params"]]
 
@@ -165,8 +166,8 @@ def require_step(recipe: Recipe, optimiser: Optimizer) -> None:
     except Exception as error:  # someone else's code may raise anything
         raise UserError(
             f"recipe.optimizer: {recipe.optimizer.name} cannot train a network: {error}",
-            "Choose another, such as AdamW. Lightning calls `step(closure=...)`, and that must "
-            "call the closure, which computes the gradients.",
+            "Choose another optimiser, such as AdamW. Lightning calls `step(closure=...)`, and "
+            "`step` must call the closure, which computes the gradients.",
         ) from None
     if not losses:
         raise UserError(
@@ -187,7 +188,7 @@ def require_finite(values: Array | float) -> None:
     if not np.isfinite(values).all():
         raise UserError(
             "training diverged: the network's loss is no longer a finite number.",
-            "Lower recipe.lr, and check with `rolandic inspect` that the data is sound.",
+            "Lower recipe.lr, and check the data for artefacts with `rolandic inspect`.",
         )
 
 

@@ -1,7 +1,8 @@
 """The learning rate at each step of a training, for both loops.
 
-A scheduler of torch's or the user's steers a stand-in optimiser, from which the loops read the
-rate. It is restored by replaying its history, so a checkpoint holds none of its code.
+A scheduler from torch or from the user drives a dummy optimiser, from which the loops read the
+learning rate. The scheduler is restored by replaying its history, so a checkpoint contains none of
+its code.
 """
 
 import inspect
@@ -31,7 +32,7 @@ _SCHEDULERS = {"constant": None, "cosine": None} | subclasses_in(
 
 
 class Schedule:
-    """A training of `n_steps` in `n_epochs`. Its whole state is its history, as plain data."""
+    """The schedule for `n_steps` in `n_epochs`. Its whole state is its history, as plain data."""
 
     def __init__(self, recipe: Recipe, n_steps: float, n_epochs: float) -> None:
         self._recipe, self._n_steps, choice = recipe, n_steps, recipe.scheduler
@@ -44,7 +45,7 @@ class Schedule:
             raise UserError(f"recipe.scheduler={choice.name} takes no keywords.", "Leave them out.")
         if math.isinf(n_steps) and recipe.spans_the_training:
             raise UserError(
-                "the schedule spans the training, whose length is not set.",
+                "the schedule depends on the length of training, but that length is not set.",
                 "Give the Trainer max_epochs or max_steps.",
             )
         self._by_step, self._is_cosine = interval == "step", choice.torch_name == "cosine"
@@ -73,7 +74,7 @@ class Schedule:
             self._advance()
 
     def observe(self, trained: Performance, validated: Performance | None) -> None:
-        """Take note of how an epoch went, which a plateau scheduler follows. NaN is no news."""
+        """Record an epoch's result, for a plateau scheduler. A NaN result is ignored."""
         seen = validated or trained
         self._watched = seen.loss
         if self._follows_a_plateau and self._named.mode == "max":
@@ -81,7 +82,7 @@ class Schedule:
             self._watched = 1 - seen.loss if math.isnan(seen.accuracy) else seen.accuracy
 
     def start_epoch(self) -> None:
-        """Take account of the epoch before, if there was one."""
+        """Advance a per-epoch scheduler past the previous epoch, if there was one."""
         if self._kind is not None and not self._by_step and self._steps:
             self._epochs.append((self._steps, self._watched))
             self._advance()
@@ -143,7 +144,8 @@ class Schedule:
             raise UserError(
                 f"recipe.scheduler: {self._recipe.scheduler.name} fails at its step "
                 f"{self._advances}: {error!r}.",
-                "It is called as `step()`, and a subclass of ReduceLROnPlateau as `step(metric)`.",
+                "A scheduler is called as `step()`, or as `step(metric)` if it is a subclass of "
+                "ReduceLROnPlateau.",
             ) from None
 
     def _try_out(self) -> None:
@@ -151,20 +153,22 @@ class Schedule:
         self._start()
         if self._follows_a_plateau and self._by_step:
             raise UserError(
-                "a plateau scheduler follows each epoch's result.", "Leave its `interval` out."
+                "a plateau scheduler follows each epoch's result, so it cannot step after each "
+                "batch.",
+                "Leave its `interval` out.",
             )
         before = {key: repr(value) for key, value in self._group.items() if key not in _SCHEDULED}
         self._advance()
         if moved := [key for key, value in before.items() if repr(self._group[key]) != value]:
             raise UserError(
-                f"recipe.scheduler changes {listing(moved)}, but only the rate and the momentum "
-                "can be scheduled.",
-                "Change it in a Lightning callback.",
+                f"recipe.scheduler changes {listing(moved)}, but only the learning rate and the "
+                "momentum can be scheduled.",
+                "Change that value in a Lightning callback instead.",
             )
 
 
 def _usual_interval(kind: Any) -> str:
-    """torch's docs step the cyclic schedulers after each batch, and all others after each epoch."""
+    """Return `step` for cyclic schedulers and `epoch` for all others, as torch's docs advise."""
     counts_steps = kind and {"total_steps", "step_size_up"} & set(
         inspect.signature(kind).parameters
     )
@@ -183,8 +187,9 @@ def _inner_choices(schedulers: Any) -> list[Named]:
     choices = [Recipe.parse({"scheduler": one}, "recipe").scheduler for one in listed]
     if ours := [one.name for one in choices if one.torch_name in ("constant", "cosine")]:
         raise UserError(
-            f"recipe.scheduler combines {ours[0]}, which is no scheduler of torch's.",
-            "Name ConstantLR or CosineAnnealingLR.",
+            f"recipe.scheduler combines {ours[0]}, but only torch's own schedulers can be "
+            "combined.",
+            "Use ConstantLR or CosineAnnealingLR instead.",
         )
     return choices
 
@@ -218,7 +223,7 @@ class Scheduler(lr_scheduler.LRScheduler):
         self._apply()
 
     def _apply(self) -> None:
-        """Groups of weights that have rates of their own keep their ratios."""
+        """Set the optimiser's rates. Parameter groups with their own rates keep their ratios."""
         values = self.schedule.values()
         for group, share in zip(self.optimizer.param_groups, self._shares, strict=True):
             group.update(values, lr=share * values["lr"])

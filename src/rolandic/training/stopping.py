@@ -5,7 +5,8 @@ part stops improving. The reset returns to its best weights and optimiser state.
 all trials, until the former validation trials are fitted as well as the others were at the end of
 stage 1. `early` is stage 1 alone, and `none` is a stage 1 that watches nothing.
 
-The reset takes the schedule back too. One that runs down ends stage 2 where it ends itself.
+The reset also rewinds the schedule. If the schedule decays to zero, stage 2 ends at the latest when
+the schedule does.
 """
 
 import math
@@ -24,7 +25,7 @@ Weights = dict[str, Tensor]
 
 
 class Trainee(Protocol):
-    """What stopping asks of the loop that trains."""
+    """The methods that stopping needs from a training loop."""
 
     def weights(self) -> Weights:
         """Return a copy of the weights and running statistics."""
@@ -44,7 +45,7 @@ class Trainee(Protocol):
 
 
 class Stages:
-    """Its attributes are tensors and plain data, so `vars` of it is a checkpoint."""
+    """The state of stopping. It is all tensors and plain data, so `vars` can save it."""
 
     def __init__(self) -> None:
         self.stage, self.epoch, self.done = 1, 0, False  # the epoch within the stage
@@ -73,7 +74,7 @@ class Stages:
         row = (self.stage, trained.loss, trained.accuracy, seen.loss, seen.accuracy)
         self.curve.append((*row, *trained.terms))
         if recipe.average:
-            so_far = self.epoch + self.best_epoch * (self.stage == 2)
+            so_far = self.epoch + self.best_epoch if self.stage == 2 else self.epoch
             count = math.ceil(recipe.average * (so_far if recipe.average < 1 else 1))
             self.recent = [*self.recent, trainee.weights()][-count:]
         if self.stage == 2:

@@ -145,7 +145,10 @@ def test_features_are_what_the_scores_are_made_from_or_are_refused():
 
 
 def test_a_row_that_cannot_use_its_unlabelled_windows_says_so():
-    assert "cannot change its row" in checked({"terms": ["center"]}, split=UNLABELLED)[0]
+    assert (
+        "cannot change the model's :unlabelled row"
+        in checked({"terms": ["center"]}, split=UNLABELLED)[0]
+    )
     assert checked({"terms": ["center"], "align": True}, split=UNLABELLED) == []
 
 
@@ -224,8 +227,8 @@ def test_terms_work_for_coordinates():
         ({"loss": mine("error_rate")}, "no gradient"),
         ({"loss": {"_target_": "torch.nn.NLLLoss"}}, "log-probabilities"),
         ({"loss": {"name": "CrossEntropyLoss", "reduction": "none"}}, "one number"),
-        ({"loss": mine("Focal"), "augment": "mixup"}, "mixup hands it"),
-        ({"loss": mine("Focal"), "class_weights": "balanced"}, "class_weights reaches a loss"),
+        ({"loss": mine("Focal"), "augment": "mixup"}, "With mixup, the loss gets"),
+        ({"loss": mine("Focal"), "class_weights": "balanced"}, "class_weights is passed to a loss"),
     ],
 )
 def test_what_cannot_work_is_refused_before_training(keys, message):
@@ -246,7 +249,7 @@ def test_a_term_that_needs_several_people_serves_the_pretraining_alone():
     config = quick("eegnet_transfer", terms=["dann", "mcc"], pretraining={"max_steps": 12})
     context, trials = FitContext(config, pool=replace(pool_of(3), target="new")), person(0)
     notes = context.check_fit(context.build(trials.layout), trials, LABELLED)
-    assert any("dann serves only the base" in note for note in notes)
+    assert any("dann is used only in pretraining" in note for note in notes)
     fit = context.fit(trials, [LABELLED]).fits[0]
     stages = fit.curve.groupby("stage")[["term_dann", "term_mcc"]].count()
     assert stages.to_numpy().tolist() == [[3, 3], [0, fit.epochs]]
@@ -308,7 +311,7 @@ def test_a_lightning_module_with_its_own_steps_refuses_terms():
         def configure_optimizers(self):
             return torch.optim.SGD(self.parameters(), 0.1)
 
-    with pytest.raises(UserError, match="take no terms"):
+    with pytest.raises(UserError, match="terms cannot be added"):
         checked({"terms": ["mcc"]}, model=OwnSteps)
 
 

@@ -1,4 +1,4 @@
-"""From a decoder's evidence to commands, and how those compare with the person's attempts."""
+"""Turns a decoder's evidence into commands, and scores them against the person's attempts."""
 
 import math
 from collections.abc import Sequence
@@ -20,13 +20,13 @@ _THRESHOLDS = 200
 
 
 class CommandRule(CommandOptions):
-    """The options with the threshold that they led to, as a saved model holds them."""
+    """The command options with their chosen threshold, as a saved model stores them."""
 
     threshold: float = Field(ge=0, le=1)  # a movement's probability
     # hit_rate, false_per_minute, latency, attempts and idle_minutes, on held-out training signal
     expected: dict[str, float] = Field(default_factory=dict)
-    # From format 3 on: the model's scores on the idle windows that it learned from, and those that
-    # are expected on others of the same day.
+    # From format 3 on, these are the model's scores on its idle training windows, and the scores
+    # expected on other idle windows of the same day.
     learned_idle: IdleScores | None = None
     idle: IdleScores | None = None
 
@@ -49,8 +49,8 @@ class Command(NamedTuple):
 class CommandDetector:
     """Gives a command once a movement's evidence has stayed above the threshold for the dwell.
 
-    The next one waits for the pause to end, and for that evidence to have fallen. A window that is
-    missing, because its signal was broken, starts the dwell afresh.
+    The next command needs the pause to be over, and the evidence to have fallen below the
+    threshold. If a window is missing because its signal was broken, the dwell starts again.
     """
 
     def __init__(self, rule: CommandRule, layout: Layout) -> None:
@@ -99,7 +99,7 @@ class ScoredCommand(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a decoder made of one recording, or of a part of it."""
+    """A decoder's evidence for each movement along one recording, or along a part of it."""
 
     ends: Indices
     values: Array  # (windows, movements)
@@ -117,7 +117,7 @@ class Evidence:
 
     @cached_property
     def exposure(self) -> tuple[int, float]:
-        """The attempts in which any window was decided, and the minutes decided outside them."""
+        """The number of attempts with any decoded window, and the minutes decoded outside them."""
         within, sfreq = self._within(self.ends), self.layout.sfreq
         step = max(1, round(self.options.step * sfreq)) / sfreq
         return int(within.any(axis=0).sum()), float((~within.any(axis=1)).sum() * step / 60)
@@ -162,9 +162,10 @@ def random_hit_rate(
 
 
 def falling_thresholds(parts: Sequence[Evidence], count: int = _THRESHOLDS) -> list[float]:
-    """Return thresholds that fall from one that no window passes, closest at the top.
+    """Return candidate thresholds in falling order, starting with one that no window passes.
 
-    Each lies between two values of the evidence, so that rounding cannot tip a window over it.
+    They are densest at the top. Each lies between two values of the evidence, so that rounding
+    cannot move a window across it.
     """
     strongest = np.concatenate([part.values.max(axis=1) for part in parts])
     levels = np.append(np.unique(strongest), 1.0)
@@ -174,10 +175,11 @@ def falling_thresholds(parts: Sequence[Evidence], count: int = _THRESHOLDS) -> l
 
 
 def chosen_rule(parts: Sequence[Evidence], idle: IdleScores | None = None) -> CommandRule:
-    """Return the threshold that catches most, down to the first that gives too many false commands.
+    """Return the rule that catches most attempts without too many false commands.
 
-    Far lower ones give few false commands too, but only because the evidence never falls. `idle`
-    describes these parts' idle windows.
+    The search lowers the threshold until the first one that gives too many false commands. Much
+    lower thresholds also give few false commands, but only because the evidence never falls below
+    them. `idle` describes the idle windows of these parts.
     """
     options, allowed = parts[0].options, list[tuple[float, dict[str, float]]]()
     wanted, minutes = options.false_per_minute, sum(part.exposure[1] for part in parts)
@@ -203,9 +205,10 @@ def chosen_rule(parts: Sequence[Evidence], idle: IdleScores | None = None) -> Co
 
 
 def _raised(threshold: float, idle: IdleScores, times: float) -> float:
-    """Return a threshold that idle scores cross so many `times` more rarely, by Rice's formula.
+    """Return a threshold that idle scores cross `times` times less often, by Rice's formula.
 
-    It serves a rate that is too low to be counted in the signal at hand.
+    It is used when the wanted rate of false commands is too low to be counted in the available
+    signal.
     """
     level, spread = idle.level[-1], idle.spread[-1]
     distance = max(0.0, float(log_odds(threshold)) - level)

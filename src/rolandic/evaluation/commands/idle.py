@@ -1,7 +1,7 @@
-"""Where a model's scores lie while the person is idle, and how they are carried to another scale.
+"""A model's scores while the person is idle, and their conversion to another scale.
 
-A threshold means something only against those scores. Their level and spread differ between two
-fits of a model, and between two days of one fit.
+A threshold has meaning only relative to the idle scores. Their level and spread differ between two
+fits of a model, and between two days for the same fit.
 """
 
 from collections.abc import Sequence
@@ -42,8 +42,8 @@ def against_idle(probabilities: Array) -> Array:
 class IdleScores(Settings):
     """The mean and standard deviation of idle windows' log odds.
 
-    There is an entry for each movement against the idle state. The last one is for the strongest
-    movement against all else, which is what meets the threshold.
+    There is one entry for each movement against the idle state. The last entry is for the strongest
+    movement against all other outputs, which is the value that is compared with the threshold.
     """
 
     level: tuple[Level, ...] = Field(min_length=2)
@@ -57,7 +57,7 @@ class IdleScores(Settings):
 
     @classmethod
     def of(cls, probabilities: Array) -> Self:
-        """Describe (windows, outputs), less the outliers that a blink or a twitch gives."""
+        """Describe probabilities (windows, outputs), without outliers from blinks or twitches."""
         strongest = log_odds(evidence_of(probabilities).max(axis=1))
         scores = np.column_stack([against_idle(probabilities), strongest])
         apart = np.abs(scores - np.median(scores, axis=0))
@@ -73,7 +73,7 @@ class IdleScores(Settings):
         return cls(level=level, spread=spread)
 
     def carried(self, source: Self, target: Self) -> Self:
-        """Return these scores as they lie once those of `source` are moved onto `target`."""
+        """Return these scores after the linear map that takes `source` to `target`."""
         factor = np.divide(target.spread, source.spread)
         level = np.subtract(self.level, source.level) * factor + target.level
         return type(self)(level=level.tolist(), spread=(factor * self.spread).tolist())

@@ -21,19 +21,19 @@ if TYPE_CHECKING:
     from rolandic.training.fit import FitContext
 
 _TESTED_SHARE = 0.25  # of the only run
-_ONE_RUN = "A subject who has one run with attempts is tested on its last quarter."
+_ONE_RUN = "A subject who has only one run with attempts is tested on the last quarter of that run."
 
 
 class SelfPaced(Holdout):
     description = (
-        "Each subject's last run, unless others are named, is scored by a model of the movements "
-        "and of idle time that was trained on the rest. These scores are of single windows; the "
-        "section on self-paced commands shows what they come to in use."
+        "A model of the movements and of idle time is tested on each subject's last run, unless "
+        "other runs are named, and is trained on the rest. These scores are for single windows. "
+        "The section on self-paced commands shows the hits and false commands that result in use."
     )
     reads = ("n_folds", "test_sessions", "test_runs")
     replaces = ("task.window",)
     groups = ("commands",)
-    # Against an idle state, accuracy would mostly tell how much of the signal is idle.
+    # With an idle class, accuracy would mostly reflect how much of the signal is idle.
     default_metric = "roc_auc"
     suits_trajectories = False
     is_cued = False
@@ -69,10 +69,14 @@ class SelfPaced(Holdout):
         if config["preprocess"].get("zero_phase"):
             raise UserError(
                 "zero-phase filters need samples from the future, which a command cannot wait for.",
-                "Add preprocess.zero_phase=false (the same band), or preprocess=causal.",
+                "Add preprocess.zero_phase=false, which keeps the same band, or use "
+                "preprocess=causal.",
             )
         if not isinstance(given := config.get("commands") or {}, Mapping):
-            raise UserError("commands is a group of options.", "Set one, as in commands.dwell=0.8.")
+            raise UserError(
+                "commands is a group of options.",
+                "Set one of its keys, such as commands.dwell=0.8.",
+            )
         own = {key: value for key, value in options.items() if key != "goal"}
         commands = CommandOptions.parse(given, "commands")
         return SelfPacedTask.parse({**own, "window": None, "commands": commands}, "task")

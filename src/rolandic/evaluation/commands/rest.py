@@ -35,11 +35,12 @@ _FAR = 1.5  # spreads
 
 
 class SessionThreshold:
-    """Turns a session's probabilities into the evidence that meets the threshold of `rule`.
+    """Turns a session's probabilities into the evidence that is compared with the threshold.
 
-    The first `rest` seconds give no evidence. After them, each movement's log odds are moved, so
-    that the rest's level and spread become those of the training day. For one movement, that is the
-    same as moving the threshold. With several, it also ends a lean towards one of them.
+    The first `rest` seconds give no evidence. Afterwards, each movement's log odds are shifted and
+    scaled, so that the rest period has the level and spread of the training day. For one movement,
+    that is the same as moving the threshold. For several movements, it also removes a bias towards
+    one of them.
     """
 
     def __init__(
@@ -52,7 +53,8 @@ class SessionThreshold:
     ) -> None:
         if rest is not None and threshold is not None:
             raise UserError(
-                "--rest finds a threshold, and --threshold gives one.", "Leave out one of them."
+                "--rest finds a threshold and --threshold sets one, so they cannot be combined.",
+                "Leave out one of them.",
             )
         if rest is not None:
             _require_usable_rest(rule, rest)
@@ -87,8 +89,8 @@ class SessionThreshold:
         if usable < (self.rest - self.rule.window) / 2:
             raise UserError(
                 f"only {usable:.0f} s of the {self.rest:g} s of rest could be decoded. The "
-                "remainder is dead, missing or unlike the training signal.",
-                "Check the cap and start again, or give a --rest that holds more sound signal.",
+                "remaining signal is flat, missing or unlike the training signal.",
+                "Check the cap and start again, or give a --rest that contains more usable signal.",
             )
         stored, answers = self.rule.idle, np.array(self._opening)
         assert stored is not None
@@ -105,7 +107,7 @@ class SessionThreshold:
         self.is_resting, self._opening = False, []
 
     def require_no_attempt(self, cue: float, movement: str | None) -> None:
-        """Refuse a cue, at so many seconds into the session, whose attempt lies in the rest."""
+        """Refuse a cue, `cue` seconds into the session, whose attempt overlaps the rest."""
         start, stop = cue + min(0, self.rule.attempt[0]), cue + self.rule.attempt[1]
         if self.rest and movement in self._layout.outputs[1:] and start < self.rest and stop > 0:
             shorter = (
@@ -119,7 +121,7 @@ class SessionThreshold:
             )
 
     def too_long(self, seconds: float) -> UserError:
-        """Return the refusal of a rest that leaves nothing of a session's `seconds` to decode."""
+        """Return the error for a rest that is at least as long as the session's `seconds`."""
         return UserError(
             f"--rest is {self.rest:g} s, but the signal ends after {seconds:.4g} s.",
             "Give only the opening seconds, in which the person rests.",
@@ -152,7 +154,7 @@ class SessionThreshold:
         )
 
     def _compare_with_training(self) -> None:
-        """Refuse to go on with a stored threshold that plainly does not suit this session."""
+        """Raise an error if the stored threshold clearly does not suit this session."""
         stored, strongest = self.rule.idle, evidence_of(np.array(self._opening)).max(axis=1)
         assert stored is not None
         self._is_watching, self._opening = False, []
@@ -177,7 +179,7 @@ def _check_saturation(answers: Array) -> None:
     cause = "this session is so far from the training day that probabilities round to zero"
     remedy = "Use --adapt, or recalibrate with `rolandic train init=MODEL protocol=self_paced`."
     if is_zero[0] or is_zero[1:].all():
-        raise UserError(f"{cause}, and no threshold can tell an attempt from the rest.", remedy)
+        raise UserError(f"{cause}, and no threshold can separate attempts from rest.", remedy)
     if is_zero.any():
         log.warning(f"A movement may be missed or mistaken, since {cause}. {remedy}")
 
@@ -189,14 +191,14 @@ def _shortest(rule: CommandRule) -> float:
 def _require_usable_rest(rule: CommandRule, rest: float) -> None:
     if rule.idle is None:
         raise UserError(
-            "an earlier release saved this model without the idle scores of its training day, so a "
-            "rest has nothing to be compared with.",
+            "an earlier release saved this model without the idle scores of its training day, so "
+            "--rest has nothing to compare the rest with.",
             "Train it again, or give --threshold in place of --rest.",
         )
     if rest < (shortest := _shortest(rule)):
         raise UserError(
-            f"--rest is {rest:g} s, which is too short to tell where the idle scores lie.",
-            f"Give at least {shortest:g} s, and better {3 * shortest:g}.",
+            f"--rest is {rest:g} s, which is too short to measure the idle scores.",
+            f"Give at least {shortest:g} s, and preferably {3 * shortest:g} s.",
         )
 
 

@@ -1,4 +1,4 @@
-"""The threshold, from training signal that a fit has not seen, and the commands that it gives."""
+"""Chooses the threshold on held-out training signal, and scores the resulting commands."""
 
 import logging
 import math
@@ -103,14 +103,15 @@ def find_threshold(
 ) -> Thresholded:
     """Choose the threshold on the training `timelines`, each part of which is held out in turn."""
     fewest = context.build(trials.layout).min_trials_per_class
-    for what, groups in _ways_to_hold_out(timelines, n_folds):
+    for what, groups in _hold_out_schemes(timelines, n_folds):
         folds = [_fold(trials, rows, group) for group in groups]
         if len(folds) > 1 and all(_can_be_fitted(trials, fold, fewest) for fold in folds):
             scored = _cross_validate(trials, folds, context)
             rule = _rule_of_folds(scored, groups, options)
             return Thresholded(rule, scored, f"{len(folds)} folds of held-out {what}")
     raise UserError(
-        f"subject {timelines[0].subject} has too few attempts to hold some out for the threshold.",
+        f"subject {timelines[0].subject} has too few attempts to hold some out for choosing the "
+        "threshold.",
         "Add recordings.",
     )
 
@@ -120,11 +121,11 @@ def estimate_commands(request: EstimateRequest, n_folds: int) -> Estimated:
     try:
         unseen = request.testable_rows()
     except NothingToTestOn as reason:
-        raise UserError(f"the model can get no threshold: {reason.cause}", reason.remedy) from None
-    rows, options = (
-        np.arange(len(request.trials)),
-        cast(SelfPacedTask, request.loader.task).commands,
-    )
+        raise UserError(
+            f"no threshold can be chosen for the model: {reason.cause}", reason.remedy
+        ) from None
+    rows = np.arange(len(request.trials))
+    options = cast(SelfPacedTask, request.loader.task).commands
     trials = without_eyes(request.trials, eye_filter(request.trials, rows))
     every = timelines_of(request.loader, trials)
     timelines = [one for one in every if one.rows_touching(trials)[unseen].any()]
@@ -138,14 +139,15 @@ def estimate_commands(request: EstimateRequest, n_folds: int) -> Estimated:
 
 
 def saved_rule(rule: CommandRule, decoder: Decoder, trials: Trials) -> CommandRule:
-    """Return the folds' rule as it holds for the model that has learned from all the trials."""
+    """Return the folds' rule, converted to the scale of the model trained on all trials."""
     rule = rule.carried_to(_learned_idle(decoder, trials, np.arange(len(trials))))
     answers = evidence_of(predict_rows(decoder, trials, np.arange(len(trials))))
     if rule.threshold >= 1 or not np.ptp(answers, axis=0).any():
         raise UserError(
-            "no usable threshold exists, since the model's answers at rest are as sure of a "
-            "movement as any that it gives. Nothing was saved.",
-            "Add recordings, choose another model, or allow more with commands.false_per_minute.",
+            "no usable threshold exists, because the model is as confident of a movement during "
+            "rest as it ever is. Nothing was saved.",
+            "Add recordings, choose another model, or allow more false commands with "
+            "commands.false_per_minute.",
         )
     if {"hit_rate", "false_per_minute"} <= set(found := rule.expected):
         luck = random_hit_rate(found["false_per_minute"], np.ptp(rule.attempt), answers.shape[1])
@@ -194,8 +196,8 @@ def _rule_of_folds(
 ) -> CommandRule:
     """Choose one rule on all folds' held-out signal, once their scores are on one scale.
 
-    Each fit has a scale and an offset of its own. The last fit holds no signal out, so all fits are
-    compared by what it has too: the scores on the idle windows that they have learned from.
+    Each fit has its own scale and offset. The final fit has no held-out signal, so the fits are
+    compared by something that it has too: the scores on their idle training windows.
     """
     trials, subjects = scored.trials, scored.trials.meta["subject"].to_numpy()
     learned = [_learned_idle(fold.scorer(), trials, fold.train) for fold in scored.folds]
@@ -219,7 +221,7 @@ def _like_training(timeline: RunTimeline, signal: TrainingSignal, *, adapting: b
     )
 
 
-def _ways_to_hold_out(timelines: Parts, n_folds: int) -> Iterator[tuple[str, list[Parts]]]:
+def _hold_out_schemes(timelines: Parts, n_folds: int) -> Iterator[tuple[str, list[Parts]]]:
     """Yield the ways to split the timelines, the most like a new recording first."""
     if len(subjects := list(dict.fromkeys(one.subject for one in timelines))) > 1:
         folds = subject_folds(subjects, n_folds)
@@ -297,7 +299,7 @@ def _with_commands(
     parts = [evidence_on(fold, one, layout, rule, day, signal) for one in timelines]
     if not any(len(part.ends) for part in parts):
         raise UserError(
-            "the test holds no whole window that is like the training signal.",
+            "the test signal has no whole window that is like the training signal.",
             f"Add recordings. {how_to_accept('signal', loader.accept)}",
         )
     found = rates(parts, rule.threshold) | {"threshold": rule.threshold}

@@ -1,1 +1,1 @@
-"""Running and trying the networks and augmentations that someone else wrote."""
+"""Runs and checks the networks and augmentations from users and other libraries."""

@@ -1,8 +1,8 @@
-"""A short trial of a model that someone else wrote, for all that the contract promises.
+"""Checks that a model from a user or another library follows the decoder contract.
 
-A copy of the model learns from a few made-up trials, and must then answer each window by itself.
-`gradients.py` holds the checks for networks alone. Each refusal is worded to follow the
-model's name.
+A copy of the model is fitted on a few synthetic trials. Its prediction for each window must then
+depend on that window alone. `gradients.py` has the checks that apply only to networks. Each error
+message is worded to follow the model's name.
 """
 
 import copy
@@ -36,13 +36,14 @@ _LARGE = 5_000_000  # weights, from which one training step takes seconds
 _IN_ANOTHER_SHAPE = 30  # times the usual rounding, since other batch sizes sum in another order
 
 _BY_ITSELF = (
-    "Each window must be answered by itself, or test trials inform one another. Look for a mean "
-    "over the batch, a batch norm without running statistics, an LSTM or Transformer without "
-    "batch_first=True, a reshape that mixes trials, or pyRiemann's tsupdate=True."
+    "The prediction for a window must not depend on other windows, or information leaks between "
+    "test trials. Look for a mean over the batch, a batch norm without running statistics, an "
+    "LSTM or Transformer without batch_first=True, a reshape that mixes trials, or pyRiemann's "
+    "tsupdate=True."
 )
 _IN_STATE_DICT = (
-    "Keep all that it learns or draws at random in parameters or in buffers (`register_buffer`), "
-    "since only its `state_dict` is carried over and saved."
+    "Keep everything that the model learns or draws at random in parameters or in buffers "
+    "(`register_buffer`), because only its `state_dict` is copied and saved."
 )
 
 _passed: set[Hashable] = set()
@@ -71,7 +72,7 @@ def try_model(decoder: Decoder, trainer: Trainer) -> None:
 
 
 def try_fitted(decoder: Decoder) -> None:
-    """Finish the trial of a model that could not learn from made-up trials, on its first fit."""
+    """Finish checking a model that failed to learn from synthetic trials, on its first fit."""
     if not _undecided or (design := _design(decoder)) not in _undecided:
         return
     for path, part in _parts_of_others(decoder).items():
@@ -122,7 +123,7 @@ def _design(decoder: Decoder) -> Hashable:
 
 @contextmanager
 def _trial_of(part: Decoder) -> Iterator[None]:
-    """Hold back the remarks on made-up trials, and put the model's name before a refusal."""
+    """Silence warnings during the check, and put the model's name before any error."""
     try:
         with (
             seeded(0),
@@ -141,7 +142,10 @@ def _try_network(original: Network, anew: Callable[[], Decoder]) -> None:
     if isinstance(original, Braindecode) and sum(map(torch.numel, original.parameters())) > _LARGE:
         return  # it holds no code of the user's, and has answered two windows as it was built
     if type(original).scores is Network.scores:
-        raise UserError("has no method `scores`, which is what trains.", "Rename its `forward`.")
+        raise UserError(
+            "has no method `scores`, which is the method that training calls.",
+            "Rename its `forward` to `scores`.",
+        )
     network, windows = _copy_of(original), _windows_for(original, 3)
     try_training_step(network, windows)
     _try_answers(network.eval(), rounds=1)
@@ -153,7 +157,7 @@ def _try_network(original: Network, anew: Callable[[], Decoder]) -> None:
 
 
 def _try_fit(original: Decoder, anew: Callable[[], Decoder], trainer: Trainer) -> bool:
-    """Try a model that is no network, and return whether made-up trials could show enough."""
+    """Check a model that is not a network, and return whether the check was conclusive."""
     decoder, layout = _copy_of(original), original.layout
     if decoder.takes_recipe:  # its fit is a whole training
         return False
@@ -177,13 +181,14 @@ def _try_fit(original: Decoder, anew: Callable[[], Decoder], trainer: Trainer) -
             _IN_ANOTHER_SHAPE,
         ):
             raise UserError(
-                "scores a trial otherwise from what `prepare` gave than from its window.",
+                "gives a trial different scores from the output of `prepare` than from its window.",
                 "`score` must equal `forward`, and `prepare` must not mix trials.",
             )
         if differ(scores, scores_of(fit().fits[0].decoder, _windows_for(fitted, 3))):
             raise UserError(
-                "learns something else each time from the same trials and seed.",
-                "Draw from `np.random.default_rng(split.seed)`, and from no global generator.",
+                "learns a different model each time from the same trials and seed.",
+                "Draw random numbers from `np.random.default_rng(split.seed)`, and never from a "
+                "global generator.",
             )
     if fitted.savable:
         _try_state_dict(fitted, anew())
@@ -202,7 +207,7 @@ def _try_answers(decoder: Decoder, rounds: int) -> Tensor:
 
 
 def _try_round(decoder: Decoder, windows: Tensor, others: Tensor) -> Tensor:
-    """Ask for the middle one of three windows among these, among others and alone."""
+    """Check that a window gets the same scores in this batch, in another batch and alone."""
     generator, scores = torch.get_rng_state(), scores_of(decoder, windows)
     # A slight dropout often spares one window, so a model that has drawn anything is asked again.
     for _ in range(0 if torch.equal(generator, torch.get_rng_state()) else _ROUNDS):
@@ -213,7 +218,8 @@ def _try_round(decoder: Decoder, windows: Tensor, others: Tensor) -> Tensor:
     if differ(scores, among_others[1], row=1):
         raise _why_it_differs(decoder, windows, scores)
     remedy = (
-        "It must take any number of windows. `squeeze()` without a dimension drops the batch's."
+        "The model must accept any number of windows. Note that `squeeze()` without a dimension "
+        "drops the batch axis when there is one window."
     )
     if differ(scores, scores_of(decoder, windows[1:2], remedy)[0], _IN_ANOTHER_SHAPE, row=1):
         raise _why_it_differs(decoder, windows, scores)
@@ -221,24 +227,25 @@ def _try_round(decoder: Decoder, windows: Tensor, others: Tensor) -> Tensor:
 
 
 def _why_it_differs(decoder: Decoder, windows: Tensor, before: Tensor) -> UserError:
-    """Tell randomness from memory, and both from a dependence on the batch."""
+    """Return the error that names the cause: randomness, internal state or the batch."""
     answers = []
     for seed in range(2 * _ROUNDS):
         with seeded(seed):
             answers.append(scores_of(_copy_or_itself(decoder), windows))
     if any(differ(answers[0], other) for other in answers[1:]):
         return UserError(
-            "is random in eval mode: it gives the same window another answer each time.",
+            "is random in eval mode: it gives the same window different scores each time.",
             "Use nn.Dropout, or pass `training=self.training` to a functional dropout, and add "
             "noise only `if self.training`.",
         )
     if differ(before, answers[0]):
         return UserError(
-            "changes as it answers in eval mode, so it would learn from the test trials.",
+            "changes its state while it predicts in eval mode, so it would learn from the test "
+            "trials.",
             "Update its state only `if self.training`, and start a recurrent layer afresh for "
             "each window.",
         )
-    return UserError("gives a window an answer that depends on the rest of its batch.", _BY_ITSELF)
+    return UserError("gives a window scores that depend on the rest of its batch.", _BY_ITSELF)
 
 
 def _try_state_dict(decoder: Decoder, fresh: Decoder) -> None:
@@ -246,7 +253,9 @@ def _try_state_dict(decoder: Decoder, fresh: Decoder) -> None:
         fresh.restore(decoder.state_dict())
         restored = fresh.eval()(_windows_for(decoder, 3))
     if differ(decoder(_windows_for(decoder, 3)), restored):
-        raise UserError("answers otherwise once restored from its `state_dict`.", _IN_STATE_DICT)
+        raise UserError(
+            "gives different scores once it is restored from its `state_dict`.", _IN_STATE_DICT
+        )
 
 
 def _outside_state_dict(network: Network) -> list[object]:
@@ -274,8 +283,8 @@ def _built_anew(decoder: Decoder, path: str) -> Decoder:
 
 def _copy_of(decoder: Part) -> Part:
     remedy = (
-        "Each fit starts from a `copy.deepcopy`. Keep no open file, lock or generator in it, and "
-        "no tensor that was computed from its weights."
+        "Each fit starts from a `copy.deepcopy` of the model. Do not store an open file, a lock "
+        "or a generator in the model, or a tensor that was computed from its weights."
     )
     scripted = [layer for layer in decoder.modules() if isinstance(layer, torch.jit.ScriptModule)]
     with refused_as("cannot be copied", remedy):
@@ -285,7 +294,7 @@ def _copy_of(decoder: Part) -> Part:
 
 
 def _copy_or_itself(decoder: Decoder) -> Decoder:
-    """A network that keeps a tensor of its training step can no longer be copied."""
+    """Return a copy, or the decoder itself if a tensor from its training step prevents that."""
     with suppress(UserError):
         return _copy_of(decoder)
     return decoder

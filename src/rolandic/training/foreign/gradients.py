@@ -1,7 +1,7 @@
-"""The part of a model's trial that concerns networks: one training step, and autograd's graph.
+"""The checks that apply only to networks: one training step, and the autograd graph.
 
-The graph tells exactly what an untrained network's scores cannot: which operation comes last, and
-which weights take part. Each refusal is worded to follow the model's name.
+The graph shows what an untrained network's scores cannot: which operation comes last, and which
+weights take part. Each error message is worded to follow the model's name.
 """
 
 import re
@@ -21,7 +21,8 @@ from rolandic.training.foreign.made_up import differ, refused_as, scores_of, see
 
 PROBABILITIES: dict[Goal, tuple[str, str]] = {
     "classes": (
-        "gives probabilities, which the loss and each prediction put through a second softmax.",
+        "gives probabilities, but the loss and each prediction would apply a second softmax to "
+        "them.",
         "Return the logits: leave out the last softmax, or make it a log_softmax.",
     ),
     "coordinates": (
@@ -45,8 +46,8 @@ _WITHOUT_SLOPE = ("Round", "Floor", "Ceil", "Trunc", "Sign", "Sgn")
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 _KEEP_THE_GRADIENT = (
-    "Look for detach, .data, numpy, torch.tensor(x), argmax or rounding in `forward`. Hold a layer "
-    "that should not learn with `requires_grad_(False)`."
+    "Look for detach, .data, numpy, torch.tensor(x), argmax or rounding in `forward`. To freeze a "
+    "layer on purpose, use `requires_grad_(False)`."
 )
 _REGISTER = (
     "Make every layer and nn.Parameter in `__init__`, and keep several in an nn.ModuleList, "
@@ -58,7 +59,7 @@ _REGISTER = (
 def try_training_step(network: Network, windows: Tensor) -> None:
     """Run a step's forward and backward pass, which leaves the network changed."""
     known = set(network.parameters())
-    _wake(network)
+    _fill_zero_weights(network)
     # With steps of its own, a LightningModule may use `forward` only to answer.
     network.train(network.own_training is None)
     for layer in network.modules():
@@ -78,7 +79,7 @@ def try_training_step(network: Network, windows: Tensor) -> None:
     if not scores.requires_grad:
         raise UserError("gives scores without a gradient, so nothing learns.", _KEEP_THE_GRADIENT)
     _require_unbounded(scores, network.layout.goal)
-    with refused_as("fails in the backward pass", "Look for an operation in place, such as `+=`."):
+    with refused_as("fails in the backward pass", "Look for an in-place operation, such as `+=`."):
         (scores * torch.randn_like(scores)).sum().backward()  # type: ignore[no-untyped-call]
 
     learned = {name: one for name, one in network.named_parameters() if one.requires_grad}
@@ -86,19 +87,20 @@ def try_training_step(network: Network, windows: Tensor) -> None:
     if spoiled := [name for name, slope in slopes.items() if not slope.sum().isfinite()]:
         raise UserError(
             f"gets a gradient of NaN or infinity for {_listed(spoiled)}.",
-            "Clamp what goes into a root, a log or a division, also in a branch of torch.where.",
+            "Clamp the input of each square root, logarithm or division, even inside a branch of "
+            "torch.where.",
         )
     if any(_operation(node) in _WITHOUT_SLOPE for node in nodes):
         slopes = {name: slope for name, slope in slopes.items() if slope.any()}
-    idle = {name: one for name, one in learned.items() if name not in slopes and one not in held}
+    cut_off = {name: one for name, one in learned.items() if name not in slopes and one not in held}
     # Terms reach the layers that a detached head does not.
     if (
-        idle
+        cut_off
         and not network.training_recipe.terms
-        and _shape_the_scores(list(idle.values()), network, windows, scores)
+        and _affect_the_scores(list(cut_off.values()), network, windows, scores)
     ):
         raise UserError(
-            f"cuts the gradient off, so that {_listed(list(idle))} would never learn.",
+            f"cuts the gradient off, so that {_listed(list(cut_off))} would never learn.",
             _KEEP_THE_GRADIENT,
         )
     network.zero_grad()
@@ -111,7 +113,7 @@ def try_last_step(network: Network, windows: Tensor) -> None:
 
 
 @torch.no_grad()
-def _wake(network: Network) -> None:
+def _fill_zero_weights(network: Network) -> None:
     """Fill the weights that start at zero, which would hide whatever comes before them."""
     for weight in network.parameters():
         if weight.requires_grad and not nn.parameter.is_lazy(weight) and not weight.any():
@@ -120,7 +122,7 @@ def _wake(network: Network) -> None:
 
 @contextmanager
 def _run_without_gradient() -> Iterator[set[Tensor]]:
-    """Collect the weights of layers that run under `torch.no_grad`, which is meant to hold them."""
+    """Collect the weights of layers that run under `torch.no_grad`, and so count as frozen."""
     held: set[Tensor] = set()
 
     def note(layer: nn.Module, given: object) -> None:
@@ -132,10 +134,10 @@ def _run_without_gradient() -> Iterator[set[Tensor]]:
 
 
 @torch.no_grad()
-def _shape_the_scores(
+def _affect_the_scores(
     weights: list[nn.Parameter], network: Network, windows: Tensor, scores: Tensor
 ) -> bool:
-    """Whether the scores depend on these weights, as they do not on an unused head's."""
+    """Return whether the scores depend on these weights. An unused head does not affect them."""
 
     def has_changed() -> bool:
         with seeded(0):
@@ -154,7 +156,7 @@ def _shape_the_scores(
 
 
 def _weights_in(nodes: list[Node], network: Network) -> list[Tensor]:
-    """Return the graph's leaves, less passing ones such as a recurrent layer's first state."""
+    """Return the graph's leaves, except for temporary ones such as an RNN's initial state."""
     held = {id(value) for layer in network.modules() for value in vars(layer).values()}
     leaves = [node.variable for node in nodes if hasattr(node, "variable")]
     return [one for one in leaves if isinstance(one, nn.Parameter) or id(one) in held]

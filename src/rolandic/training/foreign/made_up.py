@@ -1,4 +1,4 @@
-"""What it takes to try someone else's code: made-up trials, seeds, and guarded calls."""
+"""Helpers for checking a user's code: synthetic trials, seeding, and guarded calls."""
 
 # ruff: noqa: NPY002 (other people's code draws from NumPy's global generator)
 
@@ -23,7 +23,7 @@ _EFFECT = 0.1  # so weak that a fit stays unsure, and any change shows in its sc
 
 
 def made_up_trials(layout: Layout, n_trials: int) -> Trials:
-    """Return noise of an EEG's size, in which each output goes with the power of some channels."""
+    """Return noise with EEG-like amplitude, whose channel power depends weakly on the target."""
     draws = np.random.default_rng(0)
     targets: Array
     causes: Array
@@ -84,12 +84,15 @@ def scores_of(
         scores = answer(given := windows.clone(memory_format=torch.contiguous_format))
     if not (given.shape == windows.shape and torch.equal(given, windows)):
         raise UserError(
-            "writes into its input, which other crops, seeds and models read as well.",
-            "Write `x = x - mean` for `x -= mean`, and leave out `inplace=True` in a first layer.",
+            "writes into its input, which other crops, seeds and models also read.",
+            "Write `x = x - mean` instead of `x -= mean`, and leave out `inplace=True` in the "
+            "first layer.",
         )
     wanted = (len(windows), decoder.layout.n_outputs)
     if not isinstance(scores, Tensor):
-        raise UserError(f"gives a {type(scores).__name__} for {where}, and no tensor.", remedy)
+        raise UserError(
+            f"gives a {type(scores).__name__} for {where}, but it must give a tensor.", remedy
+        )
     if scores.shape != wanted:
         raise UserError(f"gives the shape {tuple(scores.shape)} for {where}, not {wanted}.", remedy)
     if not scores.is_floating_point():
@@ -100,13 +103,14 @@ def scores_of(
     if not scores.isfinite().all():
         raise UserError(
             f"gives NaN or infinity for {where}, on noise of {_MICROVOLTS:g} microvolts.",
-            "Clamp what goes into a log, a root or a division, and scale what goes into an exp.",
+            "Clamp the input of each logarithm, square root or division, and scale the input of "
+            "each exp.",
         )
     return scores
 
 
 def differ(scores: Tensor, others: Tensor, slack: float = 1, *, row: int | None = None) -> bool:
-    """Whether `others` are further from the scores, or from one row of them, than rounding goes."""
+    """Return whether `others` differ from the scores, or from one row, by more than rounding."""
     scores = scores.detach().double()
     spread = (scores - scores.mean(dim=0)).abs().max()
     allowed = slack * (1e-3 * spread + 1e-5 * scores.abs().max())

@@ -1,11 +1,12 @@
 """Augmentations that someone else wrote: braindecode's by name, and any `_target_`.
 
-One is called as in braindecode, `(X, y) -> (X, y)`, or as in torch, `windows -> windows`. It is
-tried first, since a window that changes its meaning and keeps its label spoils a fit in silence.
+A transform is called as in braindecode, `(X, y) -> (X, y)`, or as in torch, `windows -> windows`.
+It is checked before training, because a transform that changes a window's meaning but keeps its
+label would spoil a fit without any error.
 """
 
 import warnings
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +32,8 @@ from rolandic.training.recipe_parts import (
 )
 
 _CONVENTION = (
-    "It is called with windows (batch, n_chans, n_times) and gives them back, or with (X, y) and "
-    "gives both back, each in its shape."
+    "A transform takes windows (batch, n_chans, n_times) and returns windows, or takes (X, y) and "
+    "returns both. It must keep their shapes."
 )
 _NAMES_OF_LABELS = ("y", "label", "labels", "target", "targets")
 _WINDOWS_TO_TRY = 32
@@ -53,7 +54,7 @@ class Labels(NamedTuple):
 
 
 class Transform:
-    """A transform of windows with this layout. Its randomness is `random` and the global state."""
+    """A transform of windows with this layout. It draws from `random` or global generators."""
 
     def __init__(self, choice: Named, layout: Layout, random: np.random.RandomState) -> None:
         self._choice, self._layout, self._title = choice, layout, f"recipe.augment: {choice.name}"
@@ -76,7 +77,8 @@ class Transform:
             if self._is_one_operation:
                 changed, returned = self._operated(windows, targets)
             else:
-                result = self._call(*(windows.clone(), targets)[: 1 + self._takes_labels])
+                given = windows.clone()
+                result = self._call(given, targets) if self._takes_labels else self._call(given)
                 changed, returned = result if isinstance(result, tuple) else (result, None)
             changed = torch.as_tensor(changed).to(windows)
             if changed.shape != windows.shape:
@@ -112,8 +114,10 @@ class Transform:
         mixed = Labels(targets, targets, shares) if after_mixup else Labels(targets)
         if not torch.equal(changed, transformed(mixed)[0]):
             raise UserError(
-                f"{self._title} draws from a generator that no seed reaches.",
-                "Draw from the `random_state` that its constructor names, or from torch's own.",
+                f"{self._title} draws from a random generator that no seed reaches, so training "
+                "would not be reproducible.",
+                "Give its constructor a parameter `random_state` and draw from that, or draw from "
+                "torch's global generator.",
             )
         kept = (labels.own == targets).reshape(len(targets), -1).all(axis=1)
         self._require_same_meaning(windows[kept], changed[kept], targets[kept])
@@ -139,7 +143,7 @@ class Transform:
         return changed, None if theirs is given[1] else targets.index_copy(0, rows, theirs)
 
     def _unread_labels(self, targets: Any, given: Labels, device: torch.device) -> Labels:
-        """Return the labels where they lie. `try_out` has checked its labels on the CPU."""
+        """Return the labels without copying them to the CPU. `try_out` has already checked them."""
         if isinstance(given.shares, Tensor):  # but not after another transform's mixture
             return self._as_labels(targets, Labels(*(part.cpu().numpy() for part in given)))
         if given.shares is not None:
@@ -177,14 +181,14 @@ class Transform:
         return Labels(own, other.astype(own.dtype), np.full(len(own), shares, np.float32))
 
     def _require_same_meaning(self, windows: Tensor, changed: Tensor, targets: Array) -> None:
-        """Refuse what it has done to these windows, whose labels it has kept."""
+        """Refuse a transform that changes what these windows mean while it keeps their labels."""
         layout = self._layout
         if layout.goal == "coordinates":
             images = {"reverses time": windows.flip(-1), "flips the sign": -windows}
-            for deed in (deed for deed, image in images.items() if _alike(changed, image).any()):
+            if effects := [name for name, image in images.items() if _alike(changed, image).any()]:
                 raise UserError(
-                    f"{self._title} {deed} and keeps the coordinates, which belong to one moment "
-                    "and one direction.",
+                    f"{self._title} {effects[0]} but keeps the coordinates, which then no longer match "
+                    "the signal.",
                     "Leave it out, or give a `_target_` that changes the targets to match.",
                 )
         names = standard_names(layout.channels)
@@ -202,12 +206,14 @@ class Transform:
         if swapped is None or (np.array(swapped)[targets] != targets)[mirrored].any():
             raise UserError(
                 f"{self._title} exchanges left and right channels, but keeps the labels.",
-                "For classes, use `mirror`, which swaps left and right ones too, or "
-                "{name:mirror,swap:[]} if none has a side. Coordinates must be changed too.",
+                "For classes, use `mirror`, which also swaps the left and right classes. If no "
+                "class has a side, use {name:mirror,swap:[]}. For coordinates, the transform must "
+                "also change the targets.",
             )
 
 
-def _in_braindecode(choice: Named, ours: Collection[str] = ("recombine", "mirror", "mixup")) -> Any:
+def _in_braindecode(choice: Named) -> Any:
+    ours = ("recombine", "mirror", "mixup")
     try:
         from braindecode import augmentation
     except ModuleNotFoundError:

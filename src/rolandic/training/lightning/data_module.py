@@ -27,7 +27,7 @@ from rolandic.training.filtered_trials import FilteredTrials, FramedTrials, Lazy
 
 @dataclass
 class TrialBatch:
-    """Some trials, and whose they are. It unpacks as `(windows, targets)`.
+    """A batch of trials with their subjects and sessions. It unpacks as `(windows, targets)`.
 
     Lightning moves all its tensors to the device.
     """
@@ -84,29 +84,29 @@ class _Batches(Dataset[Any]):
 class TrialsDataModule(pl.LightningDataModule):
     """Trials in batches `(windows, targets)`, with a validation part set aside.
 
-    `windows` is float32 `(batch, n_chans, n_times)` in microvolts. `targets` is int64 `(batch,)`,
-    an index into `layout.outputs`, or float32 `(batch, n_outputs)` for coordinates. A batch's
-    `subjects` and `sessions` number whose trials it holds. No training trial shares a sample with a
-    validation trial.
+    `windows` is float32 `(batch, n_chans, n_times)` in microvolts. For classes, `targets` is int64
+    `(batch,)` and indexes `layout.outputs`. For coordinates, it is float32 `(batch, n_outputs)`. A
+    batch also has the attributes `subjects` and `sessions`, which give each trial's subject and
+    session as a number. No training trial shares a sample with a validation trial.
 
     Parameters
     ----------
     trials : Trials
-        The examples. `from_epochs` makes them from MNE's.
+        The trials. `from_epochs` makes them from MNE epochs.
     batch_size : int
-        The trials in a step, on each device.
+        The number of trials in a batch, on each device.
     validation_share : float
-        The size of the validation part, which is stratified for classes and the last block for
-        coordinates. With 0 there is none.
+        The share of the trials in the validation set. That set is stratified for classes, and is
+        the last block for coordinates. With 0 there is no validation set.
     seed : int
-        Decides the validation part and the order of the batches.
+        The seed for the validation set and for the order of the batches.
     split : Split, optional
-        The rows to use, where that is not all of them.
+        The rows to use. The default is all rows.
     num_workers : int
-        Processes that read batches ahead, as in torch's `DataLoader`.
+        The number of processes that read batches ahead, as in torch's `DataLoader`.
     batch : list of str, optional
-        Makes a batch the plain tuple of these, out of `windows`, `targets`, `subjects` and
-        `sessions`.
+        If this is given, each batch is a plain tuple of these parts. Choose from `windows`,
+        `targets`, `subjects` and `sessions`.
     """
 
     def __init__(
@@ -138,12 +138,13 @@ class TrialsDataModule(pl.LightningDataModule):
     def from_epochs(
         cls, epochs: mne.BaseEpochs, targets: Sequence[Any] | None = None, **options: Any
     ) -> Self:
-        """Return the EEG and ECoG channels of `epochs`, checked as every other signal is.
+        """Return a data module of the EEG and ECoG channels of `epochs`, after the usual checks.
 
         Parameters
         ----------
         epochs : mne.Epochs
-            Their `event_id` names the classes. A `subject` column of their metadata is kept.
+            The epochs. Their `event_id` names the classes, and a `subject` column of their metadata
+            is kept.
         targets : array, optional
             Class labels `(n_epochs,)` or coordinates `(n_epochs, n_outputs)`, in place of events.
         **options
@@ -173,7 +174,7 @@ class TrialsDataModule(pl.LightningDataModule):
         return self._loader(self.batches)
 
     def val_dataloader(self) -> Any:
-        """Each process sees the whole part, so that all come to the same decision."""
+        """Return the validation loader. Every process reads all of it, so that all stop alike."""
         return self.loader_of(self.validation_rows) if len(self.validation_rows) else []
 
     def loader_of(self, rows: Indices) -> DataLoader[Any]:
@@ -232,7 +233,7 @@ class TrialsDataModule(pl.LightningDataModule):
 
 
 class FoldDataModule(TrialsDataModule):
-    """One fit's trials under our own Trainer, which has `filtered` them once for all of its fits.
+    """One fit's trials under our own Trainer, which has filtered them once for all fits.
 
     A LightningModule with steps of its own gets them as they are kept: filtered, with standardised
     targets.
@@ -249,16 +250,16 @@ class FoldDataModule(TrialsDataModule):
         self._keep(self._filtered_windows, self._network, self.trainer.strategy.root_device)
 
     def filter_for(self, network: Network, device: torch.device, *, framed: bool = False) -> None:
-        """`setup` has done so already."""
+        """Do nothing, because `setup` has already filtered the trials."""
 
 
 def _as_it_is(batch: Any) -> Any:
-    """torch's own function would turn a tuple into a list."""
+    """Return the batch unchanged. torch's default would turn a tuple into a list."""
     return batch
 
 
 class _InOrder(torch.utils.data.DistributedSampler[Indices]):
-    """Lightning leaves a sampler of this class as it is."""
+    """Yields fixed batches. Lightning does not replace a sampler of this base class."""
 
     def __init__(self, batches: list[Indices]) -> None:
         super().__init__(batches, num_replicas=1, rank=0, shuffle=False)  # type: ignore[arg-type]

@@ -17,7 +17,7 @@ _held: list[FileLock] = []  # until the process ends
 
 
 def scoring_device(options: TrainerOptions) -> torch.device:
-    """Return where this process trains. If it starts others for that, it leaves them the GPUs."""
+    """Return this process's device, or the CPU if it starts other processes to train."""
     if options.accelerator == "cpu":
         return HOST
     from rolandic.training.lightning.trainer import is_distributed, make_trainer
@@ -35,10 +35,11 @@ def gpus_to_share(options: TrainerOptions) -> int:
 
 @cache
 def own_gpu(n_gpus: int) -> int:
-    """Return this process's GPU. It keeps that one, since each further one would cost memory.
+    """Return this process's GPU. A process keeps one GPU, since each further one costs memory.
 
-    Processes take numbered places, and the places go round the GPUs. That needs no word from a
-    launcher, and also spreads several commands.
+    Each process locks the first free numbered slot, and the slots are dealt out to the GPUs in
+    turn. This needs no information from a launcher, and also spreads separate commands over the
+    GPUs.
     """
     group = digest([str(Path.home()), os.environ.get("CUDA_VISIBLE_DEVICES")])
     for place in itertools.count():

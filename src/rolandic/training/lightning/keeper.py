@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 class Keeper(pl.callbacks.Checkpoint):
-    """Saves the progress now and then, and the result at the end. Lightning calls it last."""
+    """Saves the progress periodically, and the result at the end. Lightning calls it last."""
 
     def __init__(
         self, stopping: Stopping, run: NetworkRun, file: ProgressFile | None, *, saves: bool
@@ -35,11 +35,11 @@ class Keeper(pl.callbacks.Checkpoint):
         if run.record is not None:
             stopping.before_first_stage_ends = self._keep_first_stage
 
-    def go_on_from(self, path: Path, scratch: Path) -> tuple[Path, int]:
+    def resume_from(self, path: Path, scratch: Path) -> tuple[Path, int]:
         """Return the file that Lightning is to load, and the fewest epochs that it must allow.
 
-        The end of the first stage resets or averages the weights. Under other lengths, a
-        checkpoint from after that moment therefore goes back to it.
+        The end of the first stage resets or averages the weights. If the recipe's lengths have
+        changed, a checkpoint from after that moment therefore resumes from just before it.
         """
         record, recipe = read_record(path), self._stopping.recipe
         if record.first_stage is not None and record.recipe != recipe.as_json():
@@ -57,11 +57,14 @@ class Keeper(pl.callbacks.Checkpoint):
         if not stages.curve:
             return
         if stages.done:
-            log.warning("The checkpoint's training had ended, so its weights stay as they are.")
+            log.warning(
+                "The checkpoint's training had already ended, so its weights stay as they are."
+            )
         elif stages.stage == 1 and stages.first_is_overrun(stopping.recipe, trainer.global_step):
             raise UserError(
                 f"the checkpoint has trained for {stages.epoch} epochs, which is more than the "
-                "recipe's length or patience allows, so the estimate would be of another model.",
+                "recipe's length or patience allows. The estimated score would therefore "
+                "describe a different model.",
                 "Give at least the length and patience that it was trained with, or leave out "
                 "ckpt_path.",
             )
@@ -118,7 +121,7 @@ class Keeper(pl.callbacks.Checkpoint):
 
 
 def _checkpoint_of(trainer: pl.Trainer) -> bytes | None:
-    """Every process must ask for it, and only the first gets it."""
+    """Return a checkpoint's bytes. Every process must call this, and only rank 0 gets them."""
     with tempfile.TemporaryDirectory() as scratch:
         trainer.save_checkpoint(path := Path(scratch, "now.ckpt"), weights_only=False)
         return path.read_bytes() if trainer.is_global_zero else None

@@ -55,7 +55,7 @@ def writes_checkpoints(options: TrainerOptions) -> bool:
 def train_in_lightning(
     job: TrainingJob, run: NetworkRun, on_progress: Callable[[str], None] | None = None
 ) -> Trained:
-    """Train one network, or go on from its progress file, which is named after the job's."""
+    """Train one network, or resume it from its progress file."""
     with tempfile.TemporaryDirectory() as scratch:
         own = ProgressFile(Path(scratch, "result.pt"), run.name)
         file = job.progress.of_part(run.name) if job.progress else own
@@ -83,7 +83,7 @@ def train_in_turn(
 def train_side_by_side(
     job: TrainingJob, runs: Sequence[NetworkRun], say: Callable[[str], None]
 ) -> list[Trained]:
-    """Folds share the machine. Any that are left over, or find a GPU full, then have it in turn.
+    """Train folds in parallel. Folds that are left over, or find the GPU full, run in turn.
 
     Timing chooses the process. Thread counts are fixed beforehand, so results are reproducible.
     """
@@ -115,7 +115,7 @@ def train_side_by_side(
             return
         workers = _workers(n_workers)
         # A fold that a starting worker held would keep this process waiting for the imports.
-        arrival = workers.submit(_arrive, SameCode(), runs[0])
+        arrival = workers.submit(_import_for, SameCode(), runs[0])
         while waiting and not wait([arrival], timeout=0.05).done:
             pass
         work = _train_in, SameCode(), Path.cwd(), job
@@ -136,7 +136,7 @@ def train_side_by_side(
     for other in others:
         other.result()
     if len(results) < shared:
-        log.info("The GPU has no room for several folds at once, so they go on in turn.")
+        log.info("The GPU has no room for several folds at once, so they are trained in turn.")
         _workers(n_workers).shutdown(kill_workers=True)
         gc.collect()  # the failed fit's Trainer and module refer to each other
     for index in sorted(set(range(len(runs))) - set(results)):
@@ -172,7 +172,7 @@ def _fit(
     several, saves = is_distributed(plan.trainer), job.progress is not None
     keeper = Keeper(stopping, run, file if saves or several else None, saves=saves)
     keeper.on_progress = None if several else on_progress
-    start, fewest_epochs = keeper.go_on_from(run.resumed, scratch) if run.resumed else (None, 0)
+    start, fewest_epochs = keeper.resume_from(run.resumed, scratch) if run.resumed else (None, 0)
     # A user's module reads its length from the Trainer, whose limit in steps would end both stages.
     shows_steps = own is not None and recipe.max_steps and not (recipe.refit_epochs or start)
     trainer = make_trainer(
@@ -183,19 +183,22 @@ def _fit(
         logger=(job.logs and open_loggers(job.logs, run.name)) or False,
         default_root_dir=job.folder and job.folder / run.name,
     )
-    with within_device_memory(), _in_words(own):
+    with within_device_memory(), _as_user_errors(own):
         path = file.path if resumes else start
         fit(trainer, module, datamodule=data, ckpt_path=path, weights_only=True)
     if keeper.result is not None:
         return keeper.result
     if not (saved := file.read()) or "result" not in saved:
-        raise UserError("the Trainer ended before its first step.", "Check trainer's limits.")
+        raise UserError(
+            "the Trainer ended before its first step.",
+            "Check the limits that you set in trainer.*.",
+        )
     return Trained(*saved["result"])
 
 
 @contextmanager
-def _in_words(own: pl.LightningModule | None) -> Iterator[None]:
-    """Turn what Lightning refuses, and what fails in a user's module, into an error in words."""
+def _as_user_errors(own: pl.LightningModule | None) -> Iterator[None]:
+    """Turn errors from Lightning's checks, or from a user's module, into a `UserError`."""
     try:
         yield
     except torch.multiprocessing.ProcessRaisedException as error:
@@ -208,7 +211,10 @@ def _in_words(own: pl.LightningModule | None) -> Iterator[None]:
             raise
         frames = traceback.extract_tb(error.__traceback__)
         if Path(frames[-1].filename).is_relative_to(Path(pl.__file__).parent):
-            raise UserError(f"Lightning cannot train so: {error}", "Correct that option.") from None
+            raise UserError(
+                f"Lightning cannot train with these options: {error}",
+                "Correct the option that the message names.",
+            ) from None
         if own is None:
             raise
         home = getattr(sys.modules.get(type(own).__module__), "__file__", None)
@@ -216,7 +222,8 @@ def _in_words(own: pl.LightningModule | None) -> Iterator[None]:
         where = f"{place.name}, in line {place.lineno}" if place else "its training"
         raise UserError(
             f"{type(own).__name__} fails in {where}: {error!r}.",
-            "Correct it there. model.NAME.batch says what a batch holds.",
+            "Correct the error in your module. If it concerns the batch, note that "
+            "model.NAME.batch sets what a batch contains.",
         ) from None
 
 
@@ -255,7 +262,7 @@ def _train(
 
 
 def _train_in(_: object, folder: Path, job: TrainingJob, run: NetworkRun, threads: int) -> Trained:
-    """A worker may have been started elsewhere, and the job's paths start from this folder."""
+    """Train in a worker, after changing to the folder that the job's paths are relative to."""
     os.chdir(folder)
     return _train(job, run, threads)
 
@@ -267,5 +274,5 @@ def _workers(count: int) -> Any:
     )
 
 
-def _arrive(_: object, run: NetworkRun) -> None:
+def _import_for(_: object, run: NetworkRun) -> None:
     """Unpickling the run makes a worker import all that it needs."""

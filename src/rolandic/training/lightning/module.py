@@ -1,6 +1,6 @@
 """A network and its recipe as a LightningModule.
 
-This defines what training means, and tests hold the compiled loop to it.
+This module defines what training computes, and tests check the compiled loop against it.
 """
 
 import math
@@ -45,7 +45,7 @@ _WINDOWS_FOR_A_SCALE = 512
 
 
 class NetworkModule(pl.LightningModule):
-    """It logs `train_loss`, `val_loss`, each term and, for classes, both accuracies."""
+    """Trains a network. It logs `train_loss`, `val_loss`, each term, and any accuracies."""
 
     def __init__(self, decoder: Decoder, recipe: Recipe, seed: int, *, fast: bool) -> None:
         super().__init__()
@@ -54,7 +54,7 @@ class NetworkModule(pl.LightningModule):
         self._progress_span = math.inf
         self.validated: list[Tensor] = []  # the validation scores of the present weights
         self._seed, self._fast = seed, fast
-        self._was_validated = self._schedule_is_told = False  # in this epoch
+        self._was_validated = self._schedule_is_updated = False  # in this epoch
         described = {"layout": self.layout.as_json(), "recipe": without_code(recipe.as_json())}
         self.save_hyperparameters({**described, "seed": seed, "fast": fast})
 
@@ -149,12 +149,13 @@ class NetworkModule(pl.LightningModule):
             self._progress_span = progress_span(self.recipe, self._length()[0], an_epoch)
             if math.isinf(self._progress_span):
                 raise UserError(
-                    "a term's `step.progress` spans the training, whose length is not set.",
+                    "a term's `step.progress` depends on the length of training, but that length "
+                    "is not set.",
                     "Give the Trainer max_epochs or max_steps.",
                 )
 
     def on_train_epoch_start(self) -> None:
-        self._was_validated = self._schedule_is_told = False
+        self._was_validated = self._schedule_is_updated = False
         for scheduler in self._schedulers():
             scheduler.start_epoch()
 
@@ -165,10 +166,12 @@ class NetworkModule(pl.LightningModule):
         self.validated, self._was_validated = [], True
 
     def on_train_epoch_end(self) -> None:
-        self.tell_schedule()
+        self.update_schedule()
 
-    def tell_schedule(self) -> None:
-        """Tell the schedule how this epoch went, unless it knows already."""
+    def update_schedule(self) -> None:
+        """Pass this epoch's result to the schedule, once per epoch."""
+        if self._schedule_is_updated:
+            return
         metrics = self.trainer.callback_metrics
 
         def of(part: str) -> Performance:
@@ -177,9 +180,9 @@ class NetworkModule(pl.LightningModule):
             loss, accuracy = (float(value) if is_new else math.nan for value in found)
             return Performance(loss, accuracy)
 
-        for scheduler in () if self._schedule_is_told else self._schedulers():
+        for scheduler in self._schedulers():
             scheduler.schedule.observe(of("train"), of("val") if self._validates() else None)
-        self._schedule_is_told = True
+        self._schedule_is_updated = True
 
     def scores_of(self, batch: FilteredBatch) -> Tensor:
         return self._objective.evaluating(batch)[0]

@@ -82,8 +82,9 @@ def require_no_clash(trainer: pl.Trainer, recipe: Recipe) -> None:
             )
     if swa and recipe.freeze:
         raise UserError(
-            "StochasticWeightAveraging renews every norm's statistics, in spite of recipe.freeze.",
-            "Use recipe.average in its place.",
+            "StochasticWeightAveraging recomputes the statistics of every batch norm, including "
+            "those that recipe.freeze names.",
+            "Use recipe.average instead of that callback.",
         )
     if recipe.optimizer.torch_name == "lbfgs" and _accumulates(trainer):
         raise UserError(
@@ -98,22 +99,19 @@ def _accumulates(trainer: pl.Trainer) -> bool:
 
 
 class TrainerPlan:
-    """One network's training under our own Trainer. It refuses options that cannot work together.
+    """The plan for training one network under our Trainer. It refuses conflicting options.
 
     Attributes
     ----------
     trainer : Trainer
-        One that has the user's options and callbacks, and never runs.
+        A Trainer with the user's options and callbacks, which is never run.
     recipe : Recipe
         The recipe that applies. A user's LightningModule is stopped early only on request.
     """
 
     def __init__(self, network: Network, recipe: Recipe, options: TrainerOptions) -> None:
-        self._own, self._layout, self._cap = (
-            network.own_training,
-            network.layout,
-            options.max_epochs,
-        )
+        self._own, self._layout = network.own_training, network.layout
+        self._cap = options.max_epochs
         self.trainer = make_trainer(options)
         self.trainer.callbacks += _own_callbacks(self._own)  # type: ignore[attr-defined]
         self.recipe = recipe if self._own is None else recipe.stopping_on_request()
@@ -135,7 +133,7 @@ class TrainerPlan:
         return [f"{self._share:.0%} of the training trials are set aside for {reader}."]
 
     def validation_share(self, *, given: bool) -> float:
-        """Return the share to set aside. `given` says that the protocol asks for a score on it."""
+        """Return the validation share. `given` says that the protocol needs a validation score."""
         wanted = self.recipe.held_out_share or (given and self._stops_by_default)
         return self._share if wanted or self._reader_of_validation else 0.0
 
@@ -240,7 +238,7 @@ class TrainerPlan:
 
 
 def _limited(n_batches: int, limit: float) -> int:
-    """Lightning reads a whole number as a count, and any other as a share."""
+    """Return the limited batch count. Lightning reads an int as a count, a float as a share."""
     return min(n_batches, limit) if isinstance(limit, int) else int(n_batches * limit)
 
 

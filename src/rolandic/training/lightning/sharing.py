@@ -1,6 +1,7 @@
 """How many of a training's folds run at once under Lightning's loop.
 
-It counts layers and operations, and times nothing, because a fold's threads decide how it rounds.
+The choice counts layers and operations instead of timing them, because a fold's number of threads
+affects its rounding, and results must be reproducible.
 """
 
 import copy
@@ -19,8 +20,8 @@ WORTH_A_WORKER_SECONDS = 4.0
 # A step's rough cost on one core: Lightning's own, that of calling each layer, and that of each
 # floating-point operation of the forward pass, with its gradients.
 _A_STEP, _A_LAYER, _AN_OPERATION = 3e-3, 1e-4, 3e-11
-# From these seconds on, a job outlasts a worker's start by enough. More threads shorten only the
-# arithmetic, so it pays much sooner to share the calls.
+# A job that lasts this many seconds is worth starting a worker for. More threads shorten only the
+# arithmetic, so parallel folds pay off much sooner where the time goes into calls.
 _LONG_IN_CALLS, _LONG_IN_ARITHMETIC = 8.0, 60.0
 # A GPU mostly waits for the host while it takes a step that computes less, so such fits share it.
 _SMALL_FOR_A_GPU, _FITS_ON_A_GPU = 2e10 * _AN_OPERATION, 4
@@ -34,7 +35,7 @@ class Sharing(NamedTuple):
 
 
 def shares_of(job: TrainingJob, runs: Sequence[NetworkRun], cores: int) -> Sharing:
-    """Whole rounds of folds share a CPU's cores. All folds share GPUs, and each needs a core."""
+    """Return how many folds run at once. A CPU runs only full rounds of folds in parallel."""
     if (width := min(cores, len(runs))) == 1:
         return Sharing(1, 0, 0)
     (calls, arithmetic), n_steps = _seconds_a_step(job, runs[0]), _steps(job, runs[0]) * len(runs)

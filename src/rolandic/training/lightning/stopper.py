@@ -1,4 +1,4 @@
-"""The callback that has a Trainer follow our stages of stopping."""
+"""The callback that makes a Trainer follow our stages of early stopping."""
 
 import copy
 import math
@@ -24,7 +24,7 @@ from rolandic.training.stopping import Stages, Weights
 
 
 def _nothing(trainer: pl.Trainer) -> None:
-    """Unlike a lambda, it can be sent to the processes that train together."""
+    """Do nothing. Unlike a lambda, this function can be pickled for DDP's processes."""
 
 
 class Stopping(pl.Callback):
@@ -103,7 +103,7 @@ class Stopping(pl.Callback):
         if self._data is not None and len(rows := self._data.validation_rows):
             validated = self._performance(rows, [] if self._own_steps else pl_module.validated)
         if not self._own_steps:
-            pl_module.tell_schedule()  # before its state is kept, or taken back
+            pl_module.update_schedule()  # before its state is kept, or taken back
         if self._cut_epoch_short:
             trainer.should_stop = self._cut_epoch_short = False
         pl_module.log("stage", float(stage := stages.stage), sync_dist=True)
@@ -118,7 +118,7 @@ class Stopping(pl.Callback):
         _set_minimum(trainer, *self._minimum)
 
     def steer(self, trainer: pl.Trainer) -> None:
-        """Have the Trainer go on or stop, as the stages say."""
+        """Make the Trainer continue or stop, as the stages require."""
         self._allow_second_stage(trainer)
         # StochasticWeightAveraging ends with an epoch of its own, for the norms' statistics.
         if self.stages.done and not self._averages:
@@ -161,7 +161,7 @@ class Stopping(pl.Callback):
             trainer.fit_loop.max_epochs = max(both, trainer.max_epochs or 0)
 
     def _renew_metrics(self, metrics: dict[str, torch.Tensor]) -> None:
-        """The weights may have changed, and a checkpoint must be ranked by its own score."""
+        """Recompute the validation metrics after the weights change, to rank checkpoints by."""
         assert self._data is not None
         now = self._performance(self._data.validation_rows, [])
         for name, value in (("val_loss", now.loss), ("val_accuracy", now.accuracy)):
@@ -203,7 +203,7 @@ class Stopping(pl.Callback):
 
 
 def _stop(trainer: pl.Trainer) -> None:
-    """End the training now. As with Lightning's own limits, a length wins over a minimum."""
+    """End the training now. As in Lightning, a maximum takes precedence over a minimum."""
     _set_minimum(trainer, 0, None)
     trainer.should_stop = True
 

@@ -23,6 +23,7 @@ from rolandic.common.errors import UserError, listing, unknown
 from rolandic.common.frozen_code import passed_to_children
 from rolandic.common.user_code import instantiated, load_factory
 from rolandic.common.watchdog import ensure_exit, watchdog_of
+from rolandic.models.own_config import takes_any_keyword
 from rolandic.training.journal import JournalWriter
 from rolandic.training.lightning.devices import gpus_to_share, own_gpu
 from rolandic.training.logs import Logs
@@ -57,7 +58,7 @@ def quiet() -> Iterator[None]:
 def make_trainer(
     options: TrainerOptions, callbacks: Sequence[pl.Callback] = (), **settings: Any
 ) -> pl.Trainer:
-    """Build the Trainer. `settings` are our defaults, over which the user's keywords win."""
+    """Build the Trainer. The user's keywords take precedence over our defaults in `settings`."""
     known = [*inspect.signature(pl.Trainer).parameters, "fast"]
     for key in options.more_keywords:
         if key in _SET_ELSEWHERE:
@@ -68,7 +69,8 @@ def make_trainer(
     # Lightning would take our own callback that keeps the progress for one of the user's.
     if not any(isinstance(one, pl.callbacks.Checkpoint) for one in given["callbacks"]):
         wanted = given.pop("enable_checkpointing", False)
-        given["callbacks"] += [pl.callbacks.ModelCheckpoint()] if wanted else []
+        if wanted:
+            given["callbacks"] += [pl.callbacks.ModelCheckpoint()]
     if settings.get("logger") is False:  # as in pretraining, where these would end the fit
         given["callbacks"] = [one for one in given["callbacks"] if not isinstance(one, _ONLY_LOG)]
     given["callbacks"] = everyone = [*callbacks, *given["callbacks"]]
@@ -98,7 +100,7 @@ def make_trainer(
         named = [f"trainer.{key}" for key in given if re.search(rf"\b{key}\b", str(error))]
         raise UserError(
             f"Lightning cannot use {listing(named) or 'these trainer options'}: {error}",
-            "Correct that option; trainer=cpu has none of its own.",
+            "Correct that option, or use trainer=cpu for the default options.",
         ) from None
 
 
@@ -119,9 +121,9 @@ def fit(trainer: pl.Trainer, module: pl.LightningModule, **arguments: Any) -> No
 
 
 class _AsIfSpawned(pl.Callback):
-    """Does for a fork server's processes what Lightning does only for those that it spawns.
+    """Sets up forkserver processes as Lightning sets up only spawned ones.
 
-    They get torch's global settings as they are now, and weights that they do not share.
+    Each process gets torch's current global settings, and its own copy of the weights.
     """
 
     def __init__(self) -> None:
@@ -139,8 +141,8 @@ class _AsIfSpawned(pl.Callback):
             tensor.data = tensor.data.clone()
 
 
-class _Forgiving(Logger):
-    """Stands for another logger, and falls silent when that one fails or hangs."""
+class _GuardedLogger(Logger):
+    """Wraps another logger, and stops calling it once it fails or hangs."""
 
     def __init__(self, title: str, build: Callable[[], Logger]) -> None:
         super().__init__()
@@ -224,7 +226,7 @@ class _Forgiving(Logger):
 
 
 class _Journal(Logger):
-    """Leaves a fit's epochs and checkpoints where the command's process finds them for wandb."""
+    """Writes a fit's epochs and checkpoints to the journal, from which wandb is updated."""
 
     name, version = "", ""
 
@@ -237,7 +239,7 @@ class _Journal(Logger):
         self._writer.add_metrics(metrics)
 
     def log_hyperparams(self, *arguments: Any, **keywords: Any) -> None:
-        """The run has the whole config already."""
+        """Do nothing, because the wandb run already has the whole config."""
 
     @rank_zero_only
     def after_save_checkpoint(self, checkpoint_callback: pl.callbacks.ModelCheckpoint) -> None:
@@ -256,7 +258,7 @@ def check_logger(config: Mapping[str, Any]) -> Collection[str]:
             "Name a subclass of pytorch_lightning.loggers.Logger.",
         )
     parameters = inspect.signature(kind).parameters
-    if not any(one.kind is one.VAR_KEYWORD for one in parameters.values()):
+    if not takes_any_keyword(kind):
         for key in set(config) - {"_target_", "_args_", *parameters}:
             raise unknown(f"keyword of {kind.__name__}", key, parameters)
     return parameters
@@ -265,17 +267,17 @@ def check_logger(config: Mapping[str, Any]) -> Collection[str]:
 def open_loggers(logs: Logs, fit: str) -> list[Logger]:
     """Return the loggers of one fit. None of them can stop it."""
     loggers: list[Logger] = [
-        _Forgiving(name, partial(_build, config, str(logs.folder), fit))
+        _GuardedLogger(name, partial(_build, config, str(logs.folder), fit))
         for name, config in logs.options.lightning.items()
     ]
     if logs.journal is not None:
         writer = JournalWriter(logs.journal, "_".join([*logs.labels.values(), fit]))
-        loggers.append(_Forgiving("wandb's journal", partial(_Journal, writer)))
+        loggers.append(_GuardedLogger("wandb's journal", partial(_Journal, writer)))
     return loggers
 
 
 def _processes(options: TrainerOptions, given: dict[str, Any]) -> dict[str, Any]:
-    """Lightning's `ddp` would run the whole command again in each process; ours runs only a fit."""
+    """Return the Trainer keywords that make DDP's processes run one fit, not the whole command."""
     if options.launched_rank is not None:
         return {}
     if given.get("num_nodes", 1) > 1:
@@ -309,7 +311,7 @@ def _asks_for_several(options: TrainerOptions) -> bool:
 def _warn_once(name: str, error: Exception) -> None:
     if name not in _failed:
         _failed.add(name)
-        log.warning("%s failed, but training goes on and its results are saved: %s", name, error)
+        log.warning("%s failed, but training continues and its results are saved: %s", name, error)
 
 
 def _build(config: Mapping[str, Any], folder: str, fit: str) -> Any:

@@ -1,4 +1,4 @@
-"""A trial of a recipe's loss and terms, on made-up answers and windows, before any training."""
+"""Checks a recipe's loss and terms on synthetic scores and windows, before any training."""
 
 import copy
 from functools import partial
@@ -21,7 +21,7 @@ from rolandic.training.losses.step import Step, TorchPasses
 _WINDOWS_TO_TRY, _ANSWERS_TO_TRY = 8, 12
 _CONVENTION = (
     "As in torch, a loss is called with logits (batch, classes) and labels (batch,), or with "
-    "coordinates and their targets, and gives one number that training lowers."
+    "predicted and true coordinates. It must return one number, which training minimises."
 )
 
 
@@ -63,21 +63,25 @@ def check_loss(recipe: Recipe, layout: Layout) -> None:
         raise UserError(f"{title}: {problem}.", _CONVENTION)
     _require_registered(off, title, loss)
     if has_classes and "mixup" in own_steps(recipe):
-        remedy = "mixup hands it each class's share in the place of a label. Leave one of them out."
+        remedy = (
+            "With mixup, the loss gets class probabilities instead of labels. Leave out mixup, or "
+            "use a loss that accepts them."
+        )
         value(right, right.softmax(dim=1), remedy)
 
 
 def check_criterion(recipe: Recipe, network: Network, domains: Domains, *, is_last: bool) -> bool:
-    """Refuse a loss or a term that fails or teaches nothing in this stage of a training.
+    """Refuse a loss or a term that fails, or gives no gradient, in this stage of training.
 
-    The last stage must also teach the network's last layer. It returns whether any term has read
-    the unlabelled windows.
+    The last stage must also train the network's last layer. Return whether any term read the
+    unlabelled windows.
     """
     if network.own_training is not None:
         if recipe.terms or recipe.learns_from_terms_alone:
             raise UserError(
-                f"{network.architecture_name} trains by its own steps, which take no terms.",
-                "Add them in its training_step, or give them to the other networks alone, as "
+                f"{network.architecture_name} trains by its own steps, so recipe.terms cannot be "
+                "added to its loss.",
+                "Add the terms in its training_step, or give them only to the other networks, as "
                 "model.NAME.terms.",
             )
         return False
@@ -85,12 +89,12 @@ def check_criterion(recipe: Recipe, network: Network, domains: Domains, *, is_la
     if recipe.learns_from_terms_alone and not any(term.weight != 0 for term in recipe.terms):
         raise UserError(
             "the loss is none and no term has a weight, so nothing would be learned.",
-            "Add one, as in 'recipe.terms=[contrastive]'.",
+            "Add a term, as in 'recipe.terms=[contrastive]'.",
         )
     if recipe.learns_from_terms_alone and recipe.held_out_share and not is_last:
         raise UserError(
-            f"pretraining.stopping={recipe.stopping} watches the answers, which a stage without a "
-            "loss does not learn.",
+            f"pretraining.stopping={recipe.stopping} watches the validation score, which cannot "
+            "improve in a stage without a main loss.",
             "Leave it out.",
         )
     if not recipe.terms:
@@ -115,16 +119,21 @@ def _take_a_step(recipe: Recipe, network: Network, domains: Domains) -> tuple[St
         with blamed_on(choice):
             value = one_number(term(step))
             if not value.isfinite():
-                raise UserError("it is NaN or infinite on ordinary windows.", "Correct it.")
+                raise UserError(
+                    "it is NaN or infinite on ordinary windows.",
+                    "Correct the term so that it returns a finite number.",
+                )
             network.zero_grad()
             if value.requires_grad and weight:
                 _require_registered(value, "it", network, term)
                 value.backward(retain_graph=True)  # type: ignore[no-untyped-call]
             if weight and value != 0 and all(one.grad is None for one in network.parameters()):
                 raise UserError(
-                    "no gradient leads from it to the network's weights, so it teaches nothing.",
-                    "Compute it in torch, without `detach`, `item` or NumPy, from features that "
-                    "come after a layer with weights. To only watch it, give it the weight 0.",
+                    "no gradient leads from it to the network's weights, so it has no effect on "
+                    "training.",
+                    "Compute the term in torch, without `detach`, `item` or NumPy, from features "
+                    "that come after a layer with weights. If you only want to log the term, give "
+                    "it the weight 0.",
                 )
     return step, passes
 

@@ -20,22 +20,14 @@ from rolandic.models.networks.devices import own_generators, sent
 from rolandic.models.recipe import Recipe, TermChoice
 from rolandic.training.augmentation import Draw, Labels
 from rolandic.training.batches import owners
-from rolandic.training.losses.main_loss import (
-    as_module,
-    build_loss,
-    one_number,
-)
-from rolandic.training.losses.step import (
-    WITHOUT_UNLABELLED,
-    BeyondKernelsError,
-    Step,
-)
+from rolandic.training.losses.main_loss import as_module, build_loss, one_number
+from rolandic.training.losses.step import WITHOUT_UNLABELLED, BeyondKernelsError, Step
 from rolandic.training.losses.terms import TERMS
 from rolandic.training.recipe_parts import chosen_class, made
 
 
 class Domains(NamedTuple):
-    """Whose trials a training holds. A term's constructor gets those of these that it names."""
+    """The counts of a training's subjects, sessions and unlabelled windows, for its terms."""
 
     n_subjects: int = 1
     n_sessions: int = 1
@@ -49,12 +41,12 @@ class Domains(NamedTuple):
 
 
 class Criterion(nn.Module):
-    """The weights of its terms train with the network's, and are no part of the fitted model."""
+    """The main loss plus the terms. The terms' weights are trained but not saved."""
 
     def __init__(
         self, recipe: Recipe, network: Network, domains: Domains, weights: Array | None, seed: int
     ) -> None:
-        """`network` is the one that a batch goes through, and `weights` are the classes'."""
+        """Build it for the `network` that a batch goes through, with these class `weights`."""
         super().__init__()
         self._choices = recipe.terms
         with own_generators(seed):
@@ -147,7 +139,8 @@ def _require_diverged(scores: Tensor) -> None:
     if scores.isfinite().all():
         raise UserError(
             "it is NaN or infinite on a batch.",
-            "Allow for a batch that lacks a class or a subject, or has a single trial of one.",
+            "Make the term handle a batch that lacks a class or a subject, or has only one trial "
+            "of it.",
         )
 
 
@@ -160,7 +153,7 @@ def _term(choice: TermChoice, layout: Layout, domains: Domains, n_features: int)
         if any(map(nn.parameter.is_lazy, term.parameters())):
             raise UserError(
                 "it has a lazy layer, whose size is not known when the optimiser is built.",
-                "Let its constructor name `n_features`.",
+                "Give its constructor a parameter `n_features`, and size the layer with that.",
             )
     return term
 
@@ -178,5 +171,5 @@ def blamed_on(choice: TermChoice) -> Iterator[None]:
     except Exception as error:  # someone else's code may raise anything
         if is_machines_fault(error):
             raise
-        remedy = WITHOUT_UNLABELLED if "NoneType" in str(error) else "Correct it."
+        remedy = WITHOUT_UNLABELLED if "NoneType" in str(error) else "Correct the term's code."
         raise UserError(f"the term {choice.name} fails with {error!r}.", remedy) from None

@@ -11,7 +11,7 @@ from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.user_code import load_factory
 from rolandic.data.layout import Goal, Layout
-from rolandic.models.own_config import parameters_of
+from rolandic.models.own_config import parameters_of, takes_any_keyword
 from rolandic.models.recipe import Recipe
 from rolandic.training.augmentation import Augmentation
 from rolandic.training.recipe_parts import made, resolve_name
@@ -45,12 +45,11 @@ def build_loss(recipe: Recipe, layout: Layout, weights: Array | None = None) -> 
         keywords["weight"] = torch.tensor(keywords["weight"], dtype=torch.float32)
     target = recipe.loss and recipe.loss.target
     kind = load_factory(target) if target else _torchs_loss(recipe, layout.goal)
-    parameters = parameters_of(kind)
-    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    parameters, takes_any = parameters_of(kind), takes_any_keyword(kind)
     for key, keyword in (("class_weights", "weight"), ("label_smoothing", "label_smoothing")):
         if recipe.loss and getattr(recipe, key) and not (takes_any or keyword in parameters):
             raise UserError(
-                f"recipe.{key} reaches a loss as its keyword `{keyword}`, which "
+                f"recipe.{key} is passed to a loss as the keyword `{keyword}`, which "
                 f"{recipe.loss.name} does not take.",
                 f"Leave recipe.{key} out, or give the loss that keyword.",
             )
@@ -93,7 +92,7 @@ def class_weights(recipe: Recipe, layout: Layout, labels: Array) -> Array | None
         raise UserError(
             f"recipe.class_weights has {len(recipe.class_weights)} weights for the classes "
             f"{listing(layout.outputs)}.",
-            "Give one for each, or `balanced`.",
+            "Give one weight for each class, or `balanced`.",
         )
     return np.array(recipe.class_weights)
 

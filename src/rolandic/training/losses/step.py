@@ -1,4 +1,4 @@
-"""What a term is handed in each step of a training. It is the same in both loops."""
+"""The `Step` that a term gets for each batch. It is the same in both training loops."""
 
 import typing
 from collections.abc import Callable, Mapping
@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from rolandic.common.errors import UserError
 
 WITHOUT_UNLABELLED = (
-    "`step.unlabelled` is None in every row but MODEL:unlabelled. Allow for that, or score only "
-    "that row with protocol.unlabelled=only."
+    "`step.unlabelled` is None in every row except MODEL:unlabelled. Make the term handle None, "
+    "or score only that row with protocol.unlabelled=only."
 )
 
 
 class Passes(typing.Protocol):
-    """A loop's way to the network and its inputs, which it may fetch only when a term asks."""
+    """Gives a term access to the network and its inputs, which a loop may fetch lazily."""
 
     @property
     def network(self) -> nn.Module: ...
@@ -61,7 +61,7 @@ def _statistics(network: nn.Module) -> list[Tensor]:
 
 
 class BeyondKernelsError(Exception):
-    """A loss or a term asks for what only torch can do. Its text says what that is."""
+    """Raised when a loss or a term needs something that the compiled kernels cannot do."""
 
 
 @dataclass(frozen=True)
@@ -76,14 +76,16 @@ class Step:
     logits : torch.Tensor
         The network's output, `(batch, n_outputs)`.
     features : torch.Tensor
-        What its last layer read, or the output of the layer that `features` names,
-        `(batch, n_features)`.
+        The input of the network's last layer, or the output of the layer that the option `features`
+        names, `(batch, n_features)`.
     subjects : torch.Tensor
-        Whose trials these are, `(batch,)`, as numbers from 0 to below `n_subjects`.
+        Each trial's subject, `(batch,)`, as a number from 0 to `n_subjects - 1`.
     sessions : torch.Tensor
-        Their sessions, as numbers below `n_sessions`. No two subjects share one.
+        Each trial's session, as a number from 0 to `n_sessions - 1`. No two subjects share a
+        number.
     progress : float
-        It rises from 0 to 1 over the training or, under early stopping, over `patience` epochs.
+        The progress of training, which rises from 0 to 1. With early stopping, it reaches 1 after
+        `patience` epochs.
     """
 
     targets: Tensor
@@ -107,23 +109,23 @@ class Step:
 
     @property
     def network(self) -> nn.Module:
-        """The network itself, for a term on its weights. That takes Lightning's slower loop."""
+        """The network, for a term on its weights. Using it switches to Lightning's slower loop."""
         return self._passes.network
 
     def on_host(self, name: str) -> Tensor:
-        """Return `subjects` or `sessions` on the CPU, which takes no waiting for a GPU."""
+        """Return `subjects` or `sessions` on the CPU, without waiting for the GPU."""
         numbers: Tensor = self._on_host.get(name, getattr(self, name))
         return numbers.cpu()
 
     def embed(self, windows: Tensor) -> Tensor:
-        """Return the features of other windows, which leave the running statistics alone."""
+        """Return the features of other windows, without updating the running statistics."""
         return self._run(windows)[1]
 
     def predict(self, windows: Tensor) -> Tensor:
-        """Return the logits of other windows, which leave the running statistics alone."""
+        """Return the logits of other windows, without updating the running statistics."""
         return self._run(windows)[0]
 
     def _run(self, windows: Tensor | None) -> tuple[Tensor, Tensor]:
         if windows is None:
-            raise UserError("it hands the network None for windows.", WITHOUT_UNLABELLED)
+            raise UserError("it passes None to the network instead of windows.", WITHOUT_UNLABELLED)
         return self._passes.run(windows)

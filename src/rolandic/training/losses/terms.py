@@ -19,10 +19,10 @@ Between = Literal["subjects", "sessions"]
 
 
 class Center(nn.Module):
-    """Draws each trial's features towards the centre of its class.
+    """Pulls each trial's features towards the centre of its class.
 
-    It is half the squared distance to that centre, averaged over the batch. Each step then moves
-    the centres towards their trials by `rate`.
+    The term is half the squared distance to that centre, averaged over the batch. Each step also
+    moves the centres towards their trials by `rate`.
 
     Wen, Zhang, Li and Qiao (2016), "A discriminative feature learning approach for deep face
     recognition".
@@ -43,17 +43,17 @@ class Center(nn.Module):
     def forward(self, step: Step) -> Tensor:
         offsets = step.features - self.centres[step.targets]
         with torch.no_grad():
-            members = nn.functional.one_hot(step.targets, len(self.centres)).T.to(offsets)
-            self.centres += self.rate * (members @ offsets) / (1 + members.sum(dim=1, keepdim=True))
+            one_hot = nn.functional.one_hot(step.targets, len(self.centres)).T.to(offsets)
+            self.centres += self.rate * (one_hot @ offsets) / (1 + one_hot.sum(dim=1, keepdim=True))
         return offsets.square().sum(dim=1).mean() / 2
 
 
 class Dann(nn.Module):
-    """Makes the features hide whose they are.
+    """Makes the features hide which subject they come from.
 
-    It is the cross-entropy of a small network that learns to tell the subjects apart, and the
-    unlabelled windows from them. Its gradient reaches the features reversed, with a strength that
-    rises from 0 to 1 as the training goes on.
+    The term is the cross-entropy of a small network that learns to identify the subject from the
+    features. Any unlabelled windows count as one more subject. The gradient reaches the features
+    reversed, with a strength that rises from 0 to 1 during training.
 
     Ganin et al. (2016), "Domain-adversarial training of neural networks". Özdenizci et al. (2020)
     take each person of an EEG study as a domain.
@@ -93,11 +93,12 @@ class Dann(nn.Module):
 
 
 class Coral(nn.Module):
-    """Makes the features of different people vary together in the same way.
+    """Makes the covariance of the features the same for different subjects.
 
-    It is the squared distance between two covariance matrices of the features, over four times the
-    squared number of features. They are those of the batch and of the unlabelled windows. Without
-    any, they are those of two halves of the batch's subjects, which are drawn anew in each step.
+    The term is the squared distance between two covariance matrices of the features, divided by
+    four times the squared number of features. It compares the batch with the unlabelled windows. If
+    there are none, it compares two halves of the batch's subjects, which are drawn again in each
+    step.
 
     Sun and Saenko (2016), "Deep CORAL: correlation alignment for deep domain adaptation".
     """
@@ -130,10 +131,11 @@ class Coral(nn.Module):
 
 
 class Mcc(nn.Module):
-    """Keeps the network from hedging between classes, which takes no labels.
+    """Discourages predictions that are split between classes. It needs no labels.
 
-    It is how far the predictions of different classes go together, where a confident trial counts
-    more. It is taken on the unlabelled windows and, without any, on the batch itself.
+    The term measures how much the predicted probabilities of different classes overlap, and
+    confident trials count more. It is computed on the unlabelled windows, or on the batch if there
+    are none.
 
     Jin, Wang, Long and Wang (2020), "Minimum class confusion for versatile domain adaptation".
     """
@@ -155,11 +157,11 @@ class Mcc(nn.Module):
 
 
 class Contrastive(nn.Module):
-    """Gives two views of a window like features, and other windows unlike ones. It takes no labels.
+    """Pulls together the features of two views of a window, and pushes other windows away.
 
-    A view is the window rolled in time by any amount, with a random sign and gain. That keeps each
-    rhythm's place on the scalp and loses its phase. Where there are unlabelled windows, they take
-    the place of half the batch.
+    It needs no labels. A view is the window, shifted circularly in time by a random amount, with a
+    random sign and gain. That keeps each rhythm's location on the scalp and removes its phase. If
+    there are unlabelled windows, they replace half of the batch.
 
     Chen, Kornblith, Norouzi and Hinton (2020), "A simple framework for contrastive learning of
     visual representations".
@@ -221,9 +223,9 @@ def _count_domains(between: Between, n_subjects: int, n_sessions: int, n_unlabel
     if count < 2 and not n_unlabelled:
         raise UserError(
             f"it compares {between}, but a fit's training trials come from one {between[:-1]}.",
-            "Train on several people, with protocol=cross_subject or with protocol=transfer and "
-            "pretrain=true, and on enough of them that each fold keeps two. Its keyword "
-            "between=sessions compares one person's sessions, and "
+            "Train on several subjects, with protocol=cross_subject or with protocol=transfer and "
+            "pretrain=true, so that each fold trains on at least two. Alternatively, the term's "
+            "keyword between=sessions compares one subject's sessions, and "
             "protocol.unlabelled=only compares the training trials with the test windows.",
         )
     return count

@@ -1,1 +1,1 @@
-"""Quicker forms of the layers of any network on a CPU, which are checked before they are used."""
+"""Faster CPU forms of common layers, which are checked against the originals before use."""

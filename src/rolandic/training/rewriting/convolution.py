@@ -1,4 +1,4 @@
-"""Convolutions that run over time alone, in the form that a CPU computes soonest.
+"""Convolutions that run over time alone, in the form that is fastest on a CPU.
 
 Networks write them as convolutions of images, for which torch's kernels are tuned: many planes,
 and a few taps.
@@ -95,7 +95,7 @@ def _with_bias(image: Tensor, bias: Tensor | None) -> Tensor:
 
 
 def _fft_pays(weight: Tensor, n_rows: int, n_times: int) -> bool:
-    """It goes by one trial, so that the check meets the same forms as any batch."""
+    """Return whether an FFT is faster. It ignores the batch size, so the check sees the same."""
     n_outputs, n_inputs, n_taps = weight.shape
     return (
         _FFT_TAPS <= n_taps < n_times / 4

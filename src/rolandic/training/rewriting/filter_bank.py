@@ -1,4 +1,4 @@
-"""The algebra of a network's opening: a filter over time, a batch norm, and a mix of the channels.
+"""The algebra of a network's opening: a temporal filter, a batch norm and a spatial filter.
 
 As written, the opening filters every channel with every filter, and so makes a tensor many times
 the size of the batch. All three layers are linear once the norm's statistics are known, and those
@@ -26,7 +26,7 @@ class FilteredSignal:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """What tells this filter from a network's others, in a batch of any size."""
+        """A key that distinguishes this filter from the network's others, at any batch size."""
         return *self.signal.shape[1:], *self.taps.shape
 
     @property

@@ -28,9 +28,9 @@ FORMS: dict[Form, tuple[Callable[..., Any], ...]] = {
 
 
 class Rewriting(TorchFunctionMode):
-    """Within it, these forms are offered the calls of their torch functions.
+    """A context in which calls of torch functions are replaced by these faster forms.
 
-    `look_alikes` are the `sizes` of filters over time that have proved to be no opening.
+    `look_alikes` are the `sizes` of temporal filters that turned out not to be part of an opening.
     """
 
     def __init__(self, forms: Collection[Form], look_alikes: Collection[object] = ()) -> None:

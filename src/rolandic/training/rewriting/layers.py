@@ -33,7 +33,7 @@ def batch_norm(
     momentum: float = 0.1,
     eps: float = 1e-5,
 ) -> Tensor | None:
-    """torch's own norm sums its statistics one value at a time."""
+    """Return a batch norm with vectorised statistics. torch sums them one value at a time."""
     is_large = input.dim() > 2 and input.shape[1:].numel() >= _FEW_TO_COMPUTE
     if not (training and is_large and input.is_contiguous()):
         return None
@@ -64,7 +64,7 @@ def remember(
 
 
 def elu(input: Tensor, alpha: float = 1.0, inplace: bool = False) -> Tensor | None:
-    """torch's ELU goes through `expm1`, which can take ten times as long as `exp`."""
+    """Return an ELU that uses `exp`. torch's uses `expm1`, which can be ten times as slow."""
     if inplace or alpha != 1 or input.shape[1:].numel() < _FEW_TO_COMPUTE // 4:
         return None
     result: Tensor = _Elu.apply(input)  # type: ignore[no-untyped-call]
@@ -106,7 +106,7 @@ def attention(
     scale: float | None = None,
     enable_gqa: bool = False,
 ) -> Tensor | None:
-    """With dropout, torch has no fused attention for a CPU, and draws its mask slowly."""
+    """Return attention with a faster dropout mask. On a CPU, torch has no fused form of it."""
     if attn_mask is not None or is_causal or enable_gqa or not 0 < dropout_p < 1:
         return None
     scale = 1 / math.sqrt(query.shape[-1]) if scale is None else scale

@@ -183,7 +183,7 @@ def _side_by_side(tensors: Sequence[Tensor], dim: int = 0, **others: Any) -> Sta
 
 
 def _reordered(order: Callable[..., Tensor], input: StandIn, *args: Any, **kwargs: Any) -> Any:
-    """The result is computed from its source, since a view shares its later changes."""
+    """Return the stand-in with reordered axes. Its value is a view of its source's value."""
     if input.value is not None:
         return None
     # Each size of this probe shows where an axis has gone.
@@ -192,7 +192,7 @@ def _reordered(order: Callable[..., Tensor], input: StandIn, *args: Any, **kwarg
     return StandIn.of(input.parts, axes, lambda: order(_real(input), *args, **kwargs))
 
 
-def _idle_dropout(
+def _inactive_dropout(
     input: StandIn, p: float = 0.5, training: bool = True, inplace: bool = False
 ) -> StandIn | None:
     return None if training and p else input
@@ -204,13 +204,13 @@ _STEPS: dict[Any, Callable[..., Any]] = {
     torch.conv2d: _mix,
     torch.cat: _side_by_side,
     torch.concat: _side_by_side,
-    functional.dropout: _idle_dropout,
+    functional.dropout: _inactive_dropout,
     **{order: partial(_reordered, order) for order in _REORDERINGS},
 }
 
 
 def _is_open(stand_in: StandIn) -> bool:
-    """Whether it is an image whose values nothing has read, and so nothing has changed."""
+    """Return whether the stand-in is an image whose values have not been computed yet."""
     return stand_in.value is None and stand_in.axes in _IMAGES
 
 

@@ -34,7 +34,7 @@ _WATCHING_HOOKS = [name for name in HOOKS if name != "_forward_pre_hooks"]
 
 
 class Rewrite(NamedTuple):
-    """What the check has allowed for one network."""
+    """The faster forms that passed the check for one network."""
 
     forms: frozenset[Form] = frozenset()
     look_alikes: frozenset[object] = frozenset()
@@ -57,7 +57,7 @@ class RewrittenScores:
             return self._scores(windows)
 
     def _suits(self, windows: Tensor) -> bool:
-        """The forms are made for a plain pass on a CPU, into which nobody looks."""
+        """Return whether this is a plain pass on a CPU, without hooks, tracing or autocast."""
         if torch.compiler.is_compiling() or not windows.is_cpu or torch.is_autocast_enabled("cpu"):
             return False
         if windows.requires_grad or unpack_dual(windows).tangent is not None:
@@ -66,7 +66,7 @@ class RewrittenScores:
 
 
 class _CheckedPass(NamedTuple):
-    """All that one pass gives or changes."""
+    """The outputs, gradients and side effects of one pass."""
 
     outputs: Sequence[Tensor]
     gradients: Sequence[Tensor | None]
@@ -85,7 +85,7 @@ class _CheckedPass(NamedTuple):
 
 
 def checked_rewrite(network: nn.Module, scores: Scores, like: Tensor) -> Rewrite:
-    """Return the forms that this network has a use for, or none unless they give its own results.
+    """Return the faster forms that this network uses, or none if they change its results.
 
     Copies of it run on made-up windows, so neither the network nor any random state changes.
     """
@@ -136,7 +136,7 @@ def _read_or_kept(mode: Rewriting) -> frozenset[object]:
 def _close(
     ours: Sequence[Tensor | None], theirs: Sequence[Tensor | None], usual: float = 0
 ) -> bool:
-    """Whether they differ only by rounding. Their kind has at least the size `usual`."""
+    """Return whether they differ only by rounding. `usual` is the smallest scale to assume."""
     if [getattr(one, "shape", None) for one in ours] != [getattr(o, "shape", None) for o in theirs]:
         return False
     pairs = [
@@ -158,4 +158,8 @@ def _size(values: Tensor) -> float:
 
 @cache
 def _announce(name: str, cause: str) -> None:
-    log.info("%s trains as it is written, since its quicker form %s in the check.", name, cause)
+    log.info(
+        "%s trains as it is written, because the faster form of its layers %s when it was checked.",
+        name,
+        cause,
+    )
