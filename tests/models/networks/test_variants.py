@@ -16,7 +16,7 @@ from rolandic.models.stored_config import stored_config
 from rolandic.nn import FBCNet, FilterBank, Network, SpatialFilters, Variance
 from rolandic.training.compiled.torch_bridge import has_kernels
 from rolandic.training.fit import FitContext
-from tests.support.manual import listed_files, write_files
+from tests.support.manual import listings, write_files
 from tests.support.networks import class_trials, layout_of, network, trajectory_trials
 from tests.support.spine import config_of
 
@@ -71,7 +71,7 @@ class Replaced(FBCNet):
 
 @pytest.fixture
 def ideas(tmp_path):
-    write_files(listed_files("docs/networks.md"), tmp_path)
+    write_files(listings("variants.py", "with_dropout.yaml"), tmp_path)
     return lambda name, **more: {"_target_": f"{tmp_path}/variants.py:{name}", **more}
 
 
