@@ -188,7 +188,7 @@ def test_torchs_classes_are_the_same_by_name_and_by_target():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"optimizer": {"_target_": "copy.copy"}}, "no optimiser"),
+        ({"optimizer": {"_target_": "copy.copy"}}, "not an optimiser"),
         ({"optimizer": {"_target_": f"{HERE}.Deaf"}}, "never calls the closure"),
         ({"scheduler": {"_target_": f"{HERE}.Decaying", "step_size": 1}}, "changes weight_decay"),
         ({"scheduler": {"_target_": f"{HERE}.Needy", "step_size": 1}}, "fails at its step 1"),

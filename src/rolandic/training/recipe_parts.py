@@ -138,7 +138,7 @@ def build_optimiser(recipe: Recipe, parameters: Iterable[Tensor]) -> optim.Optim
     optimiser = built("optimizer", kind, keywords, weights, **offered)
     if not isinstance(optimiser, Optimizer):
         raise UserError(
-            f"recipe.optimizer gives a {type(optimiser).__name__}, which is no optimiser.",
+            f"recipe.optimizer gives a {type(optimiser).__name__}, which is not an optimiser.",
             "Name a subclass of torch.optim.Optimizer, or a function that returns one.",
         )
     return optimiser

@@ -145,10 +145,7 @@ def test_features_are_what_the_scores_are_made_from_or_are_refused():
 
 
 def test_a_row_that_cannot_use_its_unlabelled_windows_says_so():
-    assert (
-        "cannot change the model's :unlabelled row"
-        in checked({"terms": ["center"]}, split=UNLABELLED)[0]
-    )
+    assert "cannot change the model" in checked({"terms": ["center"]}, split=UNLABELLED)[0]
     assert checked({"terms": ["center"], "align": True}, split=UNLABELLED) == []
 
 

@@ -65,7 +65,7 @@ def window_for(
         raise UserError(
             f"the base model needs a window of at least {saved.shortest:g} s, but this window "
             f"lasts {seconds:.3g} s.",
-            f"Choose a longer window. The base has learned from {before.tmin:.3g} to "
+            f"Choose a longer window. The base model was trained on {before.tmin:.3g} to "
             f"{before.tmax:.3g} s after the cue.",
         )
     start = max(0.0, min(before.tmin - layout.tmin, seconds - saved.shortest))

@@ -187,8 +187,8 @@ class Transform:
             images = {"reverses time": windows.flip(-1), "flips the sign": -windows}
             if effects := [name for name, image in images.items() if _alike(changed, image).any()]:
                 raise UserError(
-                    f"{self._title} {effects[0]} but keeps the coordinates, which then no longer match "
-                    "the signal.",
+                    f"{self._title} {effects[0]} but keeps the coordinates, which then no longer "
+                    "match the signal.",
                     "Leave it out, or give a `_target_` that changes the targets to match.",
                 )
         names = standard_names(layout.channels)
