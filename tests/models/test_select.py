@@ -175,7 +175,7 @@ def test_a_benchmark_states_the_cost_and_records_each_choice(rolandic):
     own_network("select: {lr: [1.0e-9, 0.1]}")
     options = "model=[net.yaml,csp_lda]", "model.csp_lda.select={n_filters:[1,2]}"
     outcome = succeeded(rolandic("benchmark", *FILES, *options, "protocol.n_folds=2", "out=r"))
-    assert "preceded by 6 smaller ones" in " ".join(outcome.err.split())
+    assert "needs 6 smaller fits" in " ".join(outcome.err.split())
     assert "no effect" not in outcome.err
     for unread in ("csp_lda.select={c:[1,10]}", "net.select={pretraining.lr:[0.1,1]}"):
         outcome = rolandic("benchmark", *FILES, options[0], f"model.{unread}", "out=other")

@@ -139,7 +139,7 @@ def test_features_are_what_the_scores_are_made_from_or_are_refused():
         power = (network := built(way)).module.filters(windows).var(dim=-1).log()
         expected = torch.cat([factor * power for factor in factors], dim=1)
         torch.testing.assert_close(network.scores_and_features(windows)[1], expected)
-    with pytest.raises(UserError, match=r"last step with head\.weight is no layer"):
+    with pytest.raises(UserError, match=r"last step with head\.weight is not a torch module"):
         built("functional").count_features(None)
     assert built("functional").count_features("filters") == 5 * TRIALS.layout.n_times
 
