@@ -70,7 +70,7 @@ def test_a_branch_on_values_is_noticed():
 
 def test_a_graph_that_answers_nan_is_refused_as_such():
     angles = after(lambda windows: windows + torch.atan2(windows.relu(), windows.relu()))
-    with pytest.raises(UserError, match="answers NaN on noise"):
+    with pytest.raises(UserError, match="outputs NaN on noise"):
         assert_exports(angles)
 
 

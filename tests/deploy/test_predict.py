@@ -79,7 +79,10 @@ def test_a_window_slides_when_asked_or_when_no_event_matches(predict):
     np.testing.assert_allclose(table.set_index("onset").loc[CUES, COLUMNS], at_cues[COLUMNS], 1e-4)
 
     outcome, table = predict(make_raw(9, ("a", "b")))
-    assert "none of the events T1, T2 (it has 'a', 'b'), so a window slides" in outcome.err
+    assert (
+        "none of the events T1, T2 (it has 'a', 'b'), so it is decoded in a sliding window"
+        in outcome.err
+    )
     assert table.equals(predict(make_raw(9), "--slide")[1])
 
 

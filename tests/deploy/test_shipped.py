@@ -82,7 +82,7 @@ def test_the_checkpoints_are_listed(rolandic):
 
 def test_a_folder_wins_over_a_checkpoint_of_its_name(rolandic):
     Path("left_right").mkdir()
-    with pytest.raises(UserError, match="hides the checkpoint"):
+    with pytest.raises(UserError, match="same name as a pretrained checkpoint"):
         load("left_right")
 
 
@@ -210,7 +210,7 @@ def test_a_streaming_export_has_short_chunks_at_any_rate(tmp_path):
 
 def test_only_a_checkpoint_takes_another_cap(rolandic, files):
     outcome = rolandic("export", files.folder, "--channels", "C3,C4", "--out", "m.onnx")
-    assert (outcome.status, "Only the checkpoints" in outcome.err) == (2, True)
+    assert (outcome.status, "Only the pretrained checkpoints" in outcome.err) == (2, True)
 
 
 def test_the_commands_that_inspect_offers_calibrate_it(rolandic):

@@ -1,4 +1,4 @@
-"""A model's answers as `predict` and `stream` give them: tables of predictions, and commands."""
+"""Turns a model's outputs into the tables and commands that `predict` and `stream` give."""
 
 import csv
 import logging
@@ -46,9 +46,9 @@ def prediction_table(
 
 
 def holds_predictions(manifest: Manifest, file: Path) -> bool:
-    """Return whether `predict` wrote the file, going by its columns and its line ending.
+    """Return whether `predict` wrote the file, judging by its columns and its line ending.
 
-    A live log has more columns, and so has a table that the user added to.
+    A live log has more columns, and so does a table that the user has extended.
     """
     line, ending, _ = first_bytes(file).decode(errors="replace").partition("\r\n")
     header = next(csv.reader(line.splitlines()), [])
@@ -71,8 +71,8 @@ def command_rule(manifest: Manifest, step: float | None = None) -> CommandRule:
         return rule
     if round(step * manifest.sfreq) >= manifest.n_times:
         raise UserError(
-            f"--step is {step:g} s, but commands need windows that overlap, and the model's last "
-            f"{rule.window:g} s.",
+            f"--step is {step:g} s, but commands need windows that overlap, and the model's window "
+            f"is {rule.window:g} s long.",
             "Leave out --step.",
         )
     log.warning(
@@ -88,7 +88,7 @@ def session_threshold(
     rest: float | None = None,
     threshold: float | None = None,
 ) -> SessionThreshold:
-    """Return the threshold for a new session, or refuse a model or options that can give none."""
+    """Return the threshold for a new session, or raise if the model or options allow none."""
     rule = command_rule(manifest, step)
     return SessionThreshold(rule, manifest.layout, rest=rest, threshold=threshold)
 

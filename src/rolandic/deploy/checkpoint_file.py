@@ -1,4 +1,4 @@
-"""A Lightning checkpoint of ours as a saved model. torch is imported only once one is opened."""
+"""Reads our Lightning checkpoints as saved models. torch is imported only when one is opened."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,7 +16,7 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def surroundings_of(manifest: str, inference: "InferenceModule") -> "Surroundings":
-    """Return what a checkpoint must hold beside the weights of this module's decoder."""
+    """Return what a Lightning checkpoint must store beside the weights of the module's decoder."""
     from torch import Tensor
 
     from rolandic.training.checkpoints import Surroundings
@@ -26,7 +26,7 @@ def surroundings_of(manifest: str, inference: "InferenceModule") -> "Surrounding
 
 
 def read_checkpoint(path: Path) -> tuple[Manifest, bytes]:
-    """Return the manifest and the safetensors that the model's folder would hold."""
+    """Return the manifest and the safetensors that the model's folder would contain."""
     import safetensors.torch
 
     from rolandic.training.checkpoints import read_record

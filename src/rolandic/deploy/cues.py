@@ -1,4 +1,4 @@
-"""A session's cues: which class each event asks for, and how often the model agrees."""
+"""Maps a session's events to classes, and counts how often the model predicts the cued class."""
 
 import logging
 from collections import defaultdict
@@ -16,20 +16,20 @@ from rolandic.deploy.manifest import Manifest
 
 log = logging.getLogger(__name__)
 
-_MOST_UNKNOWN = 10  # markers to report; some programs number every one
+_MOST_UNKNOWN = 10  # unknown markers to report, since some programs make every marker unique
 
 
 @dataclass(frozen=True)
 class Cue:
     marker: str
     label: str | None  # None where the marker stood for several classes
-    by_name: bool = False  # it is no marker of the training files, but bears a class's name
+    by_name: bool = False  # the marker matches a class's name, but no marker of the training files
 
 
 class CueReader:
-    """Tells which class an event cues, by the labels that the model was trained on.
+    """Finds the class that an event cues, from the markers that the model was trained on.
 
-    `chosen` maps markers to classes, and replaces those labels.
+    If `chosen` is given, it maps markers to classes and replaces the training markers.
     """
 
     def __init__(self, manifest: Manifest, chosen: Mapping[str, str] | None = None) -> None:
@@ -63,7 +63,7 @@ class CueReader:
     def read(self, event: Event) -> Cue | None:
         own = [text for text in (event.label, event.marker) if text is not None]
         texts = [*own, *event.aliases]
-        # Aliases never meet aliases, or `Response/1` would pass for `Stimulus/S  1`.
+        # An alias is never compared with an alias, or `Response/1` would match `Stimulus/S  1`.
         for known, candidates in (self._classes, texts), (self._aliases, own), (self._names, texts):
             for text in candidates:
                 if names := known.get(folded(text)):
@@ -73,7 +73,7 @@ class CueReader:
         return None
 
     def own_events(self, events: Sequence[Event]) -> tuple[Event, ...]:
-        """Drop the events that only bear a class's name, if the model's own markers occur too.
+        """Drop the events that only match a class's name, if the training markers occur too.
 
         Such events then mark something else, such as an instruction a second before the cue.
         """
@@ -83,16 +83,17 @@ class CueReader:
         return tuple(e for e, cue in zip(events, cues, strict=True) if not (cue and cue.by_name))
 
     def read_marker(self, text: str) -> Cue | None:
-        """Return the cue of a live marker. One that is no cue is reported the first time."""
+        """Return the cue of a live marker. An unknown marker is reported when it first occurs."""
         label = label_text(text)
         cue = self.read(Event(0.0, label, aliases=aliases_of(label)))
         is_new = folded(label) not in self._unknown and len(self._unknown) < _MOST_UNKNOWN
         if cue is None and label and is_new and self._has_classes:
             self._unknown.add(folded(label))
-            more = " Further ones are not reported." if len(self._unknown) == _MOST_UNKNOWN else ""
+            is_last = len(self._unknown) == _MOST_UNKNOWN
+            more = " Further unknown markers will not be reported." if is_last else ""
             log.warning(
                 f"Ignoring the marker '{label}': the model's cues are {listing(self.markers)}. "
-                f"--label MARKER=CLASS names others.{more}"
+                f"To use other markers as cues, add --label MARKER=CLASS.{more}"
             )
         return cue
 
@@ -101,14 +102,14 @@ class CueReader:
             self._mentioned.add(marker)
             log.warning(
                 f"'{marker}' stood for {' and '.join(sorted(names))} in different training files, "
-                "so its trials are decoded but not scored, and other markers may mislead too. "
-                "Say what each one means here with --label MARKER=CLASS."
+                "so its trials are decoded but not scored. Other markers may be ambiguous too. Use "
+                "--label MARKER=CLASS to say what each marker means in this recording."
             )
         return Cue(marker, None)
 
 
 def _class_names(manifest: Manifest) -> dict[str, str]:
-    """Return the class for each of its names and of the labels that its task gave it, folded."""
+    """Map each class's name and task labels, in folded spelling, to the class."""
     in_task, names = manifest.training.task.get("classes"), dict[str, str]()
     for name in manifest.outputs:
         labels = in_task.get(name) if isinstance(in_task, dict) else None
@@ -118,6 +119,8 @@ def _class_names(manifest: Manifest) -> dict[str, str]:
 
 
 class Tally:
+    """Counts the correct predictions on cued trials."""
+
     def __init__(self, classes: tuple[str, ...]) -> None:
         self._classes = classes
         self._truth: list[int] = []

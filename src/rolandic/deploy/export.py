@@ -1,7 +1,7 @@
-"""From a saved model to one ONNX file, by the first exporter whose graph answers as torch does.
+"""Exports a saved model to ONNX, using the first exporter whose graph agrees with torch.
 
 torch has two exporters, and each is tried for a whole batch and for one window at a time.
-Operations that they cannot export as written are first replaced by equal ones.
+Operations that they cannot export as written are first replaced by equivalent operations.
 """
 
 import io
@@ -50,7 +50,7 @@ _OPSET = 18
 TOLERANCE = 1e-4
 _FEATURE_TOLERANCE = 1e-3  # of a window's largest feature
 _PROBE_MICROVOLTS = np.geomspace(3, 100, 12)
-# As the two exporters and onnxruntime name what they lack.
+# Matches the errors in which the two exporters and onnxruntime name an unsupported operation.
 _OPERATION = re.compile(
     r"(?:operator|ONNX function found for) (?:<OpOverload\(op=)?'?(?:aten|prims?)(?:::|\.)(\w+)"
     r"|Could not find an implementation for (\w+)"
@@ -79,7 +79,7 @@ def export(
 
 
 def plain_graph(manifest: Manifest, engine: InferenceModule | OnnxGraph) -> tuple[OnnxGraph, float]:
-    """Return a saved model's graph from the window on, and its largest difference from torch."""
+    """Return the graph from a window to the outputs, and its largest difference from torch."""
     if isinstance(engine, OnnxGraph):  # checked when it was saved
         assert manifest.graph is not None
         return engine, manifest.graph.difference
@@ -90,9 +90,10 @@ def plain_graph(manifest: Manifest, engine: InferenceModule | OnnxGraph) -> tupl
 def checked_graph(
     module: InferenceModule, manifest: Manifest, remedy: str, *, features: bool = True
 ) -> tuple[bytes, float]:
-    """Return the first graph that answers as torch does, and its largest difference from torch.
+    """Return the first graph that agrees with torch, and its largest difference from torch.
 
-    If there is none, a UserError says why. With `features` it gives those too, if they export.
+    If no graph agrees, a UserError says why. With `features`, the graph also outputs the features,
+    provided that they can be exported.
     """
     probes, name = _probe_windows(module, manifest), manifest.model.name
     expected = module.answer(probes)
@@ -104,7 +105,7 @@ def checked_graph(
             if reason := outside_parts(model):
                 raise ValueError(reason)
             graph = OnnxGraph(content := model.SerializeToString(deterministic=True))
-            # Other batch sizes than the example's show that it is free.
+            # Batch sizes that differ from the example's show that the graph accepts any size.
             found = np.concatenate([graph.answer(probes[:1]), graph.answer(probes[1:])])
             difference, agree = compared(found, expected, manifest)
         except Exception as error:  # neither torch nor onnxruntime has one type for these
@@ -114,19 +115,20 @@ def checked_graph(
             whole = _with_features(model, exporter, module, probes) if features else None
             return whole or content, difference
         differences.append(difference)
-        if len(differences) > 1:  # so it is not the batch size, and slower ways would not help
+        if len(differences) > 1:  # the batch size is not the cause, so slower ways would not help
             break
     if differences and np.isnan(differences).all():
         raise UserError(
-            f"{name} or its ONNX graph answers NaN on noise, so the graph cannot be checked. "
-            "Look for zero divided by zero, which ONNX also makes of atan2(0, 0).",
+            f"{name} or its ONNX graph outputs NaN on noise, so the graph cannot be checked. Look "
+            "for a division of zero by zero. In ONNX, atan2(0, 0) is such a division too.",
             remedy,
         )
     if differences:
         raise UserError(
             f"the ONNX graph of {name} differs from torch (by {np.nanmin(differences):.2g}; at "
-            f"most {TOLERANCE:g} is allowed, and 1 % in a log-probability). A graph cannot follow "
-            "a branch on values, NumPy code, randomness, or statistics across the batch.",
+            f"most {TOLERANCE:g} is allowed, and 1 % in a log-probability). A graph cannot "
+            "reproduce a branch that depends on a tensor's values, NumPy code, randomness, or "
+            "statistics across the batch.",
             remedy,
         )
     raise UserError(f"{name} does not export: {_obstacle(errors)}", remedy)
@@ -135,9 +137,9 @@ def checked_graph(
 def _with_features(
     model: onnx.ModelProto, exporter: _Exporter, module: InferenceModule, probes: Array
 ) -> bytes | None:
-    """Return the graph with the features as a second output, if they come out as in torch."""
+    """Return the graph with the features as a second output, or None if they differ from torch."""
     for way in EXPORTERS[EXPORTERS.index(exporter) :][:2]:
-        with suppress(Exception):  # the model is saved whole without them
+        with suppress(Exception):  # the saved model works without features
             expected = module.features(probes)
             part = _onnx_graph(way, _Features(module), probes[:2], FEATURES, expected)
             graph = OnnxGraph(content := joined_with_features(model, part))
@@ -173,7 +175,7 @@ def compared(exported: Array, expected: Array, manifest: Manifest) -> tuple[floa
     """Return the largest difference, and whether the two agree."""
     if exported.shape != expected.shape:
         raise ValueError("its graph is tied to one batch size")
-    # Coordinates may be in any unit, so large ones are held to the tolerance relatively.
+    # Coordinates may be in any unit, so the tolerance is relative for large values.
     difference = float(np.max(np.abs(exported - expected) / np.abs(expected).max(0).clip(min=1)))
     agree = difference <= TOLERANCE
     if agree and manifest.goal == "classes":
@@ -203,7 +205,7 @@ def _without_notes(model: onnx.ModelProto) -> onnx.ModelProto:
 
 @contextmanager
 def _silenced() -> Iterator[None]:
-    """A failing exporter prints its whole graph, partly from C++, and has no switch for that."""
+    """Suppress all output, since a failing exporter prints its whole graph, partly from C++."""
     sys.stdout.flush()
     with ExitStack() as stack, open(os.devnull, "w") as nowhere:  # noqa: PTH123
         with suppress(OSError):
@@ -293,7 +295,7 @@ class _Features(nn.Module):
 
 
 class _Rewritten(nn.Module):
-    """The module, with equal operations in place of some that ONNX lacks."""
+    """Runs a module with equivalent operations in place of some that ONNX lacks."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()

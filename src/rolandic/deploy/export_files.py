@@ -1,7 +1,8 @@
-"""The two files of an export: NAME.onnx, and its manifest as NAME.json.
+"""Writes the two files of an export: NAME.onnx, and its manifest as NAME.json.
 
-JavaScript runtimes cannot read a graph's metadata, so the second file repeats it. It adds what a
-consumer needs to check its own code: the channels' other names, and a test input with its answers.
+JavaScript runtimes cannot read a graph's metadata, so the JSON file repeats it. That file also
+contains what a program needs to check its own code: the channels' other names, and a test input
+with the expected outputs.
 """
 
 import json
@@ -29,7 +30,7 @@ def manifest_path(out: Path) -> Path:
 
 
 def as_written(microvolts: Array) -> Array:
-    """Round a test input, which keeps its text short. Its answers must be those to this."""
+    """Round a test input to keep its JSON short. Compute the expected outputs after rounding."""
     return microvolts.astype(np.float64).round(_DECIMALS)
 
 
@@ -42,7 +43,7 @@ def write_export(
     overwrite: bool,
     inputs: Sequence[Path],
 ) -> None:
-    """Write both files, or neither if one of them would replace what is not this very export."""
+    """Write both files, or neither if one of them would replace a file with other content."""
     content = sealed_bytes(model, manifest.anonymous().changed(graph=None))
     (sealed,) = (entry.value for entry in model.metadata_props if entry.key == METADATA_KEY)
     fields = json.loads(sealed) | {
@@ -58,7 +59,8 @@ def write_export(
         inputs=inputs,
     )
     beside = manifest_path(out)
-    if beside.is_dir() or (beside.exists() and any(map(beside.samefile, _existing(inputs)))):
+    is_input = beside.exists() and any(file.exists() and beside.samefile(file) for file in inputs)
+    if beside.is_dir() or is_input:
         what = "is a folder" if beside.is_dir() else "belongs to the saved model"
         raise UserError(
             f"the manifest would go to {beside}, which {what}.", "Choose another --out."
@@ -73,12 +75,8 @@ def write_export(
     write_text(beside, _text(fields | {"test": test}))
 
 
-def _existing(files: Sequence[Path]) -> list[Path]:
-    return [file for file in files if file.exists()]
-
-
 def _other_names(manifest: Manifest) -> dict[str, list[str]]:
-    # A grid's contacts may bear the names of scalp electrodes without being those.
+    # The contacts of an implanted grid may have the names of scalp electrodes by coincidence.
     on_scalp, taken = not manifest.training.implanted, set(manifest.channels)
     return {
         name: [other for other in other_names(name) if on_scalp and other not in taken]
@@ -87,7 +85,7 @@ def _other_names(manifest: Manifest) -> dict[str, list[str]]:
 
 
 def _without_test(file: Path) -> dict[str, Any] | None:
-    """Return a JSON object's other keys. A test's last digits may differ between processors."""
+    """Return a JSON file's fields except the test, whose last digits depend on the processor."""
     try:
         fields = json.loads(file.read_bytes())
     except (ValueError, RecursionError):

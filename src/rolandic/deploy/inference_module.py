@@ -1,4 +1,4 @@
-"""The torch module from an amplifier's window to the answer, and how it is saved and rebuilt.
+"""The torch module from a window to the predictions, and how it is saved and rebuilt.
 
 Its weights are safetensors. A decoder that no registered family can rebuild is saved as a graph.
 """
@@ -33,13 +33,13 @@ _FACTORIES = (
 )
 
 SAVED_AS_A_GRAPH = (
-    "Your own network is saved as an ONNX graph, so that loading it runs no code. Write that step "
-    "in another way; `rolandic benchmark` takes the network as it is."
+    "Your own network is saved as an ONNX graph, so that loading it runs no code. Rewrite the step "
+    "that does not export. `rolandic benchmark` needs no graph, and runs the network unchanged."
 )
 
 
 class InferenceModule(nn.Module):
-    """(batch, channels, times) in microvolts -> class probabilities or coordinates."""
+    """Maps (batch, channels, times) in microvolts to class probabilities or coordinates."""
 
     cleaning: Tensor | None
 
@@ -60,7 +60,7 @@ class InferenceModule(nn.Module):
         return self(torch.tensor(windows)).numpy()
 
     def embed(self, windows: Tensor) -> Tensor:
-        """Return what the decoder's last layer reads."""
+        """Return the input of the decoder's last layer."""
         return features_of(self.decoder, self._cleaned(windows)).float()
 
     @torch.no_grad()
@@ -68,7 +68,7 @@ class InferenceModule(nn.Module):
         return self.embed(torch.tensor(windows)).numpy()
 
     def scoring_module(self) -> nn.Module:
-        """Return a copy of the decoder, behind its cleaning if it has any."""
+        """Return a copy of the decoder, preceded by its cleaning matrix if it has one."""
         decoder = copy.deepcopy(self.decoder)
         if self.cleaning is None:
             return decoder
@@ -104,12 +104,12 @@ class _Budget(TorchFunctionMode):
             sizes = (args[0], args[-1]) if func is torch.eye else args
             self.left -= make(*sizes, **{**kwargs, "device": "meta"}).nbytes
             if self.left < 0:
-                raise ValueError("its options ask for far more memory than its weights fill")
+                raise ValueError("its options ask for far more memory than its weights need")
         return func(*args, **kwargs)
 
 
 def require_savable_families(model: ModelConfig) -> None:
-    """Refuse, before any work, a model that no fit could make savable."""
+    """Refuse a model that could never be saved, before any time is spent on training it."""
     for leaf in model.leaves:
         require_savable(leaf.name, leaf.decoder_class)
 
@@ -124,7 +124,7 @@ def require_savable(name: str, kind: type[Decoder]) -> None:
 
 
 def rebuild(manifest: Manifest, weights: bytes) -> InferenceModule:
-    """Return the module whose `weights()` these are."""
+    """Rebuild a module from its manifest and the bytes that its `weights()` returned."""
     spec = manifest.model
     state = safetensors.torch.load(weights)
     cleaning = state.pop(_CLEANING, None)
@@ -142,13 +142,14 @@ def rebuild(manifest: Manifest, weights: bytes) -> InferenceModule:
 
 
 def needs_graph(decoder: Decoder) -> bool:
-    """Whether building it again from its config would take the user's code or files."""
+    """Return whether rebuilding the decoder from its config would need the user's code or files."""
     return bool(_own_parts(decoder)) or decoder.config.family == ModelConfig.family
 
 
 def require_exportable(untrained: Decoder, manifest: Manifest) -> None:
-    """Refuse, before it is trained, a decoder that needs a graph and cannot have one."""
-    # The other parts may have no answer until they are fitted. Seeds of one design count once.
+    """Refuse an untrained decoder that must be saved as a graph but cannot be exported."""
+    # Only networks can run before they are fitted. Each architecture is checked once, however many
+    # seeds it has.
     designs = {(type(part), part.architecture_name): part for part in _own_parts(untrained)}
     for part in designs.values():
         from rolandic.deploy.export import checked_graph
@@ -159,7 +160,7 @@ def require_exportable(untrained: Decoder, manifest: Manifest) -> None:
 
 
 def without_paths(config: Any, key: str = "") -> Any:
-    """Return the config as a record for readers, which names classes and files but no path."""
+    """Return the config for people to read, with the names of classes and files but no paths."""
     if isinstance(config, Mapping):
         return {
             "class" if name in ("factory", "_target_") else str(name): without_paths(value, name)

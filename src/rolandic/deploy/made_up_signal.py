@@ -1,8 +1,9 @@
-"""A made-up signal for an export's test input, on which the model decides and is unsure.
+"""Generates a synthetic signal as an export's test input.
 
-On plain noise a model withholds its decision, or its probabilities saturate and would hide a
-consumer's error. So this noise gets the amplitudes and correlations that the manifest describes,
-and a random search then moves it towards the border between two classes. It holds no one's samples.
+On plain noise, a model withholds its decision, or its probabilities saturate and would hide an
+error in the program under test. So the noise gets the amplitudes and correlations that the manifest
+describes. A random search then moves it towards the boundary between two classes. The signal
+contains no recorded samples.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from rolandic.signal.filters import apply_filter
 _UNSURE = 0.1  # the probability of the second class at which the search ends
 _MOST_TRIES = 300
 _CHANGES = (0.05, 0.2, 0.5)  # the sizes of the search's steps, which it takes in turn
-_GAIN_EDGES = (4.0, 13.0, 30.0)  # Hz: the search scales each source apart in these ranges
+_GAIN_EDGES = (4.0, 13.0, 30.0)  # Hz: the search scales each source separately in these bands
 _USUAL_MICROVOLTS = 10.0  # where the manifest does not describe the training signal
 _KNEE = 8.0  # Hz, above which such a signal's amplitude falls
 
@@ -65,13 +66,11 @@ def made_up_signal(
     highest: float = np.inf,
     lag: int = 0,
 ) -> MadeUpSignal:
-    """Return the signal whose `last_window(lag)` is best. It has nothing above `highest` Hz."""
+    """Return a signal below `highest` Hz on whose `last_window(lag)` the model is unsure."""
     frequencies = fft.rfftfreq(n_times, 1 / manifest.sfreq)
     is_used = (frequencies > 0) & (frequencies < highest)
     shaped, ranges = _shaping(manifest, frequencies), np.searchsorted(_GAIN_EDGES, frequencies)
-    check = None
-    if manifest.signal is not None and not manifest.takes_any_signal:
-        check = SignalCheck(manifest.signal)
+    check = SignalCheck(manifest.checked_signal) if manifest.checked_signal else None
 
     def signal_of(sources: _Sources) -> MadeUpSignal:
         spectrum = shaped(sources.noise * np.exp(sources.gains)[:, ranges]) * is_used
@@ -95,7 +94,7 @@ def made_up_signal(
         if best_merit >= _UNSURE:
             break
         tried = best.changed(size, rng)
-        # Taking an equal one lets the search wander where the probabilities are exactly 0 and 1.
+        # Accepting ties lets the search move on where the probabilities are exactly 0 and 1.
         if (found := merit(tried)) >= best_merit:
             best, best_merit = tried, found
     return signal_of(best)
@@ -106,7 +105,7 @@ def _complex_noise(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
 
 
 def _shaping(manifest: Manifest, frequencies: Array) -> Callable[[Array], Array]:
-    """Return what gives independent sources the training signal's spectrum and correlations."""
+    """Return a function that gives independent sources the training spectrum and correlations."""
     spacing = frequencies[1] if len(frequencies) > 1 else 1.0
     if (signal := manifest.signal) is None:
         falling = 1 / np.hypot(1, frequencies / _KNEE)

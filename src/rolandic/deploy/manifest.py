@@ -1,4 +1,4 @@
-"""Everything between the amplifier and the answer, as versioned JSON."""
+"""The manifest: versioned JSON that describes each step from the amplifier to the prediction."""
 
 import hashlib
 import json
@@ -53,7 +53,7 @@ Seconds = Annotated[float, Field(ge=-3600, le=3600)]
 
 
 class ContinuousFilter(Settings):
-    """What runs on the continuous signal before windows are cut."""
+    """The filter that is applied to the continuous signal before windows are cut."""
 
     sections: tuple[tuple[float, float, float, float, float, float], ...] = Field(max_length=256)
     zero_phase: bool
@@ -66,18 +66,18 @@ class ContinuousFilter(Settings):
 
     @property
     def cascade(self) -> Array:
-        """(sections, 6), as SciPy takes them."""
+        """The second-order sections as an array (sections, 6), as SciPy takes them."""
         return np.array(self.sections, np.float64).reshape(-1, 6)
 
     @property
     def removes_offsets(self) -> bool:
-        """Whether it holds a high-pass, which has no gain at 0 Hz."""
+        """Whether the filter includes a high-pass, and so has no gain at 0 Hz."""
         gains = self.cascade[:, :3].sum(axis=1) / self.cascade[:, 3:].sum(axis=1)
         return bool(abs(gains.prod()) < 1e-6)
 
 
 class ModelSpec(Settings):
-    """What rebuilds the decoder, together with the window."""
+    """The name, config and channels from which the decoder is rebuilt."""
 
     name: str
     config: Options
@@ -87,14 +87,14 @@ class ModelSpec(Settings):
 
 
 class StoredGraph(Settings):
-    """The ONNX graph that answers for a decoder which cannot be rebuilt from its config."""
+    """The ONNX graph that replaces a decoder which cannot be rebuilt from its config."""
 
     sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
-    difference: float = Field(ge=0)  # the largest from torch, when it was saved
+    difference: float = Field(ge=0)  # the largest difference from torch when it was saved
 
 
 class Estimate(Settings):
-    """Scores on trials that each fit had not seen."""
+    """The cross-validated scores of the model's recipe."""
 
     method: str
     test_trials: int
@@ -105,12 +105,12 @@ Marks = tuple[Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")], ...]
 
 
 class TrainingHistory(Settings):
-    """Whom a model has learned from, itself or through the weights that it started from."""
+    """The recordings and people that a model was trained on, including those of its base model."""
 
-    marks: Marks = ()  # of their recordings
+    marks: Marks = ()  # the fingerprints of the recordings
     people: tuple[str, ...] = ()  # as DATASET/SUBJECT, where the dataset is a public one
-    digests: tuple[str, ...] = ()  # the `fingerprints` of a forebear of format 2
-    chosen_on: Marks = ()  # of the recordings whose scores have chosen its options
+    digests: tuple[str, ...] = ()  # the `fingerprints` of a base model of format 2
+    chosen_on: Marks = ()  # the recordings whose scores were used to choose its options
     complete: bool = True  # false where some of its weights are of unknown origin
 
     def joined(self, other: Self) -> Self:
@@ -122,43 +122,45 @@ class TrainingHistory(Settings):
 
 
 class Training(Settings):
-    """Where the model came from."""
+    """The data and options that the model was trained with."""
 
     dataset: str
-    datasets: tuple[str, ...] = ()  # where several have met; `subjects` are then KEY/SUBJECT
+    datasets: tuple[str, ...] = ()  # if several were combined; `subjects` are then KEY/SUBJECT
     simulated: bool  # at least in part
     subjects: tuple[str, ...]
-    n_unnamed: int = Field(0, ge=0)  # subjects whose names a copy for others leaves out
+    n_unnamed: int = Field(0, ge=0)  # subjects whose names were removed for sharing
     trials: int
     implanted: bool = False
     seed: int
     scale: float = Field(gt=0)  # dataset.scale
     task: Options
     preprocess: Options
-    trainer: Options = Field(default_factory=dict)  # those of its options that shaped a network
+    trainer: Options = Field(default_factory=dict)  # the trainer options that affect the weights
     selected: dict[str, str] = Field(default_factory=dict)
     base: str | None = None  # the digest of the model that this one was calibrated from
-    credit: str = ""  # and licence, for the public data behind a shipped checkpoint
+    credit: str = ""  # the source and licence of a pretrained checkpoint's public data
     history: TrainingHistory | None = None  # from format 3 on; an export has none
-    fingerprints: tuple[str, ...] = ()  # what format 2 had in its place
+    fingerprints: tuple[str, ...] = ()  # what format 2 stored instead of `history`
     accepted: tuple[str, ...] = ()  # the risks that were knowingly taken
     notes: tuple[str, ...] = ()
     estimate: Estimate | None = None
 
 
 class Pretrained(Settings):
-    """What a checkpoint for other people and caps, such as a shipped one, says of itself."""
+    """Describes a pretrained checkpoint, which is meant for other people and other caps."""
 
     name: str
     summary: str
     shortest: float = Field(gt=0, le=3600)  # seconds in the shortest window that it reads
-    window_is_chosen: bool = False  # by the user, and so is not fitted to the trials
-    method: str = ""  # of the scores
+    window_is_chosen: bool = False  # true if the user chose it; it is then never shortened
+    method: str = ""  # how the scores were measured
     scores: dict[str, dict[str, float]] = Field(default_factory=dict)  # by setting, then by cap
     limits: tuple[str, ...] = ()
 
 
 class Manifest(Settings):
+    """Describes a saved model: its input, filters and outputs, and how it was trained."""
+
     format: Literal["rolandic-model"] = "rolandic-model"
     format_version: Literal[1, 2, 3] = 3  # what a later version adds has a default
     rolandic_version: str = __version__
@@ -212,13 +214,18 @@ class Manifest(Settings):
         return "signal" in self.training.accepted
 
     @property
+    def checked_signal(self) -> TrainingSignal | None:
+        """The statistics that each window is checked against, or None if there is no check."""
+        return None if self.takes_any_signal else self.signal
+
+    @property
     def answer_name(self) -> str:
         """The name of an exported graph's output."""
         return "probabilities" if self.goal == "classes" else "coordinates"
 
     @property
     def first_sample(self) -> int:
-        """Of a window, counted from its cue."""
+        """The index of a window's first sample, counted from its cue."""
         return round(self.tmin * self.sfreq)
 
     @property
@@ -227,18 +234,21 @@ class Manifest(Settings):
         return [f"p_{name}" if self.goal == "classes" else name for name in self.outputs]
 
     def sliding_starts(self, first: int, stop: int, step: float) -> range:
-        """The sliding windows between two samples, on one grid for the whole recording."""
+        """Return the starts of the sliding windows between two samples.
+
+        The starts lie on one grid for the whole recording, wherever `first` is.
+        """
         stride, origin = max(1, round(step * self.sfreq)), max(0, self.first_sample)
         earliest = max(first, origin)
         return range(earliest + (origin - earliest) % stride, stop - self.n_times + 1, stride)
 
     def accepting(self, risks: tuple[str, ...]) -> Self:
-        """With further risks that the user has knowingly taken."""
+        """Return a copy that also lists these risks as accepted by the user."""
         accepted = tuple(dict.fromkeys((*self.training.accepted, *risks)))
         return self.changed(training=self.training.changed(accepted=accepted))
 
     def anonymous(self) -> Self:
-        """Without anything about the people who gave the training data, or about their files."""
+        """Return a copy without details of the training subjects or of their files."""
         training = self.training
         shared = training.changed(
             dataset=without_names(training.dataset, training.subjects),
@@ -254,7 +264,7 @@ class Manifest(Settings):
         return self.changed(training=shared, model=self.model.changed(config=config))
 
     def sealed(self, payload: bytes) -> Self:
-        """With the digest of itself and of the weights or graph that it describes."""
+        """Return a copy with a checksum of the manifest and of its weights or graph."""
         current = self.changed(format_version=FORMAT_VERSION)
         return current.changed(digest=_digest(current.as_json(), payload))
 
@@ -263,7 +273,7 @@ class Manifest(Settings):
 
 
 class StreamingManifest(Manifest):
-    """The manifest of a graph that starts at raw samples. Its `step` is the length of a chunk."""
+    """The manifest of a graph that takes raw samples. Its `step` is the length of a chunk."""
 
     amplifier_sfreq: float = Field(ge=1, le=HIGHEST_RATE)
     chunk: int = Field(ge=1)  # samples at that rate
@@ -293,14 +303,14 @@ def first_problem(error: ValidationError) -> str:
 
 
 def new_manifest(fields: dict[str, Any]) -> Manifest:
-    """Checked as a loaded one is, so that nothing is saved that would not open again."""
+    """Build a manifest with the checks of loading, so that every saved model opens again."""
     try:
         # A file name that is not valid Unicode may have found its way into a note.
         text = json.dumps(fields, ensure_ascii=False).encode(errors="replace")
         return Manifest.model_validate_json(text)
     except ValidationError as error:
         raise UserError(
-            f"a saved model cannot hold these options ({first_problem(error)}).",
+            f"these options cannot be stored in a saved model ({first_problem(error)}).",
             "Choose more usual values; `--cfg job` prints the current ones.",
         ) from None
 
@@ -310,7 +320,7 @@ def parse_manifest(text: str | bytes, where: Path) -> Manifest:
         fields = json.loads(text)
     except (ValueError, RecursionError):
         raise UserError(
-            f"{where} is damaged: its manifest is not whole JSON.", RESTORE_IT
+            f"{where} is damaged: its manifest is not valid JSON.", RESTORE_IT
         ) from None
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise not_a_model(where, "another program wrote its manifest")
@@ -340,5 +350,8 @@ def not_a_model(where: Path, reason: str) -> UserError:
         f"checkpoint's name ({listing(SHIPPED)})."
     )
     if str(where) in SHIPPED:
-        remedy = f"It hides the checkpoint of that name: give {checkpoint_folder(str(where))}."
+        remedy = (
+            "This path has the same name as a pretrained checkpoint, and takes precedence. To use "
+            f"the checkpoint, give its folder: {checkpoint_folder(str(where))}."
+        )
     return UserError(f"{where} is not a rolandic model: {reason}.", remedy)

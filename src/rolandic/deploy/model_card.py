@@ -1,4 +1,4 @@
-"""The model card, which tells a reader what a saved model is and how far to trust it."""
+"""Writes the model card, which says what a saved model is and how far it can be trusted."""
 
 import re
 from typing import Any
@@ -12,10 +12,12 @@ from rolandic.evaluation.commands.detector import describe_rates
 
 SIMULATED = "Trained on simulated data: its scores say nothing about real recordings."
 _NO_RECORD = (
-    "This model keeps no record of its training signal, so it also decides on one that is no EEG. "
-    "Train it again to have such decisions withheld."
+    "This model keeps no record of its training signal, so it cannot detect a signal that is not "
+    "EEG, and gives decisions on it too. Train the model again to have such decisions withheld."
 )
-_AT_CUES = "Use it at cues only, or train with protocol=self_paced for commands."
+_AT_CUES = (
+    "Use the model only on cued trials. For commands at any time, train with protocol=self_paced."
+)
 _HEADLINES = {
     "accuracy": "accuracy {:.1%}",
     "chance_accuracy": "chance reaches {:.1%}",
@@ -26,7 +28,7 @@ _HEADLINES = {
 
 
 def cautions(manifest: Manifest) -> list[str]:
-    """What `predict` and `stream` say of a model before they use it."""
+    """Return the warnings that `predict` and `stream` print before they use a model."""
     training = manifest.training
     notes = [SIMULATED] if training.simulated else []
     if manifest.signal is None and not manifest.takes_any_signal:
@@ -67,7 +69,7 @@ def model_card(manifest: Manifest) -> str:
 
 
 def _plain(text: str) -> str:
-    """Users' names as Markdown that shows them unchanged."""
+    """Escape text so that Markdown shows it unchanged."""
     return re.sub(r"([\\`*\[\]<>|&~]|\b_|_\b)", r"\\\1", " ".join(text.split()))
 
 
@@ -78,16 +80,20 @@ def _filters(manifest: Manifest) -> str:
     high = high if high and high < manifest.sfreq / 2 else None
     edges = {"high-pass": low, "low-pass": high, "notch": manifest.training.preprocess.get("mains")}
     band = listing(f"{kind} at {edge} Hz" for kind, edge in edges.items() if edge)
-    timing = "zero phase, so it cannot" if manifest.filter.zero_phase else "causal, so it can"
-    return f"{band}; {timing} run live"
+    if manifest.filter.zero_phase:
+        return f"{band}; zero phase, so the model cannot run live"
+    return f"{band}; causal, so the model can run live"
 
 
 def _adaptation(manifest: Manifest) -> str:
     if manifest.adaptation is None:
-        return "on request, of the output at cues only"
+        return "Optional, with --adapt. It re-centres the output, and only on cued trials."
     low, high = manifest.adaptation.band
-    when = "always, in the commands" if manifest.pretrained else "on request"
-    return f"{when}, of the input (by its covariance at {low:g}-{high:g} Hz) and the output"
+    when = "Always on in predict and stream" if manifest.pretrained else "Optional, with --adapt"
+    return (
+        f"{when}. It aligns the input by its covariance at {low:g}-{high:g} Hz and re-centres the "
+        "output, without labels."
+    )
 
 
 def _command_facts(manifest: Manifest) -> dict[str, str]:
@@ -101,7 +107,8 @@ def _command_facts(manifest: Manifest) -> dict[str, str]:
     return {
         "Expected commands": expected if rule.expected else "not estimated",
         "A command needs": f"a probability above {rule.threshold:.6g} for {rule.dwell:g} s, with a "
-        f"decision every {rule.step:g} s; then a pause of {rule.pause:g} s and a fall below it",
+        f"decision every {rule.step:g} s. The next command needs a pause of {rule.pause:g} s, and "
+        "the probability must first fall below the threshold.",
     }
 
 
@@ -119,8 +126,9 @@ def _limits_of_scores(manifest: Manifest) -> list[str]:
     limits = list(about.limits) if about else []
     if manifest.training.estimate:
         limits.append(
-            "The score comes from other fits of the same recipe; the saved model learned from all "
-            "the trials. Expect less on another day, person or amplifier."
+            "The expected score comes from cross-validation with the same options. The saved model "
+            "was then trained on all the trials, so it was not scored itself. Expect a lower score "
+            "on another day, with another person or with another amplifier."
         )
     elif not (about and about.scores):
         limits.append(
@@ -132,17 +140,18 @@ def _limits_of_scores(manifest: Manifest) -> list[str]:
 def _limits_at_rest(manifest: Manifest) -> list[str]:
     if manifest.commands is not None:
         return [
-            "The expected commands are for the day of training. On a later day, open the session "
-            "with a rest and give `--rest SECONDS`. Activity that training lacked gives more false "
-            "commands."
+            "The expected rates of commands apply to the day of training. On a later day, start "
+            "the session with a period of rest and give `--rest SECONDS`. Activity that the "
+            "training recordings did not contain causes more false commands."
         ]
     if manifest.goal != "classes":
         return []
     if any(folded(name) in NAMES_OF_REST for name in manifest.outputs):
         return [f"This model has seen rest only in cued trials, and has no threshold. {_AT_CUES}"]
     return [
-        "This model has never seen rest, going by the names of its classes. It names one of them, "
-        f"often confidently, while the person does nothing. {_AT_CUES}"
+        "This model has never seen rest, judging by the names of its classes. While the person "
+        "does nothing, the model still predicts one of its classes, often with high confidence. "
+        f"{_AT_CUES}"
     ]
 
 
@@ -166,15 +175,15 @@ def _facts(manifest: Manifest) -> dict[str, str]:
         "Channels": f"{len(manifest.channels)}, in microvolts: {listing(manifest.channels, 256)}",
         "Window": f"{manifest.n_times} samples at {manifest.sfreq:g} Hz, {manifest.tmin:g} to "
         f"{manifest.layout.tmax:g} s from {'the cue' if classes else 'the decoded moment'}",
-        "Also reads": f"smaller caps, other rates, and windows from {about.shortest:g} s"
+        "Also accepts": f"fewer channels, other rates, and windows of {about.shortest:g} s or more"
         if about
         else "",
         "Continuous filters": _filters(manifest),
         "Withholds decisions": "on a signal that is unlike the training signal"
-        if manifest.signal and not manifest.takes_any_signal
+        if manifest.checked_signal
         else "",
         "Adaptation": _adaptation(manifest) if classes else "",
-        "Chosen by the fit": listing(f"{key} {value}" for key, value in training.selected.items()),
+        "Chosen in training": listing(f"{key} {value}" for key, value in training.selected.items()),
         "Made with": f"rolandic {manifest.rolandic_version}, seed {training.seed}",
         "Digest": manifest.digest,
     }

@@ -1,6 +1,6 @@
-"""A saved model on disk: a manifest, safetensors weights, a model card and perhaps a graph.
+"""Reads and writes a model's folder: its manifest, weights, model card and, if needed, a graph.
 
-A Lightning checkpoint of ours is read like such a folder.
+Our Lightning checkpoints are read like such a folder.
 """
 
 import hashlib
@@ -40,13 +40,13 @@ _GRAPH_NOT_MADE = StoredGraph(sha256="0" * 64, difference=0)
 
 
 def files_of(model: Path) -> list[Path]:
-    """The files that a saved model or an export consists of."""
+    """Return the files that a saved model or an export consists of."""
     model = model_path(model)
     return [model / MANIFEST, model / CARD, *_payloads(model)] if model.is_dir() else [model]
 
 
 def check_destination(folder: Path, *, overwrite: bool, in_python: bool = False) -> None:
-    """Refuse to replace a model unasked, or to move in among other files."""
+    """Refuse a folder that contains other files, or a model unless `overwrite` is set."""
     another = f"{folder}-2"
     elsewhere = f"Choose a new folder, such as {another if in_python else override('out', another)}"
     if not folder.exists():
@@ -70,16 +70,16 @@ def check_destination(folder: Path, *, overwrite: bool, in_python: bool = False)
 
 
 def write_folder(folder: Path, manifest: Manifest, inference: "InferenceModule") -> Manifest:
-    """Save a model. Each has its own files, so writing the manifest swaps it in at once."""
+    """Save a model. Its files have unique names, so writing the manifest swaps it in atomically."""
     manifest, graph = _with_graph(manifest, inference)
     return _write(folder, _with_short_paths(manifest), inference.weights(), graph)
 
 
 def checkpoint_manifest(manifest: Manifest, decoder: "Decoder") -> str:
-    """Return the manifest as a checkpoint holds it."""
+    """Return the manifest's JSON as it is stored in a Lightning checkpoint."""
     from rolandic.deploy.inference_module import needs_graph
 
-    note = "These weights are from a checkpoint, which may lie anywhere in their training."
+    note = "These weights come from a Lightning checkpoint, so training may not have finished."
     training = manifest.training.changed(notes=(*manifest.training.notes, note))
     described = _with_architecture(manifest.changed(training=training), decoder)
     graph = _GRAPH_NOT_MADE if needs_graph(decoder) else None
@@ -87,7 +87,7 @@ def checkpoint_manifest(manifest: Manifest, decoder: "Decoder") -> str:
 
 
 def copy_for_others(folder: Path, copy: Path) -> None:
-    """Write the model again without its subjects' names. It still knows their recordings."""
+    """Copy a model without its subjects' names. The copy keeps their recordings' fingerprints."""
     manifest, weights = read_weights(folder)
     graph = _graph_path(folder, manifest).read_bytes() if manifest.graph else None
     known = manifest.training.history or TrainingHistory(complete=False)
@@ -98,12 +98,12 @@ def copy_for_others(folder: Path, copy: Path) -> None:
 
 
 def read_weights(folder: Path) -> tuple[Manifest, bytes]:
-    """The manifest and the safetensors of its InferenceModule, both as they were saved."""
+    """Return the manifest and the safetensors of a saved model, after verifying their checksum."""
     if is_checkpoint(folder := model_path(folder)):
         return read_checkpoint(folder)
     if folder.is_file():
         raise UserError(
-            f"{folder} is a file.", "This needs the `out` folder of `rolandic train`, or a .ckpt."
+            f"{folder} is a file.", "Give the `out` folder of `rolandic train`, or a .ckpt file."
         )
     if not (folder / MANIFEST).is_file():
         reason = f"it holds no {MANIFEST}" if folder.is_dir() else "there is no such folder"
@@ -119,7 +119,7 @@ def read_weights(folder: Path) -> tuple[Manifest, bytes]:
 
 
 def read_folder(folder: Path) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
-    """The manifest, and the module or graph once it has answered for one window."""
+    """Return the manifest and the module or graph, after running it on one test window."""
     manifest, weights = read_weights(folder)
     engine: InferenceModule | OnnxGraph | None = None
     if manifest.graph is not None:
@@ -131,7 +131,7 @@ def read_folder(folder: Path) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
             engine = rebuild(manifest, weights)
         window = np.random.default_rng(0).normal(size=(1, len(manifest.channels), manifest.n_times))
         if engine.answer(window.astype(np.float32)).shape != (1, len(manifest.outputs)):
-            raise ValueError("its weights give another number of outputs than its manifest")
+            raise ValueError("its weights and its manifest differ in the number of outputs")
     except Exception as error:  # options that do not fit the weights fail in many ways
         raise_unless_damage(error)
         cause = error.cause if isinstance(error, UserError) else " ".join(str(error).split())[:300]
@@ -201,9 +201,10 @@ def _read_graph(folder: Path, manifest: Manifest) -> "OnnxGraph":
 
     if is_checkpoint(folder):
         raise UserError(
-            f"{folder} holds a network of your own, but neither its code nor a graph of it.",
-            "Save it as a model first: add ckpt_path=FILE to its `rolandic train`, or call "
-            "rolandic.save on its module.",
+            f"{folder} contains the weights of your own network, but neither its code nor its "
+            "graph.",
+            "Save it as a model first: add ckpt_path=FILE to the `rolandic train` command that "
+            "wrote it, or call rolandic.save on the module.",
         )
     if not (path := _graph_path(folder, manifest)).is_file():
         raise UserError(f"{folder} is damaged: its graph, {path.name}, is missing.", RESTORE_IT)

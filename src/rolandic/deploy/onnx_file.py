@@ -1,4 +1,4 @@
-"""The self-describing ONNX file: sealing it, checking it and running it, all without torch."""
+"""Writes, checks and runs an ONNX file that contains its own manifest, all without torch."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -22,15 +22,16 @@ from rolandic.deploy.manifest import (
 )
 
 METADATA_KEY, INPUT = "rolandic", "windows"
-# A streaming graph holds the plain one, from INPUT to DECODED, amid parts whose names begin thus.
+# A streaming graph contains the plain graph, from INPUT to DECODED. The names of all its other
+# parts start with STREAMING_PART.
 STREAMING_PART, DECODED = "streaming/", "decoded"
-# The graph in a model's folder may give features too, by parts that an export leaves out.
+# The graph in a model's folder may also output features. An export leaves those parts out.
 FEATURES, _FEATURES_PART = "features", "for_features/"
 _ONLY_FATAL_LOGS = 4
 
 
 def session_of(content: bytes) -> onnxruntime.InferenceSession:
-    """Start a graph on one thread: a window is too small to share, and the amplifier needs one."""
+    """Start a graph on one thread, since a window is small and acquisition needs a free core."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = _ONLY_FATAL_LOGS
@@ -38,7 +39,7 @@ def session_of(content: bytes) -> onnxruntime.InferenceSession:
 
 
 class OnnxGraph:
-    """Runs a graph that starts at the window. `content` is the part of it that answers."""
+    """Runs a graph whose input is a window. `content` is the graph without its features output."""
 
     def __init__(self, content: bytes) -> None:
         self.content, self._with_features = content, None
@@ -60,8 +61,8 @@ class OnnxGraph:
         if self._with_features is None:
             raise UserError(
                 "this graph gives no features.",
-                "An export has none, so load the model's folder. A folder has none if version 0.2 "
-                "saved it, or if they do not export.",
+                "An export has no features, so load the model's folder instead. A folder has no "
+                "features if rolandic 0.2 saved it, or if they could not be exported.",
             )
         model = onnx.ModelProto.FromString(self._with_features)
         return session_of(_one_output(model, features=True))
@@ -88,7 +89,7 @@ def read_onnx(path: Path) -> tuple[Manifest, OnnxGraph]:
 
 
 def open_graph(content: bytes, manifest: Manifest, path: Path) -> OnnxGraph:
-    """Check and start the graph that a model's folder holds in place of code."""
+    """Check and start the graph that a model's folder contains in place of code."""
     _require_self_contained(_parsed(content, path), path)
     return _started(content, manifest, path)
 
@@ -101,7 +102,7 @@ def sealed_bytes(model: onnx.ModelProto, manifest: Manifest) -> bytes:
 
 
 def all_parts(message: Message) -> Iterator[Message]:
-    """Yield a protobuf message and all that it holds, however deep."""
+    """Yield a protobuf message and all the messages nested in it."""
     yield message
     for field, value in message.ListFields():
         if field.message_type is not None:
@@ -124,7 +125,7 @@ def floats(name: str, shape: Sequence[str | int | None] | None) -> onnx.ValueInf
 
 
 def rename_values(graph: onnx.GraphProto, names: dict[str, str]) -> None:
-    """Give values other names wherever a node takes or gives them, also in nested graphs."""
+    """Rename the inputs and outputs of the graph's nodes, including those of nested graphs."""
     for node in graph.node:
         for ends in (node.input, node.output):
             ends[:] = [names.get(name, name) for name in ends]
@@ -133,7 +134,7 @@ def rename_values(graph: onnx.GraphProto, names: dict[str, str]) -> None:
 
 
 def joined_with_features(model: onnx.ModelProto, features: onnx.ModelProto) -> bytes:
-    """Return one graph of the answer and the features. Weights that both read are kept once."""
+    """Return one graph that outputs predictions and features. Shared weights are stored once."""
 
     def value(weight: onnx.TensorProto) -> tuple[object, ...]:
         return weight.data_type, *weight.dims, numpy_helper.to_array(weight).tobytes()
@@ -170,7 +171,7 @@ def _one_output(model: onnx.ModelProto, *, features: bool) -> bytes:
 
 
 def _from_the_window_on(model: onnx.ModelProto, manifest: Manifest) -> bytes:
-    """Return the plain graph within a streaming one, which serves any rate, step and cue."""
+    """Extract the plain graph from a streaming graph, for use with any rate, step or cue."""
     nodes, weights = (
         [part for part in parts if not part.name.startswith(STREAMING_PART)]
         for parts in (model.graph.node, model.graph.initializer)
@@ -190,7 +191,7 @@ def _parsed(content: bytes, path: Path) -> onnx.ModelProto:
     try:
         return onnx.ModelProto.FromString(content)
     except DecodeError:
-        raise not_a_model(path, "it is truncated or damaged, or is no ONNX file") from None
+        raise not_a_model(path, "it is truncated or damaged, or is not an ONNX file") from None
 
 
 def _require_self_contained(model: onnx.ModelProto, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""Decoding a whole recording: at its cues, or in a sliding window."""
+"""Decodes a whole recording, at its cues or in a sliding window."""
 
 import logging
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ from rolandic.deploy.saved_model import UNLIKE, SavedModel, explain, filtered_fo
 
 log = logging.getLogger(__name__)
 
-_ARTEFACTS = 0.05  # the share of windows that blinks and movements may cost
+_ARTEFACTS = 0.05  # the share of withheld windows that blinks and movements can explain
 _MOST_TO_ALIGN = 200  # windows
 
 
@@ -83,7 +83,7 @@ def decode_recording(
         starts, predictions = _decode(sliding, signal, np.array(grid, np.int64))
         return Decoded(*command_table(manifest, today, starts, predictions, cues))
     if manifest.commands is not None:
-        log.info("This model is self-paced; --commands gives its commands.")
+        log.info("This model is self-paced. Add --commands to get its commands.")
     if manifest.goal == "coordinates":
         decoded = _sliding(model, signal, every)
         # Most recordings that are decoded have no tracked movement to compare with.
@@ -101,7 +101,8 @@ def decode_recording(
     present = listing(f"'{label}'" for label in sorted({one.label for one in signal.events}))
     log.warning(
         f"{signal.origin} has none of the events {listing(reader.markers)} (it has "
-        f"{present or 'no events'}), so a window slides over it. --label MARKER=CLASS names others."
+        f"{present or 'no events'}), so it is decoded in a sliding window. To use other events as "
+        "cues, add --label MARKER=CLASS."
     )
     return _sliding(sliding, signal, every)
 
@@ -109,7 +110,7 @@ def decode_recording(
 def _on_its_cap(
     checkpoint: SavedModel, recording: Recording, labels: Mapping[str, str] | None, *, at_cues: bool
 ) -> SavedModel:
-    """Return a pretrained checkpoint for the recording's sound channels and its trials' length."""
+    """Return a pretrained checkpoint for the recording's good channels and its trials' length."""
     manifest, window = checkpoint.manifest, None
     if at_cues:
         window = window_of_trials(manifest, recording, CueReader(manifest, labels))
@@ -120,7 +121,7 @@ def _on_its_cap(
 
 
 def _spread_over_trials(signal: Recording, reader: CueReader, n_times: int) -> SlidingWindows:
-    """Return sound windows from the first cue to the last. Before it, a cap is often being set."""
+    """Return usable windows between the first cue and the last, which skips the cap's set-up."""
     onsets = [event.onset for event in signal.events if reader.read(event)]
     first, last = np.array([min(onsets, default=0), max(onsets, default=np.inf)]) * signal.sfreq
     starts = np.arange(0, signal.n_samples - n_times + 1, max(1, n_times // 8))
@@ -137,7 +138,7 @@ def _find_cues(recording: Recording, reader: CueReader) -> dict[int, Cue]:
             continue
         sample = round((event.onset + recording.cue_delay) * recording.sfreq)
         if sample in cues:
-            log.warning(f"Events coincide at {event.onset:g} s; they make one trial.")
+            log.warning(f"Events coincide at {event.onset:g} s, so they count as one trial.")
             cue = cue if cue.label == cues[sample].label else replace(cue, label=None)
         cues[sample] = cue
     return dict(sorted(cues.items()))
@@ -162,7 +163,7 @@ def _at_cues(model: SavedModel, signal: Recording, cues: Mapping[int, Cue]) -> D
 def _within_their_trials(
     signal: Recording, cues: Mapping[int, Cue], manifest: Manifest
 ) -> dict[int, Cue]:
-    """Move a ready-cut trial's cue by the sample or two that resampling has rounded it out by."""
+    """Undo resampling's rounding, which can shift a window a sample or two out of its epoch."""
     tried = np.array(list(cues))[:, None] + [0, -1, 1, -2]
     verdicts = judge_windows(signal, tried.ravel() + manifest.first_sample, manifest.n_times)
     first_whole = (verdicts.outside | verdicts.broken).reshape(tried.shape).argmin(axis=1)
@@ -182,7 +183,7 @@ def _sliding(model: SavedModel, signal: Recording, step: float) -> Decoded:
 def _decode(
     model: SavedModel, signal: Recording, starts: Indices, offset: int = 0
 ) -> tuple[Indices, Array]:
-    """Return the starts and predictions of the windows that can be decoded; warn of the rest."""
+    """Return the starts and predictions of the windows that can be decoded. Warn of the others."""
     n_times = model.manifest.n_times
     verdicts = judge_windows(signal, starts, n_times, offset)
     reasons = {
@@ -211,7 +212,7 @@ def _decode(
         )
     finite = np.isfinite(predictions).all(axis=1)
     if n_broken := np.count_nonzero(~finite) - len(unlike):
-        log.warning(f"Left out {n_broken} window(s) without a finite answer.")
+        log.warning(f"Left out {n_broken} window(s) on which the model's output is not finite.")
     return starts[whole][finite], predictions[finite]
 
 

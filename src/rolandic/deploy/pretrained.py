@@ -1,4 +1,4 @@
-"""A pretrained checkpoint meets a stranger's recording: another cap, rate, window and classes."""
+"""Applies a pretrained checkpoint to a recording with another cap, rate, window or markers."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -52,7 +52,7 @@ def shipped_manifests() -> dict[str, Manifest]:
 
 
 def usable_channels(recording: Recording) -> list[str]:
-    """Return the sound scalp channels. A checkpoint does without the others."""
+    """Return the scalp channels that are neither marked as bad nor flat."""
     unsound = {*recording.bads, *still_channels(recording)}
     return [name for name in recording.channels_of("eeg") if name not in unsound]
 
@@ -60,7 +60,8 @@ def usable_channels(recording: Recording) -> list[str]:
 def channels_read(manifest: Manifest, cap: Sequence[str]) -> tuple[str, ...]:
     """Return the checkpoint's channels in the cap's order, or none if they do not suffice.
 
-    A channel needs its mirror image, since a side without channels would seem to be the quiet one.
+    A channel is used only with its mirror image on the other hemisphere. Otherwise, the side with
+    fewer channels would look like the side with less power.
     """
     places = match_channels(cap, manifest.channels)
     known = [manifest.channels[at] for at in dict.fromkeys(places) if at is not None]
@@ -71,7 +72,7 @@ def channels_read(manifest: Manifest, cap: Sequence[str]) -> tuple[str, ...]:
 
 
 def can_be_carried(opened: object, manifest: Manifest) -> TypeGuard["InferenceModule"]:
-    """Whether it is a checkpoint's folder. An export holds one cap, rate and window."""
+    """Return whether the model is a checkpoint's folder. An export's cap and window are fixed."""
     return manifest.pretrained is not None and hasattr(opened, "decoder")
 
 
@@ -82,29 +83,32 @@ def opened_for(
     sfreq: float | None = None,
     window: Window | None = None,
 ) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
-    """Return a model for what the user asks of it, which only a checkpoint can change."""
+    """Apply the user's channels, rate and window, which only a pretrained checkpoint allows."""
     asked = {"--channels": channels, "--sfreq": sfreq, "--window": window}
     if not (given := [flag for flag, value in asked.items() if value is not None]):
         return manifest, opened
     if not can_be_carried(opened, manifest):
-        remedy = "`rolandic train init=MODEL` carries a saved model over to another recording."
+        remedy = "To fit a saved model to another recording, use `rolandic train init=MODEL`."
         if given == ["--sfreq"]:
             remedy = "Add --streaming for a graph that starts at the amplifier's samples."
         raise UserError(
             f"{' and '.join(given)} would have no effect, since this model has its own channels, "
-            f"rate and window. Only the checkpoints ({listing(SHIPPED)}) take others.",
+            f"rate and window. Only the pretrained checkpoints ({listing(SHIPPED)}) can change "
+            "them.",
             remedy,
         )
     if channels and len(set(map(standard_name, channels))) < len(channels):
-        raise UserError(f"--channels names a channel twice: {listing(channels, 64)}.", "Drop one.")
+        raise UserError(
+            f"--channels names a channel twice: {listing(channels, 64)}.", "Name each channel once."
+        )
     manifest, module = carried_over(manifest, opened, channels, sfreq, window)
     if window and manifest.pretrained:
         manifest = manifest.changed(pretrained=manifest.pretrained.changed(window_is_chosen=True))
     places = match_channels(channels or (), manifest.channels)
     if unread := [name for name, at in zip(channels or (), places, strict=True) if at is None]:
         log.warning(
-            f"The checkpoint does not know {listing(unread)}, or lacks their mirror images. So the "
-            f"model takes only {listing(manifest.channels, 64)}."
+            f"The checkpoint does not know {listing(unread)}, or lacks their mirror images on the "
+            f"other hemisphere. The model uses only {listing(manifest.channels, 64)}."
         )
     return manifest, module
 
@@ -140,7 +144,7 @@ def carried_over(
         **layout.model_dump(include={"channels", "sfreq", "n_times", "tmin"}),
         model=manifest.model.changed(channels=layout.channels, passband=layout.passband),
         filter=ContinuousFilter(sections=sections.tolist(), zero_phase=manifest.filter.zero_phase),
-        adaptation=day and _day_on(day, kept, shorter),
+        adaptation=day and _reference_for(day, kept, shorter),
         signal=signal and for_any_amplifier(signal, kept, layout),
     )
     return changed, InferenceModule(fit.decoder, None)
@@ -156,7 +160,7 @@ def carrying_matrix(manifest: Manifest, windows: Windows) -> Array | None:
     if not len(alive):
         return None
     plane, today = TangentPlane(np.array(day.covariance)), mean_covariance(covariances)
-    # Adaptation allows for an average reference, but only while it can see one.
+    # Adaptation corrects for an average reference itself, and this matrix would hide it.
     return (
         None if plane.is_averaged(today) else (plane.root @ inverse_root(today)).astype(np.float32)
     )
@@ -172,7 +176,8 @@ def how_it_reads(manifest: Manifest, *, adapts: bool) -> str:
 
 
 def window_of_epochs(manifest: Manifest, epochs: mne.BaseEpochs) -> Window | None:
-    """An EpochsArray starts at zero unless it is told otherwise, which says nothing of the cue."""
+    """Return the checkpoint's window for these epochs, or None if its own window fits."""
+    # An EpochsArray starts at zero by default, which says nothing about the time of the cue.
     first = 0.0
     if isinstance(epochs, mne.EpochsArray) and not epochs.tmin:
         is_as_long = abs(epochs.tmax * manifest.sfreq - manifest.n_times) <= 2
@@ -191,7 +196,7 @@ def _window_within(manifest: Manifest, first: float, last: float) -> Window | No
 
 
 def window_of_trials(manifest: Manifest, recording: Recording, reader: CueReader) -> Window | None:
-    """Return a shorter window, where the recording's trials end before the checkpoint's does."""
+    """Return a shorter window if the recording's trials end before the checkpoint's window does."""
     cues = {name: set[str]() for name in manifest.outputs}
     for event in recording.events:
         if (cue := reader.read(event)) and cue.label:
@@ -209,8 +214,8 @@ def require_window(manifest: Manifest, window: Window) -> None:
         raise UserError(
             f"{about.name} needs a window of at least {about.shortest:g} s, between {_SPAN[0]:g} "
             f"and {_SPAN[1]:g} s from the cue, but this one runs from {start:.3g} to {stop:.3g} s.",
-            f"It has learned from {own.tmin:g} to {own.tmax:g} s. For shorter trials, train a "
-            "model of your own.",
+            f"The checkpoint was trained on {own.tmin:g} to {own.tmax:g} s. For shorter trials, "
+            "train a model of your own.",
         )
 
 
@@ -233,9 +238,9 @@ def require_its_classes(manifest: Manifest, recording: Recording) -> None:
     raise UserError(
         f"{name} decodes {' against '.join(outputs)}, but the classes of {recording.origin} seem "
         f"to be {listing(classes)}.",
-        f"{''.join(others)}If they mean the same, say so with --label MARKER={outputs[0]} and "
-        f"--label MARKER={outputs[1]}. `rolandic train init={name}` learns other classes from "
-        "labelled trials, and --slide ignores the cues.",
+        f"{''.join(others)}If these are the checkpoint's classes under other names, add --label "
+        f"MARKER={outputs[0]} and --label MARKER={outputs[1]}. To learn other classes from "
+        f"labelled trials, use `rolandic train init={name}`. To ignore the cues, add --slide.",
     )
 
 
@@ -253,18 +258,19 @@ def _layout(
     own, name = manifest.layout, manifest.pretrained.name
     channels = own.channels if cap is None else channels_read(manifest, cap)
     if not channels:
-        given = listing(standard_names(cap or ()), 24) or "no sound scalp channel"
+        given = listing(standard_names(cap or ()), 24) or "no usable scalp channel"
         raise UserError(
-            f"{name} needs a sound EEG channel over the motor cortex on each side, in mirrored "
-            f"places, but it is given {given}.",
-            f"C3, Cz and C4 are enough, and it knows {listing(own.channels, 64)} by these names. "
-            "For another cap, train a model of your own, as `rolandic inspect` suggests.",
+            f"{name} needs a usable EEG channel over the motor cortex on each side, at mirrored "
+            f"positions, but it was given {given}.",
+            "C3, Cz and C4 are enough. The checkpoint knows these channel names: "
+            f"{listing(own.channels, 64)}. For another cap, train a model of your own, as "
+            "`rolandic inspect` suggests.",
         )
     sfreq = own.sfreq if sfreq is None else sfreq
     if not _RATES[0] <= sfreq <= _RATES[1]:
         raise UserError(
             f"{name} reads rates from {_RATES[0]:g} to {_RATES[1]:g} Hz, and not {sfreq:g} Hz.",
-            "Give the rate of the windows that it will get.",
+            "Give the sampling rate of the windows that the model will decode.",
         )
     start, stop = window or (own.tmin, own.tmax)
     require_window(manifest, (start, stop))
@@ -281,7 +287,9 @@ def _layout(
     )
 
 
-def _day_on(day: ReferenceStatistics, kept: list[int], shorter: float) -> ReferenceStatistics:
-    """Return what adaptation aims at on these channels, in windows that many times `shorter`."""
-    day = LaterDay.of(day, kept, range(len(day.logit_centre)), kept, len(kept)).before
-    return day.changed(scatter=day.scatter * shorter)
+def _reference_for(
+    trained: ReferenceStatistics, kept: list[int], shorter: float
+) -> ReferenceStatistics:
+    """Return the statistics for the `kept` channels, and for windows `shorter` times shorter."""
+    narrowed = LaterDay.of(trained, kept, range(len(trained.logit_centre)), kept, len(kept)).before
+    return narrowed.changed(scatter=narrowed.scatter * shorter)

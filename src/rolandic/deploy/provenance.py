@@ -1,6 +1,6 @@
-"""Whether a model has seen a person, for `init`, `weights` and every estimate.
+"""Finds out whether a model was trained on a person, for `init`, `weights` and every estimate.
 
-A recording is known by its signal. In a public dataset, a person is also known by their name.
+A recording is recognised by its signal. In a public dataset, a person is also recognised by name.
 """
 
 import hashlib
@@ -36,14 +36,14 @@ class Seen(NamedTuple):
 
 @dataclass(frozen=True)
 class Start:
-    """What a model knows before its fit: all that its base and its given weights have learned."""
+    """What a model was trained on before its fit, through its base model or its given weights."""
 
     history: TrainingHistory
     saved: tuple[Manifest, ...]  # the models that it starts from
 
     @classmethod
     def of(cls, config: ModelConfig, base: Manifest | None = None) -> Self:
-        """A base holds all the weights, so beside it those that the config names do not count."""
+        """Collect the history. A base model replaces any starting weights that the config names."""
         if base is not None:
             return cls(_history_of(base), (base,))
         folders = [saved_model_of(weights) for weights in config.starting_weights]
@@ -54,7 +54,10 @@ class Start:
         return cls(history, saved)
 
     def has_seen(self, loader: TrialLoader, subject: str) -> Seen:
-        """It raises if the subject cannot be read, or has implants that the weights do not know."""
+        """Return whether the starting weights were trained on the subject, and on which runs.
+
+        This raises if the subject cannot be read, or has another implant than the weights had.
+        """
         if not self.saved:
             return Seen(False, set())
         loader, subject = loader.at_home(subject)
@@ -75,14 +78,15 @@ class Start:
             if manifest.pretrained or subject not in training.subjects:
                 raise UserError(
                     f"the starting weights are from subject(s) {listing(training.subjects)}, and "
-                    f"subject {subject}'s implanted contacts lie elsewhere, whatever their names.",
+                    f"subject {subject}'s implanted contacts lie elsewhere, even if their names "
+                    "match.",
                     "Start from this person's own model. "
                     f"{how_to_accept('implants', loader.accept)}",
                 )
 
 
 def helped_to_choose(history: TrainingHistory, loader: TrialLoader, subject: str) -> bool:
-    """Whether the subject holds a recording by whose scores the model's options were chosen."""
+    """Return whether a recording of the subject was used to choose the model's options."""
     if not history.chosen_on:
         return False
     signal = loader.without_cleaning().load(subject, on_disk=True).fingerprint
@@ -100,7 +104,7 @@ def history_of_trials(trials: Trials, source: Source | None = None) -> TrainingH
 
 
 def history_in_python(trials: Trials | None) -> TrainingHistory:
-    """Do the same for trials that the user has cut. None stands for data that we have not seen."""
+    """Return the history for trials that the user has cut. None stands for unknown data."""
     if trials is None:
         return TrainingHistory(complete=False)
     if trials.fingerprint is None:
@@ -112,7 +116,7 @@ def history_in_python(trials: Trials | None) -> TrainingHistory:
 
 
 def _history_of(manifest: Manifest) -> TrainingHistory:
-    """A model of an earlier format has less to go by."""
+    """Return a saved model's history. Formats 1 and 2 recorded less, so theirs is inferred."""
     training = manifest.training
     if training.history is not None:
         return training.history
@@ -134,14 +138,14 @@ def _is_named(history: TrainingHistory, source: Source, subject: str) -> bool:
 
 
 def _digests(recording: Recording) -> set[str]:
-    """Format 2 knew a recording by where each channel's first samples rise and fall."""
+    """Return format 2's fingerprints, which hash where each channel's first samples rise."""
     rows = [row for row, kind in enumerate(recording.kinds) if kind in BRAIN_KINDS]
     rises = np.diff(recording.signal[rows, :2048]) > 0
     return {hashlib.sha256(np.packbits(row).tobytes()).hexdigest()[:12] for row in rises}
 
 
 def _trained_objects(config: ModelConfig) -> Iterator[bool]:
-    """For each module that was passed from Python, whether training has left traces in it."""
+    """Yield signs of earlier training in the modules that were passed from Python."""
     options = [leaf.options for leaf in config.leaves]
     for module in map(load_factory, filter(is_given, values_of(options, *CODE_KEYS))):
         if not isinstance(module, type) and hasattr(module, "named_buffers"):

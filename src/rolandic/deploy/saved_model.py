@@ -1,6 +1,6 @@
-"""`rolandic.load`: a saved folder or an ONNX file, ready to decode.
+"""`rolandic.load`, which opens a saved folder or an ONNX file for decoding.
 
-The model brings a recording to its own channels, units, rate and filters, just as in training. It
+The model converts a recording to the channels, units, rate and filters of its training. It
 withholds its decision on a signal that is unlike the training signal, and says why.
 """
 
@@ -62,15 +62,18 @@ _VALUES_IN_A_BATCH = 2**19
 class SavedModel:
     """A trained decoder, as `load` returns it.
 
-    Like the ONNX graph, it starts at the window: the continuous filters must have run, as they
-    have in trials cut from `preprocess(raw)`. A trial that has a flat or railed stretch, or
-    whose signal is unlike the training signal, gets a warning and no decision: equal probabilities,
-    the class `""`, or NaN coordinates.
+    Like the ONNX graph, the model takes windows to which the continuous filters have already been
+    applied. To get such windows, cut the trials from `preprocess(raw)`.
+
+    A trial gets a warning and no decision if it has a flat or railed stretch, or if its signal is
+    unlike the training signal. Such a trial has equal probabilities, the class `""`, or NaN
+    coordinates.
 
     Attributes
     ----------
     manifest : Manifest
-        Its `channels`, `sfreq`, `n_times`, `tmin`, `goal` and `outputs`, and how it was trained.
+        Describes the model's `channels`, `sfreq`, `n_times`, `tmin`, `goal` and `outputs`, and how
+        it was trained.
     """
 
     adapting = False
@@ -79,14 +82,14 @@ class SavedModel:
         self,
         manifest: Manifest,
         engine: Callable[[Array], Array],
-        opened: "InferenceModule | OnnxGraph | None" = None,  # what stands behind the engine
+        opened: "InferenceModule | OnnxGraph | None" = None,  # the module or graph of the engine
     ) -> None:
         self.manifest, self._opened = manifest, opened
         self._check = None
-        if manifest.signal is not None and not manifest.takes_any_signal:
-            self._check = SignalCheck(manifest.signal, adapting=self.adapting)
+        if manifest.checked_signal is not None:
+            self._check = SignalCheck(manifest.checked_signal, adapting=self.adapting)
         self._engine = engine
-        self._told = False
+        self._has_warned = False
         self._carried: dict[Hashable, SavedModel] = {}
 
     def __repr__(self) -> str:
@@ -106,7 +109,7 @@ class SavedModel:
         trials : mne.Epochs or array
             Epochs, or `(n_trials, n_chans, n_times)` in microvolts.
         channels : sequence of str, optional
-            The names of an array's rows, where they are not `manifest.channels`.
+            The channel names of an array, if they differ from `manifest.channels`.
 
         Returns
         -------
@@ -121,14 +124,14 @@ class SavedModel:
     def predict_proba(
         self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None = None
     ) -> Array:
-        """The probability of each class.
+        """Return the probability of each class for each trial.
 
         Parameters
         ----------
         trials : mne.Epochs or array
             Epochs, or `(n_trials, n_chans, n_times)` in microvolts.
         channels : sequence of str, optional
-            The names of an array's rows, where they are not `manifest.channels`.
+            The channel names of an array, if they differ from `manifest.channels`.
 
         Returns
         -------
@@ -142,16 +145,16 @@ class SavedModel:
     def features(
         self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None = None
     ) -> Array:
-        """Return what the model's last layer reads for each trial.
+        """Return the input of the model's last layer for each trial.
 
-        The trials are taken and checked as by `predict`. One that gets no decision has NaN.
+        The trials are checked as in `predict`. A trial without a decision has NaN features.
 
         Parameters
         ----------
         trials : mne.Epochs or array
             Epochs, or `(n_trials, n_chans, n_times)` in microvolts.
         channels : sequence of str, optional
-            The names of an array's rows, where they are not `manifest.channels`.
+            The channel names of an array, if they differ from `manifest.channels`.
 
         Returns
         -------
@@ -174,9 +177,9 @@ class SavedModel:
     def module(self) -> "nn.Module":
         """A copy of the torch module, in eval mode, for a model of a built-in family.
 
-        It maps windows `(batch, n_chans, n_times)` in microvolts, on `manifest.channels`, to logits
-        or coordinates, and checks nothing. Where a cleaning matrix or a front end stands before the
-        family's own module, that is the attribute `decoder`.
+        The module maps windows `(batch, n_chans, n_times)` in microvolts, on `manifest.channels`,
+        to logits or coordinates. It does not check its input. If a cleaning matrix or a front end
+        (alignment or resampling) comes first, the family's own module is the attribute `decoder`.
         """
         if not hasattr(opened := self._unadapted("module"), "scoring_module"):
             raise UserError(
@@ -187,10 +190,10 @@ class SavedModel:
         return opened.scoring_module()
 
     def adapted(self, step: float | None = None) -> "SavedModel":
-        """A model that follows one session without labels. This one stays as it is.
+        """Return a model that adapts to one session without labels. This model is not changed.
 
-        It learns from every window that it answers, so give it each once, in the order of
-        recording, and make a new one for each session.
+        The new model updates itself with every window that it decodes. Give it each window once, in
+        the order of recording, and call `adapted` again for each new session.
 
         Parameters
         ----------
@@ -209,24 +212,25 @@ class SavedModel:
             )
         if step is not None and not 0 < step < np.inf:
             raise UserError(f"step is {step}.", "Give the seconds between two sliding windows.")
-        if manifest.adaptation is None and not self._told:
-            self._told = True
+        if manifest.adaptation is None and not self._has_warned:
+            self._has_warned = True
             log.warning(
-                "This model keeps no record of its training trials, as none of format 1 does. So "
-                "adaptation only re-centres its output at cues, and leaves sliding windows as "
-                "they are. Train it again to have its input re-aligned too."
+                "This model keeps no record of its training trials (models of format 1 never do). "
+                "Adaptation therefore only re-centres the output on cued trials, and does not "
+                "change sliding windows. Train the model again to have its input aligned too."
             )
         return _AdaptedModel(self, step)
 
     def adapted_behind(self, matrix: Array | None, step: float | None = None) -> "SavedModel":
-        """As `adapted`, but every window first passes this matrix on its channels."""
+        """Return a model like `adapted`, which first multiplies each window by this matrix."""
         return _AdaptedModel(self, step, matrix)
 
     def preprocess(self, raw: mne.io.BaseRaw) -> mne.io.RawArray:
-        """A copy of `raw` with the model's channels, rate and continuous filters.
+        """Return a copy of `raw` with the model's channels, rate and continuous filters.
 
-        It keeps the clock, annotations and montage. Projectors are applied, flat and marked
-        channels are interpolated, and dead stretches are annotated as bad.
+        The copy keeps the times, annotations and montage. Projectors are applied, and channels that
+        are flat or marked as bad are interpolated. Flat, railed or missing stretches are annotated
+        as bad.
 
         Parameters
         ----------
@@ -239,7 +243,7 @@ class SavedModel:
         return to_raw(filtered_for(manifest, recording), raw, manifest.model.passband)
 
     def on_cap(self, channels: Sequence[str], window: Window | None = None) -> "SavedModel":
-        """A pretrained checkpoint for these channels. Any other model stays as it is."""
+        """Return a pretrained checkpoint for these channels, or any other model unchanged."""
         if (key := (tuple(channels), window)) not in self._carried:
             self._carried[key] = self._carried_over(channels, window)
         return self._carried[key]
@@ -264,11 +268,11 @@ class SavedModel:
         return self.on_cap(sound, window_of_epochs(self.manifest, trials))
 
     def answer(self, windows: Windows) -> Array:
-        """Probabilities or coordinates (windows, outputs) for float32 windows, unchecked."""
+        """Return probabilities or coordinates (windows, outputs), without checking the windows."""
         return self._in_batches(self._engine, windows, len(self.manifest.outputs))
 
     def decide(self, windows: Windows) -> tuple[Array, dict[int, Unlike]]:
-        """`answer`, but NaN for windows unlike the training signal; and for each of those, why."""
+        """Return `answer` with NaN for windows unlike the training signal, and the reasons."""
         unlike = self._check(windows) if self._check else {}
         if not unlike:
             return self.answer(windows), unlike
@@ -280,7 +284,7 @@ class SavedModel:
     def _decide_trials(
         self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
     ) -> tuple[Array, Array]:
-        """A row for each trial, and which trials have no decision."""
+        """Return the predictions, and a mask of the trials that have no decision."""
         if (suited := self._for_trials(trials, channels)) is not self:
             return suited._decide_trials(trials, channels)
         windows, live, left_out = self._taken(trials, channels)
@@ -292,11 +296,11 @@ class SavedModel:
     def _taken(
         self, trials: ArrayLike | mne.BaseEpochs, channels: Sequence[str] | None
     ) -> tuple[Array, Array, Array]:
-        """Return the model's windows, the indices of the live ones, and a mask of the dead."""
+        """Return the model's windows, the indices of the usable ones, and a mask of the others."""
         manifest = self.manifest
         layout = manifest.layout.changed(channels=manifest.channels)
         use: Use = "as_they_are" if manifest.takes_any_signal else "predict"
-        remedy = "Cut them from `model.preprocess(raw)` for the same answers as in training."
+        remedy = "Cut the trials from `model.preprocess(raw)`, which filters as training did."
         if isinstance(trials, mne.BaseEpochs):
             windows, dead, _ = epoch_trials(layout, trials, use, remedy)
         else:
@@ -304,7 +308,7 @@ class SavedModel:
         return windows, np.flatnonzero(~dead), dead.copy()
 
     def _withhold(self, unlike: dict[int, Unlike], live: Array, left_out: Array) -> None:
-        """Mark the live trials that are unlike the training signal as left out, and say why."""
+        """Mark the trials that are unlike the training signal as left out, and warn of them."""
         if unlike:
             left_out[rows := live[list(unlike)]] = True
             cause, remedy = explain(unlike.values(), self.manifest, self.adapting, in_python=True)
@@ -325,7 +329,7 @@ class SavedModel:
         if self._opened is None:
             raise UserError(
                 f"an adapted model has no fixed `{wanted}`, since it changes with every window.",
-                "Ask the model that `load` returned.",
+                "Use the model that `load` returned instead.",
             )
         return self._opened
 
@@ -356,17 +360,18 @@ class _AdaptedModel(SavedModel):
 def load(
     path: str | os.PathLike[str], *, accept: Sequence[str] = (), window: Window | None = None
 ) -> SavedModel:
-    """Open a saved model of any release. No code of the file's is run.
+    """Open a saved model from any release. Loading never runs code from the file.
 
     Parameters
     ----------
     path : path
-        A folder from `train` or `save`, or an ONNX file from `export`, which needs no torch.
-        The name of a shipped checkpoint, such as `"left_right"`, gives a model that takes any cap.
+        A folder from `train` or `save`, or an ONNX file from `export`. An ONNX file needs no torch.
+        You can also give the name of a pretrained checkpoint, such as `"left_right"`, which works
+        with other caps too.
     accept : sequence of str
-        `["signal"]` has it decide on any signal, also on one that is unlike the training signal.
+        With `["signal"]`, the model also decides on a signal that is unlike the training signal.
     window : (float, float), optional
-        For a checkpoint, the seconds from the cue that it reads, if not its own.
+        For a pretrained checkpoint, another window to decode, in seconds from the cue.
 
     Returns
     -------
@@ -393,7 +398,7 @@ def _opened(where: Path) -> tuple[Manifest, "InferenceModule | OnnxGraph"]:
 
 
 def filtered_for(manifest: Manifest, recording: Recording, scale: float = 1.0) -> Recording:
-    """Return the recording as the model takes it. `scale` is what the user has already applied."""
+    """Return the recording preprocessed for the model. `scale` has already been applied."""
     remedy = "The model needs every channel that it was trained on; `rolandic inspect` lists them."
     notes: list[str] = []
     picked = fitted_channels(
@@ -432,21 +437,25 @@ def explain(
     alike = [one for one in verdicts if one.measure == measure]
     factor = float(np.median([one.factor for one in alike]))
     channel = manifest.model.channels[Counter(one.channel for one in alike).most_common(1)[0][0]]
-    size = f"{factor:.3g} times as large" if factor > 1 else f"{1 / factor:.3g} times smaller"
-    size += " as" if factor > 1 else " than"
+    size = (
+        f"{factor:.3g} times as large as" if factor > 1 else f"{1 / factor:.3g} times smaller than"
+    )
     if measure == "level":
         cause, remedy = f"its amplitude is {size} in training", f"{_CAP} Check the units too."
         if manifest.goal == "classes" and not adapting:
-            remedy += f" If only the gain has changed, {'adapted()' if in_python else '--adapt'}"
-            remedy += " follows it."
+            adapt = "adapted()" if in_python else "--adapt"
+            remedy += f" If only the gain has changed, {adapt} corrects for it."
     elif measure in ("loudest", "quietest"):
-        cause = f"{channel} is {size} in training, against the other channels"
-        remedy = "Mend that electrode. In a file, mark it as bad to have it interpolated."
+        cause = f"{channel} is {size} in training, relative to the other channels"
+        remedy = "Check that electrode. In a file, mark it as bad to have it interpolated."
     elif factor > 1:
-        cause = "it looks like noise, whose channels and rhythms lack the training signal's pattern"
+        cause = "it looks like noise, without the correlations and rhythms of the training signal"
         remedy = f"{_CAP} Check the channels' names and order too."
     else:
         cause = "its channels are far more alike, or its waves far slower, than in training"
-        remedy = f"{_CAP} Check for bridges of gel too."
+        remedy = f"{_CAP} Check for gel bridges between electrodes too."
     accept = 'load(..., accept=["signal"])' if in_python else "--accept signal"
-    return cause, f"{remedy} Or train again on such a signal. {accept} decodes it all the same."
+    return cause, (
+        f"{remedy} If the signal is correct, train again on such a signal. To decode it anyway, "
+        f"use {accept}."
+    )
