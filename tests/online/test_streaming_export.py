@@ -132,7 +132,7 @@ def test_an_accepted_risk_lets_any_signal_through(files, exports, tmp_path):
         (125, 512, 0.1, 512, "The step is 1 s, not 0.1 s.*preprocess.resample=128"),
         (1000, 1017.25, 4, 4069, ""),
         (160, 160, 1e-9, 1, "The step is 0.00625 s"),
-        (1000, 250, 0.1, 25, "holds nothing above 125 Hz"),
+        (1000, 250, 0.1, 25, "contains nothing above 125 Hz"),
     ],
 )
 def test_a_step_is_rounded_to_whole_samples(model, caplog, own, sfreq, step, chunk, warning):
@@ -148,7 +148,7 @@ def test_a_step_is_rounded_to_whole_samples(model, caplog, own, sfreq, step, chu
         ("--sfreq 500", "--sfreq would have no effect"),
         ("--step 0.2 --accept signal", "--step and --accept would have no effect"),
         ("--streaming --sfreq 50", "at least 80"),
-        ("--streaming --sfreq 1e9", "no amplifier's rate"),
+        ("--streaming --sfreq 1e9", "not a valid sampling rate"),
         ("--streaming --sfreq nan", "not a number above zero"),
         ("--streaming --sfreq 1017.25", "Give --step 4"),
         ("--streaming --sfreq 499.97", "train again with preprocess.resample=124.9925"),

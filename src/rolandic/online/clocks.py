@@ -1,8 +1,8 @@
-"""Time in a live session: whether the signal's stamps can be trusted, and where markers fall in it.
+"""Checks the time stamps of a live signal, and finds where markers fall in that signal.
 
-A stamp's lead is how far it lies ahead of its arrival, on this computer's clock. Delay in transport
-only lowers the lead. So a stamp from the future proves a wrong clock, while one from the past may
-have a wrong clock or a slow way.
+A stamp's lead is how far the stamp lies ahead of its arrival, on this computer's clock. Delay in
+transport can only lower the lead. A stamp from the future therefore proves that a clock is wrong,
+while a stamp from the past may come from a wrong clock or from a slow connection.
 """
 
 import logging
@@ -26,13 +26,14 @@ OTHER_CLOCK = 60.0  # seconds: no delay in delivery explains more
 _FUTURE = 0.1  # seconds by which a marker's stamp may precede it
 _LATE_MARKER, _LATE_SIGNAL = 0.5, 1.0  # seconds that are still an ordinary delay
 _RECENT, _FRESH, _SETTLING = 10.0, 1.5, 1.5  # seconds
-_STEADY, _PACE = 0.1, 0.05  # the lead of a real-time signal moves less: in seconds, and in each
+# The lead of a real-time signal moves by less than this many seconds, or seconds per second.
+_STEADY, _PACE = 0.1, 0.05
 _FAR_BEYOND_ANY_BACKLOG = 3600.0  # seconds
-_REMEDY = "Have both programs stamp with LSL's local_clock()."
+_REMEDY = "Make both programs take their time stamps from LSL's local_clock()."
 
 
 class Timing:
-    """Holds samples back while their stamps may show a loss, or a rate other than the declared."""
+    """Delays samples until it is clear whether their stamps show a loss or a wrong rate."""
 
     def __init__(self, manifest: Manifest, sfreq: float, max_gap: float) -> None:
         self._reader, self._rate = StampReader(sfreq, max_gap), _RateCheck(sfreq)
@@ -68,7 +69,8 @@ class Timing:
             self.faults.add("unstamped")
             log.warning(
                 f"The signal's time stamps {unstamped}, so its samples are timed by counting and "
-                "lost ones go unseen. Check the clock of the program that sends it."
+                "lost samples cannot be detected. Check the clock of the program that sends the "
+                "signal."
             )
         return ready, timed
 
@@ -100,7 +102,8 @@ class _RateCheck:
         if found.is_clear:
             raise UserError(
                 f"the stream {fault} Its rate or its clock is wrong, or it keeps losing samples.",
-                f"Correct the program that sends it. If the stamps are right: --sfreq {rate:.1f}",
+                "Correct the program that sends the stream. If the time stamps are right, add "
+                f"--sfreq {rate:.1f}",
             )
         if not self._has_warned:
             self._has_warned = True
@@ -117,7 +120,7 @@ class _RateCheck:
             self._n_stamps, self._is_first_minute = 0, False
 
     def _seems_wrong(self) -> bool:
-        """Return whether the lag moves by more than it scatters, which is too early to trust."""
+        """Return whether the stamps drift by more than they scatter, as an early warning."""
         half = self._n_stamps // 2
         lag = self._stamps[: 2 * half] - self._stamps[0] - np.arange(2 * half) / self._sfreq
         rise = float(lag[half:].mean() - lag[:half].mean())
@@ -129,7 +132,7 @@ class _RateCheck:
 class MarkerClock(Generic[T]):
     """Places markers on the signal's clock: by their stamps, or by arrival if the clocks differ.
 
-    `place_by` is "stamp" or "arrival" where the user has said which of them is right.
+    `place_by` is "stamp" or "arrival" if the user has said which of the two to trust.
     """
 
     def __init__(self, place_by: str | None = None) -> None:
@@ -137,8 +140,8 @@ class MarkerClock(Generic[T]):
         self._chunks: deque[tuple[float, float]] = deque()  # arrival, and the stamp's lead on it
         self._first_chunk: tuple[float, float] | None = None
         self._waiting: list[tuple[float, float, T]] = []  # stamp and arrival
-        self._late: tuple[float, T] | None = None  # waits for the next marker to explain it
-        self._agreed = False  # whether the last marker met the signal's clock
+        self._late: tuple[float, T] | None = None  # the next marker shows whether it was delayed
+        self._agreed = False  # whether the last marker's stamp agreed with the signal's clock
         self._said: set[str] = set()
         self.by_arrival = 0  # markers
 
@@ -147,7 +150,7 @@ class MarkerClock(Generic[T]):
         self._first_chunk = None
 
     def hear(self, stamp: float, arrived: float) -> None:
-        """Take the last stamp of a chunk of the signal."""
+        """Record the last stamp of a chunk of the signal, and when the chunk arrived."""
         self._chunks.append((arrived, stamp - arrived))
         self._first_chunk = self._first_chunk or (arrived, stamp)
         while self._chunks[0][0] < arrived - _RECENT:
@@ -181,7 +184,7 @@ class MarkerClock(Generic[T]):
         return stamp if stamp - now <= limit and not self.by_arrival else now
 
     def _is_settled(self) -> bool:
-        """Return whether enough signal has come to show its pace."""
+        """Return whether enough signal has arrived to show whether it comes in real time."""
         if self._first_chunk is None:
             return False
         (began, first_stamp), (arrived, lead) = self._first_chunk, self._chunks[-1]
@@ -196,7 +199,8 @@ class MarkerClock(Generic[T]):
         distance = stamp - arrived - lead
         agreed, late, self._late = self._agreed, self._late, None
         time: float | None = stamp
-        # Between the signal's steady spells, what was learnt in them still holds.
+        # While the signal arrives unsteadily, what was learnt about the clocks earlier still
+        # applies.
         after_fault = after_fault or (not is_live and bool(self._said & {"arrival", "doubt"}))
         if self._place_by or self._is_other_clock(distance, lead, is_live, after_fault):
             time = self._by_arrival(arrived, lead, distance, is_live)
@@ -210,9 +214,9 @@ class MarkerClock(Generic[T]):
             time = None
             self._say(
                 "doubt",
-                f"A marker is stamped {_apart(distance)}. The clocks differ or one stream is sent "
-                "that late, so such trials are skipped. If the stamps are right, add --place-by "
-                "stamp; if nothing is sent late, --place-by arrival.",
+                f"A marker is stamped {_apart(distance)}. Either the clocks differ or one stream "
+                "is sent late, so such trials are skipped. If the time stamps are right, add "
+                "--place-by stamp. If nothing is sent late, add --place-by arrival.",
             )
         self._agreed = time == stamp
         # One late marker among timely ones was delayed, and its stamp is right.
@@ -239,8 +243,8 @@ class MarkerClock(Generic[T]):
         if not is_live:
             self._say(
                 "unplaced",
-                f"{fault} Arrival can place trials only while the signal comes steadily in real "
-                f"time. {_REMEDY}",
+                f"{fault} Trials can be placed by their markers' arrival only while the signal "
+                f"arrives steadily in real time. {_REMEDY}",
             )
             return None
         self.by_arrival += 1

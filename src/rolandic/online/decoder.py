@@ -1,4 +1,4 @@
-"""From chunks of samples and markers to decisions. It knows nothing of LSL or the screen."""
+"""Turns chunks of samples and markers into decisions, independently of LSL and the display."""
 
 import logging
 import math
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 _MEMORY_SECONDS = 30  # a marker may arrive this long after its trial has ended
 _MOST_WAITING_CUES = 256
-_STALE_SECONDS = 0.6  # more than stamps wander
+_STALE_SECONDS = 0.6  # longer than the jitter of time stamps
 _REST_IS_OVERDUE = 5.0  # seconds, which is more than any resampler holds back
 _REMIND_SECONDS = 30  # between two warnings that decisions are withheld
 _PROBLEMS = {FLAT: "flat or railed stretches", MISSING: "runs of NaN"}
@@ -37,9 +37,9 @@ class Decision:
     onset: float  # as in `predict`: of the cue or the decoded moment, from the first sample
     stamp: float  # the same moment on the stream's clock
     answer: Array  # (outputs,) probabilities or coordinates
-    cue: Cue | None  # set where the window is a trial's
+    cue: Cue | None  # None for a sliding window
     time: float = 0.0  # from the first sample to the window's end
-    command: str | None = None  # that this sliding window completes
+    command: str | None = None  # the command that this sliding window triggers
 
 
 def require_causal(manifest: Manifest) -> None:
@@ -182,7 +182,7 @@ class LiveDecoder:
     def mark(self, stamp: float, cue: Cue) -> list[Decision]:
         """Take a marker, before or after the samples that it belongs to.
 
-        Once a marker of the training files has come, one that only bears a class's name is ignored.
+        Once a training marker has arrived, markers that only match a class's name are ignored.
         """
         if not (cue.by_name or self._knows_the_markers):
             self._knows_the_markers = True
@@ -267,7 +267,7 @@ class LiveDecoder:
             self._stretch.push(samples[:, start:stop], stamps[start:stop])
             self.seconds = self._stretch.end
             decisions += self._slide(self._stretch) + self._decide_trials()
-        # No window ends a rest whose signal is dead or withheld.
+        # The opening rest normally ends with a decision, but a dead or withheld signal gives none.
         today = self.threshold
         if today and today.is_resting and self.seconds > today.rest + _REST_IS_OVERDUE:
             today.end_rest()
@@ -356,7 +356,7 @@ class LiveDecoder:
 
     def _skip(self, stamp: float, cue: Cue) -> None:
         self.problems["skipped trials"] += 1
-        cause = "its window did not arrive whole"
+        cause = "part of its window is missing"
         distance = max(stamp - self.timing.newest, self.timing.newest - self.seconds - stamp)
         if distance > OTHER_CLOCK:
             cause = f"it is stamped {distance:,.0f} s away from the signal's clock"

@@ -1,4 +1,4 @@
-"""What the participant sees: the cue, the bar and the running accuracy against chance.
+"""Draws what the participant sees: the cue, the bar and the running accuracy against chance.
 
 Large letters and thick bars are made of terminal cells, so that they read from a distance.
 """
@@ -87,7 +87,7 @@ class Feedback:
         )
 
     def advance(self, seconds: float, problems: Mapping[str, int], deciding: bool) -> None:
-        """Move the clock on. While nothing is decided, the bar is taken down, since it is stale."""
+        """Advance the clock. While there is no decision, the outdated bar is hidden."""
         self._seconds, self._problems = seconds, problems
         if not deciding:
             self._answer = None
@@ -157,12 +157,12 @@ class CommandFeedback(Feedback):
         self._command, self._command_at = "", -math.inf
 
     def take(self, decision: Decision) -> None:
-        """Show a decision. Trials are not scored, since that says nothing of the time between."""
+        """Show a decision. Cued trials are not scored, since accuracy ignores false commands."""
         if decision.cue is None:
             self._answer = decision.answer
         if self._was_resting != (is_resting := self._threshold.is_resting):
             self._was_resting = is_resting
-            rest = f"The person rests for the first {self._threshold.rest:g} s."
+            rest = f"The person should rest for the first {self._threshold.rest:g} s."
             log.info(rest if is_resting else self._threshold.describe())
         if decision.command is not None:
             self.n_commands += 1
@@ -183,12 +183,10 @@ class CommandFeedback(Feedback):
         bottom = [*big_text(self._command if fresh else "", big, "bold bright_green"), Text(status)]
         evidence, figures = np.zeros(len(movements)), [""] * len(movements)
         if answer is not None and not today.is_resting:
-            evidence, figures = (
-                today.evidence(answer),
-                [f"{one:.0%}" for one in evidence_of(answer)],
-            )
+            evidence = today.evidence(answer)
+            figures = [f"{one:.0%}" for one in evidence_of(answer)]
         room = height - len(top) - len(bottom)
-        bars = _threshold_bars(movements, self._shares(evidence), _MARK, figures, width, room)
+        bars = _threshold_bars(movements, self._shares(evidence), figures, width, room)
         return [*top, *bars, *bottom]
 
     def _shares(self, evidence: Array) -> Array:
@@ -291,17 +289,12 @@ def _level_bars(
 
 
 def _threshold_bars(
-    names: Sequence[str],
-    shares: Array,
-    mark: float,
-    figures: Sequence[str],
-    width: int,
-    height: int,
+    names: Sequence[str], shares: Array, figures: Sequence[str], width: int, height: int
 ) -> list[Text]:
-    """Draw `_level_bars` with a line at the share `mark`. A bar that has passed it turns green."""
+    """Draw `_level_bars` with a line at the threshold. A bar that has passed it turns green."""
     margin, length = _margin_and_length(names, width)
-    at, rows = margin + round(length * mark), []
-    colours = ["bright_green" if share > mark else "bright_cyan" for share in shares]
+    at, rows = margin + round(length * _MARK), []
+    colours = ["bright_green" if share > _MARK else "bright_cyan" for share in shares]
     for row in _level_bars(names, shares, figures, width, height, colour=colours):
         split = at + len(row) - row.cell_len  # a name's wide letters take two cells
         rows.append(Text.assemble(row[:split], ("┃", "bold"), row[split + 1 :]) if row else row)

@@ -1,4 +1,4 @@
-"""The streaming export: its chunks, its test input, and its check against `stream`'s decoder."""
+"""Writes the streaming export, after checking its graph against the decoder of `stream`."""
 
 import logging
 import math
@@ -41,8 +41,8 @@ _TEST_OFFSET = 30_000.0  # microvolts, as electrodes have at an amplifier withou
 
 class StreamingExport(NamedTuple):
     manifest: StreamingManifest
-    from_torch: float  # the largest difference of the model's graph
-    from_stream: float  # that of the whole graph
+    from_torch: float  # the largest difference between the model's graph and torch
+    from_stream: float  # the largest difference between the streaming graph and `stream`
 
 
 def export_streaming(
@@ -83,17 +83,17 @@ def export_streaming(
 
 
 def refuse_streaming_options(**options: object) -> None:
-    """Refuse any of these that was given to an export which is not a streaming one."""
+    """Refuse options that apply only to a streaming export."""
     if given := [f"--{name}" for name, value in options.items() if value not in (None, (), [])]:
         raise UserError(
-            f"{' and '.join(given)} would have no effect, since a plain export starts at the "
-            "window and answers every one.",
+            f"{' and '.join(given)} would have no effect, since a plain export takes whole windows "
+            "and decodes each of them.",
             "Add --streaming for a graph that starts at the amplifier's samples.",
         )
 
 
 def in_chunks(manifest: Manifest, sfreq: float | None, step: float | None) -> StreamingManifest:
-    """Return the manifest for this amplifier and step, but as yet without its state's size."""
+    """Return the manifest for this amplifier and step. Its `state_size` is filled in later."""
     require_causal(manifest)
     sfreq = _amplifier_rate(manifest, sfreq)
     stride, chunk = _whole_samples(manifest, sfreq, step)
@@ -124,19 +124,19 @@ def _amplifier_rate(manifest: Manifest, sfreq: float | None) -> float:
             )
         return manifest.sfreq
     if not (isinstance(sfreq, Real) and 0 < sfreq <= HIGHEST_RATE):
-        raise UserError(f"--sfreq is {sfreq!r}, which is no amplifier's rate in Hz.", remedy)
+        raise UserError(f"--sfreq is {sfreq!r}, which is not a valid sampling rate in Hz.", remedy)
     needed = min(_RHYTHMS_UP_TO, manifest.model.passband[1] or math.inf, manifest.sfreq / 2)
     if sfreq < max(1, 2 * needed):
         raise UserError(
-            f"a signal at {sfreq:g} Hz holds nothing above {sfreq / 2:g} Hz, but the model learned "
-            f"from rhythms of up to {needed:g} Hz.",
+            f"a signal at {sfreq:g} Hz contains nothing above {sfreq / 2:g} Hz, but the model "
+            f"learned from rhythms of up to {needed:g} Hz.",
             f"{remedy} It must be at least {max(1, 2 * needed):g}.",
         )
     return float(sfreq)
 
 
 def _whole_samples(manifest: Manifest, sfreq: float, asked: float | None) -> tuple[int, int]:
-    """Return the nearest step that is whole samples at the model's rate and the amplifier's."""
+    """Return the nearest step that is a whole number of samples at both rates, as those numbers."""
     step = manifest.step if asked is None else asked
     if not (isinstance(step, Real) and 0 < step <= _LONGEST_STEP):
         raise UserError(
@@ -149,12 +149,12 @@ def _whole_samples(manifest: Manifest, sfreq: float, asked: float | None) -> tup
     if abs(count * shortest - step) <= _ROUNDING * step:
         return count * up, count * down
     cause = (
-        f"only a multiple of {shortest:g} s is whole samples at both the amplifier's {sfreq:g} Hz "
-        f"and the model's {manifest.sfreq:g} Hz"
+        f"only a multiple of {shortest:g} s is a whole number of samples at both the amplifier's "
+        f"{sfreq:g} Hz and the model's {manifest.sfreq:g} Hz"
     )
     fitting = override("preprocess.resample", sfreq / max(1, round(sfreq / manifest.sfreq)))
     remedy = f"For finer steps, train again with {fitting}." if min(up, down) > 1 else ""
-    # A threshold for commands holds only near the step that it was set for.
+    # A threshold for commands is valid only near the step that it was set for.
     keeps_its_step = asked is None and manifest.commands is not None
     if keeps_its_step or shortest > max(step, _LONGEST_UNASKED_STEP):
         coarse = f"Give --step {count * shortest:g}. " if shortest <= _LONGEST_STEP else ""
@@ -221,8 +221,8 @@ def _checked(answers: Array, ready: Array, expected: Array, manifest: Manifest) 
         raise UserError(cause, STILL_USABLE)
     if not ready.any():
         raise UserError(
-            f"{name} withholds its decision on every signal that was made up to check its "
-            "streaming graph, so it would hardly decide on this amplifier's.",
+            f"{name} withholds its decision on every synthetic signal that was tried to check its "
+            "streaming graph, so it would rarely decide on this amplifier's signal.",
             "Check --sfreq. With --accept signal, the graph decides on any signal.",
         )
     difference, agree = compared(answers[ready], expected[ready], manifest)

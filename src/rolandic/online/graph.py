@@ -1,4 +1,4 @@
-"""The streaming graph: what `LiveDecoder` does to a chunk, put around a model's plain graph.
+"""Builds the streaming graph, which puts the steps of `LiveDecoder` around a plain graph.
 
 ONNX has no recursion and keeps nothing between calls. But over a chunk of a fixed length, the
 resampler and the filters are matrix products, and the caller carries their memory as `state`.
@@ -76,7 +76,7 @@ class _Filtering:
 
 
 class _ToWindow(nn.Module):
-    """(samples, state) -> the newest window, whether it may be decided on, and the next state."""
+    """Maps (samples, state) to the newest window, whether it is usable, and the next state."""
 
     def __init__(self, manifest: StreamingManifest) -> None:
         super().__init__()
@@ -88,8 +88,8 @@ class _ToWindow(nn.Module):
         if manifest.filter.sections:
             self._stages.append(_Filtering(manifest))
         self._likeness = None
-        if manifest.signal is not None and not manifest.takes_any_signal:
-            self._likeness = Likeness(manifest.signal, manifest.n_times)
+        if manifest.checked_signal is not None:
+            self._likeness = Likeness(manifest.checked_signal, manifest.n_times)
         self._shapes: Shapes = {"age": (1,), "window": (manifest.n_times, n_chans)}
         for stage in (self._standstills, *self._stages):
             self._shapes |= stage.shapes
@@ -120,7 +120,7 @@ class _ToWindow(nn.Module):
 
 
 class _ToDecision(nn.Module):
-    """Passes the model's answer on if it is a decision, and else equal probabilities or NaN."""
+    """Returns the model's output for a usable window, and otherwise equal probabilities or NaN."""
 
     def __init__(self, manifest: StreamingManifest) -> None:
         super().__init__()

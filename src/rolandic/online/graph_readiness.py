@@ -1,6 +1,7 @@
-"""What the streaming graph's `ready` rests on: a live signal, and a window like training's.
+"""Computes the streaming graph's `ready`: no channel is dead, and the window resembles training.
 
-These are the rules of `data/quality/` in torch, so that they export. Tests hold the two together.
+These are the rules of `data/quality/`, written in torch so that they can be exported. Tests check
+that the two versions agree.
 """
 
 import numpy as np
@@ -35,10 +36,10 @@ class Standstills:
         }
 
     def __call__(self, samples: Tensor, memory: Memory) -> tuple[Tensor, Tensor, Tensor]:
-        """Judge float32 (times, channels).
+        """Check float32 samples (times, channels).
 
-        Return them with zeros for NaN, whether any is dead, and for each moment whether a channel
-        is standing still, which may yet prove dead.
+        Return the samples with zeros in place of NaN, whether any sample is dead, and a mask of the
+        moments at which some channel is constant. Such a channel may later turn out to be dead.
         """
         is_number = samples.abs() < _LARGEST
         samples, is_whole = torch.where(is_number, samples, 0.0), _in_all(is_number)
@@ -92,7 +93,7 @@ def _running_maximum(steps: Tensor) -> Tensor:
 
 
 class Likeness:
-    """Tells whether one window (channels, times) is like the training signal, as `SignalCheck`."""
+    """Checks, as `SignalCheck` does, whether a window (channels, times) resembles training."""
 
     def __init__(self, signal: TrainingSignal, n_times: int) -> None:
         self._signal = signal

@@ -1,4 +1,4 @@
-"""The streams that we send on the Lab Streaming Layer: decisions, and a replayed recording.
+"""Sends decisions and replayed recordings on the Lab Streaming Layer.
 
 liblsl's settings and our conventions for streams are here too.
 """
@@ -42,9 +42,9 @@ log = logging.getLogger(__name__)
 def configure_liblsl(*, this_computer_only: bool = False) -> None:
     """Give liblsl the user's lsl_api.cfg, with two additions unless that says otherwise.
 
-    liblsl logs straight to the terminal. And without a network to multicast on, it finds only the
-    newest stream on this computer, unless the computer is named as a peer. Only the first call
-    counts, since liblsl reads its settings once.
+    One addition stops liblsl from logging straight to the terminal. The other names this computer
+    as a peer, because without a network liblsl would find only the newest local stream. Only the
+    first call has an effect, since liblsl reads its settings once.
     """
     if _configured.is_set():
         return
@@ -117,7 +117,7 @@ class Publisher:
 def timeline(recording: Recording) -> tuple[Array, list[tuple[float, str]]]:
     """Return each sample's time and each marker's (time, text), in seconds from the start."""
     breaks, samples = np.array(recording.breaks), np.arange(recording.n_samples)
-    # A marker moves with its trial, which need not hold the cue itself.
+    # A marker moves with its epoch, even if the epoch starts after the cue.
     lead = recording.window[0] if recording.window else 0.0
     pause = _PAUSE_AT_A_BREAK + max(0.0, math.ceil(lead - 0.9))  # so that such a cue falls in it
     times = samples / recording.sfreq + pause * breaks.searchsorted(samples, "right")
@@ -149,7 +149,7 @@ def replay(recording: Recording, name: str, speed: float, wait: float) -> None:
     if n_marked := len(times) - len(played):
         log.warning(
             f"{recording.origin}: {n_marked / recording.sfreq:.3g} s are marked as bad and played "
-            "as gaps (--bad-spans keep plays them)."
+            "as gaps. To play the signal there too, add --bad-spans keep."
         )
     times = times[played]
     log.info(
@@ -184,7 +184,7 @@ def _signal_outlet(recording: Recording, name: str) -> lsl.StreamOutlet:
 
 
 def _has_consumer(outlet: lsl.StreamOutlet, seconds: float) -> bool:
-    # In short steps, because liblsl's own wait is deaf to Ctrl-C.
+    # Poll, because Ctrl-C cannot interrupt liblsl's own wait.
     deadline = time.monotonic() + seconds
     while not outlet.has_consumers and time.monotonic() < deadline:
         time.sleep(_TICK_SECONDS)

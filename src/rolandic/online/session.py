@@ -1,4 +1,4 @@
-"""A live session: what to do with each thing that the streams deliver, and its log of decisions."""
+"""Runs a live session: handles each message from the streams, and logs the decisions."""
 
 import logging
 import math
@@ -67,6 +67,8 @@ class StreamOptions:
 
 
 class Session:
+    """Connects the LSL streams, the decoder, the display and the log for `rolandic stream`."""
+
     def __init__(self, model: SavedModel, options: StreamOptions) -> None:
         self._options = options
         self._decode_with(model)
@@ -154,7 +156,7 @@ class Session:
                     return
             if messages.qsize() > _MOST_QUEUED / 4 and not self._behind:
                 self._behind = True
-                log.warning("Decoding lags behind the stream; try an ONNX file or a longer --step.")
+                log.warning("Decoding lags behind the stream. Try an ONNX file or a longer --step.")
             if time.monotonic() > drawn_at + _FRAME_SECONDS:
                 deciding = self._receiving and self._decoder.deciding
                 self.feedback.advance(self._decoder.seconds, self._decoder.problems, deciding)
@@ -216,7 +218,7 @@ class Session:
         return self._options.channel_names or [name or "" for name in stream.channels or ()]
 
     def _hold_opening(self, stream: Description, held: list[Samples]) -> None:
-        """A checkpoint waits for a second of signal, and then does without the flat channels."""
+        """Collect the first second of signal, then drop the flat channels from a checkpoint."""
         if len(values := np.concatenate([one.values for one in held])) < stream.sfreq:
             return
         self._opening = None
@@ -278,8 +280,8 @@ class Session:
         return UserError(
             f"no LSL stream {wanted} appeared in {self._options.wait:g} s. "
             f"The streams on the network: {listing(seen) or 'none'}.",
-            "Start the amplifier or `rolandic replay RECORDING`. --name chooses any stream, and "
-            "--wait waits longer.",
+            "Start the amplifier, or run `rolandic replay RECORDING`. Use --name to choose a "
+            "stream of any type, or --wait to wait longer.",
         )
 
 

@@ -1,4 +1,4 @@
-"""The streams that we read: an amplifier's signal, in microvolts, and an experiment's markers.
+"""Reads an amplifier's signal, in microvolts, and an experiment's markers from LSL.
 
 A thread finds each LSL stream, drains it into a queue, and finds it again when it drops.
 """
@@ -96,7 +96,7 @@ class Amplifier:
     """Picks a model's channels from a stream by name, and turns them into microvolts.
 
     `names` and `unit` replace what the stream declares. A channel that is flat from the start is
-    interpolated, as in a file, for as long as it stays so.
+    interpolated, as in a file, for as long as it stays flat.
     """
 
     def __init__(
@@ -120,8 +120,8 @@ class Amplifier:
         scales = [_microvolts_per(unit or declared.get(row)) for row in range(len(present))]
         if any(scales[row] is None for row in self._rows):
             log.warning(
-                f"The stream '{stream.name}' declares no voltage unit; taking microvolts. "
-                "--units names another."
+                f"The stream '{stream.name}' declares no voltage unit, so microvolts are assumed. "
+                "If that is wrong, give the unit with --units."
             )
         self._scales = np.array(
             [[(scale or 1.0) * factors.get(row, 1.0)] for row, scale in enumerate(scales)]
@@ -146,7 +146,7 @@ class Amplifier:
 
     def _check(self, signal: Array) -> None:
         """Check the units and find flat channels in the first second, before any decision."""
-        # A grid's contacts may bear the names of scalp electrodes, such as C3.
+        # The contacts of an implanted grid may have the names of scalp electrodes, such as C3.
         kind = "ecog" if self._manifest.training.implanted else "eeg"
         whole = Recording(signal, self._sfreq, self._names, (kind,) * len(signal), self._origin)
         used = with_channels(whole, [self._names[row] for row in self._rows])
@@ -168,15 +168,17 @@ class Amplifier:
         if left := [name for name in flat if name not in mended]:
             log.warning(
                 f"{self._origin}: the model needs {listing(left)} (flat), and there are too few "
-                "sound neighbours to interpolate from. Nothing is decided until that is mended."
+                "good neighbours to interpolate from. There will be no decisions until the signal "
+                "returns."
             )
 
     def _mend(self, samples: Array, mending: Mending) -> None:
         rows, donors = (list(map(self._names.index, one)) for one in mending[:2])
         if (np.abs(samples[rows] - self._flat_values) > 0).any():
             log.warning(
-                f"{self._origin}: {listing(mending.channels)} no longer flat. One sample counts as "
-                "NaN, so that decoding starts afresh with the true signal."
+                f"{self._origin}: {listing(mending.channels)} no longer flat, so interpolation "
+                "ends. Decoding restarts with the measured signal, and one sample is reported as "
+                "NaN."
             )
             self._mending, self._unchecked = None, []
             samples[rows, 0] = np.nan  # so that no filter or window joins the two signals
@@ -185,6 +187,8 @@ class Amplifier:
 
 
 class _Listener(threading.Thread):
+    """A thread that finds one LSL stream and puts what it delivers into a queue."""
+
     is_signal: bool
 
     def __init__(self, wanted: str | None, messages: queue.Queue[Message]) -> None:
@@ -193,7 +197,7 @@ class _Listener(threading.Thread):
         self.wanted, self._messages = wanted, messages
         self.seen: list[str] = []  # the streams on the network at the last search
         self.stopping = threading.Event()
-        self._host: str | None = None  # of the stream that it has followed
+        self._host: str | None = None  # the computer that sent the stream before any drop
 
     def run(self) -> None:
         try:
@@ -218,7 +222,7 @@ class _Listener(threading.Thread):
         except TimeoutError:
             cause = f"it did not answer in {_CONNECT_SECONDS:g} s, which a firewall may cause"
         except RuntimeError as error:
-            # mne-lsl does not export the class by which it tells a lost stream from other faults.
+            # mne-lsl does not export the exception class for a lost stream.
             if type(error).__name__ != "LostError":
                 raise UserError(
                     f"the stream '{stream.name}' cannot be read: {error}",
@@ -242,7 +246,7 @@ class _Listener(threading.Thread):
         ]
         if len(found) > 1:
             names = listing(f"{one.name} on {one.hostname}" for one in found)
-            remedy = "Give each its own name." if self.wanted else f"Choose one with {flag}."
+            remedy = "Give each stream its own name." if self.wanted else f"Choose one with {flag}."
             raise UserError(f"several streams {what}: {names}.", remedy)
         return found[0] if found else None
 
@@ -293,7 +297,7 @@ class MarkerListener(_Listener):
 
     def choose(self, streams: list[Any]) -> Any:
         if self.wanted is None:
-            # A decoder's own commands are named like the cues, but are none.
+            # A decoder's own commands have the names of cues, but must not be read as cues.
             cues = [s for s in streams if s.stype.lower() in _MARKER_TYPES and not _is_ours(s)]
             streams = self._of_this_session(cues, streams)
         return self._the_only(streams, "carry markers", "--marker-stream")
@@ -308,7 +312,7 @@ class MarkerListener(_Listener):
                 self._passed_over.add(one.name)
                 log.warning(
                     f"The markers '{one.name}' come from another computer, {one.hostname}, and are "
-                    "not read. If they are this session's, name them with --marker-stream."
+                    "not read. If they belong to this session, name them with --marker-stream."
                 )
         names = {one.name for one in streams}
         others = [one for one in near if one.name.removesuffix("-markers") in names - {one.name}]
