@@ -1,4 +1,4 @@
-"""Channel names as amplifiers spell them, matched to the 10-05 montage."""
+"""Matches channel names, as amplifiers spell them, to the 10-05 montage."""
 
 import re
 from collections import Counter
@@ -78,7 +78,7 @@ def find_channels(
 
 
 def picked_by(wanted: str, names: Sequence[str]) -> list[str]:
-    """Return the names that `wanted` picks: its equal, or else left_x or `left (mm)` for `left`."""
+    """Return the name that equals `wanted`, or else those like `left_x` and `left (mm)`."""
     starts = tuple(folded(wanted) + mark for mark in ("_", " (", "(", " [", "["))
     return [name for name in names if folded(name) == folded(wanted)] or [
         name for name in names if folded(name).startswith(starts)

@@ -1,4 +1,4 @@
-"""Several subjects whose trials are learned from together."""
+"""Loads several subjects with one layout, so that a model can be trained on all of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,13 +23,13 @@ class CohortLoader:
     """Subjects whose trials load with the same channels, rate and window."""
 
     loaders: dict[str, TrialLoader]
-    originals: dict[str, str]  # for each subject, the first who holds one of the same recordings
-    people: dict[str, str]  # the same, but a public dataset's subjects are also known by name
+    originals: dict[str, str]  # for each subject, the first subject with a recording in common
+    people: dict[str, str]  # like `originals`, but also linked by their name in a public dataset
     notes: tuple[str, ...]
 
     @classmethod
     def of(cls, loader: TrialLoader, subjects: Sequence[str], *, skip_broken: bool = False) -> Self:
-        """Settle how these subjects can be pooled, or refuse where they are too unlike."""
+        """Find the layout that these subjects share, or refuse if they differ too much."""
         layouts, prints, implanted, notes = {}, {}, [], []
         for subject in subjects:
             try:
@@ -44,7 +44,7 @@ class CohortLoader:
             if trials.implanted:
                 implanted.append(subject)
         if not layouts:
-            raise UserError(" ".join(notes[:1]), "Mend that subject's recordings.")
+            raise UserError(" ".join(notes[:1]), "Correct that subject's recordings.")
         if len(layouts) > 1:
             require_no_implants(implanted, loader.accept)
         loaders, originals = _matching_loaders(loader, layouts, notes), same_people(prints)
@@ -56,9 +56,10 @@ class CohortLoader:
         return [name for name, own in self.people.items() if own == person and name != subject]
 
     def each_recording_once(self) -> Self:
-        """Return the cohort without the subjects who hold a recording of an earlier one."""
+        """Return the cohort without subjects who share a recording with an earlier subject."""
         notes = [
-            f"Subject {subject} holds a recording of subject {person}, and is left out."
+            f"Subject {subject} is left out, because it has a recording in common with subject "
+            f"{person}."
             for subject, person in self.originals.items()
             if subject != person
         ]
@@ -84,7 +85,7 @@ class CohortLoader:
 
 
 def _people(originals: Mapping[str, str], source: Source) -> dict[str, str]:
-    """Also link those who are one subject of a public dataset, such as with different runs."""
+    """Also link entries that are the same subject of a public dataset, even with other runs."""
     people, firsts = dict(originals), dict[tuple[str, str], str]()
     for subject in originals:
         home = source.home(subject)
@@ -106,7 +107,8 @@ def _matching_loaders(
     if uneven and isinstance(loader.task, ClassTask) and max(starts) < min(stops):
         loader = replace(loader, task=loader.task.changed(window=(max(starts), min(stops))))
         notes.append(
-            f"The window is {max(starts):.2g}-{min(stops):.2g} s, which all subjects have."
+            f"The window is {max(starts):.2g}-{min(stops):.2g} s, the part of the trial that all "
+            "subjects have."
         )
     pooled = replace(
         loader, preprocess=loader.preprocess.changed(channels=channels, resample=sfreq)
@@ -121,7 +123,7 @@ def _matching_loaders(
 
 
 def shared_channels(each: Mapping[str, Sequence[str]], notes: list[str]) -> tuple[str, ...]:
-    """Return the channels that each subject has, unless a smaller cap would cost too many."""
+    """Return the channels that all subjects have, or refuse if that would lose too many."""
     subjects, caps = list(each), list(each.values())
     if not (channels := shared_names(caps, "subjects", notes)):
         raise UserError(
@@ -131,10 +133,11 @@ def shared_channels(each: Mapping[str, Sequence[str]], notes: list[str]) -> tupl
     if not (lacking := smaller_caps(caps)):
         return channels
     who = listing((f"{subjects[at]} lacks {listing(names)}" for at, names in lacking.items()), 3)
-    remedies = [f"To decode only what all have: {override('preprocess.channels', channels)}"]
+    shared = override("preprocess.channels", channels)
+    remedies = [f"To decode only the channels that all subjects have: {shared}"]
     if others := [name for at, name in enumerate(subjects) if at not in lacking]:
-        remedies.insert(0, f"To leave them out: {override('dataset.subjects', others)}")
+        remedies.insert(0, f"To leave out those subjects: {override('dataset.subjects', others)}")
     raise UserError(
-        f"pooling the subjects would take channels from everybody, since subject {who}.",
+        f"pooling would remove channels from every subject, since subject {who}.",
         "\n".join(remedies),
     )

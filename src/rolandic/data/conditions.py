@@ -1,4 +1,4 @@
-"""Recordings that were made under unlike conditions, and so must not be scored as one."""
+"""Refuses to pool recordings of different conditions, or implants of different people."""
 
 import re
 from collections.abc import Sequence
@@ -50,9 +50,9 @@ def require_one_condition(
         for number in classes:
             if (first := firsts.setdefault(number, one)).condition != one.condition:
                 raise UserError(
-                    f"subject {one.subject}'s recordings are of unlike conditions, which would be "
-                    f"scored as one: {first.condition} ({first.origin}) and {one.condition} "
-                    f"({one.origin}).",
+                    f"subject {one.subject}'s recordings come from different conditions, which "
+                    f"would be scored together: {first.condition} ({first.origin}) and "
+                    f"{one.condition} ({one.origin}).",
                     f"Choose one of them with {choice}. {how_to_accept('conditions', accepted)}",
                 )
 
@@ -63,6 +63,6 @@ def require_no_implants(implanted: Sequence[str], accepted: Sequence[str]) -> No
         raise UserError(
             f"subject(s) {listing(implanted)} have implanted contacts, whose names do not mean "
             "the same place in another person, so the subjects cannot be pooled.",
-            "Take each subject apart, with dataset.subjects or a benchmark's protocol that stays "
-            f"within a person. {how_to_accept('implants', accepted)}",
+            "Use one subject at a time, with dataset.subjects or with a benchmark protocol that "
+            f"stays within a person. {how_to_accept('implants', accepted)}",
         )

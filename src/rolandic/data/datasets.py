@@ -1,4 +1,4 @@
-"""Several datasets as one source, in which subject 1 of the dataset `lab` is named `lab/1`."""
+"""Combines several datasets into one source, where subject 1 of the dataset `lab` is `lab/1`."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +13,7 @@ from rolandic.data.task import Task
 
 
 class SeveralDatasets(Source):
-    """Its own `subjects` narrow down those that the datasets have chosen."""
+    """A source made of several datasets. Its `subjects` select among each dataset's choice."""
 
     source: str = "several"
     parts: dict[str, Source]  # by the names under which their options go
@@ -49,7 +49,7 @@ class SeveralDatasets(Source):
         return self.subjects_named(self.subjects or list(self.parts), task)
 
     def subjects_named(self, names: Sequence[str], task: Task | None = None) -> list[str]:
-        """A dataset's name stands for all of its chosen subjects."""
+        """Return the named subjects. A dataset's name stands for all of its chosen subjects."""
         wanted: dict[str, list[str]] = {key: [] for key in self.parts}
         for name in names:
             key, _, own = name.partition("/")
@@ -115,7 +115,7 @@ def open_datasets(options: Mapping[str, Any]) -> Source:
 
 @contextmanager
 def about(key: str) -> Iterator[None]:
-    """Make an error name the dataset and its own options. The only dataset has no key."""
+    """Make an error name the dataset and its options. With an empty key, errors are unchanged."""
     try:
         yield
     except UserError as error:

@@ -1,10 +1,10 @@
-"""Knowing a recording by its signal, whatever was done to its file.
+"""Recognises a recording by its signal, even if its file was changed.
 
-A mark describes the 10-30 Hz waveform between two channels, around a peak of its envelope. A copy
-has the same marks after it was trimmed, cut into trials, re-referenced, rescaled, filtered,
-resampled or saved in another format. A ready-cut trial that is too brief for such a mark gets one
-of its own, which only a copy of that very trial has. Marks hold only signs, so they do not give
-the signal back.
+A fingerprint consists of marks. Each mark describes the 10-30 Hz waveform between two channels,
+around a peak of its envelope. A copy has the same marks after it was trimmed, cut into trials,
+re-referenced, rescaled, filtered, resampled or saved in another format. A ready-cut trial that is
+too short for such a mark gets another kind, which only matches a copy of that exact trial. Marks
+contain only signs, so the signal cannot be recovered from them.
 """
 
 import hashlib
@@ -29,7 +29,7 @@ _MID_TRIAL = (1.3, 2.2)  # seconds from an event
 _SHORT = 60.0  # seconds; shorter recordings are laid end to end, which is faster
 _BRIEF = 2.0  # seconds; a trial that is shorter seldom holds all the moments around a peak
 _BITS = 64
-_FEWEST_FREQUENCIES = 11  # that a mark's 32 are worth; noise has about 16
+_FEWEST_FREQUENCIES = 11  # effective ones, of the 32 in a mark; noise has about 16
 _MOST_KEPT = 24  # marks of one pair of channels in one recording
 _MOST_WRONG_BITS = 6
 _MOST_REPEATS = 100
@@ -43,7 +43,7 @@ class Fingerprint:
 
     marks: Array  # each has its `bits`, `recording` and `time` in seconds, and may be `kept`
     recordings: tuple[tuple[str, str], ...]  # the session and the run of each
-    partial: bool = False  # taken from trials by which their recording may not be known
+    partial: bool = False  # true if taken from trials that may not suffice to recognise a copy
 
     @classmethod
     def of(cls, recordings: Iterable[Recording]) -> Self:
@@ -140,7 +140,7 @@ def _matches(first: Array, second: Array) -> tuple[Indices, Indices]:
     for shift in range(0, 64, 16):
         wanted, keys = ((bits >> np.uint64(shift)).astype(np.uint16) for bits in (first, second))
         sizes = np.bincount(keys, minlength=2**16)
-        # What a signal repeats over and over tells nothing, and would make very many pairs.
+        # A mark that repeats very often identifies nothing, and would make very many pairs.
         counts = np.where(sizes > _MOST_REPEATS + 10 * sizes.mean(), 0, sizes)[wanted]
         starts = (sizes.cumsum() - sizes)[wanted] - (counts.cumsum() - counts)
         own = np.repeat(np.arange(len(first)), counts)

@@ -1,4 +1,4 @@
-"""Folds of trials and of subjects whose sides never touch, and the period that each trains on."""
+"""Splits trials and subjects into folds, so that training and test data share no signal."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Folds(NamedTuple):
 def stratified_folds(
     trials: Trials, rows: Indices, n_folds: int, seed: int, n_repeats: int = 1
 ) -> Folds:
-    """Return scikit-learn's shuffled folds, as MOABB does, but keep touching trials together."""
+    """Return scikit-learn's shuffled folds, as MOABB does, but keep overlapping trials together."""
     from sklearn.model_selection import RepeatedStratifiedKFold, StratifiedKFold
 
     overlap, labels = Overlap.among(trials, rows), trials.targets[rows]
@@ -39,13 +39,13 @@ def stratified_folds(
         if all(set(labels[test]) == set(labels) == set(labels[~test]) for test in tests):
             return Folds(
                 [(rows[~test], rows[test]) for test in tests],
-                f"those that overlap stay together, in {count} folds",
+                f"overlapping trials stay in the same fold, and there are {count} folds",
             )
     tests = [rows[test] for _, test in StratifiedKFold(n_folds).split(rows, labels)]
     return Folds(
         [(overlap.apart(rows, test), test) for test in tests],
-        f"the {n_folds} folds follow the order of time, are drawn once, and train on no trial "
-        "that overlaps a tested one",
+        f"the {n_folds} folds follow the order of time and are drawn only once, and training "
+        "leaves out the trials that overlap a test trial",
     )
 
 
@@ -75,7 +75,9 @@ def equally_balanced(trials: Trials, pairs: Sequence[Pair]) -> list[Pair]:
 
 @dataclass(frozen=True)
 class TrainingPeriod:
-    sessions: tuple[str, ...]  # whole ones
+    """The sessions and runs from which a fold's cleaning may be learned."""
+
+    sessions: tuple[str, ...]  # those that are used whole
     # Of sessions that are also tested: (session, run, the second at which testing starts, if any)
     runs: tuple[tuple[str, str, float | None], ...] = ()
 

@@ -1,4 +1,4 @@
-"""What a decoder needs to know about its input and its answer."""
+"""The layout, which tells a decoder the shape and meaning of its input and output."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -36,7 +36,7 @@ class Layout(Settings):
         return self.tmin + (self.n_times - 1) / self.sfreq
 
     def lies_within(self, band: Band) -> bool:
-        """Whether preprocessing has left nothing outside `band`."""
+        """Return whether preprocessing has removed everything outside `band`."""
         low, high = self.passband
         return low is not None and high is not None and band[0] <= low and high <= band[1]
 
@@ -46,7 +46,10 @@ class Layout(Settings):
         empty = [f"{start:g}-{stop:g}" for start, stop in bands if stop <= low or start >= high]
         if not empty:
             return []
-        return [f"preprocessing keeps {low:g}-{high:g} Hz, which empties {listing(empty)} Hz."]
+        return [
+            f"preprocessing keeps {low:g}-{high:g} Hz, so no signal is left in the filter bank's "
+            f"band(s) {listing(empty)} Hz."
+        ]
 
     def span(self, window: tuple[float, float], option: str) -> slice:
         """Return the samples between two times from the cue. An error names `option`."""

@@ -1,4 +1,4 @@
-"""A subject's preprocessed trials, from the cache where it has them.
+"""Loads a subject's preprocessed trials, from the cache if they are there.
 
 The cache holds one NumPy archive for each subject, whose checksums reveal damage.
 """
@@ -42,6 +42,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class TrialLoader:
+    """Combines a dataset, a task and the preprocessing, and loads one subject's trials."""
+
     source: Source
     task: Task
     preprocess: Preprocess
@@ -49,7 +51,7 @@ class TrialLoader:
     period: TrainingPeriod | None = None  # all that ICA and EOG regression may learn from
     part: Part | None = None  # of each trial, for the cue control
     accept: tuple[str, ...] = ()  # the risks that the user takes
-    notes: tuple[str, ...] = ()  # on how several datasets have met, for all of their trials
+    notes: tuple[str, ...] = ()  # on how several datasets were combined; added to all trials
 
     def at_home(self, subject: str) -> tuple["TrialLoader", str]:
         """Return the loader of the subject's own dataset and labels, and their name there."""
@@ -61,12 +63,12 @@ class TrialLoader:
         return replace(self, source=source, task=task, preprocess=preprocess, notes=()), name
 
     def without_cleaning(self) -> "TrialLoader":
-        """Without the steps that learn from the signal."""
+        """Return the loader without ICA and EOG regression, which learn from the signal."""
         plain = self.preprocess.changed(eog_regression=False, ica=IcaOptions())
         return replace(self, preprocess=plain)
 
     def key(self, subject: str) -> str:
-        """A digest of everything that shapes the subject's trials, before any shuffle."""
+        """Return a digest of everything that the subject's trials depend on, except the shuffle."""
         own, name = self.at_home(subject)
         with about(self.source.home(subject).key):
             return own._key(name)
@@ -90,7 +92,7 @@ class TrialLoader:
         )
 
     def load(self, subject: str, *, on_disk: bool = False) -> Trials:
-        """With `on_disk`, the windows stay in the cache, if that can be written, until indexed."""
+        """Return the subject's trials. With `on_disk`, windows stay in the cache until indexed."""
         (own, name), dataset = self.at_home(subject), self.source.home(subject).key
         with about(dataset):
             trials = own._unshuffled(name, own.key(name), on_disk)
@@ -121,7 +123,7 @@ class TrialLoader:
         source, as_read = self.source, []
 
         def recordings() -> Iterator[Recording]:
-            # The fingerprint is taken before any option has had a say.
+            # The fingerprint is taken before any preprocessing.
             for recording in source.recordings(subject, self.task):
                 as_read.append(traces(recording))
                 yield recording
@@ -135,7 +137,10 @@ class TrialLoader:
 
     def _part(self, subject: str) -> Trials:
         if self.task.goal != "classes":
-            raise UserError("a trajectory has no cue.", "Leave controls.cue out.")
+            raise UserError(
+                "controls.cue needs cued trials, and a trajectory has no cue.",
+                "Leave controls.cue out.",
+            )
         plain = replace(self, part=None, task=self.task.changed(shuffle=False))
         plain = replace(plain, accept=tuple(set(self.accept) - {"eyes"}))  # the cache serves both
         if self.part == "late":
@@ -144,7 +149,7 @@ class TrialLoader:
         return on_same_cues(early.load(subject), plain.load(subject))
 
     def _again(self, subject: str, key: str) -> ArrayFile | Array:
-        """The windows of a cache entry that was removed or replaced while in use."""
+        """Rebuild the windows of a cache entry that was removed or replaced while in use."""
         if not _path(key).is_file() and self.key(subject) != key:
             raise UserError(
                 f"subject {subject}'s recordings changed, and their cached trials were removed, "
@@ -156,7 +161,7 @@ class TrialLoader:
 
 
 def shuffled(trials: Trials, task: Task, rng: np.random.Generator) -> Trials:
-    """The same signal with each session's targets shuffled.
+    """Return the same trials with each session's targets shuffled.
 
     Blocks of one class stay whole: with labels that changed inside them, scores would
     scatter less than real ones do, and a permutation test's p would be too small.
@@ -177,7 +182,7 @@ def _path(key: str) -> Path:
 
 
 def _store_trials(key: str, trials: Trials) -> None:
-    """Write the trials to the cache. If that fails, warn and go on."""
+    """Write the trials to the cache. If that fails, warn and continue."""
     assert trials.intake is not None
     assert trials.fingerprint is not None
     header = {
@@ -209,7 +214,9 @@ def _store_trials(key: str, trials: Trials) -> None:
         with atomic_path(_path(key)) as scratch:
             np.savez(scratch, **arrays)
     except OSError as error:
-        log.warning("cannot cache trials (%s); ROLANDIC_CACHE names the folder.", error.strerror)
+        log.warning(
+            "cannot cache trials (%s). Set ROLANDIC_CACHE to another folder.", error.strerror
+        )
 
 
 def _cached_trials(key: str, *, on_disk: bool = False) -> Trials | None:

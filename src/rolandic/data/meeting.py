@@ -1,6 +1,7 @@
-"""How several datasets meet: on their shared classes and channels, at one rate, in one window.
+"""Finds the classes, channels, rate and window that several datasets have in common.
 
-Nothing here is learned from the signal, whose level and spectrum can only stop a command.
+Nothing here is learned from the signal. Its level and spectrum are measured only to refuse datasets
+that cannot be combined.
 """
 
 import json
@@ -35,7 +36,7 @@ _FEWEST_TO_AVERAGE = 3  # the average leaves two channels as mirror images of ea
 
 
 class _SubjectSurvey(Settings):
-    """What one subject's recordings offer."""
+    """The classes, channels, rate and window of one subject's recordings."""
 
     classes: tuple[str, ...]  # those of the task
     labels: tuple[str, ...]  # of its first events
@@ -48,15 +49,15 @@ class _SubjectSurvey(Settings):
 
 
 @dataclass(frozen=True)
-class _Offer:
-    """What one dataset offers."""
+class _DatasetSurvey:
+    """The surveys of one dataset's subjects, and the channels that those subjects share."""
 
     surveys: Sequence[_SubjectSurvey]
     channels: tuple[str, ...]
 
     @classmethod
     def of(cls, loader: TrialLoader, subjects: Sequence[str], notes: list[str]) -> Self:
-        """A subject who cannot be read has no say here, and fails later."""
+        """Survey the subjects. One who cannot be read is ignored here, and fails when loaded."""
         surveys, errors = {}, []
         for subject in subjects:
             own, name = loader.at_home(subject)
@@ -90,31 +91,31 @@ class _Offer:
 
 
 def met(loader: TrialLoader, *, band_is_chosen: bool = False) -> TrialLoader:
-    """Return a loader that gives all datasets' trials one layout, and notes what each has lost.
+    """Return a loader that gives all datasets one layout, with notes on what each dataset loses.
 
     A single dataset's loader stays as it is.
     """
     source, task, preprocess = loader.source, loader.task, loader.preprocess
     if len(source.datasets) == 1:
         return loader
-    # All meet, even where `dataset.subjects` then takes a few, who so get the same trials.
+    # All subjects are surveyed, so that choosing a few with `dataset.subjects` changes no trial.
     everyone = source.subjects_named(list(source.datasets), task)
     chosen = source.chosen_subjects(task) if source.subjects else everyone
     offers, notes = {}, list[str]()
     for key in source.datasets:
         subjects, own_notes = [one for one in everyone if dataset_of(one) == key], list[str]()
         with about(key):
-            offers[key] = _Offer.of(loader, subjects, own_notes)
+            offers[key] = _DatasetSurvey.of(loader, subjects, own_notes)
         notes += [f"In {key}: {note}" for note in own_notes]
         if any(one.implanted for one in offers[key].surveys) and "implants" not in loader.accept:
             raise UserError(
                 f"{key} has implanted contacts, whose names do not mean the same place in another "
                 "dataset.",
-                "Score each by itself, with -m dataset=A,B. "
+                "Score each dataset by itself, with -m dataset=A,B. "
                 + how_to_accept("implants", loader.accept),
             )
 
-    # At any higher rate, the band that one dataset lacks would tell the datasets apart.
+    # At a higher rate, a model could recognise a dataset by the band that it lacks.
     sfreq = min(offer.sfreq for offer in offers.values())
     channels, window = _channels(offers, preprocess.reference), _window(offers, sfreq)
     classes: list[str] = []
@@ -134,7 +135,7 @@ def met(loader: TrialLoader, *, band_is_chosen: bool = False) -> TrialLoader:
     )
 
 
-def _classes(offers: Mapping[str, _Offer], task: ClassTask) -> list[str]:
+def _classes(offers: Mapping[str, _DatasetSurvey], task: ClassTask) -> list[str]:
     shared = [name for name in task.classes if all(name in one.classes for one in offers.values())]
     if len(shared) >= task.fewest_classes:
         return shared
@@ -145,12 +146,12 @@ def _classes(offers: Mapping[str, _Offer], task: ClassTask) -> list[str]:
     raise UserError(
         f"the datasets share {f'only {shared[0]}' if shared else 'no class'} of the task "
         f"{task.name}: {has}. The events of {key} are {listing(labels, 20) or 'missing'}.",
-        "Choose a task that all have. If the classes only go by other labels there, name those, "
-        f"as in {override(f'dataset.{key}.labels', lacking)}.",
+        f"Choose a task whose classes all the datasets have. If {key} only uses other labels for "
+        f"the classes, name those labels, as in {override(f'dataset.{key}.labels', lacking)}.",
     )
 
 
-def _channels(offers: Mapping[str, _Offer], reference: str) -> tuple[str, ...]:
+def _channels(offers: Mapping[str, _DatasetSurvey], reference: str) -> tuple[str, ...]:
     first, *others = (offer.channels for offer in offers.values())
     if not (shared := tuple(name for name in first if all(name in cap for cap in others))):
         has = "; ".join(f"{key} has {listing(one.channels, 6)}" for key, one in offers.items())
@@ -168,8 +169,8 @@ def _channels(offers: Mapping[str, _Offer], reference: str) -> tuple[str, ...]:
     return shared
 
 
-def _window(offers: Mapping[str, _Offer], sfreq: float) -> tuple[float, float] | None:
-    """Return the part of the trial that all have, or None if they have the same window anyway."""
+def _window(offers: Mapping[str, _DatasetSurvey], sfreq: float) -> tuple[float, float] | None:
+    """Return the part of the trial that all datasets have, or None if their windows are equal."""
     windows = {window for offer in offers.values() for window in offer.windows}
     if len({(round(start * sfreq), round(stop * sfreq)) for start, stop in windows}) < 2:
         return None
@@ -179,13 +180,14 @@ def _window(offers: Mapping[str, _Offer], sfreq: float) -> tuple[float, float] |
     if first >= last:
         raise UserError(
             "the datasets' trials cover no common time after the cue.",
-            "Choose one with task.window, or say when the cue comes with dataset.NAME.cue_delay.",
+            "Choose a window with task.window, or say when the cue comes with "
+            "dataset.NAME.cue_delay.",
         )
     return first / sfreq, last / sfreq
 
 
 def _require_like_signals(
-    offers: Mapping[str, _Offer], loader: TrialLoader, *, band_is_chosen: bool
+    offers: Mapping[str, _DatasetSurvey], loader: TrialLoader, *, band_is_chosen: bool
 ) -> None:
     """Refuse a dataset in another unit, or one whose files lack a band that the others have."""
     spectra = {key: own for key, one in offers.items() if (own := one.spectrum) is not None}
@@ -211,15 +213,15 @@ def _require_like_signals(
         key, kept = list(spectra)[lack.max(axis=1).argmax()], _HERTZ[lack.max(axis=0) < _WEAKENED]
         band = [int(kept.min()), int(kept.max())] if len(kept) > 1 else [10, 25]
         raise UserError(
-            f"the files of {key} hold only about {band[0]}-{band[1]} Hz, and a model would learn "
-            "from bands that the other datasets alone have.",
-            f"Give all the same band, as in {override('preprocess.band', band)}.",
+            f"the files of {key} contain only about {band[0]}-{band[1]} Hz, so a model would learn "
+            "from bands that only the other datasets have.",
+            f"Give all datasets the same band, as in {override('preprocess.band', band)}.",
         )
 
 
 def _losses(
     key: str,
-    offer: _Offer,
+    offer: _DatasetSurvey,
     classes: Sequence[str],
     channels: Sequence[str],
     sfreq: float,
@@ -235,21 +237,22 @@ def _losses(
     start, stop = max(offer.windows, key=lambda own: own[1] - own[0], default=(0, 0))
     if window and stop - start > window[1] - window[0] + 1 / sfreq:
         lost.append(f"is cut from {start:.2g}-{stop:.3g} s to {window[0]:.2g}-{window[1]:.3g} s")
-    return f"To meet the other datasets, {key} {'; it '.join(lost) or 'loses nothing'}."
+    return f"To match the other datasets, {key} {'; it '.join(lost) or 'loses nothing'}."
 
 
-def _what_else_differs(offers: Mapping[str, _Offer], loader: TrialLoader) -> list[str]:
+def _what_else_differs(offers: Mapping[str, _DatasetSurvey], loader: TrialLoader) -> list[str]:
     notes = []
     if loader.preprocess.reference == "average":
         notes.append(
-            "Labs differ in their reference, so all take the average of the shared channels; "
-            "preprocess.reference=recorded keeps their own."
+            "Labs differ in their reference, so every dataset is re-referenced to the average of "
+            "the shared channels. To keep each dataset's own reference, set "
+            "preprocess.reference=recorded."
         )
     simulated = [key for key, source in loader.source.datasets.items() if source.simulated]
     if 0 < len(simulated) < len(offers):
         notes.append(
-            f"Simulated data ({listing(simulated)}) stands beside real recordings, so a model "
-            "that spans the datasets learns from both."
+            f"Simulated data ({listing(simulated)}) is combined with real recordings, so a model "
+            "that is trained across the datasets learns from both."
         )
     imagined, executed = (
         [key for key, one in offers.items() if any(kind in s.conditions for s in one.surveys)]

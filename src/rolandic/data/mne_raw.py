@@ -1,4 +1,4 @@
-"""From MNE's objects to a Recording, and back."""
+"""Converts MNE's objects to a Recording, and back."""
 
 import re
 from collections.abc import Sequence
@@ -72,7 +72,7 @@ def channel_facts(
 
 
 def with_projectors(signal: Signal) -> Signal:
-    """Return a copy with the projectors applied, as MNE's epochs have; or `signal` if done."""
+    """Return a copy with the projectors applied, or `signal` itself if they already are."""
     if all(projector["active"] for projector in signal.info["projs"]):
         return signal
     with mne.use_log_level("error"):

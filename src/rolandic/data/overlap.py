@@ -1,8 +1,9 @@
-"""Which trials may not lie on both sides of a split: they share samples, or a block.
+"""Finds the trials that must stay on one side of a split, because they share samples or a block.
 
-Trials share samples where their times overlap, and also where they are duplicates or crops whose
-times do not say so. A block is a session, run or streak that goes with one class. EEG drifts, so
-if a split cuts through a block, a model can tell the class from the drift alone.
+Trials share samples if their times overlap. Duplicates and crops also share samples, even if their
+times do not show it. A block is a session, run or streak of trials that is associated with one
+class. EEG drifts, so if a split cuts through a block, a model can predict the class from the drift
+alone.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,8 +23,8 @@ from rolandic.data.trials import Trials
 from rolandic.data.windows import SlidingWindows, StoredWindows, mapped
 
 BLOCK = "block"  # a column of `meta`, where some trials must stay together
-_ALPHA = 0.005  # that classes in random order are taken for blocks
-_MOST_CHANGES = 2 / 3  # of those in a random order; with more, a streak tells little
+_ALPHA = 0.005  # the probability that classes in random order are mistaken for blocks
+_MOST_CHANGES = 2 / 3  # of the class changes in a random order; with more, streaks are harmless
 
 _CHANNELS = 4
 _AT_ONCE = 256  # trials
@@ -32,7 +33,7 @@ _SAME_SHAPE = 0.9  # the correlation between a trial and its altered copy
 _TOLERANCE = 1e-4  # of a typical step: the rounding that a baseline correction leaves
 
 # Columns of `meta`, where a subject's files repeat signal. Filtering would hide that afterwards.
-SOURCE_START = "source_start"  # by the very samples
+SOURCE_START = "source_start"  # by identical samples
 COPY_START = "copy_start"  # by the fingerprint, for a copy that was altered
 SPLITTING_COLUMNS = (SOURCE_START, COPY_START, BLOCK)
 
@@ -72,7 +73,7 @@ class Overlap:
         """Return a mask of the `rows` that touch any of `others`, or come within `gap` samples."""
         found, reach = np.zeros(len(rows), bool), self.n_times
         for number, axis in enumerate(self.axes):
-            margin = reach + gap * (number == 0)  # only the clock's distances mean anything
+            margin = reach + gap * (number == 0)  # a gap is meaningful only on the axis of time
             starts = np.sort(axis[others])
             first = np.searchsorted(starts, axis[rows] - margin, side="right")
             found |= first < np.searchsorted(starts, axis[rows] + margin)
@@ -83,7 +84,7 @@ class Overlap:
         return rows[~self.touching(rows, others, gap)]
 
     def groups(self, rows: Indices) -> Indices:
-        """Number the rows from 0, equally wherever a chain of touching trials joins two."""
+        """Return a group number for each row. Trials that a chain of overlaps joins share one."""
         from scipy.sparse import coo_array, csgraph
 
         pairs = []
@@ -111,7 +112,7 @@ def single_class_groups(trials: Trials, rows: Indices) -> Indices | None:
 def effective_trials(trials: Trials, rows: Indices) -> int:
     """Return how many independent trials these rows are worth, by Kish's formula.
 
-    Drift gets all the trials of a block of one class right or wrong together.
+    Because of drift, the trials of a single-class block tend to be all right or all wrong.
     """
     if BLOCK not in trials.meta:
         return len(rows)

@@ -1,4 +1,4 @@
-"""One recording as every source hands it over, with its events, seams and bad spans."""
+"""The Recording that every source returns, with its events, breaks and bad spans."""
 
 import math
 import re
@@ -46,6 +46,8 @@ class Targets:
 
 @dataclass(frozen=True)
 class Recording:
+    """One continuous recording in microvolts, with its events and where it comes from."""
+
     signal: Array  # float32 (channels, samples); microvolts for every voltage
     sfreq: float
     channels: tuple[str, ...]  # unique, spelled as `channels.standard_names` does
@@ -62,7 +64,7 @@ class Recording:
     targets: Targets | None = None
     day: float | None = None  # days since the subject's first session, where known
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # on an ECoG grid
-    notes: tuple[str, ...] = ()  # what the user should hear about how it was read
+    notes: tuple[str, ...] = ()  # for the user, on how it was read
     bad_spans: tuple[tuple[float, float], ...] = ()  # (start, stop) in seconds, marked as artefacts
     date: datetime | None = None  # when it began, where the file says so
     flat_spans: tuple[tuple[float, float], ...] = ()  # in seconds: found dead, and set to NaN
@@ -132,7 +134,7 @@ def end_to_end(trials: Array) -> Array:
 def read_marks(
     events: Iterable[Event], sfreq: float
 ) -> tuple[list[Event], list[int], list[tuple[float, float]]]:
-    """Return the events that are no seams, and the breaks and bad spans that the events mark."""
+    """Return the events without boundary markers, and the breaks and bad spans that they mark."""
     kept, breaks, bad_spans = [], [], []
     for event in events:
         if not math.isfinite(event.onset):

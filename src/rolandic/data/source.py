@@ -1,4 +1,4 @@
-"""Where recordings come from: the contract that every dataset keeps, and the table of datasets."""
+"""The base class of every dataset, and the registry of datasets."""
 
 from abc import abstractmethod
 from collections import Counter
@@ -37,7 +37,7 @@ SOURCES = Registry(
 class Home(NamedTuple):
     """The dataset that a subject belongs to."""
 
-    key: str  # under which its options go; empty for the only dataset
+    key: str  # under which its options go; empty if there is only one dataset
     source: "Source"
     subject: str  # as that dataset names them
 
@@ -48,50 +48,53 @@ class Source(Settings):
     simulated: ClassVar[bool] = False
     recordings_chosen_by: ClassVar[str] = "dataset.sessions or dataset.runs"
 
-    source: str = Field(description="The reader; the preset sets it.")
+    source: str = Field(description="The reader that opens the dataset. The preset sets it.")
     name: Text = Field(
-        description="The `dataset` column of the results. Under `dataset=moabb` it names MOABB's "
-        "class."
+        description="The name in the `dataset` column of the results. With `dataset=moabb`, it is "
+        "also the name of MOABB's dataset class."
     )
     subjects: Texts | None = Field(
         default=None,
-        description="The subjects to use, by their names or numbers in the dataset. Without it "
-        "all are used, or for `physionet_mi` those on disk, if there are any.",
+        description="The subjects to use, by their names or numbers in the dataset. By default, "
+        "all subjects are used. `physionet_mi` uses only the subjects on disk, if there are any.",
     )
     sessions: Texts | None = Field(
-        default=None, description="The sessions to use; without it, all."
+        default=None, description="The sessions to use. By default, all sessions are used."
     )
-    runs: Texts | None = Field(default=None, description="The runs to use; without it, all.")
+    runs: Texts | None = Field(
+        default=None, description="The recording runs to use. By default, all runs are used."
+    )
     scale: PositiveFloat = Field(
-        default=1.0, description="A factor on the signal, which mends wrongly declared units."
+        default=1.0,
+        description="A factor that multiplies the signal, to correct wrongly declared units.",
     )
     labels: dict[Text, Texts] | None = Field(
         default=None,
-        description="What this dataset's events call the task's classes, as in "
+        description="The event labels that this dataset uses for the task's classes, as in "
         "`{left_hand:T1,right_hand:T2}`.",
     )
 
     @abstractmethod
     def available_subjects(self) -> list[str]:
-        """Every subject, in natural order."""
+        """Return the names of all subjects, in natural order."""
 
     @abstractmethod
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
-        """The chosen sessions and runs in the order of recording, read one at a time."""
+        """Yield the chosen sessions and runs in the order of recording, reading one at a time."""
 
     @abstractmethod
     def fingerprint(self, subject: str, task: Task) -> str:
-        """A digest of the content behind `recordings`, found without reading the signals.
+        """Return a digest of the content of `recordings`, without reading the signals.
 
-        The options are keyed apart from this, so a simulator returns just a version.
+        The options are hashed separately, so a simulator returns only a version number.
         """
 
     def participants(self) -> pd.DataFrame | None:
-        """Facts about the subjects, with a text column `subject`, where the dataset has them."""
+        """Return a table of facts about the subjects, with a text column `subject`, if any."""
         return None
 
     def public_name(self) -> str | None:
-        """What everybody calls a published dataset, whose subjects are the same people for all."""
+        """Return the name of a published dataset, whose subject names identify the same people."""
         return None
 
     def chosen_subjects(self, task: Task | None = None) -> list[str]:
@@ -108,7 +111,7 @@ class Source(Settings):
 
     @property
     def names(self) -> dict[str, str]:
-        """Each dataset's name in the results, which is its key where two have the same."""
+        """Each dataset's name in the results. Datasets with equal names go by their keys."""
         counts = Counter(one.name for one in self.datasets.values())
         return {k: one.name if counts[one.name] == 1 else k for k, one in self.datasets.items()}
 
@@ -139,7 +142,7 @@ class Source(Settings):
         return self.model_dump(mode="json", exclude=None if self.labels else {"labels"})
 
     def content_options(self) -> dict[str, Any]:
-        """The options that shape one subject's recordings. Adding a subject changes none."""
+        """Return the options that affect one subject's recordings, whoever else is chosen."""
         ignored = {"subjects", "n_subjects", "root"}
         return {key: value for key, value in self.as_json().items() if key not in ignored}
 
@@ -147,7 +150,7 @@ class Source(Settings):
 def choose(
     wanted: Sequence[str] | None, present: Sequence[str], what: str, where: str
 ) -> list[str]:
-    """The subjects, sessions or runs that the user asked for, in the dataset's order."""
+    """Return the subjects, sessions or runs that the user asked for, in the dataset's order."""
     if wanted is None:
         return list(present)
     chosen: set[str] = set()
@@ -165,6 +168,6 @@ def choose(
 
 
 def open_source(options: Mapping[str, Any]) -> Source:
-    """The source that a dataset config describes."""
+    """Return the source that a dataset config describes."""
     kind: type[Source] = SOURCES.load(str(options.get("source")), Source)
     return kind.parse(options, "dataset")

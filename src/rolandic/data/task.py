@@ -1,4 +1,4 @@
-"""What to decode: the contract between a task and the loader."""
+"""The base class of tasks, which say what is decoded and where the examples lie."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -47,9 +47,8 @@ class Task(Settings):
     name: str
     shuffle: bool = Field(
         default=False,
-        description="A control under which every score should fall to chance: it shuffles each "
-        "session's labels, or shifts its trajectory by a quarter to three quarters of "
-        "its length.",
+        description="A control in which every score should fall to chance. It shuffles each "
+        "session's labels, or shifts a trajectory by a quarter to three quarters of its length.",
     )
 
     @abstractmethod

@@ -21,7 +21,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Intake:
-    """The way from an amplifier's channels to a decoder's window, as a saved model records it."""
+    """The steps from an amplifier's channels to a decoder's window, for a saved model."""
 
     channels: tuple[str, ...]  # read from the amplifier; EOG too, where cleaning needs it
     cleaning: Array | None = None  # (layout channels, these channels): reference, EOG and ICA
@@ -33,14 +33,14 @@ class Intake:
 
 @dataclass(frozen=True)
 class Eog:
-    """The EOG beside some trials. No decoder reads it, but a fit may have its share removed."""
+    """The EOG of some trials. Decoders do not read it, but it is used to remove eye artefacts."""
 
     channels: tuple[str, ...]
     windows: Array  # float32 (trials, channels, times), filtered like the trials
 
     @cached_property
     def recorded(self) -> Array:
-        """Whether each trial has it. The others hold zeros."""
+        """A mask of the trials that have EOG. The other trials contain zeros."""
         return np.asarray(self.windows.any(axis=(1, 2)))
 
     def of(self, rows: Indices) -> Self:
@@ -59,7 +59,7 @@ class Trials:
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
-    span: int = 0  # where the windows are parts of longer trials, the samples in those
+    span: int = 0  # if the windows are parts of longer trials, the length of those in samples
     eog: Eog | None = None
     implanted: bool = False  # the channels are contacts of an implant, and so this person's own
     fingerprint: Fingerprint | None = None  # of one subject's recordings
@@ -104,7 +104,7 @@ class Trials:
         return replace(self, targets=targets)
 
     def unlabelled(self, rows: Indices) -> "Trials":
-        """Return the windows of these rows and whose they are, with nothing that tells a label."""
+        """Return these rows' windows, subjects and sessions, and nothing that reveals a label."""
         meta = self.meta.iloc[rows][["subject", "session"]].reset_index(drop=True)
         return Trials(take_windows(self.windows, rows), np.full(len(rows), -1), meta, self.layout)
 

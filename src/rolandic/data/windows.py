@@ -23,7 +23,7 @@ from rolandic.common.storage import cache_folder
 log = logging.getLogger(__name__)
 
 IN_MEMORY = 2**29  # the bytes that `held` keeps in memory
-MEMORY_BUDGET = 2**25  # the same for `mapped`, which has a file to turn to
+MEMORY_BUDGET = 2**25  # the bytes that `mapped` keeps in memory before it uses a file
 _AT_ONCE = 64  # windows
 _BATCH_BYTES = 2**22
 _RESTORING = threading.Lock()
@@ -79,7 +79,9 @@ class ArrayFile:
                 return self._read(rows, out)
             with _RESTORING:
                 if self.restore is None:
-                    raise UserError(f"the temporary file {self.path} has gone.", "Run it again.")
+                    raise UserError(
+                        f"the temporary file {self.path} has gone.", "Run the command again."
+                    )
                 if self._successor is None:
                     self._successor = self.restore()
         return _read(self._successor, rows, out)
@@ -174,7 +176,7 @@ class ChosenRows:
 
 @dataclass(frozen=True, eq=False)
 class Mapped:
-    """What `function` makes of other windows. It must treat each window by itself."""
+    """Applies `function` to windows as they are indexed. It must treat each window by itself."""
 
     function: Callable[[Array], Array]
     windows: Windows
@@ -187,7 +189,7 @@ class Mapped:
 
 
 class Joined:
-    """Any windows, one part after another."""
+    """Concatenates several sets of windows without reading them."""
 
     def __init__(self, parts: Sequence[Windows]) -> None:
         self.parts, self.starts = parts, np.cumsum([0, *map(len, parts)])
@@ -263,7 +265,7 @@ def mapped(function: Callable[[Array], Array], windows: Windows) -> Array | Stor
 
 
 def mapped_rows(function: Callable[[Indices], Array], windows: Windows) -> Array | StoredWindows:
-    """Do the same for a function of the rows, such as one that treats each person differently."""
+    """Work like `mapped`, but pass `function` the row indices instead of the windows."""
     rows = np.arange(len(windows))
     first = np.asarray(function(rows[:1]))
     size = max(1, _BATCH_BYTES // max(1, first.nbytes, windows[rows[:1]].nbytes))
@@ -283,8 +285,8 @@ def mapped_rows(function: Callable[[Indices], Array], windows: Windows) -> Array
             return StoredWindows.of(file)
         except OSError as error:
             log.warning(
-                "cannot write a temporary file (%s), so these trials stay in memory; "
-                "ROLANDIC_CACHE names the folder.",
+                "cannot write a temporary file (%s), so these trials stay in memory. Set "
+                "ROLANDIC_CACHE to another folder.",
                 error.strerror,
             )
     result = np.empty(shape, first.dtype)
@@ -294,7 +296,7 @@ def mapped_rows(function: Callable[[Indices], Array], windows: Windows) -> Array
 
 
 def _temporary(shape: tuple[int, ...], like: Array) -> ArrayFile:
-    """Return an empty file that lasts as long as the result. /tmp is often memory, so not there."""
+    """Return an empty file that is deleted with the result. It avoids /tmp, which is often RAM."""
     (folder := cache_folder() / "scratch").mkdir(parents=True, exist_ok=True)
     descriptor, name = tempfile.mkstemp(dir=folder)
     path, link = Path(name), Path(f"/proc/{os.getpid()}/fd/{descriptor}")

@@ -1,7 +1,7 @@
-"""Adaptation without labels: today's input is re-aligned, and today's output re-centred.
+"""Adapts a classifier to a session without labels, by aligning its input and centring its output.
 
-A `ReferenceStatistics` keeps the covariance of the training trials and where their logits lay. An
-`Adapter` moves each new session towards those.
+`ReferenceStatistics` stores the covariance and the logits of the training trials. An `Adapter`
+moves each new session towards those statistics.
 """
 
 import math
@@ -27,7 +27,7 @@ _MOST_TRIALS = 400  # that a day's covariance is measured on
 
 _MEMORY = 100  # windows
 _ALIKE = 10  # scatters; two ordinary windows lie about 2 apart
-_ONE_CLASS_RUN = 20  # trials
+_ONE_CLASS_RUN = 20  # the longest streak of trials of one class that is allowed for
 _NEW_GAIN = 2 * math.log(2.25)  # in power; no class or chance changes all channels so much
 
 _LEAST_STEP = 2 * math.log(1.16)  # in power; a smaller one does little harm
@@ -44,7 +44,7 @@ class ReferenceStatistics(Settings):
     cleaning: Matrix | None = None  # (cleaned channels, input channels), as within the model
     covariance: Matrix  # the Riemannian mean over the cleaned windows, in the band
     scatter: Size  # the median distance of a window from it
-    class_changes: tuple[Matrix, ...] = Field(min_length=1)  # tangents: what a run of each does
+    class_changes: tuple[Matrix, ...] = Field(min_length=1)  # each class's mean tangent vector
     logit_centre: tuple[float, ...]
     logit_reach: Size  # from the centre to the farthest class's mean
     logit_spread: Size  # the standard deviation within a class
@@ -86,7 +86,7 @@ def band_covariance(window: Array, band: tuple[float, float], sfreq: float) -> A
 def sampled_covariances(
     window_at: Callable[[Indices], Array], rows: Indices, band: tuple[float, float], sfreq: float
 ) -> tuple[Indices, Array]:
-    """Return enough of the rows to describe a day, less the dead ones, and their covariances."""
+    """Return a sample of the rows, without the dead ones, and their covariances."""
     if len(rows) > _MOST_TRIALS:  # drawn, since every second trial might be of one class
         rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_TRIALS, replace=False))
     each = {row: band_covariance(window_at(np.array([row])), band, sfreq) for row in rows}
@@ -116,7 +116,7 @@ def describe_day(
     mean = mean_covariance(covariances)
     tangents, logits = TangentPlane(mean).change_to(covariances), logits_of(probabilities)
     classes = [labels == label for label in np.unique(labels)]
-    # A class that was rare, as movement is beside idling, is not expected to take over.
+    # A rare class, such as movement among idle time, is not expected to dominate a session.
     changes = [len(classes) * rows.mean() * tangents[rows].mean(axis=0) for rows in classes]
     centre = logits.mean(axis=0)
     within = sum(rows.mean() * logits[rows].var(axis=0).sum() for rows in classes)
@@ -136,7 +136,7 @@ def describe_day(
 
 
 def _own_levels(covariances: Array) -> Array:
-    """Return each channel's log power that no other explains, less the mean of all, and that mean.
+    """Return each channel's unshared log power minus the mean over channels, and then that mean.
 
     A gain moves these by its full size. A rhythm, which many channels share, moves them little.
     """
@@ -153,7 +153,7 @@ def _since_the_last_step(levels: Array, least: Array, shortest: int) -> int:
     start, fewest = 0, _FEWEST_BEFORE_A_STEP + shortest
     if len(levels) < fewest:
         return start
-    # The median of successive differences tells the noise, whatever steps there are.
+    # The median of successive differences estimates the noise, and is robust to steps.
     noise = np.median(abs(np.diff(levels, axis=0)), axis=0) / 0.954 * (1 + 3 / len(levels))
     while (count := len(levels) - start) >= fewest:
         before = np.arange(1, count - shortest + 1)[:, None]
@@ -191,13 +191,13 @@ class _Window(NamedTuple):
 class Adapter:
     """Wraps a classifier for one session, and adapts to its windows as they come in order.
 
-    An answer depends on its own window and on earlier ones alone. Of those, only the ones that
-    resemble it count, so an artefact or a dead stretch leaves no trace in clean windows' answers.
-    After a sudden change of gain, only the windows since then count.
+    A prediction depends only on its own window and on earlier windows that resemble it. An artefact
+    or a dead stretch therefore does not affect the predictions on clean windows. After a sudden
+    change of gain, only the windows since that change are used.
 
-    `engine` maps float32 (windows, chans, times) to probabilities. `step` gives the seconds between
-    sliding windows; without it they are cued trials, whose classes even out in time. Without `day`,
-    only the output of cued trials is re-centred.
+    `engine` maps float32 (windows, chans, times) to probabilities. `step` is the seconds between
+    sliding windows. Without `step`, the windows are cued trials, whose classes balance out over
+    time. Without `day`, only the output on cued trials is re-centred.
     """
 
     def __init__(
@@ -255,7 +255,7 @@ class Adapter:
         return own, alike[:-1]
 
     def _alignment(self, change: Array, count: int, scatter: float) -> Array:
-        """Return what undoes a mean change, but for what chance or a run of one class explains."""
+        """Return the matrix that undoes a mean change, except what chance or one class explains."""
         classes, doubt = self._class_changes, self._doubt(count)
         sizes, overlaps = (classes**2).sum(axis=(1, 2)) + 1e-12, np.tensordot(classes, change)
         nearest = np.argmax(overlaps / np.sqrt(sizes))
@@ -287,7 +287,7 @@ class Adapter:
         apart = np.linalg.norm(logits - np.median(logits, axis=0), axis=1)
         logits = logits[apart <= 3 * np.sort(apart)[3 * (len(apart) - 1) // 4]]
         count, centre = len(logits), np.array(day.logit_centre if day else 0.0)
-        # Earlier windows were aligned less well, and their lean is no longer the model's.
+        # Earlier windows were aligned less well, so later ones get more weight.
         mean = np.average(logits, 0, np.arange(1, count + 1)) - centre
         if not (size := float(np.linalg.norm(mean))):
             return 0.0

@@ -1,4 +1,4 @@
-"""Filters as matrices, for windows of a fixed length: recursive filters and Morlet wavelets.
+"""Expresses recursive filters and Morlet wavelets as matrices, for windows of a fixed length.
 
 ONNX has no recursion, and a full times x times matrix is slow, so a recursive filter works in
 blocks. Within a block of samples the output is a product with the impulse response; all that

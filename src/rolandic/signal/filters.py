@@ -1,4 +1,4 @@
-"""Filtering and resampling a continuous signal, whole or a chunk at a time.
+"""Filters and resamples a continuous signal, either whole or a chunk at a time.
 
 Filters are second-order sections in float64. Chunks give the same result as the whole signal.
 """
@@ -19,11 +19,11 @@ _CHANNELS_AT_ONCE = 8
 
 
 def check_band(low: float | None, high: float | None, sfreq: float, option: str) -> None:
-    """Refuse a band that is upside down or reaches the Nyquist frequency."""
+    """Refuse a band whose edges are in the wrong order, or that reaches the Nyquist frequency."""
     edges = [edge for edge in (low, high) if edge is not None]
     if any(edge <= 0 for edge in edges) or (len(edges) == 2 and edges[0] >= edges[1]):
         raise UserError(
-            f"{option} is {low} to {high} Hz, which is no band.",
+            f"{option} is {low} to {high} Hz, which is not a valid band.",
             "Give two rising frequencies above zero, such as [8,32].",
         )
     if edges and edges[-1] >= sfreq / 2:
@@ -89,27 +89,27 @@ def resample(samples: Array, sfreq: float, target: float) -> Array:
 
 
 class StreamingFilter:
-    """The causal `apply_filter` on one unbroken stretch, with its state carried along."""
+    """Applies the causal `apply_filter` a chunk at a time, keeping its state between chunks."""
 
     def __init__(self, sections: Array) -> None:
         self._sections = sections
         self._state: Array | None = None
 
     def push(self, samples: Array) -> Array:
-        """(chans, times) -> float32 (chans, times)."""
+        """Filter the next (chans, times), and return them as float32."""
         if not len(self._sections) or not samples.size:
             return samples.astype(np.float32)
         precise = samples.astype(np.float64)
         if self._state is None:
-            # The state (sections, chans, 2) of a filter that has always seen the first sample keeps
-            # an amplifier's offset from ringing through the first seconds.
+            # Start in the steady state for the first sample, so that an amplifier's offset does not
+            # ring through the first seconds.
             self._state = scipy.signal.sosfilt_zi(self._sections)[:, None, :] * precise[None, :, :1]
         filtered, self._state = scipy.signal.sosfilt(self._sections, precise, zi=self._state)
         return np.asarray(filtered, np.float32)
 
 
 class StreamingResampler:
-    """`resample` on one unbroken stretch.
+    """Applies `resample` to one unbroken stretch, a chunk at a time.
 
     Its filter is centred, so each output waits for ten more samples of the slower rate.
     """
@@ -133,7 +133,7 @@ class StreamingResampler:
 
     @property
     def lag(self) -> int:
-        """Return how many outputs are still owed after a whole number of both rates' samples."""
+        """The number of outputs by which the resampler trails its input, after a whole chunk."""
         return 0 if self._up == self._down else self._reach // self._down
 
     def chunk_weights(self, n_outputs: int) -> tuple[Array, Array]:
@@ -146,7 +146,7 @@ class StreamingResampler:
         return oldest[:, None] + np.arange(self._width), self._phases[phases]
 
     def push(self, samples: Array) -> Array:
-        """(chans, times) -> (chans, the outputs that these samples complete)."""
+        """Take the next (chans, times), and return the outputs that these samples complete."""
         if self._up == self._down or not samples.size:
             return samples
         if not self._received:

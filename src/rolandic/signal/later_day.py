@@ -1,4 +1,4 @@
-"""A training day's record, carried to a later day of which some trials have labels."""
+"""Transfers the statistics of a training day to a later day that has a few labelled trials."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +19,8 @@ def class_weights(labels: Array, shares: Array) -> Array:
 
 @dataclass(frozen=True)
 class LaterDay:
+    """A training day's statistics, and the transform that aligns a later day to them."""
+
     before: ReferenceStatistics  # on the channels and classes that both days have
     picks: list[int]  # those channels among today's
     transform: Array  # (today's channels, the same): makes today's signal like that day's
@@ -32,7 +34,7 @@ class LaterDay:
         picks: Sequence[int],
         n_chans: int,
     ) -> Self:
-        """`channels` and `classes` are those of the training day that today has too."""
+        """Restrict a training day to the `channels` and `classes` that the later day also has."""
         size, n_classes = len(day.covariance), len(day.logit_centre)
         day = _seen_through(np.eye(size)[list(channels)], day)
         centre = np.array(day.logit_centre)[list(classes)]
@@ -53,7 +55,7 @@ class LaterDay:
         return np.asarray(np.linalg.solve(rows[:, list(channels)], rows).T)
 
     def meeting(self, covariances: Array, labels: Array, worth: float) -> Self:
-        """Return it with the transform for trials that are worth so many independent ones."""
+        """Return a copy whose transform is fitted on trials with `worth` effective samples."""
         plane, weights = TangentPlane(np.array(self.before.covariance)), self.weights(labels)
         change = plane.change_to(mean_covariance(covariances, weights))
         chance = self.before.scatter * (weights @ weights) * len(labels) / min(worth, len(labels))
@@ -62,7 +64,7 @@ class LaterDay:
         return replace(self, transform=transform)
 
     def scaled(self, factor: float) -> Self:
-        """Return it for logits that are multiplied by `factor`."""
+        """Return a copy for logits that are multiplied by `factor`."""
         centre = tuple(factor * one for one in self.before.logit_centre)
         return replace(self, before=self.before.changed(logit_centre=centre))
 
@@ -71,7 +73,7 @@ class LaterDay:
         return class_weights(labels, np.array(self.before.class_shares or np.bincount(labels)))
 
     def joined(self, today: ReferenceStatistics) -> ReferenceStatistics:
-        """Return today's record, with the earlier one's where a few trials tell little."""
+        """Return today's statistics, with the earlier day's where a few trials are too few."""
         if len(self.picks) < len(self.transform) or today.band != self.before.band:
             return today
         back = np.linalg.inv(self.transform)[:, self.picks]
@@ -81,7 +83,7 @@ class LaterDay:
 
 
 def _seen_through(matrix: Array, day: ReferenceStatistics) -> ReferenceStatistics:
-    """Return the record that `matrix @ windows` would have given, to first order."""
+    """Return the statistics that `matrix @ windows` would have given, to first order."""
     root = matrix @ TangentPlane(np.array(day.covariance)).root
     covariance = root @ root.T
     turn = inverse_root(covariance) @ root

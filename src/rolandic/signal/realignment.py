@@ -1,4 +1,4 @@
-"""Covariances around a reference, and the matrix that carries a changed signal back to it."""
+"""Compares covariances with a reference, and finds the matrix that aligns a signal to it."""
 
 from collections.abc import Callable
 
@@ -22,7 +22,7 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def beyond_chance(change: Array, chance: float) -> float:
-    """Return the share of a change that James and Stein keep, given its squared size by chance."""
+    """Return the James-Stein shrinkage factor of a change, given its squared size by chance."""
     return max(0.0, 1 - chance / max(float(np.sum(change**2)), 1e-12))
 
 
@@ -43,7 +43,7 @@ class TangentPlane:
     def undoing(self, change: Array, chance: float) -> Array:
         """Return the matrix on the channels that undoes a change, as far as it is beyond chance.
 
-        The channels' gains come first. They are few numbers, so even one window tells them well.
+        The channels' gains are corrected first, since even one window estimates them well.
         """
         today = self.after(change)
         gains = self._gains(today)
@@ -59,16 +59,16 @@ class TangentPlane:
         return np.asarray(self.root @ middle @ self.root * gains)
 
     def beyond_gains(self, change: Array, chance: float) -> float:
-        """Return the share that is beyond chance, of what the channels' gains leave of a change."""
+        """Return the shrinkage factor of the part of a change that gains do not explain."""
         gains = self._gains(today := self.after(change))
         return beyond_chance(self._extents(today * np.outer(gains, gains)), chance)
 
     def is_averaged(self, today: Array) -> bool:
-        """Whether an average reference has removed what the channels shared at this covariance."""
+        """Return whether an average reference has removed what the channels used to share."""
         return _shared_share(today) < _AVERAGED * _shared_share(self.covariance)
 
     def _extents(self, covariance: Array) -> Array:
-        """Return the eigenvalues of the change to a covariance, which tell its size for less."""
+        """Return the eigenvalues of the change to a covariance, which give its size cheaply."""
         return np.log(np.linalg.eigvalsh(self.whitener @ covariance @ self.whitener))
 
     def _gains(self, today: Array) -> Array:

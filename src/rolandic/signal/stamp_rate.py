@@ -1,4 +1,4 @@
-"""The sampling rate behind time stamps, where none is declared or the declared one is wrong."""
+"""Estimates the sampling rate from time stamps, if none is declared or the declared is wrong."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ _TICKS = (*_COMMON_TICKS, 1e-2, 1e-5, 1e-8, 2**-10, 2**-16)
 # Three decades, so that only one of the units can fit.
 _LOWEST_RATE, _HIGHEST_RATE = 20, 20_000
 _LIKELY_RATES = (60, 10_000)  # Hz
-DRIFT = 0.01  # between an amplifier's clock and a computer's, that is not worth a word
+DRIFT = 0.01  # between an amplifier's clock and a computer's; less than this is not reported
 _N_SPANS = 8
 _STEADY, _FAR_OFF = 0.002, 0.09  # as shares of a rate
 _LONGEST_WANDER, _LONGEST_PACKET, _SOUND_SECONDS = 0.6, 1.1, 10.0  # seconds
@@ -33,7 +33,7 @@ class StampStep(NamedTuple):
 
 class OtherRate(NamedTuple):
     sfreq: float
-    is_clear: bool  # that the declared rate is wrong, by more than clocks drift
+    is_clear: bool  # true if the difference is larger than clock drift can explain
 
 
 def stamp_step(stamps: Array, places: Array) -> StampStep | None:

@@ -1,10 +1,10 @@
-"""When each sample was taken, and where some were lost, going by time stamps or by a counter.
+"""Finds when each sample was taken, and where samples were lost, from time stamps or a counter.
 
-A sample's lag is its stamp less the time that counting samples gives it. Late delivery raises the
-lag for a while, and lost samples raise it for good. So `StampReader` follows the lag's floor, its
-lowest value in each second. Where the lag leaves the floor, by a step or by creeping away, the
-samples are held back until it returns or until patience ends. Files and streams are judged by this
-one reader, and its verdicts do not depend on how the stamps are cut into chunks.
+A sample's lag is its stamp minus the time that counting samples gives it. Late delivery raises the
+lag for a while, and lost samples raise it permanently. `StampReader` therefore follows the lag's
+floor, which is its lowest value in each second. If the lag leaves the floor, suddenly or slowly,
+the samples are held back until the lag returns or a time limit (the patience) has passed. Files and
+streams use this same reader, and its results do not depend on the chunk sizes.
 """
 
 import math
@@ -38,7 +38,7 @@ _CYCLES = (32, 64, 100, 128, 129, 200, 201, 256, 2**16)
 class SteadyClock:
     """Counts the samples, and adds the lag that their stamps usually had in the last seconds.
 
-    A time depends on earlier stamps alone, so a marker meets the same sample in a file and live.
+    A time depends only on earlier stamps, so a marker falls on the same sample in a file and live.
     """
 
     def __init__(self, sfreq: float) -> None:
@@ -126,6 +126,8 @@ class _Rise(NamedTuple):
 
 
 class StampReader:
+    """Turns raw time stamps into steady times, and finds gaps and backward jumps of the clock."""
+
     def __init__(self, sfreq: float, max_gap: float = MAX_GAP) -> None:
         self._period, self._second, self._max_gap = 1 / sfreq, max(2, round(sfreq)), max_gap
         self._clock = SteadyClock(sfreq)
@@ -365,7 +367,7 @@ class StampReader:
         return True
 
     def _judge_fall(self, at: int, final: bool) -> bool:
-        """Tell a clock that was set back from the end of a delay, and from an early stamp."""
+        """Distinguish a clock that was set back from the end of a delay, or from an early stamp."""
         step = float(self._steps[at])
         if step < -self._max_gap - self._period:
             lowest = float(self._lag[max(self._begun, at - self._second) : at].min())
@@ -407,7 +409,7 @@ class Count(NamedTuple):
 
 
 def read_counter(values: Array) -> Count | None:
-    """Decode a counter that may wrap, go in twos or count packets. Return None if it is none."""
+    """Decode a counter that may wrap, step by two or count packets. Return None for other data."""
     steps = np.diff(values.astype(np.float64))
     moves = np.flatnonzero(steps)
     if len(moves) < _FEWEST_STEPS or np.any(values % 1 != 0):

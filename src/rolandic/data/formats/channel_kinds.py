@@ -1,4 +1,4 @@
-"""The one rule that says which channels are the brain's, whatever their source."""
+"""Decides which channels carry brain signals, by one rule for every source."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -77,7 +77,7 @@ def channel_kinds(
     others = [row for row in untyped if kinds[row] == "misc"]
     others += [row for row in types if kinds[row] not in (types[row], *BRAIN_KINDS)]
     if listed := listing((f"{names[row]} ({kinds[row]})" for row in others), 40):
-        notes.append(f"decodes {listed} only on request, through preprocess.channels.")
+        notes.append(f"decodes {listed} only if you name them in preprocess.channels.")
     return kinds
 
 

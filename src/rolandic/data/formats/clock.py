@@ -1,4 +1,4 @@
-"""Time stamps: the rate and the gaps that they show, and where events fall among them."""
+"""Reads the rate and the gaps from a file's time stamps, and places events among the samples."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -39,7 +39,7 @@ def read_clock(
     places: Array | None = None,
     signal: Array | None = None,
 ) -> Clock | None:
-    """Return the rate and the times in seconds that a column of stamps shows, if it tells them.
+    """Return the rate and the times in seconds from a column of stamps, or None if unclear.
 
     `places` numbers the samples where some are known to be lost. The mains line of the `signal`
     helps to judge a column that names no unit.
@@ -70,8 +70,9 @@ def follow_stamps(
 ) -> None:
     """Give a signal of known rate its times and breaks, judging its stamps as a live stream's.
 
-    Beside the amplifier's own count, stamps only add the gaps in which that may have wrapped.
-    A rate that only the file declares gives way to one that the stamps clearly show.
+    If the amplifier has its own sample counter, the stamps add only those gaps that are long enough
+    for the counter to wrap. If the stamps clearly show another rate than the file declares, their
+    rate is used.
     """
     sfreq, notes = contents.sfreq, contents.notes
     counted = np.zeros(len(stamps)) if count is None else count.lost / sfreq
@@ -107,8 +108,8 @@ def follow_stamps(
         )
     if reader.unstamped:
         notes.append(
-            f"its time stamps {reader.unstamped}, so samples are timed by counting and lost ones "
-            "go unseen."
+            f"its time stamps {reader.unstamped}, so samples are timed by counting and lost "
+            "samples cannot be detected."
         )
 
 
@@ -157,5 +158,8 @@ def _left_out(onsets: Array, places: Array, clock: Array) -> list[str]:
     elif len(outside):
         notes.append(f"left out {len(outside)} event(s) at times when no signal was recorded.")
     if n_twice := int((places > 1).sum()):
-        notes.append(f"left out {n_twice} event(s) that fit two places, as its clock jumps back.")
+        notes.append(
+            f"left out {n_twice} event(s) that fit two places in the signal, because its clock "
+            "jumps back."
+        )
     return notes

@@ -1,4 +1,4 @@
-"""What each format's reader hands over, before units, names and events are settled."""
+"""What each format's reader returns, before units, names and events are resolved."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -31,7 +31,7 @@ class Contents:
     cues: list[float] = field(default_factory=list)  # of ready-cut trials, in seconds
     cued: bool = True  # false where those only say where each trial begins
     notes: list[str] = field(default_factory=list)
-    used_options: set[str] = field(default_factory=set)  # of those that only some files heed
+    used_options: set[str] = field(default_factory=set)  # of those that apply to some files only
 
     def __post_init__(self) -> None:
         self.names = [name or f"ch{number}" for number, name in enumerate(self.names, 1)]
@@ -58,7 +58,7 @@ class Contents:
         self.events["annotations"] = self.take_marks(path, events)
 
     def take_marks(self, path: Path, events: Sequence[Event]) -> list[Event]:
-        """Record the seams and bad spans that the events mark, and return all but the seams."""
+        """Record the breaks and bad spans that the events mark, and return all but the breaks."""
         check_event_count(str(path), len(events))
         kept, breaks, bad_spans = read_marks(events, self.sfreq)
         self.breaks += breaks
@@ -66,7 +66,7 @@ class Contents:
         return kept
 
     def mark_trials(self, n_times: int, tmin: float | None) -> list[float]:
-        """Declare the signal to be trials laid end to end. Returns their `cues`.
+        """Declare the signal to be trials laid end to end, and return their `cues`.
 
         `tmin` is None where the file does not say when the cue came.
         """
@@ -78,9 +78,9 @@ class Contents:
         start, stop = max(tmin, DEFAULT_WINDOW[0]), min(tmax, DEFAULT_WINDOW[1])
         self.window = (start, stop) if start < stop else (tmin, tmax)
         self.breaks = starts[1:].tolist()
-        self.notes.append(f"holds {len(starts)} ready-cut trials of {tmin:g} to {tmax:g} s.")
+        self.notes.append(f"contains {len(starts)} ready-cut trials of {tmin:g} to {tmax:g} s.")
         return self.cues
 
 
 def cut_short(seconds: float) -> str:
-    return f"is cut short; read up to its last whole record ({seconds:g} s)."
+    return f"is cut short, so it is read up to its last whole record ({seconds:g} s)."

@@ -1,4 +1,4 @@
-"""Which file names stand for recordings, which reader takes each, and the files beside one."""
+"""Maps file names to readers, and finds the files that belong beside a recording."""
 
 import os
 import re
@@ -49,7 +49,7 @@ _CONVERSIONS = {
     ".hdf5 .h5": "Export it as EDF, as g.tec's software can, or save its arrays with numpy.savez.",
     ".nwb": "Read its ElectricalSeries with pynwb, and save the arrays with numpy.savez.",
     ".xlsx .xls .ods": "Save the sheet that holds the signal as CSV.",
-    ".zip .gz .tar .tgz .7z .rar": "Unpack it, and name what it held.",
+    ".zip .gz .tar .tgz .7z .rar": "Unpack the archive, and give the path of its contents.",
     ".fdt .vmrk": "Keep it beside its header, a .set or .vhdr file of the same name.",
 }
 
@@ -132,10 +132,10 @@ def reader_of(path: Path) -> str | None:
 
 
 def unreadable(path: Path) -> UserError:
-    """The error for a file that no reader takes."""
+    """Return the error for a file that no reader supports."""
     ways = (way for suffixes, way in _CONVERSIONS.items() if suffix_of(path) in suffixes.split())
     return UserError(
         f"{path} is not a kind of file that can be read as a recording.",
         next(ways, "Export it from the program that made it, in a format that can be read.")
-        + f"\nThe formats go by their suffixes. These are: {listing(READERS, len(READERS))}.",
+        + f"\nA format is recognised by its suffix: {listing(READERS, len(READERS))}.",
     )

@@ -1,4 +1,4 @@
-"""Reading a file safely: limits on its size, and a library's errors and warnings in our words."""
+"""Reads files safely: limits their size, and turns a library's errors and warnings into ours."""
 
 import gzip
 import io
@@ -93,7 +93,7 @@ def check_unpacked(path: Path, n_bytes: int, most: int = MAX_UNPACKED_BYTES) -> 
 
 
 def is_unfetched(path: Path) -> bool:
-    """Whether it is a link to nothing, or a few lines that stand for a file kept elsewhere."""
+    """Return whether the path is a broken link, or a pointer to a file that is kept elsewhere."""
     if not path.exists():
         return path.is_symlink()
     is_small = path.is_file() and path.stat().st_size < 1024
@@ -207,7 +207,7 @@ def _array(path: Path, file: IO[bytes], n_bytes: int) -> Array | None:
 
 @contextmanager
 def noting_warnings(notes: list[str], logger: str | None = None) -> Iterator[None]:
-    """Add the warnings that may bear on a result to `notes`, with those that `logger` logs."""
+    """Add the warnings that may affect a result to `notes`, including those of `logger`."""
     messages: list[str] = []
     diverted = _diverted(logging.getLogger(logger), messages) if logger else nullcontext()
     with warnings.catch_warnings(record=True, action="always") as caught, diverted:

@@ -1,7 +1,7 @@
-"""Open any file that we read, as a Recording.
+"""Opens a file of any supported format as a Recording.
 
-The format's reader hands over `Contents`. This module then chooses the source of the events,
-and settles the channels' names, kinds and units.
+The format's reader returns `Contents`. This module then chooses the source of the events, and
+resolves the channels' names, kinds and units.
 """
 
 import importlib
@@ -97,7 +97,9 @@ def read_file(path: Path, options: ReadOptions, origin: str | None = None) -> Re
         recording = _assemble(origin, contents, options)
         positions = bids_sidecars.grid_positions(path, recording.channels_of("ecog"), options)
     if options.sfreq and not math.isclose(options.sfreq, contents.sfreq, rel_tol=1e-6):
-        contents.notes.append(f"declares {contents.sfreq:g} Hz, which stands over the rate given.")
+        contents.notes.append(
+            f"declares {contents.sfreq:g} Hz, which is used instead of the rate that you gave."
+        )
     events = [event for found in sources.values() for event in found if math.isfinite(event.onset)]
     if contents.window:
         # Ready-cut trials are cut at their cues, whatever the continuous files need.
@@ -105,7 +107,9 @@ def read_file(path: Path, options: ReadOptions, origin: str | None = None) -> Re
         if options.cue_delay:
             is_movable = "tmin" in contents.used_options
             remedy = f" To move its cues: {setting('tmin', -1)}" if is_movable else ""
-            contents.notes.append(f"has no cue delay, as it holds ready-cut trials.{remedy}")
+            contents.notes.append(
+                f"contains ready-cut trials, so the cue delay is not applied.{remedy}"
+            )
     contents.notes += [
         f"dataset.{name} ({flag(name)}) has no effect on it: the option gives "
         f"{ReadOptions.model_fields[name].description}."
@@ -192,7 +196,9 @@ def _events(
         return _own_events(origin, contents, options)
     events = contents.take_marks(table, read_events_table(table, contents, options))
     if not bids_sidecars.bids_levels(path) and (n_own := sum(map(len, contents.events.values()))):
-        contents.notes.append(f"its table {table.name} wins over its own {n_own} event(s).")
+        contents.notes.append(
+            f"its table {table.name} is used instead of its own {n_own} event(s)."
+        )
     return {table.name: events}
 
 
@@ -262,10 +268,11 @@ def _check_contents(origin: str, contents: Contents) -> None:
     if not _PLAUSIBLE_RATES[0] <= contents.sfreq <= _PLAUSIBLE_RATES[1]:
         raise UserError(
             f"{origin} has a sampling rate of {contents.sfreq:g} Hz, which cannot be right.",
-            f"Export it again; for tables and arrays give the rate, as in {setting('sfreq', 250)}",
+            "Export the file again. For a table or an array, give the rate, as in "
+            f"{setting('sfreq', 250)}",
         )
     if not contents.signal.size:
-        raise UserError(f"{origin} holds no samples of any signal.", "Copy or export it again.")
+        raise UserError(f"{origin} contains no samples of any signal.", "Copy or export it again.")
 
 
 def _take_triggers(contents: Contents, options: ReadOptions) -> None:
@@ -290,7 +297,9 @@ def _assemble(origin: str, contents: Contents, options: ReadOptions) -> Recordin
     channels = standard_names(names)
     breaks = sorted({sample for sample in contents.breaks if 0 < sample < contents.n_samples})
     if breaks and not contents.window:
-        contents.notes.append(f"has {len(breaks)} gap(s) or seam(s), which no trial may cross.")
+        contents.notes.append(
+            f"has {len(breaks)} gap(s) or join(s). Trials that cross one are left out."
+        )
     recording = Recording(
         contents.signal,
         float(contents.sfreq),
@@ -341,7 +350,7 @@ def _renamed(origin: str, names: list[str], kinds: list[str], new: tuple[str, ..
 
 
 def _gains(recording: Recording, contents: Contents, options: ReadOptions) -> list[float]:
-    """Return the factor that brings each channel to microvolts, or 1 if it is no voltage."""
+    """Return the factor that brings each channel to microvolts, or 1 if it is not a voltage."""
     gains = [microvolts_per(unit) or 1.0 for unit in contents.units]
     # A stray channel beside a cap may be an electrode after all, in the cap's unit.
     named = dict(enumerate(map(channel_kind, recording.channels, contents.units))) | contents.kinds
@@ -350,7 +359,8 @@ def _gains(recording: Recording, contents: Contents, options: ReadOptions) -> li
     if not rows:
         if options.units and options.units.replace("u", "µ") not in contents.units:
             contents.notes.append(
-                f"declares its own units, so they stand. To mend them: {setting('scale', 1000)}"
+                "declares its own units, which are used instead of the unit that you gave. If the "
+                f"file is wrong, rescale the signal: {setting('scale', 1000)}"
             )
         return gains
     unit = options.units
@@ -364,6 +374,6 @@ def _gains(recording: Recording, contents: Contents, options: ReadOptions) -> li
         contents.notes.append(
             f"declares {f'the unknown unit {odd[0]!r}' if odd else 'no unit'}; taken as "
             f"{'volts, as its amplitude suggests' if unit == 'V' else 'microvolts'}. "
-            f"To say otherwise: {setting('units', 'mV')}"
+            f"If that is wrong, give the unit: {setting('units', 'mV')}"
         )
     return [microvolts_per(unit) or 1.0 if row in rows else gain for row, gain in enumerate(gains)]

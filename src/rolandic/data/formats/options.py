@@ -1,4 +1,4 @@
-"""The options that settle what a file leaves in doubt."""
+"""The options that supply what a file does not declare."""
 
 import codecs
 import shlex
@@ -13,26 +13,26 @@ Axis = Literal["trials", "channels", "times"]
 
 
 class ReadOptions(Settings):
-    """Each is `dataset.NAME` for benchmark, train and analyze, and `--NAME` elsewhere."""
+    """Each option is `dataset.NAME` for benchmark, train and analyze, and `--NAME` elsewhere."""
 
     sfreq: PositiveFloat | None = Field(
         default=None, description="sampling rate in Hz, for tables, arrays and XDF"
     )
     units: Literal["V", "mV", "uV", "nV"] | None = Field(
         default=None,
-        description="unit of the signal, where the file declares none; otherwise microvolts, or "
-        "volts if the amplitude is under 0.002",
+        description="unit of the signal if the file declares none (by default microvolts, or "
+        "volts if the amplitude is under 0.002)",
     )
     scale: PositiveFloat = Field(
-        default=1.0, description="factor that mends wrongly declared units"
+        default=1.0, description="factor that multiplies the signal, to correct wrong units"
     )
     channel_names: Texts | None = Field(
         default=None, description="names for all channels, or for the EEG channels, in order"
     )
     markers: Text | None = Field(
         default=None,
-        description="the channel, column, stream, array or file that holds the labels; "
-        "true/{name}.mat names a file for each recording",
+        description="the channel, column, stream, array or file that contains the labels; a "
+        "pattern such as true/{name}.mat names a file for each recording",
     )
     onset_unit: Literal["seconds", "milliseconds", "samples"] | None = Field(
         default=None, description="unit of the onsets in an events table"
@@ -42,20 +42,23 @@ class ReadOptions(Settings):
         default=None, description="code page of text that is not Unicode, such as cp1250"
     )
     decimal: Literal["point", "comma"] | None = Field(
-        default=None, description="decimal mark in tables, where 1,250 could have either"
+        default=None, description="decimal mark in tables, for ambiguous numbers such as 1,250"
     )
-    stream: Text | None = Field(default=None, description="the XDF stream that holds the signal")
+    stream: Text | None = Field(default=None, description="the XDF stream that contains the signal")
     array: Text | None = Field(
-        default=None, description="the NPZ or MAT array that holds the signal"
+        default=None, description="the NPZ or MAT array that contains the signal"
     )
     axes: tuple[Axis, ...] | None = Field(
-        default=None, description="the order of that array's axes, such as channels,times,trials"
+        default=None,
+        description="the order of the signal array's axes, such as channels,times,trials",
     )
     tmin: float | None = Field(
-        default=None, description="time from the cue of the first sample of ready-cut trials"
+        default=None,
+        description="time of a ready-cut trial's first sample, in seconds from the cue",
     )
     first_code: int | None = Field(
-        default=None, description="the code of the first of the class names in NPZ and MAT arrays"
+        default=None,
+        description="the label code that stands for the first class name in an NPZ or MAT file",
     )
 
     @field_validator("encoding")

@@ -1,4 +1,4 @@
-"""Text as people write it: its encoding, separators, blanks, numbers in any locale, and units."""
+"""Parses text as people write it: encodings, separators, blanks, numbers and units."""
 
 import csv
 import math
@@ -115,7 +115,7 @@ def tidy(text: str) -> str:
 
 
 def is_comment(line: str) -> bool:
-    """Whether the line is a comment. One that starts with an error such as #N/A is a row."""
+    """Return whether the line is a comment. A line that starts with #N/A or the like is a row."""
     text = line.lstrip('" ')
     return text.startswith(COMMENT_MARKS) and not _SHEET_ERROR.match(text)
 
@@ -144,7 +144,7 @@ def number(cell: str, decimal: str = ".") -> float | None:
 
 
 def is_sample(cell: str) -> bool:
-    """Whether the cell is a number, or the NaN that stands for a missing one."""
+    """Return whether the cell is a number, or the NaN that stands for a missing number."""
     return is_number(cell) or cell.lower() == "nan"
 
 
@@ -155,7 +155,7 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str], separator: str, origin: str, options: ReadOptions) -> str:
-    """Return the decimal mark under which more cells are numbers. `1,250` alone does not tell."""
+    """Return the decimal mark under which more cells are numbers. `1,250` alone is ambiguous."""
     if options.decimal:
         return "," if options.decimal == "comma" else "."
     cells = list(cells)

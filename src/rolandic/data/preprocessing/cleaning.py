@@ -1,4 +1,4 @@
-"""Spatial cleaning: ICA, EOG regression and the reference.
+"""Cleans the signal spatially, with ICA, EOG regression and re-referencing.
 
 Every step is linear, so together they are one matrix. It is learned only from the signal outside
 the scored trials.
@@ -81,8 +81,8 @@ def fit_cleaning(
 ) -> Cleaning:
     """Fit the matrix from the unfiltered recordings' channels (`outputs`, then EOG) to `outputs`.
 
-    The order is ICA, EOG regression, reference. No sample of a scored trial has a say in it,
-    nor any outside `period`.
+    The order is ICA, EOG regression, reference. The fit uses no sample of a scored trial, and no
+    sample outside `period`.
     """
     first, n_outputs = recordings[0], len(outputs)
     regress = preprocess.eog_regression and len(first.channels) > n_outputs
@@ -95,8 +95,9 @@ def fit_cleaning(
             notes.append("The cleaning is fitted on the training period only.")
         if len(spent := unscored.spent):
             notes.append(
-                "There is little signal between trials, so the cleaning also learns from the "
-                f"first {len(spent)} of {len(cuts.starts)}, and decoders do not get those."
+                "There is little signal between trials, so the cleaning is also fitted on the "
+                f"first {len(spent)} of {len(cuts.starts)} trials. Those trials are neither "
+                "trained on nor scored."
             )
         # Infomax amplifies rounding errors, so its sums must not depend on the number of cores.
         with threadpool_limits(1):
@@ -126,8 +127,8 @@ def _average_referenced(matrix: Array, outputs: Sequence[str], notes: list[str])
         )
     if len(outputs) < _FEW_CHANNELS:
         notes.append(
-            f"The average of only {len(outputs)} channels mixes them into one another; "
-            "preprocess.reference=recorded keeps them apart."
+            f"An average reference over only {len(outputs)} channels mixes them into one another. "
+            "To keep them apart, set preprocess.reference=recorded."
         )
     return np.asarray(matrix - matrix.mean(axis=0))
 
@@ -227,7 +228,7 @@ def _find_components(
         raise UserError(
             f"preprocess.ica.exclude names component {max(chosen)}, but subject {subject} has "
             f"components 0 to {count - 1}.",
-            "`rolandic analyze` with the same options draws them.",
+            "To see the components, run `rolandic analyze` with the same options.",
         )
     else:
         removed = dict.fromkeys(chosen, "as asked")
@@ -252,7 +253,7 @@ def _eye_signals(signal: Array, channels: Sequence[str]) -> tuple[Array, list[st
     rows = signal[[channels.index(name) for name in near]]
     right, front = np.array([scalp_positions()[name][:2] for name in near]).T
     vertical, horizontal = (front - front.min() + 1e-3) @ rows, (right - right.mean()) @ rows
-    note = f"There are no EOG channels, so ICA finds the eyes from {listing(near)}."
+    note = f"There are no EOG channels, so ICA identifies eye components from {listing(near)}."
     return np.array([vertical, horizontal]), [note]
 
 

@@ -21,7 +21,7 @@ from rolandic.signal.filters import rate_ratio, resample
 
 _OVER_THE_HANDS = {"C3", "C4"}
 _MOST_LOST = 0.25  # of the usual channels
-_DENSE_CAP = 10  # sensorimotor channels, among which one has stand-ins
+_DENSE_CAP = 10  # sensorimotor channels; with this many, neighbours can replace a lost one
 
 
 @dataclass(frozen=True)
@@ -80,13 +80,13 @@ def conform(
             f"the recordings of subject {kept[0].subject} have no channel in common.",
             "Choose recordings with the same montage through dataset.sessions or dataset.runs.",
         )
-    if lacking := smaller_caps(caps):  # a person's own bad channels are theirs to lose
+    if lacking := smaller_caps(caps):  # `caps` still includes bad channels, so those do not count
         number, missing = next(iter(lacking.items()))
         raise UserError(
             f"{kept[number].origin} lacks {listing(missing)}, which all of subject "
             f"{kept[0].subject}'s recordings would then lose.",
-            "Leave it out with dataset.runs or dataset.sessions, or decode the channels that all "
-            f"have: {override('preprocess.channels', shared)}",
+            "Leave that recording out with dataset.runs or dataset.sessions, or decode only the "
+            f"channels that all recordings have: {override('preprocess.channels', shared)}",
         )
     if preprocess.needs_eog:
         eog_names = shared_names(eog_caps, "of a subject's recordings", notes)
@@ -206,7 +206,7 @@ def _wanted_channels(recording: Recording, preprocess: Preprocess, notes: list[s
     if preprocess.channels == ("eyes",):
         if not (eyes := recording.channels_of("eog")):
             eyes = frontal(brain)
-            notes.append(f"There are no EOG channels, so {listing(eyes)} stand in for them.")
+            notes.append(f"There are no EOG channels, so {listing(eyes)} are used instead.")
         return list(eyes)
     remedy = "Correct preprocess.channels."
     rows = find_channels(preprocess.channels, recording.channels, recording.origin, remedy)
@@ -229,8 +229,9 @@ def _usable(
     if faults and not drop:
         raise UserError(
             f"{recording.origin} has unusable channels: {checks.described(faults)}.",
-            "Add preprocess.bad_channels=drop to leave out such channels, and the trials with NaN; "
-            f"or {override('preprocess.exclude', [*preprocess.exclude, *faults])}",
+            "Add preprocess.bad_channels=drop to leave out such channels and the trials with NaN. "
+            "To leave out only these channels, add "
+            f"{override('preprocess.exclude', [*preprocess.exclude, *faults])}",
         )
     if faults:
         notes.append(f"{recording.origin}: left out {checks.described(faults)}.")
@@ -244,7 +245,7 @@ def _excluded(channels: Sequence[str], preprocess: Preprocess) -> set[str]:
 
 
 def _with_eog(decoded: Recording, whole: Recording, preprocess: Preprocess) -> Recording:
-    """Add the sound EOG channels. Nobody asked for them, so their faults cost no trial."""
+    """Add the usable EOG channels. The user did not ask for them, so faults remove no trial."""
     names = [name for name in whole.channels_of("eog") if name not in whole.bads]
     names = [name for name in names if not _excluded([name], preprocess)]
     if not names or decoded.channels_of("eog"):

@@ -1,7 +1,7 @@
-"""Trials that a Python user has cut, as arrays or `mne.Epochs`, made ready for a model.
+"""Prepares trials that a Python user has cut, as arrays or `mne.Epochs`, for a model.
 
-They are checked as a file's are. The steps that they went through before a fit are inferred, as
-far as those still show, so that a saved model can repeat them.
+The trials get the same checks as a file. Earlier preprocessing steps are inferred from the trials,
+where possible, so that a saved model can repeat them.
 """
 
 import json
@@ -37,7 +37,8 @@ from rolandic.data.recording import BRAIN_KINDS, Recording, end_to_end
 from rolandic.data.trials import Intake, Trials
 from rolandic.signal.filters import resample
 
-# Each takes something slow out of every trial, which matters only to a model that reads that.
+# Each of these removes slow signal from every trial, which matters only if a model uses that
+# signal.
 SlowStep = Literal["baseline", "detrending", "high-pass"]
 
 _RECORD = re.compile(r"rolandic\.load_epochs (\{.*\})")
@@ -59,7 +60,7 @@ _MOST_OUTSIDE = 0.25  # of the power, far outside the band of a filter that has 
 
 
 class Loading(Settings):
-    """How `load_epochs` made some epochs. It stands in their `info["description"]`."""
+    """Records how `load_epochs` made some epochs. It is stored in their `info["description"]`."""
 
     simulated: bool = False
     filters: dict[str, Any] | None = None  # as `preprocess` options
@@ -83,6 +84,8 @@ class Loading(Settings):
 
 @dataclass(frozen=True)
 class EarlierSteps:
+    """The preprocessing that the user's trials have already had."""
+
     sample: Array  # a few of the windows, on which a step can be tried
     loading: Loading = field(default_factory=Loading)
     averaged: bool = False  # they have the average reference of just these channels
@@ -133,7 +136,7 @@ def facts_of_epochs(epochs: mne.BaseEpochs) -> dict[str, Any]:
     if not good:
         raise UserError("the epochs have no usable EEG or ECoG channel.", "Check their types.")
     if not len(epochs.drop_bad(verbose="error")):
-        raise UserError("there are no epochs.", "See their `drop_log`.")
+        raise UserError("there are no epochs.", "Their `drop_log` says why MNE dropped them.")
     lowpass = info["lowpass"] if info["lowpass"] < info["sfreq"] / 2 else None
     return {
         "channels": good,
@@ -187,13 +190,13 @@ def epoch_trials(layout: Layout, epochs: mne.BaseEpochs, use: Use, remedy: str) 
 
 
 def require_enough(checked: CheckedTrials, targets: Array, layout: Layout) -> None:
-    """Refuse a fit that the dead trials have left without a class, or without any trial."""
+    """Refuse a fit if a class, or every trial, was lost to flat or railed signal."""
     if len(checked.windows) != len(targets):
         raise UserError(f"there are {len(checked.windows)} trials but {len(targets)} targets.")
     least = layout.n_outputs if layout.goal == "classes" else 1
     if len(np.unique(targets[~checked.dead])) < least:
         raise UserError(
-            "too few trials are left without those that are flat or railed.",
+            "too few trials are left after removing those that are flat or railed.",
             "Leave out the channel that fails, or add trials.",
         )
 
@@ -222,7 +225,7 @@ def given_intake(
 def _checked(
     layout: Layout, trials: Recording, use: Use, n_times: int, seen: slice = slice(None)
 ) -> CheckedTrials:
-    """Check trials of `n_times` that lie end to end. Only the part `seen` of each is judged."""
+    """Check trials of `n_times` that lie end to end. Only the part `seen` of each is checked."""
     names, notes = layout.channels, list[str]()
     if not trials.n_samples:
         windows = np.empty((0, len(names), n_times), np.float32)
@@ -231,7 +234,7 @@ def _checked(
     trials = fitted_channels(trials, names, remedy, notes, as_they_are=use != "predict")
     windows = trials.signal.reshape(len(names), -1, n_times).swapaxes(0, 1)
     if broken := int((~np.isfinite(windows[..., seen]).all(axis=(1, 2))).sum()):
-        raise UserError(f"{broken} trial(s) hold NaN or infinite samples.", "Leave them out.")
+        raise UserError(f"{broken} trial(s) contain NaN or infinite samples.", "Leave them out.")
     if use == "fit" and (flat := still_channels(trials)):
         notes.append(f"{_ORIGIN}: left out {listing(flat)} (flat).")
         kept = [row for row, name in enumerate(trials.channels) if name not in flat]
@@ -276,7 +279,7 @@ def _window_start(layout: Layout, epochs: mne.BaseEpochs) -> int:
     """Return the window's first sample in each epoch, at the model's rate."""
     n_times = resample(np.zeros((1, len(epochs.times))), epochs.info["sfreq"], layout.sfreq).size
     start = round(layout.tmin * layout.sfreq) - round(epochs.tmin * layout.sfreq)
-    # An EpochsArray starts at zero unless it is told otherwise, so that says nothing of the cue.
+    # An EpochsArray starts at zero by default, which says nothing about the time of the cue.
     if isinstance(epochs, mne.EpochsArray) and n_times == layout.n_times and not epochs.tmin:
         return 0
     if not 0 <= start <= n_times - layout.n_times:
@@ -384,7 +387,9 @@ def _targets(epochs: mne.BaseEpochs, given: Any) -> tuple[Array, tuple[str, ...]
                 "Give a label or a row of coordinates for each epoch that MNE has kept.",
             )
         if values.dtype.kind == "f" and not np.isfinite(values).all():
-            raise UserError("the targets hold NaN or infinite values.", "Leave those epochs out.")
+            raise UserError(
+                "the targets contain NaN or infinite values.", "Leave those epochs out."
+            )
         if values.ndim == 2 or (values.dtype.kind == "f" and (values % 1).any()):
             columns = values.reshape(len(values), -1).astype(np.float32)
             axes = getattr(given, "columns", range(columns.shape[1]))
@@ -392,7 +397,9 @@ def _targets(epochs: mne.BaseEpochs, given: Any) -> tuple[Array, tuple[str, ...]
         labels, values = np.unique(values, return_inverse=True)
         classes = labels.tolist()
     if len(classes) < 2:
-        raise UserError("the trials hold only one class.", "Give epochs of at least two.")
+        raise UserError(
+            "the trials contain only one class.", "Give epochs of at least two classes."
+        )
     return values.astype(np.int64), tuple(map(str, classes)), "classes"
 
 

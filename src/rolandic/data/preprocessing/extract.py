@@ -1,4 +1,4 @@
-"""From a subject's conformed recordings to trials: clean, filter and cut."""
+"""Cleans, filters and cuts a subject's conformed recordings into trials."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,8 +26,9 @@ from rolandic.data.windows import SlidingWindows, join_windows
 
 _WINDOWS_FOR_LEVELS = 16
 _MOABB_CUTS_BLOCKS = (
-    "The classes come from different runs or blocks, which MOABB's folds cut through, so drift can "
-    "pass for a class difference. Any preprocess but moabb keeps them whole."
+    "The classes come from different runs or blocks, and MOABB's folds split those blocks. A model "
+    "can then score by learning drift instead of the class. Every preprocess preset except moabb "
+    "keeps the blocks whole."
 )
 
 
@@ -48,7 +49,7 @@ def extract_trials(
         # How the files were read, such as one that was cut short, may be the explanation.
         cause = "\n".join([error.cause, *merged_notes(conformed.notes)[:3]])
         raise UserError(cause, error.remedy) from None
-    # The response to the cue goes with the class too, so the cleaning does not learn from it.
+    # The response to the cue also depends on the class, so the cleaning must not learn from it.
     cleaning = fit_cleaning(recordings, cuts, decoded, preprocess, period)
     cuts = after_the_cue(cuts, task, first, preprocess).without(cleaning.spent)
     notes: list[str] = []
@@ -133,7 +134,8 @@ def _meta(
         meta[COPY_START] = overlap.copy_starts(*copies, recordings, cuts)
         copy, original = (recordings[marks["recording"][0]].origin for marks in copies)
         notes.append(
-            f"{copy} repeats the signal of {original}; no split parts a trial from its copy."
+            f"{copy} repeats the signal of {original}, so each trial and its copy stay on the same "
+            "side of every split."
         )
     if task.one_for_each_cue:
         blocks = overlap.class_blocks(recordings, cuts.recording, cuts.targets)

@@ -1,4 +1,4 @@
-"""Removing the eyes from the trials of a fit, where the EOG alone tells their classes.
+"""Removes eye artefacts from the trials of a fit, if the EOG alone predicts their classes.
 
 Eye movements reach the scalp by one pattern below 8 Hz, and the eye muscles by another above it.
 A regression in one band leaves the other, and can even add to it. So the patterns of both bands are
@@ -20,9 +20,12 @@ from rolandic.data.trials import Intake, Trials
 from rolandic.data.windows import Windows, mapped_rows
 from rolandic.signal.filters import Band
 
-EYES_REMOVED = "The EOG alone tells the classes of the training trials, so its share is removed."
+EYES_REMOVED = (
+    "The EOG alone predicts the classes of the training trials, so eye activity is removed from "
+    "the EEG."
+)
 _BANDS = ((0.0, 8.0), (8.0, 14.0), (14.0, 45.0))  # Hz: the gaze, and two for the muscles
-_ALPHA = 0.002  # that the EOG is found to tell classes which it does not
+_ALPHA = 0.002  # the probability of wrongly finding that the EOG predicts the classes
 _MOST_TRIALS = 400  # on which the patterns are measured
 _WEIGHT_OF_CLASS_MEANS = 10  # blinks are larger than a gaze that follows the class
 _CHANNELS_FOR_A_PATTERN = 4  # each pattern beyond the EOG's number costs the EEG one dimension
@@ -42,7 +45,8 @@ class _Feature(NamedTuple):
 def eye_filter(trials: Trials, rows: Indices) -> Array | None:
     """Learn the matrix (chans, chans + EOG) that removes the eyes, from these rows alone.
 
-    None where their EOG does not tell the classes, or only by what it picks up from the brain.
+    Return None if the EOG does not predict the classes, or does so only through the brain signal
+    that it picks up.
     """
     if trials.eog is None:
         return None
@@ -121,7 +125,7 @@ def without_own_eyes(trials: Trials) -> Trials:
 
 
 def _bands_of_the_eyes(trials: Trials, rows: Indices) -> list[Band]:
-    """Return the slow band and a fast one, the more telling first, if the eyes tell the class."""
+    """Return the slow band and a fast one, most predictive first, if the eyes predict the class."""
     labels = trials.targets[rows]
     if not 1 < len(set(labels)) < len(rows) - 1:
         return []

@@ -1,4 +1,4 @@
-"""The one way in for a signal: which channels are read, and which windows may be decoded.
+"""Chooses the channels that are read from a signal, and the windows that may be decoded.
 
 Training, `predict`, `preprocess`, Epochs and arrays all pass through here. A live stream applies
 the same rule through `HealthMonitor`. Flat and marked channels that a fitted model needs are
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 TOUCH_DEAD = f"touch a {FLAT} stretch"
 TOUCH_MARKED = "touch a span marked as bad"
-KEEP_MARKED = "preprocess.bad_spans=keep uses the spans that are marked as bad."
+KEEP_MARKED = "To use the spans that are marked as bad, set preprocess.bad_spans=keep."
 _MOST_WARNINGS = 3  # of one recording's dead stretches
 _FEWEST_SAMPLES = 16  # in a trial, for it to be judged by itself
 SHORTEST_TRIAL = 2.0  # seconds; a shorter duration is a trigger's pulse or the cue's display
@@ -54,10 +54,11 @@ def fitted_channels(
     *,
     as_they_are: bool = False,
 ) -> Recording:
-    """Pick the channels that a fitted model reads, by name. It cannot do without any of them.
+    """Pick the channels that a fitted model reads, by name. The model needs all of them.
 
-    So one that is flat or marked as bad is interpolated, or else refused. `as_they_are` leaves
-    flat ones alone, interpolates marked ones from any distance, and refuses none.
+    A channel that is flat or marked as bad is interpolated, and refused if that is impossible. With
+    `as_they_are`, flat channels are left alone, marked channels are interpolated from any distance,
+    and no channel is refused.
     """
     origin = recording.origin
     rows = find_channels(wanted, recording.channels, origin, remedy)
@@ -71,9 +72,10 @@ def fitted_channels(
     if not as_they_are and (left := {n: faults[n] for n in faults if n not in mended}):
         raise UserError(
             f"{origin}: the model needs {described(left)}, "
-            f"and interpolation takes two sound scalp channels within {100 * _NEAR:g} cm.",
-            f"Train a model without, by adding {override('preprocess.exclude', [*left])}. If a "
-            "marked channel is sound, clear its mark. With a saved model, --accept signal goes on.",
+            f"and interpolation needs two good scalp channels within {100 * _NEAR:g} cm.",
+            "Train a model without the channel(s), by adding "
+            f"{override('preprocess.exclude', [*left])}. If a marked channel is good, remove its "
+            "mark. To decode with a saved model anyway, add --accept signal.",
         )
     if mending:
         which = described({name: faults[name] for name in mended})
@@ -88,7 +90,7 @@ def note_resampling(origin: str, sfreq: float, target: float) -> None:
         return
     log.info(f"{origin}: resampling from {sfreq:g} Hz to the model's {target:g} Hz.")
     if sfreq < target / 2:
-        log.warning(f"{origin} holds nothing above {sfreq / 2:g} Hz, which the model may need.")
+        log.warning(f"{origin} contains nothing above {sfreq / 2:g} Hz, which the model may need.")
 
 
 def screened(recording: Recording, notes: list[str]) -> Recording:
@@ -130,7 +132,7 @@ def dead_in_trials(trials: Recording, n_times: int) -> tuple[Array, list[Fault]]
 
 
 class Verdicts(NamedTuple):
-    """For each window, whether it is left out for this reason; only the first one counts."""
+    """One mask for each reason to leave a window out. A window has only its first reason."""
 
     outside: Array  # it runs past an end of the recording
     dead: Array
@@ -143,7 +145,7 @@ class Verdicts(NamedTuple):
 
 
 def judge_windows(recording: Recording, starts: Indices, n_times: int, offset: int = 0) -> Verdicts:
-    """Say which windows are unusable, and why. `offset` is the samples from cue to start."""
+    """Return which windows are unusable, and why. `offset` is the samples from cue to start."""
     stops = starts + n_times
     outside = (starts < 0) | (stops > recording.n_samples)
     whole = np.zeros(len(starts), bool)
@@ -177,11 +179,13 @@ def outlasted(recording: Recording, events: Sequence[Event], tmax: float) -> lis
         return []
     return [
         f"{recording.origin}: the window outlasts {len(short)} of {len(events)} trials. It ends "
-        f"{tmax:g} s after the cue, and the shortest of them after {min(short):g} s."
+        f"{tmax:g} s after the cue, but the shortest trial ends after {min(short):g} s."
     ]
 
 
 class Mending(NamedTuple):
+    """The weights that interpolate some bad channels from good ones."""
+
     channels: list[str]
     donors: list[str]
     weights: Array  # (channels, donors)

@@ -26,20 +26,20 @@ class IcaOptions(Settings):
     n_components: int = Field(
         default=20,
         ge=2,
-        description="The most components, and never more than the data's rank. The signal outside "
-        "them is kept.",
+        description="The largest number of components. It is also limited by the rank of the data. "
+        "Signal outside the components is kept.",
     )
     threshold: float = Field(
         default=0.6,
         gt=0,
         le=1,
-        description="A component whose 1-7 Hz signal correlates this well with the eyes is "
-        "removed.",
+        description="A component is removed if its 1-7 Hz signal has at least this correlation "
+        "with the EOG, or with frontal channels if there is no EOG.",
     )
     exclude: dict[Text, Numbers] | Numbers | None = Field(
         default=None,
-        description="The components to remove in place of the automatic choice: `[0,3]`, or by "
-        "subject `{1:[0],2:[0,4]}`.",
+        description="The components to remove instead of the automatic choice. Give a list, such "
+        "as `[0,3]`, or a list for each subject, such as `{1:[0],2:[0,4]}`.",
     )
 
     def within(self, dataset: str) -> Self:
@@ -48,7 +48,7 @@ class IcaOptions(Settings):
             return self
         for name in (name for name in self.exclude if "/" not in name):
             raise UserError(
-                f"preprocess.ica.exclude names subject {name}, but not of which dataset.",
+                f"preprocess.ica.exclude names subject {name}, but not the subject's dataset.",
                 f"Write it as in {dataset}/{name}.",
             )
         named = ((*name.partition("/"), numbers) for name, numbers in self.exclude.items())
@@ -65,43 +65,47 @@ class IcaOptions(Settings):
 class Preprocess(Settings):
     band: tuple[float | None, float | None] = Field(
         default=(None, None),
-        description="The edges in Hz of a Butterworth filter on the continuous signal; `null` "
-        "leaves a side open.",
+        description="The lower and upper edge, in Hz, of a Butterworth filter on the continuous "
+        "signal. An edge of `null` is not filtered.",
     )
-    order: int = Field(default=4, ge=1, le=12, description="That filter's order.")
+    order: int = Field(default=4, ge=1, le=12, description="The order of the Butterworth filter.")
     zero_phase: bool = Field(
-        default=False, description="Filter forward and backward. Such a model cannot run live."
+        default=False,
+        description="Filter forward and backward. A model trained this way cannot run live.",
     )
-    mains: PositiveFloat | None = Field(default=None, description="A frequency to notch, in Hz.")
+    mains: PositiveFloat | None = Field(
+        default=None, description="The mains frequency in Hz, which a notch filter removes."
+    )
     harmonics: PositiveInt = Field(
-        default=1, description="The highest multiple of `mains` that is notched."
+        default=1, description="The highest multiple of `mains` that is also removed."
     )
     resample: PositiveFloat | None = Field(
         default=None,
-        description="A rate in Hz. Without it, a subject's recordings take their most common rate.",
+        description="The rate in Hz to resample to. By default, a subject's recordings are "
+        "resampled to their most common rate.",
     )
     reference: Literal["recorded", "average"] = Field(
         default="recorded",
-        description="`recorded` keeps the reference, and `average` takes the common average.",
+        description="`recorded` keeps the reference, and `average` uses the common average.",
     )
     eog_regression: bool = Field(
         default=False,
-        description="Subtract the EOG channels, with weights fitted on 1-7 Hz. The model then "
-        "needs those channels in use.",
+        description="Regress the EOG channels out of the signal, with weights fitted on 1-7 Hz. "
+        "The saved model then also needs the EOG channels.",
     )
     ica: IcaOptions = IcaOptions()
     channels: Texts | None = Field(
         default=None,
-        description="The channels to keep: names, `sensorimotor` for the FC, C and CP rows, or "
-        "`eyes` for the EOG (frontal channels where there is none). Without it, all "
-        "EEG or ECoG that is not marked bad is kept.",
+        description="The channels to keep. Give their names, `sensorimotor` for the FC, C and CP "
+        "rows, or `eyes` for the EOG (or the frontal channels, if there is no EOG). By default, "
+        "all EEG or ECoG channels that are not marked as bad are kept.",
     )
     exclude: Texts = Field(default=(), description="The channels to leave out.")
     bad_channels: Literal["refuse", "drop"] = Field(
         default="refuse",
-        description="`refuse` stops at a flat channel or a NaN. `drop` leaves out flat channels, "
-        "those that are over a fifth NaN or dead, and the trials that touch any other "
-        "NaN.",
+        description="`refuse` stops with an error at a flat channel or a NaN. `drop` leaves out "
+        "channels that are flat, or that are NaN, flat or railed for over a fifth of the time. It "
+        "also leaves out the trials that contain any remaining NaN.",
     )
     bad_spans: Literal["drop", "keep"] = Field(
         default="drop",
@@ -110,13 +114,13 @@ class Preprocess(Settings):
     )
     after_cue: NonNegativeFloat = Field(
         default=CUE_SECONDS,
-        description="Where the window starts without `task.window`, in seconds from the cue. The "
-        "default leaves out the response to the cue.",
+        description="The start of the window in seconds after the cue, if `task.window` is not "
+        "set. The default leaves out the brain's evoked response to the cue.",
     )
     as_moabb: bool = Field(
         default=False,
         description="Treat the trials as MOABB does: the window ends with the dataset's interval, "
-        "the eyes are not removed, and folds are shuffled across runs and blocks.",
+        "eye artefacts are not removed, and folds are shuffled across runs and blocks.",
     )
 
     def unread(self) -> set[str]:

@@ -1,4 +1,4 @@
-"""Faults in a recording's units and channels, which a fit refuses and `rolandic inspect` lists."""
+"""Finds faults in a recording's units and channels, for training and for `rolandic inspect`."""
 
 import math
 from bisect import bisect
@@ -146,7 +146,7 @@ class SignalQuality:
 
 
 def assess(recording: Recording) -> SignalQuality:
-    """Judge the EEG and ECoG channels."""
+    """Return the quality of the EEG and ECoG channels."""
     brain = recording.channels_of(*BRAIN_KINDS)
     if not brain:
         return SignalQuality(np.nan)

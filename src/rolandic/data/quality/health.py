@@ -1,8 +1,9 @@
-"""Where a signal is dead: flat, railed or NaN. Files and live streams are judged by one rule.
+"""Finds where a signal is dead (flat, railed or NaN), by one rule for files and live streams.
 
-Sound recordings come close to it. A channel may clip for a moment, so it is dead only if it stands
-still for `FLAT_SECONDS`, or for `RAILED_SECONDS` after a leap. All channels freezing at once are
-dead, unless the signal ends within `PADDING_SECONDS`: that is how EDF's last record is filled.
+Good recordings can look dead for a moment, for example when a channel clips. A channel is therefore
+dead only if it is constant for `FLAT_SECONDS`, or for `RAILED_SECONDS` after a large jump. The
+signal is also dead where all channels freeze at once. The exception is the last `PADDING_SECONDS`
+of a signal, because EDF pads its last record that way.
 """
 
 import math
@@ -33,7 +34,7 @@ class Fault(NamedTuple):
     delay: float = 0.0  # seconds that it took to notice
 
     def warning(self, seconds: float) -> str:
-        """Word the fault for the user. `seconds` is the time of `sample` in the recording."""
+        """Describe the fault for the user. `seconds` is the time of `sample` in the recording."""
         return (
             f"{self.describe()} from {max(seconds - self.delay, 0):.1f} s; "
             "windows that touch this stretch are left out."
@@ -52,9 +53,10 @@ class Health(NamedTuple):
 def find_dead(
     signal: Array, sfreq: float, channels: Sequence[str], breaks: Sequence[int] = ()
 ) -> Health:
-    """Judge (channels, samples) in microvolts, each piece between `breaks` by itself.
+    """Find the dead samples of (channels, samples) in microvolts, in each piece between `breaks`.
 
-    A channel that never moves is a faulty channel and no dead stretch, unless none moves.
+    A channel that is constant throughout counts as a faulty channel, not as a dead stretch, unless
+    all channels are constant.
     """
     dead, faults = np.zeros(signal.shape[1], bool), list[Fault]()
     spared = _unmoved(signal)
@@ -71,10 +73,11 @@ class Checked(NamedTuple):
 
 
 class HealthMonitor:
-    """Finds the dead stretches of a live stream, as `find_dead` would however the chunks fall.
+    """Finds the dead stretches of a live stream as `find_dead` would, whatever the chunk sizes.
 
-    While it stands still, samples are held, for a second at most, until they prove sound or dead.
-    A channel that has not moved yet may still do so, and so it is dead, as it then is in a file.
+    While a channel is constant, samples are held back for up to a second, until it is clear whether
+    they are dead. A channel that has been constant from the start counts as dead, as it would in a
+    file where it changes later.
     """
 
     def __init__(self, channels: Sequence[str], sfreq: float) -> None:

@@ -1,7 +1,7 @@
-"""What a model's training signal was like, and whether a new window is like it.
+"""Describes a model's training signal, and checks whether a new window resembles it.
 
-Six measures describe a window, and each has limits that were learned from the training windows.
-A verdict depends on its own window alone, and takes only operations that ONNX has: a Fourier
+Six measures describe a window, and each measure has limits that were learned from the training
+windows. The check depends on one window alone. It uses only operations that ONNX has: a Fourier
 transform, matrix products, logarithms, means and extremes.
 """
 
@@ -31,15 +31,15 @@ _RIDGE = 0.01  # makes room for an average reference or ICA
 # Factors on the amplitude.
 _QUIETER, _LOUDER = 2.7, 3.25  # than any training run; artefacts only ever add
 _LOW_ROOM, _HIGH_ROOM = 1.5, 1.2  # from the training windows' own range, where that is wider
-_OTHER_PEOPLE = 1.4  # what a model of several people adds to every margin, since it will meet more
-_FOLLOWED = 2.5  # what adaptation adds to that
+_OTHER_PEOPLE = 1.4  # widens every margin of a model that was trained on several people
+_FOLLOWED = 2.5  # widens the margins on gains further when the model adapts
 _STANDS_OUT = 1.3  # one channel over the median one
 _BEYOND_TRAINING = 3.0  # for the other measures, from the range of the training windows
 _RARE = 0.01  # the share of training windows beyond each end of that range
 
-# An amplifier without a head gives noise that is each channel's own, or shared through the
-# reference. These are the shared part's amplitude over the own one's, the measure that may tell
-# such noise from the training windows, and the least factor that must stay between the two.
+# An amplifier that is not on a head gives noise, which is partly shared through the reference. Each
+# row gives the ratio of shared to independent noise, a measure that may separate such noise from
+# the training windows, and the smallest factor that must remain between the two.
 _NOISES = (
     (0.0, "roughness", 1.15),
     (0.0, "whiteness", 1.15),
@@ -70,7 +70,7 @@ _OF_THE_PATTERN = [Measures._fields.index(name) for name in ("roughness", "bare_
 
 
 class TrainingSignal(Settings):
-    """What a saved model keeps of its training windows, to know others by."""
+    """The statistics of a model's training windows, against which new windows are checked."""
 
     edges: tuple[Annotated[int, Field(ge=0)], ...] = Field(min_length=3, max_length=_PARTS + 1)
     cleaning: Matrix | None = None  # (cleaned channels, input channels), as within the model
@@ -153,7 +153,7 @@ class SignalCheck:
 
 
 def training_signal(trials: Trials, rows: Indices | None = None) -> TrainingSignal | None:
-    """Describe the rows that a model was fitted on. None where a window is too short to tell."""
+    """Return the statistics of the training rows, or None if the windows are too short."""
     layout, cleaning = trials.layout, trials.cleaning
     if (edges := _edges(layout)) is None:
         return None
@@ -191,10 +191,11 @@ def training_signal(trials: Trials, rows: Indices | None = None) -> TrainingSign
 
 
 def for_any_amplifier(signal: TrainingSignal, kept: list[int], layout: Layout) -> TrainingSignal:
-    """Return the record for a model that meets strangers, on the channels at the places `kept`.
+    """Return the statistics for use with other people's amplifiers, on the channels `kept`.
 
-    Their reference is unknown, and with it how alike their channels are. So of the pattern, only a
-    limit against white noise is left, and only where enough channels set that apart from EEG.
+    The reference of another amplifier is unknown, and so is the correlation between its channels.
+    The only spatial limit that remains is therefore one against white noise, and only if there are
+    enough channels to separate white noise from EEG.
     """
     edges, usual = _edges(layout) or signal.edges, np.array(signal.amplitudes)[kept]
     root, ridge = np.linalg.inv(signal.whiteners[0]), _RIDGE * np.eye(len(signal.amplitudes))

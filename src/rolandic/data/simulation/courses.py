@@ -1,4 +1,4 @@
-"""The time courses of a simulated person: the paradigm, rhythms, background and artefacts."""
+"""Draws the time courses of a simulated person: the paradigm, rhythms, background and artefacts."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -148,14 +148,14 @@ class SimulatedPerson:
 
     @property
     def frequency(self) -> float:
-        """The centre of the band that tells the classes apart best."""
+        """The centre of the band that separates the classes best."""
         return self.beta if self.prefers_beta else self.mu
 
 
 def answers(
     person: SimulatedPerson, classes: Iterable[str], rng: np.random.Generator
 ) -> dict[str, int]:
-    """Draw a subject's row of the participants table. Only vivid imagery goes with skill."""
+    """Draw a subject's row of the participants table. Only vividness correlates with skill."""
 
     def rating(mean: float) -> int:
         return int(np.clip(round(rng.normal(mean, 0.8)), 1, 5))

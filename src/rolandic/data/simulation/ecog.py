@@ -174,8 +174,10 @@ class SimulatedEcog(Source):
     simulated: ClassVar[bool] = True
 
     n_subjects: PositiveInt = Field(default=1, description="The number of subjects.")
-    n_sessions: PositiveInt = Field(default=4, description="The sessions of each subject.")
-    duration: float = Field(default=300.0, ge=10, le=7200, description="The seconds in a session.")
+    n_sessions: PositiveInt = Field(default=4, description="The number of sessions per subject.")
+    duration: float = Field(
+        default=300.0, ge=10, le=7200, description="The length of a session in seconds."
+    )
     days: float = Field(
         default=120.0, gt=0, le=3650, description="The days from the first session to the last."
     )
@@ -183,16 +185,19 @@ class SimulatedEcog(Source):
         default=1.0,
         ge=0,
         le=10,
-        description="How fast the tuning and the gains change; at 0 they never do.",
+        description="How fast the channels' tuning and gains change over the days. At 0, they "
+        "stay the same.",
     )
     shared_mapping: bool = Field(
-        default=False, description="Make the activity of two arms the sum of each alone."
+        default=False,
+        description="Make the activity for a reach with both arms the sum of the activity for "
+        "each arm alone.",
     )
     n_bad_channels: int = Field(
         default=2,
         ge=0,
         le=16,
-        description="The number of bad channels: dead ones and noisy ones, in turn.",
+        description="The number of bad channels, which alternate between flat and noisy.",
     )
     mains: float = Field(default=60.0, gt=0, le=150, description="The mains frequency in Hz.")
     seed: NonNegativeInt = Field(default=0, description="The seed of the data.")
@@ -222,8 +227,8 @@ class SimulatedEcog(Source):
         signal *= anatomy.lognormal(0, ageing, (len(CHANNELS), 1)).astype(np.float32)
 
         # Dead contacts are for the loader to find. Loose ones are marked, as a lab would.
-        idle = np.flatnonzero(~np.isin(CHANNELS, sum(PLANTED.values(), ())))
-        bad = anatomy.permutation(idle)[: self.n_bad_channels]
+        unused = np.flatnonzero(~np.isin(CHANNELS, sum(PLANTED.values(), ())))
+        bad = anatomy.permutation(unused)[: self.n_bad_channels]
         dead, loose = bad[::2], bad[1::2]
         signal[dead] = 0
         signal[loose] += _LOOSE_CONTACT * waves.white(len(loose))

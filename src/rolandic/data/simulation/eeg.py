@@ -37,32 +37,39 @@ class Simulator(Source):
 
     n_subjects: PositiveInt = Field(
         default=3,
-        description="The subjects, named 1, 2 and so on. A subject's data does not depend on how "
-        "many there are.",
+        description="The number of subjects, which are named 1, 2 and so on. A subject's data does "
+        "not depend on this number.",
     )
     n_sessions: PositiveInt = Field(
-        default=1, description="The sessions, a week apart, each with its own electrode contact."
+        default=1,
+        description="The number of sessions. They are a week apart, and the electrode contact "
+        "differs slightly in each.",
     )
     n_runs: PositiveInt = Field(
         default=5,
-        description="The continuous recordings in a session, with equal classes in random order.",
+        description="The number of recording runs in a session. Each run has equally many trials "
+        "of each class, in random order.",
     )
-    n_trials: PositiveInt = Field(default=50, description="The trials of each class in a session.")
+    n_trials: PositiveInt = Field(
+        default=50, description="The number of trials of each class in a session."
+    )
     movement: Literal["imagined", "executed"] = Field(
         default="imagined",
-        description="`imagined`, or `executed` with half the trials and 1.5 times the effect.",
+        description="`imagined` or `executed`. Executed movement has half as many trials, and its "
+        "effect is 1.5 times as strong.",
     )
     effect: Strength = Field(
         default=1.0,
-        description="How strongly the cortex shows the class; at 0 every model scores chance.",
+        description="How strongly the cortical signal depends on the class. At 0, it does not "
+        "depend on the class at all.",
     )
     effect_period: tuple[Seconds, Seconds] | None = Field(
         default=None,
-        description="The seconds from the cue, such as `[1.5,2.5]`, outside which the cortex does "
-        "not show the class. Without it, the whole movement does.",
+        description="The period in which the cortical signal depends on the class, in seconds from "
+        "the cue, such as `[1.5,2.5]`. By default, it is the whole movement.",
     )
     eye_effect: Strength = Field(
-        default=0.0, description="How strongly the gaze and the eye muscles show the class."
+        default=0.0, description="How strongly the gaze and the eye muscles depend on the class."
     )
     cap_shift: float = Field(
         default=0.0,
@@ -75,13 +82,15 @@ class Simulator(Source):
         default=0.0,
         ge=0,
         le=1,
-        description="The standard deviation of each channel's log gain in such a session.",
+        description="The standard deviation of each channel's log gain, in each session after the "
+        "first.",
     )
     background_change: float = Field(
         default=0.0,
         ge=0,
         le=1,
-        description="The same for the level of the background in each region of the cortex.",
+        description="The standard deviation of the log level of the background activity in each "
+        "region of the cortex, in each session after the first.",
     )
     montage: Texts = Field(
         default=("cap21",),
@@ -92,20 +101,24 @@ class Simulator(Source):
         default=3,
         ge=0,
         le=len(_EOG_SITES),
-        description="The EOG channels: beside the right eye, beside the left, and above the nose.",
+        description="The number of EOG channels. They lie beside the right eye, beside the left "
+        "eye and above the nose, in that order.",
     )
-    sfreq: float = Field(default=128.0, ge=64, le=5000, description="The rate in Hz, from 64.")
+    sfreq: float = Field(
+        default=128.0, ge=64, le=5000, description="The sampling rate in Hz, at least 64."
+    )
     duration: float = Field(
         default=3.0, ge=1, le=60, description="The seconds of movement after each cue."
     )
     rest: tuple[Seconds, Seconds] = Field(
         default=(3.5, 4.5),
         description="The shortest and longest pause before the next cue, in seconds. Each run "
-        "also opens with 10 s.",
+        "also starts with 10 s of rest.",
     )
     mains: PositiveFloat = Field(
         default=50.0,
-        description="The mains frequency in Hz; it is absent where the rate cannot hold it.",
+        description="The mains frequency in Hz. There is no mains noise if this is not below half "
+        "the sampling rate.",
     )
     seed: NonNegativeInt = Field(
         default=0,
@@ -147,7 +160,7 @@ class Simulator(Source):
                 yield self._recording(subject, session, run, len(shares[int(run) - 1]))
 
     def _rng(self, *names: str) -> np.random.Generator:
-        """Return a generator of its own for each part, so no option changes an unrelated one."""
+        """Return a separate generator for each part, so that an option changes no other part."""
         return np.random.default_rng(
             [self.seed, *(crc32(name.encode()) for name in (self.source, *names))]
         )

@@ -84,8 +84,8 @@ class BciCompetitionIv4(Source):
 def _fingers(glove: Array, n_samples: int, path: Path) -> Targets:
     if glove.shape != (n_samples, len(_FINGERS)):
         raise UserError(
-            f"the finger positions in {path} are {glove.shape[0]:,} x {glove.shape[1]}, where the "
-            f"signal asks for {n_samples:,} x {len(_FINGERS)}.",
+            f"the finger positions in {path} are {glove.shape[0]:,} x {glove.shape[1]}, but the "
+            f"signal needs {n_samples:,} x {len(_FINGERS)}.",
             "Check that both files are the same subject's, and unchanged.",
         )
     times = np.arange(0, n_samples, _GLOVE_STRIDE) / _SFREQ

@@ -1,4 +1,4 @@
-"""EEG and iEEG in the Brain Imaging Data Structure."""
+"""Reads EEG and iEEG datasets in the Brain Imaging Data Structure (BIDS)."""
 
 import json
 import os
@@ -44,11 +44,11 @@ class Bids(FileSource):
 
     tasks: Texts | None = Field(
         default=None,
-        description="The `task-` part of the file names. Without it all are read, but a class that "
-        "occurs in several is refused.",
+        description="The BIDS tasks to read, as in the `task-` part of the file names. By default, "
+        "all tasks are read, but a class that occurs in several tasks is refused.",
     )
     datatype: Literal["eeg", "ieeg"] | None = Field(
-        default=None, description="`eeg` or `ieeg`, where the dataset has both."
+        default=None, description="Which data to read if the dataset has both: `eeg` or `ieeg`."
     )
 
     def find_entries(self, root: Path) -> list[RecordingEntry]:
@@ -66,7 +66,7 @@ class Bids(FileSource):
             entries.append(RecordingEntry(file, path.as_posix(), subject, session, run))
         used = {entry.origin.partition("/")[0] for entry in entries}
         unused = [folder for folder in sorted(root.glob("sub-*")) if folder.name not in used]
-        self.pass_over(root, skipped | dict.fromkeys(unused, "no recording to read is there"))
+        self.pass_over(root, skipped | dict.fromkeys(unused, "it contains no recording to read"))
         places = Counter((entry.subject, entry.session, entry.run) for entry in entries)
         for number, entry in enumerate(entries):
             if places[entry.subject, entry.session, entry.run] > 1:
@@ -84,8 +84,9 @@ class Bids(FileSource):
         later = {one for one in entities(entry.path) if one.startswith("split-")} - {"split-1"}
         if later and (table := sidecar(entry.path, "events")) and not later <= entities(table):
             raise UserError(
-                f"{entry.origin} continues another file, from whose start {table.name} counts.",
-                "Join the parts, or give each a table of its own.",
+                f"{entry.origin} continues another file, and the onsets in {table.name} count from "
+                "the start of that other file.",
+                "Join the parts, or give each part a table of its own.",
             )
         return super().read(entry, task)
 
@@ -131,7 +132,7 @@ class Bids(FileSource):
             if file.name.startswith(("ses-", *kinds)) and not file.suffix:
                 skipped[file] = "it cannot be listed"
             elif is_signal and is_near and may_be_data(file):
-                skipped[file] = "not named or placed as BIDS asks"
+                skipped[file] = "not named or placed as BIDS requires"
         return [file for file in files if file not in skipped], skipped
 
     def dates(self, entries: list[RecordingEntry]) -> dict[RecordingEntry, datetime | None]:

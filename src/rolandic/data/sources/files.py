@@ -1,4 +1,4 @@
-"""A lab's own recordings: one file, or a folder of them. BIDS builds on the same base."""
+"""Reads a lab's own recordings, from one file or a folder. The BIDS source builds on this."""
 
 import logging
 import os
@@ -104,7 +104,7 @@ class FileSource(Source, ReadOptions):
         return list(self._by_subject)
 
     def pass_over(self, root: Path, reasons: Mapping[Path, str]) -> None:
-        """Warn of the paths that are not read. Refuse if a chosen subject's may be unreadable."""
+        """Warn of the paths that are skipped. Refuse if a chosen subject's path is unreadable."""
         for path in reasons:
             parts = [part.removeprefix("sub-") for part in path.relative_to(root).parts]
             wanted = self.subjects or parts
@@ -112,13 +112,14 @@ class FileSource(Source, ReadOptions):
             is_closed = path.is_dir() and not os.access(path, os.R_OK | os.X_OK)
             if is_chosen and (is_closed or (not path.suffix and not path.exists())):
                 raise UserError(
-                    f"{path} may hold recordings, but "
+                    f"{path} may contain recordings, but "
                     + ("you have no permission to read it." if is_closed else "links to nothing."),
-                    "Make it readable, move it away, or name the others in dataset.subjects.",
+                    "Make it readable, move it away, or name the other subjects in "
+                    "dataset.subjects.",
                 )
         for why in dict.fromkeys(reasons.values()):
             names = (path.relative_to(root) for path in reasons if reasons[path] == why)
-            log.warning("Passed over %s: %s.", listing(names), why)
+            log.warning("Skipped %s: %s.", listing(names), why)
 
     def recordings(self, subject: str, task: Task) -> Iterator[Recording]:
         chosen = self.chosen_entries(subject)
@@ -203,7 +204,7 @@ class FileSource(Source, ReadOptions):
 
 
 def are_only_numbered(entries: list[RecordingEntry]) -> bool:
-    """Return whether each file passes for a subject by nothing more than a number in its name."""
+    """Return whether each file is taken for a subject only because of a number in its name."""
     return len({entry.subject for entry in entries}) == len(entries) > 1 and all(
         entry.origin.startswith(entry.subject)
         and "/" not in entry.origin
@@ -218,9 +219,9 @@ class Files(FileSource):
 
     pattern: Text | None = Field(
         default=None,
-        description="How the paths give subjects, sessions, runs and classes, such as "
-        "`{subject}/run{run}.edf` or `{label}/*.csv`. Without it, the usual names are "
-        "recognised.",
+        description="A pattern that says which parts of a path are the subject, session, run and "
+        "class, such as `{subject}/run{run}.edf` or `{label}/*.csv`. By default, common naming "
+        "schemes are recognised.",
     )
 
     def find_entries(self, root: Path) -> list[RecordingEntry]:
@@ -229,15 +230,15 @@ class Files(FileSource):
         found = list(filter(may_be_data, candidate_files(root)))
         files = [path for path in found if suffix_of(path) in READERS]
         others = [path for path in found if suffix_of(path) not in READERS]
-        skipped = dict.fromkeys(others, "no reader takes that; `rolandic inspect FILE` tells more")
+        skipped = dict.fromkeys(others, "the format is not supported (see `rolandic inspect FILE`)")
         used = {above for path in found for above in (path, *path.parents)}
         for folder in sorted(set(root.glob("*/")) - used):
             if NUMBERED_SUBJECT.match(folder.name) or folder.name.startswith("sub-"):
-                skipped[folder] = "no recording is there"
+                skipped[folder] = "it contains no recording"
         self.pass_over(root, skipped)
         if not files:
             remedy = f"Point dataset.root at files that end in {listing(READERS, len(READERS))}."
-            empty = UserError(f"{root} holds no recording.", remedy)
+            empty = UserError(f"{root} contains no recording.", remedy)
             raise unreadable(others[0]) if others else empty
         files, skipped = (files, {}) if self.pattern else without_strays(files)
         entries = self._named(root, files)
@@ -273,5 +274,5 @@ class Files(FileSource):
         except UserError as error:
             if len(self.entries) == 1 or suffix_of(entry.path) not in GENERAL_PURPOSE:
                 raise
-            hint = "If it is no recording, move it, or choose the files with dataset.pattern."
+            hint = "If it is not a recording, move it, or choose the files with dataset.pattern."
             raise UserError(error.cause, f"{error.remedy}\n{hint}") from error

@@ -1,4 +1,4 @@
-"""Any of MOABB's motor-imagery datasets, through MOABB's own loaders."""
+"""Reads any of MOABB's motor-imagery datasets, through MOABB's own loaders."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -32,11 +32,11 @@ Sessions = dict[str, dict[str, mne.io.BaseRaw]]  # each session's runs, as MOABB
 class MoabbSource(Source):
     root: Text | None = Field(
         default=None,
-        description="MNE's download folder. It outranks MNE's own setting, whose config file is "
-        "never changed.",
+        description="MNE's download folder. It takes precedence over the folder in MNE's config "
+        "file, which is never changed.",
     )
     download: bool = Field(
-        default=True, description="Fetch missing files. Those on disk open offline either way."
+        default=True, description="Download missing files. Files on disk never need the network."
     )
     sfreq: PositiveFloat | None = Field(
         default=None, description="A rate in Hz to which each run is resampled as it is read."
@@ -45,7 +45,9 @@ class MoabbSource(Source):
         default=0, description="The number that the dataset's files give to MOABB's session 0."
     )
     options: dict[str, Any] = Field(
-        default={}, description="The keywords of MOABB's class; `{accept:true}` accepts a licence."
+        default={},
+        description="Keyword arguments for MOABB's dataset class. For example, `{accept:true}` "
+        "accepts the dataset's licence.",
     )
 
     def available_subjects(self) -> list[str]:
@@ -80,7 +82,11 @@ class MoabbSource(Source):
         if self.sessions is None and IMAGINED in map(movement_in, chosen):
             executed = [name for name in chosen if movement_in(name) == EXECUTED]
             chosen = [name for name in chosen if name not in executed]
-            notes += [f"left out {name}, which dataset.sessions can choose." for name in executed]
+            notes += [
+                f"left out the session {name}, in which the movement is executed. To use it, name "
+                "it in dataset.sessions."
+                for name in executed
+            ]
         days = {self._session_name(key): day for key, day in getattr(dataset, "days", {}).items()}
         every_run = list(dict.fromkeys(run for session in chosen for run in sessions[session]))
         runs = choose(self.runs, every_run, "run", where)
@@ -187,7 +193,7 @@ def _within_trials(recording: Recording, seconds: float) -> Recording:
 
 
 def _keeping_seams(dataset: Any) -> Any:
-    """Return MOABB's default steps, after one that renames seams so that those keep them."""
+    """Return MOABB's default steps, preceded by one that renames boundaries so that they stay."""
     from sklearn.preprocessing import FunctionTransformer
 
     def rename(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:

@@ -1,4 +1,4 @@
-"""Calling MOABB and finding its files, without its side effects.
+"""Calls MOABB and finds its files, without MOABB's side effects.
 
 MNE's config is never changed, and the network is used only for files that are missing.
 """
@@ -54,7 +54,7 @@ def open_dataset(name: str, options: Mapping[str, Any]) -> Any:
         dataset = classes[class_name](**options)
     except (TypeError, ValueError) as error:
         raise UserError(
-            f"MOABB's {class_name} refuses: {error}", "Correct dataset.options."
+            f"MOABB's {class_name} rejects its options: {error}", "Correct dataset.options."
         ) from None
     if dataset.paradigm != "imagery":
         raise UserError(
@@ -178,7 +178,7 @@ def subject_files(found: Any, code: str, subject: int) -> list[Path]:
 
 
 class _WouldDownload(BaseException):
-    """Stops a download. As no Exception, it is not retried or stored as an empty list of files."""
+    """Stops a download. It is not an Exception, so MOABB neither retries nor swallows it."""
 
 
 def _refuse_lookups(event: str, arguments: tuple[Any, ...]) -> None:
@@ -207,7 +207,7 @@ def _offline() -> Iterator[None]:
 
 @contextmanager
 def _rooted(root: str | None) -> Iterator[None]:
-    """Point MOABB at the root through the environment, which outranks MNE's config file.
+    """Point MOABB at the root through the environment, which overrides MNE's config file.
 
     Its loaders take no folder, and write MNE's config if they find none. Only what differs from
     MNE's own settings is set.

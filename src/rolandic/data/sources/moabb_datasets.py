@@ -1,6 +1,7 @@
-"""Subclasses of MOABB's datasets, for those whose own class cannot serve as it is.
+"""Subclasses that work around faults in some of MOABB's datasets.
 
-`_get_single_subject_data` is the method that MOABB asks every dataset to write.
+Each docstring names the fault. `_get_single_subject_data` is the method that every MOABB dataset
+implements.
 """
 
 from pathlib import Path

@@ -58,11 +58,12 @@ class _Session:
 
 class NeuroTycho(Source):
     root: Text | None = Field(
-        default=None, description="One session's folder, or a folder of them."
+        default=None, description="The folder of one session, or a folder of session folders."
     )
     markers: Texts = Field(
         default=("LSHO", "LELB", "LWRI", "RSHO", "RELB", "RWRI"),
-        description="The order of `MotionData`; check it against the session's readme.",
+        description="The names of the markers in `MotionData`, in order. Check them against the "
+        "session's readme.",
     )
     bad_channels: Annotated[tuple[PositiveInt, ...], OneOrMore] = Field(
         default=(), description="The numbers of channels to leave out, whose files may be missing."
@@ -158,8 +159,8 @@ class NeuroTycho(Source):
             names = listing(f"ECoG_ch{number}.mat" for number in missing)
             raise UserError(
                 f"{folder} lacks the channel file(s) {names}.",
-                f"{_UNPACK_AGAIN} To go on without, add the number(s) to dataset.bad_channels, as "
-                f"in 'dataset.bad_channels=[{missing[0]}]'.",
+                f"{_UNPACK_AGAIN} To continue without those channels, add their numbers to "
+                f"dataset.bad_channels, as in 'dataset.bad_channels=[{missing[0]}]'.",
             )
         channels = [folder / f"ECoG_ch{number}.mat" for number in wanted]
         return [folder / _TIME_FILE, folder / _MOTION_FILE, *channels]
@@ -240,8 +241,8 @@ def _read_motion(
         track = numbers({name: cell}, name, path, n_axes=2).astype(np.float64)
         if track.shape != (len(times), 3):
             raise UserError(
-                f"marker {name} in {path} is {track.shape[0]} x {track.shape[1]}, where "
-                f"MotionTime asks for {len(times)} x 3.",
+                f"marker {name} in {path} is {track.shape[0]} x {track.shape[1]}, but MotionTime "
+                f"needs {len(times)} x 3.",
                 _UNPACK_AGAIN,
             )
         # Motion capture puts a marker that it cannot see at the origin.

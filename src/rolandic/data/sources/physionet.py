@@ -39,7 +39,9 @@ class PhysionetSource(MoabbSource):
     """
 
     movement: Literal["imagined", "executed"] = Field(
-        default="imagined", description="`imagined` or `executed`, unless `runs` says which."
+        default="imagined",
+        description="Whether to use the runs of `imagined` or `executed` movement. It is ignored "
+        "if `runs` is set.",
     )
 
     def available_subjects(self) -> list[str]:
@@ -54,7 +56,7 @@ class PhysionetSource(MoabbSource):
         if on_disk and on_disk != everyone:
             log.info(
                 f"Using the {len(on_disk)} of PhysioNet's {len(everyone)} subjects whose runs are "
-                "on disk; dataset.subjects chooses others."
+                "on disk. To use others, set dataset.subjects."
             )
         return on_disk or everyone
 

@@ -1,4 +1,4 @@
-"""Which arms move, read from the observed trajectory."""
+"""Labels which arms are moving, from the observed trajectory."""
 
 import re
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _SIDES = [
 
 
 def arms(names: Sequence[str]) -> list[list[int]]:
-    """Return the left arm's targets and the right's, or one group if the names do not tell."""
+    """Return the left arm's targets and the right's, or one group if the names show no side."""
     left, right = ([i for i, name in enumerate(names) if side.search(name)] for side in _SIDES)
     everything = list(range(len(names)))
     return [left, right] if left and right and sorted(left + right) == everything else [everything]
@@ -32,7 +32,7 @@ def state_names(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def velocities(positions: Array, meta: pd.DataFrame) -> Array:
-    """Return the change a second (rows, targets), never measured across a gap or a run's end."""
+    """Return the change per second (rows, targets), never measured across a gap or a run's end."""
     steps = np.diff(meta["onset"].to_numpy(float))
     runs = meta[[name for name in ("subject", "session", "run") if name in meta]].to_numpy()
     joined = (steps > 0) & (runs[1:] == runs[:-1]).all(axis=1)
@@ -69,7 +69,7 @@ class StateRule:
     ) -> Self:
         """Fit the limits. The thresholds are shares of the more active arm's full movement.
 
-        Limits of its own would turn the tremor of an arm that never moves into movement.
+        Separate limits for each arm would count the tremor of a resting arm as movement.
         """
         groups = arms(names)
         speeds = _lengths(velocities(positions, meta), groups)

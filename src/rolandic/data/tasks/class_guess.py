@@ -1,4 +1,4 @@
-"""Which events are likely to be classes, going by the words for movements and by their timing."""
+"""Guesses which events are the classes, from words for movements and from the events' timing."""
 
 import re
 from collections import Counter, defaultdict
@@ -83,7 +83,7 @@ def guess_classes(runs: Sequence[Sequence[Event]]) -> ClassGuess:
     times = {label: np.sort(onsets[label]) for label in ranked}
 
     def guess(labels: list[str], candidates: list[str], *, is_sure: bool) -> ClassGuess:
-        # A cue of the standard goes by its meaning, and the classes by the order of their codes.
+        # A standard cue is named by its meaning, and the classes are ordered by their codes.
         labels = sorted(labels, key=natural_key)
         meanings = [_class_name(names[label]) for label in labels]
         classes = meanings if len(set(meanings)) == len(labels) else labels

@@ -1,4 +1,4 @@
-"""Tasks whose trials are cut at cues, and the checks on runs and labels that give no trial."""
+"""The task whose trials are cut at cues, and its checks on runs and labels that give no trial."""
 
 import re
 from collections import Counter
@@ -41,20 +41,20 @@ _SHORTEST_WORD = 4  # shorter words are often one letter apart by design
 
 
 class ClassTask(Task):
-    """Classes are numbered in the order given here, never in the order of events or files."""
+    """A classification task. Its classes are numbered in the order of `classes`."""
 
     goal: ClassVar[Goal] = "classes"
     one_for_each_cue: ClassVar[bool] = True
     fewest_classes: ClassVar[int] = 2
 
     classes: dict[Text, Texts] = Field(
-        description="A list of event labels, or a mapping from each class to the labels that "
-        "stand for it. It replaces the preset."
+        description="A list of event labels, or a mapping from each class to its event labels. It "
+        "replaces the classes of the preset."
     )
     window: tuple[float, float] | None = Field(
         default=None,
         description="The start and stop in seconds from the cue, both included, as in MNE. "
-        "Without it, the window starts at `preprocess.after_cue` and ends with the trial.",
+        "By default, the window starts at `preprocess.after_cue` and ends with the trial.",
     )
 
     @field_validator("classes", mode="before")
@@ -186,8 +186,8 @@ class ClassTask(Task):
             raise UserError(
                 f"{where} has no events.",
                 "Put a table with the columns onset and label beside each recording, "
-                "as NAME_events.csv. Where the names of files or folders give the classes, put "
-                "{label} in dataset.pattern; `rolandic inspect` suggests how.",
+                "as NAME_events.csv. If the names of files or folders give the classes, put "
+                "{label} in dataset.pattern. `rolandic inspect` suggests a pattern.",
             )
         likely = guess_classes([recording.events for recording in recordings]).classes
         present = listing(f"'{label}' ({count})" for label, count in sorted(counts.items()))
@@ -202,7 +202,7 @@ class ClassTask(Task):
 def require_events(task: ClassTask, recordings: Sequence[Recording]) -> None:
     """Refuse a file that has no events beside files that have trials, unless it needs none."""
     fellows = [one for one in recordings if _has_trials(task, one)]
-    # Where the trials come from tables, a file's own markers are no sign that it needs none.
+    # If the trials come from tables, a file needs a table even if it has markers of its own.
     by_table = all(one.tabled for one in fellows)
     lacking = [
         one
@@ -221,7 +221,7 @@ def require_events(task: ClassTask, recordings: Sequence[Recording]) -> None:
 
 
 def notes_on_unused(task: ClassTask, recordings: Sequence[Recording]) -> list[str]:
-    """Return notes on the runs without trials, and on labels that are nearly a class."""
+    """Return notes on the runs without trials, and on labels that resemble a class's label."""
     notes = []
     # A self-paced task learns idle time from such runs.
     unused = [one for one in recordings if task.one_for_each_cue and not _has_trials(task, one)]
@@ -237,7 +237,8 @@ def notes_on_unused(task: ClassTask, recordings: Sequence[Recording]) -> list[st
         }
         named = listing(f"'{stray}' ({counts[stray]})" for stray in strays)
         notes.append(
-            f"The events {named} are left out, though they are nearly a class. To use them, add "
+            f"The events {named} are left out, but they look like misspelt class labels. To use "
+            "them, add "
             f"{override('task.classes', classes)}"
         )
     return notes
@@ -253,9 +254,9 @@ def _marked(recording: Recording) -> list[Event]:
 
 
 def _needs_none(recording: Recording, fellows: Sequence[Recording]) -> bool:
-    """Return whether it may lack events: it is plainly no run of the task, or no user's file."""
+    """Return whether a recording may lack events, as a baseline or a public dataset's run may."""
     origin = recording.origin
-    # A word that the runs of the task have too, as in MIvsRest, says nothing.
+    # Ignore words that the runs of the task also have, such as Rest in MIvsRest.
     words = set(words_in(origin)).difference(*(words_in(one.origin) for one in fellows))
     return (
         suffix_of(Path(origin)) not in READERS

@@ -1,7 +1,7 @@
-"""Movements against an idle state, which is learned from the signal outside the attempts.
+"""The self-paced task: movements against an idle state, which is the signal between attempts.
 
-A model trains on a few labelled windows. Its commands are scored on a `RunTimeline`, which is a
-recording as a decoder meets it in use: every window in turn, and the attempts among them.
+A model is trained on a few labelled windows. Its commands are scored on a `RunTimeline`, which
+presents a recording as in live use: every window in turn, together with the times of the attempts.
 """
 
 from collections.abc import Sequence
@@ -42,25 +42,33 @@ class CommandOptions(Settings):
         default=2.0,
         gt=0,
         le=60,
-        description="The seconds that a decision sees, in place of `task.window`.",
+        description="The length in seconds of the window behind each decision. It replaces "
+        "`task.window`.",
     )
     step: float = Field(default=0.2, ge=0.01, description="The seconds between two decisions.")
     attempt: tuple[float, float] = Field(
         default=(0.5, 5.0),
-        description="The seconds after a cue in which a command of its class is a hit. Any other "
-        "command is false.",
+        description="The start and end of an attempt, in seconds after its cue. A command of the "
+        "cued class in this period is a hit. Any other command is a false command.",
     )
     dwell: float = Field(
-        default=0.6, ge=0, le=60, description="The seconds above the threshold before a command."
+        default=0.6,
+        ge=0,
+        le=60,
+        description="The seconds for which the probability must stay above the threshold to give "
+        "a command.",
     )
     pause: float = Field(
-        default=2.0, ge=0, le=3600, description="The least seconds between two commands."
+        default=2.0,
+        ge=0,
+        le=3600,
+        description="The shortest time between two commands, in seconds.",
     )
     false_per_minute: float = Field(
         default=1.0,
         ge=0,
-        description="The false commands to allow in a minute of idle time, which sets the "
-        "threshold.",
+        description="The number of false commands to allow per minute of idle time. The threshold "
+        "is chosen to meet this rate.",
     )
 
     @model_validator(mode="after")
@@ -79,7 +87,7 @@ class Attempts(NamedTuple):
 
 
 class SelfPacedTask(ClassTask):
-    """Its trials are a few labelled windows to learn from. A `RunTimeline` scores commands."""
+    """Cuts a few labelled windows for training. Commands are scored on a `RunTimeline`."""
 
     fewest_classes: ClassVar[int] = 1
     one_for_each_cue: ClassVar[bool] = False
@@ -138,11 +146,13 @@ class SelfPacedTask(ClassTask):
             tmin=offsets[0] / sfreq,
             outputs=outputs,
             markers=self._markers(recordings),
-            notes=tuple(f"The class {name} gives no command: it is idle time." for name in resting),
+            notes=tuple(
+                f"The class {name} counts as idle time, so it gives no command." for name in resting
+            ),
         )
 
     def _offsets(self, sfreq: float, n_times: int) -> Indices:
-        """Return the samples from a cue to its training windows, which can still begin a hit."""
+        """Return the samples from a cue to its training windows, all early enough for a hit."""
         start, stop = self.commands.attempt
         last = round((stop - self.commands.dwell) * sfreq) - n_times
         first = min(round(start * sfreq), last)
@@ -158,7 +168,7 @@ class SelfPacedTask(ClassTask):
         sound = (counts[inverse] == 1) & judge_windows(recording, moving, n_times).usable
         moving, labels = moving[sound], labels[sound]
 
-        # A movement that the file says is longer than the attempt is no idle time either.
+        # If the file gives a movement a longer duration than the attempt, that time is not idle.
         lengths = np.maximum(self.commands.attempt[1], durations - recording.cue_delay) * sfreq
         idle = np.arange(0, recording.n_samples, n_times // 2)
         begins, ends = cues + min(0, offsets[0]), cues + lengths
@@ -181,6 +191,8 @@ class SelfPacedTask(ClassTask):
 
 @dataclass(frozen=True)
 class RunTimeline:
+    """Every sliding window of one recording run, and the attempts in that run."""
+
     subject: str
     session: str
     run: str
@@ -189,7 +201,7 @@ class RunTimeline:
 
     @property
     def ends(self) -> Indices:
-        """For each window, the samples that have come when it is decided."""
+        """The sample at which each window ends and can be decoded."""
         return self.windows.starts + self.windows.n_times
 
     def between(self, start: float, stop: float) -> Self:

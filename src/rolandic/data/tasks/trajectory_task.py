@@ -1,4 +1,4 @@
-"""Tasks that follow a movement: a window of the past for each moment, and the position then."""
+"""The task of following a movement: each window of past signal predicts the current position."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -31,8 +31,8 @@ class TrajectoryTask(Task):
     targets: Texts | None = Field(
         default=None,
         min_length=1,
-        description="The channels that hold the trajectory, or some of the dataset's own targets; "
-        "`left` picks `left_x`, `left_y` and `left_z`.",
+        description="The channels that contain the trajectory, or some of the dataset's own "
+        "targets. A name such as `left` selects `left_x`, `left_y` and `left_z`.",
     )
     window: tuple[float, float] = Field(
         default=(-0.5, 0.0),
@@ -41,14 +41,18 @@ class TrajectoryTask(Task):
     )
     step: PositiveFloat = Field(default=0.05, description="The seconds between two windows.")
     highpass: PositiveFloat | None = Field(
-        default=None, description="A high-pass on the targets, in Hz, which takes out their drift."
+        default=None,
+        description="The edge in Hz of a high-pass that removes drift from the targets.",
     )
 
     @field_validator("window")
     @classmethod
     def _in_the_past(cls, window: tuple[float, float]) -> tuple[float, float]:
         if not window[0] < window[1] <= 0:
-            raise ValueError("must rise and end by 0, the moment being decoded, as [-0.5,0] does")
+            raise ValueError(
+                "must start before it ends, and end no later than 0, the decoded moment, as in "
+                "[-0.5,0]"
+            )
         return window
 
     @model_validator(mode="after")
@@ -125,7 +129,7 @@ class TrajectoryTask(Task):
         if not (usable := whole & tracked).any():
             raise _untracked(recording, targets)
         if self.highpass:
-            # Less its first value, a constant target stays exactly constant and is found out.
+            # Subtracting the first value keeps a constant target exactly constant, and detectable.
             centred = positions - positions[0]
             positions = _without_drift(centred, recording.sfreq / step, self.highpass)
         left_out = {
@@ -187,7 +191,7 @@ def _picked(recording: Recording, names: Sequence[str]) -> Targets:
     if missing := [name for name in names if name not in targets.names]:
         raise UserError(
             f"{recording.origin} lacks the target(s) {listing(missing)}.",
-            "Name in task.targets only what every recording has.",
+            "In task.targets, name only the targets that every recording has.",
         )
     columns = [targets.names.index(name) for name in names]
     return replace(targets, names=tuple(names), values=targets.values[:, columns])
@@ -200,7 +204,7 @@ def _untracked(recording: Recording, targets: Targets) -> UserError:
     return UserError(
         f"{recording.origin}: no window of the signal (0 to "
         f"{recording.n_samples / recording.sfreq:g} s) ends while every target is tracked "
-        f"({targets.times[0]:g} to {targets.times[-1]:g} s, less the gaps).",
+        f"({targets.times[0]:g} to {targets.times[-1]:g} s, apart from gaps).",
         "Check that the two clocks overlap, or name fewer task.targets.",
     )
 

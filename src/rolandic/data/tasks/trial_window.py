@@ -1,7 +1,8 @@
-"""Which part of a cued trial is decoded.
+"""Chooses the part of a cued trial that is decoded.
 
-The default window starts after the response to the cue, and ends with the trial. The cue control
-scores a trial's first moments and its rest apart, to show how much that response tells.
+The default window starts after the evoked response to the cue, and ends with the trial. The cue
+control scores the start of a trial and the remainder separately, to show how well the evoked
+response predicts the class.
 """
 
 import math
@@ -54,13 +55,16 @@ def after_the_cue(cuts: Cuts, task: Task, recording: Recording, preprocess: Prep
     if lead and stop - start < _SHORTEST_WINDOW:
         whole = override("task.window", [round(cuts.tmin, 3), round(stop, 3)])
         raise UserError(
-            f"the trials end {stop:.2g} s after the cue, so they hold little but the response to "
-            "the cue itself.",
+            f"the trials end {stop:.2g} s after the cue, so they contain little more than the "
+            "evoked response to the cue.",
             f"Store longer trials, or choose the window yourself, as in {whole}.",
         )
     notes = list(cuts.notes)
     if recording.window is None:
-        notes.append(f"A trial is {start:g}-{stop:.3g} s from its event; task.window changes that.")
+        notes.append(
+            f"Each trial is cut from {start:g}-{stop:.3g} s after its event. To change that, set "
+            "task.window."
+        )
     return replace(
         cuts,
         starts=cuts.starts + lead,
@@ -74,7 +78,9 @@ def late_part(whole: Trials) -> Trials:
     layout = whole.layout
     first = max(0, round(CUE_SECONDS * layout.sfreq) - round(layout.tmin * layout.sfreq))
     if first >= layout.n_times - 1:
-        raise UserError(f"task.window ends within {CUE_SECONDS} s of the cue.", "Lengthen it.")
+        raise UserError(
+            f"task.window ends within {CUE_SECONDS} s of the cue.", "Choose a later end for it."
+        )
     shorter = layout.changed(
         n_times=layout.n_times - first, tmin=layout.tmin + first / layout.sfreq
     )
