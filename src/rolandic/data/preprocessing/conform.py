@@ -168,7 +168,7 @@ def smaller_caps(lists: Sequence[Sequence[str]]) -> dict[int, list[str]]:
     is_dense = len(sensorimotor([name for name in usual if name not in lost])) >= _DENSE_CAP
     if len(lost) <= _MOST_LOST * len(usual):
         lost &= _OVER_THE_HANDS
-        if len(lost) <= is_dense:
+        if len(lost) <= (1 if is_dense else 0):
             return {}
     lacking = [[name for name in usual if name not in names] for names in lists]
     culprits = [number for number, names in enumerate(lacking) if lost & set(names)]

@@ -96,7 +96,8 @@ def each_without_eyes(trials: Trials, parts: Sequence[tuple[Array | None, Indice
     matrices = [np.eye(trials.layout.n_chans, _with_eog(trials, slice(1)).shape[1])]
     for matrix, rows in parts:
         choices[rows] = 0 if matrix is None else len(matrices)
-        matrices += [] if matrix is None else [matrix]
+        if matrix is not None:
+            matrices.append(matrix)
     weights = np.array(matrices, np.float32)
     windows = mapped_rows(lambda at: weights[choices[at]] @ _with_eog(trials, at), trials.windows)
     return _cleaned(trials, windows, trials.intake)
@@ -131,11 +132,11 @@ def _bands_of_the_eyes(trials: Trials, rows: Indices) -> list[Band]:
         return []
     features = trials.remember("eye features", lambda: _features(trials))
     p = {sign: _p_of_best(values[rows], labels) for sign, values in features.items()}
-    telling = [sign for sign in p if p[sign] * len(p) < _ALPHA]
-    of_the_eyes = {sign.band for sign in telling if not _is_from_the_brain(trials, rows, sign)}
+    predictive = [sign for sign in p if p[sign] * len(p) < _ALPHA]
+    of_the_eyes = {sign.band for sign in predictive if not _is_from_the_brain(trials, rows, sign)}
     if not of_the_eyes:
         return []
-    cortical = {sign.band for sign in telling} - of_the_eyes
+    cortical = {sign.band for sign in predictive} - of_the_eyes
     ranked = dict.fromkeys(sign.band for sign in sorted(p, key=p.__getitem__))
     bands = [band for band in ranked if band not in cortical]
     second_fast = [band for band in bands if band != _BANDS[0]][1:]

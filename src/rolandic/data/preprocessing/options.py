@@ -46,7 +46,8 @@ class IcaOptions(Settings):
         """Return the options for one of several datasets, whose subjects are `DATASET/NAME`."""
         if not (dataset and isinstance(self.exclude, dict)):
             return self
-        for name in (name for name in self.exclude if "/" not in name):
+        if bare := [name for name in self.exclude if "/" not in name]:
+            name = bare[0]
             raise UserError(
                 f"preprocess.ica.exclude names subject {name}, but not the subject's dataset.",
                 f"Write it as in {dataset}/{name}.",

@@ -201,21 +201,21 @@ class ClassTask(Task):
 
 def require_events(task: ClassTask, recordings: Sequence[Recording]) -> None:
     """Refuse a file that has no events beside files that have trials, unless it needs none."""
-    fellows = [one for one in recordings if _has_trials(task, one)]
+    with_trials = [one for one in recordings if _has_trials(task, one)]
     # If the trials come from tables, a file needs a table even if it has markers of its own.
-    by_table = all(one.tabled for one in fellows)
+    by_table = all(one.tabled for one in with_trials)
     lacking = [
         one
         for one in recordings
-        if (not _marked(one) or (by_table and not one.tabled)) and not _needs_none(one, fellows)
+        if (not _marked(one) or (by_table and not one.tabled)) and not _needs_none(one, with_trials)
     ]
-    if fellows and lacking:
-        others = list(dict.fromkeys(one.run for one in fellows))
+    if with_trials and lacking:
+        others = list(dict.fromkeys(one.run for one in with_trials))
         is_plain = len(others) <= _MOST_RUNS and not any(one.run in others for one in lacking)
         option = override("dataset.runs", others) if is_plain else _CHOICES
         raise UserError(
             f"{listing(one.origin for one in lacking)}: has no events of the task, though "
-            f"{fellows[0].origin} has trials.",
+            f"{with_trials[0].origin} has trials.",
             f"Put its table of events beside it, as NAME_events.tsv, or leave it out with {option}",
         )
 
@@ -253,17 +253,17 @@ def _marked(recording: Recording) -> list[Event]:
     return [one for one in recording.events if not re.match(r"(\w+/)?bad", one.label, re.I)]
 
 
-def _needs_none(recording: Recording, fellows: Sequence[Recording]) -> bool:
+def _needs_none(recording: Recording, with_trials: Sequence[Recording]) -> bool:
     """Return whether a recording may lack events, as a baseline or a public dataset's run may."""
     origin = recording.origin
     # Ignore words that the runs of the task also have, such as Rest in MIvsRest.
-    words = set(words_in(origin)).difference(*(words_in(one.origin) for one in fellows))
+    words = set(words_in(origin)).difference(*(words_in(one.origin) for one in with_trials))
     return (
         suffix_of(Path(origin)) not in READERS
         or recording.n_samples < _SHORTEST_RUN * recording.sfreq
         or any(map(_NO_TASK.fullmatch, words))
-        or recording.condition not in {None, *(one.condition for one in fellows)}
-        or any(_PART.sub("", one.origin) == _PART.sub("", origin) for one in fellows)
+        or recording.condition not in {None, *(one.condition for one in with_trials)}
+        or any(_PART.sub("", one.origin) == _PART.sub("", origin) for one in with_trials)
     )
 
 

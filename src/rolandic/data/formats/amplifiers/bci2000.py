@@ -41,7 +41,7 @@ def read(path: Path, options: ReadOptions, most_samples: int | None = None) -> C
     n_samples, rest = divmod(path.stat().st_size - n_header, frame.itemsize)
     check_size(str(path), n_channels, n_samples)
     if not n_samples:
-        raise ValueError("it holds no whole record")
+        raise ValueError("it contains no complete record")
     frames = np.memmap(path, frame, "r", n_header, (n_samples,))[:most_samples]
 
     parameters = {name: text.split("//")[0] for name, text in _PARAMETER.findall(header)}

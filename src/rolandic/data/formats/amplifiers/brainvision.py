@@ -84,12 +84,12 @@ def _entries(path: Path) -> dict[str, str]:
     pairs = re.findall(r"(?m)^(\w+) *[=:](.*)", text)
     entries = {key.lower(): value.strip() for key, value in reversed(pairs)}
     if "numberofchannels" not in entries:
-        raise UserError(f"{path} is not a whole BrainVision header.", "Copy or export it again.")
+        raise UserError(f"{path} is not a complete BrainVision header.", "Copy or export it again.")
     return entries
 
 
 def _parts(path: Path, entries: dict[str, str]) -> tuple[Path | None, Path | None]:
-    """Return the data and marker files. Namesakes come first, as renamed headers keep old names."""
+    """Return the data and marker files. Matching names come first, as headers may be outdated."""
     marker_suffix = path.suffix[:2] + "mrk"
     data = sibling(path, f"{path.stem}.eeg", entries.get("datafile", ""), f"{path.stem}.dat")
     return data, sibling(path, path.stem + marker_suffix, entries.get("markerfile", ""))

@@ -1,4 +1,4 @@
-"""EDF, EDF+ and BDF. MNE reads the samples; the header and annotations say what it passes over.
+"""Reads EDF, EDF+ and BDF. MNE reads the samples, and we read the header and the annotations.
 
 Neuracle keeps its events apart, in evt.bdf beside data.bdf and its further parts.
 """
@@ -80,7 +80,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     rows = [row for row, label in enumerate(labels) if label not in _ANNOTATIONS]
     n_records, rest = divmod(path.stat().st_size - header.n_bytes, int(header.record_edges[-1]))
     if not rows or n_records < 1:
-        raise ValueError("it holds no whole record of any signal")
+        raise ValueError("it contains no complete record of any signal")
     check_size(str(path), len(rows), n_records * int(counts[rows].max()))
     slow = [labels[row] for row in rows if counts[row] < counts[rows].max()]
     # MNE rounds a trigger's 0.9999 down to 0, so it gets only those that need holding at a level.
@@ -111,7 +111,10 @@ def read(path: Path, options: ReadOptions) -> Contents:
     if rest or n_records < header.claimed_records:
         contents.notes.append(cut_short(contents.duration))
     if slow:
-        contents.notes.append(f"mixes rates; resampled to {contents.sfreq:g} Hz: {listing(slow)}.")
+        contents.notes.append(
+            f"has channels at lower rates, which are resampled to {contents.sfreq:g} Hz: "
+            f"{listing(slow)}."
+        )
     if len({labels[row] for row in rows}) < len(rows):
         contents.notes.append("repeats channel names; the repeats are numbered -0, -1 and so on.")
     return contents
@@ -146,8 +149,9 @@ def add_neuracle_events(path: Path, contents: Contents) -> None:
             start = (read_info(path)["meas_date"] - read_info(first)["meas_date"]).total_seconds()
     if first != path and start <= 0:
         raise UserError(
-            f"{path} bears no later time than {first.name}, so its events cannot be placed.",
-            f"Put them in a table beside it, as {path.stem}_events.csv.",
+            f"the start time of {path} is not later than that of {first.name}, so its events "
+            "cannot be placed.",
+            f"Put the events in a table beside the file, as {path.stem}_events.csv.",
         )
     events = [
         Event(float(onset - start), str(label), duration=float(length))
@@ -163,7 +167,7 @@ def _field(text: str) -> str:
 
 
 def _read_header(path: Path) -> _Header:
-    """Read and check the header. As in MNE, the suffix tells EDF from BDF."""
+    """Read and check the header. As in MNE, the suffix decides between EDF and BDF."""
     with path.open("rb") as file:
         start = file.read(256).decode("latin-1")
         if not (count := _field(start[252:]).lstrip("+")).isdecimal():
@@ -235,7 +239,8 @@ def _read_annotations(
         Event(float(at) - first, text.decode(encoding).split("@@")[0], duration=float(length or 0))
         for at, length, text in found
     ]
-    contents.used_options.update(["encoding"] if rows else [])
+    if rows:
+        contents.used_options.add("encoding")
     # Some programs call a paused recording continuous, yet stamp its records truly.
     late = np.diff(starts) - header.record_seconds
     shows_gaps = (late > header.record_seconds / 2).any() and (np.abs(late) < 1e-3).mean() > 0.5

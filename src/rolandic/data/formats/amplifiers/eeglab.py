@@ -92,7 +92,7 @@ def _struct(path: Path) -> dict[str, Any]:
     variables = load_mat(path)
     eeg = variables.get("EEG", variables)
     if not is_eeglab(eeg):
-        raise UserError(f"{path} holds no EEGLAB dataset.", "Save it again with pop_saveset.")
+        raise UserError(f"{path} contains no EEGLAB dataset.", "Save it again with pop_saveset.")
     return dict(eeg)
 
 
@@ -132,7 +132,7 @@ def _data_file(path: Path, name: str) -> Path | None:
 
 
 def _trial_events(events: list[Event], cues: list[float], sfreq: float) -> list[Event]:
-    """The events that the epochs were cut at, and those of other kinds.
+    """Return the events that the epochs were cut at, and the events of other kinds.
 
     A long epoch also holds its neighbours' cues, which would count those trials twice.
     """

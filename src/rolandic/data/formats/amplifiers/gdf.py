@@ -1,4 +1,4 @@
-"""GDF 1 and 2. MNE reads the samples; the header and the events say what it passes over."""
+"""Reads GDF 1 and 2. MNE reads the samples, and we read the header and the events."""
 
 import shutil
 import struct
@@ -96,7 +96,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
 
 
 def read_info(path: Path) -> mne.Info:
-    """Return MNE's reading of the header, which is first mended as for reading the signal."""
+    """Return MNE's reading of the header, after the same repairs as for reading the signal."""
     require_file(path)
     header = _read_header(path)
     with path.open("rb") as file:

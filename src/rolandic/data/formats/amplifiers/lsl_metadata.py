@@ -1,4 +1,4 @@
-"""What LSL streams mean by their values, the same live and in an XDF file."""
+"""Interprets the values of LSL streams, in the same way live and in an XDF file."""
 
 import math
 from collections.abc import Iterable

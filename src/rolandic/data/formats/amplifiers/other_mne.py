@@ -41,7 +41,7 @@ def open_raw(path: Path, verbose: str) -> mne.io.BaseRaw:
         return _open_neuroscan(path, verbose)
     if suffix == ".eeg" and starts_with(path, b"Version 3"):
         raise UserError(
-            f"{path} holds Neuroscan's epochs, which cannot be read.",
+            f"{path} contains Neuroscan's epochs, which cannot be read.",
             "Use the continuous recording, a .cnt file.",
         )
     if suffix == ".dat" or (suffix == ".eeg" and not starts_with(path, b"EEG-", b"QI-", b"DAE-")):

@@ -1,4 +1,4 @@
-"""From what MNE has opened to Contents."""
+"""Converts a file that MNE has opened to `Contents`."""
 
 import tempfile
 import warnings
@@ -42,7 +42,7 @@ def check_raw(path: Path, raw: mne.io.BaseRaw) -> None:
         largest = max(files, key=lambda file: file.stat().st_size)
         check_unpacked(largest, 4 * len(raw.ch_names) * int(raw.n_times) // len(files))
     if not raw.n_times:
-        raise ValueError("it holds no whole record")
+        raise ValueError("it contains no complete record")
 
 
 def raw_contents(

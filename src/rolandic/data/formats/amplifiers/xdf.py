@@ -35,7 +35,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     streams, is_cut = _load(path)
     contents = _signal_contents(path, _signal_stream(path, streams, options), options)
     for stream in filter(_is_markers, streams):
-        # A decoder's own commands are named like the cues, but are none.
+        # A decoder's own commands have the names of cues, but must not be read as cues.
         if _text(stream["info"], "source_id").startswith(COMMANDS_SOURCE):
             continue
         limits.check_event_count(str(path), len(stream["time_stamps"]))

@@ -60,7 +60,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     variables = Variables.of(path, nested)
     if not options.array and (runs := _bnci_runs(variables)):
         return _read_runs(variables, runs, options)
-    notes = [f"ignores '{lost}', which holds objects." for lost in variables.unreadable]
+    notes = [f"ignores '{lost}', which contains objects." for lost in variables.unreadable]
     name = _signal_name(variables, options, notes)
     variables, array = variables.near(name), variables.arrays[name]
     variables, labels, source = _labels_within_or_beside(variables, name, options, notes)
@@ -213,7 +213,9 @@ def _labels_within_or_beside(
     if named := named_file(path, options):
         beside, labels = _read_beside(variables, signal, named)
         if not (labels := labels or (next(iter(beside)) if len(beside) == 1 else None)):
-            raise UserError(f"{named} holds no labels for {path}.", "Save one for each trial.")
+            raise UserError(
+                f"{named} contains no labels for {path}.", "Save one label for each trial."
+            )
         return replace(variables, arrays=variables.arrays | beside), labels, named.name
     channels = _channel_names(variables, array, options)
     if labels := find_labels(variables, signal, channels, options, notes):
@@ -227,7 +229,7 @@ def _labels_within_or_beside(
             continue
         joined = replace(variables, arrays=variables.arrays | beside)
         if not beside or (labels and not _labels_fit(joined, labels, array)):
-            notes.append(f"ignores {file.name}, which holds no labels that fit it.")
+            notes.append(f"ignores {file.name}, whose labels do not fit the signal.")
             continue
         notes.append(f"is read together with {file.name}.")
         variables = joined
@@ -254,7 +256,7 @@ def _read_beside(
 
 
 def _labels_fit(variables: Variables, name: str, signal: Array) -> bool:
-    """Whether the array has one label for each trial or sample, or is a table of events."""
+    """Return whether the array has one label for each trial or sample, or is a table of events."""
     labels = variables.arrays[name]
     if signal.ndim == 3:
         return len(labels) in signal.shape
@@ -278,7 +280,8 @@ def _read_runs(variables: Variables, runs: list[str], options: ReadOptions) -> C
     """Return the runs laid end to end. In the file, onsets and classes count from 1."""
     arrays, signals = variables.arrays, [variables.arrays[f"{run}X"].T for run in runs]
     if len({(float(arrays[f"{run}fs"]), arrays[f"{run}X"].shape[1]) for run in runs}) > 1:
-        raise variables.doubt("has runs of unlike rates or channels", "array", [f"{runs[0]}X"])
+        problem = "has runs with different rates or channels"
+        raise variables.doubt(problem, "array", [f"{runs[0]}X"])
     signal, sfreq = np.concatenate(signals, 1, dtype=np.float32), float(arrays[f"{runs[0]}fs"])
     check_size(str(variables.path), *signal.shape)
     contents = Contents("BNCI", signal, sfreq, [""] * len(signal), [""] * len(signal))
@@ -292,6 +295,6 @@ def _read_runs(variables: Variables, runs: list[str], options: ReadOptions) -> C
         found += with_class_names(variables.near(run), events, contents, from_one)
         for trial in np.flatnonzero(arrays.get(f"{run}artifacts", [])):
             contents.bad_spans.append((edges[trial], edges[trial + 1] - 1 / sfreq))
-    if n_idle := sum(name.endswith(".X") for name in arrays) - len(runs):
-        contents.notes.append(f"has {n_idle} run(s) without trials, which are left out.")
+    if n_empty := sum(name.endswith(".X") for name in arrays) - len(runs):
+        contents.notes.append(f"has {n_empty} run(s) without trials, which are left out.")
     return contents

@@ -75,7 +75,8 @@ class Variables:
     def require_readable(self, names: Sequence[str] | None = None) -> None:
         if lost := [n for n in self.unreadable if names is None or last_part(n) in names]:
             raise UserError(
-                f"{self.path} holds {listing(lost)} as objects, which are never unpickled or read.",
+                f"{self.path} stores {listing(lost)} as objects, which are never unpickled or "
+                "read.",
                 "Save numbers or plain text: array.astype(str) in NumPy, cellstr in MATLAB.",
             )
 
@@ -125,7 +126,7 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Array | None]]:
 
 
 def _is_even(items: list[Any]) -> bool:
-    """Whether cells can be stacked into one array."""
+    """Return whether the cells can be stacked into one array."""
     plain = all(isinstance(item, np.ndarray | np.generic | str | int | float) for item in items)
     return plain and len({np.shape(item) for item in items}) == 1
 
@@ -157,7 +158,7 @@ def find_labels(
 
 
 def _is_trajectory(array: Array, signal: tuple[int, ...]) -> bool:
-    """Whether it gives each sample of a continuous signal several numbers, or a fraction."""
+    """Return whether the array has several numbers, or a fraction, for each sample of a signal."""
     is_beside = len(signal) == 2 and max(signal) in array.shape and is_numeric(array)
     return is_beside and (array.ndim > 1 or bool(np.mean(array % 1 > 0) > 0.5))
 
@@ -251,7 +252,7 @@ def with_class_names(
 
 
 def is_toolbox_table(variables: Variables, name: str) -> bool:
-    """Whether the array is BioSig's `EVENT.TYP` or OpenViBE's `stims`."""
+    """Return whether the array is BioSig's `EVENT.TYP` or OpenViBE's `stims`."""
     array = variables.arrays[name]
     is_biosig = name.endswith("TYP") and name.removesuffix("TYP") + "POS" in variables.arrays
     is_openvibe = last_part(name) == "stims" and array.shape[-1:] == (3,)

@@ -1,4 +1,4 @@
-"""The files that BIDS keeps beside a recording or above it, and what they say of it."""
+"""Finds and applies the sidecar files that BIDS keeps beside or above a recording."""
 
 import json
 import os
@@ -41,7 +41,7 @@ def entities(path: Path) -> set[str]:
 
 
 def applying_to(path: Path, *kinds: str) -> list[Path]:
-    """The files of these kinds that have only the recording's entities, from the top down.
+    """Return the sidecars of these kinds that apply to the recording, from the top folder down.
 
     mne-bids' search also takes files with entities that the recording lacks.
     """
@@ -82,7 +82,9 @@ def apply_description(path: Path, contents: Contents) -> None:
     if fitting := [n for n in (length, length + 1) if n > 1 and not contents.n_samples % n]:
         contents.breaks += range(fitting[0], contents.n_samples, fitting[0])
     else:
-        contents.notes.append(f"is {kind}, says its JSON file, but nothing marks its seams.")
+        contents.notes.append(
+            f"is {kind} according to its JSON file, but nothing marks where its parts are joined."
+        )
 
 
 def apply_channels(path: Path, contents: Contents, options: ReadOptions) -> None:

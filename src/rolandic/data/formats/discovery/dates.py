@@ -1,4 +1,4 @@
-"""When recordings began, and the order of sessions and runs that follows.
+"""Reads when recordings began, and orders sessions and runs by those dates.
 
 Only headers are read, so that files can be ordered before their signals are.
 """
@@ -26,8 +26,8 @@ _PLACEHOLDERS = (date(1970, 1, 1), date(1985, 1, 1), date(2000, 1, 1))
 _LEAST_APART = timedelta(seconds=5)
 _NIGHT = timedelta(hours=6)  # runs on either side of midnight are closer than this
 _DEPENDENTS = {
-    "session": "first_session and results over time depend",
-    "run": "chronological and blocked_kfold depend",
+    "session": "The protocol first_session and results over time depend",
+    "run": "The protocols chronological and blocked_kfold depend",
 }
 
 
@@ -112,20 +112,21 @@ def in_order_of_time(
         )
     stated = f"The {what}s are taken in the order {listing(assumed)}"
     if any(early - late >= _LEAST_APART for early, late in pairwise(known.values())):
-        return assumed, f"{stated}, though the dates that some of them have say otherwise."
+        return assumed, f"{stated}, although the dates of some {what}s suggest another order."
     if declared:
         is_odd = assumed != names and _is_numbered(names)
         return assumed, f"{stated}, as dataset.{what}s lists them." if is_odd else None
     if _is_numbered(names):
         return names, None
     return names, (
-        f"{stated}, by name, as no dates tell them apart; {_DEPENDENTS[what]} on it. "
-        f"If they were recorded in another order, list them so in dataset.{what}s."
+        f"{stated}, by name, because their dates do not show the order. {_DEPENDENTS[what]} on "
+        "this order. If they were recorded in another order, list them in that order in "
+        f"dataset.{what}s."
     )
 
 
 def _is_numbered(names: Sequence[str]) -> bool:
-    """Whether the names count: run1 and run2, 1_pre and 2_post, or dates with the year first."""
+    """Return whether the names show an order: run1 and run2, 1_pre and 2_post, or ISO dates."""
     numbers = [re.findall(r"[0-9]+", name) for name in names]
     if len({re.sub(r"[0-9]+", "0", name).casefold() for name in names}) == 1 and numbers[0]:
         n_varying = sum(len(set(column)) > 1 for column in zip(*numbers, strict=True))

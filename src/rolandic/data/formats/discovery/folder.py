@@ -1,4 +1,4 @@
-"""Which of the files in a lab's folder are recordings."""
+"""Finds out which of the files in a lab's folder are recordings."""
 
 import os
 import re
@@ -58,9 +58,9 @@ def candidate_files(root: Path) -> list[Path]:
 
 
 def without_strays(files: list[Path]) -> tuple[list[Path], dict[Path, str]]:
-    """Return the files that are recordings, and why each of the others is passed over."""
+    """Return the files that are recordings, and why each of the others is skipped."""
     skipped = {
-        file: "too small or wordy to be a signal, unless dataset.pattern chooses it"
+        file: "too small, or too much text, for a signal (dataset.pattern can still select it)"
         for file in files
         if suffix_of(file) in GENERAL_PURPOSE and not _may_be_signal(file)
     }
@@ -104,7 +104,7 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
 
 
 def _may_be_signal(file: Path) -> bool:
-    """Whether the file may be a signal, rather than notes, a log or electrode positions."""
+    """Return whether the file may be a signal, rather than notes, a log or electrode positions."""
     if is_unfetched(file) or not os.access(file, os.R_OK):
         return True  # reading it then says what is wrong
     if not file.is_file() or reader_of(file) != "signal_table":

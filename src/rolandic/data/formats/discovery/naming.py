@@ -1,7 +1,7 @@
-"""Subjects, sessions and runs from the names of folders and files.
+"""Infers subjects, sessions and runs from the names of folders and files.
 
-They follow `dataset.pattern`, or else common habits of naming. Where a habit could mislead,
-the user is stopped and shown a pattern that would settle it.
+The names are read by `dataset.pattern`, or else by common naming conventions. If a name is
+ambiguous, an error shows the user a pattern that would resolve it.
 """
 
 import re
@@ -195,9 +195,10 @@ def _subjects(root: Path, paths: Sequence[Path], parts: Sequence[Sequence[str]])
         if len(above) > 1:
             pattern = label_pattern(paths) if all(map(class_words, above)) else None
             raise UserError(
-                f"{root} has '{subject}' under {listing(sorted(above))}; it may be one subject, or "
-                "a session of each.",
-                f"Say which, as in {pattern_option(pattern or '{subject}/{session}/{run}')}",
+                f"{root} has '{subject}' under {listing(sorted(above))}. It may be one subject, or "
+                "a session of each of those subjects.",
+                "Give a pattern that says which, as in "
+                f"{pattern_option(pattern or '{subject}/{session}/{run}')}",
             )
     return subjects
 
@@ -263,7 +264,8 @@ def _check_subjects(root: Path, paths: Sequence[Path], subjects: Sequence[str]) 
                 otherwise = _subject_pattern(paths, subjects) or "{session}/{run}"
             raise UserError(
                 f"{root} {problem}",
-                f"If so, add {pattern_option(pattern)}\nOtherwise try one such as {otherwise}",
+                f"If so, add {pattern_option(pattern)}\nOtherwise, try a pattern such as "
+                f"{otherwise}",
             )
 
 

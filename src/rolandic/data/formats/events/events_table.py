@@ -1,4 +1,4 @@
-"""The events in a file beside a recording: a table, or EmotivPRO's intervals and JSON markers."""
+"""Reads events from a file beside a recording: a table, or EmotivPRO's intervals and markers."""
 
 import json
 import re
@@ -95,7 +95,9 @@ def read_events_table(path: Path, contents: Contents, options: ReadOptions) -> l
     if is_counted:
         onsets = _counted_samples(table, name, onsets, contents)
         if n_absent := int(np.isnan(onsets[whole]).sum()):
-            contents.notes.append(f"left out {n_absent} event(s) at counts that it does not hold.")
+            contents.notes.append(
+                f"left out {n_absent} event(s) whose counter value does not occur in the signal."
+            )
     events = [
         Event(float(onsets[row]), labels[row], aliases=codes[row], duration=float(lengths[row]))
         for row in whole
@@ -115,7 +117,8 @@ def in_seconds(
     events: list[Event], unit: str, origin: str, contents: Contents, options: ReadOptions
 ) -> list[Event]:
     """Convert onsets from the unit that the file or the user names; else they must be seconds."""
-    contents.used_options.update([] if unit else ["onset_unit"])
+    if not unit:
+        contents.used_options.add("onset_unit")
     unit = unit or options.onset_unit or ""
     factor = seconds_per(unit or "s")
     if factor is None:
@@ -125,14 +128,17 @@ def in_seconds(
         span = times[-1] - times[0]
         is_offset = abs(times[0]) > 1.5 / contents.sfreq
         if is_offset and times[0] <= onsets.min() and np.median(onsets) <= times[-1]:
-            contents.notes.append(f"onsets are read on its clock, which starts at {times[0]:g} s.")
+            contents.notes.append(
+                f"the onsets are read on the file's own clock, which starts at {times[0]:g} s."
+            )
             return on_sample_clock(_moved(events, onsets), contents)
     if not unit and (onsets.min() > span or onsets.max() > _FAR_PAST_THE_END * span):
         raise UserError(
             f"{origin} has onsets up to {onsets.max():g}, but the recording lasts {span:g} s. "
             f"They may be samples (up to {onsets.max() / contents.sfreq:g} s) or milliseconds "
             "rather than seconds.",
-            f"Say which: {setting('onset_unit', 'samples')}, or milliseconds, or seconds.",
+            "Give their unit (samples, milliseconds or seconds), as in "
+            f"{setting('onset_unit', 'samples')}",
         )
     if times is not None and contents.breaks:
         return on_sample_clock(_moved(events, onsets + times[0]), contents)
@@ -196,7 +202,7 @@ def _open(path: Path, options: ReadOptions) -> TextTable:
         return replace(table, header=["onset", "label"], rows=rows, notes=[*table.notes, note])
     raise UserError(
         f"{path} lacks a header with the columns onset and label.",
-        "Name the column of times in seconds `onset`, and the one of classes `label`.",
+        "Name the column of times in seconds `onset`, and the column of classes `label`.",
     )
 
 
@@ -238,7 +244,8 @@ def _labels(
     """Return each row's label, and its code where the table has both."""
     # `markers` may name a trigger channel, for the recordings that have no table.
     wanted = options.markers if options.markers not in contents.events else None
-    contents.used_options.update(["markers"] if wanted else [])
+    if wanted:
+        contents.used_options.add("markers")
     known = [table.find([name]) for name in ([wanted] if wanted else _LABEL)]
     columns = [column for column in known if column is not None and column != onset]
     others = [
@@ -291,7 +298,7 @@ def _with_plain_header(table: TextTable, contents: Contents) -> TextTable:
 
 
 def _are_labels(names: Sequence[str], values: Sequence[str]) -> bool:
-    """Whether names spell out numeric values, rather than the port that they all came through."""
+    """Return whether the names describe the numeric values, and not just the port they came by."""
     is_one_each = len(set(zip(names, values, strict=True))) == len(set(names))
     are_words = all(name and not is_number(name) for name in names)
     return is_one_each and are_words and all(map(is_number, values))

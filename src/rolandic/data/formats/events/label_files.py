@@ -1,4 +1,4 @@
-"""Labels, or a header, in a file beside the signal."""
+"""Reads labels or a header from a file beside the signal."""
 
 import re
 from collections import Counter
@@ -43,13 +43,13 @@ def named_file(path: Path, options: ReadOptions) -> Path | None:
     if not file.is_file():
         raise UserError(
             f"{path} has no file {name} beside it.",
-            "Name the file of labels as it is reached from the recording's folder.",
+            "Give the path of the label file relative to the recording's folder.",
         )
     return file
 
 
 def has_onsets(file: Path) -> bool:
-    """Whether it is a table of events rather than a list of labels."""
+    """Return whether the file is a table of events rather than a list of labels."""
     if suffix_of(file) not in _TEXTS:
         return False
     with file.open("rb") as text:
@@ -99,7 +99,7 @@ def labelled_events(path: Path, file: Path, contents: Contents) -> list[Event]:
     vectors = [array for array in arrays.values() if array.ndim == 1]
     if len(vectors) != 1:
         raise UserError(
-            f"{file} must hold one list of labels. It has {listing(arrays) or 'no arrays'}.",
+            f"{file} must contain one list of labels. It has {listing(arrays) or 'no arrays'}.",
             "Save the labels alone, one for each trial.",
         )
     if len(vectors[0]) == contents.n_samples:  # 0 is a class here, not the lack of one
@@ -112,7 +112,7 @@ def labelled_events(path: Path, file: Path, contents: Contents) -> list[Event]:
     fitting = [label for label, count in counts.items() if count == len(labels)]
     if not fitting:
         raise UserError(
-            f"{file} has {len(labels)} labels, but {path} has no kind of event that often: "
+            f"{file} has {len(labels)} labels, but no event occurs that many times in {path}: "
             f"{listing(f'{label} ({n})' for label, n in counts.most_common()) or 'it has none'}.",
             f"Put the onsets and labels in a table beside it, as {bare_name(path)}_events.csv.",
         )
@@ -120,6 +120,6 @@ def labelled_events(path: Path, file: Path, contents: Contents) -> list[Event]:
     if not contents.cues:
         others = [label for label in fitting if label != cue]
         doubt = f" If the cue is {listing(others)}, set dataset.cue_delay." if others else ""
-        contents.notes.append(f"{file.name} labels its events '{cue}'.{doubt}")
+        contents.notes.append(f"the labels in {file.name} are given to its events '{cue}'.{doubt}")
     cues = sorted((event for event in events if event.label == cue), key=lambda e: e.onset)
     return [replace(e, label=label, aliases=()) for e, label in zip(cues, labels, strict=True)]

@@ -41,7 +41,7 @@ def aliases_of(label: str) -> tuple[str, ...]:
 
 
 def typed_labels(kinds: list[str], cells: list[str]) -> tuple[list[str], list[tuple[str, ...]]]:
-    """Labels and aliases from BIDS's columns `trial_type` and `value`.
+    """Return labels and aliases from BIDS's columns `trial_type` and `value`.
 
     As in mne-bids, a type with several values is `cue/11`. It is also `cue`, and `11` if no other
     type has that name or value.

@@ -1,4 +1,4 @@
-"""Events from codes: in a trigger channel, in a table's column of markers, or in GDF's standard.
+"""Reads events from the codes in a trigger channel, a table's marker column or a GDF file.
 
 BioSig and OpenViBE also write GDF's codes to other formats.
 """
@@ -39,7 +39,7 @@ _ARTEFACTS = {str(code) for code in range(0x101, 0x10A)}  # eyes, muscles, a fai
 
 
 def is_trigger(name: str, options: ReadOptions) -> bool:
-    """Whether a channel or column holds codes rather than a signal."""
+    """Return whether a channel or column contains event codes rather than a signal."""
     is_chosen = options.markers is not None and folded(name) == folded(options.markers)
     return is_chosen or bool(_TRIGGER.fullmatch(header_key(name)))
 

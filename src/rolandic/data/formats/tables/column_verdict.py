@@ -1,4 +1,4 @@
-"""Which of a table's columns are EEG, by a known headset's layout or by their names and values."""
+"""Decides which of a table's columns are EEG, from a known headset's layout or their contents."""
 
 import re
 from pathlib import Path
@@ -178,9 +178,9 @@ def _by_order(places: dict[int, int], columns: Columns, looks: dict[int, str]) -
     for board in _BOARDS:
         spare = [look(place) for place in range(board.n_eeg + 1, board.time)]
         is_whole = is_unix(board.time) and all(spare) and eeg(1, board.n_eeg)
-        # Without telling columns in between, only the markers after the time show the layout.
-        is_told = len(spare) > 5 or codes(board.time + 1) is not None
-        if is_whole and is_told and spare.count(SIGNAL) <= board.most_live:
+        # With few columns in between, only the markers after the time identify the layout.
+        is_distinct = len(spare) > 5 or codes(board.time + 1) is not None
+        if is_whole and is_distinct and spare.count(SIGNAL) <= board.most_live:
             name, marker = f"BrainFlow ({board.name})", codes(board.time + 1)
             return Headset(name, board.rates, eeg(1, board.n_eeg), marker, board.electrodes)
     return None
@@ -262,5 +262,6 @@ def _note(roles: ColumnRoles, taken: dict[int, str], candidates: list[int]) -> s
     parts = "; ".join(f"{listing(names, 8)} ({what})" for what, names in groups.items())
     note = f"does not decode {parts}."
     if candidates:
-        note += f" If one holds the events: {setting('markers', roles.names[candidates[0]])}"
+        option = setting("markers", roles.names[candidates[0]])
+        note += f" If one of these columns contains the events, name it: {option}"
     return note

@@ -1,4 +1,4 @@
-"""The columns of a signal table: what their names say, their values, and what those look like.
+"""Reads the columns of a signal table, and classifies them by their names and values.
 
 The body is read piece by piece, so that memory follows the number of samples.
 """
@@ -160,7 +160,7 @@ def read_columns(path: Path, layout: SignalLayout, roles: ColumnRoles, notes: li
     n_rows = 0
     for piece, is_last in _pieces(path, layout, list(texts)):
         if is_last and _ends_badly(piece, layout, roles):
-            notes.append("its last row is cut short or holds no sample, and is left out.")
+            notes.append("its last row is cut short or contains no sample, and is left out.")
             piece = piece.iloc[:-1]
         rows = slice(n_rows, n_rows := n_rows + len(piece))
         for row, column in enumerate(roles.channels):
@@ -243,13 +243,13 @@ def _data_rows(path: Path, piece: pd.DataFrame, layout: SignalLayout) -> pd.Data
     if (line := piece[width].first_valid_index()) is not None:
         raise UserError(
             f"{path}, line {line}: more cells than the {width} of the rows above.",
-            "Mend that line; put quotes around text that holds the separator.",
+            "Correct that line. Put quotes around text that contains the separator.",
         )
     return piece
 
 
 def _ends_badly(piece: pd.DataFrame, layout: SignalLayout, roles: ColumnRoles) -> bool:
-    """Whether the last row was cut off, or is a spreadsheet's totals."""
+    """Return whether the last row was cut off, or is a spreadsheet's totals."""
     tail = piece.iloc[-_ROWS_COMPARED:].to_numpy(object)
     if str(tail[-1, 0]).casefold() in SUMMARIES:
         return True
@@ -299,12 +299,12 @@ def _dates(cells: pd.Series) -> Array:
 
 
 def _may_count(values: Array) -> bool:
-    """Whether this may be a clock or a counter, whose digits float32 would lose."""
+    """Return whether the values may be a clock or a counter, whose digits float32 would lose."""
     return bool(len(values) and abs(values[-1]) > 1e8) or _is_rising(np.diff(values))
 
 
 def _is_rising(steps: Array) -> bool:
-    """Whether the steps mostly rise, as a clock's or counter's do but a signal's do not."""
+    """Return whether the steps mostly rise, as those of a clock or a counter do."""
     n_rises, n_falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     if n_rises < _FEWEST_RISES:
         return bool(n_rises == len(steps) > 2 and steps.max() <= 2.01 * steps.min())
@@ -342,7 +342,7 @@ def look_of(values: Array) -> str:
 
 
 def _is_rail(level: float) -> bool:
-    """Whether a level may be a converter's limit: large, and not a round number as codes are."""
+    """Return whether a level may be a converter's limit: large, and not round as codes are."""
     return _LOWEST_RAIL <= abs(level) < 1e7 and (not level.is_integer() or abs(level) > 2**16)
 
 
@@ -361,7 +361,7 @@ def motion_rows(signals: Sequence[Array]) -> list[int]:
 
 
 def rises_evenly(values: Array) -> bool:
-    """Whether most runs of 30 rows rise by even steps, as a column of time or index does."""
+    """Return whether most runs of 30 rows rise by even steps, as a time or index column does."""
     steps = np.diff(values[:3000])
     if (width := min(30, len(steps))) < 3:
         return False

@@ -1,4 +1,4 @@
-"""Where the header and the numbers lie in a text file of signals, judged from its first lines.
+"""Finds the header and the numbers in a text file of signals, from its first lines.
 
 Old OpenBCI files get names for their columns, and a table with a row for each channel is
 transposed.
@@ -184,7 +184,8 @@ def _header(
         if not is_comment(line) and 2 * sum(map(bool, cells)) >= max(width, 4):
             raise UserError(
                 f"{path} has {len(cells)} names in its header, but {width} cells in its rows.",
-                "Name every column; with decimal commas, separate the cells by semicolons.",
+                "Name every column. If the numbers have decimal commas, separate the cells by "
+                "semicolons.",
             )
         break
     return [""] * width, [""] * width

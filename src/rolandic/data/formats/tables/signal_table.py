@@ -89,12 +89,13 @@ def _load(
     encoding = file_encoding(path, options, notes)
     lines = signal_layout.first_lines(path, encoding)
     separator = signal_layout.row_separator(path, lines, encoding, options)
-    used.update(["axes"] if separator else [])
+    if separator:
+        used.add("axes")
     if not separator or options.axes == ("times", "channels"):
         return _read_table(path, encoding, lines, options, notes)
     if not options.axes:
         other = setting("axes", ["times", "channels"])
-        notes.append(f"is read with a channel in each row. To say otherwise: {other}")
+        notes.append(f"is read with a channel in each row. If that is wrong: {other}")
     with signal_layout.as_columns(path, encoding, separator) as turned:
         head = signal_layout.first_lines(turned, "utf-8")
         layout, roles, columns = _read_table(turned, "utf-8", head, options, notes)
@@ -260,7 +261,7 @@ def _found_rate(clock: Clock, column: _TimeColumn, signal: Array, notes: list[st
     if witness:
         notes.append(
             f"is read at {rate:g} Hz, as {witness}, though only {clock.sfreq:.1f} samples a second "
-            f"arrived. To say otherwise: {setting('sfreq', round(clock.sfreq))}"
+            f"arrived. If that is wrong: {setting('sfreq', round(clock.sfreq))}"
         )
     elif not column.seconds_per:
         notes.append(f"its column '{column.name}' gives a sampling rate of {rate:g} Hz.")

@@ -154,7 +154,7 @@ def _body(path: Path, header: list[str], rows: Iterator[Row], separator: str) ->
         if separator and len(header) > 1 and any(cells[len(header) :]):
             raise UserError(
                 f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}.",
-                f"Put quotes around cells that hold a {separator!r}.",
+                f"Put quotes around cells that contain a {separator!r}.",
             )
         body.append((line, cells))
     return body[:-1] if body and body[-1][1][0].casefold() in SUMMARIES else body
@@ -202,7 +202,7 @@ def _values(table: TextTable, column: int, options: ReadOptions) -> pd.Series:
     decimal = table.decimal(filled, options)
     if lost := [cell for cell in filled if number(cell, decimal) is None]:
         log.warning(
-            "%s: the column '%s' holds numbers, so these count as missing: %s.",
+            "%s: the column '%s' contains numbers, so these other values count as missing: %s.",
             *(table.path, table.header[column], listing(lost)),
         )
     return pd.Series([number(cell, decimal) for cell in cells], dtype=float)
