@@ -30,7 +30,7 @@ from rolandic.training.fit import FitContext
 from rolandic.training.options import TrainerOptions
 from rolandic.workflows.manifests import describe
 from tests.support.deployment import CHANNELS
-from tests.support.manual import code_blocks
+from tests.support.manual import python_block
 from tests.support.spine import config_of
 from tests.support.streaming import RATES, manifest_of
 
@@ -141,7 +141,7 @@ def test_the_reference_is_inside_the_graph(model):
 
 
 def test_the_consumer_in_the_docs_runs_as_written(files, model, monkeypatch, capsys):
-    (code,) = [one for one in code_blocks("docs/deploy.md", "python") if "windows" in one]
+    code = python_block('{"windows": windows}')
     assert len(code.splitlines()) <= 10
     assert set(re.findall(r"import (\w+)", code)) == {"json", "numpy", "onnxruntime"}
     monkeypatch.chdir(files.onnx.parent)

@@ -15,7 +15,7 @@ from rolandic.deploy.inference_module import InferenceModule
 from rolandic.models.decoder import Split
 from rolandic.training.fit import FitContext
 from tests.support.deployment import cut, make_raw
-from tests.support.manual import listed_files, write_files
+from tests.support.manual import listings, write_files
 from tests.support.networks import class_trials
 from tests.support.spine import config_of
 
@@ -68,7 +68,7 @@ def test_a_loaded_model_takes_trials_as_for_its_predictions(files):
 def test_a_variant_saves_as_a_graph_with_features_and_starts_another(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("rolandic.training.lightning.loop.available_cores", lambda: 1)
-    write_files(listed_files("docs/networks.md"), Path())
+    write_files(listings("variants.py", "with_dropout.yaml"), Path())
     pooling = {"model.fbcnet.pooling": {"_target_": f"{tmp_path}/variants.py:Attention"}}
     own = {"model.fbcnet.activation": "swish", "model.fbcnet.bands": [[8, 12]]}
     folder = rolandic.train(SMALL | pooling | own, model="fbcnet", out="base")

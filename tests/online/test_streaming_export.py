@@ -19,7 +19,7 @@ from rolandic.common.errors import UserError
 from rolandic.online import export as exporting
 from rolandic.online.export import in_chunks
 from tests.support.deployment import edit_manifest
-from tests.support.manual import ROOT, code_blocks
+from tests.support.manual import ROOT, python_block
 from tests.support.streaming import Consumer, manifest_of
 
 EXAMPLES, FIXTURES = ROOT / "examples", ROOT / "tests" / "fixtures"
@@ -213,7 +213,7 @@ def test_the_consumer_in_the_docs_runs_as_written(exports, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     for suffix in (".onnx", ".json"):
         shutil.copy(exports["model"].with_suffix(suffix), f"s07{suffix}")
-    (code,) = [one for one in code_blocks("docs/deploy.md", "python") if "state" in one]
+    code = python_block('manifest["test"]["samples"]')
     assert len(code.splitlines()) <= 10
     exec(code, names := {})
     np.testing.assert_allclose(names["answer"], names["manifest"]["test"]["answers"][-1], atol=1e-5)
