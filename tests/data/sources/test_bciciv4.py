@@ -47,7 +47,7 @@ def test_without_the_test_labels_only_the_training_session_loads(folder):
 
 def test_labels_of_another_length_are_explained(folder):
     savemat(folder / "sub2_testlabels.mat", {"test_dg": glove(1200)})
-    with pytest.raises(UserError, match="1,200 x 5, where the signal asks for 2,000 x 5"):
+    with pytest.raises(UserError, match="1,200 x 5, but the signal needs 2,000 x 5"):
         load(folder)
 
 

@@ -164,7 +164,7 @@ def test_the_table_wins_and_its_labels_are_tidied(events):
     recording = events("onset,label,code\n2,Hand ,7\n7,hand,7\n12,hand,7\n17,2.0,8\n")
     assert event_pairs(recording) == [(2, "hand"), (7, "hand"), (12, "hand"), (17, "2")]
     assert [event.aliases for event in recording.events] == [("7",)] * 3 + [()]
-    assert "wins over its own 4" in " ".join(recording.notes)
+    assert "is used instead of its own 4" in " ".join(recording.notes)
 
 
 @pytest.mark.parametrize(
