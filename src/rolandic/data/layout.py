@@ -47,8 +47,8 @@ class Layout(Settings):
         if not empty:
             return []
         return [
-            f"preprocessing keeps {low:g}-{high:g} Hz, so no signal is left in the filter bank's "
-            f"band(s) {listing(empty)} Hz."
+            f"preprocessing keeps only {low:g}-{high:g} Hz, which empties {listing(empty)} Hz of "
+            "the model's frequency bands."
         ]
 
     def span(self, window: tuple[float, float], option: str) -> slice:

@@ -23,7 +23,7 @@ def check_band(low: float | None, high: float | None, sfreq: float, option: str)
     edges = [edge for edge in (low, high) if edge is not None]
     if any(edge <= 0 for edge in edges) or (len(edges) == 2 and edges[0] >= edges[1]):
         raise UserError(
-            f"{option} is {low} to {high} Hz, which is not a valid band.",
+            f"{option} is {low} to {high} Hz, and no band has such edges.",
             "Give two rising frequencies above zero, such as [8,32].",
         )
     if edges and edges[-1] >= sfreq / 2:

@@ -68,7 +68,7 @@ def test_brainvision_markers_and_their_trigger_channel_agree(real_data):
     [
         ("absent.edf", None, "does not exist"),
         ("empty.edf", b"", "is empty"),
-        ("slides.pdf", b"%PDF", "These are: .edf"),
+        ("slides.pdf", b"%PDF", "by its suffix: .edf"),
         ("page.edf", b"<html>" * 100, "EDF or BDF header"),
     ],
 )

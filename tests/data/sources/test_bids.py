@@ -38,7 +38,7 @@ def test_sidecars_give_types_bad_channels_events_and_days(root):
     places = [(one.session, one.run, one.day) for one in recordings]
     assert places == [("2", "1", 0), ("10", "arm", 7), ("10", "leg", 7)]
     with pytest.raises(
-        UserError, match=r"unlike conditions.*task-arm.*task-leg.*\n.*dataset.tasks"
+        UserError, match=r"different conditions.*task-arm.*task-leg.*\n.*dataset.tasks"
     ):
         TrialLoader(source, TASK, Preprocess()).load("01")
     trials = TrialLoader(bids(root, tasks=["arm", "leg"]), TASK, Preprocess()).load("01")

@@ -61,7 +61,7 @@ def test_a_link_to_nothing_is_named(root, name):
 
 def test_a_folder_that_is_closed_or_gone_is_refused_unless_it_is_not_chosen(root, monkeypatch):
     (root / "S2").symlink_to("unmounted")
-    with pytest.raises(UserError, match="S2 may hold recordings"):
+    with pytest.raises(UserError, match="S2 may contain recordings"):
         load(root)
     (root / "S2").unlink()
     (root / "S2").mkdir()
@@ -74,7 +74,7 @@ def test_a_folder_that_is_closed_or_gone_is_refused_unless_it_is_not_chosen(root
 
     monkeypatch.setattr(Path, "iterdir", iterdir)
     monkeypatch.setattr(os, "access", lambda path, _: Path(path).name != "S2")
-    with pytest.raises(UserError, match=r"S2 may hold recordings.*permission"):
+    with pytest.raises(UserError, match=r"S2 may contain recordings.*permission"):
         load(root)
     assert len(load(root, subjects=[1]).targets) == 4
 
@@ -121,7 +121,7 @@ def notes_beside(root, classes, other, count):
     small = small_recording(classes, n_trials=8)
     extra = tuple(Event(2.0 + 5 * n, other) for n in range(count))
     write_edf(root / "S1/run1.edf", replace(small, events=small.events + extra))
-    return [note for note in load(root, classes).notes if "nearly" in note]
+    return [note for note in load(root, classes).notes if "misspelt" in note]
 
 
 @pytest.mark.parametrize("stray", ["right.", "'right'", "rigth", "righ", "riight", "rigjt"])

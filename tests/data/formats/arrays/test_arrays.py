@@ -188,5 +188,5 @@ def test_bncis_single_run_and_unlike_runs(tmp_path):
     scipy.io.savemat(path := tmp_path / "S01.mat", {"data": bnci_run([1, 2])})
     assert event_pairs(open_recording(path)) == [(1, "left"), (6, "right")]
     scipy.io.savemat(path, {"data": np.array([bnci_run([1]), bnci_run([2], fs=50)], object)})
-    with pytest.raises(UserError, match="unlike rates"):
+    with pytest.raises(UserError, match="different rates"):
         open_recording(path)
