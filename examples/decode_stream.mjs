@@ -1,17 +1,20 @@
-// Decode with a streaming export, on its own test input: node decode_stream.mjs s07.onnx
-// In a browser, get the two files with fetch() instead.
+// Run a streaming export on the test signal in its manifest, and check the answers.
+//
+// Usage: node decode_stream.mjs s07.onnx
+// The manifest, s07.json, must be in the same folder as the ONNX file.
+// In a browser, load the two files with fetch() instead of readFile().
 import { readFile } from "node:fs/promises";
 import * as ort from "onnxruntime-web";
 
 const model = process.argv[2];
 const manifest = JSON.parse(await readFile(model.replace(/\.onnx$/, ".json"), "utf8"));
-ort.env.wasm.numThreads = 1; // a chunk is too small to share
+ort.env.wasm.numThreads = 1; // A chunk is too small to gain from more threads.
 const session = await ort.InferenceSession.create(await readFile(model));
 
-// Put your amplifier in the test's place. A chunk is raw microvolts, with a row of
-// manifest.chunk samples for each of manifest.channels.
+// To decode an amplifier, replace test.samples by its chunks. A chunk has raw microvolts, with
+// one row for each name in manifest.channels, and manifest.chunk samples in each row.
 const { test, channels, outputs } = manifest;
-// The state is zeros at the start, and again after a gap in the signal.
+// Start with a state of zeros, and reset it to zeros after a gap in the signal.
 let state = new ort.Tensor("float64", new Float64Array(manifest.state_size));
 for (const [number, chunk] of test.samples.entries()) {
   const samples = new ort.Tensor("float32", chunk.flat(), [channels.length, manifest.chunk]);
@@ -25,7 +28,7 @@ for (const [number, chunk] of test.samples.entries()) {
     console.log(`${seconds.toFixed(3)} s`, JSON.stringify(decision));
   }
 
-  // The test's answers show whether this program feeds the graph correctly.
+  // Check that this program feeds the decoder correctly. Remove the check for a real signal.
   const expected = test.answers[number];
   const isClose = (value, i) => Math.abs(answer[i] - value) <= 1e-3 * (1 + Math.abs(value));
   if (ready !== test.ready[number] || (ready && !expected.every(isClose))) {

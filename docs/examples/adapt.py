@@ -1,17 +1,25 @@
-"""Adaptation at cues with only NumPy and onnxruntime. Call `decide` on each trial, in order.
+"""Adapt a window export to a new session without labels, using only NumPy and onnxruntime.
 
-It answers as `rolandic predict model.onnx RECORDING --adapt` does, where no window is withheld.
-The manifest's `adaptation` holds these keys, whose distances are squared and affine-invariant:
+Put the export into the working directory as model.onnx. Then call `decide` once for each cued
+trial, in the order of recording. The answers are those of
+`rolandic predict model.onnx RECORDING --adapt`, as long as that command withholds no decision.
+This program does not check whether the signal is like the training signal.
 
-band           the covariance's band in Hz
-cleaning       the matrix that the graph applies first (reference, EOG, ICA), or null
-covariance     the Riemannian mean over the cleaned training windows
-scatter        the median distance of a window from that mean
-class_changes  each class's mean in the tangent space there, times its share and the class count
-class_shares   those shares; models of earlier releases have none
-logit_centre   the mean of the training logits
-logit_reach    its distance to the farthest class's mean
-logit_spread   the logits' standard deviation within a class
+The method is described in the manual's reference, under "Adaptation". In this file, a "change" is
+the difference between a covariance and the mean training covariance, as a matrix in the tangent
+space at that mean. Distances between covariances are affine-invariant and squared.
+
+The manifest's key `adaptation` describes the training trials:
+
+band           The frequency band of the covariances, in Hz.
+cleaning       The matrix that the graph applies first (ICA, EOG regression, reference), or null.
+covariance     The Riemannian mean covariance of the cleaned training windows.
+scatter        The median distance of a training window from that mean.
+class_changes  Each class's mean change, times its share of the trials and the number of classes.
+class_shares   Each class's share of the trials. Models from earlier releases lack this key.
+logit_centre   The mean of the training logits.
+logit_reach    The distance from that mean to the farthest mean of a class.
+logit_spread   The standard deviation of the logits within a class.
 """
 
 import json
@@ -24,10 +32,11 @@ from numpy import ndarray
 session = onnxruntime.InferenceSession("model.onnx")
 manifest = json.loads(session.get_modelmeta().custom_metadata_map["rolandic"])
 day = manifest["adaptation"]
-past = []  # empty it for each session
+past = []  # The session's recent trials. Clear this list when a new session starts.
 
 
 def of_matrix(function: Callable[[ndarray], ndarray], matrix: ndarray) -> ndarray:
+    """Apply a function to the eigenvalues of a symmetric matrix."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * function(values) @ vectors.T
 
@@ -39,14 +48,17 @@ cleaning = np.array(day["cleaning"] or np.eye(n_chans))
 
 
 def change_to(covariance: ndarray) -> ndarray:
+    """Return the change that leads from the training covariance to this covariance."""
     return of_matrix(np.log, whitener @ covariance @ whitener)
 
 
 def after(change: ndarray) -> ndarray:
+    """Return the covariance that a change leads to. This is the inverse of `change_to`."""
     return root @ of_matrix(np.exp, change) @ root
 
 
 def covariance_of(window: ndarray) -> ndarray:
+    """Return the regularised covariance of the cleaned window, within the band."""
     n, cleaned = window.shape[1], cleaning @ window
     tapered = (cleaned - cleaned.mean(1, keepdims=True)) * np.sin(np.pi * (np.arange(n) + 0.5) / n)
     low, high = (round(edge * n / manifest["sfreq"]) for edge in day["band"])
@@ -56,17 +68,19 @@ def covariance_of(window: ndarray) -> ndarray:
 
 
 def own_levels(change: ndarray) -> ndarray:
+    """Return the log power that is unique to each channel, less the mean, and then that mean."""
     levels = -np.log(np.linalg.inv(after(change)).diagonal())
     return np.append(levels - levels.mean(), levels.mean())
 
 
 def is_alike(first: ndarray, second: ndarray) -> bool:
+    """Return whether two windows' changes are similar enough to be averaged."""
     gain = abs(np.trace(first - second)) / n_chans
     return np.sum((first - second) ** 2) <= 10 * day["scatter"] and gain <= 2 * np.log(2.25)
 
 
 def last_step(levels: ndarray) -> int:
-    """Return the row at which the gains last changed, or 0."""
+    """Return the index of the first trial after the last sudden change of gain, or 0."""
     shares = [one for one in day.get("class_shares", []) if one] or [1 / len(classes)] * len(
         classes
     )
@@ -88,15 +102,19 @@ def last_step(levels: ndarray) -> int:
 
 
 def doubt(n: int) -> float:
+    """Return a weight from 0 to 1 for the risk that `n` trials are mostly of one class."""
     return min(1, 20 / n)
 
 
 def beyond(change: ndarray, chance: float) -> float:
+    """Return the share of a change that exceeds the size that chance could explain."""
     return max(0, 1 - chance / max(np.sum(change**2), 1e-12))
 
 
 def gains_for(today: ndarray) -> ndarray:
-    if today.sum() / today.trace() < 0.1 * usual.sum() / usual.trace():  # an average reference
+    """Return the channel gains that bring today's covariance closest to the training covariance."""
+    # If today's signal has an average reference and training's had none, keep the gains.
+    if today.sum() / today.trace() < 0.1 * usual.sum() / usual.trace():
         return np.ones(n_chans)
     gains = np.sqrt(usual.diagonal() / today.diagonal())
     for _ in range(4):
@@ -106,6 +124,7 @@ def gains_for(today: ndarray) -> ndarray:
 
 
 def aligned(window: ndarray, changes: list[ndarray]) -> ndarray:
+    """Return the window, corrected for the mean of these changes."""
     n, change = len(changes), np.mean(changes, axis=0)
     sizes, overlaps = (classes**2).sum(axis=(1, 2)), (classes * change).sum(axis=(1, 2))
     k = np.argmax(overlaps / np.sqrt(sizes))
@@ -123,6 +142,7 @@ def aligned(window: ndarray, changes: list[ndarray]) -> ndarray:
 
 
 def shift(logits: ndarray) -> ndarray:
+    """Return the offset to subtract from today's logits, given those of the recent trials."""
     apart = np.linalg.norm(logits - np.median(logits, axis=0), axis=1)
     logits = logits[apart <= 3 * np.sort(apart)[3 * (len(apart) - 1) // 4]] - day["logit_centre"]
     n, within = len(logits), day["logit_spread"]
@@ -139,7 +159,7 @@ def shift(logits: ndarray) -> ndarray:
 
 
 def decide(window: ndarray) -> ndarray:
-    """Filtered microvolts (channels, times) -> probabilities."""
+    """Return the class probabilities for one filtered window (channels, times) in microvolts."""
     change = change_to(covariance_of(window))
     alike = [one for one in past if is_alike(one[0], change)]
     levels = np.array([*(one[1] for one in alike), own_levels(change)])
