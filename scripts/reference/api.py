@@ -57,7 +57,7 @@ def _for_authors() -> Iterator[str]:
     """Describe every name in `rolandic.nn`."""
     yield "## rolandic.nn"
     yield paragraph(
-        f"{nn.__doc__} [Networks](../networks.md#a-variant-of-fbcnet) and "
+        f"{nn.__doc__} [Your own networks](../own-networks.md) and "
         "[Extending](../extending.md) show them at work."
     )
     yield paragraph(", ".join(map(link, nn.__all__)) + ".")

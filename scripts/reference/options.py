@@ -42,9 +42,10 @@ _DATASETS = {
     "Simulated ECoG": ("sim_ecog",),
 }
 _OPENING = """
-`benchmark`, `train` and `analyze` take `GROUP=NAME` to choose a preset, and `KEY=VALUE` to set an
-option; `--cfg job` prints the result. A table's first heading is the start of its keys, so `lr`
-under `recipe.` is set as `recipe.lr=0.005`. Quote an argument that holds brackets, as in
+This page lists every preset and option. With `benchmark`, `train` and `analyze`, `GROUP=NAME`
+chooses a preset, `KEY=VALUE` sets an option, and `--cfg job` prints the resulting options. The
+first heading of each table is the prefix of its keys. For example, you set `lr` in the table
+`recipe.` as `recipe.lr=0.005`. Put quotes around an argument that contains brackets, as in
 `'task.window=[0.5,3]'`. A default of `null` means that the option is not set. The other commands
 take [flags](#command-line-flags).
 """
@@ -55,11 +56,11 @@ def options_page() -> str:
         "Run options": _run_options(),
         "dataset": _datasets(),
         "task": _tasks(),
-        "preprocess": _group("preprocess", Preprocess, "What is done to the continuous signal."),
+        "preprocess": _group("preprocess", Preprocess, "These steps run on the continuous signal."),
         "model": _models(),
         "protocol": _group("protocol", Protocol, "[Protocols](../protocols.md) split the trials."),
         "commands": _keys(
-            "commands", CommandOptions, "These hold under [`protocol=self_paced`](../commands.md)."
+            "commands", CommandOptions, "These apply under [`protocol=self_paced`](../commands.md)."
         ),
         "controls": _keys("controls", Controls, "These add checks to a benchmark."),
         "recipe": _recipes(),
@@ -68,11 +69,11 @@ def options_page() -> str:
         ),
         "callbacks": _choices("callbacks", "Choose one or a list; there are none by default."),
         "logger": _group("logger", LoggerOptions, "Choose one or a list. The keys are wandb's."),
-        "search": _keys("search", SearchOptions, "This holds in a [search](../sweeps.md)."),
+        "search": _keys("search", SearchOptions, "This applies to a [search](../search.md)."),
         "analysis": _keys(
             "analysis",
             AnalysisOptions,
-            "These hold for [`analyze`](../physiology.md), and a benchmark with `physiology=true`.",
+            "These apply to [`analyze`](../physiology.md), and to `physiology=true`.",
         ),
         "experiment": _choices("experiment", "Each sets up one of the [studies](../studies.md)."),
         "Command-line flags": flag_blocks(),
@@ -165,7 +166,7 @@ def _choices(group: str, opening: str) -> Blocks:
         (f"`{name}`", _summary(group, name), _assignments(_content(group, name)))
         for name in _files(group)
     ]
-    yield table((f"`{group}=`", "Is", "Sets"), rows)
+    yield table((f"`{group}=`", "Description", "Sets"), rows)
 
 
 def _group(group: str, kind: type[Settings], opening: str) -> Blocks:
@@ -180,7 +181,7 @@ def _group(group: str, kind: type[Settings], opening: str) -> Blocks:
         changed.pop("name", None)
         rows.append((f"`{name}`", _summary(group, name), _assignments(changed)))
     yield paragraph(f"{opening} The defaults are those of `{first}`.")
-    yield table((f"`{group}=`", "Is", "Differs in"), rows)
+    yield table((f"`{group}=`", "Description", "Differs in"), rows)
     yield _option_table(group, usual)
 
 
@@ -188,8 +189,8 @@ def _recipes() -> Blocks:
     yield from _group(
         "recipe",
         Recipe,
-        "A [recipe](../training.md) says how networks are trained. `recipe.KEY` holds for every "
-        "network of a run, and `model.NAME.KEY` for one.",
+        "A [recipe](../training.md) says how networks are trained. `recipe.KEY` applies to "
+        "every network of a run, and `model.NAME.KEY` to one.",
     )
     yield "### Terms"
     yield "Give their keywords as in `'recipe.terms=[{name:dann,weight:0.1,hidden:32}]'`."
@@ -236,7 +237,7 @@ def _dataset_section(sources: tuple[str, ...]) -> Blocks:
         }
         changed = _assignments(_differences(options, usual))
         rows.append((f"`{name}`", _summary("dataset", name), changed, _assignments(chosen)))
-    yield table(("`dataset=`", "Is", "Differs in", "Also sets"), rows)
+    yield table(("`dataset=`", "Description", "Differs in", "Also sets"), rows)
 
     takers = defaultdict(list)
     for name, options in own.items():
@@ -259,7 +260,9 @@ def _tasks() -> Blocks:
         classes = preset("task", name).get("classes", {})
         labels = "; ".join(f"`{label}`: {', '.join(events)}" for label, events in classes.items())
         rows.append((f"`{name}`", _summary("task", name), labels))
-    yield table(("`task=`", "Is", "Classes, and the event labels that stand for each"), rows)
+    yield table(
+        ("`task=`", "Description", "Classes, and the event labels that stand for each"), rows
+    )
     yield "A task with classes takes:"
     yield _option_table("task", under({"classes": None}, of_settings(ClassTask, without=("name",))))
     yield "`task=trajectory` takes:"
@@ -271,12 +274,12 @@ def _tasks() -> Blocks:
 
 def _models() -> Blocks:
     yield paragraph(
-        "Choose one with `model=NAME`, or several with `'model=[a,b]'`. Beside its own options, a "
-        "model takes the [transfer options](#transfer-options), and a network the keys of a "
-        "[recipe](#recipe). `model.NAME.select` is a grid of any of these, from which each fit "
-        "[chooses on inner folds](../models.md#choosing-options-with-select). `class_defaults` "
-        "switches a network's [defaults for classes](../training.md#the-defaults) on or off; "
-        "[those of `eegnet`](../networks.md#eegnets-defaults) replace some of the values below."
+        "Choose one model with `model=NAME`, or several with `'model=[a,b]'`. Besides its own "
+        "options, every model takes the [transfer options](#transfer-options), and every network "
+        "takes the keys of a [recipe](#recipe). `model.NAME.select` lists values for any of these "
+        "options, and each fit then [chooses among them on inner folds](../models.md). "
+        "`class_defaults` switches a network's [default training for classes](../training.md) on "
+        "or off. For `eegnet`, [those defaults](../networks.md) replace some of the values below."
     )
     firsts: dict[str, tuple[str, Options]] = {}
     for name in _files("model"):
