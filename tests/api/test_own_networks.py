@@ -18,7 +18,7 @@ from rolandic.config.composer import compose_config
 from rolandic.config.options import TrainingRun
 from rolandic.deploy.model_folder import read_weights
 from tests.support.deployment import edit_manifest
-from tests.support.manual import listed_files, write_files
+from tests.support.manual import listings, write_files
 from tests.support.spine import config_of
 
 SMALL = {"dataset.n_subjects": 1, "dataset.n_trials": 10, "protocol.n_folds": 2}
@@ -69,7 +69,7 @@ class Spectral(Power):
 @pytest.fixture
 def lab(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    files = listed_files("docs/own-networks.md")
+    files = listings("my_net.py", "my_net.yaml")
     write_files(files | {"lit.py": LIGHTNING, "lit.yaml": LIGHTNING_CONFIG}, Path("lab"))
     return tmp_path / "lab"
 

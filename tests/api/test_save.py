@@ -14,7 +14,7 @@ from rolandic.deploy.cues import CueReader
 from rolandic.online.decoder import LiveDecoder
 from tests.api.test_own_networks import Power
 from tests.support.deployment import make_raw, save
-from tests.support.manual import code_blocks
+from tests.support.manual import python_block
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::lightning_fabric.utilities.warnings.PossibleUserWarning"
@@ -53,7 +53,7 @@ def probabilities(module, data):
 
 def test_the_manuals_example_decodes_a_recording(epochs, rolandic, monkeypatch):
     monkeypatch.setattr(api, "load_epochs", lambda subject: epochs)
-    (code,) = code_blocks("docs/training.md", "python")
+    code = python_block("rolandic.DecoderModule(")
     exec(code, names := {})
     folder = names["folder"]
     assert_ships(folder, epochs, probabilities(names["module"], names["data"]))

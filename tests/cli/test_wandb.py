@@ -17,7 +17,7 @@ from rolandic.evaluation.unit_runner import UnitRunner
 from rolandic.results.run_folder import UnitStore
 from rolandic.training.fit import FitContext
 from rolandic.training.logs import LoggerOptions, folder_name
-from tests.support.manual import listed_files
+from tests.support.manual import listings
 from tests.support.people import assert_refused, succeeded
 from tests.support.processes import start
 from tests.support.spine import QUICK, scores, unit_stamps
@@ -199,7 +199,7 @@ def test_an_option_beats_the_environment_which_beats_our_defaults(rolandic, envi
 
 
 def test_the_manuals_sweep_reports_to_its_agent_even_when_all_is_done(rolandic, environment):
-    sweep = yaml.safe_load(listed_files("docs/tracking.md")["sweep.yaml"])
+    sweep = yaml.safe_load(listings()["sweep.yaml"])
     values = {key: own.get("values", [0.01])[0] for key, own in sweep["parameters"].items()}
     Path("values.yaml").write_text(yaml.safe_dump({k: {"value": v} for k, v in values.items()}))
     program, *command, rest = sweep["command"]
