@@ -11,7 +11,7 @@ defaults:
   - dataset: sim_bimanual
   - experiment: null
 
-out: null # by default runs/DATASET-physiology, with a suffix if that is taken
+out: null # by default runs/DATASET-physiology, with a suffix if that folder is taken
 seed: 0
 
 task:
@@ -20,12 +20,12 @@ task:
   shuffle: false
 
 analysis:
-  frequencies: [3, 45] # a Morlet wavelet at every hertz
+  frequencies: [3, 45] # in Hz, with one Morlet wavelet at each whole frequency
   n_cycles: 3
   baseline: [-1.5, -0.5] # seconds from the cue
-  window: null # of the scalp maps; by default from 0.5 s to the end of the trial
+  window: null # the period that the scalp maps average; by default from 0.5 s to the trial's end
   bands: {mu: [8, 12], beta: [13, 30], gamma: [30, 40]}
-  channel: null # of the course and the spectrum; by default C3
-  executed: true # add executed movement, where the dataset has it
+  channel: null # the channel for the time course and the spectrum; by default C3
+  executed: true # also analyse executed movement, if the dataset has it
   n_bootstraps: 5000
   alpha: 0.05 # the false discovery rate

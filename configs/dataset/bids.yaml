@@ -9,7 +9,7 @@ dataset:
   subjects: null
   sessions: null
   runs: null
-  # These settle what a file leaves in doubt; docs/reference/options.md describes each.
+  # Set these only if the files are ambiguous; docs/reference/options.md describes each.
   units: null
   scale: 1.0
   markers: null

@@ -4,11 +4,11 @@ dataset:
   source: files
   name: files
   root: null
-  pattern: null  # such as "{subject}/run{run}.edf" or "{label}/*.csv"; null goes by the usual names
+  pattern: null  # such as "{subject}/run{run}.edf" or "{label}/*.csv"; null guesses from names
   subjects: null
   sessions: null
   runs: null
-  # These settle what a file leaves in doubt; docs/reference/options.md describes each.
+  # Set these only if the files are ambiguous; docs/reference/options.md describes each.
   sfreq: null
   units: null
   scale: 1.0

@@ -14,8 +14,8 @@ dataset:
   sessions: null
   runs: null
   scale: 1.0
-  markers: [LSHO, LELB, LWRI, RSHO, RELB, RWRI]  # the order of MotionData
-  bad_channels: []  # numbers; their files may be missing
+  markers: [LSHO, LELB, LWRI, RSHO, RELB, RWRI]  # in the order in which MotionData lists them
+  bad_channels: []  # channel numbers; the files of these channels may be missing
 
 preprocess:
   mains: 50

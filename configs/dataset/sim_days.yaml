@@ -1,5 +1,5 @@
 # @package _global_
-# As sim_bimanual, on three days between which the cap, the gains and the background change
+# Like sim_bimanual, but over three days with changes in cap position, gains and background
 defaults:
   - override /task: left_right
 

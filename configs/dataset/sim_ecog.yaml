@@ -18,7 +18,7 @@ dataset:
   duration: 300  # seconds a session
   days: 120  # from the first session to the last
   drift: 1.0
-  shared_mapping: false  # true: two arms are the sum of each alone
+  shared_mapping: false  # if true, the activity for both arms is the sum of each arm's own
   n_bad_channels: 2
   mains: 60
   seed: 0

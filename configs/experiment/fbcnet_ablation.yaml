@@ -1,5 +1,5 @@
 # @package _global_
-# What the within-limb study changed in FBCNet, each change undone in turn, beside CSP on any dataset
+# Ablation of the within-limb study's changes to FBCNet, compared with CSP on any dataset
 defaults:
   - override /model: [fbcnet, csp_lda]
 

@@ -1,3 +1,3 @@
-# Each fit's epochs as a metrics.csv under out/logs
+# Log each fit's epochs to a metrics.csv under out/logs
 csv:
   _target_: pytorch_lightning.loggers.CSVLogger

@@ -9,15 +9,15 @@ eegnet_transfer:
   dropout: 0.4
   norm_momentum: 0.1
   spatial_max_norm: 1
-  resample: 125 # Hz; a lower rate stays as it is
+  resample: 125 # Hz; data at a lower rate is not resampled
   align: true
   pretrain: true
-  mirror_average: true # used only where the classes and the montage have the symmetry
+  mirror_average: true # used only if the classes and the montage are left-right symmetric
   pretraining:
     max_steps: 2000
     lr: 5.0e-3
     augment: [recombine, mirror]
-  steps_per_trial: 1.5 # of the fine-tuning, unless the recipe gets a length
+  steps_per_trial: 1.5 # the length of fine-tuning, unless you set a length in the recipe
   even_batches: true # unless you choose a batch_size
   recipe:
     lr: 4.0e-3

@@ -1,5 +1,5 @@
-# The recommended model: a weighted sum of unlike models, with calibrated probabilities
+# The recommended model: a weighted sum of different models, with calibrated probabilities
 ensemble:
   family: ensemble
-  # Names, model files or configs. model.ensemble.MEMBER.KEY sets an option of one.
+  # Each member is a name, a model file or a config. Set its options with model.ensemble.MEMBER.KEY.
   members: [eegnet_transfer, fbcnet_transfer, {tangent_lr: {n_bands: auto}}]

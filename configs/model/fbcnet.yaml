@@ -1,7 +1,7 @@
 # Filter-bank network with a variance layer
 fbcnet:
   family: fbcnet
-  # `auto` follows the task.
+  # The value `auto` depends on the task.
   bands: auto # for classes nine from 4 to 40 Hz, and for coordinates eight from 4 to 200 Hz
   filter_order: 4 # Chebyshev II, causal
   stop_db: 30
@@ -12,5 +12,5 @@ fbcnet:
   log_variance: auto # false for classes and true for coordinates
   spatial_max_norm: 2
   linear_max_norm: 0.5
-  filter_bank: null # or a _target_ of your own
-  pooling: null # likewise
+  filter_bank: null # replace the filter bank with your own module, given as a _target_
+  pooling: null # replace the variance layer in the same way

@@ -1,7 +1,7 @@
 # Trajectories: one PLS regression on a wavelet scalogram
 pls:
   family: pls
-  n_components: null  # null: inner folds choose, up to max_components
+  n_components: null  # if null, inner cross-validation chooses up to max_components
   max_components: 100
   band: [10, 110]
   n_frequencies: 10

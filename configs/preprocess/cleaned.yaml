@@ -1,4 +1,4 @@
-# As causal, with ICA against artefacts and the common average reference; analyze's default
+# Like causal, plus ICA against artefacts and the common average reference; analyze's default
 band: [0.5, null]
 order: 2
 zero_phase: false

@@ -1,4 +1,4 @@
-# What hydra/sweeper=optuna tries for fbcnet unless the command gives its own space
+# The space that hydra/sweeper=optuna searches for fbcnet, unless the command gives another
 n_filters: choice(2, 4, 8, 16)
 lr: tag(log, interval(0.0003, 0.005))
 activation: choice(elu, swish)

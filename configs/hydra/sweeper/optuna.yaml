@@ -5,8 +5,8 @@ defaults:
 
 _target_: optuna # only names the sweeper: rolandic asks Optuna for the trials itself
 n_trials: 20
-n_jobs: 2 # the settings that go to the launcher at a time
-params: null # the space, from options to their values, beside what the command line sweeps
+n_jobs: 2 # how many settings are sent to the launcher at a time
+params: null # more options to search, with their values, in addition to the command line's
 direction: maximize # always towards the better score, so RMSE is negated
-storage: null # a database that gets a copy of the trials, such as sqlite:///search.db
-study_name: null # in that database; by default the name of the output folder
+storage: null # a database in which to store a copy of the trials, such as sqlite:///search.db
+study_name: null # the study's name in that database; by default the output folder's name

@@ -1,6 +1,6 @@
 # A genetic algorithm
 _target_: optuna.samplers.NSGAIISampler
-seed: null # by default the run's
+seed: null # by default the run's seed
 population_size: 50
 mutation_prob: null
 crossover_prob: 0.9

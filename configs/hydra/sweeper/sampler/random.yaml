@@ -1,3 +1,3 @@
 # Each setting is drawn independently
 _target_: optuna.samplers.RandomSampler
-seed: null # by default the run's
+seed: null # by default the run's seed
