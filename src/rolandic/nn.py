@@ -1,4 +1,4 @@
-"""All that the author of a model needs: the contract, our networks, and their blocks."""
+"""The public names for writing a model: the base classes, our networks and their blocks."""
 
 from rolandic.data.layout import Layout
 from rolandic.data.trials import Trials

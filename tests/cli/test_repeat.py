@@ -172,8 +172,8 @@ def test_add_computes_only_the_new_model_at_every_point(run, rolandic, fitted):
     assert len(open_run(Path("third")).environment["repeat"]["commands"]) == 3
     for words, message in [
         (["--add", "csp_lda"], "already has"),
-        (["--anew", "out=third"], "taken from another run"),
-        ([f"out={second}/inner"], "leaves as it is"),
+        (["--anew", "out=third"], "copied from another run"),
+        ([f"out={second}/inner"], "never changes the run"),
     ]:
         assert message in rolandic("benchmark", "--from", second, *words).err
 

@@ -127,7 +127,7 @@ def test_a_database_gets_each_trial_once_and_steers_nothing(rolandic):
     assert longer[:4] == first
     assert [trial.params["model.csp_lda.n_filters"] for trial in trials] == longer
     other = (*SEARCH, "search.subjects=1", "model.csp_lda.n_filters=2,4", *stored)
-    assert "holds another search" in rolandic(*other).err
+    assert "belongs to another search" in rolandic(*other).err
     assert rolandic(*other, "hydra.sweeper.study_name=second").status == 0
 
 
@@ -188,7 +188,7 @@ def test_the_space_holds_the_values_that_were_typed(text, values):
         ([SPACE, "search.subjects=1", "hydra.sweeper.storage=search.db"], "cannot be opened"),
         (["recipe.lr=interval(0.1,1)", "hydra/sweeper/sampler=grid"], "cannot try every value"),
         (["recipe.lr=tag(log,interval(0,1))"], "above zero"),
-        (["recipe.lr=tag(log,range(1,9))"], "no logarithmic scale"),
+        (["recipe.lr=tag(log,range(1,9))"], "cannot have a logarithmic scale"),
     ],
 )
 def test_an_unsound_search_is_refused(rolandic, options, message):

@@ -88,7 +88,7 @@ def test_the_profiler_and_a_trial_run_work(rolandic, caplog, monkeypatch):
     options = ("trainer.fast_dev_run=true", "trainer.profiler=simple", "model=eegnet")
     monkeypatch.setattr(logging.getLogger("pytorch_lightning"), "handlers", [caplog.handler])
     outcome = rolandic("train", *SMALL, *options, "out=m")
-    assert (outcome.status, "all but untrained" in outcome.err) == (0, True)
+    assert (outcome.status, "practically untrained" in outcome.err) == (0, True)
     assert "training_step" in caplog.text
 
 

@@ -50,7 +50,7 @@ def test_scores_protocol_chance_and_screen(report):
 def test_a_model_that_uses_other_subjects_is_marked_everywhere(report):
     table = results(noisy(8, my_transfer=0.1, csp_lda=0))
     page = report(run_of(table, predictions=predictions(table, {"left": 0.7, "right": 0.6})))
-    rest = page.text.replace("Only one side had a pool: my_transfer", "")
+    rest = page.text.replace("The comparison is uneven: my_transfer", "")
     for text in (rest, *(text for name, text in page.files if name.endswith(".csv"))):
         assert text.count("my_transfer") == text.count("my_transfer (uses other subjects)")
 

@@ -128,7 +128,10 @@ def test_the_caption_claims_only_the_tests_and_corrections_that_were_made():
     both = main_table_of(results(noisy(8, a=0.2, b=0, c=0)), small, config={"reference": "a"})
     assert "the 2 tests of a against the others on lab." in both.caption
     assert "no correction across datasets" in both.caption
-    assert "On small: With so few subjects, take a win as provisional." in both.caption
+    assert (
+        "On small: With so few subjects, treat a significant difference as provisional."
+        in both.caption
+    )
 
 
 def test_the_ends_of_an_interval_stay_in_one_block():

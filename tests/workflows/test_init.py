@@ -117,7 +117,7 @@ def test_benchmark_refuses_a_subject_whom_the_base_has_seen_under_any_name(rolan
     words += [f"init={base(home, 'tangent_transfer')}", "preprocess.reference=average"]
     outcome = rolandic("benchmark", *words, "out=run")
     assert outcome.status != 0
-    assert "the base has learned from subject(s) S8" in outcome.err.replace("(s) 8", "(s) S8")
+    assert "the base model has learned from subject(s) S8" in outcome.err.replace("(s) 8", "(s) S8")
 
 
 def test_a_users_network_is_a_base_with_its_file_again(rolandic, home):

@@ -154,7 +154,7 @@ def test_a_longer_recipe_ends_as_if_it_had_been_chosen_at_first(earlier, epochs,
     assert weights(tmp_path / "resumed") == weights(tmp_path / "whole")
     assert resumed.training.estimate == whole.training.estimate  # no fold has started from it
     assert len(epochs) == total - 2
-    assert "went on from a checkpoint" in resumed.training.notes[-1]
+    assert "resumed from a Lightning checkpoint" in resumed.training.notes[-1]
 
 
 def test_a_recipe_that_is_shorter_than_the_checkpoints_training_is_refused(earlier, rolandic):

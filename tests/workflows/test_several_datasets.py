@@ -117,7 +117,7 @@ def test_datasets_that_cannot_meet_are_refused(rolandic, change, words):
         (("benchmark", BOTH, "dataset.runs=1"), "dataset.north.runs="),
         (("benchmark", BOTH, "dataset.subjects=1"), "north/1"),
         (("benchmark", BOTH, "dataset.south.root=gone"), "dataset.south.root does not exist"),
-        (("benchmark", "dataset=[files,files]"), "cannot tell its datasets apart"),
+        (("benchmark", "dataset=[files,files]"), "does not distinguish"),
         (("train", "dataset=north.yaml", "protocol=cross_dataset"), "only one is chosen"),
         (("analyze", BOTH), "describes one dataset"),
     ],

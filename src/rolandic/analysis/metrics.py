@@ -1,4 +1,4 @@
-"""Scores of predictions. They come from one confusion matrix, since folds run into thousands."""
+"""Compute the metrics. Class metrics share one confusion matrix, since folds are numerous."""
 
 import warnings
 from collections.abc import Sequence
@@ -58,7 +58,7 @@ def _roc_auc(positive: Array, scores: Array) -> float:
 
 
 def _class_metrics(truth: Array, probabilities: Array) -> dict[str, float]:
-    """With two classes the second is the positive one; with more, each is in turn, averaged."""
+    """Return the metrics. Of two classes, the second is positive; more are averaged in turn."""
     n_classes = probabilities.shape[1]
     confusion = np.zeros((n_classes, n_classes))
     np.add.at(confusion, (truth, probabilities.argmax(axis=1)), 1)
@@ -86,7 +86,7 @@ def _coordinate_metrics(truth: Array, predictions: Array, axes: Sequence[str]) -
     observed, predicted = truth - truth.mean(axis=0), predictions - predictions.mean(axis=0)
     variance = np.where(np.ptp(truth, axis=0) > 0, np.mean(observed**2, axis=0), np.nan)
     error = np.mean((truth - predictions) ** 2, axis=0)
-    # A constant prediction follows nothing: its r is 0, not undefined.
+    # A constant prediction gets an r of 0 rather than an undefined one.
     spread = np.where(np.ptp(predictions, axis=0) > 0, predicted.std(axis=0), np.inf)
     by_axis = {
         "r": np.mean(observed * predicted, axis=0) / (np.sqrt(variance) * spread),

@@ -1,4 +1,4 @@
-"""The tables that explain fitted models, from the filters and scores that they hand over."""
+"""Build the tables that explain fitted models, from their filters and scores."""
 
 from collections.abc import Iterable, Mapping, Sequence
 

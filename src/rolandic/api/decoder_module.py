@@ -36,13 +36,15 @@ ModelChoice = str | Mapping[str, Any] | nn.Module
 
 
 class DecoderModule(NetworkModule):
-    """A decoder with its recipe, for any `Trainer`.
+    """A LightningModule that trains a model by its recipe, under your own `Trainer`.
 
     A batch is `(windows, targets)`, as `TrialsDataModule` gives it. The module logs `train_loss`,
-    `val_loss`, each `term_NAME` and, for classes, `train_accuracy` and `val_accuracy`. The Trainer
-    decides when to stop and a schedule spans its length, unless the recipe sets `stopping` or a
-    length of its own. A closed-form model, such as CSP, is solved in one epoch. Its checkpoints
-    also open as saved models, for `init` and `rolandic export`.
+    `val_loss`, each `term_NAME` and, for classes, `train_accuracy` and `val_accuracy`.
+
+    The Trainer decides when to stop, and a learning rate schedule spans the Trainer's length,
+    unless the recipe sets `stopping` or a length of its own. A closed-form model, such as CSP, is
+    solved in one epoch. The module's Lightning checkpoints also open as saved models, for `init`
+    and `rolandic export`.
 
     Parameters
     ----------
@@ -50,21 +52,22 @@ class DecoderModule(NetworkModule):
         A model's name, a model config, or a module from `(batch, n_chans, n_times)` in microvolts
         to logits or standardised coordinates `(batch, n_outputs)`.
     layout : Layout
-        What the trials are like: `data.layout`.
+        The trials' channels, sampling rate, window and outputs. Pass `data.layout`.
     recipe : str or mapping, optional
         A preset's name, or the `recipe.*` keys.
     options : mapping, optional
         The model's own options, such as `{"n_filters": 8}`.
     seed : int, optional
-        Of the first weights and the augmentation. Without it, torch's generator decides.
+        The seed of the initial weights and the augmentation. By default it is drawn from torch's
+        global generator.
     fast : bool
-        Whether the compiled kernels compute FBCNet and EEGNet on a CPU, and any other network
-        trains in a quicker form of the same function.
+        Whether to use the fast paths on a CPU: compiled kernels for FBCNet and EEGNet, and
+        equivalent faster operations for any other network.
 
     Attributes
     ----------
     decoder : torch.nn.Module
-        From windows to logits, or to coordinates in the targets' units.
+        The module that maps windows to logits, or to coordinates in the targets' units.
 
     References
     ----------
@@ -96,7 +99,7 @@ class DecoderModule(NetworkModule):
         for key in {"batch_size", "validation_share"} & given:
             log.warning("the recipe's %s is not read here; TrialsDataModule takes it.", key)
 
-        # A checkpoint holds what builds the same again, unless that would name code or files.
+        # A checkpoint stores the arguments that rebuild the module, unless they name code or files.
         arguments: dict[str, Any] = {"layout": layout.as_json(), "recipe": without_code(keys)}
         if isinstance(model, str | Mapping) and not decoder.config.names_files:
             arguments["model"] = model if isinstance(model, str) else without_code(model)
@@ -132,7 +135,7 @@ class DecoderModule(NetworkModule):
     def configure_optimizers(self) -> Any:
         if self.automatic_optimization:
             return super().configure_optimizers()
-        # Checkpoints wait for an optimiser's step, though there is nothing to descend.
+        # Lightning writes checkpoints only after an optimiser's step, so give it a dummy.
         return torch.optim.SGD([torch.zeros((), requires_grad=True)])
 
     def to(self, *arguments: Any, **keywords: Any) -> Self:
@@ -150,7 +153,7 @@ class DecoderModule(NetworkModule):
         if self._lost:
             raise UserError(
                 f"the checkpoint was trained with {listing(self._lost)}, whose code it does not "
-                "hold, so this would be another training.",
+                "contain, so the training cannot be resumed as it was.",
                 "Give `load_from_checkpoint` the `recipe` again. To train the weights without "
                 "that code, build a new DecoderModule around the loaded one's `decoder`.",
             )
@@ -190,7 +193,7 @@ class DecoderModule(NetworkModule):
         return self(batch[0]), batch[1].to(self.device)
 
     def _solve_step(self, batch: AnyBatch) -> None:
-        """Solve once all training trials are known: at once from our data module, else last."""
+        """Fit a closed-form model: at the first batch with our data module, else at the last."""
         if (data := self._data()) is not None:
             trials, split = data.trials, Split(data.training_rows, self._seed)
         else:
@@ -221,7 +224,7 @@ def _decoder(
     decoder = model_in_python(model, options, recipe).build(layout)
     if decoder.config.settings:
         raise UserError(
-            "select takes many trainings, which one Trainer cannot do.",
+            "select needs many trainings, which one Trainer cannot do.",
             "Use rolandic.Classifier or `rolandic train`, or leave select out.",
         )
     if decoder.behind_front_end is decoder and not decoder.config.members:
@@ -235,8 +238,8 @@ def _decoder(
             f"{known.sfreq:g} Hz and with the channels {listing(known.channels, 256)}.",
         )
     raise UserError(
-        f"{decoder.config.name} is aligned, pretrained or combined around its training, which one "
-        "Trainer cannot do.",
+        f"{decoder.config.name} uses alignment, pretraining or an ensemble, which one Trainer "
+        "cannot do.",
         "Use rolandic.Classifier or `rolandic train`, or leave out align and pretrain.",
     )
 
@@ -247,8 +250,9 @@ def _from_module(
     """Return a decoder around the module itself, so that no copy of it is trained."""
     name, config = type(module).__name__, model_in_python({"family": "torch_module"}, {}, recipe)
     chosen, ours = config.recipe or Recipe(), isinstance(module, Decoder)
-    for key in set(options) - (known := set() if ours else {"band", "scale"}):
-        raise unknown("option of a module that is already built", key, known)
+    known = set() if ours else {"band", "scale"}
+    if others := set(options) - known:
+        raise unknown("option of a module that is already built", min(others), known)
     if chosen.n_models > 1 or (ours and chosen.crop):
         raise UserError("n_models and crop need a model that can be built anew.", "Give a config.")
 
@@ -263,7 +267,7 @@ def _from_module(
 
 
 def _recipe(decoder: Decoder, keys: Mapping[str, Any]) -> Recipe:
-    """Under the user's Trainer, nothing stops a training unless the recipe asks for that."""
+    """Return the recipe for the user's Trainer, which stops early only if the user asks for it."""
     config, recipe = decoder.config, decoder.config.recipe
     if recipe is None and keys:
         raise UserError(f"{config.name} is solved in closed form, so it takes no recipe.")
@@ -272,7 +276,7 @@ def _recipe(decoder: Decoder, keys: Mapping[str, Any]) -> Recipe:
     if cast(Network, decoder).members[0].own_training is not None:
         raise UserError(
             f"{config.name} is a LightningModule with steps of its own, which a DecoderModule "
-            "would pass over.",
+            "would ignore.",
             "Hand it to your Trainer as it is, or give the network inside it.",
         )
     recipe = recipe.stopping_on_request()

@@ -63,14 +63,14 @@ class _Estimator(BaseEstimator):
 
     def _fit(self, X: Windows, targets: Array, outputs: Sequence[str], goal: Goal) -> Self:
         self._from_epochs = isinstance(X, mne.BaseEpochs)
-        told = {name: getattr(self, name) for name in ("sfreq", "channels", "passband", "tmin")}
-        told = {name: value for name, value in told.items() if value is not None}
-        if "channels" in told:
-            told["channels"] = standard_names(told["channels"])
-        known = {**_recorded(X, told), "outputs": outputs, "goal": goal}
+        given = {name: getattr(self, name) for name in ("sfreq", "channels", "passband", "tmin")}
+        given = {name: value for name, value in given.items() if value is not None}
+        if "channels" in given:
+            given["channels"] = standard_names(given["channels"])
+        known = {**_recorded(X, given), "outputs": outputs, "goal": goal}
         # Later Epochs are matched to these, whatever the constructor calls their channels.
-        self._input = Layout.parse(known if self._from_epochs else known | told, "")
-        self._rows, layout = self._input.channels, Layout.parse(known | told, "")
+        self._input = Layout.parse(known if self._from_epochs else known | given, "")
+        self._rows, layout = self._input.channels, Layout.parse(known | given, "")
         checked = self._checked(X, "fit")
         require_enough(checked, targets, layout)
         kept = [layout.channels[self._rows.index(name)] for name in checked.channels]
@@ -81,10 +81,8 @@ class _Estimator(BaseEstimator):
         if checked.dead.any():
             windows, targets = windows[~checked.dead], targets[~checked.dead]
         config = model_in_python(self.model, self.options or {}, goal=goal)
-        trials, context = (
-            Trials.from_arrays(windows, targets, layout),
-            FitContext(config, self.seed, _trainer_on(self.device)),
-        )
+        trials = Trials.from_arrays(windows, targets, layout)
+        context = FitContext(config, self.seed, _trainer_on(self.device))
         untrained = context.build(layout)
         warn_of_unused(untrained)
         everything = Split(np.arange(len(targets)), self.seed)
@@ -106,7 +104,7 @@ class _Estimator(BaseEstimator):
         if not isinstance(X, mne.BaseEpochs):
             return array_trials(layout, X, self._rows, use, remedy)
         if not self._from_epochs:
-            # What the arrays did not say, the Epochs cannot contradict.
+            # The model was fitted on arrays, so what they left unspecified comes from the Epochs.
             if self.channels is None:
                 names = brain_channels(X.info, with_marked=True)
                 names = names if len(names) == len(self._rows) else brain_channels(X.info)
@@ -136,11 +134,11 @@ class _Estimator(BaseEstimator):
 
 
 class Classifier(ClassifierMixin, _Estimator):
-    """Any model of classes as a scikit-learn estimator.
+    """A scikit-learn classifier that fits any of rolandic's models, or your own network.
 
-    Epochs are matched to the fitted ones by channel name, rate and time. A flat or railed trial
-    gets a warning and equal probabilities, and `fit` and `score` leave it out. `fit` leaves out a
-    flat channel too.
+    At prediction, Epochs are matched to the training data by channel name, sampling rate and time.
+    A flat or railed trial gets a warning and equal probabilities, and `fit` and `score` leave it
+    out. `fit` also leaves out flat channels.
 
     Parameters
     ----------
@@ -151,10 +149,10 @@ class Classifier(ClassifierMixin, _Estimator):
     options : mapping, optional
         The model's own options and its recipe keys, such as `{"n_filters": 8, "lr": 0.01}`.
     passband : (float, float), optional
-        What filtering has left of arrays, in Hz. A model skips its own band-pass where this lies
-        inside it.
+        The band in Hz to which an array has already been filtered. If it lies inside the model's
+        own band, the model skips its band-pass filter.
     channels : sequence of str, optional
-        The names of an array's rows.
+        The names of an array's channels.
     tmin : float, optional
         The time of an array's first sample, in seconds from the cue.
     seed : int
@@ -182,7 +180,7 @@ class Classifier(ClassifierMixin, _Estimator):
         """
         self.classes_, targets = np.unique(np.asarray(y), return_inverse=True)
         if len(self.classes_) < 2:
-            raise UserError("the trials hold only one class.", "Fit on at least two.")
+            raise UserError("the trials contain only one class.", "Fit on at least two.")
         return self._fit(X, targets, [str(name) for name in self.classes_], "classes")
 
     def predict_proba(self, X: Windows) -> Array:
@@ -234,10 +232,11 @@ class Classifier(ClassifierMixin, _Estimator):
 
 
 class Regressor(RegressorMixin, _Estimator):
-    """Any model of coordinates as a scikit-learn estimator.
+    """A scikit-learn regressor that fits any of rolandic's models of coordinates.
 
-    It takes the parameters of `Classifier`, and also has `decoder_`. Windows are taken to be in
-    order of time, so a network is validated on the last block. A flat or railed window gets NaN.
+    It takes the same parameters as `Classifier`, and also has the attribute `decoder_`. The windows
+    must be in order of time, because a network uses the last block of them for validation. The
+    prediction for a flat or railed window is NaN.
     """
 
     def fit(self, X: Windows, y: Any) -> Self:
@@ -297,7 +296,7 @@ def _trainer_on(device: object) -> TrainerOptions:
     except UserError:
         raise UserError(
             f"this machine has no device {device}.",
-            'Give device="cpu", to a fitted estimator with `set_params`.',
+            'Use device="cpu". For a fitted estimator, call set_params(device="cpu").',
         ) from None
 
 
@@ -309,12 +308,12 @@ def _score(metric: Callable[..., float], y: Any, found: Array, weights: Any, liv
     return float(metric(np.asarray(y)[live], found[live], sample_weight=weights))
 
 
-def _recorded(X: Windows, told: Mapping[str, Any]) -> dict[str, Any]:
-    """Return what the trials know about themselves."""
+def _recorded(X: Windows, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the channels, rate and times that the trials themselves record."""
     if isinstance(X, mne.BaseEpochs):
         return facts_of_epochs(X)
     if len(shape := np.shape(X)) != 3:
         raise UserError("trials must be shaped (trials, channels, times).")
-    if "sfreq" not in told:
-        raise UserError("an array does not say its sampling rate.", "Pass sfreq=..., or Epochs.")
+    if "sfreq" not in given:
+        raise UserError("the sampling rate of an array is unknown.", "Pass sfreq=..., or Epochs.")
     return {"channels": [str(index) for index in range(shape[1])], "n_times": shape[2]}

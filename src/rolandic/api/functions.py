@@ -35,7 +35,7 @@ Options = Mapping[str, Any] | None
 
 
 def _chosen(options: Options, more: Mapping[str, Any]) -> dict[str, Any]:
-    """Models and their parts may also be Python objects, and `protocol` a splitter."""
+    """Return a Python call's options, in which models and splitters may be Python objects."""
     chosen = {
         key: with_given_code(value) if key.startswith(("recipe", "model.")) else value
         for key, value in {**(options or {}), **more}.items()
@@ -46,9 +46,8 @@ def _chosen(options: Options, more: Mapping[str, Any]) -> dict[str, Any]:
     models = models if isinstance(models, list | tuple) else [models]
     given: dict[str, Any] = {}
     for name, config in map(given_model, filter(callable, models)):
-        given[f"model.{name}_{len(given) + 1}" if f"model.{name}" in given else f"model.{name}"] = (
-            config
-        )
+        key = f"model.{name}"
+        given[f"{key}_{len(given) + 1}" if key in given else key] = config
     if given:
         chosen["model"] = [model for model in models if not callable(model)]
     return plain_options(given | chosen)
@@ -62,14 +61,14 @@ def _parsed(options: Options, more: Mapping[str, Any]) -> Benchmark:
 def benchmark(options: Options = None, /, **more: Any) -> pd.DataFrame:
     """Score models as `rolandic benchmark` does, and write the run folder with its report.
 
-    Finished units are reused. A unit that fails is logged, and the others go on.
+    Finished units are reused. A unit that fails is logged, and the others continue.
 
     Parameters
     ----------
     options : mapping, optional
         The command line's options by their dotted keys, such as `{"recipe.lr": 0.01}`.
     **more
-        Those whose keys have no dot. `model` takes a name, a model file, a torch module or its
+        Options whose keys have no dot. `model` takes a name, a model file, a torch module or its
         class, or a list of these. `protocol` also takes one of scikit-learn's splitters.
 
     Returns
@@ -107,8 +106,8 @@ def train(options: Options = None, /, **more: Any) -> Path:
     options : mapping, optional
         The command line's options by their dotted keys, such as `{"recipe.lr": 0.01}`.
     **more
-        Those whose keys have no dot. `model` takes a name, a model file, a torch module or its
-        class, and `init` a saved model to start from.
+        Options whose keys have no dot. `model` takes a name, a model file, a torch module or its
+        class. `init` takes a saved model to start from.
 
     Returns
     -------
@@ -127,7 +126,7 @@ def train(options: Options = None, /, **more: Any) -> Path:
     if others:
         raise UserError(
             f"the config lists {len(others) + 1} settings under `sweep`, and `train` fits one.",
-            "Compare them with `benchmark`, or run `rolandic train -m` for a model of each.",
+            "Compare them with `benchmark`, or run `rolandic train -m` to train a model for each.",
         )
     return train_and_save(config)[0]
 
@@ -147,30 +146,33 @@ def export(
     """Write a saved model as one ONNX file, as `rolandic export` does.
 
     The graph maps float32 windows `(batch, n_chans, n_times)` in microvolts to probabilities or
-    coordinates `(batch, n_outputs)`. It is checked against the saved model, and holds its manifest.
-    That is also written beside it as `NAME.json`, with a test input and its answers.
+    coordinates `(batch, n_outputs)`. It is checked against the saved model. The file contains the
+    model's manifest, which is also written beside it as `NAME.json`, with a test input and the
+    expected output.
 
     Parameters
     ----------
     model : path
-        A folder from `train` or `save`, or the name of a shipped checkpoint.
+        A folder from `train` or `save`, or the name of a pretrained checkpoint.
     out : path
         The file to write.
     streaming : bool
-        Whether to write the whole decoder instead. That graph maps a chunk of raw `samples` and a
-        `state` to the answer, `ready` and the `next_state`.
+        Whether to export the whole decoder, including its preprocessing. That graph maps a chunk
+        of raw `samples` and a `state` to the prediction, `ready` and the `next_state`.
     channels : sequence of str, optional
-        For a checkpoint, the cap's channels in the order of the graph's rows.
+        For a pretrained checkpoint, your cap's channels in the order in which you will pass them.
     sfreq : float, optional
-        With `streaming`, the amplifier's rate in Hz, if it is not that of the training recordings.
-        For a checkpoint it is also the rate of a plain graph's windows.
+        With `streaming`, the amplifier's sampling rate in Hz. The default is the rate of the
+        training recordings. For a pretrained checkpoint, it can also be set without `streaming`.
     window : (float, float), optional
-        For a checkpoint, the seconds from the cue that it reads, if not its own.
+        For a pretrained checkpoint, the window to decode, in seconds from the cue. The default is
+        the checkpoint's own window.
     step : float, optional
-        With `streaming`, the seconds in a chunk, if they are not the model's own step. They are
-        rounded to whole samples at both rates.
+        With `streaming`, the length of a chunk in seconds. It is rounded to whole samples at both
+        the amplifier's and the model's rate. The default is the model's own step.
     accept : sequence of str
-        With `streaming`, `["signal"]` has it decide also on a signal that is unlike training's.
+        With `streaming`, `["signal"]` keeps decoding even if the signal is unlike the training
+        signal.
     overwrite : bool
         Whether to replace files that are already there.
 
@@ -183,30 +185,31 @@ def export(
     from rolandic.online.export import export_streaming, refuse_streaming_options
 
     folder, path = Path(model).expanduser(), Path(out).expanduser()
-    of_both: dict[str, Any] = {"channels": channels, "sfreq": sfreq, "window": window}
+    shared: dict[str, Any] = {"channels": channels, "sfreq": sfreq, "window": window}
     if streaming:
-        export_streaming(folder, path, step=step, accept=accept, overwrite=overwrite, **of_both)
+        export_streaming(folder, path, step=step, accept=accept, overwrite=overwrite, **shared)
     else:
         refuse_streaming_options(step=step, accept=accept)
-        export_plain(folder, path, overwrite=overwrite, **of_both)
+        export_plain(folder, path, overwrite=overwrite, **shared)
     return path
 
 
 def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> mne.EpochsArray:
     """Return one subject's preprocessed trials, as a benchmark with the same options sees them.
 
-    Where the EOG tells the classes, the eyes are removed by one filter from all of these trials.
-    `accept=["eyes"]` leaves them in. The epochs record their filters and markers for `save`, but
-    not that filter, ICA or EOG regression: a model that repeats those comes from `train`.
+    If the EOG predicts the class, eye activity is removed by one filter that is fitted on all of
+    these trials. `accept=["eyes"]` skips that step. The epochs record their filters and markers, so
+    that `save` can store them. They do not record the eye filter, ICA or EOG regression. Use
+    `train` for a model that repeats those steps.
 
     Parameters
     ----------
     subject : int or str
-        As `dataset.subjects` would name them, which among several datasets is `DATASET/SUBJECT`.
+        The subject's name, as in `dataset.subjects`. With several datasets it is `DATASET/SUBJECT`.
     options : mapping, optional
         The command line's options by their dotted keys, such as `{"recipe.lr": 0.01}`.
     **more
-        Those whose keys have no dot. The task must have classes.
+        Options whose keys have no dot. The task must have classes.
 
     Returns
     -------
@@ -224,7 +227,7 @@ def load_epochs(subject: int | str, options: Options = None, /, **more: Any) -> 
         raise UserError(f"{subject} is a whole dataset.", f"Name one subject, such as {name}.")
     loader, trials = joined.at_home(name)[0], without_own_eyes(joined.load(name))
     if EYES_REMOVED in trials.notes:
-        log.warning("The EOG alone tells the classes, so its share is removed from all trials.")
+        log.warning("The EOG alone predicts the class, so eye activity is removed from all trials.")
     layout = trials.layout
     low, high = layout.passband
     blank = mne.create_info(list(layout.channels), layout.sfreq, "eeg")

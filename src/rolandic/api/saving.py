@@ -19,6 +19,7 @@ from rolandic.api.estimators import Classifier, Regressor
 from rolandic.common.arrays import Array
 from rolandic.common.errors import UserError, listing
 from rolandic.common.risks import accepted_in_python
+from rolandic.config.composer import as_plain_data
 from rolandic.config.models import checked
 from rolandic.config.presets import preset
 from rolandic.data.layout import Layout
@@ -53,12 +54,12 @@ _STEP = 0.1  # seconds between sliding windows
 _UNFITTED = "Fit it first, or load it from a checkpoint."
 
 _LOAD_AND_SAVE = (
-    "Open it with DecoderModule.load_from_checkpoint and call rolandic.save with its data, which "
-    "tries whether the model depends on that."
+    "Open it with DecoderModule.load_from_checkpoint and call rolandic.save with its data. That "
+    "tests whether the model depends on this step."
 )
 
 _KEYS = (*FILTER_KEYS, "reference")
-# The change in the log odds that does no harm: at least, as a share of their size, and at most.
+# The tolerated change in log odds: a minimum, a share of their size, and a maximum.
 _LOG_ODDS = (0.08, 0.025, 0.3)
 _MOST_IN_COORDINATES = 0.1  # of their spread
 _ELECTRODE_OFFSET = 1000.0  # microvolts
@@ -93,24 +94,25 @@ def save(
 ) -> Path:
     """Save a fitted model, so that it loads, exports and streams like one from `rolandic train`.
 
-    It is refused if its trials went through a step that it could not repeat on a recording, such
-    as a new reference, ICA, or a filter or baseline correction on which its answers depend.
+    Saving is refused if the training trials went through a step that the saved model could not
+    repeat on a recording. Examples are a new reference, ICA, or a filter or baseline correction on
+    which the predictions depend.
 
     Parameters
     ----------
     model : DecoderModule, Classifier, Regressor or torch.nn.Module
-        It is left as it is. A plain module needs `data`.
+        The fitted model, which is not changed. A plain torch module also needs `data`.
     folder : path
         A new or empty folder.
     data : TrialsDataModule, optional
-        What a module was trained on. Without it, the one that its Trainer holds.
+        The data on which a module was trained. The default is its Trainer's data module.
     preprocess : str or mapping, optional
-        The Butterworth and notch filters that ran before the epochs were cut: a preset's name, or
-        `band`, `order`, `zero_phase`, `mains` and `harmonics`. `{}` says that none did, and
-        `{"reference": "recorded"}` that the recordings will have the trials' reference. The epochs
-        of `load_epochs` need none of this.
+        The Butterworth and notch filters that ran before the epochs were cut. Give a preset's name,
+        or a mapping with `band`, `order`, `zero_phase`, `mains` and `harmonics`. `{}` states that
+        no filter ran. `{"reference": "recorded"}` states that future recordings will have the same
+        reference as the trials. Epochs from `load_epochs` do not need this parameter.
     accept : sequence of str
-        `["steps"]` saves a model that does not repeat every step. Its model card says so.
+        `["steps"]` saves the model even if it cannot repeat every step. Its model card says so.
     overwrite : bool
         Whether to replace a model that is already there.
 
@@ -125,10 +127,8 @@ def save(
     fitted = _fitted(model, data)
     decoder, trials = fitted.decoder.cpu(), fitted.trials
     require_savable(fitted.name, type(decoder.behind_front_end))
-    steps, inference = (
-        _earlier_steps(fitted),
-        InferenceModule(decoder, trials.cleaning if trials else None),
-    )
+    steps = _earlier_steps(fitted)
+    inference = InferenceModule(decoder, trials.cleaning if trials else None)
     _require_finite(inference, steps, fitted.name)
     lost = _lost_steps(inference, steps, stated, accepted=bool(accepted))
     filters, _ = continuous_filters(decoder.layout, steps, stated)
@@ -150,9 +150,9 @@ def save(
 
 
 def checkpoint_record(module: Any, history: TrainingHistory) -> CheckpointRecord:
-    """Return what makes a model of a DecoderModule's checkpoint, but for its current weights.
+    """Return the record that lets a DecoderModule's checkpoint open as a model, without weights.
 
-    Only `save` tries whether the answers depend on a step, since that changes with every epoch.
+    Only `save` tests whether the predictions depend on a step, since that changes every epoch.
     """
     record = CheckpointRecord(history=history.as_json())
     try:
@@ -197,9 +197,10 @@ def stated_steps(given: str | Mapping[str, Any] | None) -> Preprocess | None:
 def continuous_filters(
     layout: Layout, steps: EarlierSteps, stated: Preprocess | None
 ) -> tuple[Preprocess, Preprocess]:
-    """Return the filters that the model will run, and the part of them that only stands in.
+    """Return the filters that the model will run, and the part of them that is only a substitute.
 
-    A Butterworth filter stands in for each edge of the trials' band that no known filter explains.
+    A Butterworth filter is substituted for each edge of the trials' band that no known filter
+    explains.
     """
     known, said = stated or Preprocess(), stated.model_fields_set if stated else set()
     if stated is not None and not any(stated.band) and (not said or "band" in said):
@@ -219,10 +220,10 @@ def unrepeated_steps(
     steps: EarlierSteps,
     stated: Preprocess | None,
 ) -> Iterator[tuple[str, str]]:
-    """Yield each step without which a recording would get other answers, with a remedy.
+    """Yield each step without which a recording would get other predictions, with a remedy.
 
-    A step in time is tried: it is left out only where the model's answers do not depend on it.
-    Without an `answer` to try, each counts.
+    A temporal step is tested with `answer`, and is yielded only if the predictions depend on it.
+    Without an `answer`, every step is yielded.
     """
     if steps.rereferenced and not (stated and "reference" in stated.model_fields_set):
         yield (
@@ -291,7 +292,7 @@ def _fitted(model: Any, data: Any) -> _Fitted:
         decoder = copy.deepcopy(model.decoder)
         if decoder.trains_in_steps:  # a Trainer may have given it another precision
             decoder.float()
-        # The caller says what it was trained on, which only a record can add to.
+        # The caller's data is taken as the complete history, to which a record can only add.
         earlier = model._history.changed(complete=True)
         return _Fitted(model.model_name, decoder, trials, model.hparams["seed"], data, earlier)
     if trials is None:
@@ -306,7 +307,7 @@ def _fitted(model: Any, data: Any) -> _Fitted:
 
 
 def _require_trained(module: Any) -> None:
-    """A loop of the user's own leaves no trace but in the weights, so those are compared."""
+    """Refuse an untrained module. A user's own loop counts no steps, so compare the weights."""
     if module.global_step or "model" not in module.hparams:
         return
     fresh = type(module)(**module.hparams).decoder.state_dict()
@@ -332,9 +333,10 @@ def _lost_steps(
     if lost and not accepted:
         raise UserError(
             f"the training trials went through {listing(lost)}. The saved model could not repeat "
-            "that, and would answer otherwise on a recording.",
+            "that, so its predictions on a recording would differ.",
             " ".join(lost.values())
-            + ' If you will give it only trials that were prepared likewise, add accept=["steps"].',
+            + " If you will give it only trials that were prepared the same way, add "
+            'accept=["steps"].',
         )
     return [f"The model does not repeat {step}." for step in lost]
 
@@ -342,12 +344,12 @@ def _lost_steps(
 def _manifest(
     fitted: _Fitted, steps: EarlierSteps, preprocess: Preprocess, lost: list[str]
 ) -> tuple[Manifest, list[str]]:
-    """Return the manifest, and the notes that the user has not heard yet."""
+    """Return the manifest, and the notes that have not been logged yet."""
     decoder, trials, layout = fitted.decoder, fitted.trials, fitted.decoder.layout
     sections, notes = preprocess.sections(layout.sfreq).tolist(), list(lost)
     intake = (trials.intake if trials else None) or Intake(layout.channels)
     if trials is None:
-        notes.append("Without `data`, the model cannot tell its training signal from noise.")
+        notes.append("Without `data`, the model cannot distinguish its training signal from noise.")
     if layout.channels == tuple(map(str, range(layout.n_chans))):
         notes.append("The channels have no names, so no recording or stream will match them.")
     if zero_phase := preprocess.zero_phase and bool(sections):
@@ -367,7 +369,7 @@ def _manifest(
         "step": _STEP,
         "model": {
             "name": fitted.name,
-            "config": without_paths(config) if names_code else _plain(config),
+            "config": without_paths(config) if names_code else as_plain_data(config),
             "channels": layout.channels,
             "passband": layout.passband,
         },
@@ -398,21 +400,13 @@ def _history(fitted: _Fitted) -> TrainingHistory:
     return start.joined(fitted.earlier).joined(history_in_python(fitted.trials))
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range | np.ndarray):
-        return [_plain(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
 def _require_finite(inference: InferenceModule, steps: EarlierSteps, name: str) -> None:
     if not np.isfinite(inference.answer(steps.sample[:2])).all():
         raise UserError(f"the training of {name} diverged.", "Lower its learning rate.")
 
 
 def _require_rebuilt(inference: InferenceModule, manifest: Manifest, steps: EarlierSteps) -> None:
-    """Nothing is written that would answer otherwise once it is loaded."""
+    """Refuse a model that would predict differently after being saved and loaded."""
     windows, name = steps.sample[:2], manifest.model.name
     answers = inference.answer(windows)
     if needs_graph(inference.decoder):
@@ -451,7 +445,7 @@ def _slow_waves(sample: Array, step: SlowStep, sfreq: float, *, high_passed: boo
 def _differ(before: Array, after: Array, layout: Layout) -> bool:
     if layout.goal == "coordinates":
         return not (np.abs(after - before).mean(0) <= _MOST_IN_COORDINATES * before.std(0)).all()
-    # A fit is sure of its own trials, so only the odds show what a doubtful one would suffer.
+    # Probabilities saturate on training trials, so the change is measured in log odds.
     logits, (least, share, most) = logits_of(before), _LOG_ODDS
     allowed = min(least + share * np.ptp(logits, axis=1).mean(), most)
     return not np.ptp(logits_of(after) - logits, axis=1).mean() <= allowed

@@ -13,7 +13,7 @@ from rolandic.common.shipped import SHIPPED
 from rolandic.config.presets import GROUPS, default_groups, preset_files
 
 _COMPOSING = ("benchmark", "train", "analyze")
-# Bash starts a new word after = and :, so what stands before that is taken off each answer.
+# Bash starts a new word after = and :, so the text up to there is removed from each completion.
 _BASH = """\
 _rolandic() {
     local line=${COMP_LINE:0:$COMP_POINT} IFS=$'\\n'
@@ -47,7 +47,7 @@ def main(request: str) -> int:
     action, _, shell = request.partition("=")
     if shell not in _SCRIPTS["install"] or action not in (*_SCRIPTS, "query"):
         raise UserError(
-            f"--shell-completion cannot do '{request}'.",
+            f"--shell-completion does not understand '{request}'.",
             'Switch it on with eval "$(rolandic -sc install=bash)", or with zsh or fish.',
         )
     if action == "query":
@@ -58,7 +58,7 @@ def main(request: str) -> int:
 
 
 def completions(line: str) -> list[str]:
-    """Return what the last word of a command line may become. For a path, that is nothing."""
+    """Return the completions of a command line's last word. Paths are left to the shell."""
     *words, word = [one.strip("'\"") for one in re.split(r"\s+", line.lstrip())][1:] or [""]
     if not words:
         choices = list(COMMANDS)
@@ -108,7 +108,7 @@ def _values(command: str, words: Sequence[str], key: str, own: Sequence[Path]) -
 
 
 def _tree(command: str, words: Sequence[str], own: Sequence[Path]) -> dict[str, Any]:
-    """Return the options under the groups chosen so far, with those that no file spells out."""
+    """Return the options of the groups chosen so far, including defaults that no file lists."""
     from rolandic.config.composer import compose_config
     from rolandic.data.preprocessing.options import Preprocess
     from rolandic.models.recipe import Recipe

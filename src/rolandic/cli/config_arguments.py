@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import yaml
 
-from rolandic.cli.main import COMMANDS
 from rolandic.common.errors import UserError, unknown
 from rolandic.common.frozen_code import advice_on_copies, frozen
 from rolandic.config.presets import CONFIGS, default_groups, preset_files
@@ -19,6 +18,15 @@ if TYPE_CHECKING:
     from rolandic.cli.overrides import Overrides
     from rolandic.config.composer import Composer, Config
 
+_DESCRIPTIONS = {
+    "benchmark": "Train and score models on a dataset, and write the scores and a report to a run "
+    "folder. The protocol decides how trials are split into training and test sets. Without "
+    "options, simulated data is used. If a run is interrupted, the same command resumes it.",
+    "train": "Fit one model on all of the chosen trials, estimate its score by cross-validation, "
+    "and save it for `predict`, `export` and `stream`.",
+    "analyze": "Show the physiology of a dataset in an HTML report: event-related spectral "
+    "perturbation (ERSP), spectra and scalp maps.",
+}
 EXAMPLES = {
     "benchmark": (
         "",
@@ -50,19 +58,28 @@ def _epilog(command: str) -> str:
     ]
     examples = [f"  rolandic {command} {example}".rstrip() for example in EXAMPLES[command]]
     return "\n".join(
-        ["groups (`rolandic list` describes each choice):", *groups, "", "examples:", *examples]
+        [
+            "config groups (choose with GROUP=NAME; `rolandic list` describes each choice):",
+            *groups,
+            "",
+            "examples:",
+            *examples,
+        ]
     )
 
 
 def command_parser(command: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=f"rolandic {command}",
-        description=COMMANDS[command].capitalize().replace("ersp", "ERSP") + ".",
+        description=textwrap.fill(_DESCRIPTIONS[command], 78),
         epilog=_epilog(command),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument(
-        "overrides", nargs="*", metavar="key=value", help="choose from a group, or set an option"
+        "overrides",
+        nargs="*",
+        metavar="key=value",
+        help="choose from a config group (dataset=physionet_mi), or set an option (seed=1)",
     )
     parser.add_argument(
         "-c",
@@ -80,7 +97,7 @@ def command_parser(command: str) -> argparse.ArgumentParser:
             "-m",
             "--multirun",
             action="store_true",
-            help="sweep the options that have several values",
+            help="run a sweep over every combination of comma-separated values, such as seed=0,1",
         )
     parser.add_argument(
         "-cd", "--config-dir", type=Path, metavar="DIR", help="a folder of your own configs"
@@ -89,7 +106,7 @@ def command_parser(command: str) -> argparse.ArgumentParser:
 
 
 def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
-    """Parse a command line. `--key=value`, as wandb's agent writes it, stands for `key=value`."""
+    """Parse a command line. `--key=value`, which wandb's agent writes, means `key=value`."""
     flags = set(re.findall(r"--[\w-]+", parser.format_help()))
     words = [
         word[2:] if re.match(r"--[\w./+]+=", word) and word.split("=")[0] not in flags else word

@@ -14,7 +14,7 @@ messages = Console(stderr=True, markup=False, emoji=False, highlight=False)
 
 
 def can_redraw(console: Console) -> bool:
-    """Whether a live display works there. Pipes and notebooks' cells may take colour alone."""
+    """Return whether the console can be redrawn in place, unlike a pipe or a notebook cell."""
     return console.is_interactive and console.file.isatty() and "JPY_PARENT_PID" not in os.environ
 
 
@@ -38,7 +38,7 @@ def _replace_unwritable() -> None:
 
 
 def start_logging() -> None:
-    """Show our own log. Libraries' warnings are for developers: ROLANDIC_DEBUG=1 shows them."""
+    """Show rolandic's log, and hide other libraries' warnings unless ROLANDIC_DEBUG=1 is set."""
     _replace_unwritable()
     logger = logging.getLogger("rolandic")
     logger.handlers = [_Handler()]

@@ -31,7 +31,7 @@ _REMEDIES = {
     "mode": "Sweep with -m.",
     "searchpath": "Name your own configs' folder with --config-dir.",
     "verbose|job_logging|hydra_logging": "ROLANDIC_DEBUG=1 shows more of the log.",
-    "job.name": "A Slurm job is named by hydra.launcher.name.",
+    "job.name": "Name a Slurm job with hydra.launcher.name.",
     "job.env_": "Set the variable in the shell, or for Slurm in hydra.launcher.setup.",
     "run|sweep|output|job.chdir": "All output goes to the folder that `out` names.",
 }
@@ -51,18 +51,18 @@ def check_hydra_options(composer: Composer, overrides: Overrides) -> None:
             raise UserError(f"{key} would have no effect.", f"Leave it out. {next(found, '')}")
     if composer.command == "benchmark" or (composer.command == "train" and overrides.multirun):
         return
-    reason = f"this {composer.command} has no launcher or sweeper"
+    reason = f"this `{composer.command}` command uses no launcher or sweeper"
     if overrides.hydra:
         raise UserError(
             f"{next(iter(overrides.hydra))} would have no effect: {reason}.",
-            "Leave it out. Those belong to `rolandic benchmark` and `rolandic train -m`.",
+            "Leave it out. Only `rolandic benchmark` and `rolandic train -m` use such options.",
         )
     if in_files:  # an experiment may serve several commands
         log.info(f"The config's `hydra` options are not used: {reason}.")
 
 
 def sweep_config(composer: Composer, overrides: Overrides) -> DictConfig:
-    """Return Hydra's config with a checked launcher and sweeper, whose `params` join the sweep."""
+    """Check the launcher and sweeper, add `params` to the sweep, and return Hydra's config."""
     config = composer.with_hydra_node(overrides.fixed, _own_words(overrides)).hydra
     _check_launcher(config.launcher, overrides)
     _check_sweeper(config.sweeper, overrides, composer.command)
@@ -103,7 +103,7 @@ def as_shown(composer: Composer, overrides: Overrides, *, resolve: bool) -> dict
 
 
 def _own_words(overrides: Overrides) -> list[str]:
-    """With ++, Hydra takes any key, so that our checks can name the right ones."""
+    """Return the `hydra.*` arguments with ++, so that Hydra leaves unknown keys to our checks."""
     return [
         word if "/" in key or word.startswith("~") else f"++{word.lstrip('+')}"
         for key, word in overrides.hydra.items()
@@ -112,7 +112,7 @@ def _own_words(overrides: Overrides) -> list[str]:
 
 
 def _take_folder(composer: Composer, overrides: Overrides, in_files: Mapping[str, Any]) -> None:
-    """Set `out` to the one folder that its names agree on. The command line wins over a file."""
+    """Set `out` from Hydra's folder options. The command line takes precedence over files."""
     names, out = dict(overrides.folders), overrides.fixed.get("out")
     if not names and "out" not in overrides.fixed and in_files:
         names, out = dict(in_files), composer.with_hydra_node(overrides.fixed, ()).out
@@ -158,7 +158,8 @@ def _check_sweeper(sweeper: DictConfig, overrides: Overrides, command: str) -> N
     if uses_optuna(sweeper):
         if command != "benchmark":
             raise UserError(
-                f"{command} cannot search, since it has no trials on which to test a choice.",
+                f"{command} cannot search, because it has no held-out trials on which to test the "
+                "result.",
                 "Search with `rolandic benchmark`, and then use `rolandic train --from ITS_OUT`.",
             )
         if find_spec("optuna") is None:
@@ -167,8 +168,8 @@ def _check_sweeper(sweeper: DictConfig, overrides: Overrides, command: str) -> N
             raise UserError("hydra/sweeper=optuna searches only in a sweep.", "Add -m.")
         if sweeper.direction != "maximize":
             raise UserError(
-                f"hydra.sweeper.direction={sweeper.direction} would have no effect: a search seeks "
-                "the better score, which is the lower one only for RMSE.",
+                f"hydra.sweeper.direction={sweeper.direction} would have no effect: a search "
+                "always minimises RMSE and maximises every other metric.",
                 "Leave it out, and choose the score with metric=NAME.",
             )
     elif not sweeper._target_.endswith("BasicSweeper"):
@@ -198,13 +199,13 @@ def _params(sweeper: DictConfig, overrides: Overrides) -> dict[str, Any]:
         elif isinstance(value, dict):
             params.update(flattened(value))
         else:
-            raise UserError(f"{word} is no mapping.", "Write {KEY:'VALUES'}.")
+            raise UserError(f"{word} is not a mapping.", "Write {KEY:'VALUES'}.")
     return params
 
 
 def _set_in_files(composer: Composer, overrides: Overrides) -> dict[str, Any]:
     """Return the `hydra.*` values that the user's own config files change."""
-    if len(composer.folders) == 1:  # ours set none, which spares composing twice
+    if len(composer.folders) == 1:  # our own configs set none, so composing twice is unnecessary
         return {}
 
     def values(chosen: Mapping[str, Any]) -> dict[str, Any]:

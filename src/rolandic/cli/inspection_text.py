@@ -1,4 +1,4 @@
-"""An inspection as lines of text."""
+"""Format the result of `rolandic inspect` as lines of text."""
 
 import math
 from collections import Counter, defaultdict
@@ -32,7 +32,7 @@ def inspection_lines(inspection: Inspection) -> Iterator[str]:
     if inspection.offer:
         yield from _section("A pretrained checkpoint fits", inspection.offer)
     if inspection.lacks:
-        yield "Once it has what it lacks, benchmark it with:"
+        yield "Once you have supplied what is missing, benchmark it with:"
     elif inspection.doubts:
         yield "If these are its classes, benchmark it with:"
     else:
@@ -73,7 +73,8 @@ def _facts(reading: Reading, amplitude: float) -> list[str]:
 
 def _channels(recording: Recording) -> list[str]:
     groups = {kind: recording.channels_of(kind) for kind in recording.kinds}
-    groups |= {"marked bad": recording.bads} if recording.bads else {}
+    if recording.bads:
+        groups["marked bad"] = recording.bads
     return [
         f"{f'{kind} ({len(names)})':<10} {listing(names, _MOST_CHANNELS)}"
         for kind, names in groups.items()

@@ -29,11 +29,11 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _Tasks = Sequence[Callable[[], None]]
-_MOST_IDLE_DEATHS = 3  # of workers in a row, before any has started a job
+_MOST_IDLE_DEATHS = 3  # how often in a row the workers may die without starting any job
 
 
 def hydra_launch(composer: Composer, chosen: DictConfig) -> "Launch | None":
-    """Return the function that runs jobs through the `chosen` launcher, or None for the basic."""
+    """Return a function that runs jobs with the `chosen` launcher, or None for the basic one."""
     if chosen._target_.endswith("BasicLauncher"):
         return None
 
@@ -55,8 +55,8 @@ def hydra_launch(composer: Composer, chosen: DictConfig) -> "Launch | None":
         states = Path(tempfile.mkdtemp(prefix=".states-", dir=folder))
         worker = partial(_work, frozen_code.current(), pickle.dumps(tasks), states)
         launcher = Plugins.instance().instantiate_launcher(context, worker, config)
-        _outlast_deaths(partial(_launch, launcher, folder), len(tasks), states)
-        shutil.rmtree(states)  # not after an interruption, which a cluster's jobs outlive
+        _launch_all(partial(_launch, launcher, folder), len(tasks), states)
+        shutil.rmtree(states)  # kept after an interruption, since cluster jobs may still run
 
     return launch
 
@@ -74,10 +74,11 @@ def _work(code: frozen_code.Snapshot, tasks: bytes, states: Path, config: DictCo
     started.rename(started.with_suffix(".ended"))
 
 
-def _outlast_deaths(launch: Callable[[Sequence[int]], bool], n_jobs: int, states: Path) -> None:
-    """Launch the jobs until each has had its turn, since joblib stops all when one worker dies.
+def _launch_all(launch: Callable[[Sequence[int]], bool], n_jobs: int, states: Path) -> None:
+    """Launch the jobs until each has started once, since joblib stops all if one worker dies.
 
-    Those that were running then come last, one at a time: memory may have been short.
+    The jobs that were running at that moment are repeated at the end, one at a time, because the
+    worker may have run out of memory.
     """
 
     def jobs_that(state: str) -> set[int]:
@@ -85,7 +86,7 @@ def _outlast_deaths(launch: Callable[[Sequence[int]], bool], n_jobs: int, states
 
     waiting, cut_short, idle_deaths = list(range(n_jobs)), set(), 0
     while waiting and idle_deaths < _MOST_IDLE_DEATHS and not launch(waiting):
-        log.warning("a worker was killed, as for lack of memory. The other jobs go on.")
+        log.warning("a worker was killed, perhaps for lack of memory. The other jobs continue.")
         cut_short = jobs_that("started")
         unstarted = sorted(set(waiting) - cut_short - jobs_that("ended"))
         idle_deaths = idle_deaths + 1 if unstarted == waiting else 0
@@ -120,9 +121,9 @@ def _launch(launcher: Any, folder: Path, jobs: Sequence[int]) -> bool:
 
 
 def _submitted_jobs(error: Exception) -> list[Any]:
-    """Return the jobs that still run after Hydra's Submitit launcher has met a dead one.
+    """Return the jobs that are still running after Hydra's Submitit launcher has raised.
 
-    It has no public way to its jobs, so they are taken from the frame that raised.
+    The launcher has no public access to its jobs, so they are read from the traceback.
     """
     for frame, _ in traceback.walk_tb(error.__traceback__):
         if "hydra_submitit_launcher" in frame.f_code.co_filename and "jobs" in frame.f_locals:

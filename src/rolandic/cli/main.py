@@ -12,12 +12,12 @@ from rolandic import __version__
 from rolandic.common.errors import UserError, from_system
 
 COMMANDS = {
-    "benchmark": "score models on a dataset under a protocol; -m sweeps",
-    "train": "fit a model on all chosen trials and save it; --from takes a sweep's best",
-    "analyze": "show the physiology: ERSP, spectra, scalp maps",
-    "report": "draw runs, finished or not, in one page",
-    "export": "write a saved model as one ONNX file",
-    "predict": "decode a recording",
+    "benchmark": "compare models on a dataset; add -m to sweep over options",
+    "train": "train one model and save it; --from takes the best setting of a sweep",
+    "analyze": "show a dataset's physiology: ERSP, spectra and scalp maps",
+    "report": "write an HTML report of one or more benchmark runs",
+    "export": "export a saved model as one ONNX file",
+    "predict": "decode a recording with a trained model",
     "stream": "decode a live LSL stream",
     "replay": "play a recording as LSL streams",
     "inspect": "show a recording's channels, events and problems",
@@ -47,13 +47,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except UserError as error:
         return _fail(error)
     except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would complain again on exit.
+        # The reader, such as `head`, has closed the pipe. Python would complain again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (OSError, MemoryError) as error:
         return _fail(from_system(error))
     except KeyboardInterrupt:
-        print("\ninterrupted. Saved work is kept; the same command resumes.", file=sys.stderr)
+        print("\ninterrupted. Finished work is saved; the same command resumes.", file=sys.stderr)
         return _INTERRUPTED
 
 
@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         *_COMPLETION,
         metavar="install=SHELL",
-        help='tab completion for bash, zsh or fish: eval "$(rolandic -sc install=bash)"',
+        help='enable tab completion for bash, zsh or fish: eval "$(rolandic -sc install=bash)"',
     )
     parser.add_argument("command", nargs="?", choices=COMMANDS, help=argparse.SUPPRESS)
     return parser

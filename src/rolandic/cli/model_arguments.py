@@ -15,11 +15,9 @@ def path(text: str) -> Path:
 
 
 def positive(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if 0 < (number := float(text)) < math.inf:
             return number
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"'{text}' is not a number above zero")
 
 
@@ -60,7 +58,18 @@ def add_window(parser: argparse.ArgumentParser) -> None:
         "--window",
         type=_window,
         metavar="START,STOP",
-        help="for a checkpoint: the seconds from the cue that it reads (default: its own)",
+        help="for a pretrained checkpoint: the window to decode, in seconds after the cue "
+        "(default: the checkpoint's own window)",
+    )
+
+
+def add_accept(parser: argparse.ArgumentParser, condition: str = "") -> None:
+    parser.add_argument(
+        "--accept",
+        choices=["signal"],
+        action="append",
+        default=[],
+        help=f"{condition}keep decoding even if the signal is unlike the training signal",
     )
 
 
@@ -70,7 +79,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "model",
         type=path,
         metavar="MODEL",
-        help="a saved folder, an ONNX file, or a checkpoint's name",
+        help="a folder saved by `rolandic train`, an ONNX file, or the name of a pretrained "
+        "checkpoint",
     )
     add_window(parser)
     add(
@@ -82,35 +92,31 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--adapt",
         action="store_true",
-        help="follow this session's signal without labels, from its past only",
+        help="adapt the model to this session without labels, using only past signal",
     )
     add(
         "--rest",
         type=positive,
         metavar="SECONDS",
-        help="for a self-paced model: the opening seconds, such as 30, in which the person rests, "
-        "no command is given, and the threshold is renewed",
+        help="for a self-paced model: the person rests for this many seconds at the start, such as "
+        "30. No command is given in that time, and the threshold is recomputed from it",
     )
     add(
         "--threshold",
         type=_probability,
         metavar="P",
-        help="for a self-paced model: the probability that a command needs, in place of its own",
+        help="for a self-paced model: the probability needed to give a command (default: the "
+        "model's own threshold)",
     )
-    add(
-        "--accept",
-        choices=["signal"],
-        action="append",
-        default=[],
-        help="decide also on a signal that is unlike the training signal",
-    )
+    add_accept(parser)
     add(
         "--label",
         type=_pair,
         action="append",
         default=[],
         metavar="MARKER=CLASS",
-        help="what a marker means here; give one for each, as they replace the model's markers",
+        help="map a marker to a class, such as T1=left_hand. Repeat it for every marker, because "
+        "these mappings replace all of the model's own",
     )
 
 

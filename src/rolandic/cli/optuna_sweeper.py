@@ -1,4 +1,4 @@
-"""`hydra/sweeper=optuna`: the search space as it is typed, and Optuna's ask and tell over it."""
+"""`hydra/sweeper=optuna` parses the search space and runs Optuna's ask-and-tell loop on it."""
 
 import logging
 import math
@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from optuna import distributions
 from pydantic import Field
 
-from rolandic.cli.overrides import MOST_VALUES, alternatives, parse_sweep, require_modest_grid
+from rolandic.cli.overrides import MOST_VALUES, alternatives, check_grid_size, parse_sweep
 from rolandic.common.errors import UserError, literal
 from rolandic.common.settings import Settings
 from rolandic.common.watchdog import watchdog_of
@@ -44,7 +44,7 @@ class OptunaSweeper:
         self._options = options = _SweeperOptions.parse(own, "hydra.sweeper")
         if options.study_name and not options.storage:
             raise UserError(
-                "hydra.sweeper.study_name names a study in a database, but there is none.",
+                "hydra.sweeper.study_name is set, but there is no database to store the study in.",
                 "Add hydra.sweeper.storage=sqlite:///search.db, or leave the name out.",
             )
         optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -75,7 +75,7 @@ class OptunaSweeper:
                     stored = None
 
     def _stored_study(self, out: Path) -> tuple[optuna.Study, list[object]]:
-        """Open the study that gets a copy of each trial, and say which ones it has already."""
+        """Open the study in the database, and return it with the trials that it already has."""
         name = self._options.study_name or out.resolve().name
         out.mkdir(parents=True, exist_ok=True)  # the database may lie in it
         try:
@@ -94,14 +94,14 @@ class OptunaSweeper:
         has_other_space = any(t.distributions != self._space.distributions for t in trials)
         if has_other_space or directions != [optuna.study.StudyDirection.MAXIMIZE]:
             raise UserError(
-                f"the study '{name}' in hydra.sweeper.storage holds another search.",
+                f"the study '{name}' in hydra.sweeper.storage belongs to another search.",
                 "Choose a new hydra.sweeper.study_name.",
             )
         return study, list(map(_identity, trials))
 
 
 class SearchSpace:
-    """Built from each option's values as typed, such as `2,4` or `tag(log,interval(0.1,1))`."""
+    """The distribution of each option, parsed from text such as `2,4` or `interval(0.1,1)`."""
 
     def __init__(self, swept: Mapping[str, str]) -> None:
         self.distributions: dict[str, distributions.BaseDistribution] = {}
@@ -117,7 +117,7 @@ class SearchSpace:
                 f"the grid sampler cannot try every value in the interval of {intervals[0]}.",
                 "List the values, use range(...), or choose hydra/sweeper/sampler=tpe.",
             )
-        require_modest_grid(grid)
+        check_grid_size(grid)
         return grid
 
     def setting(self, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -131,7 +131,9 @@ def _dimension(key: str, text: str) -> tuple[distributions.BaseDistribution, dic
     if isinstance(sweep, IntervalSweep):
         return _interval(key, text, sweep), {}
     if sweep is not None and "log" in sweep.tags:
-        raise UserError(f"{key}={text} has no logarithmic scale.", "Use tag(log,interval(A,B)).")
+        raise UserError(
+            f"{key}={text} cannot have a logarithmic scale.", "Use tag(log,interval(A,B))."
+        )
     values = alternatives(key, text)
     if isinstance(sweep, RangeSweep):
         step, stepped = abs(sweep.step), _numeric(*values, sweep.step)
@@ -148,8 +150,9 @@ def _interval(key: str, text: str, sweep: Any) -> distributions.BaseDistribution
     is_logarithmic = "log" in sweep.tags
     if not (0 if is_logarithmic else float("-inf")) < sweep.start <= sweep.end < float("inf"):
         raise UserError(
-            f"{key}={text} is no interval that can be searched.",
-            "Give two finite bounds, the lower one first. With tag(log,...), both are above zero.",
+            f"{key}={text} is not an interval that can be searched.",
+            "Give two finite bounds, the lower one first. With tag(log,...), both must be above "
+            "zero.",
         )
     return _numeric(sweep.start, sweep.end)(sweep.start, sweep.end, log=is_logarithmic)
 
@@ -186,13 +189,16 @@ def _tell(study: optuna.Study, trial: optuna.Trial, score: float) -> None:
 
 
 def _copy(trial: optuna.trial.FrozenTrial, stored: optuna.Study) -> bool:
-    """Add the trial to the database, and return whether that worked. No search depends on it."""
+    """Add the trial to the database, and return whether that worked.
+
+    The search continues either way.
+    """
     try:
         watchdog_of("optuna").call(lambda: stored.add_trial(trial))
     except Exception as error:  # each database's driver has its own errors
         log.warning(
-            "hydra.sweeper.storage failed, but the search goes on, and the same command will add "
-            "the missing trials: %s",
+            "hydra.sweeper.storage failed, but the search continues. Run the same command again to "
+            "add the missing trials: %s",
             _reason(error),
         )
         return False
@@ -200,7 +206,7 @@ def _copy(trial: optuna.trial.FrozenTrial, stored: optuna.Study) -> bool:
 
 
 def _reason(error: Exception) -> str:
-    """Return the database's own complaint, which Optuna wraps in a guess."""
+    """Return the database's own error message, without the text that Optuna wraps around it."""
     return str(error.__cause__ or error).partition("\n")[0]
 
 

@@ -19,7 +19,7 @@ from hydra.errors import HydraException
 from rolandic.common.errors import UserError, override
 from rolandic.common.text import shared_key
 from rolandic.config.presets import MOST_LEVELS, too_deep
-from rolandic.config.sweep import MOST_VALUES, require_modest_sweep
+from rolandic.config.sweep import MOST_VALUES, check_sweep_size
 
 _QUOTED = re.compile(r"""\s*(["'])((?:\\.|(?!\1).)*)\1\s*""", re.DOTALL)
 _INTEGER = re.compile(r"[+-]?(0|[1-9][0-9]{0,30})")
@@ -37,6 +37,8 @@ _KEY = re.compile(r"(?:~|\+{0,2})([\w-]+(?:[./][\w-]+)*)")
 
 @dataclass
 class Overrides:
+    """A command line's `key=value` arguments, sorted by their role."""
+
     multirun: bool = False
     selections: Collection[str] = _SELECTIONS
     fixed: dict[str, Any] = field(default_factory=dict)
@@ -89,7 +91,7 @@ class Overrides:
     def grid(self) -> list[dict[str, Any]]:
         """Return every combination of the swept values, or one empty one if nothing is swept."""
         values = {key: alternatives(key, text) for key, text in self.swept.items()}
-        require_modest_grid(values)
+        check_grid_size(values)
         return [dict(zip(values, point, strict=True)) for point in product(*values.values())]
 
     def _sweeps_paths(self, key: str, text: str) -> bool:
@@ -100,7 +102,7 @@ class Overrides:
 def parse_overrides(
     arguments: Sequence[str], *, multirun: bool = False, sweeps_subjects: bool = False
 ) -> Overrides:
-    """With `sweeps_subjects`, each of `dataset.subjects=1,2` is a point of a sweep."""
+    """Parse the arguments. With `sweeps_subjects`, `dataset.subjects=1,2` gives two settings."""
     others = [one for one in arguments if one.lstrip("+").upper() != "HYDRA.MODE=MULTIRUN"]
     overrides = Overrides(multirun or len(others) < len(arguments))
     if overrides.multirun and sweeps_subjects:
@@ -170,8 +172,8 @@ def listed_values(text: str) -> list[Any]:
     return [] if _SWEEP_FUNCTION.fullmatch(text) else alternatives("", text)
 
 
-def require_modest_grid(values: Mapping[str, Sequence[Any]]) -> None:
-    require_modest_sweep(math.prod(map(len, values.values())), list(values))
+def check_grid_size(values: Mapping[str, Sequence[Any]]) -> None:
+    check_sweep_size(math.prod(map(len, values.values())), list(values))
 
 
 def _split_outside_brackets(text: str, separator: str) -> list[str]:

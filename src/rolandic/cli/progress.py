@@ -1,4 +1,4 @@
-"""What the terminal shows while a run lasts: a bar, the time left, and who leads."""
+"""Show a run's progress in the terminal: a bar, the time left and a leaderboard."""
 
 import time
 from collections.abc import Iterator
@@ -104,12 +104,12 @@ def _time_left(standings: Standings | None) -> str:
 
 
 def _leaderboard(board: Leaderboard, room: int) -> Table:
-    """Return the leading places. Each model's best is among them, so that baselines show."""
+    """Return the table of the top ranks. Each model's best setting is kept, so baselines show."""
     ranked = list(enumerate(board.places, 1))
     best_of_models = {place.pipeline.split(":")[0]: rank for rank, place in reversed(ranked)}
     by_need = sorted(ranked, key=lambda one: one[0] not in best_of_models.values())
     simulated = " (simulated data)" if board.simulated else ""
-    basis = "each on its own subjects so far"
+    basis = "each on the subjects that it has finished"
     if board.subjects:
         basis = f"on the {counted(board.subjects, 'subject')} that all have finished"
     table = Table(

@@ -1,4 +1,4 @@
-"""The flags that settle doubts about a file, shared by inspect, predict and replay."""
+"""Define the flags that say how to read a file, shared by inspect, predict and replay."""
 
 import argparse
 from typing import Literal, get_args, get_origin
@@ -11,7 +11,9 @@ _LISTS = ("channel_names", "axes")
 
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading the recording (only where a message asks for it)")
+    group = parser.add_argument_group(
+        "reading the recording (needed only if a message asks for one of these)"
+    )
     for name, field in ReadOptions.model_fields.items():
         literals = [kind for kind in get_args(field.annotation) if get_origin(kind) is Literal]
         choices = get_args(literals[0]) if literals else None

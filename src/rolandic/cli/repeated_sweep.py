@@ -1,4 +1,4 @@
-"""`rolandic benchmark --from RUN`: the same command again, with further options on top."""
+"""`rolandic benchmark --from RUN` repeats an earlier run, with optional overrides."""
 
 import argparse
 import re
@@ -30,6 +30,8 @@ _OF_A_SEARCH = re.compile(
 
 
 class RepeatedSweep(Sweep):
+    """A sweep whose points come from an earlier run's folder instead of the defaults."""
+
     def __init__(
         self,
         composer: Composer,
@@ -44,7 +46,10 @@ class RepeatedSweep(Sweep):
                 "Give the options that are to change, or leave out --from.",
             )
         if arguments.add and "model" in typed:
-            raise UserError("model= chooses the models, and --add adds one.", "Use either.")
+            raise UserError(
+                "model= and --add cannot be combined.",
+                "Use model= to choose all the models, or --add to add one to the run's own.",
+            )
         self.typed = list(typed)
         self.names_data = any(shared_key(key) in ("dataset", "dataset.root") for key in typed)
         self.first, self.anew = FirstRun.open(arguments.run), arguments.anew
@@ -57,7 +62,7 @@ class RepeatedSweep(Sweep):
             self._take_search(search, overrides)
         elif former[0].swept and overrides.hydra.get("hydra/sweeper", "").endswith("optuna"):
             raise UserError(
-                f"{arguments.run} is a sweep, on top of which nothing can be searched.",
+                f"{arguments.run} is a sweep, so a search cannot be added to it.",
                 "Start the search as a run of its own.",
             )
         had_file = any(one.config and one.config.get("participants") for one in former)
@@ -66,7 +71,7 @@ class RepeatedSweep(Sweep):
         super().__init__(composer, overrides, invocation, former)
 
     def _take_search(self, search: Mapping[str, Any], overrides: Overrides) -> None:
-        """Put the search's space and options below those that the command gives."""
+        """Restore the search's space and options. The command line takes precedence."""
         overrides.multirun, typed = True, dict(overrides.hydra)
         overrides.hydra = {
             key: f"{key}={literal(value)}"
@@ -87,17 +92,19 @@ class RepeatedSweep(Sweep):
         store = UnitStore(out_folder(benchmarks, salt=[salt, self.anew], name=name))
         if store.out.resolve().is_relative_to(first.resolve()):
             raise UserError(
-                f"writing to {store.out} would change {first}, which --from leaves as it is.",
-                "Give out a folder outside it.",
+                f"writing to {store.out} would change {first}, but --from never changes the run "
+                "that it repeats.",
+                "Set `out` to a folder outside that run.",
             )
         if self.anew and store.has_taken_over:
             raise UserError(
-                f"{store.out} holds units that were taken from another run, and not computed anew.",
-                "Choose a new out.",
+                f"{store.out} contains units that were copied from another run, so --anew would "
+                "not compute them again.",
+                "Set `out` to a new folder.",
             )
         if not self.names_data:
             self.first.require_data(benchmarks)
-        self.first.tell_differences(benchmarks, self.typed)
+        self.first.report_differences(benchmarks, self.typed)
         return store
 
     def _executor(self, store: UnitStore) -> UnitExecutor:

@@ -1,4 +1,4 @@
-"""What the terminal shows of a run's units and, when it ends, of its scores."""
+"""Print a run's units and, when it ends, its scores."""
 
 import math
 import re
@@ -98,7 +98,7 @@ def _scores(dataset: str, run: Run, failures: pd.DataFrame) -> Table:
         box=box.SIMPLE_HEAD,
         collapse_padding=not has_room or any(len(name) > _LONG_NAME for name in names),
     )
-    # A sweep's settings are ranked, and other models stand as they were given.
+    # A sweep's settings are ranked. Other models keep the order in which they were given.
     ranked = [name for one in cohorts for name in one.entries["pipeline"] if tuned_options(run)]
     for pipeline in dict.fromkeys([*map(without_fold_seed, ranked), *names, *failed]):
         rows = results[names == pipeline]
@@ -121,7 +121,7 @@ def _caption(results: pd.DataFrame, cohorts: Sequence[Cohort], *, spread: bool) 
         return ""
     lines = ["± is the SD over subjects."] if spread and results["subject"].nunique() > 1 else []
     if any(cohort.seed_spread.notna().any() for cohort in cohorts):
-        lines.append(f"The {_SEED_SD} is that of the mean score over seeds.")
+        lines.append(f"The {_SEED_SD} shows how the mean score varies between seeds.")
     for cohort in cohorts:
         if not math.isnan(cohort.chance):
             lines.append(f"Chance is {cohort.chance:.2f} {cohort.metric_name}.")

@@ -1,4 +1,4 @@
-"""One `rolandic benchmark` command: a single run, a grid or a search."""
+"""Carry out one `rolandic benchmark` command: a single run, a grid or a search."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from rolandic.results.entries import Entry, keys_read_by
 from rolandic.results.run_folder import UnitStore
 from rolandic.workflows.benchmark import Outcome, out_folder, run_benchmarks
 from rolandic.workflows.executor import UnitExecutor
-from rolandic.workflows.keeping import Invocation, keepsake_of
+from rolandic.workflows.keeping import Invocation, repeat_record_of
 from rolandic.workflows.planning import plan
 from rolandic.workflows.search import Search, check_searchable, split_subjects
 
@@ -27,6 +27,8 @@ _SOME_UNITS_FAILED = 1
 
 
 class Sweep:
+    """Turns a command's options into benchmarks, runs them and prints the outcome."""
+
     def __init__(
         self,
         composer: Composer,
@@ -76,7 +78,7 @@ class Sweep:
             _check_models(benchmarks)
             self._list(entries, store)
             return 0
-        kept = keepsake_of(benchmarks, store.out, self.invocation)
+        kept = repeat_record_of(benchmarks, store.out, self.invocation)
         return self._end(run_benchmarks(benchmarks, self._executor(store), kept=kept))
 
     def _search(self) -> int:
@@ -84,7 +86,8 @@ class Sweep:
 
         if self._points() != [{}] or self.former[0].swept:
             raise UserError(
-                "the config lists its settings under `sweep`, which leaves nothing to search.",
+                "the config already lists its settings under `sweep`, so there is nothing to "
+                "search.",
                 "Add sweep=null, or leave out hydra/sweeper=optuna.",
             )
         (base,) = self._benchmarks([{}])
@@ -104,7 +107,7 @@ class Sweep:
             search={"space": space, "options": search_options(self.hydra)},
             tried=[{key: listed_values(text)} for key, text in space.items()],
         )
-        kept = keepsake_of([base], store.out, invocation)
+        kept = repeat_record_of([base], store.out, invocation)
         search = Search(self._executor(store), sweeper.n_trials, kept)
         sweeper.run(lambda points: search.evaluate(self._benchmarks(points)), store.out)
         return self._end(search.finish())

@@ -1,4 +1,4 @@
-"""One `rolandic train` command: a single model, or one for each point of a sweep."""
+"""Carry out one `rolandic train` command: a single model, or one for each setting of a sweep."""
 
 import logging
 import shlex
@@ -26,6 +26,8 @@ _SOME_MODELS_FAILED = 1
 
 
 class Trainings:
+    """Turns a command's options into trainings, runs them and prints the saved models."""
+
     def __init__(
         self, composer: Composer, overrides: Overrides, folder: Path | None, pick: str | None
     ) -> None:
@@ -59,11 +61,11 @@ class Trainings:
         return self._several() if self.multirun else self._single()
 
     def _single(self) -> int:
-        from rolandic.workflows.train_sweep import carry_out
+        from rolandic.workflows.train_sweep import train_order
 
         progress = TerminalProgress()
         with progress.stage("training", None):
-            out, manifest = carry_out(self.orders[0], progress.working)
+            out, manifest = train_order(self.orders[0], progress.working)
         _print_model(out, manifest)
         _print_next(out, manifest)
         return 0

@@ -65,7 +65,7 @@ def library_version(module: str) -> str:
 
 
 class _Imports(NamedTuple):
-    """What a file's text says about the code that it uses."""
+    """The imports that are found in a file's source."""
 
     names: list[str]  # which begin with dots where they are relative
     texts: list[str]  # the string constants that may be names or paths
@@ -235,7 +235,7 @@ def _version(distribution: str) -> str:
 
 
 def _installed_files(module: str) -> str:
-    """A package that is being worked on is often installed again under the same version."""
+    """Digest a package's file list, since one in development is reinstalled under one version."""
     name = _distribution(module)
     record = _version(name) and metadata.distribution(name).read_text("RECORD")
     return digest([_version(name), re.findall(r"^.*\.py,.*$", record or "", re.MULTILINE)])

@@ -55,7 +55,7 @@ def read_csv(path: Path) -> pd.DataFrame:
 
 
 def ends_within_a_row(path: Path, n_columns: int) -> bool:
-    """Whether the file was cut off inside its last row, which pandas would fill with NaN."""
+    """Return whether the file is cut off in its last row, which pandas would fill with NaN."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 2**16))
         last = file.read().rpartition(b"\n")[2].decode(errors="replace")

@@ -1,14 +1,14 @@
-"""What may leave with a result.
+"""Remove private details from results that are meant to be shared.
 
-Exports, saved models, pages and trackers are made to be passed on, so none holds a path of this
-machine. Exports and trackers hold no subject's name either.
+Exports, saved models, pages and trackers contain no path of this machine. Exports and trackers also
+contain no subject's name.
 """
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from rolandic.common.text import map_texts, shared_key
+from rolandic.common.text import distinct_tail, map_texts, shared_key
 
 _ROOT = r"(?:(?:~|[A-Za-z]:|\\)[/\\]|/)"  # a backslash alone may start a name
 _PART = r"""[^\s/\\,;'"()\[\]{}<>]+"""
@@ -30,12 +30,8 @@ def short_forms(values: Iterable[object]) -> dict[str, str]:
     paths = {one for one in values if isinstance(one, str) and _WHOLE_PATH.fullmatch(one)}
     parts = {path: re.split(r"[/\\]+", path.rstrip("/\\")) for path in paths}
 
-    def tail(own: list[str]) -> str:
-        others = [one for one in parts.values() if one != own]
-        counts = (n for n in range(1, len(own)) if all(one[-n:] != own[-n:] for one in others))
-        return "/".join(["…", *own[-next(counts, 1) :]])
-
-    return {path: tail(parts[path]) for path in sorted(paths, key=len, reverse=True)}
+    tails = {path: distinct_tail(own, parts.values()) or own[-1:] for path, own in parts.items()}
+    return {path: "/".join(["…", *tails[path]]) for path in sorted(paths, key=len, reverse=True)}
 
 
 def with_short_paths(value: Any, known: Mapping[str, str] | None = None) -> Any:
@@ -74,7 +70,7 @@ def without_names(value: Any, subjects: Sequence[str]) -> Any:
 
 
 def is_private(option: str) -> bool:
-    """Whether the option, by its dotted key, names files, subjects or their sessions."""
+    """Return whether the option, by its dotted key, names files, subjects or their sessions."""
     return shared_key(option) in _PRIVATE_OPTIONS or option.endswith(".weights")
 
 

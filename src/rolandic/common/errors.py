@@ -1,4 +1,4 @@
-"""The error that stands for bad input, and helpers that word it."""
+"""`UserError`, which reports bad input, and helpers for writing its messages."""
 
 import difflib
 import errno
@@ -14,7 +14,7 @@ _FULL_DEVICE = re.compile(
 
 
 class UserError(Exception):
-    """Bad input. The command line prints it without a traceback.
+    """An error in the user's input. The command line prints it without a traceback.
 
     Parameters
     ----------
@@ -68,7 +68,7 @@ def missing_extra(package: str, extra: str) -> UserError:
 
 
 def is_machines_fault(error: BaseException | None) -> bool:
-    """Whether memory, file handles or the disk gave out, even if a library has wrapped that."""
+    """Return whether memory, file handles or disk space ran out, even in a wrapped error."""
     if error is None:
         return False
     is_short = isinstance(error, OSError) and error.errno in (*_SHORTAGES, errno.ENOSPC)
@@ -81,13 +81,13 @@ def is_device_full(error: BaseException) -> bool:
 
 
 def _is_out_of_memory(error: BaseException) -> bool:
-    """torch and onnxruntime say so only in the words of an ordinary error."""
+    """Detect a lack of memory, which torch and onnxruntime report only in an error's text."""
     is_said = re.search(r"can't allocate memory|bad_alloc|Failed to allocate", str(error))
     return isinstance(error, MemoryError) or bool(is_said)
 
 
 def raise_unless_damage(error: BaseException) -> None:
-    """Call it before a file is blamed, since a machine's fault is no reason to replace one."""
+    """Re-raise an error caused by the machine, so that the caller does not blame the file."""
     if isinstance(error, PermissionError) or is_device_full(error):
         raise error
     if is_machines_fault(error):
@@ -97,7 +97,7 @@ def raise_unless_damage(error: BaseException) -> None:
 
 
 def from_system(error: OSError | MemoryError) -> UserError:
-    """Return the error for what the machine refused."""
+    """Return a `UserError` for an error of the operating system."""
     if isinstance(error, MemoryError):
         return UserError("out of memory.", "Choose fewer sessions or channels, or resample.")
     cause = f"{error.filename}: {error.strerror}." if error.filename else f"{error}."

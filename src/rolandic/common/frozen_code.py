@@ -1,7 +1,7 @@
-"""The user's files as a command first read them, which are also the ones that it runs.
+"""Read each of the user's files once, and run the code as it was read.
 
-A command hashes, imports and keeps one reading of each file. An edit while it runs therefore
-reaches none of its fits, in any of its processes.
+A command hashes, imports and stores the same reading of each file. An edit while the command runs
+therefore affects none of its fits, in any of its processes.
 """
 
 import hashlib
@@ -103,10 +103,10 @@ def advice_on_copies(failure: str) -> str | None:
         names_it = str(folder) in failure and re.search("No such file|not (found|exist)", failure)
         if names_it or "FileNotFoundError" in failure:
             return (
-                f"Your code has changed or moved, so its copy in {folder} was run, and that folder "
-                "does not keep the other files that it opens. Name the original, with "
-                "model.NAME._target_=FILE.py:NAME, or model.NAME.factory=FILE.py:NAME if the model "
-                "has a `factory`."
+                f"Your code has changed or moved, so its copy in {folder} was run. That folder "
+                "does not keep the other files that your code opens. Name the original file with "
+                "model.NAME._target_=FILE.py:NAME, or with model.NAME.factory=FILE.py:NAME if the "
+                "model has a `factory`."
             )
     return None
 
@@ -194,7 +194,7 @@ class _FrozenModules(importlib.abc.MetaPathFinder):
         return None
 
     def _spec(self, code: Code, name: str, path: Any) -> ModuleSpec | None:
-        """Python's own search chooses among the candidates, but they need not exist any more."""
+        """Return the spec of the candidate that Python would import, even if it is now deleted."""
         on_disk = PathFinder.find_spec(name, path)
         origin = Path(on_disk.origin).resolve() if on_disk and on_disk.origin else None
         if origin and is_installed(origin):

@@ -9,15 +9,16 @@ from rolandic.common.errors import UserError, listing, override
 from rolandic.common.settings import Texts
 
 RISKS = {
-    "drift": "where a class has only one run or block, drift can pass for a class difference",
-    "eyes": "eye movements are not removed, and can pass for a class difference",
+    "drift": "if a class has only one recording run or block, signal drift can look like a class "
+    "difference",
+    "eyes": "eye movements are not removed, and can look like a class difference",
     "conditions": "recordings of different conditions, such as imagined and executed movement, "
     "may be scored as one",
     "implants": "different people's implanted contacts are matched by their names",
     "weights": "starting weights of unknown origin may have learned from the tested people",
-    "signal": "decisions are made on any signal, also on one that is unlike any in training",
-    "steps": "the training trials went through a step that the saved model does not repeat, so a "
-    "recording or a stream may get other answers than such trials",
+    "signal": "decisions are made on any signal, even if it is unlike the training signal",
+    "steps": "the training trials went through a step that the saved model does not repeat, so its "
+    "predictions on a recording or a stream may differ from those on such trials",
 }
 
 
@@ -31,7 +32,7 @@ Accepted = Annotated[Texts, AfterValidator(_known)]
 
 
 def accepted_in_python(names: Iterable[str], risk: str) -> tuple[str, ...]:
-    """Return the `accept` of a function that has only this risk to offer."""
+    """Check the `accept` argument of a function that has only this one risk."""
     given = (names,) if isinstance(names, str) else tuple(names)
     if strange := [name for name in given if name != risk]:
         raise UserError(f"accept has no risk named '{strange[0]}' here.", f"Give ['{risk}'].")
@@ -40,7 +41,7 @@ def accepted_in_python(names: Iterable[str], risk: str) -> tuple[str, ...]:
 
 def how_to_accept(risk: str, accepted: Iterable[str] = ()) -> str:
     """Return the last sentence of a refusal."""
-    return f"To go on in spite of this, add {override('accept', [*accepted, risk])}."
+    return f"To continue anyway, add {override('accept', [*accepted, risk])}."
 
 
 def risk_statements(accepted: Iterable[str]) -> list[str]:

@@ -1,7 +1,7 @@
 """Typed options, and where each value came from.
 
-Precedence goes by a value's origin. A value also keeps the keys under which the user gave it, so a
-key that stands behind no value in use has had no effect.
+A value's origin decides its precedence. A value also records the keys under which the user gave it,
+so that keys without any effect can be reported.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -69,6 +69,8 @@ class Settings(BaseModel):
 
 
 class Origin(IntEnum):
+    """Where a value came from. A higher origin takes precedence."""
+
     DEFAULT = 0  # a preset, or the saved model that a fit starts from
     FILE = 1  # a model file of the user's
     COMMAND = 2  # the command line, or the options of a Python call
@@ -103,7 +105,7 @@ class Origins:
     def within(self, *groups: str) -> set[str]:
         """Return the user's keys that choose from these groups, or set an option in them."""
         keys = (*self.typed, *self.written)
-        return {key for key in keys if any(_holds(group, key) for group in groups)}
+        return {key for key in keys if any(_contains(group, key) for group in groups)}
 
     def without(self, *groups: str) -> "Origins":
         gone = self.within(*groups)
@@ -130,13 +132,16 @@ class Origins:
         own = self.within(key)
         if around or own & self.typed.keys():
             return Given(value, Origin.COMMAND, frozenset({*own, *sorted(around, key=len)[-1:]}))
-        if own or any(_holds(file, key) for file in self.files):
+        if own or any(_contains(file, key) for file in self.files):
             return Given(value, Origin.FILE, frozenset(own or [key]))
         return Given(value)
 
     def _gives(self, typed: str, key: str) -> bool:
-        """A mapping gives only the keys that it holds, since it may be merged into a preset."""
-        if not _holds(typed, key):
+        """Return whether the typed key sets `key`.
+
+        A mapping sets only the keys that it contains.
+        """
+        if not _contains(typed, key):
             return False
         value = self.typed[typed]
         for part in key.split(".")[typed.count(".") + 1 :]:
@@ -155,5 +160,5 @@ def keys_in(values: Iterable[Given]) -> set[str]:
     return {key for given in values for key in given.keys}
 
 
-def _holds(group: str, key: str) -> bool:
+def _contains(group: str, key: str) -> bool:
     return f"{key}.".startswith(f"{group}.")

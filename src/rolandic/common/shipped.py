@@ -1,4 +1,4 @@
-"""The pretrained checkpoints that come with rolandic, and where their names lead."""
+"""Find the files that come with rolandic, such as the pretrained checkpoints."""
 
 import os
 from pathlib import Path
@@ -17,6 +17,6 @@ def checkpoint_folder(name: str) -> Path:
 
 
 def model_path(given: str | os.PathLike[str]) -> Path:
-    """Return where a saved model lies. A file or folder wins over a checkpoint of its name."""
+    """Return a saved model's path. A local file takes precedence over a checkpoint's name."""
     path = Path(given).expanduser()
     return checkpoint_folder(str(path)) if str(path) in SHIPPED and not path.exists() else path

@@ -1,4 +1,4 @@
-"""Writing files safely: whole or not at all, never over another's, and keyed by their content."""
+"""Write files atomically, refuse to replace other people's files, and compute digests."""
 
 import hashlib
 import json
@@ -71,7 +71,7 @@ def file_digest(path: Path) -> str:
 def require_free_file(
     out: Path, kind: str, is_own: IsOwn, *, overwrite: bool, inputs: Iterable[Path] = ()
 ) -> None:
-    """Refuse an `--out` that holds anything but what `is_own` knows. `kind` says what that is."""
+    """Refuse an `--out` file that `is_own` does not recognise. `kind` names what it accepts."""
     if out.is_dir():
         raise UserError(f"--out is {out}, which is a folder.", "Name a file.")
     if not out.exists() or not out.stat().st_size:
@@ -87,11 +87,12 @@ def require_free_file(
 def require_free_names(folder: Path, names: Iterable[str], own: Collection[str]) -> None:
     """Refuse a folder in which one of these files exists, unless it is the command's `own`."""
     if folder.exists() and not folder.is_dir():
-        raise UserError(f"out is {folder}, which is a file.", "Give out a folder.")
+        raise UserError(f"out is {folder}, which is a file.", "Set `out` to a folder.")
     if taken := [name for name in names if name not in own and (folder / name).exists()]:
         raise UserError(
-            f"{folder} holds {listing(taken)}, which this command did not write and would replace.",
-            "Choose another out, or move what is in the way.",
+            f"{folder} contains {listing(taken)}, which this command did not write and would "
+            "replace.",
+            "Choose another out, or move those files away.",
         )
 
 

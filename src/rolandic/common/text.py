@@ -1,8 +1,8 @@
-"""Names, nested texts and notes, as users write and read them."""
+"""Helpers for names, nested texts and notes."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -29,7 +29,7 @@ def natural_key(text: str) -> list[tuple[int, str]]:
 
 
 def same_name(wanted: str, name: str) -> bool:
-    """Whether `wanted` picks `name`: the same text, or a number and a name with it (3 and S03)."""
+    """Return whether `wanted` matches `name`, as text or by its number (3 matches S03)."""
     numbers = re.findall(r"[0-9]+", name)
     return folded(wanted) in (folded(name), folded(numbers[0]) if len(numbers) == 1 else None)
 
@@ -37,6 +37,13 @@ def same_name(wanted: str, name: str) -> bool:
 def shared_key(key: str) -> str:
     """Return an option's key without the name of its dataset: dataset.root for dataset.lab.root."""
     return re.sub(r"^dataset\.[\w-]+\.(?=[\w-]+$)", "dataset.", key)
+
+
+def distinct_tail(parts: Sequence[str], paths: Iterable[Sequence[str]]) -> Sequence[str]:
+    """Return the fewest last parts that distinguish a path, or none if it takes all of them."""
+    others = [one for one in paths if one != parts]
+    tails = (parts[-count:] for count in range(1, len(parts)))
+    return next((tail for tail in tails if all(one[-len(tail) :] != tail for one in others)), ())
 
 
 def map_texts(function: Callable[[str], str], value: Any) -> Any:
@@ -72,7 +79,7 @@ def file_name(text: str) -> str:
 
 
 def gist(note: str) -> str:
-    """Return what a note says, whichever files it is about."""
+    """Return a note's text without the file names in front of it."""
     return match[2] if (match := _ABOUT_FILES.fullmatch(note)) else note
 
 

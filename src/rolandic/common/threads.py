@@ -22,7 +22,7 @@ def available_cores() -> int:
 
 
 def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Apply `function` to the items, in order. It pays where the function releases the GIL."""
+    """Return `function` of each item, in order. This is faster only if it releases the GIL."""
     todo = list(items)
     workers = min(available_cores(), len(todo))
     if workers <= 1:

@@ -48,7 +48,7 @@ def require_users_config(action: str) -> None:
 
 
 def given_factory(source: Any) -> str:
-    """Return a factory that stands for a Python object, in this process and while the object lives.
+    """Return a factory name for a Python object, valid in this process while the object lives.
 
     Nothing tells whether two such objects compute the same, so each call gives a new key.
     """
@@ -204,11 +204,11 @@ class Registry:
                 raise
             raise UserError(
                 f"the {self.what} '{name}' is {target}, which fails to load: {error!r}.",
-                "Correct or reinstall the package that holds it.",
+                "Correct or reinstall the package that provides it.",
             ) from None
         if not (isinstance(found, type) and issubclass(found, base)):
             raise UserError(
-                f"the {self.what} '{name}' is {target}, which is no {base.__name__}.",
+                f"the {self.what} '{name}' is {target}, which is not a {base.__name__}.",
                 f"Register a subclass of {base.__module__}.{base.__name__}.",
             )
         return found

@@ -27,7 +27,7 @@ _exiting = threading.Event()
 
 
 class Watchdog:
-    """Makes calls in their order, all in one thread, and stops waiting for one that hangs."""
+    """Makes calls in order, all in one thread, and stops waiting for a call that hangs."""
 
     def __init__(self) -> None:
         self.expects_trouble = False
@@ -56,7 +56,7 @@ class Watchdog:
         return future.result()
 
     def renew(self) -> None:
-        """Let a long call say that it is getting on, so that the wait for it starts anew."""
+        """Restart the timeout. A long call uses this to show that it is making progress."""
         if threading.current_thread() is self._thread:
             self._busy_since = time.monotonic()
 
@@ -99,7 +99,7 @@ def _hear_of_dying_threads() -> None:
 
 
 def _on_dying_thread(usual_hook: Callable[[Any], object], death: Any) -> None:
-    """TensorBoard writes from a thread of its own, which a full disk ends with a traceback."""
+    """Log one warning if a full disk ends a library's thread, such as TensorBoard's writer."""
     if not isinstance(death.exc_value, OSError):
         usual_hook(death)
         return
@@ -112,7 +112,7 @@ def _on_dying_thread(usual_hook: Callable[[Any], object], death: Any) -> None:
 
 @cache
 def _start_interrupter() -> None:
-    """Start it early, since Python starts no thread once it is exiting."""
+    """Start the interrupter early, since Python cannot start a thread while it is exiting."""
     threading.Thread(target=_interrupt_exit_handlers, daemon=True).start()
 
 
@@ -123,7 +123,7 @@ def _begin_exit() -> None:
 
 
 def _interrupt_exit_handlers() -> None:
-    """An interrupt ends only the handler that is running, and Python goes on to the next."""
+    """Interrupt each exit handler that hangs. Python then continues with the next handler."""
     _exiting.wait()
     while True:
         time.sleep(SHORT_PATIENCE_SECONDS)

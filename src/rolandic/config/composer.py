@@ -29,12 +29,12 @@ from rolandic.config.presets import (
     CONFIGS,
     GROUPS,
     as_names,
+    check_config_size,
     config_folders,
     default_groups,
     is_config_file,
     preset_files,
     read_config_file,
-    require_modest,
     too_deep,
 )
 from rolandic.models.own_config import found_beside
@@ -54,7 +54,7 @@ class Config(dict[str, Any]):
 
 
 class Composer:
-    """Hydra picks and merges the files. Values are set afterwards, so that they stay as typed."""
+    """Composes configs. Hydra merges the files, and values are set afterwards, exactly as typed."""
 
     def __init__(self, command: str, config_dir: Path | None = None) -> None:
         self.command = command
@@ -76,10 +76,10 @@ class Composer:
         return copy.deepcopy(self._composed[arguments])
 
     def config(self, chosen: Mapping[str, Any], start: Config | None = None) -> Config:
-        """Return the merged config. Unknown keys are left for the settings to refuse.
+        """Return the merged config. Unknown keys are refused later, when the options are parsed.
 
-        `start` takes the place of the defaults, but for the groups that are chosen anew.
-        A key that begins with ~ deletes an option.
+        `start` replaces the defaults, except in the groups that `chosen` selects. A key that begins
+        with ~ deletes an option.
         """
         chosen = _without_dataset_name(self._with_listed_datasets(chosen), start)
         deleted = {key[1:]: value for key, value in chosen.items() if key.startswith("~")}
@@ -143,7 +143,7 @@ class Composer:
                 read_once(file)
 
     def _merged_files(self, chosen: Mapping[str, Any]) -> tuple[DictConfig, set[str]]:
-        """Return what the chosen presets and files hold, and the names of the user's own models."""
+        """Return the merged presets and files, and the names of the user's own models."""
         config = self.with_hydra_node(chosen, ())
         OmegaConf.set_struct(config, False)
         del config["hydra"]
@@ -168,7 +168,7 @@ class Composer:
         return config, {*models, *added}
 
     def _with_listed_datasets(self, chosen: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Hydra would merge the datasets that an experiment lists into one."""
+        """Add the datasets that an experiment lists, since Hydra would merge them into one."""
         file = preset_files("experiment", self.folders).get(str(chosen.get("experiment")))
         listed = listed_in(read_config_file(file)) if file else []
         return {"dataset": listed, **chosen} if listed else chosen
@@ -240,7 +240,10 @@ def _without_dataset_name(chosen: Mapping[str, Any], start: Config | None) -> Ma
 def _read_objects(path: Path) -> dict[str, Any]:
     content = read_config_file(path)
     if not isinstance(content, dict):
-        raise UserError(f"{path} describes nothing.", "Give it a `_target_` and its keywords.")
+        raise UserError(
+            f"{path} does not describe a callback or a logger.",
+            "Give it a `_target_` and its keywords.",
+        )
     objects = {path.stem: content} if "_target_" in content else content
     return dict(found_beside(objects, path.expanduser().parent))
 
@@ -278,7 +281,7 @@ def _delete(config: DictConfig, key: str, expected: Any) -> None:
 
 
 def _make_room_for_keywords(config: DictConfig, key: str) -> None:
-    """`recipe.optimizer.momentum` goes beside the name that `recipe.optimizer` has chosen."""
+    """Turn `optimizer: NAME` into a mapping, so that `optimizer.momentum` can be set."""
     parent = key.rpartition(".")[0]
     named = re.search(r"\.(optimizer|scheduler|loss|(terms|augment)\.\d+)$", parent)
     if named and isinstance(name := OmegaConf.select(config, parent), str):
@@ -296,19 +299,19 @@ def compose_config(
 def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options of a Python call as the command line would give them."""
     for key, value in options.items():
-        require_modest(value, key)
-    return dict(_plain(options))
+        check_config_size(value, key)
+    return dict(as_plain_data(options))
 
 
-def _plain(value: Any) -> Any:
+def as_plain_data(value: Any) -> Any:
     """Return paths, ranges, NumPy values and a caller's own config nodes as plain data."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): as_plain_data(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
+        return as_plain_data(value.tolist())
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         items = sorted(value, key=str) if isinstance(value, set | frozenset) else value
-        return [_plain(item) for item in items]
+        return [as_plain_data(item) for item in items]
     return str(value) if isinstance(value, PurePath) else value
 
 
@@ -322,7 +325,8 @@ def composing(command: str, config_dir: Path | None = None) -> Iterator[Composer
     """Start Hydra on our configs and the user's, and put its errors in our words."""
     if config_dir is not None and not config_dir.is_dir():
         raise UserError(
-            f"--config-dir {config_dir} is no folder.", "Give one with model/NAME.yaml."
+            f"--config-dir {config_dir} is not a folder.",
+            "Give a folder with files such as model/NAME.yaml.",
         )
     try:
         with _borrowed_hydra():
@@ -339,7 +343,7 @@ def composing(command: str, config_dir: Path | None = None) -> Iterator[Composer
 
 @contextmanager
 def _borrowed_hydra() -> Iterator[None]:
-    """Hydra keeps one application in globals. A caller's own steps aside, and returns untouched."""
+    """Give us Hydra's global state within the block, and restore the caller's afterwards."""
     with _ONE_AT_A_TIME:
         state, version, job = GlobalHydra.instance(), VersionBase.instance(), JobRuntime()
         theirs = state.hydra, version.version_base, job.get("name")

@@ -1,4 +1,4 @@
-"""The choices of `dataset`: presets and the user's files, and the names that they go by."""
+"""Read the choices of `dataset`, which are presets or the user's files, and name them."""
 
 import re
 from collections import Counter
@@ -7,32 +7,34 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from rolandic.common.errors import UserError, listing, literal
-from rolandic.common.text import folded, shared_key
+from rolandic.common.text import distinct_tail, folded, shared_key
 from rolandic.config.presets import as_names, is_config_file, preset, preset_files, read_config_file
 from rolandic.data.task import Task
 from rolandic.data.tasks.class_task import ClassTask
 
-# Other values of these give other people's recordings. The rest change how the same are read.
+# Changing one of these selects other recordings. Other options change how they are read.
 _CHOOSING_DATA = ("dataset", "dataset.root", "dataset.name", "dataset.seed")
 _WITH_ALIASES = "left_right_both_feet"  # the task whose labels are all synonyms of their classes
 
 
 class DatasetChoice(NamedTuple):
+    """One chosen dataset: a preset, and the options that the user's file changes."""
+
     preset: str  # that it starts from
     options: Mapping[str, Any] = {}  # from its file
     is_whole: bool = False  # no preset has its reader, so the options stand alone
 
     @classmethod
     def read(cls, choice: str, key: str, folders: Sequence[Path]) -> Self:
-        """A file starts from the preset that its `source` names, or from one with that reader."""
+        """Read a choice. A file starts from the preset or reader that its `source` names."""
         if not is_config_file(choice):
             return cls(choice)
         content = read_config_file(path := Path(choice).expanduser())
         if isinstance(content, Mapping) and "dataset" in content:
             if others := [name for name in content if name != "dataset"]:
                 raise UserError(
-                    f"{path} also sets {listing(others)}, but a dataset's file holds only its own "
-                    "options.",
+                    f"{path} also sets {listing(others)}, but a dataset's file may contain only "
+                    "the dataset's options.",
                     "Give those in the command, or in an experiment.",
                 )
             content = content["dataset"]
@@ -61,22 +63,17 @@ def dataset_keys(choice: Any) -> dict[str, str]:
     for key, count in Counter(keys).items():
         if count > 1 or (key == "subjects" and len(keys) > 1):
             raise UserError(
-                f"dataset={literal(names)} cannot tell its datasets apart by the name {key}.",
+                f"dataset={literal(names)} has datasets that the name {key} does not distinguish.",
                 "Describe each in a file with a name of its own, as in 'dataset=[a.yaml,b.yaml]'.",
             )
     return dict(zip(keys, names, strict=True))
 
 
 def _distinct_tails(paths: Sequence[str]) -> dict[str, str]:
-    """Return the fewest last parts of each path that tell it from the others."""
+    """Return a name for each path, from the fewest last parts that distinguish it."""
     parts = {path: Path(path).expanduser().absolute().parts[1:] for path in paths}
-
-    def tail(own: tuple[str, ...]) -> str:
-        others = [one for one in parts.values() if one != own]
-        counts = (n for n in range(1, len(own)) if all(one[-n:] != own[-n:] for one in others))
-        return re.sub(r"(?i)\.ya?ml$", "", "-".join(own[-next(counts, len(own)) :]))
-
-    return {path: tail(own) for path, own in parts.items()}
+    tails = {path: distinct_tail(own, parts.values()) or own for path, own in parts.items()}
+    return {path: re.sub(r"(?i)\.ya?ml$", "", "-".join(tail)) for path, tail in tails.items()}
 
 
 def listed_in(experiment: Any) -> list[str]:
@@ -88,7 +85,7 @@ def listed_in(experiment: Any) -> list[str]:
 
 
 def chooses_data(key: str) -> bool:
-    """Whether a sweep over this option gives datasets, rather than settings of a model."""
+    """Return whether sweeping this option gives datasets, rather than settings of a model."""
     return shared_key(key) in _CHOOSING_DATA
 
 
@@ -97,7 +94,7 @@ def names_in_sweep(names: Sequence[str], points: Sequence[Mapping[str, Any]]) ->
 
     `points` holds, for each, the values that have chosen it, by keys such as `dataset.root`.
     """
-    told = []
+    distinct = []
     for name, point in zip(names, points, strict=True):
         namesakes = [one for other, one in zip(names, points, strict=True) if other == name]
         words = [name]
@@ -111,8 +108,8 @@ def names_in_sweep(names: Sequence[str], points: Sequence[Mapping[str, Any]]) ->
                 stands_alone = words == [name] and (key == "dataset" or len(set(names)) == 1)
                 tail = _distinct_tails(values)[str(point[key])]
                 words = [tail] if stands_alone else [*words, tail]
-        told.append("-".join(words))
-    return told
+        distinct.append("-".join(words))
+    return distinct
 
 
 def synonyms_of(name: str) -> list[str]:
@@ -122,7 +119,7 @@ def synonyms_of(name: str) -> list[str]:
 
 
 def with_aliases(task: Task) -> Task:
-    """Return the task with its labels' known synonyms, so that `left` meets `left_hand`."""
+    """Return the task with its labels' known synonyms, so that `left` matches `left_hand`."""
     if not isinstance(task, ClassTask):
         return task
     classes = {name: list(labels) for name, labels in task.classes.items()}

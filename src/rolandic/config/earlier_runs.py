@@ -30,17 +30,20 @@ def points_of_release(run: Run, config: Mapping[str, Any], composer: Composer) -
     models = {name: _model(one) for name, one in with_members_spelled(others).items()}
     if retired:
         log.warning(
-            "%s is left out, since that release's fbcnet_transfer can no longer be trained. "
-            "--add scores today's.",
+            "%s is left out, since that release's fbcnet_transfer can no longer be trained. Use "
+            "--add to score the current one.",
             listing(retired),
         )
     if not run.table("search").empty:
-        log.warning("the search itself was not kept, so only its choice is scored again.")
+        log.warning("the search itself was not stored, so only its best setting is scored again.")
         values["dataset"] = {**values["dataset"], "subjects": [*run.results["subject"].unique()]}
         values["search"] = {"subjects": None}
     swept = config.get("sweep") or [{}]
     if groups := sorted(GROUPS.keys() & swept[0].keys() - {"model"}):
-        log.warning("only the first choice of %s was kept; others are today's.", listing(groups))
+        log.warning(
+            "only the first choice of %s was stored; the others use the current presets.",
+            listing(groups),
+        )
     points = []
     for point in swept:
         own = {k: v for k, v in models.items() if _is_chosen(k, point)}
@@ -60,7 +63,7 @@ def points_of_release(run: Run, config: Mapping[str, Any], composer: Composer) -
 
 
 def _model(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Keep a network from the defaults for classes, which that release did not have."""
+    """Return the model's config without the defaults for classes, which that release lacked."""
     if config.get("family") == "ensemble":
         return {**config, "members": [_model(one) for one in config["members"]]}
     if config.get("family") not in NETWORK_FAMILIES and "_target_" not in config:
@@ -70,7 +73,7 @@ def _model(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _is_retired(model: Any) -> bool:
-    """Whether a model's config or a member's name is of a family that is no longer trained."""
+    """Return whether a model or ensemble member is of a family that is no longer trained."""
     if not isinstance(model, Mapping):
         return model in RETIRED_FAMILIES
     return any(map(_is_retired, [model.get("family"), *model.get("members", ())]))
@@ -86,7 +89,7 @@ def _applies(key: str, models: Mapping[str, Any]) -> bool:
 
 
 def _in_long_form(key: str, models: Mapping[str, Any]) -> str:
-    """The keywords of a user's network were stored under its `options`."""
+    """Return the key of a user's network's keyword under `options`, where it was stored."""
     match key.split("."):
         case ["model", name, keyword] if keyword in (models[name].get("options") or {}):
             return f"model.{name}.options.{keyword}"

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 def with_only(
     points: Sequence[FormerPoint], chosen: Sequence[str], composer: Composer
 ) -> list[FormerPoint]:
-    """Return the points with the chosen models alone. Those of the run stay as it had them."""
+    """Return the points with only the chosen models. The run's own models keep their options."""
     known = {name for one in points for name in _models_of(one)}
     names = {choice: _model_meant(choice, known) for choice in chosen}
     new = [choice for choice, name in names.items() if name is None]
@@ -56,7 +56,7 @@ def _models_of(point: FormerPoint) -> dict[str, str]:
 
 
 def _is_for(key: str, models: Collection[str]) -> bool:
-    """Whether an option is one of these models', or belongs to no single model."""
+    """Return whether an option belongs to one of these models, or to no single model."""
     return not key.startswith("model.") or key.split(".")[1] in models
 
 

@@ -1,4 +1,4 @@
-"""`init=BASE`, for `train` and `benchmark`: a saved model as the start of new fits."""
+"""Read `init=BASE`, the saved model from which the fits of `train` or `benchmark` start."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -23,13 +23,18 @@ from rolandic.models.transfer.saved_base import SavedBase
 
 @dataclass(frozen=True)
 class Init:
+    """The saved model that `init` names, ready to be carried over to new data."""
+
     manifest: Manifest
     base: SavedBase
-    replaces: str | None  # the chosen model that stands for the base's, if one does
+    replaces: str | None  # the chosen model that the base model replaces, if any
 
     @classmethod
     def read(cls, folder: Path, models: Mapping[str, ModelConfig], run: Layer) -> Self:
-        """`models` are those that the user has chosen, and `run` holds the `recipe.*` options."""
+        """Read the base model.
+
+        `models` are the user's choices, and `run` has the `recipe.*` keys.
+        """
         if (folder := folder.expanduser()).is_file() and not is_checkpoint(folder):
             raise UserError(
                 f"init is {folder}, which is a file.", "Give the `out` folder of `rolandic train`."
@@ -58,12 +63,12 @@ class Init:
     def notes(self) -> list[str]:
         notes = []
         if self.manifest.training.simulated:
-            notes.append("The base was trained on simulated data.")
+            notes.append("The base model was trained on simulated data.")
         given = set(classes_named(self.base.config.as_dict(self.base.layout.goal)))
         if lost := [one for one in classes_named(self.manifest.model.config) if one not in given]:
             notes.append(
-                f"The base was trained with {listing(lost)}, whose code no saved model holds. "
-                "To go on with that, name it again in recipe.*."
+                f"The base model was trained with {listing(lost)}, but a saved model contains no "
+                "code. To keep using that, name it again in recipe.*."
             )
         return notes
 
@@ -72,7 +77,7 @@ class Init:
         task, layout = loader.task, self.base.layout
         if self.manifest.commands and not hasattr(task, "commands"):
             raise UserError(
-                "the saved model is self-paced, and cued trials would leave it without its idle "
+                "the saved model is self-paced. Training it on cued trials would remove its idle "
                 "state and its threshold.",
                 "Add protocol=self_paced.",
             )
@@ -87,7 +92,7 @@ class Init:
         return loader, replace(self.base, new_labels=labels, experience=experience)
 
     def _is_of_another(self, loader: TrialLoader) -> bool:
-        """Whether the saved model's one subject is known to be none of the chosen ones.
+        """Return whether the saved model's one subject is known to be none of the chosen ones.
 
         A person's own files may have a new name each day, so another name counts only in a public
         dataset, or in one that has the saved model's subject too.
@@ -98,7 +103,7 @@ class Init:
         return bool(source.public_name()) or own <= set(source.available_subjects())
 
     def _reads_other_trials(self, loader: TrialLoader) -> bool:
-        """Whether a checkpoint meets another dataset, whose trials may end before its window."""
+        """Return whether a checkpoint is used on another dataset, whose trials may be shorter."""
         history = self.manifest.training.history
         if not (self.manifest.pretrained and history):
             return False
@@ -117,7 +122,7 @@ def _experience(manifest: Manifest) -> Experience:
 def _continued(
     manifest: Manifest, models: Mapping[str, ModelConfig], run: Layer
 ) -> tuple[str | None, ModelConfig, ModelConfig]:
-    """Return the chosen model that stands for the base's, the config to go on with, and its own."""
+    """Return the chosen model that the base replaces, the config to train, and the saved config."""
     whole = stored_config(manifest.model.name, manifest.model.config)
     saved = replace(whole, earlier=())
     name = saved.name if saved.name in models else None
@@ -127,7 +132,8 @@ def _continued(
     name = name or next((key for key, one in models.items() if one.family == saved.family), None)
     if name is None or not models[name].names_files:
         raise UserError(
-            f"the base is {saved.name}, a network of your own, whose code no saved model holds.",
+            f"the base model is {saved.name}, a network of your own, and a saved model contains no "
+            "code.",
             "Name it again as when it was trained, as in model=my_net.yaml, or with the options "
             "that named its blocks.",
         )

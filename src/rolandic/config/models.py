@@ -13,11 +13,11 @@ from rolandic.common.settings import Layer, Origins
 from rolandic.common.text import flattened
 from rolandic.config.presets import (
     CONFIGS,
+    check_config_size,
     is_config_file,
     preset,
     preset_files,
     read_config_file,
-    require_modest,
 )
 from rolandic.data.layout import Goal
 from rolandic.data.task import Task
@@ -70,9 +70,10 @@ def models_from(
         {name: _parsed(name, values, run, origins, goal, step) for name, values in models.items()}
         for goal in {task.goal for task in tasks}
     )
-    for name in (name for other in others for name in first if other[name] != first[name]):
+    if differing := [name for other in others for name in first if other[name] != first[name]]:
         raise UserError(
-            f"{name} has other defaults for classes than for coordinates, and the tasks have both.",
+            f"{differing[0]} has different defaults for classes and for coordinates, and the "
+            "tasks include both.",
             "Sweep the tasks, as in -m task=left_right,trajectory.",
         )
     return first
@@ -104,7 +105,7 @@ def model_in_python(
         name, values = given_model(model)
     if not isinstance(options, Mapping):
         raise UserError("options must be a mapping.", 'Give one such as {"n_filters": 8}.')
-    require_modest([values, options], "the model's config")
+    check_config_size([values, options], "the model's config")
     typed = {f"model.{name}.{key}": value for key, value in options.items()}
     typed |= {f"recipe.{key}": value for key, value in (recipe or {}).items()}
     filed = frozenset(key for key, _ in flattened(values, f"model.{name}."))
@@ -114,11 +115,10 @@ def model_in_python(
 
 
 def warn_of_unused(decoder: "Decoder") -> None:
-    """Tell a Python caller of the options that this decoder's fit does not read."""
+    """Warn a Python caller about the options that this decoder's fit does not read."""
     config = decoder.config
-    for key in sorted(
-        config.keys_given() - config.keys_read(pool=False, unused=decoder.unused_options())
-    ):
+    read = config.keys_read(pool=False, unused=decoder.unused_options())
+    for key in sorted(config.keys_given() - read):
         log.warning("%s has no effect: with the other options as they are, nothing reads it.", key)
 
 
@@ -136,7 +136,7 @@ def check_recipes(model: ModelConfig, goal: Goal) -> None:
 def checked(model: ModelConfig) -> ModelConfig:
     """Return the config with its family's defaults, and refuse a wrong option of the family.
 
-    That takes torch's import, which the options of our own presets are spared.
+    The check imports torch, so it is skipped for our own unchanged presets.
     """
     if all((leaf.family, leaf.options) in _shipped() for leaf in model.leaves) and (
         not model.members or not model.options
@@ -148,7 +148,7 @@ def checked(model: ModelConfig) -> ModelConfig:
 
 
 def with_defaults(model: ModelConfig) -> ModelConfig:
-    """Return the config with its family's defaults, without torch where it lacks none."""
+    """Return the config with its family's defaults. Torch is imported only if some are missing."""
 
     def is_complete(leaf: ModelConfig) -> bool:
         known = [set(options) for family, options in _shipped() if family == leaf.family]
@@ -188,7 +188,7 @@ def read_models(path: Path) -> dict[str, Any]:
 
 
 def from_files(files: Mapping[Path, Mapping[str, Any]], presets: Sequence[str]) -> dict[str, Any]:
-    """Return the models of several files. A name that is taken twice gets its folder's as well."""
+    """Return the models of several files. A duplicate name is prefixed with its file or folder."""
     counts = Counter([*presets, *(name for models in files.values() for name in models)])
     named: dict[str, Any] = {}
     for file, models in files.items():
@@ -210,7 +210,7 @@ def free_name(name: str, *taken: Mapping[str, Any]) -> str:
 
 
 def _moabb_pipeline(content: Values, path: Path) -> Values:
-    """Reading one of MOABB's pipeline files imports none of what it names."""
+    """Return the config of one of MOABB's pipeline files, without importing what it names."""
     steps = content["pipeline"]
     if not steps or not all(isinstance(s, dict) and {"name", "from"} <= set(s) for s in steps):
         raise UserError(
@@ -261,18 +261,17 @@ def _with_members(name: str, config: Mapping[str, Any], depth: int = 0) -> Value
     if family != "ensemble":
         # A package's network that `uses_pool` is pretrained by a recipe, as ours are.
         kind = family_class(str(family)) if family and family not in FAMILIES.built_in else None
-        return (
-            {"pretrain": True, **config}
-            if kind and kind.takes_recipe and kind.uses_pool
-            else dict(config)
-        )
+        if kind and kind.takes_recipe and kind.uses_pool:
+            return {"pretrain": True, **config}
+        return dict(config)
     given = config.get("members")
     if isinstance(given, Mapping):
         given = [given] if describes_a_model(given) else [{key: one} for key, one in given.items()]
     choices = [given] if isinstance(given, str) else given
     if not choices or not isinstance(choices, list | tuple) or depth > _DEEPEST_ENSEMBLE:
         raise UserError(
-            f"model.{name}.members must list some models, none of which holds {name} itself.",
+            f"model.{name}.members must list some models, and none of them may contain {name} "
+            "itself.",
             f"Try: {override(f'model.{name}.members', ['eegnet_transfer', 'tangent_lr'])}",
         )
     own, members = dict(config), dict[str, Values]()
@@ -290,7 +289,10 @@ def _configs(ensemble: str, choice: Any) -> list[tuple[str, Values]]:
         if not is_config_file(str(choice)):
             return [(str(choice), preset("model", str(choice)))]
         if not Path(choice).expanduser().is_file():
-            raise UserError(f"{ensemble}'s member {choice} is no file.", "Correct its path.")
+            raise UserError(
+                f"{ensemble} lists the member {choice}, but there is no file of that name.",
+                "Correct its path.",
+            )
         return list(read_models(Path(choice)).items())
     if describes_a_model(choice):
         options = dict(choice)

@@ -57,8 +57,8 @@ _ALWAYS_READ = ("dataset", "task", "preprocess", "logger", "experiment")
 class SearchOptions(Settings):
     subjects: Texts | None = Field(
         default=None,
-        description="The subjects that `hydra/sweeper=optuna` may see; the others score its "
-        "choice.",
+        description="The subjects on which `hydra/sweeper=optuna` searches. The best setting is "
+        "then scored on the other subjects.",
     )
 
 
@@ -67,77 +67,79 @@ class RunOptions(Settings):
 
     out: Text | None = Field(
         default=None,
-        description="The folder to write. Without it, `benchmark` names one under `runs/` after "
-        "its options, `train` takes `checkpoints/DATASET-TASK-MODEL` and `analyze` "
-        "takes `runs/DATASET-physiology`, with a suffix if that holds another. `train` refuses a "
-        "folder that holds other files and no model.",
+        description="The output folder. By default, `benchmark` writes to a folder under `runs/` "
+        "that is named after its options, `train` writes to `checkpoints/DATASET-TASK-MODEL`, and "
+        "`analyze` writes to `runs/DATASET-physiology` (with a suffix if another analysis is "
+        "there). `train` refuses a folder that contains other files and no model.",
     )
     init: Text | None = Field(
         default=None,
-        description="A saved model, or a checkpoint's name, to start from: `train` calibrates it, "
-        "and `benchmark` scores it as the start of every fit.",
+        description="A saved model, or the name of a pretrained checkpoint, to start from. `train` "
+        "calibrates it to the chosen subject, and `benchmark` starts every fit from it.",
     )
     accept: Accepted = Field(
         default=(),
-        description="The risks that you knowingly take, where a command would refuse or correct: "
-        f"{listing(f'`{name}`' for name in RISKS)}. The report and the model card then name them.",
+        description="The risks that you accept. Without this, the command stops or applies a "
+        "correction when it finds one of them. The risks are "
+        f"{listing(f'`{name}`' for name in RISKS)}. The report and the model card name each "
+        "accepted risk.",
     )
     seed: int = Field(
         default=0,
         ge=0,
         lt=2**32,
-        description="The seed of the fits, and of the folds unless `protocol.seed` is set. A "
-        "simulator has its own, `dataset.seed`.",
+        description="The random seed of the fits. It also seeds the folds, unless `protocol.seed` "
+        "is set. Simulated data has its own seed, `dataset.seed`.",
     )
 
 
 class BenchmarkOptions(RunOptions):
     metric: str | None = Field(
         default=None,
-        description="The metric in the `score` column. Without it, that is `roc_auc` for two "
-        "classes and for commands, `accuracy` for more classes, and `r` for "
-        "trajectories.",
+        description="The metric in the `score` column. The default is `roc_auc` for two classes "
+        "and for self-paced commands, `accuracy` for more classes, and `r` for trajectories.",
     )
     participants: Text | None = Field(
         default=None, description="A table of questionnaire scores, to correlate with accuracy."
     )
     physiology: bool = Field(
         default=False,
-        description="Also write what `rolandic analyze` would, into `out/physiology`.",
+        description="Also write the report of `rolandic analyze`, into `out/physiology`.",
     )
     explain: bool = Field(
         default=False,
-        description="Measure what each model relies on, by channel, band and time, for the report "
-        "and `importance.csv`. It changes no fit.",
+        description="Measure what each model relies on, by channel, band and time. The result goes "
+        "into the report and `importance.csv`. It does not change any fit.",
     )
     reference: Text | None = Field(
         default=None,
-        description="The model that is tested against each other one. The p-values are then "
-        "corrected for those tests only.",
+        description="Test this model against each other model, instead of testing all pairs. The "
+        "p-values are then corrected for those tests only.",
     )
     names: dict[Text, Text] = Field(
         default_factory=dict,
-        description="What the report calls a model or a dataset, such as `{csp_lda: CSP + LDA}`.",
+        description="Display names for models and datasets in the report, such as `{csp_lda: CSP + "
+        "LDA}`.",
     )
     save_folds: bool = Field(
         default=False, description="Keep each fold's model, under `out/folds`."
     )
     dry_run: bool = Field(
-        default=False, description="List the units and say which are done, then stop."
+        default=False, description="List the units, show which are finished, and stop."
     )
 
 
 class TrainOptions(RunOptions):
     overwrite: bool = Field(
         default=False,
-        description="Replace the model in `out`. The former one stays whole until the new one is, "
-        "and other files stay.",
+        description="Replace the model in `out`. The old model stays intact until the new one is "
+        "complete, and other files in the folder are kept.",
     )
     ckpt_path: Text | None = Field(
         default=None,
-        description="A checkpoint of `callbacks=model_checkpoint` from which the fit on all trials "
-        "goes on, or `last` for the latest in `out`. Without it, an interrupted `train` goes on "
-        "from its last saved epoch.",
+        description="A Lightning checkpoint, written by `callbacks=model_checkpoint`, from which "
+        "to resume the final fit on all trials. `last` takes the latest one in `out`. Without this "
+        "option, an interrupted `train` resumes from its last saved epoch.",
     )
 
 
@@ -164,18 +166,18 @@ class Experiment:
     trainer: TrainerOptions
     logger: LoggerOptions
     init: "Init | None"  # the base, whose model is the first of `models`
-    asked: frozenset[str]  # the keys by which the user asks for something
+    asked: frozenset[str]  # the keys that the user has set to something other than a default
 
     def loader(self, task: Task) -> TrialLoader:
         seed, accept = self.protocol.split_seed(self.options.seed), self.options.accept
         return TrialLoader(self.source, task, self.preprocess, seed, accept=accept)
 
     def met(self, loader: TrialLoader) -> TrialLoader:
-        """Return the loader once several datasets have met, which reads their recordings."""
+        """Return the loader with several datasets' shared channels and rate. This reads them."""
         return met(loader, band_is_chosen=bool(self.config.origins.within("preprocess.band")))
 
     def checked(self) -> Self:
-        """Refuse a wrong option of any model's family, which may take torch's import."""
+        """Refuse a wrong option of any model's family. This may import torch."""
         for model in self.models.values():
             checked(model)
         return self
@@ -195,7 +197,7 @@ class Experiment:
         return {**self.config, **spelled}
 
     def keys_read(self) -> set[str]:
-        """Return the user's keys that are read whichever models and folds the plan holds."""
+        """Return the user's keys that are read by any plan, whatever its models and folds."""
         origins = self.config.origins
         keys = origins.within(
             *_ALWAYS_READ, *self.protocol.groups, *type(self.options).model_fields
@@ -264,7 +266,7 @@ class Benchmark(Experiment):
 
 @dataclass(frozen=True)
 class TrainingRun(Experiment):
-    """It has one task and one model."""
+    """The parsed options of `train`, with one task and one model."""
 
     options: TrainOptions
 
@@ -288,7 +290,7 @@ class TrainingRun(Experiment):
 def review_options(
     experiments: Sequence[Experiment], read: Collection[str], swept: Collection[str] = ()
 ) -> None:
-    """Tell the user of each option that is not among those `read`, or refuse it if it is swept."""
+    """Warn about each option that is not among those `read`, or refuse it if it is swept."""
     for note in unread_options(experiments, read, swept):
         log.warning(note)
 
@@ -296,7 +298,7 @@ def review_options(
 def unread_options(
     experiments: Sequence[Experiment], read: Collection[str], swept: Collection[str]
 ) -> list[str]:
-    """Return a note on each. A swept or selected one is refused, since its fits would repeat."""
+    """Return a note on each unread option. Refuse one that is swept or selected."""
     asked = set().union(*(one.asked - one.keys_read() for one in experiments))
     models = listing(dict.fromkeys(name for one in experiments for name in one.models))
     protocols = listing(dict.fromkeys(one.protocol.name for one in experiments))
@@ -307,10 +309,11 @@ def unread_options(
     }
     for one in experiments:
         selected = (model.keys_selected(f"model.{name}") for name, model in one.models.items())
-        for key in sorted(notes.keys() & set().union(*selected)):
-            raise UserError(notes[key], "Leave it out of `select`.")
-    for key in notes.keys() & set(swept):
-        raise UserError(notes[key], "Leave it out of the sweep. `--cfg job` shows what is in use.")
+        if keys := notes.keys() & set().union(*selected):
+            raise UserError(notes[min(keys)], "Leave it out of `select`.")
+    if keys := notes.keys() & set(swept):
+        remedy = "Leave it out of the sweep. `--cfg job` shows what is in use."
+        raise UserError(notes[min(keys)], remedy)
     return list(notes.values())
 
 
@@ -338,7 +341,7 @@ def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[st
     protocol = Protocol.chosen(_section(config, "protocol", "protocol=within_session"))
     tasks = tasks_from(config, protocol)
     models = models_from(config, config.origins, tasks)
-    # An experiment may have options for models that are left out, so each model tells its own.
+    # An experiment may have options for unchosen models, so each chosen model lists its own keys.
     written = {k: v for k, v in config.origins.written.items() if not k.startswith("model.")}
     given = {**written, **config.origins.typed}
     asked = {key for key, value in given.items() if _asks(key, value, command)}
@@ -350,9 +353,8 @@ def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[st
         init = Init.read(Path(options.init), models, run_recipe(config, config.origins))
         for task in tasks:
             init.base.require_goal(task.goal)
-        compares = "model" in config.origins.typed or list(models) != default_choices(
-            command, "model"
-        )
+        defaults = default_choices(command, "model")
+        compares = "model" in config.origins.typed or list(models) != defaults
         others = _without(models, [init.replaces]) if compares and command == "benchmark" else {}
         models = {init.base.config.name: init.base.config} | others
     for model, goal in product(models.values(), {task.goal for task in tasks}):
@@ -376,18 +378,18 @@ def _shared_fields(config: Config, options: RunOptions, command: str) -> dict[st
 
 
 def _preprocess_from(config: Config, source: Source, init: "Init | None") -> Preprocess:
-    """Labs differ in their reference, so several datasets take the average unless one is chosen.
+    """Return the preprocessing options, with defaults from the datasets and any base model.
 
-    A base has settled that already, also for the single dataset that it is carried to. One person's
-    model also keeps its filters and cleaning, unless the user chooses others.
+    Labs use different references, so several datasets get the average reference unless one is
+    chosen. A base model keeps its own reference, even on a single dataset. One person's model also
+    keeps its filters and cleaning, unless the user chooses others.
     """
     given, chosen = dict(config["preprocess"]), config.origins.within("preprocess")
     if init and init.base.experience.is_of_one_person and "preprocess" not in chosen:
         saved = init.manifest.training.preprocess
         given |= {k: saved[k] for k in _FILTERS if k in saved and f"preprocess.{k}" not in chosen}
-        if isinstance(ica := saved.get("ica"), dict) and not config.origins.within(
-            "preprocess.ica"
-        ):
+        ica = saved.get("ica")
+        if isinstance(ica, dict) and not config.origins.within("preprocess.ica"):
             given["ica"] = ica | {"exclude": None}  # today's components have other numbers
     options = Preprocess.parse(given, "preprocess")
     if "reference" in given or options.as_moabb:
@@ -401,7 +403,7 @@ def _preprocess_from(config: Config, source: Source, init: "Init | None") -> Pre
 
 
 def _asks(key: str, value: Any, command: str) -> bool:
-    """Whether a typed option asks for something. A default, such as `adapt=false`, does not."""
+    """Return whether a typed option differs from its default, unlike `adapt=false`."""
     group, _, name = key.partition(".")
     if not name:
         return bool(value) and as_names(value) != default_choices(command, group)

@@ -41,7 +41,7 @@ _Loader.add_constructor(
 
 
 def config_folders() -> list[Path]:
-    """Return our folder, then those of installed packages. Of two like names, the first counts."""
+    """Return our config folder, then those of installed packages. The first takes precedence."""
     folders = (package_folder(package) for _, package in installed("rolandic.configs"))
     return [CONFIGS, *filter(None, folders)]
 
@@ -105,11 +105,11 @@ def read_config_file(path: Path) -> Any:
         raise too_deep(str(path)) from None
     except (yaml.YAMLError, ValueError) as error:
         raise UserError(f"{path} is not valid YAML: {error}", "Correct that file.") from None
-    require_modest(content, str(path))
+    check_config_size(content, str(path))
     return content
 
 
-def require_modest(content: Any, where: str) -> None:
+def check_config_size(content: Any, where: str) -> None:
     """Refuse a config that is too deep or too large, which YAML's aliases make in a few lines."""
     waiting, count = [(content, 0)], 0
     while waiting:
@@ -118,7 +118,7 @@ def require_modest(content: Any, where: str) -> None:
             raise too_deep(where)
         if isinstance(value, Mapping | list | tuple | range):
             if (count := count + len(value)) > _MOST_VALUES:
-                raise UserError(f"{where} holds over {_MOST_VALUES:,} values.", "Shorten it.")
+                raise UserError(f"{where} contains over {_MOST_VALUES:,} values.", "Shorten it.")
             items = value.values() if isinstance(value, Mapping) else value
             waiting += [(item, depth + 1) for item in items]
 

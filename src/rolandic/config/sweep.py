@@ -21,9 +21,9 @@ Point = Mapping[str, Any]  # the value of each swept option
 
 @dataclass(frozen=True)
 class FormerPoint:
-    """A point of the run that is repeated, on top of which a command's own options go."""
+    """A point of the run that is repeated, whose options the command's own override."""
 
-    config: Config | None = None  # without one, they go on top of the defaults
+    config: Config | None = None  # without one, the command's options override the defaults
     swept: Point = field(default_factory=dict)
     unnamed: frozenset[str] = frozenset()
     model_names: Mapping[str, str] = field(default_factory=dict)
@@ -33,11 +33,11 @@ class FormerPoint:
 def points_of(
     composer: Composer, fixed: Mapping[str, Any], grid: Sequence[Point], start: Config | None = None
 ) -> list[Point]:
-    """Return each point of the grid with each listed setting. The command's own options win."""
+    """Combine each grid point with each listed setting. The command line takes precedence."""
     listed = _listed(composer.config({**fixed, **grid[0]}, start).get("sweep"))
     free = [{k: v for k, v in one.items() if k not in {**fixed, **grid[0]}} for one in listed]
     settings = list({literal(one): one for one in free}.values())
-    require_modest_sweep(len(grid) * len(settings), [*grid[0], *settings[0]])
+    check_sweep_size(len(grid) * len(settings), [*grid[0], *settings[0]])
     return [{**point, **setting} for point in grid for setting in settings]
 
 
@@ -72,7 +72,7 @@ def benchmarks_at(
     A listed setting is named by how it differs from the first.
     """
     former = _still_swept(former, [*fixed, *points[0]])
-    require_modest_sweep(len(former) * len(points), [*former[0].swept, *points[0]])
+    check_sweep_size(len(former) * len(points), [*former[0].swept, *points[0]])
     first = _listed(composer.config({**fixed, **points[0]}, former[0].config).get("sweep"))[0]
     pairs = list(product(former, points))
     swept = [{**start.swept, **point} for start, point in pairs]
@@ -85,7 +85,7 @@ def benchmarks_at(
         benchmark = Benchmark.parse(config, values)
         unnamed = start.unnamed | same
         benchmarks.append(replace(benchmark, unnamed=unnamed, model_names=start.model_names))
-    return _told_apart(benchmarks, [point for _, point in pairs])
+    return _with_distinct_names(benchmarks, [point for _, point in pairs])
 
 
 def _still_swept(former: Sequence[FormerPoint], typed: Sequence[str]) -> list[FormerPoint]:
@@ -100,7 +100,7 @@ def _still_swept(former: Sequence[FormerPoint], typed: Sequence[str]) -> list[Fo
     return list(points.values())
 
 
-def require_modest_sweep(size: int, keys: Sequence[str]) -> None:
+def check_sweep_size(size: int, keys: Sequence[str]) -> None:
     if size > MOST_VALUES:
         raise UserError(
             f"sweeping {listing(keys)} gives {size:,} settings; the limit is {MOST_VALUES:,}.",
@@ -118,10 +118,10 @@ def _listed(settings: Any) -> list[Point]:
             "Write it as in 'sweep=[{recipe.lr:0.001,seed:0},{recipe.lr:0.01}]'.",
         )
     first, *others = (dict(flattened(one)) for one in settings)
-    for key in (key for one in others for key in one if key not in first):
+    if new := [key for one in others for key in one if key not in first]:
         raise UserError(
-            f"a setting in `sweep` changes {key}, which the first one does not give.",
-            f"Add {key} to the first setting, which the others start from.",
+            f"a setting in `sweep` changes {new[0]}, which the first one does not give.",
+            f"Add {new[0]} to the first setting, which the others start from.",
         )
     return [first, *(first | one for one in others)]
 
@@ -131,7 +131,9 @@ def _chosen_models(config: Mapping[str, Any]) -> set[str]:
     return {name for name, own in models.items() if describes_a_model(own)}
 
 
-def _told_apart(benchmarks: Sequence[Benchmark], typed: Sequence[Point]) -> list[Benchmark]:
+def _with_distinct_names(
+    benchmarks: Sequence[Benchmark], typed: Sequence[Point]
+) -> list[Benchmark]:
     """Return a sweep's points, renamed where two choices of `model` or `dataset` share a name."""
     points = list(benchmarks)
     places = [(at, key) for at, one in enumerate(points) for key in one.source.datasets]

@@ -1,4 +1,4 @@
-"""The page of one or more benchmark runs."""
+"""Assemble the report page of one or more benchmark runs."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -57,7 +57,8 @@ def write_report(runs: Sequence[Run], path: Path, export: ExportFolder | None = 
     if swept := bool(options):
         runs = [_best_first(runs[0], cohorts)]
     opening, details = _details(runs)
-    # A sweep's own section has its scores, and the others repeat themselves for every setting.
+    # A sweep's own section shows its scores. The other sections would repeat for every setting, so
+    # they start folded.
     brief = swept or (len(runs) == 1 and not runs[0].table("search").empty)
     warnings = setup.data_warnings(runs, cohorts)
     summary = _score_parts(runs, cohorts, [*_how_far(runs), *warnings])
@@ -179,7 +180,7 @@ def _details(runs: Sequence[Run]) -> tuple[list[Section], list[Section]]:
             else:
                 (opening if section.opens_page else details).append(section)
     if rest := [run.name for run in runs[_MOST_DETAILED:]]:
-        text = f"The details of {listing(rest)} are in the report.html of each."
+        text = f"For the details of {listing(rest)}, open report.html in each run's own folder."
         details.append(Section("Other runs", [Paragraph(text)]))
     return opening, details
 

@@ -1,4 +1,4 @@
-"""Means and differences with their intervals, as figures and as tables."""
+"""Draw and tabulate means and differences with their intervals."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -17,7 +17,8 @@ from rolandic.results.statistics.differences import Bounds, IntervalEstimate, me
 _MOST_ROWS = 24
 _MOST_DOTS = 200  # in a row; more would show nothing new
 
-Family = tuple[Mapping[str, str], Sequence[Comparison]]  # where it was made, and its comparisons
+# the columns that name the dataset or model, and the comparisons
+Family = tuple[Mapping[str, str], Sequence[Comparison]]
 
 
 def interval_figure(
@@ -83,7 +84,9 @@ def comparison_tables(families: Iterable[Family], caption: str) -> list[Table]:
     tests = pd.DataFrame([_every_test(one) for _, one in found])
     return [
         Table(
-            names.join(summary), f"{caption}. Both p and the interval are corrected", name="tests"
+            names.join(summary),
+            f"{caption}. The p-values and intervals are corrected for multiple comparisons",
+            name="tests",
         ),
         Table(
             names.join(tests),

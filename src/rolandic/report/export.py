@@ -1,4 +1,4 @@
-"""A page's tables and figures, as files that a journal takes."""
+"""Export a page's tables and figures as files for a paper."""
 
 import hashlib
 import json
@@ -21,7 +21,7 @@ from rolandic.report.page import Chart, Folded, Heading, Part, Section, Table, f
 from rolandic.report.printing import for_print, missing_letters, vector_files
 
 _CONTENTS = "contents.txt"
-_RECORD = ".rolandic-export.json"  # the hashes by which an export knows its own files again
+_RECORD = ".rolandic-export.json"  # lists the hashes of the files that an export wrote
 _SUFFIXES = {Table: (".tex", ".md", ".csv"), Chart: (".pdf", ".svg")}
 _FILLERS = ("a", "an", "and", "the", "s")
 _LINKS = ("against", "at", "by", "for", "in", "is", "of", "on", "over", "that", "to", "with")
@@ -32,9 +32,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class ExportFolder:
+    """The folder of `report --export`, which protects the user's own and edited files."""
+
     path: Path
     overwrite: bool = False  # also replace the files that no export wrote, or that were edited
-    page: Path | None = None  # which the same command writes
+    page: Path | None = None  # the HTML page that the same command writes
 
     def require_free(self, names: Collection[str] = (_CONTENTS,)) -> None:
         """Refuse to write these files where one would replace anything but an earlier export."""
@@ -52,8 +54,8 @@ class ExportFolder:
         taken = [name for name in names if self._is_foreign(name, record)]
         if taken and not self.overwrite:
             raise UserError(
-                f"{self.path} holds {listing(taken)}, which you have edited or no export wrote.",
-                "Choose another folder, move what is in the way, or add --overwrite.",
+                f"{self.path} contains {listing(taken)}, which you have edited or no export wrote.",
+                "Choose another folder, move those files away, or add --overwrite.",
             )
 
     def write(self, files: Mapping[str, bytes]) -> None:
@@ -70,7 +72,8 @@ class ExportFolder:
             (self.path / name).unlink()
         if edited:
             log.warning(
-                "%s in %s: left from an earlier export, and kept since you have edited it.",
+                "kept %s in %s, because you have edited it. It comes from an earlier export and is "
+                "not updated.",
                 listing(edited),
                 self.path,
             )
@@ -99,10 +102,10 @@ def write_export(
     remark: str,
     plain: Callable[[str], str],
 ) -> None:
-    """Write every table and figure, and a list of them that opens with `lead`.
+    """Write every table and figure, and a list of them that starts with `lead`.
 
-    `remark` goes onto each, since they leave the page and its warnings. `plain` takes the display
-    names out of a text, so that they change no file's name.
+    `remark` is added to each one, because exported files lose the page's warnings. `plain` removes
+    display names from a text, so that file names do not depend on them.
     """
     parts = _by_name(sections, plain)
     names = [name + suffix for name, part in parts.items() for suffix in _SUFFIXES[type(part)]]

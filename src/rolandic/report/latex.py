@@ -109,7 +109,7 @@ def latex_text(table: Table, label: str = "") -> str:
 
 
 def escaped(text: str) -> str:
-    """Return text in ASCII that pdflatex sets as it is. A letter that it lacks becomes its code."""
+    """Escape text as ASCII for pdflatex. A letter that LaTeX lacks is shown as its code point."""
     text = _MINUS.sub("\u2212", unicodedata.normalize("NFC", text))
     text = _OPENING_QUOTE.sub("\u2018", text)
     return "{}".join("".join(map(_character, part)) for part in _LIGATURE.split(text))

@@ -1,4 +1,4 @@
-"""The names that a user gives to models and datasets. They change the report, and no result."""
+"""Apply the user's display names for models and datasets. They affect only the report."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -19,7 +19,7 @@ DisplayNames = Mapping[str, str]  # by the plain name of a model or a dataset
 def require_valid_names(
     names: DisplayNames, models: Collection[str], datasets: Collection[str]
 ) -> None:
-    """Refuse a name for something that is not there, or one that would hide a difference."""
+    """Refuse a name for an unknown model or dataset, or a name that would be ambiguous."""
     for plain, text in names.items():
         if plain not in (*models, *datasets):
             raise unknown("model or dataset to name", plain, [*models, *datasets])
@@ -27,7 +27,7 @@ def require_valid_names(
             raise UserError(f"the name for {plain} is {text!r}.", "Give it one line of text.")
         if (variant := Variant.of_pipeline(text)) is not PLAIN:
             raise UserError(
-                f"the name '{text}' would pass {plain} off as the variant :{variant.name}.",
+                f"the name '{text}' would make {plain} look like the variant :{variant.name}.",
                 "Choose another name.",
             )
     for group in (models, datasets):
@@ -40,7 +40,7 @@ def with_options(runs: Sequence[Run], names: DisplayNames, reference: str | None
     datasets = dict.fromkeys(name for run in runs for name in _datasets(run))
     names = _by_plain_name(names, _typed_datasets(runs), [*models, *datasets])
     require_valid_names(names, models, datasets)
-    # The reference goes by its plain name, which holds whatever the model is called next.
+    # The reference is stored under its plain name, which stays valid when display names change.
     known = [*map(_stored_names, runs), names]
     references = (run.config.get("reference") if reference is None else reference for run in runs)
     runs = [
@@ -65,7 +65,7 @@ def plain_label(label: str, names: Iterable[DisplayNames]) -> str:
 
 
 def names_of(runs: Sequence[Run]) -> list[dict[str, str]]:
-    """Return each run's display names. A run takes from the others those that it lacks."""
+    """Return each run's display names. Names that a run lacks are taken from the other runs."""
     shared = {plain: text for run in runs[::-1] for plain, text in _stored_names(run).items()}
     found = []
     for run in runs:
@@ -142,14 +142,14 @@ def _by_plain_name(
 
 
 def _renamed(label: str, names: DisplayNames) -> str:
-    """Rename the start of a label, which may go on with a variant, settings, a task or a run."""
+    """Rename the start of a label. A variant, settings, a task or a run may follow it."""
     starts = [name for name in names if f"{label}:".startswith((f"{name}:", f"{name} ["))]
     start = max(starts, key=len, default="")
     return names.get(start, "") + label.removeprefix(start)
 
 
 def _require_distinct(pairs: Sequence[tuple[str, str]]) -> None:
-    """Refuse a display name that another has too, as its display name or as its plain one."""
+    """Refuse a display name that is already another entry's display name or plain name."""
     owners = {plain: plain for plain, _ in pairs}
     for plain, text in pairs:
         if (other := owners.setdefault(" ".join(text.split()), plain)) != plain:

@@ -57,7 +57,7 @@ class Link:
 class Chart:
     figure: Figure
     caption: str
-    name: str = ""  # of its exported files, where the caption's first words would not serve
+    name: str = ""  # for its exported files; by default the first words of the caption
 
 
 @dataclass(frozen=True)
@@ -76,16 +76,17 @@ class Section:
     title: str
     parts: Sequence[Part]
     folded: bool = False
-    opens_page: bool = False  # it stands before the scores, on the page of a single run
-    name: str = ""  # with which its exported files start, in place of the title
+    opens_page: bool = False  # shown before the scores, on the page of a single run
+    name: str = ""  # the prefix of its exported files; by default the title
 
 
 def write_page(
     path: Path, title: str, sections: Sequence[Section], lead: str = "", notices: Sequence[str] = ()
 ) -> None:
-    """Write the page. Each line of `lead` is a paragraph, and a caveat after an empty line.
+    """Write the page.
 
-    `notices` follow the lead, and hold what a reader must not miss.
+    Each line of `lead` becomes a paragraph, and the lines after an empty line are shown as caveats.
+    `notices` are warnings that follow the lead.
     """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("rolandic.report"),
@@ -108,7 +109,7 @@ def write_page(
 
 
 def failure_note(what: str, error: Exception) -> Paragraph:
-    """Log that a part of a page failed, and say so in its place. The rest is still worth having."""
+    """Log that a part of the page failed, and return a warning to show in its place."""
     text = f"{what} could not be made ({type(error).__name__}: {error})."
     log.warning(text)
     log.debug("", exc_info=error)
@@ -167,7 +168,7 @@ def _table_view(table: Table) -> dict[str, Any]:
 
 
 def _least_width(name: str, texts: Sequence[str], numeric: bool) -> float:
-    """Return the ems below which a column is not squeezed. Longer text wraps, and no number."""
+    """Return a column's minimum width in ems. Long text may wrap, but numbers may not."""
     longest = max(map(len, texts), default=0)
     word = max((len(word) for text in texts for word in text.split()), default=0)
     line = min(longest, max(word, _SHORTEST_LINE), _MOST_UNBROKEN)

@@ -1,4 +1,4 @@
-"""A page's figure, laid out again for a journal's column."""
+"""Lay out a page's figure again for the width of a journal's column."""
 
 import copy
 import io
@@ -33,9 +33,9 @@ _DPI, _MOST_CELLS = 400, 5000
 
 
 def for_print(figure: Figure, remark: str = "") -> Figure:
-    """Return a copy that is a column wide, or two if it cannot be read at one.
+    """Return a copy that is one column wide, or two if it would not be legible at one.
 
-    `remark` stands in its corner.
+    `remark` is printed in the corner.
     """
     assert isinstance(figure, PageFigure)
     # A figure that takes a whole page's width needs it, unless its panels can stand elsewhere.
@@ -84,7 +84,7 @@ def _laid_out(original: PageFigure, width: float, remark: str) -> PageFigure:
 
 
 def _plot_height(figure: PageFigure, width: float) -> float:
-    """Maps keep their shape, so a figure of maps is as much lower as it is narrower."""
+    """Return the plot's height. Maps keep their shape, so their height shrinks with the width."""
     has_maps = any(axes.get_aspect() != "auto" for axes in figure.axes)
     scale = min(1.0, 0.1 + width / figure.get_figwidth()) if has_maps else _SCALE
     return scale * figure.plot_height
@@ -218,7 +218,7 @@ def _fit_labels(figure: PageFigure, axes: Axes) -> None:
 
 
 def _is_legible(figure: PageFigure, original: PageFigure) -> bool:
-    """Whether the plots keep a useful size, and all text stands free within the figure."""
+    """Return whether the plots keep a useful size, and no text overlaps or leaves the figure."""
     for axes, former in zip(figure.axes, original.axes, strict=True):
         had = former.get_position().width * original.get_figwidth()
         is_plot = axes.get_subplotspec() is not None  # and no colour bar
@@ -232,7 +232,7 @@ def _is_legible(figure: PageFigure, original: PageFigure) -> bool:
 
 
 def _labels(figure: Figure) -> Iterator[Text]:
-    """Yield the text that is drawn, less slanted names, whose boxes overlap harmlessly."""
+    """Yield the visible text, except slanted labels, whose boxes overlap harmlessly."""
     texts = [text for legend in figure.legends for text in legend.get_texts()]
     for axes in (one for one in figure.axes if one.get_visible()):
         texts += [axes.title, *axes.texts]

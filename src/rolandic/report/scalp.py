@@ -34,11 +34,13 @@ def position_notes(channels: Sequence[str]) -> list[Paragraph]:
     unplaced = listing(name for index, name in enumerate(channels) if index not in placed)
     if not can_map(channels):
         text = (
-            f"No scalp maps: they need {_FEWEST_CHANNELS} channels with 10-05 names such as C3, "
-            f"and the data has {len(placed)}."
+            f"There are no scalp maps, because they need {_FEWEST_CHANNELS} channels with 10-05 "
+            f"names such as C3, and the data has {len(placed)}."
         )
         return [Paragraph(f"{text} Without a position: {unplaced}." if unplaced else text, True)]
-    return [Paragraph(f"Not on the maps, for want of a position: {unplaced}.")] if unplaced else []
+    if not unplaced:
+        return []
+    return [Paragraph(f"These channels have no position and are not on the maps: {unplaced}.")]
 
 
 @cache
@@ -57,9 +59,9 @@ def draw_scalp(
 ) -> AxesImage | None:
     """Map `values` (channels,) from -limit to limit, nose up, with a dot on `marked` (channels,).
 
-    Channels without a position or a finite value are left out. Returns the image, for a colour
-    bar, or None where too few remain. Values that are no field are not `smooth`: they are joined
-    by straight lines, and only near the channels, so that the map has no peak of its own.
+    Channels without a position or a finite value are left out. Returns the image, for a colour bar,
+    or None if too few channels remain. Without `smooth`, the values are interpolated linearly and
+    only near the channels, so that the interpolation adds no peaks.
     """
     values = np.asarray(values, dtype=float)
     placed = {name: row for name, row in _placed(channels).items() if np.isfinite(values[row])}

@@ -88,12 +88,12 @@ def colour(index: int) -> str:
 
 
 def points(index: int) -> dict[str, Any]:
-    """Keywords of `Axes.plot` for the markers of a series, told apart by shape as well."""
+    """Return the keywords of `Axes.plot` that give a series its own colour and marker."""
     return {"color": colour(index), "marker": _MARKERS[index % len(_MARKERS)], "linestyle": ""}
 
 
 def line(index: int) -> dict[str, Any]:
-    """Keywords of `Axes.plot` for the line of a series, told apart by dashes as well."""
+    """Return the keywords of `Axes.plot` that give a series its own colour and dashes."""
     return {"color": colour(index), "linestyle": _DASHES[index % len(_DASHES)]}
 
 

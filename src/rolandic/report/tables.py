@@ -22,9 +22,10 @@ class Table:
     frame: pd.DataFrame  # its index is not shown
     caption: str
     folded: bool = False  # closed until the reader opens it
-    name: str = ""  # of its exported files, where the caption's first words would not serve
+    name: str = ""  # for its exported files; by default the first words of the caption
     bold: Collection[tuple[int, int]] = ()  # the rows and columns of cells
-    numbers: pd.DataFrame | None = None  # for the CSV file, where `frame` has put them into text
+    # the raw numbers for the CSV file, if `frame` shows them as text
+    numbers: pd.DataFrame | None = None
 
     @property
     def header(self) -> list[str]:
@@ -53,7 +54,7 @@ class Table:
         return "\n".join([f"Table: {_markdown(self.caption)}", "", *lines, ""])
 
     def blocks(self, widths: Sequence[float], room: float) -> list[list[int]]:
-        """Split the columns into blocks that fit the room. Each repeats those that name a row."""
+        """Split the columns into blocks that fit `room`. Each block repeats the key columns."""
         n_keys = self._count_key_columns()
         while n_keys > 1:
             rest = [sum(widths[at] for at in group) for group in self._groups(n_keys)]
@@ -79,7 +80,7 @@ class Table:
         return groups
 
     def _count_key_columns(self) -> int:
-        """Count the first columns that it takes to tell the rows apart."""
+        """Count the first columns that are needed to identify a row."""
         total = self.frame.shape[1]
         for count in range(1, total):
             keys = self.frame.iloc[:, :count].set_axis(range(count), axis="columns")

@@ -1,4 +1,4 @@
-"""A run's entries, and the tables and the record of its environment that are made from them."""
+"""Define a run's entries, and build its tables and its record of the environment from them."""
 
 import platform
 import re
@@ -30,7 +30,7 @@ _LIBRARIES = (
 
 
 class StoredEntry(NamedTuple):
-    """All of an entry that its rows are made from, as plain data."""
+    """The plain data of an entry that is needed to build its table rows."""
 
     identity: Mapping[str, Any]
     traits: Mapping[str, Any]
@@ -58,7 +58,7 @@ class Entry:
 
     @property
     def pipeline(self) -> tuple[str, str]:
-        """What the entry shares with those of the other subjects and seeds."""
+        """The dataset and pipeline, which the entries of all subjects and seeds share."""
         return self.identity["dataset"], self.identity["pipeline"]
 
     @property

@@ -1,4 +1,4 @@
-"""How long each network trained, and whether a limit ended it."""
+"""Find how many epochs each network trained for, and whether it hit an epoch limit."""
 
 from contextlib import suppress
 

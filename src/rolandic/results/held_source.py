@@ -1,6 +1,6 @@
-"""The user's source files in a run folder: how they are kept, and checked before they run again.
+"""Keep a copy of the user's source files in a run folder, and check it before it runs again.
 
-They lie under `source/DIGEST`, so that a new command never replaces those of a finished run.
+The copy is under `source/DIGEST`, so that a new command never replaces that of a finished run.
 """
 
 import hashlib
@@ -24,6 +24,8 @@ _FOLDER = re.compile(r"source/[0-9a-f]{8}")
 
 @dataclass(frozen=True)
 class HeldSource:
+    """The user's source files, as a run folder stores them."""
+
     files: Mapping[str, bytes]  # by their paths within `folder`
     code: Mapping[str, Any]  # the names of the files behind each file or module of a `_target_`
     originals: Mapping[str, str]  # where each was read, from the working directory if within it
@@ -32,7 +34,10 @@ class HeldSource:
     def gather(
         cls, code: Mapping[str, Code], configs: Mapping[Path, bytes], former: Mapping[Path, str]
     ) -> Self:
-        """Lay the files out as they lay. Those from the `former` run's source keep their names."""
+        """Collect the files in their relative layout.
+
+        Files of the `former` run keep their names.
+        """
         contents = dict(configs)
         for one in code.values():
             contents |= one.contents
@@ -66,9 +71,9 @@ class HeldSource:
                 changed.append(f"{file} {'was edited' if file.is_file() else 'is missing'}")
         if changed:
             raise UserError(
-                f"{run} no longer holds the source that gave its results: {listing(changed)}.",
-                "Restore that from a copy of the run. To score changed code beside the run's, "
-                "keep it outside the folder and --add its model file.",
+                f"{run} no longer contains the source that gave its results: {listing(changed)}.",
+                "Restore the files from a copy of the run. To compare changed code with the run's "
+                "code, keep it outside the folder and --add its model file.",
             )
         return cls(files, record["code"], record.get("originals", {}))
 
@@ -93,8 +98,9 @@ class HeldSource:
     ) -> tuple[dict[str, Path], dict[Path, str]]:
         """Make the running command import these files.
 
-        Code whose originals are unchanged runs in their place, where it finds the files beside it.
-        Returns where each file that a config names lies now, and each path's name in the folder.
+        If the originals are unchanged, they are used instead, so that the code finds any files
+        beside it. Returns the present path of each file that a config names, and each path's name
+        in the run folder.
         """
         place, moved, snapshot = run.resolve() / self.folder, {}, frozen_code.current()
         in_use = {place / name: name for name in self.files}
@@ -116,7 +122,7 @@ class HeldSource:
         return moved, in_use
 
     def _unchanged(self, names: Sequence[str], started_in: Sequence[Path]) -> dict[str, Path]:
-        """Return the originals of these files, if all still have the content that is held."""
+        """Return the originals of these files, if all of them still equal the stored copies."""
         for start in started_in:
             with suppress(KeyError, OSError):
                 paths = {name: start / self.originals[name] for name in names}
@@ -130,7 +136,7 @@ class HeldSource:
 
 
 def intact_files(run: Path, record: Mapping[str, Any]) -> list[Path]:
-    """Return the held files that are as the run wrote them, and thus ours to copy or remove."""
+    """Return the stored files that are unchanged, and can therefore be copied or removed."""
     with suppress(UserError, KeyError, TypeError, AttributeError):
         files = _held_files(run, record)
         return [file.relative_to(run) for _, file, content in files if content is not None]
@@ -146,7 +152,7 @@ def _held_files(run: Path, record: Mapping[str, Any]) -> Iterator[tuple[str, Pat
         if not (_FOLDER.fullmatch(record["folder"]) and is_plain) or Path(name).anchor:
             raise UserError(
                 f"{run} lists the source file {name}, which leads out of its folder.",
-                "Use a copy of the run that has its files themselves, and no links to them.",
+                "Use a copy of the run that contains the files themselves, not links to them.",
             )
         content = file.read_bytes() if file.is_file() else None
         yield name, file, content if content is not None and _digest(content) == expected else None

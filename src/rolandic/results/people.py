@@ -1,4 +1,4 @@
-"""Which subjects of different datasets are one person, so that no test counts them twice."""
+"""Find the subjects of different datasets who are one person, so that tests count them once."""
 
 import json
 from collections import defaultdict
@@ -13,9 +13,9 @@ from rolandic.results.run_folder import UnitStore
 
 
 def with_people(results: pd.DataFrame, entries: Sequence[Entry], store: UnitStore) -> pd.DataFrame:
-    """Add the column `person`, for the subjects who are known beyond their dataset's name.
+    """Add the column `person` for the subjects who can be identified across datasets.
 
-    Those are the subjects of a public dataset, and those who hold the same recording.
+    These are the subjects of a public dataset, and subjects who have a recording in common.
     """
     public, data_keys = {}, defaultdict(set)
     for entry in entries:
@@ -27,7 +27,7 @@ def with_people(results: pd.DataFrame, entries: Sequence[Entry], store: UnitStor
                 public[name] = f"{dataset}/{home.subject}"
     people = dict(public)
     if len({name.rpartition("/")[0] for name in data_keys}) > 1:
-        # A copy goes by the first subject who holds its recording, so the public ones come first.
+        # A duplicate is named after the first subject with that recording, so public ones go first.
         prints = {name: _fingerprint(data_keys[name], store) for name in {**public, **data_keys}}
         for name, first in same_people(prints).items():
             if name != first:

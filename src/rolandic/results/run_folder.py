@@ -1,4 +1,4 @@
-"""The run folder: its tables, config, environment and finished units are stored only here."""
+"""Read and write the run folder: its tables, config, environment and finished units."""
 
 import gzip
 import json
@@ -65,7 +65,7 @@ class Run:
 
     @property
     def lacks(self) -> str | None:
-        """What a folder of an earlier release does not hold, as the rest of a sentence."""
+        """The end of a sentence on what an earlier release's folder lacks, or None."""
         if self.environment.get("format_version", FORMAT_VERSION) > 1:
             return None
         return (
@@ -75,9 +75,9 @@ class Run:
 
 
 def open_run(folder: Path) -> Run:
-    remedy = "Give the `out` folder of `rolandic benchmark`, once that has begun to fit."
+    remedy = "Give the `out` folder of a `rolandic benchmark` that has started fitting."
     if not (folder / "results.csv").is_file():
-        raise UserError(f"{folder} holds no results.csv.", remedy)
+        raise UserError(f"{folder} contains no results.csv.", remedy)
     try:
         environment = _stored_environment(folder)
         version = int(environment["format_version"])
@@ -88,7 +88,7 @@ def open_run(folder: Path) -> Run:
             )
         config = yaml.safe_load((folder / _CONFIG).read_text("utf-8"))
         if not isinstance(config, dict):
-            raise ValueError("its config.yaml holds no options.")
+            raise ValueError("its config.yaml contains no options.")
         tables = {name: read_csv(_table_file(folder, name)) for name in environment["tables"]}
         _require_every_row(folder, tables, environment)
     except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError) as error:
@@ -135,7 +135,7 @@ def write_run(out: Path, run: Run) -> Path | None:
     own = run.environment.get("repeat", {}).get("source", {}).get("folder", "")
     for file in (out / one for one in source if not one.is_relative_to(own)):
         file.unlink(missing_ok=True)
-        with suppress(OSError):  # which says that the folder holds more
+        with suppress(OSError):  # the folder is not empty
             os.removedirs(file.parent)
     return kept
 
@@ -173,6 +173,8 @@ def report_inputs(folder: Path) -> list[Path]:
 
 @dataclass(frozen=True)
 class UnitStore:
+    """Stores each finished unit's tables in a run folder, under the unit's key."""
+
     out: Path
 
     @property
@@ -181,14 +183,14 @@ class UnitStore:
 
     @property
     def plan(self) -> Path:
-        """The file that stands for a run until it is finished."""
+        """The file that describes a run until the run is finished."""
         return self.folder / "plan.json"
 
     def path(self, key: str) -> Path:
         return self.folder / f"{key}.json.gz"
 
     def progress(self, key: str) -> Path:
-        """Return the folder from which an interrupted unit goes on. Saving the unit removes it."""
+        """Return the folder from which an interrupted unit resumes. Saving the unit removes it."""
         return self.folder / f"{key}.progress"
 
     def is_done(self, key: str) -> bool:
@@ -202,7 +204,7 @@ class UnitStore:
         shutil.rmtree(self.progress(key), ignore_errors=True)
 
     def take_over(self, other: "UnitStore", key: str, data_key: str) -> None:
-        """Copy a finished unit from another run, with its subject's marks and its saved folds."""
+        """Copy a finished unit from another run, with its subject's fingerprint and saved folds."""
         if self.is_done(key) or not (other._holds(other.path(key)) and other.is_done(key)):
             return
         folds = filter(other._holds, other.out.glob(f"folds/*-{key[:8]}/*/*"))
@@ -215,7 +217,7 @@ class UnitStore:
         return self._borrowed.exists()
 
     def marks(self, data_key: str) -> Path:
-        """Return the file with the marks by which a subject is known under another name."""
+        """Return the file with the signal fingerprint that identifies a subject under any name."""
         return self.folder / "subjects" / f"{data_key}.json"
 
     def load(self, key: str) -> dict[str, pd.DataFrame] | None:
@@ -240,7 +242,7 @@ class UnitStore:
 
     @contextmanager
     def claim(self, name: str) -> Iterator[None]:
-        """Wait for any other process at the same work. The lock dies with its holder."""
+        """Lock this piece of work against other processes. The lock ends if its process dies."""
         (self.folder / "locks").mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.folder / "locks" / name)
         # Some cluster file systems have no locks. Work may then be done twice, but safely.
@@ -256,7 +258,7 @@ class UnitStore:
         return self.folder / "borrowed"
 
     def _holds(self, file: Path) -> bool:
-        """Whether the file lies in the run folder itself, and not behind a link out of it."""
+        """Return whether the file is inside the run folder, and is not a link out of it."""
         return file.is_file() and file.resolve().is_relative_to(self.out.resolve())
 
     def _content(self, key: str) -> bytes | None:
@@ -301,7 +303,7 @@ def _stored_environment(out: Path) -> Mapping[str, Any]:
 
 
 def _would_lose_results(out: Path, run: Run) -> bool:
-    """Return whether `run` neither holds all former units nor repeats the former command."""
+    """Return whether `run` lacks some earlier units and is not a repeat of the earlier command."""
     if not _table_file(out, "results").is_file():
         return False
     with suppress(OSError, ValueError, KeyError, TypeError):

@@ -1,4 +1,4 @@
-"""How a run stands while its units finish: who leads, and how long the rest will take."""
+"""Track a run's leaderboards and its remaining time while its units finish."""
 
 import time
 from collections import defaultdict
@@ -11,7 +11,7 @@ import numpy as np
 from rolandic.results.entries import Entry
 from rolandic.results.run_folder import UnitStore
 
-_SECONDS_BESIDE_FITS = 0.2  # that a unit takes to load, predict and save
+_SECONDS_BESIDE_FITS = 0.2  # the time that a unit takes to load, predict and save
 
 _Pipeline = tuple[str, str]  # with its dataset
 _Trials = tuple[str, int]  # a subject and a seed
@@ -27,15 +27,15 @@ class Leaderboard(NamedTuple):
     dataset: str
     metric: str
     simulated: bool
-    subjects: int  # that all places have finished; with none, each mean is over its own
+    subjects: int  # how many all pipelines have finished; if 0, each mean uses its own subjects
     places: list[Standing]  # best first
 
 
 class Standings:
-    """It reads each unit from the store as it ends, so it works under any launcher."""
+    """Reads each unit from the store when it ends, and therefore works under any launcher."""
 
     def __init__(self, entries: Sequence[Entry], store: UnitStore, share: float = 1.0) -> None:
-        """`share` says how much of the run the entries are, where a search has more to come."""
+        """`share` is the entries' fraction of the whole run, which is below 1 during a search."""
         self._store, self._share = store, share
         self._entries: dict[str, list[Entry]] = defaultdict(list)
         for entry in entries:
@@ -91,7 +91,7 @@ class Standings:
         return f"{metric} {score:.3f}"
 
     def _cost_left(self) -> float:
-        """A setting that has not been timed yet counts as the mean of the others."""
+        """Estimate the remaining cost. A setting not yet timed counts as the mean of the others."""
         means = {pipeline: fmean(costs) for pipeline, costs in self._costs.items()}
         usual = fmean(means.values())
         known = sum(means.get(self._entries[key][0].pipeline, usual) for key in self._waiting)

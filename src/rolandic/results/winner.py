@@ -1,4 +1,4 @@
-"""Which setting of a run is trained, and the command that trains it."""
+"""Choose the setting of a run to train, and write the command that trains it."""
 
 import re
 import shlex
@@ -47,7 +47,7 @@ def chosen_setting(run: Run, settings: Sequence[Setting], pick: str | None) -> S
         rows_named = listing(dict.fromkeys(one["pipeline"] for one in settings))
         raise UserError(
             f"{run.name} has no scores yet that all of its settings share, so none is the best.",
-            f"Let its benchmark go on, or --pick one of {rows_named}.",
+            f"Let the benchmark continue, or --pick one of {rows_named}.",
         )
     best = (meta_analysis(cohorts) or cohorts[0]).contenders[0]
     pipeline = next(one.entries.at[best, "pipeline"] for one in cohorts if best in one.contenders)
@@ -67,7 +67,7 @@ def train_commands(run: Run, cohort: Cohort, folder: str) -> dict[str, str]:
         entry = entries.loc[label]
         if (setting := rows.get((entry["dataset"], unmarked(entry["pipeline"])))) is None:
             continue
-        # Of datasets that have met, `--from` would take the best over all.
+        # If several datasets were combined, `--from` would take the best setting over all of them.
         is_picked = label != entries.index[0] or setting.get("dataset_key")
         words = ["--pick", shlex.quote(setting["pipeline"])] if is_picked else []
         chosen = {key: setting["data"][key] for key in data_choices(settings)}
@@ -84,5 +84,5 @@ def train_commands(run: Run, cohort: Cohort, folder: str) -> dict[str, str]:
 
 
 def _plain(name: str) -> str:
-    """The terminal's table adds spaces and a star to a name, and the page adds a mark."""
+    """Return a row's name without the spaces, star or mark that the terminal or the page adds."""
     return re.sub(r"\s|\*$", "", unmarked(name)).casefold()

@@ -1,1 +1,1 @@
-"""Each command's work, from a composed config."""
+"""The work of each command, starting from a composed config."""

@@ -36,18 +36,13 @@ log = logging.getLogger(__name__)
 def analyze(config: Config) -> Path:
     """Write the page and the tables into `config["out"]`, and return the page's path.
 
-    A benchmark's config will do. A subject who cannot be read is listed in failures.csv.
+    A benchmark's config also works. A subject who cannot be read is listed in failures.csv.
     """
     study, recorded = plan_study(config)
-    for key in sorted(
-        config.origins.typed.keys() - config.origins.within(*recorded, "out", "experiment")
-    ):
+    read = config.origins.within(*recorded, "out", "experiment")
+    for key in sorted(config.origins.typed.keys() - read):
         log.warning("%s has no effect: an analysis does not read it.", key)
-    out = (
-        Path(str(config["out"])).expanduser()
-        if config["out"]
-        else _default_folder(study.source.name, recorded)
-    )
+    out = Path(str(config["out"] or _default_folder(study.source.name, recorded))).expanduser()
     require_free_names(out, _FILES, _own_files(out))
     inputs = digest(
         [
@@ -91,7 +86,7 @@ def plan_study(config: Mapping[str, Any]) -> tuple[Study, dict[str, Any]]:
 
 
 def _default_folder(dataset: str, recorded: Mapping[str, Any]) -> Path:
-    """Return DATASET-physiology, with a digest of the options if that holds anything else."""
+    """Return DATASET-physiology, with a digest of the options if another analysis is there."""
     usual = Path("runs", re.sub(r"\W+", "_", dataset) + "-physiology")
     config = usual / "config.yaml"
     if not config.is_file() or config.read_bytes() == _config_text(recorded).encode():
@@ -130,7 +125,7 @@ def _all_classes(config: Mapping[str, Any]) -> ClassTask:
 
 
 def _finished(out: Path, inputs: str) -> str | None:
-    """Return the finding in `out`, if it is of this analysis, whole and without failures."""
+    """Return the finding in `out`, if the same analysis finished there without failures."""
     with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         before = json.loads((out / _ENVIRONMENT).read_text("utf-8"))
         files = before["files"].items()

@@ -1,6 +1,6 @@
-"""A benchmark from its plan to its report.
+"""Run a benchmark, from its plan to its report.
 
-What is done is reused, the rest is checked before any training, and then it runs as jobs.
+Finished units are reused. The others are checked before any training starts, and then run as jobs.
 """
 
 import json
@@ -37,7 +37,7 @@ from rolandic.results.standings import Standings
 from rolandic.results.unfinished import forget_plan, record_plan
 from rolandic.workflows.executor import UnitExecutor
 from rolandic.workflows.from_run import describe_settings
-from rolandic.workflows.keeping import Invocation, Keepsake, keepsake_of
+from rolandic.workflows.keeping import Invocation, RepeatRecord, repeat_record_of
 from rolandic.workflows.participants import participants_table
 from rolandic.workflows.planning import plan
 from rolandic.workflows.tracking import tracking
@@ -47,6 +47,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Outcome:
+    """A finished benchmark run: its folder, its tables and its verdict."""
+
     out: Path
     run: Run
     verdict: str
@@ -64,12 +66,12 @@ def run_benchmarks(
     benchmarks: Sequence[Benchmark],
     executor: UnitExecutor,
     search_table: pd.DataFrame | None = None,
-    kept: Keepsake | None = None,
+    kept: RepeatRecord | None = None,
 ) -> Outcome:
     """Compute what is missing, then write the run folder for all the benchmarks together."""
     first, out = benchmarks[0], executor.store.out
     entries = plan(benchmarks)
-    kept = kept or keepsake_of(benchmarks, out, Invocation())
+    kept = kept or repeat_record_of(benchmarks, out, Invocation())
     extra_tables = {} if search_table is None else {"search": search_table}
     reviews = search_table is None  # a search has reviewed its own options
     units = [e.unit for e in entries if e.unit and not executor.has(e.unit.key)]
@@ -81,8 +83,9 @@ def run_benchmarks(
             require_savable_families(model)
     if reviews:  # what the plan already shows is refused before any data is loaded
         unread_options(benchmarks, keys_read_by(entries), first.swept)
-    for note in first.init.notes if first.init else ():
-        log.info("note: %s", note)
+    if first.init:
+        for note in first.init.notes:
+            log.info("note: %s", note)
     participants = participants_table(benchmarks, entries, kept.participants)
     if participants is not None:
         extra_tables["participants"] = participants
@@ -106,9 +109,9 @@ def run_benchmarks(
         keys = dict.fromkeys(key for unit in units for key in (unit.scores_key, unit.key))
         done = [key for key in keys if executor.store.path(key).exists()]
         run = replace(planned, tables=tables, environment=environment | {"units": done})
-        kept.source.write(out)  # which another command may have removed with its former run
+        kept.source.write(out)  # another command may have removed it with the previous run
         if earlier := write_run(out, run):
-            log.info("note: the folder held other results, which are now in %s.", earlier)
+            log.info("note: the folder contained other results, which are now in %s.", earlier)
         forget_plan(executor.store, record)
         verdict = _report(executor.store)
     if first.options.physiology:
@@ -117,7 +120,7 @@ def run_benchmarks(
 
 
 def out_folder(benchmarks: Sequence[Benchmark], *, salt: object = None, name: str = "") -> Path:
-    """Return `out`, or a name that only the same options lead to again."""
+    """Return `out`, or a default folder whose name is a digest of the options."""
     first = benchmarks[0]
     if first.options.out is not None:
         out = Path(first.options.out).expanduser()

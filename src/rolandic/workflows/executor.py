@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Job = Sequence[Unit]
-OnUnit = Callable[[Unit], None]  # hears, in the command's own process, that a unit has ended
-# Runs tasks in other processes, with their logs in a folder, and returns when all have ended.
-# A task may be started again, and must then go on where it was.
+OnUnit = Callable[[Unit], None]  # called in the command's own process when a unit has ended
+# Runs tasks in other processes, with their logs in a folder, and returns when all have ended. A
+# task may be started again, and must then resume.
 Launch = Callable[[Sequence[Callable[[], None]], Path], None]
 Work = TypeVar("Work")
 
@@ -35,7 +35,7 @@ _SECONDS_BETWEEN_LOOKS = 1.0
 
 
 class RunProgress:
-    """Hears how a run is going. This one ignores it."""
+    """Receives a run's progress. This base class ignores it."""
 
     @contextmanager
     def stage(self, name: str, total: int, standings: Standings | None = None) -> Iterator[None]:
@@ -53,11 +53,12 @@ class UnitExecutor:
     store: UnitStore
     launch: Launch | None = None  # without one, they run in this process
     progress: RunProgress = field(default_factory=RunProgress)
-    first: UnitStore | None = None  # of the run that is repeated, whose finished units are taken
-    _told: set[str] = field(default_factory=set)
+    # the store of a run that is repeated, to copy finished units from
+    first: UnitStore | None = None
+    _logged: set[str] = field(default_factory=set)
 
     def has(self, key: str) -> bool:
-        """Whether a result is stored, here or in the run that is repeated. It may be damaged."""
+        """Return whether a result file exists, here or in the repeated run. It may be damaged."""
         return any(store.path(key).exists() for store in (self.store, self.first) if store)
 
     def prepare(self, entries: Sequence[Entry]) -> tuple[list[Entry], list[Job]]:
@@ -81,7 +82,7 @@ class UnitExecutor:
         return _viable(entries), [job for job in jobs if job]
 
     def run(self, jobs: Sequence[Job], standings: Standings, on_unit: OnUnit) -> None:
-        """Run the jobs. One unit's failure is recorded and costs no other."""
+        """Run the jobs. A unit's failure is recorded, and does not stop the others."""
         if not (units := [unit for job in jobs for unit in job]):
             return
         for unit in units:
@@ -106,7 +107,7 @@ class UnitExecutor:
     def _checked(self, entries: list[Entry], pending: Sequence[int]) -> list[Entry]:
         """Return the entries, with an error on each pending one that cannot run.
 
-        Their `reads` lose the keys that the model, once built, has no use for.
+        Keys that the built model does not use are removed from the entries' `reads`.
         """
         runner, ignored = _new_runner(), dict[tuple[str, str], set[str]]()
 
@@ -118,28 +119,29 @@ class UnitExecutor:
 
         with self.progress.stage("loading", len(pending)):
             for at, entry in ((at, entries[at]) for at in pending):
-                # With a launcher, loading belongs in the jobs; one subject clears the options.
+                # With a launcher, the jobs load the data, so only one subject is checked here.
                 if entry.unit and (self.launch is None or entry.pipeline not in ignored):
                     self.progress.working(f"subject {entry.unit.subject}")
                     try:
-                        self._tell(check(entry, entry.unit))
+                        self._log_notes(check(entry, entry.unit))
                     except Exception as error:
                         entries[at] = replace(entry, error=as_user_error(error))
                 self.progress.advance()
-        for entry in entries if any(ignored.values()) else ():
-            if entry.unit and entry.pipeline not in ignored:  # a finished one may ignore them too
-                with suppress(UserError):
-                    check(entry, entry.unit)
+        if any(ignored.values()):  # a finished pipeline may ignore the same keys
+            for entry in entries:
+                if entry.unit and entry.pipeline not in ignored:
+                    with suppress(UserError):
+                        check(entry, entry.unit)
         return [replace(one, reads=one.reads - ignored.get(one.pipeline, set())) for one in entries]
 
-    def _tell(self, notes: Iterable[str]) -> None:
+    def _log_notes(self, notes: Iterable[str]) -> None:
         for note in notes:
-            if gist(note) not in self._told:
-                self._told.add(gist(note))
-                if len(self._told) <= _MOST_NOTES:
+            if gist(note) not in self._logged:
+                self._logged.add(gist(note))
+                if len(self._logged) <= _MOST_NOTES:
                     log.info("note: %s", note)
-                elif len(self._told) == _MOST_NOTES + 1:
-                    log.info("note: there are more notes; notes.csv will hold them all.")
+                elif len(self._logged) == _MOST_NOTES + 1:
+                    log.info("note: there are more notes; notes.csv will list them all.")
 
 
 @contextmanager
@@ -172,7 +174,7 @@ def as_user_error(error: Exception) -> UserError:
     log.debug("the unit raised", exc_info=error)
     if isinstance(error, OSError | MemoryError):
         return from_system(error)
-    return UserError(f"{type(error).__name__}: {error}", "ROLANDIC_DEBUG=1 shows where it arose.")
+    return UserError(f"{type(error).__name__}: {error}", "ROLANDIC_DEBUG=1 shows the traceback.")
 
 
 def _as_jobs(entries: Iterable[Entry]) -> list[Job]:
@@ -197,7 +199,7 @@ def _as_jobs(entries: Iterable[Entry]) -> list[Job]:
 
 
 def _round(unit: Unit) -> Hashable:
-    """Units that share a pool's trials stay together, since only one pool is kept in memory."""
+    """Return a key that groups the units of one pool, since only one pool is kept in memory."""
     loader, shares = unit.loader, unit.protocol.pool or unit.protocol.scope == "cohort"
     data = [loader.source.as_json(), loader.preprocess, loader.task]
     return unit.seed, loader.source.name, shares and str(data)
@@ -244,7 +246,7 @@ def _compute(runner: "UnitRunner", unit: Unit, store: UnitStore, progress: RunPr
 
 
 def _viable(entries: Sequence[Entry]) -> list[Entry]:
-    """Stop where a model can run on no subject. A control in that state is only dropped."""
+    """Raise if a model can run on no subject. A control that can run on none is dropped."""
     sound = {entry.pipeline for entry in entries if entry.error is None}
     warnings: dict[str, None] = {}
     for entry in entries:

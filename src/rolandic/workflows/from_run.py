@@ -1,4 +1,4 @@
-"""`train --from`: what a benchmark records of each setting, and how that is trained."""
+"""Record each setting of a benchmark, and turn one into a training for `train --from`."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -36,10 +36,10 @@ class Choice:
     pipeline: str
     dataset: Mapping[str, Any]  # the run's options for it
     subjects: tuple[str, ...]
-    marks: tuple[str, ...]  # of their signals
+    marks: tuple[str, ...]  # fingerprints of their signals
 
     def names_in_run(self, source: Source, subject: str) -> list[str]:
-        """Return what the run calls this subject, in those of its datasets that are also theirs."""
+        """Return the subject's names in the run, for each of its datasets with the same people."""
         _, own, name = source.home(subject)
         former = open_datasets(self.dataset).datasets
         keys = [key for key, one in former.items() if _name_the_same_people(own, one)]
@@ -52,7 +52,7 @@ class Order:
 
     config: Config
     choice: Choice | None = None
-    pool: Config | None = None  # trains the base of a setting that learned from other subjects
+    pool: Config | None = None  # the config of the base model, if the setting used other subjects
 
 
 def describe_settings(
@@ -71,7 +71,7 @@ def describe_settings(
 
 
 def record_signal(store: UnitStore, unit: Unit) -> None:
-    """Keep the marks by which the subject is known again under another name."""
+    """Store the fingerprint that identifies the subject's signal under any name."""
     file = store.marks(unit.data_key)
     if not (unit.variant.name or file.exists()):
         signal = unit.loader.without_cleaning().load(unit.subject, on_disk=True).fingerprint
@@ -82,22 +82,23 @@ def record_signal(store: UnitStore, unit: Unit) -> None:
 def order_from_run(
     first: FirstRun, pick: str | None, composer: Composer, options: Mapping[str, Any]
 ) -> Order:
-    """Return the run's best setting, or that of `pick`, with the command's `options` on top."""
+    """Return the run's best setting, or the one named by `pick`, overridden by `options`."""
     run, folder = first.run, first.folder
     if run.lacks:
         raise UserError(
-            f"{folder} {run.lacks} Nor does it hold each setting's options.",
+            f"{folder} {run.lacks} It also lacks the options of each setting.",
             "Repeat it with `rolandic benchmark --from`, and train from the new folder.",
         )
     if not run.environment["settings"] and len(run.results):
         raise UserError(
-            f"every row of {folder} has seen the test trials, which no saved model can repeat.",
-            "Run the benchmark with its plain rows too, or give `train` its options yourself.",
+            f"every row of {folder} is a variant that has seen the test trials, so none can be "
+            "trained as a saved model.",
+            "Run the benchmark with the plain models too, or give `train` its options yourself.",
         )
     if not run.environment["settings"]:
         raise UserError(
             f"the search in {folder} has not chosen a setting yet.",
-            "Run its command again, which goes on from the last trial.",
+            "Run the search's command again. It resumes after the last finished trial.",
         )
     require_no_model(first, options)
     settings, options = _on_one_dataset(run.environment["settings"], options, folder)
@@ -109,20 +110,21 @@ def order_from_run(
     config, pool = composer.config(options, start), None
     if setting["pool"] and not config.get("init"):
         learning = {k: v for k, v in options.items() if not k.lstrip("~").startswith("dataset")}
-        for key in ("task", "task.classes") if "dataset" in options else ():
-            learning.pop(key, None)  # these are then the labels of the other dataset
+        if "dataset" in options:  # the task's labels are then those of the other dataset
+            learning.pop("task", None)
+            learning.pop("task.classes", None)
         pool = composer.config({**learning, "dataset.subjects": setting["pool"]}, start)
     return Order(config, choice, pool)
 
 
 def require_no_model(first: FirstRun, options: Mapping[str, Any]) -> None:
     """Refuse options that choose a model, since `--pick` does that."""
-    for group in {"model", "experiment"} & options.keys():
+    if groups := [group for group in ("model", "experiment") if group in options]:
         known = {one["model"] for one in first.run.environment.get("settings", ())}
         names = (Path(one).stem for one in as_names(options.get("model")))
         name = next((one for one in names if one in known), "NAME")
         raise UserError(
-            f"--from takes the model from {first.folder}, so {group} cannot be chosen as well.",
+            f"--from takes the model from {first.folder}, so {groups[0]} cannot be chosen too.",
             f"Choose among its rows with --pick {name}, or leave out --from.",
         )
 
@@ -136,7 +138,7 @@ def _name_the_same_people(source: Source, other: Source) -> bool:
 
 
 def _dataset_choice(benchmark: Benchmark) -> dict[str, Any]:
-    """Return how `--from` is told the point's data: by its presets, or else by its name."""
+    """Return the option that selects this point's data in `--from`: a preset, or else a name."""
     chosen, swept = benchmark.swept.get("dataset"), benchmark.swept_data
     is_plain = swept.keys() <= {"dataset"} and not any(map(is_config_file, as_names(chosen)))
     if is_plain or not swept:
@@ -154,12 +156,12 @@ def _setting(benchmark: Benchmark, entry: Entry) -> dict[str, Any]:
     if unit.base is None:
         config["init"] = None
     elif benchmark.init:
-        # Any one model will do where the base stands for none of them.
+        # If the base model replaces none of the chosen models, any one of them will do.
         name = benchmark.init.replaces or next(iter(config["model"]))
     config["model"] = {name: config["model"][name]}
     is_self_supervised = any(leaf.is_self_supervised for leaf in unit.model.leaves)
     if unit.protocol.scope == "cohort" and unit.model.uses_pool and not is_self_supervised:
-        # It was scored in one stage by its own recipe, where `train` would pretrain by another.
+        # It was scored after one training stage, but `train` would add a pretraining stage.
         config["model"][name] = {**config["model"][name], "pretrain": False}
     return {
         "dataset": entry.identity["dataset"],
@@ -221,7 +223,7 @@ def _require_same_model(
 def _marks(folder: Path, subjects: Sequence[str]) -> tuple[str, ...]:
     marks: set[str] = set()
     for file in (UnitStore(folder).folder / "subjects").glob("*.json"):
-        with suppress(OSError, ValueError, KeyError):  # the name then has to do
+        with suppress(OSError, ValueError, KeyError):  # the subject is then matched by name only
             person = json.loads(file.read_text("utf-8"))
             marks.update(person["marks"] if person["subject"] in subjects else ())
     return tuple(marks)

@@ -1,4 +1,4 @@
-"""What `rolandic inspect` finds out, and the benchmark command that follows from it.
+"""Inspect a recording or folder, and suggest a benchmark command for it.
 
 Every run is surveyed, so that the command is checked against what it would read.
 """
@@ -63,14 +63,16 @@ _Cues = list[tuple[Event, int]]  # each with its class
 
 @dataclass(frozen=True)
 class Inspection:
+    """What `rolandic inspect` has found, and the command that it suggests."""
+
     reading: Reading  # of the first recording that has trials
     quality: SignalQuality
     entries: list[RecordingEntry]  # a folder's recordings
-    lacks: list[str]  # what stands between the recording and a benchmark
+    lacks: list[str]  # what must be supplied before a benchmark can run
     doubts: list[str]  # why the command may not be the one that is wanted
     remarks: list[str]  # on the other runs
     command: str
-    offer: list[str]  # of a pretrained checkpoint, with its commands
+    offer: list[str]  # lines that suggest a pretrained checkpoint
 
 
 def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -> Inspection:
@@ -92,7 +94,7 @@ def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -
     suggestion = _task(source, survey, guess, known, reading.recording)
     if not pattern and source.source == "files" and is_folder:
         pattern = _check_people(suggestion, path, entries)
-    _mend_signal(suggestion, survey, quality, options.scale)
+    _suggest_signal_options(suggestion, survey, quality, options.scale)
     settings = {"pattern": pattern} if pattern else {}
     settings |= options.model_dump(exclude_defaults=True)
     words = {
@@ -105,9 +107,11 @@ def inspect_path(path: Path, options: ReadOptions, pattern: str | None = None) -
     offer = [] if suggestion.lacks else checkpoint_offer(words, reading.recording, shown)
     remarks = _on_other_runs(survey, reading.recording) + suggestion.remarks
     if known:
-        remarks.append("These are PhysioNet's runs; the command keeps to those of one task.")
+        remarks.append(
+            "These are PhysioNet's recording runs. The command uses only the runs of one task."
+        )
     if survey.n_unread:
-        remarks.append(f"The command is checked on {len(survey.runs)} of the recordings.")
+        remarks.append(f"The command was checked on only {len(survey.runs)} of the recordings.")
     listed, lacks = entries if is_folder else [], suggestion.lacks
     return Inspection(reading, quality, listed, lacks, suggestion.doubts, remarks, command, offer)
 
@@ -159,7 +163,7 @@ def _survey_runs(source: FileSource) -> _Survey:
             survey.runs.append(_RunOutline.of(entry, source.read(entry).recording))
         except UserError as error:
             survey.failures[entry] = error
-            # What the first few all lack, such as a rate, the others lack too.
+            # If the first files all fail, such as for lack of a rate, the others would too.
             if not survey.runs and len(survey.failures) >= min(len(entries), 20):
                 raise next(iter(survey.failures.values())) from None
     return survey
@@ -223,7 +227,7 @@ def _on_other_runs(survey: _Survey, shown: Recording) -> list[str]:
 @dataclass
 class _Suggestion:
     options: dict[str, Any] = field(default_factory=dict)
-    lacks: list[str] = field(default_factory=list)  # what stands in the way of the command
+    lacks: list[str] = field(default_factory=list)  # what must be supplied before it can run
     doubts: list[str] = field(default_factory=list)  # why it may not be the one that is wanted
     remarks: list[str] = field(default_factory=list)  # why it has an option
 
@@ -241,7 +245,7 @@ def _task(
         if not guess.is_sure:
             counts = (f"{label} ({n})" for label, n in guess.candidates.most_common())
             suggestion.doubts.append(
-                "It cannot tell which events are the classes. The candidates are "
+                "It is unclear which events are the classes. The candidates are "
                 f"{listing(counts, 20)}; name the right ones in task.classes."
             )
         return suggestion
@@ -251,7 +255,7 @@ def _task(
         return _Suggestion(options | {"model": "pls", "protocol": "blocked_kfold"})
     lack = f"It has {'only one kind of event' if guess.classes else 'no events'}. "
     if pattern := label_pattern([Path(entry.origin) for entry in source.entries]):
-        lack += f"If its names give the classes, add {pattern_option(pattern)}. Otherwise put"
+        lack += f"If the file names give the classes, add {pattern_option(pattern)}. Otherwise put"
     else:
         lack += "Put"
     lack += (
@@ -298,7 +302,7 @@ def _kept_classes(run: _RunOutline, cues: _Cues, window: _Window) -> list[int]:
 
 
 def _window(runs: Sequence[_RunOutline], cues: Sequence[_Cues]) -> _Window:
-    """Return the usual window, shortened if it outlasts trials, meets the next or loses many."""
+    """Return the default window, shortened if it overruns the trials or loses many of them."""
     own = [run.recording.window or DEFAULT_WINDOW for run in runs]
     # Files of one trial differ a little in length.
     start, stop = max(w[0] for w in own), sorted(w[1] for w in own)[len(own) // 20]
@@ -310,9 +314,10 @@ def _window(runs: Sequence[_RunOutline], cues: Sequence[_Cues]) -> _Window:
     ]
     # A shorter duration is that of the cue's picture or pulse.
     lengths = [event.duration + 0.05 for found in cues for event, _ in found if event.duration >= 2]
-    for limits in (gaps, lengths) if not runs[0].recording.window else ():
-        if limits and (limit := float(np.quantile(limits, 0.1))) < stop - 0.05:
-            stop = max(start + _SHORTEST_WINDOW, math.floor(limit * 10) / 10)
+    if not runs[0].recording.window:
+        for limits in (gaps, lengths):
+            if limits and (limit := float(np.quantile(limits, 0.1))) < stop - 0.05:
+                stop = max(start + _SHORTEST_WINDOW, math.floor(limit * 10) / 10)
     stops = [stop, *(shorter for shorter in (3.0, 2.0, 1.0, 0.5) if start < shorter < stop)]
     cued = list(zip(runs, cues, strict=True))
     kept = [sum(len(_kept_classes(*one, (start, end))) for one in cued) for end in stops]
@@ -347,15 +352,16 @@ def _choose_folds(
     if not sound:
         if (most := max(fewest.values(), default=0)) >= _FEWEST_TRIALS:
             suggestion.lacks.append(
-                f"No {what} can be scored: {described}. Move the files that stand in the way, or "
-                "choose the others with --pattern."
+                f"No {what} can be scored: {described}. Move the faulty files away, or select the "
+                "others with --pattern."
             )
         else:
             suggestion.lacks.append(
                 f"The rarest of {listing(suggestion.options['task.classes'])} has {most} whole "
                 "trial(s) in a session, too few to score. Point dataset.root at a folder with more "
-                "runs, or join short sessions by a pattern in which {session} is the same for all, "
-                "as when it ends in .{session} for the suffix."
+                "recording runs. Or merge short sessions with a pattern that gives every file the "
+                f"same {{session}}: for example, end the pattern in .{{session}}, which matches "
+                "the file suffix."
             )
         return
     if reasons:
@@ -382,7 +388,7 @@ def _fit_band(suggestion: _Suggestion, sfreq: float) -> None:
 def _check_runs(
     suggestion: _Suggestion, source: FileSource, survey: _Survey, task: ClassTask
 ) -> None:
-    """Add what the benchmark would say of runs without trials and of stray labels."""
+    """Add the benchmark's own errors and notes on runs without trials and on unused labels."""
     subjects = defaultdict(list)
     for run in survey.runs:
         named = replace(run.recording, run=run.entry.run, condition=source.condition_of(run.entry))
@@ -403,19 +409,19 @@ def _check_people(suggestion: _Suggestion, root: Path, entries: list[RecordingEn
     suffix = files[0].suffix if len({file.suffix for file in files}) == 1 else ""
     if are_only_numbered(entries):
         suggestion.doubts.append(
-            "Each file is taken for a subject. If they are one person's runs, add "
+            "Each file is taken for a subject. If the files are one person's runs, add "
             f"{pattern_option(ONE_PERSON + suffix)}; each day is then a session."
         )
     elif len({e.subject for e in entries}) == 1 and are_only_numbered(name_by_habit(root, files)):
         suggestion.remarks.append(
-            "By their dates, the files are one person's runs, and each day is a session. If each "
-            f"is another person, use {pattern_option('{subject}' + suffix)}"
+            "Judging by their dates, the files are one person's runs, and each day is a session. "
+            f"If each file is a different person, use {pattern_option('{subject}' + suffix)}"
         )
         return ONE_PERSON + suffix
     return None
 
 
-def _mend_signal(
+def _suggest_signal_options(
     suggestion: _Suggestion, survey: _Survey, quality: SignalQuality, scale: float
 ) -> None:
     """Add the options for wrong units, faulty channels and mains noise."""
@@ -431,7 +437,7 @@ def _mend_signal(
     if odd := [name for name, value in amplitudes.items() if not low <= value * factor <= high]:
         suggestion.lacks.append(
             f"The amplitude of {listing(odd, 5)} is implausible, unlike that of the other runs. "
-            "Export them again in the same units, or move them."
+            "Export these files again in the same units, or move them out of the folder."
         )
     if any(run.has_faulty_channels for run in survey.runs):
         suggestion.options["preprocess.bad_channels"] = "drop"

@@ -1,4 +1,4 @@
-"""What a run folder keeps so that it can be repeated, beside its results.
+"""Gather what a run folder must keep, beside its results, so that the run can be repeated.
 
 That is the command, each point's options as they were composed, the user's source files, and
 digests of the data. `workflows/repeat.py` reads it.
@@ -29,7 +29,7 @@ from rolandic.models.own_config import CODE_KEYS, values_of, weight_files
 from rolandic.results.held_source import HeldSource
 from rolandic.workflows.participants import KeptParticipants
 
-# These say where results are sent and where the work is done, which no run decides for another.
+# These say where results are sent and where work is done, so a repeated run never inherits them.
 NOT_REPEATED = ("out", "dry_run", "logger", "sweep")
 
 _MAY_HOLD_A_PASSWORD = re.compile(r"[-+]*(logger\.|hydra\.(sweeper\.storage|launcher\.))")
@@ -38,28 +38,30 @@ _SETS_UP_A_SERVICE = re.compile(rb"\b(storage|setup|api_key|token|password)\s*:"
 
 @dataclass(frozen=True)
 class Invocation:
-    """How a run was asked for."""
+    """The command that started a run."""
 
     words: Sequence[str] = ()  # of the command line; a Python call has none
     search: Mapping[str, Any] | None = None  # its `space` as typed, and its sweeper's options
     tried: Sequence[Mapping[str, Any]] = ()  # the values in that space which may name code
-    # Where it repeats a run:
+    # Only if it repeats an earlier run:
     earlier_commands: Sequence[Sequence[str]] = ()
     source: Mapping[Path, str] = field(default_factory=dict)  # its source files, with their names
     participants: KeptParticipants | None = None  # where its table came from a file
 
 
 @dataclass(frozen=True)
-class Keepsake:
-    """What goes into the run folder for that purpose."""
+class RepeatRecord:
+    """The source files, record and participants that a run folder keeps for repeating."""
 
     source: HeldSource
     environment: dict[str, Any]
     participants: KeptParticipants | None
 
 
-def keepsake_of(benchmarks: Sequence[Benchmark], out: Path, invocation: Invocation) -> Keepsake:
-    """Return what repeats these points, or the search that starts from the only one."""
+def repeat_record_of(
+    benchmarks: Sequence[Benchmark], out: Path, invocation: Invocation
+) -> RepeatRecord:
+    """Return the record for repeating these points, or a search from its starting point."""
     configs = [stored_options(one.config, NOT_REPEATED) for one in benchmarks]
     points = [
         {
@@ -87,7 +89,9 @@ def keepsake_of(benchmarks: Sequence[Benchmark], out: Path, invocation: Invocati
     }
     # The first finds a project that has moved with its run, and the second one that has not.
     started_in = [os.path.relpath(Path.cwd(), out.resolve()), str(Path.cwd())]
-    return Keepsake(source, {"repeat": repeat, "started_in": started_in}, invocation.participants)
+    return RepeatRecord(
+        source, {"repeat": repeat, "started_in": started_in}, invocation.participants
+    )
 
 
 def stored_options(config: Config, without: Collection[str]) -> dict[str, Any]:
@@ -129,7 +133,7 @@ def whole_config(first: Mapping[str, Any], one: Mapping[str, Any]) -> dict[str, 
 
 
 def describe_data(benchmarks: Sequence[Benchmark]) -> dict[str, Any]:
-    """Return digests of each subject's files and each model's given weights, whatever our code."""
+    """Return digests of each subject's files and of starting weights, independent of our code."""
     data: dict[str, dict[str, dict[str, None]]] = {}
     weights: dict[str, str] = {}
     loaders = {
@@ -195,7 +199,7 @@ def _libraries(code: Mapping[str, Code]) -> dict[str, str]:
 
 
 def _config_files() -> dict[Path, bytes]:
-    """Return the user's YAML files. They are kept to be read, since their values are stored."""
+    """Return the user's YAML files. They are kept only for reference: their values are stored."""
     return {
         file: content
         for file, content in frozen_code.current().contents.items()
@@ -226,6 +230,6 @@ def names_code(key: str) -> bool:
 
 
 def names_data(key: str) -> bool:
-    """Whether an option, by its key with a leading dot, is the path of data or of weights."""
+    """Return whether an option is the path of data or weights. Its key starts with a dot."""
     is_listed = shared_key(key[1:]) in ("dataset.root", "init", "participants")
     return is_listed or key.endswith(".weights")

@@ -1,4 +1,4 @@
-"""What a model from `train`, or from a benchmark's fold, records about itself when it is saved."""
+"""Build the manifest of a model that `train` or a benchmark's fold saves."""
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
@@ -38,7 +38,7 @@ def describe(
     notes: Sequence[str],
     pool: Iterable[str] = (),
 ) -> Manifest:
-    """Return the manifest, checked so that no model is trained that could not be loaded again."""
+    """Return the model's manifest. Building it before the fit shows that the model can be saved."""
     model = decoder.config
     layout, preprocess = trials.layout, loader.preprocess
     subjects = trials.meta["subject"].unique().tolist()
@@ -89,7 +89,7 @@ def describe_checkpoint(
     trials: Trials,
     rows: Indices,
 ) -> Surroundings:
-    """Return what makes a model of a checkpoint, from a fit that learns from these rows."""
+    """Return the data that lets a Lightning checkpoint of these rows open as a saved model."""
     learned = trials if len(rows) == len(trials) else trials.take(rows)
     manifest = describe(decoder, context, learned, loader, history, ())
     manifest = manifest.changed(signal=training_signal(learned))
@@ -98,7 +98,7 @@ def describe_checkpoint(
 
 
 def describe_fold(unit: Unit, decoder: Decoder, trials: Trials, rows: Indices) -> Surroundings:
-    """Do the same for a benchmark's fold."""
+    """Return `describe_checkpoint` for a benchmark's fold."""
     context = FitContext(unit.model, unit.seed, unit.trainer, base=unit.base)
     history = _history(unit, trials if unit.variant.shows_test_windows else trials.take(rows))
     return describe_checkpoint(context, unit.loader, history, decoder, trials, rows)
@@ -126,7 +126,7 @@ def save_fold(
 
 
 def _history(unit: Unit, trials: Trials) -> TrainingHistory:
-    """Return the whole recordings of the subject and the pool, and what the start had seen."""
+    """Return the history of the subject's and pool's recordings and of the starting weights."""
     history = TrainingHistory(**unit.base.history) if unit.base else Start.of(unit.model).history
     for subject in unit.pool or [unit.subject]:
         with suppress(UserError):  # a subject who cannot be read was not learned from

@@ -21,7 +21,7 @@ _ONLY_FIND_FILES = {"dataset", "dataset.root", "dataset.pattern", "dataset.subje
 def checkpoint_offer(
     options: Mapping[str, Any], recording: Recording, entry: RecordingEntry
 ) -> list[str]:
-    """Return lines for the user, where one fits the `options` of the suggested benchmark."""
+    """Return lines that suggest a checkpoint, if one suits the suggested benchmark's `options`."""
     start, stop = options.get("task.window", (0, float("inf")))
     for name, manifest in shipped_manifests().items():
         assert manifest.pretrained is not None

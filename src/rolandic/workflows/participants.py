@@ -24,10 +24,10 @@ _WHO = ["dataset", "task", "subject"]
 
 @dataclass(frozen=True)
 class KeptParticipants:
-    """The table of a run that is repeated, which stands for its file as far as that run went."""
+    """A repeated run's participants table, which replaces the file for that run's subjects."""
 
     table: pd.DataFrame
-    subjects: set[tuple[str, str]]  # that run's, each after their dataset, with a row or not
+    subjects: set[tuple[str, str]]  # that run's (dataset, subject) pairs, even those without a row
 
     @classmethod
     def of(cls, run: Run) -> Self:
@@ -56,8 +56,8 @@ class KeptParticipants:
             return tables
         if not Path(path).expanduser().is_file():
             raise UserError(
-                f"the first run kept no questionnaire of subject {listing(lacking)}, and {path} "
-                "is gone.",
+                f"the first run kept no questionnaire of subject {listing(lacking)}, and {path} no "
+                "longer exists.",
                 "Say where it is now, with participants=FILE, or add participants=null.",
             )
         return {
@@ -94,7 +94,7 @@ def participants_table(
 
 
 def _from_file(path: str, subjects: dict[str, list[str]]) -> dict[str, pd.DataFrame]:
-    """A row for a subject of one among several datasets may name them as DATASET/SUBJECT."""
+    """Return each dataset's rows of the file. A row may name its subject as DATASET/SUBJECT."""
     table = asked_for(read_participants(Path(path).expanduser()), named=True)
     tables, missing = {}, []
     for dataset, names in subjects.items():
@@ -108,11 +108,11 @@ def _from_file(path: str, subjects: dict[str, list[str]]) -> dict[str, pd.DataFr
         raise UserError(
             f"{path} lists {listing(table['subject'])}, but the run's subjects are "
             f"{listing(missing)}.",
-            "Name them the same in its subject column.",
+            "Use the run's subject names in the file's subject column.",
         )
     rows = pd.Index([row for one in tables.values() for row in one.index.unique()])
-    for row in rows[rows.duplicated()]:
-        name = table.at[row, "subject"]
+    if rows.has_duplicates:
+        name = table.at[rows[rows.duplicated()][0], "subject"]
         raise UserError(
             f"{path} lists subject {name}, but several datasets have a subject of that name.",
             f"Name the dataset too in its subject column, as in {next(iter(subjects))}/{name}.",

@@ -1,4 +1,4 @@
-"""From benchmarks to units, each with the names that its rows go by."""
+"""Turn benchmarks into units, each with the names of its rows in the results."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -33,8 +33,9 @@ def plan(benchmarks: Sequence[Benchmark], *, searching: bool = False) -> list[En
     """Return every entry once, those of one subject together so that they share its trials."""
     if benchmarks[0].trainer.launched_rank is not None:
         raise UserError(
-            "several processes were started for one benchmark, which only `train` can use.",
-            "Start one, and spread its subjects over a cluster with hydra/launcher=submitit_slurm.",
+            "several processes were started for one benchmark, but only `train` supports that.",
+            "Start one process, and spread the subjects over a cluster with "
+            "hydra/launcher=submitit_slurm.",
         )
     several_tasks = len({task.name for one in benchmarks for task in one.tasks}) > 1
     entries: dict[tuple[Any, ...], Entry] = {}
@@ -65,7 +66,10 @@ def options_that_reach(model: ModelConfig, benchmark: Benchmark) -> dict[str, An
 def _check_names(benchmarks: Sequence[Benchmark]) -> None:
     first = benchmarks[0]
     if any(key.partition(".")[0] == "names" for key in first.swept):
-        raise UserError("names change no score, so they cannot be swept.", "Put commas in quotes.")
+        raise UserError(
+            "names change no score, so they cannot be swept.",
+            "If a name contains a comma, put it in quotes.",
+        )
     models = {one.model_names.get(name, name) for one in benchmarks for name in one.config["model"]}
     models |= first.models.keys()
     datasets = {name for one in benchmarks for name in one.dataset_names.values()}
@@ -84,7 +88,7 @@ def _check_reference(benchmark: Benchmark, entries: Sequence[Entry]) -> None:
     if "reference" in benchmark.swept:
         raise UserError(
             "reference changes no score, so it cannot be swept.",
-            "Give one, and see another with `rolandic report RUN --reference MODEL`.",
+            "Give one reference. To try another, use `rolandic report RUN --reference MODEL`.",
         )
     if (reference := benchmark.options.reference) is None:
         return
@@ -106,7 +110,7 @@ def _task_entries(
     loader = benchmark.met(asked)
     subjects = loader.source.chosen_subjects(loader.task)
     scored = [subject for subject in subjects if subject not in benchmark.unscored]
-    unreadable = _require_strangers(benchmark, loader, scored)
+    unreadable = _require_unseen_subjects(benchmark, loader, scored)
     every = _setups(benchmark, asked, loader)
     setups = [one for one in every if not (searching and one[0].shares_fits)]
     loaders = {id(setup.loader): setup.loader for _, setup in setups}
@@ -127,7 +131,7 @@ def _task_entries(
             **{key: value for key, value in swept.items() if key != "dataset"},
         }
         traits = {"model": name, "variant": variant.name, "simulated": home.source.simulated}
-        # The base takes the pool's place, but not that of a protocol's own subjects.
+        # A base model replaces the pool, but not the training subjects of a cohort protocol.
         own_base = base if base and model is base.config else None
         pooled = protocol.pool and not own_base and model.uses_pool
         reads = _keys_read(benchmark, variant, setup, pooled)
@@ -169,7 +173,7 @@ def _setups(
     pairs += [(one, model) for one in VARIANTS if one.has_own_trials for model in models]
     is_cut = getattr(met.task, "window", None) != getattr(asked.task, "window", None)
     for variant, model in pairs:
-        # A model that reads from the cue on has the datasets agree on a longer window.
+        # For a model that starts at the cue, the datasets must agree on a longer window.
         whole = suited_to_model(asked, model)
         loader = benchmark.met(whole) if is_cut and whole is not asked else met
         if setup := variant.setup(Setup(model, loader, benchmark.protocol), benchmark.controls):
@@ -203,15 +207,15 @@ def _with_labels_for_new_classes(benchmark: Benchmark, base: "SavedBase") -> Ben
         return benchmark
     if not (sizes := tuple(filter(None, sizes))):
         raise UserError(
-            f"the base decodes {listing(base.layout.outputs)}, so it cannot tell "
+            f"the base model decodes {listing(base.layout.outputs)}, so it cannot predict "
             f"{listing(outputs)} without labelled trials.",
-            "Give protocol.calibration_trials numbers above 0. If the classes mean the same, use "
-            "the base's names in task.classes.",
+            "Use only numbers above 0 in protocol.calibration_trials. If the classes mean the "
+            "same, use the base model's class names in task.classes.",
         )
     return replace(benchmark, protocol=benchmark.protocol.changed(calibration_trials=sizes))
 
 
-def _require_strangers(
+def _require_unseen_subjects(
     benchmark: Benchmark, loader: TrialLoader, subjects: Sequence[str]
 ) -> dict[str, UserError]:
     """Refuse to score a model on people whom its starting weights may have learned from.
@@ -226,7 +230,7 @@ def _require_strangers(
             raise UserError(
                 f"{model} starts from weights of unknown origin, which may have learned from the "
                 "people that it would be tested on.",
-                "Only a model that rolandic trained records whom it has seen. "
+                "Only a model that rolandic trained records which people it has seen. "
                 + how_to_accept("weights", loader.accept),
             )
         for subject in subjects:
@@ -239,10 +243,10 @@ def _require_strangers(
                 errors[subject] = error
         if seen:
             raise UserError(
-                f"{'the base has' if base else f'the weights of {model} have'} learned from "
+                f"{'the base model has' if base else f'the weights of {model} have'} learned from "
                 f"subject(s) {listing(seen)}, so their scores would be too high.",
-                "Leave them out with dataset.subjects. Or start from no saved model, and learn "
-                "from the others with protocol=transfer.",
+                "Leave them out with dataset.subjects. Or do without the saved model, and use "
+                "protocol=transfer to learn from the other subjects.",
             )
         if helped:
             raise UserError(
@@ -254,9 +258,12 @@ def _require_strangers(
 
 
 def _title(benchmark: Benchmark, identity: Mapping[str, Any], subject: str, pipeline: str) -> str:
-    """Return just enough to tell the unit from the run's others."""
-    varied = {*benchmark.swept, *(["task"] if len(benchmark.tasks) > 1 else [])}
-    varied |= {"dataset"} if benchmark.swept_data else set()
+    """Return the shortest title that distinguishes the unit from the run's other units."""
+    varied = set(benchmark.swept)
+    if len(benchmark.tasks) > 1:
+        varied.add("task")
+    if benchmark.swept_data:
+        varied.add("dataset")
     more = [f"{name}={identity[name]}" for name in ("dataset", "task", "seed") if name in varied]
     return " ".join(["subject", subject, pipeline, *more])
 

@@ -1,4 +1,4 @@
-"""`--from RUN`: a run's options and code, taken from its folder, and what has changed since."""
+"""Read a run's options and code for `--from RUN`, and report what has changed since."""
 
 import logging
 import platform
@@ -48,12 +48,13 @@ class FirstRun:
 
     folder: Path
     run: Run
-    source: Mapping[Path, str] = field(default_factory=dict)  # the name of each file that it holds
-    moved: Mapping[str, Path] | None = None  # the held file for each that its options name
+    # the name of each source file that it keeps
+    source: Mapping[Path, str] = field(default_factory=dict)
+    moved: Mapping[str, Path] | None = None  # the stored copy of each file that its options name
 
     @classmethod
     def open(cls, folder: Path) -> Self:
-        """Check the folder's source files and name them. The running command then imports those."""
+        """Open the run and check its source files. The running command then imports those files."""
         run = open_latest(folder)
         if unfinished := run.environment.get("unfinished"):
             log.info("note: %s is unfinished: %s", folder, unfinished)
@@ -95,7 +96,7 @@ class FirstRun:
             ]
 
     def located(self, value: Any, key: str = "") -> Any:
-        """Return options with the held files for their code, and with the data where it is now."""
+        """Return the options with their paths pointing to the stored code and the present data."""
         if isinstance(value, Mapping):
             elsewhere = (
                 _WHERE_LIGHTNING_WRITES if key.startswith((".trainer", ".callbacks")) else ()
@@ -122,7 +123,7 @@ class FirstRun:
         )
 
     def require_data(self, benchmarks: Sequence[Benchmark]) -> None:
-        """Refuse data that is no longer in its place, which a download must not then create."""
+        """Refuse to run if the data's folder is gone, so that no download recreates it."""
         for key, source in (pair for one in benchmarks for pair in one.source.datasets.items()):
             if (root := getattr(source, "root", None)) and not Path(root).expanduser().exists():
                 option = f"dataset.{key}.root" if key else "dataset.root"
@@ -131,7 +132,7 @@ class FirstRun:
                     f"Say where it is now, with {option}=FOLDER.",
                 )
 
-    def tell_differences(self, benchmarks: Sequence[Benchmark], typed: Collection[str]) -> None:
+    def report_differences(self, benchmarks: Sequence[Benchmark], typed: Collection[str]) -> None:
         """Say where the data, the libraries or this machine differ from the first run's.
 
         Subjects whom the `typed` options add or leave out are no difference in the data.
@@ -142,10 +143,11 @@ class FirstRun:
         for change in changes:
             log.warning("%s", change)
         if changes:
-            log.warning("what depends on a difference from %s is computed anew.", self.folder)
+            log.warning("units that depend on a difference from %s are computed anew.", self.folder)
         if machine:
             log.info(
-                "note: the first run had %s. Its units are reused; --anew computes all here.",
+                "note: the first run had %s. Its units are reused; add --anew to compute all of "
+                "them here.",
                 " and ".join(machine),
             )
 
@@ -202,8 +204,8 @@ class FirstRun:
             if dataset not in chosen_anew:
                 kinds["no"] = [name for name in then if name not in found]
                 kinds["new"] = [name for name in found if name not in then]
-            if told := [f"{kind} subject(s) {listing(own)}" for kind, own in kinds.items() if own]:
-                yield f"the data differs from the first run's: {dataset} has {'; '.join(told)}."
+            if parts := [f"{kind} subject(s) {listing(own)}" for kind, own in kinds.items() if own]:
+                yield f"the data differs from the first run's: {dataset} has {'; '.join(parts)}."
         then = self.record["weights"]
         for model in {m for key, m in now["weights"].items() if key not in then} & {*then.values()}:
             yield f"the weights from which {model} starts differ from the first run's."
@@ -241,7 +243,7 @@ def compared_scores(first: Run, again: Run) -> str:
     gaps = (shared["score_x"] - shared["score_y"]).abs()
     differs = (gaps > 1e-9) | (shared["score_x"].isna() != shared["score_y"].isna())
     if not differs.any():
-        return f"All {len(shared)} scores that {first.name} also has are equal to its own."
+        return f"All {len(shared)} scores that {first.name} also has are equal in both runs."
     return (
         f"{differs.sum()} of {len(shared)} scores differ from those of {first.name}, by up to "
         f"{gaps.max():.3g}, for {listing(shared.loc[differs, 'pipeline'].unique())}."
@@ -249,7 +251,7 @@ def compared_scores(first: Run, again: Run) -> str:
 
 
 def _chooses_subjects(key: str, dataset: str) -> bool:
-    """Whether an option says who takes part, in the dataset that has this key among several."""
+    """Return whether an option selects subjects, in the dataset that has this key."""
     is_own = key.count(".") < 2 or dataset in ("", key.split(".")[1])
     return is_own and shared_key(key) in ("dataset.subjects", "dataset.n_subjects")
 

@@ -1,7 +1,7 @@
-"""`ckpt_path`: the checkpoints from which the last fit of `train` goes on.
+"""Find and check the Lightning checkpoints from which `train ckpt_path=...` resumes its last fit.
 
-A checkpoint serves only the training that wrote it, so the model has learned from nobody else. The
-folds of the estimate never start from one.
+A checkpoint can resume only the training that wrote it, so the model learns from no other data. The
+folds of the estimate never start from a checkpoint.
 """
 
 import json
@@ -28,7 +28,7 @@ _USE_INIT = "To start a new training from its weights, give it as init=FILE."
 
 
 def fixed_options(manifest: Manifest, untrained: Decoder) -> dict[str, Any]:
-    """Return all that a training must keep in order to go on, with the most telling first.
+    """Return the options that must not change when resuming, the most informative first.
 
     A name that starts with `other` stands for a digest, which a message does not show.
     """
@@ -53,13 +53,13 @@ def fixed_options(manifest: Manifest, untrained: Decoder) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Resumed:
-    """One checkpoint for each network that goes on, and none without `ckpt_path`."""
+    """One checkpoint for each network that resumes, and none without `ckpt_path`."""
 
     records: Mapping[Path, CheckpointRecord]
 
     @classmethod
     def find(cls, ckpt_path: str | None, logs: Path, trainer: TrainerOptions) -> Self:
-        """`logs` is the folder of the last fit's logs."""
+        """Read the checkpoints that `ckpt_path` names. `logs` has the last fit's logs."""
         if not ckpt_path:
             return cls({})
         if ckpt_path == "last":
@@ -70,38 +70,38 @@ class Resumed:
             raise UserError(
                 f"{path} is from a fold or from your own Trainer, and not from the fit on all "
                 "trials that `train` ends with.",
-                "Choose one under logs/final, or leave ckpt_path out: an interrupted `train` goes "
-                f"on by itself. {_USE_INIT}",
+                "Choose a checkpoint under logs/final, or leave ckpt_path out: an interrupted "
+                f"`train` resumes by itself. {_USE_INIT}",
             )
         return cls({path: record})
 
     @property
     def notes(self) -> list[str]:
-        """For the model card."""
+        """The notes for the model card."""
         return [
-            f"A network went on from a checkpoint after {record.epochs} epochs. The estimate's "
-            "fits did not start from it."
+            f"A network resumed from a Lightning checkpoint after {record.epochs} epochs. The fits "
+            "that estimate its score did not start from that checkpoint."
             for record in self.records.values()
         ]
 
     @property
     def chosen_on(self) -> tuple[str, ...]:
-        """The marks of the recordings by whose scores the options were chosen."""
+        """The fingerprints of the recordings whose scores were used to choose the options."""
         return tuple(mark for record in self.records.values() for mark in record.chosen_on)
 
     def require_same(self, options: Mapping[str, Any]) -> None:
         """Refuse a checkpoint from other data, or from options other than a training's length."""
         for path, record in self.records.items():
             before = record.options or {}
-            for key in (
-                key for key in {**options, **before} if before.get(key) != options.get(key)
-            ):
+            for key in {**options, **before}:
+                if before.get(key) == options.get(key):
+                    continue
                 old, new = literal(before.get(key)), literal(options.get(key))
                 what = key if key.startswith("other ") else f"{key}={old}, where this has {new}"
                 raise UserError(
                     f"{path} is from another training, with {what}.",
-                    "Give the options that it was trained with; only lengths, `patience` and the "
-                    f"trainer's may differ. {_USE_INIT}",
+                    "Give the options that it was trained with. Only the training's length, "
+                    f"`patience` and the trainer's options may differ. {_USE_INIT}",
                 )
             log.info("Resuming from %s, after %d epochs.", path, record.epochs)
 
@@ -109,12 +109,12 @@ class Resumed:
         """Return the manifest with its estimate, if that was made with the very same options."""
         for path, record in self.records.items():
             if key in record.estimates:
-                log.info("Resuming: the checkpoint holds the cross-validation's score.")
+                log.info("Resuming: the checkpoint contains the cross-validation's score.")
                 return parse_manifest(record.estimates[key], path)
         return None
 
     def plan(self, plan: CheckpointPlan, **recorded: Any) -> CheckpointPlan:
-        """Return the plan of the last fit, whose checkpoints record these fields to go on by."""
+        """Return the last fit's plan, whose checkpoints record these fields for resuming."""
         return replace(
             plan,
             record=plan.record.changed(**recorded),
@@ -130,13 +130,13 @@ def _latest(folders: list[Path]) -> dict[Path, CheckpointRecord]:
         try:
             record = read_record(path)
         except UserError as error:  # the kill may have come while it was being written
-            log.warning("ckpt_path=last passes over a file: %s", error.cause)
+            log.warning("ckpt_path=last skips a file: %s", error.cause)
             continue
         if record.options is not None:
             found.setdefault(record.place, (path, record))
     if not found:
         log.warning(
-            "ckpt_path=last finds no checkpoint in %s, so training goes on from its own saved "
+            "ckpt_path=last finds no checkpoint in %s, so training resumes from its own saved "
             "progress, or else starts anew.",
             folders[0],
         )

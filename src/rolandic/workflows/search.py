@@ -17,7 +17,7 @@ from rolandic.results.standings import Standings
 from rolandic.results.unfinished import record_plan
 from rolandic.workflows.benchmark import Outcome, run_benchmarks
 from rolandic.workflows.executor import UnitExecutor
-from rolandic.workflows.keeping import Keepsake
+from rolandic.workflows.keeping import RepeatRecord
 from rolandic.workflows.planning import options_that_reach, plan
 from rolandic.workflows.tracking import TrialTracking
 
@@ -33,15 +33,15 @@ def split_subjects(benchmark: Benchmark) -> tuple[list[str], list[str]]:
         return everyone, everyone
     if wanted is None:
         raise UserError(
-            "a search needs data of its own, so that its choice is scored on unseen trials.",
+            "a search needs data of its own, so that its best setting is scored on unseen trials.",
             f"Add {override('search.subjects', everyone[: max(1, len(everyone) // 3)])}, "
             "or use protocol=chronological.",
         )
     searched = source.subjects_named(wanted, benchmark.tasks[0])
     if not (unseen := [subject for subject in everyone if subject not in searched]):
         raise UserError(
-            "search.subjects takes every subject, which leaves none to score the choice.",
-            "Search on fewer, or add to dataset.subjects.",
+            "search.subjects takes every subject, which leaves none to score the best setting.",
+            "Search on fewer subjects, or add more to dataset.subjects.",
         )
     return searched, unseen
 
@@ -50,7 +50,8 @@ def check_searchable(options: Sequence[str]) -> None:
     for option in options:
         if not option.startswith(_SEARCHABLE):
             raise UserError(
-                f"{option} cannot be searched: its best value would be luck or another question.",
+                f"{option} cannot be searched: it does not tune the model, so its best value would "
+                "only reflect luck or an easier problem.",
                 f"Give {option} one value, and sweep it afterwards without hydra/sweeper=optuna.",
             )
 
@@ -72,7 +73,7 @@ class _Tried:
         return self.results["score"].astype(float).groupby(self.results["subject"]).mean()
 
     def score(self, unusable: Set[str] = frozenset()) -> float:
-        """Return the subjects' mean, or NaN after a failure, since the rest would flatter it."""
+        """Return the subjects' mean, or NaN after a failure, which would bias the mean."""
         if self.failed - unusable:
             return math.nan
         return float(self.scores.drop(list(unusable), errors="ignore").mean())
@@ -80,9 +81,11 @@ class _Tried:
 
 @dataclass
 class Search:
+    """Scores the settings that a sweeper proposes, and then tests the best one."""
+
     executor: UnitExecutor
     n_trials: int
-    kept: Keepsake
+    kept: RepeatRecord
     trials: list[_Tried] = field(default_factory=list)
     _errors: list[UserError] = field(default_factory=list)
     _read: set[str] = field(default_factory=set)  # the user's keys that some setting has read
@@ -121,7 +124,8 @@ class Search:
             )
         if unusable:
             log.warning(
-                "every setting failed on subject %s, who has no say.", listing(sorted(unusable))
+                "every setting failed on subject %s, so the search ignores that subject.",
+                listing(sorted(unusable)),
             )
         chosen = int((self._sign * scores).idxmax())
         best, table = self.trials[chosen].benchmark, self._table(scores, chosen)
@@ -147,7 +151,7 @@ class Search:
         record_plan(store, run, [])
 
     def _unusable(self) -> set[str]:
-        """Return the subjects on whom every setting has failed, and who so favour none."""
+        """Return the subjects on whom every setting has failed. They are left out of the means."""
         return set.intersection(*(tried.failed for tried in self.trials))
 
     def _table(self, scores: pd.Series, chosen: int | None = None) -> pd.DataFrame:
@@ -161,7 +165,7 @@ class Search:
         )
 
     def _run_together(self, benchmarks: Sequence[Benchmark]) -> list[list[Entry]]:
-        """One launch for all keeps a cluster busy, but a bad setting must not stop the rest."""
+        """Run the settings in one launch, to keep a cluster busy. A bad setting stops no other."""
         narrowed = [_on_search_data(benchmark) for benchmark in benchmarks]
         entries = plan(narrowed, searching=_in_first_half(narrowed[0]))
         self._entries += entries

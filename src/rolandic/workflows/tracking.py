@@ -1,4 +1,4 @@
-"""Where a command's fits are logged, and when wandb hears of them. `trackers/` does the sending."""
+"""Choose where a command's fits are logged, and start any wandb tracker from `trackers/`."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -63,7 +63,7 @@ def logs_of_training(
 def tracking(
     benchmarks: Sequence[Benchmark], entries: Sequence[Entry], store: UnitStore
 ) -> Iterator[Callable[[Unit], None]]:
-    """Yield the function that is told of each unit as it ends."""
+    """Yield the function to call whenever a unit ends."""
     options = benchmarks[0].logger
     review_logger(options)
     if not reports_to_wandb(options):
@@ -80,7 +80,7 @@ def tracking(
 
 
 class TrialTracking:
-    """`tracking` for a search's trials. They share a client, which warns of each trouble once."""
+    """`tracking` for a search's trials. They share a client, so each warning appears once."""
 
     def __init__(self) -> None:
         self._client: WandbClient | None = None

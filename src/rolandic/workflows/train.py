@@ -64,7 +64,7 @@ class TrainingPlan(EstimateRequest):
     key: str = ""  # a digest of the data and the model
     history: TrainingHistory = field(default_factory=TrainingHistory)  # once it is fitted
     notes: tuple[str, ...] = ()
-    would_flatter: bool = False  # an estimate, since these trials have chosen the options
+    chose_options: bool = False  # these trials chose the options, so an estimate would be biased
 
     @property
     def subjects(self) -> list[str]:
@@ -77,29 +77,30 @@ class TrainingPlan(EstimateRequest):
 
 
 @dataclass(frozen=True)
-class Occasion:
-    """What a training that follows from a sweep knows beyond its config."""
+class SweepContext:
+    """Facts about a training that come from its sweep and are not in its config."""
 
     choosers: tuple[str, ...] = ()  # the subjects whose scores have chosen the options
-    chosen_on: tuple[str, ...] = ()  # the marks of their recordings
+    chosen_on: tuple[str, ...] = ()  # the fingerprints of their recordings
     title: str | None = None  # for trackers, in the place of the folder's name
-    is_interim: bool = False  # a base that serves only the next training, and needs no estimate
+    is_interim: bool = False  # a base model for the next training, which needs no estimate
 
 
 def train(
     config: Config,
     on_progress: OnProgress = lambda status: None,
-    occasion: Occasion | None = None,
+    sweep: SweepContext | None = None,
 ) -> tuple[Path, Manifest]:
     """Return the folder of the saved model, and its manifest."""
-    training, occasion = TrainingRun.parse(config), occasion or Occasion()
+    training, sweep = TrainingRun.parse(config), sweep or SweepContext()
     options, model, out = training.options, training.model, destination(training)
     require_savable_families(model)
     checked(model)
     if options.ckpt_path and model.selects:
         raise UserError(
-            "ckpt_path cannot go on under select, which may now choose another setting.",
-            "Start from the checkpoint's weights with init=FILE. An interrupted `train` goes on by "
+            "ckpt_path cannot resume a model that uses select, which may now choose another "
+            "setting.",
+            "Start from the checkpoint's weights with init=FILE. An interrupted `train` resumes by "
             "itself.",
         )
     require_free_destination(out, overwrite=options.overwrite)
@@ -107,8 +108,8 @@ def train(
     on_progress("loading")
     plan = _calibration(training, training.init) if training.init else _new_model(training)
     resumed = Resumed.find(options.ckpt_path, out / LOGS / _FINAL, training.trainer)
-    plan = _after_a_choice(plan, occasion.choosers, (*occasion.chosen_on, *resumed.chosen_on))
-    logs = logs_of_training(training, out, plan.subjects, occasion.title)
+    plan = _with_choosers(plan, sweep.choosers, (*sweep.chosen_on, *resumed.chosen_on))
+    logs = logs_of_training(training, out, plan.subjects, sweep.title)
     context = replace(
         plan.context,
         logs=logs,
@@ -123,13 +124,14 @@ def train(
     )
     untrained = context.build(plan.trials.layout)
     everything = Split(np.arange(len(plan.trials)), context.seed)
-    told = context.check_fit(untrained, plan.trials, everything)
+    fit_notes = context.check_fit(untrained, plan.trials, everything)
     _review_options(training, plan, untrained)
-    for note in () if occasion.is_interim else (*plan.trials.notes, *plan.notes):
-        log.warning(note)
-    for note in told:
+    if not sweep.is_interim:
+        for note in (*plan.trials.notes, *plan.notes):
+            log.warning(note)
+    for note in fit_notes:
         log.info(f"note: {model.name}: {note}")
-    # The estimate's folds each decide on the eyes by their own training trials.
+    # Each fold of the estimate decides on eye removal from its own training trials.
     trials = _without_eyes(plan.trials)
     manifest = describe(untrained, context, trials, plan.loader, plan.history, plan.notes)
     fixed = fixed_options(manifest, untrained)
@@ -140,7 +142,7 @@ def train(
 
     key = _estimate_key(manifest, plan, training.protocol)
     with following(logs) as tracker:
-        if occasion.is_interim or plan.would_flatter:
+        if sweep.is_interim or plan.chose_options:
             manifest = manifest.changed(**training.protocol.without_estimate(plan))
         else:
             known = resumed.estimated(key)
@@ -153,12 +155,15 @@ def train(
         )
         plan = replace(plan, context=replace(context, checkpoints=last))
         decoder = _fit_on_all_trials(plan, trials, training.protocol)
-    for note in (note for note in decoder.notes if note not in told):
-        log.warning(f"{model.name}: {note}")
+    for note in decoder.notes:
+        if note not in fit_notes:
+            log.warning(f"{model.name}: {note}")
     if training.trainer.launched_rank:
         raise SystemExit(0)  # the first of the processes that trained together saves the model
     if training.trainer.more_keywords.get("fast_dev_run"):
-        log.warning("trainer.fast_dev_run took a step or so, so the model is all but untrained.")
+        log.warning(
+            "trainer.fast_dev_run took only a few steps, so the model is practically untrained."
+        )
 
     # Another training may have finished in the same folder meanwhile.
     require_free_destination(out, overwrite=options.overwrite)
@@ -180,7 +185,7 @@ def train(
 
 
 def _new_model(training: TrainingRun) -> TrainingPlan:
-    """If the model learns from a pool, several subjects become that pool, and give a base."""
+    """Plan a new model. If it uses a pool and has several subjects, it becomes a base model."""
     model = training.model
     loader = training.met(suited_to_model(training.loader(training.tasks[0]), model))
     context = FitContext(model, training.options.seed, training.trainer)
@@ -192,10 +197,10 @@ def _new_model(training: TrainingRun) -> TrainingPlan:
         return plan
     if model.selects:
         raise UserError(
-            f"select chooses on a person's own trials, and a base of {len(rows)} subjects is "
-            "calibrated to none.",
-            "Choose its options with `rolandic benchmark -m` and `train --from`, or give select "
-            "where you calibrate, beside init=BASE.",
+            f"select chooses on one person's own trials, but a base model of {len(rows)} subjects "
+            "is calibrated to none of them.",
+            "Choose the options with `rolandic benchmark -m` and `train --from`, or use select "
+            "when you calibrate with init=BASE.",
         )
 
     def load(subject: str) -> Trials:
@@ -204,10 +209,10 @@ def _new_model(training: TrainingRun) -> TrainingPlan:
     names = tuple(plan.subjects)
     context = replace(context, pool=Pool(names, None, load, context.seed))
     note = (
-        f"This is a base, learned from {len(names)} subjects and calibrated to none. "
+        f"This is a base model, learned from {len(names)} subjects and calibrated to none of them. "
         "`rolandic train init=ITS_FOLDER` calibrates it to a person."
     )
-    # Each subject's eyes are removed in the pool, so the base itself reads no EOG.
+    # Eye activity is removed from each subject in the pool, so the base model reads no EOG.
     return replace(plan, context=context, trials=replace(plan.trials, eog=None), notes=(note,))
 
 
@@ -224,7 +229,9 @@ def _calibration(training: TrainingRun, init: Init) -> TrainingPlan:
     notes, layout = init.notes, loader.load(subjects[0]).layout
     read = base.carried_over(layout).channels_read
     if unread := [name for name in layout.channels if name not in read]:
-        notes.append(f"The base does not know {listing(unread)}, which the model leaves out.")
+        notes.append(
+            f"The base model does not know {listing(unread)}, so these channels are left out."
+        )
         channels = tuple(name for name in layout.channels if name in read)
         loader = replace(loader, preprocess=loader.preprocess.changed(channels=channels))
     start = Start.of(base.config, init.manifest)
@@ -263,10 +270,10 @@ def _on_subjects(
     )
 
 
-def _after_a_choice(
+def _with_choosers(
     plan: TrainingPlan, choosers: Sequence[str], marks: tuple[str, ...]
 ) -> TrainingPlan:
-    """Record who has chosen the options, and withhold the estimate if they are trained on."""
+    """Record whose scores chose the options, and skip the estimate if they are trained on."""
     history = plan.history.joined(TrainingHistory(chosen_on=marks))
     helped = [
         one
@@ -279,7 +286,7 @@ def _after_a_choice(
         f"The model carries no expected score: subject {listing(helped)} helped to choose this "
         "setting, so an estimate on the same person would be too high. Test it on a new recording."
     )
-    return replace(plan, history=history, notes=(*plan.notes, note), would_flatter=True)
+    return replace(plan, history=history, notes=(*plan.notes, note), chose_options=True)
 
 
 def _shared_intake(parts: Sequence[Trials]) -> Intake:
@@ -288,12 +295,12 @@ def _shared_intake(parts: Sequence[Trials]) -> Intake:
         same_cleaning = np.array_equal(np.asarray(first.cleaning), np.asarray(other.cleaning))
         if first.channels != other.channels or not same_cleaning:
             raise UserError(
-                "ICA and EOG regression are fitted to each subject, but a saved model holds one "
-                "cleaning for all.",
+                "ICA and EOG regression are fitted to each subject, but a saved model can store "
+                "only one such cleaning.",
                 "Choose one subject with dataset.subjects, or add preprocess.ica.enabled=false "
                 "preprocess.eog_regression=false.",
             )
-    # The model has one cue delay, and a marker one meaning, so the first dataset's stand.
+    # A model has one cue delay and one meaning for each marker. The first dataset's are kept.
     alike = [first, *(one for one in others if one.cue_delay == first.cue_delay)]
     meanings: dict[str, str] = {}
     for one in alike:
@@ -313,7 +320,7 @@ def _review_options(training: TrainingRun, plan: TrainingPlan, untrained: Decode
 def _without_eyes(trials: Trials) -> Trials:
     if (matrix := eye_filter(trials, np.arange(len(trials)))) is not None:
         reads_eog = matrix[:, trials.layout.n_chans :].any()
-        needs = " The model then needs the EOG channels in use." if reads_eog else ""
+        needs = " The model will therefore need the EOG channels too." if reads_eog else ""
         log.warning(EYES_REMOVED + needs)
     return without_eyes(trials, matrix)
 
@@ -327,7 +334,7 @@ def destination(training: TrainingRun) -> Path:
 
 
 def require_free_destination(out: Path, *, overwrite: bool) -> None:
-    """A folder with nothing but a training's own logs is still free."""
+    """Refuse an `out` that is in use. A folder with only a training's logs counts as free."""
     if list(out.glob("[!.]*")) != [out / LOGS]:
         check_destination(out, overwrite=overwrite)
 

@@ -1,4 +1,4 @@
-"""Training the model of one order, or one for each point of a sweep, each in its own folder."""
+"""Train one model, or one for each point of a sweep, each in its own folder."""
 
 import logging
 from collections import Counter
@@ -23,7 +23,7 @@ from rolandic.workflows.executor import Launch, RunProgress, as_user_error, watc
 from rolandic.workflows.from_run import Order
 from rolandic.workflows.train import (
     PROGRESS,
-    Occasion,
+    SweepContext,
     destination,
     require_free_destination,
     train,
@@ -32,12 +32,12 @@ from rolandic.workflows.train import (
 log = logging.getLogger(__name__)
 
 
-def carry_out(
+def train_order(
     order: Order, on_progress: OnProgress, title: str | None = None
 ) -> tuple[Path, Manifest]:
-    """Train as the setting was scored, and without an estimate that its choice would flatter."""
+    """Train the model as it was scored. Subjects who helped to choose it get no estimate."""
     if (choice := order.choice) is None:
-        return train(order.config, on_progress, Occasion(title=title))
+        return train(order.config, on_progress, SweepContext(title=title))
     training, config = TrainingRun.parse(order.config), order.config
     require_free_destination(out := destination(training), overwrite=training.options.overwrite)
     subjects = training.source.chosen_subjects(training.loader(training.tasks[0]).task)
@@ -46,13 +46,13 @@ def carry_out(
         _require_one_process(training, "a setting that learned from a pool")
         base = _base(order.pool, in_run[subjects[0]], out / PROGRESS, on_progress)
         config = _changed(config, init=str(base), out=str(out))
-    # Without their signals' marks, the names have to do in any dataset.
+    # Without fingerprints, subjects are matched by name in any dataset.
     choosers = tuple(
         subject
         for subject, names in in_run.items()
         if set(names if names or choice.marks else [subject]) & set(choice.subjects)
     )
-    return train(config, on_progress, Occasion(choosers, choice.marks, title))
+    return train(config, on_progress, SweepContext(choosers, choice.marks, title))
 
 
 def train_points(
@@ -84,7 +84,7 @@ def train_points(
     with progress.stage("training", len(pending)):
         if launch is None:
             for job in pending:
-                job.run(partial(_tell, progress, job.out.name))
+                job.run(partial(_show_status, progress, job.out.name))
                 ended(job)
         elif pending:
             with watched(pending, _Job.has_ended, ended):
@@ -105,7 +105,7 @@ class _Job:
         if self.model() is not None:  # a launcher has started it again
             return
         try:
-            manifest = carry_out(self.order, on_progress, self.title)[1]
+            manifest = train_order(self.order, on_progress, self.title)[1]
         except Exception as error:
             write_text(self._file("failed"), str(as_user_error(error)))
         else:
@@ -142,8 +142,11 @@ def _base(pool: Config, left_out: Sequence[str], folder: Path, on_progress: OnPr
     try:
         read_weights(out)
     except UserError:
-        log.info("This setting also learned from the other subjects, so their base comes first.")
-        train(_changed(config, out=str(out)), on_progress, Occasion(is_interim=True))
+        log.info(
+            "This setting also learned from the other subjects, so a base model is trained on them "
+            "first."
+        )
+        train(_changed(config, out=str(out)), on_progress, SweepContext(is_interim=True))
     return out
 
 
@@ -184,8 +187,9 @@ def _titles(points: Sequence[Point]) -> list[str]:
 def _require_one_process(training: TrainingRun, what: str) -> None:
     if training.trainer.launched_rank is not None:
         raise UserError(
-            f"several processes were started together, but {what} takes several trainings.",
-            "Start one, and reach a cluster with -m hydra/launcher=submitit_slurm.",
+            f"several processes were started together, but {what} needs several separate "
+            "trainings.",
+            "Start one process, and use -m hydra/launcher=submitit_slurm to run on a cluster.",
         )
 
 
@@ -193,5 +197,5 @@ def _changed(config: Config, **changes: object) -> Config:
     return Config({**config, **changes}, config.origins)
 
 
-def _tell(progress: RunProgress, name: str, status: str) -> None:
+def _show_status(progress: RunProgress, name: str, status: str) -> None:
     progress.working(f"{name}, {status}")

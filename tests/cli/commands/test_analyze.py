@@ -82,8 +82,8 @@ def test_channels_without_positions_get_all_but_scalp_maps(rolandic, monkeypatch
     edit_recordings(monkeypatch, lambda run: replace(run, channels=names))
     outcome = rolandic(*SMALL)
     assert outcome.status == 0
-    assert "No scalp maps" in outcome.err
-    assert "No scalp maps" in page()
+    assert "no scalp maps" in outcome.err
+    assert "no scalp maps" in page()
     assert "ERSP at &lt;b&gt;$0^$" in page()
 
 

@@ -130,7 +130,7 @@ def test_it_says_where_it_cannot_tell_the_classes(rolandic, tmp_path):
     order = np.random.default_rng(0).permutation(list("a" * 5 + "b" * 9 + "c" * 17))
     write_edf(tmp_path / "run.edf", replace(small_recording(n_trials=31), events=labelled(order)))
     shown = rolandic("inspect", "run.edf").out
-    assert "cannot tell which events are the classes. The candidates are c (17), b (9)" in shown
+    assert "unclear which events are the classes. The candidates are c (17), b (9)" in shown
 
 
 def test_the_command_fits_every_run_of_every_subject(rolandic, tmp_path):

@@ -25,7 +25,7 @@ def test_runs_are_compared_under_names_that_differ(rolandic, folders, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["nowhere", "--out", "page.html"], "nowhere holds no results.csv"),
+        (["nowhere", "--out", "page.html"], "nowhere contains no results.csv"),
         (["old/out", "--out", "new"], "is a folder"),
         (["old/out", "--out", "old/out/results.csv"], "which this command reads"),
         (["old/out", "new/out"], "Add --out"),

@@ -26,4 +26,4 @@ def test_maps_are_drawn_once_for_each_model_with_the_best_subject_first():
 def test_channels_without_positions_get_a_message_instead_of_maps():
     (message,) = patterns_section(run_with(list("vwxyz"), {"csp_lda": [0.7]})).parts
     assert message.warning
-    assert "No scalp maps" in message.text
+    assert "no scalp maps" in message.text

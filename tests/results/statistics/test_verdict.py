@@ -97,7 +97,7 @@ def test_only_shared_seeds_are_paired():
 
 def test_metrics_are_never_mixed():
     runs = run_of(results(noisy(9, a=0.2))), run_of(results(noisy(9, b=0), metric="kappa"))
-    assert "stay apart" in said(*runs)
+    assert "compared separately" in said(*runs)
     assert "beats" not in said(*runs)
 
 
@@ -128,7 +128,7 @@ def test_the_tasks_of_a_dataset_do_not_count_its_subjects_again():
 def test_variants_never_win():
     variants = {"a:optimistic": 0.2, "a:eog": 0.15}
     assert said(run_of(results(noisy(9, a=0.1, b=0, **variants)))).startswith("a beats b by")
-    assert said(run_of(results(noisy(9, **variants)))).startswith("No model can win")
+    assert said(run_of(results(noisy(9, **variants)))).startswith("No model can be ranked")
 
 
 @pytest.mark.parametrize(("metric", "winner"), [("r", "high"), ("rmse", "low")])
@@ -150,12 +150,12 @@ def test_two_subjects_decide_nothing_and_three_little():
     scores = {"a": [0.8, 0.9, 0.7], "b": [0.6, 0.701, 0.502]}
     text = said(run_of(results({name: two[:2] for name, two in scores.items()})))
     assert "No test can find a difference with 2 subjects" in text
-    assert said(run_of(results(scores))).endswith("take a win as provisional.")
+    assert said(run_of(results(scores))).endswith("treat a significant difference as provisional.")
 
 
 def test_a_test_that_no_lead_could_pass_says_so():
     text = said(run_of(results({"a": [1.0] * 7} | dict.fromkeys("bcd", [0.5] * 7))))
-    assert "a and b differ in too few subjects for their test to succeed" in text
+    assert "a and b differ in too few subjects for any difference to be significant" in text
 
 
 def test_simulated_data_is_named():
@@ -189,7 +189,7 @@ def test_the_two_sides_meet_among_many_models_and_across_datasets():
 
 
 def test_a_pool_on_one_side_is_named():
-    assert "Only one side had a pool: net_transfer also learned" in said(
+    assert "The comparison is uneven: net_transfer also learned" in said(
         run_of(with_kinds(noisy(9, net_transfer=0.1, csp=0)))
     )
     assert "pool" not in said(run_of(with_kinds(noisy(9, net_transfer=0.1, csp_transfer=0))))

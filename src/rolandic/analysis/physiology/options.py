@@ -22,40 +22,45 @@ Band = Annotated[tuple[_Hertz, _Hertz], AfterValidator(_rising)]
 
 class AnalysisOptions(Settings):
     frequencies: Band = Field(
-        default=(3.0, 45.0), description="The range in Hz, with a Morlet wavelet at every hertz."
+        default=(3.0, 45.0),
+        description="The frequency range in Hz, with one Morlet wavelet at each whole frequency.",
     )
     n_cycles: float = Field(
         default=3.0,
         ge=1,
         le=20,
-        description="The cycles in a wavelet; more separate the bands better and blur time.",
+        description="The number of cycles in a wavelet. More cycles give finer frequency "
+        "resolution and coarser time resolution.",
     )
     baseline: Span | None = Field(
         default=(-1.5, -0.5),
-        description="The seconds from the cue against which the decibels are measured. They may "
-        "lie outside `task.window`.",
+        description="The baseline period, in seconds from the cue. Power is given in dB relative "
+        "to it. It may lie outside `task.window`.",
     )
     window: Span | None = Field(
         default=None,
-        description="The time that scalp maps and differences average; without it, from 0.5 s to "
-        "the trial's end.",
+        description="The period over which scalp maps and differences are averaged, in seconds "
+        "from the cue. By default it runs from 0.5 s to the end of the trial.",
     )
     bands: dict[Text, Band] = Field(
         default={"mu": (8.0, 12.0), "beta": (13.0, 30.0), "gamma": (30.0, 40.0)},
         min_length=1,
-        description="Any names, each with its edges in Hz.",
+        description="The frequency bands, as a mapping from any name to its edges in Hz.",
     )
     channel: Text | None = Field(
         default=None,
-        description="The channel of the spectrum and the large ERSP maps; without it, C3 or the "
-        "channel nearest to it.",
+        description="The channel for the spectrum and the large ERSP maps. By default it is C3, or "
+        "the channel nearest to C3.",
     )
     executed: bool = Field(
         default=True,
-        description="Add executed movement where the dataset has `dataset.movement`. It is never "
-        "downloaded for this.",
+        description="Also analyse executed movement, if the dataset has the option "
+        "`dataset.movement`. Only recordings that are already on disk are used.",
     )
     n_bootstraps: int = Field(
-        default=5000, ge=100, le=100_000, description="The samples of each test."
+        default=5000,
+        ge=100,
+        le=100_000,
+        description="The number of bootstrap samples in each test.",
     )
     alpha: float = Field(default=0.05, gt=0, lt=1, description="The false discovery rate.")

@@ -26,8 +26,8 @@ class AnalysisPlan:
     """What to measure in one subject. A part that is None or has no bands cannot be measured."""
 
     channels: tuple[str, ...]
-    channel: int | None  # of the course and the spectrum
-    opposite: int | None  # its counterpart over the other hemisphere, of the course
+    channel: int | None  # the channel of the time course and the spectrum
+    opposite: int | None  # its counterpart over the other hemisphere, for the time course
     frequencies: Array
     bands: Mapping[str, Array]  # each band's weights (frequencies,), which sum to 1
     times: Array  # seconds from the cue
@@ -168,7 +168,7 @@ def _channel(name: str | None, channels: Sequence[str], notes: list[str]) -> int
         return find_channels([name], channels, "The data")[0]
     except UserError as error:
         notes.append(
-            f"{error.cause} The course and the spectrum are left out; set analysis.channel."
+            f"{error.cause} The time course and the spectrum are left out; set analysis.channel."
         )
         return None
 

@@ -45,6 +45,8 @@ class _Measured:
 
 @dataclass(frozen=True)
 class Study:
+    """An analysis of one dataset's physiology, with all of its options."""
+
     source: Source
     task: ClassTask
     preprocess: Preprocess
@@ -69,7 +71,7 @@ class Study:
         return found
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Analyse all subjects. One who cannot be read goes into `failures`, unless all do."""
+        """Analyse all subjects. An unreadable subject is listed in `failures`, unless all are."""
         physiology, errors, implanted = Physiology(self.options, self.seed), [], []
         for number, subject in enumerate(self.fingerprints, 1):
             log.info("Analysing subject %s (%d of %d)", subject, number, len(self.fingerprints))
@@ -93,7 +95,7 @@ class Study:
 
     @cached_property
     def _executed(self) -> Source | None:
-        """The source of executed movement. Nobody asked for it, so it starts no download."""
+        """The source of executed movement. It never downloads, since the user did not choose it."""
         if not (self.options.executed and self._movement == "imagined"):
             return None
         source = self.source.changed(movement="executed")

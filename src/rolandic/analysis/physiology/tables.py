@@ -1,4 +1,4 @@
-"""The tables of an analysis, gathered a subject at a time so that memory stays level."""
+"""Gather an analysis's tables one subject at a time, so that memory use does not grow."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -50,6 +50,8 @@ def subject_rng(seed: int, subject: str) -> np.random.Generator:
 
 
 class Physiology:
+    """Collects each subject's results, and builds the subjects' and the group's tables."""
+
     def __init__(self, options: AnalysisOptions, seed: int) -> None:
         self._options, self._seed = options, seed
         self._parts: dict[str, list[pd.DataFrame]] = {name: [] for name in _COLUMNS}

@@ -1,1 +1,1 @@
-"""A module for each command: its arguments, one call down, and what it prints."""
+"""Each module is one command: it parses the arguments, calls the workflow and prints."""

@@ -28,5 +28,5 @@ def main(argv: Sequence[str]) -> int:
             job = {"out": config["out"], **plan_study(config)[1]}
             return show_config(arguments, composer, overrides, job)
     page = analyze(config)
-    output.print(f"Wrote {page}, with the numbers beside it as CSV.", soft_wrap=True)
+    output.print(f"Wrote {page}. The numbers are in the CSV files beside it.", soft_wrap=True)
     return 0 if read_csv(page.with_name("failures.csv")).empty else 1

@@ -16,15 +16,18 @@ from rolandic.common.errors import UserError
 def make_parser() -> argparse.ArgumentParser:
     parser = command_parser("benchmark")
     parser.add_argument(
-        "--dry-run", action="store_true", help="list the units and say which are done, then stop"
+        "--dry-run",
+        action="store_true",
+        help="list the units (one model on one subject with one setting), show which are finished, "
+        "and stop",
     )
     parser.add_argument(
         "--from",
         dest="run",
         type=path,
         metavar="RUN",
-        help="repeat this run with the code that its folder holds, and reuse its finished units; "
-        "further options go on top",
+        help="repeat the benchmark in this run folder, with the copy of your code that the folder "
+        "keeps. Finished units are reused, and any key=value options override the run's own",
     )
     parser.add_argument(
         "--add",
@@ -32,12 +35,12 @@ def make_parser() -> argparse.ArgumentParser:
         type=name,
         default=[],
         metavar="MODEL",
-        help="with --from, also score this preset or model file; may be given several times",
+        help="with --from, also score this model (a preset or a YAML file); may be repeated",
     )
     parser.add_argument(
         "--anew",
         action="store_true",
-        help="with --from, compute every unit again, and say whether the scores are equal",
+        help="with --from, compute every unit again and report whether the scores are the same",
     )
     return parser
 
@@ -46,7 +49,7 @@ def main(argv: Sequence[str]) -> int:
     arguments = parse_arguments(make_parser(), argv)
     if arguments.run is None and (arguments.add or arguments.anew):
         flag = "--add" if arguments.add else "--anew"
-        raise UserError(f"{flag} concerns a run that is repeated.", "Add --from RUN.")
+        raise UserError(f"{flag} works only when an earlier run is repeated.", "Add --from RUN.")
 
     from rolandic.cli.repeated_sweep import RepeatedSweep
     from rolandic.cli.sweep import Sweep

@@ -4,52 +4,58 @@ import argparse
 from collections.abc import Sequence
 
 from rolandic.cli.console import output
-from rolandic.cli.model_arguments import add_window, names, path, positive
+from rolandic.cli.model_arguments import add_accept, add_window, names, path, positive
 
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic export",
-        description="Write a saved model as one self-describing ONNX file, checked against torch, "
-        "and its manifest beside it as FILE.json.",
+        description="Export a saved model as one ONNX file, and check that the file gives the same "
+        "scores as the torch model. The model's description (channels, rate, classes) is stored "
+        "inside the file and beside it as FILE.json.",
     )
     add = parser.add_argument
-    add("model", type=path, metavar="MODEL", help="a saved folder, or a checkpoint's name")
+    add(
+        "model",
+        type=path,
+        metavar="MODEL",
+        help="a folder saved by `rolandic train`, or the name of a pretrained checkpoint",
+    )
     add("--out", type=path, required=True, metavar="FILE.onnx", help="the file to write")
-    add("--overwrite", action="store_true", help="replace different files")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace existing files that differ from this export",
+    )
     add(
         "--streaming",
         action="store_true",
-        help="write the whole decoder, from raw samples on, and check it against `stream`",
+        help="export the whole decoder, including its preprocessing, so that the file takes raw "
+        "samples; the file is checked against `rolandic stream`",
     )
     add(
         "--channels",
         type=names,
         metavar="A,B,C",
-        help="for a checkpoint: your cap's channels, in the order of the graph's rows",
+        help="for a pretrained checkpoint: your cap's channels, in the order in which your program "
+        "will pass them",
     )
     add(
         "--sfreq",
         type=positive,
         metavar="HZ",
-        help="with --streaming, or for a checkpoint: the amplifier's rate (default: that of the "
-        "training recordings)",
+        help="with --streaming, or for a pretrained checkpoint: your amplifier's sampling rate "
+        "(default: the rate of the training recordings)",
     )
     add_window(parser)
     add(
         "--step",
         type=positive,
         metavar="SECONDS",
-        help="with --streaming: the length of a chunk, which is rounded to whole samples at both "
-        "rates (default: 0.1, or the model's own step)",
+        help="with --streaming: the length of each chunk of input, rounded to whole samples at "
+        "both the amplifier's and the model's rate (default: 0.1, or the model's own step)",
     )
-    add(
-        "--accept",
-        choices=["signal"],
-        action="append",
-        default=[],
-        help="with --streaming: decide also on a signal that is unlike the training signal",
-    )
+    add_accept(parser, "with --streaming: ")
     return parser
 
 
@@ -61,10 +67,10 @@ def main(argv: Sequence[str]) -> int:
     from rolandic.online.export import export_streaming, refuse_streaming_options
 
     model, out = arguments.model, arguments.out
-    of_both = {key: getattr(arguments, key) for key in ("channels", "sfreq", "window", "overwrite")}
+    shared = {key: getattr(arguments, key) for key in ("channels", "sfreq", "window", "overwrite")}
     options = {"step": arguments.step, "accept": arguments.accept}
     if arguments.streaming:
-        manifest, from_torch, from_stream = export_streaming(model, out, **of_both, **options)
+        manifest, from_torch, from_stream = export_streaming(model, out, **shared, **options)
         facts = (
             f"Largest difference from torch: {from_torch:.1e}, and from `stream`: "
             f"{from_stream:.1e}.\nIt takes {len(manifest.channels)} channels at "
@@ -73,7 +79,7 @@ def main(argv: Sequence[str]) -> int:
         )
     else:
         refuse_streaming_options(**options)
-        facts = f"Largest difference from torch: {export(model, out, **of_both):.1e}."
+        facts = f"Largest difference from torch: {export(model, out, **shared):.1e}."
     size = out.stat().st_size / 1e6
     output.print(f"Wrote {out} ({size:.2f} MB) and {manifest_path(out)}. {facts}", soft_wrap=True)
     return 0

@@ -1,4 +1,4 @@
-"""`rolandic inspect`: what a recording holds, what is wrong with it, and what to run next."""
+"""`rolandic inspect` shows what a recording contains, its problems, and what to run next."""
 
 import argparse
 from collections.abc import Sequence
@@ -11,16 +11,16 @@ from rolandic.cli.read_options import add_read_options, read_options
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic inspect",
-        description="Show a recording's channels, rate, units, events and problems, and the "
-        "command that would benchmark it.",
+        description="Show a recording's channels, sampling rate, units, events and problems, and "
+        "suggest a command that benchmarks it.",
     )
     parser.add_argument(
         "recording", type=path, metavar="RECORDING", help="a file, or a folder of recordings"
     )
     parser.add_argument(
         "--pattern",
-        help="how a folder's paths give subjects, sessions, runs and classes, such as "
-        "'{subject}/{label}/*.csv'",
+        help="for a folder: how to read the subject, session, run and class from each file's path, "
+        "such as '{subject}/{label}/*.csv'",
     )
     add_read_options(parser)
     return parser

@@ -16,8 +16,8 @@ _LISTS = (*GROUPS, _CHECKPOINTS)
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic list",
-        description="List the choices of each config group and the pretrained checkpoints, a line "
-        "each.",
+        description="List the choices of each config group and the pretrained checkpoints, with a "
+        "short description of each.",
     )
     parser.add_argument("group", nargs="?", help=f"one of {', '.join(_LISTS)} (default: all)")
     return parser
@@ -41,7 +41,10 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _checkpoints() -> dict[str, str]:
-    """The manifests are read as plain JSON, since checking them takes a second of imports."""
+    """Return each checkpoint's summary.
+
+    The manifests are read as plain JSON, because validating them needs a second of imports.
+    """
     files = {name: checkpoint_folder(name) / MANIFEST for name in SHIPPED}
     return {
         name: json.loads(file.read_bytes())["pretrained"]["summary"] for name, file in files.items()

@@ -16,21 +16,34 @@ log = logging.getLogger(__name__)
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic predict",
-        description="Decode a recording at the events that the model knows, or slide a window.",
+        description="Decode a recording with a trained model. If the recording has events that the "
+        "model knows, each of those trials is decoded. Otherwise a window slides over the "
+        "recording.",
     )
     add_model_arguments(parser)
     add = parser.add_argument
     add("recording", type=path, metavar="RECORDING", help="the file to decode")
     add(
-        "--out", type=path, metavar="FILE.csv", help="where to write a row for each trial or window"
+        "--out",
+        type=path,
+        metavar="FILE.csv",
+        help="write the predictions to this file, with one row for each trial or window",
     )
-    add("--overwrite", action="store_true", help="replace another kind of file")
-    add("--slide", action="store_true", help="slide a window despite events; --step implies it")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace the --out file even if `predict` did not write it",
+    )
+    add(
+        "--slide",
+        action="store_true",
+        help="slide a window even if the recording has known events; --step implies --slide",
+    )
     add(
         "--commands",
         action="store_true",
-        help="write a row for each command of a model trained with protocol=self_paced; "
-        "--rest and --threshold imply it",
+        help="write one row for each detected command; needs a model trained with "
+        "protocol=self_paced. --rest and --threshold imply --commands",
     )
     add(
         "--bad-spans",
@@ -86,10 +99,10 @@ def main(argv: Sequence[str]) -> int:
     )
     if arguments.out:
         write_csv(arguments.out, decoded.table)
-    where = f"Wrote {arguments.out}." if arguments.out else "Add --out FILE.csv to keep the rows."
+    where = f"Wrote {arguments.out}." if arguments.out else "Add --out FILE.csv to save the rows."
     lines = [decoded.summary]
     history = model.manifest.training.history
     if history and Fingerprint.of([recording]).known_to(history.marks):
-        lines.append("The model was trained on this very recording, so this is no test of it.")
+        lines.append("The model was trained on this very recording, so this is not a fair test.")
     output.print(*lines, where, sep="\n", soft_wrap=True)
     return 0

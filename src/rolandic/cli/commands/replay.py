@@ -20,14 +20,26 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("recording", type=path, metavar="RECORDING", help="the file to play")
-    add("--name", type=name, default="replay", help="of the stream (default: %(default)s)")
-    add("--speed", type=positive, default=1.0, metavar="FACTOR", help="times real time")
+    add(
+        "--name",
+        type=name,
+        default="replay",
+        help="the name of the LSL stream (default: %(default)s)",
+    )
+    add(
+        "--speed",
+        type=positive,
+        default=1.0,
+        metavar="FACTOR",
+        help="the playback speed, as a multiple of real time (default: %(default)g)",
+    )
     add(
         "--wait",
         type=positive,
         default=30.0,
         metavar="SECONDS",
-        help="how long to wait for a consumer before playing anyway (default: %(default)g)",
+        help="how long to wait for a program to connect before playing anyway (default: "
+        "%(default)g)",
     )
     add(
         "--bad-spans",
@@ -35,7 +47,7 @@ def make_parser() -> argparse.ArgumentParser:
         default="drop",
         help="whether to play spans that the file marks as bad (default: leave gaps)",
     )
-    add("--network", action="store_true", help="announce the streams to other computers too")
+    add("--network", action="store_true", help="make the streams visible to other computers too")
     add_read_options(parser)
     return parser
 
@@ -61,8 +73,9 @@ def main(argv: Sequence[str]) -> int:
         recording = replace(recording, bad_spans=())
     if recording.bads:
         log.warning(
-            f"{recording.origin}: a stream cannot mark {listing(recording.bads)} as bad, so they "
-            "are played as flat, which `stream` treats as `predict` treats the mark."
+            f"{recording.origin}: an LSL stream cannot mark {listing(recording.bads)} as bad, so "
+            "these channels are played as flat. `stream` treats a flat channel as `predict` treats "
+            "a bad one."
         )
         recording.signal[[recording.channels.index(name) for name in recording.bads]] = 0
     configure_liblsl(this_computer_only=not arguments.network)

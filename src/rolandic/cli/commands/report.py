@@ -14,19 +14,29 @@ from rolandic.common.storage import require_free_file
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic report",
-        description="Compare runs in one self-contained page, and print the verdict. "
-        "A run may still be going, or have been interrupted.",
+        description="Write one self-contained HTML report for one or more benchmark runs, and "
+        "print the verdict. A run may be unfinished or still running.",
         epilog="example: rolandic report runs/first runs/second --out comparison.html",
     )
     add = parser.add_argument
     add(
-        "runs", nargs="+", type=path, metavar="RUN", help="the `out` folder of a benchmark or sweep"
+        "runs",
+        nargs="+",
+        type=path,
+        metavar="RUN",
+        help="the run folder (`out`) of a benchmark or sweep",
     )
-    add("--out", type=path, metavar="FILE", help="the HTML page; for one run, its own report.html")
+    add(
+        "--out",
+        type=path,
+        metavar="FILE",
+        help="the HTML file to write (default for one run: report.html in its folder)",
+    )
     add(
         "--reference",
         metavar="MODEL",
-        help="test this model against each other one, and correct for those tests only",
+        help="compare this model with each other model instead of testing all pairs, so that "
+        "p-values are corrected for fewer tests",
     )
     add(
         "--name",
@@ -34,7 +44,7 @@ def make_parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="MODEL=TEXT",
-        help="what to call a model or a dataset; give it once for each",
+        help="the name to display for a model or a dataset; may be repeated",
     )
     add(
         "--export",
@@ -42,7 +52,11 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="also write every table as .tex, .md and .csv, and every figure as .pdf and .svg",
     )
-    add("--overwrite", action="store_true", help="also replace files that no report has written")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace existing files even if `report` did not write them",
+    )
     return parser
 
 
@@ -107,8 +121,8 @@ def _own_page(folders: Sequence[Path], export: Path | None) -> Path:
     if len(folders) > 1 and export:
         return export / "comparison.html"
     if len(folders) > 1:
-        raise UserError("a page of several runs needs a name.", "Add --out comparison.html.")
+        raise UserError("a report of several runs needs a file name.", "Add --out comparison.html.")
     (folder,) = folders
-    # The report of the run before stays with its tables until the new ones are written.
-    holds_two = UnitStore(folder).plan.exists() and (folder / "results.csv").exists()
-    return folder / ("unfinished.html" if holds_two else REPORT)
+    # While a new run is unfinished, the previous run's report stays beside its own tables.
+    has_two_runs = UnitStore(folder).plan.exists() and (folder / "results.csv").exists()
+    return folder / ("unfinished.html" if has_two_runs else REPORT)

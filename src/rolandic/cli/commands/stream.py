@@ -28,27 +28,37 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _TIMES = {
-    "--duration": (math.inf, "end after this much signal"),
-    "--wait": (30.0, "end when no signal has come for this long (default: %(default)g)"),
-    "--max-gap": (MAX_GAP, "the longest loss that jitter may hide (default: %(default)g)"),
+    "--duration": (math.inf, "stop after this many seconds of signal"),
+    "--wait": (30.0, "stop if no signal arrives for this long (default: %(default)g)"),
+    "--max-gap": (
+        MAX_GAP,
+        "the longest loss of samples that may go undetected when the timestamps jitter (default: "
+        "%(default)g)",
+    ),
 }
 
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rolandic stream",
-        description="Decode a live LSL stream, show the feedback bar, and log the "
-        "decisions. Ctrl-C ends it.",
+        description="Decode a live LSL stream, show a feedback bar, and log the decisions. Press "
+        "Ctrl-C to stop.",
     )
     add_model_arguments(parser)
     add = parser.add_argument
-    add("--out", type=path, metavar="FILE.csv", help="the log (default: runs/stream-TIME.csv)")
+    add(
+        "--out",
+        type=path,
+        metavar="FILE.csv",
+        help="the file in which to log the decisions (default: runs/stream-TIME.csv)",
+    )
     add("--overwrite", action="store_true", help="replace an earlier log")
     add("--name", help="the stream to decode (default: the only one of type EEG or ECoG)")
     add(
         "--marker-stream",
         metavar="NAME",
-        help="the cues (default: the only marker stream on this computer or the amplifier's)",
+        help="the stream that carries the cues (default: the only marker stream on this computer "
+        "or on the amplifier's computer)",
     )
     add(
         "--publish",
@@ -56,31 +66,45 @@ def make_parser() -> argparse.ArgumentParser:
         nargs="?",
         const="rolandic",
         metavar="NAME",
-        help="publish NAME-decisions, NAME-trials and NAME-commands on the network; NAME is "
-        "%(const)s unless given",
+        help="publish the LSL streams NAME-decisions, NAME-trials and NAME-commands on the network "
+        "(default NAME: %(const)s)",
     )
     add(
         "--commands",
         action="store_true",
-        help="refuse a model that gives no commands; a self-paced one always logs them",
+        help="stop with an error unless the model gives commands; a self-paced model logs its "
+        "commands even without this flag",
     )
     for flag, (default, meaning) in _TIMES.items():
         add(flag, type=positive, default=default, metavar="SECONDS", help=meaning)
     add(
-        "--cue-delay", type=float, metavar="SECONDS", help="marker to cue (default: as in training)"
+        "--cue-delay",
+        type=float,
+        metavar="SECONDS",
+        help="the delay from a marker to its cue (default: as in training)",
     )
     add(
         "--place-by",
         choices=("stamp", "arrival"),
-        help="what places a marker in the signal (default: its stamp, while the clocks agree)",
+        help="whether to place markers in the signal by their timestamps or by their time of "
+        "arrival (default: by timestamps, as long as the two streams' clocks agree)",
     )
-    add("--sfreq", type=positive, metavar="HZ", help="in place of the stream's own rate")
-    add("--units", choices=("V", "mV", "uV", "nV"), help="in place of the stream's own")
+    add(
+        "--sfreq",
+        type=positive,
+        metavar="HZ",
+        help="the sampling rate, if the stream declares a wrong one",
+    )
+    add(
+        "--units",
+        choices=("V", "mV", "uV", "nV"),
+        help="the signal's unit, if the stream declares none or a wrong one",
+    )
     add(
         "--channel-names",
         type=names,
         metavar="A,B,C",
-        help="all of the stream's channels in order, in place of its own names",
+        help="the names of all channels in order, to replace the names that the stream declares",
     )
     return parser
 
@@ -125,7 +149,7 @@ def _run(session: "Session") -> None:
             with live:
                 session.run(live.refresh)
         else:
-            log.info("Waiting for a stream. Ctrl-C ends.")
+            log.info("Waiting for a stream. Press Ctrl-C to stop.")
             session.run()
     finally:
         signal.signal(signal.SIGTERM, before)

@@ -20,10 +20,13 @@ def make_parser() -> argparse.ArgumentParser:
         dest="run",
         type=path,
         metavar="RUN",
-        help="train the best setting of this benchmark or sweep; further options go on top",
+        help="train the best model and setting of this run folder; any key=value options override "
+        "the run's own",
     )
     parser.add_argument(
-        "--pick", metavar="NAME", help="with --from, train this row of the results instead"
+        "--pick",
+        metavar="NAME",
+        help="with --from, train this row of the results instead of the best one",
     )
     return parser
 

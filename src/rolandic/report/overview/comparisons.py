@@ -1,4 +1,4 @@
-"""The models against each other, on each dataset and across them, and a dataset's tasks."""
+"""Report the comparisons between models, across datasets and between a dataset's tasks."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -56,28 +56,32 @@ def comparison_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
 def _method(compared: Mapping[Cohort, Sequence[Comparison]]) -> Iterator[Paragraph]:
     units = " or the ".join(sorted({cohort.unit for cohort in compared}))
     yield Paragraph(
-        f"The unit of each test is the {units}, never the fold. The t-test decides where the "
-        "differences pass Shapiro-Wilk's test of normality, or where the units are too few for a "
-        "rank test to succeed. The rank test decides elsewhere. "
-        "The difference and its interval are that test's own: the mean for the t-test, and Hodges "
-        "and Lehmann's typical difference for the rank test. Holm's method corrects each dataset's "
-        "p-values and widens its intervals alike, so an interval excludes 0 just when p < 0.05. "
-        "Controls and optimistic, adapted or unlabelled variants take no part."
+        f"Each test uses one score for each {units}, never one for each fold. The t-test is used "
+        "if the differences pass the Shapiro-Wilk test of normality, or if the sample is too small "
+        "for a rank test to reach significance. Otherwise a rank test is used. The reported "
+        "difference is the mean for the t-test, and the Hodges-Lehmann estimate (a kind of median) "
+        "for the rank test."
+    )
+    yield Paragraph(
+        "Each dataset's p-values and intervals are corrected by Holm's method, so an interval "
+        "excludes 0 exactly when p < 0.05. Controls and the optimistic, adapted and unlabelled "
+        "variants are not included in these tests."
     )
     if reference := next((one.reference for one in compared if one.references), ""):
         yield Paragraph(f"Only the reference, {reference}, is tested against the other models.")
     if any(len(one.contenders) > MOST_FOR_ALL_PAIRS for one in compared if not one.references):
         yield Paragraph(
-            f"Among more than {MOST_FOR_ALL_PAIRS} models, only the best is tested, against at "
-            f"most {MOST_RIVALS} others, and the best network against the best classical model. "
-            "The correction still counts every pair."
+            f"With more than {MOST_FOR_ALL_PAIRS} models, not all pairs are tested. The best model "
+            f"is tested against at most {MOST_RIVALS} others, and the best network against the "
+            "best classical model. The correction still counts every pair."
         )
     everything = [one for family in compared.values() for one in family]
     if not all(one.difference.paired for one in everything):
         yield Paragraph(
-            "Some scores come from different subjects, splits or protocols, so they are not "
-            "pairs. They are compared as independent samples (Welch's or Mann-Whitney's "
-            "test), and a difference may come from the subjects or the protocol, not the model.",
+            "Some scores come from different subjects, splits or protocols, so they cannot be "
+            "paired. They are compared as independent samples (Welch's t-test or the Mann-Whitney "
+            "test). A difference may then be due to the subjects or the protocol rather than the "
+            "model.",
             warning=True,
         )
     if any(one.difference.paired and one.caveat for one in everything):
@@ -88,8 +92,9 @@ def _method(compared: Mapping[Cohort, Sequence[Comparison]]) -> Iterator[Paragra
         )
     if any(1 < min(one.difference.sizes) < FEWEST_FOR_RANK_TESTS for one in everything):
         yield Paragraph(
-            f"With fewer than {FEWEST_FOR_RANK_TESTS} units, normality cannot really be checked "
-            "and only the t-test can reach 0.05. Take any win as provisional."
+            f"With fewer than {FEWEST_FOR_RANK_TESTS} subjects or sessions, normality cannot be "
+            "checked reliably, and only the t-test can reach p < 0.05. Treat any significant "
+            "difference as provisional."
         )
 
 
@@ -111,7 +116,11 @@ def _ranks(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         tables.append(pd.DataFrame(columns).sort_values("mean rank", kind="stable"))
     if tables:
         table = without_constant(pd.concat(tables).dropna(axis=1, how="all"), "dataset")
-        yield Table(table, "Ranks, on the splits that all models have: 1 is best, and ties share")
+        yield Table(
+            table,
+            "Ranks, on the splits that all models have. Rank 1 is best, and tied models share a "
+            "rank",
+        )
 
 
 def _differences(cohort: Cohort, family: Sequence[Comparison]) -> Chart:
@@ -119,8 +128,8 @@ def _differences(cohort: Cohort, family: Sequence[Comparison]) -> Chart:
     figure, _ = interval_figure(estimates, f"advantage in {cohort.metric_name}")
     return Chart(
         figure,
-        "The differences, with their corrected 95 % intervals. One that does not reach the dashed "
-        "line is significant." + shown_of(len(family)),
+        "The differences, with their corrected 95 % intervals. A difference is significant if its "
+        "interval does not reach the dashed line." + shown_of(len(family)),
     )
 
 
@@ -141,8 +150,8 @@ def _scatter_plots(cohort: Cohort, family: Sequence[Comparison]) -> Iterator[Cha
         axes.locator_params(nbins=4)
     yield Chart(
         figure,
-        f"Paired {cohort.metric_name}, a dot for each {cohort.unit}. On the line the two are equal."
-        + shown_of(len(pairs), _MOST_SCATTERS),
+        f"Paired {cohort.metric_name}, with a dot for each {cohort.unit}. On the line, both models "
+        "score the same." + shown_of(len(pairs), _MOST_SCATTERS),
     )
 
 
@@ -182,9 +191,10 @@ def across_datasets(cohorts: Sequence[Cohort], pooled: PooledCohort | None) -> I
         return
     family = compare_models(pooled)
     yield Paragraph(
-        "The subjects of all datasets are tested together, just as those of one dataset are. A "
-        "dataset counts once, however many tasks it has, and so does a person who is known to be "
-        "in several. Two models are compared on the datasets that both have."
+        "The subjects of all datasets are tested together, as if they came from one dataset. A "
+        "dataset counts once, however many tasks it has. A person who is known to be in several "
+        "datasets also counts once. Two models are compared on the datasets for which both have "
+        "scores."
     )
     caption = f"Over all datasets: by how much the first model is better, in {pooled.metric_name}"
     yield from comparison_tables([({}, family)], caption)

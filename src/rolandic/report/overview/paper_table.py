@@ -1,4 +1,4 @@
-"""A paper's main table: models by datasets, with a caption that stands by itself."""
+"""Build a paper's main table of models by datasets, with a self-contained caption."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -90,7 +90,7 @@ def _what(cells: pd.DataFrame, cohorts: Sequence[Cohort]) -> str:
     spread = " ± standard deviation (SD)" if cells["sd"].notna().any() else ""
     text = f"Scores ({metrics}): mean{spread} over {units}."
     if (cells["n"] < cells["most"]).any():
-        text += " Where a model has fewer, n is their number."
+        text += " Where a model was scored on fewer, n gives the number."
     return text
 
 
@@ -129,7 +129,7 @@ def _seeds(cells: pd.DataFrame, cohorts: Sequence[Cohort]) -> Iterator[str]:
         counts = {one.name: one.rows.groupby("label")["seeds"].nunique().max() for one in cohorts}
         seeds = _by_dataset({name: counted(count, "seed") for name, count in counts.items()})
         yield (
-            f"Scores are first averaged over {seeds}, and the SD of the mean over seeds is in "
+            f"Scores are first averaged over {seeds}. The SD of the mean score over seeds is in "
             "parentheses."
         )
 

@@ -1,4 +1,4 @@
-"""Each model's scores, and the controls that tell what those scores rest on."""
+"""Report each model's scores, and the controls that check where those scores come from."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -29,13 +29,16 @@ def score_parts(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     if not cohorts:
         return
     summary = pd.concat(map(_summary, cohorts), ignore_index=True).dropna(axis=1, how="all")
-    caption = "Mean scores, best first; seeds are averaged before anything else."
+    caption = "Mean scores, best first. Scores from several seeds are averaged first."
     if _SEED_SD in summary:
-        caption += f" '{_SEED_SD}' is the spread of the mean from one seed to the next."
+        caption += f" '{_SEED_SD}' shows how much the mean varies between seeds."
     if "chance" in summary:
         caption += " Chance is what guessing scores on average, in the same metric."
     if _LUCK in summary:
-        caption += f" In one subject, guessing exceeds the '{_LUCK}' 5 % of the time."
+        caption += (
+            f" For a single subject, guessing exceeds the '{_LUCK}' 5 % of the time. The column "
+            "'how many above' counts the subjects who score above that limit."
+        )
     yield Table(without_constant(summary, "dataset", "kind"), caption)
     if _SEED_SD in summary:
         seeds = without_constant(pd.concat(map(_by_seed, cohorts)), "dataset")
@@ -151,9 +154,9 @@ def eye_warnings(cohorts: Sequence[Cohort]) -> list[str]:
         if control.flagged
     ]
     text = (
-        f"The EOG control beats chance ({listing(flagged, 4)}): the eye channels carry the answer. "
-        "Their share is removed from the EEG only where a note says so; any other EEG score may "
-        "come from the eyes too."
+        f"The EOG control beats chance ({listing(flagged, 4)}), so the eye channels predict the "
+        "class. Unless a note says that eye activity was removed from the EEG, the EEG scores may "
+        "come from eye movements too."
     )
     return [text] if flagged else []
 
@@ -188,13 +191,17 @@ def _eyes(cohorts: Sequence[Cohort]) -> Iterator[Part]:
         suspects = any(row["subjects above chance on EOG"] != "none" for row in rows)
         text = "Over all subjects, no EOG control is shown to be above chance."
         if suspects:
-            text += " It is in the subjects below, but no more often than luck could explain."
+            text += (
+                " The EOG control is above chance in the subjects listed below, but not more often "
+                "than expected by luck."
+            )
         yield Paragraph(text, warning=suspects)
     yield Table(
         without_constant(pd.DataFrame(rows), "dataset"),
-        "Each model on the EOG channels alone (on frontal ones where there are none). The p is "
-        "that of the mean, or of the number of subjects above chance if smaller. A subject is "
-        "above chance where guessing would score as well less than 5 % of the time",
+        "Each model on the EOG channels alone (or on frontal channels if there is no EOG). Two "
+        "tests are made, of the mean score and of the number of subjects above chance, and the "
+        "smaller p is shown. A subject is above chance if guessing would score as well less than "
+        "5 % of the time",
         name="accuracy",
     )
 
@@ -237,7 +244,8 @@ def _permutations(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     yield Table(
         without_constant(pd.DataFrame(summary).reset_index(), "dataset"),
         "How often the whole procedure scores as well on permuted labels. There is one test for "
-        "each subject, session and seed; N permutations give no p below 1 / (N + 1)",
+        "each subject, session and seed. With N permutations, the smallest possible p is "
+        "1 / (N + 1)",
         name="summary",
     )
     each = without_constant(rows, "dataset", "session", "seed")
@@ -264,8 +272,8 @@ def online_screen(cohorts: Sequence[Cohort]) -> Iterator[Part]:
     if rows:
         yield Table(
             without_constant(pd.DataFrame(rows), "dataset"),
-            f"Subjects who pass the {100 * SCREEN:.0f} % screen for online use: their accuracy is "
-            "above it. The level is meant for two classes",
+            f"Subjects who pass the {100 * SCREEN:.0f} % screen for online use, which means that "
+            "their accuracy is above this level. The level is meant for two classes",
             name="subjects",
         )
 

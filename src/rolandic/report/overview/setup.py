@@ -1,4 +1,4 @@
-"""How the scores were obtained: the protocols and options, and any failures and notes."""
+"""Report how the scores were obtained: the protocols, options, failures and notes."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -25,10 +25,12 @@ def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
     if simulated := dict.fromkeys(c.source for c in cohorts if c.rows["simulated"].any()):
         found.append(
             f"Simulated data ({listing(simulated)}): these scores say nothing about real people "
-            "and reproduce no study."
+            "and do not reproduce any study."
         )
     if shuffled := _shuffled(runs):
-        found.append(f"The labels were shuffled ({listing(shuffled)}): expect chance.")
+        found.append(
+            f"The labels were shuffled ({listing(shuffled)}), so the scores should be at chance."
+        )
     found += risk_statements({risk for run in runs for risk in run.config.get("accept") or ()})
     if _values(cohorts, "uses_pool"):
         found.append(
@@ -39,18 +41,18 @@ def data_warnings(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> list[str]:
 
 
 def data_remark(runs: Sequence[Run], cohorts: Sequence[Cohort]) -> str:
-    """Return the few words that a table or a figure must keep when it leaves the page."""
+    """Return the short remark, such as "Simulated data", that goes on every exported file."""
     simulated = [cohort.rows["simulated"].any() for cohort in cohorts]
     remarks = {
         "simulated data" if all(simulated) else "includes simulated data": any(simulated),
         "shuffled labels": _shuffled(runs),
         "unfinished run": any(run.environment.get("unfinished") for run in runs),
     }
-    return ", ".join(text for text, holds in remarks.items() if holds).capitalize()
+    return ", ".join(text for text, applies in remarks.items() if applies).capitalize()
 
 
 def problem_warnings(runs: Sequence[Run]) -> Iterator[str]:
-    """Yield what belongs beside the verdict: drift that can pass for a class, and failures."""
+    """Yield the warnings shown beside the verdict: classes confounded with time, and failures."""
     yield from (f"The run {run.name} {run.lacks}" for run in runs if run.lacks)
     if len(rows := _stacked(runs, "notes")):
         confounded = rows[rows["note"].str.contains(_CONFOUND)]
@@ -93,7 +95,7 @@ def failure_parts(runs: Sequence[Run]) -> Iterator[Part]:
 
 
 def note_parts(runs: Sequence[Run]) -> Iterator[Part]:
-    yield from _tables(_stacked(runs, "notes"), "note", "What was noticed in the data and the fits")
+    yield from _tables(_stacked(runs, "notes"), "note", "Notes on the data and the fits")
 
 
 def _shuffled(runs: Sequence[Run]) -> list[str]:

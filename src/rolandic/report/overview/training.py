@@ -1,6 +1,6 @@
-"""How each model was trained, in words that a methods section can take.
+"""Describe how each model was trained, in sentences that suit a methods section.
 
-It reads the stored config as data, so it runs none of the code that this names.
+The stored config is read as data, so none of the code that it names is run.
 """
 
 import math
@@ -46,7 +46,7 @@ _OWN_STEPS = "trains by its own steps"
 
 @dataclass(frozen=True)
 class _TrainingRecord:
-    """What a run tells of a model beside its options."""
+    """The facts about a model's training that come from a run's results, not its options."""
 
     epochs: pd.Series  # of each fit
     notes: list[str]
@@ -85,7 +85,10 @@ def _description(run: Run, name: str, options: _Options) -> str:
         passed=preprocess.get("band") or (None, None),
     )
     if len(record.epochs) and run.lacks and not options.keys() & {"recipe", "lr"}:
-        return "Its release recorded only the recipe keys that were set, which All options shows."
+        return (
+            "The release that wrote this run recorded only the recipe options that were set "
+            "explicitly. They are listed under All options."
+        )
     points = run.environment.get("repeat", {}).get("points", ())
     if any(
         re.fullmatch(r"model\..*resample", key) for one in points for key in one.get("typed", ())
@@ -101,7 +104,7 @@ def _has_one_dataset(run: Run) -> bool:
 
 
 def _sweeps(run: Run, keys: Sequence[str]) -> Iterator[str]:
-    """Name the values of each swept option. The config, and so the text, is that of the first."""
+    """Name the values of each swept option. The rest of the text describes the first value."""
     points = run.config.get("sweep", ())
     for key in keys:
         if values := list(dict.fromkeys(_value(key, one[key]) for one in points if key in one)):
@@ -129,7 +132,7 @@ def _grids(options: _Options) -> list[dict[str, Any]]:
 
 
 def _sentences(options: _Options, record: _TrainingRecord) -> Iterator[str]:
-    """Under `select`, the options hold only what all the settings share."""
+    """Yield the sentences about one model. Under `select`, only shared options are described."""
     is_first = options.get("family") in NETWORK_FAMILIES and "lr" in options
     recipe = {**_FIRST_RECIPE, **options} if is_first else options.get("recipe")
     pooled = record.pooled
@@ -152,7 +155,10 @@ def _sentences(options: _Options, record: _TrainingRecord) -> Iterator[str]:
         yield from _length(recipe, record.epochs)
         yield from _regularisation(recipe)
     if options.get("mirror_average"):
-        yield "Where classes and montage are symmetric, it also decides from the mirrored trial."
+        yield (
+            "Where the classes and the montage are symmetric, the prediction was averaged with "
+            "that for the mirrored trial."
+        )
     if grids := [_choices(grid) for grid in _grids(options)]:
         yield f"Cross-validation within each fold's training trials chose {'; or '.join(grids)}."
     for member in options.get("members") or ():
@@ -241,9 +247,9 @@ def _length(recipe: _Options, epochs: pd.Series) -> Iterator[str]:
     if (stopping := recipe.get("stopping")) in ("early", "two_stage"):
         share = f"{100 * recipe.get('validation_share', 0.2):g} %"
         patience = recipe.get("patience")
-        text = f"Early stopping watched {share} of the training trials"
+        text = f"Early stopping used {share} of the training trials for validation"
         text += f", with a patience of {patience} epochs" if isinstance(patience, int) else ""
-        more = " Training then went on from the best weights on all training trials."
+        more = " Training then continued from the best weights on all training trials."
         yield f"{text}.{more if stopping == 'two_stage' else ''}"
     if len(epochs):
         span = " to ".join(dict.fromkeys(f"{end:.0f}" for end in (epochs.min(), epochs.max())))

@@ -62,12 +62,14 @@ def by_condition(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def course_curves(
     course: pd.DataFrame, opposite: pd.DataFrame, options: AnalysisOptions
 ) -> Iterator[Part]:
-    """Draw band power over time. A noisier movement, made by fewer subjects, is folded away."""
+    """Draw band power over time. A movement with fewer subjects is noisier, and is folded away."""
     sides = [_first_channel(table) for table in (course, opposite) if len(table)]
     main = [rows[rows["movement"].isin(_steadiest(sides[0])["movement"])] for rows in sides]
     yield _course_chart(main, options)
     if len(main[0]) < len(sides[0]):
-        yield Folded("With the movement of fewer subjects", [_course_chart(sides, options)])
+        yield Folded(
+            "Including the movement type that has fewer subjects", [_course_chart(sides, options)]
+        )
 
 
 def spectrum_curves(spectrum: pd.DataFrame) -> Iterator[Part]:
@@ -120,19 +122,20 @@ def band_maps(bands: pd.DataFrame, options: AnalysisOptions, window: str) -> Ite
 
 def difference_maps(table: pd.DataFrame, options: AnalysisOptions, window: str) -> Iterator[Part]:
     yield Paragraph(
-        f"Band power {window}, one condition minus another. A white dot marks a channel where "
-        f"{options.n_bootstraps:,} bootstrap samples give a false discovery rate of at most "
-        f"{options.alpha:g}, over all channels and bands of that comparison. A subject's test "
-        "resamples trials, and the group's resamples subjects. Classes from the same runs share "
-        "one baseline; other conditions are each measured from their own."
+        f"The maps show band power {window} in one condition minus another. A white dot marks a "
+        f"channel where the difference is significant in a test with {options.n_bootstraps:,} "
+        f"bootstrap samples. The false discovery rate is at most {options.alpha:g} over all "
+        "channels and bands of a comparison. A subject's test resamples trials, and the group's "
+        "test resamples subjects. Classes from the same recording runs share one baseline. Other "
+        "conditions each use their own baseline."
     )
     yield from position_notes(_channels(table))
     group, subjects = group_rows(table), table[table["level"] == "subject"]
     if len(group):
         if group["n_subjects"].min() < _SMALL_GROUP:
             yield Paragraph(
-                f"With fewer than about {_SMALL_GROUP} subjects, even a large effect seldom "
-                "passes the group's test. See each subject's own.",
+                f"With fewer than about {_SMALL_GROUP} subjects, even a large effect is seldom "
+                "significant in the group's test. Look at each subject's own test as well.",
                 warning=True,
             )
         columns = {name + _fewer_subjects(rows, group): rows for name, rows in _contrasts(group)}
@@ -140,7 +143,7 @@ def difference_maps(table: pd.DataFrame, options: AnalysisOptions, window: str) 
         yield from _map_grids(columns, "difference_db", options, caption)
     first = subjects["subject"].iloc[0]
     own = dict(_contrasts(subjects[subjects["subject"] == first]))
-    caption = f"The differences of subject {first}; dataset.subjects chooses another."
+    caption = f"The differences of subject {first}. Use dataset.subjects to show another subject."
     yield from _map_grids(own, "difference_db", options, caption)
     yield _significant_channels(table)
 
@@ -158,8 +161,9 @@ def component_maps(components: pd.DataFrame) -> Iterator[Part]:
         panel.set_title(f"{number} {why}", fontsize=9, fontweight="bold" if why else None)
     yield Chart(
         figure,
-        f"The ICA patterns of subject {first}, with the removed ones in bold. "
-        "preprocess.ica.exclude takes these numbers, and dataset.subjects shows another subject.",
+        f"The ICA patterns of subject {first}, with the removed components in bold. To choose the "
+        "components yourself, give their numbers to preprocess.ica.exclude. Use dataset.subjects "
+        "to show another subject.",
     )
 
 

@@ -45,11 +45,13 @@ def write_physiology(
         notices.append("Simulated data: these effects were planted, not found in people.")
     if len(failed := tables["failures"]["subject"]):
         notices.append(
-            f"Left out, for the reasons under Data and notes: subject {listing(failed)}."
+            f"Subject {listing(failed)} could not be analysed. The reasons are under Data and "
+            "notes."
         )
     mapped = [*bands["channel"], *tables["differences"]["channel"]]
-    for note in position_notes(list(dict.fromkeys(mapped))) if mapped else ():
-        log.warning(note.text)
+    if mapped:
+        for note in position_notes(list(dict.fromkeys(mapped))):
+            log.warning(note.text)
     write_page(path, f"Physiology of {dataset}", sections, finding(tables), notices)
 
 
@@ -88,7 +90,10 @@ def _difference(table: pd.DataFrame) -> Iterator[str]:
         f"{-best['size']:.1f} dB lower for {lower} than for {higher}{own}."
     )
     if best["channel"] in scalp_positions() and not sensorimotor([best["channel"]]):
-        text += " That is not over the sensorimotor cortex: consider the eyes, muscles and the cue."
+        text += (
+            " That is not over the sensorimotor cortex, so the cause may be the eyes, muscles or "
+            "the response to the cue."
+        )
     yield text
 
 
@@ -116,7 +121,8 @@ def _change(bands: pd.DataFrame) -> Iterator[str]:
 
 def _section(title: str, table: pd.DataFrame, parts: Iterator[Part]) -> Section:
     if table.empty:
-        return Section(title, [Paragraph("Left out; Data and notes says why.", warning=True)])
+        text = "This section is left out. The reason is under Data and notes."
+        return Section(title, [Paragraph(text, warning=True)])
     try:
         return Section(title, list(parts), folded=title in _FOLDED)
     except Exception as error:
@@ -126,9 +132,10 @@ def _section(title: str, table: pd.DataFrame, parts: Iterator[Part]) -> Section:
 def _data(tables: _Tables, options: AnalysisOptions) -> Iterator[Part]:
     baseline = "{:g} to {:g} s".format(*options.baseline) if options.baseline else "not set"
     yield Paragraph(
-        f"Morlet wavelets of {options.n_cycles:g} cycles. Power is averaged over trials and "
-        f"divided by its mean in the baseline ({baseline}); the decibels are then averaged over "
-        "subjects. The cleaning and notch of preprocess are applied, and its band is not."
+        f"Power is computed with Morlet wavelets of {options.n_cycles:g} cycles. It is averaged "
+        f"over trials and divided by its mean in the baseline ({baseline}). The values in dB are "
+        "then averaged over subjects. The cleaning and notch filter of `preprocess` are applied, "
+        "but its band-pass filter is not."
     )
     for note, rows in tables["notes"].groupby("note", sort=False):
         yield Paragraph(f"Subject {listing(rows['subject'])}: {note}")

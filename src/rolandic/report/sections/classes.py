@@ -26,7 +26,7 @@ def section(run: Run) -> Section | None:
     groups = list(trials.groupby(["dataset", "pipeline"], sort=False))
     if not groups:
         return None
-    # Where there are too many to draw, the controls and optimistic variants give way.
+    # If there are too many to draw, the controls and optimistic variants are left out first.
     groups.sort(key=lambda group: Variant.of_pipeline(group[0][1]) is not PLAIN)
     several = trials["dataset"].nunique() > 1
     matrices, rates, families = {}, [], list[Family]()
@@ -90,7 +90,8 @@ def _confusion_chart(matrices: Mapping[tuple[str, str], pd.DataFrame], total: in
         axes.set_title("\n".join(wrapped(name, 22, 2) for name in names if name), fontsize=9)
     return Chart(
         figure,
-        "Confusion matrices over all test trials. A row is a true class; it shows the percentage "
-        "predicted as each column's class." + shown_of(total, _MOST_DRAWN),
+        "Confusion matrices over all test trials. Each row is a true class, and shows the "
+        "percentage of its trials that were predicted as each column's class."
+        + shown_of(total, _MOST_DRAWN),
         name="confusion matrices",
     )

@@ -34,9 +34,10 @@ _UNIT = ["dataset", "pipeline", "subject", "session", "seed"]
 _MARKS = {HIT: ("v", colour(2)), REPEAT: ("v", GREY), FALSE: ("X", colour(1))}
 _METHOD = (
     "The decoder ran over the whole test signal, with a threshold that was set on held-out "
-    "training signal. A command of the cued class during an attempt catches it; any other command "
-    "is false, and is counted by the minute of idle time. The latency runs from the cue, and is "
-    "each subject's median. The other sections score single labelled windows of the same signal."
+    "training signal. An attempt is caught if the decoder gives the command of the cued class "
+    "during it. Any other command is false, and false commands are counted per minute of idle "
+    "time. The latency is each subject's median time from the cue to the command. The other "
+    "sections of this page score single labelled windows of the same signal."
 )
 
 
@@ -71,9 +72,10 @@ def _parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterator[Part]:
     if len(curves := curves[curves["dataset"] == dataset]):
         yield Chart(
             _trade_off(curves, means),
-            f"{dataset}: each marker is a model's result, at its thresholds from training. A line "
-            "shows what other thresholds would have given on the test signal, which is known only "
-            "afterwards. Means over subjects." + shown_of(len(means), MOST_CURVES),
+            f"{dataset}: each marker is a model's result at the thresholds that were set in "
+            "training. Each line shows what other thresholds would have given on the test signal, "
+            "which could not be known in advance. Values are means over subjects."
+            + shown_of(len(means), MOST_CURVES),
             name=f"trade-off {dataset}",
         )
         # A typical subject of the best model, not a flattering one.

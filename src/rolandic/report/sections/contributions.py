@@ -26,10 +26,10 @@ _MARGINS = {"frequency": "frequency (Hz)", "band": "band (Hz)", "lag": "lag (s)"
 _CHANNELS_IN_A_ROW = 8
 _FEWEST_SESSIONS = 8  # with fewer, Wilcoxon's p cannot fall below STUDY_ALPHA
 _INTRODUCTION = (
-    "A contribution is a share of the summed absolute coefficients on standardised "
-    "features. Noise gets coefficients too, so look for what rises above an even share. "
-    f"Marks show p < {STUDY_ALPHA} against that share in Wilcoxon's test over sessions, "
-    f"uncorrected, which takes {_FEWEST_SESSIONS} sessions with a model of their own."
+    "A contribution is a share of the summed absolute coefficients on standardised features. Noise "
+    "gets coefficients too, so look for contributions that are larger than an even share. Marks "
+    f"show a difference from the even share at p < {STUDY_ALPHA} (Wilcoxon's test over sessions, "
+    f"uncorrected). This test needs at least {_FEWEST_SESSIONS} sessions, each with its own model."
 )
 
 
@@ -117,7 +117,11 @@ def _grid_chart(tests: dict[str, pd.DataFrame], positions: pd.DataFrame) -> Char
         axes.set(xticks=[], yticks=[])
         axes.spines[:].set_visible(True)
     figure.colorbar(squares, ax=panels, label="share (%)", shrink=0.6)
-    return Chart(figure, f"Contributions by channel, {meaning}. A star: significantly above even.")
+    return Chart(
+        figure,
+        f"Contributions by channel, {meaning}. A star marks a share that is significantly above an "
+        "even share.",
+    )
 
 
 def _margin_chart(tests: dict[str, dict[str, pd.DataFrame]]) -> Chart:

@@ -1,4 +1,4 @@
-"""What each model relies on: its loss of score by channel, band and time (`explain=true`)."""
+"""Report what each model relies on: its loss of score by channel, band and time."""
 
 from collections.abc import Iterator
 
@@ -20,13 +20,15 @@ _QUANTITY = "loss of r"
 _MOST_CHARTS, _MOST_CHANNELS = 8, 8
 # Folds share their training trials, so a score varies more than its count of trials suggests.
 _ERRORS_ABOVE_CHANCE = 2.6
-_ALPHA, _LEAST_LOSS = 0.05, 0.01  # of a clear loss
+_ALPHA, _LEAST_LOSS = 0.05, 0.01  # a loss must pass both to count as clear
 _LEAST_SCALE, _ERRORS_IN_A_SCALE = 0.1, 4
 _INTRODUCTION = (
-    "A part of each test trial is taken from another trial, and the loss of score shows how much "
-    "the model relies on it. Channels see each other's sources, so a map is broad, and the losses "
-    "do not add up. Activity at the reference shows on every channel. A peak at the rim, or above "
-    "30 Hz on the scalp, suggests eyes or muscles. importance.csv has every subject and session."
+    "To measure importance, one channel, band or period of each test trial is replaced by that of "
+    "another trial. The loss of score shows how much the model relies on that part. Neighbouring "
+    "channels record the same sources, so the maps are broad and the losses do not add up. "
+    "Activity at the reference electrode shows on every channel. A peak at the rim of the scalp, "
+    "or above 30 Hz in EEG, suggests eye or muscle activity. importance.csv has the values for "
+    "every subject and session."
 )
 
 
@@ -38,9 +40,9 @@ def section(run: Run) -> Section | None:
     parts: list[Part] = [Paragraph(_INTRODUCTION)] if skilled else []
     if at_chance := [name for name, rows in groups if not _beats_chance(rows)]:
         text = (
-            f"Nothing is drawn for {listing(at_chance)}. A model that is not clearly above chance "
-            "on the trials that were disturbed has no score to lose, so its values in "
-            "importance.csv may be noise alone."
+            f"Nothing is drawn for {listing(at_chance)}. If a model is not clearly above chance on "
+            "the trials that were used here, it has no score to lose, and its values in "
+            "importance.csv may be only noise."
         )
         parts.append(Paragraph(text))
     parts += [_chart(name, rows, run.table("positions")) for name, rows in skilled[:_MOST_CHARTS]]
@@ -56,19 +58,18 @@ def section(run: Run) -> Section | None:
 
 
 def _groups(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield each model's rows under a name. An implant's contacts are one subject's own."""
+    """Yield each model's rows under a name. Subjects with implants are kept apart."""
     owners = table["subject"].where(table["implanted"].astype(bool), "")
     keys = ["dataset", "protocol", "pipeline", owners]
     for (dataset, protocol, model, owner), rows in table.groupby(keys, sort=False):
         name = f"{model} on {dataset}"
-        name += (
-            f" under {with_protocols_in_words(protocol)}" if table["protocol"].nunique() > 1 else ""
-        )
+        if table["protocol"].nunique() > 1:
+            name += f" under {with_protocols_in_words(protocol)}"
         yield (f"{name}, subject {owner}" if owner else name), rows
 
 
 def _by_subject(rows: pd.DataFrame) -> pd.DataFrame:
-    """Return the means over seeds and sessions. Only a session brings new trials."""
+    """Return each subject's means. More sessions reduce the variance, but more seeds do not."""
     rows = rows.assign(variance=rows["error"] ** 2, chance_variance=1 / rows["trials"])
     values, variances = ["importance", "r"], ["variance", "chance_variance"]
     keys = ["by", "name", "subject"]
@@ -79,7 +80,7 @@ def _by_subject(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _beats_chance(rows: pd.DataFrame) -> bool:
-    """Judge the undisturbed r where it was measured on the most trials, which is for the bands."""
+    """Return whether the undisturbed r is above chance. The band rows have the most trials."""
     subjects = _by_subject(rows[rows["by"] == "band"]).groupby("subject").mean()
     error = np.sqrt(subjects["chance_variance"].mean() / len(subjects))
     return bool(subjects["r"].mean() > _ERRORS_ABOVE_CHANCE * error)
@@ -127,11 +128,12 @@ def _chart(name: str, rows: pd.DataFrame, positions: pd.DataFrame) -> Chart:
         bars = f"A bar is the mean of {n_subjects} subjects, and a dot is one of them."
     undisturbed = subjects["r"].xs("band").mean()
     caption = (
-        f"Importance for {name}: how far r between the model's outputs and the truth falls, from "
-        f"{undisturbed:.2f}, when a channel's activity, a band or a period of the test trials is "
-        f"taken from other trials. It shows what this model uses, and not all that carries the "
-        f"answer. {where} {bars} A filled bar stands out from the trials' noise (p < {_ALPHA}, "
-        f"Bonferroni). Times count from {_origin(rows)}."
+        f"Importance for {name}: the loss of r when a channel, a band or a period of the test "
+        "trials is taken from other trials. Here r is the correlation between the model's outputs "
+        f"and the truth, and is {undisturbed:.2f} on unchanged trials. The figure shows what this "
+        f"model uses; other parts of the signal may be informative too. {where} {bars} A filled "
+        f"bar is significantly above zero (p < {_ALPHA}, Bonferroni). Times count from "
+        f"{_origin(rows)}."
     )
     return Chart(figure, caption, name=name.replace(" on ", " "))
 

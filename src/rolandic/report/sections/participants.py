@@ -40,8 +40,8 @@ def section(run: Run) -> Section | None:
     parts: list[Part] = [
         Table(
             pd.DataFrame(summary),
-            "The participants. The laterality index is 100 (R - L) / (R + L); kinaesthetic "
-            "imagery is the mean of its items; normality is by Shapiro-Wilk",
+            "The participants. The laterality index is 100 (R - L) / (R + L), and kinaesthetic "
+            "imagery is the mean of its items. Normality is tested by Shapiro-Wilk",
         ),
         Table(answers.reset_index(), "Each participant's scores", folded=True, name="answers"),
         *_correlations(run, answers, is_joined=is_joined),
@@ -54,7 +54,7 @@ def section(run: Run) -> Section | None:
 
 
 def _correlations(run: Run, answers: pd.DataFrame, *, is_joined: bool) -> Iterator[Part]:
-    """With `is_joined`, the answers are those of several datasets, by DATASET/SUBJECT."""
+    """Yield the correlations. With `is_joined`, subjects are named DATASET/SUBJECT."""
     outcomes = {}
     for cohort in cohorts_of([run]):
         by_accuracy = cohort.rows["accuracy"].notna().any()
@@ -70,13 +70,16 @@ def _correlations(run: Run, answers: pd.DataFrame, *, is_joined: bool) -> Iterat
     ]
     table = pd.DataFrame(rows)
     if table.empty or table["p"].isna().all():
-        yield Paragraph("No correlations: they need three scored subjects whose answers differ.")
+        yield Paragraph(
+            "There are no correlations, because they need three scored subjects whose answers "
+            "differ."
+        )
         return
     table = table.assign(p=holm(table["p"].to_numpy())).rename(columns={"p": "p, Holm"})
     yield Table(
         without_constant(table, "dataset"),
-        "Correlations. Pearson's decides where both variables pass for normal, and Spearman's "
-        "elsewhere; Holm's correction is over the whole table",
+        "Correlations. Pearson's r is used if both variables pass the test of normality, and "
+        "Spearman's otherwise. Holm's correction covers the whole table",
     )
     (dataset, model, quantity), scores = next(iter(outcomes.items()))
     figure, all_axes = panels(min(answers.shape[1], _MOST_DRAWN), (2.5, 2.4), sharey=True)

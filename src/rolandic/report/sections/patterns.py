@@ -22,11 +22,12 @@ _MOST_VALUES = 4
 _CHOSEN_BANDS = 2  # a model with more is a filter bank
 _INTRODUCTION = (
     "A pattern shows where a spatial filter's output appears on the scalp, so it points to the "
-    "source; the filter's own weights mostly cancel noise. Each map comes from one fold's training "
-    "trials and is scaled to its peak, in red. A row named after a class shows the source whose "
-    "power falls most in that class: for two classes, CSP's first and last patterns. A hand should "
-    "show over the opposite hemisphere; a peak at the rim suggests eyes or muscles. patterns.csv "
-    "has every subject."
+    "source. (The filter's own weights mostly cancel noise, and are not shown.) Each map comes "
+    "from one fold's training trials, and is scaled so that its peak is red. A row that is named "
+    "after a class shows the source whose power falls most in that class. For two classes, these "
+    "are CSP's first and last patterns. A hand movement should appear over the opposite "
+    "hemisphere. A peak at the rim suggests eye or muscle activity. patterns.csv has the patterns "
+    "of every subject."
 )
 
 
@@ -38,10 +39,11 @@ def choices_section(run: Run) -> Section | None:
     folds = folds.dropna(subset=choices, how="all")
     parts: list[Part] = [
         Paragraph(
-            "Each fold chooses from its own training trials, so agreement between folds shows how "
-            "firm a choice is. An optimistic variant chooses once, from the test trials' scores. "
-            "For FBCSP the band is that of the most informative feature, and a segment is named "
-            "by its middle, in seconds from the cue. folds.csv has every fold's choice."
+            "Each fold chooses these values from its own training trials, so agreement between "
+            "folds shows how stable a choice is. An optimistic variant chooses once, from the test "
+            "trials' scores. For FBCSP, the band is that of the most informative feature. A "
+            "segment is named by its midpoint, in seconds from the cue. folds.csv has every fold's "
+            "choice."
         ),
         Table(
             without_constant(_most_common(folds, choices), "dataset"),
@@ -127,7 +129,7 @@ def _pattern_chart(run: Run, rows: pd.DataFrame) -> Chart:
         columns = [
             (f"{wrapped(x['subject'].iloc[0], 12, 1)}\n{x['band'].iloc[0]}", x) for x in firsts
         ]
-        what = "subjects from the best score down"
+        what = "the subjects in order of score, best first"
         if len(fits) > _MOST_SUBJECTS:
             what += f", the first {_MOST_SUBJECTS} of {len(fits)}"
     caption = (

@@ -1,4 +1,4 @@
-"""Picking the rows of a run that a section shows: without controls, and by subject."""
+"""Select the rows of a run that a section shows: without controls, and by subject."""
 
 from collections.abc import Callable, Iterable
 

@@ -36,9 +36,9 @@ def time_course_section(run: Run) -> Section | None:
         return None
     parts: list[Part] = [
         Paragraph(
-            "Each fold's classifier is trained on the one segment with the best kappa, and then "
-            "applied to every segment of its test trials. The peak of a curve is itself a choice "
-            "made on test trials, so quote the scores above instead."
+            "Each fold's classifier is trained on the segment with the best kappa, and then "
+            "applied to every segment of its test trials. Picking the peak of a curve would be a "
+            "choice made on test trials, so report the main scores instead."
         ),
     ]
     for dataset, rows in course.groupby("dataset", sort=False):
@@ -60,8 +60,9 @@ def window_length_section(run: Run) -> Section | None:
         axes.set_xlabel("length of the correlation window (s)")
         legend(figure, axes)
         caption = (
-            f"{dataset}: models fitted on whole trials decide on the first seconds of each test "
-            "trial. Means over subjects; faint lines are the first model's subjects."
+            f"{dataset}: models that were fitted on whole trials classify only the first seconds "
+            "of each test trial. Lines are means over subjects, and faint lines are the first "
+            "model's single subjects."
         )
         charts.append(Chart(figure, caption, name=str(dataset)))
     return Section("Accuracy against window length", charts)
@@ -72,7 +73,8 @@ def _learning_curve_parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterato
     means = _learning_points(rows, bounds_of(metric))
     caption = (
         f"{dataset}: each fold is fitted on a part of its training trials and scored on the same "
-        "test trials; the last point uses them all. Means over subjects, with 95 % intervals."
+        "test trials. The last point uses all training trials. Values are means over subjects, "
+        "with 95 % intervals."
     )
     if (means["trials"] == 0).any():
         caption += " At 0, a model has seen no trial of the subject, labelled or not."
@@ -89,7 +91,7 @@ def _learning_curve_parts(run: Run, dataset: str, rows: pd.DataFrame) -> Iterato
 
 def _learning_points(rows: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
     """Return the points of each model's curve: the mean over subjects, with its interval."""
-    # People have different numbers of trials in all. Their last points make one, at the median.
+    # Subjects have different numbers of trials, so their last points are merged at the median.
     units = [name for name in ("pipeline", "subject", "session", "seed") if name in rows]
     sizes = rows["calibration_trials"]
     whole = sizes == rows.groupby(units, dropna=False)["calibration_trials"].transform("max")
@@ -144,7 +146,10 @@ def _feedback_table(run: Run, feedback: pd.DataFrame) -> Table:
     if not (screened := table[table["task"] == "left_right"]).empty:
         passed = screened.groupby(["pipeline", "subject"])["offline"].max() > SCREEN
         table = table.join(passed.rename("goes online"), on=["pipeline", "subject"])
-        caption += f". A subject goes online above {100 * SCREEN:.0f} % on left against right"
+        caption += (
+            f". The column 'goes online' says whether a subject scores above {100 * SCREEN:.0f} % "
+            "on left against right"
+        )
     table = table.drop(columns="task").rename(columns={"pipeline": "model"})
     return Table(without_constant(table, "dataset"), caption, name="accuracy")
 

@@ -71,7 +71,7 @@ def _chart(curve: pd.DataFrame) -> Chart:
     for axes in all_axes[n_panels:]:
         axes.set_visible(False)
     legend(figure, all_axes[0])
-    pretraining = " Epochs up to 0 are the pretraining's." if len(own) < len(curve) else ""
+    pretraining = " Epochs up to 0 belong to the pretraining." if len(own) < len(curve) else ""
     fit = curve.iloc[0]
     return Chart(
         figure,

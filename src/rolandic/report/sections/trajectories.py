@@ -68,8 +68,8 @@ def states_section(run: Run) -> Section | None:
     )
     table = summary.dropna(axis="columns", how="all").reset_index()
     caption = (
-        "The state classifier on held-out windows, over sessions. F1 is the mean over states; "
-        "always naming the commonest state would give that column's accuracy"
+        "The state classifier on held-out windows, over sessions. F1 is the mean over states. The "
+        "column 'commonest state' is the accuracy of always predicting the most common state"
     )
     table = without_constant(table, "dataset").rename(columns={"pipeline": "model"})
     return Section("Movement states", [Table(table, caption, name="scores")])
@@ -180,7 +180,7 @@ def _scores(results: pd.DataFrame, name: str) -> Iterator[Part]:
             name=f"tests by axis {name}",
         )
     elif results["pipeline"].nunique() > 1:
-        yield Paragraph(f"The tests by axis pair sessions, and {name} has only one.")
+        yield Paragraph(f"The tests by axis need several sessions, and {name} has only one.")
 
 
 def _axis_chart(r: pd.DataFrame, tests: pd.DataFrame, name: str) -> Chart:

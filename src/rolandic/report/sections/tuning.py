@@ -39,7 +39,7 @@ _MOST_PANELS, _MOST_DRAWN, _MOST_TESTED, _MOST_LISTED = 9, 4, 24, 10
 _BY_ITSELF = (
     "Values are compared between settings that are otherwise the same. A subject's scores are "
     "averaged over those settings and over seeds. Each model's tests of one option are corrected "
-    "only among themselves, so they are less strict than the verdict's."
+    "only among themselves, so they are less strict than the tests in the verdict."
 )
 _NO_OPTIONS = ("trial", "score", "chosen", "failed_subjects", "failure")
 
@@ -85,8 +85,9 @@ def search_section(run: Run) -> Section | None:
         Paragraph(f"{word} of {len(trials)} trials: {setting or 'none'}."),
         _search_chart(trials, ["trial", *options], chosen),
         Paragraph(
-            "These scores chose the setting, so they are not test scores and the best of them is "
-            "too high. The verdict and the other sections use data that the search never saw.",
+            "These scores were used to choose the setting, so they are not test scores, and the "
+            "best of them is optimistic. The verdict and the other sections use data that the "
+            "search never saw.",
             warning=True,
         ),
         *(part for cohort in cohorts_of([run])[:1] for part in _training(run, cohort)),
@@ -99,7 +100,7 @@ def _training(run: Run, cohort: Cohort) -> Iterator[Part]:
     rows = cohort.rows
     plain = rows.assign(pipeline=rows["plain_pipeline"], dataset=rows["plain_dataset"])
     for label, command in train_commands(run, Cohort(cohort.name, plain), run.name).items():
-        yield Paragraph(f"To train {label}, run this in the folder that holds “{run.name}”:")
+        yield Paragraph(f"To train {label}, run this in the folder that contains “{run.name}”:")
         yield ShellLine(command)
 
 
@@ -166,9 +167,9 @@ def _ranking(cohort: Cohort, table: pd.DataFrame, baselines: pd.DataFrame) -> Ch
     chance = "" if pd.isna(cohort.chance) else " The dashed line is chance."
     caption = (
         f"On the left is each setting's mean {cohort.metric_name}, best first, with its 95 % "
-        f"interval over {cohort.unit}s.{chance} On the right is its lead over {reference} on the "
-        f"same {cohort.unit}s. A lead is significant if its corrected interval does not reach "
-        "the line."
+        f"interval over {cohort.unit}s.{chance} On the right is each setting's lead over "
+        f"{reference} on the same {cohort.unit}s. A lead is significant if its corrected interval "
+        "does not reach the vertical line."
     )
     if len(shown) < len(table):
         caption += f" {len(shown)} of the {len(table)} settings are drawn."
@@ -191,9 +192,9 @@ def _influence_chart(cohort: Cohort, found: Sequence[Influence]) -> Chart:
         estimates[name] = test.difference.estimate
     figure, _ = interval_figure(estimates, f"lead in {cohort.metric_name}")
     caption = (
-        "How much each option matters: the lead of its best value over its worst, all else being "
-        "equal, with a 95 % interval that is corrected for all pairs of values. A star marks a "
-        "significant lead."
+        "How much each option matters: the difference in score between its best and its worst "
+        "value, with all other options equal. The 95 % intervals are corrected for all pairs of "
+        "values. A star marks a significant difference."
     )
     return Chart(figure, caption + shown_of(len(found)), name="influence of options")
 

@@ -1,4 +1,4 @@
-"""What a reader must know before believing a verdict."""
+"""Write the caveats that follow a verdict."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,7 +7,7 @@ import pandas as pd
 from rolandic.common.errors import listing
 from rolandic.data.preprocessing.options import CUE_SECONDS
 from rolandic.results.statistics.cohorts import Cohort, on_cohort, unmarked
-from rolandic.results.statistics.controls import telling_cues
+from rolandic.results.statistics.controls import predictive_cues
 
 _MOST_NAMED = 3
 
@@ -67,10 +67,7 @@ def _one_sided_pool(rows: pd.DataFrame, pair: _Pair) -> Iterator[str]:
         "pool": "also learned from the other subjects' trials",
         "base": "started from a saved model (init)",
     }.get(sources[helped], "learned from the other subjects' trials or a saved model (init)")
-    yield (
-        f"Only one side had a {sources[helped]}: {unmarked(helped)} {how}, and "
-        f"{unmarked(without)} did not."
-    )
+    yield f"The comparison is uneven: {unmarked(helped)} {how}, and {unmarked(without)} did not."
 
 
 def _unequal_conditions(cohort: Cohort, pair: _Pair) -> Iterator[str]:
@@ -115,28 +112,28 @@ def _chosen_settings(rows: pd.DataFrame, named: Sequence[str]) -> Iterator[str]:
     if tuned:
         best = listing((f"{counts[model]} settings of {model}" for model in tuned), _MOST_NAMED)
         yield (
-            f"The best of {best} was chosen on the scores that are reported here, which flatters "
-            "it. Confirm it on other subjects."
+            f"The best of {best} was chosen on the scores that are reported here, so its score is "
+            "optimistic. Confirm it on other subjects."
         )
 
 
 def _cue_warning(cohorts: Sequence[Cohort]) -> Iterator[str]:
     found = []
-    for cohort in filter(_holds_the_cue, cohorts):
-        for label, subjects in telling_cues(cohort).items():
+    for cohort in filter(_includes_the_cue, cohorts):
+        for label, subjects in predictive_cues(cohort).items():
             text = f"{label} scores {cohort.scores[label].mean():.3f}"
             if subjects:
                 text = f"{label} in subject {listing(subjects, _MOST_NAMED)}"
             found.append(text + on_cohort(cohort, cohorts))
     if found:
         yield (
-            f"Warning: the first {CUE_SECONDS} s after the cue alone tell the classes "
-            f"({listing(found, _MOST_NAMED)}), so a window that holds them may decode the response "
-            "to the cue. The scores marked :late leave them out."
+            f"Warning: the first {CUE_SECONDS} s after the cue alone predict the class "
+            f"({listing(found, _MOST_NAMED)}). A window that includes this period may decode the "
+            "response to the cue. The scores marked :late leave this period out."
         )
 
 
-def _holds_the_cue(cohort: Cohort) -> bool:
+def _includes_the_cue(cohort: Cohort) -> bool:
     """Return whether a model's window may start at the cue. Older runs do not record it."""
     starts = cohort.rows.loc[cohort.rows["variant"] == "", "tmin"]
     return not (starts > CUE_SECONDS - 0.02).all()

@@ -32,8 +32,9 @@ class Cohort:
     ) -> None:
         self.name = name
         self.rows = rows
-        self.reference = reference  # as the user named it; it may have no score here
-        self.n_families = n_families  # of tests, among which the verdict divides its 5 %
+        self.reference = reference  # as the user typed it; this cohort may have no score for it
+        # the families of tests among which the verdict divides its 5 %
+        self.n_families = n_families
         self.unit = unit_of(rows)
         self.source: str = rows["source"].iloc[0]
         self.metric: str = rows["metric"].iloc[0]
@@ -132,7 +133,7 @@ class Cohort:
 
     @cached_property
     def contenders(self) -> list[str]:
-        """The labels that can win, best first: no control and no optimistic variant."""
+        """The labels that are ranked, best first. Controls and other variants are left out."""
         return list(self.entries.index[self.entries["variant"] == ""])
 
     @cached_property
@@ -189,7 +190,7 @@ class PooledCohort(Cohort):
         return {str(name): self.sign * subtract(*own.to_numpy().T) for name, own in each}
 
     def _standing(self, contenders: list[str]) -> pd.Series:
-        """A model must not lead just because it lacks the hard datasets."""
+        """Centre each subject's scores, so that no model leads by lacking the hard datasets."""
         means = self.rows.groupby(["source", "subject", "label"])["score"].mean().unstack()
         return means.sub(means.mean(axis="columns"), axis="index").mean()
 
@@ -287,6 +288,6 @@ def _n_families(cohorts: Sequence[Cohort], options: Sequence[str]) -> int:
     count = 1
     if len(cohorts) > 1 and not datasets_to_pool(cohorts):
         count = max(1, sum(len(one.contenders) > 1 for one in over_tasks(cohorts)))
-    # The values of a single option are settings, whose pairs the models' family already holds.
+    # The values of a single option are settings, whose pairs are already in the models' family.
     tests_options = len(options) > 1 and not cohorts[0].reference
     return 2 * count if tests_options else count

@@ -34,6 +34,8 @@ _Pair = tuple[str, str]
 
 @dataclass(frozen=True)
 class Comparison:
+    """The test of one model against another, with its corrected p-value."""
+
     first: str
     second: str
     difference: Difference
@@ -45,7 +47,7 @@ class Comparison:
         return self.corrected_p < ALPHA
 
     def led_by(self, label: str) -> "Comparison":
-        """Return the same test with `label` as its first side."""
+        """Return the same test with `label` as its first model."""
         if label == self.first:
             return self
         return replace(self, first=label, second=self.first, difference=self.difference.swapped())
@@ -93,7 +95,7 @@ def compare(cohort: Cohort, first: str, second: str) -> Comparison:
     return Comparison(first, second, difference, f"not paired, because their {differing} differ")
 
 
-@lru_cache(maxsize=16)  # the verdict, the tables and the figures all ask
+@lru_cache(maxsize=16)  # the verdict, the tables and the figures all call this
 def compare_models(cohort: Cohort) -> tuple[Comparison, ...]:
     """Compare the reference with each other contender, or else the contenders in pairs.
 
@@ -110,7 +112,7 @@ def compare_models(cohort: Cohort) -> tuple[Comparison, ...]:
 
 
 def tested(cohort: Cohort, first: str, second: str) -> Comparison:
-    """Return the corrected test of two contenders, as `compare_models` has it if it does."""
+    """Return the corrected test of two contenders, from `compare_models` if it has that pair."""
     for one in compare_models(cohort):
         if {one.first, one.second} == {first, second}:
             return one.led_by(first)
@@ -157,7 +159,7 @@ def _pairs_to_test(kinds: Mapping[str, str]) -> tuple[list[_Pair], int]:
 
 
 def _pairs_with(references: Sequence[str], contenders: Sequence[str]) -> tuple[list[_Pair], int]:
-    """Return the same for a reference. If it has several settings, the best one is tested."""
+    """Return the pairs of the reference's best setting, and the number of pairs left out."""
     pairs = [(references[0], rival) for rival in contenders if rival != references[0]]
     possible = math.comb(len(contenders), 2) - math.comb(len(contenders) - len(references), 2)
     return pairs, possible - len(pairs)

@@ -1,4 +1,4 @@
-"""Scores against chance, and variants against the model that they vary."""
+"""Test the controls against chance, and match each variant with its plain model."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from rolandic.evaluation.variants import CUE, EOG
 from rolandic.results.statistics.cohorts import Cohort
 from rolandic.results.statistics.differences import ALPHA, ROUNDING, Paired, holm
 
-SCREEN = 0.7  # the accuracy above which a subject goes on to online use
+SCREEN = 0.7  # the accuracy above which a subject qualifies for online use
 _ONE_SUBJECT_ALPHA = 0.01  # strict, since cross-validated scores scatter more than a binomial
 
 
@@ -19,7 +19,7 @@ class Control:
     """A model's accuracy on the EOG channels or on the cue's response, beside its usual one."""
 
     label: str
-    p: float  # that it is above chance, corrected over all the tests of the cohort's controls
+    p: float  # of the test against chance, corrected over all of the cohort's controls
     subjects: list[str]  # in whom the control beats chance
     clean: pd.Series  # the model's accuracy in those who beat chance on EEG but not on EOG
 
@@ -34,7 +34,7 @@ def above(cohort: Cohort, level: float | pd.DataFrame) -> pd.DataFrame:
 
 
 def without_variant(pipeline: str, variant: str) -> str:
-    """`csp_lda:eog,n_filters=2` becomes `csp_lda:n_filters=2`."""
+    """Remove the variant from a name: `csp_lda:eog,c=2` becomes `csp_lda:c=2`."""
     return pipeline.replace(f":{variant},", ":", 1).removesuffix(f":{variant}")
 
 
@@ -52,7 +52,7 @@ def eye_controls(cohort: Cohort) -> list[Control]:
     return _against_chance(cohort, EOG.name)
 
 
-def telling_cues(cohort: Cohort) -> dict[str, list[str]]:
+def predictive_cues(cohort: Cohort) -> dict[str, list[str]]:
     """Return the cue controls that beat chance, with the subjects if only some of them do."""
     controls = _against_chance(cohort, CUE.name)
     found: dict[str, list[str]] = {one.label: [] for one in controls if one.flagged}
@@ -73,7 +73,7 @@ def _against_chance(cohort: Cohort, variant: str) -> list[Control]:
         return []
     accuracy = cohort.by_unit("accuracy", "subject")
     beats = above(cohort, cohort.by_unit("chance_accuracy", "subject"))  # by luck, 5 % of the time
-    # Eyes that give the class away in a few subjects hardly move the mean, so count them too.
+    # An eye effect in a few subjects hardly moves the mean, so those subjects are also counted.
     by_count = stats.binom.sf(beats[labels].sum() - 1, accuracy[labels].count(), ALPHA)
     by_mean = [_above_chance_p(cohort, label) for label in labels]
     p_values = np.fmin(*holm([*by_count, *by_mean]).reshape(2, -1))

@@ -52,8 +52,8 @@ class Difference:
     first: Array
     second: Array
     bounds: Bounds = UNBOUNDED  # of a score
-    n_tests: int = 1  # that it is corrected together with
-    alpha: float = ALPHA  # the p-value that it must then fall below, and so its interval's level
+    n_tests: int = 1  # how many tests are corrected together, including this one
+    alpha: float = ALPHA  # the corrected significance level, which also sets the interval
 
     paired: ClassVar[bool]
     tests: ClassVar[tuple[str, str]]  # the names of its t-test and its rank test
@@ -68,8 +68,8 @@ class Difference:
 
     @cached_property
     def by_ranks(self) -> bool:
-        """Whether the rank test decides, rather than the t-test."""
-        # Two values that are nearly equal would prove anything, and so would equal ones.
+        """Whether the rank test is used, rather than the t-test."""
+        # The t-test would call two nearly equal differences, or any identical ones, significant.
         if min(self.sizes) < FEWEST_UNITS or not varies(self._residuals):
             return True
         # Ranks ignore the size of a lead, so with few units no lead could pass the correction.
@@ -82,12 +82,12 @@ class Difference:
 
     @property
     def p(self) -> float:
-        """The deciding test's p-value, before any correction."""
+        """The chosen test's p-value, before any correction."""
         return self.rank_p if self.by_ranks else self.t_p
 
     @cached_property
     def estimate(self) -> IntervalEstimate:
-        """The deciding test's difference. Its interval excludes zero just when `p` < `alpha`."""
+        """The chosen test's difference. Its interval excludes zero exactly when `p` < `alpha`."""
         if np.isnan(self.p):
             return IntervalEstimate(self.mean)
         return self.shift if self.by_ranks else self.t_estimate
@@ -138,7 +138,7 @@ class Difference:
 
     @property
     def effect(self) -> float:
-        """Cohen's d; of the differences, where paired."""
+        """Cohen's d. For paired samples, it is computed from the differences."""
         if min(self.sizes) < 2:
             return np.nan
         return cohens_d(self.mean, self._residuals.std(ddof=1 if self.paired else 2))

@@ -1,4 +1,4 @@
-"""The rows of several runs' results in one table, each with the label that it is compared under."""
+"""Merge the results of several runs, and give each row the label that it is compared under."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -71,11 +71,11 @@ def labelled_results(runs: Sequence[Run]) -> pd.DataFrame:
     rows = rows[np.isfinite(rows["score"])]
     rows = rows.assign(label=rows["pipeline"].map(without_fold_seed))
     other_options = rows.groupby("label")["options"].transform("nunique") > 1
-    rows = rows.assign(label=_told_apart(rows, "run", other_options))
-    return rows.assign(label=_told_apart(rows, "protocol"))
+    rows = rows.assign(label=_disambiguated(rows, "run", other_options))
+    return rows.assign(label=_disambiguated(rows, "protocol"))
 
 
-def _told_apart(rows: pd.DataFrame, by: str, clash: pd.Series | bool = False) -> pd.Series:
+def _disambiguated(rows: pd.DataFrame, by: str, clash: pd.Series | bool = False) -> pd.Series:
     """Return the labels, with `by` added to those that have several values on the same data."""
     several = rows.groupby(["source", "task", "label"])[by].transform("nunique") > 1
     ambiguous = rows["label"].isin(rows.loc[several | clash, "label"])

@@ -72,7 +72,7 @@ def _best(cohort: Cohort) -> list[str]:
 
 
 def _counts(test: Comparison) -> bool:
-    """Whether the test has enough units to say anything."""
+    """Return whether the test has enough subjects or sessions to be reported."""
     return test.significant or min(test.difference.sizes) >= FEWEST_UNITS
 
 

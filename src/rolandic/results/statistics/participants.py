@@ -1,4 +1,4 @@
-"""Questionnaire scores, and how they go with accuracy."""
+"""Derive questionnaire scores, and correlate them with accuracy."""
 
 import re
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class Correlation(NamedTuple):
 def asked_for(participants: pd.DataFrame, *, named: bool) -> pd.DataFrame:
     """Keep only the questionnaires, and also the other numbers if the user `named` the table.
 
-    A dataset's own table may hold anything about its people, and any table their identifiers.
+    A dataset's own table may contain any personal data, and any table may contain identifiers.
     """
     kept = [
         name

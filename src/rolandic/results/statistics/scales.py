@@ -32,7 +32,8 @@ def metric_name(metric: str) -> str:
 def guessing(metric: str, counts: Array) -> tuple[float, float]:
     """Return the mean score of guessing, and the level that it exceeds 5 % of the time.
 
-    `counts` holds each class's test trials. The level is NaN if naming one class can beat it.
+    `counts` has each class's number of test trials. The level is NaN for a metric in which always
+    predicting one class can beat it.
     """
     n_classes, total = len(counts), counts.sum()
     even, shares = 1 / n_classes, counts / total

@@ -16,6 +16,8 @@ _HELD = {"source": "dataset", "task": "task", "model": "model", "metric": "metri
 
 @dataclass(frozen=True)
 class Effect:
+    """The scores of one swept option's values, with all other options equal."""
+
     option: str
     where: dict[str, str]  # the dataset and model that it was measured on
     cohort: Cohort  # whose labels are the option's values
@@ -28,6 +30,8 @@ class Effect:
 
 @dataclass(frozen=True)
 class Influence:
+    """How much one option matters, measured between its best and its worst value."""
+
     effect: Effect
     comparison: Comparison  # of the option's best value with its worst
 

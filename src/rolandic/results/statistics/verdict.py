@@ -1,4 +1,4 @@
-"""The verdict in words: which model is better, by how much, and on what evidence."""
+"""Write the verdict: which model is better, by how much, and on what evidence."""
 
 import math
 import re
@@ -30,7 +30,7 @@ _MOST_NAMED, _MOST_OPTIONS, _MOST_LINES = 3, 6, 12
 @dataclass(frozen=True)
 class _Answer:
     lines: list[str]
-    named: list[str]  # the labels that it puts forward
+    named: list[str]  # the labels that the lines mention
     stated: Sequence[Comparison] = ()
 
 
@@ -45,7 +45,9 @@ def verdict(cohorts: Sequence[Cohort], pooled: Cohort | None, *more: str) -> str
     answers = {cohort: _answer(cohort) for cohort in judged[:_MOST_NAMED]}
     lines = []
     if len(judged) > 1:
-        lines.append("These scores differ in dataset, task or metric, so they stay apart.")
+        lines.append(
+            "These scores differ in dataset, task or metric, so they are compared separately."
+        )
     for cohort, answer in answers.items():
         if len(cohorts) > 1 and not pooled:
             lines.append(f"On {cohort.name}:")
@@ -95,8 +97,8 @@ def _answer(cohort: Cohort) -> _Answer:
         return _Answer([*lines, _alone(cohort)], cohort.contenders[:1])
     found, stated = (_against_reference if cohort.references else _among_all)(cohort, family)
     named = list(dict.fromkeys(label for one in stated for label in (one.first, one.second)))
-    for label in [one for one in named if cohort.kinds[one] == MIXED][:1]:
-        found.append(f"{label} mixes networks and classical models.")
+    if mixed := [one for one in named if cohort.kinds[one] == MIXED]:
+        found.append(f"{mixed[0]} mixes networks and classical models.")
     found += [*too_few(cohort, stated), *_corrections(cohort, family[0])]
     lines += _marked_once(found, cohort.contenders)
     return _Answer(lines, named, stated)
@@ -104,7 +106,10 @@ def _answer(cohort: Cohort) -> _Answer:
 
 def _alone(cohort: Cohort) -> str:
     if not cohort.contenders:
-        return "No model can win: every score is a control's, or has seen the test trials."
+        return (
+            "No model can be ranked: every score belongs to a control or to a variant that has "
+            "seen the test trials."
+        )
     scores = cohort.scores[model := cohort.contenders[0]].dropna().to_numpy()
     mean = mean_of(scores, cohort.bounds)
     evidence = _evidence(mean, math.nan, counted(len(scores), cohort.unit))
@@ -128,7 +133,7 @@ def _against_reference(
 
 
 def _among_all(cohort: Cohort, family: Sequence[Comparison]) -> tuple[list[str], list[Comparison]]:
-    """Return the same for the leader, and for the best network and the best classical model."""
+    """Return the lines and full comparisons for the leader and the best model of each kind."""
     top, sides = family[0], set(best_of_each_kind(cohort.kinds))
     duels = [one for one in family[1:] if {one.first, one.second} == sides]
     rivals = [
@@ -181,12 +186,13 @@ def too_few(cohort: Cohort, stated: Sequence[Comparison]) -> Iterator[str]:
     if most < FEWEST_UNITS:
         yield (
             f"No test can find a difference with {counted(most, cohort.unit)}, however large it "
-            f"is. A test needs at least {FEWEST_UNITS} subjects, or as many sessions of one."
+            f"is. A test needs at least {FEWEST_UNITS} subjects, or {FEWEST_UNITS} sessions of one "
+            "subject."
         )
     elif hopeless:
-        yield f"{hopeless[0]} differ in too few {units} for their test to succeed, by any lead."
+        yield f"{hopeless[0]} differ in too few {units} for any difference to be significant."
     if any(one.significant and min(one.difference.sizes) < FEWEST_FOR_RANK_TESTS for one in stated):
-        yield f"With so few {units}, take a win as provisional."
+        yield f"With so few {units}, treat a significant difference as provisional."
     elif FEWEST_UNITS <= most < FEWEST_FOR_RANK_TESTS and not hopeless:
         yield f"With only {most} {units}, even a large difference can go undetected."
 
@@ -197,12 +203,14 @@ def _corrections(cohort: Cohort, top: Comparison) -> Iterator[str]:
     if families and min(top.difference.sizes) >= FEWEST_UNITS:
         text = f"The p-values and intervals are corrected for {families}."
         if len(cohort.contenders) > 2 and not cohort.reference:
-            text += " If you set out to test one model against the others, name it as reference."
+            text += (
+                " If you set out to test one model against the others, name it as the `reference`."
+            )
         yield text
 
 
 def _seeds(cohort: Cohort, named: Sequence[str]) -> Iterator[str]:
-    """Set each model's spread over seeds beside its spread over the units."""
+    """Yield a line for each model on how its score varies over seeds and over subjects."""
     over_seeds = cohort.seed_spread[list(dict.fromkeys([*named, *cohort.contenders[:_MOST_NAMED]]))]
     for label, spread in over_seeds[over_seeds > 0].items():
         means = cohort.by_seed[label].dropna()
@@ -286,7 +294,7 @@ def _p_text(p: float) -> str:
 
 
 def _marked_once(lines: Sequence[str], labels: Iterable[str]) -> list[str]:
-    """Keep the mark of a model that has a pool only where the model is first named."""
+    """Keep "(uses other subjects)" only where a model is first named."""
     text = "\0".join(lines)
     for label in (one for one in labels if POOL_MARK in one):
         first, *later = re.split(rf"(?<![^\s\0]){re.escape(label)}", text)

@@ -1,1 +1,1 @@
-"""What Weights & Biases hears of a benchmark and of a training, and how it gets there."""
+"""Send the results of benchmarks and trainings to Weights & Biases."""

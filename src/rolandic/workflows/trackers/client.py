@@ -1,4 +1,4 @@
-"""One command's contact with wandb: where its runs go, and the thread that sends them."""
+"""One command's connection to wandb: where its runs go, and the thread that sends them."""
 
 import logging
 import os
@@ -17,8 +17,8 @@ log = logging.getLogger(__name__)
 _MODES = ("online", "offline", "disabled", "shared")
 _FORMER_MODES = {"run": "online", "dryrun": "offline"}  # which wandb still takes
 _CONNECTING_SECONDS, _UPLOADING_SECONDS = 30, 240
-# Unasked, wandb records the command line, the folder, the host's name and the git remote. The
-# machine's load would say nothing, since a run's fits may be computed elsewhere.
+# By default, wandb records the command line, the folder, the host's name and the git remote. The
+# machine's load would be meaningless, since a run's fits may be computed elsewhere.
 _NOTHING_OF_THE_MACHINE: dict[str, Any] = {
     "x_disable_meta": True,
     "x_disable_machine_info": True,
@@ -40,10 +40,10 @@ class RunDescription:
 
 
 class WandbClient:
-    """An option beats wandb's environment variable for it, which beats our default."""
+    """A wandb client. Options take precedence over wandb's variables, and those over defaults."""
 
     def __init__(self, options: LoggerOptions, folder: Path, group: str) -> None:
-        """`folder` and `group` are the defaults. What wandb would refuse is refused here."""
+        """Check the options before any work. `folder` and `group` are the defaults."""
         self.mode: Any = _mode(options)
         self.root = Path(_variable("DIR") or folder).expanduser().absolute()
         self.given_id, self.given_name = _variable("RUN_ID"), _variable("NAME")
@@ -75,7 +75,7 @@ class WandbClient:
         self.watchdog.start(lambda: self._attempt(task))
 
     def wait(self) -> None:
-        """Wait for the tasks, for as long as they get on."""
+        """Wait for the tasks, as long as they make progress."""
         patience = watchdog.PATIENCE_SECONDS + (0 if self.mode == "offline" else _UPLOADING_SECONDS)
         try:
             self.watchdog.call(lambda: None, patience)
@@ -86,7 +86,7 @@ class WandbClient:
     def close(self) -> None:
         """Wait, and stop wandb's background process if only our runs needed it.
 
-        Later commands would inherit it, and it never lets go of the run of one that is killed.
+        Later commands would inherit that process, and it never releases a killed command's run.
         """
         self.send(self._stop_service)
         self.wait()
@@ -99,7 +99,7 @@ class WandbClient:
             log.info("Logged offline; upload it with: wandb sync %s", shlex.quote(str(self.folder)))
 
     def open(self, run_id: str, description: RunDescription) -> Any:
-        """Start the run, or go on with it. Where the server cannot be had, it stays offline."""
+        """Start or resume the run. If the server cannot be reached, the run stays offline."""
         import wandb
 
         if self.mode != "offline":
@@ -179,11 +179,11 @@ class WandbClient:
             watchdog.ensure_exit()
         if not self._has_failed:
             self._has_failed = True
-            log.warning("wandb failed, but the work goes on and its results are saved: %s", error)
+            log.warning("wandb failed, but the work continues and its results are saved: %s", error)
 
 
 def reports_to_wandb(options: LoggerOptions, launched_rank: int | None = None) -> bool:
-    """Whether this process opens runs. Of those that srun or torchrun starts, the first does."""
+    """Return whether this process logs to wandb. Under srun or torchrun, only the first does."""
     if options.name != "wandb":
         return False
     rank = str(launched_rank or 0)
@@ -193,14 +193,16 @@ def reports_to_wandb(options: LoggerOptions, launched_rank: int | None = None) -
 
 
 def review_logger(options: LoggerOptions) -> None:
-    """Tell the user of wandb's options in a command that does not use wandb."""
-    for key in LoggerOptions.model_fields if options.name != "wandb" else ():
+    """Warn about wandb's options in a command that does not use wandb."""
+    if options.name == "wandb":
+        return
+    for key in LoggerOptions.model_fields:
         if key != "name" and getattr(options, key) is not None:
             log.warning("logger.%s has no effect without logger=wandb.", key)
 
 
 def awaits_sync(folder: Path) -> bool:
-    """Whether this is the folder of an offline run that `wandb sync` has yet to upload."""
+    """Return whether this is an offline run's folder that `wandb sync` has not uploaded."""
     is_offline = folder.name.startswith("offline-") and folder.is_dir()
     return is_offline and not any(folder.glob("*.wandb.synced"))
 

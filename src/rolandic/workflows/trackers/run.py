@@ -26,9 +26,9 @@ from rolandic.workflows.trackers.client import RunDescription, WandbClient, awai
 class _Record(Settings):
     folder: str = ""  # the name of wandb's latest folder for the run
     uploaded: frozenset[str] = frozenset()  # what the server had before that folder was begun
-    sent: frozenset[str] = frozenset()  # that, and what the folder holds
+    sent: frozenset[str] = frozenset()  # what was uploaded, plus what is in the folder
     is_closed: bool = False  # or else its command was killed, or is still running
-    content: str = ""  # a digest of what the run said when it was last finished
+    content: str = ""  # a digest of the run's content when it was last finished
 
     @property
     def is_offline(self) -> bool:
@@ -52,8 +52,8 @@ class TrackedRun:
     def is_open(self) -> bool:
         return self._run is not None
 
-    def says(self, content: str) -> bool:
-        """Whether an earlier command finished the run with this very content."""
+    def has_content(self, content: str) -> bool:
+        """Return whether an earlier command finished the run with exactly this content."""
         record = self._stored()
         return record.content == content and not self._is_lost(record)
 
@@ -139,7 +139,7 @@ class TrackedRun:
             self.log_model(f"checkpoints-{self._id}-{fit}", kept.values())
 
     def finish(self, *, failed: bool, content: str = "") -> None:
-        """Close the run. With a `content`, later commands that have no other leave it alone."""
+        """Close the run. Later commands with the same `content` will not reopen it."""
         if not self.is_open:
             return
         run, self._run = self._run, None
@@ -157,7 +157,7 @@ class TrackedRun:
         self._defined |= {axis, name}
 
     def _is_lost(self, record: _Record) -> bool:
-        """Whether an offline folder is gone. It may never have been uploaded."""
+        """Return whether an offline folder is gone. It may never have been uploaded."""
         return record.is_offline and not (self._client.folder / record.folder).exists()
 
     def _stored(self) -> _Record:

@@ -1,4 +1,4 @@
-"""A sweep's runs in wandb: which entries each stands for, and what it is called."""
+"""Group a sweep's entries into wandb runs, and give each run its name and id."""
 
 import os
 import re
@@ -30,7 +30,7 @@ _NAMING = ("dataset", "task", "seed")
 
 @dataclass(frozen=True)
 class ModelSetting:
-    """One model at one setting, on all its subjects. Its name and config may be passed on."""
+    """One model with one setting, on all its subjects. Its name and config are safe to share."""
 
     entries: tuple[Entry, ...]
     name: str
@@ -42,7 +42,7 @@ class ModelSetting:
 
 
 class RunIndex(Settings):
-    """What lets a later command in the same folder find its runs and its subjects' numbers."""
+    """The record from which a later command finds the folder's runs and subject numbers."""
 
     subjects: tuple[str, ...] = ()  # wandb knows them by their place here, counted from 1
     ids: Mapping[str, str] = {}  # of the runs, by the `mark` of each entry that they hold
@@ -65,7 +65,7 @@ def assign_ids(
 ) -> list[str]:
     """Return each setting's run id, and record it in the file.
 
-    A setting that shares a result with an earlier run of the same `place` goes on with that run.
+    A setting that shares a result with an earlier run of the same `place` resumes that run.
     """
     known, ids = dict(index.ids), dict[str, None]()
     for setting in settings:
@@ -107,7 +107,7 @@ def model_settings(
 
 
 def agents_setting(settings: Sequence[ModelSetting]) -> tuple[ModelSetting, list[ModelSetting]]:
-    """Return the setting whose score `wandb agent` is after, over all its seeds, and the others.
+    """Return the setting that `wandb agent` optimises, with all its seeds, and the others.
 
     That is the first of those that read the most of the agent's parameters.
     """
@@ -147,7 +147,7 @@ def _config(benchmark: Benchmark, entry: Entry, identity: Mapping[str, Any]) -> 
     config = public_config(resolved | own, trains_a_network=model.takes_recipe)
     config |= {"pipeline": identity["pipeline"], "variant": entry.traits["variant"]}
     config |= {"model_name": entry.traits["model"], "dataset_name": identity["dataset"]}
-    # Each swept key also stands as it was typed, which is how wandb's own sweeps store it.
+    # Each swept key is also stored as it was typed, as in wandb's own sweeps.
     for key in benchmark.swept.keys() & identity.keys():
         is_group = isinstance(config.get(key), Mapping)
         config[f"{key}_choice" if is_group else key] = identity[key]
@@ -158,14 +158,14 @@ def _public_dataset(
     benchmark: Benchmark, entry: Entry, numbers: Mapping[tuple[str, str], str]
 ) -> str:
     """Return the entry's dataset, with a number in the place of a folder that has named it."""
-    told, own = (
+    shown, own = (
         one[entry.dataset_key] for one in (benchmark.dataset_names, benchmark.source.names)
     )
     roots = [(k, str(v)) for k, v in benchmark.swept.items() if chooses_data(k) and is_private(k)]
     dataset: str = entry.identity["dataset"]
-    if told == own or not roots:
+    if shown == own or not roots:
         return dataset
-    return own + "".join(numbers[root] for root in roots) + dataset.removeprefix(told)
+    return own + "".join(numbers[root] for root in roots) + dataset.removeprefix(shown)
 
 
 def _public_identity(entry: Entry, numbers: Mapping[tuple[str, str], str]) -> dict[str, Any]:

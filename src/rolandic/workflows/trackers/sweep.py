@@ -32,7 +32,7 @@ _SCORES = ("score", *(name for names in METRICS.values() for name in names))
 
 
 class SweepTracker:
-    """Its methods return at once, and leave the work to the client's thread."""
+    """Sends a sweep to wandb. Its methods return at once, and the client's thread does the work."""
 
     def __init__(
         self,
@@ -79,8 +79,8 @@ class SweepTracker:
         for setting, run_id in zip(settings, ids, strict=True):
             description = self._description(setting, is_alone=len(settings) == 1)
             run = TrackedRun(client, run_id, description, self._records)
-            told = [client.mode, client.group, client.tags, vars(description)]
-            report = _Report(run, told, self._parts(setting, others), self._store, subjects)
+            described = [client.mode, client.group, client.tags, vars(description)]
+            report = _Report(run, described, self._parts(setting, others), self._store, subjects)
             self._reports.append(report)
             client.watchdog.renew()
             for key in report.pending:
@@ -153,7 +153,7 @@ class _Report:
             return
         stored = [mark(entry) for entry in self._entries if self._is_stored(entry)]
         content = digest([self._described, stored, len(self._entries)])
-        if self.run.is_open or not self.run.says(content):
+        if self.run.is_open or not self.run.has_content(content):
             self.update()
             if not self.run.is_open:
                 return

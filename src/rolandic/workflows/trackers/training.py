@@ -21,7 +21,7 @@ _SECONDS_BETWEEN_LOOKS = 2.0
 
 
 class TrainingTracker:
-    """The run's id lies in the journal, so a training that resumes also resumes its run."""
+    """Sends a training to wandb. The run's id is in the journal, so resuming continues the run."""
 
     def __init__(self, logs: Logs) -> None:
         assert logs.training is not None
@@ -73,7 +73,7 @@ class TrainingTracker:
         return self._run if self._run.open() else None
 
     def _send_epochs(self, run: TrackedRun, *, is_final: bool) -> None:
-        """Lightning logs an epoch in several parts, so a fit's latest one may not be whole yet."""
+        """Send the new epochs. A fit's latest epoch waits, since Lightning logs it in parts."""
         new = []
         for fit in self._reader.read():
             whole = sorted(fit.epochs)[: None if is_final else -1]
@@ -96,14 +96,15 @@ class TrainingTracker:
             with tempfile.TemporaryDirectory() as copy:
                 copy_for_others(folder, Path(copy))
                 run.log_model(f"model-{digest(str(folder.resolve()))[:8]}", Path(copy).iterdir())
-        for fit in self._reader.read() if self._log_model else ():
-            run.log_checkpoints(fit.name, fit.checkpoints)
+        if self._log_model:
+            for fit in self._reader.read():
+                run.log_checkpoints(fit.name, fit.checkpoints)
         run.finish(failed=False)
         shutil.rmtree(self._journal, ignore_errors=True)
 
 
 def client_of_training(logs: Logs) -> WandbClient:
-    """wandb's files go beside the model, whose folder is made to be passed on."""
+    """Return a client that writes beside the model's folder, since that folder may be shared."""
     assert logs.training is not None
     beside = logs.training.out.absolute().parent
     group = without_names(beside.resolve().name, logs.training.subjects)
