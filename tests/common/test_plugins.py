@@ -57,7 +57,7 @@ def test_a_package_adds_a_family_but_replaces_none_of_ours(install):
     [
         (["not_installed:Net"], "fails to load"),
         (["json:Missing"], "fails to load"),
-        (["json:JSONDecoder"], "is no Decoder"),
+        (["json:JSONDecoder"], "is not a Decoder"),
         (["one:Net", "other:Net"], "more than once"),
     ],
 )

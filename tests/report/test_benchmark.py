@@ -69,7 +69,7 @@ def test_notes_are_said_once_and_the_confound_stands_beside_the_scores(report):
     dropped = rows_with(table, note=table["subject"] + " trials ran past the end")
     notes = pd.concat([dropped, rows_with(table, note="Classes come from different runs.")])
     page = report(run_of(table, notes=notes))
-    assert len(page.table("what-was-noticed")) == 2
+    assert len(page.table("notes-on-the-data")) == 2
     assert page.text.index("30 subjects: Classes come from") < page.text.index("Mean scores")
 
 
