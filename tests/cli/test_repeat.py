@@ -213,7 +213,7 @@ def test_other_data_and_libraries_are_named_and_only_their_units_are_computed(
     run(*more)
     assert list(read_csv(Path("more/participants.csv"))["age"]) == [30, 40]
     Path("ages.csv").unlink()
-    assert "subject S2, and ages.csv is gone" in rolandic(*more).err
+    assert "subject S2, and ages.csv no longer exists" in rolandic(*more).err
     shutil.move("data", "moved")
     shutil.rmtree("moved/S2")
     shutil.rmtree("moved/S3")
