@@ -41,7 +41,8 @@ _REGULARISERS = {
     "class_weights": "class weights",
     "freeze": "frozen layers",
 }
-_OWN_STEPS = "trains by its own steps"
+# Only the start of the note, since earlier run folders end it in other words.
+_OWN_STEPS = "trains by its own "
 
 
 @dataclass(frozen=True)
