@@ -6,6 +6,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from rolandic.config.presets import preset
@@ -36,6 +37,7 @@ SMALLER = {
         "model.fbcnet.select={n_filters:[2,4]}"
     ],
     "model=scalogram_net": ["dataset.duration=20"],
+    "dataset.duration=120": ["dataset.duration=20"],
     "controls.permutations=99": ["controls.permutations=3"],
 }
 # A page whose code has one of these needs real recordings.
@@ -78,12 +80,27 @@ def live(namespace, replay, stream):
     return done.returncode, done.stdout, done.stderr
 
 
+def write_as_cyton(raw, path):
+    """BrainFlow's columns: a counter, the EEG, 13 other readings, Unix time and the markers."""
+    signal = raw.resample(250, verbose="error").get_data(units="uV")
+    samples = np.arange(signal.shape[1])
+    markers = np.zeros(len(samples))
+    markers[raw.time_as_index(raw.annotations.onset)] = list(map(int, raw.annotations.description))
+    spare = np.zeros((13, len(samples)))
+    rows = np.vstack([samples % 256, signal, spare, 1.7e9 + samples / 250, markers])
+    np.savetxt(path, rows.T, fmt="%.6f", delimiter="\t")
+
+
 def put_in_place(page, request, rolandic, monkeypatch):
     """The files that the page takes for granted. Returns the recording that stands in for a cap."""
     write_files(listed_files(page), Path())
     for run in (1, 2, 3):
         save(make_raw(run, ("hand", "elbow")), Path(f"my_recordings/S1/run{run}_raw.fif"))
     shown = "".join(text for language, text in blocks(page) if language in ("sh", "python"))
+    if "recording.edf" in shown:
+        make_raw(1, ("left", "right")).export("recording.edf", verbose="error")
+    if "cyton.csv" in shown:
+        write_as_cyton(make_raw(1, ("1", "2")), "cyton.csv")
     if not any(name in shown for name in REAL):
         return "my_recordings/S1/run1_raw.fif"
     data = request.getfixturevalue("real_data")
