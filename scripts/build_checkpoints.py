@@ -4,7 +4,9 @@
     python scripts/build_checkpoints.py grasp_rest ~/ds003810
     python scripts/build_checkpoints.py left_right ~/mne_data 'dataset.subjects=range(1,88)'
 
-Further words are options of `rolandic train`. The scores go into the checkpoint's card.
+Further words are options of `rolandic train`. The scores go into the checkpoint's model card.
+Without --out, the checkout's own checkpoint is replaced, and so are its table and the picture in
+the manual.
 """
 
 import argparse
@@ -18,6 +20,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from checkpoint_picture import draw_picture, save_scores
+from measured import markdown_table, write_table
 from sklearn.metrics import roc_auc_score
 
 from rolandic.cli.config_arguments import compose_command
@@ -61,13 +65,16 @@ SMALLEST_CAP = ("C3", "Cz", "C4")
 _MOST_SHARE = {"r": 0.6, "c": 0.15, "3": 0.0}  # of the other channels, in each kind of cap
 RECIPES = Path(__file__).with_name("checkpoints")
 LIMITS = (
-    "It has learned from healthy volunteers of one lab, with one amplifier. It has not been tested "
-    "on patients, whose rhythms may lie elsewhere or be missing.",
-    "Its recipe was chosen on the people who give these scores, so expect a little less. People "
-    "differ widely, and some stay at chance.",
-    "It needs the person's alignment. The commands predict and stream find it by themselves, and "
-    "Python has adapted(). A bare ONNX graph is aligned to the average training person instead.",
+    "This checkpoint was trained on healthy volunteers, recorded in one lab with one amplifier. It "
+    "has not been tested on patients, whose rhythms may lie elsewhere or be missing.",
+    "Its training recipe was chosen on the same people who give these scores, so expect slightly "
+    "lower scores on new people. People differ widely, and some stay at chance.",
+    "It works best when the signal is aligned to the person, which means whitened by that person's "
+    "mean covariance. The commands predict and stream do this by themselves, and in Python the "
+    "method adapted() does. An ONNX graph in your own program uses the average covariance of the "
+    "training subjects instead.",
 )
+AS_PREDICT = "No labels, aligned on each recording run (as in predict)"
 
 
 @dataclass(frozen=True)
@@ -77,8 +84,8 @@ class Source:
     summary: str
     credit: str  # with the licence
     options: tuple[str, ...]
-    # Each person is seen through these caps: a for all channels, r for some, 3 for three, and c
-    # for a few under their common average.
+    # A letter for each copy of a person's trials: a has all channels, r a random part, 3 only the
+    # smallest cap, and c a few channels under their common average.
     caps: str
     limits: tuple[str, ...] = ()
 
@@ -110,7 +117,7 @@ SOURCES = {
             "rest:[rest,idle,relax,OVTK_GDF_Tongue]}",
         ),
         caps="aaaarc3",
-        limits=("Its people imagined grasping with their dominant hand.",),
+        limits=("The training subjects imagined grasping with their dominant hand.",),
     ),
 }
 
@@ -150,16 +157,32 @@ def main() -> None:
             build(run, loader, others, about, Path(folder))
             rows += scores(Path(folder), data, held_out, next(iter(people.values())).layout)
         print(f"Scored subjects {', '.join(held_out)}.", flush=True)
+    each = pd.DataFrame(rows)
     if rows:
-        table = pd.DataFrame(rows).groupby(["setting", "cap"], sort=False)["auc"].mean().round(3)
-        about = about.changed(
-            method=f"Mean ROC AUC of {len(people)} people, each scored by the same recipe trained "
-            f"without them ({arguments.folds} folds of people)",
-            scores={key: table[key].to_dict() for key in table.index.unique("setting")},
-        )
-        print(table.unstack(sort=False).to_string())
+        about = with_scores(about, each, arguments.folds)
+        print(score_table(about))
     build(run, loader, people, about, out)
     print(f"Wrote {out}.")
+    if rows and arguments.out is None:
+        write_table(f"checkpoint-{name}", score_table(about))
+        on_whole_cap = each[each["cap"] == each["cap"].iloc[0]]
+        save_scores(name, on_whole_cap[on_whole_cap["setting"] == AS_PREDICT])
+        draw_picture()
+
+
+def with_scores(about: Pretrained, each: pd.DataFrame, n_folds: int) -> Pretrained:
+    means = each.groupby(["setting", "cap"], sort=False)["auc"].mean().round(3)
+    return about.changed(
+        method=f"Each cell is the mean ROC AUC of {each['subject'].nunique()} people. They were "
+        f"split into {n_folds} groups, and each group was scored by a model that was trained in "
+        "the same way on the other groups",
+        scores={setting: means[setting].to_dict() for setting in means.index.unique("setting")},
+    )
+
+
+def score_table(about: Pretrained) -> str:
+    table = pd.DataFrame.from_dict(about.scores, orient="index").map("{:.3f}".format)
+    return markdown_table(table.reset_index(names=f"`{about.name}`"))
 
 
 def build(
@@ -212,10 +235,10 @@ def keeping_its_window(ensemble: ModelConfig, layout: Layout) -> ModelConfig:
 def pretrain_for_any_cap(
     front: WithFrontEnd, people: dict[str, Trials], caps: str, context: FitContext
 ) -> None:
-    """Show the network each person through several caps, just as its front end will pass those on.
+    """Pretrain on copies of each person's trials with several caps, prepared as the front end does.
 
-    Every second view is turned upside down. A rhythm's power does not mind that, but the slow
-    waves that follow a cue or a glance at it would otherwise be learned, and hold in one lab only.
+    Every second copy has its sign flipped. That leaves a rhythm's power unchanged, but keeps the
+    network from learning the slow waves after a cue, which differ from lab to lab.
     """
     channels, random = front.layout.channels, np.random.default_rng(context.seed)
     typical = typical_covariance(
@@ -251,7 +274,7 @@ def reference(front: WithFrontEnd, windows: Array) -> torch.Tensor:
 
 
 def as_one_person(front: WithFrontEnd, people: dict[str, Trials]) -> Trials:
-    """Give everybody the typical covariance. Adaptation has to know how one person's vary."""
+    """Give everybody the typical covariance, since adaptation needs one person's variation."""
     restoring = torch.linalg.inv(euclidean_alignment(front.reference, SHRINKAGE))
     parts = []
     for trials in people.values():
@@ -287,16 +310,21 @@ def scores(
                 for one in loader.source.recordings(subject, loader.task)
             ]
             found = {
-                "No label, aligned on each run, as predict does": predicted(model, runs),
-                "No label, adapting from each run's start, as stream does": predicted(
+                AS_PREDICT: predicted(model, runs),
+                "No labels, adapting from each run's start (as in stream)": predicted(
                     model, runs, adapt=True
                 ),
-                "No label, aligned on all the person's trials": unlabelled(ours, trials),
-                "No label, and not aligned": unlabelled(ours, trials, aligned=False),
-                "Calibrated, in five folds of the person's trials": calibrated(ours, run, trials),
-                "The same for tangent_lr": calibrated(peer, run, trials),
+                "No labels, aligned on all of the person's trials": unlabelled(ours, trials),
+                "No labels, not aligned to the person": unlabelled(ours, trials, aligned=False),
+                "Calibrated on four fifths of the person's trials": calibrated(ours, run, trials),
+                "For comparison, tangent_lr on the same labelled trials": calibrated(
+                    peer, run, trials
+                ),
             }
-            rows += [{"setting": key, "cap": cap, "auc": auc} for key, auc in found.items()]
+            rows += [
+                {"subject": subject, "setting": setting, "cap": cap, "auc": auc}
+                for setting, auc in found.items()
+            ]
     return rows
 
 

@@ -1,4 +1,4 @@
-# The recipe of the checkpoint grasp_rest, for scripts/build_checkpoints.py
+# The training recipe of the checkpoint grasp_rest, for scripts/build_checkpoints.py
 family: ensemble
 members:
   - eegnet_transfer:
@@ -14,5 +14,5 @@ members:
         augment: [{name: recombine, probability: 1}]
       recipe:
         augment: [{name: recombine, probability: 1}]
-  - tangent_transfer: {c: 0.3} # stays near its base
-  - tangent_lr: {n_bands: auto} # has no base, and serves a person whom the others do not suit
+  - tangent_transfer: {c: 0.3} # stays close to its pretrained weights
+  - tangent_lr: {n_bands: auto} # is not pretrained, and takes over where the others fail

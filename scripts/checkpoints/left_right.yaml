@@ -1,4 +1,4 @@
-# The recipe of the checkpoint left_right, for scripts/build_checkpoints.py
+# The training recipe of the checkpoint left_right, for scripts/build_checkpoints.py
 family: ensemble
 members:
   - eegnet_transfer:
@@ -13,5 +13,5 @@ members:
       n_windows: 6
       pretraining:
         augment: [{name: recombine, probability: 1}, mirror]
-  - tangent_transfer: {c: 0.3} # stays near its base
-  - tangent_lr: {n_bands: auto} # has no base, and serves a person whom the others do not suit
+  - tangent_transfer: {c: 0.3} # stays close to its pretrained weights
+  - tangent_lr: {n_bands: auto} # is not pretrained, and takes over where the others fail
