@@ -32,7 +32,7 @@ REST = 30  # seconds; each grasp run opens with a rest of this length
 def measure(workspace: Workspace) -> Iterator[Table]:
     grasp = [*workspace.grasp_recordings(), GRASPING]
     yield Table("commands", list(same_day(workspace, grasp)))
-    simulated = [*SIMULATED, f"dataset.n_subjects={workspace.subjects(8)}"]
+    simulated = [*SIMULATED, f"dataset.n_subjects={workspace.subjects(6)}"]
     rows = [
         *later_days(grasp, "dataset.runs=[1,2,3]", "tangent_lr"),
         *later_days(simulated, "dataset.sessions=[1]", "tangent_lr"),
