@@ -22,8 +22,9 @@ from rolandic.workflows.manifests import describe
 DOWNLOADING = ("REVE", "STEEGFormer")  # rolandic refuses to build these by name
 CAP = ("F3", "F4", "C3", "C4", "Cz", "Pz", "P3", "P4")
 SHAPE = (CAP, 200, 800)  # the channels, the rate and the samples
-OWN_SHAPES: dict[str, tuple[tuple[str, ...], int, int]] = {
+OWN_SHAPES = {
     "AttnSleep": (("C3",), 100, 3000),
+    "USleep": (CAP, 128, 512),
 }
 WORKS = "Trains and exports"
 N_TRIALS = 4
