@@ -14,7 +14,8 @@ from torch import nn
 from rolandic.common.errors import UserError
 from rolandic.models.recipe import Recipe
 from rolandic.models.transfer.montage import why_no_mirror
-from rolandic.training.augmentation import Augmentation, Labels
+from rolandic.training.augmentation import Augmentation
+from rolandic.training.foreign.transforms import Labels
 from rolandic.training.losses.main_loss import class_weights
 from tests.support.networks import class_trials, layout_of, train
 

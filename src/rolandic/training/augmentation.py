@@ -20,13 +20,12 @@ from rolandic.models.networks.devices import full_precision, sent
 from rolandic.models.recipe import Named, Recipe
 from rolandic.models.transfer.montage import mirror_classes, mirror_order, why_asymmetric
 from rolandic.training.foreign.made_up import seeded
-from rolandic.training.foreign.transforms import Labels as Labels
-from rolandic.training.foreign.transforms import Transform
+from rolandic.training.foreign.transforms import Labels, Transform
 
 _FRACTION_BITS = 40  # of a draw that is kept as a whole number, since Apple's GPU has no float64
 
 
-class Draw(NamedTuple):
+class AugmentationPlan(NamedTuple):
     """Says which samples make up each window of a batch, after the network's own band-pass.
 
     The steps apply in the order of the fields, and `assembled` defines what they mean. The kernels
@@ -47,22 +46,22 @@ def piece_edges(n_times: int, n_pieces: int) -> Indices:
     return np.arange(n_pieces + 1) * n_times // n_pieces
 
 
-def assembled(windows: Tensor, draw: Draw, n_times: int) -> Tensor:
-    """Apply the plan to the windows of `draw.rows`, and return (batch, chans, n_times)."""
+def assembled(windows: Tensor, plan: AugmentationPlan, n_times: int) -> Tensor:
+    """Apply the plan to the windows of `plan.rows`, and return (batch, chans, n_times)."""
     device = windows.device
-    if draw.donors is not None:
-        lengths = np.diff(piece_edges(windows.shape[-1], draw.donors.shape[1])).tolist()
-        pieces = zip(windows.split(lengths, dim=-1), sent(draw.donors.T, device), strict=True)
+    if plan.donors is not None:
+        lengths = np.diff(piece_edges(windows.shape[-1], plan.donors.shape[1])).tolist()
+        pieces = zip(windows.split(lengths, dim=-1), sent(plan.donors.T, device), strict=True)
         windows = torch.cat([piece[own] for piece, own in pieces], dim=-1)
-    if draw.mirrored is not None and draw.mirror_order is not None:
-        chosen = sent(draw.mirrored, device)[:, None, None]
-        windows = torch.where(chosen, windows[:, sent(draw.mirror_order, device)], windows)
-    if draw.partners is not None and draw.shares is not None:
-        own = sent(draw.shares, device).to(windows.dtype)[:, None, None]
-        windows = own * windows + (1 - own) * windows[sent(draw.partners, device)]
-    if draw.starts is not None:
+    if plan.mirrored is not None and plan.mirror_order is not None:
+        chosen = sent(plan.mirrored, device)[:, None, None]
+        windows = torch.where(chosen, windows[:, sent(plan.mirror_order, device)], windows)
+    if plan.partners is not None and plan.shares is not None:
+        own = sent(plan.shares, device).to(windows.dtype)[:, None, None]
+        windows = own * windows + (1 - own) * windows[sent(plan.partners, device)]
+    if plan.starts is not None:
         places = torch.arange(len(windows), device=device)
-        windows = windows.unfold(-1, n_times, 1)[places, :, sent(draw.starts, device)].contiguous()
+        windows = windows.unfold(-1, n_times, 1)[places, :, sent(plan.starts, device)].contiguous()
     return windows
 
 
@@ -172,18 +171,18 @@ class Augmentation:
 
     def plan(
         self, rows: Indices, targets: Array | Tensor, people: Indices | Tensor
-    ) -> tuple[Draw, Labels]:
+    ) -> tuple[AugmentationPlan, Labels]:
         """Draw a batch's augmentation. `targets` and `people` are those of `rows`.
 
         If the targets are a tensor, what depends on them is computed on their device.
         """
-        draw, labels, n, random = Draw(rows), Labels(targets), len(rows), self._random
+        plan, labels, n, random = AugmentationPlan(rows), Labels(targets), len(rows), self._random
         if self._recombine:
             groups = _beside(targets, people) * self._n_classes + targets
-            draw = draw._replace(donors=self._donors(groups))
+            plan = plan._replace(donors=self._donors(groups))
         if self._mirror and self._swapped is not None:
             chosen = random.random(n) < self._mirror.probability
-            draw = draw._replace(mirrored=chosen, mirror_order=self._mirror_order)
+            plan = plan._replace(mirrored=chosen, mirror_order=self._mirror_order)
             becomes = np.where(chosen[:, None], self._swapped, np.arange(self._n_classes))
             labels = Labels(_beside(targets, becomes)[_beside(targets, np.arange(n)), targets])
         if self._mixup:
@@ -191,11 +190,11 @@ class Augmentation:
             partners = random.permutation(n)
             chosen = random.random(n) < self._mixup.probability
             shares = np.where(chosen, np.maximum(drawn, 1 - drawn), 1).astype(np.float32)
-            draw = draw._replace(partners=partners, shares=shares)
+            plan = plan._replace(partners=partners, shares=shares)
             labels = Labels(labels.own, labels.own[_beside(targets, partners)], shares)
         if self._spare:
-            draw = draw._replace(starts=random.integers(self._spare + 1, size=n))
-        return draw, labels
+            plan = plan._replace(starts=random.integers(self._spare + 1, size=n))
+        return plan, labels
 
     def class_counts(self, targets: Array) -> Array:
         """Return how often the network sees each class in an epoch of these trials, on average."""

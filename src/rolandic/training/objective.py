@@ -27,7 +27,7 @@ from rolandic.training.losses.criterion import (
     require_known_terms,
     targets_of,
     truth_of,
-    unlabelled_draw,
+    unlabelled_plan,
 )
 from rolandic.training.losses.step import Step, TorchPasses
 from rolandic.training.recipe_parts import require_step, stand_in_optimiser
@@ -70,15 +70,15 @@ class Objective:
         """
         network, rows = self._network, np.arange(len(batch.targets))
         cores, device = [member.core for member in network.members], batch.windows.device
-        draw, labels = self.augmentation.plan(rows, batch.targets, batch.owners[0])
-        windows = assembled(batch.windows, draw, cores[0].layout.n_times)
+        plan, labels = self.augmentation.plan(rows, batch.targets, batch.owners[0])
+        windows = assembled(batch.windows, plan, cores[0].layout.n_times)
         windows, labels = self.augmentation.transformed(windows, labels)
         each, unlabelled, targets = [], None, targets_of(labels, windows)
         random = np.random.default_rng([self._seed, *place])
         if others and self._recipe.terms:
-            draw = unlabelled_draw(others.trials, cores[0], len(rows), random)
-            unlabelled = others.windows(draw.rows).to(windows.dtype)
-            unlabelled = assembled(unlabelled, draw, cores[0].layout.n_times)
+            plan = unlabelled_plan(others.trials, cores[0], len(rows), random)
+            unlabelled = others.windows(plan.rows).to(windows.dtype)
+            unlabelled = assembled(unlabelled, plan, cores[0].layout.n_times)
         for core, criterion in zip(cores, criteria, strict=True):
             if self._recipe.terms:
                 scores, features = self._with_features(core, windows)

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rolandic.models.networks.eegnet import FIRST_POOL, SECOND_POOL
 from rolandic.models.window_filter import BandPass
-from rolandic.training.augmentation import Draw, assembled
+from rolandic.training.augmentation import AugmentationPlan, assembled
 from rolandic.training.compiled import inputs
 from rolandic.training.compiled.folded_norm import lag_moments, new_lags
 from rolandic.training.compiled.torch_bridge import compile_networks
@@ -57,7 +57,7 @@ def copy_dropout(compiled, plain, n_trials):
 def check_compiled(family, trials, options, rows=ROWS, crop=None, **plan):
     layout, draw = (
         trials.layout.model_copy(update={"n_times": crop or trials.layout.n_times}),
-        Draw(rows, **plan),
+        AugmentationPlan(rows, **plan),
     )
     original = disturbed(family, layout, options)
     own_filter = BandPass(trials.layout, original.band)
@@ -206,7 +206,7 @@ def test_dropout_drops_its_share():
     trials = class_trials(16, n_times=400)
     plain = network("eegnet", trials.layout, dropout=0.3)
     (compiled,) = compile_networks([plain], trials.windows, 16, plain.own_filter)
-    compiled.forward(Draw(np.arange(16)), np.random.default_rng(0))
+    compiled.forward(AugmentationPlan(np.arange(16)), np.random.default_rng(0))
     factors = FIRST_POOL * compiled.scratch.arrays.first_kept
     assert np.mean(factors == 0) == pytest.approx(0.3, abs=0.01)
     assert factors.mean() == pytest.approx(1, abs=0.02)

@@ -37,7 +37,7 @@ class _Notice(event.Listener):
         if not module.startswith(compiled.__name__):
             return
         if self.said_at is None:
-            log.info("Compiling the kernels for this processor: about a minute, and only once.")
+            log.info("Compiling the kernels for this processor. This takes about a minute, once.")
         elif time.monotonic() > self.said_at + _SILENCE_SECONDS:
             log.info("Still compiling: %s.", module.rpartition(".")[2].replace("_", " "))
         else:

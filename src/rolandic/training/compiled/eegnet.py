@@ -13,7 +13,7 @@ import numpy as np
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.windows import SlidingWindows
 from rolandic.models.networks.eegnet import FIRST_POOL, SECOND_POOL, SEPARABLE_LENGTH, EEGNet
-from rolandic.training.augmentation import Draw
+from rolandic.training.augmentation import AugmentationPlan
 from rolandic.training.compiled.compiling import brief_kernel, kernel, part
 from rolandic.training.compiled.filters import band_pass
 from rolandic.training.compiled.folded_norm import (
@@ -337,14 +337,14 @@ class CompiledEEGNet(CompiledNetwork):
             *head_weights(tensors, len(pointwise)),
         )
 
-    def forward(self, draw: Draw, noise: np.random.Generator | None) -> Array:
+    def forward(self, plan: AugmentationPlan, noise: np.random.Generator | None) -> Array:
         inputs, must_measure = self.inputs, noise is not None and self.moments.kept is None
         # Where no moments are missing, a few mixtures are cheaper to filter than many channels.
         is_cheaper = inputs.filters_each_batch and self.network.n_signals < inputs.shape[0]
-        if is_plain(draw) and is_cheaper and not must_measure:
-            unfiltered = batch_of(inputs.windows[draw.rows])
-            return self.forward_batch(unfiltered, noise, draw.rows, inputs.filters)
-        return self.forward_batch(inputs.batch(draw, copy_all=must_measure), noise, draw.rows)
+        if is_plain(plan) and is_cheaper and not must_measure:
+            unfiltered = batch_of(inputs.windows[plan.rows])
+            return self.forward_batch(unfiltered, noise, plan.rows, inputs.filters)
+        return self.forward_batch(inputs.batch(plan, copy_all=must_measure), noise, plan.rows)
 
     def forward_batch(
         self,

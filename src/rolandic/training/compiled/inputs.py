@@ -8,7 +8,7 @@ import numpy as np
 from rolandic.common.arrays import Array, Indices
 from rolandic.data.windows import Windows
 from rolandic.models.window_filter import BandPass
-from rolandic.training.augmentation import Draw, piece_edges
+from rolandic.training.augmentation import AugmentationPlan, piece_edges
 from rolandic.training.compiled.compiling import inlined, kernel
 from rolandic.training.compiled.filters import band_pass, cascades
 from rolandic.training.compiled.layers import mean_of
@@ -30,8 +30,8 @@ COPY_BUDGET = 2**26  # bytes; trials beyond it are read and filtered batch by ba
 _TRIALS_AT_ONCE = 32
 
 
-class Plan(NamedTuple):
-    """A `Draw` with every step filled in, in the form that `assemble` reads."""
+class FilledPlan(NamedTuple):
+    """An `AugmentationPlan` with every step filled in, in the form that `assemble` reads."""
 
     sources: Indices  # (batch, pieces)
     edges: Indices
@@ -57,7 +57,7 @@ def window_of(batch: Batch, b: int) -> Array:
 
 
 @kernel
-def assemble(windows: Array, plan: Plan, places: Indices, out: Array) -> None:
+def assemble(windows: Array, plan: FilledPlan, places: Indices, out: Array) -> None:
     """Make the windows at these places of the batch."""
     sources, edges, orders, partners, shares, starts = plan
     for n in range(len(places)):
@@ -153,37 +153,38 @@ class Inputs:
         filter_signals(signals, self.filters, line, out.reshape(-1, length))
         return batch_of(out)
 
-    def batch(self, draw: Draw, *, copy_all: bool = False) -> Batch:
+    def batch(self, plan: AugmentationPlan, *, copy_all: bool = False) -> Batch:
         """Return the batch that `assembled` defines, copying only the trials that change."""
-        batch = self.filtered(draw.rows)
-        if is_plain(draw):
+        batch = self.filtered(plan.rows)
+        if is_plain(plan):
             return batch
-        size, (n_chans, length) = len(draw.rows), self.shape
+        size, (n_chans, length) = len(plan.rows), self.shape
         places = np.arange(size)
-        donors = places[:, None] if draw.donors is None else draw.donors
+        donors = places[:, None] if plan.donors is None else plan.donors
         changed = (donors != places[:, None]).any(axis=1) | (copy_all or length != self.n_times)
         orders = np.arange(n_chans)[None].repeat(size, axis=0)
         partners, shares = places, np.ones(size, np.float32)
-        if draw.mirrored is not None and draw.mirror_order is not None:
-            mirrored = np.asarray(draw.mirrored, bool)
-            orders[mirrored] = draw.mirror_order
+        if plan.mirrored is not None and plan.mirror_order is not None:
+            mirrored = np.asarray(plan.mirrored, bool)
+            orders[mirrored] = plan.mirror_order
             changed |= mirrored
-        if draw.partners is not None:
-            partners, shares = np.array(draw.partners, np.intp), np.array(draw.shares, np.float32)
+        if plan.partners is not None:
+            partners, shares = np.array(plan.partners, np.intp), np.array(plan.shares, np.float32)
             changed |= shares != 1
-        starts = np.zeros(size, np.intp) if draw.starts is None else np.array(draw.starts, np.intp)
+        starts = np.zeros(size, np.intp) if plan.starts is None else np.array(plan.starts, np.intp)
         sources = np.ascontiguousarray(batch.rows[donors], np.intp)
-        plan = Plan(sources, piece_edges(length, donors.shape[1]), orders, partners, shares, starts)
+        edges = piece_edges(length, donors.shape[1])
+        filled = FilledPlan(sources, edges, orders, partners, shares, starts)
         chosen, rows = places[changed], batch.rows.copy()
         made = self._assembled.for_batch(size)[: len(chosen)]
-        assemble(batch.windows, plan, chosen, made)
+        assemble(batch.windows, filled, chosen, made)
         rows[chosen] = ~places[: len(chosen)]
         return Batch(batch.windows, rows, read_only(made))
 
 
-def is_plain(draw: Draw) -> bool:
-    """Return whether the draw takes its trials without any augmentation."""
-    return all(step is None for step in draw[1:])
+def is_plain(plan: AugmentationPlan) -> bool:
+    """Return whether the plan takes its trials without any augmentation."""
+    return all(step is None for step in plan[1:])
 
 
 def _needs_no_copy(windows: Array) -> bool:

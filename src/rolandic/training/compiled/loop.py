@@ -18,12 +18,13 @@ from rolandic.common.threads import map_in_threads
 from rolandic.models.decoder import Split
 from rolandic.models.recipe import Recipe
 from rolandic.models.threads import one_thread_each
-from rolandic.training.augmentation import Draw, Labels
+from rolandic.training.augmentation import AugmentationPlan
 from rolandic.training.batches import Batches, in_order, set_aside
 from rolandic.training.compiled.compiling import brief_kernel
 from rolandic.training.compiled.network import CompiledNetwork
 from rolandic.training.compiled.torch_bridge import compile_networks
 from rolandic.training.compiled.torch_criterion import TorchCriterion
+from rolandic.training.foreign.transforms import Labels
 from rolandic.training.job import NetworkRun, SaveTimer, Trained, TrainingJob
 from rolandic.training.losses.criterion import progress_span, term_names
 from rolandic.training.losses.main_loss import class_weights, has_usual_loss
@@ -43,7 +44,7 @@ _NO_SHARES = _NO_TERMS = np.empty(0, np.float32)
 
 log = logging.getLogger(__name__)
 
-# Folds take turns on the cores. Timing decides when a fold computes, and never what.
+# Folds take turns on the cores. Timing affects when a fold runs, but not its result.
 TURN_SECONDS = 1.0
 _warm: set[tuple[type, bool]] = set()
 
@@ -144,7 +145,7 @@ class Learner:
 
     def step(
         self,
-        draw: Draw,
+        plan: AugmentationPlan,
         labels: Labels,
         scheduled: dict[str, Any],
         noise: np.random.Generator,
@@ -152,11 +153,11 @@ class Learner:
     ) -> tuple[float, ...]:
         """Learn from one batch, after `n_steps`. Return its loss, accuracy and terms."""
         if self._criterion:
-            loss, scores, terms = self._criterion.backward(draw, labels, n_steps, noise)
+            loss, scores, terms = self._criterion.backward(plan, labels, n_steps, noise)
             has_classes = labels.own.ndim == 1
             n_right = np.sum(scores.argmax(axis=1) == labels.own) if has_classes else math.nan
         else:
-            loss, n_right, gradient = self._loss(self.compiled.forward(draw, noise), labels)
+            loss, n_right, gradient = self._loss(self.compiled.forward(plan, noise), labels)
             self.compiled.backward(gradient)
             terms = _NO_TERMS
         self.n_steps += 1
@@ -168,7 +169,7 @@ class Learner:
         for part in self._parts:
             _adam(part.values, part.gradient, part.mask, part.moments, rates)
         self.compiled.constrain()
-        return loss, n_right / len(draw.rows), *terms
+        return loss, n_right / len(plan.rows), *terms
 
     def state(self) -> Any:
         """Return a copy of all that it has learned beside the network's weights."""
@@ -210,15 +211,13 @@ class Learner:
 
 
 class CompiledFit:
-    """All randomness comes from the split's seed, so no other fold can affect this one."""
+    """Trains one network. Its randomness comes from its split's seed, and no other fold."""
 
     def __init__(self, job: TrainingJob, run: NetworkRun, compiled: CompiledNetwork) -> None:
         trials, recipe, split, self._network = job.trials, job.recipe, run.split, run.network
         self._training, self._validation = set_aside(trials, split, recipe.held_out_share)
-        self._everything, self._targets = (
-            np.sort(split.train),
-            run.network.standardised(trials.targets),
-        )
+        self._everything = np.sort(split.train)
+        self._targets = run.network.standardised(trials.targets)
         self._weights = class_weights(recipe, trials.layout, trials.targets[self._training])
         self._batches = Batches(trials, self._training, recipe.batch_size, split.seed)
         self._recipe = recipe = recipe.with_length(len(self._batches), job.options.max_epochs)
@@ -322,8 +321,11 @@ class CompiledFit:
     def _scores(self, rows: Indices) -> Array:
         compiled, starts = self._learner.compiled, self._network.crop_starts
         if not starts:
-            return compiled.forward(Draw(rows), None)
-        crops = [compiled.forward(Draw(rows, starts=np.full(len(rows), at)), None) for at in starts]
+            return compiled.forward(AugmentationPlan(rows), None)
+        crops = [
+            compiled.forward(AugmentationPlan(rows, starts=np.full(len(rows), at)), None)
+            for at in starts
+        ]
         return np.asarray(np.mean(crops, axis=0))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
 from rolandic.models.network import Network
-from rolandic.training.augmentation import Draw
+from rolandic.training.augmentation import AugmentationPlan
 from rolandic.training.compiled.compiling import brief_kernel
 from rolandic.training.compiled.inputs import Batch, Inputs
 from rolandic.training.compiled.layers import Mode
@@ -110,9 +110,9 @@ class CompiledNetwork:
         """Return the `state_dict` as a named tuple of arrays in the kernels' layout."""
         raise NotImplementedError
 
-    def forward(self, draw: Draw, noise: np.random.Generator | None) -> Array:
+    def forward(self, plan: AugmentationPlan, noise: np.random.Generator | None) -> Array:
         """Return the scores (rows, outputs) in training mode, or in eval mode without `noise`."""
-        return self.forward_batch(self.inputs.batch(draw), noise)
+        return self.forward_batch(self.inputs.batch(plan), noise)
 
     def forward_batch(self, batch: Batch, noise: np.random.Generator | None) -> Array:
         """Return the scores of a batch that has already been assembled."""

@@ -15,18 +15,19 @@ import torch
 from torch import Tensor, nn
 
 from rolandic.common.arrays import Array
-from rolandic.training.augmentation import Draw, Labels
+from rolandic.training.augmentation import AugmentationPlan
 from rolandic.training.batches import owners
 from rolandic.training.compiled.inputs import Batch, Inputs, batch_of
 from rolandic.training.compiled.network import NO_GRADIENT, CompiledNetwork
 from rolandic.training.compiled.vectors import Scratch
+from rolandic.training.foreign.transforms import Labels
 from rolandic.training.job import NetworkRun, TrainingJob
 from rolandic.training.losses.criterion import (
     Criterion,
     Domains,
     targets_of,
     truth_of,
-    unlabelled_draw,
+    unlabelled_plan,
 )
 from rolandic.training.losses.step import BeyondKernelsError, Step
 
@@ -41,7 +42,7 @@ class _Pass(NamedTuple):
 
 
 class TorchCriterion:
-    """`values` and `gradient` hold the criterion's own weights, which the loop's Adam moves."""
+    """Runs a criterion in torch. The loop's Adam updates its weights, which are in `values`."""
 
     def __init__(
         self,
@@ -66,13 +67,13 @@ class TorchCriterion:
         self.values, self.gradient = _flattened(self.criterion)
 
     def backward(
-        self, draw: Draw, labels: Labels, n_steps: int, noise: np.random.Generator
+        self, plan: AugmentationPlan, labels: Labels, n_steps: int, noise: np.random.Generator
     ) -> tuple[float, Array, Array]:
         """Fill both gradients. Return the loss, the scores and each term's value."""
         compiled = self.compiled
-        scores = compiled.forward(draw, noise)
-        passes = _KernelPasses(self, draw, np.random.default_rng([self._seed, n_steps, 0]))
-        subjects, sessions = torch.from_numpy(self._owners[:, draw.rows])
+        scores = compiled.forward(plan, noise)
+        passes = _KernelPasses(self, plan, np.random.default_rng([self._seed, n_steps, 0]))
+        subjects, sessions = torch.from_numpy(self._owners[:, plan.rows])
         with _TORCH, torch.enable_grad():
             logits, features = passes.handed_to_torch(scores)
             targets, progress = targets_of(labels, logits), min(1.0, n_steps / self._span)
@@ -89,10 +90,10 @@ class TorchCriterion:
         compiled.gradient[:] = gradient
         return float(total.detach()), scores, terms.numpy()
 
-    def unlabelled_draw(self, size: int, random: np.random.Generator) -> Draw | None:
+    def unlabelled_plan(self, size: int, random: np.random.Generator) -> AugmentationPlan | None:
         if self._unlabelled is None:
             return None
-        return unlabelled_draw(self._unlabelled, self.compiled.network, size, random)
+        return unlabelled_plan(self._unlabelled, self.compiled.network, size, random)
 
     def scratch_of(self, number: int) -> Scratch:
         """Return the working arrays of a step's pass. Each needs its own until the step ends."""
@@ -127,9 +128,11 @@ class _KernelPasses:
     They draw from a generator of their own, so that they leave the main pass's dropout as it is.
     """
 
-    def __init__(self, owner: TorchCriterion, draw: Draw, noise: np.random.Generator) -> None:
-        self._owner, self._draw, self._noise = owner, draw, noise
-        self._other_draw = owner.unlabelled_draw(len(draw.rows), noise)
+    def __init__(
+        self, owner: TorchCriterion, plan: AugmentationPlan, noise: np.random.Generator
+    ) -> None:
+        self._owner, self._plan, self._noise = owner, plan, noise
+        self._other_plan = owner.unlabelled_plan(len(plan.rows), noise)
         self.made: list[_Pass] = []
 
     @property
@@ -138,11 +141,11 @@ class _KernelPasses:
 
     @cached_property
     def windows(self) -> Tensor:
-        return _as_tensor(self._owner.inputs.batch(self._draw))
+        return _as_tensor(self._owner.inputs.batch(self._plan))
 
     @cached_property
     def unlabelled(self) -> Tensor | None:
-        return self._other_draw and _as_tensor(self._owner.other_inputs.batch(self._other_draw))
+        return self._other_plan and _as_tensor(self._owner.other_inputs.batch(self._other_plan))
 
     def run(self, windows: Tensor) -> tuple[Tensor, Tensor]:
         owner, layout = self._owner, self._owner.compiled.network.layout

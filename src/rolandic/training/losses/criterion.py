@@ -18,8 +18,9 @@ from rolandic.models.decoder import Split
 from rolandic.models.network import Network
 from rolandic.models.networks.devices import own_generators, sent
 from rolandic.models.recipe import Recipe, TermChoice
-from rolandic.training.augmentation import Draw, Labels
+from rolandic.training.augmentation import AugmentationPlan
 from rolandic.training.batches import owners
+from rolandic.training.foreign.transforms import Labels
 from rolandic.training.losses.main_loss import as_module, build_loss, one_number
 from rolandic.training.losses.step import WITHOUT_UNLABELLED, BeyondKernelsError, Step
 from rolandic.training.losses.terms import TERMS
@@ -110,13 +111,13 @@ def progress_span(recipe: Recipe, n_steps: float, steps_an_epoch: float) -> floa
     return min(n_steps, recipe.patience * steps_an_epoch)
 
 
-def unlabelled_draw(
+def unlabelled_plan(
     unlabelled: Trials, network: Network, size: int, random: np.random.Generator
-) -> Draw:
+) -> AugmentationPlan:
     """Return a step's batch of these trials, cropped to what the network reads."""
     rows: Indices = random.choice(len(unlabelled), size, replace=size > len(unlabelled))
     spare = unlabelled.layout.n_times - network.layout.n_times
-    return Draw(rows, starts=random.integers(spare + 1, size=size) if spare else None)
+    return AugmentationPlan(rows, starts=random.integers(spare + 1, size=size) if spare else None)
 
 
 def require_known_terms(recipe: Recipe) -> None:
