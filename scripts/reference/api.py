@@ -57,7 +57,7 @@ def _for_authors() -> Iterator[str]:
     """Describe every name in `rolandic.nn`."""
     yield "## rolandic.nn"
     yield paragraph(
-        f"{nn.__doc__} [Your own networks](../own-networks.md) and "
+        f"{nn.__doc__} [Your own networks](../own-networks.md#a-variant-of-fbcnet) and "
         "[Extending](../extending.md) show them at work."
     )
     yield paragraph(", ".join(map(link, nn.__all__)) + ".")
@@ -113,7 +113,7 @@ def described(name: str, thing: Any, level: str) -> Iterator[str]:
 def _signature(name: str, thing: Any, parts: dict[str, str]) -> inspect.Signature:
     """Return the signature, once the docstring is known to describe all of it."""
     signature = _bare_signature(thing)
-    if like := re.search(r"the parameters of `(\w+)`", parts[""]):
+    if like := re.search(r"the same parameters as `(\w+)`", parts[""]):
         parts = sections(getattr(rolandic, like[1]))
     told = {one.name.lstrip("*") for one in entries(parts.get("Parameters", "")) if one.meaning}
     told |= set(signature.parameters) & {"layout"}  # a family lists only its options

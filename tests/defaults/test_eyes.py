@@ -7,6 +7,7 @@ import pytest
 
 import rolandic as api
 from rolandic.common.csv_files import read_csv
+from rolandic.data.preprocessing.eyes import EYES_REMOVED
 from tests.support.deployment import CHANNELS, SFREQ, save
 from tests.support.people import (
     FILES,
@@ -90,6 +91,14 @@ def test_simulated_eye_movements_are_not_decoded(rolandic):
     only_eyes = ["dataset.effect=0", "dataset.eye_effect=1", "dataset.n_subjects=2"]
     succeeded(rolandic("benchmark", *only_eyes, "model=csp_lda", "out=r"))
     assert read_csv(Path("r/results.csv"))["score"].mean() < 0.7
+
+
+@pytest.mark.parametrize("eye_effect", [0, 1])
+def test_a_blink_in_overlapping_windows_counts_once(rolandic, eye_effect):
+    options = "protocol=self_paced", "dataset.subjects=1", f"dataset.eye_effect={eye_effect}"
+    outcome = rolandic("benchmark", *options, "model=csp_lda", "out=r")
+    assert outcome.status == 0, outcome.err
+    assert (EYES_REMOVED in outcome.out + outcome.err) == bool(eye_effect)
 
 
 def test_the_cortex_is_still_decoded_and_the_model_repeats_the_removal(rolandic):

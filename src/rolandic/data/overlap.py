@@ -83,6 +83,16 @@ class Overlap:
         """Return those of `rows` that do not touch `others`."""
         return rows[~self.touching(rows, others, gap)]
 
+    def disjoint(self, rows: Indices) -> Indices:
+        """Return as many of the rows as share no sample, preferring earlier ones."""
+        for axis in self.signal_axes:
+            kept: list[int] = []
+            for row in rows[np.argsort(axis[rows], kind="stable")]:
+                if not kept or axis[row] - axis[kept[-1]] >= self.n_times:
+                    kept.append(row)
+            rows = rows[np.isin(rows, kept)]
+        return rows
+
     def groups(self, rows: Indices) -> Indices:
         """Return a group number for each row. Trials that a chain of overlaps joins share one."""
         from scipy.sparse import coo_array, csgraph

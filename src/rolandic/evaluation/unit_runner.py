@@ -175,9 +175,10 @@ class UnitRunner:
         cohort, notes = self._cohort(unit)[0], []
         for twin in cohort.twins(unit.subject):
             is_copy = cohort.originals[twin] == cohort.originals[unit.subject]
+            relation = "has a copy of a recording of" if is_copy else "is the same person as"
             notes.append(
-                f"Subject {twin} {'holds a recording of' if is_copy else 'is also'} subject "
-                f"{unit.subject}, so neither is used for training when the other is tested."
+                f"Subject {twin} {relation} subject {unit.subject}, so neither is used for "
+                "training when the other is tested."
             )
         return notes
 

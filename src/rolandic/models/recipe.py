@@ -20,6 +20,9 @@ from rolandic.common.settings import OneOrMore, Settings, Texts
 from rolandic.data.layout import Goal
 from rolandic.models.own_config import name_of, with_given_code
 
+# The report looks for this phrase in a run's notes, also in run folders of earlier releases.
+OWN_TRAINING = "trains by its own"
+
 # patience, max_epochs and refit_epochs that suit each family's cost.
 _EPOCHS = {"fbcnet": (200, 1500, 600), "eegnet": (100, 500, 200)}
 _OTHER_EPOCHS = (30, 200, 100)

@@ -127,6 +127,8 @@ def without_own_eyes(trials: Trials) -> Trials:
 
 def _bands_of_the_eyes(trials: Trials, rows: Indices) -> list[Band]:
     """Return the slow band and a fast one, most predictive first, if the eyes predict the class."""
+    # The test needs independent trials. One blink in overlapping windows would count many times.
+    rows = Overlap.of(trials).disjoint(rows)
     labels = trials.targets[rows]
     if not 1 < len(set(labels)) < len(rows) - 1:
         return []

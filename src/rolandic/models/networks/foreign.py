@@ -31,6 +31,7 @@ from rolandic.models.networks.construction import (
 )
 from rolandic.models.networks.given_weights import GivenWeights
 from rolandic.models.own_config import has_own_steps, name_of, parameters_of
+from rolandic.models.recipe import OWN_TRAINING
 from rolandic.signal.filters import Band
 
 _CONTRACT = (
@@ -100,7 +101,7 @@ class ForeignNetwork(Network):
             self.reads_any_montage = "ch_names" in parameters_of(self.module.forward)
             try_out(self, name, _CONTRACT)
         if self.own_training is not None:
-            self.notes.append("it trains by its own training_step and optimisers.")
+            self.notes.append(f"it {OWN_TRAINING} training_step and optimisers.")
             self.unused = {f"recipe.{key}" for key in _OWN_TRAINING_REPLACES}
             # Its steps never pass through `scores`, so the filter scales their batches.
             self.own_filter.gain, self._scale = scale, 1.0

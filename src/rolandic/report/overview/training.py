@@ -17,6 +17,7 @@ from rolandic.common.text import flattened
 from rolandic.models.config import NETWORK_FAMILIES
 from rolandic.models.networks.defaults import class_defaults, over_defaults
 from rolandic.models.own_config import name_of
+from rolandic.models.recipe import OWN_TRAINING
 from rolandic.report.page import Part, Table, joined, without_constant
 from rolandic.results.epochs import fit_lengths
 from rolandic.results.run_folder import Run
@@ -41,8 +42,6 @@ _REGULARISERS = {
     "class_weights": "class weights",
     "freeze": "frozen layers",
 }
-# Only the start of the note, since earlier run folders end it in other words.
-_OWN_STEPS = "trains by its own "
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ def _sentences(options: _Options, record: _TrainingRecord) -> Iterator[str]:
         source = "the other subjects' trials" if pooled else "the training trials without labels"
         length = f" for {stage['max_steps']} steps" if stage.get("max_steps") else ""
         yield f"The network was pretrained on {source}{length}, with {_optimisation(stage)}."
-    if recipe and any(_OWN_STEPS in note for note in record.notes):
+    if recipe and any(OWN_TRAINING in note for note in record.notes):
         size = f", in batches of {recipe['batch_size']}" if recipe.get("batch_size") else ""
         yield f"The network was trained with the loss and optimiser that its code defines{size}."
         yield from _length(recipe, record.epochs)
