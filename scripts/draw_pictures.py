@@ -43,7 +43,8 @@ def top_of_report(folder: Path, out: Path) -> None:
     """Draw the page down to the end of its first figure."""
     page = next(folder.rglob("report.html"))
     text = page.read_text("utf-8")
-    page.write_text(text[: text.index("</figure>", text.index("<img"))], "utf-8")
+    top = text[: text.index("</figure>", text.index("<img"))]
+    page.write_text(top + "<style>nav { display: none }</style>", "utf-8")
     screenshot(page, out, 2000)
 
 
@@ -72,6 +73,7 @@ class Picture(NamedTuple):
     page: str
     draw: Callable[[Path, Path], None]
     commands: slice = slice(1)  # of the page's
+    options: tuple[str, ...] = ()  # added to each of them
 
 
 PICTURES = {
@@ -79,10 +81,14 @@ PICTURES = {
     "sweep": Picture("sweeps.md", partial(figure, "")),
     "tutorial": Picture("tutorial.md", partial(figure, "")),
     "table": Picture("paper.md", main_table, slice(2)),
-    "learning-curve": Picture("transfer.md", partial(figure, "calibration")),
-    "importance": Picture("explain.md", partial(figure, "relies")),
-    "physiology": Picture("physiology.md", partial(figure, "ERSP at")),
-    "trajectory": Picture("ecog.md", partial(figure, "true")),
+    "learning-curve": Picture("transfer.md", partial(figure, "a part of its training trials")),
+    "importance": Picture("explain.md", partial(figure, "Importance for")),
+    "physiology": Picture(
+        "physiology.md",
+        partial(figure, "Blue is desynchronisation"),
+        options=("analysis.executed=false",),
+    ),
+    "trajectory": Picture("ecog.md", partial(figure, "Held-out predictions")),
     "ablation": Picture("own-methods.md", partial(figure, ""), slice(2, 3)),
 }
 
@@ -109,7 +115,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             write_files(listed_files(page), Path(folder))
             for words in commands(page)[picture.commands]:
-                subprocess.run([sys.executable, "-m", "rolandic", *words], cwd=folder, check=True)
+                command = [sys.executable, "-m", "rolandic", *words, *picture.options]
+                subprocess.run(command, cwd=folder, check=True)
             picture.draw(Path(folder), out)
         trim(out)
         print(f"Wrote {out.name}.")

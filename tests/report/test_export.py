@@ -135,6 +135,13 @@ def test_names_hold_for_variants_settings_and_tasks_but_not_in_commands(rolandic
     assert "out=checkpoints/run-net" in shown.text
     assert (folder / "results.csv").read_bytes() == stored
 
+    assert rolandic("report", folder, "--name", "net:n=2=Net (n = 2)").status == 0
+    shown = Page(folder / "report.html")
+    rows = list(shown.table("mean-scores")["model"])
+    assert rows == ["Net (n = 2)", "net:n=1", "Net (n = 2):eog"]
+    caption = shown.text.partition("Scores (AUC)")[2]
+    assert "The best of 2 settings of net was chosen on the scores" in caption
+
 
 def test_a_run_of_the_first_release_is_exported(rolandic):
     shutil.copytree(ROOT / "tests/fixtures/v1/run", "old")

@@ -11,7 +11,8 @@ from rolandic.evaluation.protocols import PROTOCOLS
 from rolandic.evaluation.variants import PLAIN, Variant
 from rolandic.results.run_folder import Run
 from rolandic.results.statistics.cohorts import cohorts_of
-from rolandic.results.statistics.labels import require_reference
+from rolandic.results.statistics.controls import without_variant
+from rolandic.results.statistics.labels import require_reference, without_fold_seed
 
 DisplayNames = Mapping[str, str]  # by the plain name of a model or a dataset
 
@@ -34,12 +35,13 @@ def require_valid_names(
         _require_distinct([(plain, names.get(plain, plain)) for plain in group])
 
 
-def with_options(runs: Sequence[Run], names: DisplayNames, reference: str | None) -> list[Run]:
-    """Return the runs as if their benchmarks had been given these `names` and this `reference`."""
+def with_options(runs: Sequence[Run], given: Sequence[str], reference: str | None) -> list[Run]:
+    """Return the runs with these display names, each as `NAME=TEXT`, and with this reference."""
     models = dict.fromkeys(name for run in runs for name in _models(run))
+    rows = dict.fromkeys(name for run in runs for name in _models_and_settings(run))
     datasets = dict.fromkeys(name for run in runs for name in _datasets(run))
-    names = _by_plain_name(names, _typed_datasets(runs), [*models, *datasets])
-    require_valid_names(names, models, datasets)
+    names = _by_plain_name(given, _typed_datasets(runs), [*rows, *datasets])
+    require_valid_names(names, rows, datasets)
     # The reference is stored under its plain name, which stays valid when display names change.
     known = [*map(_stored_names, runs), names]
     references = (run.config.get("reference") if reference is None else reference for run in runs)
@@ -54,8 +56,8 @@ def with_options(runs: Sequence[Run], names: DisplayNames, reference: str | None
     if reference is not None and not any(cohort.references for cohort in cohorts_of(runs)):
         # A model or a setting may just have no score yet.
         settings = (one for run in runs for one in run.environment.get("settings", ()))
-        rows = {one["pipeline"]: one["model"] for one in settings}
-        require_reference(plain_label(reference, known), {name: name for name in models} | rows)
+        owners = {one["pipeline"]: one["model"] for one in settings}
+        require_reference(plain_label(reference, known), {name: name for name in models} | owners)
     return runs
 
 
@@ -69,10 +71,10 @@ def names_of(runs: Sequence[Run]) -> list[dict[str, str]]:
     shared = {plain: text for run in runs[::-1] for plain, text in _stored_names(run).items()}
     found = []
     for run in runs:
-        present = {*_models(run), *_datasets(run)}
+        present = {*_models_and_settings(run), *_datasets(run)}
         names = shared | _stored_names(run)
         found.append({plain: text for plain, text in names.items() if plain in present})
-    for group in (_models, _datasets):
+    for group in (_models_and_settings, _datasets):
         each = zip(runs, found, strict=True)
         _require_distinct([(one, own.get(one, one)) for run, own in each for one in group(run)])
     return found
@@ -84,6 +86,7 @@ def with_display_names(run: Run, names: DisplayNames) -> Run:
     Its results keep the former names, which commands take, as `plain_pipeline` and `plain_dataset`.
     """
     of_models = {one: names.get(one, one) for one in _models(run)}
+    of_models |= _of_settings(run, names)
     of_datasets = {one: names.get(one, one) for one in _datasets(run)}
     columns = {"pipeline": of_models, "model": of_models, "dataset": of_datasets}
 
@@ -120,6 +123,16 @@ def with_protocols_in_words(text: str) -> str:
     return text
 
 
+def _of_settings(run: Run, names: DisplayNames) -> dict[str, str]:
+    """Return the names of single settings. Their variants follow, so that they stay paired."""
+    found = {one: names[one] for one in _models_and_settings(run) if one in names}
+    for pipeline in map(str, run.results.get("pipeline", pd.Series()).unique()):
+        variant = Variant.of_pipeline(pipeline).name
+        if variant and (own := found.get(without_variant(pipeline, variant))):
+            found[pipeline] = f"{own}:{variant}"
+    return found
+
+
 def _typed_datasets(runs: Sequence[Run]) -> dict[str, str]:
     """Return the plain name for each value of `dataset=` that stands for a single dataset."""
     meant: dict[str, set[str]] = {}
@@ -131,10 +144,14 @@ def _typed_datasets(runs: Sequence[Run]) -> dict[str, str]:
 
 
 def _by_plain_name(
-    names: DisplayNames, typed: Mapping[str, str], known: Collection[str]
+    arguments: Sequence[str], typed: Mapping[str, str], known: Collection[str]
 ) -> dict[str, str]:
     found: dict[str, str] = {}
-    for given, text in names.items():
+    for argument in arguments:
+        # A setting's name contains equals signs, and so may the text.
+        starts = (name for name in known if argument.startswith(f"{name}="))
+        given = max(starts, key=len, default=argument.partition("=")[0])
+        given, text = given.strip(), argument[len(given) + 1 :].strip()
         plain = given if given in known else typed.get(given, given)
         if found.setdefault(plain, text) != text:
             raise UserError(f"--name gives {plain} two names.", "Keep one of them.")
@@ -170,6 +187,12 @@ def _configured(run: Run, **options: object) -> Run:
 def _models(run: Run) -> list[str]:
     scored = run.results.get("model", run.results.get("pipeline", pd.Series())).dropna().unique()
     return list(dict.fromkeys([*run.config.get("model", {}), *map(str, scored)]))
+
+
+def _models_and_settings(run: Run) -> list[str]:
+    """Leave out the rows of single fold seeds, since the report averages those."""
+    settings = (one["pipeline"] for one in run.environment.get("settings", ()))
+    return list(dict.fromkeys([*_models(run), *(s for s in settings if s == without_fold_seed(s))]))
 
 
 def _datasets(run: Run) -> list[str]:

@@ -44,7 +44,7 @@ def make_parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="MODEL=TEXT",
-        help="the name to display for a model or a dataset; may be repeated",
+        help="the name to display for a model, a setting or a dataset; may be repeated",
     )
     add(
         "--export",
@@ -92,7 +92,7 @@ def main(argv: Sequence[str]) -> int:
     for folder, given in folders.items():
         name = "/".join(folder.parts[-2:]) if counts[folder.name] > 1 else folder.parts[-1]
         runs.append(replace(open_latest(given), name=name))
-    runs = with_options(runs, _by_model(arguments.name), arguments.reference)
+    runs = with_options(runs, arguments.name, arguments.reference)
     verdict = write_report(runs, page, export)
     print_answer(verdict, page, runs[0] if len(runs) == 1 else None, arguments.runs[0])
     if export:
@@ -100,19 +100,10 @@ def main(argv: Sequence[str]) -> int:
     return 0
 
 
-def _name(argument: str) -> tuple[str, str]:
-    model, equals, text = argument.partition("=")
-    if not equals:
+def _name(argument: str) -> str:
+    if "=" not in argument:
         raise argparse.ArgumentTypeError(f"write it as in 'csp_lda=CSP + LDA', not '{argument}'")
-    return model.strip(), text.strip()
-
-
-def _by_model(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
-    names: dict[str, str] = {}
-    for model, text in pairs:
-        if names.setdefault(model, text) != text:
-            raise UserError(f"--name gives {model} two names.", "Keep one of them.")
-    return names
+    return argument
 
 
 def _own_page(folders: Sequence[Path], export: Path | None) -> Path:

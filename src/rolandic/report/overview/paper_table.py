@@ -10,6 +10,7 @@ from rolandic.evaluation.protocols import Protocol
 from rolandic.report.names import with_protocols_in_words
 from rolandic.report.page import Table, joined
 from rolandic.results.run_folder import Run
+from rolandic.results.statistics.caveats import caveats_on_scores
 from rolandic.results.statistics.cohorts import Cohort
 from rolandic.results.statistics.differences import ALPHA
 from rolandic.results.statistics.main_table import limits, main_table
@@ -46,6 +47,7 @@ def paper_table(
         *([_bold(shown)] if len(best) else []),
         *_tests(cells, test),
         *limits(shown),
+        *caveats_on_scores(shown),
         *warnings,
     ]
     simulated = {one.name: one.rows["simulated"].any() for one in shown}

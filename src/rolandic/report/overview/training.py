@@ -246,14 +246,16 @@ def _optimisation(recipe: _Options) -> str:
 def _length(recipe: _Options, epochs: pd.Series) -> Iterator[str]:
     if (stopping := recipe.get("stopping")) in ("early", "two_stage"):
         share = f"{100 * recipe.get('validation_share', 0.2):g} %"
-        patience = recipe.get("patience")
         text = f"Early stopping used {share} of the training trials for validation"
-        text += f", with a patience of {patience} epochs" if isinstance(patience, int) else ""
+        lengths = {"a patience": recipe.get("patience"), "a limit": recipe.get("max_epochs")}
+        if known := [f"{name} of {n} epochs" for name, n in lengths.items() if isinstance(n, int)]:
+            text += f", with {joined(known)}"
         more = " Training then continued from the best weights on all training trials."
         yield f"{text}.{more if stopping == 'two_stage' else ''}"
     if len(epochs):
         span = " to ".join(dict.fromkeys(f"{end:.0f}" for end in (epochs.min(), epochs.max())))
-        yield f"A fit took {span} epochs{', without early stopping' if stopping == 'none' else ''}."
+        ending = {"none": ", without early stopping", "two_stage": " in both stages together"}
+        yield f"A fit took {span} epochs{ending.get(str(stopping), '')}."
 
 
 def _regularisation(recipe: _Options) -> Iterator[str]:

@@ -31,6 +31,14 @@ def caveats(cohorts: Sequence[Cohort], named: Sequence[str], pairs: Sequence[_Pa
     ]
 
 
+def caveats_on_scores(cohorts: Sequence[Cohort]) -> list[str]:
+    """Return the caveats that a table of all scores needs when it is read without the verdict."""
+    rows = pd.concat([cohort.rows for cohort in cohorts])
+    rows = rows[rows["variant"] == ""]
+    labels = list(rows["label"].unique())
+    return [*_epoch_limits(rows, labels), *_chosen_settings(rows, labels)]
+
+
 def _shared_people(rows: pd.DataFrame) -> Iterator[str]:
     datasets = rows[rows["person"] != ""].groupby("person")["source"].nunique()
     if count := (datasets > 1).sum():

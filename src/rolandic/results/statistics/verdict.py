@@ -185,9 +185,8 @@ def too_few(cohort: Cohort, stated: Sequence[Comparison]) -> Iterator[str]:
     ]
     if most < FEWEST_UNITS:
         yield (
-            f"No test can find a difference with {counted(most, cohort.unit)}, however large it "
-            f"is. A test needs at least {FEWEST_UNITS} subjects, or {FEWEST_UNITS} sessions of one "
-            "subject."
+            f"No test can find a difference with {counted(most, cohort.unit)}. A test needs at "
+            f"least {FEWEST_UNITS} subjects, or {FEWEST_UNITS} sessions of one subject."
         )
     elif hopeless:
         yield f"{hopeless[0]} differ in too few {units} for any difference to be significant."
@@ -203,9 +202,7 @@ def _corrections(cohort: Cohort, top: Comparison) -> Iterator[str]:
     if families and min(top.difference.sizes) >= FEWEST_UNITS:
         text = f"The p-values and intervals are corrected for {families}."
         if len(cohort.contenders) > 2 and not cohort.reference:
-            text += (
-                " If you set out to test one model against the others, name it as the `reference`."
-            )
+            text += " To test only one model against the others, name it with the option reference."
         yield text
 
 
