@@ -95,7 +95,7 @@ def test_a_coloured_log_and_a_notebook_get_lines(monkeypatch, file, variable):
     terminal = progress.TerminalProgress()
     with terminal.stage("fitting", 1):
         terminal.advance("one")
-    assert screen.file.getvalue() == "Fitting 1 unit(s)...\n[1/1] one\n"
+    assert screen.file.getvalue() == "Fitting 1 unit...\n[1/1] one\n"
 
 
 def test_a_terminal_shows_the_leaders_the_baseline_and_the_time_left(tmp_path, monkeypatch):

@@ -68,7 +68,7 @@ class TerminalProgress(RunProgress):
         self.task = self.bar.add_task(name, total=total, status="", standings=standings)
         self.bar.standings = standings
         if self.bar.disable and total:
-            messages.print(f"{name.capitalize()} {total} unit(s)...")
+            messages.print(f"{name.capitalize()} {counted(total, 'unit')}...")
         with nullcontext() if self.bar.disable else self.bar:
             yield
 
@@ -111,7 +111,7 @@ def _leaderboard(board: Leaderboard, room: int) -> Table:
     simulated = " (simulated data)" if board.simulated else ""
     basis = "each on the subjects that it has finished"
     if board.subjects:
-        basis = f"on the {counted(board.subjects, 'subject')} that all have finished"
+        basis = f"on the {counted(board.subjects, 'subject')} finished by every model"
     table = Table(
         Column("", justify="right", no_wrap=True),
         Column(board.metric, justify="right", no_wrap=True),

@@ -101,7 +101,7 @@ def in_chunks(manifest: Manifest, sfreq: float | None, step: float | None) -> St
     commands = None if manifest.commands is None else command_rule(manifest, step)
     if commands is not None and commands != manifest.commands:
         commands = commands.changed(expected={})  # they were measured at the other step
-    note_resampling("The amplifier", sfreq, manifest.sfreq)
+    note_resampling("The amplifier's signal", sfreq, manifest.sfreq)
     return StreamingManifest(
         **dict(manifest.changed(step=step, commands=commands)),
         amplifier_sfreq=sfreq,

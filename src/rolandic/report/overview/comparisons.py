@@ -64,8 +64,8 @@ def _method(compared: Mapping[Cohort, Sequence[Comparison]]) -> Iterator[Paragra
     )
     yield Paragraph(
         "Each dataset's p-values and intervals are corrected by Holm's method, so an interval "
-        "excludes 0 exactly when p < 0.05. Controls and the optimistic, adapted and unlabelled "
-        "variants are not included in these tests."
+        "excludes 0 exactly when p < 0.05. Only the models themselves are tested here, and no "
+        "controls or other variants of them."
     )
     if reference := next((one.reference for one in compared if one.references), ""):
         yield Paragraph(f"Only the reference, {reference}, is tested against the other models.")

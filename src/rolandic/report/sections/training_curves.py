@@ -40,7 +40,7 @@ def section(run: Run) -> Section | None:
         table = table.drop(columns=["epoch limit", "fits at the limit"])
     parts: list[Part] = [Paragraph(_STAGES)] if fits["stage 2"].any() else []
     table = without_constant(table.rename(columns={"pipeline": "model"}), "dataset")
-    parts.append(Table(table, "Epochs of each network's fit of median length", name="epochs"))
+    parts.append(Table(table, "Epochs in a typical training of each network", name="epochs"))
     for index in typical.index[:_MOST_DRAWN]:
         parts.append(_chart(run.table("curves").merge(typical.loc[[index], FIT])))
     return Section("Training", parts, folded=True)

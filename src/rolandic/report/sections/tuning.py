@@ -210,7 +210,7 @@ def _effect_parts(option: str, effects: Sequence[Effect]) -> Iterator[Part]:
         (dict(places.iloc[index]), compare_models(effect.cohort))
         for index, effect in enumerate(effects[:_MOST_TESTED])
     ]
-    caption = f"By how much the first {option} is the better one"
+    caption = f"Differences between the values of {option}, as the first minus the second"
     if len(effects) > _MOST_TESTED:
         caption += f", for the first {_MOST_TESTED} models and datasets"
     yield from comparison_tables(families, caption)
