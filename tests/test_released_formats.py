@@ -5,14 +5,18 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 
 import rolandic as api
 from rolandic.common.csv_files import read_csv
+from rolandic.deploy.export_files import EXPORT_VERSION
 from rolandic.deploy.inference_module import rebuild
 from rolandic.deploy.manifest import FORMAT_VERSION as MODEL_VERSION
 from rolandic.deploy.model_folder import read_weights
 from rolandic.results.run_folder import FORMAT_VERSION, UnitStore, open_run
+from rolandic.training.checkpoints import FORMAT_VERSION as CHECKPOINT_VERSION
+from rolandic.training.checkpoints import read_record
 from tests.support.pages import Page
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -34,13 +38,17 @@ def assert_stored_answers(path, answers):
     assert np.ptp(stored["answers"]) > 0, "withheld decisions would hide any change"
     decode = model.predict_proba if model.manifest.goal == "classes" else model.predict
     np.testing.assert_allclose(decode(stored["windows"]), stored["answers"], rtol=1e-3, atol=1e-4)
-    assert model.manifest.training.simulated
+    assert model.manifest.training.simulated or model.manifest.training.credit
 
 
 def test_every_format_version_has_its_fixtures():
     assert {version_of(run / "environment.json") for run in RUNS} == {*range(1, FORMAT_VERSION + 1)}
     models = {version_of(folder / "manifest.json") for folder in MODELS}
     assert models == {*range(1, MODEL_VERSION + 1)}
+    described = [json.loads(one.read_text()) for one in FIXTURES.glob("v*/exports/*.json")]
+    assert {one["export_version"] for one in described} == {*range(1, EXPORT_VERSION + 1)}
+    records = {read_record(one).format_version for one in FIXTURES.glob("v*/*.ckpt")}
+    assert records == {*range(1, CHECKPOINT_VERSION + 1)}
 
 
 @pytest.mark.parametrize("folder", MODELS, ids=named)
@@ -65,6 +73,40 @@ def test_an_export_answers_as_it_did_and_so_does_a_new_one(version, tmp_path):
     saved = version / "models" / "fbcnet"
     for path in (version / "fbcnet.onnx", api.export(saved, tmp_path / "new.onnx")):
         assert_stored_answers(path, saved.with_suffix(".npz"))
+
+
+@pytest.mark.parametrize("export", sorted(FIXTURES.glob("v*/exports/*.onnx")), ids=named)
+def test_an_export_still_opens_as_the_model_that_it_holds(export):
+    assert_stored_answers(export, export.parents[1] / "models/withholding.npz")
+    described = json.loads(export.with_suffix(".json").read_text("utf-8"))
+    assert list(api.load(export).manifest.channels) == described["channels"]
+
+
+def test_a_program_for_a_released_streaming_export_runs_a_new_one(tmp_path):
+    """The program knows the names, the shapes and the keys, but not what the state holds."""
+    released = json.loads((FIXTURES / "v3/exports/streaming.json").read_text("utf-8"))
+    options = {"streaming": True, "sfreq": released["amplifier_sfreq"], "step": released["step"]}
+    new = api.export(FIXTURES / "v3/models/withholding", tmp_path / "new.onnx", **options)
+    described = json.loads(new.with_suffix(".json").read_text("utf-8"))
+    assert released.keys() <= described.keys()
+
+    session, state = onnxruntime.InferenceSession(new), np.zeros(described["state_size"])
+    for samples in np.array(released["test"]["samples"], np.float32):
+        outputs = ["probabilities", "ready", "next_state"]
+        answer, ready, state = session.run(outputs, {"samples": samples, "state": state})
+    assert ready
+    np.testing.assert_allclose(answer, released["test"]["answers"][-1], atol=1e-4)
+
+
+@pytest.mark.parametrize("checkpoint", sorted(FIXTURES.glob("v*/*.ckpt")), ids=named)
+def test_a_lightning_checkpoint_still_opens_as_a_model(checkpoint):
+    assert_stored_answers(checkpoint, checkpoint.with_suffix(".ckpt.npz"))
+
+
+def test_a_released_pretrained_checkpoint_still_takes_another_cap():
+    model = api.load(FIXTURES / "v3/models/grasp_rest").on_cap(["C4", "C3", "Oz"])
+    assert model.manifest.channels == ("C3", "C4")
+    assert "ds003810" in model.manifest.training.credit
 
 
 @pytest.mark.parametrize("stored", RUNS, ids=named)
