@@ -1,5 +1,6 @@
 """Which of braindecode's architectures take a training step, and which then export to ONNX."""
 
+import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -63,12 +64,14 @@ def outcome(name: str) -> str:
     try:
         decoder = context.fit(trials, [Split(np.arange(N_TRIALS), 0)]).fits[0].decoder
     except UserError as error:
-        return f"Does not train: {error.cause}"
+        print(f"{name}: {error.cause}", file=sys.stderr)
+        return "Does not train"
     manifest = describe(decoder, context, trials, run.loader(run.tasks[0]), TrainingHistory(), ())
     try:
         checked_graph(InferenceModule(decoder, None), manifest, "", features=False)
     except UserError as error:
-        return f"Trains, but {error.cause}"
+        print(f"{name}: {error.cause}", file=sys.stderr)
+        return "Trains, but does not export"
     return WORKS
 
 
