@@ -40,7 +40,7 @@ def test_the_last_layer_makes_the_scores_of_them_behind_the_front_end():
 def test_crops_give_their_mean_and_seeds_stand_side_by_side():
     decoder, windows = fitted("fbcnet", crop=0.5, n_models=2, resample=100, **BRIEF)
     features = InferenceModule(decoder, None).embed(windows).chunk(2, dim=1)
-    each = [one.core.head(own) for one, own in zip(decoder.decoder.members, features, strict=True)]
+    each = [one.core.head(own) for one, own in zip(decoder.decoder.replicas, features, strict=True)]
     torch.testing.assert_close(sum(each) / 2, decoder(windows))
 
 

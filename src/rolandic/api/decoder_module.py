@@ -119,7 +119,7 @@ class DecoderModule(NetworkModule):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         if stage == "fit" and self.automatic_optimization:
-            core = self.network.members[0].core
+            core = self.network.replicas[0].core
             check_criterion(self.recipe, core, self._domains(), is_last=True)
 
     def training_step(self, batch: AnyBatch, batch_idx: int = 0) -> Tensor | None:
@@ -273,7 +273,7 @@ def _recipe(decoder: Decoder, keys: Mapping[str, Any]) -> Recipe:
         raise UserError(f"{config.name} is solved in closed form, so it takes no recipe.")
     if recipe is None or not decoder.trains_in_steps:
         return Recipe(stopping="none")
-    if cast(Network, decoder).members[0].own_training is not None:
+    if cast(Network, decoder).replicas[0].own_training is not None:
         raise UserError(
             f"{config.name} is a LightningModule with steps of its own, which a DecoderModule "
             "would ignore.",

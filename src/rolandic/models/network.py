@@ -134,7 +134,7 @@ class Network(Decoder):
         return scores * self.target_scale + self.target_mean
 
     @property
-    def members(self) -> list["Network"]:
+    def replicas(self) -> list["Network"]:
         """The separately trained networks whose mean this network is."""
         return [self]
 
@@ -189,7 +189,7 @@ class Network(Decoder):
         if self.layout.goal != "coordinates":
             return
         # A network within a user's own gives standardised coordinates, and so keeps no scale.
-        for network in {self, *self.members, *(member.core for member in self.members)}:
+        for network in {self, *self.replicas, *(replica.core for replica in self.replicas)}:
             spread = torch.from_numpy(targets.std(axis=0, dtype=float))
             network.target_mean.copy_(torch.from_numpy(targets.mean(axis=0, dtype=float)))
             network.target_scale.copy_(spread.where(spread > 0, 1.0))
@@ -369,23 +369,23 @@ class SeedMean(Network):
         self.own_filter.gain = first.own_filter.gain
 
     @property
-    def members(self) -> list[Network]:
+    def replicas(self) -> list[Network]:
         return cast(list[Network], list(self.networks))
 
     def scores(self, windows: Tensor) -> Tensor:
-        return torch.stack([member.scores(windows) for member in self.members]).mean(dim=0)
+        return torch.stack([replica.scores(windows) for replica in self.replicas]).mean(dim=0)
 
     def fit_input_scale(self, trials: Trials, rows: Indices) -> None:
-        for member in self.members:
-            member.fit_input_scale(trials, rows)
+        for replica in self.replicas:
+            replica.fit_input_scale(trials, rows)
 
     def shared_frames(self, trials: Trials) -> SharedFrames:
-        return self.members[0].shared_frames(trials)
+        return self.replicas[0].shared_frames(trials)
 
     def tables(self, trials: Trials, folds: Sequence[ScoredFold], shared: Any) -> Tables:
         """Return the tables of the first seed."""
-        firsts = [replace(one, decoder=cast(SeedMean, one.decoder).members[0]) for one in folds]
-        return self.members[0].tables(trials, firsts, shared)
+        firsts = [replace(one, decoder=cast(SeedMean, one.decoder).replicas[0]) for one in folds]
+        return self.replicas[0].tables(trials, firsts, shared)
 
 
 def composed(make: Callable[[Layout], Network], layout: Layout, recipe: Recipe) -> Network:
@@ -397,7 +397,7 @@ def composed(make: Callable[[Layout], Network], layout: Layout, recipe: Recipe) 
             "Choose a crop that fits into the trial, or widen task.window.",
         )
 
-    def member() -> Network:
+    def replica() -> Network:
         if length == layout.n_times:
             return make(layout)
         network = make(layout.changed(n_times=length))
@@ -408,8 +408,8 @@ def composed(make: Callable[[Layout], Network], layout: Layout, recipe: Recipe) 
             )
         return CropMean(layout, network)
 
-    members = [member() for _ in range(recipe.n_models)]
-    return SeedMean(members) if len(members) > 1 else members[0]
+    replicas = [replica() for _ in range(recipe.n_models)]
+    return SeedMean(replicas) if len(replicas) > 1 else replicas[0]
 
 
 def _next_start(starts: Iterator[Network]) -> Network:

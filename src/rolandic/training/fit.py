@@ -127,7 +127,7 @@ class FitContext:
             recipe, notes = _without_unusable_terms(networks[0], recipe, domains)
             folder = self.logs.folder if self.logs else self.folder
             job = TrainingJob(trials, recipe, self.options, self.logs, folder)
-            reason = why_lightning(networks[0].members[0], recipe, self.options)
+            reason = why_lightning(networks[0].replicas[0], recipe, self.options)
             if not reason and self._resumes_from_a_checkpoint:
                 reason = "it goes on from a checkpoint"
             try:
@@ -138,12 +138,12 @@ class FitContext:
 
         results, fits = iter(trained), []
         for network, split in zip(networks, splits, strict=True):
-            own = [next(results) for _ in network.members]
-            for member, result in zip(network.members, own, strict=True):
-                member.load_state_dict(result.weights)
+            own = [next(results) for _ in network.replicas]
+            for replica, result in zip(network.replicas, own, strict=True):
+                replica.load_state_dict(result.weights)
                 exploded = result.curve and is_exploded(result.curve[-1][1], network.layout)
                 if exploded and not recipe.learns_from_terms_alone:
-                    require_sound(member, trials, split.train, self.device)
+                    require_sound(replica, trials, split.train, self.device)
             network.notes += [*notes, *self._notes(network, recipe)]
             watched = split.validation is not None and recipe.held_out_share
             score = float(np.mean([result.best_score for result in own])) if watched else None
@@ -153,7 +153,7 @@ class FitContext:
         return fits
 
     def check(self, network: Network, recipe: Recipe) -> list[str]:
-        pool, core, config = self.pool, network.members[0].core, network.config
+        pool, core, config = self.pool, network.replicas[0].core, network.config
         domains = Domains.of(*self.checked) if self.checked else Domains()
         sources = pool.group(network.n_groups, pool.target).sources if pool else ()
         pooled, notes = network.uses_pool and bool(sources), list[str]()
@@ -228,7 +228,7 @@ class FitContext:
 
     def _notes(self, network: Network, recipe: Recipe) -> list[str]:
         """Refuse options that clash in this training, and return the notes on it."""
-        notes, first = augmentation_for(network, recipe, 0).notes, network.members[0]
+        notes, first = augmentation_for(network, recipe, 0).notes, network.replicas[0]
         if first.own_training is None and not self.options.why_lightning():
             return notes
         from rolandic.training.lightning.plan import TrainerPlan
@@ -348,7 +348,7 @@ def _without_unusable_terms(
 
     An example is `dann`, when a base model of many subjects is fine-tuned on one subject.
     """
-    has_base, core = network.starts_from_base or will_pretrain, network.members[0].core
+    has_base, core = network.starts_from_base or will_pretrain, network.replicas[0].core
     served = {term.name for term in network.pretraining_recipe.terms if has_base}
     unusable = {}
     for (at, term), domains in product(enumerate(recipe.terms), fits):
@@ -371,14 +371,14 @@ def _runs(
 ) -> list[NetworkRun]:
     """Return a run for each seed. With `copies`, training cannot move or cast the original."""
     runs = []
-    for number, member in enumerate(network.members):
+    for number, replica in enumerate(network.replicas):
         seed = int(np.random.SeedSequence([split.seed, number]).generate_state(1)[0])
         own = replace(split, seed=seed) if number else split
-        member = (copy.deepcopy(member) if copies else member).train()
-        member.config = network.config
-        freeze(member, recipe.freeze)
+        replica = (copy.deepcopy(replica) if copies else replica).train()
+        replica.config = network.config
+        freeze(replica, recipe.freeze)
         name = f"fold_{fold}_seed_{number}" if number else f"fold_{fold}"
-        runs.append(NetworkRun(name, member, own))
+        runs.append(NetworkRun(name, replica, own))
     return runs
 
 

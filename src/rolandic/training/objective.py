@@ -39,7 +39,7 @@ _ANY_LAYOUT = Layout(channels=("C3", "Cz", "C4"), sfreq=10_000, n_times=10_000, 
 
 
 def augmentation_for(network: Network, recipe: Recipe, seed: int) -> Augmentation:
-    return Augmentation(recipe, network.layout, network.members[0].core.layout.n_times, [seed, 3])
+    return Augmentation(recipe, network.layout, network.replicas[0].core.layout.n_times, [seed, 3])
 
 
 class BatchResult(NamedTuple):
@@ -69,7 +69,7 @@ class Objective:
         `place` is the step and the process, and `others` are the unlabelled trials.
         """
         network, rows = self._network, np.arange(len(batch.targets))
-        cores, device = [member.core for member in network.members], batch.windows.device
+        cores, device = [replica.core for replica in network.replicas], batch.windows.device
         plan, labels = self.augmentation.plan(rows, batch.targets, batch.owners[0])
         windows = assembled(batch.windows, plan, cores[0].layout.n_times)
         windows, labels = self.augmentation.transformed(windows, labels)

@@ -62,7 +62,7 @@ def test_own_steps_get_the_scale_once(monkeypatch):
     trials = class_trials(16)
     decoder = FitContext(config).fit(trials, [Split(np.arange(16), 0)]).fits[0].decoder
     windows = torch.from_numpy(trials.windows)
-    each = [member.module(1e-6 * windows)[0] for member in decoder.members]
+    each = [replica.module(1e-6 * windows)[0] for replica in decoder.replicas]
     torch.testing.assert_close(decoder(windows), sum(each) / 2)
 
 

@@ -139,7 +139,7 @@ def test_a_subclass_has_its_familys_options_and_recipe():
     model = config_of(Same, n_filters=2, crop=0.5, n_models=2).build(layout_of())
     torch.manual_seed(0)
     stock = config_of("fbcnet", n_filters=2, crop=0.5, n_models=2).build(layout_of())
-    torch.testing.assert_close(model.members[0].state_dict(), stock.members[0].state_dict())
+    torch.testing.assert_close(model.replicas[0].state_dict(), stock.replicas[0].state_dict())
     assert model.training_recipe == stock.training_recipe
     assert model.architecture_name == "Same"
     with pytest.raises(UserError, match=r"model\.Same\.n_filters"):

@@ -33,7 +33,7 @@ def features_of(decoder: Decoder, windows: Tensor) -> Tensor:
             return torch.cat([features_of(one, windows).float() for one in members], dim=1)
         case Network():
             filtered = decoder.own_filter(windows)
-            return torch.cat([_of_network(one, filtered) for one in decoder.members], dim=1)
+            return torch.cat([_of_network(one, filtered) for one in decoder.replicas], dim=1)
         case Pls():
             return decoder.standardised(decoder.features(windows))
         case TangentTransfer():

@@ -104,7 +104,7 @@ def _parts_of_others(decoder: Decoder) -> dict[str, Decoder]:
             parts[path] = part
             covered.update(part.modules())
         elif isinstance(part, Network):
-            covered.update(layer for seed in part.members[1:] for layer in seed.modules())
+            covered.update(layer for seed in part.replicas[1:] for layer in seed.modules())
     return parts
 
 

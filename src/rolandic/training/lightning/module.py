@@ -234,8 +234,8 @@ class NetworkModule(pl.LightningModule):
     def _build_criteria(self, domains: Domains, labels: Array) -> None:
         weights = class_weights(self.recipe, self.layout, labels)
         self.criteria = nn.ModuleList(
-            Criterion(self.recipe, member.core, domains, weights, self._seed + number)
-            for number, member in enumerate(self.network.members)
+            Criterion(self.recipe, replica.core, domains, weights, self._seed + number)
+            for number, replica in enumerate(self.network.replicas)
         )
 
     def _progress(self) -> float:
