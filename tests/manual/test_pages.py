@@ -46,6 +46,25 @@ def test_the_citation_names_this_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == rolandic.__version__
 
 
+def measured_tables():
+    pattern = re.compile(r"<!-- measured: (\S+) -->\n(.*?)<!-- end -->", re.S)
+    return [table for page in PAGES for table in pattern.findall(page.read_text("utf-8"))]
+
+
+def test_each_measured_table_is_filled_and_stands_once():
+    names = Counter(name for name, _ in measured_tables())
+    assert [name for name, text in measured_tables() if "|" not in text or names[name] > 1] == []
+
+
+def test_the_readmes_headline_figures_are_the_measured_ones():
+    tables, readme = dict(measured_tables()), (ROOT / "README.md").read_text("utf-8")
+    for name in ("left_right", "grasp_rest"):
+        assert re.search(r"0\.\d{3}", tables[f"checkpoint-{name}"])[0] in readme
+    gains = re.findall(r"filtered beforehand \| ([\d.]+)x", tables["speed-networks"])
+    low, high = sorted(round(float(gain)) for gain in gains)
+    assert f"{low} to {high} times faster" in readme
+
+
 def test_no_two_pages_list_a_file_of_one_name():
     names = Counter(name for page in PAGES for name in listed_files(page))
     assert [name for name, count in names.items() if count > 1] == []
