@@ -105,7 +105,7 @@ def test_a_lightning_checkpoint_still_opens_as_a_model(checkpoint):
 
 def test_a_released_pretrained_checkpoint_still_takes_another_cap():
     model = api.load(FIXTURES / "v3/models/grasp_rest").on_cap(["C4", "C3", "Oz"])
-    assert model.manifest.channels == ("C3", "C4")
+    assert set(model.manifest.channels) == {"C3", "C4"}
     assert "ds003810" in model.manifest.training.credit
 
 

@@ -170,7 +170,7 @@ def test_given_weights_are_the_start_but_for_a_last_layer_of_other_classes(tmp_p
     torch.testing.assert_close(same.module.state_dict(), source.state_dict())
     assert torch.equal(other.module[1].weight, source[1].weight)
     assert not same.notes
-    assert "2.weight, 2.bias; they start anew" in other.notes[0]
+    assert "2.weight, 2.bias, so they start anew" in other.notes[0]
 
 
 @pytest.mark.parametrize(
