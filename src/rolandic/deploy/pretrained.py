@@ -263,7 +263,8 @@ def _layout(
             f"{name} needs a usable EEG channel over the motor cortex on each side, at mirrored "
             f"positions, but it was given {given}.",
             "C3, Cz and C4 are enough. The checkpoint knows these channel names: "
-            f"{listing(own.channels, 64)}. For another cap, train a model of your own, as "
+            f"{listing(own.channels, 64)}. If your file does not name its electrodes, name them "
+            "with --channel-names. For another cap, train a model of your own, as "
             "`rolandic inspect` suggests.",
         )
     sfreq = own.sfreq if sfreq is None else sfreq

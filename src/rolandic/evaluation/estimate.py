@@ -41,8 +41,8 @@ log = logging.getLogger(__name__)
 
 _FOLDS_OF_A_BASE = 3  # unless the user chooses; each costs a pretraining
 _ALL_SEEN = (
-    "the model's starting weights have already learned from these recordings, or from so many of "
-    "them that too few trials are left to test on."
+    "the model that it starts from was already trained on these recordings, so too few trials are "
+    "left for a fair test."
 )
 _ADD_NEW_ONES = "Add a new recording to test on."
 

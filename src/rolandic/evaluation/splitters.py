@@ -313,7 +313,9 @@ def _require_trials(request: Request, n_folds: int, labels: Array, *, strict: bo
             "use protocol=holdout, which tests on whole sessions.",
         )
     if (enough := counts.min() if strict else counts.max()) < n_folds:
-        found = listing(f"{n} of {name}" for name, n in zip(layout.outputs, counts, strict=True))
+        found = listing(
+            f"{n} in class {name}" for name, n in zip(layout.outputs, counts, strict=True)
+        )
         fewer = f"Set protocol.n_folds={enough}, or add" if enough >= 2 else "Add"
         raise UserError(
             f"{request.where} has too few trials for {n_folds} folds: {found}.",

@@ -357,11 +357,10 @@ def _choose_folds(
             )
         else:
             suggestion.lacks.append(
-                f"The rarest of {listing(suggestion.options['task.classes'])} has {most} whole "
-                "trial(s) in a session, too few to score. Point dataset.root at a folder with more "
-                "recording runs. Or merge short sessions with a pattern that gives every file the "
-                f"same {{session}}: for example, end the pattern in .{{session}}, which matches "
-                "the file suffix."
+                f"One of the classes {listing(suggestion.options['task.classes'])} has only {most} "
+                "complete trial(s) in a session, which is too few to score. Record more trials, or "
+                "give a folder with more recording runs. If the folder has several short sessions, "
+                "you can merge them by ending the pattern in .{session}."
             )
         return
     if reasons:

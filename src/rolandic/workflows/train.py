@@ -127,7 +127,9 @@ def train(
     fit_notes = context.check_fit(untrained, plan.trials, everything)
     _review_options(training, plan, untrained)
     if not sweep.is_interim:
-        for note in (*plan.trials.notes, *plan.notes):
+        for note in plan.trials.notes:
+            log.info("note: %s", note)
+        for note in plan.notes:
             log.warning(note)
     for note in fit_notes:
         log.info(f"note: {model.name}: {note}")

@@ -78,8 +78,10 @@ def main(argv: Sequence[str]) -> int:
             overwrite=arguments.overwrite,
         )
     recording = open_recording(arguments.recording, options)
-    for note in (*cautions(model.manifest), *recording.notes):
-        log.warning(note)
+    for caution in cautions(model.manifest):
+        log.warning(caution)
+    for note in recording.notes:
+        log.info("note: %s", note)
     # The events of ready-cut trials are the cues themselves.
     if "cue_delay" not in options.model_fields_set and recording.window is None:
         recording = replace(recording, cue_delay=model.manifest.cue_delay)
@@ -101,8 +103,9 @@ def main(argv: Sequence[str]) -> int:
         write_csv(arguments.out, decoded.table)
     where = f"Wrote {arguments.out}." if arguments.out else "Add --out FILE.csv to save the rows."
     lines = [decoded.summary]
-    history = model.manifest.training.history
-    if history and Fingerprint.of([recording]).known_to(history.marks):
-        lines.append("The model was trained on this very recording, so this is not a fair test.")
+    training = model.manifest.training
+    if training.history and Fingerprint.of([recording]).known_to(training.history.marks):
+        who = "The model, or the one it started from," if training.base else "The model"
+        lines.append(f"{who} was trained on this very recording, so this is not a fair test.")
     output.print(*lines, where, sep="\n", soft_wrap=True)
     return 0

@@ -67,7 +67,7 @@ def main(argv: Sequence[str]) -> int:
 
     recording = open_recording(arguments.recording, options)
     for note in recording.notes:
-        log.warning(note)
+        log.info("note: %s", note)
     check_amplitude(recording, options.scale, "--scale")
     if arguments.bad_spans == "keep":
         recording = replace(recording, bad_spans=())
