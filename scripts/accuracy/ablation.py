@@ -1,19 +1,15 @@
-"""What the within-limb study's changes to FBCNet gain, each undone in turn."""
+"""What three of the within-limb study's choices for FBCNet gain, each undone in turn."""
 
 from collections.abc import Iterator
 
 from accuracy import SEED, Table, Workspace, by_subject, paired_change
 
-LOG, WINDOWS, SWISH = (
-    f"model.fbcnet.{option}" for option in ("log_variance=true", "n_windows=4", "activation=swish")
-)
-# These are settings of `experiment=fbcnet_ablation`, without the costliest.
+# These are settings of `experiment=fbcnet_ablation`. Those with 32 filters take far longer.
 SETTINGS = {
     "study": ("The study's network", ()),
-    "log": ("The logarithm of the variance", (LOG,)),
-    "windows": ("The variance in four windows", (WINDOWS,)),
+    "log": ("The logarithm of the variance", ("model.fbcnet.log_variance=true",)),
+    "windows": ("The variance in four windows", ("model.fbcnet.n_windows=4",)),
     "early": ("An early stop without the second stage", ("recipe.stopping=early",)),
-    "original": ("The original network", (LOG, WINDOWS, SWISH, "model.fbcnet.n_filters=32")),
 }
 
 
