@@ -94,10 +94,10 @@ PICTURES = {
 
 
 def trim(path: Path) -> None:
-    """Cut off the white margins, and keep the file small."""
+    """Cut off the white margins."""
     image = Image.open(path).convert("RGB")
     content = image.crop(ImageOps.invert(image).getbbox())
-    ImageOps.expand(content, 16, "white").quantize(128).save(path, optimize=True)
+    ImageOps.expand(content, 16, "white").save(path, optimize=True)
 
 
 def main() -> None:

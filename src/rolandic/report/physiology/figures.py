@@ -337,7 +337,7 @@ def _map_grids(
     limits = {band: _colour_limit(_steadiest(rows)[value]) for band, rows in bands}
     for first in range(0, len(drawn), _MAPS_IN_A_ROW):
         some = drawn[first : first + _MAPS_IN_A_ROW]
-        size = (min(1.5 * len(some) + 1.2, 10), 1.45 * len(limits) + 0.7)
+        size = (min(1.5 * len(some) + 1.7, 10), 1.45 * len(limits) + 0.7)
         figure, axes = new_figure(len(limits), len(some), size)
         for number, (band, limit) in enumerate(limits.items()):
             row = axes[number * len(some) : (number + 1) * len(some)]
