@@ -19,6 +19,8 @@ from speed import Row, Skipped
 from rolandic.cli.console import start_logging
 from rolandic.common.threads import available_cores
 
+ONLY_PRINTED = ("ecog_scaling", "gpu")  # the manual has no table of these cases
+
 
 def measure(case: str) -> list[Row]:
     """Run one case with an empty cache, and print each row as it comes."""
@@ -56,7 +58,7 @@ def main() -> int:
     for case in arguments.cases or cases:
         rows = measure(case)
         all_met &= all(row.met is not False for row in rows)
-        if rows and arguments.write:
+        if rows and arguments.write and case not in ONLY_PRINTED:
             write_rows(case, rows)
     return 0 if all_met else 1
 

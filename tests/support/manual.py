@@ -59,7 +59,3 @@ def python_block(phrase):
     examples = [step for page in PAGES for step in steps(page) if isinstance(step, str)]
     (found,) = [example for example in examples if phrase in example]
     return found
-
-
-def code_blocks(page, language):
-    return [text for found, text in blocks(page) if found == language]
