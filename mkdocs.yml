@@ -4,6 +4,7 @@ use_directory_urls: false # the site then opens from a folder, without a server
 theme:
   name: readthedocs
   highlightjs: false # it would be loaded from another host
+extra_css: [site.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn
