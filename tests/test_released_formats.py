@@ -14,6 +14,7 @@ from rolandic.deploy.export_files import EXPORT_VERSION
 from rolandic.deploy.inference_module import rebuild
 from rolandic.deploy.manifest import FORMAT_VERSION as MODEL_VERSION
 from rolandic.deploy.model_folder import read_weights
+from rolandic.report.export import ExportFolder
 from rolandic.results.run_folder import FORMAT_VERSION, UnitStore, open_run
 from rolandic.training.checkpoints import FORMAT_VERSION as CHECKPOINT_VERSION
 from rolandic.training.checkpoints import read_record
@@ -107,6 +108,12 @@ def test_a_released_pretrained_checkpoint_still_takes_another_cap():
     model = api.load(FIXTURES / "v3/models/grasp_rest").on_cap(["C4", "C3", "Oz"])
     assert set(model.manifest.channels) == {"C3", "C4"}
     assert "ds003810" in model.manifest.training.credit
+
+
+def test_an_earlier_export_of_a_report_is_still_known_as_ours(tmp_path):
+    folder = shutil.copytree(FIXTURES / "v3/paper", tmp_path / "paper")
+    ExportFolder(folder).write({"other.md": b""})
+    assert [file.name for file in folder.glob("*.md")] == ["other.md"]
 
 
 @pytest.mark.parametrize("stored", RUNS, ids=named)

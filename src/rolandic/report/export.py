@@ -86,13 +86,14 @@ class ExportFolder:
         return _hash(file.read_bytes()) not in record.get(name, ())
 
     def _record(self) -> dict[str, list[str]]:
-        with suppress(OSError, ValueError, TypeError, AttributeError):
+        with suppress(OSError, ValueError, TypeError, AttributeError, KeyError):
             stored = json.loads((self.path / _RECORD).read_text("utf-8"))
-            return {name: list(hashes) for name, hashes in stored.items()}
+            return {name: list(hashes) for name, hashes in stored["files"].items()}
         return {}
 
     def _store(self, record: Mapping[str, list[str]]) -> None:
-        write_text(self.path / _RECORD, json.dumps(record, indent=1))
+        stored = {"format_version": 1, "files": record}
+        write_text(self.path / _RECORD, json.dumps(stored, indent=1))
 
 
 def write_export(
