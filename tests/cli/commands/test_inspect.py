@@ -67,7 +67,7 @@ def test_a_doubt_is_settled_by_a_flag_that_reaches_the_command(rolandic, tmp_pat
 def test_it_says_what_a_recording_lacks(rolandic, tmp_path):
     write_edf(tmp_path / "rest.edf", replace(small_recording(), events=()))
     assert "NAME_events.csv" in rolandic("inspect", "rest.edf").out
-    assert "has 2 whole trial(s)" in rolandic("inspect", written(tmp_path, "run.edf")).out
+    assert "has only 2 complete trial(s)" in rolandic("inspect", written(tmp_path, "run.edf")).out
 
 
 def test_a_wrong_task_is_answered_with_the_labels_that_exist(rolandic, tmp_path):
